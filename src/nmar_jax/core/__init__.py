@@ -1,0 +1,1 @@
+"""Arrays in, arrays out: links, solvers, and the contract that every model fulfils."""

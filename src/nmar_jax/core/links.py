@@ -1,0 +1,79 @@
+"""Links from a linear index to the probability of responding.
+
+Each quantity has its own formula, because `1 - probability` loses every digit in the upper tail.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import erfc, log_ndtr, ndtri
+
+
+class Link(NamedTuple):
+    odds: Callable[[Array], Array]
+    """(1 - rho) / rho: how many nonrespondents a respondent stands for."""
+    log_probability: Callable[[Array], Array]
+    log_complement: Callable[[Array], Array]
+    index: Callable[[Array], Array]
+    """The index at which the probability takes a given value."""
+
+    def probability(self, index: Array) -> Array:
+        return jnp.exp(self.log_probability(index))
+
+
+def _smaller_normal_tail(index: Array) -> Array:
+    # `where` rather than `abs`, whose derivative at zero belongs to neither branch of the callers.
+    return 0.5 * erfc(jnp.where(index > 0, index, -index) / math.sqrt(2))
+
+
+def _probit_odds(index: Array) -> Array:
+    tail = _smaller_normal_tail(index)
+    return jnp.where(index > 0, tail, 1 - tail) / jnp.where(index > 0, 1 - tail, tail)
+
+
+def _probit_log_probability(index: Array) -> Array:
+    lower = log_ndtr(jnp.where(index > 0, 0.0, index), series_order=6)
+    return jnp.where(index > 0, jnp.log1p(-_smaller_normal_tail(index)), lower)
+
+
+def _hazard(index: Array) -> Array:
+    # Past this cap exp(-hazard) is zero already, and an infinite hazard would turn derivatives into NaN.
+    return jnp.exp(jnp.minimum(index, 10.0))
+
+
+def _cloglog_odds(index: Array) -> Array:
+    hazard = _hazard(index)
+    return jnp.exp(-hazard) / -jnp.expm1(-hazard)
+
+
+def _cloglog_log_probability(index: Array) -> Array:
+    low = index - jnp.exp(jnp.minimum(index, 0.0)) / 2
+    middle = jnp.log(-jnp.expm1(-_hazard(jnp.maximum(index, -21.0))))
+    high = jnp.log1p(-jnp.exp(-_hazard(jnp.maximum(index, -1.0))))
+    return jnp.where(index < -20, low, jnp.where(index < 0, middle, high))
+
+
+LINKS = {
+    "logit": Link(
+        odds=lambda index: jnp.exp(-index),
+        log_probability=jax.nn.log_sigmoid,
+        log_complement=lambda index: jax.nn.log_sigmoid(-index),
+        index=lambda probability: jnp.log(probability) - jnp.log1p(-probability),
+    ),
+    "probit": Link(
+        odds=_probit_odds,
+        log_probability=_probit_log_probability,
+        log_complement=lambda index: _probit_log_probability(-index),
+        index=ndtri,
+    ),
+    "cloglog": Link(
+        odds=_cloglog_odds,
+        log_probability=_cloglog_log_probability,
+        log_complement=lambda index: -jnp.exp(index),
+        index=lambda probability: jnp.log(-jnp.log1p(-probability)),
+    ),
+}

@@ -1,0 +1,82 @@
+"""Padding to a few sizes, so that a new data set rarely needs a new compilation."""
+
+import math
+import threading
+from collections import defaultdict
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from nmar_jax.core.system import Multiplicity, Problem
+
+
+class Slack(NamedTuple):
+    """How much padding to accept."""
+
+    headroom: float
+    """A new size leaves at least this share of room for larger data sets."""
+    reuse: float
+    """A size already in use serves data sets down to this many times smaller."""
+    least: int
+
+
+GENEROUS = Slack(headroom=0.25, reuse=3.0, least=1024)
+"""For programs that run once, where compiling costs far more than padding."""
+
+TIGHT = Slack(headroom=0.03, reuse=1.35, least=64)
+"""For programs that run once per replicate."""
+
+_in_use: defaultdict[Hashable, list[tuple[int, ...]]] = defaultdict(list)
+_lock = threading.Lock()
+
+
+def _rounded_up(size: int, slack: Slack) -> int:
+    # The root allows for the chance variation in a count of respondents. There are four sizes per doubling.
+    wanted = max(size * (1 + slack.headroom) + 3 * math.sqrt(size), slack.least)
+    grain = 2 ** (int(math.log2(wanted)) - 2)
+    return math.ceil(wanted / grain) * grain
+
+
+def padded_sizes(program: Hashable, sizes: tuple[int, ...], slack: Slack) -> tuple[int, ...]:
+    """Sizes to pad to, preferring those that `program` has run at: a fixed ladder would part close neighbours."""
+    fresh = tuple(_rounded_up(size, slack) for size in sizes)
+    with _lock:
+        known = _in_use[program, slack]
+        for used in known:
+            if all(size <= old <= slack.reuse * new for size, old, new in zip(sizes, used, fresh, strict=True)):
+                return used
+        known.append(fresh)
+    return fresh
+
+
+def signature(problem: Problem) -> Hashable:
+    """All that a compiled program depends on, apart from the numbers of rows."""
+    leaves, structure = jax.tree.flatten((problem.sample, problem.respondents))
+    shared = tuple(np.shape(leaf) for leaf in jax.tree.leaves(problem.shared))
+    return jax.tree.structure(problem), structure, tuple(leaf.shape[1:] for leaf in leaves), shared
+
+
+def pad(array: Any, rows: int, fill: float | None = 0) -> np.ndarray:
+    """Lengthen the first axis with `fill`, or with copies of the first row if that is None."""
+    array = np.asarray(array)
+    padded = np.empty((rows, *array.shape[1:]), array.dtype)
+    padded[: len(array)] = array
+    padded[len(array) :] = array[0] if fill is None else fill
+    return padded
+
+
+def pad_problem(problem: Problem, rows: int, respondents: int) -> Problem:
+    """Pad with copies of a real row, on which every function of the model is known to be finite."""
+    return replace(
+        problem,
+        design_weight=pad(problem.design_weight, rows, None),
+        sample=jax.tree.map(lambda leaf: pad(leaf, rows, None), problem.sample),
+        respondents=jax.tree.map(lambda leaf: pad(leaf, respondents, None), problem.respondents),
+    )
+
+
+def pad_multiplicity(multiplicity: Multiplicity, rows: int, respondents: int) -> Multiplicity:
+    return Multiplicity(pad(multiplicity.sampled, rows), pad(multiplicity.responded, respondents))

@@ -1,0 +1,92 @@
+"""The one mechanism for linearised variances.
+
+A unit's influence on a result is the derivative of that result by the unit's multiplicity. The design then says how
+influences add up to a variance.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float, Int
+
+from nmar_jax.core.padding import pad
+from nmar_jax.core.system import Multiplicity, Problem
+
+
+class Design(NamedTuple):
+    """The first stage of sampling. A group is `copies` identical primary units: one cluster, or one counted row."""
+
+    group: Any
+    """Per row: its group."""
+    share: Any
+    """Per row: how many of its units one copy of the group holds."""
+    copies: Any
+    stratum: Any
+    """Per group, as are the next two."""
+    stratum_size: Any
+    """The number of primary units sampled in the group's stratum."""
+    fraction: Any
+    """The sampling fraction in the group's stratum."""
+    response_variance: Any
+    """Per respondent: the variance of its responded multiplicity that a finite-population correction must not remove.
+
+    Even a census has nonresponse error (Shao and Steel 1999). None if there is no correction.
+    """
+
+    def root(self, derivative: Multiplicity) -> Float[Array, "k m"]:
+        """A matrix whose product with its transpose is the covariance of k results, given their derivatives."""
+        groups = len(self.copies)
+        totals = jax.ops.segment_sum((unit_influence(derivative) * self.share).T, self.group, groups)
+        stratum_totals = jax.ops.segment_sum(totals * self.copies[:, None], self.stratum, groups)
+        deviations = totals - stratum_totals[self.stratum] / self.stratum_size[:, None]
+        scale = self.copies * (1 - self.fraction) * self.stratum_size / jnp.maximum(self.stratum_size - 1, 1)
+        root = deviations.T * jnp.sqrt(scale)
+        if self.response_variance is None:
+            return root
+        return jnp.concatenate([root, derivative.responded * jnp.sqrt(self.response_variance)], axis=1)
+
+    def padded(self, rows: int, respondents: int) -> "Design":
+        """With `rows` entries per row and per group alike, so that the numbers of groups and strata compile nothing."""
+        return Design(
+            *(pad(array, rows) for array in (self.group, self.share, self.copies, self.stratum)),
+            stratum_size=pad(self.stratum_size, rows, 1),
+            fraction=pad(self.fraction, rows),
+            response_variance=None if self.response_variance is None else pad(self.response_variance, respondents),
+        )
+
+
+class ReplicatedDesign(NamedTuple):
+    """A design known only through its replicate weights."""
+
+    deviations: Any
+    """Per replicate and row: the change in multiplicity, times the root of the replicate's scale."""
+
+    def root(self, derivative: Multiplicity) -> Float[Array, "k m"]:
+        return unit_influence(derivative) @ self.deviations.T
+
+
+def unit_influence(derivative: Multiplicity) -> Float[Array, "k n"]:
+    """The effect on k results of sampling each row once more, from their derivatives by the multiplicities."""
+    return derivative.sampled.at[:, : derivative.responded.shape[1]].add(derivative.responded)
+
+
+def params_derivative(problem: Problem, multiplicity: Multiplicity, params: Array, jacobian: Array) -> Multiplicity:
+    """How the root `params` moves with the multiplicities, by the implicit function theorem."""
+    _, pull_back = jax.vjp(lambda counts: problem.bind(counts).equations(params), multiplicity)
+    return jax.vmap(pull_back)(-jnp.linalg.inv(jacobian))[0]
+
+
+def total_derivative(
+    result: Callable[[Array, Multiplicity], Array],
+    params: Float[Array, " p"],
+    multiplicity: Multiplicity,
+    of_params: Multiplicity,
+    entries: Int[Array, " k"],
+) -> Multiplicity:
+    """How some entries of `result(params, multiplicity)` move with the multiplicities, directly and through `params`."""
+    value, pull_back = jax.vjp(result, params, multiplicity)
+    by_params, direct = jax.vmap(pull_back)(jax.nn.one_hot(entries, len(value), dtype=value.dtype))
+    return jax.tree.map(lambda own, through: own + by_params @ through, direct, of_params)

@@ -1,0 +1,50 @@
+"""What every solver returns. Failure is a value, so that it survives `jit` and `vmap`."""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+from jax import Array
+from jaxtyping import Float, Int
+
+
+class Status(IntEnum):
+    CONVERGED = 0
+    BOUNDARY = 1
+    ITERATION_LIMIT = 2
+    STALLED = 3
+    SINGULAR = 4
+    INFEASIBLE = 5
+
+    @property
+    def label(self) -> str:
+        return self.name.lower()
+
+    @property
+    def explanation(self) -> str:
+        return _EXPLANATIONS[self]
+
+
+_EXPLANATIONS = {
+    Status.CONVERGED: "the solver converged",
+    Status.BOUNDARY: "the weights converged while some response probabilities went to one",
+    Status.ITERATION_LIMIT: "the coefficients kept moving, so the equations may have no finite solution",
+    Status.STALLED: "no step improved the fit, so the equations may have no solution",
+    Status.SINGULAR: "the equations do not determine every coefficient",
+    Status.INFEASIBLE: "no positive weights on the respondents meet the constraints",
+}
+
+
+class Solution(NamedTuple):
+    params: Float[Array, " p"]
+    status: Int[Array, ""]
+    iterations: Int[Array, ""]
+    step: Float[Array, " p"]
+    """The last step proposed. On the boundary it points to where the coefficients run off."""
+    value: Float[Array, ""]
+    """The objective, or for a root the largest equation value at the last evaluation."""
+    orientation: Float[Array, ""]
+    """The sign of the Jacobian's determinant, which tells a root from its neighbours. Zero after a descent."""
+
+    @property
+    def usable(self) -> Array:
+        return self.status <= Status.BOUNDARY

@@ -1,0 +1,86 @@
+"""The two ways to solve a system: a careful search from afar, and a quick refinement of a good guess."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from nmar_jax.core.descent import Local, minimise
+from nmar_jax.core.newton import find_root, value_and_jacobian
+from nmar_jax.core.optimisers import Optimiser
+from nmar_jax.core.solution import Solution, Status
+from nmar_jax.core.system import Multiplicity, Problem, System
+
+QUICK_ITERATIONS = 8
+"""A batch runs as long as its slowest replicate, so slower ones are left to `search`."""
+
+LARGEST_CONDITION_NUMBER = 1e10
+
+
+def search(system: System, start: Float[Array, " q"]) -> Solution:
+    """Descend the objective until the response probabilities stop moving, then finish by Newton's method.
+
+    If the probabilities have stopped while the coefficients have not, the solution is on the boundary: some
+    probabilities tend to one, and the weights have a limit that can be used.
+    """
+
+    def settled(local: Local) -> Array:
+        onward = local.params.at[: len(start)].add(local.step)
+        ratio = (1 + system.response_odds(onward)) / (1 + system.response_odds(local.params))
+        return jnp.all(jnp.where(system.present(), jnp.abs(ratio - 1), 0.0) < 1e-7)
+
+    descent = minimise(system.objective, start, settled=settled, metric=system.metric)
+    root = find_root(system.equations, descent.params)
+    residual, jacobian = value_and_jacobian(system.equations, descent.params)
+
+    saturated = jnp.any(system.present() & (system.response_odds(descent.params) < 1e-5))
+    drifting = descent.usable & saturated & (jnp.max(jnp.abs(descent.step)) > 1e-4)
+    boundary = drifting & (jnp.max(jnp.abs(residual)) < 1e-5)
+    # A root far from where the descent ended is some other root, which the objective does not vouch for.
+    near = jnp.max(jnp.abs(root.params - descent.params)[: len(start)]) < 0.1
+    regular = jnp.linalg.cond(jacobian) < LARGEST_CONDITION_NUMBER
+    interior = root.usable & near & regular & ~drifting & (descent.status <= Status.STALLED)
+
+    failure = jnp.where(descent.usable, jnp.where(regular | drifting, Status.STALLED, Status.SINGULAR), descent.status)
+    status = jnp.where(interior, Status.CONVERGED, jnp.where(boundary, Status.BOUNDARY, failure))
+    return descent._replace(
+        params=jnp.where(interior, root.params, descent.params),
+        status=status.astype(jnp.int32),
+        iterations=descent.iterations + jnp.where(interior, root.iterations, 0),
+        orientation=jnp.where(interior, root.orientation, 0.0),
+    )
+
+
+def refine(system: System, guess: Float[Array, " p"], known: Solution) -> Solution:
+    """A few Newton steps from `guess` to the root that continues `known`, the solution of a nearby system."""
+    root = find_root(system.equations, guess, retreat=known.params, max_iterations=QUICK_ITERATIONS)
+    # Along one branch of roots the Jacobian stays regular, so its determinant keeps its sign.
+    same_branch = root.orientation == known.orientation
+    return root._replace(status=jnp.where(same_branch, root.status, Status.STALLED).astype(jnp.int32))
+
+
+@jax.jit
+def _search(problem: Problem, multiplicity: Multiplicity, start: Float[Array, " q"]) -> Solution:
+    return search(problem.bind(multiplicity), start)
+
+
+@jax.jit
+def _starts(problem: Problem, multiplicity: Multiplicity) -> Float[Array, "s q"]:
+    return problem.bind(multiplicity).starts()
+
+
+def searches(
+    problem: Problem, multiplicity: Multiplicity, *, optimiser: Optimiser | None = None, last_resort: Any = None
+) -> Iterator[Solution]:
+    """The result of a search from each of the system's starts in turn, and then from `last_resort`."""
+    starts = list(np.asarray(_starts(problem, multiplicity)))
+    if last_resort is not None:
+        starts.append(np.asarray(last_resort)[: len(starts[0])])
+    for start in {start.tobytes(): start for start in starts}.values():
+        if optimiser is not None:
+            start = np.asarray(optimiser(problem, multiplicity, start))
+        yield jax.device_get(_search(problem, multiplicity, start))

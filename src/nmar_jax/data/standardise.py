@@ -1,0 +1,53 @@
+"""Columns made orthonormal on the way in, so that step sizes and tolerances mean the same in any units."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from nmar_jax.errors import IdentificationError, listing
+
+COLLINEAR = 1e-7
+"""A column is collinear if the earlier ones leave less than this share of its spread."""
+
+
+class Scaling(NamedTuple):
+    centre: np.ndarray
+    """Zero for the constant, and for all columns if there is no constant."""
+    rotation: np.ndarray
+
+    def apply(self, values: np.ndarray) -> np.ndarray:
+        return (values - self.centre) @ self.rotation
+
+    @property
+    def matrix(self) -> np.ndarray:
+        """The same map as one matrix. It also takes coefficients from the standardised scale to the user's."""
+        matrix = self.rotation.copy()
+        matrix[0] -= self.centre @ self.rotation
+        return matrix
+
+
+def standardise(values: np.ndarray, weights: np.ndarray, names: list[str], purpose: str) -> Scaling:
+    """The scaling under which the columns are orthonormal in the weighted mean. A leading constant stays one."""
+    rows, width = np.count_nonzero(weights), len(names)
+    if rows < width:
+        raise IdentificationError(
+            f"There are {width} columns in {purpose} but only {rows} rows to fit. Use fewer terms."
+        )
+    share = weights / weights.sum()
+    centre = np.zeros(width)
+    if names[0] == "Intercept":
+        centre[1:] = share @ values[:, 1:]
+    triangle = np.linalg.qr(np.sqrt(share)[:, None] * (values - centre), mode="r")
+    triangle *= np.where(np.diag(triangle) < 0, -1.0, 1.0)[:, None]
+    spread = np.linalg.norm(triangle, axis=0)
+    for j, name in enumerate(names):
+        if spread[j] <= 1e-13 * abs(centre[j]):
+            raise IdentificationError(f"{name!r} is constant in {purpose}, so collinear with 'Intercept'. Remove it.")
+        if triangle[j, j] <= COLLINEAR * spread[j]:
+            parts = np.abs(solve_triangular(triangle[:j, :j], triangle[:j, j])) * spread[:j]
+            others = [other for other, part in zip(names, parts, strict=False) if part > 1e-5 * spread[j]]
+            raise IdentificationError(
+                f"Terms of {purpose} are collinear: {name!r} is a combination of {listing(others)}. Remove one of them."
+            )
+    return Scaling(centre, solve_triangular(triangle, np.eye(width)))

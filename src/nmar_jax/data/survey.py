@@ -1,0 +1,167 @@
+"""`Survey`: a frame together with how it was sampled and what is known about the population."""
+
+import math
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nmar_jax.data.design import read_sampling
+from nmar_jax.data.expressions import column_expression
+from nmar_jax.data.replicate_weights import read_replicate_weights
+from nmar_jax.data.sample import Sample
+from nmar_jax.data.table import Table, nonnegative
+from nmar_jax.data.targets import read_known, size_from_levels
+from nmar_jax.errors import DataError
+
+Known = Mapping[str, float | Mapping[Any, float]]
+
+
+class Survey:
+    """Survey data with its design. A row whose outcome is missing is a nonrespondent.
+
+    Args:
+        data: One row per sampled unit, or per respondent.
+        outcome: The column that some units did not answer.
+        weights: The column of design weights, before any adjustment for nonresponse.
+        strata: The column or columns that define the sampling strata.
+        clusters: The column or columns of first-stage clusters. Labels are nested in strata.
+        fpc: A column or a number: each stratum's sampling fraction, or its number of first-stage units.
+        counts: The column that says how many identical units a row stands for.
+        replicate_weights: Columns of replicate design weights. They replace strata and clusters for variances.
+        replicate_scale: What multiplies each replicate's squared deviation: one number, or one per column.
+            The default, one over the number of columns, suits the bootstrap and balanced half-samples.
+        sample_size: For a respondents-only file, how many units were sampled.
+        population_size: How many units the population has.
+        totals: Known population totals by term, as in `{"age": 3.1e6, "region": {"north": 41000, ...}}`.
+        means: Known population means or shares, in the same form.
+        single_cluster: What to do about a stratum with one first-stage unit: "error", "certainty" (it adds no
+            sampling variance), "adjust" (measure it from the overall mean) or "merge" (pool such strata).
+    """
+
+    def __init__(
+        self,
+        data: pd.DataFrame,
+        outcome: str,
+        *,
+        weights: str | None = None,
+        strata: str | Sequence[str] | None = None,
+        clusters: str | Sequence[str] | None = None,
+        fpc: str | float | None = None,
+        counts: str | None = None,
+        replicate_weights: Sequence[str] | None = None,
+        replicate_scale: float | Sequence[float] | None = None,
+        sample_size: int | None = None,
+        population_size: float | None = None,
+        totals: Known | None = None,
+        means: Known | None = None,
+        single_cluster: str = "error",
+    ) -> None:
+        if not isinstance(data, pd.DataFrame):
+            raise DataError(f"data must be a pandas DataFrame, not a {type(data).__name__}.")
+        table = Table(data)
+        answered = ~pd.isna(table.column(outcome))
+        column_expression(outcome).on(table, answered, "the outcome")
+        frequency = np.ones(len(table)) if counts is None else _counts(table, counts)
+        given_weights = None if weights is None else nonnegative(table, weights, "weights")
+        if not np.any(answered & (frequency > 0) & (True if given_weights is None else given_weights > 0)):
+            raise DataError(
+                f"There are no respondents: none of the {len(table):,} rows has both a value of {outcome!r} and a "
+                "positive weight. Check the outcome column, and how missing values were read."
+            )
+
+        known_totals, known_means = read_known(totals, means)
+        listed = float(frequency.sum())
+        n = _checked_sample_size(sample_size, listed, float(frequency[answered].sum()))
+        size = _size("population_size", population_size) or size_from_levels(known_totals)
+        lists_every_unit = n == listed if n is not None else size is None or not answered.all()
+        if lists_every_unit:
+            n = listed
+        if size is not None and size < (n or listed):
+            raise DataError(
+                f"The population size, {size:,.10g}, is below the {n or listed:,.10g} units sampled. Correct "
+                "population_size or the totals; shares belong in means=."
+            )
+
+        if given_weights is None:
+            if size is None and known_totals:
+                raise DataError("totals need weights= or population_size= to set their scale. Or give means instead.")
+            given_weights = np.full(len(table), size / n if size and n else 1.0)
+        if n is not None:
+            size = _reconciled_size(size, n, given_weights, frequency, lists_every_unit)
+
+        self._sample = Sample(
+            table, outcome, answered, given_weights, frequency, lists_every_unit, n, size, known_totals, known_means
+        )
+        self._sampling = read_sampling(self._sample, strata, clusters, fpc, single_cluster)
+        self._replicate_weights = read_replicate_weights(self._sample, replicate_weights, replicate_scale)
+
+    @property
+    def data(self) -> pd.DataFrame:
+        """A copy of the frame."""
+        return self._sample.table.frame.copy()
+
+    @property
+    def outcome(self) -> str:
+        return self._sample.outcome
+
+    def __repr__(self) -> str:
+        sample = self._sample
+        respondents = f"{sample.counts[sample.answered].sum():,.0f} respondents"
+        parts = [respondents if sample.sample_size is None else f"{respondents} of {sample.sample_size:,.0f} sampled"]
+        if not sample.lists_every_unit:
+            parts.append("respondents-only file")
+        parts += self._sampling.description()
+        if self._replicate_weights is not None:
+            parts.append(f"{len(self._replicate_weights.scale)} replicate weights")
+        return f"Survey({self.outcome!r}: {', '.join(parts)})"
+
+
+def _counts(table: Table, name: str) -> np.ndarray:
+    counts = nonnegative(table, name, "counts")
+    if (fractional := counts != np.round(counts)).any():
+        raise DataError(f"The counts in {name!r} are fractions in {table.rows(fractional)}. Are they weights=?")
+    return counts
+
+
+def _size(argument: str, value: object) -> float | None:
+    if value is None:
+        return None
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        raise DataError(f"{argument} must be a positive number, not {value!r}.")
+    return float(value)
+
+
+def _checked_sample_size(value: object, listed: float, respondents: float) -> float | None:
+    n = _size("sample_size", value)
+    if n is not None and n != round(n):
+        raise DataError(f"sample_size must be a whole number, not {value!r}.")
+    if n is not None and n < listed:
+        held = f"{respondents:,.0f} respondents" if n < respondents else f"{listed:,.0f} units in the data"
+        raise DataError(f"sample_size={n:,.0f} is below the {held}. It counts respondents and nonrespondents together.")
+    return n
+
+
+def _reconciled_size(
+    size: float | None, n: float, weights: np.ndarray, counts: np.ndarray, lists_every_unit: bool
+) -> float | None:
+    """Check the population size against the one that the weights imply, or deduce it where that is exact."""
+    implied = n * float(np.average(weights, weights=counts))
+    if size is not None:
+        # Otherwise the response model's intercept would quietly absorb the weights' wrong scale.
+        if not 1 / 3 < implied / size < 3:
+            raise DataError(
+                f"The weights imply a population of about {implied:,.0f}, but its size is given as {size:,.0f}. Scale "
+                "the weights to be inverse sampling probabilities, or correct the sizes."
+            )
+        return size
+    if lists_every_unit:
+        return None
+    if np.ptp(weights) > 1e-9 * weights.max():
+        raise DataError(
+            "With unequal weights, sample_size does not tell how much weight the nonrespondents have. Give "
+            "population_size too: the population's size, or the sum of the design weights over the whole sample."
+        )
+    return implied

@@ -1,0 +1,115 @@
+"""A frame's columns in two plain forms, whatever their dtype: floats with NaN, or a `pandas.Categorical`."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nmar_jax.errors import DataError, listing, suggestion
+
+Column = np.ndarray | pd.Categorical
+
+_NUMBERS = {"boolean", "decimal", "empty", "floating", "integer", "mixed-integer-float"}
+
+
+class Table:
+    """Columns by name, and messages that point at rows by their index labels."""
+
+    def __init__(self, frame: pd.DataFrame) -> None:
+        # Later edits to the caller's frame must not reach a fit. From pandas 3 on, a shallow copy ensures that.
+        self.frame = frame.copy(deep=int(pd.__version__.split(".")[0]) < 3)
+        self.names = [str(name) for name in frame.columns]
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    def series(self, name: str) -> pd.Series:
+        if not isinstance(name, str):
+            raise DataError(f"Columns are given by name, but this is a {type(name).__name__}. Add it to the frame.")
+        if name not in self.names:
+            raise DataError(f"There is no column {name!r}. {suggestion(name, self.names)}")
+        if self.names.count(name) > 1:
+            raise DataError(f"{self.names.count(name)} columns are called {name!r}. Rename all but one.")
+        return self.frame.iloc[:, self.names.index(name)]
+
+    def column(self, name: str) -> Column:
+        series = self.series(name)
+        if isinstance(series.dtype, pd.CategoricalDtype) or str(series.dtype).startswith("dictionary"):
+            return self.categories(name)
+        if pd.api.types.is_complex_dtype(series.dtype):
+            raise DataError(f"Column {name!r} holds complex numbers. Convert it to real ones.")
+        if pd.api.types.is_numeric_dtype(series.dtype) or pd.api.types.is_bool_dtype(series.dtype):
+            return series.to_numpy(dtype=float, na_value=np.nan)
+        values = series.dropna().to_numpy(dtype=object)
+        kind = pd.api.types.infer_dtype(values)
+        if kind in _NUMBERS:
+            numbers = np.full(len(series), np.nan)
+            numbers[series.notna().to_numpy()] = values.astype(float)
+            return numbers
+        if kind == "string":
+            return self.categories(name)
+        if kind.startswith("mixed"):
+            text = dict.fromkeys(value for value in values if isinstance(value, str))
+            raise DataError(
+                f"Column {name!r} mixes text ({listing(text, 3)}) with other values. Make it all numbers, with NaN "
+                "where a value is missing, or all text."
+            )
+        raise DataError(f"Column {name!r} holds {kind} values. Convert it to numbers or to categories.")
+
+    def categories(self, name: str) -> pd.Categorical:
+        """A column as labels. Blank text is missing."""
+        series = self.series(name)
+        if isinstance(series.dtype, pd.CategoricalDtype):
+            labels = series.array
+        elif isinstance(series.dtype, np.dtype):
+            labels = pd.Categorical(series)
+        else:
+            labels = pd.Categorical(series.astype(object).where(series.notna(), None))
+        if pd.api.types.is_numeric_dtype(labels.categories):
+            return labels
+        return labels.remove_categories([label for label in labels.categories if not str(label).strip()])
+
+    def numbers(self, name: str) -> np.ndarray:
+        return as_numbers(self.column(name), name)
+
+    def rows(self, mask: np.ndarray) -> str:
+        """How many rows the mask selects, and which."""
+        count = int(mask.sum())
+        return f"{count:,} row{'s' * (count != 1)} ({listing(self.frame.index[mask])})"
+
+
+def as_numbers(values: Any, name: str) -> Any:
+    """Numbers as they are, and categories whose labels are numbers as those numbers."""
+    if isinstance(values, str | list):
+        raise DataError(f"{name!r} does arithmetic on {values!r}, which is not a number.")
+    if not isinstance(values, pd.Categorical):
+        return values
+    if pd.api.types.infer_dtype(values.categories) not in _NUMBERS:
+        raise DataError(
+            f"{name!r} needs numbers, but has text such as {listing(values.categories, 3)}. Convert the column to "
+            "numbers, compare it with a label as in I(column == 'label'), or ask for proportions."
+        )
+    return np.append(values.categories.to_numpy(dtype=float), np.nan)[values.codes]
+
+
+def nonnegative(table: Table, name: str, role: str) -> np.ndarray:
+    """A design column, which every row must have."""
+    values = table.numbers(name)
+    for fault, mask in (("missing", np.isnan(values)), ("infinite", np.isinf(values)), ("negative", values < 0)):
+        if mask.any():
+            raise DataError(
+                f"The {role} in {name!r} are {fault} in {table.rows(mask)}. Every row, nonrespondents included, "
+                "needs a finite value of at least zero."
+            )
+    return values
+
+
+def combinations(columns: list[pd.Categorical]) -> tuple[np.ndarray, pd.Index]:
+    """Number the combinations of labels that occur, in sorted order. No label may be missing."""
+    codes = np.zeros(len(columns[0]), np.int64)
+    for column in columns:
+        _, first, codes = np.unique(
+            codes * len(column.categories) + column.codes, return_index=True, return_inverse=True
+        )
+    labels = [column.categories[column.codes[first]] for column in columns]
+    return codes, labels[0] if len(labels) == 1 else pd.MultiIndex.from_arrays(labels)

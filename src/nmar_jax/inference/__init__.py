@@ -1,0 +1,1 @@
+"""From a solution to estimates, standard errors and tests."""

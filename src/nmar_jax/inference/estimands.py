@@ -1,0 +1,237 @@
+"""The questions that a fit and its replicates both answer. They differ only in how they measure uncertainty."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from numbers import Real
+from typing import NamedTuple, overload
+
+import numpy as np
+import pandas as pd
+from scipy.special import stdtr
+
+from nmar_jax.core.precision import in_float64
+from nmar_jax.core.statistics import Means, Statistic, Totals
+from nmar_jax.errors import ConvergenceError, NmarError, listing, require_choice, warn
+from nmar_jax.inference import questions
+from nmar_jax.inference.questions import By, Domains
+from nmar_jax.inference.results import Estimate, WaldTest, critical_value, wald_test
+from nmar_jax.inference.solved import Solved
+
+
+class Interval(NamedTuple):
+    level: float
+    kind: str
+
+
+class Spread(NamedTuple):
+    se: np.ndarray
+    ci_low: np.ndarray
+    ci_high: np.ndarray
+
+
+class Estimands(ABC):
+    """Population quantities with standard errors and intervals.
+
+    `of` is a column or an expression of columns, and defaults to the outcome. `by` names the column or columns whose
+    values define domains; the answer is then a DataFrame with columns estimate, se, ci_low and ci_high. `interval`
+    is "normal", or for a bootstrap "percentile", which is its default.
+    """
+
+    _solved: Solved
+    _intervals: tuple[str, ...] = ("normal",)
+    """The kinds on offer, the default first."""
+
+    @abstractmethod
+    def _spread(self, statistic: Statistic, estimate: np.ndarray, interval: Interval) -> Spread: ...
+
+    @abstractmethod
+    def _params_covariance(self) -> np.ndarray: ...
+
+    def _params_spread(self, interval: Interval) -> Spread:
+        return self._normal(self._solved.described.reported, np.diag(self._params_covariance()), interval)
+
+    def _quantile_spread(
+        self, values: np.ndarray, within: Domains, probabilities: np.ndarray, estimate: np.ndarray, interval: Interval
+    ) -> Spread:
+        """Woodruff's (1952): an interval for the share below the quantile, mapped back through the quantile function."""
+        below = values[:, None] <= estimate.reshape(within.count, -1)[within.codes]
+        share = Means(rows=below.astype(float), **within.fields)
+        _, *ends = self._spread(share, self._solved.evaluate(share), interval)
+        low, high = (
+            self._solved.evaluate(questions.quantiles(values, within, np.clip(end, 0, 1).reshape(within.count, -1)))
+            for end in ends
+        )
+        return Spread((high - low) / (2 * critical_value(interval.level, self._solved.degrees_of_freedom)), low, high)
+
+    def _normal(self, estimate: np.ndarray, variance: np.ndarray, interval: Interval) -> Spread:
+        se = np.where(np.isnan(estimate), np.nan, np.sqrt(variance))
+        margin = critical_value(interval.level, self._solved.degrees_of_freedom) * se
+        return Spread(se, estimate - margin, estimate + margin)
+
+    def _interval(self, level: float, kind: str | None) -> Interval:
+        if not isinstance(level, Real) or not 0 < float(level) < 1:
+            raise NmarError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
+        if kind == "percentile" and kind not in self._intervals:
+            raise NmarError("Percentile intervals need random replicates. Use fit.bootstrap(2000), or 'normal' ones.")
+        require_choice("interval", kind or self._intervals[0], self._intervals)
+        return Interval(float(level), kind or self._intervals[0])
+
+    def _table(self, estimate: np.ndarray, spread: Spread, within: Domains, entries: pd.Index | None) -> pd.DataFrame:
+        table = pd.DataFrame({"estimate": estimate, **spread._asdict()}, index=within.index(entries))
+        if within.labels is None:
+            return table
+        units = self._solved.first_stage_units(within.codes, within.count)
+        table[np.repeat(units == 0, len(table) // within.count)] = np.nan
+        if (units == 0).any():
+            warn(f"No respondent is in the domain {listing(within.labels[units == 0])}, so its estimate is NaN.")
+        if (units == 1).any():
+            warn(
+                f"The respondents in the domain {listing(within.labels[units == 1])} come from one first-stage unit, "
+                "so its standard error is far too small. Merge it with another domain."
+            )
+        return table
+
+    @in_float64
+    def _answer(
+        self, statistic: Statistic, within: Domains, entries: pd.Index | None, interval: Interval
+    ) -> pd.DataFrame:
+        estimate = self._solved.evaluate(statistic)
+        return self._table(estimate, self._spread(statistic, estimate, interval), within, entries)
+
+    def _sum(self, of: str | None, by: By, interval: Interval, kind: type, **options: bool) -> Estimate | pd.DataFrame:
+        within = questions.domains(self._solved.sample, by)
+        statistic = kind(rows=questions.numbers(self._solved.sample, of)[:, None], **within.fields, **options)
+        table = self._answer(statistic, within, None, interval)
+        return _single(table, interval) if within.labels is None else table
+
+    @overload
+    def mean(
+        self,
+        of: str | None = ...,
+        *,
+        by: None = ...,
+        horvitz_thompson: bool = ...,
+        level: float = ...,
+        interval: str | None = ...,
+    ) -> Estimate: ...
+
+    @overload
+    def mean(
+        self, of: str | None = ..., *, by: str | Sequence[str], level: float = ..., interval: str | None = ...
+    ) -> pd.DataFrame: ...
+
+    def mean(
+        self,
+        of: str | None = None,
+        *,
+        by: By = None,
+        horvitz_thompson: bool = False,
+        level: float = 0.95,
+        interval: str | None = None,
+    ) -> Estimate | pd.DataFrame:
+        """The weighted total over the sum of the weights, or with `horvitz_thompson` over the population size."""
+        if not horvitz_thompson:
+            return self._sum(of, by, self._interval(level, interval), Means)
+        if by is not None:
+            raise NmarError("A Horvitz-Thompson mean needs the domain's size. Divide total(by=...) by the sizes.")
+        return self._sum(of, by, self._interval(level, interval), Totals, per_unit=True)
+
+    def total(
+        self, of: str | None = None, *, by: By = None, level: float = 0.95, interval: str | None = None
+    ) -> Estimate | pd.DataFrame:
+        """The population total, on the scale of the design weights."""
+        return self._sum(of, by, self._interval(level, interval), Totals, per_unit=False)
+
+    def proportions(
+        self, of: str | None = None, *, by: By = None, level: float = 0.95, interval: str | None = None
+    ) -> pd.DataFrame:
+        """The population's share at each value, with intervals cut off at 0 and 1."""
+        within = questions.domains(self._solved.sample, by)
+        columns, levels = questions.indicators(self._solved.sample, of)
+        table = self._answer(Means(rows=columns, **within.fields), within, levels, self._interval(level, interval))
+        return table.assign(ci_low=table["ci_low"].clip(lower=0), ci_high=table["ci_high"].clip(upper=1))
+
+    @in_float64
+    def quantile(
+        self,
+        q: float | Sequence[float],
+        of: str | None = None,
+        *,
+        by: By = None,
+        level: float = 0.95,
+        interval: str | None = None,
+    ) -> Estimate | pd.DataFrame:
+        """The smallest value with a share of at least `q` at or below it. Several `q` give a DataFrame."""
+        probabilities = np.atleast_1d(np.asarray(q))
+        usable = probabilities.dtype.kind == "f" and probabilities.ndim == 1 and len(probabilities)
+        if not (usable and np.all((probabilities > 0) & (probabilities < 1))):
+            raise NmarError(f"q must lie strictly between 0 and 1, such as 0.5 or [0.25, 0.75], not {q!r}.")
+        chosen, within = self._interval(level, interval), questions.domains(self._solved.sample, by)
+        values = questions.numbers(self._solved.sample, of)
+        estimate = self._solved.evaluate(questions.quantiles(values, within, probabilities))
+        spread = self._quantile_spread(values, within, probabilities, estimate, chosen)
+        table = self._table(estimate, spread, within, pd.Index(probabilities, name="q") if np.ndim(q) else None)
+        return table if np.ndim(q) or within.labels is not None else _single(table, chosen)
+
+    @in_float64
+    def regress(
+        self, formula: str, family: str = "normal", *, by: By = None, level: float = 0.95, interval: str | None = None
+    ) -> pd.DataFrame:
+        """The population's regression coefficients: "normal", "bernoulli" (logit), "poisson" or "gamma" (both log)."""
+        chosen, within = self._interval(level, interval), questions.domains(self._solved.sample, by)
+        statistic, terms = questions.coefficients(self._solved.sample, formula, family, within)
+        estimate = self._solved.evaluate(statistic)
+        unsolved = np.isnan(estimate.reshape(within.count, -1)[:, 0])
+        cause = "a term predicts the dependent variable perfectly, or terms are collinear. Simplify the formula."
+        if within.labels is None or unsolved.all():
+            if unsolved.any():
+                raise ConvergenceError(f"The regression {formula!r} has no finite solution: {cause}")
+        elif unsolved.any():
+            warn(f"The regression has no solution in the domain {listing(within.labels[unsolved])}: {cause}")
+        return self._table(estimate, self._spread(statistic, estimate, chosen), within, terms)
+
+    @property
+    def params(self) -> pd.Series:
+        """The model's parameters on the scale of the data, indexed by (block, term)."""
+        labels = self._solved.prepared.labels
+        index = pd.MultiIndex.from_arrays([[block for block, _ in labels], [term for _, term in labels]])
+        return pd.Series(
+            self._solved.described.reported, index.set_names(["block", "term"]), name="estimate", copy=True
+        )
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        """The covariance of `params`."""
+        index = self.params.index
+        return pd.DataFrame(self._params_covariance(), index, index)
+
+    def tidy(self, *, level: float = 0.95, interval: str | None = None) -> pd.DataFrame:
+        """`params` with standard errors, intervals, and two-sided p-values for zero."""
+        table = self.params.to_frame().assign(**self._params_spread(self._interval(level, interval))._asdict())
+        return table.assign(
+            p_value=2 * stdtr(self._solved.degrees_of_freedom, -(table["estimate"] / table["se"]).abs())
+        )
+
+    def test_mar(self) -> WaldTest:
+        """The Wald test that response does not depend on the outcome, given the response model's other terms."""
+        tested = self._solved.prepared.nonignorable
+        if not tested:
+            raise NmarError(
+                "This model takes the outcome to be missing at random, so cannot test that. Fit Calibration or "
+                "EmpiricalLikelihood with the outcome in the response model."
+            )
+        return self._wald(self._solved.described.reported[tested], self._params_covariance()[np.ix_(tested, tested)])
+
+    def _wald(self, value: np.ndarray, covariance: np.ndarray) -> WaldTest:
+        test = wald_test(value, covariance, self._solved.degrees_of_freedom)
+        if test is None:
+            raise NmarError(
+                f"The covariance of the {len(value)} tested quantities is singular: the solution is on the boundary, "
+                f"or the design's {self._solved.degrees_of_freedom} degrees of freedom are too few. Use fewer terms."
+            )
+        return test
+
+
+def _single(table: pd.DataFrame, interval: Interval) -> Estimate:
+    estimate, se, low, high = map(float, table.iloc[0])
+    return Estimate(estimate, se, (low, high), interval.level)

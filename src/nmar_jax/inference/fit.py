@@ -1,0 +1,144 @@
+"""`fit`, and the `Fit` that it returns."""
+
+from contextlib import suppress
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nmar_jax.core.optimisers import optimiser_for
+from nmar_jax.core.precision import in_float64
+from nmar_jax.core.statistics import Statistic
+from nmar_jax.data.survey import Survey
+from nmar_jax.errors import NmarError
+from nmar_jax.inference import replicates as replication
+from nmar_jax.inference.diagnostics import diagnose, raise_warnings
+from nmar_jax.inference.estimands import Estimands, Interval, Spread
+from nmar_jax.inference.replicates import Replicates
+from nmar_jax.inference.results import Diagnostics, WaldTest
+from nmar_jax.inference.solved import Solved
+from nmar_jax.inference.summary import diagnostic_sections, estimate_sections
+from nmar_jax.models.base import Model
+
+
+@in_float64
+def fit(model: Model, survey: Survey, *, solver: Any = "newton", trim: float | None = None) -> "Fit":
+    """Fit a model to a survey.
+
+    Args:
+        solver: What searches for the solution: "newton", "lbfgs", or a jaxopt solver's class. Newton's method always
+            finishes and checks the result.
+        trim: Cap the final weights at this multiple of their mean, and spread the excess over the others.
+
+    Raises:
+        NmarError: Rather than return a number that cannot be trusted.
+    """
+    if not isinstance(model, Model) or not isinstance(survey, Survey):
+        raise NmarError(
+            f"fit takes a model and then a Survey, as in fit(RespondentMean(), Survey(frame, 'income')), but got "
+            f"a {type(model).__name__} and a {type(survey).__name__}."
+        )
+    if trim is not None and not (isinstance(trim, Real) and 1 < float(trim) < np.inf):
+        raise NmarError(f"trim is a multiple of the mean weight, so must be a number above 1, such as 5, not {trim!r}.")
+    optimiser = optimiser_for(solver)
+    prepared = model._prepare(survey._sample)
+    if trim is not None:
+        prepared = replace(prepared, problem=replace(prepared.problem, weight_cap=float(trim)))
+    solved = Solved(prepared, survey, optimiser)
+    result = Fit(model, solved)
+    raise_warnings(solved, result.diagnostics)
+    return result
+
+
+class Fit(Estimands):
+    """A fitted model, with linearised, design-based standard errors. Made by `fit`."""
+
+    def __init__(self, model: Model, solved: Solved) -> None:
+        self.model = model
+        self.survey: Survey = solved.survey
+        self.diagnostics: Diagnostics = diagnose(solved)
+        self._solved = solved
+
+    def _spread(self, statistic: Statistic, estimate: np.ndarray, interval: Interval) -> Spread:
+        return self._normal(estimate, self._solved.variances(statistic, len(estimate)), interval)
+
+    def _params_covariance(self) -> np.ndarray:
+        return self._solved.reported_covariance()
+
+    @property
+    def converged(self) -> bool:
+        """Always true, since `fit` raises otherwise. `diagnostics.status` tells a boundary solution apart."""
+        return bool(self._solved.solution.usable)
+
+    @property
+    def weights(self) -> pd.Series:
+        """Each unit's final weight, zero for nonrespondents. A row with a count stands for that many such units."""
+        sample = self._solved.sample
+        weights = np.zeros(len(sample.table))
+        counted = self._solved.described.weighting.weights[: self._solved.respondents]
+        weights[sample.respondents] = counted / sample.multiplicity.responded
+        return pd.Series(weights, sample.table.frame.index, name="weight")
+
+    @property
+    def response_probabilities(self) -> pd.Series:
+        """Each respondent's fitted probability of responding. NaN for nonrespondents, unless the model gives theirs."""
+        solved, sample = self._solved, self._solved.sample
+        rows = sample.order[: len(sample.order) if solved.problem.system.covers_nonrespondents else solved.respondents]
+        probabilities = np.full(len(sample.table), np.nan)
+        probabilities[rows] = 1 / (1 + solved.odds[: len(rows)])
+        probabilities[~sample.active] = np.nan
+        return pd.Series(probabilities, sample.table.frame.index, name="response_probability")
+
+    def test_overidentification(self) -> WaldTest:
+        """The test that the response model can meet all the auxiliaries' totals, up to sampling error."""
+        gaps = self._solved.described.contrasts.get("overidentification", ())
+        if not len(gaps):
+            raise NmarError(
+                "This model is not over-identified, so its fit cannot be tested. Use Calibration or "
+                "EmpiricalLikelihood with more auxiliaries than response parameters."
+            )
+        return self._wald(np.asarray(gaps), self._solved.covariances["overidentification"])
+
+    def _tests(self) -> dict[str, WaldTest]:
+        """Those of the tests that this fit allows."""
+        tests = {}
+        for name, test in (("mar", self.test_mar), ("overidentification", self.test_overidentification)):
+            with suppress(NmarError):
+                tests[name] = test()
+        return tests
+
+    def bootstrap(
+        self,
+        replicates: int | None = None,
+        *,
+        seed: int | None = None,
+        kind: str | None = None,
+        chunk_size: int | None = None,
+        progress: bool | None = None,
+    ) -> Replicates:
+        """Refit the model on resamples of the survey.
+
+        Args:
+            replicates: How many; 1,000 by default, or all of the survey's replicate weights.
+            seed: Fixes the draws. Without one, a random seed is used and kept as the result's `seed`.
+            kind: "units", "rao_wu" or "replicate_weights". By default the first that respects the survey's design.
+            chunk_size: How many replicates to solve at once. It changes speed and memory, not results.
+            progress: Show or hide the progress bar. By default it shows on a screen during long runs.
+        """
+        return replication.bootstrap(self._solved, replicates, seed, kind, chunk_size, progress)
+
+    def jackknife(self, *, chunk_size: int | None = None, progress: bool | None = None) -> Replicates:
+        """Refit the model without each first-stage unit in turn."""
+        return replication.jackknife(self._solved, chunk_size, progress)
+
+    def summary(self) -> str:
+        """The estimate, parameters, tests and diagnostics as text."""
+        titles = {"mar": "Missing at random", "overidentification": "Over-identification"}
+        tests = {titles[name]: test for name, test in self._tests().items()}
+        sections = [*estimate_sections(self, "linearised, 95% interval"), *diagnostic_sections(self.diagnostics, tests)]
+        return "\n\n".join([f"{self.model!r}\n{self.survey!r}", *sections])
+
+    def __repr__(self) -> str:
+        return f"Fit({self.model!r}, {self.survey!r})"

@@ -1,0 +1,77 @@
+"""The small records that a fit returns."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import fdtrc, stdtrit
+
+
+@dataclass(frozen=True)
+class Estimate:
+    estimate: float
+    se: float
+    ci: tuple[float, float]
+    level: float
+
+    def __float__(self) -> float:
+        return self.estimate
+
+    def __str__(self) -> str:
+        low, high = self.ci
+        return f"{self.estimate:.6g} (se {self.se:.4g}, {100 * self.level:g}% interval {low:.6g} to {high:.6g})"
+
+
+@dataclass(frozen=True)
+class WaldTest:
+    """A Wald statistic on `df` degrees of freedom, on the chi-square scale.
+
+    The p-value comes from the F law that allows for the covariance being estimated from few clusters (Korn and
+    Graubard 1990). With many it equals the chi-square one.
+    """
+
+    statistic: float
+    df: int
+    p_value: float
+
+    def __str__(self) -> str:
+        return f"Wald statistic {self.statistic:.4g} on {self.df} df, p = {self.p_value:.3g}"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Diagnostics:
+    status: str
+    """"converged", or "boundary" if some response probabilities are one."""
+    iterations: int
+    residual: float
+    """The largest standardised estimating equation at the solution."""
+    condition_number: float
+    """Of the equations' Jacobian, on standardised columns."""
+    identification_f: float | None
+    """How firmly the auxiliaries pin down the response model, read like a first-stage F: below 10 is weak."""
+    weakly_identified: bool
+    smallest_response_probability: float
+    effective_sample_size: float
+    """Kish's, from the final weights."""
+    largest_weight_ratio: float
+    """The largest final weight over the mean one."""
+    trimmed: int
+    """How many respondents' weights were capped."""
+    degrees_of_freedom: int
+    """Of the design, for intervals and tests."""
+
+
+def critical_value(level: float, degrees_of_freedom: int) -> float:
+    return float(stdtrit(degrees_of_freedom, (1 + level) / 2))
+
+
+def wald_test(value: np.ndarray, covariance: np.ndarray, degrees_of_freedom: int) -> WaldTest | None:
+    """The test that `value` estimates zero; None if the covariance cannot support one."""
+    df, se = len(value), np.sqrt(np.diag(covariance))
+    if not 0 < df <= degrees_of_freedom or not np.all(se > 0):
+        return None
+    correlation = covariance / np.outer(se, se)
+    if np.linalg.eigvalsh(correlation)[0] < 1e-12:
+        return None
+    statistic = float((value / se) @ np.linalg.solve(correlation, value / se))
+    denominator = degrees_of_freedom - df + 1
+    return WaldTest(statistic, df, float(fdtrc(df, denominator, statistic * denominator / (degrees_of_freedom * df))))

@@ -1,0 +1,200 @@
+"""What the methods that learn the response model from auxiliaries' totals have in common."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Float
+
+from nmar_jax.core.el_dual import solve_dual
+from nmar_jax.core.index_sums import Columns, columns, cross_product, index_gradient, index_sums, weighted
+from nmar_jax.core.links import LINKS
+from nmar_jax.core.padding import GENEROUS, pad, padded_sizes
+from nmar_jax.core.solution import Status
+from nmar_jax.core.system import Multiplicity, Problem
+from nmar_jax.data.formula import parse_terms
+from nmar_jax.data.sample import Sample
+from nmar_jax.data.standardise import Scaling
+from nmar_jax.data.targets import Auxiliaries, read_auxiliaries
+from nmar_jax.errors import DataError, IdentificationError, listing
+from nmar_jax.models.base import Prepared
+from nmar_jax.models.response import (
+    ResponseSystem,
+    ResponseTerms,
+    require_levels_respond,
+    require_nonresponse,
+    response_terms,
+)
+
+RESPONSE, AUXILIARY = 0, 1
+"""The blocks of columns."""
+
+
+class AuxiliarySystem(ResponseSystem):
+    def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
+        super().__init__(problem, multiplicity)
+        self.columns: Columns = problem.respondents["columns"]
+        self.share = self.responded / self.size
+        if problem.sample is None:
+            means = problem.shared["means"]
+        else:
+            means = self.sampled @ problem.sample / self.sampled.sum()
+        self.means = means + problem.shared["totals"] / self.size
+
+    def response_odds(self, params: Float[Array, " p"]) -> Float[Array, " r"]:
+        return self.link.odds(self.columns.blocks[RESPONSE] @ params[: self.width])
+
+    def gap(self, gamma: Float[Array, " q"]) -> Float[Array, " k"]:
+        """The auxiliaries' nonresponse-weighted means less their targets (Pfeffermann and Sikov 2011, eq. 18a)."""
+        link = self.link
+        (means,) = index_sums(lambda index, _: (None, 1 + link.odds(index[0])), (gamma,), self.share, self.columns)
+        return means - self.means
+
+    def contrasts(self, params: Float[Array, " p"]) -> dict[str, Array]:
+        """Both tests start from the canonical correlations between the response terms and the auxiliaries.
+
+        Weighted by the odds' slope, their cross product is the gap's Jacobian. The model is identified if the weakest
+        correlation is not zero (Kleibergen and Paap 2006), and it fits if the gap is zero in the directions that no
+        coefficient can move.
+        """
+        gamma = params[: self.width]
+        (slope,) = index_gradient(self.link.odds, self.columns.blocks[RESPONSE] @ gamma)
+        moment = partial(cross_product, weighted(self.share, -slope), self.columns)
+        jacobian = moment(AUXILIARY, RESPONSE)
+
+        def whitener(block: int) -> Array:
+            square = jax.lax.stop_gradient(moment(block, block))
+            identity = jnp.eye(len(square))
+            return solve_triangular(jnp.linalg.cholesky(square + 1e-13 * identity), identity, lower=True)
+
+        left, right = whitener(AUXILIARY), whitener(RESPONSE)
+        u, _, vt = jnp.linalg.svd(left @ jax.lax.stop_gradient(jacobian) @ right.T)
+        directions = u.T @ left
+        return {
+            "identification": directions[self.width - 1 :] @ jacobian @ (vt[-1] @ right),
+            "overidentification": directions[self.width :] @ self.gap(gamma),
+        }
+
+
+@dataclass(frozen=True)
+class Setup:
+    """A response model and its auxiliaries, read from a sample and checked."""
+
+    sample: Sample
+    response: ResponseTerms
+    auxiliaries: Auxiliaries
+    scaling: Scaling
+
+    @property
+    def surplus(self) -> int:
+        """How many more equations there are than coefficients."""
+        return len(self.auxiliaries.means) - len(self.response.labels)
+
+    def prepared(
+        self,
+        system: type[AuxiliarySystem],
+        link: str,
+        *,
+        rotation: np.ndarray | None = None,
+        respondents: dict[str, Any] | None = None,
+        shared: dict[str, Any] | None = None,
+    ) -> Prepared:
+        """The problem, with the standardised auxiliaries turned by `rotation`, and any arrays the system adds."""
+        sample, auxiliaries = self.sample, self.auxiliaries
+        scaling = self.scaling if rotation is None else self.scaling._replace(rotation=self.scaling.rotation @ rotation)
+        values = scaling.apply(auxiliaries.matrix.values[sample.respondents])
+        targets = scaling.apply(auxiliaries.row_targets)
+        estimated = len(targets) > 1
+        problem = Problem(
+            system,
+            LINKS[link],
+            sample.weights[sample.order],
+            sample.population_size,
+            sample=targets[sample.order] if estimated else None,
+            respondents={"columns": columns(self.response.values, values), **(respondents or {})},
+            shared={
+                "basis": self.response.basis,
+                "means": None if estimated else targets[0],
+                "totals": auxiliaries.totals @ scaling.rotation,
+                **(shared or {}),
+            },
+        )
+        return Prepared(problem, self.response.labels, self.response.in_outcome, self.explain_failure)
+
+    def explain_failure(self) -> None:
+        """Response probabilities cannot exceed one, so respondents must also span what nonrespondents must add."""
+        self.require_reachable()
+        sample = self.sample
+        values, mass = self.auxiliaries.matrix.values[sample.respondents], sample.mass[sample.respondents]
+        remainder = (self.auxiliaries.means * sample.size - mass @ values) / (sample.size - mass.sum())
+        if at_fault := self._outside_hull(remainder):
+            raise DataError(
+                f"The respondents cannot reach the totals of {listing(at_fault)} with response probabilities below "
+                "one: the nonrespondents would need values unlike any respondent's. Check those totals and the "
+                "weights, merge small categories, or drop those auxiliaries."
+            )
+
+    def require_reachable(self) -> None:
+        if at_fault := self._outside_hull(self.auxiliaries.means):
+            raise DataError(
+                f"The respondents cannot reach the totals of {listing(at_fault)} together: no positive weights give "
+                "those means. Check the totals, or drop one of these auxiliaries."
+            )
+
+    def _outside_hull(self, means: np.ndarray) -> list[str]:
+        """A smallest set of auxiliaries whose means are jointly outside the respondents' convex hull, if any."""
+        sample, matrix = self.sample, self.auxiliaries.matrix
+        values = matrix.values[sample.respondents, 1:]
+        deviations = (values - means[1:]) / values.std(axis=0)
+        (rows,) = padded_sizes(("hull", values.shape[1]), (len(values),), GENEROUS)
+        weights = pad(np.ones(len(values)), rows)
+
+        def outside(kept: np.ndarray) -> bool:
+            return bool(kept.any()) and int(_dual(pad(deviations * kept, rows), weights).status) == Status.INFEASIBLE
+
+        kept = np.ones(values.shape[1], bool)
+        if not outside(kept):
+            return []
+        for column in range(len(kept)):
+            kept[column] = False
+            kept[column] = not outside(kept)
+        return [name for name, is_kept in zip(matrix.names[1:], kept, strict=True) if is_kept]
+
+
+_dual = jax.jit(solve_dual)
+
+
+def set_up(sample: Sample, response: str, auxiliary: str) -> Setup:
+    terms = parse_terms(response, sample.table, "response")
+    matrix = sample.respondents_matrix(terms, "the response model")
+    require_nonresponse(sample)
+    auxiliaries = read_auxiliaries(sample, auxiliary)
+    standardised = response_terms(sample, matrix, sample.respondents)
+    require_levels_respond(sample, auxiliaries.matrix)
+    scaling = sample.scaling(auxiliaries.matrix, sample.respondents, "the respondents' auxiliaries")
+    _require_means_in_range(sample, auxiliaries)
+    names = auxiliaries.matrix.names
+    if len(names) < len(matrix.names):
+        raise IdentificationError(
+            f"There are fewer auxiliaries than response parameters: {len(names)} ({listing(names)}) for "
+            f"{len(matrix.names)} ({listing(matrix.names)}). Add an auxiliary that predicts the outcome and is not in "
+            "the response model, or drop a response term."
+        )
+    return Setup(sample, standardised, auxiliaries, scaling)
+
+
+def _require_means_in_range(sample: Sample, auxiliaries: Auxiliaries) -> None:
+    values = auxiliaries.matrix.values[sample.respondents]
+    ranges = zip(auxiliaries.matrix.names, auxiliaries.means, values.min(axis=0), values.max(axis=0), strict=True)
+    for name, mean, low, high in list(ranges)[1:]:
+        if not low < mean < high:
+            raise DataError(
+                f"The respondents cannot reach the total of {name!r}: it implies a mean of {mean:.6g}, but their "
+                f"values run from {low:.6g} to {high:.6g}. Check its units, the population size, and whether it is a "
+                "total or a mean."
+            )

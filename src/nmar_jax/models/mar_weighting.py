@@ -1,0 +1,101 @@
+"""Weighting by response probabilities that depend on covariates alone."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from nmar_jax.core.descent import Local, downhill_step
+from nmar_jax.core.index_sums import columns, index_gradient, index_sums, weighted
+from nmar_jax.core.links import LINKS
+from nmar_jax.core.newton import value_and_jacobian
+from nmar_jax.core.system import Multiplicity, Problem
+from nmar_jax.data.formula import Matrix, build_matrix, parse_terms
+from nmar_jax.data.sample import Sample
+from nmar_jax.errors import DataError, IdentificationError, listing, require_choice
+from nmar_jax.models.base import Model, Prepared
+from nmar_jax.models.response import ResponseSystem, require_levels_respond, require_nonresponse, response_terms
+
+
+@dataclass(frozen=True, kw_only=True)
+class MarWeighting(Model):
+    """Weight respondents by inverse response probabilities from a design-weighted binary regression.
+
+    This is the baseline that takes the outcome to be missing at random.
+
+    Args:
+        response: The terms of the response model. They must be known for nonrespondents too.
+        link: "logit", "probit" or "cloglog".
+    """
+
+    response: str
+    link: str = "logit"
+
+    def __post_init__(self) -> None:
+        require_choice("link", self.link, LINKS)
+
+    def _prepare(self, sample: Sample) -> Prepared:
+        terms = parse_terms(self.response, sample.table, "response")
+        others = "Calibration or EmpiricalLikelihood"
+        if in_outcome := [term.name for term in terms if term.uses(sample.outcome)]:
+            raise DataError(
+                f"MarWeighting cannot let response depend on the outcome ({listing(in_outcome)}). Use {others}."
+            )
+        if not sample.lists_every_unit:
+            raise DataError(
+                f"MarWeighting needs the nonrespondents' covariates, which a respondents-only file lacks. Use {others}."
+            )
+        require_nonresponse(sample)
+        matrix = build_matrix(terms, sample.table, lambda term: sample.active, "the response model")
+        require_levels_respond(sample, matrix)
+        response = response_terms(sample, matrix, sample.order)
+        problem = Problem(
+            BinaryRegression,
+            LINKS[self.link],
+            sample.weights[sample.order],
+            sample.population_size,
+            sample=columns(response.values),
+            shared={"basis": response.basis},
+        )
+        return Prepared(problem, response.labels, explain_failure=lambda: _explain_separation(sample, matrix))
+
+
+def _explain_separation(sample: Sample, matrix: Matrix) -> None:
+    responding, silent = matrix.values[sample.responding], matrix.values[sample.active & ~sample.responding]
+    above = (silent.min(axis=0) >= responding.max(axis=0)) & (silent.max(axis=0) > responding.max(axis=0))
+    below = (silent.max(axis=0) <= responding.min(axis=0)) & (silent.min(axis=0) < responding.min(axis=0))
+    apart = above | below | (np.ptp(responding, axis=0) == 0) & (np.ptp(silent, axis=0) > 0)
+    if names := [name for name, separates in zip(matrix.names, apart, strict=True) if separates]:
+        raise IdentificationError(
+            f"{listing(names)} separates some nonrespondents from all respondents, so no weight can stand for them. "
+            "Coarsen or remove that term."
+        )
+
+
+class BinaryRegression(ResponseSystem):
+    covers_nonrespondents = True
+
+    def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
+        super().__init__(problem, multiplicity)
+        responded = jnp.pad(self.responded, (0, len(self.sampled) - len(self.responded)))
+        self.share = self.sampled / self.sampled.sum()
+        self.response_rate = responded / jnp.where(self.sampled != 0, self.sampled, 1.0)
+
+    def deviance(self, index: Array, rate: Array) -> Array:
+        return -rate * self.link.log_probability(index) - (1 - rate) * self.link.log_complement(index)
+
+    def equations(self, params: Float[Array, " q"]) -> Float[Array, " q"]:
+        def per_unit(indices: tuple[Array, ...], rate: Array) -> tuple[Array, ...]:
+            return index_gradient(lambda index: self.deviance(index, rate), *indices)
+
+        return index_sums(per_unit, (params,), self.share, self.problem.sample, self.response_rate)[0]
+
+    def objective(self, free: Float[Array, " q"], metric: None) -> Local:
+        value = weighted(self.share, self.deviance(self.problem.sample.blocks[0] @ free, self.response_rate)).sum()
+        gradient, hessian = value_and_jacobian(self.equations, free)
+        return Local(value, gradient, downhill_step(gradient, hessian), free)
+
+    def response_odds(self, params: Float[Array, " q"]) -> Float[Array, " n"]:
+        return self.link.odds(self.problem.sample.blocks[0] @ params)

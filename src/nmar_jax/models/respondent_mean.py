@@ -1,0 +1,42 @@
+"""The baseline that ignores nonresponse."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from nmar_jax.core.descent import Local
+from nmar_jax.core.system import Problem, System
+from nmar_jax.data.sample import Sample
+from nmar_jax.models.base import Model, Prepared
+
+
+@dataclass(frozen=True, kw_only=True)
+class RespondentMean(Model):
+    """Use the respondents' design weights, all raised by one factor so that they add up to the population size."""
+
+    def _prepare(self, sample: Sample) -> Prepared:
+        return Prepared(Problem(CommonRate, None, sample.weights[sample.order], sample.population_size))
+
+
+class CommonRate(System):
+    """The one parameter is the log of the weighted response rate."""
+
+    response_is_random = False
+
+    def starts(self) -> Float[Array, "1 1"]:
+        return jnp.log(self.responded.sum() / self.size).reshape(1, 1)
+
+    def equations(self, params: Float[Array, " 1"]) -> Float[Array, " 1"]:
+        return params - self.starts()[0]
+
+    def objective(self, free: Float[Array, " 1"], metric: None) -> Local:
+        error = self.equations(free)
+        return Local(error @ error / 2, error, -error, free)
+
+    def response_odds(self, params: Float[Array, " 1"]) -> Float[Array, " r"]:
+        return jnp.broadcast_to(jnp.expm1(-params), self.responded.shape)
+
+    def reported(self, params: Float[Array, " 1"]) -> Float[Array, " 0"]:
+        return params[:0]

@@ -1,0 +1,88 @@
+"""The response model rho = link_inverse(terms @ gamma), which the weighting methods share."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+from jaxtyping import Float
+
+from nmar_jax.core.links import Link
+from nmar_jax.core.system import Multiplicity, Problem, System
+from nmar_jax.data.formula import Matrix
+from nmar_jax.data.sample import Sample
+from nmar_jax.errors import DataError, listing
+
+
+class ResponseBasis(NamedTuple):
+    """How the standardised response coefficients relate to the user's."""
+
+    to_user_scale: Any
+    constant: Any
+    """The coefficients that give every unit the index one, as nearly as the terms allow."""
+    tilt: Any
+    """A moderate dependence on the outcome, to start from when looking for other solutions."""
+
+
+class ResponseTerms(NamedTuple):
+    values: np.ndarray
+    """Standardised."""
+    basis: ResponseBasis
+    labels: list[tuple[str, str]]
+    in_outcome: list[int]
+
+
+def response_terms(sample: Sample, matrix: Matrix, rows: np.ndarray) -> ResponseTerms:
+    scaling = sample.scaling(matrix, rows, "the response model")
+    values = scaling.apply(matrix.values[rows])
+    in_outcome = [column for column, term in enumerate(matrix.terms) if term.uses(sample.outcome)]
+    tilt = np.zeros(len(matrix.names))
+    if in_outcome:
+        tilt[in_outcome[0]] = min(1.0, 8 / np.abs(values[:, in_outcome[0]]).max())
+    basis = ResponseBasis(scaling.matrix, np.average(values, axis=0, weights=sample.mass[rows]), tilt)
+    return ResponseTerms(values, basis, [("response", name) for name in matrix.names], in_outcome)
+
+
+def require_nonresponse(sample: Sample) -> None:
+    responding = float(sample.mass[sample.responding].sum())
+    if responding < sample.size * (1 - 1e-12):
+        return
+    if sample.lists_every_unit and sample.responding[sample.active].all():
+        raise DataError(
+            f"No value of {sample.outcome!r} is missing, so there is no nonresponse to model. If the file holds "
+            "respondents only, give sample_size or population_size, with totals or means. If a code such as -9 marks "
+            "nonresponse, make it missing. For complete data use RespondentMean."
+        )
+    raise DataError(
+        f"The respondents cannot reach the population size of {sample.size:,.8g}: their weights add up to "
+        f"{responding:,.8g} already. Give design weights that have not been adjusted for nonresponse."
+    )
+
+
+def require_levels_respond(sample: Sample, matrix: Matrix) -> None:
+    for name, labels in matrix.factors.items():
+        if isinstance(labels, pd.Categorical):
+            silent = np.bincount(labels.codes[sample.respondents], minlength=len(labels.categories)) == 0
+            if silent.any():
+                raise DataError(
+                    f"The respondents cannot reach the totals of {name!r}: none has the level "
+                    f"{listing(labels.categories[silent])}. Merge it with another level."
+                )
+
+
+class ResponseSystem(System):
+    """A system whose first parameters are the response coefficients. Its one option is the link."""
+
+    def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
+        super().__init__(problem, multiplicity)
+        self.link: Link = problem.options  # type: ignore[assignment]
+        self.basis: ResponseBasis = problem.shared["basis"]
+        self.width = len(self.basis.constant)
+
+    def starts(self) -> Float[Array, "s q"]:
+        rate = jnp.clip(self.responded.sum() / self.size, 1e-6, 1 - 1e-6)
+        return self.link.index(rate) * self.basis.constant + jnp.array([[0.0], [-1.0], [1.0]]) * self.basis.tilt
+
+    def reported(self, params: Float[Array, " p"]) -> Float[Array, " q"]:
+        return self.basis.to_user_scale @ params[: self.width]

@@ -1,0 +1,1 @@
+"""The batch runner and the resampling schemes that feed it."""

@@ -1,0 +1,196 @@
+"""Resampling schemes: from a design to each replicate's multiplicities."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int
+
+from nmar_jax.core.padding import TIGHT, pad, padded_sizes
+from nmar_jax.core.sandwich import Design
+from nmar_jax.core.system import Multiplicity
+from nmar_jax.data.replicate_weights import ReplicateWeights
+
+UNITS_PER_BINOMIAL = 100
+"""One binomial draw costs about as much as drawing this many units one at a time."""
+
+
+class UnitDraws(NamedTuple):
+    """Draws with replacement within strata, one slot per unit. Units are numbered stratum by stratum."""
+
+    first: Any
+    """Per slot: its stratum's first unit. Slots that draw nothing point past the last unit."""
+    size: Any
+    group: Any
+    """Per unit, or None if every group is one unit and they are in order."""
+
+    def __call__(self, key: Array, groups: int) -> Int[Array, " g"]:
+        # Each 64-bit word serves two slots. The chances of two units then differ by at most size / 2**32 of either.
+        words = jax.random.bits(key, (len(self.first) // 2,), jnp.uint64)
+        uniform = jax.lax.bitcast_convert_type(words, jnp.uint32).ravel().astype(jnp.uint64)
+        drawn = self.first + ((uniform * self.size) >> 32).astype(jnp.int32)
+        if self.group is not None:
+            drawn = self.group.at[drawn].get(mode="fill", fill_value=groups)
+        return jnp.zeros(groups, jnp.int32).at[drawn].add(1, mode="drop")
+
+
+class BinomialDraws(NamedTuple):
+    """The same law by one binomial per group, for tables whose counts are far larger than their rows are many."""
+
+    group: Any
+    """The groups, stratum by stratum."""
+    chance: Any
+    """A group's share of the units that its stratum has left."""
+    fresh: Any
+    """At each stratum's first group, how many units the stratum draws."""
+
+    def __call__(self, key: Array, groups: int) -> Float[Array, " g"]:
+        def draw(left: Array, step: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+            group, chance, fresh = step
+            drawn = jax.random.binomial(jax.random.fold_in(key, group), left + fresh, chance)
+            return left + fresh - drawn, drawn
+
+        _, drawn = jax.lax.scan(draw, jnp.zeros(()), (self.group, self.chance, self.fresh))
+        return jnp.zeros(groups).at[self.group].add(drawn)
+
+
+class Bootstrap(NamedTuple):
+    """A row counts `base + gain * (the draws of its group)` times."""
+
+    key: Array
+    draws: UnitDraws | BinomialDraws
+    group: Any
+    """Per row, or None if each row is its own group."""
+    base: Any
+    gain: Any
+    responds: Any
+    """One for respondents, zero for their padding."""
+    jitter: Any
+    """Per respondent: the relative noise that restores the response variance; None if no correction removed any."""
+
+    def __call__(self, replicate: Array) -> Multiplicity:
+        key = jax.random.fold_in(self.key, replicate)
+        if self.jitter is not None:
+            key, sign_key = jax.random.split(key)
+        drawn = self.draws(key, len(self.base))
+        sampled = self.base + self.gain * (drawn if self.group is None else drawn[self.group])
+        responded = sampled[: len(self.responds)] * self.responds
+        if self.jitter is not None:
+            responded *= 1 + self.jitter * jax.random.rademacher(sign_key, responded.shape, responded.dtype)
+        return Multiplicity(sampled, responded)
+
+
+class Jackknife(NamedTuple):
+    """Drop one copy of a group, and raise the rest of its stratum to make up for it."""
+
+    design: Design
+    responds: Any
+
+    def __call__(self, dropped: Array) -> Multiplicity:
+        design = self.design
+        size = design.stratum_size[dropped]
+        copies = design.copies - (jnp.arange(len(design.copies)) == dropped)
+        copies *= jnp.where(design.stratum == design.stratum[dropped], size / (size - 1), 1.0)
+        sampled = design.share * copies[design.group]
+        return Multiplicity(sampled, sampled[: len(self.responds)] * self.responds)
+
+
+class Given(NamedTuple):
+    responds: Any
+
+    def __call__(self, sampled: Array) -> Multiplicity:
+        return Multiplicity(sampled, sampled[: len(self.responds)] * self.responds)
+
+
+Scheme = Bootstrap | Jackknife | Given
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Replicate i has the multiplicities `scheme(inputs([i])[0])`."""
+
+    scheme: Scheme
+    inputs: Callable[[np.ndarray], np.ndarray]
+    count: int
+    rows: int
+    """The padded number of rows."""
+    scale: np.ndarray | None = None
+    """Per replicate, what multiplies its squared deviation from the estimate. None for random draws."""
+
+
+def _unit_draws(design: Design, order: np.ndarray, spared: int, slots: int) -> UnitDraws:
+    group = np.repeat(order, design.copies[order].astype(np.int64))
+    stratum, size = design.stratum[group], design.stratum_size[group]
+    first = np.searchsorted(stratum, stratum)
+    idle = np.arange(len(group)) - first >= size - spared
+    beyond = 2**30
+    in_order = np.all(design.copies == 1) and np.array_equal(order, np.arange(len(order)))
+    return UnitDraws(
+        pad(np.where(idle, beyond, first).astype(np.int32), slots, beyond),
+        pad(size.astype(np.uint32), slots),
+        None if in_order else pad(group.astype(np.int32), slots),
+    )
+
+
+def _binomial_draws(design: Design, order: np.ndarray, spared: int, slots: int) -> BinomialDraws:
+    order = order[design.copies[order] > 0]
+    copies, stratum, size = design.copies[order], design.stratum[order], design.stratum_size[order]
+    first = np.searchsorted(stratum, stratum)
+    before = np.cumsum(copies) - copies
+    left = size - (before - before[first])
+    fresh = np.where(first == np.arange(len(order)), size - spared, 0.0)
+    return BinomialDraws(pad(order, slots), pad(copies / left, slots), pad(fresh, slots))
+
+
+def bootstrap_plan(
+    design: Design, respondents: int, program: Hashable, *, rescale: bool, seed: int, count: int
+) -> Plan:
+    """Draw n of a stratum's n first-stage units, or with `rescale` n - 1 as Rao, Wu and Yue (1992) do."""
+    groups, units = len(design.copies), int(design.copies.sum())
+    one_by_one = units <= UNITS_PER_BINOMIAL * groups
+    wanted = (max(len(design.group), groups), respondents, units if one_by_one else groups)
+    rows, padded_respondents, slots = padded_sizes((program, one_by_one), wanted, TIGHT)
+    order = np.argsort(design.stratum, kind="stable")
+    draws = (_unit_draws if one_by_one else _binomial_draws)(design, order, int(rescale), slots)
+
+    size, kept = design.stratum_size[design.group], np.sqrt(1 - design.fraction[design.group])
+    counts = design.share * design.copies[design.group]
+    gain = design.share * kept * size / np.maximum(size - rescale, 1)
+    jitter = None
+    if design.response_variance is not None:
+        mean_square = (counts**2 + kept**2 * design.share * counts)[:respondents]
+        jitter = pad(np.sqrt(design.response_variance / mean_square), padded_respondents)
+    own_groups = np.array_equal(design.group, np.arange(len(design.group)))
+    scheme = Bootstrap(
+        jax.random.key(seed, impl="threefry2x32"),
+        draws,
+        None if own_groups else pad(design.group, rows),
+        pad(counts * (1 - kept), rows),
+        pad(gain, rows),
+        pad(np.ones(respondents), padded_respondents),
+        jitter,
+    )
+    return Plan(jax.device_put(scheme), lambda replicates: replicates, count, rows)
+
+
+def jackknife_plan(design: Design, respondents: int, program: Hashable) -> Plan:
+    rows, padded_respondents = padded_sizes(program, (max(len(design.group), len(design.copies)), respondents), TIGHT)
+    scale = design.copies * (1 - design.fraction) * (1 - 1 / design.stratum_size)
+    dropped = np.flatnonzero(scale > 0)
+    scheme = Jackknife(design.padded(rows, padded_respondents), pad(np.ones(respondents), padded_respondents))
+    return Plan(jax.device_put(scheme), lambda replicates: dropped[replicates], len(dropped), rows, scale[dropped])
+
+
+def given_plan(weights: ReplicateWeights, respondents: int, program: Hashable) -> Plan:
+    count, listed = weights.multiplicities.shape
+    rows, padded_respondents = padded_sizes(program, (listed, respondents), TIGHT)
+    scheme = Given(pad(np.ones(respondents), padded_respondents))
+
+    def inputs(replicates: np.ndarray) -> np.ndarray:
+        return np.pad(weights.multiplicities[replicates], ((0, 0), (0, rows - listed)))
+
+    return Plan(jax.device_put(scheme), inputs, count, rows, weights.scale)

@@ -1,0 +1,1 @@
+"""Results in forms meant for other programs."""
