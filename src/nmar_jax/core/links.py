@@ -18,7 +18,7 @@ class Link(NamedTuple):
     """(1 - rho) / rho: how many nonrespondents a respondent stands for."""
     log_probability: Callable[[Array], Array]
     log_complement: Callable[[Array], Array]
-    index: Callable[[Array], Array]
+    index_at: Callable[[Array], Array]
     """The index at which the probability takes a given value."""
 
     def probability(self, index: Array) -> Array:
@@ -62,18 +62,18 @@ LINKS = {
         odds=lambda index: jnp.exp(-index),
         log_probability=jax.nn.log_sigmoid,
         log_complement=lambda index: jax.nn.log_sigmoid(-index),
-        index=lambda probability: jnp.log(probability) - jnp.log1p(-probability),
+        index_at=lambda probability: jnp.log(probability) - jnp.log1p(-probability),
     ),
     "probit": Link(
         odds=_probit_odds,
         log_probability=_probit_log_probability,
         log_complement=lambda index: _probit_log_probability(-index),
-        index=ndtri,
+        index_at=ndtri,
     ),
     "cloglog": Link(
         odds=_cloglog_odds,
         log_probability=_cloglog_log_probability,
         log_complement=lambda index: -jnp.exp(index),
-        index=lambda probability: jnp.log(-jnp.log1p(-probability)),
+        index_at=lambda probability: jnp.log(-jnp.log1p(-probability)),
     ),
 }

@@ -68,7 +68,7 @@ def lbfgs(problem: Problem, multiplicity: Multiplicity, start: Array) -> Array:
 @lru_cache(maxsize=16)
 def _from_jaxopt(solver: Any) -> Optimiser:
     """Adapt a jaxopt solver class, or a `functools.partial` of one that sets its options."""
-    kind = solver.func if isinstance(solver, partial) else solver
+    kind: Any = solver.func if isinstance(solver, partial) else solver
     arguments = {field.name for field in dataclasses.fields(kind)}
     finds_roots = "residual_fun" in arguments or kind.__name__ == "Broyden"
     if not finds_roots and "fun" not in arguments:

@@ -51,7 +51,10 @@ class Design(NamedTuple):
     def padded(self, rows: int, respondents: int) -> "Design":
         """With `rows` entries per row and per group alike, so that the numbers of groups and strata compile nothing."""
         return Design(
-            *(pad(array, rows) for array in (self.group, self.share, self.copies, self.stratum)),
+            group=pad(self.group, rows),
+            share=pad(self.share, rows),
+            copies=pad(self.copies, rows),
+            stratum=pad(self.stratum, rows),
             stratum_size=pad(self.stratum_size, rows, 1),
             fraction=pad(self.fraction, rows),
             response_variance=None if self.response_variance is None else pad(self.response_variance, respondents),
@@ -86,7 +89,7 @@ def total_derivative(
     of_params: Multiplicity,
     entries: Int[Array, " k"],
 ) -> Multiplicity:
-    """How some entries of `result(params, multiplicity)` move with the multiplicities, directly and through `params`."""
+    """How some entries of `result` move with the multiplicities, directly and through `params`."""
     value, pull_back = jax.vjp(result, params, multiplicity)
     by_params, direct = jax.vmap(pull_back)(jax.nn.one_hot(entries, len(value), dtype=value.dtype))
     return jax.tree.map(lambda own, through: own + by_params @ through, direct, of_params)

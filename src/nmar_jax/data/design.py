@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -96,7 +97,7 @@ class Sampling:
             return self.fpc.copy()
         if (short := self.fpc < (1 if estimated else size)).any():
             raise DataError(
-                f"fpc is below the number of first-stage units sampled in stratum {listing(self.stratum_labels[short])}."
+                f"fpc is below the number of first-stage units in stratum {listing(self.stratum_labels[short])}."
                 " Give population counts of first-stage units in every stratum, or sampling fractions in every one."
             )
         return np.minimum(size / np.maximum(self.fpc, 1), 1.0)
@@ -130,7 +131,7 @@ def degrees_of_freedom(design: Design, respondents: float) -> int:
 
 def _codes(table: Table, names: str | Sequence[str], role: str) -> tuple[np.ndarray, pd.Index]:
     """Number the combinations of labels in sorted order."""
-    columns = list(names) if isinstance(names, list | tuple) and names else [names]
+    columns: list[Any] = list(names) if isinstance(names, list | tuple) and names else [names]
     labels = [table.categories(name) for name in columns]
     for name, column in zip(columns, labels, strict=True):
         if (missing := column.isna()).any():

@@ -92,7 +92,7 @@ class Expression:
 
     def _blame(self, table: Table, unusable: np.ndarray, purpose: str) -> str:
         for name in self.variables:
-            column = table.column(name)
+            column = table.categories(name) if name in table.faults else table.column(name)
             if (missing := unusable & pd.isna(column)).any():
                 remedy = "Fill in those values, or leave the column out."
                 return f"Column {name!r} is missing in {table.rows(missing)}, where {purpose} needs it. {remedy}"

@@ -60,7 +60,7 @@ def _parse(text: str, table: Table, argument: str) -> Any:
     except (FormulaicError, SyntaxError, RecursionError) as error:
         reason = str(error).splitlines()[0] if str(error) else "it is malformed."
         raise DataError(
-            f"Cannot read {argument}={text!r}: {reason} Join terms with +, and put `backticks` around a name with spaces."
+            f"Cannot read {argument}={text!r}: {reason} Join terms with +, and put names with spaces in `backticks`."
         ) from None
 
 
@@ -122,7 +122,7 @@ def build_matrix(terms: list[Term], table: Table, needed: Callable[[Term], np.nd
         lookups = [Factor(factor.text, eval_method="lookup") for factor in term.factors]
         return FormulaicTerm(lookups or [Factor("1", eval_method="literal")])
 
-    formula = SimpleFormula([as_lookups(term) for term in terms], _ordering="none")  # type: ignore[arg-type]
+    formula = SimpleFormula([as_lookups(term) for term in terms], _ordering="none")
     frame = pd.DataFrame(factors, index=pd.RangeIndex(len(table)))
     coded: Any = formula.get_model_matrix(frame, output="numpy", context={}, na_action="ignore")
     spans = coded.model_spec.term_indices.values()

@@ -38,7 +38,7 @@ def standardise(values: np.ndarray, weights: np.ndarray, names: list[str], purpo
     centre = np.zeros(width)
     if names[0] == "Intercept":
         centre[1:] = share @ values[:, 1:]
-    triangle = np.linalg.qr(np.sqrt(share)[:, None] * (values - centre), mode="r")
+    triangle = np.asarray(np.linalg.qr(np.sqrt(share)[:, None] * (values - centre), mode="r"))
     triangle *= np.where(np.diag(triangle) < 0, -1.0, 1.0)[:, None]
     spread = np.linalg.norm(triangle, axis=0)
     for j, name in enumerate(names):

@@ -43,7 +43,7 @@ class Survey:
 
     def __init__(
         self,
-        data: pd.DataFrame,
+        data: pd.DataFrame | Table,
         outcome: str,
         *,
         weights: str | None = None,
@@ -59,9 +59,9 @@ class Survey:
         means: Known | None = None,
         single_cluster: str = "error",
     ) -> None:
-        if not isinstance(data, pd.DataFrame):
+        if not isinstance(data, pd.DataFrame | Table):
             raise DataError(f"data must be a pandas DataFrame, not a {type(data).__name__}.")
-        table = Table(data)
+        table = data if isinstance(data, Table) else Table(data)
         answered = ~pd.isna(table.column(outcome))
         column_expression(outcome).on(table, answered, "the outcome")
         frequency = np.ones(len(table)) if counts is None else _counts(table, counts)

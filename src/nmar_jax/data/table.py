@@ -1,13 +1,13 @@
 """A frame's columns in two plain forms, whatever their dtype: floats with NaN, or a `pandas.Categorical`."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from nmar_jax.errors import DataError, listing, suggestion
 
-Column = np.ndarray | pd.Categorical
+Column: TypeAlias = np.ndarray | pd.Categorical
 
 _NUMBERS = {"boolean", "decimal", "empty", "floating", "integer", "mixed-integer-float"}
 
@@ -15,7 +15,9 @@ _NUMBERS = {"boolean", "decimal", "empty", "floating", "integer", "mixed-integer
 class Table:
     """Columns by name, and messages that point at rows by their index labels."""
 
-    def __init__(self, frame: pd.DataFrame) -> None:
+    def __init__(self, frame: pd.DataFrame, faults: dict[str, str] | None = None) -> None:
+        """`faults` holds, by column, a reader's doubts about text that may be misread numbers."""
+        self.faults = faults or {}
         # Later edits to the caller's frame must not reach a fit. From pandas 3 on, a shallow copy ensures that.
         self.frame = frame.copy(deep=int(pd.__version__.split(".")[0]) < 3)
         self.names = [str(name) for name in frame.columns]
@@ -34,6 +36,8 @@ class Table:
 
     def column(self, name: str) -> Column:
         series = self.series(name)
+        if name in self.faults:
+            raise DataError(self.faults[name])
         if isinstance(series.dtype, pd.CategoricalDtype) or str(series.dtype).startswith("dictionary"):
             return self.categories(name)
         if pd.api.types.is_complex_dtype(series.dtype):
@@ -75,7 +79,8 @@ class Table:
     def rows(self, mask: np.ndarray) -> str:
         """How many rows the mask selects, and which."""
         count = int(mask.sum())
-        return f"{count:,} row{'s' * (count != 1)} ({listing(self.frame.index[mask])})"
+        index = self.frame.index
+        return f"{count:,} row{'s' * (count != 1)} ({'line ' * (index.name == 'line')}{listing(index[mask])})"
 
 
 def as_numbers(values: Any, name: str) -> Any:

@@ -105,7 +105,7 @@ def _level_shares(sample: Sample, term: Term, labels: pd.Categorical, argument: 
     whole, expected = sum(given.values()), sample.size if argument == "totals" else 1.0
     if abs(whole / expected - 1) > ROUNDING:
         raise DataError(
-            f"The {argument} for {term.name!r} add up to {whole:,.8g}, not to {expected:,.8g}. Look for a missing level."
+            f"The {argument} for {term.name!r} add up to {whole:,.8g}, not to {expected:,.8g}. Is a level missing?"
         )
     return np.array([given[level] / whole for level in levels])
 
@@ -179,5 +179,5 @@ def _warn_of_misspelt_keys(sample: Sample, matrix: Matrix, known: np.ndarray) ->
     for key in (*sample.totals, *sample.means) if estimated else ():
         if not any(name in key for name in sample.table.names) or key.strip().lower() in map(str.lower, estimated):
             warn(
-                f"The total or mean given for {key!r} matches no auxiliary, so is not used. {suggestion(key, estimated)}"
+                f"The total or mean given for {key!r} matches no auxiliary and is unused. {suggestion(key, estimated)}"
             )

@@ -53,7 +53,7 @@ class Estimands(ABC):
     def _quantile_spread(
         self, values: np.ndarray, within: Domains, probabilities: np.ndarray, estimate: np.ndarray, interval: Interval
     ) -> Spread:
-        """Woodruff's (1952): an interval for the share below the quantile, mapped back through the quantile function."""
+        """Woodruff's (1952): an interval for the share below the quantile, mapped back to values."""
         below = values[:, None] <= estimate.reshape(within.count, -1)[within.codes]
         share = Means(rows=below.astype(float), **within.fields)
         _, *ends = self._spread(share, self._solved.evaluate(share), interval)

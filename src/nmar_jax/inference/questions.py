@@ -65,7 +65,7 @@ def _labels(sample: Sample, of: str | None, purpose: str) -> pd.Categorical:
 
 def domains(sample: Sample, by: By) -> Domains:
     """Domains seen only among nonrespondents are kept, so that their lack of an estimate shows."""
-    names = list(by) if isinstance(by, list | tuple) else [] if by is None else [by]
+    names: list[Any] = list(by) if isinstance(by, list | tuple) else [] if by is None else [by]
     if not names:
         return Domains(np.zeros(len(sample.respondents), np.int64), None)
     columns = [_labels(sample, name, "by=") for name in names]

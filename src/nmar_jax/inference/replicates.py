@@ -177,7 +177,7 @@ class Replicates(Estimands):
 
 
 def _same(one: Any, other: Any) -> bool:
-    alike = jax.tree.structure(one) == jax.tree.structure(other)
+    alike = len({jax.tree.structure(one), jax.tree.structure(other)}) == 1
     return alike and all(map(np.array_equal, jax.tree.leaves(one), jax.tree.leaves(other)))
 
 

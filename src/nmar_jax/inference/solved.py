@@ -47,7 +47,8 @@ def _describe(problem: Problem, multiplicity: Multiplicity, params: Array) -> De
     system = problem.bind(multiplicity)
     residual, jacobian = value_and_jacobian(system.equations, params)
     of_params = params_derivative(problem, multiplicity, params, jacobian)
-    of_contrasts, contrasts = jax.jacrev(lambda m: (problem.bind(m).contrasts(params),) * 2, has_aux=True)(multiplicity)
+    contrasts = system.contrasts(params)
+    of_contrasts = jax.jacrev(lambda m: problem.bind(m).contrasts(params))(multiplicity) if contrasts else {}
     return Description(
         system.weighting(params),
         system.response_odds(params),

@@ -82,7 +82,7 @@ class ResponseSystem(System):
 
     def starts(self) -> Float[Array, "s q"]:
         rate = jnp.clip(self.responded.sum() / self.size, 1e-6, 1 - 1e-6)
-        return self.link.index(rate) * self.basis.constant + jnp.array([[0.0], [-1.0], [1.0]]) * self.basis.tilt
+        return self.link.index_at(rate) * self.basis.constant + jnp.array([[0.0], [-1.0], [1.0]]) * self.basis.tilt
 
     def reported(self, params: Float[Array, " p"]) -> Float[Array, " q"]:
         return self.basis.to_user_scale @ params[: self.width]

@@ -1,0 +1,49 @@
+"""What surrounds every command: the compilation cache, and errors and warnings without tracebacks."""
+
+import os
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import typer
+
+from nmar_jax.errors import NmarError, NmarWarning
+
+
+def use_compilation_cache() -> None:
+    """Keep compiled programs between runs, where the user's JAX settings do not say otherwise."""
+    import jax
+
+    if jax.config.values["jax_compilation_cache_dir"] is None:
+        try:
+            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "nmar-jax"
+            folder.mkdir(parents=True, exist_ok=True)
+        except (OSError, RuntimeError):
+            return
+        if not os.access(folder, os.W_OK):
+            return
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+
+
+@contextmanager
+def plain_messages() -> Iterator[list[warnings.WarningMessage]]:
+    """Print warnings as sentences, and turn an `NmarError` into its message and exit status 2."""
+    failure = None
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", NmarWarning)
+        try:
+            yield caught
+        except NmarError as error:
+            failure = error
+    for message in messages(caught):
+        print(f"Warning: {message}", file=sys.stderr)
+    if failure is not None:
+        print(f"Error: {failure}", file=sys.stderr)
+        raise typer.Exit(2)
+
+
+def messages(caught: list[warnings.WarningMessage]) -> list[str]:
+    return list(dict.fromkeys(str(warning.message) for warning in caught))

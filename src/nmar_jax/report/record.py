@@ -1,0 +1,54 @@
+"""A fit as a JSON-ready record."""
+
+import math
+from dataclasses import asdict
+from typing import Any
+
+import pandas as pd
+
+from nmar_jax.inference.estimands import Estimands
+from nmar_jax.inference.fit import Fit
+from nmar_jax.inference.replicates import Replicates
+
+FORMAT_VERSION = 1
+"""Keys may be added within a version; none is removed or changes its meaning."""
+
+
+def _row(row: pd.Series) -> dict[str, Any]:
+    rest = row.drop(["ci_low", "ci_high"]).to_dict()
+    return {**rest, "ci": [row["ci_low"], row["ci_high"]]}
+
+
+def _estimates(result: Estimands) -> dict[str, Any]:
+    numeric = result._solved.sample.outcome_is_numeric
+    return {
+        "mean": asdict(result.mean()) if numeric else None,
+        "proportions": None if numeric else {str(label): _row(row) for label, row in result.proportions().iterrows()},
+        "params": {"/".join(label): _row(row) for label, row in result.tidy().iterrows()},
+    }
+
+
+def _without_nan(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _without_nan(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_without_nan(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def record(fit: Fit, replicates: Replicates | None) -> dict[str, Any]:
+    """With replicates, the leading errors and intervals are theirs, and the linearised ones stand beside them."""
+    linearised = _estimates(fit)
+    content = {
+        "format_version": FORMAT_VERSION,
+        "model": {"name": type(fit.model).__name__, **vars(fit.model)},
+        "outcome": fit.survey.outcome,
+        **(linearised if replicates is None else _estimates(replicates)),
+        "variance": "linearised" if replicates is None else replicates.kind,
+        "tests": {name: asdict(test) for name, test in fit._tests().items()},
+        "diagnostics": asdict(fit.diagnostics),
+    }
+    if replicates is not None:
+        content["replicates"] = {"count": len(replicates), "failed": replicates.failed, "seed": replicates.seed}
+        content["linearised"] = linearised
+    return _without_nan(content)
