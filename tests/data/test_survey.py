@@ -7,7 +7,7 @@ import nmar_jax as nj
 
 FRAME = simulated()
 RESPONDENTS = FRAME.dropna()
-BY_GROUP = nj.Calibration(response="x + y", auxiliary="z + group")
+BY_GROUP = nj.Calibration(response="x + y", auxiliary="x + z + group")
 SHARES = {"a": 0.3, "b": 0.36, "c": 0.34}
 
 

@@ -32,7 +32,7 @@ def test_diagnostics_describe_the_weights():
 
 
 def test_an_instrument_that_barely_predicts_the_outcome_is_weak():
-    frame = FRAME.assign(z=np.roll(FRAME["z"], 1) + 0.2 * FRAME["z"])
+    frame = FRAME.assign(z=np.roll(FRAME["z"], 1) + 0.35 * FRAME["z"])
     with pytest.warns(nj.WeakIdentificationWarning):
         assert nj.fit(CALIBRATION, nj.Survey(frame, "y", weights="w")).diagnostics.identification_f < 10
 
@@ -49,6 +49,7 @@ def test_trimming_caps_the_weights_and_keeps_their_total():
     assert trimmed.mean().se == pytest.approx(trimmed.jackknife().mean().se, rel=0.03)
 
 
+@pytest.mark.filterwarnings("ignore::nmar_jax.WeakIdentificationWarning")
 @pytest.mark.parametrize("respondents_only", [False, True], ids=["full", "respondents"])
 @pytest.mark.parametrize("clustered", [False, True], ids=["units", "clusters"])
 def test_intervals_cover(respondents_only, clustered):

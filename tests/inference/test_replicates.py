@@ -19,15 +19,15 @@ def with_replicate_weights(frame, counts, **options):
 
 
 def test_every_replicate_is_refitted_to_convergence():
-    # Each replicate keeps a fifth of the units, so that some are too far off for the quick pass.
-    counts = np.random.default_rng(0).multinomial(120, np.full(600, 1 / 600), 40) * 5.0
-    fit = nj.fit(CALIBRATION, with_replicate_weights(FRAME, counts, replicate_scale=0.005))
+    # Each replicate keeps a third of the units, so that some are too far off for the quick pass.
+    counts = np.random.default_rng(0).multinomial(200, np.full(600, 1 / 600), 40) * 3.0
+    fit = nj.fit(CALIBRATION, with_replicate_weights(FRAME, counts, replicate_scale=0.008))
     replicates = fit.bootstrap()
     expected = [reference.calibration(FRAME, RESPONSE, EXACT, counts=row) for row in counts]
     means = np.array([reference.mean(FRAME, weights) for _, weights in expected])
     assert (replicates.kind, replicates.failed) == ("replicate_weights", 0)
     np.testing.assert_allclose(replicates.draws, np.c_[means, [gamma for gamma, _ in expected]], atol=1e-7)
-    assert replicates.mean().se == pytest.approx(np.sqrt(0.005 * np.sum((means - fit.mean().estimate) ** 2)))
+    assert replicates.mean().se == pytest.approx(np.sqrt(0.008 * np.sum((means - fit.mean().estimate) ** 2)))
 
 
 def test_the_second_pass_finds_what_the_first_would(monkeypatch):

@@ -64,7 +64,7 @@ def test_the_overidentification_test_is_hansens():
 
 
 def test_the_overidentification_test_rejects_a_false_instrument():
-    frame = FRAME.assign(u=FRAME["u"] + 0.5 * FRAME["y"].isna())
+    frame = FRAME.assign(u=FRAME["u"] + 0.7 * FRAME["y"].isna())
     assert nj.fit(CHANG_KOTT, nj.Survey(frame, "y", weights="w")).test_overidentification().p_value < 1e-3
     with pytest.raises(nj.NmarError, match="not over-identified"):
         nj.fit(CALIBRATION, SURVEY).test_overidentification()

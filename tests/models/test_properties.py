@@ -48,6 +48,18 @@ def test_counts_against_repeated_rows(model, design):
     np.testing.assert_allclose(answer(model, frame, counts="n", **design), answer(model, repeated, **design), rtol=1e-7)
 
 
+def test_linearised_errors_are_those_of_refitting_with_nudged_counts(model):
+    # Replicate weights a hair from the design weights turn the replicate variance into finite differences.
+    nudges = 1 + 1e-5 * np.random.default_rng(0).normal(size=(len(FRAME), 12))
+    frame = FRAME.assign(**{f"r{i}": FRAME["w"] * nudge for i, nudge in enumerate(nudges.T)})
+    names = [f"r{i}" for i in range(12)]
+    fit = nj.fit(model, nj.Survey(frame, "y", weights="w", replicate_weights=names, replicate_scale=1e10 / 12))
+    refitted = fit.bootstrap()
+    np.testing.assert_allclose(fit.tidy()["se"], refitted.tidy()["se"], rtol=1e-3)
+    assert fit.mean().se == pytest.approx(refitted.mean().se, rel=1e-3)
+    assert fit.total().se == pytest.approx(refitted.total().se, rel=1e-3)
+
+
 def test_a_second_data_set_of_similar_size_compiles_nothing(model, compilations):
     def analyse(frame):
         fit = nj.fit(model, nj.Survey(frame, "y", weights="w"))

@@ -30,9 +30,18 @@ def _smaller_normal_tail(index: Array) -> Array:
     return 0.5 * erfc(jnp.where(index > 0, index, -index) / math.sqrt(2))
 
 
+@jax.custom_jvp
 def _probit_odds(index: Array) -> Array:
     tail = _smaller_normal_tail(index)
     return jnp.where(index > 0, tail, 1 - tail) / jnp.where(index > 0, 1 - tail, tail)
+
+
+@_probit_odds.defjvp
+def _probit_odds_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # The quotient rule would square a tiny probability, and underflow long before the slope overflows.
+    (index,), (change,) = primals, tangents
+    odds, density = _probit_odds(index), jnp.exp(-(index**2) / 2) / math.sqrt(2 * math.pi)
+    return odds, -(density * (1 + odds)) * (1 + odds) * change
 
 
 def _probit_log_probability(index: Array) -> Array:
@@ -45,9 +54,17 @@ def _hazard(index: Array) -> Array:
     return jnp.exp(jnp.minimum(index, 10.0))
 
 
+@jax.custom_jvp
 def _cloglog_odds(index: Array) -> Array:
     hazard = _hazard(index)
     return jnp.exp(-hazard) / -jnp.expm1(-hazard)
+
+
+@_cloglog_odds.defjvp
+def _cloglog_odds_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (index,), (change,) = primals, tangents
+    odds = _cloglog_odds(index)
+    return odds, -(_hazard(index) * odds) * (1 + odds) * change
 
 
 def _cloglog_log_probability(index: Array) -> Array:

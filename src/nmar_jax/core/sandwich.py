@@ -76,10 +76,15 @@ def unit_influence(derivative: Multiplicity) -> Float[Array, "k n"]:
     return derivative.sampled.at[:, : derivative.responded.shape[1]].add(derivative.responded)
 
 
+def without_padding(derivative: Multiplicity, multiplicity: Multiplicity) -> Multiplicity:
+    """The respondents' padding lies over nonrespondents' rows, whose influence it must not add to."""
+    return derivative._replace(responded=jnp.where(multiplicity.responded != 0, derivative.responded, 0.0))
+
+
 def params_derivative(problem: Problem, multiplicity: Multiplicity, params: Array, jacobian: Array) -> Multiplicity:
     """How the root `params` moves with the multiplicities, by the implicit function theorem."""
     _, pull_back = jax.vjp(lambda counts: problem.bind(counts).equations(params), multiplicity)
-    return jax.vmap(pull_back)(-jnp.linalg.inv(jacobian))[0]
+    return without_padding(jax.vmap(pull_back)(-jnp.linalg.inv(jacobian))[0], multiplicity)
 
 
 def total_derivative(
@@ -92,4 +97,6 @@ def total_derivative(
     """How some entries of `result` move with the multiplicities, directly and through `params`."""
     value, pull_back = jax.vjp(result, params, multiplicity)
     by_params, direct = jax.vmap(pull_back)(jax.nn.one_hot(entries, len(value), dtype=value.dtype))
-    return jax.tree.map(lambda own, through: own + by_params @ through, direct, of_params)
+    return jax.tree.map(
+        lambda own, through: own + by_params @ through, without_padding(direct, multiplicity), of_params
+    )

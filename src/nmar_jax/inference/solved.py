@@ -11,7 +11,14 @@ from jax import Array
 from nmar_jax.core.newton import value_and_jacobian
 from nmar_jax.core.optimisers import Optimiser
 from nmar_jax.core.padding import GENEROUS, pad_multiplicity, pad_problem, padded_sizes, signature
-from nmar_jax.core.sandwich import Design, ReplicatedDesign, params_derivative, total_derivative, unit_influence
+from nmar_jax.core.sandwich import (
+    Design,
+    ReplicatedDesign,
+    params_derivative,
+    total_derivative,
+    unit_influence,
+    without_padding,
+)
 from nmar_jax.core.solution import Solution, Status
 from nmar_jax.core.solve import searches
 from nmar_jax.core.statistics import Statistic
@@ -58,7 +65,7 @@ def _describe(problem: Problem, multiplicity: Multiplicity, params: Array) -> De
         of_params,
         unit_influence(of_params),
         contrasts,
-        of_contrasts,
+        {name: without_padding(derivative, multiplicity) for name, derivative in of_contrasts.items()},
     )
 
 
