@@ -1,6 +1,6 @@
 """Survey estimation when the chance of responding depends on the missing answer.
 
-The names in `__all__` are the public interface. Submodules are internal and may change.
+The names in `__all__` are the public interface. Other submodules are internal and may change.
 """
 
 from importlib import import_module
@@ -18,14 +18,23 @@ from nmar_jax.errors import (
 )
 
 if TYPE_CHECKING:
+    from nmar_jax import scenarios
     from nmar_jax.data.survey import Survey
     from nmar_jax.inference.fit import Fit, fit
+    from nmar_jax.inference.goodness import GoodnessOfFit
     from nmar_jax.inference.replicates import Replicates
     from nmar_jax.inference.results import Diagnostics, Estimate, WaldTest
     from nmar_jax.models.calibration import Calibration
     from nmar_jax.models.empirical_likelihood import EmpiricalLikelihood
     from nmar_jax.models.mar_weighting import MarWeighting
+    from nmar_jax.models.pseudo_likelihood import PseudoLikelihood
     from nmar_jax.models.respondent_mean import RespondentMean
+    from nmar_jax.models.respondents_likelihood import RespondentsLikelihood
+    from nmar_jax.models.selection_model import ReweightedRegression, SelectionModel
+    from nmar_jax.studies.quantities import Mean, Regression
+    from nmar_jax.studies.scenario import Draw, Scenario
+    from nmar_jax.studies.simulate import simulate
+    from nmar_jax.studies.study import Study
 
 __version__ = "0.1.0"
 
@@ -35,39 +44,64 @@ __all__ = [
     "ConvergenceError",
     "DataError",
     "Diagnostics",
+    "Draw",
     "EmpiricalLikelihood",
     "Estimate",
     "Fit",
+    "GoodnessOfFit",
     "IdentificationError",
     "MarWeighting",
+    "Mean",
     "NmarError",
     "NmarWarning",
+    "PseudoLikelihood",
+    "Regression",
     "ReplicateWarning",
     "Replicates",
     "RespondentMean",
+    "RespondentsLikelihood",
+    "ReweightedRegression",
+    "Scenario",
+    "SelectionModel",
+    "Study",
     "Survey",
     "WaldTest",
     "WeakIdentificationWarning",
     "fit",
+    "scenarios",
+    "simulate",
 ]
 
 # Loaded on first use, so that the command's --help and usage errors do not wait for jax and pandas.
 _HOMES = {
     "Calibration": "models.calibration",
     "Diagnostics": "inference.results",
+    "Draw": "studies.scenario",
     "EmpiricalLikelihood": "models.empirical_likelihood",
     "Estimate": "inference.results",
     "Fit": "inference.fit",
+    "GoodnessOfFit": "inference.goodness",
     "MarWeighting": "models.mar_weighting",
+    "Mean": "studies.quantities",
+    "PseudoLikelihood": "models.pseudo_likelihood",
+    "Regression": "studies.quantities",
     "Replicates": "inference.replicates",
     "RespondentMean": "models.respondent_mean",
+    "RespondentsLikelihood": "models.respondents_likelihood",
+    "ReweightedRegression": "models.selection_model",
+    "Scenario": "studies.scenario",
+    "SelectionModel": "models.selection_model",
+    "Study": "studies.study",
     "Survey": "data.survey",
     "WaldTest": "inference.results",
     "fit": "inference.fit",
+    "simulate": "studies.simulate",
 }
 
 
 def __getattr__(name: str) -> Any:
+    if name == "scenarios":
+        return import_module(f"{__name__}.scenarios")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

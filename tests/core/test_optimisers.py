@@ -29,8 +29,8 @@ def test_other_solvers_reach_newtons_solution_by_themselves(model, solver):
     np.testing.assert_allclose(nj.fit(model, SURVEY, solver=solver).params, newton.params, atol=1e-8)
 
     solved = newton._solved
-    start = np.asarray(_starts(solved.problem, solved.multiplicity))[0]
-    alone = optimiser_for(solver)(solved.problem, solved.multiplicity, start)
+    start = np.asarray(_starts(solved.point.problem, solved.point.multiplicity))[0]
+    alone = optimiser_for(solver)(solved.point.problem, solved.point.multiplicity, start)
     np.testing.assert_allclose(alone, solved.solution.params[:3], atol=1e-5)
 
 

@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 import nmar_jax as nj
-from nmar_jax.replicate.schemes import bootstrap_plan
+from nmar_jax.replicate.schemes import bootstrap_scheme
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -21,8 +21,10 @@ def test_rao_wu_multiplicities_have_the_designs_mean_and_covariance(counts, desi
     survey = nj.Survey(frame, "y", strata="stratum", counts="n", **design)
     order = survey._sample.order
     first_stage = survey._sampling.design(np.zeros(len(survey._sample.respondents)), False)
-    plan = bootstrap_plan(first_stage, len(survey._sample.respondents), "test", rescale=True, seed=0, count=20_000)
-    drawn = np.asarray(jax.jit(jax.vmap(plan.scheme))(np.arange(plan.count)).sampled)[:, np.argsort(order)]
+    plan = bootstrap_scheme(first_stage, len(survey._sample.respondents), "test", rescale=True, seed=0, count=20_000)
+    drawn = np.asarray(jax.jit(jax.vmap(jax.device_put(plan.scheme)))(np.arange(plan.count)).sampled)[
+        :, np.argsort(order)
+    ]
 
     n, same_stratum = frame["n"].to_numpy(), np.equal.outer(*[frame["stratum"].to_numpy()] * 2)
     if "clusters" in design:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
-from nmar_jax.core.newton import LARGEST_STEP
+from nmar_jax.core.newton import LARGEST_STEP, value_and_jacobian
 from nmar_jax.core.solution import Solution, Status
 
 
@@ -37,6 +37,19 @@ def downhill_step(gradient: Float[Array, " q"], curvature: Float[Array, "q q"]) 
     eigenvalues, vectors = jnp.linalg.eigh(curvature)
     sizes = jnp.abs(eigenvalues)
     return -vectors @ (gradient @ vectors / jnp.maximum(sizes, 1e-15 * jnp.max(sizes) + 1e-300))
+
+
+def newton_descent(value: Array, gradient: Callable[[Array], Array], point: Array) -> Local:
+    slope, curvature = value_and_jacobian(gradient, point)
+    return Local(value, slope, downhill_step(slope, curvature), point)
+
+
+def least_squares(equations: Callable[[Array], Array], point: Array) -> Local:
+    """Half the squared length of a square system, with Newton's step."""
+    value, jacobian = value_and_jacobian(equations, point)
+    # The ridge keeps the step finite where the Jacobian is singular; the search then reports that.
+    step = -jnp.linalg.solve(jacobian + 1e-15 * jnp.eye(len(point)), value)
+    return Local(value @ value / 2, value @ jacobian, step, point)
 
 
 def minimise(

@@ -20,35 +20,50 @@ from jaxtyping import Float
 PRODUCT_BYTES = 2**28
 """Column products are stored only while they fit in this much memory."""
 
-PerUnit = Callable[[tuple[Array, ...], Any], tuple[Array | None, ...]]
+PerUnit = Callable[[tuple[Any, ...], Any], tuple[Array | None, ...]]
 """From the indices and the per-unit values to one factor per block of columns, or None for no sum."""
 
 
 class Columns(NamedTuple):
-    """Blocks of columns on the same rows."""
+    """Blocks of columns on the same rows. Any further blocks are taken to be the constant one."""
 
     blocks: tuple[Any, ...]
     products: dict[tuple[int, int], Any]
-    """For blocks a <= b, every column of a times every column of b. Empty when too large to store."""
+    """For blocks a <= b, each distinct product of a column of a and one of b. Empty when not stored."""
 
 
-def columns(*blocks: np.ndarray) -> Columns:
+def columns(*blocks: Any, store: bool = True) -> Columns:
     rows = len(blocks[0])
     pairs = list(combinations_with_replacement(range(len(blocks)), 2))
-    if 8 * rows * sum(blocks[a].shape[1] * blocks[b].shape[1] for a, b in pairs) > PRODUCT_BYTES:
+    if not store or 8 * rows * sum(blocks[a].shape[1] * blocks[b].shape[1] for a, b in pairs) > PRODUCT_BYTES:
         return Columns(blocks, {})
-    products = {(a, b): (blocks[a][:, :, None] * blocks[b][:, None, :]).reshape(rows, -1) for a, b in pairs}
+    products = {}
+    for a, b in pairs:
+        shape = blocks[a].shape[1], blocks[b].shape[1]
+        left, right = np.triu_indices(shape[0]) if a == b else np.indices(shape).reshape(2, -1)
+        products[a, b] = blocks[a][:, left] * blocks[b][:, right]
     return Columns(blocks, products)
+
+
+def _total(weight: Float[Array, " n"], terms: Columns, block: int) -> Float[Array, " a"]:
+    return weight @ terms.blocks[block] if block < len(terms.blocks) else weight.sum()[None]
 
 
 def cross_product(weight: Float[Array, " n"], terms: Columns, a: int, b: int) -> Float[Array, "a b"]:
     """The weighted sum over rows of block a's columns times block b's."""
     if a > b:
         return cross_product(weight, terms, b, a).T
+    if b >= len(terms.blocks):
+        return _total(weight, terms, a)[:, None]
     left, right = terms.blocks[a], terms.blocks[b]
-    if terms.products:
-        return (weight @ terms.products[a, b]).reshape(left.shape[1], right.shape[1])
-    return (weight[:, None] * left).T @ right
+    if not terms.products:
+        return (weight[:, None] * left).T @ right
+    sums = weight @ terms.products[a, b]
+    if a < b:
+        return sums.reshape(left.shape[1], right.shape[1])
+    position = np.zeros((left.shape[1],) * 2, int)
+    position[np.triu_indices(len(position))] = np.arange(len(sums))
+    return sums[np.maximum(position, position.T)]
 
 
 def weighted(weight: Float[Array, " n"], value: Float[Array, " n"]) -> Float[Array, " n"]:
@@ -56,16 +71,25 @@ def weighted(weight: Float[Array, " n"], value: Float[Array, " n"]) -> Float[Arr
     return jnp.where(weight != 0, weight * value, 0.0)
 
 
-def _indices(coefficients: Sequence[Array], terms: Columns) -> tuple[Array, ...]:
-    return tuple(block @ coefficient for block, coefficient in zip(terms.blocks, coefficients, strict=False))
+def linear_indices(coefficients: Sequence[Array | None], terms: Columns) -> tuple[Any, ...]:
+    return tuple(
+        terms.blocks[block] @ coefficient if coefficient is not None and block < len(terms.blocks) else coefficient
+        for block, coefficient in enumerate(coefficients)
+    )
 
 
-def _sums(
-    per_unit: PerUnit, coefficients: tuple[Array, ...], weight: Array, terms: Columns, values: Any
-) -> tuple[Array, ...]:
-    factors = per_unit(_indices(coefficients, terms), values)
-    pairs = zip(factors, terms.blocks, strict=True)
-    return tuple(weighted(weight, factor) @ block for factor, block in pairs if factor is not None)
+def _slope(function: Callable[..., Any], arguments: tuple[Any, ...], position: int) -> Any:
+    """The derivative of a row-by-row function by one argument."""
+
+    def of_one(argument: Array) -> Any:
+        return function(*arguments[:position], argument, *arguments[position + 1 :])
+
+    return jax.jvp(of_one, (arguments[position],), (jnp.ones_like(arguments[position]),))[1]
+
+
+def _sums(per_unit: PerUnit, coefficients: Any, weight: Array, terms: Columns, values: Any) -> tuple[Array, ...]:
+    factors = enumerate(per_unit(linear_indices(coefficients, terms), values))
+    return tuple(_total(weighted(weight, factor), terms, block) for block, factor in factors if factor is not None)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -73,33 +97,51 @@ def _index_sums(per_unit: PerUnit, is_gradient: bool, *operands: Any) -> tuple[A
     return _sums(per_unit, *operands)
 
 
+def none_moves(tangents: Any) -> bool:
+    return all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents))
+
+
+def instantiated(tangents: Any) -> Any:
+    """Tangents with their symbolic zeros made into arrays."""
+
+    def dense(leaf: Any) -> Any:
+        return (
+            np.zeros(leaf.shape, leaf.dtype) if leaf.dtype == jax.dtypes.float0 else jnp.zeros(leaf.shape, leaf.dtype)
+        )
+
+    return jax.tree.map(lambda leaf: dense(leaf) if isinstance(leaf, SymbolicZero) else leaf, tangents)
+
+
 @partial(_index_sums.defjvp, symbolic_zeros=True)
 def _index_sums_jvp(per_unit: PerUnit, is_gradient: bool, primals: Any, tangents: Any) -> tuple[Any, Any]:
-    only_coefficients_move = all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents[1:]))
-    if not only_coefficients_move:
-        dense = jax.tree.map(lambda t: jnp.zeros(t.shape, t.dtype) if isinstance(t, SymbolicZero) else t, tangents)
-        return jax.jvp(partial(_sums, per_unit), primals, dense)
+    if not none_moves(tangents[1:]):
+        moving = [not none_moves(tangent) for tangent in tangents]
+
+        def of_moving(*operands: Any) -> tuple[Array, ...]:
+            given = iter(operands)
+            return _sums(per_unit, *(next(given) if moves else at for moves, at in zip(moving, primals, strict=True)))
+
+        pairs = [pair for moves, *pair in zip(moving, primals, instantiated(tangents), strict=True) if moves]
+        return jax.jvp(of_moving, [at for at, _ in pairs], [change for _, change in pairs])
 
     coefficients, weight, terms, values = primals
-    indices = _indices(coefficients, terms)
+    indices = linear_indices(coefficients, terms)
     jacobian: dict[tuple[int, int], Array] = {}
     changes: dict[int, Array] = {}
-    for b, change in enumerate(tangents[0]):
-        if isinstance(change, SymbolicZero):
-            change = jnp.zeros(change.shape)
-        direction = tuple(jnp.full_like(index, a == b) for a, index in enumerate(indices))
-        _, slopes = jax.jvp(lambda *at: per_unit(at, values), indices, direction)
-        for a, slope in enumerate(slopes):
+    for b, change in enumerate(instantiated(tangents[0])):
+        if change is None:
+            continue
+        for a, slope in enumerate(_slope(lambda *at: per_unit(at, values), indices, b)):
             if slope is not None:
-                mirrored = is_gradient and a < b
+                mirrored = is_gradient and (b, a) in jacobian
                 jacobian[a, b] = jacobian[b, a].T if mirrored else cross_product(weighted(weight, slope), terms, a, b)
-                changes[a] = changes.get(a, 0.0) + jacobian[a, b] @ change
+                changes[a] = changes.get(a, 0.0) + jacobian[a, b] @ jnp.atleast_1d(change)
     return _sums(per_unit, *primals), tuple(changes.values())
 
 
 def index_sums(
     per_unit: PerUnit,
-    coefficients: tuple[Array, ...],
+    coefficients: tuple[Array | None, ...],
     weight: Float[Array, " n"],
     terms: Columns,
     values: Any = None,
@@ -108,13 +150,16 @@ def index_sums(
 ) -> tuple[Array, ...]:
     """For each block of columns, the sum over rows of weight * factor * columns.
 
-    The i-th coefficient vector and the i-th block give the i-th index. `per_unit(indices, values)` works row by
-    row and must not close over traced arrays. `is_gradient` promises that the factors are the derivatives of one
-    function by the indices, which halves the off-diagonal work.
+    The i-th coefficient vector and the i-th block give the i-th index, or None gives none. Coefficients beyond the
+    blocks are scalars, and are their own indices. `per_unit(indices, values)` works row by row and must not close
+    over traced arrays. `is_gradient` promises that the factors are the derivatives of one function by the indices,
+    which halves the off-diagonal work.
     """
     return _index_sums(per_unit, is_gradient, coefficients, weight, terms, values)
 
 
 def index_gradient(per_unit: Callable[..., Array], *indices: Array) -> tuple[Array, ...]:
     """The derivatives of a row-by-row function by each of its indices."""
-    return jax.grad(lambda at: per_unit(*at).sum())(indices)
+    if all(jnp.ndim(index) for index in indices):
+        return jax.grad(lambda at: per_unit(*at).sum())(indices)
+    return tuple(_slope(per_unit, indices, position) for position in range(len(indices)))

@@ -3,17 +3,23 @@
 Each quantity has its own formula, because `1 - probability` loses every digit in the upper tail.
 """
 
-import math
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import erfc, log_ndtr, ndtri
+from jax.scipy.special import ndtri
+
+from nmar_jax.core import normal
 
 
-class Link(NamedTuple):
+@dataclass(frozen=True)
+class Link:
+    name: str
+    probability: Callable[[Array], Array]
+    complement: Callable[[Array], Array]
     odds: Callable[[Array], Array]
     """(1 - rho) / rho: how many nonrespondents a respondent stands for."""
     log_probability: Callable[[Array], Array]
@@ -21,18 +27,18 @@ class Link(NamedTuple):
     index_at: Callable[[Array], Array]
     """The index at which the probability takes a given value."""
 
-    def probability(self, index: Array) -> Array:
-        return jnp.exp(self.log_probability(index))
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        # By name, so that a worker recognises the link and keeps its compiled programs.
+        return (_named, (self.name,)) if LINKS.get(self.name) is self else super().__reduce_ex__(protocol)
 
 
-def _smaller_normal_tail(index: Array) -> Array:
-    # `where` rather than `abs`, whose derivative at zero belongs to neither branch of the callers.
-    return 0.5 * erfc(jnp.where(index > 0, index, -index) / math.sqrt(2))
+def _named(name: str) -> Link:
+    return LINKS[name]
 
 
 @jax.custom_jvp
 def _probit_odds(index: Array) -> Array:
-    tail = _smaller_normal_tail(index)
+    tail = normal.smaller_tail(index)
     return jnp.where(index > 0, tail, 1 - tail) / jnp.where(index > 0, 1 - tail, tail)
 
 
@@ -40,13 +46,8 @@ def _probit_odds(index: Array) -> Array:
 def _probit_odds_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     # The quotient rule would square a tiny probability, and underflow long before the slope overflows.
     (index,), (change,) = primals, tangents
-    odds, density = _probit_odds(index), jnp.exp(-(index**2) / 2) / math.sqrt(2 * math.pi)
+    odds, density = _probit_odds(index), normal.density(index)
     return odds, -(density * (1 + odds)) * (1 + odds) * change
-
-
-def _probit_log_probability(index: Array) -> Array:
-    lower = log_ndtr(jnp.where(index > 0, 0.0, index), series_order=6)
-    return jnp.where(index > 0, jnp.log1p(-_smaller_normal_tail(index)), lower)
 
 
 def _hazard(index: Array) -> Array:
@@ -76,18 +77,27 @@ def _cloglog_log_probability(index: Array) -> Array:
 
 LINKS = {
     "logit": Link(
+        name="logit",
+        probability=jax.nn.sigmoid,
+        complement=lambda index: jax.nn.sigmoid(-index),
         odds=lambda index: jnp.exp(-index),
         log_probability=jax.nn.log_sigmoid,
         log_complement=lambda index: jax.nn.log_sigmoid(-index),
         index_at=lambda probability: jnp.log(probability) - jnp.log1p(-probability),
     ),
     "probit": Link(
+        name="probit",
+        probability=normal.cdf,
+        complement=lambda index: normal.cdf(-index),
         odds=_probit_odds,
-        log_probability=_probit_log_probability,
-        log_complement=lambda index: _probit_log_probability(-index),
+        log_probability=normal.log_cdf,
+        log_complement=lambda index: normal.log_cdf(-index),
         index_at=ndtri,
     ),
     "cloglog": Link(
+        name="cloglog",
+        probability=lambda index: -jnp.expm1(-_hazard(index)),
+        complement=lambda index: jnp.exp(-_hazard(index)),
         odds=_cloglog_odds,
         log_probability=_cloglog_log_probability,
         log_complement=lambda index: -jnp.exp(index),

@@ -4,13 +4,10 @@ import math
 import threading
 from collections import defaultdict
 from collections.abc import Hashable
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-
-from nmar_jax.core.system import Multiplicity, Problem
 
 
 class Slack(NamedTuple):
@@ -44,7 +41,7 @@ def padded_sizes(program: Hashable, sizes: tuple[int, ...], slack: Slack) -> tup
     """Sizes to pad to, preferring those that `program` has run at: a fixed ladder would part close neighbours."""
     fresh = tuple(_rounded_up(size, slack) for size in sizes)
     with _lock:
-        known = _in_use[program, slack]
+        known = _in_use[program, slack, len(sizes)]
         for used in known:
             if all(size <= old <= slack.reuse * new for size, old, new in zip(sizes, used, fresh, strict=True)):
                 return used
@@ -52,11 +49,10 @@ def padded_sizes(program: Hashable, sizes: tuple[int, ...], slack: Slack) -> tup
     return fresh
 
 
-def signature(problem: Problem) -> Hashable:
+def signature(template: Any) -> Hashable:
     """All that a compiled program depends on, apart from the numbers of rows."""
-    leaves, structure = jax.tree.flatten((problem.sample, problem.respondents))
-    shared = tuple(np.shape(leaf) for leaf in jax.tree.leaves(problem.shared))
-    return jax.tree.structure(problem), structure, tuple(leaf.shape[1:] for leaf in leaves), shared
+    leaves, structure = jax.tree.flatten(template)
+    return structure, tuple(np.shape(leaf) for leaf in leaves)
 
 
 def pad(array: Any, rows: int, fill: float | None = 0) -> np.ndarray:
@@ -66,17 +62,3 @@ def pad(array: Any, rows: int, fill: float | None = 0) -> np.ndarray:
     padded[: len(array)] = array
     padded[len(array) :] = array[0] if fill is None else fill
     return padded
-
-
-def pad_problem(problem: Problem, rows: int, respondents: int) -> Problem:
-    """Pad with copies of a real row, on which every function of the model is known to be finite."""
-    return replace(
-        problem,
-        design_weight=pad(problem.design_weight, rows, None),
-        sample=jax.tree.map(lambda leaf: pad(leaf, rows, None), problem.sample),
-        respondents=jax.tree.map(lambda leaf: pad(leaf, respondents, None), problem.respondents),
-    )
-
-
-def pad_multiplicity(multiplicity: Multiplicity, rows: int, respondents: int) -> Multiplicity:
-    return Multiplicity(pad(multiplicity.sampled, rows), pad(multiplicity.responded, respondents))

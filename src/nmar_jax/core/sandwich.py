@@ -13,7 +13,7 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from nmar_jax.core.padding import pad
-from nmar_jax.core.system import Multiplicity, Problem
+from nmar_jax.core.system import Multiplicity, Problem, System
 
 
 class Design(NamedTuple):
@@ -88,15 +88,22 @@ def params_derivative(problem: Problem, multiplicity: Multiplicity, params: Arra
 
 
 def total_derivative(
-    result: Callable[[Array, Multiplicity], Array],
-    params: Float[Array, " p"],
+    result: Callable[[System, Array], Array],
+    problem: Problem,
     multiplicity: Multiplicity,
+    params: Float[Array, " p"],
     of_params: Multiplicity,
-    entries: Int[Array, " k"],
-) -> Multiplicity:
-    """How some entries of `result` move with the multiplicities, directly and through `params`."""
-    value, pull_back = jax.vjp(result, params, multiplicity)
-    by_params, direct = jax.vmap(pull_back)(jax.nn.one_hot(entries, len(value), dtype=value.dtype))
-    return jax.tree.map(
+    entries: Int[Array, " k"] | None = None,
+) -> tuple[Array, Multiplicity]:
+    """A result, and how its entries move with the multiplicities, directly and through `params`."""
+    value, pull_back = jax.vjp(lambda at, counts: result(problem.bind(counts), at), params, multiplicity)
+    chosen = jnp.eye(len(value)) if entries is None else jax.nn.one_hot(entries, len(value), dtype=value.dtype)
+    by_params, direct = jax.vmap(pull_back)(chosen)
+    return value, jax.tree.map(
         lambda own, through: own + by_params @ through, without_padding(direct, multiplicity), of_params
     )
+
+
+def covariance(design: Design | ReplicatedDesign, derivative: Multiplicity) -> Float[Array, "k k"]:
+    root = design.root(derivative)
+    return root @ root.T

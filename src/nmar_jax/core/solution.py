@@ -14,6 +14,8 @@ class Status(IntEnum):
     STALLED = 3
     SINGULAR = 4
     INFEASIBLE = 5
+    INACCURATE = 6
+    UNUSABLE = 7
 
     @property
     def label(self) -> str:
@@ -31,6 +33,8 @@ _EXPLANATIONS = {
     Status.STALLED: "no step improved the fit, so the equations may have no solution",
     Status.SINGULAR: "the equations do not determine every coefficient",
     Status.INFEASIBLE: "no positive weights on the respondents meet the constraints",
+    Status.INACCURATE: "the integrals over the outcome could not be computed accurately",
+    Status.UNUSABLE: "the data leave a term undefined, or have a category that the model lacks",
 }
 
 

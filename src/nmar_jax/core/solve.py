@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from nmar_jax.core.descent import Local, minimise
+from nmar_jax.core.descent import minimise
 from nmar_jax.core.newton import find_root, value_and_jacobian
 from nmar_jax.core.optimisers import Optimiser
 from nmar_jax.core.solution import Solution, Status
@@ -20,6 +20,11 @@ QUICK_ITERATIONS = 8
 
 LARGEST_CONDITION_NUMBER = 1e10
 
+INTEGRATION_TOLERANCE = 1e-7
+
+RIVAL_DEVIANCE = 6.0
+"""Another solution is a rival if it fits less than this much worse, on the chi-square scale."""
+
 
 def search(system: System, start: Float[Array, " q"]) -> Solution:
     """Descend the objective until the response probabilities stop moving, then finish by Newton's method.
@@ -27,13 +32,9 @@ def search(system: System, start: Float[Array, " q"]) -> Solution:
     If the probabilities have stopped while the coefficients have not, the solution is on the boundary: some
     probabilities tend to one, and the weights have a limit that can be used.
     """
-
-    def settled(local: Local) -> Array:
-        onward = local.params.at[: len(start)].add(local.step)
-        ratio = (1 + system.response_odds(onward)) / (1 + system.response_odds(local.params))
-        return jnp.all(jnp.where(system.present(), jnp.abs(ratio - 1), 0.0) < 1e-7)
-
-    descent = minimise(system.objective, start, settled=settled, metric=system.metric)
+    descent = minimise(system.objective, start, settled=system.settled, metric=system.metric)
+    params = system.completed(descent.params)
+    descent = descent._replace(params=params, step=jnp.pad(descent.step, (0, len(params) - len(descent.step))))
     root = find_root(system.equations, descent.params)
     residual, jacobian = value_and_jacobian(system.equations, descent.params)
 
@@ -47,9 +48,11 @@ def search(system: System, start: Float[Array, " q"]) -> Solution:
 
     failure = jnp.where(descent.usable, jnp.where(regular | drifting, Status.STALLED, Status.SINGULAR), descent.status)
     status = jnp.where(interior, Status.CONVERGED, jnp.where(boundary, Status.BOUNDARY, failure))
+    status = jnp.where(descent.usable & ~jnp.all(jnp.isfinite(params)), Status.INFEASIBLE, status)
+    params = jnp.where(interior, root.params, params)
     return descent._replace(
-        params=jnp.where(interior, root.params, descent.params),
-        status=status.astype(jnp.int32),
+        params=params,
+        status=_unless_inaccurate(system, params, status),
         iterations=descent.iterations + jnp.where(interior, root.iterations, 0),
         orientation=jnp.where(interior, root.orientation, 0.0),
     )
@@ -60,7 +63,21 @@ def refine(system: System, guess: Float[Array, " p"], known: Solution) -> Soluti
     root = find_root(system.equations, guess, retreat=known.params, max_iterations=QUICK_ITERATIONS)
     # Along one branch of roots the Jacobian stays regular, so its determinant keeps its sign.
     same_branch = root.orientation == known.orientation
-    return root._replace(status=jnp.where(same_branch, root.status, Status.STALLED).astype(jnp.int32))
+    status = jnp.where(same_branch, root.status, Status.STALLED)
+    return root._replace(status=_unless_inaccurate(system, root.params, status))
+
+
+def search_everywhere(system: System) -> Solution:
+    """The best result of searches from all the starts, in a form that can be batched."""
+    found = jax.lax.map(lambda start: search(system, start), system.starts())
+    rank = found.value if system.objective_ranks_solutions else 0.0
+    best = jnp.argmin(jnp.where(found.usable, rank + 1e-9 * jnp.arange(len(found.value)), jnp.inf))
+    return jax.tree.map(lambda leaf: leaf[best], found)
+
+
+def _unless_inaccurate(system: System, params: Array, status: Array) -> Array:
+    inaccurate = (status <= Status.BOUNDARY) & ~(system.integration_error(params) < INTEGRATION_TOLERANCE)
+    return jnp.where(inaccurate, Status.INACCURATE, status).astype(jnp.int32)
 
 
 @jax.jit
@@ -84,3 +101,22 @@ def searches(
         if optimiser is not None:
             start = np.asarray(optimiser(problem, multiplicity, start))
         yield jax.device_get(_search(problem, multiplicity, start))
+
+
+def distinct_solutions(found: list[Solution], system: type[System]) -> list[Solution]:
+    """The different usable solutions, the best first."""
+    usable = [solution for solution in found if solution.usable]
+    if system.objective_ranks_solutions:
+        first = usable[:1]
+        usable = sorted(usable, key=lambda solution: solution.value + 1e-9 * (solution is not first[0]))
+    distinct = usable[:1]
+    for other in usable[1:]:
+        apart = all(np.abs(other.params - kept.params).max() > 1e-3 for kept in distinct)
+        if apart and not other.status == distinct[0].status == Status.BOUNDARY:
+            distinct.append(other)
+    return distinct
+
+
+def count_rivals(distinct: list[Solution], units: float) -> int:
+    """How many other solutions fit nearly as well as the best."""
+    return sum(2 * units * float(other.value - distinct[0].value) < RIVAL_DEVIANCE for other in distinct[1:])

@@ -1,11 +1,11 @@
-"""Estimands as pure functions of the respondents' weights.
+"""Estimands as pure functions of a solved system.
 
 Each gives one vector, domain by domain, with NaN where a domain has no answer. The fit evaluates it, the standard
-error differentiates it, and replicates call it with other weights.
+error differentiates it, and replicates call it under other multiplicities.
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any, Self
 
 import jax
@@ -13,30 +13,53 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from nmar_jax.core.descent import Local, downhill_step, minimise
 from nmar_jax.core.families import Family
-from nmar_jax.core.index_sums import Columns, index_gradient, index_sums, weighted
-from nmar_jax.core.newton import value_and_jacobian
-from nmar_jax.core.padding import pad
-from nmar_jax.core.system import Weighting
-
-_STATIC = {"static": True}
+from nmar_jax.core.index_sums import Columns
+from nmar_jax.core.pytrees import pytree, static
+from nmar_jax.core.regression import fit_indexed
+from nmar_jax.core.system import System
 
 
-@dataclass(frozen=True, kw_only=True)
 class Statistic(ABC):
-    rows: Any
-    """Arrays with one row per respondent. They are padded with zeros."""
-    domain: Any
-    """Each respondent's domain."""
-    domains: int = field(metadata=_STATIC)
-
     @abstractmethod
-    def __call__(self, weighting: Weighting) -> Float[Array, " k"]: ...
+    def __call__(self, system: System, params: Array) -> Float[Array, " k"]: ...
 
-    def padded(self, respondents: int) -> Self:
-        rows, domain = jax.tree.map(lambda leaf: pad(leaf, respondents), (self.rows, self.domain))
-        return replace(self, rows=rows, domain=domain)
+    def cells(self) -> int:
+        """Roughly how many numbers one replicate works on at once, if that is more than the rows."""
+        return 0
+
+
+@pytree
+class RespondentMasses(Statistic):
+    def __call__(self, system: System, params: Array) -> Float[Array, " r"]:
+        return system.masses(params)
+
+
+@pytree
+class Estimand(Statistic):
+    """A summary of one value per respondent, under the model's weights."""
+
+    values: Any
+    domain: Any
+    domains: int = static()
+
+    def __call__(self, system: System, params: Array) -> Float[Array, " k"]:
+        return self.summarise(system.weights(params), self.features(self.values), system.size)
+
+    def features(self, values: Array) -> Array:
+        """What is summed for each value, along a new last axis. Imputation replaces these by their expectations."""
+        return values[..., None]
+
+    def summarise(self, weights: Float[Array, " r"], features: Float[Array, "r k"], size: Array) -> Array:
+        """Ratio means, unless a subclass says otherwise."""
+        sizes = self.domain_sizes(weights)
+        return jnp.where(
+            sizes > 0, self.domain_totals(weights, features) / jnp.where(sizes > 0, sizes, 1.0), jnp.nan
+        ).ravel()
+
+    def joined(self, other: Self) -> Self:
+        """For summarising these rows and the other's together."""
+        return replace(self, domain=jnp.concatenate([self.domain, other.domain]))
 
     def domain_totals(self, weights: Float[Array, " r"], values: Float[Array, "r k"]) -> Float[Array, "d k"]:
         if self.domains == 1:
@@ -47,89 +70,124 @@ class Statistic(ABC):
         return self.domain_totals(weights, jnp.ones((len(weights), 1)))
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, kw_only=True)
-class Means(Statistic):
-    """Ratio means of the columns of `rows`."""
+@pytree
+class InverseProbability(Statistic):
+    """An estimand under the plain inverse probabilities, for a model whose own weights are others."""
 
-    def __call__(self, weighting: Weighting) -> Float[Array, " k"]:
-        sizes = self.domain_sizes(weighting.weights)
-        means = self.domain_totals(weighting.weights, self.rows) / jnp.where(sizes > 0, sizes, 1.0)
-        return jnp.where(sizes > 0, means, jnp.nan).ravel()
+    estimand: Estimand
 
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, kw_only=True)
-class Totals(Statistic):
-    """Totals of the columns of `rows`; over the population size, they are Horvitz-Thompson means."""
-
-    per_unit: bool = field(metadata=_STATIC)
-
-    def __call__(self, weighting: Weighting) -> Float[Array, " k"]:
-        totals = self.domain_totals(weighting.weights, self.rows).ravel()
-        return totals / weighting.population_size if self.per_unit else totals
+    def __call__(self, system: System, params: Array) -> Float[Array, " k"]:
+        features = self.estimand.features(self.estimand.values)
+        return self.estimand.summarise(system.inverse_probabilities(params), features, system.size)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, kw_only=True)
-class Quantiles(Statistic):
-    """The smallest values at which each domain's distribution function reaches its `probabilities`.
+@pytree
+class ConditionalMean(Statistic):
+    """A Horvitz-Thompson mean and its variance, for a system that has a `conditional_variance`."""
 
-    `rows` holds the order that sorts respondents by domain and value, counted from one, and the values so sorted.
-    """
+    estimand: Estimand
 
+    def __call__(self, system: Any, params: Array) -> Float[Array, " 2"]:
+        values = self.estimand.values[:, None]
+        mean = system.inverse_probabilities(params) @ values / system.size
+        return jnp.append(mean, system.conditional_variance(params, values))
+
+
+@pytree
+class Totals(Estimand):
+    """Over the population size, totals are Horvitz-Thompson means."""
+
+    per_unit: bool = static()
+
+    def summarise(self, weights: Array, features: Array, size: Array) -> Array:
+        return self.domain_totals(weights, features).ravel() / (size if self.per_unit else 1.0)
+
+
+@pytree
+class Proportions(Estimand):
+    """The values are codes."""
+
+    levels: int = static()
+
+    def features(self, values: Array) -> Array:
+        return jax.nn.one_hot(values, self.levels, dtype=float)
+
+
+@pytree
+class SharesBelow(Estimand):
+    thresholds: Any
+    """One row per domain."""
+
+    def features(self, values: Array) -> Array:
+        return (values[..., None] <= self.thresholds[self.domain]).astype(float)
+
+
+@pytree
+class Quantiles(Estimand):
+    """The smallest values at which each domain's distribution function reaches its `probabilities`."""
+
+    order: Any
+    """Sorts the rows by domain and value."""
     probabilities: Any
+    """One row per domain."""
 
-    def __call__(self, weighting: Weighting) -> Float[Array, " k"]:
-        order, values = self.rows
-        running = jnp.cumsum(jnp.pad(weighting.weights, (1, 0))[order])
-        sizes = self.domain_sizes(weighting.weights)
-        # Rounding in the running sum must not decide between two values when a probability falls exactly on a step.
-        slack = 1e-11 * running[-1]
-        targets = jnp.cumsum(sizes, axis=0) - sizes + jnp.maximum(self.probabilities * sizes - slack, slack)
-        return jnp.where(sizes > 0, values[jnp.searchsorted(running, targets)], jnp.nan).ravel()
+    def _targets(self, sizes: Array) -> Array:
+        # Rounding in a running sum must not decide between two values when a probability falls exactly on a step.
+        slack = 1e-11 * sizes.sum()
+        return jnp.maximum(self.probabilities * sizes - slack, slack)
+
+    def summarise(self, weights: Array, features: Array, size: Array) -> Array:
+        sizes = self.domain_sizes(weights)
+        found = jnp.searchsorted(
+            jnp.cumsum(weights[self.order]), jnp.cumsum(sizes, axis=0) - sizes + self._targets(sizes)
+        )
+        return jnp.where(sizes > 0, features[self.order[found], 0], jnp.nan).ravel()
+
+    def with_atoms(
+        self, weights: Array, other: Self, values: Float[Array, "k m"], masses: Float[Array, "k m"]
+    ) -> Array:
+        """With each of the other's rows spread over atoms. Bisection needs no sort, which would be far slower."""
+        both = self.joined(other)
+        sizes = both.domain_sizes(jnp.concatenate([weights, masses.sum(axis=0)]))
+
+        def quantiles(targets: Array) -> Array:
+            def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+                middle = (ends[0] + ends[1]) / 2
+                atoms = jnp.sum(masses * (values <= middle[other.domain]), axis=0)
+                below = both.domain_sizes(jnp.concatenate([weights * (self.values <= middle[self.domain]), atoms]))
+                return jnp.where(below[:, 0] < targets, middle, ends[0]), jnp.where(
+                    below[:, 0] < targets, ends[1], middle
+                )
+
+            reach = jnp.full(self.domains, 1.5 * jnp.maximum(jnp.abs(values).max(), jnp.abs(self.values).max()))
+            low, _ = jax.lax.fori_loop(0, 64, halve, (-reach - 1e-300, reach))
+            observed = jnp.where((self.values > low[self.domain]) & (weights > 0), self.values, jnp.inf)
+            imputed = jnp.where((values > low[other.domain]) & (masses > 0), values, jnp.inf).min(axis=0)
+            return jax.ops.segment_min(jnp.concatenate([observed, imputed]), both.domain, self.domains)
+
+        return jnp.where(sizes > 0, jax.lax.map(quantiles, self._targets(sizes).T).T, jnp.nan).ravel()
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, kw_only=True)
-class Coefficients(Statistic):
-    """A weighted generalised linear model. `rows` holds the standardised terms and the dependent variable."""
+@pytree
+class Coefficients(Estimand):
+    """A weighted generalised linear model of the values on standardised terms."""
 
-    family: Family = field(metadata=_STATIC)
+    terms: Any
+    family: Family = static()
     start: Any
     to_user_scale: Any
 
-    def __call__(self, weighting: Weighting) -> Float[Array, " k"]:
+    def joined(self, other: Self) -> Self:
+        return replace(Estimand.joined(self, other), terms=jnp.concatenate([self.terms, other.terms]))
+
+    def summarise(self, weights: Array, features: Array, size: Array) -> Array:
+        loss, dependent = self.family.loss, features[:, 0]
+
         def in_domain(domain: Array) -> Array:
-            return self._regress(jnp.where(self.domain == domain, weighting.weights, 0.0))
+            within = jnp.where(self.domain == domain, weights, 0.0)
+            found = fit_indexed(
+                lambda y, index: loss(index, y), self.start, within, Columns((self.terms,), {}), dependent
+            )
+            return jnp.where(jnp.isnan(found), jnp.nan, self.to_user_scale @ jnp.nan_to_num(found))
 
         return jax.lax.map(in_domain, jnp.arange(self.domains)).ravel()
-
-    def _regress(self, weights: Float[Array, " r"]) -> Float[Array, " q"]:
-        (terms, dependent), loss = self.rows, self.family.loss
-        total = jax.lax.stop_gradient(weights.sum())
-        share = weights / jnp.where(total > 0, total, 1.0)
-        fixed = jax.lax.stop_gradient(share)
-
-        def per_unit(indices: tuple[Array, ...], y: Array) -> tuple[Array, ...]:
-            return index_gradient(lambda index: loss(index, y), *indices)
-
-        def score(coefficients: Array, share: Array = fixed) -> Array:
-            return index_sums(per_unit, (coefficients,), share, Columns((terms,), {}), dependent)[0]
-
-        def objective(coefficients: Array, _: None) -> Local:
-            gradient, hessian = value_and_jacobian(score, coefficients)
-            value = weighted(fixed, loss(terms @ coefficients, dependent)).sum()
-            return Local(value, gradient, downhill_step(gradient, hessian), coefficients)
-
-        def settled(local: Local) -> Array:
-            return jnp.max(jnp.abs(local.step)) < 1e-7
-
-        found = minimise(objective, self.start, settled=settled, largest_step=5.0, max_iterations=100)
-        hessian = value_and_jacobian(score, found.params)[1]
-        usable = found.usable & (jnp.linalg.cond(hessian) < 1e10)
-        # A last Newton step, the only one that sees the weights move, carries the root's derivative. Where there is
-        # no root it is taken from safe values, or its NaN would spread to the other domains' derivatives.
-        root = jnp.where(usable, found.params, self.start)
-        root -= jnp.where(usable, jnp.linalg.inv(hessian), 0.0) @ score(root, share)
-        return jnp.where(usable, self.to_user_scale @ root, jnp.nan)

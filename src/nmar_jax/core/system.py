@@ -7,16 +7,16 @@ The fit, its standard errors and every replicate call those same functions, and 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import Any, ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
 from nmar_jax.core.descent import Local
+from nmar_jax.core.laws import Law
+from nmar_jax.core.pytrees import pytree, static
 from nmar_jax.core.trimming import trim
 
 
@@ -33,36 +33,24 @@ class Multiplicity(NamedTuple):
     """One per respondent."""
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class Problem:
     """A model's arrays on one data set. Problems with equal static fields and shapes share compiled programs."""
 
-    system: type[System] = field(metadata={"static": True})
-    options: Hashable = field(metadata={"static": True})
-    design_weight: Any
+    system: type[System] = static()
+    options: Any = static()
+    design_weight: Any = field(default=None)
     """One per row."""
-    population_size: Any
+    population_size: Any = None
     """A scalar, or None if the design weights estimate it."""
-    sample: Any = None
-    """Arrays with one row per row of the survey."""
-    respondents: Any = None
-    """Arrays with one row per respondent."""
-    shared: Any = None
-    """Arrays without rows."""
+    arrays: Any = None
+    nodes: int = static(default=0)
+    """How many points an integral over the outcome has."""
     weight_cap: Any = None
     """Trim the weights at this multiple of their mean."""
 
     def bind(self, multiplicity: Multiplicity) -> System:
         return self.system(self, multiplicity)
-
-
-class Weighting(NamedTuple):
-    """What estimands are computed from."""
-
-    weights: Float[Array, " r"]
-    """Adjusted for nonresponse, trimmed, and multiplied by the multiplicities."""
-    population_size: Float[Array, ""]
 
 
 class System(ABC):
@@ -80,13 +68,38 @@ class System(ABC):
     objective_ranks_solutions: ClassVar[bool] = True
     """False if the objective's values at two solutions cannot be compared. The likeliest start then decides."""
 
+    allows_fpc: ClassVar[bool] = True
+    """False if the variance due to nonresponse cannot be told from that due to sampling."""
+
+    has_several_modes: ClassVar[bool] = False
+    """Whether a new data set needs a search from every start, even when a similar one has been solved."""
+
+    follows_branch: ClassVar[bool] = True
+    """False if not even a resample may start from the full sample's solution."""
+
+    lacks_instrument = False
+    """Whether only the assumed functional forms identify the model."""
+
+    watched = slice(0)
+    """The parameters whose large standard errors are a sign of weak identification."""
+
     def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
         self.problem = problem
+        self.arrays = problem.arrays
         self.multiplicity = multiplicity
         self.respondent_weight = problem.design_weight[: len(multiplicity.responded)]
         self.sampled = multiplicity.sampled * problem.design_weight
         self.responded = multiplicity.responded * self.respondent_weight
         self.size = self.sampled.sum() if problem.population_size is None else problem.population_size
+
+    @classmethod
+    def cells(cls, problem: Problem) -> int:
+        """Roughly how many numbers one replicate works on at once."""
+        return len(problem.design_weight)
+
+    def absent(self, positions: Array) -> Float[Array, " m"]:
+        """The weights of the nonrespondents at these positions among the rows. Their padding points beyond."""
+        return self.sampled.at[positions].get(mode="fill", fill_value=0.0)
 
     @abstractmethod
     def starts(self) -> Float[Array, "s q"]:
@@ -104,9 +117,26 @@ class System(ABC):
         """A part of the objective that is held fixed within a step, if there is one."""
         return None
 
-    @abstractmethod
+    def settled(self, local: Local) -> Bool[Array, ""]:
+        """Whether a descent may stop: when the response probabilities do, even if the coefficients do not."""
+        onward = local.params.at[: len(local.step)].add(local.step)
+        ratio = (1 + self.response_odds(onward)) / (1 + self.response_odds(local.params))
+        return jnp.all(jnp.where(self.present(), jnp.abs(ratio - 1), 0.0) < 1e-7)
+
+    def completed(self, params: Float[Array, " early"]) -> Float[Array, " p"]:
+        """The parameters where a descent ended, followed by those of any later stage. NaN if that has no solution."""
+        return params
+
+    def integration_error(self, params: Float[Array, " p"]) -> Float[Array, ""]:
+        return jnp.zeros(())
+
     def response_odds(self, params: Float[Array, " p"]) -> Float[Array, " known"]:
-        """(1 - rho) / rho for the respondents, or for all rows if the model gives that."""
+        """(1 - rho) / rho for the respondents, or for all rows if the model gives that. By default one for all."""
+        return jnp.broadcast_to(self.size / self.responded.sum() - 1, self.responded.shape)
+
+    def law(self, params: Float[Array, " p"], arrays: Any, given: str) -> Law:
+        """The outcome's law on the rows of `arrays`, given that a unit was "sampled", "responded" or is "missing"."""
+        raise NotImplementedError
 
     @abstractmethod
     def reported(self, params: Float[Array, " p"]) -> Float[Array, " reported"]:
@@ -115,6 +145,14 @@ class System(ABC):
     def adjustments(self, params: Float[Array, " p"]) -> Float[Array, " r"]:
         """The factors that adjust the respondents' design weights for nonresponse."""
         return 1 + self.response_odds(params)[: len(self.responded)]
+
+    def inverse_probabilities(self, params: Float[Array, " p"]) -> Float[Array, " r"]:
+        """Of being sampled and responding, times the multiplicities."""
+        return jnp.where(self.responded != 0, self.responded * System.adjustments(self, params), 0.0)
+
+    def masses(self, params: Float[Array, " p"]) -> Float[Array, " r"]:
+        """The fitted law of a respondent's data, which by default is the empirical one."""
+        return self.multiplicity.responded / self.multiplicity.responded.sum()
 
     def contrasts(self, params: Float[Array, " p"]) -> dict[str, Array]:
         """Vectors to be tested against zero, by name: "overidentification" and "identification".
@@ -127,9 +165,10 @@ class System(ABC):
         """Which rows of `response_odds` count under this multiplicity."""
         return (self.sampled if self.covers_nonrespondents else self.responded) != 0
 
-    def weighting(self, params: Float[Array, " p"]) -> Weighting:
+    def weights(self, params: Float[Array, " p"]) -> Float[Array, " r"]:
+        """Adjusted for nonresponse, trimmed, and multiplied by the multiplicities."""
         counts = self.multiplicity.responded
         weights = jnp.where(counts != 0, self.respondent_weight * self.adjustments(params), 0.0)
         if self.problem.weight_cap is not None:
             weights = trim(weights, counts, self.problem.weight_cap)
-        return Weighting(counts * weights, self.size)
+        return counts * weights

@@ -8,14 +8,15 @@ import operator
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, reduce
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from nmar_jax.data.table import Column, Table, as_numbers
+from nmar_jax.core.pytrees import constant
+from nmar_jax.data.table import Coded, Column, Table, as_numbers
 from nmar_jax.errors import DataError, listing, suggestion
 
 _ARITHMETIC = {
@@ -36,15 +37,33 @@ _COMPARISONS = {
     ast.GtE: operator.ge,
 }
 _LOGIC = {ast.And: operator.and_, ast.BitAnd: operator.and_, ast.Or: operator.or_, ast.BitOr: operator.or_}
-_ONE_ARGUMENT = "I abs cbrt ceil cos exp expm1 floor log log10 log1p log2 sign sin sqrt tanh"
+_ONE_ARGUMENT = "I abs arcsinh cbrt ceil cos exp expm1 floor log log10 log1p log2 sign sin sqrt tanh"
 _ARGUMENTS = dict.fromkeys(_ONE_ARGUMENT.split(), 1) | {"maximum": 2, "minimum": 2, "clip": 3, "where": 3}
+_ROUGH = ("C", "abs", "ceil", "clip", "floor", "maximum", "minimum", "sign", "where")
 _QUOTED = re.compile(r"""('[^']*'|"[^"]*")|`([^`]+)`""")
 
 
+@constant
 @dataclass(frozen=True)
 class Expression:
     text: str
     tree: ast.expr
+
+    @cached_property
+    def _meaning(self) -> str:
+        return ast.dump(self.tree)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Expression) and self._meaning == other._meaning
+
+    def __hash__(self) -> int:
+        return hash(self._meaning)
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether it is free of jumps and kinks."""
+        rough = (ast.Compare, ast.BoolOp, ast.Not, ast.Invert, ast.FloorDiv, ast.Mod, *_LOGIC)
+        return not any(isinstance(node, rough) or _is_call(node, *_ROUGH) for node in ast.walk(self.tree))
 
     @property
     def variables(self) -> list[str]:
@@ -106,7 +125,7 @@ class Expression:
 
 
 def column_expression(name: str) -> Expression:
-    return Expression(name, ast.Name(name))
+    return Expression(name, ast.Name(name, ast.Load()))
 
 
 def parse_expression(text: str, table: Table) -> Expression:
@@ -140,21 +159,21 @@ class _Names(ast.NodeTransformer):
         self.quoted = quoted
 
     def visit_Name(self, node: ast.Name) -> ast.expr:
-        return ast.Name(self.quoted.get(node.id, node.id))
+        return ast.Name(self.quoted.get(node.id, node.id), ast.Load())
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.expr:
         owner = self.visit(node.value)
         if not isinstance(owner, ast.Name):
             return node
-        return ast.Name(node.attr if owner.id in ("np", "jnp") else f"{owner.id}.{node.attr}")
+        return ast.Name(node.attr if owner.id in ("np", "jnp") else f"{owner.id}.{node.attr}", ast.Load())
 
 
-def _is_call(node: ast.expr, *names: str) -> bool:
+def _is_call(node: ast.AST, *names: str) -> bool:
     return isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and node.func.id in names
 
 
-def _known_label(label: Any, labels: pd.Categorical, text: str) -> Any:
-    if isinstance(label, np.ndarray | list | pd.Categorical):
+def _known_label(label: Any, labels: pd.Categorical | Coded, text: str) -> Any:
+    if isinstance(label, np.ndarray | list | pd.Categorical | Coded):
         raise DataError(f"In {text!r}, a column of categories can only be compared with a label, as in g == 'a'.")
     if label not in list(labels.categories):
         raise DataError(f"{text!r} names the level {label!r}, but the levels are {listing(labels.categories)}.")
@@ -198,7 +217,7 @@ class _Evaluator:
         )
 
     def number(self, node: ast.expr) -> Any:
-        return as_numbers(self.value(node), self.text)
+        return as_numbers(self.value(node), self.text, self.xp)
 
     def call(self, name: str, arguments: list[Any]) -> Any:
         if name == "I":
@@ -222,8 +241,11 @@ class _Evaluator:
 
     def compare(self, relation: Callable[[Any, Any], Any], left: Any, right: Any) -> Any:
         if relation in (operator.eq, operator.ne):
-            labels, label = (right, left) if isinstance(right, pd.Categorical) else (left, right)
+            labels, label = (right, left) if isinstance(right, pd.Categorical | Coded) else (left, right)
+            if isinstance(labels, Coded):
+                code = labels.categories.index(_known_label(label, labels, self.text))
+                return self.xp.where(labels.codes < 0, np.nan, relation(labels.codes, code))
             if isinstance(labels, pd.Categorical):
                 return np.where(labels.isna(), np.nan, relation(labels, _known_label(label, labels, self.text)))
-        sides = [as_numbers(left, self.text), as_numbers(right, self.text)]
+        sides = [as_numbers(side, self.text, self.xp) for side in (left, right)]
         return self.unless_missing(relation(*sides), sides)

@@ -1,8 +1,11 @@
 """Formulas to matrices. formulaic parses them and codes the categories; it is never asked to evaluate anything."""
 
+import operator
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import cache, reduce
+from itertools import product, starmap
 from typing import Any
 
 import numpy as np
@@ -12,8 +15,9 @@ from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor
 from formulaic.parser.types import Term as FormulaicTerm
 
+from nmar_jax.core.pytrees import constant
 from nmar_jax.data.expressions import Expression, column_expression, parse_expression
-from nmar_jax.data.table import Column, Table
+from nmar_jax.data.table import Column, Table, as_numbers, level_codes
 from nmar_jax.errors import DataError
 
 MOST_LEVELS = 1000
@@ -36,6 +40,37 @@ class Term:
 INTERCEPT = Term()
 
 
+@constant
+@dataclass(frozen=True)
+class Coding:
+    """How a matrix's columns follow from the data, in a form that also runs inside `jit`."""
+
+    factors: tuple[tuple[Expression, tuple[Any, ...] | None], ...]
+    """Each factor with its levels, or with None if it is a number."""
+    columns: tuple[tuple[tuple[int, int | None], ...], ...]
+    """Each column is a product of factors, given by position, or of indicators of their levels."""
+
+    def select(self, columns: Iterable[int]) -> "Coding":
+        return Coding(self.factors, tuple(self.columns[column] for column in columns))
+
+    def evaluate(self, lookup: Callable[[str], Any], xp: Any, shape: tuple[int, ...]) -> Any:
+        """The columns along a last axis. They are NaN where a factor has a level that this coding lacks."""
+
+        @cache
+        def factor(position: int) -> Any:
+            expression, levels = self.factors[position]
+            values = expression.without_coding.evaluate(lookup, xp)
+            return as_numbers(values, expression.text, xp) if levels is None else level_codes(values, levels, xp)
+
+        def part(position: int, level: int | None) -> Any:
+            return (
+                factor(position) if level is None else xp.where(factor(position) < 0, np.nan, factor(position) == level)
+            )
+
+        columns = [reduce(operator.mul, starmap(part, parts), xp.ones(shape)) for parts in self.columns]
+        return xp.stack(columns, axis=-1) if columns else xp.zeros((*shape, 0))
+
+
 @dataclass(frozen=True)
 class Matrix:
     values: np.ndarray
@@ -45,6 +80,15 @@ class Matrix:
     """The term behind each column."""
     factors: dict[str, Column]
     """The factors' values, by their text."""
+    coding: Coding
+
+    @property
+    def variables(self) -> list[str]:
+        return list(dict.fromkeys(name for factor, _ in self.coding.factors for name in factor.variables))
+
+    def using(self, column: str) -> list[int]:
+        """The positions of the columns that depend on a column of the data."""
+        return [position for position, term in enumerate(self.terms) if term.uses(column)]
 
 
 def _parse(text: str, table: Table, argument: str) -> Any:
@@ -127,4 +171,18 @@ def build_matrix(terms: list[Term], table: Table, needed: Callable[[Term], np.nd
     coded: Any = formula.get_model_matrix(frame, output="numpy", context={}, na_action="ignore")
     spans = coded.model_spec.term_indices.values()
     by_column = [term for term, span in zip(terms, spans, strict=True) for _ in span]
-    return Matrix(np.asarray(coded, dtype=float), list(coded.model_spec.column_names), by_column, factors)
+    coding = _coding(coded.model_spec.structure, expressions, factors)
+    return Matrix(np.asarray(coded, dtype=float), list(coded.model_spec.column_names), by_column, factors, coding)
+
+
+def _coding(structure: Any, expressions: dict[str, Expression], factors: dict[str, Column]) -> Coding:
+    """Read formulaic's plan, in which a reduced factor lacks its first level and the first factor varies fastest."""
+    levels = {text: tuple(v.categories) if isinstance(v, pd.Categorical) else None for text, v in factors.items()}
+
+    def parts(scoped: Any) -> list[tuple[int, int | None]]:
+        position, known = list(factors).index(scoped.factor.expr), levels[scoped.factor.expr]
+        return [(position, None)] if known is None else [(position, i) for i in range(scoped.reduced, len(known))]
+
+    pieces = (piece for term in structure for piece in term.scoped_terms)
+    columns = tuple(column for piece in pieces for column in product(*map(parts, reversed(piece.factors))))
+    return Coding(tuple((expressions[text], levels[text]) for text in factors), columns)

@@ -1,5 +1,6 @@
 """A survey after validation: the form in which models and estimands read it."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -7,9 +8,11 @@ from typing import Any
 import numpy as np
 
 from nmar_jax.core.system import Multiplicity
+from nmar_jax.data.expressions import column_expression
 from nmar_jax.data.formula import Matrix, Term, build_matrix
 from nmar_jax.data.standardise import Scaling, standardise
 from nmar_jax.data.table import Table
+from nmar_jax.errors import DataError
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +30,7 @@ class Sample:
     population_size: float | None
     totals: dict[str, Any]
     means: dict[str, Any]
+    sample_means: dict[str, Any]
 
     @cached_property
     def mass(self) -> np.ndarray:
@@ -44,6 +48,10 @@ class Sample:
     @cached_property
     def respondents(self) -> np.ndarray:
         return np.flatnonzero(self.responding)
+
+    @cached_property
+    def nonrespondents(self) -> np.ndarray:
+        return np.flatnonzero(self.active & ~self.answered)
 
     @cached_property
     def order(self) -> np.ndarray:
@@ -68,3 +76,33 @@ class Sample:
 
     def respondents_matrix(self, terms: list[Term], purpose: str) -> Matrix:
         return build_matrix(terms, self.table, lambda term: self.responding, purpose)
+
+    def full_matrix(self, terms: list[Term], purpose: str) -> Matrix:
+        """A matrix whose terms every sampled unit must have, except those in the outcome."""
+        return build_matrix(
+            terms, self.table, lambda term: self.responding if term.uses(self.outcome) else self.active, purpose
+        )
+
+    def require_every_unit(self, method: str, others: str) -> None:
+        if not self.lists_every_unit:
+            raise DataError(
+                f"{method} needs the nonrespondents' covariates, which a respondents-only file lacks. Use {others}."
+            )
+
+    def require_columns(self, names: Iterable[str], rows: np.ndarray, purpose: str) -> None:
+        """That the columns, the outcome aside, are present on the rows in a mask."""
+        for name in names:
+            if name != self.outcome:
+                column_expression(name).on(self.table, rows, purpose)
+
+    def require_support(
+        self, name: str, family: str, support: str, admitted: np.ndarray, rows: np.ndarray | None = None
+    ) -> None:
+        """`admitted` has an entry for each of the rows in a mask, by default the respondents."""
+        outside = np.zeros(len(self.table), bool)
+        outside[self.responding if rows is None else rows] = ~admitted
+        if outside.any():
+            raise DataError(
+                f"The {family} family needs {name!r} to be {support}, and it is not in {self.table.rows(outside)}. "
+                "Choose another family."
+            )

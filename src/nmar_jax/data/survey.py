@@ -13,7 +13,7 @@ from nmar_jax.data.expressions import column_expression
 from nmar_jax.data.replicate_weights import read_replicate_weights
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.table import Table, nonnegative
-from nmar_jax.data.targets import read_known, size_from_levels
+from nmar_jax.data.targets import read_known, read_values, size_from_levels
 from nmar_jax.errors import DataError
 
 Known = Mapping[str, float | Mapping[Any, float]]
@@ -37,6 +37,7 @@ class Survey:
         population_size: How many units the population has.
         totals: Known population totals by term, as in `{"age": 3.1e6, "region": {"north": 41000, ...}}`.
         means: Known population means or shares, in the same form.
+        sample_means: For a respondents-only file, unweighted means over the whole sample, in the same form.
         single_cluster: What to do about a stratum with one first-stage unit: "error", "certainty" (it adds no
             sampling variance), "adjust" (measure it from the overall mean) or "merge" (pool such strata).
     """
@@ -57,6 +58,7 @@ class Survey:
         population_size: float | None = None,
         totals: Known | None = None,
         means: Known | None = None,
+        sample_means: Known | None = None,
         single_cluster: str = "error",
     ) -> None:
         if not isinstance(data, pd.DataFrame | Table):
@@ -92,11 +94,15 @@ class Survey:
         if n is not None:
             size = _reconciled_size(size, n, given_weights, frequency, lists_every_unit)
 
-        self._sample = Sample(
-            table, outcome, answered, given_weights, frequency, lists_every_unit, n, size, known_totals, known_means
-        )
+        known = (known_totals, known_means, read_values("sample_means", sample_means))
+        self._sample = Sample(table, outcome, answered, given_weights, frequency, lists_every_unit, n, size, *known)
+        self._counts_column = counts
         self._sampling = read_sampling(self._sample, strata, clusters, fpc, single_cluster)
         self._replicate_weights = read_replicate_weights(self._sample, replicate_weights, replicate_scale)
+        self._weight_columns = [
+            *([weights] if weights else []),
+            *([] if replicate_weights is None else replicate_weights),
+        ]
 
     @property
     def data(self) -> pd.DataFrame:

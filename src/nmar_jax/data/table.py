@@ -5,11 +5,20 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from nmar_jax.core.pytrees import pytree, static
 from nmar_jax.errors import DataError, listing, suggestion
 
 Column: TypeAlias = np.ndarray | pd.Categorical
 
 _NUMBERS = {"boolean", "decimal", "empty", "floating", "integer", "mixed-integer-float"}
+
+
+@pytree
+class Coded:
+    """Categories in a form that JAX can trace. A missing value has the code -1."""
+
+    codes: Any
+    categories: tuple[Any, ...] = static()
 
 
 class Table:
@@ -83,18 +92,29 @@ class Table:
         return f"{count:,} row{'s' * (count != 1)} ({'line ' * (index.name == 'line')}{listing(index[mask])})"
 
 
-def as_numbers(values: Any, name: str) -> Any:
+def as_numbers(values: Any, name: str, xp: Any = np) -> Any:
     """Numbers as they are, and categories whose labels are numbers as those numbers."""
     if isinstance(values, str | list):
         raise DataError(f"{name!r} does arithmetic on {values!r}, which is not a number.")
-    if not isinstance(values, pd.Categorical):
+    if not isinstance(values, pd.Categorical | Coded):
         return values
     if pd.api.types.infer_dtype(values.categories) not in _NUMBERS:
         raise DataError(
             f"{name!r} needs numbers, but has text such as {listing(values.categories, 3)}. Convert the column to "
             "numbers, compare it with a label as in I(column == 'label'), or ask for proportions."
         )
-    return np.append(values.categories.to_numpy(dtype=float), np.nan)[values.codes]
+    return xp.asarray(np.append(np.asarray(values.categories, dtype=float), np.nan))[values.codes]
+
+
+def level_codes(values: Any, levels: tuple[Any, ...], xp: Any) -> Any:
+    """The position of each value among `levels`, or -1."""
+    if isinstance(values, Coded):
+        position = {level: code for code, level in enumerate(levels)}
+        return xp.asarray([*(position.get(label, -1) for label in values.categories), -1])[values.codes]
+    numbers = np.asarray(levels, dtype=float)
+    order = np.argsort(numbers)
+    nearest = xp.asarray(order)[xp.minimum(xp.searchsorted(xp.asarray(numbers[order]), values), len(order) - 1)]
+    return xp.where(xp.asarray(numbers)[nearest] == values, nearest, -1)
 
 
 def nonnegative(table: Table, name: str, role: str) -> np.ndarray:

@@ -2,44 +2,97 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from nmar_jax.data.formula import INTERCEPT, Matrix, Term, build_matrix, parse_terms
+from nmar_jax.core.pytrees import constant, pytree
+from nmar_jax.data.derived import Derived, derive, realise
+from nmar_jax.data.formula import INTERCEPT, Coding, Matrix, Term, build_matrix
 from nmar_jax.data.sample import Sample
+from nmar_jax.data.standardise import Scaling
+from nmar_jax.data.units import Rows, arrange_sample
 from nmar_jax.errors import DataError, listing, suggestion, warn
+
+POPULATION = ("totals", "means")
 
 ROUNDING = 5e-3
 """How far published totals of a factor's levels may miss the population size. They are scaled to meet it."""
 
 
+@constant
+@dataclass(frozen=True)
+class Source:
+    """Where the user gave one column's target."""
+
+    argument: str
+    key: str
+    level: str | None = None
+
+
+@pytree
+class Targets:
+    """The auxiliaries' target means: `totals` over the population size, plus the weighted mean of `rows`."""
+
+    rows: Any
+    """One per row of the survey, or a single vector if nothing is estimated."""
+    totals: Any
+    """Known totals whose population size is to be estimated; zero elsewhere."""
+
+    def under(self, weights: Any, size: Any) -> Any:
+        return (self.rows if self.rows.ndim == 1 else weights @ self.rows / weights.sum()) + self.totals / size
+
+
 @dataclass(frozen=True)
 class Auxiliaries:
     matrix: Matrix
-    """Starts with the constant."""
-    known: np.ndarray
-    """Per column: whether its target comes from outside the sample."""
-    totals: np.ndarray
-    """Known totals whose population size is to be estimated; zero elsewhere."""
-    row_targets: np.ndarray
-    """The target means, less `totals`, are the weighted means of these rows. One row if nothing is estimated."""
+    sources: tuple[Source | None, ...]
+    """Per column; None if the sample estimates its target."""
     means: np.ndarray
     """The target means in this sample."""
+
+    @property
+    def known(self) -> np.ndarray:
+        """Per column: whether its target comes from outside the sample."""
+        return np.array([source is not None for source in self.sources])
+
+    def targets(self, scaling: Scaling) -> Derived:
+        return derive(_targets, self.matrix.coding, self.sources, scaling)
+
+
+def _targets(rows: Rows, coding: Coding, sources: tuple[Source | None, ...], scaling: Scaling) -> Targets:
+    xp, units = rows.xp, rows.units
+
+    def mean_and_total(source: Source | None) -> tuple[Any, Any]:
+        if source is None:
+            return 1.0, 0.0
+        given = getattr(units, source.argument)[source.key]
+        if source.level is not None:
+            return given[source.level] / sum(given.values()), 0.0
+        if source.argument != "totals":
+            return given, 0.0
+        return (0.0, given) if units.population_size is None else (given / units.population_size, 0.0)
+
+    means, totals = (xp.asarray(list(part), dtype=float) for part in zip(*map(mean_and_total, sources), strict=True))
+    estimated = [column for column, source in enumerate(sources) if source is None and coding.columns[column]]
+    if estimated:
+        placed = np.eye(len(sources))[estimated]
+        means = means * (1 - placed.sum(axis=0)) + coding.select(estimated).evaluate(rows, xp, rows.shape) @ placed
+    return Targets(scaling.apply(means), totals @ scaling.rotation)
 
 
 def read_known(totals: object, means: object) -> tuple[dict[str, Any], dict[str, Any]]:
     """Plain copies of the user's totals and means, with levels as text."""
-    known_totals, known_means = _read("totals", totals), _read("means", means)
+    known_totals, known_means = read_values("totals", totals), read_values("means", means)
     if both := known_totals.keys() & known_means.keys():
         raise DataError(f"{listing(sorted(both))} is in both totals and means. Keep one.")
     return known_totals, known_means
 
 
-def _read(argument: str, given: object) -> dict[str, Any]:
+def read_values(argument: str, given: object) -> dict[str, Any]:
     def number(value: object, name: object, least: float) -> float:
         if not isinstance(value, Real) or not math.isfinite(value) or float(value) < least:
             wanted = "a finite number" if least < 0 else "a finite number of at least zero"
@@ -51,14 +104,14 @@ def _read(argument: str, given: object) -> dict[str, Any]:
     if not isinstance(given, Mapping | pd.Series):
         raise DataError(f"{argument} must map terms to numbers, as in {{'age': 41.5, 'region': {{'north': ...}}}}.")
     return {
-        str(name): {_level(level): number(part, f"{name}: {level}", 0) for level, part in value.items()}
+        str(name): {level_text(level): number(part, f"{name}: {level}", 0) for level, part in value.items()}
         if isinstance(value, Mapping | pd.Series)
         else number(value, name, -math.inf)
         for name, value in given.items()
     }
 
 
-def _level(label: object) -> str:
+def level_text(label: object) -> str:
     """Text under which 1, 1.0 and "1" are the same level."""
     return str(label).removesuffix(".0")
 
@@ -72,27 +125,28 @@ def _compact(name: str) -> str:
     return "".join(name.replace("`", "").split())
 
 
-def _lookup(sample: Sample, name: str) -> tuple[str, Any] | None:
-    """The argument and the value given for a term or a column, however its spaces and factors are arranged."""
-    for argument, known in (("totals", sample.totals), ("means", sample.means)):
+def _lookup(sample: Sample, name: str, arguments: tuple[str, ...]) -> Source | None:
+    """Where a value is given for a term or a column, however its spaces and factors are arranged."""
+    for argument in arguments:
+        known = getattr(sample, argument)
         if name in known:
-            return argument, known[name]
-        for key, value in known.items():
+            return Source(argument, name)
+        for key in known:
             if key not in sample.table.names and sorted(_compact(key).split(":")) == sorted(_compact(name).split(":")):
-                return argument, value
+                return Source(argument, key)
     return None
 
 
-def _for_term(sample: Sample, term: Term) -> tuple[str, Any] | None:
-    found = _lookup(sample, term.name)
+def _for_term(sample: Sample, term: Term, arguments: tuple[str, ...]) -> Source | None:
+    found = _lookup(sample, term.name, arguments)
     if found is None and len(term.factors) == 1:
-        return _lookup(sample, term.factors[0].without_coding.text)
+        return _lookup(sample, term.factors[0].without_coding.text, arguments)
     return found
 
 
-def _level_shares(sample: Sample, term: Term, labels: pd.Categorical, argument: str, given: Any) -> np.ndarray:
-    """Each level's share of the population."""
-    levels = [_level(label) for label in labels.categories]
+def _check_levels(sample: Sample, term: Term, labels: pd.Categorical, source: Source) -> None:
+    argument, given = source.argument, getattr(sample, source.argument)[source.key]
+    levels = [level_text(label) for label in labels.categories]
     if not isinstance(given, dict):
         raise DataError(f"{term.name!r} is categorical, so {argument} needs a number for each of {listing(levels)}.")
     if lacking := [level for level in levels if level not in given]:
@@ -107,57 +161,52 @@ def _level_shares(sample: Sample, term: Term, labels: pd.Categorical, argument: 
         raise DataError(
             f"The {argument} for {term.name!r} add up to {whole:,.8g}, not to {expected:,.8g}. Is a level missing?"
         )
-    return np.array([given[level] / whole for level in levels])
 
 
-def _known_values(sample: Sample, matrix: Matrix, column: int) -> tuple[str, float] | None:
-    """The argument and the number that the user gave for one column, if any."""
+def _source(sample: Sample, matrix: Matrix, column: int, arguments: tuple[str, ...]) -> Source | None:
     term, name = matrix.terms[column], matrix.names[column]
-    found = _for_term(sample, term)
+    if not term.factors:
+        return None
+    found = _for_term(sample, term, arguments)
     categorical = [values for f in term.factors if isinstance(values := matrix.factors[f.text], pd.Categorical)]
     if found is not None and categorical and len(term.factors) == 1:
-        shares = _level_shares(sample, term, categorical[0], *found)
-        return "means", float(shares[categorical[0].codes[matrix.values[:, column].argmax()]])
+        _check_levels(sample, term, categorical[0], found)
+        return replace(found, level=level_text(categorical[0][matrix.values[:, column].argmax()]))
     if found is not None and categorical:
-        raise DataError(f"Give the {found[0]} of the interaction {term.name!r} column by column, such as {name!r}.")
-    found = found or _lookup(sample, name)
-    if found is not None and isinstance(found[1], dict):
-        raise DataError(f"{found[0]} gives {name!r} by level, but the formula uses it as a number. Write C({name}).")
+        raise DataError(f"Give the {found.argument} of the interaction {term.name!r} by column, such as {name!r}.")
+    found = found or _lookup(sample, name, arguments)
+    if found is not None and isinstance(getattr(sample, found.argument)[found.key], dict):
+        raise DataError(f"{found.argument} gives {name!r} by level, but the formula uses a number. Write C({name}).")
     return found
 
 
-def read_auxiliaries(sample: Sample, formula: str) -> Auxiliaries:
-    terms = [INTERCEPT, *(term for term in parse_terms(formula, sample.table, "auxiliary") if term.factors)]
+def has_known_total(sample: Sample, matrix: Matrix, column: int) -> bool:
+    return _source(sample, matrix, column, POPULATION) is not None
+
+
+def read_auxiliaries(sample: Sample, terms: list[Term], arguments: tuple[str, ...] = POPULATION) -> Auxiliaries:
+    """The columns of `terms` with their targets, which are looked for in the survey's `arguments`."""
 
     def needed(term: Term) -> np.ndarray:
-        estimated = sample.lists_every_unit and not term.uses(sample.outcome) and _for_term(sample, term) is None
-        return sample.active if estimated else sample.responding
+        estimated = sample.lists_every_unit and not term.uses(sample.outcome)
+        return sample.active if estimated and _for_term(sample, term, arguments) is None else sample.responding
 
     matrix = build_matrix(terms, sample.table, needed, "the auxiliaries")
-    width = len(matrix.names)
-    known, totals, means = np.zeros(width, bool), np.zeros(width), np.zeros(width)
-    for column in range(1, width):
-        found = _known_values(sample, matrix, column)
-        if found is None:
-            _require_estimable(sample, matrix, column)
-            continue
-        known[column] = True
-        if found[0] == "totals" and sample.population_size is None:
-            totals[column] = found[1]
-        else:
-            means[column] = found[1] / sample.size if found[0] == "totals" else found[1]
-    _warn_of_misspelt_keys(sample, matrix, known)
-
-    means[0] = 1.0
-    if known[1:].all():
-        return Auxiliaries(matrix, known, totals, means[None], means + totals / sample.size)
-    rows = np.where(known, means, matrix.values)
-    return Auxiliaries(
-        matrix, known, totals, rows, np.average(rows, axis=0, weights=sample.mass) + totals / sample.size
-    )
+    sources = tuple(_source(sample, matrix, column, arguments) for column in range(len(matrix.names)))
+    for column, source in enumerate(sources):
+        if source is None and matrix.terms[column].factors:
+            _require_estimable(sample, matrix, column, arguments)
+    _warn_of_misspelt_keys(sample, matrix, sources, arguments)
+    unscaled = Scaling(np.zeros(len(sources)), np.eye(len(sources)))
+    targets = realise(derive(_targets, matrix.coding, sources, unscaled), arrange_sample(sample))
+    return Auxiliaries(matrix, sources, targets.under(sample.mass[sample.order], sample.size))
 
 
-def _require_estimable(sample: Sample, matrix: Matrix, column: int) -> None:
+def with_constant(terms: list[Term]) -> list[Term]:
+    return [INTERCEPT, *(term for term in terms if term.factors)]
+
+
+def _require_estimable(sample: Sample, matrix: Matrix, column: int, arguments: tuple[str, ...]) -> None:
     term = matrix.terms[column]
     name = term.name if len(term.factors) == 1 else matrix.names[column]
     if term.uses(sample.outcome):
@@ -166,17 +215,19 @@ def _require_estimable(sample: Sample, matrix: Matrix, column: int) -> None:
             "total in totals=."
         )
     if not sample.lists_every_unit:
-        given = [*sample.totals, *sample.means]
+        given = [key for argument in arguments for key in getattr(sample, argument)]
         raise DataError(
             f"A respondents-only file needs a known total or mean for every auxiliary, and {name!r} has none. Add it "
-            f"to totals= or means=.{f' They have {listing(given)}.' if given else ''}"
+            f"to {'= or '.join(arguments)}=.{f' They have {listing(given)}.' if given else ''}"
         )
 
 
-def _warn_of_misspelt_keys(sample: Sample, matrix: Matrix, known: np.ndarray) -> None:
+def _warn_of_misspelt_keys(
+    sample: Sample, matrix: Matrix, sources: tuple[Source | None, ...], arguments: tuple[str, ...]
+) -> None:
     """A misspelt total would otherwise be replaced by the sample's estimate without a word."""
-    estimated = [term.name for term, is_known in zip(matrix.terms[1:], known[1:], strict=True) if not is_known]
-    for key in (*sample.totals, *sample.means) if estimated else ():
+    estimated = [term.name for term, source in zip(matrix.terms, sources, strict=True) if term.factors and not source]
+    for key in [key for argument in arguments for key in getattr(sample, argument)] if estimated else ():
         if not any(name in key for name in sample.table.names) or key.strip().lower() in map(str.lower, estimated):
             warn(
                 f"The total or mean given for {key!r} matches no auxiliary and is unused. {suggestion(key, estimated)}"

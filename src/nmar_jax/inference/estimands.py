@@ -3,18 +3,18 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from numbers import Real
-from typing import NamedTuple, overload
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.special import stdtr
 
 from nmar_jax.core.precision import in_float64
-from nmar_jax.core.statistics import Means, Statistic, Totals
-from nmar_jax.errors import ConvergenceError, NmarError, listing, require_choice, warn
-from nmar_jax.inference import questions
-from nmar_jax.inference.questions import By, Domains
-from nmar_jax.inference.results import Estimate, WaldTest, critical_value, wald_test
+from nmar_jax.core.statistics import Estimand, SharesBelow, Statistic, Totals
+from nmar_jax.data.expressions import Expression
+from nmar_jax.errors import ConvergenceError, DataError, NmarError, listing, require_choice, warn
+from nmar_jax.inference.questions import By, Question
+from nmar_jax.inference.results import WaldTest, critical_value, single, wald_test
 from nmar_jax.inference.solved import Solved
 
 
@@ -34,7 +34,9 @@ class Estimands(ABC):
 
     `of` is a column or an expression of columns, and defaults to the outcome. `by` names the column or columns whose
     values define domains; the answer is then a DataFrame with columns estimate, se, ci_low and ci_high. `interval`
-    is "normal", or for a bootstrap "percentile", which is its default.
+    is "normal", or for a bootstrap "percentile", which is its default. `estimator` chooses among a model's ways to
+    estimate a population quantity: "weighting", "imputation", "imputed_covariates", "prediction" or
+    "inverse_probability".
     """
 
     _solved: Solved
@@ -50,16 +52,17 @@ class Estimands(ABC):
     def _params_spread(self, interval: Interval) -> Spread:
         return self._normal(self._solved.described.reported, np.diag(self._params_covariance()), interval)
 
+    def _question(self, by: By, estimator: str | None) -> Question:
+        return Question(self._solved.sample, self._solved.prepared, by, estimator)
+
     def _quantile_spread(
-        self, values: np.ndarray, within: Domains, probabilities: np.ndarray, estimate: np.ndarray, interval: Interval
+        self, asked: Question, of: Expression, probabilities: np.ndarray, estimate: np.ndarray, interval: Interval
     ) -> Spread:
         """Woodruff's (1952): an interval for the share below the quantile, mapped back to values."""
-        below = values[:, None] <= estimate.reshape(within.count, -1)[within.codes]
-        share = Means(rows=below.astype(float), **within.fields)
+        share = asked.statistic(SharesBelow, of, estimate.reshape(asked.domains, -1))
         _, *ends = self._spread(share, self._solved.evaluate(share), interval)
         low, high = (
-            self._solved.evaluate(questions.quantiles(values, within, np.clip(end, 0, 1).reshape(within.count, -1)))
-            for end in ends
+            self._solved.evaluate(asked.quantiles(of, np.clip(end, 0, 1).reshape(asked.domains, -1))) for end in ends
         )
         return Spread((high - low) / (2 * critical_value(interval.level, self._solved.degrees_of_freedom)), low, high)
 
@@ -76,12 +79,12 @@ class Estimands(ABC):
         require_choice("interval", kind or self._intervals[0], self._intervals)
         return Interval(float(level), kind or self._intervals[0])
 
-    def _table(self, estimate: np.ndarray, spread: Spread, within: Domains, entries: pd.Index | None) -> pd.DataFrame:
+    def _table(self, estimate: np.ndarray, spread: Spread, within: Question, entries: pd.Index | None) -> pd.DataFrame:
         table = pd.DataFrame({"estimate": estimate, **spread._asdict()}, index=within.index(entries))
         if within.labels is None:
             return table
-        units = self._solved.first_stage_units(within.codes, within.count)
-        table[np.repeat(units == 0, len(table) // within.count)] = np.nan
+        units = self._solved.first_stage_units(within.codes[self._solved.sample.order], within.domains)
+        table[np.repeat(units == 0, len(table) // within.domains)] = np.nan
         if (units == 0).any():
             warn(f"No respondent is in the domain {listing(within.labels[units == 0])}, so its estimate is NaN.")
         if (units == 1).any():
@@ -93,32 +96,19 @@ class Estimands(ABC):
 
     @in_float64
     def _answer(
-        self, statistic: Statistic, within: Domains, entries: pd.Index | None, interval: Interval
+        self, statistic: Statistic, asked: Question, entries: pd.Index | None, interval: Interval
     ) -> pd.DataFrame:
         estimate = self._solved.evaluate(statistic)
-        return self._table(estimate, self._spread(statistic, estimate, interval), within, entries)
+        if asked.labels is None and np.isnan(estimate).any():
+            raise DataError(
+                "The quantity is undefined at some values that the model imputes, as a log is at a negative one. "
+                "Model the outcome on a scale that rules those out, or ask for another quantity."
+            )
+        return self._table(estimate, self._spread(statistic, estimate, interval), asked, entries)
 
-    def _sum(self, of: str | None, by: By, interval: Interval, kind: type, **options: bool) -> Estimate | pd.DataFrame:
-        within = questions.domains(self._solved.sample, by)
-        statistic = kind(rows=questions.numbers(self._solved.sample, of)[:, None], **within.fields, **options)
-        table = self._answer(statistic, within, None, interval)
-        return _single(table, interval) if within.labels is None else table
-
-    @overload
-    def mean(
-        self,
-        of: str | None = ...,
-        *,
-        by: None = ...,
-        horvitz_thompson: bool = ...,
-        level: float = ...,
-        interval: str | None = ...,
-    ) -> Estimate: ...
-
-    @overload
-    def mean(
-        self, of: str | None = ..., *, by: str | Sequence[str], level: float = ..., interval: str | None = ...
-    ) -> pd.DataFrame: ...
+    def _sum(self, of: str | None, asked: Question, interval: Interval, kind: type, *more: bool) -> Any:
+        table = self._answer(asked.statistic(kind, asked.expression(of), *more), asked, None, interval)
+        return single(table, interval.level) if asked.labels is None else table
 
     def mean(
         self,
@@ -128,27 +118,48 @@ class Estimands(ABC):
         horvitz_thompson: bool = False,
         level: float = 0.95,
         interval: str | None = None,
-    ) -> Estimate | pd.DataFrame:
-        """The weighted total over the sum of the weights, or with `horvitz_thompson` over the population size."""
+        estimator: str | None = None,
+    ) -> Any:
+        """The weighted total over the sum of the weights, or with `horvitz_thompson` over the population size.
+
+        An `Estimate`, or with `by` a DataFrame.
+        """
         if not horvitz_thompson:
-            return self._sum(of, by, self._interval(level, interval), Means)
+            return self._sum(of, self._question(by, estimator), self._interval(level, interval), Estimand)
         if by is not None:
             raise NmarError("A Horvitz-Thompson mean needs the domain's size. Divide total(by=...) by the sizes.")
-        return self._sum(of, by, self._interval(level, interval), Totals, per_unit=True)
+        return self._sum(of, self._question(by, estimator), self._interval(level, interval), Totals, True)
 
     def total(
-        self, of: str | None = None, *, by: By = None, level: float = 0.95, interval: str | None = None
-    ) -> Estimate | pd.DataFrame:
-        """The population total, on the scale of the design weights."""
-        return self._sum(of, by, self._interval(level, interval), Totals, per_unit=False)
+        self,
+        of: str | None = None,
+        *,
+        by: By = None,
+        level: float = 0.95,
+        interval: str | None = None,
+        estimator: str | None = None,
+    ) -> Any:
+        """The population total, on the scale of the design weights. An `Estimate`, or with `by` a DataFrame."""
+        return self._sum(of, self._question(by, estimator), self._interval(level, interval), Totals, False)
 
     def proportions(
-        self, of: str | None = None, *, by: By = None, level: float = 0.95, interval: str | None = None
+        self,
+        of: str | None = None,
+        *,
+        by: By = None,
+        level: float = 0.95,
+        interval: str | None = None,
+        estimator: str | None = None,
     ) -> pd.DataFrame:
         """The population's share at each value, with intervals cut off at 0 and 1."""
-        within = questions.domains(self._solved.sample, by)
-        columns, levels = questions.indicators(self._solved.sample, of)
-        table = self._answer(Means(rows=columns, **within.fields), within, levels, self._interval(level, interval))
+        asked = self._question(by, estimator)
+        statistic, levels = asked.proportions(of)
+        table = self._answer(statistic, asked, levels, self._interval(level, interval))
+        if np.any(table["estimate"].to_numpy().reshape(asked.domains, -1).sum(axis=1) < 1 - 1e-6):
+            raise DataError(
+                f"The model imputes values of {levels.name!r} that no respondent has, so the shares would not add up "
+                "to one. Ask for groups of values, as in proportions('income > 1000') or proportions('minimum(y, 5)')."
+            )
         return table.assign(ci_low=table["ci_low"].clip(lower=0), ci_high=table["ci_high"].clip(upper=1))
 
     @in_float64
@@ -160,35 +171,43 @@ class Estimands(ABC):
         by: By = None,
         level: float = 0.95,
         interval: str | None = None,
-    ) -> Estimate | pd.DataFrame:
-        """The smallest value with a share of at least `q` at or below it. Several `q` give a DataFrame."""
+        estimator: str | None = None,
+    ) -> Any:
+        """The smallest value with a share of at least `q` at or below it. Several `q` or `by` give a DataFrame."""
         probabilities = np.atleast_1d(np.asarray(q))
         usable = probabilities.dtype.kind == "f" and probabilities.ndim == 1 and len(probabilities)
         if not (usable and np.all((probabilities > 0) & (probabilities < 1))):
             raise NmarError(f"q must lie strictly between 0 and 1, such as 0.5 or [0.25, 0.75], not {q!r}.")
-        chosen, within = self._interval(level, interval), questions.domains(self._solved.sample, by)
-        values = questions.numbers(self._solved.sample, of)
-        estimate = self._solved.evaluate(questions.quantiles(values, within, probabilities))
-        spread = self._quantile_spread(values, within, probabilities, estimate, chosen)
-        table = self._table(estimate, spread, within, pd.Index(probabilities, name="q") if np.ndim(q) else None)
-        return table if np.ndim(q) or within.labels is not None else _single(table, chosen)
+        chosen, asked = self._interval(level, interval), self._question(by, estimator)
+        expression = asked.expression(of)
+        estimate = self._solved.evaluate(asked.quantiles(expression, probabilities))
+        spread = self._quantile_spread(asked, expression, probabilities, estimate, chosen)
+        table = self._table(estimate, spread, asked, pd.Index(probabilities, name="q") if np.ndim(q) else None)
+        return table if np.ndim(q) or asked.labels is not None else single(table, level)
 
     @in_float64
     def regress(
-        self, formula: str, family: str = "normal", *, by: By = None, level: float = 0.95, interval: str | None = None
+        self,
+        formula: str,
+        family: str = "normal",
+        *,
+        by: By = None,
+        level: float = 0.95,
+        interval: str | None = None,
+        estimator: str | None = None,
     ) -> pd.DataFrame:
         """The population's regression coefficients: "normal", "bernoulli" (logit), "poisson" or "gamma" (both log)."""
-        chosen, within = self._interval(level, interval), questions.domains(self._solved.sample, by)
-        statistic, terms = questions.coefficients(self._solved.sample, formula, family, within)
+        chosen, asked = self._interval(level, interval), self._question(by, estimator)
+        statistic, terms = asked.coefficients(formula, family)
         estimate = self._solved.evaluate(statistic)
-        unsolved = np.isnan(estimate.reshape(within.count, -1)[:, 0])
+        unsolved = np.isnan(estimate.reshape(asked.domains, -1)[:, 0])
         cause = "a term predicts the dependent variable perfectly, or terms are collinear. Simplify the formula."
-        if within.labels is None or unsolved.all():
+        if asked.labels is None or unsolved.all():
             if unsolved.any():
                 raise ConvergenceError(f"The regression {formula!r} has no finite solution: {cause}")
         elif unsolved.any():
-            warn(f"The regression has no solution in the domain {listing(within.labels[unsolved])}: {cause}")
-        return self._table(estimate, self._spread(statistic, estimate, chosen), within, terms)
+            warn(f"The regression has no solution in the domain {listing(asked.labels[unsolved])}: {cause}")
+        return self._table(estimate, self._spread(statistic, estimate, chosen), asked, terms)
 
     @property
     def params(self) -> pd.Series:
@@ -230,8 +249,3 @@ class Estimands(ABC):
                 f"or the design's {self._solved.degrees_of_freedom} degrees of freedom are too few. Use fewer terms."
             )
         return test
-
-
-def _single(table: pd.DataFrame, interval: Interval) -> Estimate:
-    estimate, se, low, high = map(float, table.iloc[0])
-    return Estimate(estimate, se, (low, high), interval.level)

@@ -10,17 +10,19 @@ import pandas as pd
 
 from nmar_jax.core.optimisers import optimiser_for
 from nmar_jax.core.precision import in_float64
-from nmar_jax.core.statistics import Statistic
+from nmar_jax.core.statistics import ConditionalMean, Estimand, Statistic
 from nmar_jax.data.survey import Survey
 from nmar_jax.errors import NmarError
-from nmar_jax.inference import replicates as replication
+from nmar_jax.inference import imputation, resampling
 from nmar_jax.inference.diagnostics import diagnose, raise_warnings
 from nmar_jax.inference.estimands import Estimands, Interval, Spread
+from nmar_jax.inference.goodness import GoodnessOfFit, goodness_of_fit
 from nmar_jax.inference.replicates import Replicates
-from nmar_jax.inference.results import Diagnostics, WaldTest
+from nmar_jax.inference.results import Diagnostics, Estimate, WaldTest, single
 from nmar_jax.inference.solved import Solved
 from nmar_jax.inference.summary import diagnostic_sections, estimate_sections
 from nmar_jax.models.base import Model
+from nmar_jax.replicate.runner import Options
 
 
 @in_float64
@@ -45,6 +47,8 @@ def fit(model: Model, survey: Survey, *, solver: Any = "newton", trim: float | N
     optimiser = optimiser_for(solver)
     prepared = model._prepare(survey._sample)
     if trim is not None:
+        if prepared.estimators[0] != "weighting":
+            raise NmarError(f"{type(model).__name__} imputes, so has no weights to trim. Leave trim= out.")
         prepared = replace(prepared, problem=replace(prepared.problem, weight_cap=float(trim)))
     solved = Solved(prepared, survey, optimiser)
     result = Fit(model, solved)
@@ -72,20 +76,31 @@ class Fit(Estimands):
         """Always true, since `fit` raises otherwise. `diagnostics.status` tells a boundary solution apart."""
         return bool(self._solved.solution.usable)
 
+    def _require_probabilities(self) -> None:
+        if not self._solved.prepared.has_probabilities:
+            raise NmarError(
+                f"{type(self.model).__name__} has no response model, so no probabilities or weights. Fit Calibration, "
+                "EmpiricalLikelihood or RespondentsLikelihood."
+            )
+
     @property
     def weights(self) -> pd.Series:
         """Each unit's final weight, zero for nonrespondents. A row with a count stands for that many such units."""
+        self._require_probabilities()
         sample = self._solved.sample
         weights = np.zeros(len(sample.table))
-        counted = self._solved.described.weighting.weights[: self._solved.respondents]
+        counted = self._solved.described.weights[: self._solved.respondents]
         weights[sample.respondents] = counted / sample.multiplicity.responded
         return pd.Series(weights, sample.table.frame.index, name="weight")
 
     @property
     def response_probabilities(self) -> pd.Series:
         """Each respondent's fitted probability of responding. NaN for nonrespondents, unless the model gives theirs."""
+        self._require_probabilities()
         solved, sample = self._solved, self._solved.sample
-        rows = sample.order[: len(sample.order) if solved.problem.system.covers_nonrespondents else solved.respondents]
+        rows = sample.order[
+            : len(sample.order) if solved.point.problem.system.covers_nonrespondents else solved.respondents
+        ]
         probabilities = np.full(len(sample.table), np.nan)
         probabilities[rows] = 1 / (1 + solved.odds[: len(rows)])
         probabilities[~sample.active] = np.nan
@@ -93,13 +108,13 @@ class Fit(Estimands):
 
     def test_overidentification(self) -> WaldTest:
         """The test that the response model can meet all the auxiliaries' totals, up to sampling error."""
-        gaps = self._solved.described.contrasts.get("overidentification", ())
+        gaps = self._solved.identification.contrasts.get("overidentification", ())
         if not len(gaps):
             raise NmarError(
                 "This model is not over-identified, so its fit cannot be tested. Use Calibration or "
                 "EmpiricalLikelihood with more auxiliaries than response parameters."
             )
-        return self._wald(np.asarray(gaps), self._solved.covariances["overidentification"])
+        return self._wald(np.asarray(gaps), self._solved.identification.covariances["overidentification"])
 
     def _tests(self) -> dict[str, WaldTest]:
         """Those of the tests that this fit allows."""
@@ -123,15 +138,52 @@ class Fit(Estimands):
         Args:
             replicates: How many; 1,000 by default, or all of the survey's replicate weights.
             seed: Fixes the draws. Without one, a random seed is used and kept as the result's `seed`.
-            kind: "units", "rao_wu" or "replicate_weights". By default the first that respects the survey's design.
+            kind: "units", "rao_wu" or "replicate_weights"; by default the first that respects the survey's design.
+                Some models can also draw from themselves: "conditional", "unconditional" or "multinomial".
             chunk_size: How many replicates to solve at once. It changes speed and memory, not results.
             progress: Show or hide the progress bar. By default it shows on a screen during long runs.
         """
-        return replication.bootstrap(self._solved, replicates, seed, kind, chunk_size, progress)
+        return resampling.bootstrap(self._solved, replicates, seed, kind, Options(chunk_size, progress))
 
     def jackknife(self, *, chunk_size: int | None = None, progress: bool | None = None) -> Replicates:
         """Refit the model without each first-stage unit in turn."""
-        return replication.jackknife(self._solved, chunk_size, progress)
+        return resampling.jackknife(self._solved, Options(chunk_size, progress))
+
+    def conditional_mean(self, of: str | None = None, *, level: float = 0.95) -> Estimate:
+        """The Horvitz-Thompson mean, with its variance given the constraints (Pfeffermann and Sikov 2011, eq. 29).
+
+        That variance takes units to be sampled and to respond independently.
+        """
+        if not hasattr(self._solved.point.problem.system, "conditional_variance"):
+            raise NmarError("This model has no conditional variance. Use mean(), or fit RespondentsLikelihood.")
+        asked = self._question(None, None)
+        statistic = ConditionalMean(asked.statistic(Estimand, asked.expression(of)))
+        estimate, variance = in_float64(self._solved.evaluate)(statistic)[:, None]
+        spread = self._normal(estimate, variance, self._interval(level, None))
+        return single(self._table(estimate, spread, asked, None), level)
+
+    def impute(
+        self, m: int = 1, *, seed: int | None = None, method: str = "draws", proper: bool = False
+    ) -> list[pd.DataFrame]:
+        """`m` completed copies of the data, each with a column that marks the imputed rows.
+
+        Args:
+            seed: Fixes the draws.
+            method: "draws" from the nonrespondents' law, or its "expectation".
+            proper: Refit the model on a bootstrap replicate for each copy, as Rubin's rules require.
+        """
+        return imputation.impute(self._solved, m, seed, method, proper)
+
+    def goodness_of_fit(
+        self,
+        replicates: int = 1000,
+        *,
+        seed: int | None = None,
+        chunk_size: int | None = None,
+        progress: bool | None = None,
+    ) -> GoodnessOfFit:
+        """Test the model that is implied for the respondents, by refitting it on data drawn from itself."""
+        return goodness_of_fit(self._solved, replicates, seed, Options(chunk_size, progress))
 
     def summary(self) -> str:
         """The estimate, parameters, tests and diagnostics as text."""

@@ -1,121 +1,182 @@
-"""From what the user asks for, in column names and formulas, to the statistics of `core.statistics`."""
+"""From what the user asks for, in column names and formulas, to templates of the statistics in `core`."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from nmar_jax.core.families import FAMILIES
-from nmar_jax.core.statistics import Coefficients, Quantiles
+from nmar_jax.core.families import BERNOULLI, FAMILIES, NORMAL
+from nmar_jax.core.imputing import VIEWS, Imputing
+from nmar_jax.core.statistics import Coefficients, Estimand, InverseProbability, Proportions, Quantiles, Totals
+from nmar_jax.data import derived
 from nmar_jax.data.expressions import Expression, parse_expression
-from nmar_jax.data.formula import MOST_LEVELS, parse_equation
+from nmar_jax.data.formula import MOST_LEVELS, build_matrix, parse_equation
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.table import as_numbers, combinations
-from nmar_jax.errors import DataError, require_choice
+from nmar_jax.data.units import Rows
+from nmar_jax.errors import DataError, NmarError, listing, require_choice
+from nmar_jax.models.base import Prepared
 
 By = str | Sequence[str] | None
 
 _FAMILY_ALIASES = {"gaussian": "normal", "binomial": "bernoulli"}
 
+_OFFERED_BY = {
+    "weighting": "Calibration, EmpiricalLikelihood or RespondentsLikelihood",
+    "imputation": "RespondentsLikelihood, SelectionModel or Heckman",
+    "imputed_covariates": "RespondentsLikelihood",
+    "prediction": "PseudoLikelihood or RespondentsLikelihood",
+    "inverse_probability": "RespondentsEL",
+}
 
-@dataclass(frozen=True)
-class Domains:
-    codes: np.ndarray
-    """Per respondent."""
-    labels: pd.Index | None
-    """None for the whole population."""
+
+def _one_domain(rows: Rows) -> Any:
+    return rows.xp.zeros(rows.shape, np.int64)
+
+
+def _sorting(rows: Rows, values: Any, domain: Any) -> Any:
+    return rows.xp.lexsort((values, domain))
+
+
+class Question:
+    """An estimator and some domains, about which several things can be asked."""
+
+    def __init__(self, sample: Sample, prepared: Prepared, by: By = None, estimator: str | None = None) -> None:
+        self.sample, self.prepared, self.estimator = sample, prepared, estimator or prepared.estimators[0]
+        require_choice("estimator", self.estimator, _OFFERED_BY)
+        if self.estimator not in prepared.estimators:
+            raise NmarError(
+                f"This model has no estimator {self.estimator!r}. Choose from {listing(prepared.estimators)}, or fit "
+                f"{_OFFERED_BY[self.estimator]}."
+            )
+        self.imputes = self.estimator in VIEWS
+        self.rows = sample.responding
+        """Those whose covariates are used."""
+        if self.imputes and VIEWS[self.estimator] != "respondents":
+            sample.require_every_unit(f"The estimator {self.estimator!r}", "estimator='imputed_covariates'")
+            self.rows = sample.active
+            assert prepared.law is not None
+            prepared.law.require_on(sample.table, self.rows)
+        self.labels: pd.Index | None = None
+        """None for the whole population."""
+        self.domain = derived.derive(_one_domain)
+        if names := list(by) if isinstance(by, list | tuple) else [] if by is None else [by]:
+            self._read_domains(names)
+
+    def _read_domains(self, names: list[Any]) -> None:
+        """Domains without any row to estimate them from are kept, so that their lack of an estimate shows."""
+        sample, expressions = self.sample, [self.expression(name) for name in names]
+        self._refuse_outcome(expressions, "domains")
+        columns = [self._labels(expression, "by=") for expression in expressions]
+        labelled = sample.active & ~np.any([column.isna() for column in columns], axis=0)
+        codes, labels = combinations([column[labelled] for column in columns])
+        self.labels, self.domain = labels.set_names(names), derived.groups(expressions, labels)
+        self.codes = np.full(len(labelled), -1)
+        self.codes[self.rows] = codes[self.rows[labelled]]
+
+    def _refuse_outcome(self, expressions: list[Expression], role: str) -> None:
+        if self.imputes and any(self.sample.outcome in expression.variables for expression in expressions):
+            raise NmarError(
+                f"An estimator that imputes cannot use the outcome in {role}. Analyse the frames from impute(), or "
+                "use a weighting model such as Calibration."
+            )
 
     @property
-    def count(self) -> int:
+    def domains(self) -> int:
         return 1 if self.labels is None else len(self.labels)
-
-    @property
-    def fields(self) -> dict[str, Any]:
-        return {"domain": self.codes, "domains": self.count}
 
     def index(self, within: pd.Index | None) -> pd.Index | None:
         """Labels for a statistic that has the entries `within` in each domain."""
         if self.labels is None or within is None:
             return within if self.labels is None else self.labels
         outer = self.labels.repeat(len(within))
-        inner = within[np.tile(np.arange(len(within)), self.count)]
+        inner = within[np.tile(np.arange(len(within)), self.domains)]
         return pd.MultiIndex.from_arrays([*map(outer.get_level_values, range(outer.nlevels)), inner])
 
+    def expression(self, of: str | None) -> Expression:
+        return parse_expression(self.sample.outcome if of is None else of, self.sample.table)
 
-def _expression(sample: Sample, of: str | None) -> Expression:
-    return parse_expression(sample.outcome if of is None else of, sample.table)
+    def _checked(self, expression: Expression, purpose: str) -> Any:
+        sample = self.sample
+        if sample.outcome not in expression.variables:
+            return expression.on(sample.table, self.rows, purpose)
+        sample.require_columns(expression.variables, self.rows, purpose)
+        return expression.on(sample.table, sample.responding, purpose)
 
+    def _labels(self, expression: Expression, purpose: str) -> pd.Categorical:
+        values, table = self._checked(expression, purpose), self.sample.table
+        return table.categories(expression.text) if expression.text in table.names else pd.Categorical(values)
 
-def _numbers(sample: Sample, expression: Expression, purpose: str) -> np.ndarray:
-    return as_numbers(expression.on(sample.table, sample.responding, purpose), expression.text)[sample.respondents]
+    def numbers(self, expression: Expression, purpose: str = "the estimate") -> np.ndarray:
+        """On the respondents."""
+        return as_numbers(self._checked(expression, purpose), expression.text)[self.sample.respondents]
 
-
-def numbers(sample: Sample, of: str | None) -> np.ndarray:
-    """An expression's values on the respondents."""
-    return _numbers(sample, _expression(sample, of), "the estimate")
-
-
-def _labels(sample: Sample, of: str | None, purpose: str) -> pd.Categorical:
-    expression = _expression(sample, of)
-    values = expression.on(sample.table, sample.responding, purpose)
-    return sample.table.categories(expression.text) if expression.text in sample.table.names else pd.Categorical(values)
-
-
-def domains(sample: Sample, by: By) -> Domains:
-    """Domains seen only among nonrespondents are kept, so that their lack of an estimate shows."""
-    names: list[Any] = list(by) if isinstance(by, list | tuple) else [] if by is None else [by]
-    if not names:
-        return Domains(np.zeros(len(sample.respondents), np.int64), None)
-    columns = [_labels(sample, name, "by=") for name in names]
-    labelled = sample.active & ~np.any([column.isna() for column in columns], axis=0)
-    codes, labels = combinations([column[labelled] for column in columns])
-    return Domains(codes[sample.responding[labelled]], labels.set_names(names))
-
-
-def indicators(sample: Sample, of: str | None) -> tuple[np.ndarray, pd.Index]:
-    """One column per level that some respondent has."""
-    name = sample.outcome if of is None else of
-    codes, levels = combinations([_labels(sample, of, "the proportions")[sample.respondents]])
-    if len(levels) > MOST_LEVELS:
-        raise DataError(
-            f"{name!r} has {len(levels):,} distinct values, too many for proportions. Use mean or quantile."
+    def statistic(self, kind: type[Estimand], expression: Expression, *more: Any, values: Any = None) -> Any:
+        """The template of an estimand of an expression, or of `values` derived from it."""
+        if values is None:
+            self.numbers(expression)
+            values = derived.numbers(expression)
+        estimand = kind(values, self.domain, self.domains, *more)
+        if not self.imputes:
+            return derived.on(
+                "respondents", estimand if self.estimator == "weighting" else InverseProbability(estimand)
+            )
+        outcome, view = self.sample.outcome, VIEWS[self.estimator]
+        assert self.prepared.law is not None
+        imputed = estimand if kind is not Quantiles else replace(estimand, order=None)  # type: ignore[call-arg]
+        if outcome in expression.variables:
+            imputed = replace(imputed, values=derived.at_outcome(values, [expression], outcome))
+        return Imputing(
+            derived.on("respondents", estimand),  # type: ignore[arg-type]
+            derived.on(view, imputed),  # type: ignore[arg-type]
+            derived.on(view, self.prepared.law.arrays),
+            derived.ABSENT,
+            self.estimator,
+            smooth=expression.is_smooth and kind in (Estimand, Totals, Coefficients),
+            is_outcome=expression.text == outcome and kind in (Estimand, Totals),
         )
-    return (codes[:, None] == np.arange(len(levels))).astype(float), levels.rename(name)
 
+    def proportions(self, of: str | None) -> tuple[Any, pd.Index]:
+        """With an entry for each level that is seen."""
+        expression = self.expression(of)
+        seen = self.sample.responding if self.sample.outcome in expression.variables else self.rows
+        _, levels = combinations([self._labels(expression, "the proportions")[seen]])
+        if len(levels) > MOST_LEVELS:
+            raise DataError(
+                f"{expression.text!r} has {len(levels):,} distinct values, too many for proportions. Use quantile."
+            )
+        codes = derived.groups([expression], levels)
+        return self.statistic(Proportions, expression, len(levels), values=codes), levels.rename(expression.text)
 
-def quantiles(values: np.ndarray, within: Domains, probabilities: np.ndarray) -> Quantiles:
-    order = np.lexsort((values, within.codes))
-    by_domain = np.broadcast_to(probabilities, (within.count, probabilities.shape[-1]))
-    return Quantiles(rows=(order + 1, values[order]), probabilities=by_domain, **within.fields)
+    def quantiles(self, expression: Expression, probabilities: np.ndarray) -> Any:
+        order = derived.derive(_sorting, derived.numbers(expression), self.domain)
+        by_domain = np.broadcast_to(probabilities, (self.domains, probabilities.shape[-1]))
+        return self.statistic(Quantiles, expression, order, by_domain)
 
+    def coefficients(self, formula: str, family: str) -> tuple[Any, pd.Index]:
+        require_choice("family", family, [*FAMILIES, *_FAMILY_ALIASES])
+        sample, law = self.sample, FAMILIES[_FAMILY_ALIASES.get(family, family)]
+        left, terms = parse_equation(formula, sample.table, "formula")
+        self._refuse_outcome([factor for term in terms for factor in term.factors], "a regression's terms")
+        dependent, mass = self.numbers(left, "the regression"), sample.mass[sample.respondents]
+        # Only the mean is modelled, so shares and fractional counts are allowed.
+        if law == BERNOULLI:
+            sample.require_support(left.text, family, "between 0 and 1", (dependent >= 0) & (dependent <= 1))
+        elif family == "poisson":
+            sample.require_support(left.text, family, "at least zero", dependent >= 0)
+        else:
+            sample.require_support(left.text, family, law.support, law.admits(dependent))
+        if np.ptp(dependent) == 0:
+            raise DataError(f"{left.text!r} is the same for every respondent, so there is nothing to regress.")
 
-def coefficients(sample: Sample, formula: str, family: str, within: Domains) -> tuple[Coefficients, pd.Index]:
-    require_choice("family", family, [*FAMILIES, *_FAMILY_ALIASES])
-    law = FAMILIES[_FAMILY_ALIASES.get(family, family)]
-    left, terms = parse_equation(formula, sample.table, "formula")
-    dependent, mass = _numbers(sample, left, "the regression"), sample.mass[sample.respondents]
-    outside = np.zeros(len(sample.table), bool)
-    outside[sample.respondents] = ~law.admits(dependent)
-    if outside.any():
-        raise DataError(
-            f"The {family} family needs {left.text!r} to be {law.support}, and it is not in "
-            f"{sample.table.rows(outside)}. Choose another family."
-        )
-    if np.ptp(dependent) == 0:
-        raise DataError(f"{left.text!r} is the same for every respondent, so there is nothing to regress.")
-
-    matrix = sample.respondents_matrix(terms, "the regression")
-    scaling = sample.scaling(matrix, sample.respondents, "the regression")
-    columns = scaling.apply(matrix.values[sample.respondents])
-    if law is FAMILIES["normal"]:
+        matrix = build_matrix(terms, sample.table, lambda term: self.rows, "the regression")
+        scaling = sample.scaling(matrix, np.flatnonzero(self.rows), "the regression")
+        columns = scaling.apply(matrix.values[sample.respondents])
         # In units of its own spread, so that the solver's tolerance means the same for any variable.
-        unit = float(dependent.std())
-        start = (mass * dependent / unit) @ columns / mass.sum()
-    else:
-        unit, start = 1.0, law.link(np.average(dependent, weights=mass)) * np.average(columns, axis=0, weights=mass)
-    statistic = Coefficients(
-        rows=(columns, dependent / unit), family=law, start=start, to_user_scale=unit * scaling.matrix, **within.fields
-    )
-    return statistic, pd.Index(matrix.names, name="term")
+        unit = float(dependent.std()) if law == NORMAL else 1.0
+        start = law.link(np.average(dependent / unit, weights=mass)) * np.average(columns, axis=0, weights=mass)
+        more = (derived.terms(matrix.coding, scaling), law, start, unit * scaling.matrix)
+        statistic = self.statistic(Coefficients, left, *more, values=derived.numbers(left, unit=unit))
+        return statistic, pd.Index(matrix.names, name="term")

@@ -1,8 +1,10 @@
 """The small records that a fit returns."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.special import fdtrc, stdtrit
 
 
@@ -50,6 +52,7 @@ class Diagnostics:
     """How firmly the auxiliaries pin down the response model, read like a first-stage F: below 10 is weak."""
     weakly_identified: bool
     smallest_response_probability: float
+    """NaN, as are the next two, for a model without response probabilities."""
     effective_sample_size: float
     """Kish's, from the final weights."""
     largest_weight_ratio: float
@@ -73,5 +76,15 @@ def wald_test(value: np.ndarray, covariance: np.ndarray, degrees_of_freedom: int
     if np.linalg.eigvalsh(correlation)[0] < 1e-12:
         return None
     statistic = float((value / se) @ np.linalg.solve(correlation, value / se))
+    return WaldTest(statistic, df, float(wald_p_value(statistic, df, degrees_of_freedom)))
+
+
+def wald_p_value(statistic: Any, df: Any, degrees_of_freedom: Any) -> Any:
     denominator = degrees_of_freedom - df + 1
-    return WaldTest(statistic, df, float(fdtrc(df, denominator, statistic * denominator / (degrees_of_freedom * df))))
+    return fdtrc(df, denominator, statistic * denominator / (degrees_of_freedom * df))
+
+
+def single(table: pd.DataFrame, level: float) -> Estimate:
+    """The first row of a table of estimates."""
+    estimate, se, low, high = map(float, table.iloc[0, :4])
+    return Estimate(estimate, se, (low, high), float(level))

@@ -1,6 +1,7 @@
 """A model solved on a survey, with the derivatives that every standard error starts from."""
 
-from functools import partial
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -8,191 +9,203 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from nmar_jax.core.identification import Identification, assess
 from nmar_jax.core.newton import value_and_jacobian
 from nmar_jax.core.optimisers import Optimiser
-from nmar_jax.core.padding import GENEROUS, pad_multiplicity, pad_problem, padded_sizes, signature
+from nmar_jax.core.padding import GENEROUS, padded_sizes, signature
 from nmar_jax.core.sandwich import (
     Design,
     ReplicatedDesign,
+    covariance,
     params_derivative,
     total_derivative,
     unit_influence,
-    without_padding,
 )
 from nmar_jax.core.solution import Solution, Status
-from nmar_jax.core.solve import searches
+from nmar_jax.core.solve import INTEGRATION_TOLERANCE, count_rivals, distinct_solutions, searches
 from nmar_jax.core.statistics import Statistic
-from nmar_jax.core.system import Multiplicity, Problem, Weighting
+from nmar_jax.core.system import Multiplicity, Problem
+from nmar_jax.data.derived import realise
 from nmar_jax.data.design import degrees_of_freedom
 from nmar_jax.data.survey import Survey
+from nmar_jax.data.units import Sizes, arrange_sample
 from nmar_jax.errors import ConvergenceError, IdentificationError
 from nmar_jax.models.base import Prepared
 
 BLOCK = 8
 """How many results are differentiated at once, which bounds memory however many domains there are."""
 
-RIVAL_DEVIANCE = 6.0
-"""Another solution is a rival if it fits less than this much worse, on the chi-square scale."""
-
 
 class Description(NamedTuple):
-    weighting: Weighting
+    weights: Any
     odds: Any
     reported: Any
     to_reported: Any
     """The Jacobian of the reported parameters."""
     residual: Any
     jacobian: Any
+
+
+class Point(NamedTuple):
+    """A solution, with what is needed to differentiate through it."""
+
+    problem: Problem
+    multiplicity: Multiplicity
+    params: Array
     of_params: Multiplicity
-    influence: Any
-    contrasts: dict[str, Any]
-    of_contrasts: dict[str, Multiplicity]
 
 
 @jax.jit
-def _describe(problem: Problem, multiplicity: Multiplicity, params: Array) -> Description:
+def _describe(problem: Problem, multiplicity: Multiplicity, params: Array) -> tuple[Description, Multiplicity]:
     system = problem.bind(multiplicity)
     residual, jacobian = value_and_jacobian(system.equations, params)
-    of_params = params_derivative(problem, multiplicity, params, jacobian)
-    contrasts = system.contrasts(params)
-    of_contrasts = jax.jacrev(lambda m: problem.bind(m).contrasts(params))(multiplicity) if contrasts else {}
-    return Description(
-        system.weighting(params),
-        system.response_odds(params),
-        *value_and_jacobian(system.reported, params),
-        residual,
-        jacobian,
-        of_params,
-        unit_influence(of_params),
-        contrasts,
-        {name: without_padding(derivative, multiplicity) for name, derivative in of_contrasts.items()},
-    )
+    reported = value_and_jacobian(system.reported, params)
+    description = Description(system.weights(params), system.response_odds(params), *reported, residual, jacobian)
+    return description, params_derivative(problem, multiplicity, params, jacobian)
 
 
 @jax.jit
-def _covariances(design: Design | ReplicatedDesign, derivatives: dict[str, Multiplicity]) -> dict[str, Array]:
-    roots = {name: design.root(derivative) for name, derivative in derivatives.items()}
-    return {name: root @ root.T for name, root in roots.items()}
+def _covariances(point: Point, design: Design | ReplicatedDesign) -> tuple[Array, Array, Identification]:
+    _, of_reported = total_derivative(lambda system, params: system.reported(params), *point)
+    return covariance(design, point.of_params), covariance(design, of_reported), assess(*point, design)
 
 
 @jax.jit
-def _evaluate(statistic: Statistic, weighting: Weighting) -> Array:
-    return statistic(weighting)
+def _evaluate(point: Point, statistic: Statistic) -> Array:
+    return statistic(point.problem.bind(point.multiplicity), point.params)
 
 
 @jax.jit
-def _variances(
-    problem: Problem,
-    multiplicity: Multiplicity,
-    params: Array,
-    of_params: Multiplicity,
-    design: Design | ReplicatedDesign,
-    statistic: Statistic,
-    entries: Array,
-) -> Array:
-    def result(params: Array, multiplicity: Multiplicity) -> Array:
-        return statistic(problem.bind(multiplicity).weighting(params))
+def _variances(point: Point, design: Design | ReplicatedDesign, statistic: Statistic, entries: Array) -> Array:
+    return jnp.sum(design.root(total_derivative(statistic, *point, entries)[1]) ** 2, axis=1)
 
-    return jnp.sum(design.root(total_derivative(result, params, multiplicity, of_params, entries)) ** 2, axis=1)
+
+@jax.jit
+def _integration_error(problem: Problem, multiplicity: Multiplicity, points: Array) -> Array:
+    return jnp.max(jax.lax.map(problem.bind(multiplicity).integration_error, points))
 
 
 class Solved:
     def __init__(self, prepared: Prepared, survey: Survey, optimiser: Optimiser | None) -> None:
         self.prepared, self.survey, self.sample = prepared, survey, survey._sample
         self.respondents = len(self.sample.respondents)
+        self.program = signature(prepared.problem)
         # The design may add one group without rows to each stratum.
         groups = len(self.sample.order) + len(survey._sampling.stratum_labels)
-        self.sizes = padded_sizes(signature(prepared.problem), (groups, self.respondents), GENEROUS)
-        self.problem = jax.device_put(pad_problem(prepared.problem, *self.sizes))
-        self.multiplicity = jax.device_put(pad_multiplicity(self.sample.multiplicity, *self.sizes))
+        self.sizes = Sizes(
+            *padded_sizes(self.program, (groups, self.respondents), GENEROUS),
+            *padded_sizes(self.program, (len(self.sample.nonrespondents),), GENEROUS),
+        )
+        self._arrangement = arrange_sample(self.sample, self.sizes)
+        problem, multiplicity = self.realised(prepared.problem), jax.device_put(self._arrangement.multiplicity)
 
-        found = list(searches(self.problem, self.multiplicity, optimiser=optimiser))
-        self.solution, self.rivals = self._choose(found)
-        self._on_device = _describe(self.problem, self.multiplicity, self.solution.params)
-        self.described: Description = jax.device_get(self._on_device._replace(of_params=None, of_contrasts=None))
+        for nodes in [problem.nodes, *(rung for rung in prepared.ladder if rung > problem.nodes)]:
+            problem = replace(problem, nodes=nodes)
+            found = list(searches(problem, multiplicity, optimiser=optimiser))
+            if found[0].status != Status.INACCURATE:
+                break
+        self.solutions = distinct_solutions(found, problem.system) or self._fail(Status(int(found[0].status)))
+        self.solution: Solution = self.solutions[0]
+        self.rivals = count_rivals(self.solutions, self.sample.multiplicity.responded.sum())
+        described, of_params = _describe(problem, multiplicity, self.solution.params)
+        self.point = Point(problem, multiplicity, self.solution.params, of_params)
+        self.described: Description = jax.device_get(described)
         self.odds = np.maximum(self.described.odds, 0.0)
         self._settle_design()
-        derivatives = {"params": self._on_device.of_params, **self._on_device.of_contrasts}
-        self.covariances = jax.device_get(_covariances(self._variance_design, derivatives))
+        self.covariance, self._reported_covariance, self.identification = jax.device_get(
+            _covariances(self.point, self.design)
+        )
 
-    def _choose(self, found: list[Solution]) -> tuple[Solution, int]:
-        """The best solution, and how many others fit nearly as well."""
-        usable = [solution for solution in found if solution.usable]
-        if not usable:
-            self.prepared.explain_failure()
-            status = Status(int(found[0].status))
-            raise (IdentificationError if status is Status.SINGULAR else ConvergenceError)(
-                f"No solution was found: {status.explanation}. This usually means that the response model is not "
-                "identified. Add an auxiliary that predicts the outcome, or simplify the response model."
+    def realised(self, template: Any) -> Any:
+        return jax.device_put(realise(template, self._arrangement))
+
+    def _fail(self, status: Status) -> list[Solution]:
+        if status is Status.INACCURATE:
+            raise ConvergenceError(
+                f"No trustworthy solution was found: {status.explanation}. The response model has a jump or a kink in "
+                "the outcome, or depends on it very steeply. Use smooth terms, or Calibration or EmpiricalLikelihood."
             )
-        best = usable[0]
-        if self.problem.system.objective_ranks_solutions:
-            best = min(usable, key=lambda solution: solution.value + 1e-9 * (solution is not usable[0]))
-        distinct = [best]
-        units = self.sample.counts[self.sample.responding].sum()
-        for other in usable:
-            apart = all(np.abs(other.params - kept.params).max() > 1e-3 for kept in distinct)
-            both_infinite = other.status == best.status == Status.BOUNDARY
-            if apart and not both_infinite and 2 * units * (other.value - best.value) < RIVAL_DEVIANCE:
-                distinct.append(other)
-        return best, len(distinct) - 1
+        self.prepared.explain_failure()
+        raise (IdentificationError if status is Status.SINGULAR else ConvergenceError)(
+            f"No solution was found: {status.explanation}. This usually means that the response model is not "
+            f"identified. {self.prepared.remedy}"
+        )
 
     def _settle_design(self) -> None:
         given = self.survey._replicate_weights
         design: Design | ReplicatedDesign
         if given is None:
             first_stage = self.first_stage()
-            design = first_stage.padded(*self.sizes)
+            design = first_stage.padded(*self.sizes[:2])
             self.degrees_of_freedom = degrees_of_freedom(first_stage, self.sample.multiplicity.responded.sum())
         else:
             deviations = (given.multiplicities - self.sample.multiplicity.sampled) * np.sqrt(given.scale)[:, None]
-            design = ReplicatedDesign(np.pad(deviations, ((0, 0), (0, self.sizes[0] - deviations.shape[1]))))
+            design = ReplicatedDesign(np.pad(deviations, ((0, 0), (0, self.sizes.rows - deviations.shape[1]))))
             self.degrees_of_freedom = len(given.scale) - 1
-        self._variance_design = jax.device_put(design)
+        self.design = jax.device_put(design)
 
     def first_stage(self, *, as_simple: bool = False) -> Design:
+        system = self.point.problem.system
         sampling = self.survey._sampling.as_simple() if as_simple else self.survey._sampling
-        return sampling.design(self.odds[: self.respondents], self.problem.system.response_is_random)
+        sampling = sampling if system.allows_fpc else replace(sampling, fpc=None)
+        return sampling.design(self.odds[: self.respondents], system.response_is_random)
 
     def first_stage_units(self, domain: np.ndarray, domains: int) -> np.ndarray:
-        """How many first-stage units have respondents in each domain."""
-        cluster = self.survey._sampling.cluster
+        """How many first-stage units each domain has, given the domain of each of the first rows, or -1."""
+        cluster, rows = self.survey._sampling.cluster, np.flatnonzero(domain >= 0)
         if cluster is None:
-            return np.bincount(domain, self.sample.multiplicity.responded, domains)
-        return np.bincount(np.unique(cluster[: self.respondents] * domains + domain) % domains, minlength=domains)
+            return np.bincount(domain[rows], self.sample.multiplicity.sampled[rows], domains)
+        return np.bincount(np.unique(cluster[rows] * domains + domain[rows]) % domains, minlength=domains)
 
     @property
     def on_boundary(self) -> bool:
         return bool(self.solution.status == Status.BOUNDARY)
 
-    def reported_covariance(self, covariance: np.ndarray | None = None) -> np.ndarray:
-        """The covariance of the reported parameters, with NaN for any that are infinite."""
-        to_reported = self.described.to_reported
-        covariance = to_reported @ (self.covariances["params"] if covariance is None else covariance) @ to_reported.T
+    @property
+    def influence(self) -> np.ndarray:
+        """Of each row of the survey on each parameter."""
+        return np.asarray(_influence(self.point.of_params))[:, : len(self.sample.order)].T
+
+    @property
+    def careful_problem(self) -> Problem:
+        """The template, with as many nodes as the fit used."""
+        return replace(self.prepared.problem, nodes=self.point.problem.nodes)
+
+    @cached_property
+    def quick_problem(self) -> Problem:
+        """The template, with the fewest nodes that are accurate within three standard errors of the solution."""
+        problem, points = self.point.problem, self.solution.params[None]
+        for direction in self.described.to_reported[self.prepared.nonignorable[:1]]:
+            reach = self.covariance @ direction / np.sqrt(direction @ self.covariance @ direction)
+            points = points + np.array([[-3.0], [3.0]]) * reach
+        for nodes in (rung for rung in self.prepared.ladder if rung < problem.nodes):
+            if (
+                _integration_error(replace(problem, nodes=nodes), self.point.multiplicity, points)
+                < INTEGRATION_TOLERANCE
+            ):
+                return replace(self.prepared.problem, nodes=nodes)
+        return self.careful_problem
+
+    def reported_covariance(self, design: Design | None = None) -> np.ndarray:
+        """Under the survey's design or another, with NaN for any parameters that are infinite."""
+        found = (
+            self._reported_covariance if design is None else _covariances(self.point, design.padded(*self.sizes[:2]))[1]
+        )
+        found = np.array(found)
         if self.on_boundary:
-            step = self.solution.step
+            step, to_reported = self.solution.step, self.described.to_reported
             infinite = np.abs(to_reported @ step) > 1e-4 * np.linalg.norm(to_reported, axis=1) * np.linalg.norm(step)
-            covariance[infinite] = covariance[:, infinite] = np.nan
-        return covariance
+            found[infinite] = found[:, infinite] = np.nan
+        return found
 
     def evaluate(self, statistic: Statistic) -> np.ndarray:
-        return np.array(_evaluate(statistic.padded(self.sizes[1]), self._on_device.weighting))
+        return np.array(_evaluate(self.point, self.realised(statistic)))
 
     def variances(self, statistic: Statistic, count: int, design: Design | None = None) -> np.ndarray:
         """The linearised variances of a statistic's `count` entries, under the survey's design or another."""
-        block = partial(
-            _variances,
-            self.problem,
-            self.multiplicity,
-            self.solution.params,
-            self._on_device.of_params,
-            self._variance_design if design is None else design.padded(*self.sizes),
-            jax.device_put(statistic.padded(self.sizes[1])),
-        )
-        width = min(count, BLOCK)
+        chosen = self.design if design is None else design.padded(*self.sizes[:2])
+        block, width = partial(_variances, self.point, chosen, self.realised(statistic)), min(count, BLOCK)
         return np.concatenate([np.asarray(block(first + np.arange(width))) for first in range(0, count, width)])[:count]
 
-    def params_covariance(self, design: Design) -> np.ndarray:
-        """The reported parameters' linearised covariance under another design."""
-        found = _covariances(design.padded(*self.sizes), {"params": self._on_device.of_params})
-        return self.reported_covariance(np.asarray(found["params"]))
+
+_influence = jax.jit(unit_influence)

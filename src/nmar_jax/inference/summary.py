@@ -45,4 +45,5 @@ def diagnostic_sections(diagnostics: Diagnostics, tests: Mapping[str, WaldTest])
         "Effective sample size": f"{diagnostics.effective_sample_size:,.0f}",
         "Design degrees of freedom": f"{diagnostics.degrees_of_freedom:,}",
     }
+    facts = {name: fact for name, fact in facts.items() if not fact.startswith("nan")}
     return [*([_facts("Tests", tests)] if tests else []), _facts("Diagnostics", facts)]

@@ -12,20 +12,23 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float
 
 from nmar_jax.core.el_dual import solve_dual
-from nmar_jax.core.index_sums import Columns, columns, cross_product, index_gradient, index_sums, weighted
-from nmar_jax.core.links import LINKS
+from nmar_jax.core.index_sums import Columns, cross_product, index_gradient, index_sums, weighted
+from nmar_jax.core.links import Link
 from nmar_jax.core.padding import GENEROUS, pad, padded_sizes
 from nmar_jax.core.solution import Status
 from nmar_jax.core.system import Multiplicity, Problem
-from nmar_jax.data.formula import parse_terms
+from nmar_jax.data.derived import blocks, on, terms
+from nmar_jax.data.formula import Term, parse_terms
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.standardise import Scaling
-from nmar_jax.data.targets import Auxiliaries, read_auxiliaries
+from nmar_jax.data.targets import Auxiliaries, read_auxiliaries, with_constant
 from nmar_jax.errors import DataError, IdentificationError, listing
-from nmar_jax.models.base import Prepared
+from nmar_jax.models.base import Prepared, pose
 from nmar_jax.models.response import (
     ResponseSystem,
     ResponseTerms,
+    as_link,
+    covariates,
     require_levels_respond,
     require_nonresponse,
     response_terms,
@@ -38,13 +41,9 @@ RESPONSE, AUXILIARY = 0, 1
 class AuxiliarySystem(ResponseSystem):
     def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
         super().__init__(problem, multiplicity)
-        self.columns: Columns = problem.respondents["columns"]
+        self.columns: Columns = self.arrays["columns"]
         self.share = self.responded / self.size
-        if problem.sample is None:
-            means = problem.shared["means"]
-        else:
-            means = self.sampled @ problem.sample / self.sampled.sum()
-        self.means = means + problem.shared["totals"] / self.size
+        self.means = self.arrays["targets"].under(self.sampled, self.size)
 
     def response_odds(self, params: Float[Array, " p"]) -> Float[Array, " r"]:
         return self.link.odds(self.columns.blocks[RESPONSE] @ params[: self.width])
@@ -96,35 +95,21 @@ class Setup:
         return len(self.auxiliaries.means) - len(self.response.labels)
 
     def prepared(
-        self,
-        system: type[AuxiliarySystem],
-        link: str,
-        *,
-        rotation: np.ndarray | None = None,
-        respondents: dict[str, Any] | None = None,
-        shared: dict[str, Any] | None = None,
+        self, system: type[AuxiliarySystem], link: str | Link, *, rotation: np.ndarray | None = None, **arrays: Any
     ) -> Prepared:
-        """The problem, with the standardised auxiliaries turned by `rotation`, and any arrays the system adds."""
-        sample, auxiliaries = self.sample, self.auxiliaries
+        """The problem, with the standardised auxiliaries turned by `rotation`, and any arrays that the system adds."""
+        response, matrix = self.response, self.auxiliaries.matrix
         scaling = self.scaling if rotation is None else self.scaling._replace(rotation=self.scaling.rotation @ rotation)
-        values = scaling.apply(auxiliaries.matrix.values[sample.respondents])
-        targets = scaling.apply(auxiliaries.row_targets)
-        estimated = len(targets) > 1
-        problem = Problem(
+        problem = pose(
             system,
-            LINKS[link],
-            sample.weights[sample.order],
-            sample.population_size,
-            sample=targets[sample.order] if estimated else None,
-            respondents={"columns": columns(self.response.values, values), **(respondents or {})},
-            shared={
-                "basis": self.response.basis,
-                "means": None if estimated else targets[0],
-                "totals": auxiliaries.totals @ scaling.rotation,
-                **(shared or {}),
-            },
+            as_link(link),
+            basis=response.basis,
+            columns=on("respondents", blocks(response.terms, terms(matrix.coding, scaling))),
+            targets=self.auxiliaries.targets(scaling),
+            **arrays,
         )
-        return Prepared(problem, self.response.labels, self.response.in_outcome, self.explain_failure)
+        related = covariates(self.sample, response.matrix, matrix)
+        return Prepared(problem, response.labels, response.in_outcome, self.explain_failure, covariates=related)
 
     def explain_failure(self) -> None:
         """Response probabilities cannot exceed one, so respondents must also span what nonrespondents must add."""
@@ -169,15 +154,15 @@ class Setup:
 _dual = jax.jit(solve_dual)
 
 
-def set_up(sample: Sample, response: str, auxiliary: str) -> Setup:
-    terms = parse_terms(response, sample.table, "response")
-    matrix = sample.respondents_matrix(terms, "the response model")
+def set_up(sample: Sample, response: str, auxiliary: str | list[Term]) -> Setup:
+    matrix = sample.respondents_matrix(parse_terms(response, sample.table, "response"), "the response model")
     require_nonresponse(sample)
-    auxiliaries = read_auxiliaries(sample, auxiliary)
+    given = auxiliary if isinstance(auxiliary, list) else parse_terms(auxiliary, sample.table, "auxiliary")
+    auxiliaries = read_auxiliaries(sample, with_constant(given))
     standardised = response_terms(sample, matrix, sample.respondents)
     require_levels_respond(sample, auxiliaries.matrix)
     scaling = sample.scaling(auxiliaries.matrix, sample.respondents, "the respondents' auxiliaries")
-    _require_means_in_range(sample, auxiliaries)
+    require_means_in_range(sample, auxiliaries)
     names = auxiliaries.matrix.names
     if len(names) < len(matrix.names):
         raise IdentificationError(
@@ -188,7 +173,7 @@ def set_up(sample: Sample, response: str, auxiliary: str) -> Setup:
     return Setup(sample, standardised, auxiliaries, scaling)
 
 
-def _require_means_in_range(sample: Sample, auxiliaries: Auxiliaries) -> None:
+def require_means_in_range(sample: Sample, auxiliaries: Auxiliaries) -> None:
     values = auxiliaries.matrix.values[sample.respondents]
     ranges = zip(auxiliaries.matrix.names, auxiliaries.means, values.min(axis=0), values.max(axis=0), strict=True)
     for name, mean, low, high in list(ranges)[1:]:

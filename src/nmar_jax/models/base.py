@@ -3,21 +3,92 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
-from nmar_jax.core.system import Problem
+import numpy as np
+
+from nmar_jax.core.solution import Solution
+from nmar_jax.core.system import Problem, System
+from nmar_jax.data.derived import POPULATION_SIZE, ROW_WEIGHT
+from nmar_jax.data.expressions import Expression, column_expression
+from nmar_jax.data.formula import Matrix, Term
 from nmar_jax.data.sample import Sample
+from nmar_jax.data.table import Table
+from nmar_jax.errors import DataError, listing
+
+
+@dataclass(frozen=True)
+class LawRecipe:
+    """What `System.law` needs on a set of rows."""
+
+    arrays: Any
+    """A template."""
+    outcome: str
+    left: Expression
+    matrices: tuple[Matrix, ...]
+
+    @property
+    def variables(self) -> list[str]:
+        names = self.left.variables + [name for matrix in self.matrices for name in matrix.variables]
+        return [name for name in dict.fromkeys(names) if name != self.outcome]
+
+    def require_on(self, table: Table, rows: np.ndarray) -> None:
+        """Check the rows in a mask, which the fit itself may not have used."""
+        for name in self.variables:
+            column_expression(name).on(table, rows, "imputation")
+        for factor, levels in (pair for matrix in self.matrices for pair in matrix.coding.factors):
+            if self.outcome not in factor.variables:
+                values = factor.on(table, rows, "imputation")
+                if levels is not None and (unseen := set(values[rows].unique()) - set(levels)):
+                    raise DataError(
+                        f"No respondent has the level {listing(sorted(unseen))} of {factor.text!r}, so its "
+                        "nonrespondents cannot be imputed. Merge it with another level."
+                    )
+
+
+@dataclass(frozen=True)
+class FitTests:
+    statistic: Any
+    """A template of a statistic with one entry per test."""
+    names: tuple[str, ...]
+    kind: str
+    """The bootstrap that draws from the fitted model."""
+    two_sided: tuple[str, ...] = ()
+    chi_square: dict[str, int] = field(default_factory=dict)
+    """The degrees of freedom of any tests that also have a chi-square approximation."""
 
 
 @dataclass(frozen=True)
 class Prepared:
     problem: Problem
-    """Unpadded, in the sample's order."""
+    """A template."""
     labels: list[tuple[str, str]] = field(default_factory=list)
     """The block and term of each reported parameter."""
     nonignorable: list[int] = field(default_factory=list)
     """Positions of the reported parameters that are zero under MAR."""
     explain_failure: Callable[[], None] = lambda: None
     """Called when no solution is found. Raises an error that names the cause, if it can find one."""
+    review: Callable[[Any, list[Solution]], None] = lambda reported, solutions: None
+    """Called with the reported parameters and the distinct solutions, the best first, to raise any warnings."""
+    covariates: list[Term] = field(default_factory=list)
+    """The terms on which a donor should resemble a nonrespondent."""
+    estimators: tuple[str, ...] = ("weighting",)
+    """The ways to estimate a population quantity, the default first."""
+    law: LawRecipe | None = None
+    ladder: tuple[int, ...] = ()
+    """The numbers of nodes that the problem may be given."""
+    bootstraps: tuple[str, ...] = ()
+    """The kinds that draw from the fitted model."""
+    fit_tests: Callable[[], FitTests] | None = None
+    remedy: str = "Add a variable that predicts the outcome and is not in the response model, or drop a response term."
+    """For weak identification."""
+    has_probabilities: bool = True
+    """Whether `response_odds` come from a response model."""
+
+
+def pose(system: type[System], options: Any = None, *, nodes: int = 0, **arrays: Any) -> Problem:
+    """The template of a problem."""
+    return Problem(system, options, ROW_WEIGHT, POPULATION_SIZE, arrays, nodes)
 
 
 class Model(ABC):

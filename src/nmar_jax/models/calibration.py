@@ -9,14 +9,18 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from nmar_jax.core.descent import Local, downhill_step
+from nmar_jax.core.descent import Local, downhill_step, least_squares
 from nmar_jax.core.index_sums import cross_product, index_gradient, index_sums, weighted
-from nmar_jax.core.links import LINKS
+from nmar_jax.core.links import Link
 from nmar_jax.core.newton import value_and_jacobian
+from nmar_jax.data.derived import WEIGHT, Derived, derive, on
 from nmar_jax.data.sample import Sample
+from nmar_jax.data.targets import Auxiliaries
+from nmar_jax.data.units import Rows
 from nmar_jax.errors import require_choice
 from nmar_jax.models.auxiliaries import AUXILIARY, AuxiliarySystem, Setup, set_up
 from nmar_jax.models.base import Model, Prepared
+from nmar_jax.models.response import as_link
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,39 +37,43 @@ class Calibration(Model):
 
     response: str
     auxiliary: str
-    link: str = "logit"
+    link: str | Link = "logit"
     weighting: str = "optimal"
 
     def __post_init__(self) -> None:
-        require_choice("link", self.link, LINKS)
+        as_link(self.link)
         require_choice("weighting", self.weighting, ("optimal", "identity"))
 
     def _prepare(self, sample: Sample) -> Prepared:
-        setup = set_up(sample, self.response, self.auxiliary)
+        return self._prepare_from(set_up(sample, self.response, self.auxiliary))
+
+    def _prepare_from(self, setup: Setup) -> Prepared:
+        sample = setup.sample
         if setup.surplus == 0:
             return setup.prepared(ExactCalibration, self.link)
         # Least squares would return a number even for totals that are out of all reach.
         setup.require_reachable()
         if self.weighting == "optimal":
-            return setup.prepared(OptimalCalibration, self.link, respondents={"variance": _variance_factors(setup)})
+            return setup.prepared(OptimalCalibration, self.link, variance=variance_factors(sample, setup.auxiliaries))
         # The identity on the user's scale is diagonal in this basis, so that its entries, which differ by many
         # orders of magnitude, are never added to each other.
         _, singular, rotation = np.linalg.svd(setup.scaling.matrix)
         variances = (singular / singular[setup.surplus - 1]) ** 2
-        return setup.prepared(IdentityCalibration, self.link, rotation=rotation.T, shared={"variances": variances})
+        return setup.prepared(IdentityCalibration, self.link, rotation=rotation.T, variances=variances)
 
 
-def _variance_factors(setup: Setup) -> tuple[np.ndarray, np.ndarray]:
+def variance_factors(sample: Sample, auxiliaries: Auxiliaries) -> Derived:
     """A respondent adds (w / rho) (w odds + e) c c' to the gap's covariance; these are w and e, rescaled.
 
     Against the full sample's totals only response is random, and e = 0. Against the population's, sampling is too,
     and e = w - 1. Weights below one are not inverse probabilities, so they get the with-replacement limit e = w.
     """
-    sample = setup.sample
-    weights = sample.weights[sample.respondents]
-    excess = weights - (weights.min() >= 1) if setup.auxiliaries.known.any() else np.zeros_like(weights)
     scale = sample.counts[sample.respondents].sum() / sample.size
-    return scale * weights, scale * excess
+    return on("respondents", derive(_variance_factors, WEIGHT, float(auxiliaries.known.any()), scale))
+
+
+def _variance_factors(_: Rows, weights: Any, from_outside: Any, scale: Any) -> tuple[Any, Any]:
+    return scale * weights, scale * from_outside * (weights - (weights.min() >= 1))
 
 
 class ExactCalibration(AuxiliarySystem):
@@ -75,10 +83,7 @@ class ExactCalibration(AuxiliarySystem):
         return self.gap(params)
 
     def objective(self, free: Float[Array, " q"], metric: None) -> Local:
-        gap, jacobian = value_and_jacobian(self.gap, free)
-        # The ridge keeps the step finite where the Jacobian is singular; the search then reports that.
-        step = -jnp.linalg.solve(jacobian + 1e-15 * jnp.eye(self.width), gap)
-        return Local(gap @ gap / 2, gap @ jacobian, step, free)
+        return least_squares(self.gap, free)
 
 
 class SurplusCalibration(AuxiliarySystem):
@@ -98,7 +103,7 @@ class SurplusCalibration(AuxiliarySystem):
         step = downhill_step(gradient, jacobian.T @ metric @ jacobian)
         return Local(gap @ multipliers / 2, gradient, step, jnp.concatenate([free, multipliers]))
 
-    def sums(self, params: Float[Array, " p"], variance_factors: Any) -> tuple[Array, Array]:
+    def sums(self, params: Float[Array, " p"], factors: Any) -> tuple[Array, Array]:
         """H' multipliers; and the gap, less V multipliers if the factors of V are given."""
         link = self.link
 
@@ -109,7 +114,7 @@ class SurplusCalibration(AuxiliarySystem):
             return slope * projection, (1 + odds) * (1 - variance * projection)
 
         coefficients = (params[: self.width], params[self.width :])
-        stationarity, means = index_sums(per_unit, coefficients, self.share, self.columns, variance_factors)
+        stationarity, means = index_sums(per_unit, coefficients, self.share, self.columns, factors)
         return stationarity, means - self.means
 
 
@@ -118,20 +123,20 @@ class OptimalCalibration(SurplusCalibration):
     objective_ranks_solutions = False
 
     def metric(self, free: Float[Array, " q"]) -> Float[Array, "k k"]:
-        odds, (weight, excess) = self.response_odds(free), self.problem.respondents["variance"]
+        odds, (weight, excess) = self.response_odds(free), self.arrays["variance"]
         variance = weighted(self.share, (1 + odds) * (weight * odds + excess))
         return jnp.linalg.inv(cross_product(variance, self.columns, AUXILIARY, AUXILIARY))
 
     def equations(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
-        return jnp.concatenate(self.sums(params, self.problem.respondents["variance"]))
+        return jnp.concatenate(self.sums(params, self.arrays["variance"]))
 
 
 class IdentityCalibration(SurplusCalibration):
     def metric(self, free: Float[Array, " q"]) -> Float[Array, "k k"]:
         # Tempered, or the descent would crawl along a razor-thin valley. The equations have the exact values.
-        return jnp.diag(1 / jnp.maximum(self.problem.shared["variances"], 1e-3))
+        return jnp.diag(1 / jnp.maximum(self.arrays["variances"], 1e-3))
 
     def equations(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
-        variances = self.problem.shared["variances"]
+        variances = self.arrays["variances"]
         stationarity, gap = self.sums(params, None)
         return jnp.concatenate([stationarity, (gap - variances * params[self.width :]) / (1 + variances)])

@@ -18,12 +18,12 @@ from jaxtyping import Float
 from nmar_jax.core.descent import Local, downhill_step
 from nmar_jax.core.el_dual import solve_dual
 from nmar_jax.core.index_sums import index_gradient, index_sums
-from nmar_jax.core.links import LINKS
+from nmar_jax.core.links import Link
 from nmar_jax.core.newton import value_and_jacobian
 from nmar_jax.data.sample import Sample
-from nmar_jax.errors import require_choice
 from nmar_jax.models.auxiliaries import AUXILIARY, AuxiliarySystem, set_up
 from nmar_jax.models.base import Model, Prepared
+from nmar_jax.models.response import as_link
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,10 +39,10 @@ class EmpiricalLikelihood(Model):
 
     response: str
     auxiliary: str
-    link: str = "logit"
+    link: str | Link = "logit"
 
     def __post_init__(self) -> None:
-        require_choice("link", self.link, LINKS)
+        as_link(self.link)
 
     def _prepare(self, sample: Sample) -> Prepared:
         return set_up(sample, self.response, self.auxiliary).prepared(QinLeungShao, self.link)

@@ -1,22 +1,30 @@
 """Weighting by response probabilities that depend on covariates alone."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from nmar_jax.core.descent import Local, downhill_step
-from nmar_jax.core.index_sums import columns, index_gradient, index_sums, weighted
-from nmar_jax.core.links import LINKS
-from nmar_jax.core.newton import value_and_jacobian
+from nmar_jax.core.descent import Local, newton_descent
+from nmar_jax.core.index_sums import index_gradient, index_sums, weighted
+from nmar_jax.core.links import Link
 from nmar_jax.core.system import Multiplicity, Problem
-from nmar_jax.data.formula import Matrix, build_matrix, parse_terms
+from nmar_jax.data.derived import blocks
+from nmar_jax.data.formula import Matrix, parse_terms
 from nmar_jax.data.sample import Sample
-from nmar_jax.errors import DataError, IdentificationError, listing, require_choice
-from nmar_jax.models.base import Model, Prepared
-from nmar_jax.models.response import ResponseSystem, require_levels_respond, require_nonresponse, response_terms
+from nmar_jax.errors import DataError, IdentificationError, listing
+from nmar_jax.models.base import Model, Prepared, pose
+from nmar_jax.models.response import (
+    ResponseSystem,
+    as_link,
+    covariates,
+    require_levels_respond,
+    require_nonresponse,
+    response_terms,
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,10 +39,10 @@ class MarWeighting(Model):
     """
 
     response: str
-    link: str = "logit"
+    link: str | Link = "logit"
 
     def __post_init__(self) -> None:
-        require_choice("link", self.link, LINKS)
+        as_link(self.link)
 
     def _prepare(self, sample: Sample) -> Prepared:
         terms = parse_terms(self.response, sample.table, "response")
@@ -43,27 +51,18 @@ class MarWeighting(Model):
             raise DataError(
                 f"MarWeighting cannot let response depend on the outcome ({listing(in_outcome)}). Use {others}."
             )
-        if not sample.lists_every_unit:
-            raise DataError(
-                f"MarWeighting needs the nonrespondents' covariates, which a respondents-only file lacks. Use {others}."
-            )
+        sample.require_every_unit("MarWeighting", others)
         require_nonresponse(sample)
-        matrix = build_matrix(terms, sample.table, lambda term: sample.active, "the response model")
+        matrix = sample.full_matrix(terms, "the response model")
         require_levels_respond(sample, matrix)
         response = response_terms(sample, matrix, sample.order)
-        problem = Problem(
-            BinaryRegression,
-            LINKS[self.link],
-            sample.weights[sample.order],
-            sample.population_size,
-            sample=columns(response.values),
-            shared={"basis": response.basis},
-        )
-        return Prepared(problem, response.labels, explain_failure=lambda: _explain_separation(sample, matrix))
+        problem = pose(BinaryRegression, as_link(self.link), basis=response.basis, columns=blocks(response.terms))
+        explain = partial(explain_separation, sample, matrix)
+        return Prepared(problem, response.labels, explain_failure=explain, covariates=covariates(sample, matrix))
 
 
-def _explain_separation(sample: Sample, matrix: Matrix) -> None:
-    responding, silent = matrix.values[sample.responding], matrix.values[sample.active & ~sample.responding]
+def explain_separation(sample: Sample, matrix: Matrix) -> None:
+    responding, silent = matrix.values[sample.respondents], matrix.values[sample.nonrespondents]
     above = (silent.min(axis=0) >= responding.max(axis=0)) & (silent.max(axis=0) > responding.max(axis=0))
     below = (silent.max(axis=0) <= responding.min(axis=0)) & (silent.min(axis=0) < responding.min(axis=0))
     apart = above | below | (np.ptp(responding, axis=0) == 0) & (np.ptp(silent, axis=0) > 0)
@@ -90,12 +89,11 @@ class BinaryRegression(ResponseSystem):
         def per_unit(indices: tuple[Array, ...], rate: Array) -> tuple[Array, ...]:
             return index_gradient(lambda index: self.deviance(index, rate), *indices)
 
-        return index_sums(per_unit, (params,), self.share, self.problem.sample, self.response_rate)[0]
+        return index_sums(per_unit, (params,), self.share, self.arrays["columns"], self.response_rate)[0]
 
     def objective(self, free: Float[Array, " q"], metric: None) -> Local:
-        value = weighted(self.share, self.deviance(self.problem.sample.blocks[0] @ free, self.response_rate)).sum()
-        gradient, hessian = value_and_jacobian(self.equations, free)
-        return Local(value, gradient, downhill_step(gradient, hessian), free)
+        value = weighted(self.share, self.deviance(self.arrays["columns"].blocks[0] @ free, self.response_rate)).sum()
+        return newton_descent(value, self.equations, free)
 
     def response_odds(self, params: Float[Array, " q"]) -> Float[Array, " n"]:
-        return self.link.odds(self.problem.sample.blocks[0] @ params)
+        return self.link.odds(self.arrays["columns"].blocks[0] @ params)

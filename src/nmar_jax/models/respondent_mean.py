@@ -7,9 +7,9 @@ from jax import Array
 from jaxtyping import Float
 
 from nmar_jax.core.descent import Local
-from nmar_jax.core.system import Problem, System
+from nmar_jax.core.system import System
 from nmar_jax.data.sample import Sample
-from nmar_jax.models.base import Model, Prepared
+from nmar_jax.models.base import Model, Prepared, pose
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -17,7 +17,7 @@ class RespondentMean(Model):
     """Use the respondents' design weights, all raised by one factor so that they add up to the population size."""
 
     def _prepare(self, sample: Sample) -> Prepared:
-        return Prepared(Problem(CommonRate, None, sample.weights[sample.order], sample.population_size))
+        return Prepared(pose(CommonRate))
 
 
 class CommonRate(System):

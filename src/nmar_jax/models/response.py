@@ -1,5 +1,6 @@
 """The response model rho = link_inverse(terms @ gamma), which the weighting methods share."""
 
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -8,11 +9,13 @@ import pandas as pd
 from jax import Array
 from jaxtyping import Float
 
-from nmar_jax.core.links import Link
+from nmar_jax.core.links import LINKS, Link
 from nmar_jax.core.system import Multiplicity, Problem, System
-from nmar_jax.data.formula import Matrix
+from nmar_jax.data.derived import Derived, terms
+from nmar_jax.data.formula import Matrix, Term
 from nmar_jax.data.sample import Sample
-from nmar_jax.errors import DataError, listing
+from nmar_jax.data.standardise import Scaling
+from nmar_jax.errors import DataError, listing, require_choice
 
 
 class ResponseBasis(NamedTuple):
@@ -25,23 +28,44 @@ class ResponseBasis(NamedTuple):
     """A moderate dependence on the outcome, to start from when looking for other solutions."""
 
 
-class ResponseTerms(NamedTuple):
-    values: np.ndarray
-    """Standardised."""
+@dataclass(frozen=True)
+class ResponseTerms:
+    matrix: Matrix
+    scaling: Scaling
     basis: ResponseBasis
-    labels: list[tuple[str, str]]
     in_outcome: list[int]
+
+    @property
+    def labels(self) -> list[tuple[str, str]]:
+        return [("response", name) for name in self.matrix.names]
+
+    @property
+    def terms(self) -> Derived:
+        return terms(self.matrix.coding, self.scaling)
 
 
 def response_terms(sample: Sample, matrix: Matrix, rows: np.ndarray) -> ResponseTerms:
     scaling = sample.scaling(matrix, rows, "the response model")
     values = scaling.apply(matrix.values[rows])
-    in_outcome = [column for column, term in enumerate(matrix.terms) if term.uses(sample.outcome)]
+    in_outcome = matrix.using(sample.outcome)
     tilt = np.zeros(len(matrix.names))
     if in_outcome:
-        tilt[in_outcome[0]] = min(1.0, 8 / np.abs(values[:, in_outcome[0]]).max())
+        column = in_outcome[0]
+        tilt[column] = min(1.0, 8 / np.abs(values[:, column]).max())
     basis = ResponseBasis(scaling.matrix, np.average(values, axis=0, weights=sample.mass[rows]), tilt)
-    return ResponseTerms(values, basis, [("response", name) for name in matrix.names], in_outcome)
+    return ResponseTerms(matrix, scaling, basis, in_outcome)
+
+
+def as_link(link: str | Link) -> Link:
+    if isinstance(link, Link):
+        return link
+    require_choice("link", link, LINKS)
+    return LINKS[link]
+
+
+def covariates(sample: Sample, *matrices: Matrix) -> list[Term]:
+    """The distinct terms that do not use the outcome."""
+    return list(dict.fromkeys(term for matrix in matrices for term in matrix.terms if not term.uses(sample.outcome)))
 
 
 def require_nonresponse(sample: Sample) -> None:
@@ -72,13 +96,14 @@ def require_levels_respond(sample: Sample, matrix: Matrix) -> None:
 
 
 class ResponseSystem(System):
-    """A system whose first parameters are the response coefficients. Its one option is the link."""
+    """A system whose first parameters are the response coefficients. Its options are or have a link."""
 
     def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
         super().__init__(problem, multiplicity)
-        self.link: Link = problem.options  # type: ignore[assignment]
-        self.basis: ResponseBasis = problem.shared["basis"]
+        self.link: Link = problem.options if isinstance(problem.options, Link) else problem.options.link
+        self.basis: ResponseBasis = self.arrays["basis"]
         self.width = len(self.basis.constant)
+        self.watched = slice(self.width)
 
     def starts(self) -> Float[Array, "s q"]:
         rate = jnp.clip(self.responded.sum() / self.size, 1e-6, 1 - 1e-6)

@@ -1,139 +1,113 @@
-"""Refitting every replicate: a quick batched pass, then a careful search for those that it leaves unsolved."""
+"""Refitting a chunk of replicates: a quick batched pass, then a careful search for those that it leaves unsolved."""
 
-from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from nmar_jax.core.padding import pad, pad_multiplicity, pad_problem
+from nmar_jax.core.pytrees import pytree, static
 from nmar_jax.core.solution import Solution, Status
-from nmar_jax.core.solve import refine, searches
-from nmar_jax.core.statistics import Statistic
-from nmar_jax.core.system import Multiplicity, Problem
-from nmar_jax.replicate.runner import run_batches
-from nmar_jax.replicate.schemes import Plan, Scheme
+from nmar_jax.core.solve import count_rivals, distinct_solutions, refine, search_everywhere, searches
+from nmar_jax.replicate.runner import Results, filled
+from nmar_jax.replicate.sources import Drawn, Source, draw_one
 
 
 class Anchor(NamedTuple):
-    """The full-sample solution, and its first-order change with the multiplicities."""
+    """A solution to start from, and for a resample its first-order change with the multiplicities."""
 
     solution: Solution
-    counts: Any
-    influence: Any
+    counts: Any = None
+    influence: Any = None
     """One row per row of the data, one column per parameter."""
 
 
-class Draws(NamedTuple):
-    """One row per replicate."""
-
-    params: Any
-    status: Any
-    reported: Any
-    values: Any
-    """Of the statistic that was computed along the way, if any."""
+def _measure(drawn: Drawn, params: Array) -> dict[str, Array]:
+    system = drawn.problem.bind(drawn.multiplicity)
+    values = {} if drawn.statistic is None else drawn.statistic(system, params)
+    return {"reported": system.reported(params), **(values if isinstance(values, dict) else {"values": values})}
 
 
-@jax.jit
-def _refine_chunk(
-    problem: Problem, scheme: Scheme, anchor: Anchor, statistic: Statistic | None, inputs: Array
-) -> Draws:
-    def one(replicate: Array) -> Draws:
-        multiplicity = scheme(replicate)
-        system = problem.bind(multiplicity)
-        guess = anchor.solution.params + (multiplicity.sampled - anchor.counts) @ anchor.influence
-        root = refine(system, guess, anchor.solution)
-        values = None if statistic is None else statistic(system.weighting(root.params))
-        return Draws(root.params, root.status, system.reported(root.params), values)
-
-    return jax.vmap(one)(inputs)
+measure_one = jax.jit(_measure)
 
 
-@jax.jit
-def _evaluate_chunk(
-    problem: Problem, scheme: Scheme, statistic: Statistic | None, inputs: Array, params: Array
-) -> tuple[Array, Array | None]:
-    def one(replicate: Array, params: Array) -> tuple[Array, Array | None]:
-        system = problem.bind(scheme(replicate))
-        return system.reported(params), None if statistic is None else statistic(system.weighting(params))
+@jax.jit(static_argnames="fresh")
+def quick_pass(source: Source, anchor: Anchor, replicates: Array, fresh: bool) -> dict[str, Array]:
+    def one(replicate: Array) -> dict[str, Array]:
+        drawn = source(replicate)
+        system, guess = drawn.problem.bind(drawn.multiplicity), anchor.solution.params
+        if anchor.influence is not None:
+            guess += (drawn.multiplicity.sampled - anchor.counts) @ anchor.influence
+        if not system.follows_branch or (fresh and system.has_several_modes):
+            root = search_everywhere(system)
+        else:
+            root = refine(system, guess, anchor.solution)
+        status = jnp.where(drawn.fits, root.status, Status.UNUSABLE).astype(jnp.int32)
+        return {"params": root.params, "status": status, **_measure(drawn, root.params)}
 
-    return jax.vmap(one)(inputs, params)
+    return jax.vmap(one)(replicates)
 
 
 @jax.jit
-def _multiplicity(scheme: Scheme, replicate: Array) -> Multiplicity:
-    return scheme(replicate)
+def _measure_chunk(source: Source, replicates: Array, params: Array) -> dict[str, Array]:
+    return jax.vmap(lambda replicate, at: _measure(source(replicate), at))(replicates, params)
 
 
-@dataclass(frozen=True)
-class Refitter:
-    problem: Problem
-    """Unpadded."""
-    plan: Plan
-    chunk_size: int
-    progress: bool | None
+def _on_host(results: dict[str, Array], count: int) -> Results:
+    return {name: np.array(values)[:count] for name, values in results.items()}
 
-    @cached_property
-    def _batch_problem(self) -> Problem:
-        return jax.device_put(pad_problem(self.problem, self.plan.rows, len(self.plan.scheme.responds)))
 
-    def _placed(self, statistic: Statistic | None) -> Statistic | None:
-        return None if statistic is None else jax.device_put(statistic.padded(len(self.plan.scheme.responds)))
+@pytree
+class Refit:
+    quick: Source
+    careful: Source
+    """The same replicates, with room for any data and the most accurate integrals."""
+    anchor: Anchor
+    chunk_size: int = static()
+    fresh: bool = static(default=False)
+    """Whether each replicate is a new data set, which must get the answer that a fit of its own would."""
 
-    def _run(self, compute: Any, replicates: np.ndarray, label: str) -> Any:
-        return run_batches(compute, replicates, chunk_size=self.chunk_size, progress=self.progress, label=label)
+    def __call__(self, replicates: np.ndarray) -> Results:
+        chunk = filled(replicates, self.chunk_size)
+        results = _on_host(quick_pass(self.quick, self.anchor, chunk, self.fresh), len(replicates))
+        results["slow"] = results["status"] != Status.CONVERGED
+        for row in np.flatnonzero(results["slow"] | results.get("weak", False)):
+            for name, value in self._search(draw_one(self.careful, replicates[row])).items():
+                results[name][row] = value
+        return results
 
-    def refit(self, anchor: Anchor, statistic: Statistic | None, single: tuple[Problem, Multiplicity]) -> Draws:
-        """Solve every replicate. `single` is the problem as the fit padded it, whose compiled search is reused."""
-        plan, problem, placed = self.plan, self._batch_problem, self._placed(statistic)
-        padded = jax.device_put(
-            Anchor(anchor.solution, pad(anchor.counts, plan.rows), pad(anchor.influence, plan.rows))
-        )
-        draws: Draws = self._run(
-            lambda chunk: _refine_chunk(problem, plan.scheme, padded, placed, plan.inputs(chunk)),
-            np.arange(plan.count),
-            "Replicates",
-        )
-        stragglers = np.flatnonzero(draws.status != Status.CONVERGED)
-        if len(stragglers):
-            draws.params[stragglers], draws.status[stragglers] = run_batches(
-                lambda chunk: self._search(chunk, anchor.solution, *single),
-                stragglers,
-                chunk_size=1,
-                progress=self.progress,
-                label="Slow replicates",
-            )
-            draws.reported[stragglers], values = self._evaluate(statistic, draws.params, stragglers)
-            if statistic is not None:
-                draws.values[stragglers] = values
-        return draws
-
-    def _search(self, chunk: np.ndarray, known: Solution, problem: Problem, like: Multiplicity) -> tuple[Any, Any]:
-        """Solve one replicate as a fresh fit would, and failing that from the full-sample solution."""
-        drawn = jax.device_get(_multiplicity(self.plan.scheme, self.plan.inputs(chunk)[0]))
-        # Either padding may be the longer, and what is cut off is zero.
-        rows, respondents = len(like.sampled), len(like.responded)
-        multiplicity = pad_multiplicity(
-            Multiplicity(drawn.sampled[:rows], drawn.responded[:respondents]), rows, respondents
-        )
-        tried = []
-        for solution in searches(problem, multiplicity, last_resort=known.params):
-            tried.append(solution)
-            if solution.usable:
+    def _search(self, drawn: Drawn) -> dict[str, Any]:
+        """Solve one replicate as a fit would, and failing that from the anchor."""
+        found = []
+        last_resort = None if self.fresh else self.anchor.solution.params
+        for solution in searches(drawn.problem, drawn.multiplicity, last_resort=last_resort):
+            found.append(solution)
+            if solution.usable and not self.fresh:
                 break
-        best = tried[-1] if tried[-1].usable else tried[0]
-        return best.params[None], best.status[None]
+        distinct = distinct_solutions(found, drawn.problem.system)
+        best = (distinct or found)[0]
+        result = {"params": best.params, "status": best.status, **jax.device_get(measure_one(drawn, best.params))}
+        if not distinct and any(np.isnan(leaf).any() for leaf in jax.tree.leaves(drawn.problem.arrays)):
+            result["status"] = Status.UNUSABLE
+        if "weak" in result and distinct:
+            result["weak"] = result["weak"] or count_rivals(distinct, np.sum(drawn.multiplicity.responded)) > 0
+        return result
 
-    def _evaluate(self, statistic: Statistic | None, params: np.ndarray, replicates: np.ndarray) -> Any:
-        plan, problem, placed = self.plan, self._batch_problem, self._placed(statistic)
-        return self._run(
-            lambda chunk: _evaluate_chunk(problem, plan.scheme, placed, plan.inputs(chunk), params[chunk]),
-            replicates,
-            "Estimates",
-        )
 
-    def evaluate(self, statistic: Statistic, params: np.ndarray) -> np.ndarray:
-        """A statistic in every replicate. The multiplicities are drawn again, since keeping them would not scale."""
-        return self._evaluate(statistic, params, np.arange(self.plan.count))[1]
+@pytree
+class Remeasure:
+    """Another statistic of replicates already solved. Their data are drawn again, as keeping them would not scale."""
+
+    quick: Source
+    careful: Source
+    params: Any
+    slow: Any
+    chunk_size: int = static()
+
+    def __call__(self, replicates: np.ndarray) -> Results:
+        chunk, params = filled(replicates, self.chunk_size), np.asarray(self.params)
+        values = _on_host(_measure_chunk(self.quick, chunk, params[chunk]), len(replicates))["values"]
+        for row in np.flatnonzero(np.asarray(self.slow)[replicates]):
+            values[row] = measure_one(draw_one(self.careful, replicates[row]), params[replicates[row]])["values"]
+        return {"values": values}

@@ -1,119 +1,133 @@
-"""The one batch runner: chunks of replicates, run from a pool of threads, into arrays allocated once."""
+"""The one batch runner: chunks of replicates, computed by threads or by a cluster, into arrays allocated once."""
 
 import os
 import threading
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
-from contextlib import ExitStack, contextmanager
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Protocol
 
 import jax
 import numpy as np
 
 from nmar_jax.core.precision import in_float64
+from nmar_jax.errors import require_integer
+from nmar_jax.replicate.progress import progress_bar
 
 CPU_CELLS = 2**17
 """Rows times replicates in one chunk on a CPU, so that its working arrays stay in cache."""
 
-ACCELERATOR_CELLS = 2**24
+BYTES_PER_CELL = 1024
+"""What a solve may hold per cell, with room to spare."""
 
-PATIENCE = 2.0
-"""Seconds before a run counts as long and gets a progress bar."""
-
-
-def _on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
+Results = dict[str, np.ndarray]
+"""Arrays with one row per replicate."""
 
 
-def default_chunk_size(rows: int) -> int:
-    """A power of two that depends on the rows alone, so that another number of replicates compiles nothing."""
-    cells, most = (CPU_CELLS, 128) if _on_cpu() else (ACCELERATOR_CELLS, 4096)
-    return min(most, 2 ** (max(cells // rows, 1).bit_length() - 1))
+class Job(Protocol):
+    """A pytree that computes the final results of up to `chunk_size` replicates, given their numbers."""
+
+    @property
+    def chunk_size(self) -> int: ...
+
+    def __call__(self, replicates: np.ndarray) -> Results: ...
 
 
-def worker_count() -> int:
-    """XLA makes poor use of several cores within one small program, so each core runs its own chunks."""
-    if not _on_cpu():
-        return 1
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+@dataclass(frozen=True)
+class Options:
+    """How to run. None of it changes a result."""
+
+    chunk_size: int | None = None
+    progress: bool | None = None
+
+    def __post_init__(self) -> None:
+        if self.chunk_size is not None:
+            require_integer("chunk_size", self.chunk_size, 1)
+
+    def chunk_for(self, cells: int) -> int:
+        """By default a power of two that depends on one replicate's size, so another count compiles nothing."""
+        if self.chunk_size is not None:
+            return self.chunk_size
+        device = jax.local_devices()[0]
+        room, most = CPU_CELLS, 128
+        if device.platform != "cpu":
+            room, most = (device.memory_stats() or {}).get("bytes_limit", 2**32) // BYTES_PER_CELL, 4096
+        return min(most, 2 ** (max(room // cells, 1).bit_length() - 1))
 
 
-@contextmanager
-def _progress_bar(label: str, total: int, wanted: bool | None) -> Iterator[Callable[[int], None]]:
-    """A function to call with the count done. Unless `wanted` decides, the bar shows on a screen in a long run."""
-    began = time.monotonic()
-    bar: Any = None
-    with ExitStack() as stack:
-
-        def update(done: int) -> None:
-            nonlocal bar
-            if bar is None and (wanted or (wanted is None and time.monotonic() - began > PATIENCE)):
-                from rich.console import Console
-                from rich.progress import MofNCompleteColumn, Progress
-
-                console = Console(stderr=True)
-                hidden = not (wanted or console.is_terminal or console.is_jupyter)
-                parts = (*Progress.get_default_columns(), MofNCompleteColumn())
-                bar = Progress(*parts, console=console, transient=not wanted, redirect_stdout=False)
-                bar.add_task(label, total=total)
-                if not hidden:
-                    stack.enter_context(bar)
-            if bar is not None:
-                bar.update(bar.task_ids[0], completed=done)
-
-        yield update
+def filled(replicates: np.ndarray, chunk_size: int) -> np.ndarray:
+    """A short chunk lengthened by repeating its last number, so that one compiled program serves all."""
+    return replicates[np.minimum(np.arange(chunk_size), len(replicates) - 1)]
 
 
-def run_batches(
-    compute: Callable[[np.ndarray], Any],
-    replicates: np.ndarray,
-    *,
-    chunk_size: int,
-    progress: bool | None = None,
-    label: str = "Replicates",
-) -> Any:
-    """Apply `compute` to the replicates' numbers, a chunk at a time, and join its results along their first axis.
+def _workers() -> list[Any]:
+    """A device for each thread. XLA makes poor use of several cores within one small program, so each gets its own."""
+    devices = jax.local_devices()
+    if len(devices) > 1 or devices[0].platform != "cpu":
+        return list(devices)
+    return [None] * (len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1)
 
-    Every chunk has `chunk_size` entries, the last one by repeating a number, so one compiled program serves all.
-    Only one chunk per thread is in memory at a time.
-    """
-    count = len(replicates)
+
+class Collector:
+    """Gathers results from any thread, in any order."""
+
+    def __init__(self, count: int) -> None:
+        self.results: Results = {}
+        self.done = np.zeros(count, bool)
+        self._lock = threading.Lock()
+
+    def __call__(self, replicates: np.ndarray, part: Results) -> None:
+        with self._lock:
+            for name, values in part.items():
+                if name not in self.results:
+                    self.results[name] = np.empty((len(self.done), *values.shape[1:]), values.dtype)
+                self.results[name][replicates] = values
+            self.done[replicates] = True
+
+
+@in_float64
+def run_serially(job: Job, replicates: np.ndarray) -> Results:
+    parts = [job(replicates[first : first + job.chunk_size]) for first in range(0, len(replicates), job.chunk_size)]
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+@in_float64
+def _run_on_threads(job: Job, replicates: np.ndarray, collect: Collector, tick: Callable[[], None]) -> None:
+    workers = _workers()
+    placed = {device: jax.device_put(job, device) for device in set(workers)}
+    waiting, lock, stop = iter(range(0, len(replicates), job.chunk_size)), threading.Lock(), threading.Event()
+
+    def run_next(device: Any) -> bool:
+        with lock:
+            first = next(waiting, None)
+        if first is not None:
+            chunk = replicates[first : first + job.chunk_size]
+            collect(chunk, placed[device](chunk))
+        return first is not None
 
     @in_float64
-    def run_chunk(first: int) -> Any:
-        result = compute(replicates[np.minimum(np.arange(first, first + chunk_size), count - 1)])
-        return jax.tree.map(lambda leaf: np.asarray(leaf)[: count - first], result)
+    def work(device: Any) -> None:
+        while not stop.is_set() and run_next(device):
+            pass
 
     # Alone, so that the program is compiled once.
-    leaves, structure = jax.tree.flatten(run_chunk(0))
-    results = [np.empty((count, *leaf.shape[1:]), leaf.dtype) for leaf in leaves]
-    waiting, lock, stop = iter(range(chunk_size, count, chunk_size)), threading.Lock(), threading.Event()
-    done = 0
-
-    def store(first: int, parts: list[np.ndarray]) -> int | None:
-        """Keep a chunk's results, and hand out the next chunk."""
-        nonlocal done
-        with lock:
-            for whole, part in zip(results, parts, strict=True):
-                whole[first : first + chunk_size] = part
-            done += len(parts[0])
-            return next(waiting, None)
-
-    def work(first: int | None) -> None:
-        while first is not None and not stop.is_set():
-            first = store(first, jax.tree.leaves(run_chunk(first)))
-
-    workers = worker_count()
-    firsts = [store(0, leaves), *(next(waiting, None) for _ in range(workers - 1))]
-    with _progress_bar(label, count, progress) as show, ThreadPoolExecutor(workers) as pool:
+    run_next(workers[0])
+    tick()
+    with ThreadPoolExecutor(len(workers)) as pool:
         try:
-            running = {pool.submit(work, first) for first in firsts}
+            running = {pool.submit(work, device) for device in workers}
             while running:
                 finished, running = wait(running, timeout=0.2, return_when=FIRST_EXCEPTION)
                 for future in finished:
                     future.result()
-                show(done)
+                tick()
         finally:
             stop.set()
-    return jax.tree.unflatten(structure, results)
+
+
+def run_batches(job: Job, count: int, options: Options, label: str = "Replicates") -> Results:
+    """The results of replicates 0 to `count` - 1. Only one chunk per thread is being worked on at a time."""
+    collect = Collector(count)
+    with progress_bar(label, count, options.progress) as show:
+        _run_on_threads(job, np.arange(count), collect, lambda: show(int(collect.done.sum())))
+    return collect.results

@@ -1,6 +1,6 @@
 """Resampling schemes: from a design to each replicate's multiplicities."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -14,6 +14,8 @@ from nmar_jax.core.padding import TIGHT, pad, padded_sizes
 from nmar_jax.core.sandwich import Design
 from nmar_jax.core.system import Multiplicity
 from nmar_jax.data.replicate_weights import ReplicateWeights
+
+BEYOND = 2**30
 
 UNITS_PER_BINOMIAL = 100
 """One binomial draw costs about as much as drawing this many units one at a time."""
@@ -67,10 +69,10 @@ class Bootstrap(NamedTuple):
     """Per row, or None if each row is its own group."""
     base: Any
     gain: Any
-    responds: Any
-    """One for respondents, zero for their padding."""
     jitter: Any
     """Per respondent: the relative noise that restores the response variance; None if no correction removed any."""
+    responds: Any
+    """One for respondents, zero for their padding."""
 
     def __call__(self, replicate: Array) -> Multiplicity:
         key = jax.random.fold_in(self.key, replicate)
@@ -88,10 +90,12 @@ class Jackknife(NamedTuple):
     """Drop one copy of a group, and raise the rest of its stratum to make up for it."""
 
     design: Design
+    dropped: Any
+    """Per replicate: the group."""
     responds: Any
 
-    def __call__(self, dropped: Array) -> Multiplicity:
-        design = self.design
+    def __call__(self, replicate: Array) -> Multiplicity:
+        design, dropped = self.design, self.dropped[replicate]
         size = design.stratum_size[dropped]
         copies = design.copies - (jnp.arange(len(design.copies)) == dropped)
         copies *= jnp.where(design.stratum == design.stratum[dropped], size / (size - 1), 1.0)
@@ -100,26 +104,44 @@ class Jackknife(NamedTuple):
 
 
 class Given(NamedTuple):
+    multiplicities: Any
     responds: Any
 
-    def __call__(self, sampled: Array) -> Multiplicity:
+    def __call__(self, replicate: Array) -> Multiplicity:
+        sampled = self.multiplicities[replicate]
         return Multiplicity(sampled, sampled[: len(self.responds)] * self.responds)
 
 
-Scheme = Bootstrap | Jackknife | Given
+class Multinomial(NamedTuple):
+    """Draw as many respondents as there are, with the model's probabilities. Other rows stay as they are."""
+
+    key: Array
+    running: Any
+    """The probabilities' running sum."""
+    draws: Any
+    """Per slot: one if it is used."""
+    others: Any
+
+    def __call__(self, replicate: Array) -> Multiplicity:
+        uniform = 1 - jax.random.uniform(jax.random.fold_in(self.key, replicate), self.draws.shape)
+        drawn = jnp.searchsorted(self.running, uniform * self.running[-1], method="scan_unrolled")
+        responded = jnp.zeros(len(self.running)).at[drawn].add(self.draws)
+        return Multiplicity(self.others.at[: len(responded)].add(responded), responded)
 
 
 @dataclass(frozen=True)
-class Plan:
-    """Replicate i has the multiplicities `scheme(inputs([i])[0])`."""
-
-    scheme: Scheme
-    inputs: Callable[[np.ndarray], np.ndarray]
+class Resampling:
+    scheme: Bootstrap | Jackknife | Given | Multinomial
     count: int
     rows: int
-    """The padded number of rows."""
+    respondents: int
+    """Padded, as are the rows."""
     scale: np.ndarray | None = None
     """Per replicate, what multiplies its squared deviation from the estimate. None for random draws."""
+
+
+def seed_key(seed: int) -> Array:
+    return jax.random.key(seed, impl="threefry2x32")
 
 
 def _unit_draws(design: Design, order: np.ndarray, spared: int, slots: int) -> UnitDraws:
@@ -127,10 +149,9 @@ def _unit_draws(design: Design, order: np.ndarray, spared: int, slots: int) -> U
     stratum, size = design.stratum[group], design.stratum_size[group]
     first = np.searchsorted(stratum, stratum)
     idle = np.arange(len(group)) - first >= size - spared
-    beyond = 2**30
     in_order = np.all(design.copies == 1) and np.array_equal(order, np.arange(len(order)))
     return UnitDraws(
-        pad(np.where(idle, beyond, first).astype(np.int32), slots, beyond),
+        pad(np.where(idle, BEYOND, first).astype(np.int32), slots, BEYOND),
         pad(size.astype(np.uint32), slots),
         None if in_order else pad(group.astype(np.int32), slots),
     )
@@ -146,9 +167,9 @@ def _binomial_draws(design: Design, order: np.ndarray, spared: int, slots: int) 
     return BinomialDraws(pad(order, slots), pad(copies / left, slots), pad(fresh, slots))
 
 
-def bootstrap_plan(
+def bootstrap_scheme(
     design: Design, respondents: int, program: Hashable, *, rescale: bool, seed: int, count: int
-) -> Plan:
+) -> Resampling:
     """Draw n of a stratum's n first-stage units, or with `rescale` n - 1 as Rao, Wu and Yue (1992) do."""
     groups, units = len(design.copies), int(design.copies.sum())
     one_by_one = units <= UNITS_PER_BINOMIAL * groups
@@ -157,40 +178,64 @@ def bootstrap_plan(
     order = np.argsort(design.stratum, kind="stable")
     draws = (_unit_draws if one_by_one else _binomial_draws)(design, order, int(rescale), slots)
 
-    size, kept = design.stratum_size[design.group], np.sqrt(1 - design.fraction[design.group])
+    base, gain, jitter = _rescaling(design, rescale, respondents, np)
+    own_groups = np.array_equal(design.group, np.arange(len(design.group)))
+    scheme = Bootstrap(
+        seed_key(seed),
+        draws,
+        None if own_groups else pad(design.group, rows),
+        pad(base, rows),
+        pad(gain, rows),
+        None if jitter is None else pad(jitter, padded_respondents),
+        pad(np.ones(respondents), padded_respondents),
+    )
+    return Resampling(scheme, count, rows, padded_respondents)
+
+
+def traced_bootstrap(design: Design, multiplicity: Multiplicity, key: Array) -> Bootstrap:
+    """Rao and Wu's scheme inside `jit`, for a design whose groups have one copy or none."""
+    groups = len(design.copies)
+    stratum = jnp.where(design.copies > 0, design.stratum, groups)
+    order = jnp.argsort(stratum)
+    first, size = jnp.searchsorted(stratum[order], stratum[order]), design.stratum_size[order]
+    idle = (jnp.arange(groups) - first >= size - 1) | (stratum[order] == groups)
+    draws = UnitDraws(jnp.where(idle, BEYOND, first).astype(jnp.int32), size.astype(jnp.uint32), order)
+    responds = (multiplicity.responded != 0).astype(float)
+    return Bootstrap(key, draws, design.group, *_rescaling(design, True, len(responds), jnp), responds)
+
+
+def _rescaling(design: Design, rescale: bool, respondents: int, xp: Any) -> tuple[Any, Any, Any]:
+    """A bootstrap's base, gain and jitter."""
+    size, kept = design.stratum_size[design.group], xp.sqrt(1 - design.fraction[design.group])
     counts = design.share * design.copies[design.group]
-    gain = design.share * kept * size / np.maximum(size - rescale, 1)
     jitter = None
     if design.response_variance is not None:
         mean_square = (counts**2 + kept**2 * design.share * counts)[:respondents]
-        jitter = pad(np.sqrt(design.response_variance / mean_square), padded_respondents)
-    own_groups = np.array_equal(design.group, np.arange(len(design.group)))
-    scheme = Bootstrap(
-        jax.random.key(seed, impl="threefry2x32"),
-        draws,
-        None if own_groups else pad(design.group, rows),
-        pad(counts * (1 - kept), rows),
-        pad(gain, rows),
-        pad(np.ones(respondents), padded_respondents),
-        jitter,
-    )
-    return Plan(jax.device_put(scheme), lambda replicates: replicates, count, rows)
+        jitter = xp.sqrt(design.response_variance / xp.where(mean_square > 0, mean_square, 1.0))
+    return counts * (1 - kept), design.share * kept * size / xp.maximum(size - rescale, 1), jitter
 
 
-def jackknife_plan(design: Design, respondents: int, program: Hashable) -> Plan:
+def jackknife_scheme(design: Design, respondents: int, program: Hashable) -> Resampling:
     rows, padded_respondents = padded_sizes(program, (max(len(design.group), len(design.copies)), respondents), TIGHT)
     scale = design.copies * (1 - design.fraction) * (1 - 1 / design.stratum_size)
     dropped = np.flatnonzero(scale > 0)
-    scheme = Jackknife(design.padded(rows, padded_respondents), pad(np.ones(respondents), padded_respondents))
-    return Plan(jax.device_put(scheme), lambda replicates: dropped[replicates], len(dropped), rows, scale[dropped])
+    responds = pad(np.ones(respondents), padded_respondents)
+    scheme = Jackknife(design.padded(rows, padded_respondents), pad(dropped, rows), responds)
+    return Resampling(scheme, len(dropped), rows, padded_respondents, scale[dropped])
 
 
-def given_plan(weights: ReplicateWeights, respondents: int, program: Hashable) -> Plan:
+def given_scheme(weights: ReplicateWeights, respondents: int, program: Hashable) -> Resampling:
     count, listed = weights.multiplicities.shape
     rows, padded_respondents = padded_sizes(program, (listed, respondents), TIGHT)
-    scheme = Given(pad(np.ones(respondents), padded_respondents))
+    scheme = Given(pad(weights.multiplicities.T, rows).T, pad(np.ones(respondents), padded_respondents))
+    return Resampling(scheme, count, rows, padded_respondents, weights.scale)
 
-    def inputs(replicates: np.ndarray) -> np.ndarray:
-        return np.pad(weights.multiplicities[replicates], ((0, 0), (0, rows - listed)))
 
-    return Plan(jax.device_put(scheme), inputs, count, rows, weights.scale)
+def multinomial_scheme(
+    masses: np.ndarray, counts: np.ndarray, program: Hashable, *, seed: int, count: int
+) -> Resampling:
+    units = int(counts[: len(masses)].sum())
+    rows, respondents, slots = padded_sizes((program, "multinomial"), (len(counts), len(masses), units), TIGHT)
+    others = pad(np.where(np.arange(len(counts)) < len(masses), 0.0, counts), rows)
+    scheme = Multinomial(seed_key(seed), np.cumsum(pad(masses, respondents)), pad(np.ones(units), slots), others)
+    return Resampling(scheme, count, rows, respondents)

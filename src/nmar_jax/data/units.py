@@ -1,0 +1,182 @@
+"""A data set as plain arrays, and its arrangement into the fixed shapes that the core works on.
+
+A survey's units are NumPy arrays. A simulated or regenerated data set has the same form inside `jit`.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from nmar_jax.core.padding import pad
+from nmar_jax.core.pytrees import pytree
+from nmar_jax.core.system import Multiplicity
+from nmar_jax.data.sample import Sample
+from nmar_jax.data.table import Coded, Table
+from nmar_jax.errors import DataError, NmarError
+
+MOST_EXPANDED = 10_000_000
+
+
+class Sizes(NamedTuple):
+    rows: int
+    respondents: int
+    nonrespondents: int
+
+
+@pytree
+class Units:
+    columns: dict[str, Any]
+    """Floats or `Coded`."""
+    weight: Any
+    count: Any
+    responded: Any
+    population_size: Any = None
+    sample_size: Any = None
+    totals: dict[str, Any] = field(default_factory=dict)
+    means: dict[str, Any] = field(default_factory=dict)
+    sample_means: dict[str, Any] = field(default_factory=dict)
+    truth: dict[str, Any] = field(default_factory=dict)
+    key: Any = None
+    """For statistics that need random numbers of their own."""
+
+    def take(self, rows: Any) -> "Units":
+        taken = jax.tree.map(lambda leaf: leaf[rows], (self.columns, self.weight, self.count, self.responded))
+        return replace(self, **dict(zip(("columns", "weight", "count", "responded"), taken, strict=True)))
+
+
+@dataclass(frozen=True)
+class Arrangement:
+    """Which unit each row holds. Respondents come first, and padding repeats a real unit."""
+
+    units: Units
+    views: dict[str, Any]
+    """Positions among the units of "everyone", the "respondents" and the "nonrespondents"."""
+    design_weight: Any
+    absent: Any
+    """The nonrespondents' positions among the rows. Their padding points beyond."""
+    multiplicity: Multiplicity
+    overflows: Any
+    xp: Any
+    shared: bool
+    """Whether many replicates use these covariates, so that storing their products pays."""
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Looks up columns on one view of an arrangement."""
+
+    arrangement: Arrangement
+    index: Any
+
+    def __call__(self, name: str) -> Any:
+        return jax.tree.map(lambda column: column[self.index], self.units.columns[name])
+
+    @property
+    def units(self) -> Units:
+        return self.arrangement.units
+
+    @property
+    def xp(self) -> Any:
+        return self.arrangement.xp
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.index.shape
+
+
+class _TableColumns(dict[str, Any]):
+    """Converts a column when it is first asked for, and so also records which ones are needed."""
+
+    def __init__(self, table: Table) -> None:
+        self.table = table
+
+    def __missing__(self, name: str) -> Any:
+        try:
+            column = self.table.column(name)
+        except DataError:
+            column = self.table.categories(name)
+        self[name] = Coded(column.codes, tuple(column.categories)) if isinstance(column, pd.Categorical) else column
+        return self[name]
+
+
+def _sample_units(sample: Sample) -> Units:
+    known = (sample.population_size, sample.sample_size, sample.totals, sample.means, sample.sample_means)
+    return Units(_TableColumns(sample.table), sample.weights, sample.counts, sample.responding, *known)
+
+
+def exact_sizes(sample: Sample) -> Sizes:
+    return Sizes(len(sample.order), len(sample.respondents), len(sample.nonrespondents))
+
+
+def arrange_sample(sample: Sample, sizes: Sizes | None = None, *, shared: bool = False) -> Arrangement:
+    """A survey's rows in the sample's order. Those without weight keep their place but borrow a real unit's values."""
+    sizes, first = sizes or exact_sizes(sample), sample.respondents[0]
+    views = {
+        "everyone": pad(np.where(sample.active[sample.order], sample.order, first), sizes.rows, first),
+        "respondents": pad(sample.respondents, sizes.respondents, first),
+        "nonrespondents": pad(sample.nonrespondents, sizes.nonrespondents, [*sample.nonrespondents[:1], first][0]),
+    }
+    absent = pad(np.flatnonzero((sample.active & ~sample.answered)[sample.order]), sizes.nonrespondents, sizes.rows)
+    sampled, responded = sample.multiplicity
+    multiplicity = Multiplicity(pad(sampled, sizes.rows), pad(responded, sizes.respondents))
+    weight = pad(sample.weights[sample.order], sizes.rows, None)
+    return Arrangement(_sample_units(sample), views, weight, absent, multiplicity, False, np, shared)
+
+
+def table_rows(table: Table, index: np.ndarray) -> Arrangement:
+    """Some rows of a table, for templates that read nothing but columns."""
+    units = Units(_TableColumns(table), None, None, None)
+    return Arrangement(units, {"everyone": index}, None, None, Multiplicity(None, None), False, np, False)
+
+
+def one_row_per_unit(sample: Sample) -> np.ndarray:
+    """Table rows, respondents first, each as often as its count says."""
+    rows = np.concatenate([sample.respondents, sample.nonrespondents])
+    if sample.counts[rows].sum() > MOST_EXPANDED:
+        raise NmarError(
+            f"This needs a row for each of {sample.counts[rows].sum():,.0f} units; the limit is {MOST_EXPANDED:,}. "
+            "Use the fit's linearised errors, or the default bootstrap."
+        )
+    return np.repeat(rows, sample.counts[rows].astype(np.int64))
+
+
+def traceable_units(sample: Sample, use: Callable[[Arrangement], object], also: Iterable[str], rows: int) -> Units:
+    """A survey's units, one to a row and padded to `rows`, with the columns that `use` reads."""
+    arrangement = arrange_sample(sample)
+    use(arrangement)
+    units, listed = arrangement.units, one_row_per_unit(sample)
+    units = replace(units, columns={name: units.columns[name] for name in {*units.columns, *also}})
+    return replace(units.take(pad(listed, rows, None)), count=pad(np.ones(len(listed)), rows))
+
+
+def arrange(units: Units, sizes: Sizes, *, shared: bool = False) -> Arrangement:
+    """The same inside `jit`. Units that count zero times are left out."""
+    counted = units.count > 0
+    responding, silent = counted & units.responded, counted & ~units.responded
+    respondents, nonrespondents = responding.sum(), silent.sum()
+    place = jnp.where(responding, jnp.cumsum(responding), respondents + jnp.cumsum(silent)) - 1
+    place = jnp.where(counted, place, sizes.rows)
+    order = jnp.full(sizes.rows, jnp.argmax(responding)).at[place].set(jnp.arange(len(place)), mode="drop")
+
+    def filled(size: int, count: Array) -> Array:
+        return jnp.arange(size) < count
+
+    is_respondent = filled(sizes.respondents, respondents)
+    is_silent = filled(sizes.nonrespondents, nonrespondents)
+    absent = jnp.where(is_silent, respondents + jnp.arange(sizes.nonrespondents), sizes.rows)
+    views = {
+        "everyone": order,
+        "respondents": jnp.where(is_respondent, order[: sizes.respondents], order[0]),
+        "nonrespondents": order[jnp.where(is_silent, absent, respondents)],
+    }
+    sampled = jnp.where(filled(sizes.rows, respondents + nonrespondents), units.count[order], 0.0)
+    multiplicity = Multiplicity(sampled, jnp.where(is_respondent, sampled[: sizes.respondents], 0.0))
+    counts = jnp.array([respondents + nonrespondents, respondents, nonrespondents])
+    overflows = jnp.any(counts > jnp.array(sizes))
+    return Arrangement(units, views, units.weight[order], absent, multiplicity, overflows, jnp, shared)

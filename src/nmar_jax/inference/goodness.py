@@ -1,0 +1,64 @@
+"""Goodness-of-fit tests with p-values from a parametric bootstrap."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from nmar_jax.core.precision import in_float64
+from nmar_jax.core.solution import Status
+from nmar_jax.errors import NmarError, require_integer
+from nmar_jax.inference.replicates import refit
+from nmar_jax.inference.resampling import checked_seed, random_plan
+from nmar_jax.inference.solved import Solved
+from nmar_jax.models.base import FitTests, Prepared
+from nmar_jax.replicate.runner import Options
+
+
+@dataclass(frozen=True, eq=False)
+class GoodnessOfFit:
+    table: pd.DataFrame
+    """One row per test, with its `statistic` and `p_value`."""
+    draws: pd.DataFrame
+    """The statistics in each replicate; NaN in those that failed."""
+    failed: int
+    seed: int
+
+    def __repr__(self) -> str:
+        return f"Goodness of fit, from {len(self.draws):,} replicates ({self.failed:,} failed)\n{self.table}"
+
+
+def fit_tests(prepared: Prepared) -> FitTests:
+    if prepared.fit_tests is None:
+        raise NmarError(
+            "This model has no goodness-of-fit tests. Fit RespondentsLikelihood or RespondentsEL, or use "
+            "test_overidentification()."
+        )
+    return prepared.fit_tests()
+
+
+def p_values(observed: np.ndarray, draws: np.ndarray, two_sided: np.ndarray) -> np.ndarray:
+    """Counting the observed value as one more draw. A two-sided test doubles the smaller tail."""
+    defined = np.isfinite(draws).sum(axis=0)
+    upper, lower = ((1 + side.sum(axis=0)) / (1 + defined) for side in (draws >= observed, draws <= observed))
+    found = np.where(two_sided, np.minimum(2 * np.minimum(upper, lower), 1.0), upper)
+    return np.where(np.isfinite(observed) & (defined > 0), found, np.nan)
+
+
+@in_float64
+def goodness_of_fit(solved: Solved, count: int, seed: int | None, options: Options) -> GoodnessOfFit:
+    tests, seed = fit_tests(solved.prepared), checked_seed(seed)
+    plan = random_plan(solved, tests.kind, require_integer("replicates", count, 2), seed)
+    results = refit(plan, tests.statistic, options)
+    usable = results["status"] <= Status.BOUNDARY
+    draws, observed = np.where(usable[:, None], results["values"], np.nan), plan.observed(tests.statistic)
+    names = pd.Index(tests.names, name="test")
+    table = pd.DataFrame(
+        {"statistic": observed, "p_value": p_values(observed, draws, names.isin(tests.two_sided))}, names
+    )
+    if tests.chi_square:
+        table["chi_square_p_value"] = chdtrc([tests.chi_square.get(name, np.nan) for name in names], observed)
+    return GoodnessOfFit(
+        table, pd.DataFrame(draws, pd.RangeIndex(count, name="replicate"), names), int(np.sum(~usable)), seed
+    )

@@ -1,0 +1,106 @@
+"""From a fit and a kind of replicate to the sources that the runner draws from."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from nmar_jax.core.padding import TIGHT, pad, padded_sizes
+from nmar_jax.core.statistics import Statistic
+from nmar_jax.data.derived import on, realise
+from nmar_jax.data.units import Sizes, arrange_sample, one_row_per_unit, traceable_units
+from nmar_jax.inference.solved import Solved
+from nmar_jax.replicate.parametric import Conditional, Unchanged, Unconditional
+from nmar_jax.replicate.refit import Anchor, measure_one
+from nmar_jax.replicate.schemes import Resampling, seed_key
+from nmar_jax.replicate.sources import Regenerated, Resampled, Source, draw_one
+
+
+@dataclass(frozen=True)
+class Plan(ABC):
+    solved: Solved
+    count: int
+    scale: np.ndarray | None
+    """Per replicate, what multiplies its squared deviation from the estimate. None for random draws."""
+
+    @abstractmethod
+    def sources(self, statistic: Statistic | None) -> tuple[Source, Source]:
+        """The quick and the careful source."""
+
+    def anchor(self) -> Anchor:
+        return Anchor(self.solved.solution)
+
+    def observed(self, statistic: Statistic) -> np.ndarray:
+        """A statistic on the survey itself, laid out as the replicates are."""
+        return self.solved.evaluate(statistic)
+
+
+@dataclass(frozen=True)
+class Resample(Plan):
+    resampling: Resampling
+
+    def sources(self, statistic: Statistic | None) -> tuple[Source, Source]:
+        solved, resampling = self.solved, self.resampling
+        absent = padded_sizes(solved.program, (len(solved.sample.nonrespondents),), TIGHT)
+        arrangement = arrange_sample(
+            solved.sample, Sizes(resampling.rows, resampling.respondents, *absent), shared=True
+        )
+        problem, realised = realise((solved.quick_problem, statistic), arrangement)
+        scheme = jax.device_put(resampling.scheme)
+        # The careful source is padded as the fit was, so its search is compiled already.
+        careful = Resampled(solved.point.problem, solved.realised(statistic), scheme, solved.sizes.respondents)
+        return Resampled(problem, realised, scheme, resampling.respondents), careful
+
+    def anchor(self) -> Anchor:
+        solved, rows = self.solved, self.resampling.rows
+        return Anchor(solved.solution, pad(solved.sample.multiplicity.sampled, rows), pad(solved.influence, rows))
+
+
+def resample(solved: Solved, resampling: Resampling) -> Resample:
+    return Resample(solved, resampling.count, resampling.scale, resampling)
+
+
+@dataclass(frozen=True)
+class Parametric(Plan):
+    conditional: bool
+    seed: int
+
+    def sources(self, statistic: Statistic | None) -> tuple[Source, Source]:
+        solved, sample, law = self.solved, self.solved.sample, self.solved.prepared.law
+        assert law is not None
+        units, respondents = len(one_row_per_unit(sample)), int(sample.multiplicity.responded.sum())
+        chance = 0
+        if not self.conditional:
+            expected = sample.multiplicity.responded @ (1 + solved.odds[: solved.respondents])
+            units = units if sample.lists_every_unit else max(round(sample.sample_size or expected), units)
+            chance = math.ceil(math.sqrt(units))
+        wanted = (units, respondents + chance, units - respondents + chance)
+        rows, *parts = padded_sizes((solved.program, self.conditional), wanted, TIGHT)
+        sizes = Sizes(rows, *(min(part, rows) for part in parts))
+
+        templates = (solved.quick_problem, statistic, on("respondents", law.arrays))
+        listed = traceable_units(sample, lambda arrangement: realise(templates, arrangement), [sample.outcome], rows)
+        fitted: tuple[Any, ...] = (
+            listed,
+            solved.quick_problem,
+            law.arrays,
+            solved.solution.params,
+            sizes,
+            sample.outcome,
+        )
+        fitted += () if self.conditional else (None if sample.lists_every_unit else units,)
+        generator = Conditional(*fitted) if self.conditional else Unconditional(*fitted)
+        key, roomy = seed_key(self.seed), sizes if self.conditional else Sizes(rows, rows, rows)
+        return (
+            Regenerated(solved.quick_problem, statistic, generator, key, sizes, self.conditional),
+            Regenerated(solved.careful_problem, statistic, generator, key, roomy),
+        )
+
+    def observed(self, statistic: Statistic) -> np.ndarray:
+        source = self.sources(statistic)[1]
+        assert isinstance(source, Regenerated)
+        source = replace(source, generator=Unchanged(source.generator.units))
+        return np.asarray(measure_one(draw_one(source, np.uint32(2**32 - 1)), self.solved.solution.params)["values"])

@@ -1,0 +1,106 @@
+"""Choosing and checking the replicates of a bootstrap or a jackknife."""
+
+import secrets
+
+import numpy as np
+
+from nmar_jax.core.precision import in_float64
+from nmar_jax.core.statistics import RespondentMasses
+from nmar_jax.data.units import one_row_per_unit
+from nmar_jax.errors import NmarError, require_choice, require_integer, warn
+from nmar_jax.inference.plans import Parametric, Plan, resample
+from nmar_jax.inference.replicates import Replicates
+from nmar_jax.inference.solved import Solved
+from nmar_jax.models.base import Prepared
+from nmar_jax.replicate.runner import Options
+from nmar_jax.replicate.schemes import bootstrap_scheme, given_scheme, jackknife_scheme, multinomial_scheme
+
+DEFAULT_REPLICATES = 1000
+
+FROM_MODEL = {
+    "conditional": "RespondentsLikelihood",
+    "unconditional": "RespondentsLikelihood",
+    "multinomial": "RespondentsEL",
+}
+"""The kinds that draw from the fitted model, each with a model that has it."""
+
+
+def checked_seed(seed: int | None) -> int:
+    seed = secrets.randbits(32) if seed is None else require_integer("seed", seed, 0)
+    if seed >= 2**63:
+        raise NmarError(f"seed must be below 2**63, not {seed}.")
+    return seed
+
+
+def default_kind(solved: Solved) -> str:
+    if solved.survey._replicate_weights is not None:
+        return "replicate_weights"
+    return "units" if solved.survey._sampling.is_simple else "rao_wu"
+
+
+def require_kind(kind: str, prepared: Prepared) -> None:
+    if kind in FROM_MODEL and kind not in prepared.bootstraps:
+        raise NmarError(f"This model has no bootstrap of kind {kind!r}. Leave kind= out, or fit {FROM_MODEL[kind]}.")
+
+
+def random_plan(solved: Solved, kind: str, count: int, seed: int) -> Plan:
+    require_kind(kind, solved.prepared)
+    _warn_if_design_is_ignored(solved, kind)
+    sample, law = solved.sample, solved.prepared.law
+    if kind == "multinomial":
+        one_row_per_unit(sample)
+        masses = solved.evaluate(RespondentMasses())[: solved.respondents]
+        return resample(
+            solved, multinomial_scheme(masses, sample.multiplicity.sampled, solved.program, seed=seed, count=count)
+        )
+    if kind in FROM_MODEL:
+        if kind == "unconditional" and law is not None:
+            law.require_on(sample.table, sample.active)
+        return Parametric(solved, count, None, kind == "conditional", seed)
+    design = solved.first_stage(as_simple=kind == "units")
+    rescale = kind == "rao_wu"
+    return resample(
+        solved, bootstrap_scheme(design, solved.respondents, solved.program, rescale=rescale, seed=seed, count=count)
+    )
+
+
+@in_float64
+def bootstrap(solved: Solved, count: int | None, seed: int | None, kind: str | None, options: Options) -> Replicates:
+    given, kind = solved.survey._replicate_weights, default_kind(solved) if kind is None else kind
+    require_choice("kind", kind, ("units", "rao_wu", "replicate_weights", *FROM_MODEL))
+    if kind != "replicate_weights":
+        count = DEFAULT_REPLICATES if count is None else require_integer("replicates", count, 2)
+        seed = checked_seed(seed)
+        return Replicates(random_plan(solved, kind, count, seed), kind, options, seed=seed)
+    if given is None:
+        raise NmarError("This survey has no replicate weights. Name them in Survey(replicate_weights=[...]).")
+    if count not in (None, len(given.scale)):
+        raise NmarError(
+            f"The survey has {len(given.scale)} replicate weights, not {count!r}. Call bootstrap() without a number "
+            "to use them all."
+        )
+    return Replicates(resample(solved, given_scheme(given, solved.respondents, solved.program)), kind, options)
+
+
+@in_float64
+def jackknife(solved: Solved, options: Options) -> Replicates:
+    _warn_if_design_is_ignored(solved, "jackknife")
+    design = solved.first_stage()
+    plan = resample(solved, jackknife_scheme(design, solved.respondents, solved.program))
+    if plan.count < 2:
+        raise NmarError("Every stratum was sampled in full, so the jackknife has nothing to drop. Use bootstrap().")
+    # With every sampling fraction set to one, only the response variance is left.
+    omitted = None if design.response_variance is None else design._replace(fraction=np.ones_like(design.fraction))
+    return Replicates(plan, "jackknife", options, omitted=omitted)
+
+
+def _warn_if_design_is_ignored(solved: Solved, kind: str) -> None:
+    sampling, given = solved.survey._sampling, solved.survey._replicate_weights
+    if kind in FROM_MODEL:
+        if sampling.cluster is not None or given is not None:
+            warn(f"Replicates of kind {kind!r} draw units independently, so they leave out any effect of clustering.")
+    elif (kind == "units" and not sampling.is_simple) or (sampling.is_simple and given is not None):
+        warn(
+            f"Replicates of kind {kind!r} treat this survey as a simple random sample, so their standard errors may "
+            "be wrong. Call bootstrap() without kind= to respect its design."
+        )

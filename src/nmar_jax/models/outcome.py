@@ -1,0 +1,139 @@
+"""The outcome model `transform(y) ~ terms`, which the likelihood and imputation methods share."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+from jaxtyping import Float
+
+from nmar_jax.core.families import BERNOULLI, FAMILIES, NORMAL, Family
+from nmar_jax.core.pytrees import pytree
+from nmar_jax.data import derived
+from nmar_jax.data.derived import Derived
+from nmar_jax.data.expressions import Expression
+from nmar_jax.data.formula import Matrix, build_matrix, parse_equation
+from nmar_jax.data.inversion import inverse, to_labels
+from nmar_jax.data.sample import Sample
+from nmar_jax.data.standardise import Scaling
+from nmar_jax.data.table import as_numbers, combinations
+from nmar_jax.errors import DataError, listing
+
+
+class OutcomeBasis(NamedTuple):
+    """How the standardised outcome model relates to the user's."""
+
+    to_user_scale: Any
+    shift: Any
+    unit: Any
+    start: Any
+    """The coefficients, then the log of any ancillary parameter."""
+
+    def coefficients(self, standardised: Float[Array, "*s p"]) -> Float[Array, "*s p"]:
+        return self.unit * standardised @ self.to_user_scale.T + self.shift
+
+    def reported(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
+        width = len(self.shift)
+        return jnp.concatenate([self.coefficients(params[:width]), self.unit * jnp.exp(params[width:])])
+
+
+@pytree
+class Back:
+    """From the standardised scale to the outcome."""
+
+    inverse: Any
+    centre: Any
+    unit: Any
+
+    def __call__(self, values: Array) -> Any:
+        return self.inverse(self.centre + self.unit * values)
+
+
+@dataclass(frozen=True)
+class OutcomeTerms:
+    family: Family
+    left: Expression
+    matrix: Matrix
+    scaling: Scaling
+    basis: OutcomeBasis
+    values: Derived
+    """The standardised left side."""
+    back: Back
+
+    @property
+    def terms(self) -> Derived:
+        return derived.terms(self.matrix.coding, self.scaling)
+
+    @property
+    def labels(self) -> list[tuple[str, str]]:
+        ancillary = [] if self.family.ancillary is None else [("ancillary", self.family.ancillary)]
+        return [*(("outcome", name) for name in self.matrix.names), *ancillary]
+
+
+def read_equation(sample: Sample, formula: str, rows: np.ndarray) -> tuple[Expression, Matrix]:
+    """The left side, and the right side's matrix on the rows in a mask."""
+    left, terms = parse_equation(formula, sample.table, "outcome")
+    if sample.outcome not in left.variables:
+        raise DataError(f"The left side of outcome={formula!r} must use the survey's outcome, {sample.outcome!r}.")
+    if own := [term.name for term in terms if term.uses(sample.outcome)]:
+        raise DataError(f"The outcome cannot predict itself. Remove {listing(own)} from the right of {formula!r}.")
+    sample.require_columns(left.variables, rows, "the outcome model")
+    return left, build_matrix(terms, sample.table, lambda term: rows, "the outcome model")
+
+
+def outcome_levels(sample: Sample) -> pd.Index:
+    return combinations([sample.table.categories(sample.outcome)[sample.respondents]])[1]
+
+
+def _as_float(_: Any, codes: Any) -> Any:
+    return codes * 1.0
+
+
+def outcome_terms(
+    sample: Sample, formula: str, family: str, rows: np.ndarray, modelled: np.ndarray | None = None
+) -> OutcomeTerms:
+    """`rows` is a mask of those that need the terms, and `modelled` of the respondents that the model is about."""
+    law, modelled = FAMILIES[family], sample.responding if modelled is None else modelled
+    left, matrix = read_equation(sample, formula, rows)
+    scaling = sample.scaling(matrix, np.flatnonzero(modelled), "the outcome model")
+    columns, mass = scaling.apply(matrix.values[modelled]), sample.mass[modelled]
+    constant = np.average(columns, axis=0, weights=mass)
+
+    as_labels = law == BERNOULLI and left.text == sample.outcome and not sample.outcome_is_numeric
+    if as_labels:
+        levels = outcome_levels(sample)
+        if len(levels) != 2:
+            raise DataError(f"The bernoulli family needs two values of {left.text!r}, not {listing(levels)}.")
+        values = np.asarray(sample.table.categories(sample.outcome)[modelled] == levels[1], float)
+    else:
+        values = as_numbers(left.on(sample.table, modelled, "the outcome model"), left.text)[modelled]
+        sample.require_support(left.text, family, law.support, law.admits(values), modelled)
+    if np.ptp(values) == 0:
+        raise DataError(f"{left.text!r} is the same for every respondent, so there is nothing to model.")
+
+    mean, centre, unit = np.average(values, weights=mass), 0.0, 1.0
+    if law == NORMAL:
+        centre = float(mean) if matrix.names[0] == "Intercept" else 0.0
+        slopes = (mass * (values - centre)) @ columns / mass.sum()
+        unit = float(np.sqrt(np.average((values - centre - columns @ slopes) ** 2, weights=mass)))
+        if unit <= 1e-9 * values.std():
+            raise DataError(f"The terms of {formula!r} predict it exactly, so it has no residual law. Remove some.")
+        start = np.append(slopes / unit, 0.0)
+    else:
+        start = np.append(law.link(mean) * constant, [0.0] * (law.ancillary is not None))
+    basis = OutcomeBasis(scaling.matrix, centre * np.eye(len(constant))[0], unit, start)
+
+    if as_labels:
+        template, undo = derived.derive(_as_float, derived.groups([left], levels)), to_labels(sample, list(levels))
+    else:
+        template, undo = derived.numbers(left, centre, unit), inverse(sample, left, values, modelled)
+    return OutcomeTerms(law, left, matrix, scaling, basis, template, Back(undo, centre, unit))
+
+
+def instruments(controls: np.ndarray, candidates: np.ndarray) -> np.ndarray:
+    """The combinations of standardised candidate columns that the controls do not span."""
+    residuals = candidates - controls @ np.linalg.lstsq(controls, candidates)[0]
+    _, sizes, axes = np.linalg.svd(residuals / np.sqrt(len(residuals)), full_matrices=False)
+    return axes[sizes > 1e-6].T

@@ -1,0 +1,139 @@
+"""The pseudo-likelihood of Tang, Little and Raghunathan: Pfeffermann and Sikov (2011), eq. 8."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from nmar_jax.core.descent import Local, newton_descent
+from nmar_jax.core.families import FAMILIES, Family
+from nmar_jax.core.identification import first_stage_contrast
+from nmar_jax.core.index_sums import Columns, index_gradient, index_sums, weighted
+from nmar_jax.core.laws import Tilted
+from nmar_jax.core.pairwise import BLOCK_CELLS, over_rows
+from nmar_jax.core.regression import fit_family
+from nmar_jax.core.system import Multiplicity, Problem, System
+from nmar_jax.data import derived
+from nmar_jax.data.sample import Sample
+from nmar_jax.errors import IdentificationError, require_choice
+from nmar_jax.models.base import LawRecipe, Model, Prepared, pose
+from nmar_jax.models.outcome import outcome_terms
+from nmar_jax.models.response import require_nonresponse
+from nmar_jax.models.selection_model import WITHOUT_COVARIATES
+
+
+@dataclass(frozen=True, kw_only=True)
+class PseudoLikelihood(Model):
+    """Fit an outcome model by the law of the covariates given the outcome, which is the same among respondents.
+
+    Response may depend on the outcome in any way, but on nothing else. The work grows with respondents times rows.
+
+    Args:
+        outcome: The model under full response, as in "log(income) ~ age + members".
+        family: "normal", "bernoulli" (logit), or "poisson", "gamma" or "exponential" (log).
+    """
+
+    outcome: str
+    family: str = "normal"
+
+    def __post_init__(self) -> None:
+        require_choice("family", self.family, FAMILIES)
+
+    def _prepare(self, sample: Sample) -> Prepared:
+        sample.require_every_unit("PseudoLikelihood", WITHOUT_COVARIATES)
+        require_nonresponse(sample)
+        outcome = outcome_terms(sample, self.outcome, self.family, sample.active)
+        remedy = "Add a covariate that predicts the outcome well."
+        if outcome.matrix.names[0] != "Intercept" or len(outcome.matrix.names) < 2:
+            raise IdentificationError(f"PseudoLikelihood needs an intercept and at least one covariate. {remedy}")
+        problem = pose(
+            Tang,
+            outcome.family,
+            nodes=outcome.family.usual_nodes,
+            outcome=outcome.basis,
+            columns=derived.blocks(outcome.terms),
+            values=derived.on("respondents", outcome.values),
+        )
+        law = LawRecipe((outcome.terms, outcome.back), sample.outcome, outcome.left, (outcome.matrix,))
+        return Prepared(
+            problem,
+            outcome.labels,
+            estimators=("prediction",),
+            law=law,
+            ladder=outcome.family.ladder,
+            remedy=remedy,
+            has_probabilities=False,
+        )
+
+
+class Tang(System):
+    allows_fpc = False
+
+    def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
+        super().__init__(problem, multiplicity)
+        self.family: Family = problem.options
+        self.columns: Columns = self.arrays["columns"]
+        self.values = self.arrays["values"]
+        self.own = Columns((self.columns.blocks[0][: len(self.values)],), {})
+        self.width = self.columns.blocks[0].shape[1]
+        self.share, self.everyone = self.responded / self.responded.sum(), self.sampled / self.sampled.sum()
+
+    @classmethod
+    def cells(cls, problem: Problem) -> int:
+        return min(len(problem.design_weight) * len(problem.arrays["values"]), BLOCK_CELLS)
+
+    def starts(self) -> Float[Array, "1 p"]:
+        return fit_family(self.family, self.arrays["outcome"].start, self.responded, self.own, self.values)[None]
+
+    def log_density(self, value: Array, index: Array, extra: Any = 0.0) -> Array:
+        return self.family.log_density(value, index, extra)
+
+    def equations(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
+        coefficients = (params[: self.width], *params[self.width :])
+
+        def scores(indices: tuple[Array, ...], value: Array) -> tuple[Array, ...]:
+            return index_gradient(lambda *at: self.log_density(value, *at), *indices)
+
+        def mixed(indices: tuple[Array, ...], value: Array) -> tuple[Array, ...]:
+            density = jnp.exp(self.log_density(value, *indices))
+            return *(density * score for score in scores(indices, value)), density
+
+        def marginal_score(value: Array) -> Array:
+            sums = jnp.concatenate(index_sums(mixed, coefficients, self.everyone, self.columns, value))
+            return sums[:-1] / jnp.where(sums[-1] > 0, sums[-1], 1.0)
+
+        own = index_sums(scores, coefficients, self.share, self.own, self.values, is_gradient=True)
+        return self.share @ over_rows(jax.vmap(marginal_score), self.values, len(self.everyone)) - jnp.concatenate(own)
+
+    def objective(self, free: Float[Array, " p"], metric: None) -> Local:
+        index, extra = self.columns.blocks[0] @ free[: self.width], free[self.width :]
+
+        def marginal(values: Array) -> Array:
+            return jnp.exp(self.log_density(values[:, None], index, *extra)) @ self.everyone
+
+        ratios = jnp.log(over_rows(marginal, self.values, len(index))) - self.log_density(
+            self.values, index[: len(self.values)], *extra
+        )
+        return newton_descent(weighted(self.share, ratios).sum(), self.equations, free)
+
+    def settled(self, local: Local) -> Array:
+        return jnp.max(jnp.abs(local.step)) < 1e-6
+
+    def reported(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
+        return self.arrays["outcome"].reported(params)
+
+    def law(self, params: Float[Array, " p"], arrays: Any, given: str) -> Tilted:
+        terms, back = arrays
+        return Tilted(
+            self.family, terms @ params[: self.width], params[self.width :].sum(), None, self.problem.nodes, back
+        )
+
+    def integration_error(self, params: Float[Array, " p"]) -> Float[Array, ""]:
+        return jnp.max(self.law(params, (self.columns.blocks[0], None), "sampled").error())
+
+    def contrasts(self, params: Float[Array, " p"]) -> dict[str, Array]:
+        terms = self.own.blocks[0]
+        return {"identification": first_stage_contrast(self.share, terms[:, :1], terms[:, 1:], self.values)}

@@ -1,0 +1,288 @@
+"""The respondents' likelihood of Pfeffermann and Sikov (2011), sections 3 to 6."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from nmar_jax.core.descent import Local, least_squares, minimise, newton_descent
+from nmar_jax.core.distances import distances
+from nmar_jax.core.families import FAMILIES, NORMAL
+from nmar_jax.core.index_sums import index_sums, weighted
+from nmar_jax.core.laws import probit
+from nmar_jax.core.links import Link
+from nmar_jax.core.pytrees import pytree
+from nmar_jax.core.statistics import Statistic
+from nmar_jax.core.system import Multiplicity, Problem
+from nmar_jax.data import derived
+from nmar_jax.data.formula import parse_terms
+from nmar_jax.data.sample import Sample
+from nmar_jax.data.standardise import Scaling
+from nmar_jax.data.targets import Auxiliaries, has_known_total, read_auxiliaries, with_constant
+from nmar_jax.errors import IdentificationError, NmarError, listing, require_choice
+from nmar_jax.models.auxiliaries import AUXILIARY, AuxiliarySystem, Setup, require_means_in_range, set_up
+from nmar_jax.models.base import FitTests, Model, Prepared
+from nmar_jax.models.calibration import Calibration
+from nmar_jax.models.joint import FREE, OUTCOME, Indices, JointSystem, prepare_joint, split_response
+from nmar_jax.models.outcome import OutcomeTerms, instruments, outcome_terms
+from nmar_jax.models.response import ResponseTerms, as_link, require_levels_respond, require_nonresponse, response_terms
+
+
+@dataclass(frozen=True, kw_only=True)
+class RespondentsLikelihood(Model):
+    """Fit an outcome model through the law that it and the response model imply for the respondents.
+
+    Args:
+        outcome: The model under full response, as in "log(income) ~ age + members".
+        response: The terms of the response model, which may use the outcome.
+        link: "logit", "probit" or "cloglog".
+        family: "normal", "bernoulli" (logit), or "poisson", "gamma" or "exponential" (log).
+        gamma: What determines the response coefficients: the "constraints" (18a) and (18b), Chang and Kott's
+            "calibration", or the "likelihood" itself.
+        auxiliary: For "calibration", the terms to calibrate; by default all covariates of both models. For
+            "constraints", the outcome model's terms that enter (18b); by default all whose totals are known.
+    """
+
+    outcome: str
+    response: str
+    link: str | Link = "logit"
+    family: str = "normal"
+    gamma: str = "constraints"
+    auxiliary: str | None = None
+
+    def __post_init__(self) -> None:
+        as_link(self.link)
+        require_choice("family", self.family, FAMILIES)
+        require_choice("gamma", self.gamma, ("constraints", "calibration", "likelihood"))
+        if self.gamma == "likelihood" and self.auxiliary is not None:
+            raise NmarError("gamma='likelihood' uses no auxiliaries. Leave auxiliary= out, or choose 'calibration'.")
+
+    def _prepare(self, sample: Sample) -> Prepared:
+        outcome = outcome_terms(sample, self.outcome, self.family, sample.responding)
+        matrix = sample.respondents_matrix(parse_terms(self.response, sample.table, "response"), "the response model")
+        require_nonresponse(sample)
+        response = response_terms(sample, matrix, sample.respondents)
+        prepare = partial(
+            prepare_joint,
+            sample,
+            link=as_link(self.link),
+            outcome=outcome,
+            response=response,
+            with_nonrespondents=False,
+        )
+
+        if self.gamma == "constraints":
+            prepared = self._constrained(sample, outcome, response, prepare)
+        elif self.gamma == "calibration":
+            terms = [
+                term for term in dict.fromkeys(matrix.terms + outcome.matrix.terms) if not term.uses(sample.outcome)
+            ]
+            setup = set_up(sample, self.response, terms if self.auxiliary is None else self.auxiliary)
+            first = Calibration(response=self.response, auxiliary="", link=self.link)._prepare_from(setup)
+            prepared = prepare(Calibrated, calibration=first.problem)
+            prepared = replace(prepared, explain_failure=first.explain_failure)
+        else:
+            if not response.in_outcome:
+                raise IdentificationError(
+                    "The respondents' likelihood says nothing of a response model without the outcome. Add the "
+                    "outcome to response=, or choose gamma='constraints'."
+                )
+            prepared = prepare(FullLikelihood)
+
+        assert prepared.law is not None
+        tests = FitTests(
+            ResidualTests(derived.on("respondents", prepared.law.arrays), derived.on("respondents", derived.UNIFORM)),
+            ("KS", "CM", "AD", "C3", "C4"),
+            "conditional",
+            two_sided=("C3", "C4"),
+        )
+        estimators = ("weighting", "imputation", "imputed_covariates", "prediction")
+        return replace(
+            prepared, estimators=estimators, bootstraps=("conditional", "unconditional"), fit_tests=lambda: tests
+        )
+
+    def _constrained(
+        self, sample: Sample, outcome: OutcomeTerms, response: ResponseTerms, prepare: Callable[..., Prepared]
+    ) -> Prepared:
+        names, split = response.matrix.names, split_response(sample, response)
+        if len(split.in_outcome) > 1 or names[0] != "Intercept":
+            raise IdentificationError(
+                "The constraints (18a) and (18b) determine an intercept, the covariates' coefficients and one term in "
+                f"the outcome, but the response model has {listing(names)}. Choose gamma='calibration'."
+            )
+        free = read_auxiliaries(sample, list(dict.fromkeys(response.matrix.terms[column] for column in split.free)))
+        require_levels_respond(sample, free.matrix)
+        require_means_in_range(sample, free)
+        used, predictors = self._predictors(sample, outcome)
+        # (18b) weighs the known totals by the user's coefficients. The intercept's part repeats (18a).
+        matrix = outcome.scaling.matrix
+        inverse = np.linalg.inv(matrix)
+        terms = outcome.scaling.apply(outcome.matrix.values[sample.respondents])
+        candidates = np.linalg.qr(inverse[:, [0, *used] if outcome.matrix.names[0] == "Intercept" else used])[0]
+        if split.in_outcome and not instruments(split.free_values(sample.respondents), terms @ candidates).size:
+            raise IdentificationError(
+                "The constraint (18b) adds nothing, because every outcome covariate with a known total is also in the "
+                f"response model. Add one to outcome= that is not in response=, with its total, to identify the "
+                f"coefficient of {names[split.in_outcome[0]]!r}."
+            )
+        positions = [predictors.matrix.names.index(outcome.matrix.names[column]) for column in used]
+        spread = outcome.matrix.values[sample.respondents][:, used].std(axis=0)
+        centre = np.zeros(len(predictors.means))
+        centre[positions] = outcome.scaling.centre[used]
+        scaling = Scaling(centre, np.eye(len(centre))[:, positions] / spread)
+        rotation = np.linalg.inv(outcome.scaling.rotation)
+        prepared = prepare(
+            Constrained,
+            candidates=candidates,
+            targets=(free.targets(split.free_scaling), predictors.targets(scaling)),
+            # From standardised terms to those in (18b), and from standardised coefficients to theirs.
+            in_constraint=(rotation[:, used] / spread, outcome.scaling.rotation[used] * spread[:, None]),
+        )
+        scaled = sample.scaling(free.matrix, sample.respondents, "the response model")
+        return replace(prepared, explain_failure=Setup(sample, response, free, scaled).explain_failure)
+
+    def _predictors(self, sample: Sample, outcome: OutcomeTerms) -> tuple[list[int], Auxiliaries]:
+        """The outcome model's columns that enter (18b), and their targets."""
+        matrix = outcome.matrix
+        if self.auxiliary is None:
+            known = [sample.lists_every_unit or has_known_total(sample, matrix, i) for i in range(len(matrix.names))]
+            terms = [term for term, is_known in zip(matrix.terms, known, strict=True) if is_known]
+        else:
+            terms = parse_terms(self.auxiliary, sample.table, "auxiliary")
+            if stray := [term.name for term in terms if term.factors and term not in matrix.terms]:
+                raise IdentificationError(
+                    f"The constraint (18b) can use only the outcome model's terms, not {listing(stray)}. Add them to "
+                    "outcome=, or choose gamma='calibration'."
+                )
+        predictors = read_auxiliaries(sample, with_constant(list(dict.fromkeys(terms))))
+        return [i for i, name in enumerate(matrix.names) if name in predictors.matrix.names[1:]], predictors
+
+
+class RespondentsSystem(JointSystem):
+    def log_likelihood(self) -> Callable[[Indices, Any], Array]:
+        """Of a respondent's outcome, given that it responded (eq. 11)."""
+        joint, chance = self.observed_log_likelihood(), self.average(self.link.probability)
+        return lambda at, seen: joint(at, seen) - jnp.log(chance(at, seen[2]))
+
+    def loss(self, params: Float[Array, " p"]) -> Float[Array, ""]:
+        return -self.total(self.log_likelihood(), params, self.share, self.respondents, self.seen)
+
+    def theta_equations(self, params: Float[Array, " p"]) -> Float[Array, " t"]:
+        return -self.gradient(self.log_likelihood(), params, self.share, self.respondents, self.seen, "theta")[1]
+
+    def constrained_columns(self, params: Float[Array, " p"]) -> Float[Array, "r k"]:
+        """The columns whose totals the weights reproduce."""
+        return jnp.ones((len(self.share), 1))
+
+    def conditional_variance(self, params: Float[Array, " p"], values: Float[Array, "r k"]) -> Float[Array, " k"]:
+        """Of the values' Horvitz-Thompson means, given the constraints (eq. 29), over responses and outcomes."""
+        variance = weighted(self.share, self.respondent_weight * (1 + self.response_odds(params)) ** 2) / self.size
+        columns = self.constrained_columns(params)
+        scaled = variance[:, None] * columns
+        return variance @ (values - columns @ jnp.linalg.solve(scaled.T @ columns, scaled.T @ values)) ** 2
+
+
+class FullLikelihood(RespondentsSystem):
+    has_several_modes = True
+
+    def equations(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
+        return -jnp.concatenate(self.gradient(self.log_likelihood(), params, self.share, self.respondents, self.seen))
+
+    def starts(self) -> Float[Array, "s p"]:
+        # Where response does not depend on the outcome, this likelihood is flat in all the response coefficients.
+        return super().starts()[1:]
+
+    def objective(self, free: Float[Array, " p"], metric: None) -> Local:
+        return newton_descent(self.loss(free), self.equations, free)
+
+
+class Constrained(RespondentsSystem):
+    def equations(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
+        link, (to_terms, to_coefficients) = self.link, self.arrays["in_constraint"]
+        coefficients = self.coefficients(params[: self.width], self.theta(params))
+        slopes = coefficients[len(coefficients) - self.outcome_terms.shape[1] :]
+
+        def per_unit(indices: tuple[Array, ...], terms: Array) -> tuple[Array, ...]:
+            return (1 + link.odds(Indices(indices[FREE], indices[OUTCOME], 0.0, indices[2:]).response(terms)),) * 2
+
+        sums = index_sums(
+            per_unit, (coefficients[FREE], None, *slopes), self.share, self.respondents.columns, self.outcome_terms
+        )
+        free, predictors = (targets.under(self.sampled, self.size) for targets in self.arrays["targets"])
+        gaps = sums[FREE] - free
+        if slopes:
+            beta = to_coefficients @ coefficients[OUTCOME]
+            gaps = jnp.append(gaps, beta @ (sums[OUTCOME] @ to_terms - predictors) / jnp.linalg.norm(beta))
+        return jnp.concatenate([gaps @ self.arrays["split"], self.theta_equations(params)])
+
+    def objective(self, free: Float[Array, " p"], metric: None) -> Local:
+        return least_squares(self.equations, free)
+
+    def constrained_columns(self, params: Float[Array, " p"]) -> Float[Array, "r k"]:
+        (free, terms), (to_terms, to_coefficients) = self.respondents.columns.blocks, self.arrays["in_constraint"]
+        beta = to_coefficients @ self.theta(params)[: terms.shape[1]]
+        return jnp.column_stack([free, terms @ (to_terms @ beta)]) if self.outcome_terms.shape[1] else free
+
+
+class Calibrated(RespondentsSystem):
+    """Chang and Kott's parameters come first, and do not depend on the outcome model (section 3.5)."""
+
+    objective_ranks_solutions = False
+
+    def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
+        super().__init__(problem, multiplicity)
+        self.first: AuxiliarySystem = self.arrays["calibration"].bind(multiplicity)
+        self.lacks_instrument = False
+
+    def starts(self) -> Float[Array, "s q"]:
+        return self.first.starts()
+
+    def metric(self, free: Float[Array, " q"]) -> Any:
+        return self.first.metric(free)
+
+    def objective(self, free: Float[Array, " q"], metric: Any) -> Local:
+        return self.first.objective(free, metric)
+
+    def completed(self, params: Float[Array, " early"]) -> Float[Array, " p"]:
+        def objective(theta: Array, _: None) -> Local:
+            return newton_descent(
+                self.loss(jnp.append(params, theta)), lambda at: self.theta_equations(jnp.append(params, at)), theta
+            )
+
+        found = minimise(objective, self.outcome.start, settled=lambda local: jnp.abs(local.step).max() < 1e-7)
+        return jnp.append(params, jnp.where(found.usable, found.params, jnp.nan))
+
+    def equations(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
+        return jnp.concatenate([self.first.equations(params[: -len(self.outcome.start)]), self.theta_equations(params)])
+
+    def contrasts(self, params: Float[Array, " p"]) -> dict[str, Array]:
+        return self.first.contrasts(params)
+
+    def constrained_columns(self, params: Float[Array, " p"]) -> Float[Array, "r k"]:
+        return self.first.columns.blocks[AUXILIARY]
+
+
+@pytree
+class ResidualTests(Statistic):
+    """Eq. 30 to 34. Outside the normal family, a residual is the outcome's normal score under the outcome model."""
+
+    covariates: Any
+    uniform: Any
+
+    def __call__(self, system: Any, params: Array) -> Float[Array, " 5"]:
+        law = system.law(params, self.covariates, "responded")
+        if system.family == NORMAL:
+            residuals = NORMAL.score(system.values, law.index, law.extra)
+        else:
+            residuals = probit(*law.untilted().tails(system.values, self.uniform))
+        powers = jnp.column_stack([residuals**3, residuals**4 - 3])
+        moments = system.inverse_probabilities(params) @ powers / system.size
+        uniforms = law.tails(system.values, self.uniform)[0]
+        return jnp.append(
+            distances(uniforms, system.responded != 0), moments / jnp.sqrt(system.conditional_variance(params, powers))
+        )

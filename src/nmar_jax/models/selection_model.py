@@ -1,0 +1,143 @@
+"""The selection models of Greenlees, Reece and Zieschang, and of Beaumont: Pfeffermann and Sikov (2011), section 2."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from nmar_jax.core.descent import Local, least_squares, newton_descent
+from nmar_jax.core.families import FAMILIES
+from nmar_jax.core.index_sums import index_gradient, index_sums
+from nmar_jax.core.links import Link
+from nmar_jax.core.system import Multiplicity, Problem, System
+from nmar_jax.data.formula import parse_terms
+from nmar_jax.data.sample import Sample
+from nmar_jax.errors import require_choice
+from nmar_jax.models.base import Model, Prepared
+from nmar_jax.models.joint import Indices, JointSystem, Reading, named_indices, prepare_joint
+from nmar_jax.models.mar_weighting import explain_separation
+from nmar_jax.models.outcome import outcome_terms
+from nmar_jax.models.response import as_link, require_levels_respond, require_nonresponse, response_terms
+
+WITHOUT_COVARIATES = "RespondentsLikelihood, Calibration or EmpiricalLikelihood"
+
+
+def prepare_with_covariates(sample: Sample, model: Any, system: type[System], family: str, **arrays: Any) -> Prepared:
+    """For a model with `outcome`, `response` and `link` that needs every unit's covariates."""
+    sample.require_every_unit(type(model).__name__, WITHOUT_COVARIATES)
+    require_nonresponse(sample)
+    matrix = sample.full_matrix(parse_terms(model.response, sample.table, "response"), "the response model")
+    sample.require_columns(matrix.variables, sample.active, "the response model")
+    require_levels_respond(sample, matrix)
+    outcome = outcome_terms(sample, model.outcome, family, sample.active)
+    response = response_terms(sample, matrix, sample.respondents)
+    prepared = prepare_joint(sample, system, as_link(model.link), outcome, response, with_nonrespondents=True, **arrays)
+    return replace(prepared, explain_failure=partial(explain_separation, sample, matrix))
+
+
+@dataclass(frozen=True, kw_only=True)
+class SelectionModel(Model):
+    """Maximise the full likelihood of outcomes and responses (eq. 3), and impute by the nonrespondents' law (eq. 5).
+
+    Args:
+        outcome: The model under full response, as in "log(income) ~ age + members".
+        response: The terms of the response model, which may use the outcome.
+        link: "logit", "probit" or "cloglog".
+        family: "normal", "bernoulli" (logit), or "poisson", "gamma" or "exponential" (log).
+    """
+
+    outcome: str
+    response: str
+    link: str | Link = "logit"
+    family: str = "normal"
+
+    def __post_init__(self) -> None:
+        as_link(self.link)
+        require_choice("family", self.family, FAMILIES)
+
+    def _prepare(self, sample: Sample) -> Prepared:
+        prepared = prepare_with_covariates(sample, self, Greenlees, self.family)
+        return replace(prepared, estimators=("imputation", "weighting", "prediction"), bootstraps=("unconditional",))
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReweightedRegression(Model):
+    """Fit a linear outcome model by least squares with inverse response probabilities as weights (Beaumont 2000).
+
+    A nonrespondent's chance of responding is taken at its predicted outcome. That needs no law for the residuals, but
+    is consistent only as they become small.
+
+    Args:
+        outcome: The model under full response, as in "log(income) ~ age + members".
+        response: The terms of the response model, which may use the outcome.
+        link: "logit", "probit" or "cloglog".
+    """
+
+    outcome: str
+    response: str
+    link: str | Link = "logit"
+
+    def __post_init__(self) -> None:
+        as_link(self.link)
+
+    def _prepare(self, sample: Sample) -> Prepared:
+        return replace(prepare_with_covariates(sample, self, Beaumont, "normal"), law=None, ladder=())
+
+
+class FullSampleSystem(JointSystem):
+    allows_fpc = False
+
+    def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
+        super().__init__(problem, multiplicity)
+        self.nonrespondents = self.arrays["nonrespondents"]
+        self.missing_share = self.absent(self.arrays["absent"]) / self.size
+
+    def both(self, apply: Callable[..., Any], missing: Callable[[Indices, Reading], Array], params: Array) -> Any:
+        """`total` or `gradient` of the log-likelihood, over respondents and over nonrespondents."""
+        return (
+            apply(self.observed_log_likelihood(), params, self.share, self.respondents, self.seen),
+            apply(missing, params, self.missing_share, self.nonrespondents, self.nonrespondents.reading),
+        )
+
+
+class Greenlees(FullSampleSystem):
+    def missing_log_likelihood(self) -> Callable[[Indices, Reading], Array]:
+        chance = self.average(self.link.complement)
+        return lambda at, reading: jnp.log(chance(at, reading))
+
+    def equations(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
+        observed, missing = self.both(self.gradient, self.missing_log_likelihood(), params)
+        return -jnp.concatenate(observed) - jnp.concatenate(missing)
+
+    def objective(self, free: Float[Array, " p"], metric: None) -> Local:
+        return newton_descent(
+            -jnp.add(*self.both(self.total, self.missing_log_likelihood(), free)), self.equations, free
+        )
+
+
+class Beaumont(FullSampleSystem):
+    def equations(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
+        link, family = self.link, self.family
+
+        def missing(at: Indices, reading: Reading) -> Array:
+            return link.log_complement(at.response_at(reading, at.outcome))
+
+        def reweighted(indices: tuple[Array, ...], seen: Any) -> tuple[Array | None, ...]:
+            at = named_indices(family, indices)
+            scores = index_gradient(lambda *theta: family.log_density(seen[0], *theta), at.outcome, at.extra)
+            return None, *((1 + link.odds(at.response(seen[1]))) * score for score in scores)
+
+        observed, absent = self.both(partial(self.gradient, by="gamma"), missing, params)
+        coefficients = self.coefficients(params[: self.width], self.theta(params))
+        theta = index_sums(reweighted, coefficients, self.share, self.respondents.columns, self.seen)
+        return -jnp.concatenate([observed[0] + absent[0], *theta])
+
+    def objective(self, free: Float[Array, " p"], metric: None) -> Local:
+        return least_squares(self.equations, free)
+
+    def integration_error(self, params: Float[Array, " p"]) -> Float[Array, ""]:
+        return jnp.zeros(())

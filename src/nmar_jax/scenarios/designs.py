@@ -1,0 +1,173 @@
+"""Designs for sampling from a finite population, each as a pure function of a key."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from nmar_jax.data.table import Table, nonnegative
+from nmar_jax.errors import DataError, listing, require_integer
+
+
+class Selection(NamedTuple):
+    rows: Array
+    """Positions in the population."""
+    sampled: Any
+    """Which of them are in the sample; None if all are."""
+    design: dict[str, Array]
+    """The `weight` of each, and any `stratum`, `cluster` and `fpc`."""
+
+
+class Prepared(NamedTuple):
+    select: Callable[..., Selection]
+    """Takes a key and the `arguments`."""
+    arguments: tuple[Any, ...]
+
+
+class SamplingDesign(ABC):
+    columns: ClassVar[tuple[str, ...]]
+    """The design columns that a sample gets."""
+
+    @abstractmethod
+    def _prepare(self, table: Table) -> Prepared: ...
+
+
+def without_replacement(key: Array, order: Array, place: Array, end: Array) -> Array:
+    """A partial shuffle of `order`. Each slot swaps its `place` with one drawn from there up to its `end`."""
+    partners = place + (jax.random.uniform(key, place.shape) * (end - place)).astype(int)
+
+    def swap(order: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+        here, there = pair
+        drawn = order[jnp.array([there, here])]
+        return order.at[there].set(drawn[1]), drawn[0]
+
+    return jax.lax.scan(swap, order, (place, partners))[1]
+
+
+def inclusion_probabilities(size: np.ndarray, expected: float) -> np.ndarray:
+    """In proportion to size, with any that would exceed one set to one."""
+    certain = np.zeros(len(size), bool)
+    while True:
+        chance = np.where(certain, 1.0, size * (expected - certain.sum()) / max(size[~certain].sum(), 1e-300))
+        if not np.any(chance > 1):
+            return chance
+        certain |= chance > 1
+
+
+def systematic(key: Array, chance: Array, count: int) -> Array:
+    """`count` units with these inclusion probabilities, at equal steps along a random order."""
+    order_key, start_key = jax.random.split(key)
+    order = jax.random.permutation(order_key, len(chance))
+    found = jnp.searchsorted(jnp.cumsum(chance[order]), jax.random.uniform(start_key) + jnp.arange(count))
+    return order[jnp.minimum(found, len(chance) - 1)]
+
+
+def _grouped(table: Table, name: str) -> tuple[np.ndarray, np.ndarray, list[Any]]:
+    """The rows group by group, the groups' sizes, and their labels."""
+    labels = table.categories(name).remove_unused_categories()
+    if (missing := labels.isna()).any():
+        raise DataError(f"{name!r} is missing in {table.rows(missing)}. Every row needs a label.")
+    return np.argsort(labels.codes, kind="stable"), np.bincount(labels.codes), list(labels.categories)
+
+
+def _sample_size(value: int, available: int, what: str) -> int:
+    if require_integer(f"The number of {what} to sample", value, 2) > available:
+        raise DataError(f"Cannot sample {value:,} {what} from {available:,}. Sample fewer.")
+    return int(value)
+
+
+def _stratified(key: Array, order: Array, sizes: Array, taken: tuple[int, ...]) -> Selection:
+    stratum = np.repeat(np.arange(len(taken)), taken)
+    within, end = np.concatenate([np.arange(count) for count in taken]), jnp.cumsum(sizes)[stratum]
+    rows = without_replacement(key, order, end - sizes[stratum] + within, end)
+    fraction = (jnp.array(taken) / sizes)[stratum]
+    return Selection(rows, None, {"weight": 1 / fraction, "stratum": jnp.asarray(stratum), "fpc": fraction})
+
+
+@dataclass(frozen=True)
+class SimpleRandom(SamplingDesign):
+    """`n` units without replacement."""
+
+    n: int
+    columns = ("weight", "fpc")
+
+    def _prepare(self, table: Table) -> Prepared:
+        return Prepared(
+            _stratified, (np.arange(len(table)), np.array([len(table)]), (_sample_size(self.n, len(table), "units"),))
+        )
+
+
+@dataclass(frozen=True)
+class Stratified(SamplingDesign):
+    """A simple random sample in each stratum of `by`. `n` is a size by label, or a total to share out by size."""
+
+    by: str
+    n: int | Mapping[Any, int]
+    columns = ("weight", "stratum", "fpc")
+
+    def _prepare(self, table: Table) -> Prepared:
+        order, sizes, labels = _grouped(table, self.by)
+        if not isinstance(self.n, Mapping):
+            shares = np.diff(
+                np.round(np.cumsum(sizes) * _sample_size(self.n, len(table), "units") / len(table)), prepend=0
+            )
+            return Prepared(_stratified, (order, sizes, tuple(map(int, np.minimum(np.maximum(shares, 2), sizes)))))
+        if set(self.n) != set(labels):
+            raise DataError(f"n must give a size for each of the strata {listing(labels)}, and for no other.")
+        taken = (
+            _sample_size(self.n[label], size, f"units of stratum {label!r}")
+            for label, size in zip(labels, sizes, strict=True)
+        )
+        return Prepared(_stratified, (order, sizes, tuple(taken)))
+
+
+def _poisson(key: Array, chance: Array) -> Selection:
+    return Selection(jnp.arange(len(chance)), jax.random.uniform(key, chance.shape) < chance, {"weight": 1 / chance})
+
+
+@dataclass(frozen=True)
+class Poisson(SamplingDesign):
+    """Each unit independently, `n` on average, with equal chances or in proportion to the column `size`."""
+
+    n: int
+    size: str | None = None
+    columns = ("weight",)
+
+    def _prepare(self, table: Table) -> Prepared:
+        size = np.ones(len(table)) if self.size is None else nonnegative(table, self.size, "sizes")
+        if (never := size == 0).any():
+            raise DataError(
+                f"The size is zero in {table.rows(never)}, which could never be sampled. Give positive sizes."
+            )
+        return Prepared(_poisson, (inclusion_probabilities(size, _sample_size(self.n, len(table), "units")),))
+
+
+def _two_stage(key: Array, order: Array, sizes: Array, chance: Array, clusters: int, units: int) -> Selection:
+    first_key, second_key = jax.random.split(key)
+    cluster, within = jnp.repeat(systematic(first_key, chance, clusters), units), jnp.tile(jnp.arange(units), clusters)
+    size, end = sizes[cluster], jnp.cumsum(sizes)[cluster]
+    rows = without_replacement(second_key, order, end - size + jnp.minimum(within, size - 1), end)
+    return Selection(
+        rows, within < size, {"weight": size / jnp.minimum(size, units) / chance[cluster], "cluster": cluster}
+    )
+
+
+@dataclass(frozen=True)
+class TwoStagePPS(SamplingDesign):
+    """`clusters` of the groups in `by`, with chances in proportion to their sizes; then up to `units` in each."""
+
+    by: str
+    clusters: int
+    units: int
+    columns = ("weight", "cluster")
+
+    def _prepare(self, table: Table) -> Prepared:
+        order, sizes, _ = _grouped(table, self.by)
+        count = _sample_size(self.clusters, len(sizes), "clusters")
+        chance = inclusion_probabilities(sizes.astype(float), count)
+        return Prepared(_two_stage, (order, sizes, chance, count, require_integer("units", self.units, 1)))

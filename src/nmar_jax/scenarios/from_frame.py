@@ -1,0 +1,125 @@
+"""A scenario whose population is a real, complete data set."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from nmar_jax.data.expressions import Expression, column_expression, parse_expression
+from nmar_jax.data.table import Coded, Table
+from nmar_jax.errors import DataError, NmarError
+from nmar_jax.scenarios.designs import Prepared, SamplingDesign
+from nmar_jax.studies.scenario import Draw, Scenario
+
+_PREFIX = "design_"
+
+
+def _draw(
+    key: Array, *, _population: dict[str, Any], _design: Prepared, _rule: Any, _known: dict[str, Any], **parameters: Any
+) -> Draw:
+    design_key, response_key = jax.random.split(key)
+    rows, sampled, design = _design.select(design_key, *_design.arguments)
+    columns = jax.tree.map(lambda values: values[rows], _population)
+    plain = {name: values.codes if isinstance(values, Coded) else values for name, values in columns.items()}
+    if isinstance(_rule, Expression):
+        chance = jax.nn.sigmoid(_rule.evaluate({**columns, **parameters}.__getitem__, jnp))
+    else:
+        chance = _rule(plain, **parameters)
+    responded = jax.random.uniform(response_key, rows.shape) < chance
+    return Draw(
+        plain | {_PREFIX + name: values for name, values in design.items()}, responded, sampled=sampled, **_known
+    )
+
+
+class FromFrame(Scenario):
+    """Sample from a complete data set, and withhold answers by a rule. The truth is the data set's mean.
+
+    Args:
+        design: `SimpleRandom`, `Poisson`, `Stratified` or `TwoStagePPS`.
+        response: The log-odds of responding, as an expression of the columns and the parameters, such as
+            "6.5 - slope * log(wage)". Or a JAX function from a dict of columns, and the parameters, to probabilities;
+            it sees categories as codes.
+        known: Columns whose population totals the models may use.
+        respondents_only: Hide the nonrespondents' rows from the models.
+        truth: The true values of other quantities.
+        parameters: For the response rule.
+    """
+
+    def __init__(
+        self,
+        frame: pd.DataFrame,
+        outcome: str,
+        *,
+        design: SamplingDesign,
+        response: str | Callable[..., Array],
+        known: Sequence[str] = (),
+        respondents_only: bool = False,
+        truth: Mapping[str, float] | None = None,
+        parameters: Mapping[str, float] | None = None,
+    ) -> None:
+        if not isinstance(frame, pd.DataFrame) or not isinstance(design, SamplingDesign):
+            raise NmarError("FromFrame takes a DataFrame, and a design such as scenarios.SimpleRandom(500).")
+        table, everyone = Table(frame), np.ones(len(frame), bool)
+        values = {name: float(value) for name, value in (parameters or {}).items()}
+        rule: Any = response if callable(response) else parse_expression(response, table)
+        used = [
+            outcome,
+            *known,
+            *([] if callable(response) else [name for name in rule.variables if name not in values]),
+        ]
+        checked = {name: column_expression(name).on(table, everyone, "the population") for name in used}
+        if not callable(response):
+            with np.errstate(all="ignore"):
+                undefined = np.isnan(rule.evaluate({**checked, **values}.__getitem__)) & everyone
+            if undefined.any():
+                raise DataError(f"The response rule {response!r} is undefined in {table.rows(undefined)}. Change it.")
+
+        population = {
+            name: column for name in dict.fromkeys(table.names) if (column := _usable(table, name)) is not None
+        }
+        totals = {
+            name: pd.Series(column).value_counts().astype(float).to_dict()
+            if isinstance(column, pd.Categorical)
+            else float(column.sum())
+            for name, column in checked.items()
+            if name in known
+        }
+        mean = {} if isinstance(checked[outcome], pd.Categorical) else {"mean": float(checked[outcome].mean())}
+        facts = {"truth": {**mean, **{name: float(value) for name, value in (truth or {}).items()}}, "totals": totals}
+        facts["population_size"] = float(len(frame)) if known or respondents_only else None  # type: ignore[assignment]
+        names = {argument: _PREFIX + name if name in design.columns else None for argument, name in _ARGUMENTS.items()}
+        super().__init__(
+            _draw,
+            outcome=outcome,
+            respondents_only=respondents_only,
+            categories={name: column.categories for name, column in population.items() if isinstance(column, Coded)},
+            parameters={
+                "_population": population,
+                "_design": design._prepare(table),
+                "_rule": rule,
+                "_known": facts,
+                **values,
+            },
+            **names,
+        )
+
+    def with_parameters(self, **parameters: Any) -> "FromFrame":
+        for name in parameters.keys() - self.parameters.keys():
+            raise NmarError(f"The scenario has no parameter {name!r}. Name it in parameters= first.")
+        return super().with_parameters(**parameters)
+
+
+_ARGUMENTS = {"weights": "weight", "strata": "stratum", "clusters": "cluster", "fpc": "fpc"}
+
+
+def _usable(table: Table, name: str) -> Any:
+    """A column as arrays, or None if it is of a kind, such as dates, that no formula could use."""
+    try:
+        column = table.column(name)
+    except DataError:
+        return None
+    return Coded(column.codes, tuple(column.categories)) if isinstance(column, pd.Categorical) else column

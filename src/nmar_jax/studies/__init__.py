@@ -1,0 +1,1 @@
+"""Monte Carlo studies: scenarios, and their replicates as one batched computation."""

@@ -1,0 +1,130 @@
+"""A bootstrap or a goodness-of-fit test inside each replicate of a study."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from nmar_jax.core.pytrees import pytree, static
+from nmar_jax.core.sandwich import params_derivative, unit_influence
+from nmar_jax.core.solution import Solution, Status
+from nmar_jax.data.derived import realise
+from nmar_jax.data.units import Sizes
+from nmar_jax.inference.goodness import p_values
+from nmar_jax.replicate.parametric import Conditional, Unconditional
+from nmar_jax.replicate.refit import Anchor, Refit
+from nmar_jax.replicate.runner import Options, Results, run_serially
+from nmar_jax.replicate.schemes import Multinomial, traced_bootstrap
+from nmar_jax.replicate.sources import Regenerated, Resampled, Source, cells
+from nmar_jax.studies.assessment import for_system
+
+
+@pytree
+class Inner:
+    statistic: Any
+    arrays: Any
+    """What the model's law needs, if replicates are drawn from it. A template, as is the statistic."""
+    kind: str = static()
+    count: int = static()
+    stream: int = static()
+    """Keeps its random numbers apart from the scenario's and from another inner run's."""
+
+
+@jax.jit
+def _set_up(
+    outer: Regenerated, careful: Any, inner: Inner, replicate: Array, params: Array
+) -> tuple[Source, Source, Anchor, Array]:
+    """One replicate's quick and careful sources, their anchor, and the statistic on the replicate itself."""
+    arrangement = replace(outer.arrangement(replicate), shared=True)
+    multiplicity, layout = arrangement.multiplicity, outer.generator.layout
+    problem, statistic, design = realise((outer.problem, inner.statistic, outer.statistic.design), arrangement)
+    system = problem.bind(multiplicity)
+    jacobian, zero = jax.jacfwd(system.equations)(params), jnp.zeros(())
+    solution = Solution(params, jnp.int32(0), jnp.int32(0), params, zero, jnp.linalg.slogdet(jacobian)[0])
+    key = jax.random.fold_in(jax.random.fold_in(outer.key, replicate), 2**32 - 1 - inner.stream)
+    observed = statistic(system, params)
+
+    if inner.kind in ("conditional", "unconditional"):
+        units = replace(arrangement.units.take(arrangement.views["everyone"]), count=multiplicity.sampled)
+        conditional, roomy = inner.kind == "conditional", Sizes(*[outer.sizes.rows] * 3)
+        fitted: tuple[Any, ...] = (units, outer.problem, inner.arrays, params, outer.sizes, layout.outcome)
+        if conditional:
+            generator: Any = Conditional(*fitted)
+        elif layout.respondents_only:
+            generator = Unconditional(
+                replace(units, count=units.count * units.responded), *fitted[1:], units.sample_size
+            )  # type: ignore[call-arg]
+        else:
+            generator = Unconditional(*fitted, None)  # type: ignore[call-arg]
+        quick = Regenerated(outer.problem, inner.statistic, generator, key, outer.sizes, conditional)
+        return (
+            quick,
+            replace(quick, problem=careful, sizes=outer.sizes if conditional else roomy),
+            Anchor(solution),
+            observed,
+        )
+
+    responded = multiplicity.responded
+    scheme: Any
+    if inner.kind == "multinomial":
+        others = multiplicity.sampled.at[: len(responded)].add(-responded)
+        scheme = Multinomial(key, jnp.cumsum(system.masses(params)), responded, others)
+    else:
+        scheme = traced_bootstrap(for_system(design, system, params), multiplicity, key)
+    influence = unit_influence(params_derivative(problem, multiplicity, params, jacobian)).T
+    source = Resampled(problem, statistic, scheme, len(responded))
+    sturdy = replace(source, problem=replace(problem, nodes=careful.nodes))
+    return source, sturdy, Anchor(solution, multiplicity.sampled, influence), observed
+
+
+@pytree
+class Nested:
+    outer: Refit
+    bootstrap: Inner | None
+    tests: Inner | None
+    two_sided: tuple[bool, ...] = static()
+    level: float = static()
+    chunk_size: int = static()
+
+    def __call__(self, replicates: np.ndarray) -> Results:
+        results = self.outer(replicates)
+        rows, quantities = results["estimate"].shape
+        if self.bootstrap is not None:
+            results |= {
+                name: np.full((rows, quantities), np.nan)
+                for name in ("bootstrap_se", "bootstrap_low", "bootstrap_high")
+            }
+        if self.tests is not None:
+            results |= {name: np.full((rows, len(self.two_sided)), np.nan) for name in ("statistic", "p_value")}
+        results["inner_failed"] = np.zeros(rows, int)
+        for row in np.flatnonzero(results["status"] <= Status.BOUNDARY).tolist():
+            if (
+                self.bootstrap is not None
+                and len(draws := self._inner(self.bootstrap, replicates[row], results, row)[0]) > 1
+            ):
+                results["bootstrap_se"][row] = draws.std(axis=0, ddof=1)
+                ends = np.quantile(draws, [(1 - self.level) / 2, (1 + self.level) / 2], axis=0)
+                results["bootstrap_low"][row], results["bootstrap_high"][row] = ends
+            if self.tests is not None:
+                draws, observed = self._inner(self.tests, replicates[row], results, row)
+                results["statistic"][row], results["p_value"][row] = (
+                    observed,
+                    p_values(observed, draws, np.array(self.two_sided)),
+                )
+        return results
+
+    def _inner(self, inner: Inner, replicate: int, results: Results, row: int) -> tuple[np.ndarray, np.ndarray]:
+        """The statistic in the inner replicates that have a solution, and in the outer one."""
+        source = self.outer.careful if results["slow"][row] else self.outer.quick
+        quick, careful, anchor, observed = _set_up(
+            source, self.outer.careful.problem, inner, replicate, results["params"][row]
+        )
+        found = run_serially(
+            Refit(quick, careful, anchor, min(32, Options().chunk_for(cells(quick)))), np.arange(inner.count)
+        )
+        usable = found["status"] <= Status.BOUNDARY
+        results["inner_failed"][row] += np.sum(~usable)
+        return found["values"][usable], np.asarray(observed)

@@ -1,0 +1,81 @@
+"""What a study learns from its first few replicates: the arrays' sizes, each model's template, and where to start."""
+
+import math
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from nmar_jax.core.padding import TIGHT, padded_sizes, signature
+from nmar_jax.data.survey import Survey
+from nmar_jax.data.units import Sizes
+from nmar_jax.errors import NmarError
+from nmar_jax.models.base import Model, Prepared
+from nmar_jax.replicate.schemes import seed_key
+from nmar_jax.studies.scenario import Sampler, Scenario
+
+Found = TypeVar("Found")
+
+COUNTED, COMPARED, TRIED = 32, 4, 40
+"""How many replicates are counted to size the arrays, compared for their categories, and tried for a solution."""
+
+SMALL = 1024
+"""Up to this many rows, padding costs too little to risk a compilation for."""
+
+
+@jax.jit
+def _counts(sampler: Sampler, key: Array) -> tuple[Array, Array]:
+    def count(replicate: Array) -> tuple[Array, int]:
+        units = sampler(jax.random.fold_in(key, replicate))
+        return jnp.array([units.count.sum(), units.count @ units.responded, units.count @ ~units.responded]), len(
+            units.count
+        )
+
+    return jax.lax.map(count, jnp.arange(COUNTED))
+
+
+def capacities(scenarios: list[Scenario], seed: int, *, tight: bool) -> tuple[Sizes, int]:
+    """Sizes that nearly every replicate of these scenarios fits in, and one that all do."""
+    counted = [jax.device_get(_counts(scenario._sampler, seed_key(seed))) for scenario in scenarios]
+    most = 2 * math.ceil(max(int(rows[0]) for _, rows in counted) / 2)
+    wanted = np.max([counts.mean(axis=0) + 2 * counts.std(axis=0) for counts, _ in counted], axis=0)
+    if most <= SMALL and not tight:
+        return Sizes(most, most, most), most
+    program = (signature(scenarios[0]._sampler), tight)
+    rows, *parts = (min(size, most) for size in padded_sizes(program, tuple(map(math.ceil, wanted)), TIGHT))
+    return Sizes(rows, *(min(part, rows) for part in parts)), most
+
+
+class Pilot:
+    def __init__(self, scenario: Scenario, seed: int) -> None:
+        self.scenario, self.seed = scenario, seed
+        self._surveys: dict[int, Survey] = {}
+
+    def _survey(self, replicate: int) -> Survey:
+        if replicate not in self._surveys:
+            self._surveys[replicate] = self.scenario.sample(self.seed, replicate)
+        return self._surveys[replicate]
+
+    def first(self, name: str, model: Model, attempt: Callable[[Prepared, Survey], Found]) -> Found:
+        """The first attempt that succeeds, starting with the replicates that show the model most categories."""
+        errors: list[NmarError] = []
+        for first in range(0, TRIED, COMPARED):
+            candidates = []
+            for replicate in range(first, first + COMPARED):
+                try:
+                    candidates.append((model._prepare(self._survey(replicate)._sample), self._survey(replicate)))
+                except NmarError as error:
+                    errors.append(error)
+            for prepared, survey in sorted(
+                candidates, key=lambda pair: -sum(map(np.size, jax.tree.leaves(pair[0].problem)))
+            ):
+                try:
+                    return attempt(prepared, survey)
+                except NmarError as error:
+                    errors.append(error)
+        raise type(errors[0])(
+            f"The model {name!r} failed on each of the first {TRIED} replicates. {errors[0]}"
+        ) from None

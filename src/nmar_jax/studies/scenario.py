@@ -1,0 +1,243 @@
+"""`Scenario`: a pure JAX function from a key to a population or a sample, with its truth."""
+
+import copy
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from numbers import Real
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from nmar_jax.core.precision import in_float64
+from nmar_jax.core.pytrees import pytree, static
+from nmar_jax.data.derived import Fixed
+from nmar_jax.data.survey import Survey
+from nmar_jax.data.table import Coded
+from nmar_jax.data.targets import level_text
+from nmar_jax.data.units import Units
+from nmar_jax.errors import DataError, NmarError, require_integer, suggestion
+from nmar_jax.inference.resampling import checked_seed
+from nmar_jax.replicate.schemes import seed_key
+
+
+@dataclass(frozen=True, eq=False)
+class Draw:
+    """What a scenario's function returns. Every array has one entry per row.
+
+    Args:
+        columns: The data, with the outcome on every row.
+        responded: Which rows answer if they are sampled.
+        sampled: Which rows are in the sample. If given, the rows are the population, and its mean is the truth.
+        truth: True values by quantity, such as "mean" or "response/Intercept".
+        population_size, totals, means: What the analyst knows, as `Survey` takes it.
+    """
+
+    columns: Mapping[str, Any]
+    responded: Any
+    sampled: Any = field(default=None, kw_only=True)
+    truth: Mapping[str, Any] = field(default_factory=dict, kw_only=True)
+    population_size: Any = field(default=None, kw_only=True)
+    totals: Mapping[str, Any] = field(default_factory=dict, kw_only=True)
+    means: Mapping[str, Any] = field(default_factory=dict, kw_only=True)
+
+
+class Layout(NamedTuple):
+    outcome: str
+    weights: str | None
+    strata: str | None
+    clusters: str | None
+    fpc: str | None
+    respondents_only: bool
+    categories: tuple[tuple[str, tuple[Any, ...]], ...]
+
+
+def _known(values: Mapping[str, Any]) -> dict[str, Any]:
+    return {
+        name: {level_text(level): jnp.asarray(part, float) for level, part in value.items()}
+        if isinstance(value, Mapping)
+        else jnp.asarray(value, float)
+        for name, value in values.items()
+    }
+
+
+@pytree
+class Sampler:
+    """A scenario as JAX sees it. Floats and arrays among the parameters are arguments; the rest are compiled in."""
+
+    parameters: dict[str, Any]
+    function: Callable[..., Draw] = static()
+    layout: Layout = static()
+
+    def __call__(self, key: Array) -> Units:
+        key, spare = jax.random.split(key)
+        given = jax.tree.map(
+            lambda p: p.value if isinstance(p, Fixed) else p, self.parameters, is_leaf=lambda p: isinstance(p, Fixed)
+        )
+        draw, layout = self.function(key, **given), self.layout
+        if not isinstance(draw, Draw):
+            raise NmarError(f"A scenario's function must return an nmar_jax.Draw, not a {type(draw).__name__}.")
+        responded = jnp.asarray(draw.responded)
+        columns = self._columns(draw, responded.shape)
+        count = (
+            jnp.ones(responded.shape) if draw.sampled is None else jnp.asarray(draw.sampled).astype(bool).astype(float)
+        )
+
+        truth = {name: jnp.asarray(value, float) for name, value in draw.truth.items()}
+        if "mean" not in truth and not isinstance(outcome := columns[layout.outcome], Coded):
+            if draw.sampled is None:
+                raise NmarError(
+                    "A Draw of a sample needs truth={'mean': ...}. Or draw a population, and give sampled=."
+                )
+            truth["mean"] = outcome.mean()
+        totals, size = _known(draw.totals), draw.population_size
+        if size is None and (levels := [value for value in totals.values() if isinstance(value, dict)]):
+            size = sum(levels[0].values())
+        if layout.weights is not None:
+            weight = columns[layout.weights]
+        else:
+            weight = jnp.full(responded.shape, 1.0 if size is None else size / count.sum())
+        if size is None and layout.respondents_only:
+            size = jnp.where(count > 0, weight, 0.0).sum()
+        size = None if size is None else jnp.asarray(size, float)
+        return Units(
+            columns,
+            weight,
+            count,
+            responded.astype(bool),
+            size,
+            count.sum(),
+            totals,
+            _known(draw.means),
+            {},
+            truth,
+            spare,
+        )
+
+    def _columns(self, draw: Draw, shape: tuple[int, ...]) -> dict[str, Any]:
+        categories = dict(self.layout.categories)
+        for name in (*self.layout[:5], *categories):
+            if name is not None and name not in draw.columns:
+                raise DataError(f"The scenario's Draw has no column {name!r}. {suggestion(str(name), draw.columns)}")
+        for name, values in {**draw.columns, "sampled": draw.sampled}.items():
+            if len(shape) != 1 or (values is not None and jnp.shape(values) not in (shape, ())):
+                raise DataError(
+                    f"In the Draw, {name!r} has shape {jnp.shape(values)} and responded {shape}. Give one per row."
+                )
+        columns = {name: jnp.broadcast_to(jnp.asarray(values), shape) for name, values in draw.columns.items()}
+        return {
+            name: Coded(values.astype(int), categories[name]) if name in categories else values.astype(float)
+            for name, values in columns.items()
+        }
+
+
+@jax.jit
+def _draw(sampler: Sampler, key: Array, replicate: Array) -> Units:
+    units = sampler(jax.random.fold_in(key, replicate))
+    return replace(units, key=None)
+
+
+class Scenario:
+    """How data arise in a Monte Carlo study.
+
+    Args:
+        function: Takes a JAX key and the parameters as keywords, and returns a `Draw`. It runs inside `jit`.
+        outcome, weights, strata, clusters, fpc: Names of the draw's columns, as for `Survey`.
+        respondents_only: Hide the nonrespondents' rows from the models.
+        categories: For each column that holds codes, the labels that 0, 1, ... stand for.
+        parameters: For the function. Floats and arrays can change without a new compilation.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Draw],
+        *,
+        outcome: str,
+        weights: str | None = None,
+        strata: str | None = None,
+        clusters: str | None = None,
+        fpc: str | None = None,
+        respondents_only: bool = False,
+        categories: Mapping[str, Sequence[Any]] | None = None,
+        parameters: Mapping[str, Any] | None = None,
+    ) -> None:
+        if not callable(function):
+            raise NmarError(f"A Scenario takes a function from a key to a Draw, not a {type(function).__name__}.")
+        labels = tuple((name, tuple(levels)) for name, levels in (categories or {}).items())
+        self._function, self._layout = (
+            function,
+            Layout(outcome, weights, strata, clusters, fpc, respondents_only, labels),
+        )
+        self._parameters = self._merged({}, parameters or {})
+
+    def _merged(self, old: dict[str, Any], new: Mapping[str, Any]) -> dict[str, Any]:
+        """A whole number given for a float stays a float, so that it compiles nothing."""
+        declared = dict(list(inspect.signature(self._function).parameters.items())[1:])
+        merged = {name: p.default for name, p in declared.items() if isinstance(p.default, float)} | old
+        for name, value in new.items():
+            if name not in merged | declared and not any(p.kind is p.VAR_KEYWORD for p in declared.values()):
+                raise NmarError(f"The scenario has no parameter {name!r}. {suggestion(name, merged | declared)}")
+            merged[name] = float(value) if isinstance(merged.get(name), float) and isinstance(value, Real) else value
+        return merged
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        return {name: value for name, value in self._parameters.items() if not name.startswith("_")}
+
+    def with_parameters(self, **parameters: Any) -> Self:
+        changed = copy.copy(self)
+        changed._parameters = self._merged(self._parameters, parameters)
+        return changed
+
+    @property
+    def _sampler(self) -> Sampler:
+        traced = jax.tree.map(lambda p: p if isinstance(p, float | np.ndarray | Array) else Fixed(p), self._parameters)
+        return Sampler(traced, self._function, self._layout)
+
+    @in_float64
+    def _units(self, seed: int | None, replicate: int) -> Units:
+        key = seed_key(checked_seed(seed))
+        return jax.device_get(_draw(self._sampler, key, require_integer("replicate", replicate, 0)))
+
+    def truth(self, seed: int | None = None, replicate: int = 0) -> dict[str, float]:
+        """The true values that go with `sample(seed, replicate)`."""
+        return {name: float(value) for name, value in self._units(seed, replicate).truth.items()}
+
+    def sample(self, seed: int | None = None, replicate: int = 0, *, complete: bool = False) -> Survey:
+        """The data of one replicate of a study with this seed; with `complete`, as if everyone had responded."""
+        units, layout = self._units(seed, replicate), self._layout
+        frame = pd.DataFrame(
+            {
+                name: pd.Categorical.from_codes(values.codes, values.categories)
+                if isinstance(values, Coded)
+                else values
+                for name, values in units.columns.items()
+            }
+        )
+        responded = units.responded | complete
+        frame[layout.outcome] = frame[layout.outcome].where(responded)
+        listed = (units.count > 0) & (responded | (not layout.respondents_only))
+        size, totals, means = jax.tree.map(float, (units.population_size, units.totals, units.means))
+        return Survey(
+            frame[listed].reset_index(drop=True),
+            layout.outcome,
+            weights=layout.weights,
+            strata=layout.strata,
+            clusters=layout.clusters,
+            fpc=layout.fpc,
+            sample_size=int(units.sample_size),
+            population_size=size,
+            totals=totals,
+            means=means,
+        )
+
+    def __repr__(self) -> str:
+        name = (
+            type(self).__name__ if type(self) is not Scenario else f"Scenario {getattr(self._function, '__name__', '')}"
+        )
+        shown = {name: value for name, value in self.parameters.items() if isinstance(value, Real | str)}
+        return f"{name}({', '.join(f'{name}={value!r}' for name, value in shown.items())})"

@@ -1,0 +1,165 @@
+"""`simulate`: a Monte Carlo study, with each model's replicates as one batched computation."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from nmar_jax.core.padding import signature
+from nmar_jax.core.precision import in_float64
+from nmar_jax.data.units import Sizes
+from nmar_jax.errors import NmarError, ReplicateWarning, require_choice, require_integer, warn
+from nmar_jax.inference.goodness import fit_tests
+from nmar_jax.inference.questions import Question
+from nmar_jax.inference.replicates import failure_account
+from nmar_jax.inference.resampling import FROM_MODEL, checked_seed, require_kind
+from nmar_jax.inference.solved import Solved
+from nmar_jax.models.base import FitTests, Model
+from nmar_jax.replicate.refit import Anchor, Refit
+from nmar_jax.replicate.runner import Job, Options, run_batches
+from nmar_jax.replicate.schemes import seed_key
+from nmar_jax.replicate.sources import Regenerated, cells
+from nmar_jax.studies.assessment import Assessment, Quantities, first_stage, truth
+from nmar_jax.studies.nested import Inner, Nested
+from nmar_jax.studies.pilot import Pilot, capacities
+from nmar_jax.studies.quantities import Mean, Regression
+from nmar_jax.studies.scenario import Scenario
+from nmar_jax.studies.study import Run, Study
+
+
+@dataclass(frozen=True)
+class _Request:
+    seed: int
+    estimands: Mapping[str, Mean | Regression]
+    bootstrap: int | None
+    kind: str
+    goodness_of_fit: int | None
+    level: float
+    options: Options
+    sizes: Sizes
+    most_rows: int
+
+
+def _job(pilot: Pilot, name: str, model: Model, request: _Request) -> tuple[Job, list[str], int, FitTests | None]:
+    """The job, its quantities' names, how many of those are parameters, and its tests."""
+    solved = pilot.first(name, model, lambda prepared, survey: Solved(prepared, survey, None))
+    sample, prepared, scenario = solved.sample, solved.prepared, pilot.scenario
+    statistics, names = [], []
+    for label, estimand in {**({"mean": Mean()} if sample.outcome_is_numeric else {}), **request.estimands}.items():
+        statistic, labels = estimand._statistic(Question(sample, prepared, None, estimand.estimator), label)
+        statistics.append(statistic)
+        names += labels
+    nonignorable = tuple(len(names) + position for position in prepared.nonignorable)
+    names += ["/".join(label) for label in prepared.labels]
+    if not names:
+        raise NmarError(
+            f"{name!r} has nothing to estimate of a categorical outcome. Add estimands={{'share': Mean(\"y == 'a'\")}}."
+        )
+
+    quantities = Quantities(tuple(statistics))
+    rest = (
+        Assessment(quantities, first_stage(scenario._layout), truth(names), nonignorable),
+        scenario._sampler,
+        seed_key(request.seed),
+    )
+    quick = Regenerated(solved.quick_problem, *rest, request.sizes)
+    careful = Regenerated(solved.careful_problem, *rest, Sizes(*[request.most_rows] * 3))
+    chunk_size = request.options.chunk_for(cells(quick))
+    if request.bootstrap is None and request.goodness_of_fit is None:
+        return Refit(quick, careful, Anchor(solved.solution), chunk_size, fresh=True), names, len(prepared.labels), None
+
+    arrays = None if prepared.law is None else prepared.law.arrays
+    resampling, testing, tests = None, None, None
+    if request.bootstrap is not None:
+        require_kind(request.kind, prepared)
+        resampling = Inner(quantities, arrays, request.kind, request.bootstrap, 0)
+    if request.goodness_of_fit is not None:
+        tests = fit_tests(prepared)
+        testing = Inner(tests.statistic, arrays, tests.kind, request.goodness_of_fit, 1)
+    two_sided = () if tests is None else tuple(test in tests.two_sided for test in tests.names)
+    chunk_size = request.options.chunk_size or min(chunk_size, 2)
+    outer = Refit(quick, careful, Anchor(solved.solution), chunk_size, fresh=True)
+    return Nested(outer, resampling, testing, two_sided, request.level, chunk_size), names, len(prepared.labels), tests
+
+
+def _checked_models(models: Any) -> dict[str, Model]:
+    named = {type(models).__name__: models} if isinstance(models, Model) else models
+    if not isinstance(named, Mapping) or not named or not all(isinstance(model, Model) for model in named.values()):
+        raise NmarError("models must be a model, or a dict of them by name, as in {'naive': RespondentMean()}.")
+    return dict(named)
+
+
+def _grid_points(grid: Mapping[str, Sequence[Any]]) -> list[dict[str, Any]]:
+    axes = {}
+    for name, values in grid.items():
+        if np.ndim(values) != 1 or not len(values) or len(set(values)) < len(values):
+            raise NmarError(f"grid must give {name!r} a list of distinct values, not {values!r}.")
+        plain = [value.item() if hasattr(value, "item") else value for value in values]
+        axes[name] = list(map(float, plain)) if any(isinstance(value, float) for value in plain) else plain
+    return [dict(zip(axes, point, strict=True)) for point in itertools.product(*axes.values())]
+
+
+@in_float64
+def simulate(
+    scenario: Scenario,
+    models: Model | Mapping[str, Model],
+    replicates: int = 1000,
+    *,
+    seed: int | None = None,
+    grid: Mapping[str, Sequence[Any]] | None = None,
+    estimands: Mapping[str, Mean | Regression] | None = None,
+    bootstrap: int | None = None,
+    kind: str = "rao_wu",
+    goodness_of_fit: int | None = None,
+    level: float = 0.95,
+    chunk_size: int | None = None,
+    progress: bool | None = None,
+) -> Study:
+    """Draw data from a scenario many times, and fit every model to each data set.
+
+    Args:
+        seed: Fixes the data. Without one, a random seed is used and kept as the result's `seed`.
+        grid: Values of the scenario's parameters. The study runs at every combination, with the same random numbers.
+        estimands: Quantities by name, beside the outcome's mean and the parameters.
+        bootstrap: How many bootstrap replicates to run inside each replicate.
+        kind: Their kind: "rao_wu", or one that draws from the fitted model.
+        goodness_of_fit: How many replicates to run inside each one for the model's goodness-of-fit tests.
+        level: Of the intervals; tests reject below one less it.
+        chunk_size, progress: As for `Fit.bootstrap`.
+    """
+    if not isinstance(scenario, Scenario):
+        raise NmarError(
+            f"simulate takes a Scenario first, not a {type(scenario).__name__}. Wrap a function in Scenario()."
+        )
+    named, count, seed = _checked_models(models), require_integer("replicates", replicates, 2), checked_seed(seed)
+    require_choice("kind", kind, ("rao_wu", *FROM_MODEL))
+    inner = [
+        None if n is None else require_integer(argument, n, 2)
+        for argument, n in (("bootstrap", bootstrap), ("goodness_of_fit", goodness_of_fit))
+    ]
+    if not isinstance(level, Real) or not 0 < level < 1:
+        raise NmarError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
+    if not all(isinstance(estimand, Mean | Regression) for estimand in (estimands or {}).values()):
+        raise NmarError("estimands must map names to nmar_jax.Mean or nmar_jax.Regression.")
+
+    points = _grid_points(grid or {})
+    scenarios = [scenario.with_parameters(**point) for point in points]
+    options, runs = Options(chunk_size, progress), []
+    for point, varied in zip(points, scenarios, strict=True):
+        alike = [other for other in scenarios if signature(other._sampler) == signature(varied._sampler)]
+        sizes = capacities(alike, seed, tight=any(inner))
+        request, pilot = (
+            _Request(seed, estimands or {}, inner[0], kind, inner[1], float(level), options, *sizes),
+            Pilot(varied, seed),
+        )
+        for name, model in named.items():
+            job, names, parameters, tests = _job(pilot, name, model, request)
+            label = ", ".join([*(f"{key}={value}" for key, value in point.items()), str(name)])
+            results = run_batches(job, count, options, label)
+            if account := failure_account(results["status"]):
+                warn(f"For {label}, {account} The table counts them, and describes the others.", ReplicateWarning)
+            runs.append(Run((*point.values(), name), names, parameters, tests, results))
+    return Study(runs, [*points[0], "model"], float(level), seed)

@@ -1,0 +1,163 @@
+"""`Study`: every replicate of a simulation, and their summaries."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc, stdtrit
+
+from nmar_jax.core.solution import Status
+from nmar_jax.inference.results import wald_p_value
+from nmar_jax.models.base import FitTests
+from nmar_jax.replicate.runner import Results
+
+_BOOTSTRAP = ("bootstrap_se", "bootstrap_low", "bootstrap_high")
+
+
+@dataclass(frozen=True)
+class Run:
+    """One model at one point of the grid."""
+
+    key: tuple[object, ...]
+    quantities: list[str]
+    parameters: int
+    """How many of the last quantities are the model's parameters."""
+    tests: FitTests | None
+    results: Results
+
+    def quantity(self, column: int, level: float) -> pd.DataFrame:
+        """NaN in the replicates that failed. On the boundary some parameters are infinite, so all count as failed."""
+        results = self.results
+        worst = Status.CONVERGED if column >= len(self.quantities) - self.parameters else Status.BOUNDARY
+        names = ["estimate", "se", *(name for name in _BOOTSTRAP if name in results)]
+        table = pd.DataFrame({name: results[name][:, column] for name in names})
+        table[(results["status"] > worst) | ~np.isfinite(table["estimate"] + table["se"])] = np.nan
+        degrees, position = np.unique(
+            results["df"][:, column] if results["df"].ndim > 1 else results["df"], return_inverse=True
+        )
+        margin = stdtrit(degrees, (1 + level) / 2)[position] * table["se"]
+        table.insert(2, "ci_low", table["estimate"] - margin)
+        table.insert(3, "ci_high", table["estimate"] + margin)
+        status = pd.Categorical.from_codes(results["status"], [status.label for status in Status])
+        table = table.assign(truth=results["truth"][:, column], status=status, weak=results["weak"])
+        if "inner_failed" in results:
+            table["inner_failed"] = results["inner_failed"]
+        return table.rename_axis("replicate")
+
+    def test_draws(self) -> dict[str, pd.DataFrame]:
+        results, found = self.results, {}
+        for name in ("mar", "overidentification"):
+            if f"wald_{name}" in results:
+                statistic, df = results[f"wald_{name}"].T
+                found[name] = statistic, wald_p_value(statistic, df, results["df"])
+        for column, name in enumerate(() if self.tests is None else self.tests.names):
+            statistic = results["statistic"][:, column]
+            found[name] = statistic, results["p_value"][:, column]
+            if self.tests is not None and name in self.tests.chi_square:
+                found[f"{name}, chi-square"] = statistic, chdtrc(self.tests.chi_square[name], statistic)
+        usable = pd.Series(results["status"] <= Status.BOUNDARY)
+        return {
+            name: pd.DataFrame({"statistic": statistic, "p_value": p}).where(usable, axis=0).rename_axis("replicate")
+            for name, (statistic, p) in found.items()
+        }
+
+
+def _share(hits: pd.Series, known: bool = True) -> tuple[float, float]:
+    """A share and its Monte Carlo error."""
+    share = hits.mean() if known else np.nan
+    return share, np.sqrt(share * (1 - share) / max(len(hits), 1))
+
+
+def _summary(draws: pd.DataFrame) -> dict[str, float]:
+    """Monte Carlo errors by the delta method."""
+    kept = draws[draws["estimate"].notna()]
+    count, known = max(len(kept), 1), bool(draws["truth"].notna().any())
+    error = kept["estimate"] - kept["truth"]
+    # Where the truth changes from one replicate to the next, the spread that matters is that of the error.
+    centred = error - error.mean() if known else kept["estimate"] - kept["estimate"].mean()
+    spread, rmse = centred.std(), np.sqrt((error**2).mean())
+    coverage = _share((kept["ci_low"] <= kept["truth"]) & (kept["truth"] <= kept["ci_high"]), known)
+    summary = {
+        "truth": draws["truth"].mean(),
+        "mean": kept["estimate"].mean(),
+        "bias": error.mean(),
+        "empirical_se": spread,
+        "mean_se": kept["se"].mean(),
+        "rmse": rmse,
+        "coverage": coverage[0],
+        "failed": len(draws) - len(kept),
+        "weak": int(kept["weak"].sum()),
+    }
+    if "bootstrap_se" in kept:
+        covered = (kept["bootstrap_low"] <= kept["truth"]) & (kept["truth"] <= kept["bootstrap_high"])
+        summary |= {
+            "bootstrap_se": np.sqrt((kept["bootstrap_se"] ** 2).mean()),
+            "bootstrap_coverage": _share(covered, known)[0],
+        }
+    if "inner_failed" in kept:
+        summary["inner_failed"] = int(kept["inner_failed"].sum())
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return summary | {
+            "bias_mcse": spread / np.sqrt(count),
+            "empirical_se_mcse": np.float64((centred**2).std()) / (2 * spread * np.sqrt(count)),
+            "rmse_mcse": np.float64((error**2).std()) / (2 * rmse * np.sqrt(count)),
+            "coverage_mcse": coverage[1],
+        }
+
+
+class Study:
+    """The result of `simulate`. Its frames are indexed by any grid's parameters, and then by the model's name.
+
+    Attributes:
+        seed: With a replicate's number, it gives that replicate's data through `Scenario.sample`.
+    """
+
+    def __init__(self, runs: list[Run], names: list[str], level: float, seed: int) -> None:
+        self._runs, self._names, self.level, self.seed = runs, names, level, seed
+
+    def _quantities(self) -> dict[tuple[object, ...], tuple[Run, int]]:
+        return {(*run.key, name): (run, column) for run in self._runs for column, name in enumerate(run.quantities)}
+
+    def _frame(self, rows: dict[tuple[object, ...], dict[str, float]], last: str) -> pd.DataFrame:
+        return pd.DataFrame(list(rows.values()), pd.MultiIndex.from_tuples(list(rows), names=[*self._names, last]))
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """One row per model and quantity. Replicates that failed are counted, and left out of the other columns."""
+        rows = {key: _summary(run.quantity(column, self.level)) for key, (run, column) in self._quantities().items()}
+        return self._frame(rows, "quantity")
+
+    @cached_property
+    def draws(self) -> pd.DataFrame:
+        """One row per model, quantity and replicate."""
+        parts = {key: run.quantity(column, self.level) for key, (run, column) in self._quantities().items()}
+        return pd.concat(parts, names=[*self._names, "quantity"]).sort_index()
+
+    def _test_parts(self) -> dict[tuple[object, ...], pd.DataFrame]:
+        return {(*run.key, name): part for run in self._runs for name, part in run.test_draws().items()}
+
+    @cached_property
+    def test_draws(self) -> pd.DataFrame:
+        """One row per model, test and replicate, with its statistic and p-value."""
+        parts = self._test_parts()
+        return (
+            pd.concat(parts, names=[*self._names, "test"]).sort_index()
+            if parts
+            else pd.DataFrame(columns=["statistic", "p_value"])
+        )
+
+    @cached_property
+    def tests(self) -> pd.DataFrame:
+        """One row per model and test: how often it rejected."""
+        rows = {}
+        for key, part in self._test_parts().items():
+            p_values = part["p_value"].dropna()
+            share, error = _share(p_values <= 1 - self.level + 1e-12)
+            rows[key] = {"rejected": share, "rejected_mcse": error, "failed": len(part) - len(p_values)}
+        return self._frame(rows, "test").reindex(columns=["rejected", "rejected_mcse", "failed"])
+
+    def __repr__(self) -> str:
+        shown = self.table[[name for name in self.table if not name.endswith("_mcse")]]
+        count = len(self._runs[0].results["status"])
+        return f"Study of {count:,} replicates, seed {self.seed}\n{shown.to_string(float_format='{:.4g}'.format)}"
