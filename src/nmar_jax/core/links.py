@@ -5,6 +5,7 @@ Each quantity has its own formula, because `1 - probability` loses every digit i
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -13,6 +14,7 @@ from jax import Array
 from jax.scipy.special import ndtri
 
 from nmar_jax.core import normal
+from nmar_jax.core.quadrature import blurred, derivative_means, logistic_means
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,17 @@ class Link:
     log_complement: Callable[[Array], Array]
     index_at: Callable[[Array], Array]
     """The index at which the probability takes a given value."""
+
+    def mean_chance(self, responds: bool, nodes: int, centre: Array, spread: Array) -> Array:
+        """The chance of responding, or of not responding, when the index is normal."""
+        if self.probability is jax.nn.sigmoid:
+            return blurred(logistic_means, nodes, centre if responds else -centre, spread)
+        if self.probability is normal.cdf:
+            return normal.cdf((centre if responds else -centre) / jnp.sqrt(1 + spread**2))
+        return blurred(partial(derivative_means, self.chance(responds)), nodes, centre, spread)
+
+    def chance(self, responds: bool) -> Callable[[Array], Array]:
+        return self.probability if responds else self.complement
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         # By name, so that a worker recognises the link and keeps its compiled programs.

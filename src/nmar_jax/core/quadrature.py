@@ -11,6 +11,7 @@ from jax import Array
 MOST_HERMITE = 32
 """With more nodes than this, equal spacing copes better with an integrand that turns sharply."""
 
+MOST_UNROLLED = 16
 REACH = 9.0
 
 
@@ -37,28 +38,51 @@ def _derivative(function: Callable[[Array], Array], order: int, at: Array) -> Ar
     return jax.jvp(partial(_derivative, function, order - 1), (at,), (jnp.ones_like(at),))[1]
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
-def _blurred(function: Callable[[Array], Array], nodes: int, order: int, centre: Array, spread: Array) -> Array:
+Means = Callable[[int, int, Array, Array], Array]
+"""From a number of nodes, an order, a centre and a spread to the mean of that derivative at centre + spread Z."""
+
+
+def derivative_means(function: Callable[[Array], Array], nodes: int, order: int, centre: Array, spread: Array) -> Array:
     points, weights = normal_rule(nodes)
     return jnp.sum(weights * _derivative(function, order, centre + spread * points), axis=0)
 
 
+def logistic_means(nodes: int, order: int, centre: Array, spread: Array) -> Array:
+    """The logistic function's derivatives are polynomials in itself, and a row's nodes can share one exponential."""
+    if nodes > MOST_UNROLLED:
+        return derivative_means(jax.nn.sigmoid, nodes, order, centre, spread)
+    polynomial = np.polynomial.Polynomial([0.0, 1.0])
+    for _ in range(order):
+        polynomial = polynomial.deriv() * [0.0, 1.0, -1.0]
+    points, weights = normal_rule(nodes)
+    chances = 1 / (1 + jnp.exp(-jnp.clip(centre, -300, 300)) * jnp.exp(-jnp.clip(spread * points, -300, 300)))
+
+    def term(node: int) -> Array:
+        value = weights[node, 0] * polynomial.coef[-1]
+        for coefficient in polynomial.coef[-2:0:-1]:
+            value = value * chances[node] + weights[node, 0] * coefficient
+        return value * chances[node]
+
+    return sum(map(term, range(1, nodes)), term(0))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
+def _blurred(means: Means, nodes: int, order: int, centre: Array, spread: Array) -> Array:
+    return means(nodes, order, centre, spread)
+
+
 @_blurred.defjvp
 def _blurred_jvp(
-    function: Callable[[Array], Array],
-    nodes: int,
-    order: int,
-    primals: tuple[Array, Array],
-    tangents: tuple[Array, Array],
+    means: Means, nodes: int, order: int, primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
-    value, slope, bend = (_blurred(function, nodes, order + more, *primals) for more in range(3))
+    value, slope, bend = (_blurred(means, nodes, order + more, *primals) for more in range(3))
     return value, slope * tangents[0] + primals[1] * bend * tangents[1]
 
 
-def blurred(function: Callable[[Array], Array], nodes: int, centre: Array, spread: Array) -> Array:
-    """The mean of function(centre + spread Z).
+def blurred(means: Means, nodes: int, centre: Array, spread: Array) -> Array:
+    """The mean of a function at centre + spread Z.
 
     By Stein's lemma every derivative is the mean of one of the function's own, so a Hessian takes five sums over the
     nodes however many parameters there are.
     """
-    return _blurred(function, nodes, 0, centre, spread)
+    return _blurred(means, nodes, 0, centre, spread)

@@ -20,7 +20,7 @@ from nmar_jax.core.identification import first_stage_contrast
 from nmar_jax.core.index_sums import Columns, index_gradient, index_sums, linear_indices, weighted
 from nmar_jax.core.laws import Tilted
 from nmar_jax.core.links import Link
-from nmar_jax.core.quadrature import MOST_HERMITE, blurred, normal_rule
+from nmar_jax.core.quadrature import MOST_HERMITE, normal_rule
 from nmar_jax.core.regression import fit_family
 from nmar_jax.core.system import Multiplicity, Problem, System
 from nmar_jax.data import derived
@@ -202,11 +202,11 @@ def tilted(
     return Tilted(family, at.outcome, jnp.asarray(at.extra), tilt, nodes, reading.back)
 
 
-def averaged(family: Family, nodes: int, function: Callable[[Array], Array], at: Indices, reading: Reading) -> Array:
-    """The mean of a function of the response index over the outcome."""
+def averaged(family: Family, nodes: int, link: Link, responds: bool, at: Indices, reading: Reading) -> Array:
+    """The chance of responding, or of not responding, given the covariates alone."""
     if reading.line is None:
-        return tilted(family, nodes, function, at, reading).mass()
-    return blurred(function, nodes, at.response_at(reading, at.outcome), at.spread(reading))
+        return tilted(family, nodes, link.chance(responds), at, reading).mass()
+    return link.mean_chance(responds, nodes, at.response_at(reading, at.outcome), at.spread(reading))
 
 
 class JointSystem(ResponseSystem):
@@ -288,8 +288,8 @@ class JointSystem(ResponseSystem):
     def seen(self) -> tuple[Array, Array, Reading]:
         return self.values, self.outcome_terms, self.respondents.reading
 
-    def average(self, function: Callable[[Array], Array]) -> Callable[[Indices, Reading], Array]:
-        return partial(averaged, self.family, self.problem.nodes, function)
+    def chance(self, responds: bool) -> Callable[[Indices, Reading], Array]:
+        return partial(averaged, self.family, self.problem.nodes, self.link, responds)
 
     def ignorable_theta(self) -> Float[Array, " t"]:
         terms = Columns((self.respondents.columns.blocks[OUTCOME],), {})
@@ -323,11 +323,13 @@ class JointSystem(ResponseSystem):
             if rows.reading.line is None:
                 errors.append(jnp.max(self.law(params, rows, given).error()))
                 continue
-            at, function, nodes = self.indices(params, rows), self.tilt(given), self.problem.nodes
-            assert function is not None
+            at, nodes = self.indices(params, rows), self.problem.nodes
             centres = at.response_at(rows.reading, at.outcome)
             centres = jnp.linspace(centres.min(), centres.max(), 16)
-            few, many = (blurred(function, count, centres, at.spread(rows.reading)) for count in (nodes, 3 * nodes))
+            few, many = (
+                self.link.mean_chance(given == "responded", count, centres, at.spread(rows.reading))
+                for count in (nodes, 3 * nodes)
+            )
             errors.append(jnp.max(jnp.abs(few - many) / (many + 1e-300)))
         return jnp.max(jnp.array(errors))
 

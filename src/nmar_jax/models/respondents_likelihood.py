@@ -166,7 +166,7 @@ class RespondentsLikelihood(Model):
 class RespondentsSystem(JointSystem):
     def log_likelihood(self) -> Callable[[Indices, Any], Array]:
         """Of a respondent's outcome, given that it responded (eq. 11)."""
-        joint, chance = self.observed_log_likelihood(), self.average(self.link.probability)
+        joint, chance = self.observed_log_likelihood(), self.chance(responds=True)
         return lambda at, seen: joint(at, seen) - jnp.log(chance(at, seen[2]))
 
     def loss(self, params: Float[Array, " p"]) -> Float[Array, ""]:

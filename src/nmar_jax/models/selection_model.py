@@ -106,7 +106,7 @@ class FullSampleSystem(JointSystem):
 
 class Greenlees(FullSampleSystem):
     def missing_log_likelihood(self) -> Callable[[Indices, Reading], Array]:
-        chance = self.average(self.link.complement)
+        chance = self.chance(responds=False)
         return lambda at, reading: jnp.log(chance(at, reading))
 
     def equations(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
