@@ -26,11 +26,14 @@ if TYPE_CHECKING:
     from nmar_jax.inference.results import Diagnostics, Estimate, WaldTest
     from nmar_jax.models.calibration import Calibration
     from nmar_jax.models.empirical_likelihood import EmpiricalLikelihood
+    from nmar_jax.models.heckman import Heckman
     from nmar_jax.models.mar_weighting import MarWeighting
     from nmar_jax.models.pseudo_likelihood import PseudoLikelihood
+    from nmar_jax.models.regression_imputation import RegressionImputation
     from nmar_jax.models.respondent_mean import RespondentMean
     from nmar_jax.models.respondents_likelihood import RespondentsLikelihood
     from nmar_jax.models.selection_model import ReweightedRegression, SelectionModel
+    from nmar_jax.models.stratified_selection import StratifiedSelection
     from nmar_jax.studies.quantities import Mean, Regression
     from nmar_jax.studies.scenario import Draw, Scenario
     from nmar_jax.studies.simulate import simulate
@@ -49,6 +52,7 @@ __all__ = [
     "Estimate",
     "Fit",
     "GoodnessOfFit",
+    "Heckman",
     "IdentificationError",
     "MarWeighting",
     "Mean",
@@ -56,6 +60,7 @@ __all__ = [
     "NmarWarning",
     "PseudoLikelihood",
     "Regression",
+    "RegressionImputation",
     "ReplicateWarning",
     "Replicates",
     "RespondentMean",
@@ -63,6 +68,7 @@ __all__ = [
     "ReweightedRegression",
     "Scenario",
     "SelectionModel",
+    "StratifiedSelection",
     "Study",
     "Survey",
     "WaldTest",
@@ -81,16 +87,19 @@ _HOMES = {
     "Estimate": "inference.results",
     "Fit": "inference.fit",
     "GoodnessOfFit": "inference.goodness",
+    "Heckman": "models.heckman",
     "MarWeighting": "models.mar_weighting",
     "Mean": "studies.quantities",
     "PseudoLikelihood": "models.pseudo_likelihood",
     "Regression": "studies.quantities",
+    "RegressionImputation": "models.regression_imputation",
     "Replicates": "inference.replicates",
     "RespondentMean": "models.respondent_mean",
     "RespondentsLikelihood": "models.respondents_likelihood",
     "ReweightedRegression": "models.selection_model",
     "Scenario": "studies.scenario",
     "SelectionModel": "models.selection_model",
+    "StratifiedSelection": "models.stratified_selection",
     "Study": "studies.study",
     "Survey": "data.survey",
     "WaldTest": "inference.results",

@@ -72,8 +72,9 @@ def weighted(weight: Float[Array, " n"], value: Float[Array, " n"]) -> Float[Arr
 
 
 def linear_indices(coefficients: Sequence[Array | None], terms: Columns) -> tuple[Any, ...]:
+    # With the coefficients on the left, a batch of indices has each replicate's rows next to each other.
     return tuple(
-        terms.blocks[block] @ coefficient if coefficient is not None and block < len(terms.blocks) else coefficient
+        coefficient @ terms.blocks[block].T if coefficient is not None and block < len(terms.blocks) else coefficient
         for block, coefficient in enumerate(coefficients)
     )
 
@@ -163,3 +164,24 @@ def index_gradient(per_unit: Callable[..., Array], *indices: Array) -> tuple[Arr
     if all(jnp.ndim(index) for index in indices):
         return jax.grad(lambda at: per_unit(*at).sum())(indices)
     return tuple(_slope(per_unit, indices, position) for position in range(len(indices)))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def row_by_row(function: Callable[..., Any], *arguments: Array) -> Any:
+    """A costly function of each row, differentiated once per column of its arguments and not once per parameter."""
+    return function(*arguments)
+
+
+@row_by_row.defjvp
+def _row_by_row_jvp(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
+    columns, changes = jnp.column_stack(primals), jnp.column_stack(tangents)
+    ends = np.cumsum([primal.size // len(primal) for primal in primals])[:-1]
+
+    def of_columns(at: Array) -> Any:
+        return function(*(part.reshape(like.shape) for part, like in zip(jnp.split(at, ends, 1), primals, strict=True)))
+
+    def along(direction: Array) -> Any:
+        return jax.jvp(of_columns, (columns,), (jnp.broadcast_to(direction, columns.shape),))
+
+    values, slopes = jax.vmap(along, out_axes=(None, 0))(jnp.eye(columns.shape[1]))
+    return values, jax.tree.map(lambda slope: jnp.einsum("cn...,nc->n...", slope, changes), slopes)

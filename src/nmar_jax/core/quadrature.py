@@ -32,10 +32,10 @@ def unit_rule(nodes: int) -> tuple[np.ndarray, np.ndarray]:
     return (points[:, None] + 1) / 2, weights[:, None] / 2
 
 
-def _derivative(function: Callable[[Array], Array], order: int, at: Array) -> Array:
+def derivative(function: Callable[[Array], Array], order: int, at: Array) -> Array:
     if order == 0:
         return function(at)
-    return jax.jvp(partial(_derivative, function, order - 1), (at,), (jnp.ones_like(at),))[1]
+    return jax.jvp(partial(derivative, function, order - 1), (at,), (jnp.ones_like(at),))[1]
 
 
 Means = Callable[[int, int, Array, Array], Array]
@@ -44,7 +44,7 @@ Means = Callable[[int, int, Array, Array], Array]
 
 def derivative_means(function: Callable[[Array], Array], nodes: int, order: int, centre: Array, spread: Array) -> Array:
     points, weights = normal_rule(nodes)
-    return jnp.sum(weights * _derivative(function, order, centre + spread * points), axis=0)
+    return jnp.sum(weights * derivative(function, order, centre + spread * points), axis=0)
 
 
 def logistic_means(nodes: int, order: int, centre: Array, spread: Array) -> Array:

@@ -107,3 +107,11 @@ def total_derivative(
 def covariance(design: Design | ReplicatedDesign, derivative: Multiplicity) -> Float[Array, "k k"]:
     root = design.root(derivative)
     return root @ root.T
+
+
+def unless_modelled(found: Float[Array, "k k"], system: System, params: Array) -> Float[Array, "k k"]:
+    """A covariance whose last rows are the reported parameters', with the model's own entries if it has some."""
+    own = system.model_covariance(params)
+    if own is None:
+        return found
+    return found.at[-len(own) :, -len(own) :].set(jnp.where(jnp.isnan(own), found[-len(own) :, -len(own) :], own))

@@ -32,7 +32,7 @@ _EXPLANATIONS = {
     Status.ITERATION_LIMIT: "the coefficients kept moving, so the equations may have no finite solution",
     Status.STALLED: "no step improved the fit, so the equations may have no solution",
     Status.SINGULAR: "the equations do not determine every coefficient",
-    Status.INFEASIBLE: "no positive weights on the respondents meet the constraints",
+    Status.INFEASIBLE: "no positive weights on the respondents meet the constraints, or a later stage has no solution",
     Status.INACCURATE: "the integrals over the outcome could not be computed accurately",
     Status.UNUSABLE: "the data leave a term undefined, or have a category that the model lacks",
 }

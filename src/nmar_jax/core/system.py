@@ -130,6 +130,10 @@ class System(ABC):
     def integration_error(self, params: Float[Array, " p"]) -> Float[Array, ""]:
         return jnp.zeros(())
 
+    def model_covariance(self, params: Float[Array, " p"]) -> Array | None:
+        """A covariance of the reported parameters that replaces the design's wherever it is not NaN."""
+        return None
+
     def response_odds(self, params: Float[Array, " p"]) -> Float[Array, " known"]:
         """(1 - rho) / rho for the respondents, or for all rows if the model gives that. By default one for all."""
         return jnp.broadcast_to(self.size / self.responded.sum() - 1, self.responded.shape)

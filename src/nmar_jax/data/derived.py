@@ -152,6 +152,14 @@ def _attribute(rows: Rows, name: str) -> Any:
     return getattr(rows.arrangement if hasattr(rows.arrangement, name) else rows.units, name)
 
 
+def _zero(rows: Rows) -> Any:
+    return rows.xp.zeros(rows.shape, np.int64)
+
+
+ZERO = derive(_zero)
+"""The code of a single group."""
+
+
 def _weight(rows: Rows) -> Any:
     return rows.units.weight[rows.index]
 

@@ -65,6 +65,16 @@ def _undone(tree: ast.expr, outcome: str, target: ast.expr) -> ast.expr | None:
     return None
 
 
+def power_of(left: Expression) -> int | None:
+    """The power of `left` that gives back its one variable, zero for the exponential, or None for anything else."""
+    match left.tree:
+        case ast.Name():
+            return 1
+        case ast.Call(ast.Name(name), [ast.Name()]):
+            return {"log": 0, "I": 1, "sqrt": 2, "cbrt": 3}.get(name)
+    return None
+
+
 def _bisect(rows: Rows, left: Expression, outcome: str, typical: Any, direction: Any) -> Any:
     """Search the whole line. Where the transform is undefined, the answer lies toward a typical outcome."""
     target = rows(outcome)

@@ -1,6 +1,6 @@
 """A survey after validation: the form in which models and estimands read it."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -31,6 +31,8 @@ class Sample:
     totals: dict[str, Any]
     means: dict[str, Any]
     sample_means: dict[str, Any]
+    strata: str | Sequence[str] | None = None
+    """The columns that define the sampling strata."""
 
     @cached_property
     def mass(self) -> np.ndarray:

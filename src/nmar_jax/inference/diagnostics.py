@@ -33,11 +33,12 @@ def diagnose(solved: Solved) -> Diagnostics:
         **(weighting if solved.prepared.has_probabilities else dict.fromkeys(weighting, np.nan)),
         trimmed=0 if cap is None else int(counts[ratios > cap * (1 - 1e-12)].sum()),
         degrees_of_freedom=solved.degrees_of_freedom,
+        log_likelihood=solved.prepared.log_likelihood(solved.solution) if solved.prepared.log_likelihood else None,
     )
 
 
 def raise_warnings(solved: Solved, diagnostics: Diagnostics) -> None:
-    solved.prepared.review(solved.described.reported, solved.solutions)
+    solved.prepared.review(solved.described.reported, solved.solutions + solved.dead_ends)
     if solved.survey._sampling.fpc is not None and not solved.point.problem.system.allows_fpc:
         warn("This model ignores fpc, since it cannot set its nonresponse variance apart. Its errors are conservative.")
     if solved.on_boundary:

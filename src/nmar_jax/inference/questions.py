@@ -32,10 +32,6 @@ _OFFERED_BY = {
 }
 
 
-def _one_domain(rows: Rows) -> Any:
-    return rows.xp.zeros(rows.shape, np.int64)
-
-
 def _sorting(rows: Rows, values: Any, domain: Any) -> Any:
     return rows.xp.lexsort((values, domain))
 
@@ -58,15 +54,19 @@ class Question:
             sample.require_every_unit(f"The estimator {self.estimator!r}", "estimator='imputed_covariates'")
             self.rows = sample.active
             assert prepared.law is not None
-            prepared.law.require_on(sample.table, self.rows)
+            prepared.law.require_on(sample.table, self.rows & ~(sample.answered & (self.estimator == "imputation")))
         self.labels: pd.Index | None = None
         """None for the whole population."""
-        self.domain = derived.derive(_one_domain)
+        self.domain = derived.ZERO
         if names := list(by) if isinstance(by, list | tuple) else [] if by is None else [by]:
             self._read_domains(names)
 
     def _read_domains(self, names: list[Any]) -> None:
         """Domains without any row to estimate them from are kept, so that their lack of an estimate shows."""
+        if len(names) == 1 and isinstance(names[0], str) and names[0] in self.prepared.domains:
+            labels, self.codes, self.domain = self.prepared.domains[names[0]]
+            self.labels = labels.set_names(names)
+            return
         sample, expressions = self.sample, [self.expression(name) for name in names]
         self._refuse_outcome(expressions, "domains")
         columns = [self._labels(expression, "by=") for expression in expressions]

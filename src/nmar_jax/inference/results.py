@@ -61,6 +61,8 @@ class Diagnostics:
     """How many respondents' weights were capped."""
     degrees_of_freedom: int
     """Of the design, for intervals and tests."""
+    log_likelihood: float | None = None
+    """For Heckman's maximum likelihood, with the design weights scaled to average one."""
 
 
 def critical_value(level: float, degrees_of_freedom: int) -> float:

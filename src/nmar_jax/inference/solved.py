@@ -20,6 +20,7 @@ from nmar_jax.core.sandwich import (
     params_derivative,
     total_derivative,
     unit_influence,
+    unless_modelled,
 )
 from nmar_jax.core.solution import Solution, Status
 from nmar_jax.core.solve import INTEGRATION_TOLERANCE, count_rivals, distinct_solutions, searches
@@ -67,7 +68,8 @@ def _describe(problem: Problem, multiplicity: Multiplicity, params: Array) -> tu
 @jax.jit
 def _covariances(point: Point, design: Design | ReplicatedDesign) -> tuple[Array, Array, Identification]:
     _, of_reported = total_derivative(lambda system, params: system.reported(params), *point)
-    return covariance(design, point.of_params), covariance(design, of_reported), assess(*point, design)
+    reported = unless_modelled(covariance(design, of_reported), point.problem.bind(point.multiplicity), point.params)
+    return covariance(design, point.of_params), reported, assess(*point, design)
 
 
 @jax.jit
@@ -106,6 +108,7 @@ class Solved:
                 break
         self.solutions = distinct_solutions(found, problem.system) or self._fail(Status(int(found[0].status)))
         self.solution: Solution = self.solutions[0]
+        self.dead_ends = [solution for solution in found if not solution.usable]
         self.rivals = count_rivals(self.solutions, self.sample.multiplicity.responded.sum())
         described, of_params = _describe(problem, multiplicity, self.solution.params)
         self.point = Point(problem, multiplicity, self.solution.params, of_params)

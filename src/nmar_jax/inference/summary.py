@@ -45,5 +45,7 @@ def diagnostic_sections(diagnostics: Diagnostics, tests: Mapping[str, WaldTest])
         "Effective sample size": f"{diagnostics.effective_sample_size:,.0f}",
         "Design degrees of freedom": f"{diagnostics.degrees_of_freedom:,}",
     }
+    if diagnostics.log_likelihood is not None:
+        facts["Log-likelihood"] = f"{diagnostics.log_likelihood:.2f}"
     facts = {name: fact for name, fact in facts.items() if not fact.startswith("nan")}
     return [*([_facts("Tests", tests)] if tests else []), _facts("Diagnostics", facts)]

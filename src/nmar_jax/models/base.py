@@ -3,9 +3,10 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from nmar_jax.core.solution import Solution
 from nmar_jax.core.system import Problem, System
@@ -58,6 +59,13 @@ class FitTests:
     """The degrees of freedom of any tests that also have a chi-square approximation."""
 
 
+class Domains(NamedTuple):
+    labels: pd.Index
+    codes: np.ndarray
+    """Per row of the table."""
+    template: Any
+
+
 @dataclass(frozen=True)
 class Prepared:
     problem: Problem
@@ -69,7 +77,7 @@ class Prepared:
     explain_failure: Callable[[], None] = lambda: None
     """Called when no solution is found. Raises an error that names the cause, if it can find one."""
     review: Callable[[Any, list[Solution]], None] = lambda reported, solutions: None
-    """Called with the reported parameters and the distinct solutions, the best first, to raise any warnings."""
+    """Called with the reported parameters and the distinct solutions, the best first and failed searches last."""
     covariates: list[Term] = field(default_factory=list)
     """The terms on which a donor should resemble a nonrespondent."""
     estimators: tuple[str, ...] = ("weighting",)
@@ -84,6 +92,11 @@ class Prepared:
     """For weak identification."""
     has_probabilities: bool = True
     """Whether `response_odds` come from a response model."""
+    log_likelihood: Callable[[Solution], float] | None = None
+    domains: dict[str, Domains] = field(default_factory=dict)
+    """What `by=` means for a column that only nonrespondents have."""
+    held: int | None = None
+    """The position of the reported parameter that a sensitivity analysis fixes, if not the first nonignorable one."""
 
 
 def pose(system: type[System], options: Any = None, *, nodes: int = 0, **arrays: Any) -> Problem:

@@ -10,12 +10,12 @@ from jax import Array
 from jaxtyping import Float
 
 from nmar_jax.core.families import BERNOULLI, FAMILIES, NORMAL, Family
-from nmar_jax.core.pytrees import pytree
+from nmar_jax.core.pytrees import pytree, static
 from nmar_jax.data import derived
 from nmar_jax.data.derived import Derived
 from nmar_jax.data.expressions import Expression
 from nmar_jax.data.formula import Matrix, build_matrix, parse_equation
-from nmar_jax.data.inversion import inverse, to_labels
+from nmar_jax.data.inversion import inverse, power_of, to_labels
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.standardise import Scaling
 from nmar_jax.data.table import as_numbers, combinations
@@ -46,6 +46,8 @@ class Back:
     inverse: Any
     centre: Any
     unit: Any
+    power: int | None = static(default=None)
+    """If the outcome is a power of the model's left side, that power; zero if it is the exponential."""
 
     def __call__(self, values: Array) -> Any:
         return self.inverse(self.centre + self.unit * values)
@@ -129,7 +131,7 @@ def outcome_terms(
         template, undo = derived.derive(_as_float, derived.groups([left], levels)), to_labels(sample, list(levels))
     else:
         template, undo = derived.numbers(left, centre, unit), inverse(sample, left, values, modelled)
-    return OutcomeTerms(law, left, matrix, scaling, basis, template, Back(undo, centre, unit))
+    return OutcomeTerms(law, left, matrix, scaling, basis, template, Back(undo, centre, unit, power_of(left)))
 
 
 def instruments(controls: np.ndarray, candidates: np.ndarray) -> np.ndarray:
