@@ -28,9 +28,11 @@ if TYPE_CHECKING:
     from nmar_jax.models.empirical_likelihood import EmpiricalLikelihood
     from nmar_jax.models.heckman import Heckman
     from nmar_jax.models.mar_weighting import MarWeighting
+    from nmar_jax.models.missing_information import MissingInformation
     from nmar_jax.models.pseudo_likelihood import PseudoLikelihood
     from nmar_jax.models.regression_imputation import RegressionImputation
     from nmar_jax.models.respondent_mean import RespondentMean
+    from nmar_jax.models.respondents_el import RespondentsEL
     from nmar_jax.models.respondents_likelihood import RespondentsLikelihood
     from nmar_jax.models.selection_model import ReweightedRegression, SelectionModel
     from nmar_jax.models.stratified_selection import StratifiedSelection
@@ -56,6 +58,7 @@ __all__ = [
     "IdentificationError",
     "MarWeighting",
     "Mean",
+    "MissingInformation",
     "NmarError",
     "NmarWarning",
     "PseudoLikelihood",
@@ -64,6 +67,7 @@ __all__ = [
     "ReplicateWarning",
     "Replicates",
     "RespondentMean",
+    "RespondentsEL",
     "RespondentsLikelihood",
     "ReweightedRegression",
     "Scenario",
@@ -90,11 +94,13 @@ _HOMES = {
     "Heckman": "models.heckman",
     "MarWeighting": "models.mar_weighting",
     "Mean": "studies.quantities",
+    "MissingInformation": "models.missing_information",
     "PseudoLikelihood": "models.pseudo_likelihood",
     "Regression": "studies.quantities",
     "RegressionImputation": "models.regression_imputation",
     "Replicates": "inference.replicates",
     "RespondentMean": "models.respondent_mean",
+    "RespondentsEL": "models.respondents_el",
     "RespondentsLikelihood": "models.respondents_likelihood",
     "ReweightedRegression": "models.selection_model",
     "Scenario": "studies.scenario",

@@ -5,6 +5,7 @@ error differentiates it, and replicates call it under other multiplicities.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Self
 
@@ -27,6 +28,10 @@ class Statistic(ABC):
     def cells(self) -> int:
         """Roughly how many numbers one replicate works on at once, if that is more than the rows."""
         return 0
+
+    def for_replicates(self, measure: Callable[[Any], Any]) -> Self:
+        """The statistic as replicates should compute it. `measure` evaluates another statistic on their source."""
+        return self
 
 
 @pytree

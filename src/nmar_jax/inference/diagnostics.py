@@ -33,6 +33,7 @@ def diagnose(solved: Solved) -> Diagnostics:
         **(weighting if solved.prepared.has_probabilities else dict.fromkeys(weighting, np.nan)),
         trimmed=0 if cap is None else int(counts[ratios > cap * (1 - 1e-12)].sum()),
         degrees_of_freedom=solved.degrees_of_freedom,
+        bandwidths=solved.prepared.bandwidths(solved.point.problem.arrays) if solved.prepared.bandwidths else None,
         log_likelihood=solved.prepared.log_likelihood(solved.solution) if solved.prepared.log_likelihood else None,
     )
 

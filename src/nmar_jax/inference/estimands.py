@@ -13,6 +13,7 @@ from nmar_jax.core.precision import in_float64
 from nmar_jax.core.statistics import Estimand, SharesBelow, Statistic, Totals
 from nmar_jax.data.expressions import Expression
 from nmar_jax.errors import ConvergenceError, DataError, NmarError, listing, require_choice, warn
+from nmar_jax.inference.profile import likelihood_ratio_ends
 from nmar_jax.inference.questions import By, Question
 from nmar_jax.inference.results import WaldTest, critical_value, single, wald_test
 from nmar_jax.inference.solved import Solved
@@ -71,9 +72,11 @@ class Estimands(ABC):
         margin = critical_value(interval.level, self._solved.degrees_of_freedom) * se
         return Spread(se, estimate - margin, estimate + margin)
 
-    def _interval(self, level: float, kind: str | None) -> Interval:
+    def _interval(self, level: float, kind: str | None, of_parameters: bool = False) -> Interval:
         if not isinstance(level, Real) or not 0 < float(level) < 1:
             raise NmarError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
+        if kind == "likelihood_ratio" and of_parameters:
+            return Interval(float(level), kind)
         if kind == "percentile" and kind not in self._intervals:
             raise NmarError("Percentile intervals need random replicates. Use fit.bootstrap(2000), or 'normal' ones.")
         require_choice("interval", kind or self._intervals[0], self._intervals)
@@ -225,8 +228,16 @@ class Estimands(ABC):
         return pd.DataFrame(self._params_covariance(), index, index)
 
     def tidy(self, *, level: float = 0.95, interval: str | None = None) -> pd.DataFrame:
-        """`params` with standard errors, intervals, and two-sided p-values for zero."""
-        table = self.params.to_frame().assign(**self._params_spread(self._interval(level, interval))._asdict())
+        """`params` with standard errors, intervals, and two-sided p-values for zero.
+
+        For a profile empirical likelihood, `interval` may also be "likelihood_ratio".
+        """
+        chosen = self._interval(level, interval, of_parameters=True)
+        if chosen.kind == "likelihood_ratio":
+            spread = Spread(np.sqrt(np.diag(self._params_covariance())), *likelihood_ratio_ends(self._solved, level))
+        else:
+            spread = self._params_spread(chosen)
+        table = self.params.to_frame().assign(**spread._asdict())
         return table.assign(
             p_value=2 * stdtr(self._solved.degrees_of_freedom, -(table["estimate"] / table["se"]).abs())
         )

@@ -50,7 +50,7 @@ def p_values(observed: np.ndarray, draws: np.ndarray, two_sided: np.ndarray) -> 
 def goodness_of_fit(solved: Solved, count: int, seed: int | None, options: Options) -> GoodnessOfFit:
     tests, seed = fit_tests(solved.prepared), checked_seed(seed)
     plan = random_plan(solved, tests.kind, require_integer("replicates", count, 2), seed)
-    results = refit(plan, tests.statistic, options)
+    results = refit(plan, tests.statistic.for_replicates(solved.evaluate), options)
     usable = results["status"] <= Status.BOUNDARY
     draws, observed = np.where(usable[:, None], results["values"], np.nan), plan.observed(tests.statistic)
     names = pd.Index(tests.names, name="test")

@@ -63,6 +63,8 @@ class Diagnostics:
     """Of the design, for intervals and tests."""
     log_likelihood: float | None = None
     """For Heckman's maximum likelihood, with the design weights scaled to average one."""
+    bandwidths: dict[str, float] | None = None
+    """Of a model's kernel, by variable: a standard deviation, or the weight of a different category."""
 
 
 def critical_value(level: float, degrees_of_freedom: int) -> float:

@@ -30,7 +30,7 @@ from nmar_jax.data.derived import realise
 from nmar_jax.data.design import degrees_of_freedom
 from nmar_jax.data.survey import Survey
 from nmar_jax.data.units import Sizes, arrange_sample
-from nmar_jax.errors import ConvergenceError, IdentificationError
+from nmar_jax.errors import ConvergenceError, DataError, IdentificationError
 from nmar_jax.models.base import Prepared
 
 BLOCK = 8
@@ -129,6 +129,8 @@ class Solved:
                 "the outcome, or depends on it very steeply. Use smooth terms, or Calibration or EmpiricalLikelihood."
             )
         self.prepared.explain_failure()
+        if status is Status.INFEASIBLE and self.prepared.infeasible:
+            raise DataError(self.prepared.infeasible)
         raise (IdentificationError if status is Status.SINGULAR else ConvergenceError)(
             f"No solution was found: {status.explanation}. This usually means that the response model is not "
             f"identified. {self.prepared.remedy}"

@@ -17,7 +17,7 @@ from nmar_jax.core.links import Link
 from nmar_jax.core.padding import GENEROUS, pad, padded_sizes
 from nmar_jax.core.solution import Status
 from nmar_jax.core.system import Multiplicity, Problem
-from nmar_jax.data.derived import blocks, on, terms
+from nmar_jax.data.derived import Derived, blocks, on, terms
 from nmar_jax.data.formula import Term, parse_terms
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.standardise import Scaling
@@ -46,7 +46,7 @@ class AuxiliarySystem(ResponseSystem):
         self.means = self.arrays["targets"].under(self.sampled, self.size)
 
     def response_odds(self, params: Float[Array, " p"]) -> Float[Array, " r"]:
-        return self.link.odds(self.columns.blocks[RESPONSE] @ params[: self.width])
+        return self.link.odds(params[: self.width] @ self.columns.blocks[RESPONSE].T)
 
     def gap(self, gamma: Float[Array, " q"]) -> Float[Array, " k"]:
         """The auxiliaries' nonresponse-weighted means less their targets (Pfeffermann and Sikov 2011, eq. 18a)."""
@@ -95,16 +95,22 @@ class Setup:
         return len(self.auxiliaries.means) - len(self.response.labels)
 
     def prepared(
-        self, system: type[AuxiliarySystem], link: str | Link, *, rotation: np.ndarray | None = None, **arrays: Any
+        self,
+        system: type[AuxiliarySystem],
+        link: str | Link,
+        *,
+        rotation: np.ndarray | None = None,
+        more: tuple[Derived, ...] = (),
+        **arrays: Any,
     ) -> Prepared:
-        """The problem, with the standardised auxiliaries turned by `rotation`, and any arrays that the system adds."""
+        """The problem, with the standardised auxiliaries turned by `rotation`, `more` blocks, and other arrays."""
         response, matrix = self.response, self.auxiliaries.matrix
         scaling = self.scaling if rotation is None else self.scaling._replace(rotation=self.scaling.rotation @ rotation)
         problem = pose(
             system,
             as_link(link),
             basis=response.basis,
-            columns=on("respondents", blocks(response.terms, terms(matrix.coding, scaling))),
+            columns=on("respondents", blocks(response.terms, terms(matrix.coding, scaling), *more)),
             targets=self.auxiliaries.targets(scaling),
             **arrays,
         )

@@ -93,6 +93,10 @@ class Prepared:
     has_probabilities: bool = True
     """Whether `response_odds` come from a response model."""
     log_likelihood: Callable[[Solution], float] | None = None
+    bandwidths: Callable[[Any], dict[str, float]] | None = None
+    """Reads them from the problem's arrays."""
+    infeasible: str | None = None
+    """What to say if the constraints cannot be met and `explain_failure` finds no cause."""
     domains: dict[str, Domains] = field(default_factory=dict)
     """What `by=` means for a column that only nonrespondents have."""
     held: int | None = None

@@ -10,6 +10,7 @@ d (1 + b'mu) / (rho + b'c).
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -17,9 +18,10 @@ from jaxtyping import Float
 
 from nmar_jax.core.descent import Local, downhill_step
 from nmar_jax.core.el_dual import solve_dual
-from nmar_jax.core.index_sums import index_gradient, index_sums
+from nmar_jax.core.index_sums import index_gradient, index_sums, linear_indices
 from nmar_jax.core.links import Link
 from nmar_jax.core.newton import value_and_jacobian
+from nmar_jax.core.system import Multiplicity, Problem
 from nmar_jax.data.sample import Sample
 from nmar_jax.models.auxiliaries import AUXILIARY, AuxiliarySystem, set_up
 from nmar_jax.models.base import Model, Prepared
@@ -45,51 +47,88 @@ class EmpiricalLikelihood(Model):
         as_link(self.link)
 
     def _prepare(self, sample: Sample) -> Prepared:
-        return set_up(sample, self.response, self.auxiliary).prepared(QinLeungShao, self.link)
+        return set_up(sample, self.response, self.auxiliary).prepared(Profile, self.link)
 
 
-class QinLeungShao(AuxiliarySystem):
-    """The parameters are gamma and b."""
+class Profile(AuxiliarySystem):
+    """The parameters begin with gamma, and end with b and any multipliers of constraints on sample means."""
+
+    factor: Any = 1.0
+    """Of 1 / rho, per respondent."""
+    sample_means: Array | None = None
+
+    def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
+        super().__init__(problem, multiplicity)
+        self.likelihood_share = self.share
+        self.constraints = sum(block.shape[1] for block in self.columns.blocks[AUXILIARY:])
+
+    def coefficients(self, params: Float[Array, " p"]) -> tuple[Array, ...]:
+        gamma, multipliers = params[: self.width], params[-self.constraints :]
+        if self.sample_means is None:
+            return gamma, multipliers
+        multipliers, more = jnp.split(multipliers, [len(self.means)])
+        return gamma, multipliers, more, -more @ self.sample_means
+
+    def stationarity(self, params: Float[Array, " p"]) -> tuple[Array, Array]:
+        """The gradient of minus the log-likelihood ratio per unit: by gamma, and by the multipliers."""
+        link, coefficients = self.link, self.coefficients(params)
+
+        def gradient(indices: tuple[Array, ...], factor: Any) -> tuple[Array, ...]:
+            def log_denominator(*at: Array) -> Array:
+                denominator = _denominator(link, factor, *at)
+                # The derivative of a logarithm would not notice a negative mass.
+                return jnp.log(denominator) * jnp.where(denominator > 0, 1.0, jnp.nan)
+
+            return index_gradient(log_denominator, *indices)
+
+        score, means, *more = index_sums(
+            gradient, coefficients, self.likelihood_share, self.columns, self.factor, is_gradient=True
+        )
+        gaps = means - self.means / (1 + coefficients[AUXILIARY] @ self.means)
+        return score, gaps if self.sample_means is None else jnp.append(gaps, more[0] - more[1] * self.sample_means)
 
     def equations(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
-        """The gradient of minus the log-likelihood ratio, per unit of population."""
-        link = self.link
+        return jnp.concatenate(self.stationarity(params))
 
-        def log_denominator(index: Array, tilt: Array) -> Array:
-            denominator = 1 + tilt * (1 + link.odds(index))
-            # The derivative of a logarithm would not notice a negative mass.
-            return jnp.log(denominator) * jnp.where(denominator > 0, 1.0, jnp.nan)
-
-        gamma, multipliers = params[: self.width], params[self.width :]
-        score, means = index_sums(
-            lambda indices, _: index_gradient(log_denominator, *indices),
-            (gamma, multipliers),
-            self.share,
-            self.columns,
-            is_gradient=True,
-        )
-        return jnp.concatenate([score, means - self.means / (1 + multipliers @ self.means)])
-
-    def objective(self, free: Float[Array, " q"], metric: None) -> Local:
-        """Minus the profile log-likelihood ratio.
+    def profiled(self, gamma: Float[Array, " q"]) -> tuple[Array, Array]:
+        """Minus the profile log-likelihood ratio, infinite where no masses meet the constraints; and the multipliers.
 
         It is an ordinary empirical likelihood, with a convex dual, for the estimating functions (R / rho - 1) and
         R (c - mu) / rho, where R indicates response. All nonrespondents share one row.
         """
-        odds = self.response_odds(free)[:, None]
-        respondents = jnp.hstack([odds, (1 + odds) * (self.columns.blocks[AUXILIARY] - self.means)[:, 1:]])
-        nonrespondents = -jnp.eye(1, len(self.means))
-        dual = solve_dual(jnp.vstack([respondents, nonrespondents]), jnp.append(self.share, 1 - self.share.sum()))
-        multipliers = dual.params.at[0].add(-dual.params[1:] @ self.means[1:]) / (1 - dual.params[0])
-        params = jnp.concatenate([free, multipliers])
+        inverse, share = 1 + self.response_odds(gamma), self.likelihood_share
+        scaled, blocks = (self.factor * inverse)[:, None], self.columns.blocks
+        rows = jnp.hstack([scaled - 1, scaled * (blocks[AUXILIARY] - self.means)[:, 1:]])
+        if self.sample_means is not None:
+            rows = jnp.hstack([rows, inverse[:, None] * (blocks[-1] - self.sample_means)])
+        silent = jnp.where(share.sum() < 1 - 1e-12, 1 - share.sum(), 0.0)
+        dual = solve_dual(jnp.vstack([rows, -jnp.eye(1, self.constraints)]), jnp.append(share, silent))
+        shifted = dual.params.at[0].add(-dual.params[1 : len(self.means)] @ self.means[1:])
+        feasible = dual.usable & (share.sum() < 1 + 1e-12)
+        return jnp.where(feasible, -dual.value, jnp.inf), shifted / (1 - dual.params[0])
 
+    def along_profile(self, jacobian: Float[Array, "p p"]) -> Float[Array, "q q"]:
+        """The first equations' Jacobian by gamma, when the multipliers keep solving the others."""
+        q = self.width
+        return jacobian[:q, :q] - jacobian[:q, q:] @ jnp.linalg.solve(jacobian[q:, q:], jacobian[q:, :q])
+
+    def objective(self, free: Float[Array, " q"], metric: None) -> Local:
+        value, multipliers = self.profiled(free)
+        params = jnp.concatenate([free, multipliers])
         # At the dual's solution the profile's gradient needs no derivative of the multipliers.
         gradient, hessian = value_and_jacobian(self.equations, params)
-        q = self.width
-        curvature = hessian[:q, :q] - hessian[:q, q:] @ jnp.linalg.solve(hessian[q:, q:], hessian[q:, :q])
-        value = jnp.where(dual.usable & (self.share.sum() < 1), -dual.value, jnp.inf)
-        return Local(value, gradient[:q], downhill_step(gradient[:q], curvature), params)
+        gradient = gradient[: self.width]
+        return Local(value, gradient, downhill_step(gradient, self.along_profile(hessian)), params)
+
+    def tilts(self, params: Float[Array, " p"]) -> Float[Array, " r"]:
+        """Each respondent's mass over its share."""
+        coefficients = self.coefficients(params)
+        denominator = _denominator(self.link, self.factor, *linear_indices(coefficients, self.columns))
+        return (1 + coefficients[AUXILIARY] @ self.means) / denominator
 
     def adjustments(self, params: Float[Array, " p"]) -> Float[Array, " r"]:
-        multipliers, inverse = params[self.width :], 1 + self.response_odds(params)
-        return inverse * (1 + multipliers @ self.means) / (1 + inverse * (self.columns.blocks[AUXILIARY] @ multipliers))
+        return self.tilts(params) * (1 + self.response_odds(params))
+
+
+def _denominator(link: Link, factor: Any, index: Array, tilt: Array, *of_sample_means: Array) -> Array:
+    return 1 + sum(of_sample_means, factor * tilt) * (1 + link.odds(index))

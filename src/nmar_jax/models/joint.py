@@ -108,21 +108,25 @@ def _reading(sample: Sample, outcome: OutcomeTerms, split: SplitResponse) -> Rea
         scale = split.outcome_scaling.rotation.ravel()
         line = scale * (outcome.back.centre - split.outcome_scaling.centre), scale * outcome.back.unit
         return Reading(None, None, line)
-    reading = Reading(outcome.back, split.at_outcome(sample.outcome), None)
-    if outcome.family == NORMAL:
-        rows = sample.respondents[:: max(1, len(sample.respondents) // 1000)]
-        back, terms, _ = realise(reading, table_rows(sample.table, rows))
-        index = outcome.scaling.apply(outcome.matrix.values[rows]) @ outcome.basis.start[:-1]
-        values = back.inverse(back.centre + back.unit * (index + normal_rule(MOST_HERMITE)[0][[0, -1]]), np)
-        with np.errstate(all="ignore"):
-            undefined = not np.isfinite(terms(values, np)).all()
-        if undefined:
-            names = listing([split.matrix.names[column] for column in split.in_outcome])
-            raise DataError(
-                f"The response terms {names} are undefined at values that a normal {outcome.left.text!r} can take. "
-                "Write the outcome on the same scale in both models, or use family='gamma'."
-            )
-    return reading
+    require_defined_at_nodes(sample, outcome, split)
+    return Reading(outcome.back, split.at_outcome(sample.outcome), None)
+
+
+def require_defined_at_nodes(sample: Sample, outcome: OutcomeTerms, split: SplitResponse) -> None:
+    if outcome.family != NORMAL:
+        return
+    rows = sample.respondents[:: max(1, len(sample.respondents) // 1000)]
+    back, terms = realise((outcome.back, split.at_outcome(sample.outcome)), table_rows(sample.table, rows))
+    index = outcome.scaling.apply(outcome.matrix.values[rows]) @ outcome.basis.start[:-1]
+    values = back.inverse(back.centre + back.unit * (index + normal_rule(MOST_HERMITE)[0][[0, -1]]), np)
+    with np.errstate(all="ignore"):
+        undefined = not np.isfinite(terms(values, np)).all()
+    if undefined:
+        names = listing([split.matrix.names[column] for column in split.in_outcome])
+        raise DataError(
+            f"The response terms {names} are undefined at values that a normal {outcome.left.text!r} can take. "
+            "Write the outcome on the same scale in both models, or use family='gamma'."
+        )
 
 
 def prepare_joint(

@@ -1,8 +1,20 @@
 """The papers' simulation designs, and scenarios made from a complete data set."""
 
+from nmar_jax.scenarios.binary_outcome import BinaryOutcome
 from nmar_jax.scenarios.designs import Poisson, SimpleRandom, Stratified, TwoStagePPS
 from nmar_jax.scenarios.farm_debt import FarmDebt
 from nmar_jax.scenarios.from_frame import FromFrame
 from nmar_jax.scenarios.household_income import HouseholdIncome
+from nmar_jax.scenarios.informative_sampling import InformativeSampling
 
-__all__ = ["FarmDebt", "FromFrame", "HouseholdIncome", "Poisson", "SimpleRandom", "Stratified", "TwoStagePPS"]
+__all__ = [
+    "BinaryOutcome",
+    "FarmDebt",
+    "FromFrame",
+    "HouseholdIncome",
+    "InformativeSampling",
+    "Poisson",
+    "SimpleRandom",
+    "Stratified",
+    "TwoStagePPS",
+]

@@ -46,7 +46,7 @@ def _set_up(
     solution = Solution(params, jnp.int32(0), jnp.int32(0), params, zero, jnp.linalg.slogdet(jacobian)[0])
     key = jax.random.fold_in(jax.random.fold_in(outer.key, replicate), 2**32 - 1 - inner.stream)
     observed = statistic(system, params)
-
+    statistic = statistic.for_replicates(lambda other: other(system, params))
     if inner.kind in ("conditional", "unconditional"):
         units = replace(arrangement.units.take(arrangement.views["everyone"]), count=multiplicity.sampled)
         conditional, roomy = inner.kind == "conditional", Sizes(*[outer.sizes.rows] * 3)

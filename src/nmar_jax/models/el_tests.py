@@ -1,0 +1,166 @@
+"""Goodness of fit of the respondents' empirical likelihood (Pfeffermann, Preminger and Sikov 2025, 5 and 8.4.1)."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from nmar_jax.core.families import BERNOULLI
+from nmar_jax.core.groups import group_sums
+from nmar_jax.core.index_sums import Columns
+from nmar_jax.core.pytrees import pytree, static
+from nmar_jax.core.regression import fit_family
+from nmar_jax.core.statistics import Statistic
+from nmar_jax.data import derived
+from nmar_jax.data.derived import Derived, derive, on
+from nmar_jax.data.expressions import column_expression
+from nmar_jax.data.sample import Sample
+from nmar_jax.data.units import Rows
+from nmar_jax.errors import NmarError, warn
+from nmar_jax.models.auxiliaries import Setup
+from nmar_jax.models.base import FitTests
+from nmar_jax.models.kernels import Kernel
+from nmar_jax.models.outcome import outcome_levels, outcome_terms
+from nmar_jax.models.response import covariates
+
+
+@pytree
+class HosmerLemeshow(Statistic):
+    """On its own, it gives each group's mean residual under the fitted masses."""
+
+    values: Any
+    terms: Any
+    start: Any
+    response: Any
+    """The response terms if the outcome were 0, and if it were 1."""
+    points: Any
+    """The same of the kernel's variables; None if the weights are equal."""
+    smoother: Any
+    """None if it is the system's."""
+    groups: int = static()
+
+    def _chances(self, system: Any, params: Array) -> Float[Array, " r"]:
+        """Eq. 5.2."""
+        beta = fit_family(BERNOULLI, self.start, system.weights(params), Columns((self.terms,), {}), self.values)
+        ends = [system.link.log_probability(terms @ params[: system.width]) for terms in self.response]
+        if self.points is not None:
+            smooth, data = (
+                self.smoother or system.arrays["smoother"],
+                (system.multiplicity.responded, system.respondent_weight),
+            )
+            ends = [end - jnp.log(smooth(at, *data)) for end, at in zip(ends, self.points, strict=True)]
+        return jax.nn.sigmoid(self.terms @ beta + ends[1] - ends[0])
+
+    def _sums(self, system: Any, params: Array, weight: Array) -> tuple[Array, ...]:
+        """By group: its size, and the expected and observed numbers of ones. Equal chances share a group."""
+        chances, counts = self._chances(system, params), system.multiplicity.responded
+        order = jnp.argsort(chances)
+        steps = (jnp.arange(1, self.groups) / self.groups - 1e-12) * counts.sum()
+        edges = chances[order[jnp.searchsorted(jnp.cumsum(counts[order]), steps)]]
+        group = jnp.sum(chances[:, None] > edges * (1 + 1e-12), axis=1)
+        return tuple(group_sums(weight, jnp.column_stack([counts != 0, chances, self.values]), group, self.groups).T)
+
+    def __call__(self, system: Any, params: Array) -> Float[Array, " g"]:
+        size, expected, observed = self._sums(system, params, system.masses(params))
+        return (observed - expected) / jnp.where(size > 0, size, 1.0)
+
+    def statistic(self, system: Any, params: Array, offset: Array) -> Array:
+        size, expected, observed = self._sums(system, params, system.multiplicity.responded)
+        squares = (observed - expected - size * offset) ** 2 / (expected * (1 - expected / size))
+        return jnp.sum(jnp.where(size > 0, squares, 0.0))
+
+
+@pytree
+class MassTests(Statistic):
+    rank: Any
+    """Each respondent's position among the outcome's distinct values. None where these tests have no power."""
+    binary: HosmerLemeshow | None
+    offset: Any
+    """The fitted masses do not obey the logistic model, so replicates drawn from them are measured from its misfit."""
+
+    def __call__(self, system: Any, params: Array) -> Float[Array, " k"]:
+        found = jnp.full(3, jnp.nan) if self.rank is None else self._distances(system, params)
+        return found if self.binary is None else jnp.append(self.binary.statistic(system, params, self.offset), found)
+
+    def for_replicates(self, measure: Callable[[Any], Any]) -> Self:
+        return self if self.binary is None else replace(self, offset=measure(self.binary))
+
+    def _distances(self, system: Any, params: Array) -> Float[Array, " 3"]:
+        """Eq. 8.3 to 8.5 at mid-points, with AD less the small value that it has for a perfect fit."""
+        counts, count = system.multiplicity.responded, system.multiplicity.responded.sum()
+        steps = jax.ops.segment_sum(jnp.column_stack([counts / count, system.masses(params)]), self.rank, len(counts))
+        running = jnp.cumsum(steps, axis=0)
+        empirical, fitted = jnp.where(steps[:, :1] > 0, running - steps / 2, 0.5).T
+        divergence = empirical * jnp.log(empirical / fitted) + (1 - empirical) * jnp.log((1 - empirical) / (1 - fitted))
+        return jnp.array(
+            [
+                jnp.abs(running[:, 0] - running[:, 1]).max(),
+                1 / (12 * count) + count * steps[:, 0] @ (fitted - empirical) ** 2,
+                2 * count * steps[:, 0] @ divergence,
+            ]
+        )
+
+
+def _rank(rows: Rows, values: Any) -> Any:
+    return rows.xp.searchsorted(rows.xp.sort(values), values)
+
+
+def _at_both(rows: Rows, function: Any, back: Any) -> tuple[Any, ...]:
+    return tuple(function(back(rows.xp.full(rows.shape, value))) for value in (0.0, 1.0))
+
+
+def _is_binary(sample: Sample) -> bool:
+    levels = outcome_levels(sample)
+    return len(levels) == 2 and (not sample.outcome_is_numeric or set(levels) == {0, 1})
+
+
+def _hosmer_lemeshow(setup: Setup, kernel: Kernel | None, smoother: Any, formula: str | None, groups: int) -> Any:
+    sample = setup.sample
+    if formula is None:
+        names = [
+            ":".join(f"`{f.text}`" if f.text in sample.table.names else f.text for f in term.factors)
+            for term in covariates(sample, setup.response.matrix)
+        ]
+        formula = f"`{sample.outcome}` ~ {' + '.join(['1', *filter(None, names)])}"
+    outcome = outcome_terms(sample, formula, "bernoulli", sample.responding)
+    if len(outcome.matrix.names) == 1:
+        return None
+
+    def at_both(template: Derived, factors: list[Any]) -> Derived:
+        return derive(_at_both, derived.at_outcome(template, factors, sample.outcome), outcome.back)
+
+    response = at_both(setup.response.terms, [factor for factor, _ in setup.response.matrix.coding.factors])
+    points = kernel and at_both(kernel.points, [variable.expression for variable in kernel.variables])
+    return HosmerLemeshow(outcome.values, outcome.terms, outcome.basis.start, response, points, smoother, groups)
+
+
+def el_tests(
+    setup: Setup, kernel: Kernel | None, smoother: Any, formula: str | None, groups: int, surplus: int
+) -> FitTests:
+    sample, names = setup.sample, ("KS", "CM", "AD")
+    binary = _hosmer_lemeshow(setup, kernel, smoother, formula, groups) if _is_binary(sample) else None
+    rank = None
+    if surplus:
+        outcome = column_expression(sample.outcome)
+        values = (
+            derived.numbers(outcome) if sample.outcome_is_numeric else derived.groups([outcome], outcome_levels(sample))
+        )
+        rank = derive(_rank, values)
+    else:
+        powerless = (
+            "The model is exactly identified, so its masses are the empirical ones and KS, CM and AD have no power. "
+            "Add an auxiliary to test it."
+        )
+        if binary is None:
+            raise NmarError(powerless)
+        warn(powerless)
+    statistic = MassTests(on("respondents", rank), None, None)
+    if binary is None:
+        return FitTests(statistic, names, "multinomial")
+    statistic = replace(statistic, binary=on("respondents", binary), offset=np.zeros(groups))  # type: ignore[arg-type]
+    return FitTests(statistic, ("HL", *names), "multinomial", chi_square={"HL": groups - 2})
