@@ -22,9 +22,12 @@ if TYPE_CHECKING:
     from nmar_jax.data.survey import Survey
     from nmar_jax.inference.fit import Fit, fit
     from nmar_jax.inference.goodness import GoodnessOfFit
+    from nmar_jax.inference.imputed_fit import ImputedFit
+    from nmar_jax.inference.pooling import pool
     from nmar_jax.inference.replicates import Replicates
     from nmar_jax.inference.results import Diagnostics, Estimate, WaldTest
     from nmar_jax.models.calibration import Calibration
+    from nmar_jax.models.cluster_model import ClusterModel
     from nmar_jax.models.empirical_likelihood import EmpiricalLikelihood
     from nmar_jax.models.mar_weighting import MarWeighting
     from nmar_jax.models.pseudo_likelihood import PseudoLikelihood
@@ -41,6 +44,7 @@ __version__ = "0.1.0"
 __all__ = [
     "BoundaryWarning",
     "Calibration",
+    "ClusterModel",
     "ConvergenceError",
     "DataError",
     "Diagnostics",
@@ -50,6 +54,7 @@ __all__ = [
     "Fit",
     "GoodnessOfFit",
     "IdentificationError",
+    "ImputedFit",
     "MarWeighting",
     "Mean",
     "NmarError",
@@ -68,6 +73,7 @@ __all__ = [
     "WaldTest",
     "WeakIdentificationWarning",
     "fit",
+    "pool",
     "scenarios",
     "simulate",
 ]
@@ -75,12 +81,14 @@ __all__ = [
 # Loaded on first use, so that the command's --help and usage errors do not wait for jax and pandas.
 _HOMES = {
     "Calibration": "models.calibration",
+    "ClusterModel": "models.cluster_model",
     "Diagnostics": "inference.results",
     "Draw": "studies.scenario",
     "EmpiricalLikelihood": "models.empirical_likelihood",
     "Estimate": "inference.results",
     "Fit": "inference.fit",
     "GoodnessOfFit": "inference.goodness",
+    "ImputedFit": "inference.imputed_fit",
     "MarWeighting": "models.mar_weighting",
     "Mean": "studies.quantities",
     "PseudoLikelihood": "models.pseudo_likelihood",
@@ -95,6 +103,7 @@ _HOMES = {
     "Survey": "data.survey",
     "WaldTest": "inference.results",
     "fit": "inference.fit",
+    "pool": "inference.pooling",
     "simulate": "studies.simulate",
 }
 

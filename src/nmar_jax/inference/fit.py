@@ -3,7 +3,7 @@
 from contextlib import suppress
 from dataclasses import replace
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -22,11 +22,15 @@ from nmar_jax.inference.results import Diagnostics, Estimate, WaldTest, single
 from nmar_jax.inference.solved import Solved
 from nmar_jax.inference.summary import diagnostic_sections, estimate_sections
 from nmar_jax.models.base import Model
+from nmar_jax.models.imputer import Imputer
 from nmar_jax.replicate.runner import Options
+
+if TYPE_CHECKING:
+    from nmar_jax.inference.imputed_fit import ImputedFit
 
 
 @in_float64
-def fit(model: Model, survey: Survey, *, solver: Any = "newton", trim: float | None = None) -> "Fit":
+def fit(model: Model, survey: Survey, *, solver: Any = "newton", trim: float | None = None) -> "Fit | ImputedFit":
     """Fit a model to a survey.
 
     Args:
@@ -45,6 +49,12 @@ def fit(model: Model, survey: Survey, *, solver: Any = "newton", trim: float | N
     if trim is not None and not (isinstance(trim, Real) and 1 < float(trim) < np.inf):
         raise NmarError(f"trim is a multiple of the mean weight, so must be a number above 1, such as 5, not {trim!r}.")
     optimiser = optimiser_for(solver)
+    if isinstance(model, Imputer):
+        if optimiser is not None or trim is not None:
+            raise NmarError(f"{type(model).__name__} is sampled and imputes. Leave solver= and trim= out.")
+        from nmar_jax.inference.imputed_fit import fit_by_imputation
+
+        return fit_by_imputation(model, survey)
     prepared = model._prepare(survey._sample)
     if trim is not None:
         if prepared.estimators[0] != "weighting":

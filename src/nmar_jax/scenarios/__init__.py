@@ -3,5 +3,6 @@
 from nmar_jax.scenarios.designs import Poisson, SimpleRandom, Stratified, TwoStagePPS
 from nmar_jax.scenarios.from_frame import FromFrame
 from nmar_jax.scenarios.household_income import HouseholdIncome
+from nmar_jax.scenarios.two_stage_clusters import TwoStageClusters
 
-__all__ = ["FromFrame", "HouseholdIncome", "Poisson", "SimpleRandom", "Stratified", "TwoStagePPS"]
+__all__ = ["FromFrame", "HouseholdIncome", "Poisson", "SimpleRandom", "Stratified", "TwoStageClusters", "TwoStagePPS"]
