@@ -45,8 +45,8 @@ class ClusterModel(Imputer):
         seed: Fixes the draws. With None, a random seed is used and kept as the fit's `seed`.
         chains, warmup, draws: How many chains to run, and how many sweeps each one discards and then keeps.
         prior_shape, prior_scale: Of the inverse gamma prior on each variance: the paper's A and B.
-        prior_unit: The unit of the outcome model's left side in which `prior_scale` is meant. The default is the
-            respondents' residual standard deviation within clusters, so that no result depends on units of measure.
+        prior_unit: The unit of the outcome model's left side in which `prior_scale` is meant. The default is half
+            the respondents' residual standard deviation within clusters, so no result depends on units of measure.
         prior_coefficient_sd: Of a normal prior on the coefficients of the standardised columns. By default it is flat.
     """
 

@@ -69,5 +69,5 @@ def run_nuts(model: Callable[[], Any], recipe: Recipe, clusters: int, key: Array
     )
     sampler.run(key)
     found = sampler.get_samples(group_by_chain=True)
-    states = State(*(found.get(f"state_{name}") for name in State._fields))
+    states = State(*(jax.device_get(found.get(f"state_{name}")) for name in State._fields))
     return states, int(np.sum(sampler.get_extra_fields()["diverging"]))

@@ -25,7 +25,7 @@ class Beliefs(NamedTuple):
     shape: Any
     scale: Any
     unit: Any
-    """Of the standardised outcome; None for its residual spread within clusters."""
+    """Of the standardised outcome; None for half its residual spread within clusters."""
     precision: Any
 
 
@@ -51,7 +51,7 @@ class Recipe:
     def posterior(self, members: Members, held: Any = None) -> Posterior:
         """`held` is a value for delta on the user's scale."""
         beliefs, y, u = self.beliefs, jnp.where(members.responded, self.values, 0.0), self.random_terms.T
-        square = within_variance(y, self.terms.T, members) if beliefs.unit is None else beliefs.unit**2
+        square = within_variance(y, self.terms.T, members) / 4 if beliefs.unit is None else beliefs.unit**2
         spreads = jnp.var(u, axis=1, where=members.present).at[0].set(1.0)
         scale = beliefs.scale * square
         prior = Prior(beliefs.shape, scale, scale / spreads, beliefs.scale, beliefs.precision)
@@ -109,7 +109,7 @@ def _require_variation(mechanism: str, cluster: np.ndarray, responded: np.ndarra
         )
 
 
-def on_survey(template: Recipe, survey: Survey, *, padded: bool = True) -> tuple[Recipe, Members, np.ndarray]:
+def on_survey(template: Recipe, survey: Survey, *, padded: bool) -> tuple[Recipe, Members, np.ndarray]:
     """The recipe's arrays, who is on each of their rows, and the table's row for each unit.
 
     Units are sorted by their data, so that the order of the file's rows changes no draw.

@@ -2,14 +2,16 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
 import numpy as np
+from jax import Array
 
 from nmar_jax.core.padding import signature
 from nmar_jax.core.precision import in_float64
+from nmar_jax.data.sample import Sample
 from nmar_jax.data.units import Sizes
 from nmar_jax.errors import NmarError, ReplicateWarning, require_choice, require_integer, warn
 from nmar_jax.inference.goodness import fit_tests
@@ -17,16 +19,18 @@ from nmar_jax.inference.questions import Question
 from nmar_jax.inference.replicates import failure_account
 from nmar_jax.inference.resampling import FROM_MODEL, checked_seed, require_kind
 from nmar_jax.inference.solved import Solved
-from nmar_jax.models.base import FitTests, Model
+from nmar_jax.models.base import FitTests, Model, Prepared
+from nmar_jax.models.imputer import Imputer
 from nmar_jax.replicate.refit import Anchor, Refit
 from nmar_jax.replicate.runner import Job, Options, run_batches
 from nmar_jax.replicate.schemes import seed_key
 from nmar_jax.replicate.sources import Regenerated, cells
 from nmar_jax.studies.assessment import Assessment, Quantities, first_stage, truth
+from nmar_jax.studies.imputing import BUSY, Imputations, as_if_complete, require_batched
 from nmar_jax.studies.nested import Inner, Nested
 from nmar_jax.studies.pilot import Pilot, capacities
 from nmar_jax.studies.quantities import Mean, Regression
-from nmar_jax.studies.scenario import Scenario
+from nmar_jax.studies.scenario import Sampler, Scenario
 from nmar_jax.studies.study import Run, Study
 
 
@@ -43,11 +47,11 @@ class _Request:
     most_rows: int
 
 
-def _job(pilot: Pilot, name: str, model: Model, request: _Request) -> tuple[Job, list[str], int, FitTests | None]:
-    """The job, its quantities' names, how many of those are parameters, and its tests."""
-    solved = pilot.first(name, model, lambda prepared, survey: Solved(prepared, survey, None))
-    sample, prepared, scenario = solved.sample, solved.prepared, pilot.scenario
-    statistics, names = [], []
+def _assessed(
+    pilot: Pilot, name: str, sample: Sample, prepared: Prepared, request: _Request
+) -> tuple[tuple[Assessment, Sampler, Array], list[str]]:
+    """All that a source needs beside its problem and sizes, and the names of the quantities."""
+    statistics, names, scenario = [], [], pilot.scenario
     for label, estimand in {**({"mean": Mean()} if sample.outcome_is_numeric else {}), **request.estimands}.items():
         statistic, labels = estimand._statistic(Question(sample, prepared, None, estimand.estimator), label)
         statistics.append(statistic)
@@ -58,13 +62,36 @@ def _job(pilot: Pilot, name: str, model: Model, request: _Request) -> tuple[Job,
         raise NmarError(
             f"{name!r} has nothing to estimate of a categorical outcome. Add estimands={{'share': Mean(\"y == 'a'\")}}."
         )
+    assessment = Assessment(Quantities(tuple(statistics)), first_stage(scenario._layout), truth(names), nonignorable)
+    return (assessment, scenario._sampler, seed_key(request.seed)), names
 
-    quantities = Quantities(tuple(statistics))
-    rest = (
-        Assessment(quantities, first_stage(scenario._layout), truth(names), nonignorable),
-        scenario._sampler,
-        seed_key(request.seed),
-    )
+
+def _imputing_job(pilot: Pilot, name: str, model: Imputer, request: _Request) -> tuple[Job, list[str], int, None]:
+    require_batched(name, model.sampler, bool(request.bootstrap or request.goodness_of_fit))
+    prepared, complete, clusters = pilot.first(name, model, as_if_complete)
+    # Once the data are complete, imputation is plain weighting.
+    estimands = {
+        label: replace(asked, estimator=None) if asked.estimator == "imputation" else asked
+        for label, asked in request.estimands.items()
+    }
+    request = replace(request, estimands=estimands)
+    (assessment, sampler, key), names = _assessed(pilot, name, complete._sample, prepared, request)
+    quick = Regenerated(prepared.problem, replace(assessment, nonignorable=()), sampler, key, request.sizes)
+    careful = replace(quick, sizes=Sizes(*[request.most_rows] * 3))
+    chunk_size = request.options.chunk_for(BUSY * request.sizes.rows * prepared.problem.arrays["recipe"].chains)
+    seed = np.uint32((model.seed or 0) % 2**32)
+    job = Imputations(quick, careful, seed, clusters, tuple(prepared.nonignorable), chunk_size)
+    return job, names, len(prepared.labels), None
+
+
+def _job(pilot: Pilot, name: str, model: Model, request: _Request) -> tuple[Job, list[str], int, FitTests | None]:
+    """The job, its quantities' names, how many of those are parameters, and its tests."""
+    if isinstance(model, Imputer):
+        return _imputing_job(pilot, name, model, request)
+    solved = pilot.first(name, model, lambda prepared, survey: Solved(prepared, survey, None))
+    prepared = solved.prepared
+    rest, names = _assessed(pilot, name, solved.sample, prepared, request)
+    quantities = rest[0].quantities
     quick = Regenerated(solved.quick_problem, *rest, request.sizes)
     careful = Regenerated(solved.careful_problem, *rest, Sizes(*[request.most_rows] * 3))
     chunk_size = request.options.chunk_for(cells(quick))

@@ -50,7 +50,7 @@ class Run:
         for name in ("mar", "overidentification"):
             if f"wald_{name}" in results:
                 statistic, df = results[f"wald_{name}"].T
-                found[name] = statistic, wald_p_value(statistic, df, results["df"])
+                found[name] = statistic, wald_p_value(statistic, df, results.get("test_df", results["df"]))
         for column, name in enumerate(() if self.tests is None else self.tests.names):
             statistic = results["statistic"][:, column]
             found[name] = statistic, results["p_value"][:, column]

@@ -1,0 +1,79 @@
+"""Weighting by the observed response rate of each unit's class."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from nmar_jax.data import derived
+from nmar_jax.data.expressions import Expression, parse_expression
+from nmar_jax.data.formula import Term
+from nmar_jax.data.sample import Sample
+from nmar_jax.data.table import Coded
+from nmar_jax.data.units import Rows
+from nmar_jax.errors import DataError, listing, require_choice
+from nmar_jax.models.base import Model, Prepared, pose
+from nmar_jax.models.respondent_mean import CommonRate
+
+
+@dataclass(frozen=True, kw_only=True)
+class WeightingClasses(Model):
+    """Divide each respondent's design weight by the weighted response rate of its class.
+
+    With clusters as the classes, this is the estimator WT of Yuan and Little (2008).
+
+    Args:
+        by: The column, or an expression, whose values define the classes. Nonrespondents need it too.
+        empty: What to do about a class without respondents: "error", or "spread" its weight over all the others.
+    """
+
+    by: str
+    empty: str = "error"
+
+    def __post_init__(self) -> None:
+        require_choice("empty", self.empty, ("error", "spread"))
+
+    def _prepare(self, sample: Sample) -> Prepared:
+        sample.require_every_unit("WeightingClasses", "Calibration")
+        classes = parse_expression(self.by, sample.table)
+        if sample.outcome in classes.variables:
+            raise DataError("Classes cannot depend on the outcome, which nonrespondents lack. Use Calibration.")
+        labels = np.asarray(classes.on(sample.table, sample.active, "weighting"))
+        if self.empty == "error" and (silent := set(labels[sample.active]) - set(labels[sample.responding])):
+            raise DataError(
+                f"Nobody responded in the class {listing(sorted(silent))} of {self.by!r}. Merge it with another, or set "
+                "empty='spread' to let all the other classes stand for it."
+            )
+        problem = pose(ClassRates, self.empty, classes=derived.derive(_numbered, classes.without_coding))
+        return Prepared(problem, covariates=[Term((classes,))])
+
+
+def _numbered(rows: Rows, classes: Expression) -> Any:
+    labels = classes.evaluate(rows, rows.xp)
+    labels = rows.xp.broadcast_to(labels.codes if isinstance(labels, Coded) else labels, rows.shape)
+    return rows.xp.searchsorted(rows.xp.sort(labels), labels)
+
+
+class ClassRates(CommonRate):
+    """The rates have a closed form in the multiplicities, so they need no parameters of their own."""
+
+    response_is_random = True
+
+    def response_odds(self, params: Float[Array, " 1"]) -> Float[Array, " r"]:
+        classes = self.arrays["classes"]
+        own = classes[: len(self.responded)]
+        sampled = jax.ops.segment_sum(self.sampled, classes, len(classes))
+        responded = jax.ops.segment_sum(self.responded, own, len(classes))
+        heard = responded > 0
+        factors = sampled / jnp.where(heard, responded, 1.0) * self.size / jnp.where(heard, sampled, 0.0).sum()
+        if self.problem.options == "error":
+            factors = jnp.where(jnp.any(~heard & (sampled > 0)), jnp.nan, factors)
+        return factors[own] - 1
+
+    def equations(self, params: Float[Array, " 1"]) -> Float[Array, " 1"]:
+        # A replicate in which a class has emptied must count as failed.
+        return super().equations(params) + 0 * jax.lax.stop_gradient(self.response_odds(params)[0])

@@ -1,0 +1,168 @@
+from dataclasses import replace
+
+import numpy as np
+import numpyro
+import pandas as pd
+import pytest
+from scipy import stats
+
+import nmar_jax as nj
+
+MODEL = nj.ClusterModel(outcome="cbrt(y) ~ x", imputations=12, chains=2, warmup=150, draws=700)
+DESIGN = {"weights": "w", "strata": "region", "clusters": "school"}
+
+
+@pytest.fixture(scope="module")
+def frame():
+    """Unequal clusters under the outcome-specific model with delta = 0.6. The first has no respondent."""
+    rng = np.random.default_rng(3)
+    school = np.repeat(np.arange(14), rng.integers(3, 13, 14))
+    x, chi = rng.normal(size=len(school)), np.append(-3.0, rng.normal(size=13))
+    z = 0.5 + 0.5 * x + chi[school] + rng.normal(size=len(school))
+    whole = (5 + x + 0.6 * z + 0.4 * rng.normal(size=14)[school] + 0.7 * rng.normal(size=len(school))) ** 3
+    columns = {"y": np.where((z > 0) & (school > 0), whole, np.nan), "x": x, "school": school, "region": school % 2}
+    return pd.DataFrame(columns | {"w": rng.uniform(1, 4, len(school))}).rename(index="unit {}".format)
+
+
+def fitted(frame, model=MODEL, **options):
+    return nj.fit(model, nj.Survey(frame, "y", **DESIGN | options))
+
+
+@pytest.fixture(scope="module")
+def fit(frame):
+    return fitted(frame)
+
+
+def assert_same_posterior(first, second):
+    first, second = first.tidy(), second.tidy()
+    error = np.sqrt(sum(table["se"] ** 2 / table["effective_draws"] for table in (first, second)))
+    assert ((first["estimate"] - second["estimate"]).abs() < 4 * error).all()
+    np.testing.assert_allclose(first["se"], second["se"], rtol=0.25)
+
+
+def test_gibbs_and_nuts_draw_from_one_posterior(frame, fit):
+    nuts = fitted(frame, replace(MODEL, sampler="nuts", draws=400))
+    assert fit.converged
+    assert nuts.converged
+    assert_same_posterior(fit, nuts)
+    assert nuts.mean().estimate == pytest.approx(fit.mean().estimate, abs=fit.mean().se)
+
+
+def test_the_numpyro_model_can_be_altered(frame):
+    model = MODEL.numpyro_model(nj.Survey(frame, "y", **DESIGN))
+    values = {"raw_beta": np.zeros(2), "raw_gamma": np.zeros(2), "raw_chi": np.zeros(14), "raw_delta": 0.0}
+    values |= {"raw_effects": np.zeros((14, 1)), "raw_sigma2": 1.0, "raw_tau2": np.ones(1), "raw_omega2": 1.0}
+    trace = numpyro.handlers.trace(numpyro.handlers.substitute(model, values)).get_trace()
+    roots, sigma = np.cbrt(frame["y"].dropna()), float(trace["sigma"]["value"])
+    residuals = (roots - float(trace["beta"]["value"][0])) / sigma
+    expected = len(frame) * np.log(0.5) - np.sum(residuals**2) / 2
+    assert float(trace["observed"]["fn"].log_factor) == pytest.approx(expected, rel=1e-4)
+
+
+def test_estimands_pool_the_design_based_analyses_of_the_imputed_frames(fit):
+    analyses = [nj.fit(nj.RespondentMean(), nj.Survey(frame, "y", **DESIGN)) for frame in fit.impute()]
+    for question in (lambda one: one.mean(by="region"), lambda one: one.total("y > 150", by="region")):
+        expected = nj.pool(map(question, analyses), df=12)
+        pd.testing.assert_frame_equal(question(fit), expected.iloc[:, :4], rtol=1e-8)
+    median = fit.quantile(0.5)
+    assert median.estimate == pytest.approx(np.mean([one.quantile(0.5).estimate for one in analyses]))
+    assert median.ci[0] < median.estimate < median.ci[1]
+
+
+def test_imputations_follow_the_law_of_a_nonrespondent(frame, fit):
+    """Given a draw of the parameters, the root's mean and variance follow from the truncated normal's."""
+    draws, silent = {name: np.concatenate(values)[6::7] for name, values in fit.draws.items()}, frame["y"].isna()
+    cluster = frame.groupby(["region", "school"]).ngroup()[silent]
+    terms = np.vstack([np.ones(silent.sum()), frame["x"][silent]])
+    index, delta = draws["gamma"] @ terms + draws["chi"][:, cluster], draws["delta"][:, None]
+    hazard = stats.norm.pdf(index) / stats.norm.sf(index)
+    mean = draws["beta"] @ terms + draws["alpha"][:, cluster] + delta * (index - hazard)
+    spread = np.sqrt(draws["sigma"][:, None] ** 2 + delta**2 * (1 - hazard * (hazard - index)))
+    copies = fit.impute(200, seed=1)
+    scores = (np.cbrt([copy["y"][silent] for copy in copies]) - mean) / spread
+    assert abs(scores.mean()) < 4 / np.sqrt(scores.size)
+    assert abs(scores.std() - 1) < 4 / np.sqrt(2 * scores.size)
+    pd.testing.assert_frame_equal(copies[0][~silent], frame.assign(imputed=False)[~silent])
+
+
+def test_row_order_units_and_weight_scale_change_nothing(frame, fit):
+    other = fitted(frame.assign(y=1e6 * frame["y"], x=7 + frame["x"] / 50, w=300 * frame["w"]).iloc[::-1])
+    np.testing.assert_allclose([other.mean().estimate, other.mean().se], 1e6 * np.array([fit.mean().estimate, fit.mean().se]), rtol=1e-6)
+    np.testing.assert_allclose(other.params["ancillary"], fit.params["ancillary"] * [100, 100, 100, 1], rtol=1e-6)
+
+
+def test_counts_stand_for_repeated_rows_and_weightless_rows_for_none(frame):
+    counts = 1 + (np.arange(len(frame)) % 13 == 0)
+    idle = frame.iloc[:2].assign(w=0.0, x=np.nan, n=1)
+    counted = fitted(pd.concat([idle, frame.assign(n=counts)]), counts="n")
+    repeated = fitted(frame.iloc[np.repeat(np.arange(len(frame)), counts)])
+    np.testing.assert_allclose(counted.mean().ci, repeated.mean().ci, rtol=1e-8)
+    completed = counted.impute()
+    means = [np.average(copy["y"][2:], weights=(copy["w"] * copy["n"])[2:]) for copy in completed]
+    assert np.mean(means) == pytest.approx(counted.mean().estimate)
+
+
+def test_replicate_weights_give_the_variance_within_imputations(frame):
+    names = {f"r{school}": frame["w"] * (frame["school"] != school) * 14 / 13 for school in range(14)}
+    jackknifed = fitted(frame.assign(**names), strata=None, replicate_weights=list(names), replicate_scale=13 / 14)
+    np.testing.assert_allclose(jackknifed.total().ci, fitted(frame, strata=None).total().ci, rtol=1e-8)
+
+
+def test_holding_delta_moves_the_mean_and_passes_through_the_fit(fit):
+    held = fit._held([0.0, fit.params[fit._held_label], 1.0])
+    assert list(held) == ["estimate", "se", "ci_low", "ci_high"]
+    assert held["estimate"].is_monotonic_decreasing
+    assert held["estimate"].iloc[1] == pytest.approx(fit.mean().estimate, abs=fit.mean().se / 2)
+
+
+def test_the_ignorable_fit_warns_of_short_chains_and_shows_residuals_rising_with_response(frame):
+    with pytest.warns(nj.NmarWarning, match="have not mixed"):
+        fit = fitted(frame, replace(MODEL, mechanism="ignorable", random_slopes="x", draws=20))
+    assert not fit.converged
+    assert list(fit.params["ancillary"].index) == ["sigma", "tau", "eta[x]"]
+    assert fit.draws["slopes"].shape == (2, 20, 14, 1)
+    table, keys = fit.cluster_residuals(), [frame["region"], frame["school"]]
+    residuals = np.cbrt(frame["y"]) - fit.params["outcome", "Intercept"] - fit.params["outcome", "x"] * frame["x"]
+    np.testing.assert_allclose(table["residual"], residuals.groupby(keys).mean())
+    np.testing.assert_allclose(table["response_rate"], frame["y"].notna().groupby(keys).mean())
+    assert list(frame.loc[table["row"], "school"]) == [*range(0, 14, 2), *range(1, 14, 2)]
+    assert table["residual"].corr(table["response_rate"]) > 0
+
+
+def test_the_summary_reports_the_test_and_the_chains(fit):
+    delta = fit.tidy().loc["ancillary", "delta"]
+    assert fit.test_mar().statistic == pytest.approx((delta["estimate"] / delta["se"]) ** 2)
+    assert delta["ci_low"] < 0.6 < delta["ci_high"]
+    assert all(text in fit.summary() for text in ("12 imputations", "Missing at random", "R-hat"))
+
+
+def test_what_it_cannot_do_is_refused(fit):
+    for request in (fit.bootstrap, fit.jackknife, fit.goodness_of_fit, lambda: fit.weights):
+        with pytest.raises(nj.NmarError, match="For that, fit"):
+            request()
+    lowest = min(copy["y"].min() for copy in fit.impute())
+    with pytest.raises(nj.DataError, match=r"log"):
+        fit.mean(f"log(y - {lowest + 1e-6})")
+
+
+@pytest.mark.parametrize(
+    ("columns", "model", "design", "message"),
+    [
+        ({}, {}, {"clusters": None}, "needs clusters"),
+        ({"x": lambda f: f["x"].where(f["y"].notna())}, {}, {}, "'x' is missing in"),
+        ({"y": lambda f: f["y"].fillna(1.0)}, {}, {}, "no nonresponse"),
+        ({"y": lambda f: f["y"].where(f["school"].isin([3, 4]))}, {}, {}, "at least 3 clusters"),
+        ({"y": lambda f: (f["x"] ** 2).where(f["school"] > 4)}, {}, {}, "either all units respond or none"),
+        ({"y": lambda f: (f["x"] ** 2).where(f["school"] > 4)}, {"mechanism": "response_rate"}, {}, "all equal"),
+        ({"v": lambda f: f["y"] > 200}, {"response": "v"}, {}, "'v' separates"),
+        ({}, {"response": "x + log(y)"}, {}, "Remove 'log"),
+        ({}, {"outcome": "y ~ 0 + x"}, {}, "intercept"),
+        ({}, {"random_slopes": "w"}, {}, "needs a fixed one"),
+        ({}, {"mechanism": "poni"}, {}, "not known"),
+        ({}, {"prior_scale": 0}, {}, "positive number"),
+        ({}, {"imputations": 5000}, {}, "Raise draws"),
+    ],
+)
+def test_bad_input_is_explained(frame, columns, model, design, message):
+    with pytest.raises(nj.NmarError, match=message):
+        fitted(frame.assign(**columns), replace(MODEL, **model), **design)
