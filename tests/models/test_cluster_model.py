@@ -8,7 +8,7 @@ from scipy import stats
 
 import nmar_jax as nj
 
-MODEL = nj.ClusterModel(outcome="cbrt(y) ~ x", imputations=12, chains=2, warmup=150, draws=700)
+MODEL = nj.ClusterModel(outcome="cbrt(y) ~ x", imputations=12, chains=2, warmup=150, draws=1000)
 DESIGN = {"weights": "w", "strata": "region", "clusters": "school"}
 
 
@@ -71,7 +71,7 @@ def test_estimands_pool_the_design_based_analyses_of_the_imputed_frames(fit):
 
 def test_imputations_follow_the_law_of_a_nonrespondent(frame, fit):
     """Given a draw of the parameters, the root's mean and variance follow from the truncated normal's."""
-    draws, silent = {name: np.concatenate(values)[6::7] for name, values in fit.draws.items()}, frame["y"].isna()
+    draws, silent = {name: np.concatenate(values)[9::10] for name, values in fit.draws.items()}, frame["y"].isna()
     cluster = frame.groupby(["region", "school"]).ngroup()[silent]
     terms = np.vstack([np.ones(silent.sum()), frame["x"][silent]])
     index, delta = draws["gamma"] @ terms + draws["chi"][:, cluster], draws["delta"][:, None]

@@ -159,7 +159,7 @@ class ClusterModel(Imputer):
         from nmar_jax.models.cluster_numpyro import cluster_model
 
         recipe, members, _ = on_survey(self._prepare(survey._sample).problem.arrays["recipe"], survey, padded=False)
-        posterior = jax.jit(Recipe.posterior)(recipe, members)
+        posterior = jax.device_get(jax.jit(Recipe.posterior)(recipe, members))
         return partial(cluster_model, recipe, posterior, self.prior_coefficient_sd is None)
 
 
