@@ -1,8 +1,18 @@
 """The papers' simulation designs, and scenarios made from a complete data set."""
 
 from nmar_jax.scenarios.designs import Poisson, SimpleRandom, Stratified, TwoStagePPS
+from nmar_jax.scenarios.farm_debt import FarmDebt
 from nmar_jax.scenarios.from_frame import FromFrame
 from nmar_jax.scenarios.household_income import HouseholdIncome
 from nmar_jax.scenarios.two_stage_clusters import TwoStageClusters
 
-__all__ = ["FromFrame", "HouseholdIncome", "Poisson", "SimpleRandom", "Stratified", "TwoStageClusters", "TwoStagePPS"]
+__all__ = [
+    "FarmDebt",
+    "FromFrame",
+    "HouseholdIncome",
+    "Poisson",
+    "SimpleRandom",
+    "Stratified",
+    "TwoStageClusters",
+    "TwoStagePPS",
+]
