@@ -45,32 +45,31 @@ def by_jags(surveys: list[nj.Survey], form: str, draws: int) -> tuple[np.ndarray
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--sets", type=int, default=16)
-    parser.add_argument("--draws", type=int, default=8000, help="per data set; a quarter as many for collapsed JAGS")
+    parser.add_argument("--draws", type=int, default=8000, help="per data set, after a quarter as many")
     options = parser.parse_args()
     describe_machine()
     surveys = [nj.scenarios.TwoStageClusters().sample(1, replicate) for replicate in range(options.sets)]
     delta, seconds, compiling = by_gibbs(surveys, options.draws)
     ours = mixing(delta[None]).effective_draws
-    rows = {
-        "nmar-jax, effective draws per second": f"{ours.sum() / seconds:,.0f} ({ours.mean() / len(delta):.3f} a sweep)",
-        "nmar-jax, sampling; compiling, once": f"{seconds:.1f} s; {compiling:.1f} s",
-    }
-    forms = {"latent": options.draws, "collapsed": options.draws // 4} if has_r_package("rjags") else {}
-    for form, draws in forms.items():
-        other, used = by_jags(surveys, form, draws)
+    report(
+        f"nmar-jax, on {options.sets} data sets of 200 units",
+        {
+            "effective draws per second; per sweep": f"{ours.sum() / seconds:,.0f}; {ours.mean() / options.draws:.4f}",
+            "sampling; compiling, once": f"{seconds:.1f} s; {compiling:.1f} s",
+        },
+    )
+    for form in ("latent", "collapsed") if has_r_package("rjags") else ():
+        other, used = by_jags(surveys, form, options.draws)
         theirs = mixing(other[None]).effective_draws
-        rate, gap = theirs.sum() / used, (delta.mean(axis=0) - other.mean(axis=0)) / delta.std(axis=0)
-        rows |= {
-            f"JAGS, {form}, effective draws per second": f"{rate:,.1f} ({theirs.mean() / draws:.4f} a sweep, {used:.0f} s)",
-            "  nmar-jax over it; with compiling": (
-                f"{ours.sum() / seconds / rate:.0f}x; {ours.sum() / (seconds + compiling) / rate:.0f}x"
-            ),
-            "  median gap of the means, in posterior spreads": f"{np.median(np.abs(gap)):.2f}",
+        rate, ratio = theirs.sum() / used, ours.sum() / theirs.sum() * used
+        gap = np.abs(delta.mean(axis=0) - other.mean(axis=0)) / delta.std(axis=0) / np.sqrt(1 / ours + 1 / theirs)
+        rows = {
+            "effective draws per second; per sweep": f"{rate:,.1f}; {theirs.mean() / options.draws:.4f}",
+            "sampling": f"{used:.1f} s",
+            "nmar-jax's rate over it; with compiling": f"{ratio / seconds:.0f}x; {ratio / (seconds + compiling):.1f}x",
+            "gaps of the means, in errors: median; largest": f"{np.median(gap):.2f}; {gap.max():.2f}",
         }
-        report(f"{options.sets} data sets of 200 units, against the {form} form", rows)
-        rows = {}
-    if rows:
-        report(f"{options.sets} data sets of 200 units", rows)
+        report(f"JAGS, {form} form", rows)
 
 
 if __name__ == "__main__":

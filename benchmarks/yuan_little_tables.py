@@ -39,7 +39,9 @@ def estimators(draws: int, prior_unit: float | None) -> dict[str, object]:
     settings = {"imputations": 30, "chains": 1, "warmup": draws // 3, "draws": draws, "prior_unit": prior_unit}
     for name, mechanism in MODELS.items():
         for suffix, slopes in (("", False), ("2", True)):
-            found[name + suffix] = nj.ClusterModel(outcome="y ~ x", mechanism=mechanism, random_slopes=slopes, **settings)
+            found[name + suffix] = nj.ClusterModel(
+                outcome="y ~ x", mechanism=mechanism, random_slopes=slopes, **settings
+            )
     return found
 
 
@@ -56,7 +58,9 @@ def run(case: str, models: dict[str, object], samples: int, seed: int) -> None:
             rows[mechanism, measure, "here"] = 100 * means.xs(mechanism)[measure]
             if case.isdigit():
                 rows[mechanism, measure, "paper"] = PUBLISHED.loc[int(case), mechanism, measure][list(models)]
-    shown = pd.DataFrame({key: row.map(("{:.1f}" if "coverage" in key else "{:.0f}").format) for key, row in rows.items()})
+    shown = pd.DataFrame(
+        {key: row.map(("{:.1f}" if "coverage" in key else "{:.0f}").format) for key, row in rows.items()}
+    )
     title = f"Table {case}" if case.isdigit() else f"Figure {case[-1]}"
     print(f"{title}: {CASES[case]['mean']} mean, {CASES[case]['propensity']} propensity, {samples} samples")
     print(shown.T[list(models)].to_string(col_space=6))

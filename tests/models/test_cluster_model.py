@@ -87,7 +87,9 @@ def test_imputations_follow_the_law_of_a_nonrespondent(frame, fit):
 
 def test_row_order_units_and_weight_scale_change_nothing(frame, fit):
     other = fitted(frame.assign(y=1e6 * frame["y"], x=7 + frame["x"] / 50, w=300 * frame["w"]).iloc[::-1])
-    np.testing.assert_allclose([other.mean().estimate, other.mean().se], 1e6 * np.array([fit.mean().estimate, fit.mean().se]), rtol=1e-6)
+    np.testing.assert_allclose(
+        [other.mean().estimate, other.mean().se], 1e6 * np.array([fit.mean().estimate, fit.mean().se]), rtol=1e-6
+    )
     np.testing.assert_allclose(other.params["ancillary"], fit.params["ancillary"] * [100, 100, 100, 1], rtol=1e-6)
 
 

@@ -69,7 +69,9 @@ class ImputedFit(Estimands):
     def __init__(self, model: Imputer, survey: Survey) -> None:
         self.model, self.survey, self.seed = model, survey, checked_seed(model.seed)
         prepared = model._prepare(survey._sample)
-        self._recipe, self._members, self._rows = on_survey(prepared.problem.arrays["recipe"], survey, padded=model.sampler == "gibbs")
+        self._recipe, self._members, self._rows = on_survey(
+            prepared.problem.arrays["recipe"], survey, padded=model.sampler == "gibbs"
+        )
         self._keys = jax.random.split(seed_key(self.seed))
         self._states, divergences = self._sample_posterior()
         self._reported = np.asarray(_reported(self._recipe, self._states))
@@ -152,7 +154,10 @@ class ImputedFit(Estimands):
         residual = np.where(self._members.responded, recipe.basis.unit * (recipe.values - fitted), np.nan)
         frame = pd.DataFrame({"cluster": self._members.cluster, "residual": residual})[:units].assign(row=self._rows)
         table = frame.groupby("cluster").agg(
-            row=("row", "min"), sampled=("row", "size"), respondents=("residual", "count"), residual=("residual", "mean")
+            row=("row", "min"),
+            sampled=("row", "size"),
+            respondents=("residual", "count"),
+            residual=("residual", "mean"),
         )
         table.insert(3, "response_rate", table["respondents"] / table["sampled"])
         return table.assign(row=list(self.survey._sample.table.frame.index[table["row"]]))
