@@ -2,11 +2,12 @@
 
     python benchmarks/gibbs_vs_jags.py
 
-The data are simulated, and the priors are the paper's. Seconds are those of the processor, summed over its cores, and
-include the warm-up. JAGS runs with its glm module, on the paper's latent form and on the one with z integrated out.
+The data are simulated, and the priors are the paper's. Both programs get one core, and their times include the
+warm-up. JAGS runs on the paper's latent form, with its glm module, and on the form with z integrated out.
 """
 
 import argparse
+import os
 import tempfile
 import time
 from pathlib import Path
@@ -47,6 +48,8 @@ def main() -> None:
     parser.add_argument("--sets", type=int, default=16)
     parser.add_argument("--draws", type=int, default=8000, help="per data set, after a quarter as many")
     options = parser.parse_args()
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     describe_machine()
     surveys = [nj.scenarios.TwoStageClusters().sample(1, replicate) for replicate in range(options.sets)]
     delta, seconds, compiling = by_gibbs(surveys, options.draws)

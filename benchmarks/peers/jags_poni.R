@@ -2,7 +2,8 @@
 # FILE holds several data sets. FORM is "latent", the paper's model, or "collapsed", with z integrated out.
 arguments <- commandArgs(trailingOnly = TRUE)
 suppressMessages(library(rjags))
-load.module("glm", quiet = TRUE)
+# On the collapsed form, the glm module's draws of delta disagree with those of every other sampler here.
+if (arguments[2] == "latent") load.module("glm", quiet = TRUE)
 warmup <- as.integer(arguments[3])
 draws <- as.integer(arguments[4])
 

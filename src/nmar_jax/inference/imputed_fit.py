@@ -229,7 +229,7 @@ class ImputedFit(Estimands):
     def summary(self) -> str:
         """The estimate, parameters, test and diagnostics as text."""
         recipe, diagnostics = self._recipe, self.diagnostics
-        facts: dict[str, object] = {"Missing at random": test for test in self._tests().values()}
+        facts: dict[str, object] = {"Missing at random": self.test_mar()} if self._held_label else {}
         facts |= {
             "Chains": f"{recipe.chains} of {recipe.draws:,} draws, {diagnostics.status.replace('_', ' ')}",
             "Largest R-hat": f"{diagnostics.r_hat:.3f}",

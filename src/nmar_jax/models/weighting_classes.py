@@ -45,8 +45,8 @@ class WeightingClasses(Model):
         labels = np.asarray(classes.on(sample.table, sample.active, "weighting"))
         if self.empty == "error" and (silent := set(labels[sample.active]) - set(labels[sample.responding])):
             raise DataError(
-                f"Nobody responded in the class {listing(sorted(silent))} of {self.by!r}. Merge it with another, or set "
-                "empty='spread' to let all the other classes stand for it."
+                f"Nobody responded in the class {listing(sorted(silent))} of {self.by!r}. Merge it with another, or "
+                "set empty='spread' to let all the other classes stand for it."
             )
         problem = pose(ClassRates, self.empty, classes=derived.derive(_numbered, classes.without_coding))
         return Prepared(problem, covariates=[Term((classes,))])

@@ -103,7 +103,7 @@ class Imputations:
             pooled = rubin(raw["estimate"].swapaxes(0, 1), raw["se"].swapaxes(0, 1) ** 2, design_df[:, None])
             mean, spread = draws.mean(axis=(0, 1)), draws.std(axis=(0, 1), ddof=1)
             status = np.where(np.isfinite(mean).all(axis=1), Status.CONVERGED, Status.UNUSABLE)
-            results = {
+            results: dict[str, Any] = {
                 "estimate": np.hstack([pooled.estimate, mean]),
                 "se": np.hstack([pooled.se, spread]),
                 "df": np.hstack([pooled.df, np.full(mean.shape, np.inf)]),
