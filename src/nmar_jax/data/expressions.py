@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 
 from nmar_jax.core.pytrees import constant
+from nmar_jax.data.formula_size import require_shallow, require_short
 from nmar_jax.data.table import Coded, Column, Table, as_numbers
 from nmar_jax.errors import DataError, listing, suggestion
 
@@ -134,6 +135,7 @@ def parse_expression(text: str, table: Table) -> Expression:
         raise DataError(f"Expected a column name or an expression, but got a {type(text).__name__}.")
     if text in table.names:
         return column_expression(text)
+    require_short(text)
     quoted: dict[str, str] = {}
 
     def hide(match: re.Match[str]) -> str:
@@ -143,13 +145,14 @@ def parse_expression(text: str, table: Table) -> Expression:
         return next(reversed(quoted))
 
     try:
-        tree = _Names(quoted).visit(ast.parse(_QUOTED.sub(hide, text).strip(), mode="eval").body)
+        tree = ast.parse(_QUOTED.sub(hide, text).strip(), mode="eval").body
     except (SyntaxError, ValueError, RecursionError, MemoryError):
         raise DataError(
             f"{text!r} is neither a column nor an expression. {suggestion(text, table.names)} "
             "Inside an expression, put `backticks` around a name with spaces."
         ) from None
-    return Expression(text, tree)
+    require_shallow(tree, text)
+    return Expression(text, _Names(quoted).visit(tree))
 
 
 class _Names(ast.NodeTransformer):

@@ -17,10 +17,10 @@ from formulaic.parser.types import Term as FormulaicTerm
 
 from nmar_jax.core.pytrees import constant
 from nmar_jax.data.expressions import Expression, column_expression, parse_expression
+from nmar_jax.data.formula_size import require_few_terms, require_short, require_small_matrix
+from nmar_jax.data.limits import ID_HINT, MOST_LEVELS
 from nmar_jax.data.table import Column, Table, as_numbers, level_codes
 from nmar_jax.errors import DataError
-
-MOST_LEVELS = 1000
 
 
 @dataclass(frozen=True)
@@ -94,13 +94,16 @@ class Matrix:
 def _parse(text: str, table: Table, argument: str) -> Any:
     if not isinstance(text, str):
         raise DataError(f"{argument} must be a formula such as 'age + log(income)', not a {type(text).__name__}.")
+    require_short(text)
     outside_calls = re.sub(r"`[^`]*`|\{[^}]*\}", "x", text)
     while (simpler := re.sub(r"(?<=\w)\([^()]*\)|\([^()]*\)(?=[^()]*\))", "", outside_calls)) != outside_calls:
         outside_calls = simpler
     if re.search(r"\w\s*(\*\*|\^)", outside_calls):
         raise DataError(f"In {argument}={text!r}, a power of one term is that term itself. For a square write I(x**2).")
     try:
-        return Formula(f"`{text}`" if text in table.names else text)
+        source = f"`{text}`" if text in table.names else text
+        require_few_terms(source)
+        return Formula(source)
     except (FormulaicError, SyntaxError, RecursionError) as error:
         reason = str(error).splitlines()[0] if str(error) else "it is malformed."
         raise DataError(
@@ -149,7 +152,7 @@ def _filled(factor: Expression, table: Table, needed: np.ndarray, purpose: str) 
         if len(values.categories) > MOST_LEVELS:
             raise DataError(
                 f"{factor.text!r} has {len(values.categories):,} levels in {purpose}; the limit is {MOST_LEVELS:,}. "
-                "If it holds numbers as text, convert it. If it identifies units, leave it out."
+                f"{ID_HINT} If it holds numbers as text, convert it."
             )
     return values
 
@@ -161,6 +164,8 @@ def build_matrix(terms: list[Term], table: Table, needed: Callable[[Term], np.nd
     for text, factor in expressions.items():
         users = [term for term in terms if text in (other.text for other in term.factors)]
         factors[text] = _filled(factor, table, np.logical_or.reduce([needed(term) for term in users]), purpose)
+    levels = {text: len(values.categories) for text, values in factors.items() if isinstance(values, pd.Categorical)}
+    require_small_matrix([[factor.text for factor in term.factors] for term in terms], levels, len(table), purpose)
 
     def as_lookups(term: Term) -> FormulaicTerm:
         lookups = [Factor(factor.text, eval_method="lookup") for factor in term.factors]

@@ -10,6 +10,8 @@ import pandas as pd
 
 from nmar_jax.data.design import read_sampling
 from nmar_jax.data.expressions import column_expression
+from nmar_jax.data.frames import ForeignFrame, as_pandas
+from nmar_jax.data.limits import require_rows
 from nmar_jax.data.replicate_weights import read_replicate_weights
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.table import Table, nonnegative
@@ -23,7 +25,7 @@ class Survey:
     """Survey data with its design. A row whose outcome is missing is a nonrespondent.
 
     Args:
-        data: One row per sampled unit, or per respondent.
+        data: A pandas or Polars frame or an Arrow table, with one row per sampled unit, or per respondent.
         outcome: The column that some units did not answer.
         weights: The column of design weights, before any adjustment for nonresponse.
         strata: The column or columns that define the sampling strata.
@@ -44,7 +46,7 @@ class Survey:
 
     def __init__(
         self,
-        data: pd.DataFrame | Table,
+        data: pd.DataFrame | Table | ForeignFrame,
         outcome: str,
         *,
         weights: str | None = None,
@@ -61,9 +63,9 @@ class Survey:
         sample_means: Known | None = None,
         single_cluster: str = "error",
     ) -> None:
-        if not isinstance(data, pd.DataFrame | Table):
-            raise DataError(f"data must be a pandas DataFrame, not a {type(data).__name__}.")
-        table = data if isinstance(data, Table) else Table(data)
+        if isinstance(data, pd.DataFrame):
+            require_rows(len(data), "The frame")
+        table = data if isinstance(data, Table) else Table(as_pandas(data))
         answered = ~pd.isna(table.column(outcome))
         column_expression(outcome).on(table, answered, "the outcome")
         frequency = np.ones(len(table)) if counts is None else _counts(table, counts)

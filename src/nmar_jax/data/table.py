@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from nmar_jax.core.pytrees import pytree, static
-from nmar_jax.errors import DataError, listing, suggestion
+from nmar_jax.errors import DataError, listing, suggestion, warn
 
 Column: TypeAlias = np.ndarray | pd.Categorical
 
@@ -21,12 +21,30 @@ class Coded:
     categories: tuple[Any, ...] = static()
 
 
+class Doubtful(str):
+    """A cell of a column that may hold misread numbers. The reason travels with it through filters and joins."""
+
+    doubt: str
+
+
+def _doubts(frame: pd.DataFrame) -> dict[str, str]:
+    objects = {str(name): column.to_numpy() for name, column in frame.items() if column.dtype == object}
+    return {
+        name: next(cell.doubt for cell in cells if isinstance(cell, Doubtful))
+        for name, cells in objects.items()
+        if Doubtful in set(map(type, cells))
+    }
+
+
 class Table:
     """Columns by name, and messages that point at rows by their index labels."""
 
-    def __init__(self, frame: pd.DataFrame, faults: dict[str, str] | None = None) -> None:
-        """`faults` holds, by column, a reader's doubts about text that may be misread numbers."""
-        self.faults = faults or {}
+    def __init__(
+        self, frame: pd.DataFrame, faults: dict[str, str] | None = None, cautions: dict[str, str] | None = None
+    ) -> None:
+        """By column, a reader's `faults` are errors and its `cautions` are warnings, once the column is used."""
+        self.faults = _doubts(frame) if faults is None else faults
+        self.cautions = dict(cautions or {})
         # Later edits to the caller's frame must not reach a fit. From pandas 3 on, a shallow copy ensures that.
         self.frame = frame.copy(deep=int(pd.__version__.split(".")[0]) < 3)
         self.names = [str(name) for name in frame.columns]
@@ -47,6 +65,7 @@ class Table:
         series = self.series(name)
         if name in self.faults:
             raise DataError(self.faults[name])
+        self._caution(name)
         if isinstance(series.dtype, pd.CategoricalDtype) or str(series.dtype).startswith("dictionary"):
             return self.categories(name)
         if pd.api.types.is_complex_dtype(series.dtype):
@@ -73,6 +92,7 @@ class Table:
         """A column as labels. Blank text is missing."""
         series = self.series(name)
         if isinstance(series.dtype, pd.CategoricalDtype):
+            self._caution(name)
             labels = series.array
         elif isinstance(series.dtype, np.dtype):
             labels = pd.Categorical(series)
@@ -81,6 +101,10 @@ class Table:
         if pd.api.types.is_numeric_dtype(labels.categories):
             return labels
         return labels.remove_categories([label for label in labels.categories if not str(label).strip()])
+
+    def _caution(self, name: str) -> None:
+        if name in self.cautions:
+            warn(self.cautions.pop(name))
 
     def numbers(self, name: str) -> np.ndarray:
         return as_numbers(self.column(name), name)

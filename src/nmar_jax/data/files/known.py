@@ -1,0 +1,108 @@
+"""What is known of the population, from a small table or TOML file, as keyword arguments for `Survey`."""
+
+import math
+import os
+import re
+import tomllib
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from nmar_jax.data.files.decoding import read_text
+from nmar_jax.data.files.names import folded, spelt
+from nmar_jax.data.files.read import as_path, read_table
+from nmar_jax.data.targets import level_text
+from nmar_jax.errors import DataError, listing, suggestion
+
+_SIZES = ("population_size", "sample_size")
+_BY_TERM = ("totals", "means", "sample_means")
+_HEADINGS = {
+    **dict.fromkeys(["term", "variable", "name"], "term"),
+    **dict.fromkeys(["level", "category"], "level"),
+    **{heading: argument for argument in _BY_TERM for heading in (argument, argument[:-1])},
+}
+
+Entry = tuple[tuple[str, ...], Any]
+"""The argument, then any term and level; and the value."""
+
+
+def read_known(
+    path: str | os.PathLike[str], *, names: Sequence[str] = (), encoding: str | None = None, decimal: str | None = None
+) -> dict[str, Any]:
+    """Read totals, means and sizes, for use as in `Survey(frame, "income", **read_known("totals.csv"))`.
+
+    Args:
+        path: A TOML file with the keys of `Survey`, or a table with the columns term, level, total and mean.
+        names: The survey's columns. Terms that differ from them only in letter case take their spelling.
+        encoding: The file's text encoding, if it is not detected.
+        decimal: A table's decimal mark, if it is not detected.
+    """
+    path = as_path(path)
+    entries = _from_toml(path, encoding) if path.suffix.lower() == ".toml" else _from_table(path, encoding, decimal)
+    known: dict[str, Any] = {}
+    for (argument, *keys), value in entries:
+        keys = [argument, *(spelt(term, names) for term in keys[:1]), *keys[1:]]
+        if isinstance(value, bool) or not isinstance(value, int | float) or not math.isfinite(value):
+            raise DataError(f"In {path}, {': '.join(keys)} is {value!r}. Give a finite number, without quotes.")
+        slot = known
+        for key in keys[:-1]:
+            slot = slot.setdefault(key, {})
+        if not isinstance(slot, dict) or keys[-1] in slot:
+            raise DataError(f"{path} gives {': '.join(keys)} twice, or both whole and by level. Keep one.")
+        slot[keys[-1]] = int(value) if argument == "sample_size" and value == int(value) else float(value)
+    if not known:
+        raise DataError(f"{path} gives none of {listing([*_BY_TERM, *_SIZES])}. Add them, or leave the file out.")
+    return known
+
+
+def _keyword(text: str) -> str:
+    return re.sub(r"[ -]", "_", folded(text))
+
+
+def _from_toml(path: Path, encoding: str | None) -> Iterator[Entry]:
+    try:
+        document = tomllib.loads(re.sub(r"\r\n?", "\n", read_text(path, encoding)))
+    except (ValueError, RecursionError) as error:
+        raise DataError(
+            f'{path} is not valid TOML: {error}. Write lines such as age = 3.1e6 or "log(age)" = 250000 under [totals].'
+        ) from None
+    for key, given in document.items():
+        argument = _keyword(key)
+        if argument in _SIZES:
+            yield (argument,), given
+        elif argument not in _BY_TERM:
+            raise DataError(f"{path} has the unknown key {key!r}. {suggestion(key, [*_BY_TERM, *_SIZES])}")
+        elif not isinstance(given, dict):
+            raise DataError(f"In {path}, write [{argument}] on a line of its own, then one term a line.")
+        else:
+            for term, value in given.items():
+                if _keyword(term) in _SIZES:
+                    yield (_keyword(term),), value
+                elif isinstance(value, dict):
+                    yield from (((argument, term, level), part) for level, part in value.items())
+                else:
+                    yield (argument, term), value
+
+
+def _from_table(path: Path, encoding: str | None, decimal: str | None) -> Iterator[Entry]:
+    table = read_table(path, encoding=encoding, decimal=decimal, footer=0)
+    roles = [(_HEADINGS[_keyword(name)], name) for name in table.names if _keyword(name) in _HEADINGS]
+    columns = dict(roles)
+    if "term" not in columns or len(columns) < len(roles) or not columns.keys() & _BY_TERM:
+        raise DataError(
+            f"{path} has the columns {listing(table.names)}. It needs one called term, one called total or mean, and "
+            "for factors one called level."
+        )
+    values = {argument: table.numbers(columns[argument]) for argument in _BY_TERM if argument in columns}
+    levels = table.series(columns["level"]) if "level" in columns else [None] * len(table)
+    for row, (term, level) in enumerate(zip(table.series(columns["term"]), levels, strict=True)):
+        given = {argument: float(column[row]) for argument, column in values.items() if not math.isnan(column[row])}
+        if pd.isna(term) or not given:
+            raise DataError(f"Line {table.frame.index[row]} of {path} needs both a term and a number. Fill them in.")
+        keys: tuple[str, ...] = (str(term),) if pd.isna(level) else (str(term), level_text(level))
+        if pd.isna(level) and (bracketed := re.fullmatch(r"([^:\[]+)\[([^:]+)\]", keys[0])):
+            keys = bracketed.groups()
+        for argument, value in given.items():
+            yield (_keyword(keys[0]),) if _keyword(keys[0]) in _SIZES else (argument, *keys), value

@@ -1,0 +1,97 @@
+"""Codes for missing values: the usual ones, and the user's, for every column or for one."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from numbers import Real
+from string import ascii_lowercase
+from typing import Any
+
+import numpy as np
+
+from nmar_jax.data.files.cells import END, Cells
+from nmar_jax.data.files.names import required_name
+from nmar_jax.data.files.numerals import OTHER_MARK, is_number, tidied, to_numbers
+from nmar_jax.errors import DataError, warn
+
+USUAL = frozenset(
+    [".", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", *(f".{tag}" for tag in ascii_lowercase)]
+)
+
+Missing = str | float | Iterable[str | float] | Mapping[str, str | float | Iterable[str | float]]
+
+
+@dataclass
+class Code:
+    value: str | float
+    column: str | None
+    found: bool = False
+
+    def number(self, decimal: str) -> float:
+        if not isinstance(self.value, str):
+            return self.value
+        marks = [mark for mark in (decimal, OTHER_MARK[decimal]) if is_number(self.value, mark)]
+        return to_numbers(tidied(Cells([self.value + END])), marks[0])[0] if marks else np.nan
+
+
+def several(given: Any) -> list[Any]:
+    """An option that takes nothing, one value or many, as a list."""
+    if given is None:
+        return []
+    return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+
+
+def _entry(given: Any) -> tuple[str, Any]:
+    if isinstance(given, str) and "=" in given:
+        column, _, value = given.partition("=")
+        return column, value
+    return "*", given
+
+
+def parse_codes(missing: Missing | None, names: list[str]) -> list[Code]:
+    if isinstance(missing, Mapping):
+        entries = [(str(column), value) for column, values in missing.items() for value in several(values)]
+    else:
+        entries = list(map(_entry, several(missing)))
+    codes = []
+    for column, value in entries:
+        if not isinstance(value, str | Real):
+            raise DataError(f"A code for missing values must be a number or text, not {value!r}.")
+        name = None if column == "*" else required_name("--missing", column, names)
+        codes.append(Code(value.strip() if isinstance(value, str) else float(value), name))
+    return codes
+
+
+def without_texts(cells: Cells, codes: list[Code]) -> Cells:
+    """With a blank for each cell that is written as a code."""
+    absent = USUAL | {code.value for code in codes if isinstance(code.value, str)}
+
+    def blanked(block: str) -> str:
+        texts = block.split(END)
+        present = absent.intersection(texts)
+        for code in codes:
+            code.found |= code.value in present
+        return END.join(["" if text in present else text for text in texts]) if present else block
+
+    return cells.map_blocks(blanked)
+
+
+def coded(numbers: np.ndarray, codes: list[Code], decimal: str, labels: Mapping[float, str]) -> np.ndarray:
+    """Which numbers equal a code, or have one as their value label."""
+    absent = np.zeros(len(numbers), bool)
+    for code in codes:
+        values = [code.number(decimal), *(value for value, label in labels.items() if label == code.value)]
+        if not float(values[0]).is_integer() and abs(values[0]) < 1e30:
+            # Stata's default type holds 99.9 in single precision.
+            values.append(float(np.float32(values[0])))
+        matches = np.isin(numbers, values)
+        code.found |= bool(matches.any())
+        absent |= matches
+    return absent
+
+
+def warn_of_unused(codes: list[Code]) -> None:
+    """A mistyped code would leave the real one among the answers."""
+    for code in codes:
+        if not code.found:
+            where = "the file" if code.column is None else f"column {code.column!r}"
+            warn(f"The missing-value code {code.value!r} occurs nowhere in {where}. Give each code by itself.")

@@ -1,0 +1,78 @@
+"""Names that differ only in letter case or surrounding spaces.
+
+Models compare names as strings, so the table's columns and the user's words are brought to one spelling beforehand.
+"""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+
+from nmar_jax.data.table import Table
+from nmar_jax.errors import DataError, suggestion
+
+# Quoted labels, [levels], functions and keyword arguments are passed over; the groups are names.
+_WORDS = re.compile(r"""'[^']*'|"[^"]*"|\[[^\]]*\]|`([^`]+)`|(?<![\w.])([^\W\d][\w.]*+)(?!\s*\(|\s*=(?!=))""")
+
+
+def folded(name: str) -> str:
+    return unicodedata.normalize("NFKC", name).casefold().strip()
+
+
+def matching_name(word: str, names: Sequence[str]) -> str | None:
+    """The name that is the word, or else the only one that differs from it just in case and surrounding spaces."""
+    if word in names:
+        return word
+    key = folded(word)
+    alike = [name for name in names if folded(name) == key]
+    return alike[0] if len(alike) == 1 else None
+
+
+def required_name(flag: str, word: str, names: Sequence[str]) -> str:
+    if (name := matching_name(word, names)) is None:
+        raise DataError(f"{flag} names the column {word!r}, which is not there. {suggestion(word, names)}")
+    return name
+
+
+def spelt(text: str, names: Sequence[str]) -> str:
+    """A name or a formula, with its columns spelt as in `names`."""
+
+    def replacement(match: re.Match[str]) -> str:
+        word = match[1] or match[2]
+        name = matching_name(word, names) if word else None
+        if name is None or name == word:
+            return match[0]
+        return name if match[2] and name.isidentifier() else f"`{name}`"
+
+    return matching_name(text, names) or _WORDS.sub(replacement, text)
+
+
+def _words(text: str, names: Sequence[str]) -> list[str]:
+    if matching_name(text, names):
+        return [text.strip()]
+    return [(quoted or bare).strip() for quoted, bare in _WORDS.findall(text) if quoted or bare]
+
+
+def _expanded(entry: str, names: Sequence[str]) -> list[str]:
+    """The columns that an entry such as 'rw1,rw2' or 'rw*' stands for, in the entry's spelling."""
+    words = []
+    for part in [entry] if matching_name(entry, names) else entry.split(","):
+        pieces = part.strip().split("*")
+        pattern = "(.*)".join(map(re.escape, pieces))
+        if not any(re.fullmatch(pattern, name) for name in names):
+            for match in filter(None, (re.fullmatch(pattern, name, re.IGNORECASE) for name in names)):
+                words.append("".join(a + b for a, b in zip(pieces, [*match.groups(), ""], strict=True)))
+    return words
+
+
+def respell(table: Table, texts: Iterable[str | None], patterns: Iterable[str] = ()) -> Table:
+    """The table with its columns spelt as in `texts`, which are names or formulas. The first spelling wins."""
+    words = [word for text in texts if text for word in _words(text, table.names)]
+    words += [word for entry in patterns for word in _expanded(entry, table.names)]
+    spelling: dict[str, str] = {}
+    for word in dict.fromkeys(words):
+        if name := matching_name(word, table.names):
+            spelling.setdefault(name, word)
+    faults, cautions = (
+        {spelling.get(name, name): note for name, note in notes.items()} for notes in (table.faults, table.cautions)
+    )
+    return Table(table.frame.set_axis([spelling.get(name, name) for name in table.names], axis=1), faults, cautions)

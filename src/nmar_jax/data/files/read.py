@@ -1,0 +1,171 @@
+"""`nj.read` and the command's reader: one entry for every format."""
+
+import os
+from collections.abc import Iterable
+from numbers import Integral
+from pathlib import Path
+
+import pandas as pd
+
+from nmar_jax.data.files.columns import typed_table
+from nmar_jax.data.files.declared import PACKAGES, read_parquet, read_statistical
+from nmar_jax.data.files.decoding import read_bytes
+from nmar_jax.data.files.delimited import read_delimited
+from nmar_jax.data.files.excel import read_excel
+from nmar_jax.data.files.footer import refuse_sums
+from nmar_jax.data.files.grid import Layout
+from nmar_jax.data.files.missing import Missing, parse_codes, several
+from nmar_jax.data.files.names import required_name
+from nmar_jax.data.files.numerals import OTHER_MARK, SPACERS
+from nmar_jax.data.table import Table
+from nmar_jax.errors import DataError, listing, warn
+
+_SIGNATURES = {
+    "parquet": (b"PAR1\x15",),
+    "excel": (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"),
+    "dta": (b"<stata_dta>",),
+    "sav": (b"$FL2", b"$FL3"),
+    "sas7bdat": (bytes(12) + b"\xc2\xea\x81\x60",),
+    "xport": (b"HEADER RECORD*******LIB",),
+    "compressed": (b"\x1f\x8b", b"\xfd7zXZ", b"BZh91AY", b"\x28\xb5\x2f\xfd"),
+}
+# For old versions without a signature, and so that a damaged file is blamed as what it claims to be.
+_SUFFIXES = {
+    ".dta": "dta",
+    ".por": "por",
+    ".sas7bdat": "sas7bdat",
+    ".sav": "sav",
+    ".xpt": "xport",
+    ".parquet": "parquet",
+    ".xlsx": "excel",
+    ".zip": "compressed",
+}
+_TAKES = {
+    "text": {"encoding", "separator", "header", "footer", "skip"},
+    "excel": {"sheet", "header", "footer", "skip"},
+    **{kind: {"encoding"} for kind in PACKAGES if kind != "por"},
+}
+
+
+def read(
+    path: str | os.PathLike[str],
+    *,
+    encoding: str | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    thousands: str | None = None,
+    missing: Missing | None = None,
+    sheet: str | int | None = None,
+    header: int | None = None,
+    footer: int | None = None,
+    skip: Iterable[int] | None = None,
+    categorical: str | Iterable[str] | None = None,
+    labels: bool = False,
+) -> pd.DataFrame:
+    """Read a CSV, Excel, Stata, SPSS, SAS or Parquet file. What is not given is detected.
+
+    A column with numbers that cannot be read stays text, with a warning, and `Survey` refuses to use it.
+
+    Args:
+        path: The file.
+        encoding: Its text encoding, such as "cp1250".
+        separator: The character between values, or "tab".
+        decimal: The decimal mark, "." or ",".
+        thousands: The mark that groups digits. "," or "." makes the other one the decimal mark.
+        missing: Further codes for a missing value: `[-9, "refused"]` for all columns, or `{"income": [-9, 99999]}`.
+        sheet: A workbook's sheet, by name or by number from 1.
+        header: The line of the column names, from 1.
+        footer: How many rows at the end are not units. Zero keeps a last row that looks like a total.
+        skip: Lines to leave out, from 1.
+        categorical: Columns to read as labels, even if they look like numbers.
+        labels: Whether a Stata or SPSS column whose values all have labels becomes categories, not numbers.
+    """
+    table = read_table(
+        path,
+        encoding=encoding,
+        separator=separator,
+        decimal=decimal,
+        thousands=thousands,
+        missing=missing,
+        sheet=sheet,
+        header=header,
+        footer=footer,
+        skip=skip,
+        categorical=categorical,
+        labels=labels,
+    )
+    for notes in (table.faults, table.cautions):
+        if notes:
+            others = list(notes)[5:]
+            warn("\n".join([*list(notes.values())[:5], *[f"Check {listing(others, 30)} too."] * bool(others)]))
+    return table.frame.reset_index(drop=True)
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    *,
+    encoding: str | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    thousands: str | None = None,
+    missing: Missing | None = None,
+    sheet: str | int | None = None,
+    header: int | None = None,
+    footer: int | None = None,
+    skip: Iterable[int] | None = None,
+    categorical: str | Iterable[str] | None = None,
+    labels: bool = False,
+) -> Table:
+    """As `read`, but the rows are indexed by line, and a doubt about a column is raised only when it is used."""
+    path, decimal = as_path(path), _decimal_mark(decimal, thousands)
+    layout = Layout(
+        None if header is None else _whole("--header", header, 1),
+        None if footer is None else _whole("--footer", footer, 0),
+        [_whole("--skip", line, 1) for line in several(skip)],
+    )
+    kind = _format(path)
+    given = {"encoding": encoding, "separator": separator, "sheet": sheet, **vars(layout)}
+    if unwanted := [name for name, value in given.items() if value and name not in _TAKES.get(kind, ())]:
+        raise DataError(f"--{unwanted[0]} does not apply to a file like {path}. Leave it out.")
+
+    if kind == "text":
+        contents = read_delimited(path, encoding, separator, layout)
+    elif kind == "excel":
+        contents = read_excel(path, sheet, layout)
+    else:
+        contents = read_parquet(path) if kind == "parquet" else read_statistical(path, kind, encoding)
+    factors = {required_name("--categorical", str(name), contents.names) for name in several(categorical)}
+    table = typed_table(contents, parse_codes(missing, contents.names), decimal, factors, labels)
+    if footer is None and not contents.declares_types:
+        refuse_sums(table)
+    return table
+
+
+def as_path(path: str | os.PathLike[str]) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise DataError(f"Give the path of a file, not a {type(path).__name__}.")
+    return Path(os.path.expanduser(path))
+
+
+def _whole(flag: str, value: object, least: int) -> int:
+    if not isinstance(value, Integral) or int(value) < least:
+        raise DataError(f"{flag} must be a whole number of at least {least}, not {value!r}. Lines count from 1.")
+    return int(value)
+
+
+def _decimal_mark(decimal: str | None, thousands: str | None) -> str | None:
+    if decimal not in (None, *OTHER_MARK):
+        raise DataError(f"--decimal must be '.' or ',', not {decimal!r}.")
+    if thousands not in (None, *OTHER_MARK, *SPACERS) or (thousands and thousands == decimal):
+        raise DataError("--thousands must be ',', '.', a space or an apostrophe, and not the decimal mark.")
+    return decimal or OTHER_MARK.get(thousands or "")
+
+
+def _format(path: Path) -> str:
+    """By the file's first bytes, or else by its suffix. A pipe can be read only once, so it is taken for text."""
+    start = read_bytes(path, 32) if os.path.isfile(path) or not os.path.exists(path) else b""
+    by_suffix = _SUFFIXES.get(path.suffix.lower(), "text")
+    kind = next((kind for kind, marks in _SIGNATURES.items() if start.startswith(marks)), by_suffix)
+    if "compressed" in (kind, by_suffix):
+        raise DataError(f"{path} is compressed. Unpack it first.")
+    return kind

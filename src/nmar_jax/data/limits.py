@@ -1,0 +1,26 @@
+"""How large data and formulas may be. Each limit is checked before the work that it guards."""
+
+from nmar_jax.errors import DataError
+
+MOST_ROWS = 50_000_000
+MOST_LEVELS = 1_000
+MOST_COLUMNS = 2_000
+"""Of one model matrix, and so also the terms of one formula."""
+MOST_CELLS = 2_000_000_000
+"""Rows times columns of one model matrix: 16 GB."""
+MOST_FACTORS = 10
+"""In one interaction."""
+MOST_CHARACTERS = 20_000
+MOST_BRACKETS = 30
+MOST_DEPTH = 150
+"""Operations inside one another in an expression. A sum of n columns is n deep."""
+
+ID_HINT = "The usual cause is an ID column used as a factor: leave it out."
+
+
+def require_rows(count: int, source: object) -> None:
+    if count > MOST_ROWS:
+        raise DataError(
+            f"{source} has more than {MOST_ROWS:,} rows, which is the limit. Merge identical rows and give their "
+            "number as counts, or take a subsample."
+        )
