@@ -153,6 +153,16 @@ def test_likely_slips_are_reported(save, content, options, message):
         read_table(save(content), **options).column("g")
 
 
+def test_an_answer_called_average_is_no_footer(save):
+    assert len(read(save("health,y\nGood,1\nAverage,2\nAverage,3\n"))) == 3
+
+
+@pytest.mark.parametrize("ending", ["north,,\n", "south,,\nsouth,,\n", "west,NA,\n"])
+def test_nonrespondents_at_the_end_are_no_footer(save, ending):
+    rows = "north,1,2\nsouth,3,4\n" * 6 + ending
+    assert len(read(save(f"g,x,y\n{rows}"))) == rows.count("\n")
+
+
 def test_numerals_can_be_declared_labels(save):
     frame = read(save("psu,y\n1.1,1\n1.10,3+\n-9,2\n"), categorical=["PSU", "y"], missing=-9)
     assert [list(frame[name].cat.categories) for name in frame] == [["1.1", "1.10"], ["1", "2", "3+"]]

@@ -101,7 +101,7 @@ class _Column:
                 "columns do not settle it. Give the decimal mark with --decimal . or --decimal , (a comma).",
             )
         numbers = numerals.to_numbers(text.digits, decimal)
-        if (np.abs(numbers) >= _EXACT).any() and len(text.cells.factorise()[1]) > pd.Series(numbers).nunique():
+        if (np.abs(numbers) >= _EXACT).any() and any(cell.isdecimal() and float(cell) >= _EXACT for cell in text.cells):
             return self._doubtful(text.cells, "has more digits than a number can hold, as an ID may.")
         caution = None
         if len(text.marks) == 2 and written and decimal not in written:

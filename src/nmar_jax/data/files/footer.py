@@ -1,7 +1,9 @@
 """Rows inside a table that may not be units: totals, notes and units of measurement."""
 
 import re
-from itertools import islice
+from collections.abc import Sequence
+from itertools import islice, takewhile
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +13,8 @@ from nmar_jax.data.table import Table
 from nmar_jax.errors import DataError, listing, warn
 
 _TOTAL = r"(?:sub-?|grand )?total(?:s|e|es)?|totaal|totalt|sum|summe|suma|somme|gesamt|insgesamt|razem|ogółem|合計|合计"
-_SUMMARY = re.compile(rf"(?:{_TOTAL})\b.*|.* total|(?:mean|average|median|count)\W*", re.IGNORECASE)
+_SUMMARY = re.compile(rf"(?:{_TOTAL})\b.*|.* total", re.IGNORECASE)
+_STATISTIC = re.compile(r"(?:mean|average|median|count)\W*", re.IGNORECASE)
 _SUBTOTAL = re.compile(r"(?:sub-?|grand )?totals?:?|.* total", re.IGNORECASE)
 
 
@@ -23,29 +26,26 @@ def _refusal(line: int, what: str, rows: int) -> DataError:
 
 
 def refuse_labelled_footer(first: list[Row], last: list[Row], width: int) -> None:
-    """Look among the last rows for one that is called a total, or that is a lone sentence."""
-    for position, (line, cells) in enumerate(last):
-        texts = filled(cells)
-        if _SUMMARY.fullmatch(texts[0]):
-            raise _refusal(line, f"a summary ({texts[0][:40]!r})", len(last) - position)
-    notes = 0
-    while notes < len(last) and _is_note(last[-1 - notes], first, width):
-        notes += 1
-    if notes:
-        line, cells = last[-notes]
-        raise _refusal(line, f"a note ({filled(cells)[0][:40]!r})", notes)
+    """Look among the last rows for one that is called a total, or that is a note."""
+    labels = {line: filled(cells)[0] for line, cells in (*first, *last)}
+    for position, (line, _) in enumerate(last):
+        label = labels[line]
+        # "Average" is also a common answer.
+        if _SUMMARY.fullmatch(label) or (_STATISTIC.fullmatch(label) and list(labels.values()).count(label) == 1):
+            raise _refusal(line, f"a summary ({label[:40]!r})", len(last) - position)
+    wordy = list(takewhile(lambda row: is_wordy(row[1]), reversed(last)))
+    above = [cells for line, cells in first if wordy and line < wordy[-1][0]]
+    if notes := list(takewhile(lambda row: _is_note(filled(row[1]), above, width), wordy)):
+        line = notes[-1][0]
+        raise _refusal(line, f"a note ({labels[line][:40]!r})", len(notes))
 
 
-def _is_note(row: Row, first: list[Row], width: int) -> bool:
-    """A lone text that reads like a sentence, or that stands where every other row has several values."""
-    texts = filled(row[1])
-    if not (len(texts) == 1 < width and is_wordy(texts)):
+def _is_note(texts: list[str], above: list[Sequence[Any]], width: int) -> bool:
+    """A few new words that read like a sentence, or that stand beneath rows which all have numbers."""
+    if 2 * len(texts) > width or any(set(texts) & set(filled(cells)) for cells in above):
         return False
-    others = [filled(cells) for line, cells in first if line < row[0]]
-    if any(texts[0] in other for other in others):
-        return False
-    stands_out = width > 2 and len(others) >= 10 and min(map(len, others)) > 1
-    return stands_out or re.search(r": |^[#*`(©]|(?:\S+ ){2}", texts[0]) is not None
+    stands_out = width > 2 and len(above) >= 10 and not any(map(is_wordy, above))
+    return stands_out or (len(texts) == 1 and re.search(r": |^[#*`(©]|(?:\S+ ){2}", texts[0]) is not None)
 
 
 def refuse_sums(table: Table) -> None:

@@ -37,7 +37,9 @@ def to_sheet(rows: Iterable[Row], layout: Layout, path: Path, separator: str | N
     """`separator` is None for a spreadsheet, whose cells may be floats."""
     empty: dict[int, int] = {}
     header, body = _split(_with_values(rows, layout, empty, separator is None), layout, path)
-    first = list(islice(body := _without_last(body, layout.footer or 0), _HEAD))
+    if layout.footer:
+        body = _without_last(body, layout.footer)
+    first = list(islice(body, _HEAD))
     if not first:
         raise _no_data(path)
     names = [unicodedata.normalize("NFC", _name(cell)) for cell in header[1]]

@@ -17,7 +17,9 @@ SPACERS = " '"
 _CURRENCIES = "$€£¥₹"
 _DIGITS = r"[.,]?\d[\d.,'\u2019\s]*+"
 _RESEMBLES = re.compile(
-    rf"[-+\u2212\u2013(<>~']?(?:[{_CURRENCIES}]|[A-Z]{{3}} )?\s?-?{_DIGITS}(?:[eE][-+]?\d+)?\s?[-%){_CURRENCIES}]?"
+    r"(?!\d\d?\.\d\d?\.\d{4}$)"  # A date.
+    rf"[-+\u2212\u2013(<>~']?(?:[{_CURRENCIES}]|USD|EUR|GBP|CHF|PLN|JPY|CNY|INR|CAD|AUD|R\$|Rs\.?|kr\.?)?"
+    rf"\s?-?{_DIGITS}(?:[eE][-+]?\d+)?\s?[-%){_CURRENCIES}]?"
 )
 _WITH_UNIT = re.compile(rf"-?{_DIGITS}([^\W\d][^\s-]{{0,9}})")
 

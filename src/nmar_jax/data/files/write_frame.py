@@ -114,10 +114,13 @@ def _excel_value(value: Any) -> Any:
 def _stata(frame: pd.DataFrame, draft: Path) -> None:
     with warnings.catch_warnings():
         warnings.simplefilter("error", pd.errors.InvalidColumnName)
+        warnings.simplefilter("error", pd.errors.PossiblePrecisionLoss)
         try:
             _map_text(frame, lambda value: None if pd.isna(value) else str(value)).to_stata(
                 draft, write_index=False, version=118
             )
+        except pd.errors.PossiblePrecisionLoss:
+            raise ValueError("Stata cannot hold whole numbers of more than 15 digits") from None
         except pd.errors.InvalidColumnName as error:
             names = re.findall(r"(\S.*?) +-> ", str(error))
             raise ValueError(f"Stata does not allow the column name {listing(names)}") from None
