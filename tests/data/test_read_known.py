@@ -51,6 +51,7 @@ def test_forms_read_alike(tmp_path, name, text):
         ("k.toml", "[totals]\nage = 1,000", "not valid TOML"),
         ("k.toml", "", "gives none"),
         ("k.csv", "age,size\n1,2\n", "one called term"),
+        ("k.csv", "term,total\nage,1\nTotal,1\n", "no term"),
         ("k.csv", "term,total\nage,1\nage,2\n", "twice"),
         ("k.csv", "term,level,total\ng,,1\ng,a,2\n", "both whole and by level"),
         ("k.csv", "term,total\nage,\nsize,2\n", "Line 2"),
@@ -61,3 +62,9 @@ def test_slips_are_refused(tmp_path, name, text, message):
     (tmp_path / name).write_text(text)
     with pytest.raises(nj.DataError, match=message):
         read_known(tmp_path / name)
+
+
+@pytest.mark.parametrize("text", ["term,mean\nage,41.125\n", "term;mean\nage;41,125\n"])
+def test_the_surveys_decimal_mark_only_settles_a_doubt(tmp_path, text):
+    (tmp_path / "k.csv").write_text(text)
+    assert read_known(tmp_path / "k.csv", decimal=",") == {"means": {"age": 41.125}}

@@ -13,7 +13,6 @@ from nmar_jax.data.files.missing import Code, coded, warn_of_unused, without_tex
 from nmar_jax.data.files.names import folded
 from nmar_jax.data.limits import MOST_LEVELS
 from nmar_jax.data.table import Doubtful, Table
-from nmar_jax.data.targets import level_text
 from nmar_jax.errors import listing
 
 _EXACT = 2**53
@@ -146,7 +145,7 @@ class _Column:
         caution = None
         if (self.use_labels and labelled and len(labelled) == len(seen)) or self.is_factor:
             values = np.unique(numbers[~np.isnan(numbers)]).tolist()
-            names = {value: level_text(value) for value in values} | (labelled if self.use_labels else {})
+            names = {value: str(value).removesuffix(".0") for value in values} | (labelled if self.use_labels else {})
             return Typed(pd.Categorical(pd.Series(numbers).map(names), list(dict.fromkeys(names.values()))))
         if labelled and len(labelled) < len(seen):
             caution = f"Column {self.name!r} has labelled values ({shown}) that count as numbers."

@@ -13,7 +13,6 @@ import pandas as pd
 from nmar_jax.data.files.decoding import read_text
 from nmar_jax.data.files.names import folded, spelt
 from nmar_jax.data.files.read import as_path, read_table
-from nmar_jax.data.targets import level_text
 from nmar_jax.errors import DataError, listing, suggestion
 
 _SIZES = ("population_size", "sample_size")
@@ -37,13 +36,15 @@ def read_known(
         path: A TOML file with the keys of `Survey`, or a table with the columns term, level, total and mean.
         names: The survey's columns. Terms that differ from them only in letter case take their spelling.
         encoding: The file's text encoding, if it is not detected.
-        decimal: A table's decimal mark, if it is not detected.
+        decimal: A table's decimal mark, used only if its numbers are ambiguous.
     """
     path = as_path(path)
     entries = _from_toml(path, encoding) if path.suffix.lower() == ".toml" else _from_table(path, encoding, decimal)
     known: dict[str, Any] = {}
     for (argument, *keys), value in entries:
         keys = [argument, *(spelt(term, names) for term in keys[:1]), *keys[1:]]
+        if keys[1:] and folded(keys[1]) == "total" and keys[1] not in names:
+            raise DataError(f"{path} has a row {keys[1]!r}, which is no term. Remove it, or call it population_size.")
         if isinstance(value, bool) or not isinstance(value, int | float) or not math.isfinite(value):
             raise DataError(f"In {path}, {': '.join(keys)} is {value!r}. Give a finite number, without quotes.")
         slot = known
@@ -87,7 +88,10 @@ def _from_toml(path: Path, encoding: str | None) -> Iterator[Entry]:
 
 
 def _from_table(path: Path, encoding: str | None, decimal: str | None) -> Iterator[Entry]:
-    table = read_table(path, encoding=encoding, decimal=decimal, footer=0)
+    # The mark may be the survey file's, so it must not overrule what this file shows.
+    table = read_table(path, encoding=encoding, footer=0)
+    if decimal and any(_HEADINGS.get(_keyword(name)) in _BY_TERM for name in table.faults):
+        table = read_table(path, encoding=encoding, decimal=decimal, footer=0)
     roles = [(_HEADINGS[_keyword(name)], name) for name in table.names if _keyword(name) in _HEADINGS]
     columns = dict(roles)
     if "term" not in columns or len(columns) < len(roles) or not columns.keys() & _BY_TERM:
@@ -101,7 +105,7 @@ def _from_table(path: Path, encoding: str | None, decimal: str | None) -> Iterat
         given = {argument: float(column[row]) for argument, column in values.items() if not math.isnan(column[row])}
         if pd.isna(term) or not given:
             raise DataError(f"Line {table.frame.index[row]} of {path} needs both a term and a number. Fill them in.")
-        keys: tuple[str, ...] = (str(term),) if pd.isna(level) else (str(term), level_text(level))
+        keys: tuple[str, ...] = (str(term),) if pd.isna(level) else (str(term), str(level).removesuffix(".0"))
         if pd.isna(level) and (bracketed := re.fullmatch(r"([^:\[]+)\[([^:]+)\]", keys[0])):
             keys = bracketed.groups()
         for argument, value in given.items():
