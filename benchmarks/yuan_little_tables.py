@@ -15,7 +15,6 @@ import pandas as pd
 from harness import describe_machine
 
 import nmar_jax as nj
-from nmar_jax.models.weighting_classes import WeightingClasses
 
 CASES = {
     "1": {"mean": "fixed_slope", "propensity": "linear"},
@@ -32,7 +31,7 @@ PUBLISHED = pd.read_csv(Path(__file__).with_name("yuan_little_published.csv"), c
 def estimators(draws: int, prior_unit: float | None) -> dict[str, object]:
     found = {
         "BD": nj.RespondentMean(),
-        "WT": WeightingClasses(by="cluster", empty="spread"),
+        "WT": nj.WeightingClasses(by="cluster", empty="spread"),
         "REG": nj.RegressionImputation(outcome="y ~ x"),
         "REG2": nj.RegressionImputation(outcome="y ~ x", by="cluster", small_groups="pooled"),
     }

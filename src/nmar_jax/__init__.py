@@ -19,6 +19,8 @@ from nmar_jax.errors import (
 
 if TYPE_CHECKING:
     from nmar_jax import scenarios
+    from nmar_jax.data.files.known import read_known
+    from nmar_jax.data.files.read import read
     from nmar_jax.data.survey import Survey
     from nmar_jax.inference.fit import Fit, fit
     from nmar_jax.inference.goodness import GoodnessOfFit
@@ -39,6 +41,7 @@ if TYPE_CHECKING:
     from nmar_jax.models.respondents_likelihood import RespondentsLikelihood
     from nmar_jax.models.selection_model import ReweightedRegression, SelectionModel
     from nmar_jax.models.stratified_selection import StratifiedSelection
+    from nmar_jax.models.weighting_classes import WeightingClasses
     from nmar_jax.studies.quantities import Mean, Regression
     from nmar_jax.studies.scenario import Draw, Scenario
     from nmar_jax.studies.simulate import simulate
@@ -82,8 +85,11 @@ __all__ = [
     "Survey",
     "WaldTest",
     "WeakIdentificationWarning",
+    "WeightingClasses",
     "fit",
     "pool",
+    "read",
+    "read_known",
     "scenarios",
     "simulate",
 ]
@@ -117,8 +123,11 @@ _HOMES = {
     "Study": "studies.study",
     "Survey": "data.survey",
     "WaldTest": "inference.results",
+    "WeightingClasses": "models.weighting_classes",
     "fit": "inference.fit",
     "pool": "inference.pooling",
+    "read": "data.files.read",
+    "read_known": "data.files.known",
     "simulate": "studies.simulate",
 }
 

@@ -148,7 +148,6 @@ def read_sampling(
 ) -> Sampling:
     require_choice("single_cluster", single_cluster, SINGLE_CLUSTER)
     table = sample.table
-    object.__setattr__(sample, "strata", strata)
     stratum, labels = (
         (np.zeros(len(table), int), pd.Index(["all"])) if strata is None else _codes(table, strata, "strata")
     )

@@ -96,7 +96,7 @@ class Survey:
         if n is not None:
             size = _reconciled_size(size, n, given_weights, frequency, lists_every_unit)
 
-        known = (known_totals, known_means, read_values("sample_means", sample_means))
+        known = (known_totals, known_means, read_values("sample_means", sample_means), strata)
         self._sample = Sample(table, outcome, answered, given_weights, frequency, lists_every_unit, n, size, *known)
         self._counts_column = counts
         self._sampling = read_sampling(self._sample, strata, clusters, fpc, single_cluster)
