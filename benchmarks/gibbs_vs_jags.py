@@ -6,7 +6,6 @@ The data are simulated, and the priors are the paper's. Both programs get one co
 warm-up. JAGS runs on the paper's latent form, with its glm module, and on the form with z integrated out.
 """
 
-import argparse
 import os
 import tempfile
 import time
@@ -15,7 +14,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pandas as pd
-from harness import describe_machine, finish_r, has_r_package, report, start_r
+from harness import arguments, describe_machine, finish_r, has_r_package, report, start_r
 
 import nmar_jax as nj
 from nmar_jax.inference.mixing import mixing
@@ -44,7 +43,7 @@ def by_jags(surveys: list[nj.Survey], form: str, draws: int) -> tuple[np.ndarray
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = arguments(__doc__)
     parser.add_argument("--sets", type=int, default=16)
     parser.add_argument("--draws", type=int, default=8000, help="per data set, after a quarter as many")
     options = parser.parse_args()

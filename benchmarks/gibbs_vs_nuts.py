@@ -5,11 +5,10 @@
 It fails if a posterior mean differs by more than four Monte Carlo errors. The data are simulated.
 """
 
-import argparse
 from dataclasses import replace
 
 import numpy as np
-from harness import describe_machine
+from harness import arguments, describe_machine
 
 import nmar_jax as nj
 
@@ -17,7 +16,7 @@ TRUTHS = {"outcome": "outcome", "cluster": "cluster", "response_rate": "cluster"
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = arguments(__doc__)
     parser.add_argument("--mechanisms", nargs="+", choices=TRUTHS, default=list(TRUTHS))
     parser.add_argument("--draws", type=int, default=1000, help="per chain of NUTS; Gibbs takes five times as many")
     options = parser.parse_args()

@@ -1,14 +1,21 @@
 """What the benchmarks share: a description of the machine, timers, and calls to R peers that may not be installed."""
 
+import argparse
 import os
 import platform
+import resource
 import shutil
 import subprocess
+import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import jax
+import numpy as np
+import pandas as pd
+from scipy.special import expit
 
 PEERS = Path(__file__).parent / "peers"
 
@@ -59,3 +66,44 @@ def report(title: str, rows: dict[str, str]) -> None:
     for name, value in rows.items():
         print(f"  {name:<52}{value}")
     print(flush=True)
+
+
+def arguments(description: str) -> argparse.ArgumentParser:
+    return argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
+
+
+def show(title: str, table: pd.DataFrame, digits: int = 3) -> None:
+    print(f"{title}\n{table.to_string(float_format=f'{{:.{digits}f}}'.format, na_rep='')}\n", flush=True)
+
+
+def peak_mebibytes() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+@contextmanager
+def one_core() -> Iterator[bool]:
+    """Pin every thread of this process to one core, and say whether the system allows that."""
+    if not hasattr(os, "sched_setaffinity"):
+        yield False
+        return
+
+    def pin(cores: set[int]) -> None:
+        for thread in os.listdir("/proc/self/task"):
+            with suppress(ProcessLookupError):
+                os.sched_setaffinity(int(thread), cores)
+
+    cores = os.sched_getaffinity(0)
+    pin({max(cores)})
+    try:
+        yield True
+    finally:
+        pin(cores)
+
+
+def simulated(rows: int, auxiliaries: int) -> pd.DataFrame:
+    """About 60% respond, with a chance that depends on y alone."""
+    rng = np.random.default_rng(rows)
+    x = rng.normal(size=(rows, auxiliaries))
+    y = x @ np.linspace(0.8, 0.3, auxiliaries) + 0.8 * rng.normal(size=rows)
+    frame = pd.DataFrame(x, columns=[f"x{i + 1}" for i in range(auxiliaries)])
+    return frame.assign(y=np.where(rng.random(rows) < expit(0.43 - 0.4 * y), y, np.nan))

@@ -3,7 +3,6 @@
 python benchmarks/interval_coverage.py [--samples 2000]
 """
 
-import argparse
 import itertools
 import warnings
 
@@ -49,7 +48,7 @@ def covers(model: nj.Calibration | nj.EmpiricalLikelihood, data: nj.Survey) -> b
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = arguments(__doc__)
     parser.add_argument("--samples", type=int, default=2000)
     samples = parser.parse_args().samples
     warnings.simplefilter("ignore", nj.WeakIdentificationWarning)

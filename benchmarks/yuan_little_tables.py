@@ -5,14 +5,14 @@
 
 Bias, root mean squared error and coverage are times 100. The population is not the paper's, so figures differ by more
 than their Monte Carlo errors. The paper's REG2 drops clusters with under two respondents; here they use REG's line.
+Intervals here use Student's t; the rows marked normal use 1.96 standard errors instead.
 """
 
-import argparse
 import time
 from pathlib import Path
 
 import pandas as pd
-from harness import describe_machine
+from harness import arguments, describe_machine
 
 import nmar_jax as nj
 
@@ -48,7 +48,9 @@ def run(case: str, models: dict[str, object], samples: int, seed: int) -> None:
     began, parts = time.perf_counter(), []
     for name, model in models.items():
         scenario = nj.scenarios.TwoStageClusters(**CASES[case], complete=name == "BD", population_seed=seed)
-        parts.append(nj.simulate(scenario, {name: model}, samples, seed=seed, grid={"mechanism": MECHANISMS}).table)
+        study = nj.simulate(scenario, {name: model}, samples, seed=seed, grid={"mechanism": MECHANISMS})
+        covered = (study.draws["estimate"] - study.draws["truth"]).abs() < 1.96 * study.draws["se"]
+        parts.append(study.table.assign(normal=covered.groupby(level=[0, 1, 2]).mean()))
     means = pd.concat(parts).xs("mean", level="quantity")
 
     rows = {}
@@ -57,6 +59,7 @@ def run(case: str, models: dict[str, object], samples: int, seed: int) -> None:
             rows[mechanism, measure, "here"] = 100 * means.xs(mechanism)[measure]
             if case.isdigit():
                 rows[mechanism, measure, "paper"] = PUBLISHED.loc[int(case), mechanism, measure][list(models)]
+        rows[mechanism, "coverage", "normal"] = 100 * means.xs(mechanism)["normal"]
     shown = pd.DataFrame(
         {key: row.map(("{:.1f}" if "coverage" in key else "{:.0f}").format) for key, row in rows.items()}
     )
@@ -71,7 +74,7 @@ def run(case: str, models: dict[str, object], samples: int, seed: int) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = arguments(__doc__)
     parser.add_argument("--table", nargs="+", choices=CASES, default=list(CASES))
     parser.add_argument("--samples", type=int, default=500)
     parser.add_argument("--methods", nargs="+", choices=list(PUBLISHED), default=list(PUBLISHED))

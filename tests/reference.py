@@ -1,7 +1,7 @@
 """The papers' estimators in plain NumPy and SciPy, sharing no code or parametrisation with the package."""
 
 import numpy as np
-from scipy import optimize, special
+from scipy import optimize, special, stats
 
 PROBABILITY = {"logit": special.expit, "probit": special.ndtr, "cloglog": lambda index: -np.expm1(-np.exp(index))}
 
@@ -87,3 +87,56 @@ def cluster_covariance(estimate, frame):
         influence = jacobian(lambda change, rows=clusters: estimate(1 + change @ rows), np.zeros(len(clusters)), 1e-3)
         covariance += len(clusters) * np.cov(influence)
     return covariance
+
+
+def newton_step(equations, at):
+    """How far Newton's method would move from a point: nearly nothing at a root."""
+    at = np.asarray(at, float)
+    return np.abs(np.linalg.solve(jacobian(equations, at, 1e-4), equations(at))).max()
+
+
+def score(log_likelihood):
+    return lambda at: jacobian(log_likelihood, at)
+
+
+def law(family, index, ancillary=None):
+    """Each row's law from scipy.stats, and values with weights that integrate over it, along a first axis."""
+    if family == "normal":
+        found = stats.norm(index, ancillary)
+        values = index + ancillary * np.linspace(-8, 8, 81)[:, None]
+        masses = found.pdf(values)
+    elif family in ("gamma", "exponential"):
+        shape = ancillary or 1.0
+        found = stats.gamma(shape, scale=np.exp(index) / shape)
+        values = np.exp(index + np.linspace(-24 / shape - 1, 4, 160)[:, None])
+        masses = found.pdf(values) * values
+    else:
+        found = stats.bernoulli(special.expit(index)) if family == "bernoulli" else stats.poisson(np.exp(index))
+        found.logpdf = found.logpmf
+        values = np.arange(2.0 if family == "bernoulli" else 60.0)[:, None] + 0 * index
+        masses = found.pmf(values)
+    return found, values, masses / masses.sum(axis=0)
+
+
+class Joint:
+    """The outcome model y ~ x + z + u with the response model x + y, at a fit's parameters in their order."""
+
+    def __init__(self, frame, params, family="normal", link="logit"):
+        self.y, self.w, self.answered = frame["y"].to_numpy(), frame["w"].to_numpy(), frame["y"].notna().to_numpy()
+        self.terms, self.gamma, self.beta = matrix(frame, "x + z + u"), params[:3], params[3:7]
+        self.law, self.values, self.masses = law(family, self.terms @ self.beta, *params[7:])
+        self.chance = lambda y: PROBABILITY[link](self.terms[:, :2] @ self.gamma[:2] + self.gamma[2] * y)
+        self.overall = np.sum(self.masses * self.chance(self.values), axis=0)
+
+    def over_respondents(self, values):
+        return self.w[self.answered] @ values[self.answered] / self.w.sum()
+
+    def observed(self):
+        y = np.nan_to_num(self.y, nan=1.0)
+        return self.law.logpdf(y) + np.log(self.chance(y))
+
+    def imputed(self):
+        return np.sum(self.masses * (1 - self.chance(self.values)) * self.values, axis=0) / (1 - self.overall)
+
+    def completed_mean(self):
+        return np.average(np.where(self.answered, self.y, self.imputed()), weights=self.w)

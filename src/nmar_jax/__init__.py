@@ -18,18 +18,22 @@ from nmar_jax.errors import (
 )
 
 if TYPE_CHECKING:
-    from nmar_jax import scenarios
+    from nmar_jax import functional, plot, scenarios
+    from nmar_jax.core.custom_link import custom_link
     from nmar_jax.data.files.known import read_known
     from nmar_jax.data.files.read import read
     from nmar_jax.data.survey import Survey
+    from nmar_jax.inference.comparison import Comparison, compare
     from nmar_jax.inference.fit import Fit, fit
     from nmar_jax.inference.goodness import GoodnessOfFit
     from nmar_jax.inference.imputed_fit import ImputedFit
     from nmar_jax.inference.pooling import pool
     from nmar_jax.inference.replicates import Replicates
     from nmar_jax.inference.results import Diagnostics, Estimate, WaldTest
+    from nmar_jax.inference.sensitivity import Sensitivity
     from nmar_jax.models.calibration import Calibration
     from nmar_jax.models.cluster_model import ClusterModel
+    from nmar_jax.models.custom import EstimatingEquations, LogLikelihood
     from nmar_jax.models.empirical_likelihood import EmpiricalLikelihood
     from nmar_jax.models.heckman import Heckman
     from nmar_jax.models.mar_weighting import MarWeighting
@@ -42,6 +46,7 @@ if TYPE_CHECKING:
     from nmar_jax.models.selection_model import ReweightedRegression, SelectionModel
     from nmar_jax.models.stratified_selection import StratifiedSelection
     from nmar_jax.models.weighting_classes import WeightingClasses
+    from nmar_jax.report.tables import to_latex, to_markdown
     from nmar_jax.studies.quantities import Mean, Regression
     from nmar_jax.studies.scenario import Draw, Scenario
     from nmar_jax.studies.simulate import simulate
@@ -53,17 +58,20 @@ __all__ = [
     "BoundaryWarning",
     "Calibration",
     "ClusterModel",
+    "Comparison",
     "ConvergenceError",
     "DataError",
     "Diagnostics",
     "Draw",
     "EmpiricalLikelihood",
     "Estimate",
+    "EstimatingEquations",
     "Fit",
     "GoodnessOfFit",
     "Heckman",
     "IdentificationError",
     "ImputedFit",
+    "LogLikelihood",
     "MarWeighting",
     "Mean",
     "MissingInformation",
@@ -80,32 +88,42 @@ __all__ = [
     "ReweightedRegression",
     "Scenario",
     "SelectionModel",
+    "Sensitivity",
     "StratifiedSelection",
     "Study",
     "Survey",
     "WaldTest",
     "WeakIdentificationWarning",
     "WeightingClasses",
+    "compare",
+    "custom_link",
     "fit",
+    "functional",
+    "plot",
     "pool",
     "read",
     "read_known",
     "scenarios",
     "simulate",
+    "to_latex",
+    "to_markdown",
 ]
 
 # Loaded on first use, so that the command's --help and usage errors do not wait for jax and pandas.
 _HOMES = {
     "Calibration": "models.calibration",
     "ClusterModel": "models.cluster_model",
+    "Comparison": "inference.comparison",
     "Diagnostics": "inference.results",
     "Draw": "studies.scenario",
     "EmpiricalLikelihood": "models.empirical_likelihood",
     "Estimate": "inference.results",
+    "EstimatingEquations": "models.custom",
     "Fit": "inference.fit",
     "GoodnessOfFit": "inference.goodness",
     "Heckman": "models.heckman",
     "ImputedFit": "inference.imputed_fit",
+    "LogLikelihood": "models.custom",
     "MarWeighting": "models.mar_weighting",
     "Mean": "studies.quantities",
     "MissingInformation": "models.missing_information",
@@ -119,22 +137,27 @@ _HOMES = {
     "ReweightedRegression": "models.selection_model",
     "Scenario": "studies.scenario",
     "SelectionModel": "models.selection_model",
+    "Sensitivity": "inference.sensitivity",
     "StratifiedSelection": "models.stratified_selection",
     "Study": "studies.study",
     "Survey": "data.survey",
     "WaldTest": "inference.results",
     "WeightingClasses": "models.weighting_classes",
+    "compare": "inference.comparison",
+    "custom_link": "core.custom_link",
     "fit": "inference.fit",
     "pool": "inference.pooling",
     "read": "data.files.read",
     "read_known": "data.files.known",
     "simulate": "studies.simulate",
+    "to_latex": "report.tables",
+    "to_markdown": "report.tables",
 }
 
 
 def __getattr__(name: str) -> Any:
-    if name == "scenarios":
-        return import_module(f"{__name__}.scenarios")
+    if name in ("functional", "plot", "scenarios"):
+        return import_module(f"{__name__}.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

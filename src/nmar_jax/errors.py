@@ -5,7 +5,7 @@ import sys
 import warnings
 from collections.abc import Collection, Iterable
 from itertools import islice
-from numbers import Integral
+from numbers import Integral, Real
 from types import FrameType
 
 
@@ -72,3 +72,9 @@ def require_integer(argument: str, value: object, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise NmarError(f"{argument} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
+
+
+def require_level(level: object) -> float:
+    if not isinstance(level, Real) or not 0 < float(level) < 1:
+        raise NmarError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
+    return float(level)

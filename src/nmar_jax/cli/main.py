@@ -1,21 +1,24 @@
 """`nmar-jax`. Heavy imports wait inside the commands, so that --help answers at once."""
 
-import json
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 import nmar_jax
-from nmar_jax.cli.options import METHODS, build_model, known_values, matching_columns, number_or_column
-from nmar_jax.cli.runtime import messages, plain_messages, use_compilation_cache
-from nmar_jax.errors import NmarError
+from nmar_jax.cli.flags import DesignFlags, FileFlags, ModelFlags, RunFlags, Text, Texts, given, option, with_groups
+from nmar_jax.cli.methods import METHODS, build_model, column_texts, model_arguments, models_from_toml, respelt
+from nmar_jax.cli.runtime import messages, plain_messages, print_json, running, start_jax
+from nmar_jax.data.files.printable import printable
+from nmar_jax.errors import NmarError, warn
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
-
-def _option(text: str, *names: str, metavar: str | None = None) -> Any:
-    return typer.Option(*names, help=text, metavar=metavar, show_default=False)
+File = Annotated[Path, typer.Argument(help="A CSV, Excel, Stata, SPSS, SAS or Parquet file, with a row per unit.")]
+Method = Annotated[str, option(f"One of {', '.join(METHODS)}.")]
+Seed = Annotated[int | None, option("Fixes the random draws.")]
+Json = Annotated[bool, option("Print JSON instead of tables.", "--json")]
+TableFile = Annotated[Path | None, option("Also write the table: .csv, .xlsx, .md, .tex and so on.", metavar="FILE")]
 
 
 def _show_version(asked: bool) -> None:
@@ -31,74 +34,208 @@ def main(
     """Survey estimation when the chance of responding depends on the missing answer."""
 
 
+def _outcome(model: ModelFlags) -> str:
+    if model.outcome is None:
+        raise NmarError("Name the column that nonrespondents lack in --outcome.")
+    return model.outcome
+
+
 @app.command()
+@with_groups
 def fit(
-    file: Annotated[Path, typer.Argument(help="A CSV file with one line per sampled unit, or per respondent.")],
-    method: Annotated[str, _option(f"One of {', '.join(METHODS)}.")],
-    outcome: Annotated[str, _option("The column that is missing for nonrespondents.", metavar="COLUMN")],
-    response: Annotated[str | None, _option("The response model, as in 'log(income) + age'.", metavar="TERMS")] = None,
-    auxiliary: Annotated[str | None, _option("Terms whose totals the weights reproduce.", metavar="TERMS")] = None,
-    link: Annotated[str | None, _option("logit (the default), probit or cloglog.")] = None,
-    weighting: Annotated[str | None, _option("For calibration: optimal (the default) or identity.")] = None,
-    weights: Annotated[str | None, _option("Design weights.", metavar="COLUMN")] = None,
-    strata: Annotated[list[str] | None, _option("Sampling strata.", metavar="COLUMN")] = None,
-    clusters: Annotated[list[str] | None, _option("First-stage clusters.", metavar="COLUMN")] = None,
-    fpc: Annotated[str | None, _option("Sampling fraction or stratum size: a column or a number.")] = None,
-    counts: Annotated[str | None, _option("How many identical units a line stands for.", metavar="COLUMN")] = None,
-    replicate_weights: Annotated[list[str] | None, _option("As in 'rw1,rw2' or 'rw*'.", metavar="COLUMNS")] = None,
-    replicate_scale: Annotated[list[float] | None, _option("Once, or once per replicate weight.")] = None,
-    single_cluster: Annotated[str, _option("For a one-cluster stratum: error, certainty, adjust or merge.")] = "error",
-    sample_size: Annotated[int | None, _option("Units sampled, for a respondents-only file.")] = None,
-    population_size: Annotated[float | None, _option("Units in the population.")] = None,
-    totals: Annotated[list[str] | None, _option("A known total: age=3.1e6 or 'region[north]=41000'. Repeat.")] = None,
-    means: Annotated[list[str] | None, _option("A known mean or share, in the form of --totals.")] = None,
-    solver: Annotated[str, _option("newton (the default) or lbfgs.")] = "newton",
-    trim: Annotated[float | None, _option("Cap the weights at this multiple of their mean.")] = None,
-    bootstrap: Annotated[int | None, _option("Refit on this many bootstrap replicates.", metavar="N")] = None,
-    kind: Annotated[str | None, _option("The bootstrap: units, rao_wu or replicate_weights.")] = None,
-    seed: Annotated[int | None, _option("The bootstrap's seed.")] = None,
-    jackknife: Annotated[bool, _option("Refit without each first-stage unit.", "--jackknife")] = False,
-    encoding: Annotated[str | None, _option("The file's encoding, if not UTF-8 or marked UTF-16.")] = None,
-    separator: Annotated[str | None, _option("The character between values, if the guess is wrong.")] = None,
-    decimal: Annotated[str, _option("The decimal mark: '.' (the default) or ','.")] = ".",
-    missing: Annotated[list[str] | None, _option("A further code for a missing value, such as -9. Repeat.")] = None,
-    as_json: Annotated[bool, _option("Print JSON instead of tables.", "--json")] = False,
+    file: File,
+    method: Method,
+    model: ModelFlags,
+    design: DesignFlags,
+    reading: FileFlags,
+    run: RunFlags,
+    solver: Annotated[str, option("newton (the default) or lbfgs.")] = "newton",
+    trim: Annotated[float | None, option("Cap the weights at this multiple of their mean.")] = None,
+    bootstrap: Annotated[int | None, option("Refit on this many bootstrap replicates.", metavar="N")] = None,
+    kind: Annotated[Text, option("The bootstrap: units, rao_wu, replicate_weights, or one of the model's.")] = None,
+    jackknife: Annotated[bool, option("Refit without each first-stage unit.", "--jackknife")] = False,
+    goodness_of_fit: Annotated[int | None, option("Test the model on this many replicates.", metavar="N")] = None,
+    sensitivity: Annotated[bool, option("Vary how response depends on the outcome.", "--sensitivity")] = False,
+    threshold: Annotated[float | None, option("With --sensitivity: find where the mean reaches this.")] = None,
+    seed: Seed = None,
+    as_json: Json = False,
 ) -> None:
     """Estimate a population mean from a survey file."""
     with plain_messages() as caught:
-        if bootstrap is None and (kind is not None or seed is not None):
+        outcome, arguments = _outcome(model), model_arguments(model)
+        is_batched = bootstrap is not None or jackknife or goodness_of_fit is not None
+        if (kind is not None and bootstrap is None) or (
+            seed is not None and not is_batched and method != "cluster-model"
+        ):
             raise NmarError("--kind and --seed belong to the bootstrap. Add --bootstrap N.")
+        if given(run) and not is_batched:
+            raise NmarError("--checkpoint, --scheduler and --chunk-size belong to replicates. Add --bootstrap N.")
         if bootstrap is not None and jackknife:
             raise NmarError("Choose one of --bootstrap and --jackknife.")
-        known = {"totals": known_values("--totals", totals), "means": known_values("--means", means)}
-        model = build_model(method, response=response, auxiliary=auxiliary, link=link, weighting=weighting)
+        if threshold is not None and not sensitivity:
+            raise NmarError("--threshold belongs to the sensitivity analysis. Add --sensitivity.")
 
-        from nmar_jax.data.read_csv import read_csv
+        start_jax(brief=not (is_batched or sensitivity or method == "cluster-model"), file=file)
+        from nmar_jax.cli.surveys import load_survey
         from nmar_jax.report.record import record
 
-        use_compilation_cache()
-        table = read_csv(file, encoding=encoding, separator=separator, decimal=decimal, missing=missing or ())
-        survey = nmar_jax.Survey(
-            table,
-            outcome,
-            weights=weights,
-            strata=strata or None,
-            clusters=clusters or None,
-            fpc=number_or_column(fpc, table.names),
-            counts=counts,
-            replicate_weights=matching_columns(replicate_weights, table.names),
-            replicate_scale=replicate_scale or None,
-            single_cluster=single_cluster,
-            sample_size=sample_size,
-            population_size=population_size,
-            **known,
-        )
-        result = nmar_jax.fit(model, survey, solver=solver, trim=trim)
-        replicates = result.jackknife() if jackknife else None
-        if bootstrap is not None:
-            replicates = result.bootstrap(bootstrap, seed=seed, kind=kind)
-
+        chosen = build_model(method, arguments, seed)
+        survey = load_survey(file, outcome, column_texts(arguments), design, reading)
+        result = nmar_jax.fit(respelt(chosen, survey._sample.table.names), survey, solver=solver, trim=trim)
+        tests = None
+        with running(run) as options:
+            replicates = result.jackknife(**options) if jackknife else None
+            if bootstrap is not None:
+                replicates = result.bootstrap(bootstrap, seed=seed, kind=kind, **options)
+            if goodness_of_fit is not None:
+                folder = run.checkpoint and run.checkpoint / "goodness-of-fit"
+                options["checkpoint"] = folder
+                tests = result.goodness_of_fit(goodness_of_fit, seed=seed, **options)
+        curve = result.sensitivity(threshold=threshold) if sensitivity else None
         if as_json:
-            print(json.dumps(record(result, replicates) | {"warnings": messages(caught)}, indent=2, allow_nan=False))
+            print_json(record(result, replicates, tests, curve) | {"warnings": messages(caught)})
         else:
-            print("\n\n".join(part.summary() for part in (result, replicates) if part is not None))
+            print("\n\n".join(part.summary() for part in (result, replicates, tests, curve) if part is not None))
+
+
+@app.command()
+@with_groups
+def impute(
+    file: File,
+    method: Method,
+    output: Annotated[Path, option("A .csv, .tsv, .xlsx, .parquet or .dta file.", "--output", "-o", metavar="FILE")],
+    model: ModelFlags,
+    design: DesignFlags,
+    reading: FileFlags,
+    imputations: Annotated[int, option("How many copies; 1 by default.", "--imputations", "-m", metavar="M")] = 1,
+    expectation: Annotated[bool, option("Impute expected values, not draws.", "--expectation")] = False,
+    proper: Annotated[bool, option("Refit for each copy, as Rubin's rules require.", "--proper")] = False,
+    seed: Seed = None,
+) -> None:
+    """Write completed copies of a survey file, one beneath another."""
+    with plain_messages():
+        outcome, arguments = _outcome(model), model_arguments(model)
+        start_jax()
+        import pandas as pd
+
+        from nmar_jax.cli.surveys import known_files, load_survey
+        from nmar_jax.data.files.write_frame import check_frame_output, write_frame
+        from nmar_jax.inference.resampling import checked_seed
+
+        inputs, seed = [file, *known_files(design)], checked_seed(seed)
+        check_frame_output(output, inputs)
+        chosen = build_model(method, arguments, seed)
+        survey = load_survey(file, outcome, [], design, reading, rename=False)
+        if "imputation" in (names := survey._sample.table.names):
+            raise NmarError("The output numbers its copies in a column 'imputation'. Rename that column in the file.")
+        result = nmar_jax.fit(respelt(chosen, names), survey)
+        frames = result.impute(imputations, seed=seed, method="expectation" if expectation else "draws", proper=proper)
+        stacked = pd.concat([frame.assign(imputation=number) for number, frame in enumerate(frames, 1)])
+        write_frame(stacked, output, inputs=inputs)
+        copies, imputed = f"{len(frames):,} cop{'y' if len(frames) == 1 else 'ies'}", frames[0]["imputed"].sum()
+        print(printable(f"Wrote {copies} of {len(frames[0]):,} rows, {imputed:,} imputed, to {output} (seed {seed})."))
+
+
+@app.command()
+@with_groups
+def compare(
+    file: File,
+    model: ModelFlags,
+    design: DesignFlags,
+    reading: FileFlags,
+    method: Annotated[Texts, option("As for fit. Repeat. By default the four that need no outcome model.")] = None,
+    models: Annotated[Path | None, option("A TOML file with a table for each model.", metavar="FILE")] = None,
+    of: Annotated[Text, option("An expression whose mean is compared, if not the outcome.")] = None,
+    report: Annotated[Path | None, option("Also write one self-contained HTML page.", metavar="FILE")] = None,
+    sensitivity: Annotated[bool, option("Add each NMAR method's curve to the report.", "--sensitivity")] = False,
+    output: TableFile = None,
+    as_json: Json = False,
+) -> None:
+    """Estimate by several methods, side by side."""
+    with plain_messages() as caught:
+        outcome, arguments = _outcome(model), model_arguments(model)
+        if models is not None and (method or arguments):
+            raise NmarError("--models describes the models in full. Leave out --method and the models' flags.")
+        if sensitivity and report is None:
+            raise NmarError("--sensitivity draws curves in the report. Add --report FILE, or use fit --sensitivity.")
+        start_jax()
+        from nmar_jax.cli.comparing import USUAL, shared_models
+        from nmar_jax.cli.settings import read_toml
+        from nmar_jax.cli.surveys import known_files, load_survey
+        from nmar_jax.data.files.names import spelt
+        from nmar_jax.data.files.output import check_output, write_text
+        from nmar_jax.plot.canvas import pyplot
+        from nmar_jax.report.page import comparison_page
+        from nmar_jax.report.record import table_record
+        from nmar_jax.report.tables import check_table_output, write_table
+
+        inputs = [file, models, *known_files(design)]
+        if report is not None:
+            check_output(report, inputs)
+            pyplot().switch_backend("agg")
+        check_table_output(output, inputs)
+        survey = load_survey(file, outcome, column_texts(arguments), design, reading)
+        names = survey._sample.table.names
+        if models is None:
+            methods = [part.strip() for entry in method or USUAL for part in entry.split(",")]
+            chosen = shared_models(methods, arguments, survey._sample)
+        else:
+            chosen = models_from_toml(read_toml(models, ("models",)).get("models"), models)
+        of = of and spelt(of, names)
+        result = nmar_jax.compare({name: respelt(one, names) for name, one in chosen.items()}, survey, of=of)
+        if report is not None:
+            curves = _curves(result, of) if sensitivity else {}
+            write_text(report, comparison_page(result, survey, curves, messages(caught)), inputs=inputs)
+        write_table(result.table, output, inputs)
+        if as_json:
+            print_json(table_record(table=result.table) | {"warnings": messages(caught)})
+        else:
+            print(result.summary())
+        if not result.fits:
+            raise NmarError("Every method failed. The table gives the reasons.")
+
+
+def _curves(comparison: Any, of: str | None) -> dict[str, Any]:
+    curves = {}
+    for name, result in comparison.fits.items():
+        if result._solved.prepared.nonignorable:
+            try:
+                curves[name] = result.sensitivity(of=of)
+            except NmarError as error:
+                warn(f"{name} has no sensitivity curve. {error}")
+    return curves
+
+
+@app.command()
+@with_groups
+def simulate(
+    file: Annotated[Path, typer.Argument(help="A TOML file with the scenario and the models.")],
+    run: RunFlags,
+    replicates: Annotated[int | None, option("How many, in place of the file's.", metavar="N")] = None,
+    seed: Seed = None,
+    output: TableFile = None,
+    draws: Annotated[Path | None, option("Also write every replicate's results.", metavar="FILE")] = None,
+    as_json: Json = False,
+) -> None:
+    """Run a Monte Carlo study."""
+    with plain_messages() as caught:
+        start_jax()
+        from nmar_jax.cli.settings import read_study
+        from nmar_jax.report.record import table_record
+        from nmar_jax.report.tables import check_table_output, write_table
+
+        settings, inputs = read_study(file)
+        settings |= {name: value for name, value in (("replicates", replicates), ("seed", seed)) if value is not None}
+        for path in (output, draws):
+            check_table_output(path, inputs)
+        with running(run) as options:
+            study = nmar_jax.simulate(**settings, **options)
+        write_table(study.table, output, inputs)
+        if draws is not None:
+            write_table(study.draws, draws, inputs)
+        if as_json:
+            print_json(
+                table_record(table=study.table, tests=study.tests) | {"seed": study.seed, "warnings": messages(caught)}
+            )
+        else:
+            print(study.summary())

@@ -1,39 +1,10 @@
-"""From the command's text to the library's arguments. Nothing here imports jax or pandas until a model is built."""
+"""From the command's text to the arguments of `Survey`."""
 
-import dataclasses
 import json
 import re
 from typing import Any
 
-import nmar_jax
-from nmar_jax.errors import NmarError, suggestion
-
-METHODS = {
-    "calibration": "Calibration",
-    "empirical-likelihood": "EmpiricalLikelihood",
-    "mar-weighting": "MarWeighting",
-    "respondent-mean": "RespondentMean",
-}
-
-
-def _flag(argument: str) -> str:
-    return "--" + argument.replace("_", "-")
-
-
-def build_model(method: str, **flags: Any) -> Any:
-    """The model, from those of the flags that were given."""
-    if method not in METHODS:
-        raise NmarError(f"There is no method {method!r}. {suggestion(method, METHODS)}")
-    kind = getattr(nmar_jax, METHODS[method])
-    fields = {field.name: field for field in dataclasses.fields(kind)}
-    given = {name: value for name, value in flags.items() if value is not None}
-    if unwanted := [name for name in given if name not in fields]:
-        raise NmarError(f"The method {method} does not take {_flag(unwanted[0])}. Leave it out.")
-    if lacking := [
-        name for name, field in fields.items() if field.default is dataclasses.MISSING and name not in given
-    ]:
-        raise NmarError(f"The method {method} needs {' and '.join(map(_flag, lacking))}.")
-    return kind(**given)
+from nmar_jax.errors import NmarError
 
 
 def known_values(flag: str, entries: list[str] | None) -> dict[str, Any] | None:

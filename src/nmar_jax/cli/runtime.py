@@ -1,18 +1,26 @@
 """What surrounds every command: the compilation cache, and errors and warnings without tracebacks."""
 
+import json
 import os
 import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import typer
 
+from nmar_jax.cli.flags import RunFlags
+from nmar_jax.data.files.printable import printable
 from nmar_jax.errors import NmarError, NmarWarning
 
 
-def use_compilation_cache() -> None:
+def start_jax(*, brief: bool = False, file: Path | None = None) -> None:
+    _use_compilation_cache()
+
+
+def _use_compilation_cache() -> None:
     """Keep compiled programs between runs, where the user's JAX settings do not say otherwise."""
     import jax
 
@@ -39,11 +47,34 @@ def plain_messages() -> Iterator[list[warnings.WarningMessage]]:
         except NmarError as error:
             failure = error
     for message in messages(caught):
-        print(f"Warning: {message}", file=sys.stderr)
+        print(printable(f"Warning: {message}"), file=sys.stderr)
     if failure is not None:
-        print(f"Error: {failure}", file=sys.stderr)
+        print(printable(f"Error: {failure}"), file=sys.stderr)
         raise typer.Exit(2)
 
 
 def messages(caught: list[warnings.WarningMessage]) -> list[str]:
     return list(dict.fromkeys(str(warning.message) for warning in caught))
+
+
+def print_json(content: dict[str, Any]) -> None:
+    print(json.dumps(content, indent=2, allow_nan=False))
+
+
+@contextmanager
+def running(flags: RunFlags) -> Iterator[dict[str, Any]]:
+    """The runner's arguments, with a client that is connected for as long as the block lasts."""
+    options: dict[str, Any] = {"checkpoint": flags.checkpoint, "chunk_size": flags.chunk_size}
+    if flags.scheduler is None:
+        yield options
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise NmarError("--scheduler needs Dask. Install it with pip install 'nmar-jax[dask]'.") from None
+    try:
+        client = Client(**{"scheduler_file" if os.path.isfile(flags.scheduler) else "address": flags.scheduler})
+    except (OSError, ValueError) as error:
+        raise NmarError(f"Cannot reach a Dask scheduler at {flags.scheduler}: {error}. Check the address.") from None
+    with client:
+        yield options | {"executor": client}

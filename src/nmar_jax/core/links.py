@@ -17,7 +17,7 @@ from nmar_jax.core import normal
 from nmar_jax.core.quadrature import blurred, derivative_means, logistic_means
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Link:
     name: str
     probability: Callable[[Array], Array]
@@ -39,6 +39,9 @@ class Link:
 
     def chance(self, responds: bool) -> Callable[[Array], Array]:
         return self.probability if responds else self.complement
+
+    def __repr__(self) -> str:
+        return f"Link({self.name!r})"
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         # By name, so that a worker recognises the link and keeps its compiled programs.

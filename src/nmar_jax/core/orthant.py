@@ -27,7 +27,8 @@ def _derivatives(bounds: Array, covariance: Array, nodes: int, order: int) -> Fl
     """Of the probability by each set of distinct bounds: their density, times the others' probability given them."""
     everyone = range(len(bounds))
     first = np.array([[*held, *(j for j in everyone if j not in held)] for held in combinations(everyone, order)]).T
-    bounds, covariance, exponent, scale = bounds[first], covariance[first[:, None], first], 0.0, 1.0
+    bounds, covariance = bounds[first], covariance[first[:, None], first]
+    exponent, scale = jnp.zeros(()), jnp.ones(())
     for _ in range(order):
         variance = covariance[0, 0]
         exponent, scale = exponent - bounds[0] ** 2 / (2 * variance), scale * 2 * math.pi * variance

@@ -76,7 +76,14 @@ def _quasi_newton(objective: Callable[[Array], tuple[Array, Array]], start: Arra
     def unfinished(state: tuple[Array, ...]) -> Array:
         return (state[5] == 0) | ((-state[2] @ state[4] > 1e-6) & (state[5] < 60))
 
-    first = start, jnp.asarray(jnp.inf), 0 * start, 20 * jnp.eye(len(start)), 0 * start, jnp.zeros((), int)
+    first: tuple[Array, ...] = (
+        start,
+        jnp.asarray(jnp.inf),
+        0 * start,
+        20 * jnp.eye(len(start)),
+        0 * start,
+        jnp.zeros((), int),
+    )
     return jax.lax.while_loop(unfinished, iterate, first)[0]
 
 

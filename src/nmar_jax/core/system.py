@@ -130,6 +130,13 @@ class System(ABC):
     def integration_error(self, params: Float[Array, " p"]) -> Float[Array, ""]:
         return jnp.zeros(())
 
+    def slack(self, params: Float[Array, " p"], gradient: Float[Array, " p"]) -> Float[Array, " p"]:
+        """The direction in which the equations give way when a parameter with this gradient is held fixed.
+
+        The default is Lagrange's, which is right wherever the parameter's own equation is a score.
+        """
+        return gradient
+
     def model_covariance(self, params: Float[Array, " p"]) -> Array | None:
         """A covariance of the reported parameters that replaces the design's wherever it is not NaN."""
         return None

@@ -1,8 +1,7 @@
 """The questions that a fit and its replicates both answer. They differ only in how they measure uncertainty."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Sequence
-from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,10 +11,11 @@ from scipy.special import stdtr
 from nmar_jax.core.precision import in_float64
 from nmar_jax.core.statistics import Estimand, SharesBelow, Statistic, Totals
 from nmar_jax.data.expressions import Expression
-from nmar_jax.errors import ConvergenceError, DataError, NmarError, listing, require_choice, warn
+from nmar_jax.errors import ConvergenceError, DataError, NmarError, listing, require_choice, require_level, warn
 from nmar_jax.inference.profile import likelihood_ratio_ends
 from nmar_jax.inference.questions import By, Question
 from nmar_jax.inference.results import WaldTest, critical_value, single, wald_test
+from nmar_jax.inference.sections import Displayed
 from nmar_jax.inference.solved import Solved
 
 
@@ -30,7 +30,7 @@ class Spread(NamedTuple):
     ci_high: np.ndarray
 
 
-class Estimands(ABC):
+class Estimands(Displayed):
     """Population quantities with standard errors and intervals.
 
     `of` is a column or an expression of columns, and defaults to the outcome. `by` names the column or columns whose
@@ -73,14 +73,13 @@ class Estimands(ABC):
         return Spread(se, estimate - margin, estimate + margin)
 
     def _interval(self, level: float, kind: str | None, of_parameters: bool = False) -> Interval:
-        if not isinstance(level, Real) or not 0 < float(level) < 1:
-            raise NmarError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
+        level = require_level(level)
         if kind == "likelihood_ratio" and of_parameters:
-            return Interval(float(level), kind)
+            return Interval(level, kind)
         if kind == "percentile" and kind not in self._intervals:
             raise NmarError("Percentile intervals need random replicates. Use fit.bootstrap(2000), or 'normal' ones.")
         require_choice("interval", kind or self._intervals[0], self._intervals)
-        return Interval(float(level), kind or self._intervals[0])
+        return Interval(level, kind or self._intervals[0])
 
     def _table(self, estimate: np.ndarray, spread: Spread, within: Question, entries: pd.Index | None) -> pd.DataFrame:
         table = pd.DataFrame({"estimate": estimate, **spread._asdict()}, index=within.index(entries))

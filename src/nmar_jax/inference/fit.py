@@ -1,5 +1,6 @@
 """`fit`, and the `Fit` that it returns."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from numbers import Real
@@ -17,12 +18,17 @@ from nmar_jax.inference import imputation, resampling
 from nmar_jax.inference.diagnostics import diagnose, raise_warnings
 from nmar_jax.inference.estimands import Estimands, Interval, Spread
 from nmar_jax.inference.goodness import GoodnessOfFit, goodness_of_fit
+from nmar_jax.inference.holding import Holding
 from nmar_jax.inference.replicates import Replicates
 from nmar_jax.inference.results import Diagnostics, Estimate, WaldTest, single
+from nmar_jax.inference.resuming import Resumable
+from nmar_jax.inference.sections import Section
+from nmar_jax.inference.sensitivity import Sensitivity, sensitivity
 from nmar_jax.inference.solved import Solved
 from nmar_jax.inference.summary import diagnostic_sections, estimate_sections
 from nmar_jax.models.base import Model
 from nmar_jax.models.imputer import Imputer
+from nmar_jax.replicate.checkpoint import Folder
 from nmar_jax.replicate.runner import Options
 
 if TYPE_CHECKING:
@@ -57,8 +63,10 @@ def fit(model: Model, survey: Survey, *, solver: Any = "newton", trim: float | N
         return fit_by_imputation(model, survey)
     prepared = model._prepare(survey._sample)
     if trim is not None:
-        if prepared.estimators[0] != "weighting":
-            raise NmarError(f"{type(model).__name__} imputes, so has no weights to trim. Leave trim= out.")
+        if prepared.estimators[:1] != ("weighting",):
+            raise NmarError(
+                f"{type(model).__name__} does not estimate by weights, so has none to trim. Leave trim= out."
+            )
         prepared = replace(prepared, problem=replace(prepared.problem, weight_cap=float(trim)))
     solved = Solved(prepared, survey, optimiser)
     result = Fit(model, solved)
@@ -140,6 +148,8 @@ class Fit(Estimands):
         *,
         seed: int | None = None,
         kind: str | None = None,
+        checkpoint: Folder | None = None,
+        executor: Any = None,
         chunk_size: int | None = None,
         progress: bool | None = None,
     ) -> Replicates:
@@ -150,14 +160,25 @@ class Fit(Estimands):
             seed: Fixes the draws. Without one, a random seed is used and kept as the result's `seed`.
             kind: "units", "rao_wu" or "replicate_weights"; by default the first that respects the survey's design.
                 Some models can also draw from themselves: "conditional", "unconditional" or "multinomial".
+            checkpoint: A folder that keeps finished replicates, so that the same call resumes or extends the run.
+            executor: A `dask.distributed.Client` whose workers do the refitting.
             chunk_size: How many replicates to solve at once. It changes speed and memory, not results.
             progress: Show or hide the progress bar. By default it shows on a screen during long runs.
         """
-        return resampling.bootstrap(self._solved, replicates, seed, kind, Options(chunk_size, progress))
+        run = Resumable(self.model, self._solved, Options(chunk_size, progress, executor), checkpoint)
+        return resampling.bootstrap(self._solved, replicates, seed, kind, run)
 
-    def jackknife(self, *, chunk_size: int | None = None, progress: bool | None = None) -> Replicates:
+    def jackknife(
+        self,
+        *,
+        checkpoint: Folder | None = None,
+        executor: Any = None,
+        chunk_size: int | None = None,
+        progress: bool | None = None,
+    ) -> Replicates:
         """Refit the model without each first-stage unit in turn."""
-        return resampling.jackknife(self._solved, Options(chunk_size, progress))
+        run = Resumable(self.model, self._solved, Options(chunk_size, progress, executor), checkpoint)
+        return resampling.jackknife(self._solved, run)
 
     def conditional_mean(self, of: str | None = None, *, level: float = 0.95) -> Estimate:
         """The Horvitz-Thompson mean, with its variance given the constraints (Pfeffermann and Sikov 2011, eq. 29).
@@ -189,18 +210,42 @@ class Fit(Estimands):
         replicates: int = 1000,
         *,
         seed: int | None = None,
+        checkpoint: Folder | None = None,
+        executor: Any = None,
         chunk_size: int | None = None,
         progress: bool | None = None,
     ) -> GoodnessOfFit:
         """Test the model that is implied for the respondents, by refitting it on data drawn from itself."""
-        return goodness_of_fit(self._solved, replicates, seed, Options(chunk_size, progress))
+        run = Resumable(self.model, self._solved, Options(chunk_size, progress, executor), checkpoint)
+        return goodness_of_fit(self._solved, replicates, seed, run)
 
-    def summary(self) -> str:
-        """The estimate, parameters, tests and diagnostics as text."""
+    def sensitivity(
+        self,
+        values: Sequence[float] | None = None,
+        *,
+        of: str | None = None,
+        parameter: str | None = None,
+        threshold: float | None = None,
+        level: float = 0.95,
+        estimator: str | None = None,
+    ) -> Sensitivity:
+        """The mean with the dependence of response on the outcome fixed at each value, and all else refitted.
+
+        Args:
+            values: Of the outcome's coefficient in the response model, or of Heckman's rho. By default they reach
+                beyond both zero and the estimate.
+            of, estimator: As for `mean`.
+            parameter: The term to fix, if the response model has several in the outcome. By default the first.
+            threshold: A value of the mean whose tipping point is shown.
+        """
+        asked, level = self._question(None, estimator), self._interval(level, None).level
+        return sensitivity(self, Holding(self._solved, asked, of, level), values, parameter, threshold)
+
+    def _sections(self) -> list[Section]:
         titles = {"mar": "Missing at random", "overidentification": "Over-identification"}
         tests = {titles[name]: test for name, test in self._tests().items()}
         sections = [*estimate_sections(self, "linearised, 95% interval"), *diagnostic_sections(self.diagnostics, tests)]
-        return "\n\n".join([f"{self.model!r}\n{self.survey!r}", *sections])
+        return [Section(f"{self.model!r}\n{self.survey!r}"), *sections]
 
     def __repr__(self) -> str:
         return f"Fit({self.model!r}, {self.survey!r})"

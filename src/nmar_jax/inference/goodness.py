@@ -11,13 +11,14 @@ from nmar_jax.core.solution import Status
 from nmar_jax.errors import NmarError, require_integer
 from nmar_jax.inference.replicates import refit
 from nmar_jax.inference.resampling import checked_seed, random_plan
+from nmar_jax.inference.resuming import Resumable
+from nmar_jax.inference.sections import Displayed, Section
 from nmar_jax.inference.solved import Solved
 from nmar_jax.models.base import FitTests, Prepared
-from nmar_jax.replicate.runner import Options
 
 
-@dataclass(frozen=True, eq=False)
-class GoodnessOfFit:
+@dataclass(frozen=True, eq=False, repr=False)
+class GoodnessOfFit(Displayed):
     table: pd.DataFrame
     """One row per test, with its `statistic` and `p_value`."""
     draws: pd.DataFrame
@@ -25,8 +26,8 @@ class GoodnessOfFit:
     failed: int
     seed: int
 
-    def __repr__(self) -> str:
-        return f"Goodness of fit, from {len(self.draws):,} replicates ({self.failed:,} failed)\n{self.table}"
+    def _sections(self) -> list[Section]:
+        return [Section(f"Goodness of fit, from {len(self.draws):,} replicates ({self.failed:,} failed)", self.table)]
 
 
 def fit_tests(prepared: Prepared) -> FitTests:
@@ -47,9 +48,10 @@ def p_values(observed: np.ndarray, draws: np.ndarray, two_sided: np.ndarray) -> 
 
 
 @in_float64
-def goodness_of_fit(solved: Solved, count: int, seed: int | None, options: Options) -> GoodnessOfFit:
-    tests, seed = fit_tests(solved.prepared), checked_seed(seed)
+def goodness_of_fit(solved: Solved, count: int, seed: int | None, run: Resumable) -> GoodnessOfFit:
+    tests, seed = fit_tests(solved.prepared), checked_seed(run.seed(seed))
     plan = random_plan(solved, tests.kind, require_integer("replicates", count, 2), seed)
+    options = run.opened(task="goodness_of_fit", seed=seed)
     results = refit(plan, tests.statistic.for_replicates(solved.evaluate), options)
     usable = results["status"] <= Status.BOUNDARY
     draws, observed = np.where(usable[:, None], results["values"], np.nan), plan.observed(tests.statistic)

@@ -1,7 +1,7 @@
 """`ImputedFit`: a posterior, and population quantities pooled over the data sets that it completes."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, NoReturn
 
 import jax
@@ -21,7 +21,9 @@ from nmar_jax.inference.mixing import ChainDiagnostics, mixing
 from nmar_jax.inference.questions import By, Question
 from nmar_jax.inference.resampling import checked_seed
 from nmar_jax.inference.results import WaldTest
-from nmar_jax.inference.summary import _facts, estimate_sections
+from nmar_jax.inference.sections import Section
+from nmar_jax.inference.sensitivity import Sensitivity, sensitivity
+from nmar_jax.inference.summary import estimate_sections
 from nmar_jax.models.cluster_model import ClusterModel
 from nmar_jax.models.cluster_recipe import Recipe, on_survey
 from nmar_jax.models.imputer import Imputer
@@ -184,24 +186,21 @@ class ImputedFit(Estimands):
             completion.put(frames[-1], sample.outcome, completion.is_missing, values)
         return frames
 
-    @in_float64
-    def _held(self, values: Sequence[float], level: float = 0.95) -> pd.DataFrame:
-        """The outcome's mean with delta fixed at each value, and all else refitted by Gibbs sampling."""
-        if self._held_label is None:
-            raise NmarError("This model has no delta to vary. Fit it with mechanism='outcome' or 'cluster'.")
+    def sensitivity(
+        self,
+        values: Sequence[float] | None = None,
+        *,
+        of: str | None = None,
+        parameter: str | None = None,
+        threshold: float | None = None,
+        level: float = 0.95,
+        estimator: str | None = None,
+    ) -> Sensitivity:
+        """As `Fit.sensitivity`, with delta fixed at each value and all else drawn again by Gibbs sampling."""
         if self.model.sampler == "nuts" and type(self.model).numpyro_model is not ClusterModel.numpyro_model:
             raise NmarError("An altered NumPyro model cannot be refitted in a batch. Fix delta in the model itself.")
-        grid, asked = np.asarray(values, dtype=float), self._question(None, None)
-        if grid.ndim != 1 or not len(grid) or not np.isfinite(grid).all():
-            raise NmarError(f"The values of delta must be a list of finite numbers, not {values!r}.")
-        draws, outcomes = jax.device_get(_refit_holding(self._recipe, self._members, self._keys, grid))
-        free = np.delete(np.moveaxis(draws, 0, 2), self._solved.prepared.nonignorable, axis=-1)
-        if (poor := mixing(free).is_poor.any(axis=-1)).any():
-            warn(f"The chains have not mixed with delta at {listing(grid[poor].tolist())}. Raise warmup= and draws=.")
-        statistic = asked.statistic(Estimand, asked.expression(None))
-        found = [self._solved.pooled(statistic, copies[:, : len(self._rows)]) for copies in outcomes]
-        rows = [np.concatenate([pooled.estimate, pooled.se, *pooled.ends(level)]) for pooled in found]
-        return pd.DataFrame(rows, pd.Index(grid, name="delta"), ["estimate", *Spread._fields])
+        asked, level = self._question(None, estimator), self._interval(level, None).level
+        return sensitivity(self, _HoldingDelta(self, asked, of, level), values, parameter, threshold)
 
     def _lacks(self, what: str, models: str) -> NoReturn:
         raise NmarError(f"{type(self.model).__name__} pools imputations, so has no {what}. For that, fit {models}.")
@@ -226,8 +225,7 @@ class ImputedFit(Estimands):
     def _tests(self) -> dict[str, WaldTest]:
         return {} if self._held_label is None else {"mar": self.test_mar()}
 
-    def summary(self) -> str:
-        """The estimate, parameters, test and diagnostics as text."""
+    def _sections(self) -> list[Section]:
         recipe, diagnostics = self._recipe, self.diagnostics
         facts: dict[str, object] = {"Missing at random": self.test_mar()} if self._held_label else {}
         facts |= {
@@ -238,7 +236,27 @@ class ImputedFit(Estimands):
             "Design degrees of freedom": f"{diagnostics.degrees_of_freedom:,}",
         }
         sections = estimate_sections(self, f"{recipe.imputations:,} imputations, 95% interval")
-        return "\n\n".join([f"{self.model!r}\n{self.survey!r}", *sections, _facts("Diagnostics", facts)])
+        return [Section(f"{self.model!r}\n{self.survey!r}"), *sections, Section("Diagnostics", facts)]
 
     def __repr__(self) -> str:
         return f"ImputedFit({self.model!r}, {self.survey!r})"
+
+
+@dataclass(frozen=True)
+class _HoldingDelta:
+    fit: ImputedFit
+    asked: Question
+    of: str | None
+    level: float
+    points = 11
+
+    @in_float64
+    def __call__(self, positions: list[int], values: np.ndarray) -> pd.DataFrame:
+        fit, grid = self.fit, values[:, 0]
+        statistic = self.asked.statistic(Estimand, self.asked.expression(self.of))
+        draws, outcomes = jax.device_get(_refit_holding(fit._recipe, fit._members, fit._keys, grid))
+        if (poor := mixing(np.delete(np.moveaxis(draws, 0, 2), positions, axis=-1)).is_poor.any(axis=-1)).any():
+            warn(f"The chains have not mixed with delta at {listing(grid[poor].tolist())}. Raise warmup= and draws=.")
+        found = [fit._solved.pooled(statistic, copies[:, : len(fit._rows)]) for copies in outcomes]
+        rows = [np.concatenate([pooled.estimate, pooled.se, *pooled.ends(self.level)]) for pooled in found]
+        return pd.DataFrame(rows, columns=["estimate", *Spread._fields])

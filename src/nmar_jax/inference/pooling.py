@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
-from nmar_jax.errors import DataError, NmarError
+from nmar_jax.errors import DataError, NmarError, require_level
 from nmar_jax.inference.results import Estimate
 
 
@@ -74,8 +74,7 @@ def pool(estimates: Any, se: Any = None, *, df: float | None = None, level: floa
     Returns:
         One row per quantity, with columns estimate, se, ci_low, ci_high, df and missing_information.
     """
-    if not isinstance(level, Real) or not 0 < level < 1:
-        raise NmarError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
+    level = require_level(level)
     if df is not None and not (isinstance(df, Real) and df > 0):
         raise NmarError(f"df must be a positive number, not {df!r}.")
     parts = _by_imputation(estimates, "estimates")

@@ -36,10 +36,16 @@ def _sorting(rows: Rows, values: Any, domain: Any) -> Any:
     return rows.xp.lexsort((values, domain))
 
 
+def has_mean(sample: Sample, prepared: Prepared) -> bool:
+    return sample.outcome_is_numeric and bool(prepared.estimators)
+
+
 class Question:
     """An estimator and some domains, about which several things can be asked."""
 
     def __init__(self, sample: Sample, prepared: Prepared, by: By = None, estimator: str | None = None) -> None:
+        if not prepared.estimators:
+            raise NmarError("This model has parameters alone. For population quantities, give it probability=.")
         self.sample, self.prepared, self.estimator = sample, prepared, estimator or prepared.estimators[0]
         require_choice("estimator", self.estimator, _OFFERED_BY)
         if self.estimator not in prepared.estimators:

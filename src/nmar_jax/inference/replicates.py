@@ -15,10 +15,12 @@ from nmar_jax.data.expressions import Expression
 from nmar_jax.errors import ConvergenceError, ReplicateWarning, warn
 from nmar_jax.inference.estimands import Estimands, Interval, Spread
 from nmar_jax.inference.plans import Plan
-from nmar_jax.inference.questions import Question
+from nmar_jax.inference.questions import Question, has_mean
+from nmar_jax.inference.sections import Section
 from nmar_jax.inference.summary import estimate_sections
+from nmar_jax.replicate.job import Results
 from nmar_jax.replicate.refit import Refit, Remeasure
-from nmar_jax.replicate.runner import Options, Results, run_batches
+from nmar_jax.replicate.runner import Options, run_batches
 from nmar_jax.replicate.sources import cells
 
 
@@ -41,7 +43,7 @@ class Replicates(Estimands):
         self._options = Options(options.chunk_size, options.progress)
         # Nearly everyone asks for the outcome's mean, so it is computed while each replicate's weights are at hand.
         self._mean = None
-        if plan.solved.sample.outcome_is_numeric:
+        if has_mean(plan.solved.sample, plan.solved.prepared):
             asked = self._question(None, None)
             self._mean = asked.statistic(Estimand, asked.expression(None))
         self._results = refit(plan, self._mean, options)
@@ -141,11 +143,8 @@ class Replicates(Estimands):
     def _params_spread(self, interval: Interval) -> Spread:
         return self._percentiles(self._reported(), super()._params_spread(interval), interval)
 
-    def summary(self) -> str:
-        """The estimate and the parameters as text."""
-        return "\n\n".join(
-            [repr(self), *estimate_sections(self, f"from replicates, 95% {self._intervals[0]} interval")]
-        )
+    def _sections(self) -> list[Section]:
+        return [Section(repr(self)), *estimate_sections(self, f"from replicates, 95% {self._intervals[0]} interval")]
 
     def __repr__(self) -> str:
         seed = "" if self.seed is None else f", seed {self.seed}"

@@ -10,9 +10,9 @@ from nmar_jax.data.units import one_row_per_unit
 from nmar_jax.errors import NmarError, require_choice, require_integer, warn
 from nmar_jax.inference.plans import Parametric, Plan, resample
 from nmar_jax.inference.replicates import Replicates
+from nmar_jax.inference.resuming import Resumable
 from nmar_jax.inference.solved import Solved
 from nmar_jax.models.base import Prepared
-from nmar_jax.replicate.runner import Options
 from nmar_jax.replicate.schemes import bootstrap_scheme, given_scheme, jackknife_scheme, multinomial_scheme
 
 DEFAULT_REPLICATES = 1000
@@ -65,13 +65,14 @@ def random_plan(solved: Solved, kind: str, count: int, seed: int) -> Plan:
 
 
 @in_float64
-def bootstrap(solved: Solved, count: int | None, seed: int | None, kind: str | None, options: Options) -> Replicates:
+def bootstrap(solved: Solved, count: int | None, seed: int | None, kind: str | None, run: Resumable) -> Replicates:
     given, kind = solved.survey._replicate_weights, default_kind(solved) if kind is None else kind
     require_choice("kind", kind, ("units", "rao_wu", "replicate_weights", *FROM_MODEL))
     if kind != "replicate_weights":
         count = DEFAULT_REPLICATES if count is None else require_integer("replicates", count, 2)
-        seed = checked_seed(seed)
-        return Replicates(random_plan(solved, kind, count, seed), kind, options, seed=seed)
+        seed = checked_seed(run.seed(seed))
+        plan = random_plan(solved, kind, count, seed)
+        return Replicates(plan, kind, run.opened(task="bootstrap", kind=kind, seed=seed), seed=seed)
     if given is None:
         raise NmarError("This survey has no replicate weights. Name them in Survey(replicate_weights=[...]).")
     if count not in (None, len(given.scale)):
@@ -79,11 +80,12 @@ def bootstrap(solved: Solved, count: int | None, seed: int | None, kind: str | N
             f"The survey has {len(given.scale)} replicate weights, not {count!r}. Call bootstrap() without a number "
             "to use them all."
         )
-    return Replicates(resample(solved, given_scheme(given, solved.respondents, solved.program)), kind, options)
+    plan = resample(solved, given_scheme(given, solved.respondents, solved.program))
+    return Replicates(plan, kind, run.opened(task="bootstrap", kind=kind))
 
 
 @in_float64
-def jackknife(solved: Solved, options: Options) -> Replicates:
+def jackknife(solved: Solved, run: Resumable) -> Replicates:
     _warn_if_design_is_ignored(solved, "jackknife")
     design = solved.first_stage()
     plan = resample(solved, jackknife_scheme(design, solved.respondents, solved.program))
@@ -91,7 +93,7 @@ def jackknife(solved: Solved, options: Options) -> Replicates:
         raise NmarError("Every stratum was sampled in full, so the jackknife has nothing to drop. Use bootstrap().")
     # With every sampling fraction set to one, only the response variance is left.
     omitted = None if design.response_variance is None else design._replace(fraction=np.ones_like(design.fraction))
-    return Replicates(plan, "jackknife", options, omitted=omitted)
+    return Replicates(plan, "jackknife", run.opened(task="jackknife"), omitted=omitted)
 
 
 def _warn_if_design_is_ignored(solved: Solved, kind: str) -> None:

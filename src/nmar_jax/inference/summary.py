@@ -1,4 +1,4 @@
-"""Results as plain text."""
+"""The sections of a fit's summary."""
 
 from collections.abc import Mapping
 
@@ -6,32 +6,29 @@ import pandas as pd
 
 from nmar_jax.inference.estimands import Estimands
 from nmar_jax.inference.results import Diagnostics, WaldTest
+from nmar_jax.inference.sections import Section
 
 
-def _table(title: str, table: pd.DataFrame) -> str:
-    formats = dict.fromkeys(table.columns, "{:.6g}".format) | {"se": "{:.4g}".format, "p_value": "{:.3g}".format}
-    unnamed = table.rename_axis([None] * table.index.nlevels)
-    return f"{title}\n{unnamed.to_string(formatters=formats, col_space=11)}"
-
-
-def _facts(title: str, facts: Mapping[str, object]) -> str:
-    width = max(map(len, facts))
-    return "\n".join([title, *(f"{name:<{width}}  {value}" for name, value in facts.items())])
-
-
-def estimate_sections(result: Estimands, note: str) -> list[str]:
-    """The outcome's mean or proportions, then the parameters."""
+def headline(result: Estimands, of: str | None = None, level: float = 0.95) -> pd.DataFrame:
+    """The mean of `of` or of the outcome, or a categorical outcome's proportions."""
     sample = result._solved.sample
-    if sample.outcome_is_numeric:
-        mean = result.mean()
-        row = {"estimate": mean.estimate, "se": mean.se, "ci_low": mean.ci[0], "ci_high": mean.ci[1]}
-        sections = [_table(f"Population mean ({note})", pd.DataFrame(row, index=[sample.outcome]))]
-    else:
-        sections = [_table(f"Population proportions ({note})", result.proportions())]
-    return sections + [_table("Parameters", result.tidy())] * bool(len(result.params))
+    if of is None and not sample.outcome_is_numeric:
+        return result.proportions(level=level)
+    mean = result.mean(of, level=level)
+    row = {"estimate": mean.estimate, "se": mean.se, "ci_low": mean.ci[0], "ci_high": mean.ci[1]}
+    return pd.DataFrame(row, index=[of or sample.outcome])
 
 
-def diagnostic_sections(diagnostics: Diagnostics, tests: Mapping[str, WaldTest]) -> list[str]:
+def estimate_sections(result: Estimands, note: str) -> list[Section]:
+    """The outcome's mean or proportions, then the parameters."""
+    sections, solved = [], result._solved
+    if solved.prepared.estimators:
+        what = "mean" if solved.sample.outcome_is_numeric else "proportions"
+        sections.append(Section(f"Population {what} ({note})", headline(result)))
+    return sections + [Section("Parameters", result.tidy())] * bool(len(result.params))
+
+
+def diagnostic_sections(diagnostics: Diagnostics, tests: Mapping[str, WaldTest]) -> list[Section]:
     identification = "WEAK" if diagnostics.weakly_identified else "no sign of weakness"
     if diagnostics.identification_f is not None:
         identification += f" (F = {diagnostics.identification_f:,.1f})"
@@ -48,4 +45,4 @@ def diagnostic_sections(diagnostics: Diagnostics, tests: Mapping[str, WaldTest])
     if diagnostics.log_likelihood is not None:
         facts["Log-likelihood"] = f"{diagnostics.log_likelihood:.2f}"
     facts = {name: fact for name, fact in facts.items() if not fact.startswith("nan")}
-    return [*([_facts("Tests", tests)] if tests else []), _facts("Diagnostics", facts)]
+    return [*([Section("Tests", tests)] if tests else []), Section("Diagnostics", facts)]

@@ -1,7 +1,7 @@
 """What every model hands to `fit`."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -15,7 +15,7 @@ from nmar_jax.data.expressions import Expression, column_expression
 from nmar_jax.data.formula import Matrix, Term
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.table import Table
-from nmar_jax.errors import DataError, listing
+from nmar_jax.errors import DataError, NmarError, listing
 
 
 @dataclass(frozen=True)
@@ -99,8 +99,8 @@ class Prepared:
     """What to say if the constraints cannot be met and `explain_failure` finds no cause."""
     domains: dict[str, Domains] = field(default_factory=dict)
     """What `by=` means for a column that only nonrespondents have."""
-    held: int | None = None
-    """The position of the reported parameter that a sensitivity analysis fixes, if not the first nonignorable one."""
+    held: list[int] | None = None
+    """Positions of the reported parameters that a sensitivity analysis may fix, if not the nonignorable ones."""
 
 
 def pose(system: type[System], options: Any = None, *, nodes: int = 0, **arrays: Any) -> Problem:
@@ -113,3 +113,16 @@ class Model(ABC):
 
     @abstractmethod
     def _prepare(self, sample: Sample) -> Prepared: ...
+
+
+def checked_models(models: Any) -> dict[str, Model]:
+    """By name. Those given alone or in a list are named by their class, and numbered if that repeats."""
+    named = [models] if isinstance(models, Model) else models
+    if isinstance(named, list | tuple):
+        kinds = [type(model).__name__ for model in named]
+        named = {
+            kind + f" {kinds[: i + 1].count(kind)}" * (kinds.count(kind) > 1): named[i] for i, kind in enumerate(kinds)
+        }
+    if not isinstance(named, Mapping) or not named or not all(isinstance(model, Model) for model in named.values()):
+        raise NmarError("models must be a model, a list of them, or a dict by name, as in {'naive': RespondentMean()}.")
+    return dict(named)

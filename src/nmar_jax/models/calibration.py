@@ -4,6 +4,7 @@ from abc import abstractmethod
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,6 +14,7 @@ from nmar_jax.core.descent import Local, downhill_step, least_squares
 from nmar_jax.core.index_sums import cross_product, index_gradient, index_sums, weighted
 from nmar_jax.core.links import Link
 from nmar_jax.core.newton import value_and_jacobian
+from nmar_jax.core.system import Multiplicity, Problem, System
 from nmar_jax.data.derived import WEIGHT, Derived, derive, on
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.targets import Auxiliaries
@@ -50,7 +52,7 @@ class Calibration(Model):
     def _prepare_from(self, setup: Setup) -> Prepared:
         sample = setup.sample
         if setup.surplus == 0:
-            return setup.prepared(ExactCalibration, self.link)
+            return setup.prepared(ExactCalibration, self.link, variance=variance_factors(sample, setup.auxiliaries))
         # Least squares would return a number even for totals that are out of all reach.
         setup.require_reachable()
         if self.weighting == "optimal":
@@ -76,6 +78,12 @@ def _variance_factors(_: Rows, weights: Any, from_outside: Any, scale: Any) -> t
     return scale * weights, scale * from_outside * (weights - (weights.min() >= 1))
 
 
+def _gap_covariance(system: AuxiliarySystem, gamma: Float[Array, " q"]) -> Float[Array, "k k"]:
+    odds, (weight, excess) = system.response_odds(gamma), system.arrays["variance"]
+    variance = weighted(system.share, (1 + odds) * (weight * odds + excess))
+    return cross_product(variance, system.columns, AUXILIARY, AUXILIARY)
+
+
 class ExactCalibration(AuxiliarySystem):
     """As many totals as coefficients: close every gap."""
 
@@ -84,6 +92,11 @@ class ExactCalibration(AuxiliarySystem):
 
     def objective(self, free: Float[Array, " q"], metric: None) -> Local:
         return least_squares(self.gap, free)
+
+    def slack(self, params: Float[Array, " q"], gradient: Float[Array, " q"]) -> Float[Array, " q"]:
+        """With one coefficient fewer there is a surplus total, and the others then solve eq. 19."""
+        direction = _gap_covariance(self, params) @ jnp.linalg.solve(jax.jacfwd(self.gap)(params).T, gradient)
+        return direction / jnp.linalg.norm(direction)
 
 
 class SurplusCalibration(AuxiliarySystem):
@@ -123,9 +136,7 @@ class OptimalCalibration(SurplusCalibration):
     objective_ranks_solutions = False
 
     def metric(self, free: Float[Array, " q"]) -> Float[Array, "k k"]:
-        odds, (weight, excess) = self.response_odds(free), self.arrays["variance"]
-        variance = weighted(self.share, (1 + odds) * (weight * odds + excess))
-        return jnp.linalg.inv(cross_product(variance, self.columns, AUXILIARY, AUXILIARY))
+        return jnp.linalg.inv(_gap_covariance(self, free))
 
     def equations(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
         return jnp.concatenate(self.sums(params, self.arrays["variance"]))
@@ -140,3 +151,29 @@ class IdentityCalibration(SurplusCalibration):
         variances = self.arrays["variances"]
         stationarity, gap = self.sums(params, None)
         return jnp.concatenate([stationarity, (gap - variances * params[self.width :]) / (1 + variances)])
+
+
+class AfterCalibration(System):
+    """A system whose first parameters are Chang and Kott's, and do not depend on its later ones."""
+
+    objective_ranks_solutions = False
+
+    def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
+        super().__init__(problem, multiplicity)
+        self.first: AuxiliarySystem = self.arrays["calibration"].bind(multiplicity)
+
+    def starts(self) -> Float[Array, "s q"]:
+        return self.first.starts()
+
+    def metric(self, free: Float[Array, " q"]) -> Any:
+        return self.first.metric(free)
+
+    def objective(self, free: Float[Array, " q"], metric: Any) -> Local:
+        return self.first.objective(free, metric)
+
+    def contrasts(self, params: Float[Array, " p"]) -> dict[str, Array]:
+        return self.first.contrasts(params)
+
+    def slack(self, params: Float[Array, " p"], gradient: Float[Array, " p"]) -> Float[Array, " p"]:
+        own = slice(self.first.width)
+        return gradient.at[own].set(self.first.slack(params[own], gradient[own]))

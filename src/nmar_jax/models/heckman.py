@@ -91,7 +91,7 @@ class Heckman(Model):
             bootstraps=("unconditional",),
             remedy=EXCLUSION + " If rho runs to 1 or -1, try method='two_step'." * by_likelihood,
             log_likelihood=log_likelihood if by_likelihood else None,
-            held=len(labels) - 1 - (not by_likelihood),
+            held=[labels.index(("ancillary", "rho"))],
         )
 
 
@@ -254,6 +254,10 @@ class TwoStep(HeckmanSystem):
 
         sums = index_sums(per_unit, self.coefficients(params), self.share, self.columns, self.values)
         return jnp.concatenate([self.probit_equations(params[: self.width]), *sums])
+
+    def slack(self, params: Float[Array, " p"], gradient: Float[Array, " p"]) -> Float[Array, " p"]:
+        """With rho fixed, the inverse Mills ratio is an offset, and its normal equation is dropped."""
+        return jnp.zeros_like(params).at[-1].set(1.0)
 
     def spread(self, params: Float[Array, " p"]) -> tuple[Array, Array]:
         sigma = jnp.maximum(jnp.exp(params[-2]), jnp.abs(params[-1]) / LARGEST_RHO)

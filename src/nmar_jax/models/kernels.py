@@ -97,13 +97,15 @@ class Kernel:
         names = [variable.expression.text for variable in self.variables]
         if not isinstance(bandwidths, Mapping) or set(bandwidths) != set(names):
             raise DataError(f"bandwidths must give a number for each of {listing(names)}, and for nothing else.")
-        rates = []
+        rates: list[float] = []
         for name, variable in zip(names, self.variables, strict=True):
             width, unit = bandwidths[name], variable.unit
             if not isinstance(width, Real) or not (0 <= float(width) <= 1 if unit is None else float(width) > 0):
                 wanted = "from 0 to 1: the weight of a different category" if unit is None else "above zero"
                 raise DataError(f"The bandwidth of {name!r} is {width!r}. Give a number {wanted}.")
-            rates.append(-math.log(max(width, math.exp(FLOOR))) if unit is None else (unit / width) ** 2 / 2)
+            rates.append(
+                -math.log(max(float(width), math.exp(FLOOR))) if unit is None else (unit / float(width)) ** 2 / 2
+            )
         return np.array(rates)
 
     def bandwidths(self, arrays: dict[str, Any]) -> dict[str, float]:

@@ -19,7 +19,7 @@ from nmar_jax.data.table import combinations
 from nmar_jax.data.units import Rows
 from nmar_jax.errors import DataError, NmarError, listing, require_choice
 from nmar_jax.models.base import Model, Prepared, pose
-from nmar_jax.models.expected_scores import CellMeans, KernelMeans, Options, Parametric, Tilting
+from nmar_jax.models.expected_scores import CellMeans, ExpectedScore, KernelMeans, Options, Parametric, Tilting
 from nmar_jax.models.joint import require_defined_at_nodes, split_response
 from nmar_jax.models.kernels import read_kernel, read_variable
 from nmar_jax.models.mar_weighting import explain_separation
@@ -27,7 +27,12 @@ from nmar_jax.models.outcome import instruments, outcome_levels, outcome_terms, 
 from nmar_jax.models.response import as_link, covariates, require_levels_respond, require_nonresponse, response_terms
 from nmar_jax.models.selection_model import WITHOUT_COVARIATES
 
-SYSTEMS = {"parametric": Parametric, "kernel": KernelMeans, "cells": CellMeans, "tilting": Tilting}
+SYSTEMS: dict[str, type[ExpectedScore]] = {
+    "parametric": Parametric,
+    "kernel": KernelMeans,
+    "cells": CellMeans,
+    "tilting": Tilting,
+}
 
 
 def _column(rows: Rows, name: str) -> Any:

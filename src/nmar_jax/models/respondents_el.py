@@ -26,9 +26,9 @@ from nmar_jax.data.formula import parse_terms
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.targets import read_auxiliaries, with_constant
 from nmar_jax.errors import DataError, NmarError, require_choice, require_integer
-from nmar_jax.models.auxiliaries import AuxiliarySystem, Setup, set_up
+from nmar_jax.models.auxiliaries import Setup, set_up
 from nmar_jax.models.base import Model, Prepared
-from nmar_jax.models.calibration import Calibration
+from nmar_jax.models.calibration import AfterCalibration, Calibration
 from nmar_jax.models.el_tests import el_tests
 from nmar_jax.models.empirical_likelihood import Profile
 from nmar_jax.models.kernels import Kernel, read_kernel
@@ -172,21 +172,10 @@ class RespondentsProfile(Profile):
         return -2 * weighted(self.multiplicity.responded, jnp.log(self.tilts(params))).sum()
 
 
-class Calibrated(RespondentsProfile):
-    """Chang and Kott's parameters come first, and the multipliers last (section 3.3.2)."""
+class Calibrated(AfterCalibration, RespondentsProfile):
+    """The multipliers follow Chang and Kott's parameters (section 3.3.2)."""
 
-    objective_ranks_solutions = False
     deviance = None  # type: ignore[assignment]
-
-    def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
-        super().__init__(problem, multiplicity)
-        self.first: AuxiliarySystem = self.arrays["calibration"].bind(multiplicity)
-
-    def metric(self, free: Float[Array, " q"]) -> Any:
-        return self.first.metric(free)
-
-    def objective(self, free: Float[Array, " q"], metric: Any) -> Local:
-        return self.first.objective(free, metric)
 
     def completed(self, params: Float[Array, " early"]) -> Float[Array, " p"]:
         value, multipliers = self.profiled(params[: self.width])

@@ -25,9 +25,9 @@ from nmar_jax.data.sample import Sample
 from nmar_jax.data.standardise import Scaling
 from nmar_jax.data.targets import Auxiliaries, has_known_total, read_auxiliaries, with_constant
 from nmar_jax.errors import IdentificationError, NmarError, listing, require_choice
-from nmar_jax.models.auxiliaries import AUXILIARY, AuxiliarySystem, Setup, require_means_in_range, set_up
+from nmar_jax.models.auxiliaries import AUXILIARY, Setup, require_means_in_range, set_up
 from nmar_jax.models.base import FitTests, Model, Prepared
-from nmar_jax.models.calibration import Calibration
+from nmar_jax.models.calibration import AfterCalibration, Calibration
 from nmar_jax.models.joint import FREE, OUTCOME, Indices, JointSystem, prepare_joint, split_response
 from nmar_jax.models.outcome import OutcomeTerms, instruments, outcome_terms
 from nmar_jax.models.response import ResponseTerms, as_link, require_levels_respond, require_nonresponse, response_terms
@@ -229,24 +229,12 @@ class Constrained(RespondentsSystem):
         return jnp.column_stack([free, terms @ (to_terms @ beta)]) if self.outcome_terms.shape[1] else free
 
 
-class Calibrated(RespondentsSystem):
-    """Chang and Kott's parameters come first, and do not depend on the outcome model (section 3.5)."""
-
-    objective_ranks_solutions = False
+class Calibrated(AfterCalibration, RespondentsSystem):
+    """The outcome model's parameters follow Chang and Kott's (section 3.5)."""
 
     def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
         super().__init__(problem, multiplicity)
-        self.first: AuxiliarySystem = self.arrays["calibration"].bind(multiplicity)
         self.lacks_instrument = False
-
-    def starts(self) -> Float[Array, "s q"]:
-        return self.first.starts()
-
-    def metric(self, free: Float[Array, " q"]) -> Any:
-        return self.first.metric(free)
-
-    def objective(self, free: Float[Array, " q"], metric: Any) -> Local:
-        return self.first.objective(free, metric)
 
     def completed(self, params: Float[Array, " early"]) -> Float[Array, " p"]:
         def objective(theta: Array, _: None) -> Local:
@@ -259,9 +247,6 @@ class Calibrated(RespondentsSystem):
 
     def equations(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
         return jnp.concatenate([self.first.equations(params[: -len(self.outcome.start)]), self.theta_equations(params)])
-
-    def contrasts(self, params: Float[Array, " p"]) -> dict[str, Array]:
-        return self.first.contrasts(params)
 
     def constrained_columns(self, params: Float[Array, " p"]) -> Float[Array, "r k"]:
         return self.first.columns.blocks[AUXILIARY]

@@ -140,6 +140,7 @@ class StratifiedSelection(Model):
             ladder=LADDER * exact,
             remedy=f"{EXCLUSION} Or merge small strata.",
             has_probabilities=False,
+            held=[],
             domains={} if self.cause is None else {self.cause: causes.domains(sample)},
         )
 

@@ -5,6 +5,8 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
+from nmar_jax.data.files.printable import printable
+
 PATIENCE = 2.0
 """Seconds before a run counts as long."""
 
@@ -20,13 +22,14 @@ def progress_bar(label: str, total: int, wanted: bool | None) -> Iterator[Callab
             nonlocal bar
             if bar is None and (wanted or (wanted is None and time.monotonic() - began > PATIENCE)):
                 from rich.console import Console
+                from rich.markup import escape
                 from rich.progress import MofNCompleteColumn, Progress
 
                 console = Console(stderr=True)
                 hidden = not (wanted or console.is_terminal or console.is_jupyter)
                 parts = (*Progress.get_default_columns(), MofNCompleteColumn())
                 bar = Progress(*parts, console=console, transient=not wanted, redirect_stdout=False)
-                bar.add_task(label, total=total)
+                bar.add_task(escape(printable(label)), total=total)
                 if not hidden:
                     stack.enter_context(bar)
             if bar is not None:

@@ -10,7 +10,7 @@ from jax import Array
 from nmar_jax.core.pytrees import pytree, static
 from nmar_jax.core.solution import Solution, Status
 from nmar_jax.core.solve import count_rivals, distinct_solutions, refine, search_everywhere, searches
-from nmar_jax.replicate.runner import Results, filled
+from nmar_jax.replicate.job import Results, filled
 from nmar_jax.replicate.sources import Drawn, Source, draw_one
 
 

@@ -1,36 +1,23 @@
-"""The one batch runner: chunks of replicates, computed by threads or by a cluster, into arrays allocated once."""
+"""The one batch runner: chunks of replicates, computed by threads or by a cluster, and saved as they finish."""
 
-import os
-import threading
-from collections.abc import Callable
-from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from contextlib import nullcontext
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any
 
 import jax
 import numpy as np
 
-from nmar_jax.core.precision import in_float64
-from nmar_jax.errors import require_integer
+from nmar_jax.errors import NmarError, require_integer
+from nmar_jax.replicate.checkpoint import Checkpoint
+from nmar_jax.replicate.job import Collector, Job, Results
 from nmar_jax.replicate.progress import progress_bar
+from nmar_jax.replicate.threads import run_on_threads
 
 CPU_CELLS = 2**17
 """Rows times replicates in one chunk on a CPU, so that its working arrays stay in cache."""
 
 BYTES_PER_CELL = 1024
 """What a solve may hold per cell, with room to spare."""
-
-Results = dict[str, np.ndarray]
-"""Arrays with one row per replicate."""
-
-
-class Job(Protocol):
-    """A pytree that computes the final results of up to `chunk_size` replicates, given their numbers."""
-
-    @property
-    def chunk_size(self) -> int: ...
-
-    def __call__(self, replicates: np.ndarray) -> Results: ...
 
 
 @dataclass(frozen=True)
@@ -39,10 +26,21 @@ class Options:
 
     chunk_size: int | None = None
     progress: bool | None = None
+    executor: Any = None
+    checkpoint: Checkpoint | None = None
 
     def __post_init__(self) -> None:
         if self.chunk_size is not None:
             require_integer("chunk_size", self.chunk_size, 1)
+        if self.executor is None:
+            return
+        if not hasattr(self.executor, "register_plugin"):
+            raise NmarError(
+                f"executor must be a dask.distributed Client, not a {type(self.executor).__name__}. Leave it out to "
+                "use all of this machine's cores."
+            )
+        if self.executor.status != "running":
+            raise NmarError(f"The Dask client is {self.executor.status}. Connect a new one.")
 
     def chunk_for(self, cells: int) -> int:
         """By default a power of two that depends on one replicate's size, so another count compiles nothing."""
@@ -55,79 +53,21 @@ class Options:
         return min(most, 2 ** (max(room // cells, 1).bit_length() - 1))
 
 
-def filled(replicates: np.ndarray, chunk_size: int) -> np.ndarray:
-    """A short chunk lengthened by repeating its last number, so that one compiled program serves all."""
-    return replicates[np.minimum(np.arange(chunk_size), len(replicates) - 1)]
-
-
-def _workers() -> list[Any]:
-    """A device for each thread. XLA makes poor use of several cores within one small program, so each gets its own."""
-    devices = jax.local_devices()
-    if len(devices) > 1 or devices[0].platform != "cpu":
-        return list(devices)
-    return [None] * (len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1)
-
-
-class Collector:
-    """Gathers results from any thread, in any order."""
-
-    def __init__(self, count: int) -> None:
-        self.results: Results = {}
-        self.done = np.zeros(count, bool)
-        self._lock = threading.Lock()
-
-    def __call__(self, replicates: np.ndarray, part: Results) -> None:
-        with self._lock:
-            for name, values in part.items():
-                if name not in self.results:
-                    self.results[name] = np.empty((len(self.done), *values.shape[1:]), values.dtype)
-                self.results[name][replicates] = values
-            self.done[replicates] = True
-
-
-@in_float64
-def run_serially(job: Job, replicates: np.ndarray) -> Results:
-    parts = [job(replicates[first : first + job.chunk_size]) for first in range(0, len(replicates), job.chunk_size)]
-    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-
-
-@in_float64
-def _run_on_threads(job: Job, replicates: np.ndarray, collect: Collector, tick: Callable[[], None]) -> None:
-    workers = _workers()
-    placed = {device: jax.device_put(job, device) for device in set(workers)}
-    waiting, lock, stop = iter(range(0, len(replicates), job.chunk_size)), threading.Lock(), threading.Event()
-
-    def run_next(device: Any) -> bool:
-        with lock:
-            first = next(waiting, None)
-        if first is not None:
-            chunk = replicates[first : first + job.chunk_size]
-            collect(chunk, placed[device](chunk))
-        return first is not None
-
-    @in_float64
-    def work(device: Any) -> None:
-        while not stop.is_set() and run_next(device):
-            pass
-
-    # Alone, so that the program is compiled once.
-    run_next(workers[0])
-    tick()
-    with ThreadPoolExecutor(len(workers)) as pool:
-        try:
-            running = {pool.submit(work, device) for device in workers}
-            while running:
-                finished, running = wait(running, timeout=0.2, return_when=FIRST_EXCEPTION)
-                for future in finished:
-                    future.result()
-                tick()
-        finally:
-            stop.set()
-
-
 def run_batches(job: Job, count: int, options: Options, label: str = "Replicates") -> Results:
     """The results of replicates 0 to `count` - 1. Only one chunk per thread is being worked on at a time."""
     collect = Collector(count)
-    with progress_bar(label, count, options.progress) as show:
-        _run_on_threads(job, np.arange(count), collect, lambda: show(int(collect.done.sum())))
+    keeping = nullcontext(lambda: None) if options.checkpoint is None else options.checkpoint.keeping(collect)
+    with keeping as save, progress_bar(label, count, options.progress) as show:
+
+        def tick() -> None:
+            save()
+            show(int(np.count_nonzero(collect.done)))
+
+        missing = np.flatnonzero(~collect.done)
+        if len(missing) and options.executor is None:
+            run_on_threads(job, missing, collect, tick)
+        elif len(missing):
+            from nmar_jax.replicate.cluster import run_on_cluster
+
+            run_on_cluster(options.executor, job, missing, collect, tick)
     return collect.results

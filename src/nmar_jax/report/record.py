@@ -1,4 +1,4 @@
-"""A fit as a JSON-ready record."""
+"""Results as JSON-ready records."""
 
 import math
 from dataclasses import asdict
@@ -8,7 +8,9 @@ import pandas as pd
 
 from nmar_jax.inference.estimands import Estimands
 from nmar_jax.inference.fit import Fit
+from nmar_jax.inference.goodness import GoodnessOfFit
 from nmar_jax.inference.replicates import Replicates
+from nmar_jax.inference.sensitivity import Sensitivity
 
 FORMAT_VERSION = 1
 """Keys may be added within a version; none is removed or changes its meaning."""
@@ -36,7 +38,17 @@ def _without_nan(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def record(fit: Fit, replicates: Replicates | None) -> dict[str, Any]:
+def _rows(table: pd.DataFrame) -> list[dict[str, Any]]:
+    return table.reset_index().to_dict("records") if len(table) else []
+
+
+def table_record(**tables: pd.DataFrame) -> dict[str, Any]:
+    return _without_nan({"format_version": FORMAT_VERSION, **{name: _rows(table) for name, table in tables.items()}})
+
+
+def record(
+    fit: Any, replicates: Replicates | None, tests: GoodnessOfFit | None, curve: Sensitivity | None
+) -> dict[str, Any]:
     """With replicates, the leading errors and intervals are theirs, and the linearised ones stand beside them."""
     linearised = _estimates(fit)
     content = {
@@ -44,11 +56,22 @@ def record(fit: Fit, replicates: Replicates | None) -> dict[str, Any]:
         "model": {"name": type(fit.model).__name__, **vars(fit.model)},
         "outcome": fit.survey.outcome,
         **(linearised if replicates is None else _estimates(replicates)),
-        "variance": "linearised" if replicates is None else replicates.kind,
+        "variance": ("linearised" if isinstance(fit, Fit) else "imputations")
+        if replicates is None
+        else replicates.kind,
         "tests": {name: asdict(test) for name, test in fit._tests().items()},
         "diagnostics": asdict(fit.diagnostics),
     }
     if replicates is not None:
         content["replicates"] = {"count": len(replicates), "failed": replicates.failed, "seed": replicates.seed}
         content["linearised"] = linearised
+    if tests is not None:
+        content["goodness_of_fit"] = {"table": _rows(tests.table), "failed": tests.failed, "seed": tests.seed}
+    if curve is not None:
+        content["sensitivity"] = {
+            "parameter": "/".join(curve.parameter),
+            "table": _rows(curve.table.rename_axis("value")),
+            "mar": asdict(curve.mar),
+            "tipping_point": None if curve.threshold is None else curve.tipping_point(),
+        }
     return _without_nan(content)

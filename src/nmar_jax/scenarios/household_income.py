@@ -60,7 +60,7 @@ _BLOCKS: list[tuple[list[dict[str, float]], list[float]]] = [
 
 
 def _covariates(key: Array, n: int) -> dict[str, Array]:
-    columns = {}
+    columns: dict[str, Array] = {}
     for part, (rows, shares) in zip(jax.random.split(key, len(_BLOCKS)), _BLOCKS, strict=True):
         chosen = jnp.sum(jax.random.uniform(part, (n, 1)) > np.cumsum(shares)[:-1], axis=1)
         columns |= {name: jnp.array([row[name] for row in rows], float)[chosen] for name in rows[0]}

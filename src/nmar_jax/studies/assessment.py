@@ -8,7 +8,7 @@ from jax import Array
 
 from nmar_jax.core.identification import assess
 from nmar_jax.core.pytrees import pytree, static
-from nmar_jax.core.sandwich import Design, covariance, params_derivative, total_derivative
+from nmar_jax.core.sandwich import Design, covariance, params_derivative, total_derivative, unless_modelled
 from nmar_jax.core.statistics import Statistic
 from nmar_jax.core.system import System
 from nmar_jax.data.derived import Derived, Fixed, derive
@@ -106,7 +106,8 @@ class Assessment:
         of_params = params_derivative(*point, jax.jacfwd(system.equations)(params))
         estimate, derivative = total_derivative(self.quantities, *point, of_params)
         design = for_system(self.design, system, params)
-        variance, identification = covariance(design, derivative), assess(*point, of_params, design)
+        variance = unless_modelled(covariance(design, derivative), system, params)
+        identification = assess(*point, of_params, design)
         results = {
             "estimate": estimate,
             "se": jnp.sqrt(jnp.diagonal(variance)),

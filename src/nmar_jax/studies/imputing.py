@@ -20,7 +20,7 @@ from nmar_jax.inference.mixing import mixing
 from nmar_jax.inference.pooling import rubin
 from nmar_jax.models.base import Prepared
 from nmar_jax.models.cluster_recipe import FEWEST_CLUSTERS, on_survey
-from nmar_jax.replicate.runner import Results, filled
+from nmar_jax.replicate.job import Results, filled
 from nmar_jax.replicate.sources import Regenerated
 
 BUSY = 32

@@ -14,9 +14,10 @@ from nmar_jax.core.solution import Solution, Status
 from nmar_jax.data.derived import realise
 from nmar_jax.data.units import Sizes
 from nmar_jax.inference.goodness import p_values
+from nmar_jax.replicate.job import Results, run_serially
 from nmar_jax.replicate.parametric import Conditional, Unconditional
 from nmar_jax.replicate.refit import Anchor, Refit
-from nmar_jax.replicate.runner import Options, Results, run_serially
+from nmar_jax.replicate.runner import Options
 from nmar_jax.replicate.schemes import Multinomial, traced_bootstrap
 from nmar_jax.replicate.sources import Regenerated, Resampled, Source, cells
 from nmar_jax.studies.assessment import for_system

@@ -13,6 +13,7 @@ from nmar_jax.core.padding import TIGHT, padded_sizes, signature
 from nmar_jax.data.survey import Survey
 from nmar_jax.data.units import Sizes
 from nmar_jax.errors import NmarError
+from nmar_jax.inference.solved import Solved
 from nmar_jax.models.base import Model, Prepared
 from nmar_jax.replicate.schemes import seed_key
 from nmar_jax.studies.scenario import Sampler, Scenario
@@ -79,3 +80,11 @@ class Pilot:
         raise type(errors[0])(
             f"The model {name!r} failed on each of the first {TRIED} replicates. {errors[0]}"
         ) from None
+
+    def solved(self, name: str, model: Model) -> Solved:
+        return self.first(name, model, lambda prepared, survey: Solved(prepared, survey, None))
+
+    def probe(self) -> np.ndarray:
+        """Sums over the first few data sets, by which a change in the scenario's function or data is noticed."""
+        leaves = jax.tree.leaves([self.scenario._units(self.seed, replicate) for replicate in range(COMPARED)])
+        return np.array([np.nansum(np.ravel(leaf) * np.linspace(1, 2, np.size(leaf))) for leaf in leaves])

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from numbers import Real
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,16 +13,19 @@ from nmar_jax.core.padding import signature
 from nmar_jax.core.precision import in_float64
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.units import Sizes
-from nmar_jax.errors import NmarError, ReplicateWarning, require_choice, require_integer, warn
+from nmar_jax.errors import NmarError, ReplicateWarning, require_choice, require_integer, require_level, warn
 from nmar_jax.inference.goodness import fit_tests
-from nmar_jax.inference.questions import Question
+from nmar_jax.inference.questions import Question, has_mean
 from nmar_jax.inference.replicates import failure_account
 from nmar_jax.inference.resampling import FROM_MODEL, checked_seed, require_kind
-from nmar_jax.inference.solved import Solved
-from nmar_jax.models.base import FitTests, Model, Prepared
+from nmar_jax.inference.resuming import probe
+from nmar_jax.models.base import FitTests, Model, Prepared, checked_models
 from nmar_jax.models.imputer import Imputer
+from nmar_jax.replicate.checkpoint import Checkpoint, Folder, open_checkpoint, saved_seed
+from nmar_jax.replicate.fingerprint import describe
+from nmar_jax.replicate.job import Job
 from nmar_jax.replicate.refit import Anchor, Refit
-from nmar_jax.replicate.runner import Job, Options, run_batches
+from nmar_jax.replicate.runner import Options, run_batches
 from nmar_jax.replicate.schemes import seed_key
 from nmar_jax.replicate.sources import Regenerated, cells
 from nmar_jax.studies.assessment import Assessment, Quantities, first_stage, truth
@@ -52,7 +55,7 @@ def _assessed(
 ) -> tuple[tuple[Assessment, Sampler, Array], list[str]]:
     """All that a source needs beside its problem and sizes, and the names of the quantities."""
     statistics, names, scenario = [], [], pilot.scenario
-    for label, estimand in {**({"mean": Mean()} if sample.outcome_is_numeric else {}), **request.estimands}.items():
+    for label, estimand in {**({"mean": Mean()} if has_mean(sample, prepared) else {}), **request.estimands}.items():
         statistic, labels = estimand._statistic(Question(sample, prepared, None, estimand.estimator), label)
         statistics.append(statistic)
         names += labels
@@ -88,7 +91,7 @@ def _job(pilot: Pilot, name: str, model: Model, request: _Request) -> tuple[Job,
     """The job, its quantities' names, how many of those are parameters, and its tests."""
     if isinstance(model, Imputer):
         return _imputing_job(pilot, name, model, request)
-    solved = pilot.first(name, model, lambda prepared, survey: Solved(prepared, survey, None))
+    solved = pilot.solved(name, model)
     prepared = solved.prepared
     rest, names = _assessed(pilot, name, solved.sample, prepared, request)
     quantities = rest[0].quantities
@@ -112,11 +115,20 @@ def _job(pilot: Pilot, name: str, model: Model, request: _Request) -> tuple[Job,
     return Nested(outer, resampling, testing, two_sided, request.level, chunk_size), names, len(prepared.labels), tests
 
 
-def _checked_models(models: Any) -> dict[str, Model]:
-    named = {type(models).__name__: models} if isinstance(models, Model) else models
-    if not isinstance(named, Mapping) or not named or not all(isinstance(model, Model) for model in named.values()):
-        raise NmarError("models must be a model, or a dict of them by name, as in {'naive': RespondentMean()}.")
-    return dict(named)
+def _open(
+    folder: Folder, scenarios: list[Scenario], models: dict[str, Model], seed: int, asked: dict[str, Any]
+) -> Checkpoint:
+    run = {
+        "task": "simulate",
+        "seed": seed,
+        "scenario": describe([(scenario._layout, scenario.parameters) for scenario in scenarios]),
+        "model": describe(list(models.items())),
+        **describe(asked),
+    }
+    pilot = Pilot(scenarios[0], seed)
+    probes = [Pilot(scenario, seed).probe() for scenario in scenarios]
+    probes += [probe(model, partial(pilot.solved, name, model)) for name, model in models.items()]
+    return open_checkpoint(folder, run, np.concatenate(probes))
 
 
 def _grid_points(grid: Mapping[str, Sequence[Any]]) -> list[dict[str, Any]]:
@@ -142,6 +154,8 @@ def simulate(
     kind: str = "rao_wu",
     goodness_of_fit: int | None = None,
     level: float = 0.95,
+    checkpoint: Folder | None = None,
+    executor: Any = None,
     chunk_size: int | None = None,
     progress: bool | None = None,
 ) -> Study:
@@ -155,38 +169,43 @@ def simulate(
         kind: Their kind: "rao_wu", or one that draws from the fitted model.
         goodness_of_fit: How many replicates to run inside each one for the model's goodness-of-fit tests.
         level: Of the intervals; tests reject below one less it.
-        chunk_size, progress: As for `Fit.bootstrap`.
+        checkpoint, executor, chunk_size, progress: As for `Fit.bootstrap`.
     """
     if not isinstance(scenario, Scenario):
         raise NmarError(
             f"simulate takes a Scenario first, not a {type(scenario).__name__}. Wrap a function in Scenario()."
         )
-    named, count, seed = _checked_models(models), require_integer("replicates", replicates, 2), checked_seed(seed)
+    named, count = checked_models(models), require_integer("replicates", replicates, 2)
+    seed = checked_seed(saved_seed(checkpoint) if seed is None else seed)
     require_choice("kind", kind, ("rao_wu", *FROM_MODEL))
     inner = [
         None if n is None else require_integer(argument, n, 2)
         for argument, n in (("bootstrap", bootstrap), ("goodness_of_fit", goodness_of_fit))
     ]
-    if not isinstance(level, Real) or not 0 < level < 1:
-        raise NmarError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
+    level = require_level(level)
     if not all(isinstance(estimand, Mean | Regression) for estimand in (estimands or {}).values()):
         raise NmarError("estimands must map names to nmar_jax.Mean or nmar_jax.Regression.")
 
     points = _grid_points(grid or {})
     scenarios = [scenario.with_parameters(**point) for point in points]
-    options, runs = Options(chunk_size, progress), []
+    options, saved = Options(chunk_size, progress, executor), None
+    if checkpoint is not None:
+        asked: dict[str, Any] = {"estimands": list((estimands or {}).items()), "bootstrap": inner[0], "kind": kind}
+        asked |= {"goodness_of_fit": inner[1], "level": level}
+        saved = _open(checkpoint, scenarios, named, seed, asked)
+    runs: list[Run] = []
     for point, varied in zip(points, scenarios, strict=True):
         alike = [other for other in scenarios if signature(other._sampler) == signature(varied._sampler)]
         sizes = capacities(alike, seed, tight=any(inner))
         request, pilot = (
-            _Request(seed, estimands or {}, inner[0], kind, inner[1], float(level), options, *sizes),
+            _Request(seed, estimands or {}, inner[0], kind, inner[1], level, options, *sizes),
             Pilot(varied, seed),
         )
         for name, model in named.items():
             job, names, parameters, tests = _job(pilot, name, model, request)
             label = ", ".join([*(f"{key}={value}" for key, value in point.items()), str(name)])
-            results = run_batches(job, count, options, label)
+            results = run_batches(job, count, replace(options, checkpoint=saved and saved.for_part(len(runs))), label)
             if account := failure_account(results["status"]):
                 warn(f"For {label}, {account} The table counts them, and describes the others.", ReplicateWarning)
             runs.append(Run((*point.values(), name), names, parameters, tests, results))
-    return Study(runs, [*points[0], "model"], float(level), seed)
+    return Study(runs, [*points[0], "model"], level, seed)

@@ -9,8 +9,9 @@ from scipy.special import chdtrc, stdtrit
 
 from nmar_jax.core.solution import Status
 from nmar_jax.inference.results import wald_p_value
+from nmar_jax.inference.sections import Displayed, Section
 from nmar_jax.models.base import FitTests
-from nmar_jax.replicate.runner import Results
+from nmar_jax.replicate.job import Results
 
 _BOOTSTRAP = ("bootstrap_se", "bootstrap_low", "bootstrap_high")
 
@@ -106,7 +107,7 @@ def _summary(draws: pd.DataFrame) -> dict[str, float]:
         }
 
 
-class Study:
+class Study(Displayed):
     """The result of `simulate`. Its frames are indexed by any grid's parameters, and then by the model's name.
 
     Attributes:
@@ -157,7 +158,7 @@ class Study:
             rows[key] = {"rejected": share, "rejected_mcse": error, "failed": len(part) - len(p_values)}
         return self._frame(rows, "test").reindex(columns=["rejected", "rejected_mcse", "failed"])
 
-    def __repr__(self) -> str:
+    def _sections(self) -> list[Section]:
         shown = self.table[[name for name in self.table if not name.endswith("_mcse")]]
-        count = len(self._runs[0].results["status"])
-        return f"Study of {count:,} replicates, seed {self.seed}\n{shown.to_string(float_format='{:.4g}'.format)}"
+        title = f"Study of {len(self._runs[0].results['status']):,} replicates, seed {self.seed}"
+        return [Section(title, shown, 4), *[Section("Tests", self.tests, 4)] * bool(len(self.tests))]

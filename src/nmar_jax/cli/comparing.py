@@ -1,0 +1,42 @@
+"""The models of `nmar-jax compare`, when one set of flags describes them all."""
+
+import inspect
+from typing import Any
+
+from nmar_jax.cli.methods import WITHOUT_OUTCOME, build_model, flag, model_class
+from nmar_jax.data.files.names import spelt
+from nmar_jax.data.formula import parse_terms
+from nmar_jax.data.sample import Sample
+from nmar_jax.errors import NmarError
+
+USUAL = ["respondent-mean", "mar-weighting", "calibration", "empirical-likelihood"]
+
+
+def _covariates(sample: Sample, formulas: list[str]) -> str:
+    names = sample.table.names
+    terms = (term for text in formulas for term in parse_terms(spelt(text, names), sample.table, "--response"))
+    written = (
+        ":".join(f"`{f.text}`" if f.text in names and not f.text.isidentifier() else f.text for f in term.factors)
+        for term in terms
+        if term.factors and not term.uses(sample.outcome)
+    )
+    return " + ".join(dict.fromkeys(written)) or "1"
+
+
+def shared_models(methods: list[str], arguments: dict[str, Any], sample: Sample) -> dict[str, Any]:
+    """Each method takes the flags that it has. One that cannot use the outcome in --response drops those terms."""
+    models, unused = {}, arguments.keys() - {"outcome"}
+    for method in methods:
+        fields = inspect.signature(model_class(method)).parameters
+        own = {name: value for name, value in arguments.items() if name in fields}
+        if method == "respondents-likelihood" and own.get("gamma") != "calibration":
+            own.pop("auxiliary", None)
+        unused -= own.keys()
+        if method in WITHOUT_OUTCOME and "response" in own:
+            sources = ["response", *["auxiliary"] * (method == "mar-weighting" and "auxiliary" in arguments)]
+            own["response"] = _covariates(sample, [arguments[name] for name in sources])
+            unused -= set(sources)
+        models[method] = build_model(method, own)
+    if unused:
+        raise NmarError(f"None of these methods takes {flag(min(unused))}. Leave it out.")
+    return models

@@ -1,0 +1,108 @@
+"""The flags that several commands share, in groups. Nothing here imports jax or pandas."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import wraps
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+Text = str | None
+Texts = list[str] | None
+
+
+def option(text: str, *names: str, metavar: str | None = None) -> Any:
+    return typer.Option(*names, help=text, metavar=metavar, show_default=False)
+
+
+def with_groups(command: Callable[..., None]) -> Callable[..., None]:
+    """Show typer each field of a parameter that is a group as a flag of its own."""
+    own = inspect.signature(command).parameters
+    groups = {name: p.annotation for name, p in own.items() if isinstance(p.annotation, type)}
+    members = {name: inspect.signature(group).parameters for name, group in groups.items()}
+    flat = [
+        parameter.replace(kind=parameter.KEYWORD_ONLY)
+        for name in own
+        for parameter in (members[name].values() if name in members else [own[name]])
+    ]
+
+    @wraps(command)
+    def run(**flags: Any) -> None:
+        filled = {name: group(**{field: flags.pop(field) for field in members[name]}) for name, group in groups.items()}
+        command(**flags, **filled)
+
+    run.__signature__ = inspect.Signature(flat)  # type: ignore[attr-defined]
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in flat}
+    return run
+
+
+def given(group: Any) -> dict[str, Any]:
+    """The flags of a group that were used."""
+    values = {field.name: getattr(group, field.name) for field in dataclasses.fields(group)}
+    return {name: value for name, value in values.items() if value is not None and value != []}
+
+
+@dataclass(frozen=True)
+class ModelFlags:
+    outcome: Annotated[Text, option("The column that nonrespondents lack, or a model such as 'log(y) ~ age'.")] = None
+    response: Annotated[Text, option("The response model, as in 'log(income) + age'.", metavar="TERMS")] = None
+    auxiliary: Annotated[Text, option("Terms whose totals the weights reproduce.", metavar="TERMS")] = None
+    link: Annotated[Text, option("logit (the default), probit or cloglog.")] = None
+    family: Annotated[Text, option("normal (the default), bernoulli, poisson, gamma or exponential.")] = None
+    weighting: Annotated[Text, option("For calibration: optimal (the default) or identity.")] = None
+    gamma: Annotated[Text, option("For respondents-likelihood and -el: what determines the response model.")] = None
+    sampling: Annotated[Text, option("For respondents-el: kernel (the default) or weights.")] = None
+    respondents: Annotated[Text, option("For missing-information: parametric, kernel, cells or tilting.")] = None
+    two_step: Annotated[bool | None, option("For heckman: two steps, not maximum likelihood.", "--two-step")] = None
+    pooling: Annotated[Text, option("For stratified-selection: across, within or common_slopes.")] = None
+    cause: Annotated[Text, option("Each nonrespondent's cause of nonresponse.", metavar="COLUMN")] = None
+    cause_order: Annotated[Texts, option("The causes in order, as in 'away,refused'.")] = None
+    integration: Annotated[Text, option("For several causes: exact (the default) or first_order.")] = None
+    by: Annotated[Texts, option("Post-strata, imputation groups or weighting classes.", metavar="COLUMN")] = None
+    mechanism: Annotated[Text, option("For cluster-model: outcome, cluster, response_rate or ignorable.")] = None
+    random_slopes: Annotated[bool | None, option("For cluster-model: let slopes vary.", "--random-slopes")] = None
+    sampler: Annotated[Text, option("For cluster-model: gibbs (the default) or nuts.")] = None
+    model_option: Annotated[Texts, option("Any other argument, as in df_correction=true.", metavar="NAME=VALUE")] = None
+
+
+@dataclass(frozen=True)
+class DesignFlags:
+    weights: Annotated[Text, option("Design weights.", metavar="COLUMN")] = None
+    strata: Annotated[Texts, option("Sampling strata.", metavar="COLUMN")] = None
+    clusters: Annotated[Texts, option("First-stage clusters.", metavar="COLUMN")] = None
+    fpc: Annotated[Text, option("Sampling fraction or stratum size: a column or a number.")] = None
+    counts: Annotated[Text, option("How many identical units a line stands for.", metavar="COLUMN")] = None
+    replicate_weights: Annotated[Texts, option("As in 'rw1,rw2' or 'rw*'.", metavar="COLUMNS")] = None
+    replicate_scale: Annotated[list[float] | None, option("Once, or once per replicate weight.")] = None
+    single_cluster: Annotated[Text, option("For a one-cluster stratum: error, certainty, adjust or merge.")] = None
+    sample_size: Annotated[int | None, option("Units sampled, for a respondents-only file.")] = None
+    population_size: Annotated[float | None, option("Units in the population.")] = None
+    totals: Annotated[Texts, option("A known total: age=3.1e6 or 'region[north]=41000'. Repeat. Or a file.")] = None
+    means: Annotated[Texts, option("A known mean or share, in the form of --totals.")] = None
+    sample_means: Annotated[Texts, option("An unweighted mean over the whole sample, in the same form.")] = None
+    known: Annotated[Path | None, option("A CSV or TOML file of totals, means and sizes.", metavar="FILE")] = None
+
+
+@dataclass(frozen=True)
+class FileFlags:
+    missing: Annotated[Texts, option("A further code for a missing value: -9, or income=-9. Repeat.")] = None
+    encoding: Annotated[Text, option("The file's encoding, such as cp1250.")] = None
+    separator: Annotated[Text, option("The character between values, if the guess is wrong.")] = None
+    decimal: Annotated[Text, option("The decimal mark: '.' or ','.")] = None
+    thousands: Annotated[Text, option("The mark that groups digits.")] = None
+    sheet: Annotated[Text, option("A workbook's sheet, by name or by number from 1.")] = None
+    header: Annotated[int | None, option("The line of the column names.", metavar="LINE")] = None
+    footer: Annotated[int | None, option("How many rows at the end are not units.", metavar="N")] = None
+    skip: Annotated[list[int] | None, option("A line to leave out. Repeat.", metavar="LINE")] = None
+    categorical: Annotated[Texts, option("Labels that look like numbers. Repeat.", metavar="COLUMN")] = None
+    labels: Annotated[bool | None, option("Use Stata's and SPSS's value labels.", "--labels")] = None
+
+
+@dataclass(frozen=True)
+class RunFlags:
+    checkpoint: Annotated[Path | None, option("Keep finished replicates here, to resume.", metavar="FOLDER")] = None
+    scheduler: Annotated[Text, option("A Dask scheduler's address, or its scheduler file.", metavar="ADDRESS")] = None
+    chunk_size: Annotated[int | None, option("How many replicates to solve at once.", metavar="N")] = None

@@ -1,0 +1,128 @@
+"""Models from flags or from TOML. Nothing here imports jax or pandas until a model is built."""
+
+import dataclasses
+import inspect
+import tomllib
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import nmar_jax
+from nmar_jax.cli.flags import ModelFlags, given
+from nmar_jax.errors import NmarError, suggestion
+
+METHODS = {
+    "calibration": "Calibration",
+    "empirical-likelihood": "EmpiricalLikelihood",
+    "respondents-likelihood": "RespondentsLikelihood",
+    "respondents-el": "RespondentsEL",
+    "selection-model": "SelectionModel",
+    "reweighted-regression": "ReweightedRegression",
+    "pseudo-likelihood": "PseudoLikelihood",
+    "missing-information": "MissingInformation",
+    "heckman": "Heckman",
+    "stratified-selection": "StratifiedSelection",
+    "cluster-model": "ClusterModel",
+    "mar-weighting": "MarWeighting",
+    "regression-imputation": "RegressionImputation",
+    "weighting-classes": "WeightingClasses",
+    "respondent-mean": "RespondentMean",
+}
+WITHOUT_OUTCOME = ("mar-weighting", "heckman", "stratified-selection", "cluster-model")
+"""Their response terms cannot use the outcome."""
+
+_COLUMNS = ("outcome", "response", "auxiliary", "sample_auxiliary", "smooth_on", "cause", "by", "random_slopes")
+
+
+def flag(argument: str) -> str:
+    return "--two-step" if argument == "method" else "--" + argument.replace("_", "-")
+
+
+def model_class(method: Any) -> Any:
+    if not isinstance(method, str) or method not in (*METHODS, *METHODS.values()):
+        raise NmarError(f"There is no method {method!r}. {suggestion(str(method), METHODS)}")
+    return getattr(nmar_jax, METHODS.get(method, method))
+
+
+def construct(kind: Callable[..., Any], arguments: Mapping[str, Any], owner: str, show: Callable[[str], str]) -> Any:
+    """`kind(**arguments)`, with a clear error for an argument too many or too few, or of the wrong type."""
+    wanted = inspect.signature(kind).parameters
+    for name, value in arguments.items():
+        if name not in wanted:
+            offer = suggestion(show(name), map(show, wanted)) if wanted and show is not flag else "Leave it out."
+            raise NmarError(f"{owner} does not take {show(name)}. {offer}")
+        plain = wanted[name].annotation
+        if plain in (bool, int, float, str) and type(value) not in (plain, int if plain is float else plain):
+            words = {bool: "true or false", int: "a whole number", float: "a number", str: "text in quotes"}
+            raise NmarError(f"{owner} needs {words[plain]} for {show(name)}, not {value!r}.")
+    if lacking := [name for name, p in wanted.items() if p.default is p.empty and name not in arguments]:
+        raise NmarError(f"{owner} needs {' and '.join(map(show, lacking))}.")
+    return kind(**arguments)
+
+
+def model_arguments(flags: ModelFlags) -> dict[str, Any]:
+    """A bare column in --outcome belongs to the survey alone."""
+    arguments = given(flags)
+    for entry in arguments.pop("model_option", ()):
+        name, is_pair, text = map(str.strip, entry.partition("="))
+        if not is_pair:
+            raise NmarError(f"Cannot read --model-option {entry!r}. Write name=value.")
+        try:
+            arguments[name.replace("-", "_")] = tomllib.loads(f"value = {text}")["value"]
+        except tomllib.TOMLDecodeError:
+            arguments[name.replace("-", "_")] = text
+    if "~" not in arguments.get("outcome", "~"):
+        del arguments["outcome"]
+    if arguments.pop("two_step", False):
+        arguments["method"] = "two_step"
+    if flags.cause_order:
+        arguments["cause_order"] = [part.strip() for entry in flags.cause_order for part in entry.split(",")]
+    if flags.by and len(flags.by) == 1:
+        arguments["by"] = flags.by[0]
+    return arguments
+
+
+def build_model(method: str, arguments: dict[str, Any], seed: int | None = None) -> Any:
+    kind = model_class(method)
+    fields = inspect.signature(kind).parameters
+    if "outcome" not in fields:
+        arguments = {name: value for name, value in arguments.items() if name != "outcome"}
+    elif "outcome" not in arguments and fields["outcome"].default is fields["outcome"].empty:
+        raise NmarError(f"The method {method} needs a formula in --outcome, such as 'log(income) ~ age'.")
+    if seed is not None and "seed" in fields:
+        arguments = arguments | {"seed": seed}
+    return construct(kind, arguments, f"The method {method}", flag)
+
+
+def models_from_toml(tables: Any, source: object) -> dict[str, Any]:
+    if not isinstance(tables, dict) or not tables or not all(isinstance(table, dict) for table in tables.values()):
+        raise NmarError(
+            f'{source} needs a table for each model, such as [models.naive] with method = "respondent-mean".'
+        )
+    models = {}
+    for name, table in tables.items():
+        arguments = dict(table)
+        kind = model_class(arguments.pop("method", name))
+        if arguments.pop("two_step", False):
+            arguments["method"] = "two_step"
+        models[name] = construct(kind, arguments, f"In {source}, the model {name!r}", repr)
+    return models
+
+
+def respelt(model: Any, names: Sequence[str]) -> Any:
+    """The model with its columns spelt as the file spells them."""
+    from nmar_jax.data.files.names import spelt
+
+    def spell(value: Any) -> Any:
+        if isinstance(value, list | tuple):
+            return list(map(spell, value))
+        return spelt(value, names) if isinstance(value, str) else value
+
+    return dataclasses.replace(model, **{k: spell(v) for k, v in vars(model).items() if k in _COLUMNS})
+
+
+def column_texts(arguments: Mapping[str, Any]) -> list[str]:
+    """Those of a model's arguments that name columns."""
+    values = [value for name, value in arguments.items() if name in _COLUMNS]
+    return [
+        text for value in values for text in (value if isinstance(value, list) else [value]) if isinstance(text, str)
+    ]

@@ -1,0 +1,74 @@
+"""A study from a TOML file."""
+
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+import nmar_jax
+from nmar_jax.cli.methods import construct, models_from_toml
+from nmar_jax.data.files.decoding import read_text
+from nmar_jax.errors import DataError, NmarError, suggestion
+
+_DESIGNS = ("SimpleRandom", "Poisson", "Stratified", "TwoStagePPS")
+_KEYS = (
+    "scenario",
+    "models",
+    "replicates",
+    "seed",
+    "grid",
+    "estimands",
+    "bootstrap",
+    "kind",
+    "goodness_of_fit",
+    "level",
+)
+
+
+def read_toml(path: Path, keys: tuple[str, ...]) -> dict[str, Any]:
+    try:
+        settings = tomllib.loads(re.sub(r"\r\n?", "\n", read_text(path, None)))
+    except (ValueError, RecursionError) as error:
+        raise DataError(f"{path} is not valid TOML: {error}. Correct it.") from None
+    if unknown := [key for key in settings if key not in keys]:
+        raise DataError(f"{path} has the unknown setting {unknown[0]!r}. {suggestion(unknown[0], keys)}")
+    return settings
+
+
+def _table(value: Any, name: str, path: Path) -> dict[str, Any]:
+    if not isinstance(value, dict):
+        raise DataError(f"{path} needs a table [{name}].")
+    return dict(value)
+
+
+def _named(arguments: dict[str, Any], choices: list[str], what: str, path: Path) -> Any:
+    name = str(arguments.pop("name", ""))
+    found = {choice.lower(): choice for choice in choices}.get(name.replace("-", "").lower())
+    if found is None:
+        raise NmarError(f"In {path}, the {what} has the name {name!r}, which is not known. {suggestion(name, choices)}")
+    return construct(getattr(nmar_jax.scenarios, found), arguments, f"In {path}, the {what} {found}", repr)
+
+
+def read_study(path: Path) -> tuple[dict[str, Any], list[Path]]:
+    """The arguments of `simulate`, and the files that were read."""
+    settings, inputs = read_toml(path, _KEYS), [path]
+    scenario = _table(settings.get("scenario"), "scenario", path)
+    if "file" in scenario:
+        inputs.append(path.parent / str(scenario.pop("file")))
+        options = _table(scenario.pop("read", {}), "scenario.read", path) | {"path": inputs[-1]}
+        design = _named(_table(scenario.get("design"), "scenario.design", path), list(_DESIGNS), "design", path)
+        frame = construct(nmar_jax.read, options, f"In {path}, [scenario.read]", repr)
+        scenario = {"name": "FromFrame"} | scenario | {"frame": frame, "design": design}
+    choices = [name for name in nmar_jax.scenarios.__all__ if name not in _DESIGNS]
+    estimands = {}
+    for name, value in _table(settings.get("estimands", {}), "estimands", path).items():
+        table = _table(value, f"estimands.{name}", path)
+        kind = nmar_jax.Regression if "formula" in table else nmar_jax.Mean
+        estimands[name] = construct(kind, table, f"In {path}, the estimand {name!r}", repr)
+    settings |= {
+        "scenario": _named(scenario, choices, "scenario", path),
+        "models": models_from_toml(settings.get("models"), path),
+        "estimands": estimands,
+        "grid": _table(settings.get("grid", {}), "grid", path),
+    }
+    return settings, inputs

@@ -1,0 +1,109 @@
+"""Pure functions that compose with `jax.jit`, `jax.vmap` and `jax.grad`. Call them under `jax.enable_x64(True)`.
+
+Failure is a value: a result that has not converged is NaN. Derivatives come from the implicit function theorem, so they
+cost one linear solve however many steps the solver took.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from nmar_jax.core.descent import least_squares, minimise
+from nmar_jax.core.el_dual import solve_dual
+from nmar_jax.core.newton import find_root
+from nmar_jax.core.solution import Solution
+from nmar_jax.core.solve import search, search_everywhere
+from nmar_jax.core.statistics import Estimand
+from nmar_jax.core.system import Multiplicity
+from nmar_jax.errors import DataError, NmarError
+from nmar_jax.inference.fit import Fit
+from nmar_jax.inference.questions import has_mean
+
+__all__ = ["Refitted", "el_masses", "refit", "root"]
+
+
+def _require_float64() -> None:
+    if jax.dtypes.canonicalize_dtype(float) != np.float64:
+        raise NmarError("The functional core needs double precision. Call it inside `with jax.enable_x64(True):`.")
+
+
+def _implicit(equations: Callable[[Array], Array], start: Array, solve: Callable[[], Solution]) -> Array:
+    def solved(_: Any, __: Array) -> Array:
+        solution = solve()
+        return jnp.where(solution.usable, solution.params, jnp.nan)
+
+    return jax.lax.custom_root(equations, start, solved, lambda linear, b: jnp.linalg.solve(jax.jacfwd(linear)(b), b))
+
+
+def root(equations: Callable[[Array], Array], start: Any) -> Array:
+    """The vector at which as many equations are zero, by damped Newton steps. Its entries should be of order one."""
+    _require_float64()
+    start = jnp.asarray(start, float)
+    if start.ndim != 1 or jax.eval_shape(equations, start).shape != start.shape:
+        raise NmarError("root takes a vector to start from, and a function that returns a vector of the same length.")
+
+    def solve() -> Solution:
+        near = minimise(
+            lambda at, _: least_squares(equations, at), start, settled=lambda local: jnp.abs(local.step).max() < 1e-4
+        )
+        return find_root(equations, near.params)
+
+    return _implicit(equations, start, solve)
+
+
+def el_masses(constraints: Any, weights: Any = None) -> Array:
+    """The probabilities that maximise the weighted sum of their logs while the constraints' rows average to zero."""
+    _require_float64()
+    rows = jnp.asarray(constraints, float).reshape(len(constraints), -1)
+    share = jnp.ones(len(rows)) if weights is None else jnp.asarray(weights, float)
+    share = share / share.sum()
+
+    def masses(multipliers: Array) -> Array:
+        return share / jnp.where(share > 0, 1 + rows @ multipliers, 1.0)
+
+    return masses(_implicit(lambda at: masses(at) @ rows, jnp.zeros(rows.shape[1]), lambda: solve_dual(rows, share)))
+
+
+class Refitted(NamedTuple):
+    mean: Array
+    """NaN if there is none to estimate, as of a categorical outcome."""
+    params: Array
+    """In the order of the fit's own."""
+    converged: Array
+
+
+def refit(fit: Fit, of: str | None = None) -> Callable[[Any], Refitted]:
+    """The fit's estimator as a function of how many times each row of its data counts. A row of ones gives the fit."""
+    if not isinstance(fit, Fit):
+        raise NmarError(f"refit takes a Fit that was solved, not sampled, and this is a {type(fit).__name__}.")
+    solved, sample = fit._solved, fit._solved.sample
+    problem, known = solved.point.problem, solved.solution.params
+    statistic = None
+    if of is not None or has_mean(sample, solved.prepared):
+        asked = fit._question(None, None)
+        with jax.enable_x64(True):
+            statistic = solved.realised(asked.statistic(Estimand, asked.expression(of)))
+
+    def estimator(times: Any) -> Refitted:
+        _require_float64()
+        if np.shape(times) != sample.counts.shape:
+            raise DataError(f"Give one number for each of the data's {len(sample.counts):,} rows.")
+        counts = (jnp.asarray(times, float) * sample.counts)[sample.order]
+        parts = (counts, solved.sizes.rows), (counts[: solved.respondents], solved.sizes.respondents)
+        system = problem.bind(Multiplicity(*(jnp.pad(part, (0, size - len(part))) for part, size in parts)))
+
+        def solve() -> Solution:
+            if not system.follows_branch:
+                return search_everywhere(system)
+            return search(system, jnp.asarray(known)[: jax.eval_shape(system.starts).shape[1]])
+
+        params = _implicit(system.equations, jnp.asarray(known), solve)
+        converged = jnp.all(jnp.isfinite(params))
+        mean = jnp.nan if statistic is None else statistic(system, params)[0]
+        return Refitted(jnp.where(converged, mean, jnp.nan), system.reported(params), converged)
+
+    return estimator

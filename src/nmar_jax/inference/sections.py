@@ -1,0 +1,71 @@
+"""A result as titled sections, shown as text or, in a notebook, as HTML."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from html import escape
+from numbers import Integral, Real
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from nmar_jax.data.files.printable import printable
+
+_DIGITS = {"se": 4, "p_value": 3}
+
+
+def cells(table: pd.DataFrame, digits: int = 6) -> pd.DataFrame:
+    """The table with its values and labels as text."""
+
+    def text(value: Any, column: Any) -> str:
+        if isinstance(value, Real) and not isinstance(value, Integral):
+            return "" if pd.isna(value) else f"{value:.{min(digits, _DIGITS.get(column, digits))}g}"
+        return "" if value is None or value is pd.NA else printable(str(value))
+
+    shown = pd.DataFrame([[text(v, c) for v, c in zip(row, table, strict=True)] for row in table.astype(object).values])
+    shown = shown.reindex(columns=range(table.shape[1])).set_axis(table.index).set_axis(table.columns, axis=1)
+    return shown.rename(index=lambda label: text(label, None), columns=lambda label: text(label, None))
+
+
+class Section(NamedTuple):
+    title: str
+    body: pd.DataFrame | Mapping[str, object] | None = None
+    digits: int = 6
+
+    def text(self) -> str:
+        lines = [self.title] * bool(self.title)
+        if isinstance(self.body, pd.DataFrame):
+            shown = cells(self.body, self.digits).rename_axis([None] * self.body.index.nlevels)
+            lines.append(shown.to_string(col_space=min(self.digits + 5, 11)))
+        elif self.body:
+            width = max(map(len, self.body))
+            lines += [f"{name:<{width}}  {value}" for name, value in self.body.items()]
+        return printable("\n".join(lines))
+
+    def html(self) -> str:
+        title = escape(printable(self.title)).replace("\n", "<br>")
+        if self.body is None:
+            return f"<p><code>{title}</code></p>"
+        if isinstance(self.body, pd.DataFrame):
+            with pd.option_context("display.max_colwidth", None):
+                body = cells(self.body, self.digits).to_html(border=0, escape=True)
+        else:
+            row = '<tr><th style="text-align: left">{}</th><td style="text-align: left">{}</td></tr>'
+            rows = (row.format(*(escape(printable(str(part))) for part in pair)) for pair in self.body.items())
+            body = f"<table>{''.join(rows)}</table>"
+        return f"<h4>{title}</h4>" * bool(title) + body
+
+
+class Displayed(ABC):
+    @abstractmethod
+    def _sections(self) -> list[Section]: ...
+
+    def summary(self) -> str:
+        """The result as text."""
+        return "\n\n".join(section.text() for section in self._sections())
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def _repr_html_(self) -> str:
+        # The classes keep a notebook from reading users' dollar signs as mathematics.
+        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(s.html() for s in self._sections())}</div>'

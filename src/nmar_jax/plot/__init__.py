@@ -1,0 +1,7 @@
+"""Plots of results. Each draws on `ax`, or on a new figure, and returns its matplotlib axes."""
+
+from nmar_jax.plot.answers import forest, sensitivity, study
+from nmar_jax.plot.draws import bootstrap, qq, traces
+from nmar_jax.plot.units import imputations, response, weights
+
+__all__ = ["bootstrap", "forest", "imputations", "qq", "response", "sensitivity", "study", "traces", "weights"]

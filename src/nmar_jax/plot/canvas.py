@@ -1,0 +1,50 @@
+"""What the plots share."""
+
+from typing import Any
+
+import numpy as np
+
+from nmar_jax.data.files.printable import printable
+from nmar_jax.errors import NmarError
+
+BLUE, ORANGE, GREY = "#1f5fa8", "#c75b12", "#6b7280"
+LONGEST_LABEL = 48
+
+
+def pyplot() -> Any:
+    try:
+        from matplotlib import pyplot
+    except ImportError:
+        raise NmarError("Plots need matplotlib. Install it with pip install 'nmar-jax[plot]'.") from None
+    return pyplot
+
+
+def label(*parts: object) -> str:
+    """Users' text, which must not be read as mathematics or crowd out the plot."""
+    text = printable(", ".join(str(part) for part in parts if part != ""))
+    return (text if len(text) <= LONGEST_LABEL else f"{text[: LONGEST_LABEL - 3]}...").replace("$", r"\$")
+
+
+def require(plot: str, result: object, kind: type, source: str) -> None:
+    if not isinstance(result, kind):
+        raise NmarError(f"plot.{plot} takes the result of {source}, not a {type(result).__name__}.")
+
+
+def panels(ax: Any, rows: int, columns: int, size: tuple[float, float], **sharing: Any) -> Any:
+    """The given axes, or new ones, as a flat array."""
+    if ax is None:
+        _, ax = pyplot().subplots(rows, columns, figsize=size, layout="constrained", **sharing)
+    if len(axes := np.ravel(ax)) != rows * columns:
+        raise NmarError(f"This plot has {rows * columns} panels, so ax must hold that many axes. Or leave it out.")
+    for one in axes:
+        one.spines[["top", "right"]].set_visible(False)
+    return axes
+
+
+def panel(ax: Any, height: float = 4.0) -> Any:
+    return panels(ax, 1, 1, (7.0, height))[0]
+
+
+def legend(ax: Any) -> None:
+    """Above the axes, where it hides nothing."""
+    ax.legend(frameon=False, ncols=4, loc="lower left", bbox_to_anchor=(0, 1), fontsize="small", borderaxespad=0.2)

@@ -1,0 +1,81 @@
+"""Plots of a fit's units: their response probabilities, their weights and their imputed values."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nmar_jax.data.expressions import parse_expression
+from nmar_jax.data.table import Table
+from nmar_jax.inference.completion import FLAG
+from nmar_jax.inference.estimands import Estimands
+from nmar_jax.plot.canvas import BLUE, ORANGE, label, legend, panel, require
+
+
+def _values(table: Table, of: str, rows: np.ndarray) -> Any:
+    return parse_expression(of, table).on(table, rows, "the plot")[rows]
+
+
+def response(fit: Any, against: str | None = None, *, ax: Any = None) -> Any:
+    """Each respondent's fitted probability of responding, against the outcome or another expression."""
+    require("response", fit, Estimands, "fit()")
+    sample = fit.survey._sample
+    chances, against = fit.response_probabilities.to_numpy()[sample.responding], against or sample.outcome
+    ax, values = panel(ax), _values(sample.table, against, sample.responding)
+    if isinstance(values, pd.Categorical):
+        ax.set_xticks(range(len(values.categories)), [label(level) for level in values.categories])
+        values = values.codes + np.random.default_rng(0).uniform(-0.2, 0.2, len(values))
+    opacity = float(np.clip(20 / np.sqrt(len(values)), 0.1, 0.9))
+    ax.scatter(values, chances, s=10, color=BLUE, alpha=opacity, linewidths=0, rasterized=len(values) > 5000)
+    ax.set(xlabel=label(against), ylabel="Probability of responding", ylim=(0, 1.02))
+    return ax
+
+
+def weights(fit: Any, *, ax: Any = None) -> Any:
+    """The respondents' design weights and final weights, on a log scale."""
+    require("weights", fit, Estimands, "fit()")
+    sample = fit.survey._sample
+    final, design, counts = (np.asarray(v)[sample.responding] for v in (fit.weights, sample.weights, sample.counts))
+    ax, both = panel(ax), np.append(final, design)
+    edges = np.geomspace(both.min() / 1.05, both.max() * 1.05, 50)
+    ax.hist(final, edges, weights=counts, color=BLUE, alpha=0.5, label="Final")
+    if np.ptp(design) == 0:
+        ax.axvline(design[0], color=ORANGE, label="Design")
+    else:
+        ax.hist(design, edges, weights=counts, histtype="step", color=ORANGE, linewidth=1.5, label="Design")
+    size = fit.diagnostics.effective_sample_size
+    ax.set(xscale="log", xlabel=f"Weight (effective sample size {size:,.0f} of {counts.sum():,.0f})")
+    ax.set_ylabel("Respondents")
+    legend(ax)
+    return ax
+
+
+def imputations(fit: Any, of: str | None = None, *, m: int = 5, seed: int | None = 0, ax: Any = None) -> Any:
+    """The law of the outcome, or of an expression, among the respondents and in `m` imputations, without weights."""
+    require("imputations", fit, Estimands, "fit()")
+    sample = fit.survey._sample
+    of, counts = of or sample.outcome, sample.counts[sample.responding]
+    observed = _values(sample.table, of, sample.responding)
+    imputed = [_values(Table(frame), of, frame[FLAG].to_numpy()) for frame in fit.impute(m, seed=seed)]
+    ax = panel(ax)
+    if isinstance(observed, pd.Categorical):
+        places, levels = np.arange(len(observed.categories)), observed.categories
+        shares = [np.mean([np.mean(values == level) for values in imputed]) for level in levels]
+        ax.bar(
+            places - 0.2,
+            np.bincount(observed.codes, counts, len(levels)) / counts.sum(),
+            0.4,
+            color=BLUE,
+            label="Observed",
+        )
+        ax.bar(places + 0.2, shares, 0.4, color=ORANGE, label="Imputed")
+        ax.set_xticks(places, [label(level) for level in levels])
+        ax.set_ylabel("Share")
+    else:
+        ax.ecdf(observed, weights=counts, color=BLUE, linewidth=2, label="Observed")
+        for number, values in enumerate(filter(len, imputed)):
+            ax.ecdf(values, color=ORANGE, linewidth=1, alpha=0.6, label=None if number else "Imputed")
+        ax.set_ylabel("Share at or below")
+    ax.set_xlabel(label(of))
+    legend(ax)
+    return ax

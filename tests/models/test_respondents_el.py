@@ -1,0 +1,100 @@
+"""Pfeffermann, Preminger and Sikov (2025), against NumPy and statsmodels."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from reference import matrix, newton_step, root, score
+from samples import CHANG_KOTT, REL, RESPONSE, SURPLUS, fitted, simulated
+from scipy import optimize, special, stats
+from statsmodels.nonparametric.kernel_regression import KernelReg
+
+import nmar_jax as nj
+
+FRAME = simulated()
+SEEN = FRAME.dropna()
+SIZE = FRAME["w"].sum()
+
+
+def masses(gamma, inverse_tau=SEEN["w"].values):
+    """The respondents' masses under the constraints (3.2) and (3.3), and the population's (4.1)."""
+    chance = special.expit(matrix(SEEN, RESPONSE) @ gamma) / inverse_tau
+    centred = (matrix(SEEN, SURPLUS) - np.average(matrix(FRAME, SURPLUS), 0, FRAME["w"]))[:, 1:]
+    rows = np.column_stack([centred, SIZE * chance / len(SEEN) - 1]) / chance[:, None] / 30
+    tilt = root(lambda at: (1 / (1 + rows @ at)) @ rows / len(SEEN), np.zeros(4))
+    own = 1 / (1 + rows @ tilt) / len(SEEN)
+    return own, own / chance / np.sum(own / chance)
+
+
+def log_likelihood(gamma):
+    return np.log(masses(gamma)[0]).sum()
+
+
+def test_gamma_maximises_the_profile_likelihood():
+    fit = fitted(REL)
+    population = masses(fit.params.to_numpy())[1]
+    assert newton_step(score(log_likelihood), fit.params) < 1e-6
+    np.testing.assert_allclose(fit.weights[SEEN.index] / SIZE, population, rtol=1e-7)
+    assert fit.mean().estimate == pytest.approx(population @ SEEN["y"])
+
+
+def test_likelihood_ratio_intervals_end_where_the_deviance_reaches_its_quantile():
+    fit = fitted(REL)
+    gamma = fit.params.to_numpy()
+    for end in fit.tidy(interval="likelihood_ratio").loc[("response", "y"), ["ci_low", "ci_high"]]:
+        start = gamma[:2] + fit.cov.to_numpy()[2, :2] / fit.cov.to_numpy()[2, 2] * (end - gamma[2])
+        others = root(score(lambda free, end=end: log_likelihood(np.append(free, end)) / 100), start)
+        rise = 2 * (log_likelihood(gamma) - log_likelihood(np.append(others, end)))
+        assert rise == pytest.approx(stats.chi2.ppf(0.95, 1), rel=1e-5)
+
+
+def test_chang_and_kotts_gamma_comes_first():
+    fit, gamma = fitted(replace(REL, gamma="calibration")), fitted(CHANG_KOTT).params
+    np.testing.assert_allclose(fit.params, gamma, rtol=1e-7)
+    assert fit.mean().estimate == pytest.approx(masses(gamma.to_numpy())[1] @ SEEN["y"])
+
+
+def test_the_missing_information_equations():
+    def equations(gamma):
+        terms = matrix(SEEN, RESPONSE)
+        chance = special.expit(terms @ gamma)
+        standing = masses(gamma)[0] * (1 / chance - 1)
+        return (1 - chance) @ terms - (len(FRAME) - len(SEEN)) * (standing * chance) @ terms / standing.sum()
+
+    assert newton_step(equations, fitted(replace(REL, gamma="missing_information")).params) < 1e-6
+
+
+def test_the_kernel_is_that_of_statsmodels_and_its_bandwidths_minimise_the_same_criterion():
+    frame = FRAME.assign(w=FRAME["w"] * np.exp(0.3 * np.sin(2 * FRAME["x"])) * np.where(FRAME["group"] == "a", 1.4, 1))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)
+        fit, seen = fitted(replace(REL, sampling="kernel", smooth_on="x + group"), frame), frame.dropna()
+        width, other = fit.diagnostics.bandwidths.values()
+        points = np.column_stack([seen["x"], seen["group"].factorize()[0]])
+        # Aitchison and Aitken's kernel spreads its lambda over the two other categories.
+        found = np.array([width, 2 * other / (1 + 2 * other)])
+        peer = KernelReg(seen["w"], points, "cu", "lc", found)
+    chances = fit.response_probabilities[seen.index]
+    expected = np.average(seen["y"], weights=peer.fit()[0] / chances)
+    assert fit.mean(estimator="inverse_probability").estimate == pytest.approx(expected, rel=1e-9)
+    best = optimize.minimize(lambda at: peer.cv_loo(at, peer.est["lc"]).item(), found, options={"maxiter": 2})
+    assert peer.cv_loo(found, peer.est["lc"]).item() < best.fun * (1 + 1e-5)
+
+
+def test_a_binary_outcome_gets_the_hosmer_lemeshow_test_and_a_multinomial_bootstrap():
+    scenario = nj.scenarios.InformativeSampling(population_size=2400, n=840, sigma_c=0.3)
+    model = nj.RespondentsEL(response="x + y", auxiliary="c1 + c2 + c3", sampling="weights")
+    fit = nj.fit(model, scenario.sample(seed=1))
+    tests = fit.goodness_of_fit(200, seed=1)
+    assert list(tests.table.index) == ["HL", "KS", "CM", "AD"]
+    assert tests.draws["HL"].mean() == pytest.approx(8, rel=0.2)
+    assert tests.table.loc["HL", "chi_square_p_value"] == pytest.approx(stats.chi2.sf(tests.table.iloc[0, 0], 8))
+    beta = fit.regress("y ~ x", "bernoulli")
+    assert np.all(np.abs(beta["estimate"] - [-0.8, 0.8]) < 3 * beta["se"])
+
+
+def test_an_empty_feasible_set_names_its_constraints():
+    frame = SEEN.assign(u=SEEN["z"] + 0.01 * SEEN["u"])
+    with pytest.raises(nj.DataError, match="'z', 'u' together"):
+        fitted(REL, frame, population_size=SIZE, means={"x": 0, "z": 0.3, "u": -0.3})

@@ -1,0 +1,67 @@
+"""Every model's batch program lowers for CUDA, with no call back to the host. No GPU is needed for that."""
+
+import re
+from dataclasses import replace
+
+import jax
+import numpy as np
+import pytest
+import samples
+from samples import OUTCOME, RESPONSE, TILTING, simulated
+
+import nmar_jax as nj
+from nmar_jax.core.solution import Solution
+from nmar_jax.core.statistics import Estimand
+from nmar_jax.data.derived import realise
+from nmar_jax.data.units import arrange_sample
+from nmar_jax.inference.questions import Question
+from nmar_jax.models.cluster_recipe import Recipe, on_survey
+from nmar_jax.replicate.refit import Anchor, quick_pass
+from nmar_jax.replicate.schemes import bootstrap_scheme
+from nmar_jax.replicate.sources import Resampled
+
+FRAME = simulated(200)
+SURVEY = nj.Survey(FRAME.assign(cause=FRAME["group"].where(FRAME["y"].isna())), "y", weights="w", clusters="psu")
+MODELS = [
+    *(samples.CHANG_KOTT, samples.LIKELIHOOD, samples.MAR, samples.RESPONDENTS),
+    *(samples.SELECTION, samples.HECKMAN, samples.REGRESSION),
+    replace(samples.REL, sampling="kernel", bandwidths={"x": 1.0, "y": 1.0}),
+    TILTING,
+    nj.ReweightedRegression(outcome=OUTCOME, response=RESPONSE),
+    nj.PseudoLikelihood(outcome=OUTCOME),
+    nj.StratifiedSelection(outcome="y ~ x", response="z", cause="cause", cause_order=list("abc")),
+    nj.WeightingClasses(by="group"),
+    nj.RespondentMean(),
+]
+
+
+def require_cuda_alone(traced):
+    text = traced.lower(lowering_platforms=("cuda",)).as_text()
+    assert "stablehlo" in text
+    assert not re.findall(r"callback|lapack|infeed|outfeed|stablehlo\.send", text)
+
+
+@pytest.mark.parametrize("model", MODELS, ids=lambda model: type(model).__name__)
+def test_a_bootstrap_chunk(model, float64):
+    sample = SURVEY._sample
+    prepared, arrangement = model._prepare(sample), arrange_sample(sample, shared=True)
+    asked, respondents = Question(sample, prepared), len(sample.respondents)
+    problem, statistic = realise((prepared.problem, asked.statistic(Estimand, asked.expression(None))), arrangement)
+    design = SURVEY._sampling.design(np.ones(respondents), True)
+    scheme = bootstrap_scheme(design, respondents, "lowering", rescale=True, seed=0, count=8).scheme
+
+    def start(problem, multiplicity):
+        system = problem.bind(multiplicity)
+        free = system.starts()[0]
+        return system.completed(system.objective(free, system.metric(free)).params)
+
+    params = np.zeros(jax.eval_shape(start, problem, arrangement.multiplicity).shape)
+    anchor = Anchor(Solution(params, 0, 0, params, 0.0, 1.0))
+    require_cuda_alone(
+        quick_pass.trace(Resampled(problem, statistic, scheme, respondents), anchor, np.arange(8), False)
+    )
+
+
+def test_the_gibbs_sampler(float64):
+    template = nj.ClusterModel(outcome="y ~ x", random_slopes=True)._prepare(SURVEY._sample).problem.arrays["recipe"]
+    require_cuda_alone(jax.jit(Recipe.gibbs).trace(*on_survey(template, SURVEY, padded=False)[:2], jax.random.key(0)))
