@@ -64,7 +64,7 @@ def finish_r(process: subprocess.Popen[str]) -> dict[str, float]:
 def report(title: str, rows: dict[str, str]) -> None:
     print(title)
     for name, value in rows.items():
-        print(f"  {name:<52}{value}")
+        print(f"  {name:<58}{value}")
     print(flush=True)
 
 

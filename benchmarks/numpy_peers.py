@@ -1,21 +1,27 @@
 """Newton's method in NumPy with analytic derivatives, as a careful user would write it.
 
 Each function returns the estimator of the mean as a function of the rows' counts. A refit starts from the full sample's
-solution, skips the rows that were not drawn, and stops at the package's own accuracy.
+solution, skips the rows that were not drawn, and stops at the package's own accuracy. One that does not
+converge is NaN, and gets no second try.
 """
 
 import numpy as np
 
 
 def _newton(system, start):
-    params = start
-    for _ in range(50):
-        step = np.linalg.solve(*system(params))
+    params, step = start, 0.0
+    for _ in range(25):
+        if (found := system(params)) is None:
+            step = step / 2
+            params = params + step
+            continue
+        step = np.linalg.solve(*found)
+        step /= max(1.0, 4 * np.abs(step).max())
         params = params - step
         # The error after a Newton step is about that step's square.
         if np.abs(step).max() < 1e-5:
             return params
-    raise RuntimeError("Newton's method did not converge.")
+    return params * np.nan
 
 
 def _standardised(frame, names):
@@ -86,6 +92,8 @@ def respondents_el(frame, auxiliaries, totals, size, gamma):
         def system(params):
             odds, tilt, level = factor * np.exp(-v @ params[:3]), c @ params[3:], 1 + means @ params[3:]
             inverse = 1 / (1 + tilt * (factor + odds))
+            if inverse.min() <= 0:
+                return None
             by_index, by_tilt = -tilt * odds * inverse, (factor + odds) * inverse
             jacobian = np.empty((len(params),) * 2)
             jacobian[:3, :3] = (v.T * (share * by_index * (-1 - by_index))) @ v

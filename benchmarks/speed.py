@@ -109,7 +109,9 @@ def respondents_likelihood() -> Case:
 def respondents_el() -> Case:
     survey, names = nj.scenarios.InformativeSampling().sample(1), ["c1", "c2", "c3", "c4", "c5"]
     model = nj.RespondentsEL(response="x + y", auxiliary=" + ".join(names), sampling="weights")
-    peer = numpy_peers.respondents_el(survey.data, names, survey._sample.totals, 10_000, [0.7, 0.5, -1.5])
+    peer = numpy_peers.respondents_el(
+        survey.data, names, survey._sample.totals, 10_000, np.round(nj.fit(model, survey).params.to_numpy(), 1)
+    )
     return Case(model, survey, _work(survey, 1, 9, int(survey._sample.sample_size)), "NumPy", peer, 1000)
 
 
@@ -133,7 +135,7 @@ def run_peer(case: Case) -> dict[str, float] | None:
                 case.how(np.bincount(rng.integers(n, size=n), minlength=n) * 1.0) for _ in range(case.peer_replicates)
             ]
             each = (time.perf_counter() - began) / len(draws)
-        return {"value": case.how(np.ones(n)), "se": np.std(draws, ddof=1), "per_replicate": each}
+        return {"value": case.how(np.ones(n)), "se": np.nanstd(draws, ddof=1), "per_replicate": each}
     if not has_r_package(case.peer):
         return None
     with tempfile.TemporaryDirectory() as folder:

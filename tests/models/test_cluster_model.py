@@ -111,7 +111,7 @@ def test_replicate_weights_give_the_variance_within_imputations(frame):
 
 
 def test_holding_delta_moves_the_mean_and_passes_through_the_fit(fit):
-    held = fit._held([0.0, fit.params[fit._held_label], 1.0])
+    held = fit.sensitivity([0.0, fit.params["ancillary", "delta"], 2.0]).table
     assert list(held) == ["estimate", "se", "ci_low", "ci_high"]
     assert held["estimate"].is_monotonic_decreasing
     assert held["estimate"].iloc[1] == pytest.approx(fit.mean().estimate, abs=fit.mean().se / 2)

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 import nmar_jax as nj
-from nmar_jax.replicate.runner import run_batches, run_serially
+from nmar_jax.replicate.job import run_serially
+from nmar_jax.replicate.runner import run_batches
 from nmar_jax.studies import simulate as module
 
 MODEL = nj.ClusterModel(outcome="y ~ x", mechanism="response_rate", chains=1, warmup=30, draws=120, imputations=20)

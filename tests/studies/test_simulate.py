@@ -66,7 +66,9 @@ def test_a_bootstrap_inside_each_replicate_agrees_with_the_linearised_errors():
 def test_a_designs_weights_are_inverse_inclusion_probabilities(design, float64):
     frame = simulated().assign(row=np.arange(600), village=(np.arange(600) ** 0.7).astype(int))
     scenario = nj.scenarios.FromFrame(frame.drop(columns="y"), "complete", design=design, response="1 - complete")
-    units = jax.jit(jax.vmap(scenario._sampler))(jax.random.split(jax.random.key(0), 3000))
+    units = jax.jit(jax.vmap(lambda sampler, key: sampler(key), (None, 0)))(
+        scenario._sampler, jax.random.split(jax.random.key(0), 3000)
+    )
     counted = np.bincount(np.ravel(units.columns["row"]).astype(int), np.ravel(units.count * units.weight)) / 3000
     np.testing.assert_allclose(counted, 1, atol=0.25)
     assert counted.mean() == pytest.approx(1, abs=0.005)

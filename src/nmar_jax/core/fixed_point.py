@@ -9,8 +9,9 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Float
+
+from nmar_jax.core.newton import factor
 
 HORIZONS = (3.0, 20.0, 150.0, 1500.0, 1e12)
 """How many plain iterations a step may stand for."""
@@ -21,11 +22,10 @@ def em_step(change: Float[Array, " d"], jacobian: Float[Array, "d d"], longest: 
     identity = jnp.eye(len(change))
 
     def implicit(horizon: Array) -> tuple[Array, Array]:
-        factors, pivots = lu_factor(identity / horizon - jacobian)
+        factored = factor(identity / horizon - jacobian)
+        step = factored.solve(change)
         # The determinant changes sign where the horizon outruns a direction in which the iteration is speeding up.
-        sign = jnp.prod(jnp.where(pivots != jnp.arange(len(change)), -1.0, 1.0) * jnp.sign(jnp.diagonal(factors)))
-        step = lu_solve((factors, pivots), change)
-        return step, (sign > 0) & (jnp.max(jnp.abs(step)) <= longest)
+        return step, (factored.orientation > 0) & (jnp.max(jnp.abs(step)) <= longest)
 
     steps, safe = jax.vmap(implicit)(jnp.array(HORIZONS))
     return jnp.vstack([change, steps])[jnp.sum(jnp.cumprod(safe))]

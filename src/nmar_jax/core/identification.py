@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from nmar_jax.core.sandwich import Design, ReplicatedDesign, covariance, without_padding
+from nmar_jax.core.sandwich import AnyDesign, covariance, without_padding
 from nmar_jax.core.system import Multiplicity, Problem
 
 WEAK_F = 10.0
@@ -34,7 +34,7 @@ def assess(
     multiplicity: Multiplicity,
     params: Array,
     of_params: Multiplicity,
-    design: Design | ReplicatedDesign,
+    design: AnyDesign,
 ) -> Identification:
     system = problem.bind(multiplicity)
     contrasts = system.contrasts(params)

@@ -5,8 +5,9 @@ coefficients act only through a few linear indices, one pass per index is enough
 the products of the columns is the Jacobian, and over a batch of replicates that is one matrix product.
 """
 
+import operator
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import partial, reduce
 from itertools import combinations_with_replacement
 from typing import Any, NamedTuple
 
@@ -30,12 +31,16 @@ class Columns(NamedTuple):
     blocks: tuple[Any, ...]
     products: dict[tuple[int, int], Any]
     """For blocks a <= b, each distinct product of a column of a and one of b. Empty when not stored."""
+    across: tuple[Any, ...] = ()
+    """Without products, the blocks' transposes, if those are stored. Sums over rows are quicker along a last axis."""
 
 
 def columns(*blocks: Any, store: bool = True) -> Columns:
     rows = len(blocks[0])
     pairs = list(combinations_with_replacement(range(len(blocks)), 2))
-    if not store or 8 * rows * sum(blocks[a].shape[1] * blocks[b].shape[1] for a, b in pairs) > PRODUCT_BYTES:
+    if not store:
+        return Columns(blocks, {}, () if isinstance(blocks[0], np.ndarray) else tuple(block.T for block in blocks))
+    if 8 * rows * sum(blocks[a].shape[1] * blocks[b].shape[1] for a, b in pairs) > PRODUCT_BYTES:
         return Columns(blocks, {})
     products = {}
     for a, b in pairs:
@@ -46,7 +51,9 @@ def columns(*blocks: Any, store: bool = True) -> Columns:
 
 
 def _total(weight: Float[Array, " n"], terms: Columns, block: int) -> Float[Array, " a"]:
-    return weight @ terms.blocks[block] if block < len(terms.blocks) else weight.sum()[None]
+    if block >= len(terms.blocks):
+        return weight.sum()[None]
+    return terms.across[block] @ weight if terms.across else weight @ terms.blocks[block]
 
 
 def cross_product(weight: Float[Array, " n"], terms: Columns, a: int, b: int) -> Float[Array, "a b"]:
@@ -56,6 +63,8 @@ def cross_product(weight: Float[Array, " n"], terms: Columns, a: int, b: int) ->
     if b >= len(terms.blocks):
         return _total(weight, terms, a)[:, None]
     left, right = terms.blocks[a], terms.blocks[b]
+    if terms.across:
+        return jnp.inner(weight * terms.across[a], terms.across[b])
     if not terms.products:
         return (weight[:, None] * left).T @ right
     sums = weight @ terms.products[a, b]
@@ -72,9 +81,14 @@ def weighted(weight: Float[Array, " n"], value: Float[Array, " n"]) -> Float[Arr
 
 
 def linear_indices(coefficients: Sequence[Array | None], terms: Columns) -> tuple[Any, ...]:
-    # With the coefficients on the left, a batch of indices has each replicate's rows next to each other.
+    def index(coefficient: Array, block: int) -> Array:
+        if terms.across and 0 < len(coefficient) <= 8:
+            return reduce(operator.add, map(operator.mul, coefficient, terms.across[block]))
+        # With the coefficients on the left, a batch of indices has each replicate's rows next to each other.
+        return coefficient @ (terms.across[block] if terms.across else terms.blocks[block].T)
+
     return tuple(
-        coefficient @ terms.blocks[block].T if coefficient is not None and block < len(terms.blocks) else coefficient
+        index(coefficient, block) if coefficient is not None and block < len(terms.blocks) else coefficient
         for block, coefficient in enumerate(coefficients)
     )
 

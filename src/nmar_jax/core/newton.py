@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import lu_factor, lu_solve
+from jax.lax.linalg import lu, triangular_solve
 from jaxtyping import Float
 
 from nmar_jax.core.solution import Solution, Status
@@ -15,6 +15,8 @@ TOLERANCE = 1e-9
 """The error allowed in coefficients of standardised columns."""
 
 LARGEST_STEP = 2.0
+CLOSE = 2e-6
+"""A Newton step this short leaves an error within the tolerance, unless the equations curve very sharply."""
 
 Equations = Callable[[Array], Array]
 
@@ -34,10 +36,59 @@ def value_and_jacobian(equations: Equations, params: Float[Array, " p"]) -> tupl
     return value, jacobian
 
 
-def _newton_step(value: Array, jacobian: Array) -> tuple[Array, Array]:
-    factors, pivots = lu_factor(jacobian)
-    swaps = jnp.where(pivots != jnp.arange(len(value)), -1.0, 1.0)
-    return -lu_solve((factors, pivots), value), jnp.prod(swaps * jnp.sign(jnp.diagonal(factors)))
+class Factored(NamedTuple):
+    """A square matrix, ready for solving. This avoids `lu_solve`, which spends most of its time permuting rows."""
+
+    triangles: Array
+    places: Array
+    """Where pivoting puts each row."""
+    orientation: Array
+    """The sign of the determinant."""
+
+    def solve(self, right: Float[Array, " p"]) -> Float[Array, " p"]:
+        moved = jnp.sum(jnp.where(self.places == jnp.arange(len(right))[:, None], right, 0.0), axis=1, keepdims=True)
+        half = triangular_solve(self.triangles, moved, left_side=True, lower=True, unit_diagonal=True)
+        return triangular_solve(self.triangles, half, left_side=True)[:, 0]
+
+
+def factor(square: Float[Array, "p p"]) -> Factored:
+    triangles, pivots, _ = lu(square)
+    rows = jnp.arange(len(square), dtype=pivots.dtype)
+
+    def swap(places: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
+        return jnp.where(places == pair[0], pair[1], jnp.where(places == pair[1], pair[0], places)), None
+
+    signs = jnp.where(pivots != rows, -1.0, 1.0) * jnp.sign(jnp.diagonal(triangles))
+    return Factored(triangles, jax.lax.scan(swap, rows, (rows, pivots))[0], jnp.prod(signs))
+
+
+def approach(equations: Equations, start: Float[Array, " p"], inverse: Float[Array, "p p"]) -> Float[Array, " p"]:
+    """Broyden's steps from the inverse Jacobian of a nearby system, for as long as they shrink.
+
+    With many parameters, several of these cost less than one of Newton's, which then has only to check the result.
+    """
+
+    def iterate(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        point, last, inverse, shortest, _, count = state
+        plain = -inverse @ equations(point)
+        # The rank-one update, in terms of the step that the old inverse proposes.
+        scale = jnp.where(count == 0, 1.0, jnp.sum(last * (last - plain)))
+        step = plain * (1 + jnp.sum(last * plain) / scale)
+        inverse += plain[:, None] * (last @ inverse) / scale
+        length = jnp.max(jnp.abs(step))
+        sound = jnp.all(jnp.isfinite(step)) & (scale > 0) & (length < 3 * shortest)
+        going = sound & (length > CLOSE) & (count < 12)
+        return (
+            jnp.where(sound, point + step, point - last),
+            step,
+            inverse,
+            jnp.minimum(length, shortest),
+            going,
+            count + 1,
+        )
+
+    first: tuple[Array, ...] = start, 0 * start, inverse, jnp.asarray(0.5), jnp.asarray(True), jnp.zeros((), int)
+    return jax.lax.while_loop(lambda state: state[4], iterate, first)[0]
 
 
 def find_root(
@@ -46,22 +97,25 @@ def find_root(
     *,
     retreat: Float[Array, " p"] | None = None,
     max_iterations: int = 30,
+    approached: bool = False,
 ) -> Solution:
     """Follow Newton steps from `start` for as long as they shrink.
 
     A point whose Newton step is longer than the last one, or not finite, is moved halfway back. That test does not
     depend on how the equations are scaled. `retreat` is where to move back to if `start` itself is unusable.
     Convergence is judged by the step alone, because estimating equations often vanish at infinity too.
+    If the start was `approached`, one short step is evidence enough.
     """
 
     def iterate(state: _State) -> _State:
         value, jacobian = value_and_jacobian(equations, state.trial)
-        step, orientation = _newton_step(value, jacobian)
+        factored = factor(jacobian)
+        step, orientation = -factored.solve(value), factored.orientation
         length = jnp.max(jnp.abs(step))
         accept = jnp.all(jnp.isfinite(step)) & (length < state.accepted_length)
         # Newton's error shrinks at least as fast as its last two steps did.
         contraction = jnp.where(state.full_step & (length < 1e-5), length / state.accepted_length, 1.0)
-        converged = accept & (length * contraction < TOLERANCE)
+        converged = accept & ((length * contraction < TOLERANCE) | (approached & (length < CLOSE)))
         onward = state.trial + step * jnp.minimum(1.0, LARGEST_STEP / length)
         trial = jnp.where(accept, onward, (state.trial + state.accepted) / 2)
         status = jnp.where(converged, Status.CONVERGED, Status.ITERATION_LIMIT).astype(jnp.int32)

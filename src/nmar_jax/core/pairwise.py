@@ -5,6 +5,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
 
 BLOCK_CELLS = 2**18
 
@@ -22,3 +25,21 @@ def over_rows(function: Callable[[Any], Any], rows: Any, others: int) -> Any:
     index = jnp.minimum(jnp.arange(-(-count // size) * size), count - 1).reshape(-1, size)
     results = jax.lax.map(jax.checkpoint(function), jax.tree.map(lambda leaf: leaf[index], rows))
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], results)
+
+
+class Chebyshev:
+    """Interpolation of smooth functions over the range of some points."""
+
+    def __init__(self, points: Float[Array, " n"], count: int) -> None:
+        low, high = jax.lax.stop_gradient((points.min(), points.max()))
+        self.angles = (np.arange(count) + 0.5) * np.pi / count
+        self.nodes = (low + high) / 2 + (high - low + 1e-3) / 2 * np.cos(self.angles)
+
+    def weights(self, points: Float[Array, " n"]) -> Float[Array, "n k"]:
+        """Each row, divided by its sum, takes a function's values at the nodes to that at a point."""
+        return (-1.0) ** np.arange(len(self.angles)) * np.sin(self.angles) / (points[:, None] - self.nodes)
+
+    def error(self, values: Float[Array, "k m"]) -> Float[Array, " m"]:
+        """For each column of values at the nodes, the size of its last two coefficients."""
+        count = len(self.angles)
+        return jnp.abs(2 / count * np.cos(np.outer([count - 2, count - 1], self.angles)) @ values).sum(axis=0)

@@ -61,6 +61,16 @@ class Design(NamedTuple):
         )
 
 
+class SimpleDesign(NamedTuple):
+    """A `Design` without strata, clusters or correction, which needs no sums by group."""
+
+    copies: Any
+
+    def root(self, derivative: Multiplicity) -> Float[Array, "k m"]:
+        influence, size = unit_influence(derivative), self.copies.sum()
+        return (influence - (influence @ self.copies)[:, None] / size) * jnp.sqrt(self.copies * size / (size - 1))
+
+
 class ReplicatedDesign(NamedTuple):
     """A design known only through its replicate weights."""
 
@@ -71,9 +81,13 @@ class ReplicatedDesign(NamedTuple):
         return unit_influence(derivative) @ self.deviations.T
 
 
+AnyDesign = Design | SimpleDesign | ReplicatedDesign
+
+
 def unit_influence(derivative: Multiplicity) -> Float[Array, "k n"]:
     """The effect on k results of sampling each row once more, from their derivatives by the multiplicities."""
-    return derivative.sampled.at[:, : derivative.responded.shape[1]].add(derivative.responded)
+    lacking = derivative.sampled.shape[1] - derivative.responded.shape[1]
+    return derivative.sampled + jnp.pad(derivative.responded, ((0, 0), (0, lacking)))
 
 
 def without_padding(derivative: Multiplicity, multiplicity: Multiplicity) -> Multiplicity:
@@ -104,7 +118,7 @@ def total_derivative(
     )
 
 
-def covariance(design: Design | ReplicatedDesign, derivative: Multiplicity) -> Float[Array, "k k"]:
+def covariance(design: AnyDesign, derivative: Multiplicity) -> Float[Array, "k k"]:
     root = design.root(derivative)
     return root @ root.T
 

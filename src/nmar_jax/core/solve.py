@@ -10,13 +10,16 @@ from jax import Array
 from jaxtyping import Float
 
 from nmar_jax.core.descent import minimise
-from nmar_jax.core.newton import find_root, value_and_jacobian
+from nmar_jax.core.newton import approach, find_root, value_and_jacobian
 from nmar_jax.core.optimisers import Optimiser
 from nmar_jax.core.solution import Solution, Status
 from nmar_jax.core.system import Multiplicity, Problem, System
 
 QUICK_ITERATIONS = 8
 """A batch runs as long as its slowest replicate, so slower ones are left to `search`."""
+
+MANY_PARAMETERS = 14
+"""From here on, a Jacobian costs so many evaluations of the equations that it pays to do without."""
 
 LARGEST_CONDITION_NUMBER = 1e10
 
@@ -58,9 +61,17 @@ def search(system: System, start: Float[Array, " q"]) -> Solution:
     )
 
 
-def refine(system: System, guess: Float[Array, " p"], known: Solution) -> Solution:
-    """A few Newton steps from `guess` to the root that continues `known`, the solution of a nearby system."""
-    root = find_root(system.equations, guess, retreat=known.params, max_iterations=QUICK_ITERATIONS)
+def refine(system: System, guess: Float[Array, " p"], known: Solution, inverse: Array | None = None) -> Solution:
+    """A few Newton steps from `guess` to the root that continues `known`, the solution of a nearby system.
+
+    `inverse` is that of the nearby system's Jacobian.
+    """
+    equations, approached = system.equations, False
+    if inverse is not None and len(guess) >= MANY_PARAMETERS:
+        # Jitted so that both solvers trace it once.
+        equations, approached = jax.jit(equations), True
+        guess = approach(equations, guess, inverse)
+    root = find_root(equations, guess, retreat=known.params, max_iterations=QUICK_ITERATIONS, approached=approached)
     # Along one branch of roots the Jacobian stays regular, so its determinant keeps its sign.
     same_branch = root.orientation == known.orientation
     status = jnp.where(same_branch, root.status, Status.STALLED)

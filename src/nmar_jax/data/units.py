@@ -5,6 +5,7 @@ A survey's units are NumPy arrays. A simulated or regenerated data set has the s
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -160,7 +161,8 @@ def arrange(units: Units, sizes: Sizes, *, shared: bool = False) -> Arrangement:
     counted = units.count > 0
     responding, silent = counted & units.responded, counted & ~units.responded
     respondents, nonrespondents = responding.sum(), silent.sum()
-    place = jnp.where(responding, jnp.cumsum(responding), respondents + jnp.cumsum(silent)) - 1
+    running = partial(jnp.cumsum, dtype=jnp.int32)
+    place = jnp.where(responding, running(responding), respondents + running(silent)) - 1
     place = jnp.where(counted, place, sizes.rows)
     order = jnp.full(sizes.rows, jnp.argmax(responding)).at[place].set(jnp.arange(len(place)), mode="drop")
 

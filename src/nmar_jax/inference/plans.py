@@ -30,8 +30,12 @@ class Plan(ABC):
     def sources(self, statistic: Statistic | None) -> tuple[Source, Source]:
         """The quick and the careful source."""
 
+    @property
+    def inverse(self) -> np.ndarray:
+        return np.linalg.pinv(self.solved.described.jacobian)
+
     def anchor(self) -> Anchor:
-        return Anchor(self.solved.solution)
+        return Anchor(self.solved.solution, inverse=self.inverse)
 
     def observed(self, statistic: Statistic) -> np.ndarray:
         """A statistic on the survey itself, laid out as the replicates are."""
@@ -56,7 +60,9 @@ class Resample(Plan):
 
     def anchor(self) -> Anchor:
         solved, rows = self.solved, self.resampling.rows
-        return Anchor(solved.solution, pad(solved.sample.multiplicity.sampled, rows), pad(solved.influence, rows))
+        return Anchor(
+            solved.solution, pad(solved.sample.multiplicity.sampled, rows), pad(solved.influence, rows), self.inverse
+        )
 
 
 def resample(solved: Solved, resampling: Resampling) -> Resample:

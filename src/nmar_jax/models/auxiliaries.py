@@ -12,7 +12,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float
 
 from nmar_jax.core.el_dual import solve_dual
-from nmar_jax.core.index_sums import Columns, cross_product, index_gradient, index_sums, weighted
+from nmar_jax.core.index_sums import Columns, cross_product, index_gradient, index_sums, linear_indices, weighted
 from nmar_jax.core.links import Link
 from nmar_jax.core.padding import GENEROUS, pad, padded_sizes
 from nmar_jax.core.solution import Status
@@ -46,7 +46,7 @@ class AuxiliarySystem(ResponseSystem):
         self.means = self.arrays["targets"].under(self.sampled, self.size)
 
     def response_odds(self, params: Float[Array, " p"]) -> Float[Array, " r"]:
-        return self.link.odds(params[: self.width] @ self.columns.blocks[RESPONSE].T)
+        return self.link.odds(*linear_indices((params[: self.width],), self.columns))
 
     def gap(self, gamma: Float[Array, " q"]) -> Float[Array, " k"]:
         """The auxiliaries' nonresponse-weighted means less their targets (Pfeffermann and Sikov 2011, eq. 18a)."""
@@ -62,20 +62,22 @@ class AuxiliarySystem(ResponseSystem):
         coefficient can move.
         """
         gamma = params[: self.width]
-        (slope,) = index_gradient(self.link.odds, self.columns.blocks[RESPONSE] @ gamma)
-        moment = partial(cross_product, weighted(self.share, -slope), self.columns)
-        jacobian = moment(AUXILIARY, RESPONSE)
+        (slope,) = index_gradient(self.link.odds, *linear_indices((gamma,), self.columns))
+        moment = partial(cross_product, jax.lax.stop_gradient(weighted(self.share, -slope)), self.columns)
 
         def whitener(block: int) -> Array:
-            square = jax.lax.stop_gradient(moment(block, block))
+            square = moment(block, block)
             identity = jnp.eye(len(square))
             return solve_triangular(jnp.linalg.cholesky(square + 1e-13 * identity), identity, lower=True)
 
         left, right = whitener(AUXILIARY), whitener(RESPONSE)
-        u, _, vt = jnp.linalg.svd(left @ jax.lax.stop_gradient(jacobian) @ right.T)
+        u, _, vt = jnp.linalg.svd(left @ moment(AUXILIARY, RESPONSE) @ right.T)
         directions = u.T @ left
+        # The Jacobian times a vector, as a sum whose derivative by the multiplicities is cheap.
+        (weakest,) = linear_indices((vt[-1] @ right,), self.columns)
+        (moved,) = index_sums(lambda _, factor: (None, factor), (), self.share, self.columns, -slope * weakest)
         return {
-            "identification": directions[self.width - 1 :] @ jacobian @ (vt[-1] @ right),
+            "identification": directions[self.width - 1 :] @ moved,
             "overidentification": directions[self.width :] @ self.gap(gamma),
         }
 

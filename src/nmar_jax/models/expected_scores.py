@@ -21,11 +21,14 @@ from nmar_jax.core.index_sums import Columns, cross_product, index_gradient, ind
 from nmar_jax.core.laws import Tilted
 from nmar_jax.core.links import Link
 from nmar_jax.core.newton import value_and_jacobian
-from nmar_jax.core.pairwise import BLOCK_CELLS, over_rows
+from nmar_jax.core.pairwise import BLOCK_CELLS, Chebyshev, over_rows
 from nmar_jax.core.regression import fit_family
 from nmar_jax.core.smoothing import FLOOR, kernel
 from nmar_jax.core.system import Multiplicity, Problem
 from nmar_jax.models.response import ResponseSystem
+
+EVERY_PAIR = 2**20
+"""As tilting's number of nodes, this stands for exact sums."""
 
 
 class Options(NamedTuple):
@@ -97,7 +100,11 @@ class CellMeans(ExpectedScore):
         return 1 + self.standing_for(params)[0]
 
 
-def _averaged(weights: Float[Array, "m k"], parts: list[Array]) -> Float[Array, "m parts"]:
+def _averaged(weights: Any, parts: list[Array]) -> Float[Array, "m parts"]:
+    """The weights are a matrix with a row per nonrespondent, or three factors of one."""
+    if isinstance(weights, tuple):
+        rows, at_nodes, scale = weights
+        return rows @ (at_nodes @ (scale * jnp.concatenate(parts)).T)
     if all(len(part) == 1 for part in parts):
         return weights @ jnp.concatenate(parts).T
     return jnp.column_stack([jnp.sum(weights * part, axis=1) for part in parts])
@@ -106,13 +113,19 @@ def _averaged(weights: Float[Array, "m k"], parts: list[Array]) -> Float[Array, 
 class OverAtoms(ExpectedScore):
     """Each nonrespondent's expectation is a weighted sum over atoms: quadrature nodes, or the respondents."""
 
+    is_factored = False
+
+    @property
+    def atoms_per_row(self) -> int:
+        return len(self.share) if self.problem.nodes in (0, EVERY_PAIR) else self.problem.nodes
+
     @abstractmethod
     def atoms(self) -> tuple[Callable[[Any, Any], Array], Any, Any]:
         """A function from a part by nonrespondent and a shared part to weights, and those two parts."""
 
     @classmethod
     def cells(cls, problem: Problem) -> int:
-        atoms = problem.nodes or len(problem.arrays["respondents"][1])
+        atoms = len(problem.arrays["respondents"][1]) if problem.nodes in (0, EVERY_PAIR) else problem.nodes
         return min(atoms * len(problem.arrays["absent"]), BLOCK_CELLS) // (1 if problem.options.has_covariates else 4)
 
     def outcomes(self) -> tuple[Any, Any]:
@@ -122,13 +135,13 @@ class OverAtoms(ExpectedScore):
     def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
         super().__init__(problem, multiplicity)
         self.weigh, self.by_row, self.shared = self.atoms()
-        if len(self.missing_share) * len(self.share) <= BLOCK_CELLS:
+        if not self.is_factored and len(self.missing_share) * len(self.share) <= BLOCK_CELLS:
             # Small enough to keep between the solver's steps.
             self.weigh, self.by_row, self.shared = (lambda kept, _: kept), self.weigh(self.by_row, self.shared), None
 
     def missing_score(self, params: Float[Array, " q"]) -> Float[Array, " q"]:
         link, weigh, (columns, at_outcome) = self.link, self.weigh, self.arrays["nonrespondents"]
-        atoms, split, width = self.problem.nodes or len(self.share), self.arrays["split"] @ params, self.free.shape[1]
+        atoms, split, width = self.atoms_per_row, self.arrays["split"] @ params, self.free.shape[1]
 
         def per_unit(indices: tuple[Array, ...], values: Any) -> tuple[Array, ...]:
             by_row, shared, (own, donors), terms_at = values
@@ -182,6 +195,14 @@ class WithFamily(OverAtoms):
 
 
 class Tilting(WithFamily):
+    """A density is a smooth function of one index, so replicates interpolate it between a few nodes where they can."""
+
+    @classmethod
+    def cells(cls, problem: Problem) -> int:
+        return (
+            super().cells(problem) if problem.nodes == EVERY_PAIR else problem.nodes * len(problem.design_weight) // 2
+        )
+
     def atoms(self) -> tuple[Callable[[Any, Any], Array], Any, Any]:
         """Riddles, Kim and Im (2016): a donor's density at the covariates, over its density among all respondents."""
         family, (own, index, extra), values = self.problem.options.family, self.fitted(), self.arrays["model"][0][1]
@@ -189,9 +210,20 @@ class Tilting(WithFamily):
         def density(values: Array, index: Array, extra: Array) -> Array:
             return jnp.exp(jnp.maximum(family.log_density(values, index, extra), FLOOR))
 
+        if self.problem.nodes != EVERY_PAIR:
+            self.is_factored = True
+            grid = Chebyshev(jnp.append(own, index), self.problem.nodes)
+            at_nodes, weights = density(values, grid.nodes[:, None], extra), grid.weights(own)
+            scaled = self.share / ((self.share / weights.sum(axis=1)) @ weights @ at_nodes)
+            self.error = 10 * grid.error(at_nodes) @ jnp.abs(scaled) / jnp.min(jnp.abs(at_nodes @ scaled))
+            return (lambda rows, shared: (rows, *shared)), grid.weights(index), (at_nodes, scaled)
+
         overall = over_rows(lambda rows: density(rows[:, None], own, extra) @ self.share, values, len(own))
         shared = values, extra, self.share / overall
         return (lambda at, shared: density(shared[0], at[:, None], shared[1]) * shared[2]), index, shared
+
+    def integration_error(self, params: Float[Array, " q"]) -> Float[Array, ""]:
+        return self.error if self.is_factored else jnp.zeros(())
 
 
 class Parametric(WithFamily):

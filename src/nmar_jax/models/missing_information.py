@@ -19,7 +19,15 @@ from nmar_jax.data.table import combinations
 from nmar_jax.data.units import Rows
 from nmar_jax.errors import DataError, NmarError, listing, require_choice
 from nmar_jax.models.base import Model, Prepared, pose
-from nmar_jax.models.expected_scores import CellMeans, ExpectedScore, KernelMeans, Options, Parametric, Tilting
+from nmar_jax.models.expected_scores import (
+    EVERY_PAIR,
+    CellMeans,
+    ExpectedScore,
+    KernelMeans,
+    Options,
+    Parametric,
+    Tilting,
+)
 from nmar_jax.models.joint import require_defined_at_nodes, split_response
 from nmar_jax.models.kernels import read_kernel, read_variable
 from nmar_jax.models.mar_weighting import explain_separation
@@ -110,12 +118,14 @@ class MissingInformation(Model):
                 require_defined_at_nodes(sample, outcome, split)
             own = on("respondents", (derived.blocks(outcome.terms), outcome.values))
             arrays |= {"model": (own, outcome.basis.start), "at": on("nonrespondents", (outcome.terms, outcome.back))}
-        is_parametric = self.respondents == "parametric"
         has_covariates = matrix.names[0] != "Intercept" or matrix.variables != [sample.outcome]
+        nodes, ladder = (family.usual_nodes, family.ladder) if self.respondents == "parametric" else (0, ())
+        if self.respondents == "tilting":
+            nodes, ladder = EVERY_PAIR, () if has_covariates else (32, 48, 96)
         problem = pose(
             SYSTEMS[self.respondents],
             Options(as_link(self.link), family, has_covariates),
-            nodes=family.usual_nodes * is_parametric,
+            nodes=nodes,
             basis=response.basis,
             split=split.from_params,
             respondents=on(
@@ -131,7 +141,7 @@ class MissingInformation(Model):
             response.in_outcome,
             explain_failure=lambda: explain_separation(sample, matrix),
             covariates=covariates(sample, matrix, predictors),
-            ladder=family.ladder * is_parametric,
+            ladder=ladder,
             bandwidths=bandwidths,
         )
 

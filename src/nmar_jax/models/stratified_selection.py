@@ -15,7 +15,7 @@ from nmar_jax.core import normal, orthant
 from nmar_jax.core.descent import Local, newton_descent
 from nmar_jax.core.fixed_point import follow
 from nmar_jax.core.groups import group_sums, outer, solve_each
-from nmar_jax.core.index_sums import row_by_row
+from nmar_jax.core.index_sums import Columns, row_by_row
 from nmar_jax.core.selected import UNBOUNDED, Selected, selected
 from nmar_jax.core.solution import Solution
 from nmar_jax.core.system import Multiplicity, Problem
@@ -179,7 +179,7 @@ class HindeChambers(ThresholdSystem):
         super().__init__(problem, multiplicity)
         self.options: Options = problem.options
         kept, self.response, self.terms, self.values, self.stratum = self.arrays["respondents"]
-        self.columns = self.silent._replace(blocks=(self.response,), products={})
+        self.columns = Columns((self.response,), {})
         self.weight, self.missing_weight = kept * self.responded / self.size, self.silent_share
         self.share = self.weight
         if not self.options.weighted_probit:

@@ -21,6 +21,8 @@ class Anchor(NamedTuple):
     counts: Any = None
     influence: Any = None
     """One row per row of the data, one column per parameter."""
+    inverse: Any = None
+    """Of the Jacobian."""
 
 
 def _measure(drawn: Drawn, params: Array) -> dict[str, Array]:
@@ -32,7 +34,8 @@ def _measure(drawn: Drawn, params: Array) -> dict[str, Array]:
 measure_one = jax.jit(_measure)
 
 
-@jax.jit(static_argnames="fresh")
+# Other devices, and CPUs without such vectors, ignore the option.
+@jax.jit(static_argnames="fresh", compiler_options={"xla_cpu_prefer_vector_width": 512})
 def quick_pass(source: Source, anchor: Anchor, replicates: Array, fresh: bool) -> dict[str, Array]:
     def one(replicate: Array) -> dict[str, Array]:
         drawn = source(replicate)
@@ -42,7 +45,7 @@ def quick_pass(source: Source, anchor: Anchor, replicates: Array, fresh: bool) -
         if not system.follows_branch or (fresh and system.has_several_modes):
             root = search_everywhere(system)
         else:
-            root = refine(system, guess, anchor.solution)
+            root = refine(system, guess, anchor.solution, anchor.inverse)
         status = jnp.where(drawn.fits, root.status, Status.UNUSABLE).astype(jnp.int32)
         return {"params": root.params, "status": status, **_measure(drawn, root.params)}
 

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
+from nmar_jax.core.draws import random_words, tally
 from nmar_jax.core.padding import TIGHT, pad, padded_sizes
 from nmar_jax.core.sandwich import Design
 from nmar_jax.core.system import Multiplicity
@@ -31,13 +32,13 @@ class UnitDraws(NamedTuple):
     """Per unit, or None if every group is one unit and they are in order."""
 
     def __call__(self, key: Array, groups: int) -> Int[Array, " g"]:
-        # Each 64-bit word serves two slots. The chances of two units then differ by at most size / 2**32 of either.
-        words = jax.random.bits(key, (len(self.first) // 2,), jnp.uint64)
-        uniform = jax.lax.bitcast_convert_type(words, jnp.uint32).ravel().astype(jnp.uint64)
-        drawn = self.first + ((uniform * self.size) >> 32).astype(jnp.int32)
-        if self.group is not None:
-            drawn = self.group.at[drawn].get(mode="fill", fill_value=groups)
-        return jnp.zeros(groups, jnp.int32).at[drawn].add(1, mode="drop")
+        def drawn(words: Array, first: Array, size: Array) -> Array:
+            # With 32 bits to a slot, the chances of two units differ by at most size / 2**32 of either.
+            units = first + ((words.astype(jnp.uint64) * size) >> 32).astype(jnp.int32)
+            return units if self.group is None else self.group.at[units].get(mode="fill", fill_value=groups)
+
+        halves = enumerate(random_words(key, len(self.first) // 2))
+        return tally(groups, *(drawn(words, self.first[half::2], self.size[half::2]) for half, words in halves))
 
 
 class BinomialDraws(NamedTuple):

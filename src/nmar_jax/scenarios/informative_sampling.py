@@ -7,15 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from nmar_jax.core.draws import uniforms
 from nmar_jax.errors import NmarError, require_integer
 from nmar_jax.studies.scenario import Draw, Scenario
 
 BETA = (-0.8, 0.8)
 POPULATION_SEED = 2025
-
-
-def _signals(x: Array, y: Array) -> list[Array]:
-    return [jnp.ones_like(x), x, y, x * y, x**2, x**2 * y]
+SIGNALS = (0, 0, 1, 1, 0, 1), (0, 1, 0, 1, 2, 2)
+"""The powers of y and of x in c0 to c5."""
 
 
 def _draw(
@@ -32,10 +31,10 @@ def _draw(
     _chance: Array,
 ) -> Draw:
     """The sample's rows alone. The other units' noise matters only through its total, which is drawn as one normal."""
-    population_key, response_key, noise_key, rest_key = jax.random.split(key, 4)
+    population_key, jitter_key, response_key, noise_key, rest_key = jax.random.split(key, 5)
     size, rows = len(_x), min(len(_x), n + math.ceil(7 * math.sqrt(n)))
-    # Single precision gives uniforms fine enough for this, from half the random bits.
-    success, jitter, selection = jax.random.uniform(population_key, (3, size), jnp.float32).astype(float)
+    success, selection = uniforms(population_key, size)
+    jitter = jnp.concatenate(uniforms(jitter_key, -(-size // 2)))[:size]
     y = (success < _chance).astype(float)
     inverse = 1 / jnp.maximum((_x + 1.1) * (2 * y + 1) + 0.4 * (jitter - 0.5), 0.01)
     chance = jnp.minimum(n * inverse / inverse.sum(), 0.9999)
@@ -45,12 +44,23 @@ def _draw(
     sampled = jnp.arange(rows) < chosen.sum()
 
     columns = {"x": _x[units], "y": y[units], "weight": 1 / chance[units]}
-    noise = sigma_c * jax.random.normal(noise_key, (6, rows), jnp.float32).astype(float)
+    # Single precision is fine enough for noise, and several times quicker.
+    centred = (
+        jnp.clip((2 * half - 1).astype(jnp.float32), 1e-7 - 1, 1 - 1e-7) for half in uniforms(noise_key, 3 * rows)
+    )
+    halves = [sigma_c * math.sqrt(2) * jax.lax.erf_inv(part).astype(float).reshape(3, rows) for part in centred]
+    noise = [*halves[0], *halves[1]]
     unseen = sigma_c * jnp.sqrt(size - sampled.sum()) * jax.random.normal(rest_key, (6,))
-    totals = jnp.array([signal.sum() for signal in _signals(_x, y)]) + noise @ sampled + unseen
-    columns |= {f"c{j}": signal + noise[j] for j, signal in enumerate(_signals(columns["x"], columns["y"]))}
+    powers = jnp.stack([jnp.ones(size), _x, _x**2])
+    totals = (
+        jnp.stack([powers.sum(axis=1), powers @ y])[SIGNALS]
+        + jnp.concatenate([half @ sampled for half in halves])
+        + unseen
+    )
+    for j, (with_y, power) in enumerate(zip(*SIGNALS, strict=True)):
+        columns[f"c{j}"] = columns["y"] ** with_y * columns["x"] ** power + noise[j]
     index = gamma_0 + gamma_x * columns["x"] + (gamma_y + bend * (columns["x"] - vertex) ** 2) * columns["y"]
-    responded = jax.random.uniform(response_key, (rows,), jnp.float32) < jax.nn.sigmoid(index)
+    responded = uniforms(response_key, rows)[0] < jax.nn.sigmoid(index)
     truth = {"mean": y.mean(), "beta/Intercept": BETA[0], "beta/x": BETA[1]}
     truth |= {"response/Intercept": gamma_0, "response/x": gamma_x, "response/y": gamma_y}
     known = {f"c{j}": total for j, total in enumerate(totals)}

@@ -8,7 +8,14 @@ from jax import Array
 
 from nmar_jax.core.identification import assess
 from nmar_jax.core.pytrees import pytree, static
-from nmar_jax.core.sandwich import Design, covariance, params_derivative, total_derivative, unless_modelled
+from nmar_jax.core.sandwich import (
+    Design,
+    SimpleDesign,
+    covariance,
+    params_derivative,
+    total_derivative,
+    unless_modelled,
+)
 from nmar_jax.core.statistics import Statistic
 from nmar_jax.core.system import System
 from nmar_jax.data.derived import Derived, Fixed, derive
@@ -37,7 +44,8 @@ def _first_stage(rows: Rows, layout: Layout) -> Design:
         listed = jnp.pad(responded, (0, count - len(responded))) if layout.respondents_only else sampled
         copies = jnp.zeros(count).at[group].max(listed)
         stratum, fpc = jnp.zeros(count, int).at[group].set(stratum), jnp.zeros(count).at[group].set(fpc)
-    size = jnp.maximum(jax.ops.segment_sum(copies, stratum, count)[stratum], 1.0)
+    size = copies.sum() if layout.strata is None else jax.ops.segment_sum(copies, stratum, count)[stratum]
+    size = jnp.maximum(size, jnp.ones(count))
     fraction = jnp.where(fpc.max() <= 1, fpc, jnp.minimum(size / jnp.maximum(fpc, 1.0), 1.0))
     fraction = jnp.where((size == 1) & (fraction < 1) & (copies > 0), jnp.nan, fraction)
     return Design(group, share, copies, stratum, size, fraction, None if layout.fpc is None else 0 * responded)
@@ -97,17 +105,20 @@ class Assessment:
     truth: Any
     nonignorable: tuple[int, ...] = static()
     """Positions among the quantities."""
+    is_simple: bool = static()
+    """Whether the design has no strata, clusters or correction."""
 
     def cells(self) -> int:
-        return max(self.quantities.cells(), len(self.truth) * len(self.design.group) // 2)
+        return max(self.quantities.cells(), max(8, len(self.truth) // 2) * len(self.design.group))
 
     def __call__(self, system: System, params: Array) -> dict[str, Array]:
         point = (system.problem, system.multiplicity, params)
         of_params = params_derivative(*point, jax.jacfwd(system.equations)(params))
         estimate, derivative = total_derivative(self.quantities, *point, of_params)
         design = for_system(self.design, system, params)
-        variance = unless_modelled(covariance(design, derivative), system, params)
-        identification = assess(*point, of_params, design)
+        summing = SimpleDesign(design.copies) if self.is_simple else design
+        variance = unless_modelled(covariance(summing, derivative), system, params)
+        identification = assess(*point, of_params, summing)
         results = {
             "estimate": estimate,
             "se": jnp.sqrt(jnp.diagonal(variance)),

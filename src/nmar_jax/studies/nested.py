@@ -64,7 +64,7 @@ def _set_up(
         return (
             quick,
             replace(quick, problem=careful, sizes=outer.sizes if conditional else roomy),
-            Anchor(solution),
+            Anchor(solution, inverse=jnp.linalg.inv(jacobian)),
             observed,
         )
 
@@ -78,7 +78,7 @@ def _set_up(
     influence = unit_influence(params_derivative(problem, multiplicity, params, jacobian)).T
     source = Resampled(problem, statistic, scheme, len(responded))
     sturdy = replace(source, problem=replace(problem, nodes=careful.nodes))
-    return source, sturdy, Anchor(solution, multiplicity.sampled, influence), observed
+    return source, sturdy, Anchor(solution, multiplicity.sampled, influence, jnp.linalg.inv(jacobian)), observed
 
 
 @pytree

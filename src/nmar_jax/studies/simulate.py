@@ -65,7 +65,9 @@ def _assessed(
         raise NmarError(
             f"{name!r} has nothing to estimate of a categorical outcome. Add estimands={{'share': Mean(\"y == 'a'\")}}."
         )
-    assessment = Assessment(Quantities(tuple(statistics)), first_stage(scenario._layout), truth(names), nonignorable)
+    layout = scenario._layout
+    is_simple = layout.strata is None and layout.clusters is None and layout.fpc is None
+    assessment = Assessment(Quantities(tuple(statistics)), first_stage(layout), truth(names), nonignorable, is_simple)
     return (assessment, scenario._sampler, seed_key(request.seed)), names
 
 

@@ -1,0 +1,30 @@
+"""The two costs of drawing a resample, in forms that XLA compiles well: random bits, and counting."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float, Int, UInt32
+
+
+def random_words(key: Array, count: int) -> tuple[UInt32[Array, " count"], UInt32[Array, " count"]]:
+    """Two sets of 32 random bits for the price of one: asked for 32, JAX computes 64 and discards half."""
+    words = jax.random.bits(key, (count,), jnp.uint64)
+    return words.astype(jnp.uint32), (words >> 32).astype(jnp.uint32)
+
+
+def tally(size: int, *drawn: Int[Array, " n"]) -> Int[Array, " size"]:
+    """How often each number below `size` was drawn. Larger ones are ignored."""
+
+    def count(*parts: Array) -> Array:
+        counts = jnp.zeros(size, jnp.int32)
+        for part in parts:
+            counts = counts.at[part].add(1, mode="drop", wrap_negative_indices=False)
+        return counts
+
+    # On a CPU, a batched scatter spends most of its time building a pair of indices for every draw.
+    return jax.lax.platform_dependent(*drawn, cpu=jax.custom_batching.sequential_vmap(count), default=count)
+
+
+def uniforms(key: Array, count: int) -> tuple[Float[Array, " count"], ...]:
+    """Two independent sets of numbers between 0 and 1, with 32 random bits each."""
+    return tuple((words.astype(float) + 0.5) / 2**32 for words in random_words(key, count))
