@@ -108,9 +108,8 @@ def imputation(runs: int, _: int) -> None:
 def hosmer_lemeshow(runs: int, inner: int) -> None:
     study = nj.simulate(Design(), MODEL, runs, seed=1, goodness_of_fit=inner // 2, grid={"bend": [0.0, -1.0, -2.0]})
     null = study.test_draws.droplevel("model").loc[0.0, "HL"]["statistic"].dropna()
-    print(
-        f"Hosmer-Lemeshow under the model: {stats.chi2.fit(null, floc=0, fscale=1)[0]:.2f} degrees of freedom by maximum"
-    )
+    degrees = stats.chi2.fit(null, floc=0, fscale=1)[0]
+    print(f"Hosmer-Lemeshow under the model: {degrees:.2f} degrees of freedom by maximum")
     print(f"likelihood (paper: 8.10); p = {stats.kstest(null, stats.chi2(8).cdf).pvalue:.2f} against chi-square on 8.")
     rates = study.tests["rejected"].droplevel("model").unstack()[["HL", "HL, chi-square", "overidentification"]]
     show("Rejections at 0.05 when bend * y * (x - 1)^2 is left out. The paper prints no rates.", rates)
@@ -126,9 +125,8 @@ def application_size(*_: int) -> None:
     model, began = nj.RespondentsEL(response="c0 + y + I(y**2)", auxiliary=" + ".join(names)), time.perf_counter()
     fit = nj.fit(model, nj.Survey(frame, "y", weights="w"))
     print(f"7,827 respondents, 29 constraints: {fit.mean()} in {time.perf_counter() - began:.0f} s")
-    print(
-        f"The full sample has {np.average(y, weights=frame['w']):.6f}. Bootstrap of 200: {fit.bootstrap(200, seed=1).mean()}"
-    )
+    print(f"The full sample has {np.average(y, weights=frame['w']):.6f}")
+    print(f"Bootstrap of 200: {fit.bootstrap(200, seed=1).mean()}")
 
 
 PARTS = {

@@ -4,8 +4,8 @@
     python benchmarks/speed.py heckman tilting
     python benchmarks/speed.py --file survey.csv --outcome spending --auxiliary "income + persons"
 
-Heckman's data are Mroz's; the others are simulated. A file gets the empirical-likelihood case, in which response depends
-on the outcome alone. R's peers are called if they are installed.
+Heckman's data are Mroz's; the others are simulated. A file gets the empirical-likelihood case, in which response
+depends on the outcome alone. R's peers are called if they are installed.
 """
 
 import tempfile
@@ -154,11 +154,12 @@ def measure(name: str, case: Case, with_peer: bool) -> None:
     ours, result = median_seconds(run) / count, run()
     draws = result.draws[case.quantity]
     value = fit.mean().estimate if case.quantity == "mean" else fit.params[tuple(case.quantity.split("/"))]
+    farthest = (draws - value).abs().max() / draws.std()
     rows = {
         "per replicate, warm": f"{1e3 * ours:.4f} ms",
         "compiling, once": f"{first - again:.1f} s",
         f"{case.quantity} and its standard error": f"{value:.8g}, {draws.std():.4g}",
-        f"failed of {count:,}; farthest, in standard errors": f"{result.failed}; {(draws - value).abs().max() / draws.std():.1f}",
+        f"failed of {count:,}; farthest, in standard errors": f"{result.failed}; {farthest:.1f}",
     }
     with one_core() as pinned:
         alone, least = median_seconds(run) / count, floor_seconds(case.work)

@@ -18,6 +18,7 @@ def test_a_root_composes_with_jit_vmap_and_grad(float64):
     assert np.isnan(jax.jit(lambda: nj.functional.root(lambda x: x**2 + 1, [1.0]))()).all()
 
 
+@pytest.mark.filterwarnings("ignore::FutureWarning")
 def test_masses_are_those_of_statsmodels(float64):
     values = np.random.default_rng(0).normal(size=50)
 

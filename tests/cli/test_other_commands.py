@@ -7,7 +7,7 @@ import sys
 
 import pandas as pd
 import pytest
-from samples import CALIBRATION, HECKMAN, RESPONDENTS, fitted, selected, simulated
+from samples import CALIBRATION, HECKMAN, REL, fitted, selected, simulated
 from typer.testing import CliRunner
 
 import nmar_jax as nj
@@ -79,9 +79,12 @@ def test_a_formula_in_outcome_and_names_in_another_case(run):
 
 
 def test_tests_and_sensitivity_in_json(run):
-    flags = "--outcome 'y ~ x + z + u' --response x+y --goodness-of-fit 20 --seed 1 --sensitivity --threshold 0.9"
-    printed = json.loads(run(f"fit survey.csv --method respondents-likelihood --weights w {flags} --json").stdout)
-    fit = fitted(RESPONDENTS)
+    flags = "--outcome y --response x+y --auxiliary x+z+u --seed 1"
+    flags += " --goodness-of-fit 20 --sensitivity --threshold 0.9"
+    printed = json.loads(
+        run(f"fit survey.csv --method respondents-el --sampling weights --weights w {flags} --json").stdout
+    )
+    fit = fitted(REL)
     assert printed["sensitivity"]["tipping_point"] == pytest.approx(fit.sensitivity().tipping_point(0.9))
     p_values = [row["p_value"] for row in printed["goodness_of_fit"]["table"]]
     assert p_values == list(fit.goodness_of_fit(20, seed=1).table["p_value"])

@@ -63,7 +63,9 @@ def test_goodness_of_fit_measures_the_probability_transforms_and_notices_skewnes
     assert table.loc["CM", "statistic"] == pytest.approx(stats.cramervonmises(uniforms, "uniform").statistic, rel=1e-5)
     assert table["p_value"].min() > 0.02
 
-    skewed = FRAME.assign(y=FRAME["y"] + np.random.default_rng(0).exponential(1.0, len(FRAME)) - 1)
+    rng = np.random.default_rng(0)
+    y = 0.4 * (1 + FRAME["x"] + 2 * FRAME["z"] + FRAME["u"]) + rng.exponential(0.6, len(FRAME))
+    skewed = FRAME.assign(y=y.where(rng.logistic(size=len(y)) < 1.2 + 0.4 * FRAME["x"] - 0.6 * y))
     assert fitted(RESPONDENTS, skewed).goodness_of_fit(99, seed=1).table["p_value"][["AD", "C3"]].max() <= 0.02
 
 

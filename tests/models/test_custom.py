@@ -67,7 +67,8 @@ def test_estimating_equations_in_a_study():
 @pytest.mark.parametrize("scale", [1.0, 1e3])
 def test_a_log_likelihood(scale):
     frame = selected().assign(y=lambda f: scale * f["y"])
-    ours, theirs = fitted(LIKELIHOOD, frame), fitted(HECKMAN, frame)
+    model = replace(LIKELIHOOD, parameters=LIKELIHOOD.parameters | {"log_sigma": np.log(scale)})
+    ours, theirs = fitted(model, frame), fitted(HECKMAN, frame)
     pd.testing.assert_frame_equal(ours.tidy()[:6], theirs.tidy()[:6], rtol=1e-6)
     assert (ours.mean().estimate, ours.mean().se) == pytest.approx((theirs.mean().estimate, theirs.mean().se))
     with pytest.raises(nj.NmarError, match="probability="):

@@ -72,3 +72,14 @@ def test_a_cell_without_respondents_is_named():
     frame = pd.concat([table([350, 650]), pd.DataFrame({"z": ["c"], "y": [None], "n": [5]})])
     with pytest.raises(nj.DataError, match="No respondent is in the cell 'c'"):
         nj.fit(CELLS, nj.Survey(frame, "y", counts="n"))
+
+
+def test_interpolated_replicates_of_tilting_equal_exact_fits():
+    model = nj.MissingInformation(outcome="y ~ x + z + u", response="y", respondents="tilting")
+    factors = np.random.default_rng(0).poisson(1.0, (len(FRAME), 8))
+    frame = FRAME.assign(**{f"r{i}": FRAME["w"] * factor for i, factor in enumerate(factors.T)})
+    replicates = fitted(model, frame, replicate_weights=[f"r{i}" for i in range(8)]).bootstrap()
+    assert replicates._solved.quick_problem.nodes < 100
+    assert not replicates._results["slow"].any()
+    exact = fitted(model, frame.assign(n=factors[:, 3]), counts="n")
+    np.testing.assert_allclose(replicates.draws.iloc[3], [exact.mean().estimate, *exact.params], atol=1e-8)

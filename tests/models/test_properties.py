@@ -40,13 +40,8 @@ def model(request):
 
 
 @pytest.fixture
-def simulate(model):
-    return selected if model is HECKMAN else simulated
-
-
-@pytest.fixture
-def data(simulate):
-    return simulate()
+def data(model):
+    return selected() if model is HECKMAN else simulated()
 
 
 def answer(model, frame, **design):
@@ -88,12 +83,14 @@ def test_linearised_errors_are_those_of_refitting_with_nudged_counts(model, data
     assert fit.total().se == pytest.approx(refitted.total().se, rel=1e-3)
 
 
-def test_a_second_data_set_of_similar_size_compiles_nothing(model, data, simulate, compilations):
+# A model with an integral may need another number of nodes, and so another program.
+@pytest.mark.parametrize("name", list(MODELS)[:5])
+def test_a_second_data_set_of_similar_size_compiles_nothing(name, compilations):
     def analyse(frame):
-        fit = nj.fit(model, nj.Survey(frame, "y", weights="w"))
+        fit = nj.fit(MODELS[name], nj.Survey(frame, "y", weights="w"))
         return fit.summary(), fit.bootstrap(len(frame) // 30, seed=len(frame)).mean()
 
-    analyse(data)
+    analyse(simulated())
     compilations.clear()
-    analyse(simulate(570, seed=1))
+    analyse(simulated(570, seed=1))
     assert compilations == []

@@ -1,6 +1,5 @@
 """Pfeffermann, Preminger and Sikov (2025), against NumPy and statsmodels."""
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -65,16 +64,15 @@ def test_the_missing_information_equations():
     assert newton_step(equations, fitted(replace(REL, gamma="missing_information")).params) < 1e-6
 
 
+@pytest.mark.filterwarnings("ignore::FutureWarning")
 def test_the_kernel_is_that_of_statsmodels_and_its_bandwidths_minimise_the_same_criterion():
     frame = FRAME.assign(w=FRAME["w"] * np.exp(0.3 * np.sin(2 * FRAME["x"])) * np.where(FRAME["group"] == "a", 1.4, 1))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)
-        fit, seen = fitted(replace(REL, sampling="kernel", smooth_on="x + group"), frame), frame.dropna()
-        width, other = fit.diagnostics.bandwidths.values()
-        points = np.column_stack([seen["x"], seen["group"].factorize()[0]])
-        # Aitchison and Aitken's kernel spreads its lambda over the two other categories.
-        found = np.array([width, 2 * other / (1 + 2 * other)])
-        peer = KernelReg(seen["w"], points, "cu", "lc", found)
+    fit, seen = fitted(replace(REL, sampling="kernel", smooth_on="x + group"), frame), frame.dropna()
+    width, other = fit.diagnostics.bandwidths.values()
+    points = np.column_stack([seen["x"], seen["group"].factorize()[0]])
+    # Aitchison and Aitken's kernel spreads its lambda over the two other categories.
+    found = np.array([width, 2 * other / (1 + 2 * other)])
+    peer = KernelReg(seen["w"], points, "cu", "lc", found)
     chances = fit.response_probabilities[seen.index]
     expected = np.average(seen["y"], weights=peer.fit()[0] / chances)
     assert fit.mean(estimator="inverse_probability").estimate == pytest.approx(expected, rel=1e-9)

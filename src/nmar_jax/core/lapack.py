@@ -1,8 +1,8 @@
 """A guard against a deadlock in jaxlib before 0.11.2. Remove it when those versions are no longer supported.
 
 On a CPU, their LAPACK kernels share a large batch of matrices out over XLA's thread pool, and wait for it on one of the
-pool's own threads. When every thread waits, nothing is left to do the work. So our programs give LAPACK a batch in pieces
-that it computes without the pool. Other programs are lowered as they always were.
+pool's own threads. When every thread waits, nothing is left to do the work. So our programs give LAPACK a batch in
+pieces that it computes without the pool. Other programs are lowered as they always were.
 """
 
 import math

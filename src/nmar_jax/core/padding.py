@@ -23,6 +23,9 @@ class Slack(NamedTuple):
 GENEROUS = Slack(headroom=0.25, reuse=3.0, least=1024)
 """For programs that run once, where compiling costs far more than padding."""
 
+PAIRWISE = Slack(headroom=0.1, reuse=1.5, least=256)
+"""The same where work grows with the square of the rows."""
+
 TIGHT = Slack(headroom=0.03, reuse=1.35, least=64)
 """For programs that run once per replicate."""
 

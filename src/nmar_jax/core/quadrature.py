@@ -47,6 +47,7 @@ def derivative_means(function: Callable[[Array], Array], nodes: int, order: int,
     return jnp.sum(weights * derivative(function, order, centre + spread * points), axis=0)
 
 
+@jax.jit(static_argnums=(0, 1))
 def logistic_means(nodes: int, order: int, centre: Array, spread: Array) -> Array:
     """The logistic function's derivatives are polynomials in itself, and a row's nodes can share one exponential."""
     if nodes > MOST_UNROLLED:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from nmar_jax.core.pairwise import over_rows
 
@@ -92,10 +92,21 @@ def cross_validated(
     points: Float[Array, "r c"],
     owner: Float[Array, "c k"],
     start: Float[Array, " k"],
+    categorical: Bool[Array, " k"],
     counts: Float[Array, " r"],
     values: Float[Array, "r v"],
 ) -> Float[Array, " k"]:
     """The rates, one per variable, that best predict each unit's values from the others'. `owner` maps columns."""
     values = values - counts @ values / counts.sum()
     values /= jnp.sqrt(jnp.sum(counts @ values**2) / counts.sum()) + 1e-300
-    return jnp.exp(_quasi_newton(lambda at: _criterion(at, points, owner, counts, values), jnp.log(start)))
+
+    # The criterion is flat wherever a category's rate is large, and a step in its log would leap onto that plateau.
+    def log_rates(at: Array) -> Array:
+        return jnp.where(categorical, jnp.log(jax.nn.softplus(at)), at)
+
+    def objective(at: Array) -> tuple[Array, Array]:
+        logs, slopes = jax.jvp(log_rates, (at,), (jnp.ones_like(at),))
+        value, gradient = _criterion(logs, points, owner, counts, values)
+        return value, gradient * slopes
+
+    return jnp.exp(log_rates(_quasi_newton(objective, jnp.where(categorical, start, jnp.log(start)))))

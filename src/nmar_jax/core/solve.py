@@ -12,6 +12,7 @@ from jaxtyping import Float
 from nmar_jax.core.descent import minimise
 from nmar_jax.core.newton import approach, find_root, value_and_jacobian
 from nmar_jax.core.optimisers import Optimiser
+from nmar_jax.core.programs import program
 from nmar_jax.core.solution import Solution, Status
 from nmar_jax.core.system import Multiplicity, Problem, System
 
@@ -91,12 +92,12 @@ def _unless_inaccurate(system: System, params: Array, status: Array) -> Array:
     return jnp.where(inaccurate, Status.INACCURATE, status).astype(jnp.int32)
 
 
-@jax.jit
+@program
 def _search(problem: Problem, multiplicity: Multiplicity, start: Float[Array, " q"]) -> Solution:
     return search(problem.bind(multiplicity), start)
 
 
-@jax.jit
+@program
 def _starts(problem: Problem, multiplicity: Multiplicity) -> Float[Array, "s q"]:
     return problem.bind(multiplicity).starts()
 

@@ -77,6 +77,9 @@ class System(ABC):
     follows_branch: ClassVar[bool] = True
     """False if not even a resample may start from the full sample's solution."""
 
+    is_pairwise: ClassVar[bool] = False
+    """Whether the equations sum over pairs of rows."""
+
     lacks_instrument = False
     """Whether only the assumed functional forms identify the model."""
 

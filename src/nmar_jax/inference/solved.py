@@ -12,7 +12,8 @@ from jax import Array
 from nmar_jax.core.identification import Identification, assess
 from nmar_jax.core.newton import value_and_jacobian
 from nmar_jax.core.optimisers import Optimiser
-from nmar_jax.core.padding import GENEROUS, padded_sizes, signature
+from nmar_jax.core.padding import GENEROUS, PAIRWISE, padded_sizes, signature
+from nmar_jax.core.programs import program
 from nmar_jax.core.sandwich import (
     Design,
     ReplicatedDesign,
@@ -56,7 +57,7 @@ class Point(NamedTuple):
     of_params: Multiplicity
 
 
-@jax.jit
+@program
 def _describe(problem: Problem, multiplicity: Multiplicity, params: Array) -> tuple[Description, Multiplicity]:
     system = problem.bind(multiplicity)
     residual, jacobian = value_and_jacobian(system.equations, params)
@@ -65,24 +66,24 @@ def _describe(problem: Problem, multiplicity: Multiplicity, params: Array) -> tu
     return description, params_derivative(problem, multiplicity, params, jacobian)
 
 
-@jax.jit
+@program
 def _covariances(point: Point, design: Design | ReplicatedDesign) -> tuple[Array, Array, Identification]:
     _, of_reported = total_derivative(lambda system, params: system.reported(params), *point)
     reported = unless_modelled(covariance(design, of_reported), point.problem.bind(point.multiplicity), point.params)
     return covariance(design, point.of_params), reported, assess(*point, design)
 
 
-@jax.jit
+@program
 def _evaluate(point: Point, statistic: Statistic) -> Array:
     return statistic(point.problem.bind(point.multiplicity), point.params)
 
 
-@jax.jit
+@program
 def _variances(point: Point, design: Design | ReplicatedDesign, statistic: Statistic, entries: Array) -> Array:
     return jnp.sum(design.root(total_derivative(statistic, *point, entries)[1]) ** 2, axis=1)
 
 
-@jax.jit
+@program
 def _integration_error(problem: Problem, multiplicity: Multiplicity, points: Array) -> Array:
     return jnp.max(jax.lax.map(problem.bind(multiplicity).integration_error, points))
 
@@ -94,9 +95,10 @@ class Solved:
         self.program = signature(prepared.problem)
         # The design may add one group without rows to each stratum.
         groups = len(self.sample.order) + len(survey._sampling.stratum_labels)
+        slack = PAIRWISE if prepared.problem.system.is_pairwise else GENEROUS
         self.sizes = Sizes(
-            *padded_sizes(self.program, (groups, self.respondents), GENEROUS),
-            *padded_sizes(self.program, (len(self.sample.nonrespondents),), GENEROUS),
+            *padded_sizes(self.program, (groups, self.respondents), slack),
+            *padded_sizes(self.program, (len(self.sample.nonrespondents),), slack),
         )
         self._arrangement = arrange_sample(self.sample, self.sizes)
         problem, multiplicity = self.realised(prepared.problem), jax.device_put(self._arrangement.multiplicity)

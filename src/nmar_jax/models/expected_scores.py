@@ -178,6 +178,8 @@ def _terms(at_outcome: Any, columns: dict[str, Any], outcomes: Any) -> list[Arra
 
 
 class KernelMeans(OverAtoms):
+    is_pairwise = True
+
     def atoms(self) -> tuple[Callable[[Any, Any], Array], Any, Any]:
         shared = self.arrays["smoother"], self.share
         return (lambda at, shared: kernel(at, *shared[0]) * shared[1]), self.arrays["at"], shared
@@ -196,6 +198,8 @@ class WithFamily(OverAtoms):
 
 class Tilting(WithFamily):
     """A density is a smooth function of one index, so replicates interpolate it between a few nodes where they can."""
+
+    is_pairwise = True
 
     @classmethod
     def cells(cls, problem: Problem) -> int:

@@ -23,16 +23,18 @@ _found: dict[bytes, np.ndarray] = {}
 """The latest surveys' rates. A template is realised anew for each kind of replicate, and the search is costly."""
 
 
-def _rates(rows: Rows, points: Any, owner: Any, start: Any, values: Any) -> Any:
+def _rates(rows: Rows, points: Any, owner: Any, start: Any, categorical: Any, values: Any) -> Any:
     counts, values = rows.arrangement.multiplicity.responded, values.reshape(len(points), -1)
     if rows.xp is not np:
-        return owner @ cross_validated(points, owner, start, counts, values)
+        return owner @ cross_validated(points, owner, start, categorical, counts, values)
     points, counts, values = (part[counts > 0] for part in (points, counts, values))
-    key = hashlib.sha256(b"".join(part.tobytes() for part in (points, owner, start, counts, values))).digest()
+    key = hashlib.sha256(
+        b"".join(part.tobytes() for part in (points, owner, start, categorical, counts, values))
+    ).digest()
     if (rates := _found.get(key)) is None:
         (size,) = padded_sizes("bandwidths", (len(counts),), TIGHT)
         rates = owner @ np.asarray(
-            cross_validated(pad(points, size), owner, start, pad(counts, size), pad(values, size))
+            cross_validated(pad(points, size), owner, start, categorical, pad(counts, size), pad(values, size))
         )
         if len(_found) > 64:
             _found.clear()
@@ -90,8 +92,11 @@ class Kernel:
             return derived.on("respondents", Smoother(self.points, self._owner @ self._given_rates(bandwidths)))
         numbers = sum(variable.unit is not None for variable in self.variables)
         usual = self.respondents ** (2 / (4 + numbers)) / 2
-        start = np.array([2.0 if variable.unit is None else usual for variable in self.variables])
-        return derived.on("respondents", Smoother(self.points, derive(_rates, self.points, self._owner, start, values)))
+        categorical = np.array([variable.unit is None for variable in self.variables])
+        start = np.where(categorical, 3.0, usual)
+        return derived.on(
+            "respondents", Smoother(self.points, derive(_rates, self.points, self._owner, start, categorical, values))
+        )
 
     def _given_rates(self, bandwidths: Mapping[str, float]) -> np.ndarray:
         names = [variable.expression.text for variable in self.variables]

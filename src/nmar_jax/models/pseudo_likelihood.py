@@ -71,6 +71,7 @@ class PseudoLikelihood(Model):
 
 class Tang(System):
     allows_fpc = False
+    is_pairwise = True
 
     def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
         super().__init__(problem, multiplicity)
