@@ -1,0 +1,70 @@
+"""The examples, and the code and links in the docs."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+from nmar_jax.cli.settings import read_study
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+def test_a_pages_code_runs_without_a_warning_or_a_missing_number(page, capsys):
+    plt.switch_backend("agg")
+    exec("\n".join(blocks(page, "python")), {})
+    plt.close("all")
+    assert not re.search(r"\bnan\b", capsys.readouterr().out)
+
+
+def test_links_lead_to_headings():
+    for page in PAGES:
+        for target, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", page.read_text(encoding="utf-8")):
+            text = (page.parent / (target or page.name)).read_text(encoding="utf-8")
+            headings = [re.sub(r"[^\w -]", "", line).lower().replace(" ", "-") for line in re.findall("#+ (.*)", text)]
+            assert not anchor or anchor in headings, f"{page.name}: {target}#{anchor}"
+
+
+def test_the_commands_study_file_is_read(tmp_path):
+    (tmp_path / "study.toml").write_text(blocks(ROOT / "docs/command.md", "toml")[0])
+    assert list(read_study(tmp_path / "study.toml")[0]["models"]) == ["rel", "naive"]
+
+
+@pytest.fixture
+def example(monkeypatch):
+    def run(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [name, *arguments])
+        return runpy.run_path(str(ROOT / "examples" / name))
+
+    return run
+
+
+def test_the_demo_recovers_the_mean_wage(example):
+    found = example("wages.py", "40")
+    assert found["fit"].mean().estimate == pytest.approx(found["truth"], abs=3 * found["replicates"].mean().se)
+
+
+@pytest.mark.filterwarnings("ignore:The chains have not mixed")
+def test_the_outcome_specific_model_comes_nearer_the_mean_score(example):
+    found = example("exam.py", "60")
+    errors = {name: abs(fit.mean().estimate - found["complete"].estimate) for name, fit in found["fits"].items()}
+    assert errors["outcome"] < errors["ignorable"]
+
+
+def test_real_nonresponse(example):
+    assert list(example("gss_income.py")["comparison"].table["status"]) == ["ok"] * 3
+
+
+def test_a_new_estimator_in_under_30_lines(example):
+    mean = example("own_estimator.py")["fit"].mean()
+    assert abs(mean.estimate) < 3 * mean.se
+    assert len((ROOT / "examples/own_estimator.py").read_text().splitlines()) < 30
