@@ -3,7 +3,8 @@
     python benchmarks/respondents_el_tables.py
     python benchmarks/respondents_el_tables.py --parts table3 --runs 100
 
-`z` is the gap from the paper over the Monte Carlo error of that gap, for two independent studies.
+Tables 1 and 2 smooth the weights as the paper does, which is most of the time. The other parts take tau = 1 / w, unless
+--kernel is given. `z` is the gap from the paper over the Monte Carlo error of that gap, for two independent studies.
 """
 
 import time
@@ -66,9 +67,9 @@ def unweighted(scenario: nj.Scenario) -> nj.Scenario:
     return nj.Scenario(scenario._function, outcome="y", respondents_only=True, parameters=scenario._parameters)
 
 
-def tables_1_and_2(runs: int, inner: int) -> None:
+def tables_1_and_2(model: nj.RespondentsEL, runs: int, inner: int) -> None:
     options = {"seed": 1, "estimands": BETA, "bootstrap": inner}
-    ours = nj.simulate(Design(), MODEL, runs, kind="multinomial", **options).table.droplevel("model")
+    ours = nj.simulate(Design(), model, runs, kind="multinomial", **options).table.droplevel("model")
     show("Table 1", beside(ours.loc[GAMMAS], TABLE_1))
     everyone = Design(gamma_0=40.0)
     scenarios = {"FR UW": unweighted(everyone), "FR PW": everyone, "IGR UW": unweighted(Design()), "IGR PW": Design()}
@@ -79,8 +80,8 @@ def tables_1_and_2(runs: int, inner: int) -> None:
     show("Table 2", pd.concat({name: beside(table.loc[BETAS], TABLE_2[name]) for name, table in found.items()}))
 
 
-def table_3(runs: int, _: int) -> None:
-    models = {terms: replace(MODEL, auxiliary=terms) for terms in TABLE_3}
+def table_3(model: nj.RespondentsEL, runs: int, _: int) -> None:
+    models = {terms: replace(model, auxiliary=terms) for terms in TABLE_3}
     table = nj.simulate(Design(), models, runs, seed=1, estimands=BETA, grid={"sigma_c": [0.5, 1.0]}).table.sort_index()
     rows = {}
     for column, sigma in enumerate((0.5, 1.0)):
@@ -92,11 +93,11 @@ def table_3(runs: int, _: int) -> None:
     show("Table 3", pd.DataFrame(rows, [*BETAS, *GAMMAS, "failed"]).T)
 
 
-def imputation(runs: int, _: int) -> None:
+def imputation(model: nj.RespondentsEL, runs: int, _: int) -> None:
     shares = []
     for run in range(runs):
         survey, everyone = Design().sample(1, run), Design().sample(1, run, complete=True).data["y"]
-        (completed,), seen = nj.fit(MODEL, survey).impute(seed=run), survey.data["y"]
+        (completed,), seen = nj.fit(model, survey).impute(seed=run), survey.data["y"]
         silent = (everyone.sum() - seen.sum()) / (len(everyone) - len(seen))
         shares.append([everyone.mean(), completed["y"].mean(), silent, completed["y"][completed["imputed"]].mean()])
     table = pd.DataFrame(100 * np.array(shares), columns=["full sample", "completed", "nonrespondents", "imputed"])
@@ -105,8 +106,8 @@ def imputation(runs: int, _: int) -> None:
     show("Section 7.4: per cent with y = 1", pd.DataFrame({"here": table.mean(), "paper": paper, "z": z}), 1)
 
 
-def hosmer_lemeshow(runs: int, inner: int) -> None:
-    study = nj.simulate(Design(), MODEL, runs, seed=1, goodness_of_fit=inner // 2, grid={"bend": [0.0, -1.0, -2.0]})
+def hosmer_lemeshow(model: nj.RespondentsEL, runs: int, inner: int) -> None:
+    study = nj.simulate(Design(), model, runs, seed=1, goodness_of_fit=inner // 2, grid={"bend": [0.0, -1.0, -2.0]})
     null = study.test_draws.droplevel("model").loc[0.0, "HL"]["statistic"].dropna()
     degrees = stats.chi2.fit(null, floc=0, fscale=1)[0]
     print(f"Hosmer-Lemeshow under the model: {degrees:.2f} degrees of freedom by maximum")
@@ -115,14 +116,14 @@ def hosmer_lemeshow(runs: int, inner: int) -> None:
     show("Rejections at 0.05 when bend * y * (x - 1)^2 is left out. The paper prints no rates.", rates)
 
 
-def application_size(*_: int) -> None:
+def application_size(*_: object) -> None:
     """As many respondents and constraints as section 8 has, with a continuous outcome."""
     rng, names = np.random.default_rng(8), [f"c{j}" for j in range(28)]
     frame = pd.DataFrame(rng.normal(size=(12_136, 28)), columns=names)
     y = frame.sum(axis=1) / 7 + 0.6 * rng.normal(size=len(frame))
     rank = stats.rankdata(rng.logistic(size=len(frame)) - 0.3 * frame["c0"] + 0.5 * y)
     frame = frame.assign(y=y.where(rank <= 7827), w=np.exp(5 + 0.2 * np.tanh(y) + 0.1 * rng.normal(size=len(frame))))
-    model, began = nj.RespondentsEL(response="c0 + y + I(y**2)", auxiliary=" + ".join(names)), time.perf_counter()
+    model, began = nj.RespondentsEL(response="c0 + y", auxiliary=" + ".join(names)), time.perf_counter()
     fit = nj.fit(model, nj.Survey(frame, "y", weights="w"))
     print(f"7,827 respondents, 29 constraints: {fit.mean()} in {time.perf_counter() - began:.0f} s")
     print(f"The full sample has {np.average(y, weights=frame['w']):.6f}")
@@ -143,11 +144,13 @@ def main() -> None:
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
     parser.add_argument("--runs", type=int, default=300)
     parser.add_argument("--inner", type=int, default=128, help="bootstrap replicates in each run")
+    parser.add_argument("--kernel", action="store_true", help="smooth the weights in every part")
     options = parser.parse_args()
     describe_machine()
     for name in options.parts:
         began = time.perf_counter()
-        PARTS[name](options.runs, options.inner)
+        model = MODEL if options.kernel or name == "tables" else replace(MODEL, sampling="weights")
+        PARTS[name](model, options.runs, options.inner)
         print(f"({name}: {time.perf_counter() - began:.0f} s)\n", flush=True)
 
 

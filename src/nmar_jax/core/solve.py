@@ -1,6 +1,7 @@
 """The two ways to solve a system: a careful search from afar, and a quick refinement of a good guess."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -113,6 +114,17 @@ def searches(
         if optimiser is not None:
             start = np.asarray(optimiser(problem, multiplicity, start))
         yield jax.device_get(_search(problem, multiplicity, start))
+
+
+def accurate_searches(
+    problem: Problem, ladder: tuple[int, ...], attempt: Callable[[Problem], list[Solution]]
+) -> tuple[Problem, list[Solution]]:
+    """An attempt, repeated with more of the ladder's nodes for as long as its first search is inaccurate."""
+    for nodes in [problem.nodes, *(rung for rung in ladder if rung > problem.nodes)]:
+        problem = replace(problem, nodes=nodes)
+        if (found := attempt(problem))[0].status != Status.INACCURATE:
+            break
+    return problem, found
 
 
 def distinct_solutions(found: list[Solution], system: type[System]) -> list[Solution]:

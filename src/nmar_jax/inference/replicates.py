@@ -159,7 +159,7 @@ def _same(one: Any, other: Any) -> bool:
 def refit(plan: Plan, statistic: Statistic | None, options: Options) -> Results:
     """Solve every replicate, and report those that fail."""
     quick, careful = plan.sources(statistic)
-    job = Refit(quick, careful, plan.anchor(), options.chunk_for(cells(quick)))
+    job = Refit(quick, careful, plan.anchor(), options.chunk_for(cells(quick)), plan.solved.prepared.ladder)
     results = run_batches(job, plan.count, options)
     if account := failure_account(results["status"]):
         remedy = "Merge small categories, or use a simpler or better identified response model."

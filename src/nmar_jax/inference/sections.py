@@ -47,7 +47,9 @@ class Section(NamedTuple):
             return f"<p><code>{title}</code></p>"
         if isinstance(self.body, pd.DataFrame):
             with pd.option_context("display.max_colwidth", None):
-                body = cells(self.body, self.digits).to_html(border=0, escape=True)
+                body = cells(self.body, self.digits).to_html(
+                    border=0, escape=True, index_names=self.body.index.nlevels > 2
+                )
         else:
             row = '<tr><th style="text-align: left">{}</th><td style="text-align: left">{}</td></tr>'
             rows = (row.format(*(escape(printable(str(part))) for part in pair)) for pair in self.body.items())

@@ -24,7 +24,7 @@ from nmar_jax.core.sandwich import (
     unless_modelled,
 )
 from nmar_jax.core.solution import Solution, Status
-from nmar_jax.core.solve import INTEGRATION_TOLERANCE, count_rivals, distinct_solutions, searches
+from nmar_jax.core.solve import INTEGRATION_TOLERANCE, accurate_searches, count_rivals, distinct_solutions, searches
 from nmar_jax.core.statistics import Statistic
 from nmar_jax.core.system import Multiplicity, Problem
 from nmar_jax.data.derived import realise
@@ -103,11 +103,9 @@ class Solved:
         self._arrangement = arrange_sample(self.sample, self.sizes)
         problem, multiplicity = self.realised(prepared.problem), jax.device_put(self._arrangement.multiplicity)
 
-        for nodes in [problem.nodes, *(rung for rung in prepared.ladder if rung > problem.nodes)]:
-            problem = replace(problem, nodes=nodes)
-            found = list(searches(problem, multiplicity, optimiser=optimiser))
-            if found[0].status != Status.INACCURATE:
-                break
+        problem, found = accurate_searches(
+            problem, prepared.ladder, lambda at: list(searches(at, multiplicity, optimiser=optimiser))
+        )
         self.solutions = distinct_solutions(found, problem.system) or self._fail(Status(int(found[0].status)))
         self.solution: Solution = self.solutions[0]
         self.dead_ends = [solution for solution in found if not solution.usable]

@@ -120,7 +120,7 @@ class OverAtoms(ExpectedScore):
         return len(self.share) if self.problem.nodes in (0, EVERY_PAIR) else self.problem.nodes
 
     @abstractmethod
-    def atoms(self) -> tuple[Callable[[Any, Any], Array], Any, Any]:
+    def atoms(self) -> tuple[Callable[[Any, Any], Any], Any, Any]:
         """A function from a part by nonrespondent and a shared part to weights, and those two parts."""
 
     @classmethod
@@ -180,7 +180,7 @@ def _terms(at_outcome: Any, columns: dict[str, Any], outcomes: Any) -> list[Arra
 class KernelMeans(OverAtoms):
     is_pairwise = True
 
-    def atoms(self) -> tuple[Callable[[Any, Any], Array], Any, Any]:
+    def atoms(self) -> tuple[Callable[[Any, Any], Any], Any, Any]:
         shared = self.arrays["smoother"], self.share
         return (lambda at, shared: kernel(at, *shared[0]) * shared[1]), self.arrays["at"], shared
 
@@ -207,7 +207,7 @@ class Tilting(WithFamily):
             super().cells(problem) if problem.nodes == EVERY_PAIR else problem.nodes * len(problem.design_weight) // 2
         )
 
-    def atoms(self) -> tuple[Callable[[Any, Any], Array], Any, Any]:
+    def atoms(self) -> tuple[Callable[[Any, Any], Any], Any, Any]:
         """Riddles, Kim and Im (2016): a donor's density at the covariates, over its density among all respondents."""
         family, (own, index, extra), values = self.problem.options.family, self.fitted(), self.arrays["model"][0][1]
 
@@ -231,7 +231,7 @@ class Tilting(WithFamily):
 
 
 class Parametric(WithFamily):
-    def atoms(self) -> tuple[Callable[[Any, Any], Array], Any, Any]:
+    def atoms(self) -> tuple[Callable[[Any, Any], Any], Any, Any]:
         law = Tilted(self.problem.options.family, *self.fitted()[1:], None, self.problem.nodes)
         self.nodes, weights = law.atoms(smooth=True, at_least=0)
         return (lambda kept, _: kept), weights.T, None

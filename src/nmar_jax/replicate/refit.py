@@ -9,7 +9,8 @@ from jax import Array
 
 from nmar_jax.core.pytrees import pytree, static
 from nmar_jax.core.solution import Solution, Status
-from nmar_jax.core.solve import count_rivals, distinct_solutions, refine, search_everywhere, searches
+from nmar_jax.core.solve import accurate_searches, count_rivals, distinct_solutions, refine, search_everywhere, searches
+from nmar_jax.core.system import Problem
 from nmar_jax.replicate.job import Results, filled
 from nmar_jax.replicate.sources import Drawn, Source, draw_one
 
@@ -65,9 +66,10 @@ def _on_host(results: dict[str, Array], count: int) -> Results:
 class Refit:
     quick: Source
     careful: Source
-    """The same replicates, with room for any data and the most accurate integrals."""
+    """The same replicates, with room for any data, and integrals as accurate as the fit's."""
     anchor: Anchor
     chunk_size: int = static()
+    ladder: tuple[int, ...] = static()
     fresh: bool = static(default=False)
     """Whether each replicate is a new data set, which must get the answer that a fit of its own would."""
 
@@ -82,12 +84,18 @@ class Refit:
 
     def _search(self, drawn: Drawn) -> dict[str, Any]:
         """Solve one replicate as a fit would, and failing that from the anchor."""
-        found = []
         last_resort = None if self.fresh else self.anchor.solution.params
-        for solution in searches(drawn.problem, drawn.multiplicity, last_resort=last_resort):
-            found.append(solution)
-            if solution.usable and not self.fresh:
-                break
+
+        def attempt(problem: Problem) -> list[Solution]:
+            found = []
+            for solution in searches(problem, drawn.multiplicity, last_resort=last_resort):
+                found.append(solution)
+                if solution.usable and not self.fresh:
+                    break
+            return found
+
+        problem, found = accurate_searches(drawn.problem, self.ladder, attempt)
+        drawn = drawn._replace(problem=problem)
         distinct = distinct_solutions(found, drawn.problem.system)
         best = (distinct or found)[0]
         result = {"params": best.params, "status": best.status, **jax.device_get(measure_one(drawn, best.params))}

@@ -124,7 +124,8 @@ class Nested:
             source, self.outer.careful.problem, inner, replicate, results["params"][row]
         )
         found = run_serially(
-            Refit(quick, careful, anchor, min(32, Options().chunk_for(cells(quick)))), np.arange(inner.count)
+            Refit(quick, careful, anchor, min(32, Options().chunk_for(cells(quick))), self.outer.ladder),
+            np.arange(inner.count),
         )
         usable = found["status"] <= Status.BOUNDARY
         results["inner_failed"][row] += np.sum(~usable)

@@ -101,7 +101,12 @@ def _job(pilot: Pilot, name: str, model: Model, request: _Request) -> tuple[Job,
     careful = Regenerated(solved.careful_problem, *rest, Sizes(*[request.most_rows] * 3))
     chunk_size = request.options.chunk_for(cells(quick))
     if request.bootstrap is None and request.goodness_of_fit is None:
-        return Refit(quick, careful, Anchor(solved.solution), chunk_size, fresh=True), names, len(prepared.labels), None
+        return (
+            Refit(quick, careful, Anchor(solved.solution), chunk_size, prepared.ladder, fresh=True),
+            names,
+            len(prepared.labels),
+            None,
+        )
 
     arrays = None if prepared.law is None else prepared.law.arrays
     resampling, testing, tests = None, None, None
@@ -113,7 +118,7 @@ def _job(pilot: Pilot, name: str, model: Model, request: _Request) -> tuple[Job,
         testing = Inner(tests.statistic, arrays, tests.kind, request.goodness_of_fit, 1)
     two_sided = () if tests is None else tuple(test in tests.two_sided for test in tests.names)
     chunk_size = request.options.chunk_size or min(chunk_size, 2)
-    outer = Refit(quick, careful, Anchor(solved.solution), chunk_size, fresh=True)
+    outer = Refit(quick, careful, Anchor(solved.solution), chunk_size, prepared.ladder, fresh=True)
     return Nested(outer, resampling, testing, two_sided, request.level, chunk_size), names, len(prepared.labels), tests
 
 
