@@ -3,8 +3,8 @@
     python benchmarks/respondents_el_tables.py
     python benchmarks/respondents_el_tables.py --parts table3 --runs 100
 
-Tables 1 and 2 smooth the weights as the paper does, which is most of the time. The other parts take tau = 1 / w, unless
---kernel is given. `z` is the gap from the paper over the Monte Carlo error of that gap, for two independent studies.
+The paper smooths the weights, as --sampling kernel does at many times the cost. By default tau is 1 / w, which in this
+design is nearly the same. `z` is the gap from the paper over the Monte Carlo error of that gap, for two independent studies.
 """
 
 import time
@@ -144,12 +144,12 @@ def main() -> None:
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
     parser.add_argument("--runs", type=int, default=300)
     parser.add_argument("--inner", type=int, default=128, help="bootstrap replicates in each run")
-    parser.add_argument("--kernel", action="store_true", help="smooth the weights in every part")
+    parser.add_argument("--sampling", choices=["weights", "kernel"], default="weights")
     options = parser.parse_args()
     describe_machine()
     for name in options.parts:
         began = time.perf_counter()
-        model = MODEL if options.kernel or name == "tables" else replace(MODEL, sampling="weights")
+        model = replace(MODEL, sampling=options.sampling)
         PARTS[name](model, options.runs, options.inner)
         print(f"({name}: {time.perf_counter() - began:.0f} s)\n", flush=True)
 

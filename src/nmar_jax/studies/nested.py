@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax import Array
 
 from nmar_jax.core.pytrees import pytree, static
@@ -87,6 +88,8 @@ class Nested:
     bootstrap: Inner | None
     tests: Inner | None
     two_sided: tuple[bool, ...] = static()
+    parameters: int = static()
+    """How many of the last quantities are the model's parameters."""
     level: float = static()
     chunk_size: int = static()
 
@@ -100,33 +103,29 @@ class Nested:
             }
         if self.tests is not None:
             results |= {name: np.full((rows, len(self.two_sided)), np.nan) for name in ("statistic", "p_value")}
-        results["inner_failed"] = np.zeros(rows, int)
+        results["inner_failed"] = np.zeros((rows, quantities), int)
         for row in np.flatnonzero(results["status"] <= Status.BOUNDARY).tolist():
-            if (
-                self.bootstrap is not None
-                and len(draws := self._inner(self.bootstrap, replicates[row], results, row)[0]) > 1
-            ):
-                results["bootstrap_se"][row] = draws.std(axis=0, ddof=1)
-                ends = np.quantile(draws, [(1 - self.level) / 2, (1 + self.level) / 2], axis=0)
-                results["bootstrap_low"][row], results["bootstrap_high"][row] = ends
+            if self.bootstrap is not None:
+                draws, on_boundary, _ = self._inner(self.bootstrap, replicates[row], results, row)
+                # An infinite coefficient has a place among the percentiles, but would make a variance arbitrary.
+                infinite = np.outer(on_boundary, np.arange(quantities) >= quantities - self.parameters)
+                results["inner_failed"][row] += infinite.sum(axis=0)
+                results["bootstrap_se"][row] = pd.DataFrame(draws).mask(infinite).std()
+                if len(draws) > 1:
+                    ends = np.quantile(draws, [(1 - self.level) / 2, (1 + self.level) / 2], axis=0)
+                    results["bootstrap_low"][row], results["bootstrap_high"][row] = ends
             if self.tests is not None:
-                draws, observed = self._inner(self.tests, replicates[row], results, row)
-                results["statistic"][row], results["p_value"][row] = (
-                    observed,
-                    p_values(observed, draws, np.array(self.two_sided)),
-                )
+                draws, _, observed = self._inner(self.tests, replicates[row], results, row)
+                results["statistic"][row] = observed
+                results["p_value"][row] = p_values(observed, draws, np.array(self.two_sided))
         return results
 
-    def _inner(self, inner: Inner, replicate: int, results: Results, row: int) -> tuple[np.ndarray, np.ndarray]:
-        """The statistic in the inner replicates that have a solution, and in the outer one."""
-        source = self.outer.careful if results["slow"][row] else self.outer.quick
-        quick, careful, anchor, observed = _set_up(
-            source, self.outer.careful.problem, inner, replicate, results["params"][row]
-        )
-        found = run_serially(
-            Refit(quick, careful, anchor, min(32, Options().chunk_for(cells(quick))), self.outer.ladder),
-            np.arange(inner.count),
-        )
+    def _inner(self, inner: Inner, replicate: int, results: Results, row: int) -> tuple[np.ndarray, ...]:
+        """The statistic in the inner replicates that have a solution, which are on the boundary, and the outer value."""
+        source, params = self.outer.careful if results["slow"][row] else self.outer.quick, results["params"][row]
+        quick, careful, anchor, observed = _set_up(source, self.outer.careful.problem, inner, replicate, params)
+        job = Refit(quick, careful, anchor, min(32, Options().chunk_for(cells(quick))), self.outer.ladder)
+        found = run_serially(job, np.arange(inner.count))
         usable = found["status"] <= Status.BOUNDARY
         results["inner_failed"][row] += np.sum(~usable)
-        return found["values"][usable], np.asarray(observed)
+        return found["values"][usable], found["status"][usable] == Status.BOUNDARY, np.asarray(observed)

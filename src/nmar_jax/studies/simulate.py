@@ -119,7 +119,12 @@ def _job(pilot: Pilot, name: str, model: Model, request: _Request) -> tuple[Job,
     two_sided = () if tests is None else tuple(test in tests.two_sided for test in tests.names)
     chunk_size = request.options.chunk_size or min(chunk_size, 2)
     outer = Refit(quick, careful, Anchor(solved.solution), chunk_size, prepared.ladder, fresh=True)
-    return Nested(outer, resampling, testing, two_sided, request.level, chunk_size), names, len(prepared.labels), tests
+    return (
+        Nested(outer, resampling, testing, two_sided, len(prepared.labels), request.level, chunk_size),
+        names,
+        len(prepared.labels),
+        tests,
+    )
 
 
 def _open(

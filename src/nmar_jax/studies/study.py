@@ -43,7 +43,7 @@ class Run:
         status = pd.Categorical.from_codes(results["status"], [status.label for status in Status])
         table = table.assign(truth=results["truth"][:, column], status=status, weak=results["weak"])
         if "inner_failed" in results:
-            table["inner_failed"] = results["inner_failed"]
+            table["inner_failed"] = results["inner_failed"][:, column]
         return table.rename_axis("replicate")
 
     def test_draws(self) -> dict[str, pd.DataFrame]:
