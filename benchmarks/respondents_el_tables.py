@@ -4,7 +4,7 @@
     python benchmarks/respondents_el_tables.py --parts table3 --runs 100
 
 The paper smooths the weights, as --sampling kernel does at many times the cost. By default tau is 1 / w, which in this
-design is nearly the same. `z` is the gap from the paper over the Monte Carlo error of that gap, for two independent studies.
+design is nearly the same. `z` is the gap from the paper over that gap's Monte Carlo error.
 """
 
 import time
@@ -42,7 +42,7 @@ TABLE_3 = {
 
 
 def z_of_means(table: pd.DataFrame, published) -> pd.Series:
-    return (table["mean"] - published) / np.sqrt(table["bias_mcse"] ** 2 + table["empirical_se"] ** 2 / 300)
+    return (table["mean"] - np.array(published)) / np.sqrt(table["bias_mcse"] ** 2 + table["empirical_se"] ** 2 / 300)
 
 
 def beside(table: pd.DataFrame, published) -> pd.DataFrame:

@@ -5,7 +5,7 @@ from typing import Any
 
 from nmar_jax.cli.methods import WITHOUT_OUTCOME, build_model, flag, model_class
 from nmar_jax.data.files.names import spelt
-from nmar_jax.data.formula import parse_terms
+from nmar_jax.data.formula import parse_terms, written
 from nmar_jax.data.sample import Sample
 from nmar_jax.errors import NmarError
 
@@ -15,12 +15,7 @@ USUAL = ["respondent-mean", "mar-weighting", "calibration", "empirical-likelihoo
 def _covariates(sample: Sample, formulas: list[str]) -> str:
     names = sample.table.names
     terms = (term for text in formulas for term in parse_terms(spelt(text, names), sample.table, "--response"))
-    written = (
-        ":".join(f"`{f.text}`" if f.text in names and not f.text.isidentifier() else f.text for f in term.factors)
-        for term in terms
-        if term.factors and not term.uses(sample.outcome)
-    )
-    return " + ".join(dict.fromkeys(written)) or "1"
+    return written((term for term in terms if not term.uses(sample.outcome)), sample.table)
 
 
 def shared_models(methods: list[str], arguments: dict[str, Any], sample: Sample) -> dict[str, Any]:

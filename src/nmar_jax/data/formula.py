@@ -130,6 +130,15 @@ def _terms(formula: Any, table: Table, text: str) -> list[Term]:
     return terms
 
 
+def written(terms: Iterable[Term], table: Table) -> str:
+    """A right-hand side with these terms and an intercept."""
+
+    def text(factor: Expression) -> str:
+        return f"`{factor.text}`" if factor.text in table.names and not factor.text.isidentifier() else factor.text
+
+    return " + ".join(dict.fromkeys(":".join(map(text, term.factors)) for term in terms if term.factors)) or "1"
+
+
 def parse_terms(text: str, table: Table, argument: str) -> list[Term]:
     """The terms of a right-hand side, which may start with ~."""
     parsed = _parse(text, table, argument)

@@ -85,7 +85,9 @@ class Sample:
             terms, self.table, lambda term: self.responding if term.uses(self.outcome) else self.active, purpose
         )
 
-    def require_every_unit(self, method: str, others: str) -> None:
+    def require_every_unit(
+        self, method: str, others: str = "Calibration, EmpiricalLikelihood, RespondentsEL or RespondentsLikelihood"
+    ) -> None:
         if not self.lists_every_unit:
             raise DataError(
                 f"{method} needs the nonrespondents' covariates, which a respondents-only file lacks. Use {others}."

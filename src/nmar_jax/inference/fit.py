@@ -1,6 +1,5 @@
 """`fit`, and the `Fit` that it returns."""
 
-from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from numbers import Real
@@ -16,14 +15,15 @@ from nmar_jax.data.survey import Survey
 from nmar_jax.errors import NmarError
 from nmar_jax.inference import imputation, resampling
 from nmar_jax.inference.diagnostics import diagnose, raise_warnings
-from nmar_jax.inference.estimands import Estimands, Interval, Spread
+from nmar_jax.inference.estimands import Interval, Spread
 from nmar_jax.inference.goodness import GoodnessOfFit, goodness_of_fit
 from nmar_jax.inference.holding import Holding
+from nmar_jax.inference.questions import Question
 from nmar_jax.inference.replicates import Replicates
 from nmar_jax.inference.results import Diagnostics, Estimate, WaldTest, single
 from nmar_jax.inference.resuming import Resumable
 from nmar_jax.inference.sections import Section
-from nmar_jax.inference.sensitivity import Sensitivity, sensitivity
+from nmar_jax.inference.sensitivity import Fitted
 from nmar_jax.inference.solved import Solved
 from nmar_jax.inference.summary import diagnostic_sections, estimate_sections
 from nmar_jax.models.base import Model
@@ -74,7 +74,7 @@ def fit(model: Model, survey: Survey, *, solver: Any = "newton", trim: float | N
     return result
 
 
-class Fit(Estimands):
+class Fit(Fitted):
     """A fitted model, with linearised, design-based standard errors. Made by `fit`."""
 
     def __init__(self, model: Model, solved: Solved) -> None:
@@ -219,27 +219,8 @@ class Fit(Estimands):
         run = Resumable(self.model, self._solved, Options(chunk_size, progress, executor), checkpoint)
         return goodness_of_fit(self._solved, replicates, seed, run)
 
-    def sensitivity(
-        self,
-        values: Sequence[float] | None = None,
-        *,
-        of: str | None = None,
-        parameter: str | None = None,
-        threshold: float | None = None,
-        level: float = 0.95,
-        estimator: str | None = None,
-    ) -> Sensitivity:
-        """The mean with the dependence of response on the outcome fixed at each value, and all else refitted.
-
-        Args:
-            values: Of the outcome's coefficient in the response model, or of Heckman's rho. By default they reach
-                beyond both zero and the estimate.
-            of, estimator: As for `mean`.
-            parameter: The term to fix, if the response model has several in the outcome. By default the first.
-            threshold: A value of the mean whose tipping point is shown.
-        """
-        asked, level = self._question(None, estimator), self._interval(level, None).level
-        return sensitivity(self, Holding(self._solved, asked, of, level), values, parameter, threshold)
+    def _holding(self, asked: Question, of: str | None, level: float) -> Holding:
+        return Holding(self._solved, asked, of, level)
 
     def _sections(self) -> list[Section]:
         titles = {"mar": "Missing at random", "overidentification": "Over-identification"}

@@ -65,9 +65,7 @@ class _Imputer:
     def __init__(self, solved: Solved, method: str) -> None:
         self.solved, self.method, sample = solved, method, solved.sample
         self.law = solved.prepared.law if "imputation" in solved.prepared.estimators else None
-        expected = sample.multiplicity.responded @ (1 + solved.odds[: solved.respondents])
-        unlisted = 0 if sample.lists_every_unit else round(sample.sample_size or expected) - int(sample.counts.sum())
-        self.completion = Completion(solved.survey, max(unlisted, 0))
+        self.completion = Completion(solved.survey, solved.sampled - int(sample.counts.sum()))
         terms = solved.prepared.covariates
         self.variables = (
             self.law.variables

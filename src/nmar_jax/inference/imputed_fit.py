@@ -1,6 +1,5 @@
 """`ImputedFit`: a posterior, and population quantities pooled over the data sets that it completes."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NoReturn
 
@@ -16,13 +15,13 @@ from nmar_jax.data.survey import Survey
 from nmar_jax.errors import ConvergenceError, DataError, NmarError, listing, require_choice, require_integer, warn
 from nmar_jax.inference.completed import Completed
 from nmar_jax.inference.completion import Completion
-from nmar_jax.inference.estimands import Estimands, Interval, Spread
+from nmar_jax.inference.estimands import Interval, Spread
 from nmar_jax.inference.mixing import ChainDiagnostics, mixing
 from nmar_jax.inference.questions import By, Question
 from nmar_jax.inference.resampling import checked_seed
 from nmar_jax.inference.results import WaldTest
 from nmar_jax.inference.sections import Section
-from nmar_jax.inference.sensitivity import Sensitivity, sensitivity
+from nmar_jax.inference.sensitivity import Fitted
 from nmar_jax.inference.summary import estimate_sections
 from nmar_jax.models.cluster_model import ClusterModel
 from nmar_jax.models.cluster_recipe import Recipe, on_survey
@@ -59,7 +58,7 @@ def fit_by_imputation(model: Imputer, survey: Survey) -> "ImputedFit":
     return result
 
 
-class ImputedFit(Estimands):
+class ImputedFit(Fitted):
     """A model fitted by Markov chains. Made by `fit`.
 
     Parameters have their posterior means, standard deviations and quantiles. Population quantities combine, by Rubin's
@@ -186,21 +185,10 @@ class ImputedFit(Estimands):
             completion.put(frames[-1], sample.outcome, completion.is_missing, values)
         return frames
 
-    def sensitivity(
-        self,
-        values: Sequence[float] | None = None,
-        *,
-        of: str | None = None,
-        parameter: str | None = None,
-        threshold: float | None = None,
-        level: float = 0.95,
-        estimator: str | None = None,
-    ) -> Sensitivity:
-        """As `Fit.sensitivity`, with delta fixed at each value and all else drawn again by Gibbs sampling."""
+    def _holding(self, asked: Question, of: str | None, level: float) -> "_HoldingDelta":
         if self.model.sampler == "nuts" and type(self.model).numpyro_model is not ClusterModel.numpyro_model:
             raise NmarError("An altered NumPyro model cannot be refitted in a batch. Fix delta in the model itself.")
-        asked, level = self._question(None, estimator), self._interval(level, None).level
-        return sensitivity(self, _HoldingDelta(self, asked, of, level), values, parameter, threshold)
+        return _HoldingDelta(self, asked, of, level)
 
     def _lacks(self, what: str, models: str) -> NoReturn:
         raise NmarError(f"{type(self.model).__name__} pools imputations, so has no {what}. For that, fit {models}.")

@@ -80,8 +80,7 @@ class Parametric(Plan):
         units, respondents = len(one_row_per_unit(sample)), int(sample.multiplicity.responded.sum())
         chance = 0
         if not self.conditional:
-            expected = sample.multiplicity.responded @ (1 + solved.odds[: solved.respondents])
-            units = units if sample.lists_every_unit else max(round(sample.sample_size or expected), units)
+            units = units if sample.lists_every_unit else solved.sampled
             chance = math.ceil(math.sqrt(units))
         wanted = (units, respondents + chance, units - respondents + chance)
         rows, *parts = padded_sizes((solved.program, self.conditional), wanted, TIGHT)

@@ -1,6 +1,7 @@
 """How far an estimate depends on the one thing that the data say least about."""
 
 import math
+from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real
@@ -11,6 +12,7 @@ import pandas as pd
 
 from nmar_jax.errors import ConvergenceError, NmarError, listing, require_choice, warn
 from nmar_jax.inference.estimands import Estimands
+from nmar_jax.inference.questions import Question
 from nmar_jax.inference.results import Estimate, single
 from nmar_jax.inference.sections import Displayed, Section
 
@@ -87,10 +89,9 @@ def _checked_grid(values: Any, is_correlation: bool) -> np.ndarray:
     return np.unique(grid)
 
 
-def sensitivity(
+def _curve(
     fit: Estimands, holding: Any, values: Sequence[float] | None, parameter: str | None, threshold: float | None
 ) -> Sensitivity:
-    """`holding` is like `Holding`: it takes positions among the parameters, and rows of values for them."""
     prepared = fit._solved.prepared
     positions = prepared.nonignorable if prepared.held is None else prepared.held
     if not positions:
@@ -119,3 +120,33 @@ def sensitivity(
         )
     quantity = holding.of or fit._solved.sample.outcome
     return Sensitivity(table.loc[grid], quantity, label, fitted, single(mar, holding.level), threshold)
+
+
+class Fitted(Estimands):
+    """A fit, which unlike its replicates can be solved again."""
+
+    @abstractmethod
+    def _holding(self, asked: Question, of: str | None, level: float) -> Any:
+        """Like a `Holding`, it takes positions among the parameters, and rows of values for them."""
+
+    def sensitivity(
+        self,
+        values: Sequence[float] | None = None,
+        *,
+        of: str | None = None,
+        parameter: str | None = None,
+        threshold: float | None = None,
+        level: float = 0.95,
+        estimator: str | None = None,
+    ) -> Sensitivity:
+        """The mean with the dependence of response on the outcome fixed at each value, and all else refitted.
+
+        Args:
+            values: Of the outcome's coefficient in the response model, Heckman's rho, or a cluster model's delta.
+                By default they reach beyond both zero and the estimate.
+            of, estimator: As for `mean`.
+            parameter: The term to fix, if the response model has several in the outcome. By default the first.
+            threshold: A value of the mean whose tipping point is shown.
+        """
+        asked, level = self._question(None, estimator), self._interval(level, None).level
+        return _curve(self, self._holding(asked, of, level), values, parameter, threshold)

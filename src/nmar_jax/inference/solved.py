@@ -163,6 +163,13 @@ class Solved:
         return np.bincount(np.unique(cluster[rows] * domains + domain[rows]) % domains, minlength=domains)
 
     @property
+    def sampled(self) -> int:
+        """How many units were sampled: those listed, or for a file of respondents, those stated or implied."""
+        sample = self.sample
+        implied = sample.multiplicity.responded @ (1 + self.odds[: self.respondents])
+        return round(max(sample.sample_size or implied, sample.counts.sum()))
+
+    @property
     def on_boundary(self) -> bool:
         return bool(self.solution.status == Status.BOUNDARY)
 

@@ -19,6 +19,7 @@ from nmar_jax.core.statistics import Statistic
 from nmar_jax.data import derived
 from nmar_jax.data.derived import Derived, derive, on
 from nmar_jax.data.expressions import column_expression
+from nmar_jax.data.formula import written
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.units import Rows
 from nmar_jax.errors import NmarError, warn
@@ -122,11 +123,7 @@ def _is_binary(sample: Sample) -> bool:
 def _hosmer_lemeshow(setup: Setup, kernel: Kernel | None, smoother: Any, formula: str | None, groups: int) -> Any:
     sample = setup.sample
     if formula is None:
-        names = [
-            ":".join(f"`{f.text}`" if f.text in sample.table.names else f.text for f in term.factors)
-            for term in covariates(sample, setup.response.matrix)
-        ]
-        formula = f"`{sample.outcome}` ~ {' + '.join(['1', *filter(None, names)])}"
+        formula = f"`{sample.outcome}` ~ {written(covariates(sample, setup.response.matrix), sample.table)}"
     outcome = outcome_terms(sample, formula, "bernoulli", sample.responding)
     if len(outcome.matrix.names) == 1:
         return None

@@ -12,7 +12,7 @@ from nmar_jax.core.links import Link
 from nmar_jax.data import derived
 from nmar_jax.data.derived import derive, on
 from nmar_jax.data.expressions import Expression, column_expression
-from nmar_jax.data.formula import Matrix, parse_terms
+from nmar_jax.data.formula import Matrix
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.standardise import Scaling
 from nmar_jax.data.table import combinations
@@ -32,8 +32,11 @@ from nmar_jax.models.joint import require_defined_at_nodes, split_response
 from nmar_jax.models.kernels import read_kernel, read_variable
 from nmar_jax.models.mar_weighting import explain_separation
 from nmar_jax.models.outcome import instruments, outcome_levels, outcome_terms, read_equation
-from nmar_jax.models.response import as_link, covariates, require_levels_respond, require_nonresponse, response_terms
-from nmar_jax.models.selection_model import WITHOUT_COVARIATES
+from nmar_jax.models.response import (
+    as_link,
+    covariates,
+    full_response_terms,
+)
 
 SYSTEMS: dict[str, type[ExpectedScore]] = {
     "parametric": Parametric,
@@ -77,12 +80,8 @@ class MissingInformation(Model):
             raise NmarError("bandwidths belong to respondents='kernel'. Leave them out.")
 
     def _prepare(self, sample: Sample) -> Prepared:
-        sample.require_every_unit("MissingInformation", f"RespondentsEL, {WITHOUT_COVARIATES}")
-        require_nonresponse(sample)
-        matrix = sample.full_matrix(parse_terms(self.response, sample.table, "response"), "the response model")
-        sample.require_columns(matrix.variables, sample.active, "the response model")
-        require_levels_respond(sample, matrix)
-        response = response_terms(sample, matrix, sample.respondents)
+        response = full_response_terms(sample, "MissingInformation", self.response)
+        matrix = response.matrix
         split = split_response(sample, response)
         left, predictors = read_equation(sample, self.outcome, sample.active)
         factors = [factor for factor, _ in predictors.coding.factors]

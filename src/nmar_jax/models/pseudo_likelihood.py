@@ -22,7 +22,6 @@ from nmar_jax.errors import IdentificationError, require_choice
 from nmar_jax.models.base import LawRecipe, Model, Prepared, pose
 from nmar_jax.models.outcome import outcome_terms
 from nmar_jax.models.response import require_nonresponse
-from nmar_jax.models.selection_model import WITHOUT_COVARIATES
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,7 +42,7 @@ class PseudoLikelihood(Model):
         require_choice("family", self.family, FAMILIES)
 
     def _prepare(self, sample: Sample) -> Prepared:
-        sample.require_every_unit("PseudoLikelihood", WITHOUT_COVARIATES)
+        sample.require_every_unit("PseudoLikelihood")
         require_nonresponse(sample)
         outcome = outcome_terms(sample, self.outcome, self.family, sample.active)
         remedy = "Add a covariate that predicts the outcome well."

@@ -18,7 +18,6 @@ from nmar_jax.models.base import LawRecipe, Model, Prepared, pose
 from nmar_jax.models.grouping import in_model, modelled_respondents, read_grouping
 from nmar_jax.models.outcome import outcome_terms
 from nmar_jax.models.respondent_mean import CommonRate
-from nmar_jax.models.selection_model import WITHOUT_COVARIATES
 
 
 class Options(NamedTuple):
@@ -52,7 +51,7 @@ class RegressionImputation(Model):
         require_choice("small_groups", self.small_groups, ("error", "pooled"))
 
     def _prepare(self, sample: Sample) -> Prepared:
-        sample.require_every_unit("RegressionImputation", WITHOUT_COVARIATES)
+        sample.require_every_unit("RegressionImputation")
         modelled = modelled_respondents(sample, self.structural_zeros)
         rows = modelled | (sample.active & ~sample.answered)
         outcome = outcome_terms(sample, self.outcome, "normal", rows, modelled)

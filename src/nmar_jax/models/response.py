@@ -12,7 +12,7 @@ from jaxtyping import Float
 from nmar_jax.core.links import LINKS, Link
 from nmar_jax.core.system import Multiplicity, Problem, System
 from nmar_jax.data.derived import Derived, terms
-from nmar_jax.data.formula import Matrix, Term
+from nmar_jax.data.formula import Matrix, Term, parse_terms
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.standardise import Scaling
 from nmar_jax.errors import DataError, listing, require_choice
@@ -93,6 +93,16 @@ def require_levels_respond(sample: Sample, matrix: Matrix) -> None:
                     f"The respondents cannot reach the totals of {name!r}: none has the level "
                     f"{listing(labels.categories[silent])}. Merge it with another level."
                 )
+
+
+def full_response_terms(sample: Sample, method: str, formula: str) -> ResponseTerms:
+    """For a method that evaluates the response model for nonrespondents, at outcomes that they might have."""
+    sample.require_every_unit(method)
+    require_nonresponse(sample)
+    matrix = sample.full_matrix(parse_terms(formula, sample.table, "response"), "the response model")
+    sample.require_columns(matrix.variables, sample.active, "the response model")
+    require_levels_respond(sample, matrix)
+    return response_terms(sample, matrix, sample.respondents)
 
 
 class ResponseSystem(System):

@@ -14,29 +14,24 @@ from nmar_jax.core.families import FAMILIES
 from nmar_jax.core.index_sums import index_gradient, index_sums
 from nmar_jax.core.links import Link
 from nmar_jax.core.system import Multiplicity, Problem, System
-from nmar_jax.data.formula import parse_terms
 from nmar_jax.data.sample import Sample
 from nmar_jax.errors import require_choice
 from nmar_jax.models.base import Model, Prepared
 from nmar_jax.models.joint import Indices, JointSystem, Reading, named_indices, prepare_joint
 from nmar_jax.models.mar_weighting import explain_separation
 from nmar_jax.models.outcome import outcome_terms
-from nmar_jax.models.response import as_link, require_levels_respond, require_nonresponse, response_terms
-
-WITHOUT_COVARIATES = "RespondentsLikelihood, Calibration or EmpiricalLikelihood"
+from nmar_jax.models.response import (
+    as_link,
+    full_response_terms,
+)
 
 
 def prepare_with_covariates(sample: Sample, model: Any, system: type[System], family: str, **arrays: Any) -> Prepared:
     """For a model with `outcome`, `response` and `link` that needs every unit's covariates."""
-    sample.require_every_unit(type(model).__name__, WITHOUT_COVARIATES)
-    require_nonresponse(sample)
-    matrix = sample.full_matrix(parse_terms(model.response, sample.table, "response"), "the response model")
-    sample.require_columns(matrix.variables, sample.active, "the response model")
-    require_levels_respond(sample, matrix)
+    response = full_response_terms(sample, type(model).__name__, model.response)
     outcome = outcome_terms(sample, model.outcome, family, sample.active)
-    response = response_terms(sample, matrix, sample.respondents)
     prepared = prepare_joint(sample, system, as_link(model.link), outcome, response, with_nonrespondents=True, **arrays)
-    return replace(prepared, explain_failure=partial(explain_separation, sample, matrix))
+    return replace(prepared, explain_failure=partial(explain_separation, sample, response.matrix))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -18,7 +18,6 @@ from nmar_jax.data.sample import Sample
 from nmar_jax.errors import DataError, IdentificationError, listing
 from nmar_jax.models.outcome import OutcomeTerms, instruments
 from nmar_jax.models.response import ResponseTerms, require_nonresponse, response_terms
-from nmar_jax.models.selection_model import WITHOUT_COVARIATES
 
 EXCLUSION = "Add a variable to response= that affects response and is not in outcome=."
 
@@ -82,7 +81,7 @@ def read_thresholds(sample: Sample, method: str, formula: str, passed: np.ndarra
 
 
 def require_full_sample(sample: Sample, method: str) -> None:
-    sample.require_every_unit(method, WITHOUT_COVARIATES)
+    sample.require_every_unit(method)
     require_nonresponse(sample)
 
 

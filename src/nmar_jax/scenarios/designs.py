@@ -23,7 +23,7 @@ class Selection(NamedTuple):
     """The `weight` of each, and any `stratum`, `cluster` and `fpc`."""
 
 
-class Prepared(NamedTuple):
+class Selector(NamedTuple):
     select: Callable[..., Selection]
     """Takes a key and the `arguments`."""
     arguments: tuple[Any, ...]
@@ -34,7 +34,7 @@ class SamplingDesign(ABC):
     """The design columns that a sample gets."""
 
     @abstractmethod
-    def _prepare(self, table: Table) -> Prepared: ...
+    def _prepare(self, table: Table) -> Selector: ...
 
 
 def without_replacement(key: Array, order: Array, place: Array, end: Array) -> Array:
@@ -96,8 +96,8 @@ class SimpleRandom(SamplingDesign):
     n: int
     columns = ("weight", "fpc")
 
-    def _prepare(self, table: Table) -> Prepared:
-        return Prepared(
+    def _prepare(self, table: Table) -> Selector:
+        return Selector(
             _stratified, (np.arange(len(table)), np.array([len(table)]), (_sample_size(self.n, len(table), "units"),))
         )
 
@@ -110,20 +110,20 @@ class Stratified(SamplingDesign):
     n: int | Mapping[Any, int]
     columns = ("weight", "stratum", "fpc")
 
-    def _prepare(self, table: Table) -> Prepared:
+    def _prepare(self, table: Table) -> Selector:
         order, sizes, labels = _grouped(table, self.by)
         if not isinstance(self.n, Mapping):
             shares = np.diff(
                 np.round(np.cumsum(sizes) * _sample_size(self.n, len(table), "units") / len(table)), prepend=0
             )
-            return Prepared(_stratified, (order, sizes, tuple(map(int, np.minimum(np.maximum(shares, 2), sizes)))))
+            return Selector(_stratified, (order, sizes, tuple(map(int, np.minimum(np.maximum(shares, 2), sizes)))))
         if set(self.n) != set(labels):
             raise DataError(f"n must give a size for each of the strata {listing(labels)}, and for no other.")
         taken = (
             _sample_size(self.n[label], size, f"units of stratum {label!r}")
             for label, size in zip(labels, sizes, strict=True)
         )
-        return Prepared(_stratified, (order, sizes, tuple(taken)))
+        return Selector(_stratified, (order, sizes, tuple(taken)))
 
 
 def _poisson(key: Array, chance: Array) -> Selection:
@@ -138,13 +138,13 @@ class Poisson(SamplingDesign):
     size: str | None = None
     columns = ("weight",)
 
-    def _prepare(self, table: Table) -> Prepared:
+    def _prepare(self, table: Table) -> Selector:
         size = np.ones(len(table)) if self.size is None else nonnegative(table, self.size, "sizes")
         if (never := size == 0).any():
             raise DataError(
                 f"The size is zero in {table.rows(never)}, which could never be sampled. Give positive sizes."
             )
-        return Prepared(_poisson, (inclusion_probabilities(size, _sample_size(self.n, len(table), "units")),))
+        return Selector(_poisson, (inclusion_probabilities(size, _sample_size(self.n, len(table), "units")),))
 
 
 def _two_stage(key: Array, order: Array, sizes: Array, chance: Array, clusters: int, units: int) -> Selection:
@@ -166,8 +166,8 @@ class TwoStagePPS(SamplingDesign):
     units: int
     columns = ("weight", "cluster")
 
-    def _prepare(self, table: Table) -> Prepared:
+    def _prepare(self, table: Table) -> Selector:
         order, sizes, _ = _grouped(table, self.by)
         count = _sample_size(self.clusters, len(sizes), "clusters")
         chance = inclusion_probabilities(sizes.astype(float), count)
-        return Prepared(_two_stage, (order, sizes, chance, count, require_integer("units", self.units, 1)))
+        return Selector(_two_stage, (order, sizes, chance, count, require_integer("units", self.units, 1)))

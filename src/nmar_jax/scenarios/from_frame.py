@@ -12,14 +12,14 @@ from jax import Array
 from nmar_jax.data.expressions import Expression, column_expression, parse_expression
 from nmar_jax.data.table import Coded, Table
 from nmar_jax.errors import DataError, NmarError
-from nmar_jax.scenarios.designs import Prepared, SamplingDesign
+from nmar_jax.scenarios.designs import SamplingDesign, Selector
 from nmar_jax.studies.scenario import Draw, Scenario
 
 _PREFIX = "design_"
 
 
 def _draw(
-    key: Array, *, _population: dict[str, Any], _design: Prepared, _rule: Any, _known: dict[str, Any], **parameters: Any
+    key: Array, *, _population: dict[str, Any], _design: Selector, _rule: Any, _known: dict[str, Any], **parameters: Any
 ) -> Draw:
     design_key, response_key = jax.random.split(key)
     rows, sampled, design = _design.select(design_key, *_design.arguments)

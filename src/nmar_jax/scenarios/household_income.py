@@ -100,9 +100,8 @@ def _draw(key: Array, *, n: int, residuals: str, slope: float, fixed_respondents
             fresh, responds = attempt(jax.random.fold_in(design_key, count))
             return jnp.where(accepted, values, fresh), accepted | responds, count + 1
 
-        log_income = jax.lax.while_loop(lambda state: ~jnp.all(state[1]), again, (log_income, responded | ~pattern, 0))[
-            0
-        ]
+        first = log_income, responded | ~pattern, 0
+        log_income, *_ = jax.lax.while_loop(lambda state: ~jnp.all(state[1]), again, first)
         responded = pattern
 
     level = math.prod(

@@ -11,7 +11,7 @@ from jax import Array
 
 from nmar_jax.data.table import Table
 from nmar_jax.errors import NmarError, require_choice, require_integer, suggestion
-from nmar_jax.scenarios.designs import Prepared, TwoStagePPS
+from nmar_jax.scenarios.designs import Selector, TwoStagePPS
 from nmar_jax.studies.scenario import Draw, Scenario
 
 CLUSTERS, SMALLEST, LARGEST = 200, 20, 400
@@ -50,7 +50,7 @@ def _population(seed: int) -> Population:
 
 
 def _draw(
-    key: Array, population: Population, design: Prepared, mean: Array, propensity: Array, numbers: dict[str, Any]
+    key: Array, population: Population, design: Selector, mean: Array, propensity: Array, numbers: dict[str, Any]
 ) -> Draw:
     """Equation 10. Every choice arrives as numbers, so that all the designs share one compiled program."""
     x, chi, delta = 2 + population.x, OMEGA * population.chi, numbers["delta"]

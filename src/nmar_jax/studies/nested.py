@@ -121,7 +121,7 @@ class Nested:
         return results
 
     def _inner(self, inner: Inner, replicate: int, results: Results, row: int) -> tuple[np.ndarray, ...]:
-        """The statistic in the inner replicates that have a solution, which are on the boundary, and the outer value."""
+        """The statistic in the inner replicates that have a solution, which are on the boundary, and its own value."""
         source, params = self.outer.careful if results["slow"][row] else self.outer.quick, results["params"][row]
         quick, careful, anchor, observed = _set_up(source, self.outer.careful.problem, inner, replicate, params)
         job = Refit(quick, careful, anchor, min(32, Options().chunk_for(cells(quick))), self.outer.ladder)
