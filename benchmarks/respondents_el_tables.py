@@ -106,14 +106,16 @@ def imputation(model: nj.RespondentsEL, runs: int, _: int) -> None:
     show("Section 7.4: per cent with y = 1", pd.DataFrame({"here": table.mean(), "paper": paper, "z": z}), 1)
 
 
-def hosmer_lemeshow(model: nj.RespondentsEL, runs: int, inner: int) -> None:
-    study = nj.simulate(Design(), model, runs, seed=1, goodness_of_fit=inner // 2, grid={"bend": [0.0, -1.0, -2.0]})
-    null = study.test_draws.droplevel("model").loc[0.0, "HL"]["statistic"].dropna()
-    degrees = stats.chi2.fit(null, floc=0, fscale=1)[0]
-    print(f"Hosmer-Lemeshow under the model: {degrees:.2f} degrees of freedom by maximum")
-    print(f"likelihood (paper: 8.10); p = {stats.kstest(null, stats.chi2(8).cdf).pvalue:.2f} against chi-square on 8.")
-    rates = study.tests["rejected"].droplevel("model").unstack()[["HL", "HL, chi-square", "overidentification"]]
-    show("Rejections at 0.05 when bend * y * (x - 1)^2 is left out. The paper prints no rates.", rates)
+def hosmer_lemeshow(model: nj.RespondentsEL, runs: int, _: int) -> None:
+    """The test needs tau at both outcomes, so always smooths. The first sample's bandwidths serve all."""
+    model = replace(model, bandwidths=nj.fit(MODEL, Design().sample(1)).diagnostics.bandwidths)
+    counts = {0.0: runs, -1.0: runs // 5, -3.0: runs // 5}
+    studies = {b: nj.simulate(Design(bend=b), model, count, seed=1, goodness_of_fit=19) for b, count in counts.items()}
+    null = studies[0.0].test_draws.loc["RespondentsEL", "HL"]["statistic"].dropna()
+    degrees, p_value = stats.chi2.fit(null, floc=0, fscale=1)[0], stats.kstest(null, stats.chi2(8).cdf).pvalue
+    print(f"Under the model, HL has {degrees:.2f} degrees of freedom (paper: 8.10); p = {p_value:.2f} against 8.")
+    rates = pd.DataFrame({bend: study.tests.loc["RespondentsEL", "rejected"] for bend, study in studies.items()})
+    show("Rejections at 0.05 when bend * y * (x - 1)^2 is left out. The paper prints no rates.", rates.T)
 
 
 def application_size(*_: object) -> None:

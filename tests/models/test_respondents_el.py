@@ -96,3 +96,11 @@ def test_an_empty_feasible_set_names_its_constraints():
     frame = SEEN.assign(u=SEEN["z"] + 0.01 * SEEN["u"])
     with pytest.raises(nj.DataError, match="'z', 'u' together"):
         fitted(REL, frame, population_size=SIZE, means={"x": 0, "z": 0.3, "u": -0.3})
+
+
+def test_weights_that_hardly_vary_give_nearly_the_answer_of_equal_ones():
+    # The constraint (3.3) is then almost void at the starting values, and its multiplier huge.
+    equal = fitted(REL, FRAME.assign(w=20.0)).mean()
+    for sign in (1, -1):
+        tilted = fitted(REL, FRAME.assign(w=20 + sign * np.tanh(FRAME["complete"] - 1))).mean()
+        assert tilted.estimate == pytest.approx(equal.estimate, abs=equal.se)

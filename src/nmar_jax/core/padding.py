@@ -65,3 +65,8 @@ def pad(array: Any, rows: int, fill: float | None = 0) -> np.ndarray:
     padded[: len(array)] = array
     padded[len(array) :] = array[0] if fill is None else fill
     return padded
+
+
+def resized(values: jax.Array, size: int) -> jax.Array:
+    """From one padding with zeros to another, which may be longer or shorter."""
+    return jax.numpy.pad(values[:size], (0, max(size - len(values), 0)))

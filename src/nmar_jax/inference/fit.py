@@ -183,7 +183,7 @@ class Fit(Fitted):
     def conditional_mean(self, of: str | None = None, *, level: float = 0.95) -> Estimate:
         """The Horvitz-Thompson mean, with its variance given the constraints (Pfeffermann and Sikov 2011, eq. 29).
 
-        That variance takes units to be sampled and to respond independently.
+        That variance takes units to be sampled and to respond independently, and can be too small. Prefer `mean`.
         """
         if not hasattr(self._solved.point.problem.system, "conditional_variance"):
             raise NmarError("This model has no conditional variance. Use mean(), or fit RespondentsLikelihood.")

@@ -13,6 +13,7 @@ from jaxtyping import Float
 from nmar_jax.core.families import BERNOULLI
 from nmar_jax.core.groups import group_sums
 from nmar_jax.core.index_sums import Columns
+from nmar_jax.core.padding import resized
 from nmar_jax.core.pytrees import pytree, static
 from nmar_jax.core.regression import fit_family
 from nmar_jax.core.statistics import Statistic
@@ -32,7 +33,7 @@ from nmar_jax.models.response import covariates
 
 @pytree
 class HosmerLemeshow(Statistic):
-    """On its own, it gives each group's mean residual under the fitted masses."""
+    """On its own, it gives each row's expected residual in a replicate drawn with the fitted masses."""
 
     values: Any
     terms: Any
@@ -57,23 +58,20 @@ class HosmerLemeshow(Statistic):
             ends = [end - jnp.log(smooth(at, *data)) for end, at in zip(ends, self.points, strict=True)]
         return jax.nn.sigmoid(self.terms @ beta + ends[1] - ends[0])
 
-    def _sums(self, system: Any, params: Array, weight: Array) -> tuple[Array, ...]:
-        """By group: its size, and the expected and observed numbers of ones. Equal chances share a group."""
+    def __call__(self, system: Any, params: Array) -> Float[Array, " r"]:
+        residuals = self.values - self._chances(system, params)
+        return system.multiplicity.responded.sum() * system.masses(params) * residuals
+
+    def statistic(self, system: Any, params: Array, offset: Array) -> Array:
+        """Eq. 5.1, with each group measured from its rows' offsets. Equal chances share a group."""
         chances, counts = self._chances(system, params), system.multiplicity.responded
         order = jnp.argsort(chances)
         steps = (jnp.arange(1, self.groups) / self.groups - 1e-12) * counts.sum()
         edges = chances[order[jnp.searchsorted(jnp.cumsum(counts[order]), steps)]]
         group = jnp.sum(chances[:, None] > edges * (1 + 1e-12), axis=1)
-        return tuple(group_sums(weight, jnp.column_stack([counts != 0, chances, self.values]), group, self.groups).T)
-
-    def __call__(self, system: Any, params: Array) -> Float[Array, " g"]:
-        size, expected, observed = self._sums(system, params, system.masses(params))
-        return (observed - expected) / jnp.where(size > 0, size, 1.0)
-
-    def statistic(self, system: Any, params: Array, offset: Array) -> Array:
-        size, expected, observed = self._sums(system, params, system.multiplicity.responded)
-        squares = (observed - expected - size * offset) ** 2 / (expected * (1 - expected / size))
-        return jnp.sum(jnp.where(size > 0, squares, 0.0))
+        rows = jnp.column_stack([counts, counts * chances, counts * self.values - resized(offset, len(counts))])
+        size, expected, observed = group_sums(jnp.ones(len(counts)), rows, group, self.groups).T
+        return jnp.sum(jnp.where(size > 0, (observed - expected) ** 2 / (expected * (1 - expected / size)), 0.0))
 
 
 @pytree
@@ -159,5 +157,5 @@ def el_tests(
     statistic = MassTests(on("respondents", rank), None, None)
     if binary is None:
         return FitTests(statistic, names, "multinomial")
-    statistic = replace(statistic, binary=on("respondents", binary), offset=np.zeros(groups))  # type: ignore[arg-type]
+    statistic = replace(statistic, binary=on("respondents", binary), offset=np.zeros(1))  # type: ignore[arg-type]
     return FitTests(statistic, ("HL", *names), "multinomial", chi_square={"HL": groups - 2})

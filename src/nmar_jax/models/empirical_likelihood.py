@@ -56,6 +56,8 @@ class Profile(AuxiliarySystem):
     factor: Any = 1.0
     """Of 1 / rho, per respondent."""
     sample_means: Array | None = None
+    counts_nonrespondents = True
+    """If so, their mass makes 1 + b'mu positive. Otherwise it may be negative, along with every denominator."""
 
     def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
         super().__init__(problem, multiplicity)
@@ -73,18 +75,21 @@ class Profile(AuxiliarySystem):
         """The gradient of minus the log-likelihood ratio per unit: by gamma, and by the multipliers."""
         link, coefficients = self.link, self.coefficients(params)
 
-        def gradient(indices: tuple[Array, ...], factor: Any) -> tuple[Array, ...]:
+        level = 1 + coefficients[AUXILIARY] @ self.means
+        sign = 1.0 if self.counts_nonrespondents else jnp.where(level > 0, 1.0, -1.0)
+
+        def gradient(indices: tuple[Array, ...], values: Any) -> tuple[Array, ...]:
             def log_denominator(*at: Array) -> Array:
-                denominator = _denominator(link, factor, *at)
+                denominator = values[1] * _denominator(link, values[0], *at)
                 # The derivative of a logarithm would not notice a negative mass.
                 return jnp.log(denominator) * jnp.where(denominator > 0, 1.0, jnp.nan)
 
             return index_gradient(log_denominator, *indices)
 
         score, means, *more = index_sums(
-            gradient, coefficients, self.likelihood_share, self.columns, self.factor, is_gradient=True
+            gradient, coefficients, self.likelihood_share, self.columns, (self.factor, sign), is_gradient=True
         )
-        gaps = means - self.means / (1 + coefficients[AUXILIARY] @ self.means)
+        gaps = means - self.means / level
         return score, gaps if self.sample_means is None else jnp.append(gaps, more[0] - more[1] * self.sample_means)
 
     def equations(self, params: Float[Array, " p"]) -> Float[Array, " p"]:

@@ -25,7 +25,7 @@ from nmar_jax.data.expressions import column_expression
 from nmar_jax.data.formula import parse_terms
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.targets import read_auxiliaries, with_constant
-from nmar_jax.errors import DataError, NmarError, require_choice, require_integer
+from nmar_jax.errors import DataError, NmarError, require_choice, require_integer, warn
 from nmar_jax.models.auxiliaries import Setup, set_up
 from nmar_jax.models.base import Model, Prepared
 from nmar_jax.models.calibration import AfterCalibration, Calibration
@@ -108,6 +108,7 @@ class RespondentsEL(Model):
         prepared = setup.prepared(system, self.link, more=more, **arrays)
         return replace(
             prepared,
+            review=partial(self._review, sample),
             problem=replace(prepared.problem, options=Options(as_link(self.link), self.errors == "profile")),
             estimators=("weighting", "inverse_probability"),
             bootstraps=("multinomial",),
@@ -119,6 +120,13 @@ class RespondentsEL(Model):
                 "the weights, or use fewer constraints."
             ),
         )
+
+    def _review(self, sample: Sample, *_: Any) -> None:
+        if self.gamma == "missing_information" and sample.population_size and np.ptp(sample.weights[sample.active]):
+            warn(
+                "With gamma='missing_information', standard errors rest on the sample size being fixed by design. "
+                "Under Poisson sampling they can be half of what they should be: use gamma='profile' then."
+            )
 
     def _kernel(self, setup: Setup) -> Kernel | None:
         """None if the weights are all equal, when there is nothing to smooth."""
@@ -134,6 +142,8 @@ class RespondentsEL(Model):
 
 
 class RespondentsProfile(Profile):
+    counts_nonrespondents = False
+
     def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
         super().__init__(problem, multiplicity)
         counts, smoother = multiplicity.responded, self.arrays.get("smoother")

@@ -3,10 +3,10 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from nmar_jax.core.padding import resized
 from nmar_jax.core.pytrees import pytree, static
 from nmar_jax.core.system import Multiplicity, Problem
 from nmar_jax.data.derived import realise
@@ -21,11 +21,6 @@ class Drawn(NamedTuple):
     """False if the data overflow their arrays."""
 
 
-def _resized(counts: Array, size: int) -> Array:
-    # Either padding may be the longer, and what is cut off is zero.
-    return jnp.pad(counts[:size], (0, max(size - len(counts), 0)))
-
-
 @pytree
 class Resampled:
     problem: Problem
@@ -35,7 +30,7 @@ class Resampled:
 
     def __call__(self, replicate: Array) -> Drawn:
         sampled, responded = self.scheme(replicate)
-        counts = _resized(sampled, len(self.problem.design_weight)), _resized(responded, self.respondents)
+        counts = resized(sampled, len(self.problem.design_weight)), resized(responded, self.respondents)
         return Drawn(self.problem, Multiplicity(*counts), self.statistic, True)
 
 

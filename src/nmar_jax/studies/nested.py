@@ -124,7 +124,7 @@ class Nested:
         """The statistic in the inner replicates that have a solution, which are on the boundary, and its own value."""
         source, params = self.outer.careful if results["slow"][row] else self.outer.quick, results["params"][row]
         quick, careful, anchor, observed = _set_up(source, self.outer.careful.problem, inner, replicate, params)
-        job = Refit(quick, careful, anchor, min(32, Options().chunk_for(cells(quick))), self.outer.ladder)
+        job = Refit(quick, careful, anchor, min(32, inner.count, Options().chunk_for(cells(quick))), self.outer.ladder)
         found = run_serially(job, np.arange(inner.count))
         usable = found["status"] <= Status.BOUNDARY
         results["inner_failed"][row] += np.sum(~usable)

@@ -38,15 +38,23 @@ def _counts(sampler: Sampler, key: Array) -> tuple[Array, Array]:
     return jax.lax.map(count, jnp.arange(COUNTED))
 
 
+def _typical(counts: np.ndarray) -> np.ndarray:
+    """Padding allows for Poisson variation about these."""
+    mean = counts.mean(axis=0)
+    return mean + 3 * np.maximum(counts.std(axis=0) - np.sqrt(mean), 0.0)
+
+
 def capacities(scenarios: list[Scenario], seed: int, *, tight: bool) -> tuple[Sizes, int]:
     """Sizes that nearly every replicate of these scenarios fits in, and one that all do."""
     counted = [jax.device_get(_counts(scenario._sampler, seed_key(seed))) for scenario in scenarios]
     most = 2 * math.ceil(max(int(rows[0]) for _, rows in counted) / 2)
-    wanted = np.max([counts.mean(axis=0) + 2 * counts.std(axis=0) for counts, _ in counted], axis=0)
+    wanted = np.max([_typical(counts) for counts, _ in counted], axis=0)
     if most <= SMALL and not tight:
         return Sizes(most, most, most), most
     program = (signature(scenarios[0]._sampler), tight)
-    rows, *parts = (min(size, most) for size in padded_sizes(program, tuple(map(math.ceil, wanted)), TIGHT))
+    rows, *parts = (
+        min(size, most) for size in padded_sizes(program, tuple(map(math.ceil, wanted)), TIGHT._replace(headroom=0.0))
+    )
     return Sizes(rows, *(min(part, rows) for part in parts)), most
 
 
