@@ -32,7 +32,7 @@ class Store:
 
     def __call__(self, jitted: Any, arguments: tuple[Any, ...]) -> Any:
         leaves, structure = jax.tree.flatten(arguments)
-        key = jitted.__module__, jitted.__name__, structure, tuple(str(jax.typeof(leaf)) for leaf in leaves)
+        key = jitted.__module__, jitted.__name__, structure, tuple(repr(jax.typeof(leaf)) for leaf in leaves)
         with self.lock:
             if key not in self.loaded:
                 self.loaded[key] = self._compiled(jitted, arguments, key)
