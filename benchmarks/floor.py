@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from harness import median_seconds
+from harness import least_seconds
 
 PASSES = 3
 """Newton's method needs at least this many to reach nine digits from a linearised start."""
@@ -23,7 +23,7 @@ class Work(NamedTuple):
 
 def _each(step, state, count: int) -> float:
     repeated = jax.jit(lambda first: jax.lax.fori_loop(0, REPEATS, step, first))
-    return median_seconds(lambda: jax.block_until_ready(repeated(state)), 5) / (REPEATS * count)
+    return least_seconds(lambda: jax.block_until_ready(repeated(state)), 5) / (REPEATS * count)
 
 
 def floor_seconds(work: Work) -> float:

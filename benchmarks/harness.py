@@ -36,8 +36,9 @@ def seconds(work: Callable[[], object]) -> float:
     return time.perf_counter() - began
 
 
-def median_seconds(work: Callable[[], object], runs: int = 3) -> float:
-    return sorted(seconds(work) for _ in range(runs))[runs // 2]
+def least_seconds(work: Callable[[], object], runs: int = 5) -> float:
+    """The fastest run, which others on a shared machine have disturbed least."""
+    return min(seconds(work) for _ in range(runs))
 
 
 def has_r_package(name: str) -> bool:

@@ -5,11 +5,10 @@
     python benchmarks/speed.py --file survey.csv --outcome spending --auxiliary "income + persons"
 
 Heckman's data are Mroz's; the others are simulated. A file gets the empirical-likelihood case, in which response
-depends on the outcome alone. R's peers are called if they are installed.
+depends on the outcome alone. R's peers are called if they are installed. Each time is the least of several runs.
 """
 
 import tempfile
-import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -25,7 +24,7 @@ from harness import (
     describe_machine,
     finish_r,
     has_r_package,
-    median_seconds,
+    least_seconds,
     one_core,
     report,
     seconds,
@@ -129,12 +128,14 @@ CASES = {
 def run_peer(case: Case) -> dict[str, float] | None:
     if callable(case.how):
         rng, n = np.random.default_rng(1), case.work.units
+        draws: list[float] = []
+
+        def loop() -> None:
+            for _ in range(case.peer_replicates // 3):
+                draws.append(case.how(np.bincount(rng.integers(n, size=n), minlength=n) * 1.0))
+
         with one_core():
-            began = time.perf_counter()
-            draws = [
-                case.how(np.bincount(rng.integers(n, size=n), minlength=n) * 1.0) for _ in range(case.peer_replicates)
-            ]
-            each = (time.perf_counter() - began) / len(draws)
+            each = least_seconds(loop, 3) / (case.peer_replicates // 3)
         return {"value": case.how(np.ones(n)), "se": np.nanstd(draws, ddof=1), "per_replicate": each}
     if not has_r_package(case.peer):
         return None
@@ -143,15 +144,16 @@ def run_peer(case: Case) -> dict[str, float] | None:
         start = partial(start_r, case.how[0], file, case.peer_replicates)
         alone = finish_r(start(1, *case.how[1:]))
         both = [finish_r(process) for process in [start(seed, *case.how[1:]) for seed in (2, 3)]]
-    return alone | {"parallel": 1 / sum(1 / run["per_replicate"] for run in both)}
+    times = [run["per_replicate"] for run in (alone, *both)]
+    return alone | {"per_replicate": min(times), "parallel": 1 / (1 / times[1] + 1 / times[2])}
 
 
 def measure(name: str, case: Case, with_peer: bool) -> None:
     first, again = (seconds(lambda: nj.fit(case.model, case.survey).bootstrap(2, seed=0).mean()) for _ in range(2))
     fit = nj.fit(case.model, case.survey)
-    count = int(np.clip(1000 / seconds(lambda: fit.bootstrap(500, seed=1, progress=False)), 2000, 50_000))
+    count = int(np.clip(400 / seconds(lambda: fit.bootstrap(500, seed=1, progress=False)), 2000, 50_000))
     run = partial(fit.bootstrap, count, seed=1, progress=False)
-    ours, result = median_seconds(run) / count, run()
+    ours, result = least_seconds(run) / count, run()
     draws = result.draws[case.quantity]
     value = fit.mean().estimate if case.quantity == "mean" else fit.params[tuple(case.quantity.split("/"))]
     farthest = (draws - value).abs().max() / draws.std()
@@ -162,7 +164,7 @@ def measure(name: str, case: Case, with_peer: bool) -> None:
         f"failed of {count:,}; farthest, in standard errors": f"{result.failed}; {farthest:.1f}",
     }
     with one_core() as pinned:
-        alone, least = median_seconds(run) / count, floor_seconds(case.work)
+        alone, least = least_seconds(run, 3) / count, floor_seconds(case.work)
     if pinned:
         rows["on one core; gain from the others"] = f"{1e3 * alone:.4f} ms; {alone / ours:.2f}x"
     rows["floor; distance from it"] = f"{1e3 * least:.4f} ms; {alone / least:.1f}x"
