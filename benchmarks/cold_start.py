@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 from harness import describe_machine, finish_r, has_r_package, report, seconds, simulated, start_r
 
-RUNS, REPLICATES = 5, 10_000
+RUNS, REPLICATES = 3, 10_000
 
 
 def main(folder: Path) -> None:

@@ -65,7 +65,7 @@ def main() -> None:
         slope = np.polyfit(np.log(table.index.get_level_values(name)), np.log(table["seconds"]), 1)[0]
         show(f"Time grows as {name} to the power {slope:.2f}", table, 2)
     for method in PAIRWISE:
-        show(method.capitalize(), measured(method, [(2000, 20), (20_000, 20)]), 2)
+        show(method.capitalize(), measured(method, [(2000, 8), (8000, 8)]), 2)
     if options.plot:
         plot(tables, options.plot)
 

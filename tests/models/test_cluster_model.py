@@ -112,6 +112,7 @@ def test_replicate_weights_give_the_variance_within_imputations(frame):
     np.testing.assert_allclose(jackknifed.total().ci, fitted(frame, strata=None).total().ci, rtol=1e-8)
 
 
+@pytest.mark.filterwarnings("ignore:The chains have not mixed with delta at 0.0")
 def test_holding_delta_moves_the_mean_and_passes_through_the_fit(fit):
     held = fit.sensitivity([0.0, fit.params["ancillary", "delta"], 2.0]).table
     assert list(held) == ["estimate", "se", "ci_low", "ci_high"]
