@@ -1,5 +1,6 @@
 """Refitting a chunk of replicates: a quick batched pass, then a careful search for those that it leaves unsolved."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -11,8 +12,10 @@ from nmar_jax.core.pytrees import pytree, static
 from nmar_jax.core.solution import Solution, Status
 from nmar_jax.core.solve import accurate_searches, count_rivals, distinct_solutions, refine, search_everywhere, searches
 from nmar_jax.core.system import Problem
-from nmar_jax.replicate.job import Results, filled
+from nmar_jax.replicate.job import Results, filled, run_serially
 from nmar_jax.replicate.sources import Drawn, Source, draw_one
+
+CENTRING = 64
 
 
 class Anchor(NamedTuple):
@@ -78,19 +81,33 @@ class Refit:
         results = _on_host(quick_pass(self.quick, self.anchor, chunk, self.fresh), len(replicates))
         results["slow"] = results["status"] != Status.CONVERGED
         for row in np.flatnonzero(results["slow"] | results.get("weak", False)):
-            for name, value in self._search(draw_one(self.careful, replicates[row])).items():
+            drawn = draw_one(self.careful, replicates[row])
+            thorough = self.fresh and (drawn.problem.system.has_several_modes or not results["slow"][row])
+            found = self._search(drawn, thorough)
+            if self.fresh and not thorough and found["status"] <= Status.BOUNDARY and found.get("weak"):
+                found = self._search(drawn, thorough=True)
+            for name, value in found.items():
                 results[name][row] = value
         return results
 
-    def _search(self, drawn: Drawn) -> dict[str, Any]:
-        """Solve one replicate as a fit would, and failing that from the anchor."""
+    def centred(self) -> "Refit":
+        """With the anchor amid the first replicates' solutions. One data set's own is further from the others'."""
+        results = run_serially(self, np.arange(CENTRING))
+        solved = results["params"][results["status"] == Status.CONVERGED]
+        solution = (
+            self.anchor.solution._replace(params=np.median(solved, axis=0)) if len(solved) else self.anchor.solution
+        )
+        return replace(self, anchor=self.anchor._replace(solution=solution))
+
+    def _search(self, drawn: Drawn, thorough: bool) -> dict[str, Any]:
+        """From a fit's starts in turn, and then the anchor. Unless `thorough`, one solution will do."""
         last_resort = None if self.fresh else self.anchor.solution.params
 
         def attempt(problem: Problem) -> list[Solution]:
             found = []
             for solution in searches(problem, drawn.multiplicity, last_resort=last_resort):
                 found.append(solution)
-                if solution.usable and not self.fresh:
+                if (solution.status == Status.CONVERGED if self.fresh else solution.usable) and not thorough:
                     break
             return found
 

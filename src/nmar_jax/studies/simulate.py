@@ -24,7 +24,7 @@ from nmar_jax.models.imputer import Imputer
 from nmar_jax.replicate.checkpoint import Checkpoint, Folder, open_checkpoint, saved_seed
 from nmar_jax.replicate.fingerprint import describe
 from nmar_jax.replicate.job import Job
-from nmar_jax.replicate.refit import Anchor, Refit
+from nmar_jax.replicate.refit import CENTRING, Anchor, Refit
 from nmar_jax.replicate.runner import Options, run_batches
 from nmar_jax.replicate.schemes import seed_key
 from nmar_jax.replicate.sources import Regenerated, cells
@@ -215,6 +215,8 @@ def simulate(
         )
         for name, model in named.items():
             job, names, parameters, tests = _job(pilot, name, model, request)
+            if isinstance(job, Refit) and count >= 50 * CENTRING:
+                job = job.centred()
             label = ", ".join([*(f"{key}={value}" for key, value in point.items()), str(name)])
             results = run_batches(job, count, replace(options, checkpoint=saved and saved.for_part(len(runs))), label)
             if account := failure_account(results["status"]):
