@@ -40,6 +40,11 @@ def test_a_grid_compiles_nothing_new(study, compilations):
     assert grid.tests.loc[(0, "nmar", "mar"), "rejected"] == pytest.approx(0.05, abs=0.035)
 
 
+def test_a_long_study_begins_with_the_replicates_of_a_short_one(study):
+    draws = nj.simulate(toy(), {"nmar": CALIBRATION}, 3200, seed=1).draws.loc["nmar", "mean"]
+    pd.testing.assert_frame_equal(draws[:400], study.draws.loc["nmar", "mean"], rtol=1e-7)
+
+
 def test_failures_are_counted_and_reported():
     with pytest.warns(nj.ReplicateWarning, match="have no solution"):
         weak = nj.simulate(toy().with_parameters(strength=0.03), CALIBRATION, 40, seed=1)

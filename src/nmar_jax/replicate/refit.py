@@ -94,9 +94,9 @@ class Refit:
         """With the anchor amid the first replicates' solutions. One data set's own is further from the others'."""
         results = run_serially(self, np.arange(CENTRING))
         solved = results["params"][results["status"] == Status.CONVERGED]
-        solution = (
-            self.anchor.solution._replace(params=np.median(solved, axis=0)) if len(solved) else self.anchor.solution
-        )
+        if not len(solved):
+            return self
+        solution = self.anchor.solution._replace(params=jnp.asarray(np.median(solved, axis=0)))
         return replace(self, anchor=self.anchor._replace(solution=solution))
 
     def _search(self, drawn: Drawn, thorough: bool) -> dict[str, Any]:
