@@ -1,8 +1,5 @@
 import json
-import os
 import shlex
-import subprocess
-import sys
 
 import pytest
 from samples import CALIBRATION, LIKELIHOOD, simulated
@@ -61,23 +58,3 @@ def test_bad_input_exits_2_with_a_message(run, flags, message):
     assert (result.exit_code, result.stdout) == (2, "")
     assert message in result.stderr
     assert "Traceback" not in result.stderr
-
-
-def test_kept_programs_give_the_same_answer_and_survive_damage(tmp_path):
-    FRAME.to_csv(tmp_path / "survey.csv", index=False)
-    environment = {name: value for name, value in os.environ.items() if "JAX_COMP" not in name}
-
-    def mean():
-        command = [sys.executable, "-c", "from nmar_jax.cli.main import command; command()", "fit", "survey.csv"]
-        arguments = [*command, *CALIBRATE.split(), "--json"]
-        printed = subprocess.check_output(arguments, cwd=tmp_path, env=environment | {"XDG_CACHE_HOME": str(tmp_path)})
-        return json.loads(printed)["mean"]
-
-    first = mean()
-    damaged, *others = sorted((tmp_path / "nmar-jax").glob("*.program"))
-    damaged.write_bytes(damaged.read_bytes()[:-9])
-    written = [path.stat().st_mtime_ns for path in others]
-    assert mean() == first
-    assert sorted((tmp_path / "nmar-jax").glob("*.program")) == [damaged, *others]
-    assert [path.stat().st_mtime_ns for path in others] == written
-    assert first["se"] == pytest.approx(nj.fit(CALIBRATION, nj.Survey(FRAME, "y", weights="w")).mean().se)

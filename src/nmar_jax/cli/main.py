@@ -1,7 +1,6 @@
 """`nmar-jax`. Heavy imports wait inside the commands, so that --help answers at once."""
 
 import gc
-from contextlib import ExitStack
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,8 +8,8 @@ import typer
 
 import nmar_jax
 from nmar_jax.cli.flags import DesignFlags, FileFlags, ModelFlags, RunFlags, Text, Texts, given, option, with_groups
-from nmar_jax.cli.methods import BRIEF, METHODS, build_model, column_texts, model_arguments, models_from_toml, respelt
-from nmar_jax.cli.runtime import compilation_cache, messages, plain_messages, print_json, running
+from nmar_jax.cli.methods import METHODS, build_model, column_texts, model_arguments, models_from_toml, respelt
+from nmar_jax.cli.runtime import messages, plain_messages, print_json, running
 from nmar_jax.data.files.printable import printable
 from nmar_jax.errors import NmarError, warn
 
@@ -63,7 +62,7 @@ def fit(
     as_json: Json = False,
 ) -> None:
     """Estimate a population mean from a survey file."""
-    with plain_messages() as caught, ExitStack() as stack:
+    with plain_messages() as caught:
         outcome, arguments = _outcome(model), model_arguments(model)
         is_batched = bootstrap is not None or jackknife or goodness_of_fit is not None
         if (kind is not None and bootstrap is None) or (
@@ -77,8 +76,6 @@ def fit(
         if threshold is not None and not sensitivity:
             raise NmarError("--threshold belongs to the sensitivity analysis. Add --sensitivity.")
 
-        is_brief = not (is_batched or sensitivity) and method in BRIEF
-        stack.enter_context(compilation_cache(file if is_brief else None))
         from nmar_jax.cli.surveys import load_survey
         from nmar_jax.report.record import record
 
@@ -116,9 +113,8 @@ def impute(
     seed: Seed = None,
 ) -> None:
     """Write completed copies of a survey file, one beneath another."""
-    with plain_messages(), ExitStack() as stack:
+    with plain_messages():
         outcome, arguments = _outcome(model), model_arguments(model)
-        stack.enter_context(compilation_cache())
         import pandas as pd
 
         from nmar_jax.cli.surveys import known_files, load_survey
@@ -155,13 +151,12 @@ def compare(
     as_json: Json = False,
 ) -> None:
     """Estimate by several methods, side by side."""
-    with plain_messages() as caught, ExitStack() as stack:
+    with plain_messages() as caught:
         outcome, arguments = _outcome(model), model_arguments(model)
         if models is not None and (method or arguments):
             raise NmarError("--models describes the models in full. Leave out --method and the models' flags.")
         if sensitivity and report is None:
             raise NmarError("--sensitivity draws curves in the report. Add --report FILE, or use fit --sensitivity.")
-        stack.enter_context(compilation_cache())
         from nmar_jax.cli.comparing import USUAL, shared_models
         from nmar_jax.cli.settings import read_toml
         from nmar_jax.cli.surveys import known_files, load_survey
@@ -221,8 +216,7 @@ def simulate(
     as_json: Json = False,
 ) -> None:
     """Run a Monte Carlo study."""
-    with plain_messages() as caught, ExitStack() as stack:
-        stack.enter_context(compilation_cache())
+    with plain_messages() as caught:
         from nmar_jax.cli.settings import read_study
         from nmar_jax.report.record import table_record
         from nmar_jax.report.tables import check_table_output, write_table

@@ -27,14 +27,6 @@ METHODS = {
     "weighting-classes": "WeightingClasses",
     "respondent-mean": "RespondentMean",
 }
-BRIEF = METHODS.keys() - {
-    "respondents-el",
-    "pseudo-likelihood",
-    "missing-information",
-    "stratified-selection",
-    "cluster-model",
-}
-"""On a small file, these take far longer to compile than to run."""
 
 WITHOUT_OUTCOME = ("mar-weighting", "heckman", "stratified-selection", "cluster-model")
 """Their response terms cannot use the outcome."""

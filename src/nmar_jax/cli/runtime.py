@@ -1,4 +1,4 @@
-"""What surrounds every command: the compilation cache, and errors and warnings without tracebacks."""
+"""What surrounds every command: errors and warnings without tracebacks, and the runner's options."""
 
 import json
 import os
@@ -6,7 +6,6 @@ import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 import typer
@@ -14,37 +13,6 @@ import typer
 from nmar_jax.cli.flags import RunFlags
 from nmar_jax.data.files.printable import printable
 from nmar_jax.errors import NmarError, NmarWarning
-
-SMALL_FILE = 2**20
-
-
-def _cache_folder() -> Path | None:
-    try:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "nmar-jax"
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    except (OSError, RuntimeError):
-        return None
-    return folder if os.access(folder, os.W_OK) else None
-
-
-@contextmanager
-def compilation_cache(single_fit_of: Path | None = None) -> Iterator[None]:
-    """Keep compiled programs between runs, where the user's JAX settings do not say otherwise."""
-    import jax
-
-    from nmar_jax.core.programs import keeping_programs
-
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
-    if jax.config.values["jax_compilation_cache_dir"] is not None or (folder := _cache_folder()) is None:
-        yield
-    elif single_fit_of is not None:
-        with keeping_programs(
-            folder, hurried=os.path.isfile(single_fit_of) and single_fit_of.stat().st_size < SMALL_FILE
-        ):
-            yield
-    else:
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        yield
 
 
 @contextmanager

@@ -31,7 +31,7 @@ from nmar_jax.data.derived import realise
 from nmar_jax.data.design import degrees_of_freedom
 from nmar_jax.data.survey import Survey
 from nmar_jax.data.units import Sizes, arrange_sample
-from nmar_jax.errors import ConvergenceError, DataError, IdentificationError
+from nmar_jax.inference.refusal import refuse
 from nmar_jax.models.base import Prepared
 
 BLOCK = 8
@@ -106,7 +106,9 @@ class Solved:
         problem, found = accurate_searches(
             problem, prepared.ladder, lambda at: list(searches(at, multiplicity, optimiser=optimiser))
         )
-        self.solutions = distinct_solutions(found, problem.system) or self._fail(Status(int(found[0].status)))
+        self.solutions = distinct_solutions(found, problem.system)
+        if not self.solutions:
+            refuse(prepared, problem, multiplicity, found)
         self.solution: Solution = self.solutions[0]
         self.dead_ends = [solution for solution in found if not solution.usable]
         self.rivals = count_rivals(self.solutions, self.sample.multiplicity.responded.sum())
@@ -121,20 +123,6 @@ class Solved:
 
     def realised(self, template: Any) -> Any:
         return jax.device_put(realise(template, self._arrangement))
-
-    def _fail(self, status: Status) -> list[Solution]:
-        if status is Status.INACCURATE:
-            raise ConvergenceError(
-                f"No trustworthy solution was found: {status.explanation}. The response model has a jump or a kink in "
-                "the outcome, or depends on it very steeply. Use smooth terms, or Calibration or EmpiricalLikelihood."
-            )
-        self.prepared.explain_failure()
-        if status is Status.INFEASIBLE and self.prepared.infeasible:
-            raise DataError(self.prepared.infeasible)
-        raise (IdentificationError if status is Status.SINGULAR else ConvergenceError)(
-            f"No solution was found: {status.explanation}. This usually means that the response model is not "
-            f"identified. {self.prepared.remedy}"
-        )
 
     def _settle_design(self) -> None:
         given = self.survey._replicate_weights
