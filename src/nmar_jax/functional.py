@@ -14,6 +14,7 @@ from jax import Array
 
 from nmar_jax.core.descent import least_squares, minimise
 from nmar_jax.core.el_dual import solve_dual
+from nmar_jax.core.lapack import guard_every_program
 from nmar_jax.core.newton import find_root
 from nmar_jax.core.solution import Solution
 from nmar_jax.core.solve import search, search_everywhere
@@ -26,7 +27,9 @@ from nmar_jax.inference.questions import has_mean
 __all__ = ["Refitted", "el_masses", "refit", "root"]
 
 
-def _require_float64() -> None:
+def _begin() -> None:
+    """What every call starts with."""
+    guard_every_program()
     if jax.dtypes.canonicalize_dtype(float) != np.float64:
         raise NmarError("The functional core needs double precision. Call it inside `with jax.enable_x64(True):`.")
 
@@ -41,7 +44,7 @@ def _implicit(equations: Callable[[Array], Array], start: Array, solve: Callable
 
 def root(equations: Callable[[Array], Array], start: Any) -> Array:
     """The vector at which as many equations are zero, by damped Newton steps. Its entries should be of order one."""
-    _require_float64()
+    _begin()
     start = jnp.asarray(start, float)
     if start.ndim != 1 or jax.eval_shape(equations, start).shape != start.shape:
         raise NmarError("root takes a vector to start from, and a function that returns a vector of the same length.")
@@ -57,7 +60,7 @@ def root(equations: Callable[[Array], Array], start: Any) -> Array:
 
 def el_masses(constraints: Any, weights: Any = None) -> Array:
     """The probabilities that maximise the weighted sum of their logs while the constraints' rows average to zero."""
-    _require_float64()
+    _begin()
     rows = jnp.asarray(constraints, float).reshape(len(constraints), -1)
     share = jnp.ones(len(rows)) if weights is None else jnp.asarray(weights, float)
     share = share / share.sum()
@@ -89,7 +92,7 @@ def refit(fit: Fit, of: str | None = None) -> Callable[[Any], Refitted]:
             statistic = solved.realised(asked.statistic(Estimand, asked.expression(of)))
 
     def estimator(times: Any) -> Refitted:
-        _require_float64()
+        _begin()
         if np.shape(times) != sample.counts.shape:
             raise DataError(f"Give one number for each of the data's {len(sample.counts):,} rows.")
         counts = (jnp.asarray(times, float) * sample.counts)[sample.order]

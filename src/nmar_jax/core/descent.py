@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
+from nmar_jax.core.batching import choose
 from nmar_jax.core.newton import LARGEST_STEP, value_and_jacobian
 from nmar_jax.core.solution import Solution, Status
 
@@ -21,6 +22,16 @@ class Local(NamedTuple):
     """A downhill step of the model's choice."""
     params: Float[Array, " p"]
     """The point, followed by any parameters that were profiled out."""
+    slope: Any = None
+    """How those move with the point, for an objective that starts its inner search from that prediction."""
+
+
+class WarmObjective(NamedTuple):
+    """An objective that is cheaper when told of the last accepted point. A higher value may be given as infinite."""
+
+    function: Callable[[Array, Local], Local]
+    blank: Local
+    """Zeros in the shapes that it returns."""
 
 
 class _State(NamedTuple):
@@ -58,6 +69,7 @@ def minimise(
     *,
     settled: Callable[[Local], Bool[Array, ""]],
     metric: Callable[[Array], Any] = lambda point: None,
+    warm: WarmObjective | None = None,
     largest_step: float = LARGEST_STEP,
     max_iterations: int = 200,
 ) -> Solution:
@@ -67,18 +79,18 @@ def minimise(
     is tried. The status is INFEASIBLE if the objective is not finite at `start`.
     """
     # Jitted so that the calls below trace it once.
-    objective = jax.jit(objective)
+    traced = jax.jit(objective)
     first_metric = metric(start)
 
     def iterate(state: _State) -> _State:
         step = state.fraction * state.local.step
         point = state.point + step
-        local = objective(point, state.metric)
+        local = traced(point, state.metric) if warm is None else warm.function(point, state.local)
         rounding = 1e-14 * (1 + jnp.abs(state.local.value))
         lower = local.value <= state.local.value + 1e-4 * (state.local.gradient @ step) + rounding
         new_metric = metric(point)
         if new_metric is not None:
-            local = objective(point, new_metric)
+            local = traced(point, new_metric)
         accept = lower & jnp.isfinite(local.value) & jnp.all(jnp.isfinite(local.step))
 
         fraction = jnp.minimum(1.0, largest_step / jnp.max(jnp.abs(local.step)))
@@ -89,13 +101,13 @@ def minimise(
         failure = jnp.where(state.iterations == 0, failure, Status.STALLED)
         status = jnp.where(jnp.max(jnp.abs(step)) < 1e-12, failure, Status.ITERATION_LIMIT).astype(jnp.int32)
         shortened = state._replace(fraction=state.fraction / 2, status=status, iterations=state.iterations + 1)
-        return jax.tree.map(lambda yes, no: jnp.where(accept, yes, no), advanced, shortened)
+        return choose(accept, advanced, shortened)
 
     def unfinished(state: _State) -> Array:
         return (state.status == Status.ITERATION_LIMIT) & (state.iterations < max_iterations)
 
     # A zero step from an infinite value makes the first iteration evaluate the start.
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(objective, start, first_metric))
+    blank = warm.blank if warm else jax.tree.map(jnp.zeros_like, traced.eval_shape(start, first_metric))
     blank = blank._replace(value=blank.value + jnp.inf)
     first = _State(
         start, blank, first_metric, jnp.ones((), start.dtype), jnp.int32(Status.ITERATION_LIMIT), jnp.int32(0)

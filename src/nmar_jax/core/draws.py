@@ -25,6 +25,15 @@ def tally(size: int, *drawn: Int[Array, " n"]) -> Int[Array, " size"]:
     return jax.lax.platform_dependent(*drawn, cpu=jax.custom_batching.sequential_vmap(count), default=count)
 
 
+def add_up(values: Float[Array, " n"], group: Int[Array, " n"], groups: int) -> Float[Array, " groups"]:
+    """The sum of the values in each group."""
+
+    def sums(parts: Array, places: Array) -> Array:
+        return jnp.zeros(groups).at[places].add(parts, mode="drop", wrap_negative_indices=False)
+
+    return jax.lax.platform_dependent(values, group, cpu=jax.custom_batching.sequential_vmap(sums), default=sums)
+
+
 def uniforms(key: Array, count: int) -> tuple[Float[Array, " count"], ...]:
     """Two independent sets of numbers between 0 and 1, with 32 random bits each."""
     return tuple((words.astype(float) + 0.5) / 2**32 for words in random_words(key, count))

@@ -80,12 +80,19 @@ def weighted(weight: Float[Array, " n"], value: Float[Array, " n"]) -> Float[Arr
     return jnp.where(weight != 0, weight * value, 0.0)
 
 
+def combination(coefficients: Float[Array, " a"], across: Float[Array, "a n"]) -> Float[Array, " n"]:
+    """coefficients @ across. A few terms are written out, so that XLA fuses them with what follows."""
+    if 0 < len(coefficients) <= 8:
+        return reduce(operator.add, map(operator.mul, coefficients, across))
+    return coefficients @ across
+
+
 def linear_indices(coefficients: Sequence[Array | None], terms: Columns) -> tuple[Any, ...]:
     def index(coefficient: Array, block: int) -> Array:
-        if terms.across and 0 < len(coefficient) <= 8:
-            return reduce(operator.add, map(operator.mul, coefficient, terms.across[block]))
+        if terms.across:
+            return combination(coefficient, terms.across[block])
         # With the coefficients on the left, a batch of indices has each replicate's rows next to each other.
-        return coefficient @ (terms.across[block] if terms.across else terms.blocks[block].T)
+        return coefficient @ terms.blocks[block].T
 
     return tuple(
         index(coefficient, block) if coefficient is not None and block < len(terms.blocks) else coefficient
@@ -170,7 +177,8 @@ def index_sums(
     over traced arrays. `is_gradient` promises that the factors are the derivatives of one function by the indices,
     which halves the off-diagonal work.
     """
-    return _index_sums(per_unit, is_gradient, coefficients, weight, terms, values)
+    # Jitted so that it is traced once, and not once more for each index that it is differentiated by.
+    return _index_sums(jax.jit(per_unit), is_gradient, coefficients, weight, terms, values)
 
 
 def index_gradient(per_unit: Callable[..., Array], *indices: Array) -> tuple[Array, ...]:

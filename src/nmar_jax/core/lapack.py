@@ -2,7 +2,8 @@
 
 On a CPU, their LAPACK kernels share a large batch of matrices out over XLA's thread pool, and wait for it on one of the
 pool's own threads. When every thread waits, nothing is left to do the work. So our programs give LAPACK a batch in
-pieces that it computes without the pool. Other programs are lowered as they always were.
+pieces that it computes without the pool. Other programs are lowered as they always were, until the functional
+core is used: its calls are lowered later, as part of the caller's own program.
 """
 
 import math
@@ -20,7 +21,7 @@ MOST_WORK = 200_000
 _COSTS = {"lu": 1, "cholesky": 1, "triangular_solve": 1, "eigh": 12, "svd": 40}
 """Bounds on what the kernels count for one matrix, in units of rows times columns times order."""
 
-_thread = threading.local()
+_thread, _everywhere = threading.local(), threading.Event()
 
 
 def _in_pieces(primitive: Any, cost: int, usual: Any, context: Any, *operands: Any, **params: Any) -> Any:
@@ -28,7 +29,7 @@ def _in_pieces(primitive: Any, cost: int, usual: Any, context: Any, *operands: A
 
     first, last = context.avals_in[0].shape, context.avals_in[-1].shape
     batch, piece = first[:-2], max(MOST_WORK // max(cost * max(first[-2:]) * math.prod(last[-2:]), 1), 1)
-    if not getattr(_thread, "guarded", False) or math.prod(batch) <= piece:
+    if not (getattr(_thread, "guarded", False) or _everywhere.is_set()) or math.prod(batch) <= piece:
         return usual(context, *operands, **params)
 
     def mapped(*matrices: Any) -> Any:
@@ -48,6 +49,12 @@ def _install() -> None:
         primitive = getattr(jax.lax.linalg, f"{name}_p")
         usual = mlir._platform_specific_lowerings["cpu"][primitive]
         mlir.register_lowering(primitive, partial(_in_pieces, primitive, cost, usual.rule), platform="cpu")
+
+
+def guard_every_program() -> None:
+    """Applies to all that this process lowers from now on. It changes no result."""
+    with guarded():
+        _everywhere.set()
 
 
 @contextmanager

@@ -14,11 +14,12 @@ from jax import Array
 from jax.scipy.special import ndtri
 
 from nmar_jax.core import normal
+from nmar_jax.core.compile.identity import Identified
 from nmar_jax.core.quadrature import blurred, derivative_means, logistic_means
 
 
 @dataclass(frozen=True, repr=False)
-class Link:
+class Link(Identified):
     name: str
     probability: Callable[[Array], Array]
     complement: Callable[[Array], Array]
@@ -28,6 +29,14 @@ class Link:
     log_complement: Callable[[Array], Array]
     index_at: Callable[[Array], Array]
     """The index at which the probability takes a given value."""
+
+    @property
+    def identity(self) -> str | None:
+        return f"link {self.name}" if LINKS.get(self.name) is self else None
+
+    def current(self) -> "Link":
+        """The link as it is now, since a user's functions may read values that change."""
+        return self
 
     def mean_chance(self, responds: bool, nodes: int, centre: Array, spread: Array) -> Array:
         """The chance of responding, or of not responding, when the index is normal."""

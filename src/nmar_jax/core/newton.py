@@ -1,7 +1,7 @@
 """Damped Newton iteration for square systems, written to run under `vmap`."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,11 @@ CLOSE = 2e-6
 """A Newton step this short leaves an error within the tolerance, unless the equations curve very sharply."""
 
 Equations = Callable[[Array], Array]
+Loop = Callable[[Any, Any, Any], Any]
+"""`jax.lax.while_loop`, or a variant of it."""
+
+Review = Callable[[Solution, Array], Array]
+"""From the solution so far and the last Jacobian to the status that the solver takes."""
 
 
 class _State(NamedTuple):
@@ -62,7 +67,9 @@ def factor(square: Float[Array, "p p"]) -> Factored:
     return Factored(triangles, jax.lax.scan(swap, rows, (rows, pivots))[0], jnp.prod(signs))
 
 
-def approach(equations: Equations, start: Float[Array, " p"], inverse: Float[Array, "p p"]) -> Float[Array, " p"]:
+def approach(
+    equations: Equations, start: Float[Array, " p"], inverse: Float[Array, "p p"], loop: Loop
+) -> Float[Array, " p"]:
     """Broyden's steps from the inverse Jacobian of a nearby system, for as long as they shrink.
 
     With many parameters, several of these cost less than one of Newton's, which then has only to check the result.
@@ -87,8 +94,15 @@ def approach(equations: Equations, start: Float[Array, " p"], inverse: Float[Arr
             count + 1,
         )
 
-    first: tuple[Array, ...] = start, 0 * start, inverse, jnp.asarray(0.5), jnp.asarray(True), jnp.zeros((), int)
-    return jax.lax.while_loop(lambda state: state[4], iterate, first)[0]
+    first: tuple[Array, ...] = (
+        start,
+        0 * start,
+        inverse,
+        jnp.asarray(0.5, start.dtype),
+        jnp.asarray(True),
+        jnp.zeros((), int),
+    )
+    return loop(lambda state: state[4], iterate, first)[0]
 
 
 def find_root(
@@ -98,6 +112,8 @@ def find_root(
     retreat: Float[Array, " p"] | None = None,
     max_iterations: int = 30,
     approached: bool = False,
+    review: Review | None = None,
+    loop: Loop = jax.lax.while_loop,
 ) -> Solution:
     """Follow Newton steps from `start` for as long as they shrink.
 
@@ -119,18 +135,21 @@ def find_root(
         onward = state.trial + step * jnp.minimum(1.0, LARGEST_STEP / length)
         trial = jnp.where(accept, onward, (state.trial + state.accepted) / 2)
         status = jnp.where(converged, Status.CONVERGED, Status.ITERATION_LIMIT).astype(jnp.int32)
+        solution = Solution(trial, status, state.solution.iterations + 1, step, jnp.max(jnp.abs(value)), orientation)
+        if review is not None:
+            solution = solution._replace(status=review(solution, jacobian).astype(jnp.int32))
         return _State(
             trial=trial,
             accepted=jnp.where(accept, state.trial, state.accepted),
             accepted_length=jnp.where(accept, length, state.accepted_length),
             full_step=accept & (length <= LARGEST_STEP),
-            solution=Solution(trial, status, state.solution.iterations + 1, step, jnp.max(jnp.abs(value)), orientation),
+            solution=solution,
         )
 
     def unfinished(state: _State) -> Array:
-        return (state.solution.status != Status.CONVERGED) & (state.solution.iterations < max_iterations)
+        return (state.solution.status == Status.ITERATION_LIMIT) & (state.solution.iterations < max_iterations)
 
     infinity = jnp.asarray(jnp.inf, start.dtype)
     nothing = Solution(start, jnp.int32(Status.ITERATION_LIMIT), jnp.int32(0), start, infinity, infinity)
     first = _State(start, start if retreat is None else retreat, infinity, jnp.asarray(False), nothing)
-    return jax.lax.while_loop(unfinished, iterate, first).solution
+    return loop(unfinished, iterate, first).solution

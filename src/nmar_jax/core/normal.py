@@ -34,6 +34,7 @@ def _far_hazard(x: Array) -> Array:
 
 
 @jax.custom_jvp
+@jax.jit
 def mills(x: Array) -> Array:
     """The inverse Mills ratio: the density over the distribution function."""
     return jnp.where(x < -_FAR, _far_hazard(x), density(x) / cdf(jnp.maximum(x, -_FAR)))
@@ -46,6 +47,7 @@ def _mills_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Ar
 
 
 @jax.custom_jvp
+@jax.jit
 def log_cdf(x: Array) -> Array:
     tail = smaller_tail(x)
     lower = jnp.log(jnp.where(x < -_FAR, 1 / _far_hazard(x), tail))

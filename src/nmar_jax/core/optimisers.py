@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from nmar_jax.core.programs import Program, program
 from nmar_jax.core.system import Multiplicity, Problem, System
 from nmar_jax.errors import NmarError
 
@@ -60,9 +61,15 @@ def minimise_lbfgs(objective: Objective, start: Array, *, max_iterations: int = 
     return jax.lax.while_loop(unfinished, iterate, (start, lbfgs.init(start)))[0]
 
 
-@jax.jit
-def lbfgs(problem: Problem, multiplicity: Multiplicity, start: Array) -> Array:
+def _lbfgs(problem: Problem, multiplicity: Multiplicity, start: Array, _optax_version: str) -> Array:
     return _descend(problem.bind(multiplicity), start, minimise_lbfgs)
+
+
+def lbfgs(problem: Problem, multiplicity: Multiplicity, start: Array) -> Array:
+    from importlib.metadata import version
+
+    # The version is an argument so that a stored program is not used with another.
+    return Program(_lbfgs, static=(3,))(problem, multiplicity, start, version("optax"))
 
 
 @lru_cache(maxsize=16)
@@ -74,7 +81,7 @@ def _from_jaxopt(solver: Any) -> Optimiser:
     if not finds_roots and "fun" not in arguments:
         raise NmarError(f"jaxopt's {kind.__name__} neither minimises a function nor finds a root. Try jaxopt.LBFGS.")
 
-    @jax.jit
+    @program
     def optimise(problem: Problem, multiplicity: Multiplicity, start: Array) -> Array:
         system = problem.bind(multiplicity)
         if not finds_roots:

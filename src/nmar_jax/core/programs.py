@@ -1,98 +1,251 @@
-"""Compiled programs that the command keeps between runs.
+"""`program`: the package's `jax.jit`, which compiles in the background and keeps what it compiles.
 
-JAX's own cache saves compiling, but not the tracing and lowering from which it takes its key, and those are most of a
-small fit. Here the key is the arguments' structure. Outside the command, `program` is just `jax.jit`.
+JAX's own cache saves compiling, but not the tracing and lowering from which it takes its key, and it never unloads a
+program. Here the key is the arguments' structure, so a stored program runs without any tracing.
 """
 
-import hashlib
+import gc
+import io
+import math
 import os
 import pickle
-import platform
-import tempfile
 import threading
-import zlib
-from collections.abc import Callable, Iterator
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from functools import cache, wraps
-from pathlib import Path
-from typing import Any
+from dataclasses import dataclass, field, replace
+from functools import cache
+from typing import Any, NamedTuple
 
 import jax
-import jaxlib.version
 import numpy as np
+from jax.experimental.serialize_executable import deserialize_and_load, serialize
+
+from nmar_jax.core.compile.cores import usable_cores, usable_devices
+from nmar_jax.core.compile.identity import (
+    Identified,
+    Unidentifiable,
+    describe,
+    digest,
+    source_is_as_imported,
+    surroundings,
+)
+from nmar_jax.core.compile.store import Store, open_store
+from nmar_jax.core.precision import in_float64
+
+MOST_LOADED = 64
+"""Each program holds up to several hundred of the 65,530 memory maps that Linux allows a process."""
+
+LARGE_ARGUMENTS, OFTEN = 4_000_000, 200
+"""Unless its caller knows better, a program is optimised if its arguments hold this many numbers, or after this many
+calls. The choice never rests on a clock or on the cache, so that a script's rounding is the same in every run."""
 
 
-class Store:
-    def __init__(self, folder: Path, hurried: bool) -> None:
-        self.folder, self.loaded, self.lock = folder, dict[Any, Any](), threading.Lock()
-        self.options: dict[str, Any] = {}
-        if hurried:
-            self.options = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
-            self.options |= {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+class _Key(NamedTuple):
+    function: Callable[..., Any]
+    constants: tuple[tuple[int, Hashable], ...]
+    """The static arguments, with their positions."""
+    structure: Any
+    shapes: tuple[tuple[tuple[int, ...], Any], ...]
+    device: Any
+    optimised: bool
 
-    def __call__(self, jitted: Any, arguments: tuple[Any, ...]) -> Any:
-        leaves, structure = jax.tree.flatten(arguments)
-        key = jitted.__module__, jitted.__name__, structure, tuple(repr(jax.typeof(leaf)) for leaf in leaves)
-        with self.lock:
-            if key not in self.loaded:
-                self.loaded[key] = self._compiled(jitted, arguments, key)
-        return self.loaded[key](*arguments)
 
-    def _compiled(self, jitted: Any, arguments: tuple[Any, ...], key: Any) -> Any:
-        from jax.experimental.serialize_executable import deserialize_and_load, serialize
+@dataclass
+class _Loaded:
+    results: Any
+    """The structure of what the program returns."""
+    shapes: list[tuple[tuple[int, ...], Any]]
+    executable: Future[Any] = field(default_factory=Future)
+    calls: int = 0
 
-        name = hashlib.sha256(pickle.dumps((key, self.options, _surroundings()))).hexdigest()
-        path, trees = self.folder / f"{jitted.__name__}-{name}.program", jax.tree.structure((arguments, {}))
-        # A file that is absent, damaged or unwritable costs time and nothing else.
+
+_loaded: OrderedDict[_Key, _Loaded] = OrderedDict()
+_listing, _tracing = threading.Lock(), threading.RLock()
+
+
+@dataclass(frozen=True)
+class Program:
+    """A pure function of pytrees, all positional, that is compiled for each structure and shape of its arguments."""
+
+    function: Callable[..., Any]
+    static: tuple[int, ...] = ()
+    """The positions of hashable arguments that belong to the program."""
+    runs_long: bool | None = None
+
+    def running_long(self, runs_long: bool | None = True) -> "Program":
+        """The same, optimised or not. Optimising takes several times as long, and so does running without it."""
+        return replace(self, runs_long=runs_long)
+
+    def __call__(self, *arguments: Any) -> Any:
+        leaves, key = self._flattened(arguments)
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+            return self.function(*arguments)
+        loaded = self._find(key)
+        loaded.calls += 1
+        return loaded.results.unflatten(loaded.executable.result()(*leaves))
+
+    def prepare(self, *arguments: Any) -> Any:
+        """Start compiling, and return the results' shapes, with which the next program can be prepared meanwhile."""
+        loaded = self._find(self._flattened(arguments)[1])
+        return loaded.results.unflatten([jax.ShapeDtypeStruct(*shape) for shape in loaded.shapes])
+
+    def _flattened(self, arguments: tuple[Any, ...]) -> tuple[list[Any], _Key]:
+        leaves, structure = jax.tree.flatten([part for at, part in enumerate(arguments) if at not in self.static])
+        leaves = [leaf if hasattr(leaf, "dtype") else np.asarray(leaf) for leaf in leaves]
+        shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+        optimised = self.runs_long
+        if optimised is None:
+            optimised = sum(math.prod(shape) for shape, _ in shapes) >= LARGE_ARGUMENTS
+        constants = tuple((at, arguments[at]) for at in self.static)
+        return leaves, _Key(self.function, constants, structure, shapes, usable_devices()[0], optimised)
+
+    def _find(self, key: _Key) -> _Loaded:
+        if (found := _recall(key)) is None:
+            with _tracing:
+                found = _recall(key) or _remember(key, _load(key))
+        if self.runs_long is None and not key.optimised and found.calls >= OFTEN:
+            return self._find(key._replace(optimised=True))
+        return found
+
+
+def program(function: Callable[..., Any]) -> Program:
+    return Program(function)
+
+
+def long_program(function: Callable[..., Any]) -> Program:
+    """A program that is always optimised, since it does much work even on small arguments."""
+    return Program(function, runs_long=True)
+
+
+def _recall(key: _Key) -> _Loaded | None:
+    with _listing:
+        if (found := _loaded.get(key)) is not None:
+            _loaded.move_to_end(key)
+    failed = found is not None and found.executable.done() and found.executable.exception() is not None
+    return None if failed else found
+
+
+def _remember(key: _Key, loaded: _Loaded) -> _Loaded:
+    with _listing:
+        _loaded[key] = loaded
+        while len(_loaded) > MOST_LOADED:
+            _loaded.popitem(last=False)
+    return loaded
+
+
+def _compiler_options(key: _Key) -> dict[str, Any]:
+    """Any that the user's XLA_FLAGS set are left as they are."""
+    if key.device.platform != "cpu":
+        return {}
+    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": 2}
+    options["xla_cpu_parallel_codegen_split_count"] = min(usable_cores(), 4)
+    if not key.optimised:
+        options = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
+        options |= {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+    return {name: value for name, value in options.items() if name not in os.environ.get("XLA_FLAGS", "")}
+
+
+@in_float64
+def _load(key: _Key) -> _Loaded:
+    """The program from the store, or else traced now and on its way through the compiler."""
+    store, name, identified = open_store(), "", dict[str, Identified]()
+    try:
+        described = describe((key.function, key.constants, key.structure), identified)
+        shapes = [(shape, str(dtype)) for shape, dtype in key.shapes]
+        name = f"{key.function.__name__}-{digest((described, shapes, key.optimised, surroundings(key.device)))}"
+    except Unidentifiable:
+        store = None
+    if store is not None and (content := store.read(name)) is not None:
         with suppress(Exception):
-            code, results = pickle.loads(zlib.decompress(path.read_bytes()))
-            return deserialize_and_load(code, trees, results)
-        compiled = jitted.lower(*arguments).compile(self.options)
-        with suppress(Exception), tempfile.TemporaryDirectory(dir=self.folder) as drafts:
-            code, _, results = serialize(compiled)
-            (draft := Path(drafts) / "program").write_bytes(zlib.compress(pickle.dumps((code, results)), 1))
-            draft.replace(path)
-        return compiled
+            return _restored(content, key, identified)
+
+    lowered, loaded = _lowered(key)
+    options = _compiler_options(key)
+
+    @in_float64
+    def finish() -> None:
+        try:
+            compiled = lowered.compile(options)
+        except BaseException as error:
+            loaded.executable.set_exception(error)
+            return
+        loaded.executable.set_result(compiled)
+        if store is not None:
+            with suppress(Exception):
+                _keep(store, name, compiled, loaded)
+
+    if (cores := usable_cores()) > 1:
+        _compilers(min(cores, 4)).submit(finish)
+    else:
+        finish()
+    return loaded
 
 
 @cache
-def _surroundings() -> tuple[Any, ...]:
-    """All else that a program depends on: the source, the libraries, their settings and the machine."""
-    # Lowering is also what loads LAPACK's kernels, which a stored program takes for granted.
-    jax.jit(jax.lax.linalg.lu).lower(np.eye(2))
-    files = sorted(
-        (str(path), (found := path.stat()).st_mtime_ns, found.st_size)
-        for path in Path(__file__).parents[1].rglob("*.py")
-    )
-    settings = sorted((name, value) for name, value in os.environ.items() if name.startswith(("JAX_", "XLA_")))
-    return files, settings, jax.__version__, jaxlib.version.__version__, np.__version__, platform.node(), _processor()
-
-
-def _processor() -> str:
-    with suppress(OSError), open("/proc/cpuinfo") as lines:
-        return next((line for line in lines if line.startswith(("flags", "Features"))), "")
-    return platform.processor()
-
-
-_store: Store | None = None
+def _compilers(threads: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(threads, "nmar-jax-compiler")
 
 
 @contextmanager
-def keeping_programs(folder: Path, *, hurried: bool) -> Iterator[None]:
-    """`hurried` programs compile several times sooner and run several times longer, which suits a small fit."""
-    global _store
-    _store = Store(folder, hurried) if [device.platform for device in jax.devices()] == ["cpu"] else None
+def _without_collecting() -> Iterator[None]:
+    """Tracing makes so many small objects that Python's collector would take a quarter of the time."""
+    was_on = gc.isenabled()
+    gc.disable()
     try:
         yield
     finally:
-        _store = None
+        if was_on:
+            gc.enable()
 
 
-def program(function: Callable[..., Any]) -> Callable[..., Any]:
-    jitted = jax.jit(function)
+def _lowered(key: _Key) -> tuple[Any, _Loaded]:
+    structures = []
 
-    @wraps(function)
-    def run(*arguments: Any) -> Any:
-        return jitted(*arguments) if _store is None else _store(jitted, arguments)
+    # A new function each time, so that JAX's caches let go of the program when we do.
+    def flat(*leaves: Any) -> list[Any]:
+        arguments = key.structure.unflatten(leaves)
+        for at, constant in key.constants:
+            arguments.insert(at, constant)
+        results, structure = jax.tree.flatten(key.function(*arguments))
+        structures.append(structure)
+        return results
 
-    return run
+    flat.__name__ = key.function.__name__
+    with _without_collecting(), jax.default_device(key.device):
+        lowered = jax.jit(flat).lower(*(jax.ShapeDtypeStruct(*shape) for shape in key.shapes))
+    return lowered, _Loaded(structures[0], [(result.shape, result.dtype) for result in lowered.out_info])
+
+
+class _Pickler(pickle.Pickler):
+    """Leaves out users' functions, which are taken from the arguments when the program is restored."""
+
+    def persistent_id(self, value: Any) -> str | None:
+        return value.identity if isinstance(value, Identified) else None
+
+
+def _keep(store: Store, name: str, compiled: Any, loaded: _Loaded) -> None:
+    if source_is_as_imported():
+        _Pickler(file := io.BytesIO()).dump((serialize(compiled), loaded.results, loaded.shapes))
+        store.write(name, file.getvalue())
+
+
+@cache
+def _load_lapack() -> None:
+    """JAX finds LAPACK's kernels when it lowers a call to one, and a stored program takes them for granted."""
+    with jax.default_device(jax.local_devices(backend="cpu")[0]):
+        jax.jit(jax.lax.linalg.lu).lower(np.eye(2))
+
+
+def _restored(content: bytes, key: _Key, identified: dict[str, Identified]) -> _Loaded:
+    class Unpickler(pickle.Unpickler):
+        def persistent_load(self, identity: str) -> Identified:
+            return identified[identity]
+
+    if key.device.platform == "cpu":
+        _load_lapack()
+    code, results, shapes = Unpickler(io.BytesIO(content)).load()
+    loaded = _Loaded(results, shapes)
+    loaded.executable.set_result(deserialize_and_load(*code, key.device.client, [key.device]))
+    return loaded

@@ -13,6 +13,7 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from nmar_jax.core.pairwise import over_rows
+from nmar_jax.core.programs import long_program
 
 FLOOR = -300.0
 """Of the kernel's log, so that a point far from all others gets the overall mean instead of 0 / 0."""
@@ -87,7 +88,7 @@ def _quasi_newton(objective: Callable[[Array], tuple[Array, Array]], start: Arra
     return jax.lax.while_loop(unfinished, iterate, first)[0]
 
 
-@jax.jit
+@long_program
 def cross_validated(
     points: Float[Array, "r c"],
     owner: Float[Array, "c k"],

@@ -16,6 +16,7 @@ class Status(IntEnum):
     INFEASIBLE = 5
     INACCURATE = 6
     UNUSABLE = 7
+    ABSURD = 8
 
     @property
     def label(self) -> str:
@@ -35,6 +36,7 @@ _EXPLANATIONS = {
     Status.INFEASIBLE: "no positive weights on the respondents meet the constraints, or a later stage has no solution",
     Status.INACCURATE: "the integrals over the outcome could not be computed accurately",
     Status.UNUSABLE: "the data leave a term undefined, or have a category that the model lacks",
+    Status.ABSURD: "the equations hold only where the weights add up to far more than the population",
 }
 
 

@@ -10,11 +10,12 @@ from abc import ABC, abstractmethod
 from dataclasses import field
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
-from nmar_jax.core.descent import Local
+from nmar_jax.core.descent import Local, WarmObjective
 from nmar_jax.core.laws import Law
 from nmar_jax.core.pytrees import pytree, static
 from nmar_jax.core.trimming import trim
@@ -80,6 +81,12 @@ class System(ABC):
     is_pairwise: ClassVar[bool] = False
     """Whether the equations sum over pairs of rows."""
 
+    merges_rows: ClassVar[bool] = False
+    """Whether equal rows act on the equations through the sums of their weights and squared weights alone."""
+
+    least_objective: ClassVar[float] = -float("inf")
+    """A solution at this value cannot be bettered."""
+
     lacks_instrument = False
     """Whether only the assumed functional forms identify the model."""
 
@@ -94,6 +101,8 @@ class System(ABC):
         self.sampled = multiplicity.sampled * problem.design_weight
         self.responded = multiplicity.responded * self.respondent_weight
         self.size = self.sampled.sum() if problem.population_size is None else problem.population_size
+        # Jitted so that all the solvers in a program share one trace of the equations and of their derivatives.
+        self.equations = jax.jit(self.equations)  # type: ignore[method-assign]
 
     @classmethod
     def cells(cls, problem: Problem) -> int:
@@ -116,6 +125,10 @@ class System(ABC):
     def objective(self, free: Float[Array, " q"], metric: Any) -> Local:
         """A function whose descent leads to the wanted root, on the scale of minus a log-likelihood per unit."""
 
+    def warm_objective(self) -> WarmObjective | None:
+        """A cheaper form of the objective for the steps of a descent, if there is one."""
+        return None
+
     def metric(self, free: Float[Array, " q"]) -> Any:
         """A part of the objective that is held fixed within a step, if there is one."""
         return None
@@ -129,6 +142,10 @@ class System(ABC):
     def completed(self, params: Float[Array, " early"]) -> Float[Array, " p"]:
         """The parameters where a descent ended, followed by those of any later stage. NaN if that has no solution."""
         return params
+
+    def is_absurd(self, params: Float[Array, " p"]) -> Bool[Array, ""]:
+        """Whether a root's weights are so far from the population's size that it is no solution."""
+        return jnp.zeros((), bool)
 
     def integration_error(self, params: Float[Array, " p"]) -> Float[Array, ""]:
         return jnp.zeros(())

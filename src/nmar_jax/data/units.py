@@ -117,17 +117,24 @@ def exact_sizes(sample: Sample) -> Sizes:
 
 def arrange_sample(sample: Sample, sizes: Sizes | None = None, *, shared: bool = False) -> Arrangement:
     """A survey's rows in the sample's order. Those without weight keep their place but borrow a real unit's values."""
-    sizes, first = sizes or exact_sizes(sample), sample.respondents[0]
+    return arrange_rows(sample, sample.respondents, sample.order[len(sample.respondents) :], sizes, shared=shared)
+
+
+def arrange_rows(
+    sample: Sample, respondents: np.ndarray, others: np.ndarray, sizes: Sizes | None = None, *, shared: bool = False
+) -> Arrangement:
+    """Some of a survey's rows, given by their positions in its table."""
+    order, first, silent = np.concatenate([respondents, others]), respondents[0], others[sample.active[others]]
+    sizes = sizes or Sizes(len(order), len(respondents), len(silent))
     views = {
-        "everyone": pad(np.where(sample.active[sample.order], sample.order, first), sizes.rows, first),
-        "respondents": pad(sample.respondents, sizes.respondents, first),
-        "nonrespondents": pad(sample.nonrespondents, sizes.nonrespondents, [*sample.nonrespondents[:1], first][0]),
+        "everyone": pad(np.where(sample.active[order], order, first), sizes.rows, first),
+        "respondents": pad(respondents, sizes.respondents, first),
+        "nonrespondents": pad(silent, sizes.nonrespondents, [*silent[:1], first][0]),
     }
-    absent = pad(np.flatnonzero((sample.active & ~sample.answered)[sample.order]), sizes.nonrespondents, sizes.rows)
-    sampled, responded = sample.multiplicity
-    multiplicity = Multiplicity(pad(sampled, sizes.rows), pad(responded, sizes.respondents))
-    weight = pad(sample.weights[sample.order], sizes.rows, None)
-    return Arrangement(_sample_units(sample), views, weight, absent, multiplicity, False, np, shared)
+    absent = pad(len(respondents) + np.flatnonzero(sample.active[others]), sizes.nonrespondents, sizes.rows)
+    counts = pad(sample.counts[order], sizes.rows), pad(sample.counts[respondents], sizes.respondents)
+    weight = pad(sample.weights[order], sizes.rows, None)
+    return Arrangement(_sample_units(sample), views, weight, absent, Multiplicity(*counts), False, np, shared)
 
 
 def table_rows(table: Table, index: np.ndarray) -> Arrangement:

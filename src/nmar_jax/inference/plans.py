@@ -10,13 +10,15 @@ import numpy as np
 
 from nmar_jax.core.padding import TIGHT, pad, padded_sizes
 from nmar_jax.core.statistics import Statistic
+from nmar_jax.core.system import Problem
 from nmar_jax.data.derived import on, realise
-from nmar_jax.data.units import Sizes, arrange_sample, one_row_per_unit, traceable_units
+from nmar_jax.data.merging import patterns
+from nmar_jax.data.units import Sizes, arrange_rows, arrange_sample, one_row_per_unit, traceable_units
 from nmar_jax.inference.solved import Solved
 from nmar_jax.replicate.parametric import Conditional, Unchanged, Unconditional
-from nmar_jax.replicate.refit import Anchor, measure_one
 from nmar_jax.replicate.schemes import Resampling, seed_key
-from nmar_jax.replicate.sources import Regenerated, Resampled, Source, draw_one
+from nmar_jax.replicate.sources import Merging, Regenerated, Resampled, Source, draw_one
+from nmar_jax.replicate.stages import Anchor, measure_one
 
 
 @dataclass(frozen=True)
@@ -49,17 +51,29 @@ class Resample(Plan):
     def sources(self, statistic: Statistic | None) -> tuple[Source, Source]:
         solved, resampling = self.solved, self.resampling
         absent = padded_sizes(solved.program, (len(solved.sample.nonrespondents),), TIGHT)
-        arrangement = arrange_sample(
-            solved.sample, Sizes(resampling.rows, resampling.respondents, *absent), shared=True
-        )
+        sizes, merged = Sizes(resampling.rows, resampling.respondents, *absent), self._merged()
+        arrangement = arrange_sample(solved.sample, sizes, shared=merged is None)
         problem, realised = realise((solved.quick_problem, statistic), arrangement)
         scheme = jax.device_put(resampling.scheme)
-        # The careful source is padded as the fit was, so its search is compiled already.
+        # The careful source is padded as the fit was, so that it can stand in for the fit's data.
         careful = Resampled(solved.point.problem, solved.realised(statistic), scheme, solved.sizes.respondents)
-        return Resampled(problem, realised, scheme, resampling.respondents), careful
+        return Resampled(problem, realised, scheme, resampling.respondents, merged), careful
+
+    def _merged(self) -> tuple[Problem, Merging] | None:
+        solved, sample, rows = self.solved, self.solved.sample, self.resampling.rows
+        if not solved.prepared.problem.system.merges_rows or not (found := patterns(sample, solved.quick_problem)):
+            return None
+        counts = len(found.respondents), len(found.nonrespondents)
+        sizes = Sizes(*padded_sizes((solved.program, "merged"), (sum(counts), *counts), TIGHT))
+        arrangement = arrange_rows(sample, found.respondents, found.nonrespondents, sizes, shared=True)
+        weights = pad(sample.weights[sample.order], rows)
+        merging = Merging(pad(found.of_row, rows), weights, sizes.rows, sizes.respondents)
+        return realise(solved.quick_problem, arrangement), merging
 
     def anchor(self) -> Anchor:
         solved, rows = self.solved, self.resampling.rows
+        if solved.on_boundary:
+            return super().anchor()
         return Anchor(
             solved.solution, pad(solved.sample.multiplicity.sampled, rows), pad(solved.influence, rows), self.inverse
         )

@@ -10,6 +10,7 @@ from scipy.special import ndtri
 
 from nmar_jax.core.newton import find_root
 from nmar_jax.core.precision import in_float64
+from nmar_jax.core.programs import program
 from nmar_jax.errors import NmarError, warn
 from nmar_jax.inference.solved import Point, Solved
 
@@ -17,7 +18,7 @@ STAGES = 8
 """An end is approached in this many steps of the deviance's root, so that Newton's method always starts close."""
 
 
-@jax.jit
+@program
 def _end(point: Point, gradient: Array, reach: Array) -> Array:
     """Where the equations point along the parameter's gradient, and the deviance has risen by reach squared."""
     system: Any = point.problem.bind(point.multiplicity)

@@ -1,7 +1,7 @@
 """Chang and Kott's (2008) calibration, as in Pfeffermann and Sikov (2011), section 3.5."""
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -15,7 +15,7 @@ from nmar_jax.core.index_sums import cross_product, index_gradient, index_sums, 
 from nmar_jax.core.links import Link
 from nmar_jax.core.newton import value_and_jacobian
 from nmar_jax.core.system import Multiplicity, Problem, System
-from nmar_jax.data.derived import WEIGHT, Derived, derive, on
+from nmar_jax.data.derived import Derived, derive
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.targets import Auxiliaries
 from nmar_jax.data.units import Rows
@@ -65,21 +65,28 @@ class Calibration(Model):
 
 
 def variance_factors(sample: Sample, auxiliaries: Auxiliaries) -> Derived:
-    """A respondent adds (w / rho) (w odds + e) c c' to the gap's covariance; these are w and e, rescaled.
+    """A respondent adds (w / rho) (w odds + e) c c' to the gap's covariance; w and e are linear in the weight.
 
     Against the full sample's totals only response is random, and e = 0. Against the population's, sampling is too,
     and e = w - 1. Weights below one are not inverse probabilities, so they get the with-replacement limit e = w.
     """
     scale = sample.counts[sample.respondents].sum() / sample.size
-    return on("respondents", derive(_variance_factors, WEIGHT, float(auxiliaries.known.any()), scale))
+    return derive(_variance_factors, float(auxiliaries.known.any()), scale)
 
 
-def _variance_factors(_: Rows, weights: Any, from_outside: Any, scale: Any) -> tuple[Any, Any]:
-    return scale * weights, scale * from_outside * (weights - (weights.min() >= 1))
+def _variance_factors(rows: Rows, from_outside: Any, scale: Any) -> tuple[Any, Any, Any]:
+    units = rows.units
+    least = rows.xp.where(units.responded & (units.count > 0), units.weight, np.inf).min()
+    return scale, scale * from_outside, -scale * from_outside * (least >= 1)
+
+
+def _respondents_factors(system: AuxiliarySystem) -> tuple[Array, Array]:
+    scale, slope, intercept = system.arrays["variance"]
+    return scale * system.respondent_weight, slope * system.respondent_weight + intercept
 
 
 def _gap_covariance(system: AuxiliarySystem, gamma: Float[Array, " q"]) -> Float[Array, "k k"]:
-    odds, (weight, excess) = system.response_odds(gamma), system.arrays["variance"]
+    odds, (weight, excess) = system.response_odds(gamma), _respondents_factors(system)
     variance = weighted(system.share, (1 + odds) * (weight * odds + excess))
     return cross_product(variance, system.columns, AUXILIARY, AUXILIARY)
 
@@ -87,11 +94,14 @@ def _gap_covariance(system: AuxiliarySystem, gamma: Float[Array, " q"]) -> Float
 class ExactCalibration(AuxiliarySystem):
     """As many totals as coefficients: close every gap."""
 
+    merges_rows = True
+    least_objective = 0.0
+
     def equations(self, params: Float[Array, " q"]) -> Float[Array, " q"]:
         return self.gap(params)
 
     def objective(self, free: Float[Array, " q"], metric: None) -> Local:
-        return least_squares(self.gap, free)
+        return least_squares(self.equations, free)
 
     def slack(self, params: Float[Array, " q"], gradient: Float[Array, " q"]) -> Float[Array, " q"]:
         """With one coefficient fewer there is a surplus total, and the others then solve eq. 19."""
@@ -104,6 +114,8 @@ class SurplusCalibration(AuxiliarySystem):
 
     The parameters are gamma and the multipliers V^-1 gap. With both, every equation is a plain sum over units.
     """
+
+    merges_rows = True
 
     @abstractmethod
     def metric(self, free: Float[Array, " q"]) -> Float[Array, "k k"]:
@@ -139,7 +151,7 @@ class OptimalCalibration(SurplusCalibration):
         return jnp.linalg.inv(_gap_covariance(self, free))
 
     def equations(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
-        return jnp.concatenate(self.sums(params, self.arrays["variance"]))
+        return jnp.concatenate(self.sums(params, _respondents_factors(self)))
 
 
 class IdentityCalibration(SurplusCalibration):
@@ -160,7 +172,8 @@ class AfterCalibration(System):
 
     def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
         super().__init__(problem, multiplicity)
-        self.first: AuxiliarySystem = self.arrays["calibration"].bind(multiplicity)
+        first = replace(self.arrays["calibration"], design_weight=problem.design_weight)
+        self.first: AuxiliarySystem = first.bind(multiplicity)
 
     def starts(self) -> Float[Array, "s q"]:
         return self.first.starts()
@@ -170,6 +183,12 @@ class AfterCalibration(System):
 
     def objective(self, free: Float[Array, " q"], metric: Any) -> Local:
         return self.first.objective(free, metric)
+
+    def warm_objective(self) -> None:
+        return None
+
+    def is_absurd(self, params: Float[Array, " p"]) -> Array:
+        return self.first.is_absurd(params)
 
     def contrasts(self, params: Float[Array, " p"]) -> dict[str, Array]:
         return self.first.contrasts(params)

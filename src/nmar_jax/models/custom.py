@@ -1,8 +1,9 @@
 """Estimators of one's own, written as a JAX function of the parameters and one unit."""
 
 import keyword
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from numbers import Real
 from typing import Any, ClassVar
 
@@ -10,6 +11,7 @@ import jax
 import numpy as np
 from scipy.linalg import block_diag
 
+from nmar_jax.core.compile.frozen import Frozen
 from nmar_jax.core.padding import GENEROUS, padded_sizes, signature
 from nmar_jax.core.precision import in_float64
 from nmar_jax.core.system import Problem
@@ -22,7 +24,7 @@ from nmar_jax.data.targets import read_auxiliaries, with_constant
 from nmar_jax.data.units import Sizes, arrange_sample, exact_sizes
 from nmar_jax.errors import DataError, NmarError, listing
 from nmar_jax.models.base import LawRecipe, Model, Prepared, pose
-from nmar_jax.models.custom_system import CustomSystem, Options, PerUnit, at_start
+from nmar_jax.models.custom_system import CustomSystem, Options, PerUnit, Shapes, at_start, of_one_unit
 from nmar_jax.models.response import covariates
 
 RESERVED = ("responded", "weight", "response_rate", "auxiliary", "targets")
@@ -90,11 +92,12 @@ class _Custom(Model):
         if not self.respondents_only:
             sample.require_every_unit(type(self).__name__, "respondents_only=True")
         matrices, everyone, private = self._rows(sample)
-        targets = None
+        targets, widths = None, {name: len(matrix.names) for name, matrix in matrices.items()}
         if self.auxiliary is not None:
             known = read_auxiliaries(sample, with_constant(parse_terms(self.auxiliary, sample.table, "auxiliary")))
             private["auxiliary"] = derived.terms(known.matrix.coding, _unscaled(known.matrix))
             targets = known.targets(_unscaled(known.matrix))
+            widths |= dict.fromkeys(("auxiliary", "targets"), len(known.means))
 
         labels: list[tuple[str, str]] = []
         nonignorable, start, bases, shapes = [], [], [], []
@@ -112,7 +115,7 @@ class _Custom(Model):
 
         problem = pose(
             CustomSystem,
-            Options(self.function, self.probability, self.expectation, self._is_likelihood, tuple(shapes)),
+            self._traced(tuple(shapes), widths, everyone, private),
             respondents=derived.on("respondents", everyone | private),
             nonrespondents=None if self.respondents_only else derived.on("nonrespondents", everyone),
             absent=derived.ABSENT,
@@ -135,16 +138,34 @@ class _Custom(Model):
             held=None if self._is_likelihood else [],
         )
 
-    def _conditioned(self, problem: Problem, sample: Sample) -> Problem:
-        """With equations and parameters rescaled, so that the solver's tolerances mean the same in any units."""
-        arrangement = arrange_sample(sample, Sizes(*padded_sizes(signature(problem), exact_sizes(sample), GENEROUS)))
+    def _traced(
+        self, shapes: Shapes, widths: dict[str, int], everyone: Iterable[str], private: Iterable[str]
+    ) -> Options:
+        """The functions as they compute now. `widths` has the lengths of a unit's vectors."""
+        params, hidden = np.zeros(sum(length or 1 for _, length in shapes)), (*everyone, *private)
+
+        def frozen(function: PerUnit, responded: bool) -> Frozen:
+            names = [*(hidden if responded else everyone), "response_rate", *["targets"] * ("targets" in widths)]
+            unit = {name: np.zeros(widths.get(name, ())) for name in names}
+            return Frozen(partial(of_one_unit, function, shapes, responded, hidden), params, unit)
+
         try:
-            square, jacobian = jax.device_get(at_start(derived.realise(problem, arrangement), arrangement.multiplicity))
+            return Options(
+                tuple(frozen(self.function, side) for side in ((True,) if self.respondents_only else (True, False))),
+                None if self.probability is None else frozen(self.probability, True),
+                None if self.expectation is None else frozen(self.expectation, False),
+                self._is_likelihood,
+            )
         except jax.errors.JAXTypeError as error:
             raise NmarError(
                 "The function cannot run inside jax.jit. Write it with jax.numpy, and use `if` on unit.responded "
                 "alone; for any other choice use jax.numpy.where."
             ) from error
+
+    def _conditioned(self, problem: Problem, sample: Sample) -> Problem:
+        """With equations and parameters rescaled, so that the solver's tolerances mean the same in any units."""
+        arrangement = arrange_sample(sample, Sizes(*padded_sizes(signature(problem), exact_sizes(sample), GENEROUS)))
+        square, jacobian = jax.device_get(at_start(derived.realise(problem, arrangement), arrangement.multiplicity))
         if not (np.isfinite(square).all() and np.isfinite(jacobian).all()):
             raise DataError("The function or its derivative is not finite at the start. Give other starting values.")
         spread = np.where(np.diag(square) > 0, np.sqrt(np.diag(square)), 1.0)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple, NoReturn
 
 import jax
@@ -9,21 +10,28 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from nmar_jax.core.compile.frozen import Frozen
 from nmar_jax.core.descent import Local, least_squares, newton_descent
 from nmar_jax.core.laws import Law
+from nmar_jax.core.programs import program
 from nmar_jax.core.system import Multiplicity, Problem, System
 from nmar_jax.errors import DataError, NmarError, suggestion
 
 PerUnit = Callable[[Any, Any], Any]
 
 
+Shapes = tuple[tuple[str, int | None], ...]
+"""Each parameter's name and length; None for a scalar."""
+
+
 class Options(NamedTuple):
-    function: PerUnit
-    probability: PerUnit | None
-    expectation: PerUnit | None
+    """The user's functions, each taking the parameters as one vector, and one unit's values by name."""
+
+    function: tuple[Frozen, ...]
+    """For a respondent, and unless they are left out for a nonrespondent."""
+    probability: Frozen | None
+    expectation: Frozen | None
     is_likelihood: bool
-    shapes: tuple[tuple[str, int | None], ...]
-    """Each parameter's name and length; None for a scalar."""
 
 
 class Named:
@@ -39,6 +47,20 @@ class Named:
             raise DataError(f"A nonrespondent has no unit.{name}. Read it only under `if unit.responded:`.")
         known = [key for key in vars(self) if not key.startswith("_")]
         raise DataError(f"There is no {self._kind}.{name}. {suggestion(name, known)}")
+
+
+def of_one_unit(
+    function: PerUnit, shapes: Shapes, responded: bool, hidden: tuple[str, ...], flat: Array, values: dict[str, Array]
+) -> Float[Array, " k"]:
+    """A user's function as a vector. `hidden` names all that a respondent has."""
+    named, first = {}, 0
+    for name, length in shapes:
+        named[name] = flat[first] if length is None else flat[first : first + length]
+        first += length or 1
+    value = function(Named("params", named), Named("unit", {**values, "responded": responded}, hidden))
+    if value is None:
+        raise DataError(f"The function returns nothing for a {'non' * (not responded)}respondent. Add a return.")
+    return jnp.concatenate([jnp.ravel(jnp.asarray(part, float)) for part in jax.tree.leaves(value)])
 
 
 @dataclass(frozen=True)
@@ -68,9 +90,10 @@ class CustomSystem(System):
         self.shared = {"response_rate": self.responded.sum() / self.size}
         if self.arrays["targets"] is not None:
             self.shared["targets"] = self.arrays["targets"].under(self.sampled, self.size)
-        self.sides = [(self.responded / self.size, self.arrays["respondents"], True)]
+        self.sides = [(self.responded / self.size, self.options.function[0], self.arrays["respondents"])]
         if self.arrays["nonrespondents"] is not None:
-            self.sides.append((self.absent(self.arrays["absent"]) / self.size, self.arrays["nonrespondents"], False))
+            share = self.absent(self.arrays["absent"]) / self.size
+            self.sides.append((share, self.options.function[1], self.arrays["nonrespondents"]))
 
     @classmethod
     def cells(cls, problem: Problem) -> int:
@@ -79,30 +102,17 @@ class CustomSystem(System):
     def reported(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
         return self.arrays["start"] + self.arrays["basis"] @ params
 
-    def per_unit(
-        self, function: PerUnit, params: Array, rows: dict[str, Array], responded: bool
-    ) -> Float[Array, "n k"]:
-        flat, named, first = self.reported(params), {}, 0
-        for name, length in self.options.shapes:
-            named[name] = flat[first] if length is None else flat[first : first + length]
-            first += length or 1
-
-        def one(row: dict[str, Array]) -> Array:
-            unit = Named("unit", {**row, **self.shared, "responded": responded}, self.arrays["respondents"])
-            value = function(Named("params", named), unit)
-            if value is None:
-                raise DataError(
-                    f"The function returns nothing for a {'non' * (not responded)}respondent. Add a return."
-                )
-            return jnp.concatenate([jnp.ravel(jnp.asarray(part, float)) for part in jax.tree.leaves(value)])
-
-        return jax.vmap(one)(rows)
+    def per_unit(self, function: Frozen, params: Array, rows: dict[str, Array]) -> Float[Array, "n k"]:
+        flat = self.reported(params)
+        return jax.vmap(lambda row: function(flat, jax.tree.map(partial(jnp.asarray, dtype=float), row | self.shared)))(
+            rows
+        )
 
     def total(self, params: Float[Array, " p"]) -> Float[Array, " k"]:
         """The weighted mean of the user's function."""
         parts = (
-            share @ jnp.where(share[:, None] != 0, self.per_unit(self.options.function, params, rows, answered), 0.0)
-            for share, rows, answered in self.sides
+            share @ jnp.where(share[:, None] != 0, self.per_unit(function, params, rows), 0.0)
+            for share, function, rows in self.sides
         )
         return sum(parts, jnp.zeros(()))
 
@@ -125,30 +135,26 @@ class CustomSystem(System):
     def response_odds(self, params: Float[Array, " p"]) -> Float[Array, " r"]:
         if self.options.probability is None:
             return super().response_odds(params)
-        return 1 / self.per_unit(self.options.probability, params, self.arrays["respondents"], True)[:, 0] - 1
+        return 1 / self.per_unit(self.options.probability, params, self.arrays["respondents"])[:, 0] - 1
 
     def law(self, params: Float[Array, " p"], arrays: Any, given: str) -> Expected:
         assert self.options.expectation is not None
-        return Expected(self.per_unit(self.options.expectation, params, arrays, False)[:, 0])
+        return Expected(self.per_unit(self.options.expectation, params, arrays)[:, 0])
 
 
-@jax.jit
+@program
 def at_start(problem: Problem, multiplicity: Multiplicity) -> tuple[Array, Array]:
     """The mean square of the units' equations or scores, and their mean's Jacobian. It also checks their shapes."""
     system = CustomSystem(problem, multiplicity)
     options, start = system.options, system.starts()[0]
     square = jnp.zeros(())
-    for share, *side in system.sides:
-
-        def values(at: Array, side: Any = side) -> Array:
-            return system.per_unit(options.function, at, *side)
-
+    for side, (share, function, rows) in enumerate(system.sides):
+        values = partial(system.per_unit, function, rows=rows)
         found, wanted = values(start), 1 if options.is_likelihood else len(start)
         if found.shape[1] != wanted:
             what = "one number" if options.is_likelihood else f"one equation for each of the {wanted} parameters"
             raise DataError(
-                f"The function returns {found.shape[1]} values for a {'non' * (not side[1])}respondent. It must "
-                f"return {what}."
+                f"The function returns {found.shape[1]} values for a {'non' * side}respondent. It must return {what}."
             )
         found = jax.jacfwd(values)(start)[:, 0] + 0 * found if options.is_likelihood else found
         square += (share * found.T) @ found

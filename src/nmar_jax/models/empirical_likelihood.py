@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from nmar_jax.core.descent import Local, downhill_step
+from nmar_jax.core.descent import Local, WarmObjective, downhill_step
 from nmar_jax.core.el_dual import solve_dual
 from nmar_jax.core.index_sums import index_gradient, index_sums, linear_indices
 from nmar_jax.core.links import Link
@@ -47,7 +47,7 @@ class EmpiricalLikelihood(Model):
         as_link(self.link)
 
     def _prepare(self, sample: Sample) -> Prepared:
-        return set_up(sample, self.response, self.auxiliary).prepared(Profile, self.link)
+        return set_up(sample, self.response, self.auxiliary).prepared(QinLeungShao, self.link)
 
 
 class Profile(AuxiliarySystem):
@@ -58,6 +58,7 @@ class Profile(AuxiliarySystem):
     sample_means: Array | None = None
     counts_nonrespondents = True
     """If so, their mass makes 1 + b'mu positive. Otherwise it may be negative, along with every denominator."""
+    least_objective = 0.0
 
     def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
         super().__init__(problem, multiplicity)
@@ -95,11 +96,12 @@ class Profile(AuxiliarySystem):
     def equations(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
         return jnp.concatenate(self.stationarity(params))
 
-    def profiled(self, gamma: Float[Array, " q"]) -> tuple[Array, Array]:
+    def profiled(self, gamma: Float[Array, " q"], near: Local | None = None) -> tuple[Array, Array]:
         """Minus the profile log-likelihood ratio, infinite where no masses meet the constraints; and the multipliers.
 
         It is an ordinary empirical likelihood, with a convex dual, for the estimating functions (R / rho - 1) and
-        R (c - mu) / rho, where R indicates response. All nonrespondents share one row.
+        R (c - mu) / rho, where R indicates response. All nonrespondents share one row. Given a point `near`, the
+        dual starts from the multipliers that it predicts, and gives up once the value is above that point's.
         """
         inverse, share = 1 + self.response_odds(gamma), self.likelihood_share
         scaled, blocks = (self.factor * inverse)[:, None], self.columns.blocks
@@ -107,7 +109,12 @@ class Profile(AuxiliarySystem):
         if self.sample_means is not None:
             rows = jnp.hstack([rows, inverse[:, None] * (blocks[-1] - self.sample_means)])
         silent = jnp.where(share.sum() < 1 - 1e-12, 1 - share.sum(), 0.0)
-        dual = solve_dual(jnp.vstack([rows, -jnp.eye(1, self.constraints)]), jnp.append(share, silent))
+        guess, floor = None, jnp.asarray(-jnp.inf)
+        if near is not None:
+            predicted = near.params[self.width :] + near.slope @ (gamma - near.params[: self.width])
+            level = predicted[: len(self.means)] @ self.means
+            guess, floor = predicted.at[0].set(level) / (1 + level), -near.value - 1e-12
+        dual = solve_dual(jnp.vstack([rows, -jnp.eye(1, self.constraints)]), jnp.append(share, silent), guess, floor)
         shifted = dual.params.at[0].add(-dual.params[1 : len(self.means)] @ self.means[1:])
         feasible = dual.usable & (share.sum() < 1 + 1e-12)
         return jnp.where(feasible, -dual.value, jnp.inf), shifted / (1 - dual.params[0])
@@ -117,13 +124,21 @@ class Profile(AuxiliarySystem):
         q = self.width
         return jacobian[:q, :q] - jacobian[:q, q:] @ jnp.linalg.solve(jacobian[q:, q:], jacobian[q:, :q])
 
-    def objective(self, free: Float[Array, " q"], metric: None) -> Local:
-        value, multipliers = self.profiled(free)
+    def objective(self, free: Float[Array, " q"], metric: None, near: Local | None = None) -> Local:
+        q, (value, multipliers) = self.width, self.profiled(free, near)
         params = jnp.concatenate([free, multipliers])
         # At the dual's solution the profile's gradient needs no derivative of the multipliers.
         gradient, hessian = value_and_jacobian(self.equations, params)
-        gradient = gradient[: self.width]
-        return Local(value, gradient, downhill_step(gradient, self.along_profile(hessian)), params)
+        slope = -jnp.linalg.solve(hessian[q:, q:], hessian[q:, :q])
+        step = downhill_step(gradient[:q], hessian[:q, :q] + hessian[:q, q:] @ slope)
+        return Local(value, gradient[:q], step, params, slope)
+
+    def warm_objective(self) -> WarmObjective | None:
+        if type(self).objective is not Profile.objective:
+            return None
+        q, k = self.width, self.constraints
+        blank = Local(*map(jnp.zeros, [(), q, q, q + k, (k, q)]))
+        return WarmObjective(lambda free, near: self.objective(free, None, near), blank)
 
     def tilts(self, params: Float[Array, " p"]) -> Float[Array, " r"]:
         """Each respondent's mass over its share."""
@@ -133,6 +148,12 @@ class Profile(AuxiliarySystem):
 
     def adjustments(self, params: Float[Array, " p"]) -> Float[Array, " r"]:
         return self.tilts(params) * (1 + self.response_odds(params))
+
+
+class QinLeungShao(Profile):
+    """The profile with the design weights as its shares."""
+
+    merges_rows = True
 
 
 def _denominator(link: Link, factor: Any, index: Array, tilt: Array, *of_sample_means: Array) -> Array:

@@ -132,6 +132,7 @@ class HeckmanSystem(ThresholdSystem):
     """The parameters are gamma, beta, log sigma, and one for the correlation."""
 
     watched = slice(-1, None)
+    merges_rows = True
 
     def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
         super().__init__(problem, multiplicity)

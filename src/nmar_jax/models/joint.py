@@ -216,6 +216,8 @@ def averaged(family: Family, nodes: int, link: Link, responds: bool, at: Indices
 class JointSystem(ResponseSystem):
     """The parameters begin with the response coefficients and end with the outcome model's."""
 
+    merges_rows = True
+
     def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
         super().__init__(problem, multiplicity)
         self.family: Family = problem.options.family

@@ -20,6 +20,11 @@ class Job(Protocol):
     def __call__(self, replicates: np.ndarray) -> Results: ...
 
 
+def prepare(job: Job) -> None:
+    """Let a job that has several programs start compiling them all."""
+    getattr(job, "prepare", lambda: None)()
+
+
 def filled(replicates: np.ndarray, chunk_size: int) -> np.ndarray:
     """A short chunk lengthened by repeating its last number, so that one compiled program serves all."""
     return replicates[np.minimum(np.arange(chunk_size), len(replicates) - 1)]

@@ -1,68 +1,55 @@
-"""Refitting a chunk of replicates: a quick batched pass, then a careful search for those that it leaves unsolved."""
+"""Refitting a chunk of replicates: Newton's steps for all, then a search for those that are left unsolved."""
 
-from dataclasses import replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from nmar_jax.core.compile.cores import usable_devices
+from nmar_jax.core.programs import Program
 from nmar_jax.core.pytrees import pytree, static
 from nmar_jax.core.solution import Solution, Status
-from nmar_jax.core.solve import accurate_searches, count_rivals, distinct_solutions, refine, search_everywhere, searches
-from nmar_jax.core.system import Problem
+from nmar_jax.core.solve import EVERY_START, Enough, best_start, is_rival, rungs, unbeatable
 from nmar_jax.replicate.job import Results, filled, run_serially
-from nmar_jax.replicate.sources import Drawn, Source, draw_one
+from nmar_jax.replicate.sources import Chunk, Source
+from nmar_jax.replicate.stages import Anchor, measure_chunk, refine_chunk, search_chunk
 
 CENTRING = 64
 
+OVERFLOWING = 2
+"""The size of a chunk for the rare data sets that do not fit in the quick source's arrays."""
 
-class Anchor(NamedTuple):
-    """A solution to start from, and for a resample its first-order change with the multiplicities."""
-
-    solution: Solution
-    counts: Any = None
-    influence: Any = None
-    """One row per row of the data, one column per parameter."""
-    inverse: Any = None
-    """Of the Jacobian."""
+LONG_RUN = 2_000_000
+"""Replicates times cells times parameters, from which optimised programs are worth their time in the compiler."""
 
 
-def _measure(drawn: Drawn, params: Array) -> dict[str, Array]:
-    system = drawn.problem.bind(drawn.multiplicity)
-    values = {} if drawn.statistic is None else drawn.statistic(system, params)
-    return {"reported": system.reported(params), **(values if isinstance(values, dict) else {"values": values})}
+def is_long(count: int, cells: int, parameters: int) -> bool:
+    return count * cells * parameters >= LONG_RUN
 
 
-measure_one = jax.jit(_measure)
+@dataclass(frozen=True)
+class _Run:
+    """Runs a job's programs, or only sends them to the compiler."""
+
+    long: bool
+    only_preparing: bool = False
+
+    def __call__(self, program: Program, *arguments: Any) -> Any:
+        program = program.running_long(self.long)
+        return program.prepare(*arguments) if self.only_preparing else program(*arguments)
 
 
-# Other devices, and CPUs without such vectors, ignore the option.
-@jax.jit(static_argnames="fresh", compiler_options={"xla_cpu_prefer_vector_width": 512})
-def quick_pass(source: Source, anchor: Anchor, replicates: Array, fresh: bool) -> dict[str, Array]:
-    def one(replicate: Array) -> dict[str, Array]:
-        drawn = source(replicate)
-        system, guess = drawn.problem.bind(drawn.multiplicity), anchor.solution.params
-        if anchor.influence is not None:
-            guess += (drawn.multiplicity.sampled - anchor.counts) @ anchor.influence
-        if not system.follows_branch or (fresh and system.has_several_modes):
-            root = search_everywhere(system)
-        else:
-            root = refine(system, guess, anchor.solution, anchor.inverse)
-        status = jnp.where(drawn.fits, root.status, Status.UNUSABLE).astype(jnp.int32)
-        return {"params": root.params, "status": status, **_measure(drawn, root.params)}
-
-    return jax.vmap(one)(replicates)
+def _on_cpu() -> bool:
+    return usable_devices()[0].platform == "cpu"
 
 
-@jax.jit
-def _measure_chunk(source: Source, replicates: Array, params: Array) -> dict[str, Array]:
-    return jax.vmap(lambda replicate, at: _measure(source(replicate), at))(replicates, params)
+def _to_host(found: Any) -> Any:
+    return jax.tree.map(np.array, found)
 
 
-def _on_host(results: dict[str, Array], count: int) -> Results:
-    return {name: np.array(values)[:count] for name, values in results.items()}
+def _overflowing(chunk: Chunk, count: int) -> np.ndarray:
+    return np.flatnonzero(~np.broadcast_to(np.asarray(chunk.fits), len(chunk.sampled))[:count])
 
 
 @pytree
@@ -75,52 +62,124 @@ class Refit:
     ladder: tuple[int, ...] = static()
     fresh: bool = static(default=False)
     """Whether each replicate is a new data set, which must get the answer that a fit of its own would."""
+    long: bool = static(default=False)
+    """Whether the run is long enough to optimise its programs."""
+    only_searching: bool = static(default=False)
+    """Whether to do without Newton's steps from the anchor, because most replicates would need a search anyway."""
+
+    @property
+    def needs_every_start(self) -> bool:
+        system = self.quick.problem.system
+        return not system.follows_branch or (self.fresh and system.has_several_modes)
+
+    @property
+    def _refines(self) -> bool:
+        # Newton's method cannot continue a solution that is on the boundary.
+        is_stuck = int(self.anchor.solution.status) == Status.BOUNDARY
+        return not (self.only_searching or self.needs_every_start or is_stuck)
+
+    def prepare(self) -> None:
+        """Trace each program that is sure to run while the one before it compiles."""
+        run, size = _Run(self.long, only_preparing=True), self.chunk_size
+        chunk = self.quick.chunk(np.arange(size), run)
+        if self._refines:
+            self._refined(chunk, run)
+        if self.fresh or not self._refines:
+            self.searched(chunk.with_nodes(self.careful.problem.nodes), np.ones(size, bool), EVERY_START, run)
+        run(measure_chunk, chunk.measured_on, np.zeros((size, len(self.anchor.solution.params))))
+
+    def _refined(self, chunk: Chunk, run: _Run) -> Any:
+        return run(refine_chunk, chunk.solved_on, chunk.sampled, self.anchor, _on_cpu())
+
+    def searched(self, chunk: Chunk, wanted: np.ndarray, enough: Enough, run: _Run) -> Solution:
+        last_resort = None if self.fresh else self.anchor.solution.params
+        return run(search_chunk, chunk.solved_on, wanted, enough, last_resort, _on_cpu())
 
     def __call__(self, replicates: np.ndarray) -> Results:
-        chunk = filled(replicates, self.chunk_size)
-        results = _on_host(quick_pass(self.quick, self.anchor, chunk, self.fresh), len(replicates))
-        results["slow"] = results["status"] != Status.CONVERGED
-        for row in np.flatnonzero(results["slow"] | results.get("weak", False)):
-            drawn = draw_one(self.careful, replicates[row])
-            thorough = self.fresh and (drawn.problem.system.has_several_modes or not results["slow"][row])
-            found = self._search(drawn, thorough)
-            if self.fresh and not thorough and found["status"] <= Status.BOUNDARY and found.get("weak"):
-                found = self._search(drawn, thorough=True)
-            for name, value in found.items():
-                results[name][row] = value
+        run, count = _Run(self.long), len(replicates)
+        chunk = self.quick.chunk(filled(replicates, self.chunk_size), run)
+        work = _Work(self, chunk, run)
+        if self._refines:
+            work.params, work.status = _to_host(self._refined(chunk, run))
+        overflowing, real = _overflowing(chunk, count), np.arange(self.chunk_size) < count
+        real[overflowing] = False
+        results = {name: values[:count] for name, values in work.finished(real).items()}
+        if len(overflowing):
+            roomy = replace(self, quick=self.careful, chunk_size=OVERFLOWING, long=False, only_searching=True)
+            for name, values in run_serially(roomy, replicates[overflowing]).items():
+                results[name][overflowing] = values
         return results
 
     def centred(self) -> "Refit":
         """With the anchor amid the first replicates' solutions. One data set's own is further from the others'."""
+        if not self._refines:
+            return self
+        self.prepare()
         results = run_serially(self, np.arange(CENTRING))
         solved = results["params"][results["status"] == Status.CONVERGED]
         if not len(solved):
             return self
-        solution = self.anchor.solution._replace(params=jnp.asarray(np.median(solved, axis=0)))
+        solution = self.anchor.solution._replace(params=np.median(solved, axis=0))
         return replace(self, anchor=self.anchor._replace(solution=solution))
 
-    def _search(self, drawn: Drawn, thorough: bool) -> dict[str, Any]:
-        """From a fit's starts in turn, and then the anchor. Unless `thorough`, one solution will do."""
-        last_resort = None if self.fresh else self.anchor.solution.params
 
-        def attempt(problem: Problem) -> list[Solution]:
-            found = []
-            for solution in searches(problem, drawn.multiplicity, last_resort=last_resort):
-                found.append(solution)
-                if (solution.status == Status.CONVERGED if self.fresh else solution.usable) and not thorough:
-                    break
-            return found
+class _Work:
+    """A chunk's solutions so far. Masks say which replicates a step concerns, and each step is one batch."""
 
-        problem, found = accurate_searches(drawn.problem, self.ladder, attempt)
-        drawn = drawn._replace(problem=problem)
-        distinct = distinct_solutions(found, drawn.problem.system)
-        best = (distinct or found)[0]
-        result = {"params": best.params, "status": best.status, **jax.device_get(measure_one(drawn, best.params))}
-        if not distinct and any(np.isnan(leaf).any() for leaf in jax.tree.leaves(drawn.problem.arrays)):
-            result["status"] = Status.UNUSABLE
-        if "weak" in result and distinct:
-            result["weak"] = result["weak"] or count_rivals(distinct, np.sum(drawn.multiplicity.responded)) > 0
-        return result
+    def __init__(self, job: Refit, chunk: Chunk, run: _Run) -> None:
+        self.job, self.chunk, self.run, size = job, chunk, run, job.chunk_size
+        self.params = np.tile(np.asarray(job.anchor.solution.params), (size, 1))
+        self.status = np.full(size, Status.ITERATION_LIMIT, np.int32)
+        self.nodes = np.full(size, job.quick.problem.nodes)
+        self.has_rival, self.is_best, self.tried_all = np.zeros((3, size), bool)
+        self.measures: Results = {}
+
+    def finished(self, real: np.ndarray) -> Results:
+        job, system = self.job, self.job.quick.problem.system
+        slow = self.status > Status.BOUNDARY
+        enough = Enough(int(Status.CONVERGED if job.fresh else Status.BOUNDARY))
+        if job.needs_every_start:
+            enough = EVERY_START if job.fresh else unbeatable(system)
+        self._search(real & slow, enough)
+        self._measure(real)
+        if "weak" in self.measures:
+            # A weakly identified replicate may have several solutions, so needs the one that a fit would choose.
+            doubtful = real & self.measures["weak"] & (self.status <= Status.BOUNDARY)
+            self._measure(self._search(doubtful & ~self.is_best, unbeatable(system)))
+            self._measure(self._search(doubtful & ~self.measures["weak"] & ~self.tried_all, EVERY_START))
+            self.measures["weak"] |= self.has_rival
+        if (failed := real & (self.status > Status.BOUNDARY)).any():
+            self.status[failed & self.chunk.solved_on.has_nan()] = Status.UNUSABLE
+        return {"params": self.params, "status": self.status, "slow": slow, **self.measures}
+
+    def _search(self, wanted: np.ndarray, enough: Enough) -> np.ndarray:
+        """Search with as many nodes as each replicate needs, and say whose measures no longer hold."""
+        job, system, before = self.job, self.job.quick.problem.system, self.params.copy()
+        for nodes in rungs(job.careful.problem.nodes, job.ladder):
+            if not len(rows := np.flatnonzero(wanted)):
+                break
+            run = self.run if nodes == job.careful.problem.nodes else _Run(False)
+            whole = job.searched(self.chunk.with_nodes(nodes), wanted, enough, run)
+            found = Solution(*(np.asarray(part)[rows] for part in whole))
+            chosen = np.arange(len(rows))[:, None], best_start(found, system)[:, None]
+            best = Solution(*(part[chosen] for part in found))
+            self.params[rows], self.status[rows], self.nodes[rows] = best.params[:, 0], best.status[:, 0], nodes
+            units = np.asarray(self.chunk.responded)[rows].sum(axis=1, keepdims=True)
+            self.has_rival[rows] = is_rival(found, best, units).any(axis=1)
+            self.tried_all[rows] = ~np.any((found.status <= enough.status) & (found.value < enough.value), axis=1)
+            self.is_best[rows] = self.tried_all[rows] | (best.value[:, 0] < unbeatable(system).value)
+            wanted = wanted.copy()
+            wanted[rows] = found.status[:, 0] == Status.INACCURATE
+        return np.any(np.abs(self.params - before) > 1e-8, axis=1)
+
+    def _measure(self, wanted: np.ndarray) -> None:
+        quick = self.job.quick.problem.nodes
+        for nodes in np.unique(self.nodes[wanted]).tolist() or [quick] * (not self.measures):
+            chunk = self.chunk if nodes == quick else self.chunk.with_nodes(nodes)
+            run = self.run if nodes <= self.job.careful.problem.nodes else _Run(False)
+            rows = wanted & (self.nodes == nodes)
+            for name, values in _to_host(run(measure_chunk, chunk.measured_on, self.params)).items():
+                self.measures.setdefault(name, values)[rows] = values[rows]
 
 
 @pytree
@@ -132,10 +191,17 @@ class Remeasure:
     params: Any
     slow: Any
     chunk_size: int = static()
+    long: bool = static(default=False)
 
     def __call__(self, replicates: np.ndarray) -> Results:
-        chunk, params = filled(replicates, self.chunk_size), np.asarray(self.params)
-        values = _on_host(_measure_chunk(self.quick, chunk, params[chunk]), len(replicates))["values"]
-        for row in np.flatnonzero(np.asarray(self.slow)[replicates]):
-            values[row] = measure_one(draw_one(self.careful, replicates[row]), params[replicates[row]])["values"]
+        run, numbers = _Run(self.long), filled(replicates, self.chunk_size)
+        chunk, params, count = self.quick.chunk(numbers, run), np.asarray(self.params)[numbers], len(replicates)
+        values = np.array(run(measure_chunk, chunk.measured_on, params)["values"])[:count]
+        slow, nodes = np.asarray(self.slow)[replicates], self.careful.problem.nodes
+        if slow.any() and nodes != self.quick.problem.nodes:
+            found = run(measure_chunk, chunk.with_nodes(nodes).measured_on, params)
+            values[slow] = np.asarray(found["values"])[:count][slow]
+        if len(overflowing := _overflowing(chunk, count)):
+            roomy = replace(self, quick=self.careful, chunk_size=OVERFLOWING, long=False)
+            values[overflowing] = run_serially(roomy, replicates[overflowing])["values"]
         return {"values": values}

@@ -4,9 +4,9 @@ from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import numpy as np
 
+from nmar_jax.core.compile.cores import usable_devices
 from nmar_jax.errors import NmarError, require_integer
 from nmar_jax.replicate.checkpoint import Checkpoint
 from nmar_jax.replicate.job import Collector, Job, Results
@@ -46,7 +46,7 @@ class Options:
         """By default a power of two that depends on one replicate's size, so another count compiles nothing."""
         if self.chunk_size is not None:
             return self.chunk_size
-        device = jax.local_devices()[0]
+        device = usable_devices()[0]
         room, most = CPU_CELLS, 128
         if device.platform != "cpu":
             room, most = (device.memory_stats() or {}).get("bytes_limit", 2**32) // BYTES_PER_CELL, 4096

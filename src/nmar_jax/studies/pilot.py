@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from nmar_jax.core.padding import TIGHT, padded_sizes, signature
+from nmar_jax.core.programs import program
 from nmar_jax.data.survey import Survey
 from nmar_jax.data.units import Sizes
 from nmar_jax.errors import NmarError
@@ -27,7 +28,7 @@ SMALL = 1024
 """Up to this many rows, padding costs too little to risk a compilation for."""
 
 
-@jax.jit
+@program
 def _counts(sampler: Sampler, key: Array) -> tuple[Array, Array]:
     def count(replicate: Array) -> tuple[Array, int]:
         units = sampler(jax.random.fold_in(key, replicate))
@@ -51,9 +52,9 @@ def capacities(scenarios: list[Scenario], seed: int, *, tight: bool) -> tuple[Si
     wanted = np.max([_typical(counts) for counts, _ in counted], axis=0)
     if most <= SMALL and not tight:
         return Sizes(most, most, most), most
-    program = (signature(scenarios[0]._sampler), tight)
+    kind = (signature(scenarios[0]._sampler), tight)
     rows, *parts = (
-        min(size, most) for size in padded_sizes(program, tuple(map(math.ceil, wanted)), TIGHT._replace(headroom=0.0))
+        min(size, most) for size in padded_sizes(kind, tuple(map(math.ceil, wanted)), TIGHT._replace(headroom=0.0))
     )
     return Sizes(rows, *(min(part, rows) for part in parts)), most
 

@@ -1,0 +1,146 @@
+"""A user's function, fixed as the computation that it makes at one moment.
+
+A function's name or identity does not say what it computes, since it may read a global or a mutable object. So it is
+traced afresh for each fit or study. The trace identifies the programs that use it, and is also what they run.
+"""
+
+import dataclasses
+import enum
+import hashlib
+import sys
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive, jaxpr_as_fun
+
+from nmar_jax.core.compile.identity import Identified, Unidentifiable, describe, digest
+from nmar_jax.core.precision import in_float64
+from nmar_jax.errors import NmarError
+
+DERIVATIVES = 5
+"""How deep custom derivative rules are followed. No model differentiates a user's function more often."""
+
+
+class Frozen(Identified):
+    """`function` for arguments with the shapes of `examples`. Two are equal if they compute the same."""
+
+    @in_float64
+    def __init__(self, function: Callable[..., Any], *examples: Any) -> None:
+        self._function = function
+        self._examples = jax.tree.map(lambda leaf: _shape_of(jax.typeof(leaf)), examples)
+        # JAX remembers traces by the function's identity, so it is given a new one.
+        traced, shapes = jax.make_jaxpr(lambda *arguments: function(*arguments), return_shape=True)(*self._examples)
+        constants = [value.copy() if isinstance(value, np.ndarray) else value for value in traced.consts]
+        self._traced, self._results = ClosedJaxpr(traced.jaxpr, constants), jax.tree.structure(shapes)
+        self._identity: str | None
+        try:
+            trees = describe((jax.tree.structure(examples), self._results), {})
+            self._identity = digest((_computation(self._traced, DERIVATIVES), trees))
+        except Unidentifiable:
+            self._identity = None
+
+    @property
+    def identity(self) -> str | None:
+        return self._identity
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self._results.unflatten(jaxpr_as_fun(self._traced)(*jax.tree.leaves(arguments)))
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Frozen) and self._identity == other._identity is not None)
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _traced_again, (self._function, self._examples, self._identity)
+
+
+def _shape_of(kind: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(kind.shape, kind.dtype)
+
+
+def _traced_again(function: Callable[..., Any], examples: Any, identity: str | None) -> Frozen:
+    """A trace cannot be pickled, so another process makes its own, which must be the same."""
+    frozen = Frozen(function, *examples)
+    if frozen.identity != identity:
+        raise NmarError(
+            "Your function computes something else on a worker than it did here: a value that it reads has changed, or "
+            "the worker has other code or another version of JAX. Fit again, with the same packages on every worker."
+        )
+    return frozen
+
+
+@cache
+def _primitives_of_jax(_modules_loaded: int) -> frozenset[Primitive]:
+    modules = [module for name, module in list(sys.modules.items()) if name.startswith("jax._src.")]
+    return frozenset(
+        value for module in modules for value in vars(module).values() if issubclass(type(value), Primitive)
+    )
+
+
+def _computation(traced: Any, depth: int) -> str:
+    """A digest of a trace's operations and constants, without any names."""
+    jaxpr, constants = (traced.jaxpr, traced.consts) if isinstance(traced, ClosedJaxpr) else (traced, ())
+    numbers: dict[Any, int] = {}
+
+    def variables(*atoms: Any) -> list[Any]:
+        return [
+            (repr(atom.aval), _array(atom.val) if isinstance(atom, Literal) else numbers.setdefault(atom, len(numbers)))
+            for atom in atoms
+        ]
+
+    steps: list[Any] = [list(map(_array, constants)), variables(*jaxpr.constvars, *jaxpr.invars)]
+    for equation in jaxpr.eqns:
+        if equation.primitive not in _primitives_of_jax(len(sys.modules)):
+            raise Unidentifiable(equation.primitive.name)
+        options = {name: value for name, value in equation.params.items() if name != "name"}
+        if equation.primitive.name == "custom_jvp_call":
+            options["jvp_jaxpr_fun"] = _derivative_rule(equation, depth - 1) if depth else None
+        described = _option(sorted(options.items()), depth)
+        steps.append((equation.primitive.name, described, variables(*equation.invars, *equation.outvars)))
+    return digest((steps, variables(*jaxpr.outvars)))
+
+
+def _derivative_rule(equation: Any, depth: int) -> str:
+    try:
+        moving = [False] * (len(equation.invars) - equation.params["num_consts"])
+        rule, constants, _ = equation.params["jvp_jaxpr_fun"].call_wrapped(*moving)
+        return digest((_computation(rule, depth), list(map(_array, constants))))
+    except Exception as error:
+        # This reads JAX's internals. If they change, programs are compiled again and nothing goes stale.
+        raise Unidentifiable("a derivative rule") from error
+
+
+def _array(value: Any) -> Any:
+    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        return str(value.dtype), _array(jax.random.key_data(value))
+    try:
+        array = np.asarray(value)
+    except TypeError as error:
+        raise Unidentifiable("a traced constant") from error
+    if array.dtype == object:
+        raise Unidentifiable(type(value).__name__)
+    return array.dtype.name, array.shape, hashlib.sha256(array.tobytes()).hexdigest()
+
+
+def _option(value: Any, depth: int) -> Any:
+    """An operation's option as text. A function among them, as a callback has, could do anything."""
+    if isinstance(value, Jaxpr | ClosedJaxpr):
+        return _computation(value, depth)
+    if type(value).__name__ == "PRNGImpl" and value.name in ("threefry2x32", "rbg", "unsafe_rbg"):
+        return value.name
+    if isinstance(value, tuple | list):
+        return [_option(part, depth) for part in value]
+    if isinstance(value, np.ndarray | jax.Array):
+        return _array(value)
+    if isinstance(value, int | float | str | enum.Enum | np.generic | np.dtype | None):
+        return repr(value)
+    if dataclasses.is_dataclass(value) and not callable(value):
+        return type(value).__name__, _option([getattr(value, field.name) for field in dataclasses.fields(value)], depth)
+    if type(value).__module__.startswith("jax") and not callable(value) and " at 0x" not in repr(value):
+        return repr(value)
+    raise Unidentifiable(type(value).__name__)

@@ -1,0 +1,108 @@
+"""What identifies a compiled program across processes: its arguments' structure, the source, and the machine."""
+
+import ast
+import dataclasses
+import enum
+import hashlib
+import os
+import platform
+import sys
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from types import FunctionType
+from typing import Any
+
+import jax
+import jaxlib.version
+import numpy as np
+
+PACKAGE = Path(__file__).parents[2]
+
+
+class Unidentifiable(Exception):
+    """A value may mean something else in another process, so a program that depends on it is not stored."""
+
+
+class Identified:
+    """A value that holds code from outside the package, and says what that code computes."""
+
+    @property
+    def identity(self) -> str | None:
+        """Equal for equal computations, in any process; None if that cannot be promised."""
+        raise NotImplementedError
+
+
+def is_ours(code: Any) -> bool:
+    """Whether a class or a function is fixed by the package's source, which one made inside a function is not."""
+    is_named = isinstance(code, type | FunctionType) and "<" not in code.__qualname__
+    return is_named and code.__module__.partition(".")[0] == PACKAGE.name
+
+
+def describe(value: Any, identified: dict[str, Identified]) -> Any:
+    """A pytree's structure, or a static value, as nested tuples of text. The `Identified` in it are collected."""
+
+    def each(parts: Any) -> tuple[Any, ...]:
+        return tuple(describe(part, identified) for part in parts)
+
+    kind = type(value)
+    if isinstance(value, Identified) and value.identity is not None:
+        identified[value.identity] = value
+        return value.identity
+    if value is None or kind in (bool, int, float, str, bytes) or isinstance(value, np.generic):
+        return kind.__name__, repr(value)
+    if isinstance(value, jax.tree_util.PyTreeDef):
+        return describe(value.node_data(), identified), each(value.children())
+    if is_ours(value) or any(value is plain for plain in (tuple, list, dict, type(None))):
+        return value.__module__, value.__qualname__
+    if isinstance(value, ast.AST):
+        return ast.dump(value)
+    if kind in (tuple, list) or (is_ours(kind) and isinstance(value, tuple)):
+        return describe(kind, identified), each(value)
+    if is_ours(kind) and isinstance(value, enum.Enum):
+        return describe(kind, identified), value.name
+    if is_ours(kind) and dataclasses.is_dataclass(value) and not isinstance(value, Identified):
+        return describe(kind, identified), each(getattr(value, field.name) for field in dataclasses.fields(value))
+    if kind.__module__.partition(".")[0] in ("pandas", "datetime", "decimal") and not hasattr(value, "__len__"):
+        # A category's label, such as an interval or a date.
+        return kind.__name__, repr(value)
+    raise Unidentifiable(kind.__name__)
+
+
+def digest(description: Any) -> str:
+    return hashlib.sha256(ascii(description).encode()).hexdigest()
+
+
+def _source() -> str:
+    found = hashlib.sha256()
+    for path in sorted(PACKAGE.rglob("*.py")):
+        with suppress(OSError):
+            found.update(path.relative_to(PACKAGE).as_posix().encode() + path.read_bytes())
+    return found.hexdigest()
+
+
+_SOURCE_AT_IMPORT = _source()
+
+
+def source_is_as_imported() -> bool:
+    """False after an upgrade or an edit under a running process, and where the package came without its source."""
+    return _source() == _SOURCE_AT_IMPORT != hashlib.sha256().hexdigest()
+
+
+@cache
+def _processor() -> tuple[str, ...]:
+    with suppress(OSError), open("/proc/cpuinfo") as lines:
+        first = iter(lines.readline, "\n")
+        wanted = ("model", "flags", "Features", "CPU part")
+        if found := tuple(line for _, line in zip(range(100), first, strict=False) if line.startswith(wanted)):
+            return found
+    return platform.node(), platform.processor()
+
+
+def surroundings(device: Any) -> Any:
+    """All that a program depends on, beside its function and arguments."""
+    bystanders = ("cache", "log", "default_device", "traceback")
+    settings = {name: value for name, value in jax.config.values.items() if not any(w in name for w in bystanders)}
+    versions = jax.__version__, jaxlib.version.__version__, np.__version__, sys.version, platform.machine()
+    hardware = device.id, device.platform, device.device_kind, device.client.platform_version, _processor()
+    return _SOURCE_AT_IMPORT, sorted(settings.items()), os.environ.get("XLA_FLAGS"), versions, hardware
