@@ -3,7 +3,10 @@
 Setting XLA_FLAGS, even to nothing, runs the tests on the programs that users get.
 """
 
+import atexit
 import os
+import shutil
+import tempfile
 from importlib.metadata import version
 
 import pytest
@@ -13,26 +16,19 @@ if version("jaxlib").startswith("0.10."):
     flags += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", flags)
 
+if "PYTEST_XDIST_WORKER" not in os.environ:
+    os.environ["XDG_CACHE_HOME"] = tempfile.mkdtemp(prefix="nmar-jax-tests-")
+    atexit.register(shutil.rmtree, os.environ["XDG_CACHE_HOME"], ignore_errors=True)
+for name in [name for name in os.environ if name.startswith("NMAR_JAX_")]:
+    del os.environ[name]
+
 import jax  # noqa: E402
 
 
-@pytest.fixture(scope="session", autouse=True)
-def _shared_compilation_cache(tmp_path_factory):
-    base = tmp_path_factory.getbasetemp()
-    folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled"
-    if jax.config.jax_compilation_cache_dir is None:
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
-
-
 @pytest.fixture(scope="session")
-def child_environment(_shared_compilation_cache):
+def child_environment():
     """For another process, which then finds the tests' data and their compiled programs."""
-    return os.environ | {
-        "PYTHONPATH": os.pathsep.join([os.path.dirname(__file__), os.environ.get("PYTHONPATH", "")]),
-        "JAX_COMPILATION_CACHE_DIR": jax.config.jax_compilation_cache_dir,
-        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
-    }
+    return os.environ | {"PYTHONPATH": os.pathsep.join([os.path.dirname(__file__), os.environ.get("PYTHONPATH", "")])}
 
 
 @pytest.fixture

@@ -33,13 +33,7 @@ def test_every_replicate_is_refitted_to_convergence():
 def test_the_second_pass_finds_what_the_first_would(monkeypatch):
     fit = nj.fit(LIKELIHOOD, SURVEY)
     quick = fit.bootstrap(20, seed=1)
-    first_pass = refit.quick_pass
-
-    def giving_up(*arguments):
-        draws = first_pass(*arguments)
-        return {name: 0 * values for name, values in draws.items()} | {"status": draws["status"] + 2}
-
-    monkeypatch.setattr(refit, "quick_pass", giving_up)
+    monkeypatch.setattr(refit.Refit, "_refines", False)
     np.testing.assert_allclose(fit.bootstrap(20, seed=1).draws, quick.draws, atol=1e-8)
 
 

@@ -11,26 +11,32 @@ from samples import CALIBRATION, fitted
 from nmar_jax.replicate.runner import Options
 
 ON_THREE_DEVICES = """
-import json, time
+import json, time, jax
 from samples import CALIBRATION, fitted
-from nmar_jax.replicate import refit
-used, quick_pass = set(), refit.quick_pass
+from nmar_jax.replicate.sources import Resampled
+used, chunk = set(), Resampled.chunk
 
-def noting_device(*arguments):
-    found = quick_pass(*arguments)
-    used.update(device.id for device in found["params"].devices())
-    time.sleep(0.1)
-    return found
+def noting_device(source, replicates, run):
+    drawn = chunk(source, replicates, run)
+    if not run.only_preparing:
+        used.update(device.id for device in drawn.counts.sampled.devices())
+        time.sleep(0.1)
+    return drawn
 
-refit.quick_pass = noting_device
-print(json.dumps([list(fitted(CALIBRATION).bootstrap(1500, seed=1).draws["mean"]), sorted(used)]))
+Resampled.chunk = noting_device
+fit = fitted(CALIBRATION)
+means, by_default = list(fit.bootstrap(1500, seed=1).draws["mean"]), sorted(used)
+used.clear()
+with jax.default_device(jax.devices()[2]):
+    fit.bootstrap(1500, seed=1).total()
+print(json.dumps([means, by_default, sorted(used)]))
 """
 
 
-def test_chunks_spread_over_all_devices(child_environment):
+def test_chunks_spread_over_all_devices_unless_one_is_the_default(child_environment):
     environment = child_environment | {"JAX_NUM_CPU_DEVICES": "3"}
-    means, used = json.loads(subprocess.check_output([sys.executable, "-c", ON_THREE_DEVICES], env=environment))
-    assert used == [0, 1, 2]
+    means, used, chosen = json.loads(subprocess.check_output([sys.executable, "-c", ON_THREE_DEVICES], env=environment))
+    assert (used, chosen) == ([0, 1, 2], [2])
     np.testing.assert_allclose(means, fitted(CALIBRATION).bootstrap(1500, seed=1).draws["mean"], rtol=1e-10)
 
 

@@ -11,14 +11,15 @@ from samples import OUTCOME, RESPONSE, TILTING, simulated
 
 import nmar_jax as nj
 from nmar_jax.core.solution import Solution
+from nmar_jax.core.solve import EVERY_START
 from nmar_jax.core.statistics import Estimand
 from nmar_jax.data.derived import realise
 from nmar_jax.data.units import arrange_sample
 from nmar_jax.inference.questions import Question
 from nmar_jax.models.cluster_recipe import Recipe, on_survey
-from nmar_jax.replicate.refit import Anchor, quick_pass
 from nmar_jax.replicate.schemes import bootstrap_scheme
 from nmar_jax.replicate.sources import Resampled
+from nmar_jax.replicate.stages import Anchor, measure_chunk, refine_chunk, search_chunk
 
 FRAME = simulated(200)
 SURVEY = nj.Survey(FRAME.assign(cause=FRAME["group"].where(FRAME["y"].isna())), "y", weights="w", clusters="psu")
@@ -33,6 +34,7 @@ MODELS = [
     nj.WeightingClasses(by="group"),
     nj.RespondentMean(),
 ]
+SEARCHED = [samples.CHANG_KOTT, samples.LIKELIHOOD, MODELS[-3]]
 
 
 def require_cuda_alone(traced):
@@ -57,9 +59,17 @@ def test_a_bootstrap_chunk(model, float64):
 
     params = np.zeros(jax.eval_shape(start, problem, arrangement.multiplicity).shape)
     anchor = Anchor(Solution(params, 0, 0, params, 0.0, 1.0))
-    require_cuda_alone(
-        quick_pass.trace(Resampled(problem, statistic, scheme, respondents), anchor, np.arange(8), False)
-    )
+
+    def stages(source, replicates):
+        chunk = source.chunk(replicates, lambda program, *arguments: program(*arguments))
+        if problem.system.follows_branch:
+            found, status = refine_chunk(chunk.solved_on, None, anchor, False)
+        else:
+            found, status = np.tile(params, (16, 1)), replicates
+        searches = model in SEARCHED and search_chunk(chunk.solved_on, status > 0, EVERY_START, params, False, False)
+        return measure_chunk(chunk.measured_on, found), searches
+
+    require_cuda_alone(jax.jit(stages).trace(Resampled(problem, statistic, scheme, respondents), np.arange(16)))
 
 
 def test_the_gibbs_sampler(float64):

@@ -25,6 +25,7 @@ class Batch(Generic[Tree]):
     tree: Tree
     varies: tuple[bool, ...] = static()
     """Per leaf."""
+    size: int = static()
 
     def own(self) -> list[Any]:
         """The leaves that differ between replicates."""
@@ -42,7 +43,7 @@ class Batch(Generic[Tree]):
 
     def has_nan(self) -> Bool[np.ndarray, " b"]:
         parts = (np.isnan(leaf).reshape(len(leaf), -1).any(axis=1) for leaf in map(np.asarray, self.own()))
-        return np.any(list(parts), axis=0)
+        return np.any([np.zeros(self.size, bool), *parts], axis=0)
 
 
 def batch_of(function: Callable[[Array], Tree], replicates: Array) -> Batch[Tree]:
@@ -64,12 +65,12 @@ def batch_of(function: Callable[[Array], Tree], replicates: Array) -> Batch[Tree
 
     leaves, structure = jax.tree.flatten(jax.vmap(one)(replicates))
     kept = [leaf if own else leaf[0] for leaf, own in zip(leaves, varies, strict=True)]
-    return Batch(structure.unflatten(kept), tuple(varies))
+    return Batch(structure.unflatten(kept), tuple(varies), len(replicates))
 
 
 def for_each(function: Callable[..., Tree], batch: Batch[Any], *more: Any) -> Tree:
     """A function of each replicate's pytree and of its entries in `more`."""
-    return jax.vmap(lambda own, *rest: function(batch.member(own), *rest))(batch.own(), *more)
+    return jax.vmap(lambda own, *rest: function(batch.member(own), *rest), axis_size=batch.size)(batch.own(), *more)
 
 
 def for_wanted(
@@ -88,7 +89,9 @@ def for_wanted(
 
     @jax.jit
     def group(first: Array) -> Tree:
-        return (one if lanes == 1 else jax.vmap(one))(*jax.tree.map(lambda leaf: leaf[places(first)], operands))
+        return (one if lanes == 1 else jax.vmap(one, axis_size=lanes))(
+            *jax.tree.map(lambda leaf: leaf[places(first)], operands)
+        )
 
     def advance(state: tuple[Array, Tree]) -> tuple[Array, Tree]:
         first, results = state
@@ -118,7 +121,7 @@ def pooled_while(unfinished: Callable[[Tree], Array], body: Callable[[Tree], Tre
 
     @loop.def_vmap
     def _pooled(size: int, batched: Any, constants: list[Array], state: Tree) -> tuple[Tree, Any]:
-        batch = Batch(constants, tuple(batched[0]))
+        batch = Batch(constants, tuple(batched[0]), size)
         state = jax.tree.map(
             lambda leaf, own: leaf if own else jnp.broadcast_to(leaf, (size, *leaf.shape)), state, batched[1]
         )

@@ -17,6 +17,9 @@ from nmar_jax.core import normal
 from nmar_jax.core.pytrees import constant
 from nmar_jax.core.quadrature import normal_rule
 
+MOST_FROM_ZERO = 72
+"""A Poisson law that fits in this many counts has a mean so small that they may as well start at zero."""
+
 
 @dataclass(frozen=True)
 class Family(ABC):
@@ -36,7 +39,7 @@ class Family(ABC):
         return np.log(mean)
 
     @abstractmethod
-    def loss(self, index: Array, value: Array) -> Array:
+    def loss(self, index: Array, value: Any) -> Array:
         """Minus the log-likelihood, up to the dispersion and a constant."""
 
     @abstractmethod
@@ -78,7 +81,7 @@ class Normal(Continuous):
     def link(self, mean: Any) -> Any:
         return mean
 
-    def loss(self, index: Array, value: Array) -> Array:
+    def loss(self, index: Array, value: Any) -> Array:
         return (value - index) ** 2 / 2
 
     def log_density(self, value: Array, index: Array, extra: Array) -> Array:
@@ -111,7 +114,7 @@ class Gamma(Continuous):
     def admits(self, values: np.ndarray) -> np.ndarray:
         return values > 0
 
-    def loss(self, index: Array, value: Array) -> Array:
+    def loss(self, index: Array, value: Any) -> Array:
         return value * jnp.exp(-index) + index
 
     def log_density(self, value: Array, index: Array, extra: Array) -> Array:
@@ -159,7 +162,7 @@ class Bernoulli(Family):
     def link(self, mean: Any) -> Any:
         return np.log(mean / (1 - mean))
 
-    def loss(self, index: Array, value: Array) -> Array:
+    def loss(self, index: Array, value: Any) -> Array:
         return value * jax.nn.softplus(-index) + (1 - value) * jax.nn.softplus(index)
 
     def log_density(self, value: Array, index: Array, extra: Array) -> Array:
@@ -179,16 +182,20 @@ class Poisson(Family):
     def admits(self, values: np.ndarray) -> np.ndarray:
         return (values >= 0) & (values == np.round(values))
 
-    def loss(self, index: Array, value: Array) -> Array:
+    def loss(self, index: Array, value: Any) -> Array:
         return jnp.exp(index) - value * index
 
     def log_density(self, value: Array, index: Array, extra: Array) -> Array:
         return -self.loss(index, value) - gammaln(value + 1)
 
     def atoms(self, index: Array, extra: Array, nodes: int) -> tuple[Array, Array]:
-        """A window of consecutive counts around the mean."""
-        values = jnp.maximum(jnp.floor(jnp.exp(index) - 0.45 * nodes), 0.0) + jnp.arange(nodes)[:, None]
-        return values, jnp.exp(self.log_density(values, index, extra))
+        """A window of consecutive counts around the mean. A short one starts at zero, so its factorials are known."""
+        counts = np.arange(float(nodes))[:, None]
+        if nodes > MOST_FROM_ZERO:
+            values = jnp.maximum(jnp.floor(jnp.exp(index) - 0.45 * nodes), 0.0) + counts
+            return values, jnp.exp(self.log_density(values, index, extra))
+        log_factorials = np.cumsum(np.log(np.maximum(counts, 1.0)), axis=0)
+        return jnp.broadcast_to(counts, (nodes, *index.shape)), jnp.exp(-self.loss(index, counts) - log_factorials)
 
     def sample(self, key: Array, index: Array, extra: Array) -> Array:
         return jax.random.poisson(key, jnp.exp(index)).astype(index.dtype)

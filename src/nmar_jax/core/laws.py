@@ -64,9 +64,12 @@ class Tilted(Law):
 
     def _atoms(self, nodes: int) -> tuple[Array, Array]:
         """Unscaled. The values hold still, so derivatives are right for any integrand, even one with a jump."""
-        values, weights = self.family.atoms(*jax.lax.stop_gradient((self.index, self.extra)), nodes)
-        log_density = self.family.log_density(values, self.index, self.extra)
-        weights = weights * jnp.exp(log_density - jax.lax.stop_gradient(log_density))
+        if isinstance(self.family, Continuous):
+            values, weights = self.family.atoms(*jax.lax.stop_gradient((self.index, self.extra)), nodes)
+            log_density = self.family.log_density(values, self.index, self.extra)
+            weights = weights * jnp.exp(log_density - jax.lax.stop_gradient(log_density))
+        else:
+            values, weights = self.family.atoms(self.index, self.extra, nodes)
         return values, weights if self.tilt is None else weights * self.tilt(values)
 
     def mass(self) -> Array:
@@ -81,15 +84,22 @@ class Tilted(Law):
         return values, weights / jnp.sum(weights, axis=0)
 
     def error(self) -> Array:
-        """Per row, how far the mass and the mean log-density move when the nodes are tripled."""
+        """Per row, how far the mass and the mean log-density move with many more nodes."""
+        is_continuous = isinstance(self.family, Continuous)
 
         def measures(nodes: int) -> Array:
             values, weights = self._atoms(nodes)
+            if is_continuous:
+                log_density = self.family.log_density(values, self.index, self.extra)
+            else:
+                log_density = jnp.log(jnp.maximum(self.untilted()._atoms(nodes)[1], 1e-300))
             mass = jnp.sum(weights, axis=0)
-            entropy = jnp.sum(weights * self.family.log_density(values, self.index, self.extra), axis=0)
-            return jnp.stack([jnp.log(mass), entropy / mass])
+            return jnp.stack([jnp.log(mass), jnp.sum(weights * log_density, axis=0) / mass])
 
-        more = 3 * self.nodes if len(self.family.ladder) > 1 else self.nodes
+        if len(self.family.ladder) == 1:
+            return jnp.zeros_like(self.index)
+        # A count's tails fall so fast that half as many again hold all that is left out.
+        more = 3 * self.nodes if is_continuous else 3 * self.nodes // 2
         return jnp.max(jnp.abs(measures(self.nodes) - measures(more)), axis=0)
 
     def _density(self, score: Array) -> Array:

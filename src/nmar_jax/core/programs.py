@@ -161,7 +161,11 @@ def _load(key: _Key) -> _Loaded:
         with suppress(Exception):
             return _restored(content, key, identified)
 
-    lowered, loaded = _lowered(key)
+    label = key.function.__name__
+    if store is not None and jax.config.jax_compilation_cache_dir:
+        # A program that came out of JAX's own cache is serialised without its machine code. A new name never does.
+        label += f"_{os.urandom(8).hex()}"
+    lowered, loaded = _lowered(key, label)
     options = _compiler_options(key)
 
     @in_float64
@@ -200,7 +204,7 @@ def _without_collecting() -> Iterator[None]:
             gc.enable()
 
 
-def _lowered(key: _Key) -> tuple[Any, _Loaded]:
+def _lowered(key: _Key, label: str) -> tuple[Any, _Loaded]:
     structures = []
 
     # A new function each time, so that JAX's caches let go of the program when we do.
@@ -212,7 +216,7 @@ def _lowered(key: _Key) -> tuple[Any, _Loaded]:
         structures.append(structure)
         return results
 
-    flat.__name__ = key.function.__name__
+    flat.__name__ = label
     with _without_collecting(), jax.default_device(key.device):
         lowered = jax.jit(flat).lower(*(jax.ShapeDtypeStruct(*shape) for shape in key.shapes))
     return lowered, _Loaded(structures[0], [(result.shape, result.dtype) for result in lowered.out_info])

@@ -1,7 +1,9 @@
 """Rules for integrals against the standard normal density. Nodes run along the first axis."""
 
+import operator
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache, partial, reduce
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -50,21 +52,19 @@ def derivative_means(function: Callable[[Array], Array], nodes: int, order: int,
 @jax.jit(static_argnums=(0, 1))
 def logistic_means(nodes: int, order: int, centre: Array, spread: Array) -> Array:
     """The logistic function's derivatives are polynomials in itself, and a row's nodes can share one exponential."""
-    if nodes > MOST_UNROLLED:
-        return derivative_means(jax.nn.sigmoid, nodes, order, centre, spread)
     polynomial = np.polynomial.Polynomial([0.0, 1.0])
     for _ in range(order):
         polynomial = polynomial.deriv() * [0.0, 1.0, -1.0]
     points, weights = normal_rule(nodes)
     chances = 1 / (1 + jnp.exp(-jnp.clip(centre, -300, 300)) * jnp.exp(-jnp.clip(spread * points, -300, 300)))
-
-    def term(node: int) -> Array:
-        value = weights[node, 0] * polynomial.coef[-1]
-        for coefficient in polynomial.coef[-2:0:-1]:
-            value = value * chances[node] + weights[node, 0] * coefficient
-        return value * chances[node]
-
-    return sum(map(term, range(1, nodes)), term(0))
+    terms: Any = weights * polynomial.coef[-1]
+    for coefficient in polynomial.coef[-2:0:-1]:
+        terms = terms * chances + weights * coefficient
+    terms *= chances
+    if nodes > MOST_UNROLLED:
+        return terms.sum(axis=0)
+    # XLA would repeat these sums inside each of their many uses, but it does not repeat a division.
+    return reduce(operator.add, terms) / (1 + 0 * spread)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -112,15 +112,16 @@ def unbeatable(system: type[System]) -> Enough:
     return Enough(int(Status.BOUNDARY), system.least_objective + TIE if system.objective_ranks_solutions else np.inf)
 
 
-def search_in_turn(system: System, enough: Enough, last_resort: Array | None = None) -> Solution:
+def search_in_turn(system: System, enough: Enough, nearby: Array | None = None, leads: Any = False) -> Solution:
     """Searches from the system's starts, along a first axis. One that was not made has no iterations.
 
-    `last_resort` is a start that is tried only if the others give nothing.
+    `nearby` solves a similar system. It is the first start if it `leads`, and else is tried if the others give nothing.
     """
     starts = system.starts()
-    own = len(starts)
-    if last_resort is not None:
-        starts = jnp.vstack([starts, last_resort[: starts.shape[1]]])
+    own = len(starts) + leads
+    if nearby is not None:
+        starts = jnp.vstack([starts, nearby[: starts.shape[1]]])
+        starts = jnp.where(leads, jnp.roll(starts, 1, axis=0), starts)
     repeats = jnp.tril(jnp.all(starts[:, None] == starts, axis=2), -1).any(axis=1)
     one, order = jax.jit(partial(search, system)), jnp.arange(len(starts))
 

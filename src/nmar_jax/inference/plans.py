@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from nmar_jax.core.identification import WEAK_F
 from nmar_jax.core.padding import TIGHT, pad, padded_sizes
 from nmar_jax.core.statistics import Statistic
 from nmar_jax.core.system import Problem
@@ -32,12 +33,10 @@ class Plan(ABC):
     def sources(self, statistic: Statistic | None) -> tuple[Source, Source]:
         """The quick and the careful source."""
 
-    @property
-    def inverse(self) -> np.ndarray:
-        return np.linalg.pinv(self.solved.described.jacobian)
-
     def anchor(self) -> Anchor:
-        return Anchor(self.solved.solution, inverse=self.inverse)
+        solved = self.solved
+        leads = solved.identification.strength >= WEAK_F and not (solved.rivals or solved.on_boundary)
+        return Anchor(solved.solution, inverse=np.linalg.pinv(solved.described.jacobian), leads=bool(leads))
 
     def observed(self, statistic: Statistic) -> np.ndarray:
         """A statistic on the survey itself, laid out as the replicates are."""
@@ -72,11 +71,8 @@ class Resample(Plan):
 
     def anchor(self) -> Anchor:
         solved, rows = self.solved, self.resampling.rows
-        if solved.on_boundary:
-            return super().anchor()
-        return Anchor(
-            solved.solution, pad(solved.sample.multiplicity.sampled, rows), pad(solved.influence, rows), self.inverse
-        )
+        counts, influence = pad(solved.sample.multiplicity.sampled, rows), pad(solved.influence, rows)
+        return super().anchor()._replace(counts=counts, influence=influence)
 
 
 def resample(solved: Solved, resampling: Resampling) -> Resample:

@@ -24,6 +24,9 @@ from nmar_jax.models.auxiliaries import AUXILIARY, AuxiliarySystem, Setup, set_u
 from nmar_jax.models.base import Model, Prepared
 from nmar_jax.models.response import as_link
 
+ABSURD_EXCESS = 4.0
+"""A root whose weights stand for this many times the nonrespondents that there are is no solution."""
+
 
 @dataclass(frozen=True, kw_only=True)
 class Calibration(Model):
@@ -127,6 +130,15 @@ class SurplusCalibration(AuxiliarySystem):
         gradient = multipliers @ jacobian
         step = downhill_step(gradient, jacobian.T @ metric @ jacobian)
         return Local(gap @ multipliers / 2, gradient, step, jnp.concatenate([free, multipliers]))
+
+    def is_absurd(self, params: Float[Array, " p"]) -> Array:
+        """A few huge weights inflate V until any gap looks small, and so solve eq. 19 without fitting any total."""
+        implied, missing = weighted(self.share, self.response_odds(params)).sum(), 1 - self.share.sum()
+        allowance: Any = 0.02
+        if self.problem.population_size is not None:
+            # Against a known size, sampling error is part of what seems to be missing.
+            allowance += 4 * jnp.sqrt(jnp.abs(self.share @ self.respondent_weight) / self.size)
+        return implied > ABSURD_EXCESS * jnp.maximum(missing, 0.0) + allowance
 
     def sums(self, params: Float[Array, " p"], factors: Any) -> tuple[Array, Array]:
         """H' multipliers; and the gap, less V multipliers if the factors of V are given."""

@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 from nmar_jax.core import normal
 from nmar_jax.core.descent import Local, minimise, newton_descent
-from nmar_jax.core.index_sums import index_gradient, index_sums, linear_indices, weighted
+from nmar_jax.core.index_sums import index_sums, linear_indices, weighted
 from nmar_jax.core.links import LINKS
 from nmar_jax.core.selected import Selected, selected
 from nmar_jax.core.solution import Solution
@@ -188,6 +188,15 @@ def _respondent(values: Array, index: Array, mean: Array, log_sigma: Array, angl
     return selection - residual**2 / 2 - log_sigma - normal.LOG_ROOT_TWO_PI
 
 
+def _respondent_scores(values: Array, index: Array, mean: Array, log_sigma: Array, angle: Array) -> tuple[Array, ...]:
+    """Its derivatives, written out because they are differentiated again, and must be small to trace and to run."""
+    precision, cosh, sinh = jnp.exp(-log_sigma), jnp.cosh(angle), jnp.sinh(angle)
+    residual = (values - mean) * precision
+    ratio = normal.mills(index * cosh + residual * sinh)
+    pull = residual - ratio * sinh
+    return ratio * cosh, pull * precision, pull * residual - 1, ratio * (index * sinh + residual * cosh)
+
+
 class Likelihood(HeckmanSystem):
     has_several_modes = True
 
@@ -207,7 +216,7 @@ class Likelihood(HeckmanSystem):
 
     def equations(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
         def scores(indices: tuple[Array, ...], values: Array) -> tuple[Array, ...]:
-            return index_gradient(partial(_respondent, values), *indices)
+            return _respondent_scores(values, *indices)
 
         sums = index_sums(scores, self.coefficients(params), self.share, self.columns, self.values, is_gradient=True)
         return jnp.concatenate(

@@ -49,7 +49,7 @@ def _to_host(found: Any) -> Any:
 
 
 def _overflowing(chunk: Chunk, count: int) -> np.ndarray:
-    return np.flatnonzero(~np.broadcast_to(np.asarray(chunk.fits), len(chunk.sampled))[:count])
+    return np.flatnonzero(~np.broadcast_to(np.asarray(chunk.fits), chunk.solved_on.size)[:count])
 
 
 @pytree
@@ -89,11 +89,12 @@ class Refit:
         run(measure_chunk, chunk.measured_on, np.zeros((size, len(self.anchor.solution.params))))
 
     def _refined(self, chunk: Chunk, run: _Run) -> Any:
-        return run(refine_chunk, chunk.solved_on, chunk.sampled, self.anchor, _on_cpu())
+        sampled = None if self.anchor.influence is None else chunk.counts.sampled
+        return run(refine_chunk, chunk.solved_on, sampled, self.anchor, _on_cpu())
 
     def searched(self, chunk: Chunk, wanted: np.ndarray, enough: Enough, run: _Run) -> Solution:
-        last_resort = None if self.fresh else self.anchor.solution.params
-        return run(search_chunk, chunk.solved_on, wanted, enough, last_resort, _on_cpu())
+        nearby = None if self.fresh else self.anchor.solution.params
+        return run(search_chunk, chunk.solved_on, wanted, enough, nearby, self.anchor.leads, _on_cpu())
 
     def __call__(self, replicates: np.ndarray) -> Results:
         run, count = _Run(self.long), len(replicates)
@@ -155,21 +156,24 @@ class _Work:
     def _search(self, wanted: np.ndarray, enough: Enough) -> np.ndarray:
         """Search with as many nodes as each replicate needs, and say whose measures no longer hold."""
         job, system, before = self.job, self.job.quick.problem.system, self.params.copy()
-        for nodes in rungs(job.careful.problem.nodes, job.ladder):
+        usual, waiting = job.careful.problem.nodes, wanted.copy()
+        ladder = rungs(usual, job.ladder)
+        for nodes in ladder:
+            # Nodes that have proved too few are not tried again, unless there are no more.
+            wanted = waiting & ((self.status != Status.INACCURATE) | (self.nodes < nodes) | (nodes == ladder[-1]))
             if not len(rows := np.flatnonzero(wanted)):
-                break
-            run = self.run if nodes == job.careful.problem.nodes else _Run(False)
+                continue
+            run = self.run if nodes == usual else _Run(False)
             whole = job.searched(self.chunk.with_nodes(nodes), wanted, enough, run)
             found = Solution(*(np.asarray(part)[rows] for part in whole))
             chosen = np.arange(len(rows))[:, None], best_start(found, system)[:, None]
             best = Solution(*(part[chosen] for part in found))
             self.params[rows], self.status[rows], self.nodes[rows] = best.params[:, 0], best.status[:, 0], nodes
-            units = np.asarray(self.chunk.responded)[rows].sum(axis=1, keepdims=True)
+            units = np.broadcast_to(np.asarray(self.chunk.counts.responded).sum(axis=-1), len(wanted))[rows, None]
             self.has_rival[rows] = is_rival(found, best, units).any(axis=1)
             self.tried_all[rows] = ~np.any((found.status <= enough.status) & (found.value < enough.value), axis=1)
             self.is_best[rows] = self.tried_all[rows] | (best.value[:, 0] < unbeatable(system).value)
-            wanted = wanted.copy()
-            wanted[rows] = found.status[:, 0] == Status.INACCURATE
+            waiting[rows] = found.status[:, 0] == Status.INACCURATE
         return np.any(np.abs(self.params - before) > 1e-8, axis=1)
 
     def _measure(self, wanted: np.ndarray) -> None:

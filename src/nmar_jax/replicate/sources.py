@@ -41,8 +41,8 @@ class Chunk(NamedTuple):
     """On merged rows, where that saves work."""
     measured_on: Batch[tuple[Posed, Any]]
     """With the statistic."""
-    sampled: Array
-    responded: Array
+    counts: Multiplicity
+    """Of the rows as they are, with a first axis unless the replicates share them. The same goes for the next."""
     fits: Any
 
     def with_nodes(self, nodes: int) -> "Chunk":
@@ -97,12 +97,12 @@ class Resampled:
         counts, merged = run(_resample, self.scheme, merging, replicates, rows, self.respondents)
         posed = (self.problem, counts) if merging is None else (replace(problem, design_weight=merged[0]), merged[1])
         measured = ((self.problem, counts), self.statistic)
-        return Chunk(*(_batch(tree, (counts, merged)) for tree in (posed, measured)), *counts, True)
+        return Chunk(*(_batch(tree, (counts, merged), len(replicates)) for tree in (posed, measured)), counts, True)
 
 
-def _batch(tree: Any, varying: Any) -> Batch[Any]:
+def _batch(tree: Any, varying: Any, size: int) -> Batch[Any]:
     own = set(map(id, jax.tree.leaves(varying)))
-    return Batch(tree, tuple(id(leaf) in own for leaf in jax.tree.leaves(tree)))
+    return Batch(tree, tuple(id(leaf) in own for leaf in jax.tree.leaves(tree)), size)
 
 
 def _counts(scheme: Any, rows: int, respondents: int, replicate: Array) -> Multiplicity:
@@ -141,7 +141,7 @@ class Regenerated:
         drawn = run(_regenerate, self, replicates)
         problem, counts, statistic, fits = drawn.tree
         posed, own = (problem, counts), drawn.own()
-        return Chunk(_batch(posed, own), _batch((posed, statistic), own), *counts, fits)
+        return Chunk(_batch(posed, own, drawn.size), _batch((posed, statistic), own, drawn.size), counts, fits)
 
 
 @program

@@ -25,6 +25,8 @@ class Anchor(NamedTuple):
     """One row per row of the data, one column per parameter."""
     inverse: Any = None
     """Of the Jacobian."""
+    leads: Any = False
+    """Whether the model is so well identified that a search may start here, and not where a fit would."""
 
 
 def _lanes(batch: Batch[Posed], room: int | None, otherwise: int) -> int:
@@ -32,9 +34,9 @@ def _lanes(batch: Batch[Posed], room: int | None, otherwise: int) -> int:
     return otherwise if room is None else 2 ** (max(room // problem.system.cells(problem), 1).bit_length() - 1)
 
 
-def _refine_chunk(batch: Batch[Posed], sampled: Array, anchor: Anchor, on_cpu: bool) -> tuple[Array, Array]:
-    """Each replicate's parameters and status, by Newton's method from the anchor."""
-    lanes = _lanes(batch, STEP_CELLS if on_cpu else None, len(sampled))
+def _refine_chunk(batch: Batch[Posed], sampled: Array | None, anchor: Anchor, on_cpu: bool) -> tuple[Array, Array]:
+    """Each replicate's parameters and status, by Newton's method from the anchor. A resample gives its `sampled`."""
+    lanes = _lanes(batch, STEP_CELLS if on_cpu else None, batch.size)
 
     def one(posed: Posed, counts: Array) -> tuple[Array, Array]:
         guess = anchor.solution.params
@@ -47,12 +49,12 @@ def _refine_chunk(batch: Batch[Posed], sampled: Array, anchor: Anchor, on_cpu: b
 
 
 def _search_chunk(
-    batch: Batch[Posed], wanted: Bool[Array, " b"], enough: Enough, last_resort: Array | None, on_cpu: bool
+    batch: Batch[Posed], wanted: Bool[Array, " b"], enough: Enough, nearby: Array | None, leads: Array, on_cpu: bool
 ) -> Solution:
     """For each of the wanted replicates, the searches that a fit would make, until one is enough."""
     lanes = min(_lanes(batch, SEARCH_CELLS if on_cpu else None, max(len(wanted) // 8, 1)), len(wanted))
     return for_wanted(
-        lambda posed: search_in_turn(posed[0].bind(posed[1]), enough, last_resort), batch, wanted, lanes=lanes
+        lambda posed: search_in_turn(posed[0].bind(posed[1]), enough, nearby, leads), batch, wanted, lanes=lanes
     )
 
 
@@ -72,4 +74,4 @@ def measure_one(drawn: Drawn, params: Float[Array, " p"]) -> dict[str, Array]:
     return _measure(drawn[:2], drawn.statistic, params)
 
 
-refine_chunk, search_chunk = Program(_refine_chunk, static=(3,)), Program(_search_chunk, static=(4,))
+refine_chunk, search_chunk = Program(_refine_chunk, static=(3,)), Program(_search_chunk, static=(5,))

@@ -10,6 +10,7 @@ import hashlib
 import sys
 from collections.abc import Callable
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -107,6 +108,10 @@ def _computation(traced: Any, depth: int) -> str:
 
 def _derivative_rule(equation: Any, depth: int) -> str:
     try:
+        # JAX's version fixes its own rules, apart from the one that adds up a user's `defjvps`.
+        place = equation.params["jvp_jaxpr_fun"].debug_info.func_src_info
+        if str(Path(jax.__file__).parent / "_src") in place and "custom_derivatives" not in place:
+            return place.rpartition("_src")[2]
         moving = [False] * (len(equation.invars) - equation.params["num_consts"])
         rule, constants, _ = equation.params["jvp_jaxpr_fun"].call_wrapped(*moving)
         return digest((_computation(rule, depth), list(map(_array, constants))))
@@ -141,6 +146,7 @@ def _option(value: Any, depth: int) -> Any:
         return repr(value)
     if dataclasses.is_dataclass(value) and not callable(value):
         return type(value).__name__, _option([getattr(value, field.name) for field in dataclasses.fields(value)], depth)
-    if type(value).__module__.startswith("jax") and not callable(value) and " at 0x" not in repr(value):
+    is_plain = isinstance(value, jax.sharding.Mesh) or not callable(value)
+    if type(value).__module__.startswith("jax") and is_plain and " at 0x" not in repr(value):
         return repr(value)
     raise Unidentifiable(type(value).__name__)

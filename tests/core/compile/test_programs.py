@@ -1,0 +1,143 @@
+import json
+import subprocess
+import sys
+from collections import OrderedDict
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from samples import CALIBRATION, fitted, toy
+
+import nmar_jax as nj
+from nmar_jax.core import programs
+from nmar_jax.core.compile import identity
+from nmar_jax.core.compile.identity import Unidentifiable, describe
+from nmar_jax.core.links import LINKS
+from nmar_jax.core.newton import factor
+from nmar_jax.data.derived import Fixed
+
+SCRIPT = """
+import json, jax, nmar_jax as nj
+from samples import CALIBRATION, fitted, toy
+lowered, settings = [], dict(jax.config.values)
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, _, fun_name=None: event.endswith("jaxpr_to_mlir_module_duration") and lowered.append(fun_name)
+)
+fit = fitted(CALIBRATION)
+study = nj.simulate(toy(), CALIBRATION, 400, seed=1)
+answers = [fit.mean().se, fit.bootstrap(20, seed=1).mean().se, fit.sensitivity().table.to_json(), study.table.to_json()]
+assert all(jax.config.values[name] == value for name, value in settings.items())
+print(json.dumps([answers, lowered]))
+"""
+
+FACTOR = programs.Program(factor)
+
+
+@pytest.fixture
+def new_process(tmp_path, monkeypatch, float64):
+    """An empty cache, and a function that waits for what is being stored and then forgets all loaded programs."""
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setenv("NMAR_JAX_THREADS", "1")
+
+    def forget():
+        monkeypatch.setattr(programs, "_loaded", OrderedDict())
+
+    forget()
+    return forget
+
+
+def test_a_second_run_compiles_nothing_and_gives_the_same_digits(child_environment):
+    (first, _), (second, lowered) = (
+        json.loads(
+            subprocess.check_output([sys.executable, "-c", SCRIPT], env=child_environment | {"PYTHONHASHSEED": seed})
+        )
+        for seed in "12"
+    )
+    assert second == first
+    # That one loads LAPACK.
+    assert lowered == ["jit(lu)"]
+
+
+def test_a_damaged_entry_is_replaced(new_process, tmp_path, compilations):
+    assert FACTOR(-np.eye(3)).orientation == -1
+    (entry,) = tmp_path.glob("nmar-jax/*")
+    entry.write_bytes(entry.read_bytes()[:-9])
+    for _ in range(2):
+        new_process()
+        assert FACTOR(-np.eye(3)).orientation == -1
+    assert compilations.count("jit(factor)") == 2
+
+
+def test_jaxs_own_cache_spoils_no_entry(tmp_path, child_environment):
+    script = """
+import os, numpy as np
+from nmar_jax.core import newton, precision, programs
+for folder in "abb":
+    os.environ["XDG_CACHE_HOME"] = os.path.abspath(folder)
+    programs._loaded.clear()
+    print(precision.in_float64(programs.Program(newton.factor))(-np.eye(3)).orientation)
+"""
+    settings = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+    environment = child_environment | settings | {"NMAR_JAX_THREADS": "1"}
+    assert (
+        subprocess.check_output([sys.executable, "-c", script], env=environment, cwd=tmp_path).split() == [b"-1.0"] * 3
+    )
+
+
+def test_a_change_of_the_source_is_noticed(new_process, tmp_path, monkeypatch, compilations):
+    FACTOR(np.eye(3))
+    new_process()
+    monkeypatch.setattr(identity, "_SOURCE_AT_IMPORT", "another release")
+    FACTOR(np.eye(3))
+    assert compilations.count("jit(factor)") == 2
+    # The files no longer are what this process imported, so it must not store programs under either's name.
+    assert len(list(tmp_path.glob("nmar-jax/*"))) == 1
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="counts Linux's memory maps")
+def test_programs_are_unloaded(new_process, monkeypatch):
+    monkeypatch.setattr(programs, "MOST_LOADED", 2)
+    maps = []
+    for size in range(2, 14):
+        assert FACTOR(-np.eye(size)).orientation == (-1) ** size
+        maps.append(Path("/proc/self/maps").read_text().count("r-xp 00000000 00:00"))
+    assert len(programs._loaded) == 2
+    assert maps[-1] <= maps[3] + 2
+
+
+def test_static_values_that_python_calls_equal_have_different_names():
+    names = {str(describe(jax.tree.structure(Fixed(value)), {})) for value in (1, 1.0, True, "1", (1,), LINKS["logit"])}
+    assert len(names) == 6
+    for value in (np.sin, lambda x: x, object()):
+        with pytest.raises(Unidentifiable):
+            describe(jax.tree.structure(Fixed(value)), {})
+
+
+SETTINGS = {
+    "jax_numpy_rank_promotion": "raise",
+    "jax_numpy_dtype_promotion": "strict",
+    "jax_threefry_partitionable": False,
+    "jax_default_prng_impl": "rbg",
+    "jax_debug_nans": True,
+    "jax_disable_jit": True,
+    "jax_transfer_guard": "disallow",
+}
+
+
+def test_results_do_not_depend_on_the_users_jax_settings(monkeypatch):
+    def answers():
+        fit = fitted(CALIBRATION)
+        study = nj.simulate(toy(), CALIBRATION, 400, seed=1)
+        return [fit.mean().se, fit.bootstrap(20, seed=1).total().se, *study.table["mean"], *fit.impute(seed=1)[0]["y"]]
+
+    expected, usual = answers(), {name: jax.config.values[name] for name in SETTINGS}
+    monkeypatch.setenv("NMAR_JAX_CACHE", "off")
+    monkeypatch.setattr(programs, "_loaded", OrderedDict())
+    try:
+        for name, value in SETTINGS.items():
+            jax.config.update(name, value)
+        assert answers() == expected
+    finally:
+        for name, value in usual.items():
+            jax.config.update(name, value)
