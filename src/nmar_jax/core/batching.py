@@ -35,7 +35,7 @@ class Batch(Generic[Tree]):
         """One replicate's pytree, given its parts of those leaves."""
         (leaves, structure), given = jax.tree.flatten(self.tree), iter(own)
         pairs = zip(leaves, self.varies, strict=True)
-        return structure.unflatten([next(given) if varies else leaf for leaf, varies in pairs])
+        return jax.tree.unflatten(structure, [next(given) if varies else leaf for leaf, varies in pairs])
 
     def shapes(self) -> Tree:
         """One replicate's pytree, with shapes in place of its own arrays."""
@@ -61,11 +61,11 @@ def batch_of(function: Callable[[Array], Tree], replicates: Array) -> Batch[Tree
 
     def one(replicate: Array) -> Any:
         leaves, structure = jax.tree.flatten(function(replicate))
-        return structure.unflatten(noted(replicate, list(map(jnp.asarray, leaves))))
+        return jax.tree.unflatten(structure, noted(replicate, list(map(jnp.asarray, leaves))))
 
     leaves, structure = jax.tree.flatten(jax.vmap(one)(replicates))
     kept = [leaf if own else leaf[0] for leaf, own in zip(leaves, varies, strict=True)]
-    return Batch(structure.unflatten(kept), tuple(varies), len(replicates))
+    return Batch(jax.tree.unflatten(structure, kept), tuple(varies), len(replicates))
 
 
 def for_each(function: Callable[..., Tree], batch: Batch[Any], *more: Any) -> Tree:
@@ -113,7 +113,9 @@ def pooled_while(unfinished: Callable[[Tree], Array], body: Callable[[Tree], Tre
     traced, structure = jax.make_jaxpr(body)(first), jax.tree.structure(first)
 
     def step(constants: list[Array], state: Tree) -> Tree:
-        return structure.unflatten(jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, constants))(*jax.tree.leaves(state)))
+        return jax.tree.unflatten(
+            structure, jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, constants))(*jax.tree.leaves(state))
+        )
 
     @jax.custom_batching.custom_vmap
     def loop(constants: list[Array], state: Tree) -> Tree:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import ExitStack
 from functools import wraps
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 
@@ -12,7 +12,7 @@ from nmar_jax.core.lapack import guarded
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
-_SETTINGS = (
+_SETTINGS: tuple[tuple[Any, Any], ...] = (
     (jax.enable_x64, True),
     (jax.default_matmul_precision, None),
     (jax.numpy_rank_promotion, "allow"),

@@ -162,7 +162,7 @@ def _load(key: _Key) -> _Loaded:
             return _restored(content, key, identified)
 
     label = key.function.__name__
-    if store is not None and jax.config.jax_compilation_cache_dir:
+    if store is not None and jax.config.values["jax_compilation_cache_dir"]:
         # A program that came out of JAX's own cache is serialised without its machine code. A new name never does.
         label += f"_{os.urandom(8).hex()}"
     lowered, loaded = _lowered(key, label)
@@ -249,7 +249,7 @@ def _restored(content: bytes, key: _Key, identified: dict[str, Identified]) -> _
 
     if key.device.platform == "cpu":
         _load_lapack()
-    code, results, shapes = Unpickler(io.BytesIO(content)).load()
+    (code, takes, gives), results, shapes = Unpickler(io.BytesIO(content)).load()
     loaded = _Loaded(results, shapes)
-    loaded.executable.set_result(deserialize_and_load(*code, key.device.client, [key.device]))
+    loaded.executable.set_result(deserialize_and_load(code, takes, gives, key.device.client, [key.device]))
     return loaded

@@ -124,7 +124,10 @@ class Profile(AuxiliarySystem):
         q = self.width
         return jacobian[:q, :q] - jacobian[:q, q:] @ jnp.linalg.solve(jacobian[q:, q:], jacobian[q:, :q])
 
-    def objective(self, free: Float[Array, " q"], metric: None, near: Local | None = None) -> Local:
+    def objective(self, free: Float[Array, " q"], metric: None) -> Local:
+        return self.local(free, None)
+
+    def local(self, free: Float[Array, " q"], near: Local | None) -> Local:
         q, (value, multipliers) = self.width, self.profiled(free, near)
         params = jnp.concatenate([free, multipliers])
         # At the dual's solution the profile's gradient needs no derivative of the multipliers.
@@ -138,7 +141,7 @@ class Profile(AuxiliarySystem):
             return None
         q, k = self.width, self.constraints
         blank = Local(*map(jnp.zeros, [(), q, q, q + k, (k, q)]))
-        return WarmObjective(lambda free, near: self.objective(free, None, near), blank)
+        return WarmObjective(self.local, blank)
 
     def tilts(self, params: Float[Array, " p"]) -> Float[Array, " r"]:
         """Each respondent's mass over its share."""

@@ -120,7 +120,7 @@ class Refit:
         solved = results["params"][results["status"] == Status.CONVERGED]
         if not len(solved):
             return self
-        solution = self.anchor.solution._replace(params=np.median(solved, axis=0))
+        solution = self.anchor.solution._replace(params=jax.device_put(np.median(solved, axis=0)))
         return replace(self, anchor=self.anchor._replace(solution=solution))
 
 
@@ -165,7 +165,7 @@ class _Work:
                 continue
             run = self.run if nodes == usual else _Run(False)
             whole = job.searched(self.chunk.with_nodes(nodes), wanted, enough, run)
-            found = Solution(*(np.asarray(part)[rows] for part in whole))
+            found = Solution._make(np.asarray(part)[rows] for part in whole)
             chosen = np.arange(len(rows))[:, None], best_start(found, system)[:, None]
             best = Solution(*(part[chosen] for part in found))
             self.params[rows], self.status[rows], self.nodes[rows] = best.params[:, 0], best.status[:, 0], nodes

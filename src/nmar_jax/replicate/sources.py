@@ -97,7 +97,8 @@ class Resampled:
         counts, merged = run(_resample, self.scheme, merging, replicates, rows, self.respondents)
         posed = (self.problem, counts) if merging is None else (replace(problem, design_weight=merged[0]), merged[1])
         measured = ((self.problem, counts), self.statistic)
-        return Chunk(*(_batch(tree, (counts, merged), len(replicates)) for tree in (posed, measured)), counts, True)
+        own, size = (counts, merged), len(replicates)
+        return Chunk(_batch(posed, own, size), _batch(measured, own, size), counts, True)
 
 
 def _batch(tree: Any, varying: Any, size: int) -> Batch[Any]:

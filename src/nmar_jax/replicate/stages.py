@@ -66,7 +66,7 @@ def _measure(posed: Posed, statistic: Any, params: Float[Array, " p"]) -> dict[s
 
 @program
 def measure_chunk(batch: Batch[tuple[Posed, Any]], params: Float[Array, "b p"]) -> dict[str, Array]:
-    return for_each(lambda member, at: _measure(*member, at), batch, params)
+    return for_each(lambda member, at: _measure(member[0], member[1], at), batch, params)
 
 
 @program

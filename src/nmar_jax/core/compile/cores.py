@@ -19,7 +19,8 @@ def _quota() -> float:
     with suppress(OSError, ValueError):
         for _, controllers, path in (line.split(":", 2) for line in MEMBERSHIP.read_text().splitlines()):
             if not controllers or "cpu" in controllers.split(","):
-                groups |= {own := Path(path.lstrip("/")), *own.parents}
+                own = Path(path.lstrip("/"))
+                groups |= {own, *own.parents}
     least = math.inf
     for group in groups:
         for files in ([group / "cpu.max"], ["cpu" / group / f"cpu.cfs_{name}_us" for name in ("quota", "period")]):
@@ -41,7 +42,7 @@ def usable_cores() -> int:
 
 def usable_devices() -> list[Any]:
     """The device that `jax_default_device` names, or else all of this process's on the default platform."""
-    chosen = jax.config.jax_default_device
+    chosen = jax.default_device.value
     if chosen is None or isinstance(chosen, str):
         return jax.local_devices() if chosen is None else jax.local_devices(backend=chosen)
     return [chosen]

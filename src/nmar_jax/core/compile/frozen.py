@@ -48,7 +48,7 @@ class Frozen(Identified):
         return self._identity
 
     def __call__(self, *arguments: Any) -> Any:
-        return self._results.unflatten(jaxpr_as_fun(self._traced)(*jax.tree.leaves(arguments)))
+        return jax.tree.unflatten(self._results, jaxpr_as_fun(self._traced)(*jax.tree.leaves(arguments)))
 
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, Frozen) and self._identity == other._identity is not None)

@@ -100,7 +100,7 @@ def open_store() -> Store | None:
     switch = os.environ.get("NMAR_JAX_CACHE", "").strip().lower()
     if switch not in (*OFF, *ON):
         raise NmarError(f"NMAR_JAX_CACHE must be 'on' or 'off', not {switch!r}. To move the cache, set XDG_CACHE_HOME.")
-    if switch in OFF or not jax.config.jax_enable_compilation_cache:
+    if switch in OFF or not jax.config.values["jax_enable_compilation_cache"]:
         return None
     size = os.environ.get("NMAR_JAX_CACHE_MB", "").strip() or str(DEFAULT_MEGABYTES)
     if not size.isdecimal():
