@@ -1,6 +1,6 @@
 """Goodness-of-fit tests with p-values from a parametric bootstrap."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -11,10 +11,13 @@ from nmar_jax.core.solution import Status
 from nmar_jax.errors import NmarError, require_integer
 from nmar_jax.inference.replicates import refit
 from nmar_jax.inference.resampling import checked_seed, random_plan
+from nmar_jax.inference.results import wald_test
 from nmar_jax.inference.resuming import Resumable
 from nmar_jax.inference.sections import Displayed, Section
 from nmar_jax.inference.solved import Solved
 from nmar_jax.models.base import FitTests, Prepared
+
+SURPLUS = "overidentification"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -22,12 +25,19 @@ class GoodnessOfFit(Displayed):
     table: pd.DataFrame
     """One row per test, with its `statistic` and `p_value`."""
     draws: pd.DataFrame
-    """The statistics in each replicate; NaN in those that failed."""
+    """The bootstrapped statistics in each replicate; NaN in those that failed."""
     failed: int
     seed: int
+    omitted: dict[str, str] = field(default_factory=dict)
+    """The tests that are left out because they could not reject this model, each with the reason."""
 
     def _sections(self) -> list[Section]:
-        return [Section(f"Goodness of fit, from {len(self.draws):,} replicates ({self.failed:,} failed)", self.table)]
+        title = f"Goodness of fit, from {len(self.draws):,} replicates ({self.failed:,} failed)"
+        notes = {
+            ", ".join(name for name, own in self.omitted.items() if own == reason): reason
+            for reason in self.omitted.values()
+        }
+        return [Section(title, self.table), *[Section("Left out", notes)] * bool(notes)]
 
 
 def fit_tests(prepared: Prepared) -> FitTests:
@@ -59,8 +69,16 @@ def goodness_of_fit(solved: Solved, count: int, seed: int | None, run: Resumable
     table = pd.DataFrame(
         {"statistic": observed, "p_value": p_values(observed, draws, names.isin(tests.two_sided))}, names
     )
-    if tests.chi_square:
-        table["chi_square_p_value"] = chdtrc([tests.chi_square.get(name, np.nan) for name in names], observed)
-    return GoodnessOfFit(
-        table, pd.DataFrame(draws, pd.RangeIndex(count, name="replicate"), names), int(np.sum(~usable)), seed
-    )
+    shown, omitted = ~names.isin(list(tests.powerless)), dict(tests.powerless)
+    table, degrees = table[shown], dict(tests.chi_square)
+    if tests.overidentification:
+        gaps, covariance = solved.identification.contrasts[SURPLUS], solved.identification.covariances[SURPLUS]
+        if test := wald_test(np.asarray(gaps), np.asarray(covariance), solved.degrees_of_freedom):
+            first = pd.DataFrame([[test.statistic, test.p_value]], pd.Index([SURPLUS], name="test"), table.columns)
+            table, degrees[SURPLUS] = pd.concat([first, table]), test.df
+        else:
+            omitted[SURPLUS] = "The gaps' covariance is singular under this design. Use fewer auxiliaries."
+    if degrees:
+        table["chi_square_p_value"] = chdtrc([degrees.get(name, np.nan) for name in table.index], table["statistic"])
+    by_replicate = pd.DataFrame(draws[:, shown], pd.RangeIndex(count, name="replicate"), names[shown])
+    return GoodnessOfFit(table, by_replicate, int(np.sum(~usable)), seed, omitted)

@@ -57,6 +57,10 @@ class FitTests:
     two_sided: tuple[str, ...] = ()
     chi_square: dict[str, int] = field(default_factory=dict)
     """The degrees of freedom of any tests that also have a chi-square approximation."""
+    powerless: dict[str, str] = field(default_factory=dict)
+    """The tests that cannot reject this model, with the reason. Checkpoints keep their columns; results do not."""
+    overidentification: bool = False
+    """Whether the over-identification test, which needs no replicates, comes first."""
 
 
 class Domains(NamedTuple):
@@ -76,6 +80,10 @@ class Prepared:
     """Positions of the reported parameters that are zero under MAR."""
     explain_failure: Callable[[], None] = lambda: None
     """Called when no solution is found. Raises an error that names the cause, if it can find one."""
+    cause: Callable[[Solution], str | None] = lambda dead_end: None
+    """Called if that raises nothing. Gives sentences on why the search failed and what to do, if the model can tell."""
+    weakest: Callable[[np.ndarray], str] | None = None
+    """Given the respondents' odds of nonresponse, a clause on the term that the instruments say least about."""
     review: Callable[[Any, list[Solution]], None] = lambda reported, solutions: None
     """Called with the reported parameters and the distinct solutions, the best first and failed searches last."""
     covariates: list[Term] = field(default_factory=list)

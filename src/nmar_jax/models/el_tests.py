@@ -20,15 +20,17 @@ from nmar_jax.core.statistics import Statistic
 from nmar_jax.data import derived
 from nmar_jax.data.derived import Derived, derive, on
 from nmar_jax.data.expressions import column_expression
-from nmar_jax.data.formula import written
+from nmar_jax.data.formula import Matrix, written
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.units import Rows
-from nmar_jax.errors import NmarError, warn
+from nmar_jax.errors import NmarError, listing
 from nmar_jax.models.auxiliaries import Setup
 from nmar_jax.models.base import FitTests
 from nmar_jax.models.kernels import Kernel
-from nmar_jax.models.outcome import outcome_levels, outcome_terms
+from nmar_jax.models.outcome import OutcomeTerms, outcome_levels, outcome_terms
 from nmar_jax.models.response import covariates
+
+DISTANCES = ("KS", "CM", "AD")
 
 
 @pytree
@@ -118,13 +120,15 @@ def _is_binary(sample: Sample) -> bool:
     return len(levels) == 2 and (not sample.outcome_is_numeric or set(levels) == {0, 1})
 
 
-def _hosmer_lemeshow(setup: Setup, kernel: Kernel | None, smoother: Any, formula: str | None, groups: int) -> Any:
+def _logistic_model(setup: Setup, formula: str | None) -> OutcomeTerms:
     sample = setup.sample
     if formula is None:
         formula = f"`{sample.outcome}` ~ {written(covariates(sample, setup.response.matrix), sample.table)}"
-    outcome = outcome_terms(sample, formula, "bernoulli", sample.responding)
-    if len(outcome.matrix.names) == 1:
-        return None
+    return outcome_terms(sample, formula, "bernoulli", sample.responding)
+
+
+def _hosmer_lemeshow(setup: Setup, kernel: Kernel | None, smoother: Any, outcome: OutcomeTerms, groups: int) -> Any:
+    sample = setup.sample
 
     def at_both(template: Derived, factors: list[Any]) -> Derived:
         return derive(_at_both, derived.at_outcome(template, factors, sample.outcome), outcome.back)
@@ -134,11 +138,29 @@ def _hosmer_lemeshow(setup: Setup, kernel: Kernel | None, smoother: Any, formula
     return HosmerLemeshow(outcome.values, outcome.terms, outcome.basis.start, response, points, smoother, groups)
 
 
+def _is_saturated(binary: Matrix, setup: Setup) -> bool:
+    """Whether the logistic model has a coefficient for every pattern of the covariates that the chances depend on."""
+    response, rows = setup.response, setup.sample.respondents
+    others = np.delete(response.matrix.values[rows], response.in_outcome, axis=1)
+    return len(np.unique(np.hstack([binary.values[rows], others]), axis=0)) <= len(binary.names)
+
+
+def _why_distances_are_powerless(setup: Setup, surplus: int) -> str | None:
+    if not surplus:
+        return "The model is exactly identified, so its masses are the empirical ones. Add an auxiliary to test it."
+    if len(outcome_levels(setup.sample)) <= max(2, len(setup.response.in_outcome) + 1):
+        return "The outcome has so few values that the fit all but reproduces their shares, whether or not it is right."
+    return None
+
+
 def el_tests(
     setup: Setup, kernel: Kernel | None, smoother: Any, formula: str | None, groups: int, surplus: int
 ) -> FitTests:
-    sample, names = setup.sample, ("KS", "CM", "AD")
-    binary = _hosmer_lemeshow(setup, kernel, smoother, formula, groups) if _is_binary(sample) else None
+    """The tests of a model with `surplus` more constraints than response coefficients."""
+    sample = setup.sample
+    names: tuple[str, ...] = DISTANCES
+    reason = _why_distances_are_powerless(setup, surplus)
+    powerless = dict.fromkeys(names, reason) if reason else {}
     rank = None
     if surplus:
         outcome = column_expression(sample.outcome)
@@ -146,16 +168,21 @@ def el_tests(
             derived.numbers(outcome) if sample.outcome_is_numeric else derived.groups([outcome], outcome_levels(sample))
         )
         rank = derive(_rank, values)
-    else:
-        powerless = (
-            "The model is exactly identified, so its masses are the empirical ones and KS, CM and AD have no power. "
-            "Add an auxiliary to test it."
-        )
-        if binary is None:
-            raise NmarError(powerless)
-        warn(powerless)
-    statistic = MassTests(on("respondents", rank), None, None)
-    if binary is None:
-        return FitTests(statistic, names, "multinomial")
-    statistic = replace(statistic, binary=on("respondents", binary), offset=np.zeros(1))  # type: ignore[arg-type]
-    return FitTests(statistic, ("HL", *names), "multinomial", chi_square={"HL": groups - 2})
+    statistic, chi_square = MassTests(on("respondents", rank), None, None), {}
+    if _is_binary(sample) and len((logistic := _logistic_model(setup, formula)).matrix.names) > 1:
+        binary: Any = on("respondents", _hosmer_lemeshow(setup, kernel, smoother, logistic, groups))
+        statistic = replace(statistic, binary=binary, offset=np.zeros(1))
+        names, chi_square = ("HL", *names), {"HL": groups - 2}
+        if _is_saturated(logistic.matrix, setup):
+            powerless["HL"] = "The logistic model has a coefficient for every pattern of its covariates, so fits each."
+    if len(powerless) == len(names) and not setup.surplus:
+        reasons = " ".join(dict.fromkeys(powerless.values()))
+        raise NmarError(f"This model has no over-identification test, and {listing(names)} have no power. {reasons}")
+    return FitTests(
+        statistic,
+        names,
+        "multinomial",
+        chi_square=chi_square,
+        powerless=powerless,
+        overidentification=setup.surplus > 0,
+    )
