@@ -5,11 +5,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.linalg import solve_triangular
 
 from nmar_jax.core.sandwich import AnyDesign, covariance, without_padding
 from nmar_jax.core.system import Multiplicity, Problem
 
 WEAK_F = 10.0
+
+EXACT_F = 1e14
+"""Beyond this the first stage has no residuals but those of rounding, and its F is infinite."""
 
 WEAK_SE = 1.0
 """A standardised coefficient this uncertain leaves the odds of response unknown within a factor of seven each way."""
@@ -19,14 +23,19 @@ class Identification(NamedTuple):
     contrasts: dict[str, Array]
     covariances: dict[str, Array]
     strength: Array
-    """The identification F, or NaN if the model has none or the design cannot estimate it."""
-    vague: Array
-    """Whether some coefficient has a very large standard error."""
+    """The identification F, or NaN if the model has none."""
+    variances: Array
+    """Of the standardised coefficients that the system watches."""
     lacks_instrument: Array
 
     @property
+    def vague(self) -> Array:
+        """Which of the watched coefficients have very large standard errors."""
+        return self.variances > WEAK_SE**2
+
+    @property
     def is_weak(self) -> Array:
-        return self.vague | self.lacks_instrument | (self.strength < WEAK_F)
+        return self.vague.any() | self.lacks_instrument | (self.strength < WEAK_F)
 
 
 def assess(
@@ -36,25 +45,34 @@ def assess(
     of_params: Multiplicity,
     design: AnyDesign,
 ) -> Identification:
+    """The system's contrasts with their covariances under the design, and the signs of weakness.
+
+    The "identification" contrast holds a first stage's coefficients on orthonormal instruments. Its F is their squared
+    length over their summed variances, which a rare level with hardly any residual cannot inflate.
+    """
     system = problem.bind(multiplicity)
     contrasts = system.contrasts(params)
     derivatives = jax.jacrev(lambda m: problem.bind(m).contrasts(params))(multiplicity) if contrasts else {}
     covariances = {name: covariance(design, without_padding(part, multiplicity)) for name, part in derivatives.items()}
     strength = jnp.asarray(jnp.nan)
-    if "identification" in contrasts:
-        se = jnp.sqrt(jnp.diagonal(covariances["identification"]))
-        sizes, axes = jnp.linalg.eigh(covariances["identification"] / jnp.outer(se, se))
-        strength = jnp.where(
-            sizes[0] > 1e-12, jnp.mean(((contrasts["identification"] / se) @ axes) ** 2 / sizes), jnp.nan
-        )
-    watched = jax.tree.map(lambda part: part[system.watched], of_params)
-    vague = jnp.any(jnp.sum(design.root(watched) ** 2, axis=1) > WEAK_SE**2)
-    return Identification(contrasts, covariances, strength, vague, jnp.asarray(system.lacks_instrument))
+    if (slopes := contrasts.get("identification")) is not None:
+        strength = slopes @ slopes / jnp.trace(covariances["identification"])
+        strength = jnp.where(strength > EXACT_F, jnp.inf, strength)
+
+    def watched(part: Array) -> Array:
+        chosen: slice | Array = system.watched
+        return part[chosen] if isinstance(chosen, slice) else chosen @ part[: len(chosen)]
+
+    variances = jnp.sum(design.root(jax.tree.map(watched, of_params)) ** 2, axis=1)
+    return Identification(contrasts, covariances, strength, variances, jnp.asarray(system.lacks_instrument))
 
 
 def first_stage_contrast(share: Array, controls: Array, instruments: Array, outcome: Array) -> Array:
-    """The instruments' covariances with the outcome, given the controls. They are zero if they say nothing of it."""
-    fixed = jax.lax.stop_gradient(share)[:, None] * controls
-    both = jnp.column_stack([outcome, instruments])
-    both -= controls @ jnp.linalg.solve(fixed.T @ controls, fixed.T @ both)
-    return (share * both[:, 0]) @ both[:, 1:]
+    """The outcome's coefficients on the instruments, once those are made orthonormal given the controls.
+
+    They are in units of the residual's spread, and their derivative by the shares is that of a regression's.
+    """
+    columns, own = jnp.column_stack([controls, instruments, outcome]), slice(controls.shape[1], -1)
+    root = jnp.linalg.cholesky((jax.lax.stop_gradient(share) * columns.T) @ columns)
+    whitened = solve_triangular(root, jnp.eye(len(root)), lower=True) @ columns.T
+    return root[-1, own] / root[-1, -1] + whitened[own] @ (share * whitened[-1])

@@ -91,11 +91,12 @@ class ConditionalMean(Statistic):
     """A Horvitz-Thompson mean and its variance, for a system that has a `conditional_variance`."""
 
     estimand: Estimand
+    instrumental: bool = static()
 
     def __call__(self, system: Any, params: Array) -> Float[Array, " 2"]:
         values = self.estimand.values[:, None]
         mean = system.inverse_probabilities(params) @ values / system.size
-        return jnp.append(mean, system.conditional_variance(params, values))
+        return jnp.append(mean, system.conditional_variance(params, values, self.instrumental))
 
 
 @pytree

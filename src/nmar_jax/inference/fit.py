@@ -12,7 +12,7 @@ from nmar_jax.core.optimisers import optimiser_for
 from nmar_jax.core.precision import in_float64
 from nmar_jax.core.statistics import ConditionalMean, Estimand, Statistic
 from nmar_jax.data.survey import Survey
-from nmar_jax.errors import NmarError
+from nmar_jax.errors import NmarError, require_choice
 from nmar_jax.inference import imputation, resampling
 from nmar_jax.inference.diagnostics import diagnose, raise_warnings
 from nmar_jax.inference.estimands import Interval, Spread
@@ -180,15 +180,26 @@ class Fit(Fitted):
         run = Resumable(self.model, self._solved, Options(chunk_size, progress, executor), checkpoint)
         return resampling.jackknife(self._solved, run)
 
-    def conditional_mean(self, of: str | None = None, *, level: float = 0.95) -> Estimate:
-        """The Horvitz-Thompson mean, with its variance given the constraints (Pfeffermann and Sikov 2011, eq. 29).
+    def conditional_mean(
+        self, of: str | None = None, *, level: float = 0.95, residuals: str = "instrumental"
+    ) -> Estimate:
+        """The Horvitz-Thompson mean, with its variance given the constraints (Pfeffermann and Sikov 2011, section 5).
 
-        That variance takes units to be sampled and to respond independently, and can be too small. Prefer `mean`.
+        That variance takes units to be sampled and to respond independently, and the totals to be fixed. A model
+        without constraints has nothing to condition on, and gets the linearised variance.
+
+        Args:
+            residuals: "instrumental" ones, which allow for the way in which the constraints determine the weights; or
+                those of "least_squares", as printed in eq. 29, which are too small unless the instrument is strong.
         """
-        if not hasattr(self._solved.point.problem.system, "conditional_variance"):
+        system: Any = self._solved.point.problem.system
+        if not hasattr(system, "conditional_variance"):
             raise NmarError("This model has no conditional variance. Use mean(), or fit RespondentsLikelihood.")
+        require_choice("residuals", residuals, ("instrumental", "least_squares"))
+        if residuals == "instrumental" and not system.has_constraints:
+            return self.mean(of, horvitz_thompson=True, level=level)
         asked = self._question(None, None)
-        statistic = ConditionalMean(asked.statistic(Estimand, asked.expression(of)))
+        statistic = ConditionalMean(asked.statistic(Estimand, asked.expression(of)), residuals == "instrumental")
         estimate, variance = in_float64(self._solved.evaluate)(statistic)[:, None]
         spread = self._normal(estimate, variance, self._interval(level, None))
         return single(self._table(estimate, spread, asked, None), level)
@@ -215,7 +226,10 @@ class Fit(Fitted):
         chunk_size: int | None = None,
         progress: bool | None = None,
     ) -> GoodnessOfFit:
-        """Test the model that is implied for the respondents, by refitting it on data drawn from itself."""
+        """Test the model that is implied for the respondents, by refitting it on data drawn from itself.
+
+        For RespondentsEL the over-identification test comes first. Tests that cannot reject the model are left out.
+        """
         run = Resumable(self.model, self._solved, Options(chunk_size, progress, executor), checkpoint)
         return goodness_of_fit(self._solved, replicates, seed, run)
 

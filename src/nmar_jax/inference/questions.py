@@ -37,7 +37,15 @@ def _sorting(rows: Rows, values: Any, domain: Any) -> Any:
 
 
 def has_mean(sample: Sample, prepared: Prepared) -> bool:
-    return sample.outcome_is_numeric and bool(prepared.estimators)
+    """Whether the outcome's mean can be computed unasked. Asking for one that cannot be gives the reason."""
+    if not sample.outcome_is_numeric or not prepared.estimators:
+        return False
+    try:
+        asked = Question(sample, prepared)
+        asked.numbers(asked.expression(None))
+    except DataError:
+        return False
+    return True
 
 
 class Question:
@@ -60,7 +68,12 @@ class Question:
             sample.require_every_unit(f"The estimator {self.estimator!r}", "estimator='imputed_covariates'")
             self.rows = sample.active
             assert prepared.law is not None
-            prepared.law.require_on(sample.table, self.rows & ~(sample.answered & (self.estimator == "imputation")))
+            imputed = self.rows & ~(sample.answered & (self.estimator == "imputation"))
+            try:
+                prepared.law.require_on(sample.table, imputed)
+            except DataError as error:
+                other = " Or pass estimator='weighting', which uses the respondents alone."
+                raise DataError(f"{error}{other * ('weighting' in prepared.estimators)}") from None
         self.labels: pd.Index | None = None
         """None for the whole population."""
         self.domain = derived.ZERO

@@ -4,6 +4,8 @@ from collections.abc import Mapping
 
 import pandas as pd
 
+from nmar_jax.errors import DataError, warn
+from nmar_jax.inference.diagnostics import shown_f
 from nmar_jax.inference.estimands import Estimands
 from nmar_jax.inference.results import Diagnostics, WaldTest
 from nmar_jax.inference.sections import Section
@@ -19,19 +21,31 @@ def headline(result: Estimands, of: str | None = None, level: float = 0.95) -> p
     return pd.DataFrame(row, index=[of or sample.outcome])
 
 
+def headline_if_any(result: Estimands) -> pd.DataFrame | None:
+    """For output that has no room for a reason: None, with a warning, if the data do not allow the headline."""
+    try:
+        return headline(result) if result._solved.prepared.estimators else None
+    except DataError as error:
+        warn(f"Only the parameters are given, and no estimate for {result._solved.sample.outcome!r}. {error}")
+        return None
+
+
 def estimate_sections(result: Estimands, note: str) -> list[Section]:
-    """The outcome's mean or proportions, then the parameters."""
+    """The outcome's mean or proportions, or the reason why there are none; then the parameters."""
     sections, solved = [], result._solved
     if solved.prepared.estimators:
         what = "mean" if solved.sample.outcome_is_numeric else "proportions"
-        sections.append(Section(f"Population {what} ({note})", headline(result)))
+        try:
+            sections.append(Section(f"Population {what} ({note})", headline(result)))
+        except DataError as error:
+            sections.append(Section(f"Population {what}", {"Not available": error}))
     return sections + [Section("Parameters", result.tidy())] * bool(len(result.params))
 
 
 def diagnostic_sections(diagnostics: Diagnostics, tests: Mapping[str, WaldTest]) -> list[Section]:
     identification = "WEAK" if diagnostics.weakly_identified else "no sign of weakness"
     if diagnostics.identification_f is not None:
-        identification += f" (F = {diagnostics.identification_f:,.1f})"
+        identification += f" (F = {shown_f(diagnostics.identification_f)})"
     trimmed = f", {diagnostics.trimmed:,} trimmed" * bool(diagnostics.trimmed)
     facts = {
         "Solver": f"{diagnostics.status} after {diagnostics.iterations} iterations",

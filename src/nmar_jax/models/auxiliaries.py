@@ -11,11 +11,8 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float
 
-from nmar_jax.core.el_dual import solve_dual
 from nmar_jax.core.index_sums import Columns, cross_product, index_gradient, index_sums, linear_indices, weighted
 from nmar_jax.core.links import Link
-from nmar_jax.core.padding import GENEROUS, pad, padded_sizes
-from nmar_jax.core.solution import Status
 from nmar_jax.core.system import Multiplicity, Problem
 from nmar_jax.data.derived import Derived, blocks, on, terms
 from nmar_jax.data.formula import Term, parse_terms
@@ -33,6 +30,7 @@ from nmar_jax.models.response import (
     require_nonresponse,
     response_terms,
 )
+from nmar_jax.models.totals import Totals
 
 RESPONSE, AUXILIARY = 0, 1
 """The blocks of columns."""
@@ -71,13 +69,15 @@ class AuxiliarySystem(ResponseSystem):
             return solve_triangular(jnp.linalg.cholesky(square + 1e-13 * identity), identity, lower=True)
 
         left, right = whitener(AUXILIARY), whitener(RESPONSE)
-        u, _, vt = jnp.linalg.svd(left @ moment(AUXILIARY, RESPONSE) @ right.T)
-        directions = u.T @ left
-        # The Jacobian times a vector, as a sum whose derivative by the multiplicities is cheap.
-        (weakest,) = linear_indices((vt[-1] @ right,), self.columns)
-        (moved,) = index_sums(lambda _, factor: (None, factor), (), self.share, self.columns, -slope * weakest)
+        u, correlations, vt = jnp.linalg.svd(left @ moment(AUXILIARY, RESPONSE) @ right.T)
+        directions, last = u.T @ left, self.width - 1
+        # The weakest combination of response terms is regressed on the auxiliaries. The variance must come from the
+        # residuals: from the combination itself, one respondent with large odds would cap the F of any instrument.
+        weakest, fitted = linear_indices((vt[-1] @ right, correlations[-1] * directions[last]), self.columns)
+        residuals = -slope * (weakest - fitted)
+        (moved,) = index_sums(lambda _, factor: (None, factor), (), self.share, self.columns, residuals)
         return {
-            "identification": directions[self.width - 1 :] @ moved,
+            "identification": directions[last:] @ moved + correlations[-1] * np.eye(len(u))[last, last:],
             "overidentification": directions[self.width :] @ self.gap(gamma),
         }
 
@@ -117,49 +117,23 @@ class Setup:
             **arrays,
         )
         related = covariates(self.sample, response.matrix, matrix)
-        return Prepared(problem, response.labels, response.in_outcome, self.explain_failure, covariates=related)
+        totals = self.totals
+        return Prepared(
+            problem,
+            response.labels,
+            response.in_outcome,
+            totals.require_attainable,
+            cause=lambda _: totals.shortfall(as_link(link)),
+            weakest=totals.weakest,
+            covariates=related,
+        )
 
-    def explain_failure(self) -> None:
-        """Response probabilities cannot exceed one, so respondents must also span what nonrespondents must add."""
-        self.require_reachable()
-        sample = self.sample
-        values, mass = self.auxiliaries.matrix.values[sample.respondents], sample.mass[sample.respondents]
-        remainder = (self.auxiliaries.means * sample.size - mass @ values) / (sample.size - mass.sum())
-        if at_fault := self._outside_hull(remainder):
-            raise DataError(
-                f"The respondents cannot reach the totals of {listing(at_fault)} with response probabilities below "
-                "one: the nonrespondents would need values unlike any respondent's. Check those totals and the "
-                "weights, merge small categories, or drop those auxiliaries."
-            )
+    @property
+    def totals(self) -> Totals:
+        return Totals(self.sample, self.response, self.auxiliaries)
 
     def require_reachable(self) -> None:
-        if at_fault := self._outside_hull(self.auxiliaries.means):
-            raise DataError(
-                f"The respondents cannot reach the totals of {listing(at_fault)} together: no positive weights give "
-                "those means. Check the totals, or drop one of these auxiliaries."
-            )
-
-    def _outside_hull(self, means: np.ndarray) -> list[str]:
-        """A smallest set of auxiliaries whose means are jointly outside the respondents' convex hull, if any."""
-        sample, matrix = self.sample, self.auxiliaries.matrix
-        values = matrix.values[sample.respondents, 1:]
-        deviations = (values - means[1:]) / values.std(axis=0)
-        (rows,) = padded_sizes(("hull", values.shape[1]), (len(values),), GENEROUS)
-        weights = pad(np.ones(len(values)), rows)
-
-        def outside(kept: np.ndarray) -> bool:
-            return bool(kept.any()) and int(_dual(pad(deviations * kept, rows), weights).status) == Status.INFEASIBLE
-
-        kept = np.ones(values.shape[1], bool)
-        if not outside(kept):
-            return []
-        for column in range(len(kept)):
-            kept[column] = False
-            kept[column] = not outside(kept)
-        return [name for name, is_kept in zip(matrix.names[1:], kept, strict=True) if is_kept]
-
-
-_dual = jax.jit(solve_dual)
+        self.totals.require_reachable()
 
 
 def set_up(sample: Sample, response: str, auxiliary: str | list[Term]) -> Setup:

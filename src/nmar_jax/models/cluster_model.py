@@ -21,9 +21,11 @@ from nmar_jax.errors import DataError, IdentificationError, NmarError, listing, 
 from nmar_jax.models.base import Prepared, pose
 from nmar_jax.models.cluster_recipe import Beliefs, Recipe, on_survey
 from nmar_jax.models.imputer import Imputer
+from nmar_jax.models.levels import named
 from nmar_jax.models.outcome import outcome_terms
 from nmar_jax.models.respondent_mean import CommonRate
 from nmar_jax.models.response import ResponseTerms, require_nonresponse, response_terms
+from nmar_jax.models.separation import cells_without
 
 DELTA = ("ancillary", "delta")
 
@@ -101,19 +103,17 @@ class ClusterModel(Imputer):
             matrix = sample.full_matrix(terms, "the response model")
             _require_intercept(matrix, self.response)
         response = response_terms(sample, matrix, np.flatnonzero(sample.active))
-        answering, silent = matrix.values[sample.respondents], matrix.values[sample.nonrespondents]
-        apart = (silent.min(axis=0) >= answering.max(axis=0)) | (silent.max(axis=0) <= answering.min(axis=0))
-        if self.prior_coefficient_sd is None and (names := np.array(matrix.names)[1:][apart[1:]].tolist()):
-            raise IdentificationError(
-                f"{listing(names)} separates respondents from nonrespondents, so under a flat prior its coefficient is "
-                "infinite. Coarsen that term, leave it out of response=, or set prior_coefficient_sd, for example to 5."
-            )
+        if self.prior_coefficient_sd is None:
+            _require_overlap(sample, matrix)
         return response
 
     def _prepare(self, sample: Sample) -> Prepared:
         sample.require_every_unit("ClusterModel", "RespondentsLikelihood or Calibration")
         if not sample.outcome_is_numeric:
-            raise DataError(f"ClusterModel needs numbers, and {sample.outcome!r} holds categories. Use SelectionModel.")
+            raise DataError(
+                f"ClusterModel takes the outcome to be normal, so needs numbers, and {sample.outcome!r} holds "
+                "categories. Use Calibration, or for two categories SelectionModel with family='bernoulli'."
+            )
         require_nonresponse(sample)
         outcome = outcome_terms(sample, self.outcome, "normal", sample.active)
         matrix = outcome.matrix
@@ -161,6 +161,24 @@ class ClusterModel(Imputer):
         recipe, members, _ = on_survey(self._prepare(survey._sample).problem.arrays["recipe"], survey, padded=False)
         posterior = jax.device_get(jax.jit(Recipe.posterior)(recipe, members))
         return partial(cluster_model, recipe, posterior, self.prior_coefficient_sd is None)
+
+
+def _require_overlap(sample: Sample, matrix: Matrix) -> None:
+    """Under a flat prior, a separated probit has no posterior."""
+    remedy = "leave it out of response=, or set prior_coefficient_sd, for example to 5."
+    for event, fact in ((sample.responding, "No unit"), (~sample.responding, "Every unit")):
+        if cells := cells_without(matrix, sample.active, event):
+            raise IdentificationError(
+                f"{fact} with {named(cells)} responded. That separates respondents from nonrespondents, so under a "
+                f"flat prior a coefficient is infinite. Merge levels of that term, {remedy}"
+            )
+    answering, silent = matrix.values[sample.respondents], matrix.values[sample.nonrespondents]
+    apart = (silent.min(axis=0) >= answering.max(axis=0)) | (silent.max(axis=0) <= answering.min(axis=0))
+    if names := np.array(matrix.names)[1:][apart[1:]].tolist():
+        raise IdentificationError(
+            f"{listing(names)} separates respondents from nonrespondents, so under a flat prior its coefficient is "
+            f"infinite. Coarsen that term, {remedy}"
+        )
 
 
 def _require_intercept(matrix: Matrix, formula: str) -> None:

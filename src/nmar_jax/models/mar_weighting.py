@@ -17,6 +17,7 @@ from nmar_jax.data.formula import Matrix, parse_terms
 from nmar_jax.data.sample import Sample
 from nmar_jax.errors import DataError, IdentificationError, listing
 from nmar_jax.models.base import Model, Prepared, pose
+from nmar_jax.models.levels import named
 from nmar_jax.models.response import (
     ResponseSystem,
     as_link,
@@ -25,6 +26,7 @@ from nmar_jax.models.response import (
     require_nonresponse,
     response_terms,
 )
+from nmar_jax.models.separation import cells_without
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,6 +64,15 @@ class MarWeighting(Model):
 
 
 def explain_separation(sample: Sample, matrix: Matrix) -> None:
+    """Raise an error if the response model can set some nonrespondents apart from all respondents."""
+    if cells := cells_without(matrix, sample.active, sample.responding):
+        # Nonrespondents have no value of a factor in the outcome, so its cells say nothing about them.
+        known = {factor.text for factor, _ in matrix.coding.factors if sample.outcome not in factor.variables}
+        if cells := [cell for cell in cells if known.issuperset(cell.factors)]:
+            raise IdentificationError(
+                f"No unit with {named(cells)} responded, so no weight can stand for them. Merge that level with "
+                "another, or remove its term from response=."
+            )
     responding, silent = matrix.values[sample.respondents], matrix.values[sample.nonrespondents]
     above = (silent.min(axis=0) >= responding.max(axis=0)) & (silent.max(axis=0) > responding.max(axis=0))
     below = (silent.max(axis=0) <= responding.min(axis=0)) & (silent.min(axis=0) < responding.min(axis=0))

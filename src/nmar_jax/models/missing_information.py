@@ -95,7 +95,7 @@ class MissingInformation(Model):
         excluded = derived.terms(predictors.coding, scaling._replace(rotation=scaling.rotation @ candidates))
 
         arrays: dict[str, Any] = {"donors": on("respondents", derive(_column, derived.Fixed(sample.outcome)))}
-        family, bandwidths = FAMILIES[self.family], None
+        family, bandwidths, outcome = FAMILIES[self.family], None, None
         if self.respondents == "cells":
             cells, count = _cells(sample, factors)
             arrays = {"cells": (on("respondents", cells), on("nonrespondents", cells), np.zeros(count + 1))}
@@ -139,6 +139,7 @@ class MissingInformation(Model):
             response.labels,
             response.in_outcome,
             explain_failure=lambda: explain_separation(sample, matrix),
+            cause=lambda _: None if outcome is None else outcome.separation(sample),
             covariates=covariates(sample, matrix, predictors),
             ladder=ladder,
             bandwidths=bandwidths,

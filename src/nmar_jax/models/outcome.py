@@ -9,7 +9,7 @@ import pandas as pd
 from jax import Array
 from jaxtyping import Float
 
-from nmar_jax.core.families import BERNOULLI, FAMILIES, NORMAL, Family
+from nmar_jax.core.families import BERNOULLI, FAMILIES, NORMAL, Continuous, Family
 from nmar_jax.core.pytrees import pytree, static
 from nmar_jax.data import derived
 from nmar_jax.data.derived import Derived
@@ -19,7 +19,10 @@ from nmar_jax.data.inversion import inverse, power_of, to_labels
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.standardise import Scaling
 from nmar_jax.data.table import as_numbers, combinations
-from nmar_jax.errors import DataError, listing
+from nmar_jax.data.targets import level_text
+from nmar_jax.errors import DataError, listing, warn
+from nmar_jax.models.levels import named
+from nmar_jax.models.separation import cells_without, separating_terms
 
 
 class OutcomeBasis(NamedTuple):
@@ -73,6 +76,23 @@ class OutcomeTerms:
         ancillary = [] if self.family.ancillary is None else [("ancillary", self.family.ancillary)]
         return [*(("outcome", name) for name in self.matrix.names), *ancillary]
 
+    def separation(self, sample: Sample) -> str | None:
+        """Sentences on the level or term that makes a coefficient of a discrete outcome's model infinite, if any."""
+        if isinstance(self.family, Continuous):
+            return None
+        rows, values = sample.responding, self.left.on(sample.table, sample.responding, "the outcome model")
+        codes, levels = pd.factorize(values[rows], sort=True)
+        above = np.zeros(len(rows), bool)
+        above[rows] = codes > 0
+        remedy = "so a coefficient of the outcome model is infinite. Merge levels, or remove that term from outcome=."
+        sides = [(above, levels[0]), (~above, levels[-1])] if self.family == BERNOULLI else [(above, 0)] * (0 in levels)
+        for event, level in sides:
+            if cells := cells_without(self.matrix, rows, event):
+                return f"Every respondent with {named(cells)} has {self.left.text} = {level_text(level)}, {remedy}"
+        if self.family == BERNOULLI and (names := separating_terms(self.matrix, rows, above[rows])):
+            return f"{listing(names)} predicts {self.left.text!r} perfectly for some respondents, {remedy}"
+        return None
+
 
 def read_equation(sample: Sample, formula: str, rows: np.ndarray) -> tuple[Expression, Matrix]:
     """The left side, and the right side's matrix on the rows in a mask."""
@@ -93,6 +113,41 @@ def _as_float(_: Any, codes: Any) -> Any:
     return codes * 1.0
 
 
+_FOR_TWO_VALUES = (
+    "Use family='bernoulli' in SelectionModel or RespondentsLikelihood, with the outcome as 0 and 1 or as two labels; "
+    "or Calibration, which needs no law for the outcome."
+)
+
+
+def _require_numbers(sample: Sample, left: Expression, family: str) -> None:
+    if left.text != sample.outcome or sample.outcome_is_numeric:
+        return
+    if not pd.api.types.is_numeric_dtype((levels := outcome_levels(sample)).infer_objects()):
+        remedy = "If they stand for numbers, convert them. Otherwise use Calibration, which takes categories."
+        raise DataError(
+            f"A {family} outcome model needs numbers, but {left.text!r} has the categories {listing(levels, 4)}. "
+            f"{_FOR_TWO_VALUES if len(levels) == 2 else remedy}"
+        )
+
+
+def _warn_if_unsuited(name: str, family: str, values: np.ndarray, counts: np.ndarray) -> None:
+    """About values that the law allows one by one, but could hardly have given together."""
+    distinct, position = np.unique(values, return_inverse=True)
+    sizes = np.bincount(position, counts)
+    harm = "The model imputes values that cannot occur, and any correction for nonresponse rests on a wrong law."
+    if len(distinct) == 2 and FAMILIES[family] != BERNOULLI:
+        warn(
+            f"{name!r} is binary, with only the values {distinct[0]:g} and {distinct[1]:g}, but this model takes it to "
+            f"be {family}. {harm} {_FOR_TWO_VALUES}"
+        )
+    elif isinstance(FAMILIES[family], Continuous) and sizes.max() > sizes.sum() / 2:
+        warn(
+            f"{name!r} is {distinct[sizes.argmax()]:g} for most respondents, but this model takes it to be {family}, "
+            f"and so continuous. {harm} Use Calibration, which needs no law for the outcome; for counts, "
+            "family='poisson'; or structural_zeros=True, where the model has it."
+        )
+
+
 def outcome_terms(
     sample: Sample, formula: str, family: str, rows: np.ndarray, modelled: np.ndarray | None = None
 ) -> OutcomeTerms:
@@ -110,10 +165,12 @@ def outcome_terms(
             raise DataError(f"The bernoulli family needs two values of {left.text!r}, not {listing(levels)}.")
         values = np.asarray(sample.table.categories(sample.outcome)[modelled] == levels[1], float)
     else:
+        _require_numbers(sample, left, family)
         values = as_numbers(left.on(sample.table, modelled, "the outcome model"), left.text)[modelled]
         sample.require_support(left.text, family, law.support, law.admits(values), modelled)
     if np.ptp(values) == 0:
         raise DataError(f"{left.text!r} is the same for every respondent, so there is nothing to model.")
+    _warn_if_unsuited(left.text, family, values, sample.counts[modelled])
 
     mean, centre, unit = np.average(values, weights=mass), 0.0, 1.0
     if law == NORMAL:

@@ -18,7 +18,7 @@ from nmar_jax.core.regression import fit_family
 from nmar_jax.core.system import Multiplicity, Problem, System
 from nmar_jax.data import derived
 from nmar_jax.data.sample import Sample
-from nmar_jax.errors import IdentificationError, require_choice
+from nmar_jax.errors import IdentificationError, listing, require_choice
 from nmar_jax.models.base import LawRecipe, Model, Prepared, pose
 from nmar_jax.models.outcome import outcome_terms
 from nmar_jax.models.response import require_nonresponse
@@ -60,6 +60,8 @@ class PseudoLikelihood(Model):
         return Prepared(
             problem,
             outcome.labels,
+            cause=lambda _: outcome.separation(sample),
+            weakest=lambda _: f"{outcome.left.text!r} is hardly predicted by {listing(outcome.matrix.names[1:])}",
             estimators=("prediction",),
             law=law,
             ladder=outcome.family.ladder,

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -17,6 +18,7 @@ from nmar_jax.core.index_sums import index_sums, weighted
 from nmar_jax.core.laws import probit
 from nmar_jax.core.links import Link
 from nmar_jax.core.pytrees import pytree
+from nmar_jax.core.solution import Solution
 from nmar_jax.core.statistics import Statistic
 from nmar_jax.core.system import Multiplicity, Problem
 from nmar_jax.data import derived
@@ -25,12 +27,13 @@ from nmar_jax.data.sample import Sample
 from nmar_jax.data.standardise import Scaling
 from nmar_jax.data.targets import Auxiliaries, has_known_total, read_auxiliaries, with_constant
 from nmar_jax.errors import IdentificationError, NmarError, listing, require_choice
-from nmar_jax.models.auxiliaries import AUXILIARY, Setup, require_means_in_range, set_up
+from nmar_jax.models.auxiliaries import AUXILIARY, require_means_in_range, set_up
 from nmar_jax.models.base import FitTests, Model, Prepared
 from nmar_jax.models.calibration import AfterCalibration, Calibration
 from nmar_jax.models.joint import FREE, OUTCOME, Indices, JointSystem, prepare_joint, split_response
 from nmar_jax.models.outcome import OutcomeTerms, instruments, outcome_terms
 from nmar_jax.models.response import ResponseTerms, as_link, require_levels_respond, require_nonresponse, response_terms
+from nmar_jax.models.totals import Totals
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,7 +88,9 @@ class RespondentsLikelihood(Model):
             setup = set_up(sample, self.response, terms if self.auxiliary is None else self.auxiliary)
             first = Calibration(response=self.response, auxiliary="", link=self.link)._prepare_from(setup)
             prepared = prepare(Calibrated, calibration=first.problem)
-            prepared = replace(prepared, explain_failure=first.explain_failure)
+            prepared = replace(
+                prepared, explain_failure=first.explain_failure, cause=first.cause, weakest=first.weakest
+            )
         else:
             if not response.in_outcome:
                 raise IdentificationError(
@@ -103,7 +108,11 @@ class RespondentsLikelihood(Model):
         )
         estimators = ("weighting", "imputation", "imputed_covariates", "prediction")
         return replace(
-            prepared, estimators=estimators, bootstraps=("conditional", "unconditional"), fit_tests=lambda: tests
+            prepared,
+            cause=lambda dead_end: outcome.separation(sample) or prepared.cause(dead_end),
+            estimators=estimators,
+            bootstraps=("conditional", "unconditional"),
+            fit_tests=lambda: tests,
         )
 
     def _constrained(
@@ -143,8 +152,12 @@ class RespondentsLikelihood(Model):
             # From standardised terms to those in (18b), and from standardised coefficients to theirs.
             in_constraint=(rotation[:, used] / spread, outcome.scaling.rotation[used] * spread[:, None]),
         )
-        scaled = sample.scaling(free.matrix, sample.respondents, "the response model")
-        return replace(prepared, explain_failure=Setup(sample, response, free, scaled).explain_failure)
+
+        def shortfall(_: Solution) -> str | None:
+            both = read_auxiliaries(sample, list(dict.fromkeys(free.matrix.terms + predictors.matrix.terms)))
+            return Totals(sample, response, both).shortfall(as_link(self.link))
+
+        return replace(prepared, explain_failure=Totals(sample, response, free).require_attainable, cause=shortfall)
 
     def _predictors(self, sample: Sample, outcome: OutcomeTerms) -> tuple[list[int], Auxiliaries]:
         """The outcome model's columns that enter (18b), and their targets."""
@@ -164,6 +177,9 @@ class RespondentsLikelihood(Model):
 
 
 class RespondentsSystem(JointSystem):
+    has_constraints = True
+    """Whether totals determine the response coefficients."""
+
     def log_likelihood(self) -> Callable[[Indices, Any], Array]:
         """Of a respondent's outcome, given that it responded (eq. 11)."""
         joint, chance = self.observed_log_likelihood(), self.chance(responds=True)
@@ -179,16 +195,47 @@ class RespondentsSystem(JointSystem):
         """The columns whose totals the weights reproduce."""
         return jnp.ones((len(self.share), 1))
 
-    def conditional_variance(self, params: Float[Array, " p"], values: Float[Array, "r k"]) -> Float[Array, " k"]:
-        """Of the values' Horvitz-Thompson means, given the constraints (eq. 29), over responses and outcomes."""
+    def combined_constraints(self, params: Float[Array, " p"], jacobian: Float[Array, "k q"]) -> Float[Array, "k q"]:
+        """The combinations of the constraints that the solution meets exactly, given their Jacobian by gamma."""
+        return jacobian
+
+    def instrumental_slopes(self, params: Float[Array, " p"], values: Float[Array, "r k"]) -> Float[Array, "c k"]:
+        """How the values' means move with the constraints' targets, to which the weights respond through gamma."""
+        columns = self.constrained_columns(params)
+
+        def means(gamma: Array) -> tuple[Array, Array]:
+            weights = weighted(self.share, self.response_odds(params.at[: self.width].set(gamma)))
+            return weights @ columns, weights @ values
+
+        of_columns, of_values = jax.jacfwd(means)(params[: self.width])
+        met = self.combined_constraints(params, of_columns)
+        return met @ jnp.linalg.solve(of_columns.T @ met, of_values.T)
+
+    def conditional_variance(
+        self, params: Float[Array, " p"], values: Float[Array, "r k"], instrumental: bool = False
+    ) -> Float[Array, " k"]:
+        """Of the values' Horvitz-Thompson means, given the constraints, over responses and outcomes.
+
+        Eq. 29 takes the residuals of least squares on the constrained columns. The `instrumental` ones are those that
+        the estimator's own error is a sum of.
+        """
         variance = weighted(self.share, self.respondent_weight * (1 + self.response_odds(params)) ** 2) / self.size
         columns = self.constrained_columns(params)
-        scaled = variance[:, None] * columns
-        return variance @ (values - columns @ jnp.linalg.solve(scaled.T @ columns, scaled.T @ values)) ** 2
+        if instrumental:
+            slopes = self.instrumental_slopes(params, values)
+        else:
+            scaled = variance[:, None] * columns
+            slopes = jnp.linalg.solve(scaled.T @ columns, scaled.T @ values)
+        return variance @ (values - columns @ slopes) ** 2
 
 
 class FullLikelihood(RespondentsSystem):
-    has_several_modes = True
+    has_several_modes, has_constraints = True, False
+
+    def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
+        super().__init__(problem, multiplicity)
+        # Without totals, nothing but the law's shape fixes the other coefficients, and every weight rests on them.
+        self.watched = slice(self.width)
 
     def equations(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
         return -jnp.concatenate(self.gradient(self.log_likelihood(), params, self.share, self.respondents, self.seen))
@@ -250,6 +297,10 @@ class Calibrated(AfterCalibration, RespondentsSystem):
 
     def constrained_columns(self, params: Float[Array, " p"]) -> Float[Array, "r k"]:
         return self.first.columns.blocks[AUXILIARY]
+
+    def combined_constraints(self, params: Float[Array, " p"], jacobian: Float[Array, "k q"]) -> Float[Array, "k q"]:
+        metric = self.first.metric(params[: self.width])
+        return jacobian if metric is None else metric @ jacobian
 
 
 @pytree

@@ -26,6 +26,11 @@ class ResponseBasis(NamedTuple):
     """The coefficients that give every unit the index one, as nearly as the terms allow."""
     tilt: Any
     """A moderate dependence on the outcome, to start from when looking for other solutions."""
+    in_outcome: Any
+    """Takes the coefficients to those of the terms in the outcome, once these are made orthonormal given all others.
+
+    It has a row for every term, which is zero for a term without the outcome.
+    """
 
 
 @dataclass(frozen=True)
@@ -48,11 +53,14 @@ def response_terms(sample: Sample, matrix: Matrix, rows: np.ndarray) -> Response
     scaling = sample.scaling(matrix, rows, "the response model")
     values = scaling.apply(matrix.values[rows])
     in_outcome = matrix.using(sample.outcome)
-    tilt = np.zeros(len(matrix.names))
+    tilt, watched = np.zeros(len(matrix.names)), np.zeros((len(matrix.names),) * 2)
     if in_outcome:
         column = in_outcome[0]
         tilt[column] = min(1.0, 8 / np.abs(values[:, column]).max())
-    basis = ResponseBasis(scaling.matrix, np.average(values, axis=0, weights=sample.mass[rows]), tilt)
+        # The rows' products are the inverse of these terms' covariance given the others.
+        own = scaling.matrix[in_outcome[::-1]]
+        watched[in_outcome[::-1]] = np.linalg.qr(own.T)[0].T
+    basis = ResponseBasis(scaling.matrix, np.average(values, axis=0, weights=sample.mass[rows]), tilt, watched)
     return ResponseTerms(matrix, scaling, basis, in_outcome)
 
 
@@ -113,7 +121,8 @@ class ResponseSystem(System):
         self.link: Link = problem.options if isinstance(problem.options, Link) else problem.options.link
         self.basis: ResponseBasis = self.arrays["basis"]
         self.width = len(self.basis.constant)
-        self.watched = slice(self.width)
+        # Another term's coefficient is poorly known where nearly everyone responds, which hardly moves a weight.
+        self.watched = self.basis.in_outcome
 
     def starts(self) -> Float[Array, "s q"]:
         rate = jnp.clip(self.responded.sum() / self.size, 1e-6, 1 - 1e-6)

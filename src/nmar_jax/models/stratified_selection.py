@@ -17,7 +17,7 @@ from nmar_jax.core.fixed_point import follow
 from nmar_jax.core.groups import group_sums, outer, solve_each
 from nmar_jax.core.index_sums import Columns, row_by_row
 from nmar_jax.core.selected import UNBOUNDED, Selected, selected
-from nmar_jax.core.solution import Solution
+from nmar_jax.core.solution import Solution, Status
 from nmar_jax.core.system import Multiplicity, Problem
 from nmar_jax.data import derived
 from nmar_jax.data.sample import Sample
@@ -48,6 +48,7 @@ class Options(NamedTuple):
     exact: bool
     df_correction: bool
     weighted_probit: bool
+    weighted_em: bool
     lacks_instrument: bool
 
 
@@ -66,6 +67,8 @@ class StratifiedSelection(Model):
         structural_zeros: Leave respondents whose outcome is zero out of both stages, but not out of estimates.
         df_correction: Divide each residual sum of squares by its degrees of freedom.
         weighted_probit: Use the design weights in the probits. The paper does not.
+        weighted_em: Use the design weights in the regressions. False gives the paper's EM, in which a stratum's units
+            count alike, and a pooled line weighs each by its stratum's mean weight.
     """
 
     outcome: str
@@ -78,6 +81,7 @@ class StratifiedSelection(Model):
     structural_zeros: bool = False
     df_correction: bool = False
     weighted_probit: bool = False
+    weighted_em: bool = True
 
     def __post_init__(self) -> None:
         require_choice("pooling", self.pooling, ("across", "within", "common_slopes"))
@@ -106,9 +110,8 @@ class StratifiedSelection(Model):
         strata.require_regressions(sample, outcome, modelled, count + 2, "stratum", remedy)
 
         response, lacks = thresholds.response, thresholds.lacks_instrument(outcome)
-        options = Options(
-            len(strata.labels), count, self.pooling, exact, self.df_correction, self.weighted_probit, lacks
-        )
+        weighting = self.weighted_probit, self.weighted_em
+        options = Options(len(strata.labels), count, self.pooling, exact, self.df_correction, *weighting, lacks)
         own = (response.terms, outcome.terms, outcome.values, strata.template)
         law = (response.terms, outcome.terms, strata.template, causes.template, outcome.back)
         problem = pose(
@@ -134,6 +137,7 @@ class StratifiedSelection(Model):
             labels + omegas,
             list(range(len(labels), len(labels) + len(omegas))),
             explain_failure=thresholds.require_overlap,
+            cause=partial(_strata_without_limit, strata, count * len(response.matrix.names)),
             review=partial(_check_correlations, strata, count),
             estimators=("imputation",),
             law=LawRecipe(law, sample.outcome, outcome.left, (response.matrix, outcome.matrix)),
@@ -143,6 +147,18 @@ class StratifiedSelection(Model):
             held=[],
             domains={} if self.cause is None else {self.cause: causes.domains(sample)},
         )
+
+
+def _strata_without_limit(strata: Grouping, early: int, dead_end: Solution) -> str | None:
+    """`early` is the number of the probits' coefficients, after which each stratum has its own parameters."""
+    params = np.asarray(dead_end.params)
+    unsolved = np.isnan(params[early:]).reshape(len(strata.labels), -1).any(axis=1)
+    if dead_end.status != Status.INFEASIBLE or not unsolved.any():
+        return None
+    return (
+        f"The EM iteration reaches no limit in the stratum {listing(strata.labels[unsolved])}. Merge it with another "
+        "in a post-stratum column for by=, or use fewer terms or causes."
+    )
 
 
 def _check_correlations(strata: Grouping, causes: int, reported: Any, _: list[Solution]) -> None:
@@ -186,6 +202,8 @@ class HindeChambers(ThresholdSystem):
             counts = multiplicity.sampled / multiplicity.sampled.sum()
             self.silent_share = counts.at[self.arrays["absent"]].get(mode="fill", fill_value=0.0)
             self.share = kept * multiplicity.responded / multiplicity.sampled.sum()
+        if not self.options.weighted_em:
+            self.weight, self.missing_weight = self.equal_within_strata(kept * multiplicity.responded)
 
         self.both = jnp.column_stack([self.terms, self.values])
         self.total, count = (self.sums(kept, weight) for weight in (self.weight, multiplicity.responded))
@@ -199,6 +217,15 @@ class HindeChambers(ThresholdSystem):
     @classmethod
     def cells(cls, problem: Problem) -> int:
         return len(problem.arrays["respondents"][0]) * problem.options.causes * 8 * max(1, problem.nodes // 4)
+
+    def equal_within_strata(self, counts: Float[Array, " r"]) -> tuple[Array, Array]:
+        """The respondents' and the nonrespondents' shares if each had its stratum's N_h / n_h (eq. 12 and 13)."""
+        absent = self.multiplicity.sampled.at[self.arrays["absent"]].get(mode="fill", fill_value=0.0)
+        stratum = jnp.append(self.stratum, self.arrays["imputed"][1])
+        units, shares = jnp.append(counts, absent), jnp.append(self.weight, self.missing_weight)
+        size, total = (jax.ops.segment_sum(part, stratum, self.options.strata) for part in (units, shares))
+        equal = units * (total / jnp.where(size != 0, size, 1.0))[stratum]
+        return equal[: len(counts)], equal[len(counts) :]
 
     def sums(self, values: Array, weight: Array) -> Array:
         return group_sums(weight, values, self.stratum, self.options.strata)

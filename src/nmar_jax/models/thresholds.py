@@ -13,11 +13,13 @@ from nmar_jax.core.descent import Local
 from nmar_jax.core.index_sums import Columns, index_sums, weighted
 from nmar_jax.core.system import Multiplicity, Problem, System
 from nmar_jax.data import derived
-from nmar_jax.data.formula import Matrix, build_matrix, parse_terms
+from nmar_jax.data.formula import build_matrix, parse_terms
 from nmar_jax.data.sample import Sample
 from nmar_jax.errors import DataError, IdentificationError, listing
+from nmar_jax.models.levels import named
 from nmar_jax.models.outcome import OutcomeTerms, instruments
 from nmar_jax.models.response import ResponseTerms, require_nonresponse, response_terms
+from nmar_jax.models.separation import cells_without, separating_terms
 
 EXCLUSION = "Add a variable to response= that affects response and is not in outcome=."
 
@@ -33,9 +35,16 @@ class Thresholds:
     def require_overlap(self) -> None:
         """Raise an error if any probit is separated."""
         for position, cause in enumerate(self.causes):
-            at_risk = self.passed >= position
-            if names := separating_terms(self.response.matrix, at_risk, self.passed[at_risk] > position):
-                which = "response" if cause is None else f"the cause {cause!r}"
+            at_risk, passed = self.passed >= position, self.passed > position
+            which = "response" if cause is None else f"the cause {cause!r}"
+            for event, fact in ((passed, "no unit"), (~passed, "every unit")):
+                if cells := cells_without(self.response.matrix, at_risk, event):
+                    raise IdentificationError(
+                        f"The probit for {which} is separated: {fact} with {named(cells)} "
+                        f"{'responded' if cause is None else 'that was at risk of it escaped it'}, so a coefficient is "
+                        "infinite. Merge that level with another, or remove its term from response=."
+                    )
+            if names := separating_terms(self.response.matrix, at_risk, passed[at_risk]):
                 raise IdentificationError(
                     f"The probit for {which} is separated: {listing(names)} predicts it perfectly for some units, so "
                     "a coefficient is infinite. Merge categories, or coarsen or remove that term."
@@ -45,23 +54,6 @@ class Thresholds:
         rows = self.passed == len(self.causes)
         own, other = (part.scaling.apply(part.matrix.values[rows]) for part in (outcome, self.response))
         return not instruments(own, other).size
-
-
-def separating_terms(matrix: Matrix, rows: np.ndarray, success: np.ndarray) -> list[str]:
-    """The fewest terms along which every success lies at or above every failure, by a linear programme."""
-    from scipy.optimize import linprog
-
-    values = matrix.values[rows]
-    varies = np.ptp(values, axis=0) > 0
-    centre = values.mean(axis=0) * varies * (not varies.all())
-    signed = (values - centre) / np.where(varies, values.std(axis=0), 1.0) * np.where(success, 1.0, -1.0)[:, None]
-    signed = np.unique(signed, axis=0)
-    both = np.hstack([signed, -signed])
-    found = linprog(np.tile(varies + 1e-6, 2), -both, np.zeros(len(both)), both.mean(axis=0)[None], [1.0])
-    if not found.success:
-        return []
-    sizes = found.x.reshape(2, -1).sum(axis=0) * varies
-    return [name for name, size in zip(matrix.names, sizes, strict=True) if size > 1e-6 * sizes.max()]
 
 
 def read_thresholds(sample: Sample, method: str, formula: str, passed: np.ndarray, causes: list[Any]) -> Thresholds:

@@ -12,7 +12,7 @@ from nmar_jax.data.files.write_frame import check_frame_output, write_frame
 from nmar_jax.errors import NmarError, require_integer
 from nmar_jax.inference.estimands import Estimands
 from nmar_jax.inference.sections import cells
-from nmar_jax.inference.summary import headline
+from nmar_jax.inference.summary import headline_if_any
 
 _LATEX = {mark: f"\\{mark}" for mark in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -30,10 +30,10 @@ _LATEX = {mark: f"\\{mark}" for mark in "&%$#_{}"} | {
 
 def _frame(result: Any) -> pd.DataFrame:
     if isinstance(result, Estimands):
-        if not result._solved.prepared.estimators:
+        if (estimates := headline_if_any(result)) is None:
             return result.tidy()
         block = "mean" if result._solved.sample.outcome_is_numeric else "proportion"
-        return pd.concat([pd.concat({block: headline(result)}), result.tidy()]).rename_axis(["block", "term"])
+        return pd.concat([pd.concat({block: estimates}), result.tidy()]).rename_axis(["block", "term"])
     table = result.to_frame() if isinstance(result, pd.Series) else result
     if not isinstance(table, pd.DataFrame):
         table = getattr(result, "table", None)
