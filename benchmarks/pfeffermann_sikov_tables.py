@@ -61,8 +61,11 @@ def means(seed: int) -> None:
         table = pd.DataFrame(rows, ["estimate", "se"]).T
         table["se, % of truth"], table["paper's"] = 100 * table["se"] / truth, np.array(published) / 72.1506
         show(f"Table {number}: {kind}, {replicates.failed} of 500 failed; the true mean is {truth:.2f}", table, 2)
-    conditional = 100 * fit.conditional_mean().se / truth
-    print(f"Variance (29) gives Y1 an error of {conditional:.2f}% of the truth; the paper has {185.24 / 72.1506:.2f}%.")
+    printed, default = (
+        100 * fit.conditional_mean(residuals=kind).se / truth for kind in ("least_squares", "instrumental")
+    )
+    print(f"Variance (29) gives Y1 an error of {printed:.2f}% of the truth; the paper has {185.24 / 72.1506:.2f}%.")
+    print(f"With instrumental residuals it is {default:.2f}%.")
     print(
         f"The linearised error, which also counts the sampling of covariates, is {100 * fit.mean().se / truth:.2f}%.\n"
     )

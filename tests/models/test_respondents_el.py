@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from reference import matrix, newton_step, root, score
 from samples import CHANG_KOTT, REL, RESPONSE, SURPLUS, fitted, simulated
@@ -85,11 +86,30 @@ def test_a_binary_outcome_gets_the_hosmer_lemeshow_test_and_a_multinomial_bootst
     model = nj.RespondentsEL(response="x + y", auxiliary="c1 + c2 + c3", sampling="weights")
     fit = nj.fit(model, scenario.sample(seed=1))
     tests = fit.goodness_of_fit(200, seed=1)
-    assert list(tests.table.index) == ["HL", "KS", "CM", "AD"]
+    assert list(tests.table.index) == ["overidentification", "HL"]
+    assert (list(tests.draws), list(tests.omitted)) == (["HL"], ["KS", "CM", "AD"])
+    assert "KS, CM, AD  The outcome has so few values" in tests.summary()
+    surplus = fit.test_overidentification()
+    expected = [surplus.statistic, surplus.p_value, stats.chi2.sf(surplus.statistic, 1)]
+    np.testing.assert_allclose(tests.table.loc["overidentification"], expected)
     assert tests.draws["HL"].mean() == pytest.approx(8, rel=0.2)
-    assert tests.table.loc["HL", "chi_square_p_value"] == pytest.approx(stats.chi2.sf(tests.table.iloc[0, 0], 8))
+    assert tests.table.loc["HL", "chi_square_p_value"] == pytest.approx(stats.chi2.sf(tests.table.iloc[1, 0], 8))
     beta = fit.regress("y ~ x", "bernoulli")
     assert np.all(np.abs(beta["estimate"] - [-0.8, 0.8]) < 3 * beta["se"])
+
+
+def test_tests_that_cannot_reject_are_not_offered():
+    def powerless(frame, **formulas):
+        tests = replace(REL, **formulas)._prepare(nj.Survey(frame, "y", weights="w")._sample).fit_tests()
+        return list(tests.powerless), tests.overidentification
+
+    binary, thirds = (FRAME.assign(y=pd.qcut(FRAME["y"], count, labels=False)) for count in (2, 3))
+    assert powerless(FRAME) == powerless(thirds) == ([], True)
+    assert powerless(thirds, response="C(y)") == (["KS", "CM", "AD"], True)
+    assert powerless(binary, auxiliary="x + z") == (["KS", "CM", "AD"], False)
+    assert powerless(binary, response="I(x > 0) + y") == (["KS", "CM", "AD", "HL"], True)
+    with pytest.raises(nj.NmarError, match="exactly identified"):
+        powerless(FRAME, auxiliary="x + z")
 
 
 def test_an_empty_feasible_set_names_its_constraints():

@@ -63,6 +63,18 @@ def test_the_fixed_point_of_em_imputes_on_the_original_scale(model):
         assert fit.mean(by="reason").loc["refused", "estimate"] == pytest.approx(expected, rel=1e-6)
 
 
+def test_the_unweighted_em_sees_only_each_stratums_mean_weight():
+    """The frame's weights are equal within strata, where the tests beside this one check EM against NumPy."""
+    uneven = np.exp(np.sin(np.arange(len(FRAME))))
+    frame = FRAME.assign(
+        weight=FRAME["weight"] * uneven / FRAME.assign(u=uneven).groupby("zone")["u"].transform("mean")
+    )
+    model = replace(MODEL, pooling="across")
+    papers, equal = fit_to(replace(model, weighted_em=False), frame), fit_to(model)
+    np.testing.assert_allclose(papers.params, equal.params, rtol=1e-7)
+    assert not np.allclose(fit_to(model, frame).params, equal.params, rtol=1e-2)
+
+
 @pytest.mark.parametrize("pooling", ["across", "common_slopes"])
 def test_pooled_lines_are_regressions_on_the_completed_data(pooling):
     answered = FRAME["debt"].notna().to_numpy(int)

@@ -66,6 +66,9 @@ class _Imputer:
         self.solved, self.method, sample = solved, method, solved.sample
         self.law = solved.prepared.law if "imputation" in solved.prepared.estimators else None
         self.completion = Completion(solved.survey, solved.sampled - int(sample.counts.sum()))
+        if self.law and not solved.prepared.has_probabilities:
+            # Without response probabilities there is no law from which to draw covariates that nonrespondents lack.
+            self.law.require_on(sample.table, sample.active & ~sample.answered)
         terms = solved.prepared.covariates
         self.variables = (
             self.law.variables

@@ -132,7 +132,7 @@ def _require_numbers(sample: Sample, left: Expression, family: str) -> None:
 
 def _warn_if_unsuited(name: str, family: str, values: np.ndarray, counts: np.ndarray) -> None:
     """About values that the law allows one by one, but could hardly have given together."""
-    distinct, position = np.unique(values, return_inverse=True)
+    distinct, position = np.unique(values + 0.0, return_inverse=True)
     sizes = np.bincount(position, counts)
     harm = "The model imputes values that cannot occur, and any correction for nonresponse rests on a wrong law."
     if len(distinct) == 2 and FAMILIES[family] != BERNOULLI:

@@ -54,7 +54,8 @@ class RegressionImputation(Model):
         sample.require_every_unit("RegressionImputation")
         modelled = modelled_respondents(sample, self.structural_zeros)
         rows = modelled | (sample.active & ~sample.answered)
-        outcome = outcome_terms(sample, self.outcome, "normal", rows, modelled)
+        # Nonrespondents' covariates are checked when something is imputed, since the parameters do without them.
+        outcome = outcome_terms(sample, self.outcome, "normal", modelled, modelled)
         grouping = read_grouping(sample, self.by, rows, "the groups")
         if self.small_groups == "error":
             remedy = "Merge groups, use fewer terms, or set small_groups='pooled'."

@@ -95,7 +95,10 @@ class StratifiedSelection(Model):
         require_full_sample(sample, "StratifiedSelection")
         modelled = modelled_respondents(sample, self.structural_zeros)
         rows = modelled | (sample.active & ~sample.answered)
-        outcome = outcome_terms(sample, self.outcome, "normal", rows, modelled)
+        # A pooled line is fitted to the completed data. The strata's own lines need the respondents' covariates alone.
+        outcome = outcome_terms(
+            sample, self.outcome, "normal", modelled if self.pooling == "within" else rows, modelled
+        )
         causes = read_causes(sample, self.cause, self.cause_order)
         count, names = len(causes.labels), outcome.matrix.names
         exact = self.integration == "exact" and count > 1

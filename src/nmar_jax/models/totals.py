@@ -95,8 +95,8 @@ class Totals:
             raise DataError(
                 f"The respondents cannot reach the totals of {listing(cells[at].factors)} with response probabilities "
                 f"below one: the weights of those with {cells[at].name} add up to {own[at] * sample.size:,.8g} "
-                f"already, and that level's total is {(own + lacking)[at] * sample.size:,.8g}. Check that total and the "
-                "weights, or merge the level with another."
+                f"already, and that level's total is {(own + lacking)[at] * sample.size:,.8g}. Check that total and "
+                "the weights, or merge the level with another."
             )
         is_complete = lacking < 1e-9
         # Surplus totals need not be met, and a level with a coefficient of its own can respond for certain.
