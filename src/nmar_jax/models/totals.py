@@ -120,7 +120,8 @@ class Totals:
         parts = np.abs(coefficients) * columns.std(axis=0) * ~_is_spanned(columns, self.values)
         names = [name for name, part in zip(self.response.matrix.names, parts, strict=True) if part > parts.max() / 3]
         given = self._names(self.is_instrument) or "the auxiliaries"
-        return correlations[-1], f"given the other response terms, {listing(names)} is hardly predicted by {given}"
+        weak = listing(names) if len(names) == 1 else f"a combination of {listing(names)}"
+        return correlations[-1], f"given the other response terms, {weak} is hardly predicted by {given}"
 
     def weakest(self, odds: np.ndarray) -> str:
         """A clause on the response terms that the auxiliaries say least about among the nonrespondents."""
