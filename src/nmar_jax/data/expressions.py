@@ -5,7 +5,6 @@ Numeric work goes through an array namespace, so one expression serves NumPy on 
 
 import ast
 import operator
-import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, reduce
@@ -16,7 +15,8 @@ import numpy as np
 import pandas as pd
 
 from nmar_jax.core.pytrees import constant
-from nmar_jax.data.formula_size import require_shallow, require_short
+from nmar_jax.data.formula_size import require_short
+from nmar_jax.data.syntax import MALFORMED, Source
 from nmar_jax.data.table import Coded, Column, Table, as_numbers
 from nmar_jax.errors import DataError, listing, suggestion
 
@@ -37,11 +37,10 @@ _COMPARISONS = {
     ast.Gt: operator.gt,
     ast.GtE: operator.ge,
 }
-_LOGIC = {ast.And: operator.and_, ast.BitAnd: operator.and_, ast.Or: operator.or_, ast.BitOr: operator.or_}
+_LOGIC = {ast.And: operator.and_, ast.Or: operator.or_}
 _ONE_ARGUMENT = "I abs arcsinh cbrt ceil cos exp expm1 floor log log10 log1p log2 sign sin sqrt tanh"
 _ARGUMENTS = dict.fromkeys(_ONE_ARGUMENT.split(), 1) | {"maximum": 2, "minimum": 2, "clip": 3, "where": 3}
 _ROUGH = ("C", "abs", "ceil", "clip", "floor", "maximum", "minimum", "sign", "where")
-_QUOTED = re.compile(r"""('[^']*'|"[^"]*")|`([^`]+)`""")
 
 
 @constant
@@ -63,7 +62,7 @@ class Expression:
     @property
     def is_smooth(self) -> bool:
         """Whether it is free of jumps and kinks."""
-        rough = (ast.Compare, ast.BoolOp, ast.Not, ast.Invert, ast.FloorDiv, ast.Mod, *_LOGIC)
+        rough = (ast.Compare, ast.BoolOp, ast.Not, ast.Invert, ast.FloorDiv, ast.Mod)
         return not any(isinstance(node, rough) or _is_call(node, *_ROUGH) for node in ast.walk(self.tree))
 
     @property
@@ -136,39 +135,13 @@ def parse_expression(text: str, table: Table) -> Expression:
     if text in table.names:
         return column_expression(text)
     require_short(text)
-    quoted: dict[str, str] = {}
-
-    def hide(match: re.Match[str]) -> str:
-        if match[1]:
-            return match[1]
-        quoted[f"_quoted_{len(quoted)}_"] = match[2]
-        return next(reversed(quoted))
-
     try:
-        tree = ast.parse(_QUOTED.sub(hide, text).strip(), mode="eval").body
-    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        return Expression(text, Source(text).tree())
+    except MALFORMED:
         raise DataError(
             f"{text!r} is neither a column nor an expression. {suggestion(text, table.names)} "
             "Inside an expression, put `backticks` around a name with spaces."
         ) from None
-    require_shallow(tree, text)
-    return Expression(text, _Names(quoted).visit(tree))
-
-
-class _Names(ast.NodeTransformer):
-    """Restores quoted names, reads `a.b` as one name, as R does, and `np.log` as `log`."""
-
-    def __init__(self, quoted: dict[str, str]) -> None:
-        self.quoted = quoted
-
-    def visit_Name(self, node: ast.Name) -> ast.expr:
-        return ast.Name(self.quoted.get(node.id, node.id), ast.Load())
-
-    def visit_Attribute(self, node: ast.Attribute) -> ast.expr:
-        owner = self.visit(node.value)
-        if not isinstance(owner, ast.Name):
-            return node
-        return ast.Name(node.attr if owner.id in ("np", "jnp") else f"{owner.id}.{node.attr}", ast.Load())
 
 
 def _is_call(node: ast.AST, *names: str) -> bool:
@@ -205,8 +178,6 @@ class _Evaluator:
                 return self.compare(operator.eq, self.number(operand), 0.0)
             case ast.BinOp(left, op, right) if type(op) in _ARITHMETIC:
                 return getattr(self.xp, _ARITHMETIC[type(op)])(self.number(left), self.number(right))
-            case ast.BinOp(left, op, right) if type(op) in _LOGIC:
-                return self.combine(_LOGIC[type(op)], [self.number(left), self.number(right)])
             case ast.BoolOp(connective, operands):
                 return self.combine(_LOGIC[type(connective)], [self.number(operand) for operand in operands])
             case ast.Compare(left, relations, rights):
@@ -216,7 +187,7 @@ class _Evaluator:
                 return self.call(name, [self.number(argument) for argument in arguments])
         raise DataError(
             f"Cannot compute {ast.unparse(node)!r} in {self.text!r}. Expressions may use + - * / ** // %, comparisons, "
-            f"and, or, not, and the functions {', '.join(_ARGUMENTS)}. Compute anything else as a new column."
+            f"& | ~, and, or, not, and the functions {', '.join(_ARGUMENTS)}. Compute anything else as a new column."
         )
 
     def number(self, node: ast.expr) -> Any:

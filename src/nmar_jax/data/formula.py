@@ -1,5 +1,6 @@
 """Formulas to matrices. formulaic parses them and codes the categories; it is never asked to evaluate anything."""
 
+import ast
 import operator
 import re
 from collections.abc import Callable, Iterable
@@ -16,9 +17,11 @@ from formulaic.parser.types import Factor
 from formulaic.parser.types import Term as FormulaicTerm
 
 from nmar_jax.core.pytrees import constant
-from nmar_jax.data.expressions import Expression, column_expression, parse_expression
+from nmar_jax.data.expressions import Expression, parse_expression
+from nmar_jax.data.formula_outline import Outline, outline
 from nmar_jax.data.formula_size import require_few_terms, require_short, require_small_matrix
 from nmar_jax.data.limits import ID_HINT, MOST_LEVELS
+from nmar_jax.data.syntax import MALFORMED
 from nmar_jax.data.table import Column, Table, as_numbers, level_codes
 from nmar_jax.errors import DataError
 
@@ -91,27 +94,28 @@ class Matrix:
         return [position for position, term in enumerate(self.terms) if term.uses(column)]
 
 
-def _parse(text: str, table: Table, argument: str) -> Any:
+def _parse(text: str, table: Table, argument: str) -> tuple[Any, Outline]:
     if not isinstance(text, str):
         raise DataError(f"{argument} must be a formula such as 'age + log(income)', not a {type(text).__name__}.")
     require_short(text)
-    outside_calls = re.sub(r"`[^`]*`|\{[^}]*\}", "x", text)
-    while (simpler := re.sub(r"(?<=\w)\([^()]*\)|\([^()]*\)(?=[^()]*\))", "", outside_calls)) != outside_calls:
-        outside_calls = simpler
-    if re.search(r"\w\s*(\*\*|\^)", outside_calls):
-        raise DataError(f"In {argument}={text!r}, a power of one term is that term itself. For a square write I(x**2).")
+    bare = Outline(text, {})
     try:
-        source = f"`{text}`" if text in table.names else text
-        require_few_terms(source)
-        return Formula(source)
-    except (FormulaicError, SyntaxError, RecursionError) as error:
-        reason = str(error).splitlines()[0] if str(error) else "it is malformed."
+        bare = outline(text, table)
+        if re.search(r"[\w`]\s*(\*\*|\^)", bare.text):
+            raise DataError(
+                f"In {argument}={text!r}, a power of one term is that term itself. For a square write I(x**2)."
+            )
+        require_few_terms(bare.text, text)
+        return Formula(bare.text), bare
+    except (FormulaicError, *MALFORMED) as error:
+        reason = bare.restored(str(error).partition("\n")[0]).removesuffix(" (<unknown>, line 1)") or "it is malformed"
         raise DataError(
-            f"Cannot read {argument}={text!r}: {reason} Join terms with +, and put names with spaces in `backticks`."
+            f"Cannot read {argument}={text!r}: {reason.rstrip('.')}. Join terms with +, and put names with spaces in "
+            "`backticks`."
         ) from None
 
 
-def _terms(formula: Any, table: Table, text: str) -> list[Term]:
+def _terms(formula: Any, bare: Outline, table: Table, text: str) -> list[Term]:
     if not isinstance(formula, SimpleFormula):
         raise DataError(f"{text!r} must be a right-hand side alone, such as 'age + log(income)', without ~ or |.")
     terms = []
@@ -119,7 +123,7 @@ def _terms(formula: Any, table: Table, text: str) -> list[Term]:
         factors = []
         for factor in term.factors:
             if factor.eval_method is Factor.EvalMethod.LOOKUP:
-                factors.append(column_expression(factor.expr))
+                factors.append(bare.factors[factor.expr])
             elif factor.expr != "1":
                 factors.append(parse_expression(factor.expr, table))
         terms.append(Term(tuple(factors)))
@@ -134,24 +138,26 @@ def written(terms: Iterable[Term], table: Table) -> str:
     """A right-hand side with these terms and an intercept."""
 
     def text(factor: Expression) -> str:
-        return f"`{factor.text}`" if factor.text in table.names and not factor.text.isidentifier() else factor.text
+        if factor.text in table.names:
+            return factor.text if factor.text.isidentifier() else f"`{factor.text}`"
+        return factor.text if isinstance(factor.tree, ast.Call) else f"{{{factor.text}}}"
 
     return " + ".join(dict.fromkeys(":".join(map(text, term.factors)) for term in terms if term.factors)) or "1"
 
 
 def parse_terms(text: str, table: Table, argument: str) -> list[Term]:
     """The terms of a right-hand side, which may start with ~."""
-    parsed = _parse(text, table, argument)
-    return _terms(parsed, table, text)
+    parsed, bare = _parse(text, table, argument)
+    return _terms(parsed, bare, table, text)
 
 
 def parse_equation(text: str, table: Table, argument: str) -> tuple[Expression, list[Term]]:
     """The two sides of `left ~ terms`."""
-    parsed = _parse(text, table, argument)
-    left = _terms(parsed.lhs, table, text) if hasattr(parsed, "lhs") else []
+    parsed, bare = _parse(text, table, argument)
+    left = _terms(parsed.lhs, bare, table, text) if hasattr(parsed, "lhs") else []
     if len(left) != 1 or len(left[0].factors) != 1:
         raise DataError(f"{argument}={text!r} needs one variable on the left, as in 'log(income) ~ age'.")
-    return left[0].factors[0], _terms(parsed.rhs, table, text)
+    return left[0].factors[0], _terms(parsed.rhs, bare, table, text)
 
 
 def _filled(factor: Expression, table: Table, needed: np.ndarray, purpose: str) -> Column:

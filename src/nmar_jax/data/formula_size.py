@@ -21,6 +21,9 @@ from nmar_jax.data.limits import (
 )
 from nmar_jax.errors import DataError
 
+QUOTED = r"""`[^`]+`|'(?:\\.|[^'\\])*+'|"(?:\\.|[^"\\])*+\""""
+"""Matches a name in backticks or a label in quotes, inside which no character is syntax."""
+
 # formulaic expands (a + b + ...)**k by forming every ordered product of k terms.
 _MOST_PRODUCTS = 200_000
 
@@ -35,7 +38,7 @@ def require_short(text: str) -> None:
         raise DataError(
             f"{_opening(text)} has {len(text):,} characters; the limit is {MOST_CHARACTERS:,}. Use fewer terms."
         )
-    brackets = re.findall(r"[(\[{}\])]", re.sub(r"`[^`]*`|'[^']*'|\"[^\"]*\"", "", text))
+    brackets = re.findall(r"[(\[{}\])]", re.sub(QUOTED, "", text))
     if (depth := max(accumulate(1 if mark in "([{" else -1 for mark in brackets), default=0)) > MOST_BRACKETS:
         raise DataError(
             f"{_opening(text)} nests brackets {depth:,} deep; the limit is {MOST_BRACKETS}. Compute it as a new column."
@@ -52,9 +55,9 @@ def require_shallow(tree: ast.AST, text: str) -> None:
         )
 
 
-def require_few_terms(text: str) -> None:
-    """Bound the terms that a formula expands to, from its syntax tree. A repeated term counts each time."""
-    nodes: list[Any] = [DefaultFormulaParser().get_ast(text)]
+def require_few_terms(outline: str, text: str) -> None:
+    """Bound the terms that a formula expands to, from its outline's tree. A repeated term counts each time."""
+    nodes: list[Any] = [DefaultFormulaParser().get_ast(outline)]
     for node in nodes:
         nodes.extend(node.args if isinstance(node, ASTNode) else ())
     terms: dict[int, float] = {}

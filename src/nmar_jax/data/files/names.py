@@ -6,6 +6,7 @@ Models compare names as strings, so the table's columns and the user's words are
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
+from keyword import iskeyword
 
 from nmar_jax.data.table import Table
 from nmar_jax.errors import DataError, suggestion
@@ -41,7 +42,7 @@ def spelt(text: str, names: Sequence[str]) -> str:
         name = matching_name(word, names) if word else None
         if name is None or name == word:
             return match[0]
-        return name if match[2] and name.isidentifier() else f"`{name}`"
+        return name if match[2] and name.isidentifier() and not iskeyword(name) else f"`{name}`"
 
     return matching_name(text, names) or _WORDS.sub(replacement, text)
 
