@@ -103,6 +103,7 @@ class Expression:
             raise DataError(f"Cannot read {self.text!r}. Write C(column), or C(column, levels=['reference', ...]).")
         inner = self.without_coding
         if isinstance(inner.tree, ast.Name):
+            table.require_one_spelling(inner.tree.id)
             labels = table.categories(inner.tree.id)
         else:
             labels = pd.Categorical(np.broadcast_to(inner.evaluate(table.column), len(table)))

@@ -63,9 +63,9 @@ def _refuse_negated_side(tree: ast.expr, text: str) -> None:
     """In ~y > 12, the negation is of y alone. That is 0 or 1, so the comparison would be the same in every row."""
     for node in ast.walk(tree):
         match node:
-            case ast.Compare(ast.UnaryOp(ast.Invert()), [ast.Eq() | ast.NotEq()], [right]) if (
-                not isinstance(right, ast.Constant) or right.value in (0, 1)
-            ):
+            case ast.Compare(ast.UnaryOp(ast.Invert()), [ast.Eq() | ast.NotEq()], [right]) if not isinstance(
+                right, ast.Constant
+            ) or right.value in (0, 1):
                 pass
             case ast.Compare(ast.UnaryOp(ast.Invert())):
                 raise DataError(

@@ -6,11 +6,13 @@ import numpy as np
 import pandas as pd
 
 from nmar_jax.core.pytrees import pytree, static
+from nmar_jax.data.numeral import spelt_labels
 from nmar_jax.errors import DataError, listing, suggestion, warn
 
 Column: TypeAlias = np.ndarray | pd.Categorical
 
 _NUMBERS = {"boolean", "decimal", "empty", "floating", "integer", "mixed-integer-float"}
+_ONE_OR_TWO = "may be two levels or one. Name the column in --categorical to keep them apart, or spell them alike."
 
 
 @pytree
@@ -45,6 +47,7 @@ class Table:
         """By column, a reader's `faults` are errors and its `cautions` are warnings, once the column is used."""
         self.faults = _doubts(frame) if faults is None else faults
         self.cautions = dict(cautions or {})
+        self._told_apart: set[str] = set()
         # Later edits to the caller's frame must not reach a fit. From pandas 3 on, a shallow copy ensures that.
         self.frame = frame.copy(deep=int(pd.__version__.split(".")[0]) < 3)
         self.names = [str(name) for name in frame.columns]
@@ -91,6 +94,15 @@ class Table:
     def categories(self, name: str) -> pd.Categorical:
         """A column as labels. Blank text is missing."""
         series = self.series(name)
+        if spelt := spelt_labels(series):
+            labels, (one, other) = spelt
+            if name not in self._told_apart:
+                self._told_apart.add(name)
+                warn(
+                    f"In column {name!r}, {one} and {other} count as two labels. Name the column in --categorical to "
+                    "confirm that, or spell them alike if they are one."
+                )
+            return labels
         if isinstance(series.dtype, pd.CategoricalDtype):
             self._caution(name)
             labels = series.array
@@ -101,6 +113,11 @@ class Table:
         if pd.api.types.is_numeric_dtype(labels.categories):
             return labels
         return labels.remove_categories([label for label in labels.categories if not str(label).strip()])
+
+    def require_one_spelling(self, name: str) -> None:
+        """Check a column whose levels a model will tell apart by their numbers."""
+        if spelt := spelt_labels(self.series(name)):
+            raise DataError(f"In column {name!r}, {' and '.join(spelt[1])} {_ONE_OR_TWO}")
 
     def _caution(self, name: str) -> None:
         if name in self.cautions:
@@ -137,6 +154,8 @@ def level_codes(values: Any, levels: tuple[Any, ...], xp: Any) -> Any:
         return xp.asarray([*(position.get(label, -1) for label in values.categories), -1])[values.codes]
     numbers = np.asarray(levels, dtype=float)
     order = np.argsort(numbers)
+    if len(ties := np.flatnonzero(np.diff(numbers[order]) == 0)):
+        raise DataError(f"{levels[order[ties[0]]]} and {levels[order[ties[0] + 1]]} {_ONE_OR_TWO}")
     nearest = xp.asarray(order)[xp.minimum(xp.searchsorted(xp.asarray(numbers[order]), values), len(order) - 1)]
     return xp.where(xp.asarray(numbers)[nearest] == values, nearest, -1)
 

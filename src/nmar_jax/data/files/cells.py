@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from itertools import chain
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -43,8 +44,13 @@ class Cells:
         codes = np.fromiter((seen.setdefault(cell, len(seen) - 1) for cell in self), np.int32)
         if self.stored is not None:
             rows = ~np.isnan(self.stored)
-            codes[rows] = [seen.setdefault(f"{number:.15g}", len(seen) - 1) for number in self.stored[rows]]
+            codes[rows] = [seen.setdefault(_written(number), len(seen) - 1) for number in self.stored[rows]]
         return codes, list(seen)[1:]
+
+
+def _written(number: float) -> str:
+    """As a spreadsheet shows it, but with every digit of a whole number, which may be an ID."""
+    return f"{number:.0f}" if number.is_integer() and abs(number) < 1e21 else f"{number:.15g}"
 
 
 @dataclass
@@ -58,4 +64,4 @@ class Sheet:
     """The decimal mark to assume for 1.234 when no column shows which it is."""
     declares_types: bool = False
     """Whether a column of text was meant to be text."""
-    value_labels: dict[str, dict[float, str]] = field(default_factory=dict)
+    value_labels: dict[str, dict[Any, str]] = field(default_factory=dict)

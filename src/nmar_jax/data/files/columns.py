@@ -2,15 +2,17 @@
 
 import unicodedata
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from nmar_jax.data.files import numerals
 from nmar_jax.data.files.cells import Cells, Sheet
-from nmar_jax.data.files.missing import Code, coded, warn_of_unused, without_texts
+from nmar_jax.data.files.missing import USUAL, Code, coded, warn_of_unused, without_texts
 from nmar_jax.data.files.names import folded
+from nmar_jax.data.files.spellings import with_spellings
+from nmar_jax.data.files.value_labels import by_number, by_text, level_names
 from nmar_jax.data.limits import MOST_LEVELS
 from nmar_jax.data.table import Doubtful, Table
 from nmar_jax.errors import listing
@@ -74,11 +76,19 @@ class _Column:
     is_factor: bool
     use_labels: bool
 
+    @property
+    def _value_labels(self) -> dict[Any, str]:
+        return self.sheet.value_labels.get(self.name, {})
+
     def examine(self, cells: Cells, decimal: str | None) -> _Text:
-        cells = without_texts(cells, self.codes)
-        if self.is_factor:
+        # A format with types has its own missing values, so there NA is text unless it stands among numbers.
+        is_typed, labels = self.sheet.declares_types, by_text(self._value_labels)
+        cells = without_texts(cells, self.codes, frozenset() if is_typed else USUAL, labels)
+        if self.is_factor or (self.use_labels and labels and labels.keys() >= set(cells) - {""}):
             return _Text(cells, cells, ())
-        digits = numerals.tidied(cells)
+        digits = numerals.tidied(without_texts(cells, [], USUAL, {}) if is_typed else cells)
+        if cells.has_text and not digits.has_text:
+            return _Text(cells, cells, ())
         marks = tuple(decimal or ".,")
         if digits.holds(".") or digits.holds(","):
             return _Text(cells, digits, tuple(mark for mark in marks if numerals.reads_with(digits, mark)))
@@ -108,7 +118,11 @@ class _Column:
                 f"In column {self.name!r}, {self._example(text.cells, written[0])}. The {written[0]!r} was taken to "
                 f"group thousands, as other columns have the decimal mark {decimal!r}. Confirm it with --decimal."
             )
-        return Typed(self._numbers(numbers, decimal).values, caution)
+        values, about_labels = self._numbers(numbers, decimal)
+        if isinstance(values, np.ndarray):
+            spelt = with_spellings(text.cells, values.astype(float, copy=False), decimal)
+            values = spelt if spelt.dtype == object else values
+        return Typed(values, caution or about_labels)
 
     def _decimal(self, marks: tuple[str, ...], written: list[str], style: _Style) -> str | None:
         """The column's decimal mark, or None if that is a guess on which its values depend."""
@@ -131,12 +145,12 @@ class _Column:
         if kind not in ("boolean", "decimal", "empty", "floating", "integer", "mixed-integer-float"):
             return Typed(column)
         numbers = column.to_numpy(dtype=float, na_value=np.nan)
-        if kind == "integer" and (np.abs(numbers) >= _EXACT).any():
+        if kind in ("integer", "decimal") and (np.abs(numbers) >= _EXACT).any():
             return Typed(column.mask(coded(numbers, self.codes, ".", {})))
         return self._numbers(numbers, ".")
 
     def _numbers(self, numbers: np.ndarray, decimal: str) -> Typed:
-        labels = self.sheet.value_labels.get(self.name, {})
+        labels = by_number(self._value_labels)
         if self.codes:
             numbers = np.where(coded(numbers, self.codes, decimal, labels), np.nan, numbers)
         seen = np.unique(numbers[~np.isnan(numbers)]).tolist() if labels else []
@@ -144,9 +158,11 @@ class _Column:
         shown = listing([f"{value:.15g} = {label}" for value, label in labelled.items()], 12)
         caution = None
         if (self.use_labels and labelled and len(labelled) == len(seen)) or self.is_factor:
-            values = np.unique(numbers[~np.isnan(numbers)]).tolist()
-            names = {value: str(value).removesuffix(".0") for value in values} | (labelled if self.use_labels else {})
-            return Typed(pd.Categorical(pd.Series(numbers).map(names), list(dict.fromkeys(names.values()))))
+            values = np.unique(numbers[~np.isnan(numbers)])
+            names = level_names(values.tolist(), labelled if self.use_labels else {})
+            return Typed(
+                pd.Categorical.from_codes(np.where(np.isnan(numbers), -1, values.searchsorted(numbers)), names)
+            )
         if labelled and len(labelled) < len(seen):
             caution = f"Column {self.name!r} has labelled values ({shown}) that count as numbers."
         elif len(labelled) > 2:
@@ -158,7 +174,8 @@ class _Column:
     def _labels(self, cells: Cells, style: _Style) -> Typed:
         codes, texts = cells.factorise()
         truths = [{"true": 1.0, "false": 0.0}.get(text.lower()) for text in texts]
-        if not self.is_factor:
+        named = by_text(self._value_labels) if self.use_labels else {}
+        if not self.is_factor and not (named and named.keys() >= set(texts)):
             if None not in truths:
                 return self._numbers(np.array([*truths, np.nan])[codes], ".")
             numeric = numerals.resemble_numbers(texts)
@@ -170,7 +187,17 @@ class _Column:
         distinct = pd.Categorical(texts)
         labels = pd.Categorical.from_codes(np.append(distinct.codes, -1)[codes], distinct.categories)
         labels = self._without_coded_labels(labels)
-        return Typed(labels, self._look_alikes(labels))
+        if named:
+            return Typed(labels.rename_categories(level_names(labels.categories, named)))
+        return Typed(labels, self._text_for_missing(labels) or self._look_alikes(labels))
+
+    def _text_for_missing(self, labels: pd.Categorical) -> str | None:
+        if self.is_factor or not (found := sorted(USUAL.intersection(labels.categories) - self._value_labels.keys())):
+            return None
+        return (
+            f"Column {self.name!r} is stored as text, so {listing(found)} counts as a label. If it means no answer, "
+            "name it with --missing; if not, name the column in --categorical."
+        )
 
     def _without_coded_labels(self, labels: pd.Categorical) -> pd.Categorical:
         if not self.codes:

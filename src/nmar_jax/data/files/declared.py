@@ -1,5 +1,7 @@
 """Formats that declare their columns' types and missing values: Stata, SPSS, SAS and Parquet."""
 
+import codecs
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -19,11 +21,35 @@ _BLOCK = 100_000
 def read_statistical(path: Path, kind: str, encoding: str | None) -> Sheet:
     """ReadStat gives each package's own missing values as NaN: .a to .z, ._, and SPSS's values and ranges."""
     read = getattr(library("pyreadstat", PACKAGES[kind]), f"read_{kind}")
-    options = {"encoding": encoding} if encoding else {}
+    decode = _decoder(encoding) if encoding else None
+    # ReadStat knows only iconv's names, which vary by platform. Latin-1 hands every byte over as it is.
+    options = {"encoding": "ISO-8859-1" if decode else encoding} if encoding else {}
     with reading(path, PACKAGES[kind], "If its text is the cause, set --encoding. Or save it again, or as CSV."):
         require_rows(read(str(path), metadataonly=True, **options)[1].number_rows or 0, path)
         frame, details = read(str(path), **options)
-    return _sheet(frame, path, details.variable_value_labels)
+        labels = details.variable_value_labels
+        if decode:
+            frame = frame.apply(lambda column: column.map(decode) if column.dtype.kind == "O" else column)
+            frame = frame.rename(columns=decode)
+            labels = {decode(name): {decode(k): decode(v) for k, v in own.items()} for name, own in labels.items()}
+    return _sheet(frame, path, labels)
+
+
+def _decoder(encoding: str) -> Callable[[Any], Any] | None:
+    """From text that was read as Latin-1 to what its bytes say. None if Python does not know the encoding."""
+    try:
+        keeps_digits = b"09".decode(encoding, errors="replace") == "09"
+    except LookupError:
+        return None
+    if not keeps_digits:
+        raise DataError(f"Stata, SPSS and SAS files are never in {encoding}. Check --encoding, or leave it out.")
+    decoder = codecs.getincrementaldecoder(encoding)
+
+    def decode(value: Any) -> Any:
+        # A column's fixed width may cut its last character short, which the packages themselves pass over.
+        return decoder().decode(value.encode("latin-1")) if isinstance(value, str) else value
+
+    return decode
 
 
 def read_parquet(path: Path) -> Sheet:

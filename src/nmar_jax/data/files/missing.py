@@ -61,18 +61,19 @@ def parse_codes(missing: Missing | None, names: list[str]) -> list[Code]:
     return codes
 
 
-def without_texts(cells: Cells, codes: list[Code]) -> Cells:
-    """With a blank for each cell that is written as a code."""
-    absent = USUAL | {code.value for code in codes if isinstance(code.value, str)}
+def without_texts(cells: Cells, codes: list[Code], usual: frozenset[str], labels: Mapping[str, str]) -> Cells:
+    """With a blank for each cell that is written as a code, or that has one as its value label."""
+    texts_of = [{code.value, *(text for text, label in labels.items() if label == code.value)} for code in codes]
+    absent = usual.union(*texts_of)
 
     def blanked(block: str) -> str:
         texts = block.split(END)
         present = absent.intersection(texts)
-        for code in codes:
-            code.found |= code.value in present
+        for code, own in zip(codes, texts_of, strict=True):
+            code.found |= not own.isdisjoint(present)
         return END.join(["" if text in present else text for text in texts]) if present else block
 
-    return cells.map_blocks(blanked)
+    return cells.map_blocks(blanked) if absent else cells
 
 
 def coded(numbers: np.ndarray, codes: list[Code], decimal: str, labels: Mapping[float, str]) -> np.ndarray:

@@ -18,6 +18,7 @@ import pandas as pd
 from nmar_jax.data.files.libraries import library
 from nmar_jax.data.files.output import Location, check_output, replacing
 from nmar_jax.data.files.printable import printable
+from nmar_jax.data.numeral import spelt_labels
 from nmar_jax.errors import DataError, listing
 
 _FORMULA = re.compile(r"[\t\r]|\s*[-=+@\uff0b\uff0d\uff1d\uff20]")
@@ -36,10 +37,18 @@ def write_frame(frame: pd.DataFrame, path: Location, *, inputs: Iterable[Locatio
     with replacing(path, inputs) as draft:
         write = _writer(path)
         try:
-            write(frame.rename(columns=str), draft)
+            write(_spelt_out(frame.rename(columns=str)), draft)
         except (ValueError, TypeError, NotImplementedError) as error:
             reason = " ".join(str(error).split()).rstrip(".")
             raise DataError(f"Cannot write {path}: {reason}. Choose another format, such as .csv.") from None
+
+
+def _spelt_out(frame: pd.DataFrame) -> pd.DataFrame:
+    """IDs such as 1.1 and 1.10 as text, since no format's numbers would keep them apart."""
+    for position in range(frame.shape[1]):
+        if spelt := spelt_labels(frame.iloc[:, position]):
+            frame.isetitem(position, np.asarray(spelt[0], dtype=object))
+    return frame
 
 
 def _writer(path: Location) -> Callable[[pd.DataFrame, Path], None]:
