@@ -1,5 +1,6 @@
 import errno
 import json
+import re
 import shutil
 import signal
 import subprocess
@@ -8,14 +9,19 @@ import time
 from dataclasses import replace
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 from samples import CALIBRATION, fitted, simulated, toy
 
 import nmar_jax as nj
-from nmar_jax.replicate.checkpoint import MANIFEST
+from nmar_jax.replicate import stream
+from nmar_jax.replicate.checkpoint import open_checkpoint
+from nmar_jax.replicate.job import Collector
+from nmar_jax.replicate.manifest import MANIFEST
 from nmar_jax.replicate.refit import Refit
+from nmar_jax.replicate.sealed import unsealed
 
 SLOW_RUN = """
 import signal, sys, time
@@ -125,15 +131,88 @@ def test_a_study_resumes_and_notices_an_edited_scenario(tmp_path, computed):
         nj.simulate(edited, models, 30, checkpoint=tmp_path)
 
 
-def test_format_version_1_opens_whole(tmp_path, computed):
-    folder = shutil.copytree(Path(__file__).with_name("checkpoint_v1"), tmp_path / "kept")
-    frame = pd.read_csv(folder / "survey.csv")
-    stored = fitted(CALIBRATION, frame).bootstrap(12, checkpoint=folder)
-    assert computed == []
-    fresh = fitted(CALIBRATION, frame).bootstrap(12, seed=1)
-    pd.testing.assert_frame_equal(stored.draws, fresh.draws, rtol=1e-7)
-    assert stored.mean("x * y").se == pytest.approx(fresh.mean("x * y").se)
+def kept(version, tmp_path):
+    """A copy of a stored checkpoint, and the fit that it belongs to."""
+    folder = shutil.copytree(Path(__file__).with_name(f"checkpoint_v{version}"), tmp_path / "kept")
+    return folder, fitted(CALIBRATION, pd.read_csv(Path(__file__).with_name("checkpoint_v1") / "survey.csv"))
 
-    (folder / MANIFEST).write_text(json.dumps({"format_version": 2}))
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_each_format_version_opens_whole_and_resumes(tmp_path, computed, version):
+    folder, fit = kept(version, tmp_path)
+    stored, manifest = fit.bootstrap(12, checkpoint=folder), (folder / MANIFEST).read_bytes()
+    assert computed == []
+    fit.bootstrap(20, checkpoint=folder)
+    longer = fit.bootstrap(20, checkpoint=folder)
+    assert (computed, (folder / MANIFEST).read_bytes()) == (list(range(12, 20)), manifest)
+    for found, fresh in ((stored, fit.bootstrap(12, seed=1)), (longer, fit.bootstrap(20, seed=1))):
+        pd.testing.assert_frame_equal(found.draws, fresh.draws, rtol=1e-7)
+        assert found.mean("x * y").se == pytest.approx(fresh.mean("x * y").se)
+
+    (folder / MANIFEST).write_text(json.dumps({"format_version": 3}))
     with pytest.raises(nj.DataError, match="Upgrade"):
         draws(12, folder)
+
+
+def damaged(raw):
+    """The bytes with one bit changed, for each of them in turn."""
+    return (raw[:at] + bytes([byte ^ 1 << at % 8]) + raw[at + 1 :] for at, byte in enumerate(raw))
+
+
+def test_any_damaged_byte_is_noticed(tmp_path):
+    def reopened():
+        return open_checkpoint(tmp_path, {"task": "jackknife"}, np.array([0.123456789]))
+
+    with reopened().keeping(collect := Collector(2)):
+        collect(np.arange(2), {"values": np.array([1.5, 2.5])})
+    part, manifest = next(tmp_path.glob("*.npz")), tmp_path / MANIFEST
+    for raw in damaged(part.read_bytes()):
+        part.write_bytes(raw)
+        with pytest.warns(nj.NmarWarning, match="damaged"), reopened().keeping(collect := Collector(2)):
+            assert not collect.done.any()
+    good = manifest.read_bytes()
+    for raw in [*damaged(good), good.replace(b'version": 2', b'version": 1'), good.replace(b"\n", b"\r", 1)]:
+        manifest.write_bytes(raw)
+        with pytest.raises(nj.DataError, match="damaged"):
+            reopened()
+
+
+def test_no_damaged_byte_changes_a_version_1_part(tmp_path):
+    path = next(kept(1, tmp_path)[0].glob("*.npz"))
+    with np.load(path) as stored:
+        expected = {name: values.tobytes() for name, values in stored.items()}
+    found = [unsealed(raw, needs_seal=False) for raw in damaged(path.read_bytes())]
+    assert all(
+        {name: values.tobytes() for name, values in arrays.items()} == expected for arrays in filter(None, found)
+    )
+    assert sum(arrays is None for arrays in found) > 0.8 * len(found)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_another_random_stream_is_refused(tmp_path, monkeypatch, version):
+    """An upgrade of JAX is imitated by another key for the same seed."""
+    folder, fit = kept(version, tmp_path)
+    before, key = contents(folder), jax.random.key
+    monkeypatch.setattr(jax.random, "key", lambda seed, **options: key(seed + 1, **options))
+    with pytest.raises(nj.DataError, match="another random stream"):
+        fit.bootstrap(20, checkpoint=folder)
+    assert contents(folder) == before
+
+
+def test_a_change_in_one_sampler_is_noticed(tmp_path, monkeypatch):
+    run, old = {"seed": 1, "model": {"family": "poisson"}}, tmp_path / "old"
+    open_checkpoint(tmp_path, run, np.zeros(0))
+    old.mkdir()
+    (old / MANIFEST).write_text(json.dumps({"format_version": 1, "run": run, "probe": []}))
+    sample = stream._draws
+    monkeypatch.setattr(stream, "_draws", lambda *given: (own := sample(*given)) | {"poisson": own["poisson"][::-1]})
+    with pytest.raises(nj.DataError, match=r"same seed \(poisson\)"):
+        open_checkpoint(tmp_path, run, np.zeros(0))
+    with pytest.warns(nj.NmarWarning, match="Poisson draws have changed"):
+        open_checkpoint(old, run, np.zeros(0))
+
+
+def test_the_stream_covers_every_distribution_in_the_source():
+    source = "".join(path.read_text(encoding="utf-8") for path in Path(nj.__file__).parent.rglob("*.py"))
+    used = set(re.findall(r"jax\.random\.(\w+)", source))
+    assert used - {"key", "key_data", "wrap_key_data", "fold_in", "split"} <= set(stream.DISTRIBUTIONS)

@@ -1,10 +1,8 @@
 """A folder of finished replicates, from which an interrupted run resumes. docs/scale.md describes its format."""
 
-import hashlib
 import json
 import os
 import time
-import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -16,9 +14,10 @@ import numpy as np
 from nmar_jax.data.files.output import replacing
 from nmar_jax.errors import DataError, NmarError, warn
 from nmar_jax.replicate.job import Collector
+from nmar_jax.replicate.manifest import FORMAT_VERSION, MANIFEST, Manifest, read_manifest
+from nmar_jax.replicate.sealed import sealed, unsealed
+from nmar_jax.replicate.stream import VERSION_1_STREAM, changed_since, current_stream, distributions_of
 
-FORMAT_VERSION = 1
-MANIFEST = "nmar-jax-checkpoint.json"
 PATIENCE = 1.0, 20.0
 """Seconds between saves: the first at the start of a run, rising to the second in a long one."""
 
@@ -34,33 +33,15 @@ def _as_folder(folder: Folder) -> Path:
     return path
 
 
-def _manifest(folder: Path) -> dict[str, Any] | None:
-    try:
-        found = json.loads((folder / MANIFEST).read_text(encoding="utf-8"))
-        if found["format_version"] > FORMAT_VERSION:
-            raise DataError(
-                f"The checkpoint {folder} has format version {found['format_version']}, and this release reads up to "
-                f"{FORMAT_VERSION}. Upgrade nmar-jax."
-            )
-        return {"run": dict(found["run"]), "probe": np.array(found["probe"], float)}
-    except FileNotFoundError:
-        if not any(folder.glob("part*-*-*.npz")):
-            return None
-    except (OSError, ValueError, TypeError, KeyError):
-        pass
-    raise DataError(f"In the checkpoint {folder}, {MANIFEST} is missing or damaged. Restore it, or use a new folder.")
-
-
 def saved_seed(folder: Folder | None) -> int | None:
-    manifest = None if folder is None else _manifest(_as_folder(folder))
-    return None if manifest is None else manifest["run"].get("seed")
+    manifest = None if folder is None else read_manifest(_as_folder(folder))
+    return None if manifest is None else manifest.run.get("seed")
 
 
 @dataclass(frozen=True)
 class Checkpoint:
     folder: Path
-    digest: str
-    """Of what was run. Every file holds it, so that one from another folder is noticed."""
+    manifest: Manifest
     part: int = 0
     """Which of a run's jobs this is: a study has one per model and grid point."""
 
@@ -80,15 +61,14 @@ class Checkpoint:
         damaged = []
         for path in sorted(self.folder.glob(f"part{self.part}-*-*.npz")):
             try:
-                with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
-                    arrays = dict(stored)
-                digest, replicates = str(arrays.pop("digest")), arrays.pop("replicates")
-            except (zipfile.BadZipFile, ValueError, EOFError, KeyError, NotImplementedError):
-                damaged.append(path)
-                continue
+                arrays = unsealed(path.read_bytes(), needs_seal=self.manifest.format_version > 1)
             except OSError as error:
                 raise DataError(f"Cannot read {path}: {error.strerror or error}. Check its permissions.") from None
-            if digest != self.digest:
+            if arrays is None or not arrays.keys() >= {"digest", "replicates"}:
+                damaged.append(path)
+                continue
+            digest, replicates = str(arrays.pop("digest")), arrays.pop("replicates")
+            if digest != self.manifest.digest:
                 raise DataError(f"{path} comes from another run. Move it out of the checkpoint.")
             wanted = replicates < len(collect.done)
             collect(replicates[wanted], {name: values[wanted] for name, values in arrays.items()})
@@ -106,8 +86,8 @@ class Checkpoint:
         def save() -> None:
             if len(new := np.flatnonzero(collect.done & ~saved)):
                 arrays: dict[str, Any] = {name: values[new] for name, values in collect.results.items()}
-                with self._writing(f"part{self.part}-{new[0]:09}-{new[-1]:09}.npz") as draft, draft.open("wb") as file:
-                    np.savez(file, digest=self.digest, replicates=new, **arrays)
+                with self._writing(f"part{self.part}-{new[0]:09}-{new[-1]:09}.npz") as draft:
+                    draft.write_bytes(sealed({"digest": self.manifest.digest, "replicates": new, **arrays}))
                 saved[new] = True
 
         def save_if_due() -> None:
@@ -128,22 +108,46 @@ def open_checkpoint(folder: Folder, run: dict[str, Any], probe: np.ndarray) -> C
     `run` must match exactly. `probe` holds results of functions, which have no lasting name, and must match closely.
     """
     path, run, probe = _as_folder(folder), json.loads(json.dumps(run)), np.nan_to_num(probe)
-    checkpoint = Checkpoint(path, hashlib.sha256(json.dumps(run, sort_keys=True).encode()).hexdigest())
-    if (found := _manifest(path)) is None:
+    drawn = distributions_of(run)
+    if (found := read_manifest(path)) is None:
+        checkpoint = Checkpoint(
+            path, Manifest(FORMAT_VERSION, run, probe.tolist(), current_stream(drawn) if drawn else {})
+        )
         try:
             path.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise DataError(f"Cannot create the checkpoint {path}: {error.strerror}. Choose another place.") from None
         with checkpoint._writing(MANIFEST) as draft:
-            manifest = {"format_version": FORMAT_VERSION, "run": run, "probe": probe.tolist()}
-            draft.write_text(json.dumps(manifest, indent=1), encoding="utf-8")
+            draft.write_bytes(checkpoint.manifest.encoded())
         return checkpoint
-    differing = [name for name in run | found["run"] if run.get(name) != found["run"].get(name)]
-    if not differing and not (found["probe"].shape == probe.shape and np.allclose(found["probe"], probe, 1e-6, 1e-9)):
+    differing = [name for name in run | found.run if run.get(name) != found.run.get(name)]
+    if not differing and drawn:
+        _require_same_stream(path, found)
+    if not differing and not (len(found.probe) == len(probe) and np.allclose(found.probe, probe, 1e-6, 1e-9)):
         differing = ["the code of a scenario, a link or an estimator"]
     if differing:
         raise DataError(
             f"The checkpoint {path} belongs to a run that differs in: {', '.join(differing)}. It is left as it was. "
             "Repeat that run, or give a new folder."
         )
-    return checkpoint
+    return Checkpoint(path, found)
+
+
+def _require_same_stream(path: Path, found: Manifest) -> None:
+    """Saved replicates are drawn again whenever a new question is asked of them, so the draws must be the same."""
+    recorded = found.stream
+    if recorded is None:
+        names = ["bits", "poisson"] if "poisson" in str(found.run.get("model")) else ["bits"]
+        recorded = {name: VERSION_1_STREAM[name] for name in names}
+    changed = changed_since(recorded)
+    if found.stream is None and changed == ["poisson"]:
+        warn(
+            f"The checkpoint {path} does not record its random stream, and JAX's Poisson draws have changed since "
+            "jax 0.10. Unless this version of JAX made it, the results are wrong: give a new folder."
+        )
+    elif changed:
+        raise DataError(
+            f"The checkpoint {path} was made with another random stream: JAX now gives other draws from the same seed "
+            f"({', '.join(changed)}). It is left as it was. Go back to the JAX version and settings that made it, or "
+            "give a new folder."
+        )
