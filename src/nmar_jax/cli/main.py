@@ -9,7 +9,7 @@ import typer
 import nmar_jax
 from nmar_jax.cli.flags import DesignFlags, FileFlags, ModelFlags, RunFlags, Text, Texts, given, option, with_groups
 from nmar_jax.cli.methods import METHODS, build_model, column_texts, model_arguments, models_from_toml, respelt
-from nmar_jax.cli.runtime import messages, plain_messages, print_json, running
+from nmar_jax.cli.runtime import escape_unprintable_output, messages, plain_messages, print_json, running
 from nmar_jax.data.files.printable import printable
 from nmar_jax.errors import NmarError, warn
 
@@ -241,7 +241,9 @@ def simulate(
 def command() -> None:
     """The console script. Loading and tracing make many objects and little garbage, so it is collected seldom."""
     gc.set_threshold(300_000, 20, 100)
+    escape_unprintable_output()
     try:
-        app()
+        # Otherwise, on Windows, a pattern of columns such as rw* would be replaced by the files that match it.
+        app(windows_expand_args=False)
     finally:
         gc.freeze()

@@ -1,5 +1,6 @@
 """What surrounds every command: errors and warnings without tracebacks, and the runner's options."""
 
+import io
 import json
 import os
 import sys
@@ -13,6 +14,12 @@ import typer
 from nmar_jax.cli.flags import RunFlags
 from nmar_jax.data.files.printable import printable
 from nmar_jax.errors import NmarError, NmarWarning
+
+
+def escape_unprintable_output() -> None:
+    """Write a character that the output's encoding lacks as an escape. Windows redirects in a legacy code page."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
 
 
 @contextmanager
@@ -52,7 +59,8 @@ def running(flags: RunFlags) -> Iterator[dict[str, Any]]:
     except ImportError:
         raise NmarError("--scheduler needs Dask. Install it with pip install 'nmar-jax[dask]'.") from None
     try:
-        client = Client(**{"scheduler_file" if os.path.isfile(flags.scheduler) else "address": flags.scheduler})
+        file = os.path.expanduser(flags.scheduler)
+        client = Client(scheduler_file=file) if os.path.isfile(file) else Client(flags.scheduler)
     except (OSError, ValueError) as error:
         raise NmarError(f"Cannot reach a Dask scheduler at {flags.scheduler}: {error}. Check the address.") from None
     with client:
