@@ -33,13 +33,22 @@ class Mixing(NamedTuple):
 
 
 def mixing(draws: np.ndarray) -> Mixing:
-    """The axes are chain, draw, and then any others. Each chain is split in two, so that a drift shows."""
+    """The axes are chain, draw, and then any others. Each chain is split in two, so that a drift shows.
+
+    R-hat is the larger of that of the draws and that of their distances from the median, which shows chains that agree
+    in location but not in spread.
+    """
     from numpyro.diagnostics import effective_sample_size, gelman_rubin
-    from scipy.stats import rankdata
 
     half = draws.shape[1] // 2
     halves = np.concatenate([draws[:, :half], draws[:, -half:]])
-    ranks = rankdata(halves.reshape(-1, *draws.shape[2:]), axis=0)
-    scores = ndtri((ranks - 3 / 8) / (len(ranks) + 1 / 4)).reshape(halves.shape)
     with np.errstate(invalid="ignore", divide="ignore"):
-        return Mixing(gelman_rubin(scores), effective_sample_size(scores))
+        scores, folded = _normal_scores(halves), _normal_scores(np.abs(halves - np.median(halves, axis=(0, 1))))
+        return Mixing(np.fmax(gelman_rubin(scores), gelman_rubin(folded)), effective_sample_size(scores))
+
+
+def _normal_scores(draws: np.ndarray) -> np.ndarray:
+    from scipy.stats import rankdata
+
+    ranks = rankdata(draws.reshape(-1, *draws.shape[2:]), axis=0)
+    return ndtri((ranks - 3 / 8) / (len(ranks) + 1 / 4)).reshape(draws.shape)
