@@ -4,6 +4,7 @@ import numpy as np
 import numpyro
 import pandas as pd
 import pytest
+from numpyro.diagnostics import effective_sample_size
 from scipy import stats
 
 import nmar_jax as nj
@@ -33,11 +34,23 @@ def fit(frame):
     return fitted(frame)
 
 
+def posterior_moments(fit):
+    """Each parameter's mean and variance, and the squares of their Monte Carlo errors."""
+    draws = fit._reported
+    terms = np.stack([draws, (draws - draws.mean(axis=(0, 1))) ** 2], axis=2)
+    return terms.mean(axis=(0, 1)), terms.var(axis=(0, 1)) / effective_sample_size(terms)
+
+
+def imputed_mean(fit):
+    """The estimate, and the square of the Monte Carlo error that its few imputations leave."""
+    means = [np.average(frame["y"], weights=frame["w"]) for frame in fit.impute()]
+    return fit.mean().estimate, np.var(means, ddof=1) / len(means)
+
+
 def assert_same_posterior(first, second):
-    first, second = first.tidy(), second.tidy()
-    error = np.sqrt(sum(table["se"] ** 2 / table["effective_draws"] for table in (first, second)))
-    assert ((first["estimate"] - second["estimate"]).abs() < 4 * error).all()
-    np.testing.assert_allclose(first["se"], second["se"], rtol=0.25)
+    for summary in (posterior_moments, imputed_mean):
+        (one, its_error), (other, other_error) = summary(first), summary(second)
+        np.testing.assert_array_less(np.abs(one - other), 4 * np.sqrt(its_error + other_error))
 
 
 @pytest.mark.filterwarnings("ignore:.* transitions of NUTS diverged")
@@ -47,7 +60,6 @@ def test_gibbs_and_nuts_draw_from_one_posterior(frame, fit):
     assert nuts.diagnostics.r_hat < 1.05
     assert nuts.diagnostics.divergences <= 4
     assert_same_posterior(fit, nuts)
-    assert nuts.mean().estimate == pytest.approx(fit.mean().estimate, abs=fit.mean().se)
 
 
 def test_the_numpyro_model_can_be_altered(frame):
