@@ -149,7 +149,7 @@ def test_text_in_a_typed_column_is_never_missing_unasked(tmp_path, suffix):
 @pytest.mark.parametrize("suffix", ["dta", "sav", "xpt"])
 @pytest.mark.parametrize(
     ("encoding", "word"),
-    [("latin-1", "café"), ("iso8859_2", "Łódź"), ("mac_roman", "café"), ("shift_jis", "東京"), ("utf_8", "café")],
+    [("latin-1", "Café"), ("iso8859_2", "Łódź"), ("mac_roman", "Café"), ("shift_jis", "東京"), ("utf_8", "Café")],
 )
 def test_encodings_go_by_pythons_names(tmp_path, suffix, encoding, word):
     stored = word.encode(encoding)
