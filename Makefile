@@ -2,13 +2,28 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+# The two ends of what pyproject.toml allows. Each has its own environment.
+LOWEST_PYTHON ?= python3.11
+LOWEST_VENV ?= .venv-lowest
+NEWEST_PYTHON ?= python3.13
+NEWEST_VENV ?= .venv-newest
+TESTS ?= -n 2
+
+.PHONY: demo test test-lowest test-newest lint
 
 demo: $(VENV)/has-examples
 	$(BIN)/python examples/wages.py
 
 test: $(VENV)/has-dev
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest $(TESTS)
+
+test-lowest: $(LOWEST_VENV)/has-lowest
+	$(LOWEST_VENV)/bin/pytest $(TESTS)
+
+# There is no lock file, so every run asks for what is newest today.
+test-newest: | $(NEWEST_VENV)/bin/uv
+	$(NEWEST_VENV)/bin/uv pip install --quiet --python $(NEWEST_VENV) --upgrade --editable '.[dev]'
+	$(NEWEST_VENV)/bin/pytest $(TESTS)
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .
@@ -22,3 +37,14 @@ $(BIN)/python:
 $(VENV)/has-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[$*]'
 	touch $@
+
+# pip cannot choose lowest versions, and uv can. An installed version would satisfy a lowered bound, so this starts anew.
+$(LOWEST_VENV)/has-lowest: pyproject.toml
+	$(LOWEST_PYTHON) -m venv --clear $(LOWEST_VENV)
+	$(LOWEST_VENV)/bin/python -m pip install --quiet uv
+	$(LOWEST_VENV)/bin/uv pip install --quiet --python $(LOWEST_VENV) --resolution lowest-direct --editable '.[dev]'
+	touch $@
+
+$(NEWEST_VENV)/bin/uv:
+	$(NEWEST_PYTHON) -m venv $(NEWEST_VENV)
+	$(NEWEST_VENV)/bin/python -m pip install --quiet uv
