@@ -10,7 +10,7 @@ from nmar_jax.data.formula import build_matrix, parse_equation, parse_terms, wri
 from nmar_jax.data.table import Table
 
 NAMES = ["a", "b", "net pay", "net pay 2019", "pay (€)", "pay ($)", "age", "wage", "l", "class", "it's", "a&b|c"]
-NAMES += ["a)", "{a}", "q#1", "a\\b", "a ~ b", "_quoted_0", "2019", ".", "µg"]
+NAMES += ["a)", "{a}", "q#1", "a\\b", "a ~ b", "_quoted_0", "2019", "1", ".", "µg"]
 FRAME = pd.DataFrame(np.random.default_rng(0).integers(1, 9, (60, len(NAMES))) / 2, columns=NAMES)
 FRAME["g"] = np.resize(["x&y", "x)", "`a`", "x|y"], 60)
 TABLE = Table(FRAME)
@@ -66,6 +66,7 @@ def test_terms_keep_their_spelling_and_count_once():
 @pytest.mark.parametrize("name", NAMES)
 def test_any_name_works_in_backticks_inside_any_call(name):
     column, other = FRAME[name], FRAME["net pay"]
+    np.testing.assert_array_equal(matrix(f"`{name}`").values.T, [np.ones(60), column])
     found = matrix(f"0 + `{name}` + log(`{name}`) + I(`net pay` - 2*`{name}`) + {{maximum(`{name}`, `wage`) / `age`}}")
     expected = [column, np.log(column), other - 2 * column, np.maximum(column, FRAME["wage"]) / FRAME["age"]]
     np.testing.assert_allclose(found.values.T, expected)

@@ -39,7 +39,13 @@ def error(frame, **design):
 
 @pytest.mark.parametrize(
     "names",
-    [("1.1", "1.10", "1.2", "2.1"), ("1,1", "1,10", "1,2", "2,1"), ("7", "007", "8", "9"), ("1E2", "100", "3", "4")],
+    [
+        ("1.1", "1.10", "1.2", "2.1"),
+        ("1,1", "1,10", "1,2", "2,1"),
+        ("7", "007", "8", "9"),
+        ("1E2", "100", "3", "4"),
+        ("\uff11.1", "\uff11.10", "3", "4"),
+    ],
 )
 def test_ids_that_are_one_number_are_two_clusters_or_strata(tmp_path, names):
     frame = nj.read(ids(tmp_path, names, ";"))

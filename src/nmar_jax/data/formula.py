@@ -182,16 +182,20 @@ def build_matrix(terms: list[Term], table: Table, needed: Callable[[Term], np.nd
     levels = {text: len(values.categories) for text, values in factors.items() if isinstance(values, pd.Categorical)}
     require_small_matrix([[factor.text for factor in term.factors] for term in terms], levels, len(table), purpose)
 
+    # formulaic takes a column called 1 for the intercept.
+    keys = {text: "`1`" if text == "1" else text for text in factors}
+    columns = {keys[text]: values for text, values in factors.items()}
+
     def as_lookups(term: Term) -> FormulaicTerm:
-        lookups = [Factor(factor.text, eval_method="lookup") for factor in term.factors]
+        lookups = [Factor(keys[factor.text], eval_method="lookup") for factor in term.factors]
         return FormulaicTerm(lookups or [Factor("1", eval_method="literal")])
 
     formula = SimpleFormula([as_lookups(term) for term in terms], _ordering="none")
-    frame = pd.DataFrame(factors, index=pd.RangeIndex(len(table)))
+    frame = pd.DataFrame(columns, index=pd.RangeIndex(len(table)))
     coded: Any = formula.get_model_matrix(frame, output="numpy", context={}, na_action="ignore")
     spans = coded.model_spec.term_indices.values()
     by_column = [term for term, span in zip(terms, spans, strict=True) for _ in span]
-    coding = _coding(coded.model_spec.structure, expressions, factors)
+    coding = _coding(coded.model_spec.structure, {keys[text]: factor for text, factor in expressions.items()}, columns)
     return Matrix(np.asarray(coded, dtype=float), list(coded.model_spec.column_names), by_column, factors, coding)
 
 

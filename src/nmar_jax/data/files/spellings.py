@@ -1,6 +1,7 @@
 """Columns of numbers that may be IDs, because the file writes one number in two ways: 1.1 and 1.10, or 7 and 007."""
 
 import re
+import unicodedata
 
 import numpy as np
 import pandas as pd
@@ -20,7 +21,9 @@ def with_spellings(cells: Cells, numbers: np.ndarray, decimal: str) -> np.ndarra
     if cells.stored is None and len(pd.unique(np.fromiter(map(hash, cells), np.int64)[present])) == distinct:
         return numbers
     codes, texts = cells.factorise()
-    used = {code: texts[code].replace(decimal, ".") for code in np.unique(codes[present])}
+    used = {
+        code: unicodedata.normalize("NFKC", texts[code]).replace(decimal, ".") for code in np.unique(codes[present])
+    }
     # 2 and 2.0 are one code that two programs wrote, and a sign or a grouping mark shows a quantity.
     spellings = {re.sub(r"\.0+$", "", text) for text in used.values()}
     if len(spellings) == distinct or not all(map(_ID.fullmatch, used.values())):
