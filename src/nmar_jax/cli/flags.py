@@ -73,7 +73,10 @@ class DesignFlags:
     weights: Annotated[Text, option("Design weights.", metavar="COLUMN")] = None
     strata: Annotated[Texts, option("Sampling strata.", metavar="COLUMN")] = None
     clusters: Annotated[Texts, option("First-stage clusters.", metavar="COLUMN")] = None
-    fpc: Annotated[Text, option("Sampling fraction or stratum size: a column or a number.")] = None
+    stages: Annotated[Texts, option("Each stage's units, as in 'school,pupil'.", metavar="COLUMNS")] = None
+    fpc: Annotated[Texts, option("Sampling fraction or stratum size: a column or a number. One per stage.")] = None
+    poisson: Annotated[bool | None, option("First-stage units were sampled independently.", "--poisson")] = None
+    degrees_of_freedom: Annotated[float | None, option("In place of the design's own.", metavar="N")] = None
     counts: Annotated[Text, option("How many identical units a line stands for.", metavar="COLUMN")] = None
     replicate_weights: Annotated[Texts, option("As in 'rw1,rw2' or 'rw*'.", metavar="COLUMNS")] = None
     replicate_scale: Annotated[list[float] | None, option("Once, or once per replicate weight.")] = None

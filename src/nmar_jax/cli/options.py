@@ -35,19 +35,31 @@ def _parsed(entry: str) -> list[tuple[str, str | None, Any]]:
 
 
 def number_or_column(text: str | None, columns: list[str]) -> str | float | None:
+    """A column's name, a number, or None for the word "none"."""
     if text is None or text in columns:
         return text
+    if text.lower() == "none":
+        return None
     try:
         return float(text)
     except ValueError:
         return text
 
 
+def per_stage(entries: list[str] | None, columns: list[str]) -> list[str]:
+    """One text for each stage, from entries that are names or comma-separated lists."""
+    return [part for entry in entries or () for part in _split(entry, columns)]
+
+
+def _split(entry: str, columns: list[str]) -> list[str]:
+    return [entry] if entry in columns else [part.strip() for part in entry.split(",")]
+
+
 def matching_columns(entries: list[str] | None, columns: list[str]) -> list[str] | None:
     """Column names from entries that are names, comma-separated lists, or patterns with *."""
     names = []
     for entry in entries or ():
-        for part in [entry] if entry in columns else map(str.strip, entry.split(",")):
+        for part in _split(entry, columns):
             pattern = re.compile(".*".join(map(re.escape, part.split("*"))))
             names += [name for name in columns if pattern.fullmatch(name)] or [part]
     return list(dict.fromkeys(names)) or None

@@ -4,7 +4,7 @@ import os
 from typing import Any
 
 from nmar_jax.cli.flags import DesignFlags, FileFlags, given
-from nmar_jax.cli.options import known_values, matching_columns, number_or_column
+from nmar_jax.cli.options import known_values, matching_columns, number_or_column, per_stage
 from nmar_jax.data.files.known import read_known
 from nmar_jax.data.files.names import respell, spelt
 from nmar_jax.data.files.read import read_table
@@ -60,17 +60,22 @@ def load_survey(
         entries = [entry for entry in arguments.pop(name, ()) if name != "totals" or not _is_file(entry)]
         arguments[name] = known_values(f"--{name.replace('_', '-')}", entries) or {}
     table = read_table(file, **given(reading))
+    if arguments.pop("poisson", False):
+        arguments["sampling"] = "poisson"
+    if design.stages:
+        arguments |= {name: per_stage(arguments[name], table.names) for name in {"stages", "fpc"} & arguments.keys()}
     if rename:
-        named = [design.weights, design.counts, design.fpc, *(design.strata or ()), *(design.clusters or ())]
+        lists = (arguments.get(name, ()) for name in ("fpc", "strata", "clusters", "stages"))
+        named = [design.weights, design.counts, *(name for names in lists for name in names)]
         table = respell(table, [outcome, *texts, *named], design.replicate_weights or ())
     names = table.names
-    for name in {"weights", "counts", "fpc", "strata", "clusters"} & arguments.keys():
+    for name in {"weights", "counts", "fpc", "strata", "clusters", "stages"} & arguments.keys():
         value = arguments[name]
         arguments[name] = [spelt(part, names) for part in value] if isinstance(value, list) else spelt(value, names)
     for name in _BY_TERM:
         arguments[name] = {spelt(term, names): value for term, value in arguments[name].items()}
     for path in known_files(design):
         _add_known(arguments, read_known(path, names=names, decimal=reading.decimal), path)
-    arguments["fpc"] = number_or_column(arguments.get("fpc"), names)
+    arguments["fpc"] = [number_or_column(text, names) for text in arguments.get("fpc", ())] or None
     arguments["replicate_weights"] = matching_columns(design.replicate_weights, names)
     return Survey(table, _outcome_column(spelt(outcome, names), table), **arguments)

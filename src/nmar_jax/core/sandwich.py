@@ -16,8 +16,11 @@ from nmar_jax.core.padding import pad
 from nmar_jax.core.system import Multiplicity, Problem, System
 
 
-class Design(NamedTuple):
-    """The first stage of sampling. A group is `copies` identical primary units: one cluster, or one counted row."""
+class Stage(NamedTuple):
+    """One stage of sampling. A group is `copies` identical units: one cluster, or one counted row.
+
+    The strata of a later stage are the units of the stage before it.
+    """
 
     group: Any
     """Per row: its group."""
@@ -25,40 +28,87 @@ class Design(NamedTuple):
     """Per row: how many of its units one copy of the group holds."""
     copies: Any
     stratum: Any
-    """Per group, as are the next two."""
+    """Per group, as are the next three."""
     stratum_size: Any
-    """The number of primary units sampled in the group's stratum."""
+    """The number of units sampled in the group's stratum. None under Poisson sampling, where it is not fixed."""
     fraction: Any
-    """The sampling fraction in the group's stratum."""
-    response_variance: Any
+    """The group's chance of being sampled at this stage, or zero if sampling counts as with replacement."""
+    reach: Any = None
+    """The product of the earlier stages' fractions. None at the first stage."""
+    centring: Any = None
+    """Per row: the multiple of the whole sample's influence that is taken off its own. None if that is always zero."""
+
+    @property
+    def counts(self) -> Any:
+        """Per row: its multiplicity in the data."""
+        return self.share * self.copies[self.group]
+
+    @property
+    def correction(self) -> Any:
+        """Per group: what multiplies the variance that sampling with replacement would give this stage."""
+        return 1 - self.fraction if self.reach is None else self.reach * (1 - self.fraction)
+
+    def root(self, influence: Float[Array, "k n"]) -> Float[Array, "k g"]:
+        if self.centring is not None:
+            influence -= jnp.outer(influence @ self.counts, self.centring)
+        groups, scale = len(self.copies), self.copies * self.correction
+        totals = jax.ops.segment_sum((influence * self.share).T, self.group, groups)
+        if self.stratum_size is not None:
+            stratum_totals = jax.ops.segment_sum(totals * self.copies[:, None], self.stratum, groups)
+            totals -= stratum_totals[self.stratum] / self.stratum_size[:, None]
+            scale *= self.stratum_size / jnp.maximum(self.stratum_size - 1, 1)
+        return totals.T * jnp.sqrt(scale)
+
+    def padded(self, rows: int) -> "Stage":
+        """With `rows` entries per row and per group alike, so that the numbers of groups and strata compile nothing."""
+        padded = Stage(*(_padded(part, rows) for part in self))
+        return padded if self.stratum_size is None else padded._replace(stratum_size=pad(self.stratum_size, rows, 1))
+
+
+def _padded(values: Any, size: int) -> Any:
+    return None if values is None else pad(values, size)
+
+
+class Design(NamedTuple):
+    """The stages of sampling, whose variances add up."""
+
+    stages: tuple[Stage, ...]
+    response_variance: Any = None
     """Per respondent: the variance of its responded multiplicity that a finite-population correction must not remove.
 
     Even a census has nonresponse error (Shao and Steel 1999). None if there is no correction.
     """
+    unlisted_variance: Any = None
+    """Per respondent: the variance of the number of unlisted nonrespondents like it in a Poisson sample, or None."""
+
+    @property
+    def first(self) -> Stage:
+        return self.stages[0]
+
+    @property
+    def groups(self) -> int:
+        """The most entries that any of its arrays has."""
+        return max(len(self.first.group), *(len(stage.copies) for stage in self.stages))
 
     def root(self, derivative: Multiplicity) -> Float[Array, "k m"]:
         """A matrix whose product with its transpose is the covariance of k results, given their derivatives."""
-        groups = len(self.copies)
-        totals = jax.ops.segment_sum((unit_influence(derivative) * self.share).T, self.group, groups)
-        stratum_totals = jax.ops.segment_sum(totals * self.copies[:, None], self.stratum, groups)
-        deviations = totals - stratum_totals[self.stratum] / self.stratum_size[:, None]
-        scale = self.copies * (1 - self.fraction) * self.stratum_size / jnp.maximum(self.stratum_size - 1, 1)
-        root = deviations.T * jnp.sqrt(scale)
-        if self.response_variance is None:
-            return root
-        return jnp.concatenate([root, derivative.responded * jnp.sqrt(self.response_variance)], axis=1)
+        influence = unit_influence(derivative)
+        parts = [stage.root(influence) for stage in self.stages]
+        if self.response_variance is not None:
+            parts.append(derivative.responded * jnp.sqrt(self.response_variance))
+        if self.unlisted_variance is not None:
+            parts.append(derivative.sampled[:, : len(self.unlisted_variance)] * jnp.sqrt(self.unlisted_variance))
+        return jnp.concatenate(parts, axis=1)
+
+    def beyond_stages(self) -> "Design | None":
+        """The part of the variance that dropping listed units does not show, if there is one."""
+        if self.response_variance is None and self.unlisted_variance is None:
+            return None
+        return self._replace(stages=tuple(stage._replace(fraction=0 * stage.fraction + 1) for stage in self.stages))
 
     def padded(self, rows: int, respondents: int) -> "Design":
-        """With `rows` entries per row and per group alike, so that the numbers of groups and strata compile nothing."""
-        return Design(
-            group=pad(self.group, rows),
-            share=pad(self.share, rows),
-            copies=pad(self.copies, rows),
-            stratum=pad(self.stratum, rows),
-            stratum_size=pad(self.stratum_size, rows, 1),
-            fraction=pad(self.fraction, rows),
-            response_variance=None if self.response_variance is None else pad(self.response_variance, respondents),
-        )
+        variances = (_padded(part, respondents) for part in (self.response_variance, self.unlisted_variance))
+        return Design(tuple(stage.padded(rows) for stage in self.stages), *variances)
 
 
 class SimpleDesign(NamedTuple):

@@ -6,8 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from nmar_jax.data.sample import Sample
-from nmar_jax.data.table import nonnegative
-from nmar_jax.errors import DataError
+from nmar_jax.data.table import Table
+from nmar_jax.errors import DataError, warn
+
+_SCALES = (
+    "(R-1)/R for a jackknife without strata; (n-1)/n, column by column, for one that drops each of a stratum's n "
+    "clusters (JKn), so 1/2 with two to a stratum; 1 for a paired one with a column per stratum (JK2); 1/(R(1-k)^2) "
+    "for Fay's method; 4/R for successive differences; 1/R for the bootstrap and half-samples."
+)
 
 
 class ReplicateWeights(NamedTuple):
@@ -27,9 +33,9 @@ def read_replicate_weights(
     if len(columns) < 2:
         raise DataError("replicate_weights must list at least two column names.")
     table, active = sample.table, sample.active
-    weights = np.stack([nonnegative(table, name, "replicate weights") for name in columns])
+    weights = np.stack([_column(table, name) for name in columns])
     if (stray := (sample.weights == 0) & weights.any(axis=0)).any():
-        raise DataError(f"Replicate weights are positive where the weight is zero, in {table.rows(stray)}. Zero them.")
+        raise DataError(f"Replicate weights are not zero where the weight is zero, in {table.rows(stray)}. Zero them.")
     factors = np.divide(weights, sample.weights, out=np.zeros_like(weights), where=sample.weights > 0)
     level = float(np.average(factors.mean(axis=0), weights=sample.mass))
     if not 0.8 < level < 1.25:
@@ -37,21 +43,59 @@ def read_replicate_weights(
             f"The replicate weights are on average {level:.3g} times the design weights. Give the design weights in "
             "weights=, and whole replicate weights on the same scale: multiply replicate factors by the design weight."
         )
-    scales = _default_scale(factors[:, active]) if scale is None else _given_scale(scale, len(columns))
+    if scale is None:
+        scales = _default_scale(factors[:, active])
+    else:
+        scales = _given_scale(scale, len(columns))
+        _warn_if_contradicted(factors[:, active], scales)
     return ReplicateWeights((factors * sample.counts)[:, sample.order], scales)
 
 
+def _column(table: Table, name: str) -> np.ndarray:
+    """Negative values are allowed, since successive differences and calibration both give some."""
+    values = table.numbers(name)
+    for fault, mask in (("missing", np.isnan(values)), ("infinite", np.isinf(values))):
+        if mask.any():
+            raise DataError(
+                f"The replicate weights in {name!r} are {fault} in {table.rows(mask)}. Every row, nonrespondents "
+                "included, needs a finite value."
+            )
+    return values
+
+
+def _spread(factors: np.ndarray, scales: np.ndarray) -> float:
+    """A unit's scaled squared deviations from one, which add up to about one under every replication method.
+
+    Units that no replicate changes were sampled with certainty, and say nothing about the scale.
+    """
+    by_unit = scales @ (factors - 1) ** 2
+    varying = np.abs(factors - 1).max(axis=0) > 1e-9
+    return float(by_unit[varying].mean()) if varying.any() else 0.0
+
+
 def _default_scale(factors: np.ndarray) -> np.ndarray:
-    # Under every replication method, a unit's scaled squared deviations from one add up to about one.
     replicates = len(factors)
-    spread = float(np.mean((factors - 1) ** 2))
-    if not 0.7 < spread < 1.4:
+    scales = np.full(replicates, 1 / replicates)
+    spread = _spread(factors, scales)
+    if not any(0.7 < found < 1.4 for found in (spread, np.mean((factors - 1) ** 2))):
         raise DataError(
             f"These replicate weights do not vary as bootstrap or half-sample weights do, so the default scale of "
             f"1/{replicates} would multiply variances by about {spread:.2g}. Give replicate_scale from the survey's "
-            "documentation: (R-1)/R for a jackknife, 1/(R(1-k)^2) for Fay's method, 4/R for successive differences."
+            f"documentation: {_SCALES}"
         )
-    return np.full(replicates, 1 / replicates)
+    return scales
+
+
+def _warn_if_contradicted(factors: np.ndarray, scales: np.ndarray) -> None:
+    spread = _spread(factors, scales)
+    # Random replicates of few clusters miss one by chance. Those of a jackknife, which changes few units much, do not.
+    chance = 0.0 if np.mean(np.abs(factors - 1) > 0.25) < 0.3 else 1 / np.sqrt(len(factors))
+    if not 0.8 - chance < spread < 1.15 + chance:
+        excuse = ", unless a finite-population correction of that size is meant" * (spread < 1)
+        warn(
+            f"The spread of the replicate weights contradicts replicate_scale: it multiplies variances by about "
+            f"{spread:.3g}{excuse}. Check the survey's documentation. The scale is {_SCALES}"
+        )
 
 
 def _given_scale(scale: float | Sequence[float], replicates: int) -> np.ndarray:

@@ -33,6 +33,9 @@ class Sample:
     sample_means: dict[str, Any]
     strata: str | Sequence[str] | None = None
     """The columns that define the sampling strata."""
+    is_clustered: bool = False
+    has_random_size: bool = False
+    """Whether each unit was sampled independently of the others, as in Poisson sampling without clusters."""
 
     @cached_property
     def mass(self) -> np.ndarray:

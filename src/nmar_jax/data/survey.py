@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nmar_jax.data.design import read_sampling
+from nmar_jax.data import design_columns
+from nmar_jax.data.design import SINGLE_CLUSTER, Sampling
 from nmar_jax.data.expressions import column_expression
 from nmar_jax.data.frames import ForeignFrame, as_pandas
 from nmar_jax.data.limits import require_rows
@@ -16,7 +17,7 @@ from nmar_jax.data.replicate_weights import read_replicate_weights
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.table import Table, nonnegative
 from nmar_jax.data.targets import read_known, read_values, size_from_levels
-from nmar_jax.errors import DataError
+from nmar_jax.errors import DataError, require_choice
 
 Known = Mapping[str, float | Mapping[Any, float]]
 
@@ -27,10 +28,14 @@ class Survey:
     Args:
         data: A pandas or Polars frame or an Arrow table, with one row per sampled unit, or per respondent.
         outcome: The column that some units did not answer.
-        weights: The column of design weights, before any adjustment for nonresponse.
+        weights: The column of design weights, before any adjustment for nonresponse. Without it, `fpc` implies them.
         strata: The column or columns that define the sampling strata.
-        clusters: The column or columns of first-stage clusters. Labels are nested in strata.
-        fpc: A column or a number: each stratum's sampling fraction, or its number of first-stage units.
+        clusters: The column of first-stage clusters, or columns that make one label. Labels are nested in strata.
+        stages: In place of `clusters`, the column of each stage's units, the first stage first.
+        fpc: A column or a number: each stratum's sampling fraction, or its number of first-stage units. With `stages`,
+            a list of one per stage, with None for a stage that was sampled with replacement.
+        sampling: The first stage draws a "fixed" number of units, or each one independently, which is "poisson". The
+            chances are then `fpc`, or else one over the weights.
         counts: The column that says how many identical units a row stands for.
         replicate_weights: Columns of replicate design weights. They replace strata and clusters for variances.
         replicate_scale: What multiplies each replicate's squared deviation: one number, or one per column.
@@ -42,6 +47,7 @@ class Survey:
         sample_means: For a respondents-only file, unweighted means over the whole sample, in the same form.
         single_cluster: What to do about a stratum with one first-stage unit: "error", "certainty" (it adds no
             sampling variance), "adjust" (measure it from the overall mean) or "merge" (pool such strata).
+        degrees_of_freedom: For all intervals and tests, in place of the design's and the domains' own.
     """
 
     def __init__(
@@ -52,7 +58,9 @@ class Survey:
         weights: str | None = None,
         strata: str | Sequence[str] | None = None,
         clusters: str | Sequence[str] | None = None,
-        fpc: str | float | None = None,
+        stages: Sequence[str | Sequence[str]] | None = None,
+        fpc: str | float | Sequence[str | float | None] | None = None,
+        sampling: str = "fixed",
         counts: str | None = None,
         replicate_weights: Sequence[str] | None = None,
         replicate_scale: float | Sequence[float] | None = None,
@@ -62,7 +70,11 @@ class Survey:
         means: Known | None = None,
         sample_means: Known | None = None,
         single_cluster: str = "error",
+        degrees_of_freedom: float | None = None,
     ) -> None:
+        require_choice("single_cluster", single_cluster, SINGLE_CLUSTER)
+        require_choice("sampling", sampling, ("fixed", "poisson"))
+        self._degrees_of_freedom, is_poisson = _degrees_of_freedom(degrees_of_freedom), sampling == "poisson"
         if isinstance(data, pd.DataFrame):
             require_rows(len(data), "The frame")
         table = data if isinstance(data, Table) else Table(as_pandas(data))
@@ -89,17 +101,35 @@ class Survey:
                 "population_size or the totals; shares belong in means=."
             )
 
+        labels = design_columns.read_labels(table, strata, design_columns.by_stage(clusters, stages, fpc), is_poisson)
+        design_columns.require_possible_fpc(table, labels, frequency, lists_every_unit)
+        equal_weights = np.full(len(table), size / n if size and n else 1.0)
+        self._without_fpc: tuple[np.ndarray, float | None] | None = None
+        """If `fpc` gives the weights: the weights and the population size that the other arguments would give."""
+        if given_weights is None:
+            given_weights = design_columns.implied_weights(labels, frequency, lists_every_unit, n)
+            if given_weights is not None:
+                self._without_fpc = equal_weights, size or (None if lists_every_unit else n)
+        elif not is_poisson and replicate_weights is None:
+            design_columns.warn_if_subsampled(labels, given_weights, frequency)
+        if is_poisson and size is None:
+            _require_poisson_scale(given_weights is not None, lists_every_unit)
         if given_weights is None:
             if size is None and known_totals:
                 raise DataError("totals need weights= or population_size= to set their scale. Or give means instead.")
-            given_weights = np.full(len(table), size / n if size and n else 1.0)
+            given_weights = equal_weights
+        if is_poisson and labels.levels[0].fpc is None:
+            design_columns.require_poisson_weights(table, given_weights)
         if n is not None:
             size = _reconciled_size(size, n, given_weights, frequency, lists_every_unit)
+        design_columns.warn_if_clusters_are_stages(table, labels, clusters)
 
-        known = (known_totals, known_means, read_values("sample_means", sample_means), strata)
-        self._sample = Sample(table, outcome, answered, given_weights, frequency, lists_every_unit, n, size, *known)
+        known = (known_totals, known_means, read_values("sample_means", sample_means))
+        is_clustered = labels.levels[0].unit is not None
+        described = (*known, strata, is_clustered, is_poisson and not is_clustered)
+        self._sample = Sample(table, outcome, answered, given_weights, frequency, lists_every_unit, n, size, *described)
         self._counts_column = counts
-        self._sampling = read_sampling(self._sample, strata, clusters, fpc, single_cluster)
+        self._sampling = Sampling(self._sample, labels.take(self._sample.order), single_cluster, is_poisson)
         self._replicate_weights = read_replicate_weights(self._sample, replicate_weights, replicate_scale)
         self._weight_columns = [
             *([weights] if weights else []),
@@ -132,6 +162,25 @@ def _counts(table: Table, name: str) -> np.ndarray:
     if (fractional := counts != np.round(counts)).any():
         raise DataError(f"The counts in {name!r} are fractions in {table.rows(fractional)}. Are they weights=?")
     return counts
+
+
+def _degrees_of_freedom(value: object) -> float | None:
+    if value is None:
+        return None
+    if isinstance(value, bool) or not isinstance(value, Real) or not float(value) >= 1:
+        raise DataError(f"degrees_of_freedom must be at least 1, or infinity for normal intervals, not {value!r}.")
+    return int(float(value)) if float(value).is_integer() else float(value)
+
+
+def _require_poisson_scale(has_weights: bool, lists_every_unit: bool) -> None:
+    """What a Poisson sample needs when the population's size is unknown."""
+    if not lists_every_unit:
+        raise DataError(
+            "The size of a Poisson sample is random, so it does not give the population's. Give population_size, or "
+            "list the nonrespondents too."
+        )
+    if not has_weights:
+        raise DataError("Poisson sampling needs each unit's chance. Give weights=, or the probabilities as fpc=.")
 
 
 def _size(argument: str, value: object) -> float | None:

@@ -30,8 +30,7 @@ def completed_survey(survey: Survey, rows: np.ndarray, outcome: np.ndarray) -> S
     filled = copy.copy(survey)
     table = Table(frame, sample.table.faults)
     filled._sample = replace(sample, table=table, answered=answered, weights=sample.weights[rows], counts=counts)
-    cluster = None if sampling.cluster is None else sampling.cluster[place]
-    filled._sampling = replace(sampling, sample=filled._sample, stratum=sampling.stratum[place], cluster=cluster)
+    filled._sampling = replace(sampling, sample=filled._sample, labels=sampling.labels.take(place))
     if (given := survey._replicate_weights) is not None:
         shares = given.multiplicities[:, place] * counts / np.maximum(sample.counts[rows], 1.0)
         filled._replicate_weights = given._replace(multiplicities=shares)
@@ -62,10 +61,13 @@ class Completed(Solved):
     def evaluate(self, statistic: Statistic) -> np.ndarray:
         return np.mean([Solved.evaluate(one, statistic) for one in self._copies(statistic, self.outcomes)], axis=0)
 
-    def pooled(self, statistic: Statistic, outcomes: np.ndarray | None = None) -> Pooled:
-        """Over these copies, or over others of the same rows."""
+    def pooled(
+        self, statistic: Statistic, outcomes: np.ndarray | None = None, degrees_of_freedom: Any = None
+    ) -> Pooled:
+        """Over these copies, or over others of the same rows. The degrees of freedom default to the design's."""
         estimates, variances = [], []
         for one in self._copies(statistic, self.outcomes if outcomes is None else outcomes):
             estimates.append(Solved.evaluate(one, statistic))
             variances.append(one.variances(statistic, len(estimates[-1])))
-        return rubin(np.array(estimates), np.array(variances), self.degrees_of_freedom)
+        complete = self.degrees_of_freedom if degrees_of_freedom is None else degrees_of_freedom
+        return rubin(np.array(estimates), np.array(variances), complete)

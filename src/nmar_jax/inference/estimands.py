@@ -12,6 +12,7 @@ from nmar_jax.core.precision import in_float64
 from nmar_jax.core.statistics import Estimand, SharesBelow, Statistic, Totals
 from nmar_jax.data.expressions import Expression
 from nmar_jax.errors import ConvergenceError, DataError, NmarError, listing, require_choice, require_level, warn
+from nmar_jax.inference.domains import blank_or_warn, domain_degrees_of_freedom, may_be_known
 from nmar_jax.inference.profile import likelihood_ratio_ends
 from nmar_jax.inference.questions import By, Question
 from nmar_jax.inference.results import WaldTest, critical_value, single, wald_test
@@ -22,6 +23,10 @@ from nmar_jax.inference.solved import Solved
 class Interval(NamedTuple):
     level: float
     kind: str
+    degrees_of_freedom: Any
+    """One number, or one for each entry of a statistic."""
+    is_default: bool = False
+    """Whether the caller left the kind open."""
 
 
 class Spread(NamedTuple):
@@ -65,40 +70,38 @@ class Estimands(Displayed):
         low, high = (
             self._solved.evaluate(asked.quantiles(of, np.clip(end, 0, 1).reshape(asked.domains, -1))) for end in ends
         )
-        return Spread((high - low) / (2 * critical_value(interval.level, self._solved.degrees_of_freedom)), low, high)
+        return Spread((high - low) / (2 * critical_value(interval.level, interval.degrees_of_freedom)), low, high)
 
     def _normal(self, estimate: np.ndarray, variance: np.ndarray, interval: Interval) -> Spread:
         se = np.where(np.isnan(estimate), np.nan, np.sqrt(variance))
-        margin = critical_value(interval.level, self._solved.degrees_of_freedom) * se
+        margin = critical_value(interval.level, interval.degrees_of_freedom) * se
         return Spread(se, estimate - margin, estimate + margin)
 
     def _interval(self, level: float, kind: str | None, of_parameters: bool = False) -> Interval:
         level = require_level(level)
         if kind == "likelihood_ratio" and of_parameters:
-            return Interval(level, kind)
+            return Interval(level, kind, self._solved.degrees_of_freedom)
         if kind == "percentile" and kind not in self._intervals:
             raise NmarError("Percentile intervals need random replicates. Use fit.bootstrap(2000), or 'normal' ones.")
         require_choice("interval", kind or self._intervals[0], self._intervals)
-        return Interval(level, kind or self._intervals[0])
+        return Interval(level, kind or self._intervals[0], self._solved.degrees_of_freedom, kind is None)
 
-    def _table(self, estimate: np.ndarray, spread: Spread, within: Question, entries: pd.Index | None) -> pd.DataFrame:
+    def _within(self, interval: Interval, asked: Question, estimate: np.ndarray) -> Interval:
+        """The interval with each entry's degrees of freedom, which are those of its domain."""
+        if asked.labels is None:
+            return interval
+        own = domain_degrees_of_freedom(self._solved, asked)
+        return interval._replace(degrees_of_freedom=np.repeat(own, len(estimate) // asked.domains))
+
+    def _table(
+        self, estimate: np.ndarray, spread: Spread, within: Question, entries: pd.Index | None, of: str | None = None
+    ) -> pd.DataFrame:
         table = pd.DataFrame({"estimate": estimate, **spread._asdict()}, index=within.index(entries))
-        if within.labels is None:
-            return table
-        units = self._solved.first_stage_units(within.codes[self._solved.sample.order], within.domains)
-        table[np.repeat(units == 0, len(table) // within.domains)] = np.nan
-        if (units == 0).any():
-            warn(f"No respondent is in the domain {listing(within.labels[units == 0])}, so its estimate is NaN.")
-        if (units == 1).any():
-            warn(
-                f"The respondents in the domain {listing(within.labels[units == 1])} come from one first-stage unit, "
-                "so its standard error is far too small. Merge it with another domain."
-            )
-        return table
+        return blank_or_warn(table, self._solved, within, may_be_known(within, of))
 
     @in_float64
     def _answer(
-        self, statistic: Statistic, asked: Question, entries: pd.Index | None, interval: Interval
+        self, statistic: Statistic, asked: Question, entries: pd.Index | None, interval: Interval, of: str | None
     ) -> pd.DataFrame:
         estimate = self._solved.evaluate(statistic)
         if asked.labels is None and np.isnan(estimate).any():
@@ -106,10 +109,11 @@ class Estimands(Displayed):
                 "The quantity is undefined at some values that the model imputes, as a log is at a negative one. "
                 "Model the outcome on a scale that rules those out, or ask for another quantity."
             )
-        return self._table(estimate, self._spread(statistic, estimate, interval), asked, entries)
+        spread = self._spread(statistic, estimate, self._within(interval, asked, estimate))
+        return self._table(estimate, spread, asked, entries, of)
 
     def _sum(self, of: str | None, asked: Question, interval: Interval, kind: type, *more: bool) -> Any:
-        table = self._answer(asked.statistic(kind, asked.expression(of), *more), asked, None, interval)
+        table = self._answer(asked.statistic(kind, asked.expression(of), *more), asked, None, interval, of)
         return single(table, interval.level) if asked.labels is None else table
 
     def mean(
@@ -156,7 +160,7 @@ class Estimands(Displayed):
         """The population's share at each value, with intervals cut off at 0 and 1."""
         asked = self._question(by, estimator)
         statistic, levels = asked.proportions(of)
-        table = self._answer(statistic, asked, levels, self._interval(level, interval))
+        table = self._answer(statistic, asked, levels, self._interval(level, interval), of)
         if np.any(table["estimate"].to_numpy().reshape(asked.domains, -1).sum(axis=1) < 1 - 1e-6):
             raise DataError(
                 f"The model imputes values of {levels.name!r} that no respondent has, so the shares would not add up "
@@ -183,7 +187,9 @@ class Estimands(Displayed):
         chosen, asked = self._interval(level, interval), self._question(by, estimator)
         expression = asked.expression(of)
         estimate = self._solved.evaluate(asked.quantiles(expression, probabilities))
-        spread = self._quantile_spread(asked, expression, probabilities, estimate, chosen)
+        spread = self._quantile_spread(
+            asked, expression, probabilities, estimate, self._within(chosen, asked, estimate)
+        )
         table = self._table(estimate, spread, asked, pd.Index(probabilities, name="q") if np.ndim(q) else None)
         return table if np.ndim(q) or asked.labels is not None else single(table, level)
 
@@ -209,7 +215,9 @@ class Estimands(Displayed):
                 raise ConvergenceError(f"The regression {formula!r} has no finite solution: {cause}")
         elif unsolved.any():
             warn(f"The regression has no solution in the domain {listing(asked.labels[unsolved])}: {cause}")
-        return self._table(estimate, self._spread(statistic, estimate, chosen), asked, terms)
+        return self._table(
+            estimate, self._spread(statistic, estimate, self._within(chosen, asked, estimate)), asked, terms
+        )
 
     @property
     def params(self) -> pd.Series:

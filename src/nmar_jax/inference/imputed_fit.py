@@ -114,7 +114,7 @@ class ImputedFit(Fitted):
         return super()._question(by, None)
 
     def _spread(self, statistic: Statistic, estimate: np.ndarray, interval: Interval) -> Spread:
-        pooled = self._solved.pooled(statistic)
+        pooled = self._solved.pooled(statistic, degrees_of_freedom=interval.degrees_of_freedom)
         return Spread(pooled.se, *pooled.ends(interval.level))
 
     def _params_covariance(self) -> np.ndarray:

@@ -23,6 +23,9 @@ from nmar_jax.replicate.refit import Refit, Remeasure
 from nmar_jax.replicate.runner import Options, run_batches
 from nmar_jax.replicate.sources import cells
 
+FEW_DEGREES = 10
+"""With fewer degrees of freedom, a 95% percentile interval covers less than 92% even of a normal estimate."""
+
 
 class Replicates(Estimands):
     """A fit's replicates. Estimates are the fit's own; standard errors and intervals come from the replicates.
@@ -39,7 +42,8 @@ class Replicates(Estimands):
         """`omitted` describes variance that the replicates leave out, which is added in its linearised form."""
         self.kind, self.seed = kind, seed
         self._solved, self._plan, self._scale, self._omitted = plan.solved, plan, plan.scale, omitted
-        self._intervals = ("percentile", "normal") if plan.scale is None else ("normal",)
+        kinds = ("percentile", "normal") if plan.solved.degrees_of_freedom >= FEW_DEGREES else ("normal", "percentile")
+        self._intervals = kinds if plan.scale is None else ("normal",)
         self._options = Options(options.chunk_size, options.progress)
         # Nearly everyone asks for the outcome's mean, so it is computed while each replicate's weights are at hand.
         self._mean = None
@@ -93,8 +97,15 @@ class Replicates(Estimands):
     def _percentiles(self, values: np.ndarray, spread: Spread, interval: Interval) -> Spread:
         if interval.kind == "normal":
             return spread
-        ends = np.full((2, values.shape[1]), np.nan)
-        defined = np.isfinite(spread.se)
+        ends, defined = np.array([spread.ci_low, spread.ci_high]), np.isfinite(spread.se)
+        few = defined & (interval.degrees_of_freedom < FEW_DEGREES)
+        if interval.is_default:
+            defined &= ~few
+        elif few.any():
+            warn(
+                f"{np.count_nonzero(few)} of these estimates have fewer than {FEW_DEGREES} degrees of freedom, so "
+                "their percentile intervals are too short. Use interval='normal', which allows for that."
+            )
         if defined.any():
             ends[:, defined] = np.nanquantile(
                 values[:, defined], [(1 - interval.level) / 2, (1 + interval.level) / 2], 0

@@ -1,6 +1,8 @@
 """Choosing and checking the replicates of a bootstrap or a jackknife."""
 
 import secrets
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +15,8 @@ from nmar_jax.inference.replicates import Replicates
 from nmar_jax.inference.resuming import Resumable
 from nmar_jax.inference.solved import Solved
 from nmar_jax.models.base import Prepared
+from nmar_jax.replicate.revisions import Revision, revised
+from nmar_jax.replicate.runner import Options
 from nmar_jax.replicate.schemes import bootstrap_scheme, given_scheme, jackknife_scheme, multinomial_scheme
 
 DEFAULT_REPLICATES = 1000
@@ -57,7 +61,7 @@ def random_plan(solved: Solved, kind: str, count: int, seed: int) -> Plan:
         if kind == "unconditional" and law is not None:
             law.require_on(sample.table, sample.active)
         return Parametric(solved, count, None, kind == "conditional", seed)
-    design = solved.first_stage(as_simple=kind == "units")
+    design = solved.sampling_design(as_simple=kind == "units")
     rescale = kind == "rao_wu"
     return resample(
         solved, bootstrap_scheme(design, solved.respondents, solved.program, rescale=rescale, seed=seed, count=count)
@@ -66,13 +70,21 @@ def random_plan(solved: Solved, kind: str, count: int, seed: int) -> Plan:
 
 @in_float64
 def bootstrap(solved: Solved, count: int | None, seed: int | None, kind: str | None, run: Resumable) -> Replicates:
+    sampling, is_default = solved.survey._sampling, kind is None
     given, kind = solved.survey._replicate_weights, default_kind(solved) if kind is None else kind
     require_choice("kind", kind, ("units", "rao_wu", "replicate_weights", *FROM_MODEL))
     if kind != "replicate_weights":
         count = DEFAULT_REPLICATES if count is None else require_integer("replicates", count, 2)
         seed = checked_seed(run.seed(seed))
         plan = random_plan(solved, kind, count, seed)
-        return Replicates(plan, kind, run.opened(task="bootstrap", kind=kind, seed=seed), seed=seed)
+        if kind in FROM_MODEL and sampling.is_poisson:
+            warn(
+                f"Replicates of kind {kind!r} keep the sample's size fixed, so under Poisson sampling the errors of "
+                "totals, and of whatever rests on that size, are too small. Leave kind= out to respect the design."
+            )
+        # A scenario's sample that now says it is Poisson had "units" as its default, and its folders must still open.
+        stored = "units" if is_default and not sampling.has_structure else kind
+        return Replicates(plan, kind, _opened(run, kind, task="bootstrap", kind=stored, seed=seed), seed=seed)
     if given is None:
         raise NmarError("This survey has no replicate weights. Name them in Survey(replicate_weights=[...]).")
     if count not in (None, len(given.scale)):
@@ -81,19 +93,36 @@ def bootstrap(solved: Solved, count: int | None, seed: int | None, kind: str | N
             "to use them all."
         )
     plan = resample(solved, given_scheme(given, solved.respondents, solved.program))
-    return Replicates(plan, kind, run.opened(task="bootstrap", kind=kind))
+    return Replicates(plan, kind, _opened(run, kind, task="bootstrap", kind=kind))
 
 
 @in_float64
 def jackknife(solved: Solved, run: Resumable) -> Replicates:
     _warn_if_design_is_ignored(solved, "jackknife")
-    design = solved.first_stage()
+    design = solved.sampling_design()
     plan = resample(solved, jackknife_scheme(design, solved.respondents, solved.program))
     if plan.count < 2:
         raise NmarError("Every stratum was sampled in full, so the jackknife has nothing to drop. Use bootstrap().")
-    # With every sampling fraction set to one, only the response variance is left.
-    omitted = None if design.response_variance is None else design._replace(fraction=np.ones_like(design.fraction))
-    return Replicates(plan, "jackknife", run.opened(task="jackknife"), omitted=omitted)
+    return Replicates(plan, "jackknife", _opened(run, "jackknife", task="jackknife"), omitted=design.beyond_stages())
+
+
+def _opened(run: Resumable, scheme: str, **described: Any) -> Options:
+    """The run's options, with any checkpoint kept clear of replicates that were computed under an older design."""
+    options, survey, revision = run.opened(**described), run.solved.survey, Revision.NONE
+    if options.checkpoint is None:
+        return options
+    if survey._without_fpc is not None and not np.array_equal(survey._without_fpc[0], survey._sample.weights):
+        revision |= Revision.IMPLIED_WEIGHTS
+    if scheme in ("rao_wu", "jackknife"):
+        if survey._sampling.is_poisson:
+            revision |= Revision.POISSON_DRAWS
+        if any(
+            stage.centring is not None for stage in run.solved.sampling_design().stages[survey._sampling.is_poisson :]
+        ):
+            revision |= Revision.OVERALL_CENTRING
+    elif scheme in ("units", "replicate_weights") and survey._sampling.is_poisson:
+        revision |= Revision.RANDOM_SIZE
+    return replace(options, checkpoint=revised(options.checkpoint, revision))
 
 
 def _warn_if_design_is_ignored(solved: Solved, kind: str) -> None:

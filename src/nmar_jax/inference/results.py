@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import fdtrc, stdtrit
+from scipy.special import chdtrc, fdtrc, stdtrit
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ class Diagnostics:
     """The largest final weight over the mean one."""
     trimmed: int
     """How many respondents' weights were capped."""
-    degrees_of_freedom: int
+    degrees_of_freedom: float
     """Of the design, for intervals and tests."""
     log_likelihood: float | None = None
     """For Heckman's maximum likelihood, with the design weights scaled to average one."""
@@ -67,11 +67,11 @@ class Diagnostics:
     """Of a model's kernel, by variable: a standard deviation, or the weight of a different category."""
 
 
-def critical_value(level: float, degrees_of_freedom: int) -> float:
-    return float(stdtrit(degrees_of_freedom, (1 + level) / 2))
+def critical_value(level: float, degrees_of_freedom: Any) -> Any:
+    return stdtrit(degrees_of_freedom, (1 + level) / 2)
 
 
-def wald_test(value: np.ndarray, covariance: np.ndarray, degrees_of_freedom: int) -> WaldTest | None:
+def wald_test(value: np.ndarray, covariance: np.ndarray, degrees_of_freedom: float) -> WaldTest | None:
     """The test that `value` estimates zero; None if the covariance cannot support one."""
     df, se = len(value), np.sqrt(np.diag(covariance))
     if not 0 < df <= degrees_of_freedom or not np.all(se > 0):
@@ -84,6 +84,8 @@ def wald_test(value: np.ndarray, covariance: np.ndarray, degrees_of_freedom: int
 
 
 def wald_p_value(statistic: Any, df: Any, degrees_of_freedom: Any) -> Any:
+    if np.all(np.isinf(degrees_of_freedom)):
+        return chdtrc(df, statistic)
     denominator = degrees_of_freedom - df + 1
     return fdtrc(df, denominator, statistic * denominator / (degrees_of_freedom * df))
 

@@ -28,7 +28,7 @@ from nmar_jax.core.solve import INTEGRATION_TOLERANCE, accurate_searches, count_
 from nmar_jax.core.statistics import Statistic
 from nmar_jax.core.system import Multiplicity, Problem
 from nmar_jax.data.derived import realise
-from nmar_jax.data.design import degrees_of_freedom
+from nmar_jax.data.freedom import Freedom
 from nmar_jax.data.survey import Survey
 from nmar_jax.data.units import Sizes, arrange_sample
 from nmar_jax.inference.refusal import refuse
@@ -93,8 +93,7 @@ class Solved:
         self.prepared, self.survey, self.sample = prepared, survey, survey._sample
         self.respondents = len(self.sample.respondents)
         self.program = signature(prepared.problem)
-        # The design may add one group without rows to each stratum.
-        groups = len(self.sample.order) + len(survey._sampling.stratum_labels)
+        groups = len(self.sample.order) + survey._sampling.spare_groups
         slack = PAIRWISE if prepared.problem.system.is_pairwise else GENEROUS
         self.sizes = Sizes(
             *padded_sizes(self.program, (groups, self.respondents), slack),
@@ -128,27 +127,20 @@ class Solved:
         given = self.survey._replicate_weights
         design: Design | ReplicatedDesign
         if given is None:
-            first_stage = self.first_stage()
-            design = first_stage.padded(*self.sizes[:2])
-            self.degrees_of_freedom = degrees_of_freedom(first_stage, self.sample.multiplicity.responded.sum())
+            exact = self.sampling_design()
+            design, source = exact.padded(*self.sizes[:2]), exact.first
         else:
             deviations = (given.multiplicities - self.sample.multiplicity.sampled) * np.sqrt(given.scale)[:, None]
             design = ReplicatedDesign(np.pad(deviations, ((0, 0), (0, self.sizes.rows - deviations.shape[1]))))
-            self.degrees_of_freedom = len(given.scale) - 1
+        self.freedom = Freedom(self.sample, source if given is None else given, self.survey._degrees_of_freedom)
+        self.degrees_of_freedom: Any = self.freedom.overall
         self.design = jax.device_put(design)
 
-    def first_stage(self, *, as_simple: bool = False) -> Design:
+    def sampling_design(self, *, as_simple: bool = False) -> Design:
+        """The design that the strata and stages describe, without padding."""
         system = self.point.problem.system
         sampling = self.survey._sampling.as_simple() if as_simple else self.survey._sampling
-        sampling = sampling if system.allows_fpc else replace(sampling, fpc=None)
-        return sampling.design(self.odds[: self.respondents], system.response_is_random)
-
-    def first_stage_units(self, domain: np.ndarray, domains: int) -> np.ndarray:
-        """How many first-stage units each domain has, given the domain of each of the first rows, or -1."""
-        cluster, rows = self.survey._sampling.cluster, np.flatnonzero(domain >= 0)
-        if cluster is None:
-            return np.bincount(domain[rows], self.sample.multiplicity.sampled[rows], domains)
-        return np.bincount(np.unique(cluster[rows] * domains + domain[rows]) % domains, minlength=domains)
+        return sampling.design(self.odds[: self.respondents], system.response_is_random, system.allows_fpc)
 
     @property
     def sampled(self) -> int:

@@ -25,6 +25,7 @@ from nmar_jax.data.expressions import column_expression
 from nmar_jax.data.formula import parse_terms
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.targets import read_auxiliaries, with_constant
+from nmar_jax.data.units import Rows
 from nmar_jax.errors import DataError, NmarError, require_choice, require_integer, warn
 from nmar_jax.models.auxiliaries import Setup, set_up
 from nmar_jax.models.base import Model, Prepared
@@ -103,7 +104,9 @@ class RespondentsEL(Model):
         if self.gamma == "missing_information":
             if sample.sample_size is None:
                 raise DataError("gamma='missing_information' needs the number of nonrespondents. Give sample_size.")
-            arrays["sample_size"] = None if sample.lists_every_unit else derived.SAMPLE_SIZE
+            is_fixed = not sample.lists_every_unit and not sample.has_random_size
+            arrays["sample_size"] = derived.SAMPLE_SIZE if is_fixed else None
+            arrays["unlisted"] = derived.derive(_unlisted)
         system = {"profile": RespondentsProfile, "calibration": Calibrated, "missing_information": Informed}[self.gamma]
         prepared = setup.prepared(system, self.link, more=more, **arrays)
         return replace(
@@ -122,10 +125,19 @@ class RespondentsEL(Model):
         )
 
     def _review(self, sample: Sample, *_: Any) -> None:
-        if self.gamma == "missing_information" and sample.population_size and np.ptp(sample.weights[sample.active]):
+        if self.gamma != "missing_information" or sample.has_random_size:
+            return
+        if sample.is_clustered and not sample.lists_every_unit:
+            warn(
+                "With gamma='missing_information', a file of respondents hides how the sample's size varies with the "
+                "clusters drawn, so standard errors can be far too small. List the nonrespondents too, or use "
+                "gamma='profile'."
+            )
+        elif not sample.is_clustered and sample.population_size and np.ptp(sample.weights[sample.active]):
             warn(
                 "With gamma='missing_information', standard errors rest on the sample size being fixed by design. "
-                "Under Poisson sampling they can be half of what they should be: use gamma='profile' then."
+                "If each unit was sampled independently they can be half of what they should be: give the survey "
+                "sampling='poisson' then."
             )
 
     def _kernel(self, setup: Setup) -> Kernel | None:
@@ -139,6 +151,11 @@ class RespondentsEL(Model):
         if not factors or (given is None and not setup.response.in_outcome):
             factors.append(column_expression(sample.outcome))
         return read_kernel(sample, factors, sample.responding)
+
+
+def _unlisted(rows: Rows) -> Any:
+    """How many sampled units have no row."""
+    return rows.units.sample_size - rows.arrangement.multiplicity.sampled.sum()
 
 
 class RespondentsProfile(Profile):
@@ -202,7 +219,8 @@ class Informed(RespondentsProfile):
 
     def equations(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
         link, gamma, known = self.link, params[: self.width], self.arrays["sample_size"]
-        silent = (self.multiplicity.sampled.sum() if known is None else known) / self.respondents - 1
+        size = self.multiplicity.sampled.sum() + self.arrays["unlisted"] if known is None else known
+        silent = size / self.respondents - 1
         (index,) = linear_indices((gamma,), self.columns)
         standing = weighted(self.masses(params), link.odds(index))
         (absent,) = index_gradient(link.log_complement, index)

@@ -65,9 +65,15 @@ def _column(values: pd.Series) -> Any:
 def describe_survey(survey: Survey) -> dict[str, str]:
     sample, sampling, given = survey._sample, survey._sampling, survey._replicate_weights
     columns = sorted(str([str(name), _column(values)]) for name, values in sample.table.frame.items())
-    arrays = sample.weights, sample.counts, sampling.stratum, sampling.cluster, sampling.fpc, *(given or ())
+    # Format version 1 describes a survey whose fpc gives its weights as if it did not; see `revisions`.
+    weights, size = survey._without_fpc or (sample.weights, sample.population_size)
+    labels, fpc = sampling.labels, sampling.fpc
+    if fpc is not None and np.array_equal(fpc, (first := fpc[np.unique(labels.stratum, True)[1]])[labels.stratum]):
+        fpc = first
+    later = [part for level in labels.levels[1:] for part in (level.unit, level.fpc)]
+    arrays = weights, sample.counts, labels.stratum, sampling.cluster, fpc, *(given or ()), *later
     known = [sorted(describe(values).items()) for values in (sample.totals, sample.means, sample.sample_means)]
-    design = [sample.outcome, _digest(*arrays), sample.sample_size, sample.population_size, sampling.single_cluster]
+    design = [sample.outcome, _digest(*arrays), sample.sample_size, size, sampling.single_cluster]
     return {
         name: hashlib.sha256(str(parts).encode(errors="backslashreplace")).hexdigest()
         for name, parts in (("data", columns), ("design", design), ("totals", known))

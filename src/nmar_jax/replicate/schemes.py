@@ -1,6 +1,6 @@
 """Resampling schemes: from a design to each replicate's multiplicities."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -12,7 +12,7 @@ from jaxtyping import Float, Int
 
 from nmar_jax.core.draws import random_words, tally
 from nmar_jax.core.padding import TIGHT, pad, padded_sizes
-from nmar_jax.core.sandwich import Design
+from nmar_jax.core.sandwich import Design, Stage
 from nmar_jax.core.system import Multiplicity
 from nmar_jax.data.replicate_weights import ReplicateWeights
 
@@ -20,6 +20,9 @@ BEYOND = 2**30
 
 UNITS_PER_BINOMIAL = 100
 """One binomial draw costs about as much as drawing this many units one at a time."""
+
+_POISSON_STEPS = (np.cumsum(np.exp(-1) / np.cumprod([1, *range(1, 12)])) * 2**32).astype(np.uint32)
+"""The distribution function of a Poisson variable with mean one, in units of 32 random bits."""
 
 
 class UnitDraws(NamedTuple):
@@ -61,17 +64,51 @@ class BinomialDraws(NamedTuple):
         return jnp.zeros(groups).at[self.group].add(drawn)
 
 
-class Bootstrap(NamedTuple):
-    """A row counts `base + gain * (the draws of its group)` times."""
+class PoissonDraws(NamedTuple):
+    """Each group is drawn a Poisson number of times, independently of the others."""
 
-    key: Array
-    draws: UnitDraws | BinomialDraws
+    copies: Any
+    """Per group: the mean. None if it is always one."""
+
+    def __call__(self, key: Array, groups: int) -> Int[Array, " g"]:
+        if self.copies is None:
+            words = jax.random.bits(key, (groups,), jnp.uint32)
+            return jnp.sum(words[:, None] >= _POISSON_STEPS[None], axis=1)
+        # With a key of its own, a group's draw does not depend on the padding.
+        return jax.vmap(lambda group, mean: jax.random.poisson(jax.random.fold_in(key, group), mean))(
+            jnp.arange(groups), self.copies
+        )
+
+
+class Rescaled(NamedTuple):
+    """One stage of a bootstrap, which gives a row `base + gain * (the draws of its group)`.
+
+    That is its multiplicity at the first stage, and a factor on that at a later one.
+    """
+
+    draws: UnitDraws | BinomialDraws | PoissonDraws
     group: Any
     """Per row, or None if each row is its own group."""
     base: Any
     gain: Any
+    centring: Any
+
+    def __call__(self, key: Array) -> Float[Array, " n"]:
+        drawn = self.draws(key, len(self.base))
+        return self.base + self.gain * (drawn if self.group is None else drawn[self.group]).astype(float)
+
+
+class Bootstrap(NamedTuple):
+    """Independent draws at each stage of sampling, whose product is a row's multiplicity."""
+
+    key: Array
+    stages: tuple[Rescaled, ...]
+    counts: Any
+    """Per row: its multiplicity in the data. None unless the first stage is centred."""
     jitter: Any
     """Per respondent: the relative noise that restores the response variance; None if no correction removed any."""
+    unlisted: Any
+    """Per respondent: the noise in the number of unlisted nonrespondents like it; None if their total is fixed."""
     responds: Any
     """One for respondents, zero for their padding."""
 
@@ -79,28 +116,43 @@ class Bootstrap(NamedTuple):
         key = jax.random.fold_in(self.key, replicate)
         if self.jitter is not None:
             key, sign_key = jax.random.split(key)
-        drawn = self.draws(key, len(self.base))
-        sampled = self.base + self.gain * (drawn if self.group is None else drawn[self.group])
+        if self.unlisted is not None:
+            key, unlisted_key = jax.random.split(key)
+        keys = [key] if len(self.stages) == 1 else list(jax.random.split(key, len(self.stages)))
+        sampled = self.counts
+        for position, (stage, own_key) in enumerate(zip(self.stages, keys, strict=True)):
+            before, sampled = sampled, sampled * stage(own_key) if position else stage(own_key)
+            if stage.centring is not None:
+                # To first order this is `Stage.root`'s subtraction, and it makes no multiplicity negative.
+                sampled /= jnp.maximum(1 + stage.centring @ (sampled - before), 1e-9)
         responded = sampled[: len(self.responds)] * self.responds
         if self.jitter is not None:
             responded *= 1 + self.jitter * jax.random.rademacher(sign_key, responded.shape, responded.dtype)
+        if self.unlisted is not None:
+            noise = self.unlisted * jax.random.rademacher(unlisted_key, responded.shape, responded.dtype)
+            sampled = sampled.at[: len(noise)].add(noise)
         return Multiplicity(sampled, responded)
 
 
 class Jackknife(NamedTuple):
-    """Drop one copy of a group, and raise the rest of its stratum to make up for it."""
+    """Drop one copy of a group. Unless sampling is Poisson, the rest of its stratum is raised to make up for it."""
 
-    design: Design
+    stages: tuple[Stage, ...]
     dropped: Any
-    """Per replicate: the group."""
+    """Per replicate and stage: the group, or -1 at the stages that stay whole."""
     responds: Any
 
     def __call__(self, replicate: Array) -> Multiplicity:
-        design, dropped = self.design, self.dropped[replicate]
-        size = design.stratum_size[dropped]
-        copies = design.copies - (jnp.arange(len(design.copies)) == dropped)
-        copies *= jnp.where(design.stratum == design.stratum[dropped], size / (size - 1), 1.0)
-        sampled = design.share * copies[design.group]
+        sampled = self.stages[0].counts
+        for position, stage in enumerate(self.stages):
+            dropped = self.dropped[replicate, position]
+            copies = stage.copies - (jnp.arange(len(stage.copies)) == dropped).astype(float)
+            if stage.stratum_size is not None:
+                size, raised = stage.stratum_size[dropped], (stage.stratum == stage.stratum[dropped]) & (dropped >= 0)
+                copies *= jnp.where(raised, size / jnp.maximum(size - 1, 1), 1.0)
+            before, sampled = sampled, (sampled if position else stage.share) * copies[stage.group]
+            if stage.centring is not None:
+                sampled -= (stage.centring @ (sampled - before)) * before
         return Multiplicity(sampled, sampled[: len(self.responds)] * self.responds)
 
 
@@ -145,12 +197,12 @@ def seed_key(seed: int) -> Array:
     return jax.random.key(seed, impl="threefry2x32")
 
 
-def _unit_draws(design: Design, order: np.ndarray, spared: int, slots: int) -> UnitDraws:
-    group = np.repeat(order, design.copies[order].astype(np.int64))
-    stratum, size = design.stratum[group], design.stratum_size[group]
+def _unit_draws(stage: Stage, order: np.ndarray, spared: int, slots: int) -> UnitDraws:
+    group = np.repeat(order, stage.copies[order].astype(np.int64))
+    stratum, size = stage.stratum[group], stage.stratum_size[group]
     first = np.searchsorted(stratum, stratum)
     idle = np.arange(len(group)) - first >= size - spared
-    in_order = np.all(design.copies == 1) and np.array_equal(order, np.arange(len(order)))
+    in_order = np.all(stage.copies == 1) and np.array_equal(order, np.arange(len(order)))
     return UnitDraws(
         pad(np.where(idle, BEYOND, first).astype(np.int32), slots, BEYOND),
         pad(size.astype(np.uint32), slots),
@@ -158,9 +210,9 @@ def _unit_draws(design: Design, order: np.ndarray, spared: int, slots: int) -> U
     )
 
 
-def _binomial_draws(design: Design, order: np.ndarray, spared: int, slots: int) -> BinomialDraws:
-    order = order[design.copies[order] > 0]
-    copies, stratum, size = design.copies[order], design.stratum[order], design.stratum_size[order]
+def _binomial_draws(stage: Stage, order: np.ndarray, spared: int, slots: int) -> BinomialDraws:
+    order = order[stage.copies[order] > 0]
+    copies, stratum, size = stage.copies[order], stage.stratum[order], stage.stratum_size[order]
     first = np.searchsorted(stratum, stratum)
     before = np.cumsum(copies) - copies
     left = size - (before - before[first])
@@ -171,58 +223,92 @@ def _binomial_draws(design: Design, order: np.ndarray, spared: int, slots: int) 
 def bootstrap_scheme(
     design: Design, respondents: int, program: Hashable, *, rescale: bool, seed: int, count: int
 ) -> Resampling:
-    """Draw n of a stratum's n first-stage units, or with `rescale` n - 1 as Rao, Wu and Yue (1992) do."""
-    groups, units = len(design.copies), int(design.copies.sum())
+    """Draw n of a stratum's n units, or with `rescale` n - 1 as Rao, Wu and Yue (1992) do."""
+    groups = max(len(stage.copies) for stage in design.stages)
+    units = max(int(stage.copies.sum()) * (stage.stratum_size is not None) for stage in design.stages)
     one_by_one = units <= UNITS_PER_BINOMIAL * groups
-    wanted = (max(len(design.group), groups), respondents, units if one_by_one else groups)
+    wanted = (design.groups, respondents, units if one_by_one else groups)
     rows, padded_respondents, slots = padded_sizes((program, one_by_one), wanted, TIGHT)
-    order = np.argsort(design.stratum, kind="stable")
-    draws = (_unit_draws if one_by_one else _binomial_draws)(design, order, int(rescale), slots)
 
-    base, gain, jitter = _rescaling(design, rescale, respondents, np)
-    own_groups = np.array_equal(design.group, np.arange(len(design.group)))
+    def draws(stage: Stage) -> Any:
+        if stage.stratum_size is None:
+            return PoissonDraws(pad(stage.copies, rows) if stage.copies.max() > 1 else None)
+        order = np.argsort(stage.stratum, kind="stable")
+        return (_unit_draws if one_by_one else _binomial_draws)(stage, order, int(rescale), slots)
+
+    def padded(stage: Rescaled) -> Rescaled:
+        own_groups = np.array_equal(stage.group, np.arange(len(stage.group)))
+        parts = (None if own_groups else stage.group, stage.base, stage.gain, stage.centring)
+        return Rescaled(stage.draws, *jax.tree.map(lambda part: pad(part, rows), parts))
+
+    exact = _bootstrap(design, seed_key(seed), draws, rescale, np.ones(respondents), np)
     scheme = Bootstrap(
-        seed_key(seed),
-        draws,
-        None if own_groups else pad(design.group, rows),
-        pad(base, rows),
-        pad(gain, rows),
-        None if jitter is None else pad(jitter, padded_respondents),
-        pad(np.ones(respondents), padded_respondents),
+        exact.key,
+        tuple(map(padded, exact.stages)),
+        None if exact.counts is None else pad(exact.counts, rows),
+        *jax.tree.map(lambda part: pad(part, padded_respondents), (exact.jitter, exact.unlisted, exact.responds)),
     )
     return Resampling(scheme, count, rows, padded_respondents)
 
 
-def traced_bootstrap(design: Design, multiplicity: Multiplicity, key: Array) -> Bootstrap:
-    """Rao and Wu's scheme inside `jit`, for a design whose groups have one copy or none."""
-    groups = len(design.copies)
-    stratum = jnp.where(design.copies > 0, design.stratum, groups)
+def _traced_draws(stage: Stage) -> UnitDraws | PoissonDraws:
+    if stage.stratum_size is None:
+        return PoissonDraws(None)
+    groups = len(stage.copies)
+    stratum = jnp.where(stage.copies > 0, stage.stratum, groups)
     order = jnp.argsort(stratum)
-    first, size = jnp.searchsorted(stratum[order], stratum[order]), design.stratum_size[order]
+    first, size = jnp.searchsorted(stratum[order], stratum[order]), stage.stratum_size[order]
     idle = (jnp.arange(groups) - first >= size - 1) | (stratum[order] == groups)
-    draws = UnitDraws(jnp.where(idle, BEYOND, first).astype(jnp.int32), size.astype(jnp.uint32), order)
-    responds = (multiplicity.responded != 0).astype(float)
-    return Bootstrap(key, draws, design.group, *_rescaling(design, True, len(responds), jnp), responds)
+    return UnitDraws(jnp.where(idle, BEYOND, first).astype(jnp.int32), size.astype(jnp.uint32), order)
 
 
-def _rescaling(design: Design, rescale: bool, respondents: int, xp: Any) -> tuple[Any, Any, Any]:
-    """A bootstrap's base, gain and jitter."""
-    size, kept = design.stratum_size[design.group], xp.sqrt(1 - design.fraction[design.group])
-    counts = design.share * design.copies[design.group]
+def traced_bootstrap(design: Design, multiplicity: Multiplicity, key: Array) -> Bootstrap:
+    """The rescaled scheme inside `jit`, for a design whose groups have one copy or none."""
+    return _bootstrap(design, key, _traced_draws, True, (multiplicity.responded != 0).astype(float), jnp)
+
+
+def _bootstrap(
+    design: Design, key: Array, draws: Callable[[Stage], Any], rescale: bool, responds: Any, xp: Any
+) -> Bootstrap:
+    """The scheme whose multiplicities have the design's mean and covariance, without padding."""
+    counts, stages = design.first.counts, []
+    for stage in design.stages:
+        # The earlier stages' factors have a mean square of 2 - reach, which multiplies this one's variance.
+        variance = stage.correction if stage.reach is None else stage.correction / (2 - stage.reach)
+        kept, share, mean = xp.sqrt(variance[stage.group]), 1.0, 1.0
+        if stage.reach is None:
+            share, mean, mean_square = stage.share, counts, counts**2 + kept**2 * stage.share * counts
+        else:
+            mean_square = mean_square * (1 + kept**2)
+        if stage.stratum_size is None:
+            gain = share * kept * (counts > 0)
+        else:
+            size = stage.stratum_size[stage.group]
+            gain = share * kept * size / xp.maximum(size - rescale, 1)
+        stages.append(Rescaled(draws(stage), stage.group, mean * (1 - kept), gain, stage.centring))
     jitter = None
     if design.response_variance is not None:
-        mean_square = (counts**2 + kept**2 * design.share * counts)[:respondents]
+        mean_square = mean_square[: len(responds)]
         jitter = xp.sqrt(design.response_variance / xp.where(mean_square > 0, mean_square, 1.0))
-    return counts * (1 - kept), design.share * kept * size / xp.maximum(size - rescale, 1), jitter
+    unlisted = None if design.unlisted_variance is None else xp.sqrt(design.unlisted_variance)
+    return Bootstrap(key, tuple(stages), None if design.first.centring is None else counts, jitter, unlisted, responds)
 
 
 def jackknife_scheme(design: Design, respondents: int, program: Hashable) -> Resampling:
-    rows, padded_respondents = padded_sizes(program, (max(len(design.group), len(design.copies)), respondents), TIGHT)
-    scale = design.copies * (1 - design.fraction) * (1 - 1 / design.stratum_size)
-    dropped = np.flatnonzero(scale > 0)
-    responds = pad(np.ones(respondents), padded_respondents)
-    scheme = Jackknife(design.padded(rows, padded_respondents), pad(dropped, rows), responds)
-    return Resampling(scheme, len(dropped), rows, padded_respondents, scale[dropped])
+    """One replicate for each group that adds variance, stage by stage."""
+    rows, padded_respondents = padded_sizes(program, (design.groups, respondents), TIGHT)
+    stages, dropped, scales = design.stages, [], []
+    for position, stage in enumerate(stages):
+        scale = stage.copies * stage.correction * (1 if stage.stratum_size is None else 1 - 1 / stage.stratum_size)
+        groups = np.flatnonzero(scale > 0)
+        dropped.append(np.where(np.arange(len(stages)) == position, groups[:, None], -1))
+        scales.append(scale[groups])
+    scheme = Jackknife(
+        tuple(stage.padded(rows) for stage in stages),
+        pad(np.concatenate(dropped), rows * len(stages)),
+        pad(np.ones(respondents), padded_respondents),
+    )
+    return Resampling(scheme, sum(map(len, scales)), rows, padded_respondents, np.concatenate(scales))
 
 
 def given_scheme(weights: ReplicateWeights, respondents: int, program: Hashable) -> Resampling:

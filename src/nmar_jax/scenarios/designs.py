@@ -32,6 +32,7 @@ class Selector(NamedTuple):
 class SamplingDesign(ABC):
     columns: ClassVar[tuple[str, ...]]
     """The design columns that a sample gets."""
+    sampling: ClassVar[str] = "fixed"
 
     @abstractmethod
     def _prepare(self, table: Table) -> Selector: ...
@@ -137,6 +138,7 @@ class Poisson(SamplingDesign):
     n: int
     size: str | None = None
     columns = ("weight",)
+    sampling = "poisson"
 
     def _prepare(self, table: Table) -> Selector:
         size = np.ones(len(table)) if self.size is None else nonnegative(table, self.size, "sizes")

@@ -95,6 +95,7 @@ class FromFrame(Scenario):
         super().__init__(
             _draw,
             outcome=outcome,
+            sampling=design.sampling,
             respondents_only=respondents_only,
             categories={name: column.categories for name, column in population.items() if isinstance(column, Coded)},
             parameters={

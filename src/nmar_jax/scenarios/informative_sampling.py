@@ -68,7 +68,7 @@ def _draw(
 
 
 class InformativeSampling(Scenario):
-    """A binary y whose chances of being sampled and of responding both depend on it.
+    """A binary y whose chances of being sampled and of responding both depend on it. The sample is Poisson.
 
     The columns are x, y, weight, and c0 to c5: noisy copies of 1, x, y, xy, x^2 and x^2 y, whose totals are known. The
     population's x is drawn once. The truth includes its logistic regression of y on x, under the name "beta".
@@ -101,5 +101,10 @@ class InformativeSampling(Scenario):
         parameters = {name: float(value) for name, value in (numbers | {"bend": bend, "vertex": vertex}).items()}
         fixed = {"n": int(n), "_x": x, "_chance": 1 / (1 + np.exp(-BETA[0] - BETA[1] * x))}
         super().__init__(
-            _draw, outcome="y", weights="weight", respondents_only=respondents_only, parameters=parameters | fixed
+            _draw,
+            outcome="y",
+            weights="weight",
+            sampling="poisson",
+            respondents_only=respondents_only,
+            parameters=parameters | fixed,
         )

@@ -48,7 +48,8 @@ def _replicate(source: Regenerated, clusters: int, seed: Array, replicate: Array
     units = arrangement.units.take(arrangement.views["everyone"])
     counts = arrangement.multiplicity.sampled
     present = counts > 0
-    members = Members(design.group, present, present & units.responded, jnp.arange(clusters) <= design.group.max())
+    cluster = design.stages[0].group
+    members = Members(cluster, present, present & units.responded, jnp.arange(clusters) <= cluster.max())
     chain_key, imputation_key = jax.random.split(jax.random.fold_in(units.key, seed))
     states = recipe.gibbs(members, chain_key)
 
@@ -68,7 +69,7 @@ def _replicate(source: Regenerated, clusters: int, seed: Array, replicate: Array
         identified &= jnp.any((rates > 0) & (rates < 1))
     return jax.vmap(analyse)(recipe.complete(members, states, imputation_key, recipe.imputations)) | {
         "draws": recipe.reported(states),
-        "fits": ~arrangement.overflows & (design.group.max() < clusters),
+        "fits": ~arrangement.overflows & (cluster.max() < clusters),
         "identified": identified,
     }
 

@@ -21,7 +21,6 @@ from nmar_jax.replicate.refit import Anchor, Refit
 from nmar_jax.replicate.runner import Options
 from nmar_jax.replicate.schemes import Multinomial, traced_bootstrap
 from nmar_jax.replicate.sources import Regenerated, Resampled, Source, cells
-from nmar_jax.studies.assessment import for_system
 
 
 @pytree
@@ -75,7 +74,7 @@ def _set_up(
         others = multiplicity.sampled.at[: len(responded)].add(-responded)
         scheme = Multinomial(key, jnp.cumsum(system.masses(params)), responded, others)
     else:
-        scheme = traced_bootstrap(for_system(design, system, params), multiplicity, key)
+        scheme = traced_bootstrap(design.for_system(system, params), multiplicity, key)
     influence = unit_influence(params_derivative(problem, multiplicity, params, jacobian)).T
     source = Resampled(problem, statistic, scheme, len(responded))
     sturdy = replace(source, problem=replace(problem, nodes=careful.nodes))

@@ -5,7 +5,7 @@ import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from numbers import Real
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,16 +13,20 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from nmar_jax.core.design import inclusion, lay_out
 from nmar_jax.core.precision import in_float64
 from nmar_jax.core.pytrees import pytree, static
 from nmar_jax.data.derived import Fixed
+from nmar_jax.data.design_columns import by_stage
 from nmar_jax.data.survey import Survey
 from nmar_jax.data.table import Coded
 from nmar_jax.data.targets import level_text
 from nmar_jax.data.units import Units
-from nmar_jax.errors import DataError, NmarError, require_integer, suggestion
+from nmar_jax.errors import DataError, NmarError, require_choice, require_integer, suggestion
 from nmar_jax.inference.resampling import checked_seed
+from nmar_jax.replicate.revisions import Revision
 from nmar_jax.replicate.schemes import seed_key
+from nmar_jax.studies.layout import Layout
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,16 +48,6 @@ class Draw:
     population_size: Any = field(default=None, kw_only=True)
     totals: Mapping[str, Any] = field(default_factory=dict, kw_only=True)
     means: Mapping[str, Any] = field(default_factory=dict, kw_only=True)
-
-
-class Layout(NamedTuple):
-    outcome: str
-    weights: str | None
-    strata: str | None
-    clusters: str | None
-    fpc: str | None
-    respondents_only: bool
-    categories: tuple[tuple[str, tuple[Any, ...]], ...]
 
 
 def _known(values: Mapping[str, Any]) -> dict[str, Any]:
@@ -101,7 +95,12 @@ class Sampler:
             weight = columns[layout.weights]
         else:
             weight = jnp.full(responded.shape, 1.0 if size is None else size / count.sum())
+            if layout.fpc is not None:
+                chance = inclusion(lay_out(*layout.labels(columns.__getitem__), count, None, jnp)[-1])
+                weight = jnp.where(chance > 0, 1 / chance, weight)
         if size is None and layout.respondents_only:
+            if layout.is_poisson:
+                raise DataError("A Poisson sample of respondents only needs population_size in its Draw. Give it.")
             size = jnp.where(count > 0, weight, 0.0).sum()
         size = None if size is None else jnp.asarray(size, float)
         return Units(
@@ -120,8 +119,8 @@ class Sampler:
 
     def _columns(self, draw: Draw, shape: tuple[int, ...]) -> dict[str, Any]:
         categories = dict(self.layout.categories)
-        for name in (*self.layout[:5], *categories):
-            if name is not None and name not in draw.columns:
+        for name in (*self.layout.columns, *categories):
+            if name not in draw.columns:
                 raise DataError(f"The scenario's Draw has no column {name!r}. {suggestion(str(name), draw.columns)}")
         for name, values in {**draw.columns, "sampled": draw.sampled}.items():
             if len(shape) != 1 or (values is not None and jnp.shape(values) not in (shape, ())):
@@ -146,7 +145,8 @@ class Scenario:
 
     Args:
         function: Takes a JAX key and the parameters as keywords, and returns a `Draw`. It runs inside `jit`.
-        outcome, weights, strata, clusters, fpc: Names of the draw's columns, as for `Survey`.
+        outcome, weights, strata, clusters, stages, fpc: Names of the draw's columns, as for `Survey`.
+        sampling: "poisson" if the function samples each first-stage unit independently, and otherwise "fixed".
         respondents_only: Hide the nonrespondents' rows from the models.
         categories: For each column that holds codes, the labels that 0, 1, ... stand for.
         parameters: For the function. Floats and arrays can change without a new compilation.
@@ -160,7 +160,9 @@ class Scenario:
         weights: str | None = None,
         strata: str | None = None,
         clusters: str | None = None,
-        fpc: str | None = None,
+        stages: Sequence[str] | None = None,
+        fpc: str | Sequence[str | None] | None = None,
+        sampling: str = "fixed",
         respondents_only: bool = False,
         categories: Mapping[str, Sequence[Any]] | None = None,
         parameters: Mapping[str, Any] | None = None,
@@ -168,9 +170,13 @@ class Scenario:
         if not callable(function):
             raise NmarError(f"A Scenario takes a function from a key to a Draw, not a {type(function).__name__}.")
         labels = tuple((name, tuple(levels)) for name, levels in (categories or {}).items())
-        self._function, self._layout = (
-            function,
-            Layout(outcome, weights, strata, clusters, fpc, respondents_only, labels),
+        require_choice("sampling", sampling, ("fixed", "poisson"))
+        first, *later = by_stage(clusters, stages, fpc)
+        if not all(name is None or isinstance(name, str) for stage in (first, *later) for name in stage):
+            raise NmarError("A Scenario's clusters, stages and fpc must each name one column of its Draw.")
+        self._function = function
+        self._layout = Layout(
+            outcome, weights, strata, *first, respondents_only, labels, tuple(later), sampling == "poisson"
         )
         self._parameters = self._merged({}, parameters or {})
 
@@ -203,6 +209,22 @@ class Scenario:
         key = seed_key(checked_seed(seed))
         return jax.device_get(_draw(self._sampler, key, require_integer("replicate", replicate, 0)))
 
+    def _as_probed(self) -> Self:
+        """The scenario whose data a checkpoint compares. In format version 1, fpc gives those no weights."""
+        probed = copy.copy(self)
+        probed._layout = self._layout._replace(fpc=None)
+        return probed
+
+    def _revision(self, seed: int) -> Revision:
+        """How a study's replicates differ from those that the first release stored."""
+        layout, units = self._layout, self._units(seed, 0)
+        changes = {
+            Revision.POISSON_DRAWS: layout.is_poisson,
+            Revision.IMPLIED_WEIGHTS: layout.weights is None and layout.fpc is not None,
+            Revision.ZERO_WEIGHTS: np.any((units.weight == 0) & (units.count > 0)),
+        }
+        return Revision(sum(change for change, applies in changes.items() if applies))
+
     def truth(self, seed: int | None = None, replicate: int = 0) -> dict[str, float]:
         """The true values that go with `sample(seed, replicate)`."""
         return {name: float(value) for name, value in self._units(seed, replicate).truth.items()}
@@ -227,8 +249,9 @@ class Scenario:
             layout.outcome,
             weights=layout.weights,
             strata=layout.strata,
-            clusters=layout.clusters,
-            fpc=layout.fpc,
+            stages=None if layout.clusters is None else [name for name, _ in layout.stages if name is not None],
+            fpc=[fpc for _, fpc in layout.stages],
+            sampling="poisson" if layout.is_poisson else "fixed",
             sample_size=int(units.sample_size),
             population_size=size,
             totals=totals,

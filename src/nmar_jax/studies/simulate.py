@@ -25,14 +25,16 @@ from nmar_jax.replicate.checkpoint import Checkpoint, Folder, open_checkpoint, s
 from nmar_jax.replicate.fingerprint import describe
 from nmar_jax.replicate.job import Job
 from nmar_jax.replicate.refit import CENTRING, Anchor, Refit
+from nmar_jax.replicate.revisions import revised
 from nmar_jax.replicate.runner import Options, run_batches
 from nmar_jax.replicate.schemes import seed_key
 from nmar_jax.replicate.sources import Regenerated, cells
-from nmar_jax.studies.assessment import Assessment, Quantities, first_stage, truth
+from nmar_jax.studies.assessment import Assessment, Quantities, truth
 from nmar_jax.studies.imputing import BUSY, Imputations, as_if_complete, require_batched
 from nmar_jax.studies.nested import Inner, Nested
 from nmar_jax.studies.pilot import Pilot, capacities
 from nmar_jax.studies.quantities import Mean, Regression
+from nmar_jax.studies.sample_design import sample_design
 from nmar_jax.studies.scenario import Sampler, Scenario
 from nmar_jax.studies.study import Run, Study
 
@@ -65,9 +67,7 @@ def _assessed(
         raise NmarError(
             f"{name!r} has nothing to estimate of a categorical outcome. Add estimands={{'share': Mean(\"y == 'a'\")}}."
         )
-    layout = scenario._layout
-    is_simple = layout.strata is None and layout.clusters is None and layout.fpc is None
-    assessment = Assessment(Quantities(tuple(statistics)), first_stage(layout), truth(names), nonignorable, is_simple)
+    assessment = Assessment(Quantities(tuple(statistics)), sample_design(scenario._layout), truth(names), nonignorable)
     return (assessment, scenario._sampler, seed_key(request.seed)), names
 
 
@@ -133,12 +133,12 @@ def _open(
     run = {
         "task": "simulate",
         "seed": seed,
-        "scenario": describe([(scenario._layout, scenario.parameters) for scenario in scenarios]),
+        "scenario": describe([(scenario._layout.description, scenario.parameters) for scenario in scenarios]),
         "model": describe(list(models.items())),
         **describe(asked),
     }
     pilot = Pilot(scenarios[0], seed)
-    probes = [Pilot(scenario, seed).probe() for scenario in scenarios]
+    probes = [Pilot(scenario._as_probed(), seed).probe() for scenario in scenarios]
     probes += [probe(model, partial(pilot.solved, name, model)) for name, model in models.items()]
     return open_checkpoint(folder, run, np.concatenate(probes))
 
@@ -218,7 +218,8 @@ def simulate(
             if isinstance(job, Refit) and count >= 50 * CENTRING:
                 job = job.centred()
             label = ", ".join([*(f"{key}={value}" for key, value in point.items()), str(name)])
-            results = run_batches(job, count, replace(options, checkpoint=saved and saved.for_part(len(runs))), label)
+            kept = saved and revised(saved.for_part(len(runs)), varied._revision(seed))
+            results = run_batches(job, count, replace(options, checkpoint=kept), label)
             if account := failure_account(results["status"]):
                 warn(f"For {label}, {account} The table counts them, and describes the others.", ReplicateWarning)
             runs.append(Run((*point.values(), name), names, parameters, tests, results))

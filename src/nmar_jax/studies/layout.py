@@ -1,0 +1,53 @@
+"""Which of a scenario's columns describe its design."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+from nmar_jax.core.design import Level, nested
+from nmar_jax.data.table import Coded
+
+FIRST_FIELDS = 7
+"""How many of a layout's fields describe it in every checkpoint."""
+
+
+class Layout(NamedTuple):
+    outcome: str
+    weights: str | None
+    strata: str | None
+    clusters: str | None
+    fpc: str | None
+    respondents_only: bool
+    categories: tuple[tuple[str, tuple[Any, ...]], ...]
+    later: tuple[tuple[str, str | None], ...] = ()
+    """The units' column and the fpc of each stage after the first."""
+    is_poisson: bool = False
+
+    @property
+    def stages(self) -> tuple[tuple[str | None, str | None], ...]:
+        return ((self.clusters, self.fpc), *self.later)
+
+    @property
+    def columns(self) -> list[str]:
+        names = (self.outcome, self.weights, self.strata, *(name for stage in self.stages for name in stage))
+        return [name for name in names if name is not None]
+
+    @property
+    def description(self) -> tuple[Any, ...]:
+        """For a checkpoint. Poisson sampling changes no data, so it is a revision and is left out here."""
+        return (*self[:FIRST_FIELDS], *self.later)
+
+    def labels(self, lookup: Callable[[str], Any]) -> tuple[Any, list[Level]]:
+        """Each row's stratum, or None if there is only one, and its units and fpc stage by stage."""
+
+        def column(name: str) -> Any:
+            values = lookup(name)
+            return values.codes if isinstance(values, Coded) else values
+
+        stratum = outer = None if self.strata is None else nested(None, column(self.strata), jnp)
+        levels = []
+        for units, fpc in self.stages:
+            outer = None if units is None else nested(outer, column(units), jnp)
+            levels.append(Level(outer, None if fpc is None else column(fpc)))
+        return stratum, levels
