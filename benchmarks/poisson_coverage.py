@@ -20,10 +20,17 @@ def size(runs: int) -> None:
     declared = nj.scenarios.InformativeSampling(sigma_c=0.5)
     parameters = declared._parameters
     fixed = nj.Scenario(declared._function, outcome="y", weights="weight", respondents_only=True, parameters=parameters)
-    model = nj.RespondentsEL(response="x + y", auxiliary="c1 + c2 + c3", gamma="missing_information")
+    model = nj.RespondentsEL(
+        response="x + y", auxiliary="c1 + c2 + c3", gamma="missing_information", sampling="weights"
+    )
     for name, scenario in (("poisson", declared), ("fixed", fixed)):
         table = nj.simulate(scenario, model, runs, seed=1, progress=False).table
-        print(name, table[["bias", "empirical_se", "mean_se", "coverage", "failed"]].round(3), sep="\n", flush=True)
+        print(
+            name,
+            table[["bias", "empirical_se", "mean_se", "coverage", "failed"]].round(3).to_string(),
+            sep="\n",
+            flush=True,
+        )
 
 
 def totals(runs: int) -> None:

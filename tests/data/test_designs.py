@@ -135,23 +135,24 @@ def test_a_model_without_a_correction_keeps_that_of_the_samples_size():
 
 def test_the_missing_information_equations_allow_for_a_poisson_samples_size():
     frame = simulated().assign(w=lambda frame: frame["w"] / 6)
-    respondents = frame.dropna()
+    # With a hundred units to a row, one unit more or less is a small enough step for a derivative.
+    respondents = frame.dropna().assign(n=100)
     model = nj.RespondentsEL(**vars(REL) | {"gamma": "missing_information"})
-    known = {"weights": "w", "population_size": frame["w"].sum(), "means": dict.fromkeys("xzu", 0.0)}
+    known = {"weights": "w", "counts": "n", "population_size": 100 * frame["w"].sum()}
+    known["means"] = dict.fromkeys("xzu", 0.0)
 
     def fitted(size):
         return nj.fit(model, nj.Survey(respondents, "y", sample_size=size, sampling="poisson", **known))
 
-    fit = fitted(600)
-    near, far = ((fitted(600 + step).params - fitted(600 - step).params).to_numpy() / (2 * step) for step in (1, 2))
-    by_size = (4 * near - far) / 3
+    fit = fitted(60_000)
+    by_size = (fitted(60_001).params - fitted(59_999).params).to_numpy() / 2
     # A respondent's influence with the sample's size held, taken from the same fit under a fixed design.
     with pytest.warns(nj.NmarWarning, match="sampling='poisson'"):
-        fixed = nj.fit(model, nj.Survey(respondents, "y", sample_size=600, **known))._solved
+        fixed = nj.fit(model, nj.Survey(respondents, "y", sample_size=60_000, **known))._solved
     own = fixed.influence @ fixed.described.to_reported.T
     rho, chance = (values.to_numpy()[:, None] for values in (fit.response_probabilities, 1 / respondents["w"]))
     expected = (own + by_size) ** 2 + (1 / rho - 1) * by_size**2 - chance / rho * (rho * own + by_size) ** 2
-    np.testing.assert_allclose(np.diag(fit.cov), expected.sum(axis=0), rtol=1e-3)
+    np.testing.assert_allclose(np.diag(fit.cov), 100 * expected.sum(axis=0), rtol=1e-4)
 
 
 @pytest.mark.parametrize(

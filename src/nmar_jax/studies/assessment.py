@@ -65,7 +65,7 @@ class Assessment:
             "estimate": estimate,
             "se": jnp.sqrt(jnp.diagonal(variance)),
             "truth": self.truth,
-            "df": self.design.degrees_of_freedom(system.multiplicity.responded.sum()),
+            "df": self.design.degrees_of_freedom(system.multiplicity.responded),
             "weak": identification.is_weak,
         }
         if self.nonignorable:

@@ -53,11 +53,12 @@ class SampleDesign:
             return SimpleDesign(self.stages[0].copies)
         return self.for_system(system, params)
 
-    def degrees_of_freedom(self, respondents: Array) -> Array:
+    def degrees_of_freedom(self, responded: Array) -> Array:
         first, layout = self.stages[0], self.layout
         units, strata = design.units_and_strata(
             first, self.weighted, jnp, clustered=layout.clusters is not None, stratified=layout.strata is not None
         )
+        respondents = jnp.where(self.weighted[: len(responded)], responded, 0.0).sum()
         certain = layout.fpc is not None and jnp.all((first.fraction == 1) | (first.copies == 0))
         return design.degrees_of_freedom(units, strata, respondents, certain, jnp)
 
