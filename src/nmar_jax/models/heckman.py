@@ -122,7 +122,7 @@ def _name_other_modes(log_likelihood: Any, _: Any, solutions: list[Solution]) ->
 def _check_rho(reported: Any, _: list[Solution]) -> None:
     if abs(rho := float(reported[-2])) > 1:
         warn(
-            f"The two-step rho is {rho:.3g}, outside [-1, 1], so the model fits badly. Imputations raise sigma until "
+            f"The two-step rho is {rho:.6g}, outside [-1, 1], so the model fits badly. Imputations raise sigma until "
             f"rho is {LARGEST_RHO} in size. {EXCLUSION} Or use method='ml'.",
             BoundaryWarning,
         )

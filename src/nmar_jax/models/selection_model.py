@@ -31,7 +31,8 @@ def prepare_with_covariates(sample: Sample, model: Any, system: type[System], fa
     response = full_response_terms(sample, type(model).__name__, model.response)
     outcome = outcome_terms(sample, model.outcome, family, sample.active)
     prepared = prepare_joint(sample, system, as_link(model.link), outcome, response, with_nonrespondents=True, **arrays)
-    return replace(prepared, explain_failure=partial(explain_separation, sample, response.matrix))
+    explain = partial(explain_separation, sample, response.matrix)
+    return replace(prepared, explain_failure=explain, cause=lambda _: outcome.separation(sample))
 
 
 @dataclass(frozen=True, kw_only=True)

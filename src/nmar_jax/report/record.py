@@ -10,7 +10,9 @@ from nmar_jax.inference.estimands import Estimands
 from nmar_jax.inference.fit import Fit
 from nmar_jax.inference.goodness import GoodnessOfFit
 from nmar_jax.inference.replicates import Replicates
+from nmar_jax.inference.results import single
 from nmar_jax.inference.sensitivity import Sensitivity
+from nmar_jax.inference.summary import headline_if_any
 
 FORMAT_VERSION = 1
 """Keys may be added within a version; none is removed or changes its meaning."""
@@ -23,9 +25,10 @@ def _row(row: pd.Series) -> dict[str, Any]:
 
 def _estimates(result: Estimands) -> dict[str, Any]:
     numeric = result._solved.sample.outcome_is_numeric
+    table = headline_if_any(result)
     return {
-        "mean": asdict(result.mean()) if numeric else None,
-        "proportions": None if numeric else {str(label): _row(row) for label, row in result.proportions().iterrows()},
+        "mean": asdict(single(table, 0.95)) if numeric and table is not None else None,
+        "proportions": None if numeric or table is None else {str(label): _row(row) for label, row in table.iterrows()},
         "params": {"/".join(label): _row(row) for label, row in result.tidy().iterrows()},
     }
 

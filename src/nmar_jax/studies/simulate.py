@@ -15,7 +15,7 @@ from nmar_jax.data.sample import Sample
 from nmar_jax.data.units import Sizes
 from nmar_jax.errors import NmarError, ReplicateWarning, require_choice, require_integer, require_level, warn
 from nmar_jax.inference.goodness import fit_tests
-from nmar_jax.inference.questions import Question, has_mean
+from nmar_jax.inference.questions import Question
 from nmar_jax.inference.replicates import failure_account
 from nmar_jax.inference.resampling import FROM_MODEL, checked_seed, require_kind
 from nmar_jax.inference.resuming import probe
@@ -57,7 +57,9 @@ def _assessed(
 ) -> tuple[tuple[Assessment, Sampler, Array], list[str]]:
     """All that a source needs beside its problem and sizes, and the names of the quantities."""
     statistics, names, scenario = [], [], pilot.scenario
-    for label, estimand in {**({"mean": Mean()} if has_mean(sample, prepared) else {}), **request.estimands}.items():
+    # A mean that cannot be computed is an error here, since a study's table has no room for the reason.
+    usual = {"mean": Mean()} if sample.outcome_is_numeric and prepared.estimators else {}
+    for label, estimand in {**usual, **request.estimands}.items():
         statistic, labels = estimand._statistic(Question(sample, prepared, None, estimand.estimator), label)
         statistics.append(statistic)
         names += labels

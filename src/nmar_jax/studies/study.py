@@ -53,6 +53,8 @@ class Run:
                 statistic, df = results[f"wald_{name}"].T
                 found[name] = statistic, wald_p_value(statistic, df, results.get("test_df", results["df"]))
         for column, name in enumerate(() if self.tests is None else self.tests.names):
+            if self.tests is not None and name in self.tests.powerless:
+                continue
             statistic = results["statistic"][:, column]
             found[name] = statistic, results["p_value"][:, column]
             if self.tests is not None and name in self.tests.chi_square:
