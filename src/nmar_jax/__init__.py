@@ -48,7 +48,8 @@ if TYPE_CHECKING:
     from nmar_jax.models.weighting_classes import WeightingClasses
     from nmar_jax.report.tables import to_latex, to_markdown
     from nmar_jax.studies.quantities import Mean, Regression
-    from nmar_jax.studies.scenario import Draw, Scenario
+    from nmar_jax.studies.sampler import Draw
+    from nmar_jax.studies.scenario import Scenario
     from nmar_jax.studies.simulate import simulate
     from nmar_jax.studies.study import Study
 
@@ -115,7 +116,7 @@ _HOMES = {
     "ClusterModel": "models.cluster_model",
     "Comparison": "inference.comparison",
     "Diagnostics": "inference.results",
-    "Draw": "studies.scenario",
+    "Draw": "studies.sampler",
     "EmpiricalLikelihood": "models.empirical_likelihood",
     "Estimate": "inference.results",
     "EstimatingEquations": "models.custom",

@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array
 
 from nmar_jax.core.compile.frozen import Frozen
+from nmar_jax.core.compile.programs import Program
 from nmar_jax.core.links import Link
 from nmar_jax.core.precision import in_float64
-from nmar_jax.core.programs import Program
 from nmar_jax.errors import NmarError
 
 Curve = Callable[[Array], Array]

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from nmar_jax.core.programs import Program, program
+from nmar_jax.core.compile.programs import Program, program
 from nmar_jax.core.system import Multiplicity, Problem, System
 from nmar_jax.errors import NmarError
 

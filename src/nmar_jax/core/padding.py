@@ -2,7 +2,6 @@
 
 import math
 import threading
-from collections import defaultdict
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
@@ -29,7 +28,10 @@ PAIRWISE = Slack(headroom=0.1, reuse=1.5, least=256)
 TIGHT = Slack(headroom=0.03, reuse=1.35, least=64)
 """For programs that run once per replicate."""
 
-_in_use: defaultdict[Hashable, list[tuple[int, ...]]] = defaultdict(list)
+MOST_REMEMBERED = 1024
+"""How many programs' sizes are kept. A program may hold a user's function, with all that it closes over."""
+
+_in_use: dict[Hashable, list[tuple[int, ...]]] = {}
 _lock = threading.Lock()
 
 
@@ -44,7 +46,9 @@ def padded_sizes(program: Hashable, sizes: tuple[int, ...], slack: Slack) -> tup
     """Sizes to pad to, preferring those that `program` has run at: a fixed ladder would part close neighbours."""
     fresh = tuple(_rounded_up(size, slack) for size in sizes)
     with _lock:
-        known = _in_use[program, slack, len(sizes)]
+        known = _in_use[program, slack, len(sizes)] = _in_use.pop((program, slack, len(sizes)), [])
+        if len(_in_use) > MOST_REMEMBERED:
+            del _in_use[next(iter(_in_use))]
         for used in known:
             if all(size <= old <= slack.reuse * new for size, old, new in zip(sizes, used, fresh, strict=True)):
                 return used

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
+from nmar_jax.core.compile.programs import long_program
 from nmar_jax.core.pairwise import over_rows
-from nmar_jax.core.programs import long_program
 
 FLOOR = -300.0
 """Of the kernel's log, so that a point far from all others gets the overall mean instead of 0 / 0."""

@@ -12,10 +12,10 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from nmar_jax.core.batching import only_if, pooled_while
+from nmar_jax.core.compile.programs import program
 from nmar_jax.core.descent import minimise
 from nmar_jax.core.newton import approach, find_root
 from nmar_jax.core.optimisers import Optimiser
-from nmar_jax.core.programs import program
 from nmar_jax.core.solution import Solution, Status
 from nmar_jax.core.system import Multiplicity, Problem, System
 

@@ -20,6 +20,9 @@ from nmar_jax.core.laws import Law
 from nmar_jax.core.pytrees import pytree, static
 from nmar_jax.core.trimming import trim
 
+ABSURD_TOTAL = 10.0
+"""Weights that add up to this many times the population are no solution."""
+
 
 class Multiplicity(NamedTuple):
     """How often each row counts. Respondents come first, and padding counts zero times.
@@ -84,6 +87,9 @@ class System(ABC):
     merges_rows: ClassVar[bool] = False
     """Whether equal rows act on the equations through the sums of their weights and squared weights alone."""
 
+    has_free_weights = False
+    """Whether it estimates by weights that no equation ties to the population's size."""
+
     least_objective: ClassVar[float] = -float("inf")
     """A solution at this value cannot be bettered."""
 
@@ -145,7 +151,9 @@ class System(ABC):
 
     def is_absurd(self, params: Float[Array, " p"]) -> Bool[Array, ""]:
         """Whether a root's weights are so far from the population's size that it is no solution."""
-        return jnp.zeros((), bool)
+        if not self.has_free_weights or self.problem.weight_cap is not None:
+            return jnp.zeros((), bool)
+        return self.inverse_probabilities(params).sum() > ABSURD_TOTAL * self.size
 
     def integration_error(self, params: Float[Array, " p"]) -> Float[Array, ""]:
         return jnp.zeros(())

@@ -132,7 +132,7 @@ class Fit(Fitted):
                 "This model is not over-identified, so its fit cannot be tested. Use Calibration or "
                 "EmpiricalLikelihood with more auxiliaries than response parameters."
             )
-        return self._wald(np.asarray(gaps), self._solved.identification.covariances["overidentification"])
+        return self._wald(np.asarray(gaps), np.asarray(self._solved.identification.covariances["overidentification"]))
 
     def _tests(self) -> dict[str, WaldTest]:
         """Those of the tests that this fit allows."""

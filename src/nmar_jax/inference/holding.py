@@ -1,12 +1,15 @@
 """A fit's mean along a grid of held parameters, as one batch."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
+from jax import Array
 
+from nmar_jax.core.compile.programs import program
 from nmar_jax.core.holding import held_at
 from nmar_jax.core.precision import in_float64
 from nmar_jax.core.pytrees import pytree, static
@@ -17,9 +20,17 @@ from nmar_jax.inference.questions import Question
 from nmar_jax.inference.results import critical_value
 from nmar_jax.inference.solved import Point, Solved
 from nmar_jax.replicate.job import Results, filled
+from nmar_jax.replicate.refit import is_long
 from nmar_jax.replicate.runner import Options, run_batches
 
-_held_chunk = jax.jit(jax.vmap(held_at, (None,) * 6 + (0,)))
+STAGES = 4
+
+
+@program
+def _held_chunk(point: Point, design: Any, statistic: Any, positions: Array, values: Array) -> dict[str, Array]:
+    return jax.vmap(partial(held_at, point.problem, point.multiplicity, point.params, design, statistic, positions))(
+        values
+    )
 
 
 @pytree
@@ -30,10 +41,11 @@ class _Grid:
     positions: Any
     values: Any
     chunk_size: int = static()
+    long: bool = static()
 
     def __call__(self, replicates: np.ndarray) -> Results:
         values = np.asarray(self.values)[filled(replicates, self.chunk_size)]
-        found = _held_chunk(*self.point[:3], self.design, self.statistic, self.positions, values)
+        found = _held_chunk.running_long(self.long)(self.point, self.design, self.statistic, self.positions, values)
         return {name: np.asarray(part)[: len(replicates)] for name, part in found.items()}
 
 
@@ -53,10 +65,12 @@ class Holding:
             raise NmarError("Some coefficients are infinite, so there is no curve to follow. Simplify the model.")
         statistic = solved.realised(self.asked.statistic(Estimand, self.asked.expression(self.of)))
         chunk_size = min(8, Options().chunk_for(max(problem.system.cells(problem), statistic.cells())))
+        # A grid point is reached in stages, each of which costs about as much as a replicate.
+        long = is_long(STAGES * len(values), problem.system.cells(problem), len(solved.solution.params))
         found, waiting = np.full((len(values), 2), np.nan), np.arange(len(values))
         for nodes in [problem.nodes, *(rung for rung in solved.prepared.ladder if rung > problem.nodes)]:
             point = solved.point._replace(problem=replace(problem, nodes=nodes))
-            job = _Grid(point, solved.design, statistic, np.array(positions), values[waiting], chunk_size)
+            job = _Grid(point, solved.design, statistic, np.array(positions), values[waiting], chunk_size, long)
             results = run_batches(job, len(waiting), Options(), "Sensitivity")
             done = results["status"] == Status.CONVERGED
             found[waiting[done]] = np.column_stack([results["estimate"], results["se"]])[done]

@@ -1,13 +1,12 @@
 """Completed data sets: from the model's law for nonrespondents, or from donors where it has none."""
 
-from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 from jax import Array
 
+from nmar_jax.core.compile.programs import Program, program
 from nmar_jax.core.imputing import covariate_odds
 from nmar_jax.core.padding import GENEROUS, pad, padded_sizes
 from nmar_jax.core.precision import in_float64
@@ -32,7 +31,7 @@ State = tuple[Problem, Multiplicity, Any]
 """A problem, a multiplicity, and the parameters that solve them."""
 
 
-@jax.jit
+@program
 def _donor_masses(problem: Problem, multiplicity: Multiplicity, params: Array, arrays: Any) -> Array:
     """The nonrespondents' law over the respondents' rows: of their covariates if the model imputes the rest."""
     system = problem.bind(multiplicity)
@@ -41,10 +40,12 @@ def _donor_masses(problem: Problem, multiplicity: Multiplicity, params: Array, a
     return system.masses(params) * covariate_odds(system, params, arrays)
 
 
-@partial(jax.jit, static_argnames="method")
-def _from_law(problem: Problem, multiplicity: Multiplicity, params: Array, arrays: Any, key: Array, method: str) -> Any:
+def _imputed(problem: Problem, multiplicity: Multiplicity, params: Array, arrays: Any, key: Array, method: str) -> Any:
     law = problem.bind(multiplicity).law(params, arrays, "missing")
     return law.mean() if method == "expectation" else law.outcome(law.draw(key))
+
+
+_from_law = Program(_imputed, static=(5,))
 
 
 def _states(solved: Solved, count: int, seed: int, proper: bool) -> list[State]:

@@ -9,6 +9,7 @@ import pandas as pd
 from jax import Array
 
 from nmar_jax.core.cluster_posterior import Members, State
+from nmar_jax.core.compile.programs import Program, long_program, program
 from nmar_jax.core.precision import in_float64
 from nmar_jax.core.statistics import Estimand, Statistic
 from nmar_jax.data.survey import Survey
@@ -28,11 +29,11 @@ from nmar_jax.models.cluster_recipe import Recipe, on_survey
 from nmar_jax.models.imputer import Imputer
 from nmar_jax.replicate.schemes import seed_key
 
-_gibbs, _reported = jax.jit(Recipe.gibbs), jax.jit(Recipe.reported)
-_complete = jax.jit(Recipe.complete, static_argnames="count")
+_gibbs, _reported = long_program(Recipe.gibbs), program(Recipe.reported)
+_complete = Program(Recipe.complete, static=(4,))
 
 
-@jax.jit
+@long_program
 def _refit_holding(recipe: Recipe, members: Members, keys: Array, values: Array) -> tuple[Array, Array]:
     """The parameters' draws and the completed outcomes at each value of delta, all from the same random numbers."""
 

@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 from scipy.special import ndtri
 
+from nmar_jax.core.compile.programs import program
 from nmar_jax.core.newton import find_root
 from nmar_jax.core.precision import in_float64
-from nmar_jax.core.programs import program
 from nmar_jax.errors import NmarError, warn
 from nmar_jax.inference.solved import Point, Solved
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from nmar_jax.core.compile.programs import program
 from nmar_jax.core.newton import value_and_jacobian
-from nmar_jax.core.programs import program
 from nmar_jax.core.solution import Solution, Status
 from nmar_jax.core.system import Multiplicity, Problem
 from nmar_jax.errors import ConvergenceError, DataError, IdentificationError, listing

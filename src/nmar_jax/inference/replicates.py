@@ -1,6 +1,7 @@
 """The result of a bootstrap or a jackknife."""
 
 from collections import Counter
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,7 +11,7 @@ import pandas as pd
 from nmar_jax.core.precision import in_float64
 from nmar_jax.core.sandwich import Design
 from nmar_jax.core.solution import Status
-from nmar_jax.core.statistics import Estimand, Statistic
+from nmar_jax.core.statistics import Estimand, Quantiles, Statistic
 from nmar_jax.data.expressions import Expression
 from nmar_jax.errors import ConvergenceError, ReplicateWarning, warn
 from nmar_jax.inference.estimands import Estimands, Interval, Spread
@@ -19,12 +20,15 @@ from nmar_jax.inference.questions import Question, has_mean
 from nmar_jax.inference.sections import Section
 from nmar_jax.inference.summary import estimate_sections
 from nmar_jax.replicate.job import Results
-from nmar_jax.replicate.refit import Refit, Remeasure
+from nmar_jax.replicate.refit import Refit, Remeasure, is_long
 from nmar_jax.replicate.runner import Options, run_batches
 from nmar_jax.replicate.sources import cells
 
 FEW_DEGREES = 10
 """With fewer degrees of freedom, a 95% percentile interval covers less than 92% even of a normal estimate."""
+
+DISAGREEMENT, ENOUGH = 2.0, 30
+"""A replicated and a linearised error that differ by this factor warn, given at least this many random replicates."""
 
 
 class Replicates(Estimands):
@@ -50,9 +54,13 @@ class Replicates(Estimands):
         if has_mean(plan.solved.sample, plan.solved.prepared):
             asked = self._question(None, None)
             self._mean = asked.statistic(Estimand, asked.expression(None))
-        self._results = refit(plan, self._mean, options)
+        self._results = refit(plan, self._mean, options, meanwhile=self._prepare_mean)
         self._usable = self._results["status"] <= Status.BOUNDARY
         self.failed = int(np.sum(~self._usable))
+
+    def _prepare_mean(self) -> None:
+        if self._mean is not None:
+            self._solved.prepare(self._mean)
 
     def __len__(self) -> int:
         return len(self._usable)
@@ -79,7 +87,9 @@ class Replicates(Estimands):
         if self._mean is None or not _same(statistic, self._mean):
             quick, careful = self._plan.sources(statistic)
             slow = results["slow"] & self._usable
-            job = Remeasure(quick, careful, results["params"], slow, self._options.chunk_for(cells(quick)))
+            size, params = cells(quick), results["params"]
+            long = is_long(len(self), size, params.shape[1])
+            job = Remeasure(quick, careful, params, slow, self._options.chunk_for(size), long)
             results = run_batches(job, len(self), self._options, "Estimates")
         return np.where(self._usable[:, None], results["values"], np.nan)
 
@@ -125,7 +135,17 @@ class Replicates(Estimands):
         variance = np.array([self._covariance(values[:, [j]], estimate[[j]]).item() for j in range(len(estimate))])
         if self._omitted is not None:
             variance += self._solved.variances(statistic, len(estimate), self._omitted)
+        if self._is_comparable and not _is_quantile(statistic):
+            _warn_of_disagreement(estimate, variance, self._solved.variances(statistic, len(estimate)), "estimates")
         return self._percentiles(values, self._normal(estimate, variance, interval), interval)
+
+    @property
+    def _is_comparable(self) -> bool:
+        """Whether the replicates are many enough, and of a kind, to measure what the linearised errors do."""
+        survey = self._solved.survey
+        designed = ("replicate_weights",) if survey._replicate_weights is not None else ("rao_wu", "jackknife")
+        is_simple = self.kind == "units" and survey._sampling.is_simple and survey._replicate_weights is None
+        return (is_simple or self.kind in designed) and (self._scale is not None or self._usable.sum() >= ENOUGH)
 
     def _quantile_spread(
         self, asked: Question, of: Expression, probabilities: np.ndarray, estimate: np.ndarray, interval: Interval
@@ -149,7 +169,12 @@ class Replicates(Estimands):
         covariance = self._covariance(self._reported(), self._solved.described.reported)
         if self._omitted is not None:
             covariance += self._solved.reported_covariance(self._omitted)
-        return np.where(np.isnan(self._solved.reported_covariance()), np.nan, covariance)
+        linearised = self._solved.reported_covariance()
+        if self._is_comparable and not on_boundary:
+            _warn_of_disagreement(
+                self._solved.described.reported, np.diag(covariance), np.diag(linearised), "parameters"
+            )
+        return np.where(np.isnan(linearised), np.nan, covariance)
 
     def _params_spread(self, interval: Interval) -> Spread:
         return self._percentiles(self._reported(), super()._params_spread(interval), interval)
@@ -162,16 +187,46 @@ class Replicates(Estimands):
         return f"Replicates({len(self):,} of kind {self.kind!r}{seed}, {self.failed:,} failed)"
 
 
+def _is_quantile(statistic: Statistic) -> bool:
+    """A quantile has no derivative, and so no linearised variance of its own."""
+    parts = jax.tree.leaves(statistic, is_leaf=lambda part: isinstance(part, Quantiles))
+    return any(isinstance(part, Quantiles) for part in parts)
+
+
+def _warn_of_disagreement(estimate: np.ndarray, replicated: np.ndarray, linearised: np.ndarray, what: str) -> None:
+    larger, smaller = np.sqrt(np.maximum(replicated, linearised)), np.sqrt(np.minimum(replicated, linearised))
+    # A total that the weights reproduce has no error by either method, apart from rounding.
+    apart = (larger > DISAGREEMENT * smaller) & (larger > 1e-6 * np.abs(estimate)) & (larger > 1e-10)
+    if apart.any():
+        worst = np.flatnonzero(apart)[np.argmin(smaller[apart] / larger[apart])]
+        which = f"For {apart.sum()} of these {what}, as for the one" if len(apart) > 1 else "For the estimate"
+        warn(
+            f"{which} at {estimate[worst]:.4g}, the replicates' standard error is far from the linearised one: "
+            f"{np.sqrt(replicated[worst]):.3g} against {np.sqrt(linearised[worst]):.3g}. The estimator is then far "
+            "from linear, as with a weak instrument, a tiny domain or a few huge weights, and neither error is safe. "
+            "Look at the draws, and prefer the wider interval.",
+            ReplicateWarning,
+        )
+
+
 def _same(one: Any, other: Any) -> bool:
     alike = len({jax.tree.structure(one), jax.tree.structure(other)}) == 1
     return alike and all(map(np.array_equal, jax.tree.leaves(one), jax.tree.leaves(other)))
 
 
-def refit(plan: Plan, statistic: Statistic | None, options: Options) -> Results:
-    """Solve every replicate, and report those that fail."""
+def refit(
+    plan: Plan, statistic: Statistic | None, options: Options, meanwhile: Callable[[], None] | None = None
+) -> Results:
+    """Solve every replicate, and report those that fail. `meanwhile` is called while the programs compile."""
     quick, careful = plan.sources(statistic)
-    job = Refit(quick, careful, plan.anchor(), options.chunk_for(cells(quick)), plan.solved.prepared.ladder)
+    anchor, size = plan.anchor(), cells(quick)
+    long = is_long(plan.count, size, len(anchor.solution.params))
+    job = Refit(quick, careful, anchor, options.chunk_for(size), plan.solved.prepared.ladder, long=long)
+    if meanwhile is not None and options.executor is None:
+        job.prepare()
+        meanwhile()
     results = run_batches(job, plan.count, options)
+    job.mend(results, options.checkpoint)
     if account := failure_account(results["status"]):
         remedy = "Merge small categories, or use a simpler or better identified response model."
         if np.sum(results["status"] <= Status.BOUNDARY) < 2:

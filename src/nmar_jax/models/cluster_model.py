@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from nmar_jax.core.cluster_posterior import MECHANISMS, WITH_RESPONSE_MODEL
+from nmar_jax.core.compile.programs import program
 from nmar_jax.core.precision import in_float64
 from nmar_jax.data import derived
 from nmar_jax.data.expressions import column_expression
@@ -159,7 +160,7 @@ class ClusterModel(Imputer):
         from nmar_jax.models.cluster_numpyro import cluster_model
 
         recipe, members, _ = on_survey(self._prepare(survey._sample).problem.arrays["recipe"], survey, padded=False)
-        posterior = jax.device_get(jax.jit(Recipe.posterior)(recipe, members))
+        posterior = jax.device_get(program(Recipe.posterior)(recipe, members))
         return partial(cluster_model, recipe, posterior, self.prior_coefficient_sd is None)
 
 

@@ -11,9 +11,9 @@ from jax import Array
 from jaxtyping import Float
 
 from nmar_jax.core.compile.frozen import Frozen
+from nmar_jax.core.compile.programs import program
 from nmar_jax.core.descent import Local, least_squares, newton_descent
 from nmar_jax.core.laws import Law
-from nmar_jax.core.programs import program
 from nmar_jax.core.system import Multiplicity, Problem, System
 from nmar_jax.errors import DataError, NmarError, suggestion
 
@@ -87,6 +87,7 @@ class CustomSystem(System):
     def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
         super().__init__(problem, multiplicity)
         self.options: Options = problem.options
+        self.has_free_weights = self.options.probability is not None
         self.shared = {"response_rate": self.responded.sum() / self.size}
         if self.arrays["targets"] is not None:
             self.shared["targets"] = self.arrays["targets"].under(self.sampled, self.size)

@@ -137,8 +137,6 @@ class Profile(AuxiliarySystem):
         return Local(value, gradient[:q], step, params, slope)
 
     def warm_objective(self) -> WarmObjective | None:
-        if type(self).objective is not Profile.objective:
-            return None
         q, k = self.width, self.constraints
         blank = Local(*map(jnp.zeros, [(), q, q, q + k, (k, q)]))
         return WarmObjective(self.local, blank)

@@ -41,6 +41,7 @@ class Options(NamedTuple):
 class ExpectedScore(ResponseSystem):
     allows_fpc = False
     objective_ranks_solutions = False
+    has_free_weights = True
 
     def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
         super().__init__(problem, multiplicity)

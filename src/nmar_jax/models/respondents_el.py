@@ -230,6 +230,9 @@ class Informed(RespondentsProfile):
         expected = weighted(standing, absent) @ self.columns.blocks[0] / standing.sum()
         return jnp.append(own + silent * expected, self.stationarity(params)[1])
 
+    def warm_objective(self) -> None:
+        return None
+
     def objective(self, free: Float[Array, " q"], metric: None) -> Local:
         value, multipliers = self.profiled(free)
         params = jnp.append(free, multipliers)

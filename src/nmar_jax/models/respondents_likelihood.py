@@ -230,7 +230,7 @@ class RespondentsSystem(JointSystem):
 
 
 class FullLikelihood(RespondentsSystem):
-    has_several_modes, has_constraints = True, False
+    has_several_modes, has_constraints, has_free_weights = True, False, True
 
     def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
         super().__init__(problem, multiplicity)
@@ -249,6 +249,8 @@ class FullLikelihood(RespondentsSystem):
 
 
 class Constrained(RespondentsSystem):
+    least_objective = 0.0
+
     def equations(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
         link, (to_terms, to_coefficients) = self.link, self.arrays["in_constraint"]
         coefficients = self.coefficients(params[: self.width], self.theta(params))

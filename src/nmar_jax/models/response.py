@@ -66,7 +66,7 @@ def response_terms(sample: Sample, matrix: Matrix, rows: np.ndarray) -> Response
 
 def as_link(link: str | Link) -> Link:
     if isinstance(link, Link):
-        return link
+        return link.current()
     require_choice("link", link, LINKS)
     return LINKS[link]
 

@@ -116,6 +116,9 @@ class Greenlees(FullSampleSystem):
 
 
 class Beaumont(FullSampleSystem):
+    has_free_weights = True
+    least_objective = 0.0
+
     def equations(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
         link, family = self.link, self.family
 

@@ -40,6 +40,8 @@ class WeightingClasses(Model):
     def _prepare(self, sample: Sample) -> Prepared:
         sample.require_every_unit("WeightingClasses", "Calibration")
         classes = parse_expression(self.by, sample.table)
+        if self.by in sample.table.names:
+            sample.table.require_one_spelling(self.by)
         if sample.outcome in classes.variables:
             raise DataError("Classes cannot depend on the outcome, which nonrespondents lack. Use Calibration.")
         labels = np.asarray(classes.on(sample.table, sample.active, "weighting"))

@@ -5,12 +5,17 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
 from nmar_jax.core.compile.cores import usable_devices
-from nmar_jax.core.programs import Program
+from nmar_jax.core.compile.programs import Program
 from nmar_jax.core.pytrees import pytree, static
 from nmar_jax.core.solution import Solution, Status
 from nmar_jax.core.solve import EVERY_START, Enough, best_start, is_rival, rungs, unbeatable
+from nmar_jax.core.statistics import Statistic
+from nmar_jax.core.system import System
+from nmar_jax.errors import warn
+from nmar_jax.replicate.checkpoint import Checkpoint
 from nmar_jax.replicate.job import Results, filled, run_serially
 from nmar_jax.replicate.sources import Chunk, Source
 from nmar_jax.replicate.stages import Anchor, measure_chunk, refine_chunk, search_chunk
@@ -50,6 +55,12 @@ def _to_host(found: Any) -> Any:
 
 def _overflowing(chunk: Chunk, count: int) -> np.ndarray:
     return np.flatnonzero(~np.broadcast_to(np.asarray(chunk.fits), chunk.solved_on.size)[:count])
+
+
+@pytree
+class _Absurdity(Statistic):
+    def __call__(self, system: System, params: Array) -> Array:
+        return system.is_absurd(params)[None]
 
 
 @pytree
@@ -110,6 +121,18 @@ class Refit:
             for name, values in run_serially(roomy, replicates[overflowing]).items():
                 results[name][overflowing] = values
         return results
+
+    def mend(self, results: Results, checkpoint: Checkpoint | None) -> None:
+        """Solve again those replicates from a version 1 checkpoint whose weights are absurd, since it accepted them."""
+        if checkpoint is None or checkpoint.manifest.format_version > 1:
+            return
+        quick, careful = (replace(source, statistic=_Absurdity()) for source in (self.quick, self.careful))
+        check = Remeasure(quick, careful, results["params"], results["slow"], self.chunk_size, self.long)
+        absurd = run_serially(check, np.arange(len(results["status"])))["values"][:, 0]
+        if len(wrong := np.flatnonzero(absurd & (results["status"] <= Status.BOUNDARY))):
+            warn(f"{len(wrong):,} replicates in {checkpoint.folder} have absurd weights, so they are computed again.")
+            for name, values in run_serially(self, wrong).items():
+                results[name][wrong] = values
 
     def centred(self) -> "Refit":
         """With the anchor amid the first replicates' solutions. One data set's own is further from the others'."""

@@ -194,7 +194,8 @@ class Resampling:
 
 
 def seed_key(seed: int) -> Array:
-    return jax.random.key(seed, impl="threefry2x32")
+    """What `jax.random.key` gives, without compiling anything."""
+    return jax.random.wrap_key_data(jax.device_put(np.array(divmod(seed, 2**32), np.uint32)), impl="threefry2x32")
 
 
 def _unit_draws(stage: Stage, order: np.ndarray, spared: int, slots: int) -> UnitDraws:

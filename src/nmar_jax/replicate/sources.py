@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array
 
 from nmar_jax.core.batching import Batch, batch_of
+from nmar_jax.core.compile.programs import Program, program
 from nmar_jax.core.draws import add_up
 from nmar_jax.core.padding import resized
-from nmar_jax.core.programs import Program, program
 from nmar_jax.core.pytrees import pytree, static
 from nmar_jax.core.system import Multiplicity, Problem
 from nmar_jax.data.derived import realise

@@ -6,7 +6,7 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from nmar_jax.core.batching import Batch, for_each, for_wanted
-from nmar_jax.core.programs import Program, program
+from nmar_jax.core.compile.programs import Program, program
 from nmar_jax.core.solution import Solution
 from nmar_jax.core.solve import Enough, refine, search_in_turn
 from nmar_jax.replicate.sources import Drawn, Posed

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from nmar_jax.core.compile.programs import program
 from nmar_jax.core.precision import in_float64
-from nmar_jax.core.programs import program
 from nmar_jax.replicate.schemes import seed_key
 
 Stream = dict[str, float]

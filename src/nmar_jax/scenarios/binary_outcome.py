@@ -5,7 +5,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from nmar_jax.errors import require_integer
-from nmar_jax.studies.scenario import Draw, Scenario
+from nmar_jax.studies.sampler import Draw
+from nmar_jax.studies.scenario import Scenario
 
 
 def _draw(key: Array, *, n: int, gamma_0: float, gamma_x: float, gamma_y: float, instrument: float) -> Draw:

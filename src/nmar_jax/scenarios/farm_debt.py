@@ -7,7 +7,8 @@ from jax import Array
 
 from nmar_jax.core import normal
 from nmar_jax.errors import NmarError, require_integer
-from nmar_jax.studies.scenario import Draw, Scenario
+from nmar_jax.studies.sampler import Draw
+from nmar_jax.studies.scenario import Scenario
 
 CAUSES = ("complex", "refused", "unsure")
 COUNTS = (33, 26, 68, 626)

@@ -13,7 +13,8 @@ from nmar_jax.data.expressions import Expression, column_expression, parse_expre
 from nmar_jax.data.table import Coded, Table
 from nmar_jax.errors import DataError, NmarError
 from nmar_jax.scenarios.designs import SamplingDesign, Selector
-from nmar_jax.studies.scenario import Draw, Scenario
+from nmar_jax.studies.sampler import Draw
+from nmar_jax.studies.scenario import Scenario
 
 _PREFIX = "design_"
 

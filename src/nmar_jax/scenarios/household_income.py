@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from nmar_jax.errors import require_choice, require_integer
-from nmar_jax.studies.scenario import Draw, Scenario
+from nmar_jax.studies.sampler import Draw
+from nmar_jax.studies.scenario import Scenario
 
 # Tables 1 and 2, as fitted to all households.
 OUTCOME = {

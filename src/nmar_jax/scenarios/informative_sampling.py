@@ -9,7 +9,8 @@ from jax import Array
 
 from nmar_jax.core.draws import uniforms
 from nmar_jax.errors import NmarError, require_integer
-from nmar_jax.studies.scenario import Draw, Scenario
+from nmar_jax.studies.sampler import Draw
+from nmar_jax.studies.scenario import Scenario
 
 BETA = (-0.8, 0.8)
 POPULATION_SEED = 2025

@@ -12,7 +12,8 @@ from jax import Array
 from nmar_jax.data.table import Table
 from nmar_jax.errors import NmarError, require_choice, require_integer, suggestion
 from nmar_jax.scenarios.designs import Selector, TwoStagePPS
-from nmar_jax.studies.scenario import Draw, Scenario
+from nmar_jax.studies.sampler import Draw
+from nmar_jax.studies.scenario import Scenario
 
 CLUSTERS, SMALLEST, LARGEST = 200, 20, 400
 MEAN, SIGMA, TAU, OMEGA = 15.0, 1.0, 1.0, 2.0

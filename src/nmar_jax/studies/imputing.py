@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from nmar_jax.core.cluster_posterior import Members
+from nmar_jax.core.compile.programs import Program
 from nmar_jax.core.pytrees import pytree, static
 from nmar_jax.core.solution import Status
 from nmar_jax.data.derived import realise
@@ -74,9 +75,11 @@ def _replicate(source: Regenerated, clusters: int, seed: Array, replicate: Array
     }
 
 
-@jax.jit(static_argnames="clusters")
-def _chunk(source: Regenerated, clusters: int, seed: Array, replicates: Array) -> dict[str, Array]:
+def _replicates(source: Regenerated, clusters: int, seed: Array, replicates: Array) -> dict[str, Array]:
     return jax.vmap(lambda replicate: _replicate(source, clusters, seed, replicate))(replicates)
+
+
+_chunk = Program(_replicates, static=(1,), runs_long=True)
 
 
 @pytree

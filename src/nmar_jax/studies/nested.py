@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from nmar_jax.core.compile.programs import program
 from nmar_jax.core.pytrees import pytree, static
 from nmar_jax.core.sandwich import params_derivative, unit_influence
 from nmar_jax.core.solution import Solution, Status
@@ -17,10 +18,11 @@ from nmar_jax.data.units import Sizes
 from nmar_jax.inference.goodness import p_values
 from nmar_jax.replicate.job import Results, run_serially
 from nmar_jax.replicate.parametric import Conditional, Unconditional
-from nmar_jax.replicate.refit import Anchor, Refit
+from nmar_jax.replicate.refit import Refit
 from nmar_jax.replicate.runner import Options
 from nmar_jax.replicate.schemes import Multinomial, traced_bootstrap
 from nmar_jax.replicate.sources import Regenerated, Resampled, Source, cells
+from nmar_jax.replicate.stages import Anchor
 
 
 @pytree
@@ -34,7 +36,7 @@ class Inner:
     """Keeps its random numbers apart from the scenario's and from another inner run's."""
 
 
-@jax.jit
+@program
 def _set_up(
     outer: Regenerated, careful: Any, inner: Inner, replicate: Array, params: Array
 ) -> tuple[Source, Source, Anchor, Array]:
@@ -91,6 +93,8 @@ class Nested:
     """How many of the last quantities are the model's parameters."""
     level: float = static()
     chunk_size: int = static()
+    long: bool = static()
+    """Whether the inner runs together are long enough to optimise their programs."""
 
     def __call__(self, replicates: np.ndarray) -> Results:
         results = self.outer(replicates)
@@ -123,7 +127,8 @@ class Nested:
         """The statistic in the inner replicates that have a solution, which are on the boundary, and its own value."""
         source, params = self.outer.careful if results["slow"][row] else self.outer.quick, results["params"][row]
         quick, careful, anchor, observed = _set_up(source, self.outer.careful.problem, inner, replicate, params)
-        job = Refit(quick, careful, anchor, min(32, inner.count, Options().chunk_for(cells(quick))), self.outer.ladder)
+        chunk_size = min(32, inner.count, Options().chunk_for(cells(quick)))
+        job = Refit(quick, careful, anchor, chunk_size, self.outer.ladder, long=self.long)
         found = run_serially(job, np.arange(inner.count))
         usable = found["status"] <= Status.BOUNDARY
         results["inner_failed"][row] += np.sum(~usable)

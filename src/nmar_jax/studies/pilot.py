@@ -9,15 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from nmar_jax.core.compile.programs import program
 from nmar_jax.core.padding import TIGHT, padded_sizes, signature
-from nmar_jax.core.programs import program
 from nmar_jax.data.survey import Survey
 from nmar_jax.data.units import Sizes
 from nmar_jax.errors import NmarError
 from nmar_jax.inference.solved import Solved
 from nmar_jax.models.base import Model, Prepared
 from nmar_jax.replicate.schemes import seed_key
-from nmar_jax.studies.scenario import Sampler, Scenario
+from nmar_jax.studies.sampler import Sampler
+from nmar_jax.studies.scenario import Scenario
 
 Found = TypeVar("Found")
 
@@ -91,7 +92,7 @@ class Pilot:
         ) from None
 
     def solved(self, name: str, model: Model) -> Solved:
-        return self.first(name, model, lambda prepared, survey: Solved(prepared, survey, None))
+        return self.first(name, model, lambda prepared, survey: Solved(prepared, survey, None, describing=False))
 
     def probe(self) -> np.ndarray:
         """Sums over the first few data sets, by which a change in the scenario's function or data is noticed."""

@@ -3,138 +3,30 @@
 import copy
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from numbers import Real
 from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
 
-from nmar_jax.core.design import inclusion, lay_out
+from nmar_jax.core.compile.programs import program
 from nmar_jax.core.precision import in_float64
-from nmar_jax.core.pytrees import pytree, static
-from nmar_jax.data.derived import Fixed
 from nmar_jax.data.design_columns import by_stage
 from nmar_jax.data.survey import Survey
 from nmar_jax.data.table import Coded
-from nmar_jax.data.targets import level_text
 from nmar_jax.data.units import Units
-from nmar_jax.errors import DataError, NmarError, require_choice, require_integer, suggestion
+from nmar_jax.errors import NmarError, require_choice, require_integer, suggestion
 from nmar_jax.inference.resampling import checked_seed
 from nmar_jax.replicate.revisions import Revision
 from nmar_jax.replicate.schemes import seed_key
 from nmar_jax.studies.layout import Layout
+from nmar_jax.studies.sampler import Draw, Sampler, sampler
 
 
-@dataclass(frozen=True, eq=False)
-class Draw:
-    """What a scenario's function returns. Every array has one entry per row.
-
-    Args:
-        columns: The data, with the outcome on every row.
-        responded: Which rows answer if they are sampled.
-        sampled: Which rows are in the sample. If given, the rows are the population, and its mean is the truth.
-        truth: True values by quantity, such as "mean" or "response/Intercept".
-        population_size, totals, means: What the analyst knows, as `Survey` takes it.
-    """
-
-    columns: Mapping[str, Any]
-    responded: Any
-    sampled: Any = field(default=None, kw_only=True)
-    truth: Mapping[str, Any] = field(default_factory=dict, kw_only=True)
-    population_size: Any = field(default=None, kw_only=True)
-    totals: Mapping[str, Any] = field(default_factory=dict, kw_only=True)
-    means: Mapping[str, Any] = field(default_factory=dict, kw_only=True)
-
-
-def _known(values: Mapping[str, Any]) -> dict[str, Any]:
-    return {
-        name: {level_text(level): jnp.asarray(part, float) for level, part in value.items()}
-        if isinstance(value, Mapping)
-        else jnp.asarray(value, float)
-        for name, value in values.items()
-    }
-
-
-@pytree
-class Sampler:
-    """A scenario as JAX sees it. Floats and arrays among the parameters are arguments; the rest are compiled in."""
-
-    parameters: dict[str, Any]
-    function: Callable[..., Draw] = static()
-    layout: Layout = static()
-
-    def __call__(self, key: Array) -> Units:
-        key, spare = jax.random.split(key)
-        given = jax.tree.map(
-            lambda p: p.value if isinstance(p, Fixed) else p, self.parameters, is_leaf=lambda p: isinstance(p, Fixed)
-        )
-        draw, layout = self.function(key, **given), self.layout
-        if not isinstance(draw, Draw):
-            raise NmarError(f"A scenario's function must return an nmar_jax.Draw, not a {type(draw).__name__}.")
-        responded = jnp.asarray(draw.responded)
-        columns = self._columns(draw, responded.shape)
-        count = (
-            jnp.ones(responded.shape) if draw.sampled is None else jnp.asarray(draw.sampled).astype(bool).astype(float)
-        )
-
-        truth = {name: jnp.asarray(value, float) for name, value in draw.truth.items()}
-        if "mean" not in truth and not isinstance(outcome := columns[layout.outcome], Coded):
-            if draw.sampled is None:
-                raise NmarError(
-                    "A Draw of a sample needs truth={'mean': ...}. Or draw a population, and give sampled=."
-                )
-            truth["mean"] = outcome.mean()
-        totals, size = _known(draw.totals), draw.population_size
-        if size is None and (levels := [value for value in totals.values() if isinstance(value, dict)]):
-            size = sum(levels[0].values())
-        if layout.weights is not None:
-            weight = columns[layout.weights]
-        else:
-            weight = jnp.full(responded.shape, 1.0 if size is None else size / count.sum())
-            if layout.fpc is not None:
-                chance = inclusion(lay_out(*layout.labels(columns.__getitem__), count, None, jnp)[-1])
-                weight = jnp.where(chance > 0, 1 / chance, weight)
-        if size is None and layout.respondents_only:
-            if layout.is_poisson:
-                raise DataError("A Poisson sample of respondents only needs population_size in its Draw. Give it.")
-            size = jnp.where(count > 0, weight, 0.0).sum()
-        size = None if size is None else jnp.asarray(size, float)
-        return Units(
-            columns,
-            weight,
-            count,
-            responded.astype(bool),
-            size,
-            count.sum(),
-            totals,
-            _known(draw.means),
-            {},
-            truth,
-            spare,
-        )
-
-    def _columns(self, draw: Draw, shape: tuple[int, ...]) -> dict[str, Any]:
-        categories = dict(self.layout.categories)
-        for name in (*self.layout.columns, *categories):
-            if name not in draw.columns:
-                raise DataError(f"The scenario's Draw has no column {name!r}. {suggestion(str(name), draw.columns)}")
-        for name, values in {**draw.columns, "sampled": draw.sampled}.items():
-            if len(shape) != 1 or (values is not None and jnp.shape(values) not in (shape, ())):
-                raise DataError(
-                    f"In the Draw, {name!r} has shape {jnp.shape(values)} and responded {shape}. Give one per row."
-                )
-        columns = {name: jnp.broadcast_to(jnp.asarray(values), shape) for name, values in draw.columns.items()}
-        return {
-            name: Coded(values.astype(int), categories[name]) if name in categories else values.astype(float)
-            for name, values in columns.items()
-        }
-
-
-@jax.jit
+@program
 def _draw(sampler: Sampler, key: Array, replicate: Array) -> Units:
     units = sampler(jax.random.fold_in(key, replicate))
     return replace(units, key=None)
@@ -151,6 +43,8 @@ class Scenario:
         categories: For each column that holds codes, the labels that 0, 1, ... stand for.
         parameters: For the function. Floats and arrays can change without a new compilation.
     """
+
+    _fixed: Sampler | None = None
 
     def __init__(
         self,
@@ -201,8 +95,13 @@ class Scenario:
 
     @property
     def _sampler(self) -> Sampler:
-        traced = jax.tree.map(lambda p: p if isinstance(p, float | np.ndarray | Array) else Fixed(p), self._parameters)
-        return Sampler(traced, self._function, self._layout)
+        return self._fixed or sampler(self._function, self._parameters, self._layout)
+
+    def _as_now(self) -> Self:
+        """The scenario as its function computes at this moment, which spares a study from tracing that again."""
+        fixed = copy.copy(self)
+        fixed._fixed = self._sampler
+        return fixed
 
     @in_float64
     def _units(self, seed: int | None, replicate: int) -> Units:
@@ -212,8 +111,8 @@ class Scenario:
     def _as_probed(self) -> Self:
         """The scenario whose data a checkpoint compares. In format version 1, fpc gives those no weights."""
         probed = copy.copy(self)
-        probed._layout = self._layout._replace(fpc=None)
-        return probed
+        probed._layout, probed._fixed = self._layout._replace(fpc=None), None
+        return probed._as_now()
 
     def _revision(self, seed: int) -> Revision:
         """How a study's replicates differ from those that the first release stored."""

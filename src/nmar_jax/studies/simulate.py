@@ -24,23 +24,26 @@ from nmar_jax.models.imputer import Imputer
 from nmar_jax.replicate.checkpoint import Checkpoint, Folder, open_checkpoint, saved_seed
 from nmar_jax.replicate.fingerprint import describe
 from nmar_jax.replicate.job import Job
-from nmar_jax.replicate.refit import CENTRING, Anchor, Refit
+from nmar_jax.replicate.refit import CENTRING, Refit, is_long
 from nmar_jax.replicate.revisions import revised
 from nmar_jax.replicate.runner import Options, run_batches
 from nmar_jax.replicate.schemes import seed_key
 from nmar_jax.replicate.sources import Regenerated, cells
+from nmar_jax.replicate.stages import Anchor
 from nmar_jax.studies.assessment import Assessment, Quantities, truth
 from nmar_jax.studies.imputing import BUSY, Imputations, as_if_complete, require_batched
 from nmar_jax.studies.nested import Inner, Nested
 from nmar_jax.studies.pilot import Pilot, capacities
 from nmar_jax.studies.quantities import Mean, Regression
 from nmar_jax.studies.sample_design import sample_design
-from nmar_jax.studies.scenario import Sampler, Scenario
+from nmar_jax.studies.sampler import Sampler
+from nmar_jax.studies.scenario import Scenario
 from nmar_jax.studies.study import Run, Study
 
 
 @dataclass(frozen=True)
 class _Request:
+    count: int
     seed: int
     estimands: Mapping[str, Mean | Regression]
     bootstrap: int | None
@@ -101,14 +104,11 @@ def _job(pilot: Pilot, name: str, model: Model, request: _Request) -> tuple[Job,
     quantities = rest[0].quantities
     quick = Regenerated(solved.quick_problem, *rest, request.sizes)
     careful = Regenerated(solved.careful_problem, *rest, Sizes(*[request.most_rows] * 3))
-    chunk_size = request.options.chunk_for(cells(quick))
+    size, parameters = cells(quick), len(solved.solution.params)
+    chunk_size, long = request.options.chunk_for(size), is_long(request.count, size, parameters)
+    outer = Refit(quick, careful, Anchor(solved.solution), chunk_size, prepared.ladder, fresh=True, long=long)
     if request.bootstrap is None and request.goodness_of_fit is None:
-        return (
-            Refit(quick, careful, Anchor(solved.solution), chunk_size, prepared.ladder, fresh=True),
-            names,
-            len(prepared.labels),
-            None,
-        )
+        return outer, names, len(prepared.labels), None
 
     arrays = None if prepared.law is None else prepared.law.arrays
     resampling, testing, tests = None, None, None
@@ -120,9 +120,10 @@ def _job(pilot: Pilot, name: str, model: Model, request: _Request) -> tuple[Job,
         testing = Inner(tests.statistic, arrays, tests.kind, request.goodness_of_fit, 1)
     two_sided = () if tests is None else tuple(test in tests.two_sided for test in tests.names)
     chunk_size = request.options.chunk_size or min(chunk_size, 2)
-    outer = Refit(quick, careful, Anchor(solved.solution), chunk_size, prepared.ladder, fresh=True)
+    inner = (request.bootstrap or 0) + (request.goodness_of_fit or 0)
+    outer, long = replace(outer, chunk_size=chunk_size), is_long(request.count * inner, request.sizes.rows, parameters)
     return (
-        Nested(outer, resampling, testing, two_sided, len(prepared.labels), request.level, chunk_size),
+        Nested(outer, resampling, testing, two_sided, len(prepared.labels), request.level, chunk_size, long),
         names,
         len(prepared.labels),
         tests,
@@ -201,7 +202,7 @@ def simulate(
         raise NmarError("estimands must map names to nmar_jax.Mean or nmar_jax.Regression.")
 
     points = _grid_points(grid or {})
-    scenarios = [scenario.with_parameters(**point) for point in points]
+    scenarios = [scenario.with_parameters(**point)._as_now() for point in points]
     options, saved = Options(chunk_size, progress, executor), None
     if checkpoint is not None:
         asked: dict[str, Any] = {"estimands": list((estimands or {}).items()), "bootstrap": inner[0], "kind": kind}
@@ -212,7 +213,7 @@ def simulate(
         alike = [other for other in scenarios if signature(other._sampler) == signature(varied._sampler)]
         sizes = capacities(alike, seed, tight=any(inner))
         request, pilot = (
-            _Request(seed, estimands or {}, inner[0], kind, inner[1], level, options, *sizes),
+            _Request(count, seed, estimands or {}, inner[0], kind, inner[1], level, options, *sizes),
             Pilot(varied, seed),
         )
         for name, model in named.items():
@@ -222,6 +223,8 @@ def simulate(
             label = ", ".join([*(f"{key}={value}" for key, value in point.items()), str(name)])
             kept = saved and revised(saved.for_part(len(runs)), varied._revision(seed))
             results = run_batches(job, count, replace(options, checkpoint=kept), label)
+            if isinstance(job, Refit):
+                job.mend(results, kept)
             if account := failure_account(results["status"]):
                 warn(f"For {label}, {account} The table counts them, and describes the others.", ReplicateWarning)
             runs.append(Run((*point.values(), name), names, parameters, tests, results))

@@ -10,8 +10,7 @@ import pytest
 from samples import CALIBRATION, fitted, toy
 
 import nmar_jax as nj
-from nmar_jax.core import programs
-from nmar_jax.core.compile import identity
+from nmar_jax.core.compile import identity, programs
 from nmar_jax.core.compile.identity import Unidentifiable, describe
 from nmar_jax.core.links import LINKS
 from nmar_jax.core.newton import factor
@@ -72,7 +71,8 @@ def test_a_damaged_entry_is_replaced(new_process, tmp_path, compilations):
 def test_jaxs_own_cache_spoils_no_entry(tmp_path, child_environment):
     script = """
 import os, numpy as np
-from nmar_jax.core import newton, precision, programs
+from nmar_jax.core import newton, precision
+from nmar_jax.core.compile import programs
 for folder in "abb":
     os.environ["XDG_CACHE_HOME"] = os.path.abspath(folder)
     programs._loaded.clear()

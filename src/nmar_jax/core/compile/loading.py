@@ -1,20 +1,13 @@
-"""`program`: the package's `jax.jit`, which compiles in the background and keeps what it compiles.
-
-JAX's own cache saves compiling, but not the tracing and lowering from which it takes its key, and it never unloads a
-program. Here the key is the arguments' structure, so a stored program runs without any tracing.
-"""
+"""How a program comes to be in memory: from the store, or traced now and compiled in the background."""
 
 import gc
 import io
-import math
 import os
 import pickle
-import threading
-from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -22,7 +15,7 @@ import jax
 import numpy as np
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
-from nmar_jax.core.compile.cores import usable_cores, usable_devices
+from nmar_jax.core.compile.cores import usable_cores
 from nmar_jax.core.compile.identity import (
     Identified,
     Unidentifiable,
@@ -34,15 +27,10 @@ from nmar_jax.core.compile.identity import (
 from nmar_jax.core.compile.store import Store, open_store
 from nmar_jax.core.precision import in_float64
 
-MOST_LOADED = 64
-"""Each program holds up to several hundred of the 65,530 memory maps that Linux allows a process."""
 
-LARGE_ARGUMENTS, OFTEN = 4_000_000, 200
-"""Unless its caller knows better, a program is optimised if its arguments hold this many numbers, or after this many
-calls. The choice never rests on a clock or on the cache, so that a script's rounding is the same in every run."""
+class Key(NamedTuple):
+    """All that tells one program from another within a process."""
 
-
-class _Key(NamedTuple):
     function: Callable[..., Any]
     constants: tuple[tuple[int, Hashable], ...]
     """The static arguments, with their positions."""
@@ -53,7 +41,7 @@ class _Key(NamedTuple):
 
 
 @dataclass
-class _Loaded:
+class Loaded:
     results: Any
     """The structure of what the program returns."""
     shapes: list[tuple[tuple[int, ...], Any]]
@@ -61,81 +49,7 @@ class _Loaded:
     calls: int = 0
 
 
-_loaded: OrderedDict[_Key, _Loaded] = OrderedDict()
-_listing, _tracing = threading.Lock(), threading.RLock()
-
-
-@dataclass(frozen=True)
-class Program:
-    """A pure function of pytrees, all positional, that is compiled for each structure and shape of its arguments."""
-
-    function: Callable[..., Any]
-    static: tuple[int, ...] = ()
-    """The positions of hashable arguments that belong to the program."""
-    runs_long: bool | None = None
-
-    def running_long(self, runs_long: bool | None = True) -> "Program":
-        """The same, optimised or not. Optimising takes several times as long, and so does running without it."""
-        return replace(self, runs_long=runs_long)
-
-    def __call__(self, *arguments: Any) -> Any:
-        leaves, key = self._flattened(arguments)
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
-            return self.function(*arguments)
-        loaded = self._find(key)
-        loaded.calls += 1
-        return loaded.results.unflatten(loaded.executable.result()(*leaves))
-
-    def prepare(self, *arguments: Any) -> Any:
-        """Start compiling, and return the results' shapes, with which the next program can be prepared meanwhile."""
-        loaded = self._find(self._flattened(arguments)[1])
-        return loaded.results.unflatten([jax.ShapeDtypeStruct(*shape) for shape in loaded.shapes])
-
-    def _flattened(self, arguments: tuple[Any, ...]) -> tuple[list[Any], _Key]:
-        leaves, structure = jax.tree.flatten([part for at, part in enumerate(arguments) if at not in self.static])
-        leaves = [leaf if hasattr(leaf, "dtype") else np.asarray(leaf) for leaf in leaves]
-        shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-        optimised = self.runs_long
-        if optimised is None:
-            optimised = sum(math.prod(shape) for shape, _ in shapes) >= LARGE_ARGUMENTS
-        constants = tuple((at, arguments[at]) for at in self.static)
-        return leaves, _Key(self.function, constants, structure, shapes, usable_devices()[0], optimised)
-
-    def _find(self, key: _Key) -> _Loaded:
-        if (found := _recall(key)) is None:
-            with _tracing:
-                found = _recall(key) or _remember(key, _load(key))
-        if self.runs_long is None and not key.optimised and found.calls >= OFTEN:
-            return self._find(key._replace(optimised=True))
-        return found
-
-
-def program(function: Callable[..., Any]) -> Program:
-    return Program(function)
-
-
-def long_program(function: Callable[..., Any]) -> Program:
-    """A program that is always optimised, since it does much work even on small arguments."""
-    return Program(function, runs_long=True)
-
-
-def _recall(key: _Key) -> _Loaded | None:
-    with _listing:
-        if (found := _loaded.get(key)) is not None:
-            _loaded.move_to_end(key)
-    failed = found is not None and found.executable.done() and found.executable.exception() is not None
-    return None if failed else found
-
-
-def _remember(key: _Key, loaded: _Loaded) -> _Loaded:
-    with _listing:
-        _loaded[key] = loaded
-        while len(_loaded) > MOST_LOADED:
-            _loaded.popitem(last=False)
-    return loaded
-
-
-def _compiler_options(key: _Key) -> dict[str, Any]:
+def _compiler_options(key: Key) -> dict[str, Any]:
     """Any that the user's XLA_FLAGS set are left as they are."""
     if key.device.platform != "cpu":
         return {}
@@ -148,7 +62,7 @@ def _compiler_options(key: _Key) -> dict[str, Any]:
 
 
 @in_float64
-def _load(key: _Key) -> _Loaded:
+def load(key: Key) -> Loaded:
     """The program from the store, or else traced now and on its way through the compiler."""
     store, name, identified = open_store(), "", dict[str, Identified]()
     try:
@@ -204,7 +118,7 @@ def _without_collecting() -> Iterator[None]:
             gc.enable()
 
 
-def _lowered(key: _Key, label: str) -> tuple[Any, _Loaded]:
+def _lowered(key: Key, label: str) -> tuple[Any, Loaded]:
     structures = []
 
     # A new function each time, so that JAX's caches let go of the program when we do.
@@ -219,7 +133,7 @@ def _lowered(key: _Key, label: str) -> tuple[Any, _Loaded]:
     flat.__name__ = label
     with _without_collecting(), jax.default_device(key.device):
         lowered = jax.jit(flat).lower(*(jax.ShapeDtypeStruct(*shape) for shape in key.shapes))
-    return lowered, _Loaded(structures[0], [(result.shape, result.dtype) for result in lowered.out_info])
+    return lowered, Loaded(structures[0], [(result.shape, result.dtype) for result in lowered.out_info])
 
 
 class _Pickler(pickle.Pickler):
@@ -229,7 +143,7 @@ class _Pickler(pickle.Pickler):
         return value.identity if isinstance(value, Identified) else None
 
 
-def _keep(store: Store, name: str, compiled: Any, loaded: _Loaded) -> None:
+def _keep(store: Store, name: str, compiled: Any, loaded: Loaded) -> None:
     if source_is_as_imported():
         _Pickler(file := io.BytesIO()).dump((serialize(compiled), loaded.results, loaded.shapes))
         store.write(name, file.getvalue())
@@ -242,7 +156,7 @@ def _load_lapack() -> None:
         jax.jit(jax.lax.linalg.lu).lower(np.eye(2))
 
 
-def _restored(content: bytes, key: _Key, identified: dict[str, Identified]) -> _Loaded:
+def _restored(content: bytes, key: Key, identified: dict[str, Identified]) -> Loaded:
     class Unpickler(pickle.Unpickler):
         def persistent_load(self, identity: str) -> Identified:
             return identified[identity]
@@ -250,6 +164,6 @@ def _restored(content: bytes, key: _Key, identified: dict[str, Identified]) -> _
     if key.device.platform == "cpu":
         _load_lapack()
     (code, takes, gives), results, shapes = Unpickler(io.BytesIO(content)).load()
-    loaded = _Loaded(results, shapes)
+    loaded = Loaded(results, shapes)
     loaded.executable.set_result(deserialize_and_load(code, takes, gives, key.device.client, [key.device]))
     return loaded

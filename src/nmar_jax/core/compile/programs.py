@@ -1,0 +1,99 @@
+"""`program`: the package's `jax.jit`, which compiles in the background and keeps what it compiles.
+
+JAX's own cache saves compiling, but not the tracing and lowering from which it takes its key, and it never unloads a
+program. Here the key is the arguments' structure, so a stored program runs without any tracing.
+"""
+
+import math
+import threading
+from collections import OrderedDict
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from nmar_jax.core.compile.cores import usable_devices
+from nmar_jax.core.compile.loading import Key, Loaded, load
+
+MOST_LOADED = 64
+"""Each program holds up to several hundred of the 65,530 memory maps that Linux allows a process."""
+
+LARGE_ARGUMENTS, OFTEN = 4_000_000, 200
+"""Unless its caller knows better, a program is optimised if its arguments hold this many numbers, or after this many
+calls. The choice never rests on a clock or on the cache, so that a script's rounding is the same in every run."""
+
+
+_loaded: OrderedDict[Key, Loaded] = OrderedDict()
+_listing, _tracing = threading.Lock(), threading.RLock()
+
+
+@dataclass(frozen=True)
+class Program:
+    """A pure function of pytrees, all positional, that is compiled for each structure and shape of its arguments."""
+
+    function: Callable[..., Any]
+    static: tuple[int, ...] = ()
+    """The positions of hashable arguments that belong to the program."""
+    runs_long: bool | None = None
+
+    def running_long(self, runs_long: bool | None = True) -> "Program":
+        """The same, optimised or not. Optimising takes several times as long, and so does running without it."""
+        return replace(self, runs_long=runs_long)
+
+    def __call__(self, *arguments: Any) -> Any:
+        leaves, key = self._flattened(arguments)
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+            return self.function(*arguments)
+        loaded = self._find(key)
+        loaded.calls += 1
+        return loaded.results.unflatten(loaded.executable.result()(*leaves))
+
+    def prepare(self, *arguments: Any) -> Any:
+        """Start compiling, and return the results' shapes, with which the next program can be prepared meanwhile."""
+        loaded = self._find(self._flattened(arguments)[1])
+        return loaded.results.unflatten([jax.ShapeDtypeStruct(*shape) for shape in loaded.shapes])
+
+    def _flattened(self, arguments: tuple[Any, ...]) -> tuple[list[Any], Key]:
+        leaves, structure = jax.tree.flatten([part for at, part in enumerate(arguments) if at not in self.static])
+        leaves = [leaf if hasattr(leaf, "dtype") else np.asarray(leaf) for leaf in leaves]
+        shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+        optimised = self.runs_long
+        if optimised is None:
+            optimised = sum(math.prod(shape) for shape, _ in shapes) >= LARGE_ARGUMENTS
+        constants = tuple((at, arguments[at]) for at in self.static)
+        return leaves, Key(self.function, constants, structure, shapes, usable_devices()[0], optimised)
+
+    def _find(self, key: Key) -> Loaded:
+        if (found := _recall(key)) is None:
+            with _tracing:
+                found = _recall(key) or _remember(key, load(key))
+        if self.runs_long is None and not key.optimised and found.calls >= OFTEN:
+            return self._find(key._replace(optimised=True))
+        return found
+
+
+def program(function: Callable[..., Any]) -> Program:
+    return Program(function)
+
+
+def long_program(function: Callable[..., Any]) -> Program:
+    """A program that is always optimised, since it does much work even on small arguments."""
+    return Program(function, runs_long=True)
+
+
+def _recall(key: Key) -> Loaded | None:
+    with _listing:
+        if (found := _loaded.get(key)) is not None:
+            _loaded.move_to_end(key)
+    failed = found is not None and found.executable.done() and found.executable.exception() is not None
+    return None if failed else found
+
+
+def _remember(key: Key, loaded: Loaded) -> Loaded:
+    with _listing:
+        _loaded[key] = loaded
+        while len(_loaded) > MOST_LOADED:
+            _loaded.popitem(last=False)
+    return loaded

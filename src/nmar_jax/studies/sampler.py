@@ -1,0 +1,152 @@
+"""What a scenario's function returns, and the form in which compiled programs call that function."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from nmar_jax.core.compile.frozen import Frozen
+from nmar_jax.core.compile.identity import Unidentifiable, describe
+from nmar_jax.core.design import inclusion, lay_out
+from nmar_jax.core.pytrees import pytree, static
+from nmar_jax.data.derived import Fixed
+from nmar_jax.data.table import Coded
+from nmar_jax.data.targets import level_text
+from nmar_jax.data.units import Units
+from nmar_jax.errors import DataError, NmarError, suggestion
+from nmar_jax.studies.layout import Layout
+
+
+@dataclass(frozen=True, eq=False)
+class Draw:
+    """What a scenario's function returns. Every array has one entry per row.
+
+    Args:
+        columns: The data, with the outcome on every row.
+        responded: Which rows answer if they are sampled.
+        sampled: Which rows are in the sample. If given, the rows are the population, and its mean is the truth.
+        truth: True values by quantity, such as "mean" or "response/Intercept".
+        population_size, totals, means: What the analyst knows, as `Survey` takes it.
+    """
+
+    columns: Mapping[str, Any]
+    responded: Any
+    sampled: Any = field(default=None, kw_only=True)
+    truth: Mapping[str, Any] = field(default_factory=dict, kw_only=True)
+    population_size: Any = field(default=None, kw_only=True)
+    totals: Mapping[str, Any] = field(default_factory=dict, kw_only=True)
+    means: Mapping[str, Any] = field(default_factory=dict, kw_only=True)
+
+
+def _known(values: Mapping[str, Any]) -> dict[str, Any]:
+    return {
+        name: {level_text(level): jnp.asarray(part, float) for level, part in value.items()}
+        if isinstance(value, Mapping)
+        else jnp.asarray(value, float)
+        for name, value in values.items()
+    }
+
+
+@dataclass(frozen=True)
+class _Drawing:
+    """A scenario's function, with its result checked and made into units."""
+
+    function: Callable[..., Draw]
+    layout: Layout
+    parameters: Any
+    """Their structure, which holds those that are not arrays."""
+
+    def __call__(self, key_data: Array, arrays: list[Array]) -> Units:
+        key, spare = jax.random.split(jax.random.wrap_key_data(key_data, impl="threefry2x32"))
+        parameters = jax.tree.unflatten(self.parameters, arrays)
+        given = jax.tree.map(
+            lambda p: p.value if isinstance(p, Fixed) else p, parameters, is_leaf=lambda p: isinstance(p, Fixed)
+        )
+        draw, layout = self.function(key, **given), self.layout
+        if not isinstance(draw, Draw):
+            raise NmarError(f"A scenario's function must return an nmar_jax.Draw, not a {type(draw).__name__}.")
+        responded = jnp.asarray(draw.responded)
+        columns = self._columns(draw, responded.shape)
+        count = (
+            jnp.ones(responded.shape) if draw.sampled is None else jnp.asarray(draw.sampled).astype(bool).astype(float)
+        )
+
+        truth = {name: jnp.asarray(value, float) for name, value in draw.truth.items()}
+        if "mean" not in truth and not isinstance(outcome := columns[layout.outcome], Coded):
+            if draw.sampled is None:
+                raise NmarError(
+                    "A Draw of a sample needs truth={'mean': ...}. Or draw a population, and give sampled=."
+                )
+            truth["mean"] = outcome.mean()
+        totals, size = _known(draw.totals), draw.population_size
+        if size is None and (levels := [value for value in totals.values() if isinstance(value, dict)]):
+            size = sum(levels[0].values())
+        if layout.weights is not None:
+            weight = columns[layout.weights]
+        else:
+            weight = jnp.full(responded.shape, 1.0 if size is None else size / count.sum())
+            if layout.fpc is not None:
+                chance = inclusion(lay_out(*layout.labels(columns.__getitem__), count, None, jnp)[-1])
+                weight = jnp.where(chance > 0, 1 / chance, weight)
+        if size is None and layout.respondents_only:
+            if layout.is_poisson:
+                raise DataError("A Poisson sample of respondents only needs population_size in its Draw. Give it.")
+            size = jnp.where(count > 0, weight, 0.0).sum()
+        size = None if size is None else jnp.asarray(size, float)
+        return Units(
+            columns,
+            weight,
+            count,
+            responded.astype(bool),
+            size,
+            count.sum(),
+            totals,
+            _known(draw.means),
+            {},
+            truth,
+            spare,
+        )
+
+    def _columns(self, draw: Draw, shape: tuple[int, ...]) -> dict[str, Any]:
+        categories = dict(self.layout.categories)
+        for name in (*self.layout.columns, *categories):
+            if name not in draw.columns:
+                raise DataError(f"The scenario's Draw has no column {name!r}. {suggestion(str(name), draw.columns)}")
+        for name, values in {**draw.columns, "sampled": draw.sampled}.items():
+            if len(shape) != 1 or (values is not None and jnp.shape(values) not in (shape, ())):
+                raise DataError(
+                    f"In the Draw, {name!r} has shape {jnp.shape(values)} and responded {shape}. Give one per row."
+                )
+        columns = {name: jnp.broadcast_to(jnp.asarray(values), shape) for name, values in draw.columns.items()}
+        return {
+            name: Coded(values.astype(int), categories[name]) if name in categories else values.astype(float)
+            for name, values in columns.items()
+        }
+
+
+@pytree
+class Sampler:
+    """A scenario as JAX sees it. Floats and arrays among the parameters are arguments; the rest are compiled in."""
+
+    arrays: list[Any]
+    drawing: Callable[[Array, list[Any]], Units] = static()
+    layout: Layout = static()
+
+    def __call__(self, key: Array) -> Units:
+        return self.drawing(jax.random.key_data(key), self.arrays)
+
+
+def sampler(function: Callable[..., Draw], parameters: dict[str, Any], layout: Layout) -> Sampler:
+    """The scenario as it computes now. The package's own are known by their names, and others are traced."""
+    marked = jax.tree.map(lambda p: p if isinstance(p, float | np.ndarray | Array) else Fixed(p), parameters)
+    arrays, structure = jax.tree.flatten(marked)
+    drawing = _Drawing(function, layout, structure)
+    try:
+        describe(drawing, {})
+    except Unidentifiable:
+        return Sampler(arrays, Frozen(drawing, np.zeros(2, np.uint32), arrays), layout)
+    return Sampler(arrays, drawing, layout)
