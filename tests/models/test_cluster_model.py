@@ -64,7 +64,8 @@ def test_the_numpyro_model_can_be_altered(frame):
 def test_estimands_pool_the_design_based_analyses_of_the_imputed_frames(fit):
     analyses = [nj.fit(nj.RespondentMean(), nj.Survey(frame, "y", **DESIGN)) for frame in fit.impute()]
     for question in (lambda one: one.mean(by="region"), lambda one: one.total("y > 150", by="region")):
-        expected = nj.pool(map(question, analyses), df=12)
+        # Each region has seven schools, and so six degrees of freedom of its own.
+        expected = nj.pool(map(question, analyses), df=6)
         pd.testing.assert_frame_equal(question(fit), expected.iloc[:, :4], rtol=1e-8)
     median = fit.quantile(0.5)
     assert median.estimate == pytest.approx(np.mean([one.quantile(0.5).estimate for one in analyses]))
