@@ -22,8 +22,8 @@ class Local(NamedTuple):
     """A downhill step of the model's choice."""
     params: Float[Array, " p"]
     """The point, followed by any parameters that were profiled out."""
-    slope: Any = None
-    """How those move with the point, for an objective that starts its inner search from that prediction."""
+    hint: Any = None
+    """What a `WarmObjective` passes on to its next evaluation."""
 
 
 class WarmObjective(NamedTuple):

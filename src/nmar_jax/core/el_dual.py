@@ -5,7 +5,7 @@ from jax import Array
 from jaxtyping import Float
 
 from nmar_jax.core.descent import Local, downhill_step, minimise
-from nmar_jax.core.index_sums import combination
+from nmar_jax.core.index_sums import columns, combination, cross_product
 from nmar_jax.core.solution import Solution, Status
 
 SETTLED_GAIN = 1e-13
@@ -32,14 +32,15 @@ def solve_dual(
     below `floor`, which shows long before the solution.
     """
     share = weight / weight.sum()
-    across = jnp.where(share > 0, constraints.T, 0.0)
+    terms = columns(jnp.where(share > 0, constraints.T, 0.0).T, shared=False)
+    (across,) = terms.across
     # No mass exceeds one, so at the solution no row is below this threshold and the parabola changes nothing.
     threshold = jnp.where(share > 0, share, 1.0)
 
     def dual(multipliers: Array, _: None) -> Local:
         log, slope, bend = pseudo_log(1 + combination(multipliers, across), threshold)
-        gradient = -across @ (share * slope)
-        curvature = -jnp.inner(across * (share * bend), across)
+        gradient = -jnp.inner(share * slope, across)
+        curvature = cross_product(-share * bend, terms, 0, 0)
         return Local(-share @ log, gradient, downhill_step(gradient, curvature), multipliers)
 
     def settled(local: Local) -> Array:

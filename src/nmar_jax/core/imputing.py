@@ -61,5 +61,6 @@ class Imputing(Statistic):
             if isinstance(observed, Quantiles) and isinstance(imputed, Quantiles):
                 return observed.with_atoms(seen, imputed, jnp.atleast_2d(values), masses * unseen)
             expected = jnp.sum(masses[..., None] * imputed.features(values), axis=0)
-        features = jnp.concatenate([observed.features(observed.values), jnp.where(unseen[:, None] != 0, expected, 0.0)])
+        # Joined along a last axis, since XLA copies narrow rows one at a time.
+        features = jnp.hstack([observed.features(observed.values).T, jnp.where(unseen != 0, expected.T, 0.0)]).T
         return observed.joined(imputed).summarise(jnp.concatenate([seen, unseen]), features, system.size)

@@ -7,6 +7,7 @@ the products of the columns is the Jacobian, and over a batch of replicates that
 
 import operator
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial, reduce
 from itertools import combinations_with_replacement
 from typing import Any, NamedTuple
@@ -18,11 +19,27 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Float
 
-PRODUCT_BYTES = 2**28
-"""Column products are stored only while they fit in this much memory."""
+from nmar_jax.core.pytrees import constant
+
+PRODUCT_BYTES = 2**25
+"""Column products are stored only while they fit in this much memory. Beyond it, reading them is the slower way."""
+
+MOST_WRITTEN_OUT = 24
+
+FEW_PRODUCTS = 64
+"""Up to this many are worth storing even for one replicate, since a matrix product this narrow is slow."""
 
 PerUnit = Callable[[tuple[Any, ...], Any], tuple[Array | None, ...]]
 """From the indices and the per-unit values to one factor per block of columns, or None for no sum."""
+
+
+@constant
+@dataclass(frozen=True)
+class _RowsFirst:
+    """A mark that is known while tracing."""
+
+
+ROWS_FIRST = _RowsFirst()
 
 
 class Columns(NamedTuple):
@@ -30,30 +47,48 @@ class Columns(NamedTuple):
 
     blocks: tuple[Any, ...]
     products: dict[tuple[int, int], Any]
-    """For blocks a <= b, each distinct product of a column of a and one of b. Empty when not stored."""
+    """For blocks a <= b, each distinct product of a column of a and one of b, as a row. Empty when not stored."""
     across: tuple[Any, ...] = ()
-    """Without products, the blocks' transposes, if those are stored. Sums over rows are quicker along a last axis."""
+    """The blocks' transposes, if those are stored. Sums over rows are quicker along a last axis."""
+    rows_first: Any = None
+    """Set if the products are columns instead, and sums should use the blocks themselves."""
 
 
-def columns(*blocks: Any, store: bool = True) -> Columns:
-    rows = len(blocks[0])
-    pairs = list(combinations_with_replacement(range(len(blocks)), 2))
-    if not store:
-        return Columns(blocks, {}, () if isinstance(blocks[0], np.ndarray) else tuple(block.T for block in blocks))
-    if 8 * rows * sum(blocks[a].shape[1] * blocks[b].shape[1] for a, b in pairs) > PRODUCT_BYTES:
-        return Columns(blocks, {})
-    products = {}
-    for a, b in pairs:
-        shape = blocks[a].shape[1], blocks[b].shape[1]
-        left, right = np.triu_indices(shape[0]) if a == b else np.indices(shape).reshape(2, -1)
-        products[a, b] = blocks[a][:, left] * blocks[b][:, right]
-    return Columns(blocks, products)
+def columns(*blocks: Any, shared: bool = True) -> Columns:
+    """`shared` says that many replicates use these columns, so that storing their products pays."""
+    across = tuple(np.ascontiguousarray(block.T) if isinstance(block, np.ndarray) else block.T for block in blocks)
+    pairs = {}
+    for a, b in combinations_with_replacement(range(len(blocks)), 2):
+        shape = len(across[a]), len(across[b])
+        pairs[a, b] = np.triu_indices(shape[0]) if a == b else np.indices(shape).reshape(2, -1)
+    count = sum(len(left) for left, _ in pairs.values())
+    # A fit's own arrays are NumPy's, and it computes too few products to gain from storing any.
+    most = count if shared else 0 if isinstance(blocks[0], np.ndarray) else FEW_PRODUCTS
+    if count > most or 8 * len(blocks[0]) * count > PRODUCT_BYTES:
+        return Columns(blocks, {}, across)
+    products = {(a, b): across[a][left] * across[b][right] for (a, b), (left, right) in pairs.items()}
+    return Columns(blocks, products, across)
+
+
+def with_rows_first(tree: Any) -> Any:
+    """A pytree with its stored products as columns, which is quicker when several replicates share a matrix product."""
+
+    def turned(part: Any) -> Any:
+        if not isinstance(part, Columns) or not part.products:
+            return part
+        return part._replace(products={pair: rows.T for pair, rows in part.products.items()}, rows_first=ROWS_FIRST)
+
+    return jax.tree.map(turned, tree, is_leaf=lambda part: isinstance(part, Columns))
 
 
 def _total(weight: Float[Array, " n"], terms: Columns, block: int) -> Float[Array, " a"]:
     if block >= len(terms.blocks):
         return weight.sum()[None]
-    return terms.across[block] @ weight if terms.across else weight @ terms.blocks[block]
+    return (
+        jnp.inner(weight, terms.across[block])
+        if terms.across and not terms.rows_first
+        else weight @ terms.blocks[block]
+    )
 
 
 def cross_product(weight: Float[Array, " n"], terms: Columns, a: int, b: int) -> Float[Array, "a b"]:
@@ -63,11 +98,11 @@ def cross_product(weight: Float[Array, " n"], terms: Columns, a: int, b: int) ->
     if b >= len(terms.blocks):
         return _total(weight, terms, a)[:, None]
     left, right = terms.blocks[a], terms.blocks[b]
-    if terms.across:
-        return jnp.inner(weight * terms.across[a], terms.across[b])
     if not terms.products:
-        return (weight[:, None] * left).T @ right
-    sums = weight @ terms.products[a, b]
+        return (
+            jnp.inner(weight * terms.across[a], terms.across[b]) if terms.across else (weight[:, None] * left).T @ right
+        )
+    sums = weight @ terms.products[a, b] if terms.rows_first else jnp.inner(weight, terms.products[a, b])
     if a < b:
         return sums.reshape(left.shape[1], right.shape[1])
     position = np.zeros((left.shape[1],) * 2, int)
@@ -82,7 +117,7 @@ def weighted(weight: Float[Array, " n"], value: Float[Array, " n"]) -> Float[Arr
 
 def combination(coefficients: Float[Array, " a"], across: Float[Array, "a n"]) -> Float[Array, " n"]:
     """coefficients @ across. A few terms are written out, so that XLA fuses them with what follows."""
-    if 0 < len(coefficients) <= 8:
+    if 0 < len(coefficients) <= MOST_WRITTEN_OUT:
         return reduce(operator.add, map(operator.mul, coefficients, across))
     return coefficients @ across
 
@@ -150,8 +185,8 @@ def _index_sums_jvp(per_unit: PerUnit, is_gradient: bool, primals: Any, tangents
     indices = linear_indices(coefficients, terms)
     jacobian: dict[tuple[int, int], Array] = {}
     changes: dict[int, Array] = {}
-    for b, change in enumerate(instantiated(tangents[0])):
-        if change is None:
+    for b, change in enumerate(tangents[0]):
+        if change is None or isinstance(change, SymbolicZero):
             continue
         for a, slope in enumerate(_slope(lambda *at: per_unit(at, values), indices, b)):
             if slope is not None:

@@ -84,7 +84,8 @@ def approach(
         inverse += plain[:, None] * (last @ inverse) / scale
         length = jnp.max(jnp.abs(step))
         sound = jnp.all(jnp.isfinite(step)) & (scale > 0) & (length < 3 * shortest)
-        going = sound & (length > CLOSE) & (count < 12)
+        # The next step is Newton's, and will be shorter than this one by about as much as this one was.
+        going = sound & (length * jnp.clip(2 * length / shortest, 0.1, 1.0) > CLOSE) & (count < 12)
         return (
             jnp.where(sound, point + step, point - last),
             step,
@@ -112,6 +113,7 @@ def find_root(
     retreat: Float[Array, " p"] | None = None,
     max_iterations: int = 30,
     approached: bool = False,
+    impatient: Any = None,
     review: Review | None = None,
     loop: Loop = jax.lax.while_loop,
 ) -> Solution:
@@ -121,6 +123,7 @@ def find_root(
     depend on how the equations are scaled. `retreat` is where to move back to if `start` itself is unusable.
     Convergence is judged by the step alone, because estimating equations often vanish at infinity too.
     If the start was `approached`, one short step is evidence enough.
+    If `impatient`, long steps that hardly shrink end the attempt.
     """
 
     def iterate(state: _State) -> _State:
@@ -135,6 +138,9 @@ def find_root(
         onward = state.trial + step * jnp.minimum(1.0, LARGEST_STEP / length)
         trial = jnp.where(accept, onward, (state.trial + state.accepted) / 2)
         status = jnp.where(converged, Status.CONVERGED, Status.ITERATION_LIMIT).astype(jnp.int32)
+        if impatient is not None:
+            crawls = (length > 1e-2) & (length > 0.6 * state.accepted_length)
+            status = jnp.where(impatient & crawls, Status.STALLED, status).astype(jnp.int32)
         solution = Solution(trial, status, state.solution.iterations + 1, step, jnp.max(jnp.abs(value)), orientation)
         if review is not None:
             solution = solution._replace(status=review(solution, jacobian).astype(jnp.int32))

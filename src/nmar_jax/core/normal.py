@@ -1,24 +1,58 @@
-"""The standard normal law, accurate in both tails and cheap to differentiate twice."""
+"""The standard normal law, accurate in both tails and cheap to compile and to differentiate twice.
+
+All of it follows from one polynomial. JAX's `erfc` has three branches and four times the operations, and made up most
+of the time that Heckman's model took to compile.
+"""
 
 import math
+from functools import cache
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.scipy.special import erfc
+from numpy.polynomial import chebyshev
+from scipy.special import erfcx
 
 LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
-_FAR = 35.0
-"""Beyond this the tail nears underflow, and its asymptotic series is exact to rounding."""
+_PIVOT, _DEGREE = 4.0, 23
+
+
+@cache
+def _coefficients() -> list[float]:
+    """Of (1 + x) tail(x) / density(x) in powers of (x - pivot) / (x + pivot), which maps the half-line to (-1, 1)."""
+    angles = np.pi * (np.arange(4096) + 0.5) / 4096
+    x = _PIVOT / np.tan(angles / 2) ** 2
+    values = (1 + x) * math.sqrt(math.pi / 2) * erfcx(x / math.sqrt(2))
+    # Sums over many more points than terms average out the rounding in the values.
+    series = [math.fsum((values - values.mean()) * np.cos(order * angles)) / 2048 for order in range(1, _DEGREE + 1)]
+    return chebyshev.cheb2poly([math.fsum(values) / 4096, *series]).tolist()
+
+
+def _tail_ratio(x: Array) -> Array:
+    """The smaller tail over the density."""
+    size = jnp.minimum(jnp.abs(x), 1e300)
+    mapped, (*lower, value) = (size - _PIVOT) / (size + _PIVOT), _coefficients()
+    for coefficient in reversed(lower):
+        value = jax.lax.add(jax.lax.mul(value, mapped), coefficient)  # type: ignore[assignment]
+    return value / (1 + size)
 
 
 def density(x: Array) -> Array:
     return jnp.exp(-(x**2) / 2 - LOG_ROOT_TWO_PI)
 
 
+@jax.custom_jvp
+@jax.jit
 def cdf(x: Array) -> Array:
-    return erfc(-x / math.sqrt(2)) / 2
+    tail = density(x) * _tail_ratio(x)
+    return jnp.where(x > 0, 1 - tail, tail)
+
+
+@cdf.defjvp
+def _cdf_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return cdf(primals[0]), density(primals[0]) * tangents[0]
 
 
 def smaller_tail(x: Array) -> Array:
@@ -26,18 +60,13 @@ def smaller_tail(x: Array) -> Array:
     return cdf(jnp.where(x > 0, -x, x))
 
 
-def _far_hazard(x: Array) -> Array:
-    """The density over the distribution function, far below zero."""
-    far = jnp.minimum(x, -_FAR)
-    small = 1 / far**2
-    return -far * (1 + small * (1 + small * (-2 + small * (10 + small * (-74 + 706 * small)))))
-
-
 @jax.custom_jvp
 @jax.jit
 def mills(x: Array) -> Array:
     """The inverse Mills ratio: the density over the distribution function."""
-    return jnp.where(x < -_FAR, _far_hazard(x), density(x) / cdf(jnp.maximum(x, -_FAR)))
+    ratio, height = _tail_ratio(x), density(x)
+    # The division comes last, since XLA repeats cheaper operations in every use of a result.
+    return jnp.where(x > 0, height, 1.0) / jnp.where(x > 0, 1 - height * ratio, ratio)
 
 
 @mills.defjvp
@@ -49,9 +78,8 @@ def _mills_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Ar
 @jax.custom_jvp
 @jax.jit
 def log_cdf(x: Array) -> Array:
-    tail = smaller_tail(x)
-    lower = jnp.log(jnp.where(x < -_FAR, 1 / _far_hazard(x), tail))
-    return jnp.where(x > 0, jnp.log1p(-tail), lower - jnp.where(x < -_FAR, x**2 / 2 + LOG_ROOT_TWO_PI, 0.0))
+    ratio = _tail_ratio(x)
+    return jnp.where(x > 0, jnp.log1p(-density(x) * ratio), jnp.log(ratio) - x**2 / 2 - LOG_ROOT_TWO_PI)
 
 
 @log_cdf.defjvp

@@ -17,6 +17,10 @@ class Slack(NamedTuple):
     reuse: float
     """A size already in use serves data sets down to this many times smaller."""
     least: int
+    chance: float = 3.0
+    """How many standard deviations of a count to leave room for."""
+    steps: int = 4
+    """How many sizes there are per doubling."""
 
 
 GENEROUS = Slack(headroom=0.25, reuse=3.0, least=1024)
@@ -28,6 +32,16 @@ PAIRWISE = Slack(headroom=0.1, reuse=1.5, least=256)
 TIGHT = Slack(headroom=0.03, reuse=1.35, least=64)
 """For programs that run once per replicate."""
 
+SNUG = Slack(headroom=0.0, reuse=1.12, least=64, chance=0.5, steps=16)
+"""The same for a run so long that a tenth of its time matters more than another compilation."""
+
+MANY_REPLICATES = 500
+
+
+def slack_for(replicates: int) -> Slack:
+    return SNUG if replicates >= MANY_REPLICATES else TIGHT
+
+
 MOST_REMEMBERED = 1024
 """How many programs' sizes are kept. A program may hold a user's function, with all that it closes over."""
 
@@ -36,9 +50,8 @@ _lock = threading.Lock()
 
 
 def _rounded_up(size: int, slack: Slack) -> int:
-    # The root allows for the chance variation in a count of respondents. There are four sizes per doubling.
-    wanted = max(size * (1 + slack.headroom) + 3 * math.sqrt(size), slack.least)
-    grain = 2 ** (int(math.log2(wanted)) - 2)
+    wanted = max(size * (1 + slack.headroom) + slack.chance * math.sqrt(size), slack.least)
+    grain = 2 ** int(math.log2(wanted)) // slack.steps
     return math.ceil(wanted / grain) * grain
 
 

@@ -1,6 +1,7 @@
 """The two ways to solve a system: a careful search from afar, and a quick refinement of a good guess."""
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -12,10 +13,12 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from nmar_jax.core.batching import only_if, pooled_while
+from nmar_jax.core.compile.cores import usable_cores, usable_devices
 from nmar_jax.core.compile.programs import program
 from nmar_jax.core.descent import minimise
 from nmar_jax.core.newton import approach, find_root
 from nmar_jax.core.optimisers import Optimiser
+from nmar_jax.core.precision import in_float64
 from nmar_jax.core.solution import Solution, Status
 from nmar_jax.core.system import Multiplicity, Problem, System
 
@@ -25,6 +28,9 @@ QUICK_ITERATIONS = 8
 MANY_PARAMETERS = 14
 """From here on, a Jacobian costs so many evaluations of the equations that it pays to do without."""
 
+WIDE = 32
+"""From here on, Jacobians are nearly all of the work."""
+
 LARGEST_CONDITION_NUMBER = 1e10
 
 INTEGRATION_TOLERANCE = 1e-7
@@ -32,8 +38,8 @@ INTEGRATION_TOLERANCE = 1e-7
 RIVAL_DEVIANCE = 6.0
 """Another solution is a rival if it fits less than this much worse, on the chi-square scale."""
 
-LONG_SEARCH = 1_000_000
-"""A fit's search is worth optimising if it works on this many numbers at once."""
+SHARED_SEARCH, LONG_SEARCH = 10_000, 100_000
+"""The work in one evaluation from which a fit's searches run side by side, and from which they are optimised."""
 
 TIE = 1e-9
 """Of solutions whose objectives are this close, the one from the likelier start is taken."""
@@ -74,16 +80,25 @@ def search(system: System, start: Float[Array, " q"]) -> Solution:
     )
 
 
-def refine(system: System, guess: Float[Array, " p"], known: Solution, inverse: Array | None, lanes: int) -> Solution:
+def refine(
+    system: System, guess: Float[Array, " p"], known: Solution, inverse: Array | None, lanes: int, leads: Any = False
+) -> Solution:
     """A few Newton steps from `guess` to the root that continues `known`, the solution of a nearby system.
 
-    `inverse` is that of the nearby system's Jacobian, and `lanes` replicates take a step at once under `vmap`.
+    `inverse` is that of the nearby system's Jacobian, and `lanes` replicates take a step at once under `vmap`. If
+    `known` `leads` the search that follows a failure, a wide system gives up early.
     """
     loop, approached = partial(pooled_while, lanes=lanes), inverse is not None and len(guess) >= MANY_PARAMETERS
     if inverse is not None and approached:
         guess = approach(system.equations, guess, inverse, loop)
     root = find_root(
-        system.equations, guess, retreat=known.params, max_iterations=QUICK_ITERATIONS, approached=approached, loop=loop
+        system.equations,
+        guess,
+        retreat=known.params,
+        max_iterations=QUICK_ITERATIONS,
+        approached=approached,
+        impatient=leads if len(guess) >= WIDE else None,
+        loop=loop,
     )
     # Along one branch of roots the Jacobian stays regular, so its determinant keeps its sign.
     status = jnp.where(root.orientation == known.orientation, root.status, Status.STALLED)
@@ -173,7 +188,7 @@ def _starts(problem: Problem, multiplicity: Multiplicity) -> Float[Array, "s q"]
 
 
 def _runs_long(problem: Problem) -> bool | None:
-    return True if problem.system.cells(problem) > LONG_SEARCH else None
+    return True if problem.system.work(problem) > LONG_SEARCH else None
 
 
 def prepare_searches(problem: Problem, multiplicity: Multiplicity) -> Solution:
@@ -187,8 +202,17 @@ def searches(problem: Problem, multiplicity: Multiplicity, *, optimiser: Optimis
     prepare_searches(problem, multiplicity)
     starts = {start.tobytes(): start for start in np.asarray(_starts(problem, multiplicity))}.values()
     moved = starts if optimiser is None else [optimiser(problem, multiplicity, start) for start in starts]
-    one = _search.running_long(_runs_long(problem))
-    return jax.device_get([one(problem, multiplicity, start) for start in moved])
+    device = usable_devices()[0]
+
+    @in_float64
+    def one(start: Array) -> Solution:
+        with jax.default_device(device):
+            return jax.device_get(_search.running_long(_runs_long(problem))(problem, multiplicity, start))
+
+    if problem.system.work(problem) < SHARED_SEARCH:
+        return list(map(one, moved))
+    with ThreadPoolExecutor(usable_cores()) as pool:
+        return list(pool.map(one, moved))
 
 
 def accurate_searches(

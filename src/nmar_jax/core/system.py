@@ -20,6 +20,8 @@ from nmar_jax.core.laws import Law
 from nmar_jax.core.pytrees import pytree, static
 from nmar_jax.core.trimming import trim
 
+PAIRS_PER_CELL = 16
+
 ABSURD_TOTAL = 10.0
 """Weights that add up to this many times the population are no solution."""
 
@@ -114,6 +116,11 @@ class System(ABC):
     def cells(cls, problem: Problem) -> int:
         """Roughly how many numbers one replicate works on at once."""
         return len(problem.design_weight)
+
+    @classmethod
+    def work(cls, problem: Problem) -> int:
+        """Roughly how many numbers one evaluation goes through, which is more if it takes pairs of rows in blocks."""
+        return max(cls.cells(problem), len(problem.design_weight) ** 2 // PAIRS_PER_CELL * cls.is_pairwise)
 
     def absent(self, positions: Array) -> Float[Array, " m"]:
         """The weights of the nonrespondents at these positions among the rows. Their padding points beyond."""

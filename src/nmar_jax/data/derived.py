@@ -122,7 +122,7 @@ def terms(coding: Coding, scaling: Scaling) -> Derived:
 
 
 def _blocks(rows: Rows, *matrices: Any) -> Columns:
-    return columns(*matrices, store=rows.arrangement.shared)
+    return columns(*matrices, shared=rows.arrangement.shared)
 
 
 def blocks(*matrices: Derived) -> Derived:
@@ -150,6 +150,14 @@ def groups(expressions: Sequence[Expression], labels: pd.Index) -> Derived:
 
 def _attribute(rows: Rows, name: str) -> Any:
     return getattr(rows.arrangement if hasattr(rows.arrangement, name) else rows.units, name)
+
+
+def _shared(rows: Rows) -> Fixed | None:
+    return Fixed(True) if rows.arrangement.shared else None
+
+
+SHARED = derive(_shared)
+"""Whether many replicates use the same rows, as a value that is known while tracing."""
 
 
 def _zero(rows: Rows) -> Any:

@@ -50,6 +50,7 @@ class Table:
         self._told_apart: set[str] = set()
         # Later edits to the caller's frame must not reach a fit. From pandas 3 on, a shallow copy ensures that.
         self.frame = frame.copy(deep=int(pd.__version__.split(".")[0]) < 3)
+        self._labels: dict[str, pd.Categorical] = {}
         self.names = [str(name) for name in frame.columns]
 
     def __len__(self) -> int:
@@ -69,7 +70,8 @@ class Table:
         if name in self.faults:
             raise DataError(self.faults[name])
         self._caution(name)
-        if isinstance(series.dtype, pd.CategoricalDtype) or str(series.dtype).startswith("dictionary"):
+        is_text = isinstance(series.dtype, pd.StringDtype) and series.notna().any()
+        if is_text or isinstance(series.dtype, pd.CategoricalDtype) or str(series.dtype).startswith("dictionary"):
             return self.categories(name)
         if pd.api.types.is_complex_dtype(series.dtype):
             raise DataError(f"Column {name!r} holds complex numbers. Convert it to real ones.")
@@ -93,6 +95,12 @@ class Table:
 
     def categories(self, name: str) -> pd.Categorical:
         """A column as labels. Blank text is missing."""
+        self.series(name)
+        if name not in self._labels:
+            self._labels[name] = self._as_labels(name)
+        return self._labels[name]
+
+    def _as_labels(self, name: str) -> pd.Categorical:
         series = self.series(name)
         if spelt := spelt_labels(series):
             labels, (one, other) = spelt

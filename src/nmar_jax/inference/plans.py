@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from nmar_jax.core.identification import WEAK_F
-from nmar_jax.core.padding import TIGHT, pad, padded_sizes
+from nmar_jax.core.padding import TIGHT, pad, padded_sizes, slack_for
 from nmar_jax.core.statistics import Statistic
 from nmar_jax.core.system import Problem
 from nmar_jax.data.derived import on, realise
@@ -49,7 +49,7 @@ class Resample(Plan):
 
     def sources(self, statistic: Statistic | None) -> tuple[Source, Source]:
         solved, resampling = self.solved, self.resampling
-        absent = padded_sizes(solved.program, (len(solved.sample.nonrespondents),), TIGHT)
+        absent = padded_sizes(solved.program, (len(solved.sample.nonrespondents),), slack_for(self.count))
         sizes, merged = Sizes(resampling.rows, resampling.respondents, *absent), self._merged()
         arrangement = arrange_sample(solved.sample, sizes, shared=merged is None)
         problem, realised = realise((solved.quick_problem, statistic), arrangement)

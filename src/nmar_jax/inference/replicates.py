@@ -89,7 +89,7 @@ class Replicates(Estimands):
             slow = results["slow"] & self._usable
             size, params = cells(quick), results["params"]
             long = is_long(len(self), size, params.shape[1])
-            job = Remeasure(quick, careful, params, slow, self._options.chunk_for(size), long)
+            job = Remeasure(quick, careful, params, slow, self._options.chunk_for(size, len(self)), long)
             results = run_batches(job, len(self), self._options, "Estimates")
         return np.where(self._usable[:, None], results["values"], np.nan)
 
@@ -221,7 +221,7 @@ def refit(
     quick, careful = plan.sources(statistic)
     anchor, size = plan.anchor(), cells(quick)
     long = is_long(plan.count, size, len(anchor.solution.params))
-    job = Refit(quick, careful, anchor, options.chunk_for(size), plan.solved.prepared.ladder, long=long)
+    job = Refit(quick, careful, anchor, options.chunk_for(size, plan.count), plan.solved.prepared.ladder, long=long)
     if meanwhile is not None and options.executor is None:
         job.prepare()
         meanwhile()

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from nmar_jax.core.compile.programs import program
+from nmar_jax.core.compile.programs import Program, program
 from nmar_jax.core.identification import Identification, assess
 from nmar_jax.core.newton import value_and_jacobian
 from nmar_jax.core.optimisers import Optimiser
@@ -45,6 +45,9 @@ from nmar_jax.data.units import Sizes, arrange_sample
 from nmar_jax.errors import NmarError
 from nmar_jax.inference.refusal import refuse
 from nmar_jax.models.base import Prepared
+
+LONG_STEP = 1_000_000
+"""The work in one evaluation from which even the programs that run once are optimised."""
 
 BLOCK = 8
 """How many results are differentiated at once, which bounds memory however many domains there are."""
@@ -131,18 +134,24 @@ class Solved:
         self.dead_ends = [solution for solution in found if not solution.usable]
         self.rivals = count_rivals(self.solutions, self.sample.multiplicity.responded.sum())
 
+    def _sized(self, step: Program) -> Program:
+        return step.running_long() if self.problem.system.work(self.problem) > LONG_STEP else step
+
     def _prepare_description(self, params: Any) -> None:
         point = Point(
-            self.problem, self.multiplicity, params, _describe.prepare(self.problem, self.multiplicity, params)[1]
+            self.problem,
+            self.multiplicity,
+            params,
+            self._sized(_describe).prepare(self.problem, self.multiplicity, params)[1],
         )
         # Any odds give a design of the right shapes. If there is none, the fit says so once it has the real ones.
         with suppress(NmarError):
-            _covariances.prepare(point, self._padded_design(np.ones(self.respondents))[0])
+            self._sized(_covariances).prepare(point, self._padded_design(np.ones(self.respondents))[0])
 
     @cached_property
     @in_float64
     def _description(self) -> tuple[Description, Multiplicity]:
-        described, of_params = _describe(self.problem, self.multiplicity, self.solution.params)
+        described, of_params = self._sized(_describe)(self.problem, self.multiplicity, self.solution.params)
         return jax.device_get(described), of_params
 
     @cached_property
@@ -178,7 +187,7 @@ class Solved:
     @cached_property
     @in_float64
     def _uncertainty(self) -> tuple[np.ndarray, np.ndarray, Identification]:
-        return jax.device_get(_covariances(self.point, self.design))
+        return jax.device_get(self._sized(_covariances)(self.point, self.design))
 
     @property
     def covariance(self) -> np.ndarray:
@@ -247,7 +256,11 @@ class Solved:
 
     def reported_covariance(self, design: Design | None = None) -> np.ndarray:
         """Under the survey's design or another, with NaN for any parameters that are infinite."""
-        found = self._uncertainty[1] if design is None else _covariances(self.point, design.padded(*self.sizes[:2]))[1]
+        found = (
+            self._uncertainty[1]
+            if design is None
+            else self._sized(_covariances)(self.point, design.padded(*self.sizes[:2]))[1]
+        )
         found = np.array(found)
         if self.on_boundary:
             step, to_reported = self.solution.step, self.described.to_reported
@@ -258,14 +271,14 @@ class Solved:
     def prepare(self, statistic: Statistic) -> None:
         """Start compiling what a statistic of one entry and its variance need."""
         realised = self.realised(statistic)
-        _evaluate.prepare(self.point, realised)
-        _variances.prepare(self.point, self.design, realised, np.arange(1))
+        self._sized(_evaluate).prepare(self.point, realised)
+        self._sized(_variances).prepare(self.point, self.design, realised, np.arange(1))
 
     def evaluate(self, statistic: Statistic) -> np.ndarray:
-        return np.array(_evaluate(self.point, self.realised(statistic)))
+        return np.array(self._sized(_evaluate)(self.point, self.realised(statistic)))
 
     def variances(self, statistic: Statistic, count: int, design: Design | None = None) -> np.ndarray:
         """The linearised variances of a statistic's `count` entries, under the survey's design or another."""
         chosen = self.design if design is None else design.padded(*self.sizes[:2])
-        block, width = partial(_variances, self.point, chosen, self.realised(statistic)), min(count, BLOCK)
+        block, width = partial(self._sized(_variances), self.point, chosen, self.realised(statistic)), min(count, BLOCK)
         return np.concatenate([np.asarray(block(first + np.arange(width))) for first in range(0, count, width)])[:count]

@@ -9,16 +9,18 @@ to be minimised over the multipliers b and maximised over the response coefficie
 d (1 + b'mu) / (rho + b'c).
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
 from nmar_jax.core.descent import Local, WarmObjective, downhill_step
 from nmar_jax.core.el_dual import solve_dual
-from nmar_jax.core.index_sums import index_gradient, index_sums, linear_indices
+from nmar_jax.core.index_sums import index_gradient, index_sums, linear_indices, weighted
 from nmar_jax.core.links import Link
 from nmar_jax.core.newton import value_and_jacobian
 from nmar_jax.core.system import Multiplicity, Problem
@@ -26,6 +28,11 @@ from nmar_jax.data.sample import Sample
 from nmar_jax.models.auxiliaries import AUXILIARY, AuxiliarySystem, set_up
 from nmar_jax.models.base import Model, Prepared
 from nmar_jax.models.response import as_link
+
+MANY_CONSTRAINTS = 24
+
+SLOWEST_RATE = 0.3
+"""Steps with an old Jacobian are given up unless each is at most this share of the last."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,6 +55,19 @@ class EmpiricalLikelihood(Model):
 
     def _prepare(self, sample: Sample) -> Prepared:
         return set_up(sample, self.response, self.auxiliary).prepared(QinLeungShao, self.link)
+
+
+class Hint(NamedTuple):
+    """What one point of a descent tells the next about the multipliers."""
+
+    slope: Float[Array, "k q"]
+    """How they move with gamma."""
+    curvature: Float[Array, "k k"]
+    """Their own block of the Jacobian."""
+
+
+def _predicted(gamma: Float[Array, " q"], near: Local) -> Float[Array, " k"]:
+    return near.params[len(gamma) :] + near.hint.slope @ (gamma - near.params[: len(gamma)])
 
 
 class Profile(AuxiliarySystem):
@@ -104,17 +124,19 @@ class Profile(AuxiliarySystem):
         dual starts from the multipliers that it predicts, and gives up once the value is above that point's.
         """
         inverse, share = 1 + self.response_odds(gamma), self.likelihood_share
-        scaled, blocks = (self.factor * inverse)[:, None], self.columns.blocks
-        rows = jnp.hstack([scaled - 1, scaled * (blocks[AUXILIARY] - self.means)[:, 1:]])
+        scaled, across = self.factor * inverse, self.columns.across
+        rows = [scaled - 1, scaled * (across[AUXILIARY][1:] - self.means[1:, None])]
         if self.sample_means is not None:
-            rows = jnp.hstack([rows, inverse[:, None] * (blocks[-1] - self.sample_means)])
+            rows.append(inverse * (across[-1] - self.sample_means[:, None]))
         silent = jnp.where(share.sum() < 1 - 1e-12, 1 - share.sum(), 0.0)
         guess, floor = None, jnp.asarray(-jnp.inf)
         if near is not None:
-            predicted = near.params[self.width :] + near.slope @ (gamma - near.params[: self.width])
+            predicted = _predicted(gamma, near)
             level = predicted[: len(self.means)] @ self.means
             guess, floor = predicted.at[0].set(level) / (1 + level), -near.value - 1e-12
-        dual = solve_dual(jnp.vstack([rows, -jnp.eye(1, self.constraints)]), jnp.append(share, silent), guess, floor)
+        dual = solve_dual(
+            jnp.hstack([jnp.vstack(rows), -jnp.eye(self.constraints, 1)]).T, jnp.append(share, silent), guess, floor
+        )
         shifted = dual.params.at[0].add(-dual.params[1 : len(self.means)] @ self.means[1:])
         feasible = dual.usable & (share.sum() < 1 + 1e-12)
         return jnp.where(feasible, -dual.value, jnp.inf), shifted / (1 - dual.params[0])
@@ -128,17 +150,21 @@ class Profile(AuxiliarySystem):
         return self.local(free, None)
 
     def local(self, free: Float[Array, " q"], near: Local | None) -> Local:
-        q, (value, multipliers) = self.width, self.profiled(free, near)
-        params = jnp.concatenate([free, multipliers])
+        return self.local_at(free, *self.profiled(free, near))
+
+    def local_at(self, free: Float[Array, " q"], value: Array, multipliers: Float[Array, " k"]) -> Local:
+        q, params = self.width, jnp.concatenate([free, multipliers])
         # At the dual's solution the profile's gradient needs no derivative of the multipliers.
         gradient, hessian = value_and_jacobian(self.equations, params)
         slope = -jnp.linalg.solve(hessian[q:, q:], hessian[q:, :q])
-        step = downhill_step(gradient[:q], hessian[:q, :q] + hessian[:q, q:] @ slope)
-        return Local(value, gradient[:q], step, params, slope)
+        # The second term is zero but for the multipliers' error, which a flat profile would magnify.
+        gradient = gradient[:q] + gradient[q:] @ slope
+        step = downhill_step(gradient, hessian[:q, :q] + hessian[:q, q:] @ slope)
+        return Local(value, gradient, step, params, Hint(slope, hessian[q:, q:]))
 
     def warm_objective(self) -> WarmObjective | None:
         q, k = self.width, self.constraints
-        blank = Local(*map(jnp.zeros, [(), q, q, q + k, (k, q)]))
+        blank = Local(*map(jnp.zeros, [(), q, q, q + k]), hint=Hint(jnp.zeros((k, q)), jnp.zeros((k, k))))
         return WarmObjective(self.local, blank)
 
     def tilts(self, params: Float[Array, " p"]) -> Float[Array, " r"]:
@@ -155,6 +181,39 @@ class QinLeungShao(Profile):
     """The profile with the design weights as its shares."""
 
     merges_rows = True
+
+    def warm_objective(self) -> WarmObjective | None:
+        usual = super().warm_objective()
+        return usual._replace(function=self.frugal_local) if usual and self.constraints >= MANY_CONSTRAINTS else usual
+
+    def frugal_local(self, free: Float[Array, " q"], near: Local) -> Local:
+        """`local` with the multipliers corrected by the last point's Jacobian, so that the dual is rarely needed."""
+        multipliers, solved = _chord(
+            lambda at: self.equations(jnp.append(free, at))[self.width :], _predicted(free, near), near.hint.curvature
+        )
+
+        def at_multipliers() -> tuple[Array, Array]:
+            tilts, level = self.tilts(jnp.append(free, multipliers)), 1 + multipliers @ self.means
+            return -weighted(self.share, jnp.log(tilts)).sum() - (1 - self.share.sum()) * jnp.log(level), multipliers
+
+        return self.local_at(free, *jax.lax.cond(solved, at_multipliers, lambda: self.profiled(free, near)))
+
+
+def _chord(gaps: Callable[[Array], Array], start: Array, jacobian: Array) -> tuple[Array, Array]:
+    """A root by steps with a fixed negative definite Jacobian, and whether it is reached."""
+    # The ridge is for a rare level that a resample lacks, which makes the Jacobian singular.
+    inverse = jnp.linalg.inv(jacobian - 1e-6 * jnp.eye(len(start)))
+
+    def iterate(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        point, last, rate = state
+        step = -inverse @ gaps(point)
+        length = jnp.linalg.norm(step)
+        return point + step, length, jnp.where(jnp.isfinite(length), jnp.maximum(rate, length / last), jnp.inf)
+
+    # The first point of a descent has no Jacobian yet.
+    first = start, jnp.asarray(jnp.inf), jnp.where(jnp.any(jacobian != 0), 0.0, jnp.inf)
+    point, _, rate = jax.lax.while_loop(lambda state: (state[1] > 1e-7) & (state[2] < SLOWEST_RATE), iterate, first)
+    return point, rate < SLOWEST_RATE
 
 
 def _denominator(link: Link, factor: Any, index: Array, tilt: Array, *of_sample_means: Array) -> Array:

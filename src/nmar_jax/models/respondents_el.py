@@ -19,7 +19,7 @@ from nmar_jax.core.descent import Local
 from nmar_jax.core.index_sums import index_gradient, index_sums, linear_indices, weighted
 from nmar_jax.core.links import Link
 from nmar_jax.core.newton import value_and_jacobian
-from nmar_jax.core.system import Multiplicity, Problem
+from nmar_jax.core.system import PAIRS_PER_CELL, Multiplicity, Problem
 from nmar_jax.data import derived
 from nmar_jax.data.expressions import column_expression
 from nmar_jax.data.formula import parse_terms
@@ -86,7 +86,7 @@ class RespondentsEL(Model):
     def _prepare(self, sample: Sample) -> Prepared:
         setup = set_up(sample, self.response, self.auxiliary)
         setup.require_reachable()
-        arrays: dict[str, Any] = {}
+        arrays: dict[str, Any] = {"is_shared": derived.SHARED}
         kernel = self._kernel(setup)
         own = kernel and kernel.smoother(derived.WEIGHT, self.bandwidths)
         if kernel is not None and self.sampling == "kernel":
@@ -175,8 +175,13 @@ class RespondentsProfile(Profile):
     @classmethod
     def cells(cls, problem: Problem) -> int:
         # Replicates of the same rows share one kernel, and new data sets each have their own.
-        own_kernel = "smoother" in problem.arrays and not problem.arrays["columns"].products
+        own_kernel = "smoother" in problem.arrays and not problem.arrays["is_shared"]
         return len(problem.design_weight) * (32 if own_kernel else 1)
+
+    @classmethod
+    def work(cls, problem: Problem) -> int:
+        rows = len(problem.design_weight)
+        return rows * max(1, rows // PAIRS_PER_CELL**2 * ("smoother" in problem.arrays))
 
     def inverse_probabilities(self, params: Float[Array, " p"]) -> Float[Array, " r"]:
         return weighted(self.multiplicity.responded, self.inverse_tau * (1 + self.response_odds(params)))

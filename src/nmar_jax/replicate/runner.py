@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from nmar_jax.core.compile.cores import usable_devices
+from nmar_jax.core.compile.cores import usable_cores, usable_devices
 from nmar_jax.errors import NmarError, require_integer
 from nmar_jax.replicate.checkpoint import Checkpoint
 from nmar_jax.replicate.job import Collector, Job, Results
@@ -15,6 +15,9 @@ from nmar_jax.replicate.threads import run_on_threads
 
 CPU_CELLS = 2**17
 """Rows times replicates in one chunk on a CPU, so that its working arrays stay in cache."""
+
+MOST_CPU_CELLS = 2**22
+"""The same in a long run, whose solvers then work through a chunk in smaller groups."""
 
 BYTES_PER_CELL = 1024
 """What a solve may hold per cell, with room to spare."""
@@ -42,15 +45,24 @@ class Options:
         if self.executor.status != "running":
             raise NmarError(f"The Dask client is {self.executor.status}. Connect a new one.")
 
-    def chunk_for(self, cells: int) -> int:
-        """By default a power of two that depends on one replicate's size, so another count compiles nothing."""
+    def chunk_for(self, cells: int, count: int = 0) -> int:
+        """By default one of two powers of two, by one replicate's size, so that another count rarely compiles.
+
+        The larger is for a `count` of replicates that fills many, where handing chunks to XLA would take much time.
+        """
         if self.chunk_size is not None:
             return self.chunk_size
         device = usable_devices()[0]
         room, most = CPU_CELLS, 128
         if device.platform != "cpu":
             room, most = (device.memory_stats() or {}).get("bytes_limit", 2**32) // BYTES_PER_CELL, 4096
-        return min(most, 2 ** (max(room // cells, 1).bit_length() - 1))
+        size = min(most, _power_of_two(room // cells))
+        larger = max(min(max(4 * size, 32), _power_of_two(MOST_CPU_CELLS // cells)), size)
+        return larger if device.platform == "cpu" and count >= 3 * usable_cores() * larger else size
+
+
+def _power_of_two(at_most: int) -> int:
+    return 2 ** (max(at_most, 1).bit_length() - 1)
 
 
 def run_batches(job: Job, count: int, options: Options, label: str = "Replicates") -> Results:

@@ -11,7 +11,7 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from nmar_jax.core.draws import random_words, tally
-from nmar_jax.core.padding import TIGHT, pad, padded_sizes
+from nmar_jax.core.padding import TIGHT, pad, padded_sizes, slack_for
 from nmar_jax.core.sandwich import Design, Stage
 from nmar_jax.core.system import Multiplicity
 from nmar_jax.data.replicate_weights import ReplicateWeights
@@ -229,7 +229,7 @@ def bootstrap_scheme(
     units = max(int(stage.copies.sum()) * (stage.stratum_size is not None) for stage in design.stages)
     one_by_one = units <= UNITS_PER_BINOMIAL * groups
     wanted = (design.groups, respondents, units if one_by_one else groups)
-    rows, padded_respondents, slots = padded_sizes((program, one_by_one), wanted, TIGHT)
+    rows, padded_respondents, slots = padded_sizes((program, one_by_one), wanted, slack_for(count))
 
     def draws(stage: Stage) -> Any:
         if stage.stratum_size is None:

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from nmar_jax.core.batching import Batch, batch_of
+from nmar_jax.core.compile.loading import Effort
 from nmar_jax.core.compile.programs import Program, program
 from nmar_jax.core.draws import add_up
 from nmar_jax.core.padding import resized
@@ -115,7 +116,7 @@ def _resample_chunk(scheme: Any, merging: Merging | None, replicates: Array, row
     return counts, None if merging is None else jax.vmap(merging)(counts)
 
 
-_resample = Program(_resample_chunk, static=(3, 4))
+_resample = Program(_resample_chunk, static=(3, 4), effort=Effort.LIGHT)
 
 
 @pytree
@@ -145,9 +146,7 @@ class Regenerated:
         return Chunk(_batch(posed, own, drawn.size), _batch((posed, statistic), own, drawn.size), counts, fits)
 
 
-@program
-def _regenerate(source: Regenerated, replicates: Array) -> Batch[Drawn]:
-    return batch_of(source, replicates)
+_regenerate = Program(batch_of, effort=Effort.LIGHT)
 
 
 Source = Resampled | Regenerated

@@ -6,14 +6,20 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from nmar_jax.core.batching import Batch, for_each, for_wanted
+from nmar_jax.core.compile.loading import Effort
 from nmar_jax.core.compile.programs import Program, program
+from nmar_jax.core.index_sums import with_rows_first
 from nmar_jax.core.solution import Solution
 from nmar_jax.core.solve import Enough, refine, search_in_turn
+from nmar_jax.core.system import Problem
 from nmar_jax.replicate.sources import Drawn, Posed
 
-STEP_CELLS, SEARCH_CELLS = 2**15, 2**12
-"""Rows times replicates that a CPU takes through one Newton step, and through one search. More would wait longer for
-their slowest, and leave the cache."""
+STEP_CELLS, MOST_CELLS = 2**15, 2**14
+"""On a CPU, as many replicates as fill the first take a step at once, unless one alone has more than the second."""
+
+FEW_ROWS, FEWEST_LANES = 4096, 8
+"""Replicates share a step only up to this many rows, and then at least this many do: with fewer in a matrix product,
+packing its other operand costs more than sharing it gains."""
 
 
 class Anchor(NamedTuple):
@@ -29,20 +35,23 @@ class Anchor(NamedTuple):
     """Whether the model is so well identified that a search may start here, and not where a fit would."""
 
 
-def _lanes(batch: Batch[Posed], room: int | None, otherwise: int) -> int:
-    problem = batch.shapes()[0]
-    return otherwise if room is None else 2 ** (max(room // problem.system.cells(problem), 1).bit_length() - 1)
+def _lanes_on_cpu(problem: Problem) -> int:
+    cells = problem.system.cells(problem)
+    if cells > MOST_CELLS or len(problem.design_weight) > FEW_ROWS:
+        return 1
+    return max(2 ** ((STEP_CELLS // cells).bit_length() - 1), FEWEST_LANES)
 
 
 def _refine_chunk(batch: Batch[Posed], sampled: Array | None, anchor: Anchor, on_cpu: bool) -> tuple[Array, Array]:
     """Each replicate's parameters and status, by Newton's method from the anchor. A resample gives its `sampled`."""
-    lanes = _lanes(batch, STEP_CELLS if on_cpu else None, batch.size)
+    lanes = _lanes_on_cpu(batch.shapes()[0]) if on_cpu else batch.size
 
     def one(posed: Posed, counts: Array) -> tuple[Array, Array]:
         guess = anchor.solution.params
         if anchor.influence is not None:
             guess += (counts - anchor.counts) @ anchor.influence
-        root = refine(posed[0].bind(posed[1]), guess, anchor.solution, anchor.inverse, lanes)
+        problem = with_rows_first(posed[0]) if on_cpu and lanes > 1 and sampled is not None else posed[0]
+        root = refine(problem.bind(posed[1]), guess, anchor.solution, anchor.inverse, lanes, anchor.leads)
         return root.params, root.status
 
     return for_each(one, batch, sampled)
@@ -52,7 +61,8 @@ def _search_chunk(
     batch: Batch[Posed], wanted: Bool[Array, " b"], enough: Enough, nearby: Array | None, leads: Array, on_cpu: bool
 ) -> Solution:
     """For each of the wanted replicates, the searches that a fit would make, until one is enough."""
-    lanes = min(_lanes(batch, SEARCH_CELLS if on_cpu else None, max(len(wanted) // 8, 1)), len(wanted))
+    # Searches differ so much in length that a CPU does best to take one after another, inside the one program.
+    lanes = 1 if on_cpu else max(batch.size // 8, 1)
     return for_wanted(
         lambda posed: search_in_turn(posed[0].bind(posed[1]), enough, nearby, leads), batch, wanted, lanes=lanes
     )
@@ -64,8 +74,7 @@ def _measure(posed: Posed, statistic: Any, params: Float[Array, " p"]) -> dict[s
     return {"reported": system.reported(params), **(values if isinstance(values, dict) else {"values": values})}
 
 
-@program
-def measure_chunk(batch: Batch[tuple[Posed, Any]], params: Float[Array, "b p"]) -> dict[str, Array]:
+def _measure_chunk(batch: Batch[tuple[Posed, Any]], params: Float[Array, "b p"]) -> dict[str, Array]:
     return for_each(lambda member, at: _measure(member[0], member[1], at), batch, params)
 
 
@@ -74,4 +83,7 @@ def measure_one(drawn: Drawn, params: Float[Array, " p"]) -> dict[str, Array]:
     return _measure(drawn[:2], drawn.statistic, params)
 
 
-refine_chunk, search_chunk = Program(_refine_chunk, static=(3,)), Program(_search_chunk, static=(5,))
+# Most of the time goes into Newton's steps, so the others gain little from the compiler's slowest passes.
+refine_chunk = Program(_refine_chunk, static=(3,))
+measure_chunk = Program(_measure_chunk, effort=Effort.LIGHT)
+search_chunk = Program(_search_chunk, static=(5,), effort=Effort.LIGHT)

@@ -8,6 +8,7 @@ from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from enum import IntEnum
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -28,6 +29,14 @@ from nmar_jax.core.compile.store import Store, open_store
 from nmar_jax.core.precision import in_float64
 
 
+class Effort(IntEnum):
+    """How hard the compiler works on a program for a CPU."""
+
+    NONE = 0
+    LIGHT = 1
+    FULL = 2
+
+
 class Key(NamedTuple):
     """All that tells one program from another within a process."""
 
@@ -37,7 +46,7 @@ class Key(NamedTuple):
     structure: Any
     shapes: tuple[tuple[tuple[int, ...], Any], ...]
     device: Any
-    optimised: bool
+    effort: Effort
 
 
 @dataclass
@@ -55,8 +64,9 @@ def _compiler_options(key: Key) -> dict[str, Any]:
         return {}
     options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": 2}
     options["xla_cpu_parallel_codegen_split_count"] = min(usable_cores(), 4)
-    if not key.optimised:
-        options = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
+    if key.effort is not Effort.FULL:
+        options = {"xla_backend_optimization_level": int(key.effort), "xla_cpu_parallel_codegen_split_count": 1}
+        # Where the older code generator is still there, it compiles in half the time.
         options |= {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
     return {name: value for name, value in options.items() if name not in os.environ.get("XLA_FLAGS", "")}
 
@@ -68,7 +78,7 @@ def load(key: Key) -> Loaded:
     try:
         described = describe((key.function, key.constants, key.structure), identified)
         shapes = [(shape, str(dtype)) for shape, dtype in key.shapes]
-        name = f"{key.function.__name__}-{digest((described, shapes, key.optimised, surroundings(key.device)))}"
+        name = f"{key.function.__name__}-{digest((described, shapes, key.effort, surroundings(key.device)))}"
     except Unidentifiable:
         store = None
     if store is not None and (content := store.read(name)) is not None:

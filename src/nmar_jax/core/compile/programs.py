@@ -15,12 +15,12 @@ import jax
 import numpy as np
 
 from nmar_jax.core.compile.cores import usable_devices
-from nmar_jax.core.compile.loading import Key, Loaded, load
+from nmar_jax.core.compile.loading import Effort, Key, Loaded, load
 
 MOST_LOADED = 64
 """Each program holds up to several hundred of the 65,530 memory maps that Linux allows a process."""
 
-LARGE_ARGUMENTS, OFTEN = 4_000_000, 200
+LARGE_ARGUMENTS, OFTEN = 20_000_000, 200
 """Unless its caller knows better, a program is optimised if its arguments hold this many numbers, or after this many
 calls. The choice never rests on a clock or on the cache, so that a script's rounding is the same in every run."""
 
@@ -37,6 +37,8 @@ class Program:
     static: tuple[int, ...] = ()
     """The positions of hashable arguments that belong to the program."""
     runs_long: bool | None = None
+    effort: Effort = Effort.FULL
+    """How hard to optimise it, if at all."""
 
     def running_long(self, runs_long: bool | None = True) -> "Program":
         """The same, optimised or not. Optimising takes several times as long, and so does running without it."""
@@ -63,14 +65,16 @@ class Program:
         if optimised is None:
             optimised = sum(math.prod(shape) for shape, _ in shapes) >= LARGE_ARGUMENTS
         constants = tuple((at, arguments[at]) for at in self.static)
-        return leaves, Key(self.function, constants, structure, shapes, usable_devices()[0], optimised)
+        return leaves, Key(
+            self.function, constants, structure, shapes, usable_devices()[0], self.effort if optimised else Effort.NONE
+        )
 
     def _find(self, key: Key) -> Loaded:
         if (found := _recall(key)) is None:
             with _tracing:
                 found = _recall(key) or _remember(key, load(key))
-        if self.runs_long is None and not key.optimised and found.calls >= OFTEN:
-            return self._find(key._replace(optimised=True))
+        if self.runs_long is None and key.effort is Effort.NONE and found.calls >= OFTEN:
+            return self._find(key._replace(effort=self.effort))
         return found
 
 
