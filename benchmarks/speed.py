@@ -8,6 +8,7 @@ Heckman's data are Mroz's; the others are simulated. A file gets the empirical-l
 depends on the outcome alone. R's peers are called if they are installed. Each time is the least of several runs.
 """
 
+import os
 import tempfile
 from collections.abc import Callable
 from functools import partial
@@ -106,7 +107,10 @@ def respondents_likelihood() -> Case:
 
 
 def respondents_el() -> Case:
-    survey, names = nj.scenarios.InformativeSampling().sample(1), ["c1", "c2", "c3", "c4", "c5"]
+    drawn, names = nj.scenarios.InformativeSampling().sample(1), ["c1", "c2", "c3", "c4", "c5"]
+    # Not declared a Poisson sample, so that both sides resample a fixed number of units.
+    known = {name: getattr(drawn._sample, name) for name in ("sample_size", "population_size", "totals")}
+    survey = nj.Survey(drawn.data, "y", weights="weight", **known)
     model = nj.RespondentsEL(response="x + y", auxiliary=" + ".join(names), sampling="weights")
     peer = numpy_peers.respondents_el(
         survey.data, names, survey._sample.totals, 10_000, np.round(nj.fit(model, survey).params.to_numpy(), 1)
@@ -149,9 +153,9 @@ def run_peer(case: Case) -> dict[str, float] | None:
 
 
 def measure(name: str, case: Case, with_peer: bool) -> None:
-    first, again = (seconds(lambda: nj.fit(case.model, case.survey).bootstrap(2, seed=0).mean()) for _ in range(2))
+    first, again = (seconds(lambda: nj.fit(case.model, case.survey).bootstrap(2000, seed=0).mean()) for _ in range(2))
     fit = nj.fit(case.model, case.survey)
-    count = int(np.clip(400 / seconds(lambda: fit.bootstrap(500, seed=1, progress=False)), 2000, 50_000))
+    count = int(np.clip(1600 / seconds(lambda: fit.bootstrap(2000, seed=1, progress=False)), 2000, 50_000))
     run = partial(fit.bootstrap, count, seed=1, progress=False)
     ours, result = least_seconds(run) / count, run()
     draws = result.draws[case.quantity]
@@ -187,6 +191,7 @@ def main() -> None:
     parser.add_argument("--auxiliary", default="x")
     parser.add_argument("--no-peer", action="store_true")
     options = parser.parse_args()
+    os.environ["NMAR_JAX_CACHE"] = "off"
     describe_machine()
     if options.file:
         measure(

@@ -192,8 +192,8 @@ def test_no_damaged_byte_changes_a_version_1_part(tmp_path):
 def test_another_random_stream_is_refused(tmp_path, monkeypatch, version):
     """An upgrade of JAX is imitated by another key for the same seed."""
     folder, fit = kept(version, tmp_path)
-    before, key = contents(folder), jax.random.key
-    monkeypatch.setattr(jax.random, "key", lambda seed, **options: key(seed + 1, **options))
+    before, key = contents(folder), jax.random.wrap_key_data
+    monkeypatch.setattr(jax.random, "wrap_key_data", lambda data, **options: key(data + 1, **options))
     with pytest.raises(nj.DataError, match="another random stream"):
         fit.bootstrap(20, checkpoint=folder)
     assert contents(folder) == before

@@ -115,10 +115,16 @@ def weighted(weight: Float[Array, " n"], value: Float[Array, " n"]) -> Float[Arr
     return jnp.where(weight != 0, weight * value, 0.0)
 
 
+def computed_once(values: Array, finite: Array) -> Array:
+    """The same values, given any finite traced number. XLA repeats sums and products in each use, but no division."""
+    return values / (1 + 0 * jax.lax.stop_gradient(finite))
+
+
 def combination(coefficients: Float[Array, " a"], across: Float[Array, "a n"]) -> Float[Array, " n"]:
     """coefficients @ across. A few terms are written out, so that XLA fuses them with what follows."""
     if 0 < len(coefficients) <= MOST_WRITTEN_OUT:
-        return reduce(operator.add, map(operator.mul, coefficients, across))
+        total = reduce(operator.add, map(operator.mul, coefficients, across))
+        return total if len(coefficients) <= 4 else computed_once(total, coefficients[0])
     return coefficients @ across
 
 

@@ -62,6 +62,17 @@ def _named(name: str) -> Link:
 
 
 @jax.custom_jvp
+def _log_sigmoid(index: Array) -> Array:
+    return jax.nn.log_sigmoid(index)
+
+
+@_log_sigmoid.defjvp
+def _log_sigmoid_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # JAX's own rule needs the logarithm itself, which a score otherwise does without.
+    return _log_sigmoid(primals[0]), jax.nn.sigmoid(-primals[0]) * tangents[0]
+
+
+@jax.custom_jvp
 def _probit_odds(index: Array) -> Array:
     tail = normal.smaller_tail(index)
     return jnp.where(index > 0, tail, 1 - tail) / jnp.where(index > 0, 1 - tail, tail)
@@ -106,8 +117,8 @@ LINKS = {
         probability=jax.nn.sigmoid,
         complement=lambda index: jax.nn.sigmoid(-index),
         odds=lambda index: jnp.exp(-index),
-        log_probability=jax.nn.log_sigmoid,
-        log_complement=lambda index: jax.nn.log_sigmoid(-index),
+        log_probability=_log_sigmoid,
+        log_complement=lambda index: _log_sigmoid(-index),
         index_at=lambda probability: jnp.log(probability) - jnp.log1p(-probability),
     ),
     "probit": Link(

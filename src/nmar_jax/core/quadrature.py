@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from nmar_jax.core.index_sums import computed_once
+
 MOST_HERMITE = 32
 """With more nodes than this, equal spacing copes better with an integrand that turns sharply."""
 
@@ -63,8 +65,7 @@ def logistic_means(nodes: int, order: int, centre: Array, spread: Array) -> Arra
     terms *= chances
     if nodes > MOST_UNROLLED:
         return terms.sum(axis=0)
-    # XLA would repeat these sums inside each of their many uses, but it does not repeat a division.
-    return reduce(operator.add, terms) / (1 + 0 * spread)
+    return computed_once(reduce(operator.add, terms), spread)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))

@@ -13,7 +13,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from nmar_jax.core.batching import only_if, pooled_while
-from nmar_jax.core.compile.cores import usable_cores, usable_devices
+from nmar_jax.core.compile.cores import serial_blas, usable_cores, usable_devices
 from nmar_jax.core.compile.programs import program
 from nmar_jax.core.descent import minimise
 from nmar_jax.core.newton import approach, find_root
@@ -211,7 +211,7 @@ def searches(problem: Problem, multiplicity: Multiplicity, *, optimiser: Optimis
 
     if problem.system.work(problem) < SHARED_SEARCH:
         return list(map(one, moved))
-    with ThreadPoolExecutor(usable_cores()) as pool:
+    with serial_blas, ThreadPoolExecutor(usable_cores()) as pool:
         return list(pool.map(one, moved))
 
 

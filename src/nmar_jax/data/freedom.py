@@ -78,7 +78,8 @@ class Freedom:
         if isinstance(source, ReplicateWeights):
             # The rows of one unit rise and fall together in every replicate.
             factors = source.multiplicities / np.maximum(self.sample.multiplicity.sampled, 1.0)
-            apart = np.abs(factors[:, rows] - factors[:, leader[codes]]).max(axis=0) > SAME_FACTOR
+            spread = np.abs(factors[:, self.sample.active[self.sample.order]] - 1).max()
+            apart = np.abs(factors[:, rows] - factors[:, leader[codes]]).max(axis=0) > SAME_FACTOR * min(spread, 1.0)
         else:
             group = source.group[rows]
             is_subsampled = (source.fraction[group] == 1) & (rows != leader[codes])

@@ -19,7 +19,7 @@ class ChainDiagnostics:
     """The fewest over the parameters."""
     divergences: int
     """Of NUTS."""
-    degrees_of_freedom: int
+    degrees_of_freedom: float
     """Of the design, for complete data."""
 
 

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from nmar_jax.core.compile.cores import serial_blas
 from nmar_jax.core.precision import in_float64
 from nmar_jax.core.sandwich import Design
 from nmar_jax.core.solution import Status
@@ -218,8 +219,9 @@ def refit(
     plan: Plan, statistic: Statistic | None, options: Options, meanwhile: Callable[[], None] | None = None
 ) -> Results:
     """Solve every replicate, and report those that fail. `meanwhile` is called while the programs compile."""
-    quick, careful = plan.sources(statistic)
-    anchor, size = plan.anchor(), cells(quick)
+    with serial_blas:
+        (quick, careful), anchor = plan.sources(statistic), plan.anchor()
+    size = cells(quick)
     long = is_long(plan.count, size, len(anchor.solution.params))
     job = Refit(quick, careful, anchor, options.chunk_for(size, plan.count), plan.solved.prepared.ladder, long=long)
     if meanwhile is not None and options.executor is None:

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from nmar_jax.core.compile.cores import usable_cores, usable_devices
+from nmar_jax.core.compile.cores import serial_blas, usable_cores, usable_devices
 from nmar_jax.core.precision import in_float64
 from nmar_jax.replicate.job import Collector, Job, prepare
 
@@ -38,7 +38,7 @@ def run_on_threads(job: Job, replicates: np.ndarray, collect: Collector, tick: C
                 collect(chunk, placed[device](chunk))
 
     prepare(job)
-    with ThreadPoolExecutor(len(workers)) as pool:
+    with serial_blas, ThreadPoolExecutor(len(workers)) as pool:
         try:
             running = {pool.submit(work, device) for device in workers}
             while running:

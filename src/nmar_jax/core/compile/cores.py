@@ -2,7 +2,9 @@
 
 import math
 import os
-from contextlib import suppress
+import threading
+from contextlib import ExitStack, suppress
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -38,6 +40,36 @@ def usable_cores() -> int:
     if not cap.isdecimal() or int(cap) < 1:
         raise NmarError(f"NMAR_JAX_THREADS must be a whole number of at least 1, not {cap!r}. Correct it or unset it.")
     return math.ceil(min(cores, int(cap), _quota()))
+
+
+class _SerialBlas:
+    """Keeps BLAS to the calling thread while any block lasts. Its own threads spin, and so take cores from ours."""
+
+    def __init__(self) -> None:
+        self._lock, self._blocks, self._limit = threading.Lock(), 0, ExitStack()
+
+    @cached_property
+    def _libraries(self) -> Any:
+        # JAX calls SciPy's BLAS, which must be loaded to be found.
+        import scipy.linalg  # noqa: F401
+        from threadpoolctl import ThreadpoolController
+
+        return ThreadpoolController()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._blocks:
+                self._limit.enter_context(self._libraries.limit(limits=1, user_api="blas"))
+            self._blocks += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._blocks -= 1
+            if not self._blocks:
+                self._limit.close()
+
+
+serial_blas = _SerialBlas()
 
 
 def usable_devices() -> list[Any]:

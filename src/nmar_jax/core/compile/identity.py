@@ -36,7 +36,7 @@ class Identified:
 def is_ours(code: Any) -> bool:
     """Whether a class or a function is fixed by the package's source, which one made inside a function is not."""
     is_named = isinstance(code, type | FunctionType) and "<" not in code.__qualname__
-    return is_named and code.__module__.partition(".")[0] == PACKAGE.name
+    return is_named and str(code.__module__).partition(".")[0] == PACKAGE.name
 
 
 def describe(value: Any, identified: dict[str, Identified]) -> Any:
