@@ -138,3 +138,12 @@ def test_ignoring_the_design_warns():
 def test_bad_options_are_named(options):
     with pytest.raises(nj.NmarError, match=next(iter(options))):
         nj.fit(CALIBRATION, SURVEY).bootstrap(**options)
+
+
+def test_errors_that_differ_greatly_warn():
+    fit = nj.fit(nj.RespondentMean(), nj.Survey(simulated(), "y"))
+    replicates = fit.bootstrap(40, seed=1)
+    replicates._results["values"][0] += 5
+    with pytest.warns(nj.ReplicateWarning, match=f"far from the linearised one: 0.7.* against {fit.mean().se:.3g}"):
+        replicates.mean()
+    replicates.mean("x")

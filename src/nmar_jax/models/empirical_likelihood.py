@@ -164,7 +164,8 @@ class Profile(AuxiliarySystem):
 
     def warm_objective(self) -> WarmObjective | None:
         q, k = self.width, self.constraints
-        blank = Local(*map(jnp.zeros, [(), q, q, q + k]), hint=Hint(jnp.zeros((k, q)), jnp.zeros((k, k))))
+        hint = Hint(jnp.zeros((k, q)), jnp.zeros((k, k)))
+        blank = Local(jnp.zeros(()), jnp.zeros(q), jnp.zeros(q), jnp.zeros(q + k), hint)
         return WarmObjective(self.local, blank)
 
     def tilts(self, params: Float[Array, " p"]) -> Float[Array, " r"]:

@@ -11,7 +11,7 @@ from nmar_jax.core.compile.cores import usable_devices
 from nmar_jax.core.compile.programs import Program
 from nmar_jax.core.pytrees import pytree, static
 from nmar_jax.core.solution import Solution, Status
-from nmar_jax.core.solve import EVERY_START, Enough, best_start, is_rival, rungs, unbeatable
+from nmar_jax.core.solve import EVERY_START, WIDE, Enough, best_start, is_rival, rungs, unbeatable
 from nmar_jax.core.statistics import Statistic
 from nmar_jax.core.system import System
 from nmar_jax.errors import warn
@@ -90,12 +90,14 @@ class Refit:
         return not (self.only_searching or self.needs_every_start or is_stuck)
 
     def prepare(self) -> None:
-        """Trace each program that is sure to run while the one before it compiles."""
+        """Trace each program that is likely to run while the one before it compiles."""
         run, size = _Run(self.long, only_preparing=True), self.chunk_size
         chunk = self.quick.chunk(np.arange(size), run)
         if self._refines:
             self._refined(chunk, run)
-        if self.fresh or not self._refines:
+        # Among many replicates of a wide model, or of one with several modes, some nearly always need a search.
+        is_hard = self.quick.problem.system.has_several_modes or len(self.anchor.solution.params) >= WIDE
+        if self.fresh or not self._refines or (self.long and is_hard):
             self.searched(chunk.with_nodes(self.careful.problem.nodes), np.ones(size, bool), EVERY_START, run)
         run(measure_chunk, chunk.measured_on, np.zeros((size, len(self.anchor.solution.params))))
 

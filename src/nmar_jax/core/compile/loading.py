@@ -9,7 +9,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from enum import IntEnum
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -83,32 +83,34 @@ def load(key: Key) -> Loaded:
         store = None
     if store is not None and (content := store.read(name)) is not None:
         with suppress(Exception):
-            return _restored(content, key, identified)
+            code, loaded = _unpickled(content, identified)
+            if key.device.platform == "cpu":
+                _load_lapack()
+            _in_background(loaded, partial(_restored, code, key, store, name))
+            return loaded
 
-    label = key.function.__name__
-    if store is not None and jax.config.values["jax_compilation_cache_dir"]:
-        # A program that came out of JAX's own cache is serialised without its machine code. A new name never does.
-        label += f"_{os.urandom(8).hex()}"
-    lowered, loaded = _lowered(key, label)
-    options = _compiler_options(key)
+    lowered, loaded = _lowered(key, store)
+    _in_background(loaded, partial(lowered.compile, _compiler_options(key)), partial(_keep, store, name, loaded))
+    return loaded
+
+
+def _in_background(loaded: Loaded, make: Callable[[], Any], then: Callable[[Any], None] = lambda _: None) -> None:
+    """Make a program's executable on another thread, if there is a core for one. XLA does not hold Python's lock."""
 
     @in_float64
     def finish() -> None:
         try:
-            compiled = lowered.compile(options)
+            executable = make()
         except BaseException as error:
             loaded.executable.set_exception(error)
-            return
-        loaded.executable.set_result(compiled)
-        if store is not None:
-            with suppress(Exception):
-                _keep(store, name, compiled, loaded)
+        else:
+            loaded.executable.set_result(executable)
+            then(executable)
 
     if (cores := usable_cores()) > 1:
         _compilers(min(cores, 4)).submit(finish)
     else:
         finish()
-    return loaded
 
 
 @cache
@@ -128,7 +130,7 @@ def _without_collecting() -> Iterator[None]:
             gc.enable()
 
 
-def _lowered(key: Key, label: str) -> tuple[Any, Loaded]:
+def _lowered(key: Key, store: Store | None) -> tuple[Any, Loaded]:
     structures = []
 
     # A new function each time, so that JAX's caches let go of the program when we do.
@@ -140,7 +142,10 @@ def _lowered(key: Key, label: str) -> tuple[Any, Loaded]:
         structures.append(structure)
         return results
 
-    flat.__name__ = label
+    flat.__name__ = key.function.__name__
+    if store is not None and jax.config.values["jax_compilation_cache_dir"]:
+        # A program that came out of JAX's own cache is serialised without its machine code. A new name never does.
+        flat.__name__ += f"_{os.urandom(8).hex()}"
     with _without_collecting(), jax.default_device(key.device):
         lowered = jax.jit(flat).lower(*(jax.ShapeDtypeStruct(*shape) for shape in key.shapes))
     return lowered, Loaded(structures[0], [(result.shape, result.dtype) for result in lowered.out_info])
@@ -153,10 +158,12 @@ class _Pickler(pickle.Pickler):
         return value.identity if isinstance(value, Identified) else None
 
 
-def _keep(store: Store, name: str, compiled: Any, loaded: Loaded) -> None:
-    if source_is_as_imported():
-        _Pickler(file := io.BytesIO()).dump((serialize(compiled), loaded.results, loaded.shapes))
-        store.write(name, file.getvalue())
+def _keep(store: Store | None, name: str, loaded: Loaded, compiled: Any) -> None:
+    if store is not None and source_is_as_imported():
+        # Some programs cannot be serialised, such as one with a callback. That costs a later run time, and no more.
+        with suppress(Exception):
+            _Pickler(file := io.BytesIO()).dump((serialize(compiled), loaded.results, loaded.shapes))
+            store.write(name, file.getvalue())
 
 
 @cache
@@ -166,14 +173,19 @@ def _load_lapack() -> None:
         jax.jit(jax.lax.linalg.lu).lower(np.eye(2))
 
 
-def _restored(content: bytes, key: Key, identified: dict[str, Identified]) -> Loaded:
+def _unpickled(content: bytes, identified: dict[str, Identified]) -> tuple[Any, Loaded]:
     class Unpickler(pickle.Unpickler):
         def persistent_load(self, identity: str) -> Identified:
             return identified[identity]
 
-    if key.device.platform == "cpu":
-        _load_lapack()
-    (code, takes, gives), results, shapes = Unpickler(io.BytesIO(content)).load()
-    loaded = Loaded(results, shapes)
-    loaded.executable.set_result(deserialize_and_load(code, takes, gives, key.device.client, [key.device]))
-    return loaded
+    code, results, shapes = Unpickler(io.BytesIO(content)).load()
+    return code, Loaded(results, shapes)
+
+
+def _restored(code: Any, key: Key, store: Store, name: str) -> Any:
+    """A stored program's executable. One that XLA refuses is compiled again and replaced."""
+    with suppress(Exception):
+        return deserialize_and_load(code[0], code[1], code[2], key.device.client, [key.device])
+    lowered, loaded = _lowered(key, store)
+    _keep(store, name, loaded, compiled := lowered.compile(_compiler_options(key)))
+    return compiled
