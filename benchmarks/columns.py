@@ -15,7 +15,7 @@ from scipy.special import expit
 
 import nmar_jax as nj
 
-ROWS, LEVELS, REPLICATES = 10_000, 10, 128
+ROWS, LEVELS, REPLICATES = 10_000, 10, 64
 
 
 def measure(factors: int, kind: type) -> dict[str, float]:

@@ -105,7 +105,7 @@ def _job(pilot: Pilot, name: str, model: Model, request: _Request) -> tuple[Job,
     quick = Regenerated(solved.quick_problem, *rest, request.sizes)
     careful = Regenerated(solved.careful_problem, *rest, Sizes(*[request.most_rows] * 3))
     size, parameters = cells(quick), len(solved.solution.params)
-    chunk_size, long = request.options.chunk_for(size), is_long(request.count, size, parameters)
+    chunk_size, long = request.options.chunk_for(size, request.count), is_long(request.count, size, parameters)
     outer = Refit(quick, careful, Anchor(solved.solution), chunk_size, prepared.ladder, fresh=True, long=long)
     if request.bootstrap is None and request.goodness_of_fit is None:
         return outer, names, len(prepared.labels), None
