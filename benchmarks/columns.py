@@ -45,4 +45,4 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", nj.NmarWarning)
     describe_machine()
     for kind in (nj.EmpiricalLikelihood, nj.Calibration):
-        show(kind.__name__, pd.DataFrame([measure(factors, kind) for factors in (2, 4, 7, 11)]).set_index("columns"), 2)
+        show(kind.__name__, pd.DataFrame([measure(factors, kind) for factors in (2, 5, 11)]).set_index("columns"), 2)

@@ -16,6 +16,7 @@ import jax
 import numpy as np
 import pandas as pd
 from scipy.special import expit
+from threadpoolctl import threadpool_limits
 
 PEERS = Path(__file__).parent / "peers"
 
@@ -96,7 +97,9 @@ def one_core() -> Iterator[bool]:
     cores = os.sched_getaffinity(0)
     pin({max(cores)})
     try:
-        yield True
+        # BLAS's threads would otherwise wait for each other on that core.
+        with threadpool_limits(1):
+            yield True
     finally:
         pin(cores)
 

@@ -14,7 +14,8 @@ from jaxtyping import Bool, Float, Int
 
 from nmar_jax.core.batching import only_if, pooled_while
 from nmar_jax.core.compile.cores import serial_blas, usable_cores, usable_devices
-from nmar_jax.core.compile.programs import program
+from nmar_jax.core.compile.loading import Effort
+from nmar_jax.core.compile.programs import Program, program
 from nmar_jax.core.descent import minimise
 from nmar_jax.core.newton import approach, find_root
 from nmar_jax.core.optimisers import Optimiser
@@ -40,6 +41,9 @@ RIVAL_DEVIANCE = 6.0
 
 SHARED_SEARCH, LONG_SEARCH = 10_000, 100_000
 """The work in one evaluation from which a fit's searches run side by side, and from which they are optimised."""
+
+NUMBERS_PER_CELL = 10
+"""In a wide problem, this many entries of its arrays cost as much as one row of a narrow one."""
 
 TIE = 1e-9
 """Of solutions whose objectives are this close, the one from the likelier start is taken."""
@@ -177,9 +181,11 @@ def is_rival(found: Solution, best: Solution, units: float | np.ndarray) -> Bool
         return _is_another(found, best) & (2 * units * (found.value - best.value) < RIVAL_DEVIANCE)
 
 
-@program
-def _search(problem: Problem, multiplicity: Multiplicity, start: Float[Array, " q"]) -> Solution:
+def _search_from(problem: Problem, multiplicity: Multiplicity, start: Float[Array, " q"]) -> Solution:
     return search(problem.bind(multiplicity), start)
+
+
+_search = Program(_search_from, effort=Effort.LIGHT)
 
 
 @program
@@ -188,7 +194,8 @@ def _starts(problem: Problem, multiplicity: Multiplicity) -> Float[Array, "s q"]
 
 
 def _runs_long(problem: Problem) -> bool | None:
-    return True if problem.system.work(problem) > LONG_SEARCH else None
+    numbers = sum(map(np.size, jax.tree.leaves(problem)))
+    return True if max(problem.system.work(problem), numbers // NUMBERS_PER_CELL) > LONG_SEARCH else None
 
 
 def prepare_searches(problem: Problem, multiplicity: Multiplicity) -> Solution:
