@@ -30,7 +30,7 @@ from nmar_jax.replicate.refit import Refit
 signal.signal(signal.SIGINT, signal.default_int_handler)
 refit = Refit.__call__
 Refit.__call__ = lambda self, replicates: time.sleep(0.5) or refit(self, replicates)
-fitted(CALIBRATION).bootstrap(20_000, seed=1, checkpoint=sys.argv[1])
+fitted(CALIBRATION).bootstrap(20_000, seed=1, checkpoint=sys.argv[1], chunk_size=128)
 """
 
 

@@ -32,7 +32,7 @@ def _coefficients() -> list[float]:
 
 def _tail_ratio(x: Array) -> Array:
     """The smaller tail over the density."""
-    size = jnp.minimum(jnp.abs(x), 1e300)
+    size = jnp.minimum(jnp.abs(x), jnp.finfo(jnp.result_type(x, 1.0)).max / 2**20)
     mapped, (*lower, value) = (size - _PIVOT) / (size + _PIVOT), _coefficients()
     for coefficient in reversed(lower):
         value = jax.lax.add(jax.lax.mul(value, mapped), coefficient)  # type: ignore[assignment]

@@ -99,10 +99,16 @@ def _processor() -> tuple[str, ...]:
     return platform.node(), platform.processor()
 
 
+_SETTINGS = [
+    name for name in jax.config.values if not any(w in name for w in ("cache", "log", "default_device", "traceback"))
+]
+"""Those of JAX's settings that may bear on a program. Tracing can register more, which a later run would not see."""
+
+
 def surroundings(device: Any) -> Any:
     """All that a program depends on, beside its function and arguments."""
-    bystanders = ("cache", "log", "default_device", "traceback")
-    settings = {name: value for name, value in jax.config.values.items() if not any(w in name for w in bystanders)}
+    values = jax.config.values
+    settings = {name: values[name] for name in _SETTINGS}
     versions = jax.__version__, jaxlib.version.__version__, np.__version__, sys.version, platform.machine()
     hardware = device.id, device.platform, device.device_kind, device.client.platform_version, _processor()
     return _SOURCE_AT_IMPORT, sorted(settings.items()), os.environ.get("XLA_FLAGS"), versions, hardware
