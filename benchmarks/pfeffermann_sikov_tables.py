@@ -16,7 +16,7 @@ from scipy import stats
 import nmar_jax as nj
 from nmar_jax.core.statistics import Totals
 from nmar_jax.replicate.refit import Remeasure
-from nmar_jax.replicate.runner import Options, run_batches
+from nmar_jax.replicate.running.runner import Options, run_batches
 
 Households = nj.scenarios.HouseholdIncome
 MODEL = nj.RespondentsLikelihood(outcome=Households.outcome_formula, response=Households.response_formula)
@@ -41,7 +41,7 @@ TABLE_7 = {
 
 def with_known_probabilities(fit, replicates) -> np.ndarray:
     """Y1 in each replicate at the original fit's coefficients. The package itself always refits, so this reaches in."""
-    asked, count = fit._question(None, None), len(replicates)
+    asked, count = fit._builder(None, None), len(replicates)
     sources = replicates._plan.sources(asked.statistic(Totals, asked.expression(None), True))
     job = Remeasure(*sources, np.tile(fit._solved.solution.params, (count, 1)), replicates._results["slow"], 16)
     return run_batches(job, count, Options())["values"][:, 0]

@@ -19,32 +19,32 @@ from nmar_jax.errors import (
 
 if TYPE_CHECKING:
     from nmar_jax import functional, plot, scenarios
-    from nmar_jax.core.custom_link import custom_link
+    from nmar_jax.core.distributions.custom_link import custom_link
     from nmar_jax.data.files.known import read_known
     from nmar_jax.data.files.read import read
     from nmar_jax.data.survey import Survey
     from nmar_jax.inference.comparison import Comparison, compare
     from nmar_jax.inference.fit import Fit, fit
-    from nmar_jax.inference.goodness import GoodnessOfFit
-    from nmar_jax.inference.imputed_fit import ImputedFit
-    from nmar_jax.inference.pooling import pool
-    from nmar_jax.inference.replicates import Replicates
+    from nmar_jax.inference.imputation.pooling import pool
+    from nmar_jax.inference.posterior.imputed_fit import ImputedFit
+    from nmar_jax.inference.replicates.goodness_of_fit import GoodnessOfFit
+    from nmar_jax.inference.replicates.result import Replicates
     from nmar_jax.inference.results import Diagnostics, Estimate, WaldTest
-    from nmar_jax.inference.sensitivity import Sensitivity
+    from nmar_jax.inference.sensitivity.curve import Sensitivity
     from nmar_jax.models.calibration import Calibration
-    from nmar_jax.models.cluster_model import ClusterModel
-    from nmar_jax.models.custom import EstimatingEquations, LogLikelihood
+    from nmar_jax.models.cluster.model import ClusterModel
+    from nmar_jax.models.custom.model import EstimatingEquations, LogLikelihood
     from nmar_jax.models.empirical_likelihood import EmpiricalLikelihood
     from nmar_jax.models.heckman import Heckman
     from nmar_jax.models.mar_weighting import MarWeighting
-    from nmar_jax.models.missing_information import MissingInformation
+    from nmar_jax.models.missing_information.model import MissingInformation
     from nmar_jax.models.pseudo_likelihood import PseudoLikelihood
     from nmar_jax.models.regression_imputation import RegressionImputation
     from nmar_jax.models.respondent_mean import RespondentMean
-    from nmar_jax.models.respondents_el import RespondentsEL
-    from nmar_jax.models.respondents_likelihood import RespondentsLikelihood
+    from nmar_jax.models.respondents_el.model import RespondentsEL
+    from nmar_jax.models.respondents_likelihood.model import RespondentsLikelihood
     from nmar_jax.models.selection_model import ReweightedRegression, SelectionModel
-    from nmar_jax.models.stratified_selection import StratifiedSelection
+    from nmar_jax.models.stratified_selection.model import StratifiedSelection
     from nmar_jax.models.weighting_classes import WeightingClasses
     from nmar_jax.report.tables import to_latex, to_markdown
     from nmar_jax.studies.quantities import Mean, Regression

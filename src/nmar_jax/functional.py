@@ -12,17 +12,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from nmar_jax.core.descent import least_squares, minimise
-from nmar_jax.core.el_dual import solve_dual
-from nmar_jax.core.lapack import guard_every_program
-from nmar_jax.core.newton import find_root
-from nmar_jax.core.solution import Solution
-from nmar_jax.core.solve import search, search_everywhere
+from nmar_jax.core.compile.lapack import guard_every_program
+from nmar_jax.core.solvers.descent import least_squares, minimise
+from nmar_jax.core.solvers.el_dual import solve_dual
+from nmar_jax.core.solvers.newton import find_root
+from nmar_jax.core.solvers.search import search, search_everywhere
+from nmar_jax.core.solvers.solution import Solution
 from nmar_jax.core.statistics import Estimand
 from nmar_jax.core.system import Multiplicity
 from nmar_jax.errors import DataError, NmarError
+from nmar_jax.inference.estimands.builder import has_mean
 from nmar_jax.inference.fit import Fit
-from nmar_jax.inference.questions import has_mean
 
 __all__ = ["Refitted", "el_masses", "refit", "root"]
 
@@ -87,7 +87,7 @@ def refit(fit: Fit, of: str | None = None) -> Callable[[Any], Refitted]:
     problem, known = solved.point.problem, solved.solution.params
     statistic = None
     if of is not None or has_mean(sample, solved.prepared):
-        asked = fit._question(None, None)
+        asked = fit._builder(None, None)
         with jax.enable_x64(True):
             statistic = solved.realised(asked.statistic(Estimand, asked.expression(of)))
 

@@ -11,7 +11,7 @@ from samples import CALIBRATION, CHANG_KOTT, LIKELIHOOD, fitted, simulated, toy
 
 import nmar_jax as nj
 from nmar_jax.data import merging
-from nmar_jax.replicate.manifest import MANIFEST, read_manifest
+from nmar_jax.replicate.checkpoints.manifest import MANIFEST, read_manifest
 
 COARSE = simulated().assign(
     **{name: lambda frame, name=name: np.sign(frame[name]) for name in "xzu"}, y=lambda frame: frame["y"].round()

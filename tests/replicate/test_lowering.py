@@ -10,15 +10,15 @@ import samples
 from samples import OUTCOME, RESPONSE, TILTING, simulated
 
 import nmar_jax as nj
-from nmar_jax.core.solution import Solution
-from nmar_jax.core.solve import EVERY_START
+from nmar_jax.core.solvers.search import EVERY_START
+from nmar_jax.core.solvers.solution import Solution
 from nmar_jax.core.statistics import Estimand
-from nmar_jax.data.derived import realise
+from nmar_jax.data.templates import realise
 from nmar_jax.data.units import arrange_sample
-from nmar_jax.inference.questions import Question
-from nmar_jax.models.cluster_recipe import Recipe, on_survey
-from nmar_jax.replicate.schemes import bootstrap_scheme
-from nmar_jax.replicate.sources import Resampled
+from nmar_jax.inference.estimands.builder import EstimandBuilder
+from nmar_jax.models.cluster.arrays import ClusterArrays, on_survey
+from nmar_jax.replicate.resampling.schemes import bootstrap_scheme
+from nmar_jax.replicate.resampling.sources import Resampled
 from nmar_jax.replicate.stages import Anchor, measure_chunk, refine_chunk, search_chunk
 
 FRAME = simulated(200)
@@ -47,7 +47,7 @@ def require_cuda_alone(traced):
 def test_a_bootstrap_chunk(model, float64):
     sample = SURVEY._sample
     prepared, arrangement = model._prepare(sample), arrange_sample(sample, shared=True)
-    asked, respondents = Question(sample, prepared), len(sample.respondents)
+    asked, respondents = EstimandBuilder(sample, prepared), len(sample.respondents)
     problem, statistic = realise((prepared.problem, asked.statistic(Estimand, asked.expression(None))), arrangement)
     design = SURVEY._sampling.design(np.ones(respondents), True)
     scheme = bootstrap_scheme(design, respondents, "lowering", rescale=True, seed=0, count=8).scheme
@@ -74,4 +74,6 @@ def test_a_bootstrap_chunk(model, float64):
 
 def test_the_gibbs_sampler(float64):
     template = nj.ClusterModel(outcome="y ~ x", random_slopes=True)._prepare(SURVEY._sample).problem.arrays["recipe"]
-    require_cuda_alone(jax.jit(Recipe.gibbs).trace(*on_survey(template, SURVEY, padded=False)[:2], jax.random.key(0)))
+    require_cuda_alone(
+        jax.jit(ClusterArrays.gibbs).trace(*on_survey(template, SURVEY, padded=False)[:2], jax.random.key(0))
+    )

@@ -119,7 +119,7 @@ def impute(
 
         from nmar_jax.cli.surveys import known_files, load_survey
         from nmar_jax.data.files.write_frame import check_frame_output, write_frame
-        from nmar_jax.inference.resampling import checked_seed
+        from nmar_jax.inference.replicates.bootstrap import checked_seed
 
         inputs, seed = [file, *known_files(design)], checked_seed(seed)
         check_frame_output(output, inputs)

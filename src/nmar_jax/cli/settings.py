@@ -7,7 +7,7 @@ from typing import Any
 
 import nmar_jax
 from nmar_jax.cli.methods import construct, models_from_toml
-from nmar_jax.data.files.decoding import read_text
+from nmar_jax.data.files.formats.decoding import read_text
 from nmar_jax.errors import DataError, NmarError, suggestion
 
 _DESIGNS = ("SimpleRandom", "Poisson", "Stratified", "TwoStagePPS")

@@ -8,7 +8,7 @@ from nmar_jax.cli.options import known_values, matching_columns, number_or_colum
 from nmar_jax.data.files.known import read_known
 from nmar_jax.data.files.names import respell, spelt
 from nmar_jax.data.files.read import read_table
-from nmar_jax.data.formula import parse_equation
+from nmar_jax.data.formulas.matrices import parse_equation
 from nmar_jax.data.survey import Survey
 from nmar_jax.data.table import Table
 from nmar_jax.errors import NmarError

@@ -14,10 +14,10 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from nmar_jax.core.families import Family
-from nmar_jax.core.index_sums import Columns
-from nmar_jax.core.pytrees import pytree, static
-from nmar_jax.core.regression import fit_indexed
+from nmar_jax.core.compile.pytrees import pytree, static
+from nmar_jax.core.distributions.families import Family
+from nmar_jax.core.solvers.regression import fit_indexed
+from nmar_jax.core.sums.index_sums import Columns
 from nmar_jax.core.system import System
 
 

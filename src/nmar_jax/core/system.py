@@ -15,9 +15,9 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
-from nmar_jax.core.descent import Local, WarmObjective
-from nmar_jax.core.laws import Law
-from nmar_jax.core.pytrees import pytree, static
+from nmar_jax.core.compile.pytrees import pytree, static
+from nmar_jax.core.distributions.laws import Law
+from nmar_jax.core.solvers.descent import Local, WarmObjective
 from nmar_jax.core.trimming import trim
 
 PAIRS_PER_CELL = 16

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 import pandas as pd
 
-from nmar_jax.data.derived import realise
 from nmar_jax.data.sample import Sample
+from nmar_jax.data.templates import realise
 from nmar_jax.data.units import arrange_rows
 
 WORTH_MERGING = 0.6

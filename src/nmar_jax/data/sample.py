@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from nmar_jax.core.system import Multiplicity
-from nmar_jax.data.expressions import column_expression
-from nmar_jax.data.formula import Matrix, Term, build_matrix
-from nmar_jax.data.standardise import Scaling, standardise
+from nmar_jax.data.formulas.expressions import column_expression
+from nmar_jax.data.formulas.matrices import Matrix, Term, build_matrix
+from nmar_jax.data.formulas.standardise import Scaling, standardise
 from nmar_jax.data.table import Table
 from nmar_jax.errors import DataError
 

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nmar_jax.data import design_columns
-from nmar_jax.data.design import SINGLE_CLUSTER, Sampling
-from nmar_jax.data.expressions import column_expression
+from nmar_jax.data.design import columns as design_columns
+from nmar_jax.data.design.replicate_weights import read_replicate_weights
+from nmar_jax.data.design.sampling import SINGLE_CLUSTER, Sampling
+from nmar_jax.data.formulas.expressions import column_expression
 from nmar_jax.data.frames import ForeignFrame, as_pandas
 from nmar_jax.data.limits import require_rows
-from nmar_jax.data.replicate_weights import read_replicate_weights
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.table import Table, nonnegative
 from nmar_jax.data.targets import read_known, read_values, size_from_levels

@@ -5,8 +5,8 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from nmar_jax.core.pytrees import pytree, static
-from nmar_jax.data.numeral import spelt_labels
+from nmar_jax.core.compile.pytrees import pytree, static
+from nmar_jax.data.spelt_numbers import spelt_labels
 from nmar_jax.errors import DataError, listing, suggestion, warn
 
 Column: TypeAlias = np.ndarray | pd.Categorical

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nmar_jax.core.pytrees import constant, pytree
-from nmar_jax.data.derived import Derived, derive, realise
-from nmar_jax.data.formula import INTERCEPT, Coding, Matrix, Term, build_matrix
+from nmar_jax.core.compile.pytrees import constant, pytree
+from nmar_jax.data.formulas.matrices import INTERCEPT, Coding, Matrix, Term, build_matrix
+from nmar_jax.data.formulas.standardise import Scaling
 from nmar_jax.data.sample import Sample
-from nmar_jax.data.standardise import Scaling
+from nmar_jax.data.templates import Derived, derive, realise
 from nmar_jax.data.units import Rows, arrange_sample
 from nmar_jax.errors import DataError, listing, suggestion, warn
 

@@ -14,8 +14,8 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from nmar_jax.core.padding import pad
-from nmar_jax.core.pytrees import pytree
+from nmar_jax.core.compile.padding import pad
+from nmar_jax.core.compile.pytrees import pytree
 from nmar_jax.core.system import Multiplicity
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.table import Coded, Table

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nmar_jax.data.expressions import parse_expression
+from nmar_jax.data.formulas.expressions import parse_expression
 from nmar_jax.data.survey import Survey
 from nmar_jax.errors import NmarError, NmarWarning, require_level
 from nmar_jax.inference.fit import fit

@@ -8,31 +8,32 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from nmar_jax.core.optimisers import optimiser_for
-from nmar_jax.core.precision import in_float64
+from nmar_jax.core.compile.precision import in_float64
+from nmar_jax.core.solvers.optimisers import optimiser_for
 from nmar_jax.core.statistics import ConditionalMean, Estimand, Statistic
 from nmar_jax.data.survey import Survey
 from nmar_jax.errors import NmarError, require_choice
-from nmar_jax.inference import imputation, resampling
-from nmar_jax.inference.diagnostics import diagnose, raise_warnings
-from nmar_jax.inference.estimands import Interval, Spread
-from nmar_jax.inference.goodness import GoodnessOfFit, goodness_of_fit
-from nmar_jax.inference.holding import Holding
-from nmar_jax.inference.questions import Question
-from nmar_jax.inference.replicates import Replicates
+from nmar_jax.inference.diagnosis.diagnostics import diagnose, raise_warnings
+from nmar_jax.inference.estimands.base import Interval, Spread
+from nmar_jax.inference.estimands.builder import EstimandBuilder
+from nmar_jax.inference.imputation import impute as imputation
+from nmar_jax.inference.replicates import bootstrap as resampling
+from nmar_jax.inference.replicates.goodness_of_fit import GoodnessOfFit, goodness_of_fit
+from nmar_jax.inference.replicates.result import Replicates
+from nmar_jax.inference.replicates.resuming import Resumable
 from nmar_jax.inference.results import Diagnostics, Estimate, WaldTest, single
-from nmar_jax.inference.resuming import Resumable
 from nmar_jax.inference.sections import Section
-from nmar_jax.inference.sensitivity import Fitted
-from nmar_jax.inference.solved import Solved
+from nmar_jax.inference.sensitivity.curve import Fitted
+from nmar_jax.inference.sensitivity.refitting import Holding
+from nmar_jax.inference.solved_model import SolvedModel
 from nmar_jax.inference.summary import diagnostic_sections, estimate_sections
+from nmar_jax.models.abilities import Imputer
 from nmar_jax.models.base import Model
-from nmar_jax.models.imputer import Imputer
-from nmar_jax.replicate.checkpoint import Folder
-from nmar_jax.replicate.runner import Options
+from nmar_jax.replicate.checkpoints.folder import Folder
+from nmar_jax.replicate.running.runner import Options
 
 if TYPE_CHECKING:
-    from nmar_jax.inference.imputed_fit import ImputedFit
+    from nmar_jax.inference.posterior.imputed_fit import ImputedFit
 
 
 @in_float64
@@ -58,7 +59,7 @@ def fit(model: Model, survey: Survey, *, solver: Any = "newton", trim: float | N
     if isinstance(model, Imputer):
         if optimiser is not None or trim is not None:
             raise NmarError(f"{type(model).__name__} is sampled and imputes. Leave solver= and trim= out.")
-        from nmar_jax.inference.imputed_fit import fit_by_imputation
+        from nmar_jax.inference.posterior.imputed_fit import fit_by_imputation
 
         return fit_by_imputation(model, survey)
     prepared = model._prepare(survey._sample)
@@ -68,7 +69,7 @@ def fit(model: Model, survey: Survey, *, solver: Any = "newton", trim: float | N
                 f"{type(model).__name__} does not estimate by weights, so has none to trim. Leave trim= out."
             )
         prepared = replace(prepared, problem=replace(prepared.problem, weight_cap=float(trim)))
-    solved = Solved(prepared, survey, optimiser)
+    solved = SolvedModel(prepared, survey, optimiser)
     result = Fit(model, solved)
     raise_warnings(solved, result.diagnostics)
     return result
@@ -77,7 +78,7 @@ def fit(model: Model, survey: Survey, *, solver: Any = "newton", trim: float | N
 class Fit(Fitted):
     """A fitted model, with linearised, design-based standard errors. Made by `fit`."""
 
-    def __init__(self, model: Model, solved: Solved) -> None:
+    def __init__(self, model: Model, solved: SolvedModel) -> None:
         self.model = model
         self.survey: Survey = solved.survey
         self.diagnostics: Diagnostics = diagnose(solved)
@@ -198,7 +199,7 @@ class Fit(Fitted):
         require_choice("residuals", residuals, ("instrumental", "least_squares"))
         if residuals == "instrumental" and not system.has_constraints:
             return self.mean(of, horvitz_thompson=True, level=level)
-        asked = self._question(None, None)
+        asked = self._builder(None, None)
         statistic = ConditionalMean(asked.statistic(Estimand, asked.expression(of)), residuals == "instrumental")
         estimate, variance = in_float64(self._solved.evaluate)(statistic)[:, None]
         spread = self._normal(estimate, variance, self._interval(level, None))
@@ -233,7 +234,7 @@ class Fit(Fitted):
         run = Resumable(self.model, self._solved, Options(chunk_size, progress, executor), checkpoint)
         return goodness_of_fit(self._solved, replicates, seed, run)
 
-    def _holding(self, asked: Question, of: str | None, level: float) -> Holding:
+    def _holding(self, asked: EstimandBuilder, of: str | None, level: float) -> Holding:
         return Holding(self._solved, asked, of, level)
 
     def _sections(self) -> list[Section]:

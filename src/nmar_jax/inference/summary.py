@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import pandas as pd
 
 from nmar_jax.errors import DataError, warn
-from nmar_jax.inference.diagnostics import shown_f
-from nmar_jax.inference.estimands import Estimands
+from nmar_jax.inference.diagnosis.diagnostics import shown_f
+from nmar_jax.inference.estimands.base import Estimands
 from nmar_jax.inference.results import Diagnostics, WaldTest
 from nmar_jax.inference.sections import Section
 

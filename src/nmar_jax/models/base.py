@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from nmar_jax.core.solution import Solution
+from nmar_jax.core.solvers.solution import Solution
 from nmar_jax.core.system import Problem, System
-from nmar_jax.data.derived import POPULATION_SIZE, ROW_WEIGHT
-from nmar_jax.data.expressions import Expression, column_expression
-from nmar_jax.data.formula import Matrix, Term
+from nmar_jax.data.formulas.expressions import Expression, column_expression
+from nmar_jax.data.formulas.matrices import Matrix, Term
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.table import Table
+from nmar_jax.data.templates import POPULATION_SIZE, ROW_WEIGHT
 from nmar_jax.errors import DataError, NmarError, listing
 
 

@@ -10,19 +10,19 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from nmar_jax.core.descent import Local, downhill_step, least_squares
-from nmar_jax.core.index_sums import cross_product, index_gradient, index_sums, weighted
-from nmar_jax.core.links import Link
-from nmar_jax.core.newton import value_and_jacobian
+from nmar_jax.core.distributions.links import Link
+from nmar_jax.core.solvers.descent import Local, downhill_step, least_squares
+from nmar_jax.core.solvers.newton import value_and_jacobian
+from nmar_jax.core.sums.index_sums import cross_product, index_gradient, index_sums, weighted
 from nmar_jax.core.system import Multiplicity, Problem, System
-from nmar_jax.data.derived import Derived, derive
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.targets import Auxiliaries
+from nmar_jax.data.templates import Derived, derive
 from nmar_jax.data.units import Rows
 from nmar_jax.errors import require_choice
-from nmar_jax.models.auxiliaries import AUXILIARY, AuxiliarySystem, Setup, set_up
 from nmar_jax.models.base import Model, Prepared
-from nmar_jax.models.response import as_link
+from nmar_jax.models.parts.auxiliaries import AUXILIARY, AuxiliarySystem, Setup, set_up
+from nmar_jax.models.parts.response import as_link
 
 ABSURD_EXCESS = 4.0
 """A root whose weights stand for this many times the nonrespondents that there are is no solution."""

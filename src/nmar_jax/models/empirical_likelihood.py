@@ -18,16 +18,16 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from nmar_jax.core.descent import Local, WarmObjective, downhill_step
-from nmar_jax.core.el_dual import solve_dual
-from nmar_jax.core.index_sums import index_gradient, index_sums, linear_indices, weighted
-from nmar_jax.core.links import Link
-from nmar_jax.core.newton import value_and_jacobian
+from nmar_jax.core.distributions.links import Link
+from nmar_jax.core.solvers.descent import Local, WarmObjective, downhill_step
+from nmar_jax.core.solvers.el_dual import solve_dual
+from nmar_jax.core.solvers.newton import value_and_jacobian
+from nmar_jax.core.sums.index_sums import index_gradient, index_sums, linear_indices, weighted
 from nmar_jax.core.system import Multiplicity, Problem
 from nmar_jax.data.sample import Sample
-from nmar_jax.models.auxiliaries import AUXILIARY, AuxiliarySystem, set_up
 from nmar_jax.models.base import Model, Prepared
-from nmar_jax.models.response import as_link
+from nmar_jax.models.parts.auxiliaries import AUXILIARY, AuxiliarySystem, set_up
+from nmar_jax.models.parts.response import as_link
 
 MANY_CONSTRAINTS = 24
 

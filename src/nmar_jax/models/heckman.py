@@ -11,19 +11,19 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from nmar_jax.core import normal
-from nmar_jax.core.descent import Local, minimise, newton_descent
-from nmar_jax.core.index_sums import index_sums, linear_indices, weighted
-from nmar_jax.core.links import LINKS
-from nmar_jax.core.selected import Selected, selected
-from nmar_jax.core.solution import Solution
+from nmar_jax.core.distributions import normal
+from nmar_jax.core.distributions.links import LINKS
+from nmar_jax.core.distributions.selected import Selected, selected
+from nmar_jax.core.solvers.descent import Local, minimise, newton_descent
+from nmar_jax.core.solvers.solution import Solution
+from nmar_jax.core.sums.index_sums import index_sums, linear_indices, weighted
 from nmar_jax.core.system import Multiplicity, Problem
-from nmar_jax.data import derived
+from nmar_jax.data import templates
 from nmar_jax.data.sample import Sample
 from nmar_jax.errors import BoundaryWarning, require_choice, warn
 from nmar_jax.models.base import LawRecipe, Model, Prepared, pose
-from nmar_jax.models.outcome import outcome_terms
-from nmar_jax.models.thresholds import (
+from nmar_jax.models.parts.outcome import outcome_terms
+from nmar_jax.models.parts.thresholds import (
     EXCLUSION,
     ThresholdSystem,
     read_thresholds,
@@ -73,7 +73,7 @@ class Heckman(Model):
             Likelihood if by_likelihood else TwoStep,
             Options(self.errors == "classical", thresholds.lacks_instrument(outcome)),
             outcome=outcome.basis,
-            respondents=derived.on("respondents", (derived.blocks(response.terms, outcome.terms), outcome.values)),
+            respondents=templates.on("respondents", (templates.blocks(response.terms, outcome.terms), outcome.values)),
             **threshold_arrays(thresholds),
         )
         labels = [*response.labels, *outcome.labels, ("ancillary", "rho")]

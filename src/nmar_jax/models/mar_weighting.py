@@ -8,17 +8,17 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from nmar_jax.core.descent import Local, newton_descent
-from nmar_jax.core.index_sums import index_gradient, index_sums, weighted
-from nmar_jax.core.links import Link
+from nmar_jax.core.distributions.links import Link
+from nmar_jax.core.solvers.descent import Local, newton_descent
+from nmar_jax.core.sums.index_sums import index_gradient, index_sums, weighted
 from nmar_jax.core.system import Multiplicity, Problem
-from nmar_jax.data.derived import blocks
-from nmar_jax.data.formula import Matrix, parse_terms
+from nmar_jax.data.formulas.matrices import Matrix, parse_terms
 from nmar_jax.data.sample import Sample
+from nmar_jax.data.templates import blocks
 from nmar_jax.errors import DataError, IdentificationError, listing
 from nmar_jax.models.base import Model, Prepared, pose
-from nmar_jax.models.levels import named
-from nmar_jax.models.response import (
+from nmar_jax.models.parts.levels import named
+from nmar_jax.models.parts.response import (
     ResponseSystem,
     as_link,
     covariates,
@@ -26,7 +26,7 @@ from nmar_jax.models.response import (
     require_nonresponse,
     response_terms,
 )
-from nmar_jax.models.separation import cells_without
+from nmar_jax.models.parts.separation import cells_without
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,20 +8,20 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from nmar_jax.core.descent import Local, newton_descent
-from nmar_jax.core.families import FAMILIES, Family
-from nmar_jax.core.identification import first_stage_contrast
-from nmar_jax.core.index_sums import Columns, index_gradient, index_sums, weighted
-from nmar_jax.core.laws import Tilted
-from nmar_jax.core.pairwise import BLOCK_CELLS, over_rows
-from nmar_jax.core.regression import fit_family
+from nmar_jax.core.distributions.families import FAMILIES, Family
+from nmar_jax.core.distributions.laws import Tilted
+from nmar_jax.core.solvers.descent import Local, newton_descent
+from nmar_jax.core.solvers.regression import fit_family
+from nmar_jax.core.sums.index_sums import Columns, index_gradient, index_sums, weighted
+from nmar_jax.core.sums.pairwise import BLOCK_CELLS, over_rows
 from nmar_jax.core.system import Multiplicity, Problem, System
-from nmar_jax.data import derived
+from nmar_jax.core.variance.identification import first_stage_contrast
+from nmar_jax.data import templates
 from nmar_jax.data.sample import Sample
 from nmar_jax.errors import IdentificationError, listing, require_choice
 from nmar_jax.models.base import LawRecipe, Model, Prepared, pose
-from nmar_jax.models.outcome import outcome_terms
-from nmar_jax.models.response import require_nonresponse
+from nmar_jax.models.parts.outcome import outcome_terms
+from nmar_jax.models.parts.response import require_nonresponse
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,8 +53,8 @@ class PseudoLikelihood(Model):
             outcome.family,
             nodes=outcome.family.usual_nodes,
             outcome=outcome.basis,
-            columns=derived.blocks(outcome.terms),
-            values=derived.on("respondents", outcome.values),
+            columns=templates.blocks(outcome.terms),
+            values=templates.on("respondents", outcome.values),
         )
         law = LawRecipe((outcome.terms, outcome.back), sample.outcome, outcome.left, (outcome.matrix,))
         return Prepared(

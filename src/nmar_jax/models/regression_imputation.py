@@ -8,15 +8,15 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from nmar_jax.core.groups import group_sums, is_regular, outer, solve_each
-from nmar_jax.core.selected import Selected, selected
+from nmar_jax.core.distributions.selected import Selected, selected
+from nmar_jax.core.sums.groups import group_sums, is_regular, outer, solve_each
 from nmar_jax.core.system import Multiplicity, Problem
-from nmar_jax.data import derived
+from nmar_jax.data import templates
 from nmar_jax.data.sample import Sample
 from nmar_jax.errors import require_choice
 from nmar_jax.models.base import LawRecipe, Model, Prepared, pose
-from nmar_jax.models.grouping import in_model, modelled_respondents, read_grouping
-from nmar_jax.models.outcome import outcome_terms
+from nmar_jax.models.parts.grouping import in_model, modelled_respondents, read_grouping
+from nmar_jax.models.parts.outcome import outcome_terms
 from nmar_jax.models.respondent_mean import CommonRate
 
 
@@ -66,7 +66,7 @@ class RegressionImputation(Model):
             options,
             outcome=outcome.basis,
             respondents=in_model(sample, self.structural_zeros, outcome.terms, outcome.values, grouping.template),
-            nonrespondents=(derived.on("nonrespondents", grouping.template), derived.ABSENT),
+            nonrespondents=(templates.on("nonrespondents", grouping.template), templates.ABSENT),
         )
         arrays = (outcome.terms, grouping.template, outcome.back)
         return Prepared(

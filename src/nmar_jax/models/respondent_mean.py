@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from nmar_jax.core.descent import Local
+from nmar_jax.core.solvers.descent import Local
 from nmar_jax.core.system import System
 from nmar_jax.data.sample import Sample
 from nmar_jax.models.base import Model, Prepared, pose

@@ -9,18 +9,24 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from nmar_jax.core.descent import Local, least_squares, newton_descent
-from nmar_jax.core.families import FAMILIES
-from nmar_jax.core.index_sums import index_gradient, index_sums
-from nmar_jax.core.links import Link
+from nmar_jax.core.distributions.families import FAMILIES
+from nmar_jax.core.distributions.links import Link
+from nmar_jax.core.solvers.descent import Local, least_squares, newton_descent
+from nmar_jax.core.sums.index_sums import index_gradient, index_sums
 from nmar_jax.core.system import Multiplicity, Problem, System
 from nmar_jax.data.sample import Sample
 from nmar_jax.errors import require_choice
 from nmar_jax.models.base import Model, Prepared
-from nmar_jax.models.joint import Indices, JointSystem, Reading, named_indices, prepare_joint
 from nmar_jax.models.mar_weighting import explain_separation
-from nmar_jax.models.outcome import outcome_terms
-from nmar_jax.models.response import (
+from nmar_jax.models.parts.outcome import outcome_terms
+from nmar_jax.models.parts.outcome_and_response import (
+    Indices,
+    OutcomeResponseSystem,
+    Reading,
+    named_indices,
+    prepare_outcome_and_response,
+)
+from nmar_jax.models.parts.response import (
     as_link,
     full_response_terms,
 )
@@ -30,7 +36,9 @@ def prepare_with_covariates(sample: Sample, model: Any, system: type[System], fa
     """For a model with `outcome`, `response` and `link` that needs every unit's covariates."""
     response = full_response_terms(sample, type(model).__name__, model.response)
     outcome = outcome_terms(sample, model.outcome, family, sample.active)
-    prepared = prepare_joint(sample, system, as_link(model.link), outcome, response, with_nonrespondents=True, **arrays)
+    prepared = prepare_outcome_and_response(
+        sample, system, as_link(model.link), outcome, response, with_nonrespondents=True, **arrays
+    )
     explain = partial(explain_separation, sample, response.matrix)
     return replace(prepared, explain_failure=explain, cause=lambda _: outcome.separation(sample))
 
@@ -84,7 +92,7 @@ class ReweightedRegression(Model):
         return replace(prepare_with_covariates(sample, self, Beaumont, "normal"), law=None, ladder=())
 
 
-class FullSampleSystem(JointSystem):
+class FullSampleSystem(OutcomeResponseSystem):
     allows_fpc = False
 
     def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:

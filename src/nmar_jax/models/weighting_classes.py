@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from nmar_jax.data import derived
-from nmar_jax.data.expressions import Expression, parse_expression
-from nmar_jax.data.formula import Term
+from nmar_jax.data import templates
+from nmar_jax.data.formulas.expressions import Expression, parse_expression
+from nmar_jax.data.formulas.matrices import Term
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.table import Coded
 from nmar_jax.data.units import Rows
@@ -50,7 +50,7 @@ class WeightingClasses(Model):
                 f"Nobody responded in the class {listing(sorted(silent))} of {self.by!r}. Merge it with another, or "
                 "set empty='spread' to let all the other classes stand for it."
             )
-        problem = pose(ClassRates, self.empty, classes=derived.derive(_numbered, classes.without_coding))
+        problem = pose(ClassRates, self.empty, classes=templates.derive(_numbered, classes.without_coding))
         return Prepared(problem, covariates=[Term((classes,))])
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from nmar_jax.errors import require_choice
 from nmar_jax.inference.comparison import Comparison
-from nmar_jax.inference.sensitivity import Sensitivity
+from nmar_jax.inference.sensitivity.curve import Sensitivity
 from nmar_jax.plot.canvas import BLUE, GREY, ORANGE, label, legend, panel, panels, require
 from nmar_jax.studies.study import Study
 

@@ -6,9 +6,9 @@ import numpy as np
 from scipy.special import ndtri
 
 from nmar_jax.errors import NmarError, require_choice
-from nmar_jax.inference.goodness import GoodnessOfFit
-from nmar_jax.inference.imputed_fit import ImputedFit
-from nmar_jax.inference.replicates import Replicates
+from nmar_jax.inference.posterior.imputed_fit import ImputedFit
+from nmar_jax.inference.replicates.goodness_of_fit import GoodnessOfFit
+from nmar_jax.inference.replicates.result import Replicates
 from nmar_jax.plot.canvas import BLUE, GREY, ORANGE, label, legend, panel, panels, require
 from nmar_jax.studies.study import Study
 

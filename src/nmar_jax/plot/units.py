@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nmar_jax.data.expressions import parse_expression
+from nmar_jax.data.formulas.expressions import parse_expression
 from nmar_jax.data.table import Table
-from nmar_jax.inference.completion import FLAG
-from nmar_jax.inference.estimands import Estimands
+from nmar_jax.inference.estimands.base import Estimands
+from nmar_jax.inference.imputation.frames import FLAG
 from nmar_jax.plot.canvas import BLUE, ORANGE, label, legend, panel, require
 
 

@@ -9,15 +9,15 @@ from jax import Array
 
 from nmar_jax.core.compile.cores import usable_devices
 from nmar_jax.core.compile.programs import Program
-from nmar_jax.core.pytrees import pytree, static
-from nmar_jax.core.solution import Solution, Status
-from nmar_jax.core.solve import EVERY_START, WIDE, Enough, best_start, is_rival, rungs, unbeatable
+from nmar_jax.core.compile.pytrees import pytree, static
+from nmar_jax.core.solvers.search import EVERY_START, WIDE, Enough, best_start, is_rival, rungs, unbeatable
+from nmar_jax.core.solvers.solution import Solution, Status
 from nmar_jax.core.statistics import Statistic
 from nmar_jax.core.system import System
 from nmar_jax.errors import warn
-from nmar_jax.replicate.checkpoint import Checkpoint
-from nmar_jax.replicate.job import Results, filled, run_serially
-from nmar_jax.replicate.sources import Chunk, Source
+from nmar_jax.replicate.checkpoints.folder import Checkpoint
+from nmar_jax.replicate.resampling.sources import Chunk, Source
+from nmar_jax.replicate.running.job import Results, filled, run_serially
 from nmar_jax.replicate.stages import Anchor, measure_chunk, refine_chunk, search_chunk
 
 CENTRING = 64

@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 from jax import Array
 from jaxtyping import Bool, Float
 
-from nmar_jax.core.batching import Batch, for_each, for_wanted
+from nmar_jax.core.compile.batching import Batch, for_each, for_wanted
 from nmar_jax.core.compile.loading import Effort
 from nmar_jax.core.compile.programs import Program, program
-from nmar_jax.core.index_sums import with_rows_first
-from nmar_jax.core.solution import Solution
-from nmar_jax.core.solve import Enough, refine, search_in_turn
+from nmar_jax.core.solvers.search import Enough, refine, search_in_turn
+from nmar_jax.core.solvers.solution import Solution
+from nmar_jax.core.sums.index_sums import with_rows_first
 from nmar_jax.core.system import Problem
-from nmar_jax.replicate.sources import Drawn, Posed
+from nmar_jax.replicate.resampling.sources import Drawn, Posed
 
 STEP_CELLS, MOST_CELLS = 2**15, 2**14
 """On a CPU, as many replicates as fill the first take a step at once, unless one alone has more than the second."""

@@ -10,7 +10,7 @@ from nmar_jax import plot
 from nmar_jax.data.files.printable import printable
 from nmar_jax.data.survey import Survey
 from nmar_jax.inference.comparison import Comparison
-from nmar_jax.inference.sensitivity import Sensitivity
+from nmar_jax.inference.sensitivity.curve import Sensitivity
 from nmar_jax.plot.canvas import pyplot
 
 _STYLE = """

@@ -6,12 +6,12 @@ from typing import Any
 
 import pandas as pd
 
-from nmar_jax.inference.estimands import Estimands
+from nmar_jax.inference.estimands.base import Estimands
 from nmar_jax.inference.fit import Fit
-from nmar_jax.inference.goodness import GoodnessOfFit
-from nmar_jax.inference.replicates import Replicates
+from nmar_jax.inference.replicates.goodness_of_fit import GoodnessOfFit
+from nmar_jax.inference.replicates.result import Replicates
 from nmar_jax.inference.results import single
-from nmar_jax.inference.sensitivity import Sensitivity
+from nmar_jax.inference.sensitivity.curve import Sensitivity
 from nmar_jax.inference.summary import headline_if_any
 
 FORMAT_VERSION = 1

@@ -10,7 +10,7 @@ import pandas as pd
 from nmar_jax.data.files.output import Location, check_output, write_text
 from nmar_jax.data.files.write_frame import check_frame_output, write_frame
 from nmar_jax.errors import NmarError, require_integer
-from nmar_jax.inference.estimands import Estimands
+from nmar_jax.inference.estimands.base import Estimands
 from nmar_jax.inference.sections import cells
 from nmar_jax.inference.summary import headline_if_any
 

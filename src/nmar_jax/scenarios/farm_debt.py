@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from nmar_jax.core import normal
+from nmar_jax.core.distributions import normal
 from nmar_jax.errors import NmarError, require_integer
 from nmar_jax.studies.sampler import Draw
 from nmar_jax.studies.scenario import Scenario

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from nmar_jax.data.expressions import Expression, column_expression, parse_expression
+from nmar_jax.data.formulas.expressions import Expression, column_expression, parse_expression
 from nmar_jax.data.table import Coded, Table
 from nmar_jax.errors import DataError, NmarError
 from nmar_jax.scenarios.designs import SamplingDesign, Selector

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from nmar_jax.core.draws import uniforms
 from nmar_jax.errors import NmarError, require_integer
+from nmar_jax.replicate.resampling.draws import uniforms
 from nmar_jax.studies.sampler import Draw
 from nmar_jax.studies.scenario import Scenario
 

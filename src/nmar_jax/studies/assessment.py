@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from nmar_jax.core.identification import assess
-from nmar_jax.core.pytrees import pytree, static
-from nmar_jax.core.sandwich import covariance, params_derivative, total_derivative, unless_modelled
+from nmar_jax.core.compile.pytrees import pytree, static
 from nmar_jax.core.statistics import Statistic
 from nmar_jax.core.system import System
-from nmar_jax.data.derived import Derived, Fixed, derive
+from nmar_jax.core.variance.identification import assess
+from nmar_jax.core.variance.sandwich import covariance, params_derivative, total_derivative, unless_modelled
+from nmar_jax.data.templates import Derived, Fixed, derive
 from nmar_jax.data.units import Rows
 
 

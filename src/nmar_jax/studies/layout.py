@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from nmar_jax.core.design import Level, nested
+from nmar_jax.core.variance.design import Level, nested
 from nmar_jax.data.table import Coded
 
 FIRST_FIELDS = 7

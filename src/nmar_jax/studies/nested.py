@@ -10,18 +10,18 @@ import pandas as pd
 from jax import Array
 
 from nmar_jax.core.compile.programs import program
-from nmar_jax.core.pytrees import pytree, static
-from nmar_jax.core.sandwich import params_derivative, unit_influence
-from nmar_jax.core.solution import Solution, Status
-from nmar_jax.data.derived import realise
+from nmar_jax.core.compile.pytrees import pytree, static
+from nmar_jax.core.solvers.solution import Solution, Status
+from nmar_jax.core.variance.sandwich import params_derivative, unit_influence
+from nmar_jax.data.templates import realise
 from nmar_jax.data.units import Sizes
-from nmar_jax.inference.goodness import p_values
-from nmar_jax.replicate.job import Results, run_serially
-from nmar_jax.replicate.parametric import Conditional, Unconditional
+from nmar_jax.inference.replicates.goodness_of_fit import p_values
 from nmar_jax.replicate.refit import Refit
-from nmar_jax.replicate.runner import Options
-from nmar_jax.replicate.schemes import Multinomial, traced_bootstrap
-from nmar_jax.replicate.sources import Regenerated, Resampled, Source, cells
+from nmar_jax.replicate.resampling.parametric import Conditional, Unconditional
+from nmar_jax.replicate.resampling.schemes import Multinomial, traced_bootstrap
+from nmar_jax.replicate.resampling.sources import Regenerated, Resampled, Source, cells
+from nmar_jax.replicate.running.job import Results, run_serially
+from nmar_jax.replicate.running.runner import Options
 from nmar_jax.replicate.stages import Anchor
 
 

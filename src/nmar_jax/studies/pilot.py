@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from nmar_jax.core.compile.padding import TIGHT, padded_sizes, signature
 from nmar_jax.core.compile.programs import program
-from nmar_jax.core.padding import TIGHT, padded_sizes, signature
 from nmar_jax.data.survey import Survey
 from nmar_jax.data.units import Sizes
 from nmar_jax.errors import NmarError
-from nmar_jax.inference.solved import Solved
+from nmar_jax.inference.solved_model import SolvedModel
 from nmar_jax.models.base import Model, Prepared
-from nmar_jax.replicate.schemes import seed_key
+from nmar_jax.replicate.resampling.schemes import seed_key
 from nmar_jax.studies.sampler import Sampler
 from nmar_jax.studies.scenario import Scenario
 
@@ -91,8 +91,8 @@ class Pilot:
             f"The model {name!r} failed on each of the first {TRIED} replicates. {errors[0]}"
         ) from None
 
-    def solved(self, name: str, model: Model) -> Solved:
-        return self.first(name, model, lambda prepared, survey: Solved(prepared, survey, None, describing=False))
+    def solved(self, name: str, model: Model) -> SolvedModel:
+        return self.first(name, model, lambda prepared, survey: SolvedModel(prepared, survey, None, describing=False))
 
     def probe(self) -> np.ndarray:
         """Sums over the first few data sets, by which a change in the scenario's function or data is noticed."""

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from nmar_jax.core.statistics import Estimand
-from nmar_jax.inference.questions import Question
+from nmar_jax.inference.estimands.builder import EstimandBuilder
 
 
 @dataclass(frozen=True)
@@ -14,7 +14,7 @@ class Mean:
     of: str | None = None
     estimator: str | None = None
 
-    def _statistic(self, asked: Question, name: str) -> tuple[Any, list[str]]:
+    def _statistic(self, asked: EstimandBuilder, name: str) -> tuple[Any, list[str]]:
         return asked.statistic(Estimand, asked.expression(self.of)), [name]
 
 
@@ -26,6 +26,6 @@ class Regression:
     family: str = "normal"
     estimator: str | None = None
 
-    def _statistic(self, asked: Question, name: str) -> tuple[Any, list[str]]:
+    def _statistic(self, asked: EstimandBuilder, name: str) -> tuple[Any, list[str]]:
         statistic, terms = asked.coefficients(self.formula, self.family)
         return statistic, [f"{name}/{term}" for term in terms]

@@ -5,11 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from nmar_jax.core import design
-from nmar_jax.core.pytrees import pytree, static
-from nmar_jax.core.sandwich import Design, SimpleDesign, Stage
+from nmar_jax.core.compile.pytrees import pytree, static
 from nmar_jax.core.system import System
-from nmar_jax.data.derived import Derived, Fixed, derive
+from nmar_jax.core.variance import design
+from nmar_jax.core.variance.sandwich import Design, SimpleDesign, Stage
+from nmar_jax.data.templates import Derived, Fixed, derive
 from nmar_jax.data.units import Rows
 from nmar_jax.studies.layout import Layout
 

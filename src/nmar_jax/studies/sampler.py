@@ -11,11 +11,11 @@ from jax import Array
 
 from nmar_jax.core.compile.frozen import Frozen
 from nmar_jax.core.compile.identity import Unidentifiable, describe
-from nmar_jax.core.design import inclusion, lay_out
-from nmar_jax.core.pytrees import pytree, static
-from nmar_jax.data.derived import Fixed
+from nmar_jax.core.compile.pytrees import pytree, static
+from nmar_jax.core.variance.design import inclusion, lay_out
 from nmar_jax.data.table import Coded
 from nmar_jax.data.targets import level_text
+from nmar_jax.data.templates import Fixed
 from nmar_jax.data.units import Units
 from nmar_jax.errors import DataError, NmarError, suggestion
 from nmar_jax.studies.layout import Layout

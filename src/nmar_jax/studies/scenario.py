@@ -12,16 +12,16 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.core.compile.programs import program
-from nmar_jax.core.precision import in_float64
-from nmar_jax.data.design_columns import by_stage
+from nmar_jax.data.design.columns import by_stage
 from nmar_jax.data.survey import Survey
 from nmar_jax.data.table import Coded
 from nmar_jax.data.units import Units
 from nmar_jax.errors import NmarError, require_choice, require_integer, suggestion
-from nmar_jax.inference.resampling import checked_seed
-from nmar_jax.replicate.revisions import Revision
-from nmar_jax.replicate.schemes import seed_key
+from nmar_jax.inference.replicates.bootstrap import checked_seed
+from nmar_jax.replicate.checkpoints.revisions import Revision
+from nmar_jax.replicate.resampling.schemes import seed_key
 from nmar_jax.studies.layout import Layout
 from nmar_jax.studies.sampler import Draw, Sampler, sampler
 

@@ -9,31 +9,31 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from nmar_jax.core.padding import signature
-from nmar_jax.core.precision import in_float64
+from nmar_jax.core.compile.padding import signature
+from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.units import Sizes
 from nmar_jax.errors import NmarError, ReplicateWarning, require_choice, require_integer, require_level, warn
-from nmar_jax.inference.goodness import fit_tests
-from nmar_jax.inference.questions import Question
-from nmar_jax.inference.replicates import failure_account
-from nmar_jax.inference.resampling import FROM_MODEL, checked_seed, require_kind
-from nmar_jax.inference.resuming import probe
+from nmar_jax.inference.estimands.builder import EstimandBuilder
+from nmar_jax.inference.replicates.bootstrap import FROM_MODEL, checked_seed, require_kind
+from nmar_jax.inference.replicates.goodness_of_fit import fit_tests
+from nmar_jax.inference.replicates.result import failure_account
+from nmar_jax.inference.replicates.resuming import probe
+from nmar_jax.models.abilities import Imputer
 from nmar_jax.models.base import FitTests, Model, Prepared, checked_models
-from nmar_jax.models.imputer import Imputer
-from nmar_jax.replicate.checkpoint import Checkpoint, Folder, open_checkpoint, saved_seed
-from nmar_jax.replicate.fingerprint import describe
-from nmar_jax.replicate.job import Job
+from nmar_jax.replicate.checkpoints.fingerprint import describe
+from nmar_jax.replicate.checkpoints.folder import Checkpoint, Folder, open_checkpoint, saved_seed
+from nmar_jax.replicate.checkpoints.revisions import revised
 from nmar_jax.replicate.refit import CENTRING, Refit, is_long
-from nmar_jax.replicate.revisions import revised
-from nmar_jax.replicate.runner import Options, run_batches
-from nmar_jax.replicate.schemes import seed_key
-from nmar_jax.replicate.sources import Regenerated, cells
+from nmar_jax.replicate.resampling.schemes import seed_key
+from nmar_jax.replicate.resampling.sources import Regenerated, cells
+from nmar_jax.replicate.running.job import Job
+from nmar_jax.replicate.running.runner import Options, run_batches
 from nmar_jax.replicate.stages import Anchor
 from nmar_jax.studies.assessment import Assessment, Quantities, truth
-from nmar_jax.studies.imputing import BUSY, Imputations, as_if_complete, require_batched
 from nmar_jax.studies.nested import Inner, Nested
 from nmar_jax.studies.pilot import Pilot, capacities
+from nmar_jax.studies.posterior_replicates import BUSY, Imputations, as_if_complete, require_batched
 from nmar_jax.studies.quantities import Mean, Regression
 from nmar_jax.studies.sample_design import sample_design
 from nmar_jax.studies.sampler import Sampler
@@ -63,7 +63,7 @@ def _assessed(
     # A mean that cannot be computed is an error here, since a study's table has no room for the reason.
     usual = {"mean": Mean()} if sample.outcome_is_numeric and prepared.estimators else {}
     for label, estimand in {**usual, **request.estimands}.items():
-        statistic, labels = estimand._statistic(Question(sample, prepared, None, estimand.estimator), label)
+        statistic, labels = estimand._statistic(EstimandBuilder(sample, prepared, None, estimand.estimator), label)
         statistics.append(statistic)
         names += labels
     nonignorable = tuple(len(names) + position for position in prepared.nonignorable)

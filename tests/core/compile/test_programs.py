@@ -12,9 +12,9 @@ from samples import CALIBRATION, fitted, toy
 import nmar_jax as nj
 from nmar_jax.core.compile import identity, programs
 from nmar_jax.core.compile.identity import Unidentifiable, describe
-from nmar_jax.core.links import LINKS
-from nmar_jax.core.newton import factor
-from nmar_jax.data.derived import Fixed
+from nmar_jax.core.distributions.links import LINKS
+from nmar_jax.core.solvers.newton import factor
+from nmar_jax.data.templates import Fixed
 
 SCRIPT = """
 import json, jax, nmar_jax as nj
@@ -71,7 +71,8 @@ def test_a_damaged_entry_is_replaced(new_process, tmp_path, compilations):
 def test_jaxs_own_cache_spoils_no_entry(tmp_path, child_environment):
     script = """
 import os, numpy as np
-from nmar_jax.core import newton, precision
+from nmar_jax.core.solvers import newton
+from nmar_jax.core.compile import precision
 from nmar_jax.core.compile import programs
 for folder in "abb":
     os.environ["XDG_CACHE_HOME"] = os.path.abspath(folder)

@@ -18,7 +18,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive, jaxpr_as_fun
 
 from nmar_jax.core.compile.identity import Identified, Unidentifiable, describe, digest
-from nmar_jax.core.precision import in_float64
+from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.errors import NmarError
 
 DERIVATIVES = 5

@@ -25,8 +25,8 @@ from nmar_jax.core.compile.identity import (
     source_is_as_imported,
     surroundings,
 )
+from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.core.compile.store import Store, open_store
-from nmar_jax.core.precision import in_float64
 
 
 class Effort(IntEnum):

@@ -10,7 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-from nmar_jax.data.files.decoding import read_text
+from nmar_jax.data.files.formats.decoding import read_text
 from nmar_jax.data.files.names import folded, spelt
 from nmar_jax.data.files.read import as_path, read_table
 from nmar_jax.errors import DataError, listing, suggestion

@@ -8,12 +8,12 @@ from pathlib import Path
 import pandas as pd
 
 from nmar_jax.data.files.columns import typed_table
-from nmar_jax.data.files.declared import PACKAGES, read_parquet, read_statistical
-from nmar_jax.data.files.decoding import read_bytes
-from nmar_jax.data.files.delimited import read_delimited
-from nmar_jax.data.files.excel import read_excel
-from nmar_jax.data.files.footer import refuse_sums
-from nmar_jax.data.files.grid import Layout
+from nmar_jax.data.files.formats.declared import PACKAGES, read_parquet, read_statistical
+from nmar_jax.data.files.formats.decoding import read_bytes
+from nmar_jax.data.files.formats.delimited import read_delimited
+from nmar_jax.data.files.formats.excel import read_excel
+from nmar_jax.data.files.formats.footer import refuse_sums
+from nmar_jax.data.files.formats.grid import Layout
 from nmar_jax.data.files.missing import Missing, parse_codes, several
 from nmar_jax.data.files.names import required_name
 from nmar_jax.data.files.numerals import OTHER_MARK, SPACERS

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from nmar_jax.data.files.cells import Cells
-from nmar_jax.data.numeral import Numeral
+from nmar_jax.data.spelt_numbers import Numeral
 
 _ID = re.compile(r"\d+(?:\.\d+)?(?:[eE]\d+)?", re.ASCII)
 

@@ -18,7 +18,7 @@ import pandas as pd
 from nmar_jax.data.files.libraries import library
 from nmar_jax.data.files.output import Location, check_output, replacing
 from nmar_jax.data.files.printable import printable
-from nmar_jax.data.numeral import spelt_labels
+from nmar_jax.data.spelt_numbers import spelt_labels
 from nmar_jax.errors import DataError, listing
 
 _FORMULA = re.compile(r"[\t\r]|\s*[-=+@\uff0b\uff0d\uff1d\uff20]")

@@ -1,0 +1,47 @@
+"""The JAX settings under which the package works, held for the length of a call and in its thread alone."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+
+from nmar_jax.core.compile.lapack import guarded
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+_SETTINGS: tuple[tuple[Any, Any], ...] = (
+    (jax.enable_x64, True),
+    (jax.default_matmul_precision, None),
+    (jax.numpy_rank_promotion, "allow"),
+    (jax.numpy_dtype_promotion, "standard"),
+    (jax.threefry_partitionable, True),
+    (jax.default_prng_impl, "threefry2x32"),
+    (jax.legacy_prng_key, "allow"),
+    (jax.debug_key_reuse, False),
+    # NaN and infinity are how a solver reports a point that it cannot use.
+    (jax.debug_nans, False),
+    (jax.debug_infs, False),
+    (jax.check_tracer_leaks, False),
+    (jax.disable_jit, False),
+    (jax.transfer_guard, "allow"),
+)
+
+
+def in_float64(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Run `function` with 64-bit types, the LAPACK guard, and JAX's defaults for all else that could change a result.
+
+    These hold per thread, so every worker needs them.
+    """
+
+    @wraps(function)
+    def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        with ExitStack() as stack:
+            for setting, value in _SETTINGS:
+                stack.enter_context(setting(value))
+            stack.enter_context(guarded())
+            return function(*args, **kwargs)
+
+    return wrapped

@@ -1,0 +1,1 @@
+"""Laws for an outcome, links for the chance of responding, and integrals over them."""

@@ -1,0 +1,171 @@
+"""An outcome's law on each of some rows, such as its law among nonrespondents.
+
+Values are on the model's own scale; `outcome` takes them to the data's. Atoms run along the first axis.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import ndtri
+
+from nmar_jax.core.distributions import normal
+from nmar_jax.core.distributions.families import Continuous, Family
+from nmar_jax.core.distributions.quadrature import MOST_HERMITE, normal_rule, unit_rule
+
+FINE_CELLS = 2**23
+
+
+def fine_nodes(rows: int) -> int:
+    """How many nodes to spend on an integrand with a jump. The error of one row is at most 3.6 over that number."""
+    return min(1024, max(64, FINE_CELLS // rows))
+
+
+def choose_atom(key: Array, values: Array, weights: Array) -> Array:
+    running = jnp.cumsum(weights, axis=0)
+    chosen = jnp.sum(running[:-1] < jax.random.uniform(key, running.shape[1:]) * running[-1], axis=0)
+    return jnp.take_along_axis(values, chosen[None], axis=0)[0]
+
+
+class Law(ABC):
+    outcome: Callable[[Array], Any]
+
+    @abstractmethod
+    def atoms(self, *, smooth: bool) -> tuple[Array, Array]:
+        """Values and probabilities for integrating a function. The probabilities alone carry derivatives."""
+
+    def draw(self, key: Array) -> Array:
+        return choose_atom(key, *self.atoms(smooth=False))
+
+    def mass(self) -> Array:
+        """The probability of the event that the law is conditional on."""
+        raise NotImplementedError
+
+    def mean(self) -> Array:
+        """Of a numeric outcome, on the data's scale."""
+        values, weights = self.atoms(smooth=True)
+        return jnp.sum(weights * self.outcome(values), axis=0)
+
+
+@dataclass(frozen=True)
+class Tilted(Law):
+    """A family's density times a function of the value, such as the chance of responding, and rescaled."""
+
+    family: Family
+    index: Array
+    extra: Array
+    tilt: Callable[[Array], Array] | None
+    nodes: int
+    outcome: Callable[[Array], Any] = jnp.asarray
+
+    def _atoms(self, nodes: int) -> tuple[Array, Array]:
+        """Unscaled. The values hold still, so derivatives are right for any integrand, even one with a jump."""
+        if isinstance(self.family, Continuous):
+            values, weights = self.family.atoms(*jax.lax.stop_gradient((self.index, self.extra)), nodes)
+            log_density = self.family.log_density(values, self.index, self.extra)
+            weights = weights * jnp.exp(log_density - jax.lax.stop_gradient(log_density))
+        else:
+            values, weights = self.family.atoms(self.index, self.extra, nodes)
+        return values, weights if self.tilt is None else weights * self.tilt(values)
+
+    def mass(self) -> Array:
+        """The tilt's mean under the family."""
+        return jnp.sum(self._atoms(self.nodes)[1], axis=0)
+
+    def atoms(self, *, smooth: bool, at_least: int = MOST_HERMITE) -> tuple[Array, Array]:
+        nodes = self.nodes
+        if isinstance(self.family, Continuous):
+            nodes = max(nodes, at_least if smooth else fine_nodes(len(self.index)))
+        values, weights = self._atoms(nodes)
+        return values, weights / jnp.sum(weights, axis=0)
+
+    def error(self) -> Array:
+        """Per row, how far the mass and the mean log-density move with many more nodes."""
+        is_continuous = isinstance(self.family, Continuous)
+
+        def measures(nodes: int) -> Array:
+            values, weights = self._atoms(nodes)
+            if is_continuous:
+                log_density = self.family.log_density(values, self.index, self.extra)
+            else:
+                log_density = jnp.log(jnp.maximum(self.untilted()._atoms(nodes)[1], 1e-300))
+            mass = jnp.sum(weights, axis=0)
+            return jnp.stack([jnp.log(mass), jnp.sum(weights * log_density, axis=0) / mass])
+
+        if len(self.family.ladder) == 1:
+            return jnp.zeros_like(self.index)
+        # A count's tails fall so fast that half as many again hold all that is left out.
+        more = 3 * self.nodes if is_continuous else 3 * self.nodes // 2
+        return jnp.max(jnp.abs(measures(self.nodes) - measures(more)), axis=0)
+
+    def _density(self, score: Array) -> Array:
+        """Of the normal score, up to `_scale`."""
+        assert isinstance(self.family, Continuous)
+        values, factor = self.family.place(score, self.index, self.extra)
+        return normal.density(score) * factor * (1.0 if self.tilt is None else self.tilt(values))
+
+    def _scale(self) -> Array:
+        points, weights = normal_rule(self.nodes)
+        return jnp.sum(weights / normal.density(jnp.asarray(points)) * self._density(jnp.asarray(points)), axis=0)
+
+    def _tails(self, score: Array, scale: Array) -> tuple[Array, Array]:
+        """The probabilities below and above a score, the outer one by integrating away from zero."""
+        points, weights = unit_rule(min(max(16, self.nodes), 128))
+        reach = jnp.sqrt(score**2 + 40) - jnp.abs(score)
+        outer = jnp.sum(weights * self._density(score + jnp.where(score > 0, reach, -reach) * points), axis=0)
+        outer = jnp.clip(outer * reach / scale, 1e-300, 1 - 1e-15)
+        return jnp.where(score > 0, 1 - outer, outer), jnp.where(score > 0, outer, 1 - outer)
+
+    def tails(self, value: Array, uniform: Array) -> tuple[Array, Array]:
+        """The probabilities below and above a value. `uniform` says how to share out that of a discrete value."""
+        if isinstance(self.family, Continuous):
+            return self._tails(self.family.score(value, self.index, self.extra), self._scale())
+        values, weights = self.atoms(smooth=True)
+        below, at, above = (
+            jnp.sum(weights * side, axis=0) for side in (values < value, values == value, values > value)
+        )
+        return jnp.maximum(below + uniform * at, 1e-300), jnp.maximum(above + (1 - uniform) * at, 1e-300)
+
+    def untilted(self) -> "Tilted":
+        return replace(self, tilt=None)
+
+    def draw(self, key: Array) -> Array:
+        """By inverting the distribution function, since rejection is slow where the tilt is small."""
+        if self.tilt is None:
+            return self.family.sample(key, self.index, self.extra)
+        if not isinstance(self.family, Continuous):
+            return super().draw(key)
+        target, scale = jax.random.normal(key, self.index.shape), self._scale()
+        points, (_, weights) = normal_rule(self.nodes)[0], self.atoms(smooth=True, at_least=0)
+        centre = jnp.sum(weights * points, axis=0)
+        spread = jnp.sqrt(jnp.sum(weights * (points - centre) ** 2, axis=0))
+
+        def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
+            """Newton's method on the probit scale, where the function is nearly straight, kept inside a bracket."""
+            score, low, high, done, count = state
+            reached = probit(*self._tails(score, scale))
+            low, high = jnp.where(reached < target, score, low), jnp.where(reached < target, high, score)
+            onward = score - (reached - target) * normal.density(reached) * scale / self._density(score)
+            close = jnp.abs(onward - score) < 1e-4
+            onward = jnp.where(close | ((onward > low) & (onward < high)), onward, (low + high) / 2)
+            return jnp.where(done, score, onward), low, high, done | close, count + 1
+
+        edge = jnp.full_like(target, 20.0)
+        first: tuple[Array, ...] = (
+            centre + spread * target,
+            -edge,
+            edge,
+            jnp.zeros(target.shape, bool),
+            jnp.zeros((), int),
+        )
+        score = jax.lax.while_loop(lambda state: ~jnp.all(state[3]) & (state[4] < 40), improve, first)[0]
+        return self.family.place(score, self.index, self.extra)[0]
+
+
+def probit(below: Array, above: Array) -> Array:
+    """The normal quantile with these two tails."""
+    return jnp.where(below < above, 1.0, -1.0) * ndtri(jnp.minimum(below, above))

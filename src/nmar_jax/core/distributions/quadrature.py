@@ -1,0 +1,90 @@
+"""Rules for integrals against the standard normal density. Nodes run along the first axis."""
+
+import operator
+from collections.abc import Callable
+from functools import cache, partial, reduce
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from nmar_jax.core.sums.index_sums import computed_once
+
+MOST_HERMITE = 32
+"""With more nodes than this, equal spacing copes better with an integrand that turns sharply."""
+
+MOST_UNROLLED = 16
+REACH = 9.0
+
+
+@cache
+def normal_rule(nodes: int) -> tuple[np.ndarray, np.ndarray]:
+    if nodes <= MOST_HERMITE:
+        points, weights = np.polynomial.hermite_e.hermegauss(nodes)
+    else:
+        points = (np.arange(nodes) + 0.5) * 2 * REACH / nodes - REACH
+        weights = np.exp(-(points**2) / 2)
+    return points[:, None], weights[:, None] / weights.sum()
+
+
+@cache
+def unit_rule(nodes: int) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss-Legendre on the interval from zero to one."""
+    points, weights = np.polynomial.legendre.leggauss(nodes)
+    return (points[:, None] + 1) / 2, weights[:, None] / 2
+
+
+def derivative(function: Callable[[Array], Array], order: int, at: Array) -> Array:
+    if order == 0:
+        return function(at)
+    return jax.jvp(partial(derivative, function, order - 1), (at,), (jnp.ones_like(at),))[1]
+
+
+Means = Callable[[int, int, Array, Array], Array]
+"""From a number of nodes, an order, a centre and a spread to the mean of that derivative at centre + spread Z."""
+
+
+def derivative_means(function: Callable[[Array], Array], nodes: int, order: int, centre: Array, spread: Array) -> Array:
+    points, weights = normal_rule(nodes)
+    return jnp.sum(weights * derivative(function, order, centre + spread * points), axis=0)
+
+
+@jax.jit(static_argnums=(0, 1))
+def logistic_means(nodes: int, order: int, centre: Array, spread: Array) -> Array:
+    """The logistic function's derivatives are polynomials in itself, and a row's nodes can share one exponential."""
+    polynomial = np.polynomial.Polynomial([0.0, 1.0])
+    for _ in range(order):
+        polynomial = polynomial.deriv() * [0.0, 1.0, -1.0]
+    points, weights = normal_rule(nodes)
+    chances = 1 / (1 + jnp.exp(-jnp.clip(centre, -300, 300)) * jnp.exp(-jnp.clip(spread * points, -300, 300)))
+    terms: Any = weights * polynomial.coef[-1]
+    for coefficient in polynomial.coef[-2:0:-1]:
+        terms = terms * chances + weights * coefficient
+    terms *= chances
+    if nodes > MOST_UNROLLED:
+        return terms.sum(axis=0)
+    return computed_once(reduce(operator.add, terms), spread)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
+def _blurred(means: Means, nodes: int, order: int, centre: Array, spread: Array) -> Array:
+    return means(nodes, order, centre, spread)
+
+
+@_blurred.defjvp
+def _blurred_jvp(
+    means: Means, nodes: int, order: int, primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    value, slope, bend = (_blurred(means, nodes, order + more, *primals) for more in range(3))
+    return value, slope * tangents[0] + primals[1] * bend * tangents[1]
+
+
+def blurred(means: Means, nodes: int, centre: Array, spread: Array) -> Array:
+    """The mean of a function at centre + spread Z.
+
+    By Stein's lemma every derivative is the mean of one of the function's own, so a Hessian takes five sums over the
+    nodes however many parameters there are.
+    """
+    return _blurred(means, nodes, 0, centre, spread)

@@ -1,0 +1,66 @@
+"""Estimands that replace what is missing by its expectation under the model."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from nmar_jax.core.compile.pytrees import pytree, static
+from nmar_jax.core.distributions.laws import fine_nodes
+from nmar_jax.core.distributions.quadrature import MOST_HERMITE
+from nmar_jax.core.statistics import Estimand, Quantiles, Statistic
+from nmar_jax.core.system import System
+
+VIEWS = {"imputation": "nonrespondents", "imputed_covariates": "respondents", "prediction": "everyone"}
+"""For each estimator, the rows whose covariates the imputed units have."""
+
+
+def covariate_odds(system: System, params: Array, arrays: Any) -> Float[Array, " r"]:
+    """The odds of nonresponse given the covariates alone (Pfeffermann and Sikov 2011, eq. 26)."""
+    return system.law(params, arrays, "missing").mass() / system.law(params, arrays, "responded").mass()
+
+
+@pytree
+class Imputing(Statistic):
+    """Pfeffermann and Sikov (2011), eq. 23 and 24, for any estimand."""
+
+    observed: Estimand
+    imputed: Estimand
+    """The same on the imputed rows. Its values are a function of the outcome, if they depend on that."""
+    arrays: Any
+    """What the model's law needs on the imputed rows."""
+    absent: Any
+    estimator: str = static()
+    smooth: bool = static()
+    is_outcome: bool = static()
+    """Whether the features are the outcome itself, whose mean a law may know in closed form."""
+
+    def cells(self) -> int:
+        rows = len(self.imputed.domain)
+        return rows * (MOST_HERMITE if self.smooth else fine_nodes(rows))
+
+    def __call__(self, system: System, params: Array) -> Float[Array, " k"]:
+        observed, imputed, seen = self.observed, self.imputed, system.responded
+        if self.estimator == "prediction":
+            seen, unseen = 0 * seen, system.sampled
+        elif self.estimator == "imputation":
+            unseen = system.absent(self.absent)
+        else:
+            unseen = seen * covariate_odds(system, params, self.arrays)
+            unseen *= (system.size - seen.sum()) / unseen.sum()
+
+        law = system.law(params, self.arrays, "sampled" if self.estimator == "prediction" else "missing")
+        if self.is_outcome:
+            expected = law.mean()[:, None]
+        else:
+            values, masses = imputed.values, jnp.ones((1, len(unseen)))
+            if callable(values):
+                atoms, masses = law.atoms(smooth=self.smooth)
+                values = values(law.outcome(atoms))
+            if isinstance(observed, Quantiles) and isinstance(imputed, Quantiles):
+                return observed.with_atoms(seen, imputed, jnp.atleast_2d(values), masses * unseen)
+            expected = jnp.sum(masses[..., None] * imputed.features(values), axis=0)
+        # Joined along a last axis, since XLA copies narrow rows one at a time.
+        features = jnp.hstack([observed.features(observed.values).T, jnp.where(unseen != 0, expected.T, 0.0)]).T
+        return observed.joined(imputed).summarise(jnp.concatenate([seen, unseen]), features, system.size)

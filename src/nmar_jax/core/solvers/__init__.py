@@ -1,0 +1,1 @@
+"""Solvers that run under `jit` and `vmap`, and that report failure as a status."""

@@ -1,0 +1,117 @@
+"""Minimisation by capped Newton or Gauss-Newton steps with backtracking: slower than `find_root`, and sturdier."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Float
+
+from nmar_jax.core.compile.batching import choose
+from nmar_jax.core.solvers.newton import LARGEST_STEP, value_and_jacobian
+from nmar_jax.core.solvers.solution import Solution, Status
+
+
+class Local(NamedTuple):
+    """An objective near one point."""
+
+    value: Float[Array, ""]
+    gradient: Float[Array, " q"]
+    step: Float[Array, " q"]
+    """A downhill step of the model's choice."""
+    params: Float[Array, " p"]
+    """The point, followed by any parameters that were profiled out."""
+    hint: Any = None
+    """What a `WarmObjective` passes on to its next evaluation."""
+
+
+class WarmObjective(NamedTuple):
+    """An objective that is cheaper when told of the last accepted point. A higher value may be given as infinite."""
+
+    function: Callable[[Array, Local], Local]
+    blank: Local
+    """Zeros in the shapes that it returns."""
+
+
+class _State(NamedTuple):
+    point: Array
+    local: Local
+    metric: Any
+    fraction: Array
+    status: Array
+    iterations: Array
+
+
+def downhill_step(gradient: Float[Array, " q"], curvature: Float[Array, "q q"]) -> Float[Array, " q"]:
+    """Newton's step with the curvature's eigenvalues made positive, so that it leads away from saddles."""
+    eigenvalues, vectors = jnp.linalg.eigh(curvature)
+    sizes = jnp.abs(eigenvalues)
+    return -vectors @ (gradient @ vectors / jnp.maximum(sizes, 1e-15 * jnp.max(sizes) + 1e-300))
+
+
+def newton_descent(value: Array, gradient: Callable[[Array], Array], point: Array) -> Local:
+    slope, curvature = value_and_jacobian(gradient, point)
+    return Local(value, slope, downhill_step(slope, curvature), point)
+
+
+def least_squares(equations: Callable[[Array], Array], point: Array) -> Local:
+    """Half the squared length of a square system, with Newton's step."""
+    value, jacobian = value_and_jacobian(equations, point)
+    # The ridge keeps the step finite where the Jacobian is singular; the search then reports that.
+    step = -jnp.linalg.solve(jacobian + 1e-15 * jnp.eye(len(point)), value)
+    return Local(value @ value / 2, value @ jacobian, step, point)
+
+
+def minimise(
+    objective: Callable[[Array, Any], Local],
+    start: Float[Array, " q"],
+    *,
+    settled: Callable[[Local], Bool[Array, ""]],
+    metric: Callable[[Array], Any] = lambda point: None,
+    warm: WarmObjective | None = None,
+    largest_step: float = LARGEST_STEP,
+    max_iterations: int = 200,
+) -> Solution:
+    """Descend `objective(point, metric)` until `settled` says that the next step no longer matters.
+
+    The metric, such as a weight matrix, is re-evaluated at each accepted point and held fixed while the next step
+    is tried. The status is INFEASIBLE if the objective is not finite at `start`.
+    """
+    # Jitted so that the calls below trace it once.
+    traced = jax.jit(objective)
+    first_metric = metric(start)
+
+    def iterate(state: _State) -> _State:
+        step = state.fraction * state.local.step
+        point = state.point + step
+        local = traced(point, state.metric) if warm is None else warm.function(point, state.local)
+        rounding = 1e-14 * (1 + jnp.abs(state.local.value))
+        lower = local.value <= state.local.value + 1e-4 * (state.local.gradient @ step) + rounding
+        new_metric = metric(point)
+        if new_metric is not None:
+            local = traced(point, new_metric)
+        accept = lower & jnp.isfinite(local.value) & jnp.all(jnp.isfinite(local.step))
+
+        fraction = jnp.minimum(1.0, largest_step / jnp.max(jnp.abs(local.step)))
+        status = jnp.where(settled(local), Status.CONVERGED, Status.ITERATION_LIMIT).astype(jnp.int32)
+        advanced = _State(point, local, new_metric, fraction, status, state.iterations + 1)
+
+        failure = jnp.where(jnp.isfinite(local.value), Status.SINGULAR, Status.INFEASIBLE)
+        failure = jnp.where(state.iterations == 0, failure, Status.STALLED)
+        status = jnp.where(jnp.max(jnp.abs(step)) < 1e-12, failure, Status.ITERATION_LIMIT).astype(jnp.int32)
+        shortened = state._replace(fraction=state.fraction / 2, status=status, iterations=state.iterations + 1)
+        return choose(accept, advanced, shortened)
+
+    def unfinished(state: _State) -> Array:
+        return (state.status == Status.ITERATION_LIMIT) & (state.iterations < max_iterations)
+
+    # A zero step from an infinite value makes the first iteration evaluate the start.
+    blank = warm.blank if warm else jax.tree.map(jnp.zeros_like, traced.eval_shape(start, first_metric))
+    blank = blank._replace(value=blank.value + jnp.inf)
+    first = _State(
+        start, blank, first_metric, jnp.ones((), start.dtype), jnp.int32(Status.ITERATION_LIMIT), jnp.int32(0)
+    )
+    last = jax.lax.while_loop(unfinished, iterate, first)
+    step = jnp.zeros_like(last.local.params).at[: len(start)].set(last.local.step)
+    return Solution(last.local.params, last.status, last.iterations, step, last.local.value, jnp.zeros((), start.dtype))

@@ -1,0 +1,161 @@
+"""Damped Newton iteration for square systems, written to run under `vmap`."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.lax.linalg import lu, triangular_solve
+from jaxtyping import Float
+
+from nmar_jax.core.solvers.solution import Solution, Status
+
+TOLERANCE = 1e-9
+"""The error allowed in coefficients of standardised columns."""
+
+LARGEST_STEP = 2.0
+CLOSE = 2e-6
+"""A Newton step this short leaves an error within the tolerance, unless the equations curve very sharply."""
+
+Equations = Callable[[Array], Array]
+Loop = Callable[[Any, Any, Any], Any]
+"""`jax.lax.while_loop`, or a variant of it."""
+
+Review = Callable[[Solution, Array], Array]
+"""From the solution so far and the last Jacobian to the status that the solver takes."""
+
+
+class _State(NamedTuple):
+    trial: Array
+    accepted: Array
+    accepted_length: Array
+    """The length of the Newton step at the accepted point."""
+    full_step: Array
+    """Whether the trial point is an undamped step from the accepted one."""
+    solution: Solution
+
+
+def value_and_jacobian(equations: Equations, params: Float[Array, " p"]) -> tuple[Array, Array]:
+    jacobian, value = jax.jacfwd(lambda at: (equations(at),) * 2, has_aux=True)(params)
+    return value, jacobian
+
+
+class Factored(NamedTuple):
+    """A square matrix, ready for solving. This avoids `lu_solve`, which spends most of its time permuting rows."""
+
+    triangles: Array
+    places: Array
+    """Where pivoting puts each row."""
+    orientation: Array
+    """The sign of the determinant."""
+
+    def solve(self, right: Float[Array, " p"]) -> Float[Array, " p"]:
+        moved = jnp.sum(jnp.where(self.places == jnp.arange(len(right))[:, None], right, 0.0), axis=1, keepdims=True)
+        half = triangular_solve(self.triangles, moved, left_side=True, lower=True, unit_diagonal=True)
+        return triangular_solve(self.triangles, half, left_side=True)[:, 0]
+
+
+def factor(square: Float[Array, "p p"]) -> Factored:
+    triangles, pivots, _ = lu(square)
+    rows = jnp.arange(len(square), dtype=pivots.dtype)
+
+    def swap(places: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
+        return jnp.where(places == pair[0], pair[1], jnp.where(places == pair[1], pair[0], places)), None
+
+    signs = jnp.where(pivots != rows, -1.0, 1.0) * jnp.sign(jnp.diagonal(triangles))
+    return Factored(triangles, jax.lax.scan(swap, rows, (rows, pivots))[0], jnp.prod(signs))
+
+
+def approach(
+    equations: Equations, start: Float[Array, " p"], inverse: Float[Array, "p p"], loop: Loop
+) -> Float[Array, " p"]:
+    """Broyden's steps from the inverse Jacobian of a nearby system, for as long as they shrink.
+
+    With many parameters, several of these cost less than one of Newton's, which then has only to check the result.
+    """
+
+    def iterate(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        point, last, inverse, shortest, _, count = state
+        plain = -inverse @ equations(point)
+        # The rank-one update, in terms of the step that the old inverse proposes.
+        scale = jnp.where(count == 0, 1.0, jnp.sum(last * (last - plain)))
+        step = plain * (1 + jnp.sum(last * plain) / scale)
+        inverse += plain[:, None] * (last @ inverse) / scale
+        length = jnp.max(jnp.abs(step))
+        sound = jnp.all(jnp.isfinite(step)) & (scale > 0) & (length < 3 * shortest)
+        # The next step is Newton's, and will be shorter than this one by about as much as this one was.
+        going = sound & (length * jnp.clip(2 * length / shortest, 0.1, 1.0) > CLOSE) & (count < 12)
+        return (
+            jnp.where(sound, point + step, point - last),
+            step,
+            inverse,
+            jnp.minimum(length, shortest),
+            going,
+            count + 1,
+        )
+
+    first: tuple[Array, ...] = (
+        start,
+        0 * start,
+        inverse,
+        jnp.asarray(0.5, start.dtype),
+        jnp.asarray(True),
+        jnp.zeros((), int),
+    )
+    return loop(lambda state: state[4], iterate, first)[0]
+
+
+def find_root(
+    equations: Equations,
+    start: Float[Array, " p"],
+    *,
+    retreat: Float[Array, " p"] | None = None,
+    max_iterations: int = 30,
+    approached: bool = False,
+    impatient: Any = None,
+    review: Review | None = None,
+    loop: Loop = jax.lax.while_loop,
+) -> Solution:
+    """Follow Newton steps from `start` for as long as they shrink.
+
+    A point whose Newton step is longer than the last one, or not finite, is moved halfway back. That test does not
+    depend on how the equations are scaled. `retreat` is where to move back to if `start` itself is unusable.
+    Convergence is judged by the step alone, because estimating equations often vanish at infinity too.
+    If the start was `approached`, one short step is evidence enough.
+    If `impatient`, long steps that hardly shrink end the attempt.
+    """
+
+    def iterate(state: _State) -> _State:
+        value, jacobian = value_and_jacobian(equations, state.trial)
+        factored = factor(jacobian)
+        step, orientation = -factored.solve(value), factored.orientation
+        length = jnp.max(jnp.abs(step))
+        accept = jnp.all(jnp.isfinite(step)) & (length < state.accepted_length)
+        # Newton's error shrinks at least as fast as its last two steps did.
+        contraction = jnp.where(state.full_step & (length < 1e-5), length / state.accepted_length, 1.0)
+        converged = accept & ((length * contraction < TOLERANCE) | (approached & (length < CLOSE)))
+        onward = state.trial + step * jnp.minimum(1.0, LARGEST_STEP / length)
+        trial = jnp.where(accept, onward, (state.trial + state.accepted) / 2)
+        status = jnp.where(converged, Status.CONVERGED, Status.ITERATION_LIMIT).astype(jnp.int32)
+        if impatient is not None:
+            crawls = (length > 1e-2) & (length > 0.6 * state.accepted_length)
+            status = jnp.where(impatient & crawls, Status.STALLED, status).astype(jnp.int32)
+        solution = Solution(trial, status, state.solution.iterations + 1, step, jnp.max(jnp.abs(value)), orientation)
+        if review is not None:
+            solution = solution._replace(status=review(solution, jacobian).astype(jnp.int32))
+        return _State(
+            trial=trial,
+            accepted=jnp.where(accept, state.trial, state.accepted),
+            accepted_length=jnp.where(accept, length, state.accepted_length),
+            full_step=accept & (length <= LARGEST_STEP),
+            solution=solution,
+        )
+
+    def unfinished(state: _State) -> Array:
+        return (state.solution.status == Status.ITERATION_LIMIT) & (state.solution.iterations < max_iterations)
+
+    infinity = jnp.asarray(jnp.inf, start.dtype)
+    nothing = Solution(start, jnp.int32(Status.ITERATION_LIMIT), jnp.int32(0), start, infinity, infinity)
+    first = _State(start, start if retreat is None else retreat, infinity, jnp.asarray(False), nothing)
+    return loop(unfinished, iterate, first).solution

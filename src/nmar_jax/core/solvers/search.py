@@ -1,0 +1,253 @@
+"""The two ways to solve a system: a careful search from afar, and a quick refinement of a good guess."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from nmar_jax.core.compile.batching import only_if, pooled_while
+from nmar_jax.core.compile.cores import serial_blas, usable_cores, usable_devices
+from nmar_jax.core.compile.loading import Effort
+from nmar_jax.core.compile.precision import in_float64
+from nmar_jax.core.compile.programs import Program, program
+from nmar_jax.core.solvers.descent import minimise
+from nmar_jax.core.solvers.newton import approach, find_root
+from nmar_jax.core.solvers.optimisers import Optimiser
+from nmar_jax.core.solvers.solution import Solution, Status
+from nmar_jax.core.system import Multiplicity, Problem, System
+
+QUICK_ITERATIONS = 8
+"""A root that takes more Newton steps than this may be far from the guess, and another than a search would find."""
+
+MANY_PARAMETERS = 14
+"""From here on, a Jacobian costs so many evaluations of the equations that it pays to do without."""
+
+WIDE = 32
+"""From here on, Jacobians are nearly all of the work."""
+
+LARGEST_CONDITION_NUMBER = 1e10
+
+INTEGRATION_TOLERANCE = 1e-7
+
+RIVAL_DEVIANCE = 6.0
+"""Another solution is a rival if it fits less than this much worse, on the chi-square scale."""
+
+SHARED_SEARCH, LONG_SEARCH = 10_000, 100_000
+"""The work in one evaluation from which a fit's searches run side by side, and from which they are optimised."""
+
+NUMBERS_PER_CELL = 10
+"""In a wide problem, this many entries of its arrays cost as much as one row of a narrow one."""
+
+TIE = 1e-9
+"""Of solutions whose objectives are this close, the one from the likelier start is taken."""
+
+
+def search(system: System, start: Float[Array, " q"]) -> Solution:
+    """Descend the objective until the response probabilities stop moving, then finish by Newton's method.
+
+    If the probabilities have stopped while the coefficients have not, the solution is on the boundary: some
+    probabilities tend to one, and the weights have a limit that can be used.
+    """
+    descent = minimise(
+        system.objective, start, settled=system.settled, metric=system.metric, warm=system.warm_objective()
+    )
+    params = system.completed(descent.params)
+    descent = descent._replace(params=params, step=jnp.pad(descent.step, (0, len(params) - len(descent.step))))
+    saturated = jnp.any(system.present() & (system.response_odds(params) < 1e-5))
+    drifting = descent.usable & saturated & (jnp.max(jnp.abs(descent.step)) > 1e-4)
+
+    def review(root: Solution, jacobian: Array) -> Array:
+        """Where the descent ended, Newton's method may have nothing to add."""
+        singular = only_if(root.iterations == 1, lambda: ~(jnp.linalg.cond(jacobian) < LARGEST_CONDITION_NUMBER))
+        status = jnp.where(singular | (descent.status > Status.STALLED), Status.SINGULAR, root.status)
+        return jnp.where(drifting, jnp.where(root.value < 1e-5, Status.BOUNDARY, Status.STALLED), status)
+
+    root = find_root(system.equations, params, review=review)
+    # A root far from where the descent ended is some other root, which the objective does not vouch for.
+    interior = (root.status == Status.CONVERGED) & (jnp.max(jnp.abs(root.params - params)[: len(start)]) < 0.1)
+    status = jnp.where((root.status == Status.BOUNDARY) | (root.status == Status.SINGULAR), root.status, Status.STALLED)
+    status = jnp.where(interior, Status.CONVERGED, jnp.where(descent.usable, status, descent.status))
+    status = jnp.where(descent.usable & ~jnp.all(jnp.isfinite(params)), Status.INFEASIBLE, status)
+    params = jnp.where(interior, root.params, params)
+    return descent._replace(
+        params=params,
+        status=_checked(system, params, status),
+        iterations=descent.iterations + jnp.where(interior, root.iterations, 0),
+        orientation=jnp.where(interior, root.orientation, 0.0),
+    )
+
+
+def refine(
+    system: System, guess: Float[Array, " p"], known: Solution, inverse: Array | None, lanes: int, leads: Any = False
+) -> Solution:
+    """A few Newton steps from `guess` to the root that continues `known`, the solution of a nearby system.
+
+    `inverse` is that of the nearby system's Jacobian, and `lanes` replicates take a step at once under `vmap`. If
+    `known` `leads` the search that follows a failure, a wide system gives up early.
+    """
+    loop, approached = partial(pooled_while, lanes=lanes), inverse is not None and len(guess) >= MANY_PARAMETERS
+    if inverse is not None and approached:
+        guess = approach(system.equations, guess, inverse, loop)
+    root = find_root(
+        system.equations,
+        guess,
+        retreat=known.params,
+        max_iterations=QUICK_ITERATIONS,
+        approached=approached,
+        impatient=leads if len(guess) >= WIDE else None,
+        loop=loop,
+    )
+    # Along one branch of roots the Jacobian stays regular, so its determinant keeps its sign.
+    status = jnp.where(root.orientation == known.orientation, root.status, Status.STALLED)
+    return root._replace(status=_checked(system, root.params, status))
+
+
+def _checked(system: System, params: Array, status: Array) -> Array:
+    usable = status <= Status.BOUNDARY
+    status = jnp.where(usable & system.is_absurd(params), Status.ABSURD, status)
+    inaccurate = usable & ~(system.integration_error(params) < INTEGRATION_TOLERANCE)
+    return jnp.where(inaccurate, Status.INACCURATE, status).astype(jnp.int32)
+
+
+class Enough(NamedTuple):
+    """No further start is tried after a solution whose status is at most, and whose objective is below, these."""
+
+    status: int
+    value: float = np.inf
+
+
+EVERY_START = Enough(-1)
+
+
+def unbeatable(system: type[System]) -> Enough:
+    """A solution that a search from every start would also choose."""
+    return Enough(int(Status.BOUNDARY), system.least_objective + TIE if system.objective_ranks_solutions else np.inf)
+
+
+def search_in_turn(system: System, enough: Enough, nearby: Array | None = None, leads: Any = False) -> Solution:
+    """Searches from the system's starts, along a first axis. One that was not made has no iterations.
+
+    `nearby` solves a similar system. It is the first start if it `leads`, and else is tried if the others give nothing.
+    """
+    starts = system.starts()
+    own = len(starts) + leads
+    if nearby is not None:
+        starts = jnp.vstack([starts, nearby[: starts.shape[1]]])
+        starts = jnp.where(leads, jnp.roll(starts, 1, axis=0), starts)
+    repeats = jnp.tril(jnp.all(starts[:, None] == starts, axis=2), -1).any(axis=1)
+    one, order = jax.jit(partial(search, system)), jnp.arange(len(starts))
+
+    def advance(state: tuple[Array, Solution]) -> tuple[Array, Solution]:
+        turn, solution = state[0], one(starts[state[0]])
+        found = jax.tree.map(lambda whole, part: whole.at[turn].set(part), state[1], solution)
+        done = (solution.status <= enough.status) & (solution.value < enough.value)
+        left = (order > turn) & ~repeats & ~done & ((order < own) | ~found.usable.any())
+        return jnp.min(jnp.where(left, order, len(starts))), found
+
+    blank = jax.tree.map(lambda part: jnp.zeros((len(starts), *part.shape), part.dtype), one.eval_shape(starts[0]))
+    first = jnp.zeros((), int), blank._replace(status=blank.status + int(Status.ITERATION_LIMIT))
+    return jax.lax.while_loop(lambda state: state[0] < len(starts), advance, first)[1]
+
+
+def best_start(found: Solution, system: type[System]) -> Int[Array, "*b"]:
+    """The position of the best of the searches along the last axis; zero if none is usable. NumPy arrays will do."""
+    xp = found.value.__array_namespace__()
+    rank = xp.where(found.usable, found.value if system.objective_ranks_solutions else 0.0, np.inf)
+    return xp.argmax(rank <= rank.min(axis=-1, keepdims=True) + TIE, axis=-1)
+
+
+def search_everywhere(system: System) -> Solution:
+    """The best result of searches from all the starts."""
+    found = search_in_turn(system, unbeatable(type(system)))
+    best = best_start(found, type(system))
+    return jax.tree.map(lambda leaf: leaf[best], found)
+
+
+def _is_another(found: Solution, known: Solution) -> Bool[np.ndarray, "..."]:
+    both_infinite = (found.status == Status.BOUNDARY) & (known.status == Status.BOUNDARY)
+    return found.usable & (np.abs(found.params - known.params).max(axis=-1) > 1e-3) & ~both_infinite
+
+
+def is_rival(found: Solution, best: Solution, units: float | np.ndarray) -> Bool[np.ndarray, "..."]:
+    """Whether a search found another solution than the best, and one that fits nearly as well."""
+    with np.errstate(invalid="ignore"):
+        return _is_another(found, best) & (2 * units * (found.value - best.value) < RIVAL_DEVIANCE)
+
+
+def _search_from(problem: Problem, multiplicity: Multiplicity, start: Float[Array, " q"]) -> Solution:
+    return search(problem.bind(multiplicity), start)
+
+
+_search = Program(_search_from, effort=Effort.LIGHT)
+
+
+@program
+def _starts(problem: Problem, multiplicity: Multiplicity) -> Float[Array, "s q"]:
+    return problem.bind(multiplicity).starts()
+
+
+def _runs_long(problem: Problem) -> bool | None:
+    numbers = sum(map(np.size, jax.tree.leaves(problem)))
+    return True if max(problem.system.work(problem), numbers // NUMBERS_PER_CELL) > LONG_SEARCH else None
+
+
+def prepare_searches(problem: Problem, multiplicity: Multiplicity) -> Solution:
+    """Start compiling a fit's searches, and return the shapes of a solution."""
+    starts = _starts.prepare(problem, multiplicity)
+    return _search.running_long(_runs_long(problem)).prepare(problem, multiplicity, np.zeros(starts.shape[1]))
+
+
+def searches(problem: Problem, multiplicity: Multiplicity, *, optimiser: Optimiser | None = None) -> list[Solution]:
+    """The result of a search from each of the system's starts."""
+    prepare_searches(problem, multiplicity)
+    starts = {start.tobytes(): start for start in np.asarray(_starts(problem, multiplicity))}.values()
+    moved = starts if optimiser is None else [optimiser(problem, multiplicity, start) for start in starts]
+    device = usable_devices()[0]
+
+    @in_float64
+    def one(start: Array) -> Solution:
+        with jax.default_device(device):
+            return jax.device_get(_search.running_long(_runs_long(problem))(problem, multiplicity, start))
+
+    if problem.system.work(problem) < SHARED_SEARCH:
+        return list(map(one, moved))
+    with serial_blas, ThreadPoolExecutor(usable_cores()) as pool:
+        return list(pool.map(one, moved))
+
+
+def accurate_searches(
+    problem: Problem, ladder: tuple[int, ...], attempt: Callable[[Problem], list[Solution]]
+) -> tuple[Problem, list[Solution]]:
+    """An attempt, repeated with more of the ladder's nodes for as long as its first search is inaccurate."""
+    for nodes in rungs(problem.nodes, ladder):
+        problem = replace(problem, nodes=nodes)
+        if (found := attempt(problem))[0].status != Status.INACCURATE:
+            break
+    return problem, found
+
+
+def rungs(nodes: int, ladder: tuple[int, ...]) -> list[int]:
+    """The numbers of nodes to try, from this one up."""
+    return [nodes, *(rung for rung in ladder if rung > nodes)]
+
+
+def distinct_solutions(found: list[Solution], system: type[System]) -> list[Solution]:
+    """The different usable solutions, the best first."""
+    left, distinct = [solution for solution in found if solution.usable], list[Solution]()
+    while left:
+        best = left[best_start(jax.tree.map(lambda *parts: np.stack(parts), *left), system)]
+        distinct.append(best)
+        left = [other for other in left if _is_another(other, best)]
+    return distinct
+
+
+def count_rivals(distinct: list[Solution], units: float) -> int:
+    """How many other solutions fit nearly as well as the best."""
+    return sum(bool(is_rival(other, distinct[0], units)) for other in distinct[1:])

@@ -1,0 +1,250 @@
+"""Weighted sums of per-unit functions of linear indices, with a cheap Jacobian.
+
+Differentiating a sum over n units by p coefficients in forward mode costs p passes over the units. When the
+coefficients act only through a few linear indices, one pass per index is enough: the per-unit derivative times
+the products of the columns is the Jacobian, and over a batch of replicates that is one matrix product.
+"""
+
+import operator
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial, reduce
+from itertools import combinations_with_replacement
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Float
+
+from nmar_jax.core.compile.pytrees import constant
+
+PRODUCT_BYTES = 2**25
+"""Column products are stored only while they fit in this much memory. Beyond it, reading them is the slower way."""
+
+MOST_WRITTEN_OUT = 24
+
+FEW_PRODUCTS = 64
+"""Up to this many are worth storing even for one replicate, since a matrix product this narrow is slow."""
+
+PerUnit = Callable[[tuple[Any, ...], Any], tuple[Array | None, ...]]
+"""From the indices and the per-unit values to one factor per block of columns, or None for no sum."""
+
+
+@constant
+@dataclass(frozen=True)
+class _RowsFirst:
+    """A mark that is known while tracing."""
+
+
+ROWS_FIRST = _RowsFirst()
+
+
+class Columns(NamedTuple):
+    """Blocks of columns on the same rows. Any further blocks are taken to be the constant one."""
+
+    blocks: tuple[Any, ...]
+    products: dict[tuple[int, int], Any]
+    """For blocks a <= b, each distinct product of a column of a and one of b, as a row. Empty when not stored."""
+    across: tuple[Any, ...] = ()
+    """The blocks' transposes, if those are stored. Sums over rows are quicker along a last axis."""
+    rows_first: Any = None
+    """Set if the products are columns instead, and sums should use the blocks themselves."""
+
+
+def columns(*blocks: Any, shared: bool = True) -> Columns:
+    """`shared` says that many replicates use these columns, so that storing their products pays."""
+    across = tuple(np.ascontiguousarray(block.T) if isinstance(block, np.ndarray) else block.T for block in blocks)
+    pairs = {}
+    for a, b in combinations_with_replacement(range(len(blocks)), 2):
+        shape = len(across[a]), len(across[b])
+        pairs[a, b] = np.triu_indices(shape[0]) if a == b else np.indices(shape).reshape(2, -1)
+    count = sum(len(left) for left, _ in pairs.values())
+    # A fit's own arrays are NumPy's, and it computes too few products to gain from storing any.
+    most = count if shared else 0 if isinstance(blocks[0], np.ndarray) else FEW_PRODUCTS
+    if count > most or 8 * len(blocks[0]) * count > PRODUCT_BYTES:
+        return Columns(blocks, {}, across)
+    products = {(a, b): across[a][left] * across[b][right] for (a, b), (left, right) in pairs.items()}
+    return Columns(blocks, products, across)
+
+
+def with_rows_first(tree: Any) -> Any:
+    """A pytree with its stored products as columns, which is quicker when several replicates share a matrix product."""
+
+    def turned(part: Any) -> Any:
+        if not isinstance(part, Columns) or not part.products:
+            return part
+        return part._replace(products={pair: rows.T for pair, rows in part.products.items()}, rows_first=ROWS_FIRST)
+
+    return jax.tree.map(turned, tree, is_leaf=lambda part: isinstance(part, Columns))
+
+
+def _total(weight: Float[Array, " n"], terms: Columns, block: int) -> Float[Array, " a"]:
+    if block >= len(terms.blocks):
+        return weight.sum()[None]
+    return (
+        jnp.inner(weight, terms.across[block])
+        if terms.across and not terms.rows_first
+        else weight @ terms.blocks[block]
+    )
+
+
+def cross_product(weight: Float[Array, " n"], terms: Columns, a: int, b: int) -> Float[Array, "a b"]:
+    """The weighted sum over rows of block a's columns times block b's."""
+    if a > b:
+        return cross_product(weight, terms, b, a).T
+    if b >= len(terms.blocks):
+        return _total(weight, terms, a)[:, None]
+    left, right = terms.blocks[a], terms.blocks[b]
+    if not terms.products:
+        return (
+            jnp.inner(weight * terms.across[a], terms.across[b]) if terms.across else (weight[:, None] * left).T @ right
+        )
+    sums = weight @ terms.products[a, b] if terms.rows_first else jnp.inner(weight, terms.products[a, b])
+    if a < b:
+        return sums.reshape(left.shape[1], right.shape[1])
+    position = np.zeros((left.shape[1],) * 2, int)
+    position[np.triu_indices(len(position))] = np.arange(len(sums))
+    return sums[np.maximum(position, position.T)]
+
+
+def weighted(weight: Float[Array, " n"], value: Float[Array, " n"]) -> Float[Array, " n"]:
+    """weight * value, where a row that is absent counts for nothing even if its value has overflowed."""
+    return jnp.where(weight != 0, weight * value, 0.0)
+
+
+def computed_once(values: Array, finite: Array) -> Array:
+    """The same values, given any finite traced number. XLA repeats sums and products in each use, but no division."""
+    return values / (1 + 0 * jax.lax.stop_gradient(finite))
+
+
+def combination(coefficients: Float[Array, " a"], across: Float[Array, "a n"]) -> Float[Array, " n"]:
+    """coefficients @ across. A few terms are written out, so that XLA fuses them with what follows."""
+    if 0 < len(coefficients) <= MOST_WRITTEN_OUT:
+        total = reduce(operator.add, map(operator.mul, coefficients, across))
+        return total if len(coefficients) <= 4 else computed_once(total, coefficients[0])
+    return coefficients @ across
+
+
+def linear_indices(coefficients: Sequence[Array | None], terms: Columns) -> tuple[Any, ...]:
+    def index(coefficient: Array, block: int) -> Array:
+        if terms.across:
+            return combination(coefficient, terms.across[block])
+        # With the coefficients on the left, a batch of indices has each replicate's rows next to each other.
+        return coefficient @ terms.blocks[block].T
+
+    return tuple(
+        index(coefficient, block) if coefficient is not None and block < len(terms.blocks) else coefficient
+        for block, coefficient in enumerate(coefficients)
+    )
+
+
+def _slope(function: Callable[..., Any], arguments: tuple[Any, ...], position: int) -> Any:
+    """The derivative of a row-by-row function by one argument."""
+
+    def of_one(argument: Array) -> Any:
+        return function(*arguments[:position], argument, *arguments[position + 1 :])
+
+    return jax.jvp(of_one, (arguments[position],), (jnp.ones_like(arguments[position]),))[1]
+
+
+def _sums(per_unit: PerUnit, coefficients: Any, weight: Array, terms: Columns, values: Any) -> tuple[Array, ...]:
+    factors = enumerate(per_unit(linear_indices(coefficients, terms), values))
+    return tuple(_total(weighted(weight, factor), terms, block) for block, factor in factors if factor is not None)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _index_sums(per_unit: PerUnit, is_gradient: bool, *operands: Any) -> tuple[Array, ...]:
+    return _sums(per_unit, *operands)
+
+
+def none_moves(tangents: Any) -> bool:
+    return all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents))
+
+
+def instantiated(tangents: Any) -> Any:
+    """Tangents with their symbolic zeros made into arrays."""
+
+    def dense(leaf: Any) -> Any:
+        return (
+            np.zeros(leaf.shape, leaf.dtype) if leaf.dtype == jax.dtypes.float0 else jnp.zeros(leaf.shape, leaf.dtype)
+        )
+
+    return jax.tree.map(lambda leaf: dense(leaf) if isinstance(leaf, SymbolicZero) else leaf, tangents)
+
+
+@partial(_index_sums.defjvp, symbolic_zeros=True)
+def _index_sums_jvp(per_unit: PerUnit, is_gradient: bool, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    if not none_moves(tangents[1:]):
+        moving = [not none_moves(tangent) for tangent in tangents]
+
+        def of_moving(*operands: Any) -> tuple[Array, ...]:
+            given = iter(operands)
+            return _sums(per_unit, *(next(given) if moves else at for moves, at in zip(moving, primals, strict=True)))
+
+        pairs = [pair for moves, *pair in zip(moving, primals, instantiated(tangents), strict=True) if moves]
+        return jax.jvp(of_moving, [at for at, _ in pairs], [change for _, change in pairs])
+
+    coefficients, weight, terms, values = primals
+    indices = linear_indices(coefficients, terms)
+    jacobian: dict[tuple[int, int], Array] = {}
+    changes: dict[int, Array] = {}
+    for b, change in enumerate(tangents[0]):
+        if change is None or isinstance(change, SymbolicZero):
+            continue
+        for a, slope in enumerate(_slope(lambda *at: per_unit(at, values), indices, b)):
+            if slope is not None:
+                mirrored = is_gradient and (b, a) in jacobian
+                jacobian[a, b] = jacobian[b, a].T if mirrored else cross_product(weighted(weight, slope), terms, a, b)
+                changes[a] = changes.get(a, 0.0) + jacobian[a, b] @ jnp.atleast_1d(change)
+    return _sums(per_unit, *primals), tuple(changes.values())
+
+
+def index_sums(
+    per_unit: PerUnit,
+    coefficients: tuple[Array | None, ...],
+    weight: Float[Array, " n"],
+    terms: Columns,
+    values: Any = None,
+    *,
+    is_gradient: bool = False,
+) -> tuple[Array, ...]:
+    """For each block of columns, the sum over rows of weight * factor * columns.
+
+    The i-th coefficient vector and the i-th block give the i-th index, or None gives none. Coefficients beyond the
+    blocks are scalars, and are their own indices. `per_unit(indices, values)` works row by row and must not close
+    over traced arrays. `is_gradient` promises that the factors are the derivatives of one function by the indices,
+    which halves the off-diagonal work.
+    """
+    # Jitted so that it is traced once, and not once more for each index that it is differentiated by.
+    return _index_sums(jax.jit(per_unit), is_gradient, coefficients, weight, terms, values)
+
+
+def index_gradient(per_unit: Callable[..., Array], *indices: Array) -> tuple[Array, ...]:
+    """The derivatives of a row-by-row function by each of its indices."""
+    if all(jnp.ndim(index) for index in indices):
+        return jax.grad(lambda at: per_unit(*at).sum())(indices)
+    return tuple(_slope(per_unit, indices, position) for position in range(len(indices)))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def row_by_row(function: Callable[..., Any], *arguments: Array) -> Any:
+    """A costly function of each row, differentiated once per column of its arguments and not once per parameter."""
+    return function(*arguments)
+
+
+@row_by_row.defjvp
+def _row_by_row_jvp(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
+    columns, changes = jnp.column_stack(primals), jnp.column_stack(tangents)
+    ends = np.cumsum([primal.size // len(primal) for primal in primals])[:-1]
+
+    def of_columns(at: Array) -> Any:
+        return function(*(part.reshape(like.shape) for part, like in zip(jnp.split(at, ends, 1), primals, strict=True)))
+
+    def along(direction: Array) -> Any:
+        return jax.jvp(of_columns, (columns,), (jnp.broadcast_to(direction, columns.shape),))
+
+    values, slopes = jax.vmap(along, out_axes=(None, 0))(jnp.eye(columns.shape[1]))
+    return values, jax.tree.map(lambda slope: jnp.einsum("cn...,nc->n...", slope, changes), slopes)

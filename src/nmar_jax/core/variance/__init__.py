@@ -1,0 +1,1 @@
+"""Linearised variances: each unit's influence, summed as the sampling design says."""

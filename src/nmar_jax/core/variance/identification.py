@@ -1,0 +1,78 @@
+"""Signs that the data say little about a model's parameters."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from nmar_jax.core.system import Multiplicity, Problem
+from nmar_jax.core.variance.sandwich import AnyDesign, covariance, without_padding
+
+WEAK_F = 10.0
+
+EXACT_F = 1e14
+"""Beyond this the first stage has no residuals but those of rounding, and its F is infinite."""
+
+WEAK_SE = 1.0
+"""A standardised coefficient this uncertain leaves the odds of response unknown within a factor of seven each way."""
+
+
+class Identification(NamedTuple):
+    contrasts: dict[str, Array]
+    covariances: dict[str, Array]
+    strength: Array
+    """The identification F, or NaN if the model has none."""
+    variances: Array
+    """Of the standardised coefficients that the system watches."""
+    lacks_instrument: Array
+
+    @property
+    def vague(self) -> Array:
+        """Which of the watched coefficients have very large standard errors."""
+        return self.variances > WEAK_SE**2
+
+    @property
+    def is_weak(self) -> Array:
+        return self.vague.any() | self.lacks_instrument | (self.strength < WEAK_F)
+
+
+def assess(
+    problem: Problem,
+    multiplicity: Multiplicity,
+    params: Array,
+    of_params: Multiplicity,
+    design: AnyDesign,
+) -> Identification:
+    """The system's contrasts with their covariances under the design, and the signs of weakness.
+
+    The "identification" contrast holds a first stage's coefficients on orthonormal instruments. Its F is their squared
+    length over their summed variances, which a rare level with hardly any residual cannot inflate.
+    """
+    system = problem.bind(multiplicity)
+    contrasts = system.contrasts(params)
+    derivatives = jax.jacrev(lambda m: problem.bind(m).contrasts(params))(multiplicity) if contrasts else {}
+    covariances = {name: covariance(design, without_padding(part, multiplicity)) for name, part in derivatives.items()}
+    strength = jnp.asarray(jnp.nan)
+    if (slopes := contrasts.get("identification")) is not None:
+        strength = slopes @ slopes / jnp.trace(covariances["identification"])
+        strength = jnp.where(strength > EXACT_F, jnp.inf, strength)
+
+    def watched(part: Array) -> Array:
+        chosen: slice | Array = system.watched
+        return part[chosen] if isinstance(chosen, slice) else chosen @ part[: len(chosen)]
+
+    variances = jnp.sum(design.root(jax.tree.map(watched, of_params)) ** 2, axis=1)
+    return Identification(contrasts, covariances, strength, variances, jnp.asarray(system.lacks_instrument))
+
+
+def first_stage_contrast(share: Array, controls: Array, instruments: Array, outcome: Array) -> Array:
+    """The outcome's coefficients on the instruments, once those are made orthonormal given the controls.
+
+    They are in units of the residual's spread, and their derivative by the shares is that of a regression's.
+    """
+    columns, own = jnp.column_stack([controls, instruments, outcome]), slice(controls.shape[1], -1)
+    root = jnp.linalg.cholesky((jax.lax.stop_gradient(share) * columns.T) @ columns)
+    whitened = solve_triangular(root, jnp.eye(len(root)), lower=True) @ columns.T
+    return root[-1, own] / root[-1, -1] + whitened[own] @ (share * whitened[-1])

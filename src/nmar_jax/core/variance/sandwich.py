@@ -1,0 +1,181 @@
+"""The one mechanism for linearised variances.
+
+A unit's influence on a result is the derivative of that result by the unit's multiplicity. The design then says how
+influences add up to a variance.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float, Int
+
+from nmar_jax.core.compile.padding import pad
+from nmar_jax.core.system import Multiplicity, Problem, System
+
+
+class Stage(NamedTuple):
+    """One stage of sampling. A group is `copies` identical units: one cluster, or one counted row.
+
+    The strata of a later stage are the units of the stage before it.
+    """
+
+    group: Any
+    """Per row: its group."""
+    share: Any
+    """Per row: how many of its units one copy of the group holds."""
+    copies: Any
+    stratum: Any
+    """Per group, as are the next three."""
+    stratum_size: Any
+    """The number of units sampled in the group's stratum. None under Poisson sampling, where it is not fixed."""
+    fraction: Any
+    """The group's chance of being sampled at this stage, or zero if sampling counts as with replacement."""
+    reach: Any = None
+    """The product of the earlier stages' fractions. None at the first stage."""
+    centring: Any = None
+    """Per row: the multiple of the whole sample's influence that is taken off its own. None if that is always zero."""
+
+    @property
+    def counts(self) -> Any:
+        """Per row: its multiplicity in the data."""
+        return self.share * self.copies[self.group]
+
+    @property
+    def correction(self) -> Any:
+        """Per group: what multiplies the variance that sampling with replacement would give this stage."""
+        return 1 - self.fraction if self.reach is None else self.reach * (1 - self.fraction)
+
+    def root(self, influence: Float[Array, "k n"]) -> Float[Array, "k g"]:
+        if self.centring is not None:
+            influence -= jnp.outer(influence @ self.counts, self.centring)
+        groups, scale = len(self.copies), self.copies * self.correction
+        totals = jax.ops.segment_sum((influence * self.share).T, self.group, groups)
+        if self.stratum_size is not None:
+            stratum_totals = jax.ops.segment_sum(totals * self.copies[:, None], self.stratum, groups)
+            totals -= stratum_totals[self.stratum] / self.stratum_size[:, None]
+            scale *= self.stratum_size / jnp.maximum(self.stratum_size - 1, 1)
+        return totals.T * jnp.sqrt(scale)
+
+    def padded(self, rows: int) -> "Stage":
+        """With `rows` entries per row and per group alike, so that the numbers of groups and strata compile nothing."""
+        padded = Stage(*(_padded(part, rows) for part in self))
+        return padded if self.stratum_size is None else padded._replace(stratum_size=pad(self.stratum_size, rows, 1))
+
+
+def _padded(values: Any, size: int) -> Any:
+    return None if values is None else pad(values, size)
+
+
+class Design(NamedTuple):
+    """The stages of sampling, whose variances add up."""
+
+    stages: tuple[Stage, ...]
+    response_variance: Any = None
+    """Per respondent: the variance of its responded multiplicity that a finite-population correction must not remove.
+
+    Even a census has nonresponse error (Shao and Steel 1999). None if there is no correction.
+    """
+    unlisted_variance: Any = None
+    """Per respondent: the variance of the number of unlisted nonrespondents like it in a Poisson sample, or None."""
+
+    @property
+    def first(self) -> Stage:
+        return self.stages[0]
+
+    @property
+    def groups(self) -> int:
+        """The most entries that any of its arrays has."""
+        return max(len(self.first.group), *(len(stage.copies) for stage in self.stages))
+
+    def root(self, derivative: Multiplicity) -> Float[Array, "k m"]:
+        """A matrix whose product with its transpose is the covariance of k results, given their derivatives."""
+        influence = unit_influence(derivative)
+        parts = [stage.root(influence) for stage in self.stages]
+        if self.response_variance is not None:
+            parts.append(derivative.responded * jnp.sqrt(self.response_variance))
+        if self.unlisted_variance is not None:
+            parts.append(derivative.sampled[:, : len(self.unlisted_variance)] * jnp.sqrt(self.unlisted_variance))
+        return jnp.concatenate(parts, axis=1)
+
+    def beyond_stages(self) -> "Design | None":
+        """The part of the variance that dropping listed units does not show, if there is one."""
+        if self.response_variance is None and self.unlisted_variance is None:
+            return None
+        return self._replace(stages=tuple(stage._replace(fraction=0 * stage.fraction + 1) for stage in self.stages))
+
+    def padded(self, rows: int, respondents: int) -> "Design":
+        variances = (_padded(part, respondents) for part in (self.response_variance, self.unlisted_variance))
+        return Design(tuple(stage.padded(rows) for stage in self.stages), *variances)
+
+
+class SimpleDesign(NamedTuple):
+    """A `Design` without strata, clusters or correction, which needs no sums by group."""
+
+    copies: Any
+
+    def root(self, derivative: Multiplicity) -> Float[Array, "k m"]:
+        influence, size = unit_influence(derivative), self.copies.sum()
+        return (influence - (influence @ self.copies)[:, None] / size) * jnp.sqrt(self.copies * size / (size - 1))
+
+
+class ReplicatedDesign(NamedTuple):
+    """A design known only through its replicate weights."""
+
+    deviations: Any
+    """Per replicate and row: the change in multiplicity, times the root of the replicate's scale."""
+
+    def root(self, derivative: Multiplicity) -> Float[Array, "k m"]:
+        return unit_influence(derivative) @ self.deviations.T
+
+
+AnyDesign = Design | SimpleDesign | ReplicatedDesign
+
+
+def unit_influence(derivative: Multiplicity) -> Float[Array, "k n"]:
+    """The effect on k results of sampling each row once more, from their derivatives by the multiplicities."""
+    lacking = derivative.sampled.shape[1] - derivative.responded.shape[1]
+    return derivative.sampled + jnp.pad(derivative.responded, ((0, 0), (0, lacking)))
+
+
+def without_padding(derivative: Multiplicity, multiplicity: Multiplicity) -> Multiplicity:
+    """The respondents' padding lies over nonrespondents' rows, whose influence it must not add to."""
+    return derivative._replace(responded=jnp.where(multiplicity.responded != 0, derivative.responded, 0.0))
+
+
+def params_derivative(problem: Problem, multiplicity: Multiplicity, params: Array, jacobian: Array) -> Multiplicity:
+    """How the root `params` moves with the multiplicities, by the implicit function theorem."""
+    _, pull_back = jax.vjp(lambda counts: problem.bind(counts).equations(params), multiplicity)
+    return without_padding(jax.vmap(pull_back)(-jnp.linalg.inv(jacobian))[0], multiplicity)
+
+
+def total_derivative(
+    result: Callable[[System, Array], Array],
+    problem: Problem,
+    multiplicity: Multiplicity,
+    params: Float[Array, " p"],
+    of_params: Multiplicity,
+    entries: Int[Array, " k"] | None = None,
+) -> tuple[Array, Multiplicity]:
+    """A result, and how its entries move with the multiplicities, directly and through `params`."""
+    value, pull_back = jax.vjp(lambda at, counts: result(problem.bind(counts), at), params, multiplicity)
+    chosen = jnp.eye(len(value)) if entries is None else jax.nn.one_hot(entries, len(value), dtype=value.dtype)
+    by_params, direct = jax.vmap(pull_back)(chosen)
+    return value, jax.tree.map(
+        lambda own, through: own + by_params @ through, without_padding(direct, multiplicity), of_params
+    )
+
+
+def covariance(design: AnyDesign, derivative: Multiplicity) -> Float[Array, "k k"]:
+    root = design.root(derivative)
+    return root @ root.T
+
+
+def unless_modelled(found: Float[Array, "k k"], system: System, params: Array) -> Float[Array, "k k"]:
+    """A covariance whose last rows are the reported parameters', with the model's own entries if it has some."""
+    own = system.model_covariance(params)
+    if own is None:
+        return found
+    return found.at[-len(own) :, -len(own) :].set(jnp.where(jnp.isnan(own), found[-len(own) :, -len(own) :], own))

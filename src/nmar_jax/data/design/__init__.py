@@ -1,0 +1,1 @@
+"""A survey's sampling design, as its columns describe it."""

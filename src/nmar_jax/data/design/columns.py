@@ -1,0 +1,183 @@
+"""Reading and checking the columns that describe a survey's design."""
+
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nmar_jax.core.variance.design import Level, inclusion, lay_out, nested
+from nmar_jax.data.design.sampling import Labels
+from nmar_jax.data.table import Table, combinations, nonnegative
+from nmar_jax.errors import DataError, listing, warn
+
+Columns = str | Sequence[str]
+Fpc = str | float | None
+
+MANY_STAGE_UNITS = 10
+"""A first column with this many labels is more likely a stage than a prefix that tells clusters apart."""
+
+LARGE_FRACTION = 0.2
+"""From here on, leaving out the sampling within clusters can make a standard error a tenth too small."""
+
+
+def _listed(names: Any) -> list[Any]:
+    return list(names) if isinstance(names, list | tuple) and names else [names]
+
+
+def _codes(table: Table, names: Columns, role: str) -> tuple[np.ndarray, pd.Index]:
+    """Number the combinations of labels in sorted order."""
+    labels = [table.categories(name) for name in _listed(names)]
+    for name, column in zip(_listed(names), labels, strict=True):
+        if (missing := column.isna()).any():
+            raise DataError(f"The {role} in {name!r} are missing in {table.rows(missing)}. Every row needs a label.")
+    return combinations(labels)
+
+
+def by_stage(clusters: Any, stages: Any, fpc: Any) -> list[tuple[Any, Any]]:
+    """Each stage's columns and fpc. The columns are None where single units were sampled."""
+    if clusters is not None and stages is not None:
+        raise DataError("Give clusters= or stages=, not both. The first of the stages holds the clusters.")
+    if isinstance(stages, list | tuple) and (not stages or any(stage is None for stage in stages)):
+        raise DataError("stages must name a column for each stage of sampling, the first stage first.")
+    names = [clusters] if stages is None else _listed(stages)
+    corrections = [None] * len(names) if fpc is None else _listed(fpc)
+    if len(corrections) != len(names):
+        raise DataError(
+            f"fpc must have one entry for each stage, so {len(names)}, and it has {len(corrections)}. Name the stages "
+            "in stages=, and give None as the fpc of one that was sampled with replacement."
+        )
+    return list(zip(names, corrections, strict=True))
+
+
+def read_labels(table: Table, strata: Columns | None, stages: list[tuple[Any, Fpc]], is_poisson: bool) -> Labels:
+    """The labels, in the table's order."""
+    stratum, stratum_labels = (
+        (np.zeros(len(table), int), pd.Index(["all"])) if strata is None else _codes(table, strata, "strata")
+    )
+    names = tuple(" and ".join(map(str, _listed(columns))) for columns, _ in stages)
+    levels, outer = [], stratum
+    for position, (columns, fpc) in enumerate(stages):
+        unit = None if columns is None else nested(outer, _codes(table, columns, "clusters")[0], np)
+        values = None if fpc is None else _read_fpc(table, fpc)
+        if values is not None and is_poisson and not position:
+            if values.max() > 1:
+                raise DataError(f"Under Poisson sampling, fpc={fpc!r} must hold inclusion probabilities, at most 1.")
+            values = values if unit is None else _constant_within(table, fpc, values, unit, "a cluster")
+        elif values is not None:
+            where = f"a unit of {names[position - 1]!r}" if position else stratum_labels
+            values = _constant_within(table, fpc, values, outer, where)
+        levels.append(Level(unit, values))
+        outer = unit  # type: ignore[assignment]
+    return Labels(stratum, stratum_labels, tuple(levels), names)
+
+
+def _read_fpc(table: Table, fpc: Any) -> np.ndarray:
+    if not isinstance(fpc, Real):
+        return nonnegative(table, fpc, "fpc values")
+    if not float(fpc) >= 0:
+        raise DataError(f"fpc={fpc!r} must be a sampling fraction, a population count or a column's name.")
+    return np.full(len(table), float(fpc))
+
+
+def _constant_within(table: Table, fpc: Fpc, values: np.ndarray, codes: np.ndarray, where: Any) -> np.ndarray:
+    """`where` describes the groups that the codes stand for, or holds the strata's labels."""
+    first = values[np.unique(codes, return_index=True)[1]][codes]
+    if not (varying := ~np.isclose(values, first, rtol=1e-9, atol=0)).any():
+        return first
+    if isinstance(where, str):
+        raise DataError(f"The fpc column {fpc!r} varies within {where}, in {table.rows(varying)}. Give one value each.")
+    raise DataError(
+        f"The fpc column {fpc!r} varies within stratum {listing(where[np.unique(codes[varying])])}. It must hold one "
+        "value per stratum; check strata= too."
+    )
+
+
+def _holds_counts(level: Level) -> bool:
+    return level.fpc is not None and bool(level.fpc.max() > 1)
+
+
+def require_possible_fpc(table: Table, labels: Labels, counts: np.ndarray, lists_every_unit: bool) -> None:
+    """That no stage sampled more units than its fpc says there were."""
+    stages = lay_out(labels.stratum, labels.levels, counts, None, np)
+    for position, (level, stage) in enumerate(zip(labels.levels, stages, strict=True)):
+        if not _holds_counts(level):
+            continue
+        listed = np.bincount(stage.stratum, stage.copies)[labels.outer(position)]
+        if (short := level.fpc < (listed if lists_every_unit or level.unit is not None else 1)).any():
+            where = f"first-stage units in stratum {listing(labels.stratum_labels[np.unique(labels.stratum[short])])}"
+            if position:
+                where = f"units sampled at the stage {labels.names[position]!r}, in {table.rows(short)}"
+            raise DataError(
+                f"fpc is below the number of {where}. Give population counts of that stage's units throughout, or "
+                "sampling fractions throughout."
+            )
+
+
+def implied_weights(
+    labels: Labels, counts: np.ndarray, lists_every_unit: bool, sample_size: float | None
+) -> np.ndarray | None:
+    """One over the product of the stages' sampling fractions, or None if the fpc says nothing about the weights."""
+    levels = list(labels.levels)
+    if not any(level.fpc is not None and level.fpc.any() for level in levels):
+        return None
+    if not lists_every_unit and _holds_counts(levels[-1]) and (levels[0].unit is None or len(levels) > 1):
+        if levels[0].unit is not None or len(labels.stratum_labels) > 1:
+            raise DataError(
+                "A file of respondents does not show how many units were sampled in each stratum or cluster, so "
+                "population counts in fpc do not give the design weights. Give weights=, or fractions as the fpc."
+            )
+        if sample_size is None:
+            return None
+        levels[0] = levels[0]._replace(unlisted=np.array([sample_size - counts.sum()]))
+    chance = inclusion(lay_out(labels.stratum, levels, counts, None, np)[-1])
+    if not chance.all():
+        raise DataError(
+            "Without weights=, the design weights come from fpc, which is zero or absent in some stratum or stage. "
+            "Give weights=, or an fpc for all of them."
+        )
+    return 1 / chance
+
+
+def require_poisson_weights(table: Table, weights: np.ndarray) -> None:
+    if (small := (weights > 0) & (weights < 1 - 1e-9)).any():
+        raise DataError(
+            f"Under Poisson sampling a weight is one over an inclusion probability, but it is below 1 in "
+            f"{table.rows(small)}. Give unscaled weights, or the probabilities as fpc."
+        )
+
+
+def warn_if_clusters_are_stages(table: Table, labels: Labels, clusters: Columns | None) -> None:
+    """Several columns make one label, which is right only where the earlier ones merely tell clusters apart."""
+    names = _listed(clusters)
+    if len(names) < 2:
+        return
+    strata, compound = len(labels.stratum_labels), labels.levels[0].unit.max() + 1
+    alone = [nested(labels.stratum, _codes(table, name, "clusters")[0], np).max() + 1 for name in names]
+    coarser = [(name, count) for name, count in zip(names, alone, strict=True) if strata < count < compound]
+    if not coarser:
+        return
+    name, count = coarser[0]
+    # A later column that is a whole label by itself needs no prefix, so the earlier one must mean something else.
+    if compound > len(table) / 2 or compound in alone or count >= MANY_STAGE_UNITS:
+        warn(
+            f"clusters={names!r} is one compound label, which makes {compound:,} first-stage clusters, where {name!r} "
+            f"alone makes {count:,}. If these are stages of sampling, standard errors are too small: give "
+            f"stages={names!r}. If the compound label is meant, stages=[{names!r}] says so."
+        )
+
+
+def warn_if_subsampled(labels: Labels, weights: np.ndarray, counts: np.ndarray) -> None:
+    """An fpc takes the last stage's units to be enumerated in full. Weights above what it implies show otherwise."""
+    last = labels.levels[-1]
+    if last.unit is None or last.fpc is None or np.bincount(last.unit, counts).max() <= 1:
+        return
+    chance, mass = inclusion(lay_out(labels.stratum, labels.levels, counts, None, np)[-1]), weights * counts
+    left_out = np.where(weights * chance > 1.2, chance, 0.0)
+    if np.average(left_out, weights=mass) > LARGE_FRACTION or mass @ (left_out > 0.8) > 0.02 * mass.sum():
+        warn(
+            f"The fpc says that up to {left_out.max():.0%} of the units of {labels.names[-1]!r} were taken, and the "
+            "weights that these were then subsampled. That sampling is left out, so standard errors are too small. "
+            "Name every stage in stages=, with an fpc for each, or leave fpc out."
+        )

@@ -1,0 +1,97 @@
+"""A survey's degrees of freedom, and each domain's own. They are those of `degf` in R's survey package."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from nmar_jax.core.variance.design import degrees_of_freedom, units_and_strata
+from nmar_jax.core.variance.sandwich import Stage
+from nmar_jax.data.design.replicate_weights import ReplicateWeights
+from nmar_jax.data.sample import Sample
+
+RANK_TOLERANCE = 1e-5
+"""A replicate adds to the rank if this share of its length lies outside the span of the others."""
+
+SAME_FACTOR = 1e-3
+"""Replicate factors this close are equal but for the rounding of a file's weights."""
+
+
+@dataclass(frozen=True, eq=False)
+class Freedom:
+    """Domains are given by a code for each row in the sample's order, which is -1 outside them all."""
+
+    sample: Sample
+    source: Stage | ReplicateWeights
+    """The first stage, or the replicate weights that stand for it."""
+    given: float | None
+
+    @cached_property
+    def overall(self) -> float:
+        sample, source = self.sample, self.source
+        active = sample.active[sample.order]
+        if self.given is not None:
+            return self.given
+        if isinstance(source, ReplicateWeights):
+            return max(int(self.units(np.where(active, 0, -1), 1)[0]) - 1, 1)
+        units, strata = units_and_strata(source, active, np)
+        if not sample.lists_every_unit and source.stratum_size is not None:
+            # The groups without rows are the unlisted units, and one invented for each stratum that is adjusted.
+            invented = 0 if source.centring is None else units_and_strata(source, source.centring > 0, np)[0]
+            units += source.copies[source.group.max() + 1 :].sum() - invented
+        certain = np.all(source.fraction[source.group[active]] == 1)
+        return int(degrees_of_freedom(units, strata, sample.multiplicity.responded.sum(), certain, np))
+
+    def by_domain(self, domain: np.ndarray, domains: int, informants: np.ndarray) -> np.ndarray:
+        """`informants` has the codes again, for only those rows whose data the estimates use."""
+        source = self.source
+        if self.given is not None:
+            return np.full(domains, self.given)
+        units = self.units(domain, domains)
+        if isinstance(source, ReplicateWeights):
+            return np.maximum(units - 1, 1.0)
+        rows, used = np.flatnonzero(domain >= 0), informants >= 0
+        groups = source.group[rows]
+        strata = np.bincount(np.unique(source.stratum[groups] * domains + domain[rows]) % domains, minlength=domains)
+        certain = np.bincount(domain[rows], source.fraction[groups] < 1, domains) == 0
+        respondents = np.bincount(informants[used], self.sample.multiplicity.sampled[used], domains)
+        found = degrees_of_freedom(units, strata, respondents, certain, np)
+        return np.minimum(found, max(self.sample.multiplicity.responded.sum() - 1, 1))
+
+    def units(self, domain: np.ndarray, domains: int) -> np.ndarray:
+        """How many first-stage units each domain reaches, or the rank of its replicate weights."""
+        source, rows = self.source, np.flatnonzero(domain >= 0)
+        if isinstance(source, ReplicateWeights):
+            weights = self.sample.weights[self.sample.order]
+            parts = (np.flatnonzero(domain == code) for code in range(domains))
+            return np.array([_rank(source.multiplicities[:, part] * weights[part]) for part in parts], float)
+        group, code = np.divmod(np.unique(source.group[rows] * domains + domain[rows]), domains)
+        return np.bincount(code, source.copies[group], domains)
+
+    def has_one_unit(self, domain: np.ndarray, domains: int) -> np.ndarray:
+        """Per domain: whether it lies in one first-stage unit, unless that was certain and has several rows."""
+        source, rows = self.source, np.flatnonzero(domain >= 0)
+        codes = domain[rows]
+        present, first = np.unique(codes, return_index=True)
+        leader = np.zeros(domains, int)
+        leader[present] = rows[first]
+        if isinstance(source, ReplicateWeights):
+            # The rows of one unit rise and fall together in every replicate.
+            factors = source.multiplicities / np.maximum(self.sample.multiplicity.sampled, 1.0)
+            spread = np.abs(factors[:, self.sample.active[self.sample.order]] - 1).max()
+            apart = np.abs(factors[:, rows] - factors[:, leader[codes]]).max(axis=0) > SAME_FACTOR * min(spread, 1.0)
+        else:
+            group = source.group[rows]
+            is_subsampled = (source.fraction[group] == 1) & (rows != leader[codes])
+            apart = (group != source.group[leader[codes]]) | (source.copies[group] > 1) | is_subsampled
+        return np.isin(np.arange(domains), present) & (np.bincount(codes, apart, domains) == 0)
+
+
+def _rank(weights: np.ndarray) -> int:
+    """By a pivoted Cholesky factor of the replicates' cross products, which are few however many the rows are."""
+    from scipy.linalg.lapack import dpstrf
+
+    products = weights @ weights.T
+    length = np.sqrt(np.diag(products))
+    length[length == 0] = np.inf
+    return int(dpstrf(products / np.outer(length, length), tol=RANK_TOLERANCE**2)[2])

@@ -1,0 +1,75 @@
+"""Delimited text. Python's reader is used because pandas pads a short row, which would make a nonrespondent."""
+
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import chain, islice
+from pathlib import Path
+
+from nmar_jax.data.files.cells import Sheet
+from nmar_jax.data.files.formats.decoding import read_text
+from nmar_jax.data.files.formats.grid import Layout, to_sheet
+from nmar_jax.data.files.formats.header import Row
+from nmar_jax.data.files.numerals import resembles_number
+from nmar_jax.data.limits import require_rows
+from nmar_jax.errors import DataError
+
+_SEPARATORS = ",;\t|"
+_PIECE = 1_000_000
+
+
+def read_delimited(path: Path, encoding: str | None, separator: str | None, layout: Layout) -> Sheet:
+    text = read_text(path, encoding)
+    require_rows(max(text.count("\n"), text.count("\r")) - 1, path)
+    if declared := re.match(r'"?sep=([^\r\n])"?[,;\t]*(?=[\r\n])', text, re.IGNORECASE):
+        text, separator = text[declared.end() :], separator or declared[1]
+    separator = "\t" if separator in ("\\t", "tab") else separator or _guess_separator(text[:_PIECE])
+    if not isinstance(separator, str) or len(separator) != 1 or separator in '"\r\n':
+        raise DataError(f"--separator must be one character, or 'tab', not {separator!r}.")
+    return to_sheet(_rows(text, separator, path), layout, path, separator)
+
+
+def _guess_separator(text: str) -> str:
+    """The candidate that splits most of the first lines evenly, and among those sets the most numbers apart."""
+
+    def merit(separator: str) -> tuple[bool, int, int, int]:
+        rows: list[list[str]] = []
+        with suppress(csv.Error):
+            reader = csv.reader(io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True)
+            rows.extend(filter(any, islice(reader, 100)))
+        widths = Counter(len(row) for row in rows if len(row) > 1)
+        if not widths:
+            return False, 0, 0, 0
+        width, count = widths.most_common(1)[0]
+        even = [row for row in rows if len(row) == width]
+        # Decimal commas split the rows of data, but not the names.
+        is_table = 2 * count > len(rows) and not all(map(resembles_number, even[0]))
+        return is_table, is_table * sum(map(resembles_number, chain(*even))), count, width
+
+    return max(_SEPARATORS, key=merit)
+
+
+def _lines(text: str) -> Iterator[Iterator[str]]:
+    """In pieces, because a `StringIO` takes four bytes for each character."""
+    start = 0
+    while start < len(text):
+        end = text.find("\n", start + _PIECE) + 1 or len(text)
+        yield io.StringIO(text[start:end], newline="")
+        start = end
+
+
+def _rows(text: str, separator: str, path: Path) -> Iterator[Row]:
+    # Unless it is strict, the reader lets a stray quote swallow the rows after it.
+    reader = csv.reader(chain.from_iterable(_lines(text)), delimiter=separator, skipinitialspace=True, strict=True)
+    line = 1
+    try:
+        for cells in reader:
+            yield line, cells
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise DataError(
+            f"Line {line} of {path} is not valid CSV: {error}. Check its quotes, or set --separator."
+        ) from None

@@ -1,0 +1,63 @@
+"""Excel and OpenDocument workbooks, through calamine, which gives an error cell as a blank."""
+
+import io
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from nmar_jax.data.files.cells import END, Sheet
+from nmar_jax.data.files.formats.decoding import read_bytes
+from nmar_jax.data.files.formats.grid import Layout, to_sheet
+from nmar_jax.data.files.formats.header import filled
+from nmar_jax.data.files.formats.uncalculated import check_cells
+from nmar_jax.data.files.libraries import library, reading
+from nmar_jax.data.files.names import matching_name
+from nmar_jax.errors import DataError, listing, warn
+
+
+def read_excel(path: Path, sheet: str | int | None, layout: Layout) -> Sheet:
+    calamine, raw = library("python_calamine", "Excel"), read_bytes(path)
+    with reading(path, "Excel"):
+        book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(raw))
+        name = _only_table(book, calamine, path) if sheet is None else _named(sheet, book.sheet_names, path)
+        rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
+        check_cells(raw, name, path, _is_read(rows, layout))
+    return to_sheet(((line, list(map(_cell, row))) for line, row in enumerate(rows, 1)), layout, path, None)
+
+
+def _cell(value: Any) -> str | float:
+    return float(value) if isinstance(value, int | float) else str(value).replace(END, "")
+
+
+def _named(sheet: str | int, names: list[str], path: Path) -> str:
+    if isinstance(sheet, str) and (name := matching_name(sheet, names)):
+        return name
+    if str(sheet).isdecimal() and 1 <= int(sheet) <= len(names):
+        return names[int(sheet) - 1]
+    raise DataError(f"{path} has no sheet {sheet!r}. Give one of {listing(names, 20)}, or its number, from 1.")
+
+
+def _only_table(book: Any, calamine: Any, path: Path) -> str:
+    """The one visible sheet that has anything on it, or else the one with rows of several values, some numbers."""
+    heads = {
+        sheet.name: book.get_sheet_by_name(sheet.name).to_python(nrows=100)
+        for sheet in book.sheets_metadata
+        if sheet.visible == calamine.SheetVisibleEnum.Visible and sheet.typ == calamine.SheetTypeEnum.WorkSheet
+    }
+    used = [name for name, rows in heads.items() if rows] or book.sheet_names[:1]
+    if len(used) == 1:
+        return used[0]
+    tables = [name for name in used if sum(len(filled(r)) > 1 and float in map(type, r) for r in heads[name]) > 1]
+    if len(tables) != 1:
+        raise DataError(f"{path} has the sheets {listing(used, 20)}. Choose one with --sheet.")
+    warn(f"Of the sheets {listing(used)} in {path}, {tables[0]!r} was read. --sheet chooses one.")
+    return tables[0]
+
+
+def _is_read(rows: list[list[Any]], layout: Layout) -> Callable[[int], bool]:
+    """Whether a line is outside what the user has asked to leave out."""
+    left_out = set(layout.skip)
+    if layout.footer:
+        lines = [line for line, row in enumerate(rows, 1) if line not in left_out and filled(list(map(_cell, row)))]
+        left_out.update(lines[-layout.footer :])
+    return lambda line: line >= (layout.header or 0) and line not in left_out

@@ -1,0 +1,76 @@
+"""Rows inside a table that may not be units: totals, notes and units of measurement."""
+
+import re
+from collections.abc import Sequence
+from itertools import islice, takewhile
+from typing import Any
+
+import numpy as np
+
+from nmar_jax.data.files.cells import Cells
+from nmar_jax.data.files.formats.header import Row, filled, is_wordy
+from nmar_jax.data.table import Table
+from nmar_jax.errors import DataError, listing, warn
+
+_TOTAL = r"(?:sub-?|grand )?total(?:s|e|es)?|totaal|totalt|sum|summe|suma|somme|gesamt|insgesamt|razem|ogółem|合計|合计"
+_SUMMARY = re.compile(rf"(?:{_TOTAL})\b.*|.* total", re.IGNORECASE)
+_STATISTIC = re.compile(r"(?:mean|average|median|count)\W*", re.IGNORECASE)
+_SUBTOTAL = re.compile(r"(?:sub-?|grand )?totals?:?|.* total", re.IGNORECASE)
+
+
+def _refusal(line: int, what: str, rows: int) -> DataError:
+    return DataError(
+        f"Line {line} looks like {what}, not a unit. Remove it, leave it out with --footer {rows} (the number of rows "
+        "beneath the data), or keep it with --footer 0."
+    )
+
+
+def refuse_labelled_footer(first: list[Row], last: list[Row], width: int) -> None:
+    """Look among the last rows for one that is called a total, or that is a note."""
+    labels = {line: filled(cells)[0] for line, cells in (*first, *last)}
+    for position, (line, _) in enumerate(last):
+        label = labels[line]
+        # "Average" is also a common answer.
+        if _SUMMARY.fullmatch(label) or (_STATISTIC.fullmatch(label) and list(labels.values()).count(label) == 1):
+            raise _refusal(line, f"a summary ({label[:40]!r})", len(last) - position)
+    wordy = list(takewhile(lambda row: is_wordy(row[1]), reversed(last)))
+    above = [cells for line, cells in first if wordy and line < wordy[-1][0]]
+    if notes := list(takewhile(lambda row: _is_note(filled(row[1]), above, width), wordy)):
+        line = notes[-1][0]
+        raise _refusal(line, f"a note ({labels[line][:40]!r})", len(notes))
+
+
+def _is_note(texts: list[str], above: list[Sequence[Any]], width: int) -> bool:
+    """A few new words that read like a sentence, or that stand beneath rows which all have numbers."""
+    if 2 * len(texts) > width or any(set(texts) & set(filled(cells)) for cells in above):
+        return False
+    stands_out = width > 2 and len(above) >= 10 and not any(map(is_wordy, above))
+    return stands_out or (len(texts) == 1 and re.search(r": |^[#*`(©]|(?:\S+ ){2}", texts[0]) is not None)
+
+
+def refuse_sums(table: Table) -> None:
+    """Look for a last row, without a label, whose numbers are mostly the sums of their columns."""
+    sums = []
+    for _, column in table.frame.select_dtypes("number").items():
+        above, last = column.to_numpy(float)[:-1], float(column.iloc[-1])
+        if np.isfinite(last) and np.count_nonzero(above := above[np.isfinite(above)]) >= 5:
+            sums.append(last != 0 and abs(above.sum() - last) <= 1e-4 * abs(last))
+    if sums and np.mean(sums) > 0.5:
+        raise _refusal(table.frame.index[-1], "a row of totals (its numbers are the sums of their columns)", 1)
+
+
+def warn_of_subtotals(first_column: Cells, lines: np.ndarray) -> None:
+    if any(map(first_column.holds, ("otal", "OTAL"))):
+        found = [int(line) for line, text in zip(lines, first_column, strict=True) if _SUBTOTAL.fullmatch(text)]
+        if found:
+            warn(f"Line {listing(found, 3)} may be a subtotal, but counts as a unit. If so, leave it out with --skip.")
+
+
+def warn_of_units(first: list[Row]) -> None:
+    """Look for a first row without numbers that has words where the next rows have numbers."""
+    (line, cells), rest = first[0], [cells for _, cells in islice(first, 1, 20)]
+    for position, cell in enumerate(cells if len(rest) > 2 and is_wordy(cells) else ()):
+        below = filled([row[position] for row in rest if position < len(row)])
+        if filled([cell]) and below and not any(is_wordy([text]) for text in below):
+            warn(f"Line {line} has no numbers, but counts as a unit. If it is part of the heading, add --skip {line}.")
+            return

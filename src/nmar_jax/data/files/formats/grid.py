@@ -1,0 +1,161 @@
+"""From the rows of a text file or a spreadsheet to named columns. No row is left out without a word."""
+
+import unicodedata
+from array import array
+from collections import deque
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import chain, islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nmar_jax.data.files.cells import Cells, Sheet
+from nmar_jax.data.files.formats.footer import refuse_labelled_footer, warn_of_subtotals, warn_of_units
+from nmar_jax.data.files.formats.header import Row, filled, find_header
+from nmar_jax.data.files.numerals import resembles_number
+from nmar_jax.data.limits import require_rows
+from nmar_jax.errors import DataError, listing, warn
+
+_HEAD = 100
+_TAIL = 5
+_BLOCK = 2_000
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What the user says of the table's place in the file."""
+
+    header: int | None = None
+    footer: int | None = None
+    skip: Collection[int] = ()
+
+
+def to_sheet(rows: Iterable[Row], layout: Layout, path: Path, separator: str | None) -> Sheet:
+    """`separator` is None for a spreadsheet, whose cells may be floats."""
+    empty: dict[int, int] = {}
+    header, body = _split(_with_values(rows, layout, empty, separator is None), layout, path)
+    if layout.footer:
+        body = _without_last(body, layout.footer)
+    first = list(islice(body, _HEAD))
+    if not first:
+        raise _no_data(path)
+    names = [unicodedata.normalize("NFC", _name(cell)) for cell in header[1]]
+    named = max(position + 1 for position, name in enumerate(names) if name)
+    # The names or the rows may end in separators, but one row that differs from the others has slipped.
+    width = max(len(first[0][1]), named)
+    columns, lines, last = _collect(chain(first, body), width, header, path, separator)
+    if not all(column.is_blank for column in columns[len(names) :]):
+        raise _ragged(header, next((row for row in first if filled(row[1][len(names) :])), first[0]), path, separator)
+
+    names = [*names, *[""] * width][:width]
+    kept = [position for position in range(width) if names[position] or not columns[position].is_blank]
+    if layout.footer is None:
+        refuse_labelled_footer(first, last, len(kept))
+    if layout.footer != 0:
+        warn_of_subtotals(columns[kept[0]], lines)
+    warn_of_units(first)
+    _report_empty({line: cells for line, cells in empty.items() if line > header[0]}, len(kept), lines[-1], path)
+    return Sheet(
+        [names[position] or f"column{position + 1}" for position in kept],
+        [columns[position] for position in kept],
+        pd.Index(lines, name="line"),
+        usual_decimal="." if separator == "," else None,
+    )
+
+
+def _name(cell: Any) -> str:
+    return f"{cell:.15g}" if isinstance(cell, float) else cell.strip()
+
+
+def _no_data(path: Path) -> DataError:
+    return DataError(f"{path} has no data. It needs a line of column names, then one line per unit.")
+
+
+def _ragged(header: Row, row: Row, path: Path, separator: str | None) -> DataError:
+    return DataError(
+        f"Line {header[0]} of {path} names {len(header[1])} columns, but line {row[0]} has {len(row[1])}. Quote values "
+        f"that hold {separator!r}, or set --separator. Give the line of the names with --header, and leave out a line "
+        "that is no unit with --skip."
+    )
+
+
+def _with_values(rows: Iterable[Row], layout: Layout, empty: dict[int, int], mixed: bool) -> Iterator[Row]:
+    """The rows that hold something. `empty` gathers the others' lines, with their numbers of cells."""
+    skip, start = set(layout.skip), layout.header or 0
+    for row in rows:
+        line, cells = row
+        if line in skip or line < start:
+            skip.discard(line)
+        elif filled(cells) if mixed else "".join(cells).strip():
+            yield row
+        else:
+            empty[line] = len(cells)
+    if skip:
+        raise DataError(f"--skip names line {listing(sorted(skip))}, where no row starts. Check the number.")
+
+
+def _split(rows: Iterator[Row], layout: Layout, path: Path) -> tuple[Row, Iterator[Row]]:
+    head = list(islice(rows, _HEAD))
+    if not head:
+        raise _no_data(path)
+    line = layout.header or find_header(head)
+    above = [number for number, _ in head if number < line]
+    header = head[len(above)]
+    if header[0] != line:
+        raise DataError(f"Line {line} of {path} has no column names. Check --header.")
+    if layout.header is None and all(map(resembles_number, filled(header[1]))):
+        raise DataError(
+            f"Line {line} of {path} has numbers where the column names should be. Add a line of names, or give their "
+            "line with --header."
+        )
+    if above:
+        warn(
+            f"The column names of {path} were found on line {line}; what is above was skipped. --header sets the line."
+        )
+    return header, chain(head[len(above) + 1 :], rows)
+
+
+def _without_last(rows: Iterator[Row], count: int) -> Iterator[Row]:
+    held = deque(islice(rows, count))
+    for row in rows:
+        held.append(row)
+        yield held.popleft()
+
+
+def _collect(
+    rows: Iterator[Row], width: int, header: Row, path: Path, separator: str | None
+) -> tuple[list[Cells], np.ndarray, list[Row]]:
+    """The columns, each row's line, and the last few rows."""
+    columns, stored, lines = [Cells() for _ in range(width)], [array("d") for _ in range(width)], array("q")
+    last: list[Row] = []
+    while block := list(islice(rows, _BLOCK)):
+        numbers, cells = zip(*block, strict=True)
+        if set(map(len, cells)) != {width}:
+            raise _ragged(header, _odd_one(block, width, len(header[1])), path, separator)
+        lines.extend(numbers)
+        require_rows(len(lines), path)
+        values: Sequence[Any]
+        for column, floats, values in zip(columns, stored, zip(*cells, strict=True), strict=True):
+            if separator is None:
+                floats.extend(value if isinstance(value, float) else np.nan for value in values)
+                values = ["" if isinstance(value, float) else value for value in values]
+            column.append(values)
+        last = [*last, *block[-_TAIL:]][-_TAIL:]
+    for column, floats in zip(columns, stored, strict=True):
+        column.stored = np.array(floats) if floats else None
+    return columns, np.array(lines), last
+
+
+def _odd_one(rows: list[Row], width: int, names: int) -> Row:
+    return next(row for expected in (names, width) for row in rows if len(row[1]) != expected)
+
+
+def _report_empty(empty: dict[int, int], columns: int, last: int, path: Path) -> None:
+    """An empty row is never a nonrespondent, though with one column it cannot be told from one."""
+    if columns == 1 and (unclear := [line for line, cells in empty.items() if line < last or cells]):
+        raise DataError(f"Line {listing(unclear, 3)} of {path} is empty. Write NA for a nonrespondent, or remove it.")
+    if skipped := [line for line, cells in empty.items() if cells > 1 or columns == 1]:
+        warn(f"Line {listing(skipped, 3)} of {path} has no values and was skipped. Write NA for a nonrespondent.")

@@ -1,0 +1,1 @@
+"""Formulas and expressions, and the standardised matrices that they stand for."""

@@ -1,0 +1,226 @@
+"""Arithmetic on columns, by walking a syntax tree. Only what is listed here can run.
+
+Numeric work goes through an array namespace, so one expression serves NumPy on a frame and `jax.numpy` inside `jit`.
+"""
+
+import ast
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nmar_jax.core.compile.pytrees import constant
+from nmar_jax.data.formulas.size import require_short
+from nmar_jax.data.formulas.syntax import MALFORMED, Source
+from nmar_jax.data.table import Coded, Column, Table, as_numbers
+from nmar_jax.errors import DataError, listing, suggestion
+
+_ARITHMETIC = {
+    ast.Add: "add",
+    ast.Sub: "subtract",
+    ast.Mult: "multiply",
+    ast.Div: "divide",
+    ast.FloorDiv: "floor_divide",
+    ast.Mod: "mod",
+    ast.Pow: "power",
+}
+_COMPARISONS = {
+    ast.Eq: operator.eq,
+    ast.NotEq: operator.ne,
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+}
+_LOGIC = {ast.And: operator.and_, ast.Or: operator.or_}
+_ONE_ARGUMENT = "I abs arcsinh cbrt ceil cos exp expm1 floor log log10 log1p log2 sign sin sqrt tanh"
+_ARGUMENTS = dict.fromkeys(_ONE_ARGUMENT.split(), 1) | {"maximum": 2, "minimum": 2, "clip": 3, "where": 3}
+_ROUGH = ("C", "abs", "ceil", "clip", "floor", "maximum", "minimum", "sign", "where")
+
+
+@constant
+@dataclass(frozen=True)
+class Expression:
+    text: str
+    tree: ast.expr
+
+    @cached_property
+    def _meaning(self) -> str:
+        return ast.dump(self.tree)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Expression) and self._meaning == other._meaning
+
+    def __hash__(self) -> int:
+        return hash(self._meaning)
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether it is free of jumps and kinks."""
+        rough = (ast.Compare, ast.BoolOp, ast.Not, ast.Invert, ast.FloorDiv, ast.Mod)
+        return not any(isinstance(node, rough) or _is_call(node, *_ROUGH) for node in ast.walk(self.tree))
+
+    @property
+    def variables(self) -> list[str]:
+        """The columns that it reads."""
+        functions = {id(node.func) for node in ast.walk(self.tree) if isinstance(node, ast.Call)}
+        names = (node for node in ast.walk(self.tree) if isinstance(node, ast.Name) and id(node) not in functions)
+        return list(dict.fromkeys(node.id for node in names))
+
+    def evaluate(self, lookup: Callable[[str], Any], xp: ModuleType = np) -> Any:
+        """The value, which is NaN wherever it depends on a missing one."""
+        with np.errstate(all="ignore"):
+            return _Evaluator(self.text, lookup, xp).value(self.tree)
+
+    def on(self, table: Table, needed: np.ndarray, purpose: str) -> Column:
+        """One value per row, which must be present and finite on the needed rows."""
+        values = self._categories(table) if _is_call(self.tree, "C") else self.evaluate(table.column)
+        if not isinstance(values, pd.Categorical):
+            values = np.broadcast_to(as_numbers(values, self.text), len(table))
+        unusable = needed & (values.isna() if isinstance(values, pd.Categorical) else ~np.isfinite(values))
+        if unusable.any():
+            raise DataError(self._blame(table, unusable, purpose))
+        return values
+
+    @property
+    def without_coding(self) -> "Expression":
+        """The argument of C(...), or the expression itself."""
+        if isinstance(self.tree, ast.Call) and _is_call(self.tree, "C") and self.tree.args:
+            return Expression(ast.unparse(self.tree.args[0]), self.tree.args[0])
+        return self
+
+    def _categories(self, table: Table) -> pd.Categorical:
+        assert isinstance(self.tree, ast.Call)
+        options = {keyword.arg: keyword.value for keyword in self.tree.keywords}
+        order = options.pop("levels", ast.List([]))
+        is_literal = isinstance(order, ast.List) and all(isinstance(item, ast.Constant) for item in order.elts)
+        if len(self.tree.args) != 1 or options or not is_literal:
+            raise DataError(f"Cannot read {self.text!r}. Write C(column), or C(column, levels=['reference', ...]).")
+        inner = self.without_coding
+        if isinstance(inner.tree, ast.Name):
+            table.require_one_spelling(inner.tree.id)
+            labels = table.categories(inner.tree.id)
+        else:
+            labels = pd.Categorical(np.broadcast_to(inner.evaluate(table.column), len(table)))
+        first = list(dict.fromkeys(_known_label(label, labels, self.text) for label in ast.literal_eval(order)))
+        return labels.reorder_categories(first + [label for label in labels.categories if label not in first])
+
+    def _blame(self, table: Table, unusable: np.ndarray, purpose: str) -> str:
+        for name in self.variables:
+            column = table.categories(name) if name in table.faults else table.column(name)
+            if (missing := unusable & pd.isna(column)).any():
+                remedy = "Fill in those values, or leave the column out."
+                return f"Column {name!r} is missing in {table.rows(missing)}, where {purpose} needs it. {remedy}"
+            if isinstance(column, np.ndarray) and (infinite := unusable & np.isinf(column)).any():
+                return f"Column {name!r} is infinite in {table.rows(infinite)}, where {purpose} needs it. Correct them."
+        problem = f"{self.text!r} is not a finite number in {table.rows(unusable)}"
+        if _is_call(self.tree, "log", "log2", "log10"):
+            remedy = "Use log1p, cbrt or the untransformed values."
+            return f"{problem}: it takes the log of a non-positive value (zero or negative). {remedy}"
+        return f"{problem}. Look for a log or root of a non-positive value, a division by zero, or an overflow."
+
+
+def column_expression(name: str) -> Expression:
+    return Expression(name, ast.Name(name, ast.Load()))
+
+
+def parse_expression(text: str, table: Table) -> Expression:
+    """A column's name, or arithmetic on columns with `backticks` around names that are not identifiers."""
+    if not isinstance(text, str):
+        raise DataError(f"Expected a column name or an expression, but got a {type(text).__name__}.")
+    if text in table.names:
+        return column_expression(text)
+    require_short(text)
+    try:
+        return Expression(text, Source(text).tree())
+    except MALFORMED:
+        raise DataError(
+            f"{text!r} is neither a column nor an expression. {suggestion(text, table.names)} "
+            "Inside an expression, put `backticks` around a name with spaces."
+        ) from None
+
+
+def _is_call(node: ast.AST, *names: str) -> bool:
+    return isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and node.func.id in names
+
+
+def _known_label(label: Any, labels: pd.Categorical | Coded, text: str) -> Any:
+    if isinstance(label, np.ndarray | list | pd.Categorical | Coded):
+        raise DataError(f"In {text!r}, a column of categories can only be compared with a label, as in g == 'a'.")
+    if label not in list(labels.categories):
+        raise DataError(f"{text!r} names the level {label!r}, but the levels are {listing(labels.categories)}.")
+    return label
+
+
+@dataclass(frozen=True)
+class _Evaluator:
+    text: str
+    lookup: Callable[[str], Any]
+    xp: ModuleType
+
+    def value(self, node: ast.expr) -> Any:
+        match node:
+            case ast.Name(name):
+                return self.lookup(name)
+            case ast.Constant(str() as label):
+                return label
+            case ast.Constant(int() | float() as number):
+                return float(number)
+            case ast.List(items) | ast.Tuple(items) if items:
+                return [self.value(item) for item in items]
+            case ast.UnaryOp(ast.USub() | ast.UAdd() as sign, operand):
+                return -self.number(operand) if isinstance(sign, ast.USub) else self.number(operand)
+            case ast.UnaryOp(ast.Not() | ast.Invert(), operand):
+                return self.compare(operator.eq, self.number(operand), 0.0)
+            case ast.BinOp(left, op, right) if type(op) in _ARITHMETIC:
+                return getattr(self.xp, _ARITHMETIC[type(op)])(self.number(left), self.number(right))
+            case ast.BoolOp(connective, operands):
+                return self.combine(_LOGIC[type(connective)], [self.number(operand) for operand in operands])
+            case ast.Compare(left, relations, rights):
+                sides = [self.value(side) for side in (left, *rights)]
+                return self.combine(operator.and_, list(map(self.relate, relations, sides, sides[1:])))
+            case ast.Call(ast.Name(name), arguments, []) if _ARGUMENTS.get(name) == len(arguments):
+                return self.call(name, [self.number(argument) for argument in arguments])
+        raise DataError(
+            f"Cannot compute {ast.unparse(node)!r} in {self.text!r}. Expressions may use + - * / ** // %, comparisons, "
+            f"& | ~, and, or, not, and the functions {', '.join(_ARGUMENTS)}. Compute anything else as a new column."
+        )
+
+    def number(self, node: ast.expr) -> Any:
+        return as_numbers(self.value(node), self.text, self.xp)
+
+    def call(self, name: str, arguments: list[Any]) -> Any:
+        if name == "I":
+            return arguments[0]
+        result = getattr(self.xp, name)(*arguments)
+        return self.unless_missing(result, arguments[:1]) if name == "where" else result
+
+    def unless_missing(self, result: Any, inputs: list[Any]) -> Any:
+        return self.xp.where(reduce(operator.or_, map(self.xp.isnan, inputs)), np.nan, result)
+
+    def combine(self, connective: Callable[[Any, Any], Any], operands: list[Any]) -> Any:
+        return self.unless_missing(reduce(connective, (operand != 0 for operand in operands)), operands)
+
+    def relate(self, relation: ast.cmpop, left: Any, right: Any) -> Any:
+        if isinstance(relation, ast.In | ast.NotIn) and isinstance(right, list):
+            found = self.combine(operator.or_, [self.compare(operator.eq, left, item) for item in right])
+            return found if isinstance(relation, ast.In) else 1 - found
+        if type(relation) not in _COMPARISONS:
+            raise DataError(f"Cannot compute {self.text!r}. Compare with ==, !=, <, <=, >, >= or in [...].")
+        return self.compare(_COMPARISONS[type(relation)], left, right)
+
+    def compare(self, relation: Callable[[Any, Any], Any], left: Any, right: Any) -> Any:
+        if relation in (operator.eq, operator.ne):
+            labels, label = (right, left) if isinstance(right, pd.Categorical | Coded) else (left, right)
+            if isinstance(labels, Coded):
+                code = labels.categories.index(_known_label(label, labels, self.text))
+                return self.xp.where(labels.codes < 0, np.nan, relation(labels.codes, code))
+            if isinstance(labels, pd.Categorical):
+                return np.where(labels.isna(), np.nan, relation(labels, _known_label(label, labels, self.text)))
+        sides = [as_numbers(side, self.text, self.xp) for side in (left, right)]
+        return self.unless_missing(relation(*sides), sides)

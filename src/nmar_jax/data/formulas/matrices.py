@@ -1,0 +1,212 @@
+"""Formulas to matrices. formulaic parses them and codes the categories; it is never asked to evaluate anything."""
+
+import ast
+import operator
+import re
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import cache, reduce
+from itertools import product, starmap
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import Formula, SimpleFormula
+from formulaic.errors import FormulaicError
+from formulaic.parser.types import Factor
+from formulaic.parser.types import Term as FormulaicTerm
+
+from nmar_jax.core.compile.pytrees import constant
+from nmar_jax.data.formulas.expressions import Expression, parse_expression
+from nmar_jax.data.formulas.outline import Outline, outline
+from nmar_jax.data.formulas.size import require_few_terms, require_short, require_small_matrix
+from nmar_jax.data.formulas.syntax import MALFORMED
+from nmar_jax.data.limits import ID_HINT, MOST_LEVELS
+from nmar_jax.data.table import Column, Table, as_numbers, level_codes
+from nmar_jax.errors import DataError
+
+
+@dataclass(frozen=True)
+class Term:
+    """A product of factors. The intercept has none."""
+
+    factors: tuple[Expression, ...] = ()
+
+    @property
+    def name(self) -> str:
+        return ":".join(factor.text for factor in self.factors) or "Intercept"
+
+    def uses(self, column: str) -> bool:
+        return any(column in factor.variables for factor in self.factors)
+
+
+INTERCEPT = Term()
+
+
+@constant
+@dataclass(frozen=True)
+class Coding:
+    """How a matrix's columns follow from the data, in a form that also runs inside `jit`."""
+
+    factors: tuple[tuple[Expression, tuple[Any, ...] | None], ...]
+    """Each factor with its levels, or with None if it is a number."""
+    columns: tuple[tuple[tuple[int, int | None], ...], ...]
+    """Each column is a product of factors, given by position, or of indicators of their levels."""
+
+    def select(self, columns: Iterable[int]) -> "Coding":
+        return Coding(self.factors, tuple(self.columns[column] for column in columns))
+
+    def evaluate(self, lookup: Callable[[str], Any], xp: Any, shape: tuple[int, ...]) -> Any:
+        """The columns along a last axis. They are NaN where a factor has a level that this coding lacks."""
+
+        @cache
+        def factor(position: int) -> Any:
+            expression, levels = self.factors[position]
+            values = expression.without_coding.evaluate(lookup, xp)
+            return as_numbers(values, expression.text, xp) if levels is None else level_codes(values, levels, xp)
+
+        def part(position: int, level: int | None) -> Any:
+            return (
+                factor(position) if level is None else xp.where(factor(position) < 0, np.nan, factor(position) == level)
+            )
+
+        columns = [reduce(operator.mul, starmap(part, parts), xp.ones(shape)) for parts in self.columns]
+        return xp.stack(columns, axis=-1) if columns else xp.zeros((*shape, 0))
+
+
+@dataclass(frozen=True)
+class Matrix:
+    values: np.ndarray
+    """A row for every row of the table. Where a term is not needed, it repeats a value from a row where it is."""
+    names: list[str]
+    terms: list[Term]
+    """The term behind each column."""
+    factors: dict[str, Column]
+    """The factors' values, by their text."""
+    coding: Coding
+
+    @property
+    def variables(self) -> list[str]:
+        return list(dict.fromkeys(name for factor, _ in self.coding.factors for name in factor.variables))
+
+    def using(self, column: str) -> list[int]:
+        """The positions of the columns that depend on a column of the data."""
+        return [position for position, term in enumerate(self.terms) if term.uses(column)]
+
+
+def _parse(text: str, table: Table, argument: str) -> tuple[Any, Outline]:
+    if not isinstance(text, str):
+        raise DataError(f"{argument} must be a formula such as 'age + log(income)', not a {type(text).__name__}.")
+    require_short(text)
+    bare = Outline(text, {})
+    try:
+        bare = outline(text, table)
+        if re.search(r"[\w`]\s*(\*\*|\^)", bare.text):
+            raise DataError(
+                f"In {argument}={text!r}, a power of one term is that term itself. For a square write I(x**2)."
+            )
+        require_few_terms(bare.text, text)
+        return Formula(bare.text), bare
+    except (FormulaicError, *MALFORMED) as error:
+        reason = bare.restored(str(error).partition("\n")[0]).removesuffix(" (<unknown>, line 1)") or "it is malformed"
+        raise DataError(
+            f"Cannot read {argument}={text!r}: {reason.rstrip('.')}. Join terms with +, and put names with spaces in "
+            "`backticks`."
+        ) from None
+
+
+def _terms(formula: Any, bare: Outline, table: Table, text: str) -> list[Term]:
+    if not isinstance(formula, SimpleFormula):
+        raise DataError(f"{text!r} must be a right-hand side alone, such as 'age + log(income)', without ~ or |.")
+    terms = []
+    for term in formula:
+        factors = []
+        for factor in term.factors:
+            if factor.eval_method is Factor.EvalMethod.LOOKUP:
+                factors.append(bare.factors[factor.expr])
+            elif factor.expr != "1":
+                factors.append(parse_expression(factor.expr, table))
+        terms.append(Term(tuple(factors)))
+    if not terms:
+        raise DataError(f"The formula {text!r} has no terms. Write '1' for a constant alone.")
+    for name in (name for term in terms for factor in term.factors for name in factor.variables):
+        table.series(name)
+    return terms
+
+
+def written(terms: Iterable[Term], table: Table) -> str:
+    """A right-hand side with these terms and an intercept."""
+
+    def text(factor: Expression) -> str:
+        if factor.text in table.names:
+            return factor.text if factor.text.isidentifier() else f"`{factor.text}`"
+        return factor.text if isinstance(factor.tree, ast.Call) else f"{{{factor.text}}}"
+
+    return " + ".join(dict.fromkeys(":".join(map(text, term.factors)) for term in terms if term.factors)) or "1"
+
+
+def parse_terms(text: str, table: Table, argument: str) -> list[Term]:
+    """The terms of a right-hand side, which may start with ~."""
+    parsed, bare = _parse(text, table, argument)
+    return _terms(parsed, bare, table, text)
+
+
+def parse_equation(text: str, table: Table, argument: str) -> tuple[Expression, list[Term]]:
+    """The two sides of `left ~ terms`."""
+    parsed, bare = _parse(text, table, argument)
+    left = _terms(parsed.lhs, bare, table, text) if hasattr(parsed, "lhs") else []
+    if len(left) != 1 or len(left[0].factors) != 1:
+        raise DataError(f"{argument}={text!r} needs one variable on the left, as in 'log(income) ~ age'.")
+    return left[0].factors[0], _terms(parsed.rhs, bare, table, text)
+
+
+def _filled(factor: Expression, table: Table, needed: np.ndarray, purpose: str) -> Column:
+    values = factor.on(table, needed, purpose)[np.where(needed, np.arange(len(table)), needed.argmax())]
+    if isinstance(values, pd.Categorical):
+        values = values.remove_unused_categories()
+        if len(values.categories) > MOST_LEVELS:
+            raise DataError(
+                f"{factor.text!r} has {len(values.categories):,} levels in {purpose}; the limit is {MOST_LEVELS:,}. "
+                f"{ID_HINT} If it holds numbers as text, convert it."
+            )
+    return values
+
+
+def build_matrix(terms: list[Term], table: Table, needed: Callable[[Term], np.ndarray], purpose: str) -> Matrix:
+    """The columns of `terms`, where `needed(term)` says on which rows a term must be known."""
+    expressions = {factor.text: factor for term in terms for factor in term.factors}
+    factors = {}
+    for text, factor in expressions.items():
+        users = [term for term in terms if text in (other.text for other in term.factors)]
+        factors[text] = _filled(factor, table, np.logical_or.reduce([needed(term) for term in users]), purpose)
+    levels = {text: len(values.categories) for text, values in factors.items() if isinstance(values, pd.Categorical)}
+    require_small_matrix([[factor.text for factor in term.factors] for term in terms], levels, len(table), purpose)
+
+    # formulaic takes a column called 1 for the intercept.
+    keys = {text: "`1`" if text == "1" else text for text in factors}
+    columns = {keys[text]: values for text, values in factors.items()}
+
+    def as_lookups(term: Term) -> FormulaicTerm:
+        lookups = [Factor(keys[factor.text], eval_method="lookup") for factor in term.factors]
+        return FormulaicTerm(lookups or [Factor("1", eval_method="literal")])
+
+    formula = SimpleFormula([as_lookups(term) for term in terms], _ordering="none")
+    frame = pd.DataFrame(columns, index=pd.RangeIndex(len(table)))
+    coded: Any = formula.get_model_matrix(frame, output="numpy", context={}, na_action="ignore")
+    spans = coded.model_spec.term_indices.values()
+    by_column = [term for term, span in zip(terms, spans, strict=True) for _ in span]
+    coding = _coding(coded.model_spec.structure, {keys[text]: factor for text, factor in expressions.items()}, columns)
+    return Matrix(np.asarray(coded, dtype=float), list(coded.model_spec.column_names), by_column, factors, coding)
+
+
+def _coding(structure: Any, expressions: dict[str, Expression], factors: dict[str, Column]) -> Coding:
+    """Read formulaic's plan, in which a reduced factor lacks its first level and the first factor varies fastest."""
+    levels = {text: tuple(v.categories) if isinstance(v, pd.Categorical) else None for text, v in factors.items()}
+
+    def parts(scoped: Any) -> list[tuple[int, int | None]]:
+        position, known = list(factors).index(scoped.factor.expr), levels[scoped.factor.expr]
+        return [(position, None)] if known is None else [(position, i) for i in range(scoped.reduced, len(known))]
+
+    pieces = (piece for term in structure for piece in term.scoped_terms)
+    columns = tuple(column for piece in pieces for column in product(*map(parts, reversed(piece.factors))))
+    return Coding(tuple((expressions[text], levels[text]) for text in factors), columns)

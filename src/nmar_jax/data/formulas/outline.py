@@ -1,0 +1,64 @@
+"""A formula with a number in place of each factor, so that formulaic sees only how the factors are combined.
+
+Shown a call, formulaic rewrites it by Python's precedence and by replacing substrings. The first drops brackets that
+& and | need, and the second corrupts names in backticks.
+"""
+
+import ast
+import re
+from dataclasses import dataclass
+
+from nmar_jax.data.formulas.expressions import Expression, column_expression, parse_expression
+from nmar_jax.data.formulas.size import QUOTED
+from nmar_jax.data.formulas.syntax import Source
+from nmar_jax.data.table import Table
+
+# Operators such as %in% and bare numbers are formulaic's. A word that touches a bracket starts a call.
+_START = re.compile(r"%\w+%|[0-9.]++(?![\w.])|(?P<name>`[^`]+`|[\w.]++)(?P<call>[(\[])?|(?P<braces>\{)")
+_BRACKETS = re.compile(rf"{QUOTED}|(?P<opening>[(\[{{])|(?P<closing>[)\]}}])")
+
+
+@dataclass(frozen=True)
+class Outline:
+    text: str
+    factors: dict[str, Expression]
+    """By the name that stands for each in `text`."""
+
+    def restored(self, message: str) -> str:
+        """One of formulaic's messages, with the factors as the user knows them."""
+        return re.sub(r"#\d+", lambda name: self.factors[name[0]].text if name[0] in self.factors else name[0], message)
+
+
+def outline(formula: str, table: Table) -> Outline:
+    """Factors that mean the same get one name, and keep their first spelling."""
+    if formula in table.names:
+        return Outline("`#0`", {"#0": column_expression(formula)})
+    names: dict[Expression, str] = {}
+    pieces, done, position = [], 0, 0
+    while match := _START.search(formula, position):
+        position = match.end()
+        if match["call"] or match["braces"]:
+            position = _end_of_brackets(formula, position - 1)
+            code = formula[match.start() : position]
+            factor = _computed(code[1:-1] if match["braces"] else code, table)
+        elif match["name"]:
+            factor = column_expression(match["name"].strip("`"))
+        else:
+            continue
+        pieces += [formula[done : match.start()], f"`{names.setdefault(factor, f'#{len(names)}')}`"]
+        done = position
+    return Outline("".join(pieces) + formula[done:], {name: factor for factor, name in names.items()})
+
+
+def _end_of_brackets(formula: str, start: int) -> int:
+    depth = 0
+    for match in _BRACKETS.finditer(formula, start):
+        depth += bool(match["opening"]) - bool(match["closing"])
+        if depth == 0:
+            return match.end()
+    raise SyntaxError(f"a {formula[start]!r} is never closed.")
+
+
+def _computed(code: str, table: Table) -> Expression:
+    factor = parse_expression(code if code in table.names else Source(code).tidied(), table)
+    return column_expression(factor.tree.id) if isinstance(factor.tree, ast.Name) else factor

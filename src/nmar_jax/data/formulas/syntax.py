@@ -1,0 +1,90 @@
+"""From an expression's text to its syntax tree, and back to one standard spelling.
+
+The grammar is Python's with two changes: a name may stand in `backticks`, and & and | mean `and` and `or`. They thus
+bind less tightly than comparisons, as in R and `DataFrame.eval`.
+"""
+
+import ast
+import re
+from contextlib import suppress
+
+from nmar_jax.data.formulas.size import QUOTED, require_shallow
+from nmar_jax.errors import DataError
+
+MALFORMED = (SyntaxError, ValueError, RecursionError, MemoryError)
+"""What Python's parser raises."""
+
+_CONNECTIVES = {"&": " and ", "|": " or "}
+_SPECIAL = re.compile(rf"{QUOTED}|[&|#]")
+
+
+class Source:
+    """An expression's text. While Python reads it, an identifier stands in for each name in backticks."""
+
+    def __init__(self, text: str) -> None:
+        self.text, self._prefix = text, "_quoted_"
+        while self._prefix in text:
+            self._prefix += "q_"
+        self._stand_ins: dict[str, str] = {}
+
+    def tree(self) -> ast.expr:
+        tree = self._parsed(self.text, _CONNECTIVES)
+        _refuse_negated_side(tree, self.text)
+        return _Names({stand_in: name for name, stand_in in self._stand_ins.items()}).visit(tree)
+
+    def tidied(self) -> str:
+        """The text with standard spaces and quotes, and without needless brackets."""
+        meant = self._parsed(self.text, _CONNECTIVES)
+        # Python drops brackets by its own precedence, so & and | are kept only where that changes nothing.
+        with suppress(*MALFORMED, DataError):
+            plain = self._written(self._parsed(self.text, {}))
+            if ast.dump(self._parsed(plain, _CONNECTIVES)) == ast.dump(meant):
+                return plain
+        return self._written(meant)
+
+    def _parsed(self, text: str, connectives: dict[str, str]) -> ast.expr:
+        def python(match: re.Match[str]) -> str:
+            if match[0] == "#":
+                raise SyntaxError("# is no operator.")
+            if match[0].startswith("`"):
+                return f" {self._stand_ins.setdefault(match[0][1:-1], f'{self._prefix}{len(self._stand_ins)}')} "
+            return connectives.get(match[0], match[0])
+
+        tree = ast.parse(_SPECIAL.sub(python, text).strip(), mode="eval").body
+        require_shallow(tree, self.text)
+        return tree
+
+    def _written(self, tree: ast.expr) -> str:
+        names = list(self._stand_ins)
+        return re.sub(rf"{self._prefix}(\d+)", lambda match: f"`{names[int(match[1])]}`", ast.unparse(tree))
+
+
+def _refuse_negated_side(tree: ast.expr, text: str) -> None:
+    """In ~y > 12, the negation is of y alone. That is 0 or 1, so the comparison would be the same in every row."""
+    for node in ast.walk(tree):
+        match node:
+            case ast.Compare(ast.UnaryOp(ast.Invert()), [ast.Eq() | ast.NotEq()], [right]) if not isinstance(
+                right, ast.Constant
+            ) or right.value in (0, 1):
+                pass
+            case ast.Compare(ast.UnaryOp(ast.Invert())):
+                raise DataError(
+                    f"In {text!r}, ~ negates only the left side of a comparison. Put the whole comparison in brackets, "
+                    "as in ~(y > 12)."
+                )
+
+
+class _Names(ast.NodeTransformer):
+    """Restores quoted names, reads `a.b` as one name, as R does, and `np.log` as `log`."""
+
+    def __init__(self, quoted: dict[str, str]) -> None:
+        self.quoted = quoted
+
+    def visit_Name(self, node: ast.Name) -> ast.expr:
+        return ast.Name(self.quoted.get(node.id, node.id), ast.Load())
+
+    def visit_Attribute(self, node: ast.Attribute) -> ast.expr:
+        owner = self.visit(node.value)
+        if not isinstance(owner, ast.Name):
+            return node
+        return ast.Name(node.attr if owner.id in ("np", "jnp") else f"{owner.id}.{node.attr}", ast.Load())

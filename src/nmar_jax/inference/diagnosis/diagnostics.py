@@ -1,0 +1,93 @@
+"""How far a solution can be trusted, and the warnings that follow."""
+
+import numpy as np
+
+from nmar_jax.core.solvers.solution import Status
+from nmar_jax.core.variance.identification import WEAK_F
+from nmar_jax.errors import BoundaryWarning, WeakIdentificationWarning, listing, warn
+from nmar_jax.inference.diagnosis.boundary import boundary_message, infinite_parameters
+from nmar_jax.inference.results import Diagnostics
+from nmar_jax.inference.solved_model import SolvedModel
+
+
+def diagnose(solved: SolvedModel) -> Diagnostics:
+    described, sample = solved.described, solved.sample
+    strength = None if np.isnan(solved.identification.strength) else float(solved.identification.strength)
+
+    counts = sample.multiplicity.responded
+    weights = described.weights[: solved.respondents] / counts
+    ratios = weights / np.average(weights, weights=counts)
+    cap = solved.prepared.problem.weight_cap
+    weighting = {
+        "smallest_response_probability": float(1 / (1 + solved.odds[: solved.respondents].max())),
+        "effective_sample_size": float(counts.sum() ** 2 / (counts @ ratios**2)),
+        "largest_weight_ratio": float(ratios.max()),
+    }
+    return Diagnostics(
+        status=Status(int(solved.solution.status)).label,
+        iterations=int(solved.solution.iterations),
+        residual=float(np.abs(described.residual).max()),
+        condition_number=float(np.linalg.cond(described.jacobian)),
+        identification_f=strength,
+        weakly_identified=bool(weak_signs(solved)),
+        **(weighting if solved.prepared.has_probabilities else dict.fromkeys(weighting, np.nan)),
+        trimmed=0 if cap is None else int(counts[ratios > cap * (1 - 1e-12)].sum()),
+        degrees_of_freedom=solved.degrees_of_freedom,
+        bandwidths=solved.prepared.bandwidths(solved.point.problem.arrays) if solved.prepared.bandwidths else None,
+        log_likelihood=solved.prepared.log_likelihood(solved.solution) if solved.prepared.log_likelihood else None,
+    )
+
+
+def raise_warnings(solved: SolvedModel, diagnostics: Diagnostics) -> None:
+    solved.prepared.review(solved.described.reported, solved.solutions + solved.dead_ends)
+    if solved.survey._sampling.fpc is not None and not solved.point.problem.system.allows_fpc:
+        warn("This model ignores fpc, since it cannot set its nonresponse variance apart. Its errors are conservative.")
+    if solved.on_boundary:
+        warn(boundary_message(solved), BoundaryWarning)
+    if signs := weak_signs(solved):
+        subject = "response model" if solved.prepared.has_probabilities else "model"
+        warn(
+            f"The {subject} is weakly identified: {'; '.join(signs)}. Estimates may be unstable and intervals too "
+            f"short. {solved.prepared.remedy}",
+            WeakIdentificationWarning,
+        )
+
+
+def shown_f(strength: float) -> str:
+    """An identification F to one decimal, rounded down so that one below the threshold never reads as equal to it."""
+    return f"{np.floor(10 * strength) / 10:,.1f}"
+
+
+def weak_signs(solved: SolvedModel) -> list[str]:
+    """A clause for each sign of weak identification, which names the terms that it concerns."""
+    prepared, found, signs = solved.prepared, solved.identification, []
+    terms = np.array([term for _, term in prepared.labels], dtype=object)
+    tied = listing(terms[prepared.nonignorable])
+    if solved.rivals:
+        signs.append(f"another solution fits about as well{_rival(solved)}")
+    if found.lacks_instrument:
+        signs.append(f"it has no instrument for {tied}, so rests on the assumed functional forms alone")
+    if found.strength < WEAK_F:
+        weakest = prepared.weakest and prepared.weakest(solved.odds[: solved.respondents])
+        weakest = weakest or f"the covariates that response= leaves out hardly predict {tied}"
+        signs.append(f"{weakest} (the identification F is {shown_f(float(found.strength))}, below {WEAK_F:g})")
+    # A system watches each response coefficient, or else its one parameter that ties response to the outcome.
+    watched = np.arange(len(found.vague)) if len(found.vague) != 1 else np.array(prepared.nonignorable or [0])
+    # An infinite coefficient has the boundary's warning, and spoils the errors of those that are combined with it.
+    if len(vague := watched[found.vague]) and not infinite_parameters(solved)[[*vague, *prepared.nonignorable]].any():
+        signs.append(f"the standard error is very large for {listing(terms[vague])}")
+    return signs
+
+
+def _rival(solved: SolvedModel) -> str:
+    """Where the second solution differs most from the first, among the parameters that tie response to the outcome."""
+    prepared, to_reported = solved.prepared, solved.described.to_reported
+    candidates = [at for at in prepared.nonignorable if prepared.labels[at][0] == "response"]
+    if not candidates:
+        terms = [prepared.labels[at][1] for at in prepared.nonignorable]
+        return f", with another value of {listing(terms)}" if terms else ""
+    # Response coefficients are linear in the solver's parameters, so this change is exact.
+    change = to_reported[candidates] @ (solved.solutions[1].params - solved.solution.params)
+    most = int(np.argmax(np.abs(change) / np.linalg.norm(to_reported[candidates], axis=1)))
+    value, term = solved.described.reported[candidates[most]], prepared.labels[candidates[most]][1]
+    return f", with the coefficient of {term!r} at {value + change[most]:.4g} in place of {value:.4g}"

@@ -1,0 +1,1 @@
+"""Means, totals and the other population quantities, with their intervals."""

@@ -1,0 +1,62 @@
+"""What the design says about each domain's estimates: their degrees of freedom, and whether to trust their errors."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from nmar_jax.data.templates import realise
+from nmar_jax.data.units import table_rows
+from nmar_jax.errors import listing, warn
+from nmar_jax.inference.estimands.builder import EstimandBuilder
+from nmar_jax.inference.solved_model import SolvedModel
+
+ROUNDING = 1e-12
+"""An error below this share of its estimate is zero but for rounding."""
+
+
+def domain_degrees_of_freedom(solved: SolvedModel, asked: EstimandBuilder) -> np.ndarray:
+    """Per domain. Nonrespondents count towards it wherever their domain is known, as they do for the population."""
+    sample = solved.sample
+    informants = members = asked.codes[sample.order]
+    if asked.labels is not None and asked.labels.names[0] not in solved.prepared.domains:
+        codes = realise(asked.domain, table_rows(sample.table, sample.order))
+        members = np.where(sample.active[sample.order] & (codes < asked.domains), codes, -1)
+    return solved.freedom.by_domain(members, asked.domains, informants)
+
+
+def may_be_known(asked: EstimandBuilder, of: str | None) -> bool:
+    """Whether the survey's known totals may fix a quantity, which then rightly has no error."""
+    sample = asked.sample
+    if of is None or not (sample.totals or sample.means or sample.population_size):
+        return False
+    terms = " ".join(map(str, [*sample.totals, *sample.means]))
+    return all(re.search(rf"(?<!\w){re.escape(name)}(?!\w)", terms) for name in asked.expression(of).variables)
+
+
+def blank_or_warn(table: pd.DataFrame, solved: SolvedModel, asked: EstimandBuilder, known: bool) -> pd.DataFrame:
+    """The table with NaN for the domains that have no data. A warning names those, and any errors that mislead."""
+    sample, entries = solved.sample, len(table) // asked.domains
+    codes = np.where(asked.rows, 0, -1) if asked.labels is None else asked.codes
+    codes = codes[sample.order]
+    empty = np.bincount(codes[codes >= 0], minlength=asked.domains) == 0
+    single = solved.freedom.has_one_unit(codes, asked.domains)
+    table[np.repeat(empty, entries)] = np.nan
+    if asked.labels is not None and empty.any():
+        warn(f"No respondent is in the domain {listing(asked.labels[empty])}, so its estimate is NaN.")
+    if single.any() and asked.labels is None:
+        warn("All the respondents come from one first-stage unit, so standard errors are far too small.")
+    elif asked.labels is not None and single.any():
+        warn(
+            f"The respondents in the domain {listing(asked.labels[single])} come from one first-stage unit, "
+            "so its standard error is far too small. Merge it with another domain."
+        )
+    zero = (table["se"] <= ROUNDING * table["estimate"].abs()).to_numpy() & ~np.repeat(single, entries)
+    if zero.any() and not known:
+        which = "" if len(table) == 1 and asked.labels is None else f" of {listing(table.index[zero])}"
+        warn(
+            f"The standard error{which} is zero, so the interval shows no uncertainty. Either the values, or for a "
+            "quantile those near it, do not vary between the sampled units, or the design says that every unit was "
+            "taken. Check fpc, stages and single_cluster, or merge small domains and levels."
+        )
+    return table

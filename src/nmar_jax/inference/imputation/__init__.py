@@ -1,0 +1,1 @@
+"""Completed data sets, and Rubin's rules for their analyses."""

@@ -1,0 +1,1 @@
+"""Fits that draw from a posterior and pool their imputations."""

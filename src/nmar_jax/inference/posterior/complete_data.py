@@ -1,0 +1,73 @@
+"""Several completed copies of a survey, on each of which a statistic gets its design-based analysis."""
+
+import copy
+from collections import ChainMap
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from nmar_jax.core.statistics import Statistic
+from nmar_jax.data.survey import Survey
+from nmar_jax.data.table import Table
+from nmar_jax.data.templates import realise
+from nmar_jax.errors import DataError
+from nmar_jax.inference.imputation.pooling import Pooled, rubin
+from nmar_jax.inference.solved_model import SolvedModel
+from nmar_jax.models.respondent_mean import RespondentMean
+
+
+def completed_survey(survey: Survey, rows: np.ndarray, outcome: np.ndarray) -> Survey:
+    """The same design, with a unit that has answered for each of these table rows. Rows without weight come last."""
+    sample, sampling, units = survey._sample, survey._sampling, len(rows)
+    rows = np.append(rows, np.flatnonzero(~sample.active))
+    frame = sample.table.frame.iloc[rows].copy()
+    frame.isetitem(sample.table.names.index(sample.outcome), np.append(outcome, np.full(len(rows) - units, np.nan)))
+    answered, place = np.arange(len(rows)) < units, np.argsort(sample.order)[rows]
+    counts = np.where(answered, 1.0, sample.counts[rows])
+
+    filled = copy.copy(survey)
+    table = Table(frame, sample.table.faults)
+    filled._sample = replace(sample, table=table, answered=answered, weights=sample.weights[rows], counts=counts)
+    filled._sampling = replace(sampling, sample=filled._sample, labels=sampling.labels.take(place))
+    if (given := survey._replicate_weights) is not None:
+        shares = given.multiplicities[:, place] * counts / np.maximum(sample.counts[rows], 1.0)
+        filled._replicate_weights = given._replace(multiplicities=shares)
+    return filled
+
+
+class CompleteData(SolvedModel):
+    """Complete data need no model, so the copies share one solution and one design, and differ only in the outcome."""
+
+    def __init__(self, survey: Survey, rows: np.ndarray, outcomes: np.ndarray) -> None:
+        first = completed_survey(survey, rows, outcomes[0])
+        super().__init__(RespondentMean()._prepare(first._sample), first, None)
+        self.outcomes = outcomes
+
+    def _copies(self, statistic: Any, outcomes: np.ndarray) -> Iterator[SolvedModel]:
+        units = self._arrangement.units
+        for outcome in outcomes:
+            columns: Any = ChainMap({self.sample.outcome: outcome}, units.columns)
+            one = copy.copy(self)
+            one._arrangement = replace(self._arrangement, units=replace(units, columns=columns))
+            if not np.isfinite(realise(statistic, one._arrangement).values).all():
+                raise DataError(
+                    "The quantity is undefined at some imputed values, as a log is at a negative one. Model the "
+                    "outcome on a scale that rules those out, or ask for another quantity."
+                )
+            yield one
+
+    def evaluate(self, statistic: Statistic) -> np.ndarray:
+        return np.mean([SolvedModel.evaluate(one, statistic) for one in self._copies(statistic, self.outcomes)], axis=0)
+
+    def pooled(
+        self, statistic: Statistic, outcomes: np.ndarray | None = None, degrees_of_freedom: Any = None
+    ) -> Pooled:
+        """Over these copies, or over others of the same rows. The degrees of freedom default to the design's."""
+        estimates, variances = [], []
+        for one in self._copies(statistic, self.outcomes if outcomes is None else outcomes):
+            estimates.append(SolvedModel.evaluate(one, statistic))
+            variances.append(one.variances(statistic, len(estimates[-1])))
+        complete = self.degrees_of_freedom if degrees_of_freedom is None else degrees_of_freedom
+        return rubin(np.array(estimates), np.array(variances), complete)

@@ -1,0 +1,1 @@
+"""A fit's bootstrap, jackknife and tests of fit."""

@@ -1,0 +1,121 @@
+"""From a fit and a kind of replicate to the sources that the runner draws from."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from nmar_jax.core.compile.padding import TIGHT, pad, padded_sizes, slack_for
+from nmar_jax.core.statistics import Statistic
+from nmar_jax.core.system import Problem
+from nmar_jax.core.variance.identification import WEAK_F
+from nmar_jax.data.merging import patterns
+from nmar_jax.data.templates import on, realise
+from nmar_jax.data.units import Sizes, arrange_rows, arrange_sample, one_row_per_unit, traceable_units
+from nmar_jax.inference.solved_model import SolvedModel
+from nmar_jax.replicate.resampling.parametric import Conditional, Unchanged, Unconditional
+from nmar_jax.replicate.resampling.schemes import Resampling, seed_key
+from nmar_jax.replicate.resampling.sources import Merging, Regenerated, Resampled, Source, draw_one
+from nmar_jax.replicate.stages import Anchor, measure_one
+
+
+@dataclass(frozen=True)
+class ResamplingPlan(ABC):
+    solved: SolvedModel
+    count: int
+    scale: np.ndarray | None
+    """Per replicate, what multiplies its squared deviation from the estimate. None for random draws."""
+
+    @abstractmethod
+    def sources(self, statistic: Statistic | None) -> tuple[Source, Source]:
+        """The quick and the careful source."""
+
+    def anchor(self) -> Anchor:
+        solved = self.solved
+        leads = solved.identification.strength >= WEAK_F and not (solved.rivals or solved.on_boundary)
+        return Anchor(solved.solution, inverse=np.linalg.pinv(solved.described.jacobian), leads=bool(leads))
+
+    def observed(self, statistic: Statistic) -> np.ndarray:
+        """A statistic on the survey itself, laid out as the replicates are."""
+        return self.solved.evaluate(statistic)
+
+
+@dataclass(frozen=True)
+class Resample(ResamplingPlan):
+    resampling: Resampling
+
+    def sources(self, statistic: Statistic | None) -> tuple[Source, Source]:
+        solved, resampling = self.solved, self.resampling
+        absent = padded_sizes(solved.program, (len(solved.sample.nonrespondents),), slack_for(self.count))
+        sizes, merged = Sizes(resampling.rows, resampling.respondents, *absent), self._merged()
+        arrangement = arrange_sample(solved.sample, sizes, shared=merged is None)
+        problem, realised = realise((solved.quick_problem, statistic), arrangement)
+        scheme = jax.device_put(resampling.scheme)
+        # The careful source is padded as the fit was, so that it can stand in for the fit's data.
+        careful = Resampled(solved.point.problem, solved.realised(statistic), scheme, solved.sizes.respondents)
+        return Resampled(problem, realised, scheme, resampling.respondents, merged), careful
+
+    def _merged(self) -> tuple[Problem, Merging] | None:
+        solved, sample, rows = self.solved, self.solved.sample, self.resampling.rows
+        if not solved.prepared.problem.system.merges_rows or not (found := patterns(sample, solved.quick_problem)):
+            return None
+        counts = len(found.respondents), len(found.nonrespondents)
+        sizes = Sizes(*padded_sizes((solved.program, "merged"), (sum(counts), *counts), TIGHT))
+        arrangement = arrange_rows(sample, found.respondents, found.nonrespondents, sizes, shared=True)
+        weights = pad(sample.weights[sample.order], rows)
+        merging = Merging(pad(found.of_row, rows), weights, sizes.rows, sizes.respondents)
+        return realise(solved.quick_problem, arrangement), merging
+
+    def anchor(self) -> Anchor:
+        solved, rows = self.solved, self.resampling.rows
+        counts, influence = pad(solved.sample.multiplicity.sampled, rows), pad(solved.influence, rows)
+        return super().anchor()._replace(counts=counts, influence=influence)
+
+
+def resample(solved: SolvedModel, resampling: Resampling) -> Resample:
+    return Resample(solved, resampling.count, resampling.scale, resampling)
+
+
+@dataclass(frozen=True)
+class Parametric(ResamplingPlan):
+    conditional: bool
+    seed: int
+
+    def sources(self, statistic: Statistic | None) -> tuple[Source, Source]:
+        solved, sample, law = self.solved, self.solved.sample, self.solved.prepared.law
+        assert law is not None
+        units, respondents = len(one_row_per_unit(sample)), int(sample.multiplicity.responded.sum())
+        chance = 0
+        if not self.conditional:
+            units = units if sample.lists_every_unit else solved.sampled
+            chance = math.ceil(math.sqrt(units))
+        wanted = (units, respondents + chance, units - respondents + chance)
+        rows, *parts = padded_sizes((solved.program, self.conditional), wanted, TIGHT)
+        sizes = Sizes(rows, *(min(part, rows) for part in parts))
+
+        templates = (solved.quick_problem, statistic, on("respondents", law.arrays))
+        listed = traceable_units(sample, lambda arrangement: realise(templates, arrangement), [sample.outcome], rows)
+        fitted: tuple[Any, ...] = (
+            listed,
+            solved.quick_problem,
+            law.arrays,
+            solved.solution.params,
+            sizes,
+            sample.outcome,
+        )
+        fitted += () if self.conditional else (None if sample.lists_every_unit else units,)
+        generator = Conditional(*fitted) if self.conditional else Unconditional(*fitted)
+        key, roomy = seed_key(self.seed), sizes if self.conditional else Sizes(rows, rows, rows)
+        return (
+            Regenerated(solved.quick_problem, statistic, generator, key, sizes, self.conditional),
+            Regenerated(solved.careful_problem, statistic, generator, key, roomy),
+        )
+
+    def observed(self, statistic: Statistic) -> np.ndarray:
+        source = self.sources(statistic)[1]
+        assert isinstance(source, Regenerated)
+        source = replace(source, generator=Unchanged(source.generator.units))
+        return np.asarray(measure_one(draw_one(source, np.uint32(2**32 - 1)), self.solved.solution.params)["values"])

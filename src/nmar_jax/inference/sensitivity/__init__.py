@@ -1,0 +1,1 @@
+"""How far an answer depends on what is assumed about the nonrespondents."""

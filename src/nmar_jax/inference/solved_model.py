@@ -1,0 +1,284 @@
+"""A model solved on a survey, with the derivatives that every standard error starts from."""
+
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from nmar_jax.core.compile.padding import GENEROUS, PAIRWISE, padded_sizes, signature
+from nmar_jax.core.compile.precision import in_float64
+from nmar_jax.core.compile.programs import Program, program
+from nmar_jax.core.solvers.newton import value_and_jacobian
+from nmar_jax.core.solvers.optimisers import Optimiser
+from nmar_jax.core.solvers.search import (
+    INTEGRATION_TOLERANCE,
+    accurate_searches,
+    count_rivals,
+    distinct_solutions,
+    prepare_searches,
+    searches,
+)
+from nmar_jax.core.solvers.solution import Solution, Status
+from nmar_jax.core.statistics import Statistic
+from nmar_jax.core.system import Multiplicity, Problem
+from nmar_jax.core.variance.identification import Identification, assess
+from nmar_jax.core.variance.sandwich import (
+    Design,
+    ReplicatedDesign,
+    Stage,
+    covariance,
+    params_derivative,
+    total_derivative,
+    unless_modelled,
+)
+from nmar_jax.data.design.freedom import Freedom
+from nmar_jax.data.design.replicate_weights import ReplicateWeights
+from nmar_jax.data.design.sampling import Sampling
+from nmar_jax.data.survey import Survey
+from nmar_jax.data.templates import realise
+from nmar_jax.data.units import Sizes, arrange_sample
+from nmar_jax.errors import NmarError
+from nmar_jax.inference.diagnosis.refusal import refuse
+from nmar_jax.models.base import Prepared
+
+LONG_STEP = 1_000_000
+"""The work in one evaluation from which even the programs that run once are optimised."""
+
+BLOCK = 8
+"""How many results are differentiated at once, which bounds memory however many domains there are."""
+
+
+class Description(NamedTuple):
+    weights: Any
+    odds: Any
+    reported: Any
+    to_reported: Any
+    """The Jacobian of the reported parameters."""
+    residual: Any
+    jacobian: Any
+
+
+class Point(NamedTuple):
+    """A solution, with what is needed to differentiate through it."""
+
+    problem: Problem
+    multiplicity: Multiplicity
+    params: Array
+    of_params: Multiplicity
+
+
+@program
+def _describe(problem: Problem, multiplicity: Multiplicity, params: Array) -> tuple[Description, Multiplicity]:
+    system = problem.bind(multiplicity)
+    residual, jacobian = value_and_jacobian(system.equations, params)
+    reported = value_and_jacobian(system.reported, params)
+    description = Description(system.weights(params), system.response_odds(params), *reported, residual, jacobian)
+    return description, params_derivative(problem, multiplicity, params, jacobian)
+
+
+@program
+def _covariances(point: Point, design: Design | ReplicatedDesign) -> tuple[Array, Array, Identification]:
+    _, of_reported = total_derivative(lambda system, params: system.reported(params), *point)
+    reported = unless_modelled(covariance(design, of_reported), point.problem.bind(point.multiplicity), point.params)
+    return covariance(design, point.of_params), reported, assess(*point, design)
+
+
+@program
+def _evaluate(point: Point, statistic: Statistic) -> Array:
+    return statistic(point.problem.bind(point.multiplicity), point.params)
+
+
+@program
+def _variances(point: Point, design: Design | ReplicatedDesign, statistic: Statistic, entries: Array) -> Array:
+    return jnp.sum(design.root(total_derivative(statistic, *point, entries)[1]) ** 2, axis=1)
+
+
+@program
+def _integration_error(problem: Problem, multiplicity: Multiplicity, points: Array) -> Array:
+    return jnp.max(jax.lax.map(problem.bind(multiplicity).integration_error, points))
+
+
+class SolvedModel:
+    def __init__(
+        self, prepared: Prepared, survey: Survey, optimiser: Optimiser | None, *, describing: bool = True
+    ) -> None:
+        """All but the solution is computed on first use. If `describing`, its programs compile beside the search."""
+        self.prepared, self.survey, self.sample = prepared, survey, survey._sample
+        self.respondents = len(self.sample.respondents)
+        self.program = signature(prepared.problem)
+        groups = len(self.sample.order) + survey._sampling.spare_groups
+        slack = PAIRWISE if prepared.problem.system.is_pairwise else GENEROUS
+        self.sizes = Sizes(
+            *padded_sizes(self.program, (groups, self.respondents), slack),
+            *padded_sizes(self.program, (len(self.sample.nonrespondents),), slack),
+        )
+        self._arrangement = arrange_sample(self.sample, self.sizes)
+        problem, multiplicity = self.realised(prepared.problem), jax.device_put(self._arrangement.multiplicity)
+
+        def attempt(at: Problem) -> list[Solution]:
+            self.problem, self.multiplicity = at, multiplicity
+            if describing:
+                self._prepare_description(prepare_searches(at, multiplicity).params)
+            return searches(at, multiplicity, optimiser=optimiser)
+
+        problem, found = accurate_searches(problem, prepared.ladder, attempt)
+        self.solutions = distinct_solutions(found, problem.system)
+        if not self.solutions:
+            refuse(prepared, problem, multiplicity, found)
+        self.solution: Solution = self.solutions[0]
+        self.dead_ends = [solution for solution in found if not solution.usable]
+        self.rivals = count_rivals(self.solutions, self.sample.multiplicity.responded.sum())
+
+    def _sized(self, step: Program) -> Program:
+        return step.running_long() if self.problem.system.work(self.problem) > LONG_STEP else step
+
+    def _prepare_description(self, params: Any) -> None:
+        point = Point(
+            self.problem,
+            self.multiplicity,
+            params,
+            self._sized(_describe).prepare(self.problem, self.multiplicity, params)[1],
+        )
+        # Any odds give a design of the right shapes. If there is none, the fit says so once it has the real ones.
+        with suppress(NmarError):
+            self._sized(_covariances).prepare(point, self._padded_design(np.ones(self.respondents))[0])
+
+    @cached_property
+    @in_float64
+    def _description(self) -> tuple[Description, Multiplicity]:
+        described, of_params = self._sized(_describe)(self.problem, self.multiplicity, self.solution.params)
+        return jax.device_get(described), of_params
+
+    @cached_property
+    def described(self) -> Description:
+        return self._description[0]
+
+    @property
+    def point(self) -> Point:
+        return Point(self.problem, self.multiplicity, self.solution.params, self._description[1])
+
+    @cached_property
+    def odds(self) -> np.ndarray:
+        return np.maximum(self.described.odds, 0.0)
+
+    @cached_property
+    @in_float64
+    def _design(self) -> tuple[Design | ReplicatedDesign, Freedom]:
+        design, source = self._padded_design(self.odds[: self.respondents])
+        return jax.device_put(design), Freedom(self.sample, source, self.survey._degrees_of_freedom)
+
+    @property
+    def design(self) -> Design | ReplicatedDesign:
+        return self._design[0]
+
+    @property
+    def freedom(self) -> Freedom:
+        return self._design[1]
+
+    @cached_property
+    def degrees_of_freedom(self) -> Any:
+        return self.freedom.overall
+
+    @cached_property
+    @in_float64
+    def _uncertainty(self) -> tuple[np.ndarray, np.ndarray, Identification]:
+        return jax.device_get(self._sized(_covariances)(self.point, self.design))
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """Of the parameters in the solver's basis."""
+        return self._uncertainty[0]
+
+    @property
+    def identification(self) -> Identification:
+        return self._uncertainty[2]
+
+    def realised(self, template: Any) -> Any:
+        return jax.device_put(realise(template, self._arrangement))
+
+    def _padded_design(self, odds: np.ndarray) -> tuple[Design | ReplicatedDesign, Stage | ReplicateWeights]:
+        """The design, and the part of it that decides the degrees of freedom."""
+        if (given := self.survey._replicate_weights) is None:
+            exact = self._design_for(self.survey._sampling, odds)
+            return exact.padded(*self.sizes[:2]), exact.first
+        deviations = (given.multiplicities - self.sample.multiplicity.sampled) * np.sqrt(given.scale)[:, None]
+        return ReplicatedDesign(np.pad(deviations, ((0, 0), (0, self.sizes.rows - deviations.shape[1])))), given
+
+    def _design_for(self, sampling: Sampling, odds: np.ndarray) -> Design:
+        return sampling.design(odds, self.problem.system.response_is_random, self.problem.system.allows_fpc)
+
+    def sampling_design(self, *, as_simple: bool = False) -> Design:
+        """The design that the strata and stages describe, without padding."""
+        sampling = self.survey._sampling
+        return self._design_for(sampling.as_simple() if as_simple else sampling, self.odds[: self.respondents])
+
+    @property
+    def sampled(self) -> int:
+        """How many units were sampled: those listed, or for a file of respondents, those stated or implied."""
+        sample = self.sample
+        implied = sample.multiplicity.responded @ (1 + self.odds[: self.respondents])
+        return round(max(sample.sample_size or implied, sample.counts.sum()))
+
+    @property
+    def on_boundary(self) -> bool:
+        return bool(self.solution.status == Status.BOUNDARY)
+
+    @property
+    def influence(self) -> np.ndarray:
+        """Of each row of the survey on each parameter."""
+        sampled, responded = map(np.array, self.point.of_params)
+        sampled[:, : responded.shape[1]] += responded
+        return sampled[:, : len(self.sample.order)].T
+
+    @property
+    def careful_problem(self) -> Problem:
+        """The template, with as many nodes as the fit used."""
+        return replace(self.prepared.problem, nodes=self.problem.nodes)
+
+    @cached_property
+    def quick_problem(self) -> Problem:
+        """The template, with the fewest nodes that are accurate within three standard errors of the solution."""
+        problem, points = self.problem, self.solution.params[None]
+        if not (fewer := [replace(problem, nodes=rung) for rung in self.prepared.ladder if rung < problem.nodes]):
+            return self.careful_problem
+        for direction in self.described.to_reported[self.prepared.nonignorable[:1]]:
+            reach = self.covariance @ direction / np.sqrt(direction @ self.covariance @ direction)
+            points = points + np.array([[-3.0], [3.0]]) * reach
+        for candidate in fewer:
+            if _integration_error(candidate, self.multiplicity, points) < INTEGRATION_TOLERANCE:
+                return replace(self.prepared.problem, nodes=candidate.nodes)
+        return self.careful_problem
+
+    def reported_covariance(self, design: Design | None = None) -> np.ndarray:
+        """Under the survey's design or another, with NaN for any parameters that are infinite."""
+        found = (
+            self._uncertainty[1]
+            if design is None
+            else self._sized(_covariances)(self.point, design.padded(*self.sizes[:2]))[1]
+        )
+        found = np.array(found)
+        if self.on_boundary:
+            step, to_reported = self.solution.step, self.described.to_reported
+            infinite = np.abs(to_reported @ step) > 1e-4 * np.linalg.norm(to_reported, axis=1) * np.linalg.norm(step)
+            found[infinite] = found[:, infinite] = np.nan
+        return found
+
+    def prepare(self, statistic: Statistic) -> None:
+        """Start compiling what a statistic of one entry and its variance need."""
+        realised = self.realised(statistic)
+        self._sized(_evaluate).prepare(self.point, realised)
+        self._sized(_variances).prepare(self.point, self.design, realised, np.arange(1))
+
+    def evaluate(self, statistic: Statistic) -> np.ndarray:
+        return np.array(self._sized(_evaluate)(self.point, self.realised(statistic)))
+
+    def variances(self, statistic: Statistic, count: int, design: Design | None = None) -> np.ndarray:
+        """The linearised variances of a statistic's `count` entries, under the survey's design or another."""
+        chosen = self.design if design is None else design.padded(*self.sizes[:2])
+        block, width = partial(self._sized(_variances), self.point, chosen, self.realised(statistic)), min(count, BLOCK)
+        return np.concatenate([np.asarray(block(first + np.arange(width))) for first in range(0, count, width)])[:count]

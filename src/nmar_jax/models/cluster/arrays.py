@@ -1,0 +1,136 @@
+"""A cluster model on one data set: from its arrays to a posterior, and from draws to parameters and imputations."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from nmar_jax.core.compile.padding import TIGHT, pad, padded_sizes, signature
+from nmar_jax.core.compile.pytrees import pytree, static
+from nmar_jax.data.survey import Survey
+from nmar_jax.data.templates import realise
+from nmar_jax.data.units import one_row_per_unit, table_rows
+from nmar_jax.errors import DataError, IdentificationError
+from nmar_jax.models.cluster.gibbs import run_chains
+from nmar_jax.models.cluster.posterior import Members, Posterior, Prior, State, within_variance
+from nmar_jax.models.parts.outcome import Back, OutcomeBasis
+
+FEWEST_CLUSTERS = 3
+
+
+class Beliefs(NamedTuple):
+    shape: Any
+    scale: Any
+    unit: Any
+    """Of the standardised outcome; None for half its residual spread within clusters."""
+    precision: Any
+
+
+@pytree
+class ClusterArrays:
+    """A template until it is realised on rows that hold one unit each."""
+
+    observed: Any
+    values: Any
+    terms: Any
+    random_terms: Any
+    response_terms: Any
+    back: Back
+    basis: OutcomeBasis
+    response_basis: Any
+    beliefs: Beliefs
+    mechanism: str = static()
+    chains: int = static()
+    warmup: int = static()
+    draws: int = static()
+    imputations: int = static()
+
+    def posterior(self, members: Members, held: Any = None) -> Posterior:
+        """`held` is a value for delta on the user's scale."""
+        beliefs, y, u = self.beliefs, jnp.where(members.responded, self.values, 0.0), self.random_terms.T
+        square = within_variance(y, self.terms.T, members) / 4 if beliefs.unit is None else beliefs.unit**2
+        spreads = jnp.var(u, axis=1, where=members.present).at[0].set(1.0)
+        scale = beliefs.scale * square
+        prior = Prior(beliefs.shape, scale, scale / spreads, beliefs.scale, beliefs.precision)
+        w = None if self.response_terms is None else self.response_terms.T
+        held = None if held is None else held / self.basis.unit
+        return Posterior(y, self.terms.T, u, w, members, prior, held, self.mechanism)
+
+    def gibbs(self, members: Members, key: Array, held: Any = None) -> State:
+        return run_chains(self.posterior(members, held), key, self.chains, self.warmup, self.draws)
+
+    def named(self, states: State) -> dict[str, Any]:
+        """On the user's scale, by the paper's symbols. The states may have any leading axes."""
+        unit = self.basis.unit
+        spreads, effects = unit * states.tau2**0.5, unit * states.effects
+        found = {"beta": self.basis.coefficients(states.beta), "sigma": unit * states.sigma2**0.5}
+        found |= {"tau": spreads[..., 0], "alpha": effects[..., 0]}
+        if self.mechanism != "ignorable":
+            found["delta"] = unit * states.delta
+        if spreads.shape[-1] > 1:
+            found |= {"eta": spreads[..., 1:], "slopes": effects[..., 1:]}
+        if states.gamma is not None:
+            found |= {"gamma": states.gamma @ self.response_basis.T, "omega": states.omega2**0.5, "chi": states.chi}
+        return found
+
+    def reported(self, states: State) -> Float[Array, "chain draw p"]:
+        """In the order of the model's labels."""
+        found, order = self.named(states), ("gamma", "beta", "delta", "sigma", "tau", "eta", "omega")
+        return jnp.concatenate([jnp.atleast_3d(found[name]) for name in order if name in found], axis=-1)
+
+    def complete(self, members: Members, states: State, key: Array, count: int) -> Float[Array, "m r"]:
+        """`count` copies of the outcome, each filled in from its own state. Those are spaced evenly over the chains."""
+        posterior, places = self.posterior(members), np.arange(1, count + 1) * self.chains * self.draws // count - 1
+        chosen = jax.tree.map(lambda leaf: leaf[places // self.draws, places % self.draws], states)
+        drawn = jax.vmap(posterior.impute)(chosen, jax.random.split(key, count))
+        return jnp.where(members.present & ~members.responded, self.back(drawn), self.observed)
+
+
+def _require_variation(mechanism: str, cluster: np.ndarray, responded: np.ndarray, terms: np.ndarray) -> None:
+    rates = np.bincount(cluster, responded) / np.bincount(cluster)
+    if np.count_nonzero(rates) < FEWEST_CLUSTERS:
+        raise DataError(
+            f"ClusterModel needs respondents in at least {FEWEST_CLUSTERS} clusters, and there are some in only "
+            f"{np.count_nonzero(rates)}. Check clusters=, or use SelectionModel."
+        )
+    if mechanism == "response_rate":
+        if np.linalg.matrix_rank(np.column_stack([terms, rates[cluster]])[responded], rtol=1e-8) <= terms.shape[1]:
+            raise IdentificationError(
+                "The clusters' response rates are all equal, or follow from the outcome model's terms, so their effect "
+                "cannot be estimated. Remove those terms, or use mechanism='ignorable'."
+            )
+    elif mechanism != "ignorable" and not np.any((rates > 0) & (rates < 1)):
+        raise IdentificationError(
+            "In every cluster either all units respond or none does, so the response model has no finite solution. "
+            "Check clusters=, or use mechanism='ignorable'."
+        )
+
+
+def on_survey(template: ClusterArrays, survey: Survey, *, padded: bool) -> tuple[ClusterArrays, Members, np.ndarray]:
+    """The recipe's arrays, who is on each of their rows, and the table's row for each unit.
+
+    Units are sorted by their data, so that the order of the file's rows changes no draw.
+    """
+    sample, numbers = survey._sample, survey._sampling.cluster
+    if numbers is None:
+        raise DataError(
+            "ClusterModel needs clusters, and this survey has none. Name their column, as in Survey(..., "
+            "clusters='school'), or use SelectionModel."
+        )
+    rows = one_row_per_unit(sample)
+    cluster = np.unique(numbers[np.argsort(sample.order)[rows]], return_inverse=True)[1]
+    plain = realise(template, table_rows(sample.table, rows))
+    _require_variation(template.mechanism, cluster, sample.responding[rows], plain.terms)
+    columns = [plain.values, plain.terms, *([] if plain.response_terms is None else [plain.response_terms])]
+    keys = np.column_stack([cluster, np.round(np.column_stack(columns), 9), sample.weights[rows]])
+    order = np.lexsort(keys.T[::-1])
+    rows, cluster = rows[order], cluster[order]
+
+    count = int(cluster[-1]) + 1
+    size, room = padded_sizes(signature(template), (len(rows), count), TIGHT) if padded else (len(rows), count)
+    present, responded = np.arange(size) < len(rows), pad(sample.responding[rows], size)
+    members = Members(pad(cluster, size), present, responded, np.arange(room) < count)
+    return realise(template, table_rows(sample.table, pad(rows, size, sample.respondents[0]))), members, rows

@@ -1,0 +1,189 @@
+"""A blocked Gibbs sampler for the cluster models (Yuan and Little 2008, section 3), with moves that speed it up.
+
+Missing outcomes are integrated out. The paper's steps alone crawl when delta is large, since y then pins down z and z
+pins down delta. So a sweep also rescales z, and ends with the moves of `cluster_moves`.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from nmar_jax.models.cluster.metropolis import Collapsed, either, stretched
+from nmar_jax.models.cluster.mixed_effects import draw_effects
+from nmar_jax.models.cluster.posterior import Posterior, State
+from nmar_jax.models.cluster.truncated_normal import positive_normal
+
+ACCEPTANCE = 0.4
+"""What the warm-up tunes the Metropolis steps for."""
+
+
+class Gibbs:
+    """The constructor forms the sufficient statistics that no sweep changes."""
+
+    def __init__(self, posterior: Posterior) -> None:
+        self.posterior, self.members, self.prior = posterior, posterior.members, posterior.prior
+        members = self.members
+        self.x, self.u = (jnp.where(members.responded, columns, 0.0) for columns in (posterior.x, posterior.u))
+        self.columns = jnp.vstack([self.x, posterior.y])
+        self.gram = self.columns @ self.columns.T
+        self.own = members.totals(self.u.T[:, :, None] * self.u.T[:, None, :])
+        self.cross = members.totals(self.u.T[:, :, None] * self.columns.T[:, None, :])
+        self.respondents, self.rates = self.own[:, 0, 0], members.rates
+        self.clusters, self.units = members.occupied.sum(), members.present.sum()
+        self.regression = jnp.linalg.solve(self.gram[:-1, :-1], self.x)
+        """Takes a vector to its least-squares coefficients on the respondents."""
+        if posterior.has_response_model:
+            self.w = jnp.where(members.present, posterior.w, 0.0)
+            self.response_gram, self.response_sums = self.w @ self.w.T, members.totals(self.w.T)
+            self.collapsed = Collapsed(posterior, self.regression)
+
+    def start(self, key: Array) -> State:
+        """Spread out, so that chains that have not met show it."""
+        posterior, clusters = self.posterior, len(self.members.occupied)
+        noise = jax.random.uniform(key, (5,), minval=-1.0)
+        variance = (self.gram[-1, -1] - self.gram[-1, :-1] @ self.regression @ posterior.y) / self.respondents.sum()
+        delta = noise[0] * jnp.sqrt(variance) / 2 * posterior.delta_is_free
+        state = State(
+            beta=self.regression @ posterior.y,
+            delta=delta if posterior.held is None else posterior.held,
+            effects=jnp.zeros((clusters, len(self.u))),
+            sigma2=variance * jnp.exp(noise[1]),
+            tau2=variance * jnp.exp(noise[2] - 1) * self.prior.tau2 / self.prior.tau2[0],
+            gamma=None,
+            chi=None,
+            omega2=None,
+        )
+        if not posterior.has_response_model:
+            return state
+        gamma = jnp.zeros(len(self.w)).at[0].set(noise[3])
+        return state._replace(gamma=gamma, chi=jnp.zeros(clusters), omega2=jnp.exp(noise[4]))
+
+    def draw_latent(self, state: State, index: Array, uniform: Array) -> Float[Array, " r"]:
+        centre, spread = self.posterior.latent(state, index, self.posterior.outcome_index(state))
+        side = jnp.where(self.members.responded, 1.0, -1.0)
+        return jnp.where(self.members.present, side * spread * positive_normal(side * centre / spread, uniform), 0.0)
+
+    def rescale(self, state: State, z: Array, index: Array, gamma_draw: Array, threshold: Array) -> tuple[State, Array]:
+        """Multiply z and its model by one factor, and divide delta by it, which leaves the outcome's model as it is.
+
+        The proposal is the factor's law under the equation for z alone, so only the prior and the Jacobian decide.
+        """
+        factor = jnp.sqrt(2 * gamma_draw / jnp.sum(jnp.where(self.members.present, z - index, 0.0) ** 2))
+        scaled = stretched(state, factor)
+        gain = self.posterior.log_prior(scaled) - self.posterior.log_prior(state)
+        accept = threshold < gain + (self.clusters + 1) * jnp.log(factor)
+        return either(accept, scaled, state), jnp.where(accept, factor, 1.0) * z
+
+    def draw_response(self, state: State, z: Array, noise: Array, cluster_noise: Array) -> State:
+        """Step 1: gamma and chi. If the outcome depends on chi, it adds its evidence, with alpha integrated out."""
+        precision, evidence = self.response_sums[:, 0] + 1 / state.omega2, self.members.totals(z)
+        if self.posterior.mechanism == "cluster":
+            residual = self.cross[:, 0, -1] - jnp.sum(self.cross[:, 0, :-1] * state.beta, axis=1)
+            residual -= jnp.sum(self.own[:, 0, 1:] * state.effects[:, 1:], axis=1)
+            loading = state.delta / (state.sigma2 + self.respondents * state.tau2[0])
+            precision, evidence = precision + loading * state.delta * self.respondents, evidence + loading * residual
+        gamma, chi = draw_effects(
+            precision[:, None, None],
+            jnp.column_stack([self.response_sums, evidence])[:, None],
+            jnp.column_stack([self.response_gram + self.prior.precision * jnp.eye(len(self.w)), self.w @ z]),
+            noise,
+            cluster_noise,
+        )
+        return state._replace(gamma=gamma, chi=chi[:, 0])
+
+    def recentre(self, state: State, noise: Array, threshold: Array) -> State:
+        """Shift every chi against both intercepts, which changes no likelihood term."""
+        mean = jnp.sum(jnp.where(self.members.occupied, state.chi, 0.0)) / self.clusters
+        shift = noise * jnp.sqrt(state.omega2 / self.clusters) - mean
+        moved = state._replace(beta=state.beta.at[0].add(-state.delta * shift), gamma=state.gamma.at[0].add(-shift))
+        gain = self.posterior.log_prior(moved) - self.posterior.log_prior(state)
+        return either(threshold < gain, moved._replace(chi=state.chi + shift), state)
+
+    def _with_regressor(self, state: State, z: Array | None) -> tuple[Array, Array]:
+        """The respondents' cross products, overall and with each cluster's random terms, of delta's term, x and y."""
+        if self.posterior.mechanism == "outcome":
+            assert z is not None
+            overall, square = self.columns @ z, jnp.sum(self.u[0] * z**2)
+            by_cluster = self.members.totals((self.u * z).T)
+        else:
+            level = state.chi if self.posterior.mechanism == "cluster" else self.rates
+            overall, square = level @ self.cross[:, 0], jnp.sum(self.respondents * level**2)
+            by_cluster = self.own[:, 0] * level[:, None]
+        gram = jnp.vstack([jnp.append(square, overall), jnp.column_stack([overall, self.gram])])
+        return gram, jnp.concatenate([by_cluster[..., None], self.cross], axis=-1)
+
+    def draw_outcome(self, state: State, z: Array | None, noise: Array, cluster_noise: Array) -> tuple[State, Array]:
+        """Step 3: delta, beta and the outcome's random effects. Also gives the residual sum of squares."""
+        gram, cross = self.gram, self.cross
+        if self.posterior.mechanism != "ignorable":
+            gram, cross = self._with_regressor(state, z)
+        if self.posterior.held is not None:
+            offset = jnp.eye(len(gram))[:, 1:].at[0, -1].set(-state.delta)
+            gram, cross = offset.T @ gram @ offset, cross @ offset
+        width = len(gram) - 1
+        fixed, effects = draw_effects(
+            self.own / state.sigma2 + jnp.eye(len(self.u)) / state.tau2,
+            cross / state.sigma2,
+            gram[:-1] / state.sigma2 + self.prior.precision * jnp.eye(width, width + 1),
+            noise[:width],
+            cluster_noise,
+        )
+        contrast = jnp.append(-fixed, 1.0)
+        explained = jnp.sum(self.own * effects[:, None], axis=-1) - 2 * jnp.sum(cross * contrast, axis=-1)
+        squares = jnp.sum(gram * contrast * contrast[:, None]) + jnp.sum(effects * explained)
+        delta = fixed[0] if self.posterior.delta_is_free else state.delta
+        return state._replace(beta=fixed[-len(self.x) :], delta=delta, effects=effects), squares
+
+    def sweep(self, state: State, steps: Float[Array, " moves"], key: Array) -> tuple[State, Float[Array, " moves"]]:
+        """The next state, and which of the Metropolis moves with these step sizes were accepted."""
+        posterior, prior, mechanism = self.posterior, self.prior, self.posterior.mechanism
+        p, k, q = len(self.x) + 1, len(self.u), len(self.w) if posterior.has_response_model else 0
+        # A padded axis is always the outermost, so that padding changes no number that is used.
+        normal_key, uniform_key, gamma_key, collapsed_key = jax.random.split(key, 4)
+        head, width = p + q + 1, k + posterior.has_response_model
+        noise = jax.random.normal(normal_key, (head + len(self.own) * width,))
+        cluster_noise = noise[head:].reshape(-1, width)
+        shapes = [prior.shape + self.respondents.sum() / 2, *[prior.shape + self.clusters / 2] * width]
+        rescales = posterior.has_response_model and posterior.delta_is_free
+        gammas = jax.random.gamma(gamma_key, jnp.array(shapes + [(self.units + q) / 2] * rescales))
+
+        z = None
+        if posterior.has_response_model:
+            uniform = jax.random.uniform(uniform_key, (2 + len(posterior.y),))
+            thresholds, index = jnp.log(uniform[:2]), posterior.response_index(state)
+            z = self.draw_latent(state, index, uniform[2:])
+            if rescales:
+                state, z = self.rescale(state, z, index, gammas[-1], thresholds[0])
+            state = self.draw_response(state, z, noise[p : p + q], cluster_noise[:, k:])
+            if mechanism == "cluster":
+                state = self.recentre(state, noise[p + q], thresholds[1])
+            state = state._replace(omega2=(prior.omega2 + posterior.squares(state.chi) / 2) / gammas[k + 1])
+        state, squares = self.draw_outcome(state, z, noise[:p], cluster_noise[:, :k])
+        state = state._replace(
+            sigma2=(prior.sigma2 + squares / 2) / gammas[0],
+            tau2=(prior.tau2 + posterior.squares(state.effects) / 2) / gammas[1 : k + 1],
+        )
+        return self.collapsed(state, steps, collapsed_key) if posterior.has_response_model else (state, steps)
+
+    def chain(self, key: Array, warmup: int, draws: int) -> State:
+        """The states after the warm-up, along a new first axis."""
+
+        def advance(number: Array, carried: tuple[State, Array, State]) -> tuple[State, Array, State]:
+            state, steps, kept = carried
+            state, accepted = self.sweep(state, steps, jax.random.fold_in(key, number + 1))
+            steps *= jnp.exp((number < warmup) * (accepted - ACCEPTANCE) / jnp.sqrt(number + 4.0))
+            place = jnp.maximum(number - warmup, 0)
+            kept = jax.tree.map(lambda old, new: jax.lax.dynamic_update_index_in_dim(old, new, place, 0), kept, state)
+            return state, steps, kept
+
+        first = self.start(jax.random.fold_in(key, 0))
+        empty = jax.tree.map(lambda leaf: jnp.zeros((draws, *jnp.shape(leaf))), first)
+        steps = jnp.full(len(self.collapsed.moves) if self.posterior.has_response_model else 0, 3 / self.units**0.5)
+        return jax.lax.fori_loop(0, warmup + draws, advance, (first, steps, empty))[2]
+
+
+def run_chains(posterior: Posterior, key: Array, chains: int, warmup: int, draws: int) -> State:
+    """States with the leading axes (chain, draw)."""
+    sampler = Gibbs(posterior)
+    return jax.vmap(lambda own: sampler.chain(own, warmup, draws))(jax.random.split(key, chains))

@@ -1,0 +1,114 @@
+"""Metropolis moves for the cluster models, with the latent z integrated out.
+
+Each follows a ridge of the posterior that the Gibbs steps cross only slowly. A move's direction depends on nothing that
+the move changes, so its reverse is the same move by the opposite step. It returns the log of its Jacobian too.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from nmar_jax.core.distributions.normal import mills
+from nmar_jax.models.cluster.posterior import Posterior, State, combine
+
+Move = Callable[[State, Array], tuple[State, Array]]
+
+
+def either(accept: Array, proposed: State, state: State) -> State:
+    return jax.tree.map(lambda new, old: old if new is old else jnp.where(accept, new, old), proposed, state)
+
+
+def stretched(state: State, factor: Array) -> State:
+    """The response index multiplied by a factor, and delta divided by it."""
+    return state._replace(
+        delta=state.delta / factor, gamma=state.gamma * factor, chi=state.chi * factor, omega2=state.omega2 * factor**2
+    )
+
+
+class Collapsed:
+    def __init__(self, posterior: Posterior, regression: Float[Array, "p r"]) -> None:
+        """`regression` takes a vector to its least-squares coefficients on the respondents' outcome terms."""
+        self.posterior, self.members, self.regression = posterior, posterior.members, regression
+        members, self.overlap = self.members, regression @ posterior.w.T
+        self.respondents, self.clusters = members.totals(members.responded * 1.0), members.occupied.sum()
+        self.information = 2 * self.respondents * (1 - members.rates)
+        """Roughly what each cluster's pattern of response says of its chi."""
+        self.moves: list[Move] = [self.shrink, *[self.stretch] * posterior.delta_is_free]
+        self.moves += [self.shift, self.turn] * (posterior.mechanism == "outcome")
+
+    def shrink(self, state: State, step: Array) -> tuple[State, Array]:
+        """Scale tau and every alpha together, while chi makes up for it as far as the data let it."""
+        factor, evidence = jnp.exp(step[0]), self.respondents / state.sigma2
+        share = state.delta * evidence / (state.delta**2 * evidence + self.information + 1 / state.omega2)
+        moved = state._replace(
+            effects=state.effects.at[:, 0].multiply(factor),
+            tau2=state.tau2.at[0].multiply(factor**2),
+            chi=state.chi + (1 - factor) * share * state.effects[:, 0],
+        )
+        return moved, (self.clusters + 2) * step[0]
+
+    def stretch(self, state: State, step: Array) -> tuple[State, Array]:
+        return stretched(state, jnp.exp(step[0])), (len(state.gamma) + self.clusters + 1) * step[0]
+
+    def shift(self, state: State, step: Array) -> tuple[State, Array]:
+        """Move gamma, while beta undoes what that does to the outcome's mean."""
+        beta = state.beta - state.delta * jnp.sum(self.overlap * step, axis=1)
+        return state._replace(gamma=state.gamma + step, beta=beta), jnp.zeros(())
+
+    def turn(self, state: State, step: Array) -> tuple[State, Array]:
+        """Rotate delta into sigma, keeping the respondents' mean and variance about as they are."""
+        if self.posterior.held is not None:
+            return state._replace(sigma2=state.sigma2 * jnp.exp(step[0])), step[0]
+        index = self.posterior.response_index(state)
+        ratio = mills(index)
+        expected = jnp.where(self.members.responded, index + ratio, 0.0)
+        spread = jnp.sqrt(1 - jnp.sum(ratio * expected) / self.respondents.sum())
+        slopes = self.regression @ expected
+        variance = state.sigma2 + (spread * state.delta) ** 2
+        rest = jnp.where(self.members.responded, expected - combine(self.posterior.x, slopes), 0.0)
+        levels = self.members.totals(rest) / (self.respondents + variance / state.tau2[0])
+
+        sigma, cos, sin = jnp.sqrt(state.sigma2), jnp.cos(step[0]), jnp.sin(step[0])
+        delta, turned = cos * state.delta + sin * sigma / spread, cos * sigma - sin * spread * state.delta
+        change = delta - state.delta
+        effects = state.effects.at[:, 0].add(-change * levels)
+        moved = state._replace(delta=delta, sigma2=turned**2, beta=state.beta - change * slopes, effects=effects)
+        return moved, jnp.where(turned > 0, jnp.log(jnp.abs(turned) / sigma), -jnp.inf)
+
+    def slide(self, state: State, steps: Float[Array, " n"], thresholds: Float[Array, " n"]) -> tuple[State, Array]:
+        """Trade each cluster's chi against its alpha, accepting cluster by cluster. Also gives the log-likelihood."""
+        link = jnp.where(self.respondents > 0, state.delta, 0.0)
+        sharpness = 1 + (self.posterior.mechanism == "outcome") * state.delta**2 / state.sigma2
+        change = 2.4 * steps / jnp.sqrt(1 / state.omega2 + link**2 / state.tau2[0] + sharpness * self.information)
+
+        def moved(by: Array) -> State:
+            return state._replace(chi=state.chi + by, effects=state.effects.at[:, 0].add(-link * by))
+
+        def density(at: State) -> tuple[Array, Array]:
+            likelihood = self.members.totals(self.posterior.log_likelihood(at))
+            return likelihood, likelihood - (at.chi**2 / at.omega2 + at.effects[:, 0] ** 2 / at.tau2[0]) / 2
+
+        (old, before), (new, after) = density(state), density(moved(change))
+        accept = thresholds < after - before
+        return moved(jnp.where(accept, change, 0.0)), jnp.where(accept, new, old).sum()
+
+    def __call__(self, state: State, sizes: Float[Array, " moves"], key: Array) -> tuple[State, Float[Array, " moves"]]:
+        """The state after every move, and whether each was accepted."""
+        count, width = len(self.moves), len(state.gamma) + 1
+        uniform = jax.random.uniform(key, (count * width + 2 * len(state.chi),))
+        shared, own = uniform[: count * width].reshape(count, width), uniform[count * width :].reshape(-1, 2)
+        state, likelihood = self.slide(state, 3**0.5 * (2 * own[:, 0] - 1), jnp.log(own[:, 1]))
+
+        def attempt(carried: tuple[State, Array], given: tuple[Array, ...]) -> tuple[tuple[State, Array], Array]:
+            (state, current), (number, step, threshold) = carried, given
+            proposed, log_jacobian = jax.lax.switch(number, self.moves, state, step)
+            value = self.posterior.log_likelihood(proposed).sum() + self.posterior.log_prior(proposed)
+            accept = threshold < value - current + log_jacobian
+            return (either(accept, proposed, state), jnp.where(accept, value, current)), accept * 1.0
+
+        given = (jnp.arange(count), sizes[:, None] * (2 * shared[:, 1:] - 1), jnp.log(shared[:, 0]))
+        (state, _), accepted = jax.lax.scan(attempt, (state, likelihood + self.posterior.log_prior(state)), given)
+        return state, accepted

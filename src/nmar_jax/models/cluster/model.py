@@ -1,0 +1,187 @@
+"""Random-effects models for two-stage samples with nonignorable item nonresponse (Yuan and Little 2008)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from numbers import Real
+from typing import Any
+
+import jax
+import numpy as np
+
+from nmar_jax.core.compile.precision import in_float64
+from nmar_jax.core.compile.programs import program
+from nmar_jax.data import templates
+from nmar_jax.data.formulas.expressions import column_expression
+from nmar_jax.data.formulas.matrices import Matrix, parse_terms
+from nmar_jax.data.formulas.standardise import Scaling
+from nmar_jax.data.sample import Sample
+from nmar_jax.data.survey import Survey
+from nmar_jax.errors import DataError, IdentificationError, NmarError, listing, require_choice, require_integer
+from nmar_jax.models.abilities import Imputer
+from nmar_jax.models.base import Prepared, pose
+from nmar_jax.models.cluster.arrays import Beliefs, ClusterArrays, on_survey
+from nmar_jax.models.cluster.posterior import MECHANISMS, WITH_RESPONSE_MODEL
+from nmar_jax.models.parts.levels import named
+from nmar_jax.models.parts.outcome import outcome_terms
+from nmar_jax.models.parts.response import ResponseTerms, require_nonresponse, response_terms
+from nmar_jax.models.parts.separation import cells_without
+from nmar_jax.models.respondent_mean import CommonRate
+
+DELTA = ("ancillary", "delta")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ClusterModel(Imputer):
+    """Multiple imputation from a normal model with cluster effects, joined to a probit model of response.
+
+    Args:
+        outcome: The outcome model, such as "cbrt(income) ~ age". Its terms must be known for nonrespondents too.
+        response: The covariates of the response model; by default those of the outcome model. The last two mechanisms
+            have no response model, and do not use it.
+        mechanism: What else the outcome depends on, through the coefficient delta: the unit's latent propensity to
+            respond ("outcome", the paper's PONI), its cluster's ("cluster", PCNI), its cluster's observed
+            "response_rate" (RERR), or nothing ("ignorable", RE).
+        random_slopes: True lets every slope of the outcome model vary by cluster. A right-hand side names some.
+        sampler: "gibbs", or NumPyro's "nuts". They draw from the same posterior.
+        imputations: How many completed data sets the estimates pool.
+        seed: Fixes the draws. With None, a random seed is used and kept as the fit's `seed`.
+        chains, warmup, draws: How many chains to run, and how many sweeps each one discards and then keeps.
+        prior_shape, prior_scale: Of the inverse gamma prior on each variance: the paper's A and B.
+        prior_unit: The unit of the outcome model's left side in which `prior_scale` is meant. The default is half
+            the respondents' residual standard deviation within clusters, so no result depends on units of measure.
+        prior_coefficient_sd: Of a normal prior on the coefficients of the standardised columns. By default it is flat.
+    """
+
+    outcome: str
+    response: str | None = None
+    mechanism: str = "outcome"
+    random_slopes: bool | str = False
+    sampler: str = "gibbs"
+    imputations: int = 100
+    seed: int | None = 0
+    chains: int = 4
+    warmup: int = 500
+    draws: int = 1500
+    prior_shape: float = 0.1
+    prior_scale: float = 0.1
+    prior_unit: float | None = None
+    prior_coefficient_sd: float | None = None
+
+    def __post_init__(self) -> None:
+        require_choice("mechanism", self.mechanism, MECHANISMS)
+        require_choice("sampler", self.sampler, ("gibbs", "nuts"))
+        for name, least in (("imputations", 2), ("chains", 1), ("warmup", 1), ("draws", 8)):
+            require_integer(name, getattr(self, name), least)
+        if self.seed is not None:
+            require_integer("seed", self.seed, 0)
+        if self.imputations > self.chains * self.draws:
+            raise NmarError(f"{self.imputations:,} imputations need as many draws over all chains. Raise draws=.")
+        if not isinstance(self.random_slopes, bool | str):
+            raise NmarError(f"random_slopes must be True, False or terms such as 'age', not {self.random_slopes!r}.")
+        optional = [name for name in ("prior_unit", "prior_coefficient_sd") if getattr(self, name) is not None]
+        for name in ("prior_shape", "prior_scale", *optional):
+            if not isinstance(value := getattr(self, name), Real) or not 0 < float(value) < np.inf:
+                raise NmarError(f"{name} must be a positive number, not {value!r}.")
+
+    def _random_columns(self, sample: Sample, matrix: Matrix) -> list[int]:
+        if isinstance(self.random_slopes, bool):
+            return list(range(len(matrix.names) if self.random_slopes else 1))
+        wanted = [term for term in parse_terms(self.random_slopes, sample.table, "random_slopes") if term.factors]
+        if absent := [term.name for term in wanted if term not in matrix.terms]:
+            raise DataError(f"A random slope needs a fixed one. Add {listing(absent)} to outcome={self.outcome!r}.")
+        return [0, *(column for column, term in enumerate(matrix.terms) if term in wanted)]
+
+    def _response(self, sample: Sample, default: Matrix) -> ResponseTerms:
+        matrix = default
+        if self.response is not None:
+            terms = parse_terms(self.response, sample.table, "response")
+            if own := [term.name for term in terms if term.uses(sample.outcome)]:
+                raise DataError(
+                    f"In ClusterModel, mechanism='outcome' is what ties response to the outcome. Remove {listing(own)} "
+                    "from response=, or use SelectionModel."
+                )
+            matrix = sample.full_matrix(terms, "the response model")
+            _require_intercept(matrix, self.response)
+        response = response_terms(sample, matrix, np.flatnonzero(sample.active))
+        if self.prior_coefficient_sd is None:
+            _require_overlap(sample, matrix)
+        return response
+
+    def _prepare(self, sample: Sample) -> Prepared:
+        sample.require_every_unit("ClusterModel", "RespondentsLikelihood or Calibration")
+        if not sample.outcome_is_numeric:
+            raise DataError(
+                f"ClusterModel takes the outcome to be normal, so needs numbers, and {sample.outcome!r} holds "
+                "categories. Use Calibration, or for two categories SelectionModel with family='bernoulli'."
+            )
+        require_nonresponse(sample)
+        outcome = outcome_terms(sample, self.outcome, "normal", sample.active)
+        matrix = outcome.matrix
+        _require_intercept(matrix, self.outcome)
+        random = self._random_columns(sample, matrix)
+        response = self._response(sample, matrix) if self.mechanism in WITH_RESPONSE_MODEL else None
+
+        unit = None if self.prior_unit is None else self.prior_unit / outcome.basis.unit
+        precision = 0.0 if self.prior_coefficient_sd is None else self.prior_coefficient_sd**-2.0
+        recipe = ClusterArrays(
+            observed=templates.numbers(column_expression(sample.outcome)),
+            values=outcome.values,
+            terms=outcome.terms,
+            random_terms=templates.terms(
+                matrix.coding.select(random), Scaling(np.zeros(len(random)), np.eye(len(random)))
+            ),
+            response_terms=None if response is None else response.terms,
+            back=outcome.back,
+            basis=outcome.basis,
+            response_basis=None if response is None else response.basis.to_user_scale,
+            beliefs=Beliefs(float(self.prior_shape), float(self.prior_scale), unit, precision),
+            mechanism=self.mechanism,
+            chains=int(self.chains),
+            warmup=int(self.warmup),
+            draws=int(self.draws),
+            imputations=int(self.imputations),
+        )
+        spreads = ["sigma", "tau", *(f"eta[{matrix.names[column]}]" for column in random[1:])]
+        labels = [
+            *([] if response is None else response.labels),
+            *(("outcome", name) for name in matrix.names),
+            *[DELTA] * (self.mechanism != "ignorable"),
+            *(("ancillary", name) for name in spreads + ["omega"] * (response is not None)),
+        ]
+        return Prepared(pose(CommonRate, recipe=recipe), labels, [labels.index(DELTA)] if DELTA in labels else [])
+
+    @in_float64
+    def numpyro_model(self, survey: Survey) -> Callable[[], dict[str, Any]]:
+        """This model on a survey, as a NumPyro model without arguments. It returns the parameters by their symbols.
+
+        `sampler="nuts"` runs whatever this method returns, so a subclass can alter the model and still impute from it.
+        """
+        from nmar_jax.models.cluster.nuts import cluster_model
+
+        recipe, members, _ = on_survey(self._prepare(survey._sample).problem.arrays["recipe"], survey, padded=False)
+        posterior = jax.device_get(program(ClusterArrays.posterior)(recipe, members))
+        return partial(cluster_model, recipe, posterior, self.prior_coefficient_sd is None)
+
+
+def _require_overlap(sample: Sample, matrix: Matrix) -> None:
+    """Under a flat prior, a separated probit has no posterior."""
+    remedy = "leave it out of response=, or set prior_coefficient_sd, for example to 5."
+    for event, fact in ((sample.responding, "No unit"), (~sample.responding, "Every unit")):
+        if cells := cells_without(matrix, sample.active, event):
+            raise IdentificationError(
+                f"{fact} with {named(cells)} responded. That separates respondents from nonrespondents, so under a "
+                f"flat prior a coefficient is infinite. Merge levels of that term, {remedy}"
+            )
+    answering, silent = matrix.values[sample.respondents], matrix.values[sample.nonrespondents]
+    apart = (silent.min(axis=0) >= answering.max(axis=0)) | (silent.max(axis=0) <= answering.min(axis=0))
+    if names := np.array(matrix.names)[1:][apart[1:]].tolist():
+        raise IdentificationError(
+            f"{listing(names)} separates respondents from nonrespondents, so under a flat prior its coefficient is "
+            f"infinite. Coarsen that term, {remedy}"
+        )
+
+
+def _require_intercept(matrix: Matrix, formula: str) -> None:
+    if matrix.names[0] != "Intercept":
+        raise DataError(f"The cluster effects vary around an intercept, which {formula!r} lacks. Remove its 0 or -1.")

@@ -1,0 +1,73 @@
+"""The cluster models in NumPyro, with the latent z integrated out. Import this only where it is used."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from jax import Array
+from numpyro import distributions
+from numpyro.infer import MCMC, NUTS
+
+from nmar_jax.models.cluster.arrays import ClusterArrays
+from nmar_jax.models.cluster.posterior import Posterior, State
+
+DENSE = 200
+"""Up to this many random effects, the warm-up learns a dense mass matrix."""
+
+
+def cluster_model(recipe: ClusterArrays, posterior: Posterior, flat: bool) -> dict[str, Any]:
+    """Sample sites are on standardised columns. The user's scale is recorded, and returned, by the paper's symbols."""
+    prior, clusters = posterior.prior, len(posterior.members.occupied)
+
+    def coefficients(name: str, *shape: int) -> Any:
+        if flat:
+            return numpyro.sample(name, distributions.ImproperUniform(distributions.constraints.real, (), shape))
+        return numpyro.sample(name, distributions.Normal(0.0, prior.precision**-0.5).expand(shape).to_event())
+
+    def variance(name: str, scale: Any) -> Any:
+        return numpyro.sample(name, distributions.InverseGamma(prior.shape, scale).to_event())
+
+    def effects(name: str, spread: Any, *shape: int) -> Any:
+        return numpyro.sample(name, distributions.Normal(0.0, spread).expand((clusters, *shape)).to_event())
+
+    tau2 = variance("raw_tau2", prior.tau2)
+    gamma = chi = omega2 = None
+    if posterior.has_response_model:
+        gamma, omega2 = coefficients("raw_gamma", len(posterior.w)), variance("raw_omega2", prior.omega2)
+        chi = jnp.sqrt(omega2) * effects("raw_chi", 1.0)
+    state = State(
+        beta=coefficients("raw_beta", len(posterior.x)),
+        delta=coefficients("raw_delta") if posterior.delta_is_free else jnp.zeros(()),
+        effects=jnp.sqrt(tau2) * effects("raw_effects", 1.0, len(posterior.u)),
+        sigma2=variance("raw_sigma2", prior.sigma2),
+        tau2=tau2,
+        gamma=gamma,
+        chi=chi,
+        omega2=omega2,
+    )
+    numpyro.factor("observed", posterior.log_likelihood(state).sum())
+    for name, value in state._asdict().items():
+        if value is not None:
+            numpyro.deterministic(f"state_{name}", value)
+    return {name: numpyro.deterministic(name, value) for name, value in recipe.named(state).items()}
+
+
+def run_nuts(model: Callable[[], Any], recipe: ClusterArrays, clusters: int, key: Array) -> tuple[State, int]:
+    """States with the leading axes (chain, draw), and how many transitions diverged."""
+    dense = clusters * (recipe.random_terms.shape[1] + 1) <= min(DENSE, recipe.warmup / 4)
+    sampler = MCMC(
+        NUTS(model, target_accept_prob=0.9, dense_mass=dense),
+        num_warmup=recipe.warmup,
+        num_samples=recipe.draws,
+        num_chains=recipe.chains,
+        # One compiled program, in which no chain waits for another's longer trajectory.
+        chain_method=lambda chain: jax.jit(lambda starts: jax.lax.map(chain, starts)),
+        progress_bar=False,
+    )
+    sampler.run(key)
+    found = sampler.get_samples(group_by_chain=True)
+    states = State(*(jax.device_get(found.get(f"state_{name}")) for name in State._fields))
+    return states, int(np.sum(sampler.get_extra_fields()["diverging"]))

@@ -1,0 +1,170 @@
+"""The posterior of Yuan and Little's (2008) models 4 to 9, and their law for a nonrespondent.
+
+    y = x'beta + u'effects[cluster] + delta * s + N(0, sigma2)
+    z = w'gamma + chi[cluster] + N(0, 1), and a unit responds if z > 0
+
+The mechanism says what s is: z ("outcome"), chi ("cluster"), the cluster's "response_rate", or nothing ("ignorable").
+Only the first two have an equation for z.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from nmar_jax.core.compile.pytrees import pytree, static
+from nmar_jax.core.distributions.normal import log_cdf
+from nmar_jax.models.cluster.truncated_normal import positive_normal
+
+MECHANISMS = ("outcome", "cluster", "response_rate", "ignorable")
+WITH_RESPONSE_MODEL = MECHANISMS[:2]
+
+
+class Members(NamedTuple):
+    """Who is on each row. Padding is absent."""
+
+    cluster: Any
+    present: Any
+    responded: Any
+    occupied: Any
+    """Per cluster: whether it has any unit."""
+
+    def totals(self, values: Float[Array, "r *k"]) -> Float[Array, "n *k"]:
+        return jax.ops.segment_sum(values, self.cluster, len(self.occupied))
+
+    @property
+    def rates(self) -> Float[Array, " n"]:
+        return self.totals(self.responded * 1.0) / jnp.maximum(self.totals(self.present * 1.0), 1.0)
+
+
+class Prior(NamedTuple):
+    """Inverse gamma laws for the variances, and centred normal ones for the coefficients."""
+
+    shape: Any
+    sigma2: Any
+    """The scale, as are the next two."""
+    tau2: Any
+    omega2: Any
+    precision: Any
+    """Zero is flat."""
+
+
+class State(NamedTuple):
+    """The last three are None without a response model."""
+
+    beta: Any
+    delta: Any
+    effects: Any
+    """Per cluster: its intercept, then its slopes."""
+    sigma2: Any
+    tau2: Any
+    """The variance of each column of `effects`."""
+    gamma: Any
+    chi: Any
+    omega2: Any
+
+
+def combine(columns: Float[Array, "p r"], coefficients: Float[Array, " p"]) -> Float[Array, " r"]:
+    return jnp.sum(columns * coefficients[:, None], axis=0)
+
+
+def _inverse_gamma(variance: Array, shape: Array, scale: Array) -> Array:
+    return -jnp.sum((shape + 1) * jnp.log(variance) + scale / variance)
+
+
+@pytree
+class Posterior:
+    """Matrices have one row per term, and start with the constant. `y` is zero where it is missing."""
+
+    y: Any
+    x: Any
+    u: Any
+    w: Any
+    members: Members
+    prior: Prior
+    held: Any
+    """A value at which delta is fixed, or None."""
+    mechanism: str = static()
+
+    @property
+    def has_response_model(self) -> bool:
+        return self.mechanism in WITH_RESPONSE_MODEL
+
+    @property
+    def delta_is_free(self) -> bool:
+        return self.mechanism != "ignorable" and self.held is None
+
+    def response_index(self, state: State) -> Float[Array, " r"]:
+        return combine(self.w, state.gamma) + state.chi[self.members.cluster]
+
+    def outcome_index(self, state: State) -> Float[Array, " r"]:
+        """The outcome's mean, short of any term in z."""
+        cluster = self.members.cluster
+        index = combine(self.x, state.beta) + jnp.sum(self.u * state.effects[cluster].T, axis=0)
+        if self.mechanism in ("cluster", "response_rate"):
+            index += state.delta * (state.chi if self.mechanism == "cluster" else self.members.rates)[cluster]
+        return index
+
+    def latent(self, state: State, response_index: Array, outcome_index: Array) -> tuple[Array, Array]:
+        """The mean and spread of z given any observed outcome, before its truncation."""
+        if self.mechanism != "outcome":
+            return response_index, jnp.ones(())
+        variance, responded = state.sigma2 + state.delta**2, self.members.responded
+        informed = (state.delta * (self.y - outcome_index) + state.sigma2 * response_index) / variance
+        return jnp.where(responded, informed, response_index), jnp.where(
+            responded, jnp.sqrt(state.sigma2 / variance), 1.0
+        )
+
+    def log_likelihood(self, state: State) -> Float[Array, " r"]:
+        """Of what is observed on each row, with z integrated out."""
+        members, mean, variance = self.members, self.outcome_index(state), state.sigma2
+        selection: Any = 0.0
+        if self.has_response_model:
+            index = self.response_index(state)
+            centre, spread = self.latent(state, index, mean)
+            selection = jnp.where(members.present, log_cdf(jnp.where(members.responded, centre, -centre) / spread), 0.0)
+            if self.mechanism == "outcome":
+                mean, variance = mean + state.delta * index, variance + state.delta**2
+        return selection - jnp.where(members.responded, (self.y - mean) ** 2 / variance + jnp.log(variance), 0.0) / 2
+
+    def squares(self, effects: Float[Array, "n *k"]) -> Float[Array, " *k"]:
+        return jnp.sum(jnp.where(self.members.occupied, effects.T**2, 0.0), axis=-1)
+
+    def log_prior(self, state: State) -> Float[Array, ""]:
+        """Of the coefficients, the random effects and the variances, up to a constant."""
+        prior = self.prior
+        shape = prior.shape + self.members.occupied.sum() / 2
+        value = _inverse_gamma(state.sigma2, prior.shape, prior.sigma2)
+        value += _inverse_gamma(state.tau2, shape, prior.tau2 + self.squares(state.effects) / 2)
+        size = jnp.sum(state.beta**2) + state.delta**2
+        if self.has_response_model:
+            value += _inverse_gamma(state.omega2, shape, prior.omega2 + self.squares(state.chi) / 2)
+            size += jnp.sum(state.gamma**2)
+        return value - prior.precision * size / 2
+
+    def impute(self, state: State, key: Array) -> Float[Array, " r"]:
+        """An outcome for each row, given that it did not respond."""
+        noise_key, latent_key = jax.random.split(key)
+        values = self.outcome_index(state) + jnp.sqrt(state.sigma2) * jax.random.normal(noise_key, self.y.shape)
+        if self.mechanism != "outcome":
+            return values
+        uniform = jax.random.uniform(latent_key, self.y.shape)
+        return values - state.delta * positive_normal(-self.response_index(state), uniform)
+
+
+def within_variance(y: Float[Array, " r"], x: Float[Array, "p r"], members: Members) -> Float[Array, ""]:
+    """The respondents' residual variance within clusters, or across them if the clusters are too small to tell."""
+    columns = jnp.where(members.responded, jnp.vstack([x, y]), 0.0)
+    counts = members.totals(members.responded * 1.0)
+    sums, across = members.totals(columns.T), columns @ columns.T
+    within = across - sums.T @ (sums / jnp.maximum(counts, 1.0)[:, None])
+
+    def residual(gram: Array) -> Array:
+        return gram[-1, -1] - gram[-1, :-1] @ jnp.linalg.solve(gram[:-1, :-1], gram[:-1, -1])
+
+    free = counts.sum() - jnp.sum(counts > 0) - len(x) + 1
+    # Terms that are constant within clusters would otherwise make the matrix singular.
+    pooled = residual(within + 1e-6 * across) / jnp.maximum(free, 1.0)
+    return jnp.where(free >= 3, pooled, residual(across) / counts.sum())

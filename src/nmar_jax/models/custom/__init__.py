@@ -1,0 +1,1 @@
+"""Estimators that a user writes as a function of one unit."""

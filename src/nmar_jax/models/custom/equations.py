@@ -1,0 +1,162 @@
+"""The equations of an estimator that a user has written for one unit."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple, NoReturn
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from nmar_jax.core.compile.frozen import Frozen
+from nmar_jax.core.compile.programs import program
+from nmar_jax.core.distributions.laws import Law
+from nmar_jax.core.solvers.descent import Local, least_squares, newton_descent
+from nmar_jax.core.system import Multiplicity, Problem, System
+from nmar_jax.errors import DataError, NmarError, suggestion
+
+PerUnit = Callable[[Any, Any], Any]
+
+
+Shapes = tuple[tuple[str, int | None], ...]
+"""Each parameter's name and length; None for a scalar."""
+
+
+class Options(NamedTuple):
+    """The user's functions, each taking the parameters as one vector, and one unit's values by name."""
+
+    function: tuple[Frozen, ...]
+    """For a respondent, and unless they are left out for a nonrespondent."""
+    probability: Frozen | None
+    expectation: Frozen | None
+    is_likelihood: bool
+
+
+class Named:
+    """Values as attributes, with a clear error for one that is not there."""
+
+    def __init__(self, kind: str, values: dict[str, Any], hidden: Any = ()) -> None:
+        vars(self).update(values, _kind=kind, _hidden=hidden)
+
+    def __getattr__(self, name: str) -> NoReturn:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        if name in self._hidden:
+            raise DataError(f"A nonrespondent has no unit.{name}. Read it only under `if unit.responded:`.")
+        known = [key for key in vars(self) if not key.startswith("_")]
+        raise DataError(f"There is no {self._kind}.{name}. {suggestion(name, known)}")
+
+
+def of_one_unit(
+    function: PerUnit, shapes: Shapes, responded: bool, hidden: tuple[str, ...], flat: Array, values: dict[str, Array]
+) -> Float[Array, " k"]:
+    """A user's function as a vector. `hidden` names all that a respondent has."""
+    named, first = {}, 0
+    for name, length in shapes:
+        named[name] = flat[first] if length is None else flat[first : first + length]
+        first += length or 1
+    value = function(Named("params", named), Named("unit", {**values, "responded": responded}, hidden))
+    if value is None:
+        raise DataError(f"The function returns nothing for a {'non' * (not responded)}respondent. Add a return.")
+    return jnp.concatenate([jnp.ravel(jnp.asarray(part, float)) for part in jax.tree.leaves(value)])
+
+
+@dataclass(frozen=True)
+class Expected(Law):
+    """A law of which only the mean is known."""
+
+    values: Array
+
+    def mean(self) -> Array:
+        return self.values
+
+    def atoms(self, *, smooth: bool) -> NoReturn:
+        raise NmarError(
+            "expectation= gives the outcome's mean and total, and nothing else of its law. Give the model "
+            "probability=, and ask with estimator='weighting'."
+        )
+
+
+class CustomSystem(System):
+    """The solver's parameters are the user's, less their start, in a basis in which a step of one is moderate."""
+
+    allows_fpc = False
+
+    def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
+        super().__init__(problem, multiplicity)
+        self.options: Options = problem.options
+        self.has_free_weights = self.options.probability is not None
+        self.shared = {"response_rate": self.responded.sum() / self.size}
+        if self.arrays["targets"] is not None:
+            self.shared["targets"] = self.arrays["targets"].under(self.sampled, self.size)
+        self.sides = [(self.responded / self.size, self.options.function[0], self.arrays["respondents"])]
+        if self.arrays["nonrespondents"] is not None:
+            share = self.absent(self.arrays["absent"]) / self.size
+            self.sides.append((share, self.options.function[1], self.arrays["nonrespondents"]))
+
+    @classmethod
+    def cells(cls, problem: Problem) -> int:
+        return len(problem.design_weight) * len(problem.arrays["start"])
+
+    def reported(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
+        return self.arrays["start"] + self.arrays["basis"] @ params
+
+    def per_unit(self, function: Frozen, params: Array, rows: dict[str, Array]) -> Float[Array, "n k"]:
+        flat = self.reported(params)
+        return jax.vmap(lambda row: function(flat, jax.tree.map(partial(jnp.asarray, dtype=float), row | self.shared)))(
+            rows
+        )
+
+    def total(self, params: Float[Array, " p"]) -> Float[Array, " k"]:
+        """The weighted mean of the user's function."""
+        parts = (
+            share @ jnp.where(share[:, None] != 0, self.per_unit(function, params, rows), 0.0)
+            for share, function, rows in self.sides
+        )
+        return sum(parts, jnp.zeros(()))
+
+    def starts(self) -> Float[Array, "1 p"]:
+        return jnp.zeros((1, len(self.arrays["start"])))
+
+    def equations(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
+        if self.options.is_likelihood:
+            return -jax.grad(lambda at: self.total(at)[0])(params)
+        return self.arrays["whitener"] @ self.total(params)
+
+    def objective(self, free: Float[Array, " p"], metric: None) -> Local:
+        if self.options.is_likelihood:
+            return newton_descent(-self.total(free)[0], self.equations, free)
+        return least_squares(self.equations, free)
+
+    def settled(self, local: Local) -> Array:
+        return jnp.max(jnp.abs(local.step)) < 1e-6
+
+    def response_odds(self, params: Float[Array, " p"]) -> Float[Array, " r"]:
+        if self.options.probability is None:
+            return super().response_odds(params)
+        return 1 / self.per_unit(self.options.probability, params, self.arrays["respondents"])[:, 0] - 1
+
+    def law(self, params: Float[Array, " p"], arrays: Any, given: str) -> Expected:
+        assert self.options.expectation is not None
+        return Expected(self.per_unit(self.options.expectation, params, arrays)[:, 0])
+
+
+@program
+def at_start(problem: Problem, multiplicity: Multiplicity) -> tuple[Array, Array]:
+    """The mean square of the units' equations or scores, and their mean's Jacobian. It also checks their shapes."""
+    system = CustomSystem(problem, multiplicity)
+    options, start = system.options, system.starts()[0]
+    square = jnp.zeros(())
+    for side, (share, function, rows) in enumerate(system.sides):
+        values = partial(system.per_unit, function, rows=rows)
+        found, wanted = values(start), 1 if options.is_likelihood else len(start)
+        if found.shape[1] != wanted:
+            what = "one number" if options.is_likelihood else f"one equation for each of the {wanted} parameters"
+            raise DataError(
+                f"The function returns {found.shape[1]} values for a {'non' * side}respondent. It must return {what}."
+            )
+        found = jax.jacfwd(values)(start)[:, 0] + 0 * found if options.is_likelihood else found
+        square += (share * found.T) @ found
+    return square, jax.jacfwd(system.equations)(start)

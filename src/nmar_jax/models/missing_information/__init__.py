@@ -1,0 +1,1 @@
+"""Sverchkov's (2008) estimator, and exponential tilting."""

@@ -1,0 +1,247 @@
+"""The equations of `MissingInformation`, for each way of estimating the respondents' law.
+
+A nonrespondent's law is the respondents' at its covariates, times the odds of nonresponse (Sverchkov 2008, eq. 2.4).
+"""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from nmar_jax.core.distributions.families import Family
+from nmar_jax.core.distributions.laws import Tilted
+from nmar_jax.core.distributions.links import Link
+from nmar_jax.core.solvers.descent import Local
+from nmar_jax.core.solvers.fixed_point import em_step
+from nmar_jax.core.solvers.newton import value_and_jacobian
+from nmar_jax.core.solvers.regression import fit_family
+from nmar_jax.core.sums.index_sums import Columns, cross_product, index_gradient, index_sums, linear_indices, weighted
+from nmar_jax.core.sums.pairwise import BLOCK_CELLS, Chebyshev, over_rows
+from nmar_jax.core.sums.smoothing import FLOOR, kernel
+from nmar_jax.core.system import Multiplicity, Problem
+from nmar_jax.core.variance.identification import first_stage_contrast
+from nmar_jax.models.parts.response import ResponseSystem
+
+EVERY_PAIR = 2**20
+"""As tilting's number of nodes, this stands for exact sums."""
+
+
+class Options(NamedTuple):
+    link: Link
+    family: Family
+    has_covariates: bool
+    """Without any, the response index at a donor's outcome is the same for every nonrespondent."""
+
+
+class ExpectedScore(ResponseSystem):
+    allows_fpc = False
+    objective_ranks_solutions = False
+    has_free_weights = True
+
+    def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
+        super().__init__(problem, multiplicity)
+        self.columns, self.free, self.outcome_terms, self.instruments = self.arrays["respondents"]
+        self.share, self.missing_share = self.responded / self.size, self.absent(self.arrays["absent"]) / self.size
+        self.lacks_instrument = bool(self.outcome_terms.shape[1] and not self.instruments.shape[1])
+
+    @abstractmethod
+    def missing_score(self, params: Float[Array, " q"]) -> Float[Array, " q"]: ...
+
+    def equations(self, params: Float[Array, " q"]) -> Float[Array, " q"]:
+        link = self.link
+        (own,) = index_sums(
+            lambda at, _: index_gradient(link.log_probability, *at), (params,), self.share, self.columns
+        )
+        return -own - self.missing_score(params)
+
+    def objective(self, free: Float[Array, " q"], metric: None) -> Local:
+        """The equations are no function's gradient, so the search follows EM and has no value to compare."""
+        (index,) = linear_indices((free,), self.columns)
+        (rise,), (fall,) = (index_gradient(log, index) for log in (self.link.log_probability, self.link.log_complement))
+        information = cross_product(
+            weighted(self.share, -rise * fall * (1 + self.link.odds(index))), self.columns, 0, 0
+        )
+        value, jacobian = value_and_jacobian(self.equations, free)
+        changes = -jnp.linalg.solve(information, jnp.column_stack([value, jacobian]))
+        level = jnp.where(jnp.all(jnp.isfinite(value)), 0.0, jnp.inf)
+        return Local(level, 0 * free, em_step(changes[:, 0], changes[:, 1:], longest=0.5), free)
+
+    def response_odds(self, params: Float[Array, " q"]) -> Float[Array, " r"]:
+        return self.link.odds(*linear_indices((params,), self.columns))
+
+    def contrasts(self, params: Float[Array, " q"]) -> dict[str, Array]:
+        if not (self.outcome_terms.shape[1] and self.instruments.shape[1]):
+            return {}
+        return {
+            "identification": first_stage_contrast(self.share, self.free, self.instruments, self.outcome_terms[:, 0])
+        }
+
+
+class CellMeans(ExpectedScore):
+    def standing_for(self, params: Float[Array, " q"]) -> tuple[Float[Array, " r"], Array]:
+        """How many nonrespondents each respondent stands for, and whether every one of those has a donor."""
+        own, wanted, cells = self.arrays["cells"]
+        odds = self.response_odds(params)
+        supply, demand = cells.at[own].add(weighted(self.share, odds)), cells.at[wanted].add(self.missing_share)
+        served = jnp.all((supply > 0) | (demand == 0)) & (demand[-1] == 0)
+        return odds * (demand / jnp.where(supply > 0, supply, 1.0))[own], served
+
+    def missing_score(self, params: Float[Array, " q"]) -> Float[Array, " q"]:
+        (fall,) = index_gradient(self.link.log_complement, *linear_indices((params,), self.columns))
+        standing, served = self.standing_for(params)
+        return weighted(self.share, standing * fall) @ self.columns.blocks[0] + jnp.where(served, 0.0, jnp.nan)
+
+    def adjustments(self, params: Float[Array, " q"]) -> Float[Array, " r"]:
+        """Each cell keeps its size, as when its nonrespondents are shared out among its outcomes."""
+        return 1 + self.standing_for(params)[0]
+
+
+def _averaged(weights: Any, parts: list[Array]) -> Float[Array, "m parts"]:
+    """The weights are a matrix with a row per nonrespondent, or three factors of one."""
+    if isinstance(weights, tuple):
+        rows, at_nodes, scale = weights
+        return rows @ (at_nodes @ (scale * jnp.concatenate(parts)).T)
+    if all(len(part) == 1 for part in parts):
+        return weights @ jnp.concatenate(parts).T
+    return jnp.column_stack([jnp.sum(weights * part, axis=1) for part in parts])
+
+
+class OverAtoms(ExpectedScore):
+    """Each nonrespondent's expectation is a weighted sum over atoms: quadrature nodes, or the respondents."""
+
+    is_factored = False
+
+    @property
+    def atoms_per_row(self) -> int:
+        return len(self.share) if self.problem.nodes in (0, EVERY_PAIR) else self.problem.nodes
+
+    @abstractmethod
+    def atoms(self) -> tuple[Callable[[Any, Any], Any], Any, Any]:
+        """A function from a part by nonrespondent and a shared part to weights, and those two parts."""
+
+    @classmethod
+    def cells(cls, problem: Problem) -> int:
+        atoms = len(problem.arrays["respondents"][1]) if problem.nodes in (0, EVERY_PAIR) else problem.nodes
+        return min(atoms * len(problem.arrays["absent"]), BLOCK_CELLS) // (1 if problem.options.has_covariates else 4)
+
+    def outcomes(self) -> tuple[Any, Any]:
+        """The atoms' outcomes: by nonrespondent, or else shared."""
+        return None, self.arrays["donors"]
+
+    def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
+        super().__init__(problem, multiplicity)
+        self.weigh, self.by_row, self.shared = self.atoms()
+        if not self.is_factored and len(self.missing_share) * len(self.share) <= BLOCK_CELLS:
+            # Small enough to keep between the solver's steps.
+            self.weigh, self.by_row, self.shared = (lambda kept, _: kept), self.weigh(self.by_row, self.shared), None
+
+    def missing_score(self, params: Float[Array, " q"]) -> Float[Array, " q"]:
+        link, weigh, (columns, at_outcome) = self.link, self.weigh, self.arrays["nonrespondents"]
+        atoms, split, width = self.atoms_per_row, self.arrays["split"] @ params, self.free.shape[1]
+
+        def per_unit(indices: tuple[Array, ...], values: Any) -> tuple[Array, ...]:
+            by_row, shared, (own, donors), terms_at = values
+
+            def of_rows(rows: Any) -> Array:
+                free, part, outcomes, known = rows
+                outcomes = jax.tree.map(lambda leaf: leaf[None], donors) if outcomes is None else outcomes
+                terms = _terms(terms_at, known, outcomes)
+                index = indices[0] if free is None else free[:, None]
+                index = sum((slope * term for slope, term in zip(indices[1:], terms, strict=True)), index)
+                index += jnp.zeros(jax.tree.leaves(outcomes)[0].shape)
+                odds, (fall,) = link.odds(index), index_gradient(link.log_complement, index)
+                slope = odds * fall
+                sums = _averaged(weigh(part, shared), [odds, slope, *(slope * term for term in terms)])
+                return sums[:, 1:] / sums[:, :1]
+
+            free = indices[0] if jnp.ndim(indices[0]) else None
+            return tuple(over_rows(of_rows, (free, by_row, own, terms_at.columns), atoms).T)
+
+        values = self.by_row, self.shared, self.outcomes(), at_outcome
+        if self.problem.options.has_covariates:
+            sums = index_sums(per_unit, (split[:width], *split[width:]), self.missing_share, columns, values)
+        else:
+            sums = index_sums(per_unit, tuple(split), self.missing_share, Columns((), {}), values)
+        return jnp.concatenate(sums) @ self.arrays["split"]
+
+
+def _terms(at_outcome: Any, columns: dict[str, Any], outcomes: Any) -> list[Array]:
+    """The response terms in the outcome, with nonrespondents along the first axis and atoms along the second."""
+    columns = jax.tree.map(lambda leaf: leaf[:, None], columns)
+    shape = jnp.broadcast_shapes(*(leaf.shape for leaf in jax.tree.leaves((columns, outcomes))))
+    terms = replace(at_outcome, columns=columns)(jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape), outcomes))
+    return list(jnp.moveaxis(terms, -1, 0))
+
+
+class KernelMeans(OverAtoms):
+    is_pairwise = True
+
+    def atoms(self) -> tuple[Callable[[Any, Any], Any], Any, Any]:
+        shared = self.arrays["smoother"], self.share
+        return (lambda at, shared: kernel(at, *shared[0]) * shared[1]), self.arrays["at"], shared
+
+
+class WithFamily(OverAtoms):
+    def fitted(self) -> tuple[Array, Array, Array]:
+        """The respondents' model: its index for them and for the nonrespondents, and its ancillary parameter."""
+        (terms, values), start = self.arrays["model"]
+        theta, width = (
+            fit_family(self.problem.options.family, start, self.share, terms, values),
+            terms.blocks[0].shape[1],
+        )
+        return theta[:width] @ terms.blocks[0].T, theta[:width] @ self.arrays["at"][0].T, theta[width:].sum()
+
+
+class Tilting(WithFamily):
+    """A density is a smooth function of one index, so replicates interpolate it between a few nodes where they can."""
+
+    is_pairwise = True
+
+    @classmethod
+    def cells(cls, problem: Problem) -> int:
+        return (
+            super().cells(problem) if problem.nodes == EVERY_PAIR else problem.nodes * len(problem.design_weight) // 2
+        )
+
+    def atoms(self) -> tuple[Callable[[Any, Any], Any], Any, Any]:
+        """Riddles, Kim and Im (2016): a donor's density at the covariates, over its density among all respondents."""
+        family, (own, index, extra), values = self.problem.options.family, self.fitted(), self.arrays["model"][0][1]
+
+        def density(values: Array, index: Array, extra: Array) -> Array:
+            return jnp.exp(jnp.maximum(family.log_density(values, index, extra), FLOOR))
+
+        if self.problem.nodes != EVERY_PAIR:
+            self.is_factored = True
+            grid = Chebyshev(jnp.append(own, index), self.problem.nodes)
+            at_nodes, weights = density(values, grid.nodes[:, None], extra), grid.weights(own)
+            scaled = self.share / ((self.share / weights.sum(axis=1)) @ weights @ at_nodes)
+            self.error = 10 * grid.error(at_nodes) @ jnp.abs(scaled) / jnp.min(jnp.abs(at_nodes @ scaled))
+            return (lambda rows, shared: (rows, *shared)), grid.weights(index), (at_nodes, scaled)
+
+        overall = over_rows(lambda rows: density(rows[:, None], own, extra) @ self.share, values, len(own))
+        shared = values, extra, self.share / overall
+        return (lambda at, shared: density(shared[0], at[:, None], shared[1]) * shared[2]), index, shared
+
+    def integration_error(self, params: Float[Array, " q"]) -> Float[Array, ""]:
+        return self.error if self.is_factored else jnp.zeros(())
+
+
+class Parametric(WithFamily):
+    def atoms(self) -> tuple[Callable[[Any, Any], Any], Any, Any]:
+        law = Tilted(self.problem.options.family, *self.fitted()[1:], None, self.problem.nodes)
+        self.nodes, weights = law.atoms(smooth=True, at_least=0)
+        return (lambda kept, _: kept), weights.T, None
+
+    def outcomes(self) -> tuple[Any, Any]:
+        return jax.tree.map(jnp.transpose, self.arrays["at"][1](self.nodes)), None
+
+    def integration_error(self, params: Float[Array, " q"]) -> Float[Array, ""]:
+        if len(self.problem.options.family.ladder) == 1:
+            return jnp.zeros(())
+        finer = Parametric(replace(self.problem, nodes=3 * self.problem.nodes), self.multiplicity)
+        return 10 * jnp.max(jnp.abs(finer.missing_score(params) - self.missing_score(params)))

@@ -1,0 +1,168 @@
+"""Sverchkov's (2008) estimating equations: the response model's score, with nonrespondents' outcomes averaged out."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nmar_jax.core.distributions.families import FAMILIES
+from nmar_jax.core.distributions.links import Link
+from nmar_jax.data import templates
+from nmar_jax.data.formulas.expressions import Expression, column_expression
+from nmar_jax.data.formulas.matrices import Matrix
+from nmar_jax.data.formulas.standardise import Scaling
+from nmar_jax.data.sample import Sample
+from nmar_jax.data.table import combinations
+from nmar_jax.data.templates import derive, on
+from nmar_jax.data.units import Rows
+from nmar_jax.errors import DataError, NmarError, listing, require_choice
+from nmar_jax.models.base import Model, Prepared, pose
+from nmar_jax.models.mar_weighting import explain_separation
+from nmar_jax.models.missing_information.equations import (
+    EVERY_PAIR,
+    CellMeans,
+    ExpectedScore,
+    KernelMeans,
+    Options,
+    Parametric,
+    Tilting,
+)
+from nmar_jax.models.parts.kernels import read_kernel, read_variable
+from nmar_jax.models.parts.outcome import instruments, outcome_levels, outcome_terms, read_equation
+from nmar_jax.models.parts.outcome_and_response import require_defined_at_nodes, split_response
+from nmar_jax.models.parts.response import (
+    as_link,
+    covariates,
+    full_response_terms,
+)
+
+SYSTEMS: dict[str, type[ExpectedScore]] = {
+    "parametric": Parametric,
+    "kernel": KernelMeans,
+    "cells": CellMeans,
+    "tilting": Tilting,
+}
+
+
+def _column(rows: Rows, name: str) -> Any:
+    return rows(name)
+
+
+@dataclass(frozen=True, kw_only=True)
+class MissingInformation(Model):
+    """Fit the response model by its expected score (3.2a), and weight the respondents by it.
+
+    Args:
+        outcome: The model for the respondents, as in "log(income) ~ age + members". It should have a term that the
+            response model lacks.
+        response: The terms of the response model, which may use the outcome.
+        link: "logit", "probit" or "cloglog".
+        family: For "parametric" and "tilting": "normal", "bernoulli", "poisson", "gamma" or "exponential".
+        respondents: Their law given the covariates: the "parametric" family's, "kernel" smoothing (3.3), that within
+            "cells" of equal covariates, or Riddles, Kim and Im's "tilting" of their own values.
+        bandwidths: For "kernel", by variable, in place of cross-validated ones.
+    """
+
+    outcome: str
+    response: str
+    link: str | Link = "logit"
+    family: str = "normal"
+    respondents: str = "parametric"
+    bandwidths: Mapping[str, float] | None = None
+
+    def __post_init__(self) -> None:
+        as_link(self.link)
+        require_choice("family", self.family, FAMILIES)
+        require_choice("respondents", self.respondents, SYSTEMS)
+        if self.bandwidths is not None and self.respondents != "kernel":
+            raise NmarError("bandwidths belong to respondents='kernel'. Leave them out.")
+
+    def _prepare(self, sample: Sample) -> Prepared:
+        response = full_response_terms(sample, "MissingInformation", self.response)
+        matrix = response.matrix
+        split = split_response(sample, response)
+        left, predictors = read_equation(sample, self.outcome, sample.active)
+        factors = [factor for factor, _ in predictors.coding.factors]
+        factors += [
+            column_expression(name) for name in matrix.variables if name not in (*predictors.variables, sample.outcome)
+        ]
+        scaling = _full_rank(sample, predictors)
+        candidates = instruments(
+            split.free_values(sample.respondents), scaling.apply(predictors.values[sample.respondents])
+        )
+        excluded = templates.terms(predictors.coding, scaling._replace(rotation=scaling.rotation @ candidates))
+
+        arrays: dict[str, Any] = {"donors": on("respondents", derive(_column, templates.Fixed(sample.outcome)))}
+        family, bandwidths, outcome = FAMILIES[self.family], None, None
+        if self.respondents == "cells":
+            cells, count = _cells(sample, factors)
+            arrays = {"cells": (on("respondents", cells), on("nonrespondents", cells), np.zeros(count + 1))}
+        elif self.respondents == "kernel":
+            if not factors:
+                raise DataError("A kernel needs a covariate to smooth over. Add one to outcome=.")
+            kernel = read_kernel(sample, factors, sample.active)
+            values = read_variable(sample, left, sample.responding).template
+            arrays |= {"smoother": kernel.smoother(values, self.bandwidths), "at": on("nonrespondents", kernel.points)}
+            bandwidths = kernel.bandwidths
+        else:
+            if not sample.outcome_is_numeric and (self.family != "bernoulli" or len(outcome_levels(sample)) > 2):
+                raise DataError(
+                    f"{sample.outcome!r} is categorical. Use respondents='cells' or 'kernel', or for two categories "
+                    "family='bernoulli'."
+                )
+            outcome = outcome_terms(sample, self.outcome, self.family, sample.active)
+            if self.respondents == "parametric":
+                require_defined_at_nodes(sample, outcome, split)
+            own = on("respondents", (templates.blocks(outcome.terms), outcome.values))
+            arrays |= {"model": (own, outcome.basis.start), "at": on("nonrespondents", (outcome.terms, outcome.back))}
+        has_covariates = matrix.names[0] != "Intercept" or matrix.variables != [sample.outcome]
+        nodes, ladder = (family.usual_nodes, family.ladder) if self.respondents == "parametric" else (0, ())
+        if self.respondents == "tilting":
+            nodes, ladder = EVERY_PAIR, () if has_covariates else (32, 48, 96)
+        problem = pose(
+            SYSTEMS[self.respondents],
+            Options(as_link(self.link), family, has_covariates),
+            nodes=nodes,
+            basis=response.basis,
+            split=split.from_params,
+            respondents=on(
+                "respondents", (templates.blocks(response.terms), split.free_terms, split.outcome_terms, excluded)
+            ),
+            nonrespondents=on("nonrespondents", (templates.blocks(split.free_terms), split.at_outcome(sample.outcome))),
+            absent=templates.ABSENT,
+            **arrays,
+        )
+        return Prepared(
+            problem,
+            response.labels,
+            response.in_outcome,
+            explain_failure=lambda: explain_separation(sample, matrix),
+            cause=lambda _: None if outcome is None else outcome.separation(sample),
+            covariates=covariates(sample, matrix, predictors),
+            ladder=ladder,
+            bandwidths=bandwidths,
+        )
+
+
+def _cells(sample: Sample, factors: list[Expression]) -> tuple[templates.Derived, int]:
+    if not factors:
+        return templates.ZERO, 1
+    columns = [pd.Categorical(factor.on(sample.table, sample.active, "the cells"))[sample.active] for factor in factors]
+    codes, labels = combinations(columns)
+    if (empty := np.bincount(codes, sample.responding[sample.active], len(labels)) == 0).any():
+        names = listing([factor.text for factor in factors])
+        raise DataError(
+            f"No respondent is in the cell {listing(labels[empty], 4)} of {names}, so nothing is known of its "
+            "nonrespondents. Merge categories, or for continuous covariates use respondents='kernel'."
+        )
+    return templates.groups(factors, labels), len(labels)
+
+
+def _full_rank(sample: Sample, matrix: Matrix) -> Scaling:
+    """Centred, orthonormal columns. Collinear ones, such as combinations that do not occur, are left out."""
+    values = matrix.values[sample.respondents]
+    centre, spread = values.mean(axis=0), np.where(np.ptp(values, axis=0) > 0, values.std(axis=0), np.inf)
+    _, sizes, axes = np.linalg.svd((values - centre) / spread / np.sqrt(len(values)), full_matrices=False)
+    return Scaling(centre, (axes[sizes > 1e-7] / spread).T / sizes[sizes > 1e-7])

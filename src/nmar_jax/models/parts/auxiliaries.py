@@ -1,0 +1,167 @@
+"""What the methods that learn the response model from auxiliaries' totals have in common."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Float
+
+from nmar_jax.core.distributions.links import Link
+from nmar_jax.core.sums.index_sums import Columns, cross_product, index_gradient, index_sums, linear_indices, weighted
+from nmar_jax.core.system import Multiplicity, Problem
+from nmar_jax.data.formulas.matrices import Term, parse_terms
+from nmar_jax.data.formulas.standardise import Scaling
+from nmar_jax.data.sample import Sample
+from nmar_jax.data.targets import Auxiliaries, read_auxiliaries, with_constant
+from nmar_jax.data.templates import Derived, blocks, on, terms
+from nmar_jax.errors import DataError, IdentificationError, listing
+from nmar_jax.models.base import Prepared, pose
+from nmar_jax.models.parts.response import (
+    ResponseSystem,
+    ResponseTerms,
+    as_link,
+    covariates,
+    require_levels_respond,
+    require_nonresponse,
+    response_terms,
+)
+from nmar_jax.models.parts.totals import Totals
+
+RESPONSE, AUXILIARY = 0, 1
+"""The blocks of columns."""
+
+
+class AuxiliarySystem(ResponseSystem):
+    def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
+        super().__init__(problem, multiplicity)
+        self.columns: Columns = self.arrays["columns"]
+        self.share = self.responded / self.size
+        self.means = self.arrays["targets"].under(self.sampled, self.size)
+
+    def response_odds(self, params: Float[Array, " p"]) -> Float[Array, " r"]:
+        return self.link.odds(*linear_indices((params[: self.width],), self.columns))
+
+    def gap(self, gamma: Float[Array, " q"]) -> Float[Array, " k"]:
+        """The auxiliaries' nonresponse-weighted means less their targets (Pfeffermann and Sikov 2011, eq. 18a)."""
+        link = self.link
+        (means,) = index_sums(lambda index, _: (None, 1 + link.odds(index[0])), (gamma,), self.share, self.columns)
+        return means - self.means
+
+    def contrasts(self, params: Float[Array, " p"]) -> dict[str, Array]:
+        """Both tests start from the canonical correlations between the response terms and the auxiliaries.
+
+        Weighted by the odds' slope, their cross product is the gap's Jacobian. The model is identified if the weakest
+        correlation is not zero (Kleibergen and Paap 2006), and it fits if the gap is zero in the directions that no
+        coefficient can move.
+        """
+        gamma = params[: self.width]
+        (slope,) = index_gradient(self.link.odds, *linear_indices((gamma,), self.columns))
+        moment = partial(cross_product, jax.lax.stop_gradient(weighted(self.share, -slope)), self.columns)
+
+        def whitener(block: int) -> Array:
+            square = moment(block, block)
+            identity = jnp.eye(len(square))
+            return solve_triangular(jnp.linalg.cholesky(square + 1e-13 * identity), identity, lower=True)
+
+        left, right = whitener(AUXILIARY), whitener(RESPONSE)
+        u, correlations, vt = jnp.linalg.svd(left @ moment(AUXILIARY, RESPONSE) @ right.T)
+        directions, last = u.T @ left, self.width - 1
+        # The weakest combination of response terms is regressed on the auxiliaries. The variance must come from the
+        # residuals: from the combination itself, one respondent with large odds would cap the F of any instrument.
+        weakest, fitted = linear_indices((vt[-1] @ right, correlations[-1] * directions[last]), self.columns)
+        residuals = -slope * (weakest - fitted)
+        (moved,) = index_sums(lambda _, factor: (None, factor), (), self.share, self.columns, residuals)
+        return {
+            "identification": directions[last:] @ moved + correlations[-1] * np.eye(len(u))[last, last:],
+            "overidentification": directions[self.width :] @ self.gap(gamma),
+        }
+
+
+@dataclass(frozen=True)
+class Setup:
+    """A response model and its auxiliaries, read from a sample and checked."""
+
+    sample: Sample
+    response: ResponseTerms
+    auxiliaries: Auxiliaries
+    scaling: Scaling
+
+    @property
+    def surplus(self) -> int:
+        """How many more equations there are than coefficients."""
+        return len(self.auxiliaries.means) - len(self.response.labels)
+
+    def prepared(
+        self,
+        system: type[AuxiliarySystem],
+        link: str | Link,
+        *,
+        rotation: np.ndarray | None = None,
+        more: tuple[Derived, ...] = (),
+        **arrays: Any,
+    ) -> Prepared:
+        """The problem, with the standardised auxiliaries turned by `rotation`, `more` blocks, and other arrays."""
+        response, matrix = self.response, self.auxiliaries.matrix
+        scaling = self.scaling if rotation is None else self.scaling._replace(rotation=self.scaling.rotation @ rotation)
+        problem = pose(
+            system,
+            as_link(link),
+            basis=response.basis,
+            columns=on("respondents", blocks(response.terms, terms(matrix.coding, scaling), *more)),
+            targets=self.auxiliaries.targets(scaling),
+            **arrays,
+        )
+        related = covariates(self.sample, response.matrix, matrix)
+        totals = self.totals
+        return Prepared(
+            problem,
+            response.labels,
+            response.in_outcome,
+            totals.require_attainable,
+            cause=lambda _: totals.shortfall(as_link(link)),
+            weakest=totals.weakest,
+            covariates=related,
+        )
+
+    @property
+    def totals(self) -> Totals:
+        return Totals(self.sample, self.response, self.auxiliaries)
+
+    def require_reachable(self) -> None:
+        self.totals.require_reachable()
+
+
+def set_up(sample: Sample, response: str, auxiliary: str | list[Term]) -> Setup:
+    matrix = sample.respondents_matrix(parse_terms(response, sample.table, "response"), "the response model")
+    require_nonresponse(sample)
+    given = auxiliary if isinstance(auxiliary, list) else parse_terms(auxiliary, sample.table, "auxiliary")
+    auxiliaries = read_auxiliaries(sample, with_constant(given))
+    standardised = response_terms(sample, matrix, sample.respondents)
+    require_levels_respond(sample, auxiliaries.matrix)
+    scaling = sample.scaling(auxiliaries.matrix, sample.respondents, "the respondents' auxiliaries")
+    require_means_in_range(sample, auxiliaries)
+    names = auxiliaries.matrix.names
+    if len(names) < len(matrix.names):
+        raise IdentificationError(
+            f"There are fewer auxiliaries than response parameters: {len(names)} ({listing(names)}) for "
+            f"{len(matrix.names)} ({listing(matrix.names)}). Add an auxiliary that predicts the outcome and is not in "
+            "the response model, or drop a response term."
+        )
+    return Setup(sample, standardised, auxiliaries, scaling)
+
+
+def require_means_in_range(sample: Sample, auxiliaries: Auxiliaries) -> None:
+    values = auxiliaries.matrix.values[sample.respondents]
+    ranges = zip(auxiliaries.matrix.names, auxiliaries.means, values.min(axis=0), values.max(axis=0), strict=True)
+    for name, mean, low, high in list(ranges)[1:]:
+        if not low < mean < high:
+            raise DataError(
+                f"The respondents cannot reach the total of {name!r}: it implies a mean of {mean:.6g}, but their "
+                f"values run from {low:.6g} to {high:.6g}. Check its units, the population size, and whether it is a "
+                "total or a mean."
+            )

@@ -1,0 +1,87 @@
+"""What the regression imputations of Hinde and Chambers share: groups, and respondents left out of the model."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nmar_jax.data import templates
+from nmar_jax.data.formulas.expressions import column_expression
+from nmar_jax.data.sample import Sample
+from nmar_jax.data.table import combinations
+from nmar_jax.data.templates import Derived, derive
+from nmar_jax.data.units import Rows
+from nmar_jax.errors import DataError, listing
+from nmar_jax.models.parts.outcome import OutcomeTerms
+
+
+@dataclass(frozen=True)
+class Grouping:
+    labels: pd.Index
+    codes: np.ndarray
+    """Per row of the table; -1 where the row takes no part."""
+    template: Derived
+
+    def named(self, term: str, group: int, *more: str) -> str:
+        """A parameter's name, with its group and anything else that tells it from its like."""
+        label = self.labels[group]
+        parts = [*(label if isinstance(label, tuple) else [label])] * (len(self.labels) > 1) + list(more)
+        return f"{term}[{', '.join(str(part).removesuffix('.0') for part in parts)}]" if parts else term
+
+    def each(self, block: str, terms: Sequence[str]) -> list[tuple[str, str]]:
+        return [(block, self.named(term, group)) for group in range(len(self.labels)) for term in terms]
+
+    def require_regressions(
+        self, sample: Sample, outcome: OutcomeTerms, modelled: np.ndarray, spare: int, noun: str, remedy: str
+    ) -> None:
+        """That each group has `spare` more respondents than coefficients, and no collinear terms."""
+        width, rows = len(outcome.matrix.names), np.flatnonzero(modelled)
+        counts = np.bincount(self.codes[rows], sample.counts[rows], len(self.labels))
+        if (small := counts < width + spare).any():
+            raise DataError(
+                f"The {noun} {listing(self.labels[small])} has too few respondents for its regression: "
+                f"{listing(counts[small].astype(int))}, where it needs {width + spare}. {remedy}"
+            )
+        values = outcome.scaling.apply(outcome.matrix.values[rows])
+        for group, part in pd.Series(self.codes[rows]).groupby(self.codes[rows]).indices.items():
+            pivots = np.abs(np.diag(np.linalg.qr(values[part], mode="r")))
+            if (flat := np.pad(pivots, (0, width - len(pivots))) < 1e-5 * np.sqrt(len(part))).any():
+                raise DataError(
+                    f"Among the respondents of the {noun} {listing(self.labels[[group]])}, "
+                    f"{outcome.matrix.names[flat.argmax()]!r} is constant or collinear with earlier terms. {remedy}"
+                )
+
+
+def read_grouping(sample: Sample, by: str | Sequence[str] | None, rows: np.ndarray, purpose: str) -> Grouping:
+    """The combinations of the columns `by` on the rows in a mask."""
+    names, codes = [by] if isinstance(by, str) else list(by or ()), np.where(rows, 0, -1)
+    if sample.outcome in names:
+        raise DataError(f"The outcome cannot define {purpose}, since nonrespondents lack it. Choose another column.")
+    if not names:
+        return Grouping(pd.Index(["all"]), codes, templates.ZERO)
+    sample.require_columns(names, rows, purpose)
+    codes[rows], labels = combinations([sample.table.categories(name)[rows] for name in names])
+    return Grouping(labels, codes, templates.groups([column_expression(name) for name in names], labels))
+
+
+def modelled_respondents(sample: Sample, structural_zeros: bool) -> np.ndarray:
+    if not structural_zeros:
+        return sample.responding
+    modelled = sample.responding & (sample.table.numbers(sample.outcome) != 0)
+    if not modelled.any():
+        raise DataError(f"Every respondent's {sample.outcome!r} is zero, so there is nothing to model.")
+    return modelled
+
+
+def _in_model(rows: Rows, outcome: Any, arrays: tuple[Any, ...]) -> tuple[Any, ...]:
+    xp = rows.xp
+    kept = xp.ones(rows.shape, bool) if outcome is None else outcome != 0
+    return kept * 1.0, *(xp.where(kept, array.T, 0).T for array in arrays)
+
+
+def in_model(sample: Sample, structural_zeros: bool, *arrays: Derived) -> Derived:
+    """On the respondents: one for those in the model, then the arrays, which are zero for the others."""
+    outcome = templates.numbers(column_expression(sample.outcome)) if structural_zeros else None
+    return templates.on("respondents", derive(_in_model, outcome, arrays))

@@ -1,0 +1,137 @@
+"""The variables that a kernel regression smooths over, and their bandwidths."""
+
+import hashlib
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nmar_jax.core.compile.padding import TIGHT, pad, padded_sizes
+from nmar_jax.core.sums.smoothing import FLOOR, Smoother, cross_validated
+from nmar_jax.data import templates
+from nmar_jax.data.formulas.expressions import Expression
+from nmar_jax.data.sample import Sample
+from nmar_jax.data.templates import Derived, Fixed, derive
+from nmar_jax.data.units import Rows
+from nmar_jax.errors import DataError, listing
+
+_found: dict[bytes, np.ndarray] = {}
+"""The latest surveys' rates. A template is realised anew for each kind of replicate, and the search is costly."""
+
+
+def _rates(rows: Rows, points: Any, owner: Any, start: Any, categorical: Any, values: Any) -> Any:
+    counts, values = rows.arrangement.multiplicity.responded, values.reshape(len(points), -1)
+    if rows.xp is not np:
+        return owner @ cross_validated(points, owner, start, categorical, counts, values)
+    points, counts, values = (part[counts > 0] for part in (points, counts, values))
+    key = hashlib.sha256(
+        b"".join(part.tobytes() for part in (points, owner, start, categorical, counts, values))
+    ).digest()
+    if (rates := _found.get(key)) is None:
+        (size,) = padded_sizes("bandwidths", (len(counts),), TIGHT)
+        rates = owner @ np.asarray(
+            cross_validated(pad(points, size), owner, start, categorical, pad(counts, size), pad(values, size))
+        )
+        if len(_found) > 64:
+            _found.clear()
+        _found[key] = rates
+    return rates
+
+
+def _joined(rows: Rows, *parts: Any) -> Any:
+    return rows.xp.concatenate([part.reshape(*rows.shape, -1) for part in parts], axis=-1)
+
+
+def _indicators(rows: Rows, codes: Any, levels: int) -> Any:
+    """Two different categories are at distance one."""
+    return codes * 1.0 if levels == 2 else (codes[..., None] == np.arange(levels)) * math.sqrt(0.5)
+
+
+@dataclass(frozen=True)
+class Variable:
+    expression: Expression
+    template: Derived
+    columns: int
+    unit: float | None
+    """None for categories, as which two numbers also count."""
+
+
+def read_variable(sample: Sample, expression: Expression, rows: np.ndarray) -> Variable:
+    """It must be known on the rows in a mask."""
+    values = expression.on(sample.table, rows, "the kernel")
+    levels = pd.Index(list(pd.unique(values[rows]))).sort_values()
+    if isinstance(values, pd.Categorical) or len(levels) <= 2:
+        template = derive(_indicators, templates.groups([expression], levels), Fixed(len(levels)))
+        return Variable(expression, template, 1 if len(levels) == 2 else len(levels), None)
+    values, counts = values[sample.respondents], sample.counts[sample.respondents]
+    centre = float(np.average(values, weights=counts))
+    unit = math.sqrt(np.average((values - centre) ** 2, weights=counts)) or 1.0
+    return Variable(expression, templates.numbers(expression, centre, unit), 1, unit)
+
+
+@dataclass(frozen=True)
+class Kernel:
+    variables: list[Variable]
+    respondents: float
+
+    @property
+    def points(self) -> Derived:
+        return derive(_joined, *(variable.template for variable in self.variables))
+
+    @property
+    def _owner(self) -> np.ndarray:
+        return np.repeat(np.eye(len(self.variables)), [variable.columns for variable in self.variables], axis=0)
+
+    def smoother(self, values: Derived, bandwidths: Mapping[str, float] | None) -> Derived:
+        """On the respondents. Without `bandwidths`, they are cross-validated for predicting the values."""
+        if bandwidths is not None:
+            return templates.on("respondents", Smoother(self.points, self._owner @ self._given_rates(bandwidths)))
+        numbers = sum(variable.unit is not None for variable in self.variables)
+        usual = self.respondents ** (2 / (4 + numbers)) / 2
+        categorical = np.array([variable.unit is None for variable in self.variables])
+        start = np.where(categorical, 3.0, usual)
+        return templates.on(
+            "respondents", Smoother(self.points, derive(_rates, self.points, self._owner, start, categorical, values))
+        )
+
+    def _given_rates(self, bandwidths: Mapping[str, float]) -> np.ndarray:
+        names = [variable.expression.text for variable in self.variables]
+        if not isinstance(bandwidths, Mapping) or set(bandwidths) != set(names):
+            raise DataError(f"bandwidths must give a number for each of {listing(names)}, and for nothing else.")
+        rates: list[float] = []
+        for name, variable in zip(names, self.variables, strict=True):
+            width, unit = bandwidths[name], variable.unit
+            if not isinstance(width, Real) or not (0 <= float(width) <= 1 if unit is None else float(width) > 0):
+                wanted = "from 0 to 1: the weight of a different category" if unit is None else "above zero"
+                raise DataError(f"The bandwidth of {name!r} is {width!r}. Give a number {wanted}.")
+            rates.append(
+                -math.log(max(float(width), math.exp(FLOOR))) if unit is None else (unit / float(width)) ** 2 / 2
+            )
+        return np.array(rates)
+
+    def bandwidths(self, arrays: dict[str, Any]) -> dict[str, float]:
+        """Those of a problem's smoother, as the user would give them."""
+        rates = np.asarray(arrays["smoother"].rates)[self._owner.argmax(axis=0)]
+        return {
+            variable.expression.text: math.exp(-rate)
+            if variable.unit is None
+            else variable.unit / math.sqrt(2 * rate + 1e-300)
+            for variable, rate in zip(self.variables, rates.tolist(), strict=True)
+        }
+
+
+def first_of_each(factors: list[Expression]) -> list[Expression]:
+    """Without those that only transform the columns of earlier ones, as I(x**2) does after x."""
+    kept: dict[frozenset[str], Expression] = {}
+    for factor in factors:
+        kept.setdefault(frozenset(factor.variables), factor)
+    return list(kept.values())
+
+
+def read_kernel(sample: Sample, factors: list[Expression], rows: np.ndarray) -> Kernel:
+    variables = [read_variable(sample, factor, rows) for factor in first_of_each(factors)]
+    return Kernel(variables, float(sample.counts[sample.respondents].sum()))

@@ -1,0 +1,198 @@
+"""The outcome model `transform(y) ~ terms`, which the likelihood and imputation methods share."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+from jaxtyping import Float
+
+from nmar_jax.core.compile.pytrees import pytree, static
+from nmar_jax.core.distributions.families import BERNOULLI, FAMILIES, NORMAL, Continuous, Family
+from nmar_jax.data import templates
+from nmar_jax.data.formulas.expressions import Expression
+from nmar_jax.data.formulas.inversion import inverse, power_of, to_labels
+from nmar_jax.data.formulas.matrices import Matrix, build_matrix, parse_equation
+from nmar_jax.data.formulas.standardise import Scaling
+from nmar_jax.data.sample import Sample
+from nmar_jax.data.table import as_numbers, combinations
+from nmar_jax.data.targets import level_text
+from nmar_jax.data.templates import Derived
+from nmar_jax.errors import DataError, listing, warn
+from nmar_jax.models.parts.levels import named
+from nmar_jax.models.parts.separation import cells_without, separating_terms
+
+
+class OutcomeBasis(NamedTuple):
+    """How the standardised outcome model relates to the user's."""
+
+    to_user_scale: Any
+    shift: Any
+    unit: Any
+    start: Any
+    """The coefficients, then the log of any ancillary parameter."""
+
+    def coefficients(self, standardised: Float[Array, "*s p"]) -> Float[Array, "*s p"]:
+        return self.unit * standardised @ self.to_user_scale.T + self.shift
+
+    def reported(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
+        width = len(self.shift)
+        return jnp.concatenate([self.coefficients(params[:width]), self.unit * jnp.exp(params[width:])])
+
+
+@pytree
+class Back:
+    """From the standardised scale to the outcome."""
+
+    inverse: Any
+    centre: Any
+    unit: Any
+    power: int | None = static(default=None)
+    """If the outcome is a power of the model's left side, that power; zero if it is the exponential."""
+
+    def __call__(self, values: Array) -> Any:
+        return self.inverse(self.centre + self.unit * values)
+
+
+@dataclass(frozen=True)
+class OutcomeTerms:
+    family: Family
+    left: Expression
+    matrix: Matrix
+    scaling: Scaling
+    basis: OutcomeBasis
+    values: Derived
+    """The standardised left side."""
+    back: Back
+
+    @property
+    def terms(self) -> Derived:
+        return templates.terms(self.matrix.coding, self.scaling)
+
+    @property
+    def labels(self) -> list[tuple[str, str]]:
+        ancillary = [] if self.family.ancillary is None else [("ancillary", self.family.ancillary)]
+        return [*(("outcome", name) for name in self.matrix.names), *ancillary]
+
+    def separation(self, sample: Sample) -> str | None:
+        """Sentences on the level or term that makes a coefficient of a discrete outcome's model infinite, if any."""
+        if isinstance(self.family, Continuous):
+            return None
+        rows, values = sample.responding, self.left.on(sample.table, sample.responding, "the outcome model")
+        codes, levels = pd.factorize(values[rows], sort=True)
+        above = np.zeros(len(rows), bool)
+        above[rows] = codes > 0
+        remedy = "so a coefficient of the outcome model is infinite. Merge levels, or remove that term from outcome=."
+        sides = [(above, levels[0]), (~above, levels[-1])] if self.family == BERNOULLI else [(above, 0)] * (0 in levels)
+        for event, level in sides:
+            if cells := cells_without(self.matrix, rows, event):
+                return f"Every respondent with {named(cells)} has {self.left.text} = {level_text(level)}, {remedy}"
+        if self.family == BERNOULLI and (names := separating_terms(self.matrix, rows, above[rows])):
+            return f"{listing(names)} predicts {self.left.text!r} perfectly for some respondents, {remedy}"
+        return None
+
+
+def read_equation(sample: Sample, formula: str, rows: np.ndarray) -> tuple[Expression, Matrix]:
+    """The left side, and the right side's matrix on the rows in a mask."""
+    left, terms = parse_equation(formula, sample.table, "outcome")
+    if sample.outcome not in left.variables:
+        raise DataError(f"The left side of outcome={formula!r} must use the survey's outcome, {sample.outcome!r}.")
+    if own := [term.name for term in terms if term.uses(sample.outcome)]:
+        raise DataError(f"The outcome cannot predict itself. Remove {listing(own)} from the right of {formula!r}.")
+    sample.require_columns(left.variables, rows, "the outcome model")
+    return left, build_matrix(terms, sample.table, lambda term: rows, "the outcome model")
+
+
+def outcome_levels(sample: Sample) -> pd.Index:
+    return combinations([sample.table.categories(sample.outcome)[sample.respondents]])[1]
+
+
+def _as_float(_: Any, codes: Any) -> Any:
+    return codes * 1.0
+
+
+_FOR_TWO_VALUES = (
+    "Use family='bernoulli' in SelectionModel or RespondentsLikelihood, with the outcome as 0 and 1 or as two labels; "
+    "or Calibration, which needs no law for the outcome."
+)
+
+
+def _require_numbers(sample: Sample, left: Expression, family: str) -> None:
+    if left.text != sample.outcome or sample.outcome_is_numeric:
+        return
+    if not pd.api.types.is_numeric_dtype((levels := outcome_levels(sample)).infer_objects()):
+        remedy = "If they stand for numbers, convert them. Otherwise use Calibration, which takes categories."
+        raise DataError(
+            f"A {family} outcome model needs numbers, but {left.text!r} has the categories {listing(levels, 4)}. "
+            f"{_FOR_TWO_VALUES if len(levels) == 2 else remedy}"
+        )
+
+
+def _warn_if_unsuited(name: str, family: str, values: np.ndarray, counts: np.ndarray) -> None:
+    """About values that the law allows one by one, but could hardly have given together."""
+    distinct, position = np.unique(values + 0.0, return_inverse=True)
+    sizes = np.bincount(position, counts)
+    harm = "The model imputes values that cannot occur, and any correction for nonresponse rests on a wrong law."
+    if len(distinct) == 2 and FAMILIES[family] != BERNOULLI:
+        warn(
+            f"{name!r} is binary, with only the values {distinct[0]:g} and {distinct[1]:g}, but this model takes it to "
+            f"be {family}. {harm} {_FOR_TWO_VALUES}"
+        )
+    elif isinstance(FAMILIES[family], Continuous) and sizes.max() > sizes.sum() / 2:
+        warn(
+            f"{name!r} is {distinct[sizes.argmax()]:g} for most respondents, but this model takes it to be {family}, "
+            f"and so continuous. {harm} Use Calibration, which needs no law for the outcome; for counts, "
+            "family='poisson'; or structural_zeros=True, where the model has it."
+        )
+
+
+def outcome_terms(
+    sample: Sample, formula: str, family: str, rows: np.ndarray, modelled: np.ndarray | None = None
+) -> OutcomeTerms:
+    """`rows` is a mask of those that need the terms, and `modelled` of the respondents that the model is about."""
+    law, modelled = FAMILIES[family], sample.responding if modelled is None else modelled
+    left, matrix = read_equation(sample, formula, rows)
+    scaling = sample.scaling(matrix, np.flatnonzero(modelled), "the outcome model")
+    columns, mass = scaling.apply(matrix.values[modelled]), sample.mass[modelled]
+    constant = np.average(columns, axis=0, weights=mass)
+
+    as_labels = law == BERNOULLI and left.text == sample.outcome and not sample.outcome_is_numeric
+    if as_labels:
+        levels = outcome_levels(sample)
+        if len(levels) != 2:
+            raise DataError(f"The bernoulli family needs two values of {left.text!r}, not {listing(levels)}.")
+        values = np.asarray(sample.table.categories(sample.outcome)[modelled] == levels[1], float)
+    else:
+        _require_numbers(sample, left, family)
+        values = as_numbers(left.on(sample.table, modelled, "the outcome model"), left.text)[modelled]
+        sample.require_support(left.text, family, law.support, law.admits(values), modelled)
+    if np.ptp(values) == 0:
+        raise DataError(f"{left.text!r} is the same for every respondent, so there is nothing to model.")
+    _warn_if_unsuited(left.text, family, values, sample.counts[modelled])
+
+    mean, centre, unit = np.average(values, weights=mass), 0.0, 1.0
+    if law == NORMAL:
+        centre = float(mean) if matrix.names[0] == "Intercept" else 0.0
+        slopes = (mass * (values - centre)) @ columns / mass.sum()
+        unit = float(np.sqrt(np.average((values - centre - columns @ slopes) ** 2, weights=mass)))
+        if unit <= 1e-9 * values.std():
+            raise DataError(f"The terms of {formula!r} predict it exactly, so it has no residual law. Remove some.")
+        start = np.append(slopes / unit, 0.0)
+    else:
+        start = np.append(law.link(mean) * constant, [0.0] * (law.ancillary is not None))
+    basis = OutcomeBasis(scaling.matrix, centre * np.eye(len(constant))[0], unit, start)
+
+    if as_labels:
+        template, undo = templates.derive(_as_float, templates.groups([left], levels)), to_labels(sample, list(levels))
+    else:
+        template, undo = templates.numbers(left, centre, unit), inverse(sample, left, values, modelled)
+    return OutcomeTerms(law, left, matrix, scaling, basis, template, Back(undo, centre, unit, power_of(left)))
+
+
+def instruments(controls: np.ndarray, candidates: np.ndarray) -> np.ndarray:
+    """The combinations of standardised candidate columns that the controls do not span."""
+    residuals = candidates - controls @ np.linalg.lstsq(controls, candidates)[0]
+    _, sizes, axes = np.linalg.svd(residuals / np.sqrt(len(residuals)), full_matrices=False)
+    return axes[sizes > 1e-6].T

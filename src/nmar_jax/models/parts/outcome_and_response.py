@@ -1,0 +1,348 @@
+"""An outcome model and a response model together, in which the outcome can be integrated out.
+
+The response index is split in two: the terms without the outcome give one index per row, and each term in the outcome
+has a scalar slope, so that it can be evaluated again at every node of an integral.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from nmar_jax.core.distributions.families import NORMAL, Family
+from nmar_jax.core.distributions.laws import Tilted
+from nmar_jax.core.distributions.links import Link
+from nmar_jax.core.distributions.quadrature import MOST_HERMITE, normal_rule
+from nmar_jax.core.solvers.descent import Local
+from nmar_jax.core.solvers.regression import fit_family
+from nmar_jax.core.sums.index_sums import Columns, index_gradient, index_sums, linear_indices, weighted
+from nmar_jax.core.system import Multiplicity, Problem, System
+from nmar_jax.core.variance.identification import first_stage_contrast
+from nmar_jax.data import templates
+from nmar_jax.data.formulas.matrices import Matrix
+from nmar_jax.data.formulas.standardise import Scaling, standardise
+from nmar_jax.data.sample import Sample
+from nmar_jax.data.templates import on, realise
+from nmar_jax.data.units import table_rows
+from nmar_jax.errors import DataError, listing
+from nmar_jax.models.base import LawRecipe, Prepared, pose
+from nmar_jax.models.parts.outcome import OutcomeBasis, OutcomeTerms, instruments
+from nmar_jax.models.parts.response import ResponseSystem, ResponseTerms, covariates
+
+FREE, OUTCOME = 0, 1
+"""The blocks of columns: the response terms without the outcome, and the outcome model's terms."""
+
+
+class Options(NamedTuple):
+    link: Link
+    family: Family
+
+
+class Reading(NamedTuple):
+    """How the response terms in the outcome follow from a value on the model's scale."""
+
+    back: Any
+    terms: Any
+    """A function of the outcome, or None if `line` says it all."""
+    line: Any
+    """If there is at most one such term, and it is the normal model's own left side: its intercept and slope."""
+
+
+class Covariates(NamedTuple):
+    columns: Any
+    reading: Reading
+
+
+@dataclass(frozen=True)
+class SplitResponse:
+    """A response model's terms without and with the outcome, standardised apart."""
+
+    matrix: Matrix
+    free: list[int]
+    in_outcome: list[int]
+    free_scaling: Scaling
+    outcome_scaling: Scaling
+    from_params: np.ndarray
+    """Takes the response coefficients to those of the two parts."""
+
+    @property
+    def free_terms(self) -> templates.Derived:
+        return templates.terms(self.matrix.coding.select(self.free), self.free_scaling)
+
+    @property
+    def outcome_terms(self) -> templates.Derived:
+        return templates.terms(self.matrix.coding.select(self.in_outcome), self.outcome_scaling)
+
+    def at_outcome(self, outcome: str) -> templates.Derived:
+        factors = [factor for column in self.in_outcome for factor in self.matrix.terms[column].factors]
+        return templates.at_outcome(self.outcome_terms, factors, outcome)
+
+    def free_values(self, rows: np.ndarray) -> np.ndarray:
+        return self.free_scaling.apply(self.matrix.values[rows][:, self.free])
+
+
+def split_response(sample: Sample, response: ResponseTerms) -> SplitResponse:
+    matrix, in_outcome, rows = response.matrix, response.in_outcome, sample.respondents
+    free = [column for column in range(len(matrix.names)) if column not in in_outcome]
+    centre, width = response.scaling.centre, len(matrix.names)
+
+    def scaling(columns: list[int]) -> Scaling:
+        if not columns:
+            return Scaling(np.zeros(0), np.zeros((0, 0)))
+        centred = matrix.values[rows][:, columns] - centre[columns]
+        return Scaling(centre[columns], standardise(centred, sample.mass[rows], [""] * len(columns), "").rotation)
+
+    parts, rotation = (scaling(free), scaling(in_outcome)), np.zeros((width, width))
+    rotation[free, : len(free)], rotation[in_outcome, len(free) :] = parts[0].rotation, parts[1].rotation
+    return SplitResponse(matrix, free, in_outcome, *parts, np.linalg.solve(rotation, response.scaling.rotation))
+
+
+def _reading(sample: Sample, outcome: OutcomeTerms, split: SplitResponse) -> Reading:
+    factors = [split.matrix.terms[column].factors for column in split.in_outcome]
+    if outcome.family == NORMAL and factors in ([], [(outcome.left,)]):
+        scale = split.outcome_scaling.rotation.ravel()
+        line = scale * (outcome.back.centre - split.outcome_scaling.centre), scale * outcome.back.unit
+        return Reading(None, None, line)
+    require_defined_at_nodes(sample, outcome, split)
+    return Reading(outcome.back, split.at_outcome(sample.outcome), None)
+
+
+def require_defined_at_nodes(sample: Sample, outcome: OutcomeTerms, split: SplitResponse) -> None:
+    if outcome.family != NORMAL:
+        return
+    rows = sample.respondents[:: max(1, len(sample.respondents) // 1000)]
+    back, terms = realise((outcome.back, split.at_outcome(sample.outcome)), table_rows(sample.table, rows))
+    index = outcome.scaling.apply(outcome.matrix.values[rows]) @ outcome.basis.start[:-1]
+    values = back.inverse(back.centre + back.unit * (index + normal_rule(MOST_HERMITE)[0][[0, -1]]), np)
+    with np.errstate(all="ignore"):
+        undefined = not np.isfinite(terms(values, np)).all()
+    if undefined:
+        names = listing([split.matrix.names[column] for column in split.in_outcome])
+        raise DataError(
+            f"The response terms {names} are undefined at values that a normal {outcome.left.text!r} can take. "
+            "Write the outcome on the same scale in both models, or use family='gamma'."
+        )
+
+
+def prepare_outcome_and_response(
+    sample: Sample,
+    system: type[System],
+    link: Link,
+    outcome: OutcomeTerms,
+    response: ResponseTerms,
+    *,
+    with_nonrespondents: bool,
+    candidates: np.ndarray | None = None,
+    **arrays: Any,
+) -> Prepared:
+    """`candidates` are the combinations of the outcome model's standardised terms that may serve as instruments."""
+    split = split_response(sample, response)
+    rows = Covariates(templates.blocks(split.free_terms, outcome.terms), _reading(sample, outcome, split))
+    candidates = np.eye(len(outcome.matrix.names)) if candidates is None else candidates
+    terms = outcome.scaling.apply(outcome.matrix.values[sample.respondents]) @ candidates
+    if with_nonrespondents:
+        arrays |= {"nonrespondents": on("nonrespondents", rows), "absent": templates.ABSENT}
+    ladder = outcome.family.ladder
+    problem = pose(
+        system,
+        Options(link, outcome.family),
+        nodes=outcome.family.usual_nodes,
+        basis=response.basis,
+        outcome=outcome.basis,
+        split=split.from_params,
+        instruments=candidates @ instruments(split.free_values(sample.respondents), terms),
+        respondents=on("respondents", rows),
+        observed=on("respondents", (outcome.values, split.outcome_terms)),
+        **arrays,
+    )
+    plain = Covariates(Columns((split.free_terms, outcome.terms), {}), rows.reading._replace(back=outcome.back))
+    return Prepared(
+        problem,
+        response.labels + outcome.labels,
+        response.in_outcome,
+        covariates=covariates(sample, response.matrix, outcome.matrix),
+        law=LawRecipe(plain, sample.outcome, outcome.left, (response.matrix, outcome.matrix)),
+        ladder=ladder,
+    )
+
+
+class Indices(NamedTuple):
+    free: Array
+    """The response index, without the terms in the outcome."""
+    outcome: Array
+    extra: Any
+    slopes: tuple[Array, ...]
+
+    def response(self, terms: Array) -> Array:
+        """The whole response index, given the terms in the outcome along a last axis."""
+        return sum((slope * terms[..., column] for column, slope in enumerate(self.slopes)), self.free)
+
+    def response_at(self, reading: Reading, values: Array) -> Array:
+        if reading.line is None:
+            return self.response(reading.terms(reading.back(values)))
+        return self.response(reading.line[0] + reading.line[1] * values[..., None])
+
+    def spread(self, reading: Reading) -> Array:
+        """The standard deviation of the response index, when that is normal."""
+        return jnp.exp(self.extra) * (self.slopes[0] * reading.line[1][0] if self.slopes else 0.0)
+
+
+def named_indices(family: Family, indices: tuple[Array, ...]) -> Indices:
+    if family.ancillary is None:
+        return Indices(indices[0], indices[1], 0.0, indices[2:])
+    return Indices(indices[0], indices[1], indices[2], indices[3:])
+
+
+def tilted(
+    family: Family, nodes: int, function: Callable[[Array], Array] | None, at: Indices, reading: Reading
+) -> Tilted:
+    """The family's law, times a function of the response index."""
+    tilt = None if function is None else lambda values: function(at.response_at(reading, values))
+    return Tilted(family, at.outcome, jnp.asarray(at.extra), tilt, nodes, reading.back)
+
+
+def averaged(family: Family, nodes: int, link: Link, responds: bool, at: Indices, reading: Reading) -> Array:
+    """The chance of responding, or of not responding, given the covariates alone."""
+    if reading.line is None:
+        return tilted(family, nodes, link.chance(responds), at, reading).mass()
+    return link.mean_chance(responds, nodes, at.response_at(reading, at.outcome), at.spread(reading))
+
+
+class OutcomeResponseSystem(ResponseSystem):
+    """The parameters begin with the response coefficients and end with the outcome model's."""
+
+    merges_rows = True
+
+    def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
+        super().__init__(problem, multiplicity)
+        self.family: Family = problem.options.family
+        self.outcome: OutcomeBasis = self.arrays["outcome"]
+        self.respondents: Covariates = self.arrays["respondents"]
+        self.values, self.outcome_terms = self.arrays["observed"]
+        self.share = self.responded / self.size
+        self.lacks_instrument = bool(self.outcome_terms.shape[1] and not self.arrays["instruments"].shape[1])
+
+    @classmethod
+    def cells(cls, problem: Problem) -> int:
+        rows = [problem.arrays[view] for view in ("respondents", "nonrespondents") if view in problem.arrays]
+        return sum(len(part.columns.blocks[0]) for part in rows) * max(
+            1, problem.nodes // (2 if rows[0].reading.line else 1)
+        )
+
+    def theta(self, params: Float[Array, " p"]) -> Float[Array, " t"]:
+        return params[-len(self.outcome.start) :]
+
+    def coefficients(self, gamma: Array, theta: Array) -> tuple[Array, ...]:
+        """As `index_sums` takes them: both blocks', any ancillary parameter, and the slopes."""
+        split, free, width = (
+            self.arrays["split"] @ gamma,
+            self.width - self.outcome_terms.shape[1],
+            len(self.outcome.shift),
+        )
+        return split[:free], theta[:width], *theta[width:], *split[free:]
+
+    def indices(self, params: Float[Array, " p"], rows: Covariates) -> Indices:
+        coefficients = self.coefficients(params[: self.width], self.theta(params))
+        return named_indices(self.family, linear_indices(coefficients, rows.columns))
+
+    def total(
+        self, function: Callable[[Indices, Any], Array], params: Array, weight: Array, rows: Covariates, values: Any
+    ) -> Array:
+        return weighted(weight, function(self.indices(params, rows), values)).sum()
+
+    def gradient(
+        self,
+        function: Callable[[Indices, Any], Array],
+        params: Array,
+        weight: Array,
+        rows: Covariates,
+        values: Any,
+        by: str = "both",
+    ) -> tuple[Array, Array]:
+        """The derivatives of `total` by gamma and by theta. `by` may be "gamma" or "theta", which leaves one empty."""
+        family = self.family
+        of_theta = (1, 2) if family.ancillary else (1,)
+
+        def per_unit(indices: tuple[Array, ...], values: Any) -> tuple[Array | None, ...]:
+            slopes = index_gradient(lambda *at: function(named_indices(family, at), values), *indices)
+            return tuple(
+                s if by in ("both", "theta" if i in of_theta else "gamma") else None for i, s in enumerate(slopes)
+            )
+
+        coefficients = self.coefficients(params[: self.width], self.theta(params))
+        sums = index_sums(per_unit, coefficients, weight, rows.columns, values, is_gradient=True)
+        if by == "theta":
+            return jnp.zeros(0), jnp.concatenate(sums)
+        theta, rest = (
+            (sums[1 : 1 + len(of_theta)], sums[1 + len(of_theta) :]) if by == "both" else ([jnp.zeros(0)], sums[1:])
+        )
+        return jnp.concatenate([sums[0], *rest]) @ self.arrays["split"], jnp.concatenate(theta)
+
+    def observed_log_likelihood(self) -> Callable[[Indices, Any], Array]:
+        """Of a respondent's outcome and its responding. The function's second argument is `self.seen`."""
+        link, family = self.link, self.family
+        return lambda at, seen: (
+            link.log_probability(at.response(seen[1])) + family.log_density(seen[0], at.outcome, at.extra)
+        )
+
+    @property
+    def seen(self) -> tuple[Array, Array, Reading]:
+        return self.values, self.outcome_terms, self.respondents.reading
+
+    def chance(self, responds: bool) -> Callable[[Indices, Reading], Array]:
+        return partial(averaged, self.family, self.problem.nodes, self.link, responds)
+
+    def ignorable_theta(self) -> Float[Array, " t"]:
+        terms = Columns((self.respondents.columns.blocks[OUTCOME],), {})
+        return fit_family(self.family, self.outcome.start, self.responded, terms, self.values)
+
+    def starts(self) -> Float[Array, "s p"]:
+        gamma, theta = super().starts(), self.ignorable_theta()
+        return jnp.hstack([gamma, jnp.tile(jnp.where(jnp.isnan(theta), self.outcome.start, theta), (len(gamma), 1))])
+
+    def settled(self, local: Local) -> Array:
+        return super().settled(local) & jnp.all(jnp.abs(local.step[self.width :]) < 1e-6)
+
+    def response_odds(self, params: Float[Array, " p"]) -> Float[Array, " r"]:
+        split, free = self.arrays["split"] @ params[: self.width], self.respondents.columns.blocks[FREE]
+        return self.link.odds(free @ split[: free.shape[1]] + self.outcome_terms @ split[free.shape[1] :])
+
+    def reported(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
+        return jnp.concatenate([super().reported(params), self.outcome.reported(self.theta(params))])
+
+    def tilt(self, given: str) -> Callable[[Array], Array] | None:
+        return {"sampled": None, "responded": self.link.probability, "missing": self.link.complement}[given]
+
+    def law(self, params: Float[Array, " p"], arrays: Covariates, given: str) -> Tilted:
+        return tilted(self.family, self.problem.nodes, self.tilt(given), self.indices(params, arrays), arrays.reading)
+
+    def integration_error(self, params: Float[Array, " p"]) -> Float[Array, ""]:
+        errors = []
+        for view, given in (("respondents", "responded"), ("nonrespondents", "missing")):
+            if (rows := self.arrays.get(view)) is None:
+                continue
+            if rows.reading.line is None:
+                errors.append(jnp.max(self.law(params, rows, given).error()))
+                continue
+            at, nodes = self.indices(params, rows), self.problem.nodes
+            centres = at.response_at(rows.reading, at.outcome)
+            centres = jnp.linspace(centres.min(), centres.max(), 16)
+            few, many = (
+                self.link.mean_chance(given == "responded", count, centres, at.spread(rows.reading))
+                for count in (nodes, 3 * nodes)
+            )
+            errors.append(jnp.max(jnp.abs(few - many) / (many + 1e-300)))
+        return jnp.max(jnp.array(errors))
+
+    def contrasts(self, params: Float[Array, " p"]) -> dict[str, Array]:
+        if not (self.outcome_terms.shape[1] and self.arrays["instruments"].shape[1]):
+            return {}
+        free, terms = self.respondents.columns.blocks
+        return {
+            "identification": first_stage_contrast(self.share, free, terms @ self.arrays["instruments"], self.values)
+        }

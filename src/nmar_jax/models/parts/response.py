@@ -1,0 +1,132 @@
+"""The response model rho = link_inverse(terms @ gamma), which the weighting methods share."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+from jaxtyping import Float
+
+from nmar_jax.core.distributions.links import LINKS, Link
+from nmar_jax.core.system import Multiplicity, Problem, System
+from nmar_jax.data.formulas.matrices import Matrix, Term, parse_terms
+from nmar_jax.data.formulas.standardise import Scaling
+from nmar_jax.data.sample import Sample
+from nmar_jax.data.templates import Derived, terms
+from nmar_jax.errors import DataError, listing, require_choice
+
+
+class ResponseBasis(NamedTuple):
+    """How the standardised response coefficients relate to the user's."""
+
+    to_user_scale: Any
+    constant: Any
+    """The coefficients that give every unit the index one, as nearly as the terms allow."""
+    tilt: Any
+    """A moderate dependence on the outcome, to start from when looking for other solutions."""
+    in_outcome: Any
+    """Takes the coefficients to those of the terms in the outcome, once these are made orthonormal given all others.
+
+    It has a row for every term, which is zero for a term without the outcome.
+    """
+
+
+@dataclass(frozen=True)
+class ResponseTerms:
+    matrix: Matrix
+    scaling: Scaling
+    basis: ResponseBasis
+    in_outcome: list[int]
+
+    @property
+    def labels(self) -> list[tuple[str, str]]:
+        return [("response", name) for name in self.matrix.names]
+
+    @property
+    def terms(self) -> Derived:
+        return terms(self.matrix.coding, self.scaling)
+
+
+def response_terms(sample: Sample, matrix: Matrix, rows: np.ndarray) -> ResponseTerms:
+    scaling = sample.scaling(matrix, rows, "the response model")
+    values = scaling.apply(matrix.values[rows])
+    in_outcome = matrix.using(sample.outcome)
+    tilt, watched = np.zeros(len(matrix.names)), np.zeros((len(matrix.names),) * 2)
+    if in_outcome:
+        column = in_outcome[0]
+        tilt[column] = min(1.0, 8 / np.abs(values[:, column]).max())
+        # The rows' products are the inverse of these terms' covariance given the others.
+        own = scaling.matrix[in_outcome[::-1]]
+        watched[in_outcome[::-1]] = np.linalg.qr(own.T)[0].T
+    basis = ResponseBasis(scaling.matrix, np.average(values, axis=0, weights=sample.mass[rows]), tilt, watched)
+    return ResponseTerms(matrix, scaling, basis, in_outcome)
+
+
+def as_link(link: str | Link) -> Link:
+    if isinstance(link, Link):
+        return link.current()
+    require_choice("link", link, LINKS)
+    return LINKS[link]
+
+
+def covariates(sample: Sample, *matrices: Matrix) -> list[Term]:
+    """The distinct terms that do not use the outcome."""
+    return list(dict.fromkeys(term for matrix in matrices for term in matrix.terms if not term.uses(sample.outcome)))
+
+
+def require_nonresponse(sample: Sample) -> None:
+    responding = float(sample.mass[sample.responding].sum())
+    if responding < sample.size * (1 - 1e-12):
+        return
+    if sample.lists_every_unit and sample.responding[sample.active].all():
+        raise DataError(
+            f"No value of {sample.outcome!r} is missing, so there is no nonresponse to model. If the file holds "
+            "respondents only, give sample_size or population_size, with totals or means. If a code such as -9 marks "
+            "nonresponse, make it missing. For complete data use RespondentMean."
+        )
+    raise DataError(
+        f"The respondents cannot reach the population size of {sample.size:,.8g}: their weights add up to "
+        f"{responding:,.8g} already. Give design weights that have not been adjusted for nonresponse."
+    )
+
+
+def require_levels_respond(sample: Sample, matrix: Matrix) -> None:
+    for name, labels in matrix.factors.items():
+        if isinstance(labels, pd.Categorical):
+            silent = np.bincount(labels.codes[sample.respondents], minlength=len(labels.categories)) == 0
+            if silent.any():
+                raise DataError(
+                    f"The respondents cannot reach the totals of {name!r}: none has the level "
+                    f"{listing(labels.categories[silent])}. Merge it with another level."
+                )
+
+
+def full_response_terms(sample: Sample, method: str, formula: str) -> ResponseTerms:
+    """For a method that evaluates the response model for nonrespondents, at outcomes that they might have."""
+    sample.require_every_unit(method)
+    require_nonresponse(sample)
+    matrix = sample.full_matrix(parse_terms(formula, sample.table, "response"), "the response model")
+    sample.require_columns(matrix.variables, sample.active, "the response model")
+    require_levels_respond(sample, matrix)
+    return response_terms(sample, matrix, sample.respondents)
+
+
+class ResponseSystem(System):
+    """A system whose first parameters are the response coefficients. Its options are or have a link."""
+
+    def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
+        super().__init__(problem, multiplicity)
+        self.link: Link = problem.options if isinstance(problem.options, Link) else problem.options.link
+        self.basis: ResponseBasis = self.arrays["basis"]
+        self.width = len(self.basis.constant)
+        # Another term's coefficient is poorly known where nearly everyone responds, which hardly moves a weight.
+        self.watched = self.basis.in_outcome
+
+    def starts(self) -> Float[Array, "s q"]:
+        rate = jnp.clip(self.responded.sum() / self.size, 1e-6, 1 - 1e-6)
+        return self.link.index_at(rate) * self.basis.constant + jnp.array([[0.0], [-1.0], [1.0]]) * self.basis.tilt
+
+    def reported(self, params: Float[Array, " p"]) -> Float[Array, " q"]:
+        return self.basis.to_user_scale @ params[: self.width]

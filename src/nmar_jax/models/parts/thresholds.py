@@ -1,0 +1,125 @@
+"""The probit stage of a selection model: a unit responds if latent normals stay below thresholds, one per cause."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from nmar_jax.core.distributions import normal
+from nmar_jax.core.solvers.descent import Local
+from nmar_jax.core.sums.index_sums import Columns, index_sums, weighted
+from nmar_jax.core.system import Multiplicity, Problem, System
+from nmar_jax.data import templates
+from nmar_jax.data.formulas.matrices import build_matrix, parse_terms
+from nmar_jax.data.sample import Sample
+from nmar_jax.errors import DataError, IdentificationError, listing
+from nmar_jax.models.parts.levels import named
+from nmar_jax.models.parts.outcome import OutcomeTerms, instruments
+from nmar_jax.models.parts.response import ResponseTerms, require_nonresponse, response_terms
+from nmar_jax.models.parts.separation import cells_without, separating_terms
+
+EXCLUSION = "Add a variable to response= that affects response and is not in outcome=."
+
+
+@dataclass(frozen=True)
+class Thresholds:
+    response: ResponseTerms
+    passed: np.ndarray
+    """Per row: how many causes it got past; -1 if it is not in the model."""
+    causes: list[Any]
+    """Their labels, in order. A single, unnamed cause is None."""
+
+    def require_overlap(self) -> None:
+        """Raise an error if any probit is separated."""
+        for position, cause in enumerate(self.causes):
+            at_risk, passed = self.passed >= position, self.passed > position
+            which = "response" if cause is None else f"the cause {cause!r}"
+            for event, fact in ((passed, "no unit"), (~passed, "every unit")):
+                if cells := cells_without(self.response.matrix, at_risk, event):
+                    raise IdentificationError(
+                        f"The probit for {which} is separated: {fact} with {named(cells)} "
+                        f"{'responded' if cause is None else 'that was at risk of it escaped it'}, so a coefficient is "
+                        "infinite. Merge that level with another, or remove its term from response=."
+                    )
+            if names := separating_terms(self.response.matrix, at_risk, passed[at_risk]):
+                raise IdentificationError(
+                    f"The probit for {which} is separated: {listing(names)} predicts it perfectly for some units, so "
+                    "a coefficient is infinite. Merge categories, or coarsen or remove that term."
+                )
+
+    def lacks_instrument(self, outcome: OutcomeTerms) -> bool:
+        rows = self.passed == len(self.causes)
+        own, other = (part.scaling.apply(part.matrix.values[rows]) for part in (outcome, self.response))
+        return not instruments(own, other).size
+
+
+def read_thresholds(sample: Sample, method: str, formula: str, passed: np.ndarray, causes: list[Any]) -> Thresholds:
+    terms = parse_terms(formula, sample.table, "response")
+    if own := [term.name for term in terms if term.uses(sample.outcome)]:
+        raise DataError(
+            f"In {method}, response depends on the outcome through the correlation of their residuals. Remove "
+            f"{listing(own)} from response=, or fit SelectionModel."
+        )
+    matrix = build_matrix(terms, sample.table, lambda term: passed >= 0, "the response model")
+    if not any(term.factors for term in terms):
+        raise IdentificationError(
+            f"With a constant threshold, {method} cannot tell selection from the intercept. {EXCLUSION} Or fit "
+            "RegressionImputation, to which it then reduces."
+        )
+    return Thresholds(response_terms(sample, matrix, np.flatnonzero(passed >= 0)), passed, causes)
+
+
+def require_full_sample(sample: Sample, method: str) -> None:
+    sample.require_every_unit(method)
+    require_nonresponse(sample)
+
+
+def threshold_arrays(thresholds: Thresholds, cause: Any = templates.ZERO) -> dict[str, Any]:
+    """What `ThresholdSystem` needs, apart from the respondents' columns."""
+    return {
+        "basis": thresholds.response.basis,
+        "nonrespondents": templates.on("nonrespondents", (templates.blocks(thresholds.response.terms), cause)),
+        "absent": templates.ABSENT,
+    }
+
+
+class ThresholdSystem(System):
+    """The parameters begin with each cause's coefficients. A subclass sets `columns` and `share` for respondents."""
+
+    allows_fpc = False
+    columns: Columns
+    share: Array
+
+    def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
+        super().__init__(problem, multiplicity)
+        self.basis, self.outcome = self.arrays["basis"], self.arrays["outcome"]
+        self.width = len(self.basis.constant)
+        self.lacks_instrument = problem.options.lacks_instrument
+        self.silent, self.cause = self.arrays["nonrespondents"]
+        self.silent_share = self.absent(self.arrays["absent"]) / self.size
+
+    def _sides(self, cause: int) -> list[tuple[Array, Columns, Any]]:
+        """The weights, the columns and the signs of nonrespondents who were still at risk, and of respondents."""
+        at_risk = jnp.where(self.cause >= cause, self.silent_share, 0.0)
+        return [(at_risk, self.silent, jnp.where(self.cause > cause, 1.0, -1.0)), (self.share, self.columns, 1.0)]
+
+    def probit_loss(self, gamma: Float[Array, " q"], cause: int = 0, sides: int = 2) -> Float[Array, ""]:
+        parts = (
+            weighted(share, normal.log_cdf(sign * (terms.blocks[0] @ gamma))).sum()
+            for share, terms, sign in self._sides(cause)[:sides]
+        )
+        return -sum(parts, jnp.zeros(()))
+
+    def probit_equations(self, gamma: Float[Array, " q"], cause: int = 0, sides: int = 2) -> Float[Array, " q"]:
+        """With `sides` one, the nonrespondents' part alone."""
+        parts = (
+            index_sums(lambda index, sign: (sign * normal.mills(sign * index[0]),), (gamma,), *side)[0]
+            for side in self._sides(cause)[:sides]
+        )
+        return -sum(parts, jnp.zeros(()))
+
+    def settled(self, local: Local) -> Array:
+        return jnp.max(jnp.abs(local.step)) < 1e-6

@@ -1,0 +1,1 @@
+"""The respondents' empirical likelihood of Pfeffermann, Preminger and Sikov (2025)."""

@@ -1,0 +1,1 @@
+"""The respondents' likelihood of Pfeffermann and Sikov (2011)."""

@@ -1,0 +1,1 @@
+"""Hinde and Chambers' selection-model imputation within strata."""

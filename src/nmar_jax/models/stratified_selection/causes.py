@@ -1,0 +1,64 @@
+"""Each nonrespondent's cause of nonresponse, in a stated order (Hinde and Chambers, section 2.5)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nmar_jax.data import templates
+from nmar_jax.data.formulas.expressions import column_expression
+from nmar_jax.data.sample import Sample
+from nmar_jax.data.targets import level_text
+from nmar_jax.data.templates import Derived
+from nmar_jax.data.units import Rows
+from nmar_jax.errors import DataError, listing
+from nmar_jax.models.base import Domains
+
+
+def _or_responded(rows: Rows, cause: Any, count: Any) -> Any:
+    return rows.xp.where(rows.units.responded[rows.index], count, cause)
+
+
+@dataclass(frozen=True)
+class Causes:
+    labels: list[Any]
+    codes: np.ndarray
+    """Per row of the table; -1 for all but nonrespondents."""
+    template: Derived
+
+    def suffix(self, cause: int) -> str:
+        return f"[{self.labels[cause]}]" * (len(self.labels) > 1)
+
+    def domains(self, sample: Sample) -> Domains:
+        """The causes, and the respondents as one more."""
+        count = len(self.labels)
+        template = templates.derive(_or_responded, self.template, count)
+        return Domains(
+            pd.Index([*self.labels, "(responded)"]), np.where(sample.responding, count, self.codes), template
+        )
+
+
+def read_causes(sample: Sample, column: str | None, order: Sequence[Any] | None) -> Causes:
+    silent = sample.active & ~sample.answered
+    if column is None or order is None:
+        return Causes([None], np.where(silent, 0, -1), templates.ZERO)
+    labels, wanted = sample.table.categories(column), [level_text(cause) for cause in order]
+    if len(set(wanted)) < len(wanted):
+        raise DataError(f"cause_order names a cause twice: {listing(wanted)}. Give each once.")
+    if (missing := silent & labels.isna()).any():
+        raise DataError(
+            f"The cause {column!r} is missing in {sample.table.rows(missing)}. Give every nonrespondent one."
+        )
+    position = pd.Index(wanted).get_indexer([level_text(label) for label in labels.categories])
+    codes = np.where(silent, position[labels.codes], -1)
+    if (unknown := silent & (codes < 0)).any():
+        raise DataError(
+            f"The cause {listing(labels[unknown].unique())} in {sample.table.rows(unknown)} is not in cause_order, "
+            f"which has {listing(wanted)}. Add it, or correct those rows."
+        )
+    if unused := [cause for code, cause in enumerate(wanted) if code not in codes]:
+        raise DataError(f"No nonrespondent has the cause {listing(unused)}. Remove it from cause_order.")
+    levels = labels.categories[[list(position).index(code) for code in range(len(wanted))]]
+    return Causes(list(order), codes, templates.groups([column_expression(column)], levels))

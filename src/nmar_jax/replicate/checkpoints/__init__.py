@@ -1,0 +1,1 @@
+"""Folders of finished replicates, from which a run resumes."""

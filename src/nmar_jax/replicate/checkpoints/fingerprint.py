@@ -1,0 +1,80 @@
+"""Descriptions of data and models that stay the same across processes, machines and releases."""
+
+import dataclasses
+import hashlib
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nmar_jax.core.distributions.links import Link
+from nmar_jax.data.formulas.expressions import Expression
+from nmar_jax.data.survey import Survey
+
+CODE = "<function>"
+
+
+def _digest(*arrays: Any) -> str:
+    found = hashlib.sha256()
+    for array in arrays:
+        # Adding zero makes the two zeros one, and NaN has many bit patterns.
+        values = np.asarray([] if array is None else array, float) + 0.0
+        found.update(f"{values.shape}".encode())
+        found.update(np.where(np.isnan(values), np.nan, values).astype("<f8").tobytes())
+    return found.hexdigest()
+
+
+def describe(value: Any) -> Any:
+    """As JSON. Arguments at their defaults are left out, so that a release can add one."""
+    if value is None or isinstance(value, str | bool):
+        return value
+    if isinstance(value, Real):
+        return repr(float(value))
+    if isinstance(value, Expression):
+        return value.text
+    if isinstance(value, Link) or callable(value):
+        return CODE
+    if dataclasses.is_dataclass(value):
+        given = [f.name for f in dataclasses.fields(value) if describe(getattr(value, f.name)) != _default(f)]
+        return [type(value).__name__, {name: describe(getattr(value, name)) for name in given}]
+    if isinstance(value, Mapping):
+        return {str(key): describe(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(describe, value))
+    if hasattr(value, "__array__") and np.asarray(value).dtype.kind in "biuf":
+        # Single precision, since arrays among a scenario's parameters may be computed, with a machine's rounding.
+        return _digest(np.asarray(value, np.float32))
+    return str(value)
+
+
+def _default(field: dataclasses.Field[Any]) -> Any:
+    if field.default_factory is not dataclasses.MISSING:
+        return describe(field.default_factory())
+    return dataclasses.MISSING if field.default is dataclasses.MISSING else describe(field.default)
+
+
+def _column(values: pd.Series) -> Any:
+    if pd.api.types.is_numeric_dtype(values.dtype) and not pd.api.types.is_complex_dtype(values.dtype):
+        return _digest(values.to_numpy(dtype=float, na_value=np.nan))
+    labels = pd.Categorical(values if isinstance(values.dtype, pd.CategoricalDtype) else values.map(str, "ignore"))
+    return [list(map(str, labels.categories)), _digest(labels.codes)]
+
+
+def describe_survey(survey: Survey) -> dict[str, str]:
+    sample, sampling, given = survey._sample, survey._sampling, survey._replicate_weights
+    columns = sorted(str([str(name), _column(values)]) for name, values in sample.table.frame.items())
+    # Format version 1 describes a survey whose fpc gives its weights as if it did not; see `revisions`.
+    weights, size = survey._without_fpc or (sample.weights, sample.population_size)
+    labels, fpc = sampling.labels, sampling.fpc
+    if fpc is not None and np.array_equal(fpc, (first := fpc[np.unique(labels.stratum, True)[1]])[labels.stratum]):
+        fpc = first
+    later = [part for level in labels.levels[1:] for part in (level.unit, level.fpc)]
+    arrays = weights, sample.counts, labels.stratum, sampling.cluster, fpc, *(given or ()), *later
+    known = [sorted(describe(values).items()) for values in (sample.totals, sample.means, sample.sample_means)]
+    design = [sample.outcome, _digest(*arrays), sample.sample_size, size, sampling.single_cluster]
+    return {
+        name: hashlib.sha256(str(parts).encode(errors="backslashreplace")).hexdigest()
+        for name, parts in (("data", columns), ("design", design), ("totals", known))
+    }

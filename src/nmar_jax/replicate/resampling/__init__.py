@@ -1,0 +1,1 @@
+"""Where each replicate's data come from."""

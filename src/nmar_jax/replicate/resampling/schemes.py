@@ -1,0 +1,329 @@
+"""Resampling schemes: from a design to each replicate's multiplicities."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int
+
+from nmar_jax.core.compile.padding import TIGHT, pad, padded_sizes, slack_for
+from nmar_jax.core.system import Multiplicity
+from nmar_jax.core.variance.sandwich import Design, Stage
+from nmar_jax.data.design.replicate_weights import ReplicateWeights
+from nmar_jax.replicate.resampling.draws import random_words, tally
+
+BEYOND = 2**30
+
+UNITS_PER_BINOMIAL = 100
+"""One binomial draw costs about as much as drawing this many units one at a time."""
+
+_POISSON_STEPS = (np.cumsum(np.exp(-1) / np.cumprod([1, *range(1, 12)])) * 2**32).astype(np.uint32)
+"""The distribution function of a Poisson variable with mean one, in units of 32 random bits."""
+
+
+class UnitDraws(NamedTuple):
+    """Draws with replacement within strata, one slot per unit. Units are numbered stratum by stratum."""
+
+    first: Any
+    """Per slot: its stratum's first unit. Slots that draw nothing point past the last unit."""
+    size: Any
+    group: Any
+    """Per unit, or None if every group is one unit and they are in order."""
+
+    def __call__(self, key: Array, groups: int) -> Int[Array, " g"]:
+        def drawn(words: Array, first: Array, size: Array) -> Array:
+            # With 32 bits to a slot, the chances of two units differ by at most size / 2**32 of either.
+            units = first + ((words.astype(jnp.uint64) * size) >> 32).astype(jnp.int32)
+            return units if self.group is None else self.group.at[units].get(mode="fill", fill_value=groups)
+
+        halves = enumerate(random_words(key, len(self.first) // 2))
+        return tally(groups, *(drawn(words, self.first[half::2], self.size[half::2]) for half, words in halves))
+
+
+class BinomialDraws(NamedTuple):
+    """The same law by one binomial per group, for tables whose counts are far larger than their rows are many."""
+
+    group: Any
+    """The groups, stratum by stratum."""
+    chance: Any
+    """A group's share of the units that its stratum has left."""
+    fresh: Any
+    """At each stratum's first group, how many units the stratum draws."""
+
+    def __call__(self, key: Array, groups: int) -> Float[Array, " g"]:
+        def draw(left: Array, step: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+            group, chance, fresh = step
+            drawn = jax.random.binomial(jax.random.fold_in(key, group), left + fresh, chance)
+            return left + fresh - drawn, drawn
+
+        _, drawn = jax.lax.scan(draw, jnp.zeros(()), (self.group, self.chance, self.fresh))
+        return jnp.zeros(groups).at[self.group].add(drawn)
+
+
+class PoissonDraws(NamedTuple):
+    """Each group is drawn a Poisson number of times, independently of the others."""
+
+    copies: Any
+    """Per group: the mean. None if it is always one."""
+
+    def __call__(self, key: Array, groups: int) -> Int[Array, " g"]:
+        if self.copies is None:
+            words = jax.random.bits(key, (groups,), jnp.uint32)
+            return jnp.sum(words[:, None] >= _POISSON_STEPS[None], axis=1)
+        # With a key of its own, a group's draw does not depend on the padding.
+        return jax.vmap(lambda group, mean: jax.random.poisson(jax.random.fold_in(key, group), mean))(
+            jnp.arange(groups), self.copies
+        )
+
+
+class Rescaled(NamedTuple):
+    """One stage of a bootstrap, which gives a row `base + gain * (the draws of its group)`.
+
+    That is its multiplicity at the first stage, and a factor on that at a later one.
+    """
+
+    draws: UnitDraws | BinomialDraws | PoissonDraws
+    group: Any
+    """Per row, or None if each row is its own group."""
+    base: Any
+    gain: Any
+    centring: Any
+
+    def __call__(self, key: Array) -> Float[Array, " n"]:
+        drawn = self.draws(key, len(self.base))
+        return self.base + self.gain * (drawn if self.group is None else drawn[self.group]).astype(float)
+
+
+class Bootstrap(NamedTuple):
+    """Independent draws at each stage of sampling, whose product is a row's multiplicity."""
+
+    key: Array
+    stages: tuple[Rescaled, ...]
+    counts: Any
+    """Per row: its multiplicity in the data. None unless the first stage is centred."""
+    jitter: Any
+    """Per respondent: the relative noise that restores the response variance; None if no correction removed any."""
+    unlisted: Any
+    """Per respondent: the noise in the number of unlisted nonrespondents like it; None if their total is fixed."""
+    responds: Any
+    """One for respondents, zero for their padding."""
+
+    def __call__(self, replicate: Array) -> Multiplicity:
+        key = jax.random.fold_in(self.key, replicate)
+        if self.jitter is not None:
+            key, sign_key = jax.random.split(key)
+        if self.unlisted is not None:
+            key, unlisted_key = jax.random.split(key)
+        keys = [key] if len(self.stages) == 1 else list(jax.random.split(key, len(self.stages)))
+        sampled = self.counts
+        for position, (stage, own_key) in enumerate(zip(self.stages, keys, strict=True)):
+            before, sampled = sampled, sampled * stage(own_key) if position else stage(own_key)
+            if stage.centring is not None:
+                # To first order this is `Stage.root`'s subtraction, and it makes no multiplicity negative.
+                sampled /= jnp.maximum(1 + stage.centring @ (sampled - before), 1e-9)
+        responded = sampled[: len(self.responds)] * self.responds
+        if self.jitter is not None:
+            responded *= 1 + self.jitter * jax.random.rademacher(sign_key, responded.shape, responded.dtype)
+        if self.unlisted is not None:
+            noise = self.unlisted * jax.random.rademacher(unlisted_key, responded.shape, responded.dtype)
+            sampled = sampled.at[: len(noise)].add(noise)
+        return Multiplicity(sampled, responded)
+
+
+class Jackknife(NamedTuple):
+    """Drop one copy of a group. Unless sampling is Poisson, the rest of its stratum is raised to make up for it."""
+
+    stages: tuple[Stage, ...]
+    dropped: Any
+    """Per replicate and stage: the group, or -1 at the stages that stay whole."""
+    responds: Any
+
+    def __call__(self, replicate: Array) -> Multiplicity:
+        sampled = self.stages[0].counts
+        for position, stage in enumerate(self.stages):
+            dropped = self.dropped[replicate, position]
+            copies = stage.copies - (jnp.arange(len(stage.copies)) == dropped).astype(float)
+            if stage.stratum_size is not None:
+                size, raised = stage.stratum_size[dropped], (stage.stratum == stage.stratum[dropped]) & (dropped >= 0)
+                copies *= jnp.where(raised, size / jnp.maximum(size - 1, 1), 1.0)
+            before, sampled = sampled, (sampled if position else stage.share) * copies[stage.group]
+            if stage.centring is not None:
+                sampled -= (stage.centring @ (sampled - before)) * before
+        return Multiplicity(sampled, sampled[: len(self.responds)] * self.responds)
+
+
+class Given(NamedTuple):
+    multiplicities: Any
+    responds: Any
+
+    def __call__(self, replicate: Array) -> Multiplicity:
+        sampled = self.multiplicities[replicate]
+        return Multiplicity(sampled, sampled[: len(self.responds)] * self.responds)
+
+
+class Multinomial(NamedTuple):
+    """Draw as many respondents as there are, with the model's probabilities. Other rows stay as they are."""
+
+    key: Array
+    running: Any
+    """The probabilities' running sum."""
+    draws: Any
+    """Per slot: one if it is used."""
+    others: Any
+
+    def __call__(self, replicate: Array) -> Multiplicity:
+        uniform = 1 - jax.random.uniform(jax.random.fold_in(self.key, replicate), self.draws.shape)
+        drawn = jnp.searchsorted(self.running, uniform * self.running[-1], method="scan_unrolled")
+        responded = jnp.zeros(len(self.running)).at[drawn].add(self.draws)
+        return Multiplicity(self.others.at[: len(responded)].add(responded), responded)
+
+
+@dataclass(frozen=True)
+class Resampling:
+    scheme: Bootstrap | Jackknife | Given | Multinomial
+    count: int
+    rows: int
+    respondents: int
+    """Padded, as are the rows."""
+    scale: np.ndarray | None = None
+    """Per replicate, what multiplies its squared deviation from the estimate. None for random draws."""
+
+
+def seed_key(seed: int) -> Array:
+    """What `jax.random.key` gives, without compiling anything."""
+    return jax.random.wrap_key_data(jax.device_put(np.array(divmod(seed, 2**32), np.uint32)), impl="threefry2x32")
+
+
+def _unit_draws(stage: Stage, order: np.ndarray, spared: int, slots: int) -> UnitDraws:
+    group = np.repeat(order, stage.copies[order].astype(np.int64))
+    stratum, size = stage.stratum[group], stage.stratum_size[group]
+    first = np.searchsorted(stratum, stratum)
+    idle = np.arange(len(group)) - first >= size - spared
+    in_order = np.all(stage.copies == 1) and np.array_equal(order, np.arange(len(order)))
+    return UnitDraws(
+        pad(np.where(idle, BEYOND, first).astype(np.int32), slots, BEYOND),
+        pad(size.astype(np.uint32), slots),
+        None if in_order else pad(group.astype(np.int32), slots),
+    )
+
+
+def _binomial_draws(stage: Stage, order: np.ndarray, spared: int, slots: int) -> BinomialDraws:
+    order = order[stage.copies[order] > 0]
+    copies, stratum, size = stage.copies[order], stage.stratum[order], stage.stratum_size[order]
+    first = np.searchsorted(stratum, stratum)
+    before = np.cumsum(copies) - copies
+    left = size - (before - before[first])
+    fresh = np.where(first == np.arange(len(order)), size - spared, 0.0)
+    return BinomialDraws(pad(order, slots), pad(copies / left, slots), pad(fresh, slots))
+
+
+def bootstrap_scheme(
+    design: Design, respondents: int, program: Hashable, *, rescale: bool, seed: int, count: int
+) -> Resampling:
+    """Draw n of a stratum's n units, or with `rescale` n - 1 as Rao, Wu and Yue (1992) do."""
+    groups = max(len(stage.copies) for stage in design.stages)
+    units = max(int(stage.copies.sum()) * (stage.stratum_size is not None) for stage in design.stages)
+    one_by_one = units <= UNITS_PER_BINOMIAL * groups
+    wanted = (design.groups, respondents, units if one_by_one else groups)
+    rows, padded_respondents, slots = padded_sizes((program, one_by_one), wanted, slack_for(count))
+
+    def draws(stage: Stage) -> Any:
+        if stage.stratum_size is None:
+            return PoissonDraws(pad(stage.copies, rows) if stage.copies.max() > 1 else None)
+        order = np.argsort(stage.stratum, kind="stable")
+        return (_unit_draws if one_by_one else _binomial_draws)(stage, order, int(rescale), slots)
+
+    def padded(stage: Rescaled) -> Rescaled:
+        own_groups = np.array_equal(stage.group, np.arange(len(stage.group)))
+        parts = (None if own_groups else stage.group, stage.base, stage.gain, stage.centring)
+        return Rescaled(stage.draws, *jax.tree.map(lambda part: pad(part, rows), parts))
+
+    exact = _bootstrap(design, seed_key(seed), draws, rescale, np.ones(respondents), np)
+    scheme = Bootstrap(
+        exact.key,
+        tuple(map(padded, exact.stages)),
+        None if exact.counts is None else pad(exact.counts, rows),
+        *jax.tree.map(lambda part: pad(part, padded_respondents), (exact.jitter, exact.unlisted, exact.responds)),
+    )
+    return Resampling(scheme, count, rows, padded_respondents)
+
+
+def _traced_draws(stage: Stage) -> UnitDraws | PoissonDraws:
+    if stage.stratum_size is None:
+        return PoissonDraws(None)
+    groups = len(stage.copies)
+    stratum = jnp.where(stage.copies > 0, stage.stratum, groups)
+    order = jnp.argsort(stratum)
+    first, size = jnp.searchsorted(stratum[order], stratum[order]), stage.stratum_size[order]
+    idle = (jnp.arange(groups) - first >= size - 1) | (stratum[order] == groups)
+    return UnitDraws(jnp.where(idle, BEYOND, first).astype(jnp.int32), size.astype(jnp.uint32), order)
+
+
+def traced_bootstrap(design: Design, multiplicity: Multiplicity, key: Array) -> Bootstrap:
+    """The rescaled scheme inside `jit`, for a design whose groups have one copy or none."""
+    return _bootstrap(design, key, _traced_draws, True, (multiplicity.responded != 0).astype(float), jnp)
+
+
+def _bootstrap(
+    design: Design, key: Array, draws: Callable[[Stage], Any], rescale: bool, responds: Any, xp: Any
+) -> Bootstrap:
+    """The scheme whose multiplicities have the design's mean and covariance, without padding."""
+    counts, stages = design.first.counts, []
+    for stage in design.stages:
+        # The earlier stages' factors have a mean square of 2 - reach, which multiplies this one's variance.
+        variance = stage.correction if stage.reach is None else stage.correction / (2 - stage.reach)
+        kept, share, mean = xp.sqrt(variance[stage.group]), 1.0, 1.0
+        if stage.reach is None:
+            share, mean, mean_square = stage.share, counts, counts**2 + kept**2 * stage.share * counts
+        else:
+            mean_square = mean_square * (1 + kept**2)
+        if stage.stratum_size is None:
+            gain = share * kept * (counts > 0)
+        else:
+            size = stage.stratum_size[stage.group]
+            gain = share * kept * size / xp.maximum(size - rescale, 1)
+        stages.append(Rescaled(draws(stage), stage.group, mean * (1 - kept), gain, stage.centring))
+    jitter = None
+    if design.response_variance is not None:
+        mean_square = mean_square[: len(responds)]
+        jitter = xp.sqrt(design.response_variance / xp.where(mean_square > 0, mean_square, 1.0))
+    unlisted = None if design.unlisted_variance is None else xp.sqrt(design.unlisted_variance)
+    return Bootstrap(key, tuple(stages), None if design.first.centring is None else counts, jitter, unlisted, responds)
+
+
+def jackknife_scheme(design: Design, respondents: int, program: Hashable) -> Resampling:
+    """One replicate for each group that adds variance, stage by stage."""
+    rows, padded_respondents = padded_sizes(program, (design.groups, respondents), TIGHT)
+    stages, dropped, scales = design.stages, [], []
+    for position, stage in enumerate(stages):
+        scale = stage.copies * stage.correction * (1 if stage.stratum_size is None else 1 - 1 / stage.stratum_size)
+        groups = np.flatnonzero(scale > 0)
+        dropped.append(np.where(np.arange(len(stages)) == position, groups[:, None], -1))
+        scales.append(scale[groups])
+    scheme = Jackknife(
+        tuple(stage.padded(rows) for stage in stages),
+        pad(np.concatenate(dropped), rows * len(stages)),
+        pad(np.ones(respondents), padded_respondents),
+    )
+    return Resampling(scheme, sum(map(len, scales)), rows, padded_respondents, np.concatenate(scales))
+
+
+def given_scheme(weights: ReplicateWeights, respondents: int, program: Hashable) -> Resampling:
+    count, listed = weights.multiplicities.shape
+    rows, padded_respondents = padded_sizes(program, (listed, respondents), TIGHT)
+    scheme = Given(pad(weights.multiplicities.T, rows).T, pad(np.ones(respondents), padded_respondents))
+    return Resampling(scheme, count, rows, padded_respondents, weights.scale)
+
+
+def multinomial_scheme(
+    masses: np.ndarray, counts: np.ndarray, program: Hashable, *, seed: int, count: int
+) -> Resampling:
+    units = int(counts[: len(masses)].sum())
+    rows, respondents, slots = padded_sizes((program, "multinomial"), (len(counts), len(masses), units), TIGHT)
+    others = pad(np.where(np.arange(len(counts)) < len(masses), 0.0, counts), rows)
+    scheme = Multinomial(seed_key(seed), np.cumsum(pad(masses, respondents)), pad(np.ones(units), slots), others)
+    return Resampling(scheme, count, rows, respondents)

@@ -1,0 +1,1 @@
+"""Running chunks of replicates on threads or on Dask workers."""

@@ -1,0 +1,85 @@
+"""The one batch runner: chunks of replicates, computed by threads or by a cluster, and saved as they finish."""
+
+from contextlib import nullcontext
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from nmar_jax.core.compile.cores import usable_cores, usable_devices
+from nmar_jax.errors import NmarError, require_integer
+from nmar_jax.replicate.checkpoints.folder import Checkpoint
+from nmar_jax.replicate.running.job import Collector, Job, Results
+from nmar_jax.replicate.running.progress import progress_bar
+from nmar_jax.replicate.running.threads import run_on_threads
+
+CPU_CELLS = 2**17
+"""Rows times replicates in one chunk on a CPU, so that its working arrays stay in cache."""
+
+MOST_CPU_CELLS = 2**22
+"""The same in a long run, whose solvers then work through a chunk in smaller groups."""
+
+BYTES_PER_CELL = 1024
+"""What a solve may hold per cell, with room to spare."""
+
+
+@dataclass(frozen=True)
+class Options:
+    """How to run. None of it changes a result."""
+
+    chunk_size: int | None = None
+    progress: bool | None = None
+    executor: Any = None
+    checkpoint: Checkpoint | None = None
+
+    def __post_init__(self) -> None:
+        if self.chunk_size is not None:
+            require_integer("chunk_size", self.chunk_size, 1)
+        if self.executor is None:
+            return
+        if not hasattr(self.executor, "register_plugin"):
+            raise NmarError(
+                f"executor must be a dask.distributed Client, not a {type(self.executor).__name__}. Leave it out to "
+                "use all of this machine's cores."
+            )
+        if self.executor.status != "running":
+            raise NmarError(f"The Dask client is {self.executor.status}. Connect a new one.")
+
+    def chunk_for(self, cells: int, count: int = 0) -> int:
+        """By default one of two powers of two, by one replicate's size, so that another count rarely compiles.
+
+        The larger is for a `count` of replicates that fills many, where handing chunks to XLA would take much time.
+        """
+        if self.chunk_size is not None:
+            return self.chunk_size
+        device = usable_devices()[0]
+        room, most = CPU_CELLS, 128
+        if device.platform != "cpu":
+            room, most = (device.memory_stats() or {}).get("bytes_limit", 2**32) // BYTES_PER_CELL, 4096
+        size = min(most, _power_of_two(room // cells))
+        larger = max(min(max(4 * size, 32), _power_of_two(MOST_CPU_CELLS // cells)), size)
+        return larger if device.platform == "cpu" and count >= 3 * usable_cores() * larger else size
+
+
+def _power_of_two(at_most: int) -> int:
+    return 2 ** (max(at_most, 1).bit_length() - 1)
+
+
+def run_batches(job: Job, count: int, options: Options, label: str = "Replicates") -> Results:
+    """The results of replicates 0 to `count` - 1. Only one chunk per thread is being worked on at a time."""
+    collect = Collector(count)
+    keeping = nullcontext(lambda: None) if options.checkpoint is None else options.checkpoint.keeping(collect)
+    with keeping as save, progress_bar(label, count, options.progress) as show:
+
+        def tick() -> None:
+            save()
+            show(int(np.count_nonzero(collect.done)))
+
+        missing = np.flatnonzero(~collect.done)
+        if len(missing) and options.executor is None:
+            run_on_threads(job, missing, collect, tick)
+        elif len(missing):
+            from nmar_jax.replicate.running.dask_workers import run_on_cluster
+
+            run_on_cluster(options.executor, job, missing, collect, tick)
+    return collect.results

@@ -1,0 +1,50 @@
+"""Running a job on this machine: a thread for each core, or for each JAX device."""
+
+import threading
+from collections.abc import Callable
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from typing import Any
+
+import jax
+import numpy as np
+
+from nmar_jax.core.compile.cores import serial_blas, usable_cores, usable_devices
+from nmar_jax.core.compile.precision import in_float64
+from nmar_jax.replicate.running.job import Collector, Job, prepare
+
+
+def _workers() -> list[Any]:
+    """A device for each thread. XLA makes poor use of several cores within one small program, so each gets its own."""
+    devices = usable_devices()
+    return devices * usable_cores() if len(devices) == 1 and devices[0].platform == "cpu" else devices
+
+
+@in_float64
+def run_on_threads(job: Job, replicates: np.ndarray, collect: Collector, tick: Callable[[], None]) -> None:
+    starts = range(0, len(replicates), job.chunk_size)
+    workers = _workers()[: len(starts)]
+    placed = {device: jax.device_put(job, device) for device in set(workers)}
+    waiting, lock, stop = iter(starts), threading.Lock(), threading.Event()
+
+    @in_float64
+    def work(device: Any) -> None:
+        with jax.default_device(device):
+            while not stop.is_set():
+                with lock:
+                    first = next(waiting, None)
+                if first is None:
+                    return
+                chunk = replicates[first : first + job.chunk_size]
+                collect(chunk, placed[device](chunk))
+
+    prepare(job)
+    with serial_blas, ThreadPoolExecutor(len(workers)) as pool:
+        try:
+            running = {pool.submit(work, device) for device in workers}
+            while running:
+                finished, running = wait(running, timeout=0.2, return_when=FIRST_EXCEPTION)
+                for future in finished:
+                    future.result()
+                tick()
+        finally:
+            stop.set()

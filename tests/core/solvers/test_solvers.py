@@ -1,0 +1,55 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from nmar_jax.core.solvers.descent import Local, downhill_step, minimise
+from nmar_jax.core.solvers.el_dual import solve_dual
+from nmar_jax.core.solvers.newton import find_root
+from nmar_jax.core.solvers.solution import Status
+
+pytestmark = pytest.mark.usefixtures("float64")
+
+
+def test_newton_is_damped_where_the_plain_iteration_diverges():
+    roots = np.linspace(-6, 6, 7)
+    solution = jax.vmap(lambda root: find_root(lambda x: jnp.arctan(3 * (x - root)), jnp.full(1, 0.3)))(roots)
+    assert np.all(solution.status == Status.CONVERGED)
+    np.testing.assert_allclose(solution.params[:, 0], roots, atol=1e-9)
+
+
+def test_an_equation_that_vanishes_at_infinity_has_no_root():
+    solution = find_root(lambda x: jnp.exp(-x), jnp.full(1, 30.0))
+    assert solution.value < 1e-12
+    assert solution.status == Status.ITERATION_LIMIT
+
+
+def test_descent_finds_the_minimum_of_rosenbrocks_valley():
+    def valley(x):
+        return (1 - x[0]) ** 2 + 100 * (x[1] - x[0] ** 2) ** 2
+
+    def objective(x, _):
+        gradient = jax.grad(valley)(x)
+        return Local(valley(x), gradient, downhill_step(gradient, jax.hessian(valley)(x)), x)
+
+    solution = minimise(objective, jnp.array([-1.2, 3.0]), settled=lambda local: jnp.abs(local.step).max() < 1e-10)
+    assert solution.status == Status.CONVERGED
+    np.testing.assert_allclose(solution.params, 1, atol=1e-8)
+
+
+dual = jax.jit(solve_dual)
+TRIANGLE = np.array([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0], [9.0, 9.0]])
+WEIGHT = np.array([1.0, 2.0, 5.0, 0.0])
+
+
+@pytest.mark.parametrize("target", [(0.2, 0.3), (1e-6, 0.999)])
+def test_the_dual_gives_a_triangles_barycentric_masses(target):
+    solution = dual(TRIANGLE - target, WEIGHT)
+    masses = WEIGHT / WEIGHT.sum() / (1 + (TRIANGLE - target) @ solution.params)
+    assert solution.status == Status.CONVERGED
+    np.testing.assert_allclose(masses, [1 - sum(target), *target, 0], rtol=1e-7)
+
+
+@pytest.mark.parametrize("target", [(0.6, 0.6), (0.5, 0.5), (-1e-6, 0.5)], ids=["outside", "edge", "barely"])
+def test_the_dual_detects_a_target_that_is_not_inside_the_hull(target):
+    assert dual(TRIANGLE - target, WEIGHT).status == Status.INFEASIBLE

@@ -1,0 +1,29 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from nmar_jax.core.sums.index_sums import Columns, columns, index_gradient, index_sums
+
+pytestmark = pytest.mark.usefixtures("float64")
+
+rng = np.random.default_rng(0)
+LEFT, RIGHT, WEIGHT = rng.normal(size=(20, 2)), rng.normal(size=(20, 3)), rng.random(20)
+
+
+def unit(a, b):
+    return jnp.sin(a) * jnp.exp(b / 3)
+
+
+@pytest.mark.parametrize("terms", [columns(LEFT, RIGHT), Columns((LEFT, RIGHT), {})], ids=["stored", "not stored"])
+@pytest.mark.parametrize("argument", [0, 1], ids=["coefficients", "weights"])
+def test_derivatives_equal_those_of_the_plain_sum(terms, argument):
+    def fast(params, weight):
+        def per_unit(indices, _):
+            return index_gradient(unit, *indices)
+
+        return jnp.concatenate(index_sums(per_unit, (params[:2], params[2:]), weight, terms, is_gradient=True))
+
+    plain = jax.grad(lambda params, weight: weight @ unit(LEFT @ params[:2], RIGHT @ params[2:]))
+    found, expected = (jax.jit(jax.jacfwd(f, argument))(np.linspace(-1, 1, 5), WEIGHT) for f in (fast, plain))
+    np.testing.assert_allclose(found, expected, rtol=1e-12, atol=1e-13)

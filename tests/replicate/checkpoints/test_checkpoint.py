@@ -1,0 +1,218 @@
+import errno
+import json
+import re
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from dataclasses import replace
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from samples import CALIBRATION, fitted, simulated, toy
+
+import nmar_jax as nj
+from nmar_jax.replicate.checkpoints import stream
+from nmar_jax.replicate.checkpoints.folder import open_checkpoint
+from nmar_jax.replicate.checkpoints.manifest import MANIFEST
+from nmar_jax.replicate.checkpoints.sealed import unsealed
+from nmar_jax.replicate.refit import Refit
+from nmar_jax.replicate.running.job import Collector
+
+SLOW_RUN = """
+import signal, sys, time
+from samples import CALIBRATION, fitted
+from nmar_jax.replicate.refit import Refit
+signal.signal(signal.SIGINT, signal.default_int_handler)
+refit = Refit.__call__
+Refit.__call__ = lambda self, replicates: time.sleep(0.5) or refit(self, replicates)
+fitted(CALIBRATION).bootstrap(20_000, seed=1, checkpoint=sys.argv[1], chunk_size=128)
+"""
+
+
+@pytest.fixture
+def computed(monkeypatch):
+    """The replicates that are refitted while the test runs."""
+    numbers, refit = [], Refit.__call__
+    monkeypatch.setattr(Refit, "__call__", lambda self, chunk: numbers.extend(chunk) or refit(self, chunk))
+    return numbers
+
+
+def draws(count, folder=None, **options):
+    return fitted(CALIBRATION).bootstrap(count, **{"seed": 1, "checkpoint": folder} | options).draws
+
+
+def contents(folder):
+    return {path.name: (path.read_bytes(), path.stat().st_mtime_ns) for path in folder.iterdir()}
+
+
+def saved(folder):
+    return {int(number) for path in folder.glob("*.npz") for number in np.load(path)["replicates"]}
+
+
+def test_a_longer_run_extends_a_shorter_one(tmp_path, computed):
+    expected = draws(500)
+    draws(200, tmp_path)
+    computed.clear()
+    pd.testing.assert_frame_equal(draws(500, tmp_path, seed=None), expected, rtol=1e-9)
+    pd.testing.assert_frame_equal(draws(100, tmp_path), expected[:100], rtol=1e-9)
+    assert sorted(computed) == list(range(200, 500))
+
+
+@pytest.mark.parametrize("ending", [signal.SIGKILL, signal.SIGINT], ids=["kill", "interrupt"])
+def test_a_stopped_run_resumes(tmp_path, computed, ending, child_environment):
+    with subprocess.Popen([sys.executable, "-c", SLOW_RUN, tmp_path], env=child_environment) as process:
+        while process.poll() is None and len(list(tmp_path.glob("*.npz"))) < 2:
+            time.sleep(0.05)
+        process.send_signal(ending)
+    kept = saved(tmp_path)
+    assert 0 < len(kept) < 3000
+    resumed = draws(3000, tmp_path)
+    assert sorted(computed) == sorted(set(range(3000)) - kept)
+    pd.testing.assert_frame_equal(resumed, draws(3000), rtol=1e-9)
+
+
+@pytest.mark.parametrize("damage", [lambda b: b[: len(b) // 2], lambda b: b"", lambda b: b[:999] + b"x" + b[1000:]])
+def test_a_damaged_file_alone_is_computed_again(tmp_path, computed, damage):
+    expected, first = draws(400, tmp_path), min(tmp_path.glob("*.npz"))
+    lost = list(np.load(first)["replicates"])
+    first.write_bytes(damage(first.read_bytes()))
+    computed.clear()
+    with pytest.warns(nj.NmarWarning, match="damaged"):
+        pd.testing.assert_frame_equal(draws(400, tmp_path), expected, rtol=1e-9)
+    assert sorted(computed) == lost
+
+
+def test_a_full_disk_stops_the_run_and_spoils_nothing(tmp_path, monkeypatch):
+    def write_half(file, **arrays):
+        file.write(b"PK half")
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    draws(200, tmp_path)
+    before = contents(tmp_path)
+    with monkeypatch.context() as patch:
+        patch.setattr(np, "savez", write_half)
+        with pytest.raises(nj.DataError, match=r"No space left on device\. Make room"):
+            draws(400, tmp_path)
+    assert contents(tmp_path) == before
+    pd.testing.assert_frame_equal(draws(400, tmp_path), draws(400), rtol=1e-9)
+
+
+def test_another_run_is_refused_and_the_folder_untouched(tmp_path):
+    draws(20, tmp_path)
+    before, frame = contents(tmp_path), simulated()
+    others = {
+        "seed": lambda: draws(20, tmp_path, seed=2),
+        "kind": lambda: draws(20, tmp_path, kind="rao_wu"),
+        "data": lambda: fitted(CALIBRATION, frame.assign(x=frame["x"] + 1e-9)).bootstrap(20, checkpoint=tmp_path),
+        "design": lambda: nj.fit(CALIBRATION, nj.Survey(frame, "y")).bootstrap(20, checkpoint=tmp_path),
+        "model": lambda: fitted(replace(CALIBRATION, auxiliary="x + u")).bootstrap(20, checkpoint=tmp_path),
+        "task": lambda: nj.simulate(toy(), CALIBRATION, 20, checkpoint=tmp_path),
+    }
+    for difference, attempt in others.items():
+        with pytest.raises(nj.DataError, match=f"differs in: {difference}"):
+            attempt()
+    assert contents(tmp_path) == before
+
+
+def test_a_study_resumes_and_notices_an_edited_scenario(tmp_path, computed):
+    models = {"nmar": CALIBRATION, "naive": nj.RespondentMean()}
+    expected = nj.simulate(toy(), models, 30, seed=1).draws
+    nj.simulate(toy(), models, 20, seed=1, checkpoint=tmp_path)
+    computed.clear()
+    pd.testing.assert_frame_equal(nj.simulate(toy(), models, 30, checkpoint=tmp_path).draws, expected, rtol=1e-9)
+    assert computed == 2 * list(range(20, 30))
+    edited = nj.Scenario(lambda key, slope=-0.6, strength=0.8: toy()._function(key, slope / 2, strength), outcome="y")
+    with pytest.raises(nj.DataError, match="code of a scenario"):
+        nj.simulate(edited, models, 30, checkpoint=tmp_path)
+
+
+def kept(version, tmp_path):
+    """A copy of a stored checkpoint, and the fit that it belongs to."""
+    folder = shutil.copytree(Path(__file__).with_name(f"checkpoint_v{version}"), tmp_path / "kept")
+    return folder, fitted(CALIBRATION, pd.read_csv(Path(__file__).with_name("checkpoint_v1") / "survey.csv"))
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_each_format_version_opens_whole_and_resumes(tmp_path, computed, version):
+    folder, fit = kept(version, tmp_path)
+    stored, manifest = fit.bootstrap(12, checkpoint=folder), (folder / MANIFEST).read_bytes()
+    assert computed == []
+    fit.bootstrap(20, checkpoint=folder)
+    longer = fit.bootstrap(20, checkpoint=folder)
+    assert (computed, (folder / MANIFEST).read_bytes()) == (list(range(12, 20)), manifest)
+    for found, fresh in ((stored, fit.bootstrap(12, seed=1)), (longer, fit.bootstrap(20, seed=1))):
+        pd.testing.assert_frame_equal(found.draws, fresh.draws, rtol=1e-7)
+        assert found.mean("x * y").se == pytest.approx(fresh.mean("x * y").se)
+
+    (folder / MANIFEST).write_text(json.dumps({"format_version": 3}))
+    with pytest.raises(nj.DataError, match="Upgrade"):
+        draws(12, folder)
+
+
+def damaged(raw):
+    """The bytes with one bit changed, for each of them in turn."""
+    return (raw[:at] + bytes([byte ^ 1 << at % 8]) + raw[at + 1 :] for at, byte in enumerate(raw))
+
+
+def test_any_damaged_byte_is_noticed(tmp_path):
+    def reopened():
+        return open_checkpoint(tmp_path, {"task": "jackknife"}, np.array([0.123456789]))
+
+    with reopened().keeping(collect := Collector(2)):
+        collect(np.arange(2), {"values": np.array([1.5, 2.5])})
+    part, manifest = next(tmp_path.glob("*.npz")), tmp_path / MANIFEST
+    for raw in damaged(part.read_bytes()):
+        part.write_bytes(raw)
+        with pytest.warns(nj.NmarWarning, match="damaged"), reopened().keeping(collect := Collector(2)):
+            assert not collect.done.any()
+    good = manifest.read_bytes()
+    for raw in [*damaged(good), good.replace(b'version": 2', b'version": 1'), good.replace(b"\n", b"\r", 1)]:
+        manifest.write_bytes(raw)
+        with pytest.raises(nj.DataError, match="damaged"):
+            reopened()
+
+
+def test_no_damaged_byte_changes_a_version_1_part(tmp_path):
+    path = next(kept(1, tmp_path)[0].glob("*.npz"))
+    with np.load(path) as stored:
+        expected = {name: values.tobytes() for name, values in stored.items()}
+    found = [unsealed(raw, needs_seal=False) for raw in damaged(path.read_bytes())]
+    assert all(
+        {name: values.tobytes() for name, values in arrays.items()} == expected for arrays in filter(None, found)
+    )
+    assert sum(arrays is None for arrays in found) > 0.8 * len(found)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_another_random_stream_is_refused(tmp_path, monkeypatch, version):
+    """An upgrade of JAX is imitated by another key for the same seed."""
+    folder, fit = kept(version, tmp_path)
+    before, key = contents(folder), jax.random.wrap_key_data
+    monkeypatch.setattr(jax.random, "wrap_key_data", lambda data, **options: key(data + 1, **options))
+    with pytest.raises(nj.DataError, match="another random stream"):
+        fit.bootstrap(20, checkpoint=folder)
+    assert contents(folder) == before
+
+
+def test_a_change_in_one_sampler_is_noticed(tmp_path, monkeypatch):
+    run, old = {"seed": 1, "model": {"family": "poisson"}}, tmp_path / "old"
+    open_checkpoint(tmp_path, run, np.zeros(0))
+    old.mkdir()
+    (old / MANIFEST).write_text(json.dumps({"format_version": 1, "run": run, "probe": []}))
+    sample = stream._draws
+    monkeypatch.setattr(stream, "_draws", lambda *given: (own := sample(*given)) | {"poisson": own["poisson"][::-1]})
+    with pytest.raises(nj.DataError, match=r"same seed \(poisson\)"):
+        open_checkpoint(tmp_path, run, np.zeros(0))
+    with pytest.warns(nj.NmarWarning, match="Poisson draws have changed"):
+        open_checkpoint(old, run, np.zeros(0))
+
+
+def test_the_stream_covers_every_distribution_in_the_source():
+    source = "".join(path.read_text(encoding="utf-8") for path in Path(nj.__file__).parent.rglob("*.py"))
+    used = set(re.findall(r"jax\.random\.(\w+)", source))
+    assert used - {"key", "key_data", "wrap_key_data", "fold_in", "split"} <= set(stream.DISTRIBUTIONS)

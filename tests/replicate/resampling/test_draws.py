@@ -1,0 +1,16 @@
+import jax
+import numpy as np
+
+from nmar_jax.replicate.resampling.draws import random_words, tally
+
+
+def test_a_batch_is_tallied_lane_by_lane():
+    drawn = np.random.default_rng(0).integers(8, size=(2, 3, 20), dtype=np.int32)
+    expected = [np.bincount(lane.ravel(), minlength=8)[:6] for lane in drawn.swapaxes(0, 1)]
+    np.testing.assert_array_equal(jax.vmap(lambda *parts: tally(6, *parts))(*drawn), expected)
+
+
+def test_the_words_are_jaxs_own_bits(float64):
+    key = jax.random.key(2**40 + 3)
+    low, high = (np.asarray(half).astype(np.uint64) for half in jax.jit(random_words, static_argnums=1)(key, 101))
+    np.testing.assert_array_equal(high << np.uint64(32) | low, jax.random.bits(key, (101,), np.uint64))
