@@ -24,8 +24,10 @@ from nmar_jax.models.cluster.arrays import on_survey
 def by_gibbs(surveys: list[nj.Survey], draws: int) -> tuple[np.ndarray, float, float]:
     """Draws of delta, one column per data set; the seconds that they took; and those of compiling."""
     model = nj.ClusterModel(outcome="y ~ x", chains=1, warmup=draws // 4, draws=draws, prior_unit=1.0)
-    template = model._prepare(surveys[0]._sample).problem.arrays["recipe"]
-    batch = jax.tree.map(lambda *leaves: np.stack(leaves), *(on_survey(template, s, padded=False)[:2] for s in surveys))
+    template = model._prepare(surveys[0]._checked.sample).problem.arrays
+    batch = jax.tree.map(
+        lambda *leaves: np.stack(leaves), *(on_survey(template, s._checked, padded=False)[:2] for s in surveys)
+    )
     with jax.enable_x64(True):
         keys, began = jax.random.split(jax.random.key(1), len(surveys)), time.process_time()
         sample = jax.jit(jax.vmap(lambda recipe, members, key: recipe.named(recipe.gibbs(members, key))["delta"][0]))

@@ -109,13 +109,13 @@ def respondents_likelihood() -> Case:
 def respondents_el() -> Case:
     drawn, names = nj.scenarios.InformativeSampling().sample(1), ["c1", "c2", "c3", "c4", "c5"]
     # Not declared a Poisson sample, so that both sides resample a fixed number of units.
-    known = {name: getattr(drawn._sample, name) for name in ("sample_size", "population_size", "totals")}
+    known = {name: getattr(drawn._checked.sample, name) for name in ("sample_size", "population_size", "totals")}
     survey = nj.Survey(drawn.data, "y", weights="weight", **known)
     model = nj.RespondentsEL(response="x + y", auxiliary=" + ".join(names), sampling="weights")
     peer = numpy_peers.respondents_el(
-        survey.data, names, survey._sample.totals, 10_000, np.round(nj.fit(model, survey).params.to_numpy(), 1)
+        survey.data, names, survey._checked.sample.totals, 10_000, np.round(nj.fit(model, survey).params.to_numpy(), 1)
     )
-    return Case(model, survey, _work(survey, 1, 9, int(survey._sample.sample_size)), "NumPy", peer, 1000)
+    return Case(model, survey, _work(survey, 1, 9, int(survey._checked.sample.sample_size)), "NumPy", peer, 1000)
 
 
 CASES = {

@@ -100,7 +100,7 @@ def refit(fit: Fit, of: str | None = None) -> Callable[[Any], Refitted]:
         system = problem.bind(Multiplicity(*(jnp.pad(part, (0, size - len(part))) for part, size in parts)))
 
         def solve() -> Solution:
-            if not system.follows_branch:
+            if not system.solutions.continued:
                 return search_everywhere(system)
             return search(system, jnp.asarray(known)[: jax.eval_shape(system.starts).shape[1]])
 

@@ -19,7 +19,9 @@ def test_the_flags_give_the_design_that_the_arguments_do(tmp_path, flags, fpc):
     frame.to_csv(path := tmp_path / "survey.csv", index=False)
     given = DesignFlags(weights="w", strata=["stratum"], poisson=True, degrees_of_freedom=5.0, **flags)
     found, expected = load_survey(path, "y", [], given, FileFlags()), nj.Survey(frame, "y", **design | {"fpc": fpc})
-    assert (repr(found), found._degrees_of_freedom) == (repr(expected), 5)
-    for ours, theirs in zip(found._sampling.labels.levels, expected._sampling.labels.levels, strict=True):
+    assert (repr(found), found._checked.degrees_of_freedom) == (repr(expected), 5)
+    for ours, theirs in zip(
+        found._checked.sampling.labels.levels, expected._checked.sampling.labels.levels, strict=True
+    ):
         np.testing.assert_array_equal(ours.unit, theirs.unit)
         assert ours.fpc == (None if theirs.fpc is None else pytest.approx(theirs.fpc))

@@ -100,7 +100,7 @@ def test_a_binary_outcome_gets_the_hosmer_lemeshow_test_and_a_multinomial_bootst
 
 def test_tests_that_cannot_reject_are_not_offered():
     def powerless(frame, **formulas):
-        tests = replace(REL, **formulas)._prepare(nj.Survey(frame, "y", weights="w")._sample).fit_tests()
+        tests = replace(REL, **formulas)._prepare(nj.Survey(frame, "y", weights="w")._checked.sample).fit_tests()
         return list(tests.powerless), tests.overidentification
 
     binary, thirds = (FRAME.assign(y=pd.qcut(FRAME["y"], count, labels=False)) for count in (2, 3))

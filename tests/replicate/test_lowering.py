@@ -10,9 +10,12 @@ import samples
 from samples import OUTCOME, RESPONSE, TILTING, simulated
 
 import nmar_jax as nj
+from nmar_jax.core import abilities
+from nmar_jax.core.abilities import Staged
 from nmar_jax.core.solvers.search import EVERY_START
 from nmar_jax.core.solvers.solution import Solution
 from nmar_jax.core.statistics import Estimand
+from nmar_jax.core.system import Correction
 from nmar_jax.data.templates import realise
 from nmar_jax.data.units import arrange_sample
 from nmar_jax.inference.estimands.builder import EstimandBuilder
@@ -45,24 +48,25 @@ def require_cuda_alone(traced):
 
 @pytest.mark.parametrize("model", MODELS, ids=lambda model: type(model).__name__)
 def test_a_bootstrap_chunk(model, float64):
-    sample = SURVEY._sample
+    sample = SURVEY._checked.sample
     prepared, arrangement = model._prepare(sample), arrange_sample(sample, shared=True)
     asked, respondents = EstimandBuilder(sample, prepared), len(sample.respondents)
     problem, statistic = realise((prepared.problem, asked.statistic(Estimand, asked.expression(None))), arrangement)
-    design = SURVEY._sampling.design(np.ones(respondents), True)
+    design = SURVEY._checked.sampling.design(np.ones(respondents), Correction.SAMPLING)
     scheme = bootstrap_scheme(design, respondents, "lowering", rescale=True, seed=0, count=8).scheme
 
     def start(problem, multiplicity):
         system = problem.bind(multiplicity)
         free = system.starts()[0]
-        return system.completed(system.objective(free, system.metric(free)).params)
+        params = system.objective(free, abilities.metric(system, free)).params
+        return system.completed(params) if isinstance(system, Staged) else params
 
     params = np.zeros(jax.eval_shape(start, problem, arrangement.multiplicity).shape)
     anchor = Anchor(Solution(params, 0, 0, params, 0.0, 1.0))
 
     def stages(source, replicates):
         chunk = source.chunk(replicates, lambda program, *arguments: program(*arguments))
-        if problem.system.follows_branch:
+        if problem.system.solutions.continued:
             found, status = refine_chunk(chunk.solved_on, None, anchor, False)
         else:
             found, status = np.tile(params, (16, 1)), replicates
@@ -73,7 +77,7 @@ def test_a_bootstrap_chunk(model, float64):
 
 
 def test_the_gibbs_sampler(float64):
-    template = nj.ClusterModel(outcome="y ~ x", random_slopes=True)._prepare(SURVEY._sample).problem.arrays["recipe"]
+    template = nj.ClusterModel(outcome="y ~ x", random_slopes=True)._prepare(SURVEY._checked.sample).problem.arrays
     require_cuda_alone(
-        jax.jit(ClusterArrays.gibbs).trace(*on_survey(template, SURVEY, padded=False)[:2], jax.random.key(0))
+        jax.jit(ClusterArrays.gibbs).trace(*on_survey(template, SURVEY._checked, padded=False)[:2], jax.random.key(0))
     )

@@ -11,6 +11,7 @@ from nmar_jax.cli.flags import DesignFlags, FileFlags, ModelFlags, RunFlags, Tex
 from nmar_jax.cli.methods import METHODS, build_model, column_texts, model_arguments, models_from_toml, respelt
 from nmar_jax.cli.runtime import escape_unprintable_output, messages, plain_messages, print_json, running
 from nmar_jax.data.files.printable import printable
+from nmar_jax.data.survey import checked
 from nmar_jax.errors import NmarError, warn
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -81,7 +82,7 @@ def fit(
 
         chosen = build_model(method, arguments, seed)
         survey = load_survey(file, outcome, column_texts(arguments), design, reading)
-        result = nmar_jax.fit(respelt(chosen, survey._sample.table.names), survey, solver=solver, trim=trim)
+        result = nmar_jax.fit(respelt(chosen, checked(survey).sample.table.names), survey, solver=solver, trim=trim)
         tests = None
         with running(run) as options:
             replicates = result.jackknife(**options) if jackknife else None
@@ -125,7 +126,7 @@ def impute(
         check_frame_output(output, inputs)
         chosen = build_model(method, arguments, seed)
         survey = load_survey(file, outcome, [], design, reading, rename=False)
-        if "imputation" in (names := survey._sample.table.names):
+        if "imputation" in (names := checked(survey).sample.table.names):
             raise NmarError("The output numbers its copies in a column 'imputation'. Rename that column in the file.")
         result = nmar_jax.fit(respelt(chosen, names), survey)
         frames = result.impute(imputations, seed=seed, method="expectation" if expectation else "draws", proper=proper)
@@ -173,10 +174,10 @@ def compare(
             pyplot().switch_backend("agg")
         check_table_output(output, inputs)
         survey = load_survey(file, outcome, column_texts(arguments), design, reading)
-        names = survey._sample.table.names
+        names = checked(survey).sample.table.names
         if models is None:
             methods = [part.strip() for entry in method or USUAL for part in entry.split(",")]
-            chosen = shared_models(methods, arguments, survey._sample)
+            chosen = shared_models(methods, arguments, checked(survey).sample)
         else:
             chosen = models_from_toml(read_toml(models, ("models",)).get("models"), models)
         of = of and spelt(of, names)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from nmar_jax.core import abilities
 from nmar_jax.core.compile.pytrees import pytree, static
 from nmar_jax.core.distributions.laws import fine_nodes
 from nmar_jax.core.distributions.quadrature import MOST_HERMITE
@@ -18,7 +19,10 @@ VIEWS = {"imputation": "nonrespondents", "imputed_covariates": "respondents", "p
 
 def covariate_odds(system: System, params: Array, arrays: Any) -> Float[Array, " r"]:
     """The odds of nonresponse given the covariates alone (Pfeffermann and Sikov 2011, eq. 26)."""
-    return system.law(params, arrays, "missing").mass() / system.law(params, arrays, "responded").mass()
+    return (
+        abilities.law(system, params, arrays, "missing").mass()
+        / abilities.law(system, params, arrays, "responded").mass()
+    )
 
 
 @pytree
@@ -50,7 +54,7 @@ class Imputing(Statistic):
             unseen = seen * covariate_odds(system, params, self.arrays)
             unseen *= (system.size - seen.sum()) / unseen.sum()
 
-        law = system.law(params, self.arrays, "sampled" if self.estimator == "prediction" else "missing")
+        law = abilities.law(system, params, self.arrays, "sampled" if self.estimator == "prediction" else "missing")
         if self.is_outcome:
             expected = law.mean()[:, None]
         else:

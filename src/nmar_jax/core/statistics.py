@@ -14,6 +14,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from nmar_jax.core import abilities
+from nmar_jax.core.abilities import HasConditionalVariance
 from nmar_jax.core.compile.pytrees import pytree, static
 from nmar_jax.core.distributions.families import Family
 from nmar_jax.core.solvers.regression import fit_indexed
@@ -37,7 +39,7 @@ class Statistic(ABC):
 @pytree
 class RespondentMasses(Statistic):
     def __call__(self, system: System, params: Array) -> Float[Array, " r"]:
-        return system.masses(params)
+        return abilities.masses(system, params)
 
 
 @pytree
@@ -83,7 +85,7 @@ class InverseProbability(Statistic):
 
     def __call__(self, system: System, params: Array) -> Float[Array, " k"]:
         features = self.estimand.features(self.estimand.values)
-        return self.estimand.summarise(system.inverse_probabilities(params), features, system.size)
+        return self.estimand.summarise(abilities.inverse_probabilities(system, params), features, system.size)
 
 
 @pytree
@@ -93,9 +95,10 @@ class ConditionalMean(Statistic):
     estimand: Estimand
     instrumental: bool = static()
 
-    def __call__(self, system: Any, params: Array) -> Float[Array, " 2"]:
+    def __call__(self, system: System, params: Array) -> Float[Array, " 2"]:
+        assert isinstance(system, HasConditionalVariance)
         values = self.estimand.values[:, None]
-        mean = system.inverse_probabilities(params) @ values / system.size
+        mean = abilities.inverse_probabilities(system, params) @ values / system.size
         return jnp.append(mean, system.conditional_variance(params, values, self.instrumental))
 
 

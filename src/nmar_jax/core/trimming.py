@@ -6,7 +6,7 @@ from jax import Array
 from jaxtyping import Float
 
 
-def trim(weights: Float[Array, " r"], counts: Float[Array, " r"], multiple: Float[Array, ""]) -> Float[Array, " r"]:
+def trim(weights: Float[Array, " r"], counts: Float[Array, " r"], multiple: float) -> Float[Array, " r"]:
     """Cap the weights at `multiple` times their mean, and scale the others up to make good the loss."""
 
     def cap_and_factor(weights: Array, counts: Array, capped: Array) -> tuple[Array, Array]:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from nmar_jax.data.design import columns as design_columns
-from nmar_jax.data.design.replicate_weights import read_replicate_weights
+from nmar_jax.data.design.replicate_weights import ReplicateWeights, read_replicate_weights
 from nmar_jax.data.design.sampling import SINGLE_CLUSTER, Sampling
 from nmar_jax.data.formulas.expressions import column_expression
 from nmar_jax.data.frames import ForeignFrame, as_pandas
@@ -20,6 +21,22 @@ from nmar_jax.data.targets import read_known, read_values, size_from_levels
 from nmar_jax.errors import DataError, require_choice
 
 Known = Mapping[str, float | Mapping[Any, float]]
+
+
+@dataclass(frozen=True, eq=False)
+class CheckedSurvey:
+    """What a `Survey` has read and checked. The rest of the package works on this, and gets it from `checked`."""
+
+    sample: Sample
+    sampling: Sampling
+    replicate_weights: ReplicateWeights | None
+    degrees_of_freedom: float | None
+    """The user's, in place of the design's."""
+    counts_column: str | None
+    weight_columns: list[str]
+    """Those of the design weights and of any replicate weights."""
+    without_fpc: tuple[np.ndarray, float | None] | None
+    """If `fpc` gives the weights: the weights and the population size that the other arguments would give."""
 
 
 class Survey:
@@ -74,7 +91,7 @@ class Survey:
     ) -> None:
         require_choice("single_cluster", single_cluster, SINGLE_CLUSTER)
         require_choice("sampling", sampling, ("fixed", "poisson"))
-        self._degrees_of_freedom, is_poisson = _degrees_of_freedom(degrees_of_freedom), sampling == "poisson"
+        freedom, is_poisson = _degrees_of_freedom(degrees_of_freedom), sampling == "poisson"
         if isinstance(data, pd.DataFrame):
             require_rows(len(data), "The frame")
         table = data if isinstance(data, Table) else Table(as_pandas(data))
@@ -104,12 +121,11 @@ class Survey:
         labels = design_columns.read_labels(table, strata, design_columns.by_stage(clusters, stages, fpc), is_poisson)
         design_columns.require_possible_fpc(table, labels, frequency, lists_every_unit)
         equal_weights = np.full(len(table), size / n if size and n else 1.0)
-        self._without_fpc: tuple[np.ndarray, float | None] | None = None
-        """If `fpc` gives the weights: the weights and the population size that the other arguments would give."""
+        without_fpc = None
         if given_weights is None:
             given_weights = design_columns.implied_weights(labels, frequency, lists_every_unit, n)
             if given_weights is not None:
-                self._without_fpc = equal_weights, size or (None if lists_every_unit else n)
+                without_fpc = equal_weights, size or (None if lists_every_unit else n)
         elif not is_poisson and replicate_weights is None:
             design_columns.warn_if_subsampled(labels, given_weights, frequency)
         if is_poisson and size is None:
@@ -127,34 +143,40 @@ class Survey:
         known = (known_totals, known_means, read_values("sample_means", sample_means))
         is_clustered = labels.levels[0].unit is not None
         described = (*known, strata, is_clustered, is_poisson and not is_clustered)
-        self._sample = Sample(table, outcome, answered, given_weights, frequency, lists_every_unit, n, size, *described)
-        self._counts_column = counts
-        self._sampling = Sampling(self._sample, labels.take(self._sample.order), single_cluster, is_poisson)
-        self._replicate_weights = read_replicate_weights(self._sample, replicate_weights, replicate_scale)
-        self._weight_columns = [
-            *([weights] if weights else []),
-            *([] if replicate_weights is None else replicate_weights),
-        ]
+        sample = Sample(table, outcome, answered, given_weights, frequency, lists_every_unit, n, size, *described)
+        self._checked = CheckedSurvey(
+            sample,
+            Sampling(sample, labels.take(sample.order), single_cluster, is_poisson),
+            read_replicate_weights(sample, replicate_weights, replicate_scale),
+            freedom,
+            counts,
+            [*([weights] if weights else []), *([] if replicate_weights is None else replicate_weights)],
+            without_fpc,
+        )
 
     @property
     def data(self) -> pd.DataFrame:
         """A copy of the frame."""
-        return self._sample.table.frame.copy()
+        return self._checked.sample.table.frame.copy()
 
     @property
     def outcome(self) -> str:
-        return self._sample.outcome
+        return self._checked.sample.outcome
 
     def __repr__(self) -> str:
-        sample = self._sample
+        sample = self._checked.sample
         respondents = f"{sample.counts[sample.answered].sum():,.0f} respondents"
         parts = [respondents if sample.sample_size is None else f"{respondents} of {sample.sample_size:,.0f} sampled"]
         if not sample.lists_every_unit:
             parts.append("respondents-only file")
-        parts += self._sampling.description()
-        if self._replicate_weights is not None:
-            parts.append(f"{len(self._replicate_weights.scale)} replicate weights")
+        parts += self._checked.sampling.description()
+        if self._checked.replicate_weights is not None:
+            parts.append(f"{len(self._checked.replicate_weights.scale)} replicate weights")
         return f"Survey({self.outcome!r}: {', '.join(parts)})"
+
+
+def checked(survey: Survey) -> CheckedSurvey:
+    return survey._checked
 
 
 def _counts(table: Table, name: str) -> np.ndarray:

@@ -13,7 +13,7 @@ from nmar_jax.core.compile.pytrees import constant, pytree
 from nmar_jax.data.formulas.matrices import INTERCEPT, Coding, Matrix, Term, build_matrix
 from nmar_jax.data.formulas.standardise import Scaling
 from nmar_jax.data.sample import Sample
-from nmar_jax.data.templates import Derived, derive, realise
+from nmar_jax.data.templates import derive, realise
 from nmar_jax.data.units import Rows, arrange_sample
 from nmar_jax.errors import DataError, listing, suggestion, warn
 
@@ -59,7 +59,7 @@ class Auxiliaries:
         """Per column: whether its target comes from outside the sample."""
         return np.array([source is not None for source in self.sources])
 
-    def targets(self, scaling: Scaling) -> Derived:
+    def targets(self, scaling: Scaling) -> Targets:
         return derive(_targets, self.matrix.coding, self.sources, scaling)
 
 

@@ -1,17 +1,24 @@
-"""Arrays described by how they follow from the data.
+"""Templates: arrays described by how they follow from the data.
 
-A model states its arrays once, as a template with `Derived` parts. The same template is realised on a survey with
-NumPy, and on each simulated data set inside `jit`.
+A model states its arrays once, and they are computed many times: with NumPy on a survey, at whatever padding a program
+needs, and inside `jit` on each simulated data set. A template is any pytree with placeholders among its leaves:
+
+    template = on("respondents", blocks(terms(coding, scaling)))    # no data are read yet
+    columns = realise(template, arrangement)                        # the respondents' standardised matrix
+
+`numbers`, `terms` and `groups` read expressions, `on` chooses the rows, and `derive` applies any other function.
+For the type checker, a placeholder has the type of what it stands for, so one record class describes both stages.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax import Array
 
 from nmar_jax.core.compile.pytrees import constant, pytree, static
 from nmar_jax.core.sums.index_sums import Columns, columns
@@ -20,6 +27,8 @@ from nmar_jax.data.formulas.matrices import Coding
 from nmar_jax.data.formulas.standardise import Scaling
 from nmar_jax.data.table import as_numbers, level_codes
 from nmar_jax.data.units import Arrangement, Rows
+
+Value = TypeVar("Value")
 
 
 @pytree
@@ -62,17 +71,23 @@ class _Given:
         return self.columns[name]
 
 
-def derive(function: Callable[..., Any], *arguments: Any) -> Derived:
-    return Derived(arguments, function)
+def derive(function: Callable[..., Value], *arguments: object) -> Value:
+    """A placeholder for `function(rows, *arguments)`. Any placeholders among the arguments are realised first."""
+    return cast(Value, Derived(arguments, function))
 
 
-def _same(_: Rows, value: Any) -> Any:
+def given(values: np.ndarray | float) -> Array:
+    """A part of a template that is the same for every data set."""
+    return cast(Array, values)
+
+
+def _same(_: Rows, value: Value) -> Value:
     return value
 
 
-def on(view: str, template: Any) -> Derived:
+def on(view: str, template: Value) -> Value:
     """A template for "everyone", the "respondents" or the "nonrespondents"."""
-    return Derived((template,), _same, view)
+    return cast(Value, Derived((template,), _same, view))
 
 
 def _realise(template: Any, rows: Any) -> Any:
@@ -88,7 +103,8 @@ def _realise(template: Any, rows: Any) -> Any:
     return jax.tree.map(value, template, is_leaf=lambda part: isinstance(part, Derived | Fixed | AtOutcome))
 
 
-def realise(template: Any, arrangement: Arrangement) -> Any:
+def realise(template: Value, arrangement: Arrangement) -> Value:
+    """The template with each placeholder replaced by its value on a data set."""
     with np.errstate(all="ignore"):
         return _realise(template, Rows(arrangement, arrangement.views["everyone"]))
 
@@ -97,26 +113,26 @@ def _at_outcome(rows: Rows, template: Any, names: Fixed, outcome: Fixed) -> AtOu
     return AtOutcome(template, {name: rows(name) for name in names.value}, outcome.value)
 
 
-def at_outcome(template: Any, expressions: Sequence[Expression], outcome: str) -> Derived:
+def at_outcome(template: Any, expressions: Sequence[Expression], outcome: str) -> AtOutcome:
     """`template`, which reads the columns of `expressions`, as a function of the outcome."""
     names = {name for expression in expressions for name in expression.variables} - {outcome}
     return derive(_at_outcome, template, Fixed(tuple(sorted(names))), Fixed(outcome))
 
 
-def _numbers(rows: Rows, expression: Expression, centre: Any, unit: Any) -> Any:
+def _numbers(rows: Rows, expression: Expression, centre: Any, unit: float) -> Array:
     values = as_numbers(expression.evaluate(rows, rows.xp), expression.text, rows.xp)
     return (rows.xp.broadcast_to(values, rows.shape) - centre) / unit
 
 
-def numbers(expression: Expression, centre: float = 0.0, unit: float = 1.0) -> Derived:
+def numbers(expression: Expression, centre: float = 0.0, unit: float = 1.0) -> Array:
     return derive(_numbers, expression, centre, unit)
 
 
-def _terms(rows: Rows, coding: Coding, scaling: Scaling) -> Any:
-    return scaling.apply(coding.evaluate(rows, rows.xp, rows.shape))
+def _terms(rows: Rows, coding: Coding, scaling: Scaling) -> Array:
+    return given(scaling.apply(coding.evaluate(rows, rows.xp, rows.shape)))
 
 
-def terms(coding: Coding, scaling: Scaling) -> Derived:
+def terms(coding: Coding, scaling: Scaling) -> Array:
     """A standardised matrix."""
     return derive(_terms, coding, scaling)
 
@@ -125,11 +141,11 @@ def _blocks(rows: Rows, *matrices: Any) -> Columns:
     return columns(*matrices, shared=rows.arrangement.shared)
 
 
-def blocks(*matrices: Derived) -> Derived:
+def blocks(*matrices: Array) -> Columns:
     return derive(_blocks, *matrices)
 
 
-def _groups(rows: Rows, factors: tuple[tuple[Expression, tuple[Any, ...]], ...], keys: Any, order: Any) -> Any:
+def _groups(rows: Rows, factors: tuple[tuple[Expression, tuple[Any, ...]], ...], keys: Any, order: Array) -> Array:
     xp = rows.xp
     key = xp.zeros(rows.shape, np.int64)
     for expression, levels in factors:
@@ -138,7 +154,7 @@ def _groups(rows: Rows, factors: tuple[tuple[Expression, tuple[Any, ...]], ...],
     return xp.where(keys[nearest] == key, order[nearest], len(keys))
 
 
-def groups(expressions: Sequence[Expression], labels: pd.Index) -> Derived:
+def groups(expressions: Sequence[Expression], labels: pd.Index) -> Array:
     """Each row's position among `labels`, which are combinations of the expressions' values; one past them if none."""
     factors, key = [], np.zeros(len(labels), np.int64)
     for position, expression in enumerate(expressions):
@@ -160,7 +176,7 @@ SHARED = derive(_shared)
 """Whether many replicates use the same rows, as a value that is known while tracing."""
 
 
-def _zero(rows: Rows) -> Any:
+def _zero(rows: Rows) -> Array:
     return rows.xp.zeros(rows.shape, np.int64)
 
 
@@ -168,7 +184,7 @@ ZERO = derive(_zero)
 """The code of a single group."""
 
 
-def _weight(rows: Rows) -> Any:
+def _weight(rows: Rows) -> Array:
     return rows.units.weight[rows.index]
 
 

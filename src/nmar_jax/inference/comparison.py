@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from nmar_jax.data.formulas.expressions import parse_expression
-from nmar_jax.data.survey import Survey
+from nmar_jax.data.survey import Survey, checked
 from nmar_jax.errors import NmarError, NmarWarning, require_level
 from nmar_jax.inference.fit import fit
 from nmar_jax.inference.sections import Displayed, Section
@@ -47,7 +47,7 @@ def compare(
     named, level = checked_models(models), require_level(level)
     if not isinstance(survey, Survey):
         raise NmarError(f"compare takes the models and then a Survey, not a {type(survey).__name__}.")
-    sample = survey._sample
+    sample = checked(survey).sample
     # A fault in the question, or a doubt about the outcome, belongs to no one model.
     parse_expression(of or sample.outcome, sample.table).on(sample.table, sample.responding, "the estimate")
     by_level, fits, parts = of is None and not sample.outcome_is_numeric, {}, {}

@@ -3,37 +3,34 @@
 from contextlib import suppress
 from dataclasses import replace
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from nmar_jax.core.abilities import CoversNonrespondents, HasConditionalVariance
 from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.core.solvers.optimisers import optimiser_for
 from nmar_jax.core.statistics import ConditionalMean, Estimand, Statistic
-from nmar_jax.data.survey import Survey
+from nmar_jax.data.survey import Survey, checked
 from nmar_jax.errors import NmarError, require_choice
 from nmar_jax.inference.diagnosis.diagnostics import diagnose, raise_warnings
 from nmar_jax.inference.estimands.base import Interval, Spread
-from nmar_jax.inference.estimands.builder import EstimandBuilder
-from nmar_jax.inference.imputation import impute as imputation
-from nmar_jax.inference.replicates import bootstrap as resampling
+from nmar_jax.inference.imputation.impute import impute
+from nmar_jax.inference.posterior.imputed_fit import ImputedFit
+from nmar_jax.inference.replicates.bootstrap import bootstrap, jackknife
 from nmar_jax.inference.replicates.goodness_of_fit import GoodnessOfFit, goodness_of_fit
 from nmar_jax.inference.replicates.result import Replicates
 from nmar_jax.inference.replicates.resuming import Resumable
 from nmar_jax.inference.results import Diagnostics, Estimate, WaldTest, single
 from nmar_jax.inference.sections import Section
 from nmar_jax.inference.sensitivity.curve import Fitted
-from nmar_jax.inference.sensitivity.refitting import Holding
+from nmar_jax.inference.sensitivity.refitting import refit_holding
 from nmar_jax.inference.solved_model import SolvedModel
 from nmar_jax.inference.summary import diagnostic_sections, estimate_sections
-from nmar_jax.models.abilities import Imputer
-from nmar_jax.models.base import Model
+from nmar_jax.models.base import Model, prepare
 from nmar_jax.replicate.checkpoints.folder import Folder
 from nmar_jax.replicate.running.runner import Options
-
-if TYPE_CHECKING:
-    from nmar_jax.inference.posterior.imputed_fit import ImputedFit
 
 
 @in_float64
@@ -56,21 +53,19 @@ def fit(model: Model, survey: Survey, *, solver: Any = "newton", trim: float | N
     if trim is not None and not (isinstance(trim, Real) and 1 < float(trim) < np.inf):
         raise NmarError(f"trim is a multiple of the mean weight, so must be a number above 1, such as 5, not {trim!r}.")
     optimiser = optimiser_for(solver)
-    if isinstance(model, Imputer):
+    prepared = prepare(model, checked(survey).sample)
+    if prepared.posterior is not None:
         if optimiser is not None or trim is not None:
             raise NmarError(f"{type(model).__name__} is sampled and imputes. Leave solver= and trim= out.")
-        from nmar_jax.inference.posterior.imputed_fit import fit_by_imputation
-
-        return fit_by_imputation(model, survey)
-    prepared = model._prepare(survey._sample)
+        return ImputedFit(model, survey, prepared)
     if trim is not None:
         if prepared.estimators[:1] != ("weighting",):
             raise NmarError(
                 f"{type(model).__name__} does not estimate by weights, so has none to trim. Leave trim= out."
             )
         prepared = replace(prepared, problem=replace(prepared.problem, weight_cap=float(trim)))
-    solved = SolvedModel(prepared, survey, optimiser)
-    result = Fit(model, solved)
+    solved = SolvedModel(prepared, checked(survey), optimiser)
+    result = Fit(model, survey, solved)
     raise_warnings(solved, result.diagnostics)
     return result
 
@@ -78,9 +73,8 @@ def fit(model: Model, survey: Survey, *, solver: Any = "newton", trim: float | N
 class Fit(Fitted):
     """A fitted model, with linearised, design-based standard errors. Made by `fit`."""
 
-    def __init__(self, model: Model, solved: SolvedModel) -> None:
-        self.model = model
-        self.survey: Survey = solved.survey
+    def __init__(self, model: Model, survey: Survey, solved: SolvedModel) -> None:
+        self.model, self.survey = model, survey
         self.diagnostics: Diagnostics = diagnose(solved)
         self._solved = solved
 
@@ -117,9 +111,7 @@ class Fit(Fitted):
         """Each respondent's fitted probability of responding. NaN for nonrespondents, unless the model gives theirs."""
         self._require_probabilities()
         solved, sample = self._solved, self._solved.sample
-        rows = sample.order[
-            : len(sample.order) if solved.point.problem.system.covers_nonrespondents else solved.respondents
-        ]
+        rows = sample.order if issubclass(solved.problem.system, CoversNonrespondents) else sample.respondents
         probabilities = np.full(len(sample.table), np.nan)
         probabilities[rows] = 1 / (1 + solved.odds[: len(rows)])
         probabilities[~sample.active] = np.nan
@@ -167,7 +159,7 @@ class Fit(Fitted):
             progress: Show or hide the progress bar. By default it shows on a screen during long runs.
         """
         run = Resumable(self.model, self._solved, Options(chunk_size, progress, executor), checkpoint)
-        return resampling.bootstrap(self._solved, replicates, seed, kind, run)
+        return bootstrap(self._solved, replicates, seed, kind, run)
 
     def jackknife(
         self,
@@ -179,7 +171,7 @@ class Fit(Fitted):
     ) -> Replicates:
         """Refit the model without each first-stage unit in turn."""
         run = Resumable(self.model, self._solved, Options(chunk_size, progress, executor), checkpoint)
-        return resampling.jackknife(self._solved, run)
+        return jackknife(self._solved, run)
 
     def conditional_mean(
         self, of: str | None = None, *, level: float = 0.95, residuals: str = "instrumental"
@@ -193,8 +185,8 @@ class Fit(Fitted):
             residuals: "instrumental" ones, which allow for the way in which the constraints determine the weights; or
                 those of "least_squares", as printed in eq. 29, which are too small unless the instrument is strong.
         """
-        system: Any = self._solved.point.problem.system
-        if not hasattr(system, "conditional_variance"):
+        system = self._solved.problem.system
+        if not issubclass(system, HasConditionalVariance):
             raise NmarError("This model has no conditional variance. Use mean(), or fit RespondentsLikelihood.")
         require_choice("residuals", residuals, ("instrumental", "least_squares"))
         if residuals == "instrumental" and not system.has_constraints:
@@ -215,7 +207,7 @@ class Fit(Fitted):
             method: "draws" from the nonrespondents' law, or its "expectation".
             proper: Refit the model on a bootstrap replicate for each copy, as Rubin's rules require.
         """
-        return imputation.impute(self._solved, m, seed, method, proper)
+        return impute(self._solved, m, seed, method, proper)
 
     def goodness_of_fit(
         self,
@@ -234,8 +226,8 @@ class Fit(Fitted):
         run = Resumable(self.model, self._solved, Options(chunk_size, progress, executor), checkpoint)
         return goodness_of_fit(self._solved, replicates, seed, run)
 
-    def _holding(self, asked: EstimandBuilder, of: str | None, level: float) -> Holding:
-        return Holding(self._solved, asked, of, level)
+    def _held(self, statistic: Statistic, positions: list[int], values: np.ndarray, level: float) -> pd.DataFrame:
+        return refit_holding(self._solved, statistic, positions, values, level)
 
     def _sections(self) -> list[Section]:
         titles = {"mar": "Missing at random", "overidentification": "Over-identification"}

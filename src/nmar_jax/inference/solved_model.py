@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from nmar_jax.core import abilities
 from nmar_jax.core.compile.padding import GENEROUS, PAIRWISE, padded_sizes, signature
 from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.core.compile.programs import Program, program
@@ -25,7 +26,7 @@ from nmar_jax.core.solvers.search import (
 )
 from nmar_jax.core.solvers.solution import Solution, Status
 from nmar_jax.core.statistics import Statistic
-from nmar_jax.core.system import Multiplicity, Problem
+from nmar_jax.core.system import Multiplicity, Problem, RowUse
 from nmar_jax.core.variance.identification import Identification, assess
 from nmar_jax.core.variance.sandwich import (
     Design,
@@ -34,12 +35,13 @@ from nmar_jax.core.variance.sandwich import (
     covariance,
     params_derivative,
     total_derivative,
+    unit_influence,
     unless_modelled,
 )
 from nmar_jax.data.design.freedom import Freedom
 from nmar_jax.data.design.replicate_weights import ReplicateWeights
 from nmar_jax.data.design.sampling import Sampling
-from nmar_jax.data.survey import Survey
+from nmar_jax.data.survey import CheckedSurvey
 from nmar_jax.data.templates import realise
 from nmar_jax.data.units import Sizes, arrange_sample
 from nmar_jax.errors import NmarError
@@ -100,19 +102,19 @@ def _variances(point: Point, design: Design | ReplicatedDesign, statistic: Stati
 
 @program
 def _integration_error(problem: Problem, multiplicity: Multiplicity, points: Array) -> Array:
-    return jnp.max(jax.lax.map(problem.bind(multiplicity).integration_error, points))
+    return jnp.max(jax.lax.map(partial(abilities.integration_error, problem.bind(multiplicity)), points))
 
 
 class SolvedModel:
     def __init__(
-        self, prepared: Prepared, survey: Survey, optimiser: Optimiser | None, *, describing: bool = True
+        self, prepared: Prepared, survey: CheckedSurvey, optimiser: Optimiser | None, *, describing: bool = True
     ) -> None:
         """All but the solution is computed on first use. If `describing`, its programs compile beside the search."""
-        self.prepared, self.survey, self.sample = prepared, survey, survey._sample
+        self.prepared, self.survey, self.sample = prepared, survey, survey.sample
         self.respondents = len(self.sample.respondents)
         self.program = signature(prepared.problem)
-        groups = len(self.sample.order) + survey._sampling.spare_groups
-        slack = PAIRWISE if prepared.problem.system.is_pairwise else GENEROUS
+        groups = len(self.sample.order) + survey.sampling.spare_groups
+        slack = PAIRWISE if prepared.problem.system.row_use is RowUse.PAIRWISE else GENEROUS
         self.sizes = Sizes(
             *padded_sizes(self.program, (groups, self.respondents), slack),
             *padded_sizes(self.program, (len(self.sample.nonrespondents),), slack),
@@ -126,7 +128,7 @@ class SolvedModel:
                 self._prepare_description(prepare_searches(at, multiplicity).params)
             return searches(at, multiplicity, optimiser=optimiser)
 
-        problem, found = accurate_searches(problem, prepared.ladder, attempt)
+        problem, found = accurate_searches(problem, attempt)
         self.solutions = distinct_solutions(found, problem.system)
         if not self.solutions:
             refuse(prepared, problem, multiplicity, found)
@@ -170,7 +172,7 @@ class SolvedModel:
     @in_float64
     def _design(self) -> tuple[Design | ReplicatedDesign, Freedom]:
         design, source = self._padded_design(self.odds[: self.respondents])
-        return jax.device_put(design), Freedom(self.sample, source, self.survey._degrees_of_freedom)
+        return jax.device_put(design), Freedom(self.sample, source, self.survey.degrees_of_freedom)
 
     @property
     def design(self) -> Design | ReplicatedDesign:
@@ -203,18 +205,18 @@ class SolvedModel:
 
     def _padded_design(self, odds: np.ndarray) -> tuple[Design | ReplicatedDesign, Stage | ReplicateWeights]:
         """The design, and the part of it that decides the degrees of freedom."""
-        if (given := self.survey._replicate_weights) is None:
-            exact = self._design_for(self.survey._sampling, odds)
+        if (given := self.survey.replicate_weights) is None:
+            exact = self._design_for(self.survey.sampling, odds)
             return exact.padded(*self.sizes[:2]), exact.first
         deviations = (given.multiplicities - self.sample.multiplicity.sampled) * np.sqrt(given.scale)[:, None]
         return ReplicatedDesign(np.pad(deviations, ((0, 0), (0, self.sizes.rows - deviations.shape[1])))), given
 
     def _design_for(self, sampling: Sampling, odds: np.ndarray) -> Design:
-        return sampling.design(odds, self.problem.system.response_is_random, self.problem.system.allows_fpc)
+        return sampling.design(odds, self.problem.system.correction)
 
     def sampling_design(self, *, as_simple: bool = False) -> Design:
         """The design that the strata and stages describe, without padding."""
-        sampling = self.survey._sampling
+        sampling = self.survey.sampling
         return self._design_for(sampling.as_simple() if as_simple else sampling, self.odds[: self.respondents])
 
     @property
@@ -231,9 +233,7 @@ class SolvedModel:
     @property
     def influence(self) -> np.ndarray:
         """Of each row of the survey on each parameter."""
-        sampled, responded = map(np.array, self.point.of_params)
-        sampled[:, : responded.shape[1]] += responded
-        return sampled[:, : len(self.sample.order)].T
+        return np.asarray(unit_influence(jax.device_get(self.point.of_params), np))[:, : len(self.sample.order)].T
 
     @property
     def careful_problem(self) -> Problem:
@@ -244,7 +244,7 @@ class SolvedModel:
     def quick_problem(self) -> Problem:
         """The template, with the fewest nodes that are accurate within three standard errors of the solution."""
         problem, points = self.problem, self.solution.params[None]
-        if not (fewer := [replace(problem, nodes=rung) for rung in self.prepared.ladder if rung < problem.nodes]):
+        if not (fewer := [replace(problem, nodes=rung) for rung in problem.ladder if rung < problem.nodes]):
             return self.careful_problem
         for direction in self.described.to_reported[self.prepared.nonignorable[:1]]:
             reach = self.covariance @ direction / np.sqrt(direction @ self.covariance @ direction)

@@ -1,23 +1,160 @@
-"""What a model that is fitted by drawing from its posterior hands to `fit` and to `simulate`."""
+"""The optional parts of a `Prepared`. Each lets `fit`, its replicates or a study offer something more."""
 
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
 
-from nmar_jax.data.sample import Sample
-from nmar_jax.data.survey import Survey
-from nmar_jax.models.base import Model, Prepared
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from nmar_jax.core.solvers.solution import Solution
+from nmar_jax.core.statistics import Statistic
+from nmar_jax.core.system import Problem
+from nmar_jax.data.formulas.expressions import Expression, column_expression
+from nmar_jax.data.formulas.matrices import Matrix
+from nmar_jax.data.survey import CheckedSurvey, Survey
+from nmar_jax.data.table import Table
+from nmar_jax.errors import DataError, listing
 
 
-class Imputer(Model):
-    """A model whose estimates pool the design-based analyses of data sets completed from its posterior."""
+@dataclass(frozen=True)
+class Advice:
+    """What a model can tell the user about a solution, or about the lack of one."""
 
-    sampler: str
+    remedy: str = "Add a variable that predicts the outcome and is not in the response model, or drop a response term."
+    """What to do about weak identification."""
+    explain_failure: Callable[[], None] = lambda: None
+    """Called when no solution is found. It raises an error that names the cause, if it can find one."""
+    cause: Callable[[Solution], str | None] = lambda dead_end: None
+    """Called if that raises nothing. It gives sentences on why the search failed and what to do, if it can tell."""
+    infeasible: str | None = None
+    """What to say if the constraints cannot be met and `explain_failure` finds no cause."""
+    weakest: Callable[[np.ndarray], str] | None = None
+    """Given the respondents' odds of nonresponse, a clause on the term that the instruments say least about."""
+    review: Callable[[np.ndarray, list[Solution]], None] = lambda reported, solutions: None
+    """Called with the reported parameters and the distinct solutions, the best first and failed searches last."""
+    log_likelihood: Callable[[Solution], float] | None = None
+    bandwidths: Callable[[Problem], dict[str, float]] | None = None
+
+
+class Held(NamedTuple):
+    """The reported parameters that a sensitivity analysis may fix."""
+
+    positions: list[int]
+    is_correlation: bool = False
+
+
+class Domains(NamedTuple):
+    """What `by=` means for a column that only nonrespondents have."""
+
+    labels: pd.Index
+    codes: np.ndarray
+    """Per row of the table."""
+    template: Array
+
+
+@dataclass(frozen=True)
+class LawRecipe:
+    """How to give a system that `HasLaw` the rows on which it is to impute."""
+
+    arrays: object
+    """A template of the record that the system's `law` takes."""
+    outcome: str
+    left: Expression
+    matrices: tuple[Matrix, ...]
+    domains: dict[str, Domains] = field(default_factory=dict)
+
+    @property
+    def variables(self) -> list[str]:
+        names = self.left.variables + [name for matrix in self.matrices for name in matrix.variables]
+        return [name for name in dict.fromkeys(names) if name != self.outcome]
+
+    def require_on(self, table: Table, rows: np.ndarray) -> None:
+        """Check the rows in a mask, which the fit itself may not have used."""
+        for name in self.variables:
+            column_expression(name).on(table, rows, "imputation")
+        for factor, levels in (pair for matrix in self.matrices for pair in matrix.coding.factors):
+            if self.outcome not in factor.variables:
+                values = factor.on(table, rows, "imputation")
+                if levels is not None and (unseen := set(values[rows].unique()) - set(levels)):
+                    raise DataError(
+                        f"No respondent has the level {listing(sorted(unseen))} of {factor.text!r}, so its "
+                        "nonrespondents cannot be imputed. Merge it with another level."
+                    )
+
+
+@dataclass(frozen=True)
+class FitTests:
+    """Tests of fit, whose p-values come from refitting the model on data drawn from itself."""
+
+    statistic: Statistic
+    """A template of a statistic with one entry per test."""
+    names: tuple[str, ...]
+    kind: str
+    """The bootstrap that draws from the fitted model."""
+    two_sided: tuple[str, ...] = ()
+    chi_square: dict[str, int] = field(default_factory=dict)
+    """The degrees of freedom of any tests that also have a chi-square approximation."""
+    powerless: dict[str, str] = field(default_factory=dict)
+    """The tests that cannot reject this model, with the reason. Checkpoints keep their columns; results do not."""
+    overidentification: bool = False
+    """Whether the over-identification test, which needs no replicates, comes first."""
+
+
+class PosteriorDraws(ABC):
+    """A posterior's Markov chains on one survey."""
+
+    rows: np.ndarray
+    """The table's row for each unit, in the order of the completed outcomes."""
+    reported: np.ndarray
+    """The parameters, with the axes chain, draw and parameter."""
+    divergences: int | None
+    """None for a sampler that cannot diverge."""
+
+    @abstractmethod
+    def completed(self, count: int, key: Array) -> np.ndarray:
+        """Copies of the units' outcomes, each filled in from its own draw."""
+
+    @abstractmethod
+    def holding(self, values: np.ndarray, keys: Array) -> tuple[np.ndarray, np.ndarray]:
+        """The parameters' draws and the completed outcomes, with the held parameter fixed at each value."""
+
+    @abstractmethod
+    def named(self) -> dict[str, np.ndarray]:
+        """All the draws, by the model's own symbols."""
+
+    @abstractmethod
+    def cluster_residuals(self) -> pd.DataFrame: ...
+
+
+class PosteriorSampler(ABC):
+    """The ability of a model that is fitted by drawing from its posterior, and that estimates by pooling imputations.
+
+    Its problem is that of complete data, and the problem's arrays are `ImputesInBatch`.
+    """
+
     seed: int | None
+    imputations: int
 
     @abstractmethod
-    def _prepare(self, sample: Sample) -> Prepared:
-        """The problem is that of complete data. Its one array, "recipe", draws from the posterior and imputes."""
+    def sample(self, survey: Survey, key: Array) -> PosteriorDraws: ...
 
     @abstractmethod
-    def numpyro_model(self, survey: Survey) -> Callable[[], dict[str, Any]]: ...
+    def require_batched(self, name: str) -> None:
+        """Raise an error if a study, in which the model has this name, cannot run its chains in a batch."""
+
+    @abstractmethod
+    def stand_ins(self, survey: CheckedSurvey) -> tuple[np.ndarray, np.ndarray, int]:
+        """The table's row for each unit, outcomes with observed values in their gaps, and the number of clusters."""
+
+
+class ImputesInBatch(Protocol):
+    """A posterior's arrays on one of a study's data sets."""
+
+    @property
+    def chains(self) -> int: ...
+
+    def imputed(self, cluster: Array, present: Array, responded: Array, room: int, key: Array) -> tuple[Array, ...]:
+        """The completed outcomes, the parameters' draws, and whether the data identify the model."""

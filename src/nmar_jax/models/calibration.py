@@ -1,6 +1,5 @@
 """Chang and Kott's (2008) calibration, as in Pfeffermann and Sikov (2011), section 3.5."""
 
-from abc import abstractmethod
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,18 +9,21 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from nmar_jax.core import abilities
+from nmar_jax.core.abilities import HasFreeWeights, HasMetric, HasOwnSlack, Identifiable, Staged
+from nmar_jax.core.compile.pytrees import pytree
 from nmar_jax.core.distributions.links import Link
-from nmar_jax.core.solvers.descent import Local, downhill_step, least_squares
+from nmar_jax.core.solvers.descent import Local, downhill_step
 from nmar_jax.core.solvers.newton import value_and_jacobian
 from nmar_jax.core.sums.index_sums import cross_product, index_gradient, index_sums, weighted
-from nmar_jax.core.system import Multiplicity, Problem, System
+from nmar_jax.core.system import Multiplicity, Problem, RowUse, Solutions
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.targets import Auxiliaries
-from nmar_jax.data.templates import Derived, derive
+from nmar_jax.data.templates import derive
 from nmar_jax.data.units import Rows
 from nmar_jax.errors import require_choice
 from nmar_jax.models.base import Model, Prepared
-from nmar_jax.models.parts.auxiliaries import AUXILIARY, AuxiliarySystem, Setup, set_up
+from nmar_jax.models.parts.auxiliaries import AUXILIARY, AuxiliaryArrays, AuxiliarySystem, Setup, set_up
 from nmar_jax.models.parts.response import as_link
 
 ABSURD_EXCESS = 4.0
@@ -50,24 +52,41 @@ class Calibration(Model):
         require_choice("weighting", self.weighting, ("optimal", "identity"))
 
     def _prepare(self, sample: Sample) -> Prepared:
-        return self._prepare_from(set_up(sample, self.response, self.auxiliary))
+        return calibrated(set_up(sample, self.response, self.auxiliary), self.link, self.weighting)
 
-    def _prepare_from(self, setup: Setup) -> Prepared:
-        sample = setup.sample
-        if setup.surplus == 0:
-            return setup.prepared(ExactCalibration, self.link, variance=variance_factors(sample, setup.auxiliaries))
+
+@pytree
+class CalibrationArrays(AuxiliaryArrays):
+    variance: tuple[Array, Array, Array]
+    """See `variance_factors`."""
+
+
+@pytree
+class IdentityArrays(AuxiliaryArrays):
+    variances: Array
+    """The inverse of the identity weight matrix, which is diagonal in the basis of these auxiliaries."""
+
+
+def calibrated(setup: Setup, link: str | Link, weighting: str = "optimal") -> Prepared:
+    """Chang and Kott's estimator, on its own or as the first stage of another."""
+    if setup.surplus:
         # Least squares would return a number even for totals that are out of all reach.
-        setup.require_reachable()
-        if self.weighting == "optimal":
-            return setup.prepared(OptimalCalibration, self.link, variance=variance_factors(sample, setup.auxiliaries))
-        # The identity on the user's scale is diagonal in this basis, so that its entries, which differ by many
-        # orders of magnitude, are never added to each other.
-        _, singular, rotation = np.linalg.svd(setup.scaling.matrix)
-        variances = (singular / singular[setup.surplus - 1]) ** 2
-        return setup.prepared(IdentityCalibration, self.link, rotation=rotation.T, variances=variances)
+        setup.totals.require_reachable()
+    if not setup.surplus or weighting == "optimal":
+        arrays = CalibrationArrays(
+            **vars(setup.arrays(link)), variance=variance_factors(setup.sample, setup.auxiliaries)
+        )
+        return setup.prepared(OptimalCalibration if setup.surplus else ExactCalibration, arrays)
+    # The identity on the user's scale is diagonal in this basis, so that its entries, which differ by many
+    # orders of magnitude, are never added to each other.
+    _, singular, rotation = np.linalg.svd(setup.scaling.matrix)
+    variances = (singular / singular[setup.surplus - 1]) ** 2
+    return setup.prepared(
+        IdentityCalibration, IdentityArrays(**vars(setup.arrays(link, rotation.T)), variances=variances)
+    )
 
 
-def variance_factors(sample: Sample, auxiliaries: Auxiliaries) -> Derived:
+def variance_factors(sample: Sample, auxiliaries: Auxiliaries) -> tuple[Array, Array, Array]:
     """A respondent adds (w / rho) (w odds + e) c c' to the gap's covariance; w and e are linear in the weight.
 
     Against the full sample's totals only response is random, and e = 0. Against the population's, sampling is too,
@@ -77,14 +96,15 @@ def variance_factors(sample: Sample, auxiliaries: Auxiliaries) -> Derived:
     return derive(_variance_factors, float(auxiliaries.known.any()), scale)
 
 
-def _variance_factors(rows: Rows, from_outside: Any, scale: Any) -> tuple[Any, Any, Any]:
+def _variance_factors(rows: Rows, from_outside: Array, scale: Array) -> tuple[Array, Array, Array]:
     units = rows.units
     least = rows.xp.where(units.responded & (units.count > 0), units.weight, np.inf).min()
     return scale, scale * from_outside, -scale * from_outside * (least >= 1)
 
 
 def _respondents_factors(system: AuxiliarySystem) -> tuple[Array, Array]:
-    scale, slope, intercept = system.arrays["variance"]
+    assert isinstance(system.arrays, CalibrationArrays)
+    scale, slope, intercept = system.arrays.variance
     return scale * system.respondent_weight, slope * system.respondent_weight + intercept
 
 
@@ -94,17 +114,14 @@ def _gap_covariance(system: AuxiliarySystem, gamma: Float[Array, " q"]) -> Float
     return cross_product(variance, system.columns, AUXILIARY, AUXILIARY)
 
 
-class ExactCalibration(AuxiliarySystem):
+class ExactCalibration(AuxiliarySystem, HasOwnSlack):
     """As many totals as coefficients: close every gap."""
 
-    merges_rows = True
-    least_objective = 0.0
+    row_use = RowUse.MERGEABLE
+    solutions = Solutions(least=0.0)
 
     def equations(self, params: Float[Array, " q"]) -> Float[Array, " q"]:
         return self.gap(params)
-
-    def objective(self, free: Float[Array, " q"], metric: None) -> Local:
-        return least_squares(self.equations, free)
 
     def slack(self, params: Float[Array, " q"], gradient: Float[Array, " q"]) -> Float[Array, " q"]:
         """With one coefficient fewer there is a surplus total, and the others then solve eq. 19."""
@@ -112,19 +129,17 @@ class ExactCalibration(AuxiliarySystem):
         return direction / jnp.linalg.norm(direction)
 
 
-class SurplusCalibration(AuxiliarySystem):
+class SurplusCalibration(AuxiliarySystem, HasMetric, HasFreeWeights):
     """More totals than coefficients: solve H' V^-1 gap = 0, where H is the gap's Jacobian (eq. 19).
 
     The parameters are gamma and the multipliers V^-1 gap. With both, every equation is a plain sum over units.
     """
 
-    merges_rows = True
+    row_use = RowUse.MERGEABLE
 
-    @abstractmethod
-    def metric(self, free: Float[Array, " q"]) -> Float[Array, "k k"]:
-        """V^-1."""
-
-    def objective(self, free: Float[Array, " q"], metric: Float[Array, "k k"]) -> Local:
+    def objective(self, free: Float[Array, " q"], metric: Array | None) -> Local:
+        """The metric is V^-1."""
+        assert metric is not None
         gap, jacobian = value_and_jacobian(self.gap, free)
         multipliers = metric @ gap
         gradient = multipliers @ jacobian
@@ -134,7 +149,7 @@ class SurplusCalibration(AuxiliarySystem):
     def is_absurd(self, params: Float[Array, " p"]) -> Array:
         """A few huge weights inflate V until any gap looks small, and so solve eq. 19 without fitting any total."""
         implied, missing = weighted(self.share, self.response_odds(params)).sum(), 1 - self.share.sum()
-        allowance: Any = 0.02
+        allowance: float | Array = 0.02
         if self.problem.population_size is not None:
             # Against a known size, sampling error is part of what seems to be missing.
             allowance += 4 * jnp.sqrt(jnp.abs(self.share @ self.respondent_weight) / self.size)
@@ -157,7 +172,7 @@ class SurplusCalibration(AuxiliarySystem):
 
 class OptimalCalibration(SurplusCalibration):
     # A wild solution can look good merely by inflating V.
-    objective_ranks_solutions = False
+    solutions = Solutions(ranked=False)
 
     def metric(self, free: Float[Array, " q"]) -> Float[Array, "k k"]:
         return jnp.linalg.inv(_gap_covariance(self, free))
@@ -167,44 +182,46 @@ class OptimalCalibration(SurplusCalibration):
 
 
 class IdentityCalibration(SurplusCalibration):
+    arrays: IdentityArrays
+
     def metric(self, free: Float[Array, " q"]) -> Float[Array, "k k"]:
         # Tempered, or the descent would crawl along a razor-thin valley. The equations have the exact values.
-        return jnp.diag(1 / jnp.maximum(self.arrays["variances"], 1e-3))
+        return jnp.diag(1 / jnp.maximum(self.arrays.variances, 1e-3))
 
     def equations(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
-        variances = self.arrays["variances"]
+        variances = self.arrays.variances
         stationarity, gap = self.sums(params, None)
         return jnp.concatenate([stationarity, (gap - variances * params[self.width :]) / (1 + variances)])
 
 
-class AfterCalibration(System):
-    """A system whose first parameters are Chang and Kott's, and do not depend on its later ones."""
+class AfterCalibration(Identifiable, HasMetric, HasFreeWeights, HasOwnSlack, Staged):
+    """A system whose first parameters are Chang and Kott's, and do not depend on its later ones.
 
-    objective_ranks_solutions = False
+    Its arrays hold their problem as `calibration`.
+    """
+
+    solutions = Solutions(ranked=False)
 
     def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
         super().__init__(problem, multiplicity)
-        first = replace(self.arrays["calibration"], design_weight=problem.design_weight)
-        self.first: AuxiliarySystem = first.bind(multiplicity)
+        first = replace(problem.arrays.calibration, design_weight=problem.design_weight).bind(multiplicity)
+        self.first: AuxiliarySystem = first
 
     def starts(self) -> Float[Array, "s q"]:
         return self.first.starts()
 
-    def metric(self, free: Float[Array, " q"]) -> Any:
-        return self.first.metric(free)
+    def metric(self, free: Float[Array, " q"]) -> Array | None:
+        return abilities.metric(self.first, free)
 
-    def objective(self, free: Float[Array, " q"], metric: Any) -> Local:
+    def objective(self, free: Float[Array, " q"], metric: Array | None) -> Local:
         return self.first.objective(free, metric)
 
-    def warm_objective(self) -> None:
-        return None
-
     def is_absurd(self, params: Float[Array, " p"]) -> Array:
-        return self.first.is_absurd(params)
+        return abilities.is_absurd(self.first, params)
 
     def contrasts(self, params: Float[Array, " p"]) -> dict[str, Array]:
         return self.first.contrasts(params)
 
     def slack(self, params: Float[Array, " p"], gradient: Float[Array, " p"]) -> Float[Array, " p"]:
         own = slice(self.first.width)
-        return gradient.at[own].set(self.first.slack(params[own], gradient[own]))
+        return gradient.at[own].set(abilities.slack(self.first, params[own], gradient[own]))

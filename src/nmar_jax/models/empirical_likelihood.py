@@ -18,12 +18,13 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from nmar_jax.core.abilities import WarmStarts
 from nmar_jax.core.distributions.links import Link
 from nmar_jax.core.solvers.descent import Local, WarmObjective, downhill_step
 from nmar_jax.core.solvers.el_dual import solve_dual
 from nmar_jax.core.solvers.newton import value_and_jacobian
 from nmar_jax.core.sums.index_sums import index_gradient, index_sums, linear_indices, weighted
-from nmar_jax.core.system import Multiplicity, Problem
+from nmar_jax.core.system import Multiplicity, Problem, RowUse, Solutions
 from nmar_jax.data.sample import Sample
 from nmar_jax.models.base import Model, Prepared
 from nmar_jax.models.parts.auxiliaries import AUXILIARY, AuxiliarySystem, set_up
@@ -54,7 +55,8 @@ class EmpiricalLikelihood(Model):
         as_link(self.link)
 
     def _prepare(self, sample: Sample) -> Prepared:
-        return set_up(sample, self.response, self.auxiliary).prepared(QinLeungShao, self.link)
+        setup = set_up(sample, self.response, self.auxiliary)
+        return setup.prepared(QinLeungShao, setup.arrays(self.link))
 
 
 class Hint(NamedTuple):
@@ -70,15 +72,21 @@ def _predicted(gamma: Float[Array, " q"], near: Local) -> Float[Array, " k"]:
     return near.params[len(gamma) :] + near.hint.slope @ (gamma - near.params[: len(gamma)])
 
 
+def along_profile(jacobian: Float[Array, "p p"], q: int) -> tuple[Float[Array, "k q"], Float[Array, "q q"]]:
+    """How the multipliers move with gamma as they keep solving their equations, and the first q equations with them."""
+    slope = -jnp.linalg.solve(jacobian[q:, q:], jacobian[q:, :q])
+    return slope, jacobian[:q, :q] + jacobian[:q, q:] @ slope
+
+
 class Profile(AuxiliarySystem):
     """The parameters begin with gamma, and end with b and any multipliers of constraints on sample means."""
 
-    factor: Any = 1.0
+    factor: float | Array = 1.0
     """Of 1 / rho, per respondent."""
     sample_means: Array | None = None
     counts_nonrespondents = True
     """If so, their mass makes 1 + b'mu positive. Otherwise it may be negative, along with every denominator."""
-    least_objective = 0.0
+    solutions = Solutions(least=0.0)
 
     def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
         super().__init__(problem, multiplicity)
@@ -141,12 +149,7 @@ class Profile(AuxiliarySystem):
         feasible = dual.usable & (share.sum() < 1 + 1e-12)
         return jnp.where(feasible, -dual.value, jnp.inf), shifted / (1 - dual.params[0])
 
-    def along_profile(self, jacobian: Float[Array, "p p"]) -> Float[Array, "q q"]:
-        """The first equations' Jacobian by gamma, when the multipliers keep solving the others."""
-        q = self.width
-        return jacobian[:q, :q] - jacobian[:q, q:] @ jnp.linalg.solve(jacobian[q:, q:], jacobian[q:, :q])
-
-    def objective(self, free: Float[Array, " q"], metric: None) -> Local:
+    def objective(self, free: Float[Array, " q"], metric: Array | None) -> Local:
         return self.local(free, None)
 
     def local(self, free: Float[Array, " q"], near: Local | None) -> Local:
@@ -156,17 +159,11 @@ class Profile(AuxiliarySystem):
         q, params = self.width, jnp.concatenate([free, multipliers])
         # At the dual's solution the profile's gradient needs no derivative of the multipliers.
         gradient, hessian = value_and_jacobian(self.equations, params)
-        slope = -jnp.linalg.solve(hessian[q:, q:], hessian[q:, :q])
+        slope, curvature = along_profile(hessian, q)
         # The second term is zero but for the multipliers' error, which a flat profile would magnify.
         gradient = gradient[:q] + gradient[q:] @ slope
-        step = downhill_step(gradient, hessian[:q, :q] + hessian[:q, q:] @ slope)
+        step = downhill_step(gradient, curvature)
         return Local(value, gradient, step, params, Hint(slope, hessian[q:, q:]))
-
-    def warm_objective(self) -> WarmObjective | None:
-        q, k = self.width, self.constraints
-        hint = Hint(jnp.zeros((k, q)), jnp.zeros((k, k)))
-        blank = Local(jnp.zeros(()), jnp.zeros(q), jnp.zeros(q), jnp.zeros(q + k), hint)
-        return WarmObjective(self.local, blank)
 
     def tilts(self, params: Float[Array, " p"]) -> Float[Array, " r"]:
         """Each respondent's mass over its share."""
@@ -178,14 +175,24 @@ class Profile(AuxiliarySystem):
         return self.tilts(params) * (1 + self.response_odds(params))
 
 
-class QinLeungShao(Profile):
+class MaximisedProfile(Profile, WarmStarts):
+    """A profile whose own maximum is the estimate, so that each step of a descent can predict the multipliers."""
+
+    def warm_objective(self) -> WarmObjective:
+        q, k = self.width, self.constraints
+        hint = Hint(jnp.zeros((k, q)), jnp.zeros((k, k)))
+        blank = Local(jnp.zeros(()), jnp.zeros(q), jnp.zeros(q), jnp.zeros(q + k), hint)
+        return WarmObjective(self.local, blank)
+
+
+class QinLeungShao(MaximisedProfile):
     """The profile with the design weights as its shares."""
 
-    merges_rows = True
+    row_use = RowUse.MERGEABLE
 
-    def warm_objective(self) -> WarmObjective | None:
+    def warm_objective(self) -> WarmObjective:
         usual = super().warm_objective()
-        return usual._replace(function=self.frugal_local) if usual and self.constraints >= MANY_CONSTRAINTS else usual
+        return usual._replace(function=self.frugal_local) if self.constraints >= MANY_CONSTRAINTS else usual
 
     def frugal_local(self, free: Float[Array, " q"], near: Local) -> Local:
         """`local` with the multipliers corrected by the last point's Jacobian, so that the dual is rarely needed."""

@@ -11,20 +11,24 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from nmar_jax.core.abilities import Given, HasOwnCovariance, HasOwnSlack, Staged
+from nmar_jax.core.compile.pytrees import pytree, static
 from nmar_jax.core.distributions import normal
 from nmar_jax.core.distributions.links import LINKS
 from nmar_jax.core.distributions.selected import Selected, selected
 from nmar_jax.core.solvers.descent import Local, minimise, newton_descent
 from nmar_jax.core.solvers.solution import Solution
-from nmar_jax.core.sums.index_sums import index_sums, linear_indices, weighted
-from nmar_jax.core.system import Multiplicity, Problem
+from nmar_jax.core.sums.index_sums import Columns, index_sums, linear_indices, weighted
+from nmar_jax.core.system import Multiplicity, Problem, RowUse, Solutions
 from nmar_jax.data import templates
 from nmar_jax.data.sample import Sample
 from nmar_jax.errors import BoundaryWarning, require_choice, warn
-from nmar_jax.models.base import LawRecipe, Model, Prepared, pose
-from nmar_jax.models.parts.outcome import outcome_terms
+from nmar_jax.models.abilities import Advice, Held, LawRecipe
+from nmar_jax.models.base import Model, Prepared, pose
+from nmar_jax.models.parts.outcome import Back, outcome_terms
 from nmar_jax.models.parts.thresholds import (
     EXCLUSION,
+    ThresholdArrays,
     ThresholdSystem,
     read_thresholds,
     require_full_sample,
@@ -36,9 +40,18 @@ LARGEST_RHO = 0.995
 """A two-step rho is cut back to this where it has to be a correlation."""
 
 
-class Options(NamedTuple):
-    classical: bool
-    lacks_instrument: bool
+@pytree
+class HeckmanArrays(ThresholdArrays):
+    columns: Columns
+    """The respondents' response terms and outcome terms."""
+    values: Array
+    classical: bool = static()
+
+
+class ImputedRows(NamedTuple):
+    response: Array
+    terms: Array
+    back: Back
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,29 +82,30 @@ class Heckman(Model):
             sample, "Heckman", self.response, np.where(sample.active, sample.answered, -1), [None]
         )
         response, by_likelihood = thresholds.response, self.method == "ml"
-        problem = pose(
-            Likelihood if by_likelihood else TwoStep,
-            Options(self.errors == "classical", thresholds.lacks_instrument(outcome)),
-            outcome=outcome.basis,
-            respondents=templates.on("respondents", (templates.blocks(response.terms, outcome.terms), outcome.values)),
-            **threshold_arrays(thresholds),
+        arrays = HeckmanArrays(
+            **vars(threshold_arrays(thresholds, outcome)),
+            columns=templates.on("respondents", templates.blocks(response.terms, outcome.terms)),
+            values=templates.on("respondents", outcome.values),
+            classical=self.errors == "classical",
         )
         labels = [*response.labels, *outcome.labels, ("ancillary", "rho")]
         labels += [("ancillary", "inverse_mills")] * (not by_likelihood)
         log_likelihood = partial(_log_likelihood, sample, outcome.basis.unit)
-        arrays = (response.terms, outcome.terms, outcome.back)
+        imputed = ImputedRows(response.terms, outcome.terms, outcome.back)
         return Prepared(
-            problem,
+            pose(Likelihood if by_likelihood else TwoStep, arrays),
             labels,
             [len(labels) - 1],
-            explain_failure=thresholds.require_overlap,
-            review=partial(_name_other_modes, log_likelihood) if by_likelihood else _check_rho,
             estimators=("imputation", "prediction", "weighting"),
-            law=LawRecipe(arrays, sample.outcome, outcome.left, (response.matrix, outcome.matrix)),
+            advice=Advice(
+                EXCLUSION + " If rho runs to 1 or -1, try method='two_step'." * by_likelihood,
+                explain_failure=thresholds.require_overlap,
+                review=partial(_name_other_modes, log_likelihood) if by_likelihood else _check_rho,
+                log_likelihood=log_likelihood if by_likelihood else None,
+            ),
+            law=LawRecipe(imputed, sample.outcome, outcome.left, (response.matrix, outcome.matrix)),
             bootstraps=("unconditional",),
-            remedy=EXCLUSION + " If rho runs to 1 or -1, try method='two_step'." * by_likelihood,
-            log_likelihood=log_likelihood if by_likelihood else None,
-            held=[labels.index(("ancillary", "rho"))],
+            held=Held([labels.index(("ancillary", "rho"))], is_correlation=True),
         )
 
 
@@ -128,15 +142,16 @@ def _check_rho(reported: Any, _: list[Solution]) -> None:
         )
 
 
-class HeckmanSystem(ThresholdSystem):
+class HeckmanSystem(ThresholdSystem, HasOwnCovariance):
     """The parameters are gamma, beta, log sigma, and one for the correlation."""
 
     watched = slice(-1, None)
-    merges_rows = True
+    row_use = RowUse.MERGEABLE
+    arrays: HeckmanArrays
 
     def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
         super().__init__(problem, multiplicity)
-        self.columns, self.values = self.arrays["respondents"]
+        self.columns, self.values = self.arrays.columns, self.arrays.values
         self.share = self.responded / self.size
         self.units = multiplicity.sampled.sum()
 
@@ -169,12 +184,8 @@ class HeckmanSystem(ThresholdSystem):
             self.basis.to_user_scale @ params[: self.width], self.outcome.reported(params[self.width : -1])
         )
 
-    def law(self, params: Float[Array, " p"], arrays: Any, given: str) -> Selected:
-        (gamma, beta, *_), (sigma, rho), (response, terms, back) = (
-            self.coefficients(params),
-            self.spread(params),
-            arrays,
-        )
+    def law(self, params: Float[Array, " p"], rows: ImputedRows, given: Given) -> Selected:
+        (gamma, beta, *_), (sigma, rho), (response, terms, back) = self.coefficients(params), self.spread(params), rows
         if given == "sampled":
             return selected(terms @ beta, sigma, back)
         sign = 1.0 if given == "responded" else -1.0
@@ -198,7 +209,7 @@ def _respondent_scores(values: Array, index: Array, mean: Array, log_sigma: Arra
 
 
 class Likelihood(HeckmanSystem):
-    has_several_modes = True
+    solutions = Solutions(several_modes=True)
 
     def starts(self) -> Float[Array, "s p"]:
         """The probit, and for each rho the regression that it implies."""
@@ -223,7 +234,7 @@ class Likelihood(HeckmanSystem):
             [self.probit_equations(params[: self.width], sides=1) - sums[0], *(-s for s in sums[1:])]
         )
 
-    def objective(self, free: Float[Array, " p"], metric: None) -> Local:
+    def objective(self, free: Float[Array, " p"], metric: Array | None) -> Local:
         own = weighted(self.share, _respondent(self.values, *linear_indices(self.coefficients(free), self.columns)))
         # Beyond this rho is one to within 1e-6, and a search that is still climbing has no maximum to find.
         value = jnp.where(jnp.abs(free[-1]) < 7.5, self.probit_loss(free[: self.width], sides=1) - own.sum(), jnp.inf)
@@ -233,19 +244,19 @@ class Likelihood(HeckmanSystem):
         return jnp.append(self.shared_parameters(params), jnp.tanh(params[-1]))
 
     def model_covariance(self, params: Float[Array, " p"]) -> Array | None:
-        if not self.problem.options.classical:
+        if not self.arrays.classical:
             return None
         to_reported = jax.jacfwd(self.reported)(params)
         return to_reported @ jnp.linalg.solve(self.units * jax.jacfwd(self.equations)(params), to_reported.T)
 
 
-class TwoStep(HeckmanSystem):
+class TwoStep(HeckmanSystem, Staged, HasOwnSlack):
     """The last parameter is the inverse Mills ratio's coefficient."""
 
     def starts(self) -> Float[Array, "1 q"]:
         return jnp.zeros((1, self.width))
 
-    def objective(self, free: Float[Array, " q"], metric: None) -> Local:
+    def objective(self, free: Float[Array, " q"], metric: Array | None) -> Local:
         return self.probit_objective(free)
 
     def completed(self, params: Float[Array, " early"]) -> Float[Array, " p"]:
@@ -279,7 +290,7 @@ class TwoStep(HeckmanSystem):
 
     def model_covariance(self, params: Float[Array, " p"]) -> Array | None:
         """Heckman's (1979) and Greene's (1981). They give none for sigma and rho."""
-        if not self.problem.options.classical:
+        if not self.arrays.classical:
             return None
         gamma, coefficient = params[: self.width], params[-1]
         terms, square, slope = self.second_step(gamma)

@@ -4,21 +4,23 @@ from dataclasses import dataclass
 from functools import partial
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from nmar_jax.core.abilities import CoversNonrespondents
+from nmar_jax.core.compile.pytrees import pytree
 from nmar_jax.core.distributions.links import Link
 from nmar_jax.core.solvers.descent import Local, newton_descent
-from nmar_jax.core.sums.index_sums import index_gradient, index_sums, weighted
+from nmar_jax.core.sums.index_sums import Columns, index_gradient, index_sums, weighted
 from nmar_jax.core.system import Multiplicity, Problem
-from nmar_jax.data.formulas.matrices import Matrix, parse_terms
+from nmar_jax.data.formulas.matrices import parse_terms
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.templates import blocks
-from nmar_jax.errors import DataError, IdentificationError, listing
+from nmar_jax.errors import DataError, listing
+from nmar_jax.models.abilities import Advice
 from nmar_jax.models.base import Model, Prepared, pose
-from nmar_jax.models.parts.levels import named
 from nmar_jax.models.parts.response import (
+    ResponseArrays,
     ResponseSystem,
     as_link,
     covariates,
@@ -26,7 +28,7 @@ from nmar_jax.models.parts.response import (
     require_nonresponse,
     response_terms,
 )
-from nmar_jax.models.parts.separation import cells_without
+from nmar_jax.models.parts.separation import explain_separation
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,34 +60,23 @@ class MarWeighting(Model):
         matrix = sample.full_matrix(terms, "the response model")
         require_levels_respond(sample, matrix)
         response = response_terms(sample, matrix, sample.order)
-        problem = pose(BinaryRegression, as_link(self.link), basis=response.basis, columns=blocks(response.terms))
-        explain = partial(explain_separation, sample, matrix)
-        return Prepared(problem, response.labels, explain_failure=explain, covariates=covariates(sample, matrix))
-
-
-def explain_separation(sample: Sample, matrix: Matrix) -> None:
-    """Raise an error if the response model can set some nonrespondents apart from all respondents."""
-    if cells := cells_without(matrix, sample.active, sample.responding):
-        # Nonrespondents have no value of a factor in the outcome, so its cells say nothing about them.
-        known = {factor.text for factor, _ in matrix.coding.factors if sample.outcome not in factor.variables}
-        if cells := [cell for cell in cells if known.issuperset(cell.factors)]:
-            raise IdentificationError(
-                f"No unit with {named(cells)} responded, so no weight can stand for them. Merge that level with "
-                "another, or remove its term from response=."
-            )
-    responding, silent = matrix.values[sample.respondents], matrix.values[sample.nonrespondents]
-    above = (silent.min(axis=0) >= responding.max(axis=0)) & (silent.max(axis=0) > responding.max(axis=0))
-    below = (silent.max(axis=0) <= responding.min(axis=0)) & (silent.min(axis=0) < responding.min(axis=0))
-    apart = above | below | (np.ptp(responding, axis=0) == 0) & (np.ptp(silent, axis=0) > 0)
-    if names := [name for name, separates in zip(matrix.names, apart, strict=True) if separates]:
-        raise IdentificationError(
-            f"{listing(names)} separates some nonrespondents from all respondents, so no weight can stand for them. "
-            "Coarsen or remove that term."
+        arrays = RegressionArrays(as_link(self.link), response.basis, blocks(response.terms))
+        advice = Advice(explain_failure=partial(explain_separation, sample, matrix))
+        return Prepared(
+            pose(BinaryRegression, arrays), response.labels, covariates=covariates(sample, matrix), advice=advice
         )
 
 
-class BinaryRegression(ResponseSystem):
-    covers_nonrespondents = True
+@pytree
+class RegressionArrays(ResponseArrays):
+    columns: Columns
+    """Every row's response terms."""
+
+
+class BinaryRegression(ResponseSystem, CoversNonrespondents):
+    """The design-weighted likelihood of who responded."""
+
+    arrays: RegressionArrays
 
     def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
         super().__init__(problem, multiplicity)
@@ -100,11 +91,11 @@ class BinaryRegression(ResponseSystem):
         def per_unit(indices: tuple[Array, ...], rate: Array) -> tuple[Array, ...]:
             return index_gradient(lambda index: self.deviance(index, rate), *indices)
 
-        return index_sums(per_unit, (params,), self.share, self.arrays["columns"], self.response_rate)[0]
+        return index_sums(per_unit, (params,), self.share, self.arrays.columns, self.response_rate)[0]
 
-    def objective(self, free: Float[Array, " q"], metric: None) -> Local:
-        value = weighted(self.share, self.deviance(self.arrays["columns"].blocks[0] @ free, self.response_rate)).sum()
+    def objective(self, free: Float[Array, " q"], metric: Array | None) -> Local:
+        value = weighted(self.share, self.deviance(self.arrays.columns.blocks[0] @ free, self.response_rate)).sum()
         return newton_descent(value, self.equations, free)
 
     def response_odds(self, params: Float[Array, " q"]) -> Float[Array, " n"]:
-        return self.link.odds(self.arrays["columns"].blocks[0] @ params)
+        return self.link.odds(self.arrays.columns.blocks[0] @ params)

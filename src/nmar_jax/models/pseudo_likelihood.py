@@ -1,5 +1,6 @@
 """The pseudo-likelihood of Tang, Little and Raghunathan: Pfeffermann and Sikov (2011), eq. 8."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,19 +9,22 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from nmar_jax.core.abilities import Given, HasLaw, Identifiable, Integrates
+from nmar_jax.core.compile.pytrees import pytree, static
 from nmar_jax.core.distributions.families import FAMILIES, Family
 from nmar_jax.core.distributions.laws import Tilted
 from nmar_jax.core.solvers.descent import Local, newton_descent
 from nmar_jax.core.solvers.regression import fit_family
 from nmar_jax.core.sums.index_sums import Columns, index_gradient, index_sums, weighted
 from nmar_jax.core.sums.pairwise import BLOCK_CELLS, over_rows
-from nmar_jax.core.system import Multiplicity, Problem, System
+from nmar_jax.core.system import Correction, Multiplicity, Problem, RowUse
 from nmar_jax.core.variance.identification import first_stage_contrast
 from nmar_jax.data import templates
 from nmar_jax.data.sample import Sample
 from nmar_jax.errors import IdentificationError, listing, require_choice
-from nmar_jax.models.base import LawRecipe, Model, Prepared, pose
-from nmar_jax.models.parts.outcome import outcome_terms
+from nmar_jax.models.abilities import Advice, LawRecipe
+from nmar_jax.models.base import Model, Prepared, pose
+from nmar_jax.models.parts.outcome import OutcomeBasis, outcome_terms
 from nmar_jax.models.parts.response import require_nonresponse
 
 
@@ -48,47 +52,47 @@ class PseudoLikelihood(Model):
         remedy = "Add a covariate that predicts the outcome well."
         if outcome.matrix.names[0] != "Intercept" or len(outcome.matrix.names) < 2:
             raise IdentificationError(f"PseudoLikelihood needs an intercept and at least one covariate. {remedy}")
-        problem = pose(
-            Tang,
-            outcome.family,
-            nodes=outcome.family.usual_nodes,
-            outcome=outcome.basis,
-            columns=templates.blocks(outcome.terms),
-            values=templates.on("respondents", outcome.values),
-        )
-        law = LawRecipe((outcome.terms, outcome.back), sample.outcome, outcome.left, (outcome.matrix,))
+        family, values = outcome.family, templates.on("respondents", outcome.values)
+        arrays = PseudoArrays(family, outcome.basis, templates.blocks(outcome.terms), values)
+        weakest = f"{outcome.left.text!r} is hardly predicted by {listing(outcome.matrix.names[1:])}"
         return Prepared(
-            problem,
+            pose(Tang, arrays, nodes=family.usual_nodes, ladder=family.ladder),
             outcome.labels,
-            cause=lambda _: outcome.separation(sample),
-            weakest=lambda _: f"{outcome.left.text!r} is hardly predicted by {listing(outcome.matrix.names[1:])}",
             estimators=("prediction",),
-            law=law,
-            ladder=outcome.family.ladder,
-            remedy=remedy,
-            has_probabilities=False,
+            advice=Advice(remedy, cause=lambda _: outcome.separation(sample), weakest=lambda _: weakest),
+            law=LawRecipe((outcome.terms, outcome.back), sample.outcome, outcome.left, (outcome.matrix,)),
         )
 
 
-class Tang(System):
-    allows_fpc = False
-    is_pairwise = True
+@pytree
+class PseudoArrays:
+    family: Family = static()
+    outcome: OutcomeBasis
+    columns: Columns
+    """Every row's terms."""
+    values: Array
+    """The respondents' standardised left side."""
+
+
+class Tang(Identifiable, HasLaw, Integrates):
+    """The parameters are the outcome model's."""
+
+    correction, row_use = Correction.NONE, RowUse.PAIRWISE
+    arrays: PseudoArrays
 
     def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
         super().__init__(problem, multiplicity)
-        self.family: Family = problem.options
-        self.columns: Columns = self.arrays["columns"]
-        self.values = self.arrays["values"]
+        self.family, self.columns, self.values = self.arrays.family, self.arrays.columns, self.arrays.values
         self.own = Columns((self.columns.blocks[0][: len(self.values)],), {})
         self.width = self.columns.blocks[0].shape[1]
         self.share, self.everyone = self.responded / self.responded.sum(), self.sampled / self.sampled.sum()
 
     @classmethod
     def cells(cls, problem: Problem) -> int:
-        return min(len(problem.design_weight) * len(problem.arrays["values"]), BLOCK_CELLS)
+        return min(len(problem.design_weight) * len(problem.arrays.values), BLOCK_CELLS)
 
     def starts(self) -> Float[Array, "1 p"]:
-        return fit_family(self.family, self.arrays["outcome"].start, self.responded, self.own, self.values)[None]
+        return fit_family(self.family, self.arrays.outcome.start, self.responded, self.own, self.values)[None]
 
     def log_density(self, value: Array, index: Array, extra: Any = 0.0) -> Array:
         return self.family.log_density(value, index, extra)
@@ -110,7 +114,7 @@ class Tang(System):
         own = index_sums(scores, coefficients, self.share, self.own, self.values, is_gradient=True)
         return self.share @ over_rows(jax.vmap(marginal_score), self.values, len(self.everyone)) - jnp.concatenate(own)
 
-    def objective(self, free: Float[Array, " p"], metric: None) -> Local:
+    def objective(self, free: Float[Array, " p"], metric: Array | None) -> Local:
         index, extra = self.columns.blocks[0] @ free[: self.width], free[self.width :]
 
         def marginal(values: Array) -> Array:
@@ -125,16 +129,16 @@ class Tang(System):
         return jnp.max(jnp.abs(local.step)) < 1e-6
 
     def reported(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
-        return self.arrays["outcome"].reported(params)
+        return self.arrays.outcome.reported(params)
 
-    def law(self, params: Float[Array, " p"], arrays: Any, given: str) -> Tilted:
-        terms, back = arrays
+    def law(self, params: Float[Array, " p"], rows: tuple[Array, Callable[[Array], Array]], given: Given) -> Tilted:
+        terms, back = rows
         return Tilted(
             self.family, terms @ params[: self.width], params[self.width :].sum(), None, self.problem.nodes, back
         )
 
     def integration_error(self, params: Float[Array, " p"]) -> Float[Array, ""]:
-        return jnp.max(self.law(params, (self.columns.blocks[0], None), "sampled").error())
+        return jnp.max(self.law(params, (self.columns.blocks[0], jnp.asarray), "sampled").error())
 
     def contrasts(self, params: Float[Array, " p"]) -> dict[str, Array]:
         terms = self.own.blocks[0]

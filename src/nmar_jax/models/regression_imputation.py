@@ -2,29 +2,45 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from nmar_jax.core.abilities import Given, HasLaw
+from nmar_jax.core.compile.pytrees import pytree, static
 from nmar_jax.core.distributions.selected import Selected, selected
 from nmar_jax.core.sums.groups import group_sums, is_regular, outer, solve_each
-from nmar_jax.core.system import Multiplicity, Problem
+from nmar_jax.core.system import Correction, Multiplicity, Problem
 from nmar_jax.data import templates
 from nmar_jax.data.sample import Sample
 from nmar_jax.errors import require_choice
-from nmar_jax.models.base import LawRecipe, Model, Prepared, pose
+from nmar_jax.models.abilities import Advice, LawRecipe
+from nmar_jax.models.base import Model, Prepared, pose
 from nmar_jax.models.parts.grouping import in_model, modelled_respondents, read_grouping
-from nmar_jax.models.parts.outcome import outcome_terms
+from nmar_jax.models.parts.outcome import Back, OutcomeBasis, outcome_terms
 from nmar_jax.models.respondent_mean import CommonRate
 
 
-class Options(NamedTuple):
-    groups: int
-    weighted: bool
-    pools_small: bool
-    df_correction: bool
+@pytree
+class RegressionArrays:
+    outcome: OutcomeBasis
+    respondents: tuple[Array, ...]
+    """Whether each is in the model, then its terms, its standardised outcome and its group."""
+    wanted: Array
+    """Per nonrespondent: its group."""
+    absent: Array
+    groups: int = static()
+    weighted: bool = static()
+    pools_small: bool = static()
+    df_correction: bool = static()
+
+
+class ImputedRows(NamedTuple):
+    terms: Array
+    group: Array
+    back: Back
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,38 +76,40 @@ class RegressionImputation(Model):
         if self.small_groups == "error":
             remedy = "Merge groups, use fewer terms, or set small_groups='pooled'."
             grouping.require_regressions(sample, outcome, modelled, 1, "group", remedy)
-        options = Options(len(grouping.labels), self.weighted, self.small_groups == "pooled", self.df_correction)
-        problem = pose(
-            GroupRegressions,
-            options,
-            outcome=outcome.basis,
-            respondents=in_model(sample, self.structural_zeros, outcome.terms, outcome.values, grouping.template),
-            nonrespondents=(templates.on("nonrespondents", grouping.template), templates.ABSENT),
+        arrays = RegressionArrays(
+            outcome.basis,
+            in_model(sample, self.structural_zeros, outcome.terms, outcome.values, grouping.template),
+            templates.on("nonrespondents", grouping.template),
+            templates.ABSENT,
+            len(grouping.labels),
+            self.weighted,
+            self.small_groups == "pooled",
+            self.df_correction,
         )
-        arrays = (outcome.terms, grouping.template, outcome.back)
+        imputed = ImputedRows(outcome.terms, grouping.template, outcome.back)
         return Prepared(
-            problem,
+            pose(GroupRegressions, arrays),
             grouping.each("outcome", outcome.matrix.names) + grouping.each("ancillary", ["sigma"]),
             estimators=("imputation",),
-            law=LawRecipe(arrays, sample.outcome, outcome.left, (outcome.matrix,)),
-            remedy="Merge groups, or use fewer terms.",
-            has_probabilities=False,
+            advice=Advice("Merge groups, or use fewer terms."),
+            law=LawRecipe(imputed, sample.outcome, outcome.left, (outcome.matrix,)),
         )
 
 
-class GroupRegressions(CommonRate):
+class GroupRegressions(CommonRate, HasLaw):
     """The regressions have closed forms, so are no parameters of the solver's. A last, extra one is pooled."""
 
-    allows_fpc = False
+    correction = Correction.NONE
+    arrays: RegressionArrays
 
     def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
         super().__init__(problem, multiplicity)
-        options: Options = problem.options
-        kept, terms, values, group = self.arrays["respondents"]
-        weight, width = kept * (self.responded if options.weighted else multiplicity.responded), terms.shape[1]
+        arrays = self.arrays
+        kept, terms, values, group = self.arrays.respondents
+        weight, width = kept * (self.responded if arrays.weighted else multiplicity.responded), terms.shape[1]
 
         def sums(weight: Array, values: Array) -> Array:
-            by_group = group_sums(weight, values, group, options.groups)
+            by_group = group_sums(weight, values, group, arrays.groups)
             return jnp.concatenate([by_group, by_group.sum(axis=0, keepdims=True)])
 
         both = jnp.column_stack([terms, values])
@@ -105,20 +123,20 @@ class GroupRegressions(CommonRate):
         )
         self.slopes = solve_each(products[:, :-1, :-1], products[:, :-1, -1])
         variance = jnp.maximum(products[:, -1, -1] - jnp.sum(self.slopes * products[:, :-1, -1], axis=1), 1e-12)
-        self.sigma = jnp.sqrt(variance * (count / (count - width) if options.df_correction else 1.0))
+        self.sigma = jnp.sqrt(variance * (count / (count - width) if arrays.df_correction else 1.0))
 
-        wanted, positions = self.arrays["nonrespondents"]
-        served = jnp.append(self.own[:-1] | options.pools_small, False)[wanted] | (self.absent(positions) == 0)
-        self.usable = self.own[-1] & jnp.all(served) & jnp.all((group < options.groups) | (weight == 0))
+        served = jnp.append(self.own[:-1] | arrays.pools_small, False)[arrays.wanted] | (
+            self.absent(arrays.absent) == 0
+        )
+        self.usable = self.own[-1] & jnp.all(served) & jnp.all((group < arrays.groups) | (weight == 0))
 
     def equations(self, params: Float[Array, " 1"]) -> Float[Array, " 1"]:
         return super().equations(params) + jnp.where(self.usable, 0.0, jnp.nan)
 
     def reported(self, params: Float[Array, " 1"]) -> Float[Array, " reported"]:
-        basis, known = self.arrays["outcome"], self.own[:-1] | self.problem.options.pools_small
+        basis, known = self.arrays.outcome, self.own[:-1] | self.arrays.pools_small
         coefficients = jnp.where(known[:, None], basis.coefficients(self.slopes[:-1]), jnp.nan)
         return jnp.append(coefficients, jnp.where(known, basis.unit * self.sigma[:-1], jnp.nan))
 
-    def law(self, params: Float[Array, " 1"], arrays: Any, given: str) -> Selected:
-        terms, group, back = arrays
-        return selected(jnp.sum(terms * self.slopes[group], axis=1), self.sigma[group], back)
+    def law(self, params: Float[Array, " 1"], rows: ImputedRows, given: Given) -> Selected:
+        return selected(jnp.sum(rows.terms * self.slopes[rows.group], axis=1), self.sigma[rows.group], rows.back)

@@ -7,7 +7,7 @@ from jax import Array
 from jaxtyping import Float
 
 from nmar_jax.core.solvers.descent import Local
-from nmar_jax.core.system import System
+from nmar_jax.core.system import Correction, System
 from nmar_jax.data.sample import Sample
 from nmar_jax.models.base import Model, Prepared, pose
 
@@ -23,7 +23,7 @@ class RespondentMean(Model):
 class CommonRate(System):
     """The one parameter is the log of the weighted response rate."""
 
-    response_is_random = False
+    correction = Correction.ALL
 
     def starts(self) -> Float[Array, "1 1"]:
         return jnp.log(self.responded.sum() / self.size).reshape(1, 1)
@@ -31,7 +31,7 @@ class CommonRate(System):
     def equations(self, params: Float[Array, " 1"]) -> Float[Array, " 1"]:
         return params - self.starts()[0]
 
-    def objective(self, free: Float[Array, " 1"], metric: None) -> Local:
+    def objective(self, free: Float[Array, " 1"], metric: Array | None) -> Local:
         error = self.equations(free)
         return Local(error @ error / 2, error, -error, free)
 

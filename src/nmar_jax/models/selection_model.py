@@ -9,15 +9,15 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from nmar_jax.core.abilities import HasFreeWeights
 from nmar_jax.core.distributions.families import FAMILIES
 from nmar_jax.core.distributions.links import Link
-from nmar_jax.core.solvers.descent import Local, least_squares, newton_descent
+from nmar_jax.core.solvers.descent import Local, newton_descent
 from nmar_jax.core.sums.index_sums import index_gradient, index_sums
-from nmar_jax.core.system import Multiplicity, Problem, System
+from nmar_jax.core.system import Correction, Multiplicity, Problem, Solutions, System
 from nmar_jax.data.sample import Sample
 from nmar_jax.errors import require_choice
 from nmar_jax.models.base import Model, Prepared
-from nmar_jax.models.mar_weighting import explain_separation
 from nmar_jax.models.parts.outcome import outcome_terms
 from nmar_jax.models.parts.outcome_and_response import (
     Indices,
@@ -30,17 +30,20 @@ from nmar_jax.models.parts.response import (
     as_link,
     full_response_terms,
 )
+from nmar_jax.models.parts.separation import explain_separation
 
 
-def prepare_with_covariates(sample: Sample, model: Any, system: type[System], family: str, **arrays: Any) -> Prepared:
+def prepare_with_covariates(
+    sample: Sample, model: "SelectionModel | ReweightedRegression", system: type[System], family: str
+) -> Prepared:
     """For a model with `outcome`, `response` and `link` that needs every unit's covariates."""
     response = full_response_terms(sample, type(model).__name__, model.response)
     outcome = outcome_terms(sample, model.outcome, family, sample.active)
     prepared = prepare_outcome_and_response(
-        sample, system, as_link(model.link), outcome, response, with_nonrespondents=True, **arrays
+        sample, system, as_link(model.link), outcome, response, with_nonrespondents=True
     )
     explain = partial(explain_separation, sample, response.matrix)
-    return replace(prepared, explain_failure=explain, cause=lambda _: outcome.separation(sample))
+    return prepared.advised(explain_failure=explain, cause=lambda _: outcome.separation(sample))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -89,16 +92,19 @@ class ReweightedRegression(Model):
         as_link(self.link)
 
     def _prepare(self, sample: Sample) -> Prepared:
-        return replace(prepare_with_covariates(sample, self, Beaumont, "normal"), law=None, ladder=())
+        prepared = prepare_with_covariates(sample, self, Beaumont, "normal")
+        return replace(prepared, problem=replace(prepared.problem, ladder=()), law=None)
 
 
 class FullSampleSystem(OutcomeResponseSystem):
-    allows_fpc = False
+    correction = Correction.NONE
 
     def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
         super().__init__(problem, multiplicity)
-        self.nonrespondents = self.arrays["nonrespondents"]
-        self.missing_share = self.absent(self.arrays["absent"]) / self.size
+        assert self.arrays.nonrespondents is not None
+        assert self.arrays.absent is not None
+        self.nonrespondents = self.arrays.nonrespondents
+        self.missing_share = self.absent(self.arrays.absent) / self.size
 
     def both(self, apply: Callable[..., Any], missing: Callable[[Indices, Reading], Array], params: Array) -> Any:
         """`total` or `gradient` of the log-likelihood, over respondents and over nonrespondents."""
@@ -117,15 +123,14 @@ class Greenlees(FullSampleSystem):
         observed, missing = self.both(self.gradient, self.missing_log_likelihood(), params)
         return -jnp.concatenate(observed) - jnp.concatenate(missing)
 
-    def objective(self, free: Float[Array, " p"], metric: None) -> Local:
+    def objective(self, free: Float[Array, " p"], metric: Array | None) -> Local:
         return newton_descent(
             -jnp.add(*self.both(self.total, self.missing_log_likelihood(), free)), self.equations, free
         )
 
 
-class Beaumont(FullSampleSystem):
-    has_free_weights = True
-    least_objective = 0.0
+class Beaumont(FullSampleSystem, HasFreeWeights):
+    solutions = Solutions(least=0.0)
 
     def equations(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
         link, family = self.link, self.family
@@ -142,9 +147,6 @@ class Beaumont(FullSampleSystem):
         coefficients = self.coefficients(params[: self.width], self.theta(params))
         theta = index_sums(reweighted, coefficients, self.share, self.respondents.columns, self.seen)
         return -jnp.concatenate([observed[0] + absent[0], *theta])
-
-    def objective(self, free: Float[Array, " p"], metric: None) -> Local:
-        return least_squares(self.equations, free)
 
     def integration_error(self, params: Float[Array, " p"]) -> Float[Array, ""]:
         return jnp.zeros(())

@@ -1,7 +1,6 @@
 """Weighting by the observed response rate of each unit's class."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +8,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from nmar_jax.core.compile.pytrees import pytree, static
+from nmar_jax.core.system import Correction
 from nmar_jax.data import templates
 from nmar_jax.data.formulas.expressions import Expression, parse_expression
 from nmar_jax.data.formulas.matrices import Term
@@ -50,29 +51,37 @@ class WeightingClasses(Model):
                 f"Nobody responded in the class {listing(sorted(silent))} of {self.by!r}. Merge it with another, or "
                 "set empty='spread' to let all the other classes stand for it."
             )
-        problem = pose(ClassRates, self.empty, classes=templates.derive(_numbered, classes.without_coding))
+        problem = pose(ClassRates, ClassArrays(templates.derive(_numbered, classes.without_coding), self.empty))
         return Prepared(problem, covariates=[Term((classes,))])
 
 
-def _numbered(rows: Rows, classes: Expression) -> Any:
+def _numbered(rows: Rows, classes: Expression) -> Array:
     labels = classes.evaluate(rows, rows.xp)
     labels = rows.xp.broadcast_to(labels.codes if isinstance(labels, Coded) else labels, rows.shape)
     return rows.xp.searchsorted(rows.xp.sort(labels), labels)
 
 
+@pytree
+class ClassArrays:
+    classes: Array
+    """Per row: the number of its class."""
+    empty: str = static()
+
+
 class ClassRates(CommonRate):
     """The rates have a closed form in the multiplicities, so they need no parameters of their own."""
 
-    response_is_random = True
+    correction = Correction.SAMPLING
+    arrays: ClassArrays
 
     def response_odds(self, params: Float[Array, " 1"]) -> Float[Array, " r"]:
-        classes = self.arrays["classes"]
+        classes = self.arrays.classes
         own = classes[: len(self.responded)]
         sampled = jax.ops.segment_sum(self.sampled, classes, len(classes))
         responded = jax.ops.segment_sum(self.responded, own, len(classes))
         heard = responded > 0
         factors = sampled / jnp.where(heard, responded, 1.0) * self.size / jnp.where(heard, sampled, 0.0).sum()
-        if self.problem.options == "error":
+        if self.arrays.empty == "error":
             factors = jnp.where(jnp.any(~heard & (sampled > 0)), jnp.nan, factors)
         return factors[own] - 1
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from nmar_jax.data.formulas.expressions import parse_expression
+from nmar_jax.data.survey import checked
 from nmar_jax.data.table import Table
 from nmar_jax.inference.estimands.base import Estimands
 from nmar_jax.inference.imputation.frames import FLAG
@@ -19,7 +20,7 @@ def _values(table: Table, of: str, rows: np.ndarray) -> Any:
 def response(fit: Any, against: str | None = None, *, ax: Any = None) -> Any:
     """Each respondent's fitted probability of responding, against the outcome or another expression."""
     require("response", fit, Estimands, "fit()")
-    sample = fit.survey._sample
+    sample = checked(fit.survey).sample
     chances, against = fit.response_probabilities.to_numpy()[sample.responding], against or sample.outcome
     ax, values = panel(ax), _values(sample.table, against, sample.responding)
     if isinstance(values, pd.Categorical):
@@ -34,7 +35,7 @@ def response(fit: Any, against: str | None = None, *, ax: Any = None) -> Any:
 def weights(fit: Any, *, ax: Any = None) -> Any:
     """The respondents' design weights and final weights, on a log scale."""
     require("weights", fit, Estimands, "fit()")
-    sample = fit.survey._sample
+    sample = checked(fit.survey).sample
     final, design, counts = (np.asarray(v)[sample.responding] for v in (fit.weights, sample.weights, sample.counts))
     ax, both = panel(ax), np.append(final, design)
     edges = np.geomspace(both.min() / 1.05, both.max() * 1.05, 50)
@@ -53,7 +54,7 @@ def weights(fit: Any, *, ax: Any = None) -> Any:
 def imputations(fit: Any, of: str | None = None, *, m: int = 5, seed: int | None = 0, ax: Any = None) -> Any:
     """The law of the outcome, or of an expression, among the respondents and in `m` imputations, without weights."""
     require("imputations", fit, Estimands, "fit()")
-    sample = fit.survey._sample
+    sample = checked(fit.survey).sample
     of, counts = of or sample.outcome, sample.counts[sample.responding]
     observed = _values(sample.table, of, sample.responding)
     imputed = [_values(Table(frame), of, frame[FLAG].to_numpy()) for frame in fit.impute(m, seed=seed)]

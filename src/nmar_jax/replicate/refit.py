@@ -7,10 +7,11 @@ import jax
 import numpy as np
 from jax import Array
 
+from nmar_jax.core import abilities
 from nmar_jax.core.compile.cores import usable_devices
 from nmar_jax.core.compile.programs import Program
 from nmar_jax.core.compile.pytrees import pytree, static
-from nmar_jax.core.solvers.search import EVERY_START, WIDE, Enough, best_start, is_rival, rungs, unbeatable
+from nmar_jax.core.solvers.search import EVERY_START, WIDE, Enough, best_start, is_rival, unbeatable
 from nmar_jax.core.solvers.solution import Solution, Status
 from nmar_jax.core.statistics import Statistic
 from nmar_jax.core.system import System
@@ -60,7 +61,7 @@ def _overflowing(chunk: Chunk, count: int) -> np.ndarray:
 @pytree
 class _Absurdity(Statistic):
     def __call__(self, system: System, params: Array) -> Array:
-        return system.is_absurd(params)[None]
+        return abilities.is_absurd(system, params)[None]
 
 
 @pytree
@@ -70,18 +71,17 @@ class Refit:
     """The same replicates, with room for any data, and integrals as accurate as the fit's."""
     anchor: Anchor
     chunk_size: int = static()
-    ladder: tuple[int, ...] = static()
     fresh: bool = static(default=False)
     """Whether each replicate is a new data set, which must get the answer that a fit of its own would."""
     long: bool = static(default=False)
     """Whether the run is long enough to optimise its programs."""
     only_searching: bool = static(default=False)
-    """Whether to do without Newton's steps from the anchor, because most replicates would need a search anyway."""
+    """Whether to do without Newton's steps from the anchor, which spares data sets that overflow a compilation."""
 
     @property
     def needs_every_start(self) -> bool:
-        system = self.quick.problem.system
-        return not system.follows_branch or (self.fresh and system.has_several_modes)
+        solutions = self.quick.problem.system.solutions
+        return not solutions.continued or (self.fresh and solutions.several_modes)
 
     @property
     def _refines(self) -> bool:
@@ -96,7 +96,7 @@ class Refit:
         if self._refines:
             self._refined(chunk, run)
         # Among many replicates of a wide model, or of one with several modes, some nearly always need a search.
-        is_hard = self.quick.problem.system.has_several_modes or len(self.anchor.solution.params) >= WIDE
+        is_hard = self.quick.problem.system.solutions.several_modes or len(self.anchor.solution.params) >= WIDE
         if self.fresh or not self._refines or (self.long and is_hard):
             self.searched(chunk.with_nodes(self.careful.problem.nodes), np.ones(size, bool), EVERY_START, run)
         run(measure_chunk, chunk.measured_on, np.zeros((size, len(self.anchor.solution.params))))
@@ -136,17 +136,20 @@ class Refit:
             for name, values in run_serially(self, wrong).items():
                 results[name][wrong] = values
 
-    def centred(self) -> "Refit":
-        """With the anchor amid the first replicates' solutions. One data set's own is further from the others'."""
+    def centred(self) -> tuple["Refit", Results | None]:
+        """The job with its anchor amid the first replicates' solutions, and those replicates' results.
+
+        One data set's own solution is further from the others' than their median is.
+        """
         if not self._refines:
-            return self
+            return self, None
         self.prepare()
         results = run_serially(self, np.arange(CENTRING))
         solved = results["params"][results["status"] == Status.CONVERGED]
         if not len(solved):
-            return self
+            return self, results
         solution = self.anchor.solution._replace(params=jax.device_put(np.median(solved, axis=0)))
-        return replace(self, anchor=self.anchor._replace(solution=solution))
+        return replace(self, anchor=self.anchor._replace(solution=solution)), results
 
 
 class _Work:
@@ -182,7 +185,7 @@ class _Work:
         """Search with as many nodes as each replicate needs, and say whose measures no longer hold."""
         job, system, before = self.job, self.job.quick.problem.system, self.params.copy()
         usual, waiting = job.careful.problem.nodes, wanted.copy()
-        ladder = rungs(usual, job.ladder)
+        ladder = job.careful.problem.rungs
         for nodes in ladder:
             # Nodes that have proved too few are not tried again, unless there are no more.
             wanted = waiting & ((self.status != Status.INACCURATE) | (self.nodes < nodes) | (nodes == ladder[-1]))

@@ -7,6 +7,7 @@ from jaxtyping import Bool, Float
 
 from nmar_jax.core.compile.batching import Batch, for_each, for_wanted
 from nmar_jax.core.compile.loading import Effort
+from nmar_jax.core.compile.padding import power_of_two
 from nmar_jax.core.compile.programs import Program, program
 from nmar_jax.core.solvers.search import Enough, refine, search_in_turn
 from nmar_jax.core.solvers.solution import Solution
@@ -39,7 +40,7 @@ def _lanes_on_cpu(problem: Problem) -> int:
     cells = problem.system.cells(problem)
     if cells > MOST_CELLS or len(problem.design_weight) > FEW_ROWS:
         return 1
-    return max(2 ** ((STEP_CELLS // cells).bit_length() - 1), FEWEST_LANES)
+    return max(power_of_two(STEP_CELLS // cells), FEWEST_LANES)
 
 
 def _refine_chunk(batch: Batch[Posed], sampled: Array | None, anchor: Anchor, on_cpu: bool) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ from nmar_jax.core.statistics import Statistic
 from nmar_jax.core.system import System
 from nmar_jax.core.variance.identification import assess
 from nmar_jax.core.variance.sandwich import covariance, params_derivative, total_derivative, unless_modelled
-from nmar_jax.data.templates import Derived, Fixed, derive
+from nmar_jax.data.templates import Fixed, derive
 from nmar_jax.data.units import Rows
 
 
@@ -19,7 +19,7 @@ def _truth(rows: Rows, names: tuple[str, ...]) -> Array:
     return jnp.array([rows.units.truth.get(name, jnp.nan) for name in names])
 
 
-def truth(names: list[str]) -> Derived:
+def truth(names: list[str]) -> Array:
     return derive(_truth, Fixed(tuple(names)))
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from nmar_jax.core import abilities
 from nmar_jax.core.compile.programs import program
 from nmar_jax.core.compile.pytrees import pytree, static
 from nmar_jax.core.solvers.solution import Solution, Status
@@ -74,7 +75,7 @@ def _set_up(
     scheme: Any
     if inner.kind == "multinomial":
         others = multiplicity.sampled.at[: len(responded)].add(-responded)
-        scheme = Multinomial(key, jnp.cumsum(system.masses(params)), responded, others)
+        scheme = Multinomial(key, jnp.cumsum(abilities.masses(system, params)), responded, others)
     else:
         scheme = traced_bootstrap(design.for_system(system, params), multiplicity, key)
     influence = unit_influence(params_derivative(problem, multiplicity, params, jacobian)).T
@@ -128,7 +129,7 @@ class Nested:
         source, params = self.outer.careful if results["slow"][row] else self.outer.quick, results["params"][row]
         quick, careful, anchor, observed = _set_up(source, self.outer.careful.problem, inner, replicate, params)
         chunk_size = min(32, inner.count, Options().chunk_for(cells(quick)))
-        job = Refit(quick, careful, anchor, chunk_size, self.outer.ladder, long=self.long)
+        job = Refit(quick, careful, anchor, chunk_size, long=self.long)
         found = run_serially(job, np.arange(inner.count))
         usable = found["status"] <= Status.BOUNDARY
         results["inner_failed"][row] += np.sum(~usable)

@@ -11,12 +11,13 @@ from jax import Array
 
 from nmar_jax.core.compile.padding import TIGHT, padded_sizes, signature
 from nmar_jax.core.compile.programs import program
-from nmar_jax.data.survey import Survey
+from nmar_jax.data.survey import CheckedSurvey, checked
 from nmar_jax.data.units import Sizes
 from nmar_jax.errors import NmarError
 from nmar_jax.inference.solved_model import SolvedModel
-from nmar_jax.models.base import Model, Prepared
+from nmar_jax.models.base import Model, Prepared, prepare
 from nmar_jax.replicate.resampling.schemes import seed_key
+from nmar_jax.studies.posterior_replicates import AsIfComplete, as_if_complete
 from nmar_jax.studies.sampler import Sampler
 from nmar_jax.studies.scenario import Scenario
 
@@ -63,21 +64,21 @@ def capacities(scenarios: list[Scenario], seed: int, *, tight: bool) -> tuple[Si
 class Pilot:
     def __init__(self, scenario: Scenario, seed: int) -> None:
         self.scenario, self.seed = scenario, seed
-        self._surveys: dict[int, Survey] = {}
+        self._surveys: dict[int, CheckedSurvey] = {}
 
-    def _survey(self, replicate: int) -> Survey:
+    def _survey(self, replicate: int) -> CheckedSurvey:
         if replicate not in self._surveys:
-            self._surveys[replicate] = self.scenario.sample(self.seed, replicate)
+            self._surveys[replicate] = checked(self.scenario.sample(self.seed, replicate))
         return self._surveys[replicate]
 
-    def first(self, name: str, model: Model, attempt: Callable[[Prepared, Survey], Found]) -> Found:
+    def first(self, name: str, model: Model, attempt: Callable[[Prepared, CheckedSurvey], Found]) -> Found:
         """The first attempt that succeeds, starting with the replicates that show the model most categories."""
         errors: list[NmarError] = []
         for first in range(0, TRIED, COMPARED):
             candidates = []
             for replicate in range(first, first + COMPARED):
                 try:
-                    candidates.append((model._prepare(self._survey(replicate)._sample), self._survey(replicate)))
+                    candidates.append((prepare(model, self._survey(replicate).sample), self._survey(replicate)))
                 except NmarError as error:
                     errors.append(error)
             for prepared, survey in sorted(
@@ -93,6 +94,16 @@ class Pilot:
 
     def solved(self, name: str, model: Model) -> SolvedModel:
         return self.first(name, model, lambda prepared, survey: SolvedModel(prepared, survey, None, describing=False))
+
+    def started(self, name: str, model: Model) -> SolvedModel | AsIfComplete:
+        """What a study needs of the model: a solution to start from, unless it draws from a posterior."""
+
+        def attempt(prepared: Prepared, survey: CheckedSurvey) -> SolvedModel | AsIfComplete:
+            if prepared.posterior is not None:
+                return as_if_complete(prepared, prepared.posterior, survey)
+            return SolvedModel(prepared, survey, None, describing=False)
+
+        return self.first(name, model, attempt)
 
     def probe(self) -> np.ndarray:
         """Sums over the first few data sets, by which a change in the scenario's function or data is noticed."""

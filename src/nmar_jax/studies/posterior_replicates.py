@@ -1,26 +1,24 @@
 """A study's replicates of a model that imputes: its chains, its imputations and their analyses, in one batch."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from nmar_jax.core.compile.programs import Program
 from nmar_jax.core.compile.pytrees import pytree, static
 from nmar_jax.core.solvers.solution import Status
-from nmar_jax.data.survey import Survey
+from nmar_jax.data.sample import Sample
+from nmar_jax.data.survey import CheckedSurvey
 from nmar_jax.data.templates import realise
 from nmar_jax.data.units import Sizes, arrange
-from nmar_jax.errors import NmarError
 from nmar_jax.inference.imputation.pooling import rubin
 from nmar_jax.inference.posterior.complete_data import completed_survey
 from nmar_jax.inference.posterior.mixing import mixing
+from nmar_jax.models.abilities import ImputesInBatch, PosteriorSampler
 from nmar_jax.models.base import Prepared
-from nmar_jax.models.cluster.arrays import FEWEST_CLUSTERS, on_survey
-from nmar_jax.models.cluster.posterior import Members
 from nmar_jax.replicate.resampling.sources import Regenerated
 from nmar_jax.replicate.running.job import Results, filled
 
@@ -28,31 +26,30 @@ BUSY = 32
 """A sweep works on about this many numbers per row and chain at once, which sizes a chunk."""
 
 
-def as_if_complete(prepared: Prepared, survey: Survey) -> tuple[Prepared, Survey, int]:
-    """The survey with observed values in its gaps, for posing complete data's questions, and its count of clusters."""
-    recipe, members, rows = on_survey(prepared.problem.arrays["recipe"], survey, padded=False)
-    stand_ins = np.resize(recipe.observed[members.responded], len(rows))
-    filled_in = completed_survey(survey, rows, np.where(members.responded, recipe.observed, stand_ins))
-    return prepared, filled_in, len(members.occupied)
+class AsIfComplete(NamedTuple):
+    """A survey with observed values in its gaps, on which to pose the questions that completed data will answer."""
+
+    prepared: Prepared
+    sampler: PosteriorSampler
+    sample: Sample
+    clusters: int
 
 
-def require_batched(name: str, sampler: str, nested: bool) -> None:
-    if sampler != "gibbs":
-        raise NmarError(f"A study cannot batch NUTS. Give {name!r} sampler='gibbs', which has the same posterior.")
-    if nested:
-        raise NmarError(f"{name!r} pools imputations, so has no bootstrap or goodness-of-fit test. Study it apart.")
+def as_if_complete(prepared: Prepared, sampler: PosteriorSampler, survey: CheckedSurvey) -> AsIfComplete:
+    rows, outcomes, clusters = sampler.stand_ins(survey)
+    return AsIfComplete(prepared, sampler, completed_survey(survey, rows, outcomes).sample, clusters)
 
 
 def _replicate(source: Regenerated, clusters: int, seed: Array, replicate: Array) -> dict[str, Array]:
     arrangement, outcome = source.arrangement(replicate), source.generator.layout.outcome
-    recipe, design = realise((source.problem.arrays["recipe"], source.statistic.design), arrangement)
+    recipe: ImputesInBatch
+    recipe, design = realise((source.problem.arrays, source.statistic.design), arrangement)
     units = arrangement.units.take(arrangement.views["everyone"])
     counts = arrangement.multiplicity.sampled
     present = counts > 0
     cluster = design.stages[0].group
-    members = Members(cluster, present, present & units.responded, jnp.arange(clusters) <= cluster.max())
-    chain_key, imputation_key = jax.random.split(jax.random.fold_in(units.key, seed))
-    states = recipe.gibbs(members, chain_key)
+    key = jax.random.fold_in(units.key, seed)
+    outcomes, draws, identified = recipe.imputed(cluster, present, present & units.responded, clusters, key)
 
     def analyse(values: Array) -> dict[str, Array]:
         complete = replace(units, columns={**units.columns, outcome: values}, count=counts, responded=present)
@@ -62,14 +59,8 @@ def _replicate(source: Regenerated, clusters: int, seed: Array, replicate: Array
         found = assessment(system, system.starts()[0])
         return {name: found[name] for name in ("estimate", "se", "df", "truth")}
 
-    rates = members.rates
-    identified = jnp.count_nonzero(rates) >= FEWEST_CLUSTERS
-    if recipe.mechanism != "ignorable":
-        identified &= jnp.any(present & ~units.responded)
-    if recipe.response_terms is not None:
-        identified &= jnp.any((rates > 0) & (rates < 1))
-    return jax.vmap(analyse)(recipe.complete(members, states, imputation_key, recipe.imputations)) | {
-        "draws": recipe.reported(states),
+    return jax.vmap(analyse)(outcomes) | {
+        "draws": draws,
         "fits": ~arrangement.overflows & (cluster.max() < clusters),
         "identified": identified,
     }

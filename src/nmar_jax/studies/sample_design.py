@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from nmar_jax.core.compile.pytrees import pytree, static
-from nmar_jax.core.system import System
+from nmar_jax.core.system import Correction, System
 from nmar_jax.core.variance import design
 from nmar_jax.core.variance.sandwich import Design, SimpleDesign, Stage
-from nmar_jax.data.templates import Derived, Fixed, derive
+from nmar_jax.data.templates import Fixed, derive
 from nmar_jax.data.units import Rows
 from nmar_jax.studies.layout import Layout
 
@@ -28,7 +28,7 @@ class SampleDesign:
         layout, stages, counts = self.layout, self.stages, system.multiplicity.responded
         if layout.fpc is None and not layout.is_poisson:
             return Design(stages[:1])
-        if not system.allows_fpc:
+        if system.correction is Correction.NONE:
             first = stages[0]
             stages = (
                 design.without_correction(first, jnp)
@@ -40,7 +40,7 @@ class SampleDesign:
             # As in a file of respondents, the fitted odds speak for the nonrespondents, whose own rows add nothing.
             answered = jnp.pad(counts, (0, len(self.weighted) - len(counts))) != 0
             stages = (stages[0]._replace(fraction=jnp.where(answered, stages[0].fraction, 1.0)),)
-        is_random = system.allows_fpc and system.response_is_random
+        is_random = system.correction is Correction.SAMPLING
         if not is_random and not hidden:
             return Design(stages)
         odds = jnp.maximum(system.response_odds(params)[: len(counts)], 0.0)
@@ -76,6 +76,6 @@ def _laid_out(rows: Rows, layout: Layout) -> SampleDesign:
     return SampleDesign(stages, (sampled > 0) & (weights > 0), layout)
 
 
-def sample_design(layout: Layout) -> Derived:
+def sample_design(layout: Layout) -> SampleDesign:
     """The template of a `SampleDesign`."""
     return derive(_laid_out, Fixed(layout))

@@ -19,8 +19,8 @@ from nmar_jax.inference.replicates.bootstrap import FROM_MODEL, checked_seed, re
 from nmar_jax.inference.replicates.goodness_of_fit import fit_tests
 from nmar_jax.inference.replicates.result import failure_account
 from nmar_jax.inference.replicates.resuming import probe
-from nmar_jax.models.abilities import Imputer
-from nmar_jax.models.base import FitTests, Model, Prepared, checked_models
+from nmar_jax.models.abilities import FitTests
+from nmar_jax.models.base import Model, Prepared, checked_models
 from nmar_jax.replicate.checkpoints.fingerprint import describe
 from nmar_jax.replicate.checkpoints.folder import Checkpoint, Folder, open_checkpoint, saved_seed
 from nmar_jax.replicate.checkpoints.revisions import revised
@@ -33,7 +33,7 @@ from nmar_jax.replicate.stages import Anchor
 from nmar_jax.studies.assessment import Assessment, Quantities, truth
 from nmar_jax.studies.nested import Inner, Nested
 from nmar_jax.studies.pilot import Pilot, capacities
-from nmar_jax.studies.posterior_replicates import BUSY, Imputations, as_if_complete, require_batched
+from nmar_jax.studies.posterior_replicates import BUSY, AsIfComplete, Imputations
 from nmar_jax.studies.quantities import Mean, Regression
 from nmar_jax.studies.sample_design import sample_design
 from nmar_jax.studies.sampler import Sampler
@@ -76,29 +76,32 @@ def _assessed(
     return (assessment, scenario._sampler, seed_key(request.seed)), names
 
 
-def _imputing_job(pilot: Pilot, name: str, model: Imputer, request: _Request) -> tuple[Job, list[str], int, None]:
-    require_batched(name, model.sampler, bool(request.bootstrap or request.goodness_of_fit))
-    prepared, complete, clusters = pilot.first(name, model, as_if_complete)
+def _imputing_job(
+    pilot: Pilot, name: str, started: AsIfComplete, request: _Request
+) -> tuple[Job, list[str], int, None]:
+    prepared, posterior, complete, clusters = started
+    posterior.require_batched(name)
+    if request.bootstrap or request.goodness_of_fit:
+        raise NmarError(f"{name!r} pools imputations, so has no bootstrap or goodness-of-fit test. Study it apart.")
     # Once the data are complete, imputation is plain weighting.
     estimands = {
         label: replace(asked, estimator=None) if asked.estimator == "imputation" else asked
         for label, asked in request.estimands.items()
     }
     request = replace(request, estimands=estimands)
-    (assessment, sampler, key), names = _assessed(pilot, name, complete._sample, prepared, request)
+    (assessment, sampler, key), names = _assessed(pilot, name, complete, prepared, request)
     quick = Regenerated(prepared.problem, replace(assessment, nonignorable=()), sampler, key, request.sizes)
     careful = replace(quick, sizes=Sizes(*[request.most_rows] * 3))
-    chunk_size = request.options.chunk_for(BUSY * request.sizes.rows * prepared.problem.arrays["recipe"].chains)
-    seed = np.uint32((model.seed or 0) % 2**32)
+    chunk_size = request.options.chunk_for(BUSY * request.sizes.rows * prepared.problem.arrays.chains)
+    seed = np.uint32((posterior.seed or 0) % 2**32)
     job = Imputations(quick, careful, seed, clusters, tuple(prepared.nonignorable), chunk_size)
     return job, names, len(prepared.labels), None
 
 
 def _job(pilot: Pilot, name: str, model: Model, request: _Request) -> tuple[Job, list[str], int, FitTests | None]:
     """The job, its quantities' names, how many of those are parameters, and its tests."""
-    if isinstance(model, Imputer):
-        return _imputing_job(pilot, name, model, request)
-    solved = pilot.solved(name, model)
+    if isinstance(solved := pilot.started(name, model), AsIfComplete):
+        return _imputing_job(pilot, name, solved, request)
     prepared = solved.prepared
     rest, names = _assessed(pilot, name, solved.sample, prepared, request)
     quantities = rest[0].quantities
@@ -106,7 +109,7 @@ def _job(pilot: Pilot, name: str, model: Model, request: _Request) -> tuple[Job,
     careful = Regenerated(solved.careful_problem, *rest, Sizes(*[request.most_rows] * 3))
     size, parameters = cells(quick), len(solved.solution.params)
     chunk_size, long = request.options.chunk_for(size, request.count), is_long(request.count, size, parameters)
-    outer = Refit(quick, careful, Anchor(solved.solution), chunk_size, prepared.ladder, fresh=True, long=long)
+    outer = Refit(quick, careful, Anchor(solved.solution), chunk_size, fresh=True, long=long)
     if request.bootstrap is None and request.goodness_of_fit is None:
         return outer, names, len(prepared.labels), None
 
@@ -218,11 +221,10 @@ def simulate(
         )
         for name, model in named.items():
             job, names, parameters, tests = _job(pilot, name, model, request)
-            if isinstance(job, Refit) and count >= 50 * CENTRING:
-                job = job.centred()
+            job, first = job.centred() if isinstance(job, Refit) and count >= 50 * CENTRING else (job, None)
             label = ", ".join([*(f"{key}={value}" for key, value in point.items()), str(name)])
             kept = saved and revised(saved.for_part(len(runs)), varied._revision(seed))
-            results = run_batches(job, count, replace(options, checkpoint=kept), label)
+            results = run_batches(job, count, replace(options, checkpoint=kept), label, first)
             if isinstance(job, Refit):
                 job.mend(results, kept)
             if account := failure_account(results["status"]):

@@ -10,7 +10,7 @@ from scipy.special import chdtrc, stdtrit
 from nmar_jax.core.solvers.solution import Status
 from nmar_jax.inference.results import wald_p_value
 from nmar_jax.inference.sections import Displayed, Section
-from nmar_jax.models.base import FitTests
+from nmar_jax.models.abilities import FitTests
 from nmar_jax.replicate.running.job import Results
 
 _BOOTSTRAP = ("bootstrap_se", "bootstrap_low", "bootstrap_high")

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from nmar_jax.models.stratified_selection.model import latent_moments
+from nmar_jax.models.stratified_selection.equations import latent_moments
 
 
 @pytest.mark.parametrize("correlations", [[0.6, -0.5], [0.55, -0.35, 0.6], [0.4, 0.5, -0.3, 0.45]], ids=len)

@@ -11,7 +11,7 @@ from scipy import stats
 
 import nmar_jax as nj
 from nmar_jax.core.compile.padding import pad
-from nmar_jax.core.system import Multiplicity
+from nmar_jax.core.system import Correction, Multiplicity
 
 ROW = np.arange(288)
 PUPILS = pd.DataFrame(
@@ -39,8 +39,10 @@ def naive(frame, **design):
 def test_random_designs_sum_influences_as_numpy_does(seed, lone):
     frame, design = random_design(seed, lone=lone)
     survey, values = nj.Survey(frame, "y", **design), np.random.default_rng(seed).normal(3, 1, (len(frame), 2))
-    laid_out = survey._sampling.design(np.zeros(len(survey._sample.respondents)), False).padded(512, 512)
-    root = np.asarray(laid_out.root(Multiplicity(pad(values[survey._sample.order], 512).T, np.zeros((2, 512)))))
+    laid_out = survey._checked.sampling.design(
+        np.zeros(len(survey._checked.sample.respondents)), Correction.ALL
+    ).padded(512, 512)
+    root = np.asarray(laid_out.root(Multiplicity(pad(values[survey._checked.sample.order], 512).T, np.zeros((2, 512)))))
     np.testing.assert_allclose(root @ root.T, total_variance(frame, design, values), rtol=1e-9)
 
 
@@ -76,7 +78,7 @@ def test_random_designs_fits_against_numpy(seed, lone):
 @pytest.mark.parametrize("seed", range(8))
 def test_an_fpc_implies_the_weights(seed):
     frame, design = random_design(seed)
-    implied = nj.Survey(frame, "y", **design | {"weights": None})._sample.weights
+    implied = nj.Survey(frame, "y", **design | {"weights": None})._checked.sample.weights
     np.testing.assert_allclose(implied, 1 / fractions(frame, design["fpc"], design["sampling"] == "poisson"))
 
 
@@ -125,8 +127,8 @@ def test_a_poisson_census_keeps_its_nonresponse_variance():
 
 def test_a_model_without_a_correction_keeps_that_of_the_samples_size():
     frame = simulated().assign(w=2.0)
-    design = nj.Survey(frame, "y", weights="w", sampling="poisson")._sampling.design(
-        np.zeros(frame["y"].count()), True, False
+    design = nj.Survey(frame, "y", weights="w", sampling="poisson")._checked.sampling.design(
+        np.zeros(frame["y"].count()), Correction.NONE
     )
     stage, values = design.first, np.random.default_rng(0).normal(5, 1, len(frame))
     variance = np.sum(stage.correction * (values - stage.centring * values.sum()) ** 2)

@@ -130,7 +130,7 @@ def test_the_sheet_is_found_or_asked_for(workbook):
 @pytest.mark.parametrize("convert", [lambda frame: frame, lambda frame: frame.to_arrow()], ids=["polars", "arrow"])
 def test_polars_and_arrow_frames_make_a_survey(convert):
     frame = pl.DataFrame({"y": [1, None, 3], "b": [True, None, False], "g": ["b", "a", "b"]})
-    table = nj.Survey(convert(frame.with_columns(pl.col("g").cast(pl.Categorical))), "y")._sample.table
+    table = nj.Survey(convert(frame.with_columns(pl.col("g").cast(pl.Categorical))), "y")._checked.sample.table
     np.testing.assert_array_equal([table.column("y"), table.column("b")], [[1, np.nan, 3], [1, np.nan, 0]])
     assert (list(table.column("g")), list(table.column("g").categories)) == (["b", "a", "b"], ["a", "b"])
 

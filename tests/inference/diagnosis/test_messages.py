@@ -45,7 +45,7 @@ WITH_A_LAW = [
 
 
 def prepared(model, frame):
-    return model._prepare(nj.Survey(frame, "y", weights="w")._sample)
+    return model._prepare(nj.Survey(frame, "y", weights="w")._checked.sample)
 
 
 def test_a_boundary_names_a_reference_level_in_which_everyone_responded():
@@ -70,18 +70,18 @@ def test_rows_are_described_by_levels_pairs_and_ranges():
 
 def test_separation_names_a_reference_level():
     with pytest.raises(nj.IdentificationError, match="every unit with group = 'a' responded"):
-        prepared(replace(HECKMAN, response="group"), COMPLETE_IN_FIRST).explain_failure()
+        prepared(replace(HECKMAN, response="group"), COMPLETE_IN_FIRST).advice.explain_failure()
     with pytest.raises(nj.IdentificationError, match="Every unit with group = 'a' responded"):
         prepared(nj.ClusterModel(outcome=OUTCOME, response="group"), COMPLETE_IN_FIRST)
     silent = FRAME.assign(y=FRAME["y"].mask(FIRST & (FRAME["stratum"] == 0)))
     with pytest.raises(nj.IdentificationError, match=r"No unit with group = 'a' and C\(stratum\) = 0 responded"):
-        prepared(replace(MAR, response="group * C(stratum)"), silent).explain_failure()
+        prepared(replace(MAR, response="group * C(stratum)"), silent).advice.explain_failure()
 
 
 @pytest.mark.parametrize("model", [RESPONDENTS, TILTING, nj.PseudoLikelihood(outcome=OUTCOME)])
 def test_a_level_with_one_value_of_a_binary_outcome_is_named(model):
     frame = BINARY.assign(y=BINARY["y"] * ~FIRST)
-    cause = prepared(replace(model, outcome="y ~ z + group", family="bernoulli"), frame).cause(None)
+    cause = prepared(replace(model, outcome="y ~ z + group", family="bernoulli"), frame).advice.cause(None)
     assert "Every respondent with group = 'a' has y = 0" in cause
 
 

@@ -34,5 +34,5 @@ def test_the_edge_is_outside(margin, inside):
 
 
 def test_preparing_a_calibration_compiles_nothing(compilations):
-    CHANG_KOTT._prepare(nj.Survey(simulated(3001), "y")._sample)
+    CHANG_KOTT._prepare(nj.Survey(simulated(3001), "y")._checked.sample)
     assert compilations == []

@@ -5,6 +5,7 @@ import pytest
 from designs import random_design, total_variance
 
 import nmar_jax as nj
+from nmar_jax.core.system import Correction
 from nmar_jax.replicate.resampling.schemes import bootstrap_scheme, jackknife_scheme
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -20,9 +21,11 @@ FRAME = pd.DataFrame({"y": 1.0, "stratum": [1, 0, 1, 0, 1, 1, 0, 1], "psu": [0, 
 def test_rao_wu_multiplicities_have_the_designs_mean_and_covariance(counts, design):
     frame = FRAME.assign(n=counts)
     survey = nj.Survey(frame, "y", strata="stratum", counts="n", **design)
-    order = survey._sample.order
-    first_stage = survey._sampling.design(np.zeros(len(survey._sample.respondents)), False)
-    plan = bootstrap_scheme(first_stage, len(survey._sample.respondents), "test", rescale=True, seed=0, count=20_000)
+    order = survey._checked.sample.order
+    first_stage = survey._checked.sampling.design(np.zeros(len(survey._checked.sample.respondents)), Correction.ALL)
+    plan = bootstrap_scheme(
+        first_stage, len(survey._checked.sample.respondents), "test", rescale=True, seed=0, count=20_000
+    )
     drawn = np.asarray(jax.jit(jax.vmap(jax.device_put(plan.scheme)))(np.arange(plan.count)).sampled)[
         :, np.argsort(order)
     ]
@@ -43,11 +46,13 @@ def test_rao_wu_multiplicities_have_the_designs_mean_and_covariance(counts, desi
 def totals(frame, design, scheme, **options):
     """Totals of made-up values in each replicate, less those in the data; the plan; and the variance in NumPy."""
     survey, values = nj.Survey(frame, "y", **design), np.random.default_rng(0).normal(1, 1, len(frame))
-    respondents = len(survey._sample.respondents)
-    plan = scheme(survey._sampling.design(np.zeros(respondents), False), respondents, "test", **options)
+    respondents = len(survey._checked.sample.respondents)
+    plan = scheme(
+        survey._checked.sampling.design(np.zeros(respondents), Correction.ALL), respondents, "test", **options
+    )
     drawn = np.asarray(jax.jit(jax.vmap(jax.device_put(plan.scheme)))(np.arange(plan.count)).sampled)
     assert drawn.min() > -1e-12
-    found = (drawn[:, : len(frame)] - 1) @ values[survey._sample.order]
+    found = (drawn[:, : len(frame)] - 1) @ values[survey._checked.sample.order]
     return found, plan, total_variance(frame, design, values).item()
 
 
@@ -73,7 +78,9 @@ def test_a_jackknife_of_several_stages_has_the_designs_variance(seed, lone):
 def test_poisson_draws_of_counted_rows_are_independent():
     counts, chance = np.array([1, 2, 30, 4000, 1, 7, 1, 3]), np.linspace(0.1, 0.8, 8)
     survey = nj.Survey(FRAME.assign(n=counts, p=chance), "y", counts="n", fpc="p", sampling="poisson")
-    plan = bootstrap_scheme(survey._sampling.design(np.zeros(8), False), 8, "test", rescale=True, seed=0, count=4000)
+    plan = bootstrap_scheme(
+        survey._checked.sampling.design(np.zeros(8), Correction.ALL), 8, "test", rescale=True, seed=0, count=4000
+    )
     drawn = np.asarray(jax.jit(jax.vmap(jax.device_put(plan.scheme)))(np.arange(plan.count)).sampled)[:, :8]
     scores = (drawn - counts) / np.sqrt(counts * (1 - chance))
     np.testing.assert_allclose(scores.T @ scores / plan.count, np.eye(8), atol=0.1)

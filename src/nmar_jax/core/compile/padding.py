@@ -87,3 +87,7 @@ def pad(array: Any, rows: int, fill: float | None = 0) -> np.ndarray:
 def resized(values: jax.Array, size: int) -> jax.Array:
     """From one padding with zeros to another, which may be longer or shorter."""
     return jax.numpy.pad(values[:size], (0, max(size - len(values), 0)))
+
+
+def power_of_two(at_most: int) -> int:
+    return 2 ** (max(at_most, 1).bit_length() - 1)

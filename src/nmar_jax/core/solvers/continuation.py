@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
+from nmar_jax.core import abilities
 from nmar_jax.core.solvers.newton import find_root
 from nmar_jax.core.solvers.search import INTEGRATION_TOLERANCE
 from nmar_jax.core.solvers.solution import Status
@@ -47,7 +48,7 @@ def held_at(
 
     def equations(system: System, point: Array, target: Array) -> Array:
         at, force = point[:-count], point[-count:]
-        slack = jax.vmap(lambda gradient: system.slack(at, gradient))(gradients(system, at) / scale[:, None])
+        slack = jax.vmap(lambda gradient: abilities.slack(system, at, gradient))(gradients(system, at) / scale[:, None])
         return jnp.append(system.equations(at) - force @ slack, (system.reported(at)[positions] - target) / scale)
 
     def advance(path: _Path) -> _Path:
@@ -77,7 +78,7 @@ def held_at(
     _, pull_back = jax.vjp(lambda counts: equations(problem.bind(counts), path.point, values), multiplicity)
     (through,) = pull_back(-jnp.linalg.solve(jacobian.T, by_point))
     derivative = without_padding(jax.tree.map(lambda one, other: (one + other)[None], direct, through), multiplicity)
-    accurate = system.integration_error(path.point[:-count]) < INTEGRATION_TOLERANCE
+    accurate = abilities.integration_error(system, path.point[:-count]) < INTEGRATION_TOLERANCE
     status = jnp.where(accurate, Status.CONVERGED, Status.INACCURATE)
     return {
         "estimate": value,

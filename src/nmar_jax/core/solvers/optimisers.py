@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from nmar_jax.core import abilities
 from nmar_jax.core.compile.programs import Program, program
 from nmar_jax.core.system import Multiplicity, Problem, System
 from nmar_jax.errors import NmarError
@@ -36,10 +37,10 @@ def _descend(system: System, start: Array, minimiser: Callable[[Objective, Array
             local = system.objective(*primals)
             return local.value, local.gradient @ tangents[0]
 
-        metric = system.metric(free)
+        metric = abilities.metric(system, free)
         return minimiser(lambda point: objective(point, metric), free)
 
-    return jax.lax.fori_loop(0, 1 if system.metric(start) is None else METRIC_ROUNDS, one_round, start)
+    return jax.lax.fori_loop(0, 1 if abilities.metric(system, start) is None else METRIC_ROUNDS, one_round, start)
 
 
 def minimise_lbfgs(objective: Objective, start: Array, *, max_iterations: int = 500) -> Array:
@@ -86,7 +87,7 @@ def _from_jaxopt(solver: Any) -> Optimiser:
         system = problem.bind(multiplicity)
         if not finds_roots:
             return _descend(system, start, lambda objective, free: solver(objective).run(free).params)
-        params = system.objective(start, system.metric(start)).params
+        params = system.objective(start, abilities.metric(system, start)).params
         return solver(system.equations).run(params).params[: len(start)]
 
     return optimise

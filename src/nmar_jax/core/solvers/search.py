@@ -12,6 +12,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from nmar_jax.core import abilities
+from nmar_jax.core.abilities import Staged, WarmStarts
 from nmar_jax.core.compile.batching import only_if, pooled_while
 from nmar_jax.core.compile.cores import serial_blas, usable_cores, usable_devices
 from nmar_jax.core.compile.loading import Effort
@@ -55,12 +57,13 @@ def search(system: System, start: Float[Array, " q"]) -> Solution:
     If the probabilities have stopped while the coefficients have not, the solution is on the boundary: some
     probabilities tend to one, and the weights have a limit that can be used.
     """
+    warm = system.warm_objective() if isinstance(system, WarmStarts) else None
     descent = minimise(
-        system.objective, start, settled=system.settled, metric=system.metric, warm=system.warm_objective()
+        system.objective, start, settled=system.settled, metric=partial(abilities.metric, system), warm=warm
     )
-    params = system.completed(descent.params)
+    params = system.completed(descent.params) if isinstance(system, Staged) else descent.params
     descent = descent._replace(params=params, step=jnp.pad(descent.step, (0, len(params) - len(descent.step))))
-    saturated = jnp.any(system.present() & (system.response_odds(params) < 1e-5))
+    saturated = jnp.any(system.present & (system.response_odds(params) < 1e-5))
     drifting = descent.usable & saturated & (jnp.max(jnp.abs(descent.step)) > 1e-4)
 
     def review(root: Solution, jacobian: Array) -> Array:
@@ -111,8 +114,8 @@ def refine(
 
 def _checked(system: System, params: Array, status: Array) -> Array:
     usable = status <= Status.BOUNDARY
-    status = jnp.where(usable & system.is_absurd(params), Status.ABSURD, status)
-    inaccurate = usable & ~(system.integration_error(params) < INTEGRATION_TOLERANCE)
+    status = jnp.where(usable & abilities.is_absurd(system, params), Status.ABSURD, status)
+    inaccurate = usable & ~(abilities.integration_error(system, params) < INTEGRATION_TOLERANCE)
     return jnp.where(inaccurate, Status.INACCURATE, status).astype(jnp.int32)
 
 
@@ -128,7 +131,7 @@ EVERY_START = Enough(-1)
 
 def unbeatable(system: type[System]) -> Enough:
     """A solution that a search from every start would also choose."""
-    return Enough(int(Status.BOUNDARY), system.least_objective + TIE if system.objective_ranks_solutions else np.inf)
+    return Enough(int(Status.BOUNDARY), system.solutions.least + TIE if system.solutions.ranked else np.inf)
 
 
 def search_in_turn(system: System, enough: Enough, nearby: Array | None = None, leads: Any = False) -> Solution:
@@ -159,7 +162,7 @@ def search_in_turn(system: System, enough: Enough, nearby: Array | None = None, 
 def best_start(found: Solution, system: type[System]) -> Int[Array, "*b"]:
     """The position of the best of the searches along the last axis; zero if none is usable. NumPy arrays will do."""
     xp = found.value.__array_namespace__()
-    rank = xp.where(found.usable, found.value if system.objective_ranks_solutions else 0.0, np.inf)
+    rank = xp.where(found.usable, found.value if system.solutions.ranked else 0.0, np.inf)
     return xp.argmax(rank <= rank.min(axis=-1, keepdims=True) + TIE, axis=-1)
 
 
@@ -222,20 +225,13 @@ def searches(problem: Problem, multiplicity: Multiplicity, *, optimiser: Optimis
         return list(pool.map(one, moved))
 
 
-def accurate_searches(
-    problem: Problem, ladder: tuple[int, ...], attempt: Callable[[Problem], list[Solution]]
-) -> tuple[Problem, list[Solution]]:
+def accurate_searches(problem: Problem, attempt: Callable[[Problem], list[Solution]]) -> tuple[Problem, list[Solution]]:
     """An attempt, repeated with more of the ladder's nodes for as long as its first search is inaccurate."""
-    for nodes in rungs(problem.nodes, ladder):
+    for nodes in problem.rungs:
         problem = replace(problem, nodes=nodes)
         if (found := attempt(problem))[0].status != Status.INACCURATE:
             break
     return problem, found
-
-
-def rungs(nodes: int, ladder: tuple[int, ...]) -> list[int]:
-    """The numbers of nodes to try, from this one up."""
-    return [nodes, *(rung for rung in ladder if rung > nodes)]
 
 
 def distinct_solutions(found: list[Solution], system: type[System]) -> list[Solution]:

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
+from nmar_jax.core import abilities
+from nmar_jax.core.abilities import Identifiable
 from nmar_jax.core.system import Multiplicity, Problem
 from nmar_jax.core.variance.sandwich import AnyDesign, covariance, without_padding
 
@@ -51,8 +53,8 @@ def assess(
     length over their summed variances, which a rare level with hardly any residual cannot inflate.
     """
     system = problem.bind(multiplicity)
-    contrasts = system.contrasts(params)
-    derivatives = jax.jacrev(lambda m: problem.bind(m).contrasts(params))(multiplicity) if contrasts else {}
+    contrasts = abilities.contrasts(system, params)
+    derivatives = jax.jacrev(lambda m: abilities.contrasts(problem.bind(m), params))(multiplicity) if contrasts else {}
     covariances = {name: covariance(design, without_padding(part, multiplicity)) for name, part in derivatives.items()}
     strength = jnp.asarray(jnp.nan)
     if (slopes := contrasts.get("identification")) is not None:
@@ -60,11 +62,11 @@ def assess(
         strength = jnp.where(strength > EXACT_F, jnp.inf, strength)
 
     def watched(part: Array) -> Array:
-        chosen: slice | Array = system.watched
+        chosen = system.watched if isinstance(system, Identifiable) else slice(0)
         return part[chosen] if isinstance(chosen, slice) else chosen @ part[: len(chosen)]
 
     variances = jnp.sum(design.root(jax.tree.map(watched, of_params)) ** 2, axis=1)
-    return Identification(contrasts, covariances, strength, variances, jnp.asarray(system.lacks_instrument))
+    return Identification(contrasts, covariances, strength, variances, abilities.lacks_instrument(system))
 
 
 def first_stage_contrast(share: Array, controls: Array, instruments: Array, outcome: Array) -> Array:

@@ -5,6 +5,7 @@ influences add up to a variance.
 """
 
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
+from nmar_jax.core.abilities import HasOwnCovariance
 from nmar_jax.core.compile.padding import pad
 from nmar_jax.core.system import Multiplicity, Problem, System
 
@@ -134,10 +136,10 @@ class ReplicatedDesign(NamedTuple):
 AnyDesign = Design | SimpleDesign | ReplicatedDesign
 
 
-def unit_influence(derivative: Multiplicity) -> Float[Array, "k n"]:
+def unit_influence(derivative: Multiplicity, xp: ModuleType = jnp) -> Float[Array, "k n"]:
     """The effect on k results of sampling each row once more, from their derivatives by the multiplicities."""
     lacking = derivative.sampled.shape[1] - derivative.responded.shape[1]
-    return derivative.sampled + jnp.pad(derivative.responded, ((0, 0), (0, lacking)))
+    return derivative.sampled + xp.pad(derivative.responded, ((0, 0), (0, lacking)))
 
 
 def without_padding(derivative: Multiplicity, multiplicity: Multiplicity) -> Multiplicity:
@@ -175,7 +177,7 @@ def covariance(design: AnyDesign, derivative: Multiplicity) -> Float[Array, "k k
 
 def unless_modelled(found: Float[Array, "k k"], system: System, params: Array) -> Float[Array, "k k"]:
     """A covariance whose last rows are the reported parameters', with the model's own entries if it has some."""
-    own = system.model_covariance(params)
+    own = system.model_covariance(params) if isinstance(system, HasOwnCovariance) else None
     if own is None:
         return found
     return found.at[-len(own) :, -len(own) :].set(jnp.where(jnp.isnan(own), found[-len(own) :, -len(own) :], own))

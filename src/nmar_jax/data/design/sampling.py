@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from nmar_jax.core.system import Correction
 from nmar_jax.core.variance.design import (
     Level,
     inclusion,
@@ -86,9 +87,10 @@ class Sampling:
             parts.append(f"{self.cluster.max() + 1:,} clusters")
         return parts + [f"{stages} stages"] * (stages > 1) + ["Poisson sampling"] * self.is_poisson
 
-    def design(self, odds: np.ndarray, response_is_random: bool, allows_fpc: bool = True) -> Design:
+    def design(self, odds: np.ndarray, correction: Correction) -> Design:
         """The design, given the respondents' fitted odds of nonresponse. Groups without rows come last."""
         sample, counts = self.sample, self.sample.multiplicity.sampled
+        allows_fpc = correction is not Correction.NONE
         levels = [
             level._replace(
                 fpc=level.fpc if allows_fpc or (self.is_poisson and not position) else None,
@@ -102,7 +104,8 @@ class Sampling:
         responded, unlisted = sample.multiplicity.responded, None
         if sample.has_random_size and not sample.lists_every_unit:
             unlisted = max(1 - sample.counts[sample.nonrespondents].sum() / max(responded @ odds, 1e-9), 0.0)
-        return with_response(stages, responded, odds, response_is_random and inclusion(stages[-1]).any(), unlisted)
+        is_random = correction is Correction.SAMPLING and inclusion(stages[-1]).any()
+        return with_response(stages, responded, odds, is_random, unlisted)
 
     def _unlisted(self, position: int, odds: np.ndarray) -> np.ndarray | None:
         """Per stratum of a stage that samples single units, those that a respondents-only file leaves out.

@@ -10,7 +10,7 @@ import numpy as np
 from nmar_jax.data.formulas.expressions import Expression
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.table import Coded
-from nmar_jax.data.templates import Derived, Fixed, at_outcome, derive, numbers, realise
+from nmar_jax.data.templates import AtOutcome, Fixed, at_outcome, derive, numbers, realise
 from nmar_jax.data.units import Rows, table_rows
 from nmar_jax.errors import DataError
 
@@ -93,14 +93,14 @@ def _labelled(rows: Rows, outcome: str, categories: tuple[Any, ...], codes: Any)
     return Coded(jnp.asarray(codes)[rows(outcome).astype(int)], categories)
 
 
-def to_labels(sample: Sample, levels: list[Any]) -> Derived:
+def to_labels(sample: Sample, levels: list[Any]) -> AtOutcome:
     """From a position among `levels` to the categorical outcome."""
     categories = tuple(sample.table.categories(sample.outcome).categories)
     codes = np.array([categories.index(level) for level in levels])
     return at_outcome(derive(_labelled, Fixed(sample.outcome), Fixed(categories), codes), [], sample.outcome)
 
 
-def inverse(sample: Sample, left: Expression, transformed: np.ndarray, rows: np.ndarray) -> Derived:
+def inverse(sample: Sample, left: Expression, transformed: np.ndarray, rows: np.ndarray) -> AtOutcome:
     """The outcome as a function of `left`, checked on the rows in a mask, where that has the values `transformed`."""
     outcome = sample.outcome
     observed = sample.table.numbers(outcome)[rows]

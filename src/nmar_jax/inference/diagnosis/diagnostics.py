@@ -3,6 +3,7 @@
 import numpy as np
 
 from nmar_jax.core.solvers.solution import Status
+from nmar_jax.core.system import Correction
 from nmar_jax.core.variance.identification import WEAK_F
 from nmar_jax.errors import BoundaryWarning, WeakIdentificationWarning, listing, warn
 from nmar_jax.inference.diagnosis.boundary import boundary_message, infinite_parameters
@@ -33,14 +34,16 @@ def diagnose(solved: SolvedModel) -> Diagnostics:
         **(weighting if solved.prepared.has_probabilities else dict.fromkeys(weighting, np.nan)),
         trimmed=0 if cap is None else int(counts[ratios > cap * (1 - 1e-12)].sum()),
         degrees_of_freedom=solved.degrees_of_freedom,
-        bandwidths=solved.prepared.bandwidths(solved.point.problem.arrays) if solved.prepared.bandwidths else None,
-        log_likelihood=solved.prepared.log_likelihood(solved.solution) if solved.prepared.log_likelihood else None,
+        bandwidths=solved.prepared.advice.bandwidths(solved.problem) if solved.prepared.advice.bandwidths else None,
+        log_likelihood=solved.prepared.advice.log_likelihood(solved.solution)
+        if solved.prepared.advice.log_likelihood
+        else None,
     )
 
 
 def raise_warnings(solved: SolvedModel, diagnostics: Diagnostics) -> None:
-    solved.prepared.review(solved.described.reported, solved.solutions + solved.dead_ends)
-    if solved.survey._sampling.fpc is not None and not solved.point.problem.system.allows_fpc:
+    solved.prepared.advice.review(solved.described.reported, solved.solutions + solved.dead_ends)
+    if solved.survey.sampling.fpc is not None and solved.problem.system.correction is Correction.NONE:
         warn("This model ignores fpc, since it cannot set its nonresponse variance apart. Its errors are conservative.")
     if solved.on_boundary:
         warn(boundary_message(solved), BoundaryWarning)
@@ -48,7 +51,7 @@ def raise_warnings(solved: SolvedModel, diagnostics: Diagnostics) -> None:
         subject = "response model" if solved.prepared.has_probabilities else "model"
         warn(
             f"The {subject} is weakly identified: {'; '.join(signs)}. Estimates may be unstable and intervals too "
-            f"short. {solved.prepared.remedy}",
+            f"short. {solved.prepared.advice.remedy}",
             WeakIdentificationWarning,
         )
 
@@ -68,7 +71,7 @@ def weak_signs(solved: SolvedModel) -> list[str]:
     if found.lacks_instrument:
         signs.append(f"it has no instrument for {tied}, so rests on the assumed functional forms alone")
     if found.strength < WEAK_F:
-        weakest = prepared.weakest and prepared.weakest(solved.odds[: solved.respondents])
+        weakest = prepared.advice.weakest and prepared.advice.weakest(solved.odds[: solved.respondents])
         weakest = weakest or f"the covariates that response= leaves out hardly predict {tied}"
         signs.append(f"{weakest} (the identification F is {shown_f(float(found.strength))}, below {WEAK_F:g})")
     # A system watches each response coefficient, or else its one parameter that ties response to the outcome.

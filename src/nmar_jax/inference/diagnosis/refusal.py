@@ -3,10 +3,10 @@
 from typing import NoReturn
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from nmar_jax.core import abilities
 from nmar_jax.core.compile.programs import program
 from nmar_jax.core.solvers.newton import value_and_jacobian
 from nmar_jax.core.solvers.solution import Solution, Status
@@ -20,7 +20,7 @@ _STILL_MOVING = (Status.ITERATION_LIMIT, Status.STALLED, Status.SINGULAR)
 @program
 def _reported(problem: Problem, multiplicity: Multiplicity, params: Array) -> tuple[Array, Array, Array]:
     system = problem.bind(multiplicity)
-    return *value_and_jacobian(system.reported, params), jnp.asarray(system.lacks_instrument)
+    return *value_and_jacobian(system.reported, params), abilities.lacks_instrument(system)
 
 
 def _from_dead_end(prepared: Prepared, problem: Problem, multiplicity: Multiplicity, dead_end: Solution) -> str:
@@ -40,7 +40,7 @@ def _from_dead_end(prepared: Prepared, problem: Problem, multiplicity: Multiplic
         sentences.append(f"The search could not settle {where}.")
     if not lacks_instrument:
         sentences.append("Either the model does not suit the data, or it is not identified.")
-    return " ".join([*sentences, prepared.remedy])
+    return " ".join([*sentences, prepared.advice.remedy])
 
 
 def refuse(prepared: Prepared, problem: Problem, multiplicity: Multiplicity, found: list[Solution]) -> NoReturn:
@@ -57,10 +57,10 @@ def refuse(prepared: Prepared, problem: Problem, multiplicity: Multiplicity, fou
         raise ConvergenceError(
             f"No trustworthy solution was found: {status.explanation}. {cause}, or Calibration or EmpiricalLikelihood."
         )
-    prepared.explain_failure()
-    if status is Status.INFEASIBLE and prepared.infeasible:
-        raise DataError(prepared.infeasible)
-    known = prepared.cause(found[0])
+    prepared.advice.explain_failure()
+    if status is Status.INFEASIBLE and prepared.advice.infeasible:
+        raise DataError(prepared.advice.infeasible)
+    known = prepared.advice.cause(found[0])
     # This status stands for two things, so a known cause replaces its explanation.
     opening = "No solution was found" + ("" if known and status is Status.INFEASIBLE else f": {status.explanation}")
     raise (IdentificationError if status is Status.SINGULAR else ConvergenceError)(

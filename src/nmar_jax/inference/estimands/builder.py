@@ -83,8 +83,9 @@ class EstimandBuilder:
 
     def _read_domains(self, names: list[Any]) -> None:
         """Domains without any row to estimate them from are kept, so that their lack of an estimate shows."""
-        if len(names) == 1 and isinstance(names[0], str) and names[0] in self.prepared.domains:
-            labels, self.codes, self.domain = self.prepared.domains[names[0]]
+        law = self.prepared.law
+        if len(names) == 1 and isinstance(names[0], str) and law is not None and names[0] in law.domains:
+            labels, self.codes, self.domain = law.domains[names[0]]
             self.labels = labels.set_names(names)
             return
         sample, expressions = self.sample, [self.expression(name) for name in names]
@@ -149,8 +150,8 @@ class EstimandBuilder:
         if outcome in expression.variables:
             imputed = replace(imputed, values=templates.at_outcome(values, [expression], outcome))
         return Imputing(
-            templates.on("respondents", estimand),  # type: ignore[arg-type]
-            templates.on(view, imputed),  # type: ignore[arg-type]
+            templates.on("respondents", estimand),
+            templates.on(view, imputed),
             templates.on(view, self.prepared.law.arrays),
             templates.ABSENT,
             self.estimator,

@@ -19,7 +19,8 @@ def domain_degrees_of_freedom(solved: SolvedModel, asked: EstimandBuilder) -> np
     """Per domain. Nonrespondents count towards it wherever their domain is known, as they do for the population."""
     sample = solved.sample
     informants = members = asked.codes[sample.order]
-    if asked.labels is not None and asked.labels.names[0] not in solved.prepared.domains:
+    law = solved.prepared.law
+    if asked.labels is not None and (law is None or asked.labels.names[0] not in law.domains):
         codes = realise(asked.domain, table_rows(sample.table, sample.order))
         members = np.where(sample.active[sample.order] & (codes < asked.domains), codes, -1)
     return solved.freedom.by_domain(members, asked.domains, informants)

@@ -1,13 +1,12 @@
 """Likelihood-ratio intervals: where the profile deviance of each parameter reaches the chi-square quantile."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy.special import ndtri
 
+from nmar_jax.core.abilities import HasDeviance
 from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.core.compile.programs import program
 from nmar_jax.core.solvers.newton import find_root
@@ -21,7 +20,8 @@ STAGES = 8
 @program
 def _end(point: Point, gradient: Array, reach: Array) -> Array:
     """Where the equations point along the parameter's gradient, and the deviance has risen by reach squared."""
-    system: Any = point.problem.bind(point.multiplicity)
+    system = point.problem.bind(point.multiplicity)
+    assert isinstance(system, HasDeviance)
     least, units = system.deviance(point.params), point.multiplicity.responded.sum()
     direction = jnp.linalg.solve(units * jax.jacfwd(system.equations)(point.params), gradient)
     se = jnp.sqrt(gradient @ direction)
@@ -42,9 +42,9 @@ def _end(point: Point, gradient: Array, reach: Array) -> Array:
 @in_float64
 def likelihood_ratio_ends(solved: SolvedModel, level: float) -> np.ndarray:
     """The lower and the upper end for each parameter."""
-    if getattr(solved.point.problem.system, "deviance", None) is None or solved.on_boundary:
+    if not issubclass(solved.problem.system, HasDeviance) or solved.on_boundary:
         raise NmarError("Likelihood-ratio intervals need RespondentsEL with gamma='profile', and a finite solution.")
-    if solved.survey._sampling.cluster is not None:
+    if solved.survey.sampling.cluster is not None:
         warn(
             "Likelihood-ratio intervals take respondents to be independent, so they leave out any effect of clustering."
         )

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nmar_jax.data.survey import Survey
+from nmar_jax.data.survey import CheckedSurvey
 from nmar_jax.data.units import MOST_EXPANDED
 from nmar_jax.errors import DataError, NmarError
 
@@ -15,8 +15,8 @@ FLAG = "imputed"
 class FrameFiller:
     """The survey's rows, with one for each nonrespondent that a count stands for, and then any unlisted units."""
 
-    def __init__(self, survey: Survey, unlisted: int) -> None:
-        self.survey, self.sample, self.unlisted = survey, survey._sample, unlisted
+    def __init__(self, survey: CheckedSurvey, unlisted: int) -> None:
+        self.survey, self.sample, self.unlisted = survey, survey.sample, unlisted
         sample = self.sample
         if FLAG in sample.table.names:
             raise DataError(f"The completed data mark their imputed rows in a column {FLAG!r}. Rename that column.")
@@ -33,11 +33,11 @@ class FrameFiller:
         frame = sample.table.frame.iloc[np.append(self.listed, donors).astype(int)].copy()
         if len(frame) != len(sample.table):
             frame = frame.reset_index(drop=True)
-        if survey._counts_column is not None:
-            self.put(frame, survey._counts_column, self.is_missing, np.ones(self.is_missing.sum()))
+        if survey.counts_column is not None:
+            self.put(frame, survey.counts_column, self.is_missing, np.ones(self.is_missing.sum()))
         if self.unlisted:
             factor = (sample.size - sample.mass.sum()) / sample.weights[donors].sum()
-            for name in survey._weight_columns:
+            for name in survey.weight_columns:
                 self.put(
                     frame, name, np.arange(len(frame)) >= len(self.listed), factor * sample.table.numbers(name)[donors]
                 )

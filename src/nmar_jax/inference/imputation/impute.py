@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from nmar_jax.core import abilities
 from nmar_jax.core.compile.padding import GENEROUS, pad, padded_sizes
 from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.core.compile.programs import Program, program
@@ -36,12 +37,12 @@ def _donor_masses(problem: Problem, multiplicity: Multiplicity, params: Array, a
     """The nonrespondents' law over the respondents' rows: of their covariates if the model imputes the rest."""
     system = problem.bind(multiplicity)
     if arrays is None:
-        return system.masses(params) * system.response_odds(params)[: len(multiplicity.responded)]
-    return system.masses(params) * covariate_odds(system, params, arrays)
+        return abilities.masses(system, params) * system.response_odds(params)[: len(multiplicity.responded)]
+    return abilities.masses(system, params) * covariate_odds(system, params, arrays)
 
 
 def _imputed(problem: Problem, multiplicity: Multiplicity, params: Array, arrays: Any, key: Array, method: str) -> Any:
-    law = problem.bind(multiplicity).law(params, arrays, "missing")
+    law = abilities.law(problem.bind(multiplicity), params, arrays, "missing")
     return law.mean() if method == "expectation" else law.outcome(law.draw(key))
 
 

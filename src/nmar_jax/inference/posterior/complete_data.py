@@ -9,40 +9,41 @@ from typing import Any
 import numpy as np
 
 from nmar_jax.core.statistics import Statistic
-from nmar_jax.data.survey import Survey
+from nmar_jax.data.survey import CheckedSurvey
 from nmar_jax.data.table import Table
 from nmar_jax.data.templates import realise
 from nmar_jax.errors import DataError
 from nmar_jax.inference.imputation.pooling import Pooled, rubin
 from nmar_jax.inference.solved_model import SolvedModel
+from nmar_jax.models.base import prepare
 from nmar_jax.models.respondent_mean import RespondentMean
 
 
-def completed_survey(survey: Survey, rows: np.ndarray, outcome: np.ndarray) -> Survey:
+def completed_survey(survey: CheckedSurvey, rows: np.ndarray, outcome: np.ndarray) -> CheckedSurvey:
     """The same design, with a unit that has answered for each of these table rows. Rows without weight come last."""
-    sample, sampling, units = survey._sample, survey._sampling, len(rows)
+    sample, sampling, units = survey.sample, survey.sampling, len(rows)
     rows = np.append(rows, np.flatnonzero(~sample.active))
     frame = sample.table.frame.iloc[rows].copy()
     frame.isetitem(sample.table.names.index(sample.outcome), np.append(outcome, np.full(len(rows) - units, np.nan)))
     answered, place = np.arange(len(rows)) < units, np.argsort(sample.order)[rows]
     counts = np.where(answered, 1.0, sample.counts[rows])
 
-    filled = copy.copy(survey)
     table = Table(frame, sample.table.faults)
-    filled._sample = replace(sample, table=table, answered=answered, weights=sample.weights[rows], counts=counts)
-    filled._sampling = replace(sampling, sample=filled._sample, labels=sampling.labels.take(place))
-    if (given := survey._replicate_weights) is not None:
-        shares = given.multiplicities[:, place] * counts / np.maximum(sample.counts[rows], 1.0)
-        filled._replicate_weights = given._replace(multiplicities=shares)
-    return filled
+    filled = replace(sample, table=table, answered=answered, weights=sample.weights[rows], counts=counts)
+    if (given := survey.replicate_weights) is not None:
+        given = given._replace(
+            multiplicities=given.multiplicities[:, place] * counts / np.maximum(sample.counts[rows], 1.0)
+        )
+    sampling = replace(sampling, sample=filled, labels=sampling.labels.take(place))
+    return replace(survey, sample=filled, sampling=sampling, replicate_weights=given)
 
 
 class CompleteData(SolvedModel):
     """Complete data need no model, so the copies share one solution and one design, and differ only in the outcome."""
 
-    def __init__(self, survey: Survey, rows: np.ndarray, outcomes: np.ndarray) -> None:
+    def __init__(self, survey: CheckedSurvey, rows: np.ndarray, outcomes: np.ndarray) -> None:
         first = completed_survey(survey, rows, outcomes[0])
-        super().__init__(RespondentMean()._prepare(first._sample), first, None)
+        super().__init__(prepare(RespondentMean(), first.sample), first, None)
         self.outcomes = outcomes
 
     def _copies(self, statistic: Any, outcomes: np.ndarray) -> Iterator[SolvedModel]:

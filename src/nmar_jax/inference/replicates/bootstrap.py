@@ -37,9 +37,9 @@ def checked_seed(seed: int | None) -> int:
 
 
 def default_kind(solved: SolvedModel) -> str:
-    if solved.survey._replicate_weights is not None:
+    if solved.survey.replicate_weights is not None:
         return "replicate_weights"
-    return "units" if solved.survey._sampling.is_simple else "rao_wu"
+    return "units" if solved.survey.sampling.is_simple else "rao_wu"
 
 
 def require_kind(kind: str, prepared: Prepared) -> None:
@@ -70,8 +70,8 @@ def random_plan(solved: SolvedModel, kind: str, count: int, seed: int) -> Resamp
 
 @in_float64
 def bootstrap(solved: SolvedModel, count: int | None, seed: int | None, kind: str | None, run: Resumable) -> Replicates:
-    sampling, is_default = solved.survey._sampling, kind is None
-    given, kind = solved.survey._replicate_weights, default_kind(solved) if kind is None else kind
+    sampling, is_default = solved.survey.sampling, kind is None
+    given, kind = solved.survey.replicate_weights, default_kind(solved) if kind is None else kind
     require_choice("kind", kind, ("units", "rao_wu", "replicate_weights", *FROM_MODEL))
     if kind != "replicate_weights":
         count = DEFAULT_REPLICATES if count is None else require_integer("replicates", count, 2)
@@ -111,22 +111,22 @@ def _opened(run: Resumable, scheme: str, **described: Any) -> Options:
     options, survey, revision = run.opened(**described), run.solved.survey, Revision.NONE
     if options.checkpoint is None:
         return options
-    if survey._without_fpc is not None and not np.array_equal(survey._without_fpc[0], survey._sample.weights):
+    if survey.without_fpc is not None and not np.array_equal(survey.without_fpc[0], survey.sample.weights):
         revision |= Revision.IMPLIED_WEIGHTS
     if scheme in ("rao_wu", "jackknife"):
-        if survey._sampling.is_poisson:
+        if survey.sampling.is_poisson:
             revision |= Revision.POISSON_DRAWS
         if any(
-            stage.centring is not None for stage in run.solved.sampling_design().stages[survey._sampling.is_poisson :]
+            stage.centring is not None for stage in run.solved.sampling_design().stages[survey.sampling.is_poisson :]
         ):
             revision |= Revision.OVERALL_CENTRING
-    elif scheme in ("units", "replicate_weights") and survey._sampling.is_poisson:
+    elif scheme in ("units", "replicate_weights") and survey.sampling.is_poisson:
         revision |= Revision.RANDOM_SIZE
     return replace(options, checkpoint=revised(options.checkpoint, revision))
 
 
 def _warn_if_design_is_ignored(solved: SolvedModel, kind: str) -> None:
-    sampling, given = solved.survey._sampling, solved.survey._replicate_weights
+    sampling, given = solved.survey.sampling, solved.survey.replicate_weights
     if kind in FROM_MODEL:
         if sampling.cluster is not None or given is not None:
             warn(f"Replicates of kind {kind!r} draw units independently, so they leave out any effect of clustering.")

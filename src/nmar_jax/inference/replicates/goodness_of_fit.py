@@ -15,7 +15,8 @@ from nmar_jax.inference.replicates.resuming import Resumable
 from nmar_jax.inference.results import wald_test
 from nmar_jax.inference.sections import Displayed, Section
 from nmar_jax.inference.solved_model import SolvedModel
-from nmar_jax.models.base import FitTests, Prepared
+from nmar_jax.models.abilities import FitTests
+from nmar_jax.models.base import Prepared
 
 SURPLUS = "overidentification"
 

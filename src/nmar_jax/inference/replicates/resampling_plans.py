@@ -10,7 +10,7 @@ import numpy as np
 
 from nmar_jax.core.compile.padding import TIGHT, pad, padded_sizes, slack_for
 from nmar_jax.core.statistics import Statistic
-from nmar_jax.core.system import Problem
+from nmar_jax.core.system import Problem, RowUse
 from nmar_jax.core.variance.identification import WEAK_F
 from nmar_jax.data.merging import patterns
 from nmar_jax.data.templates import on, realise
@@ -60,7 +60,9 @@ class Resample(ResamplingPlan):
 
     def _merged(self) -> tuple[Problem, Merging] | None:
         solved, sample, rows = self.solved, self.solved.sample, self.resampling.rows
-        if not solved.prepared.problem.system.merges_rows or not (found := patterns(sample, solved.quick_problem)):
+        if solved.problem.system.row_use is not RowUse.MERGEABLE or not (
+            found := patterns(sample, solved.quick_problem)
+        ):
             return None
         counts = len(found.respondents), len(found.nonrespondents)
         sizes = Sizes(*padded_sizes((solved.program, "merged"), (sum(counts), *counts), TIGHT))
@@ -96,8 +98,10 @@ class Parametric(ResamplingPlan):
         rows, *parts = padded_sizes((solved.program, self.conditional), wanted, TIGHT)
         sizes = Sizes(rows, *(min(part, rows) for part in parts))
 
-        templates = (solved.quick_problem, statistic, on("respondents", law.arrays))
-        listed = traceable_units(sample, lambda arrangement: realise(templates, arrangement), [sample.outcome], rows)
+        wanted_arrays = (solved.quick_problem, statistic, on("respondents", law.arrays))
+        listed = traceable_units(
+            sample, lambda arrangement: realise(wanted_arrays, arrangement), [sample.outcome], rows
+        )
         fitted: tuple[Any, ...] = (
             listed,
             solved.quick_problem,

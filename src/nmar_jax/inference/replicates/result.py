@@ -150,8 +150,8 @@ class Replicates(Estimands):
     def _is_comparable(self) -> bool:
         """Whether the replicates are many enough, and of a kind, to measure what the linearised errors do."""
         survey = self._solved.survey
-        designed = ("replicate_weights",) if survey._replicate_weights is not None else ("rao_wu", "jackknife")
-        is_simple = self.kind == "units" and survey._sampling.is_simple and survey._replicate_weights is None
+        designed = ("replicate_weights",) if survey.replicate_weights is not None else ("rao_wu", "jackknife")
+        is_simple = self.kind == "units" and survey.sampling.is_simple and survey.replicate_weights is None
         return (is_simple or self.kind in designed) and (self._scale is not None or self._usable.sum() >= ENOUGH)
 
     def _quantile_spread(
@@ -234,7 +234,7 @@ def refit(
         (quick, careful), anchor = plan.sources(statistic), plan.anchor()
     size = cells(quick)
     long = is_long(plan.count, size, len(anchor.solution.params))
-    job = Refit(quick, careful, anchor, options.chunk_for(size, plan.count), plan.solved.prepared.ladder, long=long)
+    job = Refit(quick, careful, anchor, options.chunk_for(size, plan.count), long=long)
     if meanwhile is not None and options.executor is None:
         job.prepare()
         meanwhile()

@@ -5,18 +5,16 @@ from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
+from nmar_jax.core.statistics import Estimand, Statistic
 from nmar_jax.errors import ConvergenceError, NmarError, listing, require_choice, warn
 from nmar_jax.inference.estimands.base import Estimands
-from nmar_jax.inference.estimands.builder import EstimandBuilder
 from nmar_jax.inference.results import Estimate, single
 from nmar_jax.inference.sections import Displayed, Section
-
-RHO = ("ancillary", "rho")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -89,45 +87,14 @@ def _checked_grid(values: Any, is_correlation: bool) -> np.ndarray:
     return np.unique(grid)
 
 
-def _curve(
-    fit: Estimands, holding: Any, values: Sequence[float] | None, parameter: str | None, threshold: float | None
-) -> Sensitivity:
-    prepared = fit._solved.prepared
-    positions = prepared.nonignorable if prepared.held is None else prepared.held
-    if not positions:
-        raise NmarError(
-            "This model has no single parameter to fix that ties response to the outcome. Fit Calibration, "
-            "EmpiricalLikelihood or SelectionModel with the outcome in response=, or Heckman or ClusterModel."
-        )
-    terms = [prepared.labels[position][1] for position in positions]
-    require_choice("parameter", parameter or terms[0], terms)
-    position = positions[terms.index(parameter or terms[0])]
-    label, threshold = prepared.labels[position], None if threshold is None else _checked_threshold(threshold)
-    fitted = single(fit.tidy(level=holding.level).iloc[[position]], holding.level)
-    is_rho = label == RHO
-    grid = _default_grid(fitted, is_rho, holding.points) if values is None else _checked_grid(values, is_rho)
-
-    whole = np.union1d(grid, [0.0])
-    table = holding([position], whole[:, None]).set_axis(pd.Index(whole, name=label[1]))
-    mar = table.loc[[0.0]] if len(positions) == 1 else holding(positions, np.zeros((1, len(positions))))
-    unsolved = table.index[table["estimate"].isna()]
-    if len(unsolved) == len(table):
-        raise ConvergenceError(f"The model has no solution at any of these values of {label[1]!r}. Try nearer ones.")
-    if len(unsolved):
-        warn(
-            f"The model has no solution with {label[1]!r} at {listing([float(f'{at:.4g}') for at in unsolved])}, so "
-            "those rows are NaN. The data may rule such values out; pass values= to leave them off the grid."
-        )
-    quantity = holding.of or fit._solved.sample.outcome
-    return Sensitivity(table.loc[grid], quantity, label, fitted, single(mar, holding.level), threshold)
-
-
 class Fitted(Estimands):
     """A fit, which unlike its replicates can be solved again."""
 
+    _grid_points: ClassVar[int] = 41
+
     @abstractmethod
-    def _holding(self, asked: EstimandBuilder, of: str | None, level: float) -> Any:
-        """Like a `Holding`, it takes positions among the parameters, and rows of values for them."""
+    def _held(self, statistic: Statistic, positions: list[int], values: np.ndarray, level: float) -> pd.DataFrame:
+        """A statistic and its interval, with the parameters at some positions fixed at each row of values."""
 
     def sensitivity(
         self,
@@ -149,4 +116,37 @@ class Fitted(Estimands):
             threshold: A value of the mean whose tipping point is shown.
         """
         asked, level = self._builder(None, estimator), self._interval(level, None).level
-        return _curve(self, self._holding(asked, of, level), values, parameter, threshold)
+        prepared = self._solved.prepared
+        if prepared.held is None:
+            raise NmarError(
+                "This model has no single parameter to fix that ties response to the outcome. Fit Calibration, "
+                "EmpiricalLikelihood or SelectionModel with the outcome in response=, or Heckman or ClusterModel."
+            )
+        positions, is_rho = prepared.held
+        terms = [prepared.labels[position][1] for position in positions]
+        require_choice("parameter", parameter or terms[0], terms)
+        position = positions[terms.index(parameter or terms[0])]
+        label, threshold = prepared.labels[position], None if threshold is None else _checked_threshold(threshold)
+        fitted = single(self.tidy(level=level).iloc[[position]], level)
+        grid = _default_grid(fitted, is_rho, self._grid_points) if values is None else _checked_grid(values, is_rho)
+
+        statistic = asked.statistic(Estimand, asked.expression(of))
+        whole = np.union1d(grid, [0.0])
+        table = self._held(statistic, [position], whole[:, None], level).set_axis(pd.Index(whole, name=label[1]))
+        mar = (
+            table.loc[[0.0]]
+            if len(positions) == 1
+            else self._held(statistic, positions, np.zeros((1, len(positions))), level)
+        )
+        unsolved = table.index[table["estimate"].isna()]
+        if len(unsolved) == len(table):
+            raise ConvergenceError(
+                f"The model has no solution at any of these values of {label[1]!r}. Try nearer ones."
+            )
+        if len(unsolved):
+            warn(
+                f"The model has no solution with {label[1]!r} at {listing([float(f'{at:.4g}') for at in unsolved])}, "
+                "so those rows are NaN. The data may rule such values out; pass values= to leave them off the grid."
+            )
+        quantity = of or self._solved.sample.outcome
+        return Sensitivity(table.loc[grid], quantity, label, fitted, single(mar, level), threshold)

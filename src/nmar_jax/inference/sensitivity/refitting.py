@@ -1,6 +1,6 @@
 """A fit's mean along a grid of held parameters, as one batch."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -14,9 +14,8 @@ from nmar_jax.core.compile.programs import program
 from nmar_jax.core.compile.pytrees import pytree, static
 from nmar_jax.core.solvers.continuation import held_at
 from nmar_jax.core.solvers.solution import Status
-from nmar_jax.core.statistics import Estimand
+from nmar_jax.core.statistics import Statistic
 from nmar_jax.errors import NmarError
-from nmar_jax.inference.estimands.builder import EstimandBuilder
 from nmar_jax.inference.results import critical_value
 from nmar_jax.inference.solved_model import Point, SolvedModel
 from nmar_jax.replicate.refit import is_long
@@ -49,33 +48,26 @@ class _Grid:
         return {name: np.asarray(part)[: len(replicates)] for name, part in found.items()}
 
 
-@dataclass(frozen=True)
-class Holding:
-    solved: SolvedModel
-    asked: EstimandBuilder
-    of: str | None
-    level: float
-    points = 41
-
-    @in_float64
-    def __call__(self, positions: list[int], values: np.ndarray) -> pd.DataFrame:
-        """One row of estimate, se, ci_low and ci_high for each row of values. NaN where there is no solution."""
-        solved, problem = self.solved, self.solved.point.problem
-        if solved.on_boundary:
-            raise NmarError("Some coefficients are infinite, so there is no curve to follow. Simplify the model.")
-        statistic = solved.realised(self.asked.statistic(Estimand, self.asked.expression(self.of)))
-        chunk_size = min(8, Options().chunk_for(max(problem.system.cells(problem), statistic.cells())))
-        # A grid point is reached in stages, each of which costs about as much as a replicate.
-        long = is_long(STAGES * len(values), problem.system.cells(problem), len(solved.solution.params))
-        found, waiting = np.full((len(values), 2), np.nan), np.arange(len(values))
-        for nodes in [problem.nodes, *(rung for rung in solved.prepared.ladder if rung > problem.nodes)]:
-            point = solved.point._replace(problem=replace(problem, nodes=nodes))
-            job = _Grid(point, solved.design, statistic, np.array(positions), values[waiting], chunk_size, long)
-            results = run_batches(job, len(waiting), Options(), "Sensitivity")
-            done = results["status"] == Status.CONVERGED
-            found[waiting[done]] = np.column_stack([results["estimate"], results["se"]])[done]
-            if not len(waiting := waiting[results["status"] == Status.INACCURATE]):
-                break
-        estimate, se = found.T
-        margin = critical_value(self.level, solved.degrees_of_freedom) * se
-        return pd.DataFrame({"estimate": estimate, "se": se, "ci_low": estimate - margin, "ci_high": estimate + margin})
+@in_float64
+def refit_holding(
+    solved: SolvedModel, template: Statistic, positions: list[int], values: np.ndarray, level: float
+) -> pd.DataFrame:
+    """One row of estimate, se, ci_low and ci_high for each row of values. NaN where there is no solution."""
+    if solved.on_boundary:
+        raise NmarError("Some coefficients are infinite, so there is no curve to follow. Simplify the model.")
+    problem, statistic = solved.problem, solved.realised(template)
+    chunk_size = min(8, Options().chunk_for(max(problem.system.cells(problem), statistic.cells())))
+    # A grid point is reached in stages, each of which costs about as much as a replicate.
+    long = is_long(STAGES * len(values), problem.system.cells(problem), len(solved.solution.params))
+    found, waiting = np.full((len(values), 2), np.nan), np.arange(len(values))
+    for nodes in problem.rungs:
+        point = solved.point._replace(problem=replace(problem, nodes=nodes))
+        job = _Grid(point, solved.design, statistic, np.array(positions), values[waiting], chunk_size, long)
+        results = run_batches(job, len(waiting), Options(), "Sensitivity")
+        done = results["status"] == Status.CONVERGED
+        found[waiting[done]] = np.column_stack([results["estimate"], results["se"]])[done]
+        if not len(waiting := waiting[results["status"] == Status.INACCURATE]):
+            break
+    estimate, se = found.T
+    margin = critical_value(level, solved.degrees_of_freedom) * se
+    return pd.DataFrame({"estimate": estimate, "se": se, "ci_low": estimate - margin, "ci_high": estimate + margin})

@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from nmar_jax.core.compile.padding import TIGHT, pad, padded_sizes, signature
 from nmar_jax.core.compile.pytrees import pytree, static
-from nmar_jax.data.survey import Survey
+from nmar_jax.data.survey import CheckedSurvey
 from nmar_jax.data.templates import realise
 from nmar_jax.data.units import one_row_per_unit, table_rows
 from nmar_jax.errors import DataError, IdentificationError
@@ -88,6 +88,18 @@ class ClusterArrays:
         drawn = jax.vmap(posterior.impute)(chosen, jax.random.split(key, count))
         return jnp.where(members.present & ~members.responded, self.back(drawn), self.observed)
 
+    def imputed(self, cluster: Array, present: Array, responded: Array, room: int, key: Array) -> tuple[Array, ...]:
+        """On a study's data set: the completed outcomes, the parameters' draws, and whether those are identified."""
+        members = Members(cluster, present, responded, jnp.arange(room) <= cluster.max())
+        chain_key, imputation_key = jax.random.split(key)
+        states, rates = self.gibbs(members, chain_key), members.rates
+        identified = jnp.count_nonzero(rates) >= FEWEST_CLUSTERS
+        if self.mechanism != "ignorable":
+            identified &= jnp.any(present & ~responded)
+        if self.response_terms is not None:
+            identified &= jnp.any((rates > 0) & (rates < 1))
+        return self.complete(members, states, imputation_key, self.imputations), self.reported(states), identified
+
 
 def _require_variation(mechanism: str, cluster: np.ndarray, responded: np.ndarray, terms: np.ndarray) -> None:
     rates = np.bincount(cluster, responded) / np.bincount(cluster)
@@ -109,12 +121,14 @@ def _require_variation(mechanism: str, cluster: np.ndarray, responded: np.ndarra
         )
 
 
-def on_survey(template: ClusterArrays, survey: Survey, *, padded: bool) -> tuple[ClusterArrays, Members, np.ndarray]:
+def on_survey(
+    template: ClusterArrays, survey: CheckedSurvey, *, padded: bool
+) -> tuple[ClusterArrays, Members, np.ndarray]:
     """The recipe's arrays, who is on each of their rows, and the table's row for each unit.
 
     Units are sorted by their data, so that the order of the file's rows changes no draw.
     """
-    sample, numbers = survey._sample, survey._sampling.cluster
+    sample, numbers = survey.sample, survey.sampling.cluster
     if numbers is None:
         raise DataError(
             "ClusterModel needs clusters, and this survey has none. Name their column, as in Survey(..., "

@@ -16,12 +16,13 @@ from nmar_jax.data.formulas.expressions import column_expression
 from nmar_jax.data.formulas.matrices import Matrix, parse_terms
 from nmar_jax.data.formulas.standardise import Scaling
 from nmar_jax.data.sample import Sample
-from nmar_jax.data.survey import Survey
+from nmar_jax.data.survey import Survey, checked
 from nmar_jax.errors import DataError, IdentificationError, NmarError, listing, require_choice, require_integer
-from nmar_jax.models.abilities import Imputer
-from nmar_jax.models.base import Prepared, pose
+from nmar_jax.models.abilities import Held
+from nmar_jax.models.base import Model, Prepared, pose
 from nmar_jax.models.cluster.arrays import Beliefs, ClusterArrays, on_survey
 from nmar_jax.models.cluster.posterior import MECHANISMS, WITH_RESPONSE_MODEL
+from nmar_jax.models.cluster.sampler import ClusterSampler
 from nmar_jax.models.parts.levels import named
 from nmar_jax.models.parts.outcome import outcome_terms
 from nmar_jax.models.parts.response import ResponseTerms, require_nonresponse, response_terms
@@ -32,7 +33,7 @@ DELTA = ("ancillary", "delta")
 
 
 @dataclass(frozen=True, kw_only=True)
-class ClusterModel(Imputer):
+class ClusterModel(Model):
     """Multiple imputation from a normal model with cluster effects, joined to a probit model of response.
 
     Args:
@@ -149,7 +150,10 @@ class ClusterModel(Imputer):
             *[DELTA] * (self.mechanism != "ignorable"),
             *(("ancillary", name) for name in spreads + ["omega"] * (response is not None)),
         ]
-        return Prepared(pose(CommonRate, recipe=recipe), labels, [labels.index(DELTA)] if DELTA in labels else [])
+        tied = [labels.index(DELTA)] if DELTA in labels else []
+        is_altered = type(self).numpyro_model is not ClusterModel.numpyro_model
+        sampler = ClusterSampler(recipe, self.seed, self.numpyro_model if self.sampler == "nuts" else None, is_altered)
+        return Prepared(pose(CommonRate, recipe), labels, tied, held=Held(tied) if tied else None, posterior=sampler)
 
     @in_float64
     def numpyro_model(self, survey: Survey) -> Callable[[], dict[str, Any]]:
@@ -159,7 +163,9 @@ class ClusterModel(Imputer):
         """
         from nmar_jax.models.cluster.nuts import cluster_model
 
-        recipe, members, _ = on_survey(self._prepare(survey._sample).problem.arrays["recipe"], survey, padded=False)
+        recipe, members, _ = on_survey(
+            self._prepare(checked(survey).sample).problem.arrays, checked(survey), padded=False
+        )
         posterior = jax.device_get(program(ClusterArrays.posterior)(recipe, members))
         return partial(cluster_model, recipe, posterior, self.prior_coefficient_sd is None)
 

@@ -10,11 +10,14 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from nmar_jax.core.abilities import Given, HasFreeWeights, HasLaw
 from nmar_jax.core.compile.frozen import Frozen
 from nmar_jax.core.compile.programs import program
+from nmar_jax.core.compile.pytrees import pytree, static
 from nmar_jax.core.distributions.laws import Law
 from nmar_jax.core.solvers.descent import Local, least_squares, newton_descent
-from nmar_jax.core.system import Multiplicity, Problem, System
+from nmar_jax.core.system import Correction, Multiplicity, Problem
+from nmar_jax.data.targets import Targets
 from nmar_jax.errors import DataError, NmarError, suggestion
 
 PerUnit = Callable[[Any, Any], Any]
@@ -24,7 +27,7 @@ Shapes = tuple[tuple[str, int | None], ...]
 """Each parameter's name and length; None for a scalar."""
 
 
-class Options(NamedTuple):
+class Functions(NamedTuple):
     """The user's functions, each taking the parameters as one vector, and one unit's values by name."""
 
     function: tuple[Frozen, ...]
@@ -32,6 +35,21 @@ class Options(NamedTuple):
     probability: Frozen | None
     expectation: Frozen | None
     is_likelihood: bool
+
+
+@pytree
+class CustomArrays:
+    functions: Functions = static()
+    respondents: dict[str, Array]
+    """What a unit has, by the user's names, as for the next."""
+    nonrespondents: dict[str, Array] | None
+    absent: Array
+    targets: Targets | None
+    start: Array
+    basis: Array
+    """Takes the solver's parameters to the user's, less their start."""
+    whitener: Array
+    """Rescales the user's equations."""
 
 
 class Named:
@@ -79,29 +97,29 @@ class Expected(Law):
         )
 
 
-class CustomSystem(System):
+class CustomSystem(HasLaw, HasFreeWeights):
     """The solver's parameters are the user's, less their start, in a basis in which a step of one is moderate."""
 
-    allows_fpc = False
+    correction = Correction.NONE
+    arrays: CustomArrays
 
     def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
         super().__init__(problem, multiplicity)
-        self.options: Options = problem.options
-        self.has_free_weights = self.options.probability is not None
+        self.functions = self.arrays.functions
         self.shared = {"response_rate": self.responded.sum() / self.size}
-        if self.arrays["targets"] is not None:
-            self.shared["targets"] = self.arrays["targets"].under(self.sampled, self.size)
-        self.sides = [(self.responded / self.size, self.options.function[0], self.arrays["respondents"])]
-        if self.arrays["nonrespondents"] is not None:
-            share = self.absent(self.arrays["absent"]) / self.size
-            self.sides.append((share, self.options.function[1], self.arrays["nonrespondents"]))
+        if self.arrays.targets is not None:
+            self.shared["targets"] = self.arrays.targets.under(self.sampled, self.size)
+        self.sides = [(self.responded / self.size, self.functions.function[0], self.arrays.respondents)]
+        if self.arrays.nonrespondents is not None:
+            share = self.absent(self.arrays.absent) / self.size
+            self.sides.append((share, self.functions.function[1], self.arrays.nonrespondents))
 
     @classmethod
     def cells(cls, problem: Problem) -> int:
-        return len(problem.design_weight) * len(problem.arrays["start"])
+        return len(problem.design_weight) * len(problem.arrays.start)
 
     def reported(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
-        return self.arrays["start"] + self.arrays["basis"] @ params
+        return self.arrays.start + self.arrays.basis @ params
 
     def per_unit(self, function: Frozen, params: Array, rows: dict[str, Array]) -> Float[Array, "n k"]:
         flat = self.reported(params)
@@ -118,15 +136,15 @@ class CustomSystem(System):
         return sum(parts, jnp.zeros(()))
 
     def starts(self) -> Float[Array, "1 p"]:
-        return jnp.zeros((1, len(self.arrays["start"])))
+        return jnp.zeros((1, len(self.arrays.start)))
 
     def equations(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
-        if self.options.is_likelihood:
+        if self.functions.is_likelihood:
             return -jax.grad(lambda at: self.total(at)[0])(params)
-        return self.arrays["whitener"] @ self.total(params)
+        return self.arrays.whitener @ self.total(params)
 
-    def objective(self, free: Float[Array, " p"], metric: None) -> Local:
-        if self.options.is_likelihood:
+    def objective(self, free: Float[Array, " p"], metric: Array | None) -> Local:
+        if self.functions.is_likelihood:
             return newton_descent(-self.total(free)[0], self.equations, free)
         return least_squares(self.equations, free)
 
@@ -134,29 +152,32 @@ class CustomSystem(System):
         return jnp.max(jnp.abs(local.step)) < 1e-6
 
     def response_odds(self, params: Float[Array, " p"]) -> Float[Array, " r"]:
-        if self.options.probability is None:
+        if self.functions.probability is None:
             return super().response_odds(params)
-        return 1 / self.per_unit(self.options.probability, params, self.arrays["respondents"])[:, 0] - 1
+        return 1 / self.per_unit(self.functions.probability, params, self.arrays.respondents)[:, 0] - 1
 
-    def law(self, params: Float[Array, " p"], arrays: Any, given: str) -> Expected:
-        assert self.options.expectation is not None
-        return Expected(self.per_unit(self.options.expectation, params, arrays)[:, 0])
+    def is_absurd(self, params: Float[Array, " p"]) -> Array:
+        return jnp.zeros((), bool) if self.functions.probability is None else super().is_absurd(params)
+
+    def law(self, params: Float[Array, " p"], rows: dict[str, Array], given: Given) -> Expected:
+        assert self.functions.expectation is not None
+        return Expected(self.per_unit(self.functions.expectation, params, rows)[:, 0])
 
 
 @program
 def at_start(problem: Problem, multiplicity: Multiplicity) -> tuple[Array, Array]:
     """The mean square of the units' equations or scores, and their mean's Jacobian. It also checks their shapes."""
     system = CustomSystem(problem, multiplicity)
-    options, start = system.options, system.starts()[0]
+    functions, start = system.functions, system.starts()[0]
     square = jnp.zeros(())
     for side, (share, function, rows) in enumerate(system.sides):
         values = partial(system.per_unit, function, rows=rows)
-        found, wanted = values(start), 1 if options.is_likelihood else len(start)
+        found, wanted = values(start), 1 if functions.is_likelihood else len(start)
         if found.shape[1] != wanted:
-            what = "one number" if options.is_likelihood else f"one equation for each of the {wanted} parameters"
+            what = "one number" if functions.is_likelihood else f"one equation for each of the {wanted} parameters"
             raise DataError(
                 f"The function returns {found.shape[1]} values for a {'non' * side}respondent. It must return {what}."
             )
-        found = jax.jacfwd(values)(start)[:, 0] + 0 * found if options.is_likelihood else found
+        found = jax.jacfwd(values)(start)[:, 0] + 0 * found if functions.is_likelihood else found
         square += (share * found.T) @ found
     return square, jax.jacfwd(system.equations)(start)

@@ -23,8 +23,17 @@ from nmar_jax.data.sample import Sample
 from nmar_jax.data.targets import read_auxiliaries, with_constant
 from nmar_jax.data.units import Sizes, arrange_sample, exact_sizes
 from nmar_jax.errors import DataError, NmarError, listing
-from nmar_jax.models.base import LawRecipe, Model, Prepared, pose
-from nmar_jax.models.custom.equations import CustomSystem, Options, PerUnit, Shapes, at_start, of_one_unit
+from nmar_jax.models.abilities import Advice, Held, LawRecipe
+from nmar_jax.models.base import Model, Prepared, pose
+from nmar_jax.models.custom.equations import (
+    CustomArrays,
+    CustomSystem,
+    Functions,
+    PerUnit,
+    Shapes,
+    at_start,
+    of_one_unit,
+)
 from nmar_jax.models.parts.response import covariates
 
 RESERVED = ("responded", "weight", "response_rate", "auxiliary", "targets")
@@ -113,34 +122,32 @@ class _Custom(Model):
             bases.append(np.eye(1) if matrix is None else sample.scaling(matrix, sample.respondents, repr(name)).matrix)
             shapes.append((name, None if matrix is None else len(terms)))
 
-        problem = pose(
-            CustomSystem,
+        arrays = CustomArrays(
             self._traced(tuple(shapes), widths, everyone, private),
             respondents=templates.on("respondents", everyone | private),
             nonrespondents=None if self.respondents_only else templates.on("nonrespondents", everyone),
             absent=templates.ABSENT,
             targets=targets,
-            start=np.concatenate(start).astype(float),
+            start=templates.given(np.concatenate(start).astype(float)),
             basis=block_diag(*bases),
-            whitener=np.eye(len(labels)),
+            whitener=templates.given(np.eye(len(labels))),
         )
         known_to_all = tuple(matrix for name, matrix in matrices.items() if name in everyone)
         return Prepared(
-            self._conditioned(problem, sample),
+            self._conditioned(pose(CustomSystem, arrays), sample),
             labels,
             nonignorable,
             covariates=covariates(sample, *matrices.values()),
             estimators=("weighting",) * bool(self.probability) + ("imputation",) * bool(self.expectation),
             law=self.expectation
             and LawRecipe(everyone, sample.outcome, column_expression(sample.outcome), known_to_all),
-            remedy="Check that the function determines every parameter, and give a start nearer the solution.",
-            has_probabilities=self.probability is not None,
-            held=None if self._is_likelihood else [],
+            advice=Advice("Check that the function determines every parameter, and give a start nearer the solution."),
+            held=Held(nonignorable) if self._is_likelihood and nonignorable else None,
         )
 
     def _traced(
         self, shapes: Shapes, widths: dict[str, int], everyone: Iterable[str], private: Iterable[str]
-    ) -> Options:
+    ) -> Functions:
         """The functions as they compute now. `widths` has the lengths of a unit's vectors."""
         params, hidden = np.zeros(sum(length or 1 for _, length in shapes)), (*everyone, *private)
 
@@ -150,7 +157,7 @@ class _Custom(Model):
             return Frozen(partial(of_one_unit, function, shapes, responded, hidden), params, unit)
 
         try:
-            return Options(
+            return Functions(
                 tuple(frozen(self.function, side) for side in ((True,) if self.respondents_only else (True, False))),
                 None if self.probability is None else frozen(self.probability, True),
                 None if self.expectation is None else frozen(self.expectation, False),
@@ -173,8 +180,8 @@ class _Custom(Model):
         whitener = (axes / np.sqrt(np.where(sizes > 1e-13, sizes, 1.0))).T / spread
         effects = np.linalg.norm(whitener @ jacobian, axis=0)
         # A parameter that does nothing at the start says nothing of its scale there.
-        basis = problem.arrays["basis"] / np.where(effects > 1e-12, effects, 1.0)
-        return replace(problem, arrays=problem.arrays | {"basis": basis, "whitener": whitener})
+        basis = problem.arrays.basis / np.where(effects > 1e-12, effects, 1.0)
+        return replace(problem, arrays=replace(problem.arrays, basis=basis, whitener=whitener))
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

@@ -13,40 +13,87 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from nmar_jax.core.abilities import HasFreeWeights, Integrates
+from nmar_jax.core.compile.pytrees import pytree, static
 from nmar_jax.core.distributions.families import Family
 from nmar_jax.core.distributions.laws import Tilted
-from nmar_jax.core.distributions.links import Link
 from nmar_jax.core.solvers.descent import Local
 from nmar_jax.core.solvers.fixed_point import em_step
 from nmar_jax.core.solvers.newton import value_and_jacobian
 from nmar_jax.core.solvers.regression import fit_family
 from nmar_jax.core.sums.index_sums import Columns, cross_product, index_gradient, index_sums, linear_indices, weighted
 from nmar_jax.core.sums.pairwise import BLOCK_CELLS, Chebyshev, over_rows
-from nmar_jax.core.sums.smoothing import FLOOR, kernel
-from nmar_jax.core.system import Multiplicity, Problem
+from nmar_jax.core.sums.smoothing import FLOOR, Smoother, kernel
+from nmar_jax.core.system import Correction, Multiplicity, Problem, RowUse, Solutions
 from nmar_jax.core.variance.identification import first_stage_contrast
-from nmar_jax.models.parts.response import ResponseSystem
+from nmar_jax.data.table import Coded
+from nmar_jax.data.templates import AtOutcome
+from nmar_jax.models.parts.outcome import Back
+from nmar_jax.models.parts.response import ResponseArrays, ResponseSystem
 
 EVERY_PAIR = 2**20
 """As tilting's number of nodes, this stands for exact sums."""
 
 
-class Options(NamedTuple):
-    link: Link
-    family: Family
-    has_covariates: bool
+class Cells(NamedTuple):
+    """Groups of units with equal covariates."""
+
+    own: Array
+    """Per respondent: its cell. The next is the same per nonrespondent."""
+    wanted: Array
+    zeros: Array
+    """One for each cell, and one for units in none."""
+
+
+class RespondentsModel(NamedTuple):
+    """A parametric law for the respondents' outcomes."""
+
+    terms: Columns
+    values: Array
+    start: Array
+    missing_terms: Array
+    back: Back
+    """On the nonrespondents, as are the terms before it."""
+
+
+@pytree
+class ScoreArrays(ResponseArrays):
+    """The last five are what the different ways of estimating the respondents' law need."""
+
+    family: Family = static()
+    has_covariates: bool = static()
     """Without any, the response index at a donor's outcome is the same for every nonrespondent."""
+    split: Array
+    """Takes the response coefficients to those of the terms without and with the outcome."""
+    columns: Columns
+    """The respondents' response terms. The next three are their two parts, and the instruments."""
+    free: Array
+    outcome_terms: Array
+    instruments: Array
+    missing_free: Columns
+    """The nonrespondents' response terms without the outcome."""
+    at_outcome: AtOutcome
+    """Their terms in the outcome."""
+    absent: Array
+    donors: Array | Coded | None = None
+    """The respondents' outcomes."""
+    cells: Cells | None = None
+    smoother: Smoother | None = None
+    missing_points: Array | None = None
+    model: RespondentsModel | None = None
 
 
-class ExpectedScore(ResponseSystem):
-    allows_fpc = False
-    objective_ranks_solutions = False
-    has_free_weights = True
+class ExpectedScore(ResponseSystem, HasFreeWeights):
+    """The response model's score (eq. 3.2a). A subclass says what the nonrespondents add to it."""
+
+    correction, solutions = Correction.NONE, Solutions(ranked=False)
+    arrays: ScoreArrays
 
     def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
         super().__init__(problem, multiplicity)
-        self.columns, self.free, self.outcome_terms, self.instruments = self.arrays["respondents"]
-        self.share, self.missing_share = self.responded / self.size, self.absent(self.arrays["absent"]) / self.size
+        self.columns, self.free = self.arrays.columns, self.arrays.free
+        self.outcome_terms, self.instruments = self.arrays.outcome_terms, self.arrays.instruments
+        self.share, self.missing_share = self.responded / self.size, self.absent(self.arrays.absent) / self.size
         self.lacks_instrument = bool(self.outcome_terms.shape[1] and not self.instruments.shape[1])
 
     @abstractmethod
@@ -59,7 +106,7 @@ class ExpectedScore(ResponseSystem):
         )
         return -own - self.missing_score(params)
 
-    def objective(self, free: Float[Array, " q"], metric: None) -> Local:
+    def objective(self, free: Float[Array, " q"], metric: Array | None) -> Local:
         """The equations are no function's gradient, so the search follows EM and has no value to compare."""
         (index,) = linear_indices((free,), self.columns)
         (rise,), (fall,) = (index_gradient(log, index) for log in (self.link.log_probability, self.link.log_complement))
@@ -85,7 +132,8 @@ class ExpectedScore(ResponseSystem):
 class CellMeans(ExpectedScore):
     def standing_for(self, params: Float[Array, " q"]) -> tuple[Float[Array, " r"], Array]:
         """How many nonrespondents each respondent stands for, and whether every one of those has a donor."""
-        own, wanted, cells = self.arrays["cells"]
+        assert self.arrays.cells is not None
+        own, wanted, cells = self.arrays.cells
         odds = self.response_odds(params)
         supply, demand = cells.at[own].add(weighted(self.share, odds)), cells.at[wanted].add(self.missing_share)
         served = jnp.all((supply > 0) | (demand == 0)) & (demand[-1] == 0)
@@ -126,12 +174,12 @@ class OverAtoms(ExpectedScore):
 
     @classmethod
     def cells(cls, problem: Problem) -> int:
-        atoms = len(problem.arrays["respondents"][1]) if problem.nodes in (0, EVERY_PAIR) else problem.nodes
-        return min(atoms * len(problem.arrays["absent"]), BLOCK_CELLS) // (1 if problem.options.has_covariates else 4)
+        atoms = len(problem.arrays.free) if problem.nodes in (0, EVERY_PAIR) else problem.nodes
+        return min(atoms * len(problem.arrays.absent), BLOCK_CELLS) // (1 if problem.arrays.has_covariates else 4)
 
     def outcomes(self) -> tuple[Any, Any]:
         """The atoms' outcomes: by nonrespondent, or else shared."""
-        return None, self.arrays["donors"]
+        return None, self.arrays.donors
 
     def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
         super().__init__(problem, multiplicity)
@@ -141,8 +189,8 @@ class OverAtoms(ExpectedScore):
             self.weigh, self.by_row, self.shared = (lambda kept, _: kept), self.weigh(self.by_row, self.shared), None
 
     def missing_score(self, params: Float[Array, " q"]) -> Float[Array, " q"]:
-        link, weigh, (columns, at_outcome) = self.link, self.weigh, self.arrays["nonrespondents"]
-        atoms, split, width = self.atoms_per_row, self.arrays["split"] @ params, self.free.shape[1]
+        link, weigh, columns, at_outcome = self.link, self.weigh, self.arrays.missing_free, self.arrays.at_outcome
+        atoms, split, width = self.atoms_per_row, self.arrays.split @ params, self.free.shape[1]
 
         def per_unit(indices: tuple[Array, ...], values: Any) -> tuple[Array, ...]:
             by_row, shared, (own, donors), terms_at = values
@@ -163,11 +211,11 @@ class OverAtoms(ExpectedScore):
             return tuple(over_rows(of_rows, (free, by_row, own, terms_at.columns), atoms).T)
 
         values = self.by_row, self.shared, self.outcomes(), at_outcome
-        if self.problem.options.has_covariates:
+        if self.arrays.has_covariates:
             sums = index_sums(per_unit, (split[:width], *split[width:]), self.missing_share, columns, values)
         else:
             sums = index_sums(per_unit, tuple(split), self.missing_share, Columns((), {}), values)
-        return jnp.concatenate(sums) @ self.arrays["split"]
+        return jnp.concatenate(sums) @ self.arrays.split
 
 
 def _terms(at_outcome: Any, columns: dict[str, Any], outcomes: Any) -> list[Array]:
@@ -179,28 +227,30 @@ def _terms(at_outcome: Any, columns: dict[str, Any], outcomes: Any) -> list[Arra
 
 
 class KernelMeans(OverAtoms):
-    is_pairwise = True
+    row_use = RowUse.PAIRWISE
 
     def atoms(self) -> tuple[Callable[[Any, Any], Any], Any, Any]:
-        shared = self.arrays["smoother"], self.share
-        return (lambda at, shared: kernel(at, *shared[0]) * shared[1]), self.arrays["at"], shared
+        shared = self.arrays.smoother, self.share
+        return (lambda at, shared: kernel(at, *shared[0]) * shared[1]), self.arrays.missing_points, shared
 
 
-class WithFamily(OverAtoms):
+class WithFamily(OverAtoms, Integrates):
+    @property
+    def model(self) -> RespondentsModel:
+        assert self.arrays.model is not None
+        return self.arrays.model
+
     def fitted(self) -> tuple[Array, Array, Array]:
         """The respondents' model: its index for them and for the nonrespondents, and its ancillary parameter."""
-        (terms, values), start = self.arrays["model"]
-        theta, width = (
-            fit_family(self.problem.options.family, start, self.share, terms, values),
-            terms.blocks[0].shape[1],
-        )
-        return theta[:width] @ terms.blocks[0].T, theta[:width] @ self.arrays["at"][0].T, theta[width:].sum()
+        terms, values, start, missing_terms, _ = self.model
+        theta, width = fit_family(self.arrays.family, start, self.share, terms, values), terms.blocks[0].shape[1]
+        return theta[:width] @ terms.blocks[0].T, theta[:width] @ missing_terms.T, theta[width:].sum()
 
 
 class Tilting(WithFamily):
     """A density is a smooth function of one index, so replicates interpolate it between a few nodes where they can."""
 
-    is_pairwise = True
+    row_use = RowUse.PAIRWISE
 
     @classmethod
     def cells(cls, problem: Problem) -> int:
@@ -210,7 +260,7 @@ class Tilting(WithFamily):
 
     def atoms(self) -> tuple[Callable[[Any, Any], Any], Any, Any]:
         """Riddles, Kim and Im (2016): a donor's density at the covariates, over its density among all respondents."""
-        family, (own, index, extra), values = self.problem.options.family, self.fitted(), self.arrays["model"][0][1]
+        family, (own, index, extra), values = self.arrays.family, self.fitted(), self.model.values
 
         def density(values: Array, index: Array, extra: Array) -> Array:
             return jnp.exp(jnp.maximum(family.log_density(values, index, extra), FLOOR))
@@ -233,15 +283,15 @@ class Tilting(WithFamily):
 
 class Parametric(WithFamily):
     def atoms(self) -> tuple[Callable[[Any, Any], Any], Any, Any]:
-        law = Tilted(self.problem.options.family, *self.fitted()[1:], None, self.problem.nodes)
+        law = Tilted(self.arrays.family, *self.fitted()[1:], None, self.problem.nodes)
         self.nodes, weights = law.atoms(smooth=True, at_least=0)
         return (lambda kept, _: kept), weights.T, None
 
     def outcomes(self) -> tuple[Any, Any]:
-        return jax.tree.map(jnp.transpose, self.arrays["at"][1](self.nodes)), None
+        return jax.tree.map(jnp.transpose, self.model.back(self.nodes)), None
 
     def integration_error(self, params: Float[Array, " q"]) -> Float[Array, ""]:
-        if len(self.problem.options.family.ladder) == 1:
+        if len(self.arrays.family.ladder) == 1:
             return jnp.zeros(())
         finer = Parametric(replace(self.problem, nodes=3 * self.problem.nodes), self.multiplicity)
         return 10 * jnp.max(jnp.abs(finer.missing_score(params) - self.missing_score(params)))

@@ -1,11 +1,12 @@
 """Sverchkov's (2008) estimating equations: the response model's score, with nonrespondents' outcomes averaged out."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from jax import Array
 
 from nmar_jax.core.distributions.families import FAMILIES
 from nmar_jax.core.distributions.links import Link
@@ -15,28 +16,31 @@ from nmar_jax.data.formulas.matrices import Matrix
 from nmar_jax.data.formulas.standardise import Scaling
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.table import combinations
-from nmar_jax.data.templates import derive, on
+from nmar_jax.data.templates import derive, given, on
 from nmar_jax.data.units import Rows
 from nmar_jax.errors import DataError, NmarError, listing, require_choice
+from nmar_jax.models.abilities import Advice
 from nmar_jax.models.base import Model, Prepared, pose
-from nmar_jax.models.mar_weighting import explain_separation
 from nmar_jax.models.missing_information.equations import (
     EVERY_PAIR,
     CellMeans,
+    Cells,
     ExpectedScore,
     KernelMeans,
-    Options,
     Parametric,
+    RespondentsModel,
+    ScoreArrays,
     Tilting,
 )
 from nmar_jax.models.parts.kernels import read_kernel, read_variable
 from nmar_jax.models.parts.outcome import instruments, outcome_levels, outcome_terms, read_equation
-from nmar_jax.models.parts.outcome_and_response import require_defined_at_nodes, split_response
 from nmar_jax.models.parts.response import (
     as_link,
     covariates,
     full_response_terms,
 )
+from nmar_jax.models.parts.separation import explain_separation
+from nmar_jax.models.parts.split_response import require_defined_at_nodes, split_response
 
 SYSTEMS: dict[str, type[ExpectedScore]] = {
     "parametric": Parametric,
@@ -94,17 +98,33 @@ class MissingInformation(Model):
         )
         excluded = templates.terms(predictors.coding, scaling._replace(rotation=scaling.rotation @ candidates))
 
-        arrays: dict[str, Any] = {"donors": on("respondents", derive(_column, templates.Fixed(sample.outcome)))}
         family, bandwidths, outcome = FAMILIES[self.family], None, None
+        arrays = ScoreArrays(
+            as_link(self.link),
+            response.basis,
+            family,
+            has_covariates=matrix.names[0] != "Intercept" or matrix.variables != [sample.outcome],
+            split=given(split.from_params),
+            columns=on("respondents", templates.blocks(response.terms)),
+            free=on("respondents", split.free_terms),
+            outcome_terms=on("respondents", split.outcome_terms),
+            instruments=on("respondents", excluded),
+            missing_free=on("nonrespondents", templates.blocks(split.free_terms)),
+            at_outcome=on("nonrespondents", split.at_outcome(sample.outcome)),
+            absent=templates.ABSENT,
+            donors=on("respondents", derive(_column, templates.Fixed(sample.outcome))),
+        )
         if self.respondents == "cells":
             cells, count = _cells(sample, factors)
-            arrays = {"cells": (on("respondents", cells), on("nonrespondents", cells), np.zeros(count + 1))}
+            grouped = Cells(on("respondents", cells), on("nonrespondents", cells), given(np.zeros(count + 1)))
+            arrays = replace(arrays, donors=None, cells=grouped)
         elif self.respondents == "kernel":
             if not factors:
                 raise DataError("A kernel needs a covariate to smooth over. Add one to outcome=.")
             kernel = read_kernel(sample, factors, sample.active)
             values = read_variable(sample, left, sample.responding).template
-            arrays |= {"smoother": kernel.smoother(values, self.bandwidths), "at": on("nonrespondents", kernel.points)}
+            smoother, points = kernel.smoother(values, self.bandwidths), on("nonrespondents", kernel.points)
+            arrays = replace(arrays, smoother=smoother, missing_points=points)
             bandwidths = kernel.bandwidths
         else:
             if not sample.outcome_is_numeric and (self.family != "bernoulli" or len(outcome_levels(sample)) > 2):
@@ -115,38 +135,27 @@ class MissingInformation(Model):
             outcome = outcome_terms(sample, self.outcome, self.family, sample.active)
             if self.respondents == "parametric":
                 require_defined_at_nodes(sample, outcome, split)
-            own = on("respondents", (templates.blocks(outcome.terms), outcome.values))
-            arrays |= {"model": (own, outcome.basis.start), "at": on("nonrespondents", (outcome.terms, outcome.back))}
-        has_covariates = matrix.names[0] != "Intercept" or matrix.variables != [sample.outcome]
+            terms, values = on("respondents", templates.blocks(outcome.terms)), on("respondents", outcome.values)
+            missing = on("nonrespondents", outcome.terms), on("nonrespondents", outcome.back)
+            arrays = replace(arrays, model=RespondentsModel(terms, values, outcome.basis.start, *missing))
         nodes, ladder = (family.usual_nodes, family.ladder) if self.respondents == "parametric" else (0, ())
         if self.respondents == "tilting":
-            nodes, ladder = EVERY_PAIR, () if has_covariates else (32, 48, 96)
-        problem = pose(
-            SYSTEMS[self.respondents],
-            Options(as_link(self.link), family, has_covariates),
-            nodes=nodes,
-            basis=response.basis,
-            split=split.from_params,
-            respondents=on(
-                "respondents", (templates.blocks(response.terms), split.free_terms, split.outcome_terms, excluded)
-            ),
-            nonrespondents=on("nonrespondents", (templates.blocks(split.free_terms), split.at_outcome(sample.outcome))),
-            absent=templates.ABSENT,
-            **arrays,
-        )
+            nodes, ladder = EVERY_PAIR, () if arrays.has_covariates else (32, 48, 96)
         return Prepared(
-            problem,
+            pose(SYSTEMS[self.respondents], arrays, nodes=nodes, ladder=ladder),
             response.labels,
             response.in_outcome,
-            explain_failure=lambda: explain_separation(sample, matrix),
-            cause=lambda _: None if outcome is None else outcome.separation(sample),
             covariates=covariates(sample, matrix, predictors),
-            ladder=ladder,
-            bandwidths=bandwidths,
+            advice=Advice(
+                explain_failure=lambda: explain_separation(sample, matrix),
+                cause=lambda _: None if outcome is None else outcome.separation(sample),
+                bandwidths=bandwidths,
+            ),
+            held=response.held,
         )
 
 
-def _cells(sample: Sample, factors: list[Expression]) -> tuple[templates.Derived, int]:
+def _cells(sample: Sample, factors: list[Expression]) -> tuple[Array, int]:
     if not factors:
         return templates.ZERO, 1
     columns = [pd.Categorical(factor.on(sample.table, sample.active, "the cells"))[sample.active] for factor in factors]

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,17 +10,20 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float
 
+from nmar_jax.core.compile.pytrees import pytree
 from nmar_jax.core.distributions.links import Link
 from nmar_jax.core.sums.index_sums import Columns, cross_product, index_gradient, index_sums, linear_indices, weighted
 from nmar_jax.core.system import Multiplicity, Problem
 from nmar_jax.data.formulas.matrices import Term, parse_terms
 from nmar_jax.data.formulas.standardise import Scaling
 from nmar_jax.data.sample import Sample
-from nmar_jax.data.targets import Auxiliaries, read_auxiliaries, with_constant
-from nmar_jax.data.templates import Derived, blocks, on, terms
+from nmar_jax.data.targets import Auxiliaries, Targets, read_auxiliaries, with_constant
+from nmar_jax.data.templates import blocks, on, terms
 from nmar_jax.errors import DataError, IdentificationError, listing
+from nmar_jax.models.abilities import Advice
 from nmar_jax.models.base import Prepared, pose
 from nmar_jax.models.parts.response import (
+    ResponseArrays,
     ResponseSystem,
     ResponseTerms,
     as_link,
@@ -36,12 +38,23 @@ RESPONSE, AUXILIARY = 0, 1
 """The blocks of columns."""
 
 
+@pytree
+class AuxiliaryArrays(ResponseArrays):
+    columns: Columns
+    """The respondents' response terms, their auxiliaries, and any further blocks."""
+    targets: Targets
+
+
 class AuxiliarySystem(ResponseSystem):
+    """A response model whose weights should reproduce the auxiliaries' means."""
+
+    arrays: AuxiliaryArrays
+
     def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
         super().__init__(problem, multiplicity)
-        self.columns: Columns = self.arrays["columns"]
+        self.columns = self.arrays.columns
         self.share = self.responded / self.size
-        self.means = self.arrays["targets"].under(self.sampled, self.size)
+        self.means = self.arrays.targets.under(self.sampled, self.size)
 
     def response_odds(self, params: Float[Array, " p"]) -> Float[Array, " r"]:
         return self.link.odds(*linear_indices((params[: self.width],), self.columns))
@@ -96,44 +109,34 @@ class Setup:
         """How many more equations there are than coefficients."""
         return len(self.auxiliaries.means) - len(self.response.labels)
 
-    def prepared(
-        self,
-        system: type[AuxiliarySystem],
-        link: str | Link,
-        *,
-        rotation: np.ndarray | None = None,
-        more: tuple[Derived, ...] = (),
-        **arrays: Any,
-    ) -> Prepared:
-        """The problem, with the standardised auxiliaries turned by `rotation`, `more` blocks, and other arrays."""
-        response, matrix = self.response, self.auxiliaries.matrix
+    def arrays(
+        self, link: str | Link, rotation: np.ndarray | None = None, more: tuple[Array, ...] = ()
+    ) -> AuxiliaryArrays:
+        """The template, with the standardised auxiliaries turned by `rotation`, and with `more` blocks of columns."""
         scaling = self.scaling if rotation is None else self.scaling._replace(rotation=self.scaling.rotation @ rotation)
-        problem = pose(
-            system,
-            as_link(link),
-            basis=response.basis,
-            columns=on("respondents", blocks(response.terms, terms(matrix.coding, scaling), *more)),
-            targets=self.auxiliaries.targets(scaling),
-            **arrays,
+        columns = blocks(self.response.terms, terms(self.auxiliaries.matrix.coding, scaling), *more)
+        return AuxiliaryArrays(
+            as_link(link), self.response.basis, on("respondents", columns), self.auxiliaries.targets(scaling)
         )
-        related = covariates(self.sample, response.matrix, matrix)
-        totals = self.totals
+
+    def prepared(self, system: type[AuxiliarySystem], arrays: AuxiliaryArrays) -> Prepared:
+        response, totals = self.response, self.totals
         return Prepared(
-            problem,
+            pose(system, arrays),
             response.labels,
             response.in_outcome,
-            totals.require_attainable,
-            cause=lambda _: totals.shortfall(as_link(link)),
-            weakest=totals.weakest,
-            covariates=related,
+            covariates=covariates(self.sample, response.matrix, self.auxiliaries.matrix),
+            advice=Advice(
+                explain_failure=totals.require_attainable,
+                cause=lambda _: totals.shortfall(arrays.link),
+                weakest=totals.weakest,
+            ),
+            held=response.held,
         )
 
     @property
     def totals(self) -> Totals:
         return Totals(self.sample, self.response, self.auxiliaries)
-
-    def require_reachable(self) -> None:
-        self.totals.require_reachable()
 
 
 def set_up(sample: Sample, response: str, auxiliary: str | list[Term]) -> Setup:

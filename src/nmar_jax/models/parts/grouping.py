@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jax import Array
 
 from nmar_jax.data import templates
 from nmar_jax.data.formulas.expressions import column_expression
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.table import combinations
-from nmar_jax.data.templates import Derived, derive
+from nmar_jax.data.templates import derive
 from nmar_jax.data.units import Rows
 from nmar_jax.errors import DataError, listing
 from nmar_jax.models.parts.outcome import OutcomeTerms
@@ -22,7 +23,7 @@ class Grouping:
     labels: pd.Index
     codes: np.ndarray
     """Per row of the table; -1 where the row takes no part."""
-    template: Derived
+    template: Array
 
     def named(self, term: str, group: int, *more: str) -> str:
         """A parameter's name, with its group and anything else that tells it from its like."""
@@ -81,7 +82,7 @@ def _in_model(rows: Rows, outcome: Any, arrays: tuple[Any, ...]) -> tuple[Any, .
     return kept * 1.0, *(xp.where(kept, array.T, 0).T for array in arrays)
 
 
-def in_model(sample: Sample, structural_zeros: bool, *arrays: Derived) -> Derived:
+def in_model(sample: Sample, structural_zeros: bool, *arrays: Array) -> tuple[Array, ...]:
     """On the respondents: one for those in the model, then the arrays, which are zero for the others."""
     outcome = templates.numbers(column_expression(sample.outcome)) if structural_zeros else None
     return templates.on("respondents", derive(_in_model, outcome, arrays))

@@ -9,13 +9,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jax import Array
 
 from nmar_jax.core.compile.padding import TIGHT, pad, padded_sizes
 from nmar_jax.core.sums.smoothing import FLOOR, Smoother, cross_validated
+from nmar_jax.core.system import Problem
 from nmar_jax.data import templates
 from nmar_jax.data.formulas.expressions import Expression
 from nmar_jax.data.sample import Sample
-from nmar_jax.data.templates import Derived, Fixed, derive
+from nmar_jax.data.templates import Fixed, derive
 from nmar_jax.data.units import Rows
 from nmar_jax.errors import DataError, listing
 
@@ -54,7 +56,7 @@ def _indicators(rows: Rows, codes: Any, levels: int) -> Any:
 @dataclass(frozen=True)
 class Variable:
     expression: Expression
-    template: Derived
+    template: Array
     columns: int
     unit: float | None
     """None for categories, as which two numbers also count."""
@@ -79,14 +81,14 @@ class Kernel:
     respondents: float
 
     @property
-    def points(self) -> Derived:
+    def points(self) -> Array:
         return derive(_joined, *(variable.template for variable in self.variables))
 
     @property
     def _owner(self) -> np.ndarray:
         return np.repeat(np.eye(len(self.variables)), [variable.columns for variable in self.variables], axis=0)
 
-    def smoother(self, values: Derived, bandwidths: Mapping[str, float] | None) -> Derived:
+    def smoother(self, values: Array, bandwidths: Mapping[str, float] | None) -> Smoother:
         """On the respondents. Without `bandwidths`, they are cross-validated for predicting the values."""
         if bandwidths is not None:
             return templates.on("respondents", Smoother(self.points, self._owner @ self._given_rates(bandwidths)))
@@ -113,9 +115,9 @@ class Kernel:
             )
         return np.array(rates)
 
-    def bandwidths(self, arrays: dict[str, Any]) -> dict[str, float]:
+    def bandwidths(self, problem: Problem) -> dict[str, float]:
         """Those of a problem's smoother, as the user would give them."""
-        rates = np.asarray(arrays["smoother"].rates)[self._owner.argmax(axis=0)]
+        rates = np.asarray(problem.arrays.smoother.rates)[self._owner.argmax(axis=0)]
         return {
             variable.expression.text: math.exp(-rate)
             if variable.unit is None

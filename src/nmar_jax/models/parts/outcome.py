@@ -19,7 +19,8 @@ from nmar_jax.data.formulas.standardise import Scaling
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.table import as_numbers, combinations
 from nmar_jax.data.targets import level_text
-from nmar_jax.data.templates import Derived
+from nmar_jax.data.templates import AtOutcome, given
+from nmar_jax.data.units import Rows
 from nmar_jax.errors import DataError, listing, warn
 from nmar_jax.models.parts.levels import named
 from nmar_jax.models.parts.separation import cells_without, separating_terms
@@ -28,10 +29,10 @@ from nmar_jax.models.parts.separation import cells_without, separating_terms
 class OutcomeBasis(NamedTuple):
     """How the standardised outcome model relates to the user's."""
 
-    to_user_scale: Any
-    shift: Any
-    unit: Any
-    start: Any
+    to_user_scale: Array
+    shift: Array
+    unit: float
+    start: Array
     """The coefficients, then the log of any ancillary parameter."""
 
     def coefficients(self, standardised: Float[Array, "*s p"]) -> Float[Array, "*s p"]:
@@ -46,9 +47,9 @@ class OutcomeBasis(NamedTuple):
 class Back:
     """From the standardised scale to the outcome."""
 
-    inverse: Any
-    centre: Any
-    unit: Any
+    inverse: AtOutcome
+    centre: float
+    unit: float
     power: int | None = static(default=None)
     """If the outcome is a power of the model's left side, that power; zero if it is the exponential."""
 
@@ -63,12 +64,12 @@ class OutcomeTerms:
     matrix: Matrix
     scaling: Scaling
     basis: OutcomeBasis
-    values: Derived
+    values: Array
     """The standardised left side."""
     back: Back
 
     @property
-    def terms(self) -> Derived:
+    def terms(self) -> Array:
         return templates.terms(self.matrix.coding, self.scaling)
 
     @property
@@ -109,7 +110,7 @@ def outcome_levels(sample: Sample) -> pd.Index:
     return combinations([sample.table.categories(sample.outcome)[sample.respondents]])[1]
 
 
-def _as_float(_: Any, codes: Any) -> Any:
+def _as_float(_: Rows, codes: Array) -> Array:
     return codes * 1.0
 
 
@@ -182,7 +183,7 @@ def outcome_terms(
         start = np.append(slopes / unit, 0.0)
     else:
         start = np.append(law.link(mean) * constant, [0.0] * (law.ancillary is not None))
-    basis = OutcomeBasis(scaling.matrix, centre * np.eye(len(constant))[0], unit, start)
+    basis = OutcomeBasis(given(scaling.matrix), given(centre * np.eye(len(constant))[0]), unit, given(start))
 
     if as_labels:
         template, undo = templates.derive(_as_float, templates.groups([left], levels)), to_labels(sample, list(levels))

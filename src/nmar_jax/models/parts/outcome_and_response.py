@@ -5,7 +5,6 @@ has a scalar slope, so that it can be evaluated again at every node of an integr
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,92 +13,62 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from nmar_jax.core.abilities import Given, HasLaw, Integrates
+from nmar_jax.core.compile.pytrees import pytree, static
 from nmar_jax.core.distributions.families import NORMAL, Family
 from nmar_jax.core.distributions.laws import Tilted
 from nmar_jax.core.distributions.links import Link
-from nmar_jax.core.distributions.quadrature import MOST_HERMITE, normal_rule
 from nmar_jax.core.solvers.descent import Local
 from nmar_jax.core.solvers.regression import fit_family
 from nmar_jax.core.sums.index_sums import Columns, index_gradient, index_sums, linear_indices, weighted
-from nmar_jax.core.system import Multiplicity, Problem, System
+from nmar_jax.core.system import Multiplicity, Problem, RowUse, System
 from nmar_jax.core.variance.identification import first_stage_contrast
 from nmar_jax.data import templates
-from nmar_jax.data.formulas.matrices import Matrix
-from nmar_jax.data.formulas.standardise import Scaling, standardise
 from nmar_jax.data.sample import Sample
-from nmar_jax.data.templates import on, realise
-from nmar_jax.data.units import table_rows
-from nmar_jax.errors import DataError, listing
-from nmar_jax.models.base import LawRecipe, Prepared, pose
+from nmar_jax.data.templates import AtOutcome, given, on
+from nmar_jax.models.abilities import LawRecipe
+from nmar_jax.models.base import Prepared, pose
 from nmar_jax.models.parts.outcome import OutcomeBasis, OutcomeTerms, instruments
-from nmar_jax.models.parts.response import ResponseSystem, ResponseTerms, covariates
+from nmar_jax.models.parts.response import ResponseArrays, ResponseSystem, ResponseTerms, covariates
+from nmar_jax.models.parts.split_response import SplitResponse, require_defined_at_nodes, split_response
 
 FREE, OUTCOME = 0, 1
 """The blocks of columns: the response terms without the outcome, and the outcome model's terms."""
-
-
-class Options(NamedTuple):
-    link: Link
-    family: Family
 
 
 class Reading(NamedTuple):
     """How the response terms in the outcome follow from a value on the model's scale."""
 
     back: Any
-    terms: Any
+    """A `Back`. The equations do without it if there is a `line`."""
+    terms: AtOutcome | None
     """A function of the outcome, or None if `line` says it all."""
-    line: Any
+    line: tuple[Array, Array] | None
     """If there is at most one such term, and it is the normal model's own left side: its intercept and slope."""
 
 
 class Covariates(NamedTuple):
-    columns: Any
+    """What the two models need of some rows."""
+
+    columns: Columns
     reading: Reading
 
 
-@dataclass(frozen=True)
-class SplitResponse:
-    """A response model's terms without and with the outcome, standardised apart."""
-
-    matrix: Matrix
-    free: list[int]
-    in_outcome: list[int]
-    free_scaling: Scaling
-    outcome_scaling: Scaling
-    from_params: np.ndarray
-    """Takes the response coefficients to those of the two parts."""
-
-    @property
-    def free_terms(self) -> templates.Derived:
-        return templates.terms(self.matrix.coding.select(self.free), self.free_scaling)
-
-    @property
-    def outcome_terms(self) -> templates.Derived:
-        return templates.terms(self.matrix.coding.select(self.in_outcome), self.outcome_scaling)
-
-    def at_outcome(self, outcome: str) -> templates.Derived:
-        factors = [factor for column in self.in_outcome for factor in self.matrix.terms[column].factors]
-        return templates.at_outcome(self.outcome_terms, factors, outcome)
-
-    def free_values(self, rows: np.ndarray) -> np.ndarray:
-        return self.free_scaling.apply(self.matrix.values[rows][:, self.free])
-
-
-def split_response(sample: Sample, response: ResponseTerms) -> SplitResponse:
-    matrix, in_outcome, rows = response.matrix, response.in_outcome, sample.respondents
-    free = [column for column in range(len(matrix.names)) if column not in in_outcome]
-    centre, width = response.scaling.centre, len(matrix.names)
-
-    def scaling(columns: list[int]) -> Scaling:
-        if not columns:
-            return Scaling(np.zeros(0), np.zeros((0, 0)))
-        centred = matrix.values[rows][:, columns] - centre[columns]
-        return Scaling(centre[columns], standardise(centred, sample.mass[rows], [""] * len(columns), "").rotation)
-
-    parts, rotation = (scaling(free), scaling(in_outcome)), np.zeros((width, width))
-    rotation[free, : len(free)], rotation[in_outcome, len(free) :] = parts[0].rotation, parts[1].rotation
-    return SplitResponse(matrix, free, in_outcome, *parts, np.linalg.solve(rotation, response.scaling.rotation))
+@pytree
+class OutcomeResponseArrays(ResponseArrays):
+    family: Family = static()
+    outcome: OutcomeBasis
+    split: Array
+    """Takes the response coefficients to those of the terms without and with the outcome."""
+    instruments: Array
+    """The combinations of the outcome model's terms that the response model lacks."""
+    respondents: Covariates
+    values: Array
+    """The respondents' standardised left side."""
+    outcome_terms: Array
+    """Their response terms in the outcome."""
+    nonrespondents: Covariates | None
+    absent: Array | None
 
 
 def _reading(sample: Sample, outcome: OutcomeTerms, split: SplitResponse) -> Reading:
@@ -107,26 +76,9 @@ def _reading(sample: Sample, outcome: OutcomeTerms, split: SplitResponse) -> Rea
     if outcome.family == NORMAL and factors in ([], [(outcome.left,)]):
         scale = split.outcome_scaling.rotation.ravel()
         line = scale * (outcome.back.centre - split.outcome_scaling.centre), scale * outcome.back.unit
-        return Reading(None, None, line)
+        return Reading(None, None, (given(line[0]), given(line[1])))
     require_defined_at_nodes(sample, outcome, split)
     return Reading(outcome.back, split.at_outcome(sample.outcome), None)
-
-
-def require_defined_at_nodes(sample: Sample, outcome: OutcomeTerms, split: SplitResponse) -> None:
-    if outcome.family != NORMAL:
-        return
-    rows = sample.respondents[:: max(1, len(sample.respondents) // 1000)]
-    back, terms = realise((outcome.back, split.at_outcome(sample.outcome)), table_rows(sample.table, rows))
-    index = outcome.scaling.apply(outcome.matrix.values[rows]) @ outcome.basis.start[:-1]
-    values = back.inverse(back.centre + back.unit * (index + normal_rule(MOST_HERMITE)[0][[0, -1]]), np)
-    with np.errstate(all="ignore"):
-        undefined = not np.isfinite(terms(values, np)).all()
-    if undefined:
-        names = listing([split.matrix.names[column] for column in split.in_outcome])
-        raise DataError(
-            f"The response terms {names} are undefined at values that a normal {outcome.left.text!r} can take. "
-            "Write the outcome on the same scale in both models, or use family='gamma'."
-        )
 
 
 def prepare_outcome_and_response(
@@ -138,36 +90,37 @@ def prepare_outcome_and_response(
     *,
     with_nonrespondents: bool,
     candidates: np.ndarray | None = None,
-    **arrays: Any,
+    extend: Callable[..., OutcomeResponseArrays] = OutcomeResponseArrays,
 ) -> Prepared:
-    """`candidates` are the combinations of the outcome model's standardised terms that may serve as instruments."""
+    """`candidates` are the combinations of the outcome model's standardised terms that may serve as instruments.
+
+    `extend` makes the system's own record from the fields that all share.
+    """
     split = split_response(sample, response)
     rows = Covariates(templates.blocks(split.free_terms, outcome.terms), _reading(sample, outcome, split))
     candidates = np.eye(len(outcome.matrix.names)) if candidates is None else candidates
     terms = outcome.scaling.apply(outcome.matrix.values[sample.respondents]) @ candidates
-    if with_nonrespondents:
-        arrays |= {"nonrespondents": on("nonrespondents", rows), "absent": templates.ABSENT}
-    ladder = outcome.family.ladder
-    problem = pose(
-        system,
-        Options(link, outcome.family),
-        nodes=outcome.family.usual_nodes,
+    arrays = extend(
+        link=link,
         basis=response.basis,
+        family=outcome.family,
         outcome=outcome.basis,
         split=split.from_params,
         instruments=candidates @ instruments(split.free_values(sample.respondents), terms),
         respondents=on("respondents", rows),
-        observed=on("respondents", (outcome.values, split.outcome_terms)),
-        **arrays,
+        values=on("respondents", outcome.values),
+        outcome_terms=on("respondents", split.outcome_terms),
+        nonrespondents=on("nonrespondents", rows) if with_nonrespondents else None,
+        absent=templates.ABSENT if with_nonrespondents else None,
     )
     plain = Covariates(Columns((split.free_terms, outcome.terms), {}), rows.reading._replace(back=outcome.back))
     return Prepared(
-        problem,
+        pose(system, arrays, nodes=outcome.family.usual_nodes, ladder=outcome.family.ladder),
         response.labels + outcome.labels,
         response.in_outcome,
         covariates=covariates(sample, response.matrix, outcome.matrix),
         law=LawRecipe(plain, sample.outcome, outcome.left, (response.matrix, outcome.matrix)),
-        ladder=ladder,
+        held=response.held,
     )
 
 
@@ -184,11 +137,13 @@ class Indices(NamedTuple):
 
     def response_at(self, reading: Reading, values: Array) -> Array:
         if reading.line is None:
+            assert reading.terms is not None
             return self.response(reading.terms(reading.back(values)))
         return self.response(reading.line[0] + reading.line[1] * values[..., None])
 
     def spread(self, reading: Reading) -> Array:
         """The standard deviation of the response index, when that is normal."""
+        assert reading.line is not None
         return jnp.exp(self.extra) * (self.slopes[0] * reading.line[1][0] if self.slopes else 0.0)
 
 
@@ -213,23 +168,23 @@ def averaged(family: Family, nodes: int, link: Link, responds: bool, at: Indices
     return link.mean_chance(responds, nodes, at.response_at(reading, at.outcome), at.spread(reading))
 
 
-class OutcomeResponseSystem(ResponseSystem):
+class OutcomeResponseSystem(ResponseSystem, HasLaw, Integrates):
     """The parameters begin with the response coefficients and end with the outcome model's."""
 
-    merges_rows = True
+    row_use = RowUse.MERGEABLE
+    arrays: OutcomeResponseArrays
 
     def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
         super().__init__(problem, multiplicity)
-        self.family: Family = problem.options.family
-        self.outcome: OutcomeBasis = self.arrays["outcome"]
-        self.respondents: Covariates = self.arrays["respondents"]
-        self.values, self.outcome_terms = self.arrays["observed"]
+        self.family, self.outcome, self.respondents = self.arrays.family, self.arrays.outcome, self.arrays.respondents
+        self.values, self.outcome_terms = self.arrays.values, self.arrays.outcome_terms
         self.share = self.responded / self.size
-        self.lacks_instrument = bool(self.outcome_terms.shape[1] and not self.arrays["instruments"].shape[1])
+        self.lacks_instrument = bool(self.outcome_terms.shape[1] and not self.arrays.instruments.shape[1])
 
     @classmethod
     def cells(cls, problem: Problem) -> int:
-        rows = [problem.arrays[view] for view in ("respondents", "nonrespondents") if view in problem.arrays]
+        arrays: OutcomeResponseArrays = problem.arrays
+        rows = [part for part in (arrays.respondents, arrays.nonrespondents) if part is not None]
         return sum(len(part.columns.blocks[0]) for part in rows) * max(
             1, problem.nodes // (2 if rows[0].reading.line else 1)
         )
@@ -240,7 +195,7 @@ class OutcomeResponseSystem(ResponseSystem):
     def coefficients(self, gamma: Array, theta: Array) -> tuple[Array, ...]:
         """As `index_sums` takes them: both blocks', any ancillary parameter, and the slopes."""
         split, free, width = (
-            self.arrays["split"] @ gamma,
+            self.arrays.split @ gamma,
             self.width - self.outcome_terms.shape[1],
             len(self.outcome.shift),
         )
@@ -281,7 +236,7 @@ class OutcomeResponseSystem(ResponseSystem):
         theta, rest = (
             (sums[1 : 1 + len(of_theta)], sums[1 + len(of_theta) :]) if by == "both" else ([jnp.zeros(0)], sums[1:])
         )
-        return jnp.concatenate([sums[0], *rest]) @ self.arrays["split"], jnp.concatenate(theta)
+        return jnp.concatenate([sums[0], *rest]) @ self.arrays.split, jnp.concatenate(theta)
 
     def observed_log_likelihood(self) -> Callable[[Indices, Any], Array]:
         """Of a respondent's outcome and its responding. The function's second argument is `self.seen`."""
@@ -309,7 +264,7 @@ class OutcomeResponseSystem(ResponseSystem):
         return super().settled(local) & jnp.all(jnp.abs(local.step[self.width :]) < 1e-6)
 
     def response_odds(self, params: Float[Array, " p"]) -> Float[Array, " r"]:
-        split, free = self.arrays["split"] @ params[: self.width], self.respondents.columns.blocks[FREE]
+        split, free = self.arrays.split @ params[: self.width], self.respondents.columns.blocks[FREE]
         return self.link.odds(free @ split[: free.shape[1]] + self.outcome_terms @ split[free.shape[1] :])
 
     def reported(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
@@ -318,31 +273,30 @@ class OutcomeResponseSystem(ResponseSystem):
     def tilt(self, given: str) -> Callable[[Array], Array] | None:
         return {"sampled": None, "responded": self.link.probability, "missing": self.link.complement}[given]
 
-    def law(self, params: Float[Array, " p"], arrays: Covariates, given: str) -> Tilted:
-        return tilted(self.family, self.problem.nodes, self.tilt(given), self.indices(params, arrays), arrays.reading)
+    def law(self, params: Float[Array, " p"], rows: Covariates, given: Given) -> Tilted:
+        return tilted(self.family, self.problem.nodes, self.tilt(given), self.indices(params, rows), rows.reading)
 
     def integration_error(self, params: Float[Array, " p"]) -> Float[Array, ""]:
         errors = []
-        for view, given in (("respondents", "responded"), ("nonrespondents", "missing")):
-            if (rows := self.arrays.get(view)) is None:
+        sides: dict[Given, Covariates | None] = {"responded": self.respondents, "missing": self.arrays.nonrespondents}
+        for side, rows in sides.items():
+            if rows is None:
                 continue
             if rows.reading.line is None:
-                errors.append(jnp.max(self.law(params, rows, given).error()))
+                errors.append(jnp.max(self.law(params, rows, side).error()))
                 continue
             at, nodes = self.indices(params, rows), self.problem.nodes
             centres = at.response_at(rows.reading, at.outcome)
             centres = jnp.linspace(centres.min(), centres.max(), 16)
             few, many = (
-                self.link.mean_chance(given == "responded", count, centres, at.spread(rows.reading))
+                self.link.mean_chance(side == "responded", count, centres, at.spread(rows.reading))
                 for count in (nodes, 3 * nodes)
             )
             errors.append(jnp.max(jnp.abs(few - many) / (many + 1e-300)))
         return jnp.max(jnp.array(errors))
 
     def contrasts(self, params: Float[Array, " p"]) -> dict[str, Array]:
-        if not (self.outcome_terms.shape[1] and self.arrays["instruments"].shape[1]):
+        if not (self.outcome_terms.shape[1] and self.arrays.instruments.shape[1]):
             return {}
         free, terms = self.respondents.columns.blocks
-        return {
-            "identification": first_stage_contrast(self.share, free, terms @ self.arrays["instruments"], self.values)
-        }
+        return {"identification": first_stage_contrast(self.share, free, terms @ self.arrays.instruments, self.values)}

@@ -1,7 +1,7 @@
 """The response model rho = link_inverse(terms @ gamma), which the weighting methods share."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,24 +9,27 @@ import pandas as pd
 from jax import Array
 from jaxtyping import Float
 
+from nmar_jax.core.abilities import Identifiable
+from nmar_jax.core.compile.pytrees import pytree, static
 from nmar_jax.core.distributions.links import LINKS, Link
-from nmar_jax.core.system import Multiplicity, Problem, System
+from nmar_jax.core.system import Multiplicity, Problem
 from nmar_jax.data.formulas.matrices import Matrix, Term, parse_terms
 from nmar_jax.data.formulas.standardise import Scaling
 from nmar_jax.data.sample import Sample
-from nmar_jax.data.templates import Derived, terms
+from nmar_jax.data.templates import given, terms
 from nmar_jax.errors import DataError, listing, require_choice
+from nmar_jax.models.abilities import Held
 
 
 class ResponseBasis(NamedTuple):
     """How the standardised response coefficients relate to the user's."""
 
-    to_user_scale: Any
-    constant: Any
+    to_user_scale: Array
+    constant: Array
     """The coefficients that give every unit the index one, as nearly as the terms allow."""
-    tilt: Any
+    tilt: Array
     """A moderate dependence on the outcome, to start from when looking for other solutions."""
-    in_outcome: Any
+    in_outcome: Array
     """Takes the coefficients to those of the terms in the outcome, once these are made orthonormal given all others.
 
     It has a row for every term, which is zero for a term without the outcome.
@@ -45,7 +48,11 @@ class ResponseTerms:
         return [("response", name) for name in self.matrix.names]
 
     @property
-    def terms(self) -> Derived:
+    def held(self) -> Held | None:
+        return Held(self.in_outcome) if self.in_outcome else None
+
+    @property
+    def terms(self) -> Array:
         return terms(self.matrix.coding, self.scaling)
 
 
@@ -60,7 +67,8 @@ def response_terms(sample: Sample, matrix: Matrix, rows: np.ndarray) -> Response
         # The rows' products are the inverse of these terms' covariance given the others.
         own = scaling.matrix[in_outcome[::-1]]
         watched[in_outcome[::-1]] = np.linalg.qr(own.T)[0].T
-    basis = ResponseBasis(scaling.matrix, np.average(values, axis=0, weights=sample.mass[rows]), tilt, watched)
+    constant = np.average(values, axis=0, weights=sample.mass[rows])
+    basis = ResponseBasis(*map(given, (scaling.matrix, constant, tilt, watched)))
     return ResponseTerms(matrix, scaling, basis, in_outcome)
 
 
@@ -113,13 +121,20 @@ def full_response_terms(sample: Sample, method: str, formula: str) -> ResponseTe
     return response_terms(sample, matrix, sample.respondents)
 
 
-class ResponseSystem(System):
-    """A system whose first parameters are the response coefficients. Its options are or have a link."""
+@pytree
+class ResponseArrays:
+    link: Link = static()
+    basis: ResponseBasis
+
+
+class ResponseSystem(Identifiable):
+    """A system whose first parameters are the response coefficients."""
+
+    arrays: ResponseArrays
 
     def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
         super().__init__(problem, multiplicity)
-        self.link: Link = problem.options if isinstance(problem.options, Link) else problem.options.link
-        self.basis: ResponseBasis = self.arrays["basis"]
+        self.link, self.basis = self.arrays.link, self.arrays.basis
         self.width = len(self.basis.constant)
         # Another term's coefficient is poorly known where nearly everyone responds, which hardly moves a weight.
         self.watched = self.basis.in_outcome

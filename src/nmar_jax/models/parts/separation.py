@@ -3,7 +3,9 @@
 import numpy as np
 
 from nmar_jax.data.formulas.matrices import Matrix
-from nmar_jax.models.parts.levels import Cell, spanned_cells, without_repeats
+from nmar_jax.data.sample import Sample
+from nmar_jax.errors import IdentificationError, listing
+from nmar_jax.models.parts.levels import Cell, named, spanned_cells, without_repeats
 
 
 def cells_without(matrix: Matrix, rows: np.ndarray, event: np.ndarray) -> list[Cell]:
@@ -26,3 +28,24 @@ def separating_terms(matrix: Matrix, rows: np.ndarray, success: np.ndarray) -> l
         return []
     sizes = found.x.reshape(2, -1).sum(axis=0) * varies
     return [name for name, size in zip(matrix.names, sizes, strict=True) if size > 1e-6 * sizes.max()]
+
+
+def explain_separation(sample: Sample, matrix: Matrix) -> None:
+    """Raise an error if the response model can set some nonrespondents apart from all respondents."""
+    if cells := cells_without(matrix, sample.active, sample.responding):
+        # Nonrespondents have no value of a factor in the outcome, so its cells say nothing about them.
+        known = {factor.text for factor, _ in matrix.coding.factors if sample.outcome not in factor.variables}
+        if cells := [cell for cell in cells if known.issuperset(cell.factors)]:
+            raise IdentificationError(
+                f"No unit with {named(cells)} responded, so no weight can stand for them. Merge that level with "
+                "another, or remove its term from response=."
+            )
+    responding, silent = matrix.values[sample.respondents], matrix.values[sample.nonrespondents]
+    above = (silent.min(axis=0) >= responding.max(axis=0)) & (silent.max(axis=0) > responding.max(axis=0))
+    below = (silent.max(axis=0) <= responding.min(axis=0)) & (silent.min(axis=0) < responding.min(axis=0))
+    apart = above | below | (np.ptp(responding, axis=0) == 0) & (np.ptp(silent, axis=0) > 0)
+    if names := [name for name, separates in zip(matrix.names, apart, strict=True) if separates]:
+        raise IdentificationError(
+            f"{listing(names)} separates some nonrespondents from all respondents, so no weight can stand for them. "
+            "Coarsen or remove that term."
+        )

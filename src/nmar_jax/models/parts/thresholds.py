@@ -8,17 +8,20 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from nmar_jax.core.abilities import HasLaw, Identifiable
+from nmar_jax.core.compile.pytrees import pytree, static
 from nmar_jax.core.distributions import normal
 from nmar_jax.core.solvers.descent import Local
 from nmar_jax.core.sums.index_sums import Columns, index_sums, weighted
-from nmar_jax.core.system import Multiplicity, Problem, System
+from nmar_jax.core.system import Correction, Multiplicity, Problem
 from nmar_jax.data import templates
 from nmar_jax.data.formulas.matrices import build_matrix, parse_terms
 from nmar_jax.data.sample import Sample
+from nmar_jax.data.templates import on
 from nmar_jax.errors import DataError, IdentificationError, listing
 from nmar_jax.models.parts.levels import named
-from nmar_jax.models.parts.outcome import OutcomeTerms, instruments
-from nmar_jax.models.parts.response import ResponseTerms, require_nonresponse, response_terms
+from nmar_jax.models.parts.outcome import OutcomeBasis, OutcomeTerms, instruments
+from nmar_jax.models.parts.response import ResponseBasis, ResponseTerms, require_nonresponse, response_terms
 from nmar_jax.models.parts.separation import cells_without, separating_terms
 
 EXCLUSION = "Add a variable to response= that affects response and is not in outcome=."
@@ -77,29 +80,38 @@ def require_full_sample(sample: Sample, method: str) -> None:
     require_nonresponse(sample)
 
 
-def threshold_arrays(thresholds: Thresholds, cause: Any = templates.ZERO) -> dict[str, Any]:
-    """What `ThresholdSystem` needs, apart from the respondents' columns."""
-    return {
-        "basis": thresholds.response.basis,
-        "nonrespondents": templates.on("nonrespondents", (templates.blocks(thresholds.response.terms), cause)),
-        "absent": templates.ABSENT,
-    }
+@pytree
+class ThresholdArrays:
+    basis: ResponseBasis
+    outcome: OutcomeBasis
+    silent: Columns
+    """The nonrespondents' response terms."""
+    cause: Array
+    """Per nonrespondent: the position of its cause."""
+    absent: Array
+    lacks_instrument: bool = static()
 
 
-class ThresholdSystem(System):
+def threshold_arrays(thresholds: Thresholds, outcome: OutcomeTerms, cause: Array = templates.ZERO) -> ThresholdArrays:
+    response, lacks_instrument = thresholds.response, thresholds.lacks_instrument(outcome)
+    silent, cause = on("nonrespondents", templates.blocks(response.terms)), on("nonrespondents", cause)
+    return ThresholdArrays(response.basis, outcome.basis, silent, cause, templates.ABSENT, lacks_instrument)
+
+
+class ThresholdSystem(Identifiable, HasLaw):
     """The parameters begin with each cause's coefficients. A subclass sets `columns` and `share` for respondents."""
 
-    allows_fpc = False
+    correction = Correction.NONE
+    arrays: ThresholdArrays
     columns: Columns
     share: Array
 
     def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
         super().__init__(problem, multiplicity)
-        self.basis, self.outcome = self.arrays["basis"], self.arrays["outcome"]
-        self.width = len(self.basis.constant)
-        self.lacks_instrument = problem.options.lacks_instrument
-        self.silent, self.cause = self.arrays["nonrespondents"]
-        self.silent_share = self.absent(self.arrays["absent"]) / self.size
+        arrays = self.arrays
+        self.basis, self.outcome, self.silent, self.cause = arrays.basis, arrays.outcome, arrays.silent, arrays.cause
+        self.width, self.lacks_instrument = len(self.basis.constant), arrays.lacks_instrument
+        self.silent_share = self.absent(arrays.absent) / self.size
 
     def _sides(self, cause: int) -> list[tuple[Array, Columns, Any]]:
         """The weights, the columns and the signs of nonrespondents who were still at risk, and of respondents."""

@@ -167,7 +167,7 @@ class Totals:
         """The odds that come nearest to the instruments' totals while they meet those of the response model's terms."""
         basis = self.response.basis
         level = float(link.index_at(self.share.sum())) * basis.constant
-        ends = [self._descend(link, level + sign * basis.tilt) for sign in (0, -1, 1)]
+        ends = [self._descend(link, np.asarray(level + sign * basis.tilt)) for sign in (0, -1, 1)]
         return min(ends, key=lambda end: end[0])[1]
 
     def _descend(self, link: Link, gamma: np.ndarray) -> tuple[float, np.ndarray]:

@@ -18,13 +18,13 @@ from nmar_jax.core.statistics import Statistic
 from nmar_jax.core.sums.groups import group_sums
 from nmar_jax.core.sums.index_sums import Columns
 from nmar_jax.data import templates
-from nmar_jax.data.formulas.expressions import column_expression
+from nmar_jax.data.formulas.expressions import Expression, column_expression
 from nmar_jax.data.formulas.matrices import Matrix, written
 from nmar_jax.data.sample import Sample
-from nmar_jax.data.templates import Derived, derive, on
+from nmar_jax.data.templates import derive, on
 from nmar_jax.data.units import Rows
 from nmar_jax.errors import NmarError, listing
-from nmar_jax.models.base import FitTests
+from nmar_jax.models.abilities import FitTests
 from nmar_jax.models.parts.auxiliaries import Setup
 from nmar_jax.models.parts.kernels import Kernel
 from nmar_jax.models.parts.outcome import OutcomeTerms, outcome_levels, outcome_terms
@@ -54,7 +54,7 @@ class HosmerLemeshow(Statistic):
         ends = [system.link.log_probability(terms @ params[: system.width]) for terms in self.response]
         if self.points is not None:
             smooth, data = (
-                self.smoother or system.arrays["smoother"],
+                self.smoother or system.arrays.smoother,
                 (system.multiplicity.responded, system.respondent_weight),
             )
             ends = [end - jnp.log(smooth(at, *data)) for end, at in zip(ends, self.points, strict=True)]
@@ -130,7 +130,7 @@ def _logistic_model(setup: Setup, formula: str | None) -> OutcomeTerms:
 def _hosmer_lemeshow(setup: Setup, kernel: Kernel | None, smoother: Any, outcome: OutcomeTerms, groups: int) -> Any:
     sample = setup.sample
 
-    def at_both(template: Derived, factors: list[Any]) -> Derived:
+    def at_both(template: Array, factors: list[Expression]) -> tuple[Array, ...]:
         return derive(_at_both, templates.at_outcome(template, factors, sample.outcome), outcome.back)
 
     response = at_both(setup.response.terms, [factor for factor, _ in setup.response.matrix.coding.factors])

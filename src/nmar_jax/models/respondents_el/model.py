@@ -1,25 +1,14 @@
-"""The respondents' empirical likelihood of Pfeffermann, Preminger and Sikov (2025).
-
-It has the form in `empirical_likelihood`, with equal shares for the r respondents, and with r / (N tau rho) in place
-of 1 / rho. Each constraint on a sample mean adds its own multiplier.
-"""
+"""The respondents' empirical likelihood of Pfeffermann, Preminger and Sikov (2025)."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
 
 from nmar_jax.core.distributions.links import Link
-from nmar_jax.core.solvers.descent import Local
-from nmar_jax.core.solvers.newton import value_and_jacobian
-from nmar_jax.core.sums.index_sums import index_gradient, index_sums, linear_indices, weighted
-from nmar_jax.core.system import PAIRS_PER_CELL, Multiplicity, Problem
 from nmar_jax.data import templates
 from nmar_jax.data.formulas.expressions import column_expression
 from nmar_jax.data.formulas.matrices import parse_terms
@@ -28,17 +17,12 @@ from nmar_jax.data.targets import read_auxiliaries, with_constant
 from nmar_jax.data.units import Rows
 from nmar_jax.errors import DataError, NmarError, require_choice, require_integer, warn
 from nmar_jax.models.base import Model, Prepared
-from nmar_jax.models.calibration import AfterCalibration, Calibration
-from nmar_jax.models.empirical_likelihood import Profile
+from nmar_jax.models.calibration import calibrated
 from nmar_jax.models.parts.auxiliaries import Setup, set_up
 from nmar_jax.models.parts.kernels import Kernel, read_kernel
 from nmar_jax.models.parts.response import as_link
+from nmar_jax.models.respondents_el.equations import Calibrated, Informed, Maximised, ProfileArrays
 from nmar_jax.models.respondents_el.fit_tests import el_tests
-
-
-class Options(NamedTuple):
-    link: Link
-    profile_errors: bool
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,43 +69,46 @@ class RespondentsEL(Model):
 
     def _prepare(self, sample: Sample) -> Prepared:
         setup = set_up(sample, self.response, self.auxiliary)
-        setup.require_reachable()
-        arrays: dict[str, Any] = {"is_shared": templates.SHARED}
+        setup.totals.require_reachable()
         kernel = self._kernel(setup)
-        own = kernel and kernel.smoother(templates.WEIGHT, self.bandwidths)
-        if kernel is not None and self.sampling == "kernel":
-            arrays["smoother"], own = own, None
-        more: tuple[templates.Derived, ...] = ()
-        constraints = 0
+        smoother = None if kernel is None else kernel.smoother(templates.WEIGHT, self.bandwidths)
+        smooths = kernel is not None and self.sampling == "kernel"
+        more: tuple[Array, ...] = ()
+        constraints, sample_targets = 0, None
         if self.sample_auxiliary is not None:
             terms = with_constant(parse_terms(self.sample_auxiliary, sample.table, "sample_auxiliary"))
             known = read_auxiliaries(sample, terms, ("sample_means",))
             scaling = sample.scaling(known.matrix, sample.respondents, "sample_auxiliary")
             scaling, constraints = scaling._replace(rotation=scaling.rotation[:, 1:]), len(known.means) - 1
-            more, arrays["sample_targets"] = (templates.terms(known.matrix.coding, scaling),), known.targets(scaling)
-        if self.gamma == "calibration":
-            arrays["calibration"] = Calibration(response="", auxiliary="", link=self.link)._prepare_from(setup).problem
-        if self.gamma == "missing_information":
-            if sample.sample_size is None:
-                raise DataError("gamma='missing_information' needs the number of nonrespondents. Give sample_size.")
-            is_fixed = not sample.lists_every_unit and not sample.has_random_size
-            arrays["sample_size"] = templates.SAMPLE_SIZE if is_fixed else None
-            arrays["unlisted"] = templates.derive(_unlisted)
-        system = {"profile": RespondentsProfile, "calibration": Calibrated, "missing_information": Informed}[self.gamma]
-        prepared = setup.prepared(system, self.link, more=more, **arrays)
-        return replace(
-            prepared,
+            more, sample_targets = (templates.terms(known.matrix.coding, scaling),), known.targets(scaling)
+        informed = self.gamma == "missing_information"
+        if informed and sample.sample_size is None:
+            raise DataError("gamma='missing_information' needs the number of nonrespondents. Give sample_size.")
+        is_fixed = informed and not sample.lists_every_unit and not sample.has_random_size
+        arrays = ProfileArrays(
+            **vars(setup.arrays(self.link, more=more)),
+            smoother=smoother if smooths else None,
+            is_shared=templates.SHARED,
+            sample_targets=sample_targets,
+            calibration=calibrated(setup, self.link).problem if self.gamma == "calibration" else None,
+            sample_size=templates.SAMPLE_SIZE if is_fixed else None,
+            unlisted=templates.derive(_unlisted) if informed else None,
+            profile_errors=self.errors == "profile",
+        )
+        system = {"profile": Maximised, "calibration": Calibrated, "missing_information": Informed}[self.gamma]
+        prepared = setup.prepared(system, arrays).advised(
             review=partial(self._review, sample),
-            problem=replace(prepared.problem, options=Options(as_link(self.link), self.errors == "profile")),
-            estimators=("weighting", "inverse_probability"),
-            bootstraps=("multinomial",),
-            fit_tests=partial(el_tests, setup, kernel, own, self.outcome, self.groups, setup.surplus + constraints),
-            bandwidths=kernel.bandwidths if kernel and "smoother" in arrays else None,
+            bandwidths=kernel.bandwidths if kernel and smooths else None,
             infeasible=(
                 "The auxiliaries' means (3.2) can be met, but not together with the constraint (3.3) on the number of "
                 f"respondents{' and those of sample_auxiliary' * bool(constraints)}. Check the population size against "
                 "the weights, or use fewer constraints."
             ),
+        )
+        own, surplus = None if smooths else smoother, setup.surplus + constraints
+        tests = partial(el_tests, setup, kernel, own, self.outcome, self.groups, surplus)
+        return replace(
+            prepared, estimators=("weighting", "inverse_probability"), bootstraps=("multinomial",), fit_tests=tests
         )
 
     def _review(self, sample: Sample, *_: Any) -> None:
@@ -156,92 +143,3 @@ class RespondentsEL(Model):
 def _unlisted(rows: Rows) -> Any:
     """How many sampled units have no row."""
     return rows.units.sample_size - rows.arrangement.multiplicity.sampled.sum()
-
-
-class RespondentsProfile(Profile):
-    counts_nonrespondents = False
-
-    def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
-        super().__init__(problem, multiplicity)
-        counts, smoother = multiplicity.responded, self.arrays.get("smoother")
-        self.respondents = counts.sum()
-        self.inverse_tau = self.respondent_weight
-        if smoother is not None:
-            self.inverse_tau = smoother(smoother.points, counts, self.respondent_weight)
-        self.likelihood_share, self.factor = counts / self.respondents, self.inverse_tau * self.respondents / self.size
-        if (targets := self.arrays.get("sample_targets")) is not None:
-            self.sample_means = targets.under(multiplicity.sampled, 1.0)
-
-    @classmethod
-    def cells(cls, problem: Problem) -> int:
-        # Replicates of the same rows share one kernel, and new data sets each have their own.
-        own_kernel = "smoother" in problem.arrays and not problem.arrays["is_shared"]
-        return len(problem.design_weight) * (32 if own_kernel else 1)
-
-    @classmethod
-    def work(cls, problem: Problem) -> int:
-        rows = len(problem.design_weight)
-        return rows * max(1, rows // PAIRS_PER_CELL**2 * ("smoother" in problem.arrays))
-
-    def inverse_probabilities(self, params: Float[Array, " p"]) -> Float[Array, " r"]:
-        return weighted(self.multiplicity.responded, self.inverse_tau * (1 + self.response_odds(params)))
-
-    def masses(self, params: Float[Array, " p"]) -> Float[Array, " r"]:
-        return weighted(self.likelihood_share, self.tilts(params))
-
-    def adjustments(self, params: Float[Array, " p"]) -> Float[Array, " r"]:
-        """Eq. 4.1, times the population size."""
-        return super().adjustments(params) * self.inverse_tau / self.respondent_weight
-
-    def model_covariance(self, params: Float[Array, " p"]) -> Array | None:
-        if not self.problem.options.profile_errors:
-            return None
-        inverse = jnp.linalg.inv(self.respondents * jax.jacfwd(self.equations)(params))[: self.width, : self.width]
-        return self.basis.to_user_scale @ inverse @ self.basis.to_user_scale.T
-
-    def deviance(self, params: Float[Array, " p"]) -> Float[Array, ""]:
-        """Minus twice the log-likelihood ratio, where the multipliers solve their equations."""
-        return -2 * weighted(self.multiplicity.responded, jnp.log(self.tilts(params))).sum()
-
-
-class Calibrated(AfterCalibration, RespondentsProfile):
-    """The multipliers follow Chang and Kott's parameters (section 3.3.2)."""
-
-    deviance = None  # type: ignore[assignment]
-
-    def completed(self, params: Float[Array, " early"]) -> Float[Array, " p"]:
-        value, multipliers = self.profiled(params[: self.width])
-        return jnp.append(params, jnp.where(jnp.isfinite(value), multipliers, jnp.nan))
-
-    def equations(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
-        return jnp.append(self.first.equations(params[: -self.constraints]), self.stationarity(params)[1])
-
-
-class Informed(RespondentsProfile):
-    """Eq. 3.14, in which the masses are those that meet the constraints at the same gamma."""
-
-    deviance = None  # type: ignore[assignment]
-
-    def equations(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
-        link, gamma, known = self.link, params[: self.width], self.arrays["sample_size"]
-        size = self.multiplicity.sampled.sum() + self.arrays["unlisted"] if known is None else known
-        silent = size / self.respondents - 1
-        (index,) = linear_indices((gamma,), self.columns)
-        standing = weighted(self.masses(params), link.odds(index))
-        (absent,) = index_gradient(link.log_complement, index)
-        (own,) = index_sums(
-            lambda at, _: index_gradient(link.log_probability, *at), (gamma,), self.likelihood_share, self.columns
-        )
-        expected = weighted(standing, absent) @ self.columns.blocks[0] / standing.sum()
-        return jnp.append(own + silent * expected, self.stationarity(params)[1])
-
-    def warm_objective(self) -> None:
-        return None
-
-    def objective(self, free: Float[Array, " q"], metric: None) -> Local:
-        value, multipliers = self.profiled(free)
-        params = jnp.append(free, multipliers)
-        gaps, jacobian = value_and_jacobian(self.equations, params)
-        gaps, slope = gaps[: self.width], self.along_profile(jacobian)
-        length = jnp.where(jnp.isfinite(value), gaps @ gaps / 2, jnp.inf)
-        return Local(length, gaps @ slope, -jnp.linalg.solve(slope, gaps), params)

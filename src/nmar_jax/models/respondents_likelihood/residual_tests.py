@@ -1,9 +1,17 @@
-"""Distances between a fitted distribution function and the empirical one."""
+"""Tests of the law that the model implies for the respondents (Pfeffermann and Sikov 2011, section 6)."""
+
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
+
+from nmar_jax.core import abilities
+from nmar_jax.core.compile.pytrees import pytree
+from nmar_jax.core.distributions.families import NORMAL
+from nmar_jax.core.distributions.laws import probit
+from nmar_jax.core.statistics import Statistic
 
 
 def distances(uniforms: Float[Array, " r"], present: Bool[Array, " r"]) -> Float[Array, " 3"]:
@@ -16,3 +24,24 @@ def distances(uniforms: Float[Array, " r"], present: Bool[Array, " r"]) -> Float
     gap = jnp.where(counted, ordered - middle, 0.0)
     logs = jnp.where(counted, middle * jnp.log(ordered) + (1 - middle) * jnp.log1p(-ordered), 0.0)
     return jnp.array([jnp.abs(gap).max() + 0.5 / count, gap @ gap + 1 / (12 * count), -count - 2 * logs.sum()])
+
+
+@pytree
+class ResidualTests(Statistic):
+    """Eq. 30 to 34. Outside the normal family, a residual is the outcome's normal score under the outcome model."""
+
+    covariates: Any
+    uniform: Any
+
+    def __call__(self, system: Any, params: Array) -> Float[Array, " 5"]:
+        law = system.law(params, self.covariates, "responded")
+        if system.family == NORMAL:
+            residuals = NORMAL.score(system.values, law.index, law.extra)
+        else:
+            residuals = probit(*law.untilted().tails(system.values, self.uniform))
+        powers = jnp.column_stack([residuals**3, residuals**4 - 3])
+        moments = abilities.inverse_probabilities(system, params) @ powers / system.size
+        uniforms = law.tails(system.values, self.uniform)[0]
+        return jnp.append(
+            distances(uniforms, system.responded != 0), moments / jnp.sqrt(system.conditional_variance(params, powers))
+        )

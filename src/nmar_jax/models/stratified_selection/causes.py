@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jax import Array
 
 from nmar_jax.data import templates
 from nmar_jax.data.formulas.expressions import column_expression
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.targets import level_text
-from nmar_jax.data.templates import Derived
 from nmar_jax.data.units import Rows
 from nmar_jax.errors import DataError, listing
-from nmar_jax.models.base import Domains
+from nmar_jax.models.abilities import Domains
 
 
 def _or_responded(rows: Rows, cause: Any, count: Any) -> Any:
@@ -26,7 +26,7 @@ class Causes:
     labels: list[Any]
     codes: np.ndarray
     """Per row of the table; -1 for all but nonrespondents."""
-    template: Derived
+    template: Array
 
     def suffix(self, cause: int) -> str:
         return f"[{self.labels[cause]}]" * (len(self.labels) > 1)

@@ -11,7 +11,7 @@ import pandas as pd
 
 from nmar_jax.core.distributions.links import Link
 from nmar_jax.data.formulas.expressions import Expression
-from nmar_jax.data.survey import Survey
+from nmar_jax.data.survey import CheckedSurvey
 
 CODE = "<function>"
 
@@ -62,11 +62,11 @@ def _column(values: pd.Series) -> Any:
     return [list(map(str, labels.categories)), _digest(labels.codes)]
 
 
-def describe_survey(survey: Survey) -> dict[str, str]:
-    sample, sampling, given = survey._sample, survey._sampling, survey._replicate_weights
+def describe_survey(survey: CheckedSurvey) -> dict[str, str]:
+    sample, sampling, given = survey.sample, survey.sampling, survey.replicate_weights
     columns = sorted(str([str(name), _column(values)]) for name, values in sample.table.frame.items())
     # Format version 1 describes a survey whose fpc gives its weights as if it did not; see `revisions`.
-    weights, size = survey._without_fpc or (sample.weights, sample.population_size)
+    weights, size = survey.without_fpc or (sample.weights, sample.population_size)
     labels, fpc = sampling.labels, sampling.fpc
     if fpc is not None and np.array_equal(fpc, (first := fpc[np.unique(labels.stratum, True)[1]])[labels.stratum]):
         fpc = first

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from nmar_jax.core import abilities
+from nmar_jax.core.abilities import Given
 from nmar_jax.core.compile.pytrees import pytree, static
 from nmar_jax.core.distributions.laws import Tilted
 from nmar_jax.core.system import Problem
@@ -33,10 +35,10 @@ class FittedModel:
     sizes: Sizes = static()
     outcome: str = static()
 
-    def law(self, units: Units, view: str, given: str) -> Tilted:
+    def law(self, units: Units, view: str, given: Given) -> Tilted:
         arrangement = arrange(units, self.sizes)
         problem, arrays = realise((self.problem, on(view, self.arrays)), arrangement)
-        law = problem.bind(arrangement.multiplicity).law(self.params, arrays, given)
+        law = abilities.law(problem.bind(arrangement.multiplicity), self.params, arrays, given)
         assert isinstance(law, Tilted)
         return law
 
@@ -69,7 +71,8 @@ class Unconditional(FittedModel):
         donor_key, outcome_key, response_key, spare = jax.random.split(key, 4)
         units = self.units
         if self.sample_size is not None:
-            missing, responded = (self.law(units, "respondents", given).mass() for given in ("missing", "responded"))
+            missing = self.law(units, "respondents", "missing").mass()
+            responded = self.law(units, "respondents", "responded").mass()
             running = jnp.cumsum((units.count * units.responded)[: len(missing)] * missing / responded)
             donors = jnp.searchsorted(running, running[-1] * (1 - jax.random.uniform(donor_key, units.count.shape)))
             rows, listed = jnp.arange(len(donors)), units.count > 0

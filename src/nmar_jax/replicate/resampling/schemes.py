@@ -156,7 +156,7 @@ class Jackknife(NamedTuple):
         return Multiplicity(sampled, sampled[: len(self.responds)] * self.responds)
 
 
-class Given(NamedTuple):
+class GivenWeights(NamedTuple):
     multiplicities: Any
     responds: Any
 
@@ -184,7 +184,7 @@ class Multinomial(NamedTuple):
 
 @dataclass(frozen=True)
 class Resampling:
-    scheme: Bootstrap | Jackknife | Given | Multinomial
+    scheme: Bootstrap | Jackknife | GivenWeights | Multinomial
     count: int
     rows: int
     respondents: int
@@ -315,7 +315,7 @@ def jackknife_scheme(design: Design, respondents: int, program: Hashable) -> Res
 def given_scheme(weights: ReplicateWeights, respondents: int, program: Hashable) -> Resampling:
     count, listed = weights.multiplicities.shape
     rows, padded_respondents = padded_sizes(program, (listed, respondents), TIGHT)
-    scheme = Given(pad(weights.multiplicities.T, rows).T, pad(np.ones(respondents), padded_respondents))
+    scheme = GivenWeights(pad(weights.multiplicities.T, rows).T, pad(np.ones(respondents), padded_respondents))
     return Resampling(scheme, count, rows, padded_respondents, weights.scale)
 
 

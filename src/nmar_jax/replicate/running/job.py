@@ -20,7 +20,7 @@ class Job(Protocol):
     def __call__(self, replicates: np.ndarray) -> Results: ...
 
 
-def prepare(job: Job) -> None:
+def start_compiling(job: Job) -> None:
     """Let a job that has several programs start compiling them all."""
     getattr(job, "prepare", lambda: None)()
 

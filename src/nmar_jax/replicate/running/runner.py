@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from nmar_jax.core.compile.cores import usable_cores, usable_devices
+from nmar_jax.core.compile.padding import power_of_two
 from nmar_jax.errors import NmarError, require_integer
 from nmar_jax.replicate.checkpoints.folder import Checkpoint
 from nmar_jax.replicate.running.job import Collector, Job, Results
@@ -56,17 +57,18 @@ class Options:
         room, most = CPU_CELLS, 128
         if device.platform != "cpu":
             room, most = (device.memory_stats() or {}).get("bytes_limit", 2**32) // BYTES_PER_CELL, 4096
-        size = min(most, _power_of_two(room // cells))
-        larger = max(min(max(4 * size, 32), _power_of_two(MOST_CPU_CELLS // cells)), size)
+        size = min(most, power_of_two(room // cells))
+        larger = max(min(max(4 * size, 32), power_of_two(MOST_CPU_CELLS // cells)), size)
         return larger if device.platform == "cpu" and count >= 3 * usable_cores() * larger else size
 
 
-def _power_of_two(at_most: int) -> int:
-    return 2 ** (max(at_most, 1).bit_length() - 1)
+def run_batches(
+    job: Job, count: int, options: Options, label: str = "Replicates", first: Results | None = None
+) -> Results:
+    """The results of replicates 0 to `count` - 1. Only one chunk per thread is being worked on at a time.
 
-
-def run_batches(job: Job, count: int, options: Options, label: str = "Replicates") -> Results:
-    """The results of replicates 0 to `count` - 1. Only one chunk per thread is being worked on at a time."""
+    `first` holds those of the first few, if they are known already.
+    """
     collect = Collector(count)
     keeping = nullcontext(lambda: None) if options.checkpoint is None else options.checkpoint.keeping(collect)
     with keeping as save, progress_bar(label, count, options.progress) as show:
@@ -75,6 +77,8 @@ def run_batches(job: Job, count: int, options: Options, label: str = "Replicates
             save()
             show(int(np.count_nonzero(collect.done)))
 
+        if first is not None:
+            collect(np.arange(len(first["status"])), first)
         missing = np.flatnonzero(~collect.done)
         if len(missing) and options.executor is None:
             run_on_threads(job, missing, collect, tick)

@@ -10,7 +10,7 @@ import numpy as np
 
 from nmar_jax.core.compile.cores import serial_blas, usable_cores, usable_devices
 from nmar_jax.core.compile.precision import in_float64
-from nmar_jax.replicate.running.job import Collector, Job, prepare
+from nmar_jax.replicate.running.job import Collector, Job, start_compiling
 
 
 def _workers() -> list[Any]:
@@ -37,7 +37,7 @@ def run_on_threads(job: Job, replicates: np.ndarray, collect: Collector, tick: C
                 chunk = replicates[first : first + job.chunk_size]
                 collect(chunk, placed[device](chunk))
 
-    prepare(job)
+    start_compiling(job)
     with serial_blas, ThreadPoolExecutor(len(workers)) as pool:
         try:
             running = {pool.submit(work, device) for device in workers}

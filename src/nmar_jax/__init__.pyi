@@ -1,0 +1,56 @@
+# Every public name, once. `__init__.py` reads this file when the package is imported.
+from . import functional as functional
+from . import plot as plot
+from . import scenarios as scenarios
+from .core.distributions.custom_link import custom_link as custom_link
+from .data.files.known import read_known as read_known
+from .data.files.read import read as read
+from .data.survey import Survey as Survey
+from .errors import BoundaryWarning as BoundaryWarning
+from .errors import ConvergenceError as ConvergenceError
+from .errors import DataError as DataError
+from .errors import IdentificationError as IdentificationError
+from .errors import NmarError as NmarError
+from .errors import NmarWarning as NmarWarning
+from .errors import ReplicateWarning as ReplicateWarning
+from .errors import WeakIdentificationWarning as WeakIdentificationWarning
+from .inference.comparison import Comparison as Comparison
+from .inference.comparison import compare as compare
+from .inference.fit import Fit as Fit
+from .inference.fit import fit as fit
+from .inference.imputation.pooling import pool as pool
+from .inference.posterior.imputed_fit import ImputedFit as ImputedFit
+from .inference.replicates.goodness_of_fit import GoodnessOfFit as GoodnessOfFit
+from .inference.replicates.result import Replicates as Replicates
+from .inference.results import Diagnostics as Diagnostics
+from .inference.results import Estimate as Estimate
+from .inference.results import WaldTest as WaldTest
+from .inference.sensitivity.curve import Sensitivity as Sensitivity
+from .models.calibration import Calibration as Calibration
+from .models.cluster.model import ClusterModel as ClusterModel
+from .models.custom.model import EstimatingEquations as EstimatingEquations
+from .models.custom.model import LogLikelihood as LogLikelihood
+from .models.empirical_likelihood import EmpiricalLikelihood as EmpiricalLikelihood
+from .models.heckman import Heckman as Heckman
+from .models.mar_weighting import MarWeighting as MarWeighting
+from .models.missing_information.model import MissingInformation as MissingInformation
+from .models.pseudo_likelihood import PseudoLikelihood as PseudoLikelihood
+from .models.regression_imputation import RegressionImputation as RegressionImputation
+from .models.respondent_mean import RespondentMean as RespondentMean
+from .models.respondents_el.model import RespondentsEL as RespondentsEL
+from .models.respondents_likelihood.model import RespondentsLikelihood as RespondentsLikelihood
+from .models.selection_model import ReweightedRegression as ReweightedRegression
+from .models.selection_model import SelectionModel as SelectionModel
+from .models.stratified_selection.model import StratifiedSelection as StratifiedSelection
+from .models.weighting_classes import WeightingClasses as WeightingClasses
+from .report.tables import to_latex as to_latex
+from .report.tables import to_markdown as to_markdown
+from .studies.quantities import Mean as Mean
+from .studies.quantities import Regression as Regression
+from .studies.sampler import Draw as Draw
+from .studies.scenario import Scenario as Scenario
+from .studies.simulate import simulate as simulate
+from .studies.study import Study as Study
+
+__version__: str
+__all__: list[str]

@@ -1,0 +1,175 @@
+"""What only some systems can do. A system inherits from the classes for the abilities that it has.
+
+Where every system needs an answer, a function here gives the usual one to those that lack the ability.
+"""
+
+from abc import abstractmethod
+from typing import Any, ClassVar, Literal
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Float
+
+from nmar_jax.core.distributions.laws import Law
+from nmar_jax.core.solvers.descent import WarmObjective
+from nmar_jax.core.system import System
+
+ABSURD_TOTAL = 10.0
+"""Weights that add up to this many times the population are no solution."""
+
+Given = Literal["sampled", "responded", "missing"]
+
+
+class HasLaw(System):
+    """A system with a law for the outcome, from which it can impute and predict."""
+
+    @abstractmethod
+    def law(self, params: Float[Array, " p"], rows: Any, given: Given) -> Law:
+        """The outcome's law on some rows, given what is known of their response. `rows` is the system's own record."""
+
+
+class Integrates(System):
+    """A system whose equations integrate over the outcome with `problem.nodes` points."""
+
+    @abstractmethod
+    def integration_error(self, params: Float[Array, " p"]) -> Float[Array, ""]:
+        """How far the integrals move with many more nodes."""
+
+
+class Identifiable(System):
+    """A system that can show how well the data identify it."""
+
+    lacks_instrument = False
+    """Whether only the assumed functional forms identify the model."""
+    watched: slice | Array = slice(0)
+    """The parameters, or their combinations, whose large standard errors are a sign of weak identification."""
+
+    def contrasts(self, params: Float[Array, " p"]) -> dict[str, Array]:
+        """Vectors to test against zero at fixed parameters, by name: "identification" and "overidentification"."""
+        return {}
+
+
+class HasFreeWeights(System):
+    """A system that estimates by weights which no equation ties to the population's size."""
+
+    def is_absurd(self, params: Float[Array, " p"]) -> Bool[Array, ""]:
+        """Whether a root's weights are so far from the population's size that it is no solution."""
+        if self.problem.weight_cap is not None:
+            return jnp.zeros((), bool)
+        return inverse_probabilities(self, params).sum() > ABSURD_TOTAL * self.size
+
+
+class CoversNonrespondents(System):
+    """A system whose `response_odds` have an entry for every row, and not just for the respondents."""
+
+    @property
+    def present(self) -> Bool[Array, " n"]:
+        return self.sampled != 0
+
+
+class HasMetric(System):
+    """A system whose objective has a weight matrix, which a descent holds fixed within each step."""
+
+    @abstractmethod
+    def metric(self, free: Float[Array, " q"]) -> Array | None: ...
+
+
+class WarmStarts(System):
+    """A system whose objective is cheaper to evaluate near the last point of a descent."""
+
+    @abstractmethod
+    def warm_objective(self) -> WarmObjective: ...
+
+
+class Staged(System):
+    """A system whose later parameters are found after the descent has fixed the earlier ones."""
+
+    @abstractmethod
+    def completed(self, params: Float[Array, " early"]) -> Float[Array, " p"]:
+        """The parameters where a descent ended, followed by the later ones. Those are NaN if they have no solution."""
+
+
+class HasOwnSlack(System):
+    """A system in which a parameter's own equation is no score, so that Lagrange's rule for fixing it is wrong."""
+
+    @abstractmethod
+    def slack(self, params: Float[Array, " p"], gradient: Float[Array, " p"]) -> Float[Array, " p"]:
+        """The direction in which the equations give way when a parameter with this gradient is held fixed."""
+
+
+class HasOwnCovariance(System):
+    """A system that can give its parameters model-based errors."""
+
+    @abstractmethod
+    def model_covariance(self, params: Float[Array, " p"]) -> Array | None:
+        """Any covariance of the reported parameters that is to replace the design's, wherever it is not NaN."""
+
+
+class HasOwnMasses(System):
+    """A system that estimates the law of a respondent's data, and its chance of being sampled."""
+
+    @abstractmethod
+    def masses(self, params: Float[Array, " p"]) -> Float[Array, " r"]: ...
+
+    @abstractmethod
+    def inverse_probabilities(self, params: Float[Array, " p"]) -> Float[Array, " r"]: ...
+
+
+class HasDeviance(System):
+    """A system that maximises a likelihood of independent respondents, so has likelihood-ratio intervals."""
+
+    @abstractmethod
+    def deviance(self, params: Float[Array, " p"]) -> Float[Array, ""]: ...
+
+
+class HasConditionalVariance(System):
+    """A system whose means have a variance given its constraints."""
+
+    has_constraints: ClassVar[bool] = True
+    """Whether totals determine the response coefficients."""
+
+    @abstractmethod
+    def conditional_variance(self, params: Array, values: Float[Array, "r k"], instrumental: bool) -> Array: ...
+
+
+def law(system: System, params: Array, rows: object, given: Given) -> Law:
+    """The law of a system whose model has promised one."""
+    assert isinstance(system, HasLaw)
+    return system.law(params, rows, given)
+
+
+def integration_error(system: System, params: Array) -> Float[Array, ""]:
+    return system.integration_error(params) if isinstance(system, Integrates) else jnp.zeros(())
+
+
+def is_absurd(system: System, params: Array) -> Bool[Array, ""]:
+    return system.is_absurd(params) if isinstance(system, HasFreeWeights) else jnp.zeros((), bool)
+
+
+def contrasts(system: System, params: Array) -> dict[str, Array]:
+    return system.contrasts(params) if isinstance(system, Identifiable) else {}
+
+
+def lacks_instrument(system: System) -> Bool[Array, ""]:
+    return jnp.asarray(isinstance(system, Identifiable) and system.lacks_instrument)
+
+
+def metric(system: System, free: Array) -> Array | None:
+    return system.metric(free) if isinstance(system, HasMetric) else None
+
+
+def slack(system: System, params: Array, gradient: Array) -> Array:
+    return system.slack(params, gradient) if isinstance(system, HasOwnSlack) else gradient
+
+
+def masses(system: System, params: Array) -> Float[Array, " r"]:
+    """The fitted law of a respondent's data, which for most systems is the empirical one."""
+    counts = system.multiplicity.responded
+    return system.masses(params) if isinstance(system, HasOwnMasses) else counts / counts.sum()
+
+
+def inverse_probabilities(system: System, params: Array) -> Float[Array, " r"]:
+    """One over each respondent's chance of being sampled and responding, times its multiplicity."""
+    if isinstance(system, HasOwnMasses):
+        return system.inverse_probabilities(params)
+    return jnp.where(system.responded != 0, system.responded * System.adjustments(system, params), 0.0)

@@ -1,0 +1,109 @@
+"""Running a cluster model's chains on a survey, and what their draws then give."""
+
+from collections.abc import Callable
+
+import jax
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from nmar_jax.core.compile.programs import Program, long_program, program
+from nmar_jax.data.survey import CheckedSurvey, Survey, checked
+from nmar_jax.errors import ConvergenceError, DataError, NmarError
+from nmar_jax.models.abilities import PosteriorDraws, PosteriorSampler
+from nmar_jax.models.cluster.arrays import ClusterArrays, on_survey
+from nmar_jax.models.cluster.posterior import Members
+
+_gibbs, _reported = long_program(ClusterArrays.gibbs), program(ClusterArrays.reported)
+_complete = Program(ClusterArrays.complete, static=(4,))
+
+
+@long_program
+def _refit_holding(recipe: ClusterArrays, members: Members, keys: Array, values: Array) -> tuple[Array, Array]:
+    """The parameters' draws and the completed outcomes at each value of delta, all from the same random numbers."""
+
+    def at(value: Array) -> tuple[Array, Array]:
+        states = recipe.gibbs(members, keys[0], value)
+        return recipe.reported(states), recipe.complete(members, states, keys[1], recipe.imputations)
+
+    return jax.vmap(at)(values)
+
+
+class ClusterSampler(PosteriorSampler):
+    """Gibbs sampling, or NUTS if there is a NumPyro model. `is_altered` says that a subclass has changed that model."""
+
+    def __init__(
+        self,
+        template: ClusterArrays,
+        seed: int | None,
+        numpyro_model: Callable[[Survey], Callable[[], object]] | None,
+        is_altered: bool,
+    ) -> None:
+        self.template, self.seed, self.imputations = template, seed, template.imputations
+        self.numpyro_model, self.is_altered = numpyro_model, is_altered and numpyro_model is not None
+
+    def sample(self, survey: Survey, key: Array) -> PosteriorDraws:
+        return ClusterDraws(self, survey, key)
+
+    def require_batched(self, name: str) -> None:
+        if self.numpyro_model is not None:
+            raise NmarError(f"A study cannot batch NUTS. Give {name!r} sampler='gibbs', which has the same posterior.")
+
+    def stand_ins(self, survey: CheckedSurvey) -> tuple[np.ndarray, np.ndarray, int]:
+        recipe, members, rows = on_survey(self.template, survey, padded=False)
+        observed = np.resize(recipe.observed[members.responded], len(rows))
+        return rows, np.where(members.responded, recipe.observed, observed), len(members.occupied)
+
+
+class ClusterDraws(PosteriorDraws):
+    def __init__(self, sampler: ClusterSampler, survey: Survey, key: Array) -> None:
+        self.is_altered, self.index = sampler.is_altered, checked(survey).sample.table.frame.index
+        self.recipe, self.members, self.rows = on_survey(
+            sampler.template, checked(survey), padded=sampler.numpyro_model is None
+        )
+        self.clusters = int(self.members.occupied.sum())
+        if sampler.numpyro_model is None:
+            self.states, self.divergences = jax.device_get(_gibbs(self.recipe, self.members, key)), None
+        else:
+            from nmar_jax.models.cluster.nuts import run_nuts
+
+            self.states, self.divergences = run_nuts(sampler.numpyro_model(survey), self.recipe, self.clusters, key)
+        self.reported = np.asarray(_reported(self.recipe, self.states))
+        if not np.isfinite(self.reported).all():
+            raise ConvergenceError(
+                "The chains ran off to infinity, so the posterior may be improper. Use fewer terms, or set "
+                "prior_coefficient_sd."
+            )
+
+    def completed(self, count: int, key: Array) -> np.ndarray:
+        outcomes = np.asarray(_complete(self.recipe, self.members, self.states, key, count))[:, : len(self.rows)]
+        if not np.isfinite(outcomes).all():
+            raise DataError("Some imputed values overflow. Check the nonrespondents' covariates, and the transform.")
+        return outcomes
+
+    def holding(self, values: np.ndarray, keys: Array) -> tuple[np.ndarray, np.ndarray]:
+        if self.is_altered:
+            raise NmarError("An altered NumPyro model cannot be refitted in a batch. Fix delta in the model itself.")
+        draws, outcomes = jax.device_get(_refit_holding(self.recipe, self.members, keys, values))
+        return draws, outcomes[..., : len(self.rows)]
+
+    def named(self) -> dict[str, np.ndarray]:
+        states, used = self.states, slice(self.clusters)
+        chi = None if states.chi is None else states.chi[:, :, used]
+        return self.recipe.named(states._replace(effects=states.effects[:, :, used], chi=chi))
+
+    def cluster_residuals(self) -> pd.DataFrame:
+        recipe, states, units = self.recipe, self.states, len(self.rows)
+        fitted = recipe.terms @ states.beta.mean(axis=(0, 1))
+        if recipe.mechanism == "outcome":
+            fitted = fitted + recipe.response_terms @ (states.delta[..., None] * states.gamma).mean(axis=(0, 1))
+        residual = np.where(self.members.responded, recipe.basis.unit * (recipe.values - fitted), np.nan)
+        frame = pd.DataFrame({"cluster": self.members.cluster, "residual": residual})[:units].assign(row=self.rows)
+        table = frame.groupby("cluster").agg(
+            row=("row", "min"),
+            sampled=("row", "size"),
+            respondents=("residual", "count"),
+            residual=("residual", "mean"),
+        )
+        table.insert(3, "response_rate", table["respondents"] / table["sampled"])
+        return table.assign(row=list(self.index[table["row"]]))

@@ -1,0 +1,79 @@
+"""A response model in two parts, so that its terms in the outcome can be evaluated at outcomes that nobody gave."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jax import Array
+
+from nmar_jax.core.distributions.families import NORMAL
+from nmar_jax.core.distributions.quadrature import MOST_HERMITE, normal_rule
+from nmar_jax.data import templates
+from nmar_jax.data.formulas.matrices import Matrix
+from nmar_jax.data.formulas.standardise import Scaling, standardise
+from nmar_jax.data.sample import Sample
+from nmar_jax.data.templates import AtOutcome, realise
+from nmar_jax.data.units import table_rows
+from nmar_jax.errors import DataError, listing
+from nmar_jax.models.parts.outcome import OutcomeTerms
+from nmar_jax.models.parts.response import ResponseTerms
+
+
+@dataclass(frozen=True)
+class SplitResponse:
+    """A response model's terms without and with the outcome, standardised apart."""
+
+    matrix: Matrix
+    free: list[int]
+    in_outcome: list[int]
+    free_scaling: Scaling
+    outcome_scaling: Scaling
+    from_params: np.ndarray
+    """Takes the response coefficients to those of the two parts."""
+
+    @property
+    def free_terms(self) -> Array:
+        return templates.terms(self.matrix.coding.select(self.free), self.free_scaling)
+
+    @property
+    def outcome_terms(self) -> Array:
+        return templates.terms(self.matrix.coding.select(self.in_outcome), self.outcome_scaling)
+
+    def at_outcome(self, outcome: str) -> AtOutcome:
+        factors = [factor for column in self.in_outcome for factor in self.matrix.terms[column].factors]
+        return templates.at_outcome(self.outcome_terms, factors, outcome)
+
+    def free_values(self, rows: np.ndarray) -> np.ndarray:
+        return self.free_scaling.apply(self.matrix.values[rows][:, self.free])
+
+
+def split_response(sample: Sample, response: ResponseTerms) -> SplitResponse:
+    matrix, in_outcome, rows = response.matrix, response.in_outcome, sample.respondents
+    free = [column for column in range(len(matrix.names)) if column not in in_outcome]
+    centre, width = response.scaling.centre, len(matrix.names)
+
+    def scaling(columns: list[int]) -> Scaling:
+        if not columns:
+            return Scaling(np.zeros(0), np.zeros((0, 0)))
+        centred = matrix.values[rows][:, columns] - centre[columns]
+        return Scaling(centre[columns], standardise(centred, sample.mass[rows], [""] * len(columns), "").rotation)
+
+    parts, rotation = (scaling(free), scaling(in_outcome)), np.zeros((width, width))
+    rotation[free, : len(free)], rotation[in_outcome, len(free) :] = parts[0].rotation, parts[1].rotation
+    return SplitResponse(matrix, free, in_outcome, *parts, np.linalg.solve(rotation, response.scaling.rotation))
+
+
+def require_defined_at_nodes(sample: Sample, outcome: OutcomeTerms, split: SplitResponse) -> None:
+    if outcome.family != NORMAL:
+        return
+    rows = sample.respondents[:: max(1, len(sample.respondents) // 1000)]
+    back, terms = realise((outcome.back, split.at_outcome(sample.outcome)), table_rows(sample.table, rows))
+    index = outcome.scaling.apply(outcome.matrix.values[rows]) @ outcome.basis.start[:-1]
+    values = back.inverse(back.centre + back.unit * (index + normal_rule(MOST_HERMITE)[0][[0, -1]]), np)
+    with np.errstate(all="ignore"):
+        undefined = not np.isfinite(terms(values, np)).all()
+    if undefined:
+        names = listing([split.matrix.names[column] for column in split.in_outcome])
+        raise DataError(
+            f"The response terms {names} are undefined at values that a normal {outcome.left.text!r} can take. "
+            "Write the outcome on the same scale in both models, or use family='gamma'."
+        )

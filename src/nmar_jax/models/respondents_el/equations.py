@@ -1,0 +1,123 @@
+"""The equations of `RespondentsEL`, for each way of determining the response coefficients.
+
+They have the form in `empirical_likelihood`, with equal shares for the r respondents, and with r / (N tau rho) in place
+of 1 / rho. Each constraint on a sample mean adds its own multiplier.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from nmar_jax.core.abilities import HasDeviance, HasOwnCovariance, HasOwnMasses
+from nmar_jax.core.compile.pytrees import pytree, static
+from nmar_jax.core.solvers.descent import Local
+from nmar_jax.core.solvers.newton import value_and_jacobian
+from nmar_jax.core.sums.index_sums import index_gradient, index_sums, linear_indices, weighted
+from nmar_jax.core.sums.smoothing import Smoother
+from nmar_jax.core.system import PAIRS_PER_CELL, Multiplicity, Problem
+from nmar_jax.data.targets import Targets
+from nmar_jax.data.templates import Fixed
+from nmar_jax.models.calibration import AfterCalibration
+from nmar_jax.models.empirical_likelihood import MaximisedProfile, Profile, along_profile
+from nmar_jax.models.parts.auxiliaries import AuxiliaryArrays
+
+
+@pytree
+class ProfileArrays(AuxiliaryArrays):
+    smoother: Smoother | None
+    """The kernel regression of the weights. None if they are used as they are."""
+    is_shared: Fixed | None
+    sample_targets: Targets | None
+    calibration: Problem | None
+    sample_size: Array | None
+    """For eq. 3.14, if the design fixes it. Otherwise it is the listed units and the `unlisted` ones."""
+    unlisted: Array | None
+    profile_errors: bool = static()
+
+
+class RespondentsProfile(Profile, HasOwnMasses):
+    counts_nonrespondents = False
+    arrays: ProfileArrays
+
+    def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
+        super().__init__(problem, multiplicity)
+        counts, smoother = multiplicity.responded, self.arrays.smoother
+        self.respondents = counts.sum()
+        self.inverse_tau = self.respondent_weight
+        if smoother is not None:
+            self.inverse_tau = smoother(smoother.points, counts, self.respondent_weight)
+        self.likelihood_share, self.factor = counts / self.respondents, self.inverse_tau * self.respondents / self.size
+        if (targets := self.arrays.sample_targets) is not None:
+            self.sample_means = targets.under(multiplicity.sampled, 1.0)
+
+    @classmethod
+    def cells(cls, problem: Problem) -> int:
+        # Replicates of the same rows share one kernel, and new data sets each have their own.
+        own_kernel = problem.arrays.smoother is not None and not problem.arrays.is_shared
+        return len(problem.design_weight) * (32 if own_kernel else 1)
+
+    @classmethod
+    def work(cls, problem: Problem) -> int:
+        rows = len(problem.design_weight)
+        return rows * max(1, rows // PAIRS_PER_CELL**2 * (problem.arrays.smoother is not None))
+
+    def inverse_probabilities(self, params: Float[Array, " p"]) -> Float[Array, " r"]:
+        return weighted(self.multiplicity.responded, self.inverse_tau * (1 + self.response_odds(params)))
+
+    def masses(self, params: Float[Array, " p"]) -> Float[Array, " r"]:
+        return weighted(self.likelihood_share, self.tilts(params))
+
+    def adjustments(self, params: Float[Array, " p"]) -> Float[Array, " r"]:
+        """Eq. 4.1, times the population size."""
+        return super().adjustments(params) * self.inverse_tau / self.respondent_weight
+
+
+class Maximised(RespondentsProfile, MaximisedProfile, HasOwnCovariance, HasDeviance):
+    """The response coefficients maximise the profile likelihood (section 3.3.1)."""
+
+    def model_covariance(self, params: Float[Array, " p"]) -> Array | None:
+        if not self.arrays.profile_errors:
+            return None
+        inverse = jnp.linalg.inv(self.respondents * jax.jacfwd(self.equations)(params))[: self.width, : self.width]
+        return self.basis.to_user_scale @ inverse @ self.basis.to_user_scale.T
+
+    def deviance(self, params: Float[Array, " p"]) -> Float[Array, ""]:
+        """Minus twice the log-likelihood ratio, where the multipliers solve their equations."""
+        return -2 * weighted(self.multiplicity.responded, jnp.log(self.tilts(params))).sum()
+
+
+class Calibrated(AfterCalibration, RespondentsProfile):
+    """The multipliers follow Chang and Kott's parameters (section 3.3.2)."""
+
+    def completed(self, params: Float[Array, " early"]) -> Float[Array, " p"]:
+        value, multipliers = self.profiled(params[: self.width])
+        return jnp.append(params, jnp.where(jnp.isfinite(value), multipliers, jnp.nan))
+
+    def equations(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
+        return jnp.append(self.first.equations(params[: -self.constraints]), self.stationarity(params)[1])
+
+
+class Informed(RespondentsProfile):
+    """Eq. 3.14, in which the masses are those that meet the constraints at the same gamma."""
+
+    def equations(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
+        link, gamma, known = self.link, params[: self.width], self.arrays.sample_size
+        size = self.multiplicity.sampled.sum() + self.arrays.unlisted if known is None else known
+        silent = size / self.respondents - 1
+        (index,) = linear_indices((gamma,), self.columns)
+        standing = weighted(self.masses(params), link.odds(index))
+        (absent,) = index_gradient(link.log_complement, index)
+        (own,) = index_sums(
+            lambda at, _: index_gradient(link.log_probability, *at), (gamma,), self.likelihood_share, self.columns
+        )
+        expected = weighted(standing, absent) @ self.columns.blocks[0] / standing.sum()
+        return jnp.append(own + silent * expected, self.stationarity(params)[1])
+
+    def objective(self, free: Float[Array, " q"], metric: Array | None) -> Local:
+        value, multipliers = self.profiled(free)
+        params = jnp.append(free, multipliers)
+        gaps, jacobian = value_and_jacobian(self.equations, params)
+        gaps, slope = gaps[: self.width], along_profile(jacobian, self.width)[1]
+        length = jnp.where(jnp.isfinite(value), gaps @ gaps / 2, jnp.inf)
+        return Local(length, gaps @ slope, -jnp.linalg.solve(slope, gaps), params)

@@ -1,0 +1,174 @@
+"""The equations of `RespondentsLikelihood`, for each way of determining the response coefficients."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from nmar_jax.core import abilities
+from nmar_jax.core.abilities import HasConditionalVariance, HasFreeWeights
+from nmar_jax.core.compile.pytrees import pytree
+from nmar_jax.core.solvers.descent import Local, minimise, newton_descent
+from nmar_jax.core.sums.index_sums import index_sums, weighted
+from nmar_jax.core.system import Multiplicity, Problem, Solutions
+from nmar_jax.data.targets import Targets
+from nmar_jax.models.calibration import AfterCalibration
+from nmar_jax.models.parts.auxiliaries import AUXILIARY
+from nmar_jax.models.parts.outcome_and_response import (
+    FREE,
+    OUTCOME,
+    Indices,
+    OutcomeResponseArrays,
+    OutcomeResponseSystem,
+)
+
+
+@pytree
+class ConstrainedArrays(OutcomeResponseArrays):
+    free_targets: Targets
+    """Of the response model's covariates, for (18a)."""
+    predictor_targets: Targets
+    """Of the outcome model's terms that enter (18b)."""
+    to_terms: Array
+    """From the standardised outcome terms to those in (18b). The next is the same for their coefficients."""
+    to_coefficients: Array
+
+
+@pytree
+class CalibratedArrays(OutcomeResponseArrays):
+    calibration: Problem
+
+
+class RespondentsSystem(OutcomeResponseSystem, HasConditionalVariance):
+    """The outcome model's parameters maximise the respondents' likelihood (eq. 12)."""
+
+    def log_likelihood(self) -> Callable[[Indices, Any], Array]:
+        """Of a respondent's outcome, given that it responded (eq. 11)."""
+        joint, chance = self.observed_log_likelihood(), self.chance(responds=True)
+        return lambda at, seen: joint(at, seen) - jnp.log(chance(at, seen[2]))
+
+    def loss(self, params: Float[Array, " p"]) -> Float[Array, ""]:
+        return -self.total(self.log_likelihood(), params, self.share, self.respondents, self.seen)
+
+    def theta_equations(self, params: Float[Array, " p"]) -> Float[Array, " t"]:
+        return -self.gradient(self.log_likelihood(), params, self.share, self.respondents, self.seen, "theta")[1]
+
+    def constrained_columns(self, params: Float[Array, " p"]) -> Float[Array, "r k"]:
+        """The columns whose totals the weights reproduce."""
+        return jnp.ones((len(self.share), 1))
+
+    def combined_constraints(self, params: Float[Array, " p"], jacobian: Float[Array, "k q"]) -> Float[Array, "k q"]:
+        """The combinations of the constraints that the solution meets exactly, given their Jacobian by gamma."""
+        return jacobian
+
+    def instrumental_slopes(self, params: Float[Array, " p"], values: Float[Array, "r k"]) -> Float[Array, "c k"]:
+        """How the values' means move with the constraints' targets, to which the weights respond through gamma."""
+        columns = self.constrained_columns(params)
+
+        def means(gamma: Array) -> tuple[Array, Array]:
+            weights = weighted(self.share, self.response_odds(params.at[: self.width].set(gamma)))
+            return weights @ columns, weights @ values
+
+        of_columns, of_values = jax.jacfwd(means)(params[: self.width])
+        met = self.combined_constraints(params, of_columns)
+        return met @ jnp.linalg.solve(of_columns.T @ met, of_values.T)
+
+    def conditional_variance(
+        self, params: Float[Array, " p"], values: Float[Array, "r k"], instrumental: bool = False
+    ) -> Float[Array, " k"]:
+        """Of the values' Horvitz-Thompson means, given the constraints, over responses and outcomes.
+
+        Eq. 29 takes the residuals of least squares on the constrained columns. The `instrumental` ones are those that
+        the estimator's own error is a sum of.
+        """
+        variance = weighted(self.share, self.respondent_weight * (1 + self.response_odds(params)) ** 2) / self.size
+        columns = self.constrained_columns(params)
+        if instrumental:
+            slopes = self.instrumental_slopes(params, values)
+        else:
+            scaled = variance[:, None] * columns
+            slopes = jnp.linalg.solve(scaled.T @ columns, scaled.T @ values)
+        return variance @ (values - columns @ slopes) ** 2
+
+
+class Unconstrained(RespondentsSystem, HasFreeWeights):
+    """The response coefficients maximise that likelihood too."""
+
+    solutions, has_constraints = Solutions(several_modes=True), False
+
+    def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
+        super().__init__(problem, multiplicity)
+        # Without totals, nothing but the law's shape fixes the other coefficients, and every weight rests on them.
+        self.watched = slice(self.width)
+
+    def equations(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
+        return -jnp.concatenate(self.gradient(self.log_likelihood(), params, self.share, self.respondents, self.seen))
+
+    def starts(self) -> Float[Array, "s p"]:
+        # Where response does not depend on the outcome, this likelihood is flat in all the response coefficients.
+        return super().starts()[1:]
+
+    def objective(self, free: Float[Array, " p"], metric: Array | None) -> Local:
+        return newton_descent(self.loss(free), self.equations, free)
+
+
+class Constrained(RespondentsSystem):
+    """The response coefficients solve (18a) and (18b)."""
+
+    solutions = Solutions(least=0.0)
+    arrays: ConstrainedArrays
+
+    def equations(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
+        link, arrays = self.link, self.arrays
+        coefficients = self.coefficients(params[: self.width], self.theta(params))
+        slopes = coefficients[len(coefficients) - self.outcome_terms.shape[1] :]
+
+        def per_unit(indices: tuple[Array, ...], terms: Array) -> tuple[Array, ...]:
+            return (1 + link.odds(Indices(indices[FREE], indices[OUTCOME], 0.0, indices[2:]).response(terms)),) * 2
+
+        sums = index_sums(
+            per_unit, (coefficients[FREE], None, *slopes), self.share, self.respondents.columns, self.outcome_terms
+        )
+        free, predictors = (
+            targets.under(self.sampled, self.size) for targets in (arrays.free_targets, arrays.predictor_targets)
+        )
+        gaps = sums[FREE] - free
+        if slopes:
+            beta = arrays.to_coefficients @ coefficients[OUTCOME]
+            gaps = jnp.append(gaps, beta @ (sums[OUTCOME] @ arrays.to_terms - predictors) / jnp.linalg.norm(beta))
+        return jnp.concatenate([gaps @ self.arrays.split, self.theta_equations(params)])
+
+    def constrained_columns(self, params: Float[Array, " p"]) -> Float[Array, "r k"]:
+        (free, terms), to_terms = self.respondents.columns.blocks, self.arrays.to_terms
+        beta = self.arrays.to_coefficients @ self.theta(params)[: terms.shape[1]]
+        return jnp.column_stack([free, terms @ (to_terms @ beta)]) if self.outcome_terms.shape[1] else free
+
+
+class Calibrated(AfterCalibration, RespondentsSystem):
+    """The outcome model's parameters follow Chang and Kott's (section 3.5)."""
+
+    def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
+        super().__init__(problem, multiplicity)
+        self.lacks_instrument = False
+
+    def completed(self, params: Float[Array, " early"]) -> Float[Array, " p"]:
+        def objective(theta: Array, _: None) -> Local:
+            return newton_descent(
+                self.loss(jnp.append(params, theta)), lambda at: self.theta_equations(jnp.append(params, at)), theta
+            )
+
+        found = minimise(objective, self.outcome.start, settled=lambda local: jnp.abs(local.step).max() < 1e-7)
+        return jnp.append(params, jnp.where(found.usable, found.params, jnp.nan))
+
+    def equations(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
+        return jnp.concatenate([self.first.equations(params[: -len(self.outcome.start)]), self.theta_equations(params)])
+
+    def constrained_columns(self, params: Float[Array, " p"]) -> Float[Array, "r k"]:
+        return self.first.columns.blocks[AUXILIARY]
+
+    def combined_constraints(self, params: Float[Array, " p"], jacobian: Float[Array, "k q"]) -> Float[Array, "k q"]:
+        metric = abilities.metric(self.first, params[: self.width])
+        return jacobian if metric is None else metric @ jacobian

@@ -1,0 +1,205 @@
+"""The probits, and the EM iteration within each stratum (Hinde and Chambers, eq. 4 to 24)."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from nmar_jax.core.abilities import Given, Integrates, Staged
+from nmar_jax.core.compile.pytrees import pytree, static
+from nmar_jax.core.distributions import normal, orthant
+from nmar_jax.core.distributions.selected import UNBOUNDED, Selected, selected
+from nmar_jax.core.solvers.descent import Local, newton_descent
+from nmar_jax.core.solvers.fixed_point import follow
+from nmar_jax.core.sums.groups import group_sums, outer, solve_each
+from nmar_jax.core.sums.index_sums import Columns, row_by_row
+from nmar_jax.core.system import Multiplicity, Problem, Solutions
+from nmar_jax.models.parts.outcome import Back
+from nmar_jax.models.parts.thresholds import ThresholdArrays, ThresholdSystem
+
+LARGEST_CORRELATION = 0.99
+"""Of the outcome with all its latent variables together. In a small stratum EM often creeps toward one for ever."""
+
+
+@pytree
+class StratifiedArrays(ThresholdArrays):
+    respondents: tuple[Array, ...]
+    """Whether each is in the model, then its response terms, outcome terms, standardised outcome and stratum."""
+    missing_terms: Array
+    """The nonrespondents' outcome terms."""
+    missing_stratum: Array
+    strata: int = static()
+    causes: int = static()
+    pooling: str = static()
+    exact: bool = static()
+    df_correction: bool = static()
+    weighted_probit: bool = static()
+    weighted_em: bool = static()
+
+
+class ImputedRows(NamedTuple):
+    response: Array
+    terms: Array
+    stratum: Array
+    cause: Array
+    back: Back
+
+
+def latent_moments(nodes: int, residual: Array, bounds: Array, correlations: Array) -> tuple[Array, Array]:
+    """A respondent's latent means and covariance, given its standardised residual. No nodes gives eq. 7 and 8."""
+    centre = correlations * residual[:, None]
+    if nodes:
+        mean, covariance = orthant.moments(*orthant.given_factor(bounds.T, correlations.T, residual), nodes)
+        return centre + mean.T, covariance.T
+    spread = jnp.sqrt(1 - correlations**2)
+    limit = (bounds - centre) / spread
+    ratio = normal.mills(limit)
+    return centre - spread * ratio, (spread**2 * (1 - ratio * (ratio + limit)))[..., None] * jnp.eye(bounds.shape[1])
+
+
+class HindeChambers(ThresholdSystem, Staged, Integrates):
+    """After the probits' coefficients, each stratum has beta, omega, and log(sigma^2 - omega'omega) / 2."""
+
+    # A stratum's equations often have several solutions, and the estimator is the one that EM reaches from omega = 0.
+    solutions = Solutions(continued=False)
+    arrays: StratifiedArrays
+
+    def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
+        super().__init__(problem, multiplicity)
+        kept, self.response, self.terms, self.values, self.stratum = self.arrays.respondents
+        self.columns = Columns((self.response,), {})
+        self.weight, self.missing_weight = kept * self.responded / self.size, self.silent_share
+        self.share = self.weight
+        if not self.arrays.weighted_probit:
+            counts = multiplicity.sampled / multiplicity.sampled.sum()
+            self.silent_share = counts.at[self.arrays.absent].get(mode="fill", fill_value=0.0)
+            self.share = kept * multiplicity.responded / multiplicity.sampled.sum()
+        if not self.arrays.weighted_em:
+            self.weight, self.missing_weight = self.equal_within_strata(kept * multiplicity.responded)
+
+        self.both = jnp.column_stack([self.terms, self.values])
+        self.total, count = (self.sums(kept, weight) for weight in (self.weight, multiplicity.responded))
+        self.products = self.means(outer(self.both, self.both))
+        self.inflation = count / (count - self.terms.shape[1]) if self.arrays.df_correction else 1.0
+        self.early = self.arrays.causes * self.width
+        # A simulated data set may have a stratum or a cause that the model lacks.
+        strata, causes = jnp.append(self.stratum, self.arrays.missing_stratum), self.cause * (self.silent_share != 0)
+        self.is_known = jnp.all(strata < self.arrays.strata) & jnp.all(causes < self.arrays.causes)
+
+    @classmethod
+    def cells(cls, problem: Problem) -> int:
+        return len(problem.arrays.respondents[0]) * problem.arrays.causes * 8 * max(1, problem.nodes // 4)
+
+    def equal_within_strata(self, counts: Float[Array, " r"]) -> tuple[Array, Array]:
+        """The respondents' and the nonrespondents' shares if each had its stratum's N_h / n_h (eq. 12 and 13)."""
+        absent = self.multiplicity.sampled.at[self.arrays.absent].get(mode="fill", fill_value=0.0)
+        stratum = jnp.append(self.stratum, self.arrays.missing_stratum)
+        units, shares = jnp.append(counts, absent), jnp.append(self.weight, self.missing_weight)
+        size, total = (jax.ops.segment_sum(part, stratum, self.arrays.strata) for part in (units, shares))
+        equal = units * (total / jnp.where(size != 0, size, 1.0))[stratum]
+        return equal[: len(counts)], equal[len(counts) :]
+
+    def sums(self, values: Array, weight: Array) -> Array:
+        return group_sums(weight, values, self.stratum, self.arrays.strata)
+
+    def means(self, values: Float[Array, "r a b"]) -> Float[Array, "h a b"]:
+        return self.sums(values, self.weight) / self.total[:, None, None]
+
+    def split(self, params: Float[Array, " p"]) -> tuple[Array, Array]:
+        gamma, theta = params[: self.early], params[self.early :]
+        return gamma.reshape(-1, self.width), theta.reshape(self.arrays.strata, -1)
+
+    def unpacked(self, theta: Float[Array, "h d"]) -> tuple[Array, Array, Array]:
+        """Beta, omega and sigma."""
+        beta, omega = jnp.split(theta[:, :-1], [self.terms.shape[1]], axis=1)
+        return beta, omega, jnp.sqrt(jnp.sum(omega**2, axis=1) + jnp.exp(2 * theta[:, -1]))
+
+    def em_change(self, gamma: Float[Array, "k q"], theta: Float[Array, "h d"], nodes: int) -> Float[Array, "h d"]:
+        """What one pass through eq. 20 to 22 adds: they regress the outcome on its terms and the latent variables."""
+        beta, omega, sigma = self.unpacked(theta)
+        residual = (self.values - jnp.sum(self.terms * beta[self.stratum], axis=1)) / sigma[self.stratum]
+        counted = self.weight != 0
+        rows = jnp.where(counted, residual, 0.0), jnp.where(counted[:, None], self.response @ gamma.T, 1.0)
+        mean, covariance = row_by_row(partial(latent_moments, nodes), *rows, (omega / sigma[:, None])[self.stratum])
+        crossed, own = self.means(outer(mean, self.both)), self.means(covariance + outer(mean, mean))
+        square = jnp.block([[self.products[:, :-1, :-1], crossed[..., :-1].mT], [crossed[..., :-1], own]])
+        right = jnp.hstack([self.products[:, :-1, -1], crossed[..., -1]])
+        slopes = solve_each(square, right)
+        variance = self.inflation * (self.products[:, -1, -1] - jnp.sum(slopes * right, axis=1))
+        least = (LARGEST_CORRELATION**-2 - 1) * jnp.sum(slopes[:, beta.shape[1] :] ** 2, axis=1)
+        return jnp.column_stack([slopes, jnp.log(jnp.maximum(variance, least)) / 2]) - theta
+
+    def starts(self) -> Float[Array, "1 early"]:
+        return jnp.where(self.is_known, jnp.zeros((1, self.early)), jnp.nan)
+
+    def all_probits(self, free: Float[Array, " early"]) -> Float[Array, " early"]:
+        return jnp.concatenate([self.probit_equations(row, k) for k, row in enumerate(free.reshape(-1, self.width))])
+
+    def objective(self, free: Float[Array, " early"], metric: Array | None) -> Local:
+        losses = [self.probit_loss(row, cause) for cause, row in enumerate(free.reshape(-1, self.width))]
+        return newton_descent(jnp.array(losses).sum(), self.all_probits, free)
+
+    def completed(self, params: Float[Array, " early"]) -> Float[Array, " p"]:
+        beta = solve_each(self.products[:, :-1, :-1], self.products[:, :-1, -1])
+        variance = self.products[:, -1, -1] - jnp.sum(beta * self.products[:, :-1, -1], axis=1)
+        start = jnp.column_stack([beta, jnp.zeros((len(beta), self.arrays.causes)), jnp.log(variance) / 2])
+        change = partial(self.em_change, params.reshape(-1, self.width), nodes=self.problem.nodes)
+        return jnp.append(params, follow(change, start))
+
+    def equations(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
+        change = self.em_change(*self.split(params), self.problem.nodes)
+        return jnp.append(self.all_probits(params[: self.early]), -change)
+
+    def integration_error(self, params: Float[Array, " p"]) -> Float[Array, ""]:
+        if not self.arrays.exact:
+            return jnp.zeros(())
+        few, many = (self.em_change(*self.split(params), times * self.problem.nodes) for times in (1, 2))
+        return jnp.max(jnp.abs(few - many))
+
+    def conditions(self, gamma: Array, omega: Array, response: Array, cause: Array) -> tuple[Array, Array]:
+        """A nonrespondent is below the thresholds of earlier causes and above that of its own (eq. 24)."""
+        order = jnp.arange(self.arrays.causes) - cause[:, None]
+        sign = jnp.where(order == 0, -1.0, 1.0)
+        return jnp.where(order > 0, UNBOUNDED, sign * (response @ gamma.T)), sign * omega
+
+    def lines(self, params: Float[Array, " p"]) -> tuple[Float[Array, "h b"], Array]:
+        """The coefficients that impute in each stratum (eq. 11), and the variance that pooling adds about them."""
+        gamma, theta = self.split(params)
+        beta, omega, _ = self.unpacked(theta)
+        if self.arrays.pooling == "within":
+            return beta, jnp.zeros(())
+        terms, stratum = self.arrays.missing_terms, self.arrays.missing_stratum
+        bounds, loadings = self.conditions(gamma, omega[stratum], self.silent.blocks[0], self.cause)
+        filled = jnp.sum(terms * beta[stratum], axis=1) - jnp.sum(loadings * normal.mills(bounds), axis=1)
+        both = jnp.column_stack([terms, filled])
+        products = group_sums(self.missing_weight, outer(both, both), stratum, self.arrays.strata)
+        products += self.products * self.total[:, None, None]
+        if self.arrays.pooling == "across":
+            whole = products.sum(axis=0)
+            lines = jnp.broadcast_to(jnp.linalg.solve(whole[:-1, :-1], whole[:-1, -1]), beta.shape)
+        else:
+            means = products[:, 0, 1:] / products[:, 0, :1]
+            within = jnp.sum(products[:, 1:, 1:] - outer(products[:, 0, 1:], means), axis=0)
+            slopes = jnp.linalg.solve(within[:-1, :-1], within[:-1, -1])
+            lines = jnp.column_stack([means[:, -1] - means[:, :-1] @ slopes, jnp.tile(slopes, (len(beta), 1))])
+        misfit = jnp.sum(products[:, :-1, :-1] * outer(beta - lines, beta - lines))
+        return lines, misfit / (self.total.sum() + self.missing_weight.sum())
+
+    def reported(self, params: Float[Array, " p"]) -> Float[Array, " reported"]:
+        gamma, theta = self.split(params)
+        (_, omega, sigma), lines = self.unpacked(theta), self.outcome.coefficients(self.lines(params)[0])
+        varying = {"within": lines.shape[1], "common_slopes": 1, "across": 0}[self.arrays.pooling]
+        parts = gamma @ self.basis.to_user_scale.T, lines[:, :varying], lines[0, varying:]
+        return jnp.concatenate(jax.tree.map(jnp.ravel, (*parts, self.outcome.unit * sigma, self.outcome.unit * omega)))
+
+    def law(self, params: Float[Array, " p"], rows: ImputedRows, given: Given) -> Selected:
+        response, terms, stratum, cause, back = rows
+        gamma, theta = self.split(params)
+        (_, omega, sigma), (lines, misfit) = self.unpacked(theta), self.lines(params)
+        conditions = self.conditions(gamma, omega[stratum], response, cause)
+        return selected(
+            jnp.sum(terms * lines[stratum], axis=1), jnp.sqrt(sigma**2 + misfit)[stratum], back, *conditions
+        )
