@@ -102,7 +102,7 @@ def _processor() -> tuple[str, ...]:
 _SETTINGS = [
     name for name in jax.config.values if not any(w in name for w in ("cache", "log", "default_device", "traceback"))
 ]
-"""Those of JAX's settings that may bear on a program. Tracing can register more, which a later run would not see."""
+"""Those of JAX's settings that may bear on a program."""
 
 
 def surroundings(device: Any) -> Any:

@@ -90,11 +90,13 @@ def load(key: Key) -> Loaded:
             return loaded
 
     lowered, loaded = _lowered(key, store)
-    _in_background(loaded, partial(lowered.compile, _compiler_options(key)), partial(_keep, store, name, loaded))
+    _in_background(loaded, partial(lowered.compile, _compiler_options(key)), partial(_keeping, store, name, loaded))
     return loaded
 
 
-def _in_background(loaded: Loaded, make: Callable[[], Any], then: Callable[[Any], None] = lambda _: None) -> None:
+def _in_background(
+    loaded: Loaded, make: Callable[[], Any], keep: Callable[[Any], Callable[[], None]] | None = None
+) -> None:
     """Make a program's executable on another thread, if there is a core for one. XLA does not hold Python's lock."""
 
     @in_float64
@@ -104,8 +106,10 @@ def _in_background(loaded: Loaded, make: Callable[[], Any], then: Callable[[Any]
         except BaseException as error:
             loaded.executable.set_exception(error)
         else:
+            write = keep and keep(executable)
             loaded.executable.set_result(executable)
-            then(executable)
+            if write is not None:
+                write()
 
     if (cores := usable_cores()) > 1:
         _compilers(min(cores, 4)).submit(finish)
@@ -158,12 +162,21 @@ class _Pickler(pickle.Pickler):
         return value.identity if isinstance(value, Identified) else None
 
 
-def _keep(store: Store | None, name: str, loaded: Loaded, compiled: Any) -> None:
-    if store is not None and source_is_as_imported():
-        # Some programs cannot be serialised, such as one with a callback. That costs a later run time, and no more.
-        with suppress(Exception):
-            _Pickler(file := io.BytesIO()).dump((serialize(compiled), loaded.results, loaded.shapes))
-            store.write(name, file.getvalue())
+def _keeping(store: Store | None, name: str, loaded: Loaded, compiled: Any) -> Callable[[], None]:
+    """Serialise a program now, since XLA cannot once it has run a sort, and give a function that stores it."""
+    content = io.BytesIO()
+
+    def write() -> None:
+        if store is not None and content.getvalue() and source_is_as_imported():
+            store.write(name, content.getvalue())
+
+    if store is not None:
+        # Some programs can never be serialised, such as one with a callback. That costs a later run time, and no more.
+        try:
+            _Pickler(content).dump((serialize(compiled), loaded.results, loaded.shapes))
+        except Exception:
+            content.truncate(0)
+    return write
 
 
 @cache
@@ -187,5 +200,5 @@ def _restored(code: Any, key: Key, store: Store, name: str) -> Any:
     with suppress(Exception):
         return deserialize_and_load(code[0], code[1], code[2], key.device.client, [key.device])
     lowered, loaded = _lowered(key, store)
-    _keep(store, name, loaded, compiled := lowered.compile(_compiler_options(key)))
+    _keeping(store, name, loaded, compiled := lowered.compile(_compiler_options(key)))()
     return compiled
