@@ -5,12 +5,13 @@ cost one linear solve however many steps the solver took.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from nmar_jax.core.compile.lapack import guard_every_program
 from nmar_jax.core.solvers.descent import least_squares, minimise
@@ -21,7 +22,8 @@ from nmar_jax.core.solvers.solution import Solution
 from nmar_jax.core.statistics import Estimand
 from nmar_jax.core.system import Multiplicity
 from nmar_jax.errors import DataError, NmarError
-from nmar_jax.inference.estimands.builder import has_mean
+from nmar_jax.inference.estimands.base import solved_model
+from nmar_jax.inference.estimands.builder import EstimandBuilder, has_mean
 from nmar_jax.inference.fit import Fit
 
 __all__ = ["Refitted", "el_masses", "refit", "root"]
@@ -35,14 +37,14 @@ def _begin() -> None:
 
 
 def _implicit(equations: Callable[[Array], Array], start: Array, solve: Callable[[], Solution]) -> Array:
-    def solved(_: Any, __: Array) -> Array:
+    def solved(_: object, __: Array) -> Array:
         solution = solve()
         return jnp.where(solution.usable, solution.params, jnp.nan)
 
     return jax.lax.custom_root(equations, start, solved, lambda linear, b: jnp.linalg.solve(jax.jacfwd(linear)(b), b))
 
 
-def root(equations: Callable[[Array], Array], start: Any) -> Array:
+def root(equations: Callable[[Array], Array], start: ArrayLike) -> Array:
     """The vector at which as many equations are zero, by damped Newton steps. Its entries should be of order one."""
     _begin()
     start = jnp.asarray(start, float)
@@ -58,7 +60,7 @@ def root(equations: Callable[[Array], Array], start: Any) -> Array:
     return _implicit(equations, start, solve)
 
 
-def el_masses(constraints: Any, weights: Any = None) -> Array:
+def el_masses(constraints: Array | np.ndarray, weights: ArrayLike | None = None) -> Array:
     """The probabilities that maximise the weighted sum of their logs while the constraints' rows average to zero."""
     _begin()
     rows = jnp.asarray(constraints, float).reshape(len(constraints), -1)
@@ -79,19 +81,19 @@ class Refitted(NamedTuple):
     converged: Array
 
 
-def refit(fit: Fit, of: str | None = None) -> Callable[[Any], Refitted]:
+def refit(fit: Fit, of: str | None = None) -> Callable[[ArrayLike], Refitted]:
     """The fit's estimator as a function of how many times each row of its data counts. A row of ones gives the fit."""
     if not isinstance(fit, Fit):
         raise NmarError(f"refit takes a Fit that was solved, not sampled, and this is a {type(fit).__name__}.")
-    solved, sample = fit._solved, fit._solved.sample
+    solved, sample = solved_model(fit), solved_model(fit).sample
     problem, known = solved.point.problem, solved.solution.params
     statistic = None
     if of is not None or has_mean(sample, solved.prepared):
-        asked = fit._builder(None, None)
+        asked = EstimandBuilder(sample, solved.prepared)
         with jax.enable_x64(True):
             statistic = solved.realised(asked.statistic(Estimand, asked.expression(of)))
 
-    def estimator(times: Any) -> Refitted:
+    def estimator(times: ArrayLike) -> Refitted:
         _begin()
         if np.shape(times) != sample.counts.shape:
             raise DataError(f"Give one number for each of the data's {len(sample.counts):,} rows.")

@@ -5,6 +5,7 @@ import pytest
 from samples import CALIBRATION, simulated, toy
 
 import nmar_jax as nj
+from nmar_jax.studies.scenario import simulator
 
 MODELS = {"nmar": CALIBRATION, "naive": nj.RespondentMean()}
 
@@ -72,7 +73,7 @@ def test_a_designs_weights_are_inverse_inclusion_probabilities(design, float64):
     frame = simulated().assign(row=np.arange(600), village=(np.arange(600) ** 0.7).astype(int))
     scenario = nj.scenarios.FromFrame(frame.drop(columns="y"), "complete", design=design, response="1 - complete")
     units = jax.jit(jax.vmap(lambda sampler, key: sampler(key), (None, 0)))(
-        scenario._sampler, jax.random.split(jax.random.key(0), 3000)
+        simulator(scenario).sampler, jax.random.split(jax.random.key(0), 3000)
     )
     counted = np.bincount(np.ravel(units.columns["row"]).astype(int), np.ravel(units.count * units.weight)) / 3000
     np.testing.assert_allclose(counted, 1, atol=0.25)

@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +10,8 @@ import pandas as pd
 from nmar_jax.data.formulas.expressions import parse_expression
 from nmar_jax.data.survey import Survey, checked
 from nmar_jax.errors import NmarError, NmarWarning, require_level
-from nmar_jax.inference.fit import fit
+from nmar_jax.inference.fit import Fit, fit
+from nmar_jax.inference.posterior.imputed_fit import ImputedFit
 from nmar_jax.inference.sections import Displayed, Section
 from nmar_jax.inference.summary import headline
 from nmar_jax.models.base import Model, checked_models
@@ -25,7 +25,7 @@ class Comparison(Displayed):
 
     table: pd.DataFrame
     """By model, and for a categorical outcome by level. `status` is "ok", "warning" or "failed"; `note` says why."""
-    fits: dict[str, Any]
+    fits: dict[str, Fit | ImputedFit]
     """Those that did not fail, by name."""
     quantity: str
     level: float

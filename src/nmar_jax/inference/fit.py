@@ -3,7 +3,7 @@
 from contextlib import suppress
 from dataclasses import replace
 from numbers import Real
-from typing import Any
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -34,7 +34,7 @@ from nmar_jax.replicate.running.runner import Options
 
 
 @in_float64
-def fit(model: Model, survey: Survey, *, solver: Any = "newton", trim: float | None = None) -> "Fit | ImputedFit":
+def fit(model: Model, survey: Survey, *, solver: object = "newton", trim: float | None = None) -> "Fit | ImputedFit":
     """Fit a model to a survey.
 
     Args:
@@ -142,7 +142,7 @@ class Fit(Fitted):
         seed: int | None = None,
         kind: str | None = None,
         checkpoint: Folder | None = None,
-        executor: Any = None,
+        executor: object = None,
         chunk_size: int | None = None,
         progress: bool | None = None,
     ) -> Replicates:
@@ -165,7 +165,7 @@ class Fit(Fitted):
         self,
         *,
         checkpoint: Folder | None = None,
-        executor: Any = None,
+        executor: object = None,
         chunk_size: int | None = None,
         progress: bool | None = None,
     ) -> Replicates:
@@ -192,7 +192,9 @@ class Fit(Fitted):
         if residuals == "instrumental" and not system.has_constraints:
             return self.mean(of, horvitz_thompson=True, level=level)
         asked = self._builder(None, None)
-        statistic = ConditionalMean(asked.statistic(Estimand, asked.expression(of)), residuals == "instrumental")
+        statistic = ConditionalMean(
+            cast(Estimand, asked.statistic(Estimand, asked.expression(of))), residuals == "instrumental"
+        )
         estimate, variance = in_float64(self._solved.evaluate)(statistic)[:, None]
         spread = self._normal(estimate, variance, self._interval(level, None))
         return single(self._table(estimate, spread, asked, None), level)
@@ -215,7 +217,7 @@ class Fit(Fitted):
         *,
         seed: int | None = None,
         checkpoint: Folder | None = None,
-        executor: Any = None,
+        executor: object = None,
         chunk_size: int | None = None,
         progress: bool | None = None,
     ) -> GoodnessOfFit:
@@ -237,3 +239,8 @@ class Fit(Fitted):
 
     def __repr__(self) -> str:
         return f"Fit({self.model!r}, {self.survey!r})"
+
+
+def wald_tests(result: Fit | ImputedFit) -> dict[str, WaldTest]:
+    """Those of the tests "mar" and "overidentification" that a fit allows."""
+    return result._tests()

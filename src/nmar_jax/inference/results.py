@@ -1,7 +1,6 @@
 """The small records that a fit returns."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -67,7 +66,7 @@ class Diagnostics:
     """Of a model's kernel, by variable: a standard deviation, or the weight of a different category."""
 
 
-def critical_value(level: float, degrees_of_freedom: Any) -> Any:
+def critical_value(level: float, degrees_of_freedom: float | np.ndarray) -> np.ndarray:
     return stdtrit(degrees_of_freedom, (1 + level) / 2)
 
 
@@ -83,7 +82,9 @@ def wald_test(value: np.ndarray, covariance: np.ndarray, degrees_of_freedom: flo
     return WaldTest(statistic, df, float(wald_p_value(statistic, df, degrees_of_freedom)))
 
 
-def wald_p_value(statistic: Any, df: Any, degrees_of_freedom: Any) -> Any:
+def wald_p_value(
+    statistic: float | np.ndarray, df: int | np.ndarray, degrees_of_freedom: float | np.ndarray
+) -> np.ndarray:
     if np.all(np.isinf(degrees_of_freedom)):
         return chdtrc(df, statistic)
     denominator = degrees_of_freedom - df + 1

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from html import escape
 from numbers import Integral, Real
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -16,9 +16,9 @@ _DIGITS = {"se": 4, "p_value": 3}
 def cells(table: pd.DataFrame, digits: int = 6) -> pd.DataFrame:
     """The table with its values and labels as text."""
 
-    def text(value: Any, column: Any) -> str:
+    def text(value: object, column: str | None) -> str:
         if isinstance(value, Real) and not isinstance(value, Integral):
-            return "" if pd.isna(value) else f"{value:.{min(digits, _DIGITS.get(column, digits))}g}"
+            return "" if pd.isna(value) else f"{float(value):.{min(digits, _DIGITS.get(column or '', digits))}g}"
         return "" if value is None or value is pd.NA else printable(str(value))
 
     shown = pd.DataFrame([[text(v, c) for v, c in zip(row, table, strict=True)] for row in table.astype(object).values])

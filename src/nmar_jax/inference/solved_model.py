@@ -3,7 +3,7 @@
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -42,7 +42,7 @@ from nmar_jax.data.design.freedom import Freedom
 from nmar_jax.data.design.replicate_weights import ReplicateWeights
 from nmar_jax.data.design.sampling import Sampling
 from nmar_jax.data.survey import CheckedSurvey
-from nmar_jax.data.templates import realise
+from nmar_jax.data.templates import Value, realise
 from nmar_jax.data.units import Sizes, arrange_sample
 from nmar_jax.errors import NmarError
 from nmar_jax.inference.diagnosis.refusal import refuse
@@ -56,13 +56,15 @@ BLOCK = 8
 
 
 class Description(NamedTuple):
-    weights: Any
-    odds: Any
-    reported: Any
-    to_reported: Any
+    """What the results and diagnostics read off a solution. The first two are per respondent, with padding."""
+
+    weights: np.ndarray
+    odds: np.ndarray
+    reported: np.ndarray
+    to_reported: np.ndarray
     """The Jacobian of the reported parameters."""
-    residual: Any
-    jacobian: Any
+    residual: np.ndarray
+    jacobian: np.ndarray
 
 
 class Point(NamedTuple):
@@ -75,11 +77,11 @@ class Point(NamedTuple):
 
 
 @program
-def _describe(problem: Problem, multiplicity: Multiplicity, params: Array) -> tuple[Description, Multiplicity]:
+def _describe(problem: Problem, multiplicity: Multiplicity, params: Array) -> tuple[tuple[Array, ...], Multiplicity]:
     system = problem.bind(multiplicity)
     residual, jacobian = value_and_jacobian(system.equations, params)
     reported = value_and_jacobian(system.reported, params)
-    description = Description(system.weights(params), system.response_odds(params), *reported, residual, jacobian)
+    description = system.weights(params), system.response_odds(params), *reported, residual, jacobian
     return description, params_derivative(problem, multiplicity, params, jacobian)
 
 
@@ -106,6 +108,8 @@ def _integration_error(problem: Problem, multiplicity: Multiplicity, points: Arr
 
 
 class SolvedModel:
+    """A model's solution on one survey. Fits, replicates and curves are all views of one of these."""
+
     def __init__(
         self, prepared: Prepared, survey: CheckedSurvey, optimiser: Optimiser | None, *, describing: bool = True
     ) -> None:
@@ -119,8 +123,8 @@ class SolvedModel:
             *padded_sizes(self.program, (groups, self.respondents), slack),
             *padded_sizes(self.program, (len(self.sample.nonrespondents),), slack),
         )
-        self._arrangement = arrange_sample(self.sample, self.sizes)
-        problem, multiplicity = self.realised(prepared.problem), jax.device_put(self._arrangement.multiplicity)
+        self.arrangement = arrange_sample(self.sample, self.sizes)
+        problem, multiplicity = self.realised(prepared.problem), jax.device_put(self.arrangement.multiplicity)
 
         def attempt(at: Problem) -> list[Solution]:
             self.problem, self.multiplicity = at, multiplicity
@@ -139,14 +143,10 @@ class SolvedModel:
     def _sized(self, step: Program) -> Program:
         return step.running_long() if self.problem.system.work(self.problem) > LONG_STEP else step
 
-    def _prepare_description(self, params: Any) -> None:
-        point = Point(
-            self.problem,
-            self.multiplicity,
-            params,
-            self._sized(_describe).prepare(self.problem, self.multiplicity, params)[1],
-        )
-        # Any odds give a design of the right shapes. If there is none, the fit says so once it has the real ones.
+    def _prepare_description(self, params: Array) -> None:
+        posed = self.problem, self.multiplicity, params
+        point = Point(*posed, self._sized(_describe).prepare(*posed)[1])
+        # All odds give a design of the right shapes. If there is none, the fit says so once it has the real ones.
         with suppress(NmarError):
             self._sized(_covariances).prepare(point, self._padded_design(np.ones(self.respondents))[0])
 
@@ -154,7 +154,7 @@ class SolvedModel:
     @in_float64
     def _description(self) -> tuple[Description, Multiplicity]:
         described, of_params = self._sized(_describe)(self.problem, self.multiplicity, self.solution.params)
-        return jax.device_get(described), of_params
+        return Description(*jax.device_get(described)), of_params
 
     @cached_property
     def described(self) -> Description:
@@ -183,7 +183,7 @@ class SolvedModel:
         return self._design[1]
 
     @cached_property
-    def degrees_of_freedom(self) -> Any:
+    def degrees_of_freedom(self) -> float:
         return self.freedom.overall
 
     @cached_property
@@ -200,8 +200,9 @@ class SolvedModel:
     def identification(self) -> Identification:
         return self._uncertainty[2]
 
-    def realised(self, template: Any) -> Any:
-        return jax.device_put(realise(template, self._arrangement))
+    def realised(self, template: Value) -> Value:
+        """A template's arrays on this survey, padded as the problem is."""
+        return jax.device_put(realise(template, self.arrangement))
 
     def _padded_design(self, odds: np.ndarray) -> tuple[Design | ReplicatedDesign, Stage | ReplicateWeights]:
         """The design, and the part of it that decides the degrees of freedom."""

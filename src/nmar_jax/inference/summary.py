@@ -6,14 +6,14 @@ import pandas as pd
 
 from nmar_jax.errors import DataError, warn
 from nmar_jax.inference.diagnosis.diagnostics import shown_f
-from nmar_jax.inference.estimands.base import Estimands
+from nmar_jax.inference.estimands.base import Estimands, solved_model
 from nmar_jax.inference.results import Diagnostics, WaldTest
 from nmar_jax.inference.sections import Section
 
 
 def headline(result: Estimands, of: str | None = None, level: float = 0.95) -> pd.DataFrame:
     """The mean of `of` or of the outcome, or a categorical outcome's proportions."""
-    sample = result._solved.sample
+    sample = solved_model(result).sample
     if of is None and not sample.outcome_is_numeric:
         return result.proportions(level=level)
     mean = result.mean(of, level=level)
@@ -24,15 +24,15 @@ def headline(result: Estimands, of: str | None = None, level: float = 0.95) -> p
 def headline_if_any(result: Estimands) -> pd.DataFrame | None:
     """For output that has no room for a reason: None, with a warning, if the data do not allow the headline."""
     try:
-        return headline(result) if result._solved.prepared.estimators else None
+        return headline(result) if solved_model(result).prepared.estimators else None
     except DataError as error:
-        warn(f"Only the parameters are given, and no estimate for {result._solved.sample.outcome!r}. {error}")
+        warn(f"Only the parameters are given, and no estimate for {solved_model(result).sample.outcome!r}. {error}")
         return None
 
 
 def estimate_sections(result: Estimands, note: str) -> list[Section]:
     """The outcome's mean or proportions, or the reason why there are none; then the parameters."""
-    sections, solved = [], result._solved
+    sections, solved = [], solved_model(result)
     if solved.prepared.estimators:
         what = "mean" if solved.sample.outcome_is_numeric else "proportions"
         try:

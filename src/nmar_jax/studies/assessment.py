@@ -1,7 +1,5 @@
 """What a study records of one replicate, computed inside the batch: estimates, linearised errors, tests, the truth."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -13,6 +11,7 @@ from nmar_jax.core.variance.identification import assess
 from nmar_jax.core.variance.sandwich import covariance, params_derivative, total_derivative, unless_modelled
 from nmar_jax.data.templates import Fixed, derive
 from nmar_jax.data.units import Rows
+from nmar_jax.studies.sample_design import SampleDesign
 
 
 def _truth(rows: Rows, names: tuple[str, ...]) -> Array:
@@ -44,10 +43,11 @@ def _wald(value: Array, variance: Array) -> Array:
 
 @pytree
 class Assessment:
+    """The statistic of a study's replicate, which gives several named results in place of one vector."""
+
     quantities: Quantities
-    design: Any
-    """A `SampleDesign`, or its template."""
-    truth: Any
+    design: SampleDesign
+    truth: Array
     nonignorable: tuple[int, ...] = static()
     """Positions among the quantities."""
 

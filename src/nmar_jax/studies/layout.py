@@ -1,9 +1,10 @@
 """Which of a scenario's columns describe its design."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable
+from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import Array
 
 from nmar_jax.core.variance.design import Level, nested
 from nmar_jax.data.table import Coded
@@ -19,7 +20,7 @@ class Layout(NamedTuple):
     clusters: str | None
     fpc: str | None
     respondents_only: bool
-    categories: tuple[tuple[str, tuple[Any, ...]], ...]
+    categories: tuple[tuple[str, tuple[Hashable, ...]], ...]
     later: tuple[tuple[str, str | None], ...] = ()
     """The units' column and the fpc of each stage after the first."""
     is_poisson: bool = False
@@ -34,14 +35,14 @@ class Layout(NamedTuple):
         return [name for name in names if name is not None]
 
     @property
-    def description(self) -> tuple[Any, ...]:
+    def description(self) -> tuple[object, ...]:
         """For a checkpoint. Poisson sampling changes no data, so it is a revision and is left out here."""
         return (*self[:FIRST_FIELDS], *self.later)
 
-    def labels(self, lookup: Callable[[str], Any]) -> tuple[Any, list[Level]]:
+    def labels(self, lookup: Callable[[str], Array | Coded]) -> tuple[Array | None, list[Level]]:
         """Each row's stratum, or None if there is only one, and its units and fpc stage by stage."""
 
-        def column(name: str) -> Any:
+        def column(name: str) -> Array:
             values = lookup(name)
             return values.codes if isinstance(values, Coded) else values
 

@@ -1,7 +1,6 @@
 """A bootstrap or a goodness-of-fit test inside each replicate of a study."""
 
 from dataclasses import replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,13 +12,15 @@ from nmar_jax.core import abilities
 from nmar_jax.core.compile.programs import program
 from nmar_jax.core.compile.pytrees import pytree, static
 from nmar_jax.core.solvers.solution import Solution, Status
+from nmar_jax.core.statistics import Statistic
+from nmar_jax.core.system import Problem
 from nmar_jax.core.variance.sandwich import params_derivative, unit_influence
 from nmar_jax.data.templates import realise
 from nmar_jax.data.units import Sizes
 from nmar_jax.inference.replicates.goodness_of_fit import p_values
 from nmar_jax.replicate.refit import Refit
 from nmar_jax.replicate.resampling.parametric import Conditional, Unconditional
-from nmar_jax.replicate.resampling.schemes import Multinomial, traced_bootstrap
+from nmar_jax.replicate.resampling.schemes import Bootstrap, Multinomial, traced_bootstrap
 from nmar_jax.replicate.resampling.sources import Regenerated, Resampled, Source, cells
 from nmar_jax.replicate.running.job import Results, run_serially
 from nmar_jax.replicate.running.runner import Options
@@ -28,8 +29,10 @@ from nmar_jax.replicate.stages import Anchor
 
 @pytree
 class Inner:
-    statistic: Any
-    arrays: Any
+    """A bootstrap to run inside each replicate."""
+
+    statistic: Statistic
+    arrays: object
     """What the model's law needs, if replicates are drawn from it. A template, as is the statistic."""
     kind: str = static()
     count: int = static()
@@ -39,7 +42,7 @@ class Inner:
 
 @program
 def _set_up(
-    outer: Regenerated, careful: Any, inner: Inner, replicate: Array, params: Array
+    outer: Regenerated, careful: Problem, inner: Inner, replicate: Array, params: Array
 ) -> tuple[Source, Source, Anchor, Array]:
     """One replicate's quick and careful sources, their anchor, and the statistic on the replicate itself."""
     arrangement = replace(outer.arrangement(replicate), shared=True)
@@ -54,25 +57,17 @@ def _set_up(
     if inner.kind in ("conditional", "unconditional"):
         units = replace(arrangement.units.take(arrangement.views["everyone"]), count=multiplicity.sampled)
         conditional, roomy = inner.kind == "conditional", Sizes(*[outer.sizes.rows] * 3)
-        fitted: tuple[Any, ...] = (units, outer.problem, inner.arrays, params, outer.sizes, layout.outcome)
-        if conditional:
-            generator: Any = Conditional(*fitted)
-        elif layout.respondents_only:
-            generator = Unconditional(
-                replace(units, count=units.count * units.responded), *fitted[1:], units.sample_size
-            )  # type: ignore[call-arg]
-        else:
-            generator = Unconditional(*fitted, None)  # type: ignore[call-arg]
+        fitted = outer.problem, inner.arrays, params, outer.sizes, layout.outcome
+        generator: Conditional | Unconditional = Conditional(units, *fitted)
+        if not conditional and layout.respondents_only:
+            generator = Unconditional(replace(units, count=units.count * units.responded), *fitted, units.sample_size)
+        elif not conditional:
+            generator = Unconditional(units, *fitted, None)
         quick = Regenerated(outer.problem, inner.statistic, generator, key, outer.sizes, conditional)
-        return (
-            quick,
-            replace(quick, problem=careful, sizes=outer.sizes if conditional else roomy),
-            Anchor(solution, inverse=jnp.linalg.inv(jacobian)),
-            observed,
-        )
-
+        roomy_source = replace(quick, problem=careful, sizes=outer.sizes if conditional else roomy)
+        return quick, roomy_source, Anchor(solution, inverse=jnp.linalg.inv(jacobian)), observed
     responded = multiplicity.responded
-    scheme: Any
+    scheme: Multinomial | Bootstrap
     if inner.kind == "multinomial":
         others = multiplicity.sampled.at[: len(responded)].add(-responded)
         scheme = Multinomial(key, jnp.cumsum(abilities.masses(system, params)), responded, others)
@@ -86,6 +81,8 @@ def _set_up(
 
 @pytree
 class Nested:
+    """The job for a study's replicates with their inner runs."""
+
     outer: Refit
     bootstrap: Inner | None
     tests: Inner | None

@@ -19,7 +19,7 @@ from nmar_jax.models.base import Model, Prepared, prepare
 from nmar_jax.replicate.resampling.schemes import seed_key
 from nmar_jax.studies.posterior_replicates import AsIfComplete, as_if_complete
 from nmar_jax.studies.sampler import Sampler
-from nmar_jax.studies.scenario import Scenario
+from nmar_jax.studies.simulator import Simulator
 
 Found = TypeVar("Found")
 
@@ -47,14 +47,14 @@ def _typical(counts: np.ndarray) -> np.ndarray:
     return mean + 3 * np.maximum(counts.std(axis=0) - np.sqrt(mean), 0.0)
 
 
-def capacities(scenarios: list[Scenario], seed: int, *, tight: bool) -> tuple[Sizes, int]:
+def capacities(scenarios: list[Simulator], seed: int, *, tight: bool) -> tuple[Sizes, int]:
     """Sizes that nearly every replicate of these scenarios fits in, and one that all do."""
-    counted = [jax.device_get(_counts(scenario._sampler, seed_key(seed))) for scenario in scenarios]
+    counted = [jax.device_get(_counts(scenario.sampler, seed_key(seed))) for scenario in scenarios]
     most = 2 * math.ceil(max(int(rows[0]) for _, rows in counted) / 2)
     wanted = np.max([_typical(counts) for counts, _ in counted], axis=0)
     if most <= SMALL and not tight:
         return Sizes(most, most, most), most
-    kind = (signature(scenarios[0]._sampler), tight)
+    kind = (signature(scenarios[0].sampler), tight)
     rows, *parts = (
         min(size, most) for size in padded_sizes(kind, tuple(map(math.ceil, wanted)), TIGHT._replace(headroom=0.0))
     )
@@ -62,13 +62,13 @@ def capacities(scenarios: list[Scenario], seed: int, *, tight: bool) -> tuple[Si
 
 
 class Pilot:
-    def __init__(self, scenario: Scenario, seed: int) -> None:
+    def __init__(self, scenario: Simulator, seed: int) -> None:
         self.scenario, self.seed = scenario, seed
         self._surveys: dict[int, CheckedSurvey] = {}
 
     def _survey(self, replicate: int) -> CheckedSurvey:
         if replicate not in self._surveys:
-            self._surveys[replicate] = checked(self.scenario.sample(self.seed, replicate))
+            self._surveys[replicate] = checked(self.scenario.survey(self.seed, replicate))
         return self._surveys[replicate]
 
     def first(self, name: str, model: Model, attempt: Callable[[Prepared, CheckedSurvey], Found]) -> Found:
@@ -104,8 +104,3 @@ class Pilot:
             return SolvedModel(prepared, survey, None, describing=False)
 
         return self.first(name, model, attempt)
-
-    def probe(self) -> np.ndarray:
-        """Sums over the first few data sets, by which a change in the scenario's function or data is noticed."""
-        leaves = jax.tree.leaves([self.scenario._units(self.seed, replicate) for replicate in range(COMPARED)])
-        return np.array([np.nansum(np.ravel(leaf) * np.linspace(1, 2, np.size(leaf))) for leaf in leaves])

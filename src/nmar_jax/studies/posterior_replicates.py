@@ -1,7 +1,7 @@
 """A study's replicates of a model that imputes: its chains, its imputations and their analyses, in one batch."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -75,12 +75,12 @@ _chunk = Program(_replicates, static=(1,), runs_long=True)
 
 @pytree
 class Imputations:
-    """The sources' statistic assesses a completed data set."""
+    """The job for a study's replicates of such a model. Its sources' statistic assesses a completed data set."""
 
     quick: Regenerated
     careful: Regenerated
     """With room for any data. Padding changes no draw, so it gives what the quick one would."""
-    seed: Any
+    seed: np.uint32
     clusters: int = static()
     nonignorable: tuple[int, ...] = static()
     """Positions among the parameters."""
@@ -98,14 +98,14 @@ class Imputations:
             pooled = rubin(raw["estimate"].swapaxes(0, 1), raw["se"].swapaxes(0, 1) ** 2, design_df[:, None])
             mean, spread = draws.mean(axis=(0, 1)), draws.std(axis=(0, 1), ddof=1)
             status = np.where(np.isfinite(mean).all(axis=1), Status.CONVERGED, Status.UNUSABLE)
-            results: dict[str, Any] = {
+            results: Results = {
                 "estimate": np.hstack([pooled.estimate, mean]),
                 "se": np.hstack([pooled.se, spread]),
                 "df": np.hstack([pooled.df, np.full(mean.shape, np.inf)]),
                 "test_df": design_df,
                 "truth": raw["truth"][:, 0],
                 "status": np.where(raw["identified"], status, Status.SINGULAR),
-                "weak": mixing(draws).is_poor.any(axis=1),
+                "weak": np.asarray(mixing(draws).is_poor.any(axis=1)),
             }
             for position in self.nonignorable:
                 results["wald_mar"] = np.column_stack([(mean / spread)[:, position] ** 2, np.ones(len(mean))])

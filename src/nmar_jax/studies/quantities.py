@@ -1,9 +1,8 @@
 """Further quantities for a study to estimate."""
 
 from dataclasses import dataclass
-from typing import Any
 
-from nmar_jax.core.statistics import Estimand
+from nmar_jax.core.statistics import Estimand, Statistic
 from nmar_jax.inference.estimands.builder import EstimandBuilder
 
 
@@ -14,9 +13,6 @@ class Mean:
     of: str | None = None
     estimator: str | None = None
 
-    def _statistic(self, asked: EstimandBuilder, name: str) -> tuple[Any, list[str]]:
-        return asked.statistic(Estimand, asked.expression(self.of)), [name]
-
 
 @dataclass(frozen=True)
 class Regression:
@@ -26,6 +22,10 @@ class Regression:
     family: str = "normal"
     estimator: str | None = None
 
-    def _statistic(self, asked: EstimandBuilder, name: str) -> tuple[Any, list[str]]:
-        statistic, terms = asked.coefficients(self.formula, self.family)
-        return statistic, [f"{name}/{term}" for term in terms]
+
+def statistic_of(quantity: Mean | Regression, asked: EstimandBuilder, name: str) -> tuple[Statistic, list[str]]:
+    """A quantity's template, and the name of each of its entries."""
+    if isinstance(quantity, Mean):
+        return asked.statistic(Estimand, asked.expression(quantity.of)), [name]
+    statistic, terms = asked.coefficients(quantity.formula, quantity.family)
+    return statistic, [f"{name}/{term}" for term in terms]

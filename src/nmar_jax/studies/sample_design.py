@@ -1,7 +1,5 @@
 """The design of a simulated sample, laid out inside `jit` by the functions that lay out a survey's."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -19,7 +17,7 @@ class SampleDesign:
     """Every stage has as many groups as there are rows. A stratum with one unit gives NaN variances."""
 
     stages: tuple[Stage, ...]
-    weighted: Any
+    weighted: Array
     """Per row: whether it is sampled, with a positive weight."""
     layout: Layout = static()
 

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import PyTreeDef
+from jax.typing import ArrayLike
 
 from nmar_jax.core.compile.frozen import Frozen
 from nmar_jax.core.compile.identity import Unidentifiable, describe
@@ -19,6 +21,8 @@ from nmar_jax.data.templates import Fixed
 from nmar_jax.data.units import Units
 from nmar_jax.errors import DataError, NmarError, suggestion
 from nmar_jax.studies.layout import Layout
+
+KnownArrays = Mapping[str, ArrayLike | Mapping[Any, ArrayLike]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,16 +37,16 @@ class Draw:
         population_size, totals, means: What the analyst knows, as `Survey` takes it.
     """
 
-    columns: Mapping[str, Any]
-    responded: Any
-    sampled: Any = field(default=None, kw_only=True)
-    truth: Mapping[str, Any] = field(default_factory=dict, kw_only=True)
-    population_size: Any = field(default=None, kw_only=True)
-    totals: Mapping[str, Any] = field(default_factory=dict, kw_only=True)
-    means: Mapping[str, Any] = field(default_factory=dict, kw_only=True)
+    columns: Mapping[str, ArrayLike]
+    responded: ArrayLike
+    sampled: ArrayLike | None = field(default=None, kw_only=True)
+    truth: Mapping[str, ArrayLike] = field(default_factory=dict, kw_only=True)
+    population_size: ArrayLike | None = field(default=None, kw_only=True)
+    totals: KnownArrays = field(default_factory=dict, kw_only=True)
+    means: KnownArrays = field(default_factory=dict, kw_only=True)
 
 
-def _known(values: Mapping[str, Any]) -> dict[str, Any]:
+def _known(values: KnownArrays) -> dict[str, Any]:
     return {
         name: {level_text(level): jnp.asarray(part, float) for level, part in value.items()}
         if isinstance(value, Mapping)
@@ -57,7 +61,7 @@ class _Drawing:
 
     function: Callable[..., Draw]
     layout: Layout
-    parameters: Any
+    parameters: PyTreeDef
     """Their structure, which holds those that are not arrays."""
 
     def __call__(self, key_data: Array, arrays: list[Array]) -> Units:
@@ -97,27 +101,16 @@ class _Drawing:
                 raise DataError("A Poisson sample of respondents only needs population_size in its Draw. Give it.")
             size = jnp.where(count > 0, weight, 0.0).sum()
         size = None if size is None else jnp.asarray(size, float)
-        return Units(
-            columns,
-            weight,
-            count,
-            responded.astype(bool),
-            size,
-            count.sum(),
-            totals,
-            _known(draw.means),
-            {},
-            truth,
-            spare,
-        )
+        known = size, count.sum(), totals, _known(draw.means)
+        return Units(columns, weight, count, responded.astype(bool), *known, truth=truth, key=spare)
 
     def _columns(self, draw: Draw, shape: tuple[int, ...]) -> dict[str, Any]:
         categories = dict(self.layout.categories)
         for name in (*self.layout.columns, *categories):
             if name not in draw.columns:
                 raise DataError(f"The scenario's Draw has no column {name!r}. {suggestion(str(name), draw.columns)}")
-        for name, values in {**draw.columns, "sampled": draw.sampled}.items():
-            if len(shape) != 1 or (values is not None and jnp.shape(values) not in (shape, ())):
+        for name, values in {**draw.columns, "sampled": True if draw.sampled is None else draw.sampled}.items():
+            if len(shape) != 1 or jnp.shape(values) not in (shape, ()):
                 raise DataError(
                     f"In the Draw, {name!r} has shape {jnp.shape(values)} and responded {shape}. Give one per row."
                 )
@@ -132,15 +125,15 @@ class _Drawing:
 class Sampler:
     """A scenario as JAX sees it. Floats and arrays among the parameters are arguments; the rest are compiled in."""
 
-    arrays: list[Any]
-    drawing: Callable[[Array, list[Any]], Units] = static()
+    arrays: list[Array]
+    drawing: Callable[[Array, list[Array]], Units] = static()
     layout: Layout = static()
 
     def __call__(self, key: Array) -> Units:
         return self.drawing(jax.random.key_data(key), self.arrays)
 
 
-def sampler(function: Callable[..., Draw], parameters: dict[str, Any], layout: Layout) -> Sampler:
+def sampler(function: Callable[..., Draw], parameters: dict[str, object], layout: Layout) -> Sampler:
     """The scenario as it computes now. The package's own are known by their names, and others are traced."""
     marked = jax.tree.map(lambda p: p if isinstance(p, float | np.ndarray | Array) else Fixed(p), parameters)
     arrays, structure = jax.tree.flatten(marked)

@@ -32,12 +32,12 @@ from nmar_jax.replicate.running.runner import Options, run_batches
 from nmar_jax.replicate.stages import Anchor
 from nmar_jax.studies.assessment import Assessment, Quantities, truth
 from nmar_jax.studies.nested import Inner, Nested
-from nmar_jax.studies.pilot import Pilot, capacities
+from nmar_jax.studies.pilot import COMPARED, Pilot, capacities
 from nmar_jax.studies.posterior_replicates import BUSY, AsIfComplete, Imputations
-from nmar_jax.studies.quantities import Mean, Regression
+from nmar_jax.studies.quantities import Mean, Regression, statistic_of
 from nmar_jax.studies.sample_design import sample_design
 from nmar_jax.studies.sampler import Sampler
-from nmar_jax.studies.scenario import Scenario
+from nmar_jax.studies.scenario import Scenario, simulator
 from nmar_jax.studies.study import Run, Study
 
 
@@ -63,7 +63,7 @@ def _assessed(
     # A mean that cannot be computed is an error here, since a study's table has no room for the reason.
     usual = {"mean": Mean()} if sample.outcome_is_numeric and prepared.estimators else {}
     for label, estimand in {**usual, **request.estimands}.items():
-        statistic, labels = estimand._statistic(EstimandBuilder(sample, prepared, None, estimand.estimator), label)
+        statistic, labels = statistic_of(estimand, EstimandBuilder(sample, prepared, None, estimand.estimator), label)
         statistics.append(statistic)
         names += labels
     nonignorable = tuple(len(names) + position for position in prepared.nonignorable)
@@ -72,8 +72,8 @@ def _assessed(
         raise NmarError(
             f"{name!r} has nothing to estimate of a categorical outcome. Add estimands={{'share': Mean(\"y == 'a'\")}}."
         )
-    assessment = Assessment(Quantities(tuple(statistics)), sample_design(scenario._layout), truth(names), nonignorable)
-    return (assessment, scenario._sampler, seed_key(request.seed)), names
+    assessment = Assessment(Quantities(tuple(statistics)), sample_design(scenario.layout), truth(names), nonignorable)
+    return (assessment, scenario.sampler, seed_key(request.seed)), names
 
 
 def _imputing_job(
@@ -125,31 +125,27 @@ def _job(pilot: Pilot, name: str, model: Model, request: _Request) -> tuple[Job,
     chunk_size = request.options.chunk_size or min(chunk_size, 2)
     inner = (request.bootstrap or 0) + (request.goodness_of_fit or 0)
     outer, long = replace(outer, chunk_size=chunk_size), is_long(request.count * inner, request.sizes.rows, parameters)
-    return (
-        Nested(outer, resampling, testing, two_sided, len(prepared.labels), request.level, chunk_size, long),
-        names,
-        len(prepared.labels),
-        tests,
-    )
+    nested = Nested(outer, resampling, testing, two_sided, len(prepared.labels), request.level, chunk_size, long)
+    return nested, names, len(prepared.labels), tests
 
 
 def _open(
-    folder: Folder, scenarios: list[Scenario], models: dict[str, Model], seed: int, asked: dict[str, Any]
+    folder: Folder, scenarios: list[Scenario], models: dict[str, Model], seed: int, asked: dict[str, object]
 ) -> Checkpoint:
     run = {
         "task": "simulate",
         "seed": seed,
-        "scenario": describe([(scenario._layout.description, scenario.parameters) for scenario in scenarios]),
+        "scenario": describe([(simulator(scenario).layout.description, scenario.parameters) for scenario in scenarios]),
         "model": describe(list(models.items())),
         **describe(asked),
     }
-    pilot = Pilot(scenarios[0], seed)
-    probes = [Pilot(scenario._as_probed(), seed).probe() for scenario in scenarios]
+    pilot = Pilot(simulator(scenarios[0]), seed)
+    probes = [simulator(scenario).probe(seed, COMPARED) for scenario in scenarios]
     probes += [probe(model, partial(pilot.solved, name, model)) for name, model in models.items()]
     return open_checkpoint(folder, run, np.concatenate(probes))
 
 
-def _grid_points(grid: Mapping[str, Sequence[Any]]) -> list[dict[str, Any]]:
+def _grid_points(grid: Mapping[str, Sequence[Any]]) -> list[dict[str, object]]:
     axes = {}
     for name, values in grid.items():
         if np.ndim(values) != 1 or not len(values) or len(set(values)) < len(values):
@@ -166,14 +162,14 @@ def simulate(
     replicates: int = 1000,
     *,
     seed: int | None = None,
-    grid: Mapping[str, Sequence[Any]] | None = None,
+    grid: Mapping[str, Sequence[object]] | None = None,
     estimands: Mapping[str, Mean | Regression] | None = None,
     bootstrap: int | None = None,
     kind: str = "rao_wu",
     goodness_of_fit: int | None = None,
     level: float = 0.95,
     checkpoint: Folder | None = None,
-    executor: Any = None,
+    executor: object = None,
     chunk_size: int | None = None,
     progress: bool | None = None,
 ) -> Study:
@@ -205,25 +201,24 @@ def simulate(
         raise NmarError("estimands must map names to nmar_jax.Mean or nmar_jax.Regression.")
 
     points = _grid_points(grid or {})
-    scenarios = [scenario.with_parameters(**point)._as_now() for point in points]
+    scenarios = [scenario.with_parameters(**point) for point in points]
+    simulators = list(map(simulator, scenarios))
     options, saved = Options(chunk_size, progress, executor), None
     if checkpoint is not None:
-        asked: dict[str, Any] = {"estimands": list((estimands or {}).items()), "bootstrap": inner[0], "kind": kind}
+        asked: dict[str, object] = {"estimands": list((estimands or {}).items()), "bootstrap": inner[0], "kind": kind}
         asked |= {"goodness_of_fit": inner[1], "level": level}
         saved = _open(checkpoint, scenarios, named, seed, asked)
     runs: list[Run] = []
-    for point, varied in zip(points, scenarios, strict=True):
-        alike = [other for other in scenarios if signature(other._sampler) == signature(varied._sampler)]
+    for point, varied in zip(points, simulators, strict=True):
+        alike = [other for other in simulators if signature(other.sampler) == signature(varied.sampler)]
         sizes = capacities(alike, seed, tight=any(inner))
-        request, pilot = (
-            _Request(count, seed, estimands or {}, inner[0], kind, inner[1], level, options, *sizes),
-            Pilot(varied, seed),
-        )
+        request = _Request(count, seed, estimands or {}, inner[0], kind, inner[1], level, options, *sizes)
+        pilot = Pilot(varied, seed)
         for name, model in named.items():
             job, names, parameters, tests = _job(pilot, name, model, request)
             job, first = job.centred() if isinstance(job, Refit) and count >= 50 * CENTRING else (job, None)
             label = ", ".join([*(f"{key}={value}" for key, value in point.items()), str(name)])
-            kept = saved and revised(saved.for_part(len(runs)), varied._revision(seed))
+            kept = saved and revised(saved.for_part(len(runs)), varied.revision(seed))
             results = run_batches(job, count, replace(options, checkpoint=kept), label, first)
             if isinstance(job, Refit):
                 job.mend(results, kept)

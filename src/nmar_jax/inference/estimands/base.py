@@ -15,15 +15,17 @@ from nmar_jax.errors import ConvergenceError, DataError, NmarError, listing, req
 from nmar_jax.inference.estimands.builder import By, EstimandBuilder
 from nmar_jax.inference.estimands.domains import blank_or_warn, domain_degrees_of_freedom, may_be_known
 from nmar_jax.inference.estimands.likelihood_ratio import likelihood_ratio_ends
-from nmar_jax.inference.results import WaldTest, critical_value, single, wald_test
+from nmar_jax.inference.results import Estimate, WaldTest, critical_value, single, wald_test
 from nmar_jax.inference.sections import Displayed
 from nmar_jax.inference.solved_model import SolvedModel
 
 
 class Interval(NamedTuple):
+    """The interval that the caller asked for."""
+
     level: float
     kind: str
-    degrees_of_freedom: Any
+    degrees_of_freedom: float | np.ndarray
     """One number, or one for each entry of a statistic."""
     is_default: bool = False
     """Whether the caller left the kind open."""
@@ -122,7 +124,9 @@ class Estimands(Displayed):
         spread = self._spread(statistic, estimate, self._within(interval, asked, estimate))
         return self._table(estimate, spread, asked, entries, of)
 
-    def _sum(self, of: str | None, asked: EstimandBuilder, interval: Interval, kind: type, *more: bool) -> Any:
+    def _sum(
+        self, of: str | None, asked: EstimandBuilder, interval: Interval, kind: type, *more: bool
+    ) -> Estimate | pd.DataFrame:
         table = self._answer(asked.statistic(kind, asked.expression(of), *more), asked, None, interval, of)
         return single(table, interval.level) if asked.labels is None else table
 
@@ -277,3 +281,8 @@ class Estimands(Displayed):
                 f"or the design's {self._solved.degrees_of_freedom} degrees of freedom are too few. Use fewer terms."
             )
         return test
+
+
+def solved_model(result: Estimands) -> SolvedModel:
+    """What lies behind a fit or its replicates, for the rest of the package."""
+    return result._solved

@@ -2,20 +2,29 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
+from jax import Array
 
 from nmar_jax.core.distributions.families import BERNOULLI, FAMILIES, NORMAL
 from nmar_jax.core.imputed_statistics import VIEWS, Imputing
-from nmar_jax.core.statistics import Coefficients, Estimand, InverseProbability, Proportions, Quantiles, Totals
+from nmar_jax.core.statistics import (
+    Coefficients,
+    Estimand,
+    InverseProbability,
+    Proportions,
+    Quantiles,
+    Statistic,
+    Totals,
+)
 from nmar_jax.data import templates
 from nmar_jax.data.formulas.expressions import Expression, parse_expression
 from nmar_jax.data.formulas.matrices import build_matrix, parse_equation
 from nmar_jax.data.limits import MOST_LEVELS
 from nmar_jax.data.sample import Sample
-from nmar_jax.data.table import as_numbers, combinations
+from nmar_jax.data.table import Column, as_numbers, combinations
 from nmar_jax.data.units import Rows
 from nmar_jax.errors import DataError, NmarError, listing, require_choice
 from nmar_jax.models.base import Prepared
@@ -33,7 +42,7 @@ _OFFERED_BY = {
 }
 
 
-def _sorting(rows: Rows, values: Any, domain: Any) -> Any:
+def _sorting(rows: Rows, values: Array, domain: Array) -> Array:
     return rows.xp.lexsort((values, domain))
 
 
@@ -50,7 +59,7 @@ def has_mean(sample: Sample, prepared: Prepared) -> bool:
 
 
 class EstimandBuilder:
-    """An estimator and some domains, about which several things can be asked."""
+    """Builds the templates of statistics for one of a model's estimators, within the domains that `by` defines."""
 
     def __init__(self, sample: Sample, prepared: Prepared, by: By = None, estimator: str | None = None) -> None:
         if not prepared.estimators:
@@ -78,10 +87,10 @@ class EstimandBuilder:
         self.labels: pd.Index | None = None
         """None for the whole population."""
         self.domain = templates.ZERO
-        if names := list(by) if isinstance(by, list | tuple) else [] if by is None else [by]:
+        if names := list(by) if isinstance(by, list | tuple) else [] if by is None else [cast(str, by)]:
             self._read_domains(names)
 
-    def _read_domains(self, names: list[Any]) -> None:
+    def _read_domains(self, names: list[str]) -> None:
         """Domains without any row to estimate them from are kept, so that their lack of an estimate shows."""
         law = self.prepared.law
         if len(names) == 1 and isinstance(names[0], str) and law is not None and names[0] in law.domains:
@@ -119,7 +128,7 @@ class EstimandBuilder:
     def expression(self, of: str | None) -> Expression:
         return parse_expression(self.sample.outcome if of is None else of, self.sample.table)
 
-    def _checked(self, expression: Expression, purpose: str) -> Any:
+    def _checked(self, expression: Expression, purpose: str) -> Column:
         sample = self.sample
         if sample.outcome not in expression.variables:
             return expression.on(sample.table, self.rows, purpose)
@@ -134,7 +143,9 @@ class EstimandBuilder:
         """On the respondents."""
         return as_numbers(self._checked(expression, purpose), expression.text)[self.sample.respondents]
 
-    def statistic(self, kind: type[Estimand], expression: Expression, *more: Any, values: Any = None) -> Any:
+    def statistic(
+        self, kind: type[Estimand], expression: Expression, *more: Any, values: Array | None = None
+    ) -> Statistic:
         """The template of an estimand of an expression, or of `values` derived from it."""
         if values is None:
             self.numbers(expression)
@@ -159,7 +170,7 @@ class EstimandBuilder:
             is_outcome=expression.text == outcome and kind in (Estimand, Totals),
         )
 
-    def proportions(self, of: str | None) -> tuple[Any, pd.Index]:
+    def proportions(self, of: str | None) -> tuple[Statistic, pd.Index]:
         """With an entry for each level that is seen."""
         expression = self.expression(of)
         seen = self.sample.responding if self.sample.outcome in expression.variables else self.rows
@@ -171,12 +182,12 @@ class EstimandBuilder:
         codes = templates.groups([expression], levels)
         return self.statistic(Proportions, expression, len(levels), values=codes), levels.rename(expression.text)
 
-    def quantiles(self, expression: Expression, probabilities: np.ndarray) -> Any:
+    def quantiles(self, expression: Expression, probabilities: np.ndarray) -> Statistic:
         order = templates.derive(_sorting, templates.numbers(expression), self.domain)
         by_domain = np.broadcast_to(probabilities, (self.domains, probabilities.shape[-1]))
         return self.statistic(Quantiles, expression, order, by_domain)
 
-    def coefficients(self, formula: str, family: str) -> tuple[Any, pd.Index]:
+    def coefficients(self, formula: str, family: str) -> tuple[Statistic, pd.Index]:
         require_choice("family", family, [*FAMILIES, *_FAMILY_ALIASES])
         sample, law = self.sample, FAMILIES[_FAMILY_ALIASES.get(family, family)]
         left, terms = parse_equation(formula, sample.table, "formula")

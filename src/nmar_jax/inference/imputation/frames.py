@@ -1,7 +1,5 @@
 """The frame that an imputation fills in: a row for every sampled unit."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -43,7 +41,7 @@ class FrameFiller:
                 )
         return frame.assign(**{FLAG: self.is_missing})
 
-    def put(self, frame: pd.DataFrame, name: str, rows: np.ndarray, values: Any) -> None:
+    def put(self, frame: pd.DataFrame, name: str, rows: np.ndarray, values: np.ndarray) -> None:
         """Set some rows of a column, which becomes one of floats if its own type cannot hold the values."""
         position = self.sample.table.names.index(name)
         column = frame.iloc[:, position].copy()

@@ -1,7 +1,5 @@
 """Completed data sets: from the model's law for nonrespondents, or from donors where it has none."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from jax import Array
@@ -28,12 +26,12 @@ from nmar_jax.replicate.resampling.schemes import seed_key
 from nmar_jax.replicate.resampling.sources import draw_one
 from nmar_jax.replicate.running.runner import Options
 
-State = tuple[Problem, Multiplicity, Any]
+State = tuple[Problem, Multiplicity, Array]
 """A problem, a multiplicity, and the parameters that solve them."""
 
 
 @program
-def _donor_masses(problem: Problem, multiplicity: Multiplicity, params: Array, arrays: Any) -> Array:
+def _donor_masses(problem: Problem, multiplicity: Multiplicity, params: Array, arrays: object) -> Array:
     """The nonrespondents' law over the respondents' rows: of their covariates if the model imputes the rest."""
     system = problem.bind(multiplicity)
     if arrays is None:
@@ -41,7 +39,9 @@ def _donor_masses(problem: Problem, multiplicity: Multiplicity, params: Array, a
     return abilities.masses(system, params) * covariate_odds(system, params, arrays)
 
 
-def _imputed(problem: Problem, multiplicity: Multiplicity, params: Array, arrays: Any, key: Array, method: str) -> Any:
+def _imputed(
+    problem: Problem, multiplicity: Multiplicity, params: Array, arrays: object, key: Array, method: str
+) -> Array | Coded:
     law = abilities.law(problem.bind(multiplicity), params, arrays, "missing")
     return law.mean() if method == "expectation" else law.outcome(law.draw(key))
 

@@ -23,7 +23,7 @@ class Pooled(NamedTuple):
         return self.estimate - margin, self.estimate + margin
 
 
-def rubin(estimates: np.ndarray, variances: np.ndarray, complete_df: Any) -> Pooled:
+def rubin(estimates: np.ndarray, variances: np.ndarray, complete_df: float | np.ndarray) -> Pooled:
     """The first axis runs over the imputations."""
     count = len(estimates)
     within, between = variances.mean(axis=0), (1 + 1 / count) * estimates.var(axis=0, ddof=1)
@@ -53,7 +53,7 @@ def _stacked(parts: list[Any], argument: str) -> tuple[np.ndarray, pd.Index | No
     return values, index
 
 
-def _by_imputation(given: Any, argument: str) -> list[Any]:
+def _by_imputation(given: object, argument: str) -> list[Any]:
     if isinstance(given, pd.DataFrame):
         given = [row for _, row in given.iterrows()]
     parts = list(given) if isinstance(given, Iterable) else []
@@ -62,7 +62,9 @@ def _by_imputation(given: Any, argument: str) -> list[Any]:
     return parts
 
 
-def pool(estimates: Any, se: Any = None, *, df: float | None = None, level: float = 0.95) -> pd.DataFrame:
+def pool(
+    estimates: Iterable[object], se: Iterable[object] | None = None, *, df: float | None = None, level: float = 0.95
+) -> pd.DataFrame:
     """Combine the analyses of several completed data sets by Rubin's rules.
 
     Args:

@@ -47,12 +47,12 @@ class CompleteData(SolvedModel):
         self.outcomes = outcomes
 
     def _copies(self, statistic: Any, outcomes: np.ndarray) -> Iterator[SolvedModel]:
-        units = self._arrangement.units
+        units = self.arrangement.units
         for outcome in outcomes:
             columns: Any = ChainMap({self.sample.outcome: outcome}, units.columns)
             one = copy.copy(self)
-            one._arrangement = replace(self._arrangement, units=replace(units, columns=columns))
-            if not np.isfinite(realise(statistic, one._arrangement).values).all():
+            one.arrangement = replace(self.arrangement, units=replace(units, columns=columns))
+            if not np.isfinite(realise(statistic, one.arrangement).values).all():
                 raise DataError(
                     "The quantity is undefined at some imputed values, as a log is at a negative one. Model the "
                     "outcome on a scale that rules those out, or ask for another quantity."
@@ -63,7 +63,10 @@ class CompleteData(SolvedModel):
         return np.mean([SolvedModel.evaluate(one, statistic) for one in self._copies(statistic, self.outcomes)], axis=0)
 
     def pooled(
-        self, statistic: Statistic, outcomes: np.ndarray | None = None, degrees_of_freedom: Any = None
+        self,
+        statistic: Statistic,
+        outcomes: np.ndarray | None = None,
+        degrees_of_freedom: float | np.ndarray | None = None,
     ) -> Pooled:
         """Over these copies, or over others of the same rows. The degrees of freedom default to the design's."""
         estimates, variances = [], []

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import jax
 import numpy as np
@@ -152,13 +152,13 @@ class ImputedFit(Fitted):
     def response_probabilities(self) -> NoReturn:
         self._lacks("single set of response probabilities", "SelectionModel or Calibration")
 
-    def bootstrap(self, *arguments: Any, **options: Any) -> NoReturn:
+    def bootstrap(self, *arguments: object, **options: object) -> NoReturn:
         self._lacks("bootstrap; its errors already allow for the design and the model", "SelectionModel")
 
-    def jackknife(self, **options: Any) -> NoReturn:
+    def jackknife(self, **options: object) -> NoReturn:
         self._lacks("jackknife; its errors already allow for the design and the model", "SelectionModel")
 
-    def goodness_of_fit(self, *arguments: Any, **options: Any) -> NoReturn:
+    def goodness_of_fit(self, *arguments: object, **options: object) -> NoReturn:
         self._lacks("goodness-of-fit test beyond cluster_residuals()", "RespondentsLikelihood")
 
     def _tests(self) -> dict[str, WaldTest]:
@@ -179,3 +179,8 @@ class ImputedFit(Fitted):
 
     def __repr__(self) -> str:
         return f"ImputedFit({self.model!r}, {self.survey!r})"
+
+
+def parameter_draws(fit: ImputedFit) -> np.ndarray:
+    """The draws of `params`, with the axes chain, draw and parameter."""
+    return fit._reported

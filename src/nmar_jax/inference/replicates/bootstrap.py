@@ -2,7 +2,6 @@
 
 import secrets
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -106,7 +105,7 @@ def jackknife(solved: SolvedModel, run: Resumable) -> Replicates:
     return Replicates(plan, "jackknife", _opened(run, "jackknife", task="jackknife"), omitted=design.beyond_stages())
 
 
-def _opened(run: Resumable, scheme: str, **described: Any) -> Options:
+def _opened(run: Resumable, scheme: str, **described: object) -> Options:
     """The run's options, with any checkpoint kept clear of replicates that were computed under an older design."""
     options, survey, revision = run.opened(**described), run.solved.survey, Revision.NONE
     if options.checkpoint is None:

@@ -3,7 +3,6 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import Any
 
 import jax
 import numpy as np
@@ -24,6 +23,8 @@ from nmar_jax.replicate.stages import Anchor, measure_one
 
 @dataclass(frozen=True)
 class ResamplingPlan(ABC):
+    """How a fit's replicates get their data, and where their solvers start."""
+
     solved: SolvedModel
     count: int
     scale: np.ndarray | None
@@ -31,7 +32,7 @@ class ResamplingPlan(ABC):
 
     @abstractmethod
     def sources(self, statistic: Statistic | None) -> tuple[Source, Source]:
-        """The quick and the careful source."""
+        """Two sources of the same replicates: one with tight arrays and few nodes, and one for those that need more."""
 
     def anchor(self) -> Anchor:
         solved = self.solved
@@ -45,6 +46,8 @@ class ResamplingPlan(ABC):
 
 @dataclass(frozen=True)
 class Resample(ResamplingPlan):
+    """Replicates that are the survey's own rows under new multiplicities."""
+
     resampling: Resampling
 
     def sources(self, statistic: Statistic | None) -> tuple[Source, Source]:
@@ -83,6 +86,8 @@ def resample(solved: SolvedModel, resampling: Resampling) -> Resample:
 
 @dataclass(frozen=True)
 class Parametric(ResamplingPlan):
+    """Replicates that are new data drawn from the fitted model."""
+
     conditional: bool
     seed: int
 
@@ -102,16 +107,9 @@ class Parametric(ResamplingPlan):
         listed = traceable_units(
             sample, lambda arrangement: realise(wanted_arrays, arrangement), [sample.outcome], rows
         )
-        fitted: tuple[Any, ...] = (
-            listed,
-            solved.quick_problem,
-            law.arrays,
-            solved.solution.params,
-            sizes,
-            sample.outcome,
-        )
-        fitted += () if self.conditional else (None if sample.lists_every_unit else units,)
-        generator = Conditional(*fitted) if self.conditional else Unconditional(*fitted)
+        fitted = listed, solved.quick_problem, law.arrays, solved.solution.params, sizes, sample.outcome
+        sample_size = None if sample.lists_every_unit else units
+        generator = Conditional(*fitted) if self.conditional else Unconditional(*fitted, sample_size)
         key, roomy = seed_key(self.seed), sizes if self.conditional else Sizes(rows, rows, rows)
         return (
             Regenerated(solved.quick_problem, statistic, generator, key, sizes, self.conditional),

@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
@@ -221,7 +220,7 @@ def _warn_of_disagreement(estimate: np.ndarray, replicated: np.ndarray, linearis
         )
 
 
-def _same(one: Any, other: Any) -> bool:
+def _same(one: Statistic, other: Statistic) -> bool:
     alike = len({jax.tree.structure(one), jax.tree.structure(other)}) == 1
     return alike and all(map(np.array_equal, jax.tree.leaves(one), jax.tree.leaves(other)))
 

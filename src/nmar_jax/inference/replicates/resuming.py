@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -33,7 +32,7 @@ class Resumable:
     def seed(self, given: int | None) -> int | None:
         return saved_seed(self.folder) if given is None else given
 
-    def opened(self, **run: Any) -> Options:
+    def opened(self, **run: object) -> Options:
         if self.folder is None:
             return self.options
         solved = self.solved

@@ -1,0 +1,89 @@
+"""A scenario as a study uses it: fixed as it computes at one moment, and giving each replicate's data."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import jax
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from nmar_jax.core.compile.precision import in_float64
+from nmar_jax.core.compile.programs import program
+from nmar_jax.data.survey import Survey
+from nmar_jax.data.table import Coded
+from nmar_jax.data.units import Units
+from nmar_jax.errors import require_integer
+from nmar_jax.inference.replicates.bootstrap import checked_seed
+from nmar_jax.replicate.checkpoints.revisions import Revision
+from nmar_jax.replicate.resampling.schemes import seed_key
+from nmar_jax.studies.layout import Layout
+from nmar_jax.studies.sampler import Draw, Sampler, sampler
+
+
+@program
+def _draw(sampler: Sampler, key: Array, replicate: Array) -> Units:
+    units = sampler(jax.random.fold_in(key, replicate))
+    return replace(units, key=None)
+
+
+@dataclass(frozen=True, eq=False)
+class Simulator:
+    function: Callable[..., Draw]
+    parameters: dict[str, object]
+    layout: Layout
+
+    @cached_property
+    def sampler(self) -> Sampler:
+        return sampler(self.function, self.parameters, self.layout)
+
+    @in_float64
+    def units(self, seed: int | None, replicate: int) -> Units:
+        key = seed_key(checked_seed(seed))
+        return jax.device_get(_draw(self.sampler, key, require_integer("replicate", replicate, 0)))
+
+    def probe(self, seed: int, replicates: int) -> np.ndarray:
+        """Sums over the first few data sets, by which a checkpoint notices a change in the function or its data."""
+        # In format version 1, fpc gives those data no weights.
+        probed = replace(self, layout=self.layout._replace(fpc=None))
+        leaves = jax.tree.leaves([probed.units(seed, replicate) for replicate in range(replicates)])
+        return np.array([np.nansum(np.ravel(leaf) * np.linspace(1, 2, np.size(leaf))) for leaf in leaves])
+
+    def revision(self, seed: int) -> Revision:
+        """How a study's replicates differ from those that the first release stored."""
+        layout, units = self.layout, self.units(seed, 0)
+        changes = {
+            Revision.POISSON_DRAWS: layout.is_poisson,
+            Revision.IMPLIED_WEIGHTS: layout.weights is None and layout.fpc is not None,
+            Revision.ZERO_WEIGHTS: np.any((units.weight == 0) & (units.count > 0)),
+        }
+        return Revision(sum(change for change, applies in changes.items() if applies))
+
+    def survey(self, seed: int | None, replicate: int, complete: bool = False) -> Survey:
+        units, layout = self.units(seed, replicate), self.layout
+        frame = pd.DataFrame(
+            {
+                name: pd.Categorical.from_codes(values.codes, values.categories)
+                if isinstance(values, Coded)
+                else values
+                for name, values in units.columns.items()
+            }
+        )
+        responded = units.responded | complete
+        frame[layout.outcome] = frame[layout.outcome].where(responded)
+        listed = (units.count > 0) & (responded | (not layout.respondents_only))
+        size, totals, means = jax.tree.map(float, (units.population_size, units.totals, units.means))
+        return Survey(
+            frame[listed].reset_index(drop=True),
+            layout.outcome,
+            weights=layout.weights,
+            strata=layout.strata,
+            stages=None if layout.clusters is None else [name for name, _ in layout.stages if name is not None],
+            fpc=[fpc for _, fpc in layout.stages],
+            sampling="poisson" if layout.is_poisson else "fixed",
+            sample_size=int(units.sample_size),
+            population_size=size,
+            totals=totals,
+            means=means,
+        )
