@@ -18,7 +18,7 @@ import pandas as pd
 from scipy.special import expit
 from threadpoolctl import threadpool_limits
 
-PEERS = Path(__file__).parent / "peers"
+PEERS = Path(__file__).parent / "speed" / "peers"
 
 
 def describe_machine() -> None:

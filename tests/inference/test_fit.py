@@ -53,7 +53,7 @@ def test_trimming_caps_the_weights_and_keeps_their_total():
 @pytest.mark.parametrize("respondents_only", [False, True], ids=["full", "respondents"])
 @pytest.mark.parametrize("clustered", [False, True], ids=["units", "clusters"])
 def test_intervals_cover(respondents_only, clustered):
-    """A short run, which catches gross errors. benchmarks/interval_coverage.py is the long one."""
+    """A short run, which catches gross errors. benchmarks/coverage/interval_coverage.py is the long one."""
     errors = []
     for seed in range(120):
         frame = simulated(seed=seed, cluster_effect=0.4 * clustered).assign(w=20.0)

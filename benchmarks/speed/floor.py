@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from harness import least_seconds
+
+from benchmarks.harness import least_seconds
 
 PASSES = 3
 """Newton's method needs at least this many to reach nine digits from a linearised start."""

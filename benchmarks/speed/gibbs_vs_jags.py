@@ -1,6 +1,6 @@
 """Effective draws of delta per second in the model PONI: the batched Gibbs sampler against JAGS, on the same data sets.
 
-    python benchmarks/gibbs_vs_jags.py
+    python -m benchmarks.speed.gibbs_vs_jags
 
 The data are simulated, and the priors are the paper's. Both programs get one core, and their times include the
 warm-up. JAGS runs on the paper's latent form, with its glm module, and on the form with z integrated out.
@@ -14,9 +14,9 @@ from pathlib import Path
 import jax
 import numpy as np
 import pandas as pd
-from harness import arguments, describe_machine, finish_r, has_r_package, report, start_r
 
 import nmar_jax as nj
+from benchmarks.harness import arguments, describe_machine, finish_r, has_r_package, report, start_r
 from nmar_jax.inference.posterior.mixing import mixing
 from nmar_jax.models.cluster.arrays import on_survey
 

@@ -1,6 +1,6 @@
 """The two samplers of ClusterModel against each other, for every mechanism, with and without random slopes.
 
-    python benchmarks/gibbs_vs_nuts.py
+    python -m benchmarks.coverage.gibbs_vs_nuts
 
 It fails if a posterior mean differs by more than four Monte Carlo errors. The data are simulated.
 """
@@ -8,9 +8,9 @@ It fails if a posterior mean differs by more than four Monte Carlo errors. The d
 from dataclasses import replace
 
 import numpy as np
-from harness import arguments, describe_machine
 
 import nmar_jax as nj
+from benchmarks.harness import arguments, describe_machine
 
 TRUTHS = {"outcome": "outcome", "cluster": "cluster", "response_rate": "cluster", "ignorable": "mar"}
 

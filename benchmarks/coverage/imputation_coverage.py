@@ -1,16 +1,16 @@
 """How often Rubin's rules cover the true mean after `impute`, with and without `proper=True`, on simulated samples.
 
-python benchmarks/imputation_coverage.py
+python -m benchmarks.coverage.imputation_coverage
 """
 
 import warnings
 
 import numpy as np
 import pandas as pd
-from harness import arguments, describe_machine, show
 from scipy.special import expit
 
 import nmar_jax as nj
+from benchmarks.harness import arguments, describe_machine, show
 
 N, TRUTH = 600, 1.0
 

@@ -1,6 +1,6 @@
 """The coverage of 95% intervals under Poisson sampling, on simulated data, with the design declared and without.
 
-python benchmarks/poisson_coverage.py [size | totals] [runs]
+python -m benchmarks.coverage.poisson_coverage [size | totals] [runs]
 """
 
 import sys

@@ -1,14 +1,14 @@
 """Sverchkov's (2008) design, which has no instrument, beside the same design with one.
 
-python benchmarks/sverchkov_study.py
+python -m benchmarks.papers.sverchkov_study
 """
 
 import warnings
 
 import pandas as pd
-from harness import arguments, describe_machine, show
 
 import nmar_jax as nj
+from benchmarks.harness import arguments, describe_machine, show
 
 parser = arguments(__doc__)
 parser.add_argument("--replicates", type=int, default=500)

@@ -1,6 +1,6 @@
 """Time and peak memory of an empirical-likelihood bootstrap as rows and replicates grow, on simulated data.
 
-    python benchmarks/scaling.py [--plot docs/scaling.svg]
+    python -m benchmarks.speed.scaling [--plot docs/scaling.svg]
 
 Each case has its own process. Times are warm; memory includes compiling and the kept draws.
 """
@@ -10,9 +10,9 @@ import sys
 
 import numpy as np
 import pandas as pd
-from harness import arguments, describe_machine, peak_mebibytes, seconds, show, simulated
 
 import nmar_jax as nj
+from benchmarks.harness import arguments, describe_machine, peak_mebibytes, seconds, show, simulated
 
 SERIES = {
     "rows": [(10_000, 400), (100_000, 400), (1_000_000, 400)],
@@ -32,7 +32,8 @@ def one_case(method: str, rows: int, replicates: int) -> None:
 
 
 def measured(method: str, cases: list[tuple[int, int]]) -> pd.DataFrame:
-    outputs = (subprocess.check_output([sys.executable, __file__, "--case", method, *map(str, case)]) for case in cases)
+    command = [sys.executable, "-m", "benchmarks.speed.scaling", "--case", method]
+    outputs = (subprocess.check_output([*command, *map(str, case)]) for case in cases)
     index = pd.MultiIndex.from_tuples(cases, names=["rows", "replicates"])
     return pd.DataFrame([list(map(float, output.split())) for output in outputs], index, ["seconds", "peak MiB"])
 

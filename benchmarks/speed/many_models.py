@@ -1,6 +1,6 @@
 """One process fits and bootstraps hundreds of different models, and its memory maps and memory stay bounded.
 
-python benchmarks/many_models.py --models 300
+python -m benchmarks.speed.many_models --models 300
 """
 
 import itertools
@@ -10,10 +10,10 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from harness import arguments, describe_machine, peak_mebibytes
 from scipy.special import expit
 
 import nmar_jax as nj
+from benchmarks.harness import arguments, describe_machine, peak_mebibytes
 
 ROWS, COLUMNS = 800, 15
 

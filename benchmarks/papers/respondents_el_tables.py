@@ -1,7 +1,7 @@
 """The simulations of Pfeffermann, Preminger and Sikov (2025), section 7, beside the published figures.
 
-    python benchmarks/respondents_el_tables.py
-    python benchmarks/respondents_el_tables.py --parts table3 --runs 100
+    python -m benchmarks.papers.respondents_el_tables
+    python -m benchmarks.papers.respondents_el_tables --parts table3 --runs 100
 
 The paper smooths the weights, as --sampling kernel does at many times the cost. By default tau is 1 / w, which in this
 design is nearly the same. `z` is the gap from the paper over that gap's Monte Carlo error.
@@ -12,10 +12,10 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from harness import arguments, describe_machine, show
 from scipy import stats
 
 import nmar_jax as nj
+from benchmarks.harness import arguments, describe_machine, show
 
 Design = nj.scenarios.InformativeSampling
 MODEL = nj.RespondentsEL(response="x + y", auxiliary="c0 + c1 + c2 + c3 + c4 + c5", gamma="calibration")

@@ -1,7 +1,7 @@
 """Yuan and Little's (2008) simulation: Tables 1 and 2 beside the published figures, and the cases of Figures 1 to 3.
 
-    python benchmarks/yuan_little_tables.py
-    python benchmarks/yuan_little_tables.py --table 1 --samples 100
+    python -m benchmarks.papers.yuan_little_tables
+    python -m benchmarks.papers.yuan_little_tables --table 1 --samples 100
 
 Bias, root mean squared error and coverage are times 100. The population is not the paper's, so figures differ by more
 than their Monte Carlo errors. The paper's REG2 drops clusters with under two respondents; here they use REG's line.
@@ -12,9 +12,9 @@ import time
 from pathlib import Path
 
 import pandas as pd
-from harness import arguments, describe_machine
 
 import nmar_jax as nj
+from benchmarks.harness import arguments, describe_machine
 
 CASES = {
     "1": {"mean": "fixed_slope", "propensity": "linear"},

@@ -1,6 +1,6 @@
 """The warning of weak identification, and `conditional_mean`'s errors, as a simulated instrument weakens.
 
-python benchmarks/instrument_strength.py
+python -m benchmarks.coverage.instrument_strength
 """
 
 import warnings
@@ -8,10 +8,10 @@ import warnings
 import jax
 import numpy as np
 import pandas as pd
-from harness import arguments, describe_machine, show
 from scipy.special import expit
 
 import nmar_jax as nj
+from benchmarks.harness import arguments, describe_machine, show
 
 
 def draw(key, slope):

@@ -1,15 +1,15 @@
 """On simulated farms: what the first-order approximation costs, and how imputation within small strata behaves.
 
-python benchmarks/hinde_chambers_study.py
+python -m benchmarks.papers.hinde_chambers_study
 """
 
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from harness import arguments, describe_machine, show
 
 import nmar_jax as nj
+from benchmarks.harness import arguments, describe_machine, show
 
 Farms = nj.scenarios.FarmDebt
 ONE_CAUSE = nj.StratifiedSelection(outcome=Farms.outcome_formula, response=Farms.response_formula)

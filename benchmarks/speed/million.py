@@ -1,6 +1,6 @@
 """A million replicates of the design of Pfeffermann, Preminger and Sikov (2025), section 7.1.
 
-    python benchmarks/million.py [--checkpoint FOLDER]
+    python -m benchmarks.speed.million [--checkpoint FOLDER]
 
 Each draws a population of 10,000, samples about 3,500, fits RespondentsEL by the profile likelihood with tau = 1 / w,
 and computes linearised errors.
@@ -8,9 +8,8 @@ and computes linearised errors.
 
 import time
 
-from harness import arguments, describe_machine, peak_mebibytes, report, show
-
 import nmar_jax as nj
+from benchmarks.harness import arguments, describe_machine, peak_mebibytes, report, show
 
 parser = arguments(__doc__)
 parser.add_argument("--replicates", type=int, default=1_000_000)

@@ -1,14 +1,14 @@
 """Whether RespondentsLikelihood recovers each family's parameters, on simulated samples of 3,000.
 
-python benchmarks/family_coverage.py
+python -m benchmarks.coverage.family_coverage
 """
 
 import jax
 import jax.numpy as jnp
 import pandas as pd
-from harness import arguments, describe_machine, show
 
 import nmar_jax as nj
+from benchmarks.harness import arguments, describe_machine, show
 
 N, BETA, GAMMA = 3000, (0.2, 0.3, 0.6), (1.0, 0.4, -0.4)
 

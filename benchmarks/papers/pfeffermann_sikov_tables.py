@@ -1,6 +1,6 @@
 """Tables 4 to 7 of Pfeffermann and Sikov (2011), at the paper's size and beside its figures.
 
-    python benchmarks/pfeffermann_sikov_tables.py
+    python -m benchmarks.papers.pfeffermann_sikov_tables
 
 The paper's data are not public. These are simulated from its fitted model with invented covariates, so the tables can
 agree in pattern and in test size, but not digit by digit.
@@ -10,10 +10,10 @@ import time
 
 import numpy as np
 import pandas as pd
-from harness import arguments, describe_machine, show
 from scipy import stats
 
 import nmar_jax as nj
+from benchmarks.harness import arguments, describe_machine, show
 from nmar_jax.core.statistics import Totals
 from nmar_jax.replicate.refit import Remeasure
 from nmar_jax.replicate.running.runner import Options, run_batches

@@ -1,6 +1,6 @@
 """Warm time per bootstrap replicate against the number of columns, on simulated categorical data with rare levels.
 
-python benchmarks/columns.py
+python -m benchmarks.speed.columns
 
 The floor is one weighted cross product of all the parameters' columns in NumPy, which checking a solution takes.
 """
@@ -10,10 +10,10 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from harness import describe_machine, least_seconds, one_core, show
 from scipy.special import expit
 
 import nmar_jax as nj
+from benchmarks.harness import describe_machine, least_seconds, one_core, show
 
 ROWS, LEVELS, REPLICATES = 10_000, 10, 64
 

@@ -1,6 +1,6 @@
 """How often linearised 95% intervals for the mean cover the truth, in simulated surveys read through `Survey`.
 
-python benchmarks/interval_coverage.py [--samples 2000]
+python -m benchmarks.coverage.interval_coverage [--samples 2000]
 """
 
 import itertools
@@ -11,6 +11,7 @@ import pandas as pd
 from scipy.special import expit
 
 import nmar_jax as nj
+from benchmarks.harness import arguments
 
 UNITS, CLUSTER_SIZE, TRUE_MEAN = 2000, 20, 1.0
 

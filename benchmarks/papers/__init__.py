@@ -1,0 +1,1 @@
+"""These scripts rerun the papers' simulations, beside the published figures."""

@@ -1,0 +1,1 @@
+"""These scripts measure time and memory, beside peers in R and NumPy."""
