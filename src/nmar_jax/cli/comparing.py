@@ -8,6 +8,7 @@ from nmar_jax.data.files.names import spelt
 from nmar_jax.data.formulas.matrices import parse_terms, written
 from nmar_jax.data.sample import Sample
 from nmar_jax.errors import NmarError
+from nmar_jax.models.base import Model
 
 USUAL = ["respondent-mean", "mar-weighting", "calibration", "empirical-likelihood"]
 
@@ -18,7 +19,7 @@ def _covariates(sample: Sample, formulas: list[str]) -> str:
     return written((term for term in terms if not term.uses(sample.outcome)), sample.table)
 
 
-def shared_models(methods: list[str], arguments: dict[str, Any], sample: Sample) -> dict[str, Any]:
+def shared_models(methods: list[str], arguments: dict[str, Any], sample: Sample) -> dict[str, Model]:
     """Each method takes the flags that it has. One that cannot use the outcome in --response drops those terms."""
     models, unused = {}, arguments.keys() - {"outcome"}
     for method in methods:

@@ -1,6 +1,5 @@
 """The flags that several commands share, in groups. Nothing here imports jax or pandas."""
 
-import dataclasses
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,7 +13,7 @@ Text = str | None
 Texts = list[str] | None
 
 
-def option(text: str, *names: str, metavar: str | None = None) -> Any:
+def option(text: str, *names: str, metavar: str | None = None) -> typer.models.OptionInfo:
     return typer.Option(*names, help=text, metavar=metavar, show_default=False)
 
 
@@ -30,7 +29,7 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     ]
 
     @wraps(command)
-    def run(**flags: Any) -> None:
+    def run(**flags: object) -> None:
         filled = {name: group(**{field: flags.pop(field) for field in members[name]}) for name, group in groups.items()}
         command(**flags, **filled)
 
@@ -39,10 +38,9 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     return run
 
 
-def given(group: Any) -> dict[str, Any]:
+def given(group: object) -> dict[str, Any]:
     """The flags of a group that were used."""
-    values = {field.name: getattr(group, field.name) for field in dataclasses.fields(group)}
-    return {name: value for name, value in values.items() if value is not None and value != []}
+    return {name: value for name, value in vars(group).items() if value is not None and value != []}
 
 
 @dataclass(frozen=True)

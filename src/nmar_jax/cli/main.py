@@ -2,7 +2,7 @@
 
 import gc
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -11,8 +11,11 @@ from nmar_jax.cli.flags import DesignFlags, FileFlags, ModelFlags, RunFlags, Tex
 from nmar_jax.cli.methods import METHODS, build_model, column_texts, model_arguments, models_from_toml, respelt
 from nmar_jax.cli.runtime import escape_unprintable_output, messages, plain_messages, print_json, running
 from nmar_jax.data.files.printable import printable
-from nmar_jax.data.survey import checked
 from nmar_jax.errors import NmarError, warn
+
+if TYPE_CHECKING:
+    from nmar_jax.inference.comparison import Comparison
+    from nmar_jax.inference.sensitivity.curve import Sensitivity
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -66,9 +69,8 @@ def fit(
     with plain_messages() as caught:
         outcome, arguments = _outcome(model), model_arguments(model)
         is_batched = bootstrap is not None or jackknife or goodness_of_fit is not None
-        if (kind is not None and bootstrap is None) or (
-            seed is not None and not is_batched and method != "cluster-model"
-        ):
+        uses_seed = is_batched or method == "cluster-model"
+        if (kind is not None and bootstrap is None) or (seed is not None and not uses_seed):
             raise NmarError("--kind and --seed belong to the bootstrap. Add --bootstrap N.")
         if given(run) and not is_batched:
             raise NmarError("--checkpoint, --scheduler and --chunk-size belong to replicates. Add --bootstrap N.")
@@ -78,6 +80,7 @@ def fit(
             raise NmarError("--threshold belongs to the sensitivity analysis. Add --sensitivity.")
 
         from nmar_jax.cli.surveys import load_survey
+        from nmar_jax.data.survey import checked
         from nmar_jax.report.record import record
 
         chosen = build_model(method, arguments, seed)
@@ -89,8 +92,7 @@ def fit(
             if bootstrap is not None:
                 replicates = result.bootstrap(bootstrap, seed=seed, kind=kind, **options)
             if goodness_of_fit is not None:
-                folder = run.checkpoint and run.checkpoint / "goodness-of-fit"
-                options["checkpoint"] = folder
+                options["checkpoint"] = run.checkpoint and run.checkpoint / "goodness-of-fit"
                 tests = result.goodness_of_fit(goodness_of_fit, seed=seed, **options)
         curve = result.sensitivity(threshold=threshold) if sensitivity else None
         if as_json:
@@ -120,6 +122,7 @@ def impute(
 
         from nmar_jax.cli.surveys import known_files, load_survey
         from nmar_jax.data.files.write_frame import check_frame_output, write_frame
+        from nmar_jax.data.survey import checked
         from nmar_jax.inference.replicates.bootstrap import checked_seed
 
         inputs, seed = [file, *known_files(design)], checked_seed(seed)
@@ -163,6 +166,7 @@ def compare(
         from nmar_jax.cli.surveys import known_files, load_survey
         from nmar_jax.data.files.names import spelt
         from nmar_jax.data.files.output import check_output, write_text
+        from nmar_jax.data.survey import checked
         from nmar_jax.plot.canvas import pyplot
         from nmar_jax.report.page import comparison_page
         from nmar_jax.report.record import table_record
@@ -194,7 +198,7 @@ def compare(
             raise NmarError("Every method failed. The table gives the reasons.")
 
 
-def _curves(comparison: Any, of: str | None) -> dict[str, Any]:
+def _curves(comparison: "Comparison", of: str | None) -> dict[str, "Sensitivity"]:
     curves = {}
     for name, result in comparison.fits.items():
         if result._solved.prepared.nonignorable:

@@ -4,11 +4,16 @@ import dataclasses
 import inspect
 import tomllib
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import nmar_jax
 from nmar_jax.cli.flags import ModelFlags, given
 from nmar_jax.errors import NmarError, suggestion
+
+if TYPE_CHECKING:
+    from nmar_jax.models.base import Model
+
+Made = TypeVar("Made")
 
 METHODS = {
     "calibration": "Calibration",
@@ -38,13 +43,15 @@ def flag(argument: str) -> str:
     return "--two-step" if argument == "method" else "--" + argument.replace("_", "-")
 
 
-def model_class(method: Any) -> Any:
+def model_class(method: object) -> type["Model"]:
     if not isinstance(method, str) or method not in (*METHODS, *METHODS.values()):
         raise NmarError(f"There is no method {method!r}. {suggestion(str(method), METHODS)}")
     return getattr(nmar_jax, METHODS.get(method, method))
 
 
-def construct(kind: Callable[..., Any], arguments: Mapping[str, Any], owner: str, show: Callable[[str], str]) -> Any:
+def construct(
+    kind: Callable[..., Made], arguments: Mapping[str, object], owner: str, show: Callable[[str], str]
+) -> Made:
     """`kind(**arguments)`, with a clear error for an argument too many or too few, or of the wrong type."""
     wanted = inspect.signature(kind).parameters
     for name, value in arguments.items():
@@ -82,7 +89,7 @@ def model_arguments(flags: ModelFlags) -> dict[str, Any]:
     return arguments
 
 
-def build_model(method: str, arguments: dict[str, Any], seed: int | None = None) -> Any:
+def build_model(method: str, arguments: dict[str, object], seed: int | None = None) -> "Model":
     kind = model_class(method)
     fields = inspect.signature(kind).parameters
     if "outcome" not in fields:
@@ -94,7 +101,7 @@ def build_model(method: str, arguments: dict[str, Any], seed: int | None = None)
     return construct(kind, arguments, f"The method {method}", flag)
 
 
-def models_from_toml(tables: Any, source: object) -> dict[str, Any]:
+def models_from_toml(tables: object, source: object) -> dict[str, "Model"]:
     if not isinstance(tables, dict) or not tables or not all(isinstance(table, dict) for table in tables.values()):
         raise NmarError(
             f'{source} needs a table for each model, such as [models.naive] with method = "respondent-mean".'
@@ -109,11 +116,11 @@ def models_from_toml(tables: Any, source: object) -> dict[str, Any]:
     return models
 
 
-def respelt(model: Any, names: Sequence[str]) -> Any:
+def respelt(model: Any, names: Sequence[str]) -> "Model":
     """The model with its columns spelt as the file spells them."""
     from nmar_jax.data.files.names import spelt
 
-    def spell(value: Any) -> Any:
+    def spell(value: object) -> object:
         if isinstance(value, list | tuple):
             return list(map(spell, value))
         return spelt(value, names) if isinstance(value, str) else value
@@ -121,7 +128,7 @@ def respelt(model: Any, names: Sequence[str]) -> Any:
     return dataclasses.replace(model, **{k: spell(v) for k, v in vars(model).items() if k in _COLUMNS})
 
 
-def column_texts(arguments: Mapping[str, Any]) -> list[str]:
+def column_texts(arguments: Mapping[str, object]) -> list[str]:
     """Those of a model's arguments that name columns."""
     values = [value for name, value in arguments.items() if name in _COLUMNS]
     return [

@@ -7,7 +7,7 @@ from typing import Any
 from nmar_jax.errors import NmarError
 
 
-def known_values(flag: str, entries: list[str] | None) -> dict[str, Any] | None:
+def known_values(flag: str, entries: list[str] | None) -> dict[str, object]:
     """Totals or means from entries `term=number`, `term[level]=number`, or a JSON object."""
     known: dict[str, Any] = {}
     for entry in entries or ():
@@ -21,10 +21,10 @@ def known_values(flag: str, entries: list[str] | None) -> dict[str, Any] | None:
             raise NmarError(
                 f"Cannot read {flag} {entry!r}. Write term=number or term[level]=number, and repeat the flag for each."
             ) from None
-    return known or None
+    return known
 
 
-def _parsed(entry: str) -> list[tuple[str, str | None, Any]]:
+def _parsed(entry: str) -> list[tuple[str, str | None, object]]:
     if entry.lstrip().startswith("{"):
         return [(term, None, value) for term, value in json.loads(entry).items()]
     name, number = entry.rsplit("=", 1)

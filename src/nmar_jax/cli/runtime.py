@@ -43,14 +43,14 @@ def messages(caught: list[warnings.WarningMessage]) -> list[str]:
     return list(dict.fromkeys(str(warning.message) for warning in caught))
 
 
-def print_json(content: dict[str, Any]) -> None:
+def print_json(content: dict[str, object]) -> None:
     print(json.dumps(content, indent=2, allow_nan=False))
 
 
 @contextmanager
 def running(flags: RunFlags) -> Iterator[dict[str, Any]]:
     """The runner's arguments, with a client that is connected for as long as the block lasts."""
-    options: dict[str, Any] = {"checkpoint": flags.checkpoint, "chunk_size": flags.chunk_size}
+    options: dict[str, object] = {"checkpoint": flags.checkpoint, "chunk_size": flags.chunk_size}
     if flags.scheduler is None:
         yield options
         return

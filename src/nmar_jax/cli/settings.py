@@ -2,6 +2,7 @@
 
 import re
 import tomllib
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,21 +12,11 @@ from nmar_jax.data.files.formats.decoding import read_text
 from nmar_jax.errors import DataError, NmarError, suggestion
 
 _DESIGNS = ("SimpleRandom", "Poisson", "Stratified", "TwoStagePPS")
-_KEYS = (
-    "scenario",
-    "models",
-    "replicates",
-    "seed",
-    "grid",
-    "estimands",
-    "bootstrap",
-    "kind",
-    "goodness_of_fit",
-    "level",
-)
+_KEYS = ["scenario", "models", "replicates", "seed", "grid", "estimands"]
+_KEYS += ["bootstrap", "kind", "goodness_of_fit", "level"]
 
 
-def read_toml(path: Path, keys: tuple[str, ...]) -> dict[str, Any]:
+def read_toml(path: Path, keys: Sequence[str]) -> dict[str, object]:
     try:
         settings = tomllib.loads(re.sub(r"\r\n?", "\n", read_text(path, None)))
     except (ValueError, RecursionError) as error:
@@ -35,13 +26,13 @@ def read_toml(path: Path, keys: tuple[str, ...]) -> dict[str, Any]:
     return settings
 
 
-def _table(value: Any, name: str, path: Path) -> dict[str, Any]:
+def _table(value: object, name: str, path: Path) -> dict[str, object]:
     if not isinstance(value, dict):
         raise DataError(f"{path} needs a table [{name}].")
     return dict(value)
 
 
-def _named(arguments: dict[str, Any], choices: list[str], what: str, path: Path) -> Any:
+def _named(arguments: dict[str, object], choices: list[str], what: str, path: Path) -> object:
     name = str(arguments.pop("name", ""))
     found = {choice.lower(): choice for choice in choices}.get(name.replace("-", "").lower())
     if found is None:

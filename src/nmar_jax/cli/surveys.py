@@ -1,6 +1,7 @@
 """From a file and the flags to a `Survey`."""
 
 import os
+from pathlib import Path
 from typing import Any
 
 from nmar_jax.cli.flags import DesignFlags, FileFlags, given
@@ -16,7 +17,7 @@ from nmar_jax.errors import NmarError
 _BY_TERM = ("totals", "means", "sample_means")
 
 
-def known_files(design: DesignFlags) -> list[Any]:
+def known_files(design: DesignFlags) -> list[str | Path]:
     return [*filter(None, [design.known]), *(entry for entry in design.totals or () if _is_file(entry))]
 
 
@@ -58,7 +59,7 @@ def load_survey(
     arguments.pop("known", None)
     for name in _BY_TERM:
         entries = [entry for entry in arguments.pop(name, ()) if name != "totals" or not _is_file(entry)]
-        arguments[name] = known_values(f"--{name.replace('_', '-')}", entries) or {}
+        arguments[name] = known_values(f"--{name.replace('_', '-')}", entries)
     table = read_table(file, **given(reading))
     if arguments.pop("poisson", False):
         arguments["sampling"] = "poisson"

@@ -1,6 +1,6 @@
 """Equal rows merged into one, so that a model of a few categories costs no more than its table of counts."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -24,7 +24,7 @@ class Patterns(NamedTuple):
     """Per row in the sample's order: its pattern, with the respondents' first. A row without weight has the first."""
 
 
-def patterns(sample: Sample, template: Any) -> Patterns | None:
+def patterns(sample: Sample, template: object) -> Patterns | None:
     """The distinct rows in the columns that a template reads; None if too many are."""
     probe = arrange_rows(sample, sample.respondents[:1], sample.nonrespondents[:1])
     realise(template, probe)

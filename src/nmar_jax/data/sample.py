@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -13,6 +12,9 @@ from nmar_jax.data.formulas.matrices import Matrix, Term, build_matrix
 from nmar_jax.data.formulas.standardise import Scaling, standardise
 from nmar_jax.data.table import Table
 from nmar_jax.errors import DataError
+
+KnownValues = dict[str, float | dict[str, float]]
+"""Totals or means are held by term, and a factor's by level."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,9 +30,9 @@ class Sample:
     """False for a respondents-only file."""
     sample_size: float | None
     population_size: float | None
-    totals: dict[str, Any]
-    means: dict[str, Any]
-    sample_means: dict[str, Any]
+    totals: KnownValues
+    means: KnownValues
+    sample_means: KnownValues
     strata: str | Sequence[str] | None = None
     """The columns that define the sampling strata."""
     is_clustered: bool = False

@@ -1,15 +1,20 @@
 """A frame's columns in two plain forms, whatever their dtype: floats with NaN, or a `pandas.Categorical`."""
 
+from collections.abc import Hashable
+from types import ModuleType
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from jax import Array
 
 from nmar_jax.core.compile.pytrees import pytree, static
 from nmar_jax.data.spelt_numbers import spelt_labels
 from nmar_jax.errors import DataError, listing, suggestion, warn
 
 Column: TypeAlias = np.ndarray | pd.Categorical
+Values: TypeAlias = np.ndarray | Array
+"""An array is NumPy's on a survey, and JAX's inside `jit`."""
 
 _NUMBERS = {"boolean", "decimal", "empty", "floating", "integer", "mixed-integer-float"}
 _ONE_OR_TWO = "may be two levels or one. Name the column in --categorical to keep them apart, or spell them alike."
@@ -19,8 +24,8 @@ _ONE_OR_TWO = "may be two levels or one. Name the column in --categorical to kee
 class Coded:
     """Categories in a form that JAX can trace. A missing value has the code -1."""
 
-    codes: Any
-    categories: tuple[Any, ...] = static()
+    codes: Values
+    categories: tuple[Hashable, ...] = static()
 
 
 class Doubtful(str):
@@ -141,7 +146,7 @@ class Table:
         return f"{count:,} row{'s' * (count != 1)} ({'line ' * (index.name == 'line')}{listing(index[mask])})"
 
 
-def as_numbers(values: Any, name: str, xp: Any = np) -> Any:
+def as_numbers(values: Any, name: str, xp: ModuleType = np) -> Any:
     """Numbers as they are, and categories whose labels are numbers as those numbers."""
     if isinstance(values, str | list):
         raise DataError(f"{name!r} does arithmetic on {values!r}, which is not a number.")
@@ -155,7 +160,7 @@ def as_numbers(values: Any, name: str, xp: Any = np) -> Any:
     return xp.asarray(np.append(np.asarray(values.categories, dtype=float), np.nan))[values.codes]
 
 
-def level_codes(values: Any, levels: tuple[Any, ...], xp: Any) -> Any:
+def level_codes(values: Values | Coded, levels: tuple[Hashable, ...], xp: ModuleType) -> Values:
     """The position of each value among `levels`, or -1."""
     if isinstance(values, Coded):
         position = {level: code for code, level in enumerate(levels)}

@@ -8,11 +8,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jax import Array
+from jaxtyping import Float
 
 from nmar_jax.core.compile.pytrees import constant, pytree
 from nmar_jax.data.formulas.matrices import INTERCEPT, Coding, Matrix, Term, build_matrix
 from nmar_jax.data.formulas.standardise import Scaling
-from nmar_jax.data.sample import Sample
+from nmar_jax.data.sample import KnownValues, Sample
+from nmar_jax.data.table import Values
 from nmar_jax.data.templates import derive, realise
 from nmar_jax.data.units import Rows, arrange_sample
 from nmar_jax.errors import DataError, listing, suggestion, warn
@@ -37,12 +40,12 @@ class Source:
 class Targets:
     """The auxiliaries' target means: `totals` over the population size, plus the weighted mean of `rows`."""
 
-    rows: Any
+    rows: Float[Values, "*n k"]
     """One per row of the survey, or a single vector if nothing is estimated."""
-    totals: Any
+    totals: Float[Values, " k"]
     """Known totals whose population size is to be estimated; zero elsewhere."""
 
-    def under(self, weights: Any, size: Any) -> Any:
+    def under(self, weights: Values, size: float | Array) -> Any:
         return (self.rows if self.rows.ndim == 1 else weights @ self.rows / weights.sum()) + self.totals / size
 
 
@@ -66,7 +69,7 @@ class Auxiliaries:
 def _targets(rows: Rows, coding: Coding, sources: tuple[Source | None, ...], scaling: Scaling) -> Targets:
     xp, units = rows.xp, rows.units
 
-    def mean_and_total(source: Source | None) -> tuple[Any, Any]:
+    def mean_and_total(source: Source | None) -> tuple[float | Array, float | Array]:
         if source is None:
             return 1.0, 0.0
         given = getattr(units, source.argument)[source.key]
@@ -84,7 +87,7 @@ def _targets(rows: Rows, coding: Coding, sources: tuple[Source | None, ...], sca
     return Targets(scaling.apply(means), totals @ scaling.rotation)
 
 
-def read_known(totals: object, means: object) -> tuple[dict[str, Any], dict[str, Any]]:
+def read_known(totals: object, means: object) -> tuple[KnownValues, KnownValues]:
     """Plain copies of the user's totals and means, with levels as text."""
     known_totals, known_means = read_values("totals", totals), read_values("means", means)
     if both := known_totals.keys() & known_means.keys():
@@ -92,7 +95,7 @@ def read_known(totals: object, means: object) -> tuple[dict[str, Any], dict[str,
     return known_totals, known_means
 
 
-def read_values(argument: str, given: object) -> dict[str, Any]:
+def read_values(argument: str, given: object) -> KnownValues:
     def number(value: object, name: object, least: float) -> float:
         if not isinstance(value, Real) or not math.isfinite(value) or float(value) < least:
             wanted = "a finite number" if least < 0 else "a finite number of at least zero"
@@ -116,7 +119,7 @@ def level_text(label: object) -> str:
     return str(label).removesuffix(".0")
 
 
-def size_from_levels(totals: dict[str, Any]) -> float | None:
+def size_from_levels(totals: KnownValues) -> float | None:
     # The largest, so that a factor which lacks a level is the one that gets blamed.
     return max((sum(value.values()) for value in totals.values() if isinstance(value, dict)), default=None)
 

@@ -10,8 +10,9 @@ needs, and inside `jit` on each simulated data set. A template is any pytree wit
 For the type checker, a placeholder has the type of what it stands for, so one record class describes both stages.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any, TypeVar, cast
 
 import jax
@@ -25,7 +26,7 @@ from nmar_jax.core.sums.index_sums import Columns, columns
 from nmar_jax.data.formulas.expressions import Expression
 from nmar_jax.data.formulas.matrices import Coding
 from nmar_jax.data.formulas.standardise import Scaling
-from nmar_jax.data.table import as_numbers, level_codes
+from nmar_jax.data.table import Coded, Values, as_numbers, level_codes
 from nmar_jax.data.units import Arrangement, Rows
 
 Value = TypeVar("Value")
@@ -35,8 +36,8 @@ Value = TypeVar("Value")
 class Derived:
     """Stands for `function(rows, *arguments)`. The function must be a module's own, so that templates compare equal."""
 
-    arguments: tuple[Any, ...]
-    function: Callable[..., Any] = static()
+    arguments: tuple[object, ...]
+    function: Callable[..., object] = static()
     view: str | None = static(default=None)
 
 
@@ -52,22 +53,22 @@ class Fixed:
 class AtOutcome:
     """A template's value on some rows, as a function of outcomes whose last axis runs over those rows."""
 
-    template: Any
-    columns: dict[str, Any]
+    template: object
+    columns: dict[str, Values | Coded]
     outcome: str = static()
 
-    def __call__(self, values: Any, xp: Any = jnp) -> Any:
+    def __call__(self, values: Any, xp: ModuleType = jnp) -> Any:
         shape = jax.tree.leaves(values)[0].shape
         return _realise(self.template, _Given({**self.columns, self.outcome: values}, shape, xp))
 
 
 @dataclass(frozen=True)
 class _Given:
-    columns: dict[str, Any]
+    columns: dict[str, Values | Coded]
     shape: tuple[int, ...]
-    xp: Any
+    xp: ModuleType
 
-    def __call__(self, name: str) -> Any:
+    def __call__(self, name: str) -> Values | Coded:
         return self.columns[name]
 
 
@@ -76,7 +77,7 @@ def derive(function: Callable[..., Value], *arguments: object) -> Value:
     return cast(Value, Derived(arguments, function))
 
 
-def given(values: np.ndarray | float) -> Array:
+def given(values: Values | float) -> Array:
     """A part of a template that is the same for every data set."""
     return cast(Array, values)
 
@@ -90,8 +91,8 @@ def on(view: str, template: Value) -> Value:
     return cast(Value, Derived((template,), _same, view))
 
 
-def _realise(template: Any, rows: Any) -> Any:
-    def value(part: Any) -> Any:
+def _realise(template: object, rows: Any) -> Any:
+    def value(part: object) -> object:
         if isinstance(part, Fixed):
             return part.value
         if not isinstance(part, Derived):
@@ -109,17 +110,17 @@ def realise(template: Value, arrangement: Arrangement) -> Value:
         return _realise(template, Rows(arrangement, arrangement.views["everyone"]))
 
 
-def _at_outcome(rows: Rows, template: Any, names: Fixed, outcome: Fixed) -> AtOutcome:
+def _at_outcome(rows: Rows, template: object, names: Fixed, outcome: Fixed) -> AtOutcome:
     return AtOutcome(template, {name: rows(name) for name in names.value}, outcome.value)
 
 
-def at_outcome(template: Any, expressions: Sequence[Expression], outcome: str) -> AtOutcome:
+def at_outcome(template: object, expressions: Sequence[Expression], outcome: str) -> AtOutcome:
     """`template`, which reads the columns of `expressions`, as a function of the outcome."""
     names = {name for expression in expressions for name in expression.variables} - {outcome}
     return derive(_at_outcome, template, Fixed(tuple(sorted(names))), Fixed(outcome))
 
 
-def _numbers(rows: Rows, expression: Expression, centre: Any, unit: float) -> Array:
+def _numbers(rows: Rows, expression: Expression, centre: float, unit: float) -> Array:
     values = as_numbers(expression.evaluate(rows, rows.xp), expression.text, rows.xp)
     return (rows.xp.broadcast_to(values, rows.shape) - centre) / unit
 
@@ -137,7 +138,7 @@ def terms(coding: Coding, scaling: Scaling) -> Array:
     return derive(_terms, coding, scaling)
 
 
-def _blocks(rows: Rows, *matrices: Any) -> Columns:
+def _blocks(rows: Rows, *matrices: Array) -> Columns:
     return columns(*matrices, shared=rows.arrangement.shared)
 
 
@@ -145,7 +146,9 @@ def blocks(*matrices: Array) -> Columns:
     return derive(_blocks, *matrices)
 
 
-def _groups(rows: Rows, factors: tuple[tuple[Expression, tuple[Any, ...]], ...], keys: Any, order: Array) -> Array:
+def _groups(
+    rows: Rows, factors: tuple[tuple[Expression, tuple[Hashable, ...]], ...], keys: Array, order: Array
+) -> Array:
     xp = rows.xp
     key = xp.zeros(rows.shape, np.int64)
     for expression, levels in factors:
@@ -164,38 +167,32 @@ def groups(expressions: Sequence[Expression], labels: pd.Index) -> Array:
     return derive(_groups, Fixed(tuple(factors)), np.sort(key), np.argsort(key))
 
 
-def _attribute(rows: Rows, name: str) -> Any:
-    return getattr(rows.arrangement if hasattr(rows.arrangement, name) else rows.units, name)
-
-
 def _shared(rows: Rows) -> Fixed | None:
     return Fixed(True) if rows.arrangement.shared else None
-
-
-SHARED = derive(_shared)
-"""Whether many replicates use the same rows, as a value that is known while tracing."""
 
 
 def _zero(rows: Rows) -> Array:
     return rows.xp.zeros(rows.shape, np.int64)
 
 
+def _weight(rows: Rows) -> Array:
+    return given(rows.units.weight[rows.index])
+
+
+def _attribute(rows: Rows, name: str) -> Array:
+    return getattr(rows.arrangement if hasattr(rows.arrangement, name) else rows.units, name)
+
+
+def _uniform(rows: Rows) -> Array:
+    return given(np.full(rows.shape, 0.5)) if rows.units.key is None else jax.random.uniform(rows.units.key, rows.shape)
+
+
+SHARED = derive(_shared)
+"""Whether many replicates use the same rows, as a value that is known while tracing."""
 ZERO = derive(_zero)
 """The code of a single group."""
-
-
-def _weight(rows: Rows) -> Array:
-    return rows.units.weight[rows.index]
-
-
 WEIGHT = derive(_weight)
 ROW_WEIGHT, ABSENT, POPULATION_SIZE, SAMPLE_SIZE = (
     derive(_attribute, Fixed(name)) for name in ("design_weight", "absent", "population_size", "sample_size")
 )
-
-
-def _uniform(rows: Rows) -> Any:
-    return np.full(rows.shape, 0.5) if rows.units.key is None else jax.random.uniform(rows.units.key, rows.shape)
-
-
 UNIFORM = derive(_uniform)

@@ -3,9 +3,10 @@
 A survey's units are NumPy arrays. A simulated or regenerated data set has the same form inside `jit`.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -13,12 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
+from jaxtyping import Bool, Float, Int
 
 from nmar_jax.core.compile.padding import pad
 from nmar_jax.core.compile.pytrees import pytree
 from nmar_jax.core.system import Multiplicity
 from nmar_jax.data.sample import Sample
-from nmar_jax.data.table import Coded, Table
+from nmar_jax.data.table import Coded, Table, Values
 from nmar_jax.errors import DataError, NmarError
 
 MOST_EXPANDED = 10_000_000
@@ -34,19 +36,20 @@ class Sizes(NamedTuple):
 class Units:
     columns: dict[str, Any]
     """Floats or `Coded`."""
-    weight: Any
-    count: Any
-    responded: Any
-    population_size: Any = None
-    sample_size: Any = None
-    totals: dict[str, Any] = field(default_factory=dict)
-    means: dict[str, Any] = field(default_factory=dict)
-    sample_means: dict[str, Any] = field(default_factory=dict)
-    truth: dict[str, Any] = field(default_factory=dict)
-    key: Any = None
+    weight: Float[Values, " n"]
+    count: Float[Values, " n"]
+    responded: Bool[Values, " n"]
+    population_size: float | Array | None = None
+    sample_size: float | Array | None = None
+    totals: Mapping[str, object] = field(default_factory=dict)
+    """By term, a number or a dict of numbers by level. So are the next two."""
+    means: Mapping[str, object] = field(default_factory=dict)
+    sample_means: Mapping[str, object] = field(default_factory=dict)
+    truth: Mapping[str, Array] = field(default_factory=dict)
+    key: Array | None = None
     """For statistics that need random numbers of their own."""
 
-    def take(self, rows: Any) -> "Units":
+    def take(self, rows: Values) -> "Units":
         taken = jax.tree.map(lambda leaf: leaf[rows], (self.columns, self.weight, self.count, self.responded))
         return replace(self, **dict(zip(("columns", "weight", "count", "responded"), taken, strict=True)))
 
@@ -56,14 +59,14 @@ class Arrangement:
     """Which unit each row holds. Respondents come first, and padding repeats a real unit."""
 
     units: Units
-    views: dict[str, Any]
+    views: Mapping[str, Values]
     """Positions among the units of "everyone", the "respondents" and the "nonrespondents"."""
-    design_weight: Any
-    absent: Any
+    design_weight: Float[Values, " rows"]
+    absent: Int[Values, " nonrespondents"]
     """The nonrespondents' positions among the rows. Their padding points beyond."""
     multiplicity: Multiplicity
-    overflows: Any
-    xp: Any
+    overflows: bool | Array
+    xp: ModuleType
     shared: bool
     """Whether many replicates use these covariates, so that storing their products pays."""
 
@@ -73,7 +76,7 @@ class Rows:
     """Looks up columns on one view of an arrangement."""
 
     arrangement: Arrangement
-    index: Any
+    index: Values
 
     def __call__(self, name: str) -> Any:
         return jax.tree.map(lambda column: column[self.index], self.units.columns[name])
@@ -83,7 +86,7 @@ class Rows:
         return self.arrangement.units
 
     @property
-    def xp(self) -> Any:
+    def xp(self) -> ModuleType:
         return self.arrangement.xp
 
     @property
@@ -91,24 +94,19 @@ class Rows:
         return self.index.shape
 
 
-class _TableColumns(dict[str, Any]):
+class _TableColumns(dict[str, np.ndarray | Coded]):
     """Converts a column when it is first asked for, and so also records which ones are needed."""
 
     def __init__(self, table: Table) -> None:
         self.table = table
 
-    def __missing__(self, name: str) -> Any:
+    def __missing__(self, name: str) -> np.ndarray | Coded:
         try:
             column = self.table.column(name)
         except DataError:
             column = self.table.categories(name)
         self[name] = Coded(column.codes, tuple(column.categories)) if isinstance(column, pd.Categorical) else column
         return self[name]
-
-
-def _sample_units(sample: Sample) -> Units:
-    known = (sample.population_size, sample.sample_size, sample.totals, sample.means, sample.sample_means)
-    return Units(_TableColumns(sample.table), sample.weights, sample.counts, sample.responding, *known)
 
 
 def exact_sizes(sample: Sample) -> Sizes:
@@ -134,13 +132,16 @@ def arrange_rows(
     absent = pad(len(respondents) + np.flatnonzero(sample.active[others]), sizes.nonrespondents, sizes.rows)
     counts = pad(sample.counts[order], sizes.rows), pad(sample.counts[respondents], sizes.respondents)
     weight = pad(sample.weights[order], sizes.rows, None)
-    return Arrangement(_sample_units(sample), views, weight, absent, Multiplicity(*counts), False, np, shared)
+    known = (sample.population_size, sample.sample_size, sample.totals, sample.means, sample.sample_means)
+    units = Units(_TableColumns(sample.table), sample.weights, sample.counts, sample.responding, *known)
+    return Arrangement(units, views, weight, absent, Multiplicity(*counts), False, np, shared)
 
 
 def table_rows(table: Table, index: np.ndarray) -> Arrangement:
     """Some rows of a table, for templates that read nothing but columns."""
-    units = Units(_TableColumns(table), None, None, None)
-    return Arrangement(units, {"everyone": index}, None, None, Multiplicity(None, None), False, np, False)
+    unread = np.empty(0)
+    units = Units(_TableColumns(table), unread, unread, unread)
+    return Arrangement(units, {"everyone": index}, unread, unread, Multiplicity(unread, unread), False, np, False)
 
 
 def one_row_per_unit(sample: Sample) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Plots of how an answer changes: with a parameter, with the method, and over a study."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,13 +11,16 @@ from nmar_jax.inference.sensitivity.curve import Sensitivity
 from nmar_jax.plot.canvas import BLUE, GREY, ORANGE, label, legend, panel, panels, require
 from nmar_jax.studies.study import Study
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-def _name_rows(ax: Any, index: Any) -> None:
+
+def _name_rows(ax: "Axes", index: Sequence[object]) -> None:
     ax.set_yticks(range(len(index)), [label(*key) if isinstance(key, tuple) else label(key) for key in index])
     ax.set_ylim(len(index) - 0.5, -0.5)
 
 
-def sensitivity(result: Sensitivity, *, ax: Any = None) -> Any:
+def sensitivity(result: Sensitivity, *, ax: "Axes | None" = None) -> "Axes":
     """The estimate and its interval along the grid, with the fit, the MAR point and any tipping point."""
     require("sensitivity", result, Sensitivity, "fit.sensitivity()")
     ax, table, fitted = panel(ax), result.table, result.fitted
@@ -38,7 +42,7 @@ def sensitivity(result: Sensitivity, *, ax: Any = None) -> Any:
     return ax
 
 
-def forest(result: Comparison, *, ax: Any = None) -> Any:
+def forest(result: Comparison, *, ax: "Axes | None" = None) -> "Axes":
     """Each method's estimate and interval. One with a warning is hollow, and one that failed says so."""
     require("forest", result, Comparison, "compare()")
     table = result.table
@@ -58,7 +62,7 @@ def forest(result: Comparison, *, ax: Any = None) -> Any:
     return ax
 
 
-def study(result: Study, quantity: str = "mean", *, ax: Any = None) -> Any:
+def study(result: Study, quantity: str = "mean", *, ax: "Sequence[Axes] | np.ndarray | None" = None) -> np.ndarray:
     """Bias, root mean squared error and coverage in three panels, each with twice its Monte Carlo error."""
     require("study", result, Study, "simulate()")
     require_choice("quantity", quantity, list(result.table.index.unique("quantity")))
@@ -71,15 +75,7 @@ def study(result: Study, quantity: str = "mean", *, ax: Any = None) -> Any:
         one.set_xlabel(title)
     names = table.index.names[:-1]
     keys = [key if names else (key,) for key in table.index]
-    _name_rows(
-        axes[0],
-        [
-            (
-                *(f"{name}={value}" for name, value in zip(names, key, strict=False)),
-                key[-1],
-                f"{failed} failed" * bool(failed),
-            )
-            for key, failed in zip(keys, table["failed"], strict=True)
-        ],
-    )
+    settings = ([f"{name}={value}" for name, value in zip(names, key, strict=False)] for key in keys)
+    notes = (f"{failed} failed" * bool(failed) for failed in table["failed"])
+    _name_rows(axes[0], [(*given, key[-1], note) for given, key, note in zip(settings, keys, notes, strict=True)])
     return axes

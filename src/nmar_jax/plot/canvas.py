@@ -1,17 +1,21 @@
 """What the plots share."""
 
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from nmar_jax.data.files.printable import printable
 from nmar_jax.errors import NmarError
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 BLUE, ORANGE, GREY = "#1f5fa8", "#c75b12", "#6b7280"
 LONGEST_LABEL = 48
 
 
-def pyplot() -> Any:
+def pyplot() -> ModuleType:
     try:
         from matplotlib import pyplot
     except ImportError:
@@ -30,21 +34,21 @@ def require(plot: str, result: object, kind: type, source: str) -> None:
         raise NmarError(f"plot.{plot} takes the result of {source}, not a {type(result).__name__}.")
 
 
-def panels(ax: Any, rows: int, columns: int, size: tuple[float, float], **sharing: Any) -> Any:
+def panels(ax: object, rows: int, columns: int, size: tuple[float, float], **sharing: bool) -> np.ndarray:
     """The given axes, or new ones, as a flat array."""
     if ax is None:
         _, ax = pyplot().subplots(rows, columns, figsize=size, layout="constrained", **sharing)
-    if len(axes := np.ravel(ax)) != rows * columns:
+    if len(axes := np.asarray(ax).ravel()) != rows * columns:
         raise NmarError(f"This plot has {rows * columns} panels, so ax must hold that many axes. Or leave it out.")
     for one in axes:
         one.spines[["top", "right"]].set_visible(False)
     return axes
 
 
-def panel(ax: Any, height: float = 4.0) -> Any:
+def panel(ax: object, height: float = 4.0) -> "Axes":
     return panels(ax, 1, 1, (7.0, height))[0]
 
 
-def legend(ax: Any) -> None:
+def legend(ax: "Axes") -> None:
     """Above the axes, where it hides nothing."""
     ax.legend(frameon=False, ncols=4, loc="lower left", bbox_to_anchor=(0, 1), fontsize="small", borderaxespad=0.2)

@@ -1,6 +1,6 @@
 """Plots of random draws: a bootstrap's, those of goodness-of-fit tests, and Markov chains."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.special import ndtri
@@ -12,10 +12,13 @@ from nmar_jax.inference.replicates.result import Replicates
 from nmar_jax.plot.canvas import BLUE, GREY, ORANGE, label, legend, panel, panels, require
 from nmar_jax.studies.study import Study
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 MOST_TRACES = 12
 
 
-def bootstrap(result: Replicates, quantity: str = "mean", *, ax: Any = None) -> Any:
+def bootstrap(result: Replicates, quantity: str = "mean", *, ax: "Axes | None" = None) -> "Axes":
     """The histogram of a column of `draws`, with the estimate and its 95% interval."""
     require("bootstrap", result, Replicates, "fit.bootstrap()")
     require_choice("quantity", quantity, list(result.draws))
@@ -56,7 +59,7 @@ def _shares(count: int) -> np.ndarray:
     return (np.arange(count) + 0.5) / count
 
 
-def _p_values(result: Study, ax: Any) -> Any:
+def _p_values(result: Study, ax: "Axes | None") -> "Axes":
     draws = result.test_draws["p_value"].dropna()
     if draws.empty:
         raise NmarError("This study has no tests. Simulate an NMAR model, or pass goodness_of_fit=.")
@@ -69,7 +72,7 @@ def _p_values(result: Study, ax: Any) -> Any:
     return ax
 
 
-def traces(result: ImputedFit, parameters: list[str] | None = None, *, ax: Any = None) -> Any:
+def traces(result: ImputedFit, parameters: list[str] | None = None, *, ax: Any = None) -> np.ndarray:
     """Each chain's draws of some parameters, named as `block/term`; by default of the last twelve."""
     require("traces", result, ImputedFit, "fitting a ClusterModel")
     names, r_hat = ["/".join(key) for key in result.params.index], result.tidy()["r_hat"].to_numpy()

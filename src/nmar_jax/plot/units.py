@@ -1,23 +1,28 @@
 """Plots of a fit's units: their response probabilities, their weights and their imputed values."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from nmar_jax.data.formulas.expressions import parse_expression
 from nmar_jax.data.survey import checked
-from nmar_jax.data.table import Table
+from nmar_jax.data.table import Column, Table
 from nmar_jax.inference.estimands.base import Estimands
+from nmar_jax.inference.fit import Fit
 from nmar_jax.inference.imputation.frames import FLAG
+from nmar_jax.inference.posterior.imputed_fit import ImputedFit
 from nmar_jax.plot.canvas import BLUE, ORANGE, label, legend, panel, require
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-def _values(table: Table, of: str, rows: np.ndarray) -> Any:
+
+def _values(table: Table, of: str, rows: np.ndarray) -> Column:
     return parse_expression(of, table).on(table, rows, "the plot")[rows]
 
 
-def response(fit: Any, against: str | None = None, *, ax: Any = None) -> Any:
+def response(fit: Fit, against: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
     """Each respondent's fitted probability of responding, against the outcome or another expression."""
     require("response", fit, Estimands, "fit()")
     sample = checked(fit.survey).sample
@@ -32,7 +37,7 @@ def response(fit: Any, against: str | None = None, *, ax: Any = None) -> Any:
     return ax
 
 
-def weights(fit: Any, *, ax: Any = None) -> Any:
+def weights(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
     """The respondents' design weights and final weights, on a log scale."""
     require("weights", fit, Estimands, "fit()")
     sample = checked(fit.survey).sample
@@ -51,7 +56,9 @@ def weights(fit: Any, *, ax: Any = None) -> Any:
     return ax
 
 
-def imputations(fit: Any, of: str | None = None, *, m: int = 5, seed: int | None = 0, ax: Any = None) -> Any:
+def imputations(
+    fit: Fit | ImputedFit, of: str | None = None, *, m: int = 5, seed: int | None = 0, ax: "Axes | None" = None
+) -> "Axes":
     """The law of the outcome, or of an expression, among the respondents and in `m` imputations, without weights."""
     require("imputations", fit, Estimands, "fit()")
     sample = checked(fit.survey).sample
@@ -62,13 +69,8 @@ def imputations(fit: Any, of: str | None = None, *, m: int = 5, seed: int | None
     if isinstance(observed, pd.Categorical):
         places, levels = np.arange(len(observed.categories)), observed.categories
         shares = [np.mean([np.mean(values == level) for values in imputed]) for level in levels]
-        ax.bar(
-            places - 0.2,
-            np.bincount(observed.codes, counts, len(levels)) / counts.sum(),
-            0.4,
-            color=BLUE,
-            label="Observed",
-        )
+        observed_shares = np.bincount(observed.codes, counts, len(levels)) / counts.sum()
+        ax.bar(places - 0.2, observed_shares, 0.4, color=BLUE, label="Observed")
         ax.bar(places + 0.2, shares, 0.4, color=ORANGE, label="Imputed")
         ax.set_xticks(places, [label(level) for level in levels])
         ax.set_ylabel("Share")

@@ -2,7 +2,6 @@
 
 import base64
 import io
-from collections.abc import Callable
 from html import escape
 from typing import Any
 
@@ -28,8 +27,7 @@ def _text(value: object) -> str:
     return escape(printable(str(value)))
 
 
-def _image(draw: Callable[..., Any], result: Any, description: str) -> str:
-    axes = draw(result)
+def _image(axes: Any, description: str) -> str:
     picture = io.BytesIO()
     axes.figure.savefig(picture, format="svg", metadata={"Date": None, "Creator": None})
     pyplot().close(axes.figure)
@@ -43,13 +41,13 @@ def comparison_page(comparison: Comparison, survey: Survey, curves: dict[str, Se
         f"<h1>{_text(comparison.quantity)}, by method</h1><p>{_text(survey)}</p>",
         *(f"<p><strong>Warning:</strong> {_text(doubt)}</p>" for doubt in doubts),
         comparison._repr_html_(),
-        _image(plot.forest, comparison, "Each method's estimate and interval"),
+        _image(plot.forest(comparison), "Each method's estimate and interval"),
         "<p>Each interval takes its own model to be true. The spread between methods shows what they leave out.</p>",
     ]
     for name, curve in curves.items():
         parts += [
             f"<h2>Sensitivity of {_text(name)}</h2>",
-            _image(plot.sensitivity, curve, "The estimate against the fixed parameter"),
+            _image(plot.sensitivity(curve), "The estimate against the fixed parameter"),
             f"<details><summary>Values</summary>{curve._repr_html_()}</details>",
         ]
     parts.append("<h2>Fits</h2>")

@@ -8,6 +8,7 @@ import pandas as pd
 
 from nmar_jax.inference.estimands.base import Estimands
 from nmar_jax.inference.fit import Fit
+from nmar_jax.inference.posterior.imputed_fit import ImputedFit
 from nmar_jax.inference.replicates.goodness_of_fit import GoodnessOfFit
 from nmar_jax.inference.replicates.result import Replicates
 from nmar_jax.inference.results import single
@@ -18,12 +19,11 @@ FORMAT_VERSION = 1
 """Keys may be added within a version; none is removed or changes its meaning."""
 
 
-def _row(row: pd.Series) -> dict[str, Any]:
-    rest = row.drop(["ci_low", "ci_high"]).to_dict()
-    return {**rest, "ci": [row["ci_low"], row["ci_high"]]}
+def _row(row: pd.Series) -> dict[str, object]:
+    return {**row.drop(["ci_low", "ci_high"]).to_dict(), "ci": [row["ci_low"], row["ci_high"]]}
 
 
-def _estimates(result: Estimands) -> dict[str, Any]:
+def _estimates(result: Estimands) -> dict[str, object]:
     numeric = result._solved.sample.outcome_is_numeric
     table = headline_if_any(result)
     return {
@@ -33,7 +33,7 @@ def _estimates(result: Estimands) -> dict[str, Any]:
     }
 
 
-def _without_nan(value: Any) -> Any:
+def _without_nan(value: object) -> Any:
     if isinstance(value, dict):
         return {key: _without_nan(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -41,27 +41,25 @@ def _without_nan(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _rows(table: pd.DataFrame) -> list[dict[str, Any]]:
+def _rows(table: pd.DataFrame) -> list[dict[str, object]]:
     return table.reset_index().to_dict("records") if len(table) else []
 
 
-def table_record(**tables: pd.DataFrame) -> dict[str, Any]:
+def table_record(**tables: pd.DataFrame) -> dict[str, object]:
     return _without_nan({"format_version": FORMAT_VERSION, **{name: _rows(table) for name, table in tables.items()}})
 
 
 def record(
-    fit: Any, replicates: Replicates | None, tests: GoodnessOfFit | None, curve: Sensitivity | None
-) -> dict[str, Any]:
+    fit: Fit | ImputedFit, replicates: Replicates | None, tests: GoodnessOfFit | None, curve: Sensitivity | None
+) -> dict[str, object]:
     """With replicates, the leading errors and intervals are theirs, and the linearised ones stand beside them."""
-    linearised = _estimates(fit)
+    linearised, variance = _estimates(fit), "linearised" if isinstance(fit, Fit) else "imputations"
     content = {
         "format_version": FORMAT_VERSION,
         "model": {"name": type(fit.model).__name__, **vars(fit.model)},
         "outcome": fit.survey.outcome,
         **(linearised if replicates is None else _estimates(replicates)),
-        "variance": ("linearised" if isinstance(fit, Fit) else "imputations")
-        if replicates is None
-        else replicates.kind,
+        "variance": variance if replicates is None else replicates.kind,
         "tests": {name: asdict(test) for name, test in fit._tests().items()},
         "diagnostics": asdict(fit.diagnostics),
     }

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -28,7 +27,7 @@ _LATEX = {mark: f"\\{mark}" for mark in "&%$#_{}"} | {
 }
 
 
-def _frame(result: Any) -> pd.DataFrame:
+def _frame(result: object) -> pd.DataFrame:
     if isinstance(result, Estimands):
         if (estimates := headline_if_any(result)) is None:
             return result.tidy()
@@ -42,7 +41,7 @@ def _frame(result: Any) -> pd.DataFrame:
     return table
 
 
-def _grid(result: Any, digits: int) -> tuple[list[list[str]], list[bool]]:
+def _grid(result: object, digits: int) -> tuple[list[list[str]], list[bool]]:
     """The header and the rows, with the index as leading columns; and which columns hold numbers."""
     table = _frame(result)
     shown = cells(table, require_integer("digits", digits, 1))
@@ -53,7 +52,7 @@ def _grid(result: Any, digits: int) -> tuple[list[list[str]], list[bool]]:
     return [[" ".join(cell.split()) for cell in row] for row in rows], numeric
 
 
-def to_markdown(result: Any, *, digits: int = 4) -> str:
+def to_markdown(result: object, *, digits: int = 4) -> str:
     """A frame, a fit's estimates or another result's table, with this many significant digits."""
     rows, numeric = _grid(result, digits)
     special = re.compile(r"[\\`*\[\]<>|~$&]|(?<![^\W_])_|_(?![^\W_])")
@@ -64,7 +63,7 @@ def to_markdown(result: Any, *, digits: int = 4) -> str:
     return "\n".join(f"| {' | '.join(row)} |" for row in padded)
 
 
-def to_latex(result: Any, *, digits: int = 4) -> str:
+def to_latex(result: object, *, digits: int = 4) -> str:
     """The same as a `tabular`, for the booktabs package."""
     rows, numeric = _grid(result, digits)
 

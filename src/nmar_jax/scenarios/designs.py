@@ -1,7 +1,7 @@
 """Designs for sampling from a finite population, each as a pure function of a key."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -17,7 +17,7 @@ from nmar_jax.errors import DataError, listing, require_integer
 class Selection(NamedTuple):
     rows: Array
     """Positions in the population."""
-    sampled: Any
+    sampled: Array | None
     """Which of them are in the sample; None if all are."""
     design: dict[str, Array]
     """The `weight` of each, and any `stratum`, `cluster` and `fpc`."""
@@ -26,7 +26,7 @@ class Selection(NamedTuple):
 class Selector(NamedTuple):
     select: Callable[..., Selection]
     """Takes a key and the `arguments`."""
-    arguments: tuple[Any, ...]
+    arguments: tuple[object, ...]
 
 
 class SamplingDesign(ABC):
@@ -35,7 +35,7 @@ class SamplingDesign(ABC):
     sampling: ClassVar[str] = "fixed"
 
     @abstractmethod
-    def _prepare(self, table: Table) -> Selector: ...
+    def selector(self, table: Table) -> Selector: ...
 
 
 def without_replacement(key: Array, order: Array, place: Array, end: Array) -> Array:
@@ -68,7 +68,7 @@ def systematic(key: Array, chance: Array, count: int) -> Array:
     return order[jnp.minimum(found, len(chance) - 1)]
 
 
-def _grouped(table: Table, name: str) -> tuple[np.ndarray, np.ndarray, list[Any]]:
+def _grouped(table: Table, name: str) -> tuple[np.ndarray, np.ndarray, list[Hashable]]:
     """The rows group by group, the groups' sizes, and their labels."""
     labels = table.categories(name).remove_unused_categories()
     if (missing := labels.isna()).any():
@@ -97,10 +97,9 @@ class SimpleRandom(SamplingDesign):
     n: int
     columns = ("weight", "fpc")
 
-    def _prepare(self, table: Table) -> Selector:
-        return Selector(
-            _stratified, (np.arange(len(table)), np.array([len(table)]), (_sample_size(self.n, len(table), "units"),))
-        )
+    def selector(self, table: Table) -> Selector:
+        taken = _sample_size(self.n, len(table), "units")
+        return Selector(_stratified, (np.arange(len(table)), np.array([len(table)]), (taken,)))
 
 
 @dataclass(frozen=True)
@@ -111,12 +110,11 @@ class Stratified(SamplingDesign):
     n: int | Mapping[Any, int]
     columns = ("weight", "stratum", "fpc")
 
-    def _prepare(self, table: Table) -> Selector:
+    def selector(self, table: Table) -> Selector:
         order, sizes, labels = _grouped(table, self.by)
         if not isinstance(self.n, Mapping):
-            shares = np.diff(
-                np.round(np.cumsum(sizes) * _sample_size(self.n, len(table), "units") / len(table)), prepend=0
-            )
+            total = _sample_size(self.n, len(table), "units")
+            shares = np.diff(np.round(np.cumsum(sizes) * total / len(table)), prepend=0)
             return Selector(_stratified, (order, sizes, tuple(map(int, np.minimum(np.maximum(shares, 2), sizes)))))
         if set(self.n) != set(labels):
             raise DataError(f"n must give a size for each of the strata {listing(labels)}, and for no other.")
@@ -140,7 +138,7 @@ class Poisson(SamplingDesign):
     columns = ("weight",)
     sampling = "poisson"
 
-    def _prepare(self, table: Table) -> Selector:
+    def selector(self, table: Table) -> Selector:
         size = np.ones(len(table)) if self.size is None else nonnegative(table, self.size, "sizes")
         if (never := size == 0).any():
             raise DataError(
@@ -154,9 +152,8 @@ def _two_stage(key: Array, order: Array, sizes: Array, chance: Array, clusters: 
     cluster, within = jnp.repeat(systematic(first_key, chance, clusters), units), jnp.tile(jnp.arange(units), clusters)
     size, end = sizes[cluster], jnp.cumsum(sizes)[cluster]
     rows = without_replacement(second_key, order, end - size + jnp.minimum(within, size - 1), end)
-    return Selection(
-        rows, within < size, {"weight": size / jnp.minimum(size, units) / chance[cluster], "cluster": cluster}
-    )
+    weight = size / jnp.minimum(size, units) / chance[cluster]
+    return Selection(rows, within < size, {"weight": weight, "cluster": cluster})
 
 
 @dataclass(frozen=True)
@@ -168,7 +165,7 @@ class TwoStagePPS(SamplingDesign):
     units: int
     columns = ("weight", "cluster")
 
-    def _prepare(self, table: Table) -> Selector:
+    def selector(self, table: Table) -> Selector:
         order, sizes, _ = _grouped(table, self.by)
         count = _sample_size(self.clusters, len(sizes), "clusters")
         chance = inclusion_probabilities(sizes.astype(float), count)

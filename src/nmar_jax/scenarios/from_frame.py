@@ -17,10 +17,11 @@ from nmar_jax.studies.sampler import Draw
 from nmar_jax.studies.scenario import Scenario
 
 _PREFIX = "design_"
+Rule = Expression | Callable[..., Array]
 
 
 def _draw(
-    key: Array, *, _population: dict[str, Any], _design: Selector, _rule: Any, _known: dict[str, Any], **parameters: Any
+    key: Array, *, _population: object, _design: Selector, _rule: Rule, _known: dict[str, Any], **parameters: Array
 ) -> Draw:
     design_key, response_key = jax.random.split(key)
     rows, sampled, design = _design.select(design_key, *_design.arguments)
@@ -31,9 +32,8 @@ def _draw(
     else:
         chance = _rule(plain, **parameters)
     responded = jax.random.uniform(response_key, rows.shape) < chance
-    return Draw(
-        plain | {_PREFIX + name: values for name, values in design.items()}, responded, sampled=sampled, **_known
-    )
+    design = {_PREFIX + name: values for name, values in design.items()}
+    return Draw(plain | design, responded, sampled=sampled, **_known)
 
 
 class FromFrame(Scenario):
@@ -66,14 +66,11 @@ class FromFrame(Scenario):
             raise NmarError("FromFrame takes a DataFrame, and a design such as scenarios.SimpleRandom(500).")
         table, everyone = Table(frame), np.ones(len(frame), bool)
         values = {name: float(value) for name, value in (parameters or {}).items()}
-        rule: Any = response if callable(response) else parse_expression(response, table)
-        used = [
-            outcome,
-            *known,
-            *([] if callable(response) else [name for name in rule.variables if name not in values]),
-        ]
+        rule = response if callable(response) else parse_expression(response, table)
+        variables = rule.variables if isinstance(rule, Expression) else []
+        used = [outcome, *known, *(name for name in variables if name not in values)]
         checked = {name: column_expression(name).on(table, everyone, "the population") for name in used}
-        if not callable(response):
+        if isinstance(rule, Expression):
             with np.errstate(all="ignore"):
                 undefined = np.isnan(rule.evaluate({**checked, **values}.__getitem__)) & everyone
             if undefined.any():
@@ -90,8 +87,10 @@ class FromFrame(Scenario):
             if name in known
         }
         mean = {} if isinstance(checked[outcome], pd.Categorical) else {"mean": float(checked[outcome].mean())}
-        facts = {"truth": {**mean, **{name: float(value) for name, value in (truth or {}).items()}}, "totals": totals}
-        facts["population_size"] = float(len(frame)) if known or respondents_only else None  # type: ignore[assignment]
+        truths = mean | {name: float(value) for name, value in (truth or {}).items()}
+        size = float(len(frame)) if known or respondents_only else None
+        facts = {"truth": truths, "totals": totals, "population_size": size}
+        hidden = {"_population": population, "_design": design.selector(table), "_rule": rule, "_known": facts}
         names = {argument: _PREFIX + name if name in design.columns else None for argument, name in _ARGUMENTS.items()}
         super().__init__(
             _draw,
@@ -99,17 +98,11 @@ class FromFrame(Scenario):
             sampling=design.sampling,
             respondents_only=respondents_only,
             categories={name: column.categories for name, column in population.items() if isinstance(column, Coded)},
-            parameters={
-                "_population": population,
-                "_design": design._prepare(table),
-                "_rule": rule,
-                "_known": facts,
-                **values,
-            },
+            parameters=hidden | values,
             **names,
         )
 
-    def with_parameters(self, **parameters: Any) -> "FromFrame":
+    def with_parameters(self, **parameters: object) -> "FromFrame":
         for name in parameters.keys() - self.parameters.keys():
             raise NmarError(f"The scenario has no parameter {name!r}. Name it in parameters= first.")
         return super().with_parameters(**parameters)
@@ -118,7 +111,7 @@ class FromFrame(Scenario):
 _ARGUMENTS = {"weights": "weight", "strata": "stratum", "clusters": "cluster", "fpc": "fpc"}
 
 
-def _usable(table: Table, name: str) -> Any:
+def _usable(table: Table, name: str) -> np.ndarray | Coded | None:
     """A column as arrays, or None if it is of a kind, such as dates, that no formula could use."""
     try:
         column = table.column(name)

@@ -1,6 +1,7 @@
 """A simulated stand-in for the household survey of Pfeffermann and Sikov (2011), section 7."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -19,13 +20,8 @@ OUTCOME = {
     "occupation1": 0.23, "occupation4": 0.15, "school10": -0.36, "school12": -0.14, "school16": 0.16,
 }  # fmt: skip
 RESPONSE = {
-    "Intercept": 1.0,
-    "female": -0.21,
-    "district43": 0.86,
-    "district44": -0.58,
-    "district53": -0.77,
-    "members": 0.1,
-}
+    "Intercept": 1.0, "female": -0.21, "district43": 0.86, "district44": -0.58, "district53": -0.77, "members": 0.1,
+}  # fmt: skip
 SIGMA = math.sqrt(0.155)
 
 RESIDUALS = {"normal": (0.0, 1.0, 1.0), "skewed": (0.5, 1.0, 0.5), "flat": (0.7, 0.51, 0.51)}
@@ -68,7 +64,7 @@ def _covariates(key: Array, n: int) -> dict[str, Array]:
     return columns
 
 
-def _index(coefficients: dict[str, float], columns: dict[str, Any]) -> Any:
+def _index(coefficients: dict[str, float], columns: Mapping[str, float | Array]) -> Any:
     return sum(coefficients.get(name, 0.0) * values for name, values in columns.items())
 
 
@@ -109,7 +105,7 @@ def _draw(key: Array, *, n: int, residuals: str, slope: float, fixed_respondents
         sum(share * math.exp(_index(OUTCOME, row)) for row, share in zip(*block, strict=True)) for block in _BLOCKS
     )
     factor = (math.exp(SIGMA * shift + SIGMA**2 * upper / 2) + math.exp(SIGMA**2 * lower / 2 - SIGMA * shift)) / 2
-    truth: dict[str, Any] = {
+    truth: dict[str, float | Array] = {
         "mean": jnp.exp(mean).mean() * factor if fixed_respondents else math.exp(OUTCOME["Intercept"]) * level * factor
     }
     truth |= {f"outcome/{name}": value for name, value in OUTCOME.items()} | {"ancillary/sigma": SIGMA}
@@ -149,15 +145,6 @@ class HouseholdIncome(Scenario):
         respondents_only: bool = False,
     ) -> None:
         require_choice("residuals", residuals, RESIDUALS)
-        parameters = {
-            "n": require_integer("n", n, 2),
-            "residuals": residuals,
-            "slope": float(slope),
-            "fixed_respondents": fixed_respondents,
-        }
-        super().__init__(
-            _draw,
-            outcome="income",
-            respondents_only=respondents_only,
-            parameters=parameters | {"_with_means": respondents_only},
-        )
+        parameters = {"n": require_integer("n", n, 2), "residuals": residuals, "slope": float(slope)}
+        parameters |= {"fixed_respondents": fixed_respondents, "_with_means": respondents_only}
+        super().__init__(_draw, outcome="income", respondents_only=respondents_only, parameters=parameters)

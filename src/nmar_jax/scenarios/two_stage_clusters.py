@@ -34,13 +34,13 @@ CONSTANT_PROPENSITY = (0.5, 0.0, 0.0)
 class Population(NamedTuple):
     """Per unit: its cluster's number, and standard normal numbers of which the last three are its cluster's."""
 
-    cluster: Any
-    x: Any
-    latent: Any
-    error: Any
-    alpha: Any
-    chi: Any
-    slope: Any
+    cluster: np.ndarray
+    x: np.ndarray
+    latent: np.ndarray
+    error: np.ndarray
+    alpha: np.ndarray
+    chi: np.ndarray
+    slope: np.ndarray
 
 
 @lru_cache(maxsize=4)
@@ -51,7 +51,7 @@ def _population(seed: int) -> Population:
 
 
 def _draw(
-    key: Array, population: Population, design: Selector, mean: Array, propensity: Array, numbers: dict[str, Any]
+    key: Array, population: Population, design: Selector, mean: Array, propensity: Array, numbers: dict[str, Array]
 ) -> Draw:
     """Equation 10. Every choice arrives as numbers, so that all the designs share one compiled program."""
     x, chi, delta = 2 + population.x, OMEGA * population.chi, numbers["delta"]
@@ -121,17 +121,17 @@ class TwoStageClusters(Scenario):
         outcome[0] = MEAN - MOMENTS @ (outcome + numbers["delta"] * numbers["lambda"] * response)
 
         population = _population(require_integer("population_seed", population_seed, 0))
-        design = TwoStagePPS("cluster", clusters, units)._prepare(Table(pd.DataFrame({"cluster": population.cluster})))
+        design = TwoStagePPS("cluster", clusters, units).selector(Table(pd.DataFrame({"cluster": population.cluster})))
         given = {"population": population, "design": design, "mean": outcome, "propensity": response}
         super().__init__(
             _draw, outcome="y", weights="weight", clusters="cluster", parameters=given | {"numbers": numbers}
         )
 
     @property
-    def parameters(self) -> dict[str, Any]:
+    def parameters(self) -> dict[str, object]:
         return dict(self._settings)
 
-    def with_parameters(self, **parameters: Any) -> Self:
+    def with_parameters(self, **parameters: object) -> Self:
         for name in parameters.keys() - self._settings.keys():
             raise NmarError(f"The scenario has no parameter {name!r}. {suggestion(name, self._settings)}")
         return type(self)(**self._settings | parameters)

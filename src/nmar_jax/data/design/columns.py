@@ -35,7 +35,9 @@ def _codes(table: Table, names: Columns, role: str) -> tuple[np.ndarray, pd.Inde
     return combinations(labels)
 
 
-def by_stage(clusters: Any, stages: Any, fpc: Any) -> list[tuple[Any, Any]]:
+def by_stage(
+    clusters: Columns | None, stages: Sequence[Columns] | None, fpc: Fpc | Sequence[Fpc]
+) -> list[tuple[Any, Any]]:
     """Each stage's columns and fpc. The columns are None where single units were sampled."""
     if clusters is not None and stages is not None:
         raise DataError("Give clusters= or stages=, not both. The first of the stages holds the clusters.")
@@ -51,7 +53,9 @@ def by_stage(clusters: Any, stages: Any, fpc: Any) -> list[tuple[Any, Any]]:
     return list(zip(names, corrections, strict=True))
 
 
-def read_labels(table: Table, strata: Columns | None, stages: list[tuple[Any, Fpc]], is_poisson: bool) -> Labels:
+def read_labels(
+    table: Table, strata: Columns | None, stages: list[tuple[Columns | None, Fpc]], is_poisson: bool
+) -> Labels:
     """The labels, in the table's order."""
     stratum, stratum_labels = (
         (np.zeros(len(table), int), pd.Index(["all"])) if strata is None else _codes(table, strata, "strata")
@@ -81,7 +85,9 @@ def _read_fpc(table: Table, fpc: Any) -> np.ndarray:
     return np.full(len(table), float(fpc))
 
 
-def _constant_within(table: Table, fpc: Fpc, values: np.ndarray, codes: np.ndarray, where: Any) -> np.ndarray:
+def _constant_within(
+    table: Table, fpc: Fpc, values: np.ndarray, codes: np.ndarray, where: str | pd.Index
+) -> np.ndarray:
     """`where` describes the groups that the codes stand for, or holds the strata's labels."""
     first = values[np.unique(codes, return_index=True)[1]][codes]
     if not (varying := ~np.isclose(values, first, rtol=1e-9, atol=0)).any():

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from itertools import chain
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -64,4 +63,4 @@ class Sheet:
     """The decimal mark to assume for 1.234 when no column shows which it is."""
     declares_types: bool = False
     """Whether a column of text was meant to be text."""
-    value_labels: dict[str, dict[Any, str]] = field(default_factory=dict)
+    value_labels: dict[str, dict[str | float, str]] = field(default_factory=dict)

@@ -2,7 +2,7 @@
 
 import unicodedata
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -77,7 +77,7 @@ class _Column:
     use_labels: bool
 
     @property
-    def _value_labels(self) -> dict[Any, str]:
+    def _value_labels(self) -> dict[str | float, str]:
         return self.sheet.value_labels.get(self.name, {})
 
     def examine(self, cells: Cells, decimal: str | None) -> _Text:

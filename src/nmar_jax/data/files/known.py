@@ -23,7 +23,7 @@ _HEADINGS = {
     **{heading: argument for argument in _BY_TERM for heading in (argument, argument[:-1])},
 }
 
-Entry = tuple[tuple[str, ...], Any]
+Entry = tuple[tuple[str, ...], object]
 """The argument, then any term and level; and the value."""
 
 

@@ -4,12 +4,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
-from typing import Any
+from types import ModuleType
 
 from nmar_jax.errors import DataError, NmarError
 
 
-def library(module: str, kind: str) -> Any:
+def library(module: str, kind: str) -> ModuleType:
     try:
         return import_module(module)
     except ImportError:

@@ -4,7 +4,6 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from numbers import Real
 from string import ascii_lowercase
-from typing import Any
 
 import numpy as np
 
@@ -33,14 +32,14 @@ class Code:
         return to_numbers(tidied(Cells([self.value + END])), marks[0])[0] if marks else np.nan
 
 
-def several(given: Any) -> list[Any]:
+def several(given: object) -> list[object]:
     """An option that takes nothing, one value or many, as a list."""
     if given is None:
         return []
     return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
 
 
-def _entry(given: Any) -> tuple[str, Any]:
+def _entry(given: object) -> tuple[str, object]:
     if isinstance(given, str) and "=" in given:
         column, _, value = given.partition("=")
         return column, value

@@ -1,9 +1,11 @@
 """`nj.read` and the command's reader: one entry for every format."""
 
+import inspect
 import os
 from collections.abc import Iterable
 from numbers import Integral
 from pathlib import Path
+from types import SimpleNamespace
 
 import pandas as pd
 
@@ -80,20 +82,7 @@ def read(
         categorical: Columns to read as labels, even if they look like numbers.
         labels: Whether a Stata or SPSS column whose values all have labels becomes categories, not numbers.
     """
-    table = read_table(
-        path,
-        encoding=encoding,
-        separator=separator,
-        decimal=decimal,
-        thousands=thousands,
-        missing=missing,
-        sheet=sheet,
-        header=header,
-        footer=footer,
-        skip=skip,
-        categorical=categorical,
-        labels=labels,
-    )
+    table = read_table(**locals())
     for notes in (table.faults, table.cautions):
         if notes:
             others = list(notes)[5:]
@@ -101,31 +90,21 @@ def read(
     return table.frame.reset_index(drop=True)
 
 
-def read_table(
-    path: str | os.PathLike[str],
-    *,
-    encoding: str | None = None,
-    separator: str | None = None,
-    decimal: str | None = None,
-    thousands: str | None = None,
-    missing: Missing | None = None,
-    sheet: str | int | None = None,
-    header: int | None = None,
-    footer: int | None = None,
-    skip: Iterable[int] | None = None,
-    categorical: str | Iterable[str] | None = None,
-    labels: bool = False,
-) -> Table:
-    """As `read`, but the rows are indexed by line, and a doubt about a column is raised only when it is used."""
-    path, decimal = as_path(path), _decimal_mark(decimal, thousands)
+def read_table(path: str | os.PathLike[str], **given: object) -> Table:
+    """Read a file with the options of `read`. Rows are indexed by line, and a column's faults wait until it is used."""
+    arguments = inspect.signature(read).bind(path, **given)
+    arguments.apply_defaults()
+    options = SimpleNamespace(**arguments.arguments)
+    path, decimal = as_path(path), _decimal_mark(options.decimal, options.thousands)
     layout = Layout(
-        None if header is None else _whole("--header", header, 1),
-        None if footer is None else _whole("--footer", footer, 0),
-        [_whole("--skip", line, 1) for line in several(skip)],
+        None if options.header is None else _whole("--header", options.header, 1),
+        None if options.footer is None else _whole("--footer", options.footer, 0),
+        [_whole("--skip", line, 1) for line in several(options.skip)],
     )
+    encoding, separator, sheet = options.encoding, options.separator, options.sheet
     kind = _format(path)
-    given = {"encoding": encoding, "separator": separator, "sheet": sheet, **vars(layout)}
-    if unwanted := [name for name, value in given.items() if value and name not in _TAKES.get(kind, ())]:
+    used = {"encoding": encoding, "separator": separator, "sheet": sheet, **vars(layout)}
+    if unwanted := [name for name, value in used.items() if value and name not in _TAKES.get(kind, ())]:
         raise DataError(f"--{unwanted[0]} does not apply to a file like {path}. Leave it out.")
 
     if kind == "text":
@@ -134,9 +113,9 @@ def read_table(
         contents = read_excel(path, sheet, layout)
     else:
         contents = read_parquet(path) if kind == "parquet" else read_statistical(path, kind, encoding)
-    factors = {required_name("--categorical", str(name), contents.names) for name in several(categorical)}
-    table = typed_table(contents, parse_codes(missing, contents.names), decimal, factors, labels)
-    if footer is None and not contents.declares_types:
+    factors = {required_name("--categorical", str(name), contents.names) for name in several(options.categorical)}
+    table = typed_table(contents, parse_codes(options.missing, contents.names), decimal, factors, options.labels)
+    if layout.footer is None and not contents.declares_types:
         refuse_sums(table)
     return table
 

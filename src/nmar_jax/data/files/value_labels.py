@@ -3,10 +3,9 @@
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from typing import Any
 
 
-def by_number(labels: Mapping[Any, str]) -> dict[float, str]:
+def by_number(labels: Mapping[str | float, str]) -> dict[float, str]:
     """The labels of the codes that are numbers, also where a text column holds them."""
     numbered = {}
     for code, label in labels.items():
@@ -15,12 +14,12 @@ def by_number(labels: Mapping[Any, str]) -> dict[float, str]:
     return numbered
 
 
-def by_text(labels: Mapping[Any, str]) -> dict[str, str]:
+def by_text(labels: Mapping[str | float, str]) -> dict[str, str]:
     """The labels of a text column, whose codes SPSS pads with spaces."""
     return {code.strip(): label for code, label in labels.items() if isinstance(code, str)}
 
 
-def level_names(codes: Iterable[Any], labels: Mapping[Any, str]) -> list[str]:
+def level_names(codes: Iterable[str | float], labels: Mapping[str | float, str]) -> list[str]:
     """Each code's label, or else the code. A name that several would share is followed by the code, in brackets."""
     written = {code: code if isinstance(code, str) else str(code).removesuffix(".0") for code in codes}
     names = {code: labels.get(code, "").strip() or text for code, text in written.items()}

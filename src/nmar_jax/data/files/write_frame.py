@@ -10,7 +10,7 @@ from functools import partial
 from itertools import chain
 from numbers import Real
 from pathlib import Path
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 import pandas as pd
@@ -67,12 +67,12 @@ def _writer(path: Location) -> Callable[[pd.DataFrame, Path], None]:
     raise DataError(f"Cannot tell the format of {path}. End its name in .csv, .tsv, .xlsx, .parquet or .dta.")
 
 
-def _inert(value: Any) -> Any:
+def _inert(value: object) -> object:
     """Text that a spreadsheet would run gets the apostrophe that marks it as text."""
     return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) and not _NUMBER.fullmatch(value) else value
 
 
-def _map_text(frame: pd.DataFrame, change: Callable[[Any], Any]) -> pd.DataFrame:
+def _map_text(frame: pd.DataFrame, change: Callable[[object], object]) -> pd.DataFrame:
     frame = frame.copy(deep=False)
     for position, dtype in enumerate(frame.dtypes):
         if dtype.kind in "OU":
@@ -89,14 +89,14 @@ def _delimited(separator: str, frame: pd.DataFrame, draft: Path) -> None:
     )
 
 
-def _excel(openpyxl: Any, frame: pd.DataFrame, draft: Path) -> None:
+def _excel(openpyxl: ModuleType, frame: pd.DataFrame, draft: Path) -> None:
     if len(frame) > _EXCEL_ROWS or frame.shape[1] > _EXCEL_COLUMNS:
         raise ValueError(f"a sheet holds {_EXCEL_ROWS:,} rows and {_EXCEL_COLUMNS:,} columns at most")
     rows = [list(map(_excel_value, row)) for row in chain([frame.columns], frame.itertuples(index=False, name=None))]
     book = openpyxl.Workbook(write_only=True)
     sheet = book.create_sheet("data")
 
-    def text(value: str) -> Any:
+    def text(value: str) -> object:
         cell = openpyxl.cell.WriteOnlyCell(sheet, value)
         cell.data_type, cell.quotePrefix = "s", bool(_FORMULA.match(value))
         return cell
@@ -107,13 +107,15 @@ def _excel(openpyxl: Any, frame: pd.DataFrame, draft: Path) -> None:
     book.save(draft)
 
 
-def _excel_value(value: Any) -> Any:
+def _excel_value(value: object) -> object:
     if pd.isna(value) is True:
         return None
     if isinstance(value, bool | np.bool_):
         return bool(value)
-    is_exact = isinstance(value, float) or (isinstance(value, Real | Decimal) and abs(float(value)) < 1e15)
-    if (is_exact and math.isfinite(value)) or (isinstance(value, datetime.date) and not getattr(value, "tzinfo", None)):
+    if isinstance(value, Real | Decimal):
+        if math.isfinite(value) if isinstance(value, float) else abs(float(value)) < 1e15:
+            return value
+    elif isinstance(value, datetime.date) and not getattr(value, "tzinfo", None):
         return value
     if len(written := printable(str(value))) > _EXCEL_TEXT:
         raise ValueError(f"a cell holds {_EXCEL_TEXT:,} characters at most")

@@ -5,7 +5,7 @@ Numeric work goes through an array namespace, so one expression serves NumPy on 
 
 import ast
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from types import ModuleType
@@ -17,7 +17,7 @@ import pandas as pd
 from nmar_jax.core.compile.pytrees import constant
 from nmar_jax.data.formulas.size import require_short
 from nmar_jax.data.formulas.syntax import MALFORMED, Source
-from nmar_jax.data.table import Coded, Column, Table, as_numbers
+from nmar_jax.data.table import Coded, Column, Table, Values, as_numbers
 from nmar_jax.errors import DataError, listing, suggestion
 
 _ARITHMETIC = {
@@ -72,7 +72,7 @@ class Expression:
         names = (node for node in ast.walk(self.tree) if isinstance(node, ast.Name) and id(node) not in functions)
         return list(dict.fromkeys(node.id for node in names))
 
-    def evaluate(self, lookup: Callable[[str], Any], xp: ModuleType = np) -> Any:
+    def evaluate(self, lookup: Callable[[str], object], xp: ModuleType = np) -> Any:
         """The value, which is NaN wherever it depends on a missing one."""
         with np.errstate(all="ignore"):
             return _Evaluator(self.text, lookup, xp).value(self.tree)
@@ -149,7 +149,7 @@ def _is_call(node: ast.AST, *names: str) -> bool:
     return isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and node.func.id in names
 
 
-def _known_label(label: Any, labels: pd.Categorical | Coded, text: str) -> Any:
+def _known_label(label: object, labels: pd.Categorical | Coded, text: str) -> object:
     if isinstance(label, np.ndarray | list | pd.Categorical | Coded):
         raise DataError(f"In {text!r}, a column of categories can only be compared with a label, as in g == 'a'.")
     if label not in list(labels.categories):
@@ -160,10 +160,10 @@ def _known_label(label: Any, labels: pd.Categorical | Coded, text: str) -> Any:
 @dataclass(frozen=True)
 class _Evaluator:
     text: str
-    lookup: Callable[[str], Any]
+    lookup: Callable[[str], object]
     xp: ModuleType
 
-    def value(self, node: ast.expr) -> Any:
+    def value(self, node: ast.expr) -> object:
         match node:
             case ast.Name(name):
                 return self.lookup(name)
@@ -191,22 +191,22 @@ class _Evaluator:
             f"& | ~, and, or, not, and the functions {', '.join(_ARGUMENTS)}. Compute anything else as a new column."
         )
 
-    def number(self, node: ast.expr) -> Any:
+    def number(self, node: ast.expr) -> Values:
         return as_numbers(self.value(node), self.text, self.xp)
 
-    def call(self, name: str, arguments: list[Any]) -> Any:
+    def call(self, name: str, arguments: Sequence[Values]) -> Values:
         if name == "I":
             return arguments[0]
         result = getattr(self.xp, name)(*arguments)
         return self.unless_missing(result, arguments[:1]) if name == "where" else result
 
-    def unless_missing(self, result: Any, inputs: list[Any]) -> Any:
+    def unless_missing(self, result: Values, inputs: Sequence[Values]) -> Values:
         return self.xp.where(reduce(operator.or_, map(self.xp.isnan, inputs)), np.nan, result)
 
-    def combine(self, connective: Callable[[Any, Any], Any], operands: list[Any]) -> Any:
+    def combine(self, connective: Callable[[Values, Values], Values], operands: Sequence[Values]) -> Values:
         return self.unless_missing(reduce(connective, (operand != 0 for operand in operands)), operands)
 
-    def relate(self, relation: ast.cmpop, left: Any, right: Any) -> Any:
+    def relate(self, relation: ast.cmpop, left: object, right: object) -> Values:
         if isinstance(relation, ast.In | ast.NotIn) and isinstance(right, list):
             found = self.combine(operator.or_, [self.compare(operator.eq, left, item) for item in right])
             return found if isinstance(relation, ast.In) else 1 - found
@@ -214,7 +214,7 @@ class _Evaluator:
             raise DataError(f"Cannot compute {self.text!r}. Compare with ==, !=, <, <=, >, >= or in [...].")
         return self.compare(_COMPARISONS[type(relation)], left, right)
 
-    def compare(self, relation: Callable[[Any, Any], Any], left: Any, right: Any) -> Any:
+    def compare(self, relation: Callable[..., Values], left: object, right: object) -> Values:
         if relation in (operator.eq, operator.ne):
             labels, label = (right, left) if isinstance(right, pd.Categorical | Coded) else (left, right)
             if isinstance(labels, Coded):

@@ -1,11 +1,12 @@
 """From the left side of an outcome model, such as log(income), back to the outcome."""
 
 import ast
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from nmar_jax.data.formulas.expressions import Expression
 from nmar_jax.data.sample import Sample
@@ -75,11 +76,11 @@ def power_of(left: Expression) -> int | None:
     return None
 
 
-def _bisect(rows: Rows, left: Expression, outcome: str, typical: Any, direction: Any) -> Any:
+def _bisect(rows: Rows, left: Expression, outcome: str, typical: float, direction: float) -> Array:
     """Search the whole line. Where the transform is undefined, the answer lies toward a typical outcome."""
     target = rows(outcome)
 
-    def halve(_: int, ends: tuple[Any, Any]) -> tuple[Any, Any]:
+    def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (ends[0] + ends[1]) / 2
         value = left.evaluate(lambda name: jnp.sinh(middle) if name == outcome else rows(name), jnp)
         short = jnp.where(jnp.isfinite(value), direction * (value - target) < 0, jnp.sinh(middle) < typical)
@@ -89,11 +90,11 @@ def _bisect(rows: Rows, left: Expression, outcome: str, typical: Any, direction:
     return jnp.sinh(jax.lax.fori_loop(0, 72, halve, (-reach, reach))[1])
 
 
-def _labelled(rows: Rows, outcome: str, categories: tuple[Any, ...], codes: Any) -> Coded:
+def _labelled(rows: Rows, outcome: str, categories: tuple[Hashable, ...], codes: Array) -> Coded:
     return Coded(jnp.asarray(codes)[rows(outcome).astype(int)], categories)
 
 
-def to_labels(sample: Sample, levels: list[Any]) -> AtOutcome:
+def to_labels(sample: Sample, levels: Sequence[Hashable]) -> AtOutcome:
     """From a position among `levels` to the categorical outcome."""
     categories = tuple(sample.table.categories(sample.outcome).categories)
     codes = np.array([categories.index(level) for level in levels])

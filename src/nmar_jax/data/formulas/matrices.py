@@ -3,16 +3,19 @@
 import ast
 import operator
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
 from functools import cache, reduce
 from itertools import product, starmap
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
+from formulaic.materializers.base import EncodedTermStructure
+from formulaic.materializers.types import ScopedFactor
 from formulaic.parser.types import Factor
 from formulaic.parser.types import Term as FormulaicTerm
 
@@ -22,7 +25,7 @@ from nmar_jax.data.formulas.outline import Outline, outline
 from nmar_jax.data.formulas.size import require_few_terms, require_short, require_small_matrix
 from nmar_jax.data.formulas.syntax import MALFORMED
 from nmar_jax.data.limits import ID_HINT, MOST_LEVELS
-from nmar_jax.data.table import Column, Table, as_numbers, level_codes
+from nmar_jax.data.table import Column, Table, Values, as_numbers, level_codes
 from nmar_jax.errors import DataError
 
 
@@ -48,7 +51,7 @@ INTERCEPT = Term()
 class Coding:
     """How a matrix's columns follow from the data, in a form that also runs inside `jit`."""
 
-    factors: tuple[tuple[Expression, tuple[Any, ...] | None], ...]
+    factors: tuple[tuple[Expression, tuple[Hashable, ...] | None], ...]
     """Each factor with its levels, or with None if it is a number."""
     columns: tuple[tuple[tuple[int, int | None], ...], ...]
     """Each column is a product of factors, given by position, or of indicators of their levels."""
@@ -56,19 +59,18 @@ class Coding:
     def select(self, columns: Iterable[int]) -> "Coding":
         return Coding(self.factors, tuple(self.columns[column] for column in columns))
 
-    def evaluate(self, lookup: Callable[[str], Any], xp: Any, shape: tuple[int, ...]) -> Any:
+    def evaluate(self, lookup: Callable[[str], object], xp: ModuleType, shape: tuple[int, ...]) -> Values:
         """The columns along a last axis. They are NaN where a factor has a level that this coding lacks."""
 
         @cache
-        def factor(position: int) -> Any:
+        def factor(position: int) -> Values:
             expression, levels = self.factors[position]
             values = expression.without_coding.evaluate(lookup, xp)
             return as_numbers(values, expression.text, xp) if levels is None else level_codes(values, levels, xp)
 
-        def part(position: int, level: int | None) -> Any:
-            return (
-                factor(position) if level is None else xp.where(factor(position) < 0, np.nan, factor(position) == level)
-            )
+        def part(position: int, level: int | None) -> Values:
+            values = factor(position)
+            return values if level is None else xp.where(values < 0, np.nan, values == level)
 
         columns = [reduce(operator.mul, starmap(part, parts), xp.ones(shape)) for parts in self.columns]
         return xp.stack(columns, axis=-1) if columns else xp.zeros((*shape, 0))
@@ -115,7 +117,7 @@ def _parse(text: str, table: Table, argument: str) -> tuple[Any, Outline]:
         ) from None
 
 
-def _terms(formula: Any, bare: Outline, table: Table, text: str) -> list[Term]:
+def _terms(formula: object, bare: Outline, table: Table, text: str) -> list[Term]:
     if not isinstance(formula, SimpleFormula):
         raise DataError(f"{text!r} must be a right-hand side alone, such as 'age + log(income)', without ~ or |.")
     terms = []
@@ -199,11 +201,13 @@ def build_matrix(terms: list[Term], table: Table, needed: Callable[[Term], np.nd
     return Matrix(np.asarray(coded, dtype=float), list(coded.model_spec.column_names), by_column, factors, coding)
 
 
-def _coding(structure: Any, expressions: dict[str, Expression], factors: dict[str, Column]) -> Coding:
+def _coding(
+    structure: Iterable[EncodedTermStructure], expressions: dict[str, Expression], factors: dict[str, Column]
+) -> Coding:
     """Read formulaic's plan, in which a reduced factor lacks its first level and the first factor varies fastest."""
     levels = {text: tuple(v.categories) if isinstance(v, pd.Categorical) else None for text, v in factors.items()}
 
-    def parts(scoped: Any) -> list[tuple[int, int | None]]:
+    def parts(scoped: ScopedFactor) -> list[tuple[int, int | None]]:
         position, known = list(factors).index(scoped.factor.expr), levels[scoped.factor.expr]
         return [(position, None)] if known is None else [(position, i) for i in range(scoped.reduced, len(known))]
 

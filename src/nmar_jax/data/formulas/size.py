@@ -5,7 +5,6 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 from itertools import accumulate, combinations
-from typing import Any
 
 from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.types import ASTNode
@@ -57,7 +56,7 @@ def require_shallow(tree: ast.AST, text: str) -> None:
 
 def require_few_terms(outline: str, text: str) -> None:
     """Bound the terms that a formula expands to, from its outline's tree. A repeated term counts each time."""
-    nodes: list[Any] = [DefaultFormulaParser().get_ast(outline)]
+    nodes: list[object] = [DefaultFormulaParser().get_ast(outline)]
     for node in nodes:
         nodes.extend(node.args if isinstance(node, ASTNode) else ())
     terms: dict[int, float] = {}
@@ -70,7 +69,7 @@ def require_few_terms(outline: str, text: str) -> None:
             )
 
 
-def _terms(node: Any, parts: list[float]) -> float:
+def _terms(node: ASTNode, parts: list[float]) -> float:
     symbol = node.operator.symbol
     if symbol in ("**", "^"):
         written = [getattr(part, "token", "") for part in node.args]

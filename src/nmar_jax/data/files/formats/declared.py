@@ -3,7 +3,6 @@
 import codecs
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -35,7 +34,7 @@ def read_statistical(path: Path, kind: str, encoding: str | None) -> Sheet:
     return _sheet(frame, path, labels)
 
 
-def _decoder(encoding: str) -> Callable[[Any], Any] | None:
+def _decoder(encoding: str) -> Callable[[object], object] | None:
     """From text that was read as Latin-1 to what its bytes say. None if Python does not know the encoding."""
     try:
         keeps_digits = b"09".decode(encoding, errors="replace") == "09"
@@ -45,7 +44,7 @@ def _decoder(encoding: str) -> Callable[[Any], Any] | None:
         raise DataError(f"Stata, SPSS and SAS files are never in {encoding}. Check --encoding, or leave it out.")
     decoder = codecs.getincrementaldecoder(encoding)
 
-    def decode(value: Any) -> Any:
+    def decode(value: object) -> object:
         # A column's fixed width may cut its last character short, which the packages themselves pass over.
         return decoder().decode(value.encode("latin-1")) if isinstance(value, str) else value
 
@@ -64,7 +63,7 @@ def read_parquet(path: Path) -> Sheet:
         return _sheet(frame.reset_index(named) if named else frame, path, {})
 
 
-def _sheet(frame: pd.DataFrame, path: Path, value_labels: dict[str, Any]) -> Sheet:
+def _sheet(frame: pd.DataFrame, path: Path, value_labels: dict[str, dict[str | float, str]]) -> Sheet:
     if frame.empty:
         raise DataError(f"{path} has no data. It needs one row per unit.")
     require_rows(len(frame), path)

@@ -3,7 +3,8 @@
 import io
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 from nmar_jax.data.files.cells import END, Sheet
 from nmar_jax.data.files.formats.decoding import read_bytes
@@ -13,6 +14,9 @@ from nmar_jax.data.files.formats.uncalculated import check_cells
 from nmar_jax.data.files.libraries import library, reading
 from nmar_jax.data.files.names import matching_name
 from nmar_jax.errors import DataError, listing, warn
+
+if TYPE_CHECKING:
+    from python_calamine import CalamineWorkbook
 
 
 def read_excel(path: Path, sheet: str | int | None, layout: Layout) -> Sheet:
@@ -25,7 +29,7 @@ def read_excel(path: Path, sheet: str | int | None, layout: Layout) -> Sheet:
     return to_sheet(((line, list(map(_cell, row))) for line, row in enumerate(rows, 1)), layout, path, None)
 
 
-def _cell(value: Any) -> str | float:
+def _cell(value: object) -> str | float:
     return float(value) if isinstance(value, int | float) else str(value).replace(END, "")
 
 
@@ -37,7 +41,7 @@ def _named(sheet: str | int, names: list[str], path: Path) -> str:
     raise DataError(f"{path} has no sheet {sheet!r}. Give one of {listing(names, 20)}, or its number, from 1.")
 
 
-def _only_table(book: Any, calamine: Any, path: Path) -> str:
+def _only_table(book: "CalamineWorkbook", calamine: ModuleType, path: Path) -> str:
     """The one visible sheet that has anything on it, or else the one with rows of several values, some numbers."""
     heads = {
         sheet.name: book.get_sheet_by_name(sheet.name).to_python(nrows=100)
@@ -54,7 +58,7 @@ def _only_table(book: Any, calamine: Any, path: Path) -> str:
     return tables[0]
 
 
-def _is_read(rows: list[list[Any]], layout: Layout) -> Callable[[int], bool]:
+def _is_read(rows: list[list[object]], layout: Layout) -> Callable[[int], bool]:
     """Whether a line is outside what the user has asked to leave out."""
     left_out = set(layout.skip)
     if layout.footer:

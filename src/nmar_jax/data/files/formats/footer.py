@@ -3,7 +3,6 @@
 import re
 from collections.abc import Sequence
 from itertools import islice, takewhile
-from typing import Any
 
 import numpy as np
 
@@ -40,7 +39,7 @@ def refuse_labelled_footer(first: list[Row], last: list[Row], width: int) -> Non
         raise _refusal(line, f"a note ({labels[line][:40]!r})", len(notes))
 
 
-def _is_note(texts: list[str], above: list[Sequence[Any]], width: int) -> bool:
+def _is_note(texts: list[str], above: list[Sequence[str | float]], width: int) -> bool:
     """A few new words that read like a sentence, or that stand beneath rows which all have numbers."""
     if 2 * len(texts) > width or any(set(texts) & set(filled(cells)) for cells in above):
         return False

@@ -3,11 +3,10 @@
 import unicodedata
 from array import array
 from collections import deque
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
 from itertools import chain, islice
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -66,8 +65,8 @@ def to_sheet(rows: Iterable[Row], layout: Layout, path: Path, separator: str | N
     )
 
 
-def _name(cell: Any) -> str:
-    return f"{cell:.15g}" if isinstance(cell, float) else cell.strip()
+def _name(cell: str | float) -> str:
+    return cell.strip() if isinstance(cell, str) else f"{cell:.15g}"
 
 
 def _no_data(path: Path) -> DataError:
@@ -137,11 +136,10 @@ def _collect(
             raise _ragged(header, _odd_one(block, width, len(header[1])), path, separator)
         lines.extend(numbers)
         require_rows(len(lines), path)
-        values: Sequence[Any]
         for column, floats, values in zip(columns, stored, zip(*cells, strict=True), strict=True):
             if separator is None:
                 floats.extend(value if isinstance(value, float) else np.nan for value in values)
-                values = ["" if isinstance(value, float) else value for value in values]
+                values = tuple("" if isinstance(value, float) else value for value in values)
             column.append(values)
         last = [*last, *block[-_TAIL:]][-_TAIL:]
     for column, floats in zip(columns, stored, strict=True):

@@ -3,20 +3,19 @@
 from collections.abc import Sequence
 from itertools import pairwise
 from statistics import median_low
-from typing import Any
 
 from nmar_jax.data.files.missing import USUAL
 from nmar_jax.data.files.numerals import resembles_number
 
-Row = tuple[int, Sequence[Any]]
+Row = tuple[int, Sequence[str | float]]
 """A line's number and its cells, which are text or, from a spreadsheet, floats."""
 
 
-def filled(cells: Sequence[Any]) -> list[str]:
+def filled(cells: Sequence[object]) -> list[str]:
     return [text for cell in cells if (text := str(cell).strip())]
 
 
-def is_wordy(cells: Sequence[Any]) -> bool:
+def is_wordy(cells: Sequence[object]) -> bool:
     return not any(text in USUAL or resembles_number(text) for text in filled(cells))
 
 
@@ -27,12 +26,12 @@ def find_header(rows: list[Row]) -> int:
     """
     usual = median_low(len(filled(cells)) for _, cells in rows[len(rows) // 2 :])
 
-    def is_data(cells: Sequence[Any]) -> bool:
+    def is_data(cells: Sequence[object]) -> bool:
         texts = filled(cells)
         # "Year, 2020" may be a detail of the export.
         return len(texts) >= usual and not is_wordy(cells) and (len(texts) > 2 or not is_wordy(texts[:1]))
 
-    def named(cells: Sequence[Any]) -> int:
+    def named(cells: Sequence[object]) -> int:
         # pandas and R leave the column of row names without a name.
         return len(filled(cells)) + (len(cells) > 1 and len(filled(cells[1:])) == len(cells) - 1 == len(filled(cells)))
 
