@@ -1,1 +1,1 @@
-"""The nmar-jax command."""
+"""This package is the `nmar-jax` command."""

@@ -1,4 +1,4 @@
-"""The models of `nmar-jax compare`, when one set of flags describes them all."""
+"""This module builds the models of `nmar-jax compare` when one set of flags describes them all."""
 
 import inspect
 from typing import Any
@@ -20,7 +20,7 @@ def _covariates(sample: Sample, formulas: list[str]) -> str:
 
 
 def shared_models(methods: list[str], arguments: dict[str, Any], sample: Sample) -> dict[str, Model]:
-    """Each method takes the flags that it has. One that cannot use the outcome in --response drops those terms."""
+    """Build each method from the flags it has. One that cannot use the outcome in --response drops those terms."""
     models, unused = {}, arguments.keys() - {"outcome"}
     for method in methods:
         fields = inspect.signature(model_class(method)).parameters

@@ -1,4 +1,4 @@
-"""The flags that several commands share, in groups. Nothing here imports jax or pandas."""
+"""These are the groups of flags that several commands share. Nothing here imports jax or pandas."""
 
 import inspect
 from collections.abc import Callable
@@ -39,7 +39,7 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def given(group: object) -> dict[str, Any]:
-    """The flags of a group that were used."""
+    """Return those flags of a group that the user gave."""
     return {name: value for name, value in vars(group).items() if value is not None and value != []}
 
 

@@ -1,4 +1,4 @@
-"""`nmar-jax`. Heavy imports wait inside the commands, so that --help answers at once."""
+"""These are the commands of `nmar-jax`. Heavy imports wait inside them, so that --help answers at once."""
 
 import gc
 from pathlib import Path
@@ -236,15 +236,14 @@ def simulate(
         if draws is not None:
             write_table(study.draws, draws, inputs)
         if as_json:
-            print_json(
-                table_record(table=study.table, tests=study.tests) | {"seed": study.seed, "warnings": messages(caught)}
-            )
+            tables = table_record(table=study.table, tests=study.tests)
+            print_json(tables | {"seed": study.seed, "warnings": messages(caught)})
         else:
             print(study.summary())
 
 
 def command() -> None:
-    """The console script. Loading and tracing make many objects and little garbage, so it is collected seldom."""
+    """Run the console script. Loading and tracing make many objects and little garbage, so it is collected seldom."""
     gc.set_threshold(300_000, 20, 100)
     escape_unprintable_output()
     try:

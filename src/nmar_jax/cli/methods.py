@@ -1,4 +1,4 @@
-"""Models from flags or from TOML. Nothing here imports jax or pandas until a model is built."""
+"""This module builds models from flags or from TOML. It imports neither jax nor pandas until one is built."""
 
 import dataclasses
 import inspect
@@ -52,7 +52,7 @@ def model_class(method: object) -> type["Model"]:
 def construct(
     kind: Callable[..., Made], arguments: Mapping[str, object], owner: str, show: Callable[[str], str]
 ) -> Made:
-    """`kind(**arguments)`, with a clear error for an argument too many or too few, or of the wrong type."""
+    """Call `kind(**arguments)`, with a clear error for an argument too many or too few, or of the wrong type."""
     wanted = inspect.signature(kind).parameters
     for name, value in arguments.items():
         if name not in wanted:
@@ -68,7 +68,7 @@ def construct(
 
 
 def model_arguments(flags: ModelFlags) -> dict[str, Any]:
-    """A bare column in --outcome belongs to the survey alone."""
+    """Turn the flags into a model's arguments. A bare column in --outcome belongs to the survey alone."""
     arguments = given(flags)
     for entry in arguments.pop("model_option", ()):
         name, is_pair, text = map(str.strip, entry.partition("="))
@@ -117,7 +117,7 @@ def models_from_toml(tables: object, source: object) -> dict[str, "Model"]:
 
 
 def respelt(model: Any, names: Sequence[str]) -> "Model":
-    """The model with its columns spelt as the file spells them."""
+    """Return the model with its columns spelt as the file spells them."""
     from nmar_jax.data.files.names import spelt
 
     def spell(value: object) -> object:
@@ -129,8 +129,6 @@ def respelt(model: Any, names: Sequence[str]) -> "Model":
 
 
 def column_texts(arguments: Mapping[str, object]) -> list[str]:
-    """Those of a model's arguments that name columns."""
-    values = [value for name, value in arguments.items() if name in _COLUMNS]
-    return [
-        text for value in values for text in (value if isinstance(value, list) else [value]) if isinstance(text, str)
-    ]
+    """List those of a model's arguments that name columns."""
+    lists = (value if isinstance(value, list) else [value] for name, value in arguments.items() if name in _COLUMNS)
+    return [text for texts in lists for text in texts if isinstance(text, str)]

@@ -1,4 +1,4 @@
-"""From the command's text to the arguments of `Survey`."""
+"""This module parses the text of the design flags into arguments of `Survey`."""
 
 import json
 import re

@@ -1,4 +1,4 @@
-"""What surrounds every command: errors and warnings without tracebacks, and the runner's options."""
+"""Every command runs inside these contexts, which print errors without tracebacks and connect to Dask."""
 
 import io
 import json
@@ -49,7 +49,7 @@ def print_json(content: dict[str, object]) -> None:
 
 @contextmanager
 def running(flags: RunFlags) -> Iterator[dict[str, Any]]:
-    """The runner's arguments, with a client that is connected for as long as the block lasts."""
+    """Yield the arguments for running replicates, with any Dask client connected for as long as the block lasts."""
     options: dict[str, object] = {"checkpoint": flags.checkpoint, "chunk_size": flags.chunk_size}
     if flags.scheduler is None:
         yield options

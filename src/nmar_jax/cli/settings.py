@@ -1,4 +1,4 @@
-"""A study from a TOML file."""
+"""This module reads the settings of a Monte Carlo study from a TOML file."""
 
 import re
 import tomllib
@@ -41,7 +41,7 @@ def _named(arguments: dict[str, object], choices: list[str], what: str, path: Pa
 
 
 def read_study(path: Path) -> tuple[dict[str, Any], list[Path]]:
-    """The arguments of `simulate`, and the files that were read."""
+    """Return the arguments of `simulate`, and the files that were read."""
     settings, inputs = read_toml(path, _KEYS), [path]
     scenario = _table(settings.get("scenario"), "scenario", path)
     if "file" in scenario:

@@ -1,4 +1,4 @@
-"""From a file and the flags to a `Survey`."""
+"""This module builds a `Survey` from a file and the command's flags."""
 
 import os
 from pathlib import Path
@@ -54,7 +54,7 @@ def load_survey(
     *,
     rename: bool = True,
 ) -> Survey:
-    """`texts` are the other names and formulas that will be used. With `rename`, columns take their spelling."""
+    """Read a survey. With `rename`, columns take the spelling of `texts`, the other names and formulas in use."""
     arguments = given(design)
     arguments.pop("known", None)
     for name in _BY_TERM:

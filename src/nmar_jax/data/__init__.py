@@ -1,1 +1,1 @@
-"""From frames and formulas to arrays."""
+"""This package turns files, frames and formulas into the arrays that models work on."""

@@ -1,4 +1,4 @@
-"""Polars and Arrow frames as pandas frames, without importing either library."""
+"""This module converts Polars and Arrow frames to pandas, without importing either library."""
 
 from typing import Any, Protocol
 

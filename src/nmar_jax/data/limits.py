@@ -1,4 +1,4 @@
-"""How large data and formulas may be. Each limit is checked before the work that it guards."""
+"""These limits say how large data and formulas may be. Each is checked before the work that it guards."""
 
 from nmar_jax.errors import DataError
 

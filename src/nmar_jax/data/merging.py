@@ -1,4 +1,4 @@
-"""Equal rows merged into one, so that a model of a few categories costs no more than its table of counts."""
+"""This module merges equal rows, so that a model of a few categories costs no more than its table of counts."""
 
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ WORTH_MERGING = 0.6
 
 
 class Patterns(NamedTuple):
-    """The rows that differ in a model's columns."""
+    """The patterns of a sample are its rows that differ in a model's columns."""
 
     respondents: np.ndarray
     """A row of the table for each pattern, as for the next."""
@@ -25,7 +25,7 @@ class Patterns(NamedTuple):
 
 
 def patterns(sample: Sample, template: object) -> Patterns | None:
-    """The distinct rows in the columns that a template reads; None if too many are."""
+    """Find the rows that are distinct in the columns that a template reads, or return None if too many are."""
     probe = arrange_rows(sample, sample.respondents[:1], sample.nonrespondents[:1])
     realise(template, probe)
     rows = np.concatenate([sample.respondents, sample.nonrespondents])

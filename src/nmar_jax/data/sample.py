@@ -1,4 +1,4 @@
-"""A survey after validation: the form in which models and estimands read it."""
+"""A `Sample` is a survey after validation, in the form in which models and estimands read it."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ KnownValues = dict[str, float | dict[str, float]]
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """Arrays here follow the table's rows. Those handed to the core follow `order`."""
+    """A sample holds a survey's checked data. Its arrays follow the table's rows; those for the core follow `order`."""
 
     table: Table
     outcome: str
@@ -85,7 +85,7 @@ class Sample:
         return build_matrix(terms, self.table, lambda term: self.responding, purpose)
 
     def full_matrix(self, terms: list[Term], purpose: str) -> Matrix:
-        """A matrix whose terms every sampled unit must have, except those in the outcome."""
+        """Build a matrix whose terms every sampled unit must have, except those that use the outcome."""
         return build_matrix(
             terms, self.table, lambda term: self.responding if term.uses(self.outcome) else self.active, purpose
         )
@@ -99,7 +99,7 @@ class Sample:
             )
 
     def require_columns(self, names: Iterable[str], rows: np.ndarray, purpose: str) -> None:
-        """That the columns, the outcome aside, are present on the rows in a mask."""
+        """Check that the columns, the outcome aside, are present on the rows in a mask."""
         for name in names:
             if name != self.outcome:
                 column_expression(name).on(self.table, rows, purpose)
@@ -107,7 +107,7 @@ class Sample:
     def require_support(
         self, name: str, family: str, support: str, admitted: np.ndarray, rows: np.ndarray | None = None
     ) -> None:
-        """`admitted` has an entry for each of the rows in a mask, by default the respondents."""
+        """Refuse values outside a family's support. `admitted` runs over `rows`, by default the respondents."""
         outside = np.zeros(len(self.table), bool)
         outside[self.responding if rows is None else rows] = ~admitted
         if outside.any():

@@ -1,10 +1,10 @@
-"""Numbers that remember how a file wrote them, so that the IDs 1.1 and 1.10 are one number but two labels."""
+"""These numbers remember how a file wrote them, so that the IDs 1.1 and 1.10 are one number but two labels."""
 
 import pandas as pd
 
 
 class Numeral(float):
-    """A cell of a column in which some number has several spellings. It survives filters and joins."""
+    """A numeral is a cell of a column in which some number has several spellings. It survives filters and joins."""
 
     def __init__(self, text: str) -> None:
         self.text = text
@@ -14,7 +14,7 @@ class Numeral(float):
 
 
 def spelt_labels(column: pd.Series) -> tuple[pd.Categorical, tuple[str, str]] | None:
-    """The column's spellings in numerical order, with two that are one number. None if there are no such two."""
+    """Return a column's spellings in numerical order, and two that are one number; or None if no two are."""
     if column.dtype != object or Numeral not in set(map(type, cells := column.to_numpy())):
         return None
     texts = [cell.text if isinstance(cell, Numeral) else _text(cell) for cell in cells]

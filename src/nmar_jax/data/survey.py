@@ -1,4 +1,4 @@
-"""`Survey`: a frame together with how it was sampled and what is known about the population."""
+"""A `Survey` is a frame together with how it was sampled and what is known about the population."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -25,7 +25,7 @@ Known = Mapping[str, float | Mapping[Any, float]]
 
 @dataclass(frozen=True, eq=False)
 class CheckedSurvey:
-    """What a `Survey` has read and checked. The rest of the package works on this, and gets it from `checked`."""
+    """This is what a `Survey` has read and checked. The rest of the package gets it from `checked`."""
 
     sample: Sample
     sampling: Sampling

@@ -1,4 +1,4 @@
-"""A frame's columns in two plain forms, whatever their dtype: floats with NaN, or a `pandas.Categorical`."""
+"""A `Table` gives a frame's columns in two plain forms, whatever their dtype: floats with NaN, or categories."""
 
 from collections.abc import Hashable
 from types import ModuleType
@@ -22,14 +22,18 @@ _ONE_OR_TWO = "may be two levels or one. Name the column in --categorical to kee
 
 @pytree
 class Coded:
-    """Categories in a form that JAX can trace. A missing value has the code -1."""
+    """This is a categorical column in a form that JAX can trace. A missing value has the code -1."""
 
     codes: Values
     categories: tuple[Hashable, ...] = static()
 
 
+def traceable(column: Column) -> np.ndarray | Coded:
+    return Coded(column.codes, tuple(column.categories)) if isinstance(column, pd.Categorical) else column
+
+
 class Doubtful(str):
-    """A cell of a column that may hold misread numbers. The reason travels with it through filters and joins."""
+    """This is a cell of a column that may hold misread numbers. The reason travels through filters and joins."""
 
     doubt: str
 
@@ -44,7 +48,7 @@ def _doubts(frame: pd.DataFrame) -> dict[str, str]:
 
 
 class Table:
-    """Columns by name, and messages that point at rows by their index labels."""
+    """A table gives a frame's columns by name, and words the messages that point at rows by their index labels."""
 
     def __init__(
         self, frame: pd.DataFrame, faults: dict[str, str] | None = None, cautions: dict[str, str] | None = None
@@ -140,14 +144,14 @@ class Table:
         return as_numbers(self.column(name), name)
 
     def rows(self, mask: np.ndarray) -> str:
-        """How many rows the mask selects, and which."""
+        """Say, for a message, how many rows the mask selects, and which."""
         count = int(mask.sum())
         index = self.frame.index
         return f"{count:,} row{'s' * (count != 1)} ({'line ' * (index.name == 'line')}{listing(index[mask])})"
 
 
 def as_numbers(values: Any, name: str, xp: ModuleType = np) -> Any:
-    """Numbers as they are, and categories whose labels are numbers as those numbers."""
+    """Return numbers as they are, and categories whose labels are numbers as those numbers."""
     if isinstance(values, str | list):
         raise DataError(f"{name!r} does arithmetic on {values!r}, which is not a number.")
     if not isinstance(values, pd.Categorical | Coded):
@@ -161,7 +165,7 @@ def as_numbers(values: Any, name: str, xp: ModuleType = np) -> Any:
 
 
 def level_codes(values: Values | Coded, levels: tuple[Hashable, ...], xp: ModuleType) -> Values:
-    """The position of each value among `levels`, or -1."""
+    """Return the position of each value among `levels`, or -1."""
     if isinstance(values, Coded):
         position = {level: code for code, level in enumerate(levels)}
         return xp.asarray([*(position.get(label, -1) for label in values.categories), -1])[values.codes]
@@ -174,7 +178,7 @@ def level_codes(values: Values | Coded, levels: tuple[Hashable, ...], xp: Module
 
 
 def nonnegative(table: Table, name: str, role: str) -> np.ndarray:
-    """A design column, which every row must have."""
+    """Read a column of the design, in which every row must have a finite value of at least zero."""
     values = table.numbers(name)
     for fault, mask in (("missing", np.isnan(values)), ("infinite", np.isinf(values)), ("negative", values < 0)):
         if mask.any():
@@ -189,8 +193,7 @@ def combinations(columns: list[pd.Categorical]) -> tuple[np.ndarray, pd.Index]:
     """Number the combinations of labels that occur, in sorted order. No label may be missing."""
     codes = np.zeros(len(columns[0]), np.int64)
     for column in columns:
-        _, first, codes = np.unique(
-            codes * len(column.categories) + column.codes, return_index=True, return_inverse=True
-        )
+        keys = codes * len(column.categories) + column.codes
+        _, first, codes = np.unique(keys, return_index=True, return_inverse=True)
     labels = [column.categories[column.codes[first]] for column in columns]
     return codes, labels[0] if len(labels) == 1 else pd.MultiIndex.from_arrays(labels)

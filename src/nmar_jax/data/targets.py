@@ -1,4 +1,4 @@
-"""Auxiliary variables and what they must add up to: known totals or means, or else the full sample's."""
+"""This module finds what auxiliary variables must add up to: known totals or means, or else the full sample's."""
 
 import math
 from collections.abc import Mapping
@@ -29,7 +29,7 @@ ROUNDING = 5e-3
 @constant
 @dataclass(frozen=True)
 class Source:
-    """Where the user gave one column's target."""
+    """A source says where the user gave one column's target."""
 
     argument: str
     key: str
@@ -38,7 +38,7 @@ class Source:
 
 @pytree
 class Targets:
-    """The auxiliaries' target means: `totals` over the population size, plus the weighted mean of `rows`."""
+    """The auxiliaries' target means are `totals` over the population size, plus the weighted mean of `rows`."""
 
     rows: Float[Values, "*n k"]
     """One per row of the survey, or a single vector if nothing is estimated."""
@@ -51,6 +51,8 @@ class Targets:
 
 @dataclass(frozen=True)
 class Auxiliaries:
+    """The auxiliaries are the columns whose weighted means a model must match, held here with their targets."""
+
     matrix: Matrix
     sources: tuple[Source | None, ...]
     """Per column; None if the sample estimates its target."""
@@ -88,7 +90,7 @@ def _targets(rows: Rows, coding: Coding, sources: tuple[Source | None, ...], sca
 
 
 def read_known(totals: object, means: object) -> tuple[KnownValues, KnownValues]:
-    """Plain copies of the user's totals and means, with levels as text."""
+    """Check and copy the user's totals and means, with levels as text."""
     known_totals, known_means = read_values("totals", totals), read_values("means", means)
     if both := known_totals.keys() & known_means.keys():
         raise DataError(f"{listing(sorted(both))} is in both totals and means. Keep one.")
@@ -115,7 +117,7 @@ def read_values(argument: str, given: object) -> KnownValues:
 
 
 def level_text(label: object) -> str:
-    """Text under which 1, 1.0 and "1" are the same level."""
+    """Write a level as text under which 1, 1.0 and "1" are the same."""
     return str(label).removesuffix(".0")
 
 
@@ -188,7 +190,7 @@ def has_known_total(sample: Sample, matrix: Matrix, column: int) -> bool:
 
 
 def read_auxiliaries(sample: Sample, terms: list[Term], arguments: tuple[str, ...] = POPULATION) -> Auxiliaries:
-    """The columns of `terms` with their targets, which are looked for in the survey's `arguments`."""
+    """Build the columns of `terms`, and look for their targets in the survey's `arguments`."""
 
     def needed(term: Term) -> np.ndarray:
         estimated = sample.lists_every_unit and not term.uses(sample.outcome)

@@ -1,4 +1,4 @@
-"""Templates: arrays described by how they follow from the data.
+"""A template describes arrays by how they follow from the data.
 
 A model states its arrays once, and they are computed many times: with NumPy on a survey, at whatever padding a program
 needs, and inside `jit` on each simulated data set. A template is any pytree with placeholders among its leaves:
@@ -34,7 +34,7 @@ Value = TypeVar("Value")
 
 @pytree
 class Derived:
-    """Stands for `function(rows, *arguments)`. The function must be a module's own, so that templates compare equal."""
+    """This placeholder stands for `function(rows, *arguments)`. Only a module's own function compares equal."""
 
     arguments: tuple[object, ...]
     function: Callable[..., object] = static()
@@ -44,14 +44,14 @@ class Derived:
 @constant
 @dataclass(frozen=True)
 class Fixed:
-    """Any hashable value as an argument that is not an array."""
+    """This wraps a hashable value, so that a template can take it as an argument that is not an array."""
 
     value: Any
 
 
 @pytree
 class AtOutcome:
-    """A template's value on some rows, as a function of outcomes whose last axis runs over those rows."""
+    """This is a template's value on some rows, as a function of outcomes whose last axis runs over those rows."""
 
     template: object
     columns: dict[str, Values | Coded]
@@ -73,12 +73,12 @@ class _Given:
 
 
 def derive(function: Callable[..., Value], *arguments: object) -> Value:
-    """A placeholder for `function(rows, *arguments)`. Any placeholders among the arguments are realised first."""
+    """Make a placeholder for `function(rows, *arguments)`. Placeholders among the arguments are realised first."""
     return cast(Value, Derived(arguments, function))
 
 
 def given(values: Values | float) -> Array:
-    """A part of a template that is the same for every data set."""
+    """Mark a part of a template that is the same for every data set."""
     return cast(Array, values)
 
 
@@ -87,7 +87,7 @@ def _same(_: Rows, value: Value) -> Value:
 
 
 def on(view: str, template: Value) -> Value:
-    """A template for "everyone", the "respondents" or the "nonrespondents"."""
+    """Choose a template's rows: "everyone", the "respondents" or the "nonrespondents"."""
     return cast(Value, Derived((template,), _same, view))
 
 
@@ -105,7 +105,7 @@ def _realise(template: object, rows: Any) -> Any:
 
 
 def realise(template: Value, arrangement: Arrangement) -> Value:
-    """The template with each placeholder replaced by its value on a data set."""
+    """Replace each placeholder of a template by its value on a data set."""
     with np.errstate(all="ignore"):
         return _realise(template, Rows(arrangement, arrangement.views["everyone"]))
 
@@ -115,7 +115,7 @@ def _at_outcome(rows: Rows, template: object, names: Fixed, outcome: Fixed) -> A
 
 
 def at_outcome(template: object, expressions: Sequence[Expression], outcome: str) -> AtOutcome:
-    """`template`, which reads the columns of `expressions`, as a function of the outcome."""
+    """Make `template`, which reads the columns of `expressions`, into a function of the outcome."""
     names = {name for expression in expressions for name in expression.variables} - {outcome}
     return derive(_at_outcome, template, Fixed(tuple(sorted(names))), Fixed(outcome))
 
@@ -126,6 +126,7 @@ def _numbers(rows: Rows, expression: Expression, centre: float, unit: float) -> 
 
 
 def numbers(expression: Expression, centre: float = 0.0, unit: float = 1.0) -> Array:
+    """Make a placeholder for an expression's values, less `centre` and over `unit`."""
     return derive(_numbers, expression, centre, unit)
 
 
@@ -134,7 +135,7 @@ def _terms(rows: Rows, coding: Coding, scaling: Scaling) -> Array:
 
 
 def terms(coding: Coding, scaling: Scaling) -> Array:
-    """A standardised matrix."""
+    """Make a placeholder for a standardised model matrix."""
     return derive(_terms, coding, scaling)
 
 
@@ -143,6 +144,7 @@ def _blocks(rows: Rows, *matrices: Array) -> Columns:
 
 
 def blocks(*matrices: Array) -> Columns:
+    """Make a placeholder for matrices held as `Columns`, the form that weighted sums over rows take."""
     return derive(_blocks, *matrices)
 
 
@@ -158,7 +160,7 @@ def _groups(
 
 
 def groups(expressions: Sequence[Expression], labels: pd.Index) -> Array:
-    """Each row's position among `labels`, which are combinations of the expressions' values; one past them if none."""
+    """Make a placeholder for each row's position among `labels`, the expressions' combinations; one past if none."""
     factors, key = [], np.zeros(len(labels), np.int64)
     for position, expression in enumerate(expressions):
         codes, levels = pd.factorize(labels.get_level_values(position))

@@ -1,4 +1,4 @@
-"""A data set as plain arrays, and its arrangement into the fixed shapes that the core works on.
+"""This module holds a data set as plain arrays, and arranges it into the fixed shapes that the core works on.
 
 A survey's units are NumPy arrays. A simulated or regenerated data set has the same form inside `jit`.
 """
@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
@@ -20,13 +19,15 @@ from nmar_jax.core.compile.padding import pad
 from nmar_jax.core.compile.pytrees import pytree
 from nmar_jax.core.system import Multiplicity
 from nmar_jax.data.sample import Sample
-from nmar_jax.data.table import Coded, Table, Values
+from nmar_jax.data.table import Coded, Table, Values, traceable
 from nmar_jax.errors import DataError, NmarError
 
 MOST_EXPANDED = 10_000_000
 
 
 class Sizes(NamedTuple):
+    """These are the numbers of rows, padding included, in the three views of an arrangement."""
+
     rows: int
     respondents: int
     nonrespondents: int
@@ -34,6 +35,8 @@ class Sizes(NamedTuple):
 
 @pytree
 class Units:
+    """The units of a data set are its columns and weights, with what is known of its population."""
+
     columns: dict[str, Any]
     """Floats or `Coded`."""
     weight: Float[Values, " n"]
@@ -56,7 +59,7 @@ class Units:
 
 @dataclass(frozen=True)
 class Arrangement:
-    """Which unit each row holds. Respondents come first, and padding repeats a real unit."""
+    """An arrangement says which unit each row holds. Respondents come first, and padding repeats a real unit."""
 
     units: Units
     views: Mapping[str, Values]
@@ -73,7 +76,7 @@ class Arrangement:
 
 @dataclass(frozen=True)
 class Rows:
-    """Looks up columns on one view of an arrangement."""
+    """This is one view of an arrangement. Called with a column's name, it gives that column on its rows."""
 
     arrangement: Arrangement
     index: Values
@@ -105,7 +108,7 @@ class _TableColumns(dict[str, np.ndarray | Coded]):
             column = self.table.column(name)
         except DataError:
             column = self.table.categories(name)
-        self[name] = Coded(column.codes, tuple(column.categories)) if isinstance(column, pd.Categorical) else column
+        self[name] = traceable(column)
         return self[name]
 
 
@@ -114,14 +117,14 @@ def exact_sizes(sample: Sample) -> Sizes:
 
 
 def arrange_sample(sample: Sample, sizes: Sizes | None = None, *, shared: bool = False) -> Arrangement:
-    """A survey's rows in the sample's order. Those without weight keep their place but borrow a real unit's values."""
+    """Arrange a survey's rows in the sample's order. Those without weight borrow a real unit's values."""
     return arrange_rows(sample, sample.respondents, sample.order[len(sample.respondents) :], sizes, shared=shared)
 
 
 def arrange_rows(
     sample: Sample, respondents: np.ndarray, others: np.ndarray, sizes: Sizes | None = None, *, shared: bool = False
 ) -> Arrangement:
-    """Some of a survey's rows, given by their positions in its table."""
+    """Arrange some of a survey's rows, given by their positions in its table."""
     order, first, silent = np.concatenate([respondents, others]), respondents[0], others[sample.active[others]]
     sizes = sizes or Sizes(len(order), len(respondents), len(silent))
     views = {
@@ -138,14 +141,14 @@ def arrange_rows(
 
 
 def table_rows(table: Table, index: np.ndarray) -> Arrangement:
-    """Some rows of a table, for templates that read nothing but columns."""
+    """Arrange some rows of a table, for templates that read nothing but columns."""
     unread = np.empty(0)
     units = Units(_TableColumns(table), unread, unread, unread)
     return Arrangement(units, {"everyone": index}, unread, unread, Multiplicity(unread, unread), False, np, False)
 
 
 def one_row_per_unit(sample: Sample) -> np.ndarray:
-    """Table rows, respondents first, each as often as its count says."""
+    """List the table's rows, respondents first, each as often as its count says."""
     rows = np.concatenate([sample.respondents, sample.nonrespondents])
     if sample.counts[rows].sum() > MOST_EXPANDED:
         raise NmarError(
@@ -156,7 +159,7 @@ def one_row_per_unit(sample: Sample) -> np.ndarray:
 
 
 def traceable_units(sample: Sample, use: Callable[[Arrangement], object], also: Iterable[str], rows: int) -> Units:
-    """A survey's units, one to a row and padded to `rows`, with the columns that `use` reads."""
+    """Return a survey's units, one to a row and padded to `rows`, with the columns that `use` reads."""
     arrangement = arrange_sample(sample)
     use(arrangement)
     units, listed = arrangement.units, one_row_per_unit(sample)
@@ -165,7 +168,7 @@ def traceable_units(sample: Sample, use: Callable[[Arrangement], object], also: 
 
 
 def arrange(units: Units, sizes: Sizes, *, shared: bool = False) -> Arrangement:
-    """The same inside `jit`. Units that count zero times are left out."""
+    """Arrange units inside `jit`, respondents first. Those that count zero times are left out."""
     counted = units.count > 0
     responding, silent = counted & units.responded, counted & ~units.responded
     respondents, nonrespondents = responding.sum(), silent.sum()

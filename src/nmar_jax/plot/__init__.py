@@ -1,4 +1,4 @@
-"""Plots of results. Each draws on `ax`, or on a new figure, and returns its matplotlib axes."""
+"""These functions plot results. Each draws on `ax`, or on a new figure, and returns its matplotlib axes."""
 
 from nmar_jax.plot.answers import forest, sensitivity, study
 from nmar_jax.plot.draws import bootstrap, qq, traces

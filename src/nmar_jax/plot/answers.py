@@ -1,4 +1,4 @@
-"""Plots of how an answer changes: with a parameter, with the method, and over a study."""
+"""These plots show how an answer changes: with a parameter, with the method, and over a study."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -8,7 +8,7 @@ import numpy as np
 from nmar_jax.errors import require_choice
 from nmar_jax.inference.comparison import Comparison
 from nmar_jax.inference.sensitivity.curve import Sensitivity
-from nmar_jax.plot.canvas import BLUE, GREY, ORANGE, label, legend, panel, panels, require
+from nmar_jax.plot.canvas import BLUE, GREY, ORANGE, Panels, label, legend, panel, panels, require
 from nmar_jax.studies.study import Study
 
 if TYPE_CHECKING:
@@ -21,7 +21,7 @@ def _name_rows(ax: "Axes", index: Sequence[object]) -> None:
 
 
 def sensitivity(result: Sensitivity, *, ax: "Axes | None" = None) -> "Axes":
-    """The estimate and its interval along the grid, with the fit, the MAR point and any tipping point."""
+    """Plot the estimate and its interval along the grid, with the fit, the MAR point and any tipping point."""
     require("sensitivity", result, Sensitivity, "fit.sensitivity()")
     ax, table, fitted = panel(ax), result.table, result.fitted
     ax.fill_between(table.index, table["ci_low"], table["ci_high"], color=BLUE, alpha=0.18, linewidth=0)
@@ -43,7 +43,7 @@ def sensitivity(result: Sensitivity, *, ax: "Axes | None" = None) -> "Axes":
 
 
 def forest(result: Comparison, *, ax: "Axes | None" = None) -> "Axes":
-    """Each method's estimate and interval. One with a warning is hollow, and one that failed says so."""
+    """Plot each method's estimate and interval. One with a warning is hollow, and one that failed says so."""
     require("forest", result, Comparison, "compare()")
     table = result.table
     if table.index.nlevels > 1:
@@ -54,7 +54,7 @@ def forest(result: Comparison, *, ax: "Axes | None" = None) -> "Axes":
     if (warned := table["status"] == "warning").any():
         ax.plot(table["estimate"].where(warned), rows, "o", color=ORANGE, fillstyle="none", label="With a warning")
         legend(ax)
-    for row in np.flatnonzero(table["status"] == "failed"):
+    for row in np.flatnonzero(table["status"] == "failed").tolist():
         ax.text(0.01, row, "failed", color=GREY, style="italic", va="center", transform=ax.get_yaxis_transform())
     _name_rows(ax, table.index)
     ax.set_xlabel(f"{label(result.quantity)}, with {100 * result.level:g}% intervals")
@@ -62,8 +62,8 @@ def forest(result: Comparison, *, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
-def study(result: Study, quantity: str = "mean", *, ax: "Sequence[Axes] | np.ndarray | None" = None) -> np.ndarray:
-    """Bias, root mean squared error and coverage in three panels, each with twice its Monte Carlo error."""
+def study(result: Study, quantity: str = "mean", *, ax: Panels = None) -> np.ndarray:
+    """Plot bias, root mean squared error and coverage in three panels, each with twice its Monte Carlo error."""
     require("study", result, Study, "simulate()")
     require_choice("quantity", quantity, list(result.table.index.unique("quantity")))
     table = result.table.xs(quantity, level="quantity")

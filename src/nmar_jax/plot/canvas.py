@@ -1,7 +1,8 @@
-"""What the plots share."""
+"""The plots share these colours, labels and axes."""
 
+from collections.abc import Sequence
 from types import ModuleType
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
@@ -13,6 +14,7 @@ if TYPE_CHECKING:
 
 BLUE, ORANGE, GREY = "#1f5fa8", "#c75b12", "#6b7280"
 LONGEST_LABEL = 48
+Panels: TypeAlias = "Axes | Sequence[Axes] | np.ndarray | None"
 
 
 def pyplot() -> ModuleType:
@@ -24,7 +26,7 @@ def pyplot() -> ModuleType:
 
 
 def label(*parts: object) -> str:
-    """Users' text, which must not be read as mathematics or crowd out the plot."""
+    """Join users' text into a label that is not read as mathematics and does not crowd out the plot."""
     text = printable(", ".join(str(part) for part in parts if part != ""))
     return (text if len(text) <= LONGEST_LABEL else f"{text[: LONGEST_LABEL - 3]}...").replace("$", r"\$")
 
@@ -34,8 +36,8 @@ def require(plot: str, result: object, kind: type, source: str) -> None:
         raise NmarError(f"plot.{plot} takes the result of {source}, not a {type(result).__name__}.")
 
 
-def panels(ax: object, rows: int, columns: int, size: tuple[float, float], **sharing: bool) -> np.ndarray:
-    """The given axes, or new ones, as a flat array."""
+def panels(ax: Panels, rows: int, columns: int, size: tuple[float, float], **sharing: bool) -> np.ndarray:
+    """Return the given axes, or new ones, as a flat array."""
     if ax is None:
         _, ax = pyplot().subplots(rows, columns, figsize=size, layout="constrained", **sharing)
     if len(axes := np.asarray(ax).ravel()) != rows * columns:
@@ -45,10 +47,10 @@ def panels(ax: object, rows: int, columns: int, size: tuple[float, float], **sha
     return axes
 
 
-def panel(ax: object, height: float = 4.0) -> "Axes":
+def panel(ax: Panels, height: float = 4.0) -> "Axes":
     return panels(ax, 1, 1, (7.0, height))[0]
 
 
 def legend(ax: "Axes") -> None:
-    """Above the axes, where it hides nothing."""
+    """Put the legend above the axes, where it hides nothing."""
     ax.legend(frameon=False, ncols=4, loc="lower left", bbox_to_anchor=(0, 1), fontsize="small", borderaxespad=0.2)

@@ -1,6 +1,6 @@
-"""Plots of random draws: a bootstrap's, those of goodness-of-fit tests, and Markov chains."""
+"""These plots show random draws: a bootstrap's, those of goodness-of-fit tests, and Markov chains."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.special import ndtri
@@ -9,7 +9,7 @@ from nmar_jax.errors import NmarError, require_choice
 from nmar_jax.inference.posterior.imputed_fit import ImputedFit
 from nmar_jax.inference.replicates.goodness_of_fit import GoodnessOfFit
 from nmar_jax.inference.replicates.result import Replicates
-from nmar_jax.plot.canvas import BLUE, GREY, ORANGE, label, legend, panel, panels, require
+from nmar_jax.plot.canvas import BLUE, GREY, ORANGE, Panels, label, legend, panel, panels, require
 from nmar_jax.studies.study import Study
 
 if TYPE_CHECKING:
@@ -19,7 +19,7 @@ MOST_TRACES = 12
 
 
 def bootstrap(result: Replicates, quantity: str = "mean", *, ax: "Axes | None" = None) -> "Axes":
-    """The histogram of a column of `draws`, with the estimate and its 95% interval."""
+    """Plot the histogram of a column of `draws`, with the estimate and its 95% interval."""
     require("bootstrap", result, Replicates, "fit.bootstrap()")
     require_choice("quantity", quantity, list(result.draws))
     if quantity == "mean":
@@ -36,10 +36,10 @@ def bootstrap(result: Replicates, quantity: str = "mean", *, ax: "Axes | None" =
     return ax
 
 
-def qq(result: GoodnessOfFit | Study, *, ax: Any = None) -> Any:
-    """Of a fit's tests: each statistic's replicates against normal quantiles, with the observed value.
+def qq(result: GoodnessOfFit | Study, *, ax: Panels = None) -> "Axes | np.ndarray":
+    """For a fit's tests, plot each statistic's replicates against normal quantiles, with the observed value.
 
-    Of a study: each test's p-values against the uniform law, which they follow if the model is true.
+    For a study, plot each test's p-values against the uniform law, which they follow if the model is true.
     """
     if isinstance(result, Study):
         return _p_values(result, ax)
@@ -59,7 +59,7 @@ def _shares(count: int) -> np.ndarray:
     return (np.arange(count) + 0.5) / count
 
 
-def _p_values(result: Study, ax: "Axes | None") -> "Axes":
+def _p_values(result: Study, ax: Panels) -> "Axes":
     draws = result.test_draws["p_value"].dropna()
     if draws.empty:
         raise NmarError("This study has no tests. Simulate an NMAR model, or pass goodness_of_fit=.")
@@ -72,8 +72,8 @@ def _p_values(result: Study, ax: "Axes | None") -> "Axes":
     return ax
 
 
-def traces(result: ImputedFit, parameters: list[str] | None = None, *, ax: Any = None) -> np.ndarray:
-    """Each chain's draws of some parameters, named as `block/term`; by default of the last twelve."""
+def traces(result: ImputedFit, parameters: list[str] | None = None, *, ax: Panels = None) -> np.ndarray:
+    """Plot each chain's draws of some parameters, named as `block/term`; by default of the last twelve."""
     require("traces", result, ImputedFit, "fitting a ClusterModel")
     names, r_hat = ["/".join(key) for key in result.params.index], result.tidy()["r_hat"].to_numpy()
     chosen = [parameters] if isinstance(parameters, str) else list(parameters or names[-MOST_TRACES:])

@@ -1,4 +1,4 @@
-"""Plots of a fit's units: their response probabilities, their weights and their imputed values."""
+"""These plots show a fit's units: their response probabilities, their weights and their imputed values."""
 
 from typing import TYPE_CHECKING
 
@@ -23,7 +23,7 @@ def _values(table: Table, of: str, rows: np.ndarray) -> Column:
 
 
 def response(fit: Fit, against: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
-    """Each respondent's fitted probability of responding, against the outcome or another expression."""
+    """Plot each respondent's fitted probability of responding, against the outcome or another expression."""
     require("response", fit, Estimands, "fit()")
     sample = checked(fit.survey).sample
     chances, against = fit.response_probabilities.to_numpy()[sample.responding], against or sample.outcome
@@ -38,12 +38,12 @@ def response(fit: Fit, against: str | None = None, *, ax: "Axes | None" = None) 
 
 
 def weights(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
-    """The respondents' design weights and final weights, on a log scale."""
+    """Plot the respondents' design weights and final weights, on a log scale."""
     require("weights", fit, Estimands, "fit()")
     sample = checked(fit.survey).sample
     final, design, counts = (np.asarray(v)[sample.responding] for v in (fit.weights, sample.weights, sample.counts))
     ax, both = panel(ax), np.append(final, design)
-    edges = np.geomspace(both.min() / 1.05, both.max() * 1.05, 50)
+    edges = np.geomspace(both.min() / 1.05, both.max() * 1.05, 50).tolist()
     ax.hist(final, edges, weights=counts, color=BLUE, alpha=0.5, label="Final")
     if np.ptp(design) == 0:
         ax.axvline(design[0], color=ORANGE, label="Design")
@@ -59,7 +59,7 @@ def weights(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
 def imputations(
     fit: Fit | ImputedFit, of: str | None = None, *, m: int = 5, seed: int | None = 0, ax: "Axes | None" = None
 ) -> "Axes":
-    """The law of the outcome, or of an expression, among the respondents and in `m` imputations, without weights."""
+    """Plot the unweighted law of the outcome, or of an expression, among respondents and in `m` imputations."""
     require("imputations", fit, Estimands, "fit()")
     sample = checked(fit.survey).sample
     of, counts = of or sample.outcome, sample.counts[sample.responding]

@@ -1,1 +1,1 @@
-"""Results in forms meant for other programs."""
+"""This package writes results as JSON, HTML, Markdown and LaTeX."""

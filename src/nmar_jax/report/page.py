@@ -1,4 +1,4 @@
-"""A comparison as one HTML page that needs no other file, script or connection."""
+"""This module writes a comparison as one HTML page that needs no other file, script or connection."""
 
 import base64
 import io
@@ -36,7 +36,7 @@ def _image(axes: Any, description: str) -> str:
 
 
 def comparison_page(comparison: Comparison, survey: Survey, curves: dict[str, Sensitivity], doubts: list[str]) -> str:
-    """`doubts` are warnings that belong to no one model."""
+    """Return the HTML of a comparison. `doubts` are warnings that belong to no one model."""
     parts = [
         f"<h1>{_text(comparison.quantity)}, by method</h1><p>{_text(survey)}</p>",
         *(f"<p><strong>Warning:</strong> {_text(doubt)}</p>" for doubt in doubts),

@@ -1,8 +1,8 @@
-"""Results as JSON-ready records."""
+"""This module turns results into the records that the command prints as JSON."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import asdict
-from typing import Any
 
 import pandas as pd
 
@@ -33,11 +33,15 @@ def _estimates(result: Estimands) -> dict[str, object]:
     }
 
 
-def _without_nan(value: object) -> Any:
+def _without_nan(content: Mapping[str, object]) -> dict[str, object]:
+    return {key: _finite(value) for key, value in content.items()}
+
+
+def _finite(value: object) -> object:
     if isinstance(value, dict):
-        return {key: _without_nan(item) for key, item in value.items()}
+        return _without_nan(value)
     if isinstance(value, list | tuple):
-        return [_without_nan(item) for item in value]
+        return [_finite(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
@@ -52,7 +56,7 @@ def table_record(**tables: pd.DataFrame) -> dict[str, object]:
 def record(
     fit: Fit | ImputedFit, replicates: Replicates | None, tests: GoodnessOfFit | None, curve: Sensitivity | None
 ) -> dict[str, object]:
-    """With replicates, the leading errors and intervals are theirs, and the linearised ones stand beside them."""
+    """Describe a fit for JSON. With replicates, their errors and intervals lead, beside the linearised ones."""
     linearised, variance = _estimates(fit), "linearised" if isinstance(fit, Fit) else "imputations"
     content = {
         "format_version": FORMAT_VERSION,

@@ -1,4 +1,4 @@
-"""Tables as Markdown and LaTeX, in which users' text stays text."""
+"""This module writes tables as Markdown and LaTeX, in which users' text stays text."""
 
 import re
 from collections.abc import Sequence
@@ -13,18 +13,10 @@ from nmar_jax.inference.estimands.base import Estimands
 from nmar_jax.inference.sections import cells
 from nmar_jax.inference.summary import headline_if_any
 
-_LATEX = {mark: f"\\{mark}" for mark in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    # At the start of a row, these would be read as arguments of the line break before it.
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
-}
+_NAMED = {"\\": "backslash", "~": "asciitilde", "^": "asciicircum", "<": "less", ">": "greater", "|": "bar"}
+_LATEX = {mark: f"\\{mark}" for mark in "&%$#_{}"} | {mark: f"\\text{name}{{}}" for mark, name in _NAMED.items()}
+# At the start of a row, these would be read as arguments of the line break before it.
+_LATEX |= {mark: f"{{{mark}}}" for mark in "[]*"}
 
 
 def _frame(result: object) -> pd.DataFrame:
@@ -53,7 +45,7 @@ def _grid(result: object, digits: int) -> tuple[list[list[str]], list[bool]]:
 
 
 def to_markdown(result: object, *, digits: int = 4) -> str:
-    """A frame, a fit's estimates or another result's table, with this many significant digits."""
+    """Write a frame, a fit's estimates or another result's table as Markdown, to `digits` significant digits."""
     rows, numeric = _grid(result, digits)
     special = re.compile(r"[\\`*\[\]<>|~$&]|(?<![^\W_])_|_(?![^\W_])")
     rows = [[special.sub(lambda match: f"\\{match[0]}", cell) for cell in row] for row in rows]
@@ -64,7 +56,7 @@ def to_markdown(result: object, *, digits: int = 4) -> str:
 
 
 def to_latex(result: object, *, digits: int = 4) -> str:
-    """The same as a `tabular`, for the booktabs package."""
+    """Write a frame, a fit's estimates or another result's table as a LaTeX `tabular`, for the booktabs package."""
     rows, numeric = _grid(result, digits)
 
     def typeset(cell: str, is_number: bool) -> str:
@@ -87,7 +79,7 @@ def check_table_output(path: Path | None, inputs: Sequence[Location | None]) -> 
 
 
 def write_table(table: pd.DataFrame, path: Path | None, inputs: Sequence[Location | None]) -> None:
-    """In the format that the suffix names, or not at all without a path."""
+    """Write a table in the format that the suffix names, or do nothing without a path."""
     if path is not None and (writer := _WRITERS.get(path.suffix.lower())):
         write_text(path, writer(table) + "\n", inputs=inputs)
     elif path is not None:

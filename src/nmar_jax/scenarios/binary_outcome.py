@@ -1,4 +1,4 @@
-"""The simulation design of Sverchkov (2008), section 5."""
+"""This is the simulation design of Sverchkov (2008), section 5."""
 
 import jax
 import jax.numpy as jnp

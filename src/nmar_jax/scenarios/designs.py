@@ -1,4 +1,4 @@
-"""Designs for sampling from a finite population, each as a pure function of a key."""
+"""These designs sample from a finite population, each as a pure function of a random key."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Mapping
@@ -30,6 +30,8 @@ class Selector(NamedTuple):
 
 
 class SamplingDesign(ABC):
+    """A sampling design says how `FromFrame` draws each sample from its population."""
+
     columns: ClassVar[tuple[str, ...]]
     """The design columns that a sample gets."""
     sampling: ClassVar[str] = "fixed"
@@ -92,7 +94,7 @@ def _stratified(key: Array, order: Array, sizes: Array, taken: tuple[int, ...]) 
 
 @dataclass(frozen=True)
 class SimpleRandom(SamplingDesign):
-    """`n` units without replacement."""
+    """This design samples `n` units without replacement."""
 
     n: int
     columns = ("weight", "fpc")
@@ -104,7 +106,7 @@ class SimpleRandom(SamplingDesign):
 
 @dataclass(frozen=True)
 class Stratified(SamplingDesign):
-    """A simple random sample in each stratum of `by`. `n` is a size by label, or a total to share out by size."""
+    """This design samples at random in each stratum of `by`. `n` is a size by label, or a total to share by size."""
 
     by: str
     n: int | Mapping[Any, int]
@@ -118,10 +120,8 @@ class Stratified(SamplingDesign):
             return Selector(_stratified, (order, sizes, tuple(map(int, np.minimum(np.maximum(shares, 2), sizes)))))
         if set(self.n) != set(labels):
             raise DataError(f"n must give a size for each of the strata {listing(labels)}, and for no other.")
-        taken = (
-            _sample_size(self.n[label], size, f"units of stratum {label!r}")
-            for label, size in zip(labels, sizes, strict=True)
-        )
+        strata = zip(labels, sizes, strict=True)
+        taken = (_sample_size(self.n[label], size, f"units of stratum {label!r}") for label, size in strata)
         return Selector(_stratified, (order, sizes, tuple(taken)))
 
 
@@ -131,7 +131,7 @@ def _poisson(key: Array, chance: Array) -> Selection:
 
 @dataclass(frozen=True)
 class Poisson(SamplingDesign):
-    """Each unit independently, `n` on average, with equal chances or in proportion to the column `size`."""
+    """This design samples units independently, `n` on average, with equal chances or in proportion to `size`."""
 
     n: int
     size: str | None = None
@@ -158,7 +158,7 @@ def _two_stage(key: Array, order: Array, sizes: Array, chance: Array, clusters: 
 
 @dataclass(frozen=True)
 class TwoStagePPS(SamplingDesign):
-    """`clusters` of the groups in `by`, with chances in proportion to their sizes; then up to `units` in each."""
+    """This design samples `clusters` of the groups in `by`, in proportion to size, then up to `units` in each."""
 
     by: str
     clusters: int

@@ -1,4 +1,4 @@
-"""A simulated stand-in for the farm survey of Hinde and Chambers, section 3."""
+"""This is a simulated stand-in for the farm survey of Hinde and Chambers, section 3."""
 
 import jax
 import jax.numpy as jnp
@@ -82,12 +82,8 @@ class FarmDebt(Scenario):
     def __init__(self, *, strata: int = 3, strength: float = 1.0, scale: int = 1) -> None:
         if not abs(strength) * np.linalg.norm(OMEGA) < 1:
             raise NmarError(f"strength={strength!r} would give a correlation above one. The most is 1.26.")
-        parameters = {
-            "strata": require_integer("strata", strata, 1),
-            "strength": float(strength),
-            "scale": require_integer("scale", scale, 1),
-            "_intercepts": _intercepts(),
-        }
+        parameters: dict[str, object] = {"strata": require_integer("strata", strata, 1), "strength": float(strength)}
+        parameters |= {"scale": require_integer("scale", scale, 1), "_intercepts": _intercepts()}
         super().__init__(
             _draw, outcome="debt", weights="weight", strata="zone", categories={"reason": CAUSES}, parameters=parameters
         )

@@ -1,4 +1,4 @@
-"""A scenario whose population is a real, complete data set."""
+"""This scenario's population is a real, complete data set."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -10,7 +10,7 @@ import pandas as pd
 from jax import Array
 
 from nmar_jax.data.formulas.expressions import Expression, column_expression, parse_expression
-from nmar_jax.data.table import Coded, Table
+from nmar_jax.data.table import Coded, Table, traceable
 from nmar_jax.errors import DataError, NmarError
 from nmar_jax.scenarios.designs import SamplingDesign, Selector
 from nmar_jax.studies.sampler import Draw
@@ -114,7 +114,6 @@ _ARGUMENTS = {"weights": "weight", "strata": "stratum", "clusters": "cluster", "
 def _usable(table: Table, name: str) -> np.ndarray | Coded | None:
     """A column as arrays, or None if it is of a kind, such as dates, that no formula could use."""
     try:
-        column = table.column(name)
+        return traceable(table.column(name))
     except DataError:
         return None
-    return Coded(column.codes, tuple(column.categories)) if isinstance(column, pd.Categorical) else column

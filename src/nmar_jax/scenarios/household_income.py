@@ -1,8 +1,7 @@
-"""A simulated stand-in for the household survey of Pfeffermann and Sikov (2011), section 7."""
+"""This is a simulated stand-in for the household survey of Pfeffermann and Sikov (2011), section 7."""
 
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -64,7 +63,7 @@ def _covariates(key: Array, n: int) -> dict[str, Array]:
     return columns
 
 
-def _index(coefficients: dict[str, float], columns: Mapping[str, float | Array]) -> Any:
+def _index(coefficients: dict[str, float], columns: Mapping[str, float | Array]) -> float | Array:
     return sum(coefficients.get(name, 0.0) * values for name, values in columns.items())
 
 
@@ -74,16 +73,12 @@ def _draw(key: Array, *, n: int, residuals: str, slope: float, fixed_respondents
     design_key, outcome_key = jax.random.split(key)
     covariate_key, pattern_key = jax.random.split(jax.random.key(2011) if fixed_respondents else design_key)
     columns = _covariates(covariate_key, n)
-    mean, propensity = (
-        coefficients["Intercept"] + _index(coefficients, columns) for coefficients in (OUTCOME, RESPONSE)
-    )
+    mean, propensity = (model["Intercept"] + _index(model, columns) for model in (OUTCOME, RESPONSE))
 
     def attempt(key: Array) -> tuple[Array, Array]:
         half, noise, chance = jax.random.split(key, 3)
-        residual = jax.random.normal(noise, (n,))
-        residual = jnp.where(
-            jax.random.bernoulli(half, 0.5, (n,)), shift + upper**0.5 * residual, lower**0.5 * residual - shift
-        )
+        residual, is_upper = jax.random.normal(noise, (n,)), jax.random.bernoulli(half, 0.5, (n,))
+        residual = jnp.where(is_upper, shift + upper**0.5 * residual, lower**0.5 * residual - shift)
         log_income = mean + SIGMA * residual
         return log_income, jax.random.uniform(chance, (n,)) < jax.nn.sigmoid(propensity + slope * log_income)
 

@@ -1,4 +1,4 @@
-"""The simulation design of Pfeffermann, Preminger and Sikov (2025), section 7.1."""
+"""This is the simulation design of Pfeffermann, Preminger and Sikov (2025), section 7.1."""
 
 import math
 
@@ -53,11 +53,8 @@ def _draw(
     noise = [*halves[0], *halves[1]]
     unseen = sigma_c * jnp.sqrt(size - sampled.sum()) * jax.random.normal(rest_key, (6,))
     powers = jnp.stack([jnp.ones(size), _x, _x**2])
-    totals = (
-        jnp.stack([powers.sum(axis=1), powers @ y])[SIGNALS]
-        + jnp.concatenate([half @ sampled for half in halves])
-        + unseen
-    )
+    signal = jnp.stack([powers.sum(axis=1), powers @ y])[SIGNALS]
+    totals = signal + jnp.concatenate([half @ sampled for half in halves]) + unseen
     for j, (with_y, power) in enumerate(zip(*SIGNALS, strict=True)):
         columns[f"c{j}"] = columns["y"] ** with_y * columns["x"] ** power + noise[j]
     index = gamma_0 + gamma_x * columns["x"] + (gamma_y + bend * (columns["x"] - vertex) ** 2) * columns["y"]
@@ -100,12 +97,12 @@ class InformativeSampling(Scenario):
         x = np.random.default_rng(POPULATION_SEED).gamma(2.0, 1 / 2, population_size)
         numbers = {"sigma_c": sigma_c, "gamma_0": gamma_0, "gamma_x": gamma_x, "gamma_y": gamma_y}
         parameters = {name: float(value) for name, value in (numbers | {"bend": bend, "vertex": vertex}).items()}
-        fixed = {"n": int(n), "_x": x, "_chance": 1 / (1 + np.exp(-BETA[0] - BETA[1] * x))}
+        given = parameters | {"n": int(n), "_x": x, "_chance": 1 / (1 + np.exp(-BETA[0] - BETA[1] * x))}
         super().__init__(
             _draw,
             outcome="y",
             weights="weight",
             sampling="poisson",
             respondents_only=respondents_only,
-            parameters=parameters | fixed,
+            parameters=given,
         )

@@ -1,4 +1,4 @@
-"""The simulation design of Yuan and Little (2008, section 4.1)."""
+"""This is the simulation design of Yuan and Little (2008, section 4.1)."""
 
 from functools import lru_cache
 from numbers import Real
@@ -32,7 +32,7 @@ CONSTANT_PROPENSITY = (0.5, 0.0, 0.0)
 
 
 class Population(NamedTuple):
-    """Per unit: its cluster's number, and standard normal numbers of which the last three are its cluster's."""
+    """Each unit has its cluster's number, and standard normal numbers of which the last three are its cluster's."""
 
     cluster: np.ndarray
     x: np.ndarray
@@ -68,12 +68,8 @@ def _draw(
     cluster = (columns["cluster"][1:] != columns["cluster"][:-1]).cumsum()
     truth = {"mean": y.mean(), "ancillary/delta": delta, "ancillary/eta[x]": numbers["eta"]}
     truth |= {"ancillary/sigma": SIGMA, "ancillary/tau": TAU, "ancillary/omega": OMEGA}
-    return Draw(
-        {"y": y[rows], "x": x[rows], "weight": columns["weight"], "cluster": jnp.append(0, cluster)},
-        ((own + chi)[rows] > 0) | (numbers["complete"] > 0),
-        sampled=sampled,
-        truth=truth,
-    )
+    observed = {"y": y[rows], "x": x[rows], "weight": columns["weight"], "cluster": jnp.append(0, cluster)}
+    return Draw(observed, ((own + chi)[rows] > 0) | (numbers["complete"] > 0), sampled=sampled, truth=truth)
 
 
 class TwoStageClusters(Scenario):
@@ -123,15 +119,14 @@ class TwoStageClusters(Scenario):
         population = _population(require_integer("population_seed", population_seed, 0))
         design = TwoStagePPS("cluster", clusters, units).selector(Table(pd.DataFrame({"cluster": population.cluster})))
         given = {"population": population, "design": design, "mean": outcome, "propensity": response}
-        super().__init__(
-            _draw, outcome="y", weights="weight", clusters="cluster", parameters=given | {"numbers": numbers}
-        )
+        given["numbers"] = numbers
+        super().__init__(_draw, outcome="y", weights="weight", clusters="cluster", parameters=given)
 
     @property
     def parameters(self) -> dict[str, object]:
         return dict(self._settings)
 
-    def with_parameters(self, **parameters: object) -> Self:
+    def with_parameters(self, **parameters: Any) -> Self:
         for name in parameters.keys() - self._settings.keys():
             raise NmarError(f"The scenario has no parameter {name!r}. {suggestion(name, self._settings)}")
         return type(self)(**self._settings | parameters)

@@ -1,1 +1,1 @@
-"""A survey's sampling design, as its columns describe it."""
+"""This package reads a survey's sampling design from its columns."""

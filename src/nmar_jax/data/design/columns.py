@@ -1,4 +1,4 @@
-"""Reading and checking the columns that describe a survey's design."""
+"""This module reads and checks the columns that describe a survey's design."""
 
 from collections.abc import Sequence
 from numbers import Real
@@ -22,7 +22,7 @@ LARGE_FRACTION = 0.2
 """From here on, leaving out the sampling within clusters can make a standard error a tenth too small."""
 
 
-def _listed(names: Any) -> list[Any]:
+def _listed(names: object) -> list[Any]:
     return list(names) if isinstance(names, list | tuple) and names else [names]
 
 
@@ -35,10 +35,8 @@ def _codes(table: Table, names: Columns, role: str) -> tuple[np.ndarray, pd.Inde
     return combinations(labels)
 
 
-def by_stage(
-    clusters: Columns | None, stages: Sequence[Columns] | None, fpc: Fpc | Sequence[Fpc]
-) -> list[tuple[Any, Any]]:
-    """Each stage's columns and fpc. The columns are None where single units were sampled."""
+def by_stage(clusters: Columns | None, stages: Sequence[Columns] | None, fpc: object) -> list[tuple[Any, Any]]:
+    """Pair each stage's columns with its fpc. The columns are None where single units were sampled."""
     if clusters is not None and stages is not None:
         raise DataError("Give clusters= or stages=, not both. The first of the stages holds the clusters.")
     if isinstance(stages, list | tuple) and (not stages or any(stage is None for stage in stages)):
@@ -56,10 +54,9 @@ def by_stage(
 def read_labels(
     table: Table, strata: Columns | None, stages: list[tuple[Columns | None, Fpc]], is_poisson: bool
 ) -> Labels:
-    """The labels, in the table's order."""
-    stratum, stratum_labels = (
-        (np.zeros(len(table), int), pd.Index(["all"])) if strata is None else _codes(table, strata, "strata")
-    )
+    """Read each row's stratum, and its unit and fpc at every stage, in the table's order."""
+    whole = np.zeros(len(table), int), pd.Index(["all"])
+    stratum, stratum_labels = whole if strata is None else _codes(table, strata, "strata")
     names = tuple(" and ".join(map(str, _listed(columns))) for columns, _ in stages)
     levels, outer = [], stratum
     for position, (columns, fpc) in enumerate(stages):
@@ -105,7 +102,7 @@ def _holds_counts(level: Level) -> bool:
 
 
 def require_possible_fpc(table: Table, labels: Labels, counts: np.ndarray, lists_every_unit: bool) -> None:
-    """That no stage sampled more units than its fpc says there were."""
+    """Refuse a design in which a stage sampled more units than its fpc says there were."""
     stages = lay_out(labels.stratum, labels.levels, counts, None, np)
     for position, (level, stage) in enumerate(zip(labels.levels, stages, strict=True)):
         if not _holds_counts(level):
@@ -124,7 +121,7 @@ def require_possible_fpc(table: Table, labels: Labels, counts: np.ndarray, lists
 def implied_weights(
     labels: Labels, counts: np.ndarray, lists_every_unit: bool, sample_size: float | None
 ) -> np.ndarray | None:
-    """One over the product of the stages' sampling fractions, or None if the fpc says nothing about the weights."""
+    """Return one over the product of the stages' sampling fractions, or None if the fpc does not give them."""
     levels = list(labels.levels)
     if not any(level.fpc is not None and level.fpc.any() for level in levels):
         return None
@@ -155,7 +152,7 @@ def require_poisson_weights(table: Table, weights: np.ndarray) -> None:
 
 
 def warn_if_clusters_are_stages(table: Table, labels: Labels, clusters: Columns | None) -> None:
-    """Several columns make one label, which is right only where the earlier ones merely tell clusters apart."""
+    """Warn if `clusters` seems to list stages. Its columns make one label, so earlier ones must be mere prefixes."""
     names = _listed(clusters)
     if len(names) < 2:
         return
@@ -175,7 +172,7 @@ def warn_if_clusters_are_stages(table: Table, labels: Labels, clusters: Columns 
 
 
 def warn_if_subsampled(labels: Labels, weights: np.ndarray, counts: np.ndarray) -> None:
-    """An fpc takes the last stage's units to be enumerated in full. Weights above what it implies show otherwise."""
+    """Warn if the weights show subsampling within the last stage's units, which an fpc takes to be enumerated."""
     last = labels.levels[-1]
     if last.unit is None or last.fpc is None or np.bincount(last.unit, counts).max() <= 1:
         return

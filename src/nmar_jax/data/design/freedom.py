@@ -1,4 +1,4 @@
-"""A survey's degrees of freedom, and each domain's own. They are those of `degf` in R's survey package."""
+"""This module counts a survey's degrees of freedom, and each domain's, as `degf` does in R's survey package."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,7 +19,7 @@ SAME_FACTOR = 1e-3
 
 @dataclass(frozen=True, eq=False)
 class Freedom:
-    """Domains are given by a code for each row in the sample's order, which is -1 outside them all."""
+    """This counts degrees of freedom. A domain is a code for each row in the sample's order, or -1 for none."""
 
     sample: Sample
     source: Stage | ReplicateWeights

@@ -1,4 +1,4 @@
-"""A survey's own replicate weights, as multiplicities."""
+"""This module reads a survey's own replicate weights, and turns them into multiplicities."""
 
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple

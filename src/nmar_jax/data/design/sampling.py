@@ -1,4 +1,4 @@
-"""A survey's strata, stages and sampling fractions, and what only a real file needs: unlisted and lone units."""
+"""This module lays out a survey's strata and stages for its variance, with any unlisted and lone units."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -25,7 +25,7 @@ SINGLE_CLUSTER = ("error", "certainty", "adjust", "merge")
 
 @dataclass(frozen=True, eq=False)
 class Labels:
-    """Each row's stratum, and its unit and fpc at every stage."""
+    """The labels give each row's stratum, and its unit and fpc at every stage."""
 
     stratum: np.ndarray
     stratum_labels: pd.Index
@@ -44,7 +44,7 @@ class Labels:
 
 @dataclass(frozen=True, eq=False)
 class Sampling:
-    """How a survey was sampled. The labels are in the sample's order."""
+    """This record says how a survey was sampled. The labels are in the sample's order."""
 
     sample: Sample
     labels: Labels

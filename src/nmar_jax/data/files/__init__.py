@@ -1,1 +1,1 @@
-"""Files in and out. A misread would be a wrong estimate, so whatever is ambiguous is refused or reported."""
+"""This package reads and writes files. A misread is a wrong estimate, so what is ambiguous is refused or reported."""

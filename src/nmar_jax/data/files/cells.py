@@ -1,4 +1,4 @@
-"""A column of text, held compactly: an object per cell would take several times the file's size."""
+"""A column of text is held here in blocks, since an object per cell would take several times the file's size."""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
@@ -54,7 +54,7 @@ def _written(number: float) -> str:
 
 @dataclass
 class Sheet:
-    """A file's columns before they are typed."""
+    """A sheet holds a file's columns before they are typed."""
 
     names: list[str]
     columns: list[Cells | pd.Series]

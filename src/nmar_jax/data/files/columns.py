@@ -1,4 +1,4 @@
-"""Each column of a file as numbers, as labels, or as text that is in doubt. All formats pass through here."""
+"""This module types each column of a file as numbers, labels or doubtful text. All formats pass through it."""
 
 import unicodedata
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""What is known of the population, from a small table or TOML file, as keyword arguments for `Survey`."""
+"""This module reads known totals, means and sizes from a small table or TOML file, as arguments for `Survey`."""
 
 import math
 import os

@@ -1,4 +1,4 @@
-"""The optional libraries behind the binary formats."""
+"""This module imports the optional libraries behind the binary formats, and reports their failures."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

@@ -1,4 +1,4 @@
-"""Codes for missing values: the usual ones, and the user's, for every column or for one."""
+"""This module applies codes for missing values: the usual ones, and the user's, for every column or for one."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -12,9 +12,8 @@ from nmar_jax.data.files.names import required_name
 from nmar_jax.data.files.numerals import OTHER_MARK, is_number, tidied, to_numbers
 from nmar_jax.errors import DataError, warn
 
-USUAL = frozenset(
-    [".", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", *(f".{tag}" for tag in ascii_lowercase)]
-)
+_TAGGED = [f".{tag}" for tag in ascii_lowercase]
+USUAL = frozenset([".", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", *_TAGGED])
 
 Missing = str | float | Iterable[str | float] | Mapping[str, str | float | Iterable[str | float]]
 

@@ -1,4 +1,4 @@
-"""Names that differ only in letter case or surrounding spaces.
+"""This module matches names that differ only in letter case or surrounding spaces.
 
 Models compare names as strings, so the table's columns and the user's words are brought to one spelling beforehand.
 """
@@ -20,7 +20,7 @@ def folded(name: str) -> str:
 
 
 def matching_name(word: str, names: Sequence[str]) -> str | None:
-    """The name that is the word, or else the only one that differs from it just in case and surrounding spaces."""
+    """Find the name that is the word, or else the only one that differs from it just in case and outer spaces."""
     if word in names:
         return word
     key = folded(word)
@@ -35,7 +35,7 @@ def required_name(flag: str, word: str, names: Sequence[str]) -> str:
 
 
 def spelt(text: str, names: Sequence[str]) -> str:
-    """A name or a formula, with its columns spelt as in `names`."""
+    """Return a name or a formula with its columns spelt as in `names`."""
 
     def replacement(match: re.Match[str]) -> str:
         word = match[1] or match[2]
@@ -66,7 +66,7 @@ def _expanded(entry: str, names: Sequence[str]) -> list[str]:
 
 
 def respell(table: Table, texts: Iterable[str | None], patterns: Iterable[str] = ()) -> Table:
-    """The table with its columns spelt as in `texts`, which are names or formulas. The first spelling wins."""
+    """Rename a table's columns as `texts`, which are names or formulas, spell them. The first spelling wins."""
     words = [word for text in texts if text for word in _words(text, table.names)]
     words += [word for entry in patterns for word in _expanded(entry, table.names)]
     spelling: dict[str, str] = {}

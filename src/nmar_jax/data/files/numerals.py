@@ -1,4 +1,4 @@
-"""Numbers as people write them: with either decimal mark, grouped digits, a typographic minus or a currency sign."""
+"""This module parses numbers with either decimal mark, grouped digits, a typographic minus or a currency sign."""
 
 import re
 import unicodedata

@@ -1,4 +1,4 @@
-"""Output files, which appear whole or not at all, and never in place of an input."""
+"""Output files are written here, so that they appear whole or not at all, and never in place of an input."""
 
 import os
 import secrets
@@ -13,7 +13,7 @@ Location = str | os.PathLike[str]
 
 
 def check_output(path: Location, inputs: Iterable[Location | None]) -> Path:
-    """The file that would be written, past any symbolic links, or an error if it cannot or must not be."""
+    """Return the file that would be written, past any symbolic links, or refuse if it cannot or must not be."""
     given = os.path.expanduser(path)
     if "\0" in given:
         raise DataError(f"Cannot write {given!r}: it is not a file's name. Choose another.")
@@ -33,7 +33,7 @@ def check_output(path: Location, inputs: Iterable[Location | None]) -> Path:
 
 @contextmanager
 def replacing(path: Location, inputs: Iterable[Location | None]) -> Iterator[Path]:
-    """A file to write to, which takes the place of `path` if the block ends without an error."""
+    """Yield a file to write to, which takes the place of `path` if the block ends without an error."""
     target = check_output(path, inputs)
     draft = target.with_name(f".nmar-jax-{secrets.token_hex(8)}.part")
     try:

@@ -1,4 +1,4 @@
-"""Users' text, made safe to show. This module imports neither jax nor pandas."""
+"""This module makes users' text safe to show. It imports neither jax nor pandas."""
 
 import re
 

@@ -1,4 +1,4 @@
-"""`nj.read` and the command's reader: one entry for every format."""
+"""This is the one entry for reading every format, which `nj.read` and the command share."""
 
 import inspect
 import os
@@ -32,16 +32,8 @@ _SIGNATURES = {
     "compressed": (b"\x1f\x8b", b"\xfd7zXZ", b"BZh91AY", b"\x28\xb5\x2f\xfd"),
 }
 # For old versions without a signature, and so that a damaged file is blamed as what it claims to be.
-_SUFFIXES = {
-    ".dta": "dta",
-    ".por": "por",
-    ".sas7bdat": "sas7bdat",
-    ".sav": "sav",
-    ".xpt": "xport",
-    ".parquet": "parquet",
-    ".xlsx": "excel",
-    ".zip": "compressed",
-}
+_SUFFIXES = {f".{kind}": kind for kind in ("dta", "por", "sas7bdat", "sav", "parquet")}
+_SUFFIXES |= {".xpt": "xport", ".xlsx": "excel", ".zip": "compressed"}
 _TAKES = {
     "text": {"encoding", "separator", "header", "footer", "skip"},
     "excel": {"sheet", "header", "footer", "skip"},

@@ -1,4 +1,4 @@
-"""Columns of numbers that may be IDs, because the file writes one number in two ways: 1.1 and 1.10, or 7 and 007."""
+"""This module finds columns that may be IDs, as the file writes one number in two ways: 1.1 and 1.10, or 7 and 007."""
 
 import re
 import unicodedata

@@ -1,8 +1,11 @@
-"""Stata's and SPSS's value labels, as names that keep distinct codes distinct."""
+"""This module turns Stata's and SPSS's value labels into names that keep distinct codes distinct."""
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
+from typing import TypeVar
+
+Value = TypeVar("Value", bound=str | float)
 
 
 def by_number(labels: Mapping[str | float, str]) -> dict[float, str]:
@@ -19,7 +22,7 @@ def by_text(labels: Mapping[str | float, str]) -> dict[str, str]:
     return {code.strip(): label for code, label in labels.items() if isinstance(code, str)}
 
 
-def level_names(codes: Iterable[str | float], labels: Mapping[str | float, str]) -> list[str]:
+def level_names(codes: Iterable[Value], labels: Mapping[Value, str]) -> list[str]:
     """Each code's label, or else the code. A name that several would share is followed by the code, in brackets."""
     written = {code: code if isinstance(code, str) else str(code).removesuffix(".0") for code in codes}
     names = {code: labels.get(code, "").strip() or text for code, text in written.items()}

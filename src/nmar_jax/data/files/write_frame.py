@@ -1,4 +1,4 @@
-"""Frames to files, in the format that the suffix names. Text stays text in a spreadsheet, and numbers stay numbers."""
+"""This module writes frames in the format that a suffix names. Text stays text, and numbers stay numbers."""
 
 import datetime
 import math
@@ -27,7 +27,7 @@ _EXCEL_ROWS, _EXCEL_COLUMNS, _EXCEL_TEXT = 1_048_575, 16_384, 32_767
 
 
 def check_frame_output(path: Location, inputs: Iterable[Location | None]) -> None:
-    """`check_output`, and that the suffix names a format whose library is installed."""
+    """Check that `path` may be written, and that its suffix names a format whose library is installed."""
     check_output(path, inputs)
     _writer(path)
 

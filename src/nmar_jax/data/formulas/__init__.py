@@ -1,1 +1,1 @@
-"""Formulas and expressions, and the standardised matrices that they stand for."""
+"""This package turns formulas and expressions into standardised matrices."""

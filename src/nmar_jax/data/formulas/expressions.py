@@ -1,4 +1,4 @@
-"""Arithmetic on columns, by walking a syntax tree. Only what is listed here can run.
+"""An expression is arithmetic on columns, done by walking a syntax tree. Only what is listed here can run.
 
 Numeric work goes through an array namespace, so one expression serves NumPy on a frame and `jax.numpy` inside `jit`.
 """
@@ -20,23 +20,10 @@ from nmar_jax.data.formulas.syntax import MALFORMED, Source
 from nmar_jax.data.table import Coded, Column, Table, Values, as_numbers
 from nmar_jax.errors import DataError, listing, suggestion
 
-_ARITHMETIC = {
-    ast.Add: "add",
-    ast.Sub: "subtract",
-    ast.Mult: "multiply",
-    ast.Div: "divide",
-    ast.FloorDiv: "floor_divide",
-    ast.Mod: "mod",
-    ast.Pow: "power",
-}
-_COMPARISONS = {
-    ast.Eq: operator.eq,
-    ast.NotEq: operator.ne,
-    ast.Lt: operator.lt,
-    ast.LtE: operator.le,
-    ast.Gt: operator.gt,
-    ast.GtE: operator.ge,
-}
+_ARITHMETIC = {ast.Add: "add", ast.Sub: "subtract", ast.Mult: "multiply", ast.Div: "divide", ast.Pow: "power"}
+_ARITHMETIC |= {ast.FloorDiv: "floor_divide", ast.Mod: "mod"}
+_ORDERINGS = {ast.Lt: operator.lt, ast.LtE: operator.le, ast.Gt: operator.gt, ast.GtE: operator.ge}
+_COMPARISONS = {ast.Eq: operator.eq, ast.NotEq: operator.ne, **_ORDERINGS}
 _LOGIC = {ast.And: operator.and_, ast.Or: operator.or_}
 _ONE_ARGUMENT = "I abs arcsinh cbrt ceil cos exp expm1 floor log log10 log1p log2 sign sin sqrt tanh"
 _ARGUMENTS = dict.fromkeys(_ONE_ARGUMENT.split(), 1) | {"maximum": 2, "minimum": 2, "clip": 3, "where": 3}
@@ -46,6 +33,8 @@ _ROUGH = ("C", "abs", "ceil", "clip", "floor", "maximum", "minimum", "sign", "wh
 @constant
 @dataclass(frozen=True)
 class Expression:
+    """An expression is a column or arithmetic on columns. Two are equal if their syntax trees are."""
+
     text: str
     tree: ast.expr
 
@@ -130,7 +119,7 @@ def column_expression(name: str) -> Expression:
 
 
 def parse_expression(text: str, table: Table) -> Expression:
-    """A column's name, or arithmetic on columns with `backticks` around names that are not identifiers."""
+    """Parse a column's name, or arithmetic on columns with `backticks` around names that are not identifiers."""
     if not isinstance(text, str):
         raise DataError(f"Expected a column name or an expression, but got a {type(text).__name__}.")
     if text in table.names:

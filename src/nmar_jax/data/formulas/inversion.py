@@ -1,4 +1,4 @@
-"""From the left side of an outcome model, such as log(income), back to the outcome."""
+"""This module inverts the left side of an outcome model, such as log(income), to give back the outcome."""
 
 import ast
 from collections.abc import Hashable, Sequence
@@ -15,16 +15,8 @@ from nmar_jax.data.templates import AtOutcome, Fixed, at_outcome, derive, number
 from nmar_jax.data.units import Rows, table_rows
 from nmar_jax.errors import DataError
 
-_FUNCTIONS = {
-    "I": "T",
-    "log": "exp(T)",
-    "log1p": "expm1(T)",
-    "log2": "2 ** T",
-    "log10": "10 ** T",
-    "sqrt": "T * T",
-    "cbrt": "T * T * T",
-    "arcsinh": "(exp(T) - exp(-T)) / 2",
-}
+_LOGS = {"log": "exp(T)", "log1p": "expm1(T)", "log2": "2 ** T", "log10": "10 ** T"}
+_FUNCTIONS = {"I": "T", "sqrt": "T * T", "cbrt": "T * T * T", "arcsinh": "(exp(T) - exp(-T)) / 2", **_LOGS}
 # By the operator, and by whether the outcome is on its left. U is the other operand.
 _OPERATORS: dict[tuple[type, bool], str] = {
     (ast.Add, True): "T - U",
@@ -67,7 +59,7 @@ def _undone(tree: ast.expr, outcome: str, target: ast.expr) -> ast.expr | None:
 
 
 def power_of(left: Expression) -> int | None:
-    """The power of `left` that gives back its one variable, zero for the exponential, or None for anything else."""
+    """Return the power of `left` that gives back its one variable, zero for the exponential, or else None."""
     match left.tree:
         case ast.Name():
             return 1
@@ -95,14 +87,14 @@ def _labelled(rows: Rows, outcome: str, categories: tuple[Hashable, ...], codes:
 
 
 def to_labels(sample: Sample, levels: Sequence[Hashable]) -> AtOutcome:
-    """From a position among `levels` to the categorical outcome."""
+    """Make the template that takes a position among `levels` to the categorical outcome."""
     categories = tuple(sample.table.categories(sample.outcome).categories)
     codes = np.array([categories.index(level) for level in levels])
     return at_outcome(derive(_labelled, Fixed(sample.outcome), Fixed(categories), codes), [], sample.outcome)
 
 
 def inverse(sample: Sample, left: Expression, transformed: np.ndarray, rows: np.ndarray) -> AtOutcome:
-    """The outcome as a function of `left`, checked on the rows in a mask, where that has the values `transformed`."""
+    """Make the template that takes `left` to the outcome. It is checked on `rows`, where `left` is `transformed`."""
     outcome = sample.outcome
     observed = sample.table.numbers(outcome)[rows]
     tree = _undone(left.tree, outcome, ast.Name(outcome, ast.Load()))

@@ -1,4 +1,4 @@
-"""Formulas to matrices. formulaic parses them and codes the categories; it is never asked to evaluate anything."""
+"""This module builds a formula's matrix. formulaic parses it and codes the categories, but evaluates nothing."""
 
 import ast
 import operator
@@ -31,7 +31,7 @@ from nmar_jax.errors import DataError
 
 @dataclass(frozen=True)
 class Term:
-    """A product of factors. The intercept has none."""
+    """A term of a formula is a product of factors. The intercept has none."""
 
     factors: tuple[Expression, ...] = ()
 
@@ -49,7 +49,7 @@ INTERCEPT = Term()
 @constant
 @dataclass(frozen=True)
 class Coding:
-    """How a matrix's columns follow from the data, in a form that also runs inside `jit`."""
+    """A coding says how a matrix's columns follow from the data, in a form that also runs inside `jit`."""
 
     factors: tuple[tuple[Expression, tuple[Hashable, ...] | None], ...]
     """Each factor with its levels, or with None if it is a number."""
@@ -59,7 +59,7 @@ class Coding:
     def select(self, columns: Iterable[int]) -> "Coding":
         return Coding(self.factors, tuple(self.columns[column] for column in columns))
 
-    def evaluate(self, lookup: Callable[[str], object], xp: ModuleType, shape: tuple[int, ...]) -> Values:
+    def evaluate(self, lookup: Callable[[str], object], xp: ModuleType, shape: tuple[int, ...]) -> Any:
         """The columns along a last axis. They are NaN where a factor has a level that this coding lacks."""
 
         @cache
@@ -78,6 +78,8 @@ class Coding:
 
 @dataclass(frozen=True)
 class Matrix:
+    """A model matrix holds a formula's columns on one table, and the coding that gives them on any other."""
+
     values: np.ndarray
     """A row for every row of the table. Where a term is not needed, it repeats a value from a row where it is."""
     names: list[str]
@@ -137,7 +139,7 @@ def _terms(formula: object, bare: Outline, table: Table, text: str) -> list[Term
 
 
 def written(terms: Iterable[Term], table: Table) -> str:
-    """A right-hand side with these terms and an intercept."""
+    """Write the right-hand side that has these terms and an intercept."""
 
     def text(factor: Expression) -> str:
         if factor.text in table.names:
@@ -148,13 +150,13 @@ def written(terms: Iterable[Term], table: Table) -> str:
 
 
 def parse_terms(text: str, table: Table, argument: str) -> list[Term]:
-    """The terms of a right-hand side, which may start with ~."""
+    """Parse a right-hand side, which may start with ~, into its terms."""
     parsed, bare = _parse(text, table, argument)
     return _terms(parsed, bare, table, text)
 
 
 def parse_equation(text: str, table: Table, argument: str) -> tuple[Expression, list[Term]]:
-    """The two sides of `left ~ terms`."""
+    """Parse `left ~ terms` into its two sides."""
     parsed, bare = _parse(text, table, argument)
     left = _terms(parsed.lhs, bare, table, text) if hasattr(parsed, "lhs") else []
     if len(left) != 1 or len(left[0].factors) != 1:
@@ -175,7 +177,7 @@ def _filled(factor: Expression, table: Table, needed: np.ndarray, purpose: str) 
 
 
 def build_matrix(terms: list[Term], table: Table, needed: Callable[[Term], np.ndarray], purpose: str) -> Matrix:
-    """The columns of `terms`, where `needed(term)` says on which rows a term must be known."""
+    """Build the model matrix of `terms`, where `needed(term)` says on which rows a term must be known."""
     expressions = {factor.text: factor for term in terms for factor in term.factors}
     factors = {}
     for text, factor in expressions.items():
@@ -194,7 +196,7 @@ def build_matrix(terms: list[Term], table: Table, needed: Callable[[Term], np.nd
 
     formula = SimpleFormula([as_lookups(term) for term in terms], _ordering="none")
     frame = pd.DataFrame(columns, index=pd.RangeIndex(len(table)))
-    coded: Any = formula.get_model_matrix(frame, output="numpy", context={}, na_action="ignore")
+    coded = formula.get_model_matrix(frame, output="numpy", context={}, na_action="ignore")
     spans = coded.model_spec.term_indices.values()
     by_column = [term for term, span in zip(terms, spans, strict=True) for _ in span]
     coding = _coding(coded.model_spec.structure, {keys[text]: factor for text, factor in expressions.items()}, columns)

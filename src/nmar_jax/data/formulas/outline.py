@@ -1,4 +1,4 @@
-"""A formula with a number in place of each factor, so that formulaic sees only how the factors are combined.
+"""An outline is a formula with a number for each factor, so that formulaic sees only how they are combined.
 
 Shown a call, formulaic rewrites it by Python's precedence and by replacing substrings. The first drops brackets that
 & and | need, and the second corrupts names in backticks.

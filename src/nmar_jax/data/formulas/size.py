@@ -1,4 +1,4 @@
-"""The size of a formula and of its matrix, counted without expanding or allocating either."""
+"""This module checks the size of a formula and of its matrix, without expanding or allocating either."""
 
 import ast
 import math

@@ -1,4 +1,4 @@
-"""Columns made orthonormal on the way in, so that step sizes and tolerances mean the same in any units."""
+"""This module makes columns orthonormal, so that step sizes and tolerances mean the same in any units."""
 
 from typing import NamedTuple
 
@@ -12,6 +12,8 @@ COLLINEAR = 1e-7
 
 
 class Scaling(NamedTuple):
+    """A scaling is the affine map that takes a model matrix to orthonormal columns."""
+
     centre: np.ndarray
     """Zero for the constant, and for all columns if there is no constant."""
     rotation: np.ndarray
@@ -28,7 +30,7 @@ class Scaling(NamedTuple):
 
 
 def standardise(values: np.ndarray, weights: np.ndarray, names: list[str], purpose: str) -> Scaling:
-    """The scaling under which the columns are orthonormal in the weighted mean. A leading constant stays one."""
+    """Find the scaling that makes the columns orthonormal in the weighted mean. A leading constant stays one."""
     rows, width = np.count_nonzero(weights), len(names)
     if rows < width:
         raise IdentificationError(

@@ -1,4 +1,4 @@
-"""From an expression's text to its syntax tree, and back to one standard spelling.
+"""This module parses an expression's text into a syntax tree, and writes that back in one standard spelling.
 
 The grammar is Python's with two changes: a name may stand in `backticks`, and & and | mean `and` and `or`. They thus
 bind less tightly than comparisons, as in R and `DataFrame.eval`.
@@ -19,7 +19,7 @@ _SPECIAL = re.compile(rf"{QUOTED}|[&|#]")
 
 
 class Source:
-    """An expression's text. While Python reads it, an identifier stands in for each name in backticks."""
+    """This is an expression's text. While Python reads it, an identifier stands in for each name in backticks."""
 
     def __init__(self, text: str) -> None:
         self.text, self._prefix = text, "_quoted_"

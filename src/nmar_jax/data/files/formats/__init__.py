@@ -1,1 +1,1 @@
-"""One reader for each kind of file. Each gives named columns of cells."""
+"""Each kind of file has a reader here, which gives named columns of cells."""

@@ -1,4 +1,4 @@
-"""Formats that declare their columns' types and missing values: Stata, SPSS, SAS and Parquet."""
+"""This module reads the formats that declare their types and missing values: Stata, SPSS, SAS and Parquet."""
 
 import codecs
 from collections.abc import Callable
@@ -18,7 +18,7 @@ _BLOCK = 100_000
 
 
 def read_statistical(path: Path, kind: str, encoding: str | None) -> Sheet:
-    """ReadStat gives each package's own missing values as NaN: .a to .z, ._, and SPSS's values and ranges."""
+    """Read a Stata, SPSS or SAS file. Their missing values (.a to .z, ._, SPSS's values and ranges) become NaN."""
     read = getattr(library("pyreadstat", PACKAGES[kind]), f"read_{kind}")
     decode = _decoder(encoding) if encoding else None
     # ReadStat knows only iconv's names, which vary by platform. Latin-1 hands every byte over as it is.

@@ -1,4 +1,4 @@
-"""From a file's bytes to its text."""
+"""This module detects a file's encoding, and decodes its bytes."""
 
 import codecs
 import re

@@ -1,4 +1,4 @@
-"""Delimited text. Python's reader is used because pandas pads a short row, which would make a nonrespondent."""
+"""This module reads delimited text, without pandas, which would pad a short row and so make a nonrespondent."""
 
 import csv
 import io

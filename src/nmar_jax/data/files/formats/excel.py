@@ -1,4 +1,4 @@
-"""Excel and OpenDocument workbooks, through calamine, which gives an error cell as a blank."""
+"""This module reads Excel and OpenDocument workbooks through calamine, which gives an error cell as a blank."""
 
 import io
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""Rows inside a table that may not be units: totals, notes and units of measurement."""
+"""This module finds rows of a table that may not be units: totals, notes and units of measurement."""
 
 import re
 from collections.abc import Sequence

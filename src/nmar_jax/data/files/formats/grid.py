@@ -1,4 +1,4 @@
-"""From the rows of a text file or a spreadsheet to named columns. No row is left out without a word."""
+"""This module turns the rows of a text file or a spreadsheet into named columns. It drops no row without a word."""
 
 import unicodedata
 from array import array
@@ -25,7 +25,7 @@ _BLOCK = 2_000
 
 @dataclass(frozen=True)
 class Layout:
-    """What the user says of the table's place in the file."""
+    """A layout is what the user says of the table's place in the file."""
 
     header: int | None = None
     footer: int | None = None

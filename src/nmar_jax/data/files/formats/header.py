@@ -1,13 +1,14 @@
-"""Where a table starts, beneath any title or export details."""
+"""This module finds where a table starts, beneath any title or export details."""
 
 from collections.abc import Sequence
 from itertools import pairwise
 from statistics import median_low
+from typing import Any
 
 from nmar_jax.data.files.missing import USUAL
 from nmar_jax.data.files.numerals import resembles_number
 
-Row = tuple[int, Sequence[str | float]]
+Row = tuple[int, Sequence[Any]]
 """A line's number and its cells, which are text or, from a spreadsheet, floats."""
 
 

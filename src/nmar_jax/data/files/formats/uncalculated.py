@@ -1,4 +1,4 @@
-"""Workbook cells that hold no answer, though calamine gives a blank or a zero: uncalculated formulas, and errors."""
+"""This module finds a workbook's errors and uncalculated formulas, which calamine gives as blanks or zeros."""
 
 import io
 import posixpath
