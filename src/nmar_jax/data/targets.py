@@ -1,4 +1,4 @@
-"""Auxiliary variables and what they must add up to: known totals or means, or else the full sample's."""
+"""This module finds what auxiliary variables must add up to: known totals or means, or else the full sample's."""
 
 import math
 from collections.abc import Mapping
@@ -8,11 +8,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jax import Array
+from jaxtyping import Float
 
 from nmar_jax.core.compile.pytrees import constant, pytree
 from nmar_jax.data.formulas.matrices import INTERCEPT, Coding, Matrix, Term, build_matrix
 from nmar_jax.data.formulas.standardise import Scaling
-from nmar_jax.data.sample import Sample
+from nmar_jax.data.sample import KnownValues, Sample
+from nmar_jax.data.table import Values
 from nmar_jax.data.templates import derive, realise
 from nmar_jax.data.units import Rows, arrange_sample
 from nmar_jax.errors import DataError, listing, suggestion, warn
@@ -26,7 +29,7 @@ ROUNDING = 5e-3
 @constant
 @dataclass(frozen=True)
 class Source:
-    """Where the user gave one column's target."""
+    """A source says where the user gave one column's target."""
 
     argument: str
     key: str
@@ -35,19 +38,21 @@ class Source:
 
 @pytree
 class Targets:
-    """The auxiliaries' target means: `totals` over the population size, plus the weighted mean of `rows`."""
+    """The auxiliaries' target means are `totals` over the population size, plus the weighted mean of `rows`."""
 
-    rows: Any
+    rows: Float[Values, "*n k"]
     """One per row of the survey, or a single vector if nothing is estimated."""
-    totals: Any
+    totals: Float[Values, " k"]
     """Known totals whose population size is to be estimated; zero elsewhere."""
 
-    def under(self, weights: Any, size: Any) -> Any:
+    def under(self, weights: Values, size: float | Array) -> Any:
         return (self.rows if self.rows.ndim == 1 else weights @ self.rows / weights.sum()) + self.totals / size
 
 
 @dataclass(frozen=True)
 class Auxiliaries:
+    """The auxiliaries are the columns whose weighted means a model must match, held here with their targets."""
+
     matrix: Matrix
     sources: tuple[Source | None, ...]
     """Per column; None if the sample estimates its target."""
@@ -66,7 +71,7 @@ class Auxiliaries:
 def _targets(rows: Rows, coding: Coding, sources: tuple[Source | None, ...], scaling: Scaling) -> Targets:
     xp, units = rows.xp, rows.units
 
-    def mean_and_total(source: Source | None) -> tuple[Any, Any]:
+    def mean_and_total(source: Source | None) -> tuple[float | Array, float | Array]:
         if source is None:
             return 1.0, 0.0
         given = getattr(units, source.argument)[source.key]
@@ -84,15 +89,15 @@ def _targets(rows: Rows, coding: Coding, sources: tuple[Source | None, ...], sca
     return Targets(scaling.apply(means), totals @ scaling.rotation)
 
 
-def read_known(totals: object, means: object) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Plain copies of the user's totals and means, with levels as text."""
+def read_known(totals: object, means: object) -> tuple[KnownValues, KnownValues]:
+    """Check and copy the user's totals and means, with levels as text."""
     known_totals, known_means = read_values("totals", totals), read_values("means", means)
     if both := known_totals.keys() & known_means.keys():
         raise DataError(f"{listing(sorted(both))} is in both totals and means. Keep one.")
     return known_totals, known_means
 
 
-def read_values(argument: str, given: object) -> dict[str, Any]:
+def read_values(argument: str, given: object) -> KnownValues:
     def number(value: object, name: object, least: float) -> float:
         if not isinstance(value, Real) or not math.isfinite(value) or float(value) < least:
             wanted = "a finite number" if least < 0 else "a finite number of at least zero"
@@ -112,11 +117,11 @@ def read_values(argument: str, given: object) -> dict[str, Any]:
 
 
 def level_text(label: object) -> str:
-    """Text under which 1, 1.0 and "1" are the same level."""
+    """Write a level as text under which 1, 1.0 and "1" are the same."""
     return str(label).removesuffix(".0")
 
 
-def size_from_levels(totals: dict[str, Any]) -> float | None:
+def size_from_levels(totals: KnownValues) -> float | None:
     # The largest, so that a factor which lacks a level is the one that gets blamed.
     return max((sum(value.values()) for value in totals.values() if isinstance(value, dict)), default=None)
 
@@ -185,7 +190,7 @@ def has_known_total(sample: Sample, matrix: Matrix, column: int) -> bool:
 
 
 def read_auxiliaries(sample: Sample, terms: list[Term], arguments: tuple[str, ...] = POPULATION) -> Auxiliaries:
-    """The columns of `terms` with their targets, which are looked for in the survey's `arguments`."""
+    """Build the columns of `terms`, and look for their targets in the survey's `arguments`."""
 
     def needed(term: Term) -> np.ndarray:
         estimated = sample.lists_every_unit and not term.uses(sample.outcome)
