@@ -199,9 +199,11 @@ def compare(
 
 
 def _curves(comparison: "Comparison", of: str | None) -> dict[str, "Sensitivity"]:
+    from nmar_jax.inference.estimands.base import solved_model
+
     curves = {}
     for name, result in comparison.fits.items():
-        if result._solved.prepared.nonignorable:
+        if solved_model(result).prepared.nonignorable:
             try:
                 curves[name] = result.sensitivity(of=of)
             except NmarError as error:

@@ -2,8 +2,10 @@
 
 import dataclasses
 import inspect
+import re
 import tomllib
 from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import nmar_jax
@@ -15,23 +17,12 @@ if TYPE_CHECKING:
 
 Made = TypeVar("Made")
 
+_EXPORTS = Path(nmar_jax.__file__).with_suffix(".pyi").read_text(encoding="utf-8")
 METHODS = {
-    "calibration": "Calibration",
-    "empirical-likelihood": "EmpiricalLikelihood",
-    "respondents-likelihood": "RespondentsLikelihood",
-    "respondents-el": "RespondentsEL",
-    "selection-model": "SelectionModel",
-    "reweighted-regression": "ReweightedRegression",
-    "pseudo-likelihood": "PseudoLikelihood",
-    "missing-information": "MissingInformation",
-    "heckman": "Heckman",
-    "stratified-selection": "StratifiedSelection",
-    "cluster-model": "ClusterModel",
-    "mar-weighting": "MarWeighting",
-    "regression-imputation": "RegressionImputation",
-    "weighting-classes": "WeightingClasses",
-    "respondent-mean": "RespondentMean",
+    re.sub(r"(?<=[a-z])(?=[A-Z])", "-", name).lower(): name
+    for name in re.findall(r"^from \.models\.(?!custom)\S+ import (\w+)", _EXPORTS, re.MULTILINE)
 }
+"""Each exported model that needs no function of the user's, by its name in the command."""
 
 WITHOUT_OUTCOME = ("mar-weighting", "heckman", "stratified-selection", "cluster-model")
 """Their response terms cannot use the outcome."""

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from nmar_jax.errors import NmarError, require_choice
-from nmar_jax.inference.posterior.imputed_fit import ImputedFit
+from nmar_jax.inference.posterior.imputed_fit import ImputedFit, parameter_draws
 from nmar_jax.inference.replicates.goodness_of_fit import GoodnessOfFit
 from nmar_jax.inference.replicates.result import Replicates
 from nmar_jax.plot.canvas import BLUE, GREY, ORANGE, Panels, label, legend, panel, panels, require
@@ -81,7 +81,7 @@ def traces(result: ImputedFit, parameters: list[str] | None = None, *, ax: Panel
         require_choice("parameters", name, names)
     axes = panels(ax, len(chosen), 1, (7.0, 0.6 + 1.1 * len(chosen)), sharex=True)
     for one, name in zip(axes, chosen, strict=True):
-        one.plot(result._reported[:, :, names.index(name)].T, linewidth=0.4, alpha=0.7)
+        one.plot(parameter_draws(result)[:, :, names.index(name)].T, linewidth=0.4, alpha=0.7)
         one.set_title(f"{label(name)}, R-hat {r_hat[names.index(name)]:.3f}", loc="left", fontsize="small")
     axes[-1].set_xlabel("Draw")
     return axes

@@ -6,8 +6,8 @@ from dataclasses import asdict
 
 import pandas as pd
 
-from nmar_jax.inference.estimands.base import Estimands
-from nmar_jax.inference.fit import Fit
+from nmar_jax.inference.estimands.base import Estimands, solved_model
+from nmar_jax.inference.fit import Fit, wald_tests
 from nmar_jax.inference.posterior.imputed_fit import ImputedFit
 from nmar_jax.inference.replicates.goodness_of_fit import GoodnessOfFit
 from nmar_jax.inference.replicates.result import Replicates
@@ -24,7 +24,7 @@ def _row(row: pd.Series) -> dict[str, object]:
 
 
 def _estimates(result: Estimands) -> dict[str, object]:
-    numeric = result._solved.sample.outcome_is_numeric
+    numeric = solved_model(result).sample.outcome_is_numeric
     table = headline_if_any(result)
     return {
         "mean": asdict(single(table, 0.95)) if numeric and table is not None else None,
@@ -64,7 +64,7 @@ def record(
         "outcome": fit.survey.outcome,
         **(linearised if replicates is None else _estimates(replicates)),
         "variance": variance if replicates is None else replicates.kind,
-        "tests": {name: asdict(test) for name, test in fit._tests().items()},
+        "tests": {name: asdict(test) for name, test in wald_tests(fit).items()},
         "diagnostics": asdict(fit.diagnostics),
     }
     if replicates is not None:

@@ -9,7 +9,7 @@ import pandas as pd
 from nmar_jax.data.files.output import Location, check_output, write_text
 from nmar_jax.data.files.write_frame import check_frame_output, write_frame
 from nmar_jax.errors import NmarError, require_integer
-from nmar_jax.inference.estimands.base import Estimands
+from nmar_jax.inference.estimands.base import Estimands, solved_model
 from nmar_jax.inference.sections import cells
 from nmar_jax.inference.summary import headline_if_any
 
@@ -23,7 +23,7 @@ def _frame(result: object) -> pd.DataFrame:
     if isinstance(result, Estimands):
         if (estimates := headline_if_any(result)) is None:
             return result.tidy()
-        block = "mean" if result._solved.sample.outcome_is_numeric else "proportion"
+        block = "mean" if solved_model(result).sample.outcome_is_numeric else "proportion"
         return pd.concat([pd.concat({block: estimates}), result.tidy()]).rename_axis(["block", "term"])
     table = result.to_frame() if isinstance(result, pd.Series) else result
     if not isinstance(table, pd.DataFrame):

@@ -48,6 +48,7 @@ def _replicate(source: Regenerated, clusters: int, seed: Array, replicate: Array
     counts = arrangement.multiplicity.sampled
     present = counts > 0
     cluster = design.stages[0].group
+    assert units.key is not None
     key = jax.random.fold_in(units.key, seed)
     outcomes, draws, identified = recipe.imputed(cluster, present, present & units.responded, clusters, key)
 

@@ -82,7 +82,7 @@ class Simulator:
             stages=None if layout.clusters is None else [name for name, _ in layout.stages if name is not None],
             fpc=[fpc for _, fpc in layout.stages],
             sampling="poisson" if layout.is_poisson else "fixed",
-            sample_size=int(units.sample_size),
+            sample_size=int(units.count.sum()),
             population_size=size,
             totals=totals,
             means=means,
