@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 from nmar_jax.core.system import Problem, System
 from nmar_jax.data.formulas.matrices import Term
@@ -62,7 +61,7 @@ def prepare(model: Model, sample: Sample) -> Prepared:
     return model._prepare(sample)
 
 
-def checked_models(models: Any) -> dict[str, Model]:
+def checked_models(models: object) -> dict[str, Model]:
     """By name. Those given alone or in a list are named by their class, and numbered if that repeats."""
     named = [models] if isinstance(models, Model) else models
     if isinstance(named, list | tuple):

@@ -1,7 +1,6 @@
 """Chang and Kott's (2008) calibration, as in Pfeffermann and Sikov (2011), section 3.5."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -73,17 +72,15 @@ def calibrated(setup: Setup, link: str | Link, weighting: str = "optimal") -> Pr
         # Least squares would return a number even for totals that are out of all reach.
         setup.totals.require_reachable()
     if not setup.surplus or weighting == "optimal":
-        arrays = CalibrationArrays(
-            **vars(setup.arrays(link)), variance=variance_factors(setup.sample, setup.auxiliaries)
-        )
+        variance = variance_factors(setup.sample, setup.auxiliaries)
+        arrays = CalibrationArrays(**vars(setup.arrays(link)), variance=variance)
         return setup.prepared(OptimalCalibration if setup.surplus else ExactCalibration, arrays)
     # The identity on the user's scale is diagonal in this basis, so that its entries, which differ by many
     # orders of magnitude, are never added to each other.
     _, singular, rotation = np.linalg.svd(setup.scaling.matrix)
     variances = (singular / singular[setup.surplus - 1]) ** 2
-    return setup.prepared(
-        IdentityCalibration, IdentityArrays(**vars(setup.arrays(link, rotation.T)), variances=variances)
-    )
+    rotated = IdentityArrays(**vars(setup.arrays(link, rotation.T)), variances=variances)
+    return setup.prepared(IdentityCalibration, rotated)
 
 
 def variance_factors(sample: Sample, auxiliaries: Auxiliaries) -> tuple[Array, Array, Array]:
@@ -155,11 +152,11 @@ class SurplusCalibration(AuxiliarySystem, HasMetric, HasFreeWeights):
             allowance += 4 * jnp.sqrt(jnp.abs(self.share @ self.respondent_weight) / self.size)
         return implied > ABSURD_EXCESS * jnp.maximum(missing, 0.0) + allowance
 
-    def sums(self, params: Float[Array, " p"], factors: Any) -> tuple[Array, Array]:
+    def sums(self, params: Float[Array, " p"], factors: tuple[Array, Array] | None) -> tuple[Array, Array]:
         """H' multipliers; and the gap, less V multipliers if the factors of V are given."""
         link = self.link
 
-        def per_unit(indices: tuple[Array, ...], factors: Any) -> tuple[Array, Array]:
+        def per_unit(indices: tuple[Array, ...], factors: tuple[Array, Array] | None) -> tuple[Array, Array]:
             index, projection = indices
             odds, (slope,) = link.odds(index), index_gradient(link.odds, index)
             variance = 0.0 if factors is None else factors[0] * odds + factors[1]

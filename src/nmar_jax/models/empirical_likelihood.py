@@ -11,7 +11,7 @@ d (1 + b'mu) / (rho + b'c).
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -107,7 +107,7 @@ class Profile(AuxiliarySystem):
         level = 1 + coefficients[AUXILIARY] @ self.means
         sign = 1.0 if self.counts_nonrespondents else jnp.where(level > 0, 1.0, -1.0)
 
-        def gradient(indices: tuple[Array, ...], values: Any) -> tuple[Array, ...]:
+        def gradient(indices: tuple[Array, ...], values: tuple[Array | float, Array | float]) -> tuple[Array, ...]:
             def log_denominator(*at: Array) -> Array:
                 denominator = values[1] * _denominator(link, values[0], *at)
                 # The derivative of a logarithm would not notice a negative mass.
@@ -142,9 +142,8 @@ class Profile(AuxiliarySystem):
             predicted = _predicted(gamma, near)
             level = predicted[: len(self.means)] @ self.means
             guess, floor = predicted.at[0].set(level) / (1 + level), -near.value - 1e-12
-        dual = solve_dual(
-            jnp.hstack([jnp.vstack(rows), -jnp.eye(self.constraints, 1)]).T, jnp.append(share, silent), guess, floor
-        )
+        functions = jnp.hstack([jnp.vstack(rows), -jnp.eye(self.constraints, 1)]).T
+        dual = solve_dual(functions, jnp.append(share, silent), guess, floor)
         shifted = dual.params.at[0].add(-dual.params[1 : len(self.means)] @ self.means[1:])
         feasible = dual.usable & (share.sum() < 1 + 1e-12)
         return jnp.where(feasible, -dual.value, jnp.inf), shifted / (1 - dual.params[0])
@@ -224,5 +223,5 @@ def _chord(gaps: Callable[[Array], Array], start: Array, jacobian: Array) -> tup
     return point, rate < SLOWEST_RATE
 
 
-def _denominator(link: Link, factor: Any, index: Array, tilt: Array, *of_sample_means: Array) -> Array:
+def _denominator(link: Link, factor: Array | float, index: Array, tilt: Array, *of_sample_means: Array) -> Array:
     return 1 + sum(of_sample_means, factor * tilt) * (1 + link.odds(index))

@@ -1,9 +1,10 @@
 """Heckman's (1979) selection model: a unit responds if w'gamma + v > 0, where v is correlated with its residual."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -78,9 +79,8 @@ class Heckman(Model):
     def _prepare(self, sample: Sample) -> Prepared:
         require_full_sample(sample, "Heckman")
         outcome = outcome_terms(sample, self.outcome, "normal", sample.responding)
-        thresholds = read_thresholds(
-            sample, "Heckman", self.response, np.where(sample.active, sample.answered, -1), [None]
-        )
+        passed = np.where(sample.active, sample.answered, -1)
+        thresholds = read_thresholds(sample, "Heckman", self.response, passed, [None])
         response, by_likelihood = thresholds.response, self.method == "ml"
         arrays = HeckmanArrays(
             **vars(threshold_arrays(thresholds, outcome)),
@@ -115,7 +115,7 @@ def _log_likelihood(sample: Sample, unit: float, solution: Solution) -> float:
     return -scale * float(solution.value * sample.size + sample.mass[sample.responding].sum() * math.log(unit))
 
 
-def _name_other_modes(log_likelihood: Any, _: Any, solutions: list[Solution]) -> None:
+def _name_other_modes(log_likelihood: Callable[[Solution], float], _: np.ndarray, solutions: list[Solution]) -> None:
     def described(solution: Solution) -> str:
         return f"{log_likelihood(solution):.2f} (rho {math.tanh(solution.params[-1]):.2f})"
 
@@ -133,7 +133,7 @@ def _name_other_modes(log_likelihood: Any, _: Any, solutions: list[Solution]) ->
         )
 
 
-def _check_rho(reported: Any, _: list[Solution]) -> None:
+def _check_rho(reported: np.ndarray, _: list[Solution]) -> None:
     if abs(rho := float(reported[-2])) > 1:
         warn(
             f"The two-step rho is {rho:.6g}, outside [-1, 1], so the model fits badly. Imputations raise sigma until "
@@ -175,14 +175,12 @@ class HeckmanSystem(ThresholdSystem, HasOwnCovariance):
     def response_odds(self, params: Float[Array, " p"]) -> Float[Array, " r"]:
         index, mean, *_ = linear_indices(self.coefficients(params), self.columns)
         sigma, rho = self.spread(params)
-        return LINKS["probit"].odds(
-            jnp.maximum((index + rho * (self.values - mean) / sigma) / jnp.sqrt(1 - rho**2), -30)
-        )
+        given_outcome = (index + rho * (self.values - mean) / sigma) / jnp.sqrt(1 - rho**2)
+        return LINKS["probit"].odds(jnp.maximum(given_outcome, -30))
 
     def shared_parameters(self, params: Float[Array, " p"]) -> Array:
-        return jnp.append(
-            self.basis.to_user_scale @ params[: self.width], self.outcome.reported(params[self.width : -1])
-        )
+        gamma = self.basis.to_user_scale @ params[: self.width]
+        return jnp.append(gamma, self.outcome.reported(params[self.width : -1]))
 
     def law(self, params: Float[Array, " p"], rows: ImputedRows, given: Given) -> Selected:
         (gamma, beta, *_), (sigma, rho), (response, terms, back) = self.coefficients(params), self.spread(params), rows
@@ -230,9 +228,8 @@ class Likelihood(HeckmanSystem):
             return _respondent_scores(values, *indices)
 
         sums = index_sums(scores, self.coefficients(params), self.share, self.columns, self.values, is_gradient=True)
-        return jnp.concatenate(
-            [self.probit_equations(params[: self.width], sides=1) - sums[0], *(-s for s in sums[1:])]
-        )
+        by_gamma = self.probit_equations(params[: self.width], sides=1) - sums[0]
+        return jnp.concatenate([by_gamma, *(-s for s in sums[1:])])
 
     def objective(self, free: Float[Array, " p"], metric: Array | None) -> Local:
         own = weighted(self.share, _respondent(self.values, *linear_indices(self.coefficients(free), self.columns)))

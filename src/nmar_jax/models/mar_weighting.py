@@ -51,26 +51,23 @@ class MarWeighting(Model):
     def _prepare(self, sample: Sample) -> Prepared:
         terms = parse_terms(self.response, sample.table, "response")
         others = "Calibration or EmpiricalLikelihood"
-        if in_outcome := [term.name for term in terms if term.uses(sample.outcome)]:
-            raise DataError(
-                f"MarWeighting cannot let response depend on the outcome ({listing(in_outcome)}). Use {others}."
-            )
+        if own := [term.name for term in terms if term.uses(sample.outcome)]:
+            raise DataError(f"MarWeighting cannot let response depend on the outcome ({listing(own)}). Use {others}.")
         sample.require_every_unit("MarWeighting", others)
         require_nonresponse(sample)
         matrix = sample.full_matrix(terms, "the response model")
         require_levels_respond(sample, matrix)
         response = response_terms(sample, matrix, sample.order)
-        arrays = RegressionArrays(as_link(self.link), response.basis, blocks(response.terms))
+        problem = pose(BinaryRegression, RegressionArrays(as_link(self.link), response.basis, blocks(response.terms)))
         advice = Advice(explain_failure=partial(explain_separation, sample, matrix))
-        return Prepared(
-            pose(BinaryRegression, arrays), response.labels, covariates=covariates(sample, matrix), advice=advice
-        )
+        return Prepared(problem, response.labels, covariates=covariates(sample, matrix), advice=advice)
 
 
 @pytree
 class RegressionArrays(ResponseArrays):
+    """The columns are every row's response terms."""
+
     columns: Columns
-    """Every row's response terms."""
 
 
 class BinaryRegression(ResponseSystem, CoversNonrespondents):

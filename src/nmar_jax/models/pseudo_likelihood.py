@@ -25,7 +25,7 @@ from nmar_jax.errors import IdentificationError, listing, require_choice
 from nmar_jax.models.abilities import Advice, LawRecipe
 from nmar_jax.models.base import Model, Prepared, pose
 from nmar_jax.models.parts.outcome import OutcomeBasis, outcome_terms
-from nmar_jax.models.parts.response import require_nonresponse
+from nmar_jax.models.parts.response import SettlesByStep, require_nonresponse
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,7 +74,7 @@ class PseudoArrays:
     """The respondents' standardised left side."""
 
 
-class Tang(Identifiable, HasLaw, Integrates):
+class Tang(Identifiable, HasLaw, Integrates, SettlesByStep):
     """The parameters are the outcome model's."""
 
     correction, row_use = Correction.NONE, RowUse.PAIRWISE
@@ -120,22 +120,16 @@ class Tang(Identifiable, HasLaw, Integrates):
         def marginal(values: Array) -> Array:
             return jnp.exp(self.log_density(values[:, None], index, *extra)) @ self.everyone
 
-        ratios = jnp.log(over_rows(marginal, self.values, len(index))) - self.log_density(
-            self.values, index[: len(self.values)], *extra
-        )
+        overall = jnp.log(over_rows(marginal, self.values, len(index)))
+        ratios = overall - self.log_density(self.values, index[: len(self.values)], *extra)
         return newton_descent(weighted(self.share, ratios).sum(), self.equations, free)
-
-    def settled(self, local: Local) -> Array:
-        return jnp.max(jnp.abs(local.step)) < 1e-6
 
     def reported(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
         return self.arrays.outcome.reported(params)
 
     def law(self, params: Float[Array, " p"], rows: tuple[Array, Callable[[Array], Array]], given: Given) -> Tilted:
-        terms, back = rows
-        return Tilted(
-            self.family, terms @ params[: self.width], params[self.width :].sum(), None, self.problem.nodes, back
-        )
+        (terms, back), nodes = rows, self.problem.nodes
+        return Tilted(self.family, terms @ params[: self.width], params[self.width :].sum(), None, nodes, back)
 
     def integration_error(self, params: Float[Array, " p"]) -> Float[Array, ""]:
         return jnp.max(self.law(params, (self.columns.blocks[0], jnp.asarray), "sampled").error())

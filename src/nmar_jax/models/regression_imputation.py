@@ -18,7 +18,7 @@ from nmar_jax.data.sample import Sample
 from nmar_jax.errors import require_choice
 from nmar_jax.models.abilities import Advice, LawRecipe
 from nmar_jax.models.base import Model, Prepared, pose
-from nmar_jax.models.parts.grouping import in_model, modelled_respondents, read_grouping
+from nmar_jax.models.parts.grouping import Modelled, in_model, modelled_respondents, read_grouping
 from nmar_jax.models.parts.outcome import Back, OutcomeBasis, outcome_terms
 from nmar_jax.models.respondent_mean import CommonRate
 
@@ -26,8 +26,7 @@ from nmar_jax.models.respondent_mean import CommonRate
 @pytree
 class RegressionArrays:
     outcome: OutcomeBasis
-    respondents: tuple[Array, ...]
-    """Whether each is in the model, then its terms, its standardised outcome and its group."""
+    respondents: Modelled
     wanted: Array
     """Per nonrespondent: its group."""
     absent: Array
@@ -78,7 +77,7 @@ class RegressionImputation(Model):
             grouping.require_regressions(sample, outcome, modelled, 1, "group", remedy)
         arrays = RegressionArrays(
             outcome.basis,
-            in_model(sample, self.structural_zeros, outcome.terms, outcome.values, grouping.template),
+            in_model(sample, self.structural_zeros, outcome, grouping.template, None),
             templates.on("nonrespondents", grouping.template),
             templates.ABSENT,
             len(grouping.labels),
@@ -105,7 +104,7 @@ class GroupRegressions(CommonRate, HasLaw):
     def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
         super().__init__(problem, multiplicity)
         arrays = self.arrays
-        kept, terms, values, group = self.arrays.respondents
+        kept, _, terms, values, group = arrays.respondents
         weight, width = kept * (self.responded if arrays.weighted else multiplicity.responded), terms.shape[1]
 
         def sums(weight: Array, values: Array) -> Array:
@@ -117,17 +116,14 @@ class GroupRegressions(CommonRate, HasLaw):
         products = sums(weight, outer(both, both)) / jnp.where(total > 0, total, 1.0)[:, None, None]
         # Counts are fractions in some replicates, so the threshold lies between whole numbers.
         self.own = is_regular(products[:, :-1, :-1]) & (count > width + 0.5)
-        products, count = (
-            jnp.where(self.own[:, None, None], products, products[-1]),
-            jnp.where(self.own, count, count[-1]),
-        )
+        products = jnp.where(self.own[:, None, None], products, products[-1])
+        count = jnp.where(self.own, count, count[-1])
         self.slopes = solve_each(products[:, :-1, :-1], products[:, :-1, -1])
         variance = jnp.maximum(products[:, -1, -1] - jnp.sum(self.slopes * products[:, :-1, -1], axis=1), 1e-12)
         self.sigma = jnp.sqrt(variance * (count / (count - width) if arrays.df_correction else 1.0))
 
-        served = jnp.append(self.own[:-1] | arrays.pools_small, False)[arrays.wanted] | (
-            self.absent(arrays.absent) == 0
-        )
+        served = jnp.append(self.own[:-1] | arrays.pools_small, False)[arrays.wanted]
+        served |= self.absent(arrays.absent) == 0
         self.usable = self.own[-1] & jnp.all(served) & jnp.all((group < arrays.groups) | (weight == 0))
 
     def equations(self, params: Float[Array, " 1"]) -> Float[Array, " 1"]:

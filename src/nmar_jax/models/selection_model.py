@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import TypeVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -23,14 +23,14 @@ from nmar_jax.models.parts.outcome_and_response import (
     Indices,
     OutcomeResponseSystem,
     Reading,
+    Seen,
     named_indices,
     prepare_outcome_and_response,
 )
-from nmar_jax.models.parts.response import (
-    as_link,
-    full_response_terms,
-)
+from nmar_jax.models.parts.response import as_link, full_response_terms
 from nmar_jax.models.parts.separation import explain_separation
+
+Sum = TypeVar("Sum")
 
 
 def prepare_with_covariates(
@@ -39,9 +39,8 @@ def prepare_with_covariates(
     """For a model with `outcome`, `response` and `link` that needs every unit's covariates."""
     response = full_response_terms(sample, type(model).__name__, model.response)
     outcome = outcome_terms(sample, model.outcome, family, sample.active)
-    prepared = prepare_outcome_and_response(
-        sample, system, as_link(model.link), outcome, response, with_nonrespondents=True
-    )
+    link = as_link(model.link)
+    prepared = prepare_outcome_and_response(sample, system, link, outcome, response, with_nonrespondents=True)
     explain = partial(explain_separation, sample, response.matrix)
     return prepared.advised(explain_failure=explain, cause=lambda _: outcome.separation(sample))
 
@@ -106,12 +105,10 @@ class FullSampleSystem(OutcomeResponseSystem):
         self.nonrespondents = self.arrays.nonrespondents
         self.missing_share = self.absent(self.arrays.absent) / self.size
 
-    def both(self, apply: Callable[..., Any], missing: Callable[[Indices, Reading], Array], params: Array) -> Any:
+    def both(self, apply: Callable[..., Sum], missing: Callable[[Indices, Reading], Array], params: Array) -> list[Sum]:
         """`total` or `gradient` of the log-likelihood, over respondents and over nonrespondents."""
-        return (
-            apply(self.observed_log_likelihood(), params, self.share, self.respondents, self.seen),
-            apply(missing, params, self.missing_share, self.nonrespondents, self.nonrespondents.reading),
-        )
+        observed = apply(self.observed_log_likelihood(), params, self.share, self.respondents, self.seen)
+        return [observed, apply(missing, params, self.missing_share, self.nonrespondents, self.nonrespondents.reading)]
 
 
 class Greenlees(FullSampleSystem):
@@ -124,9 +121,8 @@ class Greenlees(FullSampleSystem):
         return -jnp.concatenate(observed) - jnp.concatenate(missing)
 
     def objective(self, free: Float[Array, " p"], metric: Array | None) -> Local:
-        return newton_descent(
-            -jnp.add(*self.both(self.total, self.missing_log_likelihood(), free)), self.equations, free
-        )
+        loss = -jnp.add(*self.both(self.total, self.missing_log_likelihood(), free))
+        return newton_descent(loss, self.equations, free)
 
 
 class Beaumont(FullSampleSystem, HasFreeWeights):
@@ -138,10 +134,10 @@ class Beaumont(FullSampleSystem, HasFreeWeights):
         def missing(at: Indices, reading: Reading) -> Array:
             return link.log_complement(at.response_at(reading, at.outcome))
 
-        def reweighted(indices: tuple[Array, ...], seen: Any) -> tuple[Array | None, ...]:
+        def reweighted(indices: tuple[Array, ...], seen: Seen) -> tuple[Array | None, ...]:
             at = named_indices(family, indices)
-            scores = index_gradient(lambda *theta: family.log_density(seen[0], *theta), at.outcome, at.extra)
-            return None, *((1 + link.odds(at.response(seen[1]))) * score for score in scores)
+            scores = index_gradient(lambda *theta: family.log_density(seen.values, *theta), at.outcome, at.extra)
+            return None, *((1 + link.odds(at.response(seen.terms))) * score for score in scores)
 
         observed, absent = self.both(partial(self.gradient, by="gamma"), missing, params)
         coefficients = self.coefficients(params[: self.width], self.theta(params))

@@ -1,6 +1,6 @@
 """A cluster model on one data set: from its arrays to a posterior, and from draws to parameters and imputations."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jaxtyping import Float
 from nmar_jax.core.compile.padding import TIGHT, pad, padded_sizes, signature
 from nmar_jax.core.compile.pytrees import pytree, static
 from nmar_jax.data.survey import CheckedSurvey
+from nmar_jax.data.table import Coded
 from nmar_jax.data.templates import realise
 from nmar_jax.data.units import one_row_per_unit, table_rows
 from nmar_jax.errors import DataError, IdentificationError
@@ -22,25 +23,25 @@ FEWEST_CLUSTERS = 3
 
 
 class Beliefs(NamedTuple):
-    shape: Any
-    scale: Any
-    unit: Any
+    shape: float
+    scale: float
+    unit: float | None
     """Of the standardised outcome; None for half its residual spread within clusters."""
-    precision: Any
+    precision: float
 
 
 @pytree
 class ClusterArrays:
     """A template until it is realised on rows that hold one unit each."""
 
-    observed: Any
-    values: Any
-    terms: Any
-    random_terms: Any
-    response_terms: Any
+    observed: Float[Array, " r"]
+    values: Float[Array, " r"]
+    terms: Float[Array, "r p"]
+    random_terms: Float[Array, "r k"]
+    response_terms: Float[Array, "r q"] | None
     back: Back
     basis: OutcomeBasis
-    response_basis: Any
+    response_basis: Float[Array, "q q"] | None
     beliefs: Beliefs
     mechanism: str = static()
     chains: int = static()
@@ -48,7 +49,7 @@ class ClusterArrays:
     draws: int = static()
     imputations: int = static()
 
-    def posterior(self, members: Members, held: Any = None) -> Posterior:
+    def posterior(self, members: Members, held: Array | None = None) -> Posterior:
         """`held` is a value for delta on the user's scale."""
         beliefs, y, u = self.beliefs, jnp.where(members.responded, self.values, 0.0), self.random_terms.T
         square = within_variance(y, self.terms.T, members) / 4 if beliefs.unit is None else beliefs.unit**2
@@ -59,10 +60,10 @@ class ClusterArrays:
         held = None if held is None else held / self.basis.unit
         return Posterior(y, self.terms.T, u, w, members, prior, held, self.mechanism)
 
-    def gibbs(self, members: Members, key: Array, held: Any = None) -> State:
+    def gibbs(self, members: Members, key: Array, held: Array | None = None) -> State:
         return run_chains(self.posterior(members, held), key, self.chains, self.warmup, self.draws)
 
-    def named(self, states: State) -> dict[str, Any]:
+    def named(self, states: State) -> dict[str, Array]:
         """On the user's scale, by the paper's symbols. The states may have any leading axes."""
         unit = self.basis.unit
         spreads, effects = unit * states.tau2**0.5, unit * states.effects
@@ -72,7 +73,7 @@ class ClusterArrays:
             found["delta"] = unit * states.delta
         if spreads.shape[-1] > 1:
             found |= {"eta": spreads[..., 1:], "slopes": effects[..., 1:]}
-        if states.gamma is not None:
+        if self.response_basis is not None:
             found |= {"gamma": states.gamma @ self.response_basis.T, "omega": states.omega2**0.5, "chi": states.chi}
         return found
 
@@ -85,8 +86,9 @@ class ClusterArrays:
         """`count` copies of the outcome, each filled in from its own state. Those are spaced evenly over the chains."""
         posterior, places = self.posterior(members), np.arange(1, count + 1) * self.chains * self.draws // count - 1
         chosen = jax.tree.map(lambda leaf: leaf[places // self.draws, places % self.draws], states)
-        drawn = jax.vmap(posterior.impute)(chosen, jax.random.split(key, count))
-        return jnp.where(members.present & ~members.responded, self.back(drawn), self.observed)
+        drawn = self.back(jax.vmap(posterior.impute)(chosen, jax.random.split(key, count)))
+        assert not isinstance(drawn, Coded)
+        return jnp.where(members.present & ~members.responded, drawn, self.observed)
 
     def imputed(self, cluster: Array, present: Array, responded: Array, room: int, key: Array) -> tuple[Array, ...]:
         """On a study's data set: the completed outcomes, the parameters' draws, and whether those are identified."""
@@ -124,7 +126,7 @@ def _require_variation(mechanism: str, cluster: np.ndarray, responded: np.ndarra
 def on_survey(
     template: ClusterArrays, survey: CheckedSurvey, *, padded: bool
 ) -> tuple[ClusterArrays, Members, np.ndarray]:
-    """The recipe's arrays, who is on each of their rows, and the table's row for each unit.
+    """The template's arrays, who is on each of their rows, and the table's row for each unit.
 
     Units are sorted by their data, so that the order of the file's rows changes no draw.
     """
@@ -137,7 +139,7 @@ def on_survey(
     rows = one_row_per_unit(sample)
     cluster = np.unique(numbers[np.argsort(sample.order)[rows]], return_inverse=True)[1]
     plain = realise(template, table_rows(sample.table, rows))
-    _require_variation(template.mechanism, cluster, sample.responding[rows], plain.terms)
+    _require_variation(template.mechanism, cluster, sample.responding[rows], np.asarray(plain.terms))
     columns = [plain.values, plain.terms, *([] if plain.response_terms is None else [plain.response_terms])]
     keys = np.column_stack([cluster, np.round(np.column_stack(columns), 9), sample.weights[rows]])
     order = np.lexsort(keys.T[::-1])

@@ -1,7 +1,7 @@
 """A blocked Gibbs sampler for the cluster models (Yuan and Little 2008, section 3), with moves that speed it up.
 
 Missing outcomes are integrated out. The paper's steps alone crawl when delta is large, since y then pins down z and z
-pins down delta. So a sweep also rescales z, and ends with the moves of `cluster_moves`.
+pins down delta. So a sweep also rescales z, and ends with the moves of `metropolis`.
 """
 
 import jax
@@ -50,9 +50,6 @@ class Gibbs:
             effects=jnp.zeros((clusters, len(self.u))),
             sigma2=variance * jnp.exp(noise[1]),
             tau2=variance * jnp.exp(noise[2] - 1) * self.prior.tau2 / self.prior.tau2[0],
-            gamma=None,
-            chi=None,
-            omega2=None,
         )
         if not posterior.has_response_model:
             return state

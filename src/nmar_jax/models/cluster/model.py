@@ -4,17 +4,16 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from numbers import Real
-from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
 from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.core.compile.programs import program
 from nmar_jax.data import templates
 from nmar_jax.data.formulas.expressions import column_expression
 from nmar_jax.data.formulas.matrices import Matrix, parse_terms
-from nmar_jax.data.formulas.standardise import Scaling
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.survey import Survey, checked
 from nmar_jax.errors import DataError, IdentificationError, NmarError, listing, require_choice, require_integer
@@ -24,7 +23,7 @@ from nmar_jax.models.cluster.arrays import Beliefs, ClusterArrays, on_survey
 from nmar_jax.models.cluster.posterior import MECHANISMS, WITH_RESPONSE_MODEL
 from nmar_jax.models.cluster.sampler import ClusterSampler
 from nmar_jax.models.parts.levels import named
-from nmar_jax.models.parts.outcome import outcome_terms
+from nmar_jax.models.parts.outcome import outcome_terms, unscaled
 from nmar_jax.models.parts.response import ResponseTerms, require_nonresponse, response_terms
 from nmar_jax.models.parts.separation import cells_without
 from nmar_jax.models.respondent_mean import CommonRate
@@ -125,13 +124,11 @@ class ClusterModel(Model):
 
         unit = None if self.prior_unit is None else self.prior_unit / outcome.basis.unit
         precision = 0.0 if self.prior_coefficient_sd is None else self.prior_coefficient_sd**-2.0
-        recipe = ClusterArrays(
+        arrays = ClusterArrays(
             observed=templates.numbers(column_expression(sample.outcome)),
             values=outcome.values,
             terms=outcome.terms,
-            random_terms=templates.terms(
-                matrix.coding.select(random), Scaling(np.zeros(len(random)), np.eye(len(random)))
-            ),
+            random_terms=templates.terms(matrix.coding.select(random), unscaled(len(random))),
             response_terms=None if response is None else response.terms,
             back=outcome.back,
             basis=outcome.basis,
@@ -152,22 +149,21 @@ class ClusterModel(Model):
         ]
         tied = [labels.index(DELTA)] if DELTA in labels else []
         is_altered = type(self).numpyro_model is not ClusterModel.numpyro_model
-        sampler = ClusterSampler(recipe, self.seed, self.numpyro_model if self.sampler == "nuts" else None, is_altered)
-        return Prepared(pose(CommonRate, recipe), labels, tied, held=Held(tied) if tied else None, posterior=sampler)
+        sampler = ClusterSampler(arrays, self.seed, self.numpyro_model if self.sampler == "nuts" else None, is_altered)
+        return Prepared(pose(CommonRate, arrays), labels, tied, held=Held(tied) if tied else None, posterior=sampler)
 
     @in_float64
-    def numpyro_model(self, survey: Survey) -> Callable[[], dict[str, Any]]:
+    def numpyro_model(self, survey: Survey) -> Callable[[], dict[str, Array]]:
         """This model on a survey, as a NumPyro model without arguments. It returns the parameters by their symbols.
 
         `sampler="nuts"` runs whatever this method returns, so a subclass can alter the model and still impute from it.
         """
         from nmar_jax.models.cluster.nuts import cluster_model
 
-        recipe, members, _ = on_survey(
-            self._prepare(checked(survey).sample).problem.arrays, checked(survey), padded=False
-        )
-        posterior = jax.device_get(program(ClusterArrays.posterior)(recipe, members))
-        return partial(cluster_model, recipe, posterior, self.prior_coefficient_sd is None)
+        template = self._prepare(checked(survey).sample).problem.arrays
+        arrays, members, _ = on_survey(template, checked(survey), padded=False)
+        posterior = jax.device_get(program(ClusterArrays.posterior)(arrays, members))
+        return partial(cluster_model, arrays, posterior, self.prior_coefficient_sd is None)
 
 
 def _require_overlap(sample: Sample, matrix: Matrix) -> None:

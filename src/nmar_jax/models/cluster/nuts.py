@@ -1,7 +1,6 @@
 """The cluster models in NumPyro, with the latent z integrated out. Import this only where it is used."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,30 +17,30 @@ DENSE = 200
 """Up to this many random effects, the warm-up learns a dense mass matrix."""
 
 
-def cluster_model(recipe: ClusterArrays, posterior: Posterior, flat: bool) -> dict[str, Any]:
+def cluster_model(arrays: ClusterArrays, posterior: Posterior, flat: bool) -> dict[str, Array]:
     """Sample sites are on standardised columns. The user's scale is recorded, and returned, by the paper's symbols."""
     prior, clusters = posterior.prior, len(posterior.members.occupied)
 
-    def coefficients(name: str, *shape: int) -> Any:
+    def coefficients(name: str, *shape: int) -> Array:
         if flat:
             return numpyro.sample(name, distributions.ImproperUniform(distributions.constraints.real, (), shape))
         return numpyro.sample(name, distributions.Normal(0.0, prior.precision**-0.5).expand(shape).to_event())
 
-    def variance(name: str, scale: Any) -> Any:
+    def variance(name: str, scale: Array | float) -> Array:
         return numpyro.sample(name, distributions.InverseGamma(prior.shape, scale).to_event())
 
-    def effects(name: str, spread: Any, *shape: int) -> Any:
-        return numpyro.sample(name, distributions.Normal(0.0, spread).expand((clusters, *shape)).to_event())
+    def effects(name: str, *shape: int) -> Array:
+        return numpyro.sample(name, distributions.Normal(0.0, 1.0).expand((clusters, *shape)).to_event())
 
     tau2 = variance("raw_tau2", prior.tau2)
     gamma = chi = omega2 = None
     if posterior.has_response_model:
         gamma, omega2 = coefficients("raw_gamma", len(posterior.w)), variance("raw_omega2", prior.omega2)
-        chi = jnp.sqrt(omega2) * effects("raw_chi", 1.0)
+        chi = jnp.sqrt(omega2) * effects("raw_chi")
     state = State(
         beta=coefficients("raw_beta", len(posterior.x)),
         delta=coefficients("raw_delta") if posterior.delta_is_free else jnp.zeros(()),
-        effects=jnp.sqrt(tau2) * effects("raw_effects", 1.0, len(posterior.u)),
+        effects=jnp.sqrt(tau2) * effects("raw_effects", len(posterior.u)),
         sigma2=variance("raw_sigma2", prior.sigma2),
         tau2=tau2,
         gamma=gamma,
@@ -52,17 +51,17 @@ def cluster_model(recipe: ClusterArrays, posterior: Posterior, flat: bool) -> di
     for name, value in state._asdict().items():
         if value is not None:
             numpyro.deterministic(f"state_{name}", value)
-    return {name: numpyro.deterministic(name, value) for name, value in recipe.named(state).items()}
+    return {name: numpyro.deterministic(name, value) for name, value in arrays.named(state).items()}
 
 
-def run_nuts(model: Callable[[], Any], recipe: ClusterArrays, clusters: int, key: Array) -> tuple[State, int]:
+def run_nuts(model: Callable[[], object], arrays: ClusterArrays, clusters: int, key: Array) -> tuple[State, int]:
     """States with the leading axes (chain, draw), and how many transitions diverged."""
-    dense = clusters * (recipe.random_terms.shape[1] + 1) <= min(DENSE, recipe.warmup / 4)
+    dense = clusters * (arrays.random_terms.shape[1] + 1) <= min(DENSE, arrays.warmup / 4)
     sampler = MCMC(
         NUTS(model, target_accept_prob=0.9, dense_mass=dense),
-        num_warmup=recipe.warmup,
-        num_samples=recipe.draws,
-        num_chains=recipe.chains,
+        num_warmup=arrays.warmup,
+        num_samples=arrays.draws,
+        num_chains=arrays.chains,
         # One compiled program, in which no chain waits for another's longer trajectory.
         chain_method=lambda chain: jax.jit(lambda starts: jax.lax.map(chain, starts)),
         progress_bar=False,

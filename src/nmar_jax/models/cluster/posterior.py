@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
 from nmar_jax.core.compile.pytrees import pytree, static
 from nmar_jax.core.distributions.normal import log_cdf
@@ -25,10 +26,10 @@ WITH_RESPONSE_MODEL = MECHANISMS[:2]
 class Members(NamedTuple):
     """Who is on each row. Padding is absent."""
 
-    cluster: Any
-    present: Any
-    responded: Any
-    occupied: Any
+    cluster: Int[Array | np.ndarray, " r"]
+    present: Bool[Array | np.ndarray, " r"]
+    responded: Bool[Array | np.ndarray, " r"]
+    occupied: Bool[Array | np.ndarray, " n"]
     """Per cluster: whether it has any unit."""
 
     def totals(self, values: Float[Array, "r *k"]) -> Float[Array, "n *k"]:
@@ -42,35 +43,35 @@ class Members(NamedTuple):
 class Prior(NamedTuple):
     """Inverse gamma laws for the variances, and centred normal ones for the coefficients."""
 
-    shape: Any
-    sigma2: Any
+    shape: float
+    sigma2: Array | float
     """The scale, as are the next two."""
-    tau2: Any
-    omega2: Any
-    precision: Any
+    tau2: Float[Array, " k"]
+    omega2: float
+    precision: float
     """Zero is flat."""
 
 
 class State(NamedTuple):
     """The last three are None without a response model."""
 
-    beta: Any
-    delta: Any
-    effects: Any
+    beta: Float[Array, "*s p"]
+    delta: Float[Array, "*s"]
+    effects: Float[Array, "*s n k"]
     """Per cluster: its intercept, then its slopes."""
-    sigma2: Any
-    tau2: Any
+    sigma2: Float[Array, "*s"]
+    tau2: Float[Array, "*s k"]
     """The variance of each column of `effects`."""
-    gamma: Any
-    chi: Any
-    omega2: Any
+    gamma: Any = None
+    chi: Any = None
+    omega2: Any = None
 
 
 def combine(columns: Float[Array, "p r"], coefficients: Float[Array, " p"]) -> Float[Array, " r"]:
     return jnp.sum(columns * coefficients[:, None], axis=0)
 
 
-def _inverse_gamma(variance: Array, shape: Array, scale: Array) -> Array:
+def _inverse_gamma(variance: Array, shape: Array | float, scale: Array) -> Array:
     return -jnp.sum((shape + 1) * jnp.log(variance) + scale / variance)
 
 
@@ -78,13 +79,13 @@ def _inverse_gamma(variance: Array, shape: Array, scale: Array) -> Array:
 class Posterior:
     """Matrices have one row per term, and start with the constant. `y` is zero where it is missing."""
 
-    y: Any
-    x: Any
-    u: Any
+    y: Float[Array, " r"]
+    x: Float[Array, "p r"]
+    u: Float[Array, "k r"]
     w: Any
     members: Members
     prior: Prior
-    held: Any
+    held: Float[Array, ""] | None
     """A value at which delta is fixed, or None."""
     mechanism: str = static()
 
@@ -113,14 +114,13 @@ class Posterior:
             return response_index, jnp.ones(())
         variance, responded = state.sigma2 + state.delta**2, self.members.responded
         informed = (state.delta * (self.y - outcome_index) + state.sigma2 * response_index) / variance
-        return jnp.where(responded, informed, response_index), jnp.where(
-            responded, jnp.sqrt(state.sigma2 / variance), 1.0
-        )
+        centre = jnp.where(responded, informed, response_index)
+        return centre, jnp.where(responded, jnp.sqrt(state.sigma2 / variance), 1.0)
 
     def log_likelihood(self, state: State) -> Float[Array, " r"]:
         """Of what is observed on each row, with z integrated out."""
         members, mean, variance = self.members, self.outcome_index(state), state.sigma2
-        selection: Any = 0.0
+        selection: Array | float = 0.0
         if self.has_response_model:
             index = self.response_index(state)
             centre, spread = self.latent(state, index, mean)

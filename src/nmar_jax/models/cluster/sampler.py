@@ -19,12 +19,12 @@ _complete = Program(ClusterArrays.complete, static=(4,))
 
 
 @long_program
-def _refit_holding(recipe: ClusterArrays, members: Members, keys: Array, values: Array) -> tuple[Array, Array]:
+def _refit_holding(arrays: ClusterArrays, members: Members, keys: Array, values: Array) -> tuple[Array, Array]:
     """The parameters' draws and the completed outcomes at each value of delta, all from the same random numbers."""
 
     def at(value: Array) -> tuple[Array, Array]:
-        states = recipe.gibbs(members, keys[0], value)
-        return recipe.reported(states), recipe.complete(members, states, keys[1], recipe.imputations)
+        states = arrays.gibbs(members, keys[0], value)
+        return arrays.reported(states), arrays.complete(members, states, keys[1], arrays.imputations)
 
     return jax.vmap(at)(values)
 
@@ -50,25 +50,24 @@ class ClusterSampler(PosteriorSampler):
             raise NmarError(f"A study cannot batch NUTS. Give {name!r} sampler='gibbs', which has the same posterior.")
 
     def stand_ins(self, survey: CheckedSurvey) -> tuple[np.ndarray, np.ndarray, int]:
-        recipe, members, rows = on_survey(self.template, survey, padded=False)
-        observed = np.resize(recipe.observed[members.responded], len(rows))
-        return rows, np.where(members.responded, recipe.observed, observed), len(members.occupied)
+        arrays, members, rows = on_survey(self.template, survey, padded=False)
+        observed = np.resize(arrays.observed[members.responded], len(rows))
+        return rows, np.where(members.responded, arrays.observed, observed), len(members.occupied)
 
 
 class ClusterDraws(PosteriorDraws):
     def __init__(self, sampler: ClusterSampler, survey: Survey, key: Array) -> None:
         self.is_altered, self.index = sampler.is_altered, checked(survey).sample.table.frame.index
-        self.recipe, self.members, self.rows = on_survey(
-            sampler.template, checked(survey), padded=sampler.numpyro_model is None
-        )
+        padded = sampler.numpyro_model is None
+        self.arrays, self.members, self.rows = on_survey(sampler.template, checked(survey), padded=padded)
         self.clusters = int(self.members.occupied.sum())
         if sampler.numpyro_model is None:
-            self.states, self.divergences = jax.device_get(_gibbs(self.recipe, self.members, key)), None
+            self.states, self.divergences = jax.device_get(_gibbs(self.arrays, self.members, key)), None
         else:
             from nmar_jax.models.cluster.nuts import run_nuts
 
-            self.states, self.divergences = run_nuts(sampler.numpyro_model(survey), self.recipe, self.clusters, key)
-        self.reported = np.asarray(_reported(self.recipe, self.states))
+            self.states, self.divergences = run_nuts(sampler.numpyro_model(survey), self.arrays, self.clusters, key)
+        self.reported = np.asarray(_reported(self.arrays, self.states))
         if not np.isfinite(self.reported).all():
             raise ConvergenceError(
                 "The chains ran off to infinity, so the posterior may be improper. Use fewer terms, or set "
@@ -76,7 +75,7 @@ class ClusterDraws(PosteriorDraws):
             )
 
     def completed(self, count: int, key: Array) -> np.ndarray:
-        outcomes = np.asarray(_complete(self.recipe, self.members, self.states, key, count))[:, : len(self.rows)]
+        outcomes = np.asarray(_complete(self.arrays, self.members, self.states, key, count))[:, : len(self.rows)]
         if not np.isfinite(outcomes).all():
             raise DataError("Some imputed values overflow. Check the nonrespondents' covariates, and the transform.")
         return outcomes
@@ -84,20 +83,21 @@ class ClusterDraws(PosteriorDraws):
     def holding(self, values: np.ndarray, keys: Array) -> tuple[np.ndarray, np.ndarray]:
         if self.is_altered:
             raise NmarError("An altered NumPyro model cannot be refitted in a batch. Fix delta in the model itself.")
-        draws, outcomes = jax.device_get(_refit_holding(self.recipe, self.members, keys, values))
+        draws, outcomes = jax.device_get(_refit_holding(self.arrays, self.members, keys, values))
         return draws, outcomes[..., : len(self.rows)]
 
     def named(self) -> dict[str, np.ndarray]:
         states, used = self.states, slice(self.clusters)
         chi = None if states.chi is None else states.chi[:, :, used]
-        return self.recipe.named(states._replace(effects=states.effects[:, :, used], chi=chi))
+        found = self.arrays.named(states._replace(effects=states.effects[:, :, used], chi=chi))
+        return {symbol: np.asarray(draws) for symbol, draws in found.items()}
 
     def cluster_residuals(self) -> pd.DataFrame:
-        recipe, states, units = self.recipe, self.states, len(self.rows)
-        fitted = recipe.terms @ states.beta.mean(axis=(0, 1))
-        if recipe.mechanism == "outcome":
-            fitted = fitted + recipe.response_terms @ (states.delta[..., None] * states.gamma).mean(axis=(0, 1))
-        residual = np.where(self.members.responded, recipe.basis.unit * (recipe.values - fitted), np.nan)
+        arrays, states, units = self.arrays, self.states, len(self.rows)
+        fitted = arrays.terms @ states.beta.mean(axis=(0, 1))
+        if arrays.mechanism == "outcome" and arrays.response_terms is not None:
+            fitted = fitted + arrays.response_terms @ (states.delta[..., None] * states.gamma).mean(axis=(0, 1))
+        residual = np.where(self.members.responded, arrays.basis.unit * (arrays.values - fitted), np.nan)
         frame = pd.DataFrame({"cluster": self.members.cluster, "residual": residual})[:units].assign(row=self.rows)
         table = frame.groupby("cluster").agg(
             row=("row", "min"),

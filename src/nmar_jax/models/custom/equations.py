@@ -1,6 +1,6 @@
 """The equations of an estimator that a user has written for one unit."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple, NoReturn
@@ -19,8 +19,9 @@ from nmar_jax.core.solvers.descent import Local, least_squares, newton_descent
 from nmar_jax.core.system import Correction, Multiplicity, Problem
 from nmar_jax.data.targets import Targets
 from nmar_jax.errors import DataError, NmarError, suggestion
+from nmar_jax.models.parts.response import SettlesByStep
 
-PerUnit = Callable[[Any, Any], Any]
+PerUnit = Callable[[Any, Any], object]
 
 
 Shapes = tuple[tuple[str, int | None], ...]
@@ -55,7 +56,7 @@ class CustomArrays:
 class Named:
     """Values as attributes, with a clear error for one that is not there."""
 
-    def __init__(self, kind: str, values: dict[str, Any], hidden: Any = ()) -> None:
+    def __init__(self, kind: str, values: Mapping[str, object], hidden: tuple[str, ...] = ()) -> None:
         vars(self).update(values, _kind=kind, _hidden=hidden)
 
     def __getattr__(self, name: str) -> NoReturn:
@@ -97,7 +98,7 @@ class Expected(Law):
         )
 
 
-class CustomSystem(HasLaw, HasFreeWeights):
+class CustomSystem(HasLaw, HasFreeWeights, SettlesByStep):
     """The solver's parameters are the user's, less their start, in a basis in which a step of one is moderate."""
 
     correction = Correction.NONE
@@ -122,10 +123,8 @@ class CustomSystem(HasLaw, HasFreeWeights):
         return self.arrays.start + self.arrays.basis @ params
 
     def per_unit(self, function: Frozen, params: Array, rows: dict[str, Array]) -> Float[Array, "n k"]:
-        flat = self.reported(params)
-        return jax.vmap(lambda row: function(flat, jax.tree.map(partial(jnp.asarray, dtype=float), row | self.shared)))(
-            rows
-        )
+        flat, as_floats = self.reported(params), partial(jnp.asarray, dtype=float)
+        return jax.vmap(lambda row: function(flat, jax.tree.map(as_floats, row | self.shared)))(rows)
 
     def total(self, params: Float[Array, " p"]) -> Float[Array, " k"]:
         """The weighted mean of the user's function."""
@@ -147,9 +146,6 @@ class CustomSystem(HasLaw, HasFreeWeights):
         if self.functions.is_likelihood:
             return newton_descent(-self.total(free)[0], self.equations, free)
         return least_squares(self.equations, free)
-
-    def settled(self, local: Local) -> Array:
-        return jnp.max(jnp.abs(local.step)) < 1e-6
 
     def response_odds(self, params: Float[Array, " p"]) -> Float[Array, " r"]:
         if self.functions.probability is None:

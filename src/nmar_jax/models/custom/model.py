@@ -5,10 +5,11 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from numbers import Real
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import numpy as np
+from jax import Array
 from scipy.linalg import block_diag
 
 from nmar_jax.core.compile.frozen import Frozen
@@ -18,7 +19,6 @@ from nmar_jax.core.system import Problem
 from nmar_jax.data import templates
 from nmar_jax.data.formulas.expressions import column_expression, parse_expression
 from nmar_jax.data.formulas.matrices import Matrix, parse_terms
-from nmar_jax.data.formulas.standardise import Scaling
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.targets import read_auxiliaries, with_constant
 from nmar_jax.data.units import Sizes, arrange_sample, exact_sizes
@@ -34,13 +34,10 @@ from nmar_jax.models.custom.equations import (
     at_start,
     of_one_unit,
 )
+from nmar_jax.models.parts.outcome import unscaled
 from nmar_jax.models.parts.response import covariates
 
 RESERVED = ("responded", "weight", "response_rate", "auxiliary", "targets")
-
-
-def _unscaled(matrix: Matrix) -> Scaling:
-    return Scaling(np.zeros(len(matrix.names)), np.eye(len(matrix.names)))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,15 +76,15 @@ class _Custom(Model):
         name = getattr(self.function, "__name__", "function")
         return f"{type(self).__name__}(function={name}, parameters={dict(self.parameters)!r})"
 
-    def _rows(self, sample: Sample) -> tuple[dict[str, Matrix], dict[str, Any], dict[str, Any]]:
+    def _rows(self, sample: Sample) -> tuple[dict[str, Matrix], dict[str, Array], dict[str, Array]]:
         """The matrices, and the templates of what every unit has and of what only respondents have."""
         read = sample.respondents_matrix if self.respondents_only else sample.full_matrix
         formulas = {name: text for name, text in {**self.parameters, **self.terms}.items() if isinstance(text, str)}
         matrices = {name: read(parse_terms(text, sample.table, name), repr(name)) for name, text in formulas.items()}
-        everyone: dict[str, Any] = {"weight": templates.WEIGHT}
-        private: dict[str, Any] = {}
+        everyone = {"weight": templates.WEIGHT}
+        private: dict[str, Array] = {}
         for name, matrix in matrices.items():
-            template = templates.terms(matrix.coding, _unscaled(matrix))
+            template = templates.terms(matrix.coding, unscaled(len(matrix.names)))
             (private if matrix.using(sample.outcome) else everyone)[name] = template
         for name, text in self.values.items():
             expression = parse_expression(text, sample.table)
@@ -104,8 +101,8 @@ class _Custom(Model):
         targets, widths = None, {name: len(matrix.names) for name, matrix in matrices.items()}
         if self.auxiliary is not None:
             known = read_auxiliaries(sample, with_constant(parse_terms(self.auxiliary, sample.table, "auxiliary")))
-            private["auxiliary"] = templates.terms(known.matrix.coding, _unscaled(known.matrix))
-            targets = known.targets(_unscaled(known.matrix))
+            private["auxiliary"] = templates.terms(known.matrix.coding, unscaled(len(known.matrix.names)))
+            targets = known.targets(unscaled(len(known.matrix.names)))
             widths |= dict.fromkeys(("auxiliary", "targets"), len(known.means))
 
         labels: list[tuple[str, str]] = []
@@ -133,14 +130,14 @@ class _Custom(Model):
             whitener=templates.given(np.eye(len(labels))),
         )
         known_to_all = tuple(matrix for name, matrix in matrices.items() if name in everyone)
+        law = LawRecipe(everyone, sample.outcome, column_expression(sample.outcome), known_to_all)
         return Prepared(
             self._conditioned(pose(CustomSystem, arrays), sample),
             labels,
             nonignorable,
             covariates=covariates(sample, *matrices.values()),
             estimators=("weighting",) * bool(self.probability) + ("imputation",) * bool(self.expectation),
-            law=self.expectation
-            and LawRecipe(everyone, sample.outcome, column_expression(sample.outcome), known_to_all),
+            law=law if self.expectation else None,
             advice=Advice("Check that the function determines every parameter, and give a start nearer the solution."),
             held=Held(nonignorable) if self._is_likelihood and nonignorable else None,
         )

@@ -4,7 +4,7 @@ A nonrespondent's law is the respondents' at its covariates, times the odds of n
 """
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -29,10 +29,22 @@ from nmar_jax.core.variance.identification import first_stage_contrast
 from nmar_jax.data.table import Coded
 from nmar_jax.data.templates import AtOutcome
 from nmar_jax.models.parts.outcome import Back
-from nmar_jax.models.parts.response import ResponseArrays, ResponseSystem
+from nmar_jax.models.parts.response import ResponseArrays, ResponseSystem, respondents_score
 
 EVERY_PAIR = 2**20
 """As tilting's number of nodes, this stands for exact sums."""
+
+
+Weights = Array | tuple[Array, ...]
+"""The weights of atoms are a matrix with a row per nonrespondent, or three factors of one."""
+
+
+class Atoms(NamedTuple):
+    """The atoms' weights are `weigh(by_row, shared)`, so that they can be formed for a few nonrespondents at a time."""
+
+    weigh: Callable[[Any, Any], Weights]
+    by_row: Weights | None
+    shared: object
 
 
 class Cells(NamedTuple):
@@ -100,19 +112,14 @@ class ExpectedScore(ResponseSystem, HasFreeWeights):
     def missing_score(self, params: Float[Array, " q"]) -> Float[Array, " q"]: ...
 
     def equations(self, params: Float[Array, " q"]) -> Float[Array, " q"]:
-        link = self.link
-        (own,) = index_sums(
-            lambda at, _: index_gradient(link.log_probability, *at), (params,), self.share, self.columns
-        )
-        return -own - self.missing_score(params)
+        return -respondents_score(self.link, params, self.share, self.columns) - self.missing_score(params)
 
     def objective(self, free: Float[Array, " q"], metric: Array | None) -> Local:
         """The equations are no function's gradient, so the search follows EM and has no value to compare."""
         (index,) = linear_indices((free,), self.columns)
         (rise,), (fall,) = (index_gradient(log, index) for log in (self.link.log_probability, self.link.log_complement))
-        information = cross_product(
-            weighted(self.share, -rise * fall * (1 + self.link.odds(index))), self.columns, 0, 0
-        )
+        curvature = weighted(self.share, -rise * fall * (1 + self.link.odds(index)))
+        information = cross_product(curvature, self.columns, 0, 0)
         value, jacobian = value_and_jacobian(self.equations, free)
         changes = -jnp.linalg.solve(information, jnp.column_stack([value, jacobian]))
         level = jnp.where(jnp.all(jnp.isfinite(value)), 0.0, jnp.inf)
@@ -124,9 +131,8 @@ class ExpectedScore(ResponseSystem, HasFreeWeights):
     def contrasts(self, params: Float[Array, " q"]) -> dict[str, Array]:
         if not (self.outcome_terms.shape[1] and self.instruments.shape[1]):
             return {}
-        return {
-            "identification": first_stage_contrast(self.share, self.free, self.instruments, self.outcome_terms[:, 0])
-        }
+        contrast = first_stage_contrast(self.share, self.free, self.instruments, self.outcome_terms[:, 0])
+        return {"identification": contrast}
 
 
 class CellMeans(ExpectedScore):
@@ -149,8 +155,7 @@ class CellMeans(ExpectedScore):
         return 1 + self.standing_for(params)[0]
 
 
-def _averaged(weights: Any, parts: list[Array]) -> Float[Array, "m parts"]:
-    """The weights are a matrix with a row per nonrespondent, or three factors of one."""
+def _averaged(weights: Weights, parts: list[Array]) -> Float[Array, "m parts"]:
     if isinstance(weights, tuple):
         rows, at_nodes, scale = weights
         return rows @ (at_nodes @ (scale * jnp.concatenate(parts)).T)
@@ -169,15 +174,14 @@ class OverAtoms(ExpectedScore):
         return len(self.share) if self.problem.nodes in (0, EVERY_PAIR) else self.problem.nodes
 
     @abstractmethod
-    def atoms(self) -> tuple[Callable[[Any, Any], Any], Any, Any]:
-        """A function from a part by nonrespondent and a shared part to weights, and those two parts."""
+    def atoms(self) -> Atoms: ...
 
     @classmethod
     def cells(cls, problem: Problem) -> int:
         atoms = len(problem.arrays.free) if problem.nodes in (0, EVERY_PAIR) else problem.nodes
         return min(atoms * len(problem.arrays.absent), BLOCK_CELLS) // (1 if problem.arrays.has_covariates else 4)
 
-    def outcomes(self) -> tuple[Any, Any]:
+    def outcomes(self) -> tuple[Array | Coded | None, Array | Coded | None]:
         """The atoms' outcomes: by nonrespondent, or else shared."""
         return None, self.arrays.donors
 
@@ -218,7 +222,7 @@ class OverAtoms(ExpectedScore):
         return jnp.concatenate(sums) @ self.arrays.split
 
 
-def _terms(at_outcome: Any, columns: dict[str, Any], outcomes: Any) -> list[Array]:
+def _terms(at_outcome: AtOutcome, columns: Mapping[str, object], outcomes: object) -> list[Array]:
     """The response terms in the outcome, with nonrespondents along the first axis and atoms along the second."""
     columns = jax.tree.map(lambda leaf: leaf[:, None], columns)
     shape = jnp.broadcast_shapes(*(leaf.shape for leaf in jax.tree.leaves((columns, outcomes))))
@@ -229,9 +233,9 @@ def _terms(at_outcome: Any, columns: dict[str, Any], outcomes: Any) -> list[Arra
 class KernelMeans(OverAtoms):
     row_use = RowUse.PAIRWISE
 
-    def atoms(self) -> tuple[Callable[[Any, Any], Any], Any, Any]:
+    def atoms(self) -> Atoms:
         shared = self.arrays.smoother, self.share
-        return (lambda at, shared: kernel(at, *shared[0]) * shared[1]), self.arrays.missing_points, shared
+        return Atoms(lambda at, shared: kernel(at, *shared[0]) * shared[1], self.arrays.missing_points, shared)
 
 
 class WithFamily(OverAtoms, Integrates):
@@ -254,11 +258,10 @@ class Tilting(WithFamily):
 
     @classmethod
     def cells(cls, problem: Problem) -> int:
-        return (
-            super().cells(problem) if problem.nodes == EVERY_PAIR else problem.nodes * len(problem.design_weight) // 2
-        )
+        interpolated = problem.nodes * len(problem.design_weight) // 2
+        return super().cells(problem) if problem.nodes == EVERY_PAIR else interpolated
 
-    def atoms(self) -> tuple[Callable[[Any, Any], Any], Any, Any]:
+    def atoms(self) -> Atoms:
         """Riddles, Kim and Im (2016): a donor's density at the covariates, over its density among all respondents."""
         family, (own, index, extra), values = self.arrays.family, self.fitted(), self.model.values
 
@@ -271,23 +274,23 @@ class Tilting(WithFamily):
             at_nodes, weights = density(values, grid.nodes[:, None], extra), grid.weights(own)
             scaled = self.share / ((self.share / weights.sum(axis=1)) @ weights @ at_nodes)
             self.error = 10 * grid.error(at_nodes) @ jnp.abs(scaled) / jnp.min(jnp.abs(at_nodes @ scaled))
-            return (lambda rows, shared: (rows, *shared)), grid.weights(index), (at_nodes, scaled)
+            return Atoms(lambda rows, shared: (rows, *shared), grid.weights(index), (at_nodes, scaled))
 
         overall = over_rows(lambda rows: density(rows[:, None], own, extra) @ self.share, values, len(own))
         shared = values, extra, self.share / overall
-        return (lambda at, shared: density(shared[0], at[:, None], shared[1]) * shared[2]), index, shared
+        return Atoms(lambda at, shared: density(shared[0], at[:, None], shared[1]) * shared[2], index, shared)
 
     def integration_error(self, params: Float[Array, " q"]) -> Float[Array, ""]:
         return self.error if self.is_factored else jnp.zeros(())
 
 
 class Parametric(WithFamily):
-    def atoms(self) -> tuple[Callable[[Any, Any], Any], Any, Any]:
+    def atoms(self) -> Atoms:
         law = Tilted(self.arrays.family, *self.fitted()[1:], None, self.problem.nodes)
         self.nodes, weights = law.atoms(smooth=True, at_least=0)
-        return (lambda kept, _: kept), weights.T, None
+        return Atoms(lambda kept, _: kept, weights.T, None)
 
-    def outcomes(self) -> tuple[Any, Any]:
+    def outcomes(self) -> tuple[Array | Coded | None, Array | Coded | None]:
         return jax.tree.map(jnp.transpose, self.model.back(self.nodes)), None
 
     def integration_error(self, params: Float[Array, " q"]) -> Float[Array, ""]:

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,7 +14,7 @@ from nmar_jax.data.formulas.expressions import Expression, column_expression
 from nmar_jax.data.formulas.matrices import Matrix
 from nmar_jax.data.formulas.standardise import Scaling
 from nmar_jax.data.sample import Sample
-from nmar_jax.data.table import combinations
+from nmar_jax.data.table import Coded, combinations
 from nmar_jax.data.templates import derive, given, on
 from nmar_jax.data.units import Rows
 from nmar_jax.errors import DataError, NmarError, listing, require_choice
@@ -34,11 +33,7 @@ from nmar_jax.models.missing_information.equations import (
 )
 from nmar_jax.models.parts.kernels import read_kernel, read_variable
 from nmar_jax.models.parts.outcome import instruments, outcome_levels, outcome_terms, read_equation
-from nmar_jax.models.parts.response import (
-    as_link,
-    covariates,
-    full_response_terms,
-)
+from nmar_jax.models.parts.response import as_link, covariates, full_response_terms
 from nmar_jax.models.parts.separation import explain_separation
 from nmar_jax.models.parts.split_response import require_defined_at_nodes, split_response
 
@@ -50,7 +45,7 @@ SYSTEMS: dict[str, type[ExpectedScore]] = {
 }
 
 
-def _column(rows: Rows, name: str) -> Any:
+def _column(rows: Rows, name: str) -> Array | Coded:
     return rows(name)
 
 
@@ -89,13 +84,10 @@ class MissingInformation(Model):
         split = split_response(sample, response)
         left, predictors = read_equation(sample, self.outcome, sample.active)
         factors = [factor for factor, _ in predictors.coding.factors]
-        factors += [
-            column_expression(name) for name in matrix.variables if name not in (*predictors.variables, sample.outcome)
-        ]
-        scaling = _full_rank(sample, predictors)
-        candidates = instruments(
-            split.free_values(sample.respondents), scaling.apply(predictors.values[sample.respondents])
-        )
+        known = (*predictors.variables, sample.outcome)
+        factors += [column_expression(name) for name in matrix.variables if name not in known]
+        scaling, rows = _full_rank(sample, predictors), sample.respondents
+        candidates = instruments(split.free_values(rows), scaling.apply(predictors.values[rows]))
         excluded = templates.terms(predictors.coding, scaling._replace(rotation=scaling.rotation @ candidates))
 
         family, bandwidths, outcome = FAMILIES[self.family], None, None

@@ -115,23 +115,19 @@ class Setup:
         """The template, with the standardised auxiliaries turned by `rotation`, and with `more` blocks of columns."""
         scaling = self.scaling if rotation is None else self.scaling._replace(rotation=self.scaling.rotation @ rotation)
         columns = blocks(self.response.terms, terms(self.auxiliaries.matrix.coding, scaling), *more)
-        return AuxiliaryArrays(
-            as_link(link), self.response.basis, on("respondents", columns), self.auxiliaries.targets(scaling)
-        )
+        targets = self.auxiliaries.targets(scaling)
+        return AuxiliaryArrays(as_link(link), self.response.basis, on("respondents", columns), targets)
 
     def prepared(self, system: type[AuxiliarySystem], arrays: AuxiliaryArrays) -> Prepared:
         response, totals = self.response, self.totals
+        problem, terms = pose(system, arrays), covariates(self.sample, response.matrix, self.auxiliaries.matrix)
+        advice = Advice(
+            explain_failure=totals.require_attainable,
+            cause=lambda _: totals.shortfall(arrays.link),
+            weakest=totals.weakest,
+        )
         return Prepared(
-            pose(system, arrays),
-            response.labels,
-            response.in_outcome,
-            covariates=covariates(self.sample, response.matrix, self.auxiliaries.matrix),
-            advice=Advice(
-                explain_failure=totals.require_attainable,
-                cause=lambda _: totals.shortfall(arrays.link),
-                weakest=totals.weakest,
-            ),
-            held=response.held,
+            problem, response.labels, response.in_outcome, covariates=terms, advice=advice, held=response.held
         )
 
     @property

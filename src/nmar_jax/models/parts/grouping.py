@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 from jax import Array
+from jaxtyping import Float, Int
 
 from nmar_jax.data import templates
 from nmar_jax.data.formulas.expressions import column_expression
@@ -76,13 +78,21 @@ def modelled_respondents(sample: Sample, structural_zeros: bool) -> np.ndarray:
     return modelled
 
 
-def _in_model(rows: Rows, outcome: Any, arrays: tuple[Any, ...]) -> tuple[Any, ...]:
-    xp = rows.xp
-    kept = xp.ones(rows.shape, bool) if outcome is None else outcome != 0
-    return kept * 1.0, *(xp.where(kept, array.T, 0).T for array in arrays)
+class Modelled(NamedTuple):
+    """These are the respondents' data for a regression within groups. All are zero for one who is left out of it."""
+
+    kept: Float[Array, " r"]
+    response: Float[Array, "r q"] | None
+    terms: Float[Array, "r p"]
+    values: Float[Array, " r"]
+    group: Int[Array, " r"]
 
 
-def in_model(sample: Sample, structural_zeros: bool, *arrays: Array) -> tuple[Array, ...]:
-    """On the respondents: one for those in the model, then the arrays, which are zero for the others."""
-    outcome = templates.numbers(column_expression(sample.outcome)) if structural_zeros else None
-    return templates.on("respondents", derive(_in_model, outcome, arrays))
+def _in_model(rows: Rows, outcome: Array | None, *arrays: Array | None) -> Modelled:
+    kept = rows.xp.ones(rows.shape, bool) if outcome is None else outcome != 0
+    return Modelled(kept * 1.0, *jax.tree.map(lambda array: rows.xp.where(kept, array.T, 0).T, arrays))
+
+
+def in_model(sample: Sample, skips_zeros: bool, model: OutcomeTerms, group: Array, response: Array | None) -> Modelled:
+    outcome = templates.numbers(column_expression(sample.outcome)) if skips_zeros else None
+    return templates.on("respondents", derive(_in_model, outcome, response, model.terms, model.values, group))

@@ -5,7 +5,6 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,34 +20,32 @@ from nmar_jax.data.templates import Fixed, derive
 from nmar_jax.data.units import Rows
 from nmar_jax.errors import DataError, listing
 
-_found: dict[bytes, np.ndarray] = {}
+_found: dict[bytes, Array] = {}
 """The latest surveys' rates. A template is realised anew for each kind of replicate, and the search is costly."""
 
 
-def _rates(rows: Rows, points: Any, owner: Any, start: Any, categorical: Any, values: Any) -> Any:
+def _rates(rows: Rows, points: Array, owner: Array, start: Array, categorical: Array, values: Array) -> Array:
     counts, values = rows.arrangement.multiplicity.responded, values.reshape(len(points), -1)
     if rows.xp is not np:
         return owner @ cross_validated(points, owner, start, categorical, counts, values)
     points, counts, values = (part[counts > 0] for part in (points, counts, values))
-    key = hashlib.sha256(
-        b"".join(part.tobytes() for part in (points, owner, start, categorical, counts, values))
-    ).digest()
+    given = (points, owner, start, categorical, counts, values)
+    key = hashlib.sha256(b"".join(np.asarray(part).tobytes() for part in given)).digest()
     if (rates := _found.get(key)) is None:
         (size,) = padded_sizes("bandwidths", (len(counts),), TIGHT)
-        rates = owner @ np.asarray(
-            cross_validated(pad(points, size), owner, start, categorical, pad(counts, size), pad(values, size))
-        )
+        found = cross_validated(pad(points, size), owner, start, categorical, pad(counts, size), pad(values, size))
+        rates = owner @ np.asarray(found)
         if len(_found) > 64:
             _found.clear()
         _found[key] = rates
     return rates
 
 
-def _joined(rows: Rows, *parts: Any) -> Any:
+def _joined(rows: Rows, *parts: Array) -> Array:
     return rows.xp.concatenate([part.reshape(*rows.shape, -1) for part in parts], axis=-1)
 
 
-def _indicators(rows: Rows, codes: Any, levels: int) -> Any:
+def _indicators(rows: Rows, codes: Array, levels: int) -> Array:
     """Two different categories are at distance one."""
     return codes * 1.0 if levels == 2 else (codes[..., None] == np.arange(levels)) * math.sqrt(0.5)
 
@@ -96,9 +93,8 @@ class Kernel:
         usual = self.respondents ** (2 / (4 + numbers)) / 2
         categorical = np.array([variable.unit is None for variable in self.variables])
         start = np.where(categorical, 3.0, usual)
-        return templates.on(
-            "respondents", Smoother(self.points, derive(_rates, self.points, self._owner, start, categorical, values))
-        )
+        rates = derive(_rates, self.points, self._owner, start, categorical, values)
+        return templates.on("respondents", Smoother(self.points, rates))
 
     def _given_rates(self, bandwidths: Mapping[str, float]) -> np.ndarray:
         names = [variable.expression.text for variable in self.variables]
@@ -110,19 +106,16 @@ class Kernel:
             if not isinstance(width, Real) or not (0 <= float(width) <= 1 if unit is None else float(width) > 0):
                 wanted = "from 0 to 1: the weight of a different category" if unit is None else "above zero"
                 raise DataError(f"The bandwidth of {name!r} is {width!r}. Give a number {wanted}.")
-            rates.append(
-                -math.log(max(float(width), math.exp(FLOOR))) if unit is None else (unit / float(width)) ** 2 / 2
-            )
+            width = float(width)
+            rates.append(-math.log(max(width, math.exp(FLOOR))) if unit is None else (unit / width) ** 2 / 2)
         return np.array(rates)
 
     def bandwidths(self, problem: Problem) -> dict[str, float]:
         """Those of a problem's smoother, as the user would give them."""
         rates = np.asarray(problem.arrays.smoother.rates)[self._owner.argmax(axis=0)]
         return {
-            variable.expression.text: math.exp(-rate)
-            if variable.unit is None
-            else variable.unit / math.sqrt(2 * rate + 1e-300)
-            for variable, rate in zip(self.variables, rates.tolist(), strict=True)
+            one.expression.text: math.exp(-rate) if one.unit is None else one.unit / math.sqrt(2 * rate + 1e-300)
+            for one, rate in zip(self.variables, rates.tolist(), strict=True)
         }
 
 

@@ -5,7 +5,7 @@ A matrix has no column for a factor's first level, so its columns' names cannot 
 
 from collections.abc import Iterator, Mapping
 from itertools import combinations as subsets
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -31,7 +31,7 @@ def named(cells: list[Cell], most: int = 6) -> str:
     return shown if len(cells) <= most else f"{shown} or {len(cells) - most:,} more levels"
 
 
-def _equality(factor: str, level: Any) -> str:
+def _equality(factor: str, level: object) -> str:
     return f"{factor} = {str(level)!r}" if isinstance(level, str) else f"{factor} = {level_text(level)}"
 
 
@@ -47,7 +47,7 @@ def _cells(factors: Mapping[str, pd.Categorical], rows: np.ndarray, meeting: np.
 def spanned_cells(matrix: Matrix, rows: np.ndarray) -> Iterator[Cell]:
     """On the rows in a mask, the levels and their combinations to which the matrix can give a value of their own."""
     for term in dict.fromkeys(matrix.terms):
-        factors: dict[str, Any] = {factor.text: matrix.factors[factor.text] for factor in term.factors}
+        factors = {factor.text: matrix.factors[factor.text] for factor in term.factors}
         if factors and all(isinstance(values, pd.Categorical) for values in factors.values()):
             yield from _cells(factors, rows, rows)
 
@@ -55,7 +55,7 @@ def spanned_cells(matrix: Matrix, rows: np.ndarray) -> Iterator[Cell]:
 def without_repeats(cells: list[Cell]) -> list[Cell]:
     """The cells that add rows to those before them, the largest first."""
     kept: list[Cell] = []
-    covered: Any = np.False_
+    covered = np.zeros((), bool)
     for cell in sorted(cells, key=lambda cell: -cell.rows.sum()):
         if (cell.rows & ~covered).any():
             kept.append(cell)

@@ -1,7 +1,7 @@
 """The outcome model `transform(y) ~ terms`, which the likelihood and imputation methods share."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +17,7 @@ from nmar_jax.data.formulas.inversion import inverse, power_of, to_labels
 from nmar_jax.data.formulas.matrices import Matrix, build_matrix, parse_equation
 from nmar_jax.data.formulas.standardise import Scaling
 from nmar_jax.data.sample import Sample
-from nmar_jax.data.table import as_numbers, combinations
+from nmar_jax.data.table import Coded, as_numbers, combinations
 from nmar_jax.data.targets import level_text
 from nmar_jax.data.templates import AtOutcome, given
 from nmar_jax.data.units import Rows
@@ -53,7 +53,7 @@ class Back:
     power: int | None = static(default=None)
     """If the outcome is a power of the model's left side, that power; zero if it is the exponential."""
 
-    def __call__(self, values: Array) -> Any:
+    def __call__(self, values: Array) -> Array | Coded:
         return self.inverse(self.centre + self.unit * values)
 
 
@@ -93,6 +93,10 @@ class OutcomeTerms:
         if self.family == BERNOULLI and (names := separating_terms(self.matrix, rows, above[rows])):
             return f"{listing(names)} predicts {self.left.text!r} perfectly for some respondents, {remedy}"
         return None
+
+
+def unscaled(width: int) -> Scaling:
+    return Scaling(np.zeros(width), np.eye(width))
 
 
 def read_equation(sample: Sample, formula: str, rows: np.ndarray) -> tuple[Expression, Matrix]:

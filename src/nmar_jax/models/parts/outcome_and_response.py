@@ -6,7 +6,7 @@ has a scalar slope, so that it can be evaluated again at every node of an integr
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -35,6 +35,8 @@ from nmar_jax.models.parts.split_response import SplitResponse, require_defined_
 FREE, OUTCOME = 0, 1
 """The blocks of columns: the response terms without the outcome, and the outcome model's terms."""
 
+Data = TypeVar("Data")
+
 
 class Reading(NamedTuple):
     """How the response terms in the outcome follow from a value on the model's scale."""
@@ -45,6 +47,14 @@ class Reading(NamedTuple):
     """A function of the outcome, or None if `line` says it all."""
     line: tuple[Array, Array] | None
     """If there is at most one such term, and it is the normal model's own left side: its intercept and slope."""
+
+
+class Seen(NamedTuple):
+    """Respondents show their standardised left side, and their response terms in the outcome."""
+
+    values: Float[Array, " r"]
+    terms: Float[Array, "r t"]
+    reading: Reading
 
 
 class Covariates(NamedTuple):
@@ -179,26 +189,23 @@ class OutcomeResponseSystem(ResponseSystem, HasLaw, Integrates):
         self.family, self.outcome, self.respondents = self.arrays.family, self.arrays.outcome, self.arrays.respondents
         self.values, self.outcome_terms = self.arrays.values, self.arrays.outcome_terms
         self.share = self.responded / self.size
+        self.seen = Seen(self.values, self.outcome_terms, self.respondents.reading)
         self.lacks_instrument = bool(self.outcome_terms.shape[1] and not self.arrays.instruments.shape[1])
 
     @classmethod
     def cells(cls, problem: Problem) -> int:
         arrays: OutcomeResponseArrays = problem.arrays
         rows = [part for part in (arrays.respondents, arrays.nonrespondents) if part is not None]
-        return sum(len(part.columns.blocks[0]) for part in rows) * max(
-            1, problem.nodes // (2 if rows[0].reading.line else 1)
-        )
+        per_row = max(1, problem.nodes // (2 if rows[0].reading.line else 1))
+        return per_row * sum(len(part.columns.blocks[0]) for part in rows)
 
     def theta(self, params: Float[Array, " p"]) -> Float[Array, " t"]:
         return params[-len(self.outcome.start) :]
 
     def coefficients(self, gamma: Array, theta: Array) -> tuple[Array, ...]:
         """As `index_sums` takes them: both blocks', any ancillary parameter, and the slopes."""
-        split, free, width = (
-            self.arrays.split @ gamma,
-            self.width - self.outcome_terms.shape[1],
-            len(self.outcome.shift),
-        )
+        split, width = self.arrays.split @ gamma, len(self.outcome.shift)
+        free = self.width - self.outcome_terms.shape[1]
         return split[:free], theta[:width], *theta[width:], *split[free:]
 
     def indices(self, params: Float[Array, " p"], rows: Covariates) -> Indices:
@@ -206,48 +213,42 @@ class OutcomeResponseSystem(ResponseSystem, HasLaw, Integrates):
         return named_indices(self.family, linear_indices(coefficients, rows.columns))
 
     def total(
-        self, function: Callable[[Indices, Any], Array], params: Array, weight: Array, rows: Covariates, values: Any
+        self, function: Callable[[Indices, Data], Array], params: Array, weight: Array, rows: Covariates, values: Data
     ) -> Array:
         return weighted(weight, function(self.indices(params, rows), values)).sum()
 
     def gradient(
         self,
-        function: Callable[[Indices, Any], Array],
+        function: Callable[[Indices, Data], Array],
         params: Array,
         weight: Array,
         rows: Covariates,
-        values: Any,
+        values: Data,
         by: str = "both",
     ) -> tuple[Array, Array]:
         """The derivatives of `total` by gamma and by theta. `by` may be "gamma" or "theta", which leaves one empty."""
         family = self.family
         of_theta = (1, 2) if family.ancillary else (1,)
 
-        def per_unit(indices: tuple[Array, ...], values: Any) -> tuple[Array | None, ...]:
+        def per_unit(indices: tuple[Array, ...], values: Data) -> tuple[Array | None, ...]:
             slopes = index_gradient(lambda *at: function(named_indices(family, at), values), *indices)
-            return tuple(
-                s if by in ("both", "theta" if i in of_theta else "gamma") else None for i, s in enumerate(slopes)
-            )
+            owners = ["theta" if i in of_theta else "gamma" for i in range(len(slopes))]
+            return tuple(slope if by in ("both", own) else None for slope, own in zip(slopes, owners, strict=True))
 
         coefficients = self.coefficients(params[: self.width], self.theta(params))
         sums = index_sums(per_unit, coefficients, weight, rows.columns, values, is_gradient=True)
         if by == "theta":
             return jnp.zeros(0), jnp.concatenate(sums)
-        theta, rest = (
-            (sums[1 : 1 + len(of_theta)], sums[1 + len(of_theta) :]) if by == "both" else ([jnp.zeros(0)], sums[1:])
-        )
+        end = 1 + len(of_theta)
+        theta, rest = (sums[1:end], sums[end:]) if by == "both" else ([jnp.zeros(0)], sums[1:])
         return jnp.concatenate([sums[0], *rest]) @ self.arrays.split, jnp.concatenate(theta)
 
-    def observed_log_likelihood(self) -> Callable[[Indices, Any], Array]:
+    def observed_log_likelihood(self) -> Callable[[Indices, Seen], Array]:
         """Of a respondent's outcome and its responding. The function's second argument is `self.seen`."""
         link, family = self.link, self.family
         return lambda at, seen: (
-            link.log_probability(at.response(seen[1])) + family.log_density(seen[0], at.outcome, at.extra)
+            link.log_probability(at.response(seen.terms)) + family.log_density(seen.values, at.outcome, at.extra)
         )
-
-    @property
-    def seen(self) -> tuple[Array, Array, Reading]:
-        return self.values, self.outcome_terms, self.respondents.reading
 
     def chance(self, responds: bool) -> Callable[[Indices, Reading], Array]:
         return partial(averaged, self.family, self.problem.nodes, self.link, responds)

@@ -12,7 +12,9 @@ from jaxtyping import Float
 from nmar_jax.core.abilities import Identifiable
 from nmar_jax.core.compile.pytrees import pytree, static
 from nmar_jax.core.distributions.links import LINKS, Link
-from nmar_jax.core.system import Multiplicity, Problem
+from nmar_jax.core.solvers.descent import Local
+from nmar_jax.core.sums.index_sums import Columns, index_gradient, index_sums
+from nmar_jax.core.system import Multiplicity, Problem, System
 from nmar_jax.data.formulas.matrices import Matrix, Term, parse_terms
 from nmar_jax.data.formulas.standardise import Scaling
 from nmar_jax.data.sample import Sample
@@ -121,10 +123,22 @@ def full_response_terms(sample: Sample, method: str, formula: str) -> ResponseTe
     return response_terms(sample, matrix, sample.respondents)
 
 
+def respondents_score(link: Link, gamma: Float[Array, " q"], share: Float[Array, " r"], terms: Columns) -> Array:
+    """Return the respondents' part of the response model's score: the gradient of their log rho."""
+    return index_sums(lambda at, _: index_gradient(link.log_probability, *at), (gamma,), share, terms)[0]
+
+
 @pytree
 class ResponseArrays:
     link: Link = static()
     basis: ResponseBasis
+
+
+class SettlesByStep(System):
+    """A descent on this system stops once its parameters do, whatever the response probabilities are doing."""
+
+    def settled(self, local: Local) -> Array:
+        return jnp.max(jnp.abs(local.step)) < 1e-6
 
 
 class ResponseSystem(Identifiable):

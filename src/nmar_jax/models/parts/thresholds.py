@@ -1,7 +1,7 @@
 """The probit stage of a selection model: a unit responds if latent normals stay below thresholds, one per cause."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +11,6 @@ from jaxtyping import Float
 from nmar_jax.core.abilities import HasLaw, Identifiable
 from nmar_jax.core.compile.pytrees import pytree, static
 from nmar_jax.core.distributions import normal
-from nmar_jax.core.solvers.descent import Local
 from nmar_jax.core.sums.index_sums import Columns, index_sums, weighted
 from nmar_jax.core.system import Correction, Multiplicity, Problem
 from nmar_jax.data import templates
@@ -21,7 +20,13 @@ from nmar_jax.data.templates import on
 from nmar_jax.errors import DataError, IdentificationError, listing
 from nmar_jax.models.parts.levels import named
 from nmar_jax.models.parts.outcome import OutcomeBasis, OutcomeTerms, instruments
-from nmar_jax.models.parts.response import ResponseBasis, ResponseTerms, require_nonresponse, response_terms
+from nmar_jax.models.parts.response import (
+    ResponseBasis,
+    ResponseTerms,
+    SettlesByStep,
+    require_nonresponse,
+    response_terms,
+)
 from nmar_jax.models.parts.separation import cells_without, separating_terms
 
 EXCLUSION = "Add a variable to response= that affects response and is not in outcome=."
@@ -32,7 +37,7 @@ class Thresholds:
     response: ResponseTerms
     passed: np.ndarray
     """Per row: how many causes it got past; -1 if it is not in the model."""
-    causes: list[Any]
+    causes: Sequence[object]
     """Their labels, in order. A single, unnamed cause is None."""
 
     def require_overlap(self) -> None:
@@ -59,7 +64,9 @@ class Thresholds:
         return not instruments(own, other).size
 
 
-def read_thresholds(sample: Sample, method: str, formula: str, passed: np.ndarray, causes: list[Any]) -> Thresholds:
+def read_thresholds(
+    sample: Sample, method: str, formula: str, passed: np.ndarray, causes: Sequence[object]
+) -> Thresholds:
     terms = parse_terms(formula, sample.table, "response")
     if own := [term.name for term in terms if term.uses(sample.outcome)]:
         raise DataError(
@@ -98,7 +105,7 @@ def threshold_arrays(thresholds: Thresholds, outcome: OutcomeTerms, cause: Array
     return ThresholdArrays(response.basis, outcome.basis, silent, cause, templates.ABSENT, lacks_instrument)
 
 
-class ThresholdSystem(Identifiable, HasLaw):
+class ThresholdSystem(Identifiable, HasLaw, SettlesByStep):
     """The parameters begin with each cause's coefficients. A subclass sets `columns` and `share` for respondents."""
 
     correction = Correction.NONE
@@ -113,7 +120,7 @@ class ThresholdSystem(Identifiable, HasLaw):
         self.width, self.lacks_instrument = len(self.basis.constant), arrays.lacks_instrument
         self.silent_share = self.absent(arrays.absent) / self.size
 
-    def _sides(self, cause: int) -> list[tuple[Array, Columns, Any]]:
+    def _sides(self, cause: int) -> list[tuple[Array, Columns, Array | float]]:
         """The weights, the columns and the signs of nonrespondents who were still at risk, and of respondents."""
         at_risk = jnp.where(self.cause >= cause, self.silent_share, 0.0)
         return [(at_risk, self.silent, jnp.where(self.cause > cause, 1.0, -1.0)), (self.share, self.columns, 1.0)]
@@ -132,6 +139,3 @@ class ThresholdSystem(Identifiable, HasLaw):
             for side in self._sides(cause)[:sides]
         )
         return -sum(parts, jnp.zeros(()))
-
-    def settled(self, local: Local) -> Array:
-        return jnp.max(jnp.abs(local.step)) < 1e-6

@@ -13,7 +13,7 @@ from nmar_jax.core.abilities import HasDeviance, HasOwnCovariance, HasOwnMasses
 from nmar_jax.core.compile.pytrees import pytree, static
 from nmar_jax.core.solvers.descent import Local
 from nmar_jax.core.solvers.newton import value_and_jacobian
-from nmar_jax.core.sums.index_sums import index_gradient, index_sums, linear_indices, weighted
+from nmar_jax.core.sums.index_sums import index_gradient, linear_indices, weighted
 from nmar_jax.core.sums.smoothing import Smoother
 from nmar_jax.core.system import PAIRS_PER_CELL, Multiplicity, Problem
 from nmar_jax.data.targets import Targets
@@ -21,6 +21,7 @@ from nmar_jax.data.templates import Fixed
 from nmar_jax.models.calibration import AfterCalibration
 from nmar_jax.models.empirical_likelihood import MaximisedProfile, Profile, along_profile
 from nmar_jax.models.parts.auxiliaries import AuxiliaryArrays
+from nmar_jax.models.parts.response import respondents_score
 
 
 @pytree
@@ -108,9 +109,7 @@ class Informed(RespondentsProfile):
         (index,) = linear_indices((gamma,), self.columns)
         standing = weighted(self.masses(params), link.odds(index))
         (absent,) = index_gradient(link.log_complement, index)
-        (own,) = index_sums(
-            lambda at, _: index_gradient(link.log_probability, *at), (gamma,), self.likelihood_share, self.columns
-        )
+        own = respondents_score(link, gamma, self.likelihood_share, self.columns)
         expected = weighted(standing, absent) @ self.columns.blocks[0] / standing.sum()
         return jnp.append(own + silent * expected, self.stationarity(params)[1])
 

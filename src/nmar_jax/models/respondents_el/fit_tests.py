@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from nmar_jax.core.compile.padding import resized
 from nmar_jax.core.compile.pytrees import pytree, static
@@ -17,18 +17,21 @@ from nmar_jax.core.solvers.regression import fit_family
 from nmar_jax.core.statistics import Statistic
 from nmar_jax.core.sums.groups import group_sums
 from nmar_jax.core.sums.index_sums import Columns
+from nmar_jax.core.sums.smoothing import Smoother
+from nmar_jax.core.system import System
 from nmar_jax.data import templates
 from nmar_jax.data.formulas.expressions import Expression, column_expression
 from nmar_jax.data.formulas.matrices import Matrix, written
 from nmar_jax.data.sample import Sample
-from nmar_jax.data.templates import derive, on
+from nmar_jax.data.templates import AtOutcome, derive, on
 from nmar_jax.data.units import Rows
 from nmar_jax.errors import NmarError, listing
 from nmar_jax.models.abilities import FitTests
 from nmar_jax.models.parts.auxiliaries import Setup
 from nmar_jax.models.parts.kernels import Kernel
-from nmar_jax.models.parts.outcome import OutcomeTerms, outcome_levels, outcome_terms
+from nmar_jax.models.parts.outcome import Back, OutcomeTerms, outcome_levels, outcome_terms
 from nmar_jax.models.parts.response import covariates
+from nmar_jax.models.respondents_el.equations import RespondentsProfile
 
 DISTANCES = ("KS", "CM", "AD")
 
@@ -37,34 +40,34 @@ DISTANCES = ("KS", "CM", "AD")
 class HosmerLemeshow(Statistic):
     """On its own, it gives each row's expected residual in a replicate drawn with the fitted masses."""
 
-    values: Any
-    terms: Any
-    start: Any
-    response: Any
+    values: Float[Array, " r"]
+    terms: Float[Array, "r p"]
+    start: Float[Array, " p"]
+    response: tuple[Array, ...]
     """The response terms if the outcome were 0, and if it were 1."""
-    points: Any
+    points: tuple[Array, ...] | None
     """The same of the kernel's variables; None if the weights are equal."""
-    smoother: Any
+    smoother: Smoother | None
     """None if it is the system's."""
     groups: int = static()
 
-    def _chances(self, system: Any, params: Array) -> Float[Array, " r"]:
+    def _chances(self, system: RespondentsProfile, params: Array) -> Float[Array, " r"]:
         """Eq. 5.2."""
         beta = fit_family(BERNOULLI, self.start, system.weights(params), Columns((self.terms,), {}), self.values)
         ends = [system.link.log_probability(terms @ params[: system.width]) for terms in self.response]
         if self.points is not None:
-            smooth, data = (
-                self.smoother or system.arrays.smoother,
-                (system.multiplicity.responded, system.respondent_weight),
-            )
+            smooth = self.smoother or system.arrays.smoother
+            assert smooth is not None
+            data = system.multiplicity.responded, system.respondent_weight
             ends = [end - jnp.log(smooth(at, *data)) for end, at in zip(ends, self.points, strict=True)]
         return jax.nn.sigmoid(self.terms @ beta + ends[1] - ends[0])
 
-    def __call__(self, system: Any, params: Array) -> Float[Array, " r"]:
+    def __call__(self, system: System, params: Array) -> Float[Array, " r"]:
+        assert isinstance(system, RespondentsProfile)
         residuals = self.values - self._chances(system, params)
         return system.multiplicity.responded.sum() * system.masses(params) * residuals
 
-    def statistic(self, system: Any, params: Array, offset: Array) -> Array:
+    def statistic(self, system: RespondentsProfile, params: Array, offset: Array) -> Array:
         """Eq. 5.1, with each group measured from its rows' offsets. Equal chances share a group."""
         chances, counts = self._chances(system, params), system.multiplicity.responded
         order = jnp.argsort(chances)
@@ -78,40 +81,40 @@ class HosmerLemeshow(Statistic):
 
 @pytree
 class MassTests(Statistic):
-    rank: Any
+    rank: Int[Array, " r"] | None
     """Each respondent's position among the outcome's distinct values. None where these tests have no power."""
     binary: HosmerLemeshow | None
-    offset: Any
+    offset: Array | None
     """The fitted masses do not obey the logistic model, so replicates drawn from them are measured from its misfit."""
 
-    def __call__(self, system: Any, params: Array) -> Float[Array, " k"]:
-        found = jnp.full(3, jnp.nan) if self.rank is None else self._distances(system, params)
-        return found if self.binary is None else jnp.append(self.binary.statistic(system, params, self.offset), found)
+    def __call__(self, system: System, params: Array) -> Float[Array, " k"]:
+        assert isinstance(system, RespondentsProfile)
+        found = jnp.full(3, jnp.nan) if self.rank is None else _distances(system, params, self.rank)
+        if self.binary is None or self.offset is None:
+            return found
+        return jnp.append(self.binary.statistic(system, params, self.offset), found)
 
-    def for_replicates(self, measure: Callable[[Any], Any]) -> Self:
+    def for_replicates(self, measure: Callable[[Statistic], Array]) -> Self:
         return self if self.binary is None else replace(self, offset=measure(self.binary))
 
-    def _distances(self, system: Any, params: Array) -> Float[Array, " 3"]:
-        """Eq. 8.3 to 8.5 at mid-points, with AD less the small value that it has for a perfect fit."""
-        counts, count = system.multiplicity.responded, system.multiplicity.responded.sum()
-        steps = jax.ops.segment_sum(jnp.column_stack([counts / count, system.masses(params)]), self.rank, len(counts))
-        running = jnp.cumsum(steps, axis=0)
-        empirical, fitted = jnp.where(steps[:, :1] > 0, running - steps / 2, 0.5).T
-        divergence = empirical * jnp.log(empirical / fitted) + (1 - empirical) * jnp.log((1 - empirical) / (1 - fitted))
-        return jnp.array(
-            [
-                jnp.abs(running[:, 0] - running[:, 1]).max(),
-                1 / (12 * count) + count * steps[:, 0] @ (fitted - empirical) ** 2,
-                2 * count * steps[:, 0] @ divergence,
-            ]
-        )
+
+def _distances(system: RespondentsProfile, params: Array, rank: Int[Array, " r"]) -> Float[Array, " 3"]:
+    """Eq. 8.3 to 8.5 at mid-points, with AD less the small value that it has for a perfect fit."""
+    counts, count = system.multiplicity.responded, system.multiplicity.responded.sum()
+    steps = jax.ops.segment_sum(jnp.column_stack([counts / count, system.masses(params)]), rank, len(counts))
+    running = jnp.cumsum(steps, axis=0)
+    empirical, fitted = jnp.where(steps[:, :1] > 0, running - steps / 2, 0.5).T
+    divergence = empirical * jnp.log(empirical / fitted) + (1 - empirical) * jnp.log((1 - empirical) / (1 - fitted))
+    largest = jnp.abs(running[:, 0] - running[:, 1]).max()
+    squares = 1 / (12 * count) + count * steps[:, 0] @ (fitted - empirical) ** 2
+    return jnp.array([largest, squares, 2 * count * steps[:, 0] @ divergence])
 
 
-def _rank(rows: Rows, values: Any) -> Any:
+def _rank(rows: Rows, values: Array) -> Array:
     return rows.xp.searchsorted(rows.xp.sort(values), values)
 
 
-def _at_both(rows: Rows, function: Any, back: Any) -> tuple[Any, ...]:
+def _at_both(rows: Rows, function: AtOutcome, back: Back) -> tuple[Array, ...]:
     return tuple(function(back(rows.xp.full(rows.shape, value))) for value in (0.0, 1.0))
 
 
@@ -127,14 +130,16 @@ def _logistic_model(setup: Setup, formula: str | None) -> OutcomeTerms:
     return outcome_terms(sample, formula, "bernoulli", sample.responding)
 
 
-def _hosmer_lemeshow(setup: Setup, kernel: Kernel | None, smoother: Any, outcome: OutcomeTerms, groups: int) -> Any:
+def _hosmer_lemeshow(
+    setup: Setup, kernel: Kernel | None, smoother: Smoother | None, outcome: OutcomeTerms, groups: int
+) -> HosmerLemeshow:
     sample = setup.sample
 
     def at_both(template: Array, factors: list[Expression]) -> tuple[Array, ...]:
         return derive(_at_both, templates.at_outcome(template, factors, sample.outcome), outcome.back)
 
     response = at_both(setup.response.terms, [factor for factor, _ in setup.response.matrix.coding.factors])
-    points = kernel and at_both(kernel.points, [variable.expression for variable in kernel.variables])
+    points = at_both(kernel.points, [variable.expression for variable in kernel.variables]) if kernel else None
     return HosmerLemeshow(outcome.values, outcome.terms, outcome.basis.start, response, points, smoother, groups)
 
 
@@ -154,7 +159,7 @@ def _why_distances_are_powerless(setup: Setup, surplus: int) -> str | None:
 
 
 def el_tests(
-    setup: Setup, kernel: Kernel | None, smoother: Any, formula: str | None, groups: int, surplus: int
+    setup: Setup, kernel: Kernel | None, smoother: Smoother | None, formula: str | None, groups: int, surplus: int
 ) -> FitTests:
     """The tests of a model with `surplus` more constraints than response coefficients."""
     sample = setup.sample
@@ -163,17 +168,13 @@ def el_tests(
     powerless = dict.fromkeys(names, reason) if reason else {}
     rank = None
     if surplus:
-        outcome = column_expression(sample.outcome)
-        values = (
-            templates.numbers(outcome)
-            if sample.outcome_is_numeric
-            else templates.groups([outcome], outcome_levels(sample))
-        )
+        outcome, is_numeric = column_expression(sample.outcome), sample.outcome_is_numeric
+        values = templates.numbers(outcome) if is_numeric else templates.groups([outcome], outcome_levels(sample))
         rank = derive(_rank, values)
     statistic, chi_square = MassTests(on("respondents", rank), None, None), {}
     if _is_binary(sample) and len((logistic := _logistic_model(setup, formula)).matrix.names) > 1:
-        binary: Any = on("respondents", _hosmer_lemeshow(setup, kernel, smoother, logistic, groups))
-        statistic = replace(statistic, binary=binary, offset=np.zeros(1))
+        binary = on("respondents", _hosmer_lemeshow(setup, kernel, smoother, logistic, groups))
+        statistic = replace(statistic, binary=binary, offset=templates.given(np.zeros(1)))
         names, chi_square = ("HL", *names), {"HL": groups - 2}
         if _is_saturated(logistic.matrix, setup):
             powerless["HL"] = "The logistic model has a coefficient for every pattern of its covariates, so fits each."

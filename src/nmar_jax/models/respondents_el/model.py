@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 from jax import Array
@@ -107,11 +106,10 @@ class RespondentsEL(Model):
         )
         own, surplus = None if smooths else smoother, setup.surplus + constraints
         tests = partial(el_tests, setup, kernel, own, self.outcome, self.groups, surplus)
-        return replace(
-            prepared, estimators=("weighting", "inverse_probability"), bootstraps=("multinomial",), fit_tests=tests
-        )
+        estimators = ("weighting", "inverse_probability")
+        return replace(prepared, estimators=estimators, bootstraps=("multinomial",), fit_tests=tests)
 
-    def _review(self, sample: Sample, *_: Any) -> None:
+    def _review(self, sample: Sample, *_: object) -> None:
         if self.gamma != "missing_information" or sample.has_random_size:
             return
         if sample.is_clustered and not sample.lists_every_unit:
@@ -140,6 +138,6 @@ class RespondentsEL(Model):
         return read_kernel(sample, factors, sample.responding)
 
 
-def _unlisted(rows: Rows) -> Any:
+def _unlisted(rows: Rows) -> Array:
     """How many sampled units have no row."""
     return rows.units.sample_size - rows.arrangement.multiplicity.sampled.sum()

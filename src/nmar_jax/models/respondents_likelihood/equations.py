@@ -1,7 +1,6 @@
 """The equations of `RespondentsLikelihood`, for each way of determining the response coefficients."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +22,7 @@ from nmar_jax.models.parts.outcome_and_response import (
     Indices,
     OutcomeResponseArrays,
     OutcomeResponseSystem,
+    Seen,
 )
 
 
@@ -45,10 +45,10 @@ class CalibratedArrays(OutcomeResponseArrays):
 class RespondentsSystem(OutcomeResponseSystem, HasConditionalVariance):
     """The outcome model's parameters maximise the respondents' likelihood (eq. 12)."""
 
-    def log_likelihood(self) -> Callable[[Indices, Any], Array]:
+    def log_likelihood(self) -> Callable[[Indices, Seen], Array]:
         """Of a respondent's outcome, given that it responded (eq. 11)."""
         joint, chance = self.observed_log_likelihood(), self.chance(responds=True)
-        return lambda at, seen: joint(at, seen) - jnp.log(chance(at, seen[2]))
+        return lambda at, seen: joint(at, seen) - jnp.log(chance(at, seen.reading))
 
     def loss(self, params: Float[Array, " p"]) -> Float[Array, ""]:
         return -self.total(self.log_likelihood(), params, self.share, self.respondents, self.seen)
@@ -132,9 +132,8 @@ class Constrained(RespondentsSystem):
         sums = index_sums(
             per_unit, (coefficients[FREE], None, *slopes), self.share, self.respondents.columns, self.outcome_terms
         )
-        free, predictors = (
-            targets.under(self.sampled, self.size) for targets in (arrays.free_targets, arrays.predictor_targets)
-        )
+        free = arrays.free_targets.under(self.sampled, self.size)
+        predictors = arrays.predictor_targets.under(self.sampled, self.size)
         gaps = sums[FREE] - free
         if slopes:
             beta = arrays.to_coefficients @ coefficients[OUTCOME]
@@ -156,9 +155,8 @@ class Calibrated(AfterCalibration, RespondentsSystem):
 
     def completed(self, params: Float[Array, " early"]) -> Float[Array, " p"]:
         def objective(theta: Array, _: None) -> Local:
-            return newton_descent(
-                self.loss(jnp.append(params, theta)), lambda at: self.theta_equations(jnp.append(params, at)), theta
-            )
+            loss = self.loss(jnp.append(params, theta))
+            return newton_descent(loss, lambda at: self.theta_equations(jnp.append(params, at)), theta)
 
         found = minimise(objective, self.outcome.start, settled=lambda local: jnp.abs(local.step).max() < 1e-7)
         return jnp.append(params, jnp.where(found.usable, found.params, jnp.nan))

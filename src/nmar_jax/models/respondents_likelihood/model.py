@@ -20,12 +20,11 @@ from nmar_jax.models.base import Model, Prepared
 from nmar_jax.models.calibration import calibrated
 from nmar_jax.models.parts.auxiliaries import require_means_in_range, set_up
 from nmar_jax.models.parts.outcome import OutcomeTerms, instruments, outcome_terms
-from nmar_jax.models.parts.outcome_and_response import (
-    prepare_outcome_and_response,
-)
+from nmar_jax.models.parts.outcome_and_response import Covariates, prepare_outcome_and_response
 from nmar_jax.models.parts.response import (
     ResponseTerms,
     as_link,
+    covariates,
     require_levels_respond,
     require_nonresponse,
     response_terms,
@@ -88,14 +87,11 @@ class RespondentsLikelihood(Model):
         if self.gamma == "constraints":
             prepared = self._constrained(sample, outcome, response, prepare)
         elif self.gamma == "calibration":
-            terms = [
-                term for term in dict.fromkeys(matrix.terms + outcome.matrix.terms) if not term.uses(sample.outcome)
-            ]
+            terms = covariates(sample, matrix, outcome.matrix)
             setup = set_up(sample, self.response, terms if self.auxiliary is None else self.auxiliary)
             first = calibrated(setup, self.link)
-            prepared = replace(
-                prepare(Calibrated, extend=partial(CalibratedArrays, calibration=first.problem)), advice=first.advice
-            )
+            prepared = prepare(Calibrated, extend=partial(CalibratedArrays, calibration=first.problem))
+            prepared = replace(prepared, advice=first.advice)
         else:
             if not response.in_outcome:
                 raise IdentificationError(
@@ -105,14 +101,9 @@ class RespondentsLikelihood(Model):
             prepared = prepare(Unconstrained)
 
         assert prepared.law is not None
-        tests = FitTests(
-            ResidualTests(
-                templates.on("respondents", prepared.law.arrays), templates.on("respondents", templates.UNIFORM)
-            ),
-            ("KS", "CM", "AD", "C3", "C4"),
-            "conditional",
-            two_sided=("C3", "C4"),
-        )
+        assert isinstance(prepared.law.arrays, Covariates)
+        rows, uniform = templates.on("respondents", prepared.law.arrays), templates.on("respondents", templates.UNIFORM)
+        tests = FitTests(ResidualTests(rows, uniform), ("KS", "CM", "AD", "C3", "C4"), "conditional", ("C3", "C4"))
         estimators = ("weighting", "imputation", "imputed_covariates", "prediction")
         return replace(
             prepared.advised(cause=lambda dead_end: outcome.separation(sample) or prepared.advice.cause(dead_end)),

@@ -1,7 +1,5 @@
 """Tests of the law that the model implies for the respondents (Pfeffermann and Sikov 2011, section 6)."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -12,6 +10,9 @@ from nmar_jax.core.compile.pytrees import pytree
 from nmar_jax.core.distributions.families import NORMAL
 from nmar_jax.core.distributions.laws import probit
 from nmar_jax.core.statistics import Statistic
+from nmar_jax.core.system import System
+from nmar_jax.models.parts.outcome_and_response import Covariates
+from nmar_jax.models.respondents_likelihood.equations import RespondentsSystem
 
 
 def distances(uniforms: Float[Array, " r"], present: Bool[Array, " r"]) -> Float[Array, " 3"]:
@@ -30,10 +31,11 @@ def distances(uniforms: Float[Array, " r"], present: Bool[Array, " r"]) -> Float
 class ResidualTests(Statistic):
     """Eq. 30 to 34. Outside the normal family, a residual is the outcome's normal score under the outcome model."""
 
-    covariates: Any
-    uniform: Any
+    covariates: Covariates
+    uniform: Float[Array, " r"]
 
-    def __call__(self, system: Any, params: Array) -> Float[Array, " 5"]:
+    def __call__(self, system: System, params: Array) -> Float[Array, " 5"]:
+        assert isinstance(system, RespondentsSystem)
         law = system.law(params, self.covariates, "responded")
         if system.family == NORMAL:
             residuals = NORMAL.score(system.values, law.index, law.extra)
@@ -42,6 +44,5 @@ class ResidualTests(Statistic):
         powers = jnp.column_stack([residuals**3, residuals**4 - 3])
         moments = abilities.inverse_probabilities(system, params) @ powers / system.size
         uniforms = law.tails(system.values, self.uniform)[0]
-        return jnp.append(
-            distances(uniforms, system.responded != 0), moments / jnp.sqrt(system.conditional_variance(params, powers))
-        )
+        found = distances(uniforms, system.responded != 0)
+        return jnp.append(found, moments / jnp.sqrt(system.conditional_variance(params, powers)))

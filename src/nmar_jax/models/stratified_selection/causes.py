@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,13 +16,13 @@ from nmar_jax.errors import DataError, listing
 from nmar_jax.models.abilities import Domains
 
 
-def _or_responded(rows: Rows, cause: Any, count: Any) -> Any:
+def _or_responded(rows: Rows, cause: Array, count: int) -> Array:
     return rows.xp.where(rows.units.responded[rows.index], count, cause)
 
 
 @dataclass(frozen=True)
 class Causes:
-    labels: list[Any]
+    labels: list[object]
     codes: np.ndarray
     """Per row of the table; -1 for all but nonrespondents."""
     template: Array
@@ -35,12 +34,11 @@ class Causes:
         """The causes, and the respondents as one more."""
         count = len(self.labels)
         template = templates.derive(_or_responded, self.template, count)
-        return Domains(
-            pd.Index([*self.labels, "(responded)"]), np.where(sample.responding, count, self.codes), template
-        )
+        labels = pd.Index([*self.labels, "(responded)"])
+        return Domains(labels, np.where(sample.responding, count, self.codes), template)
 
 
-def read_causes(sample: Sample, column: str | None, order: Sequence[Any] | None) -> Causes:
+def read_causes(sample: Sample, column: str | None, order: Sequence[object] | None) -> Causes:
     silent = sample.active & ~sample.answered
     if column is None or order is None:
         return Causes([None], np.where(silent, 0, -1), templates.ZERO)

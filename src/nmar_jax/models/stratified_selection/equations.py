@@ -17,6 +17,7 @@ from nmar_jax.core.solvers.fixed_point import follow
 from nmar_jax.core.sums.groups import group_sums, outer, solve_each
 from nmar_jax.core.sums.index_sums import Columns, row_by_row
 from nmar_jax.core.system import Multiplicity, Problem, Solutions
+from nmar_jax.models.parts.grouping import Modelled
 from nmar_jax.models.parts.outcome import Back
 from nmar_jax.models.parts.thresholds import ThresholdArrays, ThresholdSystem
 
@@ -26,8 +27,7 @@ LARGEST_CORRELATION = 0.99
 
 @pytree
 class StratifiedArrays(ThresholdArrays):
-    respondents: tuple[Array, ...]
-    """Whether each is in the model, then its response terms, outcome terms, standardised outcome and stratum."""
+    respondents: Modelled
     missing_terms: Array
     """The nonrespondents' outcome terms."""
     missing_stratum: Array
@@ -69,8 +69,9 @@ class HindeChambers(ThresholdSystem, Staged, Integrates):
 
     def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
         super().__init__(problem, multiplicity)
-        kept, self.response, self.terms, self.values, self.stratum = self.arrays.respondents
-        self.columns = Columns((self.response,), {})
+        kept, response, self.terms, self.values, self.stratum = self.arrays.respondents
+        assert response is not None
+        self.response, self.columns = response, Columns((response,), {})
         self.weight, self.missing_weight = kept * self.responded / self.size, self.silent_share
         self.share = self.weight
         if not self.arrays.weighted_probit:
@@ -91,7 +92,7 @@ class HindeChambers(ThresholdSystem, Staged, Integrates):
 
     @classmethod
     def cells(cls, problem: Problem) -> int:
-        return len(problem.arrays.respondents[0]) * problem.arrays.causes * 8 * max(1, problem.nodes // 4)
+        return len(problem.arrays.respondents.kept) * problem.arrays.causes * 8 * max(1, problem.nodes // 4)
 
     def equal_within_strata(self, counts: Float[Array, " r"]) -> tuple[Array, Array]:
         """The respondents' and the nonrespondents' shares if each had its stratum's N_h / n_h (eq. 12 and 13)."""
@@ -200,6 +201,5 @@ class HindeChambers(ThresholdSystem, Staged, Integrates):
         gamma, theta = self.split(params)
         (_, omega, sigma), (lines, misfit) = self.unpacked(theta), self.lines(params)
         conditions = self.conditions(gamma, omega[stratum], response, cause)
-        return selected(
-            jnp.sum(terms * lines[stratum], axis=1), jnp.sqrt(sigma**2 + misfit)[stratum], back, *conditions
-        )
+        mean = jnp.sum(terms * lines[stratum], axis=1)
+        return selected(mean, jnp.sqrt(sigma**2 + misfit)[stratum], back, *conditions)

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -15,12 +14,7 @@ from nmar_jax.models.abilities import Advice, LawRecipe
 from nmar_jax.models.base import Model, Prepared, pose
 from nmar_jax.models.parts.grouping import Grouping, in_model, modelled_respondents, read_grouping
 from nmar_jax.models.parts.outcome import outcome_terms
-from nmar_jax.models.parts.thresholds import (
-    EXCLUSION,
-    read_thresholds,
-    require_full_sample,
-    threshold_arrays,
-)
+from nmar_jax.models.parts.thresholds import EXCLUSION, read_thresholds, require_full_sample, threshold_arrays
 from nmar_jax.models.stratified_selection.causes import read_causes
 from nmar_jax.models.stratified_selection.equations import (
     LARGEST_CORRELATION,
@@ -56,7 +50,7 @@ class StratifiedSelection(Model):
     response: str
     pooling: str = "across"
     cause: str | None = None
-    cause_order: Sequence[Any] | None = None
+    cause_order: Sequence[object] | None = None
     integration: str = "exact"
     by: str | Sequence[str] | None = None
     structural_zeros: bool = False
@@ -77,9 +71,8 @@ class StratifiedSelection(Model):
         modelled = modelled_respondents(sample, self.structural_zeros)
         rows = modelled | (sample.active & ~sample.answered)
         # A pooled line is fitted to the completed data. The strata's own lines need the respondents' covariates alone.
-        outcome = outcome_terms(
-            sample, self.outcome, "normal", modelled if self.pooling == "within" else rows, modelled
-        )
+        needed = modelled if self.pooling == "within" else rows
+        outcome = outcome_terms(sample, self.outcome, "normal", needed, modelled)
         causes = read_causes(sample, self.cause, self.cause_order)
         count, names = len(causes.labels), outcome.matrix.names
         exact = self.integration == "exact" and count > 1
@@ -94,10 +87,9 @@ class StratifiedSelection(Model):
         strata.require_regressions(sample, outcome, modelled, count + 2, "stratum", remedy)
 
         response = thresholds.response
-        own = (response.terms, outcome.terms, outcome.values, strata.template)
         arrays = StratifiedArrays(
             **vars(threshold_arrays(thresholds, outcome, causes.template)),
-            respondents=in_model(sample, self.structural_zeros, *own),
+            respondents=in_model(sample, self.structural_zeros, outcome, strata.template, response.terms),
             missing_terms=templates.on("nonrespondents", outcome.terms),
             missing_stratum=templates.on("nonrespondents", strata.template),
             strata=len(strata.labels),
@@ -146,7 +138,7 @@ def _strata_without_limit(strata: Grouping, early: int, dead_end: Solution) -> s
     )
 
 
-def _check_correlations(strata: Grouping, causes: int, reported: Any, _: list[Solution]) -> None:
+def _check_correlations(strata: Grouping, causes: int, reported: np.ndarray, _: list[Solution]) -> None:
     count = len(strata.labels)
     sigma, omega = np.split(reported[-count * (causes + 1) :], [count])
     if (held := np.linalg.norm(omega.reshape(count, causes), axis=1) / sigma > LARGEST_CORRELATION - 1e-7).any():
