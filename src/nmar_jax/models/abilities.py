@@ -21,7 +21,7 @@ from nmar_jax.errors import DataError, listing
 
 @dataclass(frozen=True)
 class Advice:
-    """What a model can tell the user about a solution, or about the lack of one."""
+    """Advice is what a model can tell the user about a solution, or about the lack of one."""
 
     remedy: str = "Add a variable that predicts the outcome and is not in the response model, or drop a response term."
     """What to do about weak identification."""
@@ -40,24 +40,24 @@ class Advice:
 
 
 class Held(NamedTuple):
-    """The reported parameters that a sensitivity analysis may fix."""
+    """These are the reported parameters that a sensitivity analysis may fix."""
 
     positions: list[int]
     is_correlation: bool = False
 
 
 class Domains(NamedTuple):
-    """What `by=` means for a column that only nonrespondents have."""
+    """These are the domains that `by=` forms from a column that only nonrespondents have."""
 
     labels: pd.Index
     codes: np.ndarray
-    """Per row of the table."""
+    """Each row of the table has its domain's position here."""
     template: Array
 
 
 @dataclass(frozen=True)
 class LawRecipe:
-    """How to give a system that `HasLaw` the rows on which it is to impute."""
+    """A recipe says how to give a system that `HasLaw` the rows on which it is to impute."""
 
     arrays: object
     """A template of the record that the system's `law` takes."""
@@ -87,7 +87,7 @@ class LawRecipe:
 
 @dataclass(frozen=True)
 class FitTests:
-    """Tests of fit, whose p-values come from refitting the model on data drawn from itself."""
+    """These are tests of fit, whose p-values come from refitting the model on data drawn from itself."""
 
     statistic: Statistic
     """A template of a statistic with one entry per test."""
@@ -104,7 +104,7 @@ class FitTests:
 
 
 class PosteriorDraws(ABC):
-    """A posterior's Markov chains on one survey."""
+    """These are the draws from a posterior's Markov chains on one survey."""
 
     rows: np.ndarray
     """The table's row for each unit, in the order of the completed outcomes."""
@@ -115,22 +115,22 @@ class PosteriorDraws(ABC):
 
     @abstractmethod
     def completed(self, count: int, key: Array) -> np.ndarray:
-        """Copies of the units' outcomes, each filled in from its own draw."""
+        """Return copies of the units' outcomes, each filled in from its own draw."""
 
     @abstractmethod
     def holding(self, values: np.ndarray, keys: Array) -> tuple[np.ndarray, np.ndarray]:
-        """The parameters' draws and the completed outcomes, with the held parameter fixed at each value."""
+        """Return the parameters' draws and the completed outcomes, with the held parameter fixed at each value."""
 
     @abstractmethod
     def named(self) -> dict[str, np.ndarray]:
-        """All the draws, by the model's own symbols."""
+        """Return all the draws, by the model's own symbols."""
 
     @abstractmethod
     def cluster_residuals(self) -> pd.DataFrame: ...
 
 
 class PosteriorSampler(ABC):
-    """The ability of a model that is fitted by drawing from its posterior, and that estimates by pooling imputations.
+    """A sampler fits a model by drawing from its posterior, so that estimates can pool imputations.
 
     Its problem is that of complete data, and the problem's arrays are `ImputesInBatch`.
     """
@@ -147,14 +147,14 @@ class PosteriorSampler(ABC):
 
     @abstractmethod
     def stand_ins(self, survey: CheckedSurvey) -> tuple[np.ndarray, np.ndarray, int]:
-        """The table's row for each unit, outcomes with observed values in their gaps, and the number of clusters."""
+        """Return each unit's row, outcomes with observed values in their gaps, and the number of clusters."""
 
 
 class ImputesInBatch(Protocol):
-    """A posterior's arrays on one of a study's data sets."""
+    """These are a posterior's arrays on one of a study's data sets."""
 
     @property
     def chains(self) -> int: ...
 
     def imputed(self, cluster: Array, present: Array, responded: Array, room: int, key: Array) -> tuple[Array, ...]:
-        """The completed outcomes, the parameters' draws, and whether the data identify the model."""
+        """Return the completed outcomes, the parameters' draws, and whether the data identify the model."""

@@ -14,7 +14,7 @@ from nmar_jax.models.abilities import Advice, FitTests, Held, LawRecipe, Posteri
 
 @dataclass(frozen=True)
 class Prepared:
-    """A model that has read and checked a sample. The parts after `covariates` are optional abilities."""
+    """This is a model that has read and checked a sample. The parts after `covariates` are optional abilities."""
 
     problem: Problem
     """A template, made by `pose`."""
@@ -40,17 +40,17 @@ class Prepared:
         return "weighting" in self.estimators
 
     def advised(self, **changes: object) -> "Prepared":
-        """The same, with some fields of its advice replaced."""
+        """Return a copy with some fields of its advice replaced."""
         return replace(self, advice=replace(self.advice, **changes))  # type: ignore[arg-type]
 
 
 def pose(system: type[System], arrays: object = None, *, nodes: int = 0, ladder: tuple[int, ...] = ()) -> Problem:
-    """The template of a problem, from its system and the template of that system's arrays."""
+    """Return the template of a problem, from its system and the template of that system's arrays."""
     return Problem(system, arrays, ROW_WEIGHT, POPULATION_SIZE, nodes, ladder)
 
 
 class Model(ABC):
-    """A frozen description of a method, apart from any data."""
+    """A model is a frozen description of a method, apart from any data."""
 
     @abstractmethod
     def _prepare(self, sample: Sample) -> Prepared: ...
@@ -62,7 +62,7 @@ def prepare(model: Model, sample: Sample) -> Prepared:
 
 
 def checked_models(models: object) -> dict[str, Model]:
-    """By name. Those given alone or in a list are named by their class, and numbered if that repeats."""
+    """Return the models by name. Unnamed ones take their class's name, and a number if that repeats."""
     named = [models] if isinstance(models, Model) else models
     if isinstance(named, list | tuple):
         kinds = [type(model).__name__ for model in named]

@@ -56,18 +56,20 @@ class Calibration(Model):
 
 @pytree
 class CalibrationArrays(AuxiliaryArrays):
+    """These arrays add the factors of the gap's covariance V (eq. 19), which `variance_factors` explains."""
+
     variance: tuple[Array, Array, Array]
-    """See `variance_factors`."""
 
 
 @pytree
 class IdentityArrays(AuxiliaryArrays):
+    """These arrays add the inverse of the identity weight matrix, which is diagonal in these auxiliaries' basis."""
+
     variances: Array
-    """The inverse of the identity weight matrix, which is diagonal in the basis of these auxiliaries."""
 
 
 def calibrated(setup: Setup, link: str | Link, weighting: str = "optimal") -> Prepared:
-    """Chang and Kott's estimator, on its own or as the first stage of another."""
+    """Prepare Chang and Kott's estimator, on its own or as the first stage of another."""
     if setup.surplus:
         # Least squares would return a number even for totals that are out of all reach.
         setup.totals.require_reachable()
@@ -112,7 +114,7 @@ def _gap_covariance(system: AuxiliarySystem, gamma: Float[Array, " q"]) -> Float
 
 
 class ExactCalibration(AuxiliarySystem, HasOwnSlack):
-    """As many totals as coefficients: close every gap."""
+    """This system has as many totals as coefficients, and closes every gap (eq. 18a)."""
 
     row_use = RowUse.MERGEABLE
     solutions = Solutions(least=0.0)
@@ -127,7 +129,7 @@ class ExactCalibration(AuxiliarySystem, HasOwnSlack):
 
 
 class SurplusCalibration(AuxiliarySystem, HasMetric, HasFreeWeights):
-    """More totals than coefficients: solve H' V^-1 gap = 0, where H is the gap's Jacobian (eq. 19).
+    """This system has more totals than coefficients, and solves H' V^-1 gap = 0, for the gap's Jacobian H (eq. 19).
 
     The parameters are gamma and the multipliers V^-1 gap. With both, every equation is a plain sum over units.
     """
@@ -135,7 +137,7 @@ class SurplusCalibration(AuxiliarySystem, HasMetric, HasFreeWeights):
     row_use = RowUse.MERGEABLE
 
     def objective(self, free: Float[Array, " q"], metric: Array | None) -> Local:
-        """The metric is V^-1."""
+        """Half the gap's squared length is minimised, with V^-1 as the metric."""
         assert metric is not None
         gap, jacobian = value_and_jacobian(self.gap, free)
         multipliers = metric @ gap
@@ -153,7 +155,7 @@ class SurplusCalibration(AuxiliarySystem, HasMetric, HasFreeWeights):
         return implied > ABSURD_EXCESS * jnp.maximum(missing, 0.0) + allowance
 
     def sums(self, params: Float[Array, " p"], factors: tuple[Array, Array] | None) -> tuple[Array, Array]:
-        """H' multipliers; and the gap, less V multipliers if the factors of V are given."""
+        """Return H' multipliers; and the gap, less V multipliers if the factors of V are given."""
         link = self.link
 
         def per_unit(indices: tuple[Array, ...], factors: tuple[Array, Array] | None) -> tuple[Array, Array]:
@@ -168,6 +170,8 @@ class SurplusCalibration(AuxiliarySystem, HasMetric, HasFreeWeights):
 
 
 class OptimalCalibration(SurplusCalibration):
+    """This system solves eq. 19 with the gap's estimated covariance as V."""
+
     # A wild solution can look good merely by inflating V.
     solutions = Solutions(ranked=False)
 
@@ -179,6 +183,8 @@ class OptimalCalibration(SurplusCalibration):
 
 
 class IdentityCalibration(SurplusCalibration):
+    """This system solves eq. 19 with V the identity in the auxiliaries' own units."""
+
     arrays: IdentityArrays
 
     def metric(self, free: Float[Array, " q"]) -> Float[Array, "k k"]:
@@ -192,7 +198,7 @@ class IdentityCalibration(SurplusCalibration):
 
 
 class AfterCalibration(Identifiable, HasMetric, HasFreeWeights, HasOwnSlack, Staged):
-    """A system whose first parameters are Chang and Kott's, and do not depend on its later ones.
+    """This system's first parameters are Chang and Kott's, and do not depend on its later ones.
 
     Its arrays hold their problem as `calibration`.
     """

@@ -60,7 +60,7 @@ class EmpiricalLikelihood(Model):
 
 
 class Hint(NamedTuple):
-    """What one point of a descent tells the next about the multipliers."""
+    """A hint is what one point of a descent tells the next about the multipliers."""
 
     slope: Float[Array, "k q"]
     """How they move with gamma."""
@@ -73,16 +73,16 @@ def _predicted(gamma: Float[Array, " q"], near: Local) -> Float[Array, " k"]:
 
 
 def along_profile(jacobian: Float[Array, "p p"], q: int) -> tuple[Float[Array, "k q"], Float[Array, "q q"]]:
-    """How the multipliers move with gamma as they keep solving their equations, and the first q equations with them."""
+    """Return the slopes by gamma of the multipliers, as they keep solving their equations, and of the first q."""
     slope = -jnp.linalg.solve(jacobian[q:, q:], jacobian[q:, :q])
     return slope, jacobian[:q, :q] + jacobian[:q, q:] @ slope
 
 
 class Profile(AuxiliarySystem):
-    """The parameters begin with gamma, and end with b and any multipliers of constraints on sample means."""
+    """This is the profile likelihood of eq. 9 and 10. Its parameters begin with gamma and end with the multipliers."""
 
     factor: float | Array = 1.0
-    """Of 1 / rho, per respondent."""
+    """Each respondent's 1 / rho is multiplied by this."""
     sample_means: Array | None = None
     counts_nonrespondents = True
     """If so, their mass makes 1 + b'mu positive. Otherwise it may be negative, along with every denominator."""
@@ -101,7 +101,7 @@ class Profile(AuxiliarySystem):
         return gamma, multipliers, more, -more @ self.sample_means
 
     def stationarity(self, params: Float[Array, " p"]) -> tuple[Array, Array]:
-        """The gradient of minus the log-likelihood ratio per unit: by gamma, and by the multipliers."""
+        """Return the gradient of minus the log-likelihood ratio per unit: by gamma, and by the multipliers."""
         link, coefficients = self.link, self.coefficients(params)
 
         level = 1 + coefficients[AUXILIARY] @ self.means
@@ -125,7 +125,7 @@ class Profile(AuxiliarySystem):
         return jnp.concatenate(self.stationarity(params))
 
     def profiled(self, gamma: Float[Array, " q"], near: Local | None = None) -> tuple[Array, Array]:
-        """Minus the profile log-likelihood ratio, infinite where no masses meet the constraints; and the multipliers.
+        """Return minus the profile log-likelihood ratio (infinite if the constraints fail), and the multipliers.
 
         It is an ordinary empirical likelihood, with a convex dual, for the estimating functions (R / rho - 1) and
         R (c - mu) / rho, where R indicates response. All nonrespondents share one row. Given a point `near`, the
@@ -165,7 +165,7 @@ class Profile(AuxiliarySystem):
         return Local(value, gradient, step, params, Hint(slope, hessian[q:, q:]))
 
     def tilts(self, params: Float[Array, " p"]) -> Float[Array, " r"]:
-        """Each respondent's mass over its share."""
+        """Return each respondent's mass over its share."""
         coefficients = self.coefficients(params)
         denominator = _denominator(self.link, self.factor, *linear_indices(coefficients, self.columns))
         return (1 + coefficients[AUXILIARY] @ self.means) / denominator
@@ -175,7 +175,7 @@ class Profile(AuxiliarySystem):
 
 
 class MaximisedProfile(Profile, WarmStarts):
-    """A profile whose own maximum is the estimate, so that each step of a descent can predict the multipliers."""
+    """This profile's own maximum is the estimate, so each step of a descent can predict the multipliers."""
 
     def warm_objective(self) -> WarmObjective:
         q, k = self.width, self.constraints
@@ -185,7 +185,7 @@ class MaximisedProfile(Profile, WarmStarts):
 
 
 class QinLeungShao(MaximisedProfile):
-    """The profile with the design weights as its shares."""
+    """This system maximises the profile of eq. 9 and 10, with the design weights as its shares."""
 
     row_use = RowUse.MERGEABLE
 
@@ -194,10 +194,9 @@ class QinLeungShao(MaximisedProfile):
         return usual._replace(function=self.frugal_local) if self.constraints >= MANY_CONSTRAINTS else usual
 
     def frugal_local(self, free: Float[Array, " q"], near: Local) -> Local:
-        """`local` with the multipliers corrected by the last point's Jacobian, so that the dual is rarely needed."""
-        multipliers, solved = _chord(
-            lambda at: self.equations(jnp.append(free, at))[self.width :], _predicted(free, near), near.hint.curvature
-        )
+        """Do as `local`, but correct the multipliers by the last point's Jacobian, so the dual is rarely needed."""
+        start, jacobian = _predicted(free, near), near.hint.curvature
+        multipliers, solved = _chord(lambda at: self.equations(jnp.append(free, at))[self.width :], start, jacobian)
 
         def at_multipliers() -> tuple[Array, Array]:
             tilts, level = self.tilts(jnp.append(free, multipliers)), 1 + multipliers @ self.means
@@ -207,7 +206,7 @@ class QinLeungShao(MaximisedProfile):
 
 
 def _chord(gaps: Callable[[Array], Array], start: Array, jacobian: Array) -> tuple[Array, Array]:
-    """A root by steps with a fixed negative definite Jacobian, and whether it is reached."""
+    """Return a root by steps with a fixed negative definite Jacobian, and whether it is reached."""
     # The ridge is for a rare level that a resample lacks, which makes the Jacobian singular.
     inverse = jnp.linalg.inv(jacobian - 1e-6 * jnp.eye(len(start)))
 

@@ -43,13 +43,16 @@ LARGEST_RHO = 0.995
 
 @pytree
 class HeckmanArrays(ThresholdArrays):
+    """These arrays add the respondents' response terms and outcome terms, as two blocks, and their outcomes."""
+
     columns: Columns
-    """The respondents' response terms and outcome terms."""
     values: Array
     classical: bool = static()
 
 
 class ImputedRows(NamedTuple):
+    """These are the terms of both models on the rows that are to be imputed."""
+
     response: Array
     terms: Array
     back: Back
@@ -110,7 +113,7 @@ class Heckman(Model):
 
 
 def _log_likelihood(sample: Sample, unit: float, solution: Solution) -> float:
-    """Of the outcome model's left side, with the weights scaled to average one."""
+    """Return the log-likelihood of the outcome model's left side, with the weights scaled to average one."""
     scale = sample.counts[sample.active].sum() / sample.mass.sum()
     return -scale * float(solution.value * sample.size + sample.mass[sample.responding].sum() * math.log(unit))
 
@@ -143,7 +146,7 @@ def _check_rho(reported: np.ndarray, _: list[Solution]) -> None:
 
 
 class HeckmanSystem(ThresholdSystem, HasOwnCovariance):
-    """The parameters are gamma, beta, log sigma, and one for the correlation."""
+    """Both of Heckman's estimators have the parameters gamma, beta, log sigma, and one for the correlation."""
 
     watched = slice(-1, None)
     row_use = RowUse.MERGEABLE
@@ -159,14 +162,14 @@ class HeckmanSystem(ThresholdSystem, HasOwnCovariance):
         return params[: self.width], params[self.width : -2], params[-2], params[-1]
 
     def spread(self, params: Float[Array, " p"]) -> tuple[Array, Array]:
-        """Sigma, and a rho that is a correlation."""
+        """Return sigma, and a rho that is a correlation."""
         return jnp.exp(params[-2]), jnp.tanh(params[-1])
 
     def probit_objective(self, gamma: Float[Array, " q"], _: None = None) -> Local:
         return newton_descent(self.probit_loss(gamma), self.probit_equations, gamma)
 
     def second_step(self, gamma: Float[Array, " q"]) -> tuple[Array, Array, Array]:
-        """The outcome's terms beside the inverse Mills ratio; their cross product; and minus the ratio's slope."""
+        """Return the terms beside the inverse Mills ratio, their cross product, and minus the ratio's slope."""
         index = self.columns.blocks[0] @ gamma
         ratio = normal.mills(index)
         terms = jnp.column_stack([self.columns.blocks[1], ratio])
@@ -191,14 +194,14 @@ class HeckmanSystem(ThresholdSystem, HasOwnCovariance):
 
 
 def _respondent(values: Array, index: Array, mean: Array, log_sigma: Array, angle: Array) -> Array:
-    """The log-likelihood, where rho is tanh(angle)."""
+    """Return the log-likelihood, where rho is tanh(angle)."""
     residual = (values - mean) * jnp.exp(-log_sigma)
     selection = normal.log_cdf(index * jnp.cosh(angle) + residual * jnp.sinh(angle))
     return selection - residual**2 / 2 - log_sigma - normal.LOG_ROOT_TWO_PI
 
 
 def _respondent_scores(values: Array, index: Array, mean: Array, log_sigma: Array, angle: Array) -> tuple[Array, ...]:
-    """Its derivatives, written out because they are differentiated again, and must be small to trace and to run."""
+    """Return the scores of `_respondent`. They are written out, to stay small when differentiated again."""
     precision, cosh, sinh = jnp.exp(-log_sigma), jnp.cosh(angle), jnp.sinh(angle)
     residual = (values - mean) * precision
     ratio = normal.mills(index * cosh + residual * sinh)
@@ -207,10 +210,12 @@ def _respondent_scores(values: Array, index: Array, mean: Array, log_sigma: Arra
 
 
 class Likelihood(HeckmanSystem):
+    """This system maximises the joint normal likelihood of the responses and the observed outcomes."""
+
     solutions = Solutions(several_modes=True)
 
     def starts(self) -> Float[Array, "s p"]:
-        """The probit, and for each rho the regression that it implies."""
+        """Return the probit, and for each rho the regression that it implies."""
         gamma = minimise(self.probit_objective, jnp.zeros(self.width), settled=self.settled, max_iterations=30).params
         terms, square, slope = self.second_step(gamma)
         plain = jnp.linalg.solve(square[:-1, :-1], (self.share * self.values) @ terms[:, :-1])
@@ -248,7 +253,7 @@ class Likelihood(HeckmanSystem):
 
 
 class TwoStep(HeckmanSystem, Staged, HasOwnSlack):
-    """The last parameter is the inverse Mills ratio's coefficient."""
+    """This system fits the probit, then regresses on the inverse Mills ratio too, whose coefficient comes last."""
 
     def starts(self) -> Float[Array, "1 q"]:
         return jnp.zeros((1, self.width))
@@ -286,7 +291,7 @@ class TwoStep(HeckmanSystem, Staged, HasOwnSlack):
         return jnp.hstack([self.shared_parameters(params), rho, self.outcome.unit * params[-1]])
 
     def model_covariance(self, params: Float[Array, " p"]) -> Array | None:
-        """Heckman's (1979) and Greene's (1981). They give none for sigma and rho."""
+        """Return the covariance of Heckman (1979) and Greene (1981), who give none for sigma and rho."""
         if not self.arrays.classical:
             return None
         gamma, coefficient = params[: self.width], params[-1]

@@ -71,7 +71,7 @@ class RegressionArrays(ResponseArrays):
 
 
 class BinaryRegression(ResponseSystem, CoversNonrespondents):
-    """The design-weighted likelihood of who responded."""
+    """This system maximises the design-weighted likelihood of who responded."""
 
     arrays: RegressionArrays
 

@@ -55,27 +55,24 @@ class PseudoLikelihood(Model):
         family, values = outcome.family, templates.on("respondents", outcome.values)
         arrays = PseudoArrays(family, outcome.basis, templates.blocks(outcome.terms), values)
         weakest = f"{outcome.left.text!r} is hardly predicted by {listing(outcome.matrix.names[1:])}"
-        return Prepared(
-            pose(Tang, arrays, nodes=family.usual_nodes, ladder=family.ladder),
-            outcome.labels,
-            estimators=("prediction",),
-            advice=Advice(remedy, cause=lambda _: outcome.separation(sample), weakest=lambda _: weakest),
-            law=LawRecipe((outcome.terms, outcome.back), sample.outcome, outcome.left, (outcome.matrix,)),
-        )
+        problem = pose(Tang, arrays, nodes=family.usual_nodes, ladder=family.ladder)
+        advice = Advice(remedy, cause=lambda _: outcome.separation(sample), weakest=lambda _: weakest)
+        law = LawRecipe((outcome.terms, outcome.back), sample.outcome, outcome.left, (outcome.matrix,))
+        return Prepared(problem, outcome.labels, estimators=("prediction",), advice=advice, law=law)
 
 
 @pytree
 class PseudoArrays:
+    """These are the data of eq. 8: every row's terms, and the respondents' standardised left side."""
+
     family: Family = static()
     outcome: OutcomeBasis
     columns: Columns
-    """Every row's terms."""
     values: Array
-    """The respondents' standardised left side."""
 
 
 class Tang(Identifiable, HasLaw, Integrates, SettlesByStep):
-    """The parameters are the outcome model's."""
+    """This system maximises the pseudo-likelihood (eq. 8) over the outcome model's parameters."""
 
     correction, row_use = Correction.NONE, RowUse.PAIRWISE
     arrays: PseudoArrays

@@ -25,10 +25,11 @@ from nmar_jax.models.respondent_mean import CommonRate
 
 @pytree
 class RegressionArrays:
+    """These are the data and options of eq. 15 and 16. Each nonrespondent's group is in `wanted`."""
+
     outcome: OutcomeBasis
     respondents: Modelled
     wanted: Array
-    """Per nonrespondent: its group."""
     absent: Array
     groups: int = static()
     weighted: bool = static()
@@ -37,6 +38,8 @@ class RegressionArrays:
 
 
 class ImputedRows(NamedTuple):
+    """These are the terms and the groups of the rows that are to be imputed."""
+
     terms: Array
     group: Array
     back: Back
@@ -86,17 +89,14 @@ class RegressionImputation(Model):
             self.df_correction,
         )
         imputed = ImputedRows(outcome.terms, grouping.template, outcome.back)
-        return Prepared(
-            pose(GroupRegressions, arrays),
-            grouping.each("outcome", outcome.matrix.names) + grouping.each("ancillary", ["sigma"]),
-            estimators=("imputation",),
-            advice=Advice("Merge groups, or use fewer terms."),
-            law=LawRecipe(imputed, sample.outcome, outcome.left, (outcome.matrix,)),
-        )
+        labels = grouping.each("outcome", outcome.matrix.names) + grouping.each("ancillary", ["sigma"])
+        advice = Advice("Merge groups, or use fewer terms.")
+        law = LawRecipe(imputed, sample.outcome, outcome.left, (outcome.matrix,))
+        return Prepared(pose(GroupRegressions, arrays), labels, estimators=("imputation",), advice=advice, law=law)
 
 
 class GroupRegressions(CommonRate, HasLaw):
-    """The regressions have closed forms, so are no parameters of the solver's. A last, extra one is pooled."""
+    """This system fits each group's regression (eq. 15 and 16), and a last, pooled one, in closed form."""
 
     correction = Correction.NONE
     arrays: RegressionArrays

@@ -21,7 +21,7 @@ class RespondentMean(Model):
 
 
 class CommonRate(System):
-    """The one parameter is the log of the weighted response rate."""
+    """This system gives all units one response rate, whose logarithm is its only parameter."""
 
     correction = Correction.ALL
 

@@ -36,7 +36,7 @@ Sum = TypeVar("Sum")
 def prepare_with_covariates(
     sample: Sample, model: "SelectionModel | ReweightedRegression", system: type[System], family: str
 ) -> Prepared:
-    """For a model with `outcome`, `response` and `link` that needs every unit's covariates."""
+    """Prepare a model with `outcome`, `response` and `link` that needs every unit's covariates."""
     response = full_response_terms(sample, type(model).__name__, model.response)
     outcome = outcome_terms(sample, model.outcome, family, sample.active)
     link = as_link(model.link)
@@ -96,6 +96,8 @@ class ReweightedRegression(Model):
 
 
 class FullSampleSystem(OutcomeResponseSystem):
+    """This system sums over the nonrespondents as well as the respondents."""
+
     correction = Correction.NONE
 
     def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
@@ -106,12 +108,14 @@ class FullSampleSystem(OutcomeResponseSystem):
         self.missing_share = self.absent(self.arrays.absent) / self.size
 
     def both(self, apply: Callable[..., Sum], missing: Callable[[Indices, Reading], Array], params: Array) -> list[Sum]:
-        """`total` or `gradient` of the log-likelihood, over respondents and over nonrespondents."""
+        """Apply `total` or `gradient` to the log-likelihood, over respondents and over nonrespondents."""
         observed = apply(self.observed_log_likelihood(), params, self.share, self.respondents, self.seen)
         return [observed, apply(missing, params, self.missing_share, self.nonrespondents, self.nonrespondents.reading)]
 
 
 class Greenlees(FullSampleSystem):
+    """This system maximises the full likelihood of outcomes and responses (eq. 3)."""
+
     def missing_log_likelihood(self) -> Callable[[Indices, Reading], Array]:
         chance = self.chance(responds=False)
         return lambda at, reading: jnp.log(chance(at, reading))
@@ -126,6 +130,8 @@ class Greenlees(FullSampleSystem):
 
 
 class Beaumont(FullSampleSystem, HasFreeWeights):
+    """This system reweights the regression, and takes a nonrespondent's chance at its predicted outcome (section 2)."""
+
     solutions = Solutions(least=0.0)
 
     def equations(self, params: Float[Array, " p"]) -> Float[Array, " p"]:

@@ -63,13 +63,14 @@ def _numbered(rows: Rows, classes: Expression) -> Array:
 
 @pytree
 class ClassArrays:
+    """These arrays hold the number of each row's class."""
+
     classes: Array
-    """Per row: the number of its class."""
     empty: str = static()
 
 
 class ClassRates(CommonRate):
-    """The rates have a closed form in the multiplicities, so they need no parameters of their own."""
+    """This system gives each class its own response rate. Those have a closed form, so need no parameters."""
 
     correction = Correction.SAMPLING
     arrays: ClassArrays

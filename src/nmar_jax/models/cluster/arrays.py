@@ -23,16 +23,18 @@ FEWEST_CLUSTERS = 3
 
 
 class Beliefs(NamedTuple):
+    """These are the user's settings for the priors, from which each data set gets its `Prior`."""
+
     shape: float
     scale: float
     unit: float | None
-    """Of the standardised outcome; None for half its residual spread within clusters."""
+    """The unit is on the standardised outcome's scale. None stands for half its residual spread within clusters."""
     precision: float
 
 
 @pytree
 class ClusterArrays:
-    """A template until it is realised on rows that hold one unit each."""
+    """These are the data and settings of a `ClusterModel`, on rows that hold one unit each."""
 
     observed: Float[Array, " r"]
     values: Float[Array, " r"]
@@ -50,7 +52,7 @@ class ClusterArrays:
     imputations: int = static()
 
     def posterior(self, members: Members, held: Array | None = None) -> Posterior:
-        """`held` is a value for delta on the user's scale."""
+        """Return the posterior on these rows, with delta fixed at any value `held` on the user's scale."""
         beliefs, y, u = self.beliefs, jnp.where(members.responded, self.values, 0.0), self.random_terms.T
         square = within_variance(y, self.terms.T, members) / 4 if beliefs.unit is None else beliefs.unit**2
         spreads = jnp.var(u, axis=1, where=members.present).at[0].set(1.0)
@@ -64,7 +66,7 @@ class ClusterArrays:
         return run_chains(self.posterior(members, held), key, self.chains, self.warmup, self.draws)
 
     def named(self, states: State) -> dict[str, Array]:
-        """On the user's scale, by the paper's symbols. The states may have any leading axes."""
+        """Return the parameters on the user's scale, by the paper's symbols. The states may have any leading axes."""
         unit = self.basis.unit
         spreads, effects = unit * states.tau2**0.5, unit * states.effects
         found = {"beta": self.basis.coefficients(states.beta), "sigma": unit * states.sigma2**0.5}
@@ -78,12 +80,12 @@ class ClusterArrays:
         return found
 
     def reported(self, states: State) -> Float[Array, "chain draw p"]:
-        """In the order of the model's labels."""
+        """Return the parameters' draws in the order of the model's labels."""
         found, order = self.named(states), ("gamma", "beta", "delta", "sigma", "tau", "eta", "omega")
         return jnp.concatenate([jnp.atleast_3d(found[name]) for name in order if name in found], axis=-1)
 
     def complete(self, members: Members, states: State, key: Array, count: int) -> Float[Array, "m r"]:
-        """`count` copies of the outcome, each filled in from its own state. Those are spaced evenly over the chains."""
+        """Return `count` copies of the outcome, filled in from states that are spaced evenly over the chains."""
         posterior, places = self.posterior(members), np.arange(1, count + 1) * self.chains * self.draws // count - 1
         chosen = jax.tree.map(lambda leaf: leaf[places // self.draws, places % self.draws], states)
         drawn = self.back(jax.vmap(posterior.impute)(chosen, jax.random.split(key, count)))
@@ -91,7 +93,7 @@ class ClusterArrays:
         return jnp.where(members.present & ~members.responded, drawn, self.observed)
 
     def imputed(self, cluster: Array, present: Array, responded: Array, room: int, key: Array) -> tuple[Array, ...]:
-        """On a study's data set: the completed outcomes, the parameters' draws, and whether those are identified."""
+        """Return a simulated data set's completed outcomes, the parameters' draws, and whether those are identified."""
         members = Members(cluster, present, responded, jnp.arange(room) <= cluster.max())
         chain_key, imputation_key = jax.random.split(key)
         states, rates = self.gibbs(members, chain_key), members.rates
@@ -126,7 +128,7 @@ def _require_variation(mechanism: str, cluster: np.ndarray, responded: np.ndarra
 def on_survey(
     template: ClusterArrays, survey: CheckedSurvey, *, padded: bool
 ) -> tuple[ClusterArrays, Members, np.ndarray]:
-    """The template's arrays, who is on each of their rows, and the table's row for each unit.
+    """Return the template's arrays, who is on each of their rows, and the table's row for each unit.
 
     Units are sorted by their data, so that the order of the file's rows changes no draw.
     """

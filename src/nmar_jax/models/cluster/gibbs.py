@@ -19,7 +19,7 @@ ACCEPTANCE = 0.4
 
 
 class Gibbs:
-    """The constructor forms the sufficient statistics that no sweep changes."""
+    """This is the Gibbs sampler of section 3. It keeps the sufficient statistics that no sweep changes."""
 
     def __init__(self, posterior: Posterior) -> None:
         self.posterior, self.members, self.prior = posterior, posterior.members, posterior.prior
@@ -39,18 +39,15 @@ class Gibbs:
             self.collapsed = Collapsed(posterior, self.regression)
 
     def start(self, key: Array) -> State:
-        """Spread out, so that chains that have not met show it."""
+        """Draw a first state. These are spread out, so that chains that have not met show it."""
         posterior, clusters = self.posterior, len(self.members.occupied)
         noise = jax.random.uniform(key, (5,), minval=-1.0)
         variance = (self.gram[-1, -1] - self.gram[-1, :-1] @ self.regression @ posterior.y) / self.respondents.sum()
         delta = noise[0] * jnp.sqrt(variance) / 2 * posterior.delta_is_free
-        state = State(
-            beta=self.regression @ posterior.y,
-            delta=delta if posterior.held is None else posterior.held,
-            effects=jnp.zeros((clusters, len(self.u))),
-            sigma2=variance * jnp.exp(noise[1]),
-            tau2=variance * jnp.exp(noise[2] - 1) * self.prior.tau2 / self.prior.tau2[0],
-        )
+        beta, delta = self.regression @ posterior.y, delta if posterior.held is None else posterior.held
+        effects, sigma2 = jnp.zeros((clusters, len(self.u))), variance * jnp.exp(noise[1])
+        tau2 = variance * jnp.exp(noise[2] - 1) * self.prior.tau2 / self.prior.tau2[0]
+        state = State(beta, delta, effects, sigma2, tau2)
         if not posterior.has_response_model:
             return state
         gamma = jnp.zeros(len(self.w)).at[0].set(noise[3])
@@ -73,7 +70,7 @@ class Gibbs:
         return either(accept, scaled, state), jnp.where(accept, factor, 1.0) * z
 
     def draw_response(self, state: State, z: Array, noise: Array, cluster_noise: Array) -> State:
-        """Step 1: gamma and chi. If the outcome depends on chi, it adds its evidence, with alpha integrated out."""
+        """Draw gamma and chi (step 1). An outcome that depends on chi adds evidence, with alpha integrated out."""
         precision, evidence = self.response_sums[:, 0] + 1 / state.omega2, self.members.totals(z)
         if self.posterior.mechanism == "cluster":
             residual = self.cross[:, 0, -1] - jnp.sum(self.cross[:, 0, :-1] * state.beta, axis=1)
@@ -98,7 +95,7 @@ class Gibbs:
         return either(threshold < gain, moved._replace(chi=state.chi + shift), state)
 
     def _with_regressor(self, state: State, z: Array | None) -> tuple[Array, Array]:
-        """The respondents' cross products, overall and with each cluster's random terms, of delta's term, x and y."""
+        """Return the respondents' cross products of delta's term, x and y: overall, and with the random terms."""
         if self.posterior.mechanism == "outcome":
             assert z is not None
             overall, square = self.columns @ z, jnp.sum(self.u[0] * z**2)
@@ -111,7 +108,7 @@ class Gibbs:
         return gram, jnp.concatenate([by_cluster[..., None], self.cross], axis=-1)
 
     def draw_outcome(self, state: State, z: Array | None, noise: Array, cluster_noise: Array) -> tuple[State, Array]:
-        """Step 3: delta, beta and the outcome's random effects. Also gives the residual sum of squares."""
+        """Draw delta, beta and the outcome's random effects (step 3). Also return the residual sum of squares."""
         gram, cross = self.gram, self.cross
         if self.posterior.mechanism != "ignorable":
             gram, cross = self._with_regressor(state, z)
@@ -133,7 +130,7 @@ class Gibbs:
         return state._replace(beta=fixed[-len(self.x) :], delta=delta, effects=effects), squares
 
     def sweep(self, state: State, steps: Float[Array, " moves"], key: Array) -> tuple[State, Float[Array, " moves"]]:
-        """The next state, and which of the Metropolis moves with these step sizes were accepted."""
+        """Return the next state, and which of the Metropolis moves with these step sizes were accepted."""
         posterior, prior, mechanism = self.posterior, self.prior, self.posterior.mechanism
         p, k, q = len(self.x) + 1, len(self.u), len(self.w) if posterior.has_response_model else 0
         # A padded axis is always the outermost, so that padding changes no number that is used.
@@ -157,14 +154,12 @@ class Gibbs:
                 state = self.recentre(state, noise[p + q], thresholds[1])
             state = state._replace(omega2=(prior.omega2 + posterior.squares(state.chi) / 2) / gammas[k + 1])
         state, squares = self.draw_outcome(state, z, noise[:p], cluster_noise[:, :k])
-        state = state._replace(
-            sigma2=(prior.sigma2 + squares / 2) / gammas[0],
-            tau2=(prior.tau2 + posterior.squares(state.effects) / 2) / gammas[1 : k + 1],
-        )
+        state = state._replace(sigma2=(prior.sigma2 + squares / 2) / gammas[0])
+        state = state._replace(tau2=(prior.tau2 + posterior.squares(state.effects) / 2) / gammas[1 : k + 1])
         return self.collapsed(state, steps, collapsed_key) if posterior.has_response_model else (state, steps)
 
     def chain(self, key: Array, warmup: int, draws: int) -> State:
-        """The states after the warm-up, along a new first axis."""
+        """Return the states after the warm-up, along a new first axis."""
 
         def advance(number: Array, carried: tuple[State, Array, State]) -> tuple[State, Array, State]:
             state, steps, kept = carried
@@ -181,6 +176,6 @@ class Gibbs:
 
 
 def run_chains(posterior: Posterior, key: Array, chains: int, warmup: int, draws: int) -> State:
-    """States with the leading axes (chain, draw)."""
+    """Run the chains, and return their states with the leading axes (chain, draw)."""
     sampler = Gibbs(posterior)
     return jax.vmap(lambda own: sampler.chain(own, warmup, draws))(jax.random.split(key, chains))

@@ -22,13 +22,15 @@ def either(accept: Array, proposed: State, state: State) -> State:
 
 
 def stretched(state: State, factor: Array) -> State:
-    """The response index multiplied by a factor, and delta divided by it."""
+    """Multiply the response index by a factor, and divide delta by it."""
     return state._replace(
         delta=state.delta / factor, gamma=state.gamma * factor, chi=state.chi * factor, omega2=state.omega2 * factor**2
     )
 
 
 class Collapsed:
+    """These are the Metropolis moves that end each sweep, on the posterior with z integrated out."""
+
     def __init__(self, posterior: Posterior, regression: Float[Array, "p r"]) -> None:
         """`regression` takes a vector to its least-squares coefficients on the respondents' outcome terms."""
         self.posterior, self.members, self.regression = posterior, posterior.members, regression
@@ -43,12 +45,9 @@ class Collapsed:
         """Scale tau and every alpha together, while chi makes up for it as far as the data let it."""
         factor, evidence = jnp.exp(step[0]), self.respondents / state.sigma2
         share = state.delta * evidence / (state.delta**2 * evidence + self.information + 1 / state.omega2)
-        moved = state._replace(
-            effects=state.effects.at[:, 0].multiply(factor),
-            tau2=state.tau2.at[0].multiply(factor**2),
-            chi=state.chi + (1 - factor) * share * state.effects[:, 0],
-        )
-        return moved, (self.clusters + 2) * step[0]
+        effects, tau2 = state.effects.at[:, 0].multiply(factor), state.tau2.at[0].multiply(factor**2)
+        chi = state.chi + (1 - factor) * share * state.effects[:, 0]
+        return state._replace(effects=effects, tau2=tau2, chi=chi), (self.clusters + 2) * step[0]
 
     def stretch(self, state: State, step: Array) -> tuple[State, Array]:
         return stretched(state, jnp.exp(step[0])), (len(state.gamma) + self.clusters + 1) * step[0]
@@ -96,7 +95,7 @@ class Collapsed:
         return moved(jnp.where(accept, change, 0.0)), jnp.where(accept, new, old).sum()
 
     def __call__(self, state: State, sizes: Float[Array, " moves"], key: Array) -> tuple[State, Float[Array, " moves"]]:
-        """The state after every move, and whether each was accepted."""
+        """Return the state after every move, and whether each was accepted."""
         count, width = len(self.moves), len(state.gamma) + 1
         uniform = jax.random.uniform(key, (count * width + 2 * len(state.chi),))
         shared, own = uniform[: count * width].reshape(count, width), uniform[count * width :].reshape(-1, 2)

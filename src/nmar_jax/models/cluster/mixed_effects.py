@@ -10,7 +10,7 @@ UNROLLED = 4
 
 
 def _eliminate(rows: Float[Array, "*b k m"]) -> Float[Array, "*b k m"]:
-    """From [A, B] to [L', inverse(L) B], where A = L L'."""
+    """Turn [A, B] into [L', inverse(L) B], where A = L L'."""
     size = rows.shape[-2]
     if size > UNROLLED:
         return solve_triangular(jnp.linalg.cholesky(rows[..., :size]), rows, lower=True)
@@ -39,7 +39,7 @@ def draw_effects(
     fixed_noise: Float[Array, " p"],
     random_noise: Float[Array, "n k"],
 ) -> tuple[Float[Array, " p"], Float[Array, "n k"]]:
-    """The fixed effects with the random ones integrated out (a Schur complement), then the random ones given them.
+    """Draw the fixed effects with the random ones integrated out (a Schur complement), then the random ones.
 
     The arguments are blocks of the posterior's precision, priors included: each cluster's with itself, each cluster's
     with the fixed effects, and the fixed effects' own. The last column of `cross` and of `shared` holds the precision

@@ -141,12 +141,9 @@ class ClusterModel(Model):
             imputations=int(self.imputations),
         )
         spreads = ["sigma", "tau", *(f"eta[{matrix.names[column]}]" for column in random[1:])]
-        labels = [
-            *([] if response is None else response.labels),
-            *(("outcome", name) for name in matrix.names),
-            *[DELTA] * (self.mechanism != "ignorable"),
-            *(("ancillary", name) for name in spreads + ["omega"] * (response is not None)),
-        ]
+        labels = [*([] if response is None else response.labels), *(("outcome", name) for name in matrix.names)]
+        labels += [DELTA] * (self.mechanism != "ignorable")
+        labels += [("ancillary", name) for name in spreads + ["omega"] * (response is not None)]
         tied = [labels.index(DELTA)] if DELTA in labels else []
         is_altered = type(self).numpyro_model is not ClusterModel.numpyro_model
         sampler = ClusterSampler(arrays, self.seed, self.numpyro_model if self.sampler == "nuts" else None, is_altered)

@@ -18,7 +18,7 @@ DENSE = 200
 
 
 def cluster_model(arrays: ClusterArrays, posterior: Posterior, flat: bool) -> dict[str, Array]:
-    """Sample sites are on standardised columns. The user's scale is recorded, and returned, by the paper's symbols."""
+    """Sample on standardised columns, and record and return the parameters on the user's scale."""
     prior, clusters = posterior.prior, len(posterior.members.occupied)
 
     def coefficients(name: str, *shape: int) -> Array:
@@ -37,16 +37,10 @@ def cluster_model(arrays: ClusterArrays, posterior: Posterior, flat: bool) -> di
     if posterior.has_response_model:
         gamma, omega2 = coefficients("raw_gamma", len(posterior.w)), variance("raw_omega2", prior.omega2)
         chi = jnp.sqrt(omega2) * effects("raw_chi")
-    state = State(
-        beta=coefficients("raw_beta", len(posterior.x)),
-        delta=coefficients("raw_delta") if posterior.delta_is_free else jnp.zeros(()),
-        effects=jnp.sqrt(tau2) * effects("raw_effects", len(posterior.u)),
-        sigma2=variance("raw_sigma2", prior.sigma2),
-        tau2=tau2,
-        gamma=gamma,
-        chi=chi,
-        omega2=omega2,
-    )
+    beta = coefficients("raw_beta", len(posterior.x))
+    delta = coefficients("raw_delta") if posterior.delta_is_free else jnp.zeros(())
+    random = jnp.sqrt(tau2) * effects("raw_effects", len(posterior.u))
+    state = State(beta, delta, random, variance("raw_sigma2", prior.sigma2), tau2, gamma, chi, omega2)
     numpyro.factor("observed", posterior.log_likelihood(state).sum())
     for name, value in state._asdict().items():
         if value is not None:
@@ -55,7 +49,7 @@ def cluster_model(arrays: ClusterArrays, posterior: Posterior, flat: bool) -> di
 
 
 def run_nuts(model: Callable[[], object], arrays: ClusterArrays, clusters: int, key: Array) -> tuple[State, int]:
-    """States with the leading axes (chain, draw), and how many transitions diverged."""
+    """Return states with the leading axes (chain, draw), and how many transitions diverged."""
     dense = clusters * (arrays.random_terms.shape[1] + 1) <= min(DENSE, arrays.warmup / 4)
     sampler = MCMC(
         NUTS(model, target_accept_prob=0.9, dense_mass=dense),

@@ -24,13 +24,13 @@ WITH_RESPONSE_MODEL = MECHANISMS[:2]
 
 
 class Members(NamedTuple):
-    """Who is on each row. Padding is absent."""
+    """This record says which cluster each row is in, whether it holds a unit or padding, and who responded."""
 
     cluster: Int[Array | np.ndarray, " r"]
     present: Bool[Array | np.ndarray, " r"]
     responded: Bool[Array | np.ndarray, " r"]
     occupied: Bool[Array | np.ndarray, " n"]
-    """Per cluster: whether it has any unit."""
+    """This says of each cluster whether it has any unit."""
 
     def totals(self, values: Float[Array, "r *k"]) -> Float[Array, "n *k"]:
         return jax.ops.segment_sum(values, self.cluster, len(self.occupied))
@@ -41,24 +41,24 @@ class Members(NamedTuple):
 
 
 class Prior(NamedTuple):
-    """Inverse gamma laws for the variances, and centred normal ones for the coefficients."""
+    """The prior has inverse gamma laws for the variances, and centred normal ones for the coefficients."""
 
     shape: float
     sigma2: Array | float
-    """The scale, as are the next two."""
+    """This and the next two are the scales of the inverse gamma laws."""
     tau2: Float[Array, " k"]
     omega2: float
     precision: float
-    """Zero is flat."""
+    """The coefficients' prior is flat if this is zero."""
 
 
 class State(NamedTuple):
-    """The last three are None without a response model."""
+    """A state is one draw of all the unknowns. The last three are None without a response model."""
 
     beta: Float[Array, "*s p"]
     delta: Float[Array, "*s"]
     effects: Float[Array, "*s n k"]
-    """Per cluster: its intercept, then its slopes."""
+    """Each cluster has a row: its intercept, then its slopes."""
     sigma2: Float[Array, "*s"]
     tau2: Float[Array, "*s k"]
     """The variance of each column of `effects`."""
@@ -71,13 +71,13 @@ def combine(columns: Float[Array, "p r"], coefficients: Float[Array, " p"]) -> F
     return jnp.sum(columns * coefficients[:, None], axis=0)
 
 
-def _inverse_gamma(variance: Array, shape: Array | float, scale: Array) -> Array:
+def _inverse_gamma(variance: Array, shape: Array | float, scale: Array | float) -> Array:
     return -jnp.sum((shape + 1) * jnp.log(variance) + scale / variance)
 
 
 @pytree
 class Posterior:
-    """Matrices have one row per term, and start with the constant. `y` is zero where it is missing."""
+    """This is the posterior on one data set. Matrices have a row per term, the constant first; a missing y is zero."""
 
     y: Float[Array, " r"]
     x: Float[Array, "p r"]
@@ -101,7 +101,7 @@ class Posterior:
         return combine(self.w, state.gamma) + state.chi[self.members.cluster]
 
     def outcome_index(self, state: State) -> Float[Array, " r"]:
-        """The outcome's mean, short of any term in z."""
+        """Return the outcome's mean, short of any term in z."""
         cluster = self.members.cluster
         index = combine(self.x, state.beta) + jnp.sum(self.u * state.effects[cluster].T, axis=0)
         if self.mechanism in ("cluster", "response_rate"):
@@ -109,7 +109,7 @@ class Posterior:
         return index
 
     def latent(self, state: State, response_index: Array, outcome_index: Array) -> tuple[Array, Array]:
-        """The mean and spread of z given any observed outcome, before its truncation."""
+        """Return the mean and spread of z given any observed outcome, before its truncation."""
         if self.mechanism != "outcome":
             return response_index, jnp.ones(())
         variance, responded = state.sigma2 + state.delta**2, self.members.responded
@@ -118,7 +118,7 @@ class Posterior:
         return centre, jnp.where(responded, jnp.sqrt(state.sigma2 / variance), 1.0)
 
     def log_likelihood(self, state: State) -> Float[Array, " r"]:
-        """Of what is observed on each row, with z integrated out."""
+        """Return the log-likelihood of what is observed on each row, with z integrated out."""
         members, mean, variance = self.members, self.outcome_index(state), state.sigma2
         selection: Array | float = 0.0
         if self.has_response_model:
@@ -133,7 +133,7 @@ class Posterior:
         return jnp.sum(jnp.where(self.members.occupied, effects.T**2, 0.0), axis=-1)
 
     def log_prior(self, state: State) -> Float[Array, ""]:
-        """Of the coefficients, the random effects and the variances, up to a constant."""
+        """Return the log prior of the coefficients, the random effects and the variances, up to a constant."""
         prior = self.prior
         shape = prior.shape + self.members.occupied.sum() / 2
         value = _inverse_gamma(state.sigma2, prior.shape, prior.sigma2)
@@ -145,7 +145,7 @@ class Posterior:
         return value - prior.precision * size / 2
 
     def impute(self, state: State, key: Array) -> Float[Array, " r"]:
-        """An outcome for each row, given that it did not respond."""
+        """Draw an outcome for each row, given that it did not respond."""
         noise_key, latent_key = jax.random.split(key)
         values = self.outcome_index(state) + jnp.sqrt(state.sigma2) * jax.random.normal(noise_key, self.y.shape)
         if self.mechanism != "outcome":
@@ -155,7 +155,7 @@ class Posterior:
 
 
 def within_variance(y: Float[Array, " r"], x: Float[Array, "p r"], members: Members) -> Float[Array, ""]:
-    """The respondents' residual variance within clusters, or across them if the clusters are too small to tell."""
+    """Return the respondents' residual variance within clusters, or across them if they are too small to tell."""
     columns = jnp.where(members.responded, jnp.vstack([x, y]), 0.0)
     counts = members.totals(members.responded * 1.0)
     sums, across = members.totals(columns.T), columns @ columns.T

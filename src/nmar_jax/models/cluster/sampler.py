@@ -20,7 +20,7 @@ _complete = Program(ClusterArrays.complete, static=(4,))
 
 @long_program
 def _refit_holding(arrays: ClusterArrays, members: Members, keys: Array, values: Array) -> tuple[Array, Array]:
-    """The parameters' draws and the completed outcomes at each value of delta, all from the same random numbers."""
+    """Return the draws and the completed outcomes at each value of delta, all from the same random numbers."""
 
     def at(value: Array) -> tuple[Array, Array]:
         states = arrays.gibbs(members, keys[0], value)
@@ -30,7 +30,7 @@ def _refit_holding(arrays: ClusterArrays, members: Members, keys: Array, values:
 
 
 class ClusterSampler(PosteriorSampler):
-    """Gibbs sampling, or NUTS if there is a NumPyro model. `is_altered` says that a subclass has changed that model."""
+    """This sampler runs Gibbs, or NUTS if there is a NumPyro model, which a subclass may have altered."""
 
     def __init__(
         self,
@@ -56,6 +56,8 @@ class ClusterSampler(PosteriorSampler):
 
 
 class ClusterDraws(PosteriorDraws):
+    """These are the chains of a `ClusterModel` on one survey, which the constructor runs."""
+
     def __init__(self, sampler: ClusterSampler, survey: Survey, key: Array) -> None:
         self.is_altered, self.index = sampler.is_altered, checked(survey).sample.table.frame.index
         padded = sampler.numpyro_model is None

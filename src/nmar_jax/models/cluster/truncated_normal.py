@@ -11,7 +11,7 @@ _FAR = 35.0
 
 
 def positive_normal(mean: Array, uniform: Array) -> Array:
-    """A draw of N(mean, 1) given that it is positive, by inversion of a uniform number in [0, 1)."""
+    """Return a draw of N(mean, 1) given that it is positive, by inversion of a uniform number in [0, 1)."""
     survival = 1 - uniform
     near = mean - ndtri(survival * cdf(jnp.maximum(mean, -_FAR)))
     # Far out, the squared deviate exceeds the squared bound by an exponential amount, up to terms in bound ** -4.

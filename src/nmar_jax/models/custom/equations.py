@@ -29,10 +29,10 @@ Shapes = tuple[tuple[str, int | None], ...]
 
 
 class Functions(NamedTuple):
-    """The user's functions, each taking the parameters as one vector, and one unit's values by name."""
+    """These are the user's functions. Each takes the parameters as one vector, and one unit's values by name."""
 
     function: tuple[Frozen, ...]
-    """For a respondent, and unless they are left out for a nonrespondent."""
+    """The first is for a respondent, and the second, unless they are left out, for a nonrespondent."""
     probability: Frozen | None
     expectation: Frozen | None
     is_likelihood: bool
@@ -40,9 +40,10 @@ class Functions(NamedTuple):
 
 @pytree
 class CustomArrays:
+    """These are the user's functions, and the values that each kind of unit has, by the user's names."""
+
     functions: Functions = static()
     respondents: dict[str, Array]
-    """What a unit has, by the user's names, as for the next."""
     nonrespondents: dict[str, Array] | None
     absent: Array
     targets: Targets | None
@@ -54,7 +55,7 @@ class CustomArrays:
 
 
 class Named:
-    """Values as attributes, with a clear error for one that is not there."""
+    """This object offers values as attributes, with a clear error for one that is not there."""
 
     def __init__(self, kind: str, values: Mapping[str, object], hidden: tuple[str, ...] = ()) -> None:
         vars(self).update(values, _kind=kind, _hidden=hidden)
@@ -71,7 +72,7 @@ class Named:
 def of_one_unit(
     function: PerUnit, shapes: Shapes, responded: bool, hidden: tuple[str, ...], flat: Array, values: dict[str, Array]
 ) -> Float[Array, " k"]:
-    """A user's function as a vector. `hidden` names all that a respondent has."""
+    """Return a user's function as a vector. `hidden` names all that a respondent has."""
     named, first = {}, 0
     for name, length in shapes:
         named[name] = flat[first] if length is None else flat[first : first + length]
@@ -84,7 +85,7 @@ def of_one_unit(
 
 @dataclass(frozen=True)
 class Expected(Law):
-    """A law of which only the mean is known."""
+    """This is a law of which only the mean is known."""
 
     values: Array
 
@@ -99,7 +100,7 @@ class Expected(Law):
 
 
 class CustomSystem(HasLaw, HasFreeWeights, SettlesByStep):
-    """The solver's parameters are the user's, less their start, in a basis in which a step of one is moderate."""
+    """This system solves the user's equations, for the parameters less their start, in a well-scaled basis."""
 
     correction = Correction.NONE
     arrays: CustomArrays
@@ -127,12 +128,11 @@ class CustomSystem(HasLaw, HasFreeWeights, SettlesByStep):
         return jax.vmap(lambda row: function(flat, jax.tree.map(as_floats, row | self.shared)))(rows)
 
     def total(self, params: Float[Array, " p"]) -> Float[Array, " k"]:
-        """The weighted mean of the user's function."""
-        parts = (
-            share @ jnp.where(share[:, None] != 0, self.per_unit(function, params, rows), 0.0)
-            for share, function, rows in self.sides
-        )
-        return sum(parts, jnp.zeros(()))
+        """Return the weighted mean of the user's function."""
+        total = jnp.zeros(())
+        for share, function, rows in self.sides:
+            total += share @ jnp.where(share[:, None] != 0, self.per_unit(function, params, rows), 0.0)
+        return total
 
     def starts(self) -> Float[Array, "1 p"]:
         return jnp.zeros((1, len(self.arrays.start)))
@@ -162,7 +162,7 @@ class CustomSystem(HasLaw, HasFreeWeights, SettlesByStep):
 
 @program
 def at_start(problem: Problem, multiplicity: Multiplicity) -> tuple[Array, Array]:
-    """The mean square of the units' equations or scores, and their mean's Jacobian. It also checks their shapes."""
+    """Check the shapes of the units' equations or scores, and return their mean square and their mean's Jacobian."""
     system = CustomSystem(problem, multiplicity)
     functions, start = system.functions, system.starts()[0]
     square = jnp.zeros(())

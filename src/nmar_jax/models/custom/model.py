@@ -25,15 +25,8 @@ from nmar_jax.data.units import Sizes, arrange_sample, exact_sizes
 from nmar_jax.errors import DataError, NmarError, listing
 from nmar_jax.models.abilities import Advice, Held, LawRecipe
 from nmar_jax.models.base import Model, Prepared, pose
-from nmar_jax.models.custom.equations import (
-    CustomArrays,
-    CustomSystem,
-    Functions,
-    PerUnit,
-    Shapes,
-    at_start,
-    of_one_unit,
-)
+from nmar_jax.models.custom import equations
+from nmar_jax.models.custom.equations import CustomArrays, Functions, PerUnit, Shapes
 from nmar_jax.models.parts.outcome import unscaled
 from nmar_jax.models.parts.response import covariates
 
@@ -42,6 +35,8 @@ RESERVED = ("responded", "weight", "response_rate", "auxiliary", "targets")
 
 @dataclass(frozen=True, kw_only=True)
 class _Custom(Model):
+    """This is what `EstimatingEquations` and `LogLikelihood` share."""
+
     function: PerUnit
     parameters: Mapping[str, str | float]
     values: Mapping[str, str] = field(default_factory=dict)
@@ -77,7 +72,7 @@ class _Custom(Model):
         return f"{type(self).__name__}(function={name}, parameters={dict(self.parameters)!r})"
 
     def _rows(self, sample: Sample) -> tuple[dict[str, Matrix], dict[str, Array], dict[str, Array]]:
-        """The matrices, and the templates of what every unit has and of what only respondents have."""
+        """Return the matrices, and the templates of what every unit has and of what only respondents have."""
         read = sample.respondents_matrix if self.respondents_only else sample.full_matrix
         formulas = {name: text for name, text in {**self.parameters, **self.terms}.items() if isinstance(text, str)}
         matrices = {name: read(parse_terms(text, sample.table, name), repr(name)) for name, text in formulas.items()}
@@ -132,7 +127,7 @@ class _Custom(Model):
         known_to_all = tuple(matrix for name, matrix in matrices.items() if name in everyone)
         law = LawRecipe(everyone, sample.outcome, column_expression(sample.outcome), known_to_all)
         return Prepared(
-            self._conditioned(pose(CustomSystem, arrays), sample),
+            self._conditioned(pose(equations.CustomSystem, arrays), sample),
             labels,
             nonignorable,
             covariates=covariates(sample, *matrices.values()),
@@ -145,13 +140,13 @@ class _Custom(Model):
     def _traced(
         self, shapes: Shapes, widths: dict[str, int], everyone: Iterable[str], private: Iterable[str]
     ) -> Functions:
-        """The functions as they compute now. `widths` has the lengths of a unit's vectors."""
+        """Return the functions as they compute now. `widths` has the lengths of a unit's vectors."""
         params, hidden = np.zeros(sum(length or 1 for _, length in shapes)), (*everyone, *private)
 
         def frozen(function: PerUnit, responded: bool) -> Frozen:
             names = [*(hidden if responded else everyone), "response_rate", *["targets"] * ("targets" in widths)]
             unit = {name: np.zeros(widths.get(name, ())) for name in names}
-            return Frozen(partial(of_one_unit, function, shapes, responded, hidden), params, unit)
+            return Frozen(partial(equations.of_one_unit, function, shapes, responded, hidden), params, unit)
 
         try:
             return Functions(
@@ -167,9 +162,11 @@ class _Custom(Model):
             ) from error
 
     def _conditioned(self, problem: Problem, sample: Sample) -> Problem:
-        """With equations and parameters rescaled, so that the solver's tolerances mean the same in any units."""
+        """Rescale the equations and parameters, so that the solver's tolerances mean the same in any units."""
         arrangement = arrange_sample(sample, Sizes(*padded_sizes(signature(problem), exact_sizes(sample), GENEROUS)))
-        square, jacobian = jax.device_get(at_start(templates.realise(problem, arrangement), arrangement.multiplicity))
+        square, jacobian = jax.device_get(
+            equations.at_start(templates.realise(problem, arrangement), arrangement.multiplicity)
+        )
         if not (np.isfinite(square).all() and np.isfinite(jacobian).all()):
             raise DataError("The function or its derivative is not finite at the start. Give other starting values.")
         spread = np.where(np.diag(square) > 0, np.sqrt(np.diag(square)), 1.0)

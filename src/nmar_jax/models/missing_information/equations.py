@@ -48,29 +48,29 @@ class Atoms(NamedTuple):
 
 
 class Cells(NamedTuple):
-    """Groups of units with equal covariates."""
+    """Cells are groups of units with equal covariates."""
 
     own: Array
-    """Per respondent: its cell. The next is the same per nonrespondent."""
+    """This is each respondent's cell, and the next is each nonrespondent's."""
     wanted: Array
     zeros: Array
     """One for each cell, and one for units in none."""
 
 
 class RespondentsModel(NamedTuple):
-    """A parametric law for the respondents' outcomes."""
+    """This is a parametric law for the respondents' outcomes."""
 
     terms: Columns
     values: Array
     start: Array
     missing_terms: Array
     back: Back
-    """On the nonrespondents, as are the terms before it."""
+    """This and `missing_terms` are on the nonrespondents' rows."""
 
 
 @pytree
 class ScoreArrays(ResponseArrays):
-    """The last five are what the different ways of estimating the respondents' law need."""
+    """These are the data of eq. 3.2a. The last five serve the different ways of estimating the respondents' law."""
 
     family: Family = static()
     has_covariates: bool = static()
@@ -96,7 +96,7 @@ class ScoreArrays(ResponseArrays):
 
 
 class ExpectedScore(ResponseSystem, HasFreeWeights):
-    """The response model's score (eq. 3.2a). A subclass says what the nonrespondents add to it."""
+    """This system solves the response model's score (eq. 3.2a). A subclass says what the nonrespondents add."""
 
     correction, solutions = Correction.NONE, Solutions(ranked=False)
     arrays: ScoreArrays
@@ -136,8 +136,10 @@ class ExpectedScore(ResponseSystem, HasFreeWeights):
 
 
 class CellMeans(ExpectedScore):
+    """This system takes the respondents' law in eq. 3.2a to be the empirical one within each cell."""
+
     def standing_for(self, params: Float[Array, " q"]) -> tuple[Float[Array, " r"], Array]:
-        """How many nonrespondents each respondent stands for, and whether every one of those has a donor."""
+        """Return how many nonrespondents each respondent stands for, and whether every one of those has a donor."""
         assert self.arrays.cells is not None
         own, wanted, cells = self.arrays.cells
         odds = self.response_odds(params)
@@ -165,7 +167,7 @@ def _averaged(weights: Weights, parts: list[Array]) -> Float[Array, "m parts"]:
 
 
 class OverAtoms(ExpectedScore):
-    """Each nonrespondent's expectation is a weighted sum over atoms: quadrature nodes, or the respondents."""
+    """This system takes each nonrespondent's expectation as a sum over atoms: quadrature nodes, or respondents."""
 
     is_factored = False
 
@@ -182,7 +184,7 @@ class OverAtoms(ExpectedScore):
         return min(atoms * len(problem.arrays.absent), BLOCK_CELLS) // (1 if problem.arrays.has_covariates else 4)
 
     def outcomes(self) -> tuple[Array | Coded | None, Array | Coded | None]:
-        """The atoms' outcomes: by nonrespondent, or else shared."""
+        """Return the atoms' outcomes: by nonrespondent, or else shared."""
         return None, self.arrays.donors
 
     def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
@@ -223,7 +225,7 @@ class OverAtoms(ExpectedScore):
 
 
 def _terms(at_outcome: AtOutcome, columns: Mapping[str, object], outcomes: object) -> list[Array]:
-    """The response terms in the outcome, with nonrespondents along the first axis and atoms along the second."""
+    """Return the response terms in the outcome, with nonrespondents along the first axis and atoms along the second."""
     columns = jax.tree.map(lambda leaf: leaf[:, None], columns)
     shape = jnp.broadcast_shapes(*(leaf.shape for leaf in jax.tree.leaves((columns, outcomes))))
     terms = replace(at_outcome, columns=columns)(jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape), outcomes))
@@ -231,6 +233,8 @@ def _terms(at_outcome: AtOutcome, columns: Mapping[str, object], outcomes: objec
 
 
 class KernelMeans(OverAtoms):
+    """This system estimates the respondents' law by kernel smoothing over the covariates (eq. 3.3)."""
+
     row_use = RowUse.PAIRWISE
 
     def atoms(self) -> Atoms:
@@ -239,20 +243,22 @@ class KernelMeans(OverAtoms):
 
 
 class WithFamily(OverAtoms, Integrates):
+    """This system estimates the respondents' law in eq. 3.2a through a parametric regression."""
+
     @property
     def model(self) -> RespondentsModel:
         assert self.arrays.model is not None
         return self.arrays.model
 
     def fitted(self) -> tuple[Array, Array, Array]:
-        """The respondents' model: its index for them and for the nonrespondents, and its ancillary parameter."""
+        """Return the respondents' model: its index for them and for the nonrespondents, and its ancillary parameter."""
         terms, values, start, missing_terms, _ = self.model
         theta, width = fit_family(self.arrays.family, start, self.share, terms, values), terms.blocks[0].shape[1]
         return theta[:width] @ terms.blocks[0].T, theta[:width] @ missing_terms.T, theta[width:].sum()
 
 
 class Tilting(WithFamily):
-    """A density is a smooth function of one index, so replicates interpolate it between a few nodes where they can."""
+    """This system tilts the respondents' own values (Riddles, Kim and Im 2016). Replicates may interpolate."""
 
     row_use = RowUse.PAIRWISE
 
@@ -262,7 +268,7 @@ class Tilting(WithFamily):
         return super().cells(problem) if problem.nodes == EVERY_PAIR else interpolated
 
     def atoms(self) -> Atoms:
-        """Riddles, Kim and Im (2016): a donor's density at the covariates, over its density among all respondents."""
+        """Weigh a donor by its density at the covariates, over its density among all respondents."""
         family, (own, index, extra), values = self.arrays.family, self.fitted(), self.model.values
 
         def density(values: Array, index: Array, extra: Array) -> Array:
@@ -285,6 +291,8 @@ class Tilting(WithFamily):
 
 
 class Parametric(WithFamily):
+    """This system integrates eq. 3.2a over the respondents' fitted law by quadrature."""
+
     def atoms(self) -> Atoms:
         law = Tilted(self.arrays.family, *self.fitted()[1:], None, self.problem.nodes)
         self.nodes, weights = law.atoms(smooth=True, at_least=0)

@@ -20,28 +20,19 @@ from nmar_jax.data.units import Rows
 from nmar_jax.errors import DataError, NmarError, listing, require_choice
 from nmar_jax.models.abilities import Advice
 from nmar_jax.models.base import Model, Prepared, pose
-from nmar_jax.models.missing_information.equations import (
-    EVERY_PAIR,
-    CellMeans,
-    Cells,
-    ExpectedScore,
-    KernelMeans,
-    Parametric,
-    RespondentsModel,
-    ScoreArrays,
-    Tilting,
-)
+from nmar_jax.models.missing_information import equations
+from nmar_jax.models.missing_information.equations import EVERY_PAIR, Cells, RespondentsModel, ScoreArrays
 from nmar_jax.models.parts.kernels import read_kernel, read_variable
 from nmar_jax.models.parts.outcome import instruments, outcome_levels, outcome_terms, read_equation
 from nmar_jax.models.parts.response import as_link, covariates, full_response_terms
 from nmar_jax.models.parts.separation import explain_separation
 from nmar_jax.models.parts.split_response import require_defined_at_nodes, split_response
 
-SYSTEMS: dict[str, type[ExpectedScore]] = {
-    "parametric": Parametric,
-    "kernel": KernelMeans,
-    "cells": CellMeans,
-    "tilting": Tilting,
+SYSTEMS: dict[str, type[equations.ExpectedScore]] = {
+    "parametric": equations.Parametric,
+    "kernel": equations.KernelMeans,
+    "cells": equations.CellMeans,
+    "tilting": equations.Tilting,
 }
 
 
@@ -162,7 +153,7 @@ def _cells(sample: Sample, factors: list[Expression]) -> tuple[Array, int]:
 
 
 def _full_rank(sample: Sample, matrix: Matrix) -> Scaling:
-    """Centred, orthonormal columns. Collinear ones, such as combinations that do not occur, are left out."""
+    """Centre the columns and make them orthonormal. Collinear ones, such as absent combinations, are left out."""
     values = matrix.values[sample.respondents]
     centre, spread = values.mean(axis=0), np.where(np.ptp(values, axis=0) > 0, values.std(axis=0), np.inf)
     _, sizes, axes = np.linalg.svd((values - centre) / spread / np.sqrt(len(values)), full_matrices=False)

@@ -1,6 +1,6 @@
 """What the methods that learn the response model from auxiliaries' totals have in common."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import jax
@@ -40,13 +40,14 @@ RESPONSE, AUXILIARY = 0, 1
 
 @pytree
 class AuxiliaryArrays(ResponseArrays):
+    """These arrays add the respondents' columns (response terms, auxiliaries, any further blocks) and their targets."""
+
     columns: Columns
-    """The respondents' response terms, their auxiliaries, and any further blocks."""
     targets: Targets
 
 
 class AuxiliarySystem(ResponseSystem):
-    """A response model whose weights should reproduce the auxiliaries' means."""
+    """This system has a response model whose weights should reproduce the auxiliaries' means."""
 
     arrays: AuxiliaryArrays
 
@@ -60,7 +61,7 @@ class AuxiliarySystem(ResponseSystem):
         return self.link.odds(*linear_indices((params[: self.width],), self.columns))
 
     def gap(self, gamma: Float[Array, " q"]) -> Float[Array, " k"]:
-        """The auxiliaries' nonresponse-weighted means less their targets (Pfeffermann and Sikov 2011, eq. 18a)."""
+        """Return the auxiliaries' weighted means less their targets (Pfeffermann and Sikov 2011, eq. 18a)."""
         link = self.link
         (means,) = index_sums(lambda index, _: (None, 1 + link.odds(index[0])), (gamma,), self.share, self.columns)
         return means - self.means
@@ -97,7 +98,7 @@ class AuxiliarySystem(ResponseSystem):
 
 @dataclass(frozen=True)
 class Setup:
-    """A response model and its auxiliaries, read from a sample and checked."""
+    """A setup is a response model and its auxiliaries, read from a sample and checked."""
 
     sample: Sample
     response: ResponseTerms
@@ -112,7 +113,7 @@ class Setup:
     def arrays(
         self, link: str | Link, rotation: np.ndarray | None = None, more: tuple[Array, ...] = ()
     ) -> AuxiliaryArrays:
-        """The template, with the standardised auxiliaries turned by `rotation`, and with `more` blocks of columns."""
+        """Return the template, with the standardised auxiliaries turned by `rotation`, and `more` blocks of columns."""
         scaling = self.scaling if rotation is None else self.scaling._replace(rotation=self.scaling.rotation @ rotation)
         columns = blocks(self.response.terms, terms(self.auxiliaries.matrix.coding, scaling), *more)
         targets = self.auxiliaries.targets(scaling)
@@ -120,15 +121,10 @@ class Setup:
 
     def prepared(self, system: type[AuxiliarySystem], arrays: AuxiliaryArrays) -> Prepared:
         response, totals = self.response, self.totals
-        problem, terms = pose(system, arrays), covariates(self.sample, response.matrix, self.auxiliaries.matrix)
-        advice = Advice(
-            explain_failure=totals.require_attainable,
-            cause=lambda _: totals.shortfall(arrays.link),
-            weakest=totals.weakest,
-        )
-        return Prepared(
-            problem, response.labels, response.in_outcome, covariates=terms, advice=advice, held=response.held
-        )
+        advice = Advice(explain_failure=totals.require_attainable, weakest=totals.weakest)
+        terms = covariates(self.sample, response.matrix, self.auxiliaries.matrix)
+        prepared = Prepared(pose(system, arrays), response.labels, response.in_outcome, covariates=terms, advice=advice)
+        return replace(prepared, held=response.held).advised(cause=lambda _: totals.shortfall(arrays.link))
 
     @property
     def totals(self) -> Totals:

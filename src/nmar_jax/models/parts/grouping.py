@@ -22,13 +22,14 @@ from nmar_jax.models.parts.outcome import OutcomeTerms
 
 @dataclass(frozen=True)
 class Grouping:
+    """A grouping labels the groups, and gives each row of the table its group, or -1 if it takes no part."""
+
     labels: pd.Index
     codes: np.ndarray
-    """Per row of the table; -1 where the row takes no part."""
     template: Array
 
     def named(self, term: str, group: int, *more: str) -> str:
-        """A parameter's name, with its group and anything else that tells it from its like."""
+        """Return a parameter's name, with its group and anything else that tells it from its like."""
         label = self.labels[group]
         parts = [*(label if isinstance(label, tuple) else [label])] * (len(self.labels) > 1) + list(more)
         return f"{term}[{', '.join(str(part).removesuffix('.0') for part in parts)}]" if parts else term
@@ -39,7 +40,7 @@ class Grouping:
     def require_regressions(
         self, sample: Sample, outcome: OutcomeTerms, modelled: np.ndarray, spare: int, noun: str, remedy: str
     ) -> None:
-        """That each group has `spare` more respondents than coefficients, and no collinear terms."""
+        """Check that each group has `spare` more respondents than coefficients, and no collinear terms."""
         width, rows = len(outcome.matrix.names), np.flatnonzero(modelled)
         counts = np.bincount(self.codes[rows], sample.counts[rows], len(self.labels))
         if (small := counts < width + spare).any():
@@ -58,7 +59,7 @@ class Grouping:
 
 
 def read_grouping(sample: Sample, by: str | Sequence[str] | None, rows: np.ndarray, purpose: str) -> Grouping:
-    """The combinations of the columns `by` on the rows in a mask."""
+    """Return the combinations of the columns `by` on the rows in a mask."""
     names, codes = [by] if isinstance(by, str) else list(by or ()), np.where(rows, 0, -1)
     if sample.outcome in names:
         raise DataError(f"The outcome cannot define {purpose}, since nonrespondents lack it. Choose another column.")

@@ -6,7 +6,7 @@ MOST_STEPS = 100
 
 
 def surrounds_zero(points: np.ndarray) -> bool:
-    """Whether zero is inside the convex hull of the rows, and not on its edge. The columns are of order one.
+    """Say whether zero is inside the convex hull of the rows, and not on its edge. The columns are of order one.
 
     Newton's method maximises the dual of empirical likelihood, the sum of log(1 + points @ multipliers). That sum is
     self-concordant, so it has a maximum if its Newton decrement is anywhere below one, and otherwise grows for ever.
@@ -31,7 +31,7 @@ def surrounds_zero(points: np.ndarray) -> bool:
 
 
 def columns_at_fault(points: np.ndarray) -> list[int]:
-    """A set of columns whose rows do not surround zero, and from which none can be spared. Empty if there is none."""
+    """Return a minimal set of columns whose rows do not surround zero. It is empty if there is none."""
     kept = list(range(points.shape[1]))
     if not kept or surrounds_zero(points):
         return []

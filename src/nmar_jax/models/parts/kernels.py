@@ -52,15 +52,16 @@ def _indicators(rows: Rows, codes: Array, levels: int) -> Array:
 
 @dataclass(frozen=True)
 class Variable:
+    """This is one variable of a kernel. Its unit is None if it has categories, or only two values."""
+
     expression: Expression
     template: Array
     columns: int
     unit: float | None
-    """None for categories, as which two numbers also count."""
 
 
 def read_variable(sample: Sample, expression: Expression, rows: np.ndarray) -> Variable:
-    """It must be known on the rows in a mask."""
+    """Read a variable, which must be known on the rows in a mask."""
     values = expression.on(sample.table, rows, "the kernel")
     levels = pd.Index(list(pd.unique(values[rows]))).sort_values()
     if isinstance(values, pd.Categorical) or len(levels) <= 2:
@@ -74,6 +75,8 @@ def read_variable(sample: Sample, expression: Expression, rows: np.ndarray) -> V
 
 @dataclass(frozen=True)
 class Kernel:
+    """A kernel has the variables to smooth over, and the number of respondents, which sets the first bandwidths."""
+
     variables: list[Variable]
     respondents: float
 
@@ -86,7 +89,7 @@ class Kernel:
         return np.repeat(np.eye(len(self.variables)), [variable.columns for variable in self.variables], axis=0)
 
     def smoother(self, values: Array, bandwidths: Mapping[str, float] | None) -> Smoother:
-        """On the respondents. Without `bandwidths`, they are cross-validated for predicting the values."""
+        """Return the respondents' smoother. Without `bandwidths`, they are cross-validated on the values."""
         if bandwidths is not None:
             return templates.on("respondents", Smoother(self.points, self._owner @ self._given_rates(bandwidths)))
         numbers = sum(variable.unit is not None for variable in self.variables)
@@ -111,7 +114,7 @@ class Kernel:
         return np.array(rates)
 
     def bandwidths(self, problem: Problem) -> dict[str, float]:
-        """Those of a problem's smoother, as the user would give them."""
+        """Return the bandwidths of a problem's smoother, as the user would give them."""
         rates = np.asarray(problem.arrays.smoother.rates)[self._owner.argmax(axis=0)]
         return {
             one.expression.text: math.exp(-rate) if one.unit is None else one.unit / math.sqrt(2 * rate + 1e-300)
@@ -120,7 +123,7 @@ class Kernel:
 
 
 def first_of_each(factors: list[Expression]) -> list[Expression]:
-    """Without those that only transform the columns of earlier ones, as I(x**2) does after x."""
+    """Drop the factors that only transform the columns of earlier ones, as I(x**2) does after x."""
     kept: dict[frozenset[str], Expression] = {}
     for factor in factors:
         kept.setdefault(frozenset(factor.variables), factor)

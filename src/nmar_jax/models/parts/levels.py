@@ -19,10 +19,10 @@ FEW_VALUES = 12
 
 
 class Cell(NamedTuple):
+    """A cell is a mask over the table's rows, with a name such as "region = 'north'"."""
+
     name: str
-    """Such as "region = 'north'"."""
     rows: np.ndarray
-    """A mask over the table."""
     factors: tuple[str, ...]
 
 
@@ -36,7 +36,7 @@ def _equality(factor: str, level: object) -> str:
 
 
 def _cells(factors: Mapping[str, pd.Categorical], rows: np.ndarray, meeting: np.ndarray) -> Iterator[Cell]:
-    """The combinations of levels on the `rows`, each of which has a row among those `meeting`."""
+    """Return the combinations of levels on the `rows`, each of which has a row among those `meeting`."""
     codes = np.full(len(rows), -1)
     codes[rows], labels = combinations([values[rows] for values in factors.values()])
     for code in np.unique(codes[meeting & rows]):
@@ -45,7 +45,7 @@ def _cells(factors: Mapping[str, pd.Categorical], rows: np.ndarray, meeting: np.
 
 
 def spanned_cells(matrix: Matrix, rows: np.ndarray) -> Iterator[Cell]:
-    """On the rows in a mask, the levels and their combinations to which the matrix can give a value of their own."""
+    """Yield the levels, and their combinations, to which the matrix can give a value of their own on these rows."""
     for term in dict.fromkeys(matrix.terms):
         factors = {factor.text: matrix.factors[factor.text] for factor in term.factors}
         if factors and all(isinstance(values, pd.Categorical) for values in factors.values()):
@@ -53,7 +53,7 @@ def spanned_cells(matrix: Matrix, rows: np.ndarray) -> Iterator[Cell]:
 
 
 def without_repeats(cells: list[Cell]) -> list[Cell]:
-    """The cells that add rows to those before them, the largest first."""
+    """Return the cells that add rows to those before them, the largest first."""
     kept: list[Cell] = []
     covered = np.zeros((), bool)
     for cell in sorted(cells, key=lambda cell: -cell.rows.sum()):
@@ -64,7 +64,7 @@ def without_repeats(cells: list[Cell]) -> list[Cell]:
 
 
 def covering_cells(factors: Mapping[str, Column], rows: np.ndarray, inside: np.ndarray) -> list[Cell]:
-    """Levels, pairs of levels and ranges whose `rows` are all `inside`. They need not cover all that is."""
+    """Find levels, pairs of levels and ranges whose `rows` are all `inside`. They need not cover all that is."""
     outside, discrete, found = rows & ~inside, {}, []
     for name, values in factors.items():
         if isinstance(values, pd.Categorical) or len(np.unique(values[rows])) <= FEW_VALUES:

@@ -27,7 +27,7 @@ from nmar_jax.models.parts.separation import cells_without, separating_terms
 
 
 class OutcomeBasis(NamedTuple):
-    """How the standardised outcome model relates to the user's."""
+    """This basis says how the standardised outcome model relates to the user's."""
 
     to_user_scale: Array
     shift: Array
@@ -45,7 +45,7 @@ class OutcomeBasis(NamedTuple):
 
 @pytree
 class Back:
-    """From the standardised scale to the outcome."""
+    """This function takes values on the model's standardised scale back to the outcome."""
 
     inverse: AtOutcome
     centre: float
@@ -59,13 +59,14 @@ class Back:
 
 @dataclass(frozen=True)
 class OutcomeTerms:
+    """This is an outcome model, read from a sample and checked. Its `values` are the standardised left side."""
+
     family: Family
     left: Expression
     matrix: Matrix
     scaling: Scaling
     basis: OutcomeBasis
     values: Array
-    """The standardised left side."""
     back: Back
 
     @property
@@ -78,7 +79,7 @@ class OutcomeTerms:
         return [*(("outcome", name) for name in self.matrix.names), *ancillary]
 
     def separation(self, sample: Sample) -> str | None:
-        """Sentences on the level or term that makes a coefficient of a discrete outcome's model infinite, if any."""
+        """Describe the level or term that makes a coefficient of a discrete outcome's model infinite, if any."""
         if isinstance(self.family, Continuous):
             return None
         rows, values = sample.responding, self.left.on(sample.table, sample.responding, "the outcome model")
@@ -100,7 +101,7 @@ def unscaled(width: int) -> Scaling:
 
 
 def read_equation(sample: Sample, formula: str, rows: np.ndarray) -> tuple[Expression, Matrix]:
-    """The left side, and the right side's matrix on the rows in a mask."""
+    """Return the left side, and the right side's matrix on the rows in a mask."""
     left, terms = parse_equation(formula, sample.table, "outcome")
     if sample.outcome not in left.variables:
         raise DataError(f"The left side of outcome={formula!r} must use the survey's outcome, {sample.outcome!r}.")
@@ -136,7 +137,7 @@ def _require_numbers(sample: Sample, left: Expression, family: str) -> None:
 
 
 def _warn_if_unsuited(name: str, family: str, values: np.ndarray, counts: np.ndarray) -> None:
-    """About values that the law allows one by one, but could hardly have given together."""
+    """Warn about values that the law allows one by one, but could hardly have given together."""
     distinct, position = np.unique(values + 0.0, return_inverse=True)
     sizes = np.bincount(position, counts)
     harm = "The model imputes values that cannot occur, and any correction for nonresponse rests on a wrong law."
@@ -156,7 +157,7 @@ def _warn_if_unsuited(name: str, family: str, values: np.ndarray, counts: np.nda
 def outcome_terms(
     sample: Sample, formula: str, family: str, rows: np.ndarray, modelled: np.ndarray | None = None
 ) -> OutcomeTerms:
-    """`rows` is a mask of those that need the terms, and `modelled` of the respondents that the model is about."""
+    """Read an outcome model. The mask `rows` has the units that need its terms, and `modelled` those it is about."""
     law, modelled = FAMILIES[family], sample.responding if modelled is None else modelled
     left, matrix = read_equation(sample, formula, rows)
     scaling = sample.scaling(matrix, np.flatnonzero(modelled), "the outcome model")
@@ -197,7 +198,7 @@ def outcome_terms(
 
 
 def instruments(controls: np.ndarray, candidates: np.ndarray) -> np.ndarray:
-    """The combinations of standardised candidate columns that the controls do not span."""
+    """Return the combinations of standardised candidate columns that the controls do not span."""
     residuals = candidates - controls @ np.linalg.lstsq(controls, candidates)[0]
     _, sizes, axes = np.linalg.svd(residuals / np.sqrt(len(residuals)), full_matrices=False)
     return axes[sizes > 1e-6].T

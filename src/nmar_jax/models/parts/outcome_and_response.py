@@ -36,13 +36,14 @@ FREE, OUTCOME = 0, 1
 """The blocks of columns: the response terms without the outcome, and the outcome model's terms."""
 
 Data = TypeVar("Data")
+PerRow = Callable[["Indices", Data], Array]
 
 
 class Reading(NamedTuple):
-    """How the response terms in the outcome follow from a value on the model's scale."""
+    """A reading says how the response terms in the outcome follow from a value on the model's scale."""
 
     back: Any
-    """A `Back`. The equations do without it if there is a `line`."""
+    """This is a `Back`, or None where the equations have a `line` and do without it."""
     terms: AtOutcome | None
     """A function of the outcome, or None if `line` says it all."""
     line: tuple[Array, Array] | None
@@ -58,7 +59,7 @@ class Seen(NamedTuple):
 
 
 class Covariates(NamedTuple):
-    """What the two models need of some rows."""
+    """These are what the two models need of some rows."""
 
     columns: Columns
     reading: Reading
@@ -66,6 +67,8 @@ class Covariates(NamedTuple):
 
 @pytree
 class OutcomeResponseArrays(ResponseArrays):
+    """These arrays hold an outcome model beside the response model."""
+
     family: Family = static()
     outcome: OutcomeBasis
     split: Array
@@ -98,7 +101,7 @@ def prepare_outcome_and_response(
     outcome: OutcomeTerms,
     response: ResponseTerms,
     *,
-    with_nonrespondents: bool,
+    with_nonrespondents: bool = False,
     candidates: np.ndarray | None = None,
     extend: Callable[..., OutcomeResponseArrays] = OutcomeResponseArrays,
 ) -> Prepared:
@@ -135,6 +138,8 @@ def prepare_outcome_and_response(
 
 
 class Indices(NamedTuple):
+    """These are the linear indices of both models on some rows, with the parameters that all rows share."""
+
     free: Array
     """The response index, without the terms in the outcome."""
     outcome: Array
@@ -142,7 +147,7 @@ class Indices(NamedTuple):
     slopes: tuple[Array, ...]
 
     def response(self, terms: Array) -> Array:
-        """The whole response index, given the terms in the outcome along a last axis."""
+        """Return the whole response index, given the terms in the outcome along a last axis."""
         return sum((slope * terms[..., column] for column, slope in enumerate(self.slopes)), self.free)
 
     def response_at(self, reading: Reading, values: Array) -> Array:
@@ -152,7 +157,7 @@ class Indices(NamedTuple):
         return self.response(reading.line[0] + reading.line[1] * values[..., None])
 
     def spread(self, reading: Reading) -> Array:
-        """The standard deviation of the response index, when that is normal."""
+        """Return the standard deviation of the response index, when that is normal."""
         assert reading.line is not None
         return jnp.exp(self.extra) * (self.slopes[0] * reading.line[1][0] if self.slopes else 0.0)
 
@@ -166,20 +171,20 @@ def named_indices(family: Family, indices: tuple[Array, ...]) -> Indices:
 def tilted(
     family: Family, nodes: int, function: Callable[[Array], Array] | None, at: Indices, reading: Reading
 ) -> Tilted:
-    """The family's law, times a function of the response index."""
+    """Return the family's law, times a function of the response index."""
     tilt = None if function is None else lambda values: function(at.response_at(reading, values))
     return Tilted(family, at.outcome, jnp.asarray(at.extra), tilt, nodes, reading.back)
 
 
 def averaged(family: Family, nodes: int, link: Link, responds: bool, at: Indices, reading: Reading) -> Array:
-    """The chance of responding, or of not responding, given the covariates alone."""
+    """Return the chance of responding, or of not responding, given the covariates alone."""
     if reading.line is None:
         return tilted(family, nodes, link.chance(responds), at, reading).mass()
     return link.mean_chance(responds, nodes, at.response_at(reading, at.outcome), at.spread(reading))
 
 
 class OutcomeResponseSystem(ResponseSystem, HasLaw, Integrates):
-    """The parameters begin with the response coefficients and end with the outcome model's."""
+    """This system's parameters begin with the response coefficients and end with the outcome model's."""
 
     row_use = RowUse.MERGEABLE
     arrays: OutcomeResponseArrays
@@ -203,7 +208,7 @@ class OutcomeResponseSystem(ResponseSystem, HasLaw, Integrates):
         return params[-len(self.outcome.start) :]
 
     def coefficients(self, gamma: Array, theta: Array) -> tuple[Array, ...]:
-        """As `index_sums` takes them: both blocks', any ancillary parameter, and the slopes."""
+        """Order the coefficients for `index_sums`: both blocks', any ancillary parameter, and the slopes."""
         split, width = self.arrays.split @ gamma, len(self.outcome.shift)
         free = self.width - self.outcome_terms.shape[1]
         return split[:free], theta[:width], *theta[width:], *split[free:]
@@ -212,21 +217,13 @@ class OutcomeResponseSystem(ResponseSystem, HasLaw, Integrates):
         coefficients = self.coefficients(params[: self.width], self.theta(params))
         return named_indices(self.family, linear_indices(coefficients, rows.columns))
 
-    def total(
-        self, function: Callable[[Indices, Data], Array], params: Array, weight: Array, rows: Covariates, values: Data
-    ) -> Array:
+    def total(self, function: PerRow[Data], params: Array, weight: Array, rows: Covariates, values: Data) -> Array:
         return weighted(weight, function(self.indices(params, rows), values)).sum()
 
     def gradient(
-        self,
-        function: Callable[[Indices, Data], Array],
-        params: Array,
-        weight: Array,
-        rows: Covariates,
-        values: Data,
-        by: str = "both",
+        self, function: PerRow[Data], params: Array, weight: Array, rows: Covariates, values: Data, by: str = "both"
     ) -> tuple[Array, Array]:
-        """The derivatives of `total` by gamma and by theta. `by` may be "gamma" or "theta", which leaves one empty."""
+        """Differentiate `total` by gamma and by theta. `by` may be "gamma" or "theta", which leaves one empty."""
         family = self.family
         of_theta = (1, 2) if family.ancillary else (1,)
 
@@ -244,7 +241,7 @@ class OutcomeResponseSystem(ResponseSystem, HasLaw, Integrates):
         return jnp.concatenate([sums[0], *rest]) @ self.arrays.split, jnp.concatenate(theta)
 
     def observed_log_likelihood(self) -> Callable[[Indices, Seen], Array]:
-        """Of a respondent's outcome and its responding. The function's second argument is `self.seen`."""
+        """Return the log-likelihood of a respondent's outcome and of its responding, as a function."""
         link, family = self.link, self.family
         return lambda at, seen: (
             link.log_probability(at.response(seen.terms)) + family.log_density(seen.values, at.outcome, at.extra)

@@ -24,7 +24,7 @@ from nmar_jax.models.abilities import Held
 
 
 class ResponseBasis(NamedTuple):
-    """How the standardised response coefficients relate to the user's."""
+    """This basis says how the standardised response coefficients relate to the user's."""
 
     to_user_scale: Array
     constant: Array
@@ -40,6 +40,8 @@ class ResponseBasis(NamedTuple):
 
 @dataclass(frozen=True)
 class ResponseTerms:
+    """This is a response model, read from a sample and standardised."""
+
     matrix: Matrix
     scaling: Scaling
     basis: ResponseBasis
@@ -82,7 +84,7 @@ def as_link(link: str | Link) -> Link:
 
 
 def covariates(sample: Sample, *matrices: Matrix) -> list[Term]:
-    """The distinct terms that do not use the outcome."""
+    """Return the distinct terms that do not use the outcome."""
     return list(dict.fromkeys(term for matrix in matrices for term in matrix.terms if not term.uses(sample.outcome)))
 
 
@@ -114,7 +116,7 @@ def require_levels_respond(sample: Sample, matrix: Matrix) -> None:
 
 
 def full_response_terms(sample: Sample, method: str, formula: str) -> ResponseTerms:
-    """For a method that evaluates the response model for nonrespondents, at outcomes that they might have."""
+    """Read a response model that is evaluated for nonrespondents too, at outcomes that they might have."""
     sample.require_every_unit(method)
     require_nonresponse(sample)
     matrix = sample.full_matrix(parse_terms(formula, sample.table, "response"), "the response model")
@@ -130,6 +132,8 @@ def respondents_score(link: Link, gamma: Float[Array, " q"], share: Float[Array,
 
 @pytree
 class ResponseArrays:
+    """These are the arrays that every response model has."""
+
     link: Link = static()
     basis: ResponseBasis
 
@@ -142,7 +146,7 @@ class SettlesByStep(System):
 
 
 class ResponseSystem(Identifiable):
-    """A system whose first parameters are the response coefficients."""
+    """This system's first parameters are the response coefficients."""
 
     arrays: ResponseArrays
 

@@ -9,12 +9,12 @@ from nmar_jax.models.parts.levels import Cell, named, spanned_cells, without_rep
 
 
 def cells_without(matrix: Matrix, rows: np.ndarray, event: np.ndarray) -> list[Cell]:
-    """The matrix's levels in which none of the `rows` has the `event`. Both are masks over the table."""
+    """Return the matrix's levels in which none of the `rows` has the `event`. Both are masks over the table."""
     return without_repeats([cell for cell in spanned_cells(matrix, rows) if not (cell.rows & event).any()])
 
 
 def separating_terms(matrix: Matrix, rows: np.ndarray, success: np.ndarray) -> list[str]:
-    """The fewest terms along which every success lies at or above every failure, by a linear programme."""
+    """Return the fewest terms along which every success lies at or above every failure, by a linear programme."""
     from scipy.optimize import linprog
 
     values = matrix.values[rows]

@@ -20,7 +20,7 @@ from nmar_jax.models.parts.response import ResponseTerms
 
 @dataclass(frozen=True)
 class SplitResponse:
-    """A response model's terms without and with the outcome, standardised apart."""
+    """This holds a response model's terms without and with the outcome, standardised apart."""
 
     matrix: Matrix
     free: list[int]

@@ -34,9 +34,10 @@ EXCLUSION = "Add a variable to response= that affects response and is not in out
 
 @dataclass(frozen=True)
 class Thresholds:
+    """These are the probits' terms, and how many causes each row got past (-1 if it is not in the model)."""
+
     response: ResponseTerms
     passed: np.ndarray
-    """Per row: how many causes it got past; -1 if it is not in the model."""
     causes: Sequence[object]
     """Their labels, in order. A single, unnamed cause is None."""
 
@@ -89,10 +90,11 @@ def require_full_sample(sample: Sample, method: str) -> None:
 
 @pytree
 class ThresholdArrays:
+    """These are the arrays of the probit stage. The `silent` columns are the nonrespondents' response terms."""
+
     basis: ResponseBasis
     outcome: OutcomeBasis
     silent: Columns
-    """The nonrespondents' response terms."""
     cause: Array
     """Per nonrespondent: the position of its cause."""
     absent: Array
@@ -106,7 +108,7 @@ def threshold_arrays(thresholds: Thresholds, outcome: OutcomeTerms, cause: Array
 
 
 class ThresholdSystem(Identifiable, HasLaw, SettlesByStep):
-    """The parameters begin with each cause's coefficients. A subclass sets `columns` and `share` for respondents."""
+    """This system's parameters begin with the probits. A subclass sets the respondents' `columns` and `share`."""
 
     correction = Correction.NONE
     arrays: ThresholdArrays
@@ -121,21 +123,19 @@ class ThresholdSystem(Identifiable, HasLaw, SettlesByStep):
         self.silent_share = self.absent(arrays.absent) / self.size
 
     def _sides(self, cause: int) -> list[tuple[Array, Columns, Array | float]]:
-        """The weights, the columns and the signs of nonrespondents who were still at risk, and of respondents."""
+        """Return the weights, columns and signs of nonrespondents who were still at risk, and of respondents."""
         at_risk = jnp.where(self.cause >= cause, self.silent_share, 0.0)
         return [(at_risk, self.silent, jnp.where(self.cause > cause, 1.0, -1.0)), (self.share, self.columns, 1.0)]
 
     def probit_loss(self, gamma: Float[Array, " q"], cause: int = 0, sides: int = 2) -> Float[Array, ""]:
-        parts = (
-            weighted(share, normal.log_cdf(sign * (terms.blocks[0] @ gamma))).sum()
-            for share, terms, sign in self._sides(cause)[:sides]
-        )
-        return -sum(parts, jnp.zeros(()))
+        total = jnp.zeros(())
+        for share, terms, sign in self._sides(cause)[:sides]:
+            total += weighted(share, normal.log_cdf(sign * (terms.blocks[0] @ gamma))).sum()
+        return -total
 
     def probit_equations(self, gamma: Float[Array, " q"], cause: int = 0, sides: int = 2) -> Float[Array, " q"]:
-        """With `sides` one, the nonrespondents' part alone."""
-        parts = (
-            index_sums(lambda index, sign: (sign * normal.mills(sign * index[0]),), (gamma,), *side)[0]
-            for side in self._sides(cause)[:sides]
-        )
-        return -sum(parts, jnp.zeros(()))
+        """Return minus the score of a cause's probit. With `sides` one, it is the nonrespondents' part alone."""
+        total = jnp.zeros(())
+        for side in self._sides(cause)[:sides]:
+            total += index_sums(lambda index, sign: (sign * normal.mills(sign * index[0]),), (gamma,), *side)[0]
+        return -total

@@ -29,7 +29,7 @@ def _is_spanned(columns: np.ndarray, by: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Totals:
-    """A response model and the totals that its weights should meet. The first auxiliary is the constant."""
+    """This holds a response model and the totals that its weights should meet. The first auxiliary is the constant."""
 
     sample: Sample
     response: ResponseTerms
@@ -57,7 +57,7 @@ class Totals:
         return listing(np.array(self.auxiliaries.matrix.names)[chosen].tolist())
 
     def _outside_hull(self, means: np.ndarray, rows: np.ndarray | slice = slice(None)) -> str:
-        """The auxiliaries whose means no positive weights on these respondents give together, if any."""
+        """Return the auxiliaries whose means no positive weights on these respondents give together, if any."""
         deviations = (self.values[rows, 1:] - means[1:]) / self.values[:, 1:].std(axis=0)
         return self._names(np.array(columns_at_fault(deviations), int) + 1)
 
@@ -83,7 +83,7 @@ class Totals:
             )
 
     def _complete_levels(self, remainder: np.ndarray) -> np.ndarray:
-        """Which respondents are in levels without nonrespondents. Raises an error if the model cannot allow for one."""
+        """Mark the respondents in levels without nonrespondents. Raise an error if the model cannot allow for one."""
         sample, complete = self.sample, np.zeros(len(self.share), bool)
         cells = list(spanned_cells(self.auxiliaries.matrix, sample.responding))
         if not cells:
@@ -111,7 +111,7 @@ class Totals:
         return members @ is_complete > 0
 
     def _weakest(self, weights: np.ndarray) -> tuple[float, str]:
-        """The least canonical correlation of the response terms with the auxiliaries, and a clause that names both."""
+        """Return the least canonical correlation of response terms with auxiliaries, and a clause naming both."""
         root = np.sqrt(weights)[:, None]
         (terms, triangle), (values, _) = np.linalg.qr(root * self.terms), np.linalg.qr(root * self.values)
         _, correlations, axes = np.linalg.svd(values.T @ terms)
@@ -124,11 +124,11 @@ class Totals:
         return correlations[-1], f"given the other response terms, {weak} is hardly predicted by {given}"
 
     def weakest(self, odds: np.ndarray) -> str:
-        """A clause on the response terms that the auxiliaries say least about among the nonrespondents."""
+        """Return a clause on the response terms that the auxiliaries say least about among the nonrespondents."""
         return self._weakest(self.share * np.maximum(odds, 1e-9))[1]
 
     def shortfall(self, link: Link) -> str | None:
-        """Sentences on the total that no coefficients meet and on the cause, or None if neither can be told."""
+        """Describe the total that no coefficients meet, and the cause. Return None if neither can be told."""
         width = self.values.shape[1]
         surplus = width - self.terms.shape[1]
         if surplus < 0 or not self.is_instrument.any():
@@ -164,14 +164,14 @@ class Totals:
         )
 
     def _nearest_odds(self, link: Link) -> np.ndarray:
-        """The odds that come nearest to the instruments' totals while they meet those of the response model's terms."""
+        """Return the odds that come nearest to the instruments' totals while meeting the response terms' own."""
         basis = self.response.basis
         level = float(link.index_at(self.share.sum())) * basis.constant
         ends = [self._descend(link, np.asarray(level + sign * basis.tilt)) for sign in (0, -1, 1)]
         return min(ends, key=lambda end: end[0])[1]
 
     def _descend(self, link: Link, gamma: np.ndarray) -> tuple[float, np.ndarray]:
-        """Levenberg and Marquardt's method, with a rising penalty on the gaps that must close."""
+        """Run Levenberg and Marquardt's method, with a rising penalty on the gaps that must close."""
         centre = np.append(0.0, self.auxiliaries.means[1:])
         columns = (self.values - centre) / np.append(1.0, self.values[:, 1:].std(axis=0))
 

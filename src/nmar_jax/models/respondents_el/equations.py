@@ -26,18 +26,22 @@ from nmar_jax.models.parts.response import respondents_score
 
 @pytree
 class ProfileArrays(AuxiliaryArrays):
+    """These arrays add what the respondents' empirical likelihood needs to allow for informative sampling."""
+
     smoother: Smoother | None
     """The kernel regression of the weights. None if they are used as they are."""
     is_shared: Fixed | None
     sample_targets: Targets | None
     calibration: Problem | None
     sample_size: Array | None
-    """For eq. 3.14, if the design fixes it. Otherwise it is the listed units and the `unlisted` ones."""
+    """This is the size in eq. 3.14 if the design fixes it. Otherwise it is the listed and the `unlisted` units."""
     unlisted: Array | None
     profile_errors: bool = static()
 
 
 class RespondentsProfile(Profile, HasOwnMasses):
+    """This is the respondents' empirical likelihood, with its masses profiled out under (3.2) and (3.3)."""
+
     counts_nonrespondents = False
     arrays: ProfileArrays
 
@@ -70,12 +74,12 @@ class RespondentsProfile(Profile, HasOwnMasses):
         return weighted(self.likelihood_share, self.tilts(params))
 
     def adjustments(self, params: Float[Array, " p"]) -> Float[Array, " r"]:
-        """Eq. 4.1, times the population size."""
+        """Return the factors that give the weights of eq. 4.1, times the population size."""
         return super().adjustments(params) * self.inverse_tau / self.respondent_weight
 
 
 class Maximised(RespondentsProfile, MaximisedProfile, HasOwnCovariance, HasDeviance):
-    """The response coefficients maximise the profile likelihood (section 3.3.1)."""
+    """In this system the response coefficients maximise the profile likelihood (section 3.3.1)."""
 
     def model_covariance(self, params: Float[Array, " p"]) -> Array | None:
         if not self.arrays.profile_errors:
@@ -84,12 +88,12 @@ class Maximised(RespondentsProfile, MaximisedProfile, HasOwnCovariance, HasDevia
         return self.basis.to_user_scale @ inverse @ self.basis.to_user_scale.T
 
     def deviance(self, params: Float[Array, " p"]) -> Float[Array, ""]:
-        """Minus twice the log-likelihood ratio, where the multipliers solve their equations."""
+        """Return minus twice the log-likelihood ratio, where the multipliers solve their equations."""
         return -2 * weighted(self.multiplicity.responded, jnp.log(self.tilts(params))).sum()
 
 
 class Calibrated(AfterCalibration, RespondentsProfile):
-    """The multipliers follow Chang and Kott's parameters (section 3.3.2)."""
+    """This system finds Chang and Kott's parameters first, and then the multipliers (section 3.3.2)."""
 
     def completed(self, params: Float[Array, " early"]) -> Float[Array, " p"]:
         value, multipliers = self.profiled(params[: self.width])
@@ -100,7 +104,7 @@ class Calibrated(AfterCalibration, RespondentsProfile):
 
 
 class Informed(RespondentsProfile):
-    """Eq. 3.14, in which the masses are those that meet the constraints at the same gamma."""
+    """This system solves eq. 3.14, with the masses that meet the constraints at the same gamma."""
 
     def equations(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
         link, gamma, known = self.link, params[: self.width], self.arrays.sample_size

@@ -38,7 +38,7 @@ DISTANCES = ("KS", "CM", "AD")
 
 @pytree
 class HosmerLemeshow(Statistic):
-    """On its own, it gives each row's expected residual in a replicate drawn with the fitted masses."""
+    """This is the test of eq. 5.1. Called, it gives each row's expected residual under the fitted masses."""
 
     values: Float[Array, " r"]
     terms: Float[Array, "r p"]
@@ -48,11 +48,11 @@ class HosmerLemeshow(Statistic):
     points: tuple[Array, ...] | None
     """The same of the kernel's variables; None if the weights are equal."""
     smoother: Smoother | None
-    """None if it is the system's."""
+    """This is None if the system's own smoother serves."""
     groups: int = static()
 
     def _chances(self, system: RespondentsProfile, params: Array) -> Float[Array, " r"]:
-        """Eq. 5.2."""
+        """Return each respondent's chance that its outcome is one (eq. 5.2)."""
         beta = fit_family(BERNOULLI, self.start, system.weights(params), Columns((self.terms,), {}), self.values)
         ends = [system.link.log_probability(terms @ params[: system.width]) for terms in self.response]
         if self.points is not None:
@@ -68,7 +68,7 @@ class HosmerLemeshow(Statistic):
         return system.multiplicity.responded.sum() * system.masses(params) * residuals
 
     def statistic(self, system: RespondentsProfile, params: Array, offset: Array) -> Array:
-        """Eq. 5.1, with each group measured from its rows' offsets. Equal chances share a group."""
+        """Evaluate eq. 5.1, with each group measured from its rows' offsets. Equal chances share a group."""
         chances, counts = self._chances(system, params), system.multiplicity.responded
         order = jnp.argsort(chances)
         steps = (jnp.arange(1, self.groups) / self.groups - 1e-12) * counts.sum()
@@ -81,6 +81,8 @@ class HosmerLemeshow(Statistic):
 
 @pytree
 class MassTests(Statistic):
+    """These tests compare the fitted masses with the empirical ones (eq. 8.3 to 8.5), after any test by eq. 5.1."""
+
     rank: Int[Array, " r"] | None
     """Each respondent's position among the outcome's distinct values. None where these tests have no power."""
     binary: HosmerLemeshow | None
@@ -99,7 +101,7 @@ class MassTests(Statistic):
 
 
 def _distances(system: RespondentsProfile, params: Array, rank: Int[Array, " r"]) -> Float[Array, " 3"]:
-    """Eq. 8.3 to 8.5 at mid-points, with AD less the small value that it has for a perfect fit."""
+    """Evaluate eq. 8.3 to 8.5 at mid-points, with AD less the small value that it has for a perfect fit."""
     counts, count = system.multiplicity.responded, system.multiplicity.responded.sum()
     steps = jax.ops.segment_sum(jnp.column_stack([counts / count, system.masses(params)]), rank, len(counts))
     running = jnp.cumsum(steps, axis=0)
@@ -144,7 +146,7 @@ def _hosmer_lemeshow(
 
 
 def _is_saturated(binary: Matrix, setup: Setup) -> bool:
-    """Whether the logistic model has a coefficient for every pattern of the covariates that the chances depend on."""
+    """Say whether the logistic model has a coefficient for every pattern of both models' covariates."""
     response, rows = setup.response, setup.sample.respondents
     others = np.delete(response.matrix.values[rows], response.in_outcome, axis=1)
     return len(np.unique(np.hstack([binary.values[rows], others]), axis=0)) <= len(binary.names)
@@ -161,7 +163,7 @@ def _why_distances_are_powerless(setup: Setup, surplus: int) -> str | None:
 def el_tests(
     setup: Setup, kernel: Kernel | None, smoother: Smoother | None, formula: str | None, groups: int, surplus: int
 ) -> FitTests:
-    """The tests of a model with `surplus` more constraints than response coefficients."""
+    """Return the tests of a model with `surplus` more constraints than response coefficients."""
     sample = setup.sample
     names: tuple[str, ...] = DISTANCES
     reason = _why_distances_are_powerless(setup, surplus)
@@ -181,11 +183,4 @@ def el_tests(
     if len(powerless) == len(names) and not setup.surplus:
         reasons = " ".join(dict.fromkeys(powerless.values()))
         raise NmarError(f"This model has no over-identification test, and {listing(names)} have no power. {reasons}")
-    return FitTests(
-        statistic,
-        names,
-        "multinomial",
-        chi_square=chi_square,
-        powerless=powerless,
-        overidentification=setup.surplus > 0,
-    )
+    return FitTests(statistic, names, "multinomial", (), chi_square, powerless, overidentification=setup.surplus > 0)

@@ -126,7 +126,7 @@ class RespondentsEL(Model):
             )
 
     def _kernel(self, setup: Setup) -> Kernel | None:
-        """None if the weights are all equal, when there is nothing to smooth."""
+        """Read the kernel. There is none if the weights are all equal, which leaves nothing to smooth."""
         sample = setup.sample
         if np.ptp(sample.weights[sample.respondents]) == 0:
             return None
@@ -139,5 +139,5 @@ class RespondentsEL(Model):
 
 
 def _unlisted(rows: Rows) -> Array:
-    """How many sampled units have no row."""
+    """Return how many sampled units have no row."""
     return rows.units.sample_size - rows.arrangement.multiplicity.sampled.sum()

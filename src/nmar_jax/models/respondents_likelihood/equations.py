@@ -28,10 +28,10 @@ from nmar_jax.models.parts.outcome_and_response import (
 
 @pytree
 class ConstrainedArrays(OutcomeResponseArrays):
+    """These arrays add the targets of the response model's covariates (18a) and of the outcome's predictors (18b)."""
+
     free_targets: Targets
-    """Of the response model's covariates, for (18a)."""
     predictor_targets: Targets
-    """Of the outcome model's terms that enter (18b)."""
     to_terms: Array
     """From the standardised outcome terms to those in (18b). The next is the same for their coefficients."""
     to_coefficients: Array
@@ -39,14 +39,16 @@ class ConstrainedArrays(OutcomeResponseArrays):
 
 @pytree
 class CalibratedArrays(OutcomeResponseArrays):
+    """These arrays add Chang and Kott's problem, which determines the response coefficients (section 3.5)."""
+
     calibration: Problem
 
 
 class RespondentsSystem(OutcomeResponseSystem, HasConditionalVariance):
-    """The outcome model's parameters maximise the respondents' likelihood (eq. 12)."""
+    """In this system the outcome model's parameters maximise the respondents' likelihood (eq. 12)."""
 
     def log_likelihood(self) -> Callable[[Indices, Seen], Array]:
-        """Of a respondent's outcome, given that it responded (eq. 11)."""
+        """Return the log-likelihood of a respondent's outcome, given that it responded (eq. 11), as a function."""
         joint, chance = self.observed_log_likelihood(), self.chance(responds=True)
         return lambda at, seen: joint(at, seen) - jnp.log(chance(at, seen.reading))
 
@@ -57,15 +59,15 @@ class RespondentsSystem(OutcomeResponseSystem, HasConditionalVariance):
         return -self.gradient(self.log_likelihood(), params, self.share, self.respondents, self.seen, "theta")[1]
 
     def constrained_columns(self, params: Float[Array, " p"]) -> Float[Array, "r k"]:
-        """The columns whose totals the weights reproduce."""
+        """Return the columns whose totals the weights reproduce."""
         return jnp.ones((len(self.share), 1))
 
     def combined_constraints(self, params: Float[Array, " p"], jacobian: Float[Array, "k q"]) -> Float[Array, "k q"]:
-        """The combinations of the constraints that the solution meets exactly, given their Jacobian by gamma."""
+        """Return the combinations of the constraints that the solution meets exactly, given their Jacobian by gamma."""
         return jacobian
 
     def instrumental_slopes(self, params: Float[Array, " p"], values: Float[Array, "r k"]) -> Float[Array, "c k"]:
-        """How the values' means move with the constraints' targets, to which the weights respond through gamma."""
+        """Return how the values' means move with the targets, to which the weights respond through gamma."""
         columns = self.constrained_columns(params)
 
         def means(gamma: Array) -> tuple[Array, Array]:
@@ -79,7 +81,7 @@ class RespondentsSystem(OutcomeResponseSystem, HasConditionalVariance):
     def conditional_variance(
         self, params: Float[Array, " p"], values: Float[Array, "r k"], instrumental: bool = False
     ) -> Float[Array, " k"]:
-        """Of the values' Horvitz-Thompson means, given the constraints, over responses and outcomes.
+        """Return the variance of the values' Horvitz-Thompson means over responses and outcomes, given the totals.
 
         Eq. 29 takes the residuals of least squares on the constrained columns. The `instrumental` ones are those that
         the estimator's own error is a sum of.
@@ -95,7 +97,7 @@ class RespondentsSystem(OutcomeResponseSystem, HasConditionalVariance):
 
 
 class Unconstrained(RespondentsSystem, HasFreeWeights):
-    """The response coefficients maximise that likelihood too."""
+    """In this system the response coefficients also maximise the respondents' likelihood (eq. 12)."""
 
     solutions, has_constraints = Solutions(several_modes=True), False
 
@@ -116,7 +118,7 @@ class Unconstrained(RespondentsSystem, HasFreeWeights):
 
 
 class Constrained(RespondentsSystem):
-    """The response coefficients solve (18a) and (18b)."""
+    """In this system the response coefficients solve (18a) and (18b)."""
 
     solutions = Solutions(least=0.0)
     arrays: ConstrainedArrays
@@ -147,7 +149,7 @@ class Constrained(RespondentsSystem):
 
 
 class Calibrated(AfterCalibration, RespondentsSystem):
-    """The outcome model's parameters follow Chang and Kott's (section 3.5)."""
+    """This system finds Chang and Kott's parameters first, and then the outcome model's (section 3.5)."""
 
     def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
         super().__init__(problem, multiplicity)

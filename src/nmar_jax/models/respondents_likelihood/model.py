@@ -31,13 +31,8 @@ from nmar_jax.models.parts.response import (
 )
 from nmar_jax.models.parts.split_response import split_response
 from nmar_jax.models.parts.totals import Totals
-from nmar_jax.models.respondents_likelihood.equations import (
-    Calibrated,
-    CalibratedArrays,
-    Constrained,
-    ConstrainedArrays,
-    Unconstrained,
-)
+from nmar_jax.models.respondents_likelihood import equations
+from nmar_jax.models.respondents_likelihood.equations import CalibratedArrays, ConstrainedArrays
 from nmar_jax.models.respondents_likelihood.residual_tests import ResidualTests
 
 
@@ -75,14 +70,8 @@ class RespondentsLikelihood(Model):
         matrix = sample.respondents_matrix(parse_terms(self.response, sample.table, "response"), "the response model")
         require_nonresponse(sample)
         response = response_terms(sample, matrix, sample.respondents)
-        prepare = partial(
-            prepare_outcome_and_response,
-            sample,
-            link=as_link(self.link),
-            outcome=outcome,
-            response=response,
-            with_nonrespondents=False,
-        )
+        link = as_link(self.link)
+        prepare = partial(prepare_outcome_and_response, sample, link=link, outcome=outcome, response=response)
 
         if self.gamma == "constraints":
             prepared = self._constrained(sample, outcome, response, prepare)
@@ -90,7 +79,7 @@ class RespondentsLikelihood(Model):
             terms = covariates(sample, matrix, outcome.matrix)
             setup = set_up(sample, self.response, terms if self.auxiliary is None else self.auxiliary)
             first = calibrated(setup, self.link)
-            prepared = prepare(Calibrated, extend=partial(CalibratedArrays, calibration=first.problem))
+            prepared = prepare(equations.Calibrated, extend=partial(CalibratedArrays, calibration=first.problem))
             prepared = replace(prepared, advice=first.advice)
         else:
             if not response.in_outcome:
@@ -98,19 +87,18 @@ class RespondentsLikelihood(Model):
                     "The respondents' likelihood says nothing of a response model without the outcome. Add the "
                     "outcome to response=, or choose gamma='constraints'."
                 )
-            prepared = prepare(Unconstrained)
+            prepared = prepare(equations.Unconstrained)
 
         assert prepared.law is not None
         assert isinstance(prepared.law.arrays, Covariates)
         rows, uniform = templates.on("respondents", prepared.law.arrays), templates.on("respondents", templates.UNIFORM)
         tests = FitTests(ResidualTests(rows, uniform), ("KS", "CM", "AD", "C3", "C4"), "conditional", ("C3", "C4"))
         estimators = ("weighting", "imputation", "imputed_covariates", "prediction")
-        return replace(
-            prepared.advised(cause=lambda dead_end: outcome.separation(sample) or prepared.advice.cause(dead_end)),
-            estimators=estimators,
-            bootstraps=("conditional", "unconditional"),
-            fit_tests=lambda: tests,
+        prepared = prepared.advised(
+            cause=lambda dead_end: outcome.separation(sample) or prepared.advice.cause(dead_end)
         )
+        bootstraps = ("conditional", "unconditional")
+        return replace(prepared, estimators=estimators, bootstraps=bootstraps, fit_tests=lambda: tests)
 
     def _constrained(
         self, sample: Sample, outcome: OutcomeTerms, response: ResponseTerms, prepare: Callable[..., Prepared]
@@ -149,7 +137,7 @@ class RespondentsLikelihood(Model):
             to_terms=rotation[:, used] / spread,
             to_coefficients=outcome.scaling.rotation[used] * spread[:, None],
         )
-        prepared = prepare(Constrained, candidates=candidates, extend=extend)
+        prepared = prepare(equations.Constrained, candidates=candidates, extend=extend)
 
         def shortfall(_: Solution) -> str | None:
             both = read_auxiliaries(sample, list(dict.fromkeys(free.matrix.terms + predictors.matrix.terms)))
@@ -158,7 +146,7 @@ class RespondentsLikelihood(Model):
         return prepared.advised(explain_failure=Totals(sample, response, free).require_attainable, cause=shortfall)
 
     def _predictors(self, sample: Sample, outcome: OutcomeTerms) -> tuple[list[int], Auxiliaries]:
-        """The outcome model's columns that enter (18b), and their targets."""
+        """Return the outcome model's columns that enter (18b), and their targets."""
         matrix = outcome.matrix
         if self.auxiliary is None:
             known = [sample.lists_every_unit or has_known_total(sample, matrix, i) for i in range(len(matrix.names))]

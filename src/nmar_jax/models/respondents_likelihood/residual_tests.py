@@ -16,7 +16,7 @@ from nmar_jax.models.respondents_likelihood.equations import RespondentsSystem
 
 
 def distances(uniforms: Float[Array, " r"], present: Bool[Array, " r"]) -> Float[Array, " 3"]:
-    """Kolmogorov-Smirnov (two-sided), Cramer-von Mises and Anderson-Darling, from the uniform law."""
+    """Return the Kolmogorov-Smirnov (two-sided), Cramer-von Mises and Anderson-Darling distances from uniformity."""
     # Positive floats sort as their bit patterns do, and integers sort several times faster.
     bits = jax.lax.bitcast_convert_type(jnp.where(present, jnp.clip(uniforms, 1e-300, 1 - 1e-16), 1.0), jnp.int64)
     ordered = jax.lax.bitcast_convert_type(jax.lax.sort(bits, is_stable=False), uniforms.dtype)
@@ -29,7 +29,7 @@ def distances(uniforms: Float[Array, " r"], present: Bool[Array, " r"]) -> Float
 
 @pytree
 class ResidualTests(Statistic):
-    """Eq. 30 to 34. Outside the normal family, a residual is the outcome's normal score under the outcome model."""
+    """These are the tests of eq. 30 to 34. Outside the normal family, a residual is the outcome's normal score."""
 
     covariates: Covariates
     uniform: Float[Array, " r"]

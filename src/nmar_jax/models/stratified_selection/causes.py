@@ -22,16 +22,17 @@ def _or_responded(rows: Rows, cause: Array, count: int) -> Array:
 
 @dataclass(frozen=True)
 class Causes:
+    """These are the causes' labels in order, and each row's cause, which is -1 for all but nonrespondents."""
+
     labels: list[object]
     codes: np.ndarray
-    """Per row of the table; -1 for all but nonrespondents."""
     template: Array
 
     def suffix(self, cause: int) -> str:
         return f"[{self.labels[cause]}]" * (len(self.labels) > 1)
 
     def domains(self, sample: Sample) -> Domains:
-        """The causes, and the respondents as one more."""
+        """Return the causes, and the respondents as one more."""
         count = len(self.labels)
         template = templates.derive(_or_responded, self.template, count)
         labels = pd.Index([*self.labels, "(responded)"])

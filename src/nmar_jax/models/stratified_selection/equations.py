@@ -27,9 +27,10 @@ LARGEST_CORRELATION = 0.99
 
 @pytree
 class StratifiedArrays(ThresholdArrays):
+    """These arrays add the data of the regressions (eq. 20 to 22). The `missing` ones are the nonrespondents'."""
+
     respondents: Modelled
     missing_terms: Array
-    """The nonrespondents' outcome terms."""
     missing_stratum: Array
     strata: int = static()
     causes: int = static()
@@ -41,6 +42,8 @@ class StratifiedArrays(ThresholdArrays):
 
 
 class ImputedRows(NamedTuple):
+    """These are both models' terms, the stratum and the cause of the rows that are to be imputed (eq. 24)."""
+
     response: Array
     terms: Array
     stratum: Array
@@ -49,7 +52,7 @@ class ImputedRows(NamedTuple):
 
 
 def latent_moments(nodes: int, residual: Array, bounds: Array, correlations: Array) -> tuple[Array, Array]:
-    """A respondent's latent means and covariance, given its standardised residual. No nodes gives eq. 7 and 8."""
+    """Return a respondent's latent means and covariance, given its scaled residual. No nodes gives eq. 7 and 8."""
     centre = correlations * residual[:, None]
     if nodes:
         mean, covariance = orthant.moments(*orthant.given_factor(bounds.T, correlations.T, residual), nodes)
@@ -61,7 +64,7 @@ def latent_moments(nodes: int, residual: Array, bounds: Array, correlations: Arr
 
 
 class HindeChambers(ThresholdSystem, Staged, Integrates):
-    """After the probits' coefficients, each stratum has beta, omega, and log(sigma^2 - omega'omega) / 2."""
+    """This system fits probits, then eq. 20 to 22 by stratum for beta, omega and log(sigma^2 - omega'omega) / 2."""
 
     # A stratum's equations often have several solutions, and the estimator is the one that EM reaches from omega = 0.
     solutions = Solutions(continued=False)
@@ -95,7 +98,7 @@ class HindeChambers(ThresholdSystem, Staged, Integrates):
         return len(problem.arrays.respondents.kept) * problem.arrays.causes * 8 * max(1, problem.nodes // 4)
 
     def equal_within_strata(self, counts: Float[Array, " r"]) -> tuple[Array, Array]:
-        """The respondents' and the nonrespondents' shares if each had its stratum's N_h / n_h (eq. 12 and 13)."""
+        """Return respondents' and nonrespondents' shares if each had its stratum's N_h / n_h (eq. 12 and 13)."""
         absent = self.multiplicity.sampled.at[self.arrays.absent].get(mode="fill", fill_value=0.0)
         stratum = jnp.append(self.stratum, self.arrays.missing_stratum)
         units, shares = jnp.append(counts, absent), jnp.append(self.weight, self.missing_weight)
@@ -114,12 +117,12 @@ class HindeChambers(ThresholdSystem, Staged, Integrates):
         return gamma.reshape(-1, self.width), theta.reshape(self.arrays.strata, -1)
 
     def unpacked(self, theta: Float[Array, "h d"]) -> tuple[Array, Array, Array]:
-        """Beta, omega and sigma."""
+        """Return each stratum's beta, omega and sigma."""
         beta, omega = jnp.split(theta[:, :-1], [self.terms.shape[1]], axis=1)
         return beta, omega, jnp.sqrt(jnp.sum(omega**2, axis=1) + jnp.exp(2 * theta[:, -1]))
 
     def em_change(self, gamma: Float[Array, "k q"], theta: Float[Array, "h d"], nodes: int) -> Float[Array, "h d"]:
-        """What one pass through eq. 20 to 22 adds: they regress the outcome on its terms and the latent variables."""
+        """Return the change from one pass of eq. 20 to 22, a regression on the terms and the latent variables."""
         beta, omega, sigma = self.unpacked(theta)
         residual = (self.values - jnp.sum(self.terms * beta[self.stratum], axis=1)) / sigma[self.stratum]
         counted = self.weight != 0
@@ -167,7 +170,7 @@ class HindeChambers(ThresholdSystem, Staged, Integrates):
         return jnp.where(order > 0, UNBOUNDED, sign * (response @ gamma.T)), sign * omega
 
     def lines(self, params: Float[Array, " p"]) -> tuple[Float[Array, "h b"], Array]:
-        """The coefficients that impute in each stratum (eq. 11), and the variance that pooling adds about them."""
+        """Return the lines that impute in each stratum (eq. 11), and the variance that pooling adds about them."""
         gamma, theta = self.split(params)
         beta, omega, _ = self.unpacked(theta)
         if self.arrays.pooling == "within":

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import product
 
 import numpy as np
 
@@ -104,11 +105,8 @@ class StratifiedSelection(Model):
         varying = {"within": len(names), "common_slopes": 1, "across": 0}[self.pooling]
         labels += strata.each("outcome", names[:varying]) + [("outcome", name) for name in names[varying:]]
         labels += strata.each("ancillary", ["sigma"])
-        omegas = [
-            ("ancillary", strata.named("omega", stratum, *[str(cause)] * (count > 1)))
-            for stratum in range(arrays.strata)
-            for cause in causes.labels
-        ]
+        pairs = product(range(arrays.strata), causes.labels)
+        omegas = [("ancillary", strata.named("omega", h, *[str(cause)] * (count > 1))) for h, cause in pairs]
         imputed = ImputedRows(response.terms, outcome.terms, strata.template, causes.template, outcome.back)
         domains = {} if self.cause is None else {self.cause: causes.domains(sample)}
         return Prepared(
