@@ -88,9 +88,10 @@ class ClusterArrays:
         """Return `count` copies of the outcome, filled in from states that are spaced evenly over the chains."""
         posterior, places = self.posterior(members), np.arange(1, count + 1) * self.chains * self.draws // count - 1
         chosen = jax.tree.map(lambda leaf: leaf[places // self.draws, places % self.draws], states)
-        drawn = self.back(jax.vmap(posterior.impute)(chosen, jax.random.split(key, count)))
-        assert not isinstance(drawn, Coded)
-        return jnp.where(members.present & ~members.responded, drawn, self.observed)
+        drawn = jax.vmap(posterior.impute)(chosen, jax.random.split(key, count))
+        missing, outcomes = members.present & ~members.responded, self.back(drawn)
+        assert not isinstance(outcomes, Coded)
+        return jnp.where(missing, outcomes, self.observed)
 
     def imputed(self, cluster: Array, present: Array, responded: Array, room: int, key: Array) -> tuple[Array, ...]:
         """Return a simulated data set's completed outcomes, the parameters' draws, and whether those are identified."""
