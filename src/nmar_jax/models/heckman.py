@@ -1,9 +1,10 @@
 """Heckman's (1979) selection model: a unit responds if w'gamma + v > 0, where v is correlated with its residual."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -42,13 +43,16 @@ LARGEST_RHO = 0.995
 
 @pytree
 class HeckmanArrays(ThresholdArrays):
+    """These arrays add the respondents' response terms and outcome terms, as two blocks, and their outcomes."""
+
     columns: Columns
-    """The respondents' response terms and outcome terms."""
     values: Array
     classical: bool = static()
 
 
 class ImputedRows(NamedTuple):
+    """These are the terms of both models on the rows that are to be imputed."""
+
     response: Array
     terms: Array
     back: Back
@@ -78,9 +82,8 @@ class Heckman(Model):
     def _prepare(self, sample: Sample) -> Prepared:
         require_full_sample(sample, "Heckman")
         outcome = outcome_terms(sample, self.outcome, "normal", sample.responding)
-        thresholds = read_thresholds(
-            sample, "Heckman", self.response, np.where(sample.active, sample.answered, -1), [None]
-        )
+        passed = np.where(sample.active, sample.answered, -1)
+        thresholds = read_thresholds(sample, "Heckman", self.response, passed, [None])
         response, by_likelihood = thresholds.response, self.method == "ml"
         arrays = HeckmanArrays(
             **vars(threshold_arrays(thresholds, outcome)),
@@ -110,12 +113,12 @@ class Heckman(Model):
 
 
 def _log_likelihood(sample: Sample, unit: float, solution: Solution) -> float:
-    """Of the outcome model's left side, with the weights scaled to average one."""
+    """Return the log-likelihood of the outcome model's left side, with the weights scaled to average one."""
     scale = sample.counts[sample.active].sum() / sample.mass.sum()
     return -scale * float(solution.value * sample.size + sample.mass[sample.responding].sum() * math.log(unit))
 
 
-def _name_other_modes(log_likelihood: Any, _: Any, solutions: list[Solution]) -> None:
+def _name_other_modes(log_likelihood: Callable[[Solution], float], _: np.ndarray, solutions: list[Solution]) -> None:
     def described(solution: Solution) -> str:
         return f"{log_likelihood(solution):.2f} (rho {math.tanh(solution.params[-1]):.2f})"
 
@@ -133,7 +136,7 @@ def _name_other_modes(log_likelihood: Any, _: Any, solutions: list[Solution]) ->
         )
 
 
-def _check_rho(reported: Any, _: list[Solution]) -> None:
+def _check_rho(reported: np.ndarray, _: list[Solution]) -> None:
     if abs(rho := float(reported[-2])) > 1:
         warn(
             f"The two-step rho is {rho:.6g}, outside [-1, 1], so the model fits badly. Imputations raise sigma until "
@@ -143,7 +146,7 @@ def _check_rho(reported: Any, _: list[Solution]) -> None:
 
 
 class HeckmanSystem(ThresholdSystem, HasOwnCovariance):
-    """The parameters are gamma, beta, log sigma, and one for the correlation."""
+    """Both of Heckman's estimators have the parameters gamma, beta, log sigma, and one for the correlation."""
 
     watched = slice(-1, None)
     row_use = RowUse.MERGEABLE
@@ -159,14 +162,14 @@ class HeckmanSystem(ThresholdSystem, HasOwnCovariance):
         return params[: self.width], params[self.width : -2], params[-2], params[-1]
 
     def spread(self, params: Float[Array, " p"]) -> tuple[Array, Array]:
-        """Sigma, and a rho that is a correlation."""
+        """Return sigma, and a rho that is a correlation."""
         return jnp.exp(params[-2]), jnp.tanh(params[-1])
 
     def probit_objective(self, gamma: Float[Array, " q"], _: None = None) -> Local:
         return newton_descent(self.probit_loss(gamma), self.probit_equations, gamma)
 
     def second_step(self, gamma: Float[Array, " q"]) -> tuple[Array, Array, Array]:
-        """The outcome's terms beside the inverse Mills ratio; their cross product; and minus the ratio's slope."""
+        """Return the terms beside the inverse Mills ratio, their cross product, and minus the ratio's slope."""
         index = self.columns.blocks[0] @ gamma
         ratio = normal.mills(index)
         terms = jnp.column_stack([self.columns.blocks[1], ratio])
@@ -175,14 +178,12 @@ class HeckmanSystem(ThresholdSystem, HasOwnCovariance):
     def response_odds(self, params: Float[Array, " p"]) -> Float[Array, " r"]:
         index, mean, *_ = linear_indices(self.coefficients(params), self.columns)
         sigma, rho = self.spread(params)
-        return LINKS["probit"].odds(
-            jnp.maximum((index + rho * (self.values - mean) / sigma) / jnp.sqrt(1 - rho**2), -30)
-        )
+        given_outcome = (index + rho * (self.values - mean) / sigma) / jnp.sqrt(1 - rho**2)
+        return LINKS["probit"].odds(jnp.maximum(given_outcome, -30))
 
     def shared_parameters(self, params: Float[Array, " p"]) -> Array:
-        return jnp.append(
-            self.basis.to_user_scale @ params[: self.width], self.outcome.reported(params[self.width : -1])
-        )
+        gamma = self.basis.to_user_scale @ params[: self.width]
+        return jnp.append(gamma, self.outcome.reported(params[self.width : -1]))
 
     def law(self, params: Float[Array, " p"], rows: ImputedRows, given: Given) -> Selected:
         (gamma, beta, *_), (sigma, rho), (response, terms, back) = self.coefficients(params), self.spread(params), rows
@@ -193,14 +194,14 @@ class HeckmanSystem(ThresholdSystem, HasOwnCovariance):
 
 
 def _respondent(values: Array, index: Array, mean: Array, log_sigma: Array, angle: Array) -> Array:
-    """The log-likelihood, where rho is tanh(angle)."""
+    """Return the log-likelihood, where rho is tanh(angle)."""
     residual = (values - mean) * jnp.exp(-log_sigma)
     selection = normal.log_cdf(index * jnp.cosh(angle) + residual * jnp.sinh(angle))
     return selection - residual**2 / 2 - log_sigma - normal.LOG_ROOT_TWO_PI
 
 
 def _respondent_scores(values: Array, index: Array, mean: Array, log_sigma: Array, angle: Array) -> tuple[Array, ...]:
-    """Its derivatives, written out because they are differentiated again, and must be small to trace and to run."""
+    """Return the scores of `_respondent`. They are written out, to stay small when differentiated again."""
     precision, cosh, sinh = jnp.exp(-log_sigma), jnp.cosh(angle), jnp.sinh(angle)
     residual = (values - mean) * precision
     ratio = normal.mills(index * cosh + residual * sinh)
@@ -209,10 +210,12 @@ def _respondent_scores(values: Array, index: Array, mean: Array, log_sigma: Arra
 
 
 class Likelihood(HeckmanSystem):
+    """This system maximises the joint normal likelihood of the responses and the observed outcomes."""
+
     solutions = Solutions(several_modes=True)
 
     def starts(self) -> Float[Array, "s p"]:
-        """The probit, and for each rho the regression that it implies."""
+        """Return the probit, and for each rho the regression that it implies."""
         gamma = minimise(self.probit_objective, jnp.zeros(self.width), settled=self.settled, max_iterations=30).params
         terms, square, slope = self.second_step(gamma)
         plain = jnp.linalg.solve(square[:-1, :-1], (self.share * self.values) @ terms[:, :-1])
@@ -230,9 +233,8 @@ class Likelihood(HeckmanSystem):
             return _respondent_scores(values, *indices)
 
         sums = index_sums(scores, self.coefficients(params), self.share, self.columns, self.values, is_gradient=True)
-        return jnp.concatenate(
-            [self.probit_equations(params[: self.width], sides=1) - sums[0], *(-s for s in sums[1:])]
-        )
+        by_gamma = self.probit_equations(params[: self.width], sides=1) - sums[0]
+        return jnp.concatenate([by_gamma, *(-s for s in sums[1:])])
 
     def objective(self, free: Float[Array, " p"], metric: Array | None) -> Local:
         own = weighted(self.share, _respondent(self.values, *linear_indices(self.coefficients(free), self.columns)))
@@ -251,7 +253,7 @@ class Likelihood(HeckmanSystem):
 
 
 class TwoStep(HeckmanSystem, Staged, HasOwnSlack):
-    """The last parameter is the inverse Mills ratio's coefficient."""
+    """This system fits the probit, then regresses on the inverse Mills ratio too, whose coefficient comes last."""
 
     def starts(self) -> Float[Array, "1 q"]:
         return jnp.zeros((1, self.width))
@@ -289,7 +291,7 @@ class TwoStep(HeckmanSystem, Staged, HasOwnSlack):
         return jnp.hstack([self.shared_parameters(params), rho, self.outcome.unit * params[-1]])
 
     def model_covariance(self, params: Float[Array, " p"]) -> Array | None:
-        """Heckman's (1979) and Greene's (1981). They give none for sigma and rho."""
+        """Return the covariance of Heckman (1979) and Greene (1981), who give none for sigma and rho."""
         if not self.arrays.classical:
             return None
         gamma, coefficient = params[: self.width], params[-1]

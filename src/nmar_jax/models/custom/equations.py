@@ -1,6 +1,6 @@
 """The equations of an estimator that a user has written for one unit."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple, NoReturn
@@ -19,8 +19,9 @@ from nmar_jax.core.solvers.descent import Local, least_squares, newton_descent
 from nmar_jax.core.system import Correction, Multiplicity, Problem
 from nmar_jax.data.targets import Targets
 from nmar_jax.errors import DataError, NmarError, suggestion
+from nmar_jax.models.parts.response import SettlesByStep
 
-PerUnit = Callable[[Any, Any], Any]
+PerUnit = Callable[[Any, Any], object]
 
 
 Shapes = tuple[tuple[str, int | None], ...]
@@ -28,10 +29,10 @@ Shapes = tuple[tuple[str, int | None], ...]
 
 
 class Functions(NamedTuple):
-    """The user's functions, each taking the parameters as one vector, and one unit's values by name."""
+    """These are the user's functions. Each takes the parameters as one vector, and one unit's values by name."""
 
     function: tuple[Frozen, ...]
-    """For a respondent, and unless they are left out for a nonrespondent."""
+    """The first is for a respondent, and the second, unless they are left out, for a nonrespondent."""
     probability: Frozen | None
     expectation: Frozen | None
     is_likelihood: bool
@@ -39,9 +40,10 @@ class Functions(NamedTuple):
 
 @pytree
 class CustomArrays:
+    """These are the user's functions, and the values that each kind of unit has, by the user's names."""
+
     functions: Functions = static()
     respondents: dict[str, Array]
-    """What a unit has, by the user's names, as for the next."""
     nonrespondents: dict[str, Array] | None
     absent: Array
     targets: Targets | None
@@ -53,9 +55,9 @@ class CustomArrays:
 
 
 class Named:
-    """Values as attributes, with a clear error for one that is not there."""
+    """This object offers values as attributes, with a clear error for one that is not there."""
 
-    def __init__(self, kind: str, values: dict[str, Any], hidden: Any = ()) -> None:
+    def __init__(self, kind: str, values: Mapping[str, object], hidden: tuple[str, ...] = ()) -> None:
         vars(self).update(values, _kind=kind, _hidden=hidden)
 
     def __getattr__(self, name: str) -> NoReturn:
@@ -70,7 +72,7 @@ class Named:
 def of_one_unit(
     function: PerUnit, shapes: Shapes, responded: bool, hidden: tuple[str, ...], flat: Array, values: dict[str, Array]
 ) -> Float[Array, " k"]:
-    """A user's function as a vector. `hidden` names all that a respondent has."""
+    """Return a user's function as a vector. `hidden` names all that a respondent has."""
     named, first = {}, 0
     for name, length in shapes:
         named[name] = flat[first] if length is None else flat[first : first + length]
@@ -83,7 +85,7 @@ def of_one_unit(
 
 @dataclass(frozen=True)
 class Expected(Law):
-    """A law of which only the mean is known."""
+    """This is a law of which only the mean is known."""
 
     values: Array
 
@@ -97,8 +99,8 @@ class Expected(Law):
         )
 
 
-class CustomSystem(HasLaw, HasFreeWeights):
-    """The solver's parameters are the user's, less their start, in a basis in which a step of one is moderate."""
+class CustomSystem(HasLaw, HasFreeWeights, SettlesByStep):
+    """This system solves the user's equations, for the parameters less their start, in a well-scaled basis."""
 
     correction = Correction.NONE
     arrays: CustomArrays
@@ -122,18 +124,15 @@ class CustomSystem(HasLaw, HasFreeWeights):
         return self.arrays.start + self.arrays.basis @ params
 
     def per_unit(self, function: Frozen, params: Array, rows: dict[str, Array]) -> Float[Array, "n k"]:
-        flat = self.reported(params)
-        return jax.vmap(lambda row: function(flat, jax.tree.map(partial(jnp.asarray, dtype=float), row | self.shared)))(
-            rows
-        )
+        flat, as_floats = self.reported(params), partial(jnp.asarray, dtype=float)
+        return jax.vmap(lambda row: function(flat, jax.tree.map(as_floats, row | self.shared)))(rows)
 
     def total(self, params: Float[Array, " p"]) -> Float[Array, " k"]:
-        """The weighted mean of the user's function."""
-        parts = (
-            share @ jnp.where(share[:, None] != 0, self.per_unit(function, params, rows), 0.0)
-            for share, function, rows in self.sides
-        )
-        return sum(parts, jnp.zeros(()))
+        """Return the weighted mean of the user's function."""
+        total = jnp.zeros(())
+        for share, function, rows in self.sides:
+            total += share @ jnp.where(share[:, None] != 0, self.per_unit(function, params, rows), 0.0)
+        return total
 
     def starts(self) -> Float[Array, "1 p"]:
         return jnp.zeros((1, len(self.arrays.start)))
@@ -147,9 +146,6 @@ class CustomSystem(HasLaw, HasFreeWeights):
         if self.functions.is_likelihood:
             return newton_descent(-self.total(free)[0], self.equations, free)
         return least_squares(self.equations, free)
-
-    def settled(self, local: Local) -> Array:
-        return jnp.max(jnp.abs(local.step)) < 1e-6
 
     def response_odds(self, params: Float[Array, " p"]) -> Float[Array, " r"]:
         if self.functions.probability is None:
@@ -166,7 +162,7 @@ class CustomSystem(HasLaw, HasFreeWeights):
 
 @program
 def at_start(problem: Problem, multiplicity: Multiplicity) -> tuple[Array, Array]:
-    """The mean square of the units' equations or scores, and their mean's Jacobian. It also checks their shapes."""
+    """Check the shapes of the units' equations or scores, and return their mean square and their mean's Jacobian."""
     system = CustomSystem(problem, multiplicity)
     functions, start = system.functions, system.starts()[0]
     square = jnp.zeros(())
