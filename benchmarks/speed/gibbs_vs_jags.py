@@ -30,7 +30,7 @@ def by_gibbs(surveys: list[nj.Survey], draws: int) -> tuple[np.ndarray, float, f
     )
     with jax.enable_x64(True):
         keys, began = jax.random.split(jax.random.key(1), len(surveys)), time.process_time()
-        sample = jax.jit(jax.vmap(lambda recipe, members, key: recipe.named(recipe.gibbs(members, key))["delta"][0]))
+        sample = jax.jit(jax.vmap(lambda arrays, members, key: arrays.named(arrays.gibbs(members, key))["delta"][0]))
         compiled, ready = sample.lower(*batch, keys).compile(), time.process_time()
         delta = np.asarray(compiled(*batch, keys)).T
     return delta, time.process_time() - ready, ready - began
