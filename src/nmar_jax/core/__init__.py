@@ -1,1 +1,1 @@
-"""Arrays in, arrays out: links, solvers, and the contract that every model fulfils."""
+"""The core takes arrays and gives arrays: it has the links, the solvers, and the contract that every model fulfils."""

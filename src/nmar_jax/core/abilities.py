@@ -1,14 +1,14 @@
-"""What only some systems can do. A system inherits from the classes for the abilities that it has.
+"""These classes are the abilities that only some systems have. A system inherits from those that apply to it.
 
 Where every system needs an answer, a function here gives the usual one to those that lack the ability.
 """
 
 from abc import abstractmethod
-from typing import Any, ClassVar, Literal
+from typing import ClassVar, Literal
 
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, PyTree
 
 from nmar_jax.core.distributions.laws import Law
 from nmar_jax.core.solvers.descent import WarmObjective
@@ -24,7 +24,7 @@ class HasLaw(System):
     """A system with a law for the outcome, from which it can impute and predict."""
 
     @abstractmethod
-    def law(self, params: Float[Array, " p"], rows: Any, given: Given) -> Law:
+    def law(self, params: Float[Array, " p"], rows: PyTree, given: Given) -> Law:
         """The outcome's law on some rows, given what is known of their response. `rows` is the system's own record."""
 
 
@@ -102,7 +102,7 @@ class HasOwnCovariance(System):
 
     @abstractmethod
     def model_covariance(self, params: Float[Array, " p"]) -> Array | None:
-        """Any covariance of the reported parameters that is to replace the design's, wherever it is not NaN."""
+        """Give a covariance of the reported parameters to replace the design's wherever it is not NaN, or None."""
 
 
 class HasOwnMasses(System):
@@ -133,7 +133,7 @@ class HasConditionalVariance(System):
 
 
 def law(system: System, params: Array, rows: object, given: Given) -> Law:
-    """The law of a system whose model has promised one."""
+    """Give the outcome's law on some rows, from a system whose model has promised one."""
     assert isinstance(system, HasLaw)
     return system.law(params, rows, given)
 
@@ -163,13 +163,13 @@ def slack(system: System, params: Array, gradient: Array) -> Array:
 
 
 def masses(system: System, params: Array) -> Float[Array, " r"]:
-    """The fitted law of a respondent's data, which for most systems is the empirical one."""
+    """Give the fitted probability of each respondent's data, which for most systems is the empirical one."""
     counts = system.multiplicity.responded
     return system.masses(params) if isinstance(system, HasOwnMasses) else counts / counts.sum()
 
 
 def inverse_probabilities(system: System, params: Array) -> Float[Array, " r"]:
-    """One over each respondent's chance of being sampled and responding, times its multiplicity."""
+    """Give one over each respondent's chance of being sampled and responding, times its multiplicity."""
     if isinstance(system, HasOwnMasses):
         return system.inverse_probabilities(params)
     return jnp.where(system.responded != 0, system.responded * System.adjustments(system, params), 0.0)

@@ -1,10 +1,8 @@
 """Estimands that replace what is missing by its expectation under the model."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
 from nmar_jax.core import abilities
 from nmar_jax.core.compile.pytrees import pytree, static
@@ -17,24 +15,22 @@ VIEWS = {"imputation": "nonrespondents", "imputed_covariates": "respondents", "p
 """For each estimator, the rows whose covariates the imputed units have."""
 
 
-def covariate_odds(system: System, params: Array, arrays: Any) -> Float[Array, " r"]:
+def covariate_odds(system: System, params: Array, arrays: PyTree) -> Float[Array, " r"]:
     """The odds of nonresponse given the covariates alone (Pfeffermann and Sikov 2011, eq. 26)."""
-    return (
-        abilities.law(system, params, arrays, "missing").mass()
-        / abilities.law(system, params, arrays, "responded").mass()
-    )
+    missing = abilities.law(system, params, arrays, "missing").mass()
+    return missing / abilities.law(system, params, arrays, "responded").mass()
 
 
 @pytree
 class Imputing(Statistic):
-    """Pfeffermann and Sikov (2011), eq. 23 and 24, for any estimand."""
+    """An estimand over observed and imputed rows together (Pfeffermann and Sikov 2011, eq. 23 and 24)."""
 
     observed: Estimand
     imputed: Estimand
-    """The same on the imputed rows. Its values are a function of the outcome, if they depend on that."""
-    arrays: Any
+    """The estimand on the imputed rows. Its values are a function of the outcome, if they depend on that."""
+    arrays: PyTree
     """What the model's law needs on the imputed rows."""
-    absent: Any
+    absent: Array
     estimator: str = static()
     smooth: bool = static()
     is_outcome: bool = static()

@@ -1,4 +1,4 @@
-"""Estimands as pure functions of a solved system.
+"""Estimands are written here as pure functions of a solved system.
 
 Each gives one vector, domain by domain, with NaN where a domain has no answer. The fit evaluates it, the standard
 error differentiates it, and replicates call it under other multiplicities.
@@ -16,7 +16,7 @@ from jaxtyping import Float
 
 from nmar_jax.core import abilities
 from nmar_jax.core.abilities import HasConditionalVariance
-from nmar_jax.core.compile.pytrees import pytree, static
+from nmar_jax.core.compile.pytrees import AnyArray, pytree, static
 from nmar_jax.core.distributions.families import Family
 from nmar_jax.core.solvers.regression import fit_indexed
 from nmar_jax.core.sums.index_sums import Columns
@@ -24,6 +24,8 @@ from nmar_jax.core.system import System
 
 
 class Statistic(ABC):
+    """A statistic is a vector computed from a system and its parameters, by the fit and by every replicate."""
+
     @abstractmethod
     def __call__(self, system: System, params: Array) -> Float[Array, " k"]: ...
 
@@ -31,7 +33,7 @@ class Statistic(ABC):
         """Roughly how many numbers one replicate works on at once, if that is more than the rows."""
         return 0
 
-    def for_replicates(self, measure: Callable[[Any], Any]) -> Self:
+    def for_replicates(self, measure: Callable[["Statistic"], AnyArray]) -> Self:
         """The statistic as replicates should compute it. `measure` evaluates another statistic on their source."""
         return self
 
@@ -44,10 +46,11 @@ class RespondentMasses(Statistic):
 
 @pytree
 class Estimand(Statistic):
-    """A summary of one value per respondent, under the model's weights."""
+    """An estimand summarises one value per respondent, domain by domain, under the model's weights."""
 
     values: Any
-    domain: Any
+    """One per row. On imputed rows, a function that gives them from the outcome may stand here."""
+    domain: AnyArray
     domains: int = static()
 
     def __call__(self, system: System, params: Array) -> Float[Array, " k"]:
@@ -58,14 +61,13 @@ class Estimand(Statistic):
         return values[..., None]
 
     def summarise(self, weights: Float[Array, " r"], features: Float[Array, "r k"], size: Array) -> Array:
-        """Ratio means, unless a subclass says otherwise."""
+        """Reduce the rows' features to the result, which is each domain's ratio mean unless a subclass differs."""
         sizes = self.domain_sizes(weights)
-        return jnp.where(
-            sizes > 0, self.domain_totals(weights, features) / jnp.where(sizes > 0, sizes, 1.0), jnp.nan
-        ).ravel()
+        occupied, totals = sizes > 0, self.domain_totals(weights, features)
+        return jnp.where(occupied, totals / jnp.where(sizes > 0, sizes, 1.0), jnp.nan).ravel()
 
     def joined(self, other: Self) -> Self:
-        """For summarising these rows and the other's together."""
+        """Give the estimand that summarises these rows followed by the other's."""
         return replace(self, domain=jnp.concatenate([self.domain, other.domain]))
 
     def domain_totals(self, weights: Float[Array, " r"], values: Float[Array, "r k"]) -> Float[Array, "d k"]:
@@ -104,7 +106,7 @@ class ConditionalMean(Statistic):
 
 @pytree
 class Totals(Estimand):
-    """Over the population size, totals are Horvitz-Thompson means."""
+    """These are weighted totals, or with `per_unit` Horvitz-Thompson means: totals over the population size."""
 
     per_unit: bool = static()
 
@@ -114,7 +116,7 @@ class Totals(Estimand):
 
 @pytree
 class Proportions(Estimand):
-    """The values are codes."""
+    """These are the weighted shares of a categorical variable's levels, whose codes are the values."""
 
     levels: int = static()
 
@@ -124,8 +126,9 @@ class Proportions(Estimand):
 
 @pytree
 class SharesBelow(Estimand):
-    thresholds: Any
-    """One row per domain."""
+    """These are the weighted shares of values at or below `thresholds`, which has one row per domain."""
+
+    thresholds: AnyArray
 
     def features(self, values: Array) -> Array:
         return (values[..., None] <= self.thresholds[self.domain]).astype(float)
@@ -135,9 +138,9 @@ class SharesBelow(Estimand):
 class Quantiles(Estimand):
     """The smallest values at which each domain's distribution function reaches its `probabilities`."""
 
-    order: Any
+    order: AnyArray
     """Sorts the rows by domain and value."""
-    probabilities: Any
+    probabilities: AnyArray
     """One row per domain."""
 
     def _targets(self, sizes: Array) -> Array:
@@ -147,9 +150,8 @@ class Quantiles(Estimand):
 
     def summarise(self, weights: Array, features: Array, size: Array) -> Array:
         sizes = self.domain_sizes(weights)
-        found = jnp.searchsorted(
-            jnp.cumsum(weights[self.order]), jnp.cumsum(sizes, axis=0) - sizes + self._targets(sizes)
-        )
+        running = jnp.cumsum(weights[self.order])
+        found = jnp.searchsorted(running, jnp.cumsum(sizes, axis=0) - sizes + self._targets(sizes))
         return jnp.where(sizes > 0, features[self.order[found], 0], jnp.nan).ravel()
 
     def with_atoms(
@@ -164,9 +166,8 @@ class Quantiles(Estimand):
                 middle = (ends[0] + ends[1]) / 2
                 atoms = jnp.sum(masses * (values <= middle[other.domain]), axis=0)
                 below = both.domain_sizes(jnp.concatenate([weights * (self.values <= middle[self.domain]), atoms]))
-                return jnp.where(below[:, 0] < targets, middle, ends[0]), jnp.where(
-                    below[:, 0] < targets, ends[1], middle
-                )
+                low = jnp.where(below[:, 0] < targets, middle, ends[0])
+                return low, jnp.where(below[:, 0] < targets, ends[1], middle)
 
             reach = jnp.full(self.domains, 1.5 * jnp.maximum(jnp.abs(values).max(), jnp.abs(self.values).max()))
             low, _ = jax.lax.fori_loop(0, 64, halve, (-reach - 1e-300, reach))
@@ -181,22 +182,20 @@ class Quantiles(Estimand):
 class Coefficients(Estimand):
     """A weighted generalised linear model of the values on standardised terms."""
 
-    terms: Any
+    terms: Array
     family: Family = static()
-    start: Any
-    to_user_scale: Any
+    start: Array
+    to_user_scale: AnyArray
 
     def joined(self, other: Self) -> Self:
         return replace(Estimand.joined(self, other), terms=jnp.concatenate([self.terms, other.terms]))
 
     def summarise(self, weights: Array, features: Array, size: Array) -> Array:
-        loss, dependent = self.family.loss, features[:, 0]
+        loss, dependent, terms = self.family.loss, features[:, 0], Columns((self.terms,), {})
 
         def in_domain(domain: Array) -> Array:
             within = jnp.where(self.domain == domain, weights, 0.0)
-            found = fit_indexed(
-                lambda y, index: loss(index, y), self.start, within, Columns((self.terms,), {}), dependent
-            )
+            found = fit_indexed(lambda y, index: loss(index, y), self.start, within, terms, dependent)
             return jnp.where(jnp.isnan(found), jnp.nan, self.to_user_scale @ jnp.nan_to_num(found))
 
         return jax.lax.map(in_domain, jnp.arange(self.domains)).ravel()

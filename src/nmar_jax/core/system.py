@@ -1,4 +1,4 @@
-"""The contract between a model and everything that uses one.
+"""This is the contract between a model and everything that uses one.
 
 A `Problem` holds a model's arrays. Bound to a `Multiplicity` it gives a `System`: pure functions of the parameters.
 The fit, its standard errors and every replicate call those same functions, and differ only in the multiplicity.
@@ -25,10 +25,10 @@ PAIRS_PER_CELL = 16
 
 
 class Multiplicity(NamedTuple):
-    """How often each row counts. Respondents come first, and padding counts zero times.
+    """A multiplicity says how often each row counts. Respondents come first, and padding counts zero times.
 
     A respondent has two entries, equal in the data. The derivative by both is the effect of sampling the unit, and
-    by the second alone the effect of its responding.
+    by the second alone the effect of its responding. The arrays are NumPy's on the host, and JAX's in a program.
     """
 
     sampled: Any
@@ -39,7 +39,7 @@ class Multiplicity(NamedTuple):
 
 @pytree
 class Problem:
-    """A model's arrays on one data set. Problems with equal static fields and shapes share compiled programs."""
+    """A problem holds a model's arrays on one data set. Those with equal static fields and shapes share programs."""
 
     system: type[System] = static()
     arrays: Any
@@ -64,7 +64,7 @@ class Problem:
 
 
 class Solutions(NamedTuple):
-    """What a search may assume about a system's solutions."""
+    """This record says what a search may assume about a system's solutions."""
 
     ranked: bool = True
     """False if the objective's values at two solutions cannot be compared. The likeliest start then decides."""
@@ -77,7 +77,7 @@ class Solutions(NamedTuple):
 
 
 class RowUse(Enum):
-    """How the equations depend on the rows."""
+    """This says how a system's equations depend on the rows."""
 
     MERGEABLE = auto()
     """Equal rows act through the sums of their weights and squared weights alone, so replicates may merge them."""
@@ -87,7 +87,7 @@ class RowUse(Enum):
 
 
 class Correction(Enum):
-    """The part of a system's variance that a finite-population correction may remove."""
+    """This names the part of a system's variance that a finite-population correction may remove."""
 
     SAMPLING = auto()
     """That due to sampling, and not that due to nonresponse."""
@@ -98,7 +98,7 @@ class Correction(Enum):
 
 
 class System(ABC):
-    """A model's equations under one multiplicity. The constructor does the work that no parameter affects.
+    """A system is a model's equations under one multiplicity. Its constructor does the work no parameter affects.
 
     Parameters are the free coefficients, on standardised columns, followed by any that can be profiled out.
     """

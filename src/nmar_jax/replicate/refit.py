@@ -1,4 +1,4 @@
-"""Refitting a chunk of replicates: Newton's steps for all, then a search for those that are left unsolved."""
+"""A chunk of replicates is refitted by Newton's steps for all, and then a search for those that are left unsolved."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from nmar_jax.core import abilities
 from nmar_jax.core.compile.cores import usable_devices
@@ -41,7 +42,7 @@ class _Run:
     long: bool
     only_preparing: bool = False
 
-    def __call__(self, program: Program, *arguments: Any) -> Any:
+    def __call__(self, program: Program, *arguments: object) -> Any:
         program = program.running_long(self.long)
         return program.prepare(*arguments) if self.only_preparing else program(*arguments)
 
@@ -50,7 +51,7 @@ def _on_cpu() -> bool:
     return usable_devices()[0].platform == "cpu"
 
 
-def _to_host(found: Any) -> Any:
+def _to_host(found: PyTree[Array]) -> PyTree[np.ndarray]:
     return jax.tree.map(np.array, found)
 
 
@@ -66,6 +67,8 @@ class _Absurdity(Statistic):
 
 @pytree
 class Refit:
+    """This job solves the model again on each replicate, and measures a statistic there."""
+
     quick: Source
     careful: Source
     """The same replicates, with room for any data, and integrals as accurate as the fit's."""
@@ -101,7 +104,7 @@ class Refit:
             self.searched(chunk.with_nodes(self.careful.problem.nodes), np.ones(size, bool), EVERY_START, run)
         run(measure_chunk, chunk.measured_on, np.zeros((size, len(self.anchor.solution.params))))
 
-    def _refined(self, chunk: Chunk, run: _Run) -> Any:
+    def _refined(self, chunk: Chunk, run: _Run) -> tuple[Array, Array]:
         sampled = None if self.anchor.influence is None else chunk.counts.sampled
         return run(refine_chunk, chunk.solved_on, sampled, self.anchor, _on_cpu())
 
@@ -216,12 +219,12 @@ class _Work:
 
 @pytree
 class Remeasure:
-    """Another statistic of replicates already solved. Their data are drawn again, as keeping them would not scale."""
+    """This job measures another statistic on solved replicates. It draws their data again, to save memory."""
 
     quick: Source
     careful: Source
-    params: Any
-    slow: Any
+    params: np.ndarray
+    slow: np.ndarray
     chunk_size: int = static()
     long: bool = static(default=False)
 

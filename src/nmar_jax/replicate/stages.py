@@ -1,6 +1,6 @@
 """The compiled stages of refitting a chunk of replicates. Each serves every chunk, and they compile side by side."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jax import Array
 from jaxtyping import Bool, Float
@@ -9,11 +9,12 @@ from nmar_jax.core.compile.batching import Batch, for_each, for_wanted
 from nmar_jax.core.compile.loading import Effort
 from nmar_jax.core.compile.padding import power_of_two
 from nmar_jax.core.compile.programs import Program, program
+from nmar_jax.core.compile.pytrees import AnyArray
 from nmar_jax.core.solvers.search import Enough, refine, search_in_turn
 from nmar_jax.core.solvers.solution import Solution
 from nmar_jax.core.sums.index_sums import with_rows_first
 from nmar_jax.core.system import Problem
-from nmar_jax.replicate.resampling.sources import Drawn, Posed
+from nmar_jax.replicate.resampling.sources import Drawn, Measures, Posed
 
 STEP_CELLS, MOST_CELLS = 2**15, 2**14
 """On a CPU, as many replicates as fill the first take a step at once, unless one alone has more than the second."""
@@ -24,15 +25,15 @@ packing its other operand costs more than sharing it gains."""
 
 
 class Anchor(NamedTuple):
-    """A solution to start from, and for a resample its first-order change with the multiplicities."""
+    """An anchor is the solution that replicates start from, with its first-order change in the multiplicities."""
 
     solution: Solution
-    counts: Any = None
-    influence: Any = None
+    counts: AnyArray | None = None
+    influence: AnyArray | None = None
     """One row per row of the data, one column per parameter."""
-    inverse: Any = None
-    """Of the Jacobian."""
-    leads: Any = False
+    inverse: AnyArray | None = None
+    """The inverse of the equations' Jacobian at the solution."""
+    leads: Array | bool = False
     """Whether the model is so well identified that a search may start here, and not where a fit would."""
 
 
@@ -49,7 +50,7 @@ def _refine_chunk(batch: Batch[Posed], sampled: Array | None, anchor: Anchor, on
 
     def one(posed: Posed, counts: Array) -> tuple[Array, Array]:
         guess = anchor.solution.params
-        if anchor.influence is not None:
+        if anchor.counts is not None and anchor.influence is not None:
             guess += (counts - anchor.counts) @ anchor.influence
         problem = with_rows_first(posed[0]) if on_cpu and lanes > 1 and sampled is not None else posed[0]
         root = refine(problem.bind(posed[1]), guess, anchor.solution, anchor.inverse, lanes, anchor.leads)
@@ -64,18 +65,16 @@ def _search_chunk(
     """For each of the wanted replicates, the searches that a fit would make, until one is enough."""
     # Searches differ so much in length that a CPU does best to take one after another, inside the one program.
     lanes = 1 if on_cpu else max(batch.size // 8, 1)
-    return for_wanted(
-        lambda posed: search_in_turn(posed[0].bind(posed[1]), enough, nearby, leads), batch, wanted, lanes=lanes
-    )
+    return for_wanted(lambda at: search_in_turn(at[0].bind(at[1]), enough, nearby, leads), batch, wanted, lanes=lanes)
 
 
-def _measure(posed: Posed, statistic: Any, params: Float[Array, " p"]) -> dict[str, Array]:
+def _measure(posed: Posed, statistic: Measures | None, params: Float[Array, " p"]) -> dict[str, Array]:
     system = posed[0].bind(posed[1])
     values = {} if statistic is None else statistic(system, params)
     return {"reported": system.reported(params), **(values if isinstance(values, dict) else {"values": values})}
 
 
-def _measure_chunk(batch: Batch[tuple[Posed, Any]], params: Float[Array, "b p"]) -> dict[str, Array]:
+def _measure_chunk(batch: Batch[tuple[Posed, Measures | None]], params: Float[Array, "b p"]) -> dict[str, Array]:
     return for_each(lambda member, at: _measure(member[0], member[1], at), batch, params)
 
 

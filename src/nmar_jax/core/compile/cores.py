@@ -1,12 +1,12 @@
-"""How much of this machine the package may use: its cores, and which of JAX's devices."""
+"""These functions say how much of this machine the package may use: its cores, and which of JAX's devices."""
 
 import math
 import os
 import threading
-from contextlib import ExitStack, suppress
-from functools import cached_property
+from collections.abc import Callable
+from contextlib import AbstractContextManager, ExitStack, suppress
+from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
 
 import jax
 
@@ -49,17 +49,17 @@ class _SerialBlas:
         self._lock, self._blocks, self._limit = threading.Lock(), 0, ExitStack()
 
     @cached_property
-    def _libraries(self) -> Any:
+    def _limited(self) -> Callable[[], AbstractContextManager[object]]:
         # JAX calls SciPy's BLAS, which must be loaded to be found.
         import scipy.linalg  # noqa: F401
         from threadpoolctl import ThreadpoolController
 
-        return ThreadpoolController()
+        return partial(ThreadpoolController().limit, limits=1, user_api="blas")
 
     def __enter__(self) -> None:
         with self._lock:
             if not self._blocks:
-                self._limit.enter_context(self._libraries.limit(limits=1, user_api="blas"))
+                self._limit.enter_context(self._limited())
             self._blocks += 1
 
     def __exit__(self, *_: object) -> None:
@@ -72,7 +72,7 @@ class _SerialBlas:
 serial_blas = _SerialBlas()
 
 
-def usable_devices() -> list[Any]:
+def usable_devices() -> list[jax.Device]:
     """The device that `jax_default_device` names, or else all of this process's on the default platform."""
     chosen = jax.default_device.value
     if chosen is None or isinstance(chosen, str):

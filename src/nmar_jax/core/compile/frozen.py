@@ -9,13 +9,16 @@ import enum
 import hashlib
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, Var, jaxpr_as_fun
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
 from nmar_jax.core.compile.identity import Identified, Unidentifiable, describe, digest
 from nmar_jax.core.compile.precision import in_float64
@@ -26,45 +29,44 @@ DERIVATIVES = 5
 
 
 class Frozen(Identified):
-    """`function` for arguments with the shapes of `examples`. Two are equal if they compute the same."""
+    """This is `function` as traced now, for arguments shaped like `examples`. Two are equal if they compute alike."""
 
     @in_float64
-    def __init__(self, function: Callable[..., Any], *examples: Any) -> None:
+    def __init__(self, function: Callable[..., PyTree], *examples: PyTree) -> None:
         self._function = function
-        self._examples = jax.tree.map(lambda leaf: _shape_of(jax.typeof(leaf)), examples)
+        self._examples = jax.tree.map(_shape_of, examples)
         # JAX remembers traces by the function's identity, so it is given a new one.
         traced, shapes = jax.make_jaxpr(lambda *arguments: function(*arguments), return_shape=True)(*self._examples)
         constants = [value.copy() if isinstance(value, np.ndarray) else value for value in traced.consts]
         self._traced, self._results = ClosedJaxpr(traced.jaxpr, constants), jax.tree.structure(shapes)
-        self._identity: str | None
-        try:
+        self._identity: str | None = None
+        with suppress(Unidentifiable):
             trees = describe((jax.tree.structure(examples), self._results), {})
             self._identity = digest((_computation(self._traced, DERIVATIVES), trees))
-        except Unidentifiable:
-            self._identity = None
 
     @property
     def identity(self) -> str | None:
         return self._identity
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: PyTree) -> PyTree:
         return jax.tree.unflatten(self._results, jaxpr_as_fun(self._traced)(*jax.tree.leaves(arguments)))
 
     def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, Frozen) and self._identity == other._identity is not None)
+        return self is other or (isinstance(other, Frozen) and self._identity == other.identity is not None)
 
     def __hash__(self) -> int:
         return hash(self._identity)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return _traced_again, (self._function, self._examples, self._identity)
 
 
-def _shape_of(kind: Any) -> jax.ShapeDtypeStruct:
+def _shape_of(leaf: ArrayLike) -> jax.ShapeDtypeStruct:
+    kind = jax.typeof(leaf)
     return jax.ShapeDtypeStruct(kind.shape, kind.dtype)
 
 
-def _traced_again(function: Callable[..., Any], examples: Any, identity: str | None) -> Frozen:
+def _traced_again(function: Callable[..., PyTree], examples: PyTree, identity: str | None) -> Frozen:
     """A trace cannot be pickled, so another process makes its own, which must be the same."""
     frozen = Frozen(function, *examples)
     if frozen.identity != identity:
@@ -78,23 +80,22 @@ def _traced_again(function: Callable[..., Any], examples: Any, identity: str | N
 @cache
 def _primitives_of_jax(_modules_loaded: int) -> frozenset[Primitive]:
     modules = [module for name, module in list(sys.modules.items()) if name.startswith("jax._src.")]
-    return frozenset(
-        value for module in modules for value in vars(module).values() if issubclass(type(value), Primitive)
-    )
+    values = (value for module in modules for value in vars(module).values())
+    return frozenset(value for value in values if issubclass(type(value), Primitive))
 
 
-def _computation(traced: Any, depth: int) -> str:
+def _computation(traced: Jaxpr | ClosedJaxpr, depth: int) -> str:
     """A digest of a trace's operations and constants, without any names."""
     jaxpr, constants = (traced.jaxpr, traced.consts) if isinstance(traced, ClosedJaxpr) else (traced, ())
-    numbers: dict[Any, int] = {}
+    numbers: dict[Var, int] = {}
 
-    def variables(*atoms: Any) -> list[Any]:
+    def variables(*atoms: Var | Literal) -> list[object]:
         return [
             (repr(atom.aval), _array(atom.val) if isinstance(atom, Literal) else numbers.setdefault(atom, len(numbers)))
             for atom in atoms
         ]
 
-    steps: list[Any] = [list(map(_array, constants)), variables(*jaxpr.constvars, *jaxpr.invars)]
+    steps: list[object] = [list(map(_array, constants)), variables(*jaxpr.constvars, *jaxpr.invars)]
     for equation in jaxpr.eqns:
         if equation.primitive not in _primitives_of_jax(len(sys.modules)):
             raise Unidentifiable(equation.primitive.name)
@@ -106,7 +107,7 @@ def _computation(traced: Any, depth: int) -> str:
     return digest((steps, variables(*jaxpr.outvars)))
 
 
-def _derivative_rule(equation: Any, depth: int) -> str:
+def _derivative_rule(equation: JaxprEqn, depth: int) -> str:
     try:
         # JAX's version fixes its own rules, apart from the one that adds up a user's `defjvps`.
         place = equation.params["jvp_jaxpr_fun"].debug_info.func_src_info
@@ -120,7 +121,7 @@ def _derivative_rule(equation: Any, depth: int) -> str:
         raise Unidentifiable("a derivative rule") from error
 
 
-def _array(value: Any) -> Any:
+def _array(value: object) -> tuple[object, ...]:
     if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
         return str(value.dtype), _array(jax.random.key_data(value))
     try:
@@ -132,7 +133,7 @@ def _array(value: Any) -> Any:
     return array.dtype.name, array.shape, hashlib.sha256(array.tobytes()).hexdigest()
 
 
-def _option(value: Any, depth: int) -> Any:
+def _option(value: Any, depth: int) -> object:
     """An operation's option as text. A function among them, as a callback has, could do anything."""
     if isinstance(value, Jaxpr | ClosedJaxpr):
         return _computation(value, depth)

@@ -1,4 +1,4 @@
-"""What identifies a compiled program across processes: its arguments' structure, the source, and the machine."""
+"""A stored program is identified across processes by its arguments' structure, the source, and the machine."""
 
 import ast
 import dataclasses
@@ -7,6 +7,7 @@ import hashlib
 import os
 import platform
 import sys
+from collections.abc import Iterable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -33,16 +34,16 @@ class Identified:
         raise NotImplementedError
 
 
-def is_ours(code: Any) -> bool:
+def is_ours(code: object) -> bool:
     """Whether a class or a function is fixed by the package's source, which one made inside a function is not."""
     is_named = isinstance(code, type | FunctionType) and "<" not in code.__qualname__
     return is_named and str(code.__module__).partition(".")[0] == PACKAGE.name
 
 
-def describe(value: Any, identified: dict[str, Identified]) -> Any:
-    """A pytree's structure, or a static value, as nested tuples of text. The `Identified` in it are collected."""
+def describe(value: Any, identified: dict[str, Identified]) -> object:
+    """Describe a pytree's structure or a static value as nested tuples of text, and collect its `Identified` parts."""
 
-    def each(parts: Any) -> tuple[Any, ...]:
+    def each(parts: Iterable[object]) -> tuple[object, ...]:
         return tuple(describe(part, identified) for part in parts)
 
     kind = type(value)
@@ -69,7 +70,7 @@ def describe(value: Any, identified: dict[str, Identified]) -> Any:
     raise Unidentifiable(kind.__name__)
 
 
-def digest(description: Any) -> str:
+def digest(description: object) -> str:
     return hashlib.sha256(ascii(description).encode()).hexdigest()
 
 
@@ -105,7 +106,7 @@ _SETTINGS = [
 """Those of JAX's settings that may bear on a program."""
 
 
-def surroundings(device: Any) -> Any:
+def surroundings(device: jax.Device) -> tuple[object, ...]:
     """All that a program depends on, beside its function and arguments."""
     values = jax.config.values
     settings = {name: values[name] for name in _SETTINGS}

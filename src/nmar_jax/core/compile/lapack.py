@@ -14,6 +14,7 @@ from functools import cache, partial
 from typing import Any
 
 import jax
+from jax.extend.core import Primitive
 
 MOST_WORK = 200_000
 """The kernels' own limit for a batch that they do not share out."""
@@ -24,7 +25,7 @@ _COSTS = {"lu": 1, "cholesky": 1, "triangular_solve": 1, "eigh": 12, "svd": 40}
 _thread, _everywhere = threading.local(), threading.Event()
 
 
-def _in_pieces(primitive: Any, cost: int, usual: Any, context: Any, *operands: Any, **params: Any) -> Any:
+def _in_pieces(primitive: Primitive, cost: int, usual: Any, context: Any, *operands: object, **params: object) -> Any:
     from jax.interpreters import mlir
 
     first, last = context.avals_in[0].shape, context.avals_in[-1].shape
@@ -32,7 +33,7 @@ def _in_pieces(primitive: Any, cost: int, usual: Any, context: Any, *operands: A
     if not (getattr(_thread, "guarded", False) or _everywhere.is_set()) or math.prod(batch) <= piece:
         return usual(context, *operands, **params)
 
-    def mapped(*matrices: Any) -> Any:
+    def mapped(*matrices: jax.Array) -> jax.Array | list[jax.Array]:
         flat = [matrix.reshape(-1, *matrix.shape[-2:]) for matrix in matrices]
         size = 2 ** (piece.bit_length() - 1)
         found = jax.lax.map(lambda one: primitive.bind(*one, **params), flat, batch_size=size)

@@ -1,4 +1,4 @@
-"""How a program comes to be in memory: from the store, or traced now and compiled in the background."""
+"""A program is brought into memory from the store, or else is traced now and compiled in the background."""
 
 import gc
 import io
@@ -15,22 +15,20 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
+from jax.stages import Compiled, Lowered
+from jax.tree_util import PyTreeDef
 
+from nmar_jax.core.compile import identity
 from nmar_jax.core.compile.cores import usable_cores
-from nmar_jax.core.compile.identity import (
-    Identified,
-    Unidentifiable,
-    describe,
-    digest,
-    source_is_as_imported,
-    surroundings,
-)
+from nmar_jax.core.compile.identity import Identified, Unidentifiable, describe, digest, source_is_as_imported
 from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.core.compile.store import Store, open_store
 
+Serialised = tuple[bytes, PyTreeDef, PyTreeDef]
+
 
 class Effort(IntEnum):
-    """How hard the compiler works on a program for a CPU."""
+    """The effort says how hard the compiler works on a program for a CPU."""
 
     NONE = 0
     LIGHT = 1
@@ -38,28 +36,28 @@ class Effort(IntEnum):
 
 
 class Key(NamedTuple):
-    """All that tells one program from another within a process."""
+    """A key holds all that tells one program from another within a process."""
 
-    function: Callable[..., Any]
+    function: Callable[..., object]
     constants: tuple[tuple[int, Hashable], ...]
     """The static arguments, with their positions."""
-    structure: Any
-    shapes: tuple[tuple[tuple[int, ...], Any], ...]
-    device: Any
+    structure: PyTreeDef
+    shapes: tuple[tuple[tuple[int, ...], np.dtype], ...]
+    device: jax.Device
     effort: Effort
 
 
 @dataclass
 class Loaded:
-    results: Any
+    results: PyTreeDef
     """The structure of what the program returns."""
-    shapes: list[tuple[tuple[int, ...], Any]]
-    executable: Future[Any] = field(default_factory=Future)
+    shapes: list[tuple[tuple[int, ...], np.dtype]]
+    executable: Future[Compiled] = field(default_factory=Future)
     calls: int = 0
 
 
 def _compiler_options(key: Key) -> dict[str, Any]:
-    """Any that the user's XLA_FLAGS set are left as they are."""
+    """Give XLA's options for the key's effort, apart from those that the user's XLA_FLAGS set."""
     if key.device.platform != "cpu":
         return {}
     options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": 2}
@@ -78,7 +76,7 @@ def load(key: Key) -> Loaded:
     try:
         described = describe((key.function, key.constants, key.structure), identified)
         shapes = [(shape, str(dtype)) for shape, dtype in key.shapes]
-        name = f"{key.function.__name__}-{digest((described, shapes, key.effort, surroundings(key.device)))}"
+        name = f"{key.function.__name__}-{digest((described, shapes, key.effort, identity.surroundings(key.device)))}"
     except Unidentifiable:
         store = None
     if store is not None and (content := store.read(name)) is not None:
@@ -95,7 +93,7 @@ def load(key: Key) -> Loaded:
 
 
 def _in_background(
-    loaded: Loaded, make: Callable[[], Any], keep: Callable[[Any], Callable[[], None]] | None = None
+    loaded: Loaded, make: Callable[[], Compiled], keep: Callable[[Compiled], Callable[[], None]] | None = None
 ) -> None:
     """Make a program's executable on another thread, if there is a core for one. XLA does not hold Python's lock."""
 
@@ -134,11 +132,11 @@ def _without_collecting() -> Iterator[None]:
             gc.enable()
 
 
-def _lowered(key: Key, store: Store | None) -> tuple[Any, Loaded]:
+def _lowered(key: Key, store: Store | None) -> tuple[Lowered, Loaded]:
     structures = []
 
     # A new function each time, so that JAX's caches let go of the program when we do.
-    def flat(*leaves: Any) -> list[Any]:
+    def flat(*leaves: jax.Array) -> list[jax.Array]:
         arguments = key.structure.unflatten(leaves)
         for at, constant in key.constants:
             arguments.insert(at, constant)
@@ -158,11 +156,11 @@ def _lowered(key: Key, store: Store | None) -> tuple[Any, Loaded]:
 class _Pickler(pickle.Pickler):
     """Leaves out users' functions, which are taken from the arguments when the program is restored."""
 
-    def persistent_id(self, value: Any) -> str | None:
+    def persistent_id(self, value: object) -> str | None:
         return value.identity if isinstance(value, Identified) else None
 
 
-def _keeping(store: Store | None, name: str, loaded: Loaded, compiled: Any) -> Callable[[], None]:
+def _keeping(store: Store | None, name: str, loaded: Loaded, compiled: Compiled) -> Callable[[], None]:
     """Serialise a program now, since XLA cannot once it has run a sort, and give a function that stores it."""
     content = io.BytesIO()
 
@@ -186,19 +184,19 @@ def _load_lapack() -> None:
         jax.jit(jax.lax.linalg.lu).lower(np.eye(2))
 
 
-def _unpickled(content: bytes, identified: dict[str, Identified]) -> tuple[Any, Loaded]:
+def _unpickled(content: bytes, identified: dict[str, Identified]) -> tuple[Serialised, Loaded]:
     class Unpickler(pickle.Unpickler):
-        def persistent_load(self, identity: str) -> Identified:
-            return identified[identity]
+        def persistent_load(self, name: str) -> Identified:
+            return identified[name]
 
     code, results, shapes = Unpickler(io.BytesIO(content)).load()
     return code, Loaded(results, shapes)
 
 
-def _restored(code: Any, key: Key, store: Store, name: str) -> Any:
+def _restored(code: Serialised, key: Key, store: Store, name: str) -> Compiled:
     """A stored program's executable. One that XLA refuses is compiled again and replaced."""
     with suppress(Exception):
-        return deserialize_and_load(code[0], code[1], code[2], key.device.client, [key.device])
+        return deserialize_and_load(*code, key.device.client, [key.device])
     lowered, loaded = _lowered(key, store)
     _keeping(store, name, loaded, compiled := lowered.compile(_compiler_options(key)))()
     return compiled

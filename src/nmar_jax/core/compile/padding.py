@@ -1,16 +1,19 @@
-"""Padding to a few sizes, so that a new data set rarely needs a new compilation."""
+"""Arrays are padded to a few sizes, so that a new data set rarely needs a new compilation."""
 
 import math
 import threading
 from collections.abc import Hashable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
+
+from nmar_jax.core.compile.pytrees import Tree
 
 
 class Slack(NamedTuple):
-    """How much padding to accept."""
+    """A slack is a rule for how much padding to accept."""
 
     headroom: float
     """A new size leaves at least this share of room for larger data sets."""
@@ -24,16 +27,16 @@ class Slack(NamedTuple):
 
 
 GENEROUS = Slack(headroom=0.25, reuse=3.0, least=1024)
-"""For programs that run once, where compiling costs far more than padding."""
+"""This suits programs that run once, where compiling costs far more than padding."""
 
 PAIRWISE = Slack(headroom=0.1, reuse=1.5, least=256)
-"""The same where work grows with the square of the rows."""
+"""This suits programs that run once and whose work grows with the square of the rows."""
 
 TIGHT = Slack(headroom=0.03, reuse=1.35, least=64)
-"""For programs that run once per replicate."""
+"""This suits programs that run once per replicate."""
 
 SNUG = Slack(headroom=0.0, reuse=1.12, least=64, chance=0.5, steps=16)
-"""The same for a run so long that a tenth of its time matters more than another compilation."""
+"""This suits a run of replicates so long that a tenth of its time matters more than another compilation."""
 
 MANY_REPLICATES = 500
 
@@ -56,7 +59,7 @@ def _rounded_up(size: int, slack: Slack) -> int:
 
 
 def padded_sizes(program: Hashable, sizes: tuple[int, ...], slack: Slack) -> tuple[int, ...]:
-    """Sizes to pad to, preferring those that `program` has run at: a fixed ladder would part close neighbours."""
+    """Choose sizes to pad to, preferring those that `program` has run at: a fixed ladder would part neighbours."""
     fresh = tuple(_rounded_up(size, slack) for size in sizes)
     with _lock:
         known = _in_use[program, slack, len(sizes)] = _in_use.pop((program, slack, len(sizes)), [])
@@ -69,13 +72,13 @@ def padded_sizes(program: Hashable, sizes: tuple[int, ...], slack: Slack) -> tup
     return fresh
 
 
-def signature(template: Any) -> Hashable:
-    """All that a compiled program depends on, apart from the numbers of rows."""
+def signature(template: object) -> Hashable:
+    """Give a key for all that a template's compiled program depends on, apart from the numbers of rows."""
     leaves, structure = jax.tree.flatten(template)
     return structure, tuple(np.shape(leaf) for leaf in leaves)
 
 
-def pad(array: Any, rows: int, fill: float | None = 0) -> np.ndarray:
+def pad(array: ArrayLike, rows: int, fill: float | None = 0) -> np.ndarray:
     """Lengthen the first axis with `fill`, or with copies of the first row if that is None."""
     array = np.asarray(array)
     padded = np.empty((rows, *array.shape[1:]), array.dtype)
@@ -84,8 +87,13 @@ def pad(array: Any, rows: int, fill: float | None = 0) -> np.ndarray:
     return padded
 
 
+def pad_all(tree: Tree, rows: int) -> Tree:
+    """Lengthen every array of a pytree with zeros."""
+    return jax.tree.map(lambda part: pad(part, rows), tree)
+
+
 def resized(values: jax.Array, size: int) -> jax.Array:
-    """From one padding with zeros to another, which may be longer or shorter."""
+    """Cut or lengthen a vector that is padded with zeros, so that it has `size` entries."""
     return jax.numpy.pad(values[:size], (0, max(size - len(values), 0)))
 
 

@@ -1,9 +1,9 @@
 """The JAX settings under which the package works, held for the length of a call and in its thread alone."""
 
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack
 from functools import wraps
-from typing import Any, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar
 
 import jax
 
@@ -12,7 +12,7 @@ from nmar_jax.core.compile.lapack import guarded
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
-_SETTINGS: tuple[tuple[Any, Any], ...] = (
+_SETTINGS: tuple[tuple[Callable[..., AbstractContextManager[object]], object], ...] = (
     (jax.enable_x64, True),
     (jax.default_matmul_precision, None),
     (jax.numpy_rank_promotion, "allow"),

@@ -1,4 +1,4 @@
-"""`program`: the package's `jax.jit`, which compiles in the background and keeps what it compiles.
+"""`program` is the package's `jax.jit`, which compiles in the background and keeps what it compiles.
 
 JAX's own cache saves compiling, but not the tracing and lowering from which it takes its key, and it never unloads a
 program. Here the key is the arguments' structure, so a stored program runs without any tracing.
@@ -13,9 +13,11 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from nmar_jax.core.compile.cores import usable_devices
 from nmar_jax.core.compile.loading import Effort, Key, Loaded, load
+from nmar_jax.core.compile.pytrees import AnyArray
 
 MOST_LOADED = 64
 """Each program holds up to several hundred of the 65,530 memory maps that Linux allows a process."""
@@ -31,9 +33,9 @@ _listing, _tracing = threading.Lock(), threading.RLock()
 
 @dataclass(frozen=True)
 class Program:
-    """A pure function of pytrees, all positional, that is compiled for each structure and shape of its arguments."""
+    """A program is a pure function of positional pytrees, compiled once for each structure and shape of them."""
 
-    function: Callable[..., Any]
+    function: Callable[..., object]
     static: tuple[int, ...] = ()
     """The positions of hashable arguments that belong to the program."""
     runs_long: bool | None = None
@@ -41,10 +43,10 @@ class Program:
     """How hard to optimise it, if at all."""
 
     def running_long(self, runs_long: bool | None = True) -> "Program":
-        """The same, optimised or not. Optimising takes several times as long, and so does running without it."""
+        """Give this program with optimisation on or off. It slows compiling and speeds running, each severalfold."""
         return replace(self, runs_long=runs_long)
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: object) -> Any:
         leaves, key = self._flattened(arguments)
         if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
             return self.function(*arguments)
@@ -52,12 +54,12 @@ class Program:
         loaded.calls += 1
         return loaded.results.unflatten(loaded.executable.result()(*leaves))
 
-    def prepare(self, *arguments: Any) -> Any:
+    def prepare(self, *arguments: object) -> Any:
         """Start compiling, and return the results' shapes, with which the next program can be prepared meanwhile."""
         loaded = self._find(self._flattened(arguments)[1])
         return loaded.results.unflatten([jax.ShapeDtypeStruct(*shape) for shape in loaded.shapes])
 
-    def _flattened(self, arguments: tuple[Any, ...]) -> tuple[list[Any], Key]:
+    def _flattened(self, arguments: tuple[PyTree, ...]) -> tuple[list[AnyArray], Key]:
         leaves, structure = jax.tree.flatten([part for at, part in enumerate(arguments) if at not in self.static])
         leaves = [leaf if hasattr(leaf, "dtype") else np.asarray(leaf) for leaf in leaves]
         shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
@@ -65,9 +67,8 @@ class Program:
         if optimised is None:
             optimised = sum(math.prod(shape) for shape, _ in shapes) >= LARGE_ARGUMENTS
         constants = tuple((at, arguments[at]) for at in self.static)
-        return leaves, Key(
-            self.function, constants, structure, shapes, usable_devices()[0], self.effort if optimised else Effort.NONE
-        )
+        effort = self.effort if optimised else Effort.NONE
+        return leaves, Key(self.function, constants, structure, shapes, usable_devices()[0], effort)
 
     def _find(self, key: Key) -> Loaded:
         if (found := _recall(key)) is None:
@@ -78,12 +79,12 @@ class Program:
         return found
 
 
-def program(function: Callable[..., Any]) -> Program:
+def program(function: Callable[..., object]) -> Program:
     return Program(function)
 
 
-def long_program(function: Callable[..., Any]) -> Program:
-    """A program that is always optimised, since it does much work even on small arguments."""
+def long_program(function: Callable[..., object]) -> Program:
+    """Make a program that is always optimised, since it does much work even on small arguments."""
     return Program(function, runs_long=True)
 
 

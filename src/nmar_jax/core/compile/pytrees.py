@@ -1,15 +1,20 @@
-"""Frozen dataclasses that JAX can trace."""
+"""These decorators make frozen dataclasses that JAX can trace."""
 
 from dataclasses import dataclass, field
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
+import numpy as np
 
 Class = TypeVar("Class", bound=type)
+Tree = TypeVar("Tree")
+
+AnyArray = jax.Array | np.ndarray
+"""An array that is NumPy's while a record is built on the host, and JAX's inside a compiled program."""
 
 
 def static(**options: Any) -> Any:
-    """A field that belongs to the compiled program, so must be hashable. The other fields are its arguments."""
+    """Declare a hashable field that belongs to the compiled program. The other fields are its arguments."""
     return field(metadata={"static": True}, **options)
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -43,7 +42,7 @@ def _both(probability: Curve, complement: Curve | None, index: Array) -> tuple[A
     return probability(index), 1 - probability(index) if complement is None else complement(index)
 
 
-def _everywhere(curves: Frozen, indices: Any) -> tuple[Array, ...]:
+def _everywhere(curves: Frozen, indices: Array) -> tuple[Array, ...]:
     indices = jnp.asarray(indices, float)
     return tuple(part.reshape(indices.shape) for part in jax.vmap(curves)(indices.reshape(-1, 1)))
 
@@ -53,7 +52,7 @@ _on_grid = Program(_everywhere, static=(0,))
 
 @in_float64
 def custom_link(probability: Curve, complement: Curve | None = None) -> Link:
-    """A value for any model's `link=`.
+    """Make a link from your own distribution function, to give as any model's `link=`.
 
     Args:
         probability: A smooth JAX function that rises from 0 to 1, applied element by element to the index.

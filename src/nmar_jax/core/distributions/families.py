@@ -1,11 +1,11 @@
-"""Laws for an outcome given a linear index, each with its usual link.
+"""A family is a law for an outcome given a linear index, with its usual link.
 
 `extra` is the log of the ancillary parameter, and is zero for a family without one.
 """
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
-from nmar_jax.core.compile.pytrees import constant
+from nmar_jax.core.compile.pytrees import AnyArray, constant
 from nmar_jax.core.distributions import normal
 from nmar_jax.core.distributions.quadrature import normal_rule
 
@@ -35,11 +35,11 @@ class Family(ABC):
     @abstractmethod
     def admits(self, values: np.ndarray) -> np.ndarray: ...
 
-    def link(self, mean: Any) -> Any:
+    def link(self, mean: float) -> float:
         return np.log(mean)
 
     @abstractmethod
-    def loss(self, index: Array, value: Any) -> Array:
+    def loss(self, index: Array, value: AnyArray) -> Array:
         """Minus the log-likelihood, up to the dispersion and a constant."""
 
     @abstractmethod
@@ -78,10 +78,10 @@ class Normal(Continuous):
     def admits(self, values: np.ndarray) -> np.ndarray:
         return np.isfinite(values)
 
-    def link(self, mean: Any) -> Any:
+    def link(self, mean: float) -> float:
         return mean
 
-    def loss(self, index: Array, value: Any) -> Array:
+    def loss(self, index: Array, value: AnyArray) -> Array:
         return (value - index) ** 2 / 2
 
     def log_density(self, value: Array, index: Array, extra: Array) -> Array:
@@ -107,14 +107,15 @@ def _curvature(log_ratio: Array) -> Array:
 
 @constant
 class Gamma(Continuous):
-    """The normal score is the signed root of the deviance."""
+    """This is the gamma family with a log link. Its normal score is the signed root of the deviance."""
 
-    support, ancillary = "positive", "shape"
+    support = "positive"
+    ancillary: ClassVar[str | None] = "shape"
 
     def admits(self, values: np.ndarray) -> np.ndarray:
         return values > 0
 
-    def loss(self, index: Array, value: Any) -> Array:
+    def loss(self, index: Array, value: AnyArray) -> Array:
         return value * jnp.exp(-index) + index
 
     def log_density(self, value: Array, index: Array, extra: Array) -> Array:
@@ -130,9 +131,8 @@ class Gamma(Continuous):
         def improve(_: int, v: Array) -> Array:
             return v - (v * jnp.sqrt(_curvature(v)) - root) / slope(v)
 
-        guess = jnp.where(
-            root > 0, jnp.log1p(jnp.abs(root) + root**2 / 2), jnp.maximum(root - root**2 / 2, -1 - root**2 / 2)
-        )
+        rises, above = root > 0, jnp.log1p(jnp.abs(root) + root**2 / 2)
+        guess = jnp.where(rises, above, jnp.maximum(root - root**2 / 2, -1 - root**2 / 2))
         log_ratio = jax.lax.fori_loop(0, 5, improve, guess)
         return jnp.exp(index + jnp.maximum(log_ratio, -600.0)), 1 / slope(log_ratio)
 
@@ -146,7 +146,7 @@ class Gamma(Continuous):
 
 @constant
 class Exponential(Gamma):
-    ancillary = None  # type: ignore[assignment]
+    ancillary = None
 
     def sample(self, key: Array, index: Array, extra: Array) -> Array:
         return jax.random.exponential(key, index.shape) * jnp.exp(index)
@@ -159,10 +159,10 @@ class Bernoulli(Family):
     def admits(self, values: np.ndarray) -> np.ndarray:
         return (values == 0) | (values == 1)
 
-    def link(self, mean: Any) -> Any:
+    def link(self, mean: float) -> float:
         return np.log(mean / (1 - mean))
 
-    def loss(self, index: Array, value: Any) -> Array:
+    def loss(self, index: Array, value: AnyArray) -> Array:
         return value * jax.nn.softplus(-index) + (1 - value) * jax.nn.softplus(index)
 
     def log_density(self, value: Array, index: Array, extra: Array) -> Array:
@@ -182,7 +182,7 @@ class Poisson(Family):
     def admits(self, values: np.ndarray) -> np.ndarray:
         return (values >= 0) & (values == np.round(values))
 
-    def loss(self, index: Array, value: Any) -> Array:
+    def loss(self, index: Array, value: AnyArray) -> Array:
         return jnp.exp(index) - value * index
 
     def log_density(self, value: Array, index: Array, extra: Array) -> Array:
@@ -203,10 +203,5 @@ class Poisson(Family):
 
 NORMAL, BERNOULLI = Normal(), Bernoulli()
 
-FAMILIES: dict[str, Family] = {
-    "normal": NORMAL,
-    "bernoulli": BERNOULLI,
-    "poisson": Poisson(),
-    "gamma": Gamma(),
-    "exponential": Exponential(),
-}
+FAMILIES: dict[str, Family] = {"normal": NORMAL, "bernoulli": BERNOULLI}
+FAMILIES |= {"poisson": Poisson(), "gamma": Gamma(), "exponential": Exponential()}

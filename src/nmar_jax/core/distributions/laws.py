@@ -1,4 +1,4 @@
-"""An outcome's law on each of some rows, such as its law among nonrespondents.
+"""A `Law` is an outcome's distribution on each of some rows, such as its distribution among nonrespondents.
 
 Values are on the model's own scale; `outcome` takes them to the data's. Atoms run along the first axis.
 """
@@ -6,12 +6,13 @@ Values are on the model's own scale; `outcome` takes them to the data's. Atoms r
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtri
+from jaxtyping import PyTree
 
 from nmar_jax.core.distributions import normal
 from nmar_jax.core.distributions.families import Continuous, Family
@@ -32,7 +33,7 @@ def choose_atom(key: Array, values: Array, weights: Array) -> Array:
 
 
 class Law(ABC):
-    outcome: Callable[[Array], Any]
+    outcome: Callable[[Array], PyTree]
 
     @abstractmethod
     def atoms(self, *, smooth: bool) -> tuple[Array, Array]:
@@ -46,24 +47,32 @@ class Law(ABC):
         raise NotImplementedError
 
     def mean(self) -> Array:
-        """Of a numeric outcome, on the data's scale."""
+        """Give each row's mean of a numeric outcome, on the data's scale."""
         values, weights = self.atoms(smooth=True)
         return jnp.sum(weights * self.outcome(values), axis=0)
 
 
+class _Bracket(NamedTuple):
+    score: Array
+    low: Array
+    high: Array
+    done: Array
+    passes: Array
+
+
 @dataclass(frozen=True)
 class Tilted(Law):
-    """A family's density times a function of the value, such as the chance of responding, and rescaled."""
+    """A tilted law is a family's density times a function of the value, such as the chance of responding, rescaled."""
 
     family: Family
     index: Array
     extra: Array
     tilt: Callable[[Array], Array] | None
     nodes: int
-    outcome: Callable[[Array], Any] = jnp.asarray
+    outcome: Callable[[Array], PyTree] = jnp.asarray
 
-    def _atoms(self, nodes: int) -> tuple[Array, Array]:
-        """Unscaled. The values hold still, so derivatives are right for any integrand, even one with a jump."""
+    def unscaled_atoms(self, nodes: int) -> tuple[Array, Array]:
+        """Give atoms whose weights sum to `mass`. The values hold still, so derivatives survive a jump."""
         if isinstance(self.family, Continuous):
             values, weights = self.family.atoms(*jax.lax.stop_gradient((self.index, self.extra)), nodes)
             log_density = self.family.log_density(values, self.index, self.extra)
@@ -74,13 +83,13 @@ class Tilted(Law):
 
     def mass(self) -> Array:
         """The tilt's mean under the family."""
-        return jnp.sum(self._atoms(self.nodes)[1], axis=0)
+        return jnp.sum(self.unscaled_atoms(self.nodes)[1], axis=0)
 
     def atoms(self, *, smooth: bool, at_least: int = MOST_HERMITE) -> tuple[Array, Array]:
         nodes = self.nodes
         if isinstance(self.family, Continuous):
             nodes = max(nodes, at_least if smooth else fine_nodes(len(self.index)))
-        values, weights = self._atoms(nodes)
+        values, weights = self.unscaled_atoms(nodes)
         return values, weights / jnp.sum(weights, axis=0)
 
     def error(self) -> Array:
@@ -88,11 +97,11 @@ class Tilted(Law):
         is_continuous = isinstance(self.family, Continuous)
 
         def measures(nodes: int) -> Array:
-            values, weights = self._atoms(nodes)
+            values, weights = self.unscaled_atoms(nodes)
             if is_continuous:
                 log_density = self.family.log_density(values, self.index, self.extra)
             else:
-                log_density = jnp.log(jnp.maximum(self.untilted()._atoms(nodes)[1], 1e-300))
+                log_density = jnp.log(jnp.maximum(self.untilted().unscaled_atoms(nodes)[1], 1e-300))
             mass = jnp.sum(weights, axis=0)
             return jnp.stack([jnp.log(mass), jnp.sum(weights * log_density, axis=0) / mass])
 
@@ -103,7 +112,7 @@ class Tilted(Law):
         return jnp.max(jnp.abs(measures(self.nodes) - measures(more)), axis=0)
 
     def _density(self, score: Array) -> Array:
-        """Of the normal score, up to `_scale`."""
+        """Give the density of the normal score, up to the factor `_scale`."""
         assert isinstance(self.family, Continuous)
         values, factor = self.family.place(score, self.index, self.extra)
         return normal.density(score) * factor * (1.0 if self.tilt is None else self.tilt(values))
@@ -125,9 +134,8 @@ class Tilted(Law):
         if isinstance(self.family, Continuous):
             return self._tails(self.family.score(value, self.index, self.extra), self._scale())
         values, weights = self.atoms(smooth=True)
-        below, at, above = (
-            jnp.sum(weights * side, axis=0) for side in (values < value, values == value, values > value)
-        )
+        sides = values < value, values == value, values > value
+        below, at, above = (jnp.sum(weights * side, axis=0) for side in sides)
         return jnp.maximum(below + uniform * at, 1e-300), jnp.maximum(above + (1 - uniform) * at, 1e-300)
 
     def untilted(self) -> "Tilted":
@@ -144,7 +152,7 @@ class Tilted(Law):
         centre = jnp.sum(weights * points, axis=0)
         spread = jnp.sqrt(jnp.sum(weights * (points - centre) ** 2, axis=0))
 
-        def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        def improve(state: _Bracket) -> _Bracket:
             """Newton's method on the probit scale, where the function is nearly straight, kept inside a bracket."""
             score, low, high, done, count = state
             reached = probit(*self._tails(score, scale))
@@ -152,17 +160,11 @@ class Tilted(Law):
             onward = score - (reached - target) * normal.density(reached) * scale / self._density(score)
             close = jnp.abs(onward - score) < 1e-4
             onward = jnp.where(close | ((onward > low) & (onward < high)), onward, (low + high) / 2)
-            return jnp.where(done, score, onward), low, high, done | close, count + 1
+            return _Bracket(jnp.where(done, score, onward), low, high, done | close, count + 1)
 
         edge = jnp.full_like(target, 20.0)
-        first: tuple[Array, ...] = (
-            centre + spread * target,
-            -edge,
-            edge,
-            jnp.zeros(target.shape, bool),
-            jnp.zeros((), int),
-        )
-        score = jax.lax.while_loop(lambda state: ~jnp.all(state[3]) & (state[4] < 40), improve, first)[0]
+        first = _Bracket(centre + spread * target, -edge, edge, jnp.zeros(target.shape, bool), jnp.zeros((), int))
+        score = jax.lax.while_loop(lambda state: ~jnp.all(state.done) & (state.passes < 40), improve, first).score
         return self.family.place(score, self.index, self.extra)[0]
 
 

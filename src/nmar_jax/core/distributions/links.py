@@ -1,4 +1,4 @@
-"""Links from a linear index to the probability of responding.
+"""A link takes a linear index to the probability of responding.
 
 Each quantity has its own formula, because `1 - probability` loses every digit in the upper tail.
 """
@@ -6,7 +6,7 @@ Each quantity has its own formula, because `1 - probability` loses every digit i
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import SupportsIndex
 
 import jax
 import jax.numpy as jnp
@@ -52,7 +52,7 @@ class Link(Identified):
     def __repr__(self) -> str:
         return f"Link({self.name!r})"
 
-    def __reduce_ex__(self, protocol: Any) -> Any:
+    def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[object, ...]:
         # By name, so that a worker recognises the link and keeps its compiled programs.
         return (_named, (self.name,)) if LINKS.get(self.name) is self else super().__reduce_ex__(protocol)
 

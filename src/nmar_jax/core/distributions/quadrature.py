@@ -3,13 +3,13 @@
 import operator
 from collections.abc import Callable
 from functools import cache, partial, reduce
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from nmar_jax.core.compile.pytrees import AnyArray
 from nmar_jax.core.sums.index_sums import computed_once
 
 MOST_HERMITE = 32
@@ -59,12 +59,12 @@ def logistic_means(nodes: int, order: int, centre: Array, spread: Array) -> Arra
         polynomial = polynomial.deriv() * [0.0, 1.0, -1.0]
     points, weights = normal_rule(nodes)
     chances = 1 / (1 + jnp.exp(-jnp.clip(centre, -300, 300)) * jnp.exp(-jnp.clip(spread * points, -300, 300)))
-    terms: Any = weights * polynomial.coef[-1]
+    terms: AnyArray = weights * polynomial.coef[-1]
     for coefficient in polynomial.coef[-2:0:-1]:
         terms = terms * chances + weights * coefficient
     terms *= chances
     if nodes > MOST_UNROLLED:
-        return terms.sum(axis=0)
+        return jnp.sum(terms, axis=0)
     return computed_once(reduce(operator.add, terms), spread)
 
 

@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtri
-from jaxtyping import Float
+from jax.typing import ArrayLike
+from jaxtyping import Float, PyTree
 
 from nmar_jax.core.distributions import normal, orthant
 from nmar_jax.core.distributions.families import NORMAL
@@ -26,15 +27,15 @@ UNBOUNDED = 12.0
 
 @dataclass(frozen=True)
 class Selected(Tilted):
-    """The latent normals are independent and standard; `loadings` are their covariances with the outcome."""
+    """This is a normal law given that independent standard normals, with covariances `loadings`, are below `bounds`."""
 
-    bounds: Any = None
-    loadings: Any = None
+    bounds: Float[Array, "m k"] | None = None
+    loadings: Float[Array, "m k"] | None = None
 
     def _cumulant(self, at: Array) -> Array:
         """The log of the moment-generating function."""
         own = self.index * at + jnp.exp(2 * self.extra) * at**2 / 2
-        if self.tilt is None:
+        if self.tilt is None or self.bounds is None or self.loadings is None:
             return own
         return own + jnp.sum(normal.log_cdf(self.bounds - self.loadings * at) - normal.log_cdf(self.bounds), axis=-1)
 
@@ -49,7 +50,7 @@ class Selected(Tilted):
         return derivative(generating, back.power, jnp.asarray(float(back.power == 0)))
 
     def draw(self, key: Array) -> Array:
-        if self.tilt is None:
+        if self.tilt is None or self.bounds is None or self.loadings is None:
             return super().draw(key)
         key, latent_key = jax.random.split(key)
         share = jax.random.uniform(latent_key, self.bounds.shape, minval=1e-17) * normal.cdf(self.bounds)
@@ -59,7 +60,7 @@ class Selected(Tilted):
 
 
 def _chance(index: Array, sigma: Array, bounds: Array, loadings: Array, values: Array) -> Array:
-    """Of the bounds holding, given the outcome."""
+    """Give the probability that the latent normals lie below their bounds, given the outcome."""
 
     def of_rows(rows: tuple[Array, Array, Array]) -> Array:
         residuals, limits, correlations = rows
@@ -74,13 +75,9 @@ def _chance(index: Array, sigma: Array, bounds: Array, loadings: Array, values: 
 
 
 def selected(
-    index: Float[Array, " m"],
-    sigma: Array,
-    back: Callable[[Array], Any],
-    bounds: Float[Array, "m k"] | None = None,
-    loadings: Any = None,
+    index: Array, sigma: Array, back: Callable[[Array], PyTree], bounds: Array | None = None, loadings: ArrayLike = 0.0
 ) -> Selected:
-    """Without bounds, the plain normal law."""
+    """Build the law of a normal outcome under selection, or without `bounds` the plain normal law."""
     sigma = jnp.broadcast_to(sigma, index.shape)
     if bounds is None:
         return Selected(NORMAL, index, jnp.log(sigma), None, MOST_HERMITE, back)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, PyTree
 
 from nmar_jax.core.compile.batching import choose
 from nmar_jax.core.solvers.newton import LARGEST_STEP, value_and_jacobian
@@ -14,7 +14,7 @@ from nmar_jax.core.solvers.solution import Solution, Status
 
 
 class Local(NamedTuple):
-    """An objective near one point."""
+    """This is an objective's value, gradient and proposed step at one point."""
 
     value: Float[Array, ""]
     gradient: Float[Array, " q"]
@@ -22,7 +22,7 @@ class Local(NamedTuple):
     """A downhill step of the model's choice."""
     params: Float[Array, " p"]
     """The point, followed by any parameters that were profiled out."""
-    hint: Any = None
+    hint: PyTree = None
     """What a `WarmObjective` passes on to its next evaluation."""
 
 
@@ -37,7 +37,7 @@ class WarmObjective(NamedTuple):
 class _State(NamedTuple):
     point: Array
     local: Local
-    metric: Any
+    metric: Array | None
     fraction: Array
     status: Array
     iterations: Array
@@ -56,7 +56,7 @@ def newton_descent(value: Array, gradient: Callable[[Array], Array], point: Arra
 
 
 def least_squares(equations: Callable[[Array], Array], point: Array) -> Local:
-    """Half the squared length of a square system, with Newton's step."""
+    """Give half the sum of a square system's squared equations as an objective, with Newton's step."""
     value, jacobian = value_and_jacobian(equations, point)
     # The ridge keeps the step finite where the Jacobian is singular; the search then reports that.
     step = -jnp.linalg.solve(jacobian + 1e-15 * jnp.eye(len(point)), value)
@@ -68,7 +68,7 @@ def minimise(
     start: Float[Array, " q"],
     *,
     settled: Callable[[Local], Bool[Array, ""]],
-    metric: Callable[[Array], Any] = lambda point: None,
+    metric: Callable[[Array], Array | None] = lambda point: None,
     warm: WarmObjective | None = None,
     largest_step: float = LARGEST_STEP,
     max_iterations: int = 200,
@@ -109,9 +109,8 @@ def minimise(
     # A zero step from an infinite value makes the first iteration evaluate the start.
     blank = warm.blank if warm else jax.tree.map(jnp.zeros_like, traced.eval_shape(start, first_metric))
     blank = blank._replace(value=blank.value + jnp.inf)
-    first = _State(
-        start, blank, first_metric, jnp.ones((), start.dtype), jnp.int32(Status.ITERATION_LIMIT), jnp.int32(0)
-    )
+    whole = jnp.ones((), start.dtype)
+    first = _State(start, blank, first_metric, whole, jnp.int32(Status.ITERATION_LIMIT), jnp.int32(0))
     last = jax.lax.while_loop(unfinished, iterate, first)
     step = jnp.zeros_like(last.local.params).at[: len(start)].set(last.local.step)
     return Solution(last.local.params, last.status, last.iterations, step, last.local.value, jnp.zeros((), start.dtype))

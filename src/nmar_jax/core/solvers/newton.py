@@ -1,7 +1,7 @@
 """Damped Newton iteration for square systems, written to run under `vmap`."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ from jax import Array
 from jax.lax.linalg import lu, triangular_solve
 from jaxtyping import Float
 
+from nmar_jax.core.compile.pytrees import Tree
 from nmar_jax.core.solvers.solution import Solution, Status
 
 TOLERANCE = 1e-9
@@ -19,11 +20,23 @@ CLOSE = 2e-6
 """A Newton step this short leaves an error within the tolerance, unless the equations curve very sharply."""
 
 Equations = Callable[[Array], Array]
-Loop = Callable[[Any, Any, Any], Any]
-"""`jax.lax.while_loop`, or a variant of it."""
-
 Review = Callable[[Solution, Array], Array]
 """From the solution so far and the last Jacobian to the status that the solver takes."""
+
+
+class Loop(Protocol):
+    """A loop with the signature of `jax.lax.while_loop`."""
+
+    def __call__(self, unfinished: Callable[[Tree], Array], body: Callable[[Tree], Tree], first: Tree, /) -> Tree: ...
+
+
+class _Broyden(NamedTuple):
+    point: Array
+    step: Array
+    inverse: Array
+    shortest: Array
+    going: Array
+    passes: Array
 
 
 class _State(NamedTuple):
@@ -75,7 +88,7 @@ def approach(
     With many parameters, several of these cost less than one of Newton's, which then has only to check the result.
     """
 
-    def iterate(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def iterate(state: _Broyden) -> _Broyden:
         point, last, inverse, shortest, _, count = state
         plain = -inverse @ equations(point)
         # The rank-one update, in terms of the step that the old inverse proposes.
@@ -86,24 +99,11 @@ def approach(
         sound = jnp.all(jnp.isfinite(step)) & (scale > 0) & (length < 3 * shortest)
         # The next step is Newton's, and will be shorter than this one by about as much as this one was.
         going = sound & (length * jnp.clip(2 * length / shortest, 0.1, 1.0) > CLOSE) & (count < 12)
-        return (
-            jnp.where(sound, point + step, point - last),
-            step,
-            inverse,
-            jnp.minimum(length, shortest),
-            going,
-            count + 1,
-        )
+        point = jnp.where(sound, point + step, point - last)
+        return _Broyden(point, step, inverse, jnp.minimum(length, shortest), going, count + 1)
 
-    first: tuple[Array, ...] = (
-        start,
-        0 * start,
-        inverse,
-        jnp.asarray(0.5, start.dtype),
-        jnp.asarray(True),
-        jnp.zeros((), int),
-    )
-    return loop(lambda state: state[4], iterate, first)[0]
+    first = _Broyden(start, 0 * start, inverse, jnp.asarray(0.5, start.dtype), jnp.asarray(True), jnp.zeros((), int))
+    return loop(lambda state: state.going, iterate, first).point
 
 
 def find_root(
@@ -113,7 +113,7 @@ def find_root(
     retreat: Float[Array, " p"] | None = None,
     max_iterations: int = 30,
     approached: bool = False,
-    impatient: Any = None,
+    impatient: Array | bool | None = None,
     review: Review | None = None,
     loop: Loop = jax.lax.while_loop,
 ) -> Solution:
@@ -144,13 +144,9 @@ def find_root(
         solution = Solution(trial, status, state.solution.iterations + 1, step, jnp.max(jnp.abs(value)), orientation)
         if review is not None:
             solution = solution._replace(status=review(solution, jacobian).astype(jnp.int32))
-        return _State(
-            trial=trial,
-            accepted=jnp.where(accept, state.trial, state.accepted),
-            accepted_length=jnp.where(accept, length, state.accepted_length),
-            full_step=accept & (length <= LARGEST_STEP),
-            solution=solution,
-        )
+        accepted = jnp.where(accept, state.trial, state.accepted)
+        accepted_length = jnp.where(accept, length, state.accepted_length)
+        return _State(trial, accepted, accepted_length, accept & (length <= LARGEST_STEP), solution)
 
     def unfinished(state: _State) -> Array:
         return (state.solution.status == Status.ITERATION_LIMIT) & (state.solution.iterations < max_iterations)

@@ -29,11 +29,11 @@ def _descend(system: System, start: Array, minimiser: Callable[[Objective, Array
     def one_round(_: int, free: Array) -> Array:
         # The system knows its gradient, so nothing is differentiated through its inner loops.
         @jax.custom_jvp
-        def objective(point: Array, metric: Any) -> Array:
+        def objective(point: Array, metric: Array | None) -> Array:
             return system.objective(point, metric).value
 
         @objective.defjvp
-        def _objective_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        def _objective_jvp(primals: tuple[Array, Array | None], tangents: tuple[Array, object]) -> tuple[Array, Array]:
             local = system.objective(*primals)
             return local.value, local.gradient @ tangents[0]
 
@@ -49,13 +49,13 @@ def minimise_lbfgs(objective: Objective, start: Array, *, max_iterations: int = 
     lbfgs = optax.lbfgs()
     value_and_gradient = optax.value_and_grad_from_state(objective)
 
-    def iterate(state: tuple[Array, Any]) -> tuple[Array, Any]:
+    def iterate(state: tuple[Array, optax.OptState]) -> tuple[Array, optax.OptState]:
         point, memory = state
         value, gradient = value_and_gradient(point, state=memory)
         update, memory = lbfgs.update(gradient, memory, point, value=value, grad=gradient, value_fn=objective)
         return point + update, memory
 
-    def unfinished(state: tuple[Array, Any]) -> Array:
+    def unfinished(state: tuple[Array, optax.OptState]) -> Array:
         count, gradient = optax.tree.get(state[1], "count"), optax.tree.get(state[1], "grad")
         return (count == 0) | ((count < max_iterations) & (jnp.max(jnp.abs(gradient)) > 1e-9))
 
@@ -93,7 +93,7 @@ def _from_jaxopt(solver: Any) -> Optimiser:
     return optimise
 
 
-def optimiser_for(solver: Any) -> Optimiser | None:
+def optimiser_for(solver: object) -> Optimiser | None:
     """The optimiser that the user's `solver=` asks for; None for our own Newton search."""
     if isinstance(solver, str) and solver in ("newton", "lbfgs"):
         return lbfgs if solver == "lbfgs" else None

@@ -4,12 +4,11 @@ Results are differentiable in the weights and values, and NaN where there is no 
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
 from nmar_jax.core.distributions.families import NORMAL, Family
 from nmar_jax.core.solvers.descent import Local, minimise, newton_descent
@@ -18,7 +17,7 @@ from nmar_jax.core.sums.index_sums import Columns, cross_product, index_gradient
 
 
 def smallest(
-    loss: Callable[..., Array], score: Callable[..., Array], start: Array, weights: Array, values: Any
+    loss: Callable[..., Array], score: Callable[..., Array], start: Array, weights: Array, values: PyTree
 ) -> Float[Array, " p"]:
     """The minimum of `loss(params, shares, values)`, whose gradient is `score`."""
     total = jax.lax.stop_gradient(weights.sum())
@@ -41,17 +40,17 @@ def smallest(
     return jnp.where(usable, root, jnp.nan)
 
 
-def fit_indexed(loss: Callable[..., Array], start: Array, weights: Array, terms: Columns, values: Any) -> Array:
+def fit_indexed(loss: Callable[..., Array], start: Array, weights: Array, terms: Columns, values: PyTree) -> Array:
     """The minimum of the weighted sum of `loss(values, index, *scalars)`. The terms' coefficients come first."""
     width = terms.blocks[0].shape[1]
 
-    def per_unit(indices: tuple[Array, ...], values: Any) -> tuple[Array, ...]:
+    def per_unit(indices: tuple[Array, ...], values: PyTree) -> tuple[Array, ...]:
         return index_gradient(lambda *at: loss(values, *at), *indices)
 
-    def total(params: Array, share: Array, values: Any) -> Array:
+    def total(params: Array, share: Array, values: PyTree) -> Array:
         return weighted(share, loss(values, *linear_indices((params[:width], *params[width:]), terms))).sum()
 
-    def score(params: Array, share: Array, values: Any) -> Array:
+    def score(params: Array, share: Array, values: PyTree) -> Array:
         coefficients = (params[:width], *params[width:])
         return jnp.concatenate(index_sums(per_unit, coefficients, share, terms, values, is_gradient=True))
 
@@ -61,9 +60,7 @@ def fit_indexed(loss: Callable[..., Array], start: Array, weights: Array, terms:
 def fit_family(family: Family, start: Array, weights: Array, terms: Columns, values: Array) -> Float[Array, " p"]:
     """Maximum likelihood: the coefficients, then the log of any ancillary parameter."""
     if family != NORMAL:
-        return fit_indexed(
-            lambda y, index, extra=0.0: -family.log_density(y, index, extra), start, weights, terms, values
-        )
+        return fit_indexed(lambda y, at, extra=0.0: -family.log_density(y, at, extra), start, weights, terms, values)
     (matrix,), share = terms.blocks, weights / weights.sum()
     slopes = jnp.linalg.solve(cross_product(share, terms, 0, 0), (share * values) @ matrix)
     return jnp.append(slopes, jnp.log(share @ (values - matrix @ slopes) ** 2) / 2)

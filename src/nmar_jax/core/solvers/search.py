@@ -1,10 +1,10 @@
-"""The two ways to solve a system: a careful search from afar, and a quick refinement of a good guess."""
+"""A system is solved in one of two ways: by a careful search from afar, or by quickly refining a good guess."""
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ from nmar_jax.core.compile.cores import serial_blas, usable_cores, usable_device
 from nmar_jax.core.compile.loading import Effort
 from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.core.compile.programs import Program, program
+from nmar_jax.core.compile.pytrees import AnyArray
 from nmar_jax.core.solvers.descent import minimise
 from nmar_jax.core.solvers.newton import approach, find_root
 from nmar_jax.core.solvers.optimisers import Optimiser
@@ -58,9 +59,8 @@ def search(system: System, start: Float[Array, " q"]) -> Solution:
     probabilities tend to one, and the weights have a limit that can be used.
     """
     warm = system.warm_objective() if isinstance(system, WarmStarts) else None
-    descent = minimise(
-        system.objective, start, settled=system.settled, metric=partial(abilities.metric, system), warm=warm
-    )
+    metric = partial(abilities.metric, system)
+    descent = minimise(system.objective, start, settled=system.settled, metric=metric, warm=warm)
     params = system.completed(descent.params) if isinstance(system, Staged) else descent.params
     descent = descent._replace(params=params, step=jnp.pad(descent.step, (0, len(params) - len(descent.step))))
     saturated = jnp.any(system.present & (system.response_odds(params) < 1e-5))
@@ -79,34 +79,30 @@ def search(system: System, start: Float[Array, " q"]) -> Solution:
     status = jnp.where(interior, Status.CONVERGED, jnp.where(descent.usable, status, descent.status))
     status = jnp.where(descent.usable & ~jnp.all(jnp.isfinite(params)), Status.INFEASIBLE, status)
     params = jnp.where(interior, root.params, params)
-    return descent._replace(
-        params=params,
-        status=_checked(system, params, status),
-        iterations=descent.iterations + jnp.where(interior, root.iterations, 0),
-        orientation=jnp.where(interior, root.orientation, 0.0),
-    )
+    status = _checked(system, params, status)
+    iterations = descent.iterations + jnp.where(interior, root.iterations, 0)
+    orientation = jnp.where(interior, root.orientation, 0.0)
+    return descent._replace(params=params, status=status, iterations=iterations, orientation=orientation)
 
 
 def refine(
-    system: System, guess: Float[Array, " p"], known: Solution, inverse: Array | None, lanes: int, leads: Any = False
+    system: System,
+    guess: Float[Array, " p"],
+    known: Solution,
+    inverse: AnyArray | None,
+    lanes: int,
+    leads: Array | bool = False,
 ) -> Solution:
-    """A few Newton steps from `guess` to the root that continues `known`, the solution of a nearby system.
+    """Take a few Newton steps from `guess` to the root that continues `known`, the solution of a nearby system.
 
     `inverse` is that of the nearby system's Jacobian, and `lanes` replicates take a step at once under `vmap`. If
     `known` `leads` the search that follows a failure, a wide system gives up early.
     """
     loop, approached = partial(pooled_while, lanes=lanes), inverse is not None and len(guess) >= MANY_PARAMETERS
     if inverse is not None and approached:
-        guess = approach(system.equations, guess, inverse, loop)
-    root = find_root(
-        system.equations,
-        guess,
-        retreat=known.params,
-        max_iterations=QUICK_ITERATIONS,
-        approached=approached,
-        impatient=leads if len(guess) >= WIDE else None,
-        loop=loop,
-    )
+        guess = approach(system.equations, guess, jnp.asarray(inverse), loop)
+    solve = partial(find_root, retreat=known.params, max_iterations=QUICK_ITERATIONS, approached=approached, loop=loop)
+    root = solve(system.equations, guess, impatient=leads if len(guess) >= WIDE else None)
     # Along one branch of roots the Jacobian stays regular, so its determinant keeps its sign.
     status = jnp.where(root.orientation == known.orientation, root.status, Status.STALLED)
     return root._replace(status=_checked(system, root.params, status))
@@ -120,7 +116,7 @@ def _checked(system: System, params: Array, status: Array) -> Array:
 
 
 class Enough(NamedTuple):
-    """No further start is tried after a solution whose status is at most, and whose objective is below, these."""
+    """This stopping rule tries no further start after a solution with at most this status and a lower value."""
 
     status: int
     value: float = np.inf
@@ -130,12 +126,14 @@ EVERY_START = Enough(-1)
 
 
 def unbeatable(system: type[System]) -> Enough:
-    """A solution that a search from every start would also choose."""
+    """Give the rule that stops only at a solution which a search from every start would also choose."""
     return Enough(int(Status.BOUNDARY), system.solutions.least + TIE if system.solutions.ranked else np.inf)
 
 
-def search_in_turn(system: System, enough: Enough, nearby: Array | None = None, leads: Any = False) -> Solution:
-    """Searches from the system's starts, along a first axis. One that was not made has no iterations.
+def search_in_turn(
+    system: System, enough: Enough, nearby: Array | None = None, leads: Array | bool = False
+) -> Solution:
+    """Search from each start in turn, and stack the results. A search that was not made has no iterations.
 
     `nearby` solves a similar system. It is the first start if it `leads`, and else is tried if the others give nothing.
     """
@@ -226,7 +224,7 @@ def searches(problem: Problem, multiplicity: Multiplicity, *, optimiser: Optimis
 
 
 def accurate_searches(problem: Problem, attempt: Callable[[Problem], list[Solution]]) -> tuple[Problem, list[Solution]]:
-    """An attempt, repeated with more of the ladder's nodes for as long as its first search is inaccurate."""
+    """Repeat an attempt with more quadrature nodes for as long as its first search is inaccurate."""
     for nodes in problem.rungs:
         problem = replace(problem, nodes=nodes)
         if (found := attempt(problem))[0].status != Status.INACCURATE:

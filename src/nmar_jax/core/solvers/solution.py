@@ -1,4 +1,4 @@
-"""What every solver returns. Failure is a value, so that it survives `jit` and `vmap`."""
+"""Every solver returns a `Solution`. Failure is a value in it, so that it survives `jit` and `vmap`."""
 
 from enum import IntEnum
 from typing import NamedTuple

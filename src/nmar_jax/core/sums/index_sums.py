@@ -17,9 +17,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
-from nmar_jax.core.compile.pytrees import constant
+from nmar_jax.core.compile.pytrees import AnyArray, Tree, constant
 
 PRODUCT_BYTES = 2**25
 """Column products are stored only while they fit in this much memory. Beyond it, reading them is the slower way."""
@@ -29,7 +29,8 @@ MOST_WRITTEN_OUT = 24
 FEW_PRODUCTS = 64
 """Up to this many are worth storing even for one replicate, since a matrix product this narrow is slow."""
 
-PerUnit = Callable[[tuple[Any, ...], Any], tuple[Array | None, ...]]
+Sums = tuple[Array, ...]
+PerUnit = Callable[[tuple[Any, ...], PyTree], tuple[Array | None, ...]]
 """From the indices and the per-unit values to one factor per block of columns, or None for no sum."""
 
 
@@ -43,20 +44,20 @@ ROWS_FIRST = _RowsFirst()
 
 
 class Columns(NamedTuple):
-    """Blocks of columns on the same rows. Any further blocks are taken to be the constant one."""
+    """This holds blocks of a design matrix's columns, on the same rows. Further blocks are the constant one."""
 
-    blocks: tuple[Any, ...]
-    products: dict[tuple[int, int], Any]
+    blocks: tuple[Array, ...]
+    products: dict[tuple[int, int], Array]
     """For blocks a <= b, each distinct product of a column of a and one of b, as a row. Empty when not stored."""
-    across: tuple[Any, ...] = ()
+    across: tuple[Array, ...] = ()
     """The blocks' transposes, if those are stored. Sums over rows are quicker along a last axis."""
-    rows_first: Any = None
+    rows_first: _RowsFirst | None = None
     """Set if the products are columns instead, and sums should use the blocks themselves."""
 
 
 def columns(*blocks: Any, shared: bool = True) -> Columns:
-    """`shared` says that many replicates use these columns, so that storing their products pays."""
-    across = tuple(np.ascontiguousarray(block.T) if isinstance(block, np.ndarray) else block.T for block in blocks)
+    """Build `Columns` from blocks. `shared` says that many replicates use them, so that storing products pays."""
+    across: tuple[Any, ...] = tuple(np.ascontiguousarray(b.T) if isinstance(b, np.ndarray) else b.T for b in blocks)
     pairs = {}
     for a, b in combinations_with_replacement(range(len(blocks)), 2):
         shape = len(across[a]), len(across[b])
@@ -70,10 +71,10 @@ def columns(*blocks: Any, shared: bool = True) -> Columns:
     return Columns(blocks, products, across)
 
 
-def with_rows_first(tree: Any) -> Any:
+def with_rows_first(tree: Tree) -> Tree:
     """A pytree with its stored products as columns, which is quicker when several replicates share a matrix product."""
 
-    def turned(part: Any) -> Any:
+    def turned(part: object) -> object:
         if not isinstance(part, Columns) or not part.products:
             return part
         return part._replace(products={pair: rows.T for pair, rows in part.products.items()}, rows_first=ROWS_FIRST)
@@ -84,11 +85,9 @@ def with_rows_first(tree: Any) -> Any:
 def _total(weight: Float[Array, " n"], terms: Columns, block: int) -> Float[Array, " a"]:
     if block >= len(terms.blocks):
         return weight.sum()[None]
-    return (
-        jnp.inner(weight, terms.across[block])
-        if terms.across and not terms.rows_first
-        else weight @ terms.blocks[block]
-    )
+    if terms.across and not terms.rows_first:
+        return jnp.inner(weight, terms.across[block])
+    return weight @ terms.blocks[block]
 
 
 def cross_product(weight: Float[Array, " n"], terms: Columns, a: int, b: int) -> Float[Array, "a b"]:
@@ -98,10 +97,10 @@ def cross_product(weight: Float[Array, " n"], terms: Columns, a: int, b: int) ->
     if b >= len(terms.blocks):
         return _total(weight, terms, a)[:, None]
     left, right = terms.blocks[a], terms.blocks[b]
+    if not terms.products and terms.across:
+        return jnp.inner(weight * terms.across[a], terms.across[b])
     if not terms.products:
-        return (
-            jnp.inner(weight * terms.across[a], terms.across[b]) if terms.across else (weight[:, None] * left).T @ right
-        )
+        return (weight[:, None] * left).T @ right
     sums = weight @ terms.products[a, b] if terms.rows_first else jnp.inner(weight, terms.products[a, b])
     if a < b:
         return sums.reshape(left.shape[1], right.shape[1])
@@ -111,17 +110,17 @@ def cross_product(weight: Float[Array, " n"], terms: Columns, a: int, b: int) ->
 
 
 def weighted(weight: Float[Array, " n"], value: Float[Array, " n"]) -> Float[Array, " n"]:
-    """weight * value, where a row that is absent counts for nothing even if its value has overflowed."""
+    """Multiply values by weights, so that a row of weight zero gives zero even if its value has overflowed."""
     return jnp.where(weight != 0, weight * value, 0.0)
 
 
 def computed_once(values: Array, finite: Array) -> Array:
-    """The same values, given any finite traced number. XLA repeats sums and products in each use, but no division."""
+    """Return the values, divided by a traced one so that XLA does not compute them again in each use."""
     return values / (1 + 0 * jax.lax.stop_gradient(finite))
 
 
 def combination(coefficients: Float[Array, " a"], across: Float[Array, "a n"]) -> Float[Array, " n"]:
-    """coefficients @ across. A few terms are written out, so that XLA fuses them with what follows."""
+    """Compute `coefficients @ across`. A few terms are written out, so that XLA fuses them with what follows."""
     if 0 < len(coefficients) <= MOST_WRITTEN_OUT:
         total = reduce(operator.add, map(operator.mul, coefficients, across))
         return total if len(coefficients) <= 4 else computed_once(total, coefficients[0])
@@ -135,52 +134,49 @@ def linear_indices(coefficients: Sequence[Array | None], terms: Columns) -> tupl
         # With the coefficients on the left, a batch of indices has each replicate's rows next to each other.
         return coefficient @ terms.blocks[block].T
 
-    return tuple(
-        index(coefficient, block) if coefficient is not None and block < len(terms.blocks) else coefficient
-        for block, coefficient in enumerate(coefficients)
-    )
+    return tuple(at if at is None or b >= len(terms.blocks) else index(at, b) for b, at in enumerate(coefficients))
 
 
-def _slope(function: Callable[..., Any], arguments: tuple[Any, ...], position: int) -> Any:
+def _slope(function: Callable[..., Tree], arguments: tuple[Array, ...], position: int) -> Tree:
     """The derivative of a row-by-row function by one argument."""
 
-    def of_one(argument: Array) -> Any:
+    def of_one(argument: Array) -> Tree:
         return function(*arguments[:position], argument, *arguments[position + 1 :])
 
     return jax.jvp(of_one, (arguments[position],), (jnp.ones_like(arguments[position]),))[1]
 
 
-def _sums(per_unit: PerUnit, coefficients: Any, weight: Array, terms: Columns, values: Any) -> tuple[Array, ...]:
+def _sums(
+    per_unit: PerUnit, coefficients: Sequence[Array | None], weight: Array, terms: Columns, values: PyTree
+) -> Sums:
     factors = enumerate(per_unit(linear_indices(coefficients, terms), values))
     return tuple(_total(weighted(weight, factor), terms, block) for block, factor in factors if factor is not None)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _index_sums(per_unit: PerUnit, is_gradient: bool, *operands: Any) -> tuple[Array, ...]:
+def _index_sums(per_unit: PerUnit, is_gradient: bool, *operands: PyTree) -> Sums:
     return _sums(per_unit, *operands)
 
 
-def none_moves(tangents: Any) -> bool:
+def none_moves(tangents: object) -> bool:
     return all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents))
 
 
-def instantiated(tangents: Any) -> Any:
+def instantiated(tangents: Tree) -> Tree:
     """Tangents with their symbolic zeros made into arrays."""
 
-    def dense(leaf: Any) -> Any:
-        return (
-            np.zeros(leaf.shape, leaf.dtype) if leaf.dtype == jax.dtypes.float0 else jnp.zeros(leaf.shape, leaf.dtype)
-        )
+    def dense(leaf: SymbolicZero) -> AnyArray:
+        return (np if leaf.dtype == jax.dtypes.float0 else jnp).zeros(leaf.shape, leaf.dtype)
 
     return jax.tree.map(lambda leaf: dense(leaf) if isinstance(leaf, SymbolicZero) else leaf, tangents)
 
 
 @partial(_index_sums.defjvp, symbolic_zeros=True)
-def _index_sums_jvp(per_unit: PerUnit, is_gradient: bool, primals: Any, tangents: Any) -> tuple[Any, Any]:
+def _index_sums_jvp(per_unit: PerUnit, is_gradient: bool, primals: PyTree, tangents: PyTree) -> tuple[Sums, Sums]:
     if not none_moves(tangents[1:]):
         moving = [not none_moves(tangent) for tangent in tangents]
 
-        def of_moving(*operands: Any) -> tuple[Array, ...]:
+        def of_moving(*operands: PyTree) -> Sums:
             given = iter(operands)
             return _sums(per_unit, *(next(given) if moves else at for moves, at in zip(moving, primals, strict=True)))
 
@@ -207,11 +203,11 @@ def index_sums(
     coefficients: tuple[Array | None, ...],
     weight: Float[Array, " n"],
     terms: Columns,
-    values: Any = None,
+    values: PyTree = None,
     *,
     is_gradient: bool = False,
-) -> tuple[Array, ...]:
-    """For each block of columns, the sum over rows of weight * factor * columns.
+) -> Sums:
+    """Sum weight * factor * columns over the rows, for each block of columns.
 
     The i-th coefficient vector and the i-th block give the i-th index, or None gives none. Coefficients beyond the
     blocks are scalars, and are their own indices. `per_unit(indices, values)` works row by row and must not close
@@ -230,20 +226,20 @@ def index_gradient(per_unit: Callable[..., Array], *indices: Array) -> tuple[Arr
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def row_by_row(function: Callable[..., Any], *arguments: Array) -> Any:
-    """A costly function of each row, differentiated once per column of its arguments and not once per parameter."""
+def row_by_row(function: Callable[..., Tree], *arguments: Array) -> Tree:
+    """Apply a costly row-wise function, differentiating it once per column of its arguments, not per parameter."""
     return function(*arguments)
 
 
 @row_by_row.defjvp
-def _row_by_row_jvp(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
+def _row_by_row_jvp(function: Callable[..., Tree], primals: list[Array], tangents: list[Array]) -> tuple[Tree, Tree]:
     columns, changes = jnp.column_stack(primals), jnp.column_stack(tangents)
     ends = np.cumsum([primal.size // len(primal) for primal in primals])[:-1]
 
-    def of_columns(at: Array) -> Any:
+    def of_columns(at: Array) -> Tree:
         return function(*(part.reshape(like.shape) for part, like in zip(jnp.split(at, ends, 1), primals, strict=True)))
 
-    def along(direction: Array) -> Any:
+    def along(direction: Array) -> tuple[Tree, Tree]:
         return jax.jvp(of_columns, (columns,), (jnp.broadcast_to(direction, columns.shape),))
 
     values, slopes = jax.vmap(along, out_axes=(None, 0))(jnp.eye(columns.shape[1]))

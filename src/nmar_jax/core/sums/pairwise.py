@@ -1,7 +1,7 @@
-"""Work on every pair of rows, in memory that grows only with the number of rows."""
+"""These tools work on every pair of rows, in memory that grows only with the number of rows."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +9,13 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from nmar_jax.core.compile.pytrees import Tree
+
 BLOCK_CELLS = 2**18
+Rows = TypeVar("Rows")
 
 
-def over_rows(function: Callable[[Any], Any], rows: Any, others: int) -> Any:
+def over_rows(function: Callable[[Rows], Tree], rows: Rows, others: int) -> Tree:
     """Apply `function` to blocks of rows, each of which meets `others` rows, and join its results.
 
     Derivatives compute each block again instead of keeping it.

@@ -5,7 +5,7 @@ Gaussian kernel in each number, times a constant for each category that differs.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,17 +21,16 @@ FLOOR = -300.0
 
 def kernel(rows: Float[Array, "a c"], others: Float[Array, "b c"], rates: Float[Array, " c"]) -> Float[Array, "a b"]:
     if len(rates) <= 6:
-        distance = sum(
-            (rate * (rows[:, c, None] - others[:, c]) ** 2 for c, rate in enumerate(rates)), jnp.zeros((1, 1))
-        )
+        squares = (rate * (rows[:, c, None] - others[:, c]) ** 2 for c, rate in enumerate(rates))
+        distance = sum(squares, jnp.zeros((1, 1)))
     else:
         distance = (rows**2 @ rates)[:, None] + others**2 @ rates - 2 * (rows * rates) @ others.T
     return jnp.exp(jnp.maximum(-distance, FLOOR))
 
 
 class Smoother(NamedTuple):
-    points: Any
-    rates: Any
+    points: Float[Array, "r c"]
+    rates: Float[Array, " c"]
 
     def __call__(self, at: Float[Array, "a c"], counts: Float[Array, " r"], values: Float[Array, " r"]) -> Array:
         both = jnp.stack([counts, counts * values])
@@ -60,10 +59,19 @@ def _criterion(log_rates: Array, points: Array, owner: Array, counts: Array, val
     return jnp.log(total), 2 * jnp.exp(log_rates) * (counts @ by_distance) / total
 
 
+class _Bfgs(NamedTuple):
+    point: Array
+    value: Array
+    gradient: Array
+    inverse: Array
+    step: Array
+    passes: Array
+
+
 def _quasi_newton(objective: Callable[[Array], tuple[Array, Array]], start: Array) -> Array:
     """BFGS with one evaluation to a step, since each costs a pass over all pairs."""
 
-    def iterate(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def iterate(state: _Bfgs) -> _Bfgs:
         point, value, gradient, inverse, step, count = state
         reached, slope = objective(point + step)
         curvature = step @ (slope - gradient)
@@ -72,20 +80,13 @@ def _quasi_newton(objective: Callable[[Array], tuple[Array, Array]], start: Arra
         onward = -updated @ slope
         accepted = point + step, reached, slope, updated, onward * jnp.minimum(1.0, 1.5 / jnp.abs(onward).max())
         kept = point, value, gradient, inverse, step / 3
-        return *jax.tree.map(lambda yes, no: jnp.where(reached < value, yes, no), accepted, kept), count + 1
+        return _Bfgs._make((*jax.tree.map(lambda *pair: jnp.where(reached < value, *pair), accepted, kept), count + 1))
 
-    def unfinished(state: tuple[Array, ...]) -> Array:
-        return (state[5] == 0) | ((-state[2] @ state[4] > 1e-6) & (state[5] < 60))
+    def unfinished(state: _Bfgs) -> Array:
+        return (state.passes == 0) | ((-state.gradient @ state.step > 1e-6) & (state.passes < 60))
 
-    first: tuple[Array, ...] = (
-        start,
-        jnp.asarray(jnp.inf),
-        0 * start,
-        20 * jnp.eye(len(start)),
-        0 * start,
-        jnp.zeros((), int),
-    )
-    return jax.lax.while_loop(unfinished, iterate, first)[0]
+    first = _Bfgs(start, jnp.asarray(jnp.inf), 0 * start, 20 * jnp.eye(len(start)), 0 * start, jnp.zeros((), int))
+    return jax.lax.while_loop(unfinished, iterate, first).point
 
 
 @long_program
@@ -97,7 +98,7 @@ def cross_validated(
     counts: Float[Array, " r"],
     values: Float[Array, "r v"],
 ) -> Float[Array, " k"]:
-    """The rates, one per variable, that best predict each unit's values from the others'. `owner` maps columns."""
+    """Choose the rates that best predict each unit's values from the others'. `owner` maps columns to variables."""
     values = values - counts @ values / counts.sum()
     values /= jnp.sqrt(jnp.sum(counts @ values**2) / counts.sum()) + 1e-300
 

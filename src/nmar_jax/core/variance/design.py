@@ -1,43 +1,49 @@
-"""A design's arrays from each row's labels.
+"""These functions derive a sampling design's arrays from each row's labels.
 
 This is the only statement of a design's logic. `xp` is NumPy for a survey, and `jax.numpy` for a simulated sample.
 """
 
 from collections.abc import Callable, Sequence
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from nmar_jax.core.compile.pytrees import AnyArray
 from nmar_jax.core.variance.sandwich import Design, Stage
+
+Scalar = AnyArray | float
+Flag = AnyArray | np.bool_ | bool
 
 
 class Level(NamedTuple):
-    """One stage of sampling as the rows show it."""
+    """A level describes one stage of sampling row by row, as the data give it."""
 
     unit: Any
     """Per row: the number of its unit, as `nested` gives it. None if the rows are the units."""
     fpc: Any
     """Per row: a sampling fraction, or how many units there were to sample from. None if there is no correction."""
-    listed: Any = None
+    listed: AnyArray | None = None
     """Per row: the counts that decide whether its unit is seen, if they are not the row's own."""
-    unlisted: Any = None
+    unlisted: AnyArray | None = None
     """Per stratum: how many sampled units have no row."""
 
 
-def nested(outer: Any, labels: Any, xp: Any) -> Any:
+def nested(outer: AnyArray | None, labels: AnyArray, xp: ModuleType) -> Any:
     """Number the labels in sorted order, telling apart equal ones that lie in different `outer` units."""
     fixed = {} if xp is np else {"size": len(labels)}
     codes = xp.unique(labels, return_inverse=True, **fixed)[1]
     return codes if outer is None else xp.unique(outer * len(labels) + codes, return_inverse=True, **fixed)[1]
 
 
-def _sums(values: Any, codes: Any, xp: Any) -> Any:
+def _sums(values: AnyArray, codes: AnyArray, xp: ModuleType) -> AnyArray:
     """Sums by code. Inside `jit` there is a place for as many codes as there are values."""
     return np.bincount(codes, values) if xp is np else jnp.zeros(len(codes)).at[codes].add(values)
 
 
-def _largest(values: Any, codes: Any, xp: Any) -> Any:
+def _largest(values: AnyArray, codes: AnyArray | None, xp: ModuleType) -> AnyArray:
     """The largest value with each code, or zero. Without codes, each value stands alone."""
     if codes is None:
         return values
@@ -48,7 +54,7 @@ def _largest(values: Any, codes: Any, xp: Any) -> Any:
     return found
 
 
-def _stage(outer: Any, level: Level, counts: Any, xp: Any) -> Stage:
+def _stage(outer: AnyArray | None, level: Level, counts: AnyArray, xp: ModuleType) -> Stage:
     """A stage that draws a fixed number of units from each of the `outer` strata, or from the one if that is None."""
     rows = len(counts)
     group, share, copies = xp.arange(rows), xp.ones(rows), counts
@@ -66,7 +72,7 @@ def _stage(outer: Any, level: Level, counts: Any, xp: Any) -> Stage:
     return Stage(group, share, copies, stratum, size, fraction)
 
 
-def _as_poisson(stage: Stage, level: Level, weights: Any, xp: Any) -> Stage:
+def _as_poisson(stage: Stage, level: Level, weights: AnyArray, xp: ModuleType) -> Stage:
     """Without an fpc, a cluster's chance is taken as its least likely row's, which it cannot be below."""
     if level.fpc is not None:
         return stage._replace(stratum_size=None)
@@ -75,14 +81,14 @@ def _as_poisson(stage: Stage, level: Level, weights: Any, xp: Any) -> Stage:
 
 
 def lay_out(
-    stratum: Any,
+    stratum: AnyArray | None,
     levels: Sequence[Level],
-    counts: Any,
-    poisson_weights: Any,
-    xp: Any,
+    counts: AnyArray,
+    poisson_weights: AnyArray | None,
+    xp: ModuleType,
     settle: Callable[[int, Stage], Stage] = lambda _, stage: stage,
 ) -> tuple[Stage, ...]:
-    """The stages of a design. `poisson_weights` are the design weights if the first is Poisson, and otherwise None.
+    """Derive a design's stages. `poisson_weights` are the design weights if the first is Poisson, or else None.
 
     `settle` takes each stage's position and the stage, and may alter it before the next one is derived.
     """
@@ -98,27 +104,27 @@ def lay_out(
     return tuple(stages)
 
 
-def inclusion(stage: Stage) -> Any:
-    """Per row: the product of the sampling fractions down to this stage."""
+def inclusion(stage: Stage) -> AnyArray:
+    """Give each row's inclusion probability: the product of the sampling fractions down to this stage."""
     return (stage.fraction if stage.reach is None else stage.reach * stage.fraction)[stage.group]
 
 
-def is_alone(stage: Stage) -> Any:
-    """Per group: whether it adds a variance that cannot be estimated, since its stratum has no other unit."""
+def is_alone(stage: Stage) -> AnyArray:
+    """Mark the groups that add a variance that cannot be estimated, since their stratum has no other unit."""
     if stage.stratum_size is None:
         return stage.copies < 0
     alone = (stage.stratum_size == 1) & (stage.fraction < 1) & (stage.copies > 0)
     return alone if stage.reach is None else alone & (stage.reach > 0)
 
 
-def overall_centring(stage: Stage, amount: Any, xp: Any) -> Any:
-    """The `centring` that takes `amount` times the mean total of the stage's units off each group's total."""
+def overall_centring(stage: Stage, amount: AnyArray, xp: ModuleType) -> AnyArray:
+    """Give the `centring` that takes `amount` times the mean total of the stage's units off each group's total."""
     members = _sums(stage.share, stage.group, xp)[stage.group]
     return amount[stage.group] / (stage.copies.sum() * xp.maximum(members, 1.0))
 
 
-def without_correction(stage: Stage, xp: Any) -> Stage:
-    """A Poisson stage for a model that cannot set its nonresponse variance apart.
+def without_correction(stage: Stage, xp: ModuleType) -> Stage:
+    """Remove a Poisson stage's correction, for a model that cannot set its nonresponse variance apart.
 
     The variance of the sample's size keeps its correction, since nonresponse plays no part in it. By the
     Cauchy-Schwarz inequality, that removes no more than the full correction would.
@@ -130,8 +136,10 @@ def without_correction(stage: Stage, xp: Any) -> Stage:
     return stage._replace(fraction=0 * stage.fraction, centring=overall_centring(stage, amount, xp))
 
 
-def with_response(stages: tuple[Stage, ...], counts: Any, odds: Any, is_random: bool, unlisted: Any = None) -> Design:
-    """The design, given the respondents' counts and their fitted odds of nonresponse.
+def with_response(
+    stages: tuple[Stage, ...], counts: AnyArray, odds: AnyArray, is_random: Flag, unlisted: float | None = None
+) -> Design:
+    """Complete a design with the variance of responding, from the respondents' counts and odds of nonresponse.
 
     `is_random` says whether a correction has removed response variance. For a Poisson sample, `unlisted` is the share
     of the nonrespondents who have no row.
@@ -144,9 +152,9 @@ def with_response(stages: tuple[Stage, ...], counts: Any, odds: Any, is_random: 
 
 
 def units_and_strata(
-    stage: Stage, members: Any, xp: Any, *, clustered: bool = True, stratified: bool = True
-) -> tuple[Any, Any]:
-    """How many of a stage's units hold any of the rows in a mask, and how many strata hold those units."""
+    stage: Stage, members: AnyArray, xp: ModuleType, *, clustered: bool = True, stratified: bool = True
+) -> tuple[AnyArray, AnyArray | float]:
+    """Count a stage's units that hold any of the rows in a mask, and the strata that hold those units."""
     held = _largest(members.astype(float), stage.group if clustered else None, xp)
     units = held * stage.copies[: len(held)]
     if not stratified:
@@ -154,8 +162,8 @@ def units_and_strata(
     return units.sum(), xp.count_nonzero(_sums(units, stage.stratum[: len(held)], xp))
 
 
-def degrees_of_freedom(units: Any, strata: Any, respondents: Any, is_certain: Any, xp: Any) -> Any:
-    """First-stage units less strata, and never more than the respondents less one.
+def degrees_of_freedom(units: Scalar, strata: Scalar, respondents: Scalar, is_certain: Flag, xp: ModuleType) -> AnyArray:
+    """Give the design's degrees of freedom: first-stage units less strata, and at most respondents less one.
 
     Where every stratum has one unit, the units are compared with each other, unless all were certain to be sampled.
     """

@@ -1,4 +1,4 @@
-"""Signs that the data say little about a model's parameters."""
+"""These checks look for signs that the data say little about a model's parameters."""
 
 from typing import NamedTuple
 
@@ -41,13 +41,9 @@ class Identification(NamedTuple):
 
 
 def assess(
-    problem: Problem,
-    multiplicity: Multiplicity,
-    params: Array,
-    of_params: Multiplicity,
-    design: AnyDesign,
+    problem: Problem, multiplicity: Multiplicity, params: Array, of_params: Multiplicity, design: AnyDesign
 ) -> Identification:
-    """The system's contrasts with their covariances under the design, and the signs of weakness.
+    """Compute the system's contrasts, their covariances under the design, and the signs of weak identification.
 
     The "identification" contrast holds a first stage's coefficients on orthonormal instruments. Its F is their squared
     length over their summed variances, which a rare level with hardly any residual cannot inflate.
@@ -70,7 +66,7 @@ def assess(
 
 
 def first_stage_contrast(share: Array, controls: Array, instruments: Array, outcome: Array) -> Array:
-    """The outcome's coefficients on the instruments, once those are made orthonormal given the controls.
+    """Regress the outcome on the instruments, made orthonormal given the controls, and give their coefficients.
 
     They are in units of the residual's spread, and their derivative by the shares is that of a regression's.
     """

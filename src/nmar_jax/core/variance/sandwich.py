@@ -1,4 +1,4 @@
-"""The one mechanism for linearised variances.
+"""Every linearised (sandwich) variance in the package is computed here.
 
 A unit's influence on a result is the derivative of that result by the unit's multiplicity. The design then says how
 influences add up to a variance.
@@ -6,7 +6,7 @@ influences add up to a variance.
 
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,45 +14,46 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from nmar_jax.core.abilities import HasOwnCovariance
-from nmar_jax.core.compile.padding import pad
+from nmar_jax.core.compile.padding import pad, pad_all
+from nmar_jax.core.compile.pytrees import AnyArray
 from nmar_jax.core.system import Multiplicity, Problem, System
 
 
 class Stage(NamedTuple):
-    """One stage of sampling. A group is `copies` identical units: one cluster, or one counted row.
+    """A stage of sampling is held as groups, each of `copies` identical units: one cluster, or one counted row.
 
     The strata of a later stage are the units of the stage before it.
     """
 
-    group: Any
+    group: AnyArray
     """Per row: its group."""
-    share: Any
+    share: AnyArray
     """Per row: how many of its units one copy of the group holds."""
-    copies: Any
-    stratum: Any
+    copies: AnyArray
+    stratum: AnyArray
     """Per group, as are the next three."""
-    stratum_size: Any
+    stratum_size: AnyArray | None
     """The number of units sampled in the group's stratum. None under Poisson sampling, where it is not fixed."""
-    fraction: Any
+    fraction: AnyArray
     """The group's chance of being sampled at this stage, or zero if sampling counts as with replacement."""
-    reach: Any = None
+    reach: AnyArray | None = None
     """The product of the earlier stages' fractions. None at the first stage."""
-    centring: Any = None
+    centring: AnyArray | None = None
     """Per row: the multiple of the whole sample's influence that is taken off its own. None if that is always zero."""
 
     @property
-    def counts(self) -> Any:
+    def counts(self) -> AnyArray:
         """Per row: its multiplicity in the data."""
         return self.share * self.copies[self.group]
 
     @property
-    def correction(self) -> Any:
+    def correction(self) -> AnyArray:
         """Per group: what multiplies the variance that sampling with replacement would give this stage."""
         return 1 - self.fraction if self.reach is None else self.reach * (1 - self.fraction)
 
     def root(self, influence: Float[Array, "k n"]) -> Float[Array, "k g"]:
         if self.centring is not None:
-            influence -= jnp.outer(influence @ self.counts, self.centring)
+            influence -= jnp.outer(influence @ self.counts, jnp.asarray(self.centring))
         groups, scale = len(self.copies), self.copies * self.correction
         totals = jax.ops.segment_sum((influence * self.share).T, self.group, groups)
         if self.stratum_size is not None:
@@ -63,24 +64,20 @@ class Stage(NamedTuple):
 
     def padded(self, rows: int) -> "Stage":
         """With `rows` entries per row and per group alike, so that the numbers of groups and strata compile nothing."""
-        padded = Stage(*(_padded(part, rows) for part in self))
+        padded = pad_all(self, rows)
         return padded if self.stratum_size is None else padded._replace(stratum_size=pad(self.stratum_size, rows, 1))
 
 
-def _padded(values: Any, size: int) -> Any:
-    return None if values is None else pad(values, size)
-
-
 class Design(NamedTuple):
-    """The stages of sampling, whose variances add up."""
+    """A design holds the stages of sampling, whose variances add up, and the variances due to nonresponse."""
 
     stages: tuple[Stage, ...]
-    response_variance: Any = None
+    response_variance: AnyArray | None = None
     """Per respondent: the variance of its responded multiplicity that a finite-population correction must not remove.
 
     Even a census has nonresponse error (Shao and Steel 1999). None if there is no correction.
     """
-    unlisted_variance: Any = None
+    unlisted_variance: AnyArray | None = None
     """Per respondent: the variance of the number of unlisted nonrespondents like it in a Poisson sample, or None."""
 
     @property
@@ -109,14 +106,14 @@ class Design(NamedTuple):
         return self._replace(stages=tuple(stage._replace(fraction=0 * stage.fraction + 1) for stage in self.stages))
 
     def padded(self, rows: int, respondents: int) -> "Design":
-        variances = (_padded(part, respondents) for part in (self.response_variance, self.unlisted_variance))
+        variances = pad_all((self.response_variance, self.unlisted_variance), respondents)
         return Design(tuple(stage.padded(rows) for stage in self.stages), *variances)
 
 
 class SimpleDesign(NamedTuple):
     """A `Design` without strata, clusters or correction, which needs no sums by group."""
 
-    copies: Any
+    copies: AnyArray
 
     def root(self, derivative: Multiplicity) -> Float[Array, "k m"]:
         influence, size = unit_influence(derivative), self.copies.sum()
@@ -126,7 +123,7 @@ class SimpleDesign(NamedTuple):
 class ReplicatedDesign(NamedTuple):
     """A design known only through its replicate weights."""
 
-    deviations: Any
+    deviations: AnyArray
     """Per replicate and row: the change in multiplicity, times the root of the replicate's scale."""
 
     def root(self, derivative: Multiplicity) -> Float[Array, "k m"]:
@@ -137,18 +134,18 @@ AnyDesign = Design | SimpleDesign | ReplicatedDesign
 
 
 def unit_influence(derivative: Multiplicity, xp: ModuleType = jnp) -> Float[Array, "k n"]:
-    """The effect on k results of sampling each row once more, from their derivatives by the multiplicities."""
+    """Give the effect on k results of sampling each row once more, from their derivatives by the multiplicities."""
     lacking = derivative.sampled.shape[1] - derivative.responded.shape[1]
     return derivative.sampled + xp.pad(derivative.responded, ((0, 0), (0, lacking)))
 
 
 def without_padding(derivative: Multiplicity, multiplicity: Multiplicity) -> Multiplicity:
-    """The respondents' padding lies over nonrespondents' rows, whose influence it must not add to."""
+    """Zero a derivative on the respondents' padding, which would otherwise add to nonrespondents' influence."""
     return derivative._replace(responded=jnp.where(multiplicity.responded != 0, derivative.responded, 0.0))
 
 
 def params_derivative(problem: Problem, multiplicity: Multiplicity, params: Array, jacobian: Array) -> Multiplicity:
-    """How the root `params` moves with the multiplicities, by the implicit function theorem."""
+    """Differentiate the root `params` by the multiplicities, with the implicit function theorem."""
     _, pull_back = jax.vjp(lambda counts: problem.bind(counts).equations(params), multiplicity)
     return without_padding(jax.vmap(pull_back)(-jnp.linalg.inv(jacobian))[0], multiplicity)
 
@@ -161,13 +158,12 @@ def total_derivative(
     of_params: Multiplicity,
     entries: Int[Array, " k"] | None = None,
 ) -> tuple[Array, Multiplicity]:
-    """A result, and how its entries move with the multiplicities, directly and through `params`."""
+    """Evaluate a result, and differentiate it by the multiplicities, both directly and through `params`."""
     value, pull_back = jax.vjp(lambda at, counts: result(problem.bind(counts), at), params, multiplicity)
     chosen = jnp.eye(len(value)) if entries is None else jax.nn.one_hot(entries, len(value), dtype=value.dtype)
     by_params, direct = jax.vmap(pull_back)(chosen)
-    return value, jax.tree.map(
-        lambda own, through: own + by_params @ through, without_padding(direct, multiplicity), of_params
-    )
+    direct = without_padding(direct, multiplicity)
+    return value, jax.tree.map(lambda own, through: own + by_params @ through, direct, of_params)
 
 
 def covariance(design: AnyDesign, derivative: Multiplicity) -> Float[Array, "k k"]:
@@ -176,7 +172,7 @@ def covariance(design: AnyDesign, derivative: Multiplicity) -> Float[Array, "k k
 
 
 def unless_modelled(found: Float[Array, "k k"], system: System, params: Array) -> Float[Array, "k k"]:
-    """A covariance whose last rows are the reported parameters', with the model's own entries if it has some."""
+    """Put any model-based entries into a covariance matrix whose last rows are the reported parameters'."""
     own = system.model_covariance(params) if isinstance(system, HasOwnCovariance) else None
     if own is None:
         return found

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from nmar_jax.core.distributions.links import Link
 from nmar_jax.data.formulas.expressions import Expression
@@ -16,7 +17,7 @@ from nmar_jax.data.survey import CheckedSurvey
 CODE = "<function>"
 
 
-def _digest(*arrays: Any) -> str:
+def _digest(*arrays: ArrayLike | None) -> str:
     found = hashlib.sha256()
     for array in arrays:
         # Adding zero makes the two zeros one, and NaN has many bit patterns.
@@ -26,8 +27,8 @@ def _digest(*arrays: Any) -> str:
     return found.hexdigest()
 
 
-def describe(value: Any) -> Any:
-    """As JSON. Arguments at their defaults are left out, so that a release can add one."""
+def describe(value: object) -> Any:
+    """Describe a value as JSON. Arguments at their defaults are left out, so that a release can add one."""
     if value is None or isinstance(value, str | bool):
         return value
     if isinstance(value, Real):
@@ -49,13 +50,13 @@ def describe(value: Any) -> Any:
     return str(value)
 
 
-def _default(field: dataclasses.Field[Any]) -> Any:
+def _default(field: dataclasses.Field[object]) -> object:
     if field.default_factory is not dataclasses.MISSING:
         return describe(field.default_factory())
     return dataclasses.MISSING if field.default is dataclasses.MISSING else describe(field.default)
 
 
-def _column(values: pd.Series) -> Any:
+def _column(values: pd.Series) -> object:
     if pd.api.types.is_numeric_dtype(values.dtype) and not pd.api.types.is_complex_dtype(values.dtype):
         return _digest(values.to_numpy(dtype=float, na_value=np.nan))
     labels = pd.Categorical(values if isinstance(values.dtype, pd.CategoricalDtype) else values.map(str, "ignore"))

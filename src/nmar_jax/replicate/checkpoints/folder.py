@@ -3,11 +3,10 @@
 import json
 import os
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -49,7 +48,7 @@ class Checkpoint:
         return replace(self, part=part)
 
     @contextmanager
-    def _writing(self, name: str) -> Iterator[Path]:
+    def writing(self, name: str) -> Iterator[Path]:
         try:
             with replacing(self.folder / name, ()) as draft:
                 yield draft
@@ -85,8 +84,8 @@ class Checkpoint:
 
         def save() -> None:
             if len(new := np.flatnonzero(collect.done & ~saved)):
-                arrays: dict[str, Any] = {name: values[new] for name, values in collect.results.items()}
-                with self._writing(f"part{self.part}-{new[0]:09}-{new[-1]:09}.npz") as draft:
+                arrays = {name: values[new] for name, values in collect.results.items()}
+                with self.writing(f"part{self.part}-{new[0]:09}-{new[-1]:09}.npz") as draft:
                     draft.write_bytes(sealed({"digest": self.manifest.digest, "replicates": new, **arrays}))
                 saved[new] = True
 
@@ -102,25 +101,24 @@ class Checkpoint:
             save()
 
 
-def open_checkpoint(folder: Folder, run: dict[str, Any], probe: np.ndarray) -> Checkpoint:
-    """A new checkpoint, or one of the same run. Any other is refused before anything in it is touched.
+def open_checkpoint(folder: Folder, run: Mapping[str, object], probe: np.ndarray) -> Checkpoint:
+    """Create a checkpoint, or open one of the same run. Another run's is refused and left untouched.
 
     `run` must match exactly. `probe` holds results of functions, which have no lasting name, and must match closely.
     """
     path, run, probe = _as_folder(folder), json.loads(json.dumps(run)), np.nan_to_num(probe)
     drawn = distributions_of(run)
     if (found := read_manifest(path)) is None:
-        checkpoint = Checkpoint(
-            path, Manifest(FORMAT_VERSION, run, probe.tolist(), current_stream(drawn) if drawn else {})
-        )
+        stream = current_stream(drawn) if drawn else {}
+        checkpoint = Checkpoint(path, Manifest(FORMAT_VERSION, dict(run), probe.tolist(), stream))
         try:
             path.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise DataError(f"Cannot create the checkpoint {path}: {error.strerror}. Choose another place.") from None
-        with checkpoint._writing(MANIFEST) as draft:
+        with checkpoint.writing(MANIFEST) as draft:
             draft.write_bytes(checkpoint.manifest.encoded())
         return checkpoint
-    differing = [name for name in run | found.run if run.get(name) != found.run.get(name)]
+    differing = [name for name in {**run, **found.run} if run.get(name) != found.run.get(name)]
     if not differing and drawn:
         _require_same_stream(path, found)
     if not differing and not (len(found.probe) == len(probe) and np.allclose(found.probe, probe, 1e-6, 1e-9)):

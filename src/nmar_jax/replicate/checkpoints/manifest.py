@@ -12,7 +12,7 @@ FORMAT_VERSION = 2
 MANIFEST = "nmar-jax-checkpoint.json"
 
 
-def _digest(content: Any) -> str:
+def _digest(content: object) -> str:
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 
 
@@ -34,7 +34,7 @@ class Manifest:
 
 
 def read_manifest(folder: Path) -> Manifest | None:
-    """None for a folder that holds no checkpoint yet."""
+    """Read and check a folder's manifest, or give None if the folder holds no checkpoint yet."""
     try:
         raw = (folder / MANIFEST).read_bytes()
         found = json.loads(raw)

@@ -33,7 +33,7 @@ _CAUSES = {
 
 
 def revised(checkpoint: Checkpoint | None, revision: Revision) -> Checkpoint | None:
-    """Where a job keeps its replicates under a revision. A warning says when stored ones must be computed again."""
+    """Move a job to the place for its revision's replicates, and warn if stored ones must be computed again."""
     if checkpoint is None or not revision:
         return checkpoint
     moved = checkpoint.for_part(checkpoint.part + JOBS_PER_REVISION * revision.value)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -37,7 +36,7 @@ def _draws(seed: Array, wanted: dict[str, None]) -> dict[str, Array]:
     key = random.split(random.fold_in(seed, 7), 3)[2]
     # These span the ranges in which a sampler changes its algorithm.
     sizes = np.geomspace(0.2, 500, _COUNT)
-    arguments: dict[str, tuple[Any, ...]] = {
+    arguments: dict[str, tuple[object, ...]] = {
         "bernoulli": (0.4, shape),
         "permutation": (_COUNT,),
         "binomial": (np.ceil(sizes), 0.3),
@@ -47,9 +46,8 @@ def _draws(seed: Array, wanted: dict[str, None]) -> dict[str, Array]:
     draws = {name: getattr(random, name)(key, *arguments.get(name, (shape,))) for name in wanted if name != "bits"}
     if "bits" in wanted:
         # A remainder depends on every bit, where a float would keep only the highest.
-        draws["bits"] = sum(
-            (random.bits(key, shape, width) % 65521).astype(float) for width in (jnp.uint32, jnp.uint64)
-        )
+        widths = jnp.uint32, jnp.uint64
+        draws["bits"] = sum((random.bits(key, shape, width) % 65521).astype(float) for width in widths)
     return draws
 
 
@@ -59,8 +57,8 @@ def current_stream(distributions: Iterable[str]) -> Stream:
     return {name: float(weights @ np.ravel(values).astype(float)) for name, values in draws.items()}
 
 
-def distributions_of(run: Mapping[str, Any]) -> tuple[str, ...]:
-    """Those that a run may draw from."""
+def distributions_of(run: Mapping[str, object]) -> tuple[str, ...]:
+    """Name the distributions that a run may draw from."""
     if run.get("seed") is None:
         return ()
     return RESAMPLING if run.get("kind") == "units" else DISTRIBUTIONS

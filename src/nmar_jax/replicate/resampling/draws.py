@@ -6,6 +6,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int, UInt32
 
+from nmar_jax.core.compile.pytrees import AnyArray
+
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
 
 
@@ -39,7 +41,7 @@ def tally(size: int, *drawn: Int[Array, " n"]) -> Int[Array, " size"]:
     return jax.lax.platform_dependent(*drawn, cpu=jax.custom_batching.sequential_vmap(count), default=count)
 
 
-def add_up(values: Float[Array, " n"], group: Int[Array, " n"], groups: int) -> Float[Array, " groups"]:
+def add_up(values: Float[Array, " n"], group: Int[AnyArray, " n"], groups: int) -> Float[Array, " groups"]:
     """The sum of the values in each group."""
 
     def sums(parts: Array, places: Array) -> Array:

@@ -1,15 +1,15 @@
 """Data sets drawn from a fitted model (Pfeffermann and Sikov 2011, section 5)."""
 
 from dataclasses import replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import PyTree
 
 from nmar_jax.core import abilities
 from nmar_jax.core.abilities import Given
-from nmar_jax.core.compile.pytrees import pytree, static
+from nmar_jax.core.compile.pytrees import AnyArray, pytree, static
 from nmar_jax.core.distributions.laws import Tilted
 from nmar_jax.core.system import Problem
 from nmar_jax.data.templates import on, realise
@@ -26,11 +26,11 @@ class Unchanged:
 
 @pytree
 class FittedModel:
-    """`units` are one to a row, with the respondents first. `problem` and `arrays` are templates."""
+    """This is a fitted model to draw from. `units` has respondents first; `problem` and `arrays` are templates."""
 
     units: Units
     problem: Problem
-    arrays: Any
+    arrays: PyTree
     params: Array
     sizes: Sizes = static()
     outcome: str = static()
@@ -42,17 +42,16 @@ class FittedModel:
         assert isinstance(law, Tilted)
         return law
 
-    def with_outcome(self, units: Units, values: Any, key: Array) -> Units:
+    def with_outcome(self, units: Units, values: PyTree, key: Array) -> Units:
         """With new values of the outcome on the first rows."""
-        column = jax.tree.map(
-            lambda old, new: old.at[: len(new)].set(new.astype(old.dtype)), units.columns[self.outcome], values
-        )
+        before = units.columns[self.outcome]
+        column = jax.tree.map(lambda old, new: old.at[: len(new)].set(new.astype(old.dtype)), before, values)
         return replace(units, columns={**units.columns, self.outcome: column}, key=key)
 
 
 @pytree
 class Conditional(FittedModel):
-    """New outcomes for the same respondents."""
+    """This generator draws new outcomes for the same respondents."""
 
     def __call__(self, key: Array) -> Units:
         key, spare = jax.random.split(key)
@@ -62,9 +61,9 @@ class Conditional(FittedModel):
 
 @pytree
 class Unconditional(FittedModel):
-    """New outcomes and responses for the whole sample. Unlisted units first get covariates by eq. 26."""
+    """This generator draws outcomes and responses for the whole sample. Unlisted units get covariates by eq. 26."""
 
-    sample_size: Any
+    sample_size: AnyArray | float | None
     """None if every unit is listed."""
 
     def __call__(self, key: Array) -> Units:

@@ -1,7 +1,8 @@
-"""Resampling schemes: from a design to each replicate's multiplicities."""
+"""A resampling scheme takes a replicate's number to its multiplicities. Each is built from a sampling design."""
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +11,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from nmar_jax.core.compile.padding import TIGHT, pad, padded_sizes, slack_for
+from nmar_jax.core.compile.padding import TIGHT, pad, pad_all, padded_sizes, slack_for
+from nmar_jax.core.compile.pytrees import AnyArray
 from nmar_jax.core.system import Multiplicity
 from nmar_jax.core.variance.sandwich import Design, Stage
 from nmar_jax.data.design.replicate_weights import ReplicateWeights
@@ -26,36 +28,38 @@ _POISSON_STEPS = (np.cumsum(np.exp(-1) / np.cumprod([1, *range(1, 12)])) * 2**32
 
 
 class UnitDraws(NamedTuple):
-    """Draws with replacement within strata, one slot per unit. Units are numbered stratum by stratum."""
+    """These draws are with replacement within strata, one slot per unit. Units are numbered stratum by stratum."""
 
-    first: Any
+    first: AnyArray
     """Per slot: its stratum's first unit. Slots that draw nothing point past the last unit."""
-    size: Any
-    group: Any
+    size: AnyArray
+    group: AnyArray | None
     """Per unit, or None if every group is one unit and they are in order."""
 
     def __call__(self, key: Array, groups: int) -> Int[Array, " g"]:
-        def drawn(words: Array, first: Array, size: Array) -> Array:
+        def drawn(words: Array, first: AnyArray, size: AnyArray) -> Array:
             # With 32 bits to a slot, the chances of two units differ by at most size / 2**32 of either.
-            units = first + ((words.astype(jnp.uint64) * size) >> 32).astype(jnp.int32)
-            return units if self.group is None else self.group.at[units].get(mode="fill", fill_value=groups)
+            units = jnp.asarray(first) + ((words.astype(jnp.uint64) * size) >> 32).astype(jnp.int32)
+            return (
+                units if self.group is None else jnp.asarray(self.group).at[units].get(mode="fill", fill_value=groups)
+            )
 
         halves = enumerate(random_words(key, len(self.first) // 2))
         return tally(groups, *(drawn(words, self.first[half::2], self.size[half::2]) for half, words in halves))
 
 
 class BinomialDraws(NamedTuple):
-    """The same law by one binomial per group, for tables whose counts are far larger than their rows are many."""
+    """These draws have the law of `UnitDraws` but take one binomial per group, which suits tables of large counts."""
 
-    group: Any
+    group: AnyArray
     """The groups, stratum by stratum."""
-    chance: Any
+    chance: AnyArray
     """A group's share of the units that its stratum has left."""
-    fresh: Any
+    fresh: AnyArray
     """At each stratum's first group, how many units the stratum draws."""
 
     def __call__(self, key: Array, groups: int) -> Float[Array, " g"]:
-        def draw(left: Array, step: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        def draw(left: Array, step: tuple[AnyArray, AnyArray, AnyArray]) -> tuple[Array, Array]:
             group, chance, fresh = step
             drawn = jax.random.binomial(jax.random.fold_in(key, group), left + fresh, chance)
             return left + fresh - drawn, drawn
@@ -67,7 +71,7 @@ class BinomialDraws(NamedTuple):
 class PoissonDraws(NamedTuple):
     """Each group is drawn a Poisson number of times, independently of the others."""
 
-    copies: Any
+    copies: AnyArray | None
     """Per group: the mean. None if it is always one."""
 
     def __call__(self, key: Array, groups: int) -> Int[Array, " g"]:
@@ -75,9 +79,11 @@ class PoissonDraws(NamedTuple):
             words = jax.random.bits(key, (groups,), jnp.uint32)
             return jnp.sum(words[:, None] >= _POISSON_STEPS[None], axis=1)
         # With a key of its own, a group's draw does not depend on the padding.
-        return jax.vmap(lambda group, mean: jax.random.poisson(jax.random.fold_in(key, group), mean))(
-            jnp.arange(groups), self.copies
-        )
+        draw = jax.vmap(lambda group, mean: jax.random.poisson(jax.random.fold_in(key, group), mean))
+        return draw(jnp.arange(groups), self.copies)
+
+
+Draws = UnitDraws | BinomialDraws | PoissonDraws
 
 
 class Rescaled(NamedTuple):
@@ -86,30 +92,30 @@ class Rescaled(NamedTuple):
     That is its multiplicity at the first stage, and a factor on that at a later one.
     """
 
-    draws: UnitDraws | BinomialDraws | PoissonDraws
-    group: Any
+    draws: Draws
+    group: AnyArray | None
     """Per row, or None if each row is its own group."""
-    base: Any
-    gain: Any
-    centring: Any
+    base: AnyArray
+    gain: AnyArray
+    centring: AnyArray | None
 
     def __call__(self, key: Array) -> Float[Array, " n"]:
         drawn = self.draws(key, len(self.base))
-        return self.base + self.gain * (drawn if self.group is None else drawn[self.group]).astype(float)
+        return jnp.asarray(self.base + self.gain * (drawn if self.group is None else drawn[self.group]).astype(float))
 
 
 class Bootstrap(NamedTuple):
-    """Independent draws at each stage of sampling, whose product is a row's multiplicity."""
+    """This scheme draws independently at each stage of sampling, and a row's multiplicity is the product."""
 
     key: Array
     stages: tuple[Rescaled, ...]
-    counts: Any
+    counts: AnyArray | None
     """Per row: its multiplicity in the data. None unless the first stage is centred."""
-    jitter: Any
+    jitter: AnyArray | None
     """Per respondent: the relative noise that restores the response variance; None if no correction removed any."""
-    unlisted: Any
+    unlisted: AnyArray | None
     """Per respondent: the noise in the number of unlisted nonrespondents like it; None if their total is fixed."""
-    responds: Any
+    responds: AnyArray
     """One for respondents, zero for their padding."""
 
     def __call__(self, replicate: Array) -> Multiplicity:
@@ -119,7 +125,7 @@ class Bootstrap(NamedTuple):
         if self.unlisted is not None:
             key, unlisted_key = jax.random.split(key)
         keys = [key] if len(self.stages) == 1 else list(jax.random.split(key, len(self.stages)))
-        sampled = self.counts
+        sampled: Any = self.counts
         for position, (stage, own_key) in enumerate(zip(self.stages, keys, strict=True)):
             before, sampled = sampled, sampled * stage(own_key) if position else stage(own_key)
             if stage.centring is not None:
@@ -138,9 +144,9 @@ class Jackknife(NamedTuple):
     """Drop one copy of a group. Unless sampling is Poisson, the rest of its stratum is raised to make up for it."""
 
     stages: tuple[Stage, ...]
-    dropped: Any
+    dropped: AnyArray
     """Per replicate and stage: the group, or -1 at the stages that stay whole."""
-    responds: Any
+    responds: AnyArray
 
     def __call__(self, replicate: Array) -> Multiplicity:
         sampled = self.stages[0].counts
@@ -157,8 +163,8 @@ class Jackknife(NamedTuple):
 
 
 class GivenWeights(NamedTuple):
-    multiplicities: Any
-    responds: Any
+    multiplicities: AnyArray
+    responds: AnyArray
 
     def __call__(self, replicate: Array) -> Multiplicity:
         sampled = self.multiplicities[replicate]
@@ -169,22 +175,25 @@ class Multinomial(NamedTuple):
     """Draw as many respondents as there are, with the model's probabilities. Other rows stay as they are."""
 
     key: Array
-    running: Any
+    running: AnyArray
     """The probabilities' running sum."""
-    draws: Any
+    draws: AnyArray
     """Per slot: one if it is used."""
-    others: Any
+    others: AnyArray
 
     def __call__(self, replicate: Array) -> Multiplicity:
         uniform = 1 - jax.random.uniform(jax.random.fold_in(self.key, replicate), self.draws.shape)
         drawn = jnp.searchsorted(self.running, uniform * self.running[-1], method="scan_unrolled")
         responded = jnp.zeros(len(self.running)).at[drawn].add(self.draws)
-        return Multiplicity(self.others.at[: len(responded)].add(responded), responded)
+        return Multiplicity(jnp.asarray(self.others).at[: len(responded)].add(responded), responded)
+
+
+Scheme = Bootstrap | Jackknife | GivenWeights | Multinomial
 
 
 @dataclass(frozen=True)
 class Resampling:
-    scheme: Bootstrap | Jackknife | GivenWeights | Multinomial
+    scheme: Scheme
     count: int
     rows: int
     respondents: int
@@ -194,26 +203,23 @@ class Resampling:
 
 
 def seed_key(seed: int) -> Array:
-    """What `jax.random.key` gives, without compiling anything."""
+    """Make the key that `jax.random.key(seed)` gives, without compiling anything."""
     return jax.random.wrap_key_data(jax.device_put(np.array(divmod(seed, 2**32), np.uint32)), impl="threefry2x32")
 
 
-def _unit_draws(stage: Stage, order: np.ndarray, spared: int, slots: int) -> UnitDraws:
+def _unit_draws(stage: Stage, sizes: AnyArray, order: np.ndarray, spared: int, slots: int) -> UnitDraws:
     group = np.repeat(order, stage.copies[order].astype(np.int64))
-    stratum, size = stage.stratum[group], stage.stratum_size[group]
+    stratum, size = stage.stratum[group], sizes[group]
     first = np.searchsorted(stratum, stratum)
     idle = np.arange(len(group)) - first >= size - spared
     in_order = np.all(stage.copies == 1) and np.array_equal(order, np.arange(len(order)))
-    return UnitDraws(
-        pad(np.where(idle, BEYOND, first).astype(np.int32), slots, BEYOND),
-        pad(size.astype(np.uint32), slots),
-        None if in_order else pad(group.astype(np.int32), slots),
-    )
+    first, size = pad(np.where(idle, BEYOND, first).astype(np.int32), slots, BEYOND), pad(size.astype(np.uint32), slots)
+    return UnitDraws(first, size, None if in_order else pad(group.astype(np.int32), slots))
 
 
-def _binomial_draws(stage: Stage, order: np.ndarray, spared: int, slots: int) -> BinomialDraws:
+def _binomial_draws(stage: Stage, sizes: AnyArray, order: np.ndarray, spared: int, slots: int) -> BinomialDraws:
     order = order[stage.copies[order] > 0]
-    copies, stratum, size = stage.copies[order], stage.stratum[order], stage.stratum_size[order]
+    copies, stratum, size = stage.copies[order], stage.stratum[order], sizes[order]
     first = np.searchsorted(stratum, stratum)
     before = np.cumsum(copies) - copies
     left = size - (before - before[first])
@@ -231,24 +237,20 @@ def bootstrap_scheme(
     wanted = (design.groups, respondents, units if one_by_one else groups)
     rows, padded_respondents, slots = padded_sizes((program, one_by_one), wanted, slack_for(count))
 
-    def draws(stage: Stage) -> Any:
+    def draws(stage: Stage) -> Draws:
         if stage.stratum_size is None:
             return PoissonDraws(pad(stage.copies, rows) if stage.copies.max() > 1 else None)
         order = np.argsort(stage.stratum, kind="stable")
-        return (_unit_draws if one_by_one else _binomial_draws)(stage, order, int(rescale), slots)
+        return (_unit_draws if one_by_one else _binomial_draws)(stage, stage.stratum_size, order, int(rescale), slots)
 
     def padded(stage: Rescaled) -> Rescaled:
-        own_groups = np.array_equal(stage.group, np.arange(len(stage.group)))
-        parts = (None if own_groups else stage.group, stage.base, stage.gain, stage.centring)
-        return Rescaled(stage.draws, *jax.tree.map(lambda part: pad(part, rows), parts))
+        own_groups = stage.group is None or np.array_equal(stage.group, np.arange(len(stage.group)))
+        parts = None if own_groups else stage.group, stage.base, stage.gain, stage.centring
+        return Rescaled(stage.draws, *pad_all(parts, rows))
 
     exact = _bootstrap(design, seed_key(seed), draws, rescale, np.ones(respondents), np)
-    scheme = Bootstrap(
-        exact.key,
-        tuple(map(padded, exact.stages)),
-        None if exact.counts is None else pad(exact.counts, rows),
-        *jax.tree.map(lambda part: pad(part, padded_respondents), (exact.jitter, exact.unlisted, exact.responds)),
-    )
+    by_respondent = pad_all((exact.jitter, exact.unlisted, exact.responds), padded_respondents)
+    scheme = Bootstrap(exact.key, tuple(map(padded, exact.stages)), pad_all(exact.counts, rows), *by_respondent)
     return Resampling(scheme, count, rows, padded_respondents)
 
 
@@ -264,21 +266,22 @@ def _traced_draws(stage: Stage) -> UnitDraws | PoissonDraws:
 
 
 def traced_bootstrap(design: Design, multiplicity: Multiplicity, key: Array) -> Bootstrap:
-    """The rescaled scheme inside `jit`, for a design whose groups have one copy or none."""
+    """Build the rescaled bootstrap inside `jit`, for a design whose groups have one copy or none."""
     return _bootstrap(design, key, _traced_draws, True, (multiplicity.responded != 0).astype(float), jnp)
 
 
 def _bootstrap(
-    design: Design, key: Array, draws: Callable[[Stage], Any], rescale: bool, responds: Any, xp: Any
+    design: Design, key: Array, draws: Callable[[Stage], Draws], rescale: bool, responds: AnyArray, xp: ModuleType
 ) -> Bootstrap:
     """The scheme whose multiplicities have the design's mean and covariance, without padding."""
     counts, stages = design.first.counts, []
     for stage in design.stages:
         # The earlier stages' factors have a mean square of 2 - reach, which multiplies this one's variance.
         variance = stage.correction if stage.reach is None else stage.correction / (2 - stage.reach)
-        kept, share, mean = xp.sqrt(variance[stage.group]), 1.0, 1.0
+        kept = xp.sqrt(variance[stage.group])
+        share, mean = (stage.share, counts) if stage.reach is None else (1.0, 1.0)
         if stage.reach is None:
-            share, mean, mean_square = stage.share, counts, counts**2 + kept**2 * stage.share * counts
+            mean_square = counts**2 + kept**2 * stage.share * counts
         else:
             mean_square = mean_square * (1 + kept**2)
         if stage.stratum_size is None:
@@ -296,7 +299,7 @@ def _bootstrap(
 
 
 def jackknife_scheme(design: Design, respondents: int, program: Hashable) -> Resampling:
-    """One replicate for each group that adds variance, stage by stage."""
+    """Build the jackknife, which has one replicate for each group that adds variance, stage by stage."""
     rows, padded_respondents = padded_sizes(program, (design.groups, respondents), TIGHT)
     stages, dropped, scales = design.stages, [], []
     for position, stage in enumerate(stages):
@@ -304,11 +307,8 @@ def jackknife_scheme(design: Design, respondents: int, program: Hashable) -> Res
         groups = np.flatnonzero(scale > 0)
         dropped.append(np.where(np.arange(len(stages)) == position, groups[:, None], -1))
         scales.append(scale[groups])
-    scheme = Jackknife(
-        tuple(stage.padded(rows) for stage in stages),
-        pad(np.concatenate(dropped), rows * len(stages)),
-        pad(np.ones(respondents), padded_respondents),
-    )
+    table, responds = pad(np.concatenate(dropped), rows * len(stages)), pad(np.ones(respondents), padded_respondents)
+    scheme = Jackknife(tuple(stage.padded(rows) for stage in stages), table, responds)
     return Resampling(scheme, sum(map(len, scales)), rows, padded_respondents, np.concatenate(scales))
 
 

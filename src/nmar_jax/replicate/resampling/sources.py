@@ -1,31 +1,41 @@
-"""Where a replicate's data come from: the same rows under new multiplicities, or newly generated units."""
+"""A source gives each replicate's data: the same rows under new multiplicities, or newly generated units."""
 
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from nmar_jax.core.compile.batching import Batch, batch_of
 from nmar_jax.core.compile.loading import Effort
 from nmar_jax.core.compile.padding import resized
 from nmar_jax.core.compile.programs import Program, program
-from nmar_jax.core.compile.pytrees import pytree, static
-from nmar_jax.core.system import Multiplicity, Problem
+from nmar_jax.core.compile.pytrees import AnyArray, Tree, pytree, static
+from nmar_jax.core.system import Multiplicity, Problem, System
 from nmar_jax.data.templates import realise
 from nmar_jax.data.units import Arrangement, Sizes, arrange
 from nmar_jax.replicate.resampling.draws import add_up
+from nmar_jax.replicate.resampling.schemes import Scheme
+
+
+class Measures(Protocol):
+    """What replicates measure: a `Statistic`, or anything like one that gives several arrays by name."""
+
+    def __call__(self, system: System, params: Array, /) -> Array | dict[str, Array]: ...
+
+    def cells(self) -> int: ...
 
 
 class Drawn(NamedTuple):
     problem: Problem
     multiplicity: Multiplicity
-    statistic: Any
-    fits: Any
+    statistic: Measures | None
+    fits: Array | bool
     """False if the data overflow their arrays."""
 
 
@@ -36,18 +46,18 @@ Runner = Callable[..., Any]
 
 
 class Chunk(NamedTuple):
-    """Several replicates' data."""
+    """A chunk holds the data of several replicates, which are solved together."""
 
     solved_on: Batch[Posed]
-    """On merged rows, where that saves work."""
-    measured_on: Batch[tuple[Posed, Any]]
-    """With the statistic."""
+    """The problems to solve, on merged rows where that saves work."""
+    measured_on: Batch[tuple[Posed, Measures | None]]
+    """The problems on the rows as they are, with the statistic."""
     counts: Multiplicity
-    """Of the rows as they are, with a first axis unless the replicates share them. The same goes for the next."""
-    fits: Any
+    """The unmerged multiplicities. These and `fits` have a first axis unless the replicates share them."""
+    fits: Array | bool
 
     def with_nodes(self, nodes: int) -> "Chunk":
-        def changed(part: Any) -> Any:
+        def changed(part: object) -> object:
             return replace(part, nodes=nodes) if isinstance(part, Problem) else part
 
         return jax.tree.map(changed, self, is_leaf=lambda part: isinstance(part, Problem))
@@ -55,11 +65,11 @@ class Chunk(NamedTuple):
 
 @pytree
 class Merging:
-    """How to add up the rows that are equal in a model's columns."""
+    """A merging adds up the rows that are equal in a model's columns, so that a replicate solves on fewer."""
 
-    pattern: Any
+    pattern: AnyArray
     """Per row: the merged row that it belongs to."""
-    design_weight: Any
+    design_weight: AnyArray
     rows: int = static()
     respondents: int = static()
 
@@ -67,11 +77,9 @@ class Merging:
         """Design weights and multiplicities that keep the sums of the weights, and of the respondents' squared."""
         own = len(counts.responded)
         responded = counts.responded * self.design_weight[:own]
-        parts = (counts.sampled * self.design_weight, self.rows), (responded, self.respondents)
-        sampled, mass, square = (
-            add_up(part, self.pattern[: len(part)], size)
-            for part, size in (*parts, (responded * self.design_weight[:own], self.respondents))
-        )
+        sampled, square = counts.sampled * self.design_weight, responded * self.design_weight[:own]
+        parts = (sampled, self.rows), (responded, self.respondents), (square, self.respondents)
+        sampled, mass, square = (add_up(part, self.pattern[: len(part)], size) for part, size in parts)
         usable = (mass != 0) & (square != 0)
         weight = jnp.where(usable, square, 1.0) / jnp.where(usable, mass, 1.0)
         weights = jnp.pad(weight, (0, self.rows - self.respondents), constant_values=1.0)
@@ -80,9 +88,11 @@ class Merging:
 
 @pytree
 class Resampled:
+    """This source keeps the survey's rows, and gives them new multiplicities from a resampling scheme."""
+
     problem: Problem
-    statistic: Any
-    scheme: Any
+    statistic: Measures | None
+    scheme: Scheme
     respondents: int = static()
     merged: tuple[Problem, Merging] | None = None
     """The same problem on its distinct rows."""
@@ -102,16 +112,18 @@ class Resampled:
         return Chunk(_batch(posed, own, size), _batch(measured, own, size), counts, True)
 
 
-def _batch(tree: Any, varying: Any, size: int) -> Batch[Any]:
+def _batch(tree: Tree, varying: object, size: int) -> Batch[Tree]:
     own = set(map(id, jax.tree.leaves(varying)))
     return Batch(tree, tuple(id(leaf) in own for leaf in jax.tree.leaves(tree)), size)
 
 
-def _counts(scheme: Any, rows: int, respondents: int, replicate: Array) -> Multiplicity:
+def _counts(scheme: Scheme, rows: int, respondents: int, replicate: Array) -> Multiplicity:
     return Multiplicity(*map(resized, scheme(replicate), (rows, respondents)))
 
 
-def _resample_chunk(scheme: Any, merging: Merging | None, replicates: Array, rows: int, respondents: int) -> Any:
+def _resample_chunk(
+    scheme: Scheme, merging: Merging | None, replicates: Array, rows: int, respondents: int
+) -> tuple[Multiplicity, tuple[Array, Multiplicity] | None]:
     counts = jax.vmap(partial(_counts, scheme, rows, respondents))(replicates)
     return counts, None if merging is None else jax.vmap(merging)(counts)
 
@@ -121,10 +133,10 @@ _resample = Program(_resample_chunk, static=(3, 4), effort=Effort.LIGHT)
 
 @pytree
 class Regenerated:
-    """The problem and the statistic are templates. `generator` takes a key to units."""
+    """This source fills templates of the problem and the statistic with the units that `generator` draws from a key."""
 
     problem: Problem
-    statistic: Any
+    statistic: PyTree
     generator: Any
     key: Array
     sizes: Sizes = static()

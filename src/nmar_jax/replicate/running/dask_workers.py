@@ -13,7 +13,7 @@ from typing import Any
 import cloudpickle
 import jax
 import numpy as np
-from distributed import KilledWorker, WorkerPlugin, get_worker
+from distributed import Client, Future, KilledWorker, WorkerPlugin, get_worker
 
 from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.errors import NmarError
@@ -48,11 +48,11 @@ def _shipped(job: Job) -> tuple[WorkerPlugin, Callable[[str, bytes], tuple[Resul
         def __init__(self, loader: bytes, job: bytes) -> None:
             self.loader, self.job = loader, job
 
-        def setup(self, worker: Any) -> None:
-            self.run: Any = None
+        def setup(self, worker: object) -> None:
+            self.run: object = None
             self.lock = threading.Lock()
 
-    def task(name: str, replicates: bytes) -> Any:
+    def task(name: str, replicates: bytes) -> tuple[Results, float]:
         began, worker = time.monotonic(), get_worker()
         shipment: Any = worker.plugins[name]
         # The first task runs alone, so that it compiles once.
@@ -71,7 +71,7 @@ def _shipped(job: Job) -> tuple[WorkerPlugin, Callable[[str, bytes], tuple[Resul
 
 
 @contextmanager
-def _explained(client: Any) -> Iterator[None]:
+def _explained(client: Client) -> Iterator[None]:
     """Turn the ways in which a cluster fails into errors that name the remedy."""
     try:
         yield
@@ -93,10 +93,12 @@ def _explained(client: Any) -> Iterator[None]:
         ) from error
 
 
-def run_on_cluster(client: Any, job: Job, replicates: np.ndarray, collect: Collector, tick: Callable[[], None]) -> None:
+def run_on_cluster(
+    client: Client, job: Job, replicates: np.ndarray, collect: Collector, tick: Callable[[], None]
+) -> None:
     """Keep two tasks per thread in flight. The scheduler gives a lost worker's tasks to the others."""
     name, first, size = f"nmar-jax-{secrets.token_hex(8)}", 0, job.chunk_size
-    running: dict[Any, np.ndarray] = {}
+    running: dict[Future, np.ndarray] = {}
     # `distributed.wait` would go through the default client, which this one need not be.
     finished = threading.Event()
     plugin, task = _shipped(job)

@@ -1,4 +1,4 @@
-"""What the runner runs, and where its results gather."""
+"""A job is what the runner runs, and a collector is where its results gather."""
 
 import threading
 from typing import Protocol
@@ -20,13 +20,8 @@ class Job(Protocol):
     def __call__(self, replicates: np.ndarray) -> Results: ...
 
 
-def start_compiling(job: Job) -> None:
-    """Let a job that has several programs start compiling them all."""
-    getattr(job, "prepare", lambda: None)()
-
-
 def filled(replicates: np.ndarray, chunk_size: int) -> np.ndarray:
-    """A short chunk lengthened by repeating its last number, so that one compiled program serves all."""
+    """Lengthen a short chunk by repeating its last number, so that one compiled program serves all."""
     return replicates[np.minimum(np.arange(chunk_size), len(replicates) - 1)]
 
 

@@ -3,7 +3,6 @@
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
 
 from nmar_jax.data.files.printable import printable
 
@@ -15,7 +14,7 @@ PATIENCE = 2.0
 def progress_bar(label: str, total: int, wanted: bool | None) -> Iterator[Callable[[int], None]]:
     """A function to call with the count done. Unless `wanted` decides, the bar shows on a screen in a long run."""
     began = time.monotonic()
-    bar: Any = None
+    bar = None
     with ExitStack() as stack:
 
         def update(done: int) -> None:

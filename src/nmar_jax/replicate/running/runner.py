@@ -26,7 +26,7 @@ BYTES_PER_CELL = 1024
 
 @dataclass(frozen=True)
 class Options:
-    """How to run. None of it changes a result."""
+    """These options say how to run a job. None of them changes a result."""
 
     chunk_size: int | None = None
     progress: bool | None = None
@@ -47,7 +47,7 @@ class Options:
             raise NmarError(f"The Dask client is {self.executor.status}. Connect a new one.")
 
     def chunk_for(self, cells: int, count: int = 0) -> int:
-        """By default one of two powers of two, by one replicate's size, so that another count rarely compiles.
+        """Choose a chunk's size: by default one of two powers of two, so that another count rarely compiles.
 
         The larger is for a `count` of replicates that fills many, where handing chunks to XLA would take much time.
         """
@@ -65,7 +65,7 @@ class Options:
 def run_batches(
     job: Job, count: int, options: Options, label: str = "Replicates", first: Results | None = None
 ) -> Results:
-    """The results of replicates 0 to `count` - 1. Only one chunk per thread is being worked on at a time.
+    """Run replicates 0 to `count` - 1 and give their results. Each thread works on one chunk at a time.
 
     `first` holds those of the first few, if they are known already.
     """

@@ -3,17 +3,16 @@
 import threading
 from collections.abc import Callable
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
-from typing import Any
 
 import jax
 import numpy as np
 
 from nmar_jax.core.compile.cores import serial_blas, usable_cores, usable_devices
 from nmar_jax.core.compile.precision import in_float64
-from nmar_jax.replicate.running.job import Collector, Job, start_compiling
+from nmar_jax.replicate.running.job import Collector, Job
 
 
-def _workers() -> list[Any]:
+def _workers() -> list[jax.Device]:
     """A device for each thread. XLA makes poor use of several cores within one small program, so each gets its own."""
     devices = usable_devices()
     return devices * usable_cores() if len(devices) == 1 and devices[0].platform == "cpu" else devices
@@ -27,7 +26,7 @@ def run_on_threads(job: Job, replicates: np.ndarray, collect: Collector, tick: C
     waiting, lock, stop = iter(starts), threading.Lock(), threading.Event()
 
     @in_float64
-    def work(device: Any) -> None:
+    def work(device: jax.Device) -> None:
         with jax.default_device(device):
             while not stop.is_set():
                 with lock:
@@ -37,7 +36,8 @@ def run_on_threads(job: Job, replicates: np.ndarray, collect: Collector, tick: C
                 chunk = replicates[first : first + job.chunk_size]
                 collect(chunk, placed[device](chunk))
 
-    start_compiling(job)
+    if hasattr(job, "prepare"):
+        job.prepare()
     with serial_blas, ThreadPoolExecutor(len(workers)) as pool:
         try:
             running = {pool.submit(work, device) for device in workers}
