@@ -33,7 +33,7 @@ class Statistic(ABC):
         """Roughly how many numbers one replicate works on at once, if that is more than the rows."""
         return 0
 
-    def for_replicates(self, measure: Callable[["Statistic"], AnyArray]) -> Self:
+    def for_replicates(self, measure: Callable[["Statistic"], Any]) -> Self:
         """The statistic as replicates should compute it. `measure` evaluates another statistic on their source."""
         return self
 

@@ -1,6 +1,7 @@
 """These functions derive a sampling design's arrays from each row's labels.
 
-This is the only statement of a design's logic. `xp` is NumPy for a survey, and `jax.numpy` for a simulated sample.
+This is the only statement of a design's logic. `xp` is NumPy for a survey, and `jax.numpy` for a simulated sample,
+and the arrays that a function returns are of the same library.
 """
 
 from collections.abc import Callable, Sequence
@@ -9,7 +10,6 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from nmar_jax.core.compile.pytrees import AnyArray
 from nmar_jax.core.variance.sandwich import Design, Stage
@@ -25,9 +25,9 @@ class Level(NamedTuple):
     """Per row: the number of its unit, as `nested` gives it. None if the rows are the units."""
     fpc: Any
     """Per row: a sampling fraction, or how many units there were to sample from. None if there is no correction."""
-    listed: AnyArray | None = None
+    listed: np.ndarray | None = None
     """Per row: the counts that decide whether its unit is seen, if they are not the row's own."""
-    unlisted: AnyArray | None = None
+    unlisted: np.ndarray | None = None
     """Per stratum: how many sampled units have no row."""
 
 
@@ -104,12 +104,12 @@ def lay_out(
     return tuple(stages)
 
 
-def inclusion(stage: Stage) -> AnyArray:
+def inclusion(stage: Stage) -> Any:
     """Give each row's inclusion probability: the product of the sampling fractions down to this stage."""
     return (stage.fraction if stage.reach is None else stage.reach * stage.fraction)[stage.group]
 
 
-def is_alone(stage: Stage) -> AnyArray:
+def is_alone(stage: Stage) -> Any:
     """Mark the groups that add a variance that cannot be estimated, since their stratum has no other unit."""
     if stage.stratum_size is None:
         return stage.copies < 0
@@ -162,7 +162,9 @@ def units_and_strata(
     return units.sum(), xp.count_nonzero(_sums(units, stage.stratum[: len(held)], xp))
 
 
-def degrees_of_freedom(units: Scalar, strata: Scalar, respondents: Scalar, is_certain: Flag, xp: ModuleType) -> AnyArray:
+def degrees_of_freedom(
+    units: Scalar, strata: Scalar, respondents: Scalar, is_certain: Flag, xp: ModuleType
+) -> AnyArray:
     """Give the design's degrees of freedom: first-stage units less strata, and at most respondents less one.
 
     Where every stratum has one unit, the units are compared with each other, unless all were certain to be sampled.

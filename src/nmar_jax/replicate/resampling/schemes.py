@@ -40,9 +40,9 @@ class UnitDraws(NamedTuple):
         def drawn(words: Array, first: AnyArray, size: AnyArray) -> Array:
             # With 32 bits to a slot, the chances of two units differ by at most size / 2**32 of either.
             units = jnp.asarray(first) + ((words.astype(jnp.uint64) * size) >> 32).astype(jnp.int32)
-            return (
-                units if self.group is None else jnp.asarray(self.group).at[units].get(mode="fill", fill_value=groups)
-            )
+            if self.group is None:
+                return units
+            return jnp.asarray(self.group).at[units].get(mode="fill", fill_value=groups)
 
         halves = enumerate(random_words(key, len(self.first) // 2))
         return tally(groups, *(drawn(words, self.first[half::2], self.size[half::2]) for half, words in halves))

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from nmar_jax.core.compile.batching import Batch, batch_of
@@ -35,7 +36,7 @@ class Drawn(NamedTuple):
     problem: Problem
     multiplicity: Multiplicity
     statistic: Measures | None
-    fits: Array | bool
+    fits: ArrayLike
     """False if the data overflow their arrays."""
 
 
@@ -54,7 +55,7 @@ class Chunk(NamedTuple):
     """The problems on the rows as they are, with the statistic."""
     counts: Multiplicity
     """The unmerged multiplicities. These and `fits` have a first axis unless the replicates share them."""
-    fits: Array | bool
+    fits: ArrayLike
 
     def with_nodes(self, nodes: int) -> "Chunk":
         def changed(part: object) -> object:
