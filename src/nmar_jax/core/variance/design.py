@@ -25,9 +25,9 @@ class Level(NamedTuple):
     """Per row: the number of its unit, as `nested` gives it. None if the rows are the units."""
     fpc: Any
     """Per row: a sampling fraction, or how many units there were to sample from. None if there is no correction."""
-    listed: np.ndarray | None = None
+    listed: AnyArray | None = None
     """Per row: the counts that decide whether its unit is seen, if they are not the row's own."""
-    unlisted: np.ndarray | None = None
+    unlisted: Any = None
     """Per stratum: how many sampled units have no row."""
 
 
@@ -162,9 +162,7 @@ def units_and_strata(
     return units.sum(), xp.count_nonzero(_sums(units, stage.stratum[: len(held)], xp))
 
 
-def degrees_of_freedom(
-    units: Scalar, strata: Scalar, respondents: Scalar, is_certain: Flag, xp: ModuleType
-) -> AnyArray:
+def degrees_of_freedom(units: Scalar, strata: Scalar, respondents: Scalar, is_certain: Flag, xp: ModuleType) -> Any:
     """Give the design's degrees of freedom: first-stage units less strata, and at most respondents less one.
 
     Where every stratum has one unit, the units are compared with each other, unless all were certain to be sampled.
