@@ -176,7 +176,7 @@ class Survey:
 
 
 def checked(survey: Survey) -> CheckedSurvey:
-    return survey._checked
+    return survey._checked  # noqa: SLF001
 
 
 def _counts(table: Table, name: str) -> np.ndarray:

@@ -6,15 +6,12 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
-from jax import Array
 
-from nmar_jax.core.compile.pytrees import pytree, static
+from nmar_jax.core.compile.pytrees import AnyArray, pytree, static
 from nmar_jax.data.spelt_numbers import spelt_labels
 from nmar_jax.errors import DataError, listing, suggestion, warn
 
 Column: TypeAlias = np.ndarray | pd.Categorical
-Values: TypeAlias = np.ndarray | Array
-"""An array is NumPy's on a survey, and JAX's inside `jit`."""
 
 _NUMBERS = {"boolean", "decimal", "empty", "floating", "integer", "mixed-integer-float"}
 _ONE_OR_TWO = "may be two levels or one. Name the column in --categorical to keep them apart, or spell them alike."
@@ -24,7 +21,7 @@ _ONE_OR_TWO = "may be two levels or one. Name the column in --categorical to kee
 class Coded:
     """This is a categorical column in a form that JAX can trace. A missing value has the code -1."""
 
-    codes: Values
+    codes: AnyArray
     categories: tuple[Hashable, ...] = static()
 
 
@@ -164,7 +161,7 @@ def as_numbers(values: Any, name: str, xp: ModuleType = np) -> Any:
     return xp.asarray(np.append(np.asarray(values.categories, dtype=float), np.nan))[values.codes]
 
 
-def level_codes(values: Values | Coded, levels: tuple[Hashable, ...], xp: ModuleType) -> Values:
+def level_codes(values: AnyArray | Coded, levels: tuple[Hashable, ...], xp: ModuleType) -> AnyArray:
     """Return the position of each value among `levels`, or -1."""
     if isinstance(values, Coded):
         position = {level: code for code, level in enumerate(levels)}

@@ -11,11 +11,10 @@ import pandas as pd
 from jax import Array
 from jaxtyping import Float
 
-from nmar_jax.core.compile.pytrees import constant, pytree
+from nmar_jax.core.compile.pytrees import AnyArray, constant, pytree
 from nmar_jax.data.formulas.matrices import INTERCEPT, Coding, Matrix, Term, build_matrix
 from nmar_jax.data.formulas.standardise import Scaling
 from nmar_jax.data.sample import KnownValues, Sample
-from nmar_jax.data.table import Values
 from nmar_jax.data.templates import derive, realise
 from nmar_jax.data.units import Rows, arrange_sample
 from nmar_jax.errors import DataError, listing, suggestion, warn
@@ -40,12 +39,12 @@ class Source:
 class Targets:
     """The auxiliaries' target means are `totals` over the population size, plus the weighted mean of `rows`."""
 
-    rows: Float[Values, "*n k"]
+    rows: Float[AnyArray, "*n k"]
     """One per row of the survey, or a single vector if nothing is estimated."""
-    totals: Float[Values, " k"]
+    totals: Float[AnyArray, " k"]
     """Known totals whose population size is to be estimated; zero elsewhere."""
 
-    def under(self, weights: Values, size: float | Array) -> Any:
+    def under(self, weights: AnyArray, size: float | Array) -> Any:
         return (self.rows if self.rows.ndim == 1 else weights @ self.rows / weights.sum()) + self.totals / size
 
 

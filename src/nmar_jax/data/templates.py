@@ -21,12 +21,12 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from nmar_jax.core.compile.pytrees import constant, pytree, static
+from nmar_jax.core.compile.pytrees import AnyArray, constant, pytree, static
 from nmar_jax.core.sums.index_sums import Columns, columns
 from nmar_jax.data.formulas.expressions import Expression
 from nmar_jax.data.formulas.matrices import Coding
 from nmar_jax.data.formulas.standardise import Scaling
-from nmar_jax.data.table import Coded, Values, as_numbers, level_codes
+from nmar_jax.data.table import Coded, as_numbers, level_codes
 from nmar_jax.data.units import Arrangement, Rows
 
 Value = TypeVar("Value")
@@ -54,7 +54,7 @@ class AtOutcome:
     """This is a template's value on some rows, as a function of outcomes whose last axis runs over those rows."""
 
     template: object
-    columns: dict[str, Values | Coded]
+    columns: dict[str, AnyArray | Coded]
     outcome: str = static()
 
     def __call__(self, values: Any, xp: ModuleType = jnp) -> Any:
@@ -64,11 +64,11 @@ class AtOutcome:
 
 @dataclass(frozen=True)
 class _Given:
-    columns: dict[str, Values | Coded]
+    columns: dict[str, AnyArray | Coded]
     shape: tuple[int, ...]
     xp: ModuleType
 
-    def __call__(self, name: str) -> Values | Coded:
+    def __call__(self, name: str) -> AnyArray | Coded:
         return self.columns[name]
 
 
@@ -77,7 +77,7 @@ def derive(function: Callable[..., Value], *arguments: object) -> Value:
     return cast(Value, Derived(arguments, function))
 
 
-def given(values: Values | float) -> Array:
+def given(values: AnyArray | float) -> Array:
     """Mark a part of a template that is the same for every data set."""
     return cast(Array, values)
 

@@ -16,10 +16,10 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from nmar_jax.core.compile.padding import pad
-from nmar_jax.core.compile.pytrees import pytree
+from nmar_jax.core.compile.pytrees import AnyArray, pytree
 from nmar_jax.core.system import Multiplicity
 from nmar_jax.data.sample import Sample
-from nmar_jax.data.table import Coded, Table, Values, traceable
+from nmar_jax.data.table import Coded, Table, traceable
 from nmar_jax.errors import DataError, NmarError
 
 MOST_EXPANDED = 10_000_000
@@ -39,9 +39,9 @@ class Units:
 
     columns: dict[str, Any]
     """Floats or `Coded`."""
-    weight: Float[Values, " n"]
-    count: Float[Values, " n"]
-    responded: Bool[Values, " n"]
+    weight: Float[AnyArray, " n"]
+    count: Float[AnyArray, " n"]
+    responded: Bool[AnyArray, " n"]
     population_size: float | Array | None = None
     sample_size: float | Array | None = None
     totals: Mapping[str, object] = field(default_factory=dict)
@@ -52,7 +52,7 @@ class Units:
     key: Array | None = None
     """For statistics that need random numbers of their own."""
 
-    def take(self, rows: Values) -> "Units":
+    def take(self, rows: AnyArray) -> "Units":
         taken = jax.tree.map(lambda leaf: leaf[rows], (self.columns, self.weight, self.count, self.responded))
         return replace(self, **dict(zip(("columns", "weight", "count", "responded"), taken, strict=True)))
 
@@ -62,10 +62,10 @@ class Arrangement:
     """An arrangement says which unit each row holds. Respondents come first, and padding repeats a real unit."""
 
     units: Units
-    views: Mapping[str, Values]
+    views: Mapping[str, AnyArray]
     """Positions among the units of "everyone", the "respondents" and the "nonrespondents"."""
-    design_weight: Float[Values, " rows"]
-    absent: Int[Values, " nonrespondents"]
+    design_weight: Float[AnyArray, " rows"]
+    absent: Int[AnyArray, " nonrespondents"]
     """The nonrespondents' positions among the rows. Their padding points beyond."""
     multiplicity: Multiplicity
     overflows: bool | Array
@@ -79,7 +79,7 @@ class Rows:
     """This is one view of an arrangement. Called with a column's name, it gives that column on its rows."""
 
     arrangement: Arrangement
-    index: Values
+    index: AnyArray
 
     def __call__(self, name: str) -> Any:
         return jax.tree.map(lambda column: column[self.index], self.units.columns[name])

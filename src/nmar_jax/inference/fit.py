@@ -243,4 +243,4 @@ class Fit(Fitted):
 
 def wald_tests(result: Fit | ImputedFit) -> dict[str, WaldTest]:
     """Those of the tests "mar" and "overidentification" that a fit allows."""
-    return result._tests()
+    return result._tests()  # noqa: SLF001

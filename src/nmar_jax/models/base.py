@@ -58,7 +58,7 @@ class Model(ABC):
 
 def prepare(model: Model, sample: Sample) -> Prepared:
     """Have a model read a sample. The method is private so that it is no part of a model's public interface."""
-    return model._prepare(sample)
+    return model._prepare(sample)  # noqa: SLF001
 
 
 def checked_models(models: object) -> dict[str, Model]:

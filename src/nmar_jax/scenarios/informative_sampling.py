@@ -59,7 +59,7 @@ def _draw(
         columns[f"c{j}"] = columns["y"] ** with_y * columns["x"] ** power + noise[j]
     index = gamma_0 + gamma_x * columns["x"] + (gamma_y + bend * (columns["x"] - vertex) ** 2) * columns["y"]
     responded = uniforms(response_key, rows)[0] < jax.nn.sigmoid(index)
-    truth = {"mean": y.mean(), "beta/Intercept": BETA[0], "beta/x": BETA[1]}
+    truth: dict[str, Array | float] = {"mean": y.mean(), "beta/Intercept": BETA[0], "beta/x": BETA[1]}
     truth |= {"response/Intercept": gamma_0, "response/x": gamma_x, "response/y": gamma_y}
     known = {f"c{j}": total for j, total in enumerate(totals)}
     return Draw(columns, responded, sampled=sampled, truth=truth, population_size=size, totals=known)

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from nmar_jax.core.compile.pytrees import AnyArray
 from nmar_jax.core.variance.design import Level, nested
-from nmar_jax.data.table import Coded, Values
+from nmar_jax.data.table import Coded
 
 FIRST_FIELDS = 7
 """How many of a layout's fields describe it in every checkpoint."""
@@ -42,7 +43,7 @@ class Layout(NamedTuple):
     def labels(self, lookup: Callable[[str], Array | Coded]) -> tuple[Array | None, list[Level]]:
         """Each row's stratum, or None if there is only one, and its units and fpc stage by stage."""
 
-        def column(name: str) -> Values:
+        def column(name: str) -> AnyArray:
             values = lookup(name)
             return values.codes if isinstance(values, Coded) else values
 

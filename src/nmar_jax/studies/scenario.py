@@ -70,7 +70,7 @@ class Scenario:
 
     def with_parameters(self, **parameters: object) -> Self:
         changed = copy.copy(self)
-        changed._parameters = self._merged(self._parameters, parameters)
+        changed._parameters = self._merged(self._parameters, parameters)  # noqa: SLF001
         return changed
 
     def truth(self, seed: int | None = None, replicate: int = 0) -> dict[str, float]:
@@ -90,4 +90,4 @@ class Scenario:
 
 
 def simulator(scenario: Scenario) -> Simulator:
-    return Simulator(scenario._function, scenario._parameters, scenario._layout)
+    return Simulator(scenario._function, scenario._parameters, scenario._layout)  # noqa: SLF001

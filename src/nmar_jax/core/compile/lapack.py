@@ -48,7 +48,7 @@ def _install() -> None:
 
     for name, cost in _COSTS.items():
         primitive = getattr(jax.lax.linalg, f"{name}_p")
-        usual = mlir._platform_specific_lowerings["cpu"][primitive]
+        usual = mlir._platform_specific_lowerings["cpu"][primitive]  # noqa: SLF001
         mlir.register_lowering(primitive, partial(_in_pieces, primitive, cost, usual.rule), platform="cpu")
 
 

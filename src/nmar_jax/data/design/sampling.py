@@ -174,7 +174,7 @@ def _with_empty_groups(stage: Stage, added: np.ndarray) -> Stage:
     return stage._replace(
         copies=np.append(stage.copies, added[extra]),
         stratum=stage.stratum[groups],
-        stratum_size=stage.stratum_size[groups],
+        stratum_size=None if stage.stratum_size is None else stage.stratum_size[groups],
         fraction=stage.fraction[groups],
         reach=None if stage.reach is None else stage.reach[groups],
     )

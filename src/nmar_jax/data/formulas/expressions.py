@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nmar_jax.core.compile.pytrees import constant
+from nmar_jax.core.compile.pytrees import AnyArray, constant
 from nmar_jax.data.formulas.size import require_short
 from nmar_jax.data.formulas.syntax import MALFORMED, Source
-from nmar_jax.data.table import Coded, Column, Table, Values, as_numbers
+from nmar_jax.data.table import Coded, Column, Table, as_numbers
 from nmar_jax.errors import DataError, listing, suggestion
 
 _ARITHMETIC = {ast.Add: "add", ast.Sub: "subtract", ast.Mult: "multiply", ast.Div: "divide", ast.Pow: "power"}
@@ -180,22 +180,22 @@ class _Evaluator:
             f"& | ~, and, or, not, and the functions {', '.join(_ARGUMENTS)}. Compute anything else as a new column."
         )
 
-    def number(self, node: ast.expr) -> Values:
+    def number(self, node: ast.expr) -> AnyArray:
         return as_numbers(self.value(node), self.text, self.xp)
 
-    def call(self, name: str, arguments: Sequence[Values]) -> Values:
+    def call(self, name: str, arguments: Sequence[AnyArray]) -> AnyArray:
         if name == "I":
             return arguments[0]
         result = getattr(self.xp, name)(*arguments)
         return self.unless_missing(result, arguments[:1]) if name == "where" else result
 
-    def unless_missing(self, result: Values, inputs: Sequence[Values]) -> Values:
+    def unless_missing(self, result: AnyArray, inputs: Sequence[AnyArray]) -> AnyArray:
         return self.xp.where(reduce(operator.or_, map(self.xp.isnan, inputs)), np.nan, result)
 
-    def combine(self, connective: Callable[[Values, Values], Values], operands: Sequence[Values]) -> Values:
+    def combine(self, connective: Callable[[AnyArray, AnyArray], AnyArray], operands: Sequence[AnyArray]) -> AnyArray:
         return self.unless_missing(reduce(connective, (operand != 0 for operand in operands)), operands)
 
-    def relate(self, relation: ast.cmpop, left: object, right: object) -> Values:
+    def relate(self, relation: ast.cmpop, left: object, right: object) -> AnyArray:
         if isinstance(relation, ast.In | ast.NotIn) and isinstance(right, list):
             found = self.combine(operator.or_, [self.compare(operator.eq, left, item) for item in right])
             return found if isinstance(relation, ast.In) else 1 - found
@@ -203,7 +203,7 @@ class _Evaluator:
             raise DataError(f"Cannot compute {self.text!r}. Compare with ==, !=, <, <=, >, >= or in [...].")
         return self.compare(_COMPARISONS[type(relation)], left, right)
 
-    def compare(self, relation: Callable[..., Values], left: object, right: object) -> Values:
+    def compare(self, relation: Callable[..., AnyArray], left: object, right: object) -> AnyArray:
         if relation in (operator.eq, operator.ne):
             labels, label = (right, left) if isinstance(right, pd.Categorical | Coded) else (left, right)
             if isinstance(labels, Coded):

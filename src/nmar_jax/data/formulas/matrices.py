@@ -19,13 +19,13 @@ from formulaic.materializers.types import ScopedFactor
 from formulaic.parser.types import Factor
 from formulaic.parser.types import Term as FormulaicTerm
 
-from nmar_jax.core.compile.pytrees import constant
+from nmar_jax.core.compile.pytrees import AnyArray, constant
 from nmar_jax.data.formulas.expressions import Expression, parse_expression
 from nmar_jax.data.formulas.outline import Outline, outline
 from nmar_jax.data.formulas.size import require_few_terms, require_short, require_small_matrix
 from nmar_jax.data.formulas.syntax import MALFORMED
 from nmar_jax.data.limits import ID_HINT, MOST_LEVELS
-from nmar_jax.data.table import Column, Table, Values, as_numbers, level_codes
+from nmar_jax.data.table import Column, Table, as_numbers, level_codes
 from nmar_jax.errors import DataError
 
 
@@ -63,12 +63,12 @@ class Coding:
         """The columns along a last axis. They are NaN where a factor has a level that this coding lacks."""
 
         @cache
-        def factor(position: int) -> Values:
+        def factor(position: int) -> AnyArray:
             expression, levels = self.factors[position]
             values = expression.without_coding.evaluate(lookup, xp)
             return as_numbers(values, expression.text, xp) if levels is None else level_codes(values, levels, xp)
 
-        def part(position: int, level: int | None) -> Values:
+        def part(position: int, level: int | None) -> AnyArray:
             values = factor(position)
             return values if level is None else xp.where(values < 0, np.nan, values == level)
 

@@ -285,4 +285,4 @@ class Estimands(Displayed):
 
 def solved_model(result: Estimands) -> SolvedModel:
     """What lies behind a fit or its replicates, for the rest of the package."""
-    return result._solved
+    return result._solved  # noqa: SLF001

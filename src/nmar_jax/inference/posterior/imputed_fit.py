@@ -183,4 +183,4 @@ class ImputedFit(Fitted):
 
 def parameter_draws(fit: ImputedFit) -> np.ndarray:
     """The draws of `params`, with the axes chain, draw and parameter."""
-    return fit._reported
+    return fit._reported  # noqa: SLF001
