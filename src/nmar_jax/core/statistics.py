@@ -45,12 +45,29 @@ class RespondentMasses(Statistic):
 
 
 @pytree
+class FinalWeights(Statistic):
+    """These are the respondents' final weights, times their multiplicities."""
+
+    def __call__(self, system: System, params: Array) -> Float[Array, " r"]:
+        return system.weights(params)
+
+
+@pytree
+class Reported(Statistic):
+    """These are the model's parameters, as the user sees them."""
+
+    def __call__(self, system: System, params: Array) -> Float[Array, " reported"]:
+        return system.reported(params)
+
+
+@pytree
 class Estimand(Statistic):
     """An estimand summarises one value per respondent, domain by domain, under the model's weights."""
 
     values: Any
     """One per row. On imputed rows, a function that gives them from the outcome may stand here."""
     domain: AnyArray
+    """Per row: its domain's number, or `domains` if it is in none."""
     domains: int = static()
 
     def __call__(self, system: System, params: Array) -> Float[Array, " k"]:
@@ -72,7 +89,7 @@ class Estimand(Statistic):
 
     def domain_totals(self, weights: Float[Array, " r"], values: Float[Array, "r k"]) -> Float[Array, "d k"]:
         if self.domains == 1:
-            return (weights @ values)[None]
+            return (jnp.where(self.domain == 0, weights, 0.0) @ values)[None]
         return jax.ops.segment_sum(weights[:, None] * values, self.domain, self.domains)
 
     def domain_sizes(self, weights: Float[Array, " r"]) -> Float[Array, "d 1"]:
@@ -199,3 +216,62 @@ class Coefficients(Estimand):
             return jnp.where(jnp.isnan(found), jnp.nan, self.to_user_scale @ jnp.nan_to_num(found))
 
         return jax.lax.map(in_domain, jnp.arange(self.domains)).ravel()
+
+
+@pytree
+class Ratio(Statistic):
+    """A ratio divides one statistic by another, entry by entry. It is NaN where the denominator is zero."""
+
+    numerator: Statistic
+    denominator: Statistic
+
+    def cells(self) -> int:
+        return max(self.numerator.cells(), self.denominator.cells())
+
+    def __call__(self, system: System, params: Array) -> Float[Array, " k"]:
+        below = self.denominator(system, params)
+        return jnp.where(below != 0, self.numerator(system, params) / jnp.where(below != 0, below, 1.0), jnp.nan)
+
+
+@pytree
+class Contrast(Statistic):
+    """A contrast is a linear combination of some of a statistic's entries. The others may be NaN."""
+
+    statistic: Statistic
+    positions: AnyArray
+    coefficients: AnyArray
+
+    def cells(self) -> int:
+        return self.statistic.cells()
+
+    def __call__(self, system: System, params: Array) -> Float[Array, " 1"]:
+        return (self.statistic(system, params)[self.positions] @ self.coefficients)[None]
+
+
+@pytree
+class Negated(Statistic):
+    """This is minus a statistic."""
+
+    statistic: Statistic
+
+    def __call__(self, system: System, params: Array) -> Float[Array, " k"]:
+        return -self.statistic(system, params)
+
+
+@pytree
+class Stacked(Statistic):
+    """This is several statistics, one after another."""
+
+    parts: tuple[Statistic, ...]
+
+    def cells(self) -> int:
+        return max(part.cells() for part in self.parts)
+
+    def __call__(self, system: System, params: Array) -> Float[Array, " k"]:
+        return jnp.concatenate([part(system, params) for part in self.parts])
+
+
+def estimands_in(statistic: Statistic) -> list[Estimand]:
+    """List the estimands that a statistic, or its template, is made of."""
+    parts = jax.tree.leaves(statistic, is_leaf=lambda part: isinstance(part, Estimand))
+    return [part for part in parts if isinstance(part, Estimand)]

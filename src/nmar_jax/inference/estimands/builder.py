@@ -1,8 +1,11 @@
 """From what the user asks for, in column names and formulas, to templates of the statistics in `core`."""
 
-from collections.abc import Sequence
+import copy
+import math
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, cast
+from numbers import Real
+from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -12,10 +15,12 @@ from nmar_jax.core.distributions.families import BERNOULLI, FAMILIES, NORMAL
 from nmar_jax.core.imputed_statistics import VIEWS, Imputing
 from nmar_jax.core.statistics import (
     Coefficients,
+    Contrast,
     Estimand,
     InverseProbability,
     Proportions,
     Quantiles,
+    Ratio,
     Statistic,
     Totals,
 )
@@ -27,11 +32,14 @@ from nmar_jax.data.sample import Sample
 from nmar_jax.data.table import Column, as_numbers, combinations
 from nmar_jax.data.units import Rows
 from nmar_jax.errors import DataError, NmarError, listing, require_choice
+from nmar_jax.inference.estimands import gaps
 from nmar_jax.models.base import Prepared
 
 By = str | Sequence[str] | None
 
 _FAMILY_ALIASES = {"gaussian": "normal", "binomial": "bernoulli"}
+
+_WITHOUT_BY = " To compare domains, name their column in by=."
 
 _OFFERED_BY = {
     "weighting": "Calibration, EmpiricalLikelihood or RespondentsLikelihood",
@@ -44,6 +52,24 @@ _OFFERED_BY = {
 
 def _sorting(rows: Rows, values: Array, domain: Array) -> Array:
     return rows.xp.lexsort((values, domain))
+
+
+def _read_contrast(coefficients: object, levels: pd.Index, hint: str) -> tuple[np.ndarray, np.ndarray]:
+    """The positions among the levels of the coefficients that are not zero, and those coefficients."""
+    given = dict(coefficients) if isinstance(coefficients, Mapping | pd.Series) else {}
+    if not all(isinstance(value, Real) and math.isfinite(value) for value in given.values()) or not any(given.values()):
+        raise NmarError(
+            "A contrast maps levels to finite coefficients, not all zero, as in {'north': 1, 'south': -1}. "
+            f"Got {coefficients!r}."
+        )
+    position = {level: place for place, level in enumerate(levels)}
+    if unknown := [level for level in given if level not in position]:
+        names = " and ".join(map(repr, levels.names))
+        raise DataError(
+            f"The contrast names {listing(unknown)}, which is no level of {names}. Choose from {listing(levels, 12)}.{hint}"
+        )
+    used = {position[level]: float(value) for level, value in given.items() if value}
+    return np.array(list(used)), np.array(list(used.values()))
 
 
 def has_mean(sample: Sample, prepared: Prepared) -> bool:
@@ -86,12 +112,54 @@ class EstimandBuilder:
                 raise DataError(f"{error}{other * ('weighting' in prepared.estimators)}") from None
         self.labels: pd.Index | None = None
         """None for the whole population."""
-        self.domain = templates.ZERO
-        if names := list(by) if isinstance(by, list | tuple) else [] if by is None else [cast(str, by)]:
-            self._read_domains(names)
+        self.domain, self.codes = templates.ZERO, np.where(self.rows, 0, -1)
+        self.dropna: bool | None = None
+        """Whether rows with gaps are left out. None if the caller has no such option."""
+        self.dropped = 0
+        """How many of the rows that would be used have gaps."""
+        self._gap: Array | None = None
+        self._read_domains(by)
 
-    def _read_domains(self, names: list[str]) -> None:
+    def within(self, by: By, dropna: bool) -> Self:
+        """Give a builder for the whole population some domains, and say what `complete_in` is to do about gaps."""
+        if not isinstance(dropna, bool | np.bool_):
+            raise NmarError(f"dropna must be True or False, not {dropna!r}.")
+        other = copy.copy(self)
+        other.dropna = bool(dropna)
+        other._read_domains(by)  # noqa: SLF001
+        return other
+
+    def complete_in(self, expressions: Sequence[Expression], purpose: str = "the estimate") -> Self:
+        """Give the builder whose domains leave out the rows that lack a value of these expressions, under `dropna`."""
+        other = copy.copy(self)
+        other._leave_out_gaps(expressions, purpose)  # noqa: SLF001
+        return other
+
+    def _leave_out_gaps(self, expressions: Sequence[Expression], purpose: str) -> None:
+        if self.dropna is None:
+            return
+        sample, gap = self.sample, gaps.template(expressions, self.sample.outcome, self._needs_every_column)
+        lacking = gaps.on_table(gap, sample.table)
+        if not self.dropna:
+            gaps.refuse(expressions, sample, lacking & self.rows, purpose)
+        elif (lacking & sample.active).any():
+            self.dropped += int(np.sum(lacking & self.rows))
+            self.rows, self.codes = self.rows & ~lacking, np.where(lacking, -1, self.codes)
+            self.domain = gaps.filled(self.domain, gap, self.domains)
+            self._gap = gap if self._gap is None else gaps.either(self._gap, gap)
+            if not self.rows.any():
+                texts = listing([expression.text for expression in expressions])
+                raise DataError(f"No respondent has a value of {texts}, so dropna=True leaves nothing for {purpose}.")
+
+    @property
+    def _needs_every_column(self) -> bool:
+        """Whether an expression in the outcome must be computable whatever value the outcome takes."""
+        return self.imputes or not self.dropna
+
+    def _read_domains(self, by: By) -> None:
         """Domains without any row to estimate them from are kept, so that their lack of an estimate shows."""
+        if not (names := list(by) if isinstance(by, list | tuple) else [] if by is None else [cast(str, by)]):
+            return
         law = self.prepared.law
         if len(names) == 1 and isinstance(names[0], str) and law is not None and names[0] in law.domains:
             labels, self.codes, self.domain = law.domains[names[0]]
@@ -99,6 +167,7 @@ class EstimandBuilder:
             return
         sample, expressions = self.sample, [self.expression(name) for name in names]
         self._refuse_outcome(expressions, "domains")
+        self._leave_out_gaps(expressions, "by=")
         columns = [self._labels(expression, "by=") for expression in expressions]
         labelled = sample.active & ~np.any([column.isna() for column in columns], axis=0)
         codes, labels = combinations([column[labelled] for column in columns])
@@ -117,6 +186,16 @@ class EstimandBuilder:
     def domains(self) -> int:
         return 1 if self.labels is None else len(self.labels)
 
+    @property
+    def informants(self) -> np.ndarray:
+        """Mark the respondents that are used."""
+        return self.sample.responding & self.rows
+
+    @property
+    def empty(self) -> np.ndarray:
+        """Mark the domains that have no row to estimate them from."""
+        return np.bincount(self.codes[self.codes >= 0], minlength=self.domains) == 0
+
     def index(self, within: pd.Index | None) -> pd.Index | None:
         """Labels for a statistic that has the entries `within` in each domain."""
         if self.labels is None or within is None:
@@ -132,16 +211,17 @@ class EstimandBuilder:
         sample = self.sample
         if sample.outcome not in expression.variables:
             return expression.on(sample.table, self.rows, purpose)
-        sample.require_columns(expression.variables, self.rows, purpose)
-        return expression.on(sample.table, sample.responding, purpose)
+        if self._needs_every_column:
+            sample.require_columns(expression.variables, self.rows, purpose)
+        return expression.on(sample.table, self.informants, purpose)
 
     def _labels(self, expression: Expression, purpose: str) -> pd.Categorical:
         values, table = self._checked(expression, purpose), self.sample.table
         return table.categories(expression.text) if expression.text in table.names else pd.Categorical(values)
 
     def numbers(self, expression: Expression, purpose: str = "the estimate") -> np.ndarray:
-        """On the respondents."""
-        return as_numbers(self._checked(expression, purpose), expression.text)[self.sample.respondents]
+        """On the respondents that are used."""
+        return as_numbers(self._checked(expression, purpose), expression.text)[self.informants]
 
     def statistic(
         self, kind: type[Estimand], expression: Expression, *more: Any, values: Array | None = None
@@ -150,7 +230,7 @@ class EstimandBuilder:
         if values is None:
             self.numbers(expression)
             values = templates.numbers(expression)
-        estimand = kind(values, self.domain, self.domains, *more)
+        estimand = kind(gaps.filled(values, self._gap), self.domain, self.domains, *more)
         if not self.imputes:
             return templates.on(
                 "respondents", estimand if self.estimator == "weighting" else InverseProbability(estimand)
@@ -159,7 +239,8 @@ class EstimandBuilder:
         assert self.prepared.law is not None
         imputed = estimand if kind is not Quantiles else replace(estimand, order=None)  # type: ignore[call-arg]
         if outcome in expression.variables:
-            imputed = replace(imputed, values=templates.at_outcome(values, [expression], outcome))
+            at_outcome = templates.at_outcome(values, [expression], outcome)
+            imputed = replace(imputed, values=at_outcome if self._gap is None else gaps.Masked(at_outcome, self._gap))
         return Imputing(
             templates.on("respondents", estimand),
             templates.on(view, imputed),
@@ -173,7 +254,7 @@ class EstimandBuilder:
     def proportions(self, of: str | None) -> tuple[Statistic, pd.Index]:
         """With an entry for each level that is seen."""
         expression = self.expression(of)
-        seen = self.sample.responding if self.sample.outcome in expression.variables else self.rows
+        seen = self.informants if self.sample.outcome in expression.variables else self.rows
         _, levels = combinations([self._labels(expression, "the proportions")[seen]])
         if len(levels) > MOST_LEVELS:
             raise DataError(
@@ -181,6 +262,26 @@ class EstimandBuilder:
             )
         codes = templates.groups([expression], levels)
         return self.statistic(Proportions, expression, len(levels), values=codes), levels.rename(expression.text)
+
+    def ratio(self, numerator: str, denominator: str) -> Ratio:
+        """One total over another, with an entry for each domain."""
+        return Ratio(*(self.statistic(Totals, self.expression(text), False) for text in (numerator, denominator)))
+
+    def contrast(self, coefficients: Mapping[Hashable, float], of: str | None, estimand: str = "mean") -> Contrast:
+        """One entry, which combines the domains' means or totals, or without domains the shares of `of`'s levels."""
+        require_choice("estimand", estimand, ("mean", "total"))
+        expression = self.expression(of)
+        if self.labels is not None:
+            kind, *more = (Estimand,) if estimand == "mean" else (Totals, False)
+            statistic, levels = self.statistic(cast(type[Estimand], kind), expression, *more), self.labels
+        elif estimand == "total" or len(self._labels(expression, "the contrast").categories) > MOST_LEVELS:
+            raise NmarError("This contrast needs by=, the column whose levels it compares, as in by='region'.")
+        else:
+            statistic, levels = self.proportions(of)
+        positions, values = _read_contrast(coefficients, levels, "" if self.labels is not None else _WITHOUT_BY)
+        if self.labels is not None and (empty := positions[self.empty[positions]]).size:
+            raise DataError(f"No respondent is in the domain {listing(levels[empty])}. Leave it out of the contrast.")
+        return Contrast(statistic, positions, values)
 
     def quantiles(self, expression: Expression, probabilities: np.ndarray) -> Statistic:
         order = templates.derive(_sorting, templates.numbers(expression), self.domain)
@@ -192,23 +293,24 @@ class EstimandBuilder:
         sample, law = self.sample, FAMILIES[_FAMILY_ALIASES.get(family, family)]
         left, terms = parse_equation(formula, sample.table, "formula")
         self._refuse_outcome([factor for term in terms for factor in term.factors], "a regression's terms")
-        dependent, mass = self.numbers(left, "the regression"), sample.mass[sample.respondents]
+        used = self.informants
+        dependent, mass = self.numbers(left, "the regression"), sample.mass[used]
         # Only the mean is modelled, so shares and fractional counts are allowed.
         if law == BERNOULLI:
-            sample.require_support(left.text, family, "between 0 and 1", (dependent >= 0) & (dependent <= 1))
+            sample.require_support(left.text, family, "between 0 and 1", (dependent >= 0) & (dependent <= 1), used)
         elif family == "poisson":
-            sample.require_support(left.text, family, "at least zero", dependent >= 0)
+            sample.require_support(left.text, family, "at least zero", dependent >= 0, used)
         else:
-            sample.require_support(left.text, family, law.support, law.admits(dependent))
-        if np.ptp(dependent) == 0:
+            sample.require_support(left.text, family, law.support, law.admits(dependent), used)
+        if not len(dependent) or np.ptp(dependent) == 0:
             raise DataError(f"{left.text!r} is the same for every respondent, so there is nothing to regress.")
 
         matrix = build_matrix(terms, sample.table, lambda term: self.rows, "the regression")
         scaling = sample.scaling(matrix, np.flatnonzero(self.rows), "the regression")
-        columns = scaling.apply(matrix.values[sample.respondents])
+        columns = scaling.apply(matrix.values[used])
         # In units of its own spread, so that the solver's tolerance means the same for any variable.
         unit = float(dependent.std()) if law == NORMAL else 1.0
         start = law.link(np.average(dependent / unit, weights=mass)) * np.average(columns, axis=0, weights=mass)
-        more = (templates.terms(matrix.coding, scaling), law, start, unit * scaling.matrix)
+        more = (gaps.filled(templates.terms(matrix.coding, scaling), self._gap), law, start, unit * scaling.matrix)
         statistic = self.statistic(Coefficients, left, *more, values=templates.numbers(left, unit=unit))
         return statistic, pd.Index(matrix.names, name="term")

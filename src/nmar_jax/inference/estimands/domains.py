@@ -20,7 +20,7 @@ def domain_degrees_of_freedom(solved: SolvedModel, asked: EstimandBuilder) -> np
     sample = solved.sample
     informants = members = asked.codes[sample.order]
     law = solved.prepared.law
-    if asked.labels is not None and (law is None or asked.labels.names[0] not in law.domains):
+    if law is None or asked.labels is None or asked.labels.names[0] not in law.domains:
         codes = realise(asked.domain, table_rows(sample.table, sample.order))
         members = np.where(sample.active[sample.order] & (codes < asked.domains), codes, -1)
     return solved.freedom.by_domain(members, asked.domains, informants)
@@ -35,16 +35,11 @@ def may_be_known(asked: EstimandBuilder, of: str | None) -> bool:
     return all(re.search(rf"(?<!\w){re.escape(name)}(?!\w)", terms) for name in asked.expression(of).variables)
 
 
-def blank_or_warn(table: pd.DataFrame, solved: SolvedModel, asked: EstimandBuilder, known: bool) -> pd.DataFrame:
-    """The table with NaN for the domains that have no data. A warning names those, and any errors that mislead."""
-    sample, entries = solved.sample, len(table) // asked.domains
-    codes = np.where(asked.rows, 0, -1) if asked.labels is None else asked.codes
-    codes = codes[sample.order]
-    empty = np.bincount(codes[codes >= 0], minlength=asked.domains) == 0
-    single = solved.freedom.has_one_unit(codes, asked.domains)
-    table[np.repeat(empty, entries)] = np.nan
-    if asked.labels is not None and empty.any():
-        warn(f"No respondent is in the domain {listing(asked.labels[empty])}, so its estimate is NaN.")
+def warn_of_single_units(solved: SolvedModel, asked: EstimandBuilder, among: np.ndarray | None = None) -> np.ndarray:
+    """Mark the domains that lie in one first-stage unit, and warn of them. `among` has the positions that matter."""
+    single = solved.freedom.has_one_unit(asked.codes[solved.sample.order], asked.domains)
+    if among is not None:
+        single &= np.isin(np.arange(asked.domains), among)
     if single.any() and asked.labels is None:
         warn("All the respondents come from one first-stage unit, so standard errors are far too small.")
     elif asked.labels is not None and single.any():
@@ -52,12 +47,31 @@ def blank_or_warn(table: pd.DataFrame, solved: SolvedModel, asked: EstimandBuild
             f"The respondents in the domain {listing(asked.labels[single])} come from one first-stage unit, "
             "so its standard error is far too small. Merge it with another domain."
         )
-    zero = (table["se"] <= ROUNDING * table["estimate"].abs()).to_numpy() & ~np.repeat(single, entries)
-    if zero.any() and not known:
-        which = "" if len(table) == 1 and asked.labels is None else f" of {listing(table.index[zero])}"
+    return single
+
+
+def warn_of_zero_errors(table: pd.DataFrame, excused: np.ndarray | bool, is_labelled: bool) -> None:
+    zero = (table["se"] <= ROUNDING * table["estimate"].abs()).to_numpy() & ~np.asarray(excused)
+    if zero.any():
+        which = f" of {listing(table.index[zero])}" if is_labelled else ""
         warn(
             f"The standard error{which} is zero, so the interval shows no uncertainty. Either the values, or for a "
             "quantile those near it, do not vary between the sampled units, or the design says that every unit was "
             "taken. Check fpc, stages and single_cluster, or merge small domains and levels."
         )
+
+
+def warn_of_empty_domains(asked: EstimandBuilder) -> None:
+    if asked.labels is not None and asked.empty.any():
+        lacking = " with the values needed" * bool(asked.dropped)
+        warn(f"No respondent{lacking} is in the domain {listing(asked.labels[asked.empty])}, so its estimate is NaN.")
+
+
+def blank_or_warn(table: pd.DataFrame, solved: SolvedModel, asked: EstimandBuilder, known: bool) -> pd.DataFrame:
+    """The table with NaN for the domains that have no data. A warning names those, and any errors that mislead."""
+    entries = len(table) // asked.domains
+    table[np.repeat(asked.empty, entries)] = np.nan
+    warn_of_empty_domains(asked)
+    single = np.repeat(warn_of_single_units(solved, asked), entries)
+    warn_of_zero_errors(table, single | known, len(table) > 1 or asked.labels is not None)
     return table

@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from nmar_jax.core.statistics import Statistic
+from nmar_jax.core.statistics import Statistic, estimands_in
 from nmar_jax.data.survey import CheckedSurvey
 from nmar_jax.data.table import Table
 from nmar_jax.data.templates import realise
 from nmar_jax.errors import DataError
+from nmar_jax.inference.estimands.linearised import linearised_covariance
 from nmar_jax.inference.imputation.pooling import Pooled, rubin
 from nmar_jax.inference.solved_model import SolvedModel
 from nmar_jax.models.base import prepare
@@ -46,13 +47,13 @@ class CompleteData(SolvedModel):
         super().__init__(prepare(RespondentMean(), first.sample), first, None)
         self.outcomes = outcomes
 
-    def _copies(self, statistic: Any, outcomes: np.ndarray) -> Iterator[SolvedModel]:
+    def _copies(self, statistic: Statistic, outcomes: np.ndarray) -> Iterator[SolvedModel]:
         units = self.arrangement.units
         for outcome in outcomes:
             columns: Any = ChainMap({self.sample.outcome: outcome}, units.columns)
             one = copy.copy(self)
             one.arrangement = replace(self.arrangement, units=replace(units, columns=columns))
-            if not np.isfinite(realise(statistic, one.arrangement).values).all():
+            if not all(np.isfinite(part.values).all() for part in estimands_in(realise(statistic, one.arrangement))):
                 raise DataError(
                     "The quantity is undefined at some imputed values, as a log is at a negative one. Model the "
                     "outcome on a scale that rules those out, or ask for another quantity."
@@ -75,3 +76,11 @@ class CompleteData(SolvedModel):
             variances.append(one.variances(statistic, len(estimates[-1])))
         complete = self.degrees_of_freedom if degrees_of_freedom is None else degrees_of_freedom
         return rubin(np.array(estimates), np.array(variances), complete)
+
+    def pooled_covariance(self, statistic: Statistic, count: int) -> np.ndarray:
+        """Rubin's total covariance of a statistic's `count` entries."""
+        estimates, within = [], np.zeros((count, count))
+        for one in self._copies(statistic, self.outcomes):
+            estimates.append(SolvedModel.evaluate(one, statistic))
+            within += linearised_covariance(one, statistic, count)
+        return within / len(estimates) + (1 + 1 / len(estimates)) * np.atleast_2d(np.cov(estimates, rowvar=False))

@@ -4,6 +4,7 @@ import secrets
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.core.statistics import RespondentMasses
@@ -12,6 +13,7 @@ from nmar_jax.errors import NmarError, require_choice, require_integer, warn
 from nmar_jax.inference.replicates.resampling_plans import Parametric, ResamplingPlan, resample
 from nmar_jax.inference.replicates.result import Replicates
 from nmar_jax.inference.replicates.resuming import Resumable
+from nmar_jax.inference.replicates.weights import require_weights
 from nmar_jax.inference.solved_model import SolvedModel
 from nmar_jax.models.base import Prepared
 from nmar_jax.replicate.checkpoints.revisions import Revision, revised
@@ -103,6 +105,19 @@ def jackknife(solved: SolvedModel, run: Resumable) -> Replicates:
     if plan.count < 2:
         raise NmarError("Every stratum was sampled in full, so the jackknife has nothing to drop. Use bootstrap().")
     return Replicates(plan, "jackknife", _opened(run, "jackknife", task="jackknife"), omitted=design.beyond_stages())
+
+
+def replicate_weights(
+    solved: SolvedModel, count: int | None, seed: int | None, kind: str | None, run: Resumable
+) -> pd.DataFrame:
+    require_weights(solved, kind)
+    if kind is not None:
+        require_choice("kind", kind, ("units", "rao_wu", "replicate_weights", "multinomial", "jackknife"))
+    if kind != "jackknife":
+        return bootstrap(solved, count, seed, kind, run).replicate_weights()
+    if count is not None or seed is not None:
+        raise NmarError("The design fixes the jackknife's replicates. Leave their number and seed= out.")
+    return jackknife(solved, run).replicate_weights()
 
 
 def _opened(run: Resumable, scheme: str, **described: object) -> Options:

@@ -10,13 +10,18 @@ import pandas as pd
 from nmar_jax.core.compile.cores import serial_blas
 from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.core.solvers.solution import Status
-from nmar_jax.core.statistics import Estimand, Quantiles, Statistic
+from nmar_jax.core.statistics import Estimand, FinalWeights, Negated, Quantiles, Reported, Statistic, estimands_in
 from nmar_jax.core.variance.sandwich import Design
-from nmar_jax.data.formulas.expressions import Expression
-from nmar_jax.errors import ConvergenceError, ReplicateWarning, warn
-from nmar_jax.inference.estimands.base import Estimands, Interval, Spread
-from nmar_jax.inference.estimands.builder import EstimandBuilder, has_mean
+from nmar_jax.errors import ConvergenceError, NmarError, ReplicateWarning, warn
+from nmar_jax.inference.estimands.base import Estimands
+from nmar_jax.inference.estimands.builder import By, has_mean
+from nmar_jax.inference.estimands.intervals import Interval, Spread
+from nmar_jax.inference.estimands.linearised import acceleration, linearised_covariance
+from nmar_jax.inference.estimands.queries import QuantileQuery
+from nmar_jax.inference.replicates.ends import bca_ends, percentile_ends, studentised_ends
 from nmar_jax.inference.replicates.resampling_plans import ResamplingPlan
+from nmar_jax.inference.replicates.studentising import replicate_variance
+from nmar_jax.inference.replicates.weights import require_weights, weights_frame
 from nmar_jax.inference.sections import Section
 from nmar_jax.inference.summary import estimate_sections
 from nmar_jax.replicate.refit import Refit, Remeasure, is_long
@@ -26,6 +31,9 @@ from nmar_jax.replicate.running.runner import Options, run_batches
 
 FEW_DEGREES = 10
 """With fewer degrees of freedom, a 95% percentile interval covers less than 92% even of a normal estimate."""
+
+FIXED = 1e-9
+"""An estimate whose draws spread by less than this share of it has no error, and so no shape to correct for."""
 
 DISAGREEMENT, ENOUGH = 2.0, 30
 """A replicated and a linearised error that differ by this factor warn, given at least this many random replicates."""
@@ -53,7 +61,8 @@ class Replicates(Estimands):
         self.kind, self.seed = kind, seed
         self._solved, self._plan, self._scale, self._omitted = plan.solved, plan, plan.scale, omitted
         kinds = ("percentile", "normal") if plan.solved.degrees_of_freedom >= FEW_DEGREES else ("normal", "percentile")
-        self._intervals = kinds if plan.scale is None else ("normal",)
+        refined = ("studentised", "bca") if kind in ("units", "rao_wu") else ()
+        self._intervals = (*kinds, *refined) if plan.scale is None else ("normal",)
         self._options = Options(options.chunk_size, options.progress)
         # Nearly everyone asks for the outcome's mean, so it is computed while each replicate's weights are at hand.
         self._mean = None
@@ -80,6 +89,39 @@ class Replicates(Estimands):
             table.insert(0, "mean", self._results["values"][:, 0])
         table[~self._usable] = np.nan
         return table
+
+    @in_float64
+    def draws_of(
+        self,
+        name: str = "mean",
+        /,
+        *arguments: object,
+        by: By = None,
+        estimator: str | None = None,
+        dropna: bool = False,
+        **options: object,
+    ) -> pd.DataFrame:
+        """The estimates that another method gives, in each replicate: a column for each, with NaN where there is none.
+
+        The method's name comes first and then its arguments, as in `draws_of("mean", "income", by="region")`.
+        """
+        parts, estimates, index = self._named(name, arguments, options, self._asked(by, estimator, dropna))
+        values = np.hstack([self._values(query.statistic) for query in parts])
+        values[:, np.isnan(np.concatenate(estimates))] = np.nan
+        return pd.DataFrame(values, pd.RangeIndex(len(self), name="replicate"), index)
+
+    @in_float64
+    def replicate_weights(self) -> pd.DataFrame:
+        """Each replicate's final weights, adjusted for nonresponse: a column for each, on the data's index.
+
+        They go with the fit's `weights`. A variance is the sum over the columns of `attrs["scale"]` (one number, or one
+        per column) times a squared deviation from `attrs["centre"]`: the replicates' "mean", or the full "estimate".
+        `attrs` also has `degrees_of_freedom`, `kind`, `seed`, and the `failed` replicates, which have no column.
+        """
+        require_weights(self._solved, self.kind)
+        frame = weights_frame(self._solved, self._values(FinalWeights()), self._usable, self._scale)
+        frame.attrs |= {"kind": self.kind, "seed": self.seed}
+        return frame
 
     @property
     def status(self) -> pd.Series:
@@ -110,40 +152,78 @@ class Replicates(Estimands):
         deviations, scale = values[defined] - estimate, self._scale[defined]
         return (deviations.T * scale) @ deviations * (self._scale.sum() / scale.sum())
 
-    def _percentiles(self, values: np.ndarray, spread: Spread, interval: Interval) -> Spread:
+    def _covariance_of(self, statistic: Statistic, estimate: np.ndarray) -> np.ndarray:
+        values, defined = self._defined_values(statistic, estimate), np.isfinite(estimate)
+        found = np.full((len(estimate),) * 2, np.nan)
+        found[np.ix_(defined, defined)] = self._covariance(values[:, defined], estimate[defined])
+        if self._omitted is not None:
+            found += linearised_covariance(self._solved, statistic, len(estimate), self._omitted)
+        return found
+
+    @property
+    def _resampled_design(self) -> Design:
+        return self._solved.sampling_design(as_simple=self.kind == "units")
+
+    def _from_draws(
+        self, statistic: Statistic, values: np.ndarray, estimate: np.ndarray, spread: Spread, interval: Interval
+    ) -> Spread:
+        """Replace the normal interval by the kind that was asked for. `statistic` gives the estimates' influences."""
         if interval.kind == "normal":
             return spread
-        ends, defined = np.array([spread.ci_low, spread.ci_high]), np.isfinite(spread.se)
-        few = defined & (interval.degrees_of_freedom < FEW_DEGREES)
+        ends, wanted = np.array([spread.ci_low, spread.ci_high]), np.isfinite(spread.se)
+        few = wanted & (interval.degrees_of_freedom < FEW_DEGREES)
         if interval.is_default:
-            defined &= ~few
-        elif few.any():
+            wanted &= ~few
+        elif few.any() and interval.kind != "studentised":
             warn(
                 f"{np.count_nonzero(few)} of these estimates have fewer than {FEW_DEGREES} degrees of freedom, so "
-                "their percentile intervals are too short. Use interval='normal', which allows for that."
+                f"their {interval.kind} intervals are too short. Use interval='normal', which allows for that."
             )
-        if defined.any():
-            ends[:, defined] = np.nanquantile(
-                values[:, defined], [(1 - interval.level) / 2, (1 + interval.level) / 2], 0
-            )
+        if interval.kind != "percentile":
+            # The draws of a quantity that known totals fix differ only by the solver's tolerance.
+            wanted &= spread.se > FIXED * np.abs(estimate)
+        if not wanted.any():
+            return spread
+        solved, count, draws, level = self._solved, len(estimate), values[:, wanted], interval.level
+        if interval.kind == "percentile":
+            ends[:, wanted] = percentile_ends(draws, level)
+        elif interval.kind == "bca":
+            skew = acceleration(solved, statistic, count, self._resampled_design)
+            ends[:, wanted] = bca_ends(draws, estimate[wanted], skew[wanted], level)
+        else:
+            design = self._resampled_design
+            own = self._values(replicate_variance(statistic, count, design, rescaled=self.kind == "rao_wu"))
+            se = np.sqrt(solved.variances(statistic, count, design))
+            ends[:, wanted] = studentised_ends(draws, np.sqrt(own[:, wanted]), estimate[wanted], se[wanted], level)
         return Spread(spread.se, *ends)
 
-    def _spread(self, statistic: Statistic, estimate: np.ndarray, interval: Interval) -> Spread:
+    def _defined_values(self, statistic: Statistic, estimate: np.ndarray) -> np.ndarray:
+        """The values, with a warning if replicates that have a solution lack some."""
         values = self._values(statistic)
         undefined = np.isnan(values[self._usable][:, np.isfinite(estimate)]).sum(axis=0)
         if undefined.any():
             warn(
                 f"{np.count_nonzero(undefined)} of these estimates are undefined in up to {undefined.max():,} of "
-                f"{len(self):,} replicates, where a domain is empty or a regression has no solution. Their standard "
-                "errors come from the other replicates. Merge small domains, or simplify the regression.",
+                f"{len(self):,} replicates, where a domain is empty, a denominator is zero or a regression has no "
+                "solution. Their standard errors come from the other replicates. Merge small domains, or simplify "
+                "the regression.",
                 ReplicateWarning,
             )
+        return values
+
+    def _spread(
+        self, statistic: Statistic, estimate: np.ndarray, interval: Interval, smooth: Statistic | None = None
+    ) -> Spread:
+        """`smooth` has influences in proportion to the statistic's, if that has no derivative of its own."""
+        values = self._defined_values(statistic, estimate)
         variance = np.array([self._covariance(values[:, [j]], estimate[[j]]).item() for j in range(len(estimate))])
         if self._omitted is not None:
             variance += self._solved.variances(statistic, len(estimate), self._omitted)
         if self._is_comparable and not _is_quantile(statistic):
             _warn_of_disagreement(estimate, variance, self._solved.variances(statistic, len(estimate)), "estimates")
-        return self._percentiles(values, self._normal(estimate, variance, interval), interval)
+        return self._from_draws(
+            smooth or statistic, values, estimate, self._normal(estimate, variance, interval), interval
+        )
 
     @property
     def _is_comparable(self) -> bool:
@@ -153,18 +233,17 @@ class Replicates(Estimands):
         is_simple = self.kind == "units" and survey.sampling.is_simple and survey.replicate_weights is None
         return (is_simple or self.kind in designed) and (self._scale is not None or self._usable.sum() >= ENOUGH)
 
-    def _quantile_spread(
-        self,
-        asked: EstimandBuilder,
-        of: Expression,
-        probabilities: np.ndarray,
-        estimate: np.ndarray,
-        interval: Interval,
-    ) -> Spread:
+    @property
+    def _replicates_quantiles(self) -> bool:
         # The jackknife of a quantile is inconsistent, and a survey's replicate weights may well be a jackknife.
-        if self._scale is not None:
-            return super()._quantile_spread(asked, of, probabilities, estimate, interval)
-        return self._spread(asked.quantiles(of, probabilities), estimate, interval)
+        return self._scale is None
+
+    def _quantile_spread(self, query: QuantileQuery, estimate: np.ndarray, interval: Interval) -> Spread:
+        if not self._replicates_quantiles:
+            return super()._quantile_spread(query, estimate, interval)
+        if interval.kind == "studentised":
+            raise NmarError("A quantile has no linearised error to studentise by. Use interval='bca' or 'percentile'.")
+        return self._spread(query.statistic, estimate, interval, Negated(query.shares_below(estimate)))
 
     def _reported(self) -> np.ndarray:
         return np.where(self._usable[:, None], self._results["reported"], np.nan)
@@ -187,8 +266,10 @@ class Replicates(Estimands):
             )
         return np.where(np.isnan(linearised), np.nan, covariance)
 
+    @in_float64
     def _params_spread(self, interval: Interval) -> Spread:
-        return self._percentiles(self._reported(), super()._params_spread(interval), interval)
+        normal = super()._params_spread(interval)
+        return self._from_draws(Reported(), self._reported(), self._solved.described.reported, normal, interval)
 
     def _sections(self) -> list[Section]:
         return [Section(repr(self)), *estimate_sections(self, f"from replicates, 95% {self._intervals[0]} interval")]
@@ -200,8 +281,7 @@ class Replicates(Estimands):
 
 def _is_quantile(statistic: Statistic) -> bool:
     """A quantile has no derivative, and so no linearised variance of its own."""
-    parts = jax.tree.leaves(statistic, is_leaf=lambda part: isinstance(part, Quantiles))
-    return any(isinstance(part, Quantiles) for part in parts)
+    return any(isinstance(part, Quantiles) for part in estimands_in(statistic))
 
 
 def _warn_of_disagreement(estimate: np.ndarray, replicated: np.ndarray, linearised: np.ndarray, what: str) -> None:

@@ -1,0 +1,52 @@
+"""A statistic's influences give more than its variances: the covariance of its entries, and their skewness."""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from nmar_jax.core.compile.programs import program
+from nmar_jax.core.statistics import Statistic
+from nmar_jax.core.variance.sandwich import AnyDesign, Design, total_derivative, unit_influence
+from nmar_jax.inference.solved_model import BLOCK, Point, SolvedModel
+
+
+@program
+def _root(point: Point, design: AnyDesign, statistic: Statistic, entries: Array) -> Float[Array, "k m"]:
+    return design.root(total_derivative(statistic, *point, entries)[1])
+
+
+@program
+def _acceleration(point: Point, design: Design, statistic: Statistic, entries: Array) -> Float[Array, " k"]:
+    derivative = total_derivative(statistic, *point, entries)[1]
+    influence, variance = unit_influence(derivative), jnp.sum(design.root(derivative) ** 2, axis=1)
+    # A group's entry in the root is that of one of its units, times the square root of their number.
+    third = sum(stage.root(influence) ** 3 @ jnp.maximum(stage.copies, 1.0) ** -0.5 for stage in design.stages)
+    return jnp.where(variance > 0, third / (6 * variance**1.5), 0.0)
+
+
+def _in_blocks(
+    step: Callable[..., Array], solved: SolvedModel, statistic: Statistic, count: int, design: Design | None
+) -> np.ndarray:
+    chosen = solved.design if design is None else design.padded(*solved.sizes[:2])
+    block, width = partial(step, solved.point, chosen, solved.realised(statistic)), min(count, BLOCK)
+    return np.concatenate([np.asarray(block(first + np.arange(width))) for first in range(0, count, width)])[:count]
+
+
+def linearised_covariance(
+    solved: SolvedModel, statistic: Statistic, count: int, design: Design | None = None
+) -> Float[np.ndarray, "k k"]:
+    """Give the covariance of a statistic's `count` entries, under the survey's design or another."""
+    root = _in_blocks(_root, solved, statistic, count, design)
+    return root @ root.T
+
+
+def acceleration(solved: SolvedModel, statistic: Statistic, count: int, design: Design) -> Float[np.ndarray, " k"]:
+    """Give each entry's BCa acceleration, sum(u^3) / (6 sum(u^2)^1.5) (Efron 1987).
+
+    Here u is a sampled unit's influence less its stratum's mean, scaled as it is in the design's variance.
+    """
+    return _in_blocks(_acceleration, solved, statistic, count, design)

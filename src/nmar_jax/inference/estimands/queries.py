@@ -1,0 +1,284 @@
+"""A query is one request for an estimand: its template, the labels of its entries, and the checks on its answer."""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, cast
+
+import numpy as np
+import pandas as pd
+
+from nmar_jax.core.statistics import Estimand, Ratio, SharesBelow, Statistic, Totals
+from nmar_jax.data.formulas.expressions import Expression
+from nmar_jax.data.formulas.matrices import parse_equation
+from nmar_jax.errors import ConvergenceError, DataError, NmarError, listing, warn
+from nmar_jax.inference.estimands import domains
+from nmar_jax.inference.estimands.builder import EstimandBuilder
+from nmar_jax.inference.estimands.intervals import Spread
+from nmar_jax.inference.solved_model import SolvedModel
+
+Of = str | Sequence[str] | None
+
+CANCELLED = 1e-8
+"""A total below this share of the total of its absolute values is zero but for rounding."""
+
+CLEAR_OF_ZERO = 3.0
+"""A denominator with values of both signs should be this many standard errors from zero."""
+
+
+@dataclass(frozen=True, eq=False)
+class Query:
+    """This query has the same entries in each domain. Its subclasses know how their own estimands can fail."""
+
+    asked: EstimandBuilder
+    statistic: Statistic
+    entries: pd.Index | None = None
+    """None if a domain has one entry."""
+    may_be_known: bool = False
+    """Whether known totals may fix it, so that it rightly has no error."""
+
+    @property
+    def index(self) -> pd.Index | None:
+        """The labels of all the entries. None if there is just one number."""
+        return self.asked.index(self.entries)
+
+    def estimate(self, solved: SolvedModel) -> np.ndarray:
+        """Evaluate and check the statistic. It is NaN in the domains that have no answer."""
+        found = solved.evaluate(self.statistic).reshape(self.asked.domains, -1)
+        found[self.asked.empty] = np.nan
+        return self._checked(found, solved).ravel()
+
+    def _checked(self, found: np.ndarray, solved: SolvedModel) -> np.ndarray:
+        if self.asked.labels is None:
+            _require_defined(found)
+        return found
+
+    def degrees_of_freedom(self, solved: SolvedModel) -> float | np.ndarray:
+        """Give each entry those of its domain."""
+        if self.asked.labels is None and not self.asked.dropped:
+            return solved.degrees_of_freedom
+        own = domains.domain_degrees_of_freedom(solved, self.asked)
+        return np.repeat(own, 1 if self.entries is None else len(self.entries))
+
+    def table(self, solved: SolvedModel, estimate: np.ndarray, spread: Spread) -> pd.DataFrame:
+        return domains.blank_or_warn(_frame(estimate, spread, self.index), solved, self.asked, self.may_be_known)
+
+
+def _frame(estimate: np.ndarray, spread: Spread, index: pd.Index | None) -> pd.DataFrame:
+    columns = {name: np.where(np.isnan(estimate), np.nan, column) for name, column in spread._asdict().items()}
+    return pd.DataFrame({"estimate": estimate, **columns}, index)
+
+
+def _require_defined(found: np.ndarray) -> None:
+    if np.isnan(found).any():
+        raise DataError(
+            "The quantity is undefined at some values that the model imputes, as a log is at a negative one. "
+            "Model the outcome on a scale that rules those out, or ask for another quantity."
+        )
+
+
+class ProportionsQuery(Query):
+    def _checked(self, found: np.ndarray, solved: SolvedModel) -> np.ndarray:
+        assert self.entries is not None
+        if np.any(super()._checked(found, solved).sum(axis=1) < 1 - 1e-6):
+            raise DataError(
+                f"The model imputes values of {self.entries.name!r} that no respondent has, so the shares would not "
+                "add up to one. Ask for groups of values, as in proportions('income > 1000') or "
+                "proportions('minimum(y, 5)')."
+            )
+        return found
+
+    def table(self, solved: SolvedModel, estimate: np.ndarray, spread: Spread) -> pd.DataFrame:
+        return super().table(solved, estimate, Spread(spread.se, *np.clip(spread[1:], 0, 1)))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class QuantileQuery(Query):
+    expression: Expression
+
+    def _checked(self, found: np.ndarray, solved: SolvedModel) -> np.ndarray:
+        return found
+
+    def shares_below(self, values: np.ndarray) -> Statistic:
+        """The shares at or below a value for each entry. Unlike a quantile, they have a derivative."""
+        return self.asked.statistic(SharesBelow, self.expression, values.reshape(self.asked.domains, -1))
+
+    def at(self, shares: np.ndarray) -> Statistic:
+        """The quantiles at another share for each entry."""
+        return self.asked.quantiles(self.expression, np.clip(shares, 0, 1).reshape(self.asked.domains, -1))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class RegressionQuery(Query):
+    formula: str
+
+    def _checked(self, found: np.ndarray, solved: SolvedModel) -> np.ndarray:
+        unsolved, labels = np.isnan(found[:, 0]), self.asked.labels
+        cause = "a term predicts the dependent variable perfectly, or terms are collinear. Simplify the formula."
+        if unsolved.all():
+            raise ConvergenceError(f"The regression {self.formula!r} has no finite solution: {cause}")
+        if labels is not None and unsolved.any():
+            warn(f"The regression has no solution in the domain {listing(labels[unsolved])}: {cause}")
+        return found
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class RatioQuery(Query):
+    denominator: Expression
+
+    def _checked(self, found: np.ndarray, solved: SolvedModel) -> np.ndarray:
+        assert isinstance(self.statistic, Ratio)
+        asked, below, name = self.asked, solved.evaluate(self.statistic.denominator), self.denominator.text
+        terms = asked.numbers(self.denominator) * asked.sample.mass[asked.informants]
+        codes = asked.codes[asked.informants]
+        positive, negative = (np.bincount(codes, np.maximum(sign * terms, 0), asked.domains) for sign in (1, -1))
+        zero = (np.abs(below) <= CANCELLED * (positive + negative)) & ~asked.empty
+        if np.all(zero | asked.empty):
+            raise DataError(f"The denominator {name!r} has a total of zero, so there is no ratio. Choose another.")
+        if zero.any():
+            warn(f"The denominator {name!r} has a total of zero{self._where(zero)}, so the ratio there is NaN.")
+        if (signed := (positive > 0) & (negative > 0) & ~zero).any():
+            se = np.sqrt(solved.variances(self.statistic.denominator, asked.domains))
+            if (near := signed & (np.abs(below) < CLEAR_OF_ZERO * se)).any():
+                warn(
+                    f"The total of the denominator {name!r} is within {CLEAR_OF_ZERO:g} standard errors of zero"
+                    f"{self._where(near)}, so the ratio could be of any size and its interval is not to be trusted."
+                )
+        return super()._checked(np.where(zero[:, None], np.nan, found), solved)
+
+    def _where(self, among: np.ndarray) -> str:
+        return "" if self.asked.labels is None else f" in the domain {listing(self.asked.labels[among])}"
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ContrastQuery(Query):
+    involved: np.ndarray
+    """The positions of the domains that it uses."""
+
+    @property
+    def index(self) -> None:
+        return None
+
+    def estimate(self, solved: SolvedModel) -> np.ndarray:
+        _require_defined(found := solved.evaluate(self.statistic))
+        return found
+
+    def degrees_of_freedom(self, solved: SolvedModel) -> float:
+        """Take the fewest of any domain's, below which Satterthwaite's cannot fall."""
+        return float(np.atleast_1d(super().degrees_of_freedom(solved))[self.involved].min())
+
+    def table(self, solved: SolvedModel, estimate: np.ndarray, spread: Spread) -> pd.DataFrame:
+        table, single = _frame(estimate, spread, None), domains.warn_of_single_units(solved, self.asked, self.involved)
+        domains.warn_of_zero_errors(table, bool(single.any()) or self.may_be_known, is_labelled=False)
+        return table
+
+
+class Queries(NamedTuple):
+    """These are the queries of one call: one, or one for each variable of a list."""
+
+    parts: list[Query]
+    variables: list[str] | None = None
+    """None unless a list was given."""
+
+    @property
+    def index(self) -> pd.Index | None:
+        """The labels of all the parts' entries. None if there is just one number."""
+        if self.variables is None:
+            return self.parts[0].index
+        own = [part.index for part in self.parts if part.index is not None]
+        if not own:
+            return pd.Index(self.variables, name="variable")
+        names = ["variable", *own[0].names[:-1], "level" if self._has_levels else own[0].names[-1]]
+        return pd.concat([pd.Series(0, index) for index in own], keys=self.variables).index.set_names(names)
+
+    @property
+    def _has_levels(self) -> bool:
+        return isinstance(self.parts[0], ProportionsQuery)
+
+
+def _each(asked: EstimandBuilder, of: Of, build: Callable[[EstimandBuilder, str | None], Query]) -> Queries:
+    """Build a query for each variable, on the rows that have that variable."""
+    is_list = isinstance(of, list | tuple | pd.Index | np.ndarray)
+    names = cast(list[str | None], list(of) if of is not None and is_list else [of])
+    expressions = [asked.expression(name) for name in names]
+    texts = [expression.text for expression in expressions]
+    if not texts or len(set(texts)) < len(texts):
+        raise NmarError(f"A list of variables must name at least one, and none twice, but got {of!r}.")
+    parts = [build(asked.complete_in([expression]), name) for name, expression in zip(names, expressions, strict=True)]
+    return Queries(parts, texts if is_list else None)
+
+
+def _sum(asked: EstimandBuilder, of: str | None, kind: type[Estimand], *more: bool) -> Query:
+    return Query(asked, asked.statistic(kind, asked.expression(of), *more), None, domains.may_be_known(asked, of))
+
+
+def mean(asked: EstimandBuilder, of: Of = None, *, horvitz_thompson: bool = False) -> Queries:
+    def build(asked: EstimandBuilder, of: str | None) -> Query:
+        if not horvitz_thompson:
+            return _sum(asked, of, Estimand)
+        if asked.labels is not None:
+            raise NmarError("A Horvitz-Thompson mean needs the domain's size. Divide total(by=...) by the sizes.")
+        if asked.dropped:
+            raise NmarError(
+                f"A Horvitz-Thompson mean needs the number of the population's units that have {of!r}, which is not "
+                "known. Leave horvitz_thompson= out."
+            )
+        return _sum(asked, of, Totals, True)
+
+    return _each(asked, of, build)
+
+
+def total(asked: EstimandBuilder, of: Of = None) -> Queries:
+    return _each(asked, of, lambda asked, of: _sum(asked, of, Totals, False))
+
+
+def proportions(asked: EstimandBuilder, of: Of = None) -> Queries:
+    def build(asked: EstimandBuilder, of: str | None) -> Query:
+        return ProportionsQuery(asked, *asked.proportions(of), domains.may_be_known(asked, of))
+
+    return _each(asked, of, build)
+
+
+def quantile(asked: EstimandBuilder, q: float | Sequence[float], of: Of = None) -> Queries:
+    probabilities = np.atleast_1d(np.asarray(q))
+    usable = probabilities.dtype.kind == "f" and probabilities.ndim == 1 and len(probabilities)
+    if not (usable and np.all((probabilities > 0) & (probabilities < 1))):
+        raise NmarError(f"q must lie strictly between 0 and 1, such as 0.5 or [0.25, 0.75], not {q!r}.")
+
+    def build(asked: EstimandBuilder, of: str | None) -> Query:
+        expression, entries = asked.expression(of), pd.Index(probabilities, name="q") if np.ndim(q) else None
+        return QuantileQuery(asked, asked.quantiles(expression, probabilities), entries, expression=expression)
+
+    return _each(asked, of, build)
+
+
+def regress(asked: EstimandBuilder, formula: str, family: str = "normal") -> Queries:
+    left, terms = parse_equation(formula, asked.sample.table, "formula")
+    asked = asked.complete_in([left, *(factor for term in terms for factor in term.factors)], "the regression")
+    return Queries([RegressionQuery(asked, *asked.coefficients(formula, family), formula=formula)])
+
+
+def ratio(asked: EstimandBuilder, numerator: str | Sequence[str], denominator: str) -> Queries:
+    below = asked.expression(denominator)
+
+    def build(asked: EstimandBuilder, of: str | None) -> Query:
+        known = all(domains.may_be_known(asked, text) for text in (of, denominator))
+        return RatioQuery(asked, asked.ratio(asked.expression(of).text, below.text), None, known, denominator=below)
+
+    return _each(asked.complete_in([below]), numerator, build)
+
+
+def contrast(
+    asked: EstimandBuilder, coefficients: Mapping[Hashable, float], of: Of = None, *, estimand: str = "mean"
+) -> Queries:
+    def build(asked: EstimandBuilder, of: str | None) -> Query:
+        statistic = asked.contrast(coefficients, of, estimand)
+        involved = np.zeros(1, int) if asked.labels is None else np.asarray(statistic.positions)
+        return ContrastQuery(asked, statistic, None, domains.may_be_known(asked, of), involved=involved)
+
+    return _each(asked, of, build)
+
+
+BY_NAME: dict[str, Callable[..., Queries]] = {
+    build.__name__: build for build in (mean, total, proportions, quantile, regress, ratio, contrast)
+}
+"""Each function has the name and the arguments of the method that answers it."""

@@ -1,0 +1,104 @@
+"""A resample's own linearised variance, which the studentised bootstrap divides by (Efron and Tibshirani 1993, ch. 12).
+
+A unit that a replicate counts f times is taken as f units of its stratum. Without a finite-population correction, that
+is the design's usual variance on the units that were drawn.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Float
+
+from nmar_jax.core.compile.pytrees import pytree, static
+from nmar_jax.core.solvers.newton import value_and_jacobian
+from nmar_jax.core.statistics import Statistic
+from nmar_jax.core.system import Multiplicity, System
+from nmar_jax.core.variance.sandwich import Design, Stage, params_derivative, total_derivative, unit_influence
+from nmar_jax.data.templates import derive
+from nmar_jax.data.units import Rows
+from nmar_jax.inference.solved_model import BLOCK
+
+TRACE = 1e-30
+"""A multiplicity too small to move an estimate, which lets a row that was not drawn have an influence."""
+
+
+def _is_paired(stage: Stage, rescaled: bool) -> Bool[Array, " g"]:
+    """Mark the groups whose stratum has two units, of which a replicate draws one, and so cannot measure a spread."""
+    if stage.stratum_size is None or not rescaled:
+        return jnp.zeros(len(stage.copies), bool)
+    return jnp.asarray(stage.stratum_size) <= 2
+
+
+def _factor(drawn: Array, counts: Array) -> Array:
+    return jnp.where(counts > 0, jnp.maximum(drawn, 0.0) / jnp.where(counts > 0, counts, 1.0), 1.0)
+
+
+def _stage_variance(
+    stage: Stage, influence: Float[Array, "k n"], drawn: Array, counts: Array, rescaled: bool
+) -> Float[Array, " k"]:
+    groups, paired = len(stage.copies), _is_paired(stage, rescaled)
+    factor = _factor(*(jax.ops.segment_sum(part, stage.group, groups) for part in (drawn, counts)))
+    copies = stage.copies * jnp.where(paired, 1.0, factor)
+    if stage.centring is not None:
+        influence -= jnp.outer(influence @ drawn, jnp.asarray(stage.centring))
+    totals, scale = jax.ops.segment_sum((influence * stage.share).T, stage.group, groups), copies * stage.correction
+    if stage.stratum_size is not None:
+        size, free = jax.ops.segment_sum(copies, stage.stratum, groups), jnp.maximum(stage.stratum_size - 1, 1)
+        means = jax.ops.segment_sum(totals * copies[:, None], stage.stratum, groups) / jnp.maximum(size, TRACE)[:, None]
+        totals -= means[stage.stratum]
+        # Centring on the draws' own mean loses this many degrees of freedom, beyond the one that the design allows for.
+        lost = stage.correction if stage.reach is None else stage.correction / (2 - stage.reach)
+        scale *= stage.stratum_size / (free - jnp.where(paired, 0.0, lost * rescaled))
+    return scale @ totals**2
+
+
+@pytree
+class ReplicateVariance(Statistic):
+    """This is the linearised variance of each of a statistic's entries, within one resample."""
+
+    statistic: Statistic
+    design: Design
+    counts: Multiplicity
+    """The multiplicities in the survey itself."""
+    entries: int = static()
+    rescaled: bool = static()
+    """Whether a replicate draws one unit fewer than a stratum has."""
+
+    def cells(self) -> int:
+        return max(self.statistic.cells(), len(self.counts.sampled)) * min(self.entries + 1, BLOCK)
+
+    def __call__(self, system: System, params: Array) -> Float[Array, " k"]:
+        drawn, design, respondents = system.multiplicity, self.design, len(self.counts.responded)
+        paired = jnp.stack([_is_paired(stage, self.rescaled)[stage.group] for stage in design.stages]).any(axis=0)
+        at = jax.tree.map(lambda own, counts: own + TRACE * counts * paired[: len(own)], drawn, self.counts)
+        jacobian = value_and_jacobian(system.equations, params)[1]
+        of_params = params_derivative(system.problem, at, params, jacobian)
+        responding = _factor(drawn.responded, self.counts.responded)
+
+        def block(entries: Array) -> Array:
+            derivative = total_derivative(self.statistic, system.problem, at, params, of_params, entries)[1]
+            influence, counts = unit_influence(derivative), self.counts.sampled
+            parts = [_stage_variance(stage, influence, drawn.sampled, counts, self.rescaled) for stage in design.stages]
+            if design.response_variance is not None:
+                parts.append(derivative.responded**2 @ (responding * design.response_variance))
+            if design.unlisted_variance is not None:
+                parts.append(derivative.sampled[:, :respondents] ** 2 @ (responding * design.unlisted_variance))
+            return jnp.stack(parts).sum(axis=0)
+
+        if self.entries <= BLOCK:
+            return block(jnp.arange(self.entries))
+        blocks = jnp.arange(self.entries + -self.entries % BLOCK).reshape(-1, BLOCK)
+        return jax.lax.map(block, blocks).ravel()[: self.entries]
+
+
+def _padded(rows: Rows, design: Design) -> Design:
+    return design.padded(*map(len, rows.arrangement.multiplicity))
+
+
+def _counts(rows: Rows) -> Multiplicity:
+    return rows.arrangement.multiplicity
+
+
+def replicate_variance(statistic: Statistic, entries: int, design: Design, rescaled: bool) -> ReplicateVariance:
+    """Make the template, from that of a statistic and the unpadded design that the replicates follow."""
+    return ReplicateVariance(statistic, derive(_padded, design), derive(_counts), entries, rescaled)
