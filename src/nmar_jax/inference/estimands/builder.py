@@ -273,7 +273,7 @@ class EstimandBuilder:
         expression = self.expression(of)
         if self.labels is not None:
             kind, *more = (Estimand,) if estimand == "mean" else (Totals, False)
-            statistic, levels = self.statistic(cast(type[Estimand], kind), expression, *more), self.labels
+            statistic, levels = self.statistic(kind, expression, *more), self.labels
         elif estimand == "total" or len(self._labels(expression, "the contrast").categories) > MOST_LEVELS:
             raise NmarError("This contrast needs by=, the column whose levels it compares, as in by='region'.")
         else:

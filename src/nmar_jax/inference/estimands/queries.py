@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, cast
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -172,7 +172,8 @@ class ContrastQuery(Query):
         return table
 
 
-class Queries(NamedTuple):
+@dataclass(frozen=True)
+class Queries:
     """These are the queries of one call: one, or one for each variable of a list."""
 
     parts: list[Query]
