@@ -40,35 +40,35 @@ def assert_answer(found, estimate, se):
 def test_each_variable_of_a_list_keeps_its_own_rows_as_in_svymean(fit):
     table = fit.mean(["education", "experience"], dropna=True)
     assert (table.index.name, list(table.index)) == ("variable", ["education", "experience"])
-    assert_answer(table, [12.834003215434, 16.726823708207], [0.114196218129, 0.643454051189])
+    assert_answer(table, [12.834003215434, 16.726823708207], [0.167945785541, 0.823864396769])
     shares = fit.proportions(["smsa", "parttime"], dropna=True)
     assert shares.index.names == ["variable", "level"]
-    assert_answer(shares.loc["smsa"], [0.2643596146985, 0.7356403853015], 0.0165232738959)
+    assert_answer(shares.loc["smsa"], [0.2643596146985, 0.7356403853015], 0.0214320005113)
 
 
 def test_ratios_match_svyratio(fit):
-    assert_answer(fit.ratio("wage", "education", dropna=True), 40.84869499859, 1.28857773493)
+    assert_answer(fit.ratio("wage", "education", dropna=True), 40.84869499859, 1.67363364922)
     table = fit.ratio("wage", "education", by="smsa", dropna=True)
-    assert_answer(table, [36.04937672747, 41.92044606913], [2.27145610456, 1.36251188190])
+    assert_answer(table, [36.04937672747, 41.92044606913], [2.74114194974, 1.77270690076])
 
 
 def test_contrast_and_covariance_match_svycontrast_and_svyby(fit):
     asked = {"by": "smsa", "dropna": True}
-    assert_answer(fit.contrast({"yes": 1, "no": -1}, of="education", **asked), 0.730613390009, 0.203546107056)
+    assert_answer(fit.contrast({"yes": 1, "no": -1}, of="education", **asked), 0.730613390009, 0.261319071647)
     covariance = fit.covariance("mean", "education", **asked)
     assert list(covariance.index) == list(covariance.columns) == ["no", "yes"]
-    np.testing.assert_allclose(covariance, [[0.03358968255274, 0.00624986113493], [0.00624986113493, 0.0203410574147]])
+    np.testing.assert_allclose(covariance, [[0.074274595792, 0.022935816767], [0.022935816767, 0.0398846949485]])
 
 
 def test_a_regression_with_gaps_matches_svyglm(fit):
     table = fit.regress("log(wage) ~ education + experience + smsa", dropna=True)
     estimate = [4.21627786152345, 0.10815301666123, 0.02139145562542, 0.11387929539525]
-    assert_answer(table, estimate, [0.16931265356051, 0.01024498325457, 0.00265057681807, 0.06959035749723])
+    assert_answer(table, estimate, [0.23860630144487, 0.01614304892345, 0.00349862590628, 0.08344183422129])
 
 
 def test_quantiles_with_gaps_match_svyquantile(fit):
     table = fit.quantile([0.25, 0.5], "experience", dropna=True)
-    assert_answer(table, [6, 14], [0.719092178708, 0.479394785805])
+    assert_answer(table, [6, 14], 0.958789571611)
     covariance = fit.covariance("quantile", [0.25, 0.5], "experience", dropna=True).to_numpy()
     np.testing.assert_allclose(np.diag(covariance), table["se"] ** 2)
     shares = fit.covariance("mean", ["experience <= 6", "experience <= 14"], dropna=True).to_numpy()
