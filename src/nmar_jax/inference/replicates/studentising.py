@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
+from nmar_jax.core.compile.padding import resized
 from nmar_jax.core.compile.pytrees import pytree, static
 from nmar_jax.core.solvers.newton import value_and_jacobian
 from nmar_jax.core.statistics import Statistic
@@ -29,16 +30,12 @@ def _is_paired(stage: Stage, rescaled: bool) -> Bool[Array, " g"]:
     return jnp.asarray(stage.stratum_size) <= 2
 
 
-def _factor(drawn: Array, counts: Array) -> Array:
-    return jnp.where(counts > 0, jnp.maximum(drawn, 0.0) / jnp.where(counts > 0, counts, 1.0), 1.0)
-
-
 def _stage_variance(
     stage: Stage, influence: Float[Array, "k n"], drawn: Array, counts: Array, rescaled: bool
 ) -> Float[Array, " k"]:
     groups, paired = len(stage.copies), _is_paired(stage, rescaled)
-    factor = _factor(*(jax.ops.segment_sum(part, stage.group, groups) for part in (drawn, counts)))
-    copies = stage.copies * jnp.where(paired, 1.0, factor)
+    times, usual = (jax.ops.segment_sum(part * (stage.share > 0), stage.group, groups) for part in (drawn, counts))
+    copies = stage.copies * jnp.where(paired | (usual == 0), 1.0, jnp.maximum(times, 0.0) / jnp.maximum(usual, TRACE))
     if stage.centring is not None:
         influence -= jnp.outer(influence @ drawn, jnp.asarray(stage.centring))
     totals, scale = jax.ops.segment_sum((influence * stage.share).T, stage.group, groups), copies * stage.correction
@@ -68,22 +65,21 @@ class ReplicateVariance(Statistic):
         return max(self.statistic.cells(), len(self.counts.sampled)) * min(self.entries + 1, BLOCK)
 
     def __call__(self, system: System, params: Array) -> Float[Array, " k"]:
-        drawn, design, respondents = system.multiplicity, self.design, len(self.counts.responded)
-        paired = jnp.stack([_is_paired(stage, self.rescaled)[stage.group] for stage in design.stages]).any(axis=0)
-        at = jax.tree.map(lambda own, counts: own + TRACE * counts * paired[: len(own)], drawn, self.counts)
-        jacobian = value_and_jacobian(system.equations, params)[1]
-        of_params = params_derivative(system.problem, at, params, jacobian)
-        responding = _factor(drawn.responded, self.counts.responded)
+        (sampled, responded), stages, counts = system.multiplicity, self.design.stages, self.counts.sampled
+        drawn = jnp.where(resized(self.counts.responded, len(counts)) > 0, resized(responded, len(counts)), sampled)
+        # The variance that no stage holds, such as that of responding, is summed as it is in the survey itself.
+        rest = self.design._replace(stages=tuple(stage._replace(fraction=0 * stage.fraction + 1) for stage in stages))
+        needed = jnp.stack([_is_paired(stage, self.rescaled)[stage.group] for stage in stages]).any(axis=0)
+        if rest.response_variance is not None:
+            needed |= resized(jnp.asarray(rest.response_variance), len(counts)) > 0
+        at = jax.tree.map(lambda own, usual: own + TRACE * usual * needed[: len(own)], system.multiplicity, self.counts)
+        of_params = params_derivative(system.problem, at, params, value_and_jacobian(system.equations, params)[1])
 
         def block(entries: Array) -> Array:
             derivative = total_derivative(self.statistic, system.problem, at, params, of_params, entries)[1]
-            influence, counts = unit_influence(derivative), self.counts.sampled
-            parts = [_stage_variance(stage, influence, drawn.sampled, counts, self.rescaled) for stage in design.stages]
-            if design.response_variance is not None:
-                parts.append(derivative.responded**2 @ (responding * design.response_variance))
-            if design.unlisted_variance is not None:
-                parts.append(derivative.sampled[:, :respondents] ** 2 @ (responding * design.unlisted_variance))
-            return jnp.stack(parts).sum(axis=0)
+            influence = unit_influence(derivative)
+            by_stage = sum(_stage_variance(stage, influence, drawn, counts, self.rescaled) for stage in stages)
+            return jnp.sum(rest.root(derivative) ** 2, axis=1) + by_stage
 
         if self.entries <= BLOCK:
             return block(jnp.arange(self.entries))
