@@ -137,6 +137,13 @@ def test_intervals_that_the_draws_cannot_give_warn():
         bca_ends(draws, 0.9 * one, 0 * one, 0.95)
 
 
+def test_strata_of_two_warn_that_they_show_no_skewness():
+    frame = SKEWED.assign(cluster=np.arange(600) // 10, pair=np.arange(600) // 20)
+    replicates = fitted(nj.RespondentMean(), frame, strata="pair", clusters="cluster").bootstrap(COUNT, seed=1)
+    with pytest.warns(nj.NmarWarning, match="strata of two"):
+        replicates.mean(interval="bca", level=0.9)
+
+
 def test_intervals_that_make_no_sense_are_refused(simple):
     with pytest.raises(nj.NmarError, match="no linearised error to studentise by"):
         simple.quantile(0.5, interval="studentised")

@@ -11,7 +11,7 @@ from nmar_jax.core.compile.cores import serial_blas
 from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.core.solvers.solution import Status
 from nmar_jax.core.statistics import Estimand, FinalWeights, Negated, Quantiles, Reported, Statistic, estimands_in
-from nmar_jax.core.variance.sandwich import Design
+from nmar_jax.core.variance.sandwich import Design, Stage
 from nmar_jax.errors import ConvergenceError, NmarError, ReplicateWarning, warn
 from nmar_jax.inference.estimands.base import Estimands
 from nmar_jax.inference.estimands.builder import By, has_mean
@@ -182,6 +182,7 @@ class Replicates(Estimands):
         if interval.kind != "percentile":
             # The draws of a quantity that known totals fix differ only by the solver's tolerance.
             wanted &= spread.se > FIXED * np.abs(estimate)
+            _warn_of_pairs(self._resampled_design.first, interval.kind)
         if not wanted.any():
             return spread
         solved, count, draws, level = self._solved, len(estimate), values[:, wanted], interval.level
@@ -282,6 +283,16 @@ class Replicates(Estimands):
 def _is_quantile(statistic: Statistic) -> bool:
     """A quantile has no derivative, and so no linearised variance of its own."""
     return any(isinstance(part, Quantiles) for part in estimands_in(statistic))
+
+
+def _warn_of_pairs(stage: Stage, kind: str) -> None:
+    """Two units lie evenly about their mean, whatever the population's skewness."""
+    varying = stage.copies * (stage.fraction < 1)
+    if stage.stratum_size is not None and varying @ (stage.stratum_size <= 2) > varying.sum() / 2:
+        warn(
+            f"Most first-stage units are in strata of two, which show no skewness, so interval={kind!r} is no better "
+            "than 'percentile' here. Prefer interval='normal', which allows for the degrees of freedom."
+        )
 
 
 def _warn_of_disagreement(estimate: np.ndarray, replicated: np.ndarray, linearised: np.ndarray, what: str) -> None:
