@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from nmar_jax.core.augmented_statistics import Augmented
 from nmar_jax.core.distributions.families import BERNOULLI, FAMILIES, NORMAL
 from nmar_jax.core.imputed_statistics import VIEWS, Imputing
 from nmar_jax.core.statistics import Coefficients, Estimand, InverseProbability, Proportions, Quantiles, Totals
@@ -30,7 +31,10 @@ _OFFERED_BY = {
     "imputed_covariates": "RespondentsLikelihood",
     "prediction": "PseudoLikelihood or RespondentsLikelihood",
     "inverse_probability": "RespondentsEL",
+    "augmented": "AugmentedWeighting or DoublyRobust",
 }
+
+_VIEWS = VIEWS | {"augmented": "everyone"}
 
 
 def _sorting(rows: Rows, values: Any, domain: Any) -> Any:
@@ -62,10 +66,10 @@ class EstimandBuilder:
                 f"This model has no estimator {self.estimator!r}. Choose from {listing(prepared.estimators)}, or fit "
                 f"{_OFFERED_BY[self.estimator]}."
             )
-        self.imputes = self.estimator in VIEWS
+        self.imputes = self.estimator in _VIEWS
         self.rows = sample.responding
         """Those whose covariates are used."""
-        if self.imputes and VIEWS[self.estimator] != "respondents":
+        if self.imputes and _VIEWS[self.estimator] != "respondents":
             sample.require_every_unit(f"The estimator {self.estimator!r}", "estimator='imputed_covariates'")
             self.rows = sample.active
             assert prepared.law is not None
@@ -144,12 +148,12 @@ class EstimandBuilder:
             return templates.on(
                 "respondents", estimand if self.estimator == "weighting" else InverseProbability(estimand)
             )
-        outcome, view = self.sample.outcome, VIEWS[self.estimator]
+        outcome, view = self.sample.outcome, _VIEWS[self.estimator]
         assert self.prepared.law is not None
         imputed = estimand if kind is not Quantiles else replace(estimand, order=None)  # type: ignore[call-arg]
         if outcome in expression.variables:
             imputed = replace(imputed, values=templates.at_outcome(values, [expression], outcome))
-        return Imputing(
+        imputing = Imputing(
             templates.on("respondents", estimand),
             templates.on(view, imputed),
             templates.on(view, self.prepared.law.arrays),
@@ -158,6 +162,7 @@ class EstimandBuilder:
             smooth=expression.is_smooth and kind in (Estimand, Totals, Coefficients),
             is_outcome=expression.text == outcome and kind in (Estimand, Totals),
         )
+        return Augmented(imputing) if self.estimator == "augmented" else imputing
 
     def proportions(self, of: str | None) -> tuple[Any, pd.Index]:
         """With an entry for each level that is seen."""
