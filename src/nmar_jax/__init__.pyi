@@ -41,6 +41,9 @@ from .models.respondents_el.model import RespondentsEL as RespondentsEL
 from .models.respondents_likelihood.model import RespondentsLikelihood as RespondentsLikelihood
 from .models.selection_model import ReweightedRegression as ReweightedRegression
 from .models.selection_model import SelectionModel as SelectionModel
+from .models.shadow.augmented_weighting import AugmentedWeighting as AugmentedWeighting
+from .models.shadow.doubly_robust import DoublyRobust as DoublyRobust
+from .models.shadow.full_likelihood import FullLikelihood as FullLikelihood
 from .models.stratified_selection.model import StratifiedSelection as StratifiedSelection
 from .models.weighting_classes import WeightingClasses as WeightingClasses
 from .report.tables import to_latex as to_latex

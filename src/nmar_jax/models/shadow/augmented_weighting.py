@@ -1,0 +1,52 @@
+"""Morikawa and Kim's (2021) locally efficient, augmented inverse-probability estimator."""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import jax
+from jax import Array
+
+from nmar_jax.core.abilities import Given
+from nmar_jax.data.sample import Sample
+from nmar_jax.errors import require_choice
+from nmar_jax.models.base import Model, Prepared
+from nmar_jax.models.shadow.system import AugmentedSystem, Moments, ShadowSystem, read_models
+from nmar_jax.models.shadow.tilting import CUMULANTS, Tilting
+
+
+@dataclass(frozen=True, kw_only=True)
+class AugmentedWeighting(Model):
+    """Weight by inverse response probabilities, with equations and a correction that a working model makes efficient.
+
+    This is Morikawa and Kim's estimator. It is consistent if the response model is right, whatever the outcome model.
+
+    Args:
+        outcome: The working model for the respondents, as in "log(income) ~ age + members". It should have a term
+            that the response model lacks.
+        response: The terms of the logistic response model, which must be linear in the left side of `outcome`.
+        family: "normal", "bernoulli" (logit) or "poisson" (log).
+    """
+
+    outcome: str
+    response: str
+    family: str = "normal"
+
+    def __post_init__(self) -> None:
+        require_choice("family", self.family, CUMULANTS)
+
+    def _prepare(self, sample: Sample) -> Prepared:
+        models = read_models(sample, "AugmentedWeighting", self.outcome, self.response, self.family)
+        return replace(models.prepared(EfficientScore), estimators=("augmented", "weighting"))
+
+
+class EfficientScore(AugmentedSystem):
+    """E* is the expectation under the respondents' law times odds / rho, which is the odds plus their square."""
+
+    # E* stands in for missing outcomes in the augmented estimator. It is no law to impute from, and none does.
+    powers: ClassVar[dict[Given, tuple[int, ...]]] = ShadowSystem.powers | {"missing": (1, 2)}
+
+    @staticmethod
+    def moments(tilting: Tilting, known: tuple[Array, ...]) -> Moments:
+        """E*[rho (v, t)], which is E*[rho] times the terms at the nonrespondents' mean."""
+        chance = jax.nn.sigmoid(-tilting.log_mean_odds(1))
+        return Moments(level=chance, slope=chance * tilting.mean(1))

@@ -1,0 +1,67 @@
+"""Liu, Li and Qin's (2022) likelihood of the respondents' outcomes and of everyone's response."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from nmar_jax.core.solvers.descent import Local, newton_descent
+from nmar_jax.core.system import Correction
+from nmar_jax.data.sample import Sample
+from nmar_jax.errors import require_choice
+from nmar_jax.models.base import Model, Prepared
+from nmar_jax.models.parts.outcome_and_response import Indices, Reading
+from nmar_jax.models.shadow.system import Answers, ShadowSystem, read_models
+from nmar_jax.models.shadow.tilting import CUMULANTS, Tilting
+
+
+@dataclass(frozen=True, kw_only=True)
+class FullLikelihood(Model):
+    """Maximise the likelihood of the respondents' outcomes and of who responded, and impute the rest.
+
+    This is Liu, Li and Qin's estimator. It needs both models to be right, and is then the most precise.
+
+    Args:
+        outcome: The model for the respondents, as in "log(income) ~ age + members". It should have a term that the
+            response model lacks.
+        response: The terms of the logistic response model, which must be linear in the left side of `outcome`.
+        family: "normal", "bernoulli" (logit) or "poisson" (log).
+    """
+
+    outcome: str
+    response: str
+    family: str = "normal"
+
+    def __post_init__(self) -> None:
+        require_choice("family", self.family, CUMULANTS)
+
+    def _prepare(self, sample: Sample) -> Prepared:
+        models = read_models(sample, "FullLikelihood", self.outcome, self.response, self.family)
+        return replace(models.prepared(JointLikelihood), estimators=("imputation", "weighting", "prediction"))
+
+
+class JointLikelihood(ShadowSystem):
+    """Given the covariates alone, the odds of nonresponse are the mean of the respondents' odds."""
+
+    correction = Correction.NONE
+
+    def _terms(self) -> tuple[Callable[[Indices, tuple[Answers, Reading]], Array], tuple[Answers, Reading]]:
+        """A row's log-likelihood, and the data that it takes."""
+        family, link = self.family, self.link
+
+        def log_likelihood(at: Indices, data: tuple[Answers, Reading]) -> Array:
+            (rate, values), reading = data
+            index = -Tilting(family, at, reading).log_mean_odds(0)
+            return link.log_complement(index) + rate * (index + family.log_density(values, at.outcome, at.extra))
+
+        return log_likelihood, (self.answers, self.everyone.reading)
+
+    def equations(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
+        function, data = self._terms()
+        return -jnp.concatenate(self.gradient(function, params, self.sample_share, self.everyone, data))
+
+    def objective(self, free: Float[Array, " p"], metric: Array | None) -> Local:
+        function, data = self._terms()
+        return newton_descent(-self.total(function, free, self.sample_share, self.everyone, data), self.equations, free)

@@ -1,0 +1,180 @@
+"""What the three methods share: reading the two models, and summing over every sampled unit in one pass."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from nmar_jax.core.abilities import Given, HasFreeWeights
+from nmar_jax.core.compile.pytrees import pytree
+from nmar_jax.core.distributions.families import NORMAL
+from nmar_jax.core.distributions.laws import Law
+from nmar_jax.core.distributions.links import LINKS
+from nmar_jax.core.sums.index_sums import index_gradient, index_sums
+from nmar_jax.core.system import Multiplicity, Problem, Solutions
+from nmar_jax.data import templates
+from nmar_jax.data.sample import Sample
+from nmar_jax.data.units import table_rows
+from nmar_jax.errors import DataError, listing
+from nmar_jax.models.base import Prepared
+from nmar_jax.models.parts.outcome import OutcomeTerms, outcome_terms
+from nmar_jax.models.parts.outcome_and_response import (
+    Covariates,
+    OutcomeResponseArrays,
+    OutcomeResponseSystem,
+    Reading,
+    named_indices,
+    prepare_outcome_and_response,
+)
+from nmar_jax.models.parts.response import ResponseTerms, full_response_terms
+from nmar_jax.models.parts.separation import explain_separation
+from nmar_jax.models.parts.split_response import split_response
+from nmar_jax.models.shadow.tilting import Tilting
+
+
+@pytree
+class ShadowArrays(OutcomeResponseArrays):
+    everyone: Covariates
+
+
+class Models(NamedTuple):
+    """The outcome model among respondents and the response model, read from a sample."""
+
+    sample: Sample
+    outcome: OutcomeTerms
+    response: ResponseTerms
+
+    def prepared(self, system: type["ShadowSystem"], record: Callable[..., ShadowArrays] = ShadowArrays) -> Prepared:
+        """`record` makes the system's arrays from the fields of `ShadowArrays`."""
+        sample, outcome, response = self
+        prepared = prepare_outcome_and_response(
+            sample, system, LINKS["logit"], outcome, response, with_nonrespondents=False
+        )
+        assert prepared.law is not None
+        assert isinstance(rows := prepared.law.arrays, Covariates)
+        everyone = rows._replace(columns=templates.blocks(*rows.columns.blocks))
+        problem = replace(prepared.problem, arrays=record(**vars(prepared.problem.arrays), everyone=everyone))
+        return replace(prepared, problem=replace(problem, ladder=()) if outcome.family == NORMAL else problem).advised(
+            explain_failure=partial(explain_separation, sample, response.matrix),
+            cause=lambda _: outcome.separation(sample),
+        )
+
+
+def read_models(sample: Sample, method: str, outcome: str, response: str, family: str) -> Models:
+    terms = full_response_terms(sample, method, response)
+    models = Models(sample, outcome_terms(sample, outcome, family, sample.active), terms)
+    _require_linear(models, method)
+    return models
+
+
+def _require_linear(models: Models, method: str) -> None:
+    """The closed forms hold only if each response term is linear in the outcome model's left side."""
+    sample, outcome, response = models
+    split = split_response(sample, response)
+    template = outcome.back, split.at_outcome(sample.outcome), outcome.values, split.outcome_terms
+    back, terms, values, seen = templates.realise(template, table_rows(sample.table, sample.respondents))
+    with np.errstate(all="ignore"):
+        zero, one = (terms(back.inverse(0 * values + back.centre + back.unit * at, np), np) for at in (0, 1))
+        is_linear = np.allclose(zero + (one - zero) * values[:, None], seen, rtol=1e-6, atol=1e-6)
+    if not is_linear:
+        names = listing([response.matrix.names[column] for column in response.in_outcome])
+        raise DataError(
+            f"{method} needs the log-odds of responding to be linear in {outcome.left.text!r}, the left side of "
+            f"outcome=, but response= has {names}. Write the outcome on the same scale in both, or use "
+            "MissingInformation or Calibration, which take any terms."
+        )
+
+
+class Answers(NamedTuple):
+    """Per row: the share of its weight that responded, and the standardised left side, which is zero if none did."""
+
+    rate: Float[Array, " n"]
+    values: Float[Array, " n"]
+
+
+class ShadowSystem(OutcomeResponseSystem):
+    """The parameters are the response coefficients, then those of the outcome model among respondents."""
+
+    arrays: ShadowArrays
+    powers: ClassVar[dict[Given, tuple[int, ...]]] = {"responded": (0,), "missing": (1,), "sampled": (0, 1)}
+    """The powers of the odds whose sum takes the respondents' law to each of the others."""
+
+    def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
+        super().__init__(problem, multiplicity)
+        self.everyone, self.sample_share = self.arrays.everyone, self.sampled / self.sampled.sum()
+        rest = (0, len(self.sampled) - len(self.responded))
+        rate = jnp.pad(self.responded, rest) / jnp.where(self.sampled != 0, self.sampled, 1.0)
+        self.answers = Answers(rate, jnp.pad(jnp.where(self.present, self.values, 0.0), rest))
+
+    @classmethod
+    def cells(cls, problem: Problem) -> int:
+        return 2 * len(problem.design_weight)
+
+    def tilting(self, params: Float[Array, " p"], rows: Covariates) -> Tilting:
+        return Tilting(self.family, self.indices(params, rows), rows.reading)
+
+    def law(self, params: Float[Array, " p"], rows: Covariates, given: Given) -> Law:  # type: ignore[override]
+        return self.tilting(params, rows).mixture(self.powers[given], self.problem.nodes)
+
+    def integration_error(self, params: Float[Array, " p"]) -> Float[Array, ""]:
+        """The equations need no integral, but an estimand of counts sums over a window, which must hold their law."""
+        if len(self.problem.ladder) <= 1:
+            return jnp.zeros(())
+        tilting = self.tilting(params, self.everyone)
+        held = [tilting.law(power, self.problem.nodes).mass() for power in (0, *self.powers["missing"])]
+        return 100 * jnp.max(jnp.abs(1 - jnp.stack(held)))
+
+
+class Moments(NamedTuple):
+    """Per row: what multiplies the response terms in each of three places, in the response model's equations."""
+
+    free: Array | float = 0.0
+    """The terms without the outcome."""
+    level: Array | float = 0.0
+    """All terms, with the left side at zero."""
+    slope: Array | float = 0.0
+    """The terms' slopes in the left side."""
+
+
+class AugmentedSystem(ShadowSystem, HasFreeWeights):
+    """The respondents' likelihood fits the outcome model, and `sum (R / rho - 1) h = 0` the response model."""
+
+    solutions = Solutions(least=0.0)
+
+    @staticmethod
+    @abstractmethod
+    def moments(tilting: Tilting, known: tuple[Array, ...]) -> Moments:
+        """The functions h, row by row."""
+
+    def known(self) -> tuple[Array, ...]:
+        """What `moments` needs beside the two models."""
+        return ()
+
+    def equations(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
+        family, moments = self.family, self.moments
+
+        def per_unit(indices: tuple[Array, ...], data: tuple[Answers, Reading, tuple[Array, ...]]) -> tuple[Array, ...]:
+            (rate, values), reading, known = data
+            here = Tilting(family, named_indices(family, indices), reading)
+            odds = jnp.exp(-jnp.where(rate != 0, here.level + here.slope * values, 0.0))
+            excess, h = rate * (1 + odds) - 1, moments(here, known)
+
+            def paired(*moved: Array) -> Array:
+                """Its derivatives by the response indices are the terms, each times its moment."""
+                there = Tilting(family, at := named_indices(family, moved), reading)
+                response = h.free * at.free + h.level * there.level + h.slope * there.slope
+                return -excess * response - rate * family.log_density(values, at.outcome, at.extra)
+
+            return index_gradient(paired, *indices)
+
+        coefficients = self.coefficients(params[: self.width], self.theta(params))
+        data = self.answers, self.everyone.reading, self.known()
+        sums = index_sums(per_unit, coefficients, self.sample_share, self.everyone.columns, data)
+        end = 2 + (family.ancillary is not None)
+        return jnp.concatenate([jnp.concatenate([sums[0], *sums[end:]]) @ self.arrays.split, *sums[1:end]])
