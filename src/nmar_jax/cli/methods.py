@@ -1,35 +1,28 @@
-"""Models from flags or from TOML. Nothing here imports jax or pandas until a model is built."""
+"""This module builds models from flags or from TOML. It imports neither jax nor pandas until one is built."""
 
 import dataclasses
 import inspect
+import re
 import tomllib
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import nmar_jax
 from nmar_jax.cli.flags import ModelFlags, given
 from nmar_jax.errors import NmarError, suggestion
 
+if TYPE_CHECKING:
+    from nmar_jax.models.base import Model
+
+Made = TypeVar("Made")
+
+_EXPORTS = Path(nmar_jax.__file__).with_suffix(".pyi").read_text(encoding="utf-8")
 METHODS = {
-    "calibration": "Calibration",
-    "empirical-likelihood": "EmpiricalLikelihood",
-    "respondents-likelihood": "RespondentsLikelihood",
-    "respondents-el": "RespondentsEL",
-    "selection-model": "SelectionModel",
-    "reweighted-regression": "ReweightedRegression",
-    "pseudo-likelihood": "PseudoLikelihood",
-    "missing-information": "MissingInformation",
-    "doubly-robust": "DoublyRobust",
-    "augmented-weighting": "AugmentedWeighting",
-    "full-likelihood": "FullLikelihood",
-    "heckman": "Heckman",
-    "stratified-selection": "StratifiedSelection",
-    "cluster-model": "ClusterModel",
-    "mar-weighting": "MarWeighting",
-    "regression-imputation": "RegressionImputation",
-    "weighting-classes": "WeightingClasses",
-    "respondent-mean": "RespondentMean",
+    re.sub(r"(?<=[a-z])(?=[A-Z])", "-", name).lower(): name
+    for name in re.findall(r"^from \.models\.(?!custom)\S+ import (\w+)", _EXPORTS, re.MULTILINE)
 }
+"""Each exported model that needs no function of the user's, by its name in the command."""
 
 WITHOUT_OUTCOME = ("mar-weighting", "heckman", "stratified-selection", "cluster-model")
 """Their response terms cannot use the outcome."""
@@ -41,14 +34,16 @@ def flag(argument: str) -> str:
     return "--two-step" if argument == "method" else "--" + argument.replace("_", "-")
 
 
-def model_class(method: Any) -> Any:
+def model_class(method: object) -> type["Model"]:
     if not isinstance(method, str) or method not in (*METHODS, *METHODS.values()):
         raise NmarError(f"There is no method {method!r}. {suggestion(str(method), METHODS)}")
     return getattr(nmar_jax, METHODS.get(method, method))
 
 
-def construct(kind: Callable[..., Any], arguments: Mapping[str, Any], owner: str, show: Callable[[str], str]) -> Any:
-    """`kind(**arguments)`, with a clear error for an argument too many or too few, or of the wrong type."""
+def construct(
+    kind: Callable[..., Made], arguments: Mapping[str, object], owner: str, show: Callable[[str], str]
+) -> Made:
+    """Call `kind(**arguments)`, with a clear error for an argument too many or too few, or of the wrong type."""
     wanted = inspect.signature(kind).parameters
     for name, value in arguments.items():
         if name not in wanted:
@@ -64,7 +59,7 @@ def construct(kind: Callable[..., Any], arguments: Mapping[str, Any], owner: str
 
 
 def model_arguments(flags: ModelFlags) -> dict[str, Any]:
-    """A bare column in --outcome belongs to the survey alone."""
+    """Turn the flags into a model's arguments. A bare column in --outcome belongs to the survey alone."""
     arguments = given(flags)
     for entry in arguments.pop("model_option", ()):
         name, is_pair, text = map(str.strip, entry.partition("="))
@@ -85,7 +80,7 @@ def model_arguments(flags: ModelFlags) -> dict[str, Any]:
     return arguments
 
 
-def build_model(method: str, arguments: dict[str, Any], seed: int | None = None) -> Any:
+def build_model(method: str, arguments: dict[str, object], seed: int | None = None) -> "Model":
     kind = model_class(method)
     fields = inspect.signature(kind).parameters
     if "outcome" not in fields:
@@ -97,7 +92,7 @@ def build_model(method: str, arguments: dict[str, Any], seed: int | None = None)
     return construct(kind, arguments, f"The method {method}", flag)
 
 
-def models_from_toml(tables: Any, source: object) -> dict[str, Any]:
+def models_from_toml(tables: object, source: object) -> dict[str, "Model"]:
     if not isinstance(tables, dict) or not tables or not all(isinstance(table, dict) for table in tables.values()):
         raise NmarError(
             f'{source} needs a table for each model, such as [models.naive] with method = "respondent-mean".'
@@ -112,11 +107,11 @@ def models_from_toml(tables: Any, source: object) -> dict[str, Any]:
     return models
 
 
-def respelt(model: Any, names: Sequence[str]) -> Any:
-    """The model with its columns spelt as the file spells them."""
+def respelt(model: Any, names: Sequence[str]) -> "Model":
+    """Return the model with its columns spelt as the file spells them."""
     from nmar_jax.data.files.names import spelt
 
-    def spell(value: Any) -> Any:
+    def spell(value: object) -> object:
         if isinstance(value, list | tuple):
             return list(map(spell, value))
         return spelt(value, names) if isinstance(value, str) else value
@@ -124,9 +119,7 @@ def respelt(model: Any, names: Sequence[str]) -> Any:
     return dataclasses.replace(model, **{k: spell(v) for k, v in vars(model).items() if k in _COLUMNS})
 
 
-def column_texts(arguments: Mapping[str, Any]) -> list[str]:
-    """Those of a model's arguments that name columns."""
-    values = [value for name, value in arguments.items() if name in _COLUMNS]
-    return [
-        text for value in values for text in (value if isinstance(value, list) else [value]) if isinstance(text, str)
-    ]
+def column_texts(arguments: Mapping[str, object]) -> list[str]:
+    """List those of a model's arguments that name columns."""
+    lists = (value if isinstance(value, list) else [value] for name, value in arguments.items() if name in _COLUMNS)
+    return [text for texts in lists for text in texts if isinstance(text, str)]

@@ -1,13 +1,14 @@
-"""Results as JSON-ready records."""
+"""This module turns results into the records that the command prints as JSON."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import asdict
-from typing import Any
 
 import pandas as pd
 
-from nmar_jax.inference.estimands.base import Estimands
-from nmar_jax.inference.fit import Fit
+from nmar_jax.inference.estimands.base import Estimands, solved_model
+from nmar_jax.inference.fit import Fit, wald_tests
+from nmar_jax.inference.posterior.imputed_fit import ImputedFit
 from nmar_jax.inference.replicates.goodness_of_fit import GoodnessOfFit
 from nmar_jax.inference.replicates.result import Replicates
 from nmar_jax.inference.results import single
@@ -18,13 +19,12 @@ FORMAT_VERSION = 1
 """Keys may be added within a version; none is removed or changes its meaning."""
 
 
-def _row(row: pd.Series) -> dict[str, Any]:
-    rest = row.drop(["ci_low", "ci_high"]).to_dict()
-    return {**rest, "ci": [row["ci_low"], row["ci_high"]]}
+def _row(row: pd.Series) -> dict[str, object]:
+    return {**row.drop(["ci_low", "ci_high"]).to_dict(), "ci": [row["ci_low"], row["ci_high"]]}
 
 
-def _estimates(result: Estimands) -> dict[str, Any]:
-    numeric = result._solved.sample.outcome_is_numeric
+def _estimates(result: Estimands) -> dict[str, object]:
+    numeric = solved_model(result).sample.outcome_is_numeric
     table = headline_if_any(result)
     return {
         "mean": asdict(single(table, 0.95)) if numeric and table is not None else None,
@@ -33,36 +33,38 @@ def _estimates(result: Estimands) -> dict[str, Any]:
     }
 
 
-def _without_nan(value: Any) -> Any:
+def _without_nan(content: Mapping[str, object]) -> dict[str, object]:
+    return {key: _finite(value) for key, value in content.items()}
+
+
+def _finite(value: object) -> object:
     if isinstance(value, dict):
-        return {key: _without_nan(item) for key, item in value.items()}
+        return _without_nan(value)
     if isinstance(value, list | tuple):
-        return [_without_nan(item) for item in value]
+        return [_finite(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _rows(table: pd.DataFrame) -> list[dict[str, Any]]:
+def _rows(table: pd.DataFrame) -> list[dict[str, object]]:
     return table.reset_index().to_dict("records") if len(table) else []
 
 
-def table_record(**tables: pd.DataFrame) -> dict[str, Any]:
+def table_record(**tables: pd.DataFrame) -> dict[str, object]:
     return _without_nan({"format_version": FORMAT_VERSION, **{name: _rows(table) for name, table in tables.items()}})
 
 
 def record(
-    fit: Any, replicates: Replicates | None, tests: GoodnessOfFit | None, curve: Sensitivity | None
-) -> dict[str, Any]:
-    """With replicates, the leading errors and intervals are theirs, and the linearised ones stand beside them."""
-    linearised = _estimates(fit)
+    fit: Fit | ImputedFit, replicates: Replicates | None, tests: GoodnessOfFit | None, curve: Sensitivity | None
+) -> dict[str, object]:
+    """Describe a fit for JSON. With replicates, their errors and intervals lead, beside the linearised ones."""
+    linearised, variance = _estimates(fit), "linearised" if isinstance(fit, Fit) else "imputations"
     content = {
         "format_version": FORMAT_VERSION,
         "model": {"name": type(fit.model).__name__, **vars(fit.model)},
         "outcome": fit.survey.outcome,
         **(linearised if replicates is None else _estimates(replicates)),
-        "variance": ("linearised" if isinstance(fit, Fit) else "imputations")
-        if replicates is None
-        else replicates.kind,
-        "tests": {name: asdict(test) for name, test in fit._tests().items()},
+        "variance": variance if replicates is None else replicates.kind,
+        "tests": {name: asdict(test) for name, test in wald_tests(fit).items()},
         "diagnostics": asdict(fit.diagnostics),
     }
     if replicates is not None:

@@ -1,11 +1,11 @@
-"""Arithmetic on columns, by walking a syntax tree. Only what is listed here can run.
+"""An expression is arithmetic on columns, done by walking a syntax tree. Only what is listed here can run.
 
 Numeric work goes through an array namespace, so one expression serves NumPy on a frame and `jax.numpy` inside `jit`.
 """
 
 import ast
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from types import ModuleType
@@ -14,29 +14,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nmar_jax.core.compile.pytrees import constant
+from nmar_jax.core.compile.pytrees import AnyArray, constant
 from nmar_jax.data.formulas.size import require_short
 from nmar_jax.data.formulas.syntax import MALFORMED, Source
 from nmar_jax.data.table import Coded, Column, Table, as_numbers
 from nmar_jax.errors import DataError, listing, suggestion
 
-_ARITHMETIC = {
-    ast.Add: "add",
-    ast.Sub: "subtract",
-    ast.Mult: "multiply",
-    ast.Div: "divide",
-    ast.FloorDiv: "floor_divide",
-    ast.Mod: "mod",
-    ast.Pow: "power",
-}
-_COMPARISONS = {
-    ast.Eq: operator.eq,
-    ast.NotEq: operator.ne,
-    ast.Lt: operator.lt,
-    ast.LtE: operator.le,
-    ast.Gt: operator.gt,
-    ast.GtE: operator.ge,
-}
+_ARITHMETIC = {ast.Add: "add", ast.Sub: "subtract", ast.Mult: "multiply", ast.Div: "divide", ast.Pow: "power"}
+_ARITHMETIC |= {ast.FloorDiv: "floor_divide", ast.Mod: "mod"}
+_ORDERINGS = {ast.Lt: operator.lt, ast.LtE: operator.le, ast.Gt: operator.gt, ast.GtE: operator.ge}
+_COMPARISONS = {ast.Eq: operator.eq, ast.NotEq: operator.ne, **_ORDERINGS}
 _LOGIC = {ast.And: operator.and_, ast.Or: operator.or_}
 _ONE_ARGUMENT = "I abs arcsinh cbrt ceil cos exp expm1 floor log log10 log1p log2 sign sin sqrt tanh"
 _ARGUMENTS = dict.fromkeys(_ONE_ARGUMENT.split(), 1) | {"maximum": 2, "minimum": 2, "clip": 3, "where": 3}
@@ -46,6 +33,8 @@ _ROUGH = ("C", "abs", "ceil", "clip", "floor", "maximum", "minimum", "sign", "wh
 @constant
 @dataclass(frozen=True)
 class Expression:
+    """An expression is a column or arithmetic on columns. Two are equal if their syntax trees are."""
+
     text: str
     tree: ast.expr
 
@@ -72,7 +61,7 @@ class Expression:
         names = (node for node in ast.walk(self.tree) if isinstance(node, ast.Name) and id(node) not in functions)
         return list(dict.fromkeys(node.id for node in names))
 
-    def evaluate(self, lookup: Callable[[str], Any], xp: ModuleType = np) -> Any:
+    def evaluate(self, lookup: Callable[[str], object], xp: ModuleType = np) -> Any:
         """The value, which is NaN wherever it depends on a missing one."""
         with np.errstate(all="ignore"):
             return _Evaluator(self.text, lookup, xp).value(self.tree)
@@ -130,7 +119,7 @@ def column_expression(name: str) -> Expression:
 
 
 def parse_expression(text: str, table: Table) -> Expression:
-    """A column's name, or arithmetic on columns with `backticks` around names that are not identifiers."""
+    """Parse a column's name, or arithmetic on columns with `backticks` around names that are not identifiers."""
     if not isinstance(text, str):
         raise DataError(f"Expected a column name or an expression, but got a {type(text).__name__}.")
     if text in table.names:
@@ -149,7 +138,7 @@ def _is_call(node: ast.AST, *names: str) -> bool:
     return isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and node.func.id in names
 
 
-def _known_label(label: Any, labels: pd.Categorical | Coded, text: str) -> Any:
+def _known_label(label: object, labels: pd.Categorical | Coded, text: str) -> object:
     if isinstance(label, np.ndarray | list | pd.Categorical | Coded):
         raise DataError(f"In {text!r}, a column of categories can only be compared with a label, as in g == 'a'.")
     if label not in list(labels.categories):
@@ -160,10 +149,10 @@ def _known_label(label: Any, labels: pd.Categorical | Coded, text: str) -> Any:
 @dataclass(frozen=True)
 class _Evaluator:
     text: str
-    lookup: Callable[[str], Any]
+    lookup: Callable[[str], object]
     xp: ModuleType
 
-    def value(self, node: ast.expr) -> Any:
+    def value(self, node: ast.expr) -> object:
         match node:
             case ast.Name(name):
                 return self.lookup(name)
@@ -191,22 +180,22 @@ class _Evaluator:
             f"& | ~, and, or, not, and the functions {', '.join(_ARGUMENTS)}. Compute anything else as a new column."
         )
 
-    def number(self, node: ast.expr) -> Any:
+    def number(self, node: ast.expr) -> AnyArray:
         return as_numbers(self.value(node), self.text, self.xp)
 
-    def call(self, name: str, arguments: list[Any]) -> Any:
+    def call(self, name: str, arguments: Sequence[AnyArray]) -> AnyArray:
         if name == "I":
             return arguments[0]
         result = getattr(self.xp, name)(*arguments)
         return self.unless_missing(result, arguments[:1]) if name == "where" else result
 
-    def unless_missing(self, result: Any, inputs: list[Any]) -> Any:
+    def unless_missing(self, result: AnyArray, inputs: Sequence[AnyArray]) -> AnyArray:
         return self.xp.where(reduce(operator.or_, map(self.xp.isnan, inputs)), np.nan, result)
 
-    def combine(self, connective: Callable[[Any, Any], Any], operands: list[Any]) -> Any:
+    def combine(self, connective: Callable[[AnyArray, AnyArray], AnyArray], operands: Sequence[AnyArray]) -> AnyArray:
         return self.unless_missing(reduce(connective, (operand != 0 for operand in operands)), operands)
 
-    def relate(self, relation: ast.cmpop, left: Any, right: Any) -> Any:
+    def relate(self, relation: ast.cmpop, left: object, right: object) -> AnyArray:
         if isinstance(relation, ast.In | ast.NotIn) and isinstance(right, list):
             found = self.combine(operator.or_, [self.compare(operator.eq, left, item) for item in right])
             return found if isinstance(relation, ast.In) else 1 - found
@@ -214,7 +203,7 @@ class _Evaluator:
             raise DataError(f"Cannot compute {self.text!r}. Compare with ==, !=, <, <=, >, >= or in [...].")
         return self.compare(_COMPARISONS[type(relation)], left, right)
 
-    def compare(self, relation: Callable[[Any, Any], Any], left: Any, right: Any) -> Any:
+    def compare(self, relation: Callable[..., AnyArray], left: object, right: object) -> AnyArray:
         if relation in (operator.eq, operator.ne):
             labels, label = (right, left) if isinstance(right, pd.Categorical | Coded) else (left, right)
             if isinstance(labels, Coded):

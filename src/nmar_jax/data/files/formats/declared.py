@@ -1,9 +1,8 @@
-"""Formats that declare their columns' types and missing values: Stata, SPSS, SAS and Parquet."""
+"""This module reads the formats that declare their types and missing values: Stata, SPSS, SAS and Parquet."""
 
 import codecs
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -19,7 +18,7 @@ _BLOCK = 100_000
 
 
 def read_statistical(path: Path, kind: str, encoding: str | None) -> Sheet:
-    """ReadStat gives each package's own missing values as NaN: .a to .z, ._, and SPSS's values and ranges."""
+    """Read a Stata, SPSS or SAS file. Their missing values (.a to .z, ._, SPSS's values and ranges) become NaN."""
     read = getattr(library("pyreadstat", PACKAGES[kind]), f"read_{kind}")
     decode = _decoder(encoding) if encoding else None
     # ReadStat knows only iconv's names, which vary by platform. Latin-1 hands every byte over as it is.
@@ -35,7 +34,7 @@ def read_statistical(path: Path, kind: str, encoding: str | None) -> Sheet:
     return _sheet(frame, path, labels)
 
 
-def _decoder(encoding: str) -> Callable[[Any], Any] | None:
+def _decoder(encoding: str) -> Callable[[object], object] | None:
     """From text that was read as Latin-1 to what its bytes say. None if Python does not know the encoding."""
     try:
         keeps_digits = b"09".decode(encoding, errors="replace") == "09"
@@ -45,7 +44,7 @@ def _decoder(encoding: str) -> Callable[[Any], Any] | None:
         raise DataError(f"Stata, SPSS and SAS files are never in {encoding}. Check --encoding, or leave it out.")
     decoder = codecs.getincrementaldecoder(encoding)
 
-    def decode(value: Any) -> Any:
+    def decode(value: object) -> object:
         # A column's fixed width may cut its last character short, which the packages themselves pass over.
         return decoder().decode(value.encode("latin-1")) if isinstance(value, str) else value
 
@@ -64,7 +63,7 @@ def read_parquet(path: Path) -> Sheet:
         return _sheet(frame.reset_index(named) if named else frame, path, {})
 
 
-def _sheet(frame: pd.DataFrame, path: Path, value_labels: dict[str, Any]) -> Sheet:
+def _sheet(frame: pd.DataFrame, path: Path, value_labels: dict[str, dict[str | float, str]]) -> Sheet:
     if frame.empty:
         raise DataError(f"{path} has no data. It needs one row per unit.")
     require_rows(len(frame), path)

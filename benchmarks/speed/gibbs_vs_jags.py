@@ -1,6 +1,6 @@
 """Effective draws of delta per second in the model PONI: the batched Gibbs sampler against JAGS, on the same data sets.
 
-    python benchmarks/gibbs_vs_jags.py
+    python -m benchmarks.speed.gibbs_vs_jags
 
 The data are simulated, and the priors are the paper's. Both programs get one core, and their times include the
 warm-up. JAGS runs on the paper's latent form, with its glm module, and on the form with z integrated out.
@@ -14,9 +14,9 @@ from pathlib import Path
 import jax
 import numpy as np
 import pandas as pd
-from harness import arguments, describe_machine, finish_r, has_r_package, report, start_r
 
 import nmar_jax as nj
+from benchmarks.harness import arguments, describe_machine, finish_r, has_r_package, report, start_r
 from nmar_jax.inference.posterior.mixing import mixing
 from nmar_jax.models.cluster.arrays import on_survey
 
@@ -30,7 +30,7 @@ def by_gibbs(surveys: list[nj.Survey], draws: int) -> tuple[np.ndarray, float, f
     )
     with jax.enable_x64(True):
         keys, began = jax.random.split(jax.random.key(1), len(surveys)), time.process_time()
-        sample = jax.jit(jax.vmap(lambda recipe, members, key: recipe.named(recipe.gibbs(members, key))["delta"][0]))
+        sample = jax.jit(jax.vmap(lambda arrays, members, key: arrays.named(arrays.gibbs(members, key))["delta"][0]))
         compiled, ready = sample.lower(*batch, keys).compile(), time.process_time()
         delta = np.asarray(compiled(*batch, keys)).T
     return delta, time.process_time() - ready, ready - began
