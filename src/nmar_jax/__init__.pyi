@@ -2,6 +2,7 @@
 from . import functional as functional
 from . import plot as plot
 from . import scenarios as scenarios
+from .core.distributions.bounded_link import bounded_link as bounded_link
 from .core.distributions.custom_link import custom_link as custom_link
 from .data.files.known import read_known as read_known
 from .data.files.read import read as read

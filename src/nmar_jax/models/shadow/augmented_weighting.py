@@ -1,12 +1,16 @@
 """Morikawa and Kim's (2021) locally efficient, augmented inverse-probability estimator."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import ClassVar
 
 import jax
+import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
-from nmar_jax.core.abilities import Given
+from nmar_jax.core.abilities import Given, HasMetric
+from nmar_jax.core.solvers.descent import Local, least_squares
 from nmar_jax.data.sample import Sample
 from nmar_jax.errors import require_choice
 from nmar_jax.models.base import Model, Prepared
@@ -39,7 +43,7 @@ class AugmentedWeighting(Model):
         return replace(models.prepared(EfficientScore), estimators=("augmented", "weighting"))
 
 
-class EfficientScore(AugmentedSystem):
+class EfficientScore(AugmentedSystem, HasMetric):
     """E* is the expectation under the respondents' law times odds / rho, which is the odds plus their square."""
 
     # E* stands in for missing outcomes in the augmented estimator. It is no law to impute from, and none does.
@@ -47,6 +51,18 @@ class EfficientScore(AugmentedSystem):
 
     @staticmethod
     def moments(tilting: Tilting, known: tuple[Array, ...]) -> Moments:
-        """E*[rho (v, t)], which is E*[rho] times the terms at the nonrespondents' mean."""
+        """Return E*[rho (v, t)], which is E*[rho] times the terms at the nonrespondents' mean."""
         chance = jax.nn.sigmoid(-tilting.log_mean_odds(1))
         return Moments(level=chance, slope=chance * tilting.mean(1))
+
+    def metric(self, free: Float[Array, " p"]) -> Float[Array, "2 n"]:
+        """Return the moments, to be held fixed within a step.
+
+        They vanish as the outcome's coefficient grows, and a search that saw this would be drawn to infinity.
+        """
+        moments = self.moments(self.tilting(free, self.everyone), ())
+        return jnp.stack([moments.level, moments.slope])
+
+    def objective(self, free: Float[Array, " p"], metric: Array | None) -> Local:
+        assert metric is not None
+        return least_squares(partial(self.equations_for, lambda _, held: Moments(0.0, *held), tuple(metric)), free)

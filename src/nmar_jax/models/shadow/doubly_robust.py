@@ -8,11 +8,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from nmar_jax.core.compile.pytrees import pytree
+from nmar_jax.core.compile.pytrees import pytree, static
 from nmar_jax.core.system import Multiplicity, Problem
 from nmar_jax.core.variance.identification import first_stage_contrast
 from nmar_jax.data import templates
 from nmar_jax.data.formulas.matrices import Matrix, parse_terms
+from nmar_jax.data.formulas.standardise import Scaling
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.targets import with_constant
 from nmar_jax.errors import DataError, IdentificationError, listing, require_choice
@@ -53,8 +54,10 @@ class DoublyRobust(Model):
         matrix = _shadow_matrix(models, self.shadow)
         scaling = sample.scaling(matrix, sample.respondents, "the respondents' shadow variable")
         scaling = scaling._replace(rotation=scaling.rotation[:, 1:])
-        _require_own_variation(models, matrix, scaling.apply(matrix.values[sample.respondents]))
-        record = partial(DoublyRobustArrays, shadow=templates.terms(matrix.coding, scaling))
+        free = split_response(sample, models.response).free_values(sample.respondents)
+        _require_own_variation(models, free, matrix, scaling)
+        controls = free.shape[1] if models.response.in_outcome else None
+        record = partial(DoublyRobustArrays, shadow=templates.terms(matrix.coding, scaling), controls=controls)
         return replace(
             models.prepared(ShadowEquations, record),
             estimators=("augmented", "weighting"),
@@ -63,13 +66,13 @@ class DoublyRobust(Model):
 
 
 def _shadow_matrix(models: Models, formula: str) -> Matrix:
-    """The shadow terms, after a constant."""
+    """Return the shadow terms, after a constant."""
     sample, outcome, response = models
     terms = with_constant(parse_terms(formula, sample.table, "shadow"))
     if len(terms) == 1 or any(term.uses(sample.outcome) for term in terms):
         raise DataError(f"shadow= must name a covariate that is known for every unit, not {formula!r}.")
     matrix = sample.full_matrix(terms, "the shadow variable")
-    for argument, other in (("response", response.matrix), ("outcome", outcome.matrix)):
+    for argument, other in (("response", split_response(sample, response).matrix), ("outcome", outcome.matrix)):
         if shared := [name for name in matrix.variables if name in other.variables]:
             raise DataError(
                 f"The shadow variable {listing(shared)} is also in {argument}=. DoublyRobust models response and the "
@@ -80,11 +83,10 @@ def _shadow_matrix(models: Models, formula: str) -> Matrix:
     return matrix
 
 
-def _require_own_variation(models: Models, matrix: Matrix, shadow: np.ndarray) -> None:
-    sample, outcome, response = models
-    terms = outcome.scaling.apply(outcome.matrix.values[sample.respondents])
-    controls = np.hstack([terms, split_response(sample, response).free_values(sample.respondents)])
-    if instruments(controls, shadow).shape[1] < shadow.shape[1]:
+def _require_own_variation(models: Models, free: np.ndarray, matrix: Matrix, scaling: Scaling) -> None:
+    rows, outcome = models.sample.respondents, models.outcome
+    terms, shadow = outcome.scaling.apply(outcome.matrix.values[rows]), scaling.apply(matrix.values[rows])
+    if instruments(np.hstack([terms, free]), shadow).shape[1] < shadow.shape[1]:
         raise IdentificationError(
             f"Among respondents the shadow terms {listing(matrix.names[1:])} are collinear with those of outcome= and "
             "response=, so say nothing more about the outcome. Choose another shadow=."
@@ -93,8 +95,12 @@ def _require_own_variation(models: Models, matrix: Matrix, shadow: np.ndarray) -
 
 @pytree
 class DoublyRobustArrays(ShadowArrays):
+    """These arrays add the shadow variable."""
+
     shadow: Float[Array, "n k"]
     """Every row's standardised shadow terms."""
+    controls: int | None = static()
+    """How many response terms without the outcome are estimated. None if no term in the outcome is."""
 
 
 def _least_squares(share: Float[Array, " r"], terms: Float[Array, "r p"], values: Float[Array, " r"]) -> Array:
@@ -118,7 +124,7 @@ class ShadowEquations(AugmentedSystem):
         self.regression = shadow - self.everyone.columns.blocks[OUTCOME] @ slopes[:-1], slopes[-1]
 
     def known(self) -> tuple[Array, ...]:
-        """The shadow variable less the covariates' part in its regression, and the left side's coefficient there."""
+        """Return the shadow variable less the covariates' part in its regression, and the left side's slope there."""
         return self.regression
 
     @staticmethod
@@ -127,8 +133,9 @@ class ShadowEquations(AugmentedSystem):
         return Moments(free=1.0, slope=remainder - coefficient * tilting.mean(1))
 
     def contrasts(self, params: Float[Array, " p"]) -> dict[str, Array]:
-        if not self.outcome_terms.shape[1]:
+        if self.arrays.controls is None:
             return {}
         free, terms = self.respondents.columns.blocks
-        controls, shadow = jnp.hstack([free, terms @ self.arrays.instruments]), self.arrays.shadow[: len(self.share)]
+        controls = jnp.hstack([free[:, : self.arrays.controls], terms @ self.arrays.instruments])
+        shadow = self.arrays.shadow[: len(self.share)]
         return {"identification": first_stage_contrast(self.share, controls, shadow, self.values)}

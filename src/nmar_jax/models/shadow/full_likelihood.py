@@ -48,7 +48,7 @@ class JointLikelihood(ShadowSystem):
     correction = Correction.NONE
 
     def _terms(self) -> tuple[Callable[[Indices, tuple[Answers, Reading]], Array], tuple[Answers, Reading]]:
-        """A row's log-likelihood, and the data that it takes."""
+        """Return a row's log-likelihood, and the data that it takes."""
         family, link = self.family, self.link
 
         def log_likelihood(at: Indices, data: tuple[Answers, Reading]) -> Array:

@@ -40,11 +40,13 @@ from nmar_jax.models.shadow.tilting import Tilting
 
 @pytree
 class ShadowArrays(OutcomeResponseArrays):
+    """These arrays also hold the covariates of every sampled unit."""
+
     everyone: Covariates
 
 
 class Models(NamedTuple):
-    """The outcome model among respondents and the response model, read from a sample."""
+    """These are the outcome model among respondents and the response model, read from a sample."""
 
     sample: Sample
     outcome: OutcomeTerms
@@ -83,7 +85,7 @@ def _require_linear(models: Models, method: str) -> None:
         zero, one = (terms(back.inverse(0 * values + back.centre + back.unit * at, np), np) for at in (0, 1))
         is_linear = np.allclose(zero + (one - zero) * values[:, None], seen, rtol=1e-6, atol=1e-6)
     if not is_linear:
-        names = listing([response.matrix.names[column] for column in response.in_outcome])
+        names = listing([split.matrix.names[column] for column in split.in_outcome])
         raise DataError(
             f"{method} needs the log-odds of responding to be linear in {outcome.left.text!r}, the left side of "
             f"outcome=, but response= has {names}. Write the outcome on the same scale in both, or use "
@@ -92,7 +94,7 @@ def _require_linear(models: Models, method: str) -> None:
 
 
 class Answers(NamedTuple):
-    """Per row: the share of its weight that responded, and the standardised left side, which is zero if none did."""
+    """A row has a share of its weight that responded, and a standardised left side, which is zero if none did."""
 
     rate: Float[Array, " n"]
     values: Float[Array, " n"]
@@ -132,7 +134,7 @@ class ShadowSystem(OutcomeResponseSystem):
 
 
 class Moments(NamedTuple):
-    """Per row: what multiplies the response terms in each of three places, in the response model's equations."""
+    """The response model's equations multiply three parts of its terms by these factors, row by row."""
 
     free: Array | float = 0.0
     """The terms without the outcome."""
@@ -150,14 +152,19 @@ class AugmentedSystem(ShadowSystem, HasFreeWeights):
     @staticmethod
     @abstractmethod
     def moments(tilting: Tilting, known: tuple[Array, ...]) -> Moments:
-        """The functions h, row by row."""
+        """Return the functions h, row by row."""
 
     def known(self) -> tuple[Array, ...]:
-        """What `moments` needs beside the two models."""
+        """Return what `moments` needs beside the two models."""
         return ()
 
     def equations(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
-        family, moments = self.family, self.moments
+        return self.equations_for(self.moments, self.known(), params)
+
+    def equations_for(
+        self, moments: Callable[[Tilting, tuple[Array, ...]], Moments], known: tuple[Array, ...], params: Array
+    ) -> Float[Array, " p"]:
+        family = self.family
 
         def per_unit(indices: tuple[Array, ...], data: tuple[Answers, Reading, tuple[Array, ...]]) -> tuple[Array, ...]:
             (rate, values), reading, known = data
@@ -174,7 +181,7 @@ class AugmentedSystem(ShadowSystem, HasFreeWeights):
             return index_gradient(paired, *indices)
 
         coefficients = self.coefficients(params[: self.width], self.theta(params))
-        data = self.answers, self.everyone.reading, self.known()
+        data = self.answers, self.everyone.reading, known
         sums = index_sums(per_unit, coefficients, self.sample_share, self.everyone.columns, data)
         end = 2 + (family.ancillary is not None)
         return jnp.concatenate([jnp.concatenate([sums[0], *sums[end:]]) @ self.arrays.split, *sums[1:end]])

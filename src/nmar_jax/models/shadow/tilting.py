@@ -20,7 +20,7 @@ from nmar_jax.models.parts.outcome_and_response import Indices, Reading
 
 
 class Cumulant(NamedTuple):
-    """A natural exponential family's cumulant function of its index, and the derivative, which is the mean."""
+    """A natural exponential family has a cumulant function of its index, whose derivative is the mean."""
 
     value: Callable[[Array], Array]
     mean: Callable[[Array], Array]
@@ -37,7 +37,7 @@ _BY_FAMILY = {FAMILIES[name]: cumulant for name, cumulant in CUMULANTS.items()}
 
 @dataclass(frozen=True)
 class Tilting:
-    """The two models on some rows. The response index is `level + slope * t`."""
+    """This holds the two models on some rows. The response index is `level + slope * t`."""
 
     family: Family
     at: Indices
@@ -52,15 +52,15 @@ class Tilting:
         return self.at.response_at(self.reading, jnp.ones_like(self.at.outcome)) - self.level
 
     def index(self, power: int) -> Array:
-        """The outcome model's index, once its law is multiplied by this power of the odds."""
+        """Return the outcome model's index, once its law is multiplied by this power of the odds."""
         return self.at.outcome - power * self.slope * jnp.exp(2 * self.at.extra)
 
     def mean(self, power: int) -> Array:
-        """The mean of t under that law."""
+        """Return the mean of t under that law."""
         return _BY_FAMILY[self.family].mean(self.index(power))
 
     def log_mean_odds(self, power: int) -> Array:
-        """The log of the odds' mean under that law."""
+        """Return the log of the odds' mean under that law."""
         cumulant = _BY_FAMILY[self.family].value
         rise = cumulant(self.index(power + 1)) - cumulant(self.index(power))
         return rise * jnp.exp(-2 * self.at.extra) - self.level
@@ -70,7 +70,7 @@ class Tilting:
         return kind(self.family, self.index(power), jnp.asarray(self.at.extra), None, nodes, self.reading.back)
 
     def mixture(self, powers: tuple[int, ...], nodes: int) -> "Mixture":
-        """The respondents' law times one power of the odds, or times the sum of two consecutive powers."""
+        """Return the respondents' law times one power of the odds, or times the sum of two consecutive powers."""
         log_odds = self.log_mean_odds(0 if len(powers) == 1 else powers[0])
         shares = jax.nn.sigmoid(-log_odds), jax.nn.sigmoid(log_odds)
         masses = [shares[powers[0]]] if len(powers) == 1 else shares
@@ -79,7 +79,7 @@ class Tilting:
 
 @dataclass(frozen=True)
 class Mixture(Law):
-    """A mixture of laws, each with a mass on every row. The masses add up to the chance of the conditioning event."""
+    """Each law of a mixture has a mass on every row. The masses add up to the chance of the conditioning event."""
 
     parts: tuple[Tilted, ...]
     masses: Array

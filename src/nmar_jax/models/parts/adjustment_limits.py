@@ -1,0 +1,85 @@
+"""Whether adjustments between a bounded link's limits can meet the totals, and what to say if they cannot."""
+
+import math
+
+import numpy as np
+
+from nmar_jax.core.distributions.bounded_link import BoundedLink
+from nmar_jax.core.distributions.links import Link
+from nmar_jax.core.solvers.solution import Solution
+from nmar_jax.errors import DataError, warn
+from nmar_jax.models.base import Prepared
+from nmar_jax.models.parts.levels import spanned_cells
+from nmar_jax.models.parts.totals import Totals
+
+
+def least_upper_limit(totals: Totals, lower: float) -> float:
+    """Return the least upper limit under which adjustments of at least `lower` meet the totals; infinity if none.
+
+    A linear programme finds the largest multiple of what `lower` leaves unmet that excesses of at most one can add.
+    """
+    from scipy.optimize import linprog
+
+    centre, spread = np.append(0.0, totals.auxiliaries.means[1:]), np.append(1.0, totals.values[:, 1:].std(axis=0))
+    rows, position = np.unique((totals.values - centre) / spread, axis=0, return_inverse=True)
+    parts = rows.T * np.bincount(position.ravel(), totals.share) * len(rows)
+    unmet = len(rows) * np.eye(len(centre))[0] - lower * parts.sum(axis=1)
+    limits, cost = [(0, 1)] * len(rows) + [(0, None)], np.append(np.zeros(len(rows)), -len(rows))
+    found = linprog(cost, A_eq=np.column_stack([parts, -unmet]), b_eq=0 * unmet, bounds=limits, method="highs-ipm")
+    return lower + 1 / found.x[-1] if found.success and found.x[-1] > 1e-9 else math.inf
+
+
+def _group_outside(totals: Totals, link: BoundedLink) -> str:
+    """Return a sentence on the level, or the whole sample, whose mean adjustment is furthest outside the limits."""
+    sample = totals.sample
+    groups = {"The respondents": sample.responding}
+    groups |= {f"Those with {c.name}": c.rows for c in spanned_cells(totals.auxiliaries.matrix, sample.responding)}
+    members = np.column_stack([rows[sample.respondents] for rows in groups.values()]).astype(float)
+    needed = totals.auxiliaries.means @ np.linalg.lstsq(totals.values, members)[0] / (totals.share @ members)
+    beyond = np.maximum(needed / link.upper, link.lower / needed)
+    worst = int(beyond.argmax())
+    return f" {list(groups)[worst]} need {needed[worst]:.4g} on average." if beyond[worst] > 1 else ""
+
+
+def out_of_reach(totals: Totals, link: BoundedLink) -> str | None:
+    """Return sentences on why no adjustments within the limits meet the totals, or None if some do."""
+    if (least := least_upper_limit(totals, link.lower)) < link.upper:
+        return None
+    remedy = f"With that lower limit, the upper must be above {least:.4g}. Raise it"
+    if math.isinf(least):
+        remedy = (
+            "No upper limit would do. Reduce the lower one"
+            if link.lower > 1
+            else "No limits would do. Check the totals"
+        )
+    return (
+        f"The respondents cannot reach the totals with every adjustment between {link.lower:g} and {link.upper:g}."
+        f"{_group_outside(totals, link)} {remedy}, merge small categories, or drop an auxiliary."
+    )
+
+
+def advised_on_limits(prepared: Prepared, totals: Totals, link: Link) -> Prepared:
+    """Return a prepared model whose errors and warnings allow for a link's limits, if it has any."""
+    if not isinstance(link, BoundedLink):
+        return prepared
+    advice = prepared.advice
+
+    def explain_failure() -> None:
+        advice.explain_failure()
+        if reason := out_of_reach(totals, link):
+            raise DataError(reason)
+
+    def cause(dead_end: Solution) -> str:
+        limits = (
+            f"Some adjustments between {link.lower:g} and {link.upper:g} meet the totals, but none that this response "
+            "model gives. Widen those limits, or fit without them to see the adjustments that it needs."
+        )
+        return f"{limits} If that fails too: {other}" if (other := advice.cause(dead_end)) else limits
+
+    def review(reported: np.ndarray, solutions: list[Solution]) -> None:
+        advice.review(reported, solutions)
+        # Surplus totals need not be met, so a solution is no proof that they could be.
+        if totals.values.shape[1] > len(totals.response.labels) and (reason := out_of_reach(totals, link)):
+            warn(f"{reason} This fit comes as near to the totals as it can.")
+
+    return prepared.advised(explain_failure=explain_failure, cause=cause, review=review)
