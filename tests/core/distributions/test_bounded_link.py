@@ -38,14 +38,17 @@ def test_against_r():
         return adjustments.min(), adjustments.max(), np.average(frame["wage"].fillna(0), weights=fit.weights)
 
     # survey::calibrate(calfun = "logit", bounds = c(1.3, 2.2) / 1.6), on the weights times 1.6.
-    assert calibrated("experience + education", LINK) == pytest.approx((1.30741244119, 2.15637628187, 549.6351980087), 1e-9)
+    assert calibrated("experience + education", LINK) == pytest.approx(
+        (1.30741244119, 2.15637628187, 549.6351980087), 1e-9
+    )
     # sampling::gencalib(method = "logit", bounds = c(1, 2.5), C = 1.6), which meets the totals to about 1e-6.
     found = calibrated("experience + log(wage)", nj.bounded_link(1, 2.5))
     assert found == pytest.approx((1.00969140277, 2.43456601941, 601.894849188), 1e-4)
 
 
 @pytest.mark.parametrize(
-    ("limits", "message"), [((0.5, 3), "at least 1"), ((3, 2), "lower first"), ((1, math.nan), "two"), ((1, "5"), "two")]
+    ("limits", "message"),
+    [((0.5, 3), "at least 1"), ((3, 2), "lower first"), ((1, math.nan), "two"), ((1, "5"), "two")],
 )
 def test_bad_limits(limits, message):
     with pytest.raises(nj.NmarError, match=message):

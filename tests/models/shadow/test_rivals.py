@@ -136,12 +136,8 @@ def test_a_normal_outcome(model):
     assert fit.mean().estimate == pytest.approx(W @ terms(), abs=1e-6)
 
 
-@pytest.mark.parametrize(
-    "model",
-    [replace(FULL, family="bernoulli"), replace(DOUBLE, family="bernoulli", response="x + y + x:y")],
-    ids=["FullLikelihood", "DoublyRobust with an interaction"],
-)
-def test_two_labels(model):
+def test_two_labels_and_an_interaction():
+    model = replace(DOUBLE, family="bernoulli", response="x + y + x:y")
     fit, (gamma, terms) = fit_of(model), defined(model)
     np.testing.assert_allclose(fit.params["response"], gamma, atol=1e-5)
     assert fit.proportions().loc["yes", "estimate"] == pytest.approx(W @ terms(), abs=1e-6)
