@@ -147,9 +147,9 @@ def test_counts_and_their_quantiles():
     model = replace(AUGMENTED, family="poisson")
     fit, (gamma, terms) = fit_of(model), defined(model)
     np.testing.assert_allclose(fit.params["response"], gamma, atol=1e-6)
-    shares = np.array([W @ terms(lambda y, at=at: y <= at) for at in range(5)])
-    just = [shares[1] - 1e-5, shares[1] + 1e-5, shares[3] - 1e-5]
-    assert list(fit.quantile(just)["estimate"]) == [1, 2, 3]
+    shares = np.array([W @ terms(lambda y, at=at: y <= at) for at in range(2)])
+    just = [shares[1] - 1e-5, shares[1] + 1e-5, shares[0] - 1e-5]
+    assert list(fit.quantile(just)["estimate"]) == [1, 2, 0]
 
 
 def test_augmented_totals_in_domains():

@@ -59,7 +59,8 @@ class Models(NamedTuple):
             sample, system, LINKS["logit"], outcome, response, with_nonrespondents=False
         )
         assert prepared.law is not None
-        assert isinstance(rows := prepared.law.arrays, Covariates)
+        rows = prepared.law.arrays
+        assert isinstance(rows, Covariates)
         everyone = rows._replace(columns=templates.blocks(*rows.columns.blocks))
         problem = replace(prepared.problem, arrays=record(**vars(prepared.problem.arrays), everyone=everyone))
         return replace(prepared, problem=replace(problem, ladder=()) if outcome.family == NORMAL else problem).advised(
