@@ -199,9 +199,9 @@ def test_imputations_follow_the_shifted_normal_law():
     assert stats.kstest(residuals.ravel() / sigma, "norm").pvalue > 0.01
 
 
-def test_a_useless_shadow_variable_is_reported():
+def test_a_weak_shadow_variable_is_reported():
     with pytest.warns(nj.WeakIdentificationWarning, match="identification F.*Choose a shadow="):
-        fitted(DOUBLE, FRAME.assign(z=np.roll(Z, 1) + 0.25 * Z, u=np.roll(U, 1)))
+        fitted(DOUBLE, FRAME.assign(z=np.roll(Z, 2) + 0.25 * Z, u=np.roll(U, 2)))
 
 
 @pytest.mark.parametrize(
