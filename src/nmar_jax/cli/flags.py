@@ -48,6 +48,7 @@ class ModelFlags:
     outcome: Annotated[Text, option("The column that nonrespondents lack, or a model such as 'log(y) ~ age'.")] = None
     response: Annotated[Text, option("The response model, as in 'log(income) + age'.", metavar="TERMS")] = None
     auxiliary: Annotated[Text, option("Terms whose totals the weights reproduce.", metavar="TERMS")] = None
+    shadow: Annotated[Text, option("For doubly-robust: the shadow variable.", metavar="TERMS")] = None
     link: Annotated[Text, option("logit (the default), probit or cloglog.")] = None
     family: Annotated[Text, option("normal (the default), bernoulli, poisson, gamma or exponential.")] = None
     weighting: Annotated[Text, option("For calibration: optimal (the default) or identity.")] = None

@@ -27,7 +27,8 @@ METHODS = {
 WITHOUT_OUTCOME = ("mar-weighting", "heckman", "stratified-selection", "cluster-model")
 """Their response terms cannot use the outcome."""
 
-_COLUMNS = ("outcome", "response", "auxiliary", "sample_auxiliary", "smooth_on", "cause", "by", "random_slopes")
+_TERMS = ("outcome", "response", "auxiliary", "sample_auxiliary", "shadow", "smooth_on")
+_COLUMNS = (*_TERMS, "cause", "by", "random_slopes")
 
 
 def flag(argument: str) -> str:

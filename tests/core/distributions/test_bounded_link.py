@@ -53,3 +53,11 @@ def test_against_r():
 def test_bad_limits(limits, message):
     with pytest.raises(nj.NmarError, match=message):
         nj.bounded_link(*limits)
+
+
+def test_limits_that_are_too_tight_are_named_with_the_least_that_would_do():
+    frame = wages().assign(wage=lambda frame: frame["wage"].where(frame.index % 3 + (frame["region"] != "west") > 0))
+    needed = frame["w"].groupby(frame["region"]).sum() / frame.dropna().groupby("region")["w"].sum()
+    model = nj.Calibration(response="region", auxiliary="region", link=nj.bounded_link(1, 2))
+    with pytest.raises(nj.DataError, match=f"between 1 and 2. Those with region = 'west'.*above {needed.max():.4g}"):
+        nj.fit(model, nj.Survey(frame, "wage", weights="w"))

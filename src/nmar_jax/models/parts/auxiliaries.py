@@ -22,6 +22,7 @@ from nmar_jax.data.templates import blocks, on, terms
 from nmar_jax.errors import DataError, IdentificationError, listing
 from nmar_jax.models.abilities import Advice
 from nmar_jax.models.base import Prepared, pose
+from nmar_jax.models.parts.adjustment_limits import advised_on_limits
 from nmar_jax.models.parts.response import (
     ResponseArrays,
     ResponseSystem,
@@ -124,7 +125,8 @@ class Setup:
         advice = Advice(explain_failure=totals.require_attainable, weakest=totals.weakest)
         terms = covariates(self.sample, response.matrix, self.auxiliaries.matrix)
         prepared = Prepared(pose(system, arrays), response.labels, response.in_outcome, covariates=terms, advice=advice)
-        return replace(prepared, held=response.held).advised(cause=lambda _: totals.shortfall(arrays.link))
+        prepared = replace(prepared, held=response.held).advised(cause=lambda _: totals.shortfall(arrays.link))
+        return advised_on_limits(prepared, totals, arrays.link)
 
     @property
     def totals(self) -> Totals:
