@@ -86,7 +86,7 @@ def test_dropna_is_a_domain_with_its_own_degrees_of_freedom():
     assert fit.mean("where(has, item, 0)", dropna=True) == fit.mean("where(has, education, 0)")
     with pytest.warns(nj.NmarWarning, match="No respondent with the values needed is in the domain False"):
         assert fit.covariance("total", "item", by="has", dropna=True).isna().sum().tolist() == [2, 1]
-    with pytest.raises(nj.DataError, match="No respondent is in the domain False. Leave it out"):
+    with pytest.raises(nj.DataError, match=r"No respondent is in the domain False\. Leave it out"):
         fit.contrast({True: 1, False: -1}, "item", by="has", dropna=True)
 
 

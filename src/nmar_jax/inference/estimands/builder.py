@@ -70,7 +70,8 @@ def _read_contrast(coefficients: object, levels: pd.Index, hint: str) -> tuple[n
     if unknown := [level for level in given if level not in position]:
         names = " and ".join(map(repr, levels.names))
         raise DataError(
-            f"The contrast names {listing(unknown)}, which is no level of {names}. Choose from {listing(levels, 12)}.{hint}"
+            f"The contrast names {listing(unknown)}, which is no level of {names}. "
+            f"Choose from {listing(levels, 12)}.{hint}"
         )
     used = {position[level]: float(value) for level, value in given.items() if value}
     return np.array(list(used)), np.array(list(used.values()))
