@@ -18,7 +18,7 @@ from nmar_jax.inference.diagnosis.diagnostics import diagnose, raise_warnings
 from nmar_jax.inference.estimands.base import Interval, Spread
 from nmar_jax.inference.imputation.impute import impute
 from nmar_jax.inference.posterior.imputed_fit import ImputedFit
-from nmar_jax.inference.replicates.bootstrap import bootstrap, jackknife
+from nmar_jax.inference.replicates.bootstrap import bootstrap, jackknife, replicate_weights
 from nmar_jax.inference.replicates.goodness_of_fit import GoodnessOfFit, goodness_of_fit
 from nmar_jax.inference.replicates.result import Replicates
 from nmar_jax.inference.replicates.resuming import Resumable
@@ -172,6 +172,25 @@ class Fit(Fitted):
         """Refit the model without each first-stage unit in turn."""
         run = Resumable(self.model, self._solved, Options(chunk_size, progress, executor), checkpoint)
         return jackknife(self._solved, run)
+
+    def replicate_weights(
+        self,
+        replicates: int | None = None,
+        *,
+        seed: int | None = None,
+        kind: str | None = None,
+        checkpoint: Folder | None = None,
+        executor: object = None,
+        chunk_size: int | None = None,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """Weights for other software: a column per replicate, each adjusted for nonresponse as `weights` is.
+
+        The arguments are those of `bootstrap`, and `kind` may also be "jackknife". The frame's `attrs` hold the scale,
+        centre and degrees of freedom to use: see `Replicates.replicate_weights`.
+        """
+        run = Resumable(self.model, self._solved, Options(chunk_size, progress, executor), checkpoint)
+        return replicate_weights(self._solved, replicates, seed, kind, run)
 
     def conditional_mean(
         self, of: str | None = None, *, level: float = 0.95, residuals: str = "instrumental"

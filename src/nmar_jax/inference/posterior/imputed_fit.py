@@ -158,6 +158,9 @@ class ImputedFit(Fitted):
     def jackknife(self, **options: object) -> NoReturn:
         self._lacks("jackknife; its errors already allow for the design and the model", "SelectionModel")
 
+    def replicate_weights(self, *arguments: object, **options: object) -> NoReturn:
+        self._lacks("replicate weights", "Calibration or EmpiricalLikelihood")
+
     def goodness_of_fit(self, *arguments: object, **options: object) -> NoReturn:
         self._lacks("goodness-of-fit test beyond cluster_residuals()", "RespondentsLikelihood")
 
