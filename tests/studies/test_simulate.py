@@ -5,6 +5,7 @@ import pytest
 from samples import CALIBRATION, simulated, toy
 
 import nmar_jax as nj
+from nmar_jax.cli.settings import read_study
 from nmar_jax.studies.scenario import simulator
 
 MODELS = {"nmar": CALIBRATION, "naive": nj.RespondentMean()}
@@ -44,6 +45,34 @@ def test_a_grid_compiles_nothing_new(study, compilations):
 def test_a_long_study_begins_with_the_replicates_of_a_short_one(study):
     draws = nj.simulate(toy(), {"nmar": CALIBRATION}, 3200, seed=1).draws.loc["nmar", "mean"]
     pd.testing.assert_frame_equal(draws[:400], study.draws.loc["nmar", "mean"], rtol=1e-7)
+
+
+def test_a_study_stops_at_its_monte_carlo_error_with_the_same_replicates(study):
+    stopped = nj.simulate(toy(), MODELS, 400, seed=1, mcse={"bias": {"response/y": 0.009}})
+    (count,) = set(stopped.table["replicates"])
+    assert 100 < count < 400
+    assert stopped.table.loc[("nmar", "response/y"), "bias_mcse"] <= 0.009
+    pd.testing.assert_frame_equal(stopped.draws, study.draws.query(f"replicate < {count}"))
+
+
+def test_a_study_that_met_its_cap_says_so_and_resumes(study, tmp_path):
+    asked = {"seed": 1, "mcse": {"coverage": 0.001}, "checkpoint": tmp_path}
+    with pytest.warns(nj.NmarWarning, match="cap of 250 replicates. For naive, the coverage of mean"):
+        nj.simulate(toy(), MODELS, 250, **asked)
+    before = set(tmp_path.glob("*.npz"))
+    with pytest.warns(nj.NmarWarning, match="cap of 400"):
+        resumed = nj.simulate(toy(), MODELS, 400, **asked)
+    assert min(int(path.stem.split("-")[1]) for path in set(tmp_path.glob("*.npz")) - before) == 250
+    pd.testing.assert_frame_equal(resumed.draws, study.draws)
+
+
+def test_a_study_file_gives_each_point_the_replicates_that_it_needs(study, tmp_path):
+    lines = ["replicates = 400", "seed = 1", "mcse = { bias = 0.0032 }", "scenario.name = 'HouseholdIncome'"]
+    lines += ["grid.strength = [0.0, 0.8]", "models.naive.method = 'respondent-mean'"]
+    (tmp_path / "study.toml").write_text("\n".join(lines))
+    stopped = nj.simulate(**read_study(tmp_path / "study.toml")[0] | {"scenario": toy()})
+    assert list(stopped.table["replicates"]) == [200, 400]
+    assert "200 to 400 replicates" in stopped.summary()
 
 
 def test_failures_are_counted_and_reported():

@@ -27,7 +27,7 @@ from nmar_jax.replicate.checkpoints.revisions import revised
 from nmar_jax.replicate.refit import CENTRING, Refit, is_long
 from nmar_jax.replicate.resampling.schemes import seed_key
 from nmar_jax.replicate.resampling.sources import Regenerated, cells
-from nmar_jax.replicate.running.job import Job
+from nmar_jax.replicate.running.job import Job, Results
 from nmar_jax.replicate.running.runner import Options, run_batches
 from nmar_jax.replicate.stages import Anchor
 from nmar_jax.studies.assessment import Assessment, Quantities, truth
@@ -38,6 +38,7 @@ from nmar_jax.studies.quantities import Mean, Regression, statistic_of
 from nmar_jax.studies.sample_design import sample_design
 from nmar_jax.studies.sampler import Sampler
 from nmar_jax.studies.scenario import Scenario, simulator
+from nmar_jax.studies.stopping import Stopping, Targets, stopping_rule
 from nmar_jax.studies.study import Run, Study
 
 
@@ -129,6 +130,40 @@ def _job(pilot: Pilot, name: str, model: Model, request: _Request) -> tuple[Job,
     return nested, names, len(prepared.labels), tests
 
 
+@dataclass
+class _Part:
+    """A part is one model at one point of the grid, with its replicates so far."""
+
+    job: Job
+    run: Run
+    options: Options
+
+    def extend(self, count: int, label: str) -> None:
+        results = run_batches(self.job, count, self.options, label, self.run.results or None)
+        if isinstance(self.job, Refit):
+            self.job.mend(results, self.options.checkpoint)
+        self.run = replace(self.run, results=results)
+
+
+def _part(pilot: Pilot, name: str, model: Model, request: _Request, checkpoint: Checkpoint | None) -> _Part:
+    job, names, parameters, tests = _job(pilot, name, model, request)
+    first: Results | None = None
+    if isinstance(job, Refit) and request.count >= 50 * CENTRING:
+        job, first = job.centred()
+    kept = checkpoint and revised(checkpoint, pilot.scenario.revision(request.seed))
+    return _Part(job, Run((name,), names, parameters, tests, first or {}), replace(request.options, checkpoint=kept))
+
+
+def _run_parts(parts: Mapping[str, _Part], stopping: Stopping) -> int:
+    """Give every part more replicates until the rule stops them, and return how many each then has."""
+    done, count = 0, stopping.first_count
+    while count > done:
+        for label, part in parts.items():
+            part.extend(count, label)
+        done, count = count, stopping.next_count({label: part.run for label, part in parts.items()}, count)
+    return done
+
+
 def _open(
     folder: Folder, scenarios: list[Scenario], models: dict[str, Model], seed: int, asked: dict[str, object]
 ) -> Checkpoint:
@@ -162,6 +197,7 @@ def simulate(
     replicates: int = 1000,
     *,
     seed: int | None = None,
+    mcse: Targets | None = None,
     grid: Mapping[str, Sequence[object]] | None = None,
     estimands: Mapping[str, Mean | Regression] | None = None,
     bootstrap: int | None = None,
@@ -177,6 +213,8 @@ def simulate(
 
     Args:
         seed: Fixes the data. Without one, a random seed is used and kept as the result's `seed`.
+        mcse: Monte Carlo errors at which to stop, by measure: {"coverage": 0.005} for the mean and the estimands, or
+            {"bias": {"response/y": 0.01}} for a named quantity. `replicates` is then the cap.
         grid: Values of the scenario's parameters. The study runs at every combination, with the same random numbers.
         estimands: Quantities by name, beside the outcome's mean and the parameters.
         bootstrap: How many bootstrap replicates to run inside each replicate.
@@ -189,7 +227,7 @@ def simulate(
         raise NmarError(
             f"simulate takes a Scenario first, not a {type(scenario).__name__}. Wrap a function in Scenario()."
         )
-    named, count = checked_models(models), require_integer("replicates", replicates, 2)
+    named, most = checked_models(models), require_integer("replicates", replicates, 2)
     seed = checked_seed(saved_seed(checkpoint) if seed is None else seed)
     require_choice("kind", kind, ("rao_wu", *FROM_MODEL))
     inner = [
@@ -197,6 +235,7 @@ def simulate(
         for argument, n in (("bootstrap", bootstrap), ("goodness_of_fit", goodness_of_fit))
     ]
     level = require_level(level)
+    stopping = stopping_rule(mcse, most, level)
     if not all(isinstance(estimand, Mean | Regression) for estimand in (estimands or {}).values()):
         raise NmarError("estimands must map names to nmar_jax.Mean or nmar_jax.Regression.")
 
@@ -212,16 +251,21 @@ def simulate(
     for point, varied in zip(points, simulators, strict=True):
         alike = [other for other in simulators if signature(other.sampler) == signature(varied.sampler)]
         sizes = capacities(alike, seed, tight=any(inner))
-        request = _Request(count, seed, estimands or {}, inner[0], kind, inner[1], level, options, *sizes)
+        request = _Request(most, seed, estimands or {}, inner[0], kind, inner[1], level, options, *sizes)
         pilot = Pilot(varied, seed)
-        for name, model in named.items():
-            job, names, parameters, tests = _job(pilot, name, model, request)
-            job, first = job.centred() if isinstance(job, Refit) and count >= 50 * CENTRING else (job, None)
-            label = ", ".join([*(f"{key}={value}" for key, value in point.items()), str(name)])
-            kept = saved and revised(saved.for_part(len(runs)), varied.revision(seed))
-            results = run_batches(job, count, replace(options, checkpoint=kept), label, first)
-            if isinstance(job, Refit):
-                job.mend(results, kept)
+        setting = "".join(f"{key}={value}, " for key, value in point.items())
+        parts = {
+            f"{setting}{name!s}": _part(pilot, name, model, request, saved and saved.for_part(number))
+            for number, (name, model) in enumerate(named.items(), len(runs))
+        }
+        count = _run_parts(parts, stopping)
+        for (name, model), (label, part) in zip(named.items(), parts.items(), strict=True):
+            names, parameters, tests, results = (
+                part.run.quantities,
+                part.run.parameters,
+                part.run.tests,
+                part.run.results,
+            )
             if account := failure_account(results["status"]):
                 warn(f"For {label}, {account} The table counts them, and describes the others.", ReplicateWarning)
             runs.append(Run((*point.values(), name), names, parameters, tests, results))

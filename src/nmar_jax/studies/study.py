@@ -8,10 +8,12 @@ import pandas as pd
 from scipy.special import chdtrc, stdtrit
 
 from nmar_jax.core.solvers.solution import Status
+from nmar_jax.errors import NmarError, listing
 from nmar_jax.inference.results import wald_p_value
 from nmar_jax.inference.sections import Displayed, Section
 from nmar_jax.models.abilities import FitTests
 from nmar_jax.replicate.running.job import Results
+from nmar_jax.studies.paired import differences
 
 _BOOTSTRAP = ("bootstrap_se", "bootstrap_low", "bootstrap_high")
 
@@ -72,8 +74,8 @@ def _share(hits: pd.Series, known: bool = True) -> tuple[float, float]:
     return share, np.sqrt(share * (1 - share) / max(len(hits), 1))
 
 
-def _summary(draws: pd.DataFrame) -> dict[str, float]:
-    """Monte Carlo errors by the delta method."""
+def summarised(draws: pd.DataFrame) -> dict[str, float]:
+    """Give a row of a study's table, with Monte Carlo errors by the delta method."""
     kept = draws[draws["estimate"].notna()]
     count, known = max(len(kept), 1), bool(draws["truth"].notna().any())
     error = kept["estimate"] - kept["truth"]
@@ -101,12 +103,28 @@ def _summary(draws: pd.DataFrame) -> dict[str, float]:
     if "inner_failed" in kept:
         summary["inner_failed"] = int(kept["inner_failed"].sum())
     with np.errstate(invalid="ignore", divide="ignore"):
-        return summary | {
+        summary |= {
             "bias_mcse": spread / np.sqrt(count),
             "empirical_se_mcse": np.float64((centred**2).std()) / (2 * spread * np.sqrt(count)),
             "rmse_mcse": np.float64((error**2).std()) / (2 * rmse * np.sqrt(count)),
             "coverage_mcse": coverage[1],
         }
+    return summary | _interval_measures(kept, centred) | {"replicates": len(draws)}
+
+
+def _interval_measures(kept: pd.DataFrame, centred: pd.Series) -> dict[str, float]:
+    """Bias-eliminated coverage is that of the truth plus the bias (Morris, White and Crowther 2019)."""
+    length = kept["ci_high"] - kept["ci_low"]
+    measures = {
+        "length": (length.mean(), length.sem()),
+        "bias_eliminated_coverage": _share((kept["estimate"] - centred).between(kept["ci_low"], kept["ci_high"])),
+    }
+    if "bootstrap_low" in kept:
+        length = kept["bootstrap_high"] - kept["bootstrap_low"]
+        measures["bootstrap_length"] = length.mean(), length.sem()
+    return {
+        name + end: value for name, pair in measures.items() for end, value in zip(("", "_mcse"), pair, strict=True)
+    }
 
 
 class Study(Displayed):
@@ -128,7 +146,7 @@ class Study(Displayed):
     @cached_property
     def table(self) -> pd.DataFrame:
         """One row per model and quantity. Replicates that failed are counted, and left out of the other columns."""
-        rows = {key: _summary(run.quantity(column, self.level)) for key, (run, column) in self._quantities().items()}
+        rows = {key: summarised(run.quantity(column, self.level)) for key, (run, column) in self._quantities().items()}
         return self._frame(rows, "quantity")
 
     @cached_property
@@ -136,6 +154,23 @@ class Study(Displayed):
         """One row per model, quantity and replicate."""
         parts = {key: run.quantity(column, self.level) for key, (run, column) in self._quantities().items()}
         return pd.concat(parts, names=[*self._names, "quantity"]).sort_index()
+
+    def paired(self, first: str, second: str) -> pd.DataFrame:
+        """Give the first model's measures less the second's, with Monte Carlo errors that allow for their shared data.
+
+        There is a row for each point of the grid and each quantity that both have. The measures are over the `pairs`,
+        the replicates that both solved, so they can differ from the table's. Only `failure_rate` is over all.
+        """
+        models = list(dict.fromkeys(run.key[-1] for run in self._runs))
+        if first == second or first not in models or second not in models:
+            raise NmarError(f"paired takes two different models of {listing(models)}, not {first!r} and {second!r}.")
+        quantities, rows = self._quantities(), {}
+        for (*point, model, name), ours in quantities.items():
+            if model == first and (theirs := quantities.get((*point, second, name))):
+                rows[*point, name] = differences(*(run.quantity(column, self.level) for run, column in (ours, theirs)))
+        if not rows:
+            raise NmarError(f"{first!r} and {second!r} have no quantity in common. Give simulate some estimands.")
+        return pd.DataFrame(list(rows.values()), pd.MultiIndex.from_tuples(rows, names=[*self._names[:-1], "quantity"]))
 
     def _test_parts(self) -> dict[tuple[object, ...], pd.DataFrame]:
         return {(*run.key, name): part for run in self._runs for name, part in run.test_draws().items()}
@@ -162,5 +197,7 @@ class Study(Displayed):
 
     def _sections(self) -> list[Section]:
         shown = self.table[[name for name in self.table if not name.endswith("_mcse")]]
-        title = f"Study of {len(self._runs[0].results['status']):,} replicates, seed {self.seed}"
+        fewest, most = shown["replicates"].agg(["min", "max"])
+        title = f"Study of {f'{fewest:,} to ' * bool(fewest < most)}{most:,} replicates, seed {self.seed}"
+        shown = shown if fewest < most else shown.drop(columns="replicates")
         return [Section(title, shown, 4), *[Section("Tests", self.tests, 4)] * bool(len(self.tests))]
