@@ -25,6 +25,7 @@ from .inference.replicates.result import Replicates as Replicates
 from .inference.results import Diagnostics as Diagnostics
 from .inference.results import Estimate as Estimate
 from .inference.results import WaldTest as WaldTest
+from .inference.sensitivity.analysis import sensitivity as sensitivity
 from .inference.sensitivity.curve import Sensitivity as Sensitivity
 from .models.calibration import Calibration as Calibration
 from .models.cluster.model import ClusterModel as ClusterModel

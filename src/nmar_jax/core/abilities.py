@@ -97,6 +97,13 @@ class HasOwnSlack(System):
         """The direction in which the equations give way when a parameter with this gradient is held fixed."""
 
 
+class HasSurplus(System):
+    """This system's equations meet only some of its totals, and leave the others to test the model."""
+
+    @abstractmethod
+    def surplus_gaps(self, params: Float[Array, " p"]) -> Float[Array, " d"]: ...
+
+
 class HasOwnCovariance(System):
     """A system that can give its parameters model-based errors."""
 

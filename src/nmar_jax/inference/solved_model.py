@@ -114,6 +114,25 @@ class SolvedModel:
         self, prepared: Prepared, survey: CheckedSurvey, optimiser: Optimiser | None, *, describing: bool = True
     ) -> None:
         """All but the solution is computed on first use. If `describing`, its programs compile beside the search."""
+        self._pose(prepared, survey)
+        multiplicity = self.multiplicity
+
+        def attempt(at: Problem) -> list[Solution]:
+            self.problem = at
+            if describing:
+                self._prepare_description(prepare_searches(at, multiplicity).params)
+            return searches(at, multiplicity, optimiser=optimiser)
+
+        problem, found = accurate_searches(self.problem, attempt)
+        self.solutions = distinct_solutions(found, problem.system)
+        if not self.solutions:
+            refuse(prepared, problem, multiplicity, found)
+        self.solution: Solution = self.solutions[0]
+        self.dead_ends = [solution for solution in found if not solution.usable]
+        self.rivals = count_rivals(self.solutions, self.sample.multiplicity.responded.sum())
+
+    def _pose(self, prepared: Prepared, survey: CheckedSurvey) -> None:
+        """Lay out the survey's rows, and compute the problem's arrays on them."""
         self.prepared, self.survey, self.sample = prepared, survey, survey.sample
         self.respondents = len(self.sample.respondents)
         self.program = signature(prepared.problem)
@@ -124,21 +143,8 @@ class SolvedModel:
             *padded_sizes(self.program, (len(self.sample.nonrespondents),), slack),
         )
         self.arrangement = arrange_sample(self.sample, self.sizes)
-        problem, multiplicity = self.realised(prepared.problem), jax.device_put(self.arrangement.multiplicity)
-
-        def attempt(at: Problem) -> list[Solution]:
-            self.problem, self.multiplicity = at, multiplicity
-            if describing:
-                self._prepare_description(prepare_searches(at, multiplicity).params)
-            return searches(at, multiplicity, optimiser=optimiser)
-
-        problem, found = accurate_searches(problem, attempt)
-        self.solutions = distinct_solutions(found, problem.system)
-        if not self.solutions:
-            refuse(prepared, problem, multiplicity, found)
-        self.solution: Solution = self.solutions[0]
-        self.dead_ends = [solution for solution in found if not solution.usable]
-        self.rivals = count_rivals(self.solutions, self.sample.multiplicity.responded.sum())
+        self.problem: Problem = self.realised(prepared.problem)
+        self.multiplicity: Multiplicity = jax.device_put(self.arrangement.multiplicity)
 
     def _sized(self, step: Program) -> Program:
         return step.running_long() if self.problem.system.work(self.problem) > LONG_STEP else step

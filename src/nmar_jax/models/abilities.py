@@ -1,7 +1,8 @@
 """The optional parts of a `Prepared`. Each lets `fit`, its replicates or a study offer something more."""
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
@@ -39,11 +40,59 @@ class Advice:
     bandwidths: Callable[[Problem], dict[str, float]] | None = None
 
 
+class Scale(NamedTuple):
+    """A scale says which values of a parameter are possible and plausible, and how a person can judge one."""
+
+    grid: tuple[float, float] | None = None
+    """The ends of the default grid. Without them it lies around a fit's estimate, or the user must give values."""
+    limits: tuple[float, float] = (-math.inf, math.inf)
+    closed: bool = False
+    """Whether the limits themselves are possible."""
+    mar: float = 0.0
+    """The value at which response does not depend on the outcome."""
+    unit: float = 1.0
+    """A change of this size is moderate."""
+    reach: float = math.inf
+    """No value further than this from MAR is believable."""
+    log_odds: float | None = None
+    """The log odds ratio of responding that a value of one stands for, if the parameter has that meaning."""
+    per: str = ""
+    """What that odds ratio compares, such as "per standard deviation of income"."""
+
+    def admits(self, values: np.ndarray) -> bool:
+        low, high = self.limits
+        return bool(np.all((low <= values) & (values <= high) if self.closed else (low < values) & (values < high)))
+
+
+CORRELATION = Scale((-0.9, 0.9), (-1.0, 1.0))
+
+
 class Held(NamedTuple):
-    """These are the reported parameters that a sensitivity analysis may fix."""
+    """These are the parameters that a sensitivity analysis may fix.
+
+    A model that gives `positions` alone needs nothing more: they are fixed by Lagrange's rule. One that gives `labels`
+    builds the fixed values into its problem, as `Assumed` ones, when it reads a `HeldSample`.
+    """
 
     positions: list[int]
+    """Among the reported parameters."""
     is_correlation: bool = False
+    scales: Sequence[Scale] = ()
+    """One for each parameter, unless all are correlations or nothing is known of them."""
+    labels: Sequence[tuple[str, str]] = ()
+    assumed: Sequence[int] = ()
+    """The places among `labels` of the values that this problem assumes, in its order."""
+    estimates_others: bool = True
+    """False if those that are not fixed stay at their values under MAR."""
+    surplus: Callable[[], Problem] | None = None
+    """Gives the template of a system that `HasSurplus`, with the same assumed values, for a robust interval."""
+
+    def named(self, reported: list[tuple[str, str]]) -> list[tuple[str, str]]:
+        """Return the parameters' labels, given those of all the reported ones."""
+        return list(self.labels) or [reported[position] for position in self.positions]
+
+    def scale(self, place: int) -> Scale:
+        return self.scales[place] if self.scales else CORRELATION if self.is_correlation else Scale()
 
 
 class Domains(NamedTuple):

@@ -2,14 +2,13 @@
 
 from dataclasses import dataclass, replace
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
 
 from nmar_jax.core import abilities
-from nmar_jax.core.abilities import HasFreeWeights, HasMetric, HasOwnSlack, Identifiable, Staged
+from nmar_jax.core.abilities import HasFreeWeights, HasMetric, Identifiable, Staged
 from nmar_jax.core.compile.pytrees import pytree
 from nmar_jax.core.distributions.links import Link
 from nmar_jax.core.solvers.descent import Local, downhill_step
@@ -113,7 +112,7 @@ def _gap_covariance(system: AuxiliarySystem, gamma: Float[Array, " q"]) -> Float
     return cross_product(variance, system.columns, AUXILIARY, AUXILIARY)
 
 
-class ExactCalibration(AuxiliarySystem, HasOwnSlack):
+class ExactCalibration(AuxiliarySystem):
     """This system has as many totals as coefficients, and closes every gap (eq. 18a)."""
 
     row_use = RowUse.MERGEABLE
@@ -121,11 +120,6 @@ class ExactCalibration(AuxiliarySystem, HasOwnSlack):
 
     def equations(self, params: Float[Array, " q"]) -> Float[Array, " q"]:
         return self.gap(params)
-
-    def slack(self, params: Float[Array, " q"], gradient: Float[Array, " q"]) -> Float[Array, " q"]:
-        """With one coefficient fewer there is a surplus total, and the others then solve eq. 19."""
-        direction = _gap_covariance(self, params) @ jnp.linalg.solve(jax.jacfwd(self.gap)(params).T, gradient)
-        return direction / jnp.linalg.norm(direction)
 
 
 class SurplusCalibration(AuxiliarySystem, HasMetric, HasFreeWeights):
@@ -164,9 +158,9 @@ class SurplusCalibration(AuxiliarySystem, HasMetric, HasFreeWeights):
             variance = 0.0 if factors is None else factors[0] * odds + factors[1]
             return slope * projection, (1 + odds) * (1 - variance * projection)
 
-        coefficients = (params[: self.width], params[self.width :])
+        coefficients = (self.whole(params), params[self.width :])
         stationarity, means = index_sums(per_unit, coefficients, self.share, self.columns, factors)
-        return stationarity, means - self.means
+        return stationarity[: self.width], means - self.means
 
 
 class OptimalCalibration(SurplusCalibration):
@@ -197,7 +191,7 @@ class IdentityCalibration(SurplusCalibration):
         return jnp.concatenate([stationarity, (gap - variances * params[self.width :]) / (1 + variances)])
 
 
-class AfterCalibration(Identifiable, HasMetric, HasFreeWeights, HasOwnSlack, Staged):
+class AfterCalibration(Identifiable, HasMetric, HasFreeWeights, Staged):
     """This system's first parameters are Chang and Kott's, and do not depend on its later ones.
 
     Its arrays hold their problem as `calibration`.
@@ -224,7 +218,3 @@ class AfterCalibration(Identifiable, HasMetric, HasFreeWeights, HasOwnSlack, Sta
 
     def contrasts(self, params: Float[Array, " p"]) -> dict[str, Array]:
         return self.first.contrasts(params)
-
-    def slack(self, params: Float[Array, " p"], gradient: Float[Array, " p"]) -> Float[Array, " p"]:
-        own = slice(self.first.width)
-        return gradient.at[own].set(abilities.slack(self.first, params[own], gradient[own]))

@@ -94,7 +94,7 @@ class Profile(AuxiliarySystem):
         self.constraints = sum(block.shape[1] for block in self.columns.blocks[AUXILIARY:])
 
     def coefficients(self, params: Float[Array, " p"]) -> tuple[Array, ...]:
-        gamma, multipliers = params[: self.width], params[-self.constraints :]
+        gamma, multipliers = self.whole(params), params[-self.constraints :]
         if self.sample_means is None:
             return gamma, multipliers
         multipliers, more = jnp.split(multipliers, [len(self.means)])
@@ -118,7 +118,7 @@ class Profile(AuxiliarySystem):
         score, means, *more = index_sums(
             gradient, coefficients, self.likelihood_share, self.columns, (self.factor, sign), is_gradient=True
         )
-        gaps = means - self.means / level
+        score, gaps = score[: self.width], means - self.means / level
         return score, gaps if self.sample_means is None else jnp.append(gaps, more[0] - more[1] * self.sample_means)
 
     def equations(self, params: Float[Array, " p"]) -> Float[Array, " p"]:

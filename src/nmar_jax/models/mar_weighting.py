@@ -13,7 +13,7 @@ from nmar_jax.core.distributions.links import Link
 from nmar_jax.core.solvers.descent import Local, newton_descent
 from nmar_jax.core.sums.index_sums import Columns, index_gradient, index_sums, weighted
 from nmar_jax.core.system import Multiplicity, Problem
-from nmar_jax.data.formulas.matrices import parse_terms
+from nmar_jax.data.formulas.offsets import parse_response
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.templates import blocks
 from nmar_jax.errors import DataError, listing
@@ -49,7 +49,7 @@ class MarWeighting(Model):
         as_link(self.link)
 
     def _prepare(self, sample: Sample) -> Prepared:
-        terms = parse_terms(self.response, sample.table, "response")
+        terms = parse_response(self.response, sample.table)
         others = "Calibration or EmpiricalLikelihood"
         if own := [term.name for term in terms if term.uses(sample.outcome)]:
             raise DataError(f"MarWeighting cannot let response depend on the outcome ({listing(own)}). Use {others}.")
@@ -59,7 +59,7 @@ class MarWeighting(Model):
         require_levels_respond(sample, matrix)
         response = response_terms(sample, matrix, sample.order)
         problem = pose(BinaryRegression, RegressionArrays(as_link(self.link), response.basis, blocks(response.terms)))
-        advice = Advice(explain_failure=partial(explain_separation, sample, matrix))
+        advice = Advice(explain_failure=partial(explain_separation, sample, response.matrix))
         return Prepared(problem, response.labels, covariates=covariates(sample, matrix), advice=advice)
 
 
@@ -88,11 +88,13 @@ class BinaryRegression(ResponseSystem, CoversNonrespondents):
         def per_unit(indices: tuple[Array, ...], rate: Array) -> tuple[Array, ...]:
             return index_gradient(lambda index: self.deviance(index, rate), *indices)
 
-        return index_sums(per_unit, (params,), self.share, self.arrays.columns, self.response_rate)[0]
+        (score,) = index_sums(per_unit, (self.whole(params),), self.share, self.arrays.columns, self.response_rate)
+        return score[: self.width]
 
     def objective(self, free: Float[Array, " q"], metric: Array | None) -> Local:
-        value = weighted(self.share, self.deviance(self.arrays.columns.blocks[0] @ free, self.response_rate)).sum()
+        index = self.arrays.columns.blocks[0] @ self.whole(free)
+        value = weighted(self.share, self.deviance(index, self.response_rate)).sum()
         return newton_descent(value, self.equations, free)
 
     def response_odds(self, params: Float[Array, " q"]) -> Float[Array, " n"]:
-        return self.link.odds(self.arrays.columns.blocks[0] @ params)
+        return self.link.odds(self.arrays.columns.blocks[0] @ self.whole(params))

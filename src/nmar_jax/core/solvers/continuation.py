@@ -1,87 +1,185 @@
-"""A system solved again with some reported parameters held fixed, by following its solution from the free one."""
+"""A system is solved here along a line of assumed values, each solution starting from those before it."""
 
+from dataclasses import replace
+from types import ModuleType
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from nmar_jax.core import abilities
+from nmar_jax.core.abilities import HasFreeWeights, Integrates
+from nmar_jax.core.compile.batching import choose
+from nmar_jax.core.compile.pytrees import AnyArray, pytree
+from nmar_jax.core.solvers.descent import Local
 from nmar_jax.core.solvers.newton import find_root
 from nmar_jax.core.solvers.search import INTEGRATION_TOLERANCE
 from nmar_jax.core.solvers.solution import Status
-from nmar_jax.core.statistics import Statistic
-from nmar_jax.core.system import Multiplicity, Problem, System
-from nmar_jax.core.variance.sandwich import Design, ReplicatedDesign, without_padding
+from nmar_jax.core.system import Multiplicity, Problem, Solutions, System
 
-MOST_STAGES = 60
+FIRST_STRIDE, SHORTEST_STRIDE = 0.25, 1e-4
+"""In the units of the assumed values."""
+
+MOST_STAGES = 40
+"""From one point of a line to the next."""
+
+
+class Assumed(NamedTuple):
+    """These are values that the analyst fixes. They may stand anywhere among a problem's arrays."""
+
+    values: AnyArray
+
+
+def assuming(problem: Problem, values: AnyArray, xp: ModuleType = jnp) -> Problem:
+    """Give the problem with others in place of its first assumed values."""
+
+    def changed(part: object) -> object:
+        return Assumed(xp.concatenate([values, part.values[len(values) :]])) if isinstance(part, Assumed) else part
+
+    return jax.tree.map(changed, problem, is_leaf=lambda part: isinstance(part, Assumed))
+
+
+@pytree
+class PinnedArrays:
+    free: Problem
+    positions: AnyArray
+    """Of the pinned parameters, among the reported ones."""
+    units: AnyArray
+    assumed: Assumed
+    start: AnyArray | None = None
+    """Parameters of the free system to search from, in place of its own first start."""
+
+
+def pinned(arrays: PinnedArrays) -> Problem:
+    return replace(arrays.free, system=Pinned, arrays=arrays)
+
+
+class Pinned(HasFreeWeights, Integrates):
+    """Any system becomes this one when some of its reported parameters are fixed, by Lagrange's rule.
+
+    The parameters are the free system's, then a multiplier for each fixed one, by which an equation gives way.
+    """
+
+    solutions = Solutions(least=0.0)
+    arrays: PinnedArrays
+
+    def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
+        super().__init__(problem, multiplicity)
+        self.free = replace(self.arrays.free, nodes=problem.nodes).bind(multiplicity)
+        self.count = len(self.arrays.positions)
+
+    @classmethod
+    def cells(cls, problem: Problem) -> int:
+        return problem.arrays.free.system.cells(problem.arrays.free)
+
+    def starts(self) -> Float[Array, "1 p"]:
+        start = self.arrays.start
+        if start is None:
+            first = self.free.starts()[0]
+            start = self.free.objective(first, abilities.metric(self.free, first)).params
+        return jnp.pad(start, (0, self.count))[None]
+
+    def reported(self, params: Float[Array, " p"]) -> Float[Array, " reported"]:
+        return self.free.reported(params[: -self.count])
+
+    def equations(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
+        own, multipliers, arrays = params[: -self.count], params[-self.count :], self.arrays
+        gradients = jax.jacrev(lambda at: self.free.reported(at)[arrays.positions])(own)
+        gradients /= jnp.linalg.norm(gradients, axis=1, keepdims=True)
+        slack = jax.vmap(lambda gradient: abilities.slack(self.free, own, gradient))(gradients)
+        gaps = (self.reported(params)[arrays.positions] - arrays.assumed.values) / arrays.units
+        return jnp.append(self.free.equations(own) - multipliers @ slack, gaps)
+
+    def settled(self, local: Local) -> Bool[Array, ""]:
+        return jnp.max(jnp.abs(local.step)) < 1e-6
+
+    def is_absurd(self, params: Float[Array, " p"]) -> Bool[Array, ""]:
+        return abilities.is_absurd(*unpinned(self, params))
+
+    def integration_error(self, params: Float[Array, " p"]) -> Float[Array, ""]:
+        return abilities.integration_error(*unpinned(self, params))
+
+
+def unpinned(system: System, params: Array) -> tuple[System, Array]:
+    """Give the model's own system and parameters, of which statistics are functions."""
+    return (system.free, params[: -system.count]) if isinstance(system, Pinned) else (system, params)
+
+
+class _Place(NamedTuple):
+    """The last solution on a line, with its first two divided differences."""
+
+    values: Array
+    params: Array
+    velocity: Array
+    bend: Array
+    behind: Array
+    """How far back the solution before it lies."""
+    orientation: Array
 
 
 class _Path(NamedTuple):
-    point: Array
-    velocity: Array
-    covered: Array
-    """The share of the way from the free solution to the wanted values."""
+    place: _Place
     stride: Array
-    orientation: Array
     stages: Array
+    """Since the last point was reached."""
+    reached: Array
+    params: Array
+    status: Array
 
 
-def held_at(
+def follow_line(
     problem: Problem,
     multiplicity: Multiplicity,
-    params: Float[Array, " p"],
-    design: Design | ReplicatedDesign,
-    statistic: Statistic,
-    positions: Int[Array, " k"],
-    values: Float[Array, " k"],
-) -> dict[str, Array]:
-    """A scalar statistic and its linearised error, which takes the held values as known."""
-    system, count = problem.bind(multiplicity), len(positions)
-    fitted = system.reported(params)[positions]
+    origin: tuple[Float[Array, " k"], Float[Array, " p"]],
+    points: Float[Array, "c k"],
+    count: Int[Array, ""],
+    units: Float[Array, " k"],
+) -> tuple[Float[Array, "c p"], Int[Array, " c"]]:
+    """Solve at the first `count` points, which lead straight away from an `origin` of assumed values and their root.
 
-    def gradients(system: System, at: Array) -> Array:
-        return jax.jacfwd(system.reported)(at)[positions]
+    Strides lengthen while Newton's method keeps to the branch, on which the Jacobian's determinant keeps its sign.
+    Where the branch ends, the remaining points have the status STALLED.
+    """
 
-    scale = jnp.linalg.norm(gradients(system, params), axis=1)
-
-    def equations(system: System, point: Array, target: Array) -> Array:
-        at, force = point[:-count], point[-count:]
-        slack = jax.vmap(lambda gradient: abilities.slack(system, at, gradient))(gradients(system, at) / scale[:, None])
-        return jnp.append(system.equations(at) - force @ slack, (system.reported(at)[positions] - target) / scale)
+    def verdict(system: System, params: Array) -> Array:
+        status = jnp.where(abilities.is_absurd(system, params), Status.ABSURD, Status.CONVERGED)
+        accurate = abilities.integration_error(system, params) < INTEGRATION_TOLERANCE
+        return jnp.where(accurate, status, Status.INACCURATE).astype(jnp.int32)
 
     def advance(path: _Path) -> _Path:
-        """The first stage stays put, and so learns the sign that the Jacobian's determinant keeps along the path."""
-        is_first = path.stages == 0
-        stride = jnp.where(is_first, 0.0, jnp.minimum(path.stride, 1 - path.covered))
-        target, guess = fitted + (path.covered + stride) * (values - fitted), path.point + stride * path.velocity
-        root = find_root(lambda point: equations(system, point, target), guess, retreat=path.point, max_iterations=10)
-        velocity = (root.params - path.point) / jnp.where(is_first, 1.0, stride)
-        onward = _Path(root.params, velocity, path.covered + stride, 1.5 * path.stride, root.orientation, path.stages)
-        accepted = root.usable & (is_first | (root.orientation == path.orientation))
-        path = jax.tree.map(lambda yes, no: jnp.where(accepted, yes, no), onward, path._replace(stride=stride / 3))
-        return path._replace(stages=path.stages + 1)
+        place, goal = path.place, points[path.reached]
+        # The first stage stays put, and so learns the orientation.
+        is_first, distance = place.orientation == 0, jnp.max(jnp.abs(goal - place.values) / units)
+        step = jnp.where(is_first, 0.0, jnp.minimum(path.stride, distance))
+        values = jnp.where(step == distance, goal, place.values + (goal - place.values) * step / distance)
+        system = assuming(problem, values).bind(multiplicity)
+        guess = place.params + step * (place.velocity + (step + place.behind) * place.bend)
+        root = find_root(system.equations, guess, retreat=place.params, max_iterations=10)
+
+        velocity = (root.params - place.params) / step
+        bend = jnp.where(place.behind > 0, (velocity - place.velocity) / (step + place.behind), 0.0)
+        onward = _Place(values, root.params, velocity, bend, step, root.orientation)
+        # Differences over a very short step would be rounding.
+        onward = choose(step > 1e-6, onward, place._replace(values=values, params=root.params))
+        accepted = root.usable & (is_first | (root.orientation == place.orientation))
+        arrived, stalled = accepted & (step == distance), jnp.int32(Status.STALLED)
+        status = jax.lax.cond(arrived, lambda: verdict(system, root.params), lambda: stalled)
+        return _Path(
+            choose(accepted, onward._replace(orientation=root.orientation), place._replace(bend=0 * place.bend)),
+            jnp.where(accepted, jnp.maximum(path.stride, 1.5 * step), step / 3),
+            jnp.where(arrived, 0, path.stages + 1),
+            path.reached + arrived,
+            path.params.at[path.reached].set(root.params),
+            path.status.at[path.reached].set(status),
+        )
 
     def unfinished(path: _Path) -> Array:
-        return (path.covered < 1 - 1e-14) & (path.stride > 1e-6) & (path.stages < MOST_STAGES)
+        return (path.reached < count) & (path.stride > SHORTEST_STRIDE) & (path.stages < MOST_STAGES)
 
-    start, zero = jnp.append(params, jnp.zeros(count)), jnp.zeros(())
-    stride = jnp.minimum(1.0, 0.2 / jnp.max(jnp.abs(values - fitted) / scale))
-    path = jax.lax.while_loop(unfinished, advance, _Path(start, 0 * start, zero, stride, zero, jnp.zeros((), int)))
-
-    def estimate(point: Array, counts: Multiplicity) -> Array:
-        return statistic(problem.bind(counts), point[:-count])[0]
-
-    value, (by_point, direct) = jax.value_and_grad(estimate, (0, 1))(path.point, multiplicity)
-    jacobian = jax.jacfwd(lambda point: equations(system, point, values))(path.point)
-    _, pull_back = jax.vjp(lambda counts: equations(problem.bind(counts), path.point, values), multiplicity)
-    (through,) = pull_back(-jnp.linalg.solve(jacobian.T, by_point))
-    derivative = without_padding(jax.tree.map(lambda one, other: (one + other)[None], direct, through), multiplicity)
-    accurate = abilities.integration_error(system, path.point[:-count]) < INTEGRATION_TOLERANCE
-    status = jnp.where(accurate, Status.CONVERGED, Status.INACCURATE)
-    return {
-        "estimate": value,
-        "se": jnp.linalg.norm(design.root(derivative)),
-        "status": jnp.where(path.covered < 1 - 1e-14, Status.STALLED, status),
-    }
+    (values, params), zero, none = origin, jnp.zeros(()), jnp.zeros((), int)
+    blank = jnp.zeros((len(points), len(params))), jnp.full(len(points), Status.STALLED, jnp.int32)
+    first = _Path(_Place(values, params, 0 * params, 0 * params, zero, zero), zero + FIRST_STRIDE, none, none, *blank)
+    last = jax.lax.while_loop(unfinished, advance, first)
+    return last.params, last.status

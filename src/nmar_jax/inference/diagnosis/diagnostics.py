@@ -9,6 +9,7 @@ from nmar_jax.errors import BoundaryWarning, WeakIdentificationWarning, listing,
 from nmar_jax.inference.diagnosis.boundary import boundary_message, infinite_parameters
 from nmar_jax.inference.results import Diagnostics
 from nmar_jax.inference.solved_model import SolvedModel
+from nmar_jax.models.base import Prepared
 
 
 def diagnose(solved: SolvedModel) -> Diagnostics:
@@ -51,9 +52,18 @@ def raise_warnings(solved: SolvedModel, diagnostics: Diagnostics) -> None:
         subject = "response model" if solved.prepared.has_probabilities else "model"
         warn(
             f"The {subject} is weakly identified: {'; '.join(signs)}. Estimates may be unstable and intervals too "
-            f"short. {solved.prepared.advice.remedy}",
+            f"short. {solved.prepared.advice.remedy}{_safer(solved.prepared)}",
             WeakIdentificationWarning,
         )
+
+
+def _safer(prepared: Prepared) -> str:
+    """Give a sentence on the answer that does not lean on the instruments, if the model has one."""
+    if (held := prepared.held) is None:
+        return ""
+    if held.surplus is not None and len(held.labels) == 1:
+        return " fit.sensitivity().robust_interval() gives an interval that covers however weak the instruments are."
+    return " fit.sensitivity() shows how far the answer depends on what the data leave open."
 
 
 def shown_f(strength: float) -> str:

@@ -13,6 +13,7 @@ from nmar_jax.core.solvers.solution import Solution, Status
 from nmar_jax.core.system import Multiplicity, Problem
 from nmar_jax.errors import ConvergenceError, DataError, IdentificationError, listing
 from nmar_jax.models.base import Prepared
+from nmar_jax.models.parts.holding import NO_INSTRUMENT_NEEDED
 
 _STILL_MOVING = (Status.ITERATION_LIMIT, Status.STALLED, Status.SINGULAR)
 
@@ -63,6 +64,9 @@ def refuse(prepared: Prepared, problem: Problem, multiplicity: Multiplicity, fou
     known = prepared.advice.cause(found[0])
     # This status stands for two things, so a known cause replaces its explanation.
     opening = "No solution was found" + ("" if known and status is Status.INFEASIBLE else f": {status.explanation}")
+    cause = known or _from_dead_end(prepared, problem, multiplicity, found[0])
+    if prepared.held is not None and prepared.nonignorable and status is not Status.INFEASIBLE:
+        cause += f" {NO_INSTRUMENT_NEEDED}"
     raise (IdentificationError if status is Status.SINGULAR else ConvergenceError)(
-        f"{opening}. {known or _from_dead_end(prepared, problem, multiplicity, found[0])}"
+        f"{opening}. {cause}"
     )

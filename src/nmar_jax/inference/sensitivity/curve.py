@@ -1,152 +1,219 @@
-"""How far an estimate depends on the one thing that the data say least about."""
+"""A sensitivity curve shows how far an estimate depends on the one thing that the data say least about."""
 
 import math
-from abc import abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from numbers import Real
-from typing import Any, ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 import pandas as pd
+from jax import Array
 
-from nmar_jax.core.statistics import Estimand, Statistic
-from nmar_jax.errors import ConvergenceError, NmarError, listing, require_choice, warn
+from nmar_jax.errors import NmarError, require_choice, require_level
 from nmar_jax.inference.estimands.base import Estimands
+from nmar_jax.inference.estimands.builder import By, EstimandBuilder
+from nmar_jax.inference.posterior.complete_data import CompleteData
 from nmar_jax.inference.results import Estimate, single
 from nmar_jax.inference.sections import Displayed, Section
+from nmar_jax.inference.sensitivity import questions
+from nmar_jax.inference.sensitivity.grids import Values, read_request
+from nmar_jax.inference.sensitivity.posterior_grid import PosteriorGrid
+from nmar_jax.inference.sensitivity.questions import Ask, Question, asking
+from nmar_jax.inference.sensitivity.robust import RobustInterval
+from nmar_jax.inference.sensitivity.solved_grid import SolvedGrid, held_parameters, solve_grid
+from nmar_jax.models.abilities import PosteriorDraws
+from nmar_jax.models.base import Model
+
+COLUMNS = {"estimate": "estimate", "ci_low": "lower limit", "ci_high": "upper limit"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Sensitivity(Displayed):
-    """The result of `Fit.sensitivity`."""
+    """This is an estimate along a grid of fixed parameters, as made by `sensitivity` or `Fit.sensitivity`.
+
+    Its methods `mean`, `total`, `proportions`, `quantile` and `regress` take the arguments of a fit's, and give the
+    curve of that quantity from the same solutions.
+    """
 
     table: pd.DataFrame
-    """Indexed by the held value, with columns estimate, se, ci_low and ci_high. Errors take that value as known."""
+    """Indexed by the fixed values, then by any domain and entry. Its errors take those values as known."""
     quantity: str
     parameter: tuple[str, str]
+    """The first of `parameters`."""
     fitted: Estimate
-    """Of the parameter, when it is free."""
-    mar: Estimate
+    """Of that parameter, when it is free. It is NaN if no fit has estimated it."""
+    mar: Estimate | pd.DataFrame
     """Of the quantity, when response does not depend on the outcome."""
     threshold: float | None
+    estimand: str = "Mean"
+    parameters: tuple[tuple[str, str], ...] = ()
+    """The block and term of each fixed parameter."""
+    mar_values: tuple[float, ...] = (0.0,)
+    """Their values under MAR."""
+    odds_ratios: tuple[pd.Series | None, ...] = (None,)
+    """For each that is a coefficient of the log-odds: by value, the odds ratio of responding, named by its units."""
+    _source: tuple[SolvedGrid, Question] | None = field(default=None, kw_only=True)
 
-    def tipping_point(self, threshold: float | None = None, column: str = "estimate") -> float | None:
-        """The held value nearest zero at which a column of `table` equals the threshold; None if none on the grid does.
+    @classmethod
+    def of(cls, grid: SolvedGrid, ask: Ask, level: float, threshold: float | None) -> Self:
+        """Follow any question along a solved grid."""
+        threshold, labels = checked_threshold(threshold), tuple(axis.label for axis in grid.axes)
+        question = ask(grid.solved.prepared)
+        table, mar = grid.tables(ask, question, level)
+        return cls(
+            table,
+            question.of or grid.solved.sample.outcome,
+            labels[0],
+            grid.fitted(level),
+            single(mar, level) if question.index is None else mar,
+            threshold,
+            question.estimand,
+            labels,
+            tuple(axis.scale.mar for axis in grid.axes),
+            tuple(axis.odds_ratios for axis in grid.axes),
+            _source=(grid, question),
+        )
 
-        `column` may also be "ci_low" or "ci_high". Between the grid's points, the curve is interpolated.
+    def _solutions(self) -> tuple[SolvedGrid, Question]:
+        if self._source is None:
+            raise NmarError("This curve holds its table alone, without the solutions. Call sensitivity() again.")
+        return self._source
+
+    def _ask(self, build: Callable[[EstimandBuilder], Question], by: By, threshold: float | None) -> Self:
+        grid, last = self._solutions()
+        return self.of(grid, asking(build, grid.solved.sample, by, last.asked.estimator), self.fitted.level, threshold)
+
+    def mean(self, of: str | None = None, *, by: By = None, threshold: float | None = None) -> Self:
+        return self._ask(lambda asked: questions.mean(asked, of), by, threshold)
+
+    def total(self, of: str | None = None, *, by: By = None, threshold: float | None = None) -> Self:
+        return self._ask(lambda asked: questions.total(asked, of), by, threshold)
+
+    def proportions(self, of: str | None = None, *, by: By = None, threshold: float | None = None) -> Self:
+        return self._ask(lambda asked: questions.proportions(asked, of), by, threshold)
+
+    def quantile(
+        self, q: float | Sequence[float], of: str | None = None, *, by: By = None, threshold: float | None = None
+    ) -> Self:
+        return self._ask(lambda asked: questions.quantile(asked, q, of), by, threshold)
+
+    def regress(self, formula: str, family: str = "normal", *, by: By = None, threshold: float | None = None) -> Self:
+        return self._ask(lambda asked: questions.regression(asked, formula, family), by, threshold)
+
+    def robust_interval(self, level: float | None = None) -> RobustInterval | pd.DataFrame:
+        """Give an interval for the quantity whose coverage does not depend on the strength of the instruments.
+
+        It holds every estimate that some coefficient of the outcome allows, among those that the surplus totals do not
+        reject. The coefficient may lie anywhere between the `values` that the curve was given, or without those within
+        4 per standard deviation of the outcome. A warning says if the set is empty, has gaps or reaches that end.
+
+        Returns:
+            A pair, or for several entries a DataFrame. By default its level is the curve's.
         """
-        from scipy.interpolate import PchipInterpolator
+        grid, question = self._solutions()
+        return grid.robust_interval(question, self.fitted.level if level is None else require_level(level))
 
-        require_choice("column", column, ("estimate", "ci_low", "ci_high"))
-        gaps = self.table[column] - _checked_threshold(self.threshold if threshold is None else threshold)
-        roots = list(gaps.index[gaps == 0])
-        for _, run in gaps.dropna().groupby(gaps.isna().cumsum()):
-            if len(run) > 1:
-                roots += list(PchipInterpolator(run.index, run).roots(extrapolate=False))
-        return min((float(root) for root in roots if np.isfinite(root)), key=abs, default=None)
+    def tipping_point(self, threshold: float | None = None, column: str = "estimate") -> float | pd.Series | None:
+        """Give the value nearest MAR at which a column of `table` equals the threshold; None if none on the grid does.
+
+        `column` may also be "ci_low" or "ci_high". Between the grid's points, the curve is interpolated. With a second
+        parameter or several entries, the answer is a Series with the first parameter's value for each, or NaN.
+        """
+        require_choice("column", column, COLUMNS)
+        threshold = checked_threshold(self.threshold if threshold is None else threshold)
+        if threshold is None:
+            raise NmarError("A tipping point needs a threshold, which is a value of the estimate.")
+        gaps = self.table[column] - threshold
+        if gaps.index.nlevels == 1:
+            return _nearest_root(gaps, self.mar_values[0])
+        values = gaps.index.unique(0)
+        curves = gaps.to_numpy().reshape(len(values), -1).T
+        roots = [_nearest_root(pd.Series(curve, values), self.mar_values[0]) for curve in curves]
+        return pd.Series(roots, gaps.index[: len(curves)].droplevel(0), float, self.parameter[1])
 
     def _sections(self) -> list[Section]:
-        term = self.parameter[1]
-        facts = {f"Fitted value of {term}": str(self.fitted), "Mean if missing at random": str(self.mar)}
+        shown, facts, more = self.table.copy(), dict[str, object](), []
+        for place, ratios in enumerate(self.odds_ratios):
+            if ratios is not None:
+                name = "odds_ratio" + f"_{place + 1}" * (len(self.odds_ratios) > 1)
+                shown.insert(shown.shape[1] - 4, name, ratios[shown.index.get_level_values(place)].to_numpy())
+                facts[name] = f"of responding, {ratios.name}"
+        if not math.isnan(self.fitted.estimate):
+            facts[f"Fitted value of {self.parameter[1]}"] = str(self.fitted)
+        if isinstance(self.mar, Estimate):
+            facts[f"{self.estimand} if missing at random"] = str(self.mar)
+        else:
+            more.append(Section("If missing at random", self.mar))
         if self.threshold is not None:
-            for column, name in (("estimate", "estimate"), ("ci_low", "lower limit"), ("ci_high", "upper limit")):
-                at = self.tipping_point(column=column)
-                facts[f"The {name} reaches {self.threshold:g}"] = (
-                    "nowhere on the grid" if at is None else f"at {at:.4g}"
+            tips = {column: self.tipping_point(column=column) for column in COLUMNS}
+            if self.table.index.nlevels > 1:
+                more.append(
+                    Section(f"The {self.parameter[1]} at which each reaches {self.threshold:g}", pd.DataFrame(tips))
                 )
-        return [
-            Section(f"Mean of {self.quantity}, with {'/'.join(self.parameter)} fixed", self.table),
-            Section("", facts),
-        ]
+            else:
+                for column, at in tips.items():
+                    where = "nowhere on the grid" if at is None else f"at {at:.4g}"
+                    facts[f"The {COLUMNS[column]} reaches {self.threshold:g}"] = where
+        fixed = " and ".join("/".join(label) for label in self.parameters or [self.parameter])
+        table = Section(f"{self.estimand} of {self.quantity}, with {fixed} fixed", shown)
+        return [table, *[Section("", facts)] * bool(facts), *more]
 
 
-def _checked_threshold(threshold: object) -> float:
-    if not isinstance(threshold, Real) or not math.isfinite(threshold):
-        raise NmarError(f"threshold must be a value of the mean, not {threshold!r}.")
-    return float(threshold)
+def _nearest_root(gaps: pd.Series, mar: float) -> float | None:
+    from scipy.interpolate import PchipInterpolator
+
+    roots = list(gaps.index[gaps == 0])
+    for _, run in gaps.dropna().groupby(gaps.isna().cumsum()):
+        if len(run) > 1:
+            roots += list(PchipInterpolator(run.index, run).roots(extrapolate=False))
+    return min((float(root) for root in roots if np.isfinite(root)), key=lambda root: abs(root - mar), default=None)
 
 
-def _default_grid(fitted: Estimate, is_correlation: bool, points: int) -> np.ndarray:
-    margin = max(3 * fitted.se, abs(fitted.estimate) / 2) if np.isfinite(fitted.se) else np.inf
-    low, high = min(fitted.estimate, 0.0) - margin, max(fitted.estimate, 0.0) + margin
-    grid = np.linspace(*((max(low, -0.95), min(high, 0.95)) if is_correlation else (low, high)), points)
-    marked = np.array([0.0, *[fitted.estimate] * (not is_correlation or abs(fitted.estimate) < 1)])
-    return np.union1d(grid[np.abs(grid[:, None] - marked).min(axis=1) > (grid[1] - grid[0]) / 4], marked)
-
-
-def _checked_grid(values: Any, is_correlation: bool) -> np.ndarray:
-    try:
-        grid = np.asarray(values, dtype=float)
-    except (TypeError, ValueError):
-        grid = np.zeros(0)
-    if grid.ndim != 1 or not len(grid) or not np.isfinite(grid).all():
-        raise NmarError(f"values must be a list of finite numbers, not {values!r}.")
-    if is_correlation and np.abs(grid).max() >= 1:
-        raise NmarError("rho is a correlation, so its values must lie strictly between -1 and 1.")
-    return np.unique(grid)
+def checked_threshold(threshold: object) -> float | None:
+    if threshold is not None and not (isinstance(threshold, Real) and math.isfinite(threshold)):
+        raise NmarError(f"threshold must be a value of the estimate, not {threshold!r}.")
+    return None if threshold is None else float(threshold)
 
 
 class Fitted(Estimands):
-    """A fit, which unlike its replicates can be solved again."""
+    """This is a fit, which unlike its replicates can be solved again."""
 
-    _grid_points: ClassVar[int] = 41
-
-    @abstractmethod
-    def _held(self, statistic: Statistic, positions: list[int], values: np.ndarray, level: float) -> pd.DataFrame:
-        """A statistic and its interval, with the parameters at some positions fixed at each row of values."""
+    model: Model
+    _grid_points: ClassVar[int | None] = None
+    _chains: PosteriorDraws
+    """Only a fit by Markov chains has these, and the next."""
+    _keys: Array
 
     def sensitivity(
         self,
-        values: Sequence[float] | None = None,
+        values: Values = None,
         *,
         of: str | None = None,
-        parameter: str | None = None,
+        by: By = None,
+        parameter: str | Sequence[str] | None = None,
+        odds_ratios: Values = None,
         threshold: float | None = None,
         level: float = 0.95,
         estimator: str | None = None,
     ) -> Sensitivity:
-        """The mean with the dependence of response on the outcome fixed at each value, and all else refitted.
+        """Give the mean with the dependence of response on the outcome fixed at each value, and all else refitted.
 
-        Args:
-            values: Of the outcome's coefficient in the response model, Heckman's rho, or a cluster model's delta.
-                By default they reach beyond both zero and the estimate.
-            of, estimator: As for `mean`.
-            parameter: The term to fix, if the response model has several in the outcome. By default the first.
-            threshold: A value of the mean whose tipping point is shown.
+        The arguments are those of `nmar_jax.sensitivity`. Here the default grid also takes in the fitted value, and of
+        several terms in the outcome only the first is fixed unless others are named.
         """
-        asked, level = self._builder(None, estimator), self._interval(level, None).level
-        prepared = self._solved.prepared
-        if prepared.held is None:
-            raise NmarError(
-                "This model has no single parameter to fix that ties response to the outcome. Fit Calibration, "
-                "EmpiricalLikelihood or SelectionModel with the outcome in response=, or Heckman or ClusterModel."
+        solved, request, level = self._solved, read_request(values, odds_ratios, parameter), require_level(level)
+        labels = held_parameters(solved.prepared).named(solved.prepared.labels)
+        # The fit's own builder refuses a bad request before anything is solved.
+        checked = questions.mean(self._builder(by, estimator), of)
+        ask = asking(lambda asked: questions.mean(asked, of), solved.sample, by, checked.asked.estimator)
+        chosen = request.holding(1).among(labels)
+        fitted = self.tidy(level=level).reindex([labels[at] for at in chosen])
+        axes = request.axes(solved.prepared, chosen, fitted[["estimate", "se"]].to_numpy(), self._grid_points)
+        if isinstance(solved, CompleteData):
+            grid = SolvedGrid(PosteriorGrid(solved, self._chains, self._keys, axes[0]), solved, single(fitted, level))
+        else:
+            grid = solve_grid(
+                self.model, solved.prepared, solved.survey, request, axes, (solved, single(fitted, level))
             )
-        positions, is_rho = prepared.held
-        terms = [prepared.labels[position][1] for position in positions]
-        require_choice("parameter", parameter or terms[0], terms)
-        position = positions[terms.index(parameter or terms[0])]
-        label, threshold = prepared.labels[position], None if threshold is None else _checked_threshold(threshold)
-        fitted = single(self.tidy(level=level).iloc[[position]], level)
-        grid = _default_grid(fitted, is_rho, self._grid_points) if values is None else _checked_grid(values, is_rho)
-
-        statistic = asked.statistic(Estimand, asked.expression(of))
-        whole = np.union1d(grid, [0.0])
-        table = self._held(statistic, [position], whole[:, None], level).set_axis(pd.Index(whole, name=label[1]))
-        mar = (
-            table.loc[[0.0]]
-            if len(positions) == 1
-            else self._held(statistic, positions, np.zeros((1, len(positions))), level)
-        )
-        unsolved = table.index[table["estimate"].isna()]
-        if len(unsolved) == len(table):
-            raise ConvergenceError(
-                f"The model has no solution at any of these values of {label[1]!r}. Try nearer ones."
-            )
-        if len(unsolved):
-            warn(
-                f"The model has no solution with {label[1]!r} at {listing([float(f'{at:.4g}') for at in unsolved])}, "
-                "so those rows are NaN. The data may rule such values out; pass values= to leave them off the grid."
-            )
-        quantity = of or self._solved.sample.outcome
-        return Sensitivity(table.loc[grid], quantity, label, fitted, single(mar, level), threshold)
+        return Sensitivity.of(grid, ask, level, threshold)

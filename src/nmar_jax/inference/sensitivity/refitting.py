@@ -1,73 +1,207 @@
-"""A fit's mean along a grid of held parameters, as one batch."""
+"""A model is solved here at every point of a grid of fixed parameters, without any need for a free fit."""
 
+from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
-from typing import Any
+from functools import cached_property
+from typing import NamedTuple, NoReturn
 
 import jax
 import numpy as np
-import pandas as pd
 from jax import Array
 
+from nmar_jax.core.abilities import Staged
+from nmar_jax.core.compile.batching import Batch, for_wanted
+from nmar_jax.core.compile.loading import Effort
+from nmar_jax.core.compile.padding import pad
 from nmar_jax.core.compile.precision import in_float64
-from nmar_jax.core.compile.programs import program
-from nmar_jax.core.compile.pytrees import pytree, static
-from nmar_jax.core.solvers.continuation import held_at
+from nmar_jax.core.compile.programs import Program, program
+from nmar_jax.core.solvers.continuation import Assumed, Pinned, PinnedArrays, assuming, follow_line, pinned, unpinned
+from nmar_jax.core.solvers.search import distinct_solutions, searches
 from nmar_jax.core.solvers.solution import Status
-from nmar_jax.core.statistics import Statistic
-from nmar_jax.errors import NmarError
-from nmar_jax.inference.results import critical_value
-from nmar_jax.inference.solved_model import Point, SolvedModel
+from nmar_jax.core.system import Multiplicity, Problem
+from nmar_jax.data.survey import CheckedSurvey
+from nmar_jax.errors import ConvergenceError, listing
+from nmar_jax.inference.sensitivity.grids import Axis
+from nmar_jax.inference.sensitivity.measuring import DesignAtOdds, Linearised, Measure, Measured
+from nmar_jax.inference.sensitivity.questions import Question
+from nmar_jax.inference.solved_model import SolvedModel
+from nmar_jax.models.base import Prepared
 from nmar_jax.replicate.refit import is_long
-from nmar_jax.replicate.running.job import Results, filled
-from nmar_jax.replicate.running.runner import Options, run_batches
 
-STAGES = 4
+CAPACITY = 64
+"""How many points one call of a program has room for. It spends no time on those that are not used."""
+
+REPLICATES_PER_POINT = 4
+"""A point with its error costs about as much as this many replicates."""
+
+
+class Root(NamedTuple):
+    """A root is the solution at some assumed values, or the place where the search for one ended."""
+
+    values: np.ndarray
+    params: np.ndarray
+    status: int
+
+    @property
+    def usable(self) -> bool:
+        return self.status <= Status.BOUNDARY
+
+    @property
+    def continues(self) -> bool:
+        """Whether Newton's method can go on from it."""
+        return self.status in (Status.CONVERGED, Status.INACCURATE)
+
+
+def _measure_points(
+    problem: Problem, counts: Multiplicity, design: DesignAtOdds, measure: Measure, wanted: Array, *points: Array
+) -> Measured:
+    def one(_: object, values: Array, params: Array) -> Measured:
+        return Linearised(assuming(problem, values), counts, params, design).measure(measure)
+
+    return for_wanted(one, Batch((), (), len(wanted)), wanted, *points, lanes=1)
+
+
+_follow, _measure = Program(follow_line, effort=Effort.LIGHT), Program(_measure_points, effort=Effort.LIGHT)
 
 
 @program
-def _held_chunk(point: Point, design: Any, statistic: Any, positions: Array, values: Array) -> dict[str, Array]:
-    return jax.vmap(partial(held_at, point.problem, point.multiplicity, point.params, design, statistic, positions))(
-        values
-    )
+def _odds(problem: Problem, multiplicity: Multiplicity, values: Array, params: Array) -> Array:
+    system, own = unpinned(assuming(problem, values).bind(multiplicity), params)
+    return system.response_odds(own)
 
 
-@pytree
-class _Grid:
-    point: Point
-    design: Any
-    statistic: Any
-    positions: Any
-    values: Any
-    chunk_size: int = static()
-    long: bool = static()
+class HeldModel(SolvedModel):
+    """This is a model with a root at each point of a grid, in place of one solution.
 
-    def __call__(self, replicates: np.ndarray) -> Results:
-        values = np.asarray(self.values)[filled(replicates, self.chunk_size)]
-        found = _held_chunk.running_long(self.long)(self.point, self.design, self.statistic, self.positions, values)
-        return {name: np.asarray(part)[: len(replicates)] for name, part in found.items()}
+    Each line of the grid is followed outwards from a centre. Where its branch ends, as it does at the boundary, a point
+    gets the search that a fit would make.
+    """
+
+    @in_float64
+    def __init__(
+        self, prepared: Prepared, survey: CheckedSurvey, chosen: list[int], axes: list[Axis], fit: SolvedModel | None
+    ) -> None:
+        """`chosen` are the axes' places among the model's held parameters. The curve passes through any `fit`."""
+        assert prepared.held is not None
+        self.axes, self.units = axes, np.array([axis.scale.unit for axis in axes])
+        self._pose(prepared, survey)
+        self._varied, centre, origin = self.problem, np.array([axis.scale.mar for axis in axes]), None
+        estimated = None if fit is None or fit.on_boundary else _estimates(fit, axes)
+        if not prepared.held.assumed:
+            positions = np.array(prepared.held.positions)[chosen]
+            self._varied = pinned(PinnedArrays(self.problem, positions, self.units, Assumed(centre)))
+            if fit is not None and estimated is not None:
+                origin = Root(estimated, np.pad(fit.solution.params, (0, len(axes))), Status.CONVERGED)
+        self.centre = centre if estimated is None else estimated
+
+        for nodes in self.problem.rungs:
+            self._varied = replace(self._varied, nodes=nodes)
+            origin = origin if origin is not None and origin.continues else self._searched(self.centre)
+            self.roots = [origin]
+            for position in range(len(axes)):
+                self.roots = [root for start in self.roots for root in self._line(start, position)]
+            if not any(root.status == Status.INACCURATE for root in self.roots):
+                break
+        if not any(root.usable for root in self.roots):
+            prepared.advice.explain_failure()
+            raise ConvergenceError(
+                f"The model has no solution at any of these values of {listing([axis.label[1] for axis in axes])}: "
+                f"{Status(self.roots[0].status).explanation}. Try values nearer MAR, or fewer terms."
+            )
+
+    def _sized_for_grid(self, step: Program, params: np.ndarray) -> Program:
+        points = int(np.prod([len(axis.solved_at) for axis in self.axes]))
+        cells = self.problem.system.cells(self.problem)
+        return step.running_long(is_long(REPLICATES_PER_POINT * points, cells, len(params)))
+
+    def _attempts(self, problem: Problem) -> Iterator[Problem]:
+        """A pinned system starts where its free one would, or else where that one's own searches end."""
+        if problem.system is not Pinned or not issubclass(self.problem.system, Staged):
+            yield problem
+        if problem.system is Pinned:
+            for end in searches(replace(self.problem, nodes=problem.nodes), self.multiplicity):
+                yield replace(problem, arrays=replace(problem.arrays, start=np.nan_to_num(end.params)))
+
+    def _searched(self, values: np.ndarray) -> Root:
+        for problem in self._attempts(assuming(self._varied, values, np)):
+            found = searches(problem, self.multiplicity)
+            best = [*distinct_solutions(found, problem.system), found[0]][0]
+            if (root := Root(values, np.asarray(best.params), int(best.status))).usable or root.continues:
+                break
+        return root
+
+    def _line(self, origin: Root, position: int) -> list[Root]:
+        """Solve at each value of one axis, with the other parameters as they are at the origin."""
+        along = self.axes[position].solved_at
+        points = np.tile(origin.values, (len(along), 1))
+        points[:, position] = along
+        below = along < origin.values[position]
+        return self._outwards(origin, points[below][::-1])[::-1] + self._outwards(origin, points[~below])
+
+    def _outwards(self, origin: Root, points: np.ndarray) -> list[Root]:
+        roots: list[Root] = []
+        while len(ahead := points[len(roots) :][:CAPACITY]):
+            last, reached = roots[-1] if roots else origin, []
+            if last.continues:
+                line = (last.values, last.params), pad(ahead, CAPACITY), len(ahead), self.units
+                found = self._sized_for_grid(_follow, last.params)(self._varied, self.multiplicity, *line)
+                followed = map(Root, ahead, np.asarray(found[0]), np.asarray(found[1]).tolist())
+                reached = [root for root in followed if root.status != Status.STALLED]
+            roots += reached
+            if len(reached) == len(ahead):
+                continue
+            values = ahead[len(reached)]
+            if np.array_equal(values, last.values):
+                roots.append(last)
+            elif self._varied.system is Pinned:
+                # Beyond the end of its branch, a root of Lagrange's equations may be a saddle.
+                roots.append(Root(values, last.params, Status.STALLED))
+            else:
+                roots.append(self._searched(values))
+        return roots
+
+    @cached_property
+    def central(self) -> int:
+        """The position of the usable root that is nearest to the centre."""
+        distances = [np.abs((root.values - self.centre) / self.units).max() for root in self.roots]
+        return int(np.argmin(np.where([root.usable for root in self.roots], distances, np.inf)))
+
+    @cached_property
+    @in_float64
+    def odds(self) -> np.ndarray:
+        """At the central root. None is quite zero, so that the design can be scaled from them to any others."""
+        root = self.roots[self.central]
+        return np.maximum(_odds(self._varied, self.multiplicity, root.values, root.params), 1e-12)
+
+    @cached_property
+    def varying_design(self) -> DesignAtOdds:
+        return DesignAtOdds(self.design, self.odds[: self.sizes.respondents])
+
+    @property
+    def statuses(self) -> np.ndarray:
+        return np.array([root.status for root in self.roots])
+
+    @in_float64
+    def answer(self, question: Question, level: float) -> np.ndarray:
+        """Give the estimate, error and interval's ends by point and entry. They are NaN where there is no root."""
+        shared = self._varied, self.multiplicity, self.varying_design, question.measure(self, level)
+        values, params, status = (np.array(part) for part in zip(*self.roots, strict=True))
+        step, usable, parts = self._sized_for_grid(_measure, params[0]), status <= Status.BOUNDARY, []
+        for first in range(0, len(values), CAPACITY):
+            own = (pad(part[first : first + CAPACITY], CAPACITY) for part in (usable, values, params))
+            parts.append(step(*shared, *own))
+        found = np.concatenate([np.stack(part[:4], axis=-1) for part in jax.device_get(parts)])[: len(values)]
+        return np.where(usable[:, None, None], found, np.nan)
 
 
-@in_float64
-def refit_holding(
-    solved: SolvedModel, template: Statistic, positions: list[int], values: np.ndarray, level: float
-) -> pd.DataFrame:
-    """One row of estimate, se, ci_low and ci_high for each row of values. NaN where there is no solution."""
-    if solved.on_boundary:
-        raise NmarError("Some coefficients are infinite, so there is no curve to follow. Simplify the model.")
-    problem, statistic = solved.problem, solved.realised(template)
-    chunk_size = min(8, Options().chunk_for(max(problem.system.cells(problem), statistic.cells())))
-    # A grid point is reached in stages, each of which costs about as much as a replicate.
-    long = is_long(STAGES * len(values), problem.system.cells(problem), len(solved.solution.params))
-    found, waiting = np.full((len(values), 2), np.nan), np.arange(len(values))
-    for nodes in problem.rungs:
-        point = solved.point._replace(problem=replace(problem, nodes=nodes))
-        job = _Grid(point, solved.design, statistic, np.array(positions), values[waiting], chunk_size, long)
-        results = run_batches(job, len(waiting), Options(), "Sensitivity")
-        done = results["status"] == Status.CONVERGED
-        found[waiting[done]] = np.column_stack([results["estimate"], results["se"]])[done]
-        if not len(waiting := waiting[results["status"] == Status.INACCURATE]):
-            break
-    estimate, se = found.T
-    margin = critical_value(level, solved.degrees_of_freedom) * se
-    return pd.DataFrame({"estimate": estimate, "se": se, "ci_low": estimate - margin, "ci_high": estimate + margin})
+def _estimates(fit: SolvedModel, axes: list[Axis]) -> np.ndarray | None:
+    """Give the fitted values of the axes' parameters, unless the fit lacks one or puts it beyond all belief."""
+    reported = dict(zip(fit.prepared.labels, fit.described.reported, strict=True))
+    found = np.array([reported.get(axis.label, np.nan) for axis in axes])
+    pairs = zip((axis.scale for axis in axes), found, strict=True)
+    return found if all(scale.admits(at) and abs(at - scale.mar) <= scale.reach for scale, at in pairs) else None
+
+
+def refit_holding(*_: object) -> NoReturn:
+    """`Fit._held` still imports this name, and nothing calls that method. The two are to be deleted together."""
+    raise NotImplementedError

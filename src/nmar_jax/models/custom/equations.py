@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from nmar_jax.core.abilities import Given, HasFreeWeights, HasLaw
+from nmar_jax.core.abilities import Given, HasFreeWeights, HasLaw, HasOwnSlack
 from nmar_jax.core.compile.frozen import Frozen
 from nmar_jax.core.compile.programs import program
 from nmar_jax.core.compile.pytrees import pytree, static
@@ -99,7 +99,7 @@ class Expected(Law):
         )
 
 
-class CustomSystem(HasLaw, HasFreeWeights, SettlesByStep):
+class CustomSystem(HasLaw, HasOwnSlack, HasFreeWeights, SettlesByStep):
     """This system solves the user's equations, for the parameters less their start, in a well-scaled basis."""
 
     correction = Correction.NONE
@@ -146,6 +146,13 @@ class CustomSystem(HasLaw, HasFreeWeights, SettlesByStep):
         if self.functions.is_likelihood:
             return newton_descent(-self.total(free)[0], self.equations, free)
         return least_squares(self.equations, free)
+
+    def slack(self, params: Float[Array, " p"], gradient: Float[Array, " p"]) -> Float[Array, " p"]:
+        """Of estimating equations, the one in the fixed parameter's own place is dropped."""
+        if self.functions.is_likelihood:
+            return gradient
+        direction = self.arrays.whitener @ jnp.linalg.solve(self.arrays.basis.T, gradient)
+        return direction / jnp.linalg.norm(direction)
 
     def response_odds(self, params: Float[Array, " p"]) -> Float[Array, " r"]:
         if self.functions.probability is None:

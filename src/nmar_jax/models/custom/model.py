@@ -23,14 +23,21 @@ from nmar_jax.data.sample import Sample
 from nmar_jax.data.targets import read_auxiliaries, with_constant
 from nmar_jax.data.units import Sizes, arrange_sample, exact_sizes
 from nmar_jax.errors import DataError, NmarError, listing
-from nmar_jax.models.abilities import Advice, Held, LawRecipe
+from nmar_jax.models.abilities import Advice, Held, LawRecipe, Scale
 from nmar_jax.models.base import Model, Prepared, pose
 from nmar_jax.models.custom import equations
 from nmar_jax.models.custom.equations import CustomArrays, Functions, PerUnit, Shapes
+from nmar_jax.models.parts.holding import coefficient_scale
 from nmar_jax.models.parts.outcome import unscaled
 from nmar_jax.models.parts.response import covariates
 
 RESERVED = ("responded", "weight", "response_rate", "auxiliary", "targets")
+
+
+def _scale(sample: Sample, matrix: Matrix, column: int) -> Scale:
+    """The user's link is unknown, so its index is taken to be about as steep as the log-odds."""
+    rows = sample.respondents
+    return coefficient_scale(matrix.names[column], matrix.values[rows, column], sample.mass[rows], None)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -101,12 +108,13 @@ class _Custom(Model):
             widths |= dict.fromkeys(("auxiliary", "targets"), len(known.means))
 
         labels: list[tuple[str, str]] = []
-        nonignorable, start, bases, shapes = [], [], [], []
+        nonignorable, scales, start, bases, shapes = [], [], [], [], []
         for name, given in self.parameters.items():
             matrix = matrices.get(name)
             terms = [name] if matrix is None else matrix.names
             tested = [0] * (name in self.nonignorable) if matrix is None else matrix.using(sample.outcome)
             nonignorable += [len(labels) + position for position in tested]
+            scales += [Scale() if matrix is None else _scale(sample, matrix, position) for position in tested]
             labels += [("ancillary" if matrix is None else name, term) for term in terms]
             start.append(np.ravel(given if matrix is None else self.start.get(name, np.zeros(len(terms)))))
             if len(start[-1]) != len(terms):
@@ -134,7 +142,7 @@ class _Custom(Model):
             estimators=("weighting",) * bool(self.probability) + ("imputation",) * bool(self.expectation),
             law=law if self.expectation else None,
             advice=Advice("Check that the function determines every parameter, and give a start nearer the solution."),
-            held=Held(nonignorable) if self._is_likelihood and nonignorable else None,
+            held=Held(nonignorable, scales=scales) if nonignorable else None,
         )
 
     def _traced(

@@ -29,7 +29,8 @@ from nmar_jax.core.variance.identification import first_stage_contrast
 from nmar_jax.data.table import Coded
 from nmar_jax.data.templates import AtOutcome
 from nmar_jax.models.parts.outcome import Back
-from nmar_jax.models.parts.response import ResponseArrays, ResponseSystem, respondents_score
+from nmar_jax.models.parts.response import ResponseSystem, respondents_score
+from nmar_jax.models.parts.split_response import SplitArrays
 
 EVERY_PAIR = 2**20
 """As tilting's number of nodes, this stands for exact sums."""
@@ -69,14 +70,12 @@ class RespondentsModel(NamedTuple):
 
 
 @pytree
-class ScoreArrays(ResponseArrays):
+class ScoreArrays(SplitArrays):
     """These are the data of eq. 3.2a. The last five serve the different ways of estimating the respondents' law."""
 
     family: Family = static()
     has_covariates: bool = static()
     """Without any, the response index at a donor's outcome is the same for every nonrespondent."""
-    split: Array
-    """Takes the response coefficients to those of the terms without and with the outcome."""
     columns: Columns
     """The respondents' response terms. The next three are their two parts, and the instruments."""
     free: Array
@@ -106,32 +105,34 @@ class ExpectedScore(ResponseSystem, HasFreeWeights):
         self.columns, self.free = self.arrays.columns, self.arrays.free
         self.outcome_terms, self.instruments = self.arrays.outcome_terms, self.arrays.instruments
         self.share, self.missing_share = self.responded / self.size, self.absent(self.arrays.absent) / self.size
-        self.lacks_instrument = bool(self.outcome_terms.shape[1] and not self.instruments.shape[1])
+        self.lacks_instrument = bool(self.arrays.estimated[1] and not self.instruments.shape[1])
 
     @abstractmethod
     def missing_score(self, params: Float[Array, " q"]) -> Float[Array, " q"]: ...
 
     def equations(self, params: Float[Array, " q"]) -> Float[Array, " q"]:
-        return -respondents_score(self.link, params, self.share, self.columns) - self.missing_score(params)
+        own = respondents_score(self.link, self.whole(params), self.share, self.columns)
+        return -own[: self.width] - self.missing_score(params)
 
     def objective(self, free: Float[Array, " q"], metric: Array | None) -> Local:
         """The equations are no function's gradient, so the search follows EM and has no value to compare."""
-        (index,) = linear_indices((free,), self.columns)
+        (index,) = linear_indices((self.whole(free),), self.columns)
         (rise,), (fall,) = (index_gradient(log, index) for log in (self.link.log_probability, self.link.log_complement))
         curvature = weighted(self.share, -rise * fall * (1 + self.link.odds(index)))
-        information = cross_product(curvature, self.columns, 0, 0)
+        information = cross_product(curvature, self.columns, 0, 0)[: self.width, : self.width]
         value, jacobian = value_and_jacobian(self.equations, free)
         changes = -jnp.linalg.solve(information, jnp.column_stack([value, jacobian]))
         level = jnp.where(jnp.all(jnp.isfinite(value)), 0.0, jnp.inf)
         return Local(level, 0 * free, em_step(changes[:, 0], changes[:, 1:], longest=0.5), free)
 
     def response_odds(self, params: Float[Array, " q"]) -> Float[Array, " r"]:
-        return self.link.odds(*linear_indices((params,), self.columns))
+        return self.link.odds(*linear_indices((self.whole(params),), self.columns))
 
     def contrasts(self, params: Float[Array, " q"]) -> dict[str, Array]:
-        if not (self.outcome_terms.shape[1] and self.instruments.shape[1]):
+        if not (self.arrays.estimated[1] and self.instruments.shape[1]):
             return {}
-        contrast = first_stage_contrast(self.share, self.free, self.instruments, self.outcome_terms[:, 0])
+        controls = self.free[:, : self.arrays.estimated[0]]
+        contrast = first_stage_contrast(self.share, controls, self.instruments, self.outcome_terms[:, 0])
         return {"identification": contrast}
 
 
@@ -148,9 +149,10 @@ class CellMeans(ExpectedScore):
         return odds * (demand / jnp.where(supply > 0, supply, 1.0))[own], served
 
     def missing_score(self, params: Float[Array, " q"]) -> Float[Array, " q"]:
-        (fall,) = index_gradient(self.link.log_complement, *linear_indices((params,), self.columns))
+        (fall,) = index_gradient(self.link.log_complement, *linear_indices((self.whole(params),), self.columns))
         standing, served = self.standing_for(params)
-        return weighted(self.share, standing * fall) @ self.columns.blocks[0] + jnp.where(served, 0.0, jnp.nan)
+        score = weighted(self.share, standing * fall) @ self.columns.blocks[0]
+        return score[: self.width] + jnp.where(served, 0.0, jnp.nan)
 
     def adjustments(self, params: Float[Array, " q"]) -> Float[Array, " r"]:
         """Each cell keeps its size, as when its nonrespondents are shared out among its outcomes."""
@@ -196,7 +198,7 @@ class OverAtoms(ExpectedScore):
 
     def missing_score(self, params: Float[Array, " q"]) -> Float[Array, " q"]:
         link, weigh, columns, at_outcome = self.link, self.weigh, self.arrays.missing_free, self.arrays.at_outcome
-        atoms, split, width = self.atoms_per_row, self.arrays.split @ params, self.free.shape[1]
+        atoms, split, width = self.atoms_per_row, self.arrays.parts(params), self.free.shape[1]
 
         def per_unit(indices: tuple[Array, ...], values: Any) -> tuple[Array, ...]:
             by_row, shared, (own, donors), terms_at = values

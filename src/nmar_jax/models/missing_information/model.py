@@ -85,9 +85,13 @@ class MissingInformation(Model):
         arrays = ScoreArrays(
             as_link(self.link),
             response.basis,
+            given(split.from_params),
+            None if split.from_fixed is None else given(split.from_fixed),
+            split.estimated,
             family,
-            has_covariates=matrix.names[0] != "Intercept" or matrix.variables != [sample.outcome],
-            split=given(split.from_params),
+            has_covariates=matrix.names[0] != "Intercept"
+            or matrix.variables != [sample.outcome]
+            or len(split.free) > 1,
             columns=on("respondents", templates.blocks(response.terms)),
             free=on("respondents", split.free_terms),
             outcome_terms=on("respondents", split.outcome_terms),
@@ -134,7 +138,7 @@ class MissingInformation(Model):
                 cause=lambda _: None if outcome is None else outcome.separation(sample),
                 bandwidths=bandwidths,
             ),
-            held=response.held,
+            held=response.held(arrays.link),
         )
 
 

@@ -10,11 +10,13 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float
 
+from nmar_jax.core.abilities import HasSurplus
 from nmar_jax.core.compile.pytrees import pytree
 from nmar_jax.core.distributions.links import Link
 from nmar_jax.core.sums.index_sums import Columns, cross_product, index_gradient, index_sums, linear_indices, weighted
 from nmar_jax.core.system import Multiplicity, Problem
 from nmar_jax.data.formulas.matrices import Term, parse_terms
+from nmar_jax.data.formulas.offsets import parse_response
 from nmar_jax.data.formulas.standardise import Scaling
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.targets import Auxiliaries, Targets, read_auxiliaries, with_constant
@@ -22,6 +24,7 @@ from nmar_jax.data.templates import blocks, on, terms
 from nmar_jax.errors import DataError, IdentificationError, listing
 from nmar_jax.models.abilities import Advice
 from nmar_jax.models.base import Prepared, pose
+from nmar_jax.models.parts.holding import without_instrument
 from nmar_jax.models.parts.response import (
     ResponseArrays,
     ResponseSystem,
@@ -36,6 +39,9 @@ from nmar_jax.models.parts.totals import Totals
 
 RESPONSE, AUXILIARY = 0, 1
 """The blocks of columns."""
+
+LEAST_ODDS = 1e-8
+"""`OwnTotals` adds these odds of nonresponse to its targets, so that a level where all responded has a finite root."""
 
 
 @pytree
@@ -58,12 +64,12 @@ class AuxiliarySystem(ResponseSystem):
         self.means = self.arrays.targets.under(self.sampled, self.size)
 
     def response_odds(self, params: Float[Array, " p"]) -> Float[Array, " r"]:
-        return self.link.odds(*linear_indices((params[: self.width],), self.columns))
+        return self.link.odds(*linear_indices((self.whole(params),), self.columns))
 
     def gap(self, gamma: Float[Array, " q"]) -> Float[Array, " k"]:
         """Return the auxiliaries' weighted means less their targets (Pfeffermann and Sikov 2011, eq. 18a)."""
-        link = self.link
-        (means,) = index_sums(lambda index, _: (None, 1 + link.odds(index[0])), (gamma,), self.share, self.columns)
+        link, whole = self.link, self.whole(gamma)
+        (means,) = index_sums(lambda index, _: (None, 1 + link.odds(index[0])), (whole,), self.share, self.columns)
         return means - self.means
 
     def contrasts(self, params: Float[Array, " p"]) -> dict[str, Array]:
@@ -74,8 +80,11 @@ class AuxiliarySystem(ResponseSystem):
         coefficient can move.
         """
         gamma = params[: self.width]
-        (slope,) = index_gradient(self.link.odds, *linear_indices((gamma,), self.columns))
-        moment = partial(cross_product, jax.lax.stop_gradient(weighted(self.share, -slope)), self.columns)
+        (slope,) = index_gradient(self.link.odds, *linear_indices((self.whole(gamma),), self.columns))
+        weight, estimated = jax.lax.stop_gradient(weighted(self.share, -slope)), (slice(self.width), slice(None))
+
+        def moment(a: int, b: int) -> Array:
+            return cross_product(weight, self.columns, a, b)[estimated[a], estimated[b]]
 
         def whitener(block: int) -> Array:
             square = moment(block, block)
@@ -87,13 +96,25 @@ class AuxiliarySystem(ResponseSystem):
         directions, last = u.T @ left, self.width - 1
         # The weakest combination of response terms is regressed on the auxiliaries. The variance must come from the
         # residuals: from the combination itself, one respondent with large odds would cap the F of any instrument.
-        weakest, fitted = linear_indices((vt[-1] @ right, correlations[-1] * directions[last]), self.columns)
+        combination = jnp.pad(vt[-1] @ right, (0, len(self.whole(gamma)) - self.width))
+        weakest, fitted = linear_indices((combination, correlations[-1] * directions[last]), self.columns)
         residuals = -slope * (weakest - fitted)
         (moved,) = index_sums(lambda _, factor: (None, factor), (), self.share, self.columns, residuals)
         return {
             "identification": directions[last:] @ moved + correlations[-1] * np.eye(len(u))[last, last:],
             "overidentification": directions[self.width :] @ self.gap(gamma),
         }
+
+
+class OwnTotals(AuxiliarySystem, HasSurplus):
+    """This system meets the first totals, as many as it has coefficients. The others' gaps test the model."""
+
+    def equations(self, params: Float[Array, " q"]) -> Float[Array, " q"]:
+        cushion = LEAST_ODDS * self.share @ self.columns.blocks[AUXILIARY]
+        return (self.gap(params) - cushion)[: self.width]
+
+    def surplus_gaps(self, params: Float[Array, " q"]) -> Float[Array, " d"]:
+        return self.gap(params)[self.width :]
 
 
 @dataclass(frozen=True)
@@ -124,7 +145,15 @@ class Setup:
         advice = Advice(explain_failure=totals.require_attainable, weakest=totals.weakest)
         terms = covariates(self.sample, response.matrix, self.auxiliaries.matrix)
         prepared = Prepared(pose(system, arrays), response.labels, response.in_outcome, covariates=terms, advice=advice)
-        return replace(prepared, held=response.held).advised(cause=lambda _: totals.shortfall(arrays.link))
+        held = response.held(arrays.link)
+        held = held and held._replace(surplus=partial(self._own_totals, arrays.link))
+        return replace(prepared, held=held).advised(cause=lambda _: totals.shortfall(arrays.link))
+
+    def _own_totals(self, link: Link) -> Problem:
+        """Turn the auxiliaries so that the first are the response terms' projections on them."""
+        totals = self.totals
+        rotation = np.linalg.qr((totals.share * self.scaling.apply(totals.values).T) @ totals.terms, "complete")[0]
+        return pose(OwnTotals, self.arrays(link, rotation))
 
     @property
     def totals(self) -> Totals:
@@ -132,7 +161,7 @@ class Setup:
 
 
 def set_up(sample: Sample, response: str, auxiliary: str | list[Term]) -> Setup:
-    matrix = sample.respondents_matrix(parse_terms(response, sample.table, "response"), "the response model")
+    matrix = sample.respondents_matrix(parse_response(response, sample.table), "the response model")
     require_nonresponse(sample)
     given = auxiliary if isinstance(auxiliary, list) else parse_terms(auxiliary, sample.table, "auxiliary")
     auxiliaries = read_auxiliaries(sample, with_constant(given))
@@ -140,12 +169,13 @@ def set_up(sample: Sample, response: str, auxiliary: str | list[Term]) -> Setup:
     require_levels_respond(sample, auxiliaries.matrix)
     scaling = sample.scaling(auxiliaries.matrix, sample.respondents, "the respondents' auxiliaries")
     require_means_in_range(sample, auxiliaries)
-    names = auxiliaries.matrix.names
-    if len(names) < len(matrix.names):
+    names, estimated = auxiliaries.matrix.names, standardised.matrix.names
+    if len(names) < len(estimated):
+        others = f" {without_instrument(sample)}" * bool(standardised.in_outcome)
         raise IdentificationError(
             f"There are fewer auxiliaries than response parameters: {len(names)} ({listing(names)}) for "
-            f"{len(matrix.names)} ({listing(matrix.names)}). Add an auxiliary that predicts the outcome and is not in "
-            "the response model, or drop a response term."
+            f"{len(estimated)} ({listing(estimated)}). Add an auxiliary that predicts the outcome and is not in "
+            f"the response model, or drop a response term.{others}"
         )
     return Setup(sample, standardised, auxiliaries, scaling)
 

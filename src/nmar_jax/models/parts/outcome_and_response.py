@@ -29,8 +29,8 @@ from nmar_jax.data.templates import AtOutcome, given, on
 from nmar_jax.models.abilities import LawRecipe
 from nmar_jax.models.base import Prepared, pose
 from nmar_jax.models.parts.outcome import OutcomeBasis, OutcomeTerms, instruments
-from nmar_jax.models.parts.response import ResponseArrays, ResponseSystem, ResponseTerms, covariates
-from nmar_jax.models.parts.split_response import SplitResponse, require_defined_at_nodes, split_response
+from nmar_jax.models.parts.response import ResponseSystem, ResponseTerms, covariates
+from nmar_jax.models.parts.split_response import SplitArrays, SplitResponse, require_defined_at_nodes, split_response
 
 FREE, OUTCOME = 0, 1
 """The blocks of columns: the response terms without the outcome, and the outcome model's terms."""
@@ -66,13 +66,11 @@ class Covariates(NamedTuple):
 
 
 @pytree
-class OutcomeResponseArrays(ResponseArrays):
+class OutcomeResponseArrays(SplitArrays):
     """These arrays hold an outcome model beside the response model."""
 
     family: Family = static()
     outcome: OutcomeBasis
-    split: Array
-    """Takes the response coefficients to those of the terms without and with the outcome."""
     instruments: Array
     """The combinations of the outcome model's terms that the response model lacks."""
     respondents: Covariates
@@ -119,6 +117,8 @@ def prepare_outcome_and_response(
         family=outcome.family,
         outcome=outcome.basis,
         split=split.from_params,
+        split_fixed=split.from_fixed,
+        estimated=split.estimated,
         instruments=candidates @ instruments(split.free_values(sample.respondents), terms),
         respondents=on("respondents", rows),
         values=on("respondents", outcome.values),
@@ -132,8 +132,8 @@ def prepare_outcome_and_response(
         response.labels + outcome.labels,
         response.in_outcome,
         covariates=covariates(sample, response.matrix, outcome.matrix),
-        law=LawRecipe(plain, sample.outcome, outcome.left, (response.matrix, outcome.matrix)),
-        held=response.held,
+        law=LawRecipe(plain, sample.outcome, outcome.left, (response.whole, outcome.matrix)),
+        held=response.held(link),
     )
 
 
@@ -195,7 +195,7 @@ class OutcomeResponseSystem(ResponseSystem, HasLaw, Integrates):
         self.values, self.outcome_terms = self.arrays.values, self.arrays.outcome_terms
         self.share = self.responded / self.size
         self.seen = Seen(self.values, self.outcome_terms, self.respondents.reading)
-        self.lacks_instrument = bool(self.outcome_terms.shape[1] and not self.arrays.instruments.shape[1])
+        self.lacks_instrument = bool(self.arrays.estimated[1] and not self.arrays.instruments.shape[1])
 
     @classmethod
     def cells(cls, problem: Problem) -> int:
@@ -209,8 +209,8 @@ class OutcomeResponseSystem(ResponseSystem, HasLaw, Integrates):
 
     def coefficients(self, gamma: Array, theta: Array) -> tuple[Array, ...]:
         """Order the coefficients for `index_sums`: both blocks', any ancillary parameter, and the slopes."""
-        split, width = self.arrays.split @ gamma, len(self.outcome.shift)
-        free = self.width - self.outcome_terms.shape[1]
+        split, width = self.arrays.parts(gamma), len(self.outcome.shift)
+        free = len(split) - self.outcome_terms.shape[1]
         return split[:free], theta[:width], *theta[width:], *split[free:]
 
     def indices(self, params: Float[Array, " p"], rows: Covariates) -> Indices:
@@ -262,7 +262,7 @@ class OutcomeResponseSystem(ResponseSystem, HasLaw, Integrates):
         return super().settled(local) & jnp.all(jnp.abs(local.step[self.width :]) < 1e-6)
 
     def response_odds(self, params: Float[Array, " p"]) -> Float[Array, " r"]:
-        split, free = self.arrays.split @ params[: self.width], self.respondents.columns.blocks[FREE]
+        split, free = self.arrays.parts(params[: self.width]), self.respondents.columns.blocks[FREE]
         return self.link.odds(free @ split[: free.shape[1]] + self.outcome_terms @ split[free.shape[1] :])
 
     def reported(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
@@ -294,7 +294,8 @@ class OutcomeResponseSystem(ResponseSystem, HasLaw, Integrates):
         return jnp.max(jnp.array(errors))
 
     def contrasts(self, params: Float[Array, " p"]) -> dict[str, Array]:
-        if not (self.outcome_terms.shape[1] and self.arrays.instruments.shape[1]):
+        if not (self.arrays.estimated[1] and self.arrays.instruments.shape[1]):
             return {}
         free, terms = self.respondents.columns.blocks
-        return {"identification": first_stage_contrast(self.share, free, terms @ self.arrays.instruments, self.values)}
+        controls, excluded = free[:, : self.arrays.estimated[0]], terms @ self.arrays.instruments
+        return {"identification": first_stage_contrast(self.share, controls, excluded, self.values)}

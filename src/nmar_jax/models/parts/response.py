@@ -1,6 +1,9 @@
 """The response model rho = link_inverse(terms @ gamma), which the weighting methods share."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,21 +15,28 @@ from jaxtyping import Float
 from nmar_jax.core.abilities import Identifiable
 from nmar_jax.core.compile.pytrees import pytree, static
 from nmar_jax.core.distributions.links import LINKS, Link
+from nmar_jax.core.solvers.continuation import Assumed
 from nmar_jax.core.solvers.descent import Local
 from nmar_jax.core.sums.index_sums import Columns, index_gradient, index_sums
 from nmar_jax.core.system import Multiplicity, Problem, System
-from nmar_jax.data.formulas.matrices import Matrix, Term, parse_terms
+from nmar_jax.data.formulas.matrices import Matrix, Term
+from nmar_jax.data.formulas.offsets import Offset, offset_columns, parse_response
 from nmar_jax.data.formulas.standardise import Scaling
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.templates import given, terms
 from nmar_jax.errors import DataError, listing, require_choice
 from nmar_jax.models.abilities import Held
+from nmar_jax.models.parts.holding import coefficient_scale, held_among
+
+LOG_ODDS_SLOPES = {"logit": 1.0, "probit": 4 / math.sqrt(2 * math.pi), "cloglog": 2 * math.log(2)}
+"""How fast the log-odds of responding rise with each link's index, at even odds."""
 
 
 class ResponseBasis(NamedTuple):
     """This basis says how the standardised response coefficients relate to the user's."""
 
     to_user_scale: Array
+    """It takes the `whole` coefficients to the user's estimated ones."""
     constant: Array
     """The coefficients that give every unit the index one, as nearly as the terms allow."""
     tilt: Array
@@ -36,33 +46,80 @@ class ResponseBasis(NamedTuple):
 
     It has a row for every term, which is zero for a term without the outcome.
     """
+    fixed: Assumed | None = None
+    """The coefficients of the last columns, which are not estimated: any held terms, and then any offsets."""
+
+    def whole(self, gamma: Float[Array, " q"]) -> Float[Array, " columns"]:
+        """Return the coefficients of all the columns, given the estimated ones."""
+        return gamma if self.fixed is None else jnp.append(gamma, self.fixed.values)
+
+    def reported(self, gamma: Float[Array, " q"]) -> Float[Array, " q"]:
+        return self.to_user_scale @ self.whole(gamma)
 
 
 @dataclass(frozen=True)
 class ResponseTerms:
-    """This is a response model, read from a sample and standardised."""
+    """This is a response model, read from a sample and standardised. The first fields are of its estimated columns."""
 
     matrix: Matrix
     scaling: Scaling
     basis: ResponseBasis
     in_outcome: list[int]
+    whole: Matrix
+    """The estimated columns, followed by those whose coefficients are fixed."""
+    whole_scaling: Scaling
+    """It leaves a fixed column in its own units, less its regression on the estimated ones."""
+    held: Callable[[Link], Held | None]
+    """Gives the terms in the outcome, whose coefficients a curve may fix."""
 
     @property
     def labels(self) -> list[tuple[str, str]]:
         return [("response", name) for name in self.matrix.names]
 
     @property
-    def held(self) -> Held | None:
-        return Held(self.in_outcome) if self.in_outcome else None
-
-    @property
     def terms(self) -> Array:
-        return terms(self.matrix.coding, self.scaling)
+        """All the columns, so that they go with `basis.whole`."""
+        return terms(self.whole.coding, self.whole_scaling)
+
+    def offset(self, rows: np.ndarray) -> np.ndarray:
+        """Return what the fixed columns add to the index of some rows."""
+        fixed = self.whole_scaling.apply(self.whole.values[rows])[:, len(self.matrix.names) :]
+        return fixed @ (np.zeros(0) if self.basis.fixed is None else np.asarray(self.basis.fixed.values))
 
 
-def response_terms(sample: Sample, matrix: Matrix, rows: np.ndarray) -> ResponseTerms:
+def _selected(matrix: Matrix, columns: list[int]) -> Matrix:
+    if columns == list(range(len(matrix.names))):
+        return matrix
+    names, own = [matrix.names[column] for column in columns], [matrix.terms[column] for column in columns]
+    return Matrix(matrix.values[:, columns], names, own, matrix.factors, matrix.coding.select(columns))
+
+
+def _with_fixed(scaling: Scaling, centre: np.ndarray, slopes: np.ndarray) -> Scaling:
+    """Extend a scaling to fixed columns with these slopes on the standardised ones, so that the usual starts hold."""
+    below = np.zeros((len(centre), len(slopes)))
+    rotation = np.block([[scaling.rotation, -scaling.rotation @ slopes], [below, np.eye(len(centre))]])
+    return Scaling(np.append(scaling.centre, centre), rotation)
+
+
+def _held(sample: Sample, matrix: Matrix, columns: list[int], assumed: list[int], link: Link) -> Held | None:
+    if not columns:
+        return None
+    rows, slope = sample.respondents, LOG_ODDS_SLOPES.get(link.name) if LINKS.get(link.name) is link else None
+    scales = [coefficient_scale(matrix.names[at], matrix.values[rows, at], sample.mass[rows], slope) for at in columns]
+    return Held([], scales=scales, labels=[("response", matrix.names[at]) for at in columns], assumed=assumed)
+
+
+def response_terms(sample: Sample, given_matrix: Matrix, rows: np.ndarray) -> ResponseTerms:
+    """Standardise a response model's columns, setting apart its offsets and any terms that are to be held."""
+    offsets = offset_columns(given_matrix)
+    tied = [column for column in given_matrix.using(sample.outcome) if column not in offsets]
+    assumed = held_among(sample, [("response", given_matrix.names[column]) for column in tied])
+    fixed = [tied[place] for place in assumed] + offsets
+    if not (estimated := [column for column in range(len(given_matrix.names)) if column not in fixed]):
+        raise DataError("The response model has no coefficient left to estimate. Keep its intercept.")
+    matrix, whole = _selected(given_matrix, estimated), _selected(given_matrix, estimated + fixed)
     scaling = sample.scaling(matrix, rows, "the response model")
-    values = scaling.apply(matrix.values[rows])
+    values, share = scaling.apply(matrix.values[rows]), sample.mass[rows] / sample.mass[rows].sum()
     in_outcome = matrix.using(sample.outcome)
     tilt, watched = np.zeros(len(matrix.names)), np.zeros((len(matrix.names),) * 2)
     if in_outcome:
@@ -71,9 +128,15 @@ def response_terms(sample: Sample, matrix: Matrix, rows: np.ndarray) -> Response
         # The rows' products are the inverse of these terms' covariance given the others.
         own = scaling.matrix[in_outcome[::-1]]
         watched[in_outcome[::-1]] = np.linalg.qr(own.T)[0].T
-    constant = np.average(values, axis=0, weights=sample.mass[rows])
-    basis = ResponseBasis(*map(given, (scaling.matrix, constant, tilt, watched)))
-    return ResponseTerms(matrix, scaling, basis, in_outcome)
+    constant, whole_scaling = np.average(values, axis=0, weights=sample.mass[rows]), scaling
+    if fixed:
+        columns = given_matrix.values[rows][:, fixed]
+        centre = share @ columns * (matrix.names[0] == "Intercept")
+        whole_scaling = _with_fixed(scaling, centre, (share * values.T) @ (columns - centre))
+    coefficients = Assumed(np.repeat([0.0, 1.0], [len(assumed), len(offsets)])) if fixed else None
+    parts = given(whole_scaling.matrix[: len(estimated)]), given(constant), given(tilt), given(watched)
+    held = partial(_held, sample, given_matrix, tied, assumed)
+    return ResponseTerms(matrix, scaling, ResponseBasis(*parts, coefficients), in_outcome, whole, whole_scaling, held)
 
 
 def as_link(link: str | Link) -> Link:
@@ -85,7 +148,8 @@ def as_link(link: str | Link) -> Link:
 
 def covariates(sample: Sample, *matrices: Matrix) -> list[Term]:
     """Return the distinct terms that do not use the outcome."""
-    return list(dict.fromkeys(term for matrix in matrices for term in matrix.terms if not term.uses(sample.outcome)))
+    every = (term for matrix in matrices for term in matrix.terms if not isinstance(term, Offset))
+    return list(dict.fromkeys(term for term in every if not term.uses(sample.outcome)))
 
 
 def require_nonresponse(sample: Sample) -> None:
@@ -119,14 +183,14 @@ def full_response_terms(sample: Sample, method: str, formula: str) -> ResponseTe
     """Read a response model that is evaluated for nonrespondents too, at outcomes that they might have."""
     sample.require_every_unit(method)
     require_nonresponse(sample)
-    matrix = sample.full_matrix(parse_terms(formula, sample.table, "response"), "the response model")
+    matrix = sample.full_matrix(parse_response(formula, sample.table), "the response model")
     sample.require_columns(matrix.variables, sample.active, "the response model")
     require_levels_respond(sample, matrix)
     return response_terms(sample, matrix, sample.respondents)
 
 
 def respondents_score(link: Link, gamma: Float[Array, " q"], share: Float[Array, " r"], terms: Columns) -> Array:
-    """Return the respondents' part of the response model's score: the gradient of their log rho."""
+    """Return the respondents' part of the response model's score: the gradient of their log rho, by every column."""
     return index_sums(lambda at, _: index_gradient(link.log_probability, *at), (gamma,), share, terms)[0]
 
 
@@ -162,4 +226,8 @@ class ResponseSystem(Identifiable):
         return self.link.index_at(rate) * self.basis.constant + jnp.array([[0.0], [-1.0], [1.0]]) * self.basis.tilt
 
     def reported(self, params: Float[Array, " p"]) -> Float[Array, " q"]:
-        return self.basis.to_user_scale @ params[: self.width]
+        return self.basis.reported(params[: self.width])
+
+    def whole(self, params: Float[Array, " p"]) -> Float[Array, " columns"]:
+        """Return the coefficients of all the response columns, the fixed ones included."""
+        return self.basis.whole(params[: self.width])

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from jax import Array
 
+from nmar_jax.core.compile.pytrees import pytree, static
 from nmar_jax.core.distributions.families import NORMAL
 from nmar_jax.core.distributions.quadrature import MOST_HERMITE, normal_rule
 from nmar_jax.data import templates
@@ -15,12 +16,15 @@ from nmar_jax.data.templates import AtOutcome, realise
 from nmar_jax.data.units import table_rows
 from nmar_jax.errors import DataError, listing
 from nmar_jax.models.parts.outcome import OutcomeTerms
-from nmar_jax.models.parts.response import ResponseTerms
+from nmar_jax.models.parts.response import ResponseArrays, ResponseTerms
 
 
 @dataclass(frozen=True)
 class SplitResponse:
-    """This holds a response model's terms without and with the outcome, standardised apart."""
+    """This holds a response model's terms without and with the outcome, standardised apart.
+
+    In each part, the columns whose coefficients are fixed come last, and keep their own units.
+    """
 
     matrix: Matrix
     free: list[int]
@@ -28,7 +32,11 @@ class SplitResponse:
     free_scaling: Scaling
     outcome_scaling: Scaling
     from_params: np.ndarray
-    """Takes the response coefficients to those of the two parts."""
+    """Takes the estimated response coefficients to those of the two parts."""
+    from_fixed: np.ndarray | None
+    """The same for any fixed ones."""
+    estimated: tuple[int, int]
+    """How many columns of each part have an estimated coefficient."""
 
     @property
     def free_terms(self) -> Array:
@@ -43,23 +51,45 @@ class SplitResponse:
         return templates.at_outcome(self.outcome_terms, factors, outcome)
 
     def free_values(self, rows: np.ndarray) -> np.ndarray:
-        return self.free_scaling.apply(self.matrix.values[rows][:, self.free])
+        """Return the standardised terms without the outcome whose coefficients are estimated."""
+        return self.free_scaling.apply(self.matrix.values[rows][:, self.free])[:, : self.estimated[0]]
 
 
 def split_response(sample: Sample, response: ResponseTerms) -> SplitResponse:
-    matrix, in_outcome, rows = response.matrix, response.in_outcome, sample.respondents
+    matrix, rows, width = response.whole, sample.respondents, len(response.matrix.names)
+    in_outcome, centre = matrix.using(sample.outcome), response.whole_scaling.centre
     free = [column for column in range(len(matrix.names)) if column not in in_outcome]
-    centre, width = response.scaling.centre, len(matrix.names)
 
     def scaling(columns: list[int]) -> Scaling:
-        if not columns:
-            return Scaling(np.zeros(0), np.zeros((0, 0)))
-        centred = matrix.values[rows][:, columns] - centre[columns]
-        return Scaling(centre[columns], standardise(centred, sample.mass[rows], [""] * len(columns), "").rotation)
+        rotation = np.eye(len(columns))
+        if own := [column for column in columns if column < width]:
+            centred = matrix.values[rows][:, own] - centre[own]
+            rotation[: len(own), : len(own)] = standardise(centred, sample.mass[rows], [""] * len(own), "").rotation
+        return Scaling(centre[columns], rotation)
 
-    parts, rotation = (scaling(free), scaling(in_outcome)), np.zeros((width, width))
+    parts, rotation = (scaling(free), scaling(in_outcome)), np.zeros((len(centre), len(centre)))
     rotation[free, : len(free)], rotation[in_outcome, len(free) :] = parts[0].rotation, parts[1].rotation
-    return SplitResponse(matrix, free, in_outcome, *parts, np.linalg.solve(rotation, response.scaling.rotation))
+    from_params, from_fixed = np.hsplit(np.linalg.solve(rotation, response.whole_scaling.rotation), [width])
+    estimated = width - len(response.in_outcome), len(response.in_outcome)
+    return SplitResponse(
+        matrix, free, in_outcome, *parts, from_params, from_fixed if from_fixed.size else None, estimated
+    )
+
+
+@pytree
+class SplitArrays(ResponseArrays):
+    """These arrays take the response coefficients to those of the terms without and with the outcome."""
+
+    split: Array
+    split_fixed: Array | None
+    estimated: tuple[int, int] = static()
+
+    def parts(self, gamma: Array) -> Array:
+        """Return both parts' coefficients, one after the other. A gradient by them goes back through `split`."""
+        if self.basis.fixed is None:
+            return self.split @ gamma
+        assert self.split_fixed is not None
+        return self.split @ gamma + self.split_fixed @ self.basis.fixed.values
 
 
 def require_defined_at_nodes(sample: Sample, outcome: OutcomeTerms, split: SplitResponse) -> None:

@@ -14,10 +14,12 @@ from nmar_jax.core.distributions import normal
 from nmar_jax.core.sums.index_sums import Columns, index_sums, weighted
 from nmar_jax.core.system import Correction, Multiplicity, Problem
 from nmar_jax.data import templates
-from nmar_jax.data.formulas.matrices import build_matrix, parse_terms
+from nmar_jax.data.formulas.matrices import build_matrix
+from nmar_jax.data.formulas.offsets import parse_response, refuse_offsets
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.templates import on
 from nmar_jax.errors import DataError, IdentificationError, listing
+from nmar_jax.models.parts.holding import HeldSample, without_instrument
 from nmar_jax.models.parts.levels import named
 from nmar_jax.models.parts.outcome import OutcomeBasis, OutcomeTerms, instruments
 from nmar_jax.models.parts.response import (
@@ -62,23 +64,33 @@ class Thresholds:
     def lacks_instrument(self, outcome: OutcomeTerms) -> bool:
         rows = self.passed == len(self.causes)
         own, other = (part.scaling.apply(part.matrix.values[rows]) for part in (outcome, self.response))
-        return not instruments(own, other).size
+        offset = self.response.offset(rows)
+        return not instruments(own, np.column_stack([other, offset])).size
 
 
 def read_thresholds(
-    sample: Sample, method: str, formula: str, passed: np.ndarray, causes: Sequence[object]
+    sample: Sample,
+    method: str,
+    formula: str,
+    passed: np.ndarray,
+    causes: Sequence[object],
+    *,
+    takes_offsets: bool = False,
 ) -> Thresholds:
-    terms = parse_terms(formula, sample.table, "response")
+    """Read the probits. A system that `takes_offsets` multiplies the response terms by `basis.whole(gamma)`."""
+    terms = parse_response(formula, sample.table)
+    if not takes_offsets:
+        refuse_offsets(terms, method)
     if own := [term.name for term in terms if term.uses(sample.outcome)]:
         raise DataError(
             f"In {method}, response depends on the outcome through the correlation of their residuals. Remove "
             f"{listing(own)} from response=, or fit SelectionModel."
         )
     matrix = build_matrix(terms, sample.table, lambda term: passed >= 0, "the response model")
-    if not any(term.factors for term in terms):
+    if not any(term.factors for term in terms) and not isinstance(sample, HeldSample):
         raise IdentificationError(
             f"With a constant threshold, {method} cannot tell selection from the intercept. {EXCLUSION} Or fit "
-            "RegressionImputation, to which it then reduces."
+            f"RegressionImputation, to which it then reduces. {without_instrument(sample)}"
         )
     return Thresholds(response_terms(sample, matrix, np.flatnonzero(passed >= 0)), passed, causes)
 
@@ -130,12 +142,14 @@ class ThresholdSystem(Identifiable, HasLaw, SettlesByStep):
     def probit_loss(self, gamma: Float[Array, " q"], cause: int = 0, sides: int = 2) -> Float[Array, ""]:
         total = jnp.zeros(())
         for share, terms, sign in self._sides(cause)[:sides]:
-            total += weighted(share, normal.log_cdf(sign * (terms.blocks[0] @ gamma))).sum()
+            total += weighted(share, normal.log_cdf(sign * (terms.blocks[0] @ self.basis.whole(gamma)))).sum()
         return -total
 
     def probit_equations(self, gamma: Float[Array, " q"], cause: int = 0, sides: int = 2) -> Float[Array, " q"]:
         """Return minus the score of a cause's probit. With `sides` one, it is the nonrespondents' part alone."""
-        total = jnp.zeros(())
+        total, whole = jnp.zeros(len(gamma)), self.basis.whole(gamma)
         for side in self._sides(cause)[:sides]:
-            total += index_sums(lambda index, sign: (sign * normal.mills(sign * index[0]),), (gamma,), *side)[0]
+            total += index_sums(lambda index, sign: (sign * normal.mills(sign * index[0]),), (whole,), *side)[0][
+                : len(gamma)
+            ]
         return -total

@@ -175,8 +175,10 @@ class Totals:
         centre = np.append(0.0, self.auxiliaries.means[1:])
         columns = (self.values - centre) / np.append(1.0, self.values[:, 1:].std(axis=0))
 
+        offset = self.response.offset(self.sample.respondents)
+
         def odds_at(index: np.ndarray) -> np.ndarray:
-            return np.minimum(np.asarray(link.odds(index)), 1e12)  # type: ignore[arg-type]
+            return np.minimum(np.asarray(link.odds(offset + index)), 1e12)  # type: ignore[arg-type]
 
         def gaps_at(at: np.ndarray) -> np.ndarray:
             return (self.share * (1 + odds_at(self.terms @ at))) @ columns - np.eye(len(centre))[0]

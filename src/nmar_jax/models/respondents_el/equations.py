@@ -85,7 +85,8 @@ class Maximised(RespondentsProfile, MaximisedProfile, HasOwnCovariance, HasDevia
         if not self.arrays.profile_errors:
             return None
         inverse = jnp.linalg.inv(self.respondents * jax.jacfwd(self.equations)(params))[: self.width, : self.width]
-        return self.basis.to_user_scale @ inverse @ self.basis.to_user_scale.T
+        to_user_scale = self.basis.to_user_scale[:, : self.width]
+        return to_user_scale @ inverse @ to_user_scale.T
 
     def deviance(self, params: Float[Array, " p"]) -> Float[Array, ""]:
         """Return minus twice the log-likelihood ratio, where the multipliers solve their equations."""
@@ -107,7 +108,7 @@ class Informed(RespondentsProfile):
     """This system solves eq. 3.14, with the masses that meet the constraints at the same gamma."""
 
     def equations(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
-        link, gamma, known = self.link, params[: self.width], self.arrays.sample_size
+        link, gamma, known = self.link, self.whole(params), self.arrays.sample_size
         size = self.multiplicity.sampled.sum() + self.arrays.unlisted if known is None else known
         silent = size / self.respondents - 1
         (index,) = linear_indices((gamma,), self.columns)
@@ -115,7 +116,7 @@ class Informed(RespondentsProfile):
         (absent,) = index_gradient(link.log_complement, index)
         own = respondents_score(link, gamma, self.likelihood_share, self.columns)
         expected = weighted(standing, absent) @ self.columns.blocks[0] / standing.sum()
-        return jnp.append(own + silent * expected, self.stationarity(params)[1])
+        return jnp.append((own + silent * expected)[: self.width], self.stationarity(params)[1])
 
     def objective(self, free: Float[Array, " q"], metric: Array | None) -> Local:
         value, multipliers = self.profiled(free)

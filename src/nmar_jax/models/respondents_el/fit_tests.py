@@ -54,7 +54,7 @@ class HosmerLemeshow(Statistic):
     def _chances(self, system: RespondentsProfile, params: Array) -> Float[Array, " r"]:
         """Return each respondent's chance that its outcome is one (eq. 5.2)."""
         beta = fit_family(BERNOULLI, self.start, system.weights(params), Columns((self.terms,), {}), self.values)
-        ends = [system.link.log_probability(terms @ params[: system.width]) for terms in self.response]
+        ends = [system.link.log_probability(terms @ system.whole(params)) for terms in self.response]
         if self.points is not None:
             smooth = self.smoother or system.arrays.smoother
             assert smooth is not None

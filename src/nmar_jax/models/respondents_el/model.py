@@ -11,6 +11,7 @@ from nmar_jax.core.distributions.links import Link
 from nmar_jax.data import templates
 from nmar_jax.data.formulas.expressions import column_expression
 from nmar_jax.data.formulas.matrices import parse_terms
+from nmar_jax.data.formulas.offsets import Offset
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.targets import read_auxiliaries, with_constant
 from nmar_jax.data.units import Rows
@@ -131,9 +132,13 @@ class RespondentsEL(Model):
         if np.ptp(sample.weights[sample.respondents]) == 0:
             return None
         given = self.smooth_on
-        terms = setup.response.matrix.terms if given is None else parse_terms(given, sample.table, "smooth_on")
-        factors = [factor for term in terms for factor in term.factors]
-        if not factors or (given is None and not setup.response.in_outcome):
+        terms = setup.response.whole.terms if given is None else parse_terms(given, sample.table, "smooth_on")
+        factors = [factor for term in terms if not isinstance(term, Offset) for factor in term.factors]
+        # An offset's own value may be a constant, so its columns are smoothed on.
+        seen = {name for factor in factors for name in factor.variables}
+        names = (name for term in terms for factor in term.factors for name in factor.variables)
+        factors += [column_expression(name) for name in dict.fromkeys(names) if name not in seen]
+        if not factors or (given is None and not setup.response.whole.using(sample.outcome)):
             factors.append(column_expression(sample.outcome))
         return read_kernel(sample, factors, sample.responding)
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
@@ -136,16 +137,18 @@ class Constrained(RespondentsSystem):
         )
         free = arrays.free_targets.under(self.sampled, self.size)
         predictors = arrays.predictor_targets.under(self.sampled, self.size)
-        gaps = sums[FREE] - free
-        if slopes:
+        gaps, rows = sums[FREE][: len(free)] - free, np.arange(len(free))
+        if arrays.estimated[1]:
+            rows = np.append(rows, len(sums[FREE]))
             beta = arrays.to_coefficients @ coefficients[OUTCOME]
             gaps = jnp.append(gaps, beta @ (sums[OUTCOME] @ arrays.to_terms - predictors) / jnp.linalg.norm(beta))
-        return jnp.concatenate([gaps @ self.arrays.split, self.theta_equations(params)])
+        return jnp.concatenate([gaps @ arrays.split[rows], self.theta_equations(params)])
 
     def constrained_columns(self, params: Float[Array, " p"]) -> Float[Array, "r k"]:
         (free, terms), to_terms = self.respondents.columns.blocks, self.arrays.to_terms
         beta = self.arrays.to_coefficients @ self.theta(params)[: terms.shape[1]]
-        return jnp.column_stack([free, terms @ (to_terms @ beta)]) if self.outcome_terms.shape[1] else free
+        free = free[:, : self.arrays.estimated[0]]
+        return jnp.column_stack([free, terms @ (to_terms @ beta)]) if self.arrays.estimated[1] else free
 
 
 class Calibrated(AfterCalibration, RespondentsSystem):

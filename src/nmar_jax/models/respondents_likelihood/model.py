@@ -11,6 +11,7 @@ from nmar_jax.core.distributions.links import Link
 from nmar_jax.core.solvers.solution import Solution
 from nmar_jax.data import templates
 from nmar_jax.data.formulas.matrices import parse_terms
+from nmar_jax.data.formulas.offsets import parse_response
 from nmar_jax.data.formulas.standardise import Scaling
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.targets import Auxiliaries, has_known_total, read_auxiliaries, with_constant
@@ -19,6 +20,7 @@ from nmar_jax.models.abilities import FitTests
 from nmar_jax.models.base import Model, Prepared
 from nmar_jax.models.calibration import calibrated
 from nmar_jax.models.parts.auxiliaries import require_means_in_range, set_up
+from nmar_jax.models.parts.holding import without_instrument
 from nmar_jax.models.parts.outcome import OutcomeTerms, instruments, outcome_terms
 from nmar_jax.models.parts.outcome_and_response import Covariates, prepare_outcome_and_response
 from nmar_jax.models.parts.response import (
@@ -67,7 +69,7 @@ class RespondentsLikelihood(Model):
 
     def _prepare(self, sample: Sample) -> Prepared:
         outcome = outcome_terms(sample, self.outcome, self.family, sample.responding)
-        matrix = sample.respondents_matrix(parse_terms(self.response, sample.table, "response"), "the response model")
+        matrix = sample.respondents_matrix(parse_response(self.response, sample.table), "the response model")
         require_nonresponse(sample)
         response = response_terms(sample, matrix, sample.respondents)
         link = as_link(self.link)
@@ -80,9 +82,9 @@ class RespondentsLikelihood(Model):
             setup = set_up(sample, self.response, terms if self.auxiliary is None else self.auxiliary)
             first = calibrated(setup, self.link)
             prepared = prepare(equations.Calibrated, extend=partial(CalibratedArrays, calibration=first.problem))
-            prepared = replace(prepared, advice=first.advice)
+            prepared = replace(prepared, advice=first.advice, held=first.held)
         else:
-            if not response.in_outcome:
+            if not response.whole.using(sample.outcome):
                 raise IdentificationError(
                     "The respondents' likelihood says nothing of a response model without the outcome. Add the "
                     "outcome to response=, or choose gamma='constraints'."
@@ -94,9 +96,8 @@ class RespondentsLikelihood(Model):
         rows, uniform = templates.on("respondents", prepared.law.arrays), templates.on("respondents", templates.UNIFORM)
         tests = FitTests(ResidualTests(rows, uniform), ("KS", "CM", "AD", "C3", "C4"), "conditional", ("C3", "C4"))
         estimators = ("weighting", "imputation", "imputed_covariates", "prediction")
-        prepared = prepared.advised(
-            cause=lambda dead_end: outcome.separation(sample) or prepared.advice.cause(dead_end)
-        )
+        cause = prepared.advice.cause
+        prepared = prepared.advised(cause=lambda dead_end: outcome.separation(sample) or cause(dead_end))
         bootstraps = ("conditional", "unconditional")
         return replace(prepared, estimators=estimators, bootstraps=bootstraps, fit_tests=lambda: tests)
 
@@ -104,12 +105,12 @@ class RespondentsLikelihood(Model):
         self, sample: Sample, outcome: OutcomeTerms, response: ResponseTerms, prepare: Callable[..., Prepared]
     ) -> Prepared:
         names, split = response.matrix.names, split_response(sample, response)
-        if len(split.in_outcome) > 1 or names[0] != "Intercept":
+        if len(response.in_outcome) > 1 or names[0] != "Intercept":
             raise IdentificationError(
                 "The constraints (18a) and (18b) determine an intercept, the covariates' coefficients and one term in "
                 f"the outcome, but the response model has {listing(names)}. Choose gamma='calibration'."
             )
-        free = read_auxiliaries(sample, list(dict.fromkeys(response.matrix.terms[column] for column in split.free)))
+        free, own = read_auxiliaries(sample, covariates(sample, response.matrix)), slice(split.estimated[0])
         require_levels_respond(sample, free.matrix)
         require_means_in_range(sample, free)
         used, predictors = self._predictors(sample, outcome)
@@ -118,11 +119,11 @@ class RespondentsLikelihood(Model):
         inverse = np.linalg.inv(matrix)
         terms = outcome.scaling.apply(outcome.matrix.values[sample.respondents])
         candidates = np.linalg.qr(inverse[:, [0, *used] if outcome.matrix.names[0] == "Intercept" else used])[0]
-        if split.in_outcome and not instruments(split.free_values(sample.respondents), terms @ candidates).size:
+        if response.in_outcome and not instruments(split.free_values(sample.respondents), terms @ candidates).size:
             raise IdentificationError(
                 "The constraint (18b) adds nothing, because every outcome covariate with a known total is also in the "
                 f"response model. Add one to outcome= that is not in response=, with its total, to identify the "
-                f"coefficient of {names[split.in_outcome[0]]!r}."
+                f"coefficient of {names[response.in_outcome[0]]!r}. {without_instrument(sample)}"
             )
         positions = [predictors.matrix.names.index(outcome.matrix.names[column]) for column in used]
         spread = outcome.matrix.values[sample.respondents][:, used].std(axis=0)
@@ -132,7 +133,7 @@ class RespondentsLikelihood(Model):
         rotation = np.linalg.inv(outcome.scaling.rotation)
         extend = partial(
             ConstrainedArrays,
-            free_targets=free.targets(split.free_scaling),
+            free_targets=free.targets(Scaling(split.free_scaling.centre[own], split.free_scaling.rotation[own, own])),
             predictor_targets=predictors.targets(scaling),
             to_terms=rotation[:, used] / spread,
             to_coefficients=outcome.scaling.rotation[used] * spread[:, None],

@@ -12,6 +12,7 @@ from nmar_jax.core.abilities import Given, Integrates, Staged
 from nmar_jax.core.compile.pytrees import pytree, static
 from nmar_jax.core.distributions import normal, orthant
 from nmar_jax.core.distributions.selected import UNBOUNDED, Selected, selected
+from nmar_jax.core.solvers.continuation import Assumed
 from nmar_jax.core.solvers.descent import Local, newton_descent
 from nmar_jax.core.solvers.fixed_point import follow
 from nmar_jax.core.sums.groups import group_sums, outer, solve_each
@@ -39,6 +40,10 @@ class StratifiedArrays(ThresholdArrays):
     df_correction: bool = static()
     weighted_probit: bool = static()
     weighted_em: bool = static()
+    rho: Assumed | None = None
+    """Fixed values of Heckman's rho, which all strata then share in place of an omega of their own."""
+    to_causes: Array | None = None
+    """It takes those values to each cause's rho."""
 
 
 class ImputedRows(NamedTuple):
@@ -113,8 +118,10 @@ class HindeChambers(ThresholdSystem, Staged, Integrates):
         return self.sums(values, self.weight) / self.total[:, None, None]
 
     def split(self, params: Float[Array, " p"]) -> tuple[Array, Array]:
-        gamma, theta = params[: self.early], params[self.early :]
-        return gamma.reshape(-1, self.width), theta.reshape(self.arrays.strata, -1)
+        return self.probits(params), params[self.early :].reshape(self.arrays.strata, -1)
+
+    def probits(self, params: Array) -> Float[Array, "k columns"]:
+        return jax.vmap(self.basis.whole)(params[: self.early].reshape(-1, self.width))
 
     def unpacked(self, theta: Float[Array, "h d"]) -> tuple[Array, Array, Array]:
         """Return each stratum's beta, omega and sigma."""
@@ -129,12 +136,27 @@ class HindeChambers(ThresholdSystem, Staged, Integrates):
         rows = jnp.where(counted, residual, 0.0), jnp.where(counted[:, None], self.response @ gamma.T, 1.0)
         mean, covariance = row_by_row(partial(latent_moments, nodes), *rows, (omega / sigma[:, None])[self.stratum])
         crossed, own = self.means(outer(mean, self.both)), self.means(covariance + outer(mean, mean))
+        if self.arrays.rho is not None:
+            return self.with_rho_fixed(crossed, omega) - theta
         square = jnp.block([[self.products[:, :-1, :-1], crossed[..., :-1].mT], [crossed[..., :-1], own]])
         right = jnp.hstack([self.products[:, :-1, -1], crossed[..., -1]])
         slopes = solve_each(square, right)
         variance = self.inflation * (self.products[:, -1, -1] - jnp.sum(slopes * right, axis=1))
         least = (LARGEST_CORRELATION**-2 - 1) * jnp.sum(slopes[:, beta.shape[1] :] ** 2, axis=1)
         return jnp.column_stack([slopes, jnp.log(jnp.maximum(variance, least)) / 2]) - theta
+
+    def with_rho_fixed(self, crossed: Float[Array, "h k b"], omega: Float[Array, "h k"]) -> Float[Array, "h d"]:
+        """Return a pass of ECM in which omega is -rho sigma: beta given omega, and then sigma, by a quadratic."""
+        assert self.arrays.rho is not None
+        assert self.arrays.to_causes is not None
+        rho = self.arrays.to_causes @ self.arrays.rho.values
+        right = self.products[:, :-1, -1] - jnp.einsum("hk,hkb->hb", omega, crossed[..., :-1])
+        beta = solve_each(self.products[:, :-1, :-1], right)
+        residual = jnp.column_stack([-beta, jnp.ones(len(beta))])
+        square = self.inflation * jnp.einsum("ha,hab,hb->h", residual, self.products, residual)
+        shared, left = self.inflation * jnp.einsum("k,hkb,hb->h", rho, crossed, residual), 1 - rho @ rho
+        sigma = (shared + jnp.sqrt(shared**2 + 4 * left * square)) / (2 * left)
+        return jnp.column_stack([beta, -sigma[:, None] * rho, jnp.log(sigma * jnp.sqrt(left))])
 
     def starts(self) -> Float[Array, "1 early"]:
         return jnp.where(self.is_known, jnp.zeros((1, self.early)), jnp.nan)
@@ -150,7 +172,7 @@ class HindeChambers(ThresholdSystem, Staged, Integrates):
         beta = solve_each(self.products[:, :-1, :-1], self.products[:, :-1, -1])
         variance = self.products[:, -1, -1] - jnp.sum(beta * self.products[:, :-1, -1], axis=1)
         start = jnp.column_stack([beta, jnp.zeros((len(beta), self.arrays.causes)), jnp.log(variance) / 2])
-        change = partial(self.em_change, params.reshape(-1, self.width), nodes=self.problem.nodes)
+        change = partial(self.em_change, self.probits(params), nodes=self.problem.nodes)
         return jnp.append(params, follow(change, start))
 
     def equations(self, params: Float[Array, " p"]) -> Float[Array, " p"]:

@@ -7,16 +7,18 @@ from itertools import product
 
 import numpy as np
 
+from nmar_jax.core.solvers.continuation import Assumed
 from nmar_jax.core.solvers.solution import Solution, Status
 from nmar_jax.data import templates
 from nmar_jax.data.sample import Sample
 from nmar_jax.errors import BoundaryWarning, DataError, NmarError, listing, require_choice, warn
-from nmar_jax.models.abilities import Advice, LawRecipe
+from nmar_jax.models.abilities import CORRELATION, Advice, Held, LawRecipe, Scale
 from nmar_jax.models.base import Model, Prepared, pose
 from nmar_jax.models.parts.grouping import Grouping, in_model, modelled_respondents, read_grouping
+from nmar_jax.models.parts.holding import held_among
 from nmar_jax.models.parts.outcome import outcome_terms
 from nmar_jax.models.parts.thresholds import EXCLUSION, read_thresholds, require_full_sample, threshold_arrays
-from nmar_jax.models.stratified_selection.causes import read_causes
+from nmar_jax.models.stratified_selection.causes import Causes, read_causes
 from nmar_jax.models.stratified_selection.equations import (
     LARGEST_CORRELATION,
     HindeChambers,
@@ -82,12 +84,14 @@ class StratifiedSelection(Model):
         if self.pooling == "common_slopes" and names[0] != "Intercept":
             raise DataError("pooling='common_slopes' gives each stratum an intercept, so outcome= needs one.")
         passed = np.where(modelled, count, causes.codes)
-        thresholds = read_thresholds(sample, "StratifiedSelection", self.response, passed, causes.labels)
+        thresholds = read_thresholds(
+            sample, "StratifiedSelection", self.response, passed, causes.labels, takes_offsets=True
+        )
         strata = read_grouping(sample, sample.strata if self.by is None else self.by, rows, "the strata")
         remedy = "Merge strata into a post-stratum column and name it in by=, or use fewer terms."
         strata.require_regressions(sample, outcome, modelled, count + 2, "stratum", remedy)
 
-        response = thresholds.response
+        response, (held, to_causes) = thresholds.response, _correlations(sample, causes)
         arrays = StratifiedArrays(
             **vars(threshold_arrays(thresholds, outcome, causes.template)),
             respondents=in_model(sample, self.structural_zeros, outcome, strata.template, response.terms),
@@ -100,6 +104,8 @@ class StratifiedSelection(Model):
             df_correction=self.df_correction,
             weighted_probit=self.weighted_probit,
             weighted_em=self.weighted_em,
+            rho=Assumed(np.zeros(len(held.assumed))) if held.assumed else None,
+            to_causes=templates.given(to_causes) if held.assumed else None,
         )
         labels = [("response", name + causes.suffix(k)) for k in range(count) for name in response.matrix.names]
         varying = {"within": len(names), "common_slopes": 1, "across": 0}[self.pooling]
@@ -120,8 +126,23 @@ class StratifiedSelection(Model):
                 cause=partial(_strata_without_limit, strata, count * len(response.matrix.names)),
                 review=partial(_check_correlations, strata, count),
             ),
-            law=LawRecipe(imputed, sample.outcome, outcome.left, (response.matrix, outcome.matrix), domains),
+            law=LawRecipe(imputed, sample.outcome, outcome.left, (response.whole, outcome.matrix), domains),
+            held=held,
         )
+
+
+def _correlations(sample: Sample, causes: Causes) -> tuple[Held, np.ndarray]:
+    """Return what a curve may fix, and the matrix that takes the fixed values to each cause's rho.
+
+    That is one rho for every stratum and cause, or each cause's own. The squares of the causes' add up to less than one.
+    """
+    count = len(causes.labels)
+    own = [("ancillary", f"rho{causes.suffix(cause)}") for cause in range(count) if count > 1]
+    labels, limit = [("ancillary", "rho"), *own], count**-0.5
+    assumed = held_among(sample, labels, most=1)
+    scales = [Scale((-0.9 * limit, 0.9 * limit), (-limit, limit)), *[CORRELATION] * len(own)]
+    held = Held([], scales=scales, labels=labels, assumed=assumed, estimates_others=False)
+    return held, np.column_stack([np.ones(count), np.eye(count)])[:, assumed]
 
 
 def _strata_without_limit(strata: Grouping, early: int, dead_end: Solution) -> str | None:

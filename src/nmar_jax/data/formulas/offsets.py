@@ -1,0 +1,63 @@
+"""An offset is a term of a response formula whose coefficient is one, as in `age + offset(-0.5 * log(income))`."""
+
+import ast
+import re
+from dataclasses import dataclass
+
+import pandas as pd
+
+from nmar_jax.data.formulas.expressions import Expression
+from nmar_jax.data.formulas.matrices import Matrix, Term, parse_terms
+from nmar_jax.data.table import Table
+from nmar_jax.errors import DataError, listing
+
+_EXAMPLE = "as in 'age + offset(-0.5 * log(income))'"
+
+
+@dataclass(frozen=True)
+class Offset(Term):
+    """This term's one factor is named as the user wrote it, and computes what stands inside the brackets."""
+
+
+def _argument(factor: Expression) -> ast.expr | None:
+    match factor.tree:
+        case ast.Call(ast.Name("offset"), [argument], []):
+            return argument
+        case ast.Call(ast.Name("offset")):
+            raise DataError(f"Cannot read {factor.text!r}. An offset takes one expression, {_EXAMPLE}.")
+    return None
+
+
+def parse_response(formula: str, table: Table) -> list[Term]:
+    """Give the terms of a response formula, with any offsets last."""
+    terms: list[Term] = []
+    offsets: list[Term] = []
+    for term in parse_terms(formula, table, "response"):
+        arguments = [argument for factor in term.factors if (argument := _argument(factor)) is not None]
+        if not arguments:
+            terms.append(term)
+            continue
+        if len(term.factors) > 1:
+            raise DataError(f"An offset cannot be part of the interaction {term.name!r}. Multiply inside its brackets.")
+        factor = Expression(term.name, arguments[0])
+        if isinstance(
+            factor.evaluate(table.column) if factor == factor.without_coding else None, pd.Categorical | None
+        ):
+            raise DataError(f"{term.name!r} must be a number. For a category write offset(0.5 * (region == 'north')).")
+        offsets.append(Offset((factor,)))
+    # A formula's minus sign removes a term, so this offset would be lost without a word.
+    if re.search(r"-\s*offset\s*\(", formula):
+        raise DataError(f"In response={formula!r}, put the minus sign inside the offset, {_EXAMPLE}.")
+    return terms + offsets
+
+
+def offset_columns(matrix: Matrix) -> list[int]:
+    return [column for column, term in enumerate(matrix.terms) if isinstance(term, Offset)]
+
+
+def refuse_offsets(terms: list[Term], method: str) -> None:
+    """Raise an error for a method whose equations have no place for an offset."""
+    if names := [term.name for term in terms if isinstance(term, Offset)]:
+        raise DataError(
+            f"{method} takes no offset. Remove {listing(names)} from response=, or fit SelectionModel or Calibration."
+        )

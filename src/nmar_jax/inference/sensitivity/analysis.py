@@ -1,0 +1,80 @@
+"""`sensitivity` draws a curve from a model and a survey, whether or not the data identify the model."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from nmar_jax.core.compile.precision import in_float64
+from nmar_jax.data.survey import Survey, checked
+from nmar_jax.errors import NmarError, require_level
+from nmar_jax.inference.estimands.builder import By
+from nmar_jax.inference.fit import fit
+from nmar_jax.inference.sensitivity import questions
+from nmar_jax.inference.sensitivity.curve import Sensitivity, checked_threshold
+from nmar_jax.inference.sensitivity.grids import Values, read_request
+from nmar_jax.inference.sensitivity.solved_grid import held_parameters, solve_grid
+from nmar_jax.models.base import Model
+from nmar_jax.models.parts.holding import prepare_holding
+
+MOST_BY_DEFAULT = 3
+"""Up to this many terms in the outcome all vary, unless the user says otherwise."""
+
+
+@in_float64
+def sensitivity(
+    model: Model,
+    survey: Survey,
+    values: Values = None,
+    *,
+    of: str | None = None,
+    by: By = None,
+    parameter: str | Sequence[str] | None = None,
+    odds_ratios: Values = None,
+    threshold: float | None = None,
+    level: float = 0.95,
+    estimator: str | None = None,
+) -> Sensitivity:
+    """Estimate the mean with the dependence of response on the outcome fixed at each value of a grid.
+
+    That dependence is then not estimated, so the model needs no instrument and no finite fit. A categorical outcome
+    gets its proportions, and the result's methods give other quantities.
+
+    Args:
+        values: Of the outcome's coefficient in the response model, or of the model's own parameter, such as Heckman's
+            rho. A dict by name varies several together, and may hold a single number, or None for the default grid.
+            That grid spans odds ratios from 1/5 to 5 per standard deviation, or 1/10 to 10 for a binary term.
+        of, by, estimator: As for `Fit.mean`.
+        parameter: The term or terms to fix, if several are in the outcome. The others are estimated. By default a list
+            of values is the first term's, and without values up to three terms all vary.
+        odds_ratios: The grid as odds ratios of responding, in those same units, in place of `values`.
+        threshold: A value of the estimate whose tipping point is shown.
+    """
+    if not isinstance(model, Model) or not isinstance(survey, Survey):
+        raise NmarError(
+            f"sensitivity takes a model and then a Survey, but got a {type(model).__name__} and a "
+            f"{type(survey).__name__}. For a fit, call fit.sensitivity()."
+        )
+    request, level = read_request(values, odds_ratios, parameter), require_level(level)
+    threshold, sample, holding = checked_threshold(threshold), checked(survey).sample, request.holding(MOST_BY_DEFAULT)
+    prepared = prepare_holding(model, sample, holding)
+    held = held_parameters(prepared)
+    if prepared.posterior is not None:
+        # A prior makes the posterior proper without an instrument, and the free chains set the grid's scale.
+        return fit(model, survey).sensitivity(
+            values,
+            of=of,
+            by=by,
+            parameter=parameter,
+            odds_ratios=odds_ratios,
+            threshold=threshold,
+            level=level,
+            estimator=estimator,
+        )
+    build = questions.mean if of is not None or sample.outcome_is_numeric else questions.proportions
+    ask = questions.asking(partial(build, of=of), sample, by, estimator)
+    # A bad request is refused before anything is solved.
+    ask(prepared)
+    chosen = list(held.assumed) or holding.among(held.named(prepared.labels))
+    axes = request.axes(prepared, chosen, np.full((len(chosen), 2), np.nan))
+    return Sensitivity.of(solve_grid(model, prepared, checked(survey), request, axes), ask, level, threshold)

@@ -1,0 +1,130 @@
+"""A statistic is measured here at one point of a curve, with a linearised error that takes the point as known."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from nmar_jax.core.compile.pytrees import AnyArray, pytree
+from nmar_jax.core.solvers.continuation import unpinned
+from nmar_jax.core.statistics import Quantiles, SharesBelow, Statistic
+from nmar_jax.core.system import Multiplicity, Problem, System
+from nmar_jax.core.variance.sandwich import AnyDesign, Design, ReplicatedDesign, without_padding
+from nmar_jax.inference.solved_model import BLOCK
+
+Result = Callable[[System, Array], Array]
+
+
+class Summing(Protocol):
+    """This gives the design under which a solution's influences add up."""
+
+    def summing(self, system: System, params: Array) -> AnyDesign: ...
+
+
+@pytree
+class DesignAtOdds:
+    """This is a survey's design, whose variances due to nonresponse were laid out at some odds, and follow others."""
+
+    design: Design | ReplicatedDesign
+    odds: AnyArray
+
+    def summing(self, system: System, params: Array) -> AnyDesign:
+        if not isinstance(design := self.design, Design):
+            return design
+        odds = jnp.maximum(system.response_odds(params)[: len(self.odds)], 0.0)
+
+        def scaled(variance: AnyArray | None, factor: Array) -> Array | None:
+            return None if variance is None else jnp.where(variance > 0, variance * factor, 0.0)
+
+        return design._replace(
+            response_variance=scaled(design.response_variance, (1 + 1 / self.odds) / (1 + 1 / odds)),
+            unlisted_variance=scaled(design.unlisted_variance, odds / self.odds),
+        )
+
+
+@pytree
+class Measure:
+    """This is a statistic with what its intervals need."""
+
+    statistic: Statistic
+    critical: AnyArray | None = None
+    """Per entry: how many standard errors the interval reaches to each side. Without it there is no interval."""
+    shares: Statistic | None = None
+    """For quantiles: the shares below any thresholds."""
+
+
+class Measured(NamedTuple):
+    estimate: Float[Array, " k"]
+    se: Float[Array, " k"]
+    ci_low: Float[Array, " k"]
+    ci_high: Float[Array, " k"]
+    covariance: Float[Array, "k d"]
+    """With some other results."""
+
+
+def _with(statistic: Statistic, kind: type, field: str, values: Array) -> Statistic:
+    """Give the statistic with a field, which has one row per domain, replaced in each of its parts of one kind."""
+
+    def changed(part: Statistic) -> Statistic:
+        if not isinstance(part, kind):
+            return part
+        return replace(part, **{field: values.reshape(getattr(part, field).shape)})  # type: ignore[type-var]
+
+    return jax.tree.map(changed, statistic, is_leaf=lambda part: isinstance(part, kind))
+
+
+class Linearised:
+    """This is a root with its derivatives. They run backwards, since a curve has fewer results than parameters."""
+
+    def __init__(self, problem: Problem, multiplicity: Multiplicity, params: Array, design: Summing) -> None:
+        system = problem.bind(multiplicity)
+        self.problem, self.multiplicity, self.params = problem, multiplicity, params
+        self.own = unpinned(system, params)
+        self.design, self.inverse = design.summing(*self.own), jnp.linalg.inv(jax.jacfwd(system.equations)(params))
+        _, self.through_equations = jax.vjp(lambda counts: problem.bind(counts).equations(params), multiplicity)
+
+    def roots(self, result: Result) -> tuple[Array, Callable[[Array], Array]]:
+        """Give a result, and a function from an entry's position to its row in the root of the covariance."""
+        value, pull_back = jax.vjp(
+            lambda at, counts: result(*unpinned(self.problem.bind(counts), at)), self.params, self.multiplicity
+        )
+
+        def row(entry: Array) -> Array:
+            by_params, direct = pull_back(jax.nn.one_hot(entry, len(value), dtype=value.dtype))
+            (through,) = self.through_equations(-by_params @ self.inverse)
+            derivative = jax.tree.map(lambda one, other: (one + other)[None], direct, through)
+            return self.design.root(without_padding(derivative, self.multiplicity))[0]
+
+        return value, row
+
+    def _moments(self, result: Result, beside: Array | None) -> tuple[Array, Array, Array]:
+        value, row = self.roots(result)
+
+        def of_entry(entry: Array) -> tuple[Array, Array]:
+            root = row(entry)
+            return jnp.linalg.norm(root), jnp.zeros(0) if beside is None else beside @ root
+
+        width = min(len(value), BLOCK)
+        entries = jnp.arange(-(-len(value) // width) * width)
+        found = jax.lax.map(jax.vmap(of_entry), entries.reshape(-1, width))
+        se, covariance = (part.reshape(len(entries), *part.shape[2:])[: len(value)] for part in found)
+        return value, jnp.where(jnp.isnan(value), jnp.nan, se), covariance
+
+    def measure(self, measure: Measure, beside: Float[Array, "d m"] | None = None) -> Measured:
+        """`beside` is the root of other results. Quantiles get Woodruff's (1952) interval, and its implied slope."""
+        critical = jnp.nan if measure.critical is None else measure.critical
+        if measure.shares is None:
+            estimate, se, covariance = self._moments(measure.statistic, beside)
+            return Measured(estimate, se, estimate - critical * se, estimate + critical * se, covariance)
+        estimate = measure.statistic(*self.own)
+        share, se, covariance = self._moments(_with(measure.shares, SharesBelow, "thresholds", estimate), beside)
+        low, high = jax.lax.map(
+            lambda end: _with(measure.statistic, Quantiles, "probabilities", end)(*self.own),
+            jnp.clip(jnp.stack([share - critical * se, share + critical * se]), 0.0, 1.0),
+        )
+        implied = (high - low) / (2 * critical)
+        return Measured(estimate, implied, low, high, -covariance * (implied / jnp.where(se > 0, se, 1.0))[:, None])

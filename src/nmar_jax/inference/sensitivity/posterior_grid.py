@@ -1,0 +1,48 @@
+"""A model that pools imputations is sampled again at each value of its fixed parameter."""
+
+import copy
+
+import numpy as np
+from jax import Array
+
+from nmar_jax.core.compile.precision import in_float64
+from nmar_jax.core.solvers.solution import Status
+from nmar_jax.core.statistics import SharesBelow
+from nmar_jax.errors import listing, warn
+from nmar_jax.inference.posterior.complete_data import CompleteData
+from nmar_jax.inference.posterior.mixing import mixing
+from nmar_jax.inference.results import critical_value
+from nmar_jax.inference.sensitivity.grids import Axis
+from nmar_jax.inference.sensitivity.questions import Question
+from nmar_jax.models.abilities import PosteriorDraws
+
+
+class PosteriorGrid:
+    """This holds the completed outcomes at each value. All values' chains use the same random numbers."""
+
+    @in_float64
+    def __init__(self, solved: CompleteData, chains: PosteriorDraws, keys: Array, axis: Axis) -> None:
+        grid, self._solved, self.axes = axis.solved_at, solved, [axis]
+        self.statuses, self.central = np.full(len(grid), Status.CONVERGED), int(np.abs(grid).argmin())
+        draws, self._outcomes = chains.holding(grid, keys)
+        free = np.delete(np.moveaxis(draws, 0, 2), solved.prepared.labels.index(axis.label), axis=-1)
+        if (poor := mixing(free).is_poor.any(axis=-1)).any():
+            where = f"{axis.label[1]} at {listing(grid[poor].tolist())}"
+            warn(f"The chains have not mixed with {where}. Raise warmup= and draws=.")
+
+    @in_float64
+    def answer(self, question: Question, level: float) -> np.ndarray:
+        """Give the pooled estimate, error and interval's ends by value and entry."""
+        return np.array([self._pooled(question, level, outcomes) for outcomes in self._outcomes])
+
+    def _pooled(self, question: Question, level: float, outcomes: np.ndarray) -> np.ndarray:
+        solved, asked, degrees = copy.copy(self._solved), question.asked, question.degrees_of_freedom(self._solved)
+        solved.outcomes = outcomes
+        if question.shares is None:
+            pooled = solved.pooled(question.statistic, degrees_of_freedom=degrees)
+            return np.column_stack([pooled.estimate, pooled.se, *pooled.ends(level)])
+        estimate, expression = solved.evaluate(question.statistic), asked.expression(question.of)
+        shares = asked.statistic(SharesBelow, expression, estimate.reshape(asked.domains, -1))
+        ends = np.clip(solved.pooled(shares, degrees_of_freedom=degrees).ends(level), 0, 1)
+        low, high = (solved.evaluate(asked.quantiles(expression, end.reshape(asked.domains, -1))) for end in ends)
+        return np.column_stack([estimate, (high - low) / (2 * critical_value(level, degrees)), low, high])
