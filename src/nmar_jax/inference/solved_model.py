@@ -143,7 +143,7 @@ class SolvedModel:
             *padded_sizes(self.program, (len(self.sample.nonrespondents),), slack),
         )
         self.arrangement = arrange_sample(self.sample, self.sizes)
-        self.problem: Problem = self.realised(prepared.problem)
+        self.problem = self.realised(prepared.problem)
         self.multiplicity: Multiplicity = jax.device_put(self.arrangement.multiplicity)
 
     def _sized(self, step: Program) -> Program:

@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from nmar_jax.errors import require_choice
+from nmar_jax.errors import NmarError, require_choice
 from nmar_jax.inference.comparison import Comparison
+from nmar_jax.inference.results import Estimate
 from nmar_jax.inference.sensitivity.curve import Sensitivity
 from nmar_jax.plot.canvas import BLUE, GREY, ORANGE, Panels, label, legend, panel, panels, require
 from nmar_jax.studies.study import Study
@@ -21,25 +22,87 @@ def _name_rows(ax: "Axes", index: Sequence[object]) -> None:
 
 
 def sensitivity(result: Sensitivity, *, ax: "Axes | None" = None) -> "Axes":
-    """Plot the estimate and its interval along the grid, with the fit, the MAR point and any tipping point."""
-    require("sensitivity", result, Sensitivity, "fit.sensitivity()")
-    ax, table, fitted = panel(ax), result.table, result.fitted
-    ax.fill_between(table.index, table["ci_low"], table["ci_high"], color=BLUE, alpha=0.18, linewidth=0)
-    ax.plot(table.index, table["estimate"], color=BLUE, label=f"Estimate and {100 * fitted.level:g}% interval")
-    ax.plot(0, result.mar.estimate, "o", color=ORANGE, label="Missing at random")
+    """Plot the estimate and its interval along the grid, with the fit, the MAR point and any tipping point.
+
+    Each domain or entry has a line of its own. If two parameters vary, the plot shows the estimate's contours.
+    """
+    require("sensitivity", result, Sensitivity, "fit.sensitivity() or sensitivity()")
+    table, count = result.table, max(len(result.parameters), 1)
+    varying = [place for place in range(count) if len(table.index.unique(place)) > 1] or [0]
+    if len(varying) > 2 or (len(varying) == 2 and not isinstance(result.mar, Estimate)):
+        raise NmarError(
+            "A contour plot shows one quantity against two parameters. Give any further parameter a single value, and "
+            "ask for one number, as in curve.mean(\"vote == 'yes'\")."
+        )
+    ax = panel(ax, 4.0 if len(varying) == 1 else 5.0)
+    (_lines if len(varying) == 1 else _contours)(ax, result, *varying)
+    for place, side in zip(varying, "xy", strict=False):
+        _name_axis(ax, result, place, side)
+    ax.legend(frameon=False, ncols=4, loc="upper left", bbox_to_anchor=(0, -0.16), fontsize="small", borderaxespad=0)
+    return ax
+
+
+def _name_axis(ax: "Axes", result: Sensitivity, place: int, side: str) -> None:
+    """Label a parameter's axis, and put its odds ratios on the opposite side."""
+    (block, term), ratios = (result.parameters or [result.parameter])[place], result.odds_ratios[place]
+    name = f"Coefficient of {label(term)} in the response model" if block == "response" else label(term)
+    ax.set(**{f"{side}label": name})
+    if ratios is None:
+        return
+    logs = np.log(ratios[(ratios > 0) & np.isfinite(ratios) & (ratios.index != 0)])
+    if len(logs):
+        slope, (low, high) = logs.iloc[0] / logs.index[0], ax.get_xlim() if side == "x" else ax.get_ylim()
+        steps = (1.1, 1.25, 1.5) if slope * (high - low) < 1.5 else (2, 5, 10, 30, 100)
+        ticks = {0.0: "1"} | {
+            sign * np.log(step) / slope: f"{'1/' * (sign < 0)}{step:g}" for step in steps for sign in (-1, 1)
+        }
+        ticks = {at: text for at, text in ticks.items() if low <= at <= high}
+        other = ax.secondary_xaxis("top") if side == "x" else ax.secondary_yaxis("right")
+        other.set_ticks(list(ticks), list(ticks.values()))
+        other.set(**{f"{side}label": f"Odds ratio of responding\n{label(ratios.name)}"})
+
+
+def _lines(ax: "Axes", result: Sensitivity, place: int) -> None:
+    fitted, values, is_single = result.fitted, result.table.index.unique(place), isinstance(result.mar, Estimate)
+    curves = result.table[["estimate", "ci_low", "ci_high"]].to_numpy().reshape(len(values), -1, 3).transpose(1, 2, 0)
+    if isinstance(result.mar, Estimate):
+        names, mar = [f"Estimate and {100 * fitted.level:g}% interval"], [result.mar.estimate]
+    else:
+        names = [label(*key) if isinstance(key, tuple) else label(key) for key in result.mar.index]
+        mar = list(result.mar["estimate"])
+    for name, (estimate, low, high) in zip(names, curves, strict=True):
+        (line,) = ax.plot(values, estimate, color=BLUE if is_single else None, label=name)
+        ax.fill_between(values, low, high, color=line.get_color(), alpha=0.18, linewidth=0)
+    ax.plot([result.mar_values[place]] * len(mar), mar, "o", color=ORANGE, label="Missing at random")
     limits = ax.get_xlim()
-    ax.axvline(fitted.estimate, color=GREY, label="Fitted value")
-    if np.isfinite(fitted.ci).all():
-        ax.axvspan(*fitted.ci, color=GREY, alpha=0.1, linewidth=0)
+    if not place and np.isfinite(fitted.estimate):
+        ax.axvline(fitted.estimate, color=GREY, label="Fitted value")
+        if np.isfinite(fitted.ci).all():
+            ax.axvspan(*fitted.ci, color=GREY, alpha=0.1, linewidth=0)
     if result.threshold is not None:
         ax.axhline(result.threshold, color="black", linestyle=":", linewidth=1)
-        if (tip := result.tipping_point()) is not None:
+        if isinstance(tip := result.tipping_point(), float):
             ax.plot(tip, result.threshold, "D", color="black", label=f"Tips at {tip:.3g}")
-    block, term = result.parameter
-    ax.set(xlim=limits, ylabel=f"Mean of {label(result.quantity)}")
-    ax.set_xlabel(f"Coefficient of {label(term)} in the response model" if block == "response" else label(term))
-    legend(ax)
-    return ax
+    ax.set(xlim=limits, ylabel=f"{result.estimand} of {label(result.quantity)}")
+
+
+def _contours(ax: "Axes", result: Sensitivity, first: int, second: int) -> None:
+    across, up = (result.table.index.unique(place) for place in (first, second))
+
+    def heights(column: str) -> np.ndarray:
+        return np.ma.masked_invalid(result.table[column].to_numpy().reshape(len(across), len(up)).T)
+
+    filled = ax.contourf(across, up, heights("estimate"), levels=10, cmap="Blues", alpha=0.55)
+    ax.clabel(ax.contour(filled, colors=BLUE, linewidths=0.7), fontsize="small")
+    ax.plot([], [], color=BLUE, linewidth=0.7, label=f"{result.estimand} of {label(result.quantity)}")
+    ax.plot(result.mar_values[first], result.mar_values[second], "o", color=ORANGE, label="Missing at random")
+    if (threshold := result.threshold) is not None:
+        for column in ("estimate", "ci_low", "ci_high"):
+            if heights(column).min() < threshold < heights(column).max():
+                style = "solid" if column == "estimate" else "dotted"
+                ax.contour(across, up, heights(column), [threshold], colors="black", linestyles=style)
+        ax.plot([], [], color="black", label=f"Reaches {threshold:g}")
+        ax.plot([], [], color="black", linestyle=":", label="A limit does")
 
 
 def forest(result: Comparison, *, ax: "Axes | None" = None) -> "Axes":

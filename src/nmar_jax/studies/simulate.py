@@ -35,6 +35,7 @@ from nmar_jax.studies.nested import Inner, Nested
 from nmar_jax.studies.pilot import COMPARED, Pilot, capacities
 from nmar_jax.studies.posterior_replicates import BUSY, AsIfComplete, Imputations
 from nmar_jax.studies.quantities import Mean, Regression, statistic_of
+from nmar_jax.studies.robust import Plan, robust_results
 from nmar_jax.studies.sample_design import sample_design
 from nmar_jax.studies.sampler import Sampler
 from nmar_jax.studies.scenario import Scenario, simulator
@@ -167,6 +168,7 @@ def simulate(
     bootstrap: int | None = None,
     kind: str = "rao_wu",
     goodness_of_fit: int | None = None,
+    robust: bool = False,
     level: float = 0.95,
     checkpoint: Folder | None = None,
     executor: object = None,
@@ -182,6 +184,7 @@ def simulate(
         bootstrap: How many bootstrap replicates to run inside each replicate.
         kind: Their kind: "rao_wu", or one that draws from the fitted model.
         goodness_of_fit: How many replicates to run inside each one for the model's goodness-of-fit tests.
+        robust: Also find each replicate's `Sensitivity.robust_interval`, for the models that have one.
         level: Of the intervals; tests reject below one less it.
         checkpoint, executor, chunk_size, progress: As for `Fit.bootstrap`.
     """
@@ -224,5 +227,9 @@ def simulate(
                 job.mend(results, kept)
             if account := failure_account(results["status"]):
                 warn(f"For {label}, {account} The table counts them, and describes the others.", ReplicateWarning)
+            if robust:
+                results |= robust_results(
+                    pilot, name, model, names, Plan(estimands or {}, count, level, options, *sizes)
+                )
             runs.append(Run((*point.values(), name), names, parameters, tests, results))
     return Study(runs, [*points[0], "model"], level, seed)

@@ -44,6 +44,9 @@ class Run:
         table = table.assign(truth=results["truth"][:, column], status=status, weak=results["weak"])
         if "inner_failed" in results:
             table["inner_failed"] = results["inner_failed"][:, column]
+        if "robust_ends" in results and results["robust_columns"][0, column]:
+            table[["robust_low", "robust_high"]] = results["robust_ends"][:, column]
+            table["robust_open"] = results["robust_open"]
         return table.rename_axis("replicate")
 
     def test_draws(self) -> dict[str, pd.DataFrame]:
@@ -97,6 +100,14 @@ def _summary(draws: pd.DataFrame) -> dict[str, float]:
         summary |= {
             "bootstrap_se": np.sqrt((kept["bootstrap_se"] ** 2).mean()),
             "bootstrap_coverage": _share(covered, known)[0],
+        }
+    if "robust_low" in draws:
+        # These need no fit, so every replicate counts, and an empty set is a miss.
+        covered = (draws["robust_low"] <= draws["truth"]) & (draws["truth"] <= draws["robust_high"])
+        summary |= {
+            "robust_coverage": _share(covered, known)[0],
+            "robust_length": (draws["robust_high"] - draws["robust_low"]).mean(),
+            "robust_open": int(draws["robust_open"].sum()),
         }
     if "inner_failed" in kept:
         summary["inner_failed"] = int(kept["inner_failed"].sum())

@@ -67,6 +67,4 @@ def refuse(prepared: Prepared, problem: Problem, multiplicity: Multiplicity, fou
     cause = known or _from_dead_end(prepared, problem, multiplicity, found[0])
     if prepared.held is not None and prepared.nonignorable and status is not Status.INFEASIBLE:
         cause += f" {NO_INSTRUMENT_NEEDED}"
-    raise (IdentificationError if status is Status.SINGULAR else ConvergenceError)(
-        f"{opening}. {cause}"
-    )
+    raise (IdentificationError if status is Status.SINGULAR else ConvergenceError)(f"{opening}. {cause}")

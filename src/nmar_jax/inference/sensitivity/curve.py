@@ -66,7 +66,7 @@ class Sensitivity(Displayed):
             question.of or grid.solved.sample.outcome,
             labels[0],
             grid.fitted(level),
-            single(mar, level) if question.index is None else mar,
+            single(mar, level) if question.labels is None else mar,
             threshold,
             question.estimand,
             labels,

@@ -1,6 +1,7 @@
 """The values at which a curve fixes its parameters come from the user, or from each parameter's own scale."""
 
 from collections.abc import Mapping, Sequence
+from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
@@ -61,7 +62,7 @@ class Request(NamedTuple):
         """Give an axis for each chosen parameter. `fitted` has a row of its estimate and error, or NaN, for each."""
         assert prepared.held is not None
         labels, given, axes = prepared.held.named(prepared.labels), self.given or [None] * len(chosen), []
-        points = points or POINTS[min(sum(values is None or bool(np.ndim(values)) for values in given), 3) - 1]
+        points = points or POINTS[min(sum(not isinstance(values, Real) for values in given), 3) - 1]
         for at, values, (estimate, se) in zip(chosen, given, fitted, strict=True):
             term, scale = labels[at][1], prepared.held.scale(at)
             if values is None:
@@ -95,7 +96,7 @@ def _default_grid(term: str, scale: Scale, estimate: float, se: float, points: i
     is_marked = bool(abs(estimate - scale.mar) <= scale.reach and scale.admits(np.array(estimate)))
     marked = np.array([scale.mar, *[estimate] * is_marked])
     if scale.grid is not None:
-        (low, high), margin = scale.grid, (scale.grid[1] - scale.grid[0]) / 10 * np.isinf(scale.limits).all()
+        (low, high), margin = scale.grid, float(np.ptp(scale.grid) / 10 * np.isinf(scale.limits).all())
     elif np.isfinite(estimate + se):
         (low, high), margin = (scale.mar, scale.mar), max(3 * se, abs(estimate - scale.mar) / 2)
     else:

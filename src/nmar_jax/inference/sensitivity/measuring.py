@@ -37,7 +37,7 @@ class DesignAtOdds:
             return design
         odds = jnp.maximum(system.response_odds(params)[: len(self.odds)], 0.0)
 
-        def scaled(variance: AnyArray | None, factor: Array) -> Array | None:
+        def scaled(variance: AnyArray | None, factor: AnyArray) -> Array | None:
             return None if variance is None else jnp.where(variance > 0, variance * factor, 0.0)
 
         return design._replace(

@@ -33,7 +33,7 @@ class Question(NamedTuple):
     are_proportions: bool = False
 
     @property
-    def index(self) -> pd.Index | None:
+    def labels(self) -> pd.Index | None:
         """The labels of all its entries, or None if it is a single number."""
         return self.asked.index(self.entries)
 

@@ -170,7 +170,7 @@ def robust_interval(
     bounds = (0.0, 1.0) if question.are_proportions else (-np.inf, np.inf)
     intervals = [RobustInterval.of(allowed, entry, bounds) for entry in range(len(degrees))]
     _warn_of_shape(allowed, intervals, axis.label[1], gaps, held.degrees_of_freedom)
-    if (index := question.index) is None:
+    if (index := question.labels) is None:
         return intervals[0]
     rows = [(*one, one.has_gaps, one.reaches_end) for one in intervals]
     return pd.DataFrame(rows, index, ["ci_low", "ci_high", "has_gaps", "reaches_end"])

@@ -97,7 +97,7 @@ class SolvedGrid:
                     "groups of values, as in proportions('income > 1000')."
                 )
             found = np.clip(found, 0.0, [np.inf, np.inf, 1.0, 1.0])
-        central = pd.DataFrame(found[self.points.central], question.index, _COLUMNS, copy=True)
+        central = pd.DataFrame(found[self.points.central], question.labels, _COLUMNS, copy=True)
         blank_or_warn(
             central, self.solved, asked, question.estimand != "Coefficients" and may_be_known(asked, question.of)
         )
@@ -105,7 +105,7 @@ class SolvedGrid:
 
     def tables(self, ask: Ask, question: Question, level: float) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Give the estimates at the values that were asked for, and under MAR."""
-        found, entries = self._checked(question, self.points.answer(question, level)), question.index
+        found, entries = self._checked(question, self.points.answer(question, level)), question.labels
         points = all_points([axis.solved_at for axis in self.axes])
         mar = found[np.all(points == [axis.scale.mar for axis in self.axes], axis=1)][0]
         if self.others_are_free:

@@ -178,7 +178,7 @@ class Totals:
         offset = self.response.offset(self.sample.respondents)
 
         def odds_at(index: np.ndarray) -> np.ndarray:
-            return np.minimum(np.asarray(link.odds(offset + index)), 1e12)  # type: ignore[arg-type]
+            return np.minimum(np.asarray(link.odds(offset + index)), 1e12)
 
         def gaps_at(at: np.ndarray) -> np.ndarray:
             return (self.share * (1 + odds_at(self.terms @ at))) @ columns - np.eye(len(centre))[0]

@@ -134,7 +134,7 @@ class StratifiedSelection(Model):
 def _correlations(sample: Sample, causes: Causes) -> tuple[Held, np.ndarray]:
     """Return what a curve may fix, and the matrix that takes the fixed values to each cause's rho.
 
-    That is one rho for every stratum and cause, or each cause's own. The squares of the causes' add up to less than one.
+    That is one rho for every stratum and cause, or each cause's own. The causes' squares add up to less than one.
     """
     count = len(causes.labels)
     own = [("ancillary", f"rho{causes.suffix(cause)}") for cause in range(count) if count > 1]
