@@ -84,6 +84,8 @@ class Held(NamedTuple):
     """The places among `labels` of the values that this problem assumes, in its order."""
     estimates_others: bool = True
     """False if those that are not fixed stay at their values under MAR."""
+    carried: Callable[[np.ndarray, np.ndarray, int], np.ndarray] | None = None
+    """From a fit's reported and own parameters, and this problem's number of them, it gives the same solution here."""
     surplus: Callable[[], Problem] | None = None
     """Gives the template of a system that `HasSurplus`, with the same assumed values, for a robust interval."""
 

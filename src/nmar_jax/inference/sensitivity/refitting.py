@@ -6,9 +6,11 @@ from functools import cached_property
 from typing import NamedTuple, NoReturn
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from nmar_jax.core import abilities
 from nmar_jax.core.abilities import Staged
 from nmar_jax.core.compile.batching import Batch, for_wanted
 from nmar_jax.core.compile.loading import Effort
@@ -31,7 +33,7 @@ from nmar_jax.replicate.refit import is_long
 CAPACITY = 64
 """How many points one call of a program has room for. It spends no time on those that are not used."""
 
-REPLICATES_PER_POINT = 4
+REPLICATES_PER_POINT = 2
 """A point with its error costs about as much as this many replicates."""
 
 
@@ -65,6 +67,19 @@ _follow, _measure = Program(follow_line, effort=Effort.LIGHT), Program(_measure_
 
 
 @program
+def _blank_params(problem: Problem, multiplicity: Multiplicity) -> Array:
+    """Give a zero for each parameter. This is a program, although it computes nothing, so that it is traced once."""
+
+    def whole() -> Array:
+        system = problem.bind(multiplicity)
+        start = system.starts()[0]
+        params = system.objective(start, abilities.metric(system, start)).params
+        return system.completed(params) if isinstance(system, Staged) else params
+
+    return jnp.zeros(jax.eval_shape(whole).shape)
+
+
+@program
 def _odds(problem: Problem, multiplicity: Multiplicity, values: Array, params: Array) -> Array:
     system, own = unpinned(assuming(problem, values).bind(multiplicity), params)
     return system.response_odds(own)
@@ -85,18 +100,23 @@ class HeldModel(SolvedModel):
         assert prepared.held is not None
         self.axes, self.units = axes, np.array([axis.scale.unit for axis in axes])
         self._pose(prepared, survey)
-        self._varied, centre, origin = self.problem, np.array([axis.scale.mar for axis in axes]), None
-        estimated = None if fit is None or fit.on_boundary else _estimates(fit, axes)
-        if not prepared.held.assumed:
-            positions = np.array(prepared.held.positions)[chosen]
+        self._varied, centre, held = self.problem, np.array([axis.scale.mar for axis in axes]), prepared.held
+        if not held.assumed:
+            positions = np.array(held.positions)[chosen]
             self._varied = pinned(PinnedArrays(self.problem, positions, self.units, Assumed(centre)))
-            if fit is not None and estimated is not None:
-                origin = Root(estimated, np.pad(fit.solution.params, (0, len(axes))), Status.CONVERGED)
-        self.centre = centre if estimated is None else estimated
+        estimated = None if fit is None or fit.on_boundary else _estimates(fit, axes)
+        self.centre, self._fit, origin = centre if estimated is None else estimated, fit, None
+        if fit is not None and estimated is not None:
+            params = np.pad(fit.solution.params, (0, len(axes)))
+            if held.carried is not None:
+                (size,) = _blank_params.prepare(self.problem, self.multiplicity).shape
+                params = held.carried(fit.described.reported, np.asarray(fit.solution.params), size)
+            origin = Root(estimated, params, Status.CONVERGED)
 
         for nodes in self.problem.rungs:
             self._varied = replace(self._varied, nodes=nodes)
-            origin = origin if origin is not None and origin.continues else self._searched(self.centre)
+            again = [] if origin is None else self._followed(origin, self.centre[None])
+            origin = again[0] if again else self._searched(self.centre)
             self.roots = [origin]
             for position in range(len(axes)):
                 self.roots = [root for start in self.roots for root in self._line(start, position)]
@@ -138,15 +158,20 @@ class HeldModel(SolvedModel):
         below = along < origin.values[position]
         return self._outwards(origin, points[below][::-1])[::-1] + self._outwards(origin, points[~below])
 
+    def _followed(self, origin: Root, points: np.ndarray) -> list[Root]:
+        """Give the roots at as many of the first points as Newton's method reaches."""
+        if not origin.continues:
+            return []
+        line = (origin.values, origin.params), pad(points, CAPACITY), len(points), self.units
+        params, status = self._sized_for_grid(_follow, origin.params)(self._varied, self.multiplicity, *line)
+        roots = map(Root, points, np.asarray(params), np.asarray(status).tolist())
+        return [root for root in roots if root.status != Status.STALLED]
+
     def _outwards(self, origin: Root, points: np.ndarray) -> list[Root]:
         roots: list[Root] = []
         while len(ahead := points[len(roots) :][:CAPACITY]):
-            last, reached = roots[-1] if roots else origin, []
-            if last.continues:
-                line = (last.values, last.params), pad(ahead, CAPACITY), len(ahead), self.units
-                found = self._sized_for_grid(_follow, last.params)(self._varied, self.multiplicity, *line)
-                followed = map(Root, ahead, np.asarray(found[0]), np.asarray(found[1]).tolist())
-                reached = [root for root in followed if root.status != Status.STALLED]
+            last = roots[-1] if roots else origin
+            reached = self._followed(last, ahead)
             roots += reached
             if len(reached) == len(ahead):
                 continue
@@ -169,7 +194,9 @@ class HeldModel(SolvedModel):
     @cached_property
     @in_float64
     def odds(self) -> np.ndarray:
-        """At the central root. None is quite zero, so that the design can be scaled from them to any others."""
+        """The fit's or the central root's. None is quite zero, so that the design can be scaled to any others."""
+        if self._fit is not None:
+            return pad(np.maximum(self._fit.odds[: self.respondents], 1e-12), self.sizes.respondents, 1.0)
         root = self.roots[self.central]
         return np.maximum(_odds(self._varied, self.multiplicity, root.values, root.params), 1e-12)
 

@@ -101,12 +101,22 @@ def _with_fixed(scaling: Scaling, centre: np.ndarray, slopes: np.ndarray) -> Sca
     return Scaling(np.append(scaling.centre, centre), rotation)
 
 
-def _held(sample: Sample, matrix: Matrix, columns: list[int], assumed: list[int], link: Link) -> Held | None:
+def _carried(
+    whole: Scaling, order: list[int], counts: tuple[int, int], reported: np.ndarray, params: np.ndarray, size: int
+) -> np.ndarray:
+    """`order` gives each column's place in the formula, and `counts` how many are estimated here and in the fit."""
+    (here, fitted), later = counts, params[counts[1] :]
+    gamma = np.linalg.solve(whole.matrix, np.append(reported[:fitted], np.ones(len(order) - fitted))[order])[:here]
+    # A total that has become surplus brings multipliers, which are zero at the fit.
+    return np.concatenate([gamma, np.zeros(size - here - len(later)), later])
+
+
+def _held(sample: Sample, matrix: Matrix, columns: list[int], held: Held, link: Link) -> Held | None:
     if not columns:
         return None
     rows, slope = sample.respondents, LOG_ODDS_SLOPES.get(link.name) if LINKS.get(link.name) is link else None
     scales = [coefficient_scale(matrix.names[at], matrix.values[rows, at], sample.mass[rows], slope) for at in columns]
-    return Held([], scales=scales, labels=[("response", matrix.names[at]) for at in columns], assumed=assumed)
+    return held._replace(scales=scales, labels=[("response", matrix.names[at]) for at in columns])
 
 
 def response_terms(sample: Sample, given_matrix: Matrix, rows: np.ndarray) -> ResponseTerms:
@@ -135,7 +145,8 @@ def response_terms(sample: Sample, given_matrix: Matrix, rows: np.ndarray) -> Re
         whole_scaling = _with_fixed(scaling, centre, (share * values.T) @ (columns - centre))
     coefficients = Assumed(np.repeat([0.0, 1.0], [len(assumed), len(offsets)])) if fixed else None
     parts = given(whole_scaling.matrix[: len(estimated)]), given(constant), given(tilt), given(watched)
-    held = partial(_held, sample, given_matrix, tied, assumed)
+    carried = partial(_carried, whole_scaling, estimated + fixed, (len(estimated), len(estimated) + len(assumed)))
+    held = partial(_held, sample, given_matrix, tied, Held([], assumed=assumed, carried=carried))
     return ResponseTerms(matrix, scaling, ResponseBasis(*parts, coefficients), in_outcome, whole, whole_scaling, held)
 
 
