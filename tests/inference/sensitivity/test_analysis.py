@@ -125,7 +125,7 @@ def test_stratified_selection_maximises_the_respondents_likelihood_at_a_fixed_rh
     imputed = terms @ beta - rho * np.exp(log_sigma) * stats.norm.pdf(index) / stats.norm.sf(index)
     model = nj.StratifiedSelection(outcome="y ~ x + u", response="x + offset(0.9 * z)", pooling="within")
     curve = nj.sensitivity(model, nj.Survey(frame, "y", weights="w"), [rho])
-    expected = np.average(frame["y"].fillna(imputed), weights=frame["w"])
+    expected = np.average(np.where(answered, frame["y"], imputed), weights=frame["w"])
     assert curve.table.loc[rho, "estimate"] == pytest.approx(expected, rel=1e-5)
 
 
