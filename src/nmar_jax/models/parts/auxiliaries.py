@@ -24,6 +24,7 @@ from nmar_jax.data.templates import blocks, on, terms
 from nmar_jax.errors import DataError, IdentificationError, listing
 from nmar_jax.models.abilities import Advice
 from nmar_jax.models.base import Prepared, pose
+from nmar_jax.models.parts.adjustment_limits import advised_on_limits
 from nmar_jax.models.parts.holding import without_instrument
 from nmar_jax.models.parts.response import (
     ResponseArrays,
@@ -147,7 +148,8 @@ class Setup:
         prepared = Prepared(pose(system, arrays), response.labels, response.in_outcome, covariates=terms, advice=advice)
         held = response.held(arrays.link)
         held = held and held._replace(surplus=partial(self._own_totals, arrays.link))
-        return replace(prepared, held=held).advised(cause=lambda _: totals.shortfall(arrays.link))
+        prepared = replace(prepared, held=held).advised(cause=lambda _: totals.shortfall(arrays.link))
+        return advised_on_limits(prepared, totals, arrays.link)
 
     def _own_totals(self, link: Link) -> Problem:
         """Turn the auxiliaries so that the first are the response terms' projections on them."""
