@@ -84,6 +84,12 @@ def test_two_parameters_vary_on_a_grid_with_contours():
         curve.robust_interval()
 
 
+def test_an_offset_stays_as_it_is_while_a_coefficient_varies():
+    model = nj.Calibration(response="x + y + offset(0.2 * x * y)", auxiliary="x")
+    expected = np.average(SEEN["y"], weights=weights((-0.5 + 0.2 * SEEN["x"]) * SEEN["y"]))
+    assert nj.sensitivity(model, SURVEY, [-0.5]).table.loc[-0.5, "estimate"] == pytest.approx(expected, rel=1e-7)
+
+
 def test_a_binary_outcome_on_the_boundary_has_its_closed_form():
     """Everyone in one group responds, and in the other the odds ratio shifts the nonrespondents' share."""
     frame = FRAME.assign(x=1.0 * (FRAME["group"] == "a"))

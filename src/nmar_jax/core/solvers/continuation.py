@@ -1,7 +1,6 @@
 """A system is solved here along a line of assumed values, each solution starting from those before it."""
 
 from dataclasses import replace
-from types import ModuleType
 from typing import NamedTuple
 
 import jax
@@ -27,16 +26,16 @@ MOST_STAGES = 40
 
 
 class Assumed(NamedTuple):
-    """These are values that the analyst fixes. They may stand anywhere among a problem's arrays."""
+    """These are the values that a curve varies. They may stand anywhere among a problem's arrays."""
 
     values: AnyArray
 
 
-def assuming(problem: Problem, values: AnyArray, xp: ModuleType = jnp) -> Problem:
-    """Give the problem with others in place of its first assumed values."""
+def assuming(problem: Problem, values: AnyArray) -> Problem:
+    """Give the problem with these assumed values, wherever it has any."""
 
     def changed(part: object) -> object:
-        return Assumed(xp.concatenate([values, part.values[len(values) :]])) if isinstance(part, Assumed) else part
+        return Assumed(values) if isinstance(part, Assumed) else part
 
     return jax.tree.map(changed, problem, is_leaf=lambda part: isinstance(part, Assumed))
 

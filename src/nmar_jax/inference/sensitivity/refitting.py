@@ -143,7 +143,7 @@ class HeldModel(SolvedModel):
                 yield replace(problem, arrays=replace(problem.arrays, start=np.nan_to_num(end.params)))
 
     def _searched(self, values: np.ndarray) -> Root:
-        for problem in self._attempts(assuming(self._varied, values, np)):
+        for problem in self._attempts(assuming(self._varied, values)):
             found = searches(problem, self.multiplicity)
             best = [*distinct_solutions(found, problem.system), found[0]][0]
             if (root := Root(values, np.asarray(best.params), int(best.status))).usable or root.continues:

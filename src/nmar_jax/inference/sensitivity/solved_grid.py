@@ -10,8 +10,8 @@ import pandas as pd
 from nmar_jax.core.solvers.solution import Status
 from nmar_jax.data.survey import CheckedSurvey
 from nmar_jax.errors import BoundaryWarning, ConvergenceError, DataError, NmarError, NmarWarning, listing, warn
-from nmar_jax.inference.estimands.base import Spread
 from nmar_jax.inference.estimands.domains import blank_or_warn, may_be_known
+from nmar_jax.inference.estimands.intervals import Spread
 from nmar_jax.inference.results import Estimate
 from nmar_jax.inference.sensitivity.grids import Axis, Request, all_points
 from nmar_jax.inference.sensitivity.posterior_grid import PosteriorGrid

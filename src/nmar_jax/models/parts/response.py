@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from types import ModuleType
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -32,6 +33,16 @@ LOG_ODDS_SLOPES = {"logit": 1.0, "probit": 4 / math.sqrt(2 * math.pi), "cloglog"
 """How fast the log-odds of responding rise with each link's index, at even odds."""
 
 
+class FixedCoefficients(NamedTuple):
+    """These are the coefficients of the last columns, which are not estimated: any held terms', then any offsets'."""
+
+    held: Assumed | None
+    offsets: Array
+
+    def values(self, xp: ModuleType = jnp) -> Array:
+        return self.offsets if self.held is None else xp.concatenate([self.held.values, self.offsets])
+
+
 class ResponseBasis(NamedTuple):
     """This basis says how the standardised response coefficients relate to the user's."""
 
@@ -46,12 +57,11 @@ class ResponseBasis(NamedTuple):
 
     It has a row for every term, which is zero for a term without the outcome.
     """
-    fixed: Assumed | None = None
-    """The coefficients of the last columns, which are not estimated: any held terms, and then any offsets."""
+    fixed: FixedCoefficients | None = None
 
     def whole(self, gamma: Float[Array, " q"]) -> Float[Array, " columns"]:
         """Return the coefficients of all the columns, given the estimated ones."""
-        return gamma if self.fixed is None else jnp.append(gamma, self.fixed.values)
+        return gamma if self.fixed is None else jnp.append(gamma, self.fixed.values())
 
     def reported(self, gamma: Float[Array, " q"]) -> Float[Array, " q"]:
         return self.to_user_scale @ self.whole(gamma)
@@ -84,7 +94,7 @@ class ResponseTerms:
     def offset(self, rows: np.ndarray) -> np.ndarray:
         """Return what the fixed columns add to the index of some rows."""
         fixed = self.whole_scaling.apply(self.whole.values[rows])[:, len(self.matrix.names) :]
-        return fixed @ (np.zeros(0) if self.basis.fixed is None else np.asarray(self.basis.fixed.values))
+        return fixed @ (np.zeros(0) if self.basis.fixed is None else np.asarray(self.basis.fixed.values(np)))
 
 
 def _selected(matrix: Matrix, columns: list[int]) -> Matrix:
@@ -143,7 +153,8 @@ def response_terms(sample: Sample, given_matrix: Matrix, rows: np.ndarray) -> Re
         columns = given_matrix.values[rows][:, fixed]
         centre = share @ columns * (matrix.names[0] == "Intercept")
         whole_scaling = _with_fixed(scaling, centre, (share * values.T) @ (columns - centre))
-    coefficients = Assumed(np.repeat([0.0, 1.0], [len(assumed), len(offsets)])) if fixed else None
+    at_mar = Assumed(np.zeros(len(assumed))) if assumed else None
+    coefficients = FixedCoefficients(at_mar, given(np.ones(len(offsets)))) if fixed else None
     parts = given(whole_scaling.matrix[: len(estimated)]), given(constant), given(tilt), given(watched)
     carried = partial(_carried, whole_scaling, estimated + fixed, (len(estimated), len(estimated) + len(assumed)))
     held = partial(_held, sample, given_matrix, tied, Held([], assumed=assumed, carried=carried))

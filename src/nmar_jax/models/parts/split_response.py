@@ -89,7 +89,7 @@ class SplitArrays(ResponseArrays):
         if self.basis.fixed is None:
             return self.split @ gamma
         assert self.split_fixed is not None
-        return self.split @ gamma + self.split_fixed @ self.basis.fixed.values
+        return self.split @ gamma + self.split_fixed @ self.basis.fixed.values()
 
 
 def require_defined_at_nodes(sample: Sample, outcome: OutcomeTerms, split: SplitResponse) -> None:
