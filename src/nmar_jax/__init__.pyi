@@ -25,6 +25,7 @@ from .inference.replicates.result import Replicates as Replicates
 from .inference.results import Diagnostics as Diagnostics
 from .inference.results import Estimate as Estimate
 from .inference.results import WaldTest as WaldTest
+from .inference.sensitivity.bounds import Bounds as Bounds
 from .inference.sensitivity.curve import Sensitivity as Sensitivity
 from .models.calibration import Calibration as Calibration
 from .models.cluster.model import ClusterModel as ClusterModel
@@ -34,6 +35,7 @@ from .models.empirical_likelihood import EmpiricalLikelihood as EmpiricalLikelih
 from .models.heckman import Heckman as Heckman
 from .models.mar_weighting import MarWeighting as MarWeighting
 from .models.missing_information.model import MissingInformation as MissingInformation
+from .models.proxy.model import ProxyPatternMixture as ProxyPatternMixture
 from .models.pseudo_likelihood import PseudoLikelihood as PseudoLikelihood
 from .models.regression_imputation import RegressionImputation as RegressionImputation
 from .models.respondent_mean import RespondentMean as RespondentMean

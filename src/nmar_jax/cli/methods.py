@@ -22,6 +22,7 @@ METHODS = {
     "heckman": "Heckman",
     "stratified-selection": "StratifiedSelection",
     "cluster-model": "ClusterModel",
+    "proxy-pattern-mixture": "ProxyPatternMixture",
     "mar-weighting": "MarWeighting",
     "regression-imputation": "RegressionImputation",
     "weighting-classes": "WeightingClasses",

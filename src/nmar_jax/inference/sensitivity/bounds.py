@@ -1,0 +1,152 @@
+"""Bounds on a mean that hold whatever the nonrespondents are like, within a stated limit."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from nmar_jax.core.compile.precision import in_float64
+from nmar_jax.errors import NmarError, require_choice, require_level
+from nmar_jax.inference.estimands.builder import By
+from nmar_jax.inference.sections import Displayed, Section
+from nmar_jax.inference.sensitivity.limits import Limit, OddsRatioLimit, RangeLimit, finite_numbers
+from nmar_jax.inference.solved_model import SolvedModel
+
+SEARCH_POINTS, LARGEST_RATIO = 33, 1000.0
+"""How many ratios are tried for the one at which the interval reaches a threshold, and the largest of them."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Bounds(Displayed):
+    """The result of `Fit.bounds`. Its interval is computed when it is first asked for.
+
+    `lower` and `upper` are numbers and `ci` a pair. With several ratios or with domains they are Series and a
+    DataFrame, indexed as `table` is.
+    """
+
+    _limit: Limit
+    quantity: str
+    level: float
+    threshold: float | None
+
+    @property
+    def odds_ratios(self) -> np.ndarray | None:
+        """None for the worst-case bounds."""
+        return self._limit.ratios if isinstance(self._limit, OddsRatioLimit) else None
+
+    @property
+    def seed(self) -> int | None:
+        """Of the bootstrap, if the interval comes from one."""
+        return self._limit.seed if isinstance(self._limit, OddsRatioLimit) else None
+
+    def _shown(self, values: np.ndarray, name: str) -> float | pd.Series:
+        index = self._limit.index
+        return float(values.item()) if index is None else pd.Series(values.ravel(), index, name=name, copy=True)
+
+    @property
+    def lower(self) -> float | pd.Series:
+        return self._shown(self._limit.bounds[0], "lower")
+
+    @property
+    def upper(self) -> float | pd.Series:
+        return self._shown(self._limit.bounds[1], "upper")
+
+    @cached_property
+    def _ends(self) -> np.ndarray:
+        return self._limit.interval(self.level)
+
+    @property
+    def ci(self) -> tuple[float, float] | pd.DataFrame:
+        """An interval that holds both bounds with the chance `level`, and so the mean with at least that."""
+        low, high = self._ends
+        return (float(low.item()), float(high.item())) if self._limit.index is None else self.table.iloc[:, 2:]
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The columns lower, upper, ci_low and ci_high, by domain and ratio."""
+        values, index = np.concatenate([self._limit.bounds, self._ends]).reshape(4, -1).T, self._limit.index
+        if index is None:
+            ratios = self.odds_ratios
+            index = pd.Index([self.quantity]) if ratios is None else pd.Index(ratios, name="odds_ratio")
+        return pd.DataFrame(values, index, ["lower", "upper", "ci_low", "ci_high"])
+
+    def tipping_point(self, threshold: float | None = None, column: str = "bounds") -> float | pd.Series | None:
+        """The least odds ratio at which the "bounds", or the interval "ci", hold the threshold.
+
+        It need not be among the ratios asked for. It is None if no ratio will do, or with domains NaN in a Series.
+        """
+        require_choice("column", column, ("bounds", "ci"))
+        limit = self._limit
+        if not isinstance(limit, OddsRatioLimit):
+            raise NmarError("Worst-case bounds have no ratio to vary. Use bounds(odds_ratio=) for a tipping point.")
+        threshold = _checked_threshold(self.threshold if threshold is None else threshold)
+        if (threshold, column) not in self._tipping_points:
+            ratios = limit.reaching(threshold)
+            if column == "ci":
+                ratios = self._interval_reaching(limit, threshold, ratios)
+            self._tipping_points[threshold, column] = np.where(np.isfinite(ratios), ratios, np.nan)
+        found = self._tipping_points[threshold, column]
+        if limit.asked.labels is not None:
+            return pd.Series(found, limit.asked.labels, name="odds_ratio", copy=True)
+        return None if np.isnan(found[0]) else float(found[0])
+
+    @cached_property
+    def _tipping_points(self) -> dict[tuple[float, str], np.ndarray]:
+        return {}
+
+    def _interval_reaching(self, limit: OddsRatioLimit, threshold: float, latest: np.ndarray) -> np.ndarray:
+        """By interpolation between the ratios up to `latest`, where the bounds themselves reach the threshold."""
+        logs = np.outer(np.log(np.fmin(latest, LARGEST_RATIO)), np.linspace(0, 1, SEARCH_POINTS))
+        low, high = limit.interval(self.level, np.exp(logs))
+        found = latest.copy()
+        for domain, gaps in enumerate(np.maximum(low - threshold, threshold - high)):
+            if (gaps <= 0).any():
+                pair = [first := int(np.argmax(gaps <= 0)), max(first - 1, 0)]
+                found[domain] = np.exp(np.interp(0.0, gaps[pair], logs[domain, pair]))
+        return found
+
+    def _sections(self) -> list[Section]:
+        sections = [Section(f"Bounds on the mean of {self.quantity}, {self._limit.assumption}", self.table)]
+        facts = {"Interval": f"{100 * self.level:g}%, {self._limit.method}"}
+        if self.threshold is not None and self.odds_ratios is not None:
+            reached = {name: self.tipping_point(column=name) for name in ("bounds", "ci")}
+            if isinstance(reached["ci"], pd.Series):
+                sections.append(Section(f"The odds ratio that reaches {self.threshold:g}", pd.DataFrame(reached), 4))
+            else:
+                for name, at in zip(("bounds reach", "interval reaches"), reached.values(), strict=True):
+                    facts[f"The {name} {self.threshold:g}"] = "at no ratio" if at is None else f"at the ratio {at:.4g}"
+        return [*sections, Section("", facts)]
+
+
+def _checked_threshold(threshold: object) -> float:
+    values = finite_numbers(threshold)
+    if values is None or values.ndim:
+        raise NmarError(f"threshold must be a value of the mean, not {threshold!r}.")
+    return float(values)
+
+
+@in_float64
+def bounds(
+    solved: SolvedModel,
+    odds_ratio: float | Sequence[float] | None,
+    outcome_range: Sequence[float] | None,
+    of: str | None,
+    by: By,
+    threshold: float | None,
+    level: float,
+    replicates: int | None,
+    seed: int | None,
+) -> Bounds:
+    limit: Limit
+    level, threshold = require_level(level), None if threshold is None else _checked_threshold(threshold)
+    if odds_ratio is not None and outcome_range is None:
+        limit = OddsRatioLimit(solved, of, by, odds_ratio, replicates, seed)
+    elif outcome_range is not None and odds_ratio is None:
+        limit = RangeLimit(solved, of, by, outcome_range)
+    else:
+        raise NmarError(
+            "Give either odds_ratio=, such as 2 or [1, 1.5, 2], or for worst-case bounds outcome_range=, such as (0, 1)."
+        )
+    return Bounds(limit, of or solved.sample.outcome, level, threshold)

@@ -1,0 +1,1 @@
+"""The proxy pattern-mixture model, which needs no instrument."""
