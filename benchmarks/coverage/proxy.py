@@ -1,6 +1,6 @@
 """Whether ProxyPatternMixture's intervals cover the mean, on samples simulated from its own model.
 
-python benchmarks/coverage/proxy.py
+python -m benchmarks.coverage.proxy
 """
 
 import warnings
@@ -9,10 +9,10 @@ from itertools import combinations_with_replacement
 import jax
 import jax.numpy as jnp
 import pandas as pd
-from harness import arguments, describe_machine, show
 from jax.scipy.stats import norm
 
 import nmar_jax as nj
+from benchmarks.harness import arguments, describe_machine, show
 
 N, CLUSTER, RATE, SHIFT, CUT = 1000, 10, 0.6, 0.5, 0.3
 NAMES, SLOPES = ("a", "b"), (0.8, 0.6)

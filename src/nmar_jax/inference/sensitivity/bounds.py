@@ -11,7 +11,7 @@ from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.errors import NmarError, require_choice, require_level
 from nmar_jax.inference.estimands.builder import By
 from nmar_jax.inference.sections import Displayed, Section
-from nmar_jax.inference.sensitivity.limits import Limit, OddsRatioLimit, RangeLimit, finite_numbers
+from nmar_jax.inference.sensitivity.limits import Limit, OddsRatioLimit, RangeLimit, checked_threshold
 from nmar_jax.inference.solved_model import SolvedModel
 
 SEARCH_POINTS, LARGEST_RATIO = 33, 1000.0
@@ -81,7 +81,7 @@ class Bounds(Displayed):
         limit = self._limit
         if not isinstance(limit, OddsRatioLimit):
             raise NmarError("Worst-case bounds have no ratio to vary. Use bounds(odds_ratio=) for a tipping point.")
-        threshold = _checked_threshold(self.threshold if threshold is None else threshold)
+        threshold = checked_threshold(self.threshold if threshold is None else threshold)
         if (threshold, column) not in self._tipping_points:
             ratios = limit.reaching(threshold)
             if column == "ci":
@@ -120,13 +120,6 @@ class Bounds(Displayed):
         return [*sections, Section("", facts)]
 
 
-def _checked_threshold(threshold: object) -> float:
-    values = finite_numbers(threshold)
-    if values is None or values.ndim:
-        raise NmarError(f"threshold must be a value of the mean, not {threshold!r}.")
-    return float(values)
-
-
 @in_float64
 def bounds(
     solved: SolvedModel,
@@ -140,7 +133,7 @@ def bounds(
     seed: int | None,
 ) -> Bounds:
     limit: Limit
-    level, threshold = require_level(level), None if threshold is None else _checked_threshold(threshold)
+    level, threshold = require_level(level), None if threshold is None else checked_threshold(threshold)
     if odds_ratio is not None and outcome_range is None:
         limit = OddsRatioLimit(solved, of, by, odds_ratio, replicates, seed)
     elif outcome_range is not None and odds_ratio is None:

@@ -39,6 +39,13 @@ def finite_numbers(given: object) -> np.ndarray | None:
     return values.astype(float) if values.dtype.kind in "iuf" and values.size and np.isfinite(values).all() else None
 
 
+def checked_threshold(threshold: object) -> float:
+    values = finite_numbers(threshold)
+    if values is None or values.ndim:
+        raise NmarError(f"threshold must be a value of the mean, not {threshold!r}.")
+    return float(values)
+
+
 class Limit(ABC):
     """Arrays here have the axes side (lower, upper), domain and ratio."""
 
