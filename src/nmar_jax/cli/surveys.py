@@ -1,6 +1,7 @@
-"""From a file and the flags to a `Survey`."""
+"""This module builds a `Survey` from a file and the command's flags."""
 
 import os
+from pathlib import Path
 from typing import Any
 
 from nmar_jax.cli.flags import DesignFlags, FileFlags, given
@@ -16,7 +17,7 @@ from nmar_jax.errors import NmarError
 _BY_TERM = ("totals", "means", "sample_means")
 
 
-def known_files(design: DesignFlags) -> list[Any]:
+def known_files(design: DesignFlags) -> list[str | Path]:
     return [*filter(None, [design.known]), *(entry for entry in design.totals or () if _is_file(entry))]
 
 
@@ -53,12 +54,12 @@ def load_survey(
     *,
     rename: bool = True,
 ) -> Survey:
-    """`texts` are the other names and formulas that will be used. With `rename`, columns take their spelling."""
+    """Read a survey. With `rename`, columns take the spelling of `texts`, the other names and formulas in use."""
     arguments = given(design)
     arguments.pop("known", None)
     for name in _BY_TERM:
         entries = [entry for entry in arguments.pop(name, ()) if name != "totals" or not _is_file(entry)]
-        arguments[name] = known_values(f"--{name.replace('_', '-')}", entries) or {}
+        arguments[name] = known_values(f"--{name.replace('_', '-')}", entries)
     table = read_table(file, **given(reading))
     if arguments.pop("poisson", False):
         arguments["sampling"] = "poisson"

@@ -11,7 +11,7 @@ d (1 + b'mu) / (rho + b'c).
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -60,7 +60,7 @@ class EmpiricalLikelihood(Model):
 
 
 class Hint(NamedTuple):
-    """What one point of a descent tells the next about the multipliers."""
+    """A hint is what one point of a descent tells the next about the multipliers."""
 
     slope: Float[Array, "k q"]
     """How they move with gamma."""
@@ -73,16 +73,16 @@ def _predicted(gamma: Float[Array, " q"], near: Local) -> Float[Array, " k"]:
 
 
 def along_profile(jacobian: Float[Array, "p p"], q: int) -> tuple[Float[Array, "k q"], Float[Array, "q q"]]:
-    """How the multipliers move with gamma as they keep solving their equations, and the first q equations with them."""
+    """Return the slopes by gamma of the multipliers, as they keep solving their equations, and of the first q."""
     slope = -jnp.linalg.solve(jacobian[q:, q:], jacobian[q:, :q])
     return slope, jacobian[:q, :q] + jacobian[:q, q:] @ slope
 
 
 class Profile(AuxiliarySystem):
-    """The parameters begin with gamma, and end with b and any multipliers of constraints on sample means."""
+    """This is the profile likelihood of eq. 9 and 10. Its parameters begin with gamma and end with the multipliers."""
 
     factor: float | Array = 1.0
-    """Of 1 / rho, per respondent."""
+    """Each respondent's 1 / rho is multiplied by this."""
     sample_means: Array | None = None
     counts_nonrespondents = True
     """If so, their mass makes 1 + b'mu positive. Otherwise it may be negative, along with every denominator."""
@@ -101,13 +101,13 @@ class Profile(AuxiliarySystem):
         return gamma, multipliers, more, -more @ self.sample_means
 
     def stationarity(self, params: Float[Array, " p"]) -> tuple[Array, Array]:
-        """The gradient of minus the log-likelihood ratio per unit: by gamma, and by the multipliers."""
+        """Return the gradient of minus the log-likelihood ratio per unit: by gamma, and by the multipliers."""
         link, coefficients = self.link, self.coefficients(params)
 
         level = 1 + coefficients[AUXILIARY] @ self.means
         sign = 1.0 if self.counts_nonrespondents else jnp.where(level > 0, 1.0, -1.0)
 
-        def gradient(indices: tuple[Array, ...], values: Any) -> tuple[Array, ...]:
+        def gradient(indices: tuple[Array, ...], values: tuple[Array | float, Array | float]) -> tuple[Array, ...]:
             def log_denominator(*at: Array) -> Array:
                 denominator = values[1] * _denominator(link, values[0], *at)
                 # The derivative of a logarithm would not notice a negative mass.
@@ -125,7 +125,7 @@ class Profile(AuxiliarySystem):
         return jnp.concatenate(self.stationarity(params))
 
     def profiled(self, gamma: Float[Array, " q"], near: Local | None = None) -> tuple[Array, Array]:
-        """Minus the profile log-likelihood ratio, infinite where no masses meet the constraints; and the multipliers.
+        """Return minus the profile log-likelihood ratio (infinite if the constraints fail), and the multipliers.
 
         It is an ordinary empirical likelihood, with a convex dual, for the estimating functions (R / rho - 1) and
         R (c - mu) / rho, where R indicates response. All nonrespondents share one row. Given a point `near`, the
@@ -142,9 +142,8 @@ class Profile(AuxiliarySystem):
             predicted = _predicted(gamma, near)
             level = predicted[: len(self.means)] @ self.means
             guess, floor = predicted.at[0].set(level) / (1 + level), -near.value - 1e-12
-        dual = solve_dual(
-            jnp.hstack([jnp.vstack(rows), -jnp.eye(self.constraints, 1)]).T, jnp.append(share, silent), guess, floor
-        )
+        functions = jnp.hstack([jnp.vstack(rows), -jnp.eye(self.constraints, 1)]).T
+        dual = solve_dual(functions, jnp.append(share, silent), guess, floor)
         shifted = dual.params.at[0].add(-dual.params[1 : len(self.means)] @ self.means[1:])
         feasible = dual.usable & (share.sum() < 1 + 1e-12)
         return jnp.where(feasible, -dual.value, jnp.inf), shifted / (1 - dual.params[0])
@@ -166,7 +165,7 @@ class Profile(AuxiliarySystem):
         return Local(value, gradient, step, params, Hint(slope, hessian[q:, q:]))
 
     def tilts(self, params: Float[Array, " p"]) -> Float[Array, " r"]:
-        """Each respondent's mass over its share."""
+        """Return each respondent's mass over its share."""
         coefficients = self.coefficients(params)
         denominator = _denominator(self.link, self.factor, *linear_indices(coefficients, self.columns))
         return (1 + coefficients[AUXILIARY] @ self.means) / denominator
@@ -176,7 +175,7 @@ class Profile(AuxiliarySystem):
 
 
 class MaximisedProfile(Profile, WarmStarts):
-    """A profile whose own maximum is the estimate, so that each step of a descent can predict the multipliers."""
+    """This profile's own maximum is the estimate, so each step of a descent can predict the multipliers."""
 
     def warm_objective(self) -> WarmObjective:
         q, k = self.width, self.constraints
@@ -186,7 +185,7 @@ class MaximisedProfile(Profile, WarmStarts):
 
 
 class QinLeungShao(MaximisedProfile):
-    """The profile with the design weights as its shares."""
+    """This system maximises the profile of eq. 9 and 10, with the design weights as its shares."""
 
     row_use = RowUse.MERGEABLE
 
@@ -195,10 +194,9 @@ class QinLeungShao(MaximisedProfile):
         return usual._replace(function=self.frugal_local) if self.constraints >= MANY_CONSTRAINTS else usual
 
     def frugal_local(self, free: Float[Array, " q"], near: Local) -> Local:
-        """`local` with the multipliers corrected by the last point's Jacobian, so that the dual is rarely needed."""
-        multipliers, solved = _chord(
-            lambda at: self.equations(jnp.append(free, at))[self.width :], _predicted(free, near), near.hint.curvature
-        )
+        """Do as `local`, but correct the multipliers by the last point's Jacobian, so the dual is rarely needed."""
+        start, jacobian = _predicted(free, near), near.hint.curvature
+        multipliers, solved = _chord(lambda at: self.equations(jnp.append(free, at))[self.width :], start, jacobian)
 
         def at_multipliers() -> tuple[Array, Array]:
             tilts, level = self.tilts(jnp.append(free, multipliers)), 1 + multipliers @ self.means
@@ -208,7 +206,7 @@ class QinLeungShao(MaximisedProfile):
 
 
 def _chord(gaps: Callable[[Array], Array], start: Array, jacobian: Array) -> tuple[Array, Array]:
-    """A root by steps with a fixed negative definite Jacobian, and whether it is reached."""
+    """Return a root by steps with a fixed negative definite Jacobian, and whether it is reached."""
     # The ridge is for a rare level that a resample lacks, which makes the Jacobian singular.
     inverse = jnp.linalg.inv(jacobian - 1e-6 * jnp.eye(len(start)))
 
@@ -224,5 +222,5 @@ def _chord(gaps: Callable[[Array], Array], start: Array, jacobian: Array) -> tup
     return point, rate < SLOWEST_RATE
 
 
-def _denominator(link: Link, factor: Any, index: Array, tilt: Array, *of_sample_means: Array) -> Array:
+def _denominator(link: Link, factor: Array | float, index: Array, tilt: Array, *of_sample_means: Array) -> Array:
     return 1 + sum(of_sample_means, factor * tilt) * (1 + link.odds(index))

@@ -1,4 +1,4 @@
-"""What is known of the population, from a small table or TOML file, as keyword arguments for `Survey`."""
+"""This module reads known totals, means and sizes from a small table or TOML file, as arguments for `Survey`."""
 
 import math
 import os
@@ -23,7 +23,7 @@ _HEADINGS = {
     **{heading: argument for argument in _BY_TERM for heading in (argument, argument[:-1])},
 }
 
-Entry = tuple[tuple[str, ...], Any]
+Entry = tuple[tuple[str, ...], object]
 """The argument, then any term and level; and the value."""
 
 

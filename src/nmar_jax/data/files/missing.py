@@ -1,10 +1,9 @@
-"""Codes for missing values: the usual ones, and the user's, for every column or for one."""
+"""This module applies codes for missing values: the usual ones, and the user's, for every column or for one."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from numbers import Real
 from string import ascii_lowercase
-from typing import Any
 
 import numpy as np
 
@@ -13,9 +12,8 @@ from nmar_jax.data.files.names import required_name
 from nmar_jax.data.files.numerals import OTHER_MARK, is_number, tidied, to_numbers
 from nmar_jax.errors import DataError, warn
 
-USUAL = frozenset(
-    [".", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", *(f".{tag}" for tag in ascii_lowercase)]
-)
+_TAGGED = [f".{tag}" for tag in ascii_lowercase]
+USUAL = frozenset([".", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", *_TAGGED])
 
 Missing = str | float | Iterable[str | float] | Mapping[str, str | float | Iterable[str | float]]
 
@@ -33,14 +31,14 @@ class Code:
         return to_numbers(tidied(Cells([self.value + END])), marks[0])[0] if marks else np.nan
 
 
-def several(given: Any) -> list[Any]:
+def several(given: object) -> list[object]:
     """An option that takes nothing, one value or many, as a list."""
     if given is None:
         return []
     return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
 
 
-def _entry(given: Any) -> tuple[str, Any]:
+def _entry(given: object) -> tuple[str, object]:
     if isinstance(given, str) and "=" in given:
         column, _, value = given.partition("=")
         return column, value

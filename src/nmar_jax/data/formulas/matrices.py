@@ -1,22 +1,25 @@
-"""Formulas to matrices. formulaic parses them and codes the categories; it is never asked to evaluate anything."""
+"""This module builds a formula's matrix. formulaic parses it and codes the categories, but evaluates nothing."""
 
 import ast
 import operator
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
 from functools import cache, reduce
 from itertools import product, starmap
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
+from formulaic.materializers.base import EncodedTermStructure
+from formulaic.materializers.types import ScopedFactor
 from formulaic.parser.types import Factor
 from formulaic.parser.types import Term as FormulaicTerm
 
-from nmar_jax.core.compile.pytrees import constant
+from nmar_jax.core.compile.pytrees import AnyArray, constant
 from nmar_jax.data.formulas.expressions import Expression, parse_expression
 from nmar_jax.data.formulas.outline import Outline, outline
 from nmar_jax.data.formulas.size import require_few_terms, require_short, require_small_matrix
@@ -28,7 +31,7 @@ from nmar_jax.errors import DataError
 
 @dataclass(frozen=True)
 class Term:
-    """A product of factors. The intercept has none."""
+    """A term of a formula is a product of factors. The intercept has none."""
 
     factors: tuple[Expression, ...] = ()
 
@@ -46,9 +49,9 @@ INTERCEPT = Term()
 @constant
 @dataclass(frozen=True)
 class Coding:
-    """How a matrix's columns follow from the data, in a form that also runs inside `jit`."""
+    """A coding says how a matrix's columns follow from the data, in a form that also runs inside `jit`."""
 
-    factors: tuple[tuple[Expression, tuple[Any, ...] | None], ...]
+    factors: tuple[tuple[Expression, tuple[Hashable, ...] | None], ...]
     """Each factor with its levels, or with None if it is a number."""
     columns: tuple[tuple[tuple[int, int | None], ...], ...]
     """Each column is a product of factors, given by position, or of indicators of their levels."""
@@ -56,19 +59,18 @@ class Coding:
     def select(self, columns: Iterable[int]) -> "Coding":
         return Coding(self.factors, tuple(self.columns[column] for column in columns))
 
-    def evaluate(self, lookup: Callable[[str], Any], xp: Any, shape: tuple[int, ...]) -> Any:
+    def evaluate(self, lookup: Callable[[str], object], xp: ModuleType, shape: tuple[int, ...]) -> Any:
         """The columns along a last axis. They are NaN where a factor has a level that this coding lacks."""
 
         @cache
-        def factor(position: int) -> Any:
+        def factor(position: int) -> AnyArray:
             expression, levels = self.factors[position]
             values = expression.without_coding.evaluate(lookup, xp)
             return as_numbers(values, expression.text, xp) if levels is None else level_codes(values, levels, xp)
 
-        def part(position: int, level: int | None) -> Any:
-            return (
-                factor(position) if level is None else xp.where(factor(position) < 0, np.nan, factor(position) == level)
-            )
+        def part(position: int, level: int | None) -> AnyArray:
+            values = factor(position)
+            return values if level is None else xp.where(values < 0, np.nan, values == level)
 
         columns = [reduce(operator.mul, starmap(part, parts), xp.ones(shape)) for parts in self.columns]
         return xp.stack(columns, axis=-1) if columns else xp.zeros((*shape, 0))
@@ -76,6 +78,8 @@ class Coding:
 
 @dataclass(frozen=True)
 class Matrix:
+    """A model matrix holds a formula's columns on one table, and the coding that gives them on any other."""
+
     values: np.ndarray
     """A row for every row of the table. Where a term is not needed, it repeats a value from a row where it is."""
     names: list[str]
@@ -115,7 +119,7 @@ def _parse(text: str, table: Table, argument: str) -> tuple[Any, Outline]:
         ) from None
 
 
-def _terms(formula: Any, bare: Outline, table: Table, text: str) -> list[Term]:
+def _terms(formula: object, bare: Outline, table: Table, text: str) -> list[Term]:
     if not isinstance(formula, SimpleFormula):
         raise DataError(f"{text!r} must be a right-hand side alone, such as 'age + log(income)', without ~ or |.")
     terms = []
@@ -135,7 +139,7 @@ def _terms(formula: Any, bare: Outline, table: Table, text: str) -> list[Term]:
 
 
 def written(terms: Iterable[Term], table: Table) -> str:
-    """A right-hand side with these terms and an intercept."""
+    """Write the right-hand side that has these terms and an intercept."""
 
     def text(factor: Expression) -> str:
         if factor.text in table.names:
@@ -146,13 +150,13 @@ def written(terms: Iterable[Term], table: Table) -> str:
 
 
 def parse_terms(text: str, table: Table, argument: str) -> list[Term]:
-    """The terms of a right-hand side, which may start with ~."""
+    """Parse a right-hand side, which may start with ~, into its terms."""
     parsed, bare = _parse(text, table, argument)
     return _terms(parsed, bare, table, text)
 
 
 def parse_equation(text: str, table: Table, argument: str) -> tuple[Expression, list[Term]]:
-    """The two sides of `left ~ terms`."""
+    """Parse `left ~ terms` into its two sides."""
     parsed, bare = _parse(text, table, argument)
     left = _terms(parsed.lhs, bare, table, text) if hasattr(parsed, "lhs") else []
     if len(left) != 1 or len(left[0].factors) != 1:
@@ -173,7 +177,7 @@ def _filled(factor: Expression, table: Table, needed: np.ndarray, purpose: str) 
 
 
 def build_matrix(terms: list[Term], table: Table, needed: Callable[[Term], np.ndarray], purpose: str) -> Matrix:
-    """The columns of `terms`, where `needed(term)` says on which rows a term must be known."""
+    """Build the model matrix of `terms`, where `needed(term)` says on which rows a term must be known."""
     expressions = {factor.text: factor for term in terms for factor in term.factors}
     factors = {}
     for text, factor in expressions.items():
@@ -192,18 +196,20 @@ def build_matrix(terms: list[Term], table: Table, needed: Callable[[Term], np.nd
 
     formula = SimpleFormula([as_lookups(term) for term in terms], _ordering="none")
     frame = pd.DataFrame(columns, index=pd.RangeIndex(len(table)))
-    coded: Any = formula.get_model_matrix(frame, output="numpy", context={}, na_action="ignore")
+    coded = formula.get_model_matrix(frame, output="numpy", context={}, na_action="ignore")
     spans = coded.model_spec.term_indices.values()
     by_column = [term for term, span in zip(terms, spans, strict=True) for _ in span]
     coding = _coding(coded.model_spec.structure, {keys[text]: factor for text, factor in expressions.items()}, columns)
     return Matrix(np.asarray(coded, dtype=float), list(coded.model_spec.column_names), by_column, factors, coding)
 
 
-def _coding(structure: Any, expressions: dict[str, Expression], factors: dict[str, Column]) -> Coding:
+def _coding(
+    structure: Iterable[EncodedTermStructure], expressions: dict[str, Expression], factors: dict[str, Column]
+) -> Coding:
     """Read formulaic's plan, in which a reduced factor lacks its first level and the first factor varies fastest."""
     levels = {text: tuple(v.categories) if isinstance(v, pd.Categorical) else None for text, v in factors.items()}
 
-    def parts(scoped: Any) -> list[tuple[int, int | None]]:
+    def parts(scoped: ScopedFactor) -> list[tuple[int, int | None]]:
         position, known = list(factors).index(scoped.factor.expr), levels[scoped.factor.expr]
         return [(position, None)] if known is None else [(position, i) for i in range(scoped.reduced, len(known))]
 

@@ -1,6 +1,6 @@
 """A cluster model on one data set: from its arrays to a posterior, and from draws to parameters and imputations."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jaxtyping import Float
 from nmar_jax.core.compile.padding import TIGHT, pad, padded_sizes, signature
 from nmar_jax.core.compile.pytrees import pytree, static
 from nmar_jax.data.survey import CheckedSurvey
+from nmar_jax.data.table import Coded
 from nmar_jax.data.templates import realise
 from nmar_jax.data.units import one_row_per_unit, table_rows
 from nmar_jax.errors import DataError, IdentificationError
@@ -22,25 +23,27 @@ FEWEST_CLUSTERS = 3
 
 
 class Beliefs(NamedTuple):
-    shape: Any
-    scale: Any
-    unit: Any
-    """Of the standardised outcome; None for half its residual spread within clusters."""
-    precision: Any
+    """These are the user's settings for the priors, from which each data set gets its `Prior`."""
+
+    shape: float
+    scale: float
+    unit: float | None
+    """The unit is on the standardised outcome's scale. None stands for half its residual spread within clusters."""
+    precision: float
 
 
 @pytree
 class ClusterArrays:
-    """A template until it is realised on rows that hold one unit each."""
+    """These are the data and settings of a `ClusterModel`, on rows that hold one unit each."""
 
-    observed: Any
-    values: Any
-    terms: Any
-    random_terms: Any
-    response_terms: Any
+    observed: Float[Array, " r"]
+    values: Float[Array, " r"]
+    terms: Float[Array, "r p"]
+    random_terms: Float[Array, "r k"]
+    response_terms: Float[Array, "r q"] | None
     back: Back
     basis: OutcomeBasis
-    response_basis: Any
+    response_basis: Float[Array, "q q"] | None
     beliefs: Beliefs
     mechanism: str = static()
     chains: int = static()
@@ -48,8 +51,8 @@ class ClusterArrays:
     draws: int = static()
     imputations: int = static()
 
-    def posterior(self, members: Members, held: Any = None) -> Posterior:
-        """`held` is a value for delta on the user's scale."""
+    def posterior(self, members: Members, held: Array | None = None) -> Posterior:
+        """Return the posterior on these rows, with delta fixed at any value `held` on the user's scale."""
         beliefs, y, u = self.beliefs, jnp.where(members.responded, self.values, 0.0), self.random_terms.T
         square = within_variance(y, self.terms.T, members) / 4 if beliefs.unit is None else beliefs.unit**2
         spreads = jnp.var(u, axis=1, where=members.present).at[0].set(1.0)
@@ -59,11 +62,11 @@ class ClusterArrays:
         held = None if held is None else held / self.basis.unit
         return Posterior(y, self.terms.T, u, w, members, prior, held, self.mechanism)
 
-    def gibbs(self, members: Members, key: Array, held: Any = None) -> State:
+    def gibbs(self, members: Members, key: Array, held: Array | None = None) -> State:
         return run_chains(self.posterior(members, held), key, self.chains, self.warmup, self.draws)
 
-    def named(self, states: State) -> dict[str, Any]:
-        """On the user's scale, by the paper's symbols. The states may have any leading axes."""
+    def named(self, states: State) -> dict[str, Array]:
+        """Return the parameters on the user's scale, by the paper's symbols. The states may have any leading axes."""
         unit = self.basis.unit
         spreads, effects = unit * states.tau2**0.5, unit * states.effects
         found = {"beta": self.basis.coefficients(states.beta), "sigma": unit * states.sigma2**0.5}
@@ -72,24 +75,26 @@ class ClusterArrays:
             found["delta"] = unit * states.delta
         if spreads.shape[-1] > 1:
             found |= {"eta": spreads[..., 1:], "slopes": effects[..., 1:]}
-        if states.gamma is not None:
+        if self.response_basis is not None:
             found |= {"gamma": states.gamma @ self.response_basis.T, "omega": states.omega2**0.5, "chi": states.chi}
         return found
 
     def reported(self, states: State) -> Float[Array, "chain draw p"]:
-        """In the order of the model's labels."""
+        """Return the parameters' draws in the order of the model's labels."""
         found, order = self.named(states), ("gamma", "beta", "delta", "sigma", "tau", "eta", "omega")
         return jnp.concatenate([jnp.atleast_3d(found[name]) for name in order if name in found], axis=-1)
 
     def complete(self, members: Members, states: State, key: Array, count: int) -> Float[Array, "m r"]:
-        """`count` copies of the outcome, each filled in from its own state. Those are spaced evenly over the chains."""
+        """Return `count` copies of the outcome, filled in from states that are spaced evenly over the chains."""
         posterior, places = self.posterior(members), np.arange(1, count + 1) * self.chains * self.draws // count - 1
         chosen = jax.tree.map(lambda leaf: leaf[places // self.draws, places % self.draws], states)
         drawn = jax.vmap(posterior.impute)(chosen, jax.random.split(key, count))
-        return jnp.where(members.present & ~members.responded, self.back(drawn), self.observed)
+        missing, outcomes = members.present & ~members.responded, self.back(drawn)
+        assert not isinstance(outcomes, Coded)
+        return jnp.where(missing, outcomes, self.observed)
 
     def imputed(self, cluster: Array, present: Array, responded: Array, room: int, key: Array) -> tuple[Array, ...]:
-        """On a study's data set: the completed outcomes, the parameters' draws, and whether those are identified."""
+        """Return a simulated data set's completed outcomes, the parameters' draws, and whether those are identified."""
         members = Members(cluster, present, responded, jnp.arange(room) <= cluster.max())
         chain_key, imputation_key = jax.random.split(key)
         states, rates = self.gibbs(members, chain_key), members.rates
@@ -124,7 +129,7 @@ def _require_variation(mechanism: str, cluster: np.ndarray, responded: np.ndarra
 def on_survey(
     template: ClusterArrays, survey: CheckedSurvey, *, padded: bool
 ) -> tuple[ClusterArrays, Members, np.ndarray]:
-    """The recipe's arrays, who is on each of their rows, and the table's row for each unit.
+    """Return the template's arrays, who is on each of their rows, and the table's row for each unit.
 
     Units are sorted by their data, so that the order of the file's rows changes no draw.
     """
@@ -137,7 +142,7 @@ def on_survey(
     rows = one_row_per_unit(sample)
     cluster = np.unique(numbers[np.argsort(sample.order)[rows]], return_inverse=True)[1]
     plain = realise(template, table_rows(sample.table, rows))
-    _require_variation(template.mechanism, cluster, sample.responding[rows], plain.terms)
+    _require_variation(template.mechanism, cluster, sample.responding[rows], np.asarray(plain.terms))
     columns = [plain.values, plain.terms, *([] if plain.response_terms is None else [plain.response_terms])]
     keys = np.column_stack([cluster, np.round(np.column_stack(columns), 9), sample.weights[rows]])
     order = np.lexsort(keys.T[::-1])

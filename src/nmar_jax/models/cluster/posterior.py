@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
 from nmar_jax.core.compile.pytrees import pytree, static
 from nmar_jax.core.distributions.normal import log_cdf
@@ -23,13 +24,13 @@ WITH_RESPONSE_MODEL = MECHANISMS[:2]
 
 
 class Members(NamedTuple):
-    """Who is on each row. Padding is absent."""
+    """This record says which cluster each row is in, whether it holds a unit or padding, and who responded."""
 
-    cluster: Any
-    present: Any
-    responded: Any
-    occupied: Any
-    """Per cluster: whether it has any unit."""
+    cluster: Int[Array | np.ndarray, " r"]
+    present: Bool[Array | np.ndarray, " r"]
+    responded: Bool[Array | np.ndarray, " r"]
+    occupied: Bool[Array | np.ndarray, " n"]
+    """This says of each cluster whether it has any unit."""
 
     def totals(self, values: Float[Array, "r *k"]) -> Float[Array, "n *k"]:
         return jax.ops.segment_sum(values, self.cluster, len(self.occupied))
@@ -40,51 +41,51 @@ class Members(NamedTuple):
 
 
 class Prior(NamedTuple):
-    """Inverse gamma laws for the variances, and centred normal ones for the coefficients."""
+    """The prior has inverse gamma laws for the variances, and centred normal ones for the coefficients."""
 
-    shape: Any
-    sigma2: Any
-    """The scale, as are the next two."""
-    tau2: Any
-    omega2: Any
-    precision: Any
-    """Zero is flat."""
+    shape: float
+    sigma2: Array | float
+    """This and the next two are the scales of the inverse gamma laws."""
+    tau2: Float[Array, " k"]
+    omega2: float
+    precision: float
+    """The coefficients' prior is flat if this is zero."""
 
 
 class State(NamedTuple):
-    """The last three are None without a response model."""
+    """A state is one draw of all the unknowns. The last three are None without a response model."""
 
-    beta: Any
-    delta: Any
-    effects: Any
-    """Per cluster: its intercept, then its slopes."""
-    sigma2: Any
-    tau2: Any
+    beta: Float[Array, "*s p"]
+    delta: Float[Array, "*s"]
+    effects: Float[Array, "*s n k"]
+    """Each cluster has a row: its intercept, then its slopes."""
+    sigma2: Float[Array, "*s"]
+    tau2: Float[Array, "*s k"]
     """The variance of each column of `effects`."""
-    gamma: Any
-    chi: Any
-    omega2: Any
+    gamma: Any = None
+    chi: Any = None
+    omega2: Any = None
 
 
 def combine(columns: Float[Array, "p r"], coefficients: Float[Array, " p"]) -> Float[Array, " r"]:
     return jnp.sum(columns * coefficients[:, None], axis=0)
 
 
-def _inverse_gamma(variance: Array, shape: Array, scale: Array) -> Array:
+def _inverse_gamma(variance: Array, shape: Array | float, scale: Array | float) -> Array:
     return -jnp.sum((shape + 1) * jnp.log(variance) + scale / variance)
 
 
 @pytree
 class Posterior:
-    """Matrices have one row per term, and start with the constant. `y` is zero where it is missing."""
+    """This is the posterior on one data set. Matrices have a row per term, the constant first; a missing y is zero."""
 
-    y: Any
-    x: Any
-    u: Any
+    y: Float[Array, " r"]
+    x: Float[Array, "p r"]
+    u: Float[Array, "k r"]
     w: Any
     members: Members
     prior: Prior
-    held: Any
+    held: Float[Array, ""] | None
     """A value at which delta is fixed, or None."""
     mechanism: str = static()
 
@@ -100,7 +101,7 @@ class Posterior:
         return combine(self.w, state.gamma) + state.chi[self.members.cluster]
 
     def outcome_index(self, state: State) -> Float[Array, " r"]:
-        """The outcome's mean, short of any term in z."""
+        """Return the outcome's mean, short of any term in z."""
         cluster = self.members.cluster
         index = combine(self.x, state.beta) + jnp.sum(self.u * state.effects[cluster].T, axis=0)
         if self.mechanism in ("cluster", "response_rate"):
@@ -108,19 +109,18 @@ class Posterior:
         return index
 
     def latent(self, state: State, response_index: Array, outcome_index: Array) -> tuple[Array, Array]:
-        """The mean and spread of z given any observed outcome, before its truncation."""
+        """Return the mean and spread of z given any observed outcome, before its truncation."""
         if self.mechanism != "outcome":
             return response_index, jnp.ones(())
         variance, responded = state.sigma2 + state.delta**2, self.members.responded
         informed = (state.delta * (self.y - outcome_index) + state.sigma2 * response_index) / variance
-        return jnp.where(responded, informed, response_index), jnp.where(
-            responded, jnp.sqrt(state.sigma2 / variance), 1.0
-        )
+        centre = jnp.where(responded, informed, response_index)
+        return centre, jnp.where(responded, jnp.sqrt(state.sigma2 / variance), 1.0)
 
     def log_likelihood(self, state: State) -> Float[Array, " r"]:
-        """Of what is observed on each row, with z integrated out."""
+        """Return the log-likelihood of what is observed on each row, with z integrated out."""
         members, mean, variance = self.members, self.outcome_index(state), state.sigma2
-        selection: Any = 0.0
+        selection: Array | float = 0.0
         if self.has_response_model:
             index = self.response_index(state)
             centre, spread = self.latent(state, index, mean)
@@ -133,7 +133,7 @@ class Posterior:
         return jnp.sum(jnp.where(self.members.occupied, effects.T**2, 0.0), axis=-1)
 
     def log_prior(self, state: State) -> Float[Array, ""]:
-        """Of the coefficients, the random effects and the variances, up to a constant."""
+        """Return the log prior of the coefficients, the random effects and the variances, up to a constant."""
         prior = self.prior
         shape = prior.shape + self.members.occupied.sum() / 2
         value = _inverse_gamma(state.sigma2, prior.shape, prior.sigma2)
@@ -145,7 +145,7 @@ class Posterior:
         return value - prior.precision * size / 2
 
     def impute(self, state: State, key: Array) -> Float[Array, " r"]:
-        """An outcome for each row, given that it did not respond."""
+        """Draw an outcome for each row, given that it did not respond."""
         noise_key, latent_key = jax.random.split(key)
         values = self.outcome_index(state) + jnp.sqrt(state.sigma2) * jax.random.normal(noise_key, self.y.shape)
         if self.mechanism != "outcome":
@@ -155,7 +155,7 @@ class Posterior:
 
 
 def within_variance(y: Float[Array, " r"], x: Float[Array, "p r"], members: Members) -> Float[Array, ""]:
-    """The respondents' residual variance within clusters, or across them if the clusters are too small to tell."""
+    """Return the respondents' residual variance within clusters, or across them if they are too small to tell."""
     columns = jnp.where(members.responded, jnp.vstack([x, y]), 0.0)
     counts = members.totals(members.responded * 1.0)
     sums, across = members.totals(columns.T), columns @ columns.T

@@ -6,7 +6,7 @@ has a scalar slope, so that it can be evaluated again at every node of an integr
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -35,20 +35,31 @@ from nmar_jax.models.parts.split_response import SplitResponse, require_defined_
 FREE, OUTCOME = 0, 1
 """The blocks of columns: the response terms without the outcome, and the outcome model's terms."""
 
+Data = TypeVar("Data")
+PerRow = Callable[["Indices", Data], Array]
+
 
 class Reading(NamedTuple):
-    """How the response terms in the outcome follow from a value on the model's scale."""
+    """A reading says how the response terms in the outcome follow from a value on the model's scale."""
 
     back: Any
-    """A `Back`. The equations do without it if there is a `line`."""
+    """This is a `Back`, or None where the equations have a `line` and do without it."""
     terms: AtOutcome | None
     """A function of the outcome, or None if `line` says it all."""
     line: tuple[Array, Array] | None
     """If there is at most one such term, and it is the normal model's own left side: its intercept and slope."""
 
 
+class Seen(NamedTuple):
+    """Respondents show their standardised left side, and their response terms in the outcome."""
+
+    values: Float[Array, " r"]
+    terms: Float[Array, "r t"]
+    reading: Reading
+
+
 class Covariates(NamedTuple):
-    """What the two models need of some rows."""
+    """These are what the two models need of some rows."""
 
     columns: Columns
     reading: Reading
@@ -56,6 +67,8 @@ class Covariates(NamedTuple):
 
 @pytree
 class OutcomeResponseArrays(ResponseArrays):
+    """These arrays hold an outcome model beside the response model."""
+
     family: Family = static()
     outcome: OutcomeBasis
     split: Array
@@ -88,7 +101,7 @@ def prepare_outcome_and_response(
     outcome: OutcomeTerms,
     response: ResponseTerms,
     *,
-    with_nonrespondents: bool,
+    with_nonrespondents: bool = False,
     candidates: np.ndarray | None = None,
     extend: Callable[..., OutcomeResponseArrays] = OutcomeResponseArrays,
 ) -> Prepared:
@@ -125,6 +138,8 @@ def prepare_outcome_and_response(
 
 
 class Indices(NamedTuple):
+    """These are the linear indices of both models on some rows, with the parameters that all rows share."""
+
     free: Array
     """The response index, without the terms in the outcome."""
     outcome: Array
@@ -132,7 +147,7 @@ class Indices(NamedTuple):
     slopes: tuple[Array, ...]
 
     def response(self, terms: Array) -> Array:
-        """The whole response index, given the terms in the outcome along a last axis."""
+        """Return the whole response index, given the terms in the outcome along a last axis."""
         return sum((slope * terms[..., column] for column, slope in enumerate(self.slopes)), self.free)
 
     def response_at(self, reading: Reading, values: Array) -> Array:
@@ -142,7 +157,7 @@ class Indices(NamedTuple):
         return self.response(reading.line[0] + reading.line[1] * values[..., None])
 
     def spread(self, reading: Reading) -> Array:
-        """The standard deviation of the response index, when that is normal."""
+        """Return the standard deviation of the response index, when that is normal."""
         assert reading.line is not None
         return jnp.exp(self.extra) * (self.slopes[0] * reading.line[1][0] if self.slopes else 0.0)
 
@@ -156,20 +171,20 @@ def named_indices(family: Family, indices: tuple[Array, ...]) -> Indices:
 def tilted(
     family: Family, nodes: int, function: Callable[[Array], Array] | None, at: Indices, reading: Reading
 ) -> Tilted:
-    """The family's law, times a function of the response index."""
+    """Return the family's law, times a function of the response index."""
     tilt = None if function is None else lambda values: function(at.response_at(reading, values))
     return Tilted(family, at.outcome, jnp.asarray(at.extra), tilt, nodes, reading.back)
 
 
 def averaged(family: Family, nodes: int, link: Link, responds: bool, at: Indices, reading: Reading) -> Array:
-    """The chance of responding, or of not responding, given the covariates alone."""
+    """Return the chance of responding, or of not responding, given the covariates alone."""
     if reading.line is None:
         return tilted(family, nodes, link.chance(responds), at, reading).mass()
     return link.mean_chance(responds, nodes, at.response_at(reading, at.outcome), at.spread(reading))
 
 
 class OutcomeResponseSystem(ResponseSystem, HasLaw, Integrates):
-    """The parameters begin with the response coefficients and end with the outcome model's."""
+    """This system's parameters begin with the response coefficients and end with the outcome model's."""
 
     row_use = RowUse.MERGEABLE
     arrays: OutcomeResponseArrays
@@ -179,75 +194,58 @@ class OutcomeResponseSystem(ResponseSystem, HasLaw, Integrates):
         self.family, self.outcome, self.respondents = self.arrays.family, self.arrays.outcome, self.arrays.respondents
         self.values, self.outcome_terms = self.arrays.values, self.arrays.outcome_terms
         self.share = self.responded / self.size
+        self.seen = Seen(self.values, self.outcome_terms, self.respondents.reading)
         self.lacks_instrument = bool(self.outcome_terms.shape[1] and not self.arrays.instruments.shape[1])
 
     @classmethod
     def cells(cls, problem: Problem) -> int:
         arrays: OutcomeResponseArrays = problem.arrays
         rows = [part for part in (arrays.respondents, arrays.nonrespondents) if part is not None]
-        return sum(len(part.columns.blocks[0]) for part in rows) * max(
-            1, problem.nodes // (2 if rows[0].reading.line else 1)
-        )
+        per_row = max(1, problem.nodes // (2 if rows[0].reading.line else 1))
+        return per_row * sum(len(part.columns.blocks[0]) for part in rows)
 
     def theta(self, params: Float[Array, " p"]) -> Float[Array, " t"]:
         return params[-len(self.outcome.start) :]
 
     def coefficients(self, gamma: Array, theta: Array) -> tuple[Array, ...]:
-        """As `index_sums` takes them: both blocks', any ancillary parameter, and the slopes."""
-        split, free, width = (
-            self.arrays.split @ gamma,
-            self.width - self.outcome_terms.shape[1],
-            len(self.outcome.shift),
-        )
+        """Order the coefficients for `index_sums`: both blocks', any ancillary parameter, and the slopes."""
+        split, width = self.arrays.split @ gamma, len(self.outcome.shift)
+        free = self.width - self.outcome_terms.shape[1]
         return split[:free], theta[:width], *theta[width:], *split[free:]
 
     def indices(self, params: Float[Array, " p"], rows: Covariates) -> Indices:
         coefficients = self.coefficients(params[: self.width], self.theta(params))
         return named_indices(self.family, linear_indices(coefficients, rows.columns))
 
-    def total(
-        self, function: Callable[[Indices, Any], Array], params: Array, weight: Array, rows: Covariates, values: Any
-    ) -> Array:
+    def total(self, function: PerRow[Data], params: Array, weight: Array, rows: Covariates, values: Data) -> Array:
         return weighted(weight, function(self.indices(params, rows), values)).sum()
 
     def gradient(
-        self,
-        function: Callable[[Indices, Any], Array],
-        params: Array,
-        weight: Array,
-        rows: Covariates,
-        values: Any,
-        by: str = "both",
+        self, function: PerRow[Data], params: Array, weight: Array, rows: Covariates, values: Data, by: str = "both"
     ) -> tuple[Array, Array]:
-        """The derivatives of `total` by gamma and by theta. `by` may be "gamma" or "theta", which leaves one empty."""
+        """Differentiate `total` by gamma and by theta. `by` may be "gamma" or "theta", which leaves one empty."""
         family = self.family
         of_theta = (1, 2) if family.ancillary else (1,)
 
-        def per_unit(indices: tuple[Array, ...], values: Any) -> tuple[Array | None, ...]:
+        def per_unit(indices: tuple[Array, ...], values: Data) -> tuple[Array | None, ...]:
             slopes = index_gradient(lambda *at: function(named_indices(family, at), values), *indices)
-            return tuple(
-                s if by in ("both", "theta" if i in of_theta else "gamma") else None for i, s in enumerate(slopes)
-            )
+            owners = ["theta" if i in of_theta else "gamma" for i in range(len(slopes))]
+            return tuple(slope if by in ("both", own) else None for slope, own in zip(slopes, owners, strict=True))
 
         coefficients = self.coefficients(params[: self.width], self.theta(params))
         sums = index_sums(per_unit, coefficients, weight, rows.columns, values, is_gradient=True)
         if by == "theta":
             return jnp.zeros(0), jnp.concatenate(sums)
-        theta, rest = (
-            (sums[1 : 1 + len(of_theta)], sums[1 + len(of_theta) :]) if by == "both" else ([jnp.zeros(0)], sums[1:])
-        )
+        end = 1 + len(of_theta)
+        theta, rest = (sums[1:end], sums[end:]) if by == "both" else ([jnp.zeros(0)], sums[1:])
         return jnp.concatenate([sums[0], *rest]) @ self.arrays.split, jnp.concatenate(theta)
 
-    def observed_log_likelihood(self) -> Callable[[Indices, Any], Array]:
-        """Of a respondent's outcome and its responding. The function's second argument is `self.seen`."""
+    def observed_log_likelihood(self) -> Callable[[Indices, Seen], Array]:
+        """Return the log-likelihood of a respondent's outcome and of its responding, as a function."""
         link, family = self.link, self.family
         return lambda at, seen: (
-            link.log_probability(at.response(seen[1])) + family.log_density(seen[0], at.outcome, at.extra)
+            link.log_probability(at.response(seen.terms)) + family.log_density(seen.values, at.outcome, at.extra)
         )
-
-    @property
-    def seen(self) -> tuple[Array, Array, Reading]:
-        return self.values, self.outcome_terms, self.respondents.reading
 
     def chance(self, responds: bool) -> Callable[[Indices, Reading], Array]:
         return partial(averaged, self.family, self.problem.nodes, self.link, responds)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from itertools import product
 
 import numpy as np
 
@@ -15,12 +15,7 @@ from nmar_jax.models.abilities import Advice, LawRecipe
 from nmar_jax.models.base import Model, Prepared, pose
 from nmar_jax.models.parts.grouping import Grouping, in_model, modelled_respondents, read_grouping
 from nmar_jax.models.parts.outcome import outcome_terms
-from nmar_jax.models.parts.thresholds import (
-    EXCLUSION,
-    read_thresholds,
-    require_full_sample,
-    threshold_arrays,
-)
+from nmar_jax.models.parts.thresholds import EXCLUSION, read_thresholds, require_full_sample, threshold_arrays
 from nmar_jax.models.stratified_selection.causes import read_causes
 from nmar_jax.models.stratified_selection.equations import (
     LARGEST_CORRELATION,
@@ -56,7 +51,7 @@ class StratifiedSelection(Model):
     response: str
     pooling: str = "across"
     cause: str | None = None
-    cause_order: Sequence[Any] | None = None
+    cause_order: Sequence[object] | None = None
     integration: str = "exact"
     by: str | Sequence[str] | None = None
     structural_zeros: bool = False
@@ -77,9 +72,8 @@ class StratifiedSelection(Model):
         modelled = modelled_respondents(sample, self.structural_zeros)
         rows = modelled | (sample.active & ~sample.answered)
         # A pooled line is fitted to the completed data. The strata's own lines need the respondents' covariates alone.
-        outcome = outcome_terms(
-            sample, self.outcome, "normal", modelled if self.pooling == "within" else rows, modelled
-        )
+        needed = modelled if self.pooling == "within" else rows
+        outcome = outcome_terms(sample, self.outcome, "normal", needed, modelled)
         causes = read_causes(sample, self.cause, self.cause_order)
         count, names = len(causes.labels), outcome.matrix.names
         exact = self.integration == "exact" and count > 1
@@ -94,10 +88,9 @@ class StratifiedSelection(Model):
         strata.require_regressions(sample, outcome, modelled, count + 2, "stratum", remedy)
 
         response = thresholds.response
-        own = (response.terms, outcome.terms, outcome.values, strata.template)
         arrays = StratifiedArrays(
             **vars(threshold_arrays(thresholds, outcome, causes.template)),
-            respondents=in_model(sample, self.structural_zeros, *own),
+            respondents=in_model(sample, self.structural_zeros, outcome, strata.template, response.terms),
             missing_terms=templates.on("nonrespondents", outcome.terms),
             missing_stratum=templates.on("nonrespondents", strata.template),
             strata=len(strata.labels),
@@ -112,11 +105,8 @@ class StratifiedSelection(Model):
         varying = {"within": len(names), "common_slopes": 1, "across": 0}[self.pooling]
         labels += strata.each("outcome", names[:varying]) + [("outcome", name) for name in names[varying:]]
         labels += strata.each("ancillary", ["sigma"])
-        omegas = [
-            ("ancillary", strata.named("omega", stratum, *[str(cause)] * (count > 1)))
-            for stratum in range(arrays.strata)
-            for cause in causes.labels
-        ]
+        pairs = product(range(arrays.strata), causes.labels)
+        omegas = [("ancillary", strata.named("omega", h, *[str(cause)] * (count > 1))) for h, cause in pairs]
         imputed = ImputedRows(response.terms, outcome.terms, strata.template, causes.template, outcome.back)
         domains = {} if self.cause is None else {self.cause: causes.domains(sample)}
         return Prepared(
@@ -146,7 +136,7 @@ def _strata_without_limit(strata: Grouping, early: int, dead_end: Solution) -> s
     )
 
 
-def _check_correlations(strata: Grouping, causes: int, reported: Any, _: list[Solution]) -> None:
+def _check_correlations(strata: Grouping, causes: int, reported: np.ndarray, _: list[Solution]) -> None:
     count = len(strata.labels)
     sigma, omega = np.split(reported[-count * (causes + 1) :], [count])
     if (held := np.linalg.norm(omega.reshape(count, causes), axis=1) / sigma > LARGEST_CORRELATION - 1e-7).any():
