@@ -24,11 +24,11 @@ print(f"The share for Yes, if the silent are like others with their covariates: 
 print("Assuming nothing, either side may win.")
 print(weighting.bounds(outcome_range=(0, 1)), end="\n\n")
 
-print("How strongly would silence have to depend on the vote to give the result?")
-bounds = weighting.bounds([1, 2, 3, 4], threshold=RESULT, seed=1)
+print("These bounds are cautious: silence must depend on the vote at least this strongly to give the result.")
+bounds = weighting.bounds([1, 1.25, 1.5, 2], threshold=RESULT, seed=1)
 print(bounds, end="\n\n")
 
-print("The same question, by changing the odds of Yes among the silent.")
+print("If the odds of Yes are lower for all the silent alike, it takes much more.")
 proxy = nj.fit(nj.ProxyPatternMixture(outcome=f"yes ~ {covariates}", phi=0, family="bernoulli"), survey)
 shifted = proxy.delta_adjustment([-3, -2, -1, 0, 1], threshold=RESULT)
 print(shifted, end="\n\n")

@@ -27,6 +27,7 @@ from .inference.results import Estimate as Estimate
 from .inference.results import WaldTest as WaldTest
 from .inference.sensitivity.bounds import Bounds as Bounds
 from .inference.sensitivity.curve import Sensitivity as Sensitivity
+from .inference.sensitivity.delta import DeltaAdjustment as DeltaAdjustment
 from .models.calibration import Calibration as Calibration
 from .models.cluster.model import ClusterModel as ClusterModel
 from .models.custom.model import EstimatingEquations as EstimatingEquations

@@ -35,6 +35,8 @@ class Imputing(Statistic):
     smooth: bool = static()
     is_outcome: bool = static()
     """Whether the features are the outcome itself, whose mean a law may know in closed form."""
+    shift: Array | None = None
+    """Each imputed row's delta adjustment, if there is one."""
 
     def cells(self) -> int:
         rows = len(self.imputed.domain)
@@ -51,6 +53,8 @@ class Imputing(Statistic):
             unseen *= (system.size - seen.sum()) / unseen.sum()
 
         law = abilities.law(system, params, self.arrays, "sampled" if self.estimator == "prediction" else "missing")
+        if self.shift is not None:
+            law = law.shifted(self.shift)
         if self.is_outcome:
             expected = law.mean()[:, None]
         else:

@@ -1,5 +1,6 @@
 """`fit`, and the `Fit` that it returns."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from numbers import Real
@@ -16,7 +17,9 @@ from nmar_jax.data.survey import Survey, checked
 from nmar_jax.errors import NmarError, require_choice
 from nmar_jax.inference.diagnosis.diagnostics import diagnose, raise_warnings
 from nmar_jax.inference.estimands.base import Interval, Spread
+from nmar_jax.inference.estimands.builder import By
 from nmar_jax.inference.imputation.impute import impute
+from nmar_jax.inference.imputation.shifts import Shift
 from nmar_jax.inference.posterior.imputed_fit import ImputedFit
 from nmar_jax.inference.replicates.bootstrap import bootstrap, jackknife
 from nmar_jax.inference.replicates.goodness_of_fit import GoodnessOfFit, goodness_of_fit
@@ -24,7 +27,9 @@ from nmar_jax.inference.replicates.result import Replicates
 from nmar_jax.inference.replicates.resuming import Resumable
 from nmar_jax.inference.results import Diagnostics, Estimate, WaldTest, single
 from nmar_jax.inference.sections import Section
+from nmar_jax.inference.sensitivity.bounds import Bounds, bounds
 from nmar_jax.inference.sensitivity.curve import Fitted
+from nmar_jax.inference.sensitivity.delta import DeltaAdjustment, delta_adjustment
 from nmar_jax.inference.sensitivity.refitting import refit_holding
 from nmar_jax.inference.solved_model import SolvedModel
 from nmar_jax.inference.summary import diagnostic_sections, estimate_sections
@@ -200,7 +205,13 @@ class Fit(Fitted):
         return single(self._table(estimate, spread, asked, None), level)
 
     def impute(
-        self, m: int = 1, *, seed: int | None = None, method: str = "draws", proper: bool = False
+        self,
+        m: int = 1,
+        *,
+        seed: int | None = None,
+        method: str = "draws",
+        proper: bool = False,
+        delta: Shift | None = None,
     ) -> list[pd.DataFrame]:
         """`m` completed copies of the data, each with a column that marks the imputed rows.
 
@@ -208,8 +219,54 @@ class Fit(Fitted):
             seed: Fixes the draws.
             method: "draws" from the nonrespondents' law, or its "expectation".
             proper: Refit the model on a bootstrap replicate for each copy, as Rubin's rules require.
+            delta: Add this to the nonrespondents' mean of the outcome model's left side, or to their log-odds or
+                log-mean: a number, an expression of covariates, or numbers by level, as `{"arm": {"treated": -2}}`.
         """
-        return impute(self._solved, m, seed, method, proper)
+        return impute(self._solved, m, seed, method, proper, delta)
+
+    def delta_adjustment(
+        self,
+        values: Sequence[float] | None = None,
+        *,
+        pattern: Shift = 1,
+        of: str | None = None,
+        by: By = None,
+        threshold: float | None = None,
+        level: float = 0.95,
+    ) -> DeltaAdjustment:
+        """Estimate the mean with the nonrespondents' law shifted by each value, as `impute(delta=)` shifts it.
+
+        Args:
+            values: By default they reach about one standard deviation, 2 in the log-odds, or 0.5 in the log-mean.
+            pattern: What each value is multiplied by, in any form that `delta` takes, such as "arm == 'treated'".
+            of, by: As for `mean`.
+            threshold: A value of the mean whose tipping point is shown.
+        """
+        return delta_adjustment(self._solved, values, pattern, of, by, threshold, level)
+
+    def bounds(
+        self,
+        odds_ratio: float | Sequence[float] | None = None,
+        *,
+        outcome_range: Sequence[float] | None = None,
+        of: str | None = None,
+        by: By = None,
+        threshold: float | None = None,
+        level: float = 0.95,
+        replicates: int | None = None,
+        seed: int | None = None,
+    ) -> Bounds:
+        """Bound the mean under a limit on how the nonrespondents may differ. Give one of the first two arguments.
+
+        Args:
+            odds_ratio: Each unit's true odds of response are within this factor of the fitted ones, whatever its
+                outcome (Zhao, Small and Bhattacharya 2019). A list gives bounds at each.
+            outcome_range: The least and the greatest value that `of` can have, for Manski's worst-case bounds.
+            of, by: As for `mean`.
+            threshold: A value of the mean. The ratio at which the bounds first reach it is shown.
+            replicates, seed: As for `bootstrap`, which is run when the interval for an odds ratio is first used.
+        """
+        return bounds(self._solved, odds_ratio, outcome_range, of, by, threshold, level, replicates, seed)
 
     def goodness_of_fit(
         self,

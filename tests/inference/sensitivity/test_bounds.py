@@ -35,7 +35,9 @@ def test_bounds_solve_the_linear_program_even_with_ties():
     assert [whole.lower[1.0], whole.upper[1.0]] == pytest.approx([fit.mean().estimate] * 2, rel=1e-12)
     domains = fit.bounds(3, of="y > 1", by="group")
     for name, rows in frame.assign(y=(frame["y"] > 1) + 0 * frame["y"]).groupby("group"):
-        assert [domains.lower[name], domains.upper[name]] == pytest.approx(by_linear_program(rows, chances, 3), rel=1e-7)
+        assert [domains.lower[name], domains.upper[name]] == pytest.approx(
+            by_linear_program(rows, chances, 3), rel=1e-7
+        )
 
 
 def test_order_and_units_change_nothing():

@@ -6,6 +6,7 @@ Values are on the model's own scale; `outcome` takes them to the data's. Atoms r
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from enum import IntEnum
 from typing import NamedTuple
 
 import jax
@@ -15,10 +16,28 @@ from jax.scipy.special import ndtri
 from jaxtyping import PyTree
 
 from nmar_jax.core.distributions import normal
-from nmar_jax.core.distributions.families import Continuous, Family
+from nmar_jax.core.distributions.families import BERNOULLI, Continuous, Family, Gamma, Poisson
 from nmar_jax.core.distributions.quadrature import MOST_HERMITE, normal_rule, unit_rule
+from nmar_jax.errors import NmarError
 
 FINE_CELLS = 2**23
+
+SHIFTED_COUNTS = 512
+"""The fewest atoms for a shifted count, whose mean may be many times that for which the nodes were chosen."""
+
+_CANNOT_SHIFT = (
+    "This model's law of the outcome cannot be shifted by delta. Fit RegressionImputation or SelectionModel."
+)
+
+
+class ShiftScale(IntEnum):
+    """A shift of a law is added to one of these."""
+
+    MEAN, LOG_ODDS, LOG_MEAN = range(3)
+
+    @property
+    def label(self) -> str:
+        return self.name.lower().replace("_", "-")
 
 
 def fine_nodes(rows: int) -> int:
@@ -50,6 +69,14 @@ class Law(ABC):
         """Give each row's mean of a numeric outcome, on the data's scale."""
         values, weights = self.atoms(smooth=True)
         return jnp.sum(weights * self.outcome(values), axis=0)
+
+    @property
+    def shift_scale(self) -> ShiftScale:
+        raise NmarError(_CANNOT_SHIFT)
+
+    def shifted(self, delta: Array) -> "Law":
+        """Add each row's delta on the `shift_scale`, in the units of the outcome model's left side."""
+        raise NmarError(_CANNOT_SHIFT)
 
 
 class _Bracket(NamedTuple):
@@ -137,6 +164,27 @@ class Tilted(Law):
         sides = values < value, values == value, values > value
         below, at, above = (jnp.sum(weights * side, axis=0) for side in sides)
         return jnp.maximum(below + uniform * at, 1e-300), jnp.maximum(above + (1 - uniform) * at, 1e-300)
+
+    @property
+    def shift_scale(self) -> ShiftScale:
+        if self.family == BERNOULLI:
+            return ShiftScale.LOG_ODDS
+        return ShiftScale.LOG_MEAN if isinstance(self.family, Gamma | Poisson) else ShiftScale.MEAN
+
+    def shifted(self, delta: Array) -> "Tilted":
+        """Move the index. A continuous law takes its tilt along, so that it keeps its shape."""
+        family, tilt = self.family, self.tilt
+        index = self.index + delta / getattr(self.outcome, "unit", 1.0)
+        if not isinstance(family, Continuous):
+            nodes = self.nodes if family == BERNOULLI else max(4 * self.nodes, SHIFTED_COUNTS)
+            return replace(self, index=index, nodes=nodes)
+        if tilt is None:
+            return replace(self, index=index)
+
+        def moved(values: Array) -> Array:
+            return tilt(family.place(family.score(values, index, self.extra), self.index, self.extra)[0])
+
+        return replace(self, index=index, tilt=moved)
 
     def untilted(self) -> "Tilted":
         return replace(self, tilt=None)

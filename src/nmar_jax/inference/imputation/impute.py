@@ -19,6 +19,7 @@ from nmar_jax.data.units import table_rows
 from nmar_jax.errors import ConvergenceError, DataError, NmarError, require_choice, require_integer
 from nmar_jax.inference.imputation.donors import draw_donors
 from nmar_jax.inference.imputation.frames import FrameFiller
+from nmar_jax.inference.imputation.shifts import Shift, imputes_from_law, read_shift, require_shiftable
 from nmar_jax.inference.replicates.bootstrap import checked_seed, default_kind, random_plan
 from nmar_jax.inference.replicates.result import refit
 from nmar_jax.inference.solved_model import SolvedModel
@@ -39,14 +40,14 @@ def _donor_masses(problem: Problem, multiplicity: Multiplicity, params: Array, a
     return abilities.masses(system, params) * covariate_odds(system, params, arrays)
 
 
-def _imputed(
-    problem: Problem, multiplicity: Multiplicity, params: Array, arrays: object, key: Array, method: str
-) -> Array | Coded:
+def _imputed(state: State, arrays: object, shift: Array | None, key: Array, method: str) -> Array | Coded:
+    problem, multiplicity, params = state
     law = abilities.law(problem.bind(multiplicity), params, arrays, "missing")
+    law = law if shift is None else law.shifted(shift)
     return law.mean() if method == "expectation" else law.outcome(law.draw(key))
 
 
-_from_law = Program(_imputed, static=(5,))
+_from_law = Program(_imputed, static=(4,))
 
 
 def _states(solved: SolvedModel, count: int, seed: int, proper: bool) -> list[State]:
@@ -64,14 +65,15 @@ def _states(solved: SolvedModel, count: int, seed: int, proper: bool) -> list[St
 
 
 class _Imputer:
-    def __init__(self, solved: SolvedModel, method: str) -> None:
-        self.solved, self.method, sample = solved, method, solved.sample
-        self.law = solved.prepared.law if "imputation" in solved.prepared.estimators else None
+    def __init__(self, solved: SolvedModel, method: str, delta: Shift | None) -> None:
+        self.solved, self.method, self.delta, sample = solved, method, delta, solved.sample
+        prepared = solved.prepared
+        self.law = prepared.law if imputes_from_law(prepared) else None
         self.completion = FrameFiller(solved.survey, solved.sampled - int(sample.counts.sum()))
-        if self.law and not solved.prepared.has_probabilities:
+        if self.law and not prepared.has_probabilities and "imputed_covariates" not in prepared.estimators:
             # Without response probabilities there is no law from which to draw covariates that nonrespondents lack.
             self.law.require_on(sample.table, sample.active & ~sample.answered)
-        terms = solved.prepared.covariates
+        terms = prepared.covariates
         self.variables = (
             self.law.variables
             if self.law
@@ -108,12 +110,15 @@ class _Imputer:
         table, count = Table(frame, self.solved.sample.table.faults), int(rows.sum())
         self.law.require_on(table, rows)
         (size,) = padded_sizes(self.solved.program, (count,), GENEROUS)
-        arrays = realise(self.law.arrays, table_rows(table, pad(np.flatnonzero(rows), size, None)))
-        values = _from_law(*state, arrays, seed_key(int(rng.integers(2**63))), self.method)
+        shift = None if self.delta is None else read_shift(self.delta, "delta", table, rows, self.law.outcome)
+        arrays, shift = realise((self.law.arrays, shift), table_rows(table, pad(np.flatnonzero(rows), size, None)))
+        values = _from_law(state, arrays, shift, seed_key(int(rng.integers(2**63))), self.method)
         if isinstance(values, Coded):
             return np.array(values.categories, dtype=object)[np.asarray(values.codes)[:count]]
         if not np.isfinite(values := np.asarray(values)[:count]).all():
-            raise DataError("Some imputed values are not finite, because their covariates are extreme. Check those.")
+            raise DataError(
+                "Some imputed values are not finite, because their covariates or any delta are extreme. Check those."
+            )
         return values
 
     def _donated(self, rows: np.ndarray, mass: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -134,15 +139,19 @@ class _Imputer:
 
 
 @in_float64
-def impute(solved: SolvedModel, count: int, seed: int | None, method: str, proper: bool) -> list[pd.DataFrame]:
+def impute(
+    solved: SolvedModel, count: int, seed: int | None, method: str, proper: bool, delta: Shift | None = None
+) -> list[pd.DataFrame]:
     count, seed = require_integer("m", count, 1), checked_seed(seed)
     require_choice("method", method, ("draws", "expectation"))
-    estimators = solved.prepared.estimators
-    if "imputation" not in estimators and "weighting" not in estimators:
+    if delta is not None:
+        require_shiftable(solved.prepared)
+    has_law = imputes_from_law(solved.prepared)
+    if not has_law and not solved.prepared.has_probabilities:
         raise NmarError("This model gives no law for the nonrespondents, so cannot impute. Fit SelectionModel.")
-    if method == "expectation" and "imputation" not in estimators:
+    if method == "expectation" and not has_law:
         raise NmarError("A weighting model imputes by draws alone. Use those, or fit RespondentsLikelihood.")
     if method == "expectation" and not solved.sample.outcome_is_numeric:
         raise NmarError("Categories have no expectation. Use method='draws'.")
-    imputer, rngs = _Imputer(solved, method), np.random.default_rng(seed).spawn(count)
+    imputer, rngs = _Imputer(solved, method, delta), np.random.default_rng(seed).spawn(count)
     return [imputer(state, rng) for state, rng in zip(_states(solved, count, seed, proper), rngs, strict=True)]

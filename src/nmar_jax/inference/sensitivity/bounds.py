@@ -139,7 +139,5 @@ def bounds(
     elif outcome_range is not None and odds_ratio is None:
         limit = RangeLimit(solved, of, by, outcome_range)
     else:
-        raise NmarError(
-            "Give either odds_ratio=, such as 2 or [1, 1.5, 2], or for worst-case bounds outcome_range=, such as (0, 1)."
-        )
+        raise NmarError("Give either odds_ratio=, such as 2 or [1, 2, 3], or outcome_range=, such as (0, 1).")
     return Bounds(limit, of or solved.sample.outcome, level, threshold)

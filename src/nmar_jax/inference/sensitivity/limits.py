@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -60,7 +61,7 @@ class Limit(ABC):
         # Bounds weight the respondents' own values, whatever the model estimates by.
         self.asked = EstimandBuilder(solved.sample, replace(solved.prepared, estimators=("weighting",), law=None), by)
         self.solved, self.expression = solved, self.asked.expression(of)
-        self.estimand = self.asked.statistic(Estimand, self.expression)
+        self.estimand = cast(Estimand, self.asked.statistic(Estimand, self.expression))
 
     @abstractmethod
     def interval(self, level: float) -> np.ndarray: ...
@@ -120,7 +121,9 @@ class OddsRatioLimit(Limit):
         elif count in (None, len(given.scale)):
             self.method = f"from the survey's {len(given.scale):,} replicate weights"
         else:
-            raise NmarError(f"The survey has {len(given.scale)} replicate weights, not {count!r}. Leave replicates= out.")
+            raise NmarError(
+                f"The survey has {len(given.scale)} replicate weights, not {count!r}. Leave replicates= out."
+            )
 
     def _statistic(self, ratios: np.ndarray) -> OddsRatioBounds:
         """`ratios` are the same for every domain, or have a row for each."""

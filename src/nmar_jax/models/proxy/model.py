@@ -31,6 +31,11 @@ WEAK_PROXY = 0.3
 MOST_NEGATIVE = 0.05
 """The share of the nonrespondents that known moments may make negative without a warning."""
 
+FAR_RAKING = 20.0
+"""A standardised raking coefficient this large shows that the totals are out of reach."""
+
+_CHECK_TOTALS = "Check the totals and their units, and that the design weights have not been adjusted for nonresponse."
+
 
 @dataclass(frozen=True, kw_only=True)
 class ProxyPatternMixture(Model):
@@ -91,6 +96,7 @@ class ProxyPatternMixture(Model):
         advice = Advice(
             "Merge rare levels, use fewer terms, or check any known totals.",
             explain_failure=partial(_explain_separation, sample, outcome),
+            cause=partial(_unreachable, len(names), columns),
             infeasible=(
                 f"The model has no solution at phi={self.phi:g}: the nonrespondents' proxy varies so much less than "
                 "the respondents' that their outcome would have a negative variance. Use a smaller phi or a stronger "
@@ -135,6 +141,12 @@ def _explain_separation(sample: Sample, outcome: OutcomeTerms) -> None:
         raise DataError(f"There is no proxy. {cause}")
 
 
+def _unreachable(width: int, auxiliaries: np.ndarray | None, dead_end: Solution) -> str | None:
+    if auxiliaries is None or np.abs(dead_end.params[width:][: auxiliaries.shape[1]]).max() < FAR_RAKING:
+        return None
+    return f"The known totals leave the nonrespondents with covariates far beyond the respondents'. {_CHECK_TOTALS}"
+
+
 def _review(sample: Sample, auxiliaries: np.ndarray | None, reported: np.ndarray, solutions: list[Solution]) -> None:
     pattern, width = Pattern(*reported[-len(ANCILLARY) : -1]), len(reported) - len(ANCILLARY)
     if pattern.rho < WEAK_PROXY and pattern.phi > 0:
@@ -156,7 +168,6 @@ def _review(sample: Sample, auxiliaries: np.ndarray | None, reported: np.ndarray
         if negative > MOST_NEGATIVE:
             warn(
                 "The known totals leave the nonrespondents with covariates that no mixture of the respondents has, so "
-                f"negative weights make up {negative:.0%} of their number. Check the totals, and that the design "
-                "weights have not been adjusted for nonresponse. If nearly everyone responded, sampling error may be "
+                f"negative weights make up {negative:.0%} of their number. {_CHECK_TOTALS} If nearly everyone responded, sampling error may be "
                 "the cause."
             )

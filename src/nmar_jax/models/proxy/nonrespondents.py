@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from nmar_jax.core.distributions.laws import Law
+from nmar_jax.core.distributions.laws import Law, ShiftScale
 from nmar_jax.core.system import System
 from nmar_jax.data.targets import Targets
 
@@ -68,3 +68,10 @@ class Reweighted(Law):
 
     def mean(self) -> Array:
         return self.law.mean()
+
+    @property
+    def shift_scale(self) -> ShiftScale:
+        return self.law.shift_scale
+
+    def shifted(self, delta: Array) -> Law:
+        return Reweighted(self.law.shifted(delta), self.ratio)
