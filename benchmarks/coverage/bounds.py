@@ -13,7 +13,7 @@ import nmar_jax as nj
 from benchmarks.harness import arguments, describe_machine, show
 
 N, CLUSTER, RATIOS, DELTAS = 1000, 20, [1.0, 2.0, 4.0], [-1.0, 0.0, 1.0]
-DESIGNS = {"simple": {}, "50 clusters, weights": {"clusters": "cluster", "weights": "w"}}
+DESIGNS = {"simple": {}, "clusters": {"clusters": "cluster", "weights": "w"}}
 
 
 def simulated(rng: np.random.Generator, size: int, clustered: bool) -> pd.DataFrame:
@@ -56,23 +56,27 @@ def intervals(frame: pd.DataFrame, design: dict, replicates: int, seed: int) -> 
     }
 
 
+def covered(wanted: dict[str, np.ndarray], design: dict, replicates: int, seed: int) -> pd.Series:
+    """Whether each interval of one sample holds its target."""
+    tables = intervals(simulated(np.random.default_rng([1, seed]), N, bool(design)), design, replicates, seed)
+    held = {
+        kind: (table["ci_low"] <= wanted[kind][:, 0]) & (table["ci_high"] >= wanted[kind][:, 1])
+        for kind, table in tables.items()
+    }
+    return pd.concat(held)
+
+
 def main() -> None:
     parser = arguments(__doc__)
-    parser.add_argument("--samples", type=int, default=500)
+    parser.add_argument("--samples", type=int, default=1000)
     parser.add_argument("--replicates", type=int, default=500)
+    parser.add_argument("--designs", nargs="+", default=list(DESIGNS), choices=DESIGNS)
     options = parser.parse_args()
     describe_machine()
-    wanted, rng = targets(), np.random.default_rng(1)
-    for name, design in DESIGNS.items():
-        covered = []
-        for seed in range(options.samples):
-            tables = intervals(simulated(rng, N, bool(design)), design, options.replicates, seed)
-            held = {
-                kind: (table["ci_low"] <= wanted[kind][:, 0]) & (table["ci_high"] >= wanted[kind][:, 1])
-                for kind, table in tables.items()
-            }
-            covered.append(pd.concat(held))
-        show(name, pd.concat(covered, axis=1).mean(axis=1).to_frame("coverage"))
+    wanted = targets()
+    for name in options.designs:
+        samples = [covered(wanted, DESIGNS[name], options.replicates, seed) for seed in range(options.samples)]
+        show(name, pd.concat(samples, axis=1).mean(axis=1).to_frame("coverage"))
 
 
 if __name__ == "__main__":

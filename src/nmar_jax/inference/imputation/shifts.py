@@ -28,7 +28,7 @@ def require_shiftable(prepared: Prepared) -> None:
     if not imputes_from_law(prepared):
         raise NmarError(
             "This model has no law of the outcome for delta to shift. Fit RegressionImputation, or for a binary "
-            "outcome SelectionModel(outcome=..., response='1', family='bernoulli'). For a weighting model, use bounds()."
+            "outcome SelectionModel(outcome=..., response='1', family='bernoulli'). With weights, use bounds()."
         )
 
 

@@ -36,7 +36,7 @@ class DeltaAdjustment(Displayed):
     """The result of `Fit.delta_adjustment`."""
 
     table: pd.DataFrame
-    """Indexed by any domains and by delta, with columns estimate, se, ci_low and ci_high. Errors take delta as known."""
+    """By any domains and by delta, the columns estimate, se, ci_low and ci_high. Errors take delta as known."""
     quantity: str
     shifted: str
     """What delta is added to, such as "mean of log(income)" or "log-odds of smokes"."""

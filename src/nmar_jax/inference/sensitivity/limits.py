@@ -152,7 +152,7 @@ class OddsRatioLimit(Limit):
         results = refit(plan, self._statistic(self.ratios if ratios is None else ratios), Options())
         usable = results["status"] <= Status.BOUNDARY
         draws, ends = results["values"][usable].reshape(-1, *bounds.shape), np.full(bounds.shape, np.nan)
-        defined, freedom = np.isfinite(draws).all(axis=(1, 3)), self.degrees_of_freedom()
+        defined, freedom = np.asarray(np.isfinite(draws).all(axis=(1, 3))), self.degrees_of_freedom()
         for domain in np.flatnonzero(defined.sum(axis=0) > 1):
             own, estimate = draws[defined[:, domain], :, domain], bounds[:, domain]
             if plan.scale is None and freedom[domain] >= FEW_DEGREES:

@@ -17,11 +17,11 @@ from nmar_jax.models.abilities import Advice, Held, LawRecipe
 from nmar_jax.models.base import Model, Prepared, pose
 from nmar_jax.models.parts.outcome import OutcomeTerms, outcome_terms
 from nmar_jax.models.parts.response import require_nonresponse
-from nmar_jax.models.proxy.equations import BinaryProxy, NormalProxy, ProxyArrays, ProxyRows
+from nmar_jax.models.proxy.equations import BinaryProxy, NormalProxy, ProxyArrays, ProxyRows, ProxySystem
 from nmar_jax.models.proxy.nonrespondents import Listed, Moments, density_ratio
 from nmar_jax.models.proxy.pattern import Pattern
 
-SYSTEMS = {"normal": NormalProxy, "bernoulli": BinaryProxy}
+SYSTEMS: dict[str, type[ProxySystem]] = {"normal": NormalProxy, "bernoulli": BinaryProxy}
 
 ANCILLARY = (*Pattern._fields, "bias_index")
 
@@ -168,6 +168,6 @@ def _review(sample: Sample, auxiliaries: np.ndarray | None, reported: np.ndarray
         if negative > MOST_NEGATIVE:
             warn(
                 "The known totals leave the nonrespondents with covariates that no mixture of the respondents has, so "
-                f"negative weights make up {negative:.0%} of their number. {_CHECK_TOTALS} If nearly everyone responded, sampling error may be "
-                "the cause."
+                f"negative weights make up {negative:.0%} of their number. {_CHECK_TOTALS} If nearly everyone "
+                "responded, sampling error may be the cause."
             )
