@@ -11,7 +11,7 @@ from jax import Array
 from nmar_jax.core.compile.loading import Effort
 from nmar_jax.core.compile.programs import Program
 from nmar_jax.core.compile.pytrees import AnyArray, pytree, static
-from nmar_jax.core.statistics import Statistic
+from nmar_jax.core.statistics import Stacked
 from nmar_jax.core.system import System
 from nmar_jax.data.survey import CheckedSurvey
 from nmar_jax.data.units import Sizes
@@ -44,14 +44,6 @@ class Plan:
     options: Options
     sizes: Sizes
     most_rows: int
-
-
-@pytree
-class _Joined(Statistic):
-    statistics: tuple[Statistic, ...]
-
-    def __call__(self, system: System, params: Array) -> Array:
-        return jnp.concatenate([statistic(system, params) for statistic in self.statistics])
 
 
 @pytree
@@ -131,7 +123,7 @@ def robust_results(pilot: Pilot, name: str, model: Model, names: list[str], plan
     own = [statistic_of(one, asked, label) for label, one in wanted.items() if one.estimator in (None, "weighting")]
     if not own:
         return {}
-    measure, nodes = Measure(_Joined(tuple(statistic for statistic, _ in own))), nodes_for(prepared.held.scale(0))
+    measure, nodes = Measure(Stacked(tuple(statistic for statistic, _ in own))), nodes_for(prepared.held.scale(0))
     parts = _Conditioning(measure, sample_design(pilot.scenario.layout), nodes)
     source = Regenerated(prepared.held.surplus(), parts, pilot.scenario.sampler, seed_key(pilot.seed), plan.sizes)
     long = is_long(plan.count * len(nodes), plan.sizes.rows, len(prepared.labels))

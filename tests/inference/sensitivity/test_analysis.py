@@ -57,12 +57,15 @@ def test_every_estimand_is_that_of_a_fit_with_the_offset_under_the_design():
     fit = fitted(nj.Calibration(response=f"x + offset({slope} * y)", auxiliary="x"), frame, **design)
     pd.testing.assert_frame_equal(curve.table.loc[slope], fit.mean(by="group"), check_index_type=False)
     for ask in (
-        lambda result: result.total(by="group"),
+        lambda result: result.total(["y", "z"], by="group"),
         lambda result: result.proportions("y > 1"),
         lambda result: result.quantile([0.25, 0.5], by="group"),
         lambda result: result.regress("y ~ x"),
     ):
         np.testing.assert_allclose(ask(curve).table.loc[slope], ask(fit), rtol=1e-6)
+    difference = fit.contrast({"a": 1, "b": -1}, by="group")
+    found = curve.contrast({"a": 1, "b": -1}, by="group").table.loc[slope]
+    np.testing.assert_allclose(found, [difference.estimate, difference.se, *difference.ci], rtol=1e-6)
     tips = curve.tipping_point(curve.table.loc[(slope, "b"), "estimate"])
     assert tips["b"] == pytest.approx(slope)
     assert len(nj.plot.sensitivity(curve).collections) == 3

@@ -8,11 +8,13 @@ import numpy as np
 from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.data.survey import Survey, checked
 from nmar_jax.errors import NmarError, require_level
+from nmar_jax.inference.estimands import queries
 from nmar_jax.inference.estimands.builder import By
+from nmar_jax.inference.estimands.queries import Of
 from nmar_jax.inference.fit import fit
-from nmar_jax.inference.sensitivity import questions
 from nmar_jax.inference.sensitivity.curve import Sensitivity, checked_threshold
 from nmar_jax.inference.sensitivity.grids import Values, read_request
+from nmar_jax.inference.sensitivity.questions import Question
 from nmar_jax.inference.sensitivity.solved_grid import held_parameters, solve_grid
 from nmar_jax.models.base import Model
 from nmar_jax.models.parts.holding import prepare_holding
@@ -27,13 +29,14 @@ def sensitivity(
     survey: Survey,
     values: Values = None,
     *,
-    of: str | None = None,
+    of: Of = None,
     by: By = None,
     parameter: str | Sequence[str] | None = None,
     odds_ratios: Values = None,
     threshold: float | None = None,
     level: float = 0.95,
     estimator: str | None = None,
+    dropna: bool = False,
 ) -> Sensitivity:
     """Estimate the mean with the dependence of response on the outcome fixed at each value of a grid.
 
@@ -44,7 +47,7 @@ def sensitivity(
         values: Of the outcome's coefficient in the response model, or of the model's own parameter, such as Heckman's
             rho. A dict by name varies several together, and may hold a single number, or None for the default grid.
             That grid spans odds ratios from 1/5 to 5 per standard deviation, or 1/10 to 10 for a binary term.
-        of, by, estimator: As for `Fit.mean`.
+        of, by, estimator, dropna: As for `Fit.mean`.
         parameter: The term or terms to fix, if several are in the outcome. The others are estimated. By default a list
             of values is the first term's, and without values up to three terms all vary.
         odds_ratios: The grid as odds ratios of responding, in those same units, in place of `values`.
@@ -70,11 +73,13 @@ def sensitivity(
             threshold=threshold,
             level=level,
             estimator=estimator,
+            dropna=dropna,
         )
-    build = questions.mean if of is not None or sample.outcome_is_numeric else questions.proportions
-    ask = questions.asking(partial(build, of=of), sample, by, estimator)
+    is_mean = of is not None or sample.outcome_is_numeric
+    build = partial(queries.mean if is_mean else queries.proportions, of=of)
+    question = Question("Mean" if is_mean else "Proportions", of, build, by, estimator, dropna)
     # A bad request is refused before anything is solved.
-    ask(prepared)
+    question.queries(sample, prepared)
     chosen = list(held.assumed) or holding.among(held.named(prepared.labels))
     axes = request.axes(prepared, chosen, np.full((len(chosen), 2), np.nan))
-    return Sensitivity.of(solve_grid(model, prepared, checked(survey), request, axes), ask, level, threshold)
+    return Sensitivity.of(solve_grid(model, prepared, checked(survey), request, axes), question, level, threshold)

@@ -1,7 +1,7 @@
 """A sensitivity curve shows how far an estimate depends on the one thing that the data say least about."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
 from typing import ClassVar, Self
@@ -11,15 +11,16 @@ import pandas as pd
 from jax import Array
 
 from nmar_jax.errors import NmarError, require_choice, require_level
+from nmar_jax.inference.estimands import queries
 from nmar_jax.inference.estimands.base import Estimands
 from nmar_jax.inference.estimands.builder import By, EstimandBuilder
+from nmar_jax.inference.estimands.queries import Of, Queries
 from nmar_jax.inference.posterior.complete_data import CompleteData
 from nmar_jax.inference.results import Estimate, single
 from nmar_jax.inference.sections import Displayed, Section
-from nmar_jax.inference.sensitivity import questions
 from nmar_jax.inference.sensitivity.grids import Values, read_request
 from nmar_jax.inference.sensitivity.posterior_grid import PosteriorGrid
-from nmar_jax.inference.sensitivity.questions import Ask, Question, asking
+from nmar_jax.inference.sensitivity.questions import Question
 from nmar_jax.inference.sensitivity.robust import RobustInterval
 from nmar_jax.inference.sensitivity.solved_grid import SolvedGrid, held_parameters, solve_grid
 from nmar_jax.models.abilities import PosteriorDraws
@@ -32,8 +33,8 @@ COLUMNS = {"estimate": "estimate", "ci_low": "lower limit", "ci_high": "upper li
 class Sensitivity(Displayed):
     """This is an estimate along a grid of fixed parameters, as made by `sensitivity` or `Fit.sensitivity`.
 
-    Its methods `mean`, `total`, `proportions`, `quantile` and `regress` take the arguments of a fit's, and give the
-    curve of that quantity from the same solutions.
+    Its methods `mean`, `total`, `proportions`, `quantile`, `regress`, `ratio` and `contrast` take the arguments of a
+    fit's, and give the curve of that quantity from the same solutions.
     """
 
     table: pd.DataFrame
@@ -56,17 +57,17 @@ class Sensitivity(Displayed):
     _source: tuple[SolvedGrid, Question] | None = field(default=None, kw_only=True)
 
     @classmethod
-    def of(cls, grid: SolvedGrid, ask: Ask, level: float, threshold: float | None) -> Self:
+    def of(cls, grid: SolvedGrid, question: Question, level: float, threshold: float | None) -> Self:
         """Follow any question along a solved grid."""
         threshold, labels = checked_threshold(threshold), tuple(axis.label for axis in grid.axes)
-        question = ask(grid.solved.prepared)
-        table, mar = grid.tables(ask, question, level)
+        table, mar, entries = grid.tables(question, level)
+        of = grid.solved.sample.outcome if question.of is None else question.of
         return cls(
             table,
-            question.of or grid.solved.sample.outcome,
+            ", ".join(map(str, of)) if isinstance(of, list | tuple | pd.Index | np.ndarray) else str(of),
             labels[0],
             grid.fitted(level),
-            single(mar, level) if question.labels is None else mar,
+            single(mar, level) if entries is None else mar,
             threshold,
             question.estimand,
             labels,
@@ -80,26 +81,96 @@ class Sensitivity(Displayed):
             raise NmarError("This curve holds its table alone, without the solutions. Call sensitivity() again.")
         return self._source
 
-    def _ask(self, build: Callable[[EstimandBuilder], Question], by: By, threshold: float | None) -> Self:
+    def _ask(
+        self,
+        estimand: str,
+        of: object,
+        build: Callable[[EstimandBuilder], Queries],
+        by: By,
+        dropna: bool,
+        threshold: float | None,
+    ) -> Self:
         grid, last = self._solutions()
-        return self.of(grid, asking(build, grid.solved.sample, by, last.asked.estimator), self.fitted.level, threshold)
+        return self.of(grid, Question(estimand, of, build, by, last.estimator, dropna), self.fitted.level, threshold)
 
-    def mean(self, of: str | None = None, *, by: By = None, threshold: float | None = None) -> Self:
-        return self._ask(lambda asked: questions.mean(asked, of), by, threshold)
+    def mean(self, of: Of = None, *, by: By = None, dropna: bool = False, threshold: float | None = None) -> Self:
+        return self._ask("Mean", of, lambda asked: queries.mean(asked, of), by, dropna, threshold)
 
-    def total(self, of: str | None = None, *, by: By = None, threshold: float | None = None) -> Self:
-        return self._ask(lambda asked: questions.total(asked, of), by, threshold)
+    def total(self, of: Of = None, *, by: By = None, dropna: bool = False, threshold: float | None = None) -> Self:
+        return self._ask("Total", of, lambda asked: queries.total(asked, of), by, dropna, threshold)
 
-    def proportions(self, of: str | None = None, *, by: By = None, threshold: float | None = None) -> Self:
-        return self._ask(lambda asked: questions.proportions(asked, of), by, threshold)
+    def proportions(
+        self, of: Of = None, *, by: By = None, dropna: bool = False, threshold: float | None = None
+    ) -> Self:
+        return self._ask("Proportions", of, lambda asked: queries.proportions(asked, of), by, dropna, threshold)
 
     def quantile(
-        self, q: float | Sequence[float], of: str | None = None, *, by: By = None, threshold: float | None = None
+        self,
+        q: float | Sequence[float],
+        of: Of = None,
+        *,
+        by: By = None,
+        dropna: bool = False,
+        threshold: float | None = None,
     ) -> Self:
-        return self._ask(lambda asked: questions.quantile(asked, q, of), by, threshold)
+        return self._ask(
+            "Quantiles" if np.ndim(q) else f"Quantile {q}",
+            of,
+            lambda asked: queries.quantile(asked, q, of),
+            by,
+            dropna,
+            threshold,
+        )
 
-    def regress(self, formula: str, family: str = "normal", *, by: By = None, threshold: float | None = None) -> Self:
-        return self._ask(lambda asked: questions.regression(asked, formula, family), by, threshold)
+    def regress(
+        self,
+        formula: str,
+        family: str = "normal",
+        *,
+        by: By = None,
+        dropna: bool = False,
+        threshold: float | None = None,
+    ) -> Self:
+        return self._ask(
+            "Coefficients", formula, lambda asked: queries.regress(asked, formula, family), by, dropna, threshold
+        )
+
+    def ratio(
+        self,
+        numerator: str | Sequence[str],
+        denominator: str,
+        *,
+        by: By = None,
+        dropna: bool = False,
+        threshold: float | None = None,
+    ) -> Self:
+        return self._ask(
+            "Ratio",
+            f"{numerator} to {denominator}",
+            lambda asked: queries.ratio(asked, numerator, denominator),
+            by,
+            dropna,
+            threshold,
+        )
+
+    def contrast(
+        self,
+        coefficients: Mapping[Hashable, float],
+        of: Of = None,
+        *,
+        by: By = None,
+        estimand: str = "mean",
+        dropna: bool = False,
+        threshold: float | None = None,
+    ) -> Self:
+        return self._ask(
+            "Contrast",
+            of,
+            lambda asked: queries.contrast(asked, coefficients, of, estimand=estimand),
+            by,
+            dropna,
+            threshold,
+        )
 
     def robust_interval(self, level: float | None = None) -> RobustInterval | pd.DataFrame:
         """Give an interval for the quantity whose coverage does not depend on the strength of the instruments.
@@ -189,13 +260,14 @@ class Fitted(Estimands):
         self,
         values: Values = None,
         *,
-        of: str | None = None,
+        of: Of = None,
         by: By = None,
         parameter: str | Sequence[str] | None = None,
         odds_ratios: Values = None,
         threshold: float | None = None,
         level: float = 0.95,
         estimator: str | None = None,
+        dropna: bool = False,
     ) -> Sensitivity:
         """Give the mean with the dependence of response on the outcome fixed at each value, and all else refitted.
 
@@ -204,9 +276,10 @@ class Fitted(Estimands):
         """
         solved, request, level = self._solved, read_request(values, odds_ratios, parameter), require_level(level)
         labels = held_parameters(solved.prepared).named(solved.prepared.labels)
+        question = Question("Mean", of, lambda asked: queries.mean(asked, of), by, estimator, dropna)
         # The fit's own builder refuses a bad request before anything is solved.
-        checked = questions.mean(self._builder(by, estimator), of)
-        ask = asking(lambda asked: questions.mean(asked, of), solved.sample, by, checked.asked.estimator)
+        question.build(self._asked(by, estimator, dropna))
+        threshold = checked_threshold(threshold)
         chosen = request.holding(1).among(labels)
         fitted = self.tidy(level=level).reindex([labels[at] for at in chosen])
         axes = request.axes(solved.prepared, chosen, fitted[["estimate", "se"]].to_numpy(), self._grid_points)
@@ -216,4 +289,4 @@ class Fitted(Estimands):
             grid = solve_grid(
                 self.model, solved.prepared, solved.survey, request, axes, (solved, single(fitted, level))
             )
-        return Sensitivity.of(grid, ask, level, threshold)
+        return Sensitivity.of(grid, question, level, threshold)

@@ -51,17 +51,15 @@ class Measure:
     """This is a statistic with what its intervals need."""
 
     statistic: Statistic
-    critical: AnyArray | None = None
-    """Per entry: how many standard errors the interval reaches to each side. Without it there is no interval."""
-    shares: Statistic | None = None
-    """For quantiles: the shares below any thresholds."""
+    woodruff: tuple[Statistic, AnyArray] | None = None
+    """For quantiles: the shares below any thresholds, and each entry's critical value."""
 
 
 class Measured(NamedTuple):
     estimate: Float[Array, " k"]
     se: Float[Array, " k"]
-    ci_low: Float[Array, " k"]
-    ci_high: Float[Array, " k"]
+    ends: Float[Array, "2 k"] | None
+    """Of an interval that is not symmetric."""
     covariance: Float[Array, "k d"]
     """With some other results."""
 
@@ -116,15 +114,14 @@ class Linearised:
 
     def measure(self, measure: Measure, beside: Float[Array, "d m"] | None = None) -> Measured:
         """`beside` is the root of other results. Quantiles get Woodruff's (1952) interval, and its implied slope."""
-        critical = jnp.nan if measure.critical is None else measure.critical
-        if measure.shares is None:
+        if measure.woodruff is None:
             estimate, se, covariance = self._moments(measure.statistic, beside)
-            return Measured(estimate, se, estimate - critical * se, estimate + critical * se, covariance)
-        estimate = measure.statistic(*self.own)
-        share, se, covariance = self._moments(_with(measure.shares, SharesBelow, "thresholds", estimate), beside)
-        low, high = jax.lax.map(
+            return Measured(estimate, se, None, covariance)
+        estimate, (shares, critical) = measure.statistic(*self.own), measure.woodruff
+        share, se, covariance = self._moments(_with(shares, SharesBelow, "thresholds", estimate), beside)
+        ends = jax.lax.map(
             lambda end: _with(measure.statistic, Quantiles, "probabilities", end)(*self.own),
             jnp.clip(jnp.stack([share - critical * se, share + critical * se]), 0.0, 1.0),
         )
-        implied = (high - low) / (2 * critical)
-        return Measured(estimate, implied, low, high, -covariance * (implied / jnp.where(se > 0, se, 1.0))[:, None])
+        implied = (ends[1] - ends[0]) / (2 * critical)
+        return Measured(estimate, implied, ends, -covariance * (implied / jnp.where(se > 0, se, 1.0))[:, None])

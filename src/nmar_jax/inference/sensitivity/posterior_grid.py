@@ -7,13 +7,12 @@ from jax import Array
 
 from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.core.solvers.solution import Status
-from nmar_jax.core.statistics import SharesBelow
 from nmar_jax.errors import listing, warn
+from nmar_jax.inference.estimands.queries import QuantileQuery, Query
 from nmar_jax.inference.posterior.complete_data import CompleteData
 from nmar_jax.inference.posterior.mixing import mixing
 from nmar_jax.inference.results import critical_value
 from nmar_jax.inference.sensitivity.grids import Axis
-from nmar_jax.inference.sensitivity.questions import Question
 from nmar_jax.models.abilities import PosteriorDraws
 
 
@@ -31,18 +30,17 @@ class PosteriorGrid:
             warn(f"The chains have not mixed with {where}. Raise warmup= and draws=.")
 
     @in_float64
-    def answer(self, question: Question, level: float) -> np.ndarray:
+    def answer(self, query: Query, level: float) -> np.ndarray:
         """Give the pooled estimate, error and interval's ends by value and entry."""
-        return np.array([self._pooled(question, level, outcomes) for outcomes in self._outcomes])
+        return np.array([self._pooled(query, level, outcomes) for outcomes in self._outcomes])
 
-    def _pooled(self, question: Question, level: float, outcomes: np.ndarray) -> np.ndarray:
-        solved, asked, degrees = copy.copy(self._solved), question.asked, question.degrees_of_freedom(self._solved)
+    def _pooled(self, query: Query, level: float, outcomes: np.ndarray) -> np.ndarray:
+        solved, degrees = copy.copy(self._solved), query.degrees_of_freedom(self._solved)
         solved.outcomes = outcomes
-        if question.shares is None:
-            pooled = solved.pooled(question.statistic, degrees_of_freedom=degrees)
+        if not isinstance(query, QuantileQuery):
+            pooled = solved.pooled(query.statistic, degrees_of_freedom=degrees)
             return np.column_stack([pooled.estimate, pooled.se, *pooled.ends(level)])
-        estimate, expression = solved.evaluate(question.statistic), asked.expression(question.of)
-        shares = asked.statistic(SharesBelow, expression, estimate.reshape(asked.domains, -1))
-        ends = np.clip(solved.pooled(shares, degrees_of_freedom=degrees).ends(level), 0, 1)
-        low, high = (solved.evaluate(asked.quantiles(expression, end.reshape(asked.domains, -1))) for end in ends)
+        estimate = solved.evaluate(query.statistic)
+        ends = solved.pooled(query.shares_below(estimate), degrees_of_freedom=degrees).ends(level)
+        low, high = (solved.evaluate(query.at(end)) for end in ends)
         return np.column_stack([estimate, (high - low) / (2 * critical_value(level, degrees)), low, high])

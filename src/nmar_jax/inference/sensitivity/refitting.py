@@ -20,12 +20,15 @@ from nmar_jax.core.compile.programs import Program, program
 from nmar_jax.core.solvers.continuation import Assumed, Pinned, PinnedArrays, assuming, follow_line, pinned, unpinned
 from nmar_jax.core.solvers.search import distinct_solutions, searches
 from nmar_jax.core.solvers.solution import Status
+from nmar_jax.core.statistics import Statistic
 from nmar_jax.core.system import Multiplicity, Problem
+from nmar_jax.core.variance.sandwich import Design
 from nmar_jax.data.survey import CheckedSurvey
 from nmar_jax.errors import ConvergenceError, listing
+from nmar_jax.inference.estimands.queries import Query
 from nmar_jax.inference.sensitivity.grids import Axis
 from nmar_jax.inference.sensitivity.measuring import DesignAtOdds, Linearised, Measure, Measured
-from nmar_jax.inference.sensitivity.questions import Question
+from nmar_jax.inference.sensitivity.questions import critical_values, measure_of
 from nmar_jax.inference.solved_model import SolvedModel
 from nmar_jax.models.base import Prepared
 from nmar_jax.replicate.refit import is_long
@@ -209,16 +212,29 @@ class HeldModel(SolvedModel):
         return np.array([root.status for root in self.roots])
 
     @in_float64
-    def answer(self, question: Question, level: float) -> np.ndarray:
-        """Give the estimate, error and interval's ends by point and entry. They are NaN where there is no root."""
-        shared = self._varied, self.multiplicity, self.varying_design, question.measure(self, level)
-        values, params, status = (np.array(part) for part in zip(*self.roots, strict=True))
+    def _measured(self, measure: Measure, roots: list[Root]) -> Measured:
+        """Measure at each usable root. The other rows mean nothing."""
+        shared = self._varied, self.multiplicity, self.varying_design, self.realised(measure)
+        values, params, status = (np.array(part) for part in zip(*roots, strict=True))
         step, usable, parts = self._sized_for_grid(_measure, params[0]), status <= Status.BOUNDARY, []
         for first in range(0, len(values), CAPACITY):
             own = (pad(part[first : first + CAPACITY], CAPACITY) for part in (usable, values, params))
             parts.append(step(*shared, *own))
-        found = np.concatenate([np.stack(part[:4], axis=-1) for part in jax.device_get(parts)])[: len(values)]
-        return np.where(usable[:, None, None], found, np.nan)
+        return jax.tree.map(lambda *chunks: np.concatenate(chunks)[: len(roots)], *parts)
+
+    def evaluate(self, statistic: Statistic) -> np.ndarray:
+        """Evaluate a statistic at the central root, which is where a query's checks are made."""
+        return np.array(self._measured(Measure(statistic), [self.roots[self.central]]).estimate[0])
+
+    def variances(self, statistic: Statistic, count: int, design: Design | None = None) -> np.ndarray:
+        return np.square(self._measured(Measure(statistic), [self.roots[self.central]]).se[0])
+
+    def answer(self, query: Query, level: float) -> np.ndarray:
+        """Give the estimate, error and interval's ends by point and entry. They are NaN where there is no root."""
+        estimate, se, ends, _ = self._measured(measure_of(query, self, level), self.roots)
+        margin = critical_values(query, self, level) * se
+        low, high = (estimate - margin, estimate + margin) if ends is None else (ends[:, 0], ends[:, 1])
+        return np.where((self.statuses <= Status.BOUNDARY)[:, None, None], np.dstack([estimate, se, low, high]), np.nan)
 
 
 def _estimates(fit: SolvedModel, axes: list[Axis]) -> np.ndarray | None:

@@ -1,6 +1,7 @@
 """The robust interval: one pass over the outcome's coefficient measures the surplus totals and a statistic together."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Self
 
 import jax
@@ -20,9 +21,10 @@ from nmar_jax.core.solvers.descent import minimise
 from nmar_jax.core.sums.index_sums import weighted
 from nmar_jax.core.system import Multiplicity, Problem, System
 from nmar_jax.errors import ConvergenceError, NmarError, WeakIdentificationWarning, listing, warn
+from nmar_jax.inference.estimands.queries import Queries
 from nmar_jax.inference.results import critical_value, wald_p_value
 from nmar_jax.inference.sensitivity.measuring import Linearised, Measure, Summing
-from nmar_jax.inference.sensitivity.questions import Question
+from nmar_jax.inference.sensitivity.questions import critical_values, lacks_answer, measure_of, possible_range
 from nmar_jax.inference.sensitivity.refitting import REPLICATES_PER_POINT, HeldModel
 from nmar_jax.inference.sensitivity.robust_set import Accepted, Conditioned, accepted
 from nmar_jax.models.abilities import Scale
@@ -139,38 +141,43 @@ def lacks_robust_interval(prepared: Prepared) -> str | None:
 
 @in_float64
 def robust_interval(
-    held: HeldModel, question: Question, level: float, limits: tuple[float, float] | None
+    held: HeldModel, asked: Queries, level: float, limits: tuple[float, float] | None
 ) -> RobustInterval | pd.DataFrame:
     """Give the interval of each entry for coefficients within `limits`, and warn of what the pair does not show."""
-    if question.asked.estimator != "weighting":
+    if asked.parts[0].asked.estimator != "weighting":
         raise NmarError("A robust interval is built on the response model's weights. Pass estimator='weighting'.")
     assert held.prepared.held is not None
     assert held.prepared.held.surplus is not None
     problem, (axis,) = held.realised(held.prepared.held.surplus()), held.axes
     nodes = nodes_for(axis.scale, limits or ())
     is_slow = is_long(REPLICATES_PER_POINT * len(nodes), problem.system.cells(problem), len(held.prepared.labels))
-    arguments = problem, held.multiplicity, held.varying_design, question.measure(held, level), nodes
-    found = Conditioned(*jax.device_get(_conditioned.running_long(is_slow)(*arguments)))
+    run = partial(_conditioned.running_long(is_slow), problem, held.multiplicity, held.varying_design)
+    parts, ranges = [], []
+    for query in asked.parts:
+        own = Conditioned(*jax.device_get(run(held.realised(measure_of(query, held, level)), nodes)))
+        # A small domain's own variance is less sure than the gaps', which the whole sample estimates.
+        stretch = np.maximum(critical_values(query, held, level) / critical_value(level, held.degrees_of_freedom), 1.0)
+        parts.append(own._replace(variance=own.variance * np.where(lacks_answer(query, held), np.nan, stretch**2)))
+        ranges += [possible_range(query)] * len(stretch)
+    found = parts[0]._replace(
+        estimate=np.hstack([part.estimate for part in parts]), variance=np.hstack([part.variance for part in parts])
+    )
 
-    gaps, degrees = found.gaps.shape[1], question.degrees_of_freedom(held)
+    gaps = found.gaps.shape[1]
     if gaps > held.degrees_of_freedom:
         raise NmarError(
             f"The design's {held.degrees_of_freedom:g} degrees of freedom are too few to test {gaps} surplus totals. "
             "Use fewer auxiliaries."
         )
-    # A small domain's own variance is less sure than the gaps', which the whole sample estimates.
-    stretch = np.maximum(critical_value(level, degrees) / critical_value(level, held.degrees_of_freedom), 1.0)
-    found = found._replace(variance=found.variance * np.where(question.lacks_data, np.nan, stretch**2))
     allowed = accepted(nodes, found, limits, level, held.degrees_of_freedom)
     if allowed is None:
         raise ConvergenceError(
             f"No robust interval was found: at these values of {axis.label[1]!r} the response model cannot meet the "
             "totals of its own terms, or the surplus totals' covariance is singular. Merge rare levels."
         )
-    bounds = (0.0, 1.0) if question.are_proportions else (-np.inf, np.inf)
-    intervals = [RobustInterval.of(allowed, entry, bounds) for entry in range(len(degrees))]
+    intervals = [RobustInterval.of(allowed, entry, ends) for entry, ends in enumerate(ranges)]
     _warn_of_shape(allowed, intervals, axis.label[1], gaps, held.degrees_of_freedom)
-    if (index := question.labels) is None:
+    if (index := asked.index) is None:
         return intervals[0]
     rows = [(*one, one.has_gaps, one.reaches_end) for one in intervals]
     return pd.DataFrame(rows, index, ["ci_low", "ci_high", "has_gaps", "reaches_end"])

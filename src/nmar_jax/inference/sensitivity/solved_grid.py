@@ -7,15 +7,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.core.solvers.solution import Status
 from nmar_jax.data.survey import CheckedSurvey
-from nmar_jax.errors import BoundaryWarning, ConvergenceError, DataError, NmarError, NmarWarning, listing, warn
-from nmar_jax.inference.estimands.domains import blank_or_warn, may_be_known
+from nmar_jax.errors import BoundaryWarning, ConvergenceError, NmarError, NmarWarning, listing, warn
 from nmar_jax.inference.estimands.intervals import Spread
+from nmar_jax.inference.estimands.queries import Query
 from nmar_jax.inference.results import Estimate
 from nmar_jax.inference.sensitivity.grids import Axis, Request, all_points
 from nmar_jax.inference.sensitivity.posterior_grid import PosteriorGrid
-from nmar_jax.inference.sensitivity.questions import Ask, Question
+from nmar_jax.inference.sensitivity.questions import Question, lacks_answer, possible_range
 from nmar_jax.inference.sensitivity.refitting import HeldModel
 from nmar_jax.inference.sensitivity.robust import RobustInterval, lacks_robust_interval, robust_interval
 from nmar_jax.inference.solved_model import SolvedModel
@@ -81,35 +82,30 @@ class SolvedGrid:
         if self.others_are_free and self.all_at_mar is None:
             warn("The model has no solution with every term in the outcome at zero, so the MAR estimate is NaN.")
 
-    def _checked(self, question: Question, found: np.ndarray) -> np.ndarray:
-        """Check the estimates as a fit would, and warn once of what the design says about each domain."""
-        asked, solved = question.asked, self.points.statuses <= Status.BOUNDARY
-        undefined = np.isnan(found[..., 0]) & solved[:, None] & ~question.lacks_data
-        cause = "A regression may be separated or collinear, or a log may meet a negative imputed value."
-        if np.isnan(found[..., 0]).all():
-            raise DataError(f"The quantity is undefined at every value. {cause} Simplify it.")
-        if undefined.any():
-            warn(f"Some estimates are undefined, and so NaN, with {self._where(undefined.any(axis=1))}. {cause}")
-        if question.are_proportions:
-            if np.any(found[..., 0].reshape(len(found), asked.domains, -1).sum(axis=2) < 1 - 1e-6):
-                raise DataError(
-                    "The model imputes values that no respondent has, so the shares would not add up to one. Ask for "
-                    "groups of values, as in proportions('income > 1000')."
-                )
-            found = np.clip(found, 0.0, [np.inf, np.inf, 1.0, 1.0])
-        central = pd.DataFrame(found[self.points.central], question.labels, _COLUMNS, copy=True)
-        blank_or_warn(
-            central, self.solved, asked, question.estimand != "Coefficients" and may_be_known(asked, question.of)
-        )
-        return np.where(question.lacks_data[:, None], np.nan, found)
+    def _answer(self, query: Query, level: float) -> np.ndarray:
+        """Answer a query at every point. A fit's checks and warnings are given once, for the central one."""
+        lacking, found = lacks_answer(query, self.solved), self.points.answer(query, level)
+        if (
+            undefined := (np.isnan(found[..., 0]) & ~lacking).any(axis=1) & (self.points.statuses <= Status.BOUNDARY)
+        ).any():
+            warn(
+                f"Some estimates are undefined, and so NaN, with {self._where(undefined)}. A regression may be "
+                "separated there, or a log may meet a negative imputed value."
+            )
+        found = _tidied(found, query, lacking)
+        estimate, *spread = found[self.points.central].T
+        query.table(self.solved, estimate, Spread(*spread))
+        return found
 
-    def tables(self, ask: Ask, question: Question, level: float) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """Give the estimates at the values that were asked for, and under MAR."""
-        found, entries = self._checked(question, self.points.answer(question, level)), question.labels
+    @in_float64
+    def tables(self, question: Question, level: float) -> tuple[pd.DataFrame, pd.DataFrame, pd.Index | None]:
+        """Give the estimates at the values that were asked for, those under MAR, and the entries' labels."""
+        queries = question.queries(self.solved.sample, self.solved.prepared)
+        found, entries = np.hstack([self._answer(query, level) for query in queries.parts]), queries.index
         points = all_points([axis.solved_at for axis in self.axes])
         mar = found[np.all(points == [axis.scale.mar for axis in self.axes], axis=1)][0]
         if self.others_are_free:
-            mar = np.nan * mar if self.all_at_mar is None else _under_mar(self.all_at_mar, ask, level)
+            mar = np.nan * mar if self.all_at_mar is None else _under_mar(self.all_at_mar, question, level)
 
         asked = np.all([np.isin(column, axis.values) for column, axis in zip(points.T, self.axes, strict=True)], axis=0)
         levels = [
@@ -120,18 +116,24 @@ class SolvedGrid:
             tiled = entries[np.tile(np.arange(len(entries)), asked.sum())]
             levels += map(tiled.get_level_values, range(tiled.nlevels))
         index = levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
-        return pd.DataFrame(found[asked].reshape(-1, 4), index, _COLUMNS), pd.DataFrame(mar, entries, _COLUMNS)
+        return pd.DataFrame(found[asked].reshape(-1, 4), index, _COLUMNS), pd.DataFrame(mar, entries, _COLUMNS), entries
 
     def robust_interval(self, question: Question, level: float) -> RobustInterval | pd.DataFrame:
         if reason := lacks_robust_interval(self.solved.prepared):
             raise NmarError(reason)
         assert isinstance(self.points, HeldModel)
-        return robust_interval(self.points, question, level, self.limits)
+        queries = question.queries(self.solved.sample, self.solved.prepared)
+        return robust_interval(self.points, queries, level, self.limits)
 
 
-def _under_mar(held: HeldModel, ask: Ask, level: float) -> np.ndarray:
-    question = ask(held.prepared)
-    return np.where(question.lacks_data[:, None], np.nan, held.answer(question, level)[0])
+def _tidied(found: np.ndarray, query: Query, lacking: np.ndarray) -> np.ndarray:
+    found[..., 2:] = np.clip(found[..., 2:], *possible_range(query))
+    return np.where(lacking[:, None], np.nan, found)
+
+
+def _under_mar(held: HeldModel, question: Question, level: float) -> np.ndarray:
+    parts = question.queries(held.sample, held.prepared).parts
+    return np.vstack([_tidied(held.answer(query, level)[0], query, lacks_answer(query, held)) for query in parts])
 
 
 def solve_grid(
