@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from nmar_jax.data.arguments import as_given
 from nmar_jax.data.design import columns as design_columns
 from nmar_jax.data.design.replicate_weights import ReplicateWeights, read_replicate_weights
 from nmar_jax.data.design.sampling import SINGLE_CLUSTER, Sampling
@@ -37,6 +38,8 @@ class CheckedSurvey:
     """Those of the design weights and of any replicate weights."""
     without_fpc: tuple[np.ndarray, float | None] | None
     """If `fpc` gives the weights: the weights and the population size that the other arguments would give."""
+    arguments: Mapping[str, object]
+    """The constructor's, as given and without the frame, so that `Survey(survey.data, **arguments)` rebuilds it."""
 
 
 class Survey:
@@ -89,6 +92,7 @@ class Survey:
         single_cluster: str = "error",
         degrees_of_freedom: float | None = None,
     ) -> None:
+        arguments = as_given(locals())
         require_choice("single_cluster", single_cluster, SINGLE_CLUSTER)
         require_choice("sampling", sampling, ("fixed", "poisson"))
         freedom, is_poisson = _degrees_of_freedom(degrees_of_freedom), sampling == "poisson"
@@ -152,6 +156,7 @@ class Survey:
             counts,
             [*([weights] if weights else []), *([] if replicate_weights is None else replicate_weights)],
             without_fpc,
+            arguments,
         )
 
     @property
