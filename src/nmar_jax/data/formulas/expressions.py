@@ -4,6 +4,7 @@ Numeric work goes through an array namespace, so one expression serves NumPy on 
 """
 
 import ast
+import copy
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -15,9 +16,11 @@ import numpy as np
 import pandas as pd
 
 from nmar_jax.core.compile.pytrees import AnyArray, constant
+from nmar_jax.data.formulas.fixing import FUNCTIONS, Fixing
 from nmar_jax.data.formulas.size import require_short
 from nmar_jax.data.formulas.syntax import MALFORMED, Source
-from nmar_jax.data.table import Coded, Column, Table, as_numbers
+from nmar_jax.data.formulas.transforms import Applied, BasisColumn, Intervals, Relabelled
+from nmar_jax.data.table import Coded, Column, Table, as_numbers, traceable
 from nmar_jax.errors import DataError, listing, suggestion
 
 _ARITHMETIC = {ast.Add: "add", ast.Sub: "subtract", ast.Mult: "multiply", ast.Div: "divide", ast.Pow: "power"}
@@ -52,7 +55,12 @@ class Expression:
     def is_smooth(self) -> bool:
         """Whether it is free of jumps and kinks."""
         rough = (ast.Compare, ast.BoolOp, ast.Not, ast.Invert, ast.FloorDiv, ast.Mod)
-        return not any(isinstance(node, rough) or _is_call(node, *_ROUGH) for node in ast.walk(self.tree))
+        return not any(
+            isinstance(node, rough)
+            or _is_call(node, *_ROUGH)
+            or (isinstance(node, Applied) and not node.transform.is_smooth)
+            for node in ast.walk(self.tree)
+        )
 
     @property
     def variables(self) -> list[str]:
@@ -68,13 +76,40 @@ class Expression:
 
     def on(self, table: Table, needed: np.ndarray, purpose: str) -> Column:
         """One value per row, which must be present and finite on the needed rows."""
-        values = self._categories(table) if _is_call(self.tree, "C") else self.evaluate(table.column)
-        if not isinstance(values, pd.Categorical):
-            values = np.broadcast_to(as_numbers(values, self.text), len(table))
+        values = self._column(table)
         unusable = needed & (values.isna() if isinstance(values, pd.Categorical) else ~np.isfinite(values))
         if unusable.any():
             raise DataError(self._blame(table, unusable, purpose))
         return values
+
+    def _column(self, table: Table) -> Column:
+        values = self._categories(table) if _is_call(self.tree, "C") else self.evaluate(table.column)
+        if isinstance(values, Coded):
+            return pd.Categorical.from_codes(np.broadcast_to(values.codes, len(table)), values.categories)
+        if isinstance(values, pd.Categorical):
+            return values
+        return np.broadcast_to(as_numbers(values, self.text), len(table))
+
+    def columns(self, table: Table) -> list["Expression"]:
+        """Fix its knots, cuts and centres on a table, and give its columns. A spline's or polynomial's are numbered."""
+        if not any(_is_call(node, *FUNCTIONS) for node in ast.walk(self.tree)):
+            return [self]
+        table = table.observed or table
+        fixing = Fixing(self.text, lambda tree: Expression(self.text, tree)._column(table), table.counts)  # noqa: SLF001
+        trees = fixing.columns(copy.deepcopy(self.tree))
+        return [Expression(self.text + f"[{k}]" * (len(trees) > 1), tree) for k, tree in enumerate(trees, 1)]
+
+    @property
+    def as_written(self) -> str:
+        """The text, without the number that a spline's or polynomial's column has."""
+        return self.text.rpartition("[")[0] if isinstance(self.tree, Applied) and self.text[-1] == "]" else self.text
+
+    @property
+    def without_basis(self) -> "Expression":
+        """The variable of a spline or polynomial, or the expression itself."""
+        if isinstance(self.tree, Applied) and isinstance(self.tree.transform, BasisColumn):
+            return Expression(ast.unparse(self.tree.argument), self.tree.argument)
+        return self
 
     @property
     def without_coding(self) -> "Expression":
@@ -95,7 +130,7 @@ class Expression:
             table.require_one_spelling(inner.tree.id)
             labels = table.categories(inner.tree.id)
         else:
-            labels = pd.Categorical(np.broadcast_to(inner.evaluate(table.column), len(table)))
+            labels = pd.Categorical(inner._column(table))  # noqa: SLF001
         first = list(dict.fromkeys(_known_label(label, labels, self.text) for label in ast.literal_eval(order)))
         return labels.reorder_categories(first + [label for label in labels.categories if label not in first])
 
@@ -107,6 +142,14 @@ class Expression:
                 return f"Column {name!r} is missing in {table.rows(missing)}, where {purpose} needs it. {remedy}"
             if isinstance(column, np.ndarray) and (infinite := unusable & np.isinf(column)).any():
                 return f"Column {name!r} is infinite in {table.rows(infinite)}, where {purpose} needs it. Correct them."
+        for node in ast.walk(self.tree):
+            if isinstance(node, Applied) and isinstance(node.transform, Intervals):
+                cut, variable = (Expression(self.text, tree)._column(table) for tree in (node, node.argument))  # noqa: SLF001
+                if (outside := unusable & pd.isna(cut) & ~pd.isna(variable)).any():
+                    return (
+                        f"The values in {table.rows(outside)} are outside the breaks of {self.text!r}. End the breaks "
+                        "with -Inf and Inf, or for a value on the outermost one, add include.lowest=TRUE."
+                    )
         problem = f"{self.text!r} is not a finite number in {table.rows(unusable)}"
         if _is_call(self.tree, "log", "log2", "log10"):
             remedy = "Use log1p, cbrt or the untransformed values."
@@ -120,6 +163,14 @@ def column_expression(name: str) -> Expression:
 
 def parse_expression(text: str, table: Table) -> Expression:
     """Parse a column's name, or arithmetic on columns with `backticks` around names that are not identifiers."""
+    first, *others = parse_unfixed(text, table).columns(table)
+    if others:
+        raise DataError(f"{text!r} has {len(others) + 1} columns where one is needed. Use the variable itself, or cut.")
+    return first
+
+
+def parse_unfixed(text: str, table: Table) -> Expression:
+    """Parse an expression, but leave it to `columns` to fix any knots, cuts and centres."""
     if not isinstance(text, str):
         raise DataError(f"Expected a column name or an expression, but got a {type(text).__name__}.")
     if text in table.names:
@@ -173,11 +224,17 @@ class _Evaluator:
             case ast.Compare(left, relations, rights):
                 sides = [self.value(side) for side in (left, *rights)]
                 return self.combine(operator.and_, list(map(self.relate, relations, sides, sides[1:])))
+            case Applied(transform=Relabelled() as relabel, argument=argument):
+                levels = self.value(argument)
+                return relabel(traceable(levels) if isinstance(levels, pd.Categorical) else levels, self.xp)  # type: ignore[arg-type]
+            case Applied(transform=transform, argument=argument):
+                return transform(self.number(argument), self.xp)
             case ast.Call(ast.Name(name), arguments, []) if _ARGUMENTS.get(name) == len(arguments):
                 return self.call(name, [self.number(argument) for argument in arguments])
         raise DataError(
-            f"Cannot compute {ast.unparse(node)!r} in {self.text!r}. Expressions may use + - * / ** // %, comparisons, "
-            f"& | ~, and, or, not, and the functions {', '.join(_ARGUMENTS)}. Compute anything else as a new column."
+            f"Cannot compute {ast.unparse(node)!r} in {self.text!r}. Expressions may use + - * / ** ^ // %, comparisons, "
+            f"& | ~, and, or, not, and the functions {', '.join([*_ARGUMENTS, *FUNCTIONS])}. A factor cannot be used in "
+            "arithmetic. Compute anything else as a new column."
         )
 
     def number(self, node: ast.expr) -> AnyArray:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from nmar_jax.data.formulas.expressions import Expression
+from nmar_jax.data.formulas.transforms import Applied, Scaled
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.table import Coded
 from nmar_jax.data.templates import AtOutcome, Fixed, at_outcome, derive, numbers, realise
@@ -51,6 +52,8 @@ def _undone(tree: ast.expr, outcome: str, target: ast.expr) -> ast.expr | None:
             return onward(operand, "-T")
         case ast.Call(ast.Name(name), [argument]) if name in _FUNCTIONS:
             return onward(argument, _FUNCTIONS[name])
+        case Applied(transform=Scaled(centre, unit), argument=argument):
+            return onward(argument, "T * U + V", U=ast.Constant(unit), V=ast.Constant(centre))
         case ast.BinOp(left, operator, right):
             on_left, on_right = (outcome in Expression("", side).variables for side in (left, right))
             if on_left != on_right and (rule := _OPERATORS.get((type(operator), on_left))):

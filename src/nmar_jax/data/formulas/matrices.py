@@ -1,6 +1,7 @@
 """This module builds a formula's matrix. formulaic parses it and codes the categories, but evaluates nothing."""
 
 import ast
+import math
 import operator
 import re
 from collections.abc import Callable, Hashable, Iterable
@@ -24,7 +25,8 @@ from nmar_jax.data.formulas.expressions import Expression, parse_expression
 from nmar_jax.data.formulas.outline import Outline, outline
 from nmar_jax.data.formulas.size import require_few_terms, require_short, require_small_matrix
 from nmar_jax.data.formulas.syntax import MALFORMED
-from nmar_jax.data.limits import ID_HINT, MOST_LEVELS
+from nmar_jax.data.formulas.transforms import Applied
+from nmar_jax.data.limits import ID_HINT, MOST_COLUMNS, MOST_LEVELS
 from nmar_jax.data.table import Column, Table, as_numbers, level_codes
 from nmar_jax.errors import DataError
 
@@ -107,7 +109,7 @@ def _parse(text: str, table: Table, argument: str) -> tuple[Any, Outline]:
         bare = outline(text, table)
         if re.search(r"[\w`]\s*(\*\*|\^)", bare.text):
             raise DataError(
-                f"In {argument}={text!r}, a power of one term is that term itself. For a square write I(x**2)."
+                f"In {argument}={text!r}, a power of one term is that term itself. For a square write I(x**2) or I(x^2)."
             )
         require_few_terms(bare.text, text)
         return Formula(bare.text), bare
@@ -122,15 +124,19 @@ def _parse(text: str, table: Table, argument: str) -> tuple[Any, Outline]:
 def _terms(formula: object, bare: Outline, table: Table, text: str) -> list[Term]:
     if not isinstance(formula, SimpleFormula):
         raise DataError(f"{text!r} must be a right-hand side alone, such as 'age + log(income)', without ~ or |.")
-    terms = []
+    terms: list[Term] = []
+    columns = cache(lambda name: bare.factors[name].columns(table))
     for term in formula:
         factors = []
         for factor in term.factors:
             if factor.eval_method is Factor.EvalMethod.LOOKUP:
-                factors.append(bare.factors[factor.expr])
+                factors.append(columns(factor.expr))
             elif factor.expr != "1":
-                factors.append(parse_expression(factor.expr, table))
-        terms.append(Term(tuple(factors)))
+                factors.append([parse_expression(factor.expr, table)])
+        if len(terms) + math.prod(map(len, factors)) > MOST_COLUMNS:
+            raise DataError(f"{text!r} has more than {MOST_COLUMNS:,} columns, the limit. Lower a df or a degree.")
+        # A spline or polynomial makes a term of each of its columns. As in R, the first factor varies fastest.
+        terms += [Term(chosen[::-1]) for chosen in product(*reversed(factors))]
     if not terms:
         raise DataError(f"The formula {text!r} has no terms. Write '1' for a constant alone.")
     for name in (name for term in terms for factor in term.factors for name in factor.variables):
@@ -144,7 +150,7 @@ def written(terms: Iterable[Term], table: Table) -> str:
     def text(factor: Expression) -> str:
         if factor.text in table.names:
             return factor.text if factor.text.isidentifier() else f"`{factor.text}`"
-        return factor.text if isinstance(factor.tree, ast.Call) else f"{{{factor.text}}}"
+        return factor.as_written if isinstance(factor.tree, ast.Call | Applied) else f"{{{factor.text}}}"
 
     return " + ".join(dict.fromkeys(":".join(map(text, term.factors)) for term in terms if term.factors)) or "1"
 

@@ -8,7 +8,7 @@ import ast
 import re
 from dataclasses import dataclass
 
-from nmar_jax.data.formulas.expressions import Expression, column_expression, parse_expression
+from nmar_jax.data.formulas.expressions import Expression, column_expression, parse_unfixed
 from nmar_jax.data.formulas.size import QUOTED
 from nmar_jax.data.formulas.syntax import Source
 from nmar_jax.data.table import Table
@@ -60,5 +60,5 @@ def _end_of_brackets(formula: str, start: int) -> int:
 
 
 def _computed(code: str, table: Table) -> Expression:
-    factor = parse_expression(code if code in table.names else Source(code).tidied(), table)
+    factor = parse_unfixed(code if code in table.names else Source(code).tidied(), table)
     return column_expression(factor.tree.id) if isinstance(factor.tree, ast.Name) else factor

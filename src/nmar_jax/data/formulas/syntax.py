@@ -1,7 +1,7 @@
 """This module parses an expression's text into a syntax tree, and writes that back in one standard spelling.
 
-The grammar is Python's with two changes: a name may stand in `backticks`, and & and | mean `and` and `or`. They thus
-bind less tightly than comparisons, as in R and `DataFrame.eval`.
+The grammar is Python's, with these changes from R: a name may stand in `backticks`, an argument's name may have dots,
+^ is a power, c(...) is a list, and & and | mean `and` and `or`. They thus bind less tightly than comparisons.
 """
 
 import ast
@@ -15,7 +15,9 @@ MALFORMED = (SyntaxError, ValueError, RecursionError, MemoryError)
 """What Python's parser raises."""
 
 _CONNECTIVES = {"&": " and ", "|": " or "}
-_SPECIAL = re.compile(rf"{QUOTED}|[&|#]")
+# Python cannot read these names of a function and of arguments.
+_R_WORDS = r"as\.factor(?=\s*\()|(?:from|[A-Za-z]+\.[a-z]+)(?=\s*=(?!=))"
+_SPECIAL = re.compile(rf"{QUOTED}|[&|#^]|(?<![\w.])(?P<word>{_R_WORDS})")
 
 
 class Source:
@@ -26,6 +28,8 @@ class Source:
         while self._prefix in text:
             self._prefix += "q_"
         self._stand_ins: dict[str, str] = {}
+        self._spellings: dict[str, str] = {}
+        """R's, by what Python writes in their place."""
 
     def tree(self) -> ast.expr:
         tree = self._parsed(self.text, _CONNECTIVES)
@@ -48,6 +52,13 @@ class Source:
                 raise SyntaxError("# is no operator.")
             if match[0].startswith("`"):
                 return f" {self._stand_ins.setdefault(match[0][1:-1], f'{self._prefix}{len(self._stand_ins)}')} "
+            if match[0] == "^":
+                self._spellings[" ** "] = "^"
+                return " ** "
+            if match["word"]:
+                stand_in = "from_" if match[0] == "from" else match[0].replace(".", "_")
+                self._spellings[stand_in] = match[0]
+                return stand_in
             return connectives.get(match[0], match[0])
 
         tree = ast.parse(_SPECIAL.sub(python, text).strip(), mode="eval").body
@@ -56,7 +67,10 @@ class Source:
 
     def _written(self, tree: ast.expr) -> str:
         names = list(self._stand_ins)
-        return re.sub(rf"{self._prefix}(\d+)", lambda match: f"`{names[int(match[1])]}`", ast.unparse(tree))
+        text = re.sub(
+            rf"{QUOTED}| \*\* |\b\w+(?=[=(])", lambda match: self._spellings.get(match[0], match[0]), ast.unparse(tree)
+        )
+        return re.sub(rf"{self._prefix}(\d+)", lambda match: f"`{names[int(match[1])]}`", text)
 
 
 def _refuse_negated_side(tree: ast.expr, text: str) -> None:
@@ -75,13 +89,22 @@ def _refuse_negated_side(tree: ast.expr, text: str) -> None:
 
 
 class _Names(ast.NodeTransformer):
-    """Restores quoted names, reads `a.b` as one name, as R does, and `np.log` as `log`."""
+    """Restores quoted names, reads `a.b` as one name and c(...) as a list, as R does, and `np.log` as `log`."""
 
     def __init__(self, quoted: dict[str, str]) -> None:
         self.quoted = quoted
 
     def visit_Name(self, node: ast.Name) -> ast.expr:
         return ast.Name(self.quoted.get(node.id, node.id), ast.Load())
+
+    def visit_Call(self, node: ast.Call) -> ast.expr:
+        self.generic_visit(node)
+        match node:
+            case ast.Call(ast.Name("c"), items, []):
+                return ast.List(items, ast.Load())
+            case ast.Call(ast.Name("as_factor")):
+                node.func = ast.Name("as.factor", ast.Load())
+        return node
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.expr:
         owner = self.visit(node.value)
