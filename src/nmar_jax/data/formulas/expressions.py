@@ -232,9 +232,9 @@ class _Evaluator:
             case ast.Call(ast.Name(name), arguments, []) if _ARGUMENTS.get(name) == len(arguments):
                 return self.call(name, [self.number(argument) for argument in arguments])
         raise DataError(
-            f"Cannot compute {ast.unparse(node)!r} in {self.text!r}. Expressions may use + - * / ** ^ // %, comparisons, "
-            f"& | ~, and, or, not, and the functions {', '.join([*_ARGUMENTS, *FUNCTIONS])}. A factor cannot be used in "
-            "arithmetic. Compute anything else as a new column."
+            f"Cannot compute {ast.unparse(node)!r} in {self.text!r}. Expressions may use + - * / ** ^ // %, "
+            f"comparisons, & | ~, and, or, not, and the functions {', '.join([*_ARGUMENTS, *FUNCTIONS])}, but no "
+            "arithmetic on a factor. Compute anything else as a new column."
         )
 
     def number(self, node: ast.expr) -> AnyArray:

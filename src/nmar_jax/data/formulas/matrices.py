@@ -109,7 +109,7 @@ def _parse(text: str, table: Table, argument: str) -> tuple[Any, Outline]:
         bare = outline(text, table)
         if re.search(r"[\w`]\s*(\*\*|\^)", bare.text):
             raise DataError(
-                f"In {argument}={text!r}, a power of one term is that term itself. For a square write I(x**2) or I(x^2)."
+                f"In {argument}={text!r}, a power of one term is that term itself. A square is I(x**2) or I(x^2)."
             )
         require_few_terms(bare.text, text)
         return Formula(bare.text), bare

@@ -75,7 +75,7 @@ class Power(BasisColumn):
 
 @dataclass(frozen=True)
 class Orthogonal(BasisColumn):
-    """This is an orthonormal polynomial, by the recurrence norm[k + 1] p[k + 1] = (x - centre[k]) p[k] - norm[k] p[k - 1]."""
+    """This is an orthonormal polynomial: norm[k + 1] p[k + 1] = (x - centre[k]) p[k] - norm[k] p[k - 1]."""
 
     centres: tuple[float, ...]
     norms: tuple[float, ...]

@@ -1,0 +1,85 @@
+"""This module gives the state of replicates, and the replicates of a state. Its names are part of the saved format."""
+
+from typing import TypedDict
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from nmar_jax.core.compile.precision import in_float64
+from nmar_jax.core.compile.pytrees import pytree
+from nmar_jax.core.solvers.solution import Status
+from nmar_jax.core.statistics import Statistic
+from nmar_jax.core.system import System
+from nmar_jax.errors import ReplicateWarning, warn
+from nmar_jax.inference.fit import Fit, solved_model
+from nmar_jax.inference.replicates.bootstrap import bootstrap, jackknife
+from nmar_jax.inference.replicates.result import Replicates, plan_and_results
+from nmar_jax.inference.replicates.resuming import Resumable
+from nmar_jax.replicate.refit import Remeasure
+from nmar_jax.replicate.resampling.sources import cells
+from nmar_jax.replicate.running.job import Results
+from nmar_jax.replicate.running.runner import Options
+
+CHECKED = 8
+"""How many replicates are drawn again, to see that they are still those that were solved."""
+
+SOLVED = 1e-5
+"""Equations are of order one. On other draws of n units, they would miss zero by about one over the root of n."""
+
+
+class ReplicatesState(TypedDict):
+    """This says how replicates were drawn, and holds each one's parameters, status and mean."""
+
+    kind: str
+    seed: int | None
+    results: Results
+
+
+@pytree
+class _Residual(Statistic):
+    def __call__(self, system: System, params: Array) -> Array:
+        return jnp.max(jnp.abs(system.equations(params)), initial=0.0)[None]
+
+
+def replicates_state(replicates: Replicates) -> ReplicatesState:
+    return ReplicatesState(kind=replicates.kind, seed=replicates.seed, results=plan_and_results(replicates)[1])
+
+
+def _residual(replicates: Replicates) -> float:
+    """Say how far a typical one of the first few is from solving its equations, on the data that it draws now."""
+    plan, results = plan_and_results(replicates)
+    if plan.count != len(replicates) or results["params"].shape[1] != len(plan.solved.solution.params):
+        return np.inf
+    quick, careful = plan.sources(_Residual())
+    usable, size = results["status"] <= Status.BOUNDARY, min(CHECKED, Options().chunk_for(cells(quick)))
+    first = np.argsort(results["status"], kind="stable")[: min(size, usable.sum())]
+    return float(
+        np.median(Remeasure(quick, careful, results["params"], results["slow"] & usable, size)(first)["values"])
+    )
+
+
+@in_float64
+def restored_replicates(result: Fit, state: ReplicatesState, has_changed: bool = False) -> Replicates:
+    """Build a fit's replicates from their state, or compute them again if that is stale or the fit `has_changed`."""
+
+    def run(finished: Results | None) -> Replicates:
+        solved, kind = solved_model(result), state["kind"]
+        resumable = Resumable(result.model, solved, Options(finished=finished), None)
+        count = None if state["seed"] is None else len(state["results"]["status"])
+        found = (
+            jackknife(solved, resumable)
+            if kind == "jackknife"
+            else bootstrap(solved, count, state["seed"], kind, resumable)
+        )
+        found.fit = result
+        return found
+
+    if not has_changed and _residual(replicates := run(state["results"])) < SOLVED:
+        return replicates
+    warn(
+        "The kept replicates do not solve the model on the data that this release draws for them, so they are "
+        "computed again from their seed. Save the result to keep the new ones.",
+        ReplicateWarning,
+    )
+    return run(None)

@@ -1,0 +1,1 @@
+"""This layer keeps fits, replicates and studies in files."""

@@ -1,0 +1,90 @@
+"""A survey or a model is saved as the public name of its class and its arguments, so a new one needs no code here."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable, Mapping
+from typing import cast
+
+import pandas as pd
+
+import nmar_jax
+from nmar_jax.core.distributions.links import LINKS, Link
+from nmar_jax.data.survey import Survey, checked
+from nmar_jax.errors import NmarError, listing
+from nmar_jax.models.base import Model
+from nmar_jax.replicate.checkpoints.fingerprint import describe
+from nmar_jax.storage.frames import Tagged
+from nmar_jax.storage.values import Unknown, can_be_saved
+
+
+def _is_public(kind: type) -> bool:
+    return kind.__name__ in nmar_jax.__all__ and getattr(nmar_jax, kind.__name__) is kind
+
+
+def _public_class(name: str, arguments: Mapping[str, object]) -> Callable[..., object]:
+    if name not in nmar_jax.__all__ or not isinstance(kind := getattr(nmar_jax, name), type):
+        raise Unknown(name)
+    if unknown := arguments.keys() - inspect.signature(kind).parameters.keys():
+        raise Unknown(f"{name}({min(unknown)}=)")
+    return kind
+
+
+def data_set_parts(value: object) -> object:
+    """Give the frame and arguments of a survey, and of any argument that has a frame. Other values are unchanged."""
+    if not _is_public(type(value)) or not isinstance(frame := getattr(value, "data", None), pd.DataFrame):
+        return value
+    arguments = {name: data_set_parts(argument) for name, argument in checked(cast(Survey, value)).arguments.items()}
+    return Tagged("data_set", [type(value).__name__, frame, arguments])
+
+
+def built_data_set(name: str, frame: pd.DataFrame, arguments: dict[str, object]) -> object:
+    return _public_class(name, arguments)(frame, **arguments)
+
+
+def _options(model: Model) -> dict[str, object]:
+    if not dataclasses.is_dataclass(cast(object, model)):
+        return {}
+    fields = dataclasses.fields(model)  # type: ignore[arg-type]
+    options = {field.name: getattr(model, field.name) for field in fields if field.init}
+    return {
+        name: value.name if isinstance(value, Link) and value is LINKS.get(value.name) else value
+        for name, value in options.items()
+    }
+
+
+def model_parts(model: Model) -> Tagged:
+    """Give every option, so that a later change of a default changes nothing, and the names of those that hold code."""
+    options = _options(model)
+    plain = {name: value for name, value in options.items() if can_be_saved(value)}
+    return Tagged(
+        "model", [type(model).__name__, _is_public(type(model)), plain, sorted(options.keys() - plain.keys())]
+    )
+
+
+def built_model(
+    model: Model | None,
+    functions: Mapping[str, object],
+    name: str,
+    is_public: bool,
+    options: dict[str, object],
+    code: list[str],
+) -> object:
+    """Build a saved model with the user's `functions`, or check the user's `model` against it."""
+    if model is not None:
+        if type(model).__name__ != name:
+            raise NmarError(f"The saved model is a {name}, but model= is a {type(model).__name__}. Give the same one.")
+        given = _options(model)
+        if changed := [key for key, value in options.items() if describe(given.get(key)) != describe(value)]:
+            raise NmarError(f"The saved model had {changed[0]}={options[changed[0]]!r}. Give the same one as model=.")
+        return model
+    if not is_public:
+        raise NmarError(f"The saved model is of your own class {name}, and a file holds no code. Give it as model=.")
+    if stray := sorted(functions.keys() - set(code)):
+        raise NmarError(f"The saved {name} had no function of yours as {listing(stray)}. Leave that out of functions=.")
+    if not all(callable(functions.get(key)) or isinstance(functions.get(key), Link) for key in code):
+        wanted = ", ".join(f"{key!r}: ..." for key in code)
+        raise NmarError(
+            f"The saved {name} used your own code, which a file does not hold. Give it again, as in "
+            f"load(path, functions={{{wanted}}})."
+        )
+    return _public_class(name, options)(**options, **functions)

@@ -1,0 +1,98 @@
+"""This module has `save` and `load`."""
+
+import os
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import TypedDict, cast
+
+from nmar_jax import __version__
+from nmar_jax.core.compile.precision import in_float64
+from nmar_jax.data.files.output import Location, check_output
+from nmar_jax.errors import DataError, NmarError, ReplicateWarning, warn
+from nmar_jax.inference.diagnosis.diagnostics import raise_warnings
+from nmar_jax.inference.fit import Fit, solved_model
+from nmar_jax.inference.posterior.imputed_fit import ImputedFit
+from nmar_jax.inference.replicates.result import Replicates, failure_account
+from nmar_jax.inference.restoring.fits import FitState, fit_state, restored_fit
+from nmar_jax.inference.restoring.replicates import ReplicatesState, replicates_state, restored_replicates
+from nmar_jax.models.base import Model
+from nmar_jax.storage.archive import Archive, read_archive, write_archive
+from nmar_jax.storage.inputs import built_data_set, built_model, data_set_parts, model_parts
+from nmar_jax.storage.studies import StudyState, restored_study, study_state
+from nmar_jax.storage.values import Unknown, Unsupported, Writer, can_be_saved, read_value
+from nmar_jax.studies.study import Study
+
+Result = Fit | ImputedFit | Replicates | Study
+
+
+class _Content(TypedDict, total=False):
+    fit: FitState
+    replicates: ReplicatesState
+    study: StudyState
+
+
+def _require_path(path: object) -> None:
+    if not isinstance(path, str | os.PathLike):
+        raise NmarError(f"path must be a file's name, not a {type(path).__name__}.")
+
+
+def save(result: Result, path: Location) -> None:
+    """Write a fit, its replicates or a study to one file, which appears whole or not at all.
+
+    The file of a fit or of replicates holds every row and column of the survey's data. Guard it as you do those.
+    """
+    if not isinstance(result, Result):
+        raise NmarError(f"save takes a fit, replicates or a study, and then a path, but got a {type(result).__name__}.")
+    _require_path(path)
+    check_output(path, ())
+    writer = Writer()
+    if isinstance(result, Study):
+        write_archive(path, Archive(writer({"study": study_state(result)}), writer.arrays))
+        return
+    fit = result.fit if isinstance(result, Replicates) else result
+    content: dict[str, object] = {
+        "fit": {**fit_state(fit), "model": model_parts(fit.model), "survey": data_set_parts(fit.survey)}
+    }
+    if isinstance(result, Replicates):
+        content["replicates"] = replicates_state(result)
+    try:
+        written = writer(content)
+    except Unsupported as error:
+        name = next((name for name, column in fit.survey.data.items() if not can_be_saved(column)), None)
+        where = "" if name is None else f" The column {name!r} holds one."
+        raise DataError(f"{error}{where} Convert it to text or numbers, or leave it out of the frame.") from None
+    write_archive(path, Archive(written, writer.arrays))
+
+
+@in_float64
+def load(path: Location, *, functions: Mapping[str, object] | None = None, model: Model | None = None) -> Result:
+    """Read what `save` wrote. It runs no code from the file, and repeats the fit's warnings.
+
+    Args:
+        functions: Your own functions, if the model had any, by the names of its arguments, as in `{"link": my_link}`.
+        model: In their place, the whole model. One of your own class needs this.
+    """
+    _require_path(path)
+    if not isinstance(functions, Mapping | None) or not isinstance(model, Model | None) or (functions and model):
+        raise NmarError("Give either functions=, a dict such as {'link': my_link}, or model=, the model itself.")
+    archive = read_archive(path)
+    builders: dict[str, Callable[..., object]]
+    builders = {"data_set": built_data_set, "model": partial(built_model, model, functions or {})}
+    try:
+        content = cast(_Content, read_value(archive.content, archive.arrays, builders))
+    except Unknown as error:
+        raise DataError(
+            f"{path} uses {error}, from nmar-jax {archive.release}. This is {__version__}, which lacks it. Upgrade."
+        ) from None
+    if "study" in content:
+        return restored_study(content["study"])
+    fit, was_refitted, has_changed = restored_fit(content["fit"])
+    if isinstance(fit, ImputedFit):
+        return fit
+    if not was_refitted:
+        raise_warnings(solved_model(fit), fit.diagnostics)
+    if "replicates" not in content:
+        return fit
+    if account := failure_account(content["replicates"]["results"]["status"]):
+        warn(f"{account} Results come from the others, and may be too hopeful.", ReplicateWarning)
+    return restored_replicates(fit, content["replicates"], has_changed)
