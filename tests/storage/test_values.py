@@ -7,6 +7,7 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
+import nmar_jax as nj
 from nmar_jax.data.spelt_numbers import Numeral
 from nmar_jax.data.table import Doubtful, Table
 from nmar_jax.replicate.checkpoints.sealed import sealed, unsealed
@@ -71,4 +72,5 @@ def test_what_the_reader_noted_in_cells_is_kept():
 
 def test_arguments_keep_their_keys_and_digits():
     arguments = {"totals": {"size": {1: 0.1 + 0.2, "1": np.float64(2)}}, "fpc": ["n", None], "df": np.inf, "k": (1,)}
+    arguments["link"] = nj.bounded_link(1, 5)
     assert again(arguments) == arguments

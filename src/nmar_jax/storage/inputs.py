@@ -61,6 +61,10 @@ def model_parts(model: Model) -> Tagged:
     )
 
 
+def _same(one: object, other: object) -> bool:
+    return one == other if isinstance(other, Link) else describe(one) == describe(other)
+
+
 def built_model(
     model: Model | None,
     functions: Mapping[str, object],
@@ -74,7 +78,7 @@ def built_model(
         if type(model).__name__ != name:
             raise NmarError(f"The saved model is a {name}, but model= is a {type(model).__name__}. Give the same one.")
         given = _options(model)
-        if changed := [key for key, value in options.items() if describe(given.get(key)) != describe(value)]:
+        if changed := [key for key, value in options.items() if not _same(given.get(key), value)]:
             raise NmarError(f"The saved model had {changed[0]}={options[changed[0]]!r}. Give the same one as model=.")
         return model
     if not is_public:

@@ -12,6 +12,7 @@ from numbers import Integral, Real
 import numpy as np
 import pandas as pd
 
+from nmar_jax.core.distributions.bounded_link import BoundedLink, bounded_link
 from nmar_jax.data.spelt_numbers import Numeral
 from nmar_jax.data.table import Doubtful
 from nmar_jax.errors import NmarError
@@ -47,6 +48,7 @@ _BUILDERS: dict[str, Callable[..., object]] = {
     "time": datetime.time.fromisoformat,
     "period": pd.Period,
     "interval": pd.Interval,
+    "bounded_link": bounded_link,
     **FRAME_BUILDERS,
 }
 
@@ -73,6 +75,8 @@ def _parts(value: object) -> Tagged | None:
             return Tagged("timedelta", [str(pd.Timedelta(value))])
         case datetime.date() | datetime.time():
             return Tagged("date" if isinstance(value, datetime.date) else "time", [value.isoformat()])
+        case BoundedLink():
+            return Tagged("bounded_link", [value.lower, value.upper])
         case pd.Period():
             return Tagged("period", [str(value), value.freqstr])
         case pd.Interval():

@@ -193,6 +193,11 @@ def test_terms_in_the_outcome_keep_their_constants_at_outcomes_that_nobody_gave(
     np.testing.assert_allclose(terms(outcomes, np), split.outcome_scaling.apply(PREDICTED["ns(x, 3)"]), rtol=1e-7)
 
 
+def test_a_likelihood_refuses_to_integrate_over_a_cut():
+    with pytest.raises(nj.DataError, match=r"'cut\(y, 2\)' jumps"):
+        nj.fit(nj.SelectionModel(outcome="y ~ x + z", response="x + cut(y, 2)"), nj.Survey(simulated(), "y"))
+
+
 def test_a_study_fixes_its_centres_once():
     models = {
         "plain": nj.Calibration(response=RESPONSE, auxiliary=EXACT),

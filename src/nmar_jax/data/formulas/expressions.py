@@ -99,6 +99,11 @@ class Expression:
         trees = fixing.columns(copy.deepcopy(self.tree))
         return [Expression(self.text + f"[{k}]" * (len(trees) > 1), tree) for k, tree in enumerate(trees, 1)]
 
+    def cuts(self, column: str) -> bool:
+        """Say whether it cuts a column, or something computed from that, into intervals."""
+        nodes = (node for node in ast.walk(self.tree) if isinstance(node, Applied))
+        return any(isinstance(node.transform, Intervals) and column in Expression("", node).variables for node in nodes)
+
     @property
     def as_written(self) -> str:
         """The text, without the number that a spline's or polynomial's column has."""
