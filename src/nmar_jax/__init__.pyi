@@ -52,6 +52,8 @@ from .models.stratified_selection.model import StratifiedSelection as Stratified
 from .models.weighting_classes import WeightingClasses as WeightingClasses
 from .report.tables import to_latex as to_latex
 from .report.tables import to_markdown as to_markdown
+from .storage.saving import load as load
+from .storage.saving import save as save
 from .studies.quantities import Mean as Mean
 from .studies.quantities import Regression as Regression
 from .studies.sampler import Draw as Draw

@@ -1,5 +1,6 @@
 """A `Sample` is a survey after validation, in the form in which models and estimands read it."""
 
+import copy
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -38,6 +39,10 @@ class Sample:
     is_clustered: bool = False
     has_random_size: bool = False
     """Whether each unit was sampled independently of the others, as in Poisson sampling without clusters."""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "table", copy.copy(self.table))
+        self.table.counts = self.counts * self.active
 
     @cached_property
     def mass(self) -> np.ndarray:

@@ -58,6 +58,10 @@ class Table:
         self.frame = frame.copy(deep=int(pd.__version__.split(".")[0]) < 3)
         self._labels: dict[str, pd.Categorical] = {}
         self.names = [str(name) for name in frame.columns]
+        self.counts = np.ones(len(frame))
+        """How many units each row stands for when a formula's knots, cuts and centres are fixed."""
+        self.observed: Table | None = None
+        """For an imputed copy, the table on which those are fixed."""
 
     def __len__(self) -> int:
         return len(self.frame)

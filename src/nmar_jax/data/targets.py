@@ -12,6 +12,7 @@ from jax import Array
 from jaxtyping import Float
 
 from nmar_jax.core.compile.pytrees import AnyArray, constant, pytree
+from nmar_jax.data.formulas.known_totals import require_servable, warn_of_unused
 from nmar_jax.data.formulas.matrices import INTERCEPT, Coding, Matrix, Term, build_matrix
 from nmar_jax.data.formulas.standardise import Scaling
 from nmar_jax.data.sample import KnownValues, Sample
@@ -126,7 +127,7 @@ def size_from_levels(totals: KnownValues) -> float | None:
 
 
 def _compact(name: str) -> str:
-    return "".join(name.replace("`", "").split())
+    return "".join(name.replace("`", "").replace("^", "**").replace('"', "'").split())
 
 
 def _lookup(sample: Sample, name: str, arguments: tuple[str, ...]) -> Source | None:
@@ -171,6 +172,7 @@ def _source(sample: Sample, matrix: Matrix, column: int, arguments: tuple[str, .
     term, name = matrix.terms[column], matrix.names[column]
     if not term.factors:
         return None
+    require_servable(matrix, column, lambda key: _lookup(sample, key, arguments), False)
     found = _for_term(sample, term, arguments)
     categorical = [values for f in term.factors if isinstance(values := matrix.factors[f.text], pd.Categorical)]
     if found is not None and categorical and len(term.factors) == 1:
@@ -201,6 +203,7 @@ def read_auxiliaries(sample: Sample, terms: list[Term], arguments: tuple[str, ..
         if source is None and matrix.terms[column].factors:
             _require_estimable(sample, matrix, column, arguments)
     _warn_of_misspelt_keys(sample, matrix, sources, arguments)
+    warn_of_unused(matrix, [source is not None for source in sources], lambda key: _lookup(sample, key, arguments))
     unscaled = Scaling(np.zeros(len(sources)), np.eye(len(sources)))
     targets = realise(derive(_targets, matrix.coding, sources, unscaled), arrange_sample(sample))
     return Auxiliaries(matrix, sources, targets.under(sample.mass[sample.order], sample.size))
@@ -219,6 +222,7 @@ def _require_estimable(sample: Sample, matrix: Matrix, column: int, arguments: t
             "total in totals=."
         )
     if not sample.lists_every_unit:
+        require_servable(matrix, column, lambda key: None, True)
         given = [key for argument in arguments for key in getattr(sample, argument)]
         raise DataError(
             f"A respondents-only file needs a known total or mean for every auxiliary, and {name!r} has none. Add it "

@@ -25,6 +25,7 @@ from nmar_jax.inference.replicates.bootstrap import bootstrap, jackknife, replic
 from nmar_jax.inference.replicates.goodness_of_fit import GoodnessOfFit, goodness_of_fit
 from nmar_jax.inference.replicates.result import Replicates
 from nmar_jax.inference.replicates.resuming import Resumable
+from nmar_jax.inference.restoring.earlier import EarlierChains, EarlierSearch
 from nmar_jax.inference.results import Diagnostics, Estimate, WaldTest, single
 from nmar_jax.inference.sections import Section
 from nmar_jax.inference.sensitivity.bounds import Bounds, bounds
@@ -57,18 +58,20 @@ def fit(model: Model, survey: Survey, *, solver: object = "newton", trim: float 
         )
     if trim is not None and not (isinstance(trim, Real) and 1 < float(trim) < np.inf):
         raise NmarError(f"trim is a multiple of the mean weight, so must be a number above 1, such as 5, not {trim!r}.")
-    optimiser = optimiser_for(solver)
+    optimiser = None if isinstance(solver, EarlierSearch | EarlierChains) else optimiser_for(solver)
     prepared = prepare(model, checked(survey).sample)
     if prepared.posterior is not None:
         if optimiser is not None or trim is not None:
             raise NmarError(f"{type(model).__name__} is sampled and imputes. Leave solver= and trim= out.")
-        return ImputedFit(model, survey, prepared)
+        return ImputedFit(model, survey, solver.replayed(prepared) if isinstance(solver, EarlierChains) else prepared)
     if trim is not None:
         if prepared.estimators[:1] != ("weighting",):
             raise NmarError(
                 f"{type(model).__name__} does not estimate by weights, so has none to trim. Leave trim= out."
             )
         prepared = replace(prepared, problem=replace(prepared.problem, weight_cap=float(trim)))
+    if isinstance(solver, EarlierSearch):
+        return Fit(model, survey, SolvedModel(prepared, checked(survey), solver))
     solved = SolvedModel(prepared, checked(survey), optimiser)
     result = Fit(model, survey, solved)
     raise_warnings(solved, result.diagnostics)
@@ -93,6 +96,10 @@ class Fit(Fitted):
     def converged(self) -> bool:
         """Always true, since `fit` raises otherwise. `diagnostics.status` tells a boundary solution apart."""
         return bool(self._solved.solution.usable)
+
+    def _own(self, replicates: Replicates) -> Replicates:
+        replicates.fit = self
+        return replicates
 
     def _require_probabilities(self) -> None:
         if not self._solved.prepared.has_probabilities:
@@ -164,7 +171,7 @@ class Fit(Fitted):
             progress: Show or hide the progress bar. By default it shows on a screen during long runs.
         """
         run = Resumable(self.model, self._solved, Options(chunk_size, progress, executor), checkpoint)
-        return bootstrap(self._solved, replicates, seed, kind, run)
+        return self._own(bootstrap(self._solved, replicates, seed, kind, run))
 
     def jackknife(
         self,
@@ -176,7 +183,7 @@ class Fit(Fitted):
     ) -> Replicates:
         """Refit the model without each first-stage unit in turn."""
         run = Resumable(self.model, self._solved, Options(chunk_size, progress, executor), checkpoint)
-        return jackknife(self._solved, run)
+        return self._own(jackknife(self._solved, run))
 
     def replicate_weights(
         self,
@@ -320,3 +327,7 @@ class Fit(Fitted):
 def wald_tests(result: Fit | ImputedFit) -> dict[str, WaldTest]:
     """Those of the tests "mar" and "overidentification" that a fit allows."""
     return result._tests()  # noqa: SLF001
+
+
+def solved_model(result: Fit) -> SolvedModel:
+    return result._solved  # noqa: SLF001

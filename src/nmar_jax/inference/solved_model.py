@@ -46,6 +46,7 @@ from nmar_jax.data.templates import Value, realise
 from nmar_jax.data.units import Sizes, arrange_sample
 from nmar_jax.errors import NmarError
 from nmar_jax.inference.diagnosis.refusal import refuse
+from nmar_jax.inference.restoring.earlier import EarlierSearch
 from nmar_jax.models.base import Prepared
 
 LONG_STEP = 1_000_000
@@ -111,7 +112,12 @@ class SolvedModel:
     """A model's solution on one survey. Fits, replicates and curves are all views of one of these."""
 
     def __init__(
-        self, prepared: Prepared, survey: CheckedSurvey, optimiser: Optimiser | None, *, describing: bool = True
+        self,
+        prepared: Prepared,
+        survey: CheckedSurvey,
+        optimiser: Optimiser | EarlierSearch | None,
+        *,
+        describing: bool = True,
     ) -> None:
         """All but the solution is computed on first use. If `describing`, its programs compile beside the search."""
         self.prepared, self.survey, self.sample = prepared, survey, survey.sample
@@ -128,6 +134,9 @@ class SolvedModel:
 
         def attempt(at: Problem) -> list[Solution]:
             self.problem, self.multiplicity = at, multiplicity
+            if isinstance(optimiser, EarlierSearch):
+                self.problem = replace(at, nodes=optimiser.nodes)
+                return optimiser.solutions
             if describing:
                 self._prepare_description(prepare_searches(at, multiplicity).params)
             return searches(at, multiplicity, optimiser=optimiser)

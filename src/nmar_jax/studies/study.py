@@ -164,3 +164,7 @@ class Study(Displayed):
         shown = self.table[[name for name in self.table if not name.endswith("_mcse")]]
         title = f"Study of {len(self._runs[0].results['status']):,} replicates, seed {self.seed}"
         return [Section(title, shown, 4), *[Section("Tests", self.tests, 4)] * bool(len(self.tests))]
+
+
+def runs_and_names(study: Study) -> tuple[list[Run], list[str]]:
+    return study._runs, study._names  # noqa: SLF001

@@ -31,11 +31,19 @@ class _CustomLink(Link):
     def current(self) -> Link:
         return custom_link(*self.given)
 
+    def __reduce_ex__(self, protocol: object) -> tuple[object, ...]:
+        return _unpickled, (self.given, self.curves)
+
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _CustomLink) and self.curves == other.curves
 
     def __hash__(self) -> int:
         return hash(self.curves)
+
+
+def _unpickled(given: tuple[Curve, Curve | None], _curves: Frozen) -> Link:
+    """Unpickling the curves has checked that the functions still compute the same."""
+    return custom_link(*given)
 
 
 def _both(probability: Curve, complement: Curve | None, index: Array) -> tuple[Array, Array]:

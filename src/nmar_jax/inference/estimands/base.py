@@ -33,6 +33,11 @@ class Estimands(Parameters):
     "weighting" or "imputation". With `dropna`, each estimate is for the domain of the units that have its variables.
     """
 
+    def __reduce__(self) -> tuple[object, ...]:
+        from nmar_jax.inference.restoring.pickling import reduced
+
+        return reduced(self)
+
     @abstractmethod
     def _spread(self, statistic: Statistic, estimate: np.ndarray, interval: Interval) -> Spread: ...
 

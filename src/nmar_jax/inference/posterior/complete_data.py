@@ -30,6 +30,7 @@ def completed_survey(survey: CheckedSurvey, rows: np.ndarray, outcome: np.ndarra
     counts = np.where(answered, 1.0, sample.counts[rows])
 
     table = Table(frame, sample.table.faults)
+    table.observed = sample.table
     filled = replace(sample, table=table, answered=answered, weights=sample.weights[rows], counts=counts)
     if (given := survey.replicate_weights) is not None:
         given = given._replace(

@@ -22,6 +22,7 @@ from nmar_jax.inference.results import WaldTest
 from nmar_jax.inference.sections import Section
 from nmar_jax.inference.sensitivity.curve import Fitted
 from nmar_jax.inference.summary import estimate_sections
+from nmar_jax.models.abilities import PosteriorDraws
 from nmar_jax.models.base import Model, Prepared
 from nmar_jax.replicate.resampling.schemes import seed_key
 
@@ -187,3 +188,7 @@ class ImputedFit(Fitted):
 def parameter_draws(fit: ImputedFit) -> np.ndarray:
     """The draws of `params`, with the axes chain, draw and parameter."""
     return fit._reported  # noqa: SLF001
+
+
+def chains_and_outcomes(fit: ImputedFit) -> tuple[PosteriorDraws, np.ndarray]:
+    return fit._chains, fit._solved.outcomes  # noqa: SLF001

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -29,6 +30,9 @@ from nmar_jax.replicate.resampling.sources import cells
 from nmar_jax.replicate.running.job import Results
 from nmar_jax.replicate.running.runner import Options, run_batches
 
+if TYPE_CHECKING:
+    from nmar_jax.inference.fit import Fit
+
 FEW_DEGREES = 10
 """With fewer degrees of freedom, a 95% percentile interval covers less than 92% even of a normal estimate."""
 
@@ -46,7 +50,10 @@ class Replicates(Estimands):
         kind: "units", "rao_wu", "replicate_weights", "conditional", "unconditional", "multinomial" or "jackknife".
         seed: The seed of a random bootstrap, else None.
         failed: How many replicates have no solution. They are NaN in `draws`, and left out of standard errors.
+        fit: The fit that they are replicates of.
     """
+
+    fit: "Fit"
 
     def __init__(
         self,
@@ -69,7 +76,7 @@ class Replicates(Estimands):
         if has_mean(plan.solved.sample, plan.solved.prepared):
             asked = self._builder(None, None)
             self._mean = asked.statistic(Estimand, asked.expression(None))
-        self._results = refit(plan, self._mean, options, meanwhile=self._prepare_mean)
+        self._results = options.finished or refit(plan, self._mean, options, meanwhile=self._prepare_mean)
         self._usable = self._results["status"] <= Status.BOUNDARY
         self.failed = int(np.sum(~self._usable))
 
@@ -278,6 +285,10 @@ class Replicates(Estimands):
     def __repr__(self) -> str:
         seed = "" if self.seed is None else f", seed {self.seed}"
         return f"Replicates({len(self):,} of kind {self.kind!r}{seed}, {self.failed:,} failed)"
+
+
+def plan_and_results(replicates: Replicates) -> tuple[ResamplingPlan, Results]:
+    return replicates._plan, replicates._results  # noqa: SLF001
 
 
 def _is_quantile(statistic: Statistic) -> bool:

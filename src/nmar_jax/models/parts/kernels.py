@@ -126,7 +126,7 @@ def first_of_each(factors: list[Expression]) -> list[Expression]:
     """Drop the factors that only transform the columns of earlier ones, as I(x**2) does after x."""
     kept: dict[frozenset[str], Expression] = {}
     for factor in factors:
-        kept.setdefault(frozenset(factor.variables), factor)
+        kept.setdefault(frozenset(factor.variables), factor.without_basis)
     return list(kept.values())
 
 

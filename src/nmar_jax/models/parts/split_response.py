@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from jax import Array
 
-from nmar_jax.core.distributions.families import NORMAL
+from nmar_jax.core.distributions.families import NORMAL, Continuous
 from nmar_jax.core.distributions.quadrature import MOST_HERMITE, normal_rule
 from nmar_jax.data import templates
 from nmar_jax.data.formulas.matrices import Matrix
@@ -63,6 +63,12 @@ def split_response(sample: Sample, response: ResponseTerms) -> SplitResponse:
 
 
 def require_defined_at_nodes(sample: Sample, outcome: OutcomeTerms, split: SplitResponse) -> None:
+    cuts = [factor.text for factor, _ in split.matrix.coding.factors if factor.cuts(sample.outcome)]
+    if cuts and isinstance(outcome.family, Continuous):
+        raise DataError(
+            f"The response term {listing(cuts)} jumps, so cannot be integrated accurately over a continuous outcome. "
+            "Use the outcome itself or ns, or fit Calibration or EmpiricalLikelihood."
+        )
     if outcome.family != NORMAL:
         return
     rows = sample.respondents[:: max(1, len(sample.respondents) // 1000)]

@@ -94,9 +94,8 @@ class RespondentsLikelihood(Model):
         rows, uniform = templates.on("respondents", prepared.law.arrays), templates.on("respondents", templates.UNIFORM)
         tests = FitTests(ResidualTests(rows, uniform), ("KS", "CM", "AD", "C3", "C4"), "conditional", ("C3", "C4"))
         estimators = ("weighting", "imputation", "imputed_covariates", "prediction")
-        prepared = prepared.advised(
-            cause=lambda dead_end: outcome.separation(sample) or prepared.advice.cause(dead_end)
-        )
+        cause = prepared.advice.cause
+        prepared = prepared.advised(cause=lambda dead_end: outcome.separation(sample) or cause(dead_end))
         bootstraps = ("conditional", "unconditional")
         return replace(prepared, estimators=estimators, bootstraps=bootstraps, fit_tests=lambda: tests)
 

@@ -32,6 +32,8 @@ class Options:
     progress: bool | None = None
     executor: Any = None
     checkpoint: Checkpoint | None = None
+    finished: Results | None = None
+    """The results of a run that was saved or pickled."""
 
     def __post_init__(self) -> None:
         if self.chunk_size is not None:
