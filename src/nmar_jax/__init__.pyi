@@ -31,7 +31,7 @@ from .models.cluster.model import ClusterModel as ClusterModel
 from .models.custom.model import EstimatingEquations as EstimatingEquations
 from .models.custom.model import LogLikelihood as LogLikelihood
 from .models.empirical_likelihood import EmpiricalLikelihood as EmpiricalLikelihood
-from .models.heckman import Heckman as Heckman
+from .models.heckman.model import Heckman as Heckman
 from .models.mar_weighting import MarWeighting as MarWeighting
 from .models.missing_information.model import MissingInformation as MissingInformation
 from .models.pseudo_likelihood import PseudoLikelihood as PseudoLikelihood

@@ -1,0 +1,139 @@
+"""This is Student's t law, with derivatives by its degrees of freedom, which JAX's incomplete beta function lacks.
+
+The density's kernel is (1 + x^2 / df) ^ -((df + 1) / 2). With x = sqrt(df) sinh(w), its tail is the integral of
+sqrt(df) cosh(w) ^ -df, and one quadrature gives that with its first two derivatives by df. The same quadrature from zero
+gives the density's constant.
+"""
+
+import math
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from nmar_jax.core.distributions.families import Continuous
+from nmar_jax.core.distributions.quadrature import unit_rule
+
+NODES = 24
+DEPTH = 28.0
+"""The integral leaves out where the integrand's log is this far below its peak."""
+
+Pair = tuple[Array, Array]
+
+
+def _log_kernel(x: Array, df: Array) -> Array:
+    return -(df + 1) / 2 * jnp.log1p(x**2 / df)
+
+
+def _kernel_score(x: Array, df: Array) -> Array:
+    """Give the derivative of the kernel's log by df."""
+    return ((df + 1) / df * x**2 / (df + x**2) - jnp.log1p(x**2 / df)) / 2
+
+
+@jax.jit
+def _integrals(x: Array, df: Array) -> tuple[Array, Array, Array]:
+    """Give the log of the kernel's integral beyond x, which is not negative, and its first two derivatives by df."""
+    first, height = jnp.arcsinh(x / jnp.sqrt(df)), jnp.log1p(x**2 / df) / 2
+    length = jnp.arccosh(jnp.exp(height + DEPTH / df)) - first
+
+    def add(sums: tuple[Array, Array, Array], node: Pair) -> tuple[tuple[Array, Array, Array], None]:
+        growth = jnp.exp(first + length * node[0])
+        cosh = (growth + 1 / growth) / 2
+        log_cosh, sech2 = jnp.log(cosh), 1 / cosh**2
+        mass, score = node[1] * jnp.exp(df * (height - log_cosh)), (df + 1) / (2 * df) * (1 - sech2) - log_cosh
+        bend = score**2 + (1 - sech2) * (df - 1 - (df + 1) * sech2) / (2 * df**2)
+        return (sums[0] + mass, sums[1] + mass * score, sums[2] + mass * bend), None
+
+    # A loop, since an axis for the nodes would multiply the memory of an integral over the outcome.
+    points, weights = unit_rule(NODES)
+    zero = jnp.zeros_like(first)
+    mass, score, bend = jax.lax.scan(add, (zero, zero, zero), (points[:, 0], weights[:, 0]))[0]
+    return jnp.log(mass * length * jnp.sqrt(df)) - df * height, score / mass, bend / mass - (score / mass) ** 2
+
+
+@jax.custom_jvp
+def _log_tail(x: Array, df: Array) -> Pair:
+    """Give the first two of `_integrals`."""
+    value, score, bend = _integrals(x, df)
+    # Using the third keeps the loop the same as that of the derivative, so that XLA runs just one of them.
+    return value, score + 0 * bend
+
+
+@_log_tail.defjvp
+def _log_tail_jvp(primals: Pair, tangents: Pair) -> tuple[Pair, Pair]:
+    (x, df), (dx, ddf) = primals, tangents
+    value, score, bend = _integrals(x, df)
+    by_x = -jnp.exp(_log_kernel(x, df) - value)
+    return (value, score), (by_x * dx + score * ddf, by_x * (_kernel_score(x, df) - score) * dx + bend * ddf)
+
+
+def _log_constant(df: Array) -> Pair:
+    """Give the log of the kernel's whole integral, and its derivative."""
+    half, score = _log_tail(jnp.zeros_like(df), df)
+    return half + math.log(2), score
+
+
+def log_density(x: Array, df: Array) -> Array:
+    return _log_kernel(x, df) - _log_constant(df)[0]
+
+
+def density_scores(x: Array, df: Array) -> Pair:
+    """Give the derivatives of `log_density` by x and by df."""
+    return -(df + 1) * x / (df + x**2), _kernel_score(x, df) - _log_constant(df)[1]
+
+
+def _smaller_tail(x: Array, df: Array) -> Pair:
+    """Give the log of the smaller tail, and the derivative of that by df."""
+    # `where` rather than `abs`, whose derivative at zero belongs to neither branch of the callers.
+    (tail, score), (whole, whole_score) = _log_tail(jnp.where(x > 0, x, -x), df), _log_constant(df)
+    return tail - whole, score - whole_score
+
+
+def log_cdf(x: Array, df: Array) -> Array:
+    tail = _smaller_tail(x, df)[0]
+    return jnp.where(x > 0, jnp.log1p(-jnp.exp(tail)), tail)
+
+
+def cdf_scores(x: Array, df: Array) -> Pair:
+    """Give the derivatives of `log_cdf` by x and by df."""
+    tail, score = _smaller_tail(x, df)
+    odds = jnp.where(x > 0, 1 / jnp.expm1(-jnp.maximum(tail, -300.0)), 1.0)
+    return odds * jnp.exp(log_density(x, df) - tail), jnp.where(x > 0, -odds, odds) * score
+
+
+@dataclass(frozen=True)
+class Student(Continuous):
+    """This is the t law about an index, with the log of its scale as `extra`.
+
+    Its normal score is the signed root of df log(1 + t^2 / df).
+    """
+
+    df: Array
+    support, ancillary = "finite", "sigma"
+
+    def admits(self, values: np.ndarray) -> np.ndarray:
+        return np.isfinite(values)
+
+    def loss(self, index: Array, value: Array | np.ndarray) -> Array:
+        return -_log_kernel(index - value, self.df)
+
+    def log_density(self, value: Array, index: Array, extra: Array) -> Array:
+        return log_density((value - index) * jnp.exp(-extra), self.df) - extra
+
+    def place(self, score: Array, index: Array, extra: Array) -> Pair:
+        # Atoms must hold still, since their weights alone carry derivatives.
+        exponent = jnp.clip(score**2 / jax.lax.stop_gradient(self.df), 1e-30, 300.0)
+        residual = score * jnp.sqrt(jnp.expm1(exponent) / exponent)
+        return index + jnp.exp(extra) * residual, jnp.sqrt(exponent / -jnp.expm1(-exponent))
+
+    def score(self, value: Array, index: Array, extra: Array) -> Array:
+        residual = (value - index) * jnp.exp(-extra)
+        return jnp.sign(residual) * jnp.sqrt(self.df * jnp.log1p(residual**2 / self.df))
+
+    def sample(self, key: Array, index: Array, extra: Array) -> Array:
+        """Draw one coordinate of a spherical bivariate t, whose radius can be drawn by inversion."""
+        radial, turn = jax.random.uniform(key, (2, *index.shape))
+        radius = jnp.sqrt(self.df * jnp.expm1(-2 * jnp.log1p(-radial) / self.df))
+        return index + jnp.exp(extra) * radius * jnp.cos(2 * math.pi * turn)

@@ -1,0 +1,1 @@
+"""Heckman's selection model has one file of equations for each family of outcome."""

@@ -1,0 +1,98 @@
+"""Heckman's (1979) selection model: a unit responds if w'gamma + v > 0, where v is correlated with its residual."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nmar_jax.data import templates
+from nmar_jax.data.sample import Sample
+from nmar_jax.data.units import table_rows
+from nmar_jax.errors import NmarError, require_choice
+from nmar_jax.models.abilities import Held, LawRecipe
+from nmar_jax.models.base import Model, Prepared, pose
+from nmar_jax.models.heckman.advice import likelihood_advice, two_step_advice
+from nmar_jax.models.heckman.bernoulli import BernoulliLikelihood
+from nmar_jax.models.heckman.normal import NormalLikelihood, TwoStep
+from nmar_jax.models.heckman.student_t import StudentLikelihood
+from nmar_jax.models.heckman.system import HeckmanArrays, ImputedRows, MaximumLikelihood
+from nmar_jax.models.parts.outcome import OutcomeTerms, outcome_terms
+from nmar_jax.models.parts.thresholds import read_thresholds, require_full_sample, threshold_arrays
+
+LIKELIHOODS: dict[str, type[MaximumLikelihood]] = {
+    "normal": NormalLikelihood,
+    "bernoulli": BernoulliLikelihood,
+    "student_t": StudentLikelihood,
+}
+RHO = ("ancillary", "rho")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Heckman(Model):
+    """This model joins a regression of the outcome to a threshold model of response, by correlating their residuals.
+
+    Args:
+        outcome: The model under full response, as in "log(wage) ~ exper + educ".
+        response: The terms of response, without the outcome. At least one should be absent from the outcome model.
+        family: "normal" residuals; "student_t" ones, whose `df` is estimated; or a "bernoulli" outcome, by a probit.
+        method: "ml" for the highest mode of the likelihood, or for the normal family "two_step".
+        errors: For the parameters: "design", or the "classical" ones that take the model to be true and the sample
+            to be a simple random one.
+    """
+
+    outcome: str
+    response: str
+    family: str = "normal"
+    method: str = "ml"
+    errors: str = "design"
+
+    def __post_init__(self) -> None:
+        require_choice("family", self.family, LIKELIHOODS)
+        require_choice("method", self.method, ("ml", "two_step"))
+        require_choice("errors", self.errors, ("design", "classical"))
+        if self.method == "two_step" and self.family != "normal":
+            raise NmarError(
+                "The two-step method corrects a linear model by the normal law's inverse Mills ratio, which is wrong "
+                f"for family={self.family!r}. Use method='ml'."
+            )
+
+    def _prepare(self, sample: Sample) -> Prepared:
+        require_full_sample(sample, "Heckman")
+        is_student, by_likelihood = self.family == "student_t", self.method == "ml"
+        outcome = outcome_terms(sample, self.outcome, "normal" if is_student else self.family, sample.responding)
+        passed = np.where(sample.active, sample.answered, -1)
+        thresholds = read_thresholds(sample, "Heckman", self.response, passed, [None])
+        response, is_exponential = thresholds.response, is_student and _grows_exponentially(sample, outcome)
+        arrays = HeckmanArrays(
+            **vars(threshold_arrays(thresholds, outcome)),
+            columns=templates.on("respondents", templates.blocks(response.terms, outcome.terms)),
+            values=templates.on("respondents", outcome.values),
+            classical=self.errors == "classical",
+            is_exponential=is_exponential,
+        )
+        labels = [*response.labels, *outcome.labels, RHO, *[("ancillary", "df")] * is_student]
+        labels += [("ancillary", "inverse_mills")] * (not by_likelihood)
+        imputed = ImputedRows(response.terms, outcome.terms, outcome.back)
+        # The exponential of a t variable has no mean, so there is no expectation to impute by default.
+        estimators = ("weighting", "imputation", "prediction")
+        return Prepared(
+            pose(LIKELIHOODS[self.family] if by_likelihood else TwoStep, arrays),
+            labels,
+            [labels.index(RHO) if by_likelihood else len(labels) - 1],
+            estimators=estimators if is_exponential else ("imputation", "prediction", "weighting"),
+            advice=likelihood_advice(self.family, sample, thresholds, outcome, is_exponential)
+            if by_likelihood
+            else two_step_advice(thresholds),
+            law=LawRecipe(imputed, sample.outcome, outcome.left, (response.matrix, outcome.matrix)),
+            bootstraps=("unconditional",),
+            held=Held([labels.index(RHO)], is_correlation=True),
+        )
+
+
+def _grows_exponentially(sample: Sample, outcome: OutcomeTerms) -> bool:
+    """Tell whether the outcome outgrows every power of its model's left side, as it does if that is a log."""
+    if outcome.back.power is not None:
+        return outcome.back.power == 0
+    inverse = templates.realise(outcome.back.inverse, table_rows(sample.table, sample.respondents[:1]))
+    with np.errstate(all="ignore"):
+        far = inverse(outcome.back.centre + outcome.back.unit * np.array([[-1e8], [1e8]]), np)
+    return bool(np.any(np.abs(far) > 1e100))

@@ -1,0 +1,99 @@
+"""These are the arrays and the steps that every family of Heckman's model shares."""
+
+from abc import abstractmethod
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from nmar_jax.core.abilities import HasOwnCovariance
+from nmar_jax.core.compile.pytrees import pytree, static
+from nmar_jax.core.distributions import normal
+from nmar_jax.core.solvers.descent import Local, minimise, newton_descent
+from nmar_jax.core.sums.index_sums import Columns
+from nmar_jax.core.system import Multiplicity, Problem, RowUse, Solutions
+from nmar_jax.models.parts.outcome import Back
+from nmar_jax.models.parts.thresholds import ThresholdArrays, ThresholdSystem
+
+STARTING_RHO = (0.0, -0.6, 0.6, -0.97, 0.97)
+
+
+@pytree
+class HeckmanArrays(ThresholdArrays):
+    """These arrays add the respondents' response terms and outcome terms, as two blocks, and their outcomes."""
+
+    columns: Columns
+    values: Array
+    classical: bool = static()
+    is_exponential: bool = static(default=False)
+    """Whether heavy tails meet an outcome that grows exponentially with the left side of its model."""
+
+
+class ImputedRows(NamedTuple):
+    """These are the terms of both models on the rows that are to be imputed."""
+
+    response: Array
+    terms: Array
+    back: Back
+
+
+class HeckmanSystem(ThresholdSystem, HasOwnCovariance):
+    """The parameters of this system are gamma, beta, any of the family's own, and last one for the correlation."""
+
+    watched = slice(-1, None)
+    row_use = RowUse.MERGEABLE
+    arrays: HeckmanArrays
+
+    def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
+        super().__init__(problem, multiplicity)
+        self.columns, self.values = self.arrays.columns, self.arrays.values
+        self.share = self.responded / self.size
+        self.units = multiplicity.sampled.sum()
+
+    def probit_objective(self, gamma: Float[Array, " q"], _: None = None) -> Local:
+        return newton_descent(self.probit_loss(gamma), self.probit_equations, gamma)
+
+    def second_step(self, gamma: Float[Array, " q"]) -> tuple[Array, Array, Array]:
+        """Return the terms beside the inverse Mills ratio, their cross product, and minus the ratio's slope."""
+        index = self.columns.blocks[0] @ gamma
+        ratio = normal.mills(index)
+        terms = jnp.column_stack([self.columns.blocks[1], ratio])
+        return terms, (self.share * terms.T) @ terms, ratio * (ratio + index)
+
+
+class MaximumLikelihood(HeckmanSystem):
+    """This system maximises the joint likelihood of the responses and the observed outcomes. Rho is tanh(angle)."""
+
+    solutions = Solutions(several_modes=True)
+    largest_angle: ClassVar[float] = 7.5
+    """Beyond this rho is all but one, and a search that is still climbing has no maximum to find."""
+
+    @abstractmethod
+    def loss(self, params: Float[Array, " p"]) -> Float[Array, ""]:
+        """Return minus the log-likelihood per unit, whose gradient is `equations`."""
+
+    def regressions(self, values: Float[Array, " r"]) -> tuple[Array, Array, Array]:
+        """Return the probit's gamma, and for each starting rho the beta and sigma that it implies of normal values."""
+        gamma = minimise(self.probit_objective, jnp.zeros(self.width), settled=self.settled, max_iterations=30).params
+        terms, square, slope = self.second_step(gamma)
+        plain = jnp.linalg.solve(square[:-1, :-1], (self.share * values) @ terms[:, :-1])
+        variance = self.share @ (values - terms[:, :-1] @ plain) ** 2
+        shift = jnp.linalg.solve(square[:-1, :-1], square[:-1, -1])
+
+        def implied(rho: Array) -> tuple[Array, Array, Array]:
+            sigma = jnp.sqrt(variance / (self.share @ (1 - rho**2 * slope)))
+            return gamma, plain - rho * sigma * shift, sigma
+
+        return jax.vmap(implied)(jnp.array(STARTING_RHO))
+
+    def objective(self, free: Float[Array, " p"], metric: Array | None) -> Local:
+        value = jnp.where(jnp.abs(free[-1]) < self.largest_angle, self.loss(free), jnp.inf)
+        return newton_descent(value, self.equations, free)
+
+    def model_covariance(self, params: Float[Array, " p"]) -> Array | None:
+        if not self.arrays.classical:
+            return None
+        to_reported = jax.jacfwd(self.reported)(params)
+        return to_reported @ jnp.linalg.solve(self.units * jax.jacfwd(self.equations)(params), to_reported.T)
