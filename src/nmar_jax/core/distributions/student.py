@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import ndtri
 
 from nmar_jax.core.distributions.families import Continuous
 from nmar_jax.core.distributions.quadrature import unit_rule
@@ -131,6 +132,15 @@ class Student(Continuous):
     def score(self, value: Array, index: Array, extra: Array) -> Array:
         residual = (value - index) * jnp.exp(-extra)
         return jnp.sign(residual) * jnp.sqrt(self.df * jnp.log1p(residual**2 / self.df))
+
+    def quantile(self, share: Array) -> Array:
+        """Give the standard law's quantiles, by correcting a normal score, which is already close to their probit."""
+        target, zero = ndtri(jnp.clip(jnp.minimum(share, 1 - share), 1e-300)), jnp.zeros(())
+
+        def improve(_: int, score: Array) -> Array:
+            return score + target - ndtri(jnp.exp(log_cdf(self.place(score, zero, zero)[0], self.df)))
+
+        return jnp.sign(0.5 - share) * self.place(jax.lax.fori_loop(0, 8, improve, target), zero, zero)[0]
 
     def sample(self, key: Array, index: Array, extra: Array) -> Array:
         """Draw one coordinate of a spherical bivariate t, whose radius can be drawn by inversion."""

@@ -80,7 +80,7 @@ def _cause(family: str, dead_end: Solution) -> str | None:
             "The likelihood rises as df runs to infinity, so the residuals' tails are no heavier than normal ones. "
             "Use family='normal', which is that limit."
         )
-    if family == "student_t" and dead_end.params[-2] < math.log(1.25 * SMALLEST_DF):
+    if family == "student_t" and dead_end.params[-2] < math.log(SMALLEST_DF):
         return (
             "The likelihood rises as df runs to zero, as it does when many respondents have the same outcome or when "
             "a few are far out. Use another scale for the outcome, or Calibration, which needs no law for it."

@@ -54,9 +54,6 @@ def _log_chance(values: Array, index: Array, mean: Array, angle: Array) -> Array
 class BernoulliLikelihood(MaximumLikelihood):
     """The parameters of this system are gamma, beta and the angle."""
 
-    # Near a correlation of one this likelihood is flat but for kinks, so it is cut off at 0.999.
-    largest_angle = 3.8
-
     def coefficients(self, params: Float[Array, " p"]) -> tuple[Array, Array, Array]:
         return params[: self.width], params[self.width : -1], params[-1]
 
@@ -73,6 +70,10 @@ class BernoulliLikelihood(MaximumLikelihood):
     def loss(self, params: Float[Array, " p"]) -> Float[Array, ""]:
         own = weighted(self.share, _respondent(self.values, *linear_indices(self.coefficients(params), self.columns)))
         return self.probit_loss(params[: self.width], sides=1) - own.sum()
+
+    def overshoot(self, params: Float[Array, " p"]) -> Float[Array, ""]:
+        # Beyond a correlation of 0.999, this likelihood is flat but for kinks.
+        return jnp.abs(params[-1]) - 3.8
 
     def equations(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
         coefficients = self.coefficients(params)

@@ -67,11 +67,10 @@ class Heckman(Model):
             columns=templates.on("respondents", templates.blocks(response.terms, outcome.terms)),
             values=templates.on("respondents", outcome.values),
             classical=self.errors == "classical",
-            is_exponential=is_exponential,
         )
         labels = [*response.labels, *outcome.labels, RHO, *[("ancillary", "df")] * is_student]
         labels += [("ancillary", "inverse_mills")] * (not by_likelihood)
-        imputed = ImputedRows(response.terms, outcome.terms, outcome.back)
+        imputed = ImputedRows(response.terms, outcome.terms, outcome.back, is_exponential)
         # The exponential of a t variable has no mean, so there is no expectation to impute by default.
         estimators = ("weighting", "imputation", "prediction")
         return Prepared(

@@ -9,7 +9,7 @@ from nmar_jax.core.abilities import Given, HasOwnSlack, Staged
 from nmar_jax.core.distributions import normal
 from nmar_jax.core.distributions.links import LINKS
 from nmar_jax.core.distributions.selected import Selected, selected
-from nmar_jax.core.solvers.descent import Local
+from nmar_jax.core.solvers.descent import Local, newton_descent
 from nmar_jax.core.sums.index_sums import index_sums, linear_indices, weighted
 from nmar_jax.models.heckman.system import STARTING_RHO, HeckmanSystem, ImputedRows, MaximumLikelihood
 
@@ -38,11 +38,12 @@ class NormalSystem(HeckmanSystem):
         return jnp.append(gamma, self.outcome.reported(params[self.width : -1]))
 
     def law(self, params: Float[Array, " p"], rows: ImputedRows, given: Given) -> Selected:
-        (gamma, beta, *_), (sigma, rho), (response, terms, back) = self.coefficients(params), self.spread(params), rows
+        (gamma, beta, *_), (sigma, rho) = self.coefficients(params), self.spread(params)
+        mean, back = rows.terms @ beta, rows.back
         if given == "sampled":
-            return selected(terms @ beta, sigma, back)
+            return selected(mean, sigma, back)
         sign = 1.0 if given == "responded" else -1.0
-        return selected(terms @ beta, sigma, back, sign * (response @ gamma)[:, None], -sign * rho * sigma)
+        return selected(mean, sigma, back, sign * (rows.response @ gamma)[:, None], -sign * rho * sigma)
 
 
 def _respondent(values: Array, index: Array, mean: Array, log_sigma: Array, angle: Array) -> Array:
@@ -79,6 +80,10 @@ class NormalLikelihood(NormalSystem, MaximumLikelihood):
     def loss(self, params: Float[Array, " p"]) -> Float[Array, ""]:
         own = weighted(self.share, _respondent(self.values, *linear_indices(self.coefficients(params), self.columns)))
         return self.probit_loss(params[: self.width], sides=1) - own.sum()
+
+    def objective(self, free: Float[Array, " p"], metric: Array | None) -> Local:
+        # Beyond this rho is one to within 1e-6, and a search that is still climbing has no maximum to find.
+        return newton_descent(jnp.where(jnp.abs(free[-1]) < 7.5, self.loss(free), jnp.inf), self.equations, free)
 
     def reported(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
         return jnp.append(self.shared_parameters(params), jnp.tanh(params[-1]))

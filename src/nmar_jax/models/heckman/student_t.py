@@ -7,6 +7,7 @@ is (1 - rho^2) (df + e^2) / (df + 1).
 import math
 from dataclasses import dataclass, replace
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -22,7 +23,7 @@ from nmar_jax.errors import NmarError
 from nmar_jax.models.heckman.system import STARTING_RHO, ImputedRows, MaximumLikelihood
 from nmar_jax.models.parts.outcome import Back
 
-STARTING_DF, SMALLEST_DF, LARGEST_DF = 8.0, 0.4, 1000.0
+STARTING_DF, SMALLEST_DF, LARGEST_DF = 8.0, 0.5, 1000.0
 """A search that leaves the range between the last two has no maximum to find."""
 
 NODES = 192
@@ -82,6 +83,16 @@ class SelectedStudent(Tilted):
             values = jnp.clip(values.at[-1].set(jnp.inf), LOWEST / self.outcome.unit, HIGHEST / self.outcome.unit)
         return values, weights
 
+    def draw(self, key: Array) -> Array:
+        """Draw the residual of response from its truncated law, and then the outcome's given that."""
+        if self.selection is None:
+            return super().draw(key)
+        (index, angle), df, (key, latent_key) = self.selection, self.family.df, jax.random.split(key)
+        share = jax.random.uniform(latent_key, index.shape, minval=1e-17) * jnp.exp(student.log_cdf(index, df))
+        latent, scale = -self.family.quantile(share), jnp.exp(self.extra)
+        log_spread = self.extra + jnp.log((df + latent**2) / (df + 1)) / 2 - jnp.log(jnp.cosh(angle))
+        return Student(df + 1).sample(key, self.index + scale * jnp.tanh(angle) * latent, log_spread)
+
     def mean(self) -> Array:
         if self.is_exponential:
             raise NmarError(
@@ -115,8 +126,11 @@ class StudentLikelihood(MaximumLikelihood):
         indices, df = linear_indices(self.coefficients(params), self.columns), jnp.exp(params[-2])
         own = Student(df).log_density(self.values, indices[1], indices[2]) + _log_chance(self.values, *indices)
         silent = student.log_cdf(-linear_indices([params[: self.width]], self.silent)[0], df)
-        value = weighted(self.share, own).sum() + weighted(self.silent_share, silent).sum()
-        return jnp.where((df > SMALLEST_DF) & (df < LARGEST_DF), -value, jnp.inf)
+        return -weighted(self.share, own).sum() - weighted(self.silent_share, silent).sum()
+
+    def overshoot(self, params: Float[Array, " p"]) -> Float[Array, ""]:
+        by_df = jnp.maximum(params[-2] - math.log(LARGEST_DF), math.log(SMALLEST_DF) - params[-2])
+        return jnp.maximum(super().overshoot(params), by_df)
 
     def equations(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
         coefficients = self.coefficients(params)
@@ -147,7 +161,7 @@ class StudentLikelihood(MaximumLikelihood):
             tilt=chance,
             nodes=NODES,
             outcome=rows.back,
-            is_exponential=self.arrays.is_exponential,
+            is_exponential=rows.is_exponential,
             selection=(index, sign * angle),
         )
         return law.untilted() if given == "sampled" else law

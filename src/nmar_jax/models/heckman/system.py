@@ -1,7 +1,6 @@
 """These are the arrays and the steps that every family of Heckman's model shares."""
 
 from abc import abstractmethod
-from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,16 +26,17 @@ class HeckmanArrays(ThresholdArrays):
     columns: Columns
     values: Array
     classical: bool = static()
-    is_exponential: bool = static(default=False)
-    """Whether heavy tails meet an outcome that grows exponentially with the left side of its model."""
 
 
-class ImputedRows(NamedTuple):
+@pytree
+class ImputedRows:
     """These are the terms of both models on the rows that are to be imputed."""
 
     response: Array
     terms: Array
     back: Back
+    is_exponential: bool = static()
+    """Whether heavy tails meet an outcome that grows exponentially with the left side of its model."""
 
 
 class HeckmanSystem(ThresholdSystem, HasOwnCovariance):
@@ -67,12 +67,14 @@ class MaximumLikelihood(HeckmanSystem):
     """This system maximises the joint likelihood of the responses and the observed outcomes. Rho is tanh(angle)."""
 
     solutions = Solutions(several_modes=True)
-    largest_angle: ClassVar[float] = 7.5
-    """Beyond this rho is all but one, and a search that is still climbing has no maximum to find."""
 
     @abstractmethod
     def loss(self, params: Float[Array, " p"]) -> Float[Array, ""]:
         """Return minus the log-likelihood per unit, whose gradient is `equations`."""
+
+    def overshoot(self, params: Float[Array, " p"]) -> Float[Array, ""]:
+        """Return how far the parameters are beyond the edge, where a search that is still climbing has no maximum."""
+        return jnp.abs(params[-1]) - 7.0
 
     def regressions(self, values: Float[Array, " r"]) -> tuple[Array, Array, Array]:
         """Return the probit's gamma, and for each starting rho the beta and sigma that it implies of normal values."""
@@ -89,8 +91,10 @@ class MaximumLikelihood(HeckmanSystem):
         return jax.vmap(implied)(jnp.array(STARTING_RHO))
 
     def objective(self, free: Float[Array, " p"], metric: Array | None) -> Local:
-        value = jnp.where(jnp.abs(free[-1]) < self.largest_angle, self.loss(free), jnp.inf)
-        return newton_descent(value, self.equations, free)
+        # A search ends once it is over the edge. The wall just beyond keeps one long step from ending it.
+        overshoot = self.overshoot(free)
+        local = newton_descent(jnp.where(overshoot < 0.4, self.loss(free), jnp.inf), self.equations, free)
+        return local._replace(step=jnp.where(overshoot > 0, 0.0, local.step))
 
     def model_covariance(self, params: Float[Array, " p"]) -> Array | None:
         if not self.arrays.classical:

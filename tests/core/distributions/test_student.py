@@ -1,0 +1,44 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+from nmar_jax.core.distributions import student
+
+pytestmark = pytest.mark.usefixtures("float64")
+
+X = np.concatenate([-np.geomspace(1e-3, 30, 12), [0.0], np.geomspace(1e-3, 30, 12)])
+
+
+@jax.jit
+def with_derivatives(x, df, by_x, by_df):
+    def values(x, df):
+        functions = student.log_cdf(x, df), student.log_density(x, df)
+        return jnp.stack([*functions, *student.cdf_scores(x, df), *student.density_scores(x, df)])
+
+    return jax.jvp(values, (x, df), (by_x + 0 * x, by_df))
+
+
+@pytest.mark.parametrize(("df", "error"), [(1.0, 1e-6), (2.0, 2e-8), (4.5, 1e-10), (900.0, 1e-10)])
+def test_it_is_scipys_law(df, error):
+    found = with_derivatives(X, df, 0.0, 0.0)[0]
+    np.testing.assert_allclose(found[:2], [stats.t.logcdf(X, df), stats.t.logpdf(X, df)], rtol=0, atol=error)
+
+
+@pytest.mark.parametrize(("position", "by_x", "by_df"), [(0, 1e-5, 0.0), (1, 0.0, 1e-4)])
+def test_the_scores_and_their_derivatives_match_differences(position, by_x, by_df):
+    values, change = with_derivatives(X, 4.5, by_x, by_df)
+    above, below = (with_derivatives(X + sign * by_x, 4.5 + sign * by_df, 0.0, 0.0)[0] for sign in (1, -1))
+    np.testing.assert_allclose(change, (above - below) / 2, rtol=1e-5, atol=1e-10)
+    np.testing.assert_allclose(values[2 + position :: 2] * (by_x + by_df), change[:2], rtol=1e-9, atol=1e-15)
+
+
+def test_its_quantiles_and_draws_are_scipys():
+    def both(key):
+        law = student.Student(jnp.asarray(3.0))
+        return law.quantile(stats.t.cdf(X, 3)), law.sample(key, jnp.ones(5000), jnp.log(2.0))
+
+    quantiles, drawn = jax.jit(both)(jax.random.key(0))
+    np.testing.assert_allclose(quantiles, X, rtol=1e-7, atol=1e-9)
+    assert stats.kstest(drawn, stats.t(3, 1, 2).cdf).pvalue > 0.01
