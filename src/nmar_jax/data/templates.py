@@ -1,4 +1,4 @@
-"""Templates: arrays described by how they follow from the data.
+"""A template describes arrays by how they follow from the data.
 
 A model states its arrays once, and they are computed many times: with NumPy on a survey, at whatever padding a program
 needs, and inside `jit` on each simulated data set. A template is any pytree with placeholders among its leaves:
@@ -10,8 +10,9 @@ needs, and inside `jit` on each simulated data set. A template is any pytree wit
 For the type checker, a placeholder has the type of what it stands for, so one record class describes both stages.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any, TypeVar, cast
 
 import jax
@@ -20,12 +21,12 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from nmar_jax.core.compile.pytrees import constant, pytree, static
+from nmar_jax.core.compile.pytrees import AnyArray, constant, pytree, static
 from nmar_jax.core.sums.index_sums import Columns, columns
 from nmar_jax.data.formulas.expressions import Expression
 from nmar_jax.data.formulas.matrices import Coding
 from nmar_jax.data.formulas.standardise import Scaling
-from nmar_jax.data.table import as_numbers, level_codes
+from nmar_jax.data.table import Coded, as_numbers, level_codes
 from nmar_jax.data.units import Arrangement, Rows
 
 Value = TypeVar("Value")
@@ -33,51 +34,51 @@ Value = TypeVar("Value")
 
 @pytree
 class Derived:
-    """Stands for `function(rows, *arguments)`. The function must be a module's own, so that templates compare equal."""
+    """This placeholder stands for `function(rows, *arguments)`. Only a module's own function compares equal."""
 
-    arguments: tuple[Any, ...]
-    function: Callable[..., Any] = static()
+    arguments: tuple[object, ...]
+    function: Callable[..., object] = static()
     view: str | None = static(default=None)
 
 
 @constant
 @dataclass(frozen=True)
 class Fixed:
-    """Any hashable value as an argument that is not an array."""
+    """This wraps a hashable value, so that a template can take it as an argument that is not an array."""
 
     value: Any
 
 
 @pytree
 class AtOutcome:
-    """A template's value on some rows, as a function of outcomes whose last axis runs over those rows."""
+    """This is a template's value on some rows, as a function of outcomes whose last axis runs over those rows."""
 
-    template: Any
-    columns: dict[str, Any]
+    template: object
+    columns: dict[str, AnyArray | Coded]
     outcome: str = static()
 
-    def __call__(self, values: Any, xp: Any = jnp) -> Any:
+    def __call__(self, values: Any, xp: ModuleType = jnp) -> Any:
         shape = jax.tree.leaves(values)[0].shape
         return _realise(self.template, _Given({**self.columns, self.outcome: values}, shape, xp))
 
 
 @dataclass(frozen=True)
 class _Given:
-    columns: dict[str, Any]
+    columns: dict[str, AnyArray | Coded]
     shape: tuple[int, ...]
-    xp: Any
+    xp: ModuleType
 
-    def __call__(self, name: str) -> Any:
+    def __call__(self, name: str) -> AnyArray | Coded:
         return self.columns[name]
 
 
 def derive(function: Callable[..., Value], *arguments: object) -> Value:
-    """A placeholder for `function(rows, *arguments)`. Any placeholders among the arguments are realised first."""
+    """Make a placeholder for `function(rows, *arguments)`. Placeholders among the arguments are realised first."""
     return cast(Value, Derived(arguments, function))
 
 
-def given(values: np.ndarray | float) -> Array:
-    """A part of a template that is the same for every data set."""
+def given(values: AnyArray | float) -> Array:
+    """Mark a part of a template that is the same for every data set."""
     return cast(Array, values)
 
 
@@ -86,12 +87,12 @@ def _same(_: Rows, value: Value) -> Value:
 
 
 def on(view: str, template: Value) -> Value:
-    """A template for "everyone", the "respondents" or the "nonrespondents"."""
+    """Choose a template's rows: "everyone", the "respondents" or the "nonrespondents"."""
     return cast(Value, Derived((template,), _same, view))
 
 
-def _realise(template: Any, rows: Any) -> Any:
-    def value(part: Any) -> Any:
+def _realise(template: object, rows: Any) -> Any:
+    def value(part: object) -> object:
         if isinstance(part, Fixed):
             return part.value
         if not isinstance(part, Derived):
@@ -104,27 +105,28 @@ def _realise(template: Any, rows: Any) -> Any:
 
 
 def realise(template: Value, arrangement: Arrangement) -> Value:
-    """The template with each placeholder replaced by its value on a data set."""
+    """Replace each placeholder of a template by its value on a data set."""
     with np.errstate(all="ignore"):
         return _realise(template, Rows(arrangement, arrangement.views["everyone"]))
 
 
-def _at_outcome(rows: Rows, template: Any, names: Fixed, outcome: Fixed) -> AtOutcome:
+def _at_outcome(rows: Rows, template: object, names: Fixed, outcome: Fixed) -> AtOutcome:
     return AtOutcome(template, {name: rows(name) for name in names.value}, outcome.value)
 
 
-def at_outcome(template: Any, expressions: Sequence[Expression], outcome: str) -> AtOutcome:
-    """`template`, which reads the columns of `expressions`, as a function of the outcome."""
+def at_outcome(template: object, expressions: Sequence[Expression], outcome: str) -> AtOutcome:
+    """Make `template`, which reads the columns of `expressions`, into a function of the outcome."""
     names = {name for expression in expressions for name in expression.variables} - {outcome}
     return derive(_at_outcome, template, Fixed(tuple(sorted(names))), Fixed(outcome))
 
 
-def _numbers(rows: Rows, expression: Expression, centre: Any, unit: float) -> Array:
+def _numbers(rows: Rows, expression: Expression, centre: float, unit: float) -> Array:
     values = as_numbers(expression.evaluate(rows, rows.xp), expression.text, rows.xp)
     return (rows.xp.broadcast_to(values, rows.shape) - centre) / unit
 
 
 def numbers(expression: Expression, centre: float = 0.0, unit: float = 1.0) -> Array:
+    """Make a placeholder for an expression's values, less `centre` and over `unit`."""
     return derive(_numbers, expression, centre, unit)
 
 
@@ -133,19 +135,22 @@ def _terms(rows: Rows, coding: Coding, scaling: Scaling) -> Array:
 
 
 def terms(coding: Coding, scaling: Scaling) -> Array:
-    """A standardised matrix."""
+    """Make a placeholder for a standardised model matrix."""
     return derive(_terms, coding, scaling)
 
 
-def _blocks(rows: Rows, *matrices: Any) -> Columns:
+def _blocks(rows: Rows, *matrices: Array) -> Columns:
     return columns(*matrices, shared=rows.arrangement.shared)
 
 
 def blocks(*matrices: Array) -> Columns:
+    """Make a placeholder for matrices held as `Columns`, the form that weighted sums over rows take."""
     return derive(_blocks, *matrices)
 
 
-def _groups(rows: Rows, factors: tuple[tuple[Expression, tuple[Any, ...]], ...], keys: Any, order: Array) -> Array:
+def _groups(
+    rows: Rows, factors: tuple[tuple[Expression, tuple[Hashable, ...]], ...], keys: Array, order: Array
+) -> Array:
     xp = rows.xp
     key = xp.zeros(rows.shape, np.int64)
     for expression, levels in factors:
@@ -155,7 +160,7 @@ def _groups(rows: Rows, factors: tuple[tuple[Expression, tuple[Any, ...]], ...],
 
 
 def groups(expressions: Sequence[Expression], labels: pd.Index) -> Array:
-    """Each row's position among `labels`, which are combinations of the expressions' values; one past them if none."""
+    """Make a placeholder for each row's position among `labels`, the expressions' combinations; one past if none."""
     factors, key = [], np.zeros(len(labels), np.int64)
     for position, expression in enumerate(expressions):
         codes, levels = pd.factorize(labels.get_level_values(position))
@@ -164,38 +169,32 @@ def groups(expressions: Sequence[Expression], labels: pd.Index) -> Array:
     return derive(_groups, Fixed(tuple(factors)), np.sort(key), np.argsort(key))
 
 
-def _attribute(rows: Rows, name: str) -> Any:
-    return getattr(rows.arrangement if hasattr(rows.arrangement, name) else rows.units, name)
-
-
 def _shared(rows: Rows) -> Fixed | None:
     return Fixed(True) if rows.arrangement.shared else None
-
-
-SHARED = derive(_shared)
-"""Whether many replicates use the same rows, as a value that is known while tracing."""
 
 
 def _zero(rows: Rows) -> Array:
     return rows.xp.zeros(rows.shape, np.int64)
 
 
+def _weight(rows: Rows) -> Array:
+    return given(rows.units.weight[rows.index])
+
+
+def _attribute(rows: Rows, name: str) -> Array:
+    return getattr(rows.arrangement if hasattr(rows.arrangement, name) else rows.units, name)
+
+
+def _uniform(rows: Rows) -> Array:
+    return given(np.full(rows.shape, 0.5)) if rows.units.key is None else jax.random.uniform(rows.units.key, rows.shape)
+
+
+SHARED = derive(_shared)
+"""Whether many replicates use the same rows, as a value that is known while tracing."""
 ZERO = derive(_zero)
 """The code of a single group."""
-
-
-def _weight(rows: Rows) -> Array:
-    return rows.units.weight[rows.index]
-
-
 WEIGHT = derive(_weight)
 ROW_WEIGHT, ABSENT, POPULATION_SIZE, SAMPLE_SIZE = (
     derive(_attribute, Fixed(name)) for name in ("design_weight", "absent", "population_size", "sample_size")
 )
-
-
-def _uniform(rows: Rows) -> Any:
-    return np.full(rows.shape, 0.5) if rows.units.key is None else jax.random.uniform(rows.units.key, rows.shape)
-
-
 UNIFORM = derive(_uniform)

@@ -1,30 +1,33 @@
-"""A data set as plain arrays, and its arrangement into the fixed shapes that the core works on.
+"""This module holds a data set as plain arrays, and arranges it into the fixed shapes that the core works on.
 
 A survey's units are NumPy arrays. A simulated or regenerated data set has the same form inside `jit`.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from jax import Array
+from jaxtyping import Bool, Float, Int
 
 from nmar_jax.core.compile.padding import pad
-from nmar_jax.core.compile.pytrees import pytree
+from nmar_jax.core.compile.pytrees import AnyArray, pytree
 from nmar_jax.core.system import Multiplicity
 from nmar_jax.data.sample import Sample
-from nmar_jax.data.table import Coded, Table
+from nmar_jax.data.table import Coded, Table, traceable
 from nmar_jax.errors import DataError, NmarError
 
 MOST_EXPANDED = 10_000_000
 
 
 class Sizes(NamedTuple):
+    """These are the numbers of rows, padding included, in the three views of an arrangement."""
+
     rows: int
     respondents: int
     nonrespondents: int
@@ -32,48 +35,51 @@ class Sizes(NamedTuple):
 
 @pytree
 class Units:
+    """The units of a data set are its columns and weights, with what is known of its population."""
+
     columns: dict[str, Any]
     """Floats or `Coded`."""
-    weight: Any
-    count: Any
-    responded: Any
-    population_size: Any = None
-    sample_size: Any = None
-    totals: dict[str, Any] = field(default_factory=dict)
-    means: dict[str, Any] = field(default_factory=dict)
-    sample_means: dict[str, Any] = field(default_factory=dict)
-    truth: dict[str, Any] = field(default_factory=dict)
-    key: Any = None
+    weight: Float[AnyArray, " n"]
+    count: Float[AnyArray, " n"]
+    responded: Bool[AnyArray, " n"]
+    population_size: float | Array | None = None
+    sample_size: float | Array | None = None
+    totals: Mapping[str, object] = field(default_factory=dict)
+    """By term, a number or a dict of numbers by level. So are the next two."""
+    means: Mapping[str, object] = field(default_factory=dict)
+    sample_means: Mapping[str, object] = field(default_factory=dict)
+    truth: Mapping[str, Array] = field(default_factory=dict)
+    key: Array | None = None
     """For statistics that need random numbers of their own."""
 
-    def take(self, rows: Any) -> "Units":
+    def take(self, rows: AnyArray) -> "Units":
         taken = jax.tree.map(lambda leaf: leaf[rows], (self.columns, self.weight, self.count, self.responded))
         return replace(self, **dict(zip(("columns", "weight", "count", "responded"), taken, strict=True)))
 
 
 @dataclass(frozen=True)
 class Arrangement:
-    """Which unit each row holds. Respondents come first, and padding repeats a real unit."""
+    """An arrangement says which unit each row holds. Respondents come first, and padding repeats a real unit."""
 
     units: Units
-    views: dict[str, Any]
+    views: Mapping[str, AnyArray]
     """Positions among the units of "everyone", the "respondents" and the "nonrespondents"."""
-    design_weight: Any
-    absent: Any
+    design_weight: Float[AnyArray, " rows"]
+    absent: Int[AnyArray, " nonrespondents"]
     """The nonrespondents' positions among the rows. Their padding points beyond."""
     multiplicity: Multiplicity
-    overflows: Any
-    xp: Any
+    overflows: bool | Array
+    xp: ModuleType
     shared: bool
     """Whether many replicates use these covariates, so that storing their products pays."""
 
 
 @dataclass(frozen=True)
 class Rows:
-    """Looks up columns on one view of an arrangement."""
+    """This is one view of an arrangement. Called with a column's name, it gives that column on its rows."""
 
     arrangement: Arrangement
-    index: Any
+    index: AnyArray
 
     def __call__(self, name: str) -> Any:
         return jax.tree.map(lambda column: column[self.index], self.units.columns[name])
@@ -83,7 +89,7 @@ class Rows:
         return self.arrangement.units
 
     @property
-    def xp(self) -> Any:
+    def xp(self) -> ModuleType:
         return self.arrangement.xp
 
     @property
@@ -91,24 +97,19 @@ class Rows:
         return self.index.shape
 
 
-class _TableColumns(dict[str, Any]):
+class _TableColumns(dict[str, np.ndarray | Coded]):
     """Converts a column when it is first asked for, and so also records which ones are needed."""
 
     def __init__(self, table: Table) -> None:
         self.table = table
 
-    def __missing__(self, name: str) -> Any:
+    def __missing__(self, name: str) -> np.ndarray | Coded:
         try:
             column = self.table.column(name)
         except DataError:
             column = self.table.categories(name)
-        self[name] = Coded(column.codes, tuple(column.categories)) if isinstance(column, pd.Categorical) else column
+        self[name] = traceable(column)
         return self[name]
-
-
-def _sample_units(sample: Sample) -> Units:
-    known = (sample.population_size, sample.sample_size, sample.totals, sample.means, sample.sample_means)
-    return Units(_TableColumns(sample.table), sample.weights, sample.counts, sample.responding, *known)
 
 
 def exact_sizes(sample: Sample) -> Sizes:
@@ -116,14 +117,14 @@ def exact_sizes(sample: Sample) -> Sizes:
 
 
 def arrange_sample(sample: Sample, sizes: Sizes | None = None, *, shared: bool = False) -> Arrangement:
-    """A survey's rows in the sample's order. Those without weight keep their place but borrow a real unit's values."""
+    """Arrange a survey's rows in the sample's order. Those without weight borrow a real unit's values."""
     return arrange_rows(sample, sample.respondents, sample.order[len(sample.respondents) :], sizes, shared=shared)
 
 
 def arrange_rows(
     sample: Sample, respondents: np.ndarray, others: np.ndarray, sizes: Sizes | None = None, *, shared: bool = False
 ) -> Arrangement:
-    """Some of a survey's rows, given by their positions in its table."""
+    """Arrange some of a survey's rows, given by their positions in its table."""
     order, first, silent = np.concatenate([respondents, others]), respondents[0], others[sample.active[others]]
     sizes = sizes or Sizes(len(order), len(respondents), len(silent))
     views = {
@@ -134,17 +135,20 @@ def arrange_rows(
     absent = pad(len(respondents) + np.flatnonzero(sample.active[others]), sizes.nonrespondents, sizes.rows)
     counts = pad(sample.counts[order], sizes.rows), pad(sample.counts[respondents], sizes.respondents)
     weight = pad(sample.weights[order], sizes.rows, None)
-    return Arrangement(_sample_units(sample), views, weight, absent, Multiplicity(*counts), False, np, shared)
+    known = (sample.population_size, sample.sample_size, sample.totals, sample.means, sample.sample_means)
+    units = Units(_TableColumns(sample.table), sample.weights, sample.counts, sample.responding, *known)
+    return Arrangement(units, views, weight, absent, Multiplicity(*counts), False, np, shared)
 
 
 def table_rows(table: Table, index: np.ndarray) -> Arrangement:
-    """Some rows of a table, for templates that read nothing but columns."""
-    units = Units(_TableColumns(table), None, None, None)
-    return Arrangement(units, {"everyone": index}, None, None, Multiplicity(None, None), False, np, False)
+    """Arrange some rows of a table, for templates that read nothing but columns."""
+    unread = np.empty(0)
+    units = Units(_TableColumns(table), unread, unread, unread)
+    return Arrangement(units, {"everyone": index}, unread, unread, Multiplicity(unread, unread), False, np, False)
 
 
 def one_row_per_unit(sample: Sample) -> np.ndarray:
-    """Table rows, respondents first, each as often as its count says."""
+    """List the table's rows, respondents first, each as often as its count says."""
     rows = np.concatenate([sample.respondents, sample.nonrespondents])
     if sample.counts[rows].sum() > MOST_EXPANDED:
         raise NmarError(
@@ -155,7 +159,7 @@ def one_row_per_unit(sample: Sample) -> np.ndarray:
 
 
 def traceable_units(sample: Sample, use: Callable[[Arrangement], object], also: Iterable[str], rows: int) -> Units:
-    """A survey's units, one to a row and padded to `rows`, with the columns that `use` reads."""
+    """Return a survey's units, one to a row and padded to `rows`, with the columns that `use` reads."""
     arrangement = arrange_sample(sample)
     use(arrangement)
     units, listed = arrangement.units, one_row_per_unit(sample)
@@ -164,7 +168,7 @@ def traceable_units(sample: Sample, use: Callable[[Arrangement], object], also: 
 
 
 def arrange(units: Units, sizes: Sizes, *, shared: bool = False) -> Arrangement:
-    """The same inside `jit`. Units that count zero times are left out."""
+    """Arrange units inside `jit`, respondents first. Those that count zero times are left out."""
     counted = units.count > 0
     responding, silent = counted & units.responded, counted & ~units.responded
     respondents, nonrespondents = responding.sum(), silent.sum()

@@ -1,7 +1,6 @@
 """Chang and Kott's (2008) calibration, as in Pfeffermann and Sikov (2011), section 3.5."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -57,33 +56,33 @@ class Calibration(Model):
 
 @pytree
 class CalibrationArrays(AuxiliaryArrays):
+    """These arrays add the factors of the gap's covariance V (eq. 19), which `variance_factors` explains."""
+
     variance: tuple[Array, Array, Array]
-    """See `variance_factors`."""
 
 
 @pytree
 class IdentityArrays(AuxiliaryArrays):
+    """These arrays add the inverse of the identity weight matrix, which is diagonal in these auxiliaries' basis."""
+
     variances: Array
-    """The inverse of the identity weight matrix, which is diagonal in the basis of these auxiliaries."""
 
 
 def calibrated(setup: Setup, link: str | Link, weighting: str = "optimal") -> Prepared:
-    """Chang and Kott's estimator, on its own or as the first stage of another."""
+    """Prepare Chang and Kott's estimator, on its own or as the first stage of another."""
     if setup.surplus:
         # Least squares would return a number even for totals that are out of all reach.
         setup.totals.require_reachable()
     if not setup.surplus or weighting == "optimal":
-        arrays = CalibrationArrays(
-            **vars(setup.arrays(link)), variance=variance_factors(setup.sample, setup.auxiliaries)
-        )
+        variance = variance_factors(setup.sample, setup.auxiliaries)
+        arrays = CalibrationArrays(**vars(setup.arrays(link)), variance=variance)
         return setup.prepared(OptimalCalibration if setup.surplus else ExactCalibration, arrays)
     # The identity on the user's scale is diagonal in this basis, so that its entries, which differ by many
     # orders of magnitude, are never added to each other.
     _, singular, rotation = np.linalg.svd(setup.scaling.matrix)
     variances = (singular / singular[setup.surplus - 1]) ** 2
-    return setup.prepared(
-        IdentityCalibration, IdentityArrays(**vars(setup.arrays(link, rotation.T)), variances=variances)
-    )
+    rotated = IdentityArrays(**vars(setup.arrays(link, rotation.T)), variances=variances)
+    return setup.prepared(IdentityCalibration, rotated)
 
 
 def variance_factors(sample: Sample, auxiliaries: Auxiliaries) -> tuple[Array, Array, Array]:
@@ -115,7 +114,7 @@ def _gap_covariance(system: AuxiliarySystem, gamma: Float[Array, " q"]) -> Float
 
 
 class ExactCalibration(AuxiliarySystem, HasOwnSlack):
-    """As many totals as coefficients: close every gap."""
+    """This system has as many totals as coefficients, and closes every gap (eq. 18a)."""
 
     row_use = RowUse.MERGEABLE
     solutions = Solutions(least=0.0)
@@ -130,7 +129,7 @@ class ExactCalibration(AuxiliarySystem, HasOwnSlack):
 
 
 class SurplusCalibration(AuxiliarySystem, HasMetric, HasFreeWeights):
-    """More totals than coefficients: solve H' V^-1 gap = 0, where H is the gap's Jacobian (eq. 19).
+    """This system has more totals than coefficients, and solves H' V^-1 gap = 0, for the gap's Jacobian H (eq. 19).
 
     The parameters are gamma and the multipliers V^-1 gap. With both, every equation is a plain sum over units.
     """
@@ -138,7 +137,7 @@ class SurplusCalibration(AuxiliarySystem, HasMetric, HasFreeWeights):
     row_use = RowUse.MERGEABLE
 
     def objective(self, free: Float[Array, " q"], metric: Array | None) -> Local:
-        """The metric is V^-1."""
+        """Half the gap's squared length is minimised, with V^-1 as the metric."""
         assert metric is not None
         gap, jacobian = value_and_jacobian(self.gap, free)
         multipliers = metric @ gap
@@ -155,11 +154,11 @@ class SurplusCalibration(AuxiliarySystem, HasMetric, HasFreeWeights):
             allowance += 4 * jnp.sqrt(jnp.abs(self.share @ self.respondent_weight) / self.size)
         return implied > ABSURD_EXCESS * jnp.maximum(missing, 0.0) + allowance
 
-    def sums(self, params: Float[Array, " p"], factors: Any) -> tuple[Array, Array]:
-        """H' multipliers; and the gap, less V multipliers if the factors of V are given."""
+    def sums(self, params: Float[Array, " p"], factors: tuple[Array, Array] | None) -> tuple[Array, Array]:
+        """Return H' multipliers; and the gap, less V multipliers if the factors of V are given."""
         link = self.link
 
-        def per_unit(indices: tuple[Array, ...], factors: Any) -> tuple[Array, Array]:
+        def per_unit(indices: tuple[Array, ...], factors: tuple[Array, Array] | None) -> tuple[Array, Array]:
             index, projection = indices
             odds, (slope,) = link.odds(index), index_gradient(link.odds, index)
             variance = 0.0 if factors is None else factors[0] * odds + factors[1]
@@ -171,6 +170,8 @@ class SurplusCalibration(AuxiliarySystem, HasMetric, HasFreeWeights):
 
 
 class OptimalCalibration(SurplusCalibration):
+    """This system solves eq. 19 with the gap's estimated covariance as V."""
+
     # A wild solution can look good merely by inflating V.
     solutions = Solutions(ranked=False)
 
@@ -182,6 +183,8 @@ class OptimalCalibration(SurplusCalibration):
 
 
 class IdentityCalibration(SurplusCalibration):
+    """This system solves eq. 19 with V the identity in the auxiliaries' own units."""
+
     arrays: IdentityArrays
 
     def metric(self, free: Float[Array, " q"]) -> Float[Array, "k k"]:
@@ -195,7 +198,7 @@ class IdentityCalibration(SurplusCalibration):
 
 
 class AfterCalibration(Identifiable, HasMetric, HasFreeWeights, HasOwnSlack, Staged):
-    """A system whose first parameters are Chang and Kott's, and do not depend on its later ones.
+    """This system's first parameters are Chang and Kott's, and do not depend on its later ones.
 
     Its arrays hold their problem as `calibration`.
     """

@@ -25,7 +25,7 @@ from nmar_jax.errors import IdentificationError, listing, require_choice
 from nmar_jax.models.abilities import Advice, LawRecipe
 from nmar_jax.models.base import Model, Prepared, pose
 from nmar_jax.models.parts.outcome import OutcomeBasis, outcome_terms
-from nmar_jax.models.parts.response import require_nonresponse
+from nmar_jax.models.parts.response import SettlesByStep, require_nonresponse
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,27 +55,24 @@ class PseudoLikelihood(Model):
         family, values = outcome.family, templates.on("respondents", outcome.values)
         arrays = PseudoArrays(family, outcome.basis, templates.blocks(outcome.terms), values)
         weakest = f"{outcome.left.text!r} is hardly predicted by {listing(outcome.matrix.names[1:])}"
-        return Prepared(
-            pose(Tang, arrays, nodes=family.usual_nodes, ladder=family.ladder),
-            outcome.labels,
-            estimators=("prediction",),
-            advice=Advice(remedy, cause=lambda _: outcome.separation(sample), weakest=lambda _: weakest),
-            law=LawRecipe((outcome.terms, outcome.back), sample.outcome, outcome.left, (outcome.matrix,)),
-        )
+        problem = pose(Tang, arrays, nodes=family.usual_nodes, ladder=family.ladder)
+        advice = Advice(remedy, cause=lambda _: outcome.separation(sample), weakest=lambda _: weakest)
+        law = LawRecipe((outcome.terms, outcome.back), sample.outcome, outcome.left, (outcome.matrix,))
+        return Prepared(problem, outcome.labels, estimators=("prediction",), advice=advice, law=law)
 
 
 @pytree
 class PseudoArrays:
+    """These are the data of eq. 8: every row's terms, and the respondents' standardised left side."""
+
     family: Family = static()
     outcome: OutcomeBasis
     columns: Columns
-    """Every row's terms."""
     values: Array
-    """The respondents' standardised left side."""
 
 
-class Tang(Identifiable, HasLaw, Integrates):
-    """The parameters are the outcome model's."""
+class Tang(Identifiable, HasLaw, Integrates, SettlesByStep):
+    """This system maximises the pseudo-likelihood (eq. 8) over the outcome model's parameters."""
 
     correction, row_use = Correction.NONE, RowUse.PAIRWISE
     arrays: PseudoArrays
@@ -120,22 +117,16 @@ class Tang(Identifiable, HasLaw, Integrates):
         def marginal(values: Array) -> Array:
             return jnp.exp(self.log_density(values[:, None], index, *extra)) @ self.everyone
 
-        ratios = jnp.log(over_rows(marginal, self.values, len(index))) - self.log_density(
-            self.values, index[: len(self.values)], *extra
-        )
+        overall = jnp.log(over_rows(marginal, self.values, len(index)))
+        ratios = overall - self.log_density(self.values, index[: len(self.values)], *extra)
         return newton_descent(weighted(self.share, ratios).sum(), self.equations, free)
-
-    def settled(self, local: Local) -> Array:
-        return jnp.max(jnp.abs(local.step)) < 1e-6
 
     def reported(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
         return self.arrays.outcome.reported(params)
 
     def law(self, params: Float[Array, " p"], rows: tuple[Array, Callable[[Array], Array]], given: Given) -> Tilted:
-        terms, back = rows
-        return Tilted(
-            self.family, terms @ params[: self.width], params[self.width :].sum(), None, self.problem.nodes, back
-        )
+        (terms, back), nodes = rows, self.problem.nodes
+        return Tilted(self.family, terms @ params[: self.width], params[self.width :].sum(), None, nodes, back)
 
     def integration_error(self, params: Float[Array, " p"]) -> Float[Array, ""]:
         return jnp.max(self.law(params, (self.columns.blocks[0], jnp.asarray), "sampled").error())

@@ -1,38 +1,29 @@
-"""Tables as Markdown and LaTeX, in which users' text stays text."""
+"""This module writes tables as Markdown and LaTeX, in which users' text stays text."""
 
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
 from nmar_jax.data.files.output import Location, check_output, write_text
 from nmar_jax.data.files.write_frame import check_frame_output, write_frame
 from nmar_jax.errors import NmarError, require_integer
-from nmar_jax.inference.estimands.base import Estimands
+from nmar_jax.inference.estimands.base import Estimands, solved_model
 from nmar_jax.inference.sections import cells
 from nmar_jax.inference.summary import headline_if_any
 
-_LATEX = {mark: f"\\{mark}" for mark in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    # At the start of a row, these would be read as arguments of the line break before it.
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
-}
+_NAMED = {"\\": "backslash", "~": "asciitilde", "^": "asciicircum", "<": "less", ">": "greater", "|": "bar"}
+_LATEX = {mark: f"\\{mark}" for mark in "&%$#_{}"} | {mark: f"\\text{name}{{}}" for mark, name in _NAMED.items()}
+# At the start of a row, these would be read as arguments of the line break before it.
+_LATEX |= {mark: f"{{{mark}}}" for mark in "[]*"}
 
 
-def _frame(result: Any) -> pd.DataFrame:
+def _frame(result: object) -> pd.DataFrame:
     if isinstance(result, Estimands):
         if (estimates := headline_if_any(result)) is None:
             return result.tidy()
-        block = "mean" if result._solved.sample.outcome_is_numeric else "proportion"
+        block = "mean" if solved_model(result).sample.outcome_is_numeric else "proportion"
         return pd.concat([pd.concat({block: estimates}), result.tidy()]).rename_axis(["block", "term"])
     table = result.to_frame() if isinstance(result, pd.Series) else result
     if not isinstance(table, pd.DataFrame):
@@ -42,7 +33,7 @@ def _frame(result: Any) -> pd.DataFrame:
     return table
 
 
-def _grid(result: Any, digits: int) -> tuple[list[list[str]], list[bool]]:
+def _grid(result: object, digits: int) -> tuple[list[list[str]], list[bool]]:
     """The header and the rows, with the index as leading columns; and which columns hold numbers."""
     table = _frame(result)
     shown = cells(table, require_integer("digits", digits, 1))
@@ -53,8 +44,8 @@ def _grid(result: Any, digits: int) -> tuple[list[list[str]], list[bool]]:
     return [[" ".join(cell.split()) for cell in row] for row in rows], numeric
 
 
-def to_markdown(result: Any, *, digits: int = 4) -> str:
-    """A frame, a fit's estimates or another result's table, with this many significant digits."""
+def to_markdown(result: object, *, digits: int = 4) -> str:
+    """Write a frame, a fit's estimates or another result's table as Markdown, to `digits` significant digits."""
     rows, numeric = _grid(result, digits)
     special = re.compile(r"[\\`*\[\]<>|~$&]|(?<![^\W_])_|_(?![^\W_])")
     rows = [[special.sub(lambda match: f"\\{match[0]}", cell) for cell in row] for row in rows]
@@ -64,8 +55,8 @@ def to_markdown(result: Any, *, digits: int = 4) -> str:
     return "\n".join(f"| {' | '.join(row)} |" for row in padded)
 
 
-def to_latex(result: Any, *, digits: int = 4) -> str:
-    """The same as a `tabular`, for the booktabs package."""
+def to_latex(result: object, *, digits: int = 4) -> str:
+    """Write a frame, a fit's estimates or another result's table as a LaTeX `tabular`, for the booktabs package."""
     rows, numeric = _grid(result, digits)
 
     def typeset(cell: str, is_number: bool) -> str:
@@ -88,7 +79,7 @@ def check_table_output(path: Path | None, inputs: Sequence[Location | None]) -> 
 
 
 def write_table(table: pd.DataFrame, path: Path | None, inputs: Sequence[Location | None]) -> None:
-    """In the format that the suffix names, or not at all without a path."""
+    """Write a table in the format that the suffix names, or do nothing without a path."""
     if path is not None and (writer := _WRITERS.get(path.suffix.lower())):
         write_text(path, writer(table) + "\n", inputs=inputs)
     elif path is not None:

@@ -1,9 +1,8 @@
-"""A column of text, held compactly: an object per cell would take several times the file's size."""
+"""A column of text is held here in blocks, since an object per cell would take several times the file's size."""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from itertools import chain
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -55,7 +54,7 @@ def _written(number: float) -> str:
 
 @dataclass
 class Sheet:
-    """A file's columns before they are typed."""
+    """A sheet holds a file's columns before they are typed."""
 
     names: list[str]
     columns: list[Cells | pd.Series]
@@ -64,4 +63,4 @@ class Sheet:
     """The decimal mark to assume for 1.234 when no column shows which it is."""
     declares_types: bool = False
     """Whether a column of text was meant to be text."""
-    value_labels: dict[str, dict[Any, str]] = field(default_factory=dict)
+    value_labels: dict[str, dict[str | float, str]] = field(default_factory=dict)

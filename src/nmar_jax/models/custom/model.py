@@ -5,10 +5,11 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from numbers import Real
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import numpy as np
+from jax import Array
 from scipy.linalg import block_diag
 
 from nmar_jax.core.compile.frozen import Frozen
@@ -18,33 +19,24 @@ from nmar_jax.core.system import Problem
 from nmar_jax.data import templates
 from nmar_jax.data.formulas.expressions import column_expression, parse_expression
 from nmar_jax.data.formulas.matrices import Matrix, parse_terms
-from nmar_jax.data.formulas.standardise import Scaling
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.targets import read_auxiliaries, with_constant
 from nmar_jax.data.units import Sizes, arrange_sample, exact_sizes
 from nmar_jax.errors import DataError, NmarError, listing
 from nmar_jax.models.abilities import Advice, Held, LawRecipe
 from nmar_jax.models.base import Model, Prepared, pose
-from nmar_jax.models.custom.equations import (
-    CustomArrays,
-    CustomSystem,
-    Functions,
-    PerUnit,
-    Shapes,
-    at_start,
-    of_one_unit,
-)
+from nmar_jax.models.custom import equations
+from nmar_jax.models.custom.equations import CustomArrays, Functions, PerUnit, Shapes
+from nmar_jax.models.parts.outcome import unscaled
 from nmar_jax.models.parts.response import covariates
 
 RESERVED = ("responded", "weight", "response_rate", "auxiliary", "targets")
 
 
-def _unscaled(matrix: Matrix) -> Scaling:
-    return Scaling(np.zeros(len(matrix.names)), np.eye(len(matrix.names)))
-
-
 @dataclass(frozen=True, kw_only=True)
 class _Custom(Model):
+    """This is what `EstimatingEquations` and `LogLikelihood` share."""
+
     function: PerUnit
     parameters: Mapping[str, str | float]
     values: Mapping[str, str] = field(default_factory=dict)
@@ -79,15 +71,15 @@ class _Custom(Model):
         name = getattr(self.function, "__name__", "function")
         return f"{type(self).__name__}(function={name}, parameters={dict(self.parameters)!r})"
 
-    def _rows(self, sample: Sample) -> tuple[dict[str, Matrix], dict[str, Any], dict[str, Any]]:
-        """The matrices, and the templates of what every unit has and of what only respondents have."""
+    def _rows(self, sample: Sample) -> tuple[dict[str, Matrix], dict[str, Array], dict[str, Array]]:
+        """Return the matrices, and the templates of what every unit has and of what only respondents have."""
         read = sample.respondents_matrix if self.respondents_only else sample.full_matrix
         formulas = {name: text for name, text in {**self.parameters, **self.terms}.items() if isinstance(text, str)}
         matrices = {name: read(parse_terms(text, sample.table, name), repr(name)) for name, text in formulas.items()}
-        everyone: dict[str, Any] = {"weight": templates.WEIGHT}
-        private: dict[str, Any] = {}
+        everyone = {"weight": templates.WEIGHT}
+        private: dict[str, Array] = {}
         for name, matrix in matrices.items():
-            template = templates.terms(matrix.coding, _unscaled(matrix))
+            template = templates.terms(matrix.coding, unscaled(len(matrix.names)))
             (private if matrix.using(sample.outcome) else everyone)[name] = template
         for name, text in self.values.items():
             expression = parse_expression(text, sample.table)
@@ -104,8 +96,8 @@ class _Custom(Model):
         targets, widths = None, {name: len(matrix.names) for name, matrix in matrices.items()}
         if self.auxiliary is not None:
             known = read_auxiliaries(sample, with_constant(parse_terms(self.auxiliary, sample.table, "auxiliary")))
-            private["auxiliary"] = templates.terms(known.matrix.coding, _unscaled(known.matrix))
-            targets = known.targets(_unscaled(known.matrix))
+            private["auxiliary"] = templates.terms(known.matrix.coding, unscaled(len(known.matrix.names)))
+            targets = known.targets(unscaled(len(known.matrix.names)))
             widths |= dict.fromkeys(("auxiliary", "targets"), len(known.means))
 
         labels: list[tuple[str, str]] = []
@@ -133,14 +125,14 @@ class _Custom(Model):
             whitener=templates.given(np.eye(len(labels))),
         )
         known_to_all = tuple(matrix for name, matrix in matrices.items() if name in everyone)
+        law = LawRecipe(everyone, sample.outcome, column_expression(sample.outcome), known_to_all)
         return Prepared(
-            self._conditioned(pose(CustomSystem, arrays), sample),
+            self._conditioned(pose(equations.CustomSystem, arrays), sample),
             labels,
             nonignorable,
             covariates=covariates(sample, *matrices.values()),
             estimators=("weighting",) * bool(self.probability) + ("imputation",) * bool(self.expectation),
-            law=self.expectation
-            and LawRecipe(everyone, sample.outcome, column_expression(sample.outcome), known_to_all),
+            law=law if self.expectation else None,
             advice=Advice("Check that the function determines every parameter, and give a start nearer the solution."),
             held=Held(nonignorable) if self._is_likelihood and nonignorable else None,
         )
@@ -148,13 +140,13 @@ class _Custom(Model):
     def _traced(
         self, shapes: Shapes, widths: dict[str, int], everyone: Iterable[str], private: Iterable[str]
     ) -> Functions:
-        """The functions as they compute now. `widths` has the lengths of a unit's vectors."""
+        """Return the functions as they compute now. `widths` has the lengths of a unit's vectors."""
         params, hidden = np.zeros(sum(length or 1 for _, length in shapes)), (*everyone, *private)
 
         def frozen(function: PerUnit, responded: bool) -> Frozen:
             names = [*(hidden if responded else everyone), "response_rate", *["targets"] * ("targets" in widths)]
             unit = {name: np.zeros(widths.get(name, ())) for name in names}
-            return Frozen(partial(of_one_unit, function, shapes, responded, hidden), params, unit)
+            return Frozen(partial(equations.of_one_unit, function, shapes, responded, hidden), params, unit)
 
         try:
             return Functions(
@@ -170,9 +162,11 @@ class _Custom(Model):
             ) from error
 
     def _conditioned(self, problem: Problem, sample: Sample) -> Problem:
-        """With equations and parameters rescaled, so that the solver's tolerances mean the same in any units."""
+        """Rescale the equations and parameters, so that the solver's tolerances mean the same in any units."""
         arrangement = arrange_sample(sample, Sizes(*padded_sizes(signature(problem), exact_sizes(sample), GENEROUS)))
-        square, jacobian = jax.device_get(at_start(templates.realise(problem, arrangement), arrangement.multiplicity))
+        square, jacobian = jax.device_get(
+            equations.at_start(templates.realise(problem, arrangement), arrangement.multiplicity)
+        )
         if not (np.isfinite(square).all() and np.isfinite(jacobian).all()):
             raise DataError("The function or its derivative is not finite at the start. Give other starting values.")
         spread = np.where(np.diag(square) > 0, np.sqrt(np.diag(square)), 1.0)

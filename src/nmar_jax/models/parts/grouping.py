@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 from jax import Array
+from jaxtyping import Float, Int
 
 from nmar_jax.data import templates
 from nmar_jax.data.formulas.expressions import column_expression
@@ -20,13 +22,14 @@ from nmar_jax.models.parts.outcome import OutcomeTerms
 
 @dataclass(frozen=True)
 class Grouping:
+    """A grouping labels the groups, and gives each row of the table its group, or -1 if it takes no part."""
+
     labels: pd.Index
     codes: np.ndarray
-    """Per row of the table; -1 where the row takes no part."""
     template: Array
 
     def named(self, term: str, group: int, *more: str) -> str:
-        """A parameter's name, with its group and anything else that tells it from its like."""
+        """Return a parameter's name, with its group and anything else that tells it from its like."""
         label = self.labels[group]
         parts = [*(label if isinstance(label, tuple) else [label])] * (len(self.labels) > 1) + list(more)
         return f"{term}[{', '.join(str(part).removesuffix('.0') for part in parts)}]" if parts else term
@@ -37,7 +40,7 @@ class Grouping:
     def require_regressions(
         self, sample: Sample, outcome: OutcomeTerms, modelled: np.ndarray, spare: int, noun: str, remedy: str
     ) -> None:
-        """That each group has `spare` more respondents than coefficients, and no collinear terms."""
+        """Check that each group has `spare` more respondents than coefficients, and no collinear terms."""
         width, rows = len(outcome.matrix.names), np.flatnonzero(modelled)
         counts = np.bincount(self.codes[rows], sample.counts[rows], len(self.labels))
         if (small := counts < width + spare).any():
@@ -56,7 +59,7 @@ class Grouping:
 
 
 def read_grouping(sample: Sample, by: str | Sequence[str] | None, rows: np.ndarray, purpose: str) -> Grouping:
-    """The combinations of the columns `by` on the rows in a mask."""
+    """Return the combinations of the columns `by` on the rows in a mask."""
     names, codes = [by] if isinstance(by, str) else list(by or ()), np.where(rows, 0, -1)
     if sample.outcome in names:
         raise DataError(f"The outcome cannot define {purpose}, since nonrespondents lack it. Choose another column.")
@@ -76,13 +79,21 @@ def modelled_respondents(sample: Sample, structural_zeros: bool) -> np.ndarray:
     return modelled
 
 
-def _in_model(rows: Rows, outcome: Any, arrays: tuple[Any, ...]) -> tuple[Any, ...]:
-    xp = rows.xp
-    kept = xp.ones(rows.shape, bool) if outcome is None else outcome != 0
-    return kept * 1.0, *(xp.where(kept, array.T, 0).T for array in arrays)
+class Modelled(NamedTuple):
+    """These are the respondents' data for a regression within groups. All are zero for one who is left out of it."""
+
+    kept: Float[Array, " r"]
+    response: Float[Array, "r q"] | None
+    terms: Float[Array, "r p"]
+    values: Float[Array, " r"]
+    group: Int[Array, " r"]
 
 
-def in_model(sample: Sample, structural_zeros: bool, *arrays: Array) -> tuple[Array, ...]:
-    """On the respondents: one for those in the model, then the arrays, which are zero for the others."""
-    outcome = templates.numbers(column_expression(sample.outcome)) if structural_zeros else None
-    return templates.on("respondents", derive(_in_model, outcome, arrays))
+def _in_model(rows: Rows, outcome: Array | None, *arrays: Array | None) -> Modelled:
+    kept = rows.xp.ones(rows.shape, bool) if outcome is None else outcome != 0
+    return Modelled(kept * 1.0, *jax.tree.map(lambda array: rows.xp.where(kept, array.T, 0).T, arrays))
+
+
+def in_model(sample: Sample, skips_zeros: bool, model: OutcomeTerms, group: Array, response: Array | None) -> Modelled:
+    outcome = templates.numbers(column_expression(sample.outcome)) if skips_zeros else None
+    return templates.on("respondents", derive(_in_model, outcome, response, model.terms, model.values, group))

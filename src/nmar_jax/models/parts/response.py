@@ -12,7 +12,9 @@ from jaxtyping import Float
 from nmar_jax.core.abilities import Identifiable
 from nmar_jax.core.compile.pytrees import pytree, static
 from nmar_jax.core.distributions.links import LINKS, Link
-from nmar_jax.core.system import Multiplicity, Problem
+from nmar_jax.core.solvers.descent import Local
+from nmar_jax.core.sums.index_sums import Columns, index_gradient, index_sums
+from nmar_jax.core.system import Multiplicity, Problem, System
 from nmar_jax.data.formulas.matrices import Matrix, Term, parse_terms
 from nmar_jax.data.formulas.standardise import Scaling
 from nmar_jax.data.sample import Sample
@@ -22,7 +24,7 @@ from nmar_jax.models.abilities import Held
 
 
 class ResponseBasis(NamedTuple):
-    """How the standardised response coefficients relate to the user's."""
+    """This basis says how the standardised response coefficients relate to the user's."""
 
     to_user_scale: Array
     constant: Array
@@ -38,6 +40,8 @@ class ResponseBasis(NamedTuple):
 
 @dataclass(frozen=True)
 class ResponseTerms:
+    """This is a response model, read from a sample and standardised."""
+
     matrix: Matrix
     scaling: Scaling
     basis: ResponseBasis
@@ -80,7 +84,7 @@ def as_link(link: str | Link) -> Link:
 
 
 def covariates(sample: Sample, *matrices: Matrix) -> list[Term]:
-    """The distinct terms that do not use the outcome."""
+    """Return the distinct terms that do not use the outcome."""
     return list(dict.fromkeys(term for matrix in matrices for term in matrix.terms if not term.uses(sample.outcome)))
 
 
@@ -112,7 +116,7 @@ def require_levels_respond(sample: Sample, matrix: Matrix) -> None:
 
 
 def full_response_terms(sample: Sample, method: str, formula: str) -> ResponseTerms:
-    """For a method that evaluates the response model for nonrespondents, at outcomes that they might have."""
+    """Read a response model that is evaluated for nonrespondents too, at outcomes that they might have."""
     sample.require_every_unit(method)
     require_nonresponse(sample)
     matrix = sample.full_matrix(parse_terms(formula, sample.table, "response"), "the response model")
@@ -121,14 +125,28 @@ def full_response_terms(sample: Sample, method: str, formula: str) -> ResponseTe
     return response_terms(sample, matrix, sample.respondents)
 
 
+def respondents_score(link: Link, gamma: Float[Array, " q"], share: Float[Array, " r"], terms: Columns) -> Array:
+    """Return the respondents' part of the response model's score: the gradient of their log rho."""
+    return index_sums(lambda at, _: index_gradient(link.log_probability, *at), (gamma,), share, terms)[0]
+
+
 @pytree
 class ResponseArrays:
+    """These are the arrays that every response model has."""
+
     link: Link = static()
     basis: ResponseBasis
 
 
+class SettlesByStep(System):
+    """A descent on this system stops once its parameters do, whatever the response probabilities are doing."""
+
+    def settled(self, local: Local) -> Array:
+        return jnp.max(jnp.abs(local.step)) < 1e-6
+
+
 class ResponseSystem(Identifiable):
-    """A system whose first parameters are the response coefficients."""
+    """This system's first parameters are the response coefficients."""
 
     arrays: ResponseArrays
 

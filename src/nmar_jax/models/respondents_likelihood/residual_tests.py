@@ -1,7 +1,5 @@
 """Tests of the law that the model implies for the respondents (Pfeffermann and Sikov 2011, section 6)."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -12,10 +10,13 @@ from nmar_jax.core.compile.pytrees import pytree
 from nmar_jax.core.distributions.families import NORMAL
 from nmar_jax.core.distributions.laws import probit
 from nmar_jax.core.statistics import Statistic
+from nmar_jax.core.system import System
+from nmar_jax.models.parts.outcome_and_response import Covariates
+from nmar_jax.models.respondents_likelihood.equations import RespondentsSystem
 
 
 def distances(uniforms: Float[Array, " r"], present: Bool[Array, " r"]) -> Float[Array, " 3"]:
-    """Kolmogorov-Smirnov (two-sided), Cramer-von Mises and Anderson-Darling, from the uniform law."""
+    """Return the Kolmogorov-Smirnov (two-sided), Cramer-von Mises and Anderson-Darling distances from uniformity."""
     # Positive floats sort as their bit patterns do, and integers sort several times faster.
     bits = jax.lax.bitcast_convert_type(jnp.where(present, jnp.clip(uniforms, 1e-300, 1 - 1e-16), 1.0), jnp.int64)
     ordered = jax.lax.bitcast_convert_type(jax.lax.sort(bits, is_stable=False), uniforms.dtype)
@@ -28,12 +29,13 @@ def distances(uniforms: Float[Array, " r"], present: Bool[Array, " r"]) -> Float
 
 @pytree
 class ResidualTests(Statistic):
-    """Eq. 30 to 34. Outside the normal family, a residual is the outcome's normal score under the outcome model."""
+    """These are the tests of eq. 30 to 34. Outside the normal family, a residual is the outcome's normal score."""
 
-    covariates: Any
-    uniform: Any
+    covariates: Covariates
+    uniform: Float[Array, " r"]
 
-    def __call__(self, system: Any, params: Array) -> Float[Array, " 5"]:
+    def __call__(self, system: System, params: Array) -> Float[Array, " 5"]:
+        assert isinstance(system, RespondentsSystem)
         law = system.law(params, self.covariates, "responded")
         if system.family == NORMAL:
             residuals = NORMAL.score(system.values, law.index, law.extra)
@@ -42,6 +44,5 @@ class ResidualTests(Statistic):
         powers = jnp.column_stack([residuals**3, residuals**4 - 3])
         moments = abilities.inverse_probabilities(system, params) @ powers / system.size
         uniforms = law.tails(system.values, self.uniform)[0]
-        return jnp.append(
-            distances(uniforms, system.responded != 0), moments / jnp.sqrt(system.conditional_variance(params, powers))
-        )
+        found = distances(uniforms, system.responded != 0)
+        return jnp.append(found, moments / jnp.sqrt(system.conditional_variance(params, powers)))
