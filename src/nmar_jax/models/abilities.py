@@ -128,6 +128,10 @@ class PosteriorDraws(ABC):
     @abstractmethod
     def cluster_residuals(self) -> pd.DataFrame: ...
 
+    @abstractmethod
+    def cluster_means(self, sizes: str | None, level: float, key: Array) -> pd.DataFrame:
+        """Return each cluster's finite-population mean and its interval, given any column of the clusters' sizes."""
+
 
 class PosteriorSampler(ABC):
     """A sampler fits a model by drawing from its posterior, so that estimates can pool imputations.
