@@ -1,14 +1,14 @@
 """Whether Heckman's binary and Student's t models cover at 95%, on simulated samples that follow them.
 
-python benchmarks/coverage/heckman_families.py
+python -m benchmarks.coverage.heckman_families
 """
 
 import jax
 import jax.numpy as jnp
-from harness import arguments, describe_machine, show
 from scipy.special import ndtr
 
 import nmar_jax as nj
+from benchmarks.harness import arguments, describe_machine, show
 
 ROWS = {"bernoulli": 2000, "student_t": 1000}
 BETA, GAMMA, RHO, DF = (0.3, 0.6, 0.4), (0.5, 0.3, 0.8), 0.5, 4

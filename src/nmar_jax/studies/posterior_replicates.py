@@ -15,7 +15,7 @@ from nmar_jax.data.survey import CheckedSurvey
 from nmar_jax.data.templates import realise
 from nmar_jax.data.units import Sizes, arrange
 from nmar_jax.inference.imputation.pooling import rubin
-from nmar_jax.inference.posterior.complete_data import completed_survey
+from nmar_jax.inference.posterior.complete_data import completed_survey, in_place_of
 from nmar_jax.inference.posterior.mixing import mixing
 from nmar_jax.models.abilities import ImputesInBatch, PosteriorSampler
 from nmar_jax.models.base import Prepared
@@ -53,7 +53,8 @@ def _replicate(source: Regenerated, clusters: int, seed: Array, replicate: Array
     outcomes, draws, identified = recipe.imputed(cluster, present, present & units.responded, clusters, key)
 
     def analyse(values: Array) -> dict[str, Array]:
-        complete = replace(units, columns={**units.columns, outcome: values}, count=counts, responded=present)
+        columns = {**units.columns, outcome: in_place_of(units.columns[outcome], values)}
+        complete = replace(units, columns=columns, count=counts, responded=present)
         whole = arrange(complete, Sizes(len(counts), len(counts), 1))
         problem, assessment = realise((replace(source.problem, arrays=None), source.statistic), whole)
         system = problem.bind(whole.multiplicity)

@@ -6,6 +6,7 @@ import pytest
 from nmar_jax.models.cluster.gibbs import Gibbs
 from nmar_jax.models.cluster.mixed_effects import draw_effects
 from nmar_jax.models.cluster.posterior import WITH_RESPONSE_MODEL, Members, Posterior, Prior, State
+from nmar_jax.models.cluster.probit import ProbitGibbs, ProbitPosterior
 from nmar_jax.models.cluster.truncated_normal import positive_normal
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -115,3 +116,32 @@ def test_sweeps_leave_the_joint_law_of_parameters_and_data_unchanged(mechanism, 
     assert moving.shape[1] == changes.shape[1] - 2 * (held is not None)
     assert np.abs(moving.mean(axis=0) / moving.std(axis=0) * np.sqrt(LANES)).max() < 3.8
     assert abs(np.corrcoef(np.log(first.sigma2), np.log(state.sigma2))[0, 1]) < 0.2
+
+
+@pytest.mark.parametrize(("mechanism", "held"), [("outcome", None), ("cluster", None), ("response_rate", 0.7)])
+def test_so_do_the_probits_sweeps(mechanism, held):
+    rng, prior = np.random.default_rng(0), Prior(3.0, 1.0, np.array([1.5]), 2.0, 0.7)
+
+    @jax.jit
+    @jax.vmap
+    def sweep(state, latent, responded, key):
+        members = Members(CLUSTER, PRESENT, responded, OCCUPIED)
+        sampler = ProbitGibbs(ProbitPosterior((latent > 0) * 1.0, X, X[:1], W, members, prior, held, mechanism))
+        moves = len(sampler.collapsed.moves) if mechanism in WITH_RESPONSE_MODEL else 0
+        return sampler.sweep(state._replace(latent=latent), np.full(moves, 0.6), key)[0]
+
+    state, changes = from_prior(rng, prior, mechanism, held)._replace(sigma2=np.ones(LANES)), 0.0
+    if mechanism == "outcome":
+        delta = 2 * rng.beta(2, 2, LANES) - 1
+        state = state._replace(delta=delta, sigma2=1 - delta**2)
+    first = state
+    for keys in jax.random.split(jax.random.key(0), (SWEEPS, LANES)):
+        latent, responded = from_model(rng, state, mechanism)
+        after = jax.device_get(sweep(state, latent, responded, keys))
+        assert np.array_equal(np.sign(after.latent), np.sign(latent))
+        changes += summaries(after, after.latent, responded) - summaries(state, latent, responded)
+        state = after._replace(latent=None)
+    moving = changes[:, changes.std(axis=0) > 1e-9]
+    assert moving.shape[1] == changes.shape[1] - 2 * (held is not None) - (mechanism != "outcome")
+    assert np.abs(moving.mean(axis=0) / moving.std(axis=0) * np.sqrt(LANES)).max() < 3.8
+    assert abs(np.corrcoef(np.log(first.tau2[:, 0]), np.log(state.tau2[:, 0]))[0, 1]) < 0.2

@@ -184,3 +184,27 @@ def test_what_it_cannot_do_is_refused(fit):
 def test_bad_input_is_explained(frame, columns, model, design, message):
     with pytest.raises(nj.NmarError, match=message):
         fitted(frame.assign(**columns), replace(MODEL, **model), **design)
+
+
+def test_cluster_means_join_the_completed_sample_to_a_prediction_of_the_rest(frame):
+    keys, sampled = [frame["region"], frame["school"]], frame.groupby("school")["x"].transform("size")
+    sizes = {"whole": sampled, "twice": 2 * sampled, "pupil": np.arange(len(frame)), "w": 1.0}
+    fit = fitted(frame.assign(**sizes), clusters=None, stages=["school", "pupil"], fpc=[None, "twice"])
+    whole, half = fit.cluster_means(sizes="whole"), fit.cluster_means()
+    completed = pd.DataFrame([copy["y"].groupby(keys).mean() for copy in fit.impute(200)])
+    assert list(whole.index) == list(completed.columns)
+    assert (np.abs(whole["estimate"] - completed.mean().to_numpy()) <= 0.3 * whole["se"] + 1e-9).all()
+    np.testing.assert_allclose(whole["se"], completed.std(), rtol=0.3, atol=1e-9)
+    pd.testing.assert_frame_equal(half, fit.cluster_means(sizes="twice"))
+
+    # A new unit's cube root is normal, so its mean has a closed form.
+    draws, cluster = {name: np.concatenate(values) for name, values in fit.draws.items()}, frame.groupby(keys).ngroup()
+    terms, delta = np.vstack([np.ones(len(frame)), frame["x"]]), draws["delta"][:, None]
+    root = draws["beta"] @ terms + draws["alpha"][:, cluster]
+    root += delta * (draws["gamma"] @ terms + draws["chi"][:, cluster])
+    expected = np.mean(root**3 + 3 * root * (draws["sigma"][:, None] ** 2 + delta**2), axis=0)
+    rest = pd.Series(expected, frame.index).groupby(keys).mean().to_numpy()
+    np.testing.assert_allclose(half["estimate"], (whole["estimate"] + rest) / 2, rtol=1e-9)
+    for column, fault in (("x", "varies within a cluster"), ("w", "is below the number"), ("y", "is missing")):
+        with pytest.raises(nj.DataError, match=fault):
+            fit.cluster_means(sizes=column)

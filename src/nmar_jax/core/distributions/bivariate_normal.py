@@ -41,10 +41,12 @@ def log_cdf(a: Array, b: Array, angle: Array) -> Array:
     low, high = jnp.log(plus / root), jnp.log(root / minus)
     first, last = jnp.where(from_edge, low, jnp.clip(0.0, low, high)), jnp.clip(angle, low, high)
 
-    points, weights = (part.reshape(-1, *[1] * first.ndim) for part in unit_rule(NODES))
-    growth = jnp.exp(first + (last - first) * points)
-    heights = jnp.exp(nearest**2 - gap(growth) ** 2) * growth / (1 + growth**2)
-    change = (last - first) * jnp.sum(weights * heights, axis=0) / math.pi
+    def add(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
+        growth = jnp.exp(first + (last - first) * node[0])
+        return total + node[1] * jnp.exp(nearest**2 - gap(growth) ** 2) * growth / (1 + growth**2), None
+
+    points, weights = unit_rule(NODES)
+    change = (last - first) / math.pi * jax.lax.scan(add, jnp.zeros_like(first), (points[:, 0], weights[:, 0]))[0]
 
     scale = -jnp.maximum(a**2, b**2) / 2 - nearest**2
     independent = jnp.where(from_edge, -jnp.inf, normal.log_cdf(a) + normal.log_cdf(b))

@@ -6,9 +6,14 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
+import pandas as pd
+from jax import Array
+from jaxtyping import PyTree
 
 from nmar_jax.core.statistics import Statistic
+from nmar_jax.data.sample import Sample
 from nmar_jax.data.survey import CheckedSurvey
 from nmar_jax.data.table import Table
 from nmar_jax.data.templates import realise
@@ -19,12 +24,26 @@ from nmar_jax.models.base import prepare
 from nmar_jax.models.respondent_mean import RespondentMean
 
 
+def as_column(sample: Sample, values: np.ndarray) -> np.ndarray | pd.Categorical:
+    """Give completed outcomes as the data have them. Categories come as their codes, with NaN for a gap."""
+    if sample.outcome_is_numeric:
+        return values
+    codes = np.nan_to_num(values, nan=-1).astype(int)
+    return pd.Categorical.from_codes(codes, dtype=sample.table.categories(sample.outcome).dtype)
+
+
+def in_place_of(column: PyTree, values: Array | np.ndarray) -> PyTree:
+    """Give completed outcomes in the form of the units' column, which holds numbers or is `Coded`."""
+    return jax.tree.map(lambda old: values.astype(old.dtype), column)
+
+
 def completed_survey(survey: CheckedSurvey, rows: np.ndarray, outcome: np.ndarray) -> CheckedSurvey:
     """The same design, with a unit that has answered for each of these table rows. Rows without weight come last."""
     sample, sampling, units = survey.sample, survey.sampling, len(rows)
     rows = np.append(rows, np.flatnonzero(~sample.active))
     frame = sample.table.frame.iloc[rows].copy()
-    frame.isetitem(sample.table.names.index(sample.outcome), np.append(outcome, np.full(len(rows) - units, np.nan)))
+    column = as_column(sample, np.append(outcome, np.full(len(rows) - units, np.nan)))
+    frame.isetitem(sample.table.names.index(sample.outcome), column)
     answered, place = np.arange(len(rows)) < units, np.argsort(sample.order)[rows]
     counts = np.where(answered, 1.0, sample.counts[rows])
 
@@ -47,9 +66,9 @@ class CompleteData(SolvedModel):
         self.outcomes = outcomes
 
     def _copies(self, statistic: Any, outcomes: np.ndarray) -> Iterator[SolvedModel]:
-        units = self.arrangement.units
+        units, name = self.arrangement.units, self.sample.outcome
         for outcome in outcomes:
-            columns: Any = ChainMap({self.sample.outcome: outcome}, units.columns)
+            columns: Any = ChainMap({name: in_place_of(units.columns[name], outcome)}, units.columns)
             one = copy.copy(self)
             one.arrangement = replace(self.arrangement, units=replace(units, columns=columns))
             if not np.isfinite(realise(statistic, one.arrangement).values).all():

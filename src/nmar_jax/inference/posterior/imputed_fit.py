@@ -11,11 +11,11 @@ import pandas as pd
 from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.core.statistics import Statistic
 from nmar_jax.data.survey import Survey, checked
-from nmar_jax.errors import NmarError, listing, require_choice, require_integer, warn
+from nmar_jax.errors import NmarError, listing, require_choice, require_integer, require_level, warn
 from nmar_jax.inference.estimands.base import Interval, Spread
 from nmar_jax.inference.estimands.builder import By, EstimandBuilder
 from nmar_jax.inference.imputation.frames import FrameFiller
-from nmar_jax.inference.posterior.complete_data import CompleteData
+from nmar_jax.inference.posterior.complete_data import CompleteData, as_column
 from nmar_jax.inference.posterior.mixing import ChainDiagnostics, mixing
 from nmar_jax.inference.replicates.bootstrap import checked_seed
 from nmar_jax.inference.results import WaldTest
@@ -110,6 +110,19 @@ class ImputedFit(Fitted):
         return self._chains.cluster_residuals()
 
     @in_float64
+    def cluster_means(self, *, sizes: str | None = None, level: float = 0.95) -> pd.DataFrame:
+        """Each sampled cluster's mean outcome over all its units, with its posterior standard deviation and interval.
+
+        For a binary outcome it is the share of ones, or of the second of two labels.
+
+        Args:
+            sizes: The column that holds how many units each cluster has, sampled or not. By default that comes from
+                the second `fpc` of a survey with two stages. Without either, clusters are taken to be far larger than
+                their samples, which makes the intervals of small ones too long.
+        """
+        return self._chains.cluster_means(sizes, require_level(level), jax.random.fold_in(self._keys[1], 2**31))
+
+    @in_float64
     def impute(
         self, m: int | None = None, *, seed: int | None = None, method: str = "draws", proper: bool = True
     ) -> list[pd.DataFrame]:
@@ -128,7 +141,7 @@ class ImputedFit(Fitted):
         completion, frames = FrameFiller(checked(self.survey), 0), []
         for values in outcomes[:, silent[np.argsort(rows[silent], kind="stable")]]:
             frames.append(completion.frame(np.zeros(0, int)))
-            completion.put(frames[-1], sample.outcome, completion.is_missing, values)
+            completion.put(frames[-1], sample.outcome, completion.is_missing, np.asarray(as_column(sample, values)))
         return frames
 
     @in_float64

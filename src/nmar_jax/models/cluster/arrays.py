@@ -15,8 +15,9 @@ from nmar_jax.data.table import Coded
 from nmar_jax.data.templates import realise
 from nmar_jax.data.units import one_row_per_unit, table_rows
 from nmar_jax.errors import DataError, IdentificationError
-from nmar_jax.models.cluster.gibbs import run_chains
+from nmar_jax.models.cluster.gibbs import Gibbs, run_chains
 from nmar_jax.models.cluster.posterior import Members, Posterior, Prior, State, within_variance
+from nmar_jax.models.cluster.probit import ProbitGibbs, ProbitPosterior
 from nmar_jax.models.parts.outcome import Back, OutcomeBasis
 
 FEWEST_CLUSTERS = 3
@@ -37,6 +38,7 @@ class ClusterArrays:
     """These are the data and settings of a `ClusterModel`, on rows that hold one unit each."""
 
     observed: Float[Array, " r"]
+    """The outcome on the data's scale. Categories are given by their codes."""
     values: Float[Array, " r"]
     terms: Float[Array, "r p"]
     random_terms: Float[Array, "r k"]
@@ -45,6 +47,7 @@ class ClusterArrays:
     basis: OutcomeBasis
     response_basis: Float[Array, "q q"] | None
     beliefs: Beliefs
+    is_binary: bool = static()
     mechanism: str = static()
     chains: int = static()
     warmup: int = static()
@@ -54,22 +57,28 @@ class ClusterArrays:
     def posterior(self, members: Members, held: Array | None = None) -> Posterior:
         """Return the posterior on these rows, with delta fixed at any value `held` on the user's scale."""
         beliefs, y, u = self.beliefs, jnp.where(members.responded, self.values, 0.0), self.random_terms.T
-        square = within_variance(y, self.terms.T, members) / 4 if beliefs.unit is None else beliefs.unit**2
+        within = 1.0 if self.is_binary else within_variance(y, self.terms.T, members)
+        square = within / 4 if beliefs.unit is None else beliefs.unit**2
         spreads = jnp.var(u, axis=1, where=members.present).at[0].set(1.0)
         scale = beliefs.scale * square
         prior = Prior(beliefs.shape, scale, scale / spreads, beliefs.scale, beliefs.precision)
         w = None if self.response_terms is None else self.response_terms.T
         held = None if held is None else held / self.basis.unit
-        return Posterior(y, self.terms.T, u, w, members, prior, held, self.mechanism)
+        kind = ProbitPosterior if self.is_binary else Posterior
+        return kind(y, self.terms.T, u, w, members, prior, held, self.mechanism)
 
     def gibbs(self, members: Members, key: Array, held: Array | None = None) -> State:
-        return run_chains(self.posterior(members, held), key, self.chains, self.warmup, self.draws)
+        posterior = self.posterior(members, held)
+        sampler = ProbitGibbs(posterior) if isinstance(posterior, ProbitPosterior) else Gibbs(posterior)
+        return run_chains(sampler, key, self.chains, self.warmup, self.draws)
 
     def named(self, states: State) -> dict[str, Array]:
         """Return the parameters on the user's scale, by the paper's symbols. The states may have any leading axes."""
         unit = self.basis.unit
         spreads, effects = unit * states.tau2**0.5, unit * states.effects
-        found = {"beta": self.basis.coefficients(states.beta), "sigma": unit * states.sigma2**0.5}
+        found = {"beta": self.basis.coefficients(states.beta)}
+        if not self.is_binary:
+            found["sigma"] = unit * states.sigma2**0.5
         found |= {"tau": spreads[..., 0], "alpha": effects[..., 0]}
         if self.mechanism != "ignorable":
             found["delta"] = unit * states.delta
@@ -84,14 +93,20 @@ class ClusterArrays:
         found, order = self.named(states), ("gamma", "beta", "delta", "sigma", "tau", "eta", "omega")
         return jnp.concatenate([jnp.atleast_3d(found[name]) for name in order if name in found], axis=-1)
 
+    def spaced(self, states: State, count: int) -> State:
+        """Return `count` states, along one axis, that are spaced evenly over the chains."""
+        places = np.arange(1, count + 1) * self.chains * self.draws // count - 1
+        return jax.tree.map(lambda leaf: leaf[places // self.draws, places % self.draws], states)
+
+    def outcomes(self, values: Array) -> Array:
+        """Take values on the model's scale to that of `observed`."""
+        found = self.back(values)
+        return found.codes if isinstance(found, Coded) else found
+
     def complete(self, members: Members, states: State, key: Array, count: int) -> Float[Array, "m r"]:
-        """Return `count` copies of the outcome, filled in from states that are spaced evenly over the chains."""
-        posterior, places = self.posterior(members), np.arange(1, count + 1) * self.chains * self.draws // count - 1
-        chosen = jax.tree.map(lambda leaf: leaf[places // self.draws, places % self.draws], states)
-        drawn = jax.vmap(posterior.impute)(chosen, jax.random.split(key, count))
-        missing, outcomes = members.present & ~members.responded, self.back(drawn)
-        assert not isinstance(outcomes, Coded)
-        return jnp.where(missing, outcomes, self.observed)
+        """Return `count` copies of the outcome, each filled in from a state of its own."""
+        drawn = jax.vmap(self.posterior(members).impute)(self.spaced(states, count), jax.random.split(key, count))
+        return jnp.where(members.present & ~members.responded, self.outcomes(drawn), self.observed)
 
     def imputed(self, cluster: Array, present: Array, responded: Array, room: int, key: Array) -> tuple[Array, ...]:
         """Return a simulated data set's completed outcomes, the parameters' draws, and whether those are identified."""
@@ -103,6 +118,9 @@ class ClusterArrays:
             identified &= jnp.any(present & ~responded)
         if self.response_terms is not None:
             identified &= jnp.any((rates > 0) & (rates < 1))
+        if self.is_binary:
+            ones = members.totals(jnp.where(responded, self.values, 0.0))
+            identified &= jnp.sum((ones > 0) & (ones < members.totals(responded * 1.0))) >= FEWEST_CLUSTERS
         return self.complete(members, states, imputation_key, self.imputations), self.reported(states), identified
 
 
@@ -126,6 +144,16 @@ def _require_variation(mechanism: str, cluster: np.ndarray, responded: np.ndarra
         )
 
 
+def _require_both_values(cluster: np.ndarray, values: np.ndarray) -> None:
+    """Without clusters whose respondents differ, nothing bounds a binary outcome's cluster effects."""
+    ones = np.bincount(cluster, values)
+    if (mixed := np.count_nonzero((ones > 0) & (ones < np.bincount(cluster)))) < FEWEST_CLUSTERS:
+        raise IdentificationError(
+            f"A binary outcome needs both of its values within at least {FEWEST_CLUSTERS} clusters, and has them in "
+            f"{mixed}, so the cluster effects have no finite size. Check clusters=, or use Heckman or SelectionModel."
+        )
+
+
 def on_survey(
     template: ClusterArrays, survey: CheckedSurvey, *, padded: bool
 ) -> tuple[ClusterArrays, Members, np.ndarray]:
@@ -143,6 +171,8 @@ def on_survey(
     cluster = np.unique(numbers[np.argsort(sample.order)[rows]], return_inverse=True)[1]
     plain = realise(template, table_rows(sample.table, rows))
     _require_variation(template.mechanism, cluster, sample.responding[rows], np.asarray(plain.terms))
+    if template.is_binary:
+        _require_both_values(cluster[sample.responding[rows]], np.asarray(plain.values)[sample.responding[rows]])
     columns = [plain.values, plain.terms, *([] if plain.response_terms is None else [plain.response_terms])]
     keys = np.column_stack([cluster, np.round(np.column_stack(columns), 9), sample.weights[rows]])
     order = np.lexsort(keys.T[::-1])

@@ -4,6 +4,8 @@ Missing outcomes are integrated out. The paper's steps alone crawl when delta is
 pins down delta. So a sweep also rescales z, and ends with the moves of `metropolis`.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -16,6 +18,21 @@ from nmar_jax.models.cluster.truncated_normal import positive_normal
 
 ACCEPTANCE = 0.4
 """What the warm-up tunes the Metropolis steps for."""
+
+
+class Noise(NamedTuple):
+    """These are the random numbers of one sweep."""
+
+    outcome: Float[Array, " p"]
+    response: Float[Array, " q+1"]
+    """The last is for recentring."""
+    effects: Float[Array, "n k"]
+    chi: Float[Array, "n 1"]
+    gammas: Float[Array, " g"]
+    """Those for sigma2 and tau2 come first, then any for omega2 and for rescaling."""
+    uniform: Float[Array, " 2+r"]
+    """Two Metropolis thresholds, and then one for each unit's z."""
+    collapsed_key: Array
 
 
 class Gibbs:
@@ -107,7 +124,9 @@ class Gibbs:
         gram = jnp.vstack([jnp.append(square, overall), jnp.column_stack([overall, self.gram])])
         return gram, jnp.concatenate([by_cluster[..., None], self.cross], axis=-1)
 
-    def draw_outcome(self, state: State, z: Array | None, noise: Array, cluster_noise: Array) -> tuple[State, Array]:
+    def draw_outcome(
+        self, state: State, z: Array | None, noise: Array, cluster_noise: Array, precision: Array | float
+    ) -> tuple[State, Array]:
         """Draw delta, beta and the outcome's random effects (step 3). Also return the residual sum of squares."""
         gram, cross = self.gram, self.cross
         if self.posterior.mechanism != "ignorable":
@@ -119,7 +138,7 @@ class Gibbs:
         fixed, effects = draw_effects(
             self.own / state.sigma2 + jnp.eye(len(self.u)) / state.tau2,
             cross / state.sigma2,
-            gram[:-1] / state.sigma2 + self.prior.precision * jnp.eye(width, width + 1),
+            gram[:-1] / state.sigma2 + precision * jnp.eye(width, width + 1),
             noise[:width],
             cluster_noise,
         )
@@ -129,34 +148,42 @@ class Gibbs:
         delta = fixed[0] if self.posterior.delta_is_free else state.delta
         return state._replace(beta=fixed[-len(self.x) :], delta=delta, effects=effects), squares
 
-    def sweep(self, state: State, steps: Float[Array, " moves"], key: Array) -> tuple[State, Float[Array, " moves"]]:
-        """Return the next state, and which of the Metropolis moves with these step sizes were accepted."""
-        posterior, prior, mechanism = self.posterior, self.prior, self.posterior.mechanism
-        p, k, q = len(self.x) + 1, len(self.u), len(self.w) if posterior.has_response_model else 0
+    def noise(self, key: Array, shapes: Float[Array, " k+1"]) -> Noise:
+        """Draw a sweep's random numbers, given the shapes of the gamma variables for sigma2 and tau2."""
+        has_response_model = self.posterior.has_response_model
+        p, k, q = len(self.x) + 1, len(self.u), len(self.w) if has_response_model else 0
         # A padded axis is always the outermost, so that padding changes no number that is used.
         normal_key, uniform_key, gamma_key, collapsed_key = jax.random.split(key, 4)
-        head, width = p + q + 1, k + posterior.has_response_model
+        head, width = p + q + 1, k + has_response_model
         noise = jax.random.normal(normal_key, (head + len(self.own) * width,))
-        cluster_noise = noise[head:].reshape(-1, width)
-        shapes = [prior.shape + self.respondents.sum() / 2, *[prior.shape + self.clusters / 2] * width]
-        rescales = posterior.has_response_model and posterior.delta_is_free
-        gammas = jax.random.gamma(gamma_key, jnp.array(shapes + [(self.units + q) / 2] * rescales))
+        own = noise[head:].reshape(-1, width)
+        more = [shapes[-1], *[(self.units + q) / 2] * self.posterior.delta_is_free] * has_response_model
+        gammas = jax.random.gamma(gamma_key, jnp.hstack([shapes, *more]))
+        uniform = jax.random.uniform(uniform_key, (2 + len(self.posterior.y),))
+        return Noise(noise[:p], noise[p:head], own[:, :k], own[:, k:], gammas, uniform, collapsed_key)
 
-        z = None
+    def draw_response_model(self, state: State, z: Array, noise: Noise) -> tuple[State, Array]:
+        """Rescale z, and then draw all the parameters of its equation."""
+        posterior, thresholds = self.posterior, jnp.log(noise.uniform[:2])
+        if posterior.delta_is_free:
+            state, z = self.rescale(state, z, posterior.response_index(state), noise.gammas[-1], thresholds[0])
+        state = self.draw_response(state, z, noise.response[:-1], noise.chi)
+        if posterior.mechanism == "cluster":
+            state = self.recentre(state, noise.response[-1], thresholds[1])
+        scale = self.prior.omega2 + posterior.squares(state.chi) / 2
+        return state._replace(omega2=scale / noise.gammas[len(self.u) + 1]), z
+
+    def sweep(self, state: State, steps: Float[Array, " moves"], key: Array) -> tuple[State, Float[Array, " moves"]]:
+        """Return the next state, and which of the Metropolis moves with these step sizes were accepted."""
+        posterior, prior, k, z = self.posterior, self.prior, len(self.u), None
+        noise = self.noise(key, prior.shape + jnp.array([self.respondents.sum(), *[self.clusters] * k]) / 2)
         if posterior.has_response_model:
-            uniform = jax.random.uniform(uniform_key, (2 + len(posterior.y),))
-            thresholds, index = jnp.log(uniform[:2]), posterior.response_index(state)
-            z = self.draw_latent(state, index, uniform[2:])
-            if rescales:
-                state, z = self.rescale(state, z, index, gammas[-1], thresholds[0])
-            state = self.draw_response(state, z, noise[p : p + q], cluster_noise[:, k:])
-            if mechanism == "cluster":
-                state = self.recentre(state, noise[p + q], thresholds[1])
-            state = state._replace(omega2=(prior.omega2 + posterior.squares(state.chi) / 2) / gammas[k + 1])
-        state, squares = self.draw_outcome(state, z, noise[:p], cluster_noise[:, :k])
-        state = state._replace(sigma2=(prior.sigma2 + squares / 2) / gammas[0])
-        state = state._replace(tau2=(prior.tau2 + posterior.squares(state.effects) / 2) / gammas[1 : k + 1])
-        return self.collapsed(state, steps, collapsed_key) if posterior.has_response_model else (state, steps)
+            z = self.draw_latent(state, posterior.response_index(state), noise.uniform[2:])
+            state, z = self.draw_response_model(state, z, noise)
+        state, squares = self.draw_outcome(state, z, noise.outcome, noise.effects, prior.precision)
+        state = state._replace(sigma2=(prior.sigma2 + squares / 2) / noise.gammas[0])
+        state = state._replace(tau2=(prior.tau2 + posterior.squares(state.effects) / 2) / noise.gammas[1 : k + 1])
+        return self.collapsed(state, steps, noise.collapsed_key) if posterior.has_response_model else (state, steps)
 
     def chain(self, key: Array, warmup: int, draws: int) -> State:
         """Return the states after the warm-up, along a new first axis."""
@@ -165,17 +192,16 @@ class Gibbs:
             state, steps, kept = carried
             state, accepted = self.sweep(state, steps, jax.random.fold_in(key, number + 1))
             steps *= jnp.exp((number < warmup) * (accepted - ACCEPTANCE) / jnp.sqrt(number + 4.0))
-            place = jnp.maximum(number - warmup, 0)
-            kept = jax.tree.map(lambda old, new: jax.lax.dynamic_update_index_in_dim(old, new, place, 0), kept, state)
+            place, draw = jnp.maximum(number - warmup, 0), state._replace(latent=None)
+            kept = jax.tree.map(lambda old, new: jax.lax.dynamic_update_index_in_dim(old, new, place, 0), kept, draw)
             return state, steps, kept
 
         first = self.start(jax.random.fold_in(key, 0))
-        empty = jax.tree.map(lambda leaf: jnp.zeros((draws, *jnp.shape(leaf))), first)
+        empty = jax.tree.map(lambda leaf: jnp.zeros((draws, *jnp.shape(leaf))), first._replace(latent=None))
         steps = jnp.full(len(self.collapsed.moves) if self.posterior.has_response_model else 0, 3 / self.units**0.5)
         return jax.lax.fori_loop(0, warmup + draws, advance, (first, steps, empty))[2]
 
 
-def run_chains(posterior: Posterior, key: Array, chains: int, warmup: int, draws: int) -> State:
+def run_chains(sampler: Gibbs, key: Array, chains: int, warmup: int, draws: int) -> State:
     """Run the chains, and return their states with the leading axes (chain, draw)."""
-    sampler = Gibbs(posterior)
     return jax.vmap(lambda own: sampler.chain(own, warmup, draws))(jax.random.split(key, chains))

@@ -11,6 +11,7 @@ from jax import Array
 
 from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.core.compile.programs import program
+from nmar_jax.core.sums.pairwise import Rows
 from nmar_jax.data import templates
 from nmar_jax.data.formulas.expressions import column_expression
 from nmar_jax.data.formulas.matrices import Matrix, parse_terms
@@ -33,12 +34,14 @@ DELTA = ("ancillary", "delta")
 
 @dataclass(frozen=True, kw_only=True)
 class ClusterModel(Model):
-    """Multiple imputation from a normal model with cluster effects, joined to a probit model of response.
+    """Multiple imputation from a normal or probit model with cluster effects, joined to a probit model of response.
 
     Args:
         outcome: The outcome model, such as "cbrt(income) ~ age". Its terms must be known for nonrespondents too.
         response: The covariates of the response model; by default those of the outcome model. The last two mechanisms
             have no response model, and do not use it.
+        family: "normal", or "bernoulli" for a probit of an outcome with two values. Under the "outcome" mechanism, its
+            delta is a correlation.
         mechanism: What else the outcome depends on, through the coefficient delta: the unit's latent propensity to
             respond ("outcome", the paper's PONI), its cluster's ("cluster", PCNI), its cluster's observed
             "response_rate" (RERR), or nothing ("ignorable", RE).
@@ -50,11 +53,13 @@ class ClusterModel(Model):
         prior_shape, prior_scale: Of the inverse gamma prior on each variance: the paper's A and B.
         prior_unit: The unit of the outcome model's left side in which `prior_scale` is meant. The default is half
             the respondents' residual standard deviation within clusters, so no result depends on units of measure.
+            For a binary outcome it is that of the latent one, and so is 0.5.
         prior_coefficient_sd: Of a normal prior on the coefficients of the standardised columns. By default it is flat.
     """
 
     outcome: str
     response: str | None = None
+    family: str = "normal"
     mechanism: str = "outcome"
     random_slopes: bool | str = False
     sampler: str = "gibbs"
@@ -69,6 +74,7 @@ class ClusterModel(Model):
     prior_coefficient_sd: float | None = None
 
     def __post_init__(self) -> None:
+        require_choice("family", self.family, ("normal", "bernoulli"))
         require_choice("mechanism", self.mechanism, MECHANISMS)
         require_choice("sampler", self.sampler, ("gibbs", "nuts"))
         for name, least in (("imputations", 2), ("chains", 1), ("warmup", 1), ("draws", 8)):
@@ -110,13 +116,16 @@ class ClusterModel(Model):
 
     def _prepare(self, sample: Sample) -> Prepared:
         sample.require_every_unit("ClusterModel", "RespondentsLikelihood or Calibration")
-        if not sample.outcome_is_numeric:
+        is_binary = self.family == "bernoulli"
+        if not sample.outcome_is_numeric and not is_binary:
             raise DataError(
                 f"ClusterModel takes the outcome to be normal, so needs numbers, and {sample.outcome!r} holds "
-                "categories. Use Calibration, or for two categories SelectionModel with family='bernoulli'."
+                "categories. Use Calibration, or for two categories family='bernoulli'."
             )
         require_nonresponse(sample)
-        outcome = outcome_terms(sample, self.outcome, "normal", sample.active)
+        outcome = outcome_terms(sample, self.outcome, self.family, sample.active)
+        if self.prior_coefficient_sd is None and (separation := outcome.separation(sample)):
+            raise IdentificationError(f"{separation} Or set prior_coefficient_sd, for example to 2.")
         matrix = outcome.matrix
         _require_intercept(matrix, self.outcome)
         random = self._random_columns(sample, matrix)
@@ -125,7 +134,9 @@ class ClusterModel(Model):
         unit = None if self.prior_unit is None else self.prior_unit / outcome.basis.unit
         precision = 0.0 if self.prior_coefficient_sd is None else self.prior_coefficient_sd**-2.0
         arrays = ClusterArrays(
-            observed=templates.numbers(column_expression(sample.outcome)),
+            observed=templates.numbers(column_expression(sample.outcome))
+            if sample.outcome_is_numeric
+            else templates.derive(_codes, templates.Fixed(sample.outcome)),
             values=outcome.values,
             terms=outcome.terms,
             random_terms=templates.terms(matrix.coding.select(random), unscaled(len(random))),
@@ -134,20 +145,22 @@ class ClusterModel(Model):
             basis=outcome.basis,
             response_basis=None if response is None else response.basis.to_user_scale,
             beliefs=Beliefs(float(self.prior_shape), float(self.prior_scale), unit, precision),
+            is_binary=is_binary,
             mechanism=self.mechanism,
             chains=int(self.chains),
             warmup=int(self.warmup),
             draws=int(self.draws),
             imputations=int(self.imputations),
         )
-        spreads = ["sigma", "tau", *(f"eta[{matrix.names[column]}]" for column in random[1:])]
+        spreads = [*["sigma"] * (not is_binary), "tau", *(f"eta[{matrix.names[column]}]" for column in random[1:])]
         labels = [*([] if response is None else response.labels), *(("outcome", name) for name in matrix.names)]
         labels += [DELTA] * (self.mechanism != "ignorable")
         labels += [("ancillary", name) for name in spreads + ["omega"] * (response is not None)]
         tied = [labels.index(DELTA)] if DELTA in labels else []
         is_altered = type(self).numpyro_model is not ClusterModel.numpyro_model
         sampler = ClusterSampler(arrays, self.seed, self.numpyro_model if self.sampler == "nuts" else None, is_altered)
-        return Prepared(pose(CommonRate, arrays), labels, tied, held=Held(tied) if tied else None, posterior=sampler)
+        held = Held(tied, is_correlation=is_binary and self.mechanism == "outcome") if tied else None
+        return Prepared(pose(CommonRate, arrays), labels, tied, held=held, posterior=sampler)
 
     @in_float64
     def numpyro_model(self, survey: Survey) -> Callable[[], dict[str, Array]]:
@@ -161,6 +174,10 @@ class ClusterModel(Model):
         arrays, members, _ = on_survey(template, checked(survey), padded=False)
         posterior = jax.device_get(program(ClusterArrays.posterior)(arrays, members))
         return partial(cluster_model, arrays, posterior, self.prior_coefficient_sd is None)
+
+
+def _codes(rows: Rows, outcome: str) -> Array:
+    return rows(outcome).codes * 1.0
 
 
 def _require_overlap(sample: Sample, matrix: Matrix) -> None:

@@ -12,6 +12,7 @@ from numpyro.infer import MCMC, NUTS
 
 from nmar_jax.models.cluster.arrays import ClusterArrays
 from nmar_jax.models.cluster.posterior import Posterior, State
+from nmar_jax.models.cluster.probit import ProbitPosterior
 
 DENSE = 200
 """Up to this many random effects, the warm-up learns a dense mass matrix."""
@@ -38,9 +39,16 @@ def cluster_model(arrays: ClusterArrays, posterior: Posterior, flat: bool) -> di
         gamma, omega2 = coefficients("raw_gamma", len(posterior.w)), variance("raw_omega2", prior.omega2)
         chi = jnp.sqrt(omega2) * effects("raw_chi")
     beta = coefficients("raw_beta", len(posterior.x))
-    delta = coefficients("raw_delta") if posterior.delta_is_free else jnp.zeros(())
+    if isinstance(posterior, ProbitPosterior) and posterior.mechanism == "outcome":
+        delta = 2 * numpyro.sample("raw_delta", distributions.Beta(2.0, 2.0)) - 1
+    else:
+        delta = coefficients("raw_delta") if posterior.delta_is_free else jnp.zeros(())
     random = jnp.sqrt(tau2) * effects("raw_effects", len(posterior.u))
-    state = State(beta, delta, random, variance("raw_sigma2", prior.sigma2), tau2, gamma, chi, omega2)
+    if isinstance(posterior, ProbitPosterior):
+        sigma2 = posterior.residual_variance(delta)
+    else:
+        sigma2 = variance("raw_sigma2", prior.sigma2)
+    state = State(beta, delta, random, sigma2, tau2, gamma, chi, omega2)
     numpyro.factor("observed", posterior.log_likelihood(state).sum())
     for name, value in state._asdict().items():
         if value is not None:

@@ -53,7 +53,7 @@ class Prior(NamedTuple):
 
 
 class State(NamedTuple):
-    """A state is one draw of all the unknowns. The last three are None without a response model."""
+    """A state is one draw of all the unknowns. Gamma, chi and omega2 are None without a response model."""
 
     beta: Float[Array, "*s p"]
     delta: Float[Array, "*s"]
@@ -65,13 +65,15 @@ class State(NamedTuple):
     gamma: Any = None
     chi: Any = None
     omega2: Any = None
+    latent: Float[Array, " r"] | None = None
+    """A binary outcome's latent values pass from one sweep to the next, and are not kept."""
 
 
 def combine(columns: Float[Array, "p r"], coefficients: Float[Array, " p"]) -> Float[Array, " r"]:
     return jnp.sum(columns * coefficients[:, None], axis=0)
 
 
-def _inverse_gamma(variance: Array, shape: Array | float, scale: Array | float) -> Array:
+def inverse_gamma(variance: Array, shape: Array | float, scale: Array | float) -> Array:
     return -jnp.sum((shape + 1) * jnp.log(variance) + scale / variance)
 
 
@@ -108,6 +110,13 @@ class Posterior:
             index += state.delta * (state.chi if self.mechanism == "cluster" else self.members.rates)[cluster]
         return index
 
+    def unconditional(self, state: State) -> tuple[Array, Array]:
+        """Return the mean and the standard deviation of the outcome of a unit whose response is not known."""
+        if self.mechanism != "outcome":
+            return self.outcome_index(state), jnp.sqrt(state.sigma2)
+        mean = self.outcome_index(state) + state.delta * self.response_index(state)
+        return mean, jnp.sqrt(state.sigma2 + state.delta**2)
+
     def latent(self, state: State, response_index: Array, outcome_index: Array) -> tuple[Array, Array]:
         """Return the mean and spread of z given any observed outcome, before its truncation."""
         if self.mechanism != "outcome":
@@ -136,11 +145,11 @@ class Posterior:
         """Return the log prior of the coefficients, the random effects and the variances, up to a constant."""
         prior = self.prior
         shape = prior.shape + self.members.occupied.sum() / 2
-        value = _inverse_gamma(state.sigma2, prior.shape, prior.sigma2)
-        value += _inverse_gamma(state.tau2, shape, prior.tau2 + self.squares(state.effects) / 2)
+        value = inverse_gamma(state.sigma2, prior.shape, prior.sigma2)
+        value += inverse_gamma(state.tau2, shape, prior.tau2 + self.squares(state.effects) / 2)
         size = jnp.sum(state.beta**2) + state.delta**2
         if self.has_response_model:
-            value += _inverse_gamma(state.omega2, shape, prior.omega2 + self.squares(state.chi) / 2)
+            value += inverse_gamma(state.omega2, shape, prior.omega2 + self.squares(state.chi) / 2)
             size += jnp.sum(state.gamma**2)
         return value - prior.precision * size / 2
 

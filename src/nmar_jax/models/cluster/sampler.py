@@ -6,12 +6,14 @@ import jax
 import numpy as np
 import pandas as pd
 from jax import Array
+from scipy.special import ndtr
 
 from nmar_jax.core.compile.programs import Program, long_program, program
 from nmar_jax.data.survey import CheckedSurvey, Survey, checked
 from nmar_jax.errors import ConvergenceError, DataError, NmarError
 from nmar_jax.models.abilities import PosteriorDraws, PosteriorSampler
 from nmar_jax.models.cluster.arrays import ClusterArrays, on_survey
+from nmar_jax.models.cluster.means import cluster_means
 from nmar_jax.models.cluster.posterior import Members
 
 _gibbs, _reported = long_program(ClusterArrays.gibbs), program(ClusterArrays.reported)
@@ -59,7 +61,7 @@ class ClusterDraws(PosteriorDraws):
     """These are the chains of a `ClusterModel` on one survey, which the constructor runs."""
 
     def __init__(self, sampler: ClusterSampler, survey: Survey, key: Array) -> None:
-        self.is_altered, self.index = sampler.is_altered, checked(survey).sample.table.frame.index
+        self.is_altered, self.survey = sampler.is_altered, checked(survey)
         padded = sampler.numpyro_model is None
         self.arrays, self.members, self.rows = on_survey(sampler.template, checked(survey), padded=padded)
         self.clusters = int(self.members.occupied.sum())
@@ -94,11 +96,20 @@ class ClusterDraws(PosteriorDraws):
         found = self.arrays.named(states._replace(effects=states.effects[:, :, used], chi=chi))
         return {symbol: np.asarray(draws) for symbol, draws in found.items()}
 
+    def cluster_means(self, sizes: str | None, level: float, key: Array) -> pd.DataFrame:
+        return cluster_means(self.survey, self.rows, self.arrays, self.members, self.states, sizes, level, key)
+
     def cluster_residuals(self) -> pd.DataFrame:
         arrays, states, units = self.arrays, self.states, len(self.rows)
         fitted = arrays.terms @ states.beta.mean(axis=(0, 1))
         if arrays.mechanism == "outcome" and arrays.response_terms is not None:
             fitted = fitted + arrays.response_terms @ (states.delta[..., None] * states.gamma).mean(axis=(0, 1))
+        if arrays.is_binary:
+            # A probability is averaged over the cluster effects, where a normal mean merely leaves them out.
+            variance = 1 + arrays.random_terms**2 @ states.tau2.mean(axis=(0, 1))
+            if states.omega2 is not None:
+                variance = variance + np.mean(states.delta**2 * states.omega2)
+            fitted = ndtr(fitted / np.sqrt(variance))
         residual = np.where(self.members.responded, arrays.basis.unit * (arrays.values - fitted), np.nan)
         frame = pd.DataFrame({"cluster": self.members.cluster, "residual": residual})[:units].assign(row=self.rows)
         table = frame.groupby("cluster").agg(
@@ -108,4 +119,4 @@ class ClusterDraws(PosteriorDraws):
             residual=("residual", "mean"),
         )
         table.insert(3, "response_rate", table["respondents"] / table["sampled"])
-        return table.assign(row=list(self.index[table["row"]]))
+        return table.assign(row=list(self.survey.sample.table.frame.index[table["row"]]))
