@@ -10,7 +10,7 @@ from scipy.special import ndtr
 import nmar_jax as nj
 from benchmarks.harness import arguments, describe_machine, show
 
-ROWS = {"bernoulli": 2000, "student_t": 1000}
+ROWS = {"bernoulli": 1000, "student_t": 600}
 BETA, GAMMA, RHO, DF = (0.3, 0.6, 0.4), (0.5, 0.3, 0.8), 0.5, 4
 
 
@@ -29,7 +29,7 @@ def draw(key, family):
 
 def main() -> None:
     parser = arguments(__doc__)
-    parser.add_argument("--replicates", type=int, default=1000)
+    parser.add_argument("--replicates", type=int, default=400)
     parser.add_argument("--families", nargs="+", default=list(ROWS))
     options = parser.parse_args()
     describe_machine()

@@ -132,7 +132,7 @@ def test_so_do_the_probits_sweeps(mechanism, held):
 
     state, changes = from_prior(rng, prior, mechanism, held)._replace(sigma2=np.ones(LANES)), 0.0
     if mechanism == "outcome":
-        delta = 2 * rng.beta(2, 2, LANES) - 1
+        delta = rng.uniform(-1, 1, LANES)
         state = state._replace(delta=delta, sigma2=1 - delta**2)
     first = state
     for keys in jax.random.split(jax.random.key(0), (SWEEPS, LANES)):

@@ -188,8 +188,8 @@ def test_bad_input_is_explained(frame, columns, model, design, message):
 
 def test_cluster_means_join_the_completed_sample_to_a_prediction_of_the_rest(frame):
     keys, sampled = [frame["region"], frame["school"]], frame.groupby("school")["x"].transform("size")
-    sizes = {"whole": sampled, "twice": 2 * sampled, "pupil": np.arange(len(frame)), "w": 1.0}
-    fit = fitted(frame.assign(**sizes), clusters=None, stages=["school", "pupil"], fpc=[None, "twice"])
+    sized = frame.assign(whole=sampled, twice=2 * sampled, pupil=np.arange(len(frame)), w=1.0)
+    fit = fitted(sized, clusters=None, stages=["school", "pupil"], fpc=[None, "twice"])
     whole, half = fit.cluster_means(sizes="whole"), fit.cluster_means()
     completed = pd.DataFrame([copy["y"].groupby(keys).mean() for copy in fit.impute(200)])
     assert list(whole.index) == list(completed.columns)

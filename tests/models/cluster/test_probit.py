@@ -49,7 +49,7 @@ def test_imputed_labels_have_a_nonrespondents_chance_and_are_what_the_fit_pools(
 
 
 def test_the_numpyro_model_has_the_bivariate_probits_likelihood(frame):
-    values = {"raw_beta": np.zeros(2), "raw_gamma": np.zeros(2), "raw_chi": np.zeros(16), "raw_delta": 0.75}
+    values = {"raw_beta": np.zeros(2), "raw_gamma": np.zeros(2), "raw_chi": np.zeros(16), "raw_delta": 0.5}
     values |= {"raw_effects": np.zeros((16, 1)), "raw_tau2": np.ones(1), "raw_omega2": 1.0}
     trace = numpyro.handlers.trace(numpyro.handlers.substitute(MODEL.numpyro_model(survey(frame)), values)).get_trace()
     # With a correlation of a half, two standard normals are both positive a third of the time.

@@ -21,6 +21,8 @@ NODES = 24
 DEPTH = 28.0
 """The integral leaves out where the integrand's log is this far below its peak."""
 
+TABLE_SIZE, TABLE_REACH = 4096, 6.0
+
 Pair = tuple[Array, Array]
 
 
@@ -95,6 +97,14 @@ def _smaller_tail(x: Array, df: Array) -> Pair:
 def log_cdf(x: Array, df: Array) -> Array:
     tail = _smaller_tail(x, df)[0]
     return jnp.where(x > 0, jnp.log1p(-jnp.exp(tail)), tail)
+
+
+def tabulated_log_cdf(x: Array, df: Array) -> Array:
+    """Give `log_cdf` by interpolation, with an error of about 1e-6 in the probability. It is quicker for many x."""
+    table = log_cdf(jnp.sinh(jnp.linspace(-TABLE_REACH, TABLE_REACH, TABLE_SIZE + 1)), df)
+    place = (jnp.arcsinh(x) / TABLE_REACH + 1) * TABLE_SIZE / 2
+    below = jnp.clip(place.astype(int), 0, TABLE_SIZE - 1)
+    return jnp.minimum(table[below] + (place - below) * jnp.diff(table)[below], 0.0)
 
 
 def cdf_scores(x: Array, df: Array) -> Pair:

@@ -40,7 +40,7 @@ def cluster_model(arrays: ClusterArrays, posterior: Posterior, flat: bool) -> di
         chi = jnp.sqrt(omega2) * effects("raw_chi")
     beta = coefficients("raw_beta", len(posterior.x))
     if isinstance(posterior, ProbitPosterior) and posterior.mechanism == "outcome":
-        delta = 2 * numpyro.sample("raw_delta", distributions.Beta(2.0, 2.0)) - 1
+        delta = numpyro.sample("raw_delta", distributions.Uniform(-1.0, 1.0))
     else:
         delta = coefficients("raw_delta") if posterior.delta_is_free else jnp.zeros(())
     random = jnp.sqrt(tau2) * effects("raw_effects", len(posterior.u))

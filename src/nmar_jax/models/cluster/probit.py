@@ -60,10 +60,8 @@ class LatentPosterior(Posterior):
         value = inverse_gamma(state.tau2, shape, prior.tau2 * square + self.squares(state.effects) / 2)
         dimension = len(state.beta) + 2 + (self.mechanism != "ignorable") - 2 * prior.shape * len(state.tau2)
         value -= dimension / 2 * jnp.log(square)
-        if self.mechanism == "outcome":
-            # The density of the correlation is in proportion to 1 - delta^2.
-            value += jnp.log(state.sigma2 / square)
-        else:
+        # Under the "outcome" mechanism, delta is a correlation with a uniform prior.
+        if self.mechanism != "outcome":
             size += state.delta**2 / square
         if self.has_response_model:
             value += inverse_gamma(state.omega2, shape, prior.omega2 + self.squares(state.chi) / 2)

@@ -149,13 +149,15 @@ class StudentLikelihood(MaximumLikelihood):
 
     def law(self, params: Float[Array, " p"], rows: ImputedRows, given: Given) -> SelectedStudent:
         (gamma, beta, log_sigma, log_df, angle), sign = self.coefficients(params), 1.0 if given == "responded" else -1.0
-        index, mean = sign * (rows.response @ gamma), rows.terms @ beta
+        index, mean, df = sign * (rows.response @ gamma), rows.terms @ beta, jnp.exp(log_df)
 
         def chance(values: Array) -> Array:
-            return jnp.exp(_log_chance(values, index, mean, log_sigma, log_df, sign * angle))
+            bound = _bound((values - mean) * jnp.exp(-log_sigma), index, df, sign * angle)[0]
+            log_cdf = student.tabulated_log_cdf if bound.size > student.TABLE_SIZE else student.log_cdf
+            return jnp.exp(log_cdf(bound, df + 1))
 
         law = SelectedStudent(
-            family=Student(jnp.exp(log_df)),
+            family=Student(df),
             index=mean,
             extra=log_sigma,
             tilt=chance,
