@@ -64,7 +64,9 @@ def means(mechanism: str, replicates: int) -> None:
                 covered = (found["ci_low"] <= truth + 1e-9) & (truth - 1e-9 <= found["ci_high"])
                 errors = found["estimate"] - truth
                 rows.append((family, size, covered.mean(), errors.mean(), (errors**2).mean(), found["se"].mean()))
-    groups = pd.DataFrame(rows, columns=["family", "size", "coverage", "bias", "rmse", "se"]).groupby(["family", "size"])
+    groups = pd.DataFrame(rows, columns=["family", "size", "coverage", "bias", "rmse", "se"]).groupby(
+        ["family", "size"]
+    )
     show(mechanism, groups.mean().assign(rmse=lambda t: t["rmse"] ** 0.5, coverage_mcse=groups["coverage"].sem()))
 
 
