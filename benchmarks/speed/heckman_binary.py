@@ -56,7 +56,7 @@ def main() -> None:
     value = fit.tidy().loc["outcome", "education"]
     rows = {
         "per replicate, warm": f"{1e3 * ours:.3f} ms",
-        "first run's overhead; in imports of JAX and pandas": f"{first - again:.1f} s; {(first - again) / imports:.1f}x",
+        "first run's overhead, and in imports": f"{first - again:.1f} s; {(first - again) / imports:.1f}x",
         "outcome/education": f"{value['estimate']:.7g}",
     }
     if has_r_package("sampleSelection"):

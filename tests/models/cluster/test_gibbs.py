@@ -118,7 +118,7 @@ def test_sweeps_leave_the_joint_law_of_parameters_and_data_unchanged(mechanism, 
     assert abs(np.corrcoef(np.log(first.sigma2), np.log(state.sigma2))[0, 1]) < 0.2
 
 
-@pytest.mark.parametrize(("mechanism", "held"), [("outcome", None), ("cluster", None), ("response_rate", 0.7)])
+@pytest.mark.parametrize(("mechanism", "held"), [("outcome", None), ("cluster", None), ("outcome", 0.6)])
 def test_so_do_the_probits_sweeps(mechanism, held):
     rng, prior = np.random.default_rng(0), Prior(3.0, 1.0, np.array([1.5]), 2.0, 0.7)
 
@@ -132,7 +132,7 @@ def test_so_do_the_probits_sweeps(mechanism, held):
 
     state, changes = from_prior(rng, prior, mechanism, held)._replace(sigma2=np.ones(LANES)), 0.0
     if mechanism == "outcome":
-        delta = rng.uniform(-1, 1, LANES)
+        delta = rng.uniform(-1, 1, LANES) if held is None else state.delta
         state = state._replace(delta=delta, sigma2=1 - delta**2)
     first = state
     for keys in jax.random.split(jax.random.key(0), (SWEEPS, LANES)):
@@ -142,6 +142,6 @@ def test_so_do_the_probits_sweeps(mechanism, held):
         changes += summaries(after, after.latent, responded) - summaries(state, latent, responded)
         state = after._replace(latent=None)
     moving = changes[:, changes.std(axis=0) > 1e-9]
-    assert moving.shape[1] == changes.shape[1] - 2 * (held is not None) - (mechanism != "outcome")
+    assert moving.shape[1] == changes.shape[1] - 2 * (held is not None) - (mechanism != "outcome" or held is not None)
     assert np.abs(moving.mean(axis=0) / moving.std(axis=0) * np.sqrt(LANES)).max() < 3.8
     assert abs(np.corrcoef(np.log(first.tau2[:, 0]), np.log(state.tau2[:, 0]))[0, 1]) < 0.2

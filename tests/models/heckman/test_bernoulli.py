@@ -1,5 +1,6 @@
 from dataclasses import replace
 
+import jax
 import numpy as np
 import pytest
 from reference import jacobian, matrix, newton_step, score
@@ -7,6 +8,7 @@ from samples import HECKMAN, fitted, selected
 from scipy import special, stats
 
 import nmar_jax as nj
+from nmar_jax.inference.replicates.bootstrap import random_plan
 
 MODEL = replace(HECKMAN, family="bernoulli")
 FRAME = selected().assign(y=lambda frame: (frame["complete"] > 1.2).astype(float).where(frame["y"].notna()))
@@ -53,6 +55,18 @@ def test_draws_have_a_nonrespondents_chance_of_a_one(fit):
     drawn = np.mean([copy["y"] for copy in fit.impute(60, seed=0, proper=False)], axis=0)
     chance = imputed(fit.params.to_numpy())
     assert abs(np.sum(drawn - chance)) < 4 * np.sqrt(np.sum(chance * (1 - chance)) / 60)
+
+
+@pytest.mark.usefixtures("float64")
+def test_the_unconditional_bootstrap_draws_data_whose_scores_average_zero(fit):
+    source, params = random_plan(fit._solved, "unconditional", 200, 0).sources(None)[1], fit._solved.solution.params
+
+    def scores(replicate):
+        problem, multiplicity = source(replicate)[:2]
+        return problem.bind(multiplicity).equations(params)
+
+    found = np.array(list(map(jax.jit(scores), np.arange(200))))
+    assert np.abs(found.mean(axis=0) / found.std(axis=0)).max() < 4 / np.sqrt(200)
 
 
 def test_row_order_units_weight_scale_and_which_value_is_one_change_nothing(fit):

@@ -45,7 +45,7 @@ def log_cdf(a: Array, b: Array, angle: Array) -> Array:
         growth = jnp.exp(first + (last - first) * node[0])
         return total + node[1] * jnp.exp(nearest**2 - gap(growth) ** 2) * growth / (1 + growth**2), None
 
-    points, weights = unit_rule(NODES)
+    points, weights = map(jnp.asarray, unit_rule(NODES))
     change = (last - first) / math.pi * jax.lax.scan(add, jnp.zeros_like(first), (points[:, 0], weights[:, 0]))[0]
 
     scale = -jnp.maximum(a**2, b**2) / 2 - nearest**2

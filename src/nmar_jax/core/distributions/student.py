@@ -1,8 +1,8 @@
 """This is Student's t law, with derivatives by its degrees of freedom, which JAX's incomplete beta function lacks.
 
 The density's kernel is (1 + x^2 / df) ^ -((df + 1) / 2). With x = sqrt(df) sinh(w), its tail is the integral of
-sqrt(df) cosh(w) ^ -df, and one quadrature gives that with its first two derivatives by df. The same quadrature from zero
-gives the density's constant.
+sqrt(df) cosh(w) ^ -df, and one quadrature gives that with its first two derivatives by df. The same quadrature from
+zero gives the density's constant.
 """
 
 import math
@@ -50,7 +50,7 @@ def _integrals(x: Array, df: Array) -> tuple[Array, Array, Array]:
         return (sums[0] + mass, sums[1] + mass * score, sums[2] + mass * bend), None
 
     # A loop, since an axis for the nodes would multiply the memory of an integral over the outcome.
-    points, weights = unit_rule(NODES)
+    points, weights = map(jnp.asarray, unit_rule(NODES))
     zero = jnp.zeros_like(first)
     mass, score, bend = jax.lax.scan(add, (zero, zero, zero), (points[:, 0], weights[:, 0]))[0]
     return jnp.log(mass * length * jnp.sqrt(df)) - df * height, score / mass, bend / mass - (score / mass) ** 2

@@ -101,7 +101,7 @@ class ClusterArrays:
     def outcomes(self, values: Array) -> Array:
         """Take values on the model's scale to that of `observed`."""
         found = self.back(values)
-        return found.codes if isinstance(found, Coded) else found
+        return jnp.asarray(found.codes if isinstance(found, Coded) else found)
 
     def complete(self, members: Members, states: State, key: Array, count: int) -> Float[Array, "m r"]:
         """Return `count` copies of the outcome, each filled in from a state of its own."""

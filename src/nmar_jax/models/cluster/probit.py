@@ -7,6 +7,7 @@ dividing it out (parameter expansion; Liu and Wu 1999).
 """
 
 import copy
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -83,7 +84,7 @@ class ProbitGibbs(Gibbs):
     def given(self, latent: Float[Array, " r"]) -> tuple[Gibbs, LatentPosterior]:
         """Return the normal model's sampler for these latent outcomes, and its posterior."""
         sampler = copy.copy(self)
-        posterior = sampler.posterior = LatentPosterior(**vars(self.binary) | {"y": latent})
+        posterior = sampler.posterior = replace(LatentPosterior(**vars(self.binary)), y=latent)
         sampler.columns = self.columns.at[-1].set(latent)
         products = sampler.columns @ latent
         sampler.gram = self.gram.at[-1].set(products).at[:, -1].set(products)

@@ -107,7 +107,8 @@ class SelectedStudent(Tilted):
             index, angle = self.selection
             ratio = jnp.exp(student.log_density(index, df) - student.log_cdf(index, df))
             shift = jnp.tanh(angle) * (df + index**2) / (df - 1) * ratio
-        return jnp.where(df > 1, self.outcome(self.index + jnp.exp(self.extra) * shift), jnp.nan)
+        mean = self.outcome.centre + self.outcome.unit * (self.index + jnp.exp(self.extra) * shift)
+        return jnp.where(df > 1, mean, jnp.nan)
 
 
 class StudentLikelihood(MaximumLikelihood):
