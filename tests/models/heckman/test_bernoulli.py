@@ -61,11 +61,12 @@ def test_draws_have_a_nonrespondents_chance_of_a_one(fit):
 def test_the_unconditional_bootstrap_draws_data_whose_scores_average_zero(fit):
     source, params = random_plan(fit._solved, "unconditional", 200, 0).sources(None)[1], fit._solved.solution.params
 
-    def scores(replicate):
+    @jax.jit
+    def scores(source, replicate):
         problem, multiplicity = source(replicate)[:2]
         return problem.bind(multiplicity).equations(params)
 
-    found = np.array(list(map(jax.jit(scores), np.arange(200))))
+    found = np.array([scores(source, replicate) for replicate in np.arange(200)])
     assert np.abs(found.mean(axis=0) / found.std(axis=0)).max() < 4 / np.sqrt(200)
 
 

@@ -11,12 +11,12 @@ from jax import Array
 
 from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.core.compile.programs import program
-from nmar_jax.core.sums.pairwise import Rows
 from nmar_jax.data import templates
 from nmar_jax.data.formulas.expressions import column_expression
 from nmar_jax.data.formulas.matrices import Matrix, parse_terms
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.survey import Survey, checked
+from nmar_jax.data.units import Rows
 from nmar_jax.errors import DataError, IdentificationError, NmarError, listing, require_choice, require_integer
 from nmar_jax.models.abilities import Held
 from nmar_jax.models.base import Model, Prepared, pose
