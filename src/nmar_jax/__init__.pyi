@@ -35,7 +35,7 @@ from .models.cluster.model import ClusterModel as ClusterModel
 from .models.custom.model import EstimatingEquations as EstimatingEquations
 from .models.custom.model import LogLikelihood as LogLikelihood
 from .models.empirical_likelihood import EmpiricalLikelihood as EmpiricalLikelihood
-from .models.heckman import Heckman as Heckman
+from .models.heckman.model import Heckman as Heckman
 from .models.mar_weighting import MarWeighting as MarWeighting
 from .models.missing_information.model import MissingInformation as MissingInformation
 from .models.proxy.model import ProxyPatternMixture as ProxyPatternMixture
@@ -53,6 +53,8 @@ from .models.stratified_selection.model import StratifiedSelection as Stratified
 from .models.weighting_classes import WeightingClasses as WeightingClasses
 from .report.tables import to_latex as to_latex
 from .report.tables import to_markdown as to_markdown
+from .storage.saving import load as load
+from .storage.saving import save as save
 from .studies.quantities import Mean as Mean
 from .studies.quantities import Regression as Regression
 from .studies.sampler import Draw as Draw
