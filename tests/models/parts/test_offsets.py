@@ -36,6 +36,7 @@ def test_offsets_at_the_fitted_coefficients_leave_the_rest_of_the_fit_as_it_was(
         (CALIBRATION, "x + offset(y, 2)", "takes one expression"),
         (CALIBRATION, "x + offset(group)", "must be a number"),
         (CALIBRATION, "x + offset(C(x))", "must be a number"),
+        (CALIBRATION, "x + offset(cut(x, [-9, 0, 9]))", "must be a number"),
         (CALIBRATION, "x + offset(log(y))", "not a finite number"),
         (CALIBRATION, "0 + offset(y)", "no coefficient left"),
         (MAR, "x + offset(y)", "cannot let response depend on the outcome"),

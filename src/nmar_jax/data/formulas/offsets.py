@@ -4,6 +4,7 @@ import ast
 import re
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 
 from nmar_jax.data.formulas.expressions import Expression
@@ -40,9 +41,7 @@ def parse_response(formula: str, table: Table) -> list[Term]:
         if len(term.factors) > 1:
             raise DataError(f"An offset cannot be part of the interaction {term.name!r}. Multiply inside its brackets.")
         factor = Expression(term.name, arguments[0])
-        if isinstance(
-            factor.evaluate(table.column) if factor == factor.without_coding else None, pd.Categorical | None
-        ):
+        if isinstance(factor.on(table, np.zeros(len(table), bool), "the response model"), pd.Categorical):
             raise DataError(f"{term.name!r} must be a number. For a category write offset(0.5 * (region == 'north')).")
         offsets.append(Offset((factor,)))
     # A formula's minus sign removes a term, so this offset would be lost without a word.
