@@ -16,8 +16,8 @@ from nmar_jax.core.statistics import ConditionalMean, Estimand, Statistic
 from nmar_jax.data.survey import Survey, checked
 from nmar_jax.errors import NmarError, require_choice
 from nmar_jax.inference.diagnosis.diagnostics import diagnose, raise_warnings
-from nmar_jax.inference.estimands.base import Interval, Spread
 from nmar_jax.inference.estimands.builder import By
+from nmar_jax.inference.estimands.intervals import Interval, Spread
 from nmar_jax.inference.imputation.impute import impute
 from nmar_jax.inference.imputation.shifts import Shift
 from nmar_jax.inference.posterior.imputed_fit import ImputedFit
@@ -327,7 +327,3 @@ class Fit(Fitted):
 def wald_tests(result: Fit | ImputedFit) -> dict[str, WaldTest]:
     """Those of the tests "mar" and "overidentification" that a fit allows."""
     return result._tests()  # noqa: SLF001
-
-
-def solved_model(result: Fit) -> SolvedModel:
-    return result._solved  # noqa: SLF001

@@ -16,7 +16,7 @@ from nmar_jax.data.formulas.expressions import Expression, column_expression
 from nmar_jax.data.formulas.matrices import Matrix
 from nmar_jax.data.survey import CheckedSurvey, Survey
 from nmar_jax.data.table import Table
-from nmar_jax.errors import DataError, NmarError, listing
+from nmar_jax.errors import DataError, listing
 
 
 @dataclass(frozen=True)
@@ -128,9 +128,9 @@ class PosteriorDraws(ABC):
     @abstractmethod
     def cluster_residuals(self) -> pd.DataFrame: ...
 
+    @abstractmethod
     def cluster_means(self, sizes: str | None, level: float, key: Array) -> pd.DataFrame:
         """Return each cluster's finite-population mean and its interval, given any column of the clusters' sizes."""
-        raise NmarError("These draws do not hold the clusters' effects, which their means need. Fit the model again.")
 
 
 class PosteriorSampler(ABC):

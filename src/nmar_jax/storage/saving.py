@@ -10,7 +10,8 @@ from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.data.files.output import Location, check_output
 from nmar_jax.errors import DataError, NmarError, ReplicateWarning, warn
 from nmar_jax.inference.diagnosis.diagnostics import raise_warnings
-from nmar_jax.inference.fit import Fit, solved_model
+from nmar_jax.inference.estimands.base import solved_model
+from nmar_jax.inference.fit import Fit
 from nmar_jax.inference.posterior.imputed_fit import ImputedFit
 from nmar_jax.inference.replicates.result import Replicates, failure_account
 from nmar_jax.inference.restoring.fits import FitState, fit_state, restored_fit

@@ -12,8 +12,8 @@ from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.core.statistics import Statistic
 from nmar_jax.data.survey import Survey, checked
 from nmar_jax.errors import NmarError, listing, require_choice, require_integer, require_level, warn
-from nmar_jax.inference.estimands.base import Interval, Spread
 from nmar_jax.inference.estimands.builder import By, EstimandBuilder
+from nmar_jax.inference.estimands.intervals import Interval, Spread
 from nmar_jax.inference.imputation.frames import FrameFiller
 from nmar_jax.inference.posterior.complete_data import CompleteData, as_column
 from nmar_jax.inference.posterior.mixing import ChainDiagnostics, mixing

@@ -86,3 +86,6 @@ class _Replayed(PosteriorDraws):
 
     def cluster_residuals(self) -> pd.DataFrame:
         return self.chains.cluster_residuals()
+
+    def cluster_means(self, sizes: str | None, level: float, key: Array) -> pd.DataFrame:
+        return self.chains.cluster_means(sizes, level, key)

@@ -11,8 +11,9 @@ from nmar_jax.core.statistics import Estimand
 from nmar_jax.data.survey import Survey
 from nmar_jax.errors import NmarError, warn
 from nmar_jax.inference.diagnosis.boundary import infinite_parameters
+from nmar_jax.inference.estimands.base import solved_model
 from nmar_jax.inference.estimands.builder import EstimandBuilder, has_mean
-from nmar_jax.inference.fit import Fit, fit, solved_model
+from nmar_jax.inference.fit import Fit, fit
 from nmar_jax.inference.posterior.imputed_fit import ImputedFit, chains_and_outcomes
 from nmar_jax.inference.restoring.earlier import EarlierChains, EarlierSearch
 from nmar_jax.inference.solved_model import SolvedModel

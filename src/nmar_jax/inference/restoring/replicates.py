@@ -12,7 +12,8 @@ from nmar_jax.core.solvers.solution import Status
 from nmar_jax.core.statistics import Statistic
 from nmar_jax.core.system import System
 from nmar_jax.errors import ReplicateWarning, warn
-from nmar_jax.inference.fit import Fit, solved_model
+from nmar_jax.inference.estimands.base import solved_model
+from nmar_jax.inference.fit import Fit
 from nmar_jax.inference.replicates.bootstrap import bootstrap, jackknife
 from nmar_jax.inference.replicates.result import Replicates, plan_and_results
 from nmar_jax.inference.replicates.resuming import Resumable
