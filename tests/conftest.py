@@ -4,6 +4,7 @@ Setting XLA_FLAGS, even to nothing, runs the tests on the programs that users ge
 """
 
 import atexit
+import gc
 import os
 import shutil
 import tempfile
@@ -15,6 +16,8 @@ flags = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_cou
 if version("jaxlib").startswith("0.10."):
     flags += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", flags)
+# Under pytest the stack is deep, and JAX would copy it into every operation of a program.
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 
 if "PYTEST_XDIST_WORKER" not in os.environ:
     os.environ["XDG_CACHE_HOME"] = tempfile.mkdtemp(prefix="nmar-jax-tests-")
@@ -23,6 +26,9 @@ for name in [name for name in os.environ if name.startswith("NMAR_JAX_")]:
     del os.environ[name]
 
 import jax  # noqa: E402
+
+# Tracing leaves so many objects that collecting at the usual pace takes a twentieth of the time.
+gc.set_threshold(100_000, 20, 100)
 
 
 @pytest.fixture(scope="session")

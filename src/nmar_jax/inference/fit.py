@@ -31,7 +31,6 @@ from nmar_jax.inference.sections import Section
 from nmar_jax.inference.sensitivity.bounds import Bounds, bounds
 from nmar_jax.inference.sensitivity.curve import Fitted
 from nmar_jax.inference.sensitivity.delta import DeltaAdjustment, delta_adjustment
-from nmar_jax.inference.sensitivity.refitting import refit_holding
 from nmar_jax.inference.solved_model import SolvedModel
 from nmar_jax.inference.summary import diagnostic_sections, estimate_sections
 from nmar_jax.models.base import Model, prepare
@@ -310,9 +309,6 @@ class Fit(Fitted):
         """
         run = Resumable(self.model, self._solved, Options(chunk_size, progress, executor), checkpoint)
         return goodness_of_fit(self._solved, replicates, seed, run)
-
-    def _held(self, statistic: Statistic, positions: list[int], values: np.ndarray, level: float) -> pd.DataFrame:
-        return refit_holding(self._solved, statistic, positions, values, level)
 
     def _sections(self) -> list[Section]:
         titles = {"mar": "Missing at random", "overidentification": "Over-identification"}

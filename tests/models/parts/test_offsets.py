@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 from reference import matrix
-from samples import CALIBRATION, LIKELIHOOD, MAR, SELECTION, TILTING, fitted, simulated
+from samples import CALIBRATION, HECKMAN, LIKELIHOOD, MAR, SELECTION, TILTING, fitted, simulated
 
 import nmar_jax as nj
 
@@ -28,6 +28,13 @@ def test_offsets_at_the_fitted_coefficients_leave_the_rest_of_the_fit_as_it_was(
     assert fixed.mean().estimate == pytest.approx(free.mean().estimate, abs=1e-6)
 
 
+def test_heckmans_offset_at_the_fitted_coefficient_leaves_the_rest_as_it_was():
+    free = fitted(HECKMAN)
+    fixed = fitted(replace(HECKMAN, response=f"z + offset({free.params['response', 'x']} * x)"))
+    np.testing.assert_allclose(fixed.params, free.params.drop(("response", "x")), atol=1e-6)
+    assert fixed.mean().estimate == pytest.approx(free.mean().estimate, abs=1e-6)
+
+
 @pytest.mark.parametrize(
     ("model", "response", "message"),
     [
@@ -39,6 +46,7 @@ def test_offsets_at_the_fitted_coefficients_leave_the_rest_of_the_fit_as_it_was(
         (CALIBRATION, "x + offset(cut(x, [-9, 0, 9]))", "must be a number"),
         (CALIBRATION, "x + offset(log(y))", "not a finite number"),
         (CALIBRATION, "0 + offset(y)", "no coefficient left"),
+        (nj.ClusterModel(outcome="y ~ x"), "x + offset(z)", "ClusterModel"),
         (MAR, "x + offset(y)", "cannot let response depend on the outcome"),
     ],
 )

@@ -79,8 +79,8 @@ class Parameters(Displayed):
         tested = self._solved.prepared.nonignorable
         if not tested:
             raise NmarError(
-                "This model takes the outcome to be missing at random, so cannot test that. Fit Calibration or "
-                "EmpiricalLikelihood with the outcome in the response model."
+                "This model takes the outcome to be missing at random, or fixes how response depends on it, so cannot "
+                "test that. Fit Calibration or EmpiricalLikelihood with the outcome in the response model."
             )
         return self._wald(self._solved.described.reported[tested], self._params_covariance()[np.ix_(tested, tested)])
 

@@ -18,9 +18,12 @@ from nmar_jax.inference.imputation.frames import FrameFiller
 from nmar_jax.inference.posterior.complete_data import CompleteData, as_column
 from nmar_jax.inference.posterior.mixing import ChainDiagnostics, mixing
 from nmar_jax.inference.replicates.bootstrap import checked_seed
-from nmar_jax.inference.results import WaldTest
+from nmar_jax.inference.results import Estimate, WaldTest
 from nmar_jax.inference.sections import Section
 from nmar_jax.inference.sensitivity.curve import Fitted
+from nmar_jax.inference.sensitivity.grids import Axis, Request
+from nmar_jax.inference.sensitivity.posterior_grid import PosteriorGrid
+from nmar_jax.inference.sensitivity.solved_grid import SolvedGrid
 from nmar_jax.inference.summary import estimate_sections
 from nmar_jax.models.abilities import PosteriorDraws
 from nmar_jax.models.base import Model, Prepared
@@ -145,15 +148,8 @@ class ImputedFit(Fitted):
             completion.put(frames[-1], sample.outcome, completion.is_missing, np.asarray(as_column(sample, values)))
         return frames
 
-    @in_float64
-    def _held(self, statistic: Statistic, positions: list[int], values: np.ndarray, level: float) -> pd.DataFrame:
-        grid = values[:, 0]
-        draws, outcomes = self._chains.holding(grid, self._keys)
-        if (poor := mixing(np.delete(np.moveaxis(draws, 0, 2), positions, axis=-1)).is_poor.any(axis=-1)).any():
-            warn(f"The chains have not mixed with delta at {listing(grid[poor].tolist())}. Raise warmup= and draws=.")
-        found = [self._solved.pooled(statistic, copies) for copies in outcomes]
-        rows = [np.concatenate([pooled.estimate, pooled.se, *pooled.ends(level)]) for pooled in found]
-        return pd.DataFrame(rows, columns=["estimate", *Spread._fields])
+    def _grid(self, request: Request, axes: list[Axis], fitted: Estimate) -> SolvedGrid:
+        return SolvedGrid(PosteriorGrid(self._solved, self._chains, self._keys, axes[0]), self._solved, fitted)
 
     def _lacks(self, what: str, models: str) -> NoReturn:
         raise NmarError(f"{type(self.model).__name__} pools imputations, so has no {what}. For that, fit {models}.")

@@ -8,22 +8,18 @@ from typing import ClassVar, Self
 
 import numpy as np
 import pandas as pd
-from jax import Array
 
 from nmar_jax.errors import NmarError, require_choice, require_level
 from nmar_jax.inference.estimands import queries
 from nmar_jax.inference.estimands.base import Estimands
 from nmar_jax.inference.estimands.builder import By, EstimandBuilder
 from nmar_jax.inference.estimands.queries import Of, Queries
-from nmar_jax.inference.posterior.complete_data import CompleteData
 from nmar_jax.inference.results import Estimate, single
 from nmar_jax.inference.sections import Displayed, Section
-from nmar_jax.inference.sensitivity.grids import Values, read_request
-from nmar_jax.inference.sensitivity.posterior_grid import PosteriorGrid
+from nmar_jax.inference.sensitivity.grids import Axis, Request, Values, read_request
 from nmar_jax.inference.sensitivity.questions import Question
 from nmar_jax.inference.sensitivity.robust import RobustInterval
 from nmar_jax.inference.sensitivity.solved_grid import SolvedGrid, held_parameters, solve_grid
-from nmar_jax.models.abilities import PosteriorDraws
 from nmar_jax.models.base import Model
 
 COLUMNS = {"estimate": "estimate", "ci_low": "lower limit", "ci_high": "upper limit"}
@@ -210,7 +206,8 @@ class Sensitivity(Displayed):
                 name = "odds_ratio" + f"_{place + 1}" * (len(self.odds_ratios) > 1)
                 shown.insert(shown.shape[1] - 4, name, ratios[shown.index.get_level_values(place)].to_numpy())
                 facts[name] = f"of responding, {ratios.name}"
-        if not math.isnan(self.fitted.estimate):
+        # A parameter that the model itself fixes has no error, and was not fitted.
+        if not math.isnan(self.fitted.estimate) and not self.fitted.se < 1e-12:
             facts[f"Fitted value of {self.parameter[1]}"] = str(self.fitted)
         if isinstance(self.mar, Estimate):
             facts[f"{self.estimand} if missing at random"] = str(self.mar)
@@ -252,9 +249,10 @@ class Fitted(Estimands):
 
     model: Model
     _grid_points: ClassVar[int | None] = None
-    _chains: PosteriorDraws
-    """Only a fit by Markov chains has these, and the next."""
-    _keys: Array
+
+    def _grid(self, request: Request, axes: list[Axis], fitted: Estimate) -> SolvedGrid:
+        solved = self._solved
+        return solve_grid(self.model, solved.prepared, solved.survey, request, axes, (solved, fitted))
 
     def sensitivity(
         self,
@@ -283,10 +281,4 @@ class Fitted(Estimands):
         chosen = request.holding(1).among(labels)
         fitted = self.tidy(level=level).reindex([labels[at] for at in chosen])
         axes = request.axes(solved.prepared, chosen, fitted[["estimate", "se"]].to_numpy(), self._grid_points)
-        if isinstance(solved, CompleteData):
-            grid = SolvedGrid(PosteriorGrid(solved, self._chains, self._keys, axes[0]), solved, single(fitted, level))
-        else:
-            grid = solve_grid(
-                self.model, solved.prepared, solved.survey, request, axes, (solved, single(fitted, level))
-            )
-        return Sensitivity.of(grid, question, level, threshold)
+        return Sensitivity.of(self._grid(request, axes, single(fitted, level)), question, level, threshold)

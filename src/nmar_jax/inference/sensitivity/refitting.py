@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple, NoReturn
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -243,8 +243,3 @@ def _estimates(fit: SolvedModel, axes: list[Axis]) -> np.ndarray | None:
     found = np.array([reported.get(axis.label, np.nan) for axis in axes])
     pairs = zip((axis.scale for axis in axes), found, strict=True)
     return found if all(scale.admits(at) and abs(at - scale.mar) <= scale.reach for scale, at in pairs) else None
-
-
-def refit_holding(*_: object) -> NoReturn:
-    """`Fit._held` still imports this name, and nothing calls that method. The two are to be deleted together."""
-    raise NotImplementedError

@@ -14,6 +14,7 @@ from nmar_jax.core.compile.programs import program
 from nmar_jax.data import templates
 from nmar_jax.data.formulas.expressions import column_expression
 from nmar_jax.data.formulas.matrices import Matrix, parse_terms
+from nmar_jax.data.formulas.offsets import parse_response, refuse_offsets
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.survey import Survey, checked
 from nmar_jax.data.units import Rows
@@ -101,7 +102,8 @@ class ClusterModel(Model):
     def _response(self, sample: Sample, default: Matrix) -> ResponseTerms:
         matrix = default
         if self.response is not None:
-            terms = parse_terms(self.response, sample.table, "response")
+            terms = parse_response(self.response, sample.table)
+            refuse_offsets(terms, "ClusterModel")
             if own := [term.name for term in terms if term.uses(sample.outcome)]:
                 raise DataError(
                     f"In ClusterModel, mechanism='outcome' is what ties response to the outcome. Remove {listing(own)} "

@@ -55,7 +55,7 @@ class BernoulliLikelihood(MaximumLikelihood):
     """The parameters of this system are gamma, beta and the angle."""
 
     def coefficients(self, params: Float[Array, " p"]) -> tuple[Array, Array, Array]:
-        return params[: self.width], params[self.width : -1], params[-1]
+        return self.basis.whole(params[: self.width]), params[self.width : -1], params[-1]
 
     def starts(self) -> Float[Array, "s p"]:
         """Return the regressions of a linear probability model, on the scale of a probit."""
@@ -78,7 +78,8 @@ class BernoulliLikelihood(MaximumLikelihood):
     def equations(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
         coefficients = self.coefficients(params)
         sums = index_sums(_respondent_scores, coefficients, self.share, self.columns, self.values, is_gradient=True)
-        return jnp.concatenate([self.probit_equations(coefficients[0], sides=1) - sums[0], -sums[1], -sums[2]])
+        by_gamma = self.probit_equations(params[: self.width], sides=1) - sums[0][: self.width]
+        return jnp.concatenate([by_gamma, -sums[1], -sums[2]])
 
     def response_odds(self, params: Float[Array, " p"]) -> Float[Array, " r"]:
         log_chance = _log_chance(self.values, *linear_indices(self.coefficients(params), self.columns))

@@ -81,7 +81,7 @@ class Heckman(Model):
             advice=likelihood_advice(self.family, sample, thresholds, outcome, is_exponential)
             if by_likelihood
             else two_step_advice(thresholds),
-            law=LawRecipe(imputed, sample.outcome, outcome.left, (response.matrix, outcome.matrix)),
+            law=LawRecipe(imputed, sample.outcome, outcome.left, (response.whole, outcome.matrix)),
             bootstraps=("unconditional",),
             held=Held([labels.index(RHO)], is_correlation=True),
         )

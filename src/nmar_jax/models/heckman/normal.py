@@ -21,7 +21,7 @@ class NormalSystem(HeckmanSystem):
     """Both of Heckman's estimators have the parameters gamma, beta, log sigma, and one for the correlation."""
 
     def coefficients(self, params: Float[Array, " p"]) -> tuple[Array, ...]:
-        return params[: self.width], params[self.width : -2], params[-2], params[-1]
+        return self.basis.whole(params[: self.width]), params[self.width : -2], params[-2], params[-1]
 
     def spread(self, params: Float[Array, " p"]) -> tuple[Array, Array]:
         """Return sigma, and a rho that is a correlation."""
@@ -34,7 +34,7 @@ class NormalSystem(HeckmanSystem):
         return LINKS["probit"].odds(jnp.maximum(given_outcome, -30))
 
     def shared_parameters(self, params: Float[Array, " p"]) -> Array:
-        gamma = self.basis.to_user_scale @ params[: self.width]
+        gamma = self.basis.reported(params[: self.width])
         return jnp.append(gamma, self.outcome.reported(params[self.width : -1]))
 
     def law(self, params: Float[Array, " p"], rows: ImputedRows, given: Given) -> Selected:
@@ -74,7 +74,7 @@ class NormalLikelihood(NormalSystem, MaximumLikelihood):
             return _respondent_scores(values, *indices)
 
         sums = index_sums(scores, self.coefficients(params), self.share, self.columns, self.values, is_gradient=True)
-        by_gamma = self.probit_equations(params[: self.width], sides=1) - sums[0]
+        by_gamma = self.probit_equations(params[: self.width], sides=1) - sums[0][: self.width]
         return jnp.concatenate([by_gamma, *(-s for s in sums[1:])])
 
     def loss(self, params: Float[Array, " p"]) -> Float[Array, ""]:
@@ -135,7 +135,7 @@ class TwoStep(NormalSystem, Staged, HasOwnSlack):
         terms, square, slope = self.second_step(gamma)
         probit = jnp.linalg.inv(self.units * jax.jacfwd(self.probit_equations)(gamma))
         bread, variance = jnp.linalg.inv(square), jnp.exp(2 * params[-2]) - coefficient**2 * slope
-        through = coefficient * bread @ (self.share * slope * terms.T) @ self.columns.blocks[0]
+        through = coefficient * bread @ (self.share * slope * terms.T) @ self.columns.blocks[0][:, : self.width]
         own = bread @ (self.share * variance * terms.T) @ terms @ bread / self.units + through @ probit @ through.T
         covariance = jnp.block([[probit, probit @ through.T], [through @ probit, own]])
         to_reported = jnp.delete(jax.jacfwd(self.reported)(params), len(params) - 2, axis=1)

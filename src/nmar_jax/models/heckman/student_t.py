@@ -115,7 +115,7 @@ class StudentLikelihood(MaximumLikelihood):
     """The parameters of this system are gamma, beta, log sigma, log df and the angle."""
 
     def coefficients(self, params: Float[Array, " p"]) -> tuple[Array, ...]:
-        return params[: self.width], params[self.width : -3], params[-3], params[-2], params[-1]
+        return self.basis.whole(params[: self.width]), params[self.width : -3], params[-3], params[-2], params[-1]
 
     def starts(self) -> Float[Array, "s p"]:
         """Return the normal model's starts, scaled so that the residuals keep their variances."""
@@ -126,7 +126,7 @@ class StudentLikelihood(MaximumLikelihood):
     def loss(self, params: Float[Array, " p"]) -> Float[Array, ""]:
         indices, df = linear_indices(self.coefficients(params), self.columns), jnp.exp(params[-2])
         own = Student(df).log_density(self.values, indices[1], indices[2]) + _log_chance(self.values, *indices)
-        silent = student.log_cdf(-linear_indices([params[: self.width]], self.silent)[0], df)
+        silent = student.log_cdf(-linear_indices([self.basis.whole(params[: self.width])], self.silent)[0], df)
         return -weighted(self.share, own).sum() - weighted(self.silent_share, silent).sum()
 
     def overshoot(self, params: Float[Array, " p"]) -> Float[Array, ""]:
@@ -136,16 +136,16 @@ class StudentLikelihood(MaximumLikelihood):
     def equations(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
         coefficients = self.coefficients(params)
         own = index_sums(_respondent_scores, coefficients, self.share, self.columns, self.values, is_gradient=True)
-        shared = params[: self.width], params[-2]
+        shared = coefficients[0], params[-2]
         by_gamma, by_df = index_sums(_nonrespondent_scores, shared, self.silent_share, self.silent, is_gradient=True)
-        return -jnp.concatenate([own[0] + by_gamma, own[1], own[2], own[3] + by_df, own[4]])
+        return -jnp.concatenate([(own[0] + by_gamma)[: self.width], own[1], own[2], own[3] + by_df, own[4]])
 
     def response_odds(self, params: Float[Array, " p"]) -> Float[Array, " r"]:
         log_chance = _log_chance(self.values, *linear_indices(self.coefficients(params), self.columns))
         return jnp.expm1(-jnp.maximum(log_chance, -450.0))
 
     def reported(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
-        gamma, outcome = self.basis.to_user_scale @ params[: self.width], self.outcome.reported(params[self.width : -2])
+        gamma, outcome = self.basis.reported(params[: self.width]), self.outcome.reported(params[self.width : -2])
         return jnp.hstack([gamma, outcome, jnp.tanh(params[-1]), jnp.exp(params[-2])])
 
     def law(self, params: Float[Array, " p"], rows: ImputedRows, given: Given) -> SelectedStudent:

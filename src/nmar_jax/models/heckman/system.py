@@ -57,7 +57,7 @@ class HeckmanSystem(ThresholdSystem, HasOwnCovariance):
 
     def second_step(self, gamma: Float[Array, " q"]) -> tuple[Array, Array, Array]:
         """Return the terms beside the inverse Mills ratio, their cross product, and minus the ratio's slope."""
-        index = self.columns.blocks[0] @ gamma
+        index = self.columns.blocks[0] @ self.basis.whole(gamma)
         ratio = normal.mills(index)
         terms = jnp.column_stack([self.columns.blocks[1], ratio])
         return terms, (self.share * terms.T) @ terms, ratio * (ratio + index)

@@ -15,7 +15,7 @@ from nmar_jax.core.sums.index_sums import Columns, index_sums, weighted
 from nmar_jax.core.system import Correction, Multiplicity, Problem
 from nmar_jax.data import templates
 from nmar_jax.data.formulas.matrices import build_matrix
-from nmar_jax.data.formulas.offsets import parse_response, refuse_offsets
+from nmar_jax.data.formulas.offsets import parse_response
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.templates import on
 from nmar_jax.errors import DataError, IdentificationError, listing
@@ -74,13 +74,9 @@ def read_thresholds(
     formula: str,
     passed: np.ndarray,
     causes: Sequence[object],
-    *,
-    takes_offsets: bool = False,
 ) -> Thresholds:
-    """Read the probits. A system that `takes_offsets` multiplies the response terms by `basis.whole(gamma)`."""
+    """Read the probits. Their system multiplies the response terms by `basis.whole(gamma)`."""
     terms = parse_response(formula, sample.table)
-    if not takes_offsets:
-        refuse_offsets(terms, method)
     if own := [term.name for term in terms if term.uses(sample.outcome)]:
         raise DataError(
             f"In {method}, response depends on the outcome through the correlation of their residuals. Remove "
@@ -149,7 +145,6 @@ class ThresholdSystem(Identifiable, HasLaw, SettlesByStep):
         """Return minus the score of a cause's probit. With `sides` one, it is the nonrespondents' part alone."""
         total, whole = jnp.zeros(len(gamma)), self.basis.whole(gamma)
         for side in self._sides(cause)[:sides]:
-            total += index_sums(lambda index, sign: (sign * normal.mills(sign * index[0]),), (whole,), *side)[0][
-                : len(gamma)
-            ]
+            (score,) = index_sums(lambda index, sign: (sign * normal.mills(sign * index[0]),), (whole,), *side)
+            total += score[: len(gamma)]
         return -total

@@ -13,7 +13,7 @@ from nmar_jax.data.formulas.matrices import Matrix, parse_terms
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.targets import read_auxiliaries, with_constant
 from nmar_jax.errors import DataError, NmarError, WeakIdentificationWarning, listing, require_choice, warn
-from nmar_jax.models.abilities import Advice, Held, LawRecipe
+from nmar_jax.models.abilities import Advice, Held, LawRecipe, Scale
 from nmar_jax.models.base import Model, Prepared, pose
 from nmar_jax.models.parts.outcome import OutcomeTerms, outcome_terms
 from nmar_jax.models.parts.response import require_nonresponse
@@ -105,7 +105,10 @@ class ProxyPatternMixture(Model):
             review=partial(_review, sample, columns),
         )
         labels = [*(("outcome", name) for name in names), *(("ancillary", name) for name in ANCILLARY)]
-        problem, held = pose(SYSTEMS[self.family], arrays), Held([len(names)])
+        problem, held = (
+            pose(SYSTEMS[self.family], arrays),
+            Held([len(names)], scales=[Scale((0.0, 1.0), (0.0, 1.0), closed=True)]),
+        )
         return Prepared(problem, labels, estimators=(estimator,), advice=advice, law=law, held=held)
 
     def _uses_moments(self, sample: Sample, outcome: OutcomeTerms) -> bool:

@@ -84,9 +84,7 @@ class StratifiedSelection(Model):
         if self.pooling == "common_slopes" and names[0] != "Intercept":
             raise DataError("pooling='common_slopes' gives each stratum an intercept, so outcome= needs one.")
         passed = np.where(modelled, count, causes.codes)
-        thresholds = read_thresholds(
-            sample, "StratifiedSelection", self.response, passed, causes.labels, takes_offsets=True
-        )
+        thresholds = read_thresholds(sample, "StratifiedSelection", self.response, passed, causes.labels)
         strata = read_grouping(sample, sample.strata if self.by is None else self.by, rows, "the strata")
         remedy = "Merge strata into a post-stratum column and name it in by=, or use fewer terms."
         strata.require_regressions(sample, outcome, modelled, count + 2, "stratum", remedy)
