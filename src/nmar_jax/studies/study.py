@@ -46,6 +46,9 @@ class Run:
         table = table.assign(truth=results["truth"][:, column], status=status, weak=results["weak"])
         if "inner_failed" in results:
             table["inner_failed"] = results["inner_failed"][:, column]
+        if "robust_ends" in results and results["robust_columns"][0, column]:
+            table[["robust_low", "robust_high"]] = results["robust_ends"][:, column]
+            table["robust_open"] = results["robust_open"]
         return table.rename_axis("replicate")
 
     def test_draws(self) -> dict[str, pd.DataFrame]:
@@ -99,6 +102,14 @@ def summarised(draws: pd.DataFrame) -> dict[str, float]:
         summary |= {
             "bootstrap_se": np.sqrt((kept["bootstrap_se"] ** 2).mean()),
             "bootstrap_coverage": _share(covered, known)[0],
+        }
+    if "robust_low" in draws:
+        # These need no fit, so every replicate counts, and an empty set is a miss.
+        covered = (draws["robust_low"] <= draws["truth"]) & (draws["truth"] <= draws["robust_high"])
+        summary |= {
+            "robust_coverage": _share(covered, known)[0],
+            "robust_length": (draws["robust_high"] - draws["robust_low"]).mean(),
+            "robust_open": int(draws["robust_open"].sum()),
         }
     if "inner_failed" in kept:
         summary["inner_failed"] = int(kept["inner_failed"].sum())
@@ -201,3 +212,7 @@ class Study(Displayed):
         title = f"Study of {f'{fewest:,} to ' * bool(fewest < most)}{most:,} replicates, seed {self.seed}"
         shown = shown if fewest < most else shown.drop(columns="replicates")
         return [Section(title, shown, 4), *[Section("Tests", self.tests, 4)] * bool(len(self.tests))]
+
+
+def runs_and_names(study: Study) -> tuple[list[Run], list[str]]:
+    return study._runs, study._names  # noqa: SLF001

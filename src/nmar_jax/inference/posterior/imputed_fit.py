@@ -11,17 +11,21 @@ import pandas as pd
 from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.core.statistics import Statistic
 from nmar_jax.data.survey import Survey, checked
-from nmar_jax.errors import NmarError, listing, require_choice, require_integer, warn
-from nmar_jax.inference.estimands.base import Interval, Spread
+from nmar_jax.errors import NmarError, listing, require_choice, require_integer, require_level, warn
 from nmar_jax.inference.estimands.builder import By, EstimandBuilder
+from nmar_jax.inference.estimands.intervals import Interval, Spread
 from nmar_jax.inference.imputation.frames import FrameFiller
-from nmar_jax.inference.posterior.complete_data import CompleteData
+from nmar_jax.inference.posterior.complete_data import CompleteData, as_column
 from nmar_jax.inference.posterior.mixing import ChainDiagnostics, mixing
 from nmar_jax.inference.replicates.bootstrap import checked_seed
-from nmar_jax.inference.results import WaldTest
+from nmar_jax.inference.results import Estimate, WaldTest
 from nmar_jax.inference.sections import Section
 from nmar_jax.inference.sensitivity.curve import Fitted
+from nmar_jax.inference.sensitivity.grids import Axis, Request
+from nmar_jax.inference.sensitivity.posterior_grid import PosteriorGrid
+from nmar_jax.inference.sensitivity.solved_grid import SolvedGrid
 from nmar_jax.inference.summary import estimate_sections
+from nmar_jax.models.abilities import PosteriorDraws
 from nmar_jax.models.base import Model, Prepared
 from nmar_jax.replicate.resampling.schemes import seed_key
 
@@ -110,6 +114,19 @@ class ImputedFit(Fitted):
         return self._chains.cluster_residuals()
 
     @in_float64
+    def cluster_means(self, *, sizes: str | None = None, level: float = 0.95) -> pd.DataFrame:
+        """Each sampled cluster's mean outcome over all its units, with its posterior standard deviation and interval.
+
+        For a binary outcome it is the share of ones, or of the second of two labels.
+
+        Args:
+            sizes: The column that holds how many units each cluster has, sampled or not. By default that comes from
+                the second `fpc` of a survey with two stages. Without either, clusters are taken to be far larger than
+                their samples, which makes the intervals of small ones too long.
+        """
+        return self._chains.cluster_means(sizes, require_level(level), jax.random.fold_in(self._keys[1], 2**31))
+
+    @in_float64
     def impute(
         self, m: int | None = None, *, seed: int | None = None, method: str = "draws", proper: bool = True
     ) -> list[pd.DataFrame]:
@@ -128,18 +145,11 @@ class ImputedFit(Fitted):
         completion, frames = FrameFiller(checked(self.survey), 0), []
         for values in outcomes[:, silent[np.argsort(rows[silent], kind="stable")]]:
             frames.append(completion.frame(np.zeros(0, int)))
-            completion.put(frames[-1], sample.outcome, completion.is_missing, values)
+            completion.put(frames[-1], sample.outcome, completion.is_missing, np.asarray(as_column(sample, values)))
         return frames
 
-    @in_float64
-    def _held(self, statistic: Statistic, positions: list[int], values: np.ndarray, level: float) -> pd.DataFrame:
-        grid = values[:, 0]
-        draws, outcomes = self._chains.holding(grid, self._keys)
-        if (poor := mixing(np.delete(np.moveaxis(draws, 0, 2), positions, axis=-1)).is_poor.any(axis=-1)).any():
-            warn(f"The chains have not mixed with delta at {listing(grid[poor].tolist())}. Raise warmup= and draws=.")
-        found = [self._solved.pooled(statistic, copies) for copies in outcomes]
-        rows = [np.concatenate([pooled.estimate, pooled.se, *pooled.ends(level)]) for pooled in found]
-        return pd.DataFrame(rows, columns=["estimate", *Spread._fields])
+    def _grid(self, request: Request, axes: list[Axis], fitted: Estimate) -> SolvedGrid:
+        return SolvedGrid(PosteriorGrid(self._solved, self._chains, self._keys, axes[0]), self._solved, fitted)
 
     def _lacks(self, what: str, models: str) -> NoReturn:
         raise NmarError(f"{type(self.model).__name__} pools imputations, so has no {what}. For that, fit {models}.")
@@ -187,3 +197,7 @@ class ImputedFit(Fitted):
 def parameter_draws(fit: ImputedFit) -> np.ndarray:
     """The draws of `params`, with the axes chain, draw and parameter."""
     return fit._reported  # noqa: SLF001
+
+
+def chains_and_outcomes(fit: ImputedFit) -> tuple[PosteriorDraws, np.ndarray]:
+    return fit._chains, fit._solved.outcomes  # noqa: SLF001
