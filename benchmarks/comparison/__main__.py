@@ -23,6 +23,7 @@ def main() -> None:
     parser.add_argument("--conditions", nargs="*", default=CONDITIONS, choices=CONDITIONS)
     parser.add_argument("--populations", nargs="*", default=list(REAL), choices=list(REAL), help="the real ones")
     parser.add_argument("--methods", nargs="+", default=list(METHODS), choices=list(METHODS))
+    parser.add_argument("--full", action="store_true", help="run every rate and size where models are wrong too")
     parser.add_argument("--checkpoint", type=Path, help="a folder to resume from; empty it after changing any code")
     parser.add_argument("--table", type=Path, help="a CSV file for every cell's figures and Monte Carlo errors")
     parser.add_argument("--plot", type=Path, help="a file for the plot")
@@ -35,7 +36,12 @@ def main() -> None:
     kinds += [(name, "right", round(strength_of(name), 2)) for name in options.populations]
     if not kinds:
         parser.error("Give at least one condition or population.")
-    cells = [Cell(*kind, rate, n) for kind, rate, n in product(kinds, options.rates, options.sizes)]
+    samples = list(product(options.rates, options.sizes))
+    cells = [
+        Cell(*kind, *sample)
+        for kind in kinds
+        for sample in (samples if options.full or kind[:2] == ("simulated", "right") else samples[:1])
+    ]
     with tempfile.TemporaryDirectory() as scratch:
         table = summary(run(cells, options.methods, options.replicates, options.checkpoint or Path(scratch)))
     print_tables(table)

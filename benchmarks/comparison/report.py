@@ -25,7 +25,7 @@ def summary(draws: pd.DataFrame) -> pd.DataFrame:
             if "p_value" in own:
                 row["overidentification_rejected"] = (own["p_value"].dropna() < 0.05).mean()
             if REFERENCE in methods:
-                paired = differences(own, methods[REFERENCE])
+                paired = differences(own, methods[REFERENCE].loc[own.index])
                 row |= {"rmse_over_reference": paired["rmse"], "rmse_over_reference_mcse": paired["rmse_mcse"]}
             rows[*cell, name] = row
     return pd.DataFrame(list(rows.values()), pd.MultiIndex.from_tuples(rows, names=[*Cell._fields, "method"]))
@@ -74,9 +74,10 @@ def plot(table: pd.DataFrame, path: Path) -> None:
         ax.set_title(title, loc="left")
         ax.tick_params(length=0)
         ax.spines[:].set_visible(False)
-    order = "; ".join(f"{rate:.0%} of {n:,}" for *_, rate, n in cells[: ends[0]])
+    samples = [f"{rate:.0%} of {n:,}" for rate, n in cells.droplevel(KIND).unique()]
     axes[-1].set_xlabel(
-        f"Condition or real population, and instrument strength. In each block, from the left, {order} respond.\n"
+        "Condition or real population, and instrument strength.\n"
+        f"Respondents: {samples[0]}; in a wide block, from the left, {', '.join(samples)}.\n"
         "A dot marks more than 5% of samples without a solution."
     )
     figure.savefig(path, metadata={"Date": None})

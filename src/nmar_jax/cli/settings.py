@@ -13,7 +13,7 @@ from nmar_jax.errors import DataError, NmarError, suggestion
 
 _DESIGNS = ("SimpleRandom", "Poisson", "Stratified", "TwoStagePPS")
 _KEYS = ["scenario", "models", "replicates", "seed", "grid", "estimands"]
-_KEYS += ["bootstrap", "kind", "goodness_of_fit", "level", "mcse"]
+_KEYS += ["bootstrap", "kind", "goodness_of_fit", "level", "mcse", "robust"]
 
 
 def read_toml(path: Path, keys: Sequence[str]) -> dict[str, object]:

@@ -49,7 +49,7 @@ def zip_plot(
     across = models if 1 < models <= 6 else min(len(table), ACROSS)
     down = math.ceil(len(table) / across)
     shape = (down, across) if ax is None else (1, len(table))
-    axes = panels(ax, *shape, (1.0 + 2.5 * across, 0.4 + 2.6 * down), sharey=True)
+    axes = panels(ax, *shape, (1.0 + 2.5 * across, 0.4 + 2.6 * down), sharex=True, sharey=True)
     for spare in axes[len(table) :]:
         spare.remove()
     for position, (one, (key, row)) in enumerate(zip(axes, table.iterrows(), strict=False)):

@@ -263,17 +263,11 @@ def simulate(
         }
         count = _run_parts(parts, stopping)
         for (name, model), (label, part) in zip(named.items(), parts.items(), strict=True):
-            names, parameters, tests, results = (
-                part.run.quantities,
-                part.run.parameters,
-                part.run.tests,
-                part.run.results,
-            )
+            results = part.run.results
             if account := failure_account(results["status"]):
                 warn(f"For {label}, {account} The table counts them, and describes the others.", ReplicateWarning)
             if robust:
-                results |= robust_results(
-                    pilot, name, model, names, Plan(estimands or {}, count, level, options, *sizes)
-                )
-            runs.append(Run((*point.values(), name), names, parameters, tests, results))
+                plan = Plan(estimands or {}, count, level, options, *sizes)
+                results |= robust_results(pilot, name, model, part.run.quantities, plan)
+            runs.append(replace(part.run, key=(*point.values(), name), results=results))
     return Study(runs, [*points[0], "model"], level, seed)
