@@ -13,6 +13,9 @@ from benchmarks.comparison.report import plot, print_tables, summary
 from benchmarks.comparison.running import run
 from benchmarks.harness import arguments
 
+SLOW = "PseudoLikelihood"
+"""Its work grows with the square of the rows, so by default it gets fewer cells and a quarter of the replicates."""
+
 
 def main() -> None:
     parser = arguments(__doc__)
@@ -23,7 +26,7 @@ def main() -> None:
     parser.add_argument("--conditions", nargs="*", default=CONDITIONS, choices=CONDITIONS)
     parser.add_argument("--populations", nargs="*", default=list(REAL), choices=list(REAL), help="the real ones")
     parser.add_argument("--methods", nargs="+", default=list(METHODS), choices=list(METHODS))
-    parser.add_argument("--full", action="store_true", help="run every rate and size where models are wrong too")
+    parser.add_argument("--full", action="store_true", help="run every method in full, in every combination")
     parser.add_argument("--checkpoint", type=Path, help="a folder to resume from; empty it after changing any code")
     parser.add_argument("--table", type=Path, help="a CSV file for every cell's figures and Monte Carlo errors")
     parser.add_argument("--plot", type=Path, help="a file for the plot")
@@ -36,14 +39,17 @@ def main() -> None:
     kinds += [(name, "right", round(strength_of(name), 2)) for name in options.populations]
     if not kinds:
         parser.error("Give at least one condition or population.")
-    samples = list(product(options.rates, options.sizes))
-    cells = [
-        Cell(*kind, *sample)
-        for kind in kinds
-        for sample in (samples if options.full or kind[:2] == ("simulated", "right") else samples[:1])
-    ]
+    plan = {}
+    for kind, sample in product(kinds, product(options.rates, options.sizes)):
+        cell, counts = Cell(*kind, *sample), dict.fromkeys(options.methods, options.replicates)
+        is_first = sample == (options.rates[0], options.sizes[0])
+        is_strongest = cell.population in REAL or cell.strength == max(options.strengths)
+        if not options.full and counts.pop(SLOW, None) and is_first and is_strongest:
+            counts[SLOW] = max(options.replicates // 4, 2)
+        if options.full or is_first or kind[:2] == ("simulated", "right"):
+            plan[cell] = counts
     with tempfile.TemporaryDirectory() as scratch:
-        table = summary(run(cells, options.methods, options.replicates, options.checkpoint or Path(scratch)))
+        table = summary(run(plan, options.checkpoint or Path(scratch)))
     print_tables(table)
     if options.table:
         table.to_csv(options.table)

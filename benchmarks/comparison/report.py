@@ -67,7 +67,7 @@ def plot(table: pd.DataFrame, path: Path) -> None:
         image = ax.imshow(values, aspect="auto", interpolation="none", **shades)
         figure.colorbar(image, ax=ax, pad=0.01, aspect=25)
         failing = (table["failed"] > 0.05 * table["replicates"]).unstack("method").reindex(index=cells, columns=methods)
-        ax.plot(*np.nonzero(failing.to_numpy()), ".", color="black", ms=3)
+        ax.plot(*np.nonzero(failing.eq(True).to_numpy()), ".", color="black", ms=3)
         ax.vlines(ends[:-1] - 0.5, -0.5, len(methods) - 0.5, "white", linewidth=2.5)
         ax.set_xticks(ends - (np.diff(ends, prepend=0) + 1) / 2, names)
         ax.set_yticks(range(len(methods)), methods)
@@ -78,6 +78,6 @@ def plot(table: pd.DataFrame, path: Path) -> None:
     axes[-1].set_xlabel(
         "Condition or real population, and instrument strength.\n"
         f"Respondents: {samples[0]}; in a wide block, from the left, {', '.join(samples)}.\n"
-        "A dot marks more than 5% of samples without a solution."
+        "A dot marks more than 5% of samples without a solution. Blank cells were not run."
     )
     figure.savefig(path, metadata={"Date": None})

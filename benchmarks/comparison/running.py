@@ -12,8 +12,6 @@ import nmar_jax as nj
 from benchmarks.comparison.cells import METHODS, Cell, scenario
 
 SEED, CHUNK = 1, 50
-THINNED = {"PseudoLikelihood": 4}
-"""This method's work grows with the square of the rows, so it gets only the first quarter of the replicates."""
 
 
 def _replicates(drawn: nj.Scenario, method: str, count: int) -> pd.DataFrame:
@@ -32,14 +30,13 @@ def _replicates(drawn: nj.Scenario, method: str, count: int) -> pd.DataFrame:
     return draws
 
 
-def run(cells: list[Cell], methods: list[str], replicates: int, folder: Path) -> pd.DataFrame:
-    """Return one row per cell, method and replicate. What the folder holds already is read from there."""
+def run(plan: dict[Cell, dict[str, int]], folder: Path) -> pd.DataFrame:
+    """Run each cell's methods for their numbers of replicates, or read them from the folder. Return a row for each."""
     folder.mkdir(parents=True, exist_ok=True)
-    room, parts = max(cell.n for cell in cells), {}
-    for cell in cells:
+    room, parts = max(cell.n for cell in plan), {}
+    for cell, counts in plan.items():
         drawn = scenario(cell, room)
-        for method in methods:
-            count = max(replicates // THINNED.get(method, 1), 2)
+        for method, count in counts.items():
             path = folder / f"{'-'.join(map(str, (*cell, method, count, room)))}.csv"
             if not path.exists():
                 began, draft = time.perf_counter(), path.with_suffix(".part")
