@@ -5,6 +5,7 @@ from . import scenarios as scenarios
 from .core.distributions.custom_link import custom_link as custom_link
 from .data.files.known import read_known as read_known
 from .data.files.read import read as read
+from .data.reference import Reference as Reference
 from .data.survey import Survey as Survey
 from .errors import BoundaryWarning as BoundaryWarning
 from .errors import ConvergenceError as ConvergenceError

@@ -1,9 +1,38 @@
-"""This module keeps a constructor's arguments in plain form, so that the object can be built again."""
+"""This module reads the arguments that a survey and a reference share, and keeps all of them in plain form."""
 
 from collections.abc import Mapping
+from numbers import Real
 
 import numpy as np
 import pandas as pd
+
+from nmar_jax.data.frames import ForeignFrame, as_pandas
+from nmar_jax.data.limits import require_rows
+from nmar_jax.data.table import Table, nonnegative
+from nmar_jax.errors import DataError
+
+
+def read_table(data: pd.DataFrame | Table | ForeignFrame) -> Table:
+    if isinstance(data, pd.DataFrame):
+        require_rows(len(data), "The frame")
+    return data if isinstance(data, Table) else Table(as_pandas(data))
+
+
+def read_counts(table: Table, name: str | None) -> np.ndarray:
+    if name is None:
+        return np.ones(len(table))
+    counts = nonnegative(table, name, "counts")
+    if (fractional := counts != np.round(counts)).any():
+        raise DataError(f"The counts in {name!r} are fractions in {table.rows(fractional)}. Are they weights=?")
+    return counts
+
+
+def read_freedom(value: object) -> float | None:
+    if value is None:
+        return None
+    if isinstance(value, bool) or not isinstance(value, Real) or not float(value) >= 1:
+        raise DataError(f"degrees_of_freedom must be at least 1, or infinity for normal intervals, not {value!r}.")
+    return int(float(value)) if float(value).is_integer() else float(value)
 
 
 def as_given(arguments: Mapping[str, object]) -> dict[str, object]:

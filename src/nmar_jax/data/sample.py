@@ -5,11 +5,13 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from nmar_jax.core.system import Multiplicity
 from nmar_jax.data.formulas.expressions import column_expression
 from nmar_jax.data.formulas.matrices import Matrix, Term, build_matrix
 from nmar_jax.data.formulas.standardise import Scaling, standardise
+from nmar_jax.data.stacking import StackedTable
 from nmar_jax.data.table import Table
 from nmar_jax.errors import DataError
 
@@ -38,6 +40,12 @@ class Sample:
     is_clustered: bool = False
     has_random_size: bool = False
     """Whether each unit was sampled independently of the others, as in Poisson sampling without clusters."""
+    in_reference: np.ndarray | None = None
+    """For volunteers: which rows are their reference survey's. Those come last, and alone stand for the population."""
+    most_freedom: float = np.inf
+    """The reference's degrees of freedom."""
+    whole_freedom: float | None = None
+    """If rows were left out for gaps in covariates, the degrees of freedom that the design had with them."""
 
     @cached_property
     def mass(self) -> np.ndarray:
@@ -74,9 +82,30 @@ class Sample:
         return Multiplicity(self.counts[self.order], self.counts[self.respondents])
 
     @property
+    def representing(self) -> np.ndarray | None:
+        """Mark the rows that a model is to count as sampled, unless those are all."""
+        if self.in_reference is None:
+            return None if self.whole_freedom is None else self.active
+        return self.in_reference
+
+    @property
+    def target_mass(self) -> np.ndarray:
+        """Each row's weight in the sample's estimates of the population's totals."""
+        return self.mass if self.in_reference is None else self.mass * self.in_reference
+
+    @property
+    def own_table(self) -> Table:
+        """The user's rows, without a reference's."""
+        return self.table.volunteers if isinstance(self.table, StackedTable) else self.table
+
+    def by_row(self, values: np.ndarray, name: str) -> pd.Series:
+        """Put one value per row of the table on the index of the user's frame."""
+        return pd.Series(values[: len(self.own_table)], self.own_table.frame.index, name=name)
+
+    @property
     def size(self) -> float:
         """The population size, known or estimated."""
-        return self.population_size or float(self.mass.sum())
+        return self.population_size or float(self.target_mass.sum())
 
     def scaling(self, matrix: Matrix, rows: np.ndarray, purpose: str) -> Scaling:
         return standardise(matrix.values[rows], self.mass[rows], matrix.names, purpose)
@@ -93,10 +122,16 @@ class Sample:
     def require_every_unit(
         self, method: str, others: str = "Calibration, EmpiricalLikelihood, RespondentsEL or RespondentsLikelihood"
     ) -> None:
+        if self.in_reference is not None:
+            raise DataError(f"{method} needs a sample that lists its nonrespondents, and not volunteers. Use {others}.")
         if not self.lists_every_unit:
             raise DataError(
                 f"{method} needs the nonrespondents' covariates, which a respondents-only file lacks. Use {others}."
             )
+
+    def require_no_reference(self, method: str, remedy: str) -> None:
+        if self.in_reference is not None:
+            raise DataError(f"{method} cannot allow for the sampling error of a reference survey. {remedy}")
 
     def require_columns(self, names: Iterable[str], rows: np.ndarray, purpose: str) -> None:
         """Check that the columns, the outcome aside, are present on the rows in a mask."""

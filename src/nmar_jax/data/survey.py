@@ -1,21 +1,23 @@
 """A `Survey` is a frame together with how it was sampled and what is known about the population."""
 
+import copy
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from nmar_jax.data.arguments import as_given
+from nmar_jax.data.arguments import as_given, read_counts, read_freedom, read_table
 from nmar_jax.data.design import columns as design_columns
 from nmar_jax.data.design.replicate_weights import ReplicateWeights, read_replicate_weights
 from nmar_jax.data.design.sampling import SINGLE_CLUSTER, Sampling
+from nmar_jax.data.design.volunteers import require_volunteers_arguments, with_reference
 from nmar_jax.data.formulas.expressions import column_expression
-from nmar_jax.data.frames import ForeignFrame, as_pandas
-from nmar_jax.data.limits import require_rows
+from nmar_jax.data.frames import ForeignFrame
+from nmar_jax.data.reference import Reference, checked_reference
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.table import Table, nonnegative
 from nmar_jax.data.targets import read_known, read_values, size_from_levels
@@ -40,6 +42,10 @@ class CheckedSurvey:
     """If `fpc` gives the weights: the weights and the population size that the other arguments would give."""
     arguments: Mapping[str, object]
     """The constructor's, as given and without the frame, so that `Survey(survey.data, **arguments)` rebuilds it."""
+    untreated: "CheckedSurvey | None" = None
+    """If gaps in one model's covariates have been treated, the survey before that."""
+    gaps: Mapping[str, str] = field(default_factory=dict)
+    """For a summary: which rows that affected, and how."""
 
 
 class Survey:
@@ -68,6 +74,10 @@ class Survey:
         single_cluster: What to do about a stratum with one first-stage unit: "error", "certainty" (it adds no
             sampling variance), "adjust" (measure it from the overall mean) or "merge" (pool such strata).
         degrees_of_freedom: For all intervals and tests, in place of the design's and the domains' own.
+        reference: If the rows are volunteers, the probability survey that estimates every total which is not known.
+            Of the design's arguments, volunteers take `weights`, `clusters` and `counts`.
+        missing_covariates: What a fit does about gaps in a variable that its model uses: "error", "drop" (leave those
+            rows out, as a domain) or "indicator" (make them a group of their own).
     """
 
     def __init__(
@@ -91,17 +101,18 @@ class Survey:
         sample_means: Known | None = None,
         single_cluster: str = "error",
         degrees_of_freedom: float | None = None,
+        reference: Reference | None = None,
+        missing_covariates: str = "error",
     ) -> None:
         arguments = as_given(locals())
         require_choice("single_cluster", single_cluster, SINGLE_CLUSTER)
         require_choice("sampling", sampling, ("fixed", "poisson"))
-        freedom, is_poisson = _degrees_of_freedom(degrees_of_freedom), sampling == "poisson"
-        if isinstance(data, pd.DataFrame):
-            require_rows(len(data), "The frame")
-        table = data if isinstance(data, Table) else Table(as_pandas(data))
+        freedom, is_poisson = read_freedom(degrees_of_freedom), sampling == "poisson"
+        require_choice("missing_covariates", missing_covariates, ("error", "drop", "indicator"))
+        table = read_table(data)
         answered = ~pd.isna(table.column(outcome))
         column_expression(outcome).on(table, answered, "the outcome")
-        frequency = np.ones(len(table)) if counts is None else _counts(table, counts)
+        frequency = read_counts(table, counts)
         given_weights = None if weights is None else nonnegative(table, weights, "weights")
         if not np.any(answered & (frequency > 0) & (True if given_weights is None else given_weights > 0)):
             raise DataError(
@@ -113,6 +124,15 @@ class Survey:
         listed = float(frequency.sum())
         n = _checked_sample_size(sample_size, listed, float(frequency[answered].sum()))
         size = _size("population_size", population_size) or size_from_levels(known_totals)
+        if reference is not None:
+            require_volunteers_arguments(arguments)
+            by_stage = design_columns.by_stage(clusters, None, None)
+            cluster = design_columns.read_labels(table, None, by_stage, True).levels[0].unit
+            base = np.ones(len(table)) if given_weights is None else given_weights
+            own = Sample(table, outcome, answered, base, frequency, False, None, size, known_totals, known_means, {})
+            both = with_reference(own, cluster, checked_reference(reference))
+            self._checked = CheckedSurvey(both.sample, both, None, freedom, counts, [], None, arguments)
+            return
         lists_every_unit = n == listed if n is not None else size is None or not answered.all()
         if lists_every_unit:
             n = listed
@@ -162,7 +182,7 @@ class Survey:
     @property
     def data(self) -> pd.DataFrame:
         """A copy of the frame."""
-        return self._checked.sample.table.frame.copy()
+        return (self._checked.untreated or self._checked).sample.own_table.frame.copy()
 
     @property
     def outcome(self) -> str:
@@ -172,7 +192,10 @@ class Survey:
         sample = self._checked.sample
         respondents = f"{sample.counts[sample.answered].sum():,.0f} respondents"
         parts = [respondents if sample.sample_size is None else f"{respondents} of {sample.sample_size:,.0f} sampled"]
-        if not sample.lists_every_unit:
+        if sample.in_reference is not None:
+            silent = sample.counts[~sample.answered & ~sample.in_reference].sum()
+            parts = [respondents.replace("respondents", "volunteers"), *[f"{silent:,.0f} more unused"] * bool(silent)]
+        elif not sample.lists_every_unit:
             parts.append("respondents-only file")
         parts += self._checked.sampling.description()
         if self._checked.replicate_weights is not None:
@@ -184,19 +207,11 @@ def checked(survey: Survey) -> CheckedSurvey:
     return survey._checked  # noqa: SLF001
 
 
-def _counts(table: Table, name: str) -> np.ndarray:
-    counts = nonnegative(table, name, "counts")
-    if (fractional := counts != np.round(counts)).any():
-        raise DataError(f"The counts in {name!r} are fractions in {table.rows(fractional)}. Are they weights=?")
-    return counts
-
-
-def _degrees_of_freedom(value: object) -> float | None:
-    if value is None:
-        return None
-    if isinstance(value, bool) or not isinstance(value, Real) or not float(value) >= 1:
-        raise DataError(f"degrees_of_freedom must be at least 1, or infinity for normal intervals, not {value!r}.")
-    return int(float(value)) if float(value).is_integer() else float(value)
+def with_checked(survey: Survey, contents: CheckedSurvey) -> Survey:
+    """Return a copy of a survey with other contents."""
+    changed = copy.copy(survey)
+    changed._checked = contents  # noqa: SLF001
+    return changed
 
 
 def _require_poisson_scale(has_weights: bool, lists_every_unit: bool) -> None:

@@ -147,6 +147,11 @@ class Table:
         return f"{count:,} row{'s' * (count != 1)} ({'line ' * (index.name == 'line')}{listing(index[mask])})"
 
 
+def holds_numbers(values: pd.Series | pd.Index) -> bool:
+    """Say whether values, none of which is missing, are numbers or truth values."""
+    return pd.api.types.is_numeric_dtype(values.dtype) or pd.api.types.infer_dtype(values) in _NUMBERS
+
+
 def as_numbers(values: Any, name: str, xp: ModuleType = np) -> Any:
     """Return numbers as they are, and categories whose labels are numbers as those numbers."""
     if isinstance(values, str | list):

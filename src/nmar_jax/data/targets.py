@@ -15,6 +15,7 @@ from nmar_jax.core.compile.pytrees import AnyArray, constant, pytree
 from nmar_jax.data.formulas.matrices import INTERCEPT, Coding, Matrix, Term, build_matrix
 from nmar_jax.data.formulas.standardise import Scaling
 from nmar_jax.data.sample import KnownValues, Sample
+from nmar_jax.data.stacking import StackedTable, require_shared_levels
 from nmar_jax.data.templates import derive, realise
 from nmar_jax.data.units import Rows, arrange_sample
 from nmar_jax.errors import DataError, listing, suggestion, warn
@@ -185,17 +186,34 @@ def _source(sample: Sample, matrix: Matrix, column: int, arguments: tuple[str, .
 
 
 def has_known_total(sample: Sample, matrix: Matrix, column: int) -> bool:
+    """Say whether a column's total is given, or is to be had from a reference survey."""
+    table, term = sample.table, matrix.terms[column]
+    if isinstance(table, StackedTable) and term.factors and not term.uses(sample.outcome):
+        names = (name for factor in term.factors for name in factor.variables)
+        if all(name in table.reference.names or name not in table.volunteers.names for name in names):
+            return True
     return _source(sample, matrix, column, POPULATION) is not None
 
 
 def read_auxiliaries(sample: Sample, terms: list[Term], arguments: tuple[str, ...] = POPULATION) -> Auxiliaries:
     """Build the columns of `terms`, and look for their targets in the survey's `arguments`."""
 
-    def needed(term: Term) -> np.ndarray:
-        estimated = sample.lists_every_unit and not term.uses(sample.outcome)
-        return sample.active if estimated and _for_term(sample, term, arguments) is None else sample.responding
-
-    matrix = build_matrix(terms, sample.table, needed, "the auxiliaries")
+    table, from_reference = sample.table, sample.in_reference is not None and arguments == POPULATION
+    if not from_reference:
+        sample.require_no_reference("A mean over the whole sample", "Leave sample_auxiliary= out.")
+    estimated = [
+        term
+        for term in terms * (sample.lists_every_unit or from_reference)
+        if not term.uses(sample.outcome) and _for_term(sample, term, arguments) is None
+    ]
+    factors = [factor for term in estimated for factor in term.factors]
+    if isinstance(table, StackedTable):
+        table.require_shared(name for factor in factors for name in factor.variables)
+    matrix = build_matrix(
+        terms, table, lambda term: sample.active if term in estimated else sample.responding, "the auxiliaries"
+    )
+    if from_reference:
+        require_shared_levels(matrix, (factor.text for factor in factors), sample.responding, sample.target_mass > 0)
     sources = tuple(_source(sample, matrix, column, arguments) for column in range(len(matrix.names)))
     for column, source in enumerate(sources):
         if source is None and matrix.terms[column].factors:
@@ -203,7 +221,7 @@ def read_auxiliaries(sample: Sample, terms: list[Term], arguments: tuple[str, ..
     _warn_of_misspelt_keys(sample, matrix, sources, arguments)
     unscaled = Scaling(np.zeros(len(sources)), np.eye(len(sources)))
     targets = realise(derive(_targets, matrix.coding, sources, unscaled), arrange_sample(sample))
-    return Auxiliaries(matrix, sources, targets.under(sample.mass[sample.order], sample.size))
+    return Auxiliaries(matrix, sources, targets.under(sample.target_mass[sample.order], sample.size))
 
 
 def with_constant(terms: list[Term]) -> list[Term]:
@@ -218,7 +236,7 @@ def _require_estimable(sample: Sample, matrix: Matrix, column: int, arguments: t
             f"The auxiliary {name!r} uses the outcome, which nonrespondents lack. Remove it, or give its population "
             "total in totals=."
         )
-    if not sample.lists_every_unit:
+    if not sample.lists_every_unit and sample.in_reference is None:
         given = [key for argument in arguments for key in getattr(sample, argument)]
         raise DataError(
             f"A respondents-only file needs a known total or mean for every auxiliary, and {name!r} has none. Add it "

@@ -197,4 +197,5 @@ WEIGHT = derive(_weight)
 ROW_WEIGHT, ABSENT, POPULATION_SIZE, SAMPLE_SIZE = (
     derive(_attribute, Fixed(name)) for name in ("design_weight", "absent", "population_size", "sample_size")
 )
+REPRESENTING = derive(_attribute, Fixed("representing"))
 UNIFORM = derive(_uniform)

@@ -72,6 +72,8 @@ class Arrangement:
     xp: ModuleType
     shared: bool
     """Whether many replicates use these covariates, so that storing their products pays."""
+    representing: Float[AnyArray, " rows"] | None = None
+    """One for the rows that a model is to count as sampled, and zero for others. None if it counts them all."""
 
 
 @dataclass(frozen=True)
@@ -137,7 +139,8 @@ def arrange_rows(
     weight = pad(sample.weights[order], sizes.rows, None)
     known = (sample.population_size, sample.sample_size, sample.totals, sample.means, sample.sample_means)
     units = Units(_TableColumns(sample.table), sample.weights, sample.counts, sample.responding, *known)
-    return Arrangement(units, views, weight, absent, Multiplicity(*counts), False, np, shared)
+    representing = None if sample.representing is None else pad(sample.representing[order] * 1.0, sizes.rows)
+    return Arrangement(units, views, weight, absent, Multiplicity(*counts), False, np, shared, representing)
 
 
 def table_rows(table: Table, index: np.ndarray) -> Arrangement:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
@@ -67,6 +68,17 @@ class Stage(NamedTuple):
         padded = pad_all(self, rows)
         return padded if self.stratum_size is None else padded._replace(stratum_size=pad(self.stratum_size, rows, 1))
 
+    def placed(self, positions: np.ndarray, rows: int) -> "Stage":
+        """With its rows at these positions among others, which belong to none of its units."""
+        by_row = jax.tree.map(lambda part: _placed(part, positions, rows), (self.group, self.share, self.centring))
+        return self._replace(group=by_row[0], share=by_row[1], centring=by_row[2])
+
+
+def _placed(values: AnyArray, positions: np.ndarray, rows: int) -> np.ndarray:
+    placed = np.zeros((*values.shape[:-1], rows), values.dtype)
+    placed[..., positions] = values
+    return placed
+
 
 class Design(NamedTuple):
     """A design holds the stages of sampling, whose variances add up, and the variances due to nonresponse."""
@@ -79,6 +91,8 @@ class Design(NamedTuple):
     """
     unlisted_variance: AnyArray | None = None
     """Per respondent: the variance of the number of unlisted nonrespondents like it in a Poisson sample, or None."""
+    reference: "Design | ReplicatedDesign | None" = None
+    """The design of a second sample, which has rows of its own and was drawn independently."""
 
     @property
     def first(self) -> Stage:
@@ -97,17 +111,31 @@ class Design(NamedTuple):
             parts.append(derivative.responded * jnp.sqrt(self.response_variance))
         if self.unlisted_variance is not None:
             parts.append(derivative.sampled[:, : len(self.unlisted_variance)] * jnp.sqrt(self.unlisted_variance))
+        if self.reference is not None:
+            parts.append(self.reference.root(derivative))
         return jnp.concatenate(parts, axis=1)
 
     def beyond_stages(self) -> "Design | None":
         """The part of the variance that dropping listed units does not show, if there is one."""
-        if self.response_variance is None and self.unlisted_variance is None:
+        if self.reference is not None or (self.response_variance is None and self.unlisted_variance is None):
             return None
         return self._replace(stages=tuple(stage._replace(fraction=0 * stage.fraction + 1) for stage in self.stages))
 
     def padded(self, rows: int, respondents: int) -> "Design":
         variances = pad_all((self.response_variance, self.unlisted_variance), respondents)
-        return Design(tuple(stage.padded(rows) for stage in self.stages), *variances)
+        reference = None if self.reference is None else self.reference.padded(rows, respondents)
+        return Design(tuple(stage.padded(rows) for stage in self.stages), *variances, reference=reference)
+
+    def placed(self, positions: np.ndarray, rows: int) -> "Design":
+        return Design(tuple(stage.placed(positions, rows) for stage in self.stages))
+
+    def of_volunteers(self) -> "Design":
+        """The first sample's design as one Poisson stage, whose fractions include the chances of responding."""
+        stage = self.first
+        if self.response_variance is None:
+            return Design((stage,))
+        removed = pad(self.response_variance, len(stage.copies)) / np.maximum(stage.copies, 1.0)
+        return Design((stage._replace(fraction=stage.fraction - removed),))
 
 
 class SimpleDesign(NamedTuple):
@@ -125,9 +153,17 @@ class ReplicatedDesign(NamedTuple):
 
     deviations: AnyArray
     """Per replicate and row: the change in multiplicity, times the root of the replicate's scale."""
+    counts: AnyArray | None = None
+    """Per row: its multiplicity in the data. Only a reference survey's design keeps these, to be resampled."""
 
     def root(self, derivative: Multiplicity) -> Float[Array, "k m"]:
         return unit_influence(derivative) @ self.deviations.T
+
+    def padded(self, rows: int, respondents: int) -> "ReplicatedDesign":
+        return ReplicatedDesign(pad(self.deviations.T, rows).T)
+
+    def placed(self, positions: np.ndarray, rows: int) -> "ReplicatedDesign":
+        return jax.tree.map(lambda part: _placed(part, positions, rows), self)
 
 
 AnyDesign = Design | SimpleDesign | ReplicatedDesign

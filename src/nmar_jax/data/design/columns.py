@@ -143,7 +143,9 @@ def implied_weights(
     return 1 / chance
 
 
-def require_poisson_weights(table: Table, weights: np.ndarray) -> None:
+def require_poisson_weights(table: Table, weights: np.ndarray | None) -> None:
+    if weights is None:
+        raise DataError("Poisson sampling needs each unit's chance. Give weights=, or the probabilities as fpc=.")
     if (small := (weights > 0) & (weights < 1 - 1e-9)).any():
         raise DataError(
             f"Under Poisson sampling a weight is one over an inclusion probability, but it is below 1 in "

@@ -28,10 +28,16 @@ class Freedom:
 
     @cached_property
     def overall(self) -> float:
-        sample, source = self.sample, self.source
-        active = sample.active[sample.order]
+        sample = self.sample
         if self.given is not None:
             return self.given
+        if sample.whole_freedom is None:
+            return min(self._counted(), sample.most_freedom)
+        return min(sample.whole_freedom, max(int(sample.multiplicity.responded.sum()) - 1, 1))
+
+    def _counted(self) -> int:
+        sample, source = self.sample, self.source
+        active = sample.active[sample.order]
         if isinstance(source, ReplicateWeights):
             return max(int(self.units(np.where(active, 0, -1), 1)[0]) - 1, 1)
         units, strata = units_and_strata(source, active, np)
@@ -56,7 +62,7 @@ class Freedom:
         certain = np.bincount(domain[rows], source.fraction[groups] < 1, domains) == 0
         respondents = np.bincount(informants[used], self.sample.multiplicity.sampled[used], domains)
         found = degrees_of_freedom(units, strata, respondents, certain, np)
-        return np.minimum(found, max(self.sample.multiplicity.responded.sum() - 1, 1))
+        return np.minimum(found, np.clip(self.sample.multiplicity.responded.sum() - 1, 1, self.sample.most_freedom))
 
     def units(self, domain: np.ndarray, domains: int) -> np.ndarray:
         """How many first-stage units each domain reaches, or the rank of its replicate weights."""

@@ -107,6 +107,10 @@ class Sampling:
         is_random = correction is Correction.SAMPLING and inclusion(stages[-1]).any()
         return with_response(stages, responded, odds, is_random, unlisted)
 
+    def without_nonresponse(self) -> Design:
+        """The design if the respondents were a fixed domain."""
+        return self.design(np.ones(len(self.sample.respondents)), Correction.ALL)
+
     def _unlisted(self, position: int, odds: np.ndarray) -> np.ndarray | None:
         """Per stratum of a stage that samples single units, those that a respondents-only file leaves out.
 

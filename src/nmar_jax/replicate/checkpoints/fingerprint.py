@@ -11,6 +11,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from nmar_jax.core.distributions.links import Link
+from nmar_jax.data.design.replicate_weights import ReplicateWeights
+from nmar_jax.data.design.sampling import Sampling
+from nmar_jax.data.design.volunteers import Volunteering
 from nmar_jax.data.formulas.expressions import Expression
 from nmar_jax.data.survey import CheckedSurvey
 
@@ -63,18 +66,32 @@ def _column(values: pd.Series) -> object:
     return [list(map(str, labels.categories)), _digest(labels.codes)]
 
 
-def describe_survey(survey: CheckedSurvey) -> dict[str, str]:
-    sample, sampling, given = survey.sample, survey.sampling, survey.replicate_weights
-    columns = sorted(str([str(name), _column(values)]) for name, values in sample.table.frame.items())
-    # Format version 1 describes a survey whose fpc gives its weights as if it did not; see `revisions`.
-    weights, size = survey.without_fpc or (sample.weights, sample.population_size)
+def _design(sampling: Sampling, given: ReplicateWeights | None, weights: np.ndarray) -> str:
     labels, fpc = sampling.labels, sampling.fpc
     if fpc is not None and np.array_equal(fpc, (first := fpc[np.unique(labels.stratum, True)[1]])[labels.stratum]):
         fpc = first
     later = [part for level in labels.levels[1:] for part in (level.unit, level.fpc)]
-    arrays = weights, sample.counts, labels.stratum, sampling.cluster, fpc, *(given or ()), *later
+    return _digest(weights, sampling.sample.counts, labels.stratum, sampling.cluster, fpc, *(given or ()), *later)
+
+
+def describe_survey(survey: CheckedSurvey) -> dict[str, str]:
+    sample, sampling = survey.sample, survey.sampling
+    columns = sorted(str([str(name), _column(values)]) for name, values in sample.table.frame.items())
+    # Format version 1 describes a survey whose fpc gives its weights as if it did not; see `revisions`.
+    weights, size = survey.without_fpc or (sample.weights, sample.population_size)
     known = [sorted(describe(values).items()) for values in (sample.totals, sample.means, sample.sample_means)]
-    design = [sample.outcome, _digest(*arrays), sample.sample_size, size, sampling.single_cluster]
+    arrays = _design(sampling, survey.replicate_weights, weights)
+    design: list[object] = [sample.outcome, arrays, sample.sample_size, size, sampling.single_cluster]
+    # The reference's columns are among the data. Nothing is added for a survey that has no reference and no gaps.
+    if isinstance(sampling, Volunteering):
+        own = sampling.reference.sampling
+        design += [
+            _design(own, sampling.reference.replicate_weights, own.sample.weights),
+            own.single_cluster,
+            own.is_poisson,
+        ]
+    if survey.untreated is not None:
+        design.append(_digest(sample.answered, sample.weights))
     return {
         name: hashlib.sha256(str(parts).encode(errors="backslashreplace")).hexdigest()
         for name, parts in (("data", columns), ("design", design), ("totals", known))

@@ -1,7 +1,7 @@
 """A resampling scheme takes a replicate's number to its multiplicities. Each is built from a sampling design."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from nmar_jax.core.compile.padding import TIGHT, pad, pad_all, padded_sizes, slack_for
+from nmar_jax.core.compile.padding import TIGHT, pad, pad_all, padded_sizes, resized, slack_for
 from nmar_jax.core.compile.pytrees import AnyArray
 from nmar_jax.core.system import Multiplicity
-from nmar_jax.core.variance.sandwich import Design, Stage
+from nmar_jax.core.variance.sandwich import Design, ReplicatedDesign, Stage
 from nmar_jax.data.design.replicate_weights import ReplicateWeights
 from nmar_jax.replicate.resampling.draws import random_words, tally
 
@@ -188,7 +188,49 @@ class Multinomial(NamedTuple):
         return Multiplicity(jnp.asarray(self.others).at[: len(responded)].add(responded), responded)
 
 
-Scheme = Bootstrap | Jackknife | GivenWeights | Multinomial
+class SignedReplicates(NamedTuple):
+    """This scheme adds up the deviations of all given replicate weights, each with a random sign.
+
+    The sum has their covariance whichever method made them, so it can stand beside a bootstrap of another sample.
+    """
+
+    key: Array
+    counts: AnyArray
+    deviations: AnyArray
+
+    def __call__(self, replicate: Array) -> Multiplicity:
+        signs = jax.random.rademacher(jax.random.fold_in(self.key, replicate), (len(self.deviations),), float)
+        return Multiplicity(self.counts + signs @ self.deviations, jnp.zeros(0))
+
+
+class TwoSamples(NamedTuple):
+    """This scheme resamples volunteers and their reference, each of which is zero on the other's rows."""
+
+    volunteers: Bootstrap | Jackknife
+    reference: "Scheme"
+    counts: AnyArray
+    """Per row: its multiplicity in the data."""
+    first_of_reference: AnyArray | None = None
+    """If the samples take turns, the first replicate that changes the reference."""
+
+    def __call__(self, replicate: Array) -> Multiplicity:
+        rows, first = len(self.counts), self.first_of_reference
+        own = self.volunteers(replicate)
+        if first is None:
+            return Multiplicity(own.sampled + resized(self.reference(replicate).sampled, rows), own.responded)
+        responds = self.volunteers.responds
+        other = resized(self.reference(jnp.maximum(replicate, first) - first).sampled, rows)
+        is_volunteer = resized(jnp.asarray(responds), rows) > 0
+        sampled = jnp.where(
+            is_volunteer == (replicate < first), jnp.where(is_volunteer, own.sampled, other), self.counts
+        )
+        return Multiplicity(sampled, sampled[: len(responds)] * responds)
+
+
+Scheme = Bootstrap | Jackknife | GivenWeights | Multinomial | SignedReplicates | TwoSamples
+
+REFERENCE_STREAM = 0x9E3779B97F4A7C15
+"""These bits of the seed are flipped for the reference's draws, which gives a key that no user's seed does."""
 
 
 @dataclass(frozen=True)
@@ -231,6 +273,21 @@ def bootstrap_scheme(
     design: Design, respondents: int, program: Hashable, *, rescale: bool, seed: int, count: int
 ) -> Resampling:
     """Draw n of a stratum's n units, or with `rescale` n - 1 as Rao, Wu and Yue (1992) do."""
+    if design.reference is not None:
+        own = bootstrap_scheme(design.of_volunteers(), respondents, program, rescale=rescale, seed=seed, count=count)
+        reference, seed = design.reference, seed ^ REFERENCE_STREAM
+        if isinstance(reference, Design):
+            other = bootstrap_scheme(
+                reference, 0, (program, "reference"), rescale=rescale, seed=seed, count=count
+            ).scheme
+        else:
+            other = SignedReplicates(
+                seed_key(seed), pad(_counts(reference), own.rows), reference.padded(own.rows, 0).deviations
+            )
+        assert isinstance(own.scheme, Bootstrap)
+        return replace(
+            own, scheme=TwoSamples(own.scheme, other, pad(design.first.counts + _counts(reference), own.rows))
+        )
     groups = max(len(stage.copies) for stage in design.stages)
     units = max(int(stage.copies.sum()) * (stage.stratum_size is not None) for stage in design.stages)
     one_by_one = units <= UNITS_PER_BINOMIAL * groups
@@ -300,6 +357,8 @@ def _bootstrap(
 
 def jackknife_scheme(design: Design, respondents: int, program: Hashable) -> Resampling:
     """Build the jackknife, which has one replicate for each group that adds variance, stage by stage."""
+    if design.reference is not None:
+        return _jackknife_in_turn(design.of_volunteers(), design.reference, respondents, program)
     rows, padded_respondents = padded_sizes(program, (design.groups, respondents), TIGHT)
     stages, dropped, scales = design.stages, [], []
     for position, stage in enumerate(stages):
@@ -310,6 +369,29 @@ def jackknife_scheme(design: Design, respondents: int, program: Hashable) -> Res
     table, responds = pad(np.concatenate(dropped), rows * len(stages)), pad(np.ones(respondents), padded_respondents)
     scheme = Jackknife(tuple(stage.padded(rows) for stage in stages), table, responds)
     return Resampling(scheme, sum(map(len, scales)), rows, padded_respondents, np.concatenate(scales))
+
+
+def _counts(design: Design | ReplicatedDesign) -> np.ndarray:
+    return np.asarray(design.first.counts if isinstance(design, Design) else design.counts)
+
+
+def _jackknife_in_turn(
+    volunteers: Design, reference: Design | ReplicatedDesign, respondents: int, program: Hashable
+) -> Resampling:
+    """Drop each volunteer, and then each of the reference's units, or else take each of its replicate weights."""
+    own, counts = jackknife_scheme(volunteers, respondents, program), _counts(reference)
+    if isinstance(reference, Design):
+        other = jackknife_scheme(reference, 0, (program, "reference"))
+    else:
+        # The deviations already hold the roots of their scales.
+        given = ReplicateWeights(counts + np.asarray(reference.deviations), np.ones(len(reference.deviations)))
+        other = given_scheme(given, 0, (program, "reference"))
+    assert isinstance(own.scheme, Jackknife)
+    scheme = TwoSamples(
+        own.scheme, other.scheme, pad(volunteers.first.counts + counts, own.rows), np.asarray(own.count)
+    )
+    scale = np.concatenate([np.asarray(own.scale), np.asarray(other.scale)])
+    return replace(own, scheme=scheme, count=len(scale), scale=scale)
 
 
 def given_scheme(weights: ReplicateWeights, respondents: int, program: Hashable) -> Resampling:

@@ -1,0 +1,110 @@
+"""This module lays out the design of volunteers and their reference survey: two samples, whose variances add up."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+
+from nmar_jax.core.system import Correction
+from nmar_jax.core.variance.design import Level, lay_out, with_response
+from nmar_jax.core.variance.sandwich import Design
+from nmar_jax.data.design.sampling import Labels, Sampling
+from nmar_jax.data.reference import CheckedReference
+from nmar_jax.data.sample import Sample
+from nmar_jax.data.stacking import StackedTable
+from nmar_jax.errors import DataError
+
+SCALED_WEIGHTS = 1.25
+"""Weights with a smaller mean than this have most likely been scaled to the size of the sample."""
+
+_ONLY_FOR_SAMPLES = ("strata", "stages", "fpc", "replicate_weights", "replicate_scale", "sample_size", "sample_means")
+
+
+@dataclass(frozen=True, eq=False)
+class Volunteering(Sampling):
+    """Volunteers, or their clusters, select themselves independently of each other and of the reference.
+
+    A volunteer with the final weight a adds (1 - 1 / a) times its squared influence (Chen, Li and Wu 2020).
+    """
+
+    reference: CheckedReference = field(kw_only=True)
+    ignores_design: bool = False
+
+    @property
+    def has_structure(self) -> bool:
+        reference = self.reference
+        return self.cluster is not None or not reference.sampling.is_simple or reference.replicate_weights is not None
+
+    @property
+    def spare_groups(self) -> int:
+        return self.reference.sampling.spare_groups
+
+    def as_simple(self) -> Sampling:
+        return replace(self, labels=super().as_simple().labels, ignores_design=True)
+
+    def description(self) -> list[str]:
+        clusters = [] if self.cluster is None else [f"{self.cluster.max():,} clusters"]
+        return [*clusters, f"reference={self.reference}"]
+
+    def design(self, odds: np.ndarray, correction: Correction) -> Design:
+        sample, own = self.sample, self.reference.sample
+        responded, rows = sample.multiplicity.responded, len(sample.order)
+        counts = np.pad(responded, (0, rows - len(responded)))
+        # A cluster's chance of volunteering is not modelled, so it is taken to be small.
+        is_corrected = self.cluster is None and correction is not Correction.NONE
+        level = Level(self.cluster, None if is_corrected else np.zeros(rows))
+        stages = lay_out(self.labels.stratum, [level], counts, sample.weights[sample.order], np)
+        reference = self.reference.design(as_simple=self.ignores_design).placed(rows - len(own.order) + own.order, rows)
+        return with_response(stages, responded, odds, is_corrected)._replace(reference=reference)
+
+
+def require_volunteers_arguments(arguments: Mapping[str, object]) -> None:
+    """Refuse those of a survey's arguments that describe a probability sample."""
+    if given := [name for name in _ONLY_FOR_SAMPLES if arguments[name] is not None]:
+        raise DataError(
+            f"Volunteers select themselves, so have no {given[0]}. Leave it out; a design belongs in Reference(...)."
+        )
+
+
+def with_reference(volunteers: Sample, cluster: np.ndarray | None, reference: CheckedReference) -> Volunteering:
+    """Stack the reference's rows under the volunteers', as rows that never respond. `cluster` is in the table's order."""
+    own, listed = reference.sample, len(volunteers.table)
+    _require_scale(volunteers, reference)
+    sample = replace(
+        volunteers,
+        table=StackedTable(volunteers.table, own.table, volunteers.outcome),
+        answered=np.pad(volunteers.answered, (0, len(own.table))),
+        # To volunteer is to join and to answer, and the reference already stands for those who only joined.
+        weights=np.append(volunteers.weights * volunteers.answered, own.weights),
+        counts=np.append(volunteers.counts, own.counts),
+        in_reference=np.arange(listed + len(own.table)) >= listed,
+        most_freedom=reference.degrees_of_freedom,
+    )
+    if cluster is not None:
+        if len(np.unique(cluster[volunteers.responding])) < 2:
+            raise DataError("The volunteers have only one cluster, so no variance can be estimated. Check clusters=.")
+        cluster = np.append(cluster, np.full(len(own.table), cluster.max() + 1))
+    labels = Labels(np.zeros(len(sample.table), int), pd.Index(["all"]), (Level(cluster, None),))
+    return Volunteering(sample, labels.take(sample.order), reference=reference)
+
+
+def _require_scale(volunteers: Sample, reference: CheckedReference) -> None:
+    own, size = reference.sample, volunteers.population_size
+    total, units = own.mass.sum(), own.counts[own.active].sum()
+    fpc = reference.sampling.fpc
+    if (
+        size is None
+        and total < SCALED_WEIGHTS * units
+        and (fpc is None or fpc.mean() < 1 / SCALED_WEIGHTS or fpc.max() > SCALED_WEIGHTS * units)
+    ):
+        raise DataError(
+            f"The reference's weights add up to {total:,.0f} for {units:,.0f} units, so do not seem to give the "
+            "population's size. Give the Survey population_size=, or the Reference weights that add up to it. For a "
+            "census, give the Reference fpc=1."
+        )
+    if (mass := volunteers.mass[volunteers.responding].sum()) >= (size or total):
+        raise DataError(
+            f"The volunteers stand for {mass:,.0f} units already, and the population has {size or total:,.0f}. Give "
+            "them no weights that were raised to the population, and check the reference's or population_size."
+        )

@@ -1,0 +1,117 @@
+"""A `Reference` is a probability survey that estimates the population's totals for a sample of volunteers."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from nmar_jax.core.variance.sandwich import Design, ReplicatedDesign
+from nmar_jax.data.arguments import as_given, read_counts, read_freedom, read_table
+from nmar_jax.data.design import columns as design_columns
+from nmar_jax.data.design.freedom import Freedom
+from nmar_jax.data.design.replicate_weights import ReplicateWeights, read_replicate_weights
+from nmar_jax.data.design.sampling import SINGLE_CLUSTER, Sampling
+from nmar_jax.data.frames import ForeignFrame
+from nmar_jax.data.sample import Sample
+from nmar_jax.data.table import Table, nonnegative
+from nmar_jax.errors import DataError, require_choice
+
+
+@dataclass(frozen=True, eq=False)
+class CheckedReference:
+    """This is what a `Reference` has read and checked. Every unit of its sample counts as having answered."""
+
+    sample: Sample
+    sampling: Sampling
+    replicate_weights: ReplicateWeights | None
+    degrees_of_freedom: float
+    arguments: Mapping[str, object]
+    """The constructor's, as given and without the frame, so that `Reference(reference.data, **arguments)` rebuilds it."""
+
+    def __str__(self) -> str:
+        parts = [f"{self.sample.counts.sum():,.0f} units", *self.sampling.description()]
+        if self.replicate_weights is not None:
+            parts.append(f"{len(self.replicate_weights.scale)} replicate weights")
+        return f"Reference({', '.join(parts)})"
+
+    def design(self, *, as_simple: bool = False) -> Design | ReplicatedDesign:
+        """Give the design in the sample's order, or that of a simple random sample of the same units."""
+        if (given := self.replicate_weights) is None or as_simple:
+            return (self.sampling.as_simple() if as_simple else self.sampling).without_nonresponse()
+        counts = self.sample.multiplicity.sampled
+        return ReplicatedDesign((given.multiplicities - counts) * np.sqrt(given.scale)[:, None], counts)
+
+
+class Reference:
+    """A probability survey of the population that volunteers came from, for `Survey(..., reference=)`.
+
+    It needs the auxiliaries, under the names and in the coding that the volunteers have, and no outcome.
+
+    Args:
+        data: A pandas or Polars frame or an Arrow table, with one row per responding unit.
+        weights: The column of final weights, adjusted for the reference's own nonresponse.
+        strata, clusters, stages, fpc, sampling, counts, replicate_weights, replicate_scale, single_cluster: As for a
+            `Survey`.
+        degrees_of_freedom: In place of this design's own.
+    """
+
+    def __init__(
+        self,
+        data: pd.DataFrame | Table | ForeignFrame,
+        *,
+        weights: str | None = None,
+        counts: str | None = None,
+        strata: str | Sequence[str] | None = None,
+        clusters: str | Sequence[str] | None = None,
+        stages: Sequence[str | Sequence[str]] | None = None,
+        sampling: str = "fixed",
+        fpc: str | float | Sequence[str | float | None] | None = None,
+        single_cluster: str = "error",
+        replicate_weights: Sequence[str] | None = None,
+        replicate_scale: float | Sequence[float] | None = None,
+        degrees_of_freedom: float | None = None,
+    ) -> None:
+        arguments = as_given(locals())
+        require_choice("sampling", sampling, ("fixed", "poisson"))
+        require_choice("single_cluster", single_cluster, SINGLE_CLUSTER)
+        table, is_poisson = read_table(data), sampling == "poisson"
+        frequency, given = (
+            read_counts(table, counts),
+            None if weights is None else nonnegative(table, weights, "weights"),
+        )
+        if not np.any(frequency if given is None else frequency * given):
+            raise DataError(f"None of the reference's {len(table):,} rows has a positive weight. Check the frame.")
+
+        labels = design_columns.read_labels(table, strata, design_columns.by_stage(clusters, stages, fpc), is_poisson)
+        design_columns.require_possible_fpc(table, labels, frequency, True)
+        design_columns.warn_if_clusters_are_stages(table, labels, clusters)
+        if given is None:
+            given = design_columns.implied_weights(labels, frequency, True, None)
+        elif not is_poisson and replicate_weights is None:
+            design_columns.warn_if_subsampled(labels, given, frequency)
+        if is_poisson and labels.levels[0].fpc is None:
+            design_columns.require_poisson_weights(table, given)
+
+        everyone, ones = np.ones(len(table), bool), np.ones(len(table))
+        sample = Sample(table, "", everyone, ones if given is None else given, frequency, True, None, None, {}, {}, {})
+        design = Sampling(sample, labels.take(sample.order), single_cluster, is_poisson)
+        replicated = read_replicate_weights(sample, replicate_weights, replicate_scale)
+        freedom = Freedom(sample, replicated or design.without_nonresponse().first, read_freedom(degrees_of_freedom))
+        self._checked = CheckedReference(sample, design, replicated, freedom.overall, arguments)
+
+    @property
+    def data(self) -> pd.DataFrame:
+        """A copy of the frame."""
+        return self._checked.sample.table.frame.copy()
+
+    def __repr__(self) -> str:
+        return str(self._checked)
+
+
+def checked_reference(reference: Reference) -> CheckedReference:
+    if not isinstance(reference, Reference):
+        raise DataError(
+            f"reference must be a Reference, as in Reference(frame, weights='w'), not a {type(reference).__name__}."
+        )
+    return reference._checked  # noqa: SLF001
