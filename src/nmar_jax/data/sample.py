@@ -86,7 +86,7 @@ class Sample:
         """Mark the rows that a model is to count as sampled, unless those are all."""
         if self.in_reference is None:
             return None if self.whole_freedom is None else self.active
-        return self.in_reference
+        return self.in_reference & self.active
 
     @property
     def target_mass(self) -> np.ndarray:

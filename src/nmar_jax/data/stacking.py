@@ -59,6 +59,12 @@ class StackedTable(Table):
         parts = [f"{self.volunteers.rows(own)} of the volunteers"] * bool(own.any())
         return " and ".join(parts + [f"{self.reference.rows(other)} of the reference"] * bool(other.any()))
 
+    def is_in_reference(self, name: str) -> bool:
+        """Say whether the reference has a column, or any value of one that was added to this table."""
+        if name in self.volunteers.names:
+            return name in self.reference.names
+        return bool(self.series(name).iloc[len(self.volunteers) :].notna().any())
+
     def require_shared(self, names: Iterable[str]) -> None:
         for name in names:
             if name in self.unshared:

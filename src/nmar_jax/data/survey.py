@@ -47,6 +47,11 @@ class CheckedSurvey:
     gaps: Mapping[str, str] = field(default_factory=dict)
     """For a summary: which rows that affected, and how."""
 
+    @property
+    def added_columns(self) -> list[str]:
+        """The filled copies and indicators that only a model reads."""
+        return self.sample.table.names[len((self.untreated or self).sample.table.names) :]
+
 
 class Survey:
     """Survey data with its design. A row whose outcome is missing is a nonrespondent.

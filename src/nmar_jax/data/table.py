@@ -1,8 +1,9 @@
 """A `Table` gives a frame's columns in two plain forms, whatever their dtype: floats with NaN, or categories."""
 
-from collections.abc import Hashable
+import copy
+from collections.abc import Callable, Hashable, Mapping
 from types import ModuleType
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,9 @@ import pandas as pd
 from nmar_jax.core.compile.pytrees import AnyArray, pytree, static
 from nmar_jax.data.spelt_numbers import spelt_labels
 from nmar_jax.errors import DataError, listing, suggestion, warn
+
+if TYPE_CHECKING:
+    from nmar_jax.data.formulas.matrices import Term
 
 Column: TypeAlias = np.ndarray | pd.Categorical
 
@@ -44,8 +48,19 @@ def _doubts(frame: pd.DataFrame) -> dict[str, str]:
     }
 
 
+class MissingValuesError(DataError):
+    """A column is missing on some rows where it is needed."""
+
+    def __init__(self, message: str, column: str = "", rows: np.ndarray | None = None) -> None:
+        super().__init__(message)
+        self.column, self.rows = column, np.zeros(0, bool) if rows is None else rows
+
+
 class Table:
     """A table gives a frame's columns by name, and words the messages that point at rows by their index labels."""
+
+    substitution: "Callable[[list[Term], Table], list[Term]] | None" = None
+    """What a model's terms become, if some columns have copies in which their gaps are filled."""
 
     def __init__(
         self, frame: pd.DataFrame, faults: dict[str, str] | None = None, cautions: dict[str, str] | None = None
@@ -61,6 +76,25 @@ class Table:
 
     def __len__(self) -> int:
         return len(self.frame)
+
+    def with_columns(
+        self, columns: Mapping[str, Column], substitution: "Callable[[list[Term], Table], list[Term]]"
+    ) -> "Table":
+        """Return a copy with some columns replaced or added."""
+        table = copy.copy(self)
+        table.frame, table.names, table.substitution = self.frame.copy(deep=False), [*self.names], substitution
+        table._labels = {name: labels for name, labels in self._labels.items() if name not in columns}  # noqa: SLF001
+        for name, values in columns.items():
+            if name in self.names:
+                table.frame.isetitem(self.names.index(name), values)
+            else:
+                table.frame[name] = values
+                table.names.append(name)
+        return table
+
+    def model_terms(self, terms: "list[Term]") -> "list[Term]":
+        """Give the terms that a model is to use in place of those that its formula has."""
+        return terms if self.substitution is None else self.substitution(terms, self)
 
     def series(self, name: str) -> pd.Series:
         if not isinstance(name, str):

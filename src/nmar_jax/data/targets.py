@@ -189,8 +189,7 @@ def has_known_total(sample: Sample, matrix: Matrix, column: int) -> bool:
     """Say whether a column's total is given, or is to be had from a reference survey."""
     table, term = sample.table, matrix.terms[column]
     if isinstance(table, StackedTable) and term.factors and not term.uses(sample.outcome):
-        names = (name for factor in term.factors for name in factor.variables)
-        if all(name in table.reference.names or name not in table.volunteers.names for name in names):
+        if all(table.is_in_reference(name) for factor in term.factors for name in factor.variables):
             return True
     return _source(sample, matrix, column, POPULATION) is not None
 

@@ -136,10 +136,12 @@ def arrange_rows(
     }
     absent = pad(len(respondents) + np.flatnonzero(sample.active[others]), sizes.nonrespondents, sizes.rows)
     counts = pad(sample.counts[order], sizes.rows), pad(sample.counts[respondents], sizes.respondents)
-    weight = pad(sample.weights[order], sizes.rows, None)
+    weight, representing = pad(sample.weights[order], sizes.rows, None), None
+    if sample.representing is not None:
+        # These rows are masked, so can have a safe weight. The respondents' padding reads some of them.
+        weight, representing = sample.weights[views["everyone"]], pad(sample.representing[order] * 1.0, sizes.rows)
     known = (sample.population_size, sample.sample_size, sample.totals, sample.means, sample.sample_means)
     units = Units(_TableColumns(sample.table), sample.weights, sample.counts, sample.responding, *known)
-    representing = None if sample.representing is None else pad(sample.representing[order] * 1.0, sizes.rows)
     return Arrangement(units, views, weight, absent, Multiplicity(*counts), False, np, shared, representing)
 
 

@@ -24,7 +24,7 @@ class Comparison(Displayed):
     """The result of `compare`."""
 
     table: pd.DataFrame
-    """By model, and for a categorical outcome by level. `status` is "ok", "warning" or "failed"; `note` says why."""
+    """By model, and for a categorical outcome by level. `status` is "ok", "warning" or "failed"; `note` says more."""
     fits: dict[str, Fit | ImputedFit]
     """Those that did not fail, by name."""
     quantity: str
@@ -42,7 +42,8 @@ def compare(
 ) -> Comparison:
     """The outcome's mean or proportions, or the mean of `of`, under each model.
 
-    A model that fails keeps its row, with the reason. A model's warnings go to its row too, and are not raised.
+    A model that fails keeps its row, with the reason. A model's warnings go to its row too, and are not raised. So
+    does an account of any rows with missing covariates, which differ between models that use different ones.
     """
     named, level = checked_models(models), require_level(level)
     if not isinstance(survey, Survey):
@@ -62,6 +63,8 @@ def compare(
                 part, failure = pd.DataFrame(np.nan, [""], NUMBERS), [str(error)]
         notes = list(dict.fromkeys(str(found.message) for found in caught if issubclass(found.category, NmarWarning)))
         status = "failed" if failure else "warning" if notes else "ok"
+        if name in fits and (gaps := checked(fits[name].survey).gaps):
+            notes += [f"{subject}: {fact}." for subject, fact in gaps.items()]
         parts[name] = part.set_axis(list(part.index)).assign(status=status, note=" ".join(failure + notes))
     table = pd.concat(parts, names=["model", sample.outcome])
     quantity = f"Proportions of {sample.outcome}" if by_level else f"Mean of {of or sample.outcome}"

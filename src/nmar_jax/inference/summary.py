@@ -31,7 +31,7 @@ def headline_if_any(result: Estimands) -> pd.DataFrame | None:
 
 
 def estimate_sections(result: Estimands, note: str) -> list[Section]:
-    """The outcome's mean or proportions, or the reason why there are none; then the parameters."""
+    """The outcome's mean or proportions, or the reason why there are none; any rows with gaps; the parameters."""
     sections, solved = [], solved_model(result)
     if solved.prepared.estimators:
         what = "mean" if solved.sample.outcome_is_numeric else "proportions"
@@ -39,6 +39,7 @@ def estimate_sections(result: Estimands, note: str) -> list[Section]:
             sections.append(Section(f"Population {what} ({note})", headline(result)))
         except DataError as error:
             sections.append(Section(f"Population {what}", {"Not available": error}))
+    sections += [Section("Missing covariates", solved.survey.gaps)] * bool(solved.survey.gaps)
     return sections + [Section("Parameters", result.tidy())] * bool(len(result.params))
 
 

@@ -1,0 +1,119 @@
+"""This module fills a covariate's gaps in a copy of its column, and gives a model's formulas that copy and an indicator.
+
+The user's own column keeps its gaps, so that no estimate of it rests on filled values. A factor's commonest level
+together with an indicator spans the same columns as a level for missing.
+"""
+
+import ast
+import copy
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from nmar_jax.data.formulas.expressions import Expression, column_expression
+from nmar_jax.data.formulas.matrices import Term
+from nmar_jax.data.sample import Sample
+from nmar_jax.data.table import Table
+
+SMALLEST_GROUP = 5
+"""A group needs this many respondents, and as many units that did not respond, to have a coefficient of its own."""
+
+
+def copy_name(name: str, *, as_factor: bool) -> str:
+    return f"{name} (filled{' level' * as_factor})"
+
+
+def indicator_name(name: str) -> str:
+    return f"missing({name})"
+
+
+def lacking(table: Table, name: str) -> np.ndarray:
+    return np.asarray(table.categories(name).isna() if name in table.faults else pd.isna(table.column(name)))
+
+
+def with_commonest(sample: Sample, name: str, rows: np.ndarray) -> pd.Categorical:
+    """Give a column as labels, with the respondents' commonest one on the rows in a mask."""
+    labels = sample.table.categories(name)
+    seen = sample.responding & (labels.codes >= 0)
+    codes = np.where(rows, np.bincount(labels.codes[seen], sample.mass[seen]).argmax(), labels.codes)
+    return pd.Categorical.from_codes(codes, labels.categories)
+
+
+def with_level(sample: Sample, name: str, rows: np.ndarray, *, is_own: bool) -> pd.Categorical:
+    """Give a factor with a level of their own for the rows in a mask, or else with its commonest."""
+    if not is_own:
+        return with_commonest(sample, name, rows)
+    labels = sample.table.categories(name)
+    return pd.Categorical.from_codes(
+        np.where(rows, len(labels.categories), labels.codes), [*labels.categories, "(missing)"]
+    )
+
+
+def filled_copies(sample: Sample, name: str, rows: np.ndarray) -> dict[str, np.ndarray | pd.Categorical]:
+    """Give the columns that stand for one with gaps. A number has two, since a formula may make a factor of it."""
+    values, labels = sample.table.column(name), with_commonest(sample, name, rows)
+    copies: dict[str, np.ndarray | pd.Categorical] = {copy_name(name, as_factor=True): labels}
+    copies[copy_name(name, as_factor=False)] = labels
+    if isinstance(values, np.ndarray):
+        seen = sample.active & np.isfinite(values)
+        copies[copy_name(name, as_factor=False)] = np.where(
+            rows, np.average(values[seen], weights=sample.mass[seen]), values
+        )
+    return copies | {indicator_name(name): np.where(lacking(sample.table, name) & ~rows, np.nan, rows * 1.0)}
+
+
+def shared_indicators(
+    sample: Sample, groups: Mapping[str, np.ndarray], sides: Mapping[str, list[np.ndarray]]
+) -> dict[str, tuple[str, ...]]:
+    """Find, by column, the columns whose indicators serve it: its own, or others' with nearly the same gaps, or none.
+
+    `sides` has the sets of rows, as masks, in each of which a group must be large enough. Two groups that differ in a
+    few rows would make a group of those few, so size is what a regression on the earlier indicators leaves.
+    """
+    own: list[str] = []
+    found: dict[str, tuple[str, ...]] = {}
+
+    def regressed(name: str, on: list[str], rows: np.ndarray) -> tuple[np.ndarray, float]:
+        root = np.sqrt(sample.counts[rows])
+        columns = np.column_stack([root, *(root * groups[other][rows] for other in on)])
+        slopes = np.linalg.lstsq(columns, root * groups[name][rows])[0]
+        return slopes[1:], float(np.sum((root * groups[name][rows] - columns @ slopes) ** 2))
+
+    def stands_out(name: str, on: list[str]) -> bool:
+        return all(regressed(name, on, rows)[1] > SMALLEST_GROUP - 1 for rows in sides[name])
+
+    for name in sorted(groups, key=lambda name: (-sample.counts[groups[name] & sample.active].sum(), name)):
+        if stands_out(name, own):
+            own.append(name)
+            found[name] = (name,)
+        else:
+            slopes = regressed(name, own, sample.active)[0] * stands_out(name, [])
+            found[name] = tuple(other for other, slope in zip(own, slopes, strict=True) if abs(slope) > 0.5)
+    return found
+
+
+@dataclass(frozen=True)
+class Substitution:
+    """A substitution makes a model's terms read the filled copies, and adds the indicators that those call for."""
+
+    indicators: Mapping[str, tuple[str, ...]]
+    """By column with a filled copy, as `shared_indicators` gives them."""
+
+    def __call__(self, terms: list[Term], table: Table) -> list[Term]:
+        names = (name for term in terms for factor in term.factors for name in factor.variables)
+        added = dict.fromkeys(group for name in names for group in self.indicators.get(name, ()))
+        filled = [Term(tuple(self._filled(factor, table) for factor in term.factors)) for term in terms]
+        return filled + [Term((column_expression(indicator_name(name)),)) for name in added]
+
+    def _filled(self, factor: Expression, table: Table) -> Expression:
+        if not self.indicators.keys() & set(factor.variables):
+            return factor
+        as_factor = isinstance(factor.on(table, np.zeros(len(table), bool), "the model"), pd.Categorical)
+        tree = copy.deepcopy(factor.tree)
+        functions = {id(node.func) for node in ast.walk(tree) if isinstance(node, ast.Call)}
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Name) and node.id in self.indicators and id(node) not in functions:
+                node.id = copy_name(node.id, as_factor=as_factor)
+        return Expression(factor.text, tree)

@@ -1,0 +1,193 @@
+"""This module applies treatments of gaps to a survey, and words what they did."""
+
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from enum import Enum, auto
+from functools import cached_property
+
+import numpy as np
+
+from nmar_jax.data.design.freedom import Freedom
+from nmar_jax.data.gaps import indicators
+from nmar_jax.data.gaps.indicators import Substitution, lacking
+from nmar_jax.data.sample import KnownValues, Sample
+from nmar_jax.data.survey import CheckedSurvey
+from nmar_jax.errors import DataError, listing, warn
+
+MUCH_LEFT_OUT = 0.25
+MUCH_FILLED = 0.05
+"""These shares of the weight bring a warning, if left out, or if filled in without an indicator."""
+
+
+class Action(Enum):
+    """An action is what is done with the rows that lack a column."""
+
+    LEAVE_OUT = auto()
+    """They get no weight, but keep their place in the design."""
+    AS_NONRESPONDENTS = auto()
+    """The respondents among them count as nonrespondents, so that the population stays whole."""
+    FILL_RESPONDENTS = auto()
+    FILL = auto()
+    AS_LEVEL = auto()
+    """The column itself is filled, for a model that reads a factor outside any formula."""
+
+
+FILLING = (Action.FILL_RESPONDENTS, Action.FILL, Action.AS_LEVEL)
+
+
+def mentions(keys: Iterable[str], name: str) -> list[str]:
+    """Give those keys of known totals or means that involve a column."""
+    return [key for key in keys if re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", key)]
+
+
+@dataclass(frozen=True, eq=False)
+class Treatments:
+    """These are the treatments of one model's covariates on one survey."""
+
+    untreated: CheckedSurvey
+    actions: Mapping[str, Action]
+    unindicated: frozenset[str] = frozenset()
+    """The columns whose indicators the model could not be fitted with."""
+
+    def _rows(self, *actions: Action) -> np.ndarray:
+        sample = self.untreated.sample
+        gaps = [lacking(sample.table, name) for name, action in self.actions.items() if action in actions]
+        return np.any([np.zeros(len(sample.table), bool), *gaps], axis=0) & sample.active
+
+    @cached_property
+    def left_out(self) -> np.ndarray:
+        # A reference still stands for the volunteers who are left out, so the population loses only its own rows.
+        sample = self.untreated.sample
+        return self._rows(Action.LEAVE_OUT) & (True if sample.in_reference is None else sample.in_reference)
+
+    @cached_property
+    def silenced(self) -> np.ndarray:
+        return self._rows(Action.AS_NONRESPONDENTS, Action.LEAVE_OUT) & self.untreated.sample.answered & ~self.left_out
+
+    @cached_property
+    def kept(self) -> Sample:
+        """The sample without the rows that are left out, before anything is filled."""
+        survey, sample = self.untreated, self.untreated.sample
+        if not np.any(sample.responding & ~self.left_out & ~self.silenced):
+            raise DataError(f"No respondent has all of {listing(self.actions)}. Leave the emptiest out of the model.")
+        weights = sample.weights * ~(self.left_out | (self.silenced & (sample.in_reference is not None)))
+        kept = replace(sample, answered=sample.answered & ~self.silenced, weights=weights)
+        if not self.left_out.any():
+            return kept
+        if sample.population_size is None and sample.totals:
+            raise DataError(
+                "The known totals are the whole population's, and the rows that remain no longer estimate its size. "
+                "Give population_size too, or give means."
+            )
+        if sample.population_size is not None and sample.in_reference is None:
+            weights = weights * sample.mass.sum() / kept.mass.sum()
+        source = survey.replicate_weights or survey.sampling.without_nonresponse().first
+        return replace(kept, weights=weights, whole_freedom=Freedom(sample, source, None).overall)
+
+    @cached_property
+    def groups(self) -> dict[str, np.ndarray]:
+        """By column that is filled: the rows on which it is."""
+        sample, only = self.kept, Action.FILL_RESPONDENTS
+        return {
+            name: lacking(sample.table, name) & (sample.answered if action is only else True)
+            for name, action in self.actions.items()
+            if action in FILLING
+        }
+
+    def sides(self, name: str) -> list[np.ndarray]:
+        """Give the sets of rows that inform a group's coefficients."""
+        sample = self.kept
+        is_alone = self.actions[name] is Action.FILL_RESPONDENTS or not len(sample.nonrespondents)
+        return [sample.responding] + [sample.active & ~sample.answered] * (not is_alone)
+
+    @cached_property
+    def indicators(self) -> dict[str, tuple[str, ...]]:
+        wanted = {name: rows for name, rows in self.groups.items() if name not in self.unindicated}
+        found = indicators.shared_indicators(self.kept, wanted, {name: self.sides(name) for name in wanted})
+        return {name: found.get(name, ()) for name in self.groups}
+
+    def _filled(self) -> Sample:
+        sample, columns = self.kept, {}
+        if not self.groups:
+            return sample
+        for name, rows in self.groups.items():
+            columns |= indicators.filled_copies(sample, name, rows)
+            if self.actions[name] is Action.AS_LEVEL:
+                columns[name] = indicators.with_level(sample, name, rows, is_own=bool(self.indicators[name]))
+
+        def usable(known: KnownValues) -> KnownValues:
+            # A known total is that of the true values, which a filled column does not add up to.
+            spoilt = {key for name in self.groups for key in mentions(known, name)}
+            return {key: value for key, value in known.items() if key not in spoilt}
+
+        table = sample.table.with_columns(columns, Substitution(self.indicators))
+        totals, means, sample_means = map(usable, (sample.totals, sample.means, sample.sample_means))
+        return replace(sample, table=table, totals=totals, means=means, sample_means=sample_means)
+
+    @cached_property
+    def survey(self) -> CheckedSurvey:
+        """The treated survey, whose design is the untreated one's in the new order of the rows."""
+        survey, sample = self.untreated, self._filled()
+        if not self.actions:
+            return survey
+        place = np.argsort(survey.sample.order)[sample.order]
+        if (given := survey.replicate_weights) is not None:
+            given = given._replace(multiplicities=given.multiplicities[:, place])
+        sampling = replace(survey.sampling, sample=sample, labels=survey.sampling.labels.take(place))
+        return replace(
+            survey, sample=sample, sampling=sampling, replicate_weights=given, untreated=survey, gaps=self._account()
+        )
+
+    def _account(self) -> dict[str, str]:
+        sample, facts = self.untreated.sample, {}
+        affected = self.left_out | self.silenced
+        for name, action in self.actions.items():
+            rows = lacking(sample.table, name) & sample.active
+            if action in FILLING:
+                rows = self.groups[name] & self.kept.active
+                affected = affected | rows
+                fate = self._filling(name)
+            elif action is Action.AS_NONRESPONDENTS:
+                rows = rows & sample.answered
+                fate = "counted as not having responded"
+            else:
+                fate = "left out"
+            facts[name] = f"missing in {rows.sum():,} row{'s' * bool(rows.sum() != 1)}, {fate}"
+        whole = f"{affected.sum():,} of {sample.active.sum():,}"
+        if self.left_out.any():
+            is_whole = sample.population_size is not None
+            whole += "; the others stand for them" if is_whole else "; estimates are for units like the others"
+        return {"Rows affected": whole, **facts}
+
+    def _filling(self, name: str) -> str:
+        sample, shared = self.kept, self.indicators[name]
+        is_number = isinstance(sample.table.column(name), np.ndarray)
+        if not shared:
+            fate = f"given the {'mean' if is_number else 'commonest level'}, since the group could have no coefficient"
+        elif shared != (name,):
+            fate = f"sharing the indicator of {listing(shared)}"
+        else:
+            fate = "given the mean and an indicator" if is_number else "given a level of their own"
+        is_known = mentions([*sample.totals, *sample.means, *sample.sample_means], name)
+        return fate + "; its known total is not used" * bool(is_known)
+
+    def review(self) -> None:
+        """Warn if so many rows were affected that the treatment's assumption carries the estimate."""
+        sample = self.untreated.sample
+        shares = (
+            sample.target_mass @ self.left_out / sample.target_mass.sum(),
+            sample.mass @ (self.silenced | (self.left_out & sample.answered)) / (sample.mass @ sample.answered),
+        )
+        if max(shares) > MUCH_LEFT_OUT:
+            names = [name for name, action in self.actions.items() if action not in FILLING]
+            warn(
+                f"Gaps in {listing(names)} leave out {max(shares):.0%} of the {'sample' if shares[0] >= shares[1] else 'respondents'}, by weight. "
+                "The rest may not be like them. See what changes without the emptiest covariate."
+            )
+        for name, rows in self.groups.items():
+            if not self.indicators[name] and (share := sample.mass @ rows / sample.mass.sum()) > MUCH_FILLED:
+                warn(
+                    f"{name!r} is missing for {share:.0%} of the sample, by weight, and the model could not give that "
+                    "group a coefficient. It counts as typical in that covariate, which may bias the estimates."
+                )

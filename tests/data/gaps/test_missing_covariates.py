@@ -1,0 +1,169 @@
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pytest
+from samples import CALIBRATION, CHANG_KOTT, MAR, TRUE_MEANS, fitted, simulated
+
+import nmar_jax as nj
+from nmar_jax.data.survey import checked
+from nmar_jax.replicate.checkpoints.fingerprint import describe_survey
+
+DESIGN = {"strata": "stratum", "clusters": "psu"}
+ROW = np.arange(600)
+
+
+def with_gaps(rows=ROW % 15 == 0, columns=("x",), frame=None):
+    frame = simulated() if frame is None else frame
+    return frame.assign(**{name: frame[name].mask(rows) for name in columns})
+
+
+def assert_same(found, expected):
+    assert (found.mean().estimate, found.mean().se) == pytest.approx(
+        (expected.mean().estimate, expected.mean().se), rel=1e-7
+    )
+
+
+@cache
+def indicated():
+    return fitted(CALIBRATION, with_gaps(), missing_covariates="indicator", **DESIGN)
+
+
+def test_the_default_is_an_error_that_names_the_choices():
+    with pytest.raises(nj.DataError, match=r"'x' is missing in \d+ rows.*missing_covariates='drop'.*'indicator'"):
+        fitted(CALIBRATION, with_gaps())
+    with pytest.raises(nj.NmarError, match="missing_covariates='omit' is not known"):
+        fitted(CALIBRATION, missing_covariates="omit")
+
+
+def test_dropping_keeps_the_design_whole():
+    """Three of a stratum's clusters go, which by hand would change its variance and the degrees of freedom."""
+    whole = simulated()
+    lost = (whole["stratum"] == 0) & (whole["psu"] < 3)
+    found = fitted(CALIBRATION, with_gaps(lost, "zu"), missing_covariates="drop", **DESIGN)
+    by_hand = fitted(CALIBRATION, whole[~lost], **DESIGN)
+    assert_same(found, fitted(CALIBRATION, whole.assign(w=whole["w"] * ~lost), **DESIGN))
+    assert found.mean().estimate == pytest.approx(by_hand.mean().estimate)
+    assert found.mean().se != pytest.approx(by_hand.mean().se, rel=1e-5)
+    assert (found.diagnostics.degrees_of_freedom, by_hand.diagnostics.degrees_of_freedom) == (56, 53)
+    assert (found.weights[lost] == 0).all()
+    assert "30 of 600" in found.summary()
+    assert list(checked(found.survey).gaps) == ["Rows affected", "z"]
+
+
+def test_replicates_follow_the_rows_that_are_kept():
+    frame = with_gaps()
+    factors = np.random.default_rng(0).exponential(size=(30, 60))[:, ROW // 10]
+    frame = frame.assign(**{f"r{k}": frame["w"] * factor for k, factor in enumerate(factors)})
+    design = {"replicate_weights": [f"r{k}" for k in range(30)]}
+    found = fitted(CALIBRATION, frame, missing_covariates="drop", **design)
+    assert_same(found.bootstrap(), fitted(CALIBRATION, frame.dropna(subset="x"), **design).bootstrap())
+
+
+def test_rows_that_are_left_out_are_not_in_a_models_count_of_the_sample():
+    model = nj.RespondentsEL(response="x + y", auxiliary="x + z", sampling="weights", sample_auxiliary="u")
+    found = fitted(model, with_gaps(), missing_covariates="drop", **DESIGN)
+    assert_same(found, fitted(model, with_gaps().dropna(subset="x"), **DESIGN))
+
+
+@pytest.mark.parametrize("choice", ["drop", "indicator"])
+def test_against_known_means_a_respondent_with_a_gap_is_a_nonrespondent(choice):
+    known = {"sample_size": 600, "population_size": 12_000, "means": TRUE_MEANS}
+    frame = with_gaps().dropna(subset="y")
+    found = fitted(CALIBRATION, frame, missing_covariates=choice, **known)
+    assert_same(found, fitted(CALIBRATION, frame.dropna(subset="x"), **known))
+    assert found.weights.sum() == pytest.approx(12_000)
+    assert "counted as not having responded" in found.summary()
+
+
+def test_with_a_known_size_the_complete_rows_stand_for_all():
+    frame = with_gaps()
+    found = fitted(MAR, frame, missing_covariates="drop", population_size=frame["w"].sum())
+    assert found.weights.sum() == pytest.approx(frame["w"].sum(), rel=0.01)
+    with pytest.raises(nj.DataError, match="Give population_size too"):
+        fitted(CALIBRATION, frame, missing_covariates="drop", totals={"z": 0.0})
+
+
+@pytest.mark.filterwarnings("ignore::nmar_jax.WeakIdentificationWarning")
+def test_an_item_that_nonrespondents_lack_does_not_drop_them():
+    frame = with_gaps((ROW % 40 == 0) | simulated()["y"].isna(), "u")
+    model = nj.Calibration(response="u + y", auxiliary="x + z")
+    found = fitted(model, frame, missing_covariates="drop")
+    assert_same(found, fitted(model, frame.assign(y=frame["y"].mask(frame["u"].isna()))))
+    for choice in ("drop", "indicator"):
+        with pytest.raises(nj.DataError, match="No nonrespondent has a value of 'u'"):
+            fitted(CHANG_KOTT, frame, missing_covariates=choice)
+
+
+def test_a_number_gets_its_mean_and_an_indicator():
+    frame = with_gaps()
+    seen = frame.dropna(subset="x")
+    frame = frame.assign(x=frame["x"].fillna(np.average(seen["x"], weights=seen["w"])), gap=frame["x"].isna())
+    by_hand = fitted(nj.Calibration(response="x + y + gap", auxiliary="x + z + gap"), frame, **DESIGN)
+    assert_same(indicated(), by_hand)
+    np.testing.assert_allclose(indicated().params, by_hand.params)
+    assert list(indicated().params["response"].index) == ["Intercept", "x", "y", "missing(x)"]
+
+
+def test_filled_values_reach_no_estimate_and_no_frame():
+    with pytest.raises(nj.DataError, match="'x' is missing in"):
+        indicated().mean("x")
+    pd.testing.assert_frame_equal(indicated().survey.data, with_gaps())
+    (completed,) = indicated().impute(seed=1)
+    pd.testing.assert_frame_equal(completed.drop(columns=["y", "imputed"]), with_gaps().drop(columns="y"))
+    assert completed["y"].notna().all()
+
+
+@pytest.mark.parametrize("levels", [("low", "high"), (1, 2)])
+def test_a_factor_gets_a_level(levels):
+    frame = with_gaps(columns="g", frame=simulated().assign(g=np.where(simulated()["x"] > 0, *levels)))
+    model = nj.Calibration(response="C(g) + y", auxiliary="C(g) + z")
+    by_hand = frame.assign(g=frame["g"].map(str, "ignore").astype(object).fillna("unknown"))
+    assert_same(fitted(model, frame, missing_covariates="indicator", **DESIGN), fitted(model, by_hand, **DESIGN))
+
+
+def test_classes_get_a_level():
+    model, frame = nj.WeightingClasses(by="group"), with_gaps(columns=["group"])
+    assert_same(fitted(model, frame, missing_covariates="indicator"), fitted(model, frame.fillna({"group": "unknown"})))
+
+
+@pytest.mark.parametrize("answered", [(1, 0), (0, 1), (12, 0), (0, 12), (2, 2)])
+def test_a_small_group_does_not_stop_the_fit(answered):
+    silent = simulated()["y"].isna()
+    rows = np.isin(ROW, [*ROW[~silent][: answered[0]], *ROW[silent][: answered[1]]])
+    found = fitted(CALIBRATION, with_gaps(rows), missing_covariates="indicator", **DESIGN)
+    assert found.mean().estimate == pytest.approx(fitted(CALIBRATION, **DESIGN).mean().estimate, abs=0.02)
+    assert "the group could have no coefficient" in found.summary()
+
+
+def test_columns_with_nearly_the_same_gaps_share_an_indicator():
+    frame = with_gaps((ROW % 15 == 0) & (ROW > 0), "z", with_gaps())
+    found = fitted(CALIBRATION, frame, missing_covariates="indicator", **DESIGN)
+    assert "sharing the indicator of 'x'" in found.summary()
+    assert found.mean().estimate == pytest.approx(indicated().mean().estimate, abs=0.03)
+
+
+@pytest.mark.filterwarnings("ignore::nmar_jax.WeakIdentificationWarning")
+def test_an_indicator_that_cannot_be_identified_is_given_up():
+    with pytest.warns(nj.NmarWarning, match="could not give that group a coefficient"):
+        found = fitted(
+            nj.Calibration(response="u + y", auxiliary="x + z"), with_gaps(columns="u"), missing_covariates="indicator"
+        )
+    assert len(found.params) == 3
+
+
+def test_losing_much_of_the_sample_warns():
+    with pytest.warns(nj.NmarWarning, match=r"Gaps in 'x' leave out 3\d%"):
+        fitted(CALIBRATION, with_gaps(ROW % 3 == 0), missing_covariates="drop", **DESIGN)
+
+
+def test_each_compared_model_has_its_own_rows():
+    survey = nj.Survey(with_gaps(), "y", weights="w", missing_covariates="drop", **DESIGN)
+    comparison = nj.compare({"plain": nj.RespondentMean(), "calibrated": CALIBRATION}, survey)
+    assert list(comparison.table["status"]) == ["ok", "ok"]
+    assert comparison.table.loc["plain", "note"] == ""
+    assert "40 of 600" in comparison.table.loc["calibrated", "note"]
+    treated = comparison.fits["calibrated"].survey
+    assert_same(nj.fit(nj.RespondentMean(), treated), comparison.fits["plain"])
+    described = (describe_survey(checked(one)) for one in (survey, treated, indicated().survey))
+    assert len(set(map(str, described))) == 3
