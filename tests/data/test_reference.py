@@ -114,7 +114,7 @@ def test_the_bootstrap_agrees_with_linearisation():
 
 @pytest.mark.parametrize(
     ("design", "arguments"),
-    [(DESIGN | {"fpc": 0.3}, {}), (JACKKNIFE, {"clusters": "code"}), ({"weights": "w", "sampling": "poisson"}, {})],
+    [(DESIGN | {"fpc": 0.1}, {}), (JACKKNIFE, {"clusters": "code"}), ({"weights": "w", "sampling": "poisson"}, {})],
     ids=["clusters", "replicate weights", "poisson"],
 )
 def test_replicates_give_a_total_the_designs_variance(design, arguments, float64):
@@ -122,10 +122,10 @@ def test_replicates_give_a_total_the_designs_variance(design, arguments, float64
     rng, count, rows = np.random.default_rng(0), len(both.sample.respondents), len(both.sample.order)
     laid_out, values = both.sampling.design(rng.uniform(0.2, 3, count), Correction.SAMPLING), rng.normal(size=rows)
     derivative = Multiplicity((values * (np.arange(rows) >= count))[None], values[None, :count])
-    expected = jax.jit(lambda design: (design.root(derivative) ** 2).sum())(laid_out)
+    expected = float(jax.jit(lambda design: (design.root(derivative) ** 2).sum())(laid_out))
 
     def changes(resampling):
-        sampled, responded = jax.jit(jax.vmap(resampling.scheme))(np.arange(resampling.count))
+        sampled, responded = jax.jit(jax.vmap(jax.device_put(resampling.scheme)))(np.arange(resampling.count))
         return (np.asarray(sampled)[:, count:rows] - 1) @ values[count:] + (
             np.asarray(responded)[:, :count] - 1
         ) @ values[:count]

@@ -138,8 +138,8 @@ def arrange_rows(
     counts = pad(sample.counts[order], sizes.rows), pad(sample.counts[respondents], sizes.respondents)
     weight, representing = pad(sample.weights[order], sizes.rows, None), None
     if sample.representing is not None:
-        # These rows are masked, so can have a safe weight. The respondents' padding reads some of them.
-        weight, representing = sample.weights[views["everyone"]], pad(sample.representing[order] * 1.0, sizes.rows)
+        # The respondents' padding reads the weights of later rows, and a model may divide by them.
+        weight, representing = np.maximum(weight, 1e-30), pad(sample.representing[order] * 1.0, sizes.rows)
     known = (sample.population_size, sample.sample_size, sample.totals, sample.means, sample.sample_means)
     units = Units(_TableColumns(sample.table), sample.weights, sample.counts, sample.responding, *known)
     return Arrangement(units, views, weight, absent, Multiplicity(*counts), False, np, shared, representing)

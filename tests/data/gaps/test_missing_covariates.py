@@ -14,7 +14,7 @@ ROW = np.arange(600)
 
 
 def with_gaps(rows=ROW % 15 == 0, columns=("x",), frame=None):
-    frame = simulated() if frame is None else frame
+    frame = simulated().eval("near_x = x + 0.3 * u") if frame is None else frame
     return frame.assign(**{name: frame[name].mask(rows) for name in columns})
 
 
@@ -84,15 +84,14 @@ def test_with_a_known_size_the_complete_rows_stand_for_all():
         fitted(CALIBRATION, frame, missing_covariates="drop", totals={"z": 0.0})
 
 
-@pytest.mark.filterwarnings("ignore::nmar_jax.WeakIdentificationWarning")
 def test_an_item_that_nonrespondents_lack_does_not_drop_them():
-    frame = with_gaps((ROW % 40 == 0) | simulated()["y"].isna(), "u")
-    model = nj.Calibration(response="u + y", auxiliary="x + z")
+    frame = with_gaps((ROW % 40 == 0) | simulated()["y"].isna(), ["near_x"])
+    model = nj.Calibration(response="near_x + y", auxiliary="x + z")
     found = fitted(model, frame, missing_covariates="drop")
-    assert_same(found, fitted(model, frame.assign(y=frame["y"].mask(frame["u"].isna()))))
+    assert_same(found, fitted(model, frame.assign(y=frame["y"].mask(frame["near_x"].isna()))))
     for choice in ("drop", "indicator"):
-        with pytest.raises(nj.DataError, match="No nonrespondent has a value of 'u'"):
-            fitted(CHANG_KOTT, frame, missing_covariates=choice)
+        with pytest.raises(nj.DataError, match="No nonrespondent has a value of 'near_x'"):
+            fitted(nj.Calibration(response="x + y", auxiliary="near_x + z"), frame, missing_covariates=choice)
 
 
 def test_a_number_gets_its_mean_and_an_indicator():
@@ -143,11 +142,10 @@ def test_columns_with_nearly_the_same_gaps_share_an_indicator():
     assert found.mean().estimate == pytest.approx(indicated().mean().estimate, abs=0.03)
 
 
-@pytest.mark.filterwarnings("ignore::nmar_jax.WeakIdentificationWarning")
 def test_an_indicator_that_cannot_be_identified_is_given_up():
     with pytest.warns(nj.NmarWarning, match="could not give that group a coefficient"):
         found = fitted(
-            nj.Calibration(response="u + y", auxiliary="x + z"), with_gaps(columns="u"), missing_covariates="indicator"
+            nj.Calibration(response="near_x + y", auxiliary="x + z"), with_gaps(columns=["near_x"]), missing_covariates="indicator"
         )
     assert len(found.params) == 3
 
