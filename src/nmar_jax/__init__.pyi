@@ -2,6 +2,7 @@
 from . import functional as functional
 from . import plot as plot
 from . import scenarios as scenarios
+from .core.distributions.bounded_link import bounded_link as bounded_link
 from .core.distributions.custom_link import custom_link as custom_link
 from .data.files.known import read_known as read_known
 from .data.files.read import read as read
@@ -26,7 +27,9 @@ from .inference.replicates.result import Replicates as Replicates
 from .inference.results import Diagnostics as Diagnostics
 from .inference.results import Estimate as Estimate
 from .inference.results import WaldTest as WaldTest
+from .inference.sensitivity.bounds import Bounds as Bounds
 from .inference.sensitivity.curve import Sensitivity as Sensitivity
+from .inference.sensitivity.delta import DeltaAdjustment as DeltaAdjustment
 from .models.calibration import Calibration as Calibration
 from .models.cluster.model import ClusterModel as ClusterModel
 from .models.custom.model import EstimatingEquations as EstimatingEquations
@@ -35,6 +38,7 @@ from .models.empirical_likelihood import EmpiricalLikelihood as EmpiricalLikelih
 from .models.heckman import Heckman as Heckman
 from .models.mar_weighting import MarWeighting as MarWeighting
 from .models.missing_information.model import MissingInformation as MissingInformation
+from .models.proxy.model import ProxyPatternMixture as ProxyPatternMixture
 from .models.pseudo_likelihood import PseudoLikelihood as PseudoLikelihood
 from .models.regression_imputation import RegressionImputation as RegressionImputation
 from .models.respondent_mean import RespondentMean as RespondentMean
@@ -42,6 +46,9 @@ from .models.respondents_el.model import RespondentsEL as RespondentsEL
 from .models.respondents_likelihood.model import RespondentsLikelihood as RespondentsLikelihood
 from .models.selection_model import ReweightedRegression as ReweightedRegression
 from .models.selection_model import SelectionModel as SelectionModel
+from .models.shadow.augmented_weighting import AugmentedWeighting as AugmentedWeighting
+from .models.shadow.doubly_robust import DoublyRobust as DoublyRobust
+from .models.shadow.full_likelihood import FullLikelihood as FullLikelihood
 from .models.stratified_selection.model import StratifiedSelection as StratifiedSelection
 from .models.weighting_classes import WeightingClasses as WeightingClasses
 from .report.tables import to_latex as to_latex
