@@ -20,7 +20,6 @@ CLUSTERS, MEMBERS, STRATA, TAKEN = 2000, 20, 20, 4
 CALIBRATION = nj.Calibration(response="x + y", auxiliary="x + z")
 MODELS = {
     "Calibration": CALIBRATION,
-    "Calibration, surplus": nj.Calibration(response="x + y", auxiliary="x + z + u"),
     "EmpiricalLikelihood": nj.EmpiricalLikelihood(response="x + y", auxiliary="x + z + u"),
     "RespondentsLikelihood": nj.RespondentsLikelihood(outcome="y ~ x + z + u", response="x + y"),
     "RespondentsEL": nj.RespondentsEL(response="x + y", auxiliary="x + z + u"),

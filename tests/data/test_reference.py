@@ -110,6 +110,7 @@ def test_a_volunteer_may_stand_for_a_million():
 
 def test_the_bootstrap_agrees_with_linearisation():
     assert calibrated().bootstrap(400, seed=1).mean().se == pytest.approx(calibrated().mean().se, rel=0.12)
+    assert calibrated().replicate_weights(400, seed=1).index.equals(files()[0].index)
 
 
 @pytest.mark.parametrize(
@@ -151,6 +152,20 @@ def test_imputation_fills_in_the_reference():
     assert imputed == pytest.approx(calibrated().mean().estimate, abs=0.05)
     assert files()[0]["y"].mean() > imputed + 0.3
     assert frames[0]["y"].corr(other["z"]) > 0.5
+
+
+def test_a_proxy_pattern_mixture_has_the_references_error_and_imputes_it():
+    """At phi = 0 it is the regression estimator, and at phi = 1 the imputations must follow its lower mean."""
+    own, other = files()
+    fits = [nj.fit(nj.ProxyPatternMixture(outcome="y ~ x + z", phi=phi), survey()) for phi in (0, 1)]
+    slopes = np.linalg.lstsq(np.column_stack([np.ones(len(own)), own[["x", "z"]]]), own["y"])[0]
+    predicted = other.assign(y=slopes[0] + other[["x", "z"]] @ slopes[1:])
+    expected = nj.fit(nj.RespondentMean(), nj.Survey(predicted, "y", **DESIGN)).mean()
+    assert fits[0].mean().estimate == pytest.approx(expected.estimate, rel=1e-6)
+    assert expected.se < fits[0].mean().se < 1.5 * expected.se
+    imputed = np.mean([np.average(frame["y"], weights=frame["w"]) for frame in fits[1].impute(20, seed=1)])
+    assert imputed == pytest.approx(fits[1].mean().estimate, abs=0.04)
+    assert imputed < expected.estimate - 0.1
 
 
 def test_a_checkpoint_tells_references_apart():

@@ -9,19 +9,22 @@ import pandas as pd
 from jax import Array
 
 from nmar_jax.core import abilities
+from nmar_jax.core.abilities import Given
 from nmar_jax.core.compile.padding import GENEROUS, pad, padded_sizes
 from nmar_jax.core.compile.programs import Program, program
+from nmar_jax.core.imputed_statistics import covariate_odds
 from nmar_jax.core.system import Multiplicity, Problem
 from nmar_jax.data.design.volunteers import Volunteering
 from nmar_jax.data.formulas.matrices import build_matrix
 from nmar_jax.data.stacking import StackedTable
 from nmar_jax.data.table import Coded
 from nmar_jax.data.targets import with_constant
-from nmar_jax.data.templates import realise
+from nmar_jax.data.templates import on, realise
 from nmar_jax.data.units import MOST_EXPANDED, table_rows
 from nmar_jax.errors import DataError, NmarError
 from nmar_jax.inference.imputation.donors import draw_donors
 from nmar_jax.inference.imputation.frames import FLAG
+from nmar_jax.inference.imputation.shifts import imputes_from_law
 from nmar_jax.inference.solved_model import SolvedModel
 from nmar_jax.replicate.resampling.schemes import seed_key
 
@@ -32,19 +35,31 @@ def _final_weights(problem: Problem, multiplicity: Multiplicity, params: Array) 
 
 
 def _modelled(
-    problem: Problem, multiplicity: Multiplicity, params: Array, arrays: object, key: Array, method: str
+    problem: Problem, multiplicity: Multiplicity, params: Array, arrays: object, key: Array, method: str, given: Given
 ) -> Array | Coded:
-    law = abilities.law(problem.bind(multiplicity), params, arrays, "sampled")
+    law = abilities.law(problem.bind(multiplicity), params, arrays, given)
     return law.mean() if method == "expectation" else law.outcome(law.draw(key))
 
 
-_from_law = Program(_modelled, static=(5,))
+_from_law = Program(_modelled, static=(5, 6))
+
+
+@program
+def _chance_of_volunteering(
+    problem: Problem, multiplicity: Multiplicity, params: Array, volunteers: object, arrays: object
+) -> Array:
+    """Give it for some rows' covariates, with the odds scaled so that the volunteers stand for the population."""
+    system = problem.bind(multiplicity)
+    scale = (system.size - system.responded.sum()) / (system.responded @ covariate_odds(system, params, volunteers))
+    return 1 / (1 + scale * covariate_odds(system, params, arrays))
 
 
 class MassImputer:
     """This imputer returns the reference's frame, with a row for each unit that a count stands for."""
 
-    def __init__(self, solved: SolvedModel, method: str) -> None:
+    def __init__(self, solved: SolvedModel, method: str, delta: object) -> None:
+        if delta is not None:
+            raise NmarError("delta shifts nonrespondents, and a reference has none. Use fit.delta_adjustment instead.")
         self.solved, self.method, sample = solved, method, solved.sample
         assert isinstance(sample.table, StackedTable)
         self.table, self.wanted = sample.table, sample.target_mass > 0
@@ -57,7 +72,11 @@ class MassImputer:
         self.is_imputed = self.wanted[len(self.table.volunteers) + self.listed]
         self.rows = len(self.table.volunteers) + self.listed[self.is_imputed]
         """The stacked table's row for each unit that is imputed."""
-        self.law = solved.prepared.law if "prediction" in solved.prepared.estimators else None
+        self.law = solved.prepared.law if imputes_from_law(solved.prepared) else None
+        self.is_mixture = self.law is not None and "prediction" not in solved.prepared.estimators
+        """Whether the law is only that of those who do not volunteer, so that donors must supply the rest."""
+        if self.is_mixture and method == "expectation":
+            raise NmarError("This model imputes a reference's outcome by draws alone. Leave method= out.")
         if self.law is not None:
             self.table.require_shared(self.law.variables)
             self.law.require_on(self.table, self.wanted)
@@ -78,18 +97,24 @@ class MassImputer:
         assert self.law is not None
         (size,) = padded_sizes(self.solved.program, (len(self.rows),), GENEROUS)
         arrays = realise(self.law.arrays, table_rows(self.table, pad(self.rows, size, None)))
-        values = _from_law(*state, arrays, seed_key(int(rng.integers(2**63))), self.method)
+        key, count = seed_key(int(rng.integers(2**63))), len(self.rows)
+        values = _from_law(*state, arrays, key, self.method, "missing" if self.is_mixture else "sampled")
         if isinstance(values, Coded):
-            return pd.Series(pd.Categorical.from_codes(np.asarray(values.codes)[: len(self.rows)], values.categories))
-        if not np.isfinite(values := np.asarray(values)[: len(self.rows)]).all():
+            drawn = np.array(values.categories, dtype=object)[np.asarray(values.codes)[:count]]
+        elif not np.isfinite(drawn := np.asarray(values)[:count]).all():
             raise DataError("Some imputed values are not finite, because their covariates are extreme. Check those.")
-        return pd.Series(values)
+        if self.is_mixture:
+            volunteers = self.solved.realised(on("respondents", self.law.arrays))
+            chance = np.asarray(_chance_of_volunteering(*state, volunteers, arrays))[:count]
+            drawn = np.where(rng.random(count) < chance, self._donated(state, rng).to_numpy(drawn.dtype), drawn)
+        return pd.Series(drawn)
 
     def _donated(self, state: tuple[Problem, Multiplicity, Array], rng: np.random.Generator) -> pd.Series:
         solved, sample = self.solved, self.solved.sample
+        modelled = [] if self.law is None else list(dict.fromkeys(self.law.matrices[0].terms))
         shared = [
             term
-            for term in solved.prepared.covariates
+            for term in solved.prepared.covariates or modelled
             if not any(
                 pd.isna(self.table.series(name))[self.wanted].any() for f in term.factors for name in f.variables
             )
