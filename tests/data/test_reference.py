@@ -1,4 +1,6 @@
+import runpy
 from functools import cache
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -12,6 +14,7 @@ import nmar_jax as nj
 from nmar_jax.core.system import Correction, Multiplicity
 from nmar_jax.data.reference import checked_reference
 from nmar_jax.data.survey import checked
+from nmar_jax.data.units import Sizes, arrange_sample
 from nmar_jax.replicate.checkpoints.fingerprint import describe_survey
 from nmar_jax.replicate.resampling.schemes import bootstrap_scheme, jackknife_scheme
 
@@ -108,6 +111,20 @@ def test_a_volunteer_may_stand_for_a_million():
     assert (vast.estimate, vast.se) == pytest.approx((small.estimate, small.se), rel=1e-3)
 
 
+def test_the_references_weights_do_not_reach_the_volunteers_padding():
+    """There they could make a mass of RespondentsEL negative, and with it every standard error NaN."""
+    sample = checked(survey()).sample
+    arranged, count = arrange_sample(sample, Sizes(1024, 512, 512)), len(sample.respondents)
+    assert (arranged.design_weight == 1).all()
+    np.testing.assert_allclose(arranged.representing[count : len(sample.order)], files()[1]["w"])
+
+
+def test_the_example_recovers_the_mean_wage():
+    found = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "volunteers.py"))
+    table = found["comparison"].table
+    assert list((table["ci_low"] < found["truth"]) & (found["truth"] < table["ci_high"])) == [False, False, True]
+
+
 def test_the_bootstrap_agrees_with_linearisation():
     assert calibrated().bootstrap(400, seed=1).mean().se == pytest.approx(calibrated().mean().se, rel=0.12)
     assert calibrated().replicate_weights(400, seed=1).index.equals(files()[0].index)
@@ -143,6 +160,16 @@ def test_domains_keep_their_labels_and_the_references_degrees_of_freedom():
     expected = (own["a"] * own["y"]).groupby(own["code"]).sum() / own.groupby("code")["a"].sum()
     np.testing.assert_allclose(table["estimate"], expected)
     np.testing.assert_allclose((table["ci_high"] - table["estimate"]) / table["se"], 2.028094, rtol=1e-6)
+
+
+def test_a_curve_has_both_samples_variances():
+    """With the outcome's coefficient at zero, it is calibration on x alone."""
+    expected = nj.fit(nj.Calibration(response="x", auxiliary="x"), survey()).mean()
+    own = files()[0]
+    gappy = pd.concat([own, own.iloc[:3].assign(x=np.nan)])
+    model = nj.Calibration(response="x + y", auxiliary="x")
+    point = nj.sensitivity(model, survey(gappy, missing_covariates="drop"), [0.0]).table.iloc[0]
+    assert (point["estimate"], point["se"]) == pytest.approx((expected.estimate, expected.se), rel=1e-5)
 
 
 def test_imputation_fills_in_the_reference():

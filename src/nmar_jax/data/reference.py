@@ -27,7 +27,7 @@ class CheckedReference:
     replicate_weights: ReplicateWeights | None
     degrees_of_freedom: float
     arguments: Mapping[str, object]
-    """The constructor's, as given and without the frame, so that `Reference(reference.data, **arguments)` rebuilds it."""
+    """The constructor's, as given and without the frame, so that `Reference(data, **arguments)` rebuilds it."""
 
     def __str__(self) -> str:
         parts = [f"{self.sample.counts.sum():,.0f} units", *self.sampling.description()]

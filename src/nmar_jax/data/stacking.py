@@ -11,7 +11,7 @@ from nmar_jax.errors import DataError, listing, suggestion
 
 
 class StackedTable(Table):
-    """This table has the volunteers' columns. In the reference's rows, the outcome and any unshared ones are missing."""
+    """This table has the volunteers' columns. In the reference's rows, the outcome and unshared ones are missing."""
 
     def __init__(self, volunteers: Table, reference: Table, outcome: str) -> None:
         self.volunteers, self.reference = volunteers, reference

@@ -188,9 +188,14 @@ def _source(sample: Sample, matrix: Matrix, column: int, arguments: tuple[str, .
 def has_known_total(sample: Sample, matrix: Matrix, column: int) -> bool:
     """Say whether a column's total is given, or is to be had from a reference survey."""
     table, term = sample.table, matrix.terms[column]
-    if isinstance(table, StackedTable) and term.factors and not term.uses(sample.outcome):
-        if all(table.is_in_reference(name) for factor in term.factors for name in factor.variables):
-            return True
+    names = [name for factor in term.factors for name in factor.variables]
+    if (
+        isinstance(table, StackedTable)
+        and names
+        and sample.outcome not in names
+        and all(map(table.is_in_reference, names))
+    ):
+        return True
     return _source(sample, matrix, column, POPULATION) is not None
 
 

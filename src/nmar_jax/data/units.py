@@ -73,7 +73,7 @@ class Arrangement:
     shared: bool
     """Whether many replicates use these covariates, so that storing their products pays."""
     representing: Float[AnyArray, " rows"] | None = None
-    """One for the rows that a model is to count as sampled, and zero for others. None if it counts them all."""
+    """What multiplies each row's sampled multiplicity: zero if a model is not to count it. None if always one."""
 
 
 @dataclass(frozen=True)
@@ -120,7 +120,14 @@ def exact_sizes(sample: Sample) -> Sizes:
 
 def arrange_sample(sample: Sample, sizes: Sizes | None = None, *, shared: bool = False) -> Arrangement:
     """Arrange a survey's rows in the sample's order. Those without weight borrow a real unit's values."""
-    return arrange_rows(sample, sample.respondents, sample.order[len(sample.respondents) :], sizes, shared=shared)
+    respondents = len(sample.respondents)
+    arranged = arrange_rows(sample, sample.respondents, sample.order[respondents:], sizes, shared=shared)
+    if sample.in_reference is None:
+        return arranged
+    # The volunteers' padding reads the next rows' weights, and a reference's are far too large to be safe there.
+    weight = arranged.design_weight
+    safe = np.where(np.arange(len(weight)) < respondents, weight, weight[0])
+    return replace(arranged, design_weight=safe, representing=arranged.representing * weight / safe)
 
 
 def arrange_rows(

@@ -3,7 +3,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
-from samples import CALIBRATION, CHANG_KOTT, MAR, TRUE_MEANS, fitted, simulated
+from samples import CALIBRATION, MAR, TRUE_MEANS, fitted, simulated
 
 import nmar_jax as nj
 from nmar_jax.data.survey import checked
@@ -145,7 +145,9 @@ def test_columns_with_nearly_the_same_gaps_share_an_indicator():
 def test_an_indicator_that_cannot_be_identified_is_given_up():
     with pytest.warns(nj.NmarWarning, match="could not give that group a coefficient"):
         found = fitted(
-            nj.Calibration(response="near_x + y", auxiliary="x + z"), with_gaps(columns=["near_x"]), missing_covariates="indicator"
+            nj.Calibration(response="near_x + y", auxiliary="x + z"),
+            with_gaps(columns=["near_x"]),
+            missing_covariates="indicator",
         )
     assert len(found.params) == 3
 

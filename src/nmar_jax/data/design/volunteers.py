@@ -68,7 +68,7 @@ def require_volunteers_arguments(arguments: Mapping[str, object]) -> None:
 
 
 def with_reference(volunteers: Sample, cluster: np.ndarray | None, reference: CheckedReference) -> Volunteering:
-    """Stack the reference's rows under the volunteers', as rows that never respond. `cluster` is in the table's order."""
+    """Stack the reference's rows under the volunteers', as rows that never respond. `cluster` follows the table."""
     own, listed = reference.sample, len(volunteers.table)
     _require_scale(volunteers, reference)
     sample = replace(

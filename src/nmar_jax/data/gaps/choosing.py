@@ -57,7 +57,7 @@ def treating_gaps(
                 return result
             treatments = _without_unmatched_groups(treatments)
 
-    return treated_fit  # type: ignore[return-value]
+    return treated_fit
 
 
 def _for_gap(treatments: Treatments, gap: MissingValuesError) -> Treatments:

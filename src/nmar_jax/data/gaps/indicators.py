@@ -1,4 +1,4 @@
-"""This module fills a covariate's gaps in a copy of its column, and gives a model's formulas that copy and an indicator.
+"""This module fills a covariate's gaps in a copy of its column, and gives a model that copy and an indicator.
 
 The user's own column keeps its gaps, so that no estimate of it rests on filled values. A factor's commonest level
 together with an indicator spans the same columns as a level for missing.

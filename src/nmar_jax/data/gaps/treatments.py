@@ -13,6 +13,7 @@ from nmar_jax.data.gaps import indicators
 from nmar_jax.data.gaps.indicators import Substitution, lacking
 from nmar_jax.data.sample import KnownValues, Sample
 from nmar_jax.data.survey import CheckedSurvey
+from nmar_jax.data.table import Column
 from nmar_jax.errors import DataError, listing, warn
 
 MUCH_LEFT_OUT = 0.25
@@ -108,7 +109,8 @@ class Treatments:
         return {name: found.get(name, ()) for name in self.groups}
 
     def _filled(self) -> Sample:
-        sample, columns = self.kept, {}
+        sample = self.kept
+        columns: dict[str, Column] = {}
         if not self.groups:
             return sample
         for name, rows in self.groups.items():
@@ -181,8 +183,9 @@ class Treatments:
         )
         if max(shares) > MUCH_LEFT_OUT:
             names = [name for name, action in self.actions.items() if action not in FILLING]
+            whole = "sample" if shares[0] >= shares[1] else "respondents"
             warn(
-                f"Gaps in {listing(names)} leave out {max(shares):.0%} of the {'sample' if shares[0] >= shares[1] else 'respondents'}, by weight. "
+                f"Gaps in {listing(names)} leave out {max(shares):.0%} of the {whole}, by weight. "
                 "The rest may not be like them. See what changes without the emptiest covariate."
             )
         for name, rows in self.groups.items():
