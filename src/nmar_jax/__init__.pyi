@@ -27,6 +27,7 @@ from .inference.replicates.result import Replicates as Replicates
 from .inference.results import Diagnostics as Diagnostics
 from .inference.results import Estimate as Estimate
 from .inference.results import WaldTest as WaldTest
+from .inference.sensitivity.analysis import sensitivity as sensitivity
 from .inference.sensitivity.bounds import Bounds as Bounds
 from .inference.sensitivity.curve import Sensitivity as Sensitivity
 from .inference.sensitivity.delta import DeltaAdjustment as DeltaAdjustment
@@ -35,7 +36,7 @@ from .models.cluster.model import ClusterModel as ClusterModel
 from .models.custom.model import EstimatingEquations as EstimatingEquations
 from .models.custom.model import LogLikelihood as LogLikelihood
 from .models.empirical_likelihood import EmpiricalLikelihood as EmpiricalLikelihood
-from .models.heckman import Heckman as Heckman
+from .models.heckman.model import Heckman as Heckman
 from .models.mar_weighting import MarWeighting as MarWeighting
 from .models.missing_information.model import MissingInformation as MissingInformation
 from .models.proxy.model import ProxyPatternMixture as ProxyPatternMixture
@@ -53,6 +54,8 @@ from .models.stratified_selection.model import StratifiedSelection as Stratified
 from .models.weighting_classes import WeightingClasses as WeightingClasses
 from .report.tables import to_latex as to_latex
 from .report.tables import to_markdown as to_markdown
+from .storage.saving import load as load
+from .storage.saving import save as save
 from .studies.quantities import Mean as Mean
 from .studies.quantities import Regression as Regression
 from .studies.sampler import Draw as Draw

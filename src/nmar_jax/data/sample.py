@@ -1,5 +1,6 @@
 """A `Sample` is a survey after validation, in the form in which models and estimands read it."""
 
+import copy
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -46,6 +47,10 @@ class Sample:
     """The reference's degrees of freedom."""
     whole_freedom: float | None = None
     """If rows were left out for gaps in covariates, the degrees of freedom that the design had with them."""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "table", copy.copy(self.table))
+        self.table.counts = self.counts * self.active
 
     @cached_property
     def mass(self) -> np.ndarray:
