@@ -7,6 +7,7 @@ from samples import CALIBRATION, MAR, TRUE_MEANS, fitted, simulated
 
 import nmar_jax as nj
 from nmar_jax.data.survey import checked
+from nmar_jax.inference.estimands.base import solved_model
 from nmar_jax.replicate.checkpoints.fingerprint import describe_survey
 
 DESIGN = {"strata": "stratum", "clusters": "psu"}
@@ -60,10 +61,9 @@ def test_replicates_follow_the_rows_that_are_kept():
     assert_same(found.bootstrap(), fitted(CALIBRATION, frame.dropna(subset="x"), **design).bootstrap())
 
 
-def test_rows_that_are_left_out_are_not_in_a_models_count_of_the_sample():
-    model = nj.RespondentsEL(response="x + y", auxiliary="x + z", sampling="weights", sample_auxiliary="u")
-    found = fitted(model, with_gaps(), missing_covariates="drop", **DESIGN)
-    assert_same(found, fitted(model, with_gaps().dropna(subset="x"), **DESIGN))
+def test_rows_that_are_left_out_are_not_in_a_models_count_of_the_sample(float64):
+    solved = solved_model(fitted(CALIBRATION, with_gaps(), missing_covariates="drop", **DESIGN))
+    assert solved.problem.bind(solved.multiplicity).multiplicity.sampled.sum() == 560
 
 
 @pytest.mark.parametrize("choice", ["drop", "indicator"])
