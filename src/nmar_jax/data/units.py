@@ -122,7 +122,7 @@ def arrange_sample(sample: Sample, sizes: Sizes | None = None, *, shared: bool =
     """Arrange a survey's rows in the sample's order. Those without weight borrow a real unit's values."""
     respondents = len(sample.respondents)
     arranged = arrange_rows(sample, sample.respondents, sample.order[respondents:], sizes, shared=shared)
-    if sample.in_reference is None:
+    if sample.in_reference is None or arranged.representing is None:
         return arranged
     # The volunteers' padding reads the next rows' weights, and a reference's are far too large to be safe there.
     weight = arranged.design_weight
