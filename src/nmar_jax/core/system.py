@@ -53,8 +53,12 @@ class Problem:
     """The numbers of nodes that the problem may be given instead."""
     weight_cap: float | None = None
     """Trim the weights at this multiple of their mean."""
+    representing: Float[Array, " n"] | None = None
+    """What multiplies each row's sampled multiplicity: zero for volunteers, and for rows that are left out."""
 
     def bind(self, multiplicity: Multiplicity) -> System:
+        if self.representing is not None:
+            multiplicity = multiplicity._replace(sampled=multiplicity.sampled * self.representing)
         return self.system(self, multiplicity)
 
     @property
@@ -138,6 +142,10 @@ class System(ABC):
         onward = local.params.at[: len(local.step)].add(local.step)
         ratio = (1 + self.response_odds(onward)) / (1 + self.response_odds(local.params))
         return jnp.all(jnp.where(self.present, jnp.abs(ratio - 1), 0.0) < 1e-7)
+
+    def balanced(self, jacobian: Float[Array, "p p"]) -> Float[Array, "p p"]:
+        """The equations' Jacobian in the units in which its condition number shows whether it is singular."""
+        return jacobian
 
     def response_odds(self, params: Float[Array, " p"]) -> Float[Array, " r"]:
         """The respondents' odds of nonresponse, (1 - rho) / rho. By default they are the same for all."""

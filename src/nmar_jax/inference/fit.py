@@ -13,6 +13,7 @@ from nmar_jax.core.abilities import CoversNonrespondents, HasConditionalVariance
 from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.core.solvers.optimisers import optimiser_for
 from nmar_jax.core.statistics import ConditionalMean, Estimand, Statistic
+from nmar_jax.data.gaps.choosing import treating_gaps
 from nmar_jax.data.survey import Survey, checked
 from nmar_jax.errors import NmarError, require_choice
 from nmar_jax.inference.diagnosis.diagnostics import diagnose, raise_warnings
@@ -39,6 +40,7 @@ from nmar_jax.replicate.running.runner import Options
 
 
 @in_float64
+@treating_gaps
 def fit(model: Model, survey: Survey, *, solver: object = "newton", trim: float | None = None) -> "Fit | ImputedFit":
     """Fit a model to a survey.
 
@@ -115,7 +117,7 @@ class Fit(Fitted):
         weights = np.zeros(len(sample.table))
         counted = self._solved.described.weights[: self._solved.respondents]
         weights[sample.respondents] = counted / sample.multiplicity.responded
-        return pd.Series(weights, sample.table.frame.index, name="weight")
+        return sample.by_row(weights, "weight")
 
     @property
     def response_probabilities(self) -> pd.Series:
@@ -126,7 +128,7 @@ class Fit(Fitted):
         probabilities = np.full(len(sample.table), np.nan)
         probabilities[rows] = 1 / (1 + solved.odds[: len(rows)])
         probabilities[~sample.active] = np.nan
-        return pd.Series(probabilities, sample.table.frame.index, name="response_probability")
+        return sample.by_row(probabilities, "response_probability")
 
     def test_overidentification(self) -> WaldTest:
         """The test that the response model can meet all the auxiliaries' totals, up to sampling error."""
@@ -215,6 +217,7 @@ class Fit(Fitted):
             residuals: "instrumental" ones, which allow for the way in which the constraints determine the weights; or
                 those of "least_squares", as printed in eq. 29, which are too small unless the instrument is strong.
         """
+        self._solved.sample.require_no_reference("conditional_mean()", "Use mean().")
         system = self._solved.problem.system
         if not issubclass(system, HasConditionalVariance):
             raise NmarError("This model has no conditional variance. Use mean(), or fit RespondentsLikelihood.")

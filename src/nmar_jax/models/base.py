@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from nmar_jax.core.system import Problem, System
 from nmar_jax.data.formulas.matrices import Term
 from nmar_jax.data.sample import Sample
-from nmar_jax.data.templates import POPULATION_SIZE, ROW_WEIGHT
+from nmar_jax.data.templates import POPULATION_SIZE, REPRESENTING, ROW_WEIGHT
 from nmar_jax.errors import NmarError
 from nmar_jax.models.abilities import Advice, FitTests, Held, LawRecipe, PosteriorSampler
 
@@ -46,7 +46,7 @@ class Prepared:
 
 def pose(system: type[System], arrays: object = None, *, nodes: int = 0, ladder: tuple[int, ...] = ()) -> Problem:
     """Return the template of a problem, from its system and the template of that system's arrays."""
-    return Problem(system, arrays, ROW_WEIGHT, POPULATION_SIZE, nodes, ladder)
+    return Problem(system, arrays, ROW_WEIGHT, POPULATION_SIZE, nodes, ladder, representing=REPRESENTING)
 
 
 class Model(ABC):

@@ -189,6 +189,11 @@ class QinLeungShao(MaximisedProfile):
 
     row_use = RowUse.MERGEABLE
 
+    def balanced(self, jacobian: Float[Array, "p p"]) -> Float[Array, "p p"]:
+        """The score and the multipliers are of the order of the response rate, which for volunteers is tiny."""
+        scale = self.share.sum() ** jnp.where(jnp.arange(len(jacobian)) < self.width, -0.5, 0.5)
+        return jacobian * jnp.outer(scale, scale)
+
     def warm_objective(self) -> WarmObjective:
         usual = super().warm_objective()
         return usual._replace(function=self.frugal_local) if self.constraints >= MANY_CONSTRAINTS else usual

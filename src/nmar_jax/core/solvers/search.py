@@ -68,7 +68,8 @@ def search(system: System, start: Float[Array, " q"]) -> Solution:
 
     def review(root: Solution, jacobian: Array) -> Array:
         """Where the descent ended, Newton's method may have nothing to add."""
-        singular = only_if(root.iterations == 1, lambda: ~(jnp.linalg.cond(jacobian) < LARGEST_CONDITION_NUMBER))
+        balanced = system.balanced(jacobian)
+        singular = only_if(root.iterations == 1, lambda: ~(jnp.linalg.cond(balanced) < LARGEST_CONDITION_NUMBER))
         status = jnp.where(singular | (descent.status > Status.STALLED), Status.SINGULAR, root.status)
         return jnp.where(drifting, jnp.where(root.value < 1e-5, Status.BOUNDARY, Status.STALLED), status)
 

@@ -20,7 +20,7 @@ from nmar_jax.data.formulas.fixing import FUNCTIONS, Fixing
 from nmar_jax.data.formulas.size import require_short
 from nmar_jax.data.formulas.syntax import MALFORMED, Source
 from nmar_jax.data.formulas.transforms import Applied, BasisColumn, Intervals, Relabelled
-from nmar_jax.data.table import Coded, Column, Table, as_numbers, traceable
+from nmar_jax.data.table import Coded, Column, MissingValuesError, Table, as_numbers, traceable
 from nmar_jax.errors import DataError, listing, suggestion
 
 _ARITHMETIC = {ast.Add: "add", ast.Sub: "subtract", ast.Mult: "multiply", ast.Div: "divide", ast.Pow: "power"}
@@ -144,7 +144,8 @@ class Expression:
             column = table.categories(name) if name in table.faults else table.column(name)
             if (missing := unusable & pd.isna(column)).any():
                 remedy = "Fill in those values, or leave the column out."
-                return f"Column {name!r} is missing in {table.rows(missing)}, where {purpose} needs it. {remedy}"
+                message = f"Column {name!r} is missing in {table.rows(missing)}, where {purpose} needs it. {remedy}"
+                raise MissingValuesError(message, name, missing)
             if isinstance(column, np.ndarray) and (infinite := unusable & np.isinf(column)).any():
                 return f"Column {name!r} is infinite in {table.rows(infinite)}, where {purpose} needs it. Correct them."
         for node in ast.walk(self.tree):

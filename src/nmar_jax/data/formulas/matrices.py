@@ -158,7 +158,7 @@ def written(terms: Iterable[Term], table: Table) -> str:
 def parse_terms(text: str, table: Table, argument: str) -> list[Term]:
     """Parse a right-hand side, which may start with ~, into its terms."""
     parsed, bare = _parse(text, table, argument)
-    return _terms(parsed, bare, table, text)
+    return table.model_terms(_terms(parsed, bare, table, text))
 
 
 def parse_equation(text: str, table: Table, argument: str) -> tuple[Expression, list[Term]]:

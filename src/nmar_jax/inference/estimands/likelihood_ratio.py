@@ -44,6 +44,7 @@ def likelihood_ratio_ends(solved: SolvedModel, level: float) -> np.ndarray:
     """The lower and the upper end for each parameter."""
     if not issubclass(solved.problem.system, HasDeviance) or solved.on_boundary:
         raise NmarError("Likelihood-ratio intervals need RespondentsEL with gamma='profile', and a finite solution.")
+    solved.sample.require_no_reference("A likelihood-ratio interval", "Leave interval= out.")
     if solved.survey.sampling.cluster is not None:
         warn(
             "Likelihood-ratio intervals take respondents to be independent, so they leave out any effect of clustering."

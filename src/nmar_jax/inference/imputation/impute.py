@@ -19,6 +19,7 @@ from nmar_jax.data.units import table_rows
 from nmar_jax.errors import ConvergenceError, DataError, NmarError, require_choice, require_integer
 from nmar_jax.inference.imputation.donors import draw_donors
 from nmar_jax.inference.imputation.frames import FrameFiller
+from nmar_jax.inference.imputation.mass import MassImputer
 from nmar_jax.inference.imputation.shifts import Shift, imputes_from_law, read_shift, require_shiftable
 from nmar_jax.inference.replicates.bootstrap import checked_seed, default_kind, random_plan
 from nmar_jax.inference.replicates.result import refit
@@ -153,5 +154,6 @@ def impute(
         raise NmarError("A weighting model imputes by draws alone. Use those, or fit RespondentsLikelihood.")
     if method == "expectation" and not solved.sample.outcome_is_numeric:
         raise NmarError("Categories have no expectation. Use method='draws'.")
-    imputer, rngs = _Imputer(solved, method, delta), np.random.default_rng(seed).spawn(count)
-    return [imputer(state, rng) for state, rng in zip(_states(solved, count, seed, proper), rngs, strict=True)]
+    imputer = (_Imputer if solved.sample.in_reference is None else MassImputer)(solved, method, delta)
+    draws = zip(_states(solved, count, seed, proper), np.random.default_rng(seed).spawn(count), strict=True)
+    return [imputer(state, rng).drop(columns=solved.survey.added_columns, errors="ignore") for state, rng in draws]

@@ -146,7 +146,7 @@ class ImputedFit(Fitted):
         for values in outcomes[:, silent[np.argsort(rows[silent], kind="stable")]]:
             frames.append(completion.frame(np.zeros(0, int)))
             completion.put(frames[-1], sample.outcome, completion.is_missing, np.asarray(as_column(sample, values)))
-        return frames
+        return [frame.drop(columns=checked(self.survey).added_columns) for frame in frames]
 
     def _grid(self, request: Request, axes: list[Axis], fitted: Estimate) -> SolvedGrid:
         return SolvedGrid(PosteriorGrid(self._solved, self._chains, self._keys, axes[0]), self._solved, fitted)

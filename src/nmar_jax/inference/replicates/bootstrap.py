@@ -49,6 +49,8 @@ def require_kind(kind: str, prepared: Prepared) -> None:
 
 
 def random_plan(solved: SolvedModel, kind: str, count: int, seed: int) -> ResamplingPlan:
+    if kind in FROM_MODEL:
+        solved.sample.require_no_reference("Drawing from the model", "Use bootstrap() or test_overidentification().")
     require_kind(kind, solved.prepared)
     _warn_if_design_is_ignored(solved, kind)
     sample, law = solved.sample, solved.prepared.law
@@ -87,6 +89,7 @@ def bootstrap(solved: SolvedModel, count: int | None, seed: int | None, kind: st
         stored = "units" if is_default and not sampling.has_structure else kind
         return Replicates(plan, kind, _opened(run, kind, task="bootstrap", kind=stored, seed=seed), seed=seed)
     if given is None:
+        solved.sample.require_no_reference("This kind", "Leave kind= out, which uses its replicate weights too.")
         raise NmarError("This survey has no replicate weights. Name them in Survey(replicate_weights=[...]).")
     if count not in (None, len(given.scale)):
         raise NmarError(

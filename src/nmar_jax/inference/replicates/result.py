@@ -187,6 +187,7 @@ class Replicates(Estimands):
                 f"their {interval.kind} intervals are too short. Use interval='normal', which allows for that."
             )
         if interval.kind != "percentile":
+            self._solved.sample.require_no_reference(f"interval={interval.kind!r}", "Use 'percentile' or 'normal'.")
             # The draws of a quantity that known totals fix differ only by the solver's tolerance.
             wanted &= spread.se > FIXED * np.abs(estimate)
             _warn_of_pairs(self._resampled_design.first, interval.kind)

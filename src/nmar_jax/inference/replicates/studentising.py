@@ -92,7 +92,8 @@ def _padded(rows: Rows, design: Design) -> Design:
 
 
 def _counts(rows: Rows) -> Multiplicity:
-    return rows.arrangement.multiplicity
+    counts, representing = rows.arrangement.multiplicity, rows.arrangement.representing
+    return counts if representing is None else counts._replace(sampled=counts.sampled * representing)
 
 
 def replicate_variance(statistic: Statistic, entries: int, design: Design, rescaled: bool) -> ReplicateVariance:

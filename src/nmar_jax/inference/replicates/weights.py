@@ -35,9 +35,9 @@ def weights_frame(
             "for that, and attrs['failed'] lists them.",
             ReplicateWarning,
         )
-    values = np.zeros((len(sample.table), usable.sum()))
+    values = np.zeros((len(sample.own_table), usable.sum()))
     values[sample.respondents] = (weights[usable, : solved.respondents] / sample.multiplicity.responded).T
-    frame = pd.DataFrame(values, sample.table.frame.index, names[usable].tolist(), copy=False)
+    frame = pd.DataFrame(values, sample.own_table.frame.index, names[usable].tolist(), copy=False)
     scales = np.array([1 / (usable.sum() - 1)]) if scale is None else scale[usable] * scale.sum() / scale[usable].sum()
     frame.attrs = {
         "scale": float(scales[0]) if np.ptp(scales) == 0 else scales.tolist(),

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from nmar_jax.core.compile.precision import in_float64
+from nmar_jax.data.gaps.choosing import treating_gaps
 from nmar_jax.data.survey import Survey, checked
 from nmar_jax.errors import NmarError, require_level
 from nmar_jax.inference.estimands import queries
@@ -24,6 +25,7 @@ MOST_BY_DEFAULT = 3
 
 
 @in_float64
+@treating_gaps
 def sensitivity(
     model: Model,
     survey: Survey,

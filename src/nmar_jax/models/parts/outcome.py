@@ -108,7 +108,7 @@ def read_equation(sample: Sample, formula: str, rows: np.ndarray) -> tuple[Expre
     if own := [term.name for term in terms if term.uses(sample.outcome)]:
         raise DataError(f"The outcome cannot predict itself. Remove {listing(own)} from the right of {formula!r}.")
     sample.require_columns(left.variables, rows, "the outcome model")
-    return left, build_matrix(terms, sample.table, lambda term: rows, "the outcome model")
+    return left, build_matrix(sample.table.model_terms(terms), sample.table, lambda term: rows, "the outcome model")
 
 
 def outcome_levels(sample: Sample) -> pd.Index:
@@ -120,8 +120,8 @@ def _as_float(_: Rows, codes: Array) -> Array:
 
 
 _FOR_TWO_VALUES = (
-    "Use family='bernoulli' in SelectionModel or RespondentsLikelihood, with the outcome as 0 and 1 or as two labels; "
-    "or Calibration, which needs no law for the outcome."
+    "Use family='bernoulli' in Heckman, ClusterModel, SelectionModel or RespondentsLikelihood, with the outcome as 0 "
+    "and 1 or as two labels; or Calibration, which needs no law for the outcome."
 )
 
 

@@ -75,7 +75,9 @@ class RespondentsProfile(Profile, HasOwnMasses):
 
     def adjustments(self, params: Float[Array, " p"]) -> Float[Array, " r"]:
         """Return the factors that give the weights of eq. 4.1, times the population size."""
-        return super().adjustments(params) * self.inverse_tau / self.respondent_weight
+        # The padding has later rows' weights, which may be zero.
+        weight = jnp.where(self.respondent_weight > 0, self.respondent_weight, 1.0)
+        return super().adjustments(params) * self.inverse_tau / weight
 
 
 class Maximised(RespondentsProfile, MaximisedProfile, HasOwnCovariance, HasDeviance):

@@ -68,6 +68,8 @@ class RespondentsEL(Model):
             raise NmarError("errors='profile' needs gamma='profile'. Leave errors= out, or use the bootstrap.")
 
     def _prepare(self, sample: Sample) -> Prepared:
+        if self.errors == "profile" or self.gamma == "missing_information":
+            sample.require_no_reference("errors='profile' or gamma='missing_information'", "Leave it out.")
         setup = set_up(sample, self.response, self.auxiliary)
         setup.totals.require_reachable()
         kernel = self._kernel(setup)
