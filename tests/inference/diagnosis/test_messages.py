@@ -158,3 +158,8 @@ def test_a_regression_needs_the_nonrespondents_covariates_only_to_impute():
     for request in (fit.mean, fit.impute):
         with pytest.raises(nj.DataError, match="'u' is missing"):
             request()
+
+
+def test_a_likelihood_without_separation_leaves_the_cause_to_its_totals():
+    cause = prepared(replace(RESPONDENTS, outcome="y ~ x + u"), FRAME.assign(u=FRAME.index % 2)).advice.cause(None)
+    assert "barely identified" in cause

@@ -9,81 +9,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from nmar_jax.core.compile.padding import TIGHT, pad, pad_all, padded_sizes, resized, slack_for
 from nmar_jax.core.compile.pytrees import AnyArray
 from nmar_jax.core.system import Multiplicity
 from nmar_jax.core.variance.sandwich import Design, ReplicatedDesign, Stage
 from nmar_jax.data.design.replicate_weights import ReplicateWeights
-from nmar_jax.replicate.resampling.draws import random_words, tally
-
-BEYOND = 2**30
+from nmar_jax.replicate.resampling.stage_draws import Draws, PoissonDraws, binomial_draws, traced_draws, unit_draws
 
 UNITS_PER_BINOMIAL = 100
 """One binomial draw costs about as much as drawing this many units one at a time."""
-
-_POISSON_STEPS = (np.cumsum(np.exp(-1) / np.cumprod([1, *range(1, 12)])) * 2**32).astype(np.uint32)
-"""The distribution function of a Poisson variable with mean one, in units of 32 random bits."""
-
-
-class UnitDraws(NamedTuple):
-    """These draws are with replacement within strata, one slot per unit. Units are numbered stratum by stratum."""
-
-    first: AnyArray
-    """Per slot: its stratum's first unit. Slots that draw nothing point past the last unit."""
-    size: AnyArray
-    group: AnyArray | None
-    """Per unit, or None if every group is one unit and they are in order."""
-
-    def __call__(self, key: Array, groups: int) -> Int[Array, " g"]:
-        def drawn(words: Array, first: AnyArray, size: AnyArray) -> Array:
-            # With 32 bits to a slot, the chances of two units differ by at most size / 2**32 of either.
-            units = jnp.asarray(first) + ((words.astype(jnp.uint64) * size) >> 32).astype(jnp.int32)
-            if self.group is None:
-                return units
-            return jnp.asarray(self.group).at[units].get(mode="fill", fill_value=groups)
-
-        halves = enumerate(random_words(key, len(self.first) // 2))
-        return tally(groups, *(drawn(words, self.first[half::2], self.size[half::2]) for half, words in halves))
-
-
-class BinomialDraws(NamedTuple):
-    """These draws have the law of `UnitDraws` but take one binomial per group, which suits tables of large counts."""
-
-    group: AnyArray
-    """The groups, stratum by stratum."""
-    chance: AnyArray
-    """A group's share of the units that its stratum has left."""
-    fresh: AnyArray
-    """At each stratum's first group, how many units the stratum draws."""
-
-    def __call__(self, key: Array, groups: int) -> Float[Array, " g"]:
-        def draw(left: Array, step: tuple[AnyArray, AnyArray, AnyArray]) -> tuple[Array, Array]:
-            group, chance, fresh = step
-            drawn = jax.random.binomial(jax.random.fold_in(key, group), left + fresh, chance)
-            return left + fresh - drawn, drawn
-
-        _, drawn = jax.lax.scan(draw, jnp.zeros(()), (self.group, self.chance, self.fresh))
-        return jnp.zeros(groups).at[self.group].add(drawn)
-
-
-class PoissonDraws(NamedTuple):
-    """Each group is drawn a Poisson number of times, independently of the others."""
-
-    copies: AnyArray | None
-    """Per group: the mean. None if it is always one."""
-
-    def __call__(self, key: Array, groups: int) -> Int[Array, " g"]:
-        if self.copies is None:
-            words = jax.random.bits(key, (groups,), jnp.uint32)
-            return jnp.sum(words[:, None] >= _POISSON_STEPS[None], axis=1)
-        # With a key of its own, a group's draw does not depend on the padding.
-        draw = jax.vmap(lambda group, mean: jax.random.poisson(jax.random.fold_in(key, group), mean))
-        return draw(jnp.arange(groups), self.copies)
-
-
-Draws = UnitDraws | BinomialDraws | PoissonDraws
 
 
 class Rescaled(NamedTuple):
@@ -249,26 +185,6 @@ def seed_key(seed: int) -> Array:
     return jax.random.wrap_key_data(jax.device_put(np.array(divmod(seed, 2**32), np.uint32)), impl="threefry2x32")
 
 
-def _unit_draws(stage: Stage, sizes: AnyArray, order: np.ndarray, spared: int, slots: int) -> UnitDraws:
-    group = np.repeat(order, stage.copies[order].astype(np.int64))
-    stratum, size = stage.stratum[group], sizes[group]
-    first = np.searchsorted(stratum, stratum)
-    idle = np.arange(len(group)) - first >= size - spared
-    in_order = np.all(stage.copies == 1) and np.array_equal(order, np.arange(len(order)))
-    first, size = pad(np.where(idle, BEYOND, first).astype(np.int32), slots, BEYOND), pad(size.astype(np.uint32), slots)
-    return UnitDraws(first, size, None if in_order else pad(group.astype(np.int32), slots))
-
-
-def _binomial_draws(stage: Stage, sizes: AnyArray, order: np.ndarray, spared: int, slots: int) -> BinomialDraws:
-    order = order[stage.copies[order] > 0]
-    copies, stratum, size = stage.copies[order], stage.stratum[order], sizes[order]
-    first = np.searchsorted(stratum, stratum)
-    before = np.cumsum(copies) - copies
-    left = size - (before - before[first])
-    fresh = np.where(first == np.arange(len(order)), size - spared, 0.0)
-    return BinomialDraws(pad(order, slots), pad(copies / left, slots), pad(fresh, slots))
-
-
 def bootstrap_scheme(
     design: Design, respondents: int, program: Hashable, *, rescale: bool, seed: int, count: int
 ) -> Resampling:
@@ -298,7 +214,7 @@ def bootstrap_scheme(
         if stage.stratum_size is None:
             return PoissonDraws(pad(stage.copies, rows) if stage.copies.max() > 1 else None)
         order = np.argsort(stage.stratum, kind="stable")
-        return (_unit_draws if one_by_one else _binomial_draws)(stage, stage.stratum_size, order, int(rescale), slots)
+        return (unit_draws if one_by_one else binomial_draws)(stage, stage.stratum_size, order, int(rescale), slots)
 
     def padded(stage: Rescaled) -> Rescaled:
         own_groups = stage.group is None or np.array_equal(stage.group, np.arange(len(stage.group)))
@@ -311,20 +227,9 @@ def bootstrap_scheme(
     return Resampling(scheme, count, rows, padded_respondents)
 
 
-def _traced_draws(stage: Stage) -> UnitDraws | PoissonDraws:
-    if stage.stratum_size is None:
-        return PoissonDraws(None)
-    groups = len(stage.copies)
-    stratum = jnp.where(stage.copies > 0, stage.stratum, groups)
-    order = jnp.argsort(stratum)
-    first, size = jnp.searchsorted(stratum[order], stratum[order]), stage.stratum_size[order]
-    idle = (jnp.arange(groups) - first >= size - 1) | (stratum[order] == groups)
-    return UnitDraws(jnp.where(idle, BEYOND, first).astype(jnp.int32), size.astype(jnp.uint32), order)
-
-
 def traced_bootstrap(design: Design, multiplicity: Multiplicity, key: Array) -> Bootstrap:
     """Build the rescaled bootstrap inside `jit`, for a design whose groups have one copy or none."""
-    return _bootstrap(design, key, _traced_draws, True, (multiplicity.responded != 0).astype(float), jnp)
+    return _bootstrap(design, key, traced_draws, True, (multiplicity.responded != 0).astype(float), jnp)
 
 
 def _bootstrap(
