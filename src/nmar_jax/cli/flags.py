@@ -1,6 +1,7 @@
 """These are the groups of flags that several commands share. Nothing here imports jax or pandas."""
 
 import inspect
+import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import wraps
@@ -8,6 +9,9 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import typer
+
+from nmar_jax.cli.runtime import plain_messages
+from nmar_jax.errors import NmarError
 
 Text = str | None
 Texts = list[str] | None
@@ -17,8 +21,18 @@ def option(text: str, *names: str, metavar: str | None = None) -> typer.models.O
     return typer.Option(*names, help=text, metavar=metavar, show_default=False)
 
 
+File = Annotated[Path, typer.Argument(help="A CSV, Excel, Stata, SPSS, SAS or Parquet file, with a row per unit.")]
+Seed = Annotated[int | None, option("Fixes the random draws.")]
+Json = Annotated[bool, option("Print JSON instead of tables.", "--json")]
+TableFile = Annotated[Path | None, option("Also write the table: .csv, .xlsx, .md, .tex and so on.", metavar="FILE")]
+DataFile = Annotated[Path, option("A .csv, .tsv, .xlsx, .parquet or .dta file.", "--output", "-o", metavar="FILE")]
+Report = Annotated[Path | None, option("Also write one self-contained HTML page.", metavar="FILE")]
+Trim = Annotated[float | None, option("Cap the weights at this multiple of their mean.")]
+Solver = Annotated[str, option("newton (the default) or lbfgs.")]
+
+
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
-    """Show typer each field of a parameter that is a group as a flag of its own."""
+    """Show typer each field of a parameter that is a group as a flag of its own. A group may refuse its flags."""
     own = inspect.signature(command).parameters
     groups = {name: p.annotation for name, p in own.items() if isinstance(p.annotation, type)}
     members = {name: inspect.signature(group).parameters for name, group in groups.items()}
@@ -30,7 +44,10 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
 
     @wraps(command)
     def run(**flags: object) -> None:
-        filled = {name: group(**{field: flags.pop(field) for field in members[name]}) for name, group in groups.items()}
+        with plain_messages():
+            filled = {
+                name: group(**{field: flags.pop(field) for field in members[name]}) for name, group in groups.items()
+            }
         command(**flags, **filled)
 
     run.__signature__ = inspect.Signature(flat)  # type: ignore[attr-defined]
@@ -43,13 +60,21 @@ def given(group: object) -> dict[str, Any]:
     return {name: value for name, value in vars(group).items() if value is not None and value != []}
 
 
+def require_distinct(*outputs: Path | None) -> None:
+    paths = [os.path.normcase(os.path.realpath(os.path.expanduser(path))) for path in outputs if path is not None]
+    if repeated := [path for path in paths if paths.count(path) > 1]:
+        raise NmarError(f"Two outputs would both be written to {repeated[0]}. Give each a name of its own.")
+
+
 @dataclass(frozen=True)
 class ModelFlags:
     outcome: Annotated[Text, option("The column that nonrespondents lack, or a model such as 'log(y) ~ age'.")] = None
     response: Annotated[Text, option("The response model, as in 'log(income) + age'.", metavar="TERMS")] = None
     auxiliary: Annotated[Text, option("Terms whose totals the weights reproduce.", metavar="TERMS")] = None
     shadow: Annotated[Text, option("For doubly-robust: the shadow variable.", metavar="TERMS")] = None
-    link: Annotated[Text, option("logit (the default), probit or cloglog.")] = None
+    link: Annotated[
+        Text, option("logit (the default), probit, cloglog, or limits on the adjustments: bounded:1.2,4.")
+    ] = None
     family: Annotated[Text, option("normal (the default), bernoulli, poisson, gamma or exponential.")] = None
     weighting: Annotated[Text, option("For calibration: optimal (the default) or identity.")] = None
     gamma: Annotated[Text, option("For respondents-likelihood and -el: what determines the response model.")] = None
@@ -101,6 +126,17 @@ class FileFlags:
     skip: Annotated[list[int] | None, option("A line to leave out. Repeat.", metavar="LINE")] = None
     categorical: Annotated[Texts, option("Labels that look like numbers. Repeat.", metavar="COLUMN")] = None
     labels: Annotated[bool | None, option("Use Stata's and SPSS's value labels.", "--labels")] = None
+
+
+@dataclass(frozen=True)
+class ReplicateFlags:
+    bootstrap: Annotated[int | None, option("Refit on this many bootstrap replicates.", metavar="N")] = None
+    kind: Annotated[Text, option("The bootstrap: units, rao_wu, replicate_weights, or one of the model's.")] = None
+    jackknife: Annotated[bool, option("Refit without each first-stage unit.", "--jackknife")] = False
+
+    def __post_init__(self) -> None:
+        if self.bootstrap is not None and self.jackknife:
+            raise NmarError("Choose one of --bootstrap and --jackknife.")
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,10 @@ import re
 import tomllib
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import nmar_jax
-from nmar_jax.cli.flags import ModelFlags, given
+from nmar_jax.cli.flags import ModelFlags, given, option
 from nmar_jax.errors import NmarError, suggestion
 
 if TYPE_CHECKING:
@@ -24,6 +24,8 @@ METHODS = {
 }
 """Each exported model that needs no function of the user's, by its name in the command."""
 
+Method = Annotated[str, option(f"One of {', '.join(METHODS)}.")]
+
 WITHOUT_OUTCOME = ("mar-weighting", "heckman", "stratified-selection", "cluster-model")
 """Their response terms cannot use the outcome."""
 
@@ -35,10 +37,38 @@ def flag(argument: str) -> str:
     return "--two-step" if argument == "method" else "--" + argument.replace("_", "-")
 
 
-def model_class(method: object) -> type["Model"]:
+def class_name(method: object) -> str:
     if not isinstance(method, str) or method not in (*METHODS, *METHODS.values()):
         raise NmarError(f"There is no method {method!r}. {suggestion(str(method), METHODS)}")
-    return getattr(nmar_jax, METHODS.get(method, method))
+    return METHODS.get(method, method)
+
+
+def model_class(method: object) -> type["Model"]:
+    return getattr(nmar_jax, class_name(method))
+
+
+def _limits(link: object) -> tuple[float, float] | None:
+    """Read a link such as "bounded:1.2,4". Any other has no limits."""
+    if not isinstance(link, str) or not link.strip().startswith("bounded"):
+        return None
+    try:
+        lower, upper = map(float, link.strip().removeprefix("bounded:").split(","))
+    except ValueError:
+        raise NmarError(
+            f"Cannot read the link {link!r}. Write the least and the greatest adjustment, as in bounded:1.2,4."
+        ) from None
+    return lower, upper
+
+
+def _with_link(arguments: dict[str, object]) -> dict[str, object]:
+    limits = _limits(arguments.get("link"))
+    return arguments if limits is None else arguments | {"link": nmar_jax.bounded_link(*limits)}
+
+
+def required_outcome(flags: ModelFlags) -> str:
+    if flags.outcome is None:
+        raise NmarError("Name the column that nonrespondents lack in --outcome.")
+    return flags.outcome
 
 
 def construct(
@@ -70,6 +100,7 @@ def model_arguments(flags: ModelFlags) -> dict[str, Any]:
             arguments[name.replace("-", "_")] = tomllib.loads(f"value = {text}")["value"]
         except tomllib.TOMLDecodeError:
             arguments[name.replace("-", "_")] = text
+    _limits(arguments.get("link"))
     if "~" not in arguments.get("outcome", "~"):
         del arguments["outcome"]
     if arguments.pop("two_step", False):
@@ -90,7 +121,7 @@ def build_model(method: str, arguments: dict[str, object], seed: int | None = No
         raise NmarError(f"The method {method} needs a formula in --outcome, such as 'log(income) ~ age'.")
     if seed is not None and "seed" in fields:
         arguments = arguments | {"seed": seed}
-    return construct(kind, arguments, f"The method {method}", flag)
+    return construct(kind, _with_link(arguments), f"The method {method}", flag)
 
 
 def models_from_toml(tables: object, source: object) -> dict[str, "Model"]:
@@ -104,7 +135,7 @@ def models_from_toml(tables: object, source: object) -> dict[str, "Model"]:
         kind = model_class(arguments.pop("method", name))
         if arguments.pop("two_step", False):
             arguments["method"] = "two_step"
-        models[name] = construct(kind, arguments, f"In {source}, the model {name!r}", repr)
+        models[name] = construct(kind, _with_link(arguments), f"In {source}, the model {name!r}", repr)
     return models
 
 

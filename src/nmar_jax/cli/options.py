@@ -1,10 +1,52 @@
-"""This module parses the text of the design flags into arguments of `Survey`."""
+"""This module parses the text of flags into the library's arguments. It imports neither jax nor pandas."""
 
 import json
+import math
 import re
+from collections.abc import Sequence
 from typing import Any
 
 from nmar_jax.errors import NmarError
+
+_TOKENS = re.compile(r"""(?<!\w)'[^']*'|"[^"]*"|`[^`]*`|.""", re.DOTALL)
+
+
+def split_outside_brackets(text: str, marks: str) -> list[str]:
+    """Split at those of the marks that are in no bracket or quotation, so that cut(x, c(1, 2)) stays whole."""
+    parts, depth = [""], 0
+    for token in _TOKENS.findall(text):
+        depth += (token in "([{") - (token in ")]}")
+        if depth == 0 and token in marks:
+            parts.append("")
+        else:
+            parts[-1] += token
+    return [part.strip() for part in parts]
+
+
+def expressions(entries: Sequence[str] | None, columns: Sequence[str]) -> list[str]:
+    """List the columns and expressions in entries that may each hold several, with commas between."""
+    names = {name.casefold().strip() for name in columns}
+    return [
+        part
+        for entry in entries or ()
+        for part in ([entry] if entry.casefold().strip() in names else split_outside_brackets(entry, ","))
+    ]
+
+
+def number(text: str) -> float:
+    """Read a finite number or a fraction such as 1/3, or raise ValueError."""
+    above, is_fraction, below = text.partition("/")
+    divisor = float(below) if is_fraction else 1.0
+    if divisor == 0 or not math.isfinite(value := float(above) / divisor):
+        raise ValueError(text)
+    return value
+
+
+def numbers(flag: str, text: str, example: str) -> list[float]:
+    try:
+        return [number(part) for part in text.split(",")]
+    except ValueError:
+        raise NmarError(f"Cannot read {flag} {text!r}. Write numbers with commas between, as in {example}.") from None
 
 
 def known_values(flag: str, entries: list[str] | None) -> dict[str, object]:

@@ -7,13 +7,20 @@ import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import typer
 
-from nmar_jax.cli.flags import RunFlags
 from nmar_jax.data.files.printable import printable
 from nmar_jax.errors import NmarError, NmarWarning
+
+if TYPE_CHECKING:
+    from nmar_jax.cli.flags import RunFlags
+
+_IN_THE_COMMAND = {
+    "dropna=True": "--dropna",
+}
+"""What the library's messages advise, and how the command does that."""
 
 
 def escape_unprintable_output() -> None:
@@ -33,10 +40,15 @@ def plain_messages() -> Iterator[list[warnings.WarningMessage]]:
         except NmarError as error:
             failure = error
     for message in messages(caught):
-        print(printable(f"Warning: {message}"), file=sys.stderr)
+        print(printable(f"Warning: {_with_flags(message)}"), file=sys.stderr)
     if failure is not None:
-        print(printable(f"Error: {failure}"), file=sys.stderr)
+        print(printable(f"Error: {_with_flags(str(failure))}"), file=sys.stderr)
         raise typer.Exit(2)
+
+
+def _with_flags(message: str) -> str:
+    ways = dict.fromkeys(way for advice, way in _IN_THE_COMMAND.items() if advice in message)
+    return f"{message} (In the command: {'; '.join(ways)}.)" if ways else message
 
 
 def messages(caught: list[warnings.WarningMessage]) -> list[str]:
@@ -48,7 +60,7 @@ def print_json(content: dict[str, object]) -> None:
 
 
 @contextmanager
-def running(flags: RunFlags) -> Iterator[dict[str, Any]]:
+def running(flags: "RunFlags") -> Iterator[dict[str, Any]]:
     """Yield the arguments for running replicates, with any Dask client connected for as long as the block lasts."""
     options: dict[str, object] = {"checkpoint": flags.checkpoint, "chunk_size": flags.chunk_size}
     if flags.scheduler is None:

@@ -21,6 +21,10 @@ def known_files(design: DesignFlags) -> list[str | Path]:
     return [*filter(None, [design.known]), *(entry for entry in design.totals or () if _is_file(entry))]
 
 
+def input_files(file: Path, design: DesignFlags) -> list[str | Path]:
+    return [file, *known_files(design)]
+
+
 def _is_file(entry: str) -> bool:
     return os.path.isfile(entry) or ("=" not in entry and entry.lower().endswith((".csv", ".toml")))
 

@@ -73,6 +73,16 @@ def to_latex(result: object, *, digits: int = 4) -> str:
 _WRITERS = {".md": to_markdown, ".tex": to_latex}
 
 
+def flat(table: pd.DataFrame) -> pd.DataFrame:
+    """Move the index into columns. One whose name is taken, as by a domain called "se", gains an underscore."""
+    names: list[object] = []
+    for name in table.index.names:
+        while name is not None and name in (*table.columns, *names):
+            name = f"{name}_"
+        names.append(name)
+    return table.rename_axis(names).reset_index()
+
+
 def check_table_output(path: Path | None, inputs: Sequence[Location | None]) -> None:
     if path is not None:
         (check_output if path.suffix.lower() in _WRITERS else check_frame_output)(path, inputs)
@@ -83,4 +93,4 @@ def write_table(table: pd.DataFrame, path: Path | None, inputs: Sequence[Locatio
     if path is not None and (writer := _WRITERS.get(path.suffix.lower())):
         write_text(path, writer(table) + "\n", inputs=inputs)
     elif path is not None:
-        write_frame(table.reset_index(), path, inputs=inputs)
+        write_frame(flat(table), path, inputs=inputs)

@@ -1,0 +1,101 @@
+"""This module turns the flags that name quantities into calls on a fit, its replicates or a curve."""
+
+from collections.abc import Hashable
+from typing import NamedTuple
+
+import pandas as pd
+
+from nmar_jax.cli.options import expressions
+from nmar_jax.cli.questions import Contrast, EstimandFlags, SubjectFlags
+from nmar_jax.data.files.names import spelt
+from nmar_jax.data.formulas.expressions import parse_expression
+from nmar_jax.data.sample import Sample
+from nmar_jax.data.targets import level_text
+from nmar_jax.errors import DataError, NmarError, suggestion
+from nmar_jax.inference.estimands.base import Estimands
+from nmar_jax.report.answers import Answer, as_table
+
+_TITLES = {"quantile": "quantiles", "regress": "regression"}
+
+
+class Request(NamedTuple):
+    """A request is one call: the method's name, what it is about, and its arguments."""
+
+    method: str
+    of: str
+    arguments: dict[str, object]
+    contrast: Contrast | None = None
+
+
+def variables(subject: SubjectFlags, sample: Sample) -> list[str]:
+    return _spelt(subject.of, sample)
+
+
+def domains(subject: SubjectFlags, sample: Sample) -> list[str]:
+    return _spelt(subject.domain, sample)
+
+
+def _spelt(entries: list[str] | None, sample: Sample) -> list[str]:
+    names = sample.table.names
+    return list(dict.fromkeys(spelt(text, names) for text in expressions(entries, names)))
+
+
+def _usual(of: str | None, sample: Sample) -> str:
+    if of is None or of == sample.outcome:
+        return "mean" if sample.outcome_is_numeric else "proportions"
+    values = parse_expression(of, sample.table).evaluate(sample.table.column)
+    return "proportions" if isinstance(values, pd.Categorical) else "mean"
+
+
+def requests(subject: SubjectFlags, flags: EstimandFlags, sample: Sample) -> list[Request]:
+    """List what the flags ask for. A variable of which nothing is asked gets its mean or its proportions."""
+    names, found = sample.table.names, []
+    is_plain = not flags.quantile and (subject.of or not (flags.ratio or flags.regress))
+    for of in list[str | None](variables(subject, sample)) or [None]:
+        text, sums = of or sample.outcome, flags.sums
+        if not sums and (flags.contrast or is_plain):
+            sums = ["proportions" if flags.contrast and not subject.domain else _usual(of, sample)]
+        found += [Request(name, text, {"of": of}) for name in sums]
+        contrasted = [name for name in sums if (name == "proportions") != bool(subject.domain)]
+        if flags.contrast and not contrasted:
+            raise NmarError(
+                "--contrast compares the means or totals of a --domain, or without one the proportions of a variable. "
+                "For one level's share across domains, give an expression, as in --of \"vote == 'yes'\"."
+            )
+        found += [Request(name, text, {"of": of}, contrast) for name in contrasted for contrast in flags.contrasts]
+        if flags.quantile:
+            found.append(Request("quantile", text, {"q": flags.shares, "of": of}))
+    for above, below in ([spelt(side, names) for side in sides] for sides in flags.ratios):
+        found.append(Request("ratio", f"{above}/{below}", {"numerator": above, "denominator": below}))
+    for formula in (spelt(text, names) for text in flags.regress or ()):
+        found.append(Request("regress", formula, {"formula": formula, "family": flags.regress_family or "normal"}))
+    return found
+
+
+def coefficients(contrast: Contrast, levels: pd.Index) -> dict[Hashable, float]:
+    """Match a contrast's texts to the levels, which may be numbers or tuples."""
+    known = {":".join(map(level_text, level if isinstance(level, tuple) else [level])): level for level in levels}
+    matched: dict[Hashable, float] = {}
+    for text, value in contrast.coefficients.items():
+        if (name := text if text in known else level_text(text)) not in known:
+            raise DataError(f"--contrast names {text!r}, which is no level. {suggestion(text, known)}")
+        matched[known[name]] = matched.get(known[name], 0.0) + value
+    return matched
+
+
+def answers(
+    result: Estimands, asked: list[Request], by: list[str], flags: EstimandFlags, level: float, interval: str | None
+) -> list[Answer]:
+    shared = {"by": by or None, "level": level, "estimator": flags.estimator, "dropna": bool(flags.dropna)}
+    shared["interval"] = None if interval == "likelihood_ratio" else interval
+    found, tables = [], dict[tuple[str, str], pd.DataFrame]()
+    for method, of, arguments, contrast in asked:
+        if contrast is None:
+            tables[method, of] = table = as_table(getattr(result, method)(**arguments, **shared))
+            has_entries = method in ("proportions", "quantile", "regress")
+            found.append(Answer(_TITLES.get(method, method), of, by, table, has_entries))
+            continue
+        weights, options = coefficients(contrast, tables[method, of].index), arguments | shared
+        table = as_table(result.contrast(weights, estimand="total" if method == "total" else "mean", **options))  # type: ignore[arg-type]
+        found.append(Answer(f"{method} contrast", of, (), table.set_axis([contrast.text]), True))
+    return found

@@ -1,0 +1,43 @@
+"""This is `nmar-jax simulate`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import nmar_jax
+from nmar_jax.cli.flags import Json, RunFlags, Seed, TableFile, option, require_distinct, with_groups
+from nmar_jax.cli.runtime import messages, plain_messages, print_json, running
+
+
+@with_groups
+def simulate(
+    file: Annotated[Path, typer.Argument(help="A TOML file with the scenario and the models.")],
+    run: RunFlags,
+    replicates: Annotated[int | None, option("How many, in place of the file's.", metavar="N")] = None,
+    seed: Seed = None,
+    output: TableFile = None,
+    draws: Annotated[Path | None, option("Also write every replicate's results.", metavar="FILE")] = None,
+    as_json: Json = False,
+) -> None:
+    """Run a Monte Carlo study."""
+    with plain_messages() as caught:
+        require_distinct(output, draws)
+        from nmar_jax.cli.settings import read_study
+        from nmar_jax.report.record import table_record
+        from nmar_jax.report.tables import check_table_output, write_table
+
+        settings, inputs = read_study(file)
+        settings |= {name: value for name, value in (("replicates", replicates), ("seed", seed)) if value is not None}
+        for path in (output, draws):
+            check_table_output(path, inputs)
+        with running(run) as options:
+            study = nmar_jax.simulate(**settings, **options)
+        write_table(study.table, output, inputs)
+        if draws is not None:
+            write_table(study.draws, draws, inputs)
+        if as_json:
+            tables = table_record(table=study.table, tests=study.tests)
+            print_json(tables | {"seed": study.seed, "warnings": messages(caught)})
+        else:
+            print(study.summary())

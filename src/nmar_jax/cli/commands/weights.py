@@ -1,0 +1,106 @@
+"""This is `nmar-jax weights`."""
+
+import json
+import re
+from pathlib import Path
+from typing import Annotated
+
+import nmar_jax
+from nmar_jax.cli.flags import (
+    DataFile,
+    DesignFlags,
+    File,
+    FileFlags,
+    Json,
+    ModelFlags,
+    ReplicateFlags,
+    RunFlags,
+    Seed,
+    Solver,
+    Trim,
+    option,
+    with_groups,
+)
+from nmar_jax.cli.methods import Method
+from nmar_jax.cli.runtime import messages, plain_messages, print_json, running
+from nmar_jax.cli.source import Source
+from nmar_jax.errors import NmarError, listing, warn
+
+_CENTRES = {"mean": "the mean of the replicates' estimates", "estimate": "the full sample's estimate"}
+
+
+def _require_free(names: list[str], prefix: str) -> None:
+    """Any numbered column is refused, since a pattern that picks out the new replicates would take it in too."""
+    pattern = re.compile(rf"{re.escape(prefix)}(weight|replicate_\d+)", re.IGNORECASE)
+    if taken := [name for name in names if pattern.fullmatch(name.strip())]:
+        raise NmarError(
+            f"The file already has the column {listing(taken, 3)}. Give the new ones other names, as by --prefix final_."
+        )
+
+
+@with_groups
+def weights(
+    file: File,
+    method: Method,
+    output: DataFile,
+    model: ModelFlags,
+    design: DesignFlags,
+    reading: FileFlags,
+    replicating: ReplicateFlags,
+    run: RunFlags,
+    prefix: Annotated[str, option("Put before the new names: weight, replicate_1 and so on.")] = "",
+    solver: Solver = "newton",
+    trim: Trim = None,
+    seed: Seed = None,
+    as_json: Json = False,
+) -> None:
+    """Write final and replicate weights beside a survey file's rows."""
+    with plain_messages() as caught:
+        source, notes = Source(file, method, model, design, reading), Path(f"{output}.json")
+        if replicating.jackknife and (seed is not None or replicating.kind is not None):
+            raise NmarError("The design fixes the jackknife's replicates. Leave out --seed and --kind.")
+
+        import pandas as pd
+
+        from nmar_jax.data.files.output import check_output, replacing
+        from nmar_jax.data.files.write_frame import check_frame_output, write_frame
+        from nmar_jax.data.survey import checked
+        from nmar_jax.inference.estimands.base import solved_model
+        from nmar_jax.inference.sections import Section
+        from nmar_jax.report.record import weights_record
+
+        check_frame_output(output, source.inputs)
+        check_output(notes, source.inputs)
+        chosen, survey = source.read(rename=False)
+        _require_free(checked(survey).sample.table.names, prefix)
+        result = nmar_jax.fit(chosen, survey, solver=solver, trim=trim)
+        if not isinstance(result, nmar_jax.Fit):
+            raise NmarError(f"The method {method} imputes, and has no weights. Use nmar-jax impute.")
+        final, kind = result.weights, "jackknife" if replicating.jackknife else replicating.kind
+        if (usual := solved_model(result).prepared.estimators[0]) != "weighting":
+            warn(f"The weights give the answers of --estimator weighting, and not of this method's usual {usual}.")
+        if design.counts is not None:
+            warn(f"A weight is that of one unit. For software without counts, multiply it by {design.counts!r}.")
+        with running(run) as options:
+            replicates = result.replicate_weights(replicating.bootstrap, seed=seed, kind=kind, **options)
+        content = weights_record(result, replicates, prefix) | {"warnings": messages(caught)}
+        # If the weights cannot be written, an older file keeps its own description.
+        with replacing(notes, source.inputs) as draft:
+            draft.write_text(json.dumps(content, indent=2) + "\n", encoding="utf-8")
+            added = [final.to_frame().add_prefix(prefix), replicates.add_prefix(prefix)]
+            write_frame(pd.concat([survey.data, *added], axis=1), output, inputs=source.inputs)
+        if as_json:
+            print_json(content)
+            return
+        told = replicates.attrs
+        facts = {
+            "Final weight": f"{prefix}weight",
+            "Replicate weights": f"{len(replicates.columns):,}, from {prefix}{replicates.columns[0]} to {prefix}{replicates.columns[-1]}",
+            "Kind": told["kind"] + f", seed {told['seed']}" * (told["seed"] is not None),
+            "Failed, and left out": len(told["failed"]),
+            "Scale": f"one per replicate, listed in {notes}" if isinstance(told["scale"], list) else told["scale"],
+            "Centre": _CENTRES[told["centre"]],
+            "Degrees of freedom": told["degrees_of_freedom"],
+            "Variance": "the sum over the replicates of scale * (estimate - centre)^2",
+        }
+        print(Section(f"Wrote {len(final):,} rows to {output}, and what follows to {notes}.", facts).text())

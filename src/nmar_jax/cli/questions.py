@@ -1,0 +1,98 @@
+"""These flags say which quantities to estimate. Nothing here imports jax or pandas."""
+
+import re
+from dataclasses import dataclass
+from typing import Annotated, NamedTuple
+
+from nmar_jax.cli.flags import Text, Texts, option
+from nmar_jax.cli.options import expressions, number, numbers, split_outside_brackets
+from nmar_jax.errors import NmarError, require_choice, require_level
+
+INTERVALS = ("normal", "percentile", "studentised", "studentized", "bca", "likelihood_ratio")
+
+
+@dataclass(frozen=True)
+class SubjectFlags:
+    of: Annotated[Texts, option("A column or expression to estimate, if not the outcome.", metavar="EXPRESSION")] = None
+    domain: Annotated[Texts, option("Estimate within its values. Several are crossed.", metavar="COLUMN")] = None
+    level: Annotated[float, option("Of the intervals; 0.95 by default.")] = 0.95
+
+    def __post_init__(self) -> None:
+        require_level(self.level)
+
+    @property
+    def texts(self) -> list[str]:
+        return [*(self.of or ()), *(self.domain or ())]
+
+
+class Contrast(NamedTuple):
+    text: str
+    coefficients: dict[str, float]
+    """By level, as the user wrote it."""
+
+
+@dataclass(frozen=True)
+class EstimandFlags:
+    estimand: Annotated[Texts, option("mean, total or proportions. Repeat.")] = None
+    quantile: Annotated[Texts, option("As in 0.5, or 0.25,0.5,0.75.", metavar="SHARES")] = None
+    ratio: Annotated[Texts, option("Of two totals, as in income/members. Repeat.", metavar="A/B")] = None
+    contrast: Annotated[Texts, option("Of the domains, as in north=1,south=-1. Repeat.", metavar="LEVELS")] = None
+    regress: Annotated[Texts, option("As in 'log(income) ~ age'. Repeat.", metavar="FORMULA")] = None
+    regress_family: Annotated[Text, option("normal (the default), bernoulli, poisson or gamma.")] = None
+    estimator: Annotated[Text, option("Which of the model's to use, such as weighting or imputation.")] = None
+    dropna: Annotated[bool | None, option("Estimate for the units that have the variables.", "--dropna")] = None
+
+    def __post_init__(self) -> None:
+        for name in self.sums:
+            require_choice("--estimand", name, ("mean", "total", "proportions"))
+        if not all(0 < share < 1 for share in self.shares):
+            raise NmarError("--quantile takes shares strictly between 0 and 1, such as 0.5 for the median.")
+        if self.regress_family is not None and not self.regress:
+            raise NmarError("--regress-family belongs to a regression. Add --regress FORMULA.")
+        _ = self.ratios, self.contrasts
+
+    @property
+    def sums(self) -> list[str]:
+        return list(dict.fromkeys(expressions(self.estimand, ())))
+
+    @property
+    def shares(self) -> list[float]:
+        return [share for text in self.quantile or () for share in numbers("--quantile", text, "0.25,0.5,0.75")]
+
+    @property
+    def ratios(self) -> list[list[str]]:
+        return [_ratio(text) for text in self.ratio or ()]
+
+    @property
+    def contrasts(self) -> list[Contrast]:
+        return [_contrast(text) for text in self.contrast or ()]
+
+    @property
+    def texts(self) -> list[str]:
+        return [*(side for sides in self.ratios for side in sides), *(self.regress or ())]
+
+
+def _ratio(text: str) -> list[str]:
+    sides = split_outside_brackets(text, "/")
+    # In a + b / c, the slash would not bind as it does in arithmetic.
+    if len(sides) != 2 or not all(sides) or len(split_outside_brackets(text, "+-*<>=&|")) > 1:
+        raise NmarError(
+            f"Cannot read --ratio {text!r}. Write numerator/denominator, with any expression in brackets, as in "
+            "'(rent + food)/income', and a name that holds an operator in backticks."
+        )
+    return sides
+
+
+def _contrast(text: str) -> Contrast:
+    """A level may hold commas, as "(20, 40]" does, so each part ends at its coefficient."""
+    parts = list(re.finditer(r"(.+?)=\s*([-+./\deE]+)\s*(?:,|$)", text))
+    try:
+        coefficients = {part[1].strip(): number(part[2]) for part in parts}
+    except ValueError:
+        coefficients = {}
+    if not coefficients or len(coefficients) < len(parts) or "".join(part[0] for part in parts) != text:
+        raise NmarError(
+            f"Cannot read --contrast {text!r}. Give each level once with its coefficient, as in north=1,south=-1, or "
+            "with two domains north:female=1,south:female=-1."
+        )
+    return Contrast(text, coefficients)

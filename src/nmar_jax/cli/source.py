@@ -1,0 +1,46 @@
+"""A source is one model and one survey as the flags describe them. It imports jax and pandas only when it is read."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from nmar_jax.cli.flags import DesignFlags, FileFlags, ModelFlags
+from nmar_jax.cli.methods import build_model, class_name, column_texts, model_arguments, required_outcome, respelt
+
+if TYPE_CHECKING:
+    from nmar_jax.data.survey import Survey
+    from nmar_jax.models.base import Model
+
+
+@dataclass(frozen=True)
+class Source:
+    file: Path
+    method: str
+    model: ModelFlags
+    design: DesignFlags
+    reading: FileFlags
+
+    def __post_init__(self) -> None:
+        required_outcome(self.model)
+        model_arguments(self.model)
+        class_name(self.method)
+
+    @property
+    def inputs(self) -> list[str | Path]:
+        """The files that are read, which no output may replace."""
+        from nmar_jax.cli.surveys import input_files
+
+        return input_files(self.file, self.design)
+
+    def read(
+        self, texts: Sequence[str] = (), *, seed: int | None = None, rename: bool = True
+    ) -> tuple["Model", "Survey"]:
+        """With `rename`, columns take the spelling of the model and of `texts`. Otherwise they keep the file's."""
+        from nmar_jax.cli.surveys import load_survey
+        from nmar_jax.data.survey import checked
+
+        outcome, arguments = required_outcome(self.model), model_arguments(self.model)
+        model, named = build_model(self.method, arguments, seed), [*column_texts(arguments), *texts]
+        survey = load_survey(self.file, outcome, named, self.design, self.reading, rename=rename)
+        return respelt(model, checked(survey).sample.table.names), survey

@@ -1,0 +1,59 @@
+"""The estimates that were asked for are laid out here: as sections, as one long table, and as records."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import pandas as pd
+
+from nmar_jax.inference.results import Estimate
+from nmar_jax.inference.sections import Section
+
+
+def as_table(found: Estimate | pd.DataFrame) -> pd.DataFrame:
+    if isinstance(found, pd.DataFrame):
+        return found
+    return pd.DataFrame([[found.estimate, found.se, *found.ci]], columns=["estimate", "se", "ci_low", "ci_high"])
+
+
+class Answer(NamedTuple):
+    """An answer holds the estimates of one kind of quantity, for one variable or formula."""
+
+    estimand: str
+    """Such as "mean" or "regression"."""
+    of: str
+    domains: Sequence[str]
+    table: pd.DataFrame
+    """Indexed by the domains, and then by the entries if there are any."""
+    has_entries: bool
+
+    def section(self, note: str) -> Section:
+        title = f"{self.estimand.capitalize()} of {self.of}" + f" by {' and '.join(self.domains)}" * bool(self.domains)
+        is_labelled = self.domains or self.has_entries
+        return Section(f"{title} ({note})", self.table if is_labelled else self.table.set_axis([self.of]))
+
+    def records(self) -> list[dict[str, object]]:
+        labels = (label if isinstance(label, tuple) else (label,) for label in self.table.index)
+        return [
+            {
+                "estimand": self.estimand,
+                "of": self.of,
+                "domain": dict(zip(self.domains, label, strict=False)),
+                "entry": label[-1] if self.has_entries else None,
+                "estimate": estimate,
+                "se": se,
+                "ci": [low, high],
+            }
+            for label, (estimate, se, low, high) in zip(labels, self.table.to_numpy().tolist(), strict=True)
+        ]
+
+
+def long_table(answers: Sequence[Answer]) -> pd.DataFrame:
+    """Stack the answers. Labels are text, since one column holds those of several kinds."""
+    domains, labels = max((answer.domains for answer in answers), key=len), []
+    for answer in answers:
+        for label in answer.table.index:
+            own = [str(part) for part in (label if isinstance(label, tuple) else (label,))]
+            within = own[: len(domains)] if answer.domains else [""] * len(domains)
+            labels.append((answer.estimand, answer.of, *within, own[-1] * answer.has_entries))
+    index = pd.MultiIndex.from_tuples(labels, names=["estimand", "of", *domains, "entry"])
+    return pd.concat([answer.table.reset_index(drop=True) for answer in answers]).set_axis(index)

@@ -1,0 +1,32 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from samples import CALIBRATION, fitted, simulated
+
+WEIGHTS = "weights survey.csv --method calibration --outcome y --response x+y --auxiliary x+z --weights w"
+
+
+def test_the_file_and_its_description_alone_give_the_librarys_error(command):
+    text = command(f"{WEIGHTS} --bootstrap 50 --seed 1 -o out.csv").stdout
+    told, frame = json.loads(Path("out.csv.json").read_text()), pd.read_csv("out.csv")
+    pd.testing.assert_frame_equal(frame.iloc[:, :9], simulated(), check_dtype=False)
+    weights = frame[[told["weight"], *told["replicate_weights"]]]
+    estimate, *draws = frame["y"].fillna(0) @ weights / weights.sum()
+    fit = fitted(CALIBRATION)
+    expected = fit.bootstrap(50, seed=1).mean()
+    assert (told["centre"], told["degrees_of_freedom"], told["failed"]) == ("mean", fit.diagnostics.degrees_of_freedom, [])
+    se = np.sqrt(told["scale"] * np.sum((draws - np.mean(draws)) ** 2))
+    assert (estimate, se) == pytest.approx((expected.estimate, expected.se))
+    assert str(told["scale"]) in text
+
+
+def test_no_column_and_no_input_is_overwritten(command):
+    assert "overwrite the input" in command(f"{WEIGHTS} -o survey.csv").stderr
+    simulated().assign(Weight=1.0).to_csv("survey.csv", index=False)
+    assert "already has the column 'Weight'" in command(f"{WEIGHTS} -o out.csv").stderr
+    assert [path.name for path in Path().iterdir()] == ["survey.csv"]
+    told = json.loads(command(f"{WEIGHTS} --bootstrap 50 --prefix nr_ -o out.csv --json").stdout)
+    assert list(pd.read_csv("out.csv").columns[9:]) == ["Weight", "nr_weight", *told["replicate_weights"]]
