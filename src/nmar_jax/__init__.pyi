@@ -26,7 +26,9 @@ from .inference.replicates.result import Replicates as Replicates
 from .inference.results import Diagnostics as Diagnostics
 from .inference.results import Estimate as Estimate
 from .inference.results import WaldTest as WaldTest
+from .inference.sensitivity.bounds import Bounds as Bounds
 from .inference.sensitivity.curve import Sensitivity as Sensitivity
+from .inference.sensitivity.delta import DeltaAdjustment as DeltaAdjustment
 from .models.calibration import Calibration as Calibration
 from .models.cluster.model import ClusterModel as ClusterModel
 from .models.custom.model import EstimatingEquations as EstimatingEquations
@@ -35,6 +37,7 @@ from .models.empirical_likelihood import EmpiricalLikelihood as EmpiricalLikelih
 from .models.heckman import Heckman as Heckman
 from .models.mar_weighting import MarWeighting as MarWeighting
 from .models.missing_information.model import MissingInformation as MissingInformation
+from .models.proxy.model import ProxyPatternMixture as ProxyPatternMixture
 from .models.pseudo_likelihood import PseudoLikelihood as PseudoLikelihood
 from .models.regression_imputation import RegressionImputation as RegressionImputation
 from .models.respondent_mean import RespondentMean as RespondentMean
@@ -49,6 +52,8 @@ from .models.stratified_selection.model import StratifiedSelection as Stratified
 from .models.weighting_classes import WeightingClasses as WeightingClasses
 from .report.tables import to_latex as to_latex
 from .report.tables import to_markdown as to_markdown
+from .storage.saving import load as load
+from .storage.saving import save as save
 from .studies.quantities import Mean as Mean
 from .studies.quantities import Regression as Regression
 from .studies.sampler import Draw as Draw
