@@ -6,9 +6,13 @@ import pytest
 from samples import CALIBRATION, fitted, simulated
 
 import nmar_jax as nj
-from nmar_jax.cli.methods import models_from_toml
+from nmar_jax.cli.comparing import shared_models
+from nmar_jax.cli.flags import DesignFlags, FileFlags
+from nmar_jax.cli.methods import models_from_toml, respelt
 from nmar_jax.cli.options import expressions
 from nmar_jax.cli.questions import EstimandFlags
+from nmar_jax.cli.surveys import load_survey
+from nmar_jax.data.survey import checked
 
 FIT = "fit survey.csv --method calibration --outcome y --response x+y --auxiliary x+z --weights w"
 
@@ -73,3 +77,16 @@ def test_a_bounded_link_from_a_flag_and_from_toml(command):
     assert printed["mean"]["estimate"] == pytest.approx(fitted(model).mean().estimate)
     table = {"response": "x + y", "auxiliary": "x + z", "link": "bounded:1,9.5"}
     assert models_from_toml({"calibration": table}, "m.toml") == {"calibration": model}
+
+
+def test_calls_in_formulas_survive_the_respelling_of_columns(command):
+    # Columns called c and DF must not be taken for the function and the argument.
+    simulated().assign(c=1, df=2).rename(columns=str.upper).to_csv("survey.csv", index=False)
+    cut = "cut(x, c(-9, 0, 1, 9), include.lowest=TRUE)"
+    rows = json.loads(command(f"{FIT} --domain '{cut}' --contrast '(0,1]=1,(1,9]=-1' --json").stdout)["estimates"]
+    np.testing.assert_allclose(numbers(rows[:3]), fitted(CALIBRATION).mean(by=cut))
+    assert rows[3]["estimate"] == pytest.approx(rows[1]["estimate"] - rows[2]["estimate"])
+    flags = {"response": f"y + {cut}", "auxiliary": "bs(z, df=4) + I(u^2)"}
+    sample = checked(load_survey("survey.csv", "y", list(flags.values()), DesignFlags(), FileFlags())).sample
+    model = shared_models(["calibration", "mar-weighting"], flags, sample)["mar-weighting"]
+    assert respelt(model, sample.table.names).response == f"{cut} + bs(z, df=4) + I(u^2)"

@@ -1,18 +1,13 @@
 import inspect
 import json
 import re
-import shlex
-import subprocess
-import sys
 
 import pandas as pd
 import pytest
 from samples import CALIBRATION, HECKMAN, REL, fitted, selected, simulated
-from typer.testing import CliRunner
 
 import nmar_jax as nj
 from nmar_jax.cli.flags import ModelFlags
-from nmar_jax.cli.main import app
 from nmar_jax.cli.methods import METHODS, build_model, model_arguments
 
 FRAME = simulated()
@@ -36,24 +31,6 @@ method = "respondent-mean"
 """
 
 
-@pytest.fixture
-def run(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    FRAME.to_csv("survey.csv", index=False)
-    return lambda line: CliRunner().invoke(app, shlex.split(line))
-
-
-def test_help_imports_neither_jax_nor_pandas():
-    code = """
-import sys
-from nmar_jax.cli.main import app
-for command in ("fit", "impute", "compare", "simulate"):
-    app([command, "--help"], standalone_mode=False)
-assert not {"jax", "pandas"} & sys.modules.keys()
-"""
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).count("--json") == 3
-
-
 def test_every_formula_model_has_a_method():
     from nmar_jax.models.base import Model
 
@@ -72,17 +49,17 @@ def test_flags_become_a_models_arguments():
     assert build_model("heckman", model_arguments(ModelFlags("y ~ x", "z", two_step=True))).method == "two_step"
 
 
-def test_a_formula_in_outcome_and_names_in_another_case(run):
+def test_a_formula_in_outcome_and_names_in_another_case(command):
     selected().rename(columns=str.upper).to_csv("survey.csv", index=False, sep=";", decimal=",")
-    result = run("fit survey.csv --method heckman --outcome 'y ~ x + u' --response x+z --weights w --json")
+    result = command("fit survey.csv --method heckman --outcome 'y ~ x + u' --response x+z --weights w --json")
     assert json.loads(result.stdout)["mean"]["se"] == pytest.approx(fitted(HECKMAN, selected()).mean().se)
 
 
-def test_tests_and_sensitivity_in_json(run):
+def test_tests_and_sensitivity_in_json(command):
     flags = "--outcome y --response x+y --auxiliary x+z+u --seed 1"
     flags += " --goodness-of-fit 20 --sensitivity --threshold 0.9"
     printed = json.loads(
-        run(f"fit survey.csv --method respondents-el --sampling weights --weights w {flags} --json").stdout
+        command(f"fit survey.csv --method respondents-el --sampling weights --weights w {flags} --json").stdout
     )
     fit = fitted(REL)
     assert printed["sensitivity"]["tipping_point"] == pytest.approx(fit.sensitivity().tipping_point(0.9))
@@ -90,30 +67,30 @@ def test_tests_and_sensitivity_in_json(run):
     assert p_values == list(fit.goodness_of_fit(20, seed=1).table["p_value"])
 
 
-def test_totals_from_a_file(run, tmp_path):
+def test_totals_from_a_file(command, tmp_path):
     FRAME.dropna().to_csv("survey.csv", index=False)
     (tmp_path / "known.toml").write_text("population_size = 12000\n[totals]\nX = 50\n")
     expected = fitted(CALIBRATION, FRAME.dropna(), population_size=12_000, totals={"x": 50}, means={"z": 0}).mean()
     for flag in ("--known", "--totals"):
-        printed = json.loads(run(f"fit {SHARED} --method calibration {flag} known.toml --means z=0 --json").stdout)
+        printed = json.loads(command(f"fit {SHARED} --method calibration {flag} known.toml --means z=0 --json").stdout)
         assert printed["mean"]["estimate"] == pytest.approx(expected.estimate)
-    assert "given both" in run(f"fit {SHARED} --method calibration --known known.toml --totals x=1").stderr
+    assert "given both" in command(f"fit {SHARED} --method calibration --known known.toml --totals x=1").stderr
 
 
-def test_impute_writes_the_librarys_copies_and_never_over_its_input(run):
-    assert run(f"impute {SHARED} --method calibration -m 2 --seed 5 -o out.csv").exit_code == 0
+def test_impute_writes_the_librarys_copies_and_never_over_its_input(command):
+    assert command(f"impute {SHARED} --method calibration -m 2 --seed 5 -o out.csv").exit_code == 0
     written = pd.read_csv("out.csv")
     for number, frame in enumerate(fitted(CALIBRATION).impute(2, seed=5), 1):
         assert list(written["y"][written["imputation"] == number]) == pytest.approx(list(frame["y"]))
-    refused = run(f"impute {SHARED} --method calibration -o ./survey.csv")
+    refused = command(f"impute {SHARED} --method calibration -o ./survey.csv")
     assert (refused.exit_code, "overwrite the input" in refused.stderr) == (2, True)
 
 
-def test_compare_gives_a_table_and_a_self_contained_page(run, tmp_path):
+def test_compare_gives_a_table_and_a_self_contained_page(command, tmp_path):
     methods = "--method calibration --method mar-weighting"
-    rows = json.loads(run(f"compare {SHARED} {methods} --report page.html --sensitivity --output t.md --json").stdout)[
-        "table"
-    ]
+    rows = json.loads(
+        command(f"compare {SHARED} {methods} --report page.html --sensitivity --output t.md --json").stdout
+    )["table"]
     models = CALIBRATION, nj.MarWeighting(response="x + z")
     assert [row["estimate"] for row in rows] == pytest.approx([fitted(model).mean().estimate for model in models])
     page = (tmp_path / "page.html").read_text()
@@ -121,16 +98,16 @@ def test_compare_gives_a_table_and_a_self_contained_page(run, tmp_path):
     assert "| mar-weighting " in (tmp_path / "t.md").read_text()
 
 
-def test_compare_takes_models_from_a_file(run, tmp_path):
+def test_compare_takes_models_from_a_file(command, tmp_path):
     (tmp_path / "m.toml").write_text('[models.respondent-mean]\n[models.b]\nmethod = "mar-weighting"\nresponse = "v"\n')
-    result = run("compare survey.csv --outcome y --weights w --models m.toml")
+    result = command("compare survey.csv --outcome y --weights w --models m.toml")
     assert result.exit_code == 0
     assert "There is no column 'v'" in result.stdout
 
 
-def test_simulate_runs_a_toml_file(run, tmp_path):
+def test_simulate_runs_a_toml_file(command, tmp_path):
     (tmp_path / "study.toml").write_text(STUDY)
-    rows = json.loads(run("simulate study.toml --output table.csv --json").stdout)["table"]
+    rows = json.loads(command("simulate study.toml --output table.csv --json").stdout)["table"]
     assert [(row["slope"], row["truth"]) for row in rows] == [
         (s, pytest.approx(FRAME["complete"].mean())) for s in (0, 1)
     ]
@@ -149,7 +126,7 @@ def test_simulate_runs_a_toml_file(run, tmp_path):
         ('outcome = "complete"', "", "needs 'outcome'"),
     ],
 )
-def test_a_bad_study_exits_2_with_a_message(run, tmp_path, old, new, message):
+def test_a_bad_study_exits_2_with_a_message(command, tmp_path, old, new, message):
     (tmp_path / "study.toml").write_text(STUDY.replace(old, new))
-    result = run("simulate study.toml")
+    result = command("simulate study.toml")
     assert (result.exit_code, message in result.stderr) == (2, True)

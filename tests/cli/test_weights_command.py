@@ -17,7 +17,11 @@ def test_the_file_and_its_description_alone_give_the_librarys_error(command):
     estimate, *draws = frame["y"].fillna(0) @ weights / weights.sum()
     fit = fitted(CALIBRATION)
     expected = fit.bootstrap(50, seed=1).mean()
-    assert (told["centre"], told["degrees_of_freedom"], told["failed"]) == ("mean", fit.diagnostics.degrees_of_freedom, [])
+    assert (told["centre"], told["degrees_of_freedom"], told["failed"]) == (
+        "mean",
+        fit.diagnostics.degrees_of_freedom,
+        [],
+    )
     se = np.sqrt(told["scale"] * np.sum((draws - np.mean(draws)) ** 2))
     assert (estimate, se) == pytest.approx((expected.estimate, expected.se))
     assert str(told["scale"]) in text

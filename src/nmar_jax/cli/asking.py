@@ -1,6 +1,6 @@
 """This module turns the flags that name quantities into calls on a fit, its replicates or a curve."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping, Sequence
 from typing import NamedTuple
 
 import pandas as pd
@@ -11,8 +11,9 @@ from nmar_jax.data.files.names import spelt
 from nmar_jax.data.formulas.expressions import parse_expression
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.targets import level_text
-from nmar_jax.errors import DataError, NmarError, suggestion
+from nmar_jax.errors import DataError, NmarError, listing, suggestion
 from nmar_jax.inference.estimands.base import Estimands
+from nmar_jax.inference.imputation.shifts import Shift
 from nmar_jax.report.answers import Answer, as_table
 
 _TITLES = {"quantile": "quantiles", "regress": "regression"}
@@ -29,6 +30,19 @@ class Request(NamedTuple):
 
 def variables(subject: SubjectFlags, sample: Sample) -> list[str]:
     return _spelt(subject.of, sample)
+
+
+def variable(subject: SubjectFlags, sample: Sample) -> str | None:
+    """Give the one variable of a command that follows a single quantity. None is the outcome."""
+    if len(found := variables(subject, sample)) > 1:
+        raise NmarError(f"This command follows one quantity, but --of names {listing(found)}. Run it for each.")
+    return found[0] if found else None
+
+
+def spelt_shift(shift: Shift, names: Sequence[str]) -> Shift:
+    if isinstance(shift, Mapping):
+        return {spelt(name, names): by_level for name, by_level in shift.items()}
+    return spelt(shift, names) if isinstance(shift, str) else shift
 
 
 def domains(subject: SubjectFlags, sample: Sample) -> list[str]:

@@ -27,6 +27,7 @@ Json = Annotated[bool, option("Print JSON instead of tables.", "--json")]
 TableFile = Annotated[Path | None, option("Also write the table: .csv, .xlsx, .md, .tex and so on.", metavar="FILE")]
 DataFile = Annotated[Path, option("A .csv, .tsv, .xlsx, .parquet or .dta file.", "--output", "-o", metavar="FILE")]
 Report = Annotated[Path | None, option("Also write one self-contained HTML page.", metavar="FILE")]
+Save = Annotated[Path | None, option("Also keep the result, with its data, for nmar_jax.load.", metavar="FILE")]
 Trim = Annotated[float | None, option("Cap the weights at this multiple of their mean.")]
 Solver = Annotated[str, option("newton (the default) or lbfgs.")]
 
@@ -76,6 +77,7 @@ class ModelFlags:
         Text, option("logit (the default), probit, cloglog, or limits on the adjustments: bounded:1.2,4.")
     ] = None
     family: Annotated[Text, option("normal (the default), bernoulli, poisson, gamma or exponential.")] = None
+    phi: Annotated[float | None, option("For proxy-pattern-mixture: from 0, missing at random, to 1.")] = None
     weighting: Annotated[Text, option("For calibration: optimal (the default) or identity.")] = None
     gamma: Annotated[Text, option("For respondents-likelihood and -el: what determines the response model.")] = None
     sampling: Annotated[Text, option("For respondents-el: kernel (the default) or weights.")] = None
@@ -137,6 +139,19 @@ class ReplicateFlags:
     def __post_init__(self) -> None:
         if self.bootstrap is not None and self.jackknife:
             raise NmarError("Choose one of --bootstrap and --jackknife.")
+
+
+@dataclass(frozen=True)
+class OutputFlags:
+    output: TableFile = None
+    plot: Annotated[Path | None, option("Also draw the result: .png, .svg or .pdf.", metavar="FILE")] = None
+    report: Report = None
+    as_json: Json = False
+
+    def __post_init__(self) -> None:
+        require_distinct(self.output, self.plot, self.report)
+        if self.plot is not None and self.plot.suffix.lower() not in (".png", ".svg", ".pdf"):
+            raise NmarError(f"Cannot tell the format of {self.plot}. End its name in .png, .svg or .pdf.")
 
 
 @dataclass(frozen=True)

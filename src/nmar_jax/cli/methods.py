@@ -3,13 +3,13 @@
 import dataclasses
 import inspect
 import re
-import tomllib
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import nmar_jax
 from nmar_jax.cli.flags import ModelFlags, given, option
+from nmar_jax.cli.options import named_values
 from nmar_jax.errors import NmarError, suggestion
 
 if TYPE_CHECKING:
@@ -92,14 +92,7 @@ def construct(
 def model_arguments(flags: ModelFlags) -> dict[str, Any]:
     """Turn the flags into a model's arguments. A bare column in --outcome belongs to the survey alone."""
     arguments = given(flags)
-    for entry in arguments.pop("model_option", ()):
-        name, is_pair, text = map(str.strip, entry.partition("="))
-        if not is_pair:
-            raise NmarError(f"Cannot read --model-option {entry!r}. Write name=value.")
-        try:
-            arguments[name.replace("-", "_")] = tomllib.loads(f"value = {text}")["value"]
-        except tomllib.TOMLDecodeError:
-            arguments[name.replace("-", "_")] = text
+    arguments |= named_values("--model-option", arguments.pop("model_option", ()))
     _limits(arguments.get("link"))
     if "~" not in arguments.get("outcome", "~"):
         del arguments["outcome"]

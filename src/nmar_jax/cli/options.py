@@ -3,10 +3,13 @@
 import json
 import math
 import re
+import tomllib
 from collections.abc import Sequence
 from typing import Any
 
 from nmar_jax.errors import NmarError
+
+MOST_POINTS = 10_000
 
 _TOKENS = re.compile(r"""(?<!\w)'[^']*'|"[^"]*"|`[^`]*`|.""", re.DOTALL)
 
@@ -105,3 +108,50 @@ def matching_columns(entries: list[str] | None, columns: list[str]) -> list[str]
             pattern = re.compile(".*".join(map(re.escape, part.split("*"))))
             names += [name for name in columns if pattern.fullmatch(name)] or [part]
     return list(dict.fromkeys(names)) or None
+
+
+def grid(flag: str, text: str) -> list[float]:
+    """Read numbers with commas between, or first:last:count for evenly spaced ones."""
+    example = "1,2,3; or first:last:count, as in 1:3:9"
+    if ":" not in text:
+        return numbers(flag, text, example)
+    try:
+        first, last, count = map(number, text.split(":"))
+        if not (count.is_integer() and 2 <= count <= MOST_POINTS):
+            raise ValueError(text)
+    except ValueError:
+        raise NmarError(
+            f"Cannot read {flag} {text!r}. Write first:last:count, with 2 to {MOST_POINTS:,} points."
+        ) from None
+    steps = round(count) - 1
+    # Rounding keeps a point that is meant to be zero, and so missing at random, exactly there.
+    digits = 12 - math.floor(math.log10(max(abs(first), abs(last)) or 1.0))
+    return [round(first + (last - first) * step / steps, digits) + 0.0 for step in range(steps + 1)]
+
+
+def shift(flag: str, entries: list[str] | None) -> float | str | dict[str, dict[object, float]] | None:
+    """Read a delta adjustment: a number, an expression of covariates, or entries `column[level]=number`."""
+    if not entries:
+        return None
+    if all(re.fullmatch(r"[^:\[]+\[.+\]\s*=\s*[-+.\deE]+\s*", entry) for entry in entries):
+        return {name: dict(levels) for name, levels in known_values(flag, entries).items() if isinstance(levels, dict)}
+    if len(entries) > 1:
+        raise NmarError(f"Give {flag} once, as a number or an expression, or repeat it as 'region[north]=0.5'.")
+    try:
+        return number(entries[0])
+    except ValueError:
+        return entries[0]
+
+
+def named_values(flag: str, entries: Sequence[str]) -> dict[str, object]:
+    """Read entries `name=value`, in which the value is TOML or else plain text."""
+    found: dict[str, object] = {}
+    for entry in entries:
+        name, is_pair, text = map(str.strip, entry.partition("="))
+        if not is_pair:
+            raise NmarError(f"Cannot read {flag} {entry!r}. Write name=value.")
+        try:
+            found[name.replace("-", "_")] = tomllib.loads(f"value = {text}")["value"]
+        except tomllib.TOMLDecodeError:
+            found[name.replace("-", "_")] = text
+    return found

@@ -4,9 +4,11 @@ import re
 from dataclasses import dataclass
 from typing import Annotated, NamedTuple
 
-from nmar_jax.cli.flags import Text, Texts, option
-from nmar_jax.cli.options import expressions, number, numbers, split_outside_brackets
+from nmar_jax.cli.flags import Seed, Text, Texts, option
+from nmar_jax.cli.options import expressions, grid, number, numbers, split_outside_brackets
 from nmar_jax.errors import NmarError, require_choice, require_level
+
+Threshold = Annotated[float | None, option("Find the tipping point at which the estimate reaches this.")]
 
 INTERVALS = ("normal", "percentile", "studentised", "studentized", "bca", "likelihood_ratio")
 
@@ -96,3 +98,25 @@ def _contrast(text: str) -> Contrast:
             "with two domains north:female=1,south:female=-1."
         )
     return Contrast(text, coefficients)
+
+
+@dataclass(frozen=True)
+class BoundFlags:
+    odds_ratios: Annotated[Text, option("Bound the odds of response by these factors: 1,2,3.", metavar="GRID")] = None
+    outcome_range: Annotated[Text, option("For Manski's bounds: the least and greatest value.", metavar="A,B")] = None
+    bootstrap: Annotated[int | None, option("Replicates for an odds ratio's interval; 1,000.", metavar="N")] = None
+    seed: Seed = None
+
+    def __post_init__(self) -> None:
+        if self.ratios is not None and min(self.ratios) < 1:
+            raise NmarError("--odds-ratios must be at least 1. Each applies in both directions, so 2 allows 1/2 too.")
+        if self.ends is not None and (len(self.ends) != 2 or self.ends[0] >= self.ends[1]):
+            raise NmarError("--outcome-range takes the least and the greatest possible value, as in 0,1.")
+
+    @property
+    def ratios(self) -> list[float] | None:
+        return None if self.odds_ratios is None else grid("--odds-ratios", self.odds_ratios)
+
+    @property
+    def ends(self) -> list[float] | None:
+        return None if self.outcome_range is None else numbers("--outcome-range", self.outcome_range, "0,1")

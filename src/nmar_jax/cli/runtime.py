@@ -19,6 +19,13 @@ if TYPE_CHECKING:
 
 _IN_THE_COMMAND = {
     "dropna=True": "--dropna",
+    "missing_covariates=": "--missing-covariates",
+    "sensitivity(": "nmar-jax sensitivity",
+    "robust_interval()": "nmar-jax sensitivity --robust",
+    "values=": "--values",
+    "fit.bounds": "nmar-jax bounds",
+    "odds_ratio=": "--odds-ratios",
+    "ProxyPatternMixture.": "--method proxy-pattern-mixture",
 }
 """What the library's messages advise, and how the command does that."""
 

@@ -5,11 +5,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import nmar_jax
 from nmar_jax.cli.flags import DesignFlags, FileFlags, ModelFlags
 from nmar_jax.cli.methods import build_model, class_name, column_texts, model_arguments, required_outcome, respelt
+from nmar_jax.errors import NmarError
 
 if TYPE_CHECKING:
     from nmar_jax.data.survey import Survey
+    from nmar_jax.inference.fit import Fit
+    from nmar_jax.inference.posterior.imputed_fit import ImputedFit
     from nmar_jax.models.base import Model
 
 
@@ -44,3 +48,10 @@ class Source:
         model, named = build_model(self.method, arguments, seed), [*column_texts(arguments), *texts]
         survey = load_survey(self.file, outcome, named, self.design, self.reading, rename=rename)
         return respelt(model, checked(survey).sample.table.names), survey
+
+
+def solved(result: "Fit | ImputedFit", wanted: str) -> "Fit":
+    """Refuse a fit by Markov chains, which lacks what is wanted."""
+    if not isinstance(result, nmar_jax.Fit):
+        raise NmarError(f"{type(result.model).__name__} is sampled, and has no {wanted}. Choose another --method.")
+    return result

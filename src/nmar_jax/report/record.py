@@ -43,13 +43,14 @@ def _estimates(result: Estimands, level: float, interval: str | None, answers: S
     }
 
 
-def _without_nan(content: Mapping[str, object]) -> dict[str, object]:
+def json_ready(content: Mapping[str, object]) -> dict[str, object]:
+    """Put null for a number that does not exist, and text for a value that JSON has no type for."""
     return {key: _finite(value) for key, value in content.items()}
 
 
 def _finite(value: object) -> object:
     if isinstance(value, dict):
-        return _without_nan(value)
+        return json_ready(value)
     if isinstance(value, list | tuple):
         return [_finite(item) for item in value]
     if isinstance(value, BoundedLink):
@@ -61,18 +62,18 @@ def _finite(value: object) -> object:
     return value if isinstance(value, str | int | None) else str(value)
 
 
-def _rows(table: pd.DataFrame) -> list[dict[str, object]]:
+def rows(table: pd.DataFrame) -> list[dict[str, object]]:
     return flat(table).to_dict("records") if len(table) else []
 
 
 def table_record(**tables: pd.DataFrame) -> dict[str, object]:
-    return _without_nan({"format_version": FORMAT_VERSION, **{name: _rows(table) for name, table in tables.items()}})
+    return json_ready({"format_version": FORMAT_VERSION, **{name: rows(table) for name, table in tables.items()}})
 
 
 def model_record(model: Model, outcome: str) -> dict[str, object]:
     """Give the keys with which the record of any one model starts."""
     described = {"name": type(model).__name__, **vars(model)}
-    return _without_nan({"format_version": FORMAT_VERSION, "model": described, "outcome": outcome})
+    return json_ready({"format_version": FORMAT_VERSION, "model": described, "outcome": outcome})
 
 
 def record(
@@ -104,19 +105,19 @@ def record(
         content["replicates"] = {"count": len(replicates), "failed": replicates.failed, "seed": replicates.seed}
         content["linearised"] = linearised
     if tests is not None:
-        content["goodness_of_fit"] = {"table": _rows(tests.table), "failed": tests.failed, "seed": tests.seed}
+        content["goodness_of_fit"] = {"table": rows(tests.table), "failed": tests.failed, "seed": tests.seed}
     if curve is not None:
         content["sensitivity"] = {
             "parameter": "/".join(curve.parameter),
-            "table": _rows(curve.table.rename_axis("value")),
+            "table": rows(curve.table.rename_axis("value")),
             "mar": asdict(curve.mar),
             "tipping_point": None if curve.threshold is None else curve.tipping_point(),
         }
-    return _without_nan(content)
+    return json_ready(content)
 
 
 def weights_record(fit: Fit, replicates: pd.DataFrame, prefix: str) -> dict[str, object]:
     """Say what a reader of replicate weights must know, which a file of rows has no room for."""
     names = {"weight": f"{prefix}weight", "replicate_weights": [f"{prefix}{name}" for name in replicates]}
     failed = {"failed": [f"{prefix}{name}" for name in replicates.attrs["failed"]]}
-    return model_record(fit.model, fit.survey.outcome) | _without_nan(replicates.attrs | failed | names)
+    return model_record(fit.model, fit.survey.outcome) | json_ready(replicates.attrs | failed | names)

@@ -47,6 +47,9 @@ def compare(
             raise NmarError("--models describes the models in full. Leave out --method and the models' flags.")
         if sensitivity and report is None:
             raise NmarError("--sensitivity draws curves in the report. Add --report FILE, or use fit --sensitivity.")
+        from functools import partial
+
+        from nmar_jax import plot
         from nmar_jax.cli.comparing import USUAL, shared_models
         from nmar_jax.cli.settings import read_toml
         from nmar_jax.cli.surveys import input_files, load_survey
@@ -54,6 +57,7 @@ def compare(
         from nmar_jax.data.files.output import check_output, write_text
         from nmar_jax.data.survey import checked
         from nmar_jax.plot.canvas import pyplot
+        from nmar_jax.report.findings import Finding
         from nmar_jax.report.page import comparison_page
         from nmar_jax.report.record import table_record
         from nmar_jax.report.tables import check_table_output, write_table
@@ -74,7 +78,10 @@ def compare(
         result = nmar_jax.compare({name: respelt(one, names) for name, one in chosen.items()}, survey, of=of)
         if report is not None:
             curves = _curves(result, of) if sensitivity else {}
-            write_text(report, comparison_page(result, survey, curves, messages(caught)), inputs=inputs)
+            found = [
+                Finding(f"Sensitivity of {n}", c, c.table, partial(plot.sensitivity, c), {}) for n, c in curves.items()
+            ]
+            write_text(report, comparison_page(result, survey, found, messages(caught)), inputs=inputs)
         write_table(result.table, output, inputs)
         if as_json:
             print_json(table_record(table=result.table) | {"warnings": messages(caught)})

@@ -12,6 +12,7 @@ from nmar_jax.cli.flags import (
     ModelFlags,
     ReplicateFlags,
     RunFlags,
+    Save,
     Seed,
     Solver,
     TableFile,
@@ -19,6 +20,7 @@ from nmar_jax.cli.flags import (
     Trim,
     given,
     option,
+    require_distinct,
     with_groups,
 )
 from nmar_jax.cli.methods import Method
@@ -65,6 +67,7 @@ def fit(
     trim: Trim = None,
     seed: Seed = None,
     output: TableFile = None,
+    save: Save = None,
     as_json: Json = False,
 ) -> None:
     """Estimate means, totals, quantiles, ratios and regressions from a survey file."""
@@ -79,8 +82,10 @@ def fit(
         if checks.sensitivity and subject.texts:
             raise NmarError("--sensitivity follows the outcome's mean. For --of or --domain, use nmar-jax sensitivity.")
         _check_interval(interval, replicating)
+        require_distinct(output, save)
 
         from nmar_jax.cli import asking
+        from nmar_jax.data.files.output import check_output
         from nmar_jax.data.survey import checked
         from nmar_jax.inference.sections import Section
         from nmar_jax.report.answers import long_table
@@ -88,6 +93,8 @@ def fit(
         from nmar_jax.report.tables import check_table_output, write_table
 
         check_table_output(output, source.inputs)
+        if save is not None:
+            check_output(save, source.inputs)
         chosen, survey = source.read([*subject.texts, *estimands.texts], seed=seed)
         sample, is_usual = checked(survey).sample, (level, interval) == (0.95, None)
         is_asked = subject.texts or given(estimands) or output is not None or not is_usual
@@ -103,6 +110,8 @@ def fit(
             if checks.goodness_of_fit is not None:
                 options["checkpoint"] = run.checkpoint and run.checkpoint / "goodness-of-fit"
                 tests = result.goodness_of_fit(checks.goodness_of_fit, seed=seed, **options)
+        if save is not None:
+            nmar_jax.save(result if replicates is None else replicates, save)
         if replicates is not None:
             answers = asking.answers(replicates, asked, by, estimands, level, interval)
         curve = None

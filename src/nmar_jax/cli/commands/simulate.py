@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 import nmar_jax
-from nmar_jax.cli.flags import Json, RunFlags, Seed, TableFile, option, require_distinct, with_groups
+from nmar_jax.cli.flags import Json, RunFlags, Save, Seed, TableFile, option, require_distinct, with_groups
 from nmar_jax.cli.runtime import messages, plain_messages, print_json, running
 
 
@@ -18,12 +18,14 @@ def simulate(
     seed: Seed = None,
     output: TableFile = None,
     draws: Annotated[Path | None, option("Also write every replicate's results.", metavar="FILE")] = None,
+    save: Save = None,
     as_json: Json = False,
 ) -> None:
     """Run a Monte Carlo study."""
     with plain_messages() as caught:
-        require_distinct(output, draws)
+        require_distinct(output, draws, save)
         from nmar_jax.cli.settings import read_study
+        from nmar_jax.data.files.output import check_output
         from nmar_jax.report.record import table_record
         from nmar_jax.report.tables import check_table_output, write_table
 
@@ -31,11 +33,15 @@ def simulate(
         settings |= {name: value for name, value in (("replicates", replicates), ("seed", seed)) if value is not None}
         for path in (output, draws):
             check_table_output(path, inputs)
+        if save is not None:
+            check_output(save, inputs)
         with running(run) as options:
             study = nmar_jax.simulate(**settings, **options)
         write_table(study.table, output, inputs)
         if draws is not None:
             write_table(study.draws, draws, inputs)
+        if save is not None:
+            nmar_jax.save(study, save)
         if as_json:
             tables = table_record(table=study.table, tests=study.tests)
             print_json(tables | {"seed": study.seed, "warnings": messages(caught)})

@@ -23,7 +23,7 @@ from nmar_jax.cli.flags import (
 )
 from nmar_jax.cli.methods import Method
 from nmar_jax.cli.runtime import messages, plain_messages, print_json, running
-from nmar_jax.cli.source import Source
+from nmar_jax.cli.source import Source, solved
 from nmar_jax.errors import NmarError, listing, warn
 
 _CENTRES = {"mean": "the mean of the replicates' estimates", "estimate": "the full sample's estimate"}
@@ -73,9 +73,7 @@ def weights(
         check_output(notes, source.inputs)
         chosen, survey = source.read(rename=False)
         _require_free(checked(survey).sample.table.names, prefix)
-        result = nmar_jax.fit(chosen, survey, solver=solver, trim=trim)
-        if not isinstance(result, nmar_jax.Fit):
-            raise NmarError(f"The method {method} imputes, and has no weights. Use nmar-jax impute.")
+        result = solved(nmar_jax.fit(chosen, survey, solver=solver, trim=trim), "weights")
         final, kind = result.weights, "jackknife" if replicating.jackknife else replicating.kind
         if (usual := solved_model(result).prepared.estimators[0]) != "weighting":
             warn(f"The weights give the answers of --estimator weighting, and not of this method's usual {usual}.")
