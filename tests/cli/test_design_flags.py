@@ -1,6 +1,10 @@
+import json
+from pathlib import Path
+
 import numpy as np
 import pytest
 from designs import random_design
+from samples import MAR, fitted, simulated
 
 import nmar_jax as nj
 from nmar_jax.cli.flags import DesignFlags, FileFlags
@@ -25,3 +29,31 @@ def test_the_flags_give_the_design_that_the_arguments_do(tmp_path, flags, fpc):
     ):
         np.testing.assert_array_equal(ours.unit, theirs.unit)
         assert ours.fpc == (None if theirs.fpc is None else pytest.approx(theirs.fpc))
+
+
+def test_a_reference_is_read_with_the_volunteers_codes_and_its_own_design(command):
+    volunteers, reference = simulated().fillna(-7), simulated(seed=1).drop(columns="y")
+    volunteers.assign(u=-9).to_csv("survey.csv", index=False)
+    reference.assign(u=-9).rename(columns=str.upper).to_csv("ref.csv", index=False, sep="|")
+    design = DesignFlags(
+        reference=Path("ref.csv"),
+        reference_weights="w",
+        reference_strata=["stratum"],
+        reference_clusters=["psu"],
+        reference_read=["separator=|"],
+    )
+    found = load_survey("survey.csv", "y", [], design, FileFlags(missing=["y=-7", "-9"]))
+    expected = nj.Reference(reference, weights="w", strata="stratum", clusters="psu")
+    assert repr(found) == repr(nj.Survey(simulated(), "y", reference=expected))
+    assert found._checked.arguments["reference"].data["u"].isna().all()
+    line = "weights survey.csv --method respondent-mean --outcome y --reference ref.csv -o ref.csv"
+    assert "overwrite the input" in command(line).stderr
+
+
+def test_gaps_in_covariates(command):
+    frame = simulated().assign(z=lambda frame: frame["z"].where(frame.index % 50 > 0))
+    frame.to_csv("survey.csv", index=False)
+    line = "fit survey.csv --method mar-weighting --outcome y --response x+z --weights w --json"
+    assert "--missing-covariates" in command(line).stderr
+    printed = json.loads(command(f"{line} --missing-covariates drop").stdout)
+    assert printed["mean"]["estimate"] == pytest.approx(fitted(MAR, frame.dropna(subset="z")).mean().estimate)

@@ -87,14 +87,15 @@ def test_impute_writes_the_librarys_copies_and_never_over_its_input(command):
 
 
 def test_compare_gives_a_table_and_a_self_contained_page(command, tmp_path):
-    methods = "--method calibration --method mar-weighting"
+    methods = "--method calibration --method mar-weighting --bootstrap 50"
     rows = json.loads(
         command(f"compare {SHARED} {methods} --report page.html --sensitivity --output t.md --json").stdout
     )["table"]
     models = CALIBRATION, nj.MarWeighting(response="x + z")
     assert [row["estimate"] for row in rows] == pytest.approx([fitted(model).mean().estimate for model in models])
     page = (tmp_path / "page.html").read_text()
-    assert re.findall(r'(?:src|href)="(.{10})', page) == ["data:image"] * 2
+    assert re.findall(r'(?:src|href)="(.{10})', page) == ["data:image"] * 3
+    assert "Bounds around mar-weighting" in page
     assert "| mar-weighting " in (tmp_path / "t.md").read_text()
 
 

@@ -10,8 +10,6 @@ from nmar_jax.data.sample import Sample
 from nmar_jax.errors import NmarError
 from nmar_jax.models.base import Model
 
-USUAL = ["respondent-mean", "mar-weighting", "calibration", "empirical-likelihood"]
-
 
 def _covariates(sample: Sample, formulas: list[str]) -> str:
     names = sample.table.names

@@ -10,11 +10,17 @@ from typing import Annotated, Any
 
 import typer
 
+from nmar_jax.cli.options import named_values
 from nmar_jax.cli.runtime import plain_messages
-from nmar_jax.errors import NmarError
+from nmar_jax.errors import NmarError, require_choice, suggestion
 
 Text = str | None
 Texts = list[str] | None
+
+_FAMILIES = (
+    "normal (the default), bernoulli, poisson, gamma or exponential. heckman takes the first two and student_t; "
+    "cluster-model and proxy-pattern-mixture the first two."
+)
 
 
 def option(text: str, *names: str, metavar: str | None = None) -> typer.models.OptionInfo:
@@ -76,7 +82,7 @@ class ModelFlags:
     link: Annotated[
         Text, option("logit (the default), probit, cloglog, or limits on the adjustments: bounded:1.2,4.")
     ] = None
-    family: Annotated[Text, option("normal (the default), bernoulli, poisson, gamma or exponential.")] = None
+    family: Annotated[Text, option(_FAMILIES)] = None
     phi: Annotated[float | None, option("For proxy-pattern-mixture: from 0, missing at random, to 1.")] = None
     weighting: Annotated[Text, option("For calibration: optimal (the default) or identity.")] = None
     gamma: Annotated[Text, option("For respondents-likelihood and -el: what determines the response model.")] = None
@@ -113,6 +119,30 @@ class DesignFlags:
     means: Annotated[Texts, option("A known mean or share, in the form of --totals.")] = None
     sample_means: Annotated[Texts, option("An unweighted mean over the whole sample, in the same form.")] = None
     known: Annotated[Path | None, option("A CSV or TOML file of totals, means and sizes.", metavar="FILE")] = None
+    missing_covariates: Annotated[Text, option("For gaps in them: error (the default), drop or indicator.")] = None
+    reference: Annotated[Path | None, option("For volunteers: a probability survey's file.", metavar="FILE")] = None
+    reference_weights: Annotated[Text, option("The reference's final weights.", metavar="COLUMN")] = None
+    reference_strata: Annotated[Texts, option("Its strata.", metavar="COLUMN")] = None
+    reference_clusters: Annotated[Texts, option("Its first-stage clusters.", metavar="COLUMN")] = None
+    reference_stages: Annotated[Texts, option("Its stages.", metavar="COLUMNS")] = None
+    reference_fpc: Annotated[Texts, option("Its sampling fractions or sizes.")] = None
+    reference_poisson: Annotated[bool | None, option("It is a Poisson sample.", "--reference-poisson")] = None
+    reference_degrees_of_freedom: Annotated[float | None, option("In place of its own.", metavar="N")] = None
+    reference_counts: Annotated[Text, option("Its counts of identical units.", metavar="COLUMN")] = None
+    reference_replicate_weights: Annotated[Texts, option("Its replicate weights.", metavar="COLUMNS")] = None
+    reference_replicate_scale: Annotated[list[float] | None, option("Their scale.")] = None
+    reference_single_cluster: Annotated[Text, option("For its one-cluster strata.")] = None
+    reference_read: Annotated[Texts, option("A reading flag for its file, as in sheet=2.", metavar="NAME=VALUE")] = None
+
+    def __post_init__(self) -> None:
+        if self.missing_covariates is not None:
+            require_choice("--missing-covariates", self.missing_covariates, ("error", "drop", "indicator"))
+        if self.reference is None and (stray := [name for name in given(self) if name.startswith("reference_")]):
+            raise NmarError(f"--{stray[0].replace('_', '-')} describes a reference survey. Add --reference FILE.")
+        known = inspect.signature(FileFlags).parameters
+        for name in named_values("--reference-read", self.reference_read or ()):
+            if name not in known:
+                raise NmarError(f"--reference-read has no option {name!r}. {suggestion(name, known)}")
 
 
 @dataclass(frozen=True)

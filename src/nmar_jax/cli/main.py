@@ -11,12 +11,13 @@ from nmar_jax.cli.commands.compare import compare
 from nmar_jax.cli.commands.delta import delta
 from nmar_jax.cli.commands.fit import fit
 from nmar_jax.cli.commands.impute import impute
+from nmar_jax.cli.commands.sensitivity import sensitivity
 from nmar_jax.cli.commands.simulate import simulate
 from nmar_jax.cli.commands.weights import weights
 from nmar_jax.cli.runtime import escape_unprintable_output
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-for _command in (fit, weights, impute, compare, bounds, delta, simulate):
+for _command in (fit, weights, impute, compare, sensitivity, bounds, delta, simulate):
     app.command()(_command)
 
 

@@ -22,7 +22,7 @@ _IN_THE_COMMAND = {
     "missing_covariates=": "--missing-covariates",
     "sensitivity(": "nmar-jax sensitivity",
     "robust_interval()": "nmar-jax sensitivity --robust",
-    "values=": "--values",
+    "values=": "nmar-jax sensitivity --values",
     "fit.bounds": "nmar-jax bounds",
     "odds_ratio=": "--odds-ratios",
     "ProxyPatternMixture.": "--method proxy-pattern-mixture",

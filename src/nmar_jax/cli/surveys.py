@@ -1,18 +1,21 @@
 """This module builds a `Survey` from a file and the command's flags."""
 
 import os
+import warnings
 from pathlib import Path
 from typing import Any
 
 from nmar_jax.cli.flags import DesignFlags, FileFlags, given
-from nmar_jax.cli.options import known_values, matching_columns, number_or_column, per_stage
+from nmar_jax.cli.options import known_values, matching_columns, named_values, number_or_column, per_stage
 from nmar_jax.data.files.known import read_known
-from nmar_jax.data.files.names import respell, spelt
+from nmar_jax.data.files.missing import several
+from nmar_jax.data.files.names import matching_name, respell, spelt
 from nmar_jax.data.files.read import read_table
 from nmar_jax.data.formulas.matrices import parse_equation
+from nmar_jax.data.reference import Reference
 from nmar_jax.data.survey import Survey
 from nmar_jax.data.table import Table
-from nmar_jax.errors import NmarError
+from nmar_jax.errors import DataError, NmarError
 
 _BY_TERM = ("totals", "means", "sample_means")
 
@@ -22,7 +25,7 @@ def known_files(design: DesignFlags) -> list[str | Path]:
 
 
 def input_files(file: Path, design: DesignFlags) -> list[str | Path]:
-    return [file, *known_files(design)]
+    return [file, *known_files(design), *filter(None, [design.reference])]
 
 
 def _is_file(entry: str) -> bool:
@@ -49,6 +52,57 @@ def _add_known(arguments: dict[str, Any], known: dict[str, Any], source: object)
         arguments[name] = arguments.get(name, {}) | value if name in _BY_TERM else value
 
 
+def _with_stages(arguments: dict[str, Any], names: list[str]) -> list[str]:
+    """Split the lists that go with stages, and return the names of the design's columns."""
+    if arguments.get("stages"):
+        arguments |= {name: per_stage(arguments[name], names) for name in {"stages", "fpc"} & arguments.keys()}
+    lists = (arguments.get(name, ()) for name in ("fpc", "strata", "clusters", "stages"))
+    return [*filter(None, map(arguments.get, ("weights", "counts"))), *(name for texts in lists for name in texts)]
+
+
+def _spell_design(arguments: dict[str, Any], names: list[str]) -> None:
+    """Turn the flags that a survey and a reference share into their arguments."""
+    if arguments.pop("poisson", False):
+        arguments["sampling"] = "poisson"
+    for name in {"weights", "counts", "fpc", "strata", "clusters", "stages"} & arguments.keys():
+        value = arguments[name]
+        arguments[name] = [spelt(part, names) for part in value] if isinstance(value, list) else spelt(value, names)
+    arguments["fpc"] = [number_or_column(text, names) for text in arguments.get("fpc", ())] or None
+    arguments["replicate_weights"] = matching_columns(arguments.get("replicate_weights"), names)
+
+
+def _reference_table(path: Path, own: dict[str, Any], reading: FileFlags) -> Table:
+    """The files must be coded alike, so the volunteers' codes, categories and labels apply here too."""
+    options = {"labels": bool(reading.labels)} | own
+    missing, categorical = reading.missing or [], reading.categorical or []
+    with warnings.catch_warnings():
+        if categorical or any("=" in code for code in missing):
+            names = read_table(path, **options).names
+            columns = (code.partition("=")[0] if "=" in code else "*" for code in missing)
+            missing = [
+                code for code, name in zip(missing, columns, strict=True) if name == "*" or matching_name(name, names)
+            ]
+            categorical = [name for name in categorical if matching_name(name, names)]
+        if "missing" not in own:
+            # A code that the volunteers' file has is not mistyped.
+            warnings.filterwarnings("ignore", "The missing-value code .* occurs nowhere")
+        shared = {"missing": missing, "categorical": categorical}
+        return read_table(path, **options | {name: [*texts, *several(own.get(name))] for name, texts in shared.items()})
+
+
+def _load_reference(path: Path, arguments: dict[str, Any], reading: FileFlags, names: list[str]) -> Reference:
+    """Read a reference, with its columns spelt as the volunteers' `names`."""
+    try:
+        table = _reference_table(path, named_values("--reference-read", arguments.pop("read", ())), reading)
+        _with_stages(arguments, table.names)
+        shared = [name for name in names if matching_name(name, table.names)]
+        table = respell(table, shared, arguments.get("replicate_weights", ()))
+        _spell_design(arguments, table.names)
+        return Reference(table, **arguments)
+    except DataError as error:
+        raise DataError(f"In the reference, which has --reference-read for reading flags: {error}") from None
+
+
 def load_survey(
     file: os.PathLike[str],
     outcome: str,
@@ -61,26 +115,21 @@ def load_survey(
     """Read a survey. With `rename`, columns take the spelling of `texts`, the other names and formulas in use."""
     arguments = given(design)
     arguments.pop("known", None)
+    theirs = {name.removeprefix("reference_"): arguments.pop(name) for name in list(arguments) if "reference_" in name}
     for name in _BY_TERM:
         entries = [entry for entry in arguments.pop(name, ()) if name != "totals" or not _is_file(entry)]
         arguments[name] = known_values(f"--{name.replace('_', '-')}", entries)
     table = read_table(file, **given(reading))
-    if arguments.pop("poisson", False):
-        arguments["sampling"] = "poisson"
-    if design.stages:
-        arguments |= {name: per_stage(arguments[name], table.names) for name in {"stages", "fpc"} & arguments.keys()}
+    named = _with_stages(arguments, table.names)
     if rename:
-        lists = (arguments.get(name, ()) for name in ("fpc", "strata", "clusters", "stages"))
-        named = [design.weights, design.counts, *(name for names in lists for name in names)]
         table = respell(table, [outcome, *texts, *named], design.replicate_weights or ())
     names = table.names
-    for name in {"weights", "counts", "fpc", "strata", "clusters", "stages"} & arguments.keys():
-        value = arguments[name]
-        arguments[name] = [spelt(part, names) for part in value] if isinstance(value, list) else spelt(value, names)
+    _spell_design(arguments, names)
     for name in _BY_TERM:
         arguments[name] = {spelt(term, names): value for term, value in arguments[name].items()}
     for path in known_files(design):
         _add_known(arguments, read_known(path, names=names, decimal=reading.decimal), path)
-    arguments["fpc"] = [number_or_column(text, names) for text in arguments.get("fpc", ())] or None
-    arguments["replicate_weights"] = matching_columns(design.replicate_weights, names)
+    if design.reference is not None:
+        arguments["reference"] = _load_reference(design.reference, theirs, reading, names)
+        arguments["sample_means"] = arguments["sample_means"] or None
     return Survey(table, _outcome_column(spelt(outcome, names), table), **arguments)

@@ -1,4 +1,4 @@
-"""This module writes a comparison or a sensitivity analysis as one HTML page that needs no other file, script or connection."""
+"""This module writes a comparison, a curve or bounds as one HTML page that needs no other file or connection."""
 
 import base64
 from collections.abc import Sequence

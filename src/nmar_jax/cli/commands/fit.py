@@ -41,6 +41,16 @@ class CheckFlags:
             raise NmarError("--threshold belongs to the sensitivity analysis. Add --sensitivity.")
 
 
+@dataclass(frozen=True)
+class ClusterFlags:
+    cluster_means: Annotated[bool, option("For cluster-model: add each cluster's mean.", "--cluster-means")] = False
+    cluster_sizes: Annotated[Text, option("For those: each cluster's population size.", metavar="COLUMN")] = None
+
+    def __post_init__(self) -> None:
+        if self.cluster_sizes is not None and not self.cluster_means:
+            raise NmarError("--cluster-sizes belongs to the clusters' means. Add --cluster-means.")
+
+
 def _check_interval(interval: str | None, replicating: ReplicateFlags) -> None:
     require_choice("--interval", interval or "normal", INTERVALS)
     if interval == "likelihood_ratio":
@@ -62,6 +72,7 @@ def fit(
     replicating: ReplicateFlags,
     run: RunFlags,
     checks: CheckFlags,
+    small_areas: ClusterFlags,
     interval: Annotated[Text, option("normal, percentile, studentised, bca; for parameters likelihood_ratio.")] = None,
     solver: Solver = "newton",
     trim: Trim = None,
@@ -81,15 +92,18 @@ def fit(
             raise NmarError("--checkpoint, --scheduler and --chunk-size belong to replicates. Add --bootstrap N.")
         if checks.sensitivity and subject.texts:
             raise NmarError("--sensitivity follows the outcome's mean. For --of or --domain, use nmar-jax sensitivity.")
+        if small_areas.cluster_means and method != "cluster-model":
+            raise NmarError("--cluster-means needs --method cluster-model. For other methods, use --domain.")
         _check_interval(interval, replicating)
         require_distinct(output, save)
 
         from nmar_jax.cli import asking
+        from nmar_jax.data.files.names import spelt
         from nmar_jax.data.files.output import check_output
         from nmar_jax.data.survey import checked
         from nmar_jax.inference.sections import Section
         from nmar_jax.report.answers import long_table
-        from nmar_jax.report.record import record
+        from nmar_jax.report.record import json_ready, record, rows
         from nmar_jax.report.tables import check_table_output, write_table
 
         check_table_output(output, source.inputs)
@@ -114,6 +128,10 @@ def fit(
             nmar_jax.save(result if replicates is None else replicates, save)
         if replicates is not None:
             answers = asking.answers(replicates, asked, by, estimands, level, interval)
+        clusters = None
+        if small_areas.cluster_means and isinstance(result, nmar_jax.ImputedFit):
+            sizes = small_areas.cluster_sizes and spelt(small_areas.cluster_sizes, sample.table.names)
+            clusters = result.cluster_means(sizes=sizes, level=level)
         curve = None
         if checks.sensitivity:
             curve = result.sensitivity(threshold=checks.threshold, level=level, estimator=estimands.estimator)
@@ -123,6 +141,7 @@ def fit(
             content = record(
                 result, replicates, tests, curve, level=level, interval=interval, answers=(linearised, answers)
             )
+            content |= {} if clusters is None else json_ready({"cluster_means": rows(clusters)})
             print_json(content | {"warnings": messages(caught)})
             return
         own = "linearised" if isinstance(result, nmar_jax.Fit) else "from imputations"
@@ -132,5 +151,7 @@ def fit(
         if not is_usual and len(result.params):
             parameters = (result if replicates is None else replicates).tidy(level=level, interval=interval)
             sections.append(Section(f"Parameters ({note.format(kind)})", parameters))
+        if clusters is not None:
+            sections.append(Section(f"Each cluster's mean ({100 * level:g}% posterior interval)", clusters))
         parts = [part.summary() for part in (result, replicates, tests, curve) if part is not None]
         print("\n\n".join([*parts, *(section.text() for section in sections)]))

@@ -12,6 +12,11 @@ from nmar_jax.data.files.printable import printable
 from nmar_jax.errors import NmarError
 
 
+def _require_free(names: list[str]) -> None:
+    if "imputation" in names:
+        raise NmarError("The output numbers its copies in a column 'imputation'. Rename that column in the file.")
+
+
 @with_groups
 def impute(
     file: File,
@@ -40,14 +45,15 @@ def impute(
         seed = checked_seed(seed)
         check_frame_output(output, source.inputs)
         chosen, survey = source.read(seed=seed, rename=False)
-        if "imputation" in (names := checked(survey).sample.table.names):
-            raise NmarError("The output numbers its copies in a column 'imputation'. Rename that column in the file.")
+        _require_free(names := checked(survey).sample.table.names)
         result, how = nmar_jax.fit(chosen, survey), "expectation" if expectation else "draws"
         if shifted is None:
             frames = result.impute(imputations, seed=seed, method=how, proper=proper)
         else:
             own, shiftable = spelt_shift(shifted, names), solved(result, "delta adjustment")
             frames = shiftable.impute(imputations, seed=seed, method=how, proper=proper, delta=own)
+        # With a reference, the copies have its columns.
+        _require_free(list(frames[0].columns))
         stacked = pd.concat([frame.assign(imputation=number) for number, frame in enumerate(frames, 1)])
         write_frame(stacked, output, inputs=source.inputs)
         copies, imputed = f"{len(frames):,} cop{'y' if len(frames) == 1 else 'ies'}", frames[0]["imputed"].sum()

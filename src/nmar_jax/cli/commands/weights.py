@@ -34,7 +34,7 @@ def _require_free(names: list[str], prefix: str) -> None:
     pattern = re.compile(rf"{re.escape(prefix)}(weight|replicate_\d+)", re.IGNORECASE)
     if taken := [name for name in names if pattern.fullmatch(name.strip())]:
         raise NmarError(
-            f"The file already has the column {listing(taken, 3)}. Give the new ones other names, as by --prefix final_."
+            f"The file already has the column {listing(taken, 3)}. Rename the new ones, as by --prefix final_."
         )
 
 
@@ -90,10 +90,10 @@ def weights(
         if as_json:
             print_json(content)
             return
-        told = replicates.attrs
+        told, (first, *_, last) = replicates.attrs, added[1].columns
         facts = {
             "Final weight": f"{prefix}weight",
-            "Replicate weights": f"{len(replicates.columns):,}, from {prefix}{replicates.columns[0]} to {prefix}{replicates.columns[-1]}",
+            "Replicate weights": f"{len(replicates.columns):,}, from {first} to {last}",
             "Kind": told["kind"] + f", seed {told['seed']}" * (told["seed"] is not None),
             "Failed, and left out": len(told["failed"]),
             "Scale": f"one per replicate, listed in {notes}" if isinstance(told["scale"], list) else told["scale"],
