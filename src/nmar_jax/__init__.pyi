@@ -26,6 +26,7 @@ from .inference.replicates.result import Replicates as Replicates
 from .inference.results import Diagnostics as Diagnostics
 from .inference.results import Estimate as Estimate
 from .inference.results import WaldTest as WaldTest
+from .inference.sensitivity.analysis import sensitivity as sensitivity
 from .inference.sensitivity.bounds import Bounds as Bounds
 from .inference.sensitivity.curve import Sensitivity as Sensitivity
 from .inference.sensitivity.delta import DeltaAdjustment as DeltaAdjustment
