@@ -140,9 +140,11 @@ class DesignFlags:
         if self.reference is None and (stray := [name for name in given(self) if name.startswith("reference_")]):
             raise NmarError(f"--{stray[0].replace('_', '-')} describes a reference survey. Add --reference FILE.")
         known = inspect.signature(FileFlags).parameters
-        for name in named_values("--reference-read", self.reference_read or ()):
+        for name, value in named_values("--reference-read", self.reference_read or ()).items():
             if name not in known:
                 raise NmarError(f"--reference-read has no option {name!r}. {suggestion(name, known)}")
+            if name == "labels" and not isinstance(value, bool):
+                raise NmarError(f"--reference-read needs true or false for labels, not {value!r}.")
 
 
 @dataclass(frozen=True)

@@ -73,7 +73,8 @@ def _spell_design(arguments: dict[str, Any], names: list[str]) -> None:
 
 def _reference_table(path: Path, own: dict[str, Any], reading: FileFlags) -> Table:
     """The files must be coded alike, so the volunteers' codes, categories and labels apply here too."""
-    options = {"labels": bool(reading.labels)} | own
+    texts = {name: str(own[name]) for name in own.keys() & {"encoding", "separator", "decimal", "thousands"}}
+    options = {"labels": bool(reading.labels)} | own | texts
     missing, categorical = reading.missing or [], reading.categorical or []
     with warnings.catch_warnings():
         if categorical or any("=" in code for code in missing):
@@ -87,7 +88,7 @@ def _reference_table(path: Path, own: dict[str, Any], reading: FileFlags) -> Tab
             # A code that the volunteers' file has is not mistyped.
             warnings.filterwarnings("ignore", "The missing-value code .* occurs nowhere")
         shared = {"missing": missing, "categorical": categorical}
-        return read_table(path, **options | {name: [*texts, *several(own.get(name))] for name, texts in shared.items()})
+        return read_table(path, **options | {name: [*both, *several(own.get(name))] for name, both in shared.items()})
 
 
 def _load_reference(path: Path, arguments: dict[str, Any], reading: FileFlags, names: list[str]) -> Reference:
