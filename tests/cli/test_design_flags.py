@@ -57,3 +57,8 @@ def test_gaps_in_covariates(command):
     assert "--missing-covariates" in command(line).stderr
     printed = json.loads(command(f"{line} --missing-covariates drop").stdout)
     assert printed["mean"]["estimate"] == pytest.approx(fitted(MAR, frame.dropna(subset="z")).mean().estimate)
+    assert "12 rows" in printed["missing_covariates"]["z"]
+    assert (
+        "12 rows"
+        in command(f"{line.replace('fit', 'weights')} --missing-covariates drop --bootstrap 50 -o w.csv").stderr
+    )

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import nmar_jax
 from nmar_jax.cli.flags import DesignFlags, FileFlags, ModelFlags
 from nmar_jax.cli.methods import build_model, class_name, column_texts, model_arguments, required_outcome, respelt
-from nmar_jax.errors import NmarError
+from nmar_jax.errors import NmarError, warn
 
 if TYPE_CHECKING:
     from nmar_jax.data.survey import Survey
@@ -48,6 +48,16 @@ class Source:
         model, named = build_model(self.method, arguments, seed), [*column_texts(arguments), *texts]
         survey = load_survey(self.file, outcome, named, self.design, self.reading, rename=rename)
         return respelt(model, checked(survey).sample.table.names), survey
+
+
+def fitted(model: "Model", survey: "Survey", solver: str = "newton", trim: float | None = None) -> "Fit | ImputedFit":
+    """Fit for a command that prints no summary, so that only a warning can say which rows had gaps."""
+    from nmar_jax.data.survey import checked
+
+    result = nmar_jax.fit(model, survey, solver=solver, trim=trim)
+    if gaps := checked(result.survey).gaps:
+        warn(" ".join(["Some covariates are missing.", *(f"{subject}: {fact}." for subject, fact in gaps.items())]))
+    return result
 
 
 def solved(result: "Fit | ImputedFit", wanted: str) -> "Fit":

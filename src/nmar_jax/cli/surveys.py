@@ -95,13 +95,18 @@ def _load_reference(path: Path, arguments: dict[str, Any], reading: FileFlags, n
     """Read a reference, with its columns spelt as the volunteers' `names`."""
     try:
         table = _reference_table(path, named_values("--reference-read", arguments.pop("read", ())), reading)
+    except DataError as error:
+        raise DataError(
+            f"In the reference: {error} Its reading flags are given as --reference-read NAME=VALUE."
+        ) from None
+    try:
         _with_stages(arguments, table.names)
         shared = [name for name in names if matching_name(name, table.names)]
         table = respell(table, shared, arguments.get("replicate_weights", ()))
         _spell_design(arguments, table.names)
         return Reference(table, **arguments)
     except DataError as error:
-        raise DataError(f"In the reference, which has --reference-read for reading flags: {error}") from None
+        raise DataError(f"In the reference: {error}") from None
 
 
 def load_survey(

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from nmar_jax.core.distributions.bounded_link import BoundedLink
+from nmar_jax.data.survey import checked
 from nmar_jax.data.targets import level_text
 from nmar_jax.inference.estimands.base import Estimands, solved_model
 from nmar_jax.inference.fit import Fit, wald_tests
@@ -101,6 +102,8 @@ def record(
         "tests": {name: asdict(test) for name, test in wald_tests(fit).items()},
         "diagnostics": asdict(fit.diagnostics),
     }
+    if gaps := checked(fit.survey).gaps:
+        content["missing_covariates"] = dict(gaps)
     if replicates is not None:
         content["replicates"] = {"count": len(replicates), "failed": replicates.failed, "seed": replicates.seed}
         content["linearised"] = linearised

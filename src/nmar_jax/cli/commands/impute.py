@@ -2,12 +2,11 @@
 
 from typing import Annotated
 
-import nmar_jax
 from nmar_jax.cli.flags import DataFile, DesignFlags, File, FileFlags, ModelFlags, Seed, Texts, option, with_groups
 from nmar_jax.cli.methods import Method
 from nmar_jax.cli.options import shift
 from nmar_jax.cli.runtime import plain_messages
-from nmar_jax.cli.source import Source, solved
+from nmar_jax.cli.source import Source, fitted, solved
 from nmar_jax.data.files.printable import printable
 from nmar_jax.errors import NmarError
 
@@ -46,7 +45,7 @@ def impute(
         check_frame_output(output, source.inputs)
         chosen, survey = source.read(seed=seed, rename=False)
         _require_free(names := checked(survey).sample.table.names)
-        result, how = nmar_jax.fit(chosen, survey), "expectation" if expectation else "draws"
+        result, how = fitted(chosen, survey), "expectation" if expectation else "draws"
         if shifted is None:
             frames = result.impute(imputations, seed=seed, method=how, proper=proper)
         else:

@@ -5,7 +5,6 @@ import re
 from pathlib import Path
 from typing import Annotated
 
-import nmar_jax
 from nmar_jax.cli.flags import (
     DataFile,
     DesignFlags,
@@ -23,7 +22,7 @@ from nmar_jax.cli.flags import (
 )
 from nmar_jax.cli.methods import Method
 from nmar_jax.cli.runtime import messages, plain_messages, print_json, running
-from nmar_jax.cli.source import Source, solved
+from nmar_jax.cli.source import Source, fitted, solved
 from nmar_jax.errors import NmarError, listing, warn
 
 _CENTRES = {"mean": "the mean of the replicates' estimates", "estimate": "the full sample's estimate"}
@@ -73,7 +72,7 @@ def weights(
         check_output(notes, source.inputs)
         chosen, survey = source.read(rename=False)
         _require_free(checked(survey).sample.table.names, prefix)
-        result = solved(nmar_jax.fit(chosen, survey, solver=solver, trim=trim), "weights")
+        result = solved(fitted(chosen, survey, solver=solver, trim=trim), "weights")
         final, kind = result.weights, "jackknife" if replicating.jackknife else replicating.kind
         if (usual := solved_model(result).prepared.estimators[0]) != "weighting":
             warn(f"The weights give the answers of --estimator weighting, and not of this method's usual {usual}.")
