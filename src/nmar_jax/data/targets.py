@@ -16,6 +16,7 @@ from nmar_jax.data.formulas.known_totals import require_servable, warn_of_unused
 from nmar_jax.data.formulas.matrices import INTERCEPT, Coding, Matrix, Term, build_matrix
 from nmar_jax.data.formulas.standardise import Scaling
 from nmar_jax.data.sample import KnownValues, Sample
+from nmar_jax.data.stacking import StackedTable, require_shared_levels
 from nmar_jax.data.templates import derive, realise
 from nmar_jax.data.units import Rows, arrange_sample
 from nmar_jax.errors import DataError, listing, suggestion, warn
@@ -187,17 +188,38 @@ def _source(sample: Sample, matrix: Matrix, column: int, arguments: tuple[str, .
 
 
 def has_known_total(sample: Sample, matrix: Matrix, column: int) -> bool:
+    """Say whether a column's total is given, or is to be had from a reference survey."""
+    table, term = sample.table, matrix.terms[column]
+    names = [name for factor in term.factors for name in factor.variables]
+    if (
+        isinstance(table, StackedTable)
+        and names
+        and sample.outcome not in names
+        and all(map(table.is_in_reference, names))
+    ):
+        return True
     return _source(sample, matrix, column, POPULATION) is not None
 
 
 def read_auxiliaries(sample: Sample, terms: list[Term], arguments: tuple[str, ...] = POPULATION) -> Auxiliaries:
     """Build the columns of `terms`, and look for their targets in the survey's `arguments`."""
 
-    def needed(term: Term) -> np.ndarray:
-        estimated = sample.lists_every_unit and not term.uses(sample.outcome)
-        return sample.active if estimated and _for_term(sample, term, arguments) is None else sample.responding
-
-    matrix = build_matrix(terms, sample.table, needed, "the auxiliaries")
+    table, from_reference = sample.table, sample.in_reference is not None and arguments == POPULATION
+    if not from_reference:
+        sample.require_no_reference("A mean over the whole sample", "Leave sample_auxiliary= out.")
+    estimated = [
+        term
+        for term in terms * (sample.lists_every_unit or from_reference)
+        if not term.uses(sample.outcome) and _for_term(sample, term, arguments) is None
+    ]
+    factors = [factor for term in estimated for factor in term.factors]
+    if isinstance(table, StackedTable):
+        table.require_shared(name for factor in factors for name in factor.variables)
+    matrix = build_matrix(
+        terms, table, lambda term: sample.active if term in estimated else sample.responding, "the auxiliaries"
+    )
+    if from_reference:
+        require_shared_levels(matrix, (factor.text for factor in factors), sample.responding, sample.target_mass > 0)
     sources = tuple(_source(sample, matrix, column, arguments) for column in range(len(matrix.names)))
     for column, source in enumerate(sources):
         if source is None and matrix.terms[column].factors:
@@ -206,7 +228,7 @@ def read_auxiliaries(sample: Sample, terms: list[Term], arguments: tuple[str, ..
     warn_of_unused(matrix, [source is not None for source in sources], lambda key: _lookup(sample, key, arguments))
     unscaled = Scaling(np.zeros(len(sources)), np.eye(len(sources)))
     targets = realise(derive(_targets, matrix.coding, sources, unscaled), arrange_sample(sample))
-    return Auxiliaries(matrix, sources, targets.under(sample.mass[sample.order], sample.size))
+    return Auxiliaries(matrix, sources, targets.under(sample.target_mass[sample.order], sample.size))
 
 
 def with_constant(terms: list[Term]) -> list[Term]:
@@ -221,7 +243,7 @@ def _require_estimable(sample: Sample, matrix: Matrix, column: int, arguments: t
             f"The auxiliary {name!r} uses the outcome, which nonrespondents lack. Remove it, or give its population "
             "total in totals=."
         )
-    if not sample.lists_every_unit:
+    if not sample.lists_every_unit and sample.in_reference is None:
         require_servable(matrix, column, lambda key: None, True)
         given = [key for argument in arguments for key in getattr(sample, argument)]
         raise DataError(
