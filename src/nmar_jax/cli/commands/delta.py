@@ -22,7 +22,7 @@ def delta(
     pattern: Annotated[Texts, option("Multiplies each shift: an expression, or 'arm[a]=1' repeated.")] = None,
     threshold: Threshold = None,
 ) -> None:
-    """Follow a mean as the nonrespondents' imputed values are shifted."""
+    """Follow a mean as the imputed values are shifted."""
     with plain_messages() as caught:
         source, multiplier = Source(file, method, model, design, reading), shift("--pattern", pattern)
         shifts = None if values is None else grid("--values", values)

@@ -81,7 +81,7 @@ def fit(
     save: Save = None,
     as_json: Json = False,
 ) -> None:
-    """Estimate means, totals, quantiles, ratios and regressions from a survey file."""
+    """Estimate means, totals, quantiles, ratios and regressions."""
     with plain_messages() as caught:
         source, level = Source(file, method, model, design, reading), subject.level
         is_batched = replicating.bootstrap is not None or replicating.jackknife or checks.goodness_of_fit is not None

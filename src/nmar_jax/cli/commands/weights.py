@@ -53,7 +53,7 @@ def weights(
     seed: Seed = None,
     as_json: Json = False,
 ) -> None:
-    """Write final and replicate weights beside a survey file's rows."""
+    """Write final and replicate weights beside a file's rows."""
     with plain_messages() as caught:
         source, notes = Source(file, method, model, design, reading), Path(f"{output}.json")
         if replicating.jackknife and (seed is not None or replicating.kind is not None):
