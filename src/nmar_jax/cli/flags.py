@@ -1,6 +1,7 @@
 """These are the groups of flags that several commands share. Nothing here imports jax or pandas."""
 
 import inspect
+import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import wraps
@@ -9,16 +10,36 @@ from typing import Annotated, Any
 
 import typer
 
+from nmar_jax.cli.options import named_values
+from nmar_jax.cli.runtime import plain_messages
+from nmar_jax.errors import NmarError, require_choice, suggestion
+
 Text = str | None
 Texts = list[str] | None
+
+_FAMILIES = (
+    "normal (the default), bernoulli, poisson, gamma or exponential. heckman takes the first two and student_t; "
+    "cluster-model and proxy-pattern-mixture the first two."
+)
 
 
 def option(text: str, *names: str, metavar: str | None = None) -> typer.models.OptionInfo:
     return typer.Option(*names, help=text, metavar=metavar, show_default=False)
 
 
+File = Annotated[Path, typer.Argument(help="A CSV, Excel, Stata, SPSS, SAS or Parquet file, with a row per unit.")]
+Seed = Annotated[int | None, option("Fixes the random draws.")]
+Json = Annotated[bool, option("Print JSON instead of tables.", "--json")]
+TableFile = Annotated[Path | None, option("Also write the table: .csv, .xlsx, .md, .tex and so on.", metavar="FILE")]
+DataFile = Annotated[Path, option("A .csv, .tsv, .xlsx, .parquet or .dta file.", "--output", "-o", metavar="FILE")]
+Report = Annotated[Path | None, option("Also write one self-contained HTML page.", metavar="FILE")]
+Save = Annotated[Path | None, option("Also keep the result, with its data, for nmar_jax.load.", metavar="FILE")]
+Trim = Annotated[float | None, option("Cap the weights at this multiple of their mean.")]
+Solver = Annotated[str, option("newton (the default) or lbfgs.")]
+
+
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
-    """Show typer each field of a parameter that is a group as a flag of its own."""
+    """Show typer each field of a parameter that is a group as a flag of its own. A group may refuse its flags."""
     own = inspect.signature(command).parameters
     groups = {name: p.annotation for name, p in own.items() if isinstance(p.annotation, type)}
     members = {name: inspect.signature(group).parameters for name, group in groups.items()}
@@ -30,7 +51,10 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
 
     @wraps(command)
     def run(**flags: object) -> None:
-        filled = {name: group(**{field: flags.pop(field) for field in members[name]}) for name, group in groups.items()}
+        with plain_messages():
+            filled = {
+                name: group(**{field: flags.pop(field) for field in members[name]}) for name, group in groups.items()
+            }
         command(**flags, **filled)
 
     run.__signature__ = inspect.Signature(flat)  # type: ignore[attr-defined]
@@ -43,14 +67,23 @@ def given(group: object) -> dict[str, Any]:
     return {name: value for name, value in vars(group).items() if value is not None and value != []}
 
 
+def require_distinct(*outputs: Path | None) -> None:
+    paths = [os.path.normcase(os.path.realpath(os.path.expanduser(path))) for path in outputs if path is not None]
+    if repeated := [path for path in paths if paths.count(path) > 1]:
+        raise NmarError(f"Two outputs would both be written to {repeated[0]}. Give each a name of its own.")
+
+
 @dataclass(frozen=True)
 class ModelFlags:
     outcome: Annotated[Text, option("The column that nonrespondents lack, or a model such as 'log(y) ~ age'.")] = None
     response: Annotated[Text, option("The response model, as in 'log(income) + age'.", metavar="TERMS")] = None
     auxiliary: Annotated[Text, option("Terms whose totals the weights reproduce.", metavar="TERMS")] = None
     shadow: Annotated[Text, option("For doubly-robust: the shadow variable.", metavar="TERMS")] = None
-    link: Annotated[Text, option("logit (the default), probit or cloglog.")] = None
-    family: Annotated[Text, option("normal (the default), bernoulli, poisson, gamma or exponential.")] = None
+    link: Annotated[
+        Text, option("logit (the default), probit, cloglog, or limits on the adjustments: bounded:1.2,4.")
+    ] = None
+    family: Annotated[Text, option(_FAMILIES)] = None
+    phi: Annotated[float | None, option("For proxy-pattern-mixture: from 0, missing at random, to 1.")] = None
     weighting: Annotated[Text, option("For calibration: optimal (the default) or identity.")] = None
     gamma: Annotated[Text, option("For respondents-likelihood and -el: what determines the response model.")] = None
     sampling: Annotated[Text, option("For respondents-el: kernel (the default) or weights.")] = None
@@ -86,6 +119,32 @@ class DesignFlags:
     means: Annotated[Texts, option("A known mean or share, in the form of --totals.")] = None
     sample_means: Annotated[Texts, option("An unweighted mean over the whole sample, in the same form.")] = None
     known: Annotated[Path | None, option("A CSV or TOML file of totals, means and sizes.", metavar="FILE")] = None
+    missing_covariates: Annotated[Text, option("For gaps in them: error (the default), drop or indicator.")] = None
+    reference: Annotated[Path | None, option("For volunteers: a probability survey's file.", metavar="FILE")] = None
+    reference_weights: Annotated[Text, option("The reference's final weights.", metavar="COLUMN")] = None
+    reference_strata: Annotated[Texts, option("Its strata.", metavar="COLUMN")] = None
+    reference_clusters: Annotated[Texts, option("Its first-stage clusters.", metavar="COLUMN")] = None
+    reference_stages: Annotated[Texts, option("Its stages.", metavar="COLUMNS")] = None
+    reference_fpc: Annotated[Texts, option("Its sampling fractions or sizes.")] = None
+    reference_poisson: Annotated[bool | None, option("It is a Poisson sample.", "--reference-poisson")] = None
+    reference_degrees_of_freedom: Annotated[float | None, option("In place of its own.", metavar="N")] = None
+    reference_counts: Annotated[Text, option("Its counts of identical units.", metavar="COLUMN")] = None
+    reference_replicate_weights: Annotated[Texts, option("Its replicate weights.", metavar="COLUMNS")] = None
+    reference_replicate_scale: Annotated[list[float] | None, option("Their scale.")] = None
+    reference_single_cluster: Annotated[Text, option("For its one-cluster strata.")] = None
+    reference_read: Annotated[Texts, option("A reading flag for its file, as in sheet=2.", metavar="NAME=VALUE")] = None
+
+    def __post_init__(self) -> None:
+        if self.missing_covariates is not None:
+            require_choice("--missing-covariates", self.missing_covariates, ("error", "drop", "indicator"))
+        if self.reference is None and (stray := [name for name in given(self) if name.startswith("reference_")]):
+            raise NmarError(f"--{stray[0].replace('_', '-')} describes a reference survey. Add --reference FILE.")
+        known = inspect.signature(FileFlags).parameters
+        for name, value in named_values("--reference-read", self.reference_read or ()).items():
+            if name not in known:
+                raise NmarError(f"--reference-read has no option {name!r}. {suggestion(name, known)}")
+            if name == "labels" and not isinstance(value, bool):
+                raise NmarError(f"--reference-read needs true or false for labels, not {value!r}.")
 
 
 @dataclass(frozen=True)
@@ -101,6 +160,30 @@ class FileFlags:
     skip: Annotated[list[int] | None, option("A line to leave out. Repeat.", metavar="LINE")] = None
     categorical: Annotated[Texts, option("Labels that look like numbers. Repeat.", metavar="COLUMN")] = None
     labels: Annotated[bool | None, option("Use Stata's and SPSS's value labels.", "--labels")] = None
+
+
+@dataclass(frozen=True)
+class ReplicateFlags:
+    bootstrap: Annotated[int | None, option("Refit on this many bootstrap replicates.", metavar="N")] = None
+    kind: Annotated[Text, option("The bootstrap: units, rao_wu, replicate_weights, or one of the model's.")] = None
+    jackknife: Annotated[bool, option("Refit without each first-stage unit.", "--jackknife")] = False
+
+    def __post_init__(self) -> None:
+        if self.bootstrap is not None and self.jackknife:
+            raise NmarError("Choose one of --bootstrap and --jackknife.")
+
+
+@dataclass(frozen=True)
+class OutputFlags:
+    output: TableFile = None
+    plot: Annotated[Path | None, option("Also draw the result: .png, .svg or .pdf.", metavar="FILE")] = None
+    report: Report = None
+    as_json: Json = False
+
+    def __post_init__(self) -> None:
+        require_distinct(self.output, self.plot, self.report)
+        if self.plot is not None and self.plot.suffix.lower() not in (".png", ".svg", ".pdf"):
+            raise NmarError(f"Cannot tell the format of {self.plot}. End its name in .png, .svg or .pdf.")
 
 
 @dataclass(frozen=True)
