@@ -223,6 +223,8 @@ class Sensitivity(Displayed):
                 for column, at in tips.items():
                     where = "nowhere on the grid" if at is None else f"at {at:.4g}"
                     facts[f"The {COLUMNS[column]} reaches {self.threshold:g}"] = where
+        if self._source is not None and (gaps := self._source[0].solved.survey.gaps):
+            more.append(Section("Missing covariates", gaps))
         fixed = " and ".join("/".join(label) for label in self.parameters or [self.parameter])
         table = Section(f"{self.estimand} of {self.quantity}, with {fixed} fixed", shown)
         return [table, *[Section("", facts)] * bool(facts), *more]
