@@ -1,7 +1,7 @@
 """A resampling scheme takes a replicate's number to its multiplicities. Each is built from a sampling design."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -9,81 +9,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
-from nmar_jax.core.compile.padding import TIGHT, pad, pad_all, padded_sizes, slack_for
+from nmar_jax.core.compile.padding import TIGHT, pad, pad_all, padded_sizes, resized, slack_for
 from nmar_jax.core.compile.pytrees import AnyArray
 from nmar_jax.core.system import Multiplicity
-from nmar_jax.core.variance.sandwich import Design, Stage
+from nmar_jax.core.variance.sandwich import Design, ReplicatedDesign, Stage
 from nmar_jax.data.design.replicate_weights import ReplicateWeights
-from nmar_jax.replicate.resampling.draws import random_words, tally
-
-BEYOND = 2**30
+from nmar_jax.replicate.resampling.stage_draws import Draws, PoissonDraws, binomial_draws, traced_draws, unit_draws
 
 UNITS_PER_BINOMIAL = 100
 """One binomial draw costs about as much as drawing this many units one at a time."""
-
-_POISSON_STEPS = (np.cumsum(np.exp(-1) / np.cumprod([1, *range(1, 12)])) * 2**32).astype(np.uint32)
-"""The distribution function of a Poisson variable with mean one, in units of 32 random bits."""
-
-
-class UnitDraws(NamedTuple):
-    """These draws are with replacement within strata, one slot per unit. Units are numbered stratum by stratum."""
-
-    first: AnyArray
-    """Per slot: its stratum's first unit. Slots that draw nothing point past the last unit."""
-    size: AnyArray
-    group: AnyArray | None
-    """Per unit, or None if every group is one unit and they are in order."""
-
-    def __call__(self, key: Array, groups: int) -> Int[Array, " g"]:
-        def drawn(words: Array, first: AnyArray, size: AnyArray) -> Array:
-            # With 32 bits to a slot, the chances of two units differ by at most size / 2**32 of either.
-            units = jnp.asarray(first) + ((words.astype(jnp.uint64) * size) >> 32).astype(jnp.int32)
-            if self.group is None:
-                return units
-            return jnp.asarray(self.group).at[units].get(mode="fill", fill_value=groups)
-
-        halves = enumerate(random_words(key, len(self.first) // 2))
-        return tally(groups, *(drawn(words, self.first[half::2], self.size[half::2]) for half, words in halves))
-
-
-class BinomialDraws(NamedTuple):
-    """These draws have the law of `UnitDraws` but take one binomial per group, which suits tables of large counts."""
-
-    group: AnyArray
-    """The groups, stratum by stratum."""
-    chance: AnyArray
-    """A group's share of the units that its stratum has left."""
-    fresh: AnyArray
-    """At each stratum's first group, how many units the stratum draws."""
-
-    def __call__(self, key: Array, groups: int) -> Float[Array, " g"]:
-        def draw(left: Array, step: tuple[AnyArray, AnyArray, AnyArray]) -> tuple[Array, Array]:
-            group, chance, fresh = step
-            drawn = jax.random.binomial(jax.random.fold_in(key, group), left + fresh, chance)
-            return left + fresh - drawn, drawn
-
-        _, drawn = jax.lax.scan(draw, jnp.zeros(()), (self.group, self.chance, self.fresh))
-        return jnp.zeros(groups).at[self.group].add(drawn)
-
-
-class PoissonDraws(NamedTuple):
-    """Each group is drawn a Poisson number of times, independently of the others."""
-
-    copies: AnyArray | None
-    """Per group: the mean. None if it is always one."""
-
-    def __call__(self, key: Array, groups: int) -> Int[Array, " g"]:
-        if self.copies is None:
-            words = jax.random.bits(key, (groups,), jnp.uint32)
-            return jnp.sum(words[:, None] >= _POISSON_STEPS[None], axis=1)
-        # With a key of its own, a group's draw does not depend on the padding.
-        draw = jax.vmap(lambda group, mean: jax.random.poisson(jax.random.fold_in(key, group), mean))
-        return draw(jnp.arange(groups), self.copies)
-
-
-Draws = UnitDraws | BinomialDraws | PoissonDraws
 
 
 class Rescaled(NamedTuple):
@@ -188,7 +124,49 @@ class Multinomial(NamedTuple):
         return Multiplicity(jnp.asarray(self.others).at[: len(responded)].add(responded), responded)
 
 
-Scheme = Bootstrap | Jackknife | GivenWeights | Multinomial
+class SignedReplicates(NamedTuple):
+    """This scheme adds up the deviations of all given replicate weights, each with a random sign.
+
+    The sum has their covariance whichever method made them, so it can stand beside a bootstrap of another sample.
+    """
+
+    key: Array
+    counts: AnyArray
+    deviations: AnyArray
+
+    def __call__(self, replicate: Array) -> Multiplicity:
+        signs = jax.random.rademacher(jax.random.fold_in(self.key, replicate), (len(self.deviations),), float)
+        return Multiplicity(self.counts + signs @ self.deviations, jnp.zeros(0))
+
+
+class TwoSamples(NamedTuple):
+    """This scheme resamples volunteers and their reference, each of which is zero on the other's rows."""
+
+    volunteers: Bootstrap | Jackknife
+    reference: "Scheme"
+    counts: AnyArray
+    """Per row: its multiplicity in the data."""
+    first_of_reference: AnyArray | None = None
+    """If the samples take turns, the first replicate that changes the reference."""
+
+    def __call__(self, replicate: Array) -> Multiplicity:
+        rows, first = len(self.counts), self.first_of_reference
+        own = self.volunteers(replicate)
+        if first is None:
+            return Multiplicity(own.sampled + resized(self.reference(replicate).sampled, rows), own.responded)
+        responds = self.volunteers.responds
+        other = resized(self.reference(jnp.maximum(replicate, first) - first).sampled, rows)
+        is_volunteer = resized(jnp.asarray(responds), rows) > 0
+        sampled = jnp.where(
+            is_volunteer == (replicate < first), jnp.where(is_volunteer, own.sampled, other), self.counts
+        )
+        return Multiplicity(sampled, sampled[: len(responds)] * responds)
+
+
+Scheme = Bootstrap | Jackknife | GivenWeights | Multinomial | SignedReplicates | TwoSamples
+
+REFERENCE_STREAM = 0x9E3779B97F4A7C15
+"""These bits of the seed are flipped for the reference's draws, which gives a key that no user's seed does."""
 
 
 @dataclass(frozen=True)
@@ -207,30 +185,25 @@ def seed_key(seed: int) -> Array:
     return jax.random.wrap_key_data(jax.device_put(np.array(divmod(seed, 2**32), np.uint32)), impl="threefry2x32")
 
 
-def _unit_draws(stage: Stage, sizes: AnyArray, order: np.ndarray, spared: int, slots: int) -> UnitDraws:
-    group = np.repeat(order, stage.copies[order].astype(np.int64))
-    stratum, size = stage.stratum[group], sizes[group]
-    first = np.searchsorted(stratum, stratum)
-    idle = np.arange(len(group)) - first >= size - spared
-    in_order = np.all(stage.copies == 1) and np.array_equal(order, np.arange(len(order)))
-    first, size = pad(np.where(idle, BEYOND, first).astype(np.int32), slots, BEYOND), pad(size.astype(np.uint32), slots)
-    return UnitDraws(first, size, None if in_order else pad(group.astype(np.int32), slots))
-
-
-def _binomial_draws(stage: Stage, sizes: AnyArray, order: np.ndarray, spared: int, slots: int) -> BinomialDraws:
-    order = order[stage.copies[order] > 0]
-    copies, stratum, size = stage.copies[order], stage.stratum[order], sizes[order]
-    first = np.searchsorted(stratum, stratum)
-    before = np.cumsum(copies) - copies
-    left = size - (before - before[first])
-    fresh = np.where(first == np.arange(len(order)), size - spared, 0.0)
-    return BinomialDraws(pad(order, slots), pad(copies / left, slots), pad(fresh, slots))
-
-
 def bootstrap_scheme(
     design: Design, respondents: int, program: Hashable, *, rescale: bool, seed: int, count: int
 ) -> Resampling:
     """Draw n of a stratum's n units, or with `rescale` n - 1 as Rao, Wu and Yue (1992) do."""
+    if design.reference is not None:
+        own = bootstrap_scheme(design.of_volunteers(), respondents, program, rescale=rescale, seed=seed, count=count)
+        reference, seed = design.reference, seed ^ REFERENCE_STREAM
+        if isinstance(reference, Design):
+            other = bootstrap_scheme(
+                reference, 0, (program, "reference"), rescale=rescale, seed=seed, count=count
+            ).scheme
+        else:
+            other = SignedReplicates(
+                seed_key(seed), pad(_counts(reference), own.rows), reference.padded(own.rows, 0).deviations
+            )
+        assert isinstance(own.scheme, Bootstrap)
+        return replace(
+            own, scheme=TwoSamples(own.scheme, other, pad(design.first.counts + _counts(reference), own.rows))
+        )
     groups = max(len(stage.copies) for stage in design.stages)
     units = max(int(stage.copies.sum()) * (stage.stratum_size is not None) for stage in design.stages)
     one_by_one = units <= UNITS_PER_BINOMIAL * groups
@@ -241,7 +214,7 @@ def bootstrap_scheme(
         if stage.stratum_size is None:
             return PoissonDraws(pad(stage.copies, rows) if stage.copies.max() > 1 else None)
         order = np.argsort(stage.stratum, kind="stable")
-        return (_unit_draws if one_by_one else _binomial_draws)(stage, stage.stratum_size, order, int(rescale), slots)
+        return (unit_draws if one_by_one else binomial_draws)(stage, stage.stratum_size, order, int(rescale), slots)
 
     def padded(stage: Rescaled) -> Rescaled:
         own_groups = stage.group is None or np.array_equal(stage.group, np.arange(len(stage.group)))
@@ -254,20 +227,9 @@ def bootstrap_scheme(
     return Resampling(scheme, count, rows, padded_respondents)
 
 
-def _traced_draws(stage: Stage) -> UnitDraws | PoissonDraws:
-    if stage.stratum_size is None:
-        return PoissonDraws(None)
-    groups = len(stage.copies)
-    stratum = jnp.where(stage.copies > 0, stage.stratum, groups)
-    order = jnp.argsort(stratum)
-    first, size = jnp.searchsorted(stratum[order], stratum[order]), stage.stratum_size[order]
-    idle = (jnp.arange(groups) - first >= size - 1) | (stratum[order] == groups)
-    return UnitDraws(jnp.where(idle, BEYOND, first).astype(jnp.int32), size.astype(jnp.uint32), order)
-
-
 def traced_bootstrap(design: Design, multiplicity: Multiplicity, key: Array) -> Bootstrap:
     """Build the rescaled bootstrap inside `jit`, for a design whose groups have one copy or none."""
-    return _bootstrap(design, key, _traced_draws, True, (multiplicity.responded != 0).astype(float), jnp)
+    return _bootstrap(design, key, traced_draws, True, (multiplicity.responded != 0).astype(float), jnp)
 
 
 def _bootstrap(
@@ -300,6 +262,8 @@ def _bootstrap(
 
 def jackknife_scheme(design: Design, respondents: int, program: Hashable) -> Resampling:
     """Build the jackknife, which has one replicate for each group that adds variance, stage by stage."""
+    if design.reference is not None:
+        return _jackknife_in_turn(design.of_volunteers(), design.reference, respondents, program)
     rows, padded_respondents = padded_sizes(program, (design.groups, respondents), TIGHT)
     stages, dropped, scales = design.stages, [], []
     for position, stage in enumerate(stages):
@@ -310,6 +274,29 @@ def jackknife_scheme(design: Design, respondents: int, program: Hashable) -> Res
     table, responds = pad(np.concatenate(dropped), rows * len(stages)), pad(np.ones(respondents), padded_respondents)
     scheme = Jackknife(tuple(stage.padded(rows) for stage in stages), table, responds)
     return Resampling(scheme, sum(map(len, scales)), rows, padded_respondents, np.concatenate(scales))
+
+
+def _counts(design: Design | ReplicatedDesign) -> np.ndarray:
+    return np.asarray(design.first.counts if isinstance(design, Design) else design.counts)
+
+
+def _jackknife_in_turn(
+    volunteers: Design, reference: Design | ReplicatedDesign, respondents: int, program: Hashable
+) -> Resampling:
+    """Drop each volunteer, and then each of the reference's units, or else take each of its replicate weights."""
+    own, counts = jackknife_scheme(volunteers, respondents, program), _counts(reference)
+    if isinstance(reference, Design):
+        other = jackknife_scheme(reference, 0, (program, "reference"))
+    else:
+        # The deviations already hold the roots of their scales.
+        given = ReplicateWeights(counts + np.asarray(reference.deviations), np.ones(len(reference.deviations)))
+        other = given_scheme(given, 0, (program, "reference"))
+    assert isinstance(own.scheme, Jackknife)
+    scheme = TwoSamples(
+        own.scheme, other.scheme, pad(volunteers.first.counts + counts, own.rows), np.asarray(own.count)
+    )
+    scale = np.concatenate([np.asarray(own.scale), np.asarray(other.scale)])
+    return replace(own, scheme=scheme, count=len(scale), scale=scale)
 
 
 def given_scheme(weights: ReplicateWeights, respondents: int, program: Hashable) -> Resampling:
