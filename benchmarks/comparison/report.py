@@ -57,10 +57,10 @@ def plot(table: pd.DataFrame, path: Path) -> None:
         ),
     }
     plt.rcParams |= {"svg.fonttype": "none", "svg.hashsalt": "comparison", "font.size": 8}
-    figure, axes = plt.subplots(2, figsize=(10, 7), layout="constrained")
+    figure, axes = plt.subplots(2, figsize=(10, 7.6), layout="constrained")
     kinds = [(kind, len(list(group))) for kind, group in groupby(cell[: len(KIND)] for cell in cells)]
     ends = np.cumsum([width for _, width in kinds])
-    names = [f"{wrong if name == 'simulated' else name}\n{strength:g}" for (name, wrong, strength), _ in kinds]
+    names = [f"{wrong if name == 'simulated' else name}, {strength:g}" for (name, wrong, strength), _ in kinds]
     for ax, (title, (column, bounds, palette)) in zip(axes, maps.items(), strict=True):
         values = table[column].unstack("method").reindex(index=cells, columns=methods).T
         shades = {"cmap": ListedColormap(palette), "norm": BoundaryNorm(bounds, len(palette))}
@@ -69,7 +69,7 @@ def plot(table: pd.DataFrame, path: Path) -> None:
         failing = (table["failed"] > 0.05 * table["replicates"]).unstack("method").reindex(index=cells, columns=methods)
         ax.plot(*np.nonzero(failing.eq(True).to_numpy()), ".", color="black", ms=3)
         ax.vlines(ends[:-1] - 0.5, -0.5, len(methods) - 0.5, "white", linewidth=2.5)
-        ax.set_xticks(ends - (np.diff(ends, prepend=0) + 1) / 2, names)
+        ax.set_xticks(ends - (np.diff(ends, prepend=0) + 1) / 2, names, rotation=30, ha="right")
         ax.set_yticks(range(len(methods)), methods)
         ax.set_title(title, loc="left")
         ax.tick_params(length=0)
