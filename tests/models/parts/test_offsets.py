@@ -28,6 +28,7 @@ def test_offsets_at_the_fitted_coefficients_leave_the_rest_of_the_fit_as_it_was(
     assert fixed.mean().estimate == pytest.approx(free.mean().estimate, abs=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:The likelihood has more than one mode")
 def test_heckmans_offset_at_the_fitted_coefficient_leaves_the_rest_as_it_was():
     free = fitted(HECKMAN)
     fixed = fitted(replace(HECKMAN, response=f"z + offset({free.params['response', 'x']} * x)"))

@@ -52,7 +52,8 @@ def _shipped(job: Job) -> tuple[WorkerPlugin, Callable[[str, bytes], tuple[Resul
             self.run: object = None
             self.lock = threading.Lock()
 
-    def task(name: str, replicates: bytes) -> tuple[Results, float]:
+    # The annotation is quoted, since pickling it would need NumPy.
+    def task(name: str, replicates: bytes) -> "tuple[Results, float]":
         began, worker = time.monotonic(), get_worker()
         shipment: Any = worker.plugins[name]
         # The first task runs alone, so that it compiles once.
