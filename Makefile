@@ -9,10 +9,15 @@ NEWEST_PYTHON ?= python3.13
 NEWEST_VENV ?= .venv-newest
 TESTS ?= -n 2
 
-.PHONY: demo test test-lowest test-newest lint
+.PHONY: demo docs test test-lowest test-newest lint
 
 demo: $(VENV)/has-examples
 	$(BIN)/python examples/wages.py
+
+# The manual and the reference, as build/site/index.html. A broken link stops the build.
+docs: $(VENV)/has-docs
+	$(BIN)/python docs/site/gather.py
+	$(BIN)/zensical build --clean --strict
 
 test: $(VENV)/has-dev
 	$(BIN)/pytest $(TESTS)
