@@ -27,6 +27,7 @@ plugins:
             merge_init_into_class: true
             separate_signature: true
             line_length: 80
+            show_attribute_values: false
             show_bases: false
             show_root_heading: true
             show_source: false
@@ -34,11 +35,13 @@ plugins:
 
 nav:
   - Overview: index.md
+  - start.md
   - choosing.md
   - from-r.md
   - examples.md
   - Data:
       - surveys.md
+      - volunteers.md
       - formulas.md
       - files.md
   - Answers:
@@ -53,7 +56,7 @@ nav:
       - respondents-likelihood.md
       - respondents-el.md
       - missing-information.md
-      - rivals.md
+      - Shadow variables: rivals.md
       - selection.md
       - clusters.md
       - proxy.md

@@ -1,5 +1,7 @@
-"""The examples, and the code and links in the docs."""
+"""The examples, the code and links in the docs, and the docstrings from which the reference is made."""
 
+import functools
+import inspect
 import re
 import runpy
 import sys
@@ -8,7 +10,9 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import pytest
 
+import nmar_jax as nj
 from nmar_jax.cli.settings import read_study
+from nmar_jax.models.base import Model
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -23,7 +27,51 @@ def test_a_pages_code_runs_without_a_warning_or_a_missing_number(page, capsys):
     plt.switch_backend("agg")
     exec("\n".join(blocks(page, "python")), {})
     plt.close("all")
-    assert not re.search(r"\bnan\b", capsys.readouterr().out)
+    printed = capsys.readouterr().out
+    assert not re.search(r"\bnan\b", printed)
+    if page.name == "start.md":
+        assert printed.split() == "".join(blocks(page, "text")).split()
+
+
+def test_the_first_page_quotes_only_figures_that_its_code_prints():
+    page = ROOT / "docs/start.md"
+    prose = re.sub(r"```.*?```", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
+    quoted, shown = (set(re.findall(r"\d\.\d\d+", text)) for text in (prose, "".join(blocks(page, "text"))))
+    assert quoted
+    assert quoted <= shown
+
+
+def public_objects():
+    for name in nj.__all__:
+        value = getattr(nj, name)
+        if inspect.ismodule(value):
+            yield from ((f"{name}.{inner}", getattr(value, inner)) for inner in value.__all__)
+        else:
+            yield name, value
+
+
+def test_every_public_name_is_in_the_reference():
+    pages = runpy.run_path(str(ROOT / "docs/site/public_names.py"))["public_names"]()
+    assert sorted(name for names in pages.values() for name in names) == sorted(dict(public_objects()))
+
+
+def test_every_public_name_and_method_has_a_docstring():
+    lacking = []
+    for name, value in public_objects():
+        # A dataclass or a named tuple without a docstring is given its signature as one.
+        if not value.__doc__ or value.__doc__.startswith(f"{value.__name__}("):
+            lacking.append(name)
+        for member, method in inspect.getmembers(value) if inspect.isclass(value) else []:
+            is_method = inspect.isfunction(method) or isinstance(method, property | functools.cached_property)
+            if is_method and not member.startswith("_") and not inspect.getdoc(method):
+                lacking.append(f"{name}.{member}")
+    assert not lacking
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/choosing.md"])
+def test_every_model_is_listed(page):
+    models = [name for name, value in public_objects() if inspect.isclass(value) and issubclass(value, Model)]
+    assert not [name for name in models if not re.search(rf"`{name}\b", (ROOT / page).read_text(encoding="utf-8"))]
 
 
 def test_links_lead_to_headings():

@@ -1,6 +1,7 @@
 """Gather the site's pages in build/pages: those of docs/, the README, the examples and the generated reference."""
 
 import ast
+import json
 import re
 import shutil
 import sys
@@ -11,6 +12,9 @@ from public_names import PACKAGE, public_names
 
 ROOT = Path(__file__).parents[2]
 TARGET = ROOT / "build" / "pages"
+
+# Users read a result's fields and never construct one. For any other class, the fields are the documented arguments.
+AS_RESULT = {"merge_init_into_class": False, "show_if_no_docstring": True}
 
 
 def written_pages() -> dict[str, str]:
@@ -31,6 +35,10 @@ def examples_page() -> str:
     return page
 
 
+def is_result(member: griffe.Alias | griffe.Object) -> bool:
+    return member.is_class and (".inference." in member.canonical_path or member.name in ("Study", "Refitted"))
+
+
 def reference_pages(introduction: str) -> dict[str, str]:
     """Return a page for each group of names, and reference.md with a table of each group."""
     package = griffe.load("nmar_jax", search_paths=[PACKAGE.parent])
@@ -43,7 +51,8 @@ def reference_pages(introduction: str) -> dict[str, str]:
             # A function can share its name with the module that defines it, and the module then hides it.
             path = f"{name}.{name.split('.')[-1]}" if package[name].is_module else name
             summary = package[path].docstring.lines[0] if package[path].docstring else ""
-            pages[file] += f"\n::: nmar_jax.{path}\n    options:\n      heading: nj.{name}\n      toc_label: {name}\n"
+            options = {"heading": f"nj.{name}", "toc_label": name} | (AS_RESULT if is_result(package[path]) else {})
+            pages[file] += f"\n::: nmar_jax.{path}\n    options: {json.dumps(options)}\n"
             pages["reference.md"] += f"| [`{name}`]({file}#nmar_jax.{path}) | {summary} |\n"
     return pages
 
