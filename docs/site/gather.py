@@ -16,6 +16,14 @@ TARGET = ROOT / "build" / "pages"
 # Users read a result's fields and never construct one. For any other class, the fields are the documented arguments.
 AS_RESULT = {"merge_init_into_class": False, "show_if_no_docstring": True}
 
+# `mean`, `total` and the others leave their common arguments to the docstring of a class that is not public.
+SHARED_ARGUMENTS = """
+## Arguments of every estimand
+
+::: nmar_jax.inference.estimands.base.Estimands
+    options: {members: false, show_root_heading: false, show_root_toc_entry: false}
+"""
+
 
 def written_pages() -> dict[str, str]:
     """Return the README and the pages of docs/, with their links as the site needs them."""
@@ -45,7 +53,7 @@ def reference_pages(introduction: str) -> dict[str, str]:
     pages = {"reference.md": introduction}
     for title, names in public_names().items():
         file = f"reference/{title.lower().replace(' ', '-')}.md"
-        pages[file] = f"# {title}\n"
+        pages[file] = f"# {title}\n" + SHARED_ARGUMENTS * ("Fit" in names)
         pages["reference.md"] += f"\n## {title}\n\n| Name | Summary |\n| --- | --- |\n"
         for name in names:
             # A function can share its name with the module that defines it, and the module then hides it.
