@@ -6,6 +6,7 @@ from .core.distributions.bounded_link import bounded_link as bounded_link
 from .core.distributions.custom_link import custom_link as custom_link
 from .data.files.known import read_known as read_known
 from .data.files.read import read as read
+from .data.reference import Reference as Reference
 from .data.survey import Survey as Survey
 from .errors import BoundaryWarning as BoundaryWarning
 from .errors import ConvergenceError as ConvergenceError
@@ -26,6 +27,7 @@ from .inference.replicates.result import Replicates as Replicates
 from .inference.results import Diagnostics as Diagnostics
 from .inference.results import Estimate as Estimate
 from .inference.results import WaldTest as WaldTest
+from .inference.sensitivity.analysis import sensitivity as sensitivity
 from .inference.sensitivity.bounds import Bounds as Bounds
 from .inference.sensitivity.curve import Sensitivity as Sensitivity
 from .inference.sensitivity.delta import DeltaAdjustment as DeltaAdjustment

@@ -72,6 +72,8 @@ class Arrangement:
     xp: ModuleType
     shared: bool
     """Whether many replicates use these covariates, so that storing their products pays."""
+    representing: Float[AnyArray, " rows"] | None = None
+    """What multiplies each row's sampled multiplicity: zero if a model is not to count it. None if always one."""
 
 
 @dataclass(frozen=True)
@@ -118,7 +120,14 @@ def exact_sizes(sample: Sample) -> Sizes:
 
 def arrange_sample(sample: Sample, sizes: Sizes | None = None, *, shared: bool = False) -> Arrangement:
     """Arrange a survey's rows in the sample's order. Those without weight borrow a real unit's values."""
-    return arrange_rows(sample, sample.respondents, sample.order[len(sample.respondents) :], sizes, shared=shared)
+    respondents = len(sample.respondents)
+    arranged = arrange_rows(sample, sample.respondents, sample.order[respondents:], sizes, shared=shared)
+    if sample.in_reference is None or arranged.representing is None:
+        return arranged
+    # The volunteers' padding reads the next rows' weights, and a reference's are far too large to be safe there.
+    weight = arranged.design_weight
+    safe = np.where(np.arange(len(weight)) < respondents, weight, weight[0])
+    return replace(arranged, design_weight=safe, representing=arranged.representing * weight / safe)
 
 
 def arrange_rows(
@@ -134,10 +143,13 @@ def arrange_rows(
     }
     absent = pad(len(respondents) + np.flatnonzero(sample.active[others]), sizes.nonrespondents, sizes.rows)
     counts = pad(sample.counts[order], sizes.rows), pad(sample.counts[respondents], sizes.respondents)
-    weight = pad(sample.weights[order], sizes.rows, None)
+    weight, representing = pad(sample.weights[order], sizes.rows, None), None
+    if sample.representing is not None:
+        # The respondents' padding reads the weights of later rows, and a model may divide by them.
+        weight, representing = np.maximum(weight, 1e-30), pad(sample.representing[order] * 1.0, sizes.rows)
     known = (sample.population_size, sample.sample_size, sample.totals, sample.means, sample.sample_means)
     units = Units(_TableColumns(sample.table), sample.weights, sample.counts, sample.responding, *known)
-    return Arrangement(units, views, weight, absent, Multiplicity(*counts), False, np, shared)
+    return Arrangement(units, views, weight, absent, Multiplicity(*counts), False, np, shared, representing)
 
 
 def table_rows(table: Table, index: np.ndarray) -> Arrangement:

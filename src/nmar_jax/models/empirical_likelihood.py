@@ -94,7 +94,7 @@ class Profile(AuxiliarySystem):
         self.constraints = sum(block.shape[1] for block in self.columns.blocks[AUXILIARY:])
 
     def coefficients(self, params: Float[Array, " p"]) -> tuple[Array, ...]:
-        gamma, multipliers = params[: self.width], params[-self.constraints :]
+        gamma, multipliers = self.whole(params), params[-self.constraints :]
         if self.sample_means is None:
             return gamma, multipliers
         multipliers, more = jnp.split(multipliers, [len(self.means)])
@@ -118,7 +118,7 @@ class Profile(AuxiliarySystem):
         score, means, *more = index_sums(
             gradient, coefficients, self.likelihood_share, self.columns, (self.factor, sign), is_gradient=True
         )
-        gaps = means - self.means / level
+        score, gaps = score[: self.width], means - self.means / level
         return score, gaps if self.sample_means is None else jnp.append(gaps, more[0] - more[1] * self.sample_means)
 
     def equations(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
@@ -188,6 +188,11 @@ class QinLeungShao(MaximisedProfile):
     """This system maximises the profile of eq. 9 and 10, with the design weights as its shares."""
 
     row_use = RowUse.MERGEABLE
+
+    def balanced(self, jacobian: Float[Array, "p p"]) -> Float[Array, "p p"]:
+        """The score and the multipliers are of the order of the response rate, which for volunteers is tiny."""
+        scale = self.share.sum() ** jnp.where(jnp.arange(len(jacobian)) < self.width, -0.5, 0.5)
+        return jacobian * jnp.outer(scale, scale)
 
     def warm_objective(self) -> WarmObjective:
         usual = super().warm_objective()
