@@ -3,6 +3,7 @@ site_name: nmar-jax
 docs_dir: build/pages # written by docs/site/gather.py
 site_dir: build/site
 use_directory_urls: false # so that the site opens from its files
+extra_css: [manual.css]
 
 theme:
   font: false

@@ -21,7 +21,7 @@ SHARED_ARGUMENTS = """
 ## Arguments of every estimand
 
 ::: nmar_jax.inference.estimands.base.Estimands
-    options: {members: false, show_root_heading: false, show_root_toc_entry: false}
+    options: {members: false, inherited_members: false, show_root_heading: false, show_root_toc_entry: false}
 """
 
 
@@ -74,6 +74,7 @@ def main() -> None:
 
     shutil.rmtree(TARGET, ignore_errors=True)
     shutil.copytree(ROOT / "docs", TARGET, ignore=shutil.ignore_patterns("site", "*.md"))
+    shutil.copy(Path(__file__).with_name("manual.css"), TARGET)
     (TARGET / "reference").mkdir()
     for name, text in pages.items():
         (TARGET / name).write_text(text, encoding="utf-8")
