@@ -38,6 +38,7 @@ nav:
   - Overview: index.md
   - start.md
   - choosing.md
+  - comparison.md
   - from-r.md
   - examples.md
   - Data:
