@@ -74,6 +74,8 @@ def el_masses(constraints: Array | np.ndarray, weights: ArrayLike | None = None)
 
 
 class Refitted(NamedTuple):
+    """This is what the function that `refit` makes returns."""
+
     mean: Array
     """NaN if there is none to estimate, as of a categorical outcome."""
     params: Array

@@ -191,6 +191,7 @@ class Survey:
 
     @property
     def outcome(self) -> str:
+        """The name of the column that some units did not answer."""
         return self._checked.sample.outcome
 
     def __repr__(self) -> str:

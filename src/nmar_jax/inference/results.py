@@ -9,6 +9,8 @@ from scipy.special import chdtrc, fdtrc, stdtrit
 
 @dataclass(frozen=True)
 class Estimate:
+    """One estimate, with its standard error `se`, and its interval `ci` at the confidence `level`."""
+
     estimate: float
     se: float
     ci: tuple[float, float]
@@ -40,6 +42,8 @@ class WaldTest:
 
 @dataclass(frozen=True, kw_only=True)
 class Diagnostics:
+    """These facts say how far a fit can be trusted. They are a `Fit`'s `diagnostics`."""
+
     status: str
     """"converged", or "boundary" if some response probabilities are one."""
     iterations: int

@@ -37,7 +37,8 @@ class SamplingDesign(ABC):
     sampling: ClassVar[str] = "fixed"
 
     @abstractmethod
-    def selector(self, table: Table) -> Selector: ...
+    def selector(self, table: Table) -> Selector:
+        """Return the function with which `FromFrame` draws from this population, and its arguments."""
 
 
 def without_replacement(key: Array, order: Array, place: Array, end: Array) -> Array:

@@ -124,6 +124,7 @@ class TwoStageClusters(Scenario):
 
     @property
     def parameters(self) -> dict[str, object]:
+        """The scenario's parameters by name, which a study's `grid` can vary."""
         return dict(self._settings)
 
     def with_parameters(self, **parameters: Any) -> Self:

@@ -66,9 +66,11 @@ class Scenario:
 
     @property
     def parameters(self) -> dict[str, Any]:
+        """The scenario's parameters by name, which a study's `grid` can vary."""
         return {name: value for name, value in self._parameters.items() if not name.startswith("_")}
 
     def with_parameters(self, **parameters: object) -> Self:
+        """Return a copy with some parameters changed."""
         changed = copy.copy(self)
         changed._parameters = self._merged(self._parameters, parameters)  # noqa: SLF001
         return changed

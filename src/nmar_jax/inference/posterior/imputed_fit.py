@@ -156,22 +156,28 @@ class ImputedFit(Fitted):
 
     @property
     def weights(self) -> NoReturn:
+        """Raises an `NmarError`: this fit imputes, and has no weights."""
         self._lacks("nonresponse weights", "Calibration or EmpiricalLikelihood")
 
     @property
     def response_probabilities(self) -> NoReturn:
+        """Raises an `NmarError`: they differ from draw to draw."""
         self._lacks("single set of response probabilities", "SelectionModel or Calibration")
 
     def bootstrap(self, *arguments: object, **options: object) -> NoReturn:
+        """Raises an `NmarError`: the errors already allow for the design and the model."""
         self._lacks("bootstrap; its errors already allow for the design and the model", "SelectionModel")
 
     def jackknife(self, **options: object) -> NoReturn:
+        """Raises an `NmarError`: the errors already allow for the design and the model."""
         self._lacks("jackknife; its errors already allow for the design and the model", "SelectionModel")
 
     def replicate_weights(self, *arguments: object, **options: object) -> NoReturn:
+        """Raises an `NmarError`: this fit imputes, and has no weights."""
         self._lacks("replicate weights", "Calibration or EmpiricalLikelihood")
 
     def goodness_of_fit(self, *arguments: object, **options: object) -> NoReturn:
+        """Raises an `NmarError`: see `cluster_residuals`."""
         self._lacks("goodness-of-fit test beyond cluster_residuals()", "RespondentsLikelihood")
 
     def _tests(self) -> dict[str, WaldTest]:

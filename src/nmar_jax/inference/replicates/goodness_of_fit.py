@@ -23,6 +23,8 @@ SURPLUS = "overidentification"
 
 @dataclass(frozen=True, eq=False, repr=False)
 class GoodnessOfFit(Displayed):
+    """These are the tests of a model's fit. Made by `Fit.goodness_of_fit`."""
+
     table: pd.DataFrame
     """One row per test, with its `statistic` and `p_value`."""
     draws: pd.DataFrame

@@ -47,10 +47,12 @@ class Bounds(Displayed):
 
     @property
     def lower(self) -> float | pd.Series:
+        """The least mean that the assumption allows."""
         return self._shown(self._limit.bounds[0], "lower")
 
     @property
     def upper(self) -> float | pd.Series:
+        """The greatest mean that the assumption allows."""
         return self._shown(self._limit.bounds[1], "upper")
 
     @cached_property

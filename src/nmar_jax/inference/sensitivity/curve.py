@@ -90,14 +90,17 @@ class Sensitivity(Displayed):
         return self.of(grid, Question(estimand, of, build, by, last.estimator, dropna), self.fitted.level, threshold)
 
     def mean(self, of: Of = None, *, by: By = None, dropna: bool = False, threshold: float | None = None) -> Self:
+        """Give the curve of a mean, from the same solutions. See `Fit.mean`."""
         return self._ask("Mean", of, lambda asked: queries.mean(asked, of), by, dropna, threshold)
 
     def total(self, of: Of = None, *, by: By = None, dropna: bool = False, threshold: float | None = None) -> Self:
+        """Give the curve of a total, from the same solutions. See `Fit.total`."""
         return self._ask("Total", of, lambda asked: queries.total(asked, of), by, dropna, threshold)
 
     def proportions(
         self, of: Of = None, *, by: By = None, dropna: bool = False, threshold: float | None = None
     ) -> Self:
+        """Give the curve of the share at each value, from the same solutions. See `Fit.proportions`."""
         return self._ask("Proportions", of, lambda asked: queries.proportions(asked, of), by, dropna, threshold)
 
     def quantile(
@@ -109,6 +112,7 @@ class Sensitivity(Displayed):
         dropna: bool = False,
         threshold: float | None = None,
     ) -> Self:
+        """Give the curve of a quantile, or of several, from the same solutions. See `Fit.quantile`."""
         return self._ask(
             "Quantiles" if np.ndim(q) else f"Quantile {q}",
             of,
@@ -127,6 +131,7 @@ class Sensitivity(Displayed):
         dropna: bool = False,
         threshold: float | None = None,
     ) -> Self:
+        """Give the curve of a regression's coefficients, from the same solutions. See `Fit.regress`."""
         return self._ask(
             "Coefficients", formula, lambda asked: queries.regress(asked, formula, family), by, dropna, threshold
         )
@@ -140,6 +145,7 @@ class Sensitivity(Displayed):
         dropna: bool = False,
         threshold: float | None = None,
     ) -> Self:
+        """Give the curve of one total over another, from the same solutions. See `Fit.ratio`."""
         return self._ask(
             "Ratio",
             f"{numerator} to {denominator}",
@@ -159,6 +165,7 @@ class Sensitivity(Displayed):
         dropna: bool = False,
         threshold: float | None = None,
     ) -> Self:
+        """Give the curve of a contrast, from the same solutions. See `Fit.contrast`."""
         return self._ask(
             "Contrast",
             of,
