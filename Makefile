@@ -7,7 +7,7 @@ LOWEST_PYTHON ?= python3.11
 LOWEST_VENV ?= .venv-lowest
 NEWEST_PYTHON ?= python3.13
 NEWEST_VENV ?= .venv-newest
-TESTS ?= -n 2
+TESTS ?= -n 2 --dist worksteal
 
 .PHONY: demo docs test test-lowest test-newest lint
 

@@ -37,7 +37,7 @@ class SamplingDesign(ABC):
     sampling: ClassVar[str] = "fixed"
 
     @abstractmethod
-    def selector(self, table: Table) -> Selector:
+    def _selector(self, table: Table) -> Selector:
         """Return the function with which `FromFrame` draws from this population, and its arguments."""
 
 
@@ -100,7 +100,7 @@ class SimpleRandom(SamplingDesign):
     n: int
     columns = ("weight", "fpc")
 
-    def selector(self, table: Table) -> Selector:
+    def _selector(self, table: Table) -> Selector:
         taken = _sample_size(self.n, len(table), "units")
         return Selector(_stratified, (np.arange(len(table)), np.array([len(table)]), (taken,)))
 
@@ -113,7 +113,7 @@ class Stratified(SamplingDesign):
     n: int | Mapping[Any, int]
     columns = ("weight", "stratum", "fpc")
 
-    def selector(self, table: Table) -> Selector:
+    def _selector(self, table: Table) -> Selector:
         order, sizes, labels = _grouped(table, self.by)
         if not isinstance(self.n, Mapping):
             total = _sample_size(self.n, len(table), "units")
@@ -139,7 +139,7 @@ class Poisson(SamplingDesign):
     columns = ("weight",)
     sampling = "poisson"
 
-    def selector(self, table: Table) -> Selector:
+    def _selector(self, table: Table) -> Selector:
         size = np.ones(len(table)) if self.size is None else nonnegative(table, self.size, "sizes")
         if (never := size == 0).any():
             raise DataError(
@@ -166,8 +166,13 @@ class TwoStagePPS(SamplingDesign):
     units: int
     columns = ("weight", "cluster")
 
-    def selector(self, table: Table) -> Selector:
+    def _selector(self, table: Table) -> Selector:
         order, sizes, _ = _grouped(table, self.by)
         count = _sample_size(self.clusters, len(sizes), "clusters")
         chance = inclusion_probabilities(sizes.astype(float), count)
         return Selector(_two_stage, (order, sizes, chance, count, require_integer("units", self.units, 1)))
+
+
+def selector(design: SamplingDesign, table: Table) -> Selector:
+    """Lay a design out on a population. The method is private so that it is no part of the public interface."""
+    return design._selector(table)  # noqa: SLF001

@@ -12,7 +12,7 @@ from jax import Array
 from nmar_jax.data.formulas.expressions import Expression, column_expression, parse_expression
 from nmar_jax.data.table import Coded, Table, traceable
 from nmar_jax.errors import DataError, NmarError
-from nmar_jax.scenarios.designs import SamplingDesign, Selector
+from nmar_jax.scenarios.designs import SamplingDesign, Selector, selector
 from nmar_jax.studies.sampler import Draw
 from nmar_jax.studies.scenario import Scenario
 
@@ -90,7 +90,7 @@ class FromFrame(Scenario):
         truths = mean | {name: float(value) for name, value in (truth or {}).items()}
         size = float(len(frame)) if known or respondents_only else None
         facts = {"truth": truths, "totals": totals, "population_size": size}
-        hidden = {"_population": population, "_design": design.selector(table), "_rule": rule, "_known": facts}
+        hidden = {"_population": population, "_design": selector(design, table), "_rule": rule, "_known": facts}
         names = {argument: _PREFIX + name if name in design.columns else None for argument, name in _ARGUMENTS.items()}
         super().__init__(
             _draw,

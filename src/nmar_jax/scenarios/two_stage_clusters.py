@@ -11,7 +11,7 @@ from jax import Array
 
 from nmar_jax.data.table import Table
 from nmar_jax.errors import NmarError, require_choice, require_integer, suggestion
-from nmar_jax.scenarios.designs import Selector, TwoStagePPS
+from nmar_jax.scenarios.designs import Selector, TwoStagePPS, selector
 from nmar_jax.studies.sampler import Draw
 from nmar_jax.studies.scenario import Scenario
 
@@ -117,7 +117,7 @@ class TwoStageClusters(Scenario):
         outcome[0] = MEAN - MOMENTS @ (outcome + numbers["delta"] * numbers["lambda"] * response)
 
         population = _population(require_integer("population_seed", population_seed, 0))
-        design = TwoStagePPS("cluster", clusters, units).selector(Table(pd.DataFrame({"cluster": population.cluster})))
+        design = selector(TwoStagePPS("cluster", clusters, units), Table(pd.DataFrame({"cluster": population.cluster})))
         given = {"population": population, "design": design, "mean": outcome, "propensity": response}
         given["numbers"] = numbers
         super().__init__(_draw, outcome="y", weights="weight", clusters="cluster", parameters=given)

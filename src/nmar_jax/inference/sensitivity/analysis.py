@@ -13,7 +13,7 @@ from nmar_jax.inference.estimands import queries
 from nmar_jax.inference.estimands.builder import By
 from nmar_jax.inference.estimands.queries import Of
 from nmar_jax.inference.fit import fit
-from nmar_jax.inference.sensitivity.curve import Sensitivity, checked_threshold
+from nmar_jax.inference.sensitivity.curve import Sensitivity, checked_threshold, sensitivity_of
 from nmar_jax.inference.sensitivity.grids import Values, read_request
 from nmar_jax.inference.sensitivity.questions import Question
 from nmar_jax.inference.sensitivity.solved_grid import held_parameters, solve_grid
@@ -84,4 +84,4 @@ def sensitivity(
     question.queries(sample, prepared)
     chosen = list(held.assumed) or holding.among(held.named(prepared.labels))
     axes = request.axes(prepared, chosen, np.full((len(chosen), 2), np.nan))
-    return Sensitivity.of(solve_grid(model, prepared, checked(survey), request, axes), question, level, threshold)
+    return sensitivity_of(solve_grid(model, prepared, checked(survey), request, axes), question, level, threshold)

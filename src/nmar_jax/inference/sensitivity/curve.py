@@ -52,26 +52,6 @@ class Sensitivity(Displayed):
     """For each that is a coefficient of the log-odds: by value, the odds ratio of responding, named by its units."""
     _source: tuple[SolvedGrid, Question] | None = field(default=None, kw_only=True)
 
-    @classmethod
-    def of(cls, grid: SolvedGrid, question: Question, level: float, threshold: float | None) -> Self:
-        """Follow any question along a solved grid."""
-        threshold, labels = checked_threshold(threshold), tuple(axis.label for axis in grid.axes)
-        table, mar, entries = grid.tables(question, level)
-        of = grid.solved.sample.outcome if question.of is None else question.of
-        return cls(
-            table,
-            ", ".join(map(str, of)) if isinstance(of, list | tuple | pd.Index | np.ndarray) else str(of),
-            labels[0],
-            grid.fitted(level),
-            single(mar, level) if entries is None else mar,
-            threshold,
-            question.estimand,
-            labels,
-            tuple(axis.scale.mar for axis in grid.axes),
-            tuple(axis.odds_ratios for axis in grid.axes),
-            _source=(grid, question),
-        )
-
     def _solutions(self) -> tuple[SolvedGrid, Question]:
         if self._source is None:
             raise NmarError("This curve holds its table alone, without the solutions. Call sensitivity() again.")
@@ -87,7 +67,9 @@ class Sensitivity(Displayed):
         threshold: float | None,
     ) -> Self:
         grid, last = self._solutions()
-        return self.of(grid, Question(estimand, of, build, by, last.estimator, dropna), self.fitted.level, threshold)
+        return sensitivity_of(
+            grid, Question(estimand, of, build, by, last.estimator, dropna), self.fitted.level, threshold
+        )
 
     def mean(self, of: Of = None, *, by: By = None, dropna: bool = False, threshold: float | None = None) -> Self:
         """Give the curve of a mean, from the same solutions. See `Fit.mean`."""
@@ -253,6 +235,26 @@ def checked_threshold(threshold: object) -> float | None:
     return None if threshold is None else float(threshold)
 
 
+def sensitivity_of(grid: SolvedGrid, question: Question, level: float, threshold: float | None) -> Sensitivity:
+    """Follow any question along a solved grid."""
+    threshold, labels = checked_threshold(threshold), tuple(axis.label for axis in grid.axes)
+    table, mar, entries = grid.tables(question, level)
+    of = grid.solved.sample.outcome if question.of is None else question.of
+    return Sensitivity(
+        table,
+        ", ".join(map(str, of)) if isinstance(of, list | tuple | pd.Index | np.ndarray) else str(of),
+        labels[0],
+        grid.fitted(level),
+        single(mar, level) if entries is None else mar,
+        threshold,
+        question.estimand,
+        labels,
+        tuple(axis.scale.mar for axis in grid.axes),
+        tuple(axis.odds_ratios for axis in grid.axes),
+        _source=(grid, question),
+    )
+
+
 class Fitted(Estimands):
     """This is a fit, which unlike its replicates can be solved again."""
 
@@ -290,4 +292,4 @@ class Fitted(Estimands):
         chosen = request.holding(1).among(labels)
         fitted = self.tidy(level=level).reindex([labels[at] for at in chosen])
         axes = request.axes(solved.prepared, chosen, fitted[["estimate", "se"]].to_numpy(), self._grid_points)
-        return Sensitivity.of(self._grid(request, axes, single(fitted, level)), question, level, threshold)
+        return sensitivity_of(self._grid(request, axes, single(fitted, level)), question, level, threshold)
