@@ -62,11 +62,11 @@ def from_prior(rng, prior, mechanism, held):
     return State(normal(spread, 2), delta, effects, variance(prior.sigma2), tau2, *response)
 
 
-def from_model(rng, state, mechanism):
+def from_model(rng, state, mechanism, offset=None):
     """The observed outcomes, and who responded."""
     z, index = rng.normal(size=(LANES, len(CLUSTER))), 0.5
     if state.gamma is not None:
-        index = state.gamma @ W + state.chi[:, CLUSTER]
+        index = state.gamma @ W + state.chi[:, CLUSTER] + (0.0 if offset is None else offset)
     responded = (z + index > 0) & PRESENT
     together = CLUSTER[:, None] == CLUSTER
     regressor = {"outcome": z + index, "response_rate": responded * 1.0 @ together / (PRESENT * 1.0 @ together)}
@@ -92,9 +92,15 @@ def summaries(state, y, responded):
 
 
 @pytest.mark.parametrize(
-    ("mechanism", "k", "held"), [("outcome", 2, None), ("cluster", 2, None), ("response_rate", 1, 0.7)]
+    ("mechanism", "k", "held", "offset"),
+    [
+        ("outcome", 2, None, None),
+        ("cluster", 2, None, None),
+        ("response_rate", 1, 0.7, None),
+        ("outcome", 1, None, np.cos(np.arange(len(CLUSTER))) + 0.5),
+    ],
 )
-def test_sweeps_leave_the_joint_law_of_parameters_and_data_unchanged(mechanism, k, held):
+def test_sweeps_leave_the_joint_law_of_parameters_and_data_unchanged(mechanism, k, held, offset):
     """Geweke's (2004) test, on independent chains that start in that law, so that the errors are exact."""
     rng, prior = np.random.default_rng(0), Prior(3.0, 1.0, np.array([1.5, 0.5])[:k], 2.0, 0.7)
 
@@ -102,14 +108,14 @@ def test_sweeps_leave_the_joint_law_of_parameters_and_data_unchanged(mechanism, 
     @jax.vmap
     def sweep(state, y, responded, key):
         members = Members(CLUSTER, PRESENT, responded, OCCUPIED)
-        sampler = Gibbs(Posterior(y, X, X[:k], W, members, prior, held, mechanism))
+        sampler = Gibbs(Posterior(y, X, X[:k], W, members, prior, held, mechanism, offset))
         moves = len(sampler.collapsed.moves) if mechanism in WITH_RESPONSE_MODEL else 0
         return sampler.sweep(state, np.full(moves, 0.6), key)[0]
 
     state, changes = from_prior(rng, prior, mechanism, held), 0.0
     first = state
     for keys in jax.random.split(jax.random.key(0), (SWEEPS, LANES)):
-        data = from_model(rng, state, mechanism)
+        data = from_model(rng, state, mechanism, offset)
         after = jax.device_get(sweep(state, *data, keys))
         changes, state = changes + summaries(after, *data) - summaries(state, *data), after
     moving = changes[:, changes.std(axis=0) > 0]

@@ -47,7 +47,7 @@ def test_heckmans_offset_at_the_fitted_coefficient_leaves_the_rest_as_it_was():
         (CALIBRATION, "x + offset(cut(x, [-9, 0, 9]))", "must be a number"),
         (CALIBRATION, "x + offset(log(y))", "not a finite number"),
         (CALIBRATION, "0 + offset(y)", "no coefficient left"),
-        (nj.ClusterModel(outcome="y ~ x"), "x + offset(z)", "ClusterModel"),
+        (nj.ClusterModel(outcome="y ~ x"), "x + offset(y)", "ties response to the outcome"),
         (MAR, "x + offset(y)", "cannot let response depend on the outcome"),
     ],
 )

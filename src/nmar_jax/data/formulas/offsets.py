@@ -10,7 +10,7 @@ import pandas as pd
 from nmar_jax.data.formulas.expressions import Expression
 from nmar_jax.data.formulas.matrices import Matrix, Term, parse_terms
 from nmar_jax.data.table import Table
-from nmar_jax.errors import DataError, listing
+from nmar_jax.errors import DataError
 
 _EXAMPLE = "as in 'age + offset(-0.5 * log(income))'"
 
@@ -52,11 +52,3 @@ def parse_response(formula: str, table: Table) -> list[Term]:
 
 def offset_columns(matrix: Matrix) -> list[int]:
     return [column for column, term in enumerate(matrix.terms) if isinstance(term, Offset)]
-
-
-def refuse_offsets(terms: list[Term], method: str) -> None:
-    """Raise an error for a method whose equations have no place for an offset."""
-    if names := [term.name for term in terms if isinstance(term, Offset)]:
-        raise DataError(
-            f"{method} takes no offset. Remove {listing(names)} from response=, or fit SelectionModel or Calibration."
-        )

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
-from typing import ClassVar, Self
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -65,23 +65,27 @@ class Sensitivity(Displayed):
         by: By,
         dropna: bool,
         threshold: float | None,
-    ) -> Self:
+    ) -> "Sensitivity":
         grid, last = self._solutions()
         return sensitivity_of(
             grid, Question(estimand, of, build, by, last.estimator, dropna), self.fitted.level, threshold
         )
 
-    def mean(self, of: Of = None, *, by: By = None, dropna: bool = False, threshold: float | None = None) -> Self:
+    def mean(
+        self, of: Of = None, *, by: By = None, dropna: bool = False, threshold: float | None = None
+    ) -> "Sensitivity":
         """Give the curve of a mean, from the same solutions. See `Fit.mean`."""
         return self._ask("Mean", of, lambda asked: queries.mean(asked, of), by, dropna, threshold)
 
-    def total(self, of: Of = None, *, by: By = None, dropna: bool = False, threshold: float | None = None) -> Self:
+    def total(
+        self, of: Of = None, *, by: By = None, dropna: bool = False, threshold: float | None = None
+    ) -> "Sensitivity":
         """Give the curve of a total, from the same solutions. See `Fit.total`."""
         return self._ask("Total", of, lambda asked: queries.total(asked, of), by, dropna, threshold)
 
     def proportions(
         self, of: Of = None, *, by: By = None, dropna: bool = False, threshold: float | None = None
-    ) -> Self:
+    ) -> "Sensitivity":
         """Give the curve of the share at each value, from the same solutions. See `Fit.proportions`."""
         return self._ask("Proportions", of, lambda asked: queries.proportions(asked, of), by, dropna, threshold)
 
@@ -93,7 +97,7 @@ class Sensitivity(Displayed):
         by: By = None,
         dropna: bool = False,
         threshold: float | None = None,
-    ) -> Self:
+    ) -> "Sensitivity":
         """Give the curve of a quantile, or of several, from the same solutions. See `Fit.quantile`."""
         return self._ask(
             "Quantiles" if np.ndim(q) else f"Quantile {q}",
@@ -112,7 +116,7 @@ class Sensitivity(Displayed):
         by: By = None,
         dropna: bool = False,
         threshold: float | None = None,
-    ) -> Self:
+    ) -> "Sensitivity":
         """Give the curve of a regression's coefficients, from the same solutions. See `Fit.regress`."""
         return self._ask(
             "Coefficients", formula, lambda asked: queries.regress(asked, formula, family), by, dropna, threshold
@@ -126,7 +130,7 @@ class Sensitivity(Displayed):
         by: By = None,
         dropna: bool = False,
         threshold: float | None = None,
-    ) -> Self:
+    ) -> "Sensitivity":
         """Give the curve of one total over another, from the same solutions. See `Fit.ratio`."""
         return self._ask(
             "Ratio",
@@ -146,7 +150,7 @@ class Sensitivity(Displayed):
         estimand: str = "mean",
         dropna: bool = False,
         threshold: float | None = None,
-    ) -> Self:
+    ) -> "Sensitivity":
         """Give the curve of a contrast, from the same solutions. See `Fit.contrast`."""
         return self._ask(
             "Contrast",

@@ -42,10 +42,11 @@ class ClusterArrays:
     values: Float[Array, " r"]
     terms: Float[Array, "r p"]
     random_terms: Float[Array, "r k"]
-    response_terms: Float[Array, "r q"] | None
+    response_terms: Float[Array, "r columns"] | None
+    """The estimated columns, followed by any offsets."""
     back: Back
     basis: OutcomeBasis
-    response_basis: Float[Array, "q q"] | None
+    response_basis: Float[Array, "q columns"] | None
     beliefs: Beliefs
     is_binary: bool = static()
     mechanism: str = static()
@@ -62,10 +63,14 @@ class ClusterArrays:
         spreads = jnp.var(u, axis=1, where=members.present).at[0].set(1.0)
         scale = beliefs.scale * square
         prior = Prior(beliefs.shape, scale, scale / spreads, beliefs.scale, beliefs.precision)
-        w = None if self.response_terms is None else self.response_terms.T
+        w, offset = None, None
+        if self.response_terms is not None and self.response_basis is not None:
+            width = len(self.response_basis)
+            w, fixed = self.response_terms.T[:width], self.response_terms.T[width:]
+            offset = fixed.sum(axis=0) if len(fixed) else None
         held = None if held is None else held / self.basis.unit
         kind = ProbitPosterior if self.is_binary else Posterior
-        return kind(y, self.terms.T, u, w, members, prior, held, self.mechanism)
+        return kind(y, self.terms.T, u, w, members, prior, held, self.mechanism, offset)
 
     def gibbs(self, members: Members, key: Array, held: Array | None = None) -> State:
         posterior = self.posterior(members, held)
@@ -85,7 +90,9 @@ class ClusterArrays:
         if spreads.shape[-1] > 1:
             found |= {"eta": spreads[..., 1:], "slopes": effects[..., 1:]}
         if self.response_basis is not None:
-            found |= {"gamma": states.gamma @ self.response_basis.T, "omega": states.omega2**0.5, "chi": states.chi}
+            basis, width = self.response_basis, len(self.response_basis)
+            gamma = states.gamma @ basis[:, :width].T + basis[:, width:].sum(axis=1)
+            found |= {"gamma": gamma, "omega": states.omega2**0.5, "chi": states.chi}
         return found
 
     def reported(self, states: State) -> Float[Array, "chain draw p"]:

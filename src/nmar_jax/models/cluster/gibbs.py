@@ -88,6 +88,8 @@ class Gibbs:
 
     def draw_response(self, state: State, z: Array, noise: Array, cluster_noise: Array) -> State:
         """Draw gamma and chi (step 1). An outcome that depends on chi adds evidence, with alpha integrated out."""
+        if self.posterior.offset is not None:
+            z -= jnp.where(self.members.present, self.posterior.offset, 0.0)
         precision, evidence = self.response_sums[:, 0] + 1 / state.omega2, self.members.totals(z)
         if self.posterior.mechanism == "cluster":
             residual = self.cross[:, 0, -1] - jnp.sum(self.cross[:, 0, :-1] * state.beta, axis=1)
@@ -165,7 +167,8 @@ class Gibbs:
     def draw_response_model(self, state: State, z: Array, noise: Noise) -> tuple[State, Array]:
         """Rescale z, and then draw all the parameters of its equation."""
         posterior, thresholds = self.posterior, jnp.log(noise.uniform[:2])
-        if posterior.delta_is_free:
+        # An offset fixes the scale of z.
+        if posterior.delta_is_free and posterior.offset is None:
             state, z = self.rescale(state, z, posterior.response_index(state), noise.gammas[-1], thresholds[0])
         state = self.draw_response(state, z, noise.response[:-1], noise.chi)
         if posterior.mechanism == "cluster":

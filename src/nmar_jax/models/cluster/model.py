@@ -14,7 +14,7 @@ from nmar_jax.core.compile.programs import program
 from nmar_jax.data import templates
 from nmar_jax.data.formulas.expressions import column_expression
 from nmar_jax.data.formulas.matrices import Matrix, parse_terms
-from nmar_jax.data.formulas.offsets import parse_response, refuse_offsets
+from nmar_jax.data.formulas.offsets import parse_response
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.survey import Survey, checked
 from nmar_jax.data.units import Rows
@@ -103,7 +103,6 @@ class ClusterModel(Model):
         matrix = default
         if self.response is not None:
             terms = parse_response(self.response, sample.table)
-            refuse_offsets(terms, "ClusterModel")
             if own := [term.name for term in terms if term.uses(sample.outcome)]:
                 raise DataError(
                     f"In ClusterModel, mechanism='outcome' is what ties response to the outcome. Remove {listing(own)} "
@@ -113,7 +112,7 @@ class ClusterModel(Model):
             _require_intercept(matrix, self.response)
         response = response_terms(sample, matrix, np.flatnonzero(sample.active))
         if self.prior_coefficient_sd is None:
-            _require_overlap(sample, matrix)
+            _require_overlap(sample, response.matrix)
         return response
 
     def _prepare(self, sample: Sample) -> Prepared:

@@ -90,6 +90,8 @@ class Posterior:
     held: Float[Array, ""] | None
     """A value at which delta is fixed, or None."""
     mechanism: str = static()
+    offset: Float[Array, " r"] | None = None
+    """What the response model's offsets add to its index."""
 
     @property
     def has_response_model(self) -> bool:
@@ -100,7 +102,8 @@ class Posterior:
         return self.mechanism != "ignorable" and self.held is None
 
     def response_index(self, state: State) -> Float[Array, " r"]:
-        return combine(self.w, state.gamma) + state.chi[self.members.cluster]
+        index = combine(self.w, state.gamma) + state.chi[self.members.cluster]
+        return index if self.offset is None else index + self.offset
 
     def outcome_index(self, state: State) -> Float[Array, " r"]:
         """Return the outcome's mean, short of any term in z."""

@@ -103,7 +103,9 @@ class ClusterDraws(PosteriorDraws):
         arrays, states, units = self.arrays, self.states, len(self.rows)
         fitted = arrays.terms @ states.beta.mean(axis=(0, 1))
         if arrays.mechanism == "outcome" and arrays.response_terms is not None:
-            fitted = fitted + arrays.response_terms @ (states.delta[..., None] * states.gamma).mean(axis=(0, 1))
+            slopes = (states.delta[..., None] * states.gamma).mean(axis=(0, 1))
+            of_offsets = np.full(arrays.response_terms.shape[1] - len(slopes), states.delta.mean())
+            fitted = fitted + arrays.response_terms @ np.append(slopes, of_offsets)
         if arrays.is_binary:
             # A probability is averaged over the cluster effects, where a normal mean merely leaves them out.
             variance = 1 + arrays.random_terms**2 @ states.tau2.mean(axis=(0, 1))
