@@ -186,10 +186,10 @@ class Sensitivity(Displayed):
             raise NmarError("A tipping point needs a threshold, which is a value of the estimate.")
         gaps = self.table[column] - threshold
         if gaps.index.nlevels == 1:
-            return _nearest_root(gaps, self.mar_values[0])
+            return nearest_root(gaps, self.mar_values[0])
         values = gaps.index.unique(0)
         curves = gaps.to_numpy().reshape(len(values), -1).T
-        roots = [_nearest_root(pd.Series(curve, values), self.mar_values[0]) for curve in curves]
+        roots = [nearest_root(pd.Series(curve, values), self.mar_values[0]) for curve in curves]
         return pd.Series(roots, gaps.index[: len(curves)].droplevel(0), float, self.parameter[1])
 
     def _sections(self) -> list[Section]:
@@ -223,7 +223,8 @@ class Sensitivity(Displayed):
         return [table, *[Section("", facts)] * bool(facts), *more]
 
 
-def _nearest_root(gaps: pd.Series, mar: float) -> float | None:
+def nearest_root(gaps: pd.Series, mar: float) -> float | None:
+    """Find where a curve is zero nearest to `mar`, by interpolating between its known points."""
     from scipy.interpolate import PchipInterpolator
 
     roots = list(gaps.index[gaps == 0])

@@ -22,6 +22,7 @@ from nmar_jax.inference.estimands.domains import blank_or_warn, domain_degrees_o
 from nmar_jax.inference.imputation.shifts import Shift, read_shift, require_shiftable
 from nmar_jax.inference.results import critical_value
 from nmar_jax.inference.sections import Displayed, Section
+from nmar_jax.inference.sensitivity.curve import nearest_root
 from nmar_jax.inference.sensitivity.limits import checked_threshold, finite_numbers
 from nmar_jax.inference.solved_model import Point, SolvedModel
 
@@ -72,14 +73,8 @@ class DeltaAdjustment(Displayed):
 
 
 def _nearest_root(gaps: pd.Series) -> float:
-    from scipy.interpolate import PchipInterpolator
-
-    known = gaps.dropna()
-    deltas = known.index.get_level_values(-1).to_numpy()
-    roots = list(deltas[known == 0])
-    if len(known) > 1:
-        roots += list(PchipInterpolator(deltas, known).roots(extrapolate=False))
-    return min((float(root) for root in roots if np.isfinite(root)), key=abs, default=np.nan)
+    found = nearest_root(gaps.set_axis(gaps.index.get_level_values(-1)), 0.0)
+    return np.nan if found is None else found
 
 
 @program
