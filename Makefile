@@ -9,7 +9,7 @@ NEWEST_PYTHON ?= python3.13
 NEWEST_VENV ?= .venv-newest
 TESTS ?= -n 2 --dist worksteal
 
-.PHONY: demo docs test test-lowest test-newest lint
+.PHONY: demo docs test test-all test-lowest test-newest lint
 
 demo: $(VENV)/has-examples
 	$(BIN)/python examples/wages.py
@@ -22,13 +22,16 @@ docs: $(VENV)/has-docs
 test: $(VENV)/has-dev
 	$(BIN)/pytest $(TESTS)
 
+test-all: $(VENV)/has-dev
+	$(BIN)/pytest $(TESTS) -m ""
+
 test-lowest: $(LOWEST_VENV)/has-lowest
-	$(LOWEST_VENV)/bin/pytest $(TESTS)
+	$(LOWEST_VENV)/bin/pytest $(TESTS) -m ""
 
 # There is no lock file, so every run asks for what is newest today.
 test-newest: | $(NEWEST_VENV)/bin/uv
 	$(NEWEST_VENV)/bin/uv pip install --quiet --python $(NEWEST_VENV) --upgrade --editable '.[dev]'
-	$(NEWEST_VENV)/bin/pytest $(TESTS)
+	$(NEWEST_VENV)/bin/pytest $(TESTS) -m ""
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .

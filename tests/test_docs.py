@@ -22,7 +22,14 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+RUN = [
+    pytest.param(page, id=page.name, marks=() if page.stem in ("README", "start", "internals") else pytest.mark.slow)
+    for page in PAGES
+    if blocks(page, "python")
+]
+
+
+@pytest.mark.parametrize("page", RUN)
 def test_a_pages_code_runs_without_a_warning_or_a_missing_number(page, capsys):
     plt.switch_backend("agg")
     exec("\n".join(blocks(page, "python")), {})
@@ -96,22 +103,26 @@ def example(monkeypatch):
     return run
 
 
+@pytest.mark.slow
 def test_the_demo_recovers_the_mean_wage(example):
     found = example("wages.py", "40")
     assert found["fit"].mean().estimate == pytest.approx(found["truth"], abs=3 * found["replicates"].mean().se)
 
 
 @pytest.mark.filterwarnings("ignore:The chains have not mixed")
+@pytest.mark.slow
 def test_the_outcome_specific_model_comes_nearer_the_mean_score(example):
     found = example("exam.py", "60")
     errors = {name: abs(fit.mean().estimate - found["complete"].estimate) for name, fit in found["fits"].items()}
     assert errors["outcome"] < errors["ignorable"]
 
 
+@pytest.mark.slow
 def test_real_nonresponse(example):
     assert list(example("gss_income.py")["comparison"].table["status"]) == ["ok"] * 3
 
 
+@pytest.mark.slow
 def test_a_new_estimator_in_under_30_lines(example):
     mean = example("own_estimator.py")["fit"].mean()
     assert abs(mean.estimate) < 3 * mean.se

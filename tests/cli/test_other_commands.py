@@ -55,6 +55,7 @@ def test_a_formula_in_outcome_and_names_in_another_case(command):
     assert json.loads(result.stdout)["mean"]["se"] == pytest.approx(fitted(HECKMAN, selected()).mean().se)
 
 
+@pytest.mark.slow
 def test_tests_and_sensitivity_in_json(command):
     flags = "--outcome y --response x+y --auxiliary x+z+u --seed 1"
     flags += " --goodness-of-fit 20 --sensitivity --threshold 0.9"

@@ -119,6 +119,7 @@ def test_the_references_weights_do_not_reach_the_volunteers_padding():
     np.testing.assert_allclose(arranged.representing[count : len(sample.order)], files()[1]["w"])
 
 
+@pytest.mark.slow
 def test_the_example_recovers_the_mean_wage():
     found = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "volunteers.py"))
     table = found["comparison"].table
@@ -181,6 +182,7 @@ def test_imputation_fills_in_the_reference():
     assert frames[0]["y"].corr(other["z"]) > 0.5
 
 
+@pytest.mark.slow
 def test_a_proxy_pattern_mixture_has_the_references_error_and_imputes_it():
     """At phi = 0 it is the regression estimator, and at phi = 1 the imputations must follow its lower mean."""
     own, other = files()

@@ -52,6 +52,7 @@ def test_trimming_caps_the_weights_and_keeps_their_total():
 @pytest.mark.filterwarnings("ignore::nmar_jax.WeakIdentificationWarning")
 @pytest.mark.parametrize("respondents_only", [False, True], ids=["full", "respondents"])
 @pytest.mark.parametrize("clustered", [False, True], ids=["units", "clusters"])
+@pytest.mark.slow
 def test_intervals_cover(respondents_only, clustered):
     """A short run, which catches gross errors. benchmarks/coverage/interval_coverage.py is the long one."""
     errors = []

@@ -74,6 +74,7 @@ def test_a_cell_without_respondents_is_named():
         nj.fit(CELLS, nj.Survey(frame, "y", counts="n"))
 
 
+@pytest.mark.slow
 def test_interpolated_replicates_of_tilting_equal_exact_fits():
     model = nj.MissingInformation(outcome="y ~ x + z + u", response="y", respondents="tilting")
     factors = np.random.default_rng(0).poisson(1.0, (len(FRAME), 8))

@@ -122,6 +122,7 @@ def test_the_binary_model_on_a_real_poll(phi):
     assert answers(fit) == pytest.approx((mean, rho, y.mean() - mean), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_example_finds_the_result_within_its_bounds():
     found = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "no_instrument.py"))
     assert 1 < found["bounds"].tipping_point(column="ci") < found["bounds"].tipping_point()

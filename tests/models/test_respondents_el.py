@@ -81,6 +81,7 @@ def test_the_kernel_is_that_of_statsmodels_and_its_bandwidths_minimise_the_same_
     assert peer.cv_loo(found, peer.est["lc"]).item() < best.fun * (1 + 1e-5)
 
 
+@pytest.mark.slow
 def test_a_binary_outcome_gets_the_hosmer_lemeshow_test_and_a_multinomial_bootstrap():
     scenario = nj.scenarios.InformativeSampling(population_size=2400, n=840, sigma_c=0.3)
     model = nj.RespondentsEL(response="x + y", auxiliary="c1 + c2 + c3", sampling="weights")

@@ -63,6 +63,7 @@ def test_the_fixed_point_of_em_imputes_on_the_original_scale(model):
         assert fit.mean(by="reason").loc["refused", "estimate"] == pytest.approx(expected, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_the_unweighted_em_sees_only_each_stratums_mean_weight():
     """The frame's weights are equal within strata, where the tests beside this one check EM against NumPy."""
     uneven = np.exp(np.sin(np.arange(len(FRAME))))

@@ -47,6 +47,7 @@ def require_cuda_alone(traced):
 
 
 @pytest.mark.parametrize("model", MODELS, ids=lambda model: type(model).__name__)
+@pytest.mark.slow
 def test_a_bootstrap_chunk(model, float64):
     sample = SURVEY._checked.sample
     prepared, arrangement = model._prepare(sample), arrange_sample(sample, shared=True)

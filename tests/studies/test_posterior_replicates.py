@@ -33,6 +33,7 @@ def test_the_model_is_right_under_its_mechanism_and_fails_under_another(ran):
     assert ran[0].tests.loc[("outcome", "rerr", "mar"), "rejected"] > 0.9
 
 
+@pytest.mark.slow
 def test_a_replicate_that_overflows_its_arrays_gets_the_same_answer(ran):
     job, replicates = ran[1][0], np.array([5, 2])
     expected, cramped = run_serially(job, replicates), run_serially(replace(job, clusters=7, chunk_size=1), replicates)

@@ -42,6 +42,7 @@ def test_a_grid_compiles_nothing_new(study, compilations):
     assert grid.tests.loc[(0, "nmar", "mar"), "rejected"] == pytest.approx(0.05, abs=0.035)
 
 
+@pytest.mark.slow
 def test_a_long_study_begins_with_the_replicates_of_a_short_one(study):
     draws = nj.simulate(toy(), {"nmar": CALIBRATION}, 3200, seed=1).draws.loc["nmar", "mean"]
     pd.testing.assert_frame_equal(draws[:400], study.draws.loc["nmar", "mean"], rtol=1e-7)

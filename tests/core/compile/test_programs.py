@@ -126,6 +126,7 @@ SETTINGS = {
 }
 
 
+@pytest.mark.slow
 def test_results_do_not_depend_on_the_users_jax_settings(monkeypatch):
     def answers():
         fit = fitted(CALIBRATION)

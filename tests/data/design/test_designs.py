@@ -135,6 +135,7 @@ def test_a_model_without_a_correction_keeps_that_of_the_samples_size():
     assert variance == pytest.approx(np.sum((values - values.mean()) ** 2) + 0.5 * len(frame) * values.mean() ** 2)
 
 
+@pytest.mark.slow
 def test_the_missing_information_equations_allow_for_a_poisson_samples_size():
     frame = simulated().assign(w=lambda frame: frame["w"] / 6)
     # With a hundred units to a row, one unit more or less is a small enough step for a derivative.

@@ -198,6 +198,7 @@ def test_a_likelihood_refuses_to_integrate_over_a_cut():
         nj.fit(nj.SelectionModel(outcome="y ~ x + z", response="x + cut(y, 2)"), nj.Survey(simulated(), "y"))
 
 
+@pytest.mark.slow
 def test_a_study_fixes_its_centres_once():
     models = {
         "plain": nj.Calibration(response=RESPONSE, auxiliary=EXACT),

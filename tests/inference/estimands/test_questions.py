@@ -116,6 +116,7 @@ def test_replicates_give_the_draws_behind_their_errors(calibrated):
     np.testing.assert_allclose([contrast.se, *contrast.ci], [differences.std(), *differences.quantile([0.025, 0.975])])
 
 
+@pytest.mark.slow
 def test_an_imputing_estimator_takes_ratios_contrasts_and_gaps():
     fit = fitted(REGRESSION, FRAME.assign(has=FRAME["item"].notna(), filled=FRAME["item"].fillna(1.0)))
     (filled,) = fit.impute(method="expectation")
@@ -129,6 +130,7 @@ def test_an_imputing_estimator_takes_ratios_contrasts_and_gaps():
 
 
 @pytest.mark.filterwarnings("ignore:The chains have not mixed")
+@pytest.mark.slow
 def test_a_posterior_fit_pools_the_completed_frames_answers():
     design, asked = {"weights": "w", "strata": "stratum", "clusters": "psu"}, {"by": "group", "dropna": True}
     model = nj.ClusterModel(outcome="y ~ x", imputations=3, chains=2, warmup=20, draws=20)

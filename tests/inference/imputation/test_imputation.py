@@ -52,6 +52,7 @@ def test_the_unconditional_bootstrap_is_centred_on_the_fit_with_the_sandwichs_sp
     np.testing.assert_allclose(replicates.tidy()["se"], table["se"], rtol=0.25)
 
 
+@pytest.mark.slow
 def test_goodness_of_fit_measures_the_probability_transforms_and_notices_skewness():
     fit = fitted(RESPONDENTS)
     table, joint = fit.goodness_of_fit(99, seed=1).table, Joint(FRAME, fit.params.to_numpy())

@@ -119,6 +119,7 @@ def test_of_custom_equations_the_fixed_parameters_own_is_dropped(curve):
     pd.testing.assert_frame_equal(nj.sensitivity(model, SURVEY).table, curve.table, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_stratified_selection_maximises_the_respondents_likelihood_at_a_fixed_rho():
     frame, rho = selected(), 0.6
     seen, answered = frame.dropna(), frame["y"].notna()

@@ -54,6 +54,7 @@ def assert_same_posterior(first, second):
 
 
 @pytest.mark.filterwarnings("ignore:.* transitions of NUTS diverged")
+@pytest.mark.slow
 def test_gibbs_and_nuts_draw_from_one_posterior(frame, fit):
     nuts = fitted(frame, replace(MODEL, sampler="nuts", draws=400))
     assert fit.converged
@@ -126,6 +127,7 @@ def test_replicate_weights_give_the_variance_within_imputations(frame):
 
 
 @pytest.mark.filterwarnings("ignore:The chains have not mixed with delta at 0.0")
+@pytest.mark.slow
 def test_holding_delta_moves_the_mean_and_passes_through_the_fit(fit):
     held = fit.sensitivity([0.0, fit.params["ancillary", "delta"], 2.0]).table
     assert list(held) == ["estimate", "se", "ci_low", "ci_high"]

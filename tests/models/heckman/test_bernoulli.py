@@ -76,6 +76,7 @@ def test_row_order_units_weight_scale_and_which_value_is_one_change_nothing(fit)
     assert other.params["ancillary", "rho"] == pytest.approx(-fit.params["ancillary", "rho"])
 
 
+@pytest.mark.slow
 def test_a_correlation_of_one_and_a_separated_outcome_are_named():
     latent = np.random.default_rng(5).normal(size=len(FRAME))
     tied = (FRAME["u"] + latent > 1).astype(float).where(FRAME["z"] + latent > 0)

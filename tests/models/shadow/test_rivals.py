@@ -136,6 +136,7 @@ def test_a_normal_outcome(model):
     assert fit.mean().estimate == pytest.approx(W @ terms(), abs=1e-6)
 
 
+@pytest.mark.slow
 def test_two_labels_and_an_interaction():
     model = replace(DOUBLE, family="bernoulli", response="x + y + x:y")
     fit, (gamma, terms) = fit_of(model), defined(model)
@@ -143,6 +144,7 @@ def test_two_labels_and_an_interaction():
     assert fit.proportions().loc["yes", "estimate"] == pytest.approx(W @ terms(), abs=1e-6)
 
 
+@pytest.mark.slow
 def test_counts_and_their_quantiles():
     model = replace(AUGMENTED, family="poisson")
     fit, (gamma, terms) = fit_of(model), defined(model)

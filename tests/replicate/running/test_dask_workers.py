@@ -34,6 +34,7 @@ def client(child_environment):
         yield client
 
 
+@pytest.mark.slow
 def test_a_worker_killed_midway_changes_no_draw(client, monkeypatch):
     fit, victims = fitted(CALIBRATION), list(client.run(os.getpid).values())[:1]
     expected, collect = fit.bootstrap(6000, seed=1).draws, Collector.__call__
@@ -51,6 +52,7 @@ def test_a_worker_killed_midway_changes_no_draw(client, monkeypatch):
     assert not [name for names in plugins.values() for name in names if name.startswith("nmar")]
 
 
+@pytest.mark.slow
 def test_a_study_with_a_checkpoint(client, tmp_path):
     remote = nj.simulate(toy(), CALIBRATION, 200, seed=1, executor=client, checkpoint=tmp_path)
     pd.testing.assert_frame_equal(remote.draws, nj.simulate(toy(), CALIBRATION, 200, seed=1).draws, rtol=1e-12)

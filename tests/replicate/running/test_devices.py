@@ -33,6 +33,7 @@ print(json.dumps([means, by_default, sorted(used)]))
 """
 
 
+@pytest.mark.slow
 def test_chunks_spread_over_all_devices_unless_one_is_the_default(child_environment):
     environment = child_environment | {"JAX_NUM_CPU_DEVICES": "3"}
     means, used, chosen = json.loads(subprocess.check_output([sys.executable, "-c", ON_THREE_DEVICES], env=environment))
