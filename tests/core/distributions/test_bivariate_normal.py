@@ -39,3 +39,11 @@ def test_the_closed_forms_are_its_first_two_derivatives():
     for step in steps:
         above, below = (with_derivatives(points + sign * step, step)[0] for sign in (1, -1))
         np.testing.assert_allclose(with_derivatives(points, step)[1], (above - below) / 2, rtol=1e-5, atol=1e-12)
+
+
+def test_a_call_in_single_precision_leaves_later_ones_exact():
+    zeros, angle = np.zeros(3), np.array([-0.8, 0.5, 2.0])
+    with jax.enable_x64(False):
+        bivariate_normal.log_cdf(zeros, zeros, angle)
+    expected = np.log(0.25 + np.arcsin(np.tanh(angle)) / (2 * np.pi))
+    np.testing.assert_allclose(bivariate_normal.log_cdf(zeros, zeros, angle), expected, rtol=1e-13)

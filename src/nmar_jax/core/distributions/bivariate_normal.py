@@ -16,7 +16,7 @@ from jax import Array
 from nmar_jax.core.distributions import normal
 from nmar_jax.core.distributions.quadrature import unit_rule
 
-NODES = 32
+NODES = 24
 DEPTH = 28.0
 """The integral leaves out where the integrand's log is this far below its peak."""
 

@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Callable
-from functools import cache, partial, reduce
+from functools import cache, partial, reduce, wraps
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,16 @@ MOST_UNROLLED = 16
 REACH = 9.0
 
 
-@cache
+Rule = Callable[[int], tuple[np.ndarray, np.ndarray]]
+
+
+def _remembered(rule: Rule) -> Rule:
+    """Compute a rule once and hand out copies, since JAX would reuse an array that it had rounded to 32 bits."""
+    cached = cache(rule)
+    return wraps(rule)(lambda nodes: (cached(nodes)[0].copy(), cached(nodes)[1].copy()))
+
+
+@_remembered
 def normal_rule(nodes: int) -> tuple[np.ndarray, np.ndarray]:
     if nodes <= MOST_HERMITE:
         points, weights = np.polynomial.hermite_e.hermegauss(nodes)
@@ -29,7 +38,7 @@ def normal_rule(nodes: int) -> tuple[np.ndarray, np.ndarray]:
     return points[:, None], weights[:, None] / weights.sum()
 
 
-@cache
+@_remembered
 def unit_rule(nodes: int) -> tuple[np.ndarray, np.ndarray]:
     """Gauss-Legendre on the interval from zero to one."""
     points, weights = np.polynomial.legendre.leggauss(nodes)
