@@ -169,6 +169,16 @@ def groups(expressions: Sequence[Expression], labels: pd.Index) -> Array:
     return derive(_groups, Fixed(tuple(factors)), np.sort(key), np.argsort(key))
 
 
+def has_levels(template: object) -> bool:
+    """Whether a template reads a factor or a group, so that its shape depends on the levels that the data have."""
+    for part in jax.tree.leaves(template, is_leaf=lambda part: isinstance(part, Derived | Coding)):
+        if isinstance(part, Coding) and any(levels is not None for _, levels in part.factors):
+            return True
+        if isinstance(part, Derived) and (part.function is _groups or has_levels(part.arguments)):
+            return True
+    return False
+
+
 def _shared(rows: Rows) -> Fixed | None:
     return Fixed(True) if rows.arrangement.shared else None
 

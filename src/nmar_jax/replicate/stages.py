@@ -2,10 +2,11 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
-from nmar_jax.core.compile.batching import Batch, for_each, for_wanted
+from nmar_jax.core.compile.batching import Batch, for_each, for_wanted, in_turn
 from nmar_jax.core.compile.loading import Effort
 from nmar_jax.core.compile.padding import power_of_two
 from nmar_jax.core.compile.programs import Program, program
@@ -47,16 +48,16 @@ def _lanes_on_cpu(problem: Problem) -> int:
 def _refine_chunk(batch: Batch[Posed], sampled: Array | None, anchor: Anchor, on_cpu: bool) -> tuple[Array, Array]:
     """Each replicate's parameters and status, by Newton's method from the anchor. A resample gives its `sampled`."""
     lanes = _lanes_on_cpu(batch.shapes()[0]) if on_cpu else batch.size
+    guesses = jnp.tile(anchor.solution.params, (batch.size, 1))
+    if anchor.counts is not None and anchor.influence is not None and sampled is not None:
+        guesses += (sampled - anchor.counts) @ anchor.influence
 
-    def one(posed: Posed, counts: Array) -> tuple[Array, Array]:
-        guess = anchor.solution.params
-        if anchor.counts is not None and anchor.influence is not None:
-            guess += (counts - anchor.counts) @ anchor.influence
+    def one(posed: Posed, guess: Array) -> tuple[Array, Array]:
         problem = with_rows_first(posed[0]) if on_cpu and lanes > 1 and sampled is not None else posed[0]
         root = refine(problem.bind(posed[1]), guess, anchor.solution, anchor.inverse, lanes, anchor.leads)
         return root.params, root.status
 
-    return for_each(one, batch, sampled)
+    return (in_turn if lanes == 1 else for_each)(one, batch, guesses)
 
 
 def _search_chunk(

@@ -1,7 +1,7 @@
 """What a study learns from its first few replicates: the arrays' sizes, each model's template, and where to start."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import TypeVar
 
 import jax
@@ -12,6 +12,7 @@ from jax import Array
 from nmar_jax.core.compile.padding import TIGHT, padded_sizes, signature
 from nmar_jax.core.compile.programs import program
 from nmar_jax.data.survey import CheckedSurvey, checked
+from nmar_jax.data.templates import has_levels
 from nmar_jax.data.units import Sizes
 from nmar_jax.errors import NmarError
 from nmar_jax.inference.solved_model import SolvedModel
@@ -31,12 +32,10 @@ SMALL = 1024
 
 
 @program
-def _counts(sampler: Sampler, key: Array) -> tuple[Array, Array]:
-    def count(replicate: Array) -> tuple[Array, int]:
+def _counts(sampler: Sampler, key: Array) -> Array:
+    def count(replicate: Array) -> Array:
         units = sampler(jax.random.fold_in(key, replicate))
-        return jnp.array([units.count.sum(), units.count @ units.responded, units.count @ ~units.responded]), len(
-            units.count
-        )
+        return jnp.array([units.count.sum(), units.count @ units.responded, units.count @ ~units.responded])
 
     return jax.lax.map(count, jnp.arange(COUNTED))
 
@@ -49,16 +48,22 @@ def _typical(counts: np.ndarray) -> np.ndarray:
 
 def capacities(scenarios: list[Simulator], seed: int, *, tight: bool) -> tuple[Sizes, int]:
     """Sizes that nearly every replicate of these scenarios fits in, and one that all do."""
-    counted = [jax.device_get(_counts(scenario.sampler, seed_key(seed))) for scenario in scenarios]
-    most = 2 * math.ceil(max(int(rows[0]) for _, rows in counted) / 2)
-    wanted = np.max([_typical(counts) for counts, _ in counted], axis=0)
+    most = 2 * math.ceil(max(len(scenario.units(seed, 0).count) for scenario in scenarios) / 2)
     if most <= SMALL and not tight:
         return Sizes(most, most, most), most
+    counted = [np.asarray(_counts(scenario.sampler, seed_key(seed))) for scenario in scenarios]
+    wanted = np.max(list(map(_typical, counted)), axis=0)
     kind = (signature(scenarios[0].sampler), tight)
     rows, *parts = (
         min(size, most) for size in padded_sizes(kind, tuple(map(math.ceil, wanted)), TIGHT._replace(headroom=0.0))
     )
     return Sizes(rows, *(min(part, rows) for part in parts)), most
+
+
+def _may_have_categories(prepared: Prepared, survey: CheckedSurvey) -> bool:
+    """Whether another data set could give the model more columns, by more levels of a factor or of the outcome."""
+    outcomes = survey.sample.table.frame[survey.sample.outcome].dropna()
+    return has_levels(prepared.problem) or not outcomes.is_unique
 
 
 class Pilot:
@@ -71,23 +76,30 @@ class Pilot:
             self._surveys[replicate] = checked(self.scenario.survey(self.seed, replicate))
         return self._surveys[replicate]
 
-    def first(self, name: str, model: Model, attempt: Callable[[Prepared, CheckedSurvey], Found]) -> Found:
-        """The first attempt that succeeds, starting with the replicates that show the model most categories."""
-        errors: list[NmarError] = []
+    def _candidates(self, model: Model, errors: list[NmarError]) -> Iterator[tuple[Prepared, CheckedSurvey]]:
+        """The replicates that suit the model. Within each few, those that show it most categories come first."""
         for first in range(0, TRIED, COMPARED):
-            candidates = []
+            waiting: list[tuple[Prepared, CheckedSurvey]] = []
             for replicate in range(first, first + COMPARED):
                 try:
-                    candidates.append((prepare(model, self._survey(replicate).sample), self._survey(replicate)))
+                    found = prepare(model, self._survey(replicate).sample), self._survey(replicate)
                 except NmarError as error:
                     errors.append(error)
-            for prepared, survey in sorted(
-                candidates, key=lambda pair: -sum(map(np.size, jax.tree.leaves(pair[0].problem)))
-            ):
-                try:
-                    return attempt(prepared, survey)
-                except NmarError as error:
-                    errors.append(error)
+                    continue
+                if waiting or _may_have_categories(*found):
+                    waiting.append(found)
+                else:
+                    yield found
+            yield from sorted(waiting, key=lambda pair: -sum(map(np.size, jax.tree.leaves(pair[0].problem))))
+
+    def first(self, name: str, model: Model, attempt: Callable[[Prepared, CheckedSurvey], Found]) -> Found:
+        """The first attempt that succeeds."""
+        errors: list[NmarError] = []
+        for prepared, survey in self._candidates(model, errors):
+            try:
+                return attempt(prepared, survey)
+            except NmarError as error:
+                errors.append(error)
         raise type(errors[0])(
             f"The model {name!r} failed on each of the first {TRIED} replicates. {errors[0]}"
         ) from None

@@ -4,6 +4,7 @@ Under `vmap`, a `while_loop` repeats its body for every replicate until the last
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Generic, TypeVar
 
 import jax
@@ -11,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Bool, PyTree
 
 from nmar_jax.core.compile.pytrees import Tree, pytree, static
@@ -73,6 +75,11 @@ def for_each(function: Callable[..., Tree], batch: Batch[Member], *more: PyTree)
     return jax.vmap(lambda own, *rest: function(batch.member(own), *rest), axis_size=batch.size)(batch.own(), *more)
 
 
+def in_turn(function: Callable[..., Tree], batch: Batch[Member], *more: PyTree) -> Tree:
+    """Do as `for_each`, one replicate after another."""
+    return jax.lax.map(lambda parts: function(batch.member(parts[0]), *parts[1:]), (batch.own(), *more))
+
+
 def for_wanted(
     function: Callable[..., Tree], batch: Batch[Member], wanted: Bool[Array, " b"], *more: PyTree, lanes: int
 ) -> Tree:
@@ -122,29 +129,50 @@ def pooled_while(unfinished: Callable[[Tree], Array], body: Callable[[Tree], Tre
     def _pooled(size: int, batched: PyTree[bool], constants: list[Array], state: Tree) -> tuple[Tree, PyTree[bool]]:
         batch = Batch(constants, tuple(batched[0]), size)
         state = jax.tree.map(lambda at, own: at if own else jnp.broadcast_to(at, (size, *at.shape)), state, batched[1])
+        unpack = _packed(first)[1]
 
-        def step_one(own: list[Array], at: Tree) -> Tree:
-            return step(batch.member(own), at)
+        def step_one(own: list[Array], at: list[Array]) -> list[Array]:
+            stepped = step(batch.member(own), unpack(at))
+            return _packed(stepped, unfinished(stepped))[0]
 
-        def advance(states: Tree) -> Tree:
-            going = jax.vmap(unfinished)(states)
+        def advance(states: list[Array]) -> list[Array]:
+            going = states[0][:, 0]
             if lanes >= size:
-                return jax.vmap(choose)(going, jax.vmap(step_one)(batch.own(), states), states)
-            places = jnp.argmax(going) if lanes == 1 else _first_places(going, lanes)
-            both = batch.own(), states
-            own, chosen = jax.tree.map(lambda leaf: leaf.at[places].get(mode="clip", wrap_negative_indices=False), both)
-            stepped = (step_one if lanes == 1 else jax.vmap(step_one))(own, chosen)
-            return jax.tree.map(lambda whole, part: whole.at[places].set(part, mode="drop"), states, stepped)
+                return jax.vmap(choose)(going > 0, jax.vmap(step_one)(batch.own(), states), states)
+            wanted, places = jax.lax.top_k(going.astype(np.float32), lanes)
+            chosen = jax.tree.map(lambda leaf: _rows(leaf, places), (batch.own(), states))
+            places = jnp.where(wanted > 0, places, size)
+            return jax.tree.map(partial(_with_rows, places), states, jax.vmap(step_one)(*chosen))
 
-        last = jax.lax.while_loop(lambda states: jax.vmap(unfinished)(states).any(), advance, state)
+        packed = jax.vmap(lambda at: _packed(at, unfinished(at))[0])(state)
+        last = jax.vmap(unpack)(jax.lax.while_loop(lambda states: states[0][:, 0].max() > 0, advance, packed))
         return last, jax.tree.map(lambda _: True, last)
 
     return loop(list(map(jnp.asarray, traced.consts)), first)
 
 
-def _first_places(mask: Bool[Array, " b"], count: int) -> Array:
-    """The positions of the first `count` true entries, followed if need be by positions beyond the end."""
-    return jnp.sum(jnp.cumsum(mask) <= jnp.arange(count)[:, None], axis=1)
+def _packed(state: Tree, going: Array | bool = False) -> tuple[list[Array], Callable[[list[Array]], Tree]]:
+    """Put a flag and a state's scalars and vectors into one vector, beside its matrices, and give the way back.
+
+    Each array that a loop carries costs several kernels, to compile and to run.
+    """
+    leaves, structure = jax.tree.flatten(state)
+    vector, unravel = ravel_pytree([jnp.asarray(going, float), *(leaf for leaf in leaves if leaf.ndim < 2)])
+    is_matrix = [leaf.ndim >= 2 for leaf in leaves]
+
+    def unpack(parts: list[Array]) -> Tree:
+        small, large = iter(unravel(parts[0])[1:]), iter(parts[1:])
+        return jax.tree.unflatten(structure, [next(large if own else small) for own in is_matrix])
+
+    return [vector, *(leaf for leaf in leaves if leaf.ndim >= 2)], unpack
+
+
+def _rows(whole: Array, places: Array) -> Array:
+    return whole.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _with_rows(places: Array, whole: Array, rows: Array) -> Array:
+    return whole.at[places].set(rows, mode="drop", wrap_negative_indices=False)
 
 
 def choose(condition: Array, yes: Tree, no: Tree) -> Tree:

@@ -6,7 +6,7 @@ import os
 import pickle
 from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field
 from enum import IntEnum
 from functools import cache, partial
@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
+from jax.extend.core import jaxpr_as_fun
 from jax.stages import Compiled, Lowered
 from jax.tree_util import PyTreeDef
 
@@ -22,6 +23,7 @@ from nmar_jax.core.compile import identity
 from nmar_jax.core.compile.cores import usable_cores
 from nmar_jax.core.compile.identity import Identified, Unidentifiable, describe, digest, source_is_as_imported
 from nmar_jax.core.compile.precision import in_float64
+from nmar_jax.core.compile.simplify import simplified
 from nmar_jax.core.compile.store import Store, open_store
 
 Serialised = tuple[bytes, PyTreeDef, PyTreeDef]
@@ -60,12 +62,11 @@ def _compiler_options(key: Key) -> dict[str, Any]:
     """Give XLA's options for the key's effort, apart from those that the user's XLA_FLAGS set."""
     if key.device.platform != "cpu":
         return {}
-    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": 2}
-    options["xla_cpu_parallel_codegen_split_count"] = min(usable_cores(), 4)
-    if key.effort is not Effort.FULL:
-        options = {"xla_backend_optimization_level": int(key.effort), "xla_cpu_parallel_codegen_split_count": 1}
-        # Where the older code generator is still there, it compiles in half the time.
-        options |= {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+    options: dict[str, Any] = {"xla_backend_optimization_level": int(key.effort)}
+    options["xla_cpu_parallel_codegen_split_count"] = min(usable_cores(), 4) if key.effort is Effort.FULL else 1
+    options |= {} if key.effort is Effort.NONE else {"xla_cpu_prefer_vector_width": 512}
+    # Where the older code generator is still there, it compiles in little more than half the time.
+    options |= {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
     return {name: value for name, value in options.items() if name not in os.environ.get("XLA_FLAGS", "")}
 
 
@@ -132,11 +133,18 @@ def _without_collecting() -> Iterator[None]:
             gc.enable()
 
 
+def _without_tracebacks() -> AbstractContextManager[object]:
+    """Spare the compiler the Python stack of every operation. JAX has no public way to do so in one thread alone."""
+    from jax._src import config
+
+    return getattr(config, "traceback_in_locations_limit", nullcontext)(0)
+
+
 def _lowered(key: Key, store: Store | None) -> tuple[Lowered, Loaded]:
     structures = []
 
     # A new function each time, so that JAX's caches let go of the program when we do.
-    def flat(*leaves: jax.Array) -> list[jax.Array]:
+    def traced(*leaves: jax.Array) -> list[jax.Array]:
         arguments = key.structure.unflatten(leaves)
         for at, constant in key.constants:
             arguments.insert(at, constant)
@@ -144,11 +152,14 @@ def _lowered(key: Key, store: Store | None) -> tuple[Lowered, Loaded]:
         structures.append(structure)
         return results
 
+    def flat(*leaves: jax.Array) -> list[jax.Array]:
+        return jaxpr_as_fun(simplified(jax.make_jaxpr(traced)(*leaves)))(*leaves)
+
     flat.__name__ = key.function.__name__
     if store is not None and jax.config.values["jax_compilation_cache_dir"]:
         # A program that came out of JAX's own cache is serialised without its machine code. A new name never does.
         flat.__name__ += f"_{os.urandom(8).hex()}"
-    with _without_collecting(), jax.default_device(key.device):
+    with _without_collecting(), _without_tracebacks(), jax.default_device(key.device):
         lowered = jax.jit(flat).lower(*(jax.ShapeDtypeStruct(*shape) for shape in key.shapes))
     return lowered, Loaded(structures[0], [(result.shape, result.dtype) for result in lowered.out_info])
 

@@ -7,6 +7,7 @@ from typing import ParamSpec, TypeVar
 
 import jax
 
+from nmar_jax.core.compile.cores import serial_blas
 from nmar_jax.core.compile.lapack import guarded
 
 Arguments = ParamSpec("Arguments")
@@ -33,7 +34,7 @@ _SETTINGS: tuple[tuple[Callable[..., AbstractContextManager[object]], object], .
 def in_float64(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Run `function` with 64-bit types, the LAPACK guard, and JAX's defaults for all else that could change a result.
 
-    These hold per thread, so every worker needs them.
+    These hold per thread, so every worker needs them. Meanwhile BLAS keeps to the thread that calls it.
     """
 
     @wraps(function)
@@ -42,6 +43,7 @@ def in_float64(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
             for setting, value in _SETTINGS:
                 stack.enter_context(setting(value))
             stack.enter_context(guarded())
+            stack.enter_context(serial_blas)
             return function(*args, **kwargs)
 
     return wrapped

@@ -74,7 +74,7 @@ def logistic_means(nodes: int, order: int, centre: Array, spread: Array) -> Arra
     terms *= chances
     if nodes > MOST_UNROLLED:
         return jnp.sum(terms, axis=0)
-    return computed_once(reduce(operator.add, terms), spread)
+    return computed_once(reduce(operator.add, terms))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))

@@ -15,13 +15,13 @@ from jaxtyping import Bool, Float, Int
 from nmar_jax.core import abilities
 from nmar_jax.core.abilities import Staged, WarmStarts
 from nmar_jax.core.compile.batching import only_if, pooled_while
-from nmar_jax.core.compile.cores import serial_blas, usable_cores, usable_devices
+from nmar_jax.core.compile.cores import usable_cores, usable_devices
 from nmar_jax.core.compile.loading import Effort
 from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.core.compile.programs import Program, program
 from nmar_jax.core.compile.pytrees import AnyArray
 from nmar_jax.core.solvers.descent import minimise
-from nmar_jax.core.solvers.newton import approach, find_root
+from nmar_jax.core.solvers.newton import Loop, approach, find_root
 from nmar_jax.core.solvers.optimisers import Optimiser
 from nmar_jax.core.solvers.solution import Solution, Status
 from nmar_jax.core.system import Multiplicity, Problem, System
@@ -99,7 +99,8 @@ def refine(
     `inverse` is that of the nearby system's Jacobian, and `lanes` replicates take a step at once under `vmap`. If
     `known` `leads` the search that follows a failure, a wide system gives up early.
     """
-    loop, approached = partial(pooled_while, lanes=lanes), inverse is not None and len(guess) >= MANY_PARAMETERS
+    loop: Loop = jax.lax.while_loop if lanes == 1 else partial(pooled_while, lanes=lanes)
+    approached = inverse is not None and len(guess) >= MANY_PARAMETERS
     if inverse is not None and approached:
         guess = approach(system.equations, guess, jnp.asarray(inverse), loop)
     solve = partial(find_root, retreat=known.params, max_iterations=QUICK_ITERATIONS, approached=approached, loop=loop)
@@ -220,7 +221,7 @@ def searches(problem: Problem, multiplicity: Multiplicity, *, optimiser: Optimis
 
     if problem.system.work(problem) < SHARED_SEARCH:
         return list(map(one, moved))
-    with serial_blas, ThreadPoolExecutor(usable_cores()) as pool:
+    with ThreadPoolExecutor(usable_cores()) as pool:
         return list(pool.map(one, moved))
 
 

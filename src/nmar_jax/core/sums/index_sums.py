@@ -114,16 +114,25 @@ def weighted(weight: Float[Array, " n"], value: Float[Array, " n"]) -> Float[Arr
     return jnp.where(weight != 0, weight * value, 0.0)
 
 
-def computed_once(values: Array, finite: Array) -> Array:
-    """Return the values, divided by a traced one so that XLA does not compute them again in each use."""
-    return values / (1 + 0 * jax.lax.stop_gradient(finite))
+@jax.custom_jvp
+def computed_once(values: Array) -> Array:
+    """Return the values, divided by ones. XLA repeats cheap operations in each use of a result, but not a division.
+
+    The ones depend on the values, or XLA would multiply by their reciprocal instead.
+    """
+    return jax.lax.div(values, jax.lax.select(jax.lax.ne(values, values), values, jax.lax.full_like(values, 1)))
+
+
+@computed_once.defjvp
+def _computed_once_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return computed_once(*primals), tangents[0]
 
 
 def combination(coefficients: Float[Array, " a"], across: Float[Array, "a n"]) -> Float[Array, " n"]:
     """Compute `coefficients @ across`. A few terms are written out, so that XLA fuses them with what follows."""
     if 0 < len(coefficients) <= MOST_WRITTEN_OUT:
         total = reduce(operator.add, map(operator.mul, coefficients, across))
-        return total if len(coefficients) <= 4 else computed_once(total, coefficients[0])
+        return total if len(coefficients) <= 4 else computed_once(total)
     return coefficients @ across
 
 

@@ -8,7 +8,6 @@ import jax
 import numpy as np
 import pandas as pd
 
-from nmar_jax.core.compile.cores import serial_blas
 from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.core.solvers.solution import Status
 from nmar_jax.core.statistics import Estimand, FinalWeights, Negated, Quantiles, Reported, Statistic, estimands_in
@@ -332,8 +331,7 @@ def refit(
     plan: ResamplingPlan, statistic: Statistic | None, options: Options, meanwhile: Callable[[], None] | None = None
 ) -> Results:
     """Solve every replicate, and report those that fail. `meanwhile` is called while the programs compile."""
-    with serial_blas:
-        (quick, careful), anchor = plan.sources(statistic), plan.anchor()
+    (quick, careful), anchor = plan.sources(statistic), plan.anchor()
     size = cells(quick)
     long = is_long(plan.count, size, len(anchor.solution.params))
     job = Refit(quick, careful, anchor, options.chunk_for(size, plan.count), long=long)

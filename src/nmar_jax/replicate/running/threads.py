@@ -7,7 +7,7 @@ from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 import jax
 import numpy as np
 
-from nmar_jax.core.compile.cores import serial_blas, usable_cores, usable_devices
+from nmar_jax.core.compile.cores import usable_cores, usable_devices
 from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.replicate.running.job import Collector, Job
 
@@ -38,7 +38,7 @@ def run_on_threads(job: Job, replicates: np.ndarray, collect: Collector, tick: C
 
     if hasattr(job, "prepare"):
         job.prepare()
-    with serial_blas, ThreadPoolExecutor(len(workers)) as pool:
+    with ThreadPoolExecutor(len(workers)) as pool:
         try:
             running = {pool.submit(work, device) for device in workers}
             while running:

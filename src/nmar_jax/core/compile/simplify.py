@@ -1,0 +1,87 @@
+"""A trace is rid of repeated and unused operations before XLA sees it.
+
+Second derivatives call the same functions on the same values many times over. XLA would merge those calls too, but only
+after its slowest passes had gone through every copy.
+"""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+
+Atom = Var | Literal
+
+_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vmap_call": "call"}
+"""The operations that only call a trace, once no derivative or batch is left to take, and the option that holds it."""
+
+_NESTING = ("while", "cond", "scan")
+
+
+def simplified(traced: ClosedJaxpr) -> ClosedJaxpr:
+    """Give a trace that computes the same, with its calls written out and each distinct operation made once."""
+    jaxpr, flat = traced.jaxpr, _Flattening()
+    results = flat.call(traced, jaxpr.invars)
+    needed, kept = {atom for atom in results if isinstance(atom, Var)}, []
+    for equation in reversed(flat.equations):
+        if equation.effects or not needed.isdisjoint(equation.outvars):
+            needed.update(atom for atom in equation.invars if isinstance(atom, Var))
+            kept.append(_with_simple_bodies(equation))
+    constants = {name: value for name, value in flat.constants.values() if name in needed}
+    whole = jaxpr.replace(constvars=list(constants), eqns=kept[::-1], outvars=results)
+    return ClosedJaxpr(whole, list(constants.values()))
+
+
+def _with_simple_bodies(equation: JaxprEqn) -> JaxprEqn:
+    def simple(option: Any) -> object:
+        if isinstance(option, tuple) and option and isinstance(option[0], ClosedJaxpr):
+            return tuple(map(simplified, option))
+        return simplified(option) if isinstance(option, ClosedJaxpr) else option
+
+    if equation.primitive.name not in _NESTING or equation.effects:
+        return equation
+    return equation.replace(params={name: simple(option) for name, option in equation.params.items()})
+
+
+def _identity(atom: Atom) -> Hashable:
+    return (atom.aval, np.asarray(atom.val).tobytes()) if isinstance(atom, Literal) else atom
+
+
+def _callee(equation: JaxprEqn) -> ClosedJaxpr | None:
+    callee = equation.params.get(_CALLS.get(equation.primitive.name, ""))
+    return callee if isinstance(callee, ClosedJaxpr) and not equation.effects else None
+
+
+class _Flattening:
+    """This collects the operations of nested calls in one list, and knows the results of each."""
+
+    def __init__(self) -> None:
+        self.equations: list[JaxprEqn] = []
+        self.constants: dict[int, tuple[Var, object]] = {}
+        self._known: dict[Hashable, Sequence[Atom]] = {}
+
+    def call(self, traced: ClosedJaxpr, arguments: Sequence[Atom]) -> list[Atom]:
+        jaxpr: Jaxpr = traced.jaxpr
+        pairs = zip(jaxpr.constvars, traced.consts, strict=True)
+        constants = [self.constants.setdefault(id(value), (Var(name.aval), value))[0] for name, value in pairs]
+        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
+
+        def read(atoms: Sequence[Atom]) -> list[Atom]:
+            return [atom if isinstance(atom, Literal) else values[atom] for atom in atoms]
+
+        for equation in jaxpr.eqns:
+            values.update(zip(equation.outvars, self._results(equation, read(equation.invars)), strict=True))
+        return read(jaxpr.outvars)
+
+    def _results(self, equation: JaxprEqn, operands: list[Atom]) -> Sequence[Atom]:
+        callee = _callee(equation)
+        operation = (equation.primitive, *equation.params.items()) if callee is None else callee
+        key = operation, *map(_identity, operands)
+        if equation.effects or (results := self._known.get(key)) is None:
+            if callee is None:
+                results = [Var(result.aval) for result in equation.outvars]
+                self.equations.append(equation.replace(invars=operands, outvars=results))
+            else:
+                results = self.call(callee, operands)
+            self._known[key] = results
+        return results
