@@ -7,7 +7,7 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from nmar_jax.core.compile.batching import Batch, for_each, for_wanted, in_turn
-from nmar_jax.core.compile.loading import Effort
+from nmar_jax.core.compile.effort import Effort
 from nmar_jax.core.compile.padding import power_of_two
 from nmar_jax.core.compile.programs import Program, program
 from nmar_jax.core.compile.pytrees import AnyArray

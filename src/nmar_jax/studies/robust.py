@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from nmar_jax.core.compile.loading import Effort
+from nmar_jax.core.compile.effort import Effort
 from nmar_jax.core.compile.programs import Program
 from nmar_jax.core.compile.pytrees import AnyArray, pytree, static
 from nmar_jax.core.statistics import Stacked

@@ -1,40 +1,32 @@
 """A program is brought into memory from the store, or else is traced now and compiled in the background."""
 
-import gc
 import io
 import os
 import pickle
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass, field
-from enum import IntEnum
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 from jax.extend.core import jaxpr_as_fun
-from jax.stages import Compiled, Lowered
+from jax.stages import Compiled
 from jax.tree_util import PyTreeDef
 
+from nmar_jax.collecting import without_collecting
 from nmar_jax.core.compile import identity
 from nmar_jax.core.compile.cores import usable_cores
+from nmar_jax.core.compile.effort import Effort, compiler_options
 from nmar_jax.core.compile.identity import Identified, Unidentifiable, describe, digest, source_is_as_imported
 from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.core.compile.simplify import simplified
 from nmar_jax.core.compile.store import Store, open_store
 
 Serialised = tuple[bytes, PyTreeDef, PyTreeDef]
-
-
-class Effort(IntEnum):
-    """The effort says how hard the compiler works on a program for a CPU."""
-
-    NONE = 0
-    LIGHT = 1
-    FULL = 2
 
 
 class Key(NamedTuple):
@@ -58,18 +50,6 @@ class Loaded:
     calls: int = 0
 
 
-def _compiler_options(key: Key) -> dict[str, Any]:
-    """Give XLA's options for the key's effort, apart from those that the user's XLA_FLAGS set."""
-    if key.device.platform != "cpu":
-        return {}
-    options: dict[str, Any] = {"xla_backend_optimization_level": int(key.effort)}
-    options["xla_cpu_parallel_codegen_split_count"] = min(usable_cores(), 4) if key.effort is Effort.FULL else 1
-    options |= {} if key.effort is Effort.NONE else {"xla_cpu_prefer_vector_width": 512}
-    # Where the older code generator is still there, it compiles in little more than half the time.
-    options |= {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
-    return {name: value for name, value in options.items() if name not in os.environ.get("XLA_FLAGS", "")}
-
-
 @in_float64
 def load(key: Key) -> Loaded:
     """The program from the store, or else traced now and on its way through the compiler."""
@@ -88,8 +68,8 @@ def load(key: Key) -> Loaded:
             _in_background(loaded, partial(_restored, code, key, store, name))
             return loaded
 
-    lowered, loaded = _lowered(key, store)
-    _in_background(loaded, partial(lowered.compile, _compiler_options(key)), partial(_keeping, store, name, loaded))
+    compiling, loaded = _lowered(key, store)
+    _in_background(loaded, compiling, partial(_keeping, store, name, loaded))
     return loaded
 
 
@@ -121,18 +101,6 @@ def _compilers(threads: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(threads, "nmar-jax-compiler")
 
 
-@contextmanager
-def _without_collecting() -> Iterator[None]:
-    """Tracing makes so many small objects that Python's collector would take a quarter of the time."""
-    was_on = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_on:
-            gc.enable()
-
-
 def _without_tracebacks() -> AbstractContextManager[object]:
     """Spare the compiler the Python stack of every operation. JAX has no public way to do so in one thread alone."""
     from jax._src import config
@@ -140,11 +108,12 @@ def _without_tracebacks() -> AbstractContextManager[object]:
     return getattr(config, "traceback_in_locations_limit", nullcontext)(0)
 
 
-def _lowered(key: Key, store: Store | None) -> tuple[Lowered, Loaded]:
-    structures = []
+def _lowered(key: Key, store: Store | None) -> tuple[Callable[[], Compiled], Loaded]:
+    """Trace and lower a program, and give the function that compiles it."""
+    structures, shapes = [], [jax.ShapeDtypeStruct(*shape) for shape in key.shapes]
 
-    # A new function each time, so that JAX's caches let go of the program when we do.
-    def traced(*leaves: jax.Array) -> list[jax.Array]:
+    # These are new functions each time, so that JAX's caches let go of the program when we do.
+    def of_leaves(*leaves: jax.Array) -> list[jax.Array]:
         arguments = key.structure.unflatten(leaves)
         for at, constant in key.constants:
             arguments.insert(at, constant)
@@ -153,15 +122,17 @@ def _lowered(key: Key, store: Store | None) -> tuple[Lowered, Loaded]:
         return results
 
     def flat(*leaves: jax.Array) -> list[jax.Array]:
-        return jaxpr_as_fun(simplified(jax.make_jaxpr(traced)(*leaves)))(*leaves)
+        return jaxpr_as_fun(traced)(*leaves)
 
     flat.__name__ = key.function.__name__
     if store is not None and jax.config.values["jax_compilation_cache_dir"]:
         # A program that came out of JAX's own cache is serialised without its machine code. A new name never does.
         flat.__name__ += f"_{os.urandom(8).hex()}"
-    with _without_collecting(), _without_tracebacks(), jax.default_device(key.device):
-        lowered = jax.jit(flat).lower(*(jax.ShapeDtypeStruct(*shape) for shape in key.shapes))
-    return lowered, Loaded(structures[0], [(result.shape, result.dtype) for result in lowered.out_info])
+    with without_collecting(), _without_tracebacks(), jax.default_device(key.device):
+        traced = simplified(jax.make_jaxpr(of_leaves)(*shapes))
+        lowered = jax.jit(flat).lower(*shapes)
+    loaded = Loaded(structures[0], [(result.shape, result.dtype) for result in lowered.out_info])
+    return partial(lowered.compile, compiler_options(key.effort, key.device, traced.jaxpr)), loaded
 
 
 class _Pickler(pickle.Pickler):
@@ -208,6 +179,6 @@ def _restored(code: Serialised, key: Key, store: Store, name: str) -> Compiled:
     """A stored program's executable. One that XLA refuses is compiled again and replaced."""
     with suppress(Exception):
         return deserialize_and_load(*code, key.device.client, [key.device])
-    lowered, loaded = _lowered(key, store)
-    _keeping(store, name, loaded, compiled := lowered.compile(_compiler_options(key)))()
+    compiling, loaded = _lowered(key, store)
+    _keeping(store, name, loaded, compiled := compiling())()
     return compiled

@@ -16,7 +16,8 @@ import numpy as np
 from jaxtyping import PyTree
 
 from nmar_jax.core.compile.cores import usable_devices
-from nmar_jax.core.compile.loading import Effort, Key, Loaded, load
+from nmar_jax.core.compile.effort import Effort
+from nmar_jax.core.compile.loading import Key, Loaded, load
 from nmar_jax.core.compile.pytrees import AnyArray
 
 MOST_LOADED = 64

@@ -16,7 +16,7 @@ from nmar_jax.core import abilities
 from nmar_jax.core.abilities import Staged, WarmStarts
 from nmar_jax.core.compile.batching import only_if, pooled_while
 from nmar_jax.core.compile.cores import usable_cores, usable_devices
-from nmar_jax.core.compile.loading import Effort
+from nmar_jax.core.compile.effort import Effort
 from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.core.compile.programs import Program, program
 from nmar_jax.core.compile.pytrees import AnyArray

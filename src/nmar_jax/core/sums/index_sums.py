@@ -98,7 +98,10 @@ def cross_product(weight: Float[Array, " n"], terms: Columns, a: int, b: int) ->
         return _total(weight, terms, a)[:, None]
     left, right = terms.blocks[a], terms.blocks[b]
     if not terms.products and terms.across:
-        return jnp.inner(weight * terms.across[a], terms.across[b])
+        # XLA's product is quickest with the sum along its left operand's last axis and its right one's first.
+        if left.shape[1] < right.shape[1]:
+            return (terms.across[b] @ (weight[:, None] * left)).T
+        return terms.across[a] @ (weight[:, None] * right)
     if not terms.products:
         return (weight[:, None] * left).T @ right
     sums = weight @ terms.products[a, b] if terms.rows_first else jnp.inner(weight, terms.products[a, b])

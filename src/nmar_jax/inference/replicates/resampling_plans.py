@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 import jax
 import numpy as np
 
-from nmar_jax.core.compile.padding import TIGHT, pad, padded_sizes, slack_for
+from nmar_jax.core.compile.padding import SNUG, TIGHT, pad, padded_sizes, slack_for
+from nmar_jax.core.solvers.search import WIDE
 from nmar_jax.core.statistics import Statistic
 from nmar_jax.core.system import Problem, RowUse
 from nmar_jax.core.variance.identification import WEAK_F
@@ -18,7 +19,8 @@ from nmar_jax.inference.solved_model import SolvedModel
 from nmar_jax.replicate.resampling.parametric import Conditional, Unchanged, Unconditional
 from nmar_jax.replicate.resampling.schemes import Resampling, seed_key
 from nmar_jax.replicate.resampling.sources import Merging, Regenerated, Resampled, Source, draw_one
-from nmar_jax.replicate.stages import Anchor, measure_one
+from nmar_jax.replicate.resampling.thinning import likely_sizes, thinning
+from nmar_jax.replicate.stages import FEW_ROWS, Anchor, measure_one
 
 
 @dataclass(frozen=True)
@@ -54,12 +56,22 @@ class Resample(ResamplingPlan):
         solved, resampling = self.solved, self.resampling
         absent = padded_sizes(solved.program, (len(solved.sample.nonrespondents),), slack_for(self.count))
         sizes, merged = Sizes(resampling.rows, resampling.respondents, *absent), self._merged()
-        arrangement = arrange_sample(solved.sample, sizes, shared=merged is None)
+        fewer = None if merged else self._thinned_sizes()
+        arrangement = arrange_sample(solved.sample, sizes, shared=not (merged or fewer))
         problem, realised = realise((solved.quick_problem, statistic), arrangement)
         scheme = jax.device_put(resampling.scheme)
         # The careful source is padded as the fit was, so that it can stand in for the fit's data.
         careful = Resampled(solved.point.problem, solved.realised(statistic), scheme, solved.sizes.respondents)
-        return Resampled(problem, realised, scheme, resampling.respondents, merged), careful
+        thinner = fewer and thinning(solved.sample, solved.quick_problem, problem, arrangement.absent, fewer)
+        return Resampled(problem, realised, scheme, resampling.respondents, merged, thinner), careful
+
+    def _thinned_sizes(self) -> Sizes | None:
+        solved = self.solved
+        is_large = len(solved.solution.params) >= WIDE and self.resampling.rows > FEW_ROWS
+        if not is_large or solved.problem.system.row_use is not RowUse.MERGEABLE:
+            return None
+        sizes = likely_sizes(solved.sample, self.resampling.scheme)
+        return sizes and Sizes(*padded_sizes((solved.program, "thinned"), sizes, SNUG))
 
     def _merged(self) -> tuple[Problem, Merging] | None:
         solved, sample, rows = self.solved, self.solved.sample, self.resampling.rows

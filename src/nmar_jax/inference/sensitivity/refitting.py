@@ -13,7 +13,7 @@ from jax import Array
 from nmar_jax.core import abilities
 from nmar_jax.core.abilities import Staged
 from nmar_jax.core.compile.batching import Batch, for_wanted
-from nmar_jax.core.compile.loading import Effort
+from nmar_jax.core.compile.effort import Effort
 from nmar_jax.core.compile.padding import pad
 from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.core.compile.programs import Program, program

@@ -13,7 +13,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float
 
 from nmar_jax.core.abilities import HasSurplus
-from nmar_jax.core.compile.loading import Effort
+from nmar_jax.core.compile.effort import Effort
 from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.core.compile.programs import Program
 from nmar_jax.core.solvers.continuation import assuming

@@ -204,6 +204,11 @@ class OutcomeResponseSystem(ResponseSystem, HasLaw, Integrates):
         per_row = max(1, problem.nodes // (2 if rows[0].reading.line else 1))
         return per_row * sum(len(part.columns.blocks[0]) for part in rows)
 
+    @classmethod
+    def work(cls, problem: Problem) -> int:
+        # Without a line, every derivative of every node is a pass of its own.
+        return super().work(problem) * (1 if problem.arrays.respondents.reading.line else 3)
+
     def theta(self, params: Float[Array, " p"]) -> Float[Array, " t"]:
         return params[-len(self.outcome.start) :]
 

@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from nmar_jax.core.compile.batching import Batch, batch_of
-from nmar_jax.core.compile.loading import Effort
+from nmar_jax.core.compile.effort import Effort
 from nmar_jax.core.compile.padding import resized
 from nmar_jax.core.compile.programs import Program, program
 from nmar_jax.core.compile.pytrees import AnyArray, Tree, pytree, static
@@ -22,6 +22,7 @@ from nmar_jax.data.templates import realise
 from nmar_jax.data.units import Arrangement, Sizes, arrange
 from nmar_jax.replicate.resampling.draws import add_up
 from nmar_jax.replicate.resampling.schemes import Scheme
+from nmar_jax.replicate.resampling.thinning import Kept, Thinning
 
 
 class Measures(Protocol):
@@ -50,7 +51,7 @@ class Chunk(NamedTuple):
     """A chunk holds the data of several replicates, which are solved together."""
 
     solved_on: Batch[Posed]
-    """The problems to solve, on merged rows where that saves work."""
+    """The problems to solve, on merged or thinned rows where that saves work."""
     measured_on: Batch[tuple[Posed, Measures | None]]
     """The problems on the rows as they are, with the statistic."""
     counts: Multiplicity
@@ -97,6 +98,7 @@ class Resampled:
     respondents: int = static()
     merged: tuple[Problem, Merging] | None = None
     """The same problem on its distinct rows."""
+    thinning: Thinning | None = None
 
     def __call__(self, replicate: Array) -> Drawn:
         counts = _counts(self.scheme, len(self.problem.design_weight), self.respondents, replicate)
@@ -109,8 +111,11 @@ class Resampled:
         counts, merged = run(_resample, self.scheme, merging, replicates, rows, self.respondents)
         posed = (self.problem, counts) if merging is None else (replace(problem, design_weight=merged[0]), merged[1])
         measured = ((self.problem, counts), self.statistic)
-        own, size = (counts, merged), len(replicates)
-        return Chunk(_batch(posed, own, size), _batch(measured, own, size), counts, True)
+        own, size, fits = [counts, merged], len(replicates), True
+        if self.thinning is not None:
+            kept, thinned, fits = run(_thin, self.thinning, counts)
+            posed, own = (self.thinning.of(problem, kept), thinned), [counts, kept, thinned]
+        return Chunk(_batch(posed, own, size), _batch(measured, own, size), counts, fits)
 
 
 def _batch(tree: Tree, varying: object, size: int) -> Batch[Tree]:
@@ -129,7 +134,12 @@ def _resample_chunk(
     return counts, None if merging is None else jax.vmap(merging)(counts)
 
 
+def _thin_chunk(thinning: Thinning, counts: Multiplicity) -> tuple[Kept, Multiplicity, Array]:
+    return jax.lax.map(thinning, counts)
+
+
 _resample = Program(_resample_chunk, static=(3, 4), effort=Effort.LIGHT)
+_thin = Program(_thin_chunk, effort=Effort.LIGHT)
 
 
 @pytree

@@ -1,0 +1,46 @@
+"""The effort spent on a program decides the options that XLA compiles it with."""
+
+import os
+from enum import IntEnum
+
+import jax
+from jax.extend.core import Jaxpr, Var, subjaxprs
+
+from nmar_jax.core.compile.cores import usable_cores
+
+LONG_FORMULA = 40
+"""This many sums and products in a row, as in the normal law's tail, must be vectorised to be fast."""
+
+CompilerOptions = dict[str, str | bool | int]
+
+
+class Effort(IntEnum):
+    """The effort says how hard the compiler works on a program for a CPU."""
+
+    NONE = 0
+    LIGHT = 1
+    FULL = 2
+
+
+def _longest_formula(jaxpr: Jaxpr) -> int:
+    lengths: dict[Var, int] = {}
+    for equation in jaxpr.eqns:
+        if equation.primitive.name in ("add", "mul"):
+            before = (lengths.get(operand, 0) for operand in equation.invars if isinstance(operand, Var))
+            lengths[equation.outvars[0]] = 1 + max(before, default=0)
+    return max([0, *lengths.values(), *map(_longest_formula, subjaxprs(jaxpr))])
+
+
+def compiler_options(effort: Effort, device: jax.Device, jaxpr: Jaxpr) -> CompilerOptions:
+    """Give XLA's options for a program, apart from those that the user's XLA_FLAGS set."""
+    if device.platform != "cpu":
+        return {}
+    options: CompilerOptions = {"xla_backend_optimization_level": int(effort)}
+    options["xla_cpu_parallel_codegen_split_count"] = 1 if effort is Effort.NONE else min(usable_cores(), 4)
+    if effort is Effort.FULL:
+        options["xla_cpu_prefer_vector_width"] = 512
+    # Where the older code generator is still there, it compiles in half the time. Its code is as fast, except that it
+    # does not vectorise a kernel which overwrites its operand.
+    if jax.__version_info__ < (0, 11) and (effort is not Effort.FULL or _longest_formula(jaxpr) < LONG_FORMULA):
+        options["xla_cpu_use_fusion_emitters"] = False
+    return {name: value for name, value in options.items() if name not in os.environ.get("XLA_FLAGS", "")}
