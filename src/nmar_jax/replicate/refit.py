@@ -10,6 +10,7 @@ from jaxtyping import PyTree
 
 from nmar_jax.core import abilities
 from nmar_jax.core.compile.cores import usable_devices
+from nmar_jax.core.compile.effort import Effort
 from nmar_jax.core.compile.programs import Program
 from nmar_jax.core.compile.pytrees import pytree, static
 from nmar_jax.core.solvers.search import EVERY_START, WIDE, Enough, best_start, is_rival, unbeatable
@@ -29,6 +30,9 @@ OVERFLOWING = 2
 
 LONG_RUN = 2_000_000
 """Replicates times cells times parameters, from which optimised programs are worth their time in the compiler."""
+
+VERY_MANY = 3000
+"""From this many replicates on, a long run has Newton's steps compiled with the greatest effort."""
 
 
 def is_long(count: int, cells: int, parameters: int) -> bool:
@@ -78,6 +82,7 @@ class Refit:
     """Whether each replicate is a new data set, which must get the answer that a fit of its own would."""
     long: bool = static(default=False)
     """Whether the run is long enough to optimise its programs."""
+    very_long: bool = static(default=False)
     only_searching: bool = static(default=False)
     """Whether to do without Newton's steps from the anchor, which spares data sets that overflow a compilation."""
 
@@ -102,11 +107,12 @@ class Refit:
         is_hard = self.quick.problem.system.solutions.several_modes or len(self.anchor.solution.params) >= WIDE
         if self.fresh or not self._refines or (self.long and is_hard):
             self.searched(chunk.with_nodes(self.careful.problem.nodes), np.ones(size, bool), EVERY_START, run)
-        run(measure_chunk, chunk.measured_on, np.zeros((size, len(self.anchor.solution.params))))
+        run(measure_chunk, chunk.measured_on, np.zeros((size, len(self.anchor.solution.params))), _on_cpu())
 
     def _refined(self, chunk: Chunk, run: _Run) -> tuple[Array, Array]:
         sampled = None if self.anchor.influence is None else chunk.counts.sampled
-        return run(refine_chunk, chunk.solved_on, sampled, self.anchor, _on_cpu())
+        program = replace(refine_chunk, effort=Effort.FULL) if self.very_long else refine_chunk
+        return run(program, chunk.solved_on, sampled, self.anchor, _on_cpu())
 
     def searched(self, chunk: Chunk, wanted: np.ndarray, enough: Enough, run: _Run) -> Solution:
         nearby = None if self.fresh else self.anchor.solution.params
@@ -213,7 +219,7 @@ class _Work:
             chunk = self.chunk if nodes == quick else self.chunk.with_nodes(nodes)
             run = self.run if nodes <= self.job.careful.problem.nodes else _Run(False)
             rows = wanted & (self.nodes == nodes)
-            for name, values in _to_host(run(measure_chunk, chunk.measured_on, self.params)).items():
+            for name, values in _to_host(run(measure_chunk, chunk.measured_on, self.params, _on_cpu())).items():
                 self.measures.setdefault(name, values)[rows] = values[rows]
 
 
@@ -231,10 +237,10 @@ class Remeasure:
     def __call__(self, replicates: np.ndarray) -> Results:
         run, numbers = _Run(self.long), filled(replicates, self.chunk_size)
         chunk, params, count = self.quick.chunk(numbers, run), np.asarray(self.params)[numbers], len(replicates)
-        values = np.array(run(measure_chunk, chunk.measured_on, params)["values"])[:count]
+        values = np.array(run(measure_chunk, chunk.measured_on, params, _on_cpu())["values"])[:count]
         slow, nodes = np.asarray(self.slow)[replicates], self.careful.problem.nodes
         if slow.any() and nodes != self.quick.problem.nodes:
-            found = run(measure_chunk, chunk.with_nodes(nodes).measured_on, params)
+            found = run(measure_chunk, chunk.with_nodes(nodes).measured_on, params, _on_cpu())
             values[slow] = np.asarray(found["values"])[:count][slow]
         if len(overflowing := _overflowing(chunk, count)):
             roomy = replace(self, quick=self.careful, chunk_size=OVERFLOWING, long=False)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
-from nmar_jax.core.compile.batching import Batch, for_each, for_wanted, in_turn
+from nmar_jax.core.compile.batching import Batch, for_each, for_wanted
 from nmar_jax.core.compile.effort import Effort
 from nmar_jax.core.compile.padding import power_of_two
 from nmar_jax.core.compile.programs import Program, program
@@ -19,6 +19,9 @@ from nmar_jax.replicate.resampling.sources import Drawn, Measures, Posed
 
 STEP_CELLS, MOST_CELLS = 2**15, 2**14
 """On a CPU, as many replicates as fill the first take a step at once, unless one alone has more than the second."""
+
+GROUP_CELLS = 2**13
+"""On a CPU, replicates with data of their own are taken in groups of this many cells, which stay in its cache."""
 
 FEW_ROWS, FEWEST_LANES = 4096, 8
 """Replicates share a step only up to this many rows, and then at least this many do: with fewer in a matrix product,
@@ -45,9 +48,18 @@ def _lanes_on_cpu(problem: Problem) -> int:
     return max(power_of_two(STEP_CELLS // cells), FEWEST_LANES)
 
 
+def _group_on_cpu(problem: Problem) -> int:
+    return power_of_two(GROUP_CELLS // problem.system.cells(problem))
+
+
 def _refine_chunk(batch: Batch[Posed], sampled: Array | None, anchor: Anchor, on_cpu: bool) -> tuple[Array, Array]:
     """Each replicate's parameters and status, by Newton's method from the anchor. A resample gives its `sampled`."""
-    lanes = _lanes_on_cpu(batch.shapes()[0]) if on_cpu else batch.size
+    shapes, group, lanes = batch.shapes()[0], batch.size, batch.size
+    if on_cpu and batch.shares_little:
+        # Gathering the unfinished replicates' own data would cost more than waiting for the slowest of a few.
+        group, lanes = _group_on_cpu(shapes), 1
+    elif on_cpu and (lanes := _lanes_on_cpu(shapes)) == 1:
+        group = 1
     guesses = jnp.tile(anchor.solution.params, (batch.size, 1))
     if anchor.counts is not None and anchor.influence is not None and sampled is not None:
         guesses += (sampled - anchor.counts) @ anchor.influence
@@ -57,7 +69,7 @@ def _refine_chunk(batch: Batch[Posed], sampled: Array | None, anchor: Anchor, on
         root = refine(problem.bind(posed[1]), guess, anchor.solution, anchor.inverse, lanes, anchor.leads)
         return root.params, root.status
 
-    return (in_turn if lanes == 1 else for_each)(one, batch, guesses)
+    return for_each(one, batch, guesses, lanes=group)
 
 
 def _search_chunk(
@@ -75,8 +87,11 @@ def _measure(posed: Posed, statistic: Measures | None, params: Float[Array, " p"
     return {"reported": system.reported(params), **(values if isinstance(values, dict) else {"values": values})}
 
 
-def _measure_chunk(batch: Batch[tuple[Posed, Measures | None]], params: Float[Array, "b p"]) -> dict[str, Array]:
-    return for_each(lambda member, at: _measure(member[0], member[1], at), batch, params)
+def _measure_chunk(
+    batch: Batch[tuple[Posed, Measures | None]], params: Float[Array, "b p"], on_cpu: bool
+) -> dict[str, Array]:
+    lanes = _group_on_cpu(batch.shapes()[0][0]) if on_cpu and batch.shares_little else batch.size
+    return for_each(lambda member, at: _measure(member[0], member[1], at), batch, params, lanes=lanes)
 
 
 @program
@@ -85,6 +100,6 @@ def measure_one(drawn: Drawn, params: Float[Array, " p"]) -> dict[str, Array]:
 
 
 # Most of the time goes into Newton's steps, so the others gain little from the compiler's slowest passes.
-refine_chunk = Program(_refine_chunk, static=(3,))
-measure_chunk = Program(_measure_chunk, effort=Effort.LIGHT)
+refine_chunk = Program(_refine_chunk, static=(3,), effort=Effort.STRONG)
+measure_chunk = Program(_measure_chunk, static=(2,), effort=Effort.LIGHT)
 search_chunk = Program(_search_chunk, static=(5,), effort=Effort.LIGHT)

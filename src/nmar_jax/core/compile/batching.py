@@ -43,6 +43,12 @@ class Batch(Generic[Tree]):
         """One replicate's pytree, with shapes in place of its own arrays."""
         return self.member([jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) for leaf in self.own()])
 
+    @property
+    def shares_little(self) -> bool:
+        """Whether a replicate has more numbers of its own than it shares with the others."""
+        own = sum(leaf.size for leaf in self.own())
+        return own // self.size > sum(map(np.size, jax.tree.leaves(self.tree))) - own
+
     def has_nan(self) -> Bool[np.ndarray, " b"]:
         parts = (np.isnan(leaf).reshape(len(leaf), -1).any(axis=1) for leaf in map(np.asarray, self.own()))
         return np.any([np.zeros(self.size, bool), *parts], axis=0)
@@ -70,14 +76,17 @@ def batch_of(function: Callable[[Array], Tree], replicates: Array) -> Batch[Tree
     return Batch(jax.tree.unflatten(structure, kept), tuple(varies), len(replicates))
 
 
-def for_each(function: Callable[..., Tree], batch: Batch[Member], *more: PyTree) -> Tree:
-    """Apply a function to each replicate's pytree and to its entries in `more`."""
-    return jax.vmap(lambda own, *rest: function(batch.member(own), *rest), axis_size=batch.size)(batch.own(), *more)
+def for_each(function: Callable[..., Tree], batch: Batch[Member], *more: PyTree, lanes: int) -> Tree:
+    """Apply a function to each replicate's pytree and to its entries in `more`, about `lanes` at a time."""
 
+    def one(parts: tuple[PyTree, ...]) -> Tree:
+        return function(batch.member(parts[0]), *parts[1:])
 
-def in_turn(function: Callable[..., Tree], batch: Batch[Member], *more: PyTree) -> Tree:
-    """Do as `for_each`, one replicate after another."""
-    return jax.lax.map(lambda parts: function(batch.member(parts[0]), *parts[1:]), (batch.own(), *more))
+    # A last, short group would be traced and compiled apart.
+    lanes = max(count for count in range(1, min(lanes, batch.size) + 1) if batch.size % count == 0)
+    if lanes == batch.size:
+        return jax.vmap(one, axis_size=lanes)((batch.own(), *more))
+    return jax.lax.map(one, (batch.own(), *more), batch_size=None if lanes == 1 else lanes)
 
 
 def for_wanted(

@@ -19,7 +19,9 @@ class Effort(IntEnum):
 
     NONE = 0
     LIGHT = 1
-    FULL = 2
+    STRONG = 2
+    FULL = 3
+    """This takes twice as long as the last, for code that is up to a quarter faster."""
 
 
 def _longest_formula(jaxpr: Jaxpr) -> int:
@@ -35,12 +37,12 @@ def compiler_options(effort: Effort, device: jax.Device, jaxpr: Jaxpr) -> Compil
     """Give XLA's options for a program, apart from those that the user's XLA_FLAGS set."""
     if device.platform != "cpu":
         return {}
-    options: CompilerOptions = {"xla_backend_optimization_level": int(effort)}
+    options: CompilerOptions = {"xla_backend_optimization_level": min(int(effort), 2)}
     options["xla_cpu_parallel_codegen_split_count"] = 1 if effort is Effort.NONE else min(usable_cores(), 4)
-    if effort is Effort.FULL:
+    if effort >= Effort.STRONG:
         options["xla_cpu_prefer_vector_width"] = 512
-    # Where the older code generator is still there, it compiles in half the time. Its code is as fast, except that it
-    # does not vectorise a kernel which overwrites its operand.
-    if jax.__version_info__ < (0, 11) and (effort is not Effort.FULL or _longest_formula(jaxpr) < LONG_FORMULA):
+    # The older code generator, where it is still there, does not vectorise a kernel that overwrites its operand.
+    is_quick = effort < Effort.STRONG or (effort is Effort.STRONG and _longest_formula(jaxpr) < LONG_FORMULA)
+    if is_quick and jax.__version_info__ < (0, 11):
         options["xla_cpu_use_fusion_emitters"] = False
     return {name: value for name, value in options.items() if name not in os.environ.get("XLA_FLAGS", "")}

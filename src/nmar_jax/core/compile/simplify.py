@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
+from nmar_jax.core.compile.threefry import written_out
+
 Atom = Var | Literal
 
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vmap_call": "call"}
@@ -49,7 +51,7 @@ def _identity(atom: Atom) -> Hashable:
 
 def _callee(equation: JaxprEqn) -> ClosedJaxpr | None:
     callee = equation.params.get(_CALLS.get(equation.primitive.name, ""))
-    return callee if isinstance(callee, ClosedJaxpr) and not equation.effects else None
+    return callee if isinstance(callee, ClosedJaxpr) and not equation.effects else written_out(equation)
 
 
 class _Flattening:

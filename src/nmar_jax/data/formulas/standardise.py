@@ -10,6 +10,9 @@ from nmar_jax.errors import IdentificationError, listing
 COLLINEAR = 1e-7
 """A column is collinear if the earlier ones leave less than this share of its spread."""
 
+NARROW = 6
+"""Inside `jit`, a product with up to this many columns is quicker written out, column by column."""
+
 
 class Scaling(NamedTuple):
     """A scaling is the affine map that takes a model matrix to orthonormal columns."""
@@ -19,7 +22,9 @@ class Scaling(NamedTuple):
     rotation: np.ndarray
 
     def apply(self, values: np.ndarray) -> np.ndarray:
-        return (values - self.centre) @ self.rotation
+        if isinstance(values, np.ndarray) or values.ndim != 2 or not 0 < len(self.centre) <= NARROW:
+            return (values - self.centre) @ self.rotation
+        return sum(row[:, None] * (values[:, j] - self.centre[j]) for j, row in enumerate(self.rotation)).T
 
     @property
     def matrix(self) -> np.ndarray:

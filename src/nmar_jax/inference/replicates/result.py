@@ -24,7 +24,7 @@ from nmar_jax.inference.replicates.studentising import replicate_variance
 from nmar_jax.inference.replicates.weights import require_weights, weights_frame
 from nmar_jax.inference.sections import Section
 from nmar_jax.inference.summary import estimate_sections
-from nmar_jax.replicate.refit import Refit, Remeasure, is_long
+from nmar_jax.replicate.refit import VERY_MANY, Refit, Remeasure, is_long
 from nmar_jax.replicate.resampling.sources import cells
 from nmar_jax.replicate.running.job import Results
 from nmar_jax.replicate.running.runner import Options, run_batches
@@ -334,7 +334,9 @@ def refit(
     (quick, careful), anchor = plan.sources(statistic), plan.anchor()
     size = cells(quick)
     long = is_long(plan.count, size, len(anchor.solution.params))
-    job = Refit(quick, careful, anchor, options.chunk_for(size, plan.count), long=long)
+    job = Refit(
+        quick, careful, anchor, options.chunk_for(size, plan.count), long=long, very_long=plan.count >= VERY_MANY
+    )
     if meanwhile is not None and options.executor is None:
         job.prepare()
         meanwhile()

@@ -124,6 +124,11 @@ class Constrained(RespondentsSystem):
     solutions = Solutions(least=0.0)
     arrays: ConstrainedArrays
 
+    def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
+        super().__init__(problem, multiplicity)
+        self.free_means = self.arrays.free_targets.under(self.sampled, self.size)
+        self.predictor_means = self.arrays.predictor_targets.under(self.sampled, self.size)
+
     def equations(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
         link, arrays = self.link, self.arrays
         coefficients = self.coefficients(params[: self.width], self.theta(params))
@@ -135,8 +140,7 @@ class Constrained(RespondentsSystem):
         sums = index_sums(
             per_unit, (coefficients[FREE], None, *slopes), self.share, self.respondents.columns, self.outcome_terms
         )
-        free = arrays.free_targets.under(self.sampled, self.size)
-        predictors = arrays.predictor_targets.under(self.sampled, self.size)
+        free, predictors = self.free_means, self.predictor_means
         gaps, rows = sums[FREE][: len(free)] - free, np.arange(len(free))
         if arrays.estimated[1]:
             rows = np.append(rows, len(sums[FREE]))

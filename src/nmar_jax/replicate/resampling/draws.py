@@ -1,31 +1,12 @@
-"""The two costs of drawing a resample, in forms that XLA compiles well: random bits, and counting."""
+"""The two costs of drawing a resample, in forms that XLA compiles well: uniform numbers, and counting."""
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
-from jaxtyping import Float, Int, UInt32
+from jaxtyping import Float, Int
 
 from nmar_jax.core.compile.pytrees import AnyArray
-
-_ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
-
-
-def random_words(key: Array, count: int) -> tuple[UInt32[Array, " count"], UInt32[Array, " count"]]:
-    """The low and the high halves of `jax.random.bits(key, (count,), uint64)`.
-
-    This is Threefry-2x32 (Salmon and others 2011). On a CPU, JAX's own keeps its rounds in a loop, which passes over
-    memory in each and takes a kernel for each step.
-    """
-    first, second = jax.random.key_data(key)
-    schedule = first, second, first ^ second ^ np.uint32(0x1BD11BDA)
-    high, low = first, jnp.arange(count, dtype=jnp.uint32) + second
-    for group in range(1, 6):
-        for bits in _ROTATIONS[(group - 1) % 2]:
-            high = high + low
-            low = high ^ (low << np.uint32(bits) | low >> np.uint32(32 - bits))
-        high, low = high + schedule[group % 3], low + (schedule[(group + 1) % 3] + np.uint32(group))
-    return low, high
+from nmar_jax.core.compile.threefry import random_words
 
 
 def tally(size: int, *drawn: Int[Array, " n"]) -> Int[Array, " size"]:

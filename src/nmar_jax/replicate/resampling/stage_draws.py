@@ -10,8 +10,9 @@ from jaxtyping import Float, Int
 
 from nmar_jax.core.compile.padding import pad
 from nmar_jax.core.compile.pytrees import AnyArray
+from nmar_jax.core.compile.threefry import random_words
 from nmar_jax.core.variance.sandwich import Stage
-from nmar_jax.replicate.resampling.draws import random_words, tally
+from nmar_jax.replicate.resampling.draws import tally
 
 BEYOND = 2**30
 
