@@ -138,7 +138,7 @@ def pooled_while(unfinished: Callable[[Tree], Array], body: Callable[[Tree], Tre
     def _pooled(size: int, batched: PyTree[bool], constants: list[Array], state: Tree) -> tuple[Tree, PyTree[bool]]:
         batch = Batch(constants, tuple(batched[0]), size)
         state = jax.tree.map(lambda at, own: at if own else jnp.broadcast_to(at, (size, *at.shape)), state, batched[1])
-        unpack = _packed(first)[1]
+        unpack = _packed(jax.tree.map(lambda leaf: leaf[0], state))[1]
 
         def step_one(own: list[Array], at: list[Array]) -> list[Array]:
             stepped = step(batch.member(own), unpack(at))

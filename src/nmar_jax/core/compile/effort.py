@@ -2,6 +2,7 @@
 
 import os
 from enum import IntEnum
+from typing import Any
 
 import jax
 from jax.extend.core import Jaxpr, Var, subjaxprs
@@ -11,7 +12,7 @@ from nmar_jax.core.compile.cores import usable_cores
 LONG_FORMULA = 40
 """This many sums and products in a row, as in the normal law's tail, must be vectorised to be fast."""
 
-CompilerOptions = dict[str, str | bool | int]
+CompilerOptions = dict[str, Any]
 
 
 class Effort(IntEnum):

@@ -1,0 +1,74 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.extend.core import jaxpr_as_fun, subjaxprs
+
+from nmar_jax.core.compile.effort import Effort, compiler_options
+from nmar_jax.core.compile.precision import in_float64
+from nmar_jax.core.compile.simplify import simplified
+from nmar_jax.core.distributions import normal
+
+TABLE = np.arange(3.0)
+
+
+def names(jaxpr):
+    return [e.primitive.name for e in jaxpr.eqns] + [name for inner in subjaxprs(jaxpr) for name in names(inner)]
+
+
+def run(traced, *arguments):
+    return jax.jit(jaxpr_as_fun(traced))(*arguments)
+
+
+def test_repeated_calls_are_made_once_inside_loops_too_and_the_result_is_the_same():
+    inner = jax.jit(lambda x: jnp.exp(x) * TABLE)
+
+    def body(state):
+        jnp.sin(state[1])
+        return state[0] + 1, jax.lax.cond(state[0] > 0, lambda x: inner(x) / 9 - inner(x) / 8, inner, state[1])
+
+    def function(x):
+        return jax.lax.while_loop(lambda state: state[0] < 3, body, (0, x + 0.0))[1], x * 2, x * 3, x * 0.0, x * -0.0
+
+    x = np.float32([0.1, 0.2, 0.3])
+    traced = simplified(jax.make_jaxpr(function)(x))
+    assert [names(traced.jaxpr).count(name) for name in ("exp", "sin", "jit")] == [2, 0, 0]
+    for found, expected in zip(run(traced, x), function(jnp.asarray(x)), strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-6)
+        np.testing.assert_array_equal(np.signbit(found), np.signbit(expected))
+
+
+def test_operations_with_effects_are_all_kept():
+    seen = []
+
+    def function(x):
+        jax.debug.callback(seen.append, x)
+        jax.debug.callback(seen.append, x)
+        return x
+
+    run(simplified(jax.make_jaxpr(function)(1.0)), 1.0)
+    jax.effects_barrier()
+    assert len(seen) == 2
+
+
+@pytest.mark.parametrize("kind", [np.uint8, np.uint32, np.uint64])
+@in_float64
+def test_random_bits_are_those_of_jax(kind):
+    def function(key):
+        return jax.vmap(lambda own: jax.random.bits(own, (3, 31), kind))(jax.random.split(key))
+
+    key = jax.random.key(2**40 + 5)
+    traced = simplified(jax.make_jaxpr(function)(key))
+    assert ("random_bits" in names(traced.jaxpr)) == (kind is np.uint8)
+    np.testing.assert_array_equal(run(traced, key)[0], function(key))
+
+
+@pytest.mark.skipif(jax.__version_info__ >= (0, 11), reason="There is only one code generator.")
+def test_a_long_formula_gets_the_code_generator_that_vectorises_it(monkeypatch):
+    monkeypatch.delenv("XLA_FLAGS", raising=False)
+
+    def is_older(function):
+        jaxpr = simplified(jax.make_jaxpr(function)(TABLE)).jaxpr
+        return "xla_cpu_use_fusion_emitters" in compiler_options(Effort.STRONG, jax.devices("cpu")[0], jaxpr)
+
+    assert (is_older(jax.nn.sigmoid), is_older(normal.mills)) == (True, False)
