@@ -163,6 +163,23 @@ def test_domains_keep_their_labels_and_the_references_degrees_of_freedom():
     np.testing.assert_allclose((table["ci_high"] - table["estimate"]) / table["se"], 2.028094, rtol=1e-6)
 
 
+@pytest.mark.parametrize(
+    "model",
+    [
+        nj.RespondentsEL(response="x + y", auxiliary="x + z", gamma="calibration"),
+        pytest.param(
+            nj.RespondentsLikelihood(outcome="y ~ x + z", response="x + y", auxiliary="x + z", gamma="calibration"),
+            marks=pytest.mark.slow,
+        ),
+    ],
+)
+def test_a_model_that_calibrates_first_counts_the_references_weights_once(model):
+    found, expected = (
+        fit.tidy().loc["response", ["estimate", "se"]] for fit in (nj.fit(model, survey()), calibrated())
+    )
+    np.testing.assert_allclose(found, expected, rtol=1e-7)
+
+
 def test_a_curve_has_both_samples_variances():
     """With the outcome's coefficient at zero, it is calibration on x alone."""
     expected = nj.fit(nj.Calibration(response="x", auxiliary="x"), survey()).mean()

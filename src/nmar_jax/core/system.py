@@ -57,8 +57,6 @@ class Problem:
     """What multiplies each row's sampled multiplicity: zero for volunteers, and for rows that are left out."""
 
     def bind(self, multiplicity: Multiplicity) -> System:
-        if self.representing is not None:
-            multiplicity = multiplicity._replace(sampled=multiplicity.sampled * self.representing)
         return self.system(self, multiplicity)
 
     @property
@@ -112,7 +110,11 @@ class System(ABC):
     correction: ClassVar[Correction] = Correction.SAMPLING
 
     def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
-        self.problem, self.arrays, self.multiplicity = problem, problem.arrays, multiplicity
+        self.problem, self.arrays, self.bound_to = problem, problem.arrays, multiplicity
+        if problem.representing is not None:
+            multiplicity = multiplicity._replace(sampled=multiplicity.sampled * problem.representing)
+        self.multiplicity = multiplicity
+        """The counts for the equations. To bind this problem or another again, use `bound_to`."""
         self.respondent_weight = problem.design_weight[: len(multiplicity.responded)]
         self.sampled: Array = multiplicity.sampled * problem.design_weight
         """Per row: its design weight times its multiplicity. The next is the same per respondent."""

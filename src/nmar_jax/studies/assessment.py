@@ -55,7 +55,7 @@ class Assessment:
         return max(self.quantities.cells(), max(8, len(self.truth) // 2) * len(self.design.weighted))
 
     def __call__(self, system: System, params: Array) -> dict[str, Array]:
-        point = (system.problem, system.multiplicity, params)
+        point = (system.problem, system.bound_to, params)
         of_params = params_derivative(*point, jax.jacfwd(system.equations)(params))
         estimate, derivative = total_derivative(self.quantities, *point, of_params)
         summing = self.design.summing(system, params)

@@ -59,7 +59,7 @@ class _Conditioning:
 
     def __call__(self, system: System, params: Array) -> dict[str, Array]:
         """It solves for its own parameters, so has no use for those given."""
-        found = conditioned(system.problem, system.multiplicity, self.design, self.measure, jnp.asarray(self.nodes))
+        found = conditioned(system.problem, system.bound_to, self.design, self.measure, jnp.asarray(self.nodes))
         degrees = self.design.degrees_of_freedom(system.multiplicity.responded)
         return dict(zip(Conditioned._fields, found, strict=True)) | {"df": degrees}
 

@@ -3,11 +3,13 @@
 import secrets
 from dataclasses import replace
 
+import jax
 import numpy as np
 import pandas as pd
 
 from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.core.statistics import RespondentMasses
+from nmar_jax.core.system import Problem
 from nmar_jax.data.units import one_row_per_unit
 from nmar_jax.errors import NmarError, require_choice, require_integer, warn
 from nmar_jax.inference.replicates.resampling_plans import Parametric, ResamplingPlan, resample
@@ -130,6 +132,8 @@ def _opened(run: Resumable, scheme: str, **described: object) -> Options:
         return options
     if survey.without_fpc is not None and not np.array_equal(survey.without_fpc[0], survey.sample.weights):
         revision |= Revision.IMPLIED_WEIGHTS
+    if survey.sample.in_reference is not None and _holds_another(run.solved.problem):
+        revision |= Revision.REFERENCE_WEIGHTS
     if scheme in ("rao_wu", "jackknife"):
         if survey.sampling.is_poisson:
             revision |= Revision.POISSON_DRAWS
@@ -140,6 +144,11 @@ def _opened(run: Resumable, scheme: str, **described: object) -> Options:
     elif scheme in ("units", "replicate_weights") and survey.sampling.is_poisson:
         revision |= Revision.RANDOM_SIZE
     return replace(options, checkpoint=revised(options.checkpoint, revision))
+
+
+def _holds_another(problem: Problem) -> bool:
+    parts = jax.tree.leaves(problem.arrays, is_leaf=lambda part: isinstance(part, Problem))
+    return any(isinstance(part, Problem) for part in parts)
 
 
 def _warn_if_design_is_ignored(solved: SolvedModel, kind: str) -> None:

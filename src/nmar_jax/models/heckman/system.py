@@ -50,7 +50,7 @@ class HeckmanSystem(ThresholdSystem, HasOwnCovariance):
         super().__init__(problem, multiplicity)
         self.columns, self.values = self.arrays.columns, self.arrays.values
         self.share = self.responded / self.size
-        self.units = multiplicity.sampled.sum()
+        self.units = self.multiplicity.sampled.sum()
 
     def probit_objective(self, gamma: Float[Array, " q"], _: None = None) -> Local:
         return newton_descent(self.probit_loss(gamma), self.probit_equations, gamma)

@@ -54,7 +54,7 @@ class RespondentsProfile(Profile, HasOwnMasses):
             self.inverse_tau = smoother(smoother.points, counts, self.respondent_weight)
         self.likelihood_share, self.factor = counts / self.respondents, self.inverse_tau * self.respondents / self.size
         if (targets := self.arrays.sample_targets) is not None:
-            self.sample_means = targets.under(multiplicity.sampled, 1.0)
+            self.sample_means = targets.under(self.multiplicity.sampled, 1.0)
 
     @classmethod
     def cells(cls, problem: Problem) -> int:

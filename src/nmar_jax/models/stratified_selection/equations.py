@@ -83,9 +83,9 @@ class HindeChambers(ThresholdSystem, Staged, Integrates):
         self.weight, self.missing_weight = kept * self.responded / self.size, self.silent_share
         self.share = self.weight
         if not self.arrays.weighted_probit:
-            counts = multiplicity.sampled / multiplicity.sampled.sum()
+            counts = self.multiplicity.sampled / self.multiplicity.sampled.sum()
             self.silent_share = counts.at[self.arrays.absent].get(mode="fill", fill_value=0.0)
-            self.share = kept * multiplicity.responded / multiplicity.sampled.sum()
+            self.share = kept * multiplicity.responded / self.multiplicity.sampled.sum()
         if not self.arrays.weighted_em:
             self.weight, self.missing_weight = self.equal_within_strata(kept * multiplicity.responded)
 

@@ -21,6 +21,7 @@ class Revision(IntFlag):
     POISSON_DRAWS = 4
     RANDOM_SIZE = 8
     ZERO_WEIGHTS = 16
+    REFERENCE_WEIGHTS = 32
 
 
 _CAUSES = {
@@ -29,6 +30,7 @@ _CAUSES = {
     Revision.POISSON_DRAWS: "Poisson sampling",
     Revision.RANDOM_SIZE: "the random size of a Poisson sample",
     Revision.ZERO_WEIGHTS: "zero weights in the degrees of freedom",
+    Revision.REFERENCE_WEIGHTS: "the reference's weights under gamma='calibration'",
 }
 
 
