@@ -11,6 +11,7 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
@@ -151,6 +152,11 @@ class SharesBelow(Estimand):
         return (values[..., None] <= self.thresholds[self.domain]).astype(float)
 
 
+def _ranked_float(rank: Array) -> Array:
+    """Give the float that lies this many above zero, or below it."""
+    return jnp.sign(rank) * jax.lax.bitcast_convert_type(jnp.abs(rank), np.float64)
+
+
 @pytree
 class Quantiles(Estimand):
     """The smallest values at which each domain's distribution function reaches its `probabilities`."""
@@ -180,14 +186,15 @@ class Quantiles(Estimand):
 
         def quantiles(targets: Array) -> Array:
             def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-                middle = (ends[0] + ends[1]) / 2
+                rank = (ends[0] >> 1) + (ends[1] >> 1) + (ends[0] & ends[1] & 1)
+                middle = _ranked_float(rank)
                 atoms = jnp.sum(masses * (values <= middle[other.domain]), axis=0)
                 below = both.domain_sizes(jnp.concatenate([weights * (self.values <= middle[self.domain]), atoms]))
-                low = jnp.where(below[:, 0] < targets, middle, ends[0])
-                return low, jnp.where(below[:, 0] < targets, ends[1], middle)
+                return jnp.where(below[:, 0] < targets, rank, ends[0]), jnp.where(below[:, 0] < targets, ends[1], rank)
 
-            reach = jnp.full(self.domains, 1.5 * jnp.maximum(jnp.abs(values).max(), jnp.abs(self.values).max()))
-            low, _ = jax.lax.fori_loop(0, 64, halve, (-reach - 1e-300, reach))
+            # Halving the floats' ranks, and not their range, stays exact when the farthest atoms are astronomical.
+            reach = jnp.full(self.domains, np.float64(np.inf).view(np.int64))
+            low = _ranked_float(jax.lax.fori_loop(0, 64, halve, (-reach, reach))[0])
             observed = jnp.where((self.values > low[self.domain]) & (weights > 0), self.values, jnp.inf)
             imputed = jnp.where((values > low[other.domain]) & (masses > 0), values, jnp.inf).min(axis=0)
             return jax.ops.segment_min(jnp.concatenate([observed, imputed]), both.domain, self.domains)

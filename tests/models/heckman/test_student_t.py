@@ -80,6 +80,13 @@ def test_on_a_log_scale_the_mean_is_weighted_since_none_can_be_imputed(fit):
         logged.mean(estimator="imputation")
 
 
+@pytest.mark.slow
+def test_imputed_quantiles_are_exact_although_the_farthest_atoms_are_astronomical(fit):
+    logged = fitted(replace(MODEL, outcome="log(y) ~ x + u"), FRAME.assign(y=np.exp(FRAME["y"])))
+    found, plain = (one.quantile([0.1, 0.5], estimator="imputation")["estimate"] for one in (logged, fit))
+    np.testing.assert_allclose(np.log(found), plain, rtol=1e-6)
+
+
 def test_light_tails_are_sent_to_the_normal_family_and_very_heavy_ones_warn():
     rng = np.random.default_rng(5)
     with pytest.raises(nj.NmarError, match=r"df runs to infinity.*family='normal'"):
