@@ -12,6 +12,7 @@ from benchmarks.harness import arguments, show
 
 N, REACH = 1500, 1.7
 CUMULANTS = {"normal": lambda index: index**2 / 2, "bernoulli": jax.nn.softplus}
+FAMILIES = [*CUMULANTS, "poisson"]
 SLOPES = {"normal": -0.6, "bernoulli": -1.0}
 WRONG = {"neither": {}, "outcome": {"outcome_wave": 0.8}, "response": {"response_bend": -0.5}}
 
@@ -46,6 +47,31 @@ def draw(key, family, outcome_wave=0.0, response_bend=0.0):
     return nj.Draw({"x": x, "z": z, "y": y}, responded, truth={"mean": truth, "response/y": slope})
 
 
+def counts(key):
+    """The respondents' counts are Poisson given x and z. Without z they are not, so `DoublyRobust` has a wrong law."""
+    slope = -0.2
+
+    def laws(x, z):
+        mean = jnp.exp(0.5 + 0.2 * x + 0.5 * z)
+        return jax.nn.sigmoid(1.4 + 0.4 * x - mean * jnp.expm1(-slope)), mean
+
+    keys = jax.random.split(key, 3)
+    x, z = jax.random.uniform(keys[0], (2, N), minval=-REACH, maxval=REACH)
+    chance, mean = laws(x, z)
+    responded = jax.random.bernoulli(keys[1], chance)
+    y = jax.random.poisson(keys[2], mean * jnp.exp(-slope * ~responded))
+    points, weights = np.polynomial.legendre.leggauss(24)
+    chance, mean = laws(REACH * points[:, None], REACH * points)
+    truth = weights @ (mean * (chance + (1 - chance) * jnp.exp(-slope))) @ weights / 4
+    return nj.Draw({"x": x, "z": z, "y": y}, responded, truth={"mean": truth, "response/y": slope})
+
+
+def scenarios(family):
+    if family == "poisson":
+        return {"neither": nj.Scenario(counts, outcome="y")}
+    return {name: nj.Scenario(draw, outcome="y", parameters={"family": family, **own}) for name, own in WRONG.items()}
+
+
 def models(family):
     terms, shared = "x + I(x**2)", {"response": "x + y", "family": family}
     rivals = [
@@ -59,12 +85,11 @@ def models(family):
 def main() -> None:
     parser = arguments(__doc__)
     parser.add_argument("--replicates", type=int, default=1000)
-    parser.add_argument("--families", nargs="+", default=list(CUMULANTS), choices=list(CUMULANTS))
+    parser.add_argument("--families", nargs="+", default=FAMILIES, choices=FAMILIES)
     options = parser.parse_args()
     columns = ["truth", "bias", "bias_mcse", "empirical_se", "mean_se", "coverage", "failed", "weak"]
     for family in options.families:
-        for wrong, parameters in WRONG.items():
-            scenario = nj.Scenario(draw, outcome="y", parameters={"family": family, **parameters})
+        for wrong, scenario in scenarios(family).items():
             table = nj.simulate(scenario, models(family), options.replicates, seed=1).table
             show(f"{family}; wrong model: {wrong}", table.swaplevel().loc[["mean", "response/y"], columns], digits=4)
 

@@ -201,6 +201,16 @@ def test_imputations_follow_the_shifted_normal_law():
     assert stats.kstest(residuals.ravel() / sigma, "norm").pvalue > 0.01
 
 
+def test_a_delta_adjustment_moves_each_nonrespondent():
+    table = fit_of(FULL).delta_adjustment([0.0, 0.5]).table
+    np.testing.assert_allclose(table["estimate"], fit_of(FULL).mean().estimate + np.array([0, 0.5]) * W[~SEEN].sum())
+
+
+def test_the_identification_f_is_near_that_of_calibration_on_the_same_instruments():
+    expected = fitted(nj.Calibration(response=RESPONSE, auxiliary="x + z + u")).diagnostics.identification_f
+    assert fit_of(AUGMENTED).diagnostics.identification_f == pytest.approx(expected, rel=0.1)
+
+
 def test_a_weak_shadow_variable_is_reported():
     with pytest.warns(nj.WeakIdentificationWarning, match="identification F.*Choose a shadow="):
         fitted(DOUBLE, FRAME.assign(z=np.roll(Z, 2) + 0.25 * Z, u=np.roll(U, 2)))

@@ -298,9 +298,13 @@ class OutcomeResponseSystem(ResponseSystem, HasLaw, Integrates):
             errors.append(jnp.max(jnp.abs(few - many) / (many + 1e-300)))
         return jnp.max(jnp.array(errors))
 
+    def first_stage_share(self, params: Float[Array, " p"]) -> Float[Array, " r"]:
+        """Return the respondents' weights in the regression that shows how strong the instruments are."""
+        return self.share
+
     def contrasts(self, params: Float[Array, " p"]) -> dict[str, Array]:
         if not (self.arrays.estimated[1] and self.arrays.instruments.shape[1]):
             return {}
         free, terms = self.respondents.columns.blocks
         controls, excluded = free[:, : self.arrays.estimated[0]], terms @ self.arrays.instruments
-        return {"identification": first_stage_contrast(self.share, controls, excluded, self.values)}
+        return {"identification": first_stage_contrast(self.first_stage_share(params), controls, excluded, self.values)}

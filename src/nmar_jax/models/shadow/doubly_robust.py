@@ -138,4 +138,4 @@ class ShadowEquations(AugmentedSystem):
         free, terms = self.respondents.columns.blocks
         controls = jnp.hstack([free[:, : self.arrays.controls], terms @ self.arrays.instruments])
         shadow = self.arrays.shadow[: len(self.share)]
-        return {"identification": first_stage_contrast(self.share, controls, shadow, self.values)}
+        return {"identification": first_stage_contrast(self.first_stage_share(params), controls, shadow, self.values)}

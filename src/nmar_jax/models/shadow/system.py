@@ -16,7 +16,7 @@ from nmar_jax.core.compile.pytrees import pytree
 from nmar_jax.core.distributions.families import NORMAL
 from nmar_jax.core.distributions.laws import Law
 from nmar_jax.core.distributions.links import LINKS
-from nmar_jax.core.sums.index_sums import index_gradient, index_sums
+from nmar_jax.core.sums.index_sums import index_gradient, index_sums, weighted
 from nmar_jax.core.system import Multiplicity, Problem, Solutions
 from nmar_jax.data import templates
 from nmar_jax.data.sample import Sample
@@ -154,6 +154,10 @@ class AugmentedSystem(ShadowSystem, HasFreeWeights):
     @abstractmethod
     def moments(tilting: Tilting, known: tuple[Array, ...]) -> Moments:
         """Return the functions h, row by row."""
+
+    def first_stage_share(self, params: Float[Array, " p"]) -> Float[Array, " r"]:
+        """Weigh by the odds, as these equations' Jacobian does, so that the F is comparable with `Calibration`'s."""
+        return weighted(self.share, self.response_odds(params))
 
     def known(self) -> tuple[Array, ...]:
         """Return what `moments` needs beside the two models."""

@@ -5,7 +5,7 @@ normal, Bernoulli or Poisson law. The first power gives the nonrespondents' law 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from nmar_jax.core.distributions.families import FAMILIES, NORMAL, Family
-from nmar_jax.core.distributions.laws import Law, Tilted
+from nmar_jax.core.distributions.laws import Law, ShiftScale, Tilted
 from nmar_jax.core.distributions.selected import Selected
 from nmar_jax.models.parts.outcome import Back
 from nmar_jax.models.parts.outcome_and_response import Indices, Reading
@@ -98,6 +98,13 @@ class Mixture(Law):
         values, weights = zip(*(part.atoms(smooth=smooth) for part in self.parts), strict=True)
         shared = [share * weight for share, weight in zip(self._shares(), weights, strict=True)]
         return jnp.concatenate(values), jnp.concatenate(shared)
+
+    @property
+    def shift_scale(self) -> ShiftScale:
+        return self.parts[0].shift_scale
+
+    def shifted(self, delta: Array) -> "Mixture":
+        return replace(self, parts=tuple(part.shifted(delta) for part in self.parts))
 
     def draw(self, key: Array) -> Array:
         return self.parts[0].draw(key) if len(self.parts) == 1 else super().draw(key)
