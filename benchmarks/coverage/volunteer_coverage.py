@@ -9,6 +9,8 @@ import sys
 import warnings
 from collections.abc import Iterator
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from scipy.special import expit
@@ -23,6 +25,9 @@ MODELS = {
     "EmpiricalLikelihood": nj.EmpiricalLikelihood(response="x + y", auxiliary="x + z + u"),
     "RespondentsLikelihood": nj.RespondentsLikelihood(outcome="y ~ x + z + u", response="x + y"),
     "RespondentsEL": nj.RespondentsEL(response="x + y", auxiliary="x + z + u"),
+    "RespondentsLikelihood, calibrated": nj.RespondentsLikelihood(
+        outcome="y ~ x + z + u", response="x + y", auxiliary="x + z + u", gamma="calibration"
+    ),
 }
 
 Row = tuple[str, nj.Estimate, float]
@@ -55,10 +60,25 @@ def clustered(rng: np.random.Generator, units: pd.DataFrame, *, replicated: bool
     return nj.Reference(rows.join(columns), weights="w", replicate_weights=list(columns), replicate_scale=scale)
 
 
-def models(rng: np.random.Generator, units: pd.DataFrame) -> Iterator[Row]:
-    survey = nj.Survey(volunteers(rng, units), "y", reference=clustered(rng, units))
-    for name, model in MODELS.items():
-        yield name, nj.fit(model, survey).mean(), units["y"].mean()
+def draw(key, by_outcome=False):
+    """The same population, volunteers and clustered reference, for `simulate`."""
+    keys, cluster = jax.random.split(key, 4), jnp.repeat(jnp.arange(CLUSTERS), MEMBERS)
+    x, z, u, noise = jax.random.normal(keys[0], (4, len(cluster)))
+    z = 0.9 * z + 0.44 * jax.random.normal(keys[1], (CLUSTERS,))[cluster]
+    y = 1 + 0.4 * x + 0.8 * z + 0.4 * u + 0.6 * noise
+    joined = jax.random.bernoulli(keys[2], jax.nn.sigmoid(-3.9 + 0.3 * x * (not by_outcome) + 0.4 * y))
+    ranks = jnp.argsort(jax.random.uniform(keys[3], (CLUSTERS // STRATA, STRATA)), axis=0).ravel()
+    columns = {"x": x, "z": z, "u": u, "y": y, "cluster": cluster, "stratum": cluster % STRATA}
+    return nj.Draw(columns | {"each": CLUSTERS // STRATA}, joined, sampled=ranks[cluster] < TAKEN)
+
+
+def models(runs: int) -> None:
+    """The proxy model gets volunteers who select themselves by the outcome alone, as `phi=1` assumes."""
+    scenario = nj.Scenario(draw, outcome="y", reference=True, strata="stratum", clusters="cluster", fpc="each")
+    proxy = nj.ProxyPatternMixture(outcome="y ~ x + z + u", phi=1)
+    for own, chosen in ((scenario, MODELS), (scenario.with_parameters(by_outcome=True), proxy)):
+        table = nj.simulate(own, chosen, runs, seed=1).table.xs("mean", level="quantity")
+        print(table[["bias", "empirical_se", "mean_se", "coverage", "failed"]].round(4).to_string(), flush=True)
 
 
 def designs(rng: np.random.Generator, units: pd.DataFrame) -> Iterator[Row]:
@@ -104,7 +124,9 @@ def replicates(rng: np.random.Generator, units: pd.DataFrame) -> Iterator[Row]:
 
 
 def main(names: list[str], runs: int) -> None:
-    for study in (models, designs, replicates):
+    if names in ([], ["models"]):
+        models(runs)
+    for study in (designs, replicates):
         if names not in ([], [study.__name__]):
             continue
         rng, rows = np.random.default_rng(1), []

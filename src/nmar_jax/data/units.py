@@ -16,7 +16,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from nmar_jax.core.compile.padding import pad
-from nmar_jax.core.compile.pytrees import AnyArray, pytree
+from nmar_jax.core.compile.pytrees import AnyArray, pytree, static
 from nmar_jax.core.system import Multiplicity
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.table import Coded, Table, traceable
@@ -51,6 +51,8 @@ class Units:
     truth: Mapping[str, Array] = field(default_factory=dict)
     key: Array | None = None
     """For statistics that need random numbers of their own."""
+    are_volunteers: bool = static(default=False)
+    """If so, the respondents have weight one, and the other units are their reference survey."""
 
     def take(self, rows: AnyArray) -> "Units":
         taken = jax.tree.map(lambda leaf: leaf[rows], (self.columns, self.weight, self.count, self.responded))
@@ -204,4 +206,8 @@ def arrange(units: Units, sizes: Sizes, *, shared: bool = False) -> Arrangement:
     multiplicity = Multiplicity(sampled, jnp.where(is_respondent, sampled[: sizes.respondents], 0.0))
     counts = jnp.array([respondents + nonrespondents, respondents, nonrespondents])
     overflows = jnp.any(counts > jnp.array(sizes))
-    return Arrangement(units, views, units.weight[order], absent, multiplicity, overflows, jnp, shared)
+    arranged = Arrangement(units, views, units.weight[order], absent, multiplicity, overflows, jnp, shared)
+    if not units.are_volunteers:
+        return arranged
+    representing = jnp.where(filled(sizes.rows, respondents), 0.0, arranged.design_weight)
+    return replace(arranged, design_weight=jnp.ones(sizes.rows), representing=representing)

@@ -96,6 +96,7 @@ class FromFrame(Scenario):
             _draw,
             outcome=outcome,
             sampling=design.sampling,
+            reference=False,
             respondents_only=respondents_only,
             categories={name: column.categories for name, column in population.items() if isinstance(column, Coded)},
             parameters=hidden | values,

@@ -25,6 +25,8 @@ class Layout(NamedTuple):
     later: tuple[tuple[str, str | None], ...] = ()
     """The units' column and the fpc of each stage after the first."""
     is_poisson: bool = False
+    has_reference: bool = False
+    """Whether those who respond are volunteers, and the design is that of their reference survey."""
 
     @property
     def stages(self) -> tuple[tuple[str | None, str | None], ...]:
@@ -38,7 +40,7 @@ class Layout(NamedTuple):
     @property
     def description(self) -> tuple[object, ...]:
         """For a checkpoint. Poisson sampling changes no data, so it is a revision and is left out here."""
-        return (*self[:FIRST_FIELDS], *self.later)
+        return (*self[:FIRST_FIELDS], *self.later, *["reference"] * self.has_reference)
 
     def labels(self, lookup: Callable[[str], Array | Coded]) -> tuple[Array | None, list[Level]]:
         """Each row's stratum, or None if there is only one, and its units and fpc stage by stage."""

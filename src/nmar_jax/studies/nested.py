@@ -20,7 +20,7 @@ from nmar_jax.data.units import Sizes
 from nmar_jax.inference.replicates.goodness_of_fit import p_values
 from nmar_jax.replicate.refit import Refit
 from nmar_jax.replicate.resampling.parametric import Conditional, Unconditional
-from nmar_jax.replicate.resampling.schemes import Bootstrap, Multinomial, traced_bootstrap
+from nmar_jax.replicate.resampling.schemes import Multinomial, Scheme, traced_bootstrap
 from nmar_jax.replicate.resampling.sources import Regenerated, Resampled, Source, cells
 from nmar_jax.replicate.running.job import Results, run_serially
 from nmar_jax.replicate.running.runner import Options
@@ -67,7 +67,7 @@ def _set_up(
         roomy_source = replace(quick, problem=careful, sizes=outer.sizes if conditional else roomy)
         return quick, roomy_source, Anchor(solution, inverse=jnp.linalg.inv(jacobian)), observed
     responded = multiplicity.responded
-    scheme: Multinomial | Bootstrap
+    scheme: Scheme
     if inner.kind == "multinomial":
         others = multiplicity.sampled.at[: len(responded)].add(-responded)
         scheme = Multinomial(key, jnp.cumsum(abilities.masses(system, params)), responded, others)

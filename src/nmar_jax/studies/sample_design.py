@@ -18,13 +18,18 @@ class SampleDesign:
 
     stages: tuple[Stage, ...]
     weighted: Array
-    """Per row: whether it is sampled, with a positive weight."""
+    """Per row: whether it is sampled, with a positive weight. Volunteers are not."""
     layout: Layout = static()
 
     def for_system(self, system: System, params: Array) -> Design:
         """The design with as much of a finite-population correction as the model allows."""
         layout, stages, counts = self.layout, self.stages, system.multiplicity.responded
-        if layout.fpc is None and not layout.is_poisson:
+        is_plain = layout.fpc is None and not layout.is_poisson
+        if layout.has_reference:
+            weights, is_corrected = system.problem.design_weight, system.correction is not Correction.NONE
+            own = design.of_volunteers(None, counts, weights, _odds(system, params), is_corrected, jnp)
+            return own._replace(reference=Design(stages[:1] if is_plain else stages))
+        if is_plain:
             return Design(stages[:1])
         if system.correction is Correction.NONE:
             first = stages[0]
@@ -41,13 +46,14 @@ class SampleDesign:
         is_random = system.correction is Correction.SAMPLING
         if not is_random and not hidden:
             return Design(stages)
-        odds = jnp.maximum(system.response_odds(params)[: len(counts)], 0.0)
-        return design.with_response(stages, counts, odds, is_random, 1.0 if hidden else None)
+        return design.with_response(stages, counts, _odds(system, params), is_random, 1.0 if hidden else None)
 
     def summing(self, system: System, params: Array) -> Design | SimpleDesign:
         """The same, in the cheapest form that gives its linearised variances."""
         layout = self.layout
-        if layout.strata is None and layout.clusters is None and layout.fpc is None and not layout.is_poisson:
+        if (layout.strata, layout.clusters, layout.fpc) == (None,) * 3 and not (
+            layout.is_poisson or layout.has_reference
+        ):
             return SimpleDesign(self.stages[0].copies)
         return self.for_system(system, params)
 
@@ -57,8 +63,14 @@ class SampleDesign:
             first, self.weighted, jnp, clustered=layout.clusters is not None, stratified=layout.strata is not None
         )
         respondents = jnp.where(self.weighted[: len(responded)], responded, 0.0).sum()
+        if layout.has_reference:
+            respondents = jnp.minimum(responded.sum(), self.weighted.sum())
         certain = layout.fpc is not None and jnp.all((first.fraction == 1) | (first.copies == 0))
         return design.degrees_of_freedom(units, strata, respondents, certain, jnp)
+
+
+def _odds(system: System, params: Array) -> Array:
+    return jnp.maximum(system.response_odds(params)[: len(system.responded)], 0.0)
 
 
 def _unless_alone(_: int, stage: Stage) -> Stage:
@@ -67,6 +79,8 @@ def _unless_alone(_: int, stage: Stage) -> Stage:
 
 def _laid_out(rows: Rows, layout: Layout) -> SampleDesign:
     (sampled, responded), weights = rows.arrangement.multiplicity, rows.arrangement.design_weight
+    if (representing := rows.arrangement.representing) is not None:
+        sampled, weights = sampled * ~rows.units.responded[rows.index], representing
     stratum, levels = layout.labels(rows)
     if layout.respondents_only and layout.clusters is not None:
         levels[0] = levels[0]._replace(listed=jnp.pad(responded, (0, len(sampled) - len(responded))))

@@ -1,7 +1,7 @@
 """What a scenario's function returns, and the form in which compiled programs call that function."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -31,7 +31,7 @@ class Draw:
 
     Args:
         columns: The data, with the outcome on every row.
-        responded: Which rows answer if they are sampled.
+        responded: Which rows answer if they are sampled. In a scenario with a `reference`, which rows volunteer.
         sampled: Which rows are in the sample. If given, the rows are the population, and its mean is the truth.
         truth: True values by quantity, such as "mean" or "response/Intercept".
         population_size, totals, means: What the analyst knows, as `Survey` takes it.
@@ -55,6 +55,20 @@ def _known(values: KnownArrays) -> dict[str, Any]:
     }
 
 
+def _as_volunteers(units: Units) -> Units:
+    """List a population twice: for the volunteers, and then for their reference, which never responds."""
+    joined, nobody = jnp.asarray(units.responded), jnp.zeros_like(units.responded)
+    return replace(
+        units,
+        columns=jax.tree.map(lambda column: jnp.tile(column, 2), units.columns),
+        weight=jnp.append(jnp.ones(len(joined)), units.weight),
+        count=jnp.append(joined.astype(float), units.count),
+        responded=jnp.append(joined, nobody),
+        sample_size=None,
+        are_volunteers=True,
+    )
+
+
 @dataclass(frozen=True)
 class _Drawing:
     """A scenario's function, with its result checked and made into units."""
@@ -73,6 +87,10 @@ class _Drawing:
         draw, layout = self.function(key, **given), self.layout
         if not isinstance(draw, Draw):
             raise NmarError(f"A scenario's function must return an nmar_jax.Draw, not a {type(draw).__name__}.")
+        if layout.has_reference and draw.sampled is None:
+            raise NmarError(
+                "With reference=True, the Draw is a population. Give sampled=, to mark the reference survey."
+            )
         responded = jnp.asarray(draw.responded)
         columns = self._columns(draw, responded.shape)
         count = (
@@ -92,7 +110,7 @@ class _Drawing:
         if layout.weights is not None:
             weight = columns[layout.weights]
         else:
-            weight = jnp.full(responded.shape, 1.0 if size is None else size / count.sum())
+            weight = jnp.full(responded.shape, 1.0 if size is None or layout.has_reference else size / count.sum())
             if layout.fpc is not None:
                 chance = inclusion(lay_out(*layout.labels(columns.__getitem__), count, None, jnp)[-1])
                 weight = jnp.where(chance > 0, 1 / chance, weight)
@@ -102,7 +120,8 @@ class _Drawing:
             size = jnp.where(count > 0, weight, 0.0).sum()
         size = None if size is None else jnp.asarray(size, float)
         known = size, count.sum(), totals, _known(draw.means)
-        return Units(columns, weight, count, responded.astype(bool), *known, truth=truth, key=spare)
+        units = Units(columns, weight, count, responded.astype(bool), *known, truth=truth, key=spare)
+        return _as_volunteers(units) if layout.has_reference else units
 
     def _columns(self, draw: Draw, shape: tuple[int, ...]) -> dict[str, Any]:
         categories = dict(self.layout.categories)

@@ -22,6 +22,8 @@ class Scenario:
         outcome, weights, strata, clusters, stages, fpc: Names of the draw's columns, as for `Survey`.
         sampling: "poisson" if the function samples each first-stage unit independently, and otherwise "fixed".
         respondents_only: Hide the nonrespondents' rows from the models.
+        reference: The rows that respond are volunteers, sampled or not. The sampled rows are their reference survey,
+            which has the design above and no outcome.
         categories: For each column that holds codes, the labels that 0, 1, ... stand for.
         parameters: For the function. Floats and arrays can change without a new compilation.
     """
@@ -38,6 +40,7 @@ class Scenario:
         fpc: str | Sequence[str | None] | None = None,
         sampling: str = "fixed",
         respondents_only: bool = False,
+        reference: bool = False,
         categories: Mapping[str, Sequence[Hashable]] | None = None,
         parameters: Mapping[str, object] | None = None,
     ) -> None:
@@ -48,10 +51,12 @@ class Scenario:
         first, *later = by_stage(clusters, stages, fpc)
         if not all(name is None or isinstance(name, str) for stage in (first, *later) for name in stage):
             raise NmarError("A Scenario's clusters, stages and fpc must each name one column of its Draw.")
-        self._function = function
-        self._layout = Layout(
-            outcome, weights, strata, *first, respondents_only, labels, tuple(later), sampling == "poisson"
-        )
+        if reference and respondents_only:
+            raise NmarError(
+                "Volunteers have no nonrespondents to hide. With reference=True, leave out respondents_only."
+            )
+        self._function, kinds = function, (sampling == "poisson", bool(reference))
+        self._layout = Layout(outcome, weights, strata, *first, respondents_only, labels, tuple(later), *kinds)
         self._parameters = self._merged({}, parameters or {})
 
     def _merged(self, old: dict[str, object], new: Mapping[str, object]) -> dict[str, object]:
@@ -80,7 +85,10 @@ class Scenario:
         return {name: float(value) for name, value in simulator(self).units(seed, replicate).truth.items()}
 
     def sample(self, seed: int | None = None, replicate: int = 0, *, complete: bool = False) -> Survey:
-        """The data of one replicate of a study with this seed; with `complete`, as if everyone had responded."""
+        """The data of one replicate of a study with this seed; with `complete`, as if everyone had responded.
+
+        For volunteers, the complete data are the reference survey with its outcomes.
+        """
         return simulator(self).survey(seed, replicate, complete)
 
     def __repr__(self) -> str:

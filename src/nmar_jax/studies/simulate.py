@@ -117,6 +117,8 @@ def _job(pilot: Pilot, name: str, model: Model, request: _Request) -> tuple[Job,
 
     arrays = None if prepared.law is None else prepared.law.arrays
     resampling, testing, tests = None, None, None
+    if request.kind in FROM_MODEL or request.goodness_of_fit is not None:
+        solved.sample.require_no_reference("Drawing from the model", "Leave out kind= and goodness_of_fit=.")
     if request.bootstrap is not None:
         require_kind(request.kind, prepared)
         resampling = Inner(quantities, arrays, request.kind, request.bootstrap, 0)

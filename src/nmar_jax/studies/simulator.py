@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import jax
 import numpy as np
@@ -11,6 +12,7 @@ from jax import Array
 
 from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.core.compile.programs import program
+from nmar_jax.data.reference import Reference
 from nmar_jax.data.survey import Survey
 from nmar_jax.data.table import Coded
 from nmar_jax.data.units import Units
@@ -70,20 +72,22 @@ class Simulator:
                 for name, values in units.columns.items()
             }
         )
-        responded = units.responded | complete
-        frame[layout.outcome] = frame[layout.outcome].where(responded)
-        listed = (units.count > 0) & (responded | (not layout.respondents_only))
         size, totals, means = jax.tree.map(float, (units.population_size, units.totals, units.means))
-        return Survey(
-            frame[listed].reset_index(drop=True),
-            layout.outcome,
-            weights=layout.weights,
-            strata=layout.strata,
-            stages=None if layout.clusters is None else [name for name, _ in layout.stages if name is not None],
-            fpc=[fpc for _, fpc in layout.stages],
-            sampling="poisson" if layout.is_poisson else "fixed",
-            sample_size=int(units.count.sum()),
-            population_size=size,
-            totals=totals,
-            means=means,
-        )
+        known: dict[str, Any] = {"population_size": size, "totals": totals, "means": means}
+        design: dict[str, Any] = {
+            "weights": layout.weights,
+            "strata": layout.strata,
+            "stages": None if layout.clusters is None else [name for name, _ in layout.stages if name is not None],
+            "fpc": [fpc for _, fpc in layout.stages],
+            "sampling": "poisson" if layout.is_poisson else "fixed",
+        }
+        listed, responded = units.count > 0, units.responded | complete
+        if layout.has_reference and not complete:
+            sampled = frame[listed & ~responded].drop(columns=layout.outcome).reset_index(drop=True)
+            volunteers = frame[listed & responded].reset_index(drop=True)
+            return Survey(volunteers, layout.outcome, reference=Reference(sampled, **design), **known)
+        if layout.has_reference:
+            listed &= ~units.responded
+        frame[layout.outcome] = frame[layout.outcome].where(responded)
+        shown = frame[listed & (responded | (not layout.respondents_only))].reset_index(drop=True)
+        return Survey(shown, layout.outcome, sample_size=int(units.count[listed].sum()), **design, **known)

@@ -151,6 +151,18 @@ def with_response(
     return Design(stages, response, unlisted * counts * odds * (1 - inclusion(stages[0])[rows]))
 
 
+def of_volunteers(
+    cluster: AnyArray | None, counts: AnyArray, weights: AnyArray, odds: AnyArray, is_corrected: bool, xp: ModuleType
+) -> Design:
+    """Give the design of units, or clusters, that select themselves independently. `weights` are those of all rows.
+
+    If `is_corrected`, one with the final weight a adds (1 - 1 / a) times its squared influence (Chen, Li and Wu 2020).
+    """
+    level = Level(cluster, None if is_corrected else xp.zeros(len(weights)))
+    stages = lay_out(None, [level], xp.pad(counts, (0, len(weights) - len(counts))), weights, xp)
+    return with_response(stages, counts, odds, is_corrected)
+
+
 def units_and_strata(
     stage: Stage, members: AnyArray, xp: ModuleType, *, clustered: bool = True, stratified: bool = True
 ) -> tuple[AnyArray, AnyArray | float]:

@@ -129,12 +129,13 @@ class Design(NamedTuple):
     def placed(self, positions: np.ndarray, rows: int) -> "Design":
         return Design(tuple(stage.placed(positions, rows) for stage in self.stages))
 
-    def of_volunteers(self) -> "Design":
+    def of_volunteers(self, xp: ModuleType = np) -> "Design":
         """The first sample's design as one Poisson stage, whose fractions include the chances of responding."""
         stage = self.first
         if self.response_variance is None:
             return Design((stage,))
-        removed = pad(self.response_variance, len(stage.copies)) / np.maximum(stage.copies, 1.0)
+        lacking = len(stage.copies) - len(self.response_variance)
+        removed = xp.pad(self.response_variance, (0, lacking)) / xp.maximum(stage.copies, 1.0)
         return Design((stage._replace(fraction=stage.fraction - removed),))
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from nmar_jax.core.system import Correction
-from nmar_jax.core.variance.design import Level, lay_out, with_response
+from nmar_jax.core.variance.design import Level, of_volunteers
 from nmar_jax.core.variance.sandwich import Design
 from nmar_jax.data.design.sampling import Labels, Sampling
 from nmar_jax.data.reference import CheckedReference
@@ -23,10 +23,7 @@ _ONLY_FOR_SAMPLES = ("strata", "stages", "fpc", "replicate_weights", "replicate_
 
 @dataclass(frozen=True, eq=False)
 class Volunteering(Sampling):
-    """Volunteers, or their clusters, select themselves independently of each other and of the reference.
-
-    A volunteer with the final weight a adds (1 - 1 / a) times its squared influence (Chen, Li and Wu 2020).
-    """
+    """Volunteers, or their clusters, select themselves independently of each other and of the reference."""
 
     reference: CheckedReference = field(kw_only=True)
     ignores_design: bool = False
@@ -49,14 +46,11 @@ class Volunteering(Sampling):
 
     def design(self, odds: np.ndarray, correction: Correction) -> Design:
         sample, own = self.sample, self.reference.sample
-        responded, rows = sample.multiplicity.responded, len(sample.order)
-        counts = np.pad(responded, (0, rows - len(responded)))
+        responded, weights, rows = sample.multiplicity.responded, sample.weights[sample.order], len(sample.order)
         # A cluster's chance of volunteering is not modelled, so it is taken to be small.
         is_corrected = self.cluster is None and correction is not Correction.NONE
-        level = Level(self.cluster, None if is_corrected else np.zeros(rows))
-        stages = lay_out(self.labels.stratum, [level], counts, sample.weights[sample.order], np)
         reference = self.reference.design(as_simple=self.ignores_design).placed(rows - len(own.order) + own.order, rows)
-        return with_response(stages, responded, odds, is_corrected)._replace(reference=reference)
+        return of_volunteers(self.cluster, responded, weights, odds, is_corrected, np)._replace(reference=reference)
 
 
 def require_volunteers_arguments(arguments: Mapping[str, object]) -> None:

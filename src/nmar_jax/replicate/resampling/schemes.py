@@ -227,9 +227,15 @@ def bootstrap_scheme(
     return Resampling(scheme, count, rows, padded_respondents)
 
 
-def traced_bootstrap(design: Design, multiplicity: Multiplicity, key: Array) -> Bootstrap:
+def traced_bootstrap(design: Design, multiplicity: Multiplicity, key: Array) -> Bootstrap | TwoSamples:
     """Build the rescaled bootstrap inside `jit`, for a design whose groups have one copy or none."""
-    return _bootstrap(design, key, traced_draws, True, (multiplicity.responded != 0).astype(float), jnp)
+    responds = (multiplicity.responded != 0).astype(float)
+    if not isinstance(design.reference, Design):
+        return _bootstrap(design, key, traced_draws, True, responds, jnp)
+    own_key, other_key = jax.random.split(key)
+    own = _bootstrap(design.of_volunteers(jnp), own_key, traced_draws, True, responds, jnp)
+    other = _bootstrap(design.reference, other_key, traced_draws, True, jnp.zeros(0), jnp)
+    return TwoSamples(own, other, multiplicity.sampled)
 
 
 def _bootstrap(
