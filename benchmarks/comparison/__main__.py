@@ -26,7 +26,7 @@ def main() -> None:
     parser.add_argument("--conditions", nargs="*", default=CONDITIONS, choices=CONDITIONS)
     parser.add_argument("--populations", nargs="*", default=list(REAL), choices=list(REAL), help="the real ones")
     parser.add_argument("--methods", nargs="+", default=list(METHODS), choices=list(METHODS))
-    parser.add_argument("--full", action="store_true", help="run every method in full, in every combination")
+    parser.add_argument("--full", action="store_true", help="run the slow method as the others are")
     parser.add_argument("--checkpoint", type=Path, help="a folder to resume from; empty it after changing any code")
     parser.add_argument("--table", type=Path, help="a CSV file for every cell's figures and Monte Carlo errors")
     parser.add_argument("--plot", type=Path, help="a file for the plot")
@@ -46,8 +46,7 @@ def main() -> None:
         is_strongest = cell.population in REAL or cell.strength == max(options.strengths)
         if not options.full and counts.pop(SLOW, None) and is_first and is_strongest:
             counts[SLOW] = max(options.replicates // 4, 2)
-        if options.full or is_first or kind[:2] == ("simulated", "right"):
-            plan[cell] = counts
+        plan[cell] = counts
     with tempfile.TemporaryDirectory() as scratch:
         table = summary(run(plan, options.checkpoint or Path(scratch)))
     print_tables(table)
