@@ -83,6 +83,7 @@ class Refit:
     long: bool = static(default=False)
     """Whether the run is long enough to optimise its programs."""
     very_long: bool = static(default=False)
+    """Whether it has `VERY_MANY` replicates."""
     only_searching: bool = static(default=False)
     """Whether to do without Newton's steps from the anchor, which spares data sets that overflow a compilation."""
 
@@ -103,9 +104,8 @@ class Refit:
         chunk = self.quick.chunk(np.arange(size), run)
         if self._refines:
             self._refined(chunk, run)
-        # Among many replicates of a wide model, or of one with several modes, some nearly always need a search.
-        is_hard = self.quick.problem.system.solutions.several_modes or len(self.anchor.solution.params) >= WIDE
-        if self.fresh or not self._refines or (self.long and is_hard):
+        # Among many replicates of a wide model, some nearly always need a search.
+        if self.fresh or not self._refines or (self.long and len(self.anchor.solution.params) >= WIDE):
             self.searched(chunk.with_nodes(self.careful.problem.nodes), np.ones(size, bool), EVERY_START, run)
         run(measure_chunk, chunk.measured_on, np.zeros((size, len(self.anchor.solution.params))), _on_cpu())
 
