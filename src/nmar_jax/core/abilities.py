@@ -81,6 +81,14 @@ class WarmStarts(System):
     def warm_objective(self) -> WarmObjective: ...
 
 
+class HasOwnUnits(System):
+    """A system whose equations or parameters may be far from order one."""
+
+    @abstractmethod
+    def balanced(self, jacobian: Float[Array, "p p"]) -> Float[Array, "p p"]:
+        """The equations' Jacobian in the units in which its condition number shows whether it is singular."""
+
+
 class Staged(System):
     """A system whose later parameters are found after the descent has fixed the earlier ones."""
 

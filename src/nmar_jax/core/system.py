@@ -145,10 +145,6 @@ class System(ABC):
         ratio = (1 + self.response_odds(onward)) / (1 + self.response_odds(local.params))
         return jnp.all(jnp.where(self.present, jnp.abs(ratio - 1), 0.0) < 1e-7)
 
-    def balanced(self, jacobian: Float[Array, "p p"]) -> Float[Array, "p p"]:
-        """The equations' Jacobian in the units in which its condition number shows whether it is singular."""
-        return jacobian
-
     def response_odds(self, params: Float[Array, " p"]) -> Float[Array, " r"]:
         """The respondents' odds of nonresponse, (1 - rho) / rho. By default they are the same for all."""
         return jnp.broadcast_to(self.size / self.responded.sum() - 1, self.responded.shape)

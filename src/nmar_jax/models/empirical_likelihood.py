@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from nmar_jax.core.abilities import WarmStarts
+from nmar_jax.core.abilities import HasOwnUnits, WarmStarts
 from nmar_jax.core.distributions.links import Link
 from nmar_jax.core.solvers.descent import Local, WarmObjective, downhill_step
 from nmar_jax.core.solvers.el_dual import solve_dual
@@ -184,7 +184,7 @@ class MaximisedProfile(Profile, WarmStarts):
         return WarmObjective(self.local, blank)
 
 
-class QinLeungShao(MaximisedProfile):
+class QinLeungShao(MaximisedProfile, HasOwnUnits):
     """This system maximises the profile of eq. 9 and 10, with the design weights as its shares."""
 
     row_use = RowUse.MERGEABLE

@@ -32,7 +32,7 @@ LONG_RUN = 2_000_000
 """Replicates times cells times parameters, from which optimised programs are worth their time in the compiler."""
 
 VERY_MANY = 3000
-"""From this many replicates on, a long run has Newton's steps compiled with the greatest effort."""
+"""From this many replicates on, slightly faster steps repay twice the time in the compiler."""
 
 
 def is_long(count: int, cells: int, parameters: int) -> bool:
@@ -83,7 +83,7 @@ class Refit:
     long: bool = static(default=False)
     """Whether the run is long enough to optimise its programs."""
     very_long: bool = static(default=False)
-    """Whether it has `VERY_MANY` replicates."""
+    """Whether Newton's steps deserve the compiler's greatest effort, as they do for `VERY_MANY` replicates."""
     only_searching: bool = static(default=False)
     """Whether to do without Newton's steps from the anchor, which spares data sets that overflow a compilation."""
 

@@ -126,7 +126,7 @@ class Nested:
         source, params = self.outer.careful if results["slow"][row] else self.outer.quick, results["params"][row]
         quick, careful, anchor, observed = _set_up(source, self.outer.careful.problem, inner, replicate, params)
         chunk_size = min(32, inner.count, Options().chunk_for(cells(quick)))
-        job = Refit(quick, careful, anchor, chunk_size, long=self.long)
+        job = Refit(quick, careful, anchor, chunk_size, long=self.long, very_long=self.long)
         found = run_serially(job, np.arange(inner.count))
         usable = found["status"] <= Status.BOUNDARY
         results["inner_failed"][row] += np.sum(~usable)

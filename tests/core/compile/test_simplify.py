@@ -63,6 +63,15 @@ def test_random_bits_are_those_of_jax(kind):
     np.testing.assert_array_equal(run(traced, key)[0], function(key))
 
 
+def test_bits_from_another_generator_are_left_to_jax():
+    def function(key):
+        with jax.threefry_partitionable(False):
+            return jax.random.bits(key, (99,)), jax.random.bits(jax.random.key(1, impl="rbg"), (99,))
+
+    key = jax.random.key(5)
+    np.testing.assert_array_equal(run(simplified(jax.make_jaxpr(function)(key)), key), function(key))
+
+
 @pytest.mark.skipif(jax.__version_info__ >= (0, 11), reason="There is only one code generator.")
 def test_a_long_formula_gets_the_code_generator_that_vectorises_it(monkeypatch):
     monkeypatch.delenv("XLA_FLAGS", raising=False)

@@ -12,8 +12,6 @@ from nmar_jax.core.compile.cores import usable_cores
 LONG_FORMULA = 40
 """This many sums and products in a row, as in the normal law's tail, must be vectorised to be fast."""
 
-CompilerOptions = dict[str, Any]
-
 
 class Effort(IntEnum):
     """The effort says how hard the compiler works on a program for a CPU."""
@@ -21,8 +19,9 @@ class Effort(IntEnum):
     NONE = 0
     LIGHT = 1
     STRONG = 2
+    """This adds the widest vectors."""
     FULL = 3
-    """This takes twice as long as the last, for code that is up to a quarter faster."""
+    """This takes XLA's newer code generator, which is twice as slow, for code that is up to a quarter faster."""
 
 
 def _longest_formula(jaxpr: Jaxpr) -> int:
@@ -34,11 +33,11 @@ def _longest_formula(jaxpr: Jaxpr) -> int:
     return max([0, *lengths.values(), *map(_longest_formula, subjaxprs(jaxpr))])
 
 
-def compiler_options(effort: Effort, device: jax.Device, jaxpr: Jaxpr) -> CompilerOptions:
+def compiler_options(effort: Effort, device: jax.Device, jaxpr: Jaxpr) -> dict[str, Any]:
     """Give XLA's options for a program, apart from those that the user's XLA_FLAGS set."""
     if device.platform != "cpu":
         return {}
-    options: CompilerOptions = {"xla_backend_optimization_level": min(int(effort), 2)}
+    options: dict[str, Any] = {"xla_backend_optimization_level": min(int(effort), 2)}
     options["xla_cpu_parallel_codegen_split_count"] = 1 if effort is Effort.NONE else min(usable_cores(), 4)
     if effort >= Effort.STRONG:
         options["xla_cpu_prefer_vector_width"] = 512

@@ -8,6 +8,7 @@ from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
+from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 from nmar_jax.core.compile.threefry import written_out
@@ -46,7 +47,10 @@ def _with_simple_bodies(equation: JaxprEqn) -> JaxprEqn:
 
 
 def _identity(atom: Atom) -> Hashable:
-    return (atom.aval, np.asarray(atom.val).tobytes()) if isinstance(atom, Literal) else atom
+    if not isinstance(atom, Literal):
+        return atom
+    is_number = not isinstance(atom.val, Array) and not np.ndim(atom.val)
+    return atom.aval, np.asarray(atom.val).tobytes() if is_number else id(atom.val)
 
 
 def _callee(equation: JaxprEqn) -> ClosedJaxpr | None:
@@ -59,13 +63,13 @@ class _Flattening:
 
     def __init__(self) -> None:
         self.equations: list[JaxprEqn] = []
-        self.constants: dict[int, tuple[Var, object]] = {}
+        self.constants: dict[Hashable, tuple[Var, object]] = {}
         self._known: dict[Hashable, Sequence[Atom]] = {}
 
     def call(self, traced: ClosedJaxpr, arguments: Sequence[Atom]) -> list[Atom]:
         jaxpr: Jaxpr = traced.jaxpr
         pairs = zip(jaxpr.constvars, traced.consts, strict=True)
-        constants = [self.constants.setdefault(id(value), (Var(name.aval), value))[0] for name, value in pairs]
+        constants = [self.constants.setdefault((id(held), at.aval), (Var(at.aval), held))[0] for at, held in pairs]
         values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
 
         def read(atoms: Sequence[Atom]) -> list[Atom]:

@@ -35,8 +35,11 @@ def random_words(key: Array, count: int) -> tuple[UInt32[Array, "*keys count"], 
 
 def written_out(equation: JaxprEqn) -> ClosedJaxpr | None:
     """Give a trace with the same result, if the operation draws many bits from Threefry keys."""
-    if equation.primitive.name != "random_bits" or not jax.threefry_partitionable.value:
+    if equation.primitive.name != "random_bits" or equation.params.get("num_streams", 1) != 1:
         return None
+    with equation.ctx.manager:
+        if not jax.threefry_partitionable.value:
+            return None
     keys, width, shape = cast(Array, equation.invars[0].aval), equation.params["bit_width"], equation.params["shape"]
     if str(keys.dtype) != "key<fry>" or width < 32 or not FEWEST_WORDS <= math.prod(shape) < 2**32:
         return None

@@ -13,7 +13,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from nmar_jax.core import abilities
-from nmar_jax.core.abilities import Staged, WarmStarts
+from nmar_jax.core.abilities import HasOwnUnits, Staged, WarmStarts
 from nmar_jax.core.compile.batching import only_if, pooled_while
 from nmar_jax.core.compile.cores import usable_cores, usable_devices
 from nmar_jax.core.compile.effort import Effort
@@ -68,7 +68,7 @@ def search(system: System, start: Float[Array, " q"]) -> Solution:
 
     def review(root: Solution, jacobian: Array) -> Array:
         """Where the descent ended, Newton's method may have nothing to add."""
-        balanced = system.balanced(jacobian)
+        balanced = system.balanced(jacobian) if isinstance(system, HasOwnUnits) else jacobian
         singular = only_if(root.iterations == 1, lambda: ~(jnp.linalg.cond(balanced) < LARGEST_CONDITION_NUMBER))
         status = jnp.where(singular | (descent.status > Status.STALLED), Status.SINGULAR, root.status)
         return jnp.where(drifting, jnp.where(root.value < 1e-5, Status.BOUNDARY, Status.STALLED), status)

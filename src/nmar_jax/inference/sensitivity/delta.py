@@ -22,11 +22,9 @@ from nmar_jax.inference.estimands.domains import blank_or_warn, domain_degrees_o
 from nmar_jax.inference.imputation.shifts import Shift, read_shift, require_shiftable
 from nmar_jax.inference.results import critical_value
 from nmar_jax.inference.sections import Displayed, Section
-from nmar_jax.inference.sensitivity.curve import nearest_root
+from nmar_jax.inference.sensitivity.curve import COLUMNS, nearest_root
 from nmar_jax.inference.sensitivity.limits import checked_threshold, finite_numbers
 from nmar_jax.inference.solved_model import Point, SolvedModel
-
-COLUMNS = {"estimate": "estimate", "ci_low": "lower limit", "ci_high": "upper limit"}
 
 STEPS = np.arange(-10, 11) / 10
 """The default grid, in units of its reach."""
