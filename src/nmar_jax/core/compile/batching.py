@@ -84,9 +84,14 @@ def for_each(function: Callable[..., Tree], batch: Batch[Member], *more: PyTree,
 
     # A last, short group would be traced and compiled apart.
     lanes = max(count for count in range(1, min(lanes, batch.size) + 1) if batch.size % count == 0)
+    operands = batch.own(), *more
     if lanes == batch.size:
-        return jax.vmap(one, axis_size=lanes)((batch.own(), *more))
-    return jax.lax.map(one, (batch.own(), *more), batch_size=None if lanes == 1 else lanes)
+        return jax.vmap(one, axis_size=lanes)(operands)
+    if lanes == 1:
+        return jax.lax.map(one, operands)
+    # The `batch_size` of `jax.lax.map` fails on an empty result, such as the parameters of a model that has none.
+    groups = jax.tree.map(lambda leaf: leaf.reshape(batch.size // lanes, lanes, *leaf.shape[1:]), operands)
+    return jax.tree.map(lambda leaf: leaf.reshape(batch.size, *leaf.shape[2:]), jax.lax.map(jax.vmap(one), groups))
 
 
 def for_wanted(

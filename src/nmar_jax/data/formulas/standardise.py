@@ -1,8 +1,9 @@
 """This module makes columns orthonormal, so that step sizes and tolerances mean the same in any units."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from jax import Array
 from scipy.linalg import solve_triangular
 
 from nmar_jax.errors import IdentificationError, listing
@@ -21,8 +22,8 @@ class Scaling(NamedTuple):
     """Zero for the constant, and for all columns if there is no constant."""
     rotation: np.ndarray
 
-    def apply(self, values: np.ndarray) -> np.ndarray:
-        if isinstance(values, np.ndarray) or values.ndim != 2 or not 0 < len(self.centre) <= NARROW:
+    def apply(self, values: Any) -> Any:
+        if not isinstance(values, Array) or values.ndim != 2 or not 0 < len(self.centre) <= NARROW:
             return (values - self.centre) @ self.rotation
         return sum(row[:, None] * (values[:, j] - self.centre[j]) for j, row in enumerate(self.rotation)).T
 
