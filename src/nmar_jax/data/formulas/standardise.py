@@ -25,7 +25,8 @@ class Scaling(NamedTuple):
     def apply(self, values: Any) -> Any:
         if not isinstance(values, Array) or values.ndim != 2 or not 0 < len(self.centre) <= NARROW:
             return (values - self.centre) @ self.rotation
-        return sum(row[:, None] * (values[:, j] - self.centre[j]) for j, row in enumerate(self.rotation)).T
+        first, *others = (row[:, None] * (values[:, j] - self.centre[j]) for j, row in enumerate(self.rotation))
+        return sum(others, first).T
 
     @property
     def matrix(self) -> np.ndarray:
