@@ -77,7 +77,7 @@ def plot(table: pd.DataFrame, path: Path) -> None:
     samples = [f"{rate:.0%} of {n:,}" for rate, n in cells.droplevel(KIND).unique()]
     axes[-1].set_xlabel(
         "Condition or real population, and instrument strength.\n"
-        f"Respondents: {samples[0]}; in a wide block, from the left, {', '.join(samples)}.\n"
+        f"Respondents in each block, from the left: {', '.join(samples)}.\n"
         "A dot marks more than 5% of samples without a solution. Blank cells were not run."
     )
     figure.savefig(path, metadata={"Date": None})
