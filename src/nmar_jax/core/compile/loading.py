@@ -22,6 +22,7 @@ from nmar_jax.core.compile import identity
 from nmar_jax.core.compile.cores import usable_cores
 from nmar_jax.core.compile.effort import Effort, compiler_options
 from nmar_jax.core.compile.identity import Identified, Unidentifiable, describe, digest, source_is_as_imported
+from nmar_jax.core.compile.lapack import load_kernels
 from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.core.compile.simplify import simplified
 from nmar_jax.core.compile.store import Store, open_store
@@ -64,7 +65,7 @@ def load(key: Key) -> Loaded:
         with suppress(Exception):
             code, loaded = _unpickled(content, identified)
             if key.device.platform == "cpu":
-                _load_lapack()
+                load_kernels()
             _in_background(loaded, partial(_restored, code, key, store, name))
             return loaded
 
@@ -157,13 +158,6 @@ def _keeping(store: Store | None, name: str, loaded: Loaded, compiled: Compiled)
         except Exception:
             content.truncate(0)
     return write
-
-
-@cache
-def _load_lapack() -> None:
-    """JAX finds LAPACK's kernels when it lowers a call to one, and a stored program takes them for granted."""
-    with jax.default_device(jax.local_devices(backend="cpu")[0]):
-        jax.jit(jax.lax.linalg.lu).lower(np.eye(2))
 
 
 def _unpickled(content: bytes, identified: dict[str, Identified]) -> tuple[Serialised, Loaded]:
