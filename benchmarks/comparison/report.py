@@ -8,8 +8,8 @@ import pandas as pd
 
 from benchmarks.comparison.cells import Cell
 from benchmarks.harness import show
+from nmar_jax.studies.measures import summarised
 from nmar_jax.studies.paired import differences
-from nmar_jax.studies.study import summarised
 
 REFERENCE = "Calibration"
 KIND = ["population", "condition", "strength"]
@@ -21,7 +21,8 @@ def summary(draws: pd.DataFrame) -> pd.DataFrame:
     for cell, part in draws.groupby(list(Cell._fields), sort=False):
         methods = {name: own.set_index("replicate") for name, own in part.groupby("method", sort=False)}
         for name, own in methods.items():
-            row = summarised(own) | {"covered": own["truth"].between(own["ci_low"], own["ci_high"]).mean()}
+            row = summarised({name: own[name].to_numpy() for name in own})
+            row["covered"] = own["truth"].between(own["ci_low"], own["ci_high"]).mean()
             if "p_value" in own:
                 row["overidentification_rejected"] = (own["p_value"].dropna() < 0.05).mean()
             if REFERENCE in methods:

@@ -11,10 +11,10 @@ import pandas as pd
 from jax import Array
 from jaxtyping import Float
 
-from nmar_jax.core.compile.pytrees import AnyArray, constant, pytree
+from nmar_jax.core.compile.pytrees import AnyArray, constant, pytree, static
 from nmar_jax.data.formulas.known_totals import require_servable, warn_of_unused
 from nmar_jax.data.formulas.matrices import INTERCEPT, Coding, Matrix, Term, build_matrix
-from nmar_jax.data.formulas.standardise import Scaling
+from nmar_jax.data.formulas.standardise import NARROW, Scaling
 from nmar_jax.data.sample import KnownValues, Sample
 from nmar_jax.data.stacking import StackedTable, require_shared_levels
 from nmar_jax.data.templates import derive, realise
@@ -41,13 +41,17 @@ class Source:
 class Targets:
     """The auxiliaries' target means are `totals` over the population size, plus the weighted mean of `rows`."""
 
-    rows: Float[AnyArray, "*n k"]
+    rows: Float[AnyArray, "..."]
     """One per row of the survey, or a single vector if nothing is estimated."""
     totals: Float[AnyArray, " k"]
     """Known totals whose population size is to be estimated; zero elsewhere."""
+    is_turned: bool = static(default=False)
+    """Whether the survey's rows run along the last axis, where a few columns are summed several times faster."""
 
     def under(self, weights: AnyArray, size: float | Array) -> Any:
-        return (self.rows if self.rows.ndim == 1 else weights @ self.rows / weights.sum()) + self.totals / size
+        if self.rows.ndim == 1:
+            return self.rows + self.totals / size
+        return (self.rows @ weights if self.is_turned else weights @ self.rows) / weights.sum() + self.totals / size
 
 
 @dataclass(frozen=True)
@@ -87,7 +91,8 @@ def _targets(rows: Rows, coding: Coding, sources: tuple[Source | None, ...], sca
     if estimated:
         placed = np.eye(len(sources))[estimated]
         means = means * (1 - placed.sum(axis=0)) + coding.select(estimated).evaluate(rows, xp, rows.shape) @ placed
-    return Targets(scaling.apply(means), totals @ scaling.rotation)
+    scaled, is_turned = scaling.apply(means), bool(estimated) and len(sources) <= NARROW
+    return Targets(scaled.T.copy() if is_turned else scaled, totals @ scaling.rotation, is_turned)
 
 
 def read_known(totals: object, means: object) -> tuple[KnownValues, KnownValues]:

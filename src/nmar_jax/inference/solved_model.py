@@ -23,6 +23,7 @@ from nmar_jax.core.solvers.search import (
     distinct_solutions,
     prepare_searches,
     searches,
+    unbeatable,
 )
 from nmar_jax.core.solvers.solution import Solution, Status
 from nmar_jax.core.statistics import Statistic
@@ -119,7 +120,10 @@ class SolvedModel:
         *,
         describing: bool = True,
     ) -> None:
-        """All but the solution is computed on first use. If `describing`, its programs compile beside the search."""
+        """All but the solution is computed on first use.
+
+        If `describing`, those programs compile beside the search. If not, no rival solutions are looked for either.
+        """
         self._pose(prepared, survey)
         multiplicity = self.multiplicity
 
@@ -128,8 +132,9 @@ class SolvedModel:
             if isinstance(optimiser, EarlierSearch):
                 self.problem = replace(at, nodes=optimiser.nodes)
                 return optimiser.solutions
-            if describing:
-                self._prepare_description(prepare_searches(at, multiplicity).params)
+            if not describing:
+                return searches(at, multiplicity, optimiser=optimiser, enough=unbeatable(at.system))
+            self._prepare_description(prepare_searches(at, multiplicity).params)
             return searches(at, multiplicity, optimiser=optimiser)
 
         problem, found = accurate_searches(self.problem, attempt)

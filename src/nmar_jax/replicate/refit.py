@@ -34,25 +34,36 @@ LONG_RUN = 2_000_000
 VERY_MANY = 3000
 """From this many replicates on, slightly faster steps repay twice the time in the compiler."""
 
+RARE, FEW_CELLS = 1 / 8, 256
+"""Short of `VERY_MANY` replicates, searches are not optimised for up to this share of a chunk, or on so few cells. They
+then take up to twice as long, and compile in a quarter of the time."""
+
 
 def is_long(count: int, cells: int, parameters: int) -> bool:
     return count * cells * parameters >= LONG_RUN
+
+
+def effort_for(count: int, cells: int, parameters: int) -> Effort:
+    """Give the most effort that a run's programs deserve."""
+    if not is_long(count, cells, parameters):
+        return Effort.NONE
+    return Effort.FULL if count >= VERY_MANY else Effort.STRONG
 
 
 @dataclass(frozen=True)
 class _Run:
     """Runs a job's programs, or only sends them to the compiler."""
 
-    long: bool
+    effort: Effort
     only_preparing: bool = False
 
     def __call__(self, program: Program, *arguments: object) -> Any:
-        program = program.running_long(self.long)
+        program = replace(program, runs_long=True, effort=min(program.effort, self.effort))
         return program.prepare(*arguments) if self.only_preparing else program(*arguments)
 
-
-def _on_cpu() -> bool:
-    return usable_devices()[0].platform == "cpu"
+    def stage(self, program: Program, *arguments: object) -> Any:
+        """Do the same with one of the stages, whose last argument says whether it runs on a CPU."""
+        return self(program, *arguments, usable_devices()[0].platform == "cpu")
 
 
 def _to_host(found: PyTree[Array]) -> PyTree[np.ndarray]:
@@ -80,10 +91,7 @@ class Refit:
     chunk_size: int = static()
     fresh: bool = static(default=False)
     """Whether each replicate is a new data set, which must get the answer that a fit of its own would."""
-    long: bool = static(default=False)
-    """Whether the run is long enough to optimise its programs."""
-    very_long: bool = static(default=False)
-    """Whether Newton's steps deserve the compiler's greatest effort, as they do for `VERY_MANY` replicates."""
+    effort: Effort = static(default=Effort.NONE)
     only_searching: bool = static(default=False)
     """Whether to do without Newton's steps from the anchor, which spares data sets that overflow a compilation."""
 
@@ -100,26 +108,28 @@ class Refit:
 
     def prepare(self) -> None:
         """Trace each program that is likely to run while the one before it compiles."""
-        run, size = _Run(self.long, only_preparing=True), self.chunk_size
+        run, size = _Run(self.effort, only_preparing=True), self.chunk_size
         chunk = self.quick.chunk(np.arange(size), run)
         if self._refines:
             self._refined(chunk, run)
         # Among many replicates of a wide model, some nearly always need a search.
-        if self.fresh or not self._refines or (self.long and len(self.anchor.solution.params) >= WIDE):
+        if not self._refines or (self.effort > Effort.NONE and len(self.anchor.solution.params) >= WIDE):
             self.searched(chunk.with_nodes(self.careful.problem.nodes), np.ones(size, bool), EVERY_START, run)
-        run(measure_chunk, chunk.measured_on, np.zeros((size, len(self.anchor.solution.params))), _on_cpu())
+        run.stage(measure_chunk, chunk.measured_on, np.zeros((size, len(self.anchor.solution.params))))
 
     def _refined(self, chunk: Chunk, run: _Run) -> tuple[Array, Array]:
         sampled = None if self.anchor.influence is None else chunk.counts.sampled
-        program = replace(refine_chunk, effort=Effort.FULL) if self.very_long else refine_chunk
-        return run(program, chunk.solved_on, sampled, self.anchor, _on_cpu())
+        return run.stage(refine_chunk, chunk.solved_on, sampled, self.anchor)
 
     def searched(self, chunk: Chunk, wanted: np.ndarray, enough: Enough, run: _Run) -> Solution:
         nearby = None if self.fresh else self.anchor.solution.params
-        return run(search_chunk, chunk.solved_on, wanted, enough, nearby, self.anchor.leads, _on_cpu())
+        problem = chunk.solved_on.shapes()[0]
+        if self.effort < Effort.FULL and (wanted.mean() <= RARE or problem.system.cells(problem) <= FEW_CELLS):
+            run = replace(run, effort=Effort.NONE)
+        return run.stage(search_chunk, chunk.solved_on, wanted, enough, nearby, self.anchor.leads)
 
     def __call__(self, replicates: np.ndarray) -> Results:
-        run, count = _Run(self.long), len(replicates)
+        run, count = _Run(self.effort), len(replicates)
         chunk = self.quick.chunk(filled(replicates, self.chunk_size), run)
         work = _Work(self, chunk, run)
         if self._refines:
@@ -128,7 +138,7 @@ class Refit:
         real[overflowing] = False
         results = {name: values[:count] for name, values in work.finished(real).items()}
         if len(overflowing):
-            roomy = replace(self, quick=self.careful, chunk_size=OVERFLOWING, long=False, only_searching=True)
+            roomy = replace(self, quick=self.careful, chunk_size=OVERFLOWING, effort=Effort.NONE, only_searching=True)
             for name, values in run_serially(roomy, replicates[overflowing]).items():
                 results[name][overflowing] = values
         return results
@@ -138,7 +148,7 @@ class Refit:
         if checkpoint is None or checkpoint.manifest.format_version > 1:
             return
         quick, careful = (replace(source, statistic=_Absurdity()) for source in (self.quick, self.careful))
-        check = Remeasure(quick, careful, results["params"], results["slow"], self.chunk_size, self.long)
+        check = Remeasure(quick, careful, results["params"], results["slow"], self.chunk_size, self.effort)
         absurd = run_serially(check, np.arange(len(results["status"])))["values"][:, 0]
         if len(wrong := np.flatnonzero(absurd & (results["status"] <= Status.BOUNDARY))):
             warn(f"{len(wrong):,} replicates in {checkpoint.folder} have absurd weights, so they are computed again.")
@@ -200,7 +210,7 @@ class _Work:
             wanted = waiting & ((self.status != Status.INACCURATE) | (self.nodes < nodes) | (nodes == ladder[-1]))
             if not len(rows := np.flatnonzero(wanted)):
                 continue
-            run = self.run if nodes == usual else _Run(False)
+            run = self.run if nodes == usual else _Run(Effort.NONE)
             whole = job.searched(self.chunk.with_nodes(nodes), wanted, enough, run)
             found = Solution._make(np.asarray(part)[rows] for part in whole)
             chosen = np.arange(len(rows))[:, None], best_start(found, system)[:, None]
@@ -208,7 +218,7 @@ class _Work:
             self.params[rows], self.status[rows], self.nodes[rows] = best.params[:, 0], best.status[:, 0], nodes
             units = np.broadcast_to(np.asarray(self.chunk.counts.responded).sum(axis=-1), len(wanted))[rows, None]
             self.has_rival[rows] = is_rival(found, best, units).any(axis=1)
-            self.tried_all[rows] = ~np.any((found.status <= enough.status) & (found.value < enough.value), axis=1)
+            self.tried_all[rows] = ~np.any(enough.is_met(found), axis=1)
             self.is_best[rows] = self.tried_all[rows] | (best.value[:, 0] < unbeatable(system).value)
             waiting[rows] = found.status[:, 0] == Status.INACCURATE
         return np.any(np.abs(self.params - before) > 1e-8, axis=1)
@@ -217,9 +227,9 @@ class _Work:
         quick = self.job.quick.problem.nodes
         for nodes in np.unique(self.nodes[wanted]).tolist() or [quick] * (not self.measures):
             chunk = self.chunk if nodes == quick else self.chunk.with_nodes(nodes)
-            run = self.run if nodes <= self.job.careful.problem.nodes else _Run(False)
+            run = self.run if nodes <= self.job.careful.problem.nodes else _Run(Effort.NONE)
             rows = wanted & (self.nodes == nodes)
-            for name, values in _to_host(run(measure_chunk, chunk.measured_on, self.params, _on_cpu())).items():
+            for name, values in _to_host(run.stage(measure_chunk, chunk.measured_on, self.params)).items():
                 self.measures.setdefault(name, values)[rows] = values[rows]
 
 
@@ -232,17 +242,17 @@ class Remeasure:
     params: np.ndarray
     slow: np.ndarray
     chunk_size: int = static()
-    long: bool = static(default=False)
+    effort: Effort = static(default=Effort.NONE)
 
     def __call__(self, replicates: np.ndarray) -> Results:
-        run, numbers = _Run(self.long), filled(replicates, self.chunk_size)
+        run, numbers = _Run(self.effort), filled(replicates, self.chunk_size)
         chunk, params, count = self.quick.chunk(numbers, run), np.asarray(self.params)[numbers], len(replicates)
-        values = np.array(run(measure_chunk, chunk.measured_on, params, _on_cpu())["values"])[:count]
+        values = np.array(run.stage(measure_chunk, chunk.measured_on, params)["values"])[:count]
         slow, nodes = np.asarray(self.slow)[replicates], self.careful.problem.nodes
         if slow.any() and nodes != self.quick.problem.nodes:
-            found = run(measure_chunk, chunk.with_nodes(nodes).measured_on, params, _on_cpu())
+            found = run.stage(measure_chunk, chunk.with_nodes(nodes).measured_on, params)
             values[slow] = np.asarray(found["values"])[:count][slow]
         if len(overflowing := _overflowing(chunk, count)):
-            roomy = replace(self, quick=self.careful, chunk_size=OVERFLOWING, long=False)
+            roomy = replace(self, quick=self.careful, chunk_size=OVERFLOWING, effort=Effort.NONE)
             values[overflowing] = run_serially(roomy, replicates[overflowing])["values"]
         return {"values": values}

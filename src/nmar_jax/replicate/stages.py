@@ -62,7 +62,7 @@ def _refine_chunk(batch: Batch[Posed], sampled: Array | None, anchor: Anchor, on
         group = 1
     guesses = jnp.tile(anchor.solution.params, (batch.size, 1))
     if anchor.counts is not None and anchor.influence is not None and sampled is not None:
-        guesses += (sampled - anchor.counts) @ anchor.influence
+        guesses += sampled @ anchor.influence - anchor.counts @ anchor.influence
 
     def one(posed: Posed, guess: Array) -> tuple[Array, Array]:
         problem = with_rows_first(posed[0]) if on_cpu and lanes > 1 and sampled is not None else posed[0]
@@ -100,6 +100,6 @@ def measure_one(drawn: Drawn, params: Float[Array, " p"]) -> dict[str, Array]:
 
 
 # Most of the time goes into Newton's steps, so the others gain little from the compiler's slowest passes.
-refine_chunk = Program(_refine_chunk, static=(3,), effort=Effort.STRONG)
+refine_chunk = Program(_refine_chunk, static=(3,))
 measure_chunk = Program(_measure_chunk, static=(2,), effort=Effort.LIGHT)
 search_chunk = Program(_search_chunk, static=(5,), effort=Effort.LIGHT)

@@ -9,6 +9,7 @@ import pandas as pd
 from jax import Array
 
 from nmar_jax.core import abilities
+from nmar_jax.core.compile.effort import Effort
 from nmar_jax.core.compile.programs import program
 from nmar_jax.core.compile.pytrees import pytree, static
 from nmar_jax.core.solvers.solution import Solution, Status
@@ -126,7 +127,7 @@ class Nested:
         source, params = self.outer.careful if results["slow"][row] else self.outer.quick, results["params"][row]
         quick, careful, anchor, observed = _set_up(source, self.outer.careful.problem, inner, replicate, params)
         chunk_size = min(32, inner.count, Options().chunk_for(cells(quick)))
-        job = Refit(quick, careful, anchor, chunk_size, long=self.long, very_long=self.long)
+        job = Refit(quick, careful, anchor, chunk_size, effort=Effort.FULL if self.long else Effort.NONE)
         found = run_serially(job, np.arange(inner.count))
         usable = found["status"] <= Status.BOUNDARY
         results["inner_failed"][row] += np.sum(~usable)

@@ -24,7 +24,7 @@ from nmar_jax.models.base import Model, Prepared, checked_models
 from nmar_jax.replicate.checkpoints.fingerprint import describe
 from nmar_jax.replicate.checkpoints.folder import Checkpoint, Folder, open_checkpoint, saved_seed
 from nmar_jax.replicate.checkpoints.revisions import revised
-from nmar_jax.replicate.refit import CENTRING, Refit, is_long
+from nmar_jax.replicate.refit import CENTRING, Refit, effort_for, is_long
 from nmar_jax.replicate.resampling.schemes import seed_key
 from nmar_jax.replicate.resampling.sources import Regenerated, cells
 from nmar_jax.replicate.running.job import Job, Results
@@ -110,8 +110,8 @@ def _job(pilot: Pilot, name: str, model: Model, request: _Request) -> tuple[Job,
     quick = Regenerated(solved.quick_problem, *rest, request.sizes)
     careful = Regenerated(solved.careful_problem, *rest, Sizes(*[request.most_rows] * 3))
     size, parameters = cells(quick), len(solved.solution.params)
-    chunk_size, long = request.options.chunk_for(size, request.count), is_long(request.count, size, parameters)
-    outer = Refit(quick, careful, Anchor(solved.solution), chunk_size, fresh=True, long=long)
+    chunk_size, effort = request.options.chunk_for(size, request.count), effort_for(request.count, size, parameters)
+    outer = Refit(quick, careful, Anchor(solved.solution), chunk_size, fresh=True, effort=effort)
     if request.bootstrap is None and request.goodness_of_fit is None:
         return outer, names, len(prepared.labels), None
 

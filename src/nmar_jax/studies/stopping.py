@@ -7,10 +7,10 @@ from numbers import Real
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-import pandas as pd
 
 from nmar_jax.errors import NmarError, require_choice, suggestion, warn
-from nmar_jax.studies.study import Run, summarised
+from nmar_jax.studies.measures import Columns, summarised
+from nmar_jax.studies.study import Run
 
 Targets: TypeAlias = Mapping[str, float | Mapping[str, float]]
 
@@ -59,11 +59,11 @@ def _targets(asked: object) -> list[_Target]:
     return found
 
 
-def _error(draws: pd.DataFrame, measure: str) -> float | None:
+def _error(draws: Columns, measure: str) -> float | None:
     """Give a measure's Monte Carlo error, or None if it needs a truth that the scenario does not state."""
-    if measure in ("bias", "rmse", "coverage") and draws["truth"].isna().all():
+    if measure in ("bias", "rmse", "coverage") and np.isnan(draws["truth"]).all():
         return None
-    if (solved := int(draws["estimate"].count())) < 2:
+    if (solved := int(np.sum(~np.isnan(draws["estimate"])))) < 2:
         return math.inf
     summary = summarised(draws)
     if measure in SHARES:
@@ -107,7 +107,7 @@ class Stopping:
             usual = run.quantities[: len(run.quantities) - run.parameters]
             for column, name in enumerate(run.quantities):
                 is_wanted = name in usual if target.quantity is None else name == target.quantity
-                if is_wanted and (error := _error(run.quantity(column, self.level), target.measure)) is not None:
+                if is_wanted and (error := _error(run.columns(column, self.level), target.measure)) is not None:
                     account = f"For {label}, the {target.measure} of {name} has a Monte Carlo error of {error:.3g}"
                     gaps.append(_Gap(error / target.mcse, f"{account}, not {target.mcse:g}."))
         if not gaps:

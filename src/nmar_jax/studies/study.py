@@ -13,6 +13,7 @@ from nmar_jax.inference.results import wald_p_value
 from nmar_jax.inference.sections import Displayed, Section
 from nmar_jax.models.abilities import FitTests
 from nmar_jax.replicate.running.job import Results
+from nmar_jax.studies.measures import share, summarised
 from nmar_jax.studies.paired import differences
 
 _BOOTSTRAP = ("bootstrap_se", "bootstrap_low", "bootstrap_high")
@@ -29,27 +30,31 @@ class Run:
     tests: FitTests | None
     results: Results
 
-    def quantity(self, column: int, level: float) -> pd.DataFrame:
+    def columns(self, column: int, level: float) -> dict[str, np.ndarray]:
         """NaN in the replicates that failed. On the boundary some parameters are infinite, so all count as failed."""
         results = self.results
         worst = Status.CONVERGED if column >= len(self.quantities) - self.parameters else Status.BOUNDARY
         names = ["estimate", "se", *(name for name in _BOOTSTRAP if name in results)]
-        table = pd.DataFrame({name: results[name][:, column] for name in names})
-        table[(results["status"] > worst) | ~np.isfinite(table["estimate"] + table["se"])] = np.nan
+        usable = np.isfinite([results["estimate"][:, column], results["se"][:, column]]).all(axis=0)
+        usable &= results["status"] <= worst
+        estimate, se, *more = (np.where(usable, results[name][:, column], np.nan) for name in names)
         degrees, position = np.unique(
             results["df"][:, column] if results["df"].ndim > 1 else results["df"], return_inverse=True
         )
-        margin = stdtrit(degrees, (1 + level) / 2)[position] * table["se"]
-        table.insert(2, "ci_low", table["estimate"] - margin)
-        table.insert(3, "ci_high", table["estimate"] + margin)
-        status = pd.Categorical.from_codes(results["status"], [status.label for status in Status])
-        table = table.assign(truth=results["truth"][:, column], status=status, weak=results["weak"])
+        margin = stdtrit(degrees, (1 + level) / 2)[position] * se
+        found = {"estimate": estimate, "se": se, "ci_low": estimate - margin, "ci_high": estimate + margin}
+        found |= dict(zip(names[2:], more, strict=True))
+        found |= {"truth": results["truth"][:, column], "status": results["status"], "weak": results["weak"]}
         if "inner_failed" in results:
-            table["inner_failed"] = results["inner_failed"][:, column]
+            found["inner_failed"] = results["inner_failed"][:, column]
         if "robust_ends" in results and results["robust_columns"][0, column]:
-            table[["robust_low", "robust_high"]] = results["robust_ends"][:, column]
-            table["robust_open"] = results["robust_open"]
-        return table.rename_axis("replicate")
+            found["robust_low"], found["robust_high"] = results["robust_ends"][:, column].T
+            found["robust_open"] = results["robust_open"]
+        return found
+
+    def quantity(self, column: int, level: float) -> pd.DataFrame:
+        status = pd.Categorical.from_codes(self.results["status"], [status.label for status in Status])
+        return pd.DataFrame(self.columns(column, level) | {"status": status}).rename_axis("replicate")
 
     def test_draws(self) -> dict[str, pd.DataFrame]:
         results, found = self.results, {}
@@ -71,73 +76,6 @@ class Run:
         }
 
 
-def _share(hits: pd.Series, known: bool = True) -> tuple[float, float]:
-    """A share and its Monte Carlo error."""
-    share = hits.mean() if known else np.nan
-    return share, np.sqrt(share * (1 - share) / max(len(hits), 1))
-
-
-def summarised(draws: pd.DataFrame) -> dict[str, float]:
-    """Give a row of a study's table, with Monte Carlo errors by the delta method."""
-    kept = draws[draws["estimate"].notna()]
-    count, known = max(len(kept), 1), bool(draws["truth"].notna().any())
-    error = kept["estimate"] - kept["truth"]
-    # Where the truth changes from one replicate to the next, the spread that matters is that of the error.
-    centred = error - error.mean() if known else kept["estimate"] - kept["estimate"].mean()
-    spread, rmse = centred.std(), np.sqrt((error**2).mean())
-    coverage = _share((kept["ci_low"] <= kept["truth"]) & (kept["truth"] <= kept["ci_high"]), known)
-    summary = {
-        "truth": draws["truth"].mean(),
-        "mean": kept["estimate"].mean(),
-        "bias": error.mean(),
-        "empirical_se": spread,
-        "mean_se": kept["se"].mean(),
-        "rmse": rmse,
-        "coverage": coverage[0],
-        "failed": len(draws) - len(kept),
-        "weak": int(kept["weak"].sum()),
-    }
-    if "bootstrap_se" in kept:
-        covered = (kept["bootstrap_low"] <= kept["truth"]) & (kept["truth"] <= kept["bootstrap_high"])
-        summary |= {
-            "bootstrap_se": np.sqrt((kept["bootstrap_se"] ** 2).mean()),
-            "bootstrap_coverage": _share(covered, known)[0],
-        }
-    if "robust_low" in draws:
-        # These need no fit, so every replicate counts, and an empty set is a miss.
-        covered = (draws["robust_low"] <= draws["truth"]) & (draws["truth"] <= draws["robust_high"])
-        summary |= {
-            "robust_coverage": _share(covered, known)[0],
-            "robust_length": (draws["robust_high"] - draws["robust_low"]).mean(),
-            "robust_open": int(draws["robust_open"].sum()),
-        }
-    if "inner_failed" in kept:
-        summary["inner_failed"] = int(kept["inner_failed"].sum())
-    with np.errstate(invalid="ignore", divide="ignore"):
-        summary |= {
-            "bias_mcse": spread / np.sqrt(count),
-            "empirical_se_mcse": np.float64((centred**2).std()) / (2 * spread * np.sqrt(count)),
-            "rmse_mcse": np.float64((error**2).std()) / (2 * rmse * np.sqrt(count)),
-            "coverage_mcse": coverage[1],
-        }
-    return summary | _interval_measures(kept, centred) | {"replicates": len(draws)}
-
-
-def _interval_measures(kept: pd.DataFrame, centred: pd.Series) -> dict[str, float]:
-    """Bias-eliminated coverage is that of the truth plus the bias (Morris, White and Crowther 2019)."""
-    length = kept["ci_high"] - kept["ci_low"]
-    measures = {
-        "length": (length.mean(), length.sem()),
-        "bias_eliminated_coverage": _share((kept["estimate"] - centred).between(kept["ci_low"], kept["ci_high"])),
-    }
-    if "bootstrap_low" in kept:
-        length = kept["bootstrap_high"] - kept["bootstrap_low"]
-        measures["bootstrap_length"] = length.mean(), length.sem()
-    return {
-        name + end: value for name, pair in measures.items() for end, value in zip(("", "_mcse"), pair, strict=True)
-    }
-
-
 class Study(Displayed):
     """The result of `simulate`. Its frames are indexed by any grid's parameters, and then by the model's name.
 
@@ -157,7 +95,7 @@ class Study(Displayed):
     @cached_property
     def table(self) -> pd.DataFrame:
         """One row per model and quantity. Replicates that failed are counted, and left out of the other columns."""
-        rows = {key: summarised(run.quantity(column, self.level)) for key, (run, column) in self._quantities().items()}
+        rows = {key: summarised(run.columns(column, self.level)) for key, (run, column) in self._quantities().items()}
         return self._frame(rows, "quantity")
 
     @cached_property
@@ -202,8 +140,8 @@ class Study(Displayed):
         rows = {}
         for key, part in self._test_parts().items():
             p_values = part["p_value"].dropna()
-            share, error = _share(p_values <= 1 - self.level + 1e-12)
-            rows[key] = {"rejected": share, "rejected_mcse": error, "failed": len(part) - len(p_values)}
+            rejected, error = share(p_values.to_numpy() <= 1 - self.level + 1e-12)
+            rows[key] = {"rejected": rejected, "rejected_mcse": error, "failed": len(part) - len(p_values)}
         return self._frame(rows, "test").reindex(columns=["rejected", "rejected_mcse", "failed"])
 
     def _sections(self) -> list[Section]:

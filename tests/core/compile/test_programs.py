@@ -90,6 +90,7 @@ def test_a_change_of_the_source_is_noticed(new_process, tmp_path, monkeypatch, c
     FACTOR(np.eye(3))
     new_process()
     monkeypatch.setattr(identity, "_SOURCE_AT_IMPORT", "another release")
+    monkeypatch.setattr(identity, "_CHANGES_AT_IMPORT", identity._CHANGES_AT_IMPORT[::-1])
     FACTOR(np.eye(3))
     assert compilations.count("jit(factor)") == 2
     # The files no longer are what this process imported, so it must not store programs under either's name.

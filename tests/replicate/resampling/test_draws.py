@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 
-from nmar_jax.core.compile.threefry import random_words
+from nmar_jax.core.compile.rewriting.threefry import random_words
 from nmar_jax.replicate.resampling.draws import tally
 
 

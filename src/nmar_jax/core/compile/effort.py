@@ -19,7 +19,6 @@ class Effort(IntEnum):
     NONE = 0
     LIGHT = 1
     STRONG = 2
-    """This adds the widest vectors."""
     FULL = 3
     """This takes XLA's newer code generator, which is twice as slow, for code that is up to a quarter faster."""
 
@@ -39,7 +38,7 @@ def compiler_options(effort: Effort, device: jax.Device, jaxpr: Jaxpr) -> dict[s
         return {}
     options: dict[str, Any] = {"xla_backend_optimization_level": min(int(effort), 2)}
     options["xla_cpu_parallel_codegen_split_count"] = 1 if effort is Effort.NONE else min(usable_cores(), 4)
-    if effort >= Effort.STRONG:
+    if effort > Effort.NONE:
         options["xla_cpu_prefer_vector_width"] = 512
     # The older code generator, where it is still there, does not vectorise a kernel that overwrites its operand.
     is_quick = effort < Effort.STRONG or (effort is Effort.STRONG and _longest_formula(jaxpr) < LONG_FORMULA)

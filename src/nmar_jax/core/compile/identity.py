@@ -76,18 +76,25 @@ def digest(description: object) -> str:
 
 def _source() -> str:
     found = hashlib.sha256()
-    for path in sorted(PACKAGE.rglob("*.py")):
-        with suppress(OSError):
-            found.update(path.relative_to(PACKAGE).as_posix().encode() + path.read_bytes())
+    for path in _FILES:
+        with suppress(OSError), open(path, "rb", buffering=0) as file:
+            found.update(os.fsencode(path.removeprefix(str(PACKAGE))) + file.read())
     return found.hexdigest()
 
 
-_SOURCE_AT_IMPORT = _source()
+def _last_changes() -> list[tuple[int, ...]]:
+    with suppress(OSError):
+        return [(status.st_mtime_ns, status.st_ctime_ns, status.st_size) for status in map(os.stat, _FILES)]
+    return []
+
+
+_FILES = sorted(os.path.join(at, name) for at, _, names in os.walk(PACKAGE) for name in names if name.endswith(".py"))
+_CHANGES_AT_IMPORT, _SOURCE_AT_IMPORT = _last_changes(), _source()
 
 
 def source_is_as_imported() -> bool:
     """False after an upgrade or an edit under a running process, and where the package came without its source."""
-    return _source() == _SOURCE_AT_IMPORT != hashlib.sha256().hexdigest()
+    return bool(_FILES) and (_last_changes() == _CHANGES_AT_IMPORT != [] or _source() == _SOURCE_AT_IMPORT)
 
 
 @cache

@@ -24,7 +24,7 @@ from nmar_jax.core.compile.effort import Effort, compiler_options
 from nmar_jax.core.compile.identity import Identified, Unidentifiable, describe, digest, source_is_as_imported
 from nmar_jax.core.compile.lapack import load_kernels
 from nmar_jax.core.compile.precision import in_float64
-from nmar_jax.core.compile.simplify import simplified
+from nmar_jax.core.compile.rewriting.simplify import ALWAYS, FOR_SPEED, simplified
 from nmar_jax.core.compile.store import Store, open_store
 
 Serialised = tuple[bytes, PyTreeDef, PyTreeDef]
@@ -129,8 +129,9 @@ def _lowered(key: Key, store: Store | None) -> tuple[Callable[[], Compiled], Loa
     if store is not None and jax.config.values["jax_compilation_cache_dir"]:
         # A program that came out of JAX's own cache is serialised without its machine code. A new name never does.
         flat.__name__ += f"_{os.urandom(8).hex()}"
+    rules = FOR_SPEED if key.effort > Effort.NONE and key.device.platform == "cpu" else ALWAYS
     with without_collecting(), _without_tracebacks(), jax.default_device(key.device):
-        traced = simplified(jax.make_jaxpr(of_leaves)(*shapes))
+        traced = simplified(jax.make_jaxpr(of_leaves)(*shapes), rules)
         lowered = jax.jit(flat).lower(*shapes)
     loaded = Loaded(structures[0], [(result.shape, result.dtype) for result in lowered.out_info])
     return partial(lowered.compile, compiler_options(key.effort, key.device, traced.jaxpr)), loaded

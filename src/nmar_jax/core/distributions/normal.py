@@ -85,3 +85,22 @@ def log_cdf(x: Array) -> Array:
 @log_cdf.defjvp
 def _log_cdf_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     return log_cdf(primals[0]), mills(primals[0]) * tangents[0]
+
+
+@jax.custom_jvp
+@jax.jit
+def cdf_ratio(x: Array, other: Array) -> Array:
+    """Compute cdf(x) / cdf(other), even where both underflow. Logarithms would keep XLA from vectorising it."""
+
+    def split(at: Array) -> tuple[Array, Array]:
+        ratio = _tail_ratio(at)
+        return jnp.where(at > 0, 0.0, -(at**2) / 2 - LOG_ROOT_TWO_PI), jnp.where(at > 0, 1 - density(at) * ratio, ratio)
+
+    (exponent, factor), (other_exponent, other_factor) = split(x), split(other)
+    return jnp.exp(exponent - other_exponent) * factor / other_factor
+
+
+@cdf_ratio.defjvp
+def _cdf_ratio_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    ratio = cdf_ratio(*primals)
+    return ratio, ratio * (mills(primals[0]) * tangents[0] - mills(primals[1]) * tangents[1])

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from nmar_jax.core.compile.pytrees import AnyArray
-from nmar_jax.core.sums.index_sums import computed_once
+from nmar_jax.core.compile.rewriting.once import computed_once
 
 MOST_HERMITE = 32
 """With more nodes than this, equal spacing copes better with an integrand that turns sharply."""

@@ -1,5 +1,6 @@
 """A normal outcome given that correlated latent normals lie below bounds, as in Heckman's model."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -32,12 +33,13 @@ class Selected(Tilted):
     bounds: Float[Array, "m k"] | None = None
     loadings: Float[Array, "m k"] | None = None
 
-    def _cumulant(self, at: Array) -> Array:
-        """The log of the moment-generating function."""
-        own = self.index * at + jnp.exp(2 * self.extra) * at**2 / 2
+    def _generating(self, at: Array, shift: Array) -> Array:
+        """The moment-generating function, times exp(shift)."""
+        own = jnp.exp(shift + self.index * at + jnp.exp(2 * self.extra) * at**2 / 2)
         if self.tilt is None or self.bounds is None or self.loadings is None:
             return own
-        return own + jnp.sum(normal.log_cdf(self.bounds - self.loadings * at) - normal.log_cdf(self.bounds), axis=-1)
+        pairs = zip(self.bounds.T, self.loadings.T, strict=True)
+        return math.prod((normal.cdf_ratio(bound - loading * at, bound) for bound, loading in pairs), start=own)
 
     def mean(self) -> Array:
         back: Any = self.outcome
@@ -45,7 +47,7 @@ class Selected(Tilted):
             return super().mean()
 
         def generating(at: Array) -> Array:
-            return jnp.exp(back.centre * at + self._cumulant(back.unit * at))
+            return self._generating(back.unit * at, back.centre * at)
 
         return derivative(generating, back.power, jnp.asarray(float(back.power == 0)))
 

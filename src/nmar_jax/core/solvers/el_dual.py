@@ -4,9 +4,10 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from nmar_jax.core.compile.rewriting.products import combination
 from nmar_jax.core.solvers.descent import Local, downhill_step, minimise
 from nmar_jax.core.solvers.solution import Solution, Status
-from nmar_jax.core.sums.index_sums import columns, combination, cross_product
+from nmar_jax.core.sums.index_sums import columns, cross_product
 
 SETTLED_GAIN = 1e-13
 """One more Newton step is always taken, which about squares this."""

@@ -123,6 +123,9 @@ class Enough(NamedTuple):
     status: int
     value: float = np.inf
 
+    def is_met(self, found: Solution) -> Bool[AnyArray, "..."]:
+        return (found.status <= self.status) & (found.value < self.value)
+
 
 EVERY_START = Enough(-1)
 
@@ -150,8 +153,7 @@ def search_in_turn(
     def advance(state: tuple[Array, Solution]) -> tuple[Array, Solution]:
         turn, solution = state[0], one(starts[state[0]])
         found = jax.tree.map(lambda whole, part: whole.at[turn].set(part), state[1], solution)
-        done = (solution.status <= enough.status) & (solution.value < enough.value)
-        left = (order > turn) & ~repeats & ~done & ((order < own) | ~found.usable.any())
+        left = (order > turn) & ~repeats & ~enough.is_met(solution) & ((order < own) | ~found.usable.any())
         return jnp.min(jnp.where(left, order, len(starts))), found
 
     blank = jax.tree.map(lambda part: jnp.zeros((len(starts), *part.shape), part.dtype), one.eval_shape(starts[0]))
@@ -207,8 +209,10 @@ def prepare_searches(problem: Problem, multiplicity: Multiplicity) -> Solution:
     return _search.running_long(_runs_long(problem)).prepare(problem, multiplicity, np.zeros(starts.shape[1]))
 
 
-def searches(problem: Problem, multiplicity: Multiplicity, *, optimiser: Optimiser | None = None) -> list[Solution]:
-    """The result of a search from each of the system's starts."""
+def searches(
+    problem: Problem, multiplicity: Multiplicity, *, optimiser: Optimiser | None = None, enough: Enough = EVERY_START
+) -> list[Solution]:
+    """The result of a search from each of the system's starts. A small problem stops once one is `enough`."""
     prepare_searches(problem, multiplicity)
     starts = {start.tobytes(): start for start in np.asarray(_starts(problem, multiplicity))}.values()
     moved = starts if optimiser is None else [optimiser(problem, multiplicity, start) for start in starts]
@@ -219,10 +223,15 @@ def searches(problem: Problem, multiplicity: Multiplicity, *, optimiser: Optimis
         with jax.default_device(device):
             return jax.device_get(_search.running_long(_runs_long(problem))(problem, multiplicity, start))
 
-    if problem.system.work(problem) < SHARED_SEARCH:
-        return list(map(one, moved))
-    with ThreadPoolExecutor(usable_cores()) as pool:
-        return list(pool.map(one, moved))
+    if problem.system.work(problem) >= SHARED_SEARCH:
+        with ThreadPoolExecutor(usable_cores()) as pool:
+            return list(pool.map(one, moved))
+    found = []
+    for solution in map(one, moved):
+        found.append(solution)
+        if enough.is_met(solution):
+            break
+    return found
 
 
 def accurate_searches(problem: Problem, attempt: Callable[[Problem], list[Solution]]) -> tuple[Problem, list[Solution]]:

@@ -5,10 +5,9 @@ coefficients act only through a few linear indices, one pass per index is enough
 the products of the columns is the Jacobian, and over a batch of replicates that is one matrix product.
 """
 
-import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import partial
 from itertools import combinations_with_replacement
 from typing import Any, NamedTuple
 
@@ -20,11 +19,10 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Float, PyTree
 
 from nmar_jax.core.compile.pytrees import AnyArray, Tree, constant
+from nmar_jax.core.compile.rewriting.products import combination
 
 PRODUCT_BYTES = 2**25
 """Column products are stored only while they fit in this much memory. Beyond it, reading them is the slower way."""
-
-MOST_WRITTEN_OUT = 24
 
 FEW_PRODUCTS = 64
 """Up to this many are worth storing even for one replicate, since a matrix product this narrow is slow."""
@@ -115,28 +113,6 @@ def cross_product(weight: Float[Array, " n"], terms: Columns, a: int, b: int) ->
 def weighted(weight: Float[Array, " n"], value: Float[Array, " n"]) -> Float[Array, " n"]:
     """Multiply values by weights, so that a row of weight zero gives zero even if its value has overflowed."""
     return jnp.where(weight != 0, weight * value, 0.0)
-
-
-@jax.custom_jvp
-def computed_once(values: Array) -> Array:
-    """Return the values, divided by ones. XLA repeats cheap operations in each use of a result, but not a division.
-
-    The ones depend on the values, or XLA would multiply by their reciprocal instead.
-    """
-    return jax.lax.div(values, jax.lax.select(jax.lax.ne(values, values), values, jax.lax.full_like(values, 1)))
-
-
-@computed_once.defjvp
-def _computed_once_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return computed_once(*primals), tangents[0]
-
-
-def combination(coefficients: Float[Array, " a"], across: Float[Array, "a n"]) -> Float[Array, " n"]:
-    """Compute `coefficients @ across`. A few terms are written out, so that XLA fuses them with what follows."""
-    if 0 < len(coefficients) <= MOST_WRITTEN_OUT:
-        total = reduce(operator.add, map(operator.mul, coefficients, across))
-        return total if len(coefficients) <= 4 else computed_once(total)
-    return coefficients @ across
 
 
 def linear_indices(coefficients: Sequence[Array | None], terms: Columns) -> tuple[Any, ...]:

@@ -24,7 +24,7 @@ from nmar_jax.inference.replicates.studentising import replicate_variance
 from nmar_jax.inference.replicates.weights import require_weights, weights_frame
 from nmar_jax.inference.sections import Section
 from nmar_jax.inference.summary import estimate_sections
-from nmar_jax.replicate.refit import VERY_MANY, Refit, Remeasure, is_long
+from nmar_jax.replicate.refit import Refit, Remeasure, effort_for
 from nmar_jax.replicate.resampling.sources import cells
 from nmar_jax.replicate.running.job import Results
 from nmar_jax.replicate.running.runner import Options, run_batches
@@ -142,8 +142,8 @@ class Replicates(Estimands):
             quick, careful = self._plan.sources(statistic)
             slow = results["slow"] & self._usable
             size, params = cells(quick), results["params"]
-            long = is_long(len(self), size, params.shape[1])
-            job = Remeasure(quick, careful, params, slow, self._options.chunk_for(size, len(self)), long)
+            effort = effort_for(len(self), size, params.shape[1])
+            job = Remeasure(quick, careful, params, slow, self._options.chunk_for(size, len(self)), effort)
             results = run_batches(job, len(self), self._options, "Estimates")
         return np.where(self._usable[:, None], results["values"], np.nan)
 
@@ -333,10 +333,8 @@ def refit(
     """Solve every replicate, and report those that fail. `meanwhile` is called while the programs compile."""
     (quick, careful), anchor = plan.sources(statistic), plan.anchor()
     size = cells(quick)
-    long = is_long(plan.count, size, len(anchor.solution.params))
-    job = Refit(
-        quick, careful, anchor, options.chunk_for(size, plan.count), long=long, very_long=plan.count >= VERY_MANY
-    )
+    effort = effort_for(plan.count, size, len(anchor.solution.params))
+    job = Refit(quick, careful, anchor, options.chunk_for(size, plan.count), effort=effort)
     if meanwhile is not None and options.executor is None:
         job.prepare()
         meanwhile()

@@ -6,7 +6,7 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from nmar_jax.core.compile.pytrees import AnyArray
-from nmar_jax.core.compile.threefry import random_words
+from nmar_jax.core.compile.rewriting.threefry import random_words
 
 
 def tally(size: int, *drawn: Int[Array, " n"]) -> Int[Array, " size"]:

@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 
 from nmar_jax.core.compile.padding import pad
 from nmar_jax.core.compile.pytrees import AnyArray
-from nmar_jax.core.compile.threefry import random_words
+from nmar_jax.core.compile.rewriting.threefry import random_words
 from nmar_jax.core.variance.sandwich import Stage
 from nmar_jax.replicate.resampling.draws import tally
 

@@ -6,7 +6,7 @@ from jax.extend.core import jaxpr_as_fun, subjaxprs
 
 from nmar_jax.core.compile.effort import Effort, compiler_options
 from nmar_jax.core.compile.precision import in_float64
-from nmar_jax.core.compile.simplify import simplified
+from nmar_jax.core.compile.rewriting.simplify import simplified
 from nmar_jax.core.distributions import normal
 
 TABLE = np.arange(3.0)

@@ -4,13 +4,14 @@ There JAX's own keeps its rounds in a loop, which passes over memory in each and
 """
 
 import math
+from collections.abc import Callable
 from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, JaxprEqn
+from jax.extend.core import JaxprEqn
 from jaxtyping import UInt32
 
 FEWEST_WORDS = 64
@@ -33,8 +34,8 @@ def random_words(key: Array, count: int) -> tuple[UInt32[Array, "*keys count"], 
     return low, high
 
 
-def written_out(equation: JaxprEqn) -> ClosedJaxpr | None:
-    """Give a trace with the same result, if the operation draws many bits from Threefry keys."""
+def written_out(equation: JaxprEqn) -> Callable[[Array], Array] | None:
+    """Give a function with the same result, if the operation draws many bits from Threefry keys."""
     if equation.primitive.name != "random_bits" or equation.params.get("num_streams", 1) != 1:
         return None
     with equation.ctx.manager:
@@ -48,4 +49,4 @@ def written_out(equation: JaxprEqn) -> ClosedJaxpr | None:
         low, high = (half.reshape(*key.shape, *shape) for half in random_words(key, math.prod(shape)))
         return low ^ high if width == 32 else high.astype(np.uint64) << np.uint64(32) | low.astype(np.uint64)
 
-    return jax.make_jaxpr(bits)(keys)
+    return bits

@@ -1,0 +1,1 @@
+"""Traces are rewritten into forms that compute the same, and that XLA compiles sooner or better."""
