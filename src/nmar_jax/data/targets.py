@@ -88,10 +88,11 @@ def _targets(rows: Rows, coding: Coding, sources: tuple[Source | None, ...], sca
 
     means, totals = (xp.asarray(list(part), dtype=float) for part in zip(*map(mean_and_total, sources), strict=True))
     estimated = [column for column, source in enumerate(sources) if source is None and coding.columns[column]]
+    scaled = scaling.apply(xp.where(np.isin(np.arange(len(sources)), estimated), scaling.centre, means))
     if estimated:
-        placed = np.eye(len(sources))[estimated]
-        means = means * (1 - placed.sum(axis=0)) + coding.select(estimated).evaluate(rows, xp, rows.shape) @ placed
-    scaled, is_turned = scaling.apply(means), bool(estimated) and len(sources) <= NARROW
+        own = Scaling(*(part[np.array(estimated)] for part in scaling))
+        scaled = scaled + own.apply(coding.select(estimated).evaluate(rows, xp, rows.shape))
+    is_turned = bool(estimated) and len(sources) <= NARROW
     return Targets(scaled.T.copy() if is_turned else scaled, totals @ scaling.rotation, is_turned)
 
 

@@ -30,11 +30,13 @@ from nmar_jax.core.statistics import Statistic
 from nmar_jax.core.system import Multiplicity, Problem, RowUse
 from nmar_jax.core.variance.identification import Identification, assess
 from nmar_jax.core.variance.sandwich import (
+    AnyDesign,
     Design,
     ReplicatedDesign,
     Stage,
     covariance,
     params_derivative,
+    plainest,
     total_derivative,
     unit_influence,
     unless_modelled,
@@ -88,7 +90,7 @@ def _describe(problem: Problem, multiplicity: Multiplicity, params: Array) -> tu
 
 
 @program
-def _covariances(point: Point, design: Design | ReplicatedDesign) -> tuple[Array, Array, Identification]:
+def _covariances(point: Point, design: AnyDesign) -> tuple[Array, Array, Identification]:
     _, of_reported = total_derivative(lambda system, params: system.reported(params), *point)
     reported = unless_modelled(covariance(design, of_reported), point.problem.bind(point.multiplicity), point.params)
     return covariance(design, point.of_params), reported, assess(*point, design)
@@ -100,7 +102,7 @@ def _evaluate(point: Point, statistic: Statistic) -> Array:
 
 
 @program
-def _variances(point: Point, design: Design | ReplicatedDesign, statistic: Statistic, entries: Array) -> Array:
+def _variances(point: Point, design: AnyDesign, statistic: Statistic, entries: Array) -> Array:
     return jnp.sum(design.root(total_derivative(statistic, *point, entries)[1]) ** 2, axis=1)
 
 
@@ -168,7 +170,7 @@ class SolvedModel:
         point = Point(*posed, self._sized(_describe).prepare(*posed)[1])
         # All odds give a design of the right shapes. If there is none, the fit says so once it has the real ones.
         with suppress(NmarError):
-            self._sized(_covariances).prepare(point, self._padded_design(np.ones(self.respondents))[0])
+            self._sized(_covariances).prepare(point, plainest(self._padded_design(np.ones(self.respondents))[0]))
 
     @cached_property
     @in_float64
@@ -190,9 +192,10 @@ class SolvedModel:
 
     @cached_property
     @in_float64
-    def _design(self) -> tuple[Design | ReplicatedDesign, Freedom]:
+    def _design(self) -> tuple[Design | ReplicatedDesign, AnyDesign, Freedom]:
         design, source = self._padded_design(self.odds[: self.respondents])
-        return jax.device_put(design), Freedom(self.sample, source, self.survey.degrees_of_freedom)
+        freedom = Freedom(self.sample, source, self.survey.degrees_of_freedom)
+        return jax.device_put(design), jax.device_put(plainest(design)), freedom
 
     @property
     def design(self) -> Design | ReplicatedDesign:
@@ -200,7 +203,11 @@ class SolvedModel:
 
     @property
     def freedom(self) -> Freedom:
-        return self._design[1]
+        return self._design[2]
+
+    def summing(self, design: Design | None = None) -> AnyDesign:
+        """Give the survey's design or another, padded, in the cheapest form that gives its linearised variances."""
+        return self._design[1] if design is None else plainest(design.padded(*self.sizes[:2]))
 
     @cached_property
     def degrees_of_freedom(self) -> float:
@@ -209,7 +216,7 @@ class SolvedModel:
     @cached_property
     @in_float64
     def _uncertainty(self) -> tuple[np.ndarray, np.ndarray, Identification]:
-        return jax.device_get(self._sized(_covariances)(self.point, self.design))
+        return jax.device_get(self._sized(_covariances)(self.point, self.summing()))
 
     @property
     def covariance(self) -> np.ndarray:
@@ -277,12 +284,10 @@ class SolvedModel:
 
     def reported_covariance(self, design: Design | None = None) -> np.ndarray:
         """Under the survey's design or another, with NaN for any parameters that are infinite."""
-        found = (
-            self._uncertainty[1]
-            if design is None
-            else self._sized(_covariances)(self.point, design.padded(*self.sizes[:2]))[1]
+        uncertainty = (
+            self._uncertainty if design is None else self._sized(_covariances)(self.point, self.summing(design))
         )
-        found = np.array(found)
+        found = np.array(uncertainty[1])
         if self.on_boundary:
             step, to_reported = self.solution.step, self.described.to_reported
             infinite = np.abs(to_reported @ step) > 1e-4 * np.linalg.norm(to_reported, axis=1) * np.linalg.norm(step)
@@ -293,13 +298,13 @@ class SolvedModel:
         """Start compiling what a statistic of one entry and its variance need."""
         realised = self.realised(statistic)
         self._sized(_evaluate).prepare(self.point, realised)
-        self._sized(_variances).prepare(self.point, self.design, realised, np.arange(1))
+        self._sized(_variances).prepare(self.point, self.summing(), realised, np.arange(1))
 
     def evaluate(self, statistic: Statistic) -> np.ndarray:
         return np.array(self._sized(_evaluate)(self.point, self.realised(statistic)))
 
     def variances(self, statistic: Statistic, count: int, design: Design | None = None) -> np.ndarray:
         """The linearised variances of a statistic's `count` entries, under the survey's design or another."""
-        chosen = self.design if design is None else design.padded(*self.sizes[:2])
+        chosen = self.summing(design)
         block, width = partial(self._sized(_variances), self.point, chosen, self.realised(statistic)), min(count, BLOCK)
         return np.concatenate([np.asarray(block(first + np.arange(width))) for first in range(0, count, width)])[:count]

@@ -17,7 +17,6 @@ from jax.extend.core import jaxpr_as_fun
 from jax.stages import Compiled
 from jax.tree_util import PyTreeDef
 
-from nmar_jax.collecting import without_collecting
 from nmar_jax.core.compile import identity
 from nmar_jax.core.compile.cores import usable_cores
 from nmar_jax.core.compile.effort import Effort, compiler_options
@@ -26,6 +25,7 @@ from nmar_jax.core.compile.lapack import load_kernels
 from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.core.compile.rewriting.simplify import ALWAYS, FOR_SPEED, simplified
 from nmar_jax.core.compile.store import Store, open_store
+from nmar_jax.interpreter import unhindered
 
 Serialised = tuple[bytes, PyTreeDef, PyTreeDef]
 
@@ -109,6 +109,7 @@ def _without_tracebacks() -> AbstractContextManager[object]:
     return getattr(config, "traceback_in_locations_limit", nullcontext)(0)
 
 
+@unhindered
 def _lowered(key: Key, store: Store | None) -> tuple[Callable[[], Compiled], Loaded]:
     """Trace and lower a program, and give the function that compiles it."""
     structures, shapes = [], [jax.ShapeDtypeStruct(*shape) for shape in key.shapes]
@@ -130,7 +131,7 @@ def _lowered(key: Key, store: Store | None) -> tuple[Callable[[], Compiled], Loa
         # A program that came out of JAX's own cache is serialised without its machine code. A new name never does.
         flat.__name__ += f"_{os.urandom(8).hex()}"
     rules = FOR_SPEED if key.effort > Effort.NONE and key.device.platform == "cpu" else ALWAYS
-    with without_collecting(), _without_tracebacks(), jax.default_device(key.device):
+    with _without_tracebacks(), jax.default_device(key.device):
         traced = simplified(jax.make_jaxpr(of_leaves)(*shapes), rules)
         lowered = jax.jit(flat).lower(*shapes)
     loaded = Loaded(structures[0], [(result.shape, result.dtype) for result in lowered.out_info])

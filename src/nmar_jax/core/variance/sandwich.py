@@ -170,6 +170,22 @@ class ReplicatedDesign(NamedTuple):
 AnyDesign = Design | SimpleDesign | ReplicatedDesign
 
 
+def plainest(design: Design | ReplicatedDesign) -> AnyDesign:
+    """Give a design of NumPy's arrays as a `SimpleDesign` if it is one, since XLA sums by group one row at a time."""
+    if not isinstance(design, Design) or jax.tree.leaves(design._replace(stages=design.stages[1:])):
+        return design
+    stage = design.first
+    if stage.stratum_size is None or stage.centring is not None or stage.reach is not None:
+        return design
+    drawn, listed = stage.copies != 0, stage.counts != 0
+    is_by_row = np.all(stage.share[listed] == 1) and len(np.unique(stage.group[listed])) == listed.sum() == drawn.sum()
+    is_one_stratum = len(np.unique(stage.stratum[drawn])) == 1 and np.all(
+        stage.stratum_size[drawn] == stage.copies.sum()
+    )
+    is_simple = is_by_row and is_one_stratum and stage.copies.sum() >= 2 and not stage.fraction[drawn].any()
+    return SimpleDesign(stage.counts) if is_simple else design
+
+
 def unit_influence(derivative: Multiplicity, xp: ModuleType = jnp) -> Float[Array, "k n"]:
     """Give the effect on k results of sampling each row once more, from their derivatives by the multiplicities."""
     lacking = derivative.sampled.shape[1] - derivative.responded.shape[1]

@@ -74,8 +74,12 @@ class Coding:
             values = factor(position)
             return values if level is None else xp.where(values < 0, np.nan, values == level)
 
-        columns = [reduce(operator.mul, starmap(part, parts), xp.ones(shape)) for parts in self.columns]
-        return xp.stack(columns, axis=-1) if columns else xp.zeros((*shape, 0))
+        ones = xp.ones(shape)
+        columns = [reduce(operator.mul, starmap(part, parts), ones) for parts in self.columns]
+        if not columns:
+            return xp.zeros((*shape, 0))
+        # NumPy is several times quicker to copy columns whole than to interleave them.
+        return np.moveaxis(np.stack(columns), 0, -1) if xp is np else xp.stack(columns, axis=-1)
 
 
 @dataclass(frozen=True)
