@@ -42,7 +42,7 @@ INTEGRATION_TOLERANCE = 1e-7
 RIVAL_DEVIANCE = 6.0
 """Another solution is a rival if it fits less than this much worse, on the chi-square scale."""
 
-SHARED_SEARCH, LONG_SEARCH = 10_000, 100_000
+SHARED_SEARCH, LONG_SEARCH = 2_000, 100_000
 """The work in one evaluation from which a fit's searches run side by side, and from which they are optimised."""
 
 NUMBERS_PER_CELL = 10
@@ -212,7 +212,7 @@ def prepare_searches(problem: Problem, multiplicity: Multiplicity) -> Solution:
 def searches(
     problem: Problem, multiplicity: Multiplicity, *, optimiser: Optimiser | None = None, enough: Enough = EVERY_START
 ) -> list[Solution]:
-    """The result of a search from each of the system's starts. A small problem stops once one is `enough`."""
+    """The result of a search from each of the system's starts. They stop once one is `enough`."""
     prepare_searches(problem, multiplicity)
     starts = {start.tobytes(): start for start in np.asarray(_starts(problem, multiplicity))}.values()
     moved = starts if optimiser is None else [optimiser(problem, multiplicity, start) for start in starts]
@@ -223,7 +223,8 @@ def searches(
         with jax.default_device(device):
             return jax.device_get(_search.running_long(_runs_long(problem))(problem, multiplicity, start))
 
-    if problem.system.work(problem) >= SHARED_SEARCH:
+    may_stop = enough != EVERY_START and enough.value > -np.inf
+    if problem.system.work(problem) >= SHARED_SEARCH and not may_stop:
         with ThreadPoolExecutor(usable_cores()) as pool:
             return list(pool.map(one, moved))
     found = []
