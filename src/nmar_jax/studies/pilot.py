@@ -1,6 +1,7 @@
 """What a study learns from its first few replicates: the arrays' sizes, each model's template, and where to start."""
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
@@ -46,7 +47,16 @@ def _typical(counts: np.ndarray) -> np.ndarray:
     return mean + 3 * np.maximum(counts.std(axis=0) - np.sqrt(mean), 0.0)
 
 
-def capacities(scenarios: list[Simulator], seed: int, *, tight: bool) -> tuple[Sizes, int]:
+def capacities(scenarios: list[Simulator], seed: int, *, tight: bool) -> list[tuple[Sizes, int]]:
+    """Give each scenario its sizes. Those that can share compiled programs get the same."""
+    kinds, alike = [signature(scenario.sampler) for scenario in scenarios], defaultdict(list)
+    for kind, scenario in zip(kinds, scenarios, strict=True):
+        alike[kind].append(scenario)
+    sizes = {kind: _capacity(group, seed, tight) for kind, group in alike.items()}
+    return [sizes[kind] for kind in kinds]
+
+
+def _capacity(scenarios: list[Simulator], seed: int, tight: bool) -> tuple[Sizes, int]:
     """Sizes that nearly every replicate of these scenarios fits in, and one that all do."""
     most = 2 * math.ceil(max(len(scenario.units(seed, 0).count) for scenario in scenarios) / 2)
     if most <= SMALL and not tight:

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from nmar_jax.core.compile.padding import signature
 from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.units import Sizes
@@ -253,9 +252,7 @@ def simulate(
         asked |= {"goodness_of_fit": inner[1], "level": level}
         saved = _open(checkpoint, scenarios, named, seed, asked)
     runs: list[Run] = []
-    for point, varied in zip(points, simulators, strict=True):
-        alike = [other for other in simulators if signature(other.sampler) == signature(varied.sampler)]
-        sizes = capacities(alike, seed, tight=any(inner))
+    for point, varied, sizes in zip(points, simulators, capacities(simulators, seed, tight=any(inner)), strict=True):
         request = _Request(most, seed, estimands or {}, inner[0], kind, inner[1], level, options, *sizes)
         pilot = Pilot(varied, seed)
         setting = "".join(f"{key}={value}, " for key, value in point.items())

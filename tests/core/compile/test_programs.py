@@ -54,8 +54,7 @@ def test_a_second_run_compiles_nothing_and_gives_the_same_digits(child_environme
         for seed in "12"
     )
     assert second == first
-    # That one loads LAPACK.
-    assert lowered == ["jit(lu)"]
+    assert lowered == []
 
 
 def test_a_damaged_entry_is_replaced(new_process, tmp_path, compilations):

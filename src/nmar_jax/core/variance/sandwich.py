@@ -129,7 +129,7 @@ class Design(NamedTuple):
     def placed(self, positions: np.ndarray, rows: int) -> "Design":
         return Design(tuple(stage.placed(positions, rows) for stage in self.stages))
 
-    def of_volunteers(self, xp: ModuleType = np) -> "Design":
+    def as_one_poisson_stage(self, xp: ModuleType = np) -> "Design":
         """The first sample's design as one Poisson stage, whose fractions include the chances of responding."""
         stage = self.first
         if self.response_variance is None:

@@ -190,7 +190,9 @@ def bootstrap_scheme(
 ) -> Resampling:
     """Draw n of a stratum's n units, or with `rescale` n - 1 as Rao, Wu and Yue (1992) do."""
     if design.reference is not None:
-        own = bootstrap_scheme(design.of_volunteers(), respondents, program, rescale=rescale, seed=seed, count=count)
+        own = bootstrap_scheme(
+            design.as_one_poisson_stage(), respondents, program, rescale=rescale, seed=seed, count=count
+        )
         reference, seed = design.reference, seed ^ REFERENCE_STREAM
         if isinstance(reference, Design):
             other = bootstrap_scheme(
@@ -233,7 +235,7 @@ def traced_bootstrap(design: Design, multiplicity: Multiplicity, key: Array) -> 
     if not isinstance(design.reference, Design):
         return _bootstrap(design, key, traced_draws, True, responds, jnp)
     own_key, other_key = jax.random.split(key)
-    own = _bootstrap(design.of_volunteers(jnp), own_key, traced_draws, True, responds, jnp)
+    own = _bootstrap(design.as_one_poisson_stage(jnp), own_key, traced_draws, True, responds, jnp)
     other = _bootstrap(design.reference, other_key, traced_draws, True, jnp.zeros(0), jnp)
     return TwoSamples(own, other, multiplicity.sampled)
 
@@ -269,7 +271,7 @@ def _bootstrap(
 def jackknife_scheme(design: Design, respondents: int, program: Hashable) -> Resampling:
     """Build the jackknife, which has one replicate for each group that adds variance, stage by stage."""
     if design.reference is not None:
-        return _jackknife_in_turn(design.of_volunteers(), design.reference, respondents, program)
+        return _jackknife_in_turn(design.as_one_poisson_stage(), design.reference, respondents, program)
     rows, padded_respondents = padded_sizes(program, (design.groups, respondents), TIGHT)
     stages, dropped, scales = design.stages, [], []
     for position, stage in enumerate(stages):

@@ -6,7 +6,8 @@ from jax.extend.core import jaxpr_as_fun, subjaxprs
 
 from nmar_jax.core.compile.effort import Effort, compiler_options
 from nmar_jax.core.compile.precision import in_float64
-from nmar_jax.core.compile.rewriting.simplify import simplified
+from nmar_jax.core.compile.rewriting.products import combination
+from nmar_jax.core.compile.rewriting.simplify import FOR_SPEED, simplified
 from nmar_jax.core.distributions import normal
 
 TABLE = np.arange(3.0)
@@ -70,6 +71,40 @@ def test_bits_from_another_generator_are_left_to_jax():
 
     key = jax.random.key(5)
     np.testing.assert_array_equal(run(simplified(jax.make_jaxpr(function)(key)), key), function(key))
+
+
+@in_float64
+def test_normal_draws_are_those_of_jax():
+    def function(key):
+        return jax.random.normal(key, (2, 100))
+
+    key = jax.random.key(7)
+    traced = simplified(jax.make_jaxpr(function)(key))
+    assert names(traced.jaxpr).count("erf_inv") == 1
+    np.testing.assert_allclose(run(traced, key)[0], function(key), rtol=1e-14)
+
+
+@pytest.mark.parametrize("axes", [(0, None), (1, None), (None, 0), (None, 1), (0, 0), (1, 1), (0, 2)])
+@pytest.mark.parametrize("terms", [1, 3, 6, 25])
+@in_float64
+def test_a_short_combination_is_written_out_in_any_batch(axes, terms):
+    rng = np.random.default_rng(0)
+    plain = rng.normal(size=(4, terms)), rng.normal(size=(4, terms, 9))
+    operands = [part[0] if axis is None else np.moveaxis(part, 0, axis) for part, axis in zip(plain, axes, strict=True)]
+    traced = simplified(jax.make_jaxpr(jax.vmap(combination, axes))(*operands), FOR_SPEED)
+    left, right = (part[:1] if axis is None else part for part, axis in zip(plain, axes, strict=True))
+    assert ("dot_general" in names(traced.jaxpr)) == (terms > 24)
+    np.testing.assert_allclose(run(traced, *operands)[0], (left[..., None] * right).sum(axis=1), atol=1e-13)
+
+
+@in_float64
+def test_the_derivatives_of_a_combination_are_right():
+    rng = np.random.default_rng(0)
+    coefficients, across = rng.normal(size=3), rng.normal(size=(3, 9))
+    slopes = jax.grad(lambda *operands: jnp.sin(combination(*operands)).sum(), (0, 1))
+    found = run(simplified(jax.make_jaxpr(slopes)(coefficients, across), FOR_SPEED), coefficients, across)
+    np.testing.assert_allclose(found[0], across @ np.cos(coefficients @ across), atol=1e-13)
+    np.testing.assert_allclose(found[1], np.outer(coefficients, np.cos(coefficients @ across)), atol=1e-13)
 
 
 @pytest.mark.skipif(jax.__version_info__ >= (0, 11), reason="There is only one code generator.")
