@@ -180,6 +180,15 @@ def test_a_model_that_calibrates_first_counts_the_references_weights_once(model)
     np.testing.assert_allclose(found, expected, rtol=1e-7)
 
 
+def test_stored_replicates_that_counted_the_weights_twice_are_computed_again(tmp_path, monkeypatch):
+    fit = nj.fit(nj.RespondentsEL(response="x + y", auxiliary="x + z", gamma="calibration"), survey())
+    with monkeypatch.context() as earlier_release:
+        earlier_release.setattr("nmar_jax.inference.replicates.bootstrap._holds_another", lambda _: False)
+        expected = fit.bootstrap(4, seed=1, checkpoint=tmp_path).draws
+    with pytest.warns(nj.NmarWarning, match="reference's weights under gamma='calibration', so they are computed"):
+        np.testing.assert_allclose(fit.bootstrap(4, checkpoint=tmp_path).draws, expected)
+
+
 def test_a_curve_has_both_samples_variances():
     """With the outcome's coefficient at zero, it is calibration on x alone."""
     expected = nj.fit(nj.Calibration(response="x", auxiliary="x"), survey()).mean()
