@@ -25,7 +25,7 @@ from nmar_jax.core.compile.lapack import load_kernels
 from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.core.compile.rewriting.simplify import ALWAYS, FOR_SPEED, simplified
 from nmar_jax.core.compile.store import Store, open_store
-from nmar_jax.interpreter import unhindered
+from nmar_jax.interpreter import keep_freed_memory, unhindered
 
 Serialised = tuple[bytes, PyTreeDef, PyTreeDef]
 
@@ -54,6 +54,7 @@ class Loaded:
 @in_float64
 def load(key: Key) -> Loaded:
     """The program from the store, or else traced now and on its way through the compiler."""
+    keep_freed_memory()
     store, name, identified = open_store(), "", dict[str, Identified]()
     try:
         described = describe((key.function, key.constants, key.structure), identified)
