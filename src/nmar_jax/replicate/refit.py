@@ -36,7 +36,7 @@ VERY_MANY = 3000
 
 RARE, FEW_CELLS = 1 / 8, 256
 """Short of `VERY_MANY` replicates, searches are not optimised for up to this share of a chunk, or on so few cells. They
-then take up to twice as long, and compile in a quarter of the time."""
+then take about twice as long, and compile in a quarter of the time."""
 
 
 def is_long(count: int, cells: int, parameters: int) -> bool:

@@ -83,6 +83,7 @@ def _source() -> str:
 
 
 def _last_changes() -> list[tuple[int, ...]]:
+    """These are much quicker to compare than the files' contents, which matters after every compilation."""
     with suppress(OSError):
         return [(status.st_mtime_ns, status.st_ctime_ns, status.st_size) for status in map(os.stat, _FILES)]
     return []
@@ -94,7 +95,7 @@ _CHANGES_AT_IMPORT, _SOURCE_AT_IMPORT = _last_changes(), _source()
 
 def source_is_as_imported() -> bool:
     """False after an upgrade or an edit under a running process, and where the package came without its source."""
-    return bool(_FILES) and (_last_changes() == _CHANGES_AT_IMPORT != [] or _source() == _SOURCE_AT_IMPORT)
+    return bool(_CHANGES_AT_IMPORT) and (_last_changes() == _CHANGES_AT_IMPORT or _source() == _SOURCE_AT_IMPORT)
 
 
 @cache

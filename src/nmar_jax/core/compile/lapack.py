@@ -34,7 +34,7 @@ def load_kernels() -> None:
 
         prepare_lapack_call("getrf_ffi", np.float64)
     except (ImportError, TypeError):
-        # This public way is slower, since a second run has no other use for the machinery of lowering.
+        # This public way is slower, since a second run has no other use for what lowering loads.
         with jax.default_device(jax.local_devices(backend="cpu")[0]):
             jax.jit(jax.lax.linalg.lu).lower(np.eye(2))
 

@@ -177,12 +177,10 @@ def plainest(design: Design | ReplicatedDesign) -> AnyDesign:
     stage = design.first
     if stage.stratum_size is None or stage.centring is not None or stage.reach is not None:
         return design
-    drawn, listed = stage.copies != 0, stage.counts != 0
+    drawn, listed, units = stage.copies != 0, stage.counts != 0, stage.copies.sum()
     is_by_row = np.all(stage.share[listed] == 1) and len(np.unique(stage.group[listed])) == listed.sum() == drawn.sum()
-    is_one_stratum = len(np.unique(stage.stratum[drawn])) == 1 and np.all(
-        stage.stratum_size[drawn] == stage.copies.sum()
-    )
-    is_simple = is_by_row and is_one_stratum and stage.copies.sum() >= 2 and not stage.fraction[drawn].any()
+    is_one_stratum = len(np.unique(stage.stratum[drawn])) == 1 and np.all(stage.stratum_size[drawn] == units)
+    is_simple = is_by_row and is_one_stratum and units >= 2 and not stage.fraction[drawn].any()
     return SimpleDesign(stage.counts) if is_simple else design
 
 

@@ -32,7 +32,7 @@ _NESTING = ("while", "cond", "scan")
 
 
 def simplified(traced: ClosedJaxpr, rules: Sequence[Rule] = ALWAYS) -> ClosedJaxpr:
-    """Give a trace that computes the same, with its calls written out and each distinct operation made once."""
+    """Give a trace that computes the same, with its calls written out and the rules applied, and nothing made twice."""
     jaxpr, flat = traced.jaxpr, _Flattening()
     results = flat.call(traced, jaxpr.invars, rules)
     needed, kept = {atom for atom in results if isinstance(atom, Var)}, []
@@ -96,6 +96,7 @@ class _Flattening:
         key = operation, *map(_identity, operands)
         if equation.effects or (results := self._known.get(key)) is None:
             if form := next(filter(None, (rule(equation) for rule in rules)), None):
+                # No rule applies within a stand-in, which may hold the very operation that it replaces.
                 callee, rules = jax.make_jaxpr(form)(*(atom.aval for atom in equation.invars)), ()
             if callee is None:
                 results = [Var(result.aval) for result in equation.outvars]
