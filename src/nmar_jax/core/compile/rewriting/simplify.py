@@ -63,6 +63,16 @@ def _identity(atom: Atom) -> Hashable:
     return atom.aval, np.asarray(atom.val).tobytes() if is_number else id(atom.val)
 
 
+def _operation(equation: JaxprEqn) -> Hashable:
+    """An operation with an option that cannot be hashed, as some versions of JAX allow, counts as like no other."""
+    operation = equation.primitive, *equation.params.items()
+    try:
+        hash(operation)
+    except TypeError:
+        return object()
+    return operation
+
+
 def _callee(equation: JaxprEqn) -> ClosedJaxpr | None:
     callee = equation.params.get(_CALLS.get(equation.primitive.name, ""))
     return callee if isinstance(callee, ClosedJaxpr) and not equation.effects else None
@@ -92,8 +102,7 @@ class _Flattening:
 
     def _results(self, equation: JaxprEqn, operands: list[Atom], rules: Sequence[Rule]) -> Sequence[Atom]:
         callee = _callee(equation)
-        operation = (equation.primitive, *equation.params.items()) if callee is None else callee
-        key = operation, *map(_identity, operands)
+        key = _operation(equation) if callee is None else callee, *map(_identity, operands)
         if equation.effects or (results := self._known.get(key)) is None:
             if form := next(filter(None, (rule(equation) for rule in rules)), None):
                 # No rule applies within a stand-in, which may hold the very operation that it replaces.
