@@ -107,3 +107,12 @@ def test_rare_searches_are_optimised_only_in_a_very_long_run(count, efforts, mon
     monkeypatch.setattr(programs, "_loaded", OrderedDict())
     np.testing.assert_allclose(fit.bootstrap(count, seed=1).draws, expected, atol=1e-7)
     assert {key.effort for key in programs._loaded if key.function.__name__ == "_search_chunk"} == efforts
+
+
+@pytest.mark.parametrize("model", [CHANG_KOTT, LIKELIHOOD], ids=["optimal calibration", "empirical likelihood"])
+def test_an_optimised_run_has_the_replicates_of_a_plain_one(model, monkeypatch):
+    plain = fitted(model).bootstrap(20, seed=1)
+    monkeypatch.setattr(refit, "LONG_RUN", 0)
+    optimised = fitted(model).bootstrap(20, seed=1)
+    np.testing.assert_allclose(optimised.draws, plain.draws, atol=1e-8)
+    assert not optimised._results["slow"].any()

@@ -10,7 +10,7 @@ from jaxtyping import PyTree
 
 from nmar_jax.core import abilities
 from nmar_jax.core.compile.cores import usable_devices
-from nmar_jax.core.compile.effort import Effort
+from nmar_jax.core.compile.effort import Effort, vectorises_loops
 from nmar_jax.core.compile.programs import Program
 from nmar_jax.core.compile.pytrees import pytree, static
 from nmar_jax.core.solvers.search import EVERY_START, WIDE, Enough, best_start, is_rival, unbeatable
@@ -119,7 +119,7 @@ class Refit:
 
     def _refined(self, chunk: Chunk, run: _Run) -> tuple[Array, Array]:
         sampled = None if self.anchor.influence is None else chunk.counts.sampled
-        return run.stage(refine_chunk, chunk.solved_on, sampled, self.anchor)
+        return run.stage(refine_chunk, chunk.solved_on, sampled, self.anchor, vectorises_loops(run.effort))
 
     def searched(self, chunk: Chunk, wanted: np.ndarray, enough: Enough, run: _Run) -> Solution:
         nearby = None if self.fresh else self.anchor.solution.params

@@ -2,18 +2,19 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
 from nmar_jax.core.compile.batching import Batch, for_each, for_wanted
-from nmar_jax.core.compile.effort import Effort
+from nmar_jax.core.compile.effort import Effort, has_long_formula
 from nmar_jax.core.compile.padding import power_of_two
 from nmar_jax.core.compile.programs import Program, program
 from nmar_jax.core.compile.pytrees import AnyArray
 from nmar_jax.core.solvers.search import Enough, refine, search_in_turn
 from nmar_jax.core.solvers.solution import Solution
-from nmar_jax.core.sums.index_sums import with_rows_first
+from nmar_jax.core.sums.index_sums import looped_if_few, map_columns, with_rows_first
 from nmar_jax.core.system import Problem
 from nmar_jax.replicate.resampling.sources import Drawn, Measures, Posed
 
@@ -52,7 +53,18 @@ def _group_on_cpu(problem: Problem) -> int:
     return power_of_two(GROUP_CELLS // problem.system.cells(problem))
 
 
-def _refine_chunk(batch: Batch[Posed], sampled: Array | None, anchor: Anchor, on_cpu: bool) -> tuple[Array, Array]:
+def _looped(posed: Posed, params: Float[Array, " p"]) -> Problem:
+    """Give the problem with its sums over few columns in one loop, unless the code for that would slow the rest."""
+    looped = map_columns(looped_if_few, posed[0])
+    if jax.tree.structure(looped) == jax.tree.structure(posed[0]):
+        return looped
+    equations = jax.make_jaxpr(lambda: posed[0].bind(posed[1]).equations(params))()
+    return posed[0] if has_long_formula(equations.jaxpr) else looped
+
+
+def _refine_chunk(
+    batch: Batch[Posed], sampled: Array | None, anchor: Anchor, may_loop: bool, on_cpu: bool
+) -> tuple[Array, Array]:
     """Each replicate's parameters and status, by Newton's method from the anchor. A resample gives its `sampled`."""
     shapes, group, lanes = batch.shapes()[0], batch.size, batch.size
     if on_cpu and batch.shares_little:
@@ -65,7 +77,9 @@ def _refine_chunk(batch: Batch[Posed], sampled: Array | None, anchor: Anchor, on
         guesses += sampled @ anchor.influence - anchor.counts @ anchor.influence
 
     def one(posed: Posed, guess: Array) -> tuple[Array, Array]:
-        problem = with_rows_first(posed[0]) if on_cpu and lanes > 1 and sampled is not None else posed[0]
+        problem = _looped(posed, guess) if on_cpu and may_loop else posed[0]
+        if on_cpu and lanes > 1 and sampled is not None:
+            problem = map_columns(with_rows_first, problem)
         root = refine(problem.bind(posed[1]), guess, anchor.solution, anchor.inverse, lanes, anchor.leads)
         return root.params, root.status
 
@@ -100,6 +114,6 @@ def measure_one(drawn: Drawn, params: Float[Array, " p"]) -> dict[str, Array]:
 
 
 # Most of the time goes into Newton's steps, so the others gain little from the compiler's slowest passes.
-refine_chunk = Program(_refine_chunk, static=(3,))
+refine_chunk = Program(_refine_chunk, static=(3, 4))
 measure_chunk = Program(_measure_chunk, static=(2,), effort=Effort.LIGHT)
 search_chunk = Program(_search_chunk, static=(5,), effort=Effort.LIGHT)

@@ -1,6 +1,7 @@
 """The effort spent on a program decides the options that XLA compiles it with."""
 
 import os
+from collections.abc import Iterator
 from enum import IntEnum
 from typing import Any
 
@@ -11,6 +12,9 @@ from nmar_jax.core.compile.cores import usable_cores
 
 LONG_FORMULA = 40
 """This many sums and products in a row, as in the normal law's tail, must be vectorised to be fast."""
+
+HAS_OLDER_GENERATOR = jax.__version_info__ < (0, 11)
+NEWER_GENERATOR = "xla_cpu_use_fusion_emitters"
 
 
 class Effort(IntEnum):
@@ -23,13 +27,43 @@ class Effort(IntEnum):
     """This takes XLA's newer code generator, which is twice as slow, for code that is up to a quarter faster."""
 
 
+def _is_set_by_user(option: str) -> bool:
+    return option in os.environ.get("XLA_FLAGS", "")
+
+
+def vectorises_loops(effort: Effort) -> bool:
+    """Say whether a loop with several running sums will be fast. Only the older code generator vectorises one."""
+    return HAS_OLDER_GENERATOR and effort > Effort.NONE and not _is_set_by_user(f"{NEWER_GENERATOR}=true")
+
+
+def _with_bodies(jaxpr: Jaxpr) -> Iterator[Jaxpr]:
+    yield jaxpr
+    for body in subjaxprs(jaxpr):
+        yield from _with_bodies(body)
+
+
+def _has_running_sums(jaxpr: Jaxpr) -> bool:
+    return any(equation.primitive.name == "reduce" for equation in jaxpr.eqns)
+
+
 def _longest_formula(jaxpr: Jaxpr) -> int:
     lengths: dict[Var, int] = {}
     for equation in jaxpr.eqns:
         if equation.primitive.name in ("add", "mul"):
             before = (lengths.get(operand, 0) for operand in equation.invars if isinstance(operand, Var))
             lengths[equation.outvars[0]] = 1 + max(before, default=0)
-    return max([0, *lengths.values(), *map(_longest_formula, subjaxprs(jaxpr))])
+    return max(lengths.values(), default=0)
+
+
+def has_long_formula(jaxpr: Jaxpr) -> bool:
+    """Say whether the older code generator would be slow. It does not vectorise a kernel that overwrites its input."""
+    return max(map(_longest_formula, _with_bodies(jaxpr))) >= LONG_FORMULA
+
+
+def _suits_older_generator(effort: Effort, jaxpr: Jaxpr) -> bool:
+    if effort < Effort.STRONG or any(map(_has_running_sums, _with_bodies(jaxpr))):
+        return True
+    return effort is Effort.STRONG and not has_long_formula(jaxpr)
 
 
 def compiler_options(effort: Effort, device: jax.Device, jaxpr: Jaxpr) -> dict[str, Any]:
@@ -40,8 +74,9 @@ def compiler_options(effort: Effort, device: jax.Device, jaxpr: Jaxpr) -> dict[s
     options["xla_cpu_parallel_codegen_split_count"] = 1 if effort is Effort.NONE else min(usable_cores(), 4)
     if effort > Effort.NONE:
         options["xla_cpu_prefer_vector_width"] = 512
-    # The older code generator, where it is still there, does not vectorise a kernel that overwrites its operand.
-    is_quick = effort < Effort.STRONG or (effort is Effort.STRONG and _longest_formula(jaxpr) < LONG_FORMULA)
-    if is_quick and jax.__version_info__ < (0, 11):
-        options["xla_cpu_use_fusion_emitters"] = False
-    return {name: value for name, value in options.items() if name not in os.environ.get("XLA_FLAGS", "")}
+    if effort > Effort.NONE and HAS_OLDER_GENERATOR:
+        # Left to itself, YNNPACK also takes over the operations before a sum, and is slower at them than XLA's code.
+        options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
+    if HAS_OLDER_GENERATOR and _suits_older_generator(effort, jaxpr):
+        options[NEWER_GENERATOR] = False
+    return {name: value for name, value in options.items() if not _is_set_by_user(name)}

@@ -20,6 +20,7 @@ from jaxtyping import Float, PyTree
 
 from nmar_jax.core.compile.pytrees import AnyArray, Tree, constant
 from nmar_jax.core.compile.rewriting.products import combination
+from nmar_jax.core.sums.one_loop import Product, in_one_loop
 
 PRODUCT_BYTES = 2**25
 """Column products are stored only while they fit in this much memory. Beyond it, reading them is the slower way."""
@@ -27,18 +28,25 @@ PRODUCT_BYTES = 2**25
 FEW_PRODUCTS = 64
 """Up to this many are worth storing even for one replicate, since a matrix product this narrow is slow."""
 
+FEW_COLUMNS = 9
+"""Up to this many have so few products that computing them in the loop over rows is quicker than reading them."""
+
 Sums = tuple[Array, ...]
 PerUnit = Callable[[tuple[Any, ...], PyTree], tuple[Array | None, ...]]
 """From the indices and the per-unit values to one factor per block of columns, or None for no sum."""
+Slopes = dict[tuple[int, int], Array]
+"""For blocks a and b, the derivative of a's factor by b's index."""
 
 
 @constant
 @dataclass(frozen=True)
-class _RowsFirst:
-    """A mark that is known while tracing."""
+class _Way:
+    """A way of summing over rows, which is known while tracing."""
+
+    name: str
 
 
-ROWS_FIRST = _RowsFirst()
+ROWS_FIRST, ONE_LOOP = _Way("rows first"), _Way("one loop")
 
 
 class Columns(NamedTuple):
@@ -49,8 +57,8 @@ class Columns(NamedTuple):
     """For blocks a <= b, each distinct product of a column of a and one of b, as a row. Empty when not stored."""
     across: tuple[Array, ...] = ()
     """The blocks' transposes, if those are stored. Sums over rows are quicker along a last axis."""
-    rows_first: _RowsFirst | None = None
-    """Set if the products are columns instead, and sums should use the blocks themselves."""
+    way: _Way | None = None
+    """With `ROWS_FIRST` the products are columns instead, and sums use the blocks themselves."""
 
 
 def columns(*blocks: Any, shared: bool = True) -> Columns:
@@ -69,21 +77,32 @@ def columns(*blocks: Any, shared: bool = True) -> Columns:
     return Columns(blocks, products, across)
 
 
-def with_rows_first(tree: Tree) -> Tree:
-    """A pytree with its stored products as columns, which is quicker when several replicates share a matrix product."""
+def map_columns(function: Callable[[Columns], Columns], tree: Tree) -> Tree:
+    """Apply a function to each `Columns` in a pytree, and leave the rest as it is."""
 
-    def turned(part: object) -> object:
-        if not isinstance(part, Columns) or not part.products:
-            return part
-        return part._replace(products={pair: rows.T for pair, rows in part.products.items()}, rows_first=ROWS_FIRST)
+    def is_columns(part: object) -> bool:
+        return isinstance(part, Columns)
 
-    return jax.tree.map(turned, tree, is_leaf=lambda part: isinstance(part, Columns))
+    return jax.tree.map(lambda part: function(part) if is_columns(part) else part, tree, is_leaf=is_columns)
+
+
+def with_rows_first(terms: Columns) -> Columns:
+    """Turn stored products into columns, which is quicker when several replicates share a matrix product."""
+    if terms.way or not terms.products:
+        return terms
+    return terms._replace(products={pair: rows.T for pair, rows in terms.products.items()}, way=ROWS_FIRST)
+
+
+def looped_if_few(terms: Columns) -> Columns:
+    """Have `index_sums` take few columns' sums and Jacobian in one loop, which is slow to differentiate further."""
+    widths = [len(block) for block in terms.across]
+    return terms._replace(way=ONE_LOOP) if all(widths) and 0 < sum(widths) <= FEW_COLUMNS else terms
 
 
 def _total(weight: Float[Array, " n"], terms: Columns, block: int) -> Float[Array, " a"]:
     if block >= len(terms.blocks):
         return weight.sum()[None]
-    if terms.across and not terms.rows_first:
+    if terms.across and terms.way != ROWS_FIRST:
         return jnp.inner(weight, terms.across[block])
     return weight @ terms.blocks[block]
 
@@ -102,7 +121,7 @@ def cross_product(weight: Float[Array, " n"], terms: Columns, a: int, b: int) ->
         return terms.across[a] @ (weight[:, None] * right)
     if not terms.products:
         return (weight[:, None] * left).T @ right
-    sums = weight @ terms.products[a, b] if terms.rows_first else jnp.inner(weight, terms.products[a, b])
+    sums = weight @ terms.products[a, b] if terms.way == ROWS_FIRST else jnp.inner(weight, terms.products[a, b])
     if a < b:
         return sums.reshape(left.shape[1], right.shape[1])
     position = np.zeros((left.shape[1],) * 2, int)
@@ -134,11 +153,27 @@ def _slope(function: Callable[..., Tree], arguments: tuple[Array, ...], position
     return jax.jvp(of_one, (arguments[position],), (jnp.ones_like(arguments[position]),))[1]
 
 
+def _summed(
+    factors: Sequence[Array | None], slopes: Slopes, weight: Array, terms: Columns
+) -> tuple[Sums, dict[tuple[int, int], Array]]:
+    """Sum each block's factor over the rows, and each pair's slope."""
+    own = {block: weighted(weight, factor) for block, factor in enumerate(factors) if factor is not None}
+    slopes = {pair: weighted(weight, slope) for pair, slope in slopes.items()}
+    if terms.way != ONE_LOOP:
+        sums = tuple(_total(factor, terms, block) for block, factor in own.items())
+        return sums, {pair: cross_product(slope, terms, *pair) for pair, slope in slopes.items()}
+    side = dict(enumerate(terms.across)).get
+    found = in_one_loop(
+        [Product(factor, side(block), None) for block, factor in own.items()]
+        + [Product(slope, side(a), side(b)) for (a, b), slope in slopes.items()]
+    )
+    return tuple(total[:, 0] for total in found[: len(own)]), dict(zip(slopes, found[len(own) :], strict=True))
+
+
 def _sums(
     per_unit: PerUnit, coefficients: Sequence[Array | None], weight: Array, terms: Columns, values: PyTree
 ) -> Sums:
-    factors = enumerate(per_unit(linear_indices(coefficients, terms), values))
-    return tuple(_total(weighted(weight, factor), terms, block) for block, factor in factors if factor is not None)
+    return _summed(per_unit(linear_indices(coefficients, terms), values), {}, weight, terms)[0]
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -173,17 +208,18 @@ def _index_sums_jvp(per_unit: PerUnit, is_gradient: bool, primals: PyTree, tange
 
     coefficients, weight, terms, values = primals
     indices = linear_indices(coefficients, terms)
-    jacobian: dict[tuple[int, int], Array] = {}
-    changes: dict[int, Array] = {}
+    slopes: Slopes = {}
     for b, change in enumerate(tangents[0]):
-        if change is None or isinstance(change, SymbolicZero):
-            continue
-        for a, slope in enumerate(_slope(lambda *at: per_unit(at, values), indices, b)):
-            if slope is not None:
-                mirrored = is_gradient and (b, a) in jacobian
-                jacobian[a, b] = jacobian[b, a].T if mirrored else cross_product(weighted(weight, slope), terms, a, b)
-                changes[a] = changes.get(a, 0.0) + jacobian[a, b] @ jnp.atleast_1d(change)
-    return _sums(per_unit, *primals), tuple(changes.values())
+        if not none_moves(change):
+            found = enumerate(_slope(lambda *at: per_unit(at, values), indices, b))
+            slopes |= {(a, b): slope for a, slope in found if slope is not None}
+    distinct = {(a, b): slope for (a, b), slope in slopes.items() if not (is_gradient and a < b and (b, a) in slopes)}
+    sums, jacobian = _summed(per_unit(indices, values), distinct, weight, terms)
+    changes: dict[int, Array] = {}
+    for a, b in slopes:
+        block = jacobian[a, b] if (a, b) in jacobian else jacobian[b, a].T
+        changes[a] = changes.get(a, 0.0) + block @ jnp.atleast_1d(tangents[0][b])
+    return sums, tuple(changes.values())
 
 
 def index_sums(

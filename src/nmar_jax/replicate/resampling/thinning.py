@@ -10,7 +10,7 @@ from jax import Array
 from jaxtyping import Bool, Int
 
 from nmar_jax.core.compile.pytrees import AnyArray, pytree, static
-from nmar_jax.core.sums.index_sums import Columns
+from nmar_jax.core.sums.index_sums import Columns, map_columns
 from nmar_jax.core.system import Multiplicity, Problem, System
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.templates import realise
@@ -59,15 +59,13 @@ class Thinned(Problem):
             positions = getattr(self.kept, place.view)
             return positions if place.view == "absent" else jnp.take(leaf, positions, place.axis, mode="clip")
 
-        def turned(part: object) -> object:
+        def turned(terms: Columns) -> Columns:
             # Whole rows are quick to gather, and their transposes are not.
-            if isinstance(part, Columns) and part.across:
-                return part._replace(across=tuple(block.T for block in part.blocks))
-            return part
+            return terms._replace(across=tuple(block.T for block in terms.blocks)) if terms.across else terms
 
         leaves, structure = jax.tree.flatten(whole)
         thinned = jax.tree.unflatten(structure, map(taken, leaves, self.axes))
-        return jax.tree.map(turned, thinned, is_leaf=lambda part: isinstance(part, Columns)).bind(multiplicity)
+        return map_columns(turned, thinned).bind(multiplicity)
 
 
 def _places(wanted: Bool[Array, " n"], size: int) -> tuple[Int[Array, " size"], Int[Array, " n"]]:
