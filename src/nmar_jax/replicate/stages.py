@@ -56,7 +56,7 @@ def _group_on_cpu(problem: Problem) -> int:
 def _looped(posed: Posed, params: Float[Array, " p"]) -> Problem:
     """Give the problem with its sums over few columns in one loop, unless the code for that would slow the rest."""
     looped = map_columns(looped_if_few, posed[0])
-    if jax.tree.structure(looped) == jax.tree.structure(posed[0]):
+    if len({jax.tree.structure(looped), jax.tree.structure(posed[0])}) == 1:
         return looped
     equations = jax.make_jaxpr(lambda: posed[0].bind(posed[1]).equations(params))()
     return posed[0] if has_long_formula(equations.jaxpr) else looped

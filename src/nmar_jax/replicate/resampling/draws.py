@@ -9,17 +9,20 @@ from nmar_jax.core.compile.pytrees import AnyArray
 from nmar_jax.core.compile.rewriting.threefry import random_words
 
 
-def tally(size: int, *drawn: Int[Array, " n"]) -> Int[Array, " size"]:
-    """How often each number below `size` was drawn. Larger ones are ignored."""
+def tally(size: int, *drawn: Int[Array, " n"], group: Int[AnyArray, " units"] | None = None) -> Int[Array, " size"]:
+    """How often each number below `size` was drawn, or each `group` of the units drawn. Larger ones are ignored."""
 
-    def count(*parts: Array) -> Array:
+    def count(parts: tuple[Array, ...], group: Array | None) -> Array:
         counts = jnp.zeros(size, jnp.int32)
         for part in parts:
+            if group is not None:
+                # Looked up any earlier, the groups would keep XLA from vectorising the random bits.
+                part = group.at[part].get(mode="fill", fill_value=size, wrap_negative_indices=False)
             counts = counts.at[part].add(1, mode="drop", wrap_negative_indices=False)
         return counts
 
     # On a CPU, a batched scatter spends most of its time building a pair of indices for every draw.
-    return jax.lax.platform_dependent(*drawn, cpu=jax.custom_batching.sequential_vmap(count), default=count)
+    return jax.lax.platform_dependent(drawn, group, cpu=jax.custom_batching.sequential_vmap(count), default=count)
 
 
 def add_up(values: Float[Array, " n"], group: Int[AnyArray, " n"], groups: int) -> Float[Array, " groups"]:

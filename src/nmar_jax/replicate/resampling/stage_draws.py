@@ -32,13 +32,11 @@ class UnitDraws(NamedTuple):
     def __call__(self, key: Array, groups: int) -> Int[Array, " g"]:
         def drawn(words: Array, first: AnyArray, size: AnyArray) -> Array:
             # With 32 bits to a slot, the chances of two units differ by at most size / 2**32 of either.
-            units = jnp.asarray(first) + ((words.astype(jnp.uint64) * size) >> 32).astype(jnp.int32)
-            if self.group is None:
-                return units
-            return jnp.asarray(self.group).at[units].get(mode="fill", fill_value=groups)
+            return jnp.asarray(first) + ((words.astype(jnp.uint64) * size) >> 32).astype(jnp.int32)
 
         halves = enumerate(random_words(key, len(self.first) // 2))
-        return tally(groups, *(drawn(words, self.first[half::2], self.size[half::2]) for half, words in halves))
+        units = (drawn(words, self.first[half::2], self.size[half::2]) for half, words in halves)
+        return tally(groups, *units, group=self.group)
 
 
 class BinomialDraws(NamedTuple):
