@@ -22,6 +22,7 @@ from nmar_jax.core.abilities import HasOwnUnits, WarmStarts
 from nmar_jax.core.distributions.links import Link
 from nmar_jax.core.solvers.descent import Local, WarmObjective, downhill_step
 from nmar_jax.core.solvers.el_dual import solve_dual
+from nmar_jax.core.solvers.elimination import eliminate
 from nmar_jax.core.solvers.newton import value_and_jacobian
 from nmar_jax.core.sums.index_sums import index_gradient, index_sums, linear_indices, weighted
 from nmar_jax.core.system import Multiplicity, Problem, RowUse, Solutions
@@ -74,7 +75,7 @@ def _predicted(gamma: Float[Array, " q"], near: Local) -> Float[Array, " k"]:
 
 def along_profile(jacobian: Float[Array, "p p"], q: int) -> tuple[Float[Array, "k q"], Float[Array, "q q"]]:
     """Return the slopes by gamma of the multipliers, as they keep solving their equations, and of the first q."""
-    slope = -jnp.linalg.solve(jacobian[q:, q:], jacobian[q:, :q])
+    slope = eliminate(jacobian[q:, q:], -jacobian[q:, :q]).solution
     return slope, jacobian[:q, :q] + jacobian[:q, q:] @ slope
 
 

@@ -13,7 +13,7 @@ import nmar_jax as nj
 from nmar_jax.core.compile import identity, programs
 from nmar_jax.core.compile.identity import Unidentifiable, describe
 from nmar_jax.core.distributions.links import LINKS
-from nmar_jax.core.solvers.newton import factor
+from nmar_jax.core.solvers.elimination import eliminate
 from nmar_jax.data.templates import Fixed
 
 SCRIPT = """
@@ -30,7 +30,7 @@ assert all(jax.config.values[name] == value for name, value in settings.items())
 print(json.dumps([answers, lowered]))
 """
 
-FACTOR = programs.Program(factor)
+ELIMINATE = programs.Program(eliminate)
 
 
 @pytest.fixture
@@ -58,25 +58,25 @@ def test_a_second_run_compiles_nothing_and_gives_the_same_digits(child_environme
 
 
 def test_a_damaged_entry_is_replaced(new_process, tmp_path, compilations):
-    assert FACTOR(-np.eye(3)).orientation == -1
+    assert ELIMINATE(-np.eye(3), np.ones(3)).orientation == -1
     (entry,) = tmp_path.glob("nmar-jax/*")
     entry.write_bytes(entry.read_bytes()[:-9])
     for _ in range(2):
         new_process()
-        assert FACTOR(-np.eye(3)).orientation == -1
-    assert compilations.count("jit(factor)") == 2
+        assert ELIMINATE(-np.eye(3), np.ones(3)).orientation == -1
+    assert compilations.count("jit(eliminate)") == 2
 
 
 def test_jaxs_own_cache_spoils_no_entry(tmp_path, child_environment):
     script = """
 import os, numpy as np
-from nmar_jax.core.solvers import newton
+from nmar_jax.core.solvers.elimination import eliminate
 from nmar_jax.core.compile import precision
 from nmar_jax.core.compile import programs
 for folder in "abb":
     os.environ["XDG_CACHE_HOME"] = os.path.abspath(folder)
     programs._loaded.clear()
-    print(precision.in_float64(programs.Program(newton.factor))(-np.eye(3)).orientation)
+    print(precision.in_float64(programs.Program(eliminate))(-np.eye(3), np.ones(3)).orientation)
 """
     settings = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
     environment = child_environment | settings | {"NMAR_JAX_THREADS": "1"}
@@ -86,12 +86,12 @@ for folder in "abb":
 
 
 def test_a_change_of_the_source_is_noticed(new_process, tmp_path, monkeypatch, compilations):
-    FACTOR(np.eye(3))
+    ELIMINATE(np.eye(3), np.ones(3))
     new_process()
     monkeypatch.setattr(identity, "_SOURCE_AT_IMPORT", "another release")
     monkeypatch.setattr(identity, "_CHANGES_AT_IMPORT", identity._CHANGES_AT_IMPORT[::-1])
-    FACTOR(np.eye(3))
-    assert compilations.count("jit(factor)") == 2
+    ELIMINATE(np.eye(3), np.ones(3))
+    assert compilations.count("jit(eliminate)") == 2
     # The files no longer are what this process imported, so it must not store programs under either's name.
     assert len(list(tmp_path.glob("nmar-jax/*"))) == 1
 
@@ -101,7 +101,7 @@ def test_programs_are_unloaded(new_process, monkeypatch):
     monkeypatch.setattr(programs, "MOST_LOADED", 2)
     maps = []
     for size in range(2, 14):
-        assert FACTOR(-np.eye(size)).orientation == (-1) ** size
+        assert ELIMINATE(-np.eye(size), np.ones(size)).orientation == (-1) ** size
         maps.append(Path("/proc/self/maps").read_text().count("r-xp 00000000 00:00"))
     assert len(programs._loaded) == 2
     assert maps[-1] <= maps[3] + 2

@@ -5,6 +5,7 @@ import pytest
 
 from nmar_jax.core.solvers.descent import Local, downhill_step, minimise
 from nmar_jax.core.solvers.el_dual import solve_dual
+from nmar_jax.core.solvers.elimination import eliminate
 from nmar_jax.core.solvers.newton import find_root
 from nmar_jax.core.solvers.solution import Status
 
@@ -53,3 +54,14 @@ def test_the_dual_gives_a_triangles_barycentric_masses(target):
 @pytest.mark.parametrize("target", [(0.6, 0.6), (0.5, 0.5), (-1e-6, 0.5)], ids=["outside", "edge", "barely"])
 def test_the_dual_detects_a_target_that_is_not_inside_the_hull(target):
     assert dual(TRIANGLE - target, WEIGHT).status == Status.INFEASIBLE
+
+
+@pytest.mark.parametrize("sides", [(), (1,), (3,), (0,)])
+def test_elimination_gives_numpys_solution_and_the_determinants_sign(sides):
+    rng = np.random.default_rng(0)
+    # Entries this small would lose their pivots to any border of ones that could supply them.
+    squares, rights = 1e-6 * rng.normal(size=(20, 5, 5)), rng.normal(size=(20, 5, *sides))
+    found = jax.vmap(eliminate)(squares, rights)
+    np.testing.assert_allclose(found.solution, list(map(np.linalg.solve, squares, rights)), rtol=1e-9)
+    np.testing.assert_array_equal(found.orientation, np.sign(np.linalg.det(squares)))
+    assert not np.isfinite(eliminate(np.ones((2, 2)), np.arange(2.0)).solution).all()

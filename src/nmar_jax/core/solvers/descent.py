@@ -9,6 +9,7 @@ from jax import Array
 from jaxtyping import Bool, Float, PyTree
 
 from nmar_jax.core.compile.batching import choose
+from nmar_jax.core.solvers.elimination import eliminate
 from nmar_jax.core.solvers.newton import LARGEST_STEP, value_and_jacobian
 from nmar_jax.core.solvers.solution import Solution, Status
 
@@ -59,7 +60,7 @@ def least_squares(equations: Callable[[Array], Array], point: Array) -> Local:
     """Give half the sum of a square system's squared equations as an objective, with Newton's step."""
     value, jacobian = value_and_jacobian(equations, point)
     # The ridge keeps the step finite where the Jacobian is singular; the search then reports that.
-    step = -jnp.linalg.solve(jacobian + 1e-15 * jnp.eye(len(point)), value)
+    step = eliminate(jacobian + 1e-15 * jnp.eye(len(point)), -value).solution
     return Local(value @ value / 2, value @ jacobian, step, point)
 
 

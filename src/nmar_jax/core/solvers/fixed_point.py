@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from nmar_jax.core.solvers.newton import factor
+from nmar_jax.core.solvers.elimination import eliminate
 
 HORIZONS = (3.0, 20.0, 150.0, 1500.0, 1e12)
 """How many plain iterations a step may stand for."""
@@ -22,10 +22,9 @@ def em_step(change: Float[Array, " d"], jacobian: Float[Array, "d d"], longest: 
     identity = jnp.eye(len(change))
 
     def implicit(horizon: Array) -> tuple[Array, Array]:
-        factored = factor(identity / horizon - jacobian)
-        step = factored.solve(change)
+        step, orientation = eliminate(identity / horizon - jacobian, change)
         # The determinant changes sign where the horizon outruns a direction in which the iteration is speeding up.
-        return step, (factored.orientation > 0) & (jnp.max(jnp.abs(step)) <= longest)
+        return step, (orientation > 0) & (jnp.max(jnp.abs(step)) <= longest)
 
     steps, safe = jax.vmap(implicit)(jnp.array(HORIZONS))
     return jnp.vstack([change, steps])[jnp.sum(jnp.cumprod(safe))]

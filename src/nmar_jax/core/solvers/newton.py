@@ -6,10 +6,10 @@ from typing import NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.lax.linalg import lu, triangular_solve
 from jaxtyping import Float
 
 from nmar_jax.core.compile.pytrees import Tree
+from nmar_jax.core.solvers.elimination import eliminate
 from nmar_jax.core.solvers.solution import Solution, Status
 
 TOLERANCE = 1e-9
@@ -52,32 +52,6 @@ class _State(NamedTuple):
 def value_and_jacobian(equations: Equations, params: Float[Array, " p"]) -> tuple[Array, Array]:
     jacobian, value = jax.jacfwd(lambda at: (equations(at),) * 2, has_aux=True)(params)
     return value, jacobian
-
-
-class Factored(NamedTuple):
-    """A square matrix, ready for solving. This avoids `lu_solve`, which spends most of its time permuting rows."""
-
-    triangles: Array
-    places: Array
-    """Where pivoting puts each row."""
-    orientation: Array
-    """The sign of the determinant."""
-
-    def solve(self, right: Float[Array, " p"]) -> Float[Array, " p"]:
-        moved = jnp.sum(jnp.where(self.places == jnp.arange(len(right))[:, None], right, 0.0), axis=1, keepdims=True)
-        half = triangular_solve(self.triangles, moved, left_side=True, lower=True, unit_diagonal=True)
-        return triangular_solve(self.triangles, half, left_side=True)[:, 0]
-
-
-def factor(square: Float[Array, "p p"]) -> Factored:
-    triangles, pivots, _ = lu(square)
-    rows = jnp.arange(len(square), dtype=pivots.dtype)
-
-    def swap(places: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
-        return jnp.where(places == pair[0], pair[1], jnp.where(places == pair[1], pair[0], places)), None
-
-    signs = jnp.where(pivots != rows, -1.0, 1.0) * jnp.sign(jnp.diagonal(triangles))
-    return Factored(triangles, jax.lax.scan(swap, rows, (rows, pivots))[0], jnp.prod(signs))
 
 
 def approach(
@@ -128,8 +102,7 @@ def find_root(
 
     def iterate(state: _State) -> _State:
         value, jacobian = value_and_jacobian(equations, state.trial)
-        factored = factor(jacobian)
-        step, orientation = -factored.solve(value), factored.orientation
+        step, orientation = eliminate(jacobian, -value)
         length = jnp.max(jnp.abs(step))
         accept = jnp.all(jnp.isfinite(step)) & (length < state.accepted_length)
         # Newton's error shrinks at least as fast as its last two steps did.
