@@ -68,7 +68,7 @@ def test_a_bootstrap_chunk(model, float64):
     def stages(source, replicates):
         chunk = source.chunk(replicates, lambda program, *arguments: program(*arguments))
         if problem.system.solutions.continued:
-            found, status = refine_chunk(chunk.solved_on, None, anchor, False)
+            found, status = refine_chunk(chunk.solved_on, None, anchor, False, False)
         else:
             found, status = np.tile(params, (16, 1)), replicates
         searches = model in SEARCHED and search_chunk(chunk.solved_on, status > 0, EVERY_START, params, False, False)
