@@ -1,6 +1,7 @@
 """A chunk of replicates is refitted by Newton's steps for all, and then a search for those that are left unsolved."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,7 +10,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from nmar_jax.core import abilities
-from nmar_jax.core.compile.cores import usable_devices
+from nmar_jax.core.compile.cores import usable_cores, usable_devices
 from nmar_jax.core.compile.effort import Effort, vectorises_loops
 from nmar_jax.core.compile.programs import Program
 from nmar_jax.core.compile.pytrees import pytree, static
@@ -107,15 +108,19 @@ class Refit:
         return not (self.only_searching or self.needs_every_start or is_stuck)
 
     def prepare(self) -> None:
-        """Trace each program that is likely to run while the one before it compiles."""
-        run, size = _Run(self.effort, only_preparing=True), self.chunk_size
-        chunk = self.quick.chunk(np.arange(size), run)
+        """Trace each program that is likely to run while the one before it compiles, the slowest to compile first."""
+        run, size, width = _Run(self.effort, only_preparing=True), self.chunk_size, len(self.anchor.solution.params)
+        chunk, optimised = self.quick.chunk(np.arange(size), run), self.effort > Effort.NONE
+        search = partial(self.searched, chunk.with_nodes(self.careful.problem.nodes), enough=EVERY_START, run=run)
+        # Among many replicates of a wide or a weakly identified model, some nearly always need a search.
+        many_search = not self._refines or (optimised and width >= WIDE)
+        if many_search:
+            search(np.ones(size, bool))
         if self._refines:
             self._refined(chunk, run)
-        # Among many replicates of a wide model, some nearly always need a search.
-        if not self._refines or (self.effort > Effort.NONE and len(self.anchor.solution.params) >= WIDE):
-            self.searched(chunk.with_nodes(self.careful.problem.nodes), np.ones(size, bool), EVERY_START, run)
-        run.stage(measure_chunk, chunk.measured_on, np.zeros((size, len(self.anchor.solution.params))))
+        run.stage(measure_chunk, chunk.measured_on, np.zeros((size, width)))
+        if optimised and not (many_search or self.fresh or self.anchor.leads) and usable_cores() > 1:
+            search(np.zeros(size, bool))
 
     def _refined(self, chunk: Chunk, run: _Run) -> tuple[Array, Array]:
         sampled = None if self.anchor.influence is None else chunk.counts.sampled
