@@ -109,6 +109,16 @@ def test_rare_searches_are_optimised_only_in_a_very_long_run(count, efforts, mon
     assert {key.effort for key in programs._loaded if key.function.__name__ == "_search_chunk"} == efforts
 
 
+@pytest.mark.parametrize(("limit", "efforts"), [(np.inf, set()), (0.0, {Effort.LIGHT})])
+def test_a_search_is_compiled_ahead_only_for_a_fit_with_large_errors(limit, efforts, monkeypatch):
+    fit = fitted(CALIBRATION)
+    for name, value in {"LONG_RUN": 0, "WIDE": 1, "NOT_CLOSE": limit}.items():
+        monkeypatch.setattr(refit, name, value)
+    monkeypatch.setattr(programs, "_loaded", OrderedDict())
+    assert not fit.bootstrap(20, seed=1)._results["slow"].any()
+    assert {key.effort for key in programs._loaded if key.function.__name__ == "_search_chunk"} == efforts
+
+
 @pytest.mark.parametrize("model", [CHANG_KOTT, LIKELIHOOD], ids=["optimal calibration", "empirical likelihood"])
 def test_an_optimised_run_has_the_replicates_of_a_plain_one(model, monkeypatch):
     plain = fitted(model).bootstrap(20, seed=1)

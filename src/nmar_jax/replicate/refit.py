@@ -39,6 +39,10 @@ RARE, FEW_CELLS = 1 / 8, 256
 """Short of `VERY_MANY` replicates, searches are not optimised for up to this share of a chunk, or on so few cells. They
 then take about twice as long, and compile in a quarter of the time."""
 
+NOT_CLOSE, FAR = 0.1, 1.0
+"""Beyond the first spread, some replicates of a wide or weakly identified model need a search. Beyond the second, most
+of any model's do. These decide only what is compiled, and when."""
+
 
 def is_long(count: int, cells: int, parameters: int) -> bool:
     return count * cells * parameters >= LONG_RUN
@@ -95,6 +99,8 @@ class Refit:
     effort: Effort = static(default=Effort.NONE)
     only_searching: bool = static(default=False)
     """Whether to do without Newton's steps from the anchor, which spares data sets that overflow a compilation."""
+    spread: float | None = static(default=None)
+    """The largest standard error of the solver's parameters, if known. It foretells how many need a search."""
 
     @property
     def needs_every_start(self) -> bool:
@@ -107,20 +113,29 @@ class Refit:
         is_stuck = int(self.anchor.solution.status) == Status.BOUNDARY
         return not (self.only_searching or self.needs_every_start or is_stuck)
 
+    @property
+    def _many_search(self) -> bool:
+        is_wide = len(self.anchor.solution.params) >= WIDE
+        is_far = is_wide if self.spread is None else self.spread > (NOT_CLOSE if is_wide else FAR)
+        return not self._refines or (self.effort > Effort.NONE and is_far)
+
+    @property
+    def _few_search(self) -> bool:
+        return self.effort > Effort.NONE and not self.anchor.leads and (self.spread or 0.0) > NOT_CLOSE
+
     def prepare(self) -> None:
         """Trace each program that is likely to run while the one before it compiles, the slowest to compile first."""
         run, size, width = _Run(self.effort, only_preparing=True), self.chunk_size, len(self.anchor.solution.params)
-        chunk, optimised = self.quick.chunk(np.arange(size), run), self.effort > Effort.NONE
-        search = partial(self.searched, chunk.with_nodes(self.careful.problem.nodes), enough=EVERY_START, run=run)
-        # Among many replicates of a wide or a weakly identified model, some nearly always need a search.
-        many_search = not self._refines or (optimised and width >= WIDE)
-        if many_search:
-            search(np.ones(size, bool))
+        chunk = self.quick.chunk(np.arange(size), run)
+        careful = chunk.with_nodes(self.careful.problem.nodes)
+        search = partial(self.searched, careful, np.zeros(size, bool), EVERY_START, run)
+        if self._many_search:
+            search()
         if self._refines:
             self._refined(chunk, run)
         run.stage(measure_chunk, chunk.measured_on, np.zeros((size, width)))
-        if optimised and not (many_search or self.fresh or self.anchor.leads) and usable_cores() > 1:
-            search(np.zeros(size, bool))
+        if self._few_search and usable_cores() > 1:
+            search()
 
     def _refined(self, chunk: Chunk, run: _Run) -> tuple[Array, Array]:
         sampled = None if self.anchor.influence is None else chunk.counts.sampled
@@ -129,7 +144,8 @@ class Refit:
     def searched(self, chunk: Chunk, wanted: np.ndarray, enough: Enough, run: _Run) -> Solution:
         nearby = None if self.fresh else self.anchor.solution.params
         problem = chunk.solved_on.shapes()[0]
-        if self.effort < Effort.FULL and (wanted.mean() <= RARE or problem.system.cells(problem) <= FEW_CELLS):
+        is_rare = wanted.mean() <= RARE and not self._many_search
+        if self.effort < Effort.FULL and (is_rare or problem.system.cells(problem) <= FEW_CELLS):
             run = replace(run, effort=Effort.NONE)
         return run.stage(search_chunk, chunk.solved_on, wanted, enough, nearby, self.anchor.leads)
 

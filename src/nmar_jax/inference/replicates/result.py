@@ -334,7 +334,8 @@ def refit(
     (quick, careful), anchor = plan.sources(statistic), plan.anchor()
     size = cells(quick)
     effort = effort_for(plan.count, size, len(anchor.solution.params))
-    job = Refit(quick, careful, anchor, options.chunk_for(size, plan.count), effort=effort)
+    spread = float(np.sqrt(np.diag(plan.solved.covariance).max(initial=0.0)))
+    job = Refit(quick, careful, anchor, options.chunk_for(size, plan.count), effort=effort, spread=spread)
     if meanwhile is not None and options.executor is None:
         job.prepare()
         meanwhile()
