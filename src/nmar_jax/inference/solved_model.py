@@ -192,22 +192,17 @@ class SolvedModel:
 
     @cached_property
     @in_float64
-    def _design(self) -> tuple[Design | ReplicatedDesign, AnyDesign, Freedom]:
+    def _design(self) -> tuple[AnyDesign, Freedom]:
         design, source = self._padded_design(self.odds[: self.respondents])
-        freedom = Freedom(self.sample, source, self.survey.degrees_of_freedom)
-        return jax.device_put(design), jax.device_put(plainest(design)), freedom
-
-    @property
-    def design(self) -> Design | ReplicatedDesign:
-        return self._design[0]
+        return jax.device_put(plainest(design)), Freedom(self.sample, source, self.survey.degrees_of_freedom)
 
     @property
     def freedom(self) -> Freedom:
-        return self._design[2]
+        return self._design[1]
 
     def summing(self, design: Design | None = None) -> AnyDesign:
         """Give the survey's design or another, padded, in the cheapest form that gives its linearised variances."""
-        return self._design[1] if design is None else plainest(design.padded(*self.sizes[:2]))
+        return self._design[0] if design is None else plainest(design.padded(*self.sizes[:2]))
 
     @cached_property
     def degrees_of_freedom(self) -> float:
@@ -305,6 +300,9 @@ class SolvedModel:
 
     def variances(self, statistic: Statistic, count: int, design: Design | None = None) -> np.ndarray:
         """The linearised variances of a statistic's `count` entries, under the survey's design or another."""
-        chosen = self.summing(design)
-        block, width = partial(self._sized(_variances), self.point, chosen, self.realised(statistic)), min(count, BLOCK)
+        return self.by_entry(_variances, statistic, count, self.summing(design))
+
+    def by_entry(self, step: Program, statistic: Statistic, count: int, design: AnyDesign) -> np.ndarray:
+        """Stack what a program such as `_variances` gives for each of a statistic's entries, a block at a time."""
+        block, width = partial(self._sized(step), self.point, design, self.realised(statistic)), min(count, BLOCK)
         return np.concatenate([np.asarray(block(first + np.arange(width))) for first in range(0, count, width)])[:count]

@@ -1,8 +1,5 @@
 """A statistic's influences give more than its variances: the covariance of its entries, and their skewness."""
 
-from collections.abc import Callable
-from functools import partial
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,7 +8,7 @@ from jaxtyping import Float
 from nmar_jax.core.compile.programs import program
 from nmar_jax.core.statistics import Statistic
 from nmar_jax.core.variance.sandwich import AnyDesign, Design, total_derivative, unit_influence
-from nmar_jax.inference.solved_model import BLOCK, Point, SolvedModel
+from nmar_jax.inference.solved_model import Point, SolvedModel
 
 
 @program
@@ -28,19 +25,11 @@ def _acceleration(point: Point, design: Design, statistic: Statistic, entries: A
     return jnp.where(variance > 0, third / (6 * variance**1.5), 0.0)
 
 
-def _in_blocks(
-    step: Callable[..., Array], solved: SolvedModel, statistic: Statistic, count: int, design: Design | None
-) -> np.ndarray:
-    chosen = solved.design if design is None else design.padded(*solved.sizes[:2])
-    block, width = partial(step, solved.point, chosen, solved.realised(statistic)), min(count, BLOCK)
-    return np.concatenate([np.asarray(block(first + np.arange(width))) for first in range(0, count, width)])[:count]
-
-
 def linearised_covariance(
     solved: SolvedModel, statistic: Statistic, count: int, design: Design | None = None
 ) -> Float[np.ndarray, "k k"]:
     """Give the covariance of a statistic's `count` entries, under the survey's design or another."""
-    root = _in_blocks(_root, solved, statistic, count, design)
+    root = solved.by_entry(_root, statistic, count, solved.summing(design))
     return root @ root.T
 
 
@@ -49,4 +38,4 @@ def acceleration(solved: SolvedModel, statistic: Statistic, count: int, design: 
 
     Here u is a sampled unit's influence less its stratum's mean, scaled as it is in the design's variance.
     """
-    return _in_blocks(_acceleration, solved, statistic, count, design)
+    return solved.by_entry(_acceleration, statistic, count, design.padded(*solved.sizes[:2]))

@@ -13,7 +13,7 @@ from nmar_jax.core.compile.pytrees import AnyArray, pytree
 from nmar_jax.core.solvers.continuation import unpinned
 from nmar_jax.core.statistics import Quantiles, SharesBelow, Statistic
 from nmar_jax.core.system import Multiplicity, Problem, System
-from nmar_jax.core.variance.sandwich import AnyDesign, Design, ReplicatedDesign, without_padding
+from nmar_jax.core.variance.sandwich import AnyDesign, Design, without_padding
 from nmar_jax.inference.solved_model import BLOCK
 
 Result = Callable[[System, Array], Array]
@@ -29,7 +29,7 @@ class Summing(Protocol):
 class DesignAtOdds:
     """This is a survey's design, whose variances due to nonresponse were laid out at some odds, and follow others."""
 
-    design: Design | ReplicatedDesign
+    design: AnyDesign
     odds: AnyArray
 
     def summing(self, system: System, params: Array) -> AnyDesign:

@@ -205,7 +205,7 @@ class HeldModel(SolvedModel):
 
     @cached_property
     def varying_design(self) -> DesignAtOdds:
-        return DesignAtOdds(self.design, self.odds[: self.sizes.respondents])
+        return DesignAtOdds(self.summing(), self.odds[: self.sizes.respondents])
 
     @property
     def statuses(self) -> np.ndarray:
