@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-Columns = Mapping[str, np.ndarray]
+Draws = Mapping[str, np.ndarray]
 
 
 def _mean(values: np.ndarray) -> np.float64:
@@ -24,12 +24,12 @@ def share(hits: np.ndarray, known: bool = True) -> tuple[float, float]:
     return found, np.sqrt(found * (1 - found) / max(len(hits), 1))
 
 
-def _covers(draws: Columns, interval: str, value: np.ndarray) -> np.ndarray:
+def _covers(draws: Draws, interval: str, value: np.ndarray) -> np.ndarray:
     return (draws[f"{interval}_low"] <= value) & (value <= draws[f"{interval}_high"])
 
 
 @np.errstate(invalid="ignore", divide="ignore", over="ignore")
-def summarised(draws: Columns) -> dict[str, float]:
+def summarised(draws: Draws) -> dict[str, float]:
     """Give a row of a study's table, with Monte Carlo errors by the delta method."""
     solved, known = ~np.isnan(draws["estimate"]), not np.isnan(draws["truth"]).all()
     kept = {name: values[solved] for name, values in draws.items()}
@@ -70,7 +70,7 @@ def summarised(draws: Columns) -> dict[str, float]:
     return summary | _interval_measures(kept, centred) | {"replicates": len(solved)}
 
 
-def _interval_measures(kept: Columns, centred: np.ndarray) -> dict[str, float]:
+def _interval_measures(kept: Draws, centred: np.ndarray) -> dict[str, float]:
     """Bias-eliminated coverage is that of the truth plus the bias (Morris, White and Crowther 2019)."""
 
     def length(interval: str) -> tuple[float, float]:

@@ -92,8 +92,8 @@ class Nested:
     """How many of the last quantities are the model's parameters."""
     level: float = static()
     chunk_size: int = static()
-    long: bool = static()
-    """Whether the inner runs together are long enough to optimise their programs."""
+    effort: Effort = static()
+    """What the inner runs together deserve."""
 
     def __call__(self, replicates: np.ndarray) -> Results:
         results = self.outer(replicates)
@@ -127,7 +127,7 @@ class Nested:
         source, params = self.outer.careful if results["slow"][row] else self.outer.quick, results["params"][row]
         quick, careful, anchor, observed = _set_up(source, self.outer.careful.problem, inner, replicate, params)
         chunk_size = min(32, inner.count, Options().chunk_for(cells(quick)))
-        job = Refit(quick, careful, anchor, chunk_size, effort=Effort.FULL if self.long else Effort.NONE)
+        job = Refit(quick, careful, anchor, chunk_size, effort=self.effort)
         found = run_serially(job, np.arange(inner.count))
         usable = found["status"] <= Status.BOUNDARY
         results["inner_failed"][row] += np.sum(~usable)

@@ -23,7 +23,7 @@ from nmar_jax.models.base import Model, Prepared, checked_models
 from nmar_jax.replicate.checkpoints.fingerprint import describe
 from nmar_jax.replicate.checkpoints.folder import Checkpoint, Folder, open_checkpoint, saved_seed
 from nmar_jax.replicate.checkpoints.revisions import revised
-from nmar_jax.replicate.refit import CENTRING, Refit, effort_for, is_long
+from nmar_jax.replicate.refit import CENTRING, Refit, effort_for
 from nmar_jax.replicate.resampling.schemes import seed_key
 from nmar_jax.replicate.resampling.sources import Regenerated, cells
 from nmar_jax.replicate.running.job import Job, Results
@@ -127,8 +127,9 @@ def _job(pilot: Pilot, name: str, model: Model, request: _Request) -> tuple[Job,
     two_sided = () if tests is None else tuple(test in tests.two_sided for test in tests.names)
     chunk_size = request.options.chunk_size or min(chunk_size, 2)
     inner = (request.bootstrap or 0) + (request.goodness_of_fit or 0)
-    outer, long = replace(outer, chunk_size=chunk_size), is_long(request.count * inner, request.sizes.rows, parameters)
-    nested = Nested(outer, resampling, testing, two_sided, len(prepared.labels), request.level, chunk_size, long)
+    outer = replace(outer, chunk_size=chunk_size)
+    effort = effort_for(request.count * inner, request.sizes.rows, parameters)
+    nested = Nested(outer, resampling, testing, two_sided, len(prepared.labels), request.level, chunk_size, effort)
     return nested, names, len(prepared.labels), tests
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from nmar_jax.errors import NmarError, require_choice, suggestion, warn
-from nmar_jax.studies.measures import Columns, summarised
+from nmar_jax.studies.measures import Draws, summarised
 from nmar_jax.studies.study import Run
 
 Targets: TypeAlias = Mapping[str, float | Mapping[str, float]]
@@ -59,7 +59,7 @@ def _targets(asked: object) -> list[_Target]:
     return found
 
 
-def _error(draws: Columns, measure: str) -> float | None:
+def _error(draws: Draws, measure: str) -> float | None:
     """Give a measure's Monte Carlo error, or None if it needs a truth that the scenario does not state."""
     if measure in ("bias", "rmse", "coverage") and np.isnan(draws["truth"]).all():
         return None
