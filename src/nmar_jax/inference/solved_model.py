@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from nmar_jax.core import abilities
-from nmar_jax.core.compile.padding import GENEROUS, PAIRWISE, padded_sizes, signature
+from nmar_jax.core.compile.padding import padded_sizes, signature, slack_for_fit
 from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.core.compile.programs import Program, program
 from nmar_jax.core.solvers.newton import value_and_jacobian
@@ -153,7 +153,7 @@ class SolvedModel:
         self.respondents = len(self.sample.respondents)
         self.program = signature(prepared.problem)
         groups = len(self.sample.order) + survey.sampling.spare_groups
-        slack = PAIRWISE if prepared.problem.system.row_use is RowUse.PAIRWISE else GENEROUS
+        slack = slack_for_fit(groups, pairwise=prepared.problem.system.row_use is RowUse.PAIRWISE)
         self.sizes = Sizes(
             *padded_sizes(self.program, (groups, self.respondents), slack),
             *padded_sizes(self.program, (len(self.sample.nonrespondents),), slack),

@@ -3,7 +3,8 @@
 On a CPU, the kernels of those versions share a large batch of matrices out over XLA's thread pool, and wait for it on
 one of the pool's own threads. When every thread waits, nothing is left to do the work. So our programs give LAPACK a
 batch in pieces that it computes without the pool. Other programs are lowered as they always were, until the functional
-core is used: its calls are lowered later, as part of the caller's own program.
+core is used: its calls are lowered later, as part of the caller's own program. The guard can go once 0.11.2 is
+the lowest version allowed.
 """
 
 import math

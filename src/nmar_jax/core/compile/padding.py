@@ -29,6 +29,9 @@ class Slack(NamedTuple):
 GENEROUS = Slack(headroom=0.25, reuse=3.0, least=1024)
 """This suits programs that run once, where compiling costs far more than padding."""
 
+SPARING = Slack(headroom=0.03, reuse=3.0, least=1024, steps=16)
+"""This suits such programs from `MANY_ROWS` on, where padding would cost every run a noticeable time."""
+
 PAIRWISE = Slack(headroom=0.1, reuse=1.5, least=256)
 """This suits programs that run once and whose work grows with the square of the rows."""
 
@@ -38,7 +41,11 @@ TIGHT = Slack(headroom=0.03, reuse=1.35, least=64)
 SNUG = Slack(headroom=0.0, reuse=1.12, least=64, chance=0.5, steps=16)
 """This suits a run of replicates so long that a tenth of its time matters more than another compilation."""
 
-MANY_REPLICATES = 500
+MANY_ROWS, MANY_REPLICATES = 10_000, 500
+
+
+def slack_for_fit(rows: int, *, pairwise: bool) -> Slack:
+    return PAIRWISE if pairwise else SPARING if rows >= MANY_ROWS else GENEROUS
 
 
 def slack_for(replicates: int) -> Slack:
