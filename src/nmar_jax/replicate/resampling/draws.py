@@ -1,5 +1,7 @@
 """The two costs of drawing a resample, in forms that XLA compiles well: uniform numbers, and counting."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -7,6 +9,11 @@ from jaxtyping import Float, Int
 
 from nmar_jax.core.compile.pytrees import AnyArray
 from nmar_jax.core.compile.rewriting.threefry import random_words
+
+
+def scattering(function: Callable[..., Array], *arguments: object) -> Array:
+    """Call a function that scatters, on a CPU for one replicate at a time: a batch would spend its time on indices."""
+    return jax.lax.platform_dependent(*arguments, cpu=jax.custom_batching.sequential_vmap(function), default=function)
 
 
 def tally(size: int, *drawn: Int[Array, " n"], group: Int[AnyArray, " units"] | None = None) -> Int[Array, " size"]:
@@ -21,17 +28,7 @@ def tally(size: int, *drawn: Int[Array, " n"], group: Int[AnyArray, " units"] | 
             counts = counts.at[part].add(1, mode="drop", wrap_negative_indices=False)
         return counts
 
-    # On a CPU, a batched scatter spends most of its time building a pair of indices for every draw.
-    return jax.lax.platform_dependent(drawn, group, cpu=jax.custom_batching.sequential_vmap(count), default=count)
-
-
-def add_up(values: Float[Array, " n"], group: Int[AnyArray, " n"], groups: int) -> Float[Array, " groups"]:
-    """The sum of the values in each group."""
-
-    def sums(parts: Array, places: Array) -> Array:
-        return jnp.zeros(groups).at[places].add(parts, mode="drop", wrap_negative_indices=False)
-
-    return jax.lax.platform_dependent(values, group, cpu=jax.custom_batching.sequential_vmap(sums), default=sums)
+    return scattering(count, drawn, group)
 
 
 def uniforms(key: Array, count: int) -> tuple[Float[Array, " count"], ...]:

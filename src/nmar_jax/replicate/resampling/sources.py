@@ -20,7 +20,7 @@ from nmar_jax.core.compile.pytrees import AnyArray, Tree, pytree, static
 from nmar_jax.core.system import Multiplicity, Problem, System
 from nmar_jax.data.templates import realise
 from nmar_jax.data.units import Arrangement, Sizes, arrange
-from nmar_jax.replicate.resampling.draws import add_up
+from nmar_jax.replicate.resampling.draws import scattering
 from nmar_jax.replicate.resampling.schemes import Scheme
 from nmar_jax.replicate.resampling.thinning import Kept, Thinning
 
@@ -75,13 +75,16 @@ class Merging:
     rows: int = static()
     respondents: int = static()
 
+    def sums(self, counts: Multiplicity) -> Array:
+        """Per merged row: the weights of all units, those of the respondents, and the respondents' squared."""
+        responded = resized(counts.responded, len(counts.sampled)) * self.design_weight
+        parts = jnp.stack([counts.sampled * self.design_weight, responded, responded * self.design_weight], axis=1)
+        return jnp.zeros((self.rows, 3)).at[self.pattern].add(parts, mode="drop", wrap_negative_indices=False)
+
     def __call__(self, counts: Multiplicity) -> tuple[Array, Multiplicity]:
         """Design weights and multiplicities that keep the sums of the weights, and of the respondents' squared."""
-        own = len(counts.responded)
-        responded = counts.responded * self.design_weight[:own]
-        sampled, square = counts.sampled * self.design_weight, responded * self.design_weight[:own]
-        parts = (sampled, self.rows), (responded, self.respondents), (square, self.respondents)
-        sampled, mass, square = (add_up(part, self.pattern[: len(part)], size) for part, size in parts)
+        sampled, mass, square = scattering(Merging.sums, self, counts).T
+        mass, square = mass[: self.respondents], square[: self.respondents]
         usable = (mass != 0) & (square != 0)
         weight = jnp.where(usable, square, 1.0) / jnp.where(usable, mass, 1.0)
         weights = jnp.pad(weight, (0, self.rows - self.respondents), constant_values=1.0)
