@@ -35,6 +35,8 @@ from benchmarks.harness import (
 from benchmarks.speed import numpy_peers
 from benchmarks.speed.floor import PASSES, Work, floor_seconds
 
+TURNS = 20
+
 
 class Case(NamedTuple):
     model: Any
@@ -129,7 +131,8 @@ CASES = {
 }
 
 
-def run_peer(case: Case) -> dict[str, float] | None:
+def run_peer(case: Case, ours: Callable[[], float]) -> dict[str, float] | None:
+    """Time the peer. A NumPy loop takes turns with `ours`, so that both meet the same load on a shared machine."""
     if callable(case.how):
         rng, n = np.random.default_rng(1), case.work.units
         draws: list[float] = []
@@ -138,9 +141,12 @@ def run_peer(case: Case) -> dict[str, float] | None:
             for _ in range(case.peer_replicates // 3):
                 draws.append(case.how(np.bincount(rng.integers(n, size=n), minlength=n) * 1.0))
 
-        with one_core():
-            each = least_seconds(loop, 3) / (case.peer_replicates // 3)
-        return {"value": case.how(np.ones(n)), "se": np.nanstd(draws, ddof=1), "per_replicate": each}
+        def theirs() -> float:
+            with one_core():
+                return seconds(loop) / (case.peer_replicates // 3)
+
+        here, each = np.min([(ours(), theirs()) for _ in range(TURNS)], axis=0)
+        return {"value": case.how(np.ones(n)), "se": np.nanstd(draws, ddof=1), "per_replicate": each, "ours": here}
     if not has_r_package(case.peer):
         return None
     with tempfile.TemporaryDirectory() as folder:
@@ -172,7 +178,9 @@ def measure(name: str, case: Case, with_peer: bool) -> None:
     if pinned:
         rows["on one core; gain from the others"] = f"{1e3 * alone:.4f} ms; {alone / ours:.2f}x"
     rows["floor; distance from it"] = f"{1e3 * least:.4f} ms; {alone / least:.1f}x"
-    if with_peer and (peer := run_peer(case)):
+    if with_peer and (peer := run_peer(case, lambda: seconds(run) / count)):
+        ours = peer.get("ours", ours)
+        rows["per replicate, warm"] = f"{1e3 * ours:.4f} ms"
         for key, label in (("per_replicate", "per replicate"), ("parallel", "on two processes")):
             if key in peer:
                 rows[f"{case.peer}, {label}"] = f"{1e3 * peer[key]:.3f} ms ({peer[key] / ours:.1f}x)"
