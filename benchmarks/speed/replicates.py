@@ -35,7 +35,8 @@ from benchmarks.harness import (
 from benchmarks.speed import numpy_peers
 from benchmarks.speed.floor import PASSES, Work, floor_seconds
 
-TURNS = 20
+FEWEST, TURNS = 4000, 20
+"""Every timed run has enough replicates for the most optimised programs, whatever the machine's speed."""
 
 
 class Case(NamedTuple):
@@ -159,9 +160,13 @@ def run_peer(case: Case, ours: Callable[[], float]) -> dict[str, float] | None:
 
 
 def measure(name: str, case: Case, with_peer: bool) -> None:
-    first, again = (seconds(lambda: nj.fit(case.model, case.survey).bootstrap(2000, seed=0).mean()) for _ in range(2))
+    def whole() -> object:
+        return nj.fit(case.model, case.survey).bootstrap(FEWEST, seed=0).mean()
+
+    first, again = seconds(whole), seconds(whole)
     fit = nj.fit(case.model, case.survey)
-    count = int(np.clip(1600 / seconds(lambda: fit.bootstrap(2000, seed=1, progress=False)), 2000, 50_000))
+    each = seconds(lambda: fit.bootstrap(FEWEST, seed=1, progress=False)) / FEWEST
+    count = int(np.clip(0.8 / each, FEWEST, 50_000))
     run = partial(fit.bootstrap, count, seed=1, progress=False)
     ours, result = least_seconds(run) / count, run()
     draws = result.draws[case.quantity]
