@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterator
 from enum import IntEnum
-from typing import Any
+from typing import Any, cast
 
 import jax
 from jax.extend.core import Jaxpr, Var, subjaxprs
@@ -12,6 +12,9 @@ from nmar_jax.core.compile.cores import usable_cores
 
 LONG_FORMULA = 40
 """This many sums and products in a row, as in the normal law's tail, must be vectorised to be fast."""
+
+MANY_NODES, MANY_ROWS = 32, 128
+"""YNNPACK is faster than XLA's own code at a sum over this many nodes for each of this many rows."""
 
 HAS_OLDER_GENERATOR = jax.__version_info__ < (0, 11)
 NEWER_GENERATOR = "xla_cpu_use_fusion_emitters"
@@ -46,6 +49,14 @@ def _has_running_sums(jaxpr: Jaxpr) -> bool:
     return any(equation.primitive.name == "reduce" for equation in jaxpr.eqns)
 
 
+def _sums_over_nodes(jaxpr: Jaxpr) -> bool:
+    """Say whether a large array of nodes by rows is summed over the nodes."""
+    sums = [equation for equation in jaxpr.eqns if equation.primitive.name == "reduce_sum"]
+    shapes = [(cast(jax.Array, equation.invars[0].aval).shape, equation.params["axes"]) for equation in sums]
+    over_nodes = [shape for shape, axes in shapes if axes == (len(shape) - 2,)]
+    return any(nodes >= MANY_NODES and rows >= MANY_ROWS for *_, nodes, rows in over_nodes)
+
+
 def _longest_formula(jaxpr: Jaxpr) -> int:
     lengths: dict[Var, int] = {}
     for equation in jaxpr.eqns:
@@ -74,7 +85,7 @@ def compiler_options(effort: Effort, device: jax.Device, jaxpr: Jaxpr) -> dict[s
     options["xla_cpu_parallel_codegen_split_count"] = 1 if effort is Effort.NONE else min(usable_cores(), 4)
     if effort > Effort.NONE:
         options["xla_cpu_prefer_vector_width"] = 512
-    if effort > Effort.NONE and HAS_OLDER_GENERATOR:
+    if effort > Effort.NONE and HAS_OLDER_GENERATOR and not any(map(_sums_over_nodes, _with_bodies(jaxpr))):
         # Left to itself, YNNPACK also takes over the operations before a sum, and is slower at them than XLA's code.
         options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
     if HAS_OLDER_GENERATOR and _suits_older_generator(effort, jaxpr):

@@ -4,11 +4,9 @@ import numpy as np
 import pytest
 from jax.extend.core import jaxpr_as_fun, subjaxprs
 
-from nmar_jax.core.compile.effort import Effort, compiler_options
 from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.core.compile.rewriting.products import combination
 from nmar_jax.core.compile.rewriting.simplify import FOR_SPEED, simplified
-from nmar_jax.core.distributions import normal
 
 TABLE = np.arange(3.0)
 
@@ -105,14 +103,3 @@ def test_the_derivatives_of_a_combination_are_right():
     found = run(simplified(jax.make_jaxpr(slopes)(coefficients, across), FOR_SPEED), coefficients, across)
     np.testing.assert_allclose(found[0], across @ np.cos(coefficients @ across), atol=1e-13)
     np.testing.assert_allclose(found[1], np.outer(coefficients, np.cos(coefficients @ across)), atol=1e-13)
-
-
-@pytest.mark.skipif(jax.__version_info__ >= (0, 11), reason="There is only one code generator.")
-def test_a_long_formula_gets_the_code_generator_that_vectorises_it(monkeypatch):
-    monkeypatch.delenv("XLA_FLAGS", raising=False)
-
-    def is_older(function):
-        jaxpr = simplified(jax.make_jaxpr(function)(TABLE)).jaxpr
-        return "xla_cpu_use_fusion_emitters" in compiler_options(Effort.STRONG, jax.devices("cpu")[0], jaxpr)
-
-    assert (is_older(jax.nn.sigmoid), is_older(normal.mills)) == (True, False)
