@@ -82,7 +82,7 @@ class RowUse(Enum):
     """This says how a system's equations depend on the rows."""
 
     MERGEABLE = auto()
-    """Equal rows act through the sums of their weights and squared weights alone, so replicates may merge them."""
+    """Equal rows act through the sums of their weights and squared weights alone, so solvers may merge them."""
     SEPARATE = auto()
     PAIRWISE = auto()
     """The equations sum over pairs of rows."""

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from nmar_jax.core import abilities
-from nmar_jax.core.compile.padding import padded_sizes, signature, slack_for_fit
+from nmar_jax.core.compile.padding import GENEROUS, padded_sizes, signature, slack_for_fit
 from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.core.compile.programs import Program, program
 from nmar_jax.core.solvers.newton import value_and_jacobian
@@ -44,6 +44,7 @@ from nmar_jax.core.variance.sandwich import (
 from nmar_jax.data.design.freedom import Freedom
 from nmar_jax.data.design.replicate_weights import ReplicateWeights
 from nmar_jax.data.design.sampling import Sampling
+from nmar_jax.data.merging import Patterns, patterns
 from nmar_jax.data.survey import CheckedSurvey
 from nmar_jax.data.templates import Value, realise
 from nmar_jax.data.units import Sizes, arrange_sample
@@ -51,9 +52,13 @@ from nmar_jax.errors import NmarError
 from nmar_jax.inference.diagnosis.refusal import refuse
 from nmar_jax.inference.restoring.earlier import EarlierSearch
 from nmar_jax.models.base import Prepared
+from nmar_jax.replicate.resampling.merged_rows import merged
 
 LONG_STEP = 1_000_000
 """The work in one evaluation from which even the programs that run once are optimised."""
+
+MERGED_ROWS = 4096
+"""From this many rows on, a search gains more by merging equal ones than it takes to find them."""
 
 BLOCK = 8
 """How many results are differentiated at once, which bounds memory however many domains there are."""
@@ -127,22 +132,22 @@ class SolvedModel:
         If `describing`, those programs compile beside the search. If not, no rival solutions are looked for either.
         """
         self._pose(prepared, survey)
-        multiplicity = self.multiplicity
 
         def attempt(at: Problem) -> list[Solution]:
             self.problem = at
             if isinstance(optimiser, EarlierSearch):
                 self.problem = replace(at, nodes=optimiser.nodes)
                 return optimiser.solutions
+            posed = self._searched_on()
             if not describing:
-                return searches(at, multiplicity, optimiser=optimiser, enough=unbeatable(at.system))
-            self._prepare_description(prepare_searches(at, multiplicity).params)
-            return searches(at, multiplicity, optimiser=optimiser)
+                return searches(*posed, optimiser=optimiser, enough=unbeatable(at.system))
+            self._prepare_description(prepare_searches(*posed).params)
+            return searches(*posed, optimiser=optimiser)
 
         problem, found = accurate_searches(self.problem, attempt)
         self.solutions = distinct_solutions(found, problem.system)
         if not self.solutions:
-            refuse(prepared, problem, multiplicity, found)
+            refuse(prepared, problem, self.multiplicity, found)
         self.solution: Solution = self.solutions[0]
         self.dead_ends = [solution for solution in found if not solution.usable]
         self.rivals = count_rivals(self.solutions, self.sample.multiplicity.responded.sum())
@@ -161,6 +166,18 @@ class SolvedModel:
         self.arrangement = arrange_sample(self.sample, self.sizes)
         self.problem = self.realised(prepared.problem)
         self.multiplicity: Multiplicity = jax.device_put(self.arrangement.multiplicity)
+
+    @cached_property
+    def patterns(self) -> Patterns | None:
+        """The survey's distinct rows, if the model may merge the others with them and that pays."""
+        template = self.prepared.problem
+        return patterns(self.sample, template) if template.system.row_use is RowUse.MERGEABLE else None
+
+    def _searched_on(self) -> tuple[Problem, Multiplicity]:
+        if len(self.sample.order) < MERGED_ROWS or self.patterns is None:
+            return self.problem, self.multiplicity
+        distinct = merged(self.sample, self.careful_problem, self.patterns, self.sizes.rows, GENEROUS, shared=False)
+        return jax.device_put(distinct.under(self.arrangement.multiplicity))
 
     def _sized(self, step: Program) -> Program:
         return step.running_long() if self.problem.system.work(self.problem) > LONG_STEP else step

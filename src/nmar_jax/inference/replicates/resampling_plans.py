@@ -10,15 +10,15 @@ import numpy as np
 from nmar_jax.core.compile.padding import SNUG, TIGHT, pad, padded_sizes, slack_for
 from nmar_jax.core.solvers.search import WIDE
 from nmar_jax.core.statistics import Statistic
-from nmar_jax.core.system import Problem, RowUse
+from nmar_jax.core.system import RowUse
 from nmar_jax.core.variance.identification import WEAK_F
-from nmar_jax.data.merging import patterns
 from nmar_jax.data.templates import on, realise
-from nmar_jax.data.units import Sizes, arrange_rows, arrange_sample, one_row_per_unit, traceable_units
+from nmar_jax.data.units import Sizes, arrange_sample, one_row_per_unit, traceable_units
 from nmar_jax.inference.solved_model import SolvedModel
+from nmar_jax.replicate.resampling.merged_rows import Merged, merged
 from nmar_jax.replicate.resampling.parametric import Conditional, Unchanged, Unconditional
 from nmar_jax.replicate.resampling.schemes import Resampling, seed_key
-from nmar_jax.replicate.resampling.sources import Merging, Regenerated, Resampled, Source, draw_one
+from nmar_jax.replicate.resampling.sources import Regenerated, Resampled, Source, draw_one
 from nmar_jax.replicate.resampling.thinning import likely_sizes, thinning
 from nmar_jax.replicate.stages import FEW_ROWS, Anchor, measure_one
 
@@ -55,15 +55,15 @@ class Resample(ResamplingPlan):
     def sources(self, statistic: Statistic | None) -> tuple[Source, Source]:
         solved, resampling = self.solved, self.resampling
         absent = padded_sizes(solved.program, (len(solved.sample.nonrespondents),), slack_for(self.count))
-        sizes, merged = Sizes(resampling.rows, resampling.respondents, *absent), self._merged()
-        fewer = None if merged else self._thinned_sizes()
-        arrangement = arrange_sample(solved.sample, sizes, shared=not (merged or fewer))
+        sizes, distinct = Sizes(resampling.rows, resampling.respondents, *absent), self._merged()
+        fewer = None if distinct else self._thinned_sizes()
+        arrangement = arrange_sample(solved.sample, sizes, shared=not (distinct or fewer))
         problem, realised = realise((solved.quick_problem, statistic), arrangement)
         scheme = jax.device_put(resampling.scheme)
         # The careful source is padded as the fit was, so that it can stand in for the fit's data.
         careful = Resampled(solved.point.problem, solved.realised(statistic), scheme, solved.sizes.respondents)
         thinner = fewer and thinning(solved.sample, solved.quick_problem, problem, arrangement.absent, fewer)
-        return Resampled(problem, realised, scheme, resampling.respondents, merged, thinner), careful
+        return Resampled(problem, realised, scheme, resampling.respondents, distinct, thinner), careful
 
     def _thinned_sizes(self) -> Sizes | None:
         solved = self.solved
@@ -73,18 +73,11 @@ class Resample(ResamplingPlan):
         sizes = likely_sizes(solved.sample, self.resampling.scheme)
         return sizes and Sizes(*padded_sizes((solved.program, "thinned"), sizes, SNUG))
 
-    def _merged(self) -> tuple[Problem, Merging] | None:
-        solved, sample, rows = self.solved, self.solved.sample, self.resampling.rows
-        if solved.problem.system.row_use is not RowUse.MERGEABLE or not (
-            found := patterns(sample, solved.quick_problem)
-        ):
-            return None
-        counts = len(found.respondents), len(found.nonrespondents)
-        sizes = Sizes(*padded_sizes((solved.program, "merged"), (sum(counts), *counts), TIGHT))
-        arrangement = arrange_rows(sample, found.respondents, found.nonrespondents, sizes, shared=True)
-        weights = pad(sample.weights[sample.order], rows)
-        merging = Merging(pad(found.of_row, rows), weights, sizes.rows, sizes.respondents)
-        return realise(solved.quick_problem, arrangement), merging
+    def _merged(self) -> Merged | None:
+        solved, rows = self.solved, self.resampling.rows
+        return solved.patterns and merged(
+            solved.sample, solved.quick_problem, solved.patterns, rows, TIGHT, shared=True
+        )
 
     def anchor(self) -> Anchor:
         solved, rows = self.solved, self.resampling.rows

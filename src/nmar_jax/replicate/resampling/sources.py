@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -16,11 +15,11 @@ from nmar_jax.core.compile.batching import Batch, batch_of
 from nmar_jax.core.compile.effort import Effort
 from nmar_jax.core.compile.padding import resized
 from nmar_jax.core.compile.programs import Program, program
-from nmar_jax.core.compile.pytrees import AnyArray, Tree, pytree, static
+from nmar_jax.core.compile.pytrees import Tree, pytree, static
 from nmar_jax.core.system import Multiplicity, Problem, System
 from nmar_jax.data.templates import realise
 from nmar_jax.data.units import Arrangement, Sizes, arrange
-from nmar_jax.replicate.resampling.draws import scattering
+from nmar_jax.replicate.resampling.merged_rows import Merged, Merging
 from nmar_jax.replicate.resampling.schemes import Scheme
 from nmar_jax.replicate.resampling.thinning import Kept, Thinning
 
@@ -66,32 +65,6 @@ class Chunk(NamedTuple):
 
 
 @pytree
-class Merging:
-    """A merging adds up the rows that are equal in a model's columns, so that a replicate solves on fewer."""
-
-    pattern: AnyArray
-    """Per row: the merged row that it belongs to."""
-    design_weight: AnyArray
-    rows: int = static()
-    respondents: int = static()
-
-    def sums(self, counts: Multiplicity) -> Array:
-        """Per merged row: the weights of all units, those of the respondents, and the respondents' squared."""
-        responded = resized(counts.responded, len(counts.sampled)) * self.design_weight
-        parts = jnp.stack([counts.sampled * self.design_weight, responded, responded * self.design_weight], axis=1)
-        return jnp.zeros((self.rows, 3)).at[self.pattern].add(parts, mode="drop", wrap_negative_indices=False)
-
-    def __call__(self, counts: Multiplicity) -> tuple[Array, Multiplicity]:
-        """Design weights and multiplicities that keep the sums of the weights, and of the respondents' squared."""
-        sampled, mass, square = scattering(Merging.sums, self, counts).T
-        mass, square = mass[: self.respondents], square[: self.respondents]
-        usable = (mass != 0) & (square != 0)
-        weight = jnp.where(usable, square, 1.0) / jnp.where(usable, mass, 1.0)
-        weights = jnp.pad(weight, (0, self.rows - self.respondents), constant_values=1.0)
-        return weights, Multiplicity(sampled / weights, mass / weight)
-
-
-@pytree
 class Resampled:
     """This source keeps the survey's rows, and gives them new multiplicities from a resampling scheme."""
 
@@ -99,7 +72,7 @@ class Resampled:
     statistic: Measures | None
     scheme: Scheme
     respondents: int = static()
-    merged: tuple[Problem, Merging] | None = None
+    merged: Merged | None = None
     """The same problem on its distinct rows."""
     thinning: Thinning | None = None
 
