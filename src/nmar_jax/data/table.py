@@ -72,6 +72,7 @@ class Table:
         # Later edits to the caller's frame must not reach a fit. From pandas 3 on, a shallow copy ensures that.
         self.frame = frame.copy(deep=int(pd.__version__.split(".")[0]) < 3)
         self._labels: dict[str, pd.Categorical] = {}
+        self._traceable: dict[str, np.ndarray | Coded] = {}
         self.names = [str(name) for name in frame.columns]
         self.counts = np.ones(len(frame))
         """How many units each row stands for when a formula's knots, cuts and centres are fixed."""
@@ -88,6 +89,7 @@ class Table:
         table = copy.copy(self)
         table.frame, table.names, table.substitution = self.frame.copy(deep=False), [*self.names], substitution
         table._labels = {name: labels for name, labels in self._labels.items() if name not in columns}  # noqa: SLF001
+        table._traceable = {}  # noqa: SLF001
         for name, values in columns.items():
             if name in self.names:
                 table.frame.isetitem(self.names.index(name), values)
@@ -143,6 +145,16 @@ class Table:
         if name not in self._labels:
             self._labels[name] = self._as_labels(name)
         return self._labels[name]
+
+    def traceable(self, name: str) -> np.ndarray | Coded:
+        """A column as numbers, or else as the codes of its labels. All callers share it, so none may write to it."""
+        if name not in self._traceable:
+            try:
+                column = self.column(name)
+            except DataError:
+                column = self.categories(name)
+            self._traceable[name] = traceable(column)
+        return self._traceable[name]
 
     def _as_labels(self, name: str) -> pd.Categorical:
         series = self.series(name)

@@ -19,8 +19,8 @@ from nmar_jax.core.compile.padding import pad
 from nmar_jax.core.compile.pytrees import AnyArray, pytree, static
 from nmar_jax.core.system import Multiplicity
 from nmar_jax.data.sample import Sample
-from nmar_jax.data.table import Coded, Table, traceable
-from nmar_jax.errors import DataError, NmarError
+from nmar_jax.data.table import Coded, Table
+from nmar_jax.errors import NmarError
 
 MOST_EXPANDED = 10_000_000
 
@@ -102,17 +102,13 @@ class Rows:
 
 
 class _TableColumns(dict[str, np.ndarray | Coded]):
-    """Converts a column when it is first asked for, and so also records which ones are needed."""
+    """Reads a column when it is first asked for, and so also records which ones are needed."""
 
     def __init__(self, table: Table) -> None:
         self.table = table
 
     def __missing__(self, name: str) -> np.ndarray | Coded:
-        try:
-            column = self.table.column(name)
-        except DataError:
-            column = self.table.categories(name)
-        self[name] = traceable(column)
+        self[name] = self.table.traceable(name)
         return self[name]
 
 
