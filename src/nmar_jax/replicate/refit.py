@@ -63,7 +63,7 @@ class _Run:
     only_preparing: bool = False
 
     def __call__(self, program: Program, *arguments: object) -> Any:
-        program = replace(program, runs_long=True, effort=min(program.effort, self.effort))
+        program = replace(program, runs_long=True, effort=min(program.effort, self.effort), shares_cores=True)
         return program.prepare(*arguments) if self.only_preparing else program(*arguments)
 
     def stage(self, program: Program, *arguments: object) -> Any:

@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from nmar_jax.core.compile.cores import usable_cores
 from nmar_jax.core.compile.effort import Effort, compiler_options
 from nmar_jax.core.compile.rewriting.simplify import simplified
 from nmar_jax.core.distributions import normal
@@ -15,9 +16,9 @@ def no_flags(monkeypatch):
     monkeypatch.delenv("XLA_FLAGS", raising=False)
 
 
-def options(function, shape):
+def options(function, shape, **more):
     jaxpr = simplified(jax.make_jaxpr(function)(np.ones(shape))).jaxpr
-    return compiler_options(Effort.STRONG, jax.devices("cpu")[0], jaxpr)
+    return compiler_options(Effort.STRONG, jax.devices("cpu")[0], jaxpr, **more)
 
 
 def test_a_long_formula_gets_the_code_generator_that_vectorises_it():
@@ -32,3 +33,11 @@ def test_a_long_formula_gets_the_code_generator_that_vectorises_it():
 def test_only_sums_over_many_nodes_are_left_to_ynnpack(shape, axis, left):
     found = options(lambda terms: jnp.exp(terms).sum(axis), shape)
     assert ("xla_cpu_experimental_ynn_fusion_type" not in found) == left
+
+
+@pytest.mark.parametrize("shares_cores", [False, True])
+def test_a_loop_is_split_among_threads_only_if_the_program_has_the_cores_to_itself(shares_cores):
+    rows = np.ones(10**6, np.float32)
+    compiled = jax.jit(jnp.sin).lower(rows).compile(options(jnp.sin, len(rows), shares_cores=shares_cores))
+    is_split = 'outer_dimension_partitions":["' in compiled.as_text()
+    assert not is_split if shares_cores else is_split or usable_cores() == 1

@@ -77,12 +77,15 @@ def _suits_older_generator(effort: Effort, jaxpr: Jaxpr) -> bool:
     return effort is Effort.STRONG and not has_long_formula(jaxpr)
 
 
-def compiler_options(effort: Effort, device: jax.Device, jaxpr: Jaxpr) -> dict[str, Any]:
+def compiler_options(effort: Effort, device: jax.Device, jaxpr: Jaxpr, *, shares_cores: bool = False) -> dict[str, Any]:
     """Give XLA's options for a program, apart from those that the user's XLA_FLAGS set."""
     if device.platform != "cpu":
         return {}
     options: dict[str, Any] = {"xla_backend_optimization_level": min(int(effort), 2)}
     options["xla_cpu_parallel_codegen_split_count"] = 1 if effort is Effort.NONE else min(usable_cores(), 4)
+    if shares_cores:
+        # A loop that is split among threads would wait for a core that is busy.
+        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
     if effort > Effort.NONE:
         options["xla_cpu_prefer_vector_width"] = 512
     if effort > Effort.NONE and HAS_OLDER_GENERATOR and not any(map(_sums_over_nodes, _with_bodies(jaxpr))):

@@ -40,6 +40,7 @@ class Key(NamedTuple):
     shapes: tuple[tuple[tuple[int, ...], np.dtype], ...]
     device: jax.Device
     effort: Effort
+    shares_cores: bool
 
 
 @dataclass
@@ -59,7 +60,8 @@ def load(key: Key) -> Loaded:
     try:
         described = describe((key.function, key.constants, key.structure), identified)
         shapes = [(shape, str(dtype)) for shape, dtype in key.shapes]
-        name = f"{key.function.__name__}-{digest((described, shapes, key.effort, identity.surroundings(key.device)))}"
+        how = key.effort, key.shares_cores, identity.surroundings(key.device)
+        name = f"{key.function.__name__}-{digest((described, shapes, how))}"
     except Unidentifiable:
         store = None
     if store is not None and (content := store.read(name)) is not None:
@@ -136,7 +138,8 @@ def _lowered(key: Key, store: Store | None) -> tuple[Callable[[], Compiled], Loa
         traced = simplified(jax.make_jaxpr(of_leaves)(*shapes), rules)
         lowered = jax.jit(flat).lower(*shapes)
     loaded = Loaded(structures[0], [(result.shape, result.dtype) for result in lowered.out_info])
-    return partial(lowered.compile, compiler_options(key.effort, key.device, traced.jaxpr)), loaded
+    options = compiler_options(key.effort, key.device, traced.jaxpr, shares_cores=key.shares_cores)
+    return partial(lowered.compile, options), loaded
 
 
 class _Pickler(pickle.Pickler):

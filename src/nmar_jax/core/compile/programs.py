@@ -42,6 +42,8 @@ class Program:
     runs_long: bool | None = None
     effort: Effort = Effort.FULL
     """How hard to optimise it, if at all."""
+    shares_cores: bool = False
+    """Whether other calls of it keep the other cores busy."""
 
     def running_long(self, runs_long: bool | None = True) -> "Program":
         """Give this program with optimisation on or off. It slows compiling and speeds running, each severalfold."""
@@ -69,7 +71,7 @@ class Program:
             optimised = sum(math.prod(shape) for shape, _ in shapes) >= LARGE_ARGUMENTS
         constants = tuple((at, arguments[at]) for at in self.static)
         effort = self.effort if optimised else Effort.NONE
-        return leaves, Key(self.function, constants, structure, shapes, usable_devices()[0], effort)
+        return leaves, Key(self.function, constants, structure, shapes, usable_devices()[0], effort, self.shares_cores)
 
     def _find(self, key: Key) -> Loaded:
         if (found := _recall(key)) is None:
