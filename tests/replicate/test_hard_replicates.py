@@ -119,6 +119,17 @@ def test_a_search_is_compiled_ahead_only_for_a_fit_with_large_errors(limit, effo
     assert {key.effort for key in programs._loaded if key.function.__name__ == "_search_chunk"} == efforts
 
 
+def test_a_wide_fit_with_very_large_errors_searches_for_the_same_replicates_at_once(monkeypatch):
+    fit = fitted(LIKELIHOOD)
+    refined = fit.bootstrap(20, seed=1)
+    monkeypatch.setattr(refit, "WIDE", 1)
+    monkeypatch.setattr(refit, "FAR", 0.0)
+    searched = fit.bootstrap(20, seed=1)
+    assert searched._results["slow"].all()
+    assert not refined._results["slow"].any()
+    np.testing.assert_allclose(searched.draws, refined.draws, atol=1e-8)
+
+
 @pytest.mark.parametrize("model", [CHANG_KOTT, LIKELIHOOD], ids=["optimal calibration", "empirical likelihood"])
 def test_an_optimised_run_has_the_replicates_of_a_plain_one(model, monkeypatch):
     plain = fitted(model).bootstrap(20, seed=1)

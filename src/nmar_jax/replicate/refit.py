@@ -41,7 +41,7 @@ then take about twice as long, and compile in a quarter of the time."""
 
 NOT_CLOSE, FAR = 0.1, 1.0
 """Beyond the first spread, some replicates of a wide or weakly identified model need a search. Beyond the second, most
-of any model's do. These decide only what is compiled, and when."""
+of any model's do, and nearly all of a wide one's."""
 
 
 def is_long(count: int, cells: int, parameters: int) -> bool:
@@ -108,15 +108,20 @@ class Refit:
         return not solutions.continued or (self.fresh and solutions.several_modes)
 
     @property
+    def _is_wide(self) -> bool:
+        return len(self.anchor.solution.params) >= WIDE
+
+    @property
     def _refines(self) -> bool:
         # Newton's method cannot continue a solution that is on the boundary.
         is_stuck = int(self.anchor.solution.status) == Status.BOUNDARY
-        return not (self.only_searching or self.needs_every_start or is_stuck)
+        # A search that the anchor leads finds the few roots that Newton's steps would.
+        is_futile = self._is_wide and (self.spread or 0.0) > FAR and bool(self.anchor.leads)
+        return not (self.only_searching or self.needs_every_start or is_stuck or is_futile)
 
     @property
     def _many_search(self) -> bool:
-        is_wide = len(self.anchor.solution.params) >= WIDE
-        is_far = is_wide if self.spread is None else self.spread > (NOT_CLOSE if is_wide else FAR)
+        is_far = self._is_wide if self.spread is None else self.spread > (NOT_CLOSE if self._is_wide else FAR)
         return not self._refines or (self.effort > Effort.NONE and is_far)
 
     @property
