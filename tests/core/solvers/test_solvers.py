@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from nmar_jax.core.solvers.descent import Local, downhill_step, minimise
+from nmar_jax.core.solvers.descent import Local, downhill_step, least_squares, minimise
 from nmar_jax.core.solvers.el_dual import solve_dual
 from nmar_jax.core.solvers.elimination import eliminate
 from nmar_jax.core.solvers.newton import find_root
@@ -36,6 +36,32 @@ def test_descent_finds_the_minimum_of_rosenbrocks_valley():
     solution = minimise(objective, jnp.array([-1.2, 3.0]), settled=lambda local: jnp.abs(local.step).max() < 1e-10)
     assert solution.status == Status.CONVERGED
     np.testing.assert_allclose(solution.params, 1, atol=1e-8)
+
+
+def descended(equations, start, may_jam):
+    """The solution of one equation, and how often that was evaluated."""
+    calls = []
+
+    def objective(point, _):
+        jax.debug.callback(lambda: calls.append(1))
+        return least_squares(equations, point)
+
+    found = minimise(objective, jnp.full(1, start), settled=lambda local: abs(local.step[0]) < 1e-9, may_jam=may_jam)
+    jax.effects_barrier()
+    return found, len(calls)
+
+
+def test_a_descent_that_jams_short_of_a_root_fails_sooner_in_the_same_way():
+    (plain, many), (jammed, few) = (descended(lambda x: x**2 + 1, 0.7, may_jam) for may_jam in (False, True))
+    assert plain.status == jammed.status == Status.ITERATION_LIMIT
+    assert jammed.value == pytest.approx(float(plain.value), rel=1e-3)
+    assert few < many / 3
+
+
+def test_a_descent_whose_steps_are_merely_capped_is_not_jammed():
+    found, _ = descended(jnp.tanh, 11.0, may_jam=True)
+    assert found.status == Status.CONVERGED
+    assert found.params[0] == pytest.approx(0, abs=1e-8)
 
 
 dual = jax.jit(solve_dual)

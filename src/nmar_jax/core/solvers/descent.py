@@ -13,6 +13,11 @@ from nmar_jax.core.solvers.elimination import eliminate
 from nmar_jax.core.solvers.newton import LARGEST_STEP, value_and_jacobian
 from nmar_jax.core.solvers.solution import Solution, Status
 
+JAMMED_LENGTH, JAMMED_FRACTION = 1e-3, 1e-7
+"""A descent is jammed if a step this short fails, although it is at most this share of the one proposed. Newton's steps
+then lead along a valley with a singular Jacobian and no root, and each takes more halvings than the last. With
+limits of 1e-2 and 1e-5, one weakly identified replicate in 20,000 would lose its root."""
+
 
 class Local(NamedTuple):
     """This is an objective's value, gradient and proposed step at one point."""
@@ -73,11 +78,13 @@ def minimise(
     warm: WarmObjective | None = None,
     largest_step: float = LARGEST_STEP,
     max_iterations: int = 200,
+    may_jam: bool = False,
 ) -> Solution:
     """Descend `objective(point, metric)` until `settled` says that the next step no longer matters.
 
     The metric, such as a weight matrix, is re-evaluated at each accepted point and held fixed while the next step
-    is tried. The status is INFEASIBLE if the objective is not finite at `start`.
+    is tried. The status is INFEASIBLE if the objective is not finite at `start`. If the descent `may_jam` and does,
+    it ends as it would have at the limit of iterations.
     """
     # Jitted so that the calls below trace it once.
     traced = jax.jit(objective)
@@ -100,8 +107,11 @@ def minimise(
 
         failure = jnp.where(jnp.isfinite(local.value), Status.SINGULAR, Status.INFEASIBLE)
         failure = jnp.where(state.iterations == 0, failure, Status.STALLED)
-        status = jnp.where(jnp.max(jnp.abs(step)) < 1e-12, failure, Status.ITERATION_LIMIT).astype(jnp.int32)
-        shortened = state._replace(fraction=state.fraction / 2, status=status, iterations=state.iterations + 1)
+        length = jnp.max(jnp.abs(step))
+        status = jnp.where(length < 1e-12, failure, Status.ITERATION_LIMIT).astype(jnp.int32)
+        is_jammed = may_jam & (length < JAMMED_LENGTH) & (state.fraction < JAMMED_FRACTION)
+        iterations = jnp.where(is_jammed, max_iterations, state.iterations + 1)
+        shortened = state._replace(fraction=state.fraction / 2, status=status, iterations=iterations)
         return choose(accept, advanced, shortened)
 
     def unfinished(state: _State) -> Array:

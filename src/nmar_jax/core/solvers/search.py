@@ -60,7 +60,7 @@ def search(system: System, start: Float[Array, " q"]) -> Solution:
     """
     warm = system.warm_objective() if isinstance(system, WarmStarts) else None
     metric = partial(abilities.metric, system)
-    descent = minimise(system.objective, start, settled=system.settled, metric=metric, warm=warm)
+    descent = minimise(system.objective, start, settled=system.settled, metric=metric, warm=warm, may_jam=True)
     params = system.completed(descent.params) if isinstance(system, Staged) else descent.params
     descent = descent._replace(params=params, step=jnp.pad(descent.step, (0, len(params) - len(descent.step))))
     saturated = jnp.any(system.present & (system.response_odds(params) < 1e-5))
