@@ -199,6 +199,24 @@ def test_another_random_stream_is_refused(tmp_path, monkeypatch, version):
     assert contents(folder) == before
 
 
+@pytest.mark.filterwarnings("ignore::nmar_jax.NmarWarning")
+def test_a_custom_link_on_the_boundary_is_recognised_wherever_its_solver_stopped(tmp_path):
+    def fit(probability):
+        return fitted(replace(CALIBRATION, link=nj.custom_link(probability)), frame)
+
+    frame = simulated().assign(x=lambda frame: (frame.index < 40) * 1.0)
+    frame["y"] = frame["y"].mask(frame["x"] == 1, frame["complete"])
+    logit = fit(jax.nn.sigmoid)
+    expected = logit.bootstrap(4, seed=1, checkpoint=tmp_path / "new")
+    stored = json.loads((tmp_path / "new" / MANIFEST).read_text())
+    probe = [*(logit.params + np.isnan(np.diag(logit.cov()))), stored["probe"][-1]]
+    (tmp_path / MANIFEST).write_text(json.dumps({"format_version": 1, "run": stored["run"], "probe": probe}))
+    assert probe[:-1] != list(logit.params)
+    np.testing.assert_array_equal(logit.bootstrap(4, checkpoint=tmp_path).draws, expected.draws)
+    with pytest.raises(nj.DataError, match="the code of a scenario, a link"):
+        fit(lambda index: jax.nn.sigmoid(2 * index)).bootstrap(4, checkpoint=tmp_path)
+
+
 def test_a_change_in_one_sampler_is_noticed(tmp_path, monkeypatch):
     run, old = {"seed": 1, "model": {"family": "poisson"}}, tmp_path / "old"
     open_checkpoint(tmp_path, run, np.zeros(0))

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from nmar_jax.inference.diagnosis.boundary import infinite_parameters
 from nmar_jax.inference.solved_model import SolvedModel
 from nmar_jax.models.base import Model
 from nmar_jax.replicate.checkpoints.fingerprint import CODE, describe, describe_survey
@@ -16,8 +17,9 @@ def probe(model: Model, solve: Callable[[], SolvedModel]) -> np.ndarray:
     """For a model that holds functions, its estimates, by which a change in those is noticed."""
     if CODE not in str(describe(model)):
         return np.zeros(0)
-    described = solve().described
-    return np.append(described.reported, described.weights.sum())
+    solved = solve()
+    is_infinite = solved.on_boundary and infinite_parameters(solved)
+    return np.append(np.where(is_infinite, np.inf, solved.described.reported), solved.described.weights.sum())
 
 
 @dataclass(frozen=True)

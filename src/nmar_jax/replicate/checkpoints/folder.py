@@ -105,7 +105,9 @@ def open_checkpoint(folder: Folder, run: Mapping[str, object], probe: np.ndarray
     """Create a checkpoint, or open one of the same run. Another run's is refused and left untouched.
 
     `run` must match exactly. `probe` holds results of functions, which have no lasting name, and must match closely.
+    An infinite one matches anything, since earlier releases stored the arbitrary value at which a solver had stopped.
     """
+    is_infinite = np.isinf(probe)
     path, run, probe = _as_folder(folder), json.loads(json.dumps(run)), np.nan_to_num(probe)
     drawn = distributions_of(run)
     if (found := read_manifest(path)) is None:
@@ -121,7 +123,8 @@ def open_checkpoint(folder: Folder, run: Mapping[str, object], probe: np.ndarray
     differing = [name for name in {**run, **found.run} if run.get(name) != found.run.get(name)]
     if not differing and drawn:
         _require_same_stream(path, found)
-    if not differing and not (len(found.probe) == len(probe) and np.allclose(found.probe, probe, 1e-6, 1e-9)):
+    is_alike = len(found.probe) == len(probe) and np.all(np.isclose(found.probe, probe, 1e-6, 1e-9) | is_infinite)
+    if not differing and not is_alike:
         differing = ["the code of a scenario, a link or an estimator"]
     if differing:
         raise DataError(
