@@ -12,9 +12,10 @@ from samples import CALIBRATION, fitted, toy
 import nmar_jax as nj
 from nmar_jax.core.compile import identity, programs
 from nmar_jax.core.compile.identity import Unidentifiable, describe
+from nmar_jax.core.compile.store import open_store
 from nmar_jax.core.distributions.links import LINKS
 from nmar_jax.core.solvers.elimination import eliminate
-from nmar_jax.data.templates import Fixed
+from nmar_jax.data.templates import Fixed, given
 
 SCRIPT = """
 import json, jax, nmar_jax as nj
@@ -55,6 +56,16 @@ def test_a_second_run_compiles_nothing_and_gives_the_same_digits(child_environme
     )
     assert second == first
     assert lowered == []
+
+
+def test_keys_pass_through_a_stored_program_without_a_copy_of_their_generator(new_process, tmp_path):
+    keys = jax.random.split(jax.random.key(1))
+    for _ in range(2):
+        new_process()
+        returned = programs.Program(given)(keys)
+        assert jax.random.poisson(returned[1], 30.0) == jax.random.poisson(keys[1], 30.0)
+    (entry,) = tmp_path.glob("nmar-jax/*")
+    assert b"PRNGImpl" not in open_store().read(entry.stem)
 
 
 def test_a_damaged_entry_is_replaced(new_process, tmp_path, compilations):

@@ -209,7 +209,7 @@ def test_a_custom_link_on_the_boundary_is_recognised_wherever_its_solver_stopped
     logit = fit(jax.nn.sigmoid)
     expected = logit.bootstrap(4, seed=1, checkpoint=tmp_path / "new")
     stored = json.loads((tmp_path / "new" / MANIFEST).read_text())
-    probe = [*(logit.params + np.isnan(np.diag(logit.cov()))), stored["probe"][-1]]
+    probe = [*(logit.params + np.isnan(np.diag(logit.cov))), stored["probe"][-1]]
     (tmp_path / MANIFEST).write_text(json.dumps({"format_version": 1, "run": stored["run"], "probe": probe}))
     assert probe[:-1] != list(logit.params)
     np.testing.assert_array_equal(logit.bootstrap(4, checkpoint=tmp_path).draws, expected.draws)
@@ -233,4 +233,4 @@ def test_a_change_in_one_sampler_is_noticed(tmp_path, monkeypatch):
 def test_the_stream_covers_every_distribution_in_the_source():
     source = "".join(path.read_text(encoding="utf-8") for path in Path(nj.__file__).parent.rglob("*.py"))
     used = set(re.findall(r"jax\.random\.(\w+)", source))
-    assert used - {"key", "key_data", "wrap_key_data", "fold_in", "split"} <= set(stream.DISTRIBUTIONS)
+    assert used - {"key", "key_data", "key_impl", "wrap_key_data", "fold_in", "split"} <= set(stream.DISTRIBUTIONS)

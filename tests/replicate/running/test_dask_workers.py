@@ -7,6 +7,7 @@ import signal
 import sys
 import types
 from contextlib import contextmanager
+from subprocess import check_output
 
 import cloudpickle
 import dask
@@ -19,6 +20,7 @@ from typer.testing import CliRunner
 
 import nmar_jax as nj
 from nmar_jax.cli.main import app
+from nmar_jax.replicate.running import dask_workers
 from nmar_jax.replicate.running.dask_workers import _shipped
 from nmar_jax.replicate.running.job import Collector
 
@@ -57,6 +59,21 @@ def test_a_study_with_a_checkpoint(client, tmp_path):
     remote = nj.simulate(toy(), CALIBRATION, 200, seed=1, executor=client, checkpoint=tmp_path)
     pd.testing.assert_frame_equal(remote.draws, nj.simulate(toy(), CALIBRATION, 200, seed=1).draws, rtol=1e-12)
     pd.testing.assert_frame_equal(nj.simulate(toy(), CALIBRATION, 200, checkpoint=tmp_path).draws, remote.draws)
+
+
+def test_a_new_worker_draws_poisson_counts(monkeypatch, child_environment):
+    def on_a_new_process(_, job, replicates, collect, tick):
+        script = "import pickle, sys; loader, job, part = pickle.load(sys.stdin.buffer); "
+        script += "pickle.dump(pickle.loads(loader)(job)(part), sys.stdout.buffer)"
+        shipment = _shipped(job)[0]
+        sent = pickle.dumps((shipment.loader, shipment.job, replicates))
+        environment = child_environment | {"NMAR_JAX_CACHE": "off"}
+        collect(replicates, pickle.loads(check_output([sys.executable, "-c", script], input=sent, env=environment)))
+
+    fit = fitted(nj.RespondentMean(), simulated().assign(n=2), counts="n", sampling="poisson")
+    monkeypatch.setattr(dask_workers, "run_on_cluster", on_a_new_process)
+    remote = fit.bootstrap(10, seed=1, executor=types.SimpleNamespace(register_plugin=None, status="running"))
+    pd.testing.assert_frame_equal(remote.draws, fit.bootstrap(10, seed=1).draws, rtol=1e-12)
 
 
 def test_the_command_takes_a_scheduler(client, tmp_path):

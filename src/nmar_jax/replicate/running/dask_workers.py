@@ -16,6 +16,7 @@ import numpy as np
 from distributed import Client, Future, KilledWorker, WorkerPlugin, get_worker
 
 from nmar_jax.core.compile.precision import in_float64
+from nmar_jax.core.compile.random_keys import with_plain_keys
 from nmar_jax.errors import NmarError
 from nmar_jax.replicate.running.job import Collector, Job, Results, run_serially
 
@@ -37,7 +38,7 @@ def _shipped(job: Job) -> tuple[WorkerPlugin, Callable[[str, bytes], tuple[Resul
     both are local, which has them pickled by value, and all that needs this package travels as bytes.
     """
     try:
-        pickled = cloudpickle.dumps(job)
+        pickled = cloudpickle.dumps(with_plain_keys(job))
     except (TypeError, pickle.PicklingError) as error:
         raise NmarError(
             f"The job cannot be sent to the workers: {error}. Keep such objects out of a scenario's or an estimator's "

@@ -1,0 +1,40 @@
+"""A random key enters and leaves a program, and goes to a worker, as its plain words.
+
+Pickling a key or its type copies JAX's generator. That copy can take the original's place in JAX's caches, and then
+`jax.random.poisson`, which asks for the original, fails in the whole process.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+from jaxtyping import PyTree
+
+
+@dataclass(frozen=True)
+class _Words:
+    """This pytree node stands for keys. Unflattened around an array of JAX's, it turns into those keys again."""
+
+    words: Any
+    generator: Any
+
+
+def _unflattened(generator: Any, leaves: tuple[Any]) -> object:
+    is_array = isinstance(leaves[0], jax.Array)
+    return jax.random.wrap_key_data(leaves[0], impl=generator) if is_array else _Words(leaves[0], generator)
+
+
+jax.tree_util.register_pytree_node(_Words, lambda node: ((node.words,), node.generator), _unflattened)
+
+
+def _is_key(leaf: object) -> bool:
+    return isinstance(leaf, jax.Array) and leaf.dtype.type is jax.dtypes.prng_key
+
+
+def with_plain_keys(tree: PyTree) -> PyTree:
+    """Give a pytree whose leaves hold no key. Unflattening it, as `jax.device_put` does, brings the keys back."""
+
+    def plain(leaf: Any) -> object:
+        return _Words(jax.random.key_data(leaf), jax.random.key_impl(leaf)) if _is_key(leaf) else leaf
+
+    return jax.tree.map(plain, tree) if any(map(_is_key, jax.tree.leaves(tree))) else tree
