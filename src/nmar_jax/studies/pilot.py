@@ -18,7 +18,7 @@ from nmar_jax.data.units import Sizes
 from nmar_jax.errors import NmarError
 from nmar_jax.inference.solved_model import SolvedModel
 from nmar_jax.models.base import Model, Prepared, prepare
-from nmar_jax.replicate.resampling.schemes import seed_key
+from nmar_jax.replicate.resampling.schemes import seed_words
 from nmar_jax.studies.posterior_replicates import AsIfComplete, as_if_complete
 from nmar_jax.studies.sampler import Sampler
 from nmar_jax.studies.simulator import Simulator
@@ -61,7 +61,7 @@ def _capacity(scenarios: list[Simulator], seed: int, tight: bool) -> tuple[Sizes
     most = 2 * math.ceil(max(len(scenario.units(seed, 0).count) for scenario in scenarios) / 2)
     if most <= SMALL and not tight:
         return Sizes(most, most, most), most
-    counted = [np.asarray(_counts(scenario.sampler, seed_key(seed))) for scenario in scenarios]
+    counted = [np.asarray(_counts(scenario.sampler, seed_words(seed))) for scenario in scenarios]
     wanted = np.max(list(map(_typical, counted)), axis=0)
     kind = (signature(scenarios[0].sampler), tight)
     rows, *parts = (

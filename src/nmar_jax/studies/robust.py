@@ -23,7 +23,7 @@ from nmar_jax.inference.sensitivity.robust_set import Conditioned, accepted
 from nmar_jax.models.base import Model, Prepared
 from nmar_jax.models.parts.holding import Holding, prepare_holding
 from nmar_jax.replicate.refit import is_long
-from nmar_jax.replicate.resampling.schemes import seed_key
+from nmar_jax.replicate.resampling.schemes import seed_words
 from nmar_jax.replicate.resampling.sources import Regenerated
 from nmar_jax.replicate.running.job import Results, filled
 from nmar_jax.replicate.running.runner import Options, run_batches
@@ -125,7 +125,7 @@ def robust_results(pilot: Pilot, name: str, model: Model, names: list[str], plan
         return {}
     measure, nodes = Measure(Stacked(tuple(statistic for statistic, _ in own))), nodes_for(prepared.held.scale(0))
     parts = _Conditioning(measure, sample_design(pilot.scenario.layout), nodes)
-    source = Regenerated(prepared.held.surplus(), parts, pilot.scenario.sampler, seed_key(pilot.seed), plan.sizes)
+    source = Regenerated(prepared.held.surplus(), parts, pilot.scenario.sampler, seed_words(pilot.seed), plan.sizes)
     long = is_long(plan.count * len(nodes), plan.sizes.rows, len(prepared.labels))
     job = _Intervals(source, nodes, plan.level, plan.most_rows, long)
     found = run_batches(job, plan.count, plan.options, f"{name}, robust")

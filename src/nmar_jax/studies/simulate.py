@@ -24,7 +24,7 @@ from nmar_jax.replicate.checkpoints.fingerprint import describe
 from nmar_jax.replicate.checkpoints.folder import Checkpoint, Folder, open_checkpoint, saved_seed
 from nmar_jax.replicate.checkpoints.revisions import revised
 from nmar_jax.replicate.refit import CENTRING, Refit, effort_for
-from nmar_jax.replicate.resampling.schemes import seed_key
+from nmar_jax.replicate.resampling.schemes import seed_words
 from nmar_jax.replicate.resampling.sources import Regenerated, cells
 from nmar_jax.replicate.running.job import Job, Results
 from nmar_jax.replicate.running.runner import Options, run_batches
@@ -74,7 +74,7 @@ def _assessed(
             f"{name!r} has nothing to estimate of a categorical outcome. Add estimands={{'share': Mean(\"y == 'a'\")}}."
         )
     assessment = Assessment(Quantities(tuple(statistics)), sample_design(scenario.layout), truth(names), nonignorable)
-    return (assessment, scenario.sampler, seed_key(request.seed)), names
+    return (assessment, scenario.sampler, seed_words(request.seed)), names
 
 
 def _imputing_job(

@@ -19,7 +19,7 @@ from nmar_jax.data.units import Units
 from nmar_jax.errors import require_integer
 from nmar_jax.inference.replicates.bootstrap import checked_seed
 from nmar_jax.replicate.checkpoints.revisions import Revision
-from nmar_jax.replicate.resampling.schemes import seed_key
+from nmar_jax.replicate.resampling.schemes import seed_words
 from nmar_jax.studies.layout import Layout
 from nmar_jax.studies.sampler import Draw, Sampler, sampler
 
@@ -42,7 +42,7 @@ class Simulator:
 
     @in_float64
     def units(self, seed: int | None, replicate: int) -> Units:
-        key = seed_key(checked_seed(seed))
+        key = seed_words(checked_seed(seed))
         return jax.device_get(_draw(self.sampler, key, require_integer("replicate", replicate, 0)))
 
     def probe(self, seed: int, replicates: int) -> np.ndarray:

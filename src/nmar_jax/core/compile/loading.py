@@ -23,7 +23,7 @@ from nmar_jax.core.compile.effort import Effort, compiler_options
 from nmar_jax.core.compile.identity import Identified, Unidentifiable, describe, digest, source_is_as_imported
 from nmar_jax.core.compile.lapack import load_kernels
 from nmar_jax.core.compile.precision import in_float64
-from nmar_jax.core.compile.random_keys import with_plain_keys
+from nmar_jax.core.compile.random_keys import flatten
 from nmar_jax.core.compile.rewriting.simplify import ALWAYS, FOR_SPEED, simplified
 from nmar_jax.core.compile.store import Store, open_store
 from nmar_jax.interpreter import keep_freed_memory, unhindered
@@ -123,7 +123,7 @@ def _lowered(key: Key, store: Store | None) -> tuple[Callable[[], Compiled], Loa
         arguments = key.structure.unflatten(leaves)
         for at, constant in key.constants:
             arguments.insert(at, constant)
-        results, structure = jax.tree.flatten(with_plain_keys(key.function(*arguments)))
+        results, structure = flatten(key.function(*arguments))
         structures.append(structure)
         return results
 

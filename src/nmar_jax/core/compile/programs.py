@@ -19,7 +19,7 @@ from nmar_jax.core.compile.cores import usable_devices
 from nmar_jax.core.compile.effort import Effort
 from nmar_jax.core.compile.loading import Key, Loaded, load
 from nmar_jax.core.compile.pytrees import AnyArray
-from nmar_jax.core.compile.random_keys import with_plain_keys
+from nmar_jax.core.compile.random_keys import flatten
 
 MOST_LOADED = 64
 """Each program holds up to several hundred of the 65,530 memory maps that Linux allows a process."""
@@ -64,8 +64,7 @@ class Program:
         return loaded.results.unflatten([jax.ShapeDtypeStruct(*shape) for shape in loaded.shapes])
 
     def _flattened(self, arguments: tuple[PyTree, ...]) -> tuple[list[AnyArray], Key]:
-        dynamic = [part for at, part in enumerate(arguments) if at not in self.static]
-        leaves, structure = jax.tree.flatten(with_plain_keys(dynamic))
+        leaves, structure = flatten([part for at, part in enumerate(arguments) if at not in self.static])
         leaves = [leaf if hasattr(leaf, "dtype") else np.asarray(leaf) for leaf in leaves]
         shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         optimised = self.runs_long

@@ -17,7 +17,7 @@ from nmar_jax.data.units import Sizes, arrange_sample, one_row_per_unit, traceab
 from nmar_jax.inference.solved_model import SolvedModel
 from nmar_jax.replicate.resampling.merged_rows import Merged, merged
 from nmar_jax.replicate.resampling.parametric import Conditional, Unchanged, Unconditional
-from nmar_jax.replicate.resampling.schemes import Resampling, seed_key
+from nmar_jax.replicate.resampling.schemes import Resampling, seed_words
 from nmar_jax.replicate.resampling.sources import Regenerated, Resampled, Source, draw_one
 from nmar_jax.replicate.resampling.thinning import likely_sizes, thinning
 from nmar_jax.replicate.stages import FEW_ROWS, Anchor, measure_one
@@ -115,7 +115,7 @@ class Parametric(ResamplingPlan):
         fitted = listed, solved.quick_problem, law.arrays, solved.solution.params, sizes, sample.outcome
         sample_size = None if sample.lists_every_unit else units
         generator = Conditional(*fitted) if self.conditional else Unconditional(*fitted, sample_size)
-        key, roomy = seed_key(self.seed), sizes if self.conditional else Sizes(rows, rows, rows)
+        key, roomy = seed_words(self.seed), sizes if self.conditional else Sizes(rows, rows, rows)
         return (
             Regenerated(solved.quick_problem, statistic, generator, key, sizes, self.conditional),
             Regenerated(solved.careful_problem, statistic, generator, key, roomy),

@@ -180,9 +180,14 @@ class Resampling:
     """Per replicate, what multiplies its squared deviation from the estimate. None for random draws."""
 
 
+def seed_words(seed: int) -> Array:
+    """Give the words of `jax.random.key(seed)`. A program takes them as that key, and they are quicker to pass."""
+    return jax.device_put(np.array(divmod(seed, 2**32), np.uint32))
+
+
 def seed_key(seed: int) -> Array:
     """Make the key that `jax.random.key(seed)` gives, without compiling anything."""
-    return jax.random.wrap_key_data(jax.device_put(np.array(divmod(seed, 2**32), np.uint32)), impl="threefry2x32")
+    return jax.random.wrap_key_data(seed_words(seed), impl="threefry2x32")
 
 
 def bootstrap_scheme(
@@ -200,7 +205,7 @@ def bootstrap_scheme(
             ).scheme
         else:
             other = SignedReplicates(
-                seed_key(seed), pad(_counts(reference), own.rows), reference.padded(own.rows, 0).deviations
+                seed_words(seed), pad(_counts(reference), own.rows), reference.padded(own.rows, 0).deviations
             )
         assert isinstance(own.scheme, Bootstrap)
         return replace(
@@ -223,7 +228,7 @@ def bootstrap_scheme(
         parts = None if own_groups else stage.group, stage.base, stage.gain, stage.centring
         return Rescaled(stage.draws, *pad_all(parts, rows))
 
-    exact = _bootstrap(design, seed_key(seed), draws, rescale, np.ones(respondents), np)
+    exact = _bootstrap(design, seed_words(seed), draws, rescale, np.ones(respondents), np)
     by_respondent = pad_all((exact.jitter, exact.unlisted, exact.responds), padded_respondents)
     scheme = Bootstrap(exact.key, tuple(map(padded, exact.stages)), pad_all(exact.counts, rows), *by_respondent)
     return Resampling(scheme, count, rows, padded_respondents)
@@ -320,5 +325,5 @@ def multinomial_scheme(
     units = int(counts[: len(masses)].sum())
     rows, respondents, slots = padded_sizes((program, "multinomial"), (len(counts), len(masses), units), TIGHT)
     others = pad(np.where(np.arange(len(counts)) < len(masses), 0.0, counts), rows)
-    scheme = Multinomial(seed_key(seed), np.cumsum(pad(masses, respondents)), pad(np.ones(units), slots), others)
+    scheme = Multinomial(seed_words(seed), np.cumsum(pad(masses, respondents)), pad(np.ones(units), slots), others)
     return Resampling(scheme, count, rows, respondents)
