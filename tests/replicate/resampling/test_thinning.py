@@ -26,6 +26,21 @@ def test_skipping_the_rows_that_a_resample_lacks_changes_no_replicate(monkeypatc
     np.testing.assert_allclose(replicates.draws, whole.draws, rtol=1e-7)
 
 
+@pytest.mark.parametrize("merges", [False, True], ids=["thinned", "merged"])
+def test_a_large_surveys_replicates_are_the_same_from_the_fits_own_arrays(monkeypatch, merges):
+    frame = simulated()
+    fit = fitted(LIKELIHOOD, frame.round({"z": 0, "u": 0, "y": 0}).assign(x=frame["x"] > 0) if merges else frame)
+    expected = fit.bootstrap(12, seed=3)
+    monkeypatch.setattr(resampling_plans, "SNUG", resampling_plans.SNUG._replace(reuse=5.0))
+    replicates, source = thinned(monkeypatch, fit)
+    assert source.problem.design_weight is fit._solved.problem.design_weight
+    assert (source.thinning is None) == merges
+    np.testing.assert_allclose(replicates.draws, expected.draws, rtol=1e-7)
+    np.testing.assert_allclose(
+        replicates.draws_of("mean", by="group"), expected.draws_of("mean", by="group"), rtol=1e-7
+    )
+
+
 def test_a_resample_with_too_many_rows_is_solved_whole(monkeypatch):
     fit = fitted(LIKELIHOOD, simulated(400))
     whole = fit.bootstrap(12, seed=3)

@@ -20,7 +20,7 @@ class _Words:
     generator: Any
 
 
-def _unflattened(generator: Any, leaves: tuple[Any]) -> object:
+def _unflattened(generator: Any, leaves: tuple[Any]) -> Any:
     is_array = isinstance(leaves[0], jax.Array)
     return jax.random.wrap_key_data(leaves[0], impl=generator) if is_array else _Words(leaves[0], generator)
 

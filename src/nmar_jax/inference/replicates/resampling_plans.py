@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import jax
 import numpy as np
@@ -53,34 +54,47 @@ class Resample(ResamplingPlan):
     resampling: Resampling
 
     def sources(self, statistic: Statistic | None) -> tuple[Source, Source]:
-        solved, resampling = self.solved, self.resampling
-        absent = padded_sizes(solved.program, (len(solved.sample.nonrespondents),), slack_for(self.count))
-        sizes, distinct = Sizes(resampling.rows, resampling.respondents, *absent), self._merged()
-        fewer = None if distinct else self._thinned_sizes()
-        arrangement = arrange_sample(solved.sample, sizes, shared=not (distinct or fewer))
-        problem, realised = realise((solved.quick_problem, statistic), arrangement)
-        scheme = jax.device_put(resampling.scheme)
+        solved, fewer, scheme = self.solved, self._thinned_sizes, jax.device_put(self.resampling.scheme)
         # The careful source is padded as the fit was, so that it can stand in for the fit's data.
         careful = Resampled(solved.point.problem, solved.realised(statistic), scheme, solved.sizes.respondents)
-        thinner = fewer and thinning(solved.sample, solved.quick_problem, problem, arrangement.absent, fewer)
-        return Resampled(problem, realised, scheme, resampling.respondents, distinct, thinner), careful
+        if self._takes_fits_arrays:
+            arrangement = solved.arrangement
+            quick = replace(careful, problem=replace(careful.problem, nodes=solved.quick_problem.nodes))
+        else:
+            absent = padded_sizes(solved.program, (len(solved.sample.nonrespondents),), slack_for(self.count))
+            sizes = Sizes(self._rows, self.resampling.respondents, *absent)
+            arrangement = arrange_sample(solved.sample, sizes, shared=not (solved.patterns or fewer))
+            quick = Resampled(*realise((solved.quick_problem, statistic), arrangement), scheme, sizes.respondents)
+        thinner = fewer and thinning(solved.sample, solved.quick_problem, quick.problem, arrangement.absent, fewer)
+        return replace(quick, merged=self._merged(), thinning=thinner), careful
 
+    @property
+    def _takes_fits_arrays(self) -> bool:
+        """Replicates that solve on fewer rows store no products of all, so need no arrays of their own."""
+        is_snug = self.solved.sizes.rows <= SNUG.reuse * self.resampling.rows
+        return is_snug and bool(self.solved.patterns or self._thinned_sizes)
+
+    @property
+    def _rows(self) -> int:
+        return self.solved.sizes.rows if self._takes_fits_arrays else self.resampling.rows
+
+    @cached_property
     def _thinned_sizes(self) -> Sizes | None:
         solved = self.solved
         is_large = len(solved.solution.params) >= WIDE and self.resampling.rows > FEW_ROWS
-        if not is_large or solved.problem.system.row_use is not RowUse.MERGEABLE:
+        if not is_large or solved.patterns or solved.problem.system.row_use is not RowUse.MERGEABLE:
             return None
         sizes = likely_sizes(solved.sample, self.resampling.scheme)
         return sizes and Sizes(*padded_sizes((solved.program, "thinned"), sizes, SNUG))
 
     def _merged(self) -> Merged | None:
-        solved, rows = self.solved, self.resampling.rows
+        solved, rows = self.solved, self._rows
         return solved.patterns and merged(
             solved.sample, solved.quick_problem, solved.patterns, rows, TIGHT, shared=True
         )
 
     def anchor(self) -> Anchor:
-        solved, rows = self.solved, self.resampling.rows
+        solved, rows = self.solved, self._rows
         counts, influence = pad(solved.sample.multiplicity.sampled, rows), pad(solved.influence, rows)
         return super().anchor()._replace(counts=counts, influence=influence)
 

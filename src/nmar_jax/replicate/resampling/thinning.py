@@ -13,6 +13,7 @@ from nmar_jax.core.compile.pytrees import AnyArray, pytree, static
 from nmar_jax.core.sums.index_sums import Columns, map_columns
 from nmar_jax.core.system import Multiplicity, Problem, System
 from nmar_jax.data.sample import Sample
+from nmar_jax.data.targets import Targets
 from nmar_jax.data.templates import realise
 from nmar_jax.data.units import Sizes, arrange_rows
 from nmar_jax.replicate.resampling.schemes import Bootstrap, Scheme
@@ -43,6 +44,18 @@ class RowAxis(NamedTuple):
 
 
 @pytree
+class _WholeTargets:
+    """These targets take the kept rows' weights back to all rows, which is quicker than gathering for one sum."""
+
+    targets: Targets
+    kept: Int[Array, " rows"]
+    rows: int = static()
+
+    def under(self, weights: Array, size: float | Array) -> Array:
+        return self.targets.under(jnp.zeros(self.rows).at[self.kept].add(weights), size)
+
+
+@pytree
 class Thinned(Problem):
     """This problem has the whole survey's arrays, and takes a resample's rows from them when it is bound."""
 
@@ -63,8 +76,15 @@ class Thinned(Problem):
             # Whole rows are quick to gather, and their transposes are not.
             return terms._replace(across=tuple(block.T for block in terms.blocks)) if terms.across else terms
 
+        def unless_targets(part: object, of_kept: object) -> object:
+            assert self.kept is not None
+            return (
+                _WholeTargets(part, self.kept.rows, len(whole.design_weight)) if isinstance(part, Targets) else of_kept
+            )
+
         leaves, structure = jax.tree.flatten(whole)
         thinned = jax.tree.unflatten(structure, map(taken, leaves, self.axes))
+        thinned = jax.tree.map(unless_targets, whole, thinned, is_leaf=lambda part: isinstance(part, Targets))
         return map_columns(turned, thinned).bind(multiplicity)
 
 
