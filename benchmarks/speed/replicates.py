@@ -146,8 +146,9 @@ def run_peer(case: Case, ours: Callable[[], float]) -> dict[str, float] | None:
             with one_core():
                 return seconds(loop) / (case.peer_replicates // 3)
 
-        here, each = np.min([(ours(), theirs()) for _ in range(TURNS)], axis=0)
-        return {"value": case.how(np.ones(n)), "se": np.nanstd(draws, ddof=1), "per_replicate": each, "ours": here}
+        here, each = np.transpose([(ours(), theirs()) for _ in range(TURNS)])
+        times = {"per_replicate": each.min(), "ours": here.min(), "median_gain": np.median(each / here)}
+        return {"value": case.how(np.ones(n)), "se": np.nanstd(draws, ddof=1), **times}
     if not has_r_package(case.peer):
         return None
     with tempfile.TemporaryDirectory() as folder:
@@ -189,6 +190,8 @@ def measure(name: str, case: Case, with_peer: bool) -> None:
         for key, label in (("per_replicate", "per replicate"), ("parallel", "on two processes")):
             if key in peer:
                 rows[f"{case.peer}, {label}"] = f"{1e3 * peer[key]:.3f} ms ({peer[key] / ours:.1f}x)"
+        if "median_gain" in peer:
+            rows[f"median gain in {TURNS} turns"] = f"{peer['median_gain']:.1f}x"
         rows[f"{case.peer}, {case.quantity} and its standard error"] = f"{peer['value']:.8g}, {peer['se']:.4g}"
         gaps = abs(peer["value"] - value) / draws.std(), abs(peer["se"] / draws.std() - 1)
         if gaps[0] > case.tolerance or gaps[1] > 4 / np.sqrt(2 * case.peer_replicates):
