@@ -7,7 +7,7 @@ from collections.abc import Callable, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass, field
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from typing import NamedTuple
 
 import jax
@@ -18,6 +18,7 @@ from jax.stages import Compiled
 from jax.tree_util import PyTreeDef
 
 from nmar_jax.core.compile import identity
+from nmar_jax.core.compile.ahead import Foresight
 from nmar_jax.core.compile.cores import usable_cores
 from nmar_jax.core.compile.effort import Effort, compiler_options
 from nmar_jax.core.compile.identity import Identified, Unidentifiable, describe, digest, source_is_as_imported
@@ -27,8 +28,6 @@ from nmar_jax.core.compile.random_keys import flatten
 from nmar_jax.core.compile.rewriting.simplify import ALWAYS, FOR_SPEED, simplified
 from nmar_jax.core.compile.store import Store, open_store
 from nmar_jax.interpreter import keep_freed_memory, unhindered
-
-Serialised = tuple[bytes, PyTreeDef, PyTreeDef]
 
 
 class Key(NamedTuple):
@@ -65,13 +64,18 @@ def load(key: Key) -> Loaded:
         name = f"{key.function.__name__}-{digest((described, shapes, how))}"
     except Unidentifiable:
         store = None
-    if store is not None and (content := store.read(name)) is not None:
-        with suppress(Exception):
-            code, loaded = _unpickled(content, identified)
-            if key.device.platform == "cpu":
-                load_kernels()
-            _in_background(loaded, partial(_restored, code, key, store, name))
-            return loaded
+    if store is not None:
+        content, early = store.read(name), None
+        if content is not None and key.device.platform == "cpu":
+            load_kernels()
+        if usable_cores() > 1:
+            early = _foresight(store, key.device).arrive(name)
+        if content is not None:
+            with suppress(Exception):
+                loaded = _outline(content, identified)
+                executable = partial(_executable, content, key.device) if early is None else early.result
+                _in_background(loaded, partial(_restored, executable, key, store, name))
+                return loaded
 
     compiling, loaded = _lowered(key, store)
     _in_background(loaded, compiling, partial(_keeping, store, name, loaded))
@@ -104,6 +108,11 @@ def _in_background(
 @cache
 def _compilers(threads: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(threads, "nmar-jax-compiler")
+
+
+@lru_cache(maxsize=1)
+def _foresight(store: Store, device: jax.Device) -> Foresight[Compiled]:
+    return Foresight(store, partial(_executable, device=device))
 
 
 def _without_tracebacks() -> AbstractContextManager[object]:
@@ -152,34 +161,40 @@ class _Pickler(pickle.Pickler):
 
 def _keeping(store: Store | None, name: str, loaded: Loaded, compiled: Compiled) -> Callable[[], None]:
     """Serialise a program now, since XLA cannot once it has run a sort, and give a function that stores it."""
-    content = io.BytesIO()
+    content = b""
 
     def write() -> None:
-        if store is not None and content.getvalue() and source_is_as_imported():
-            store.write(name, content.getvalue())
+        if store is not None and content and source_is_as_imported():
+            store.write(name, content)
 
     if store is not None:
         # Some programs can never be serialised, such as one with a callback. That costs a later run time, and no more.
-        try:
-            _Pickler(content).dump((serialize(compiled), loaded.results, loaded.shapes))
-        except Exception:
-            content.truncate(0)
+        with suppress(Exception):
+            _Pickler(outline := io.BytesIO()).dump((loaded.results, loaded.shapes))
+            content = pickle.dumps((serialize(compiled), outline.getvalue()))
     return write
 
 
-def _unpickled(content: bytes, identified: dict[str, Identified]) -> tuple[Serialised, Loaded]:
+def _outline(content: bytes, identified: dict[str, Identified]) -> Loaded:
+    """Read what a stored program returns."""
+
     class Unpickler(pickle.Unpickler):
         def persistent_load(self, name: str) -> Identified:
             return identified[name]
 
-    code, results, shapes = Unpickler(io.BytesIO(content)).load()
-    return code, Loaded(results, shapes)
+    return Loaded(*Unpickler(io.BytesIO(pickle.loads(content)[1])).load())
 
 
-def _restored(code: Serialised, key: Key, store: Store, name: str) -> Compiled:
+def _executable(content: bytes, device: jax.Device) -> Compiled:
+    code, arguments, results = pickle.loads(content)[0]
+    with jax.enable_x64(True):
+        return deserialize_and_load(code, arguments, results, device.client, [device])
+
+
+def _restored(executable: Callable[[], Compiled], key: Key, store: Store, name: str) -> Compiled:
     """A stored program's executable. One that XLA refuses is compiled again and replaced."""
     with suppress(Exception):
-        return deserialize_and_load(*code, key.device.client, [key.device])
+        return executable()
     compiling, loaded = _lowered(key, store)
     _keeping(store, name, loaded, compiled := compiling())()
     return compiled
