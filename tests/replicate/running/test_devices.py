@@ -41,6 +41,15 @@ def test_chunks_spread_over_all_devices_unless_one_is_the_default(child_environm
     np.testing.assert_allclose(means, fitted(CALIBRATION).bootstrap(1500, seed=1).draws["mean"], rtol=1e-10)
 
 
+@pytest.mark.parametrize("cells", [100, 2_000, 20_000, 2_000_000])
+def test_a_cpus_chunks_have_three_sizes_at_most_and_stay_small(monkeypatch, cells):
+    monkeypatch.setenv("NMAR_JAX_THREADS", "1")
+    sizes = [Options().chunk_for(cells, 2**power) for power in range(24)]
+    assert sizes == sorted(sizes)
+    assert 1 < len(set(sizes)) <= 3
+    assert sizes[-1] * cells <= 2**22
+
+
 @pytest.mark.parametrize(("gibibytes", "chunk"), [(2, 64), (16, 512)])
 def test_a_gpus_chunk_follows_its_memory(monkeypatch, gibibytes, chunk):
     gpu = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": gibibytes * 2**30})

@@ -49,19 +49,19 @@ class Options:
             raise NmarError(f"The Dask client is {self.executor.status}. Connect a new one.")
 
     def chunk_for(self, cells: int, count: int = 0) -> int:
-        """Choose a chunk's size: by default one of two powers of two, so that another count rarely compiles.
+        """Choose a chunk's size: by default one of three powers of two, so that another count rarely compiles.
 
-        The larger is for a `count` of replicates that fills many, where handing chunks to XLA would take much time.
+        The larger two are for a `count` of replicates that fills many, since each chunk costs about 2 ms of Python.
         """
         if self.chunk_size is not None:
             return self.chunk_size
         device = usable_devices()[0]
-        room, most = CPU_CELLS, 128
         if device.platform != "cpu":
-            room, most = (device.memory_stats() or {}).get("bytes_limit", 2**32) // BYTES_PER_CELL, 4096
-        size = min(most, power_of_two(room // cells))
-        larger = max(min(max(4 * size, 32), power_of_two(MOST_CPU_CELLS // cells)), size)
-        return larger if device.platform == "cpu" and count >= 3 * usable_cores() * larger else size
+            room = (device.memory_stats() or {}).get("bytes_limit", 2**32) // BYTES_PER_CELL
+            return min(4096, power_of_two(room // cells))
+        size, most = min(128, power_of_two(CPU_CELLS // cells)), power_of_two(MOST_CPU_CELLS // cells)
+        larger = min(max(4 * size, 32), most), min(max(8 * size, 128), most // 2)
+        return max([size, *(each for each in larger if count >= 3 * usable_cores() * each)])
 
 
 def run_batches(
