@@ -3,6 +3,7 @@
 import math
 import threading
 from collections.abc import Hashable
+from types import ModuleType
 from typing import NamedTuple
 
 import jax
@@ -99,9 +100,9 @@ def pad_all(tree: Tree, rows: int) -> Tree:
     return jax.tree.map(lambda part: pad(part, rows), tree)
 
 
-def resized(values: jax.Array, size: int) -> jax.Array:
+def resized(values: jax.Array, size: int, xp: ModuleType = jax.numpy) -> jax.Array:
     """Cut or lengthen a vector that is padded with zeros, so that it has `size` entries."""
-    return jax.numpy.pad(values[:size], (0, max(size - len(values), 0)))
+    return xp.pad(values[:size], (0, max(size - len(values), 0)))
 
 
 def power_of_two(at_most: int) -> int:

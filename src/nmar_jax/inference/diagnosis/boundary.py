@@ -14,7 +14,9 @@ CERTAIN = 1e-5
 
 def infinite_parameters(solved: SolvedModel) -> np.ndarray:
     """Which of the reported parameters run off at the solution."""
-    return np.isnan(np.diag(solved.reported_covariance())) & solved.on_boundary
+    if not solved.on_boundary:
+        return np.zeros(len(solved.described.reported), bool)
+    return np.isnan(np.diag(solved.reported_covariance()))
 
 
 def _response_factors(solved: SolvedModel) -> dict[str, Expression]:

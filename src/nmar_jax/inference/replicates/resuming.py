@@ -18,8 +18,8 @@ def probe(model: Model, solve: Callable[[], SolvedModel]) -> np.ndarray:
     if CODE not in str(describe(model)):
         return np.zeros(0)
     solved = solve()
-    is_infinite = solved.on_boundary and infinite_parameters(solved)
-    return np.append(np.where(is_infinite, np.inf, solved.described.reported), solved.described.weights.sum())
+    reported = np.where(infinite_parameters(solved), np.inf, solved.described.reported)
+    return np.append(reported, solved.described.weights.sum())
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from nmar_jax.core.compile.padding import Slack, pad, padded_sizes, signature
+from nmar_jax.core.compile.padding import Slack, pad, padded_sizes, resized, signature
 from nmar_jax.core.compile.pytrees import AnyArray, pytree, static
 from nmar_jax.core.system import Multiplicity, Problem
 from nmar_jax.data.merging import Patterns
@@ -30,7 +30,7 @@ class Merging:
 
     def _terms(self, counts: Multiplicity, xp: ModuleType) -> list[Array]:
         """Per row: the weights of all its units, those of its respondents, and the respondents' squared."""
-        responded = xp.pad(counts.responded, (0, len(counts.sampled)))[: len(counts.sampled)] * self.design_weight
+        responded = resized(counts.responded, len(counts.sampled), xp) * self.design_weight
         return [counts.sampled * self.design_weight, responded, responded * self.design_weight]
 
     def _sums(self, counts: Multiplicity) -> Array:
