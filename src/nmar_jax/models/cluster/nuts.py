@@ -17,6 +17,9 @@ from nmar_jax.models.cluster.probit import ProbitPosterior
 DENSE = 200
 """Up to this many random effects, the warm-up learns a dense mass matrix."""
 
+ACCEPTANCE = 0.97
+"""The funnel of a small variance makes the longer steps of a lower target diverge."""
+
 
 def cluster_model(arrays: ClusterArrays, posterior: Posterior, flat: bool) -> dict[str, Array]:
     """Sample on standardised columns, and record and return the parameters on the user's scale."""
@@ -60,7 +63,7 @@ def run_nuts(model: Callable[[], object], arrays: ClusterArrays, clusters: int, 
     """Return states with the leading axes (chain, draw), and how many transitions diverged."""
     dense = clusters * (arrays.random_terms.shape[1] + 1) <= min(DENSE, arrays.warmup / 4)
     sampler = MCMC(
-        NUTS(model, target_accept_prob=0.9, dense_mass=dense),
+        NUTS(model, target_accept_prob=ACCEPTANCE, dense_mass=dense),
         num_warmup=arrays.warmup,
         num_samples=arrays.draws,
         num_chains=arrays.chains,
