@@ -123,6 +123,18 @@ def for_wanted(
     return jax.lax.while_loop(lambda state: state[0] < count, advance, (zero, blank))[1]
 
 
+def large_while(unfinished: Callable[[Tree], Array], body: Callable[[Tree], Tree], first: Tree) -> Tree:
+    """Run a `while_loop` with a large body, whose condition reads only one array.
+
+    XLA would take that array for a counter, and copy the body dozens of times to find out. A real counter prevents it.
+    """
+
+    def counted(state: tuple[Array, Tree]) -> tuple[Array, Tree]:
+        return state[0] + 1, body(state[1])
+
+    return jax.lax.while_loop(lambda state: (state[0] >= 0) & unfinished(state[1]), counted, (jnp.int32(0), first))[1]
+
+
 def pooled_while(unfinished: Callable[[Tree], Array], body: Callable[[Tree], Tree], first: Tree, lanes: int) -> Tree:
     """Run a `while_loop` that under `vmap` gives each pass to `lanes` of the replicates that are unfinished.
 
@@ -159,7 +171,7 @@ def pooled_while(unfinished: Callable[[Tree], Array], body: Callable[[Tree], Tre
             return jax.tree.map(partial(_with_rows, places), states, jax.vmap(step_one)(*chosen))
 
         packed = jax.vmap(lambda at: _packed(at, unfinished(at))[0])(state)
-        last = jax.vmap(unpack)(jax.lax.while_loop(lambda states: states[0][:, 0].max() > 0, advance, packed))
+        last = jax.vmap(unpack)(large_while(lambda states: states[0][:, 0].max() > 0, advance, packed))
         return last, jax.tree.map(lambda _: True, last)
 
     return loop(list(map(jnp.asarray, traced.consts)), first)

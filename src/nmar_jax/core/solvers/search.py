@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float, Int
 
 from nmar_jax.core import abilities
 from nmar_jax.core.abilities import HasOwnUnits, Staged, WarmStarts
-from nmar_jax.core.compile.batching import only_if, pooled_while
+from nmar_jax.core.compile.batching import large_while, only_if, pooled_while
 from nmar_jax.core.compile.cores import usable_cores, usable_devices
 from nmar_jax.core.compile.effort import Effort
 from nmar_jax.core.compile.precision import in_float64
@@ -158,7 +158,7 @@ def search_in_turn(
 
     blank = jax.tree.map(lambda part: jnp.zeros((len(starts), *part.shape), part.dtype), one.eval_shape(starts[0]))
     first = jnp.zeros((), int), blank._replace(status=blank.status + int(Status.ITERATION_LIMIT))
-    return jax.lax.while_loop(lambda state: state[0] < len(starts), advance, first)[1]
+    return large_while(lambda state: state[0] < len(starts), advance, first)[1]
 
 
 def best_start(found: Solution, system: type[System]) -> Int[Array, "*b"]:
