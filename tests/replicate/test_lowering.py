@@ -71,7 +71,9 @@ def test_a_bootstrap_chunk(model, float64):
             found, status = refine_chunk(chunk.solved_on, None, anchor, False, False)
         else:
             found, status = np.tile(params, (16, 1)), replicates
-        searches = model in SEARCHED and search_chunk(chunk.solved_on, status > 0, EVERY_START, params, False, False)
+        searches = model in SEARCHED and search_chunk(
+            chunk.solved_on, status > 0, EVERY_START, params, False, False, False
+        )
         return measure_chunk(chunk.measured_on, found, False), searches
 
     require_cuda_alone(jax.jit(stages).trace(Resampled(problem, statistic, scheme, respondents), np.arange(16)))

@@ -1,5 +1,6 @@
 """The compiled stages of refitting a chunk of replicates. Each serves every chunk, and they compile side by side."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -40,6 +41,8 @@ class Anchor(NamedTuple):
     """The inverse of the equations' Jacobian at the solution."""
     leads: Array | bool = False
     """Whether the model is so well identified that a search may start here, and not where a fit would."""
+    edge: AnyArray | None = None
+    """Where such a search starts if the solution is on the boundary: a few steps short of it."""
 
 
 def _lanes_on_cpu(problem: Problem) -> int:
@@ -87,12 +90,19 @@ def _refine_chunk(
 
 
 def _search_chunk(
-    batch: Batch[Posed], wanted: Bool[Array, " b"], enough: Enough, nearby: Array | None, leads: Array, on_cpu: bool
+    batch: Batch[Posed],
+    wanted: Bool[Array, " b"],
+    enough: Enough,
+    nearby: Array | None,
+    leads: Array,
+    at_edge: bool,
+    on_cpu: bool,
 ) -> Solution:
     """For each of the wanted replicates, the searches that a fit would make, until one is enough."""
     # Searches differ so much in length that a CPU does best to take one after another, inside the one program.
     lanes = 1 if on_cpu else max(batch.size // 8, 1)
-    return for_wanted(lambda at: search_in_turn(at[0].bind(at[1]), enough, nearby, leads), batch, wanted, lanes=lanes)
+    search = partial(search_in_turn, enough=enough, nearby=nearby, leads=leads, at_edge=at_edge)
+    return for_wanted(lambda at: search(at[0].bind(at[1])), batch, wanted, lanes=lanes)
 
 
 def _measure(posed: Posed, statistic: Measures | None, params: Float[Array, " p"]) -> dict[str, Array]:
@@ -116,4 +126,4 @@ def measure_one(drawn: Drawn, params: Float[Array, " p"]) -> dict[str, Array]:
 # Most of the time goes into Newton's steps, so the others gain little from the compiler's slowest passes.
 refine_chunk = Program(_refine_chunk, static=(3, 4))
 measure_chunk = Program(_measure_chunk, static=(2,), effort=Effort.LIGHT)
-search_chunk = Program(_search_chunk, static=(5,), effort=Effort.LIGHT)
+search_chunk = Program(_search_chunk, static=(5, 6), effort=Effort.LIGHT)

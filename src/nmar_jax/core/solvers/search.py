@@ -39,6 +39,9 @@ LARGEST_CONDITION_NUMBER = 1e10
 
 INTEGRATION_TOLERANCE = 1e-7
 
+CERTAIN = 1e-5
+"""Odds of nonresponse below this are on their way to zero."""
+
 RIVAL_DEVIANCE = 6.0
 """Another solution is a rival if it fits less than this much worse, on the chi-square scale."""
 
@@ -63,7 +66,7 @@ def search(system: System, start: Float[Array, " q"]) -> Solution:
     descent = minimise(system.objective, start, settled=system.settled, metric=metric, warm=warm, may_jam=True)
     params = system.completed(descent.params) if isinstance(system, Staged) else descent.params
     descent = descent._replace(params=params, step=jnp.pad(descent.step, (0, len(params) - len(descent.step))))
-    saturated = jnp.any(system.present & (system.response_odds(params) < 1e-5))
+    saturated = jnp.any(system.present & (system.response_odds(params) < CERTAIN))
     drifting = descent.usable & saturated & (jnp.max(jnp.abs(descent.step)) > 1e-4)
 
     def review(root: Solution, jacobian: Array) -> Array:
@@ -135,12 +138,19 @@ def unbeatable(system: type[System]) -> Enough:
     return Enough(int(Status.BOUNDARY), system.solutions.least + TIE if system.solutions.ranked else np.inf)
 
 
+def _is_returning(system: System, found: Solution) -> Bool[Array, ""]:
+    """Whether some odds that are too small to keep a descent going would grow with its next step."""
+    odds, onward = system.response_odds(found.params), system.response_odds(found.params + found.step)
+    return jnp.any(system.present & (odds < CERTAIN) & (onward > 1.01 * odds))
+
+
 def search_in_turn(
-    system: System, enough: Enough, nearby: Array | None = None, leads: Array | bool = False
+    system: System, enough: Enough, nearby: Array | None = None, leads: Array | bool = False, at_edge: bool = False
 ) -> Solution:
     """Search from each start in turn, and stack the results. A search that was not made has no iterations.
 
     `nearby` solves a similar system. It is the first start if it `leads`, and else is tried if the others give nothing.
+    If it leads from the boundary's edge, its search counts only if no probability was still on its way back from one.
     """
     starts = system.starts()
     own = len(starts) + leads
@@ -152,13 +162,18 @@ def search_in_turn(
 
     def advance(state: tuple[Array, Solution]) -> tuple[Array, Solution]:
         turn, solution = state[0], one(starts[state[0]])
+        if at_edge:
+            is_early = (turn == 0) & _is_returning(system, solution)
+            solution = solution._replace(status=jnp.where(is_early, jnp.int32(Status.STALLED), solution.status))
         found = jax.tree.map(lambda whole, part: whole.at[turn].set(part), state[1], solution)
         left = (order > turn) & ~repeats & ~enough.is_met(solution) & ((order < own) | ~found.usable.any())
         return jnp.min(jnp.where(left, order, len(starts))), found
 
     blank = jax.tree.map(lambda part: jnp.zeros((len(starts), *part.shape), part.dtype), one.eval_shape(starts[0]))
     first = jnp.zeros((), int), blank._replace(status=blank.status + int(Status.ITERATION_LIMIT))
-    return large_while(lambda state: state[0] < len(starts), advance, first)[1]
+    found = large_while(lambda state: state[0] < len(starts), advance, first)[1]
+    # If all fail, the first gives the cause, and that from the edge says little.
+    return jax.tree.map(lambda part: jnp.roll(part, -1, axis=0), found) if at_edge else found
 
 
 def best_start(found: Solution, system: type[System]) -> Int[Array, "*b"]:

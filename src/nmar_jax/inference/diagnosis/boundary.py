@@ -3,13 +3,11 @@
 import numpy as np
 import pandas as pd
 
+from nmar_jax.core.solvers.search import CERTAIN
 from nmar_jax.data.formulas.expressions import Expression, column_expression
 from nmar_jax.errors import listing
 from nmar_jax.inference.solved_model import SolvedModel
 from nmar_jax.models.parts.levels import Cell, covering_cells, named
-
-CERTAIN = 1e-5
-"""Odds of nonresponse below this are on their way to zero."""
 
 
 def infinite_parameters(solved: SolvedModel) -> np.ndarray:

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from nmar_jax.core.compile.padding import SNUG, TIGHT, pad, padded_sizes, slack_for
+from nmar_jax.core.solvers.newton import LARGEST_STEP
 from nmar_jax.core.solvers.search import WIDE
 from nmar_jax.core.statistics import Statistic
 from nmar_jax.core.system import RowUse
@@ -22,6 +23,12 @@ from nmar_jax.replicate.resampling.schemes import Resampling, seed_words
 from nmar_jax.replicate.resampling.sources import Regenerated, Resampled, Source, draw_one
 from nmar_jax.replicate.resampling.thinning import likely_sizes, thinning
 from nmar_jax.replicate.stages import FEW_ROWS, Anchor, measure_one
+
+STEPS_SHORT = 3
+"""The finite coefficients settle in about as many steps as it takes to go on from there to the boundary."""
+
+FAINT = 1e-12
+"""From smaller odds than these, rounding can keep a search from finding its way back to a solution inside."""
 
 
 @dataclass(frozen=True)
@@ -39,8 +46,13 @@ class ResamplingPlan(ABC):
 
     def anchor(self) -> Anchor:
         solved = self.solved
-        leads = solved.identification.strength >= WEAK_F and not (solved.rivals or solved.on_boundary)
-        return Anchor(solved.solution, inverse=np.linalg.pinv(solved.described.jacobian), leads=bool(leads))
+        leads = bool(solved.identification.strength >= WEAK_F and not solved.rivals)
+        anchor = Anchor(solved.solution, inverse=np.linalg.pinv(solved.described.jacobian))
+        if not (leads and solved.on_boundary):
+            return anchor._replace(leads=leads)
+        params, step = solved.solution.params, solved.solution.step
+        can_step_back = solved.odds.min() > FAINT and np.abs(step).max() < LARGEST_STEP
+        return anchor._replace(leads=True, edge=params - STEPS_SHORT * step) if can_step_back else anchor
 
     def observed(self, statistic: Statistic) -> np.ndarray:
         """A statistic on the survey itself, laid out as the replicates are."""
