@@ -199,6 +199,23 @@ def test_a_curve_has_both_samples_variances():
     assert (point["estimate"], point["se"]) == pytest.approx((expected.estimate, expected.se), rel=1e-5)
 
 
+def test_a_custom_models_curve_counts_the_references_weights_once():
+    def chance(params, unit):
+        return jax.nn.sigmoid(unit.gamma @ params.gamma)
+
+    def gaps(params, unit):
+        return jax.numpy.append(unit.auxiliary / chance(params, unit) - unit.targets / unit.response_rate, 0.0)
+
+    custom = nj.EstimatingEquations(
+        function=gaps, parameters={"gamma": "x + y"}, auxiliary="x", probability=chance, respondents_only=True
+    )
+    found, expected = (
+        nj.sensitivity(model, survey(), [0.0, 0.4]).table["estimate"]
+        for model in (custom, nj.Calibration(response="x + y", auxiliary="x"))
+    )
+    np.testing.assert_allclose(found, expected, rtol=1e-6)
+
+
 def test_imputation_fills_in_the_reference():
     frames, other = calibrated().impute(20, seed=1), files()[1]
     pd.testing.assert_frame_equal(frames[0].drop(columns=["y", "imputed"]), other)
