@@ -147,13 +147,12 @@ class Refit:
         return run.stage(refine_chunk, chunk.solved_on, sampled, self.anchor, vectorises_loops(run.effort))
 
     def searched(self, chunk: Chunk, wanted: np.ndarray, enough: Enough, run: _Run) -> Solution:
-        edge = self.anchor.edge
-        nearby = None if self.fresh else self.anchor.solution.params if edge is None else edge
+        nearby, at_edge = None if self.fresh else self.anchor.start, self.anchor.edge is not None
         problem = chunk.solved_on.shapes()[0]
         is_rare = wanted.mean() <= RARE and not self._many_search
         if self.effort < Effort.FULL and (is_rare or problem.system.cells(problem) <= FEW_CELLS):
             run = replace(run, effort=Effort.NONE)
-        return run.stage(search_chunk, chunk.solved_on, wanted, enough, nearby, self.anchor.leads, edge is not None)
+        return run.stage(search_chunk, chunk.solved_on, wanted, enough, nearby, self.anchor.leads, at_edge)
 
     def __call__(self, replicates: np.ndarray) -> Results:
         run, count = _Run(self.effort), len(replicates)

@@ -44,6 +44,11 @@ class Anchor(NamedTuple):
     edge: AnyArray | None = None
     """Where such a search starts if the solution is on the boundary: a few steps short of it."""
 
+    @property
+    def start(self) -> AnyArray:
+        """The point that a resample's search tries, first if the anchor leads and otherwise last."""
+        return self.solution.params if self.edge is None else self.edge
+
 
 def _lanes_on_cpu(problem: Problem) -> int:
     cells = problem.system.cells(problem)

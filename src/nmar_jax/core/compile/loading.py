@@ -64,22 +64,28 @@ def load(key: Key) -> Loaded:
         name = f"{key.function.__name__}-{digest((described, shapes, how))}"
     except Unidentifiable:
         store = None
-    if store is not None:
-        content, early = store.read(name), None
-        if content is not None and key.device.platform == "cpu":
-            load_kernels()
-        if usable_cores() > 1:
-            early = _foresight(store, key.device).arrive(name)
-        if content is not None:
-            with suppress(Exception):
-                loaded = _outline(content, identified)
-                executable = partial(_executable, content, key.device) if early is None else early.result
-                _in_background(loaded, partial(_restored, executable, key, store, name))
-                return loaded
+    if store is not None and (stored := _from_store(key, store, name, identified)) is not None:
+        return stored
 
     compiling, loaded = _lowered(key, store)
     _in_background(loaded, compiling, partial(_keeping, store, name, loaded))
     return loaded
+
+
+def _from_store(key: Key, store: Store, name: str, identified: dict[str, Identified]) -> Loaded | None:
+    """Start restoring a program and those that followed it. Give None if it has no entry that can be read."""
+    content = store.read(name)
+    if content is not None and key.device.platform == "cpu":
+        load_kernels()
+    early = _foresight(store, key.device).arrive(name) if usable_cores() > 1 else None
+    if content is None:
+        return None
+    with suppress(Exception):
+        loaded = _outline(content, identified)
+        executable = partial(_executable, content, key.device) if early is None else early.result
+        _in_background(loaded, partial(_restored, executable, key, store, name))
+        return loaded
+    return None
 
 
 def _in_background(
