@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from nmar_jax.core.compile.rewriting.once import computed_once, not_overwritten
 from nmar_jax.core.distributions import normal
 from nmar_jax.core.distributions.quadrature import unit_rule
 
@@ -23,35 +24,52 @@ DEPTH = 28.0
 Triple = tuple[Array, Array, Array]
 
 
-@jax.custom_jvp
-@jax.jit
-def log_cdf(a: Array, b: Array, angle: Array) -> Array:
-    """Give the log of the chance that two standard normals with correlation tanh(angle) are below a and b."""
-    plus, minus = jnp.abs(a + b) / math.sqrt(8), jnp.abs(a - b) / math.sqrt(8)
+def _integral(plus: Array, minus: Array, first: Array, last: Array, nearest: Array) -> Array:
+    """Integrate the derivative, scaled by its value at the `nearest` gap, between two values of exp(angle)."""
+    half = jnp.log(last / first) / 2
+    middle = computed_once(first * jnp.exp(half))
+    inverse = 1 / middle
 
-    def gap(growth: Array) -> Array:
-        return plus / growth - minus * growth
+    def add(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
+        # A node and its mirror image share an exponential and the divisions.
+        up = jnp.exp(half * node[0])
+        down = 1 / up
+        growths = (middle * up, inverse * down), (middle * down, inverse * up)
+        left, right = (jnp.exp(nearest**2 - (plus * shrink - minus * grow) ** 2) for grow, shrink in growths)
+        under_left, under_right = (grow + shrink for grow, shrink in growths)
+        both = (left * under_right + right * under_left) / (under_left * under_right)
+        return not_overwritten(total) + node[1] * both, None
+
+    points, weights = (jnp.asarray(part[NODES // 2 :, 0]) for part in unit_rule(NODES))
+    return 2 * half / math.pi * jax.lax.scan(add, jnp.zeros_like(half), (2 * points - 1, weights))[0]
+
+
+@jax.jit
+def _split_cdf(a: Array, b: Array, angle: Array) -> tuple[Array, Array]:
+    """Give the function as an exponent and a factor, which cannot underflow."""
+    plus, minus, growth = jnp.abs(a + b) / math.sqrt(8), jnp.abs(a - b) / math.sqrt(8), jnp.exp(angle)
 
     # The integral starts from independence, unless it would cancel that term. It then starts from a correlation of -1.
-    at_end, at_zero = gap(jnp.exp(angle)), plus - minus
+    at_end, at_zero = plus / growth - minus * growth, plus - minus
     from_edge = (angle < 0) & (a + b < 0) & (at_end > 1.5)
     nearest = jnp.where(from_edge, at_end, jnp.clip(0.0, jnp.minimum(at_end, at_zero), jnp.maximum(at_end, at_zero)))
     reach = jnp.sqrt(nearest**2 + DEPTH)
     root = (reach + jnp.sqrt(reach**2 + 4 * plus * minus)) / 2
-    low, high = jnp.log(plus / root), jnp.log(root / minus)
-    first, last = jnp.where(from_edge, low, jnp.clip(0.0, low, high)), jnp.clip(angle, low, high)
+    low, high = plus / root, root / minus
+    first, last = jnp.where(from_edge, low, jnp.clip(1.0, low, high)), jnp.clip(growth, low, high)
+    change, scale = _integral(plus, minus, first, last, nearest), -jnp.maximum(a**2, b**2) / 2 - nearest**2
 
-    def add(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
-        growth = jnp.exp(first + (last - first) * node[0])
-        return total + node[1] * jnp.exp(nearest**2 - gap(growth) ** 2) * growth / (1 + growth**2), None
-
-    points, weights = map(jnp.asarray, unit_rule(NODES))
-    change = (last - first) / math.pi * jax.lax.scan(add, jnp.zeros_like(first), (points[:, 0], weights[:, 0]))[0]
-
-    scale = -jnp.maximum(a**2, b**2) / 2 - nearest**2
-    independent = jnp.where(from_edge, -jnp.inf, normal.log_cdf(a) + normal.log_cdf(b))
+    (of_a, factor_a), (of_b, factor_b) = normal.split_cdf(a), normal.split_cdf(b)
+    independent = jnp.where(from_edge, -jnp.inf, of_a + of_b)
     top = jnp.maximum(scale, independent)
-    return top + jnp.log(jnp.exp(independent - top) + change * jnp.exp(scale - top))
+    return top, computed_once(factor_a * factor_b * jnp.exp(independent - top) + change * jnp.exp(scale - top))
+
+
+@jax.custom_jvp
+def log_cdf(a: Array, b: Array, angle: Array) -> Array:
+    """Give the log of the chance that two standard normals with correlation tanh(angle) are below a and b."""
+    exponent, factor = _split_cdf(a, b, angle)
+    return exponent + jnp.log(factor)
 
 
 def _given_other(a: Array, b: Array, angle: Array) -> tuple[Array, Array]:
@@ -65,12 +83,13 @@ def _given_other(a: Array, b: Array, angle: Array) -> tuple[Array, Array]:
 def scores(a: Array, b: Array, angle: Array) -> Triple:
     """Give the derivatives of `log_cdf` by its three arguments."""
     given_b, given_a = _given_other(a, b, angle)
-    divisor = log_cdf(a, b, angle) + normal.LOG_ROOT_TWO_PI
-    return (
-        jnp.exp(normal.log_cdf(given_a) - a**2 / 2 - divisor),
-        jnp.exp(normal.log_cdf(given_b) - b**2 / 2 - divisor),
-        jnp.exp(-(a**2 + given_a**2) / 2 - normal.LOG_ROOT_TWO_PI - divisor) / jnp.cosh(angle),
-    )
+    exponent, factor = _split_cdf(a, b, angle)
+
+    def along(own: Array, other_exponent: Array | float, other_factor: Array | float) -> Array:
+        return jnp.exp(other_exponent - own**2 / 2 - normal.LOG_ROOT_TWO_PI - exponent) * other_factor / factor
+
+    by_angle = along(a, -(given_a**2) / 2 - normal.LOG_ROOT_TWO_PI, 1 / jnp.cosh(angle))
+    return along(a, *normal.split_cdf(given_a)), along(b, *normal.split_cdf(given_b)), by_angle
 
 
 @log_cdf.defjvp

@@ -87,16 +87,18 @@ def _log_cdf_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, 
     return log_cdf(primals[0]), mills(primals[0]) * tangents[0]
 
 
+@jax.jit
+def split_cdf(x: Array) -> tuple[Array, Array]:
+    """Give the cdf as an exponent and a factor, which cannot underflow. A logarithm would keep XLA from vectorising."""
+    ratio = _tail_ratio(x)
+    return jnp.where(x > 0, 0.0, -(x**2) / 2 - LOG_ROOT_TWO_PI), jnp.where(x > 0, 1 - density(x) * ratio, ratio)
+
+
 @jax.custom_jvp
 @jax.jit
 def cdf_ratio(x: Array, other: Array) -> Array:
-    """Compute cdf(x) / cdf(other), even where both underflow. Logarithms would keep XLA from vectorising it."""
-
-    def split(at: Array) -> tuple[Array, Array]:
-        ratio = _tail_ratio(at)
-        return jnp.where(at > 0, 0.0, -(at**2) / 2 - LOG_ROOT_TWO_PI), jnp.where(at > 0, 1 - density(at) * ratio, ratio)
-
-    (exponent, factor), (other_exponent, other_factor) = split(x), split(other)
+    """Compute cdf(x) / cdf(other), even where both underflow."""
+    (exponent, factor), (other_exponent, other_factor) = split_cdf(x), split_cdf(other)
     return jnp.exp(exponent - other_exponent) * factor / other_factor
 
 

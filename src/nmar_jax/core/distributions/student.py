@@ -1,9 +1,4 @@
-"""This is Student's t law, with derivatives by its degrees of freedom, which JAX's incomplete beta function lacks.
-
-The density's kernel is (1 + x^2 / df) ^ -((df + 1) / 2). With x = sqrt(df) sinh(w), its tail is the integral of
-sqrt(df) cosh(w) ^ -df, and one quadrature gives that with its first two derivatives by df. The same quadrature from
-zero gives the density's constant.
-"""
+"""This is Student's t law, with derivatives by its degrees of freedom, which all of an array's entries share."""
 
 import math
 from dataclasses import dataclass
@@ -15,11 +10,7 @@ from jax import Array
 from jax.scipy.special import ndtri
 
 from nmar_jax.core.distributions.families import Continuous
-from nmar_jax.core.distributions.quadrature import unit_rule
-
-NODES = 24
-DEPTH = 28.0
-"""The integral leaves out where the integrand's log is this far below its peak."""
+from nmar_jax.core.distributions.student_tail import log_half, log_tail
 
 TABLE_SIZE, TABLE_REACH = 4096, 6.0
 
@@ -35,47 +26,31 @@ def _kernel_score(x: Array, df: Array) -> Array:
     return ((df + 1) / df * x**2 / (df + x**2) - jnp.log1p(x**2 / df)) / 2
 
 
-@jax.jit
-def _integrals(x: Array, df: Array) -> tuple[Array, Array, Array]:
-    """Give the log of the kernel's integral beyond x, which is not negative, and its first two derivatives by df."""
-    first, height = jnp.arcsinh(x / jnp.sqrt(df)), jnp.log1p(x**2 / df) / 2
-    length = jnp.arccosh(jnp.exp(height + DEPTH / df)) - first
-
-    def add(sums: tuple[Array, Array, Array], node: Pair) -> tuple[tuple[Array, Array, Array], None]:
-        growth = jnp.exp(first + length * node[0])
-        cosh = (growth + 1 / growth) / 2
-        log_cosh, sech2 = jnp.log(cosh), 1 / cosh**2
-        mass, score = node[1] * jnp.exp(df * (height - log_cosh)), (df + 1) / (2 * df) * (1 - sech2) - log_cosh
-        bend = score**2 + (1 - sech2) * (df - 1 - (df + 1) * sech2) / (2 * df**2)
-        return (sums[0] + mass, sums[1] + mass * score, sums[2] + mass * bend), None
-
-    # A loop, since an axis for the nodes would multiply the memory of an integral over the outcome.
-    points, weights = map(jnp.asarray, unit_rule(NODES))
-    zero = jnp.zeros_like(first)
-    mass, score, bend = jax.lax.scan(add, (zero, zero, zero), (points[:, 0], weights[:, 0]))[0]
-    return jnp.log(mass * length * jnp.sqrt(df)) - df * height, score / mass, bend / mass - (score / mass) ** 2
-
-
 @jax.custom_jvp
 def _log_tail(x: Array, df: Array) -> Pair:
-    """Give the first two of `_integrals`."""
-    value, score, bend = _integrals(x, df)
-    # Using the third keeps the loop the same as that of the derivative, so that XLA runs just one of them.
-    return value, score + 0 * bend
+    """Give the log of the kernel's integral beyond x, which is not negative, and its derivative by df."""
+    return log_tail(x, df)[:2]
 
 
 @_log_tail.defjvp
 def _log_tail_jvp(primals: Pair, tangents: Pair) -> tuple[Pair, Pair]:
     (x, df), (dx, ddf) = primals, tangents
-    value, score, bend = _integrals(x, df)
+    value, score, bend = log_tail(x, df)
     by_x = -jnp.exp(_log_kernel(x, df) - value)
     return (value, score), (by_x * dx + score * ddf, by_x * (_kernel_score(x, df) - score) * dx + bend * ddf)
 
 
+@jax.custom_jvp
 def _log_constant(df: Array) -> Pair:
     """Give the log of the kernel's whole integral, and its derivative."""
-    half, score = _log_tail(jnp.zeros_like(df), df)
+    half, score, _ = log_half(df)
     return half + math.log(2), score
+
+
+@_log_constant.defjvp
+def _log_constant_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Pair, Pair]:
+    _, score, bend = log_half(*primals)
+    return _log_constant(*primals), (score * tangents[0], bend * tangents[0])
 
 
 def log_density(x: Array, df: Array) -> Array:
