@@ -9,7 +9,7 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from nmar_jax.core.compile.batching import Batch, for_each, for_wanted
-from nmar_jax.core.compile.effort import Effort, has_long_formula
+from nmar_jax.core.compile.effort import Effort
 from nmar_jax.core.compile.padding import power_of_two
 from nmar_jax.core.compile.programs import Program, program
 from nmar_jax.core.compile.pytrees import AnyArray
@@ -61,15 +61,6 @@ def _group_on_cpu(problem: Problem) -> int:
     return power_of_two(GROUP_CELLS // problem.system.cells(problem))
 
 
-def _looped(posed: Posed, params: Float[Array, " p"]) -> Problem:
-    """Give the problem with its sums over few columns in one loop, unless the code for that would slow the rest."""
-    looped = map_columns(looped_if_few, posed[0])
-    if len({jax.tree.structure(looped), jax.tree.structure(posed[0])}) == 1:
-        return looped
-    equations = jax.make_jaxpr(lambda: posed[0].bind(posed[1]).equations(params))()
-    return posed[0] if has_long_formula(equations.jaxpr) else looped
-
-
 def _refine_chunk(
     batch: Batch[Posed], sampled: Array | None, anchor: Anchor, may_loop: bool, on_cpu: bool
 ) -> tuple[Array, Array]:
@@ -85,7 +76,7 @@ def _refine_chunk(
         guesses += sampled @ anchor.influence - anchor.counts @ anchor.influence
 
     def one(posed: Posed, guess: Array) -> tuple[Array, Array]:
-        problem = _looped(posed, guess) if on_cpu and may_loop else posed[0]
+        problem = map_columns(looped_if_few, posed[0]) if on_cpu and may_loop else posed[0]
         if on_cpu and lanes > 1 and sampled is not None:
             problem = map_columns(with_rows_first, problem)
         root = refine(problem.bind(posed[1]), guess, anchor.solution, anchor.inverse, lanes, anchor.leads)

@@ -6,12 +6,9 @@ from enum import IntEnum
 from typing import Any, cast
 
 import jax
-from jax.extend.core import Jaxpr, Var, subjaxprs
+from jax.extend.core import Jaxpr, subjaxprs
 
 from nmar_jax.core.compile.cores import usable_cores
-
-LONG_FORMULA = 40
-"""This many sums and products in a row, as in the normal law's tail, must be vectorised to be fast."""
 
 MANY_NODES, MANY_ROWS = 32, 128
 """YNNPACK is faster than XLA's own code at a sum over this many nodes for each of this many rows."""
@@ -57,26 +54,6 @@ def _sums_over_nodes(jaxpr: Jaxpr) -> bool:
     return any(nodes >= MANY_NODES and rows >= MANY_ROWS for *_, nodes, rows in over_nodes)
 
 
-def _longest_formula(jaxpr: Jaxpr) -> int:
-    lengths: dict[Var, int] = {}
-    for equation in jaxpr.eqns:
-        if equation.primitive.name in ("add", "mul"):
-            before = (lengths.get(operand, 0) for operand in equation.invars if isinstance(operand, Var))
-            lengths[equation.outvars[0]] = 1 + max(before, default=0)
-    return max(lengths.values(), default=0)
-
-
-def has_long_formula(jaxpr: Jaxpr) -> bool:
-    """Say whether the older code generator would be slow. It does not vectorise a kernel that overwrites its input."""
-    return max(map(_longest_formula, _with_bodies(jaxpr))) >= LONG_FORMULA
-
-
-def _suits_older_generator(effort: Effort, jaxpr: Jaxpr) -> bool:
-    if effort < Effort.STRONG or any(map(_has_running_sums, _with_bodies(jaxpr))):
-        return True
-    return effort is Effort.STRONG and not has_long_formula(jaxpr)
-
-
 def compiler_options(effort: Effort, device: jax.Device, jaxpr: Jaxpr, *, shares_cores: bool = False) -> dict[str, Any]:
     """Give XLA's options for a program, apart from those that the user's XLA_FLAGS set."""
     if device.platform != "cpu":
@@ -91,6 +68,6 @@ def compiler_options(effort: Effort, device: jax.Device, jaxpr: Jaxpr, *, shares
     if effort > Effort.NONE and HAS_OLDER_GENERATOR and not any(map(_sums_over_nodes, _with_bodies(jaxpr))):
         # Left to itself, YNNPACK also takes over the operations before a sum, and is slower at them than XLA's code.
         options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
-    if HAS_OLDER_GENERATOR and _suits_older_generator(effort, jaxpr):
+    if HAS_OLDER_GENERATOR and (effort < Effort.FULL or any(map(_has_running_sums, _with_bodies(jaxpr)))):
         options[NEWER_GENERATOR] = False
     return {name: value for name, value in options.items() if not _is_set_by_user(name)}

@@ -7,7 +7,8 @@ program. Here the key is the arguments' structure, so a stored program runs with
 import math
 import threading
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,10 +16,11 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from nmar_jax.core.compile.cores import usable_devices
+from nmar_jax.core.compile.cores import usable_cores, usable_devices
 from nmar_jax.core.compile.effort import Effort
 from nmar_jax.core.compile.loading import Key, Loaded, load
-from nmar_jax.core.compile.pytrees import AnyArray
+from nmar_jax.core.compile.precision import in_float64
+from nmar_jax.core.compile.pytrees import AnyArray, Tree
 from nmar_jax.core.compile.random_keys import flatten
 
 MOST_LOADED = 64
@@ -90,6 +92,19 @@ def program(function: Callable[..., object]) -> Program:
 def long_program(function: Callable[..., object]) -> Program:
     """Make a program that is always optimised, since it does much work even on small arguments."""
     return Program(function, runs_long=True)
+
+
+def side_by_side(call: Callable[[Any], Tree], items: Iterable[object]) -> list[Tree]:
+    """Call a program on each item, on a thread for each core, and bring the results to the host."""
+    device = usable_devices()[0]
+
+    @in_float64
+    def one(item: object) -> Tree:
+        with jax.default_device(device):
+            return jax.device_get(call(item))
+
+    with ThreadPoolExecutor(usable_cores()) as pool:
+        return list(pool.map(one, items))
 
 
 def _recall(key: Key) -> Loaded | None:

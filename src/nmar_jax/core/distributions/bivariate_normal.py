@@ -13,7 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from nmar_jax.core.compile.rewriting.once import computed_once, not_overwritten
+from nmar_jax.core.compile.rewriting.in_place import not_overwritten
+from nmar_jax.core.compile.rewriting.once import computed_once
 from nmar_jax.core.distributions import normal
 from nmar_jax.core.distributions.quadrature import unit_rule
 

@@ -14,6 +14,8 @@ from jax import Array
 from numpy.polynomial import chebyshev
 from scipy.special import erfcx
 
+from nmar_jax.core.compile.rewriting.in_place import not_overwritten
+
 LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
 _PIVOT, _DEGREE = 4.0, 23
@@ -33,14 +35,14 @@ def _coefficients() -> list[float]:
 def _tail_ratio(x: Array) -> Array:
     """The smaller tail over the density."""
     size = jnp.minimum(jnp.abs(x), jnp.finfo(jnp.result_type(x, 1.0)).max / 2**20)
-    mapped, (*lower, value) = (size - _PIVOT) / (size + _PIVOT), _coefficients()
+    mapped, (*lower, value) = not_overwritten((size - _PIVOT) / (size + _PIVOT)), _coefficients()
     for coefficient in reversed(lower):
         value = jax.lax.add(jax.lax.mul(value, mapped), coefficient)  # type: ignore[assignment]
-    return value / (1 + size)
+    return not_overwritten(value / not_overwritten(1 + size))
 
 
 def density(x: Array) -> Array:
-    return jnp.exp(-(x**2) / 2 - LOG_ROOT_TWO_PI)
+    return jnp.exp(-(not_overwritten(x) ** 2) / 2 - LOG_ROOT_TWO_PI)
 
 
 @jax.custom_jvp

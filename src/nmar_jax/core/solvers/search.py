@@ -1,7 +1,6 @@
 """A system is solved in one of two ways: by a careful search from afar, or by quickly refining a good guess."""
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -15,10 +14,8 @@ from jaxtyping import Bool, Float, Int
 from nmar_jax.core import abilities
 from nmar_jax.core.abilities import HasOwnUnits, Staged, WarmStarts
 from nmar_jax.core.compile.batching import large_while, only_if, pooled_while
-from nmar_jax.core.compile.cores import usable_cores, usable_devices
 from nmar_jax.core.compile.effort import Effort
-from nmar_jax.core.compile.precision import in_float64
-from nmar_jax.core.compile.programs import Program, program
+from nmar_jax.core.compile.programs import Program, program, side_by_side
 from nmar_jax.core.compile.pytrees import AnyArray
 from nmar_jax.core.solvers.descent import minimise
 from nmar_jax.core.solvers.newton import Loop, approach, find_root
@@ -231,19 +228,12 @@ def searches(
     prepare_searches(problem, multiplicity)
     starts = {start.tobytes(): start for start in np.asarray(_starts(problem, multiplicity))}.values()
     moved = starts if optimiser is None else [optimiser(problem, multiplicity, start) for start in starts]
-    device = usable_devices()[0]
-
-    @in_float64
-    def one(start: Array) -> Solution:
-        with jax.default_device(device):
-            return jax.device_get(_search.running_long(_runs_long(problem))(problem, multiplicity, start))
-
+    one = partial(_search.running_long(_runs_long(problem)), problem, multiplicity)
     may_stop = enough != EVERY_START and enough.value > -np.inf
     if problem.system.work(problem) >= SHARED_SEARCH and not may_stop:
-        with ThreadPoolExecutor(usable_cores()) as pool:
-            return list(pool.map(one, moved))
+        return side_by_side(one, moved)
     found = []
-    for solution in map(one, moved):
+    for solution in map(jax.device_get, map(one, moved)):
         found.append(solution)
         if enough.is_met(solution):
             break

@@ -15,7 +15,7 @@ from nmar_jax.data.table import Coded
 from nmar_jax.data.templates import realise
 from nmar_jax.data.units import one_row_per_unit, table_rows
 from nmar_jax.errors import DataError, IdentificationError
-from nmar_jax.models.cluster.gibbs import Gibbs, run_chains
+from nmar_jax.models.cluster.gibbs import Gibbs
 from nmar_jax.models.cluster.posterior import Members, Posterior, Prior, State, within_variance
 from nmar_jax.models.cluster.probit import ProbitGibbs, ProbitPosterior
 from nmar_jax.models.parts.outcome import Back, OutcomeBasis
@@ -72,10 +72,15 @@ class ClusterArrays:
         kind = ProbitPosterior if self.is_binary else Posterior
         return kind(y, self.terms.T, u, w, members, prior, held, self.mechanism, offset)
 
-    def gibbs(self, members: Members, key: Array, held: Array | None = None) -> State:
+    def chain(self, members: Members, key: Array, number: Array, held: Array | None = None) -> State:
+        """Run one of the Gibbs sampler's chains, and return its states along a first axis."""
         posterior = self.posterior(members, held)
         sampler = ProbitGibbs(posterior) if isinstance(posterior, ProbitPosterior) else Gibbs(posterior)
-        return run_chains(sampler, key, self.chains, self.warmup, self.draws)
+        return sampler.chain(jax.random.split(key, self.chains)[number], self.warmup, self.draws)
+
+    def gibbs(self, members: Members, key: Array, held: Array | None = None) -> State:
+        """Run all the chains as a batch, and return their states with the leading axes (chain, draw)."""
+        return jax.vmap(lambda number: self.chain(members, key, number, held))(jnp.arange(self.chains))
 
     def named(self, states: State) -> dict[str, Array]:
         """Return the parameters on the user's scale, by the paper's symbols. The states may have any leading axes."""

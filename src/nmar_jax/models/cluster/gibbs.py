@@ -203,8 +203,3 @@ class Gibbs:
         empty = jax.tree.map(lambda leaf: jnp.zeros((draws, *jnp.shape(leaf))), first._replace(latent=None))
         steps = jnp.full(len(self.collapsed.moves) if self.posterior.has_response_model else 0, 3 / self.units**0.5)
         return jax.lax.fori_loop(0, warmup + draws, advance, (first, steps, empty))[2]
-
-
-def run_chains(sampler: Gibbs, key: Array, chains: int, warmup: int, draws: int) -> State:
-    """Run the chains, and return their states with the leading axes (chain, draw)."""
-    return jax.vmap(lambda own: sampler.chain(own, warmup, draws))(jax.random.split(key, chains))

@@ -1,6 +1,7 @@
 """Running a cluster model's chains on a survey, and what their draws then give."""
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import numpy as np
@@ -8,16 +9,31 @@ import pandas as pd
 from jax import Array
 from scipy.special import ndtr
 
-from nmar_jax.core.compile.programs import Program, long_program, program
+from nmar_jax.core.compile.cores import usable_devices
+from nmar_jax.core.compile.effort import Effort
+from nmar_jax.core.compile.programs import Program, long_program, program, side_by_side
 from nmar_jax.data.survey import CheckedSurvey, Survey, checked
 from nmar_jax.errors import ConvergenceError, DataError, NmarError
 from nmar_jax.models.abilities import PosteriorDraws, PosteriorSampler
 from nmar_jax.models.cluster.arrays import ClusterArrays, on_survey
 from nmar_jax.models.cluster.means import cluster_means
-from nmar_jax.models.cluster.posterior import Members
+from nmar_jax.models.cluster.posterior import Members, State
 
 _gibbs, _reported = long_program(ClusterArrays.gibbs), program(ClusterArrays.reported)
+_chain = Program(ClusterArrays.chain, runs_long=True, effort=Effort.STRONG, shares_cores=True)
 _complete = Program(ClusterArrays.complete, static=(4,))
+
+
+def _run_gibbs(arrays: ClusterArrays, members: Members, key: Array) -> State:
+    """On a CPU a batch of chains is slower to compile and to run than one chain on each core."""
+    if usable_devices()[0].platform != "cpu":
+        return jax.device_get(_gibbs(arrays, members, key))
+    one, numbers = _chain.prepare(arrays, members, key, 0), range(arrays.chains)
+    shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((arrays.chains, *leaf.shape), leaf.dtype), one)
+    _reported.prepare(arrays, shapes)
+    _complete.prepare(arrays, members, shapes, key, arrays.imputations)
+    chains = side_by_side(partial(_chain, arrays, members, key), numbers)
+    return jax.tree.map(lambda *parts: np.stack(parts), *chains)
 
 
 @long_program
@@ -66,7 +82,7 @@ class ClusterDraws(PosteriorDraws):
         self.arrays, self.members, self.rows = on_survey(sampler.template, checked(survey), padded=padded)
         self.clusters = int(self.members.occupied.sum())
         if sampler.numpyro_model is None:
-            self.states, self.divergences = jax.device_get(_gibbs(self.arrays, self.members, key)), None
+            self.states, self.divergences = _run_gibbs(self.arrays, self.members, key), None
         else:
             from nmar_jax.models.cluster.nuts import run_nuts
 

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import JaxprEqn
 
@@ -20,18 +19,6 @@ def computed_once(values: Array) -> Array:
 @computed_once.defjvp
 def _computed_once_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     return computed_once(*primals), tangents[0]
-
-
-def not_overwritten(values: Array) -> Array:
-    """Return the values, in a way that keeps a kernel that reads them from writing its result in their place.
-
-    XLA's older code generator does not vectorise such a kernel. It makes none that reads an entry out of turn, and
-    the test on that entry is always false, which only the last stage of compiling notices.
-    """
-    if not jnp.ndim(values) or not values.size:
-        return values
-    first = jax.lax.slice_in_dim(values, 0, 1, axis=-1)
-    return jnp.where(first < first, 0, values)
 
 
 def _inverse_error_function(values: Array) -> Array:

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
+from nmar_jax.core.compile.rewriting.in_place import kept_inputs
 from nmar_jax.core.compile.rewriting.once import normal_draws
 from nmar_jax.core.compile.rewriting.products import short_combinations
 from nmar_jax.core.compile.rewriting.threefry import written_out
@@ -22,8 +23,8 @@ Rule = Callable[[JaxprEqn], Callable[..., Array] | None]
 """From an operation to a function that is to stand in for it, or None."""
 
 ALWAYS: tuple[Rule, ...] = (written_out, normal_draws)
-FOR_SPEED: tuple[Rule, ...] = (*ALWAYS, short_combinations)
-"""The last gains only where a CPU's code is optimised."""
+FOR_SPEED: tuple[Rule, ...] = (*ALWAYS, short_combinations, kept_inputs)
+"""The last two gain only where a CPU's code is optimised."""
 
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vmap_call": "call"}
 """The operations that only call a trace, once no derivative or batch is left to take, and the option that holds it."""
