@@ -82,8 +82,6 @@ def along_profile(jacobian: Float[Array, "p p"], q: int) -> tuple[Float[Array, "
 class Profile(AuxiliarySystem):
     """This is the profile likelihood of eq. 9 and 10. Its parameters begin with gamma and end with the multipliers."""
 
-    factor: float | Array = 1.0
-    """Each respondent's 1 / rho is multiplied by this."""
     sample_means: Array | None = None
     counts_nonrespondents = True
     """If so, their mass makes 1 + b'mu positive. Otherwise it may be negative, along with every denominator."""
@@ -91,8 +89,16 @@ class Profile(AuxiliarySystem):
 
     def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
         super().__init__(problem, multiplicity)
-        self.likelihood_share = self.share
         self.constraints = sum(block.shape[1] for block in self.columns.blocks[AUXILIARY:])
+
+    @property
+    def likelihood_share(self) -> Float[Array, " r"]:
+        return self.share
+
+    @property
+    def factor(self) -> float | Array:
+        """Each respondent's 1 / rho is multiplied by this."""
+        return 1.0
 
     def coefficients(self, params: Float[Array, " p"]) -> tuple[Array, ...]:
         gamma, multipliers = self.whole(params), params[-self.constraints :]

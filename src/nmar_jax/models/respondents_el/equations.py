@@ -52,9 +52,17 @@ class RespondentsProfile(Profile, HasOwnMasses):
         self.inverse_tau = self.respondent_weight
         if smoother is not None:
             self.inverse_tau = smoother(smoother.points, counts, self.respondent_weight)
-        self.likelihood_share, self.factor = counts / self.respondents, self.inverse_tau * self.respondents / self.size
         if (targets := self.arrays.sample_targets) is not None:
             self.sample_means = targets.under(self.multiplicity.sampled, 1.0)
+
+    # These two are cheaper to compute in each step than to store for every replicate of a chunk.
+    @property
+    def likelihood_share(self) -> Float[Array, " r"]:
+        return self.multiplicity.responded * (1 / self.respondents)
+
+    @property
+    def factor(self) -> Float[Array, " r"]:
+        return self.inverse_tau * (self.respondents / self.size)
 
     @classmethod
     def cells(cls, problem: Problem) -> int:
