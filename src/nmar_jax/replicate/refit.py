@@ -1,8 +1,7 @@
 """A chunk of replicates is refitted by Newton's steps for all, and then a search for those that are left unsolved."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
@@ -10,9 +9,8 @@ from jax import Array
 from jaxtyping import PyTree
 
 from nmar_jax.core import abilities
-from nmar_jax.core.compile.cores import usable_cores, usable_devices
+from nmar_jax.core.compile.cores import usable_cores
 from nmar_jax.core.compile.effort import Effort, vectorises_loops
-from nmar_jax.core.compile.programs import Program
 from nmar_jax.core.compile.pytrees import pytree, static
 from nmar_jax.core.solvers.search import EVERY_START, WIDE, Enough, best_start, is_rival, unbeatable
 from nmar_jax.core.solvers.solution import Solution, Status
@@ -20,6 +18,7 @@ from nmar_jax.core.statistics import Statistic
 from nmar_jax.core.system import System
 from nmar_jax.errors import warn
 from nmar_jax.replicate.checkpoints.folder import Checkpoint
+from nmar_jax.replicate.optimising import FEW_CELLS, Run, optimised_if_long
 from nmar_jax.replicate.resampling.sources import Chunk, Source
 from nmar_jax.replicate.running.job import Results, filled, run_serially
 from nmar_jax.replicate.stages import Anchor, measure_chunk, refine_chunk, search_chunk
@@ -29,46 +28,12 @@ CENTRING = 64
 OVERFLOWING = 2
 """The size of a chunk for the rare data sets that do not fit in the quick source's arrays."""
 
-LONG_RUN = 2_000_000
-"""Replicates times cells times parameters, from which optimised programs are worth their time in the compiler."""
-
-VERY_MANY = 3000
-"""From this many replicates on, slightly faster steps repay twice the time in the compiler."""
-
-RARE, FEW_CELLS = 1 / 8, 256
-"""Short of `VERY_MANY` replicates, searches are not optimised for up to this share of a chunk, or on so few cells. They
-then take about twice as long, and compile in a quarter of the time."""
+RARE = 1 / 8
+"""Short of a run of very many replicates, searches for up to this share of a chunk are optimised only if long."""
 
 NOT_CLOSE, FAR = 0.1, 1.0
 """Beyond the first spread, some replicates of a wide or weakly identified model need a search. Beyond the second, most
 of any model's do, and nearly all of a wide one's."""
-
-
-def is_long(count: int, cells: int, parameters: int) -> bool:
-    return count * cells * parameters >= LONG_RUN
-
-
-def effort_for(count: int, cells: int, parameters: int) -> Effort:
-    """Give the most effort that a run's programs deserve."""
-    if not is_long(count, cells, parameters):
-        return Effort.NONE
-    return Effort.FULL if count >= VERY_MANY else Effort.STRONG
-
-
-@dataclass(frozen=True)
-class _Run:
-    """Runs a job's programs, or only sends them to the compiler."""
-
-    effort: Effort
-    only_preparing: bool = False
-
-    def __call__(self, program: Program, *arguments: object) -> Any:
-        program = replace(program, runs_long=True, effort=min(program.effort, self.effort), shares_cores=True)
-        return program.prepare(*arguments) if self.only_preparing else program(*arguments)
-
-    def stage(self, program: Program, *arguments: object) -> Any:
-        """Do the same with one of the stages, whose last argument says whether it runs on a CPU."""
-        return self(program, *arguments, usable_devices()[0].platform == "cpu")
 
 
 def _to_host(found: PyTree[Array]) -> PyTree[np.ndarray]:
@@ -130,7 +95,7 @@ class Refit:
 
     def prepare(self) -> None:
         """Trace each program that is likely to run while the one before it compiles, the slowest to compile first."""
-        run, size, width = _Run(self.effort, only_preparing=True), self.chunk_size, len(self.anchor.solution.params)
+        run, size, width = Run(self.effort, only_preparing=True), self.chunk_size, len(self.anchor.solution.params)
         chunk = self.quick.chunk(np.arange(size), run)
         careful = chunk.with_nodes(self.careful.problem.nodes)
         search = partial(self.searched, careful, np.zeros(size, bool), EVERY_START, run)
@@ -142,20 +107,25 @@ class Refit:
         if self._few_search and usable_cores() > 1:
             search()
 
-    def _refined(self, chunk: Chunk, run: _Run) -> tuple[Array, Array]:
+    def _refined(self, chunk: Chunk, run: Run) -> tuple[Array, Array]:
         sampled = None if self.anchor.influence is None else chunk.counts.sampled
         return run.stage(refine_chunk, chunk.solved_on, sampled, self.anchor, vectorises_loops(run.effort))
 
-    def searched(self, chunk: Chunk, wanted: np.ndarray, enough: Enough, run: _Run) -> Solution:
+    def searched(self, chunk: Chunk, wanted: np.ndarray, enough: Enough, run: Run) -> Solution:
         nearby, at_edge = None if self.fresh else self.anchor.start, self.anchor.edge is not None
+
+        def search(run: Run, wanted: np.ndarray, enough: Enough) -> Solution:
+            return run.stage(search_chunk, chunk.solved_on, wanted, enough, nearby, self.anchor.leads, at_edge)
+
         problem = chunk.solved_on.shapes()[0]
-        is_rare = wanted.mean() <= RARE and not self._many_search
-        if self.effort < Effort.FULL and (is_rare or problem.system.cells(problem) <= FEW_CELLS):
-            run = replace(run, effort=Effort.NONE)
-        return run.stage(search_chunk, chunk.solved_on, wanted, enough, nearby, self.anchor.leads, at_edge)
+        cells = problem.system.cells(problem)
+        is_common = (wanted.mean() > RARE or self._many_search) and cells > FEW_CELLS
+        if problem.nodes == self.careful.problem.nodes and (is_common or self.effort is Effort.FULL):
+            return search(run, wanted, enough)
+        return optimised_if_long(search, run, wanted, enough, cells)
 
     def __call__(self, replicates: np.ndarray) -> Results:
-        run, count = _Run(self.effort), len(replicates)
+        run, count = Run(self.effort), len(replicates)
         chunk = self.quick.chunk(filled(replicates, self.chunk_size), run)
         work = _Work(self, chunk, run)
         if self._refines:
@@ -200,7 +170,7 @@ class Refit:
 class _Work:
     """A chunk's solutions so far. Masks say which replicates a step concerns, and each step is one batch."""
 
-    def __init__(self, job: Refit, chunk: Chunk, run: _Run) -> None:
+    def __init__(self, job: Refit, chunk: Chunk, run: Run) -> None:
         self.job, self.chunk, self.run, size = job, chunk, run, job.chunk_size
         self.params = np.tile(np.asarray(job.anchor.solution.params), (size, 1))
         self.status = np.full(size, Status.ITERATION_LIMIT, np.int32)
@@ -229,15 +199,14 @@ class _Work:
     def _search(self, wanted: np.ndarray, enough: Enough) -> np.ndarray:
         """Search with as many nodes as each replicate needs, and say whose measures no longer hold."""
         job, system, before = self.job, self.job.quick.problem.system, self.params.copy()
-        usual, waiting = job.careful.problem.nodes, wanted.copy()
-        ladder = job.careful.problem.rungs
+        waiting, ladder = wanted.copy(), job.careful.problem.rungs
         for nodes in ladder:
             # Nodes that have proved too few are not tried again, unless there are no more.
             wanted = waiting & ((self.status != Status.INACCURATE) | (self.nodes < nodes) | (nodes == ladder[-1]))
             if not len(rows := np.flatnonzero(wanted)):
                 continue
-            run = self.run if nodes == usual else _Run(Effort.NONE)
-            whole = job.searched(self.chunk.with_nodes(nodes), wanted, enough, run)
+            rule = enough._replace(has_more_nodes=bool(nodes < ladder[-1]))
+            whole = job.searched(self.chunk.with_nodes(nodes), wanted, rule, self.run)
             found = Solution._make(np.asarray(part)[rows] for part in whole)
             chosen = np.arange(len(rows))[:, None], best_start(found, system)[:, None]
             best = Solution(*(part[chosen] for part in found))
@@ -253,7 +222,7 @@ class _Work:
         quick = self.job.quick.problem.nodes
         for nodes in np.unique(self.nodes[wanted]).tolist() or [quick] * (not self.measures):
             chunk = self.chunk if nodes == quick else self.chunk.with_nodes(nodes)
-            run = self.run if nodes <= self.job.careful.problem.nodes else _Run(Effort.NONE)
+            run = self.run if nodes <= self.job.careful.problem.nodes else Run(Effort.NONE)
             rows = wanted & (self.nodes == nodes)
             for name, values in _to_host(run.stage(measure_chunk, chunk.measured_on, self.params)).items():
                 self.measures.setdefault(name, values)[rows] = values[rows]
@@ -271,7 +240,7 @@ class Remeasure:
     effort: Effort = static(default=Effort.NONE)
 
     def __call__(self, replicates: np.ndarray) -> Results:
-        run, numbers = _Run(self.effort), filled(replicates, self.chunk_size)
+        run, numbers = Run(self.effort), filled(replicates, self.chunk_size)
         chunk, params, count = self.quick.chunk(numbers, run), np.asarray(self.params)[numbers], len(replicates)
         values = np.array(run.stage(measure_chunk, chunk.measured_on, params)["values"])[:count]
         slow, nodes = np.asarray(self.slow)[replicates], self.careful.problem.nodes

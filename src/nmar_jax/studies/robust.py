@@ -22,7 +22,7 @@ from nmar_jax.inference.sensitivity.robust import conditioned, lacks_robust_inte
 from nmar_jax.inference.sensitivity.robust_set import Conditioned, accepted
 from nmar_jax.models.base import Model, Prepared
 from nmar_jax.models.parts.holding import Holding, prepare_holding
-from nmar_jax.replicate.refit import is_long
+from nmar_jax.replicate.optimising import is_long
 from nmar_jax.replicate.resampling.schemes import seed_words
 from nmar_jax.replicate.resampling.sources import Regenerated
 from nmar_jax.replicate.running.job import Results, filled

@@ -23,7 +23,8 @@ from nmar_jax.models.base import Model, Prepared, checked_models
 from nmar_jax.replicate.checkpoints.fingerprint import describe
 from nmar_jax.replicate.checkpoints.folder import Checkpoint, Folder, open_checkpoint, saved_seed
 from nmar_jax.replicate.checkpoints.revisions import revised
-from nmar_jax.replicate.refit import CENTRING, Refit, effort_for
+from nmar_jax.replicate.optimising import effort_for
+from nmar_jax.replicate.refit import CENTRING, Refit
 from nmar_jax.replicate.resampling.schemes import seed_words
 from nmar_jax.replicate.resampling.sources import Regenerated, cells
 from nmar_jax.replicate.running.job import Job, Results

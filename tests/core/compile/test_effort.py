@@ -16,14 +16,14 @@ def no_flags(monkeypatch):
     monkeypatch.delenv("XLA_FLAGS", raising=False)
 
 
-def options(function, shape, **more):
+def options(function, shape, effort=Effort.STRONG, **more):
     jaxpr = simplified(jax.make_jaxpr(function)(np.ones(shape))).jaxpr
-    return compiler_options(Effort.STRONG, jax.devices("cpu")[0], jaxpr, **more)
+    return compiler_options(effort, jax.devices("cpu")[0], jaxpr, **more)
 
 
-def test_a_long_formula_gets_the_code_generator_that_vectorises_it():
-    assert "xla_cpu_use_fusion_emitters" in options(jax.nn.sigmoid, 3)
-    assert "xla_cpu_use_fusion_emitters" not in options(normal.mills, 3)
+def test_only_the_fullest_effort_takes_the_slower_code_generator():
+    assert options(normal.mills, 3)["xla_cpu_use_fusion_emitters"] is False
+    assert "xla_cpu_use_fusion_emitters" not in options(normal.mills, 3, Effort.FULL)
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 from dataclasses import replace
 
+import jax
 import numpy as np
 import numpyro
 import pandas as pd
@@ -210,3 +211,10 @@ def test_cluster_means_join_the_completed_sample_to_a_prediction_of_the_rest(fra
     for column, fault in (("x", "varies within a cluster"), ("w", "is below the number"), ("y", "is missing")):
         with pytest.raises(nj.DataError, match=fault):
             fit.cluster_means(sizes=column)
+
+
+@pytest.mark.slow
+def test_chains_on_their_own_cores_are_those_of_one_batch(fit, float64):
+    chains = fit._chains
+    batch = jax.jit(type(chains.arrays).gibbs)(chains.arrays, chains.members, fit._keys[0])
+    np.testing.assert_allclose(chains.states.beta[:, :20], batch.beta[:, :20], atol=1e-6)

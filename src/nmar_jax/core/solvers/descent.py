@@ -13,6 +13,8 @@ from nmar_jax.core.solvers.elimination import eliminate
 from nmar_jax.core.solvers.newton import LARGEST_STEP, value_and_jacobian
 from nmar_jax.core.solvers.solution import Solution, Status
 
+MOST_STEPS = 200
+
 JAMMED_LENGTH, JAMMED_FRACTION = 1e-3, 1e-7
 """A descent is jammed if a step this short fails, although it is at most this share of the one proposed. Newton's steps
 then lead along a valley with a singular Jacobian and no root, and each takes more halvings than the last. With
@@ -77,7 +79,7 @@ def minimise(
     metric: Callable[[Array], Array | None] = lambda point: None,
     warm: WarmObjective | None = None,
     largest_step: float = LARGEST_STEP,
-    max_iterations: int = 200,
+    max_iterations: Array | int = MOST_STEPS,
     may_jam: bool = False,
 ) -> Solution:
     """Descend `objective(point, metric)` until `settled` says that the next step no longer matters.

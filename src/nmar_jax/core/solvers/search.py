@@ -17,7 +17,7 @@ from nmar_jax.core.compile.batching import large_while, only_if, pooled_while
 from nmar_jax.core.compile.effort import Effort
 from nmar_jax.core.compile.programs import Program, program, side_by_side
 from nmar_jax.core.compile.pytrees import AnyArray
-from nmar_jax.core.solvers.descent import minimise
+from nmar_jax.core.solvers.descent import MOST_STEPS, minimise
 from nmar_jax.core.solvers.newton import Loop, approach, find_root
 from nmar_jax.core.solvers.optimisers import Optimiser
 from nmar_jax.core.solvers.solution import Solution, Status
@@ -52,7 +52,7 @@ TIE = 1e-9
 """Of solutions whose objectives are this close, the one from the likelier start is taken."""
 
 
-def search(system: System, start: Float[Array, " q"]) -> Solution:
+def search(system: System, start: Float[Array, " q"], limit: Array | int = MOST_STEPS) -> Solution:
     """Descend the objective until the response probabilities stop moving, then finish by Newton's method.
 
     If the probabilities have stopped while the coefficients have not, the solution is on the boundary: some
@@ -60,7 +60,8 @@ def search(system: System, start: Float[Array, " q"]) -> Solution:
     """
     warm = system.warm_objective() if isinstance(system, WarmStarts) else None
     metric = partial(abilities.metric, system)
-    descent = minimise(system.objective, start, settled=system.settled, metric=metric, warm=warm, may_jam=True)
+    descend = partial(minimise, settled=system.settled, metric=metric, warm=warm, max_iterations=limit, may_jam=True)
+    descent = descend(system.objective, start)
     params = system.completed(descent.params) if isinstance(system, Staged) else descent.params
     descent = descent._replace(params=params, step=jnp.pad(descent.step, (0, len(params) - len(descent.step))))
     saturated = jnp.any(system.present & (system.response_odds(params) < CERTAIN))
@@ -122,6 +123,10 @@ class Enough(NamedTuple):
 
     status: int
     value: float = np.inf
+    patience: int = 10**6
+    """A descent is cut off after this many steps, and is then the last."""
+    has_more_nodes: bool = False
+    """If so, an inaccurate first search is the last, since all are then made again."""
 
     def is_met(self, found: Solution) -> Bool[AnyArray, "..."]:
         return (found.status <= self.status) & (found.value < self.value)
@@ -155,7 +160,8 @@ def search_in_turn(
         starts = jnp.vstack([starts, nearby[: starts.shape[1]]])
         starts = jnp.where(leads, jnp.roll(starts, 1, axis=0), starts)
     repeats = jnp.tril(jnp.all(starts[:, None] == starts, axis=2), -1).any(axis=1)
-    one, order = jax.jit(partial(search, system)), jnp.arange(len(starts))
+    limit = jnp.minimum(enough.patience, MOST_STEPS).astype(jnp.int32)
+    one, order = jax.jit(partial(search, system, limit=limit)), jnp.arange(len(starts))
 
     def advance(state: tuple[Array, Solution]) -> tuple[Array, Solution]:
         turn, solution = state[0], one(starts[state[0]])
@@ -164,6 +170,8 @@ def search_in_turn(
             solution = solution._replace(status=jnp.where(is_early, jnp.int32(Status.STALLED), solution.status))
         found = jax.tree.map(lambda whole, part: whole.at[turn].set(part), state[1], solution)
         left = (order > turn) & ~repeats & ~enough.is_met(solution) & ((order < own) | ~found.usable.any())
+        is_in_vain = enough.has_more_nodes & (turn == int(at_edge)) & (solution.status == Status.INACCURATE)
+        left &= ~is_in_vain & (solution.iterations < enough.patience)
         return jnp.min(jnp.where(left, order, len(starts))), found
 
     blank = jax.tree.map(lambda part: jnp.zeros((len(starts), *part.shape), part.dtype), one.eval_shape(starts[0]))

@@ -24,7 +24,8 @@ from nmar_jax.inference.replicates.studentising import replicate_variance
 from nmar_jax.inference.replicates.weights import require_weights, weights_frame
 from nmar_jax.inference.sections import Section
 from nmar_jax.inference.summary import estimate_sections
-from nmar_jax.replicate.refit import Refit, Remeasure, effort_for
+from nmar_jax.replicate.optimising import effort_for
+from nmar_jax.replicate.refit import Refit, Remeasure
 from nmar_jax.replicate.resampling.sources import cells
 from nmar_jax.replicate.running.job import Results
 from nmar_jax.replicate.running.runner import Options, run_batches

@@ -31,7 +31,7 @@ from nmar_jax.inference.sensitivity.measuring import DesignAtOdds, Linearised, M
 from nmar_jax.inference.sensitivity.questions import critical_values, measure_of
 from nmar_jax.inference.solved_model import SolvedModel
 from nmar_jax.models.base import Prepared
-from nmar_jax.replicate.refit import is_long
+from nmar_jax.replicate.optimising import is_long
 
 CAPACITY = 64
 """How many points one call of a program has room for. It spends no time on those that are not used."""

@@ -29,7 +29,7 @@ from nmar_jax.inference.sensitivity.refitting import REPLICATES_PER_POINT, HeldM
 from nmar_jax.inference.sensitivity.robust_set import Accepted, Conditioned, accepted
 from nmar_jax.models.abilities import Scale
 from nmar_jax.models.base import Prepared
-from nmar_jax.replicate.refit import is_long
+from nmar_jax.replicate.optimising import is_long
 
 NODES = 24
 """On each side of zero. The statistics are interpolated between them."""

@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 from jax.extend.core import jaxpr_as_fun, subjaxprs
 
+from nmar_jax.core.compile.effort import HAS_OLDER_GENERATOR
 from nmar_jax.core.compile.precision import in_float64
+from nmar_jax.core.compile.rewriting.in_place import not_overwritten
 from nmar_jax.core.compile.rewriting.products import combination
 from nmar_jax.core.compile.rewriting.simplify import FOR_SPEED, simplified
 
@@ -103,3 +105,16 @@ def test_the_derivatives_of_a_combination_are_right():
     found = run(simplified(jax.make_jaxpr(slopes)(coefficients, across), FOR_SPEED), coefficients, across)
     np.testing.assert_allclose(found[0], across @ np.cos(coefficients @ across), atol=1e-13)
     np.testing.assert_allclose(found[1], np.outer(coefficients, np.cos(coefficients @ across)), atol=1e-13)
+
+
+@pytest.mark.parametrize("first", [1.0, np.nan, -np.inf])
+def test_an_array_that_is_not_overwritten_keeps_its_values_and_derivatives(first):
+    def function(x):
+        return jax.vmap(lambda row: jax.jvp(lambda at: 2 * not_overwritten(at), (row,), (row,)))(x)
+
+    x = np.append(first, np.arange(199)).reshape(2, 100).astype(np.float32)
+    plain = jax.make_jaxpr(function)(x)
+    quick = simplified(plain, FOR_SPEED)
+    assert ("slice" in names(quick.jaxpr)) == HAS_OLDER_GENERATOR
+    assert "slice" not in names(simplified(plain).jaxpr)
+    np.testing.assert_array_equal(run(quick, x), [2 * x, 2 * x])
