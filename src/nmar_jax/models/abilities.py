@@ -169,7 +169,7 @@ class PosteriorDraws(ABC):
         """Return copies of the units' outcomes, each filled in from its own draw."""
 
     @abstractmethod
-    def holding(self, values: np.ndarray, keys: Array) -> tuple[np.ndarray, np.ndarray]:
+    def holding(self, values: np.ndarray, keys: tuple[Array, Array]) -> tuple[np.ndarray, np.ndarray]:
         """Return the parameters' draws and the completed outcomes, with the held parameter fixed at each value."""
 
     @abstractmethod

@@ -39,6 +39,16 @@ def test_programs_are_restored_in_the_order_of_the_latest_run(store):
     assert foresight.arrive("d") is None
 
 
+def test_only_a_process_first_work_foretells_its_programs(store):
+    earlier_run(store, ["start", "a", "b"])
+    foresight, restored = watched(store)
+    foresight.begin("start")
+    assert [restored() for _ in range(2)] == [b"A", b"B"]
+    assert foresight.arrive("a").result() == b"A"
+    foresight.begin("start")
+    assert list(foresight._coming) == ["b"]
+
+
 def test_a_cycle_ends_and_only_so_many_are_held(store, monkeypatch):
     earlier_run(store, "abcda")
     foresight = Foresight(store, bytes.decode)

@@ -33,6 +33,11 @@ class Foresight(Generic[Restored]):
         own = earlier.get(name)
         return None if own is None or own.cancel() else own
 
+    def begin(self, name: str) -> None:
+        """Before the first program, note what the script is about to do, so that its programs can follow from that."""
+        if self._last is None:
+            self.arrive(name)
+
     def _after(self, name: str) -> str:
         return (self._store.read(f"{name}-next") or b"").decode()
 

@@ -19,7 +19,7 @@ from jax.tree_util import PyTreeDef
 
 from nmar_jax.core.compile import identity
 from nmar_jax.core.compile.ahead import Foresight
-from nmar_jax.core.compile.cores import usable_cores
+from nmar_jax.core.compile.cores import usable_cores, usable_devices
 from nmar_jax.core.compile.effort import Effort, compiler_options
 from nmar_jax.core.compile.identity import Identified, Unidentifiable, describe, digest, source_is_as_imported
 from nmar_jax.core.compile.lapack import load_kernels
@@ -70,6 +70,13 @@ def load(key: Key) -> Loaded:
     compiling, loaded = _lowered(key, store)
     _in_background(loaded, compiling, partial(_keeping, store, name, loaded))
     return loaded
+
+
+def expect(work: object) -> None:
+    """Start on the programs that a process last loaded after this first piece of work, while the data are prepared."""
+    if (store := open_store()) is not None and usable_cores() > 1:
+        device = usable_devices()[0]
+        _foresight(store, device).begin(f"start-{digest((work, identity.surroundings(device)))}")
 
 
 def _from_store(key: Key, store: Store, name: str, identified: dict[str, Identified]) -> Loaded | None:

@@ -7,8 +7,10 @@ from typing import NoReturn
 import jax
 import numpy as np
 import pandas as pd
+from jax import Array
 
 from nmar_jax.core.compile.precision import in_float64
+from nmar_jax.core.compile.programs import program
 from nmar_jax.core.statistics import Statistic
 from nmar_jax.data.survey import Survey, checked
 from nmar_jax.errors import NmarError, listing, require_choice, require_integer, require_level, warn
@@ -30,6 +32,13 @@ from nmar_jax.models.base import Model, Prepared
 from nmar_jax.replicate.resampling.schemes import seed_key
 
 
+@program
+def _split(key: Array) -> tuple[Array, Array]:
+    """This is a program, so that it is stored. JAX would compile three of its own in every process."""
+    first, second = jax.random.split(key)
+    return first, second
+
+
 class ImputedFit(Fitted):
     """A model fitted by Markov chains. Made by `fit`.
 
@@ -44,7 +53,7 @@ class ImputedFit(Fitted):
     def __init__(self, model: Model, survey: Survey, prepared: Prepared) -> None:
         assert prepared.posterior is not None
         self.model, self.survey, self.seed = model, survey, checked_seed(prepared.posterior.seed)
-        self._keys, self._imputations = jax.random.split(seed_key(self.seed)), prepared.posterior.imputations
+        self._keys, self._imputations = _split(seed_key(self.seed)), prepared.posterior.imputations
         chains = self._chains = prepared.posterior.sample(survey, self._keys[0])
         self._reported, self._mixing = chains.reported, mixing(chains.reported)
         solved = self._solved = CompleteData(

@@ -78,7 +78,7 @@ class _Replayed(PosteriorDraws):
             return self.earlier.outcomes
         return self.chains.completed(count, key)
 
-    def holding(self, values: np.ndarray, keys: Array) -> tuple[np.ndarray, np.ndarray]:
+    def holding(self, values: np.ndarray, keys: tuple[Array, Array]) -> tuple[np.ndarray, np.ndarray]:
         return self.chains.holding(values, keys)
 
     def named(self) -> dict[str, np.ndarray]:

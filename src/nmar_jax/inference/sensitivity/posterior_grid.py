@@ -20,7 +20,7 @@ class PosteriorGrid:
     """This holds the completed outcomes at each value. All values' chains use the same random numbers."""
 
     @in_float64
-    def __init__(self, solved: CompleteData, chains: PosteriorDraws, keys: Array, axis: Axis) -> None:
+    def __init__(self, solved: CompleteData, chains: PosteriorDraws, keys: tuple[Array, Array], axis: Axis) -> None:
         grid, self._solved, self.axes = axis.solved_at, solved, [axis]
         self.statuses, self.central = np.full(len(grid), Status.CONVERGED), int(np.abs(grid).argmin())
         draws, self._outcomes = chains.holding(grid, keys)

@@ -37,7 +37,9 @@ def _run_gibbs(arrays: ClusterArrays, members: Members, key: Array) -> State:
 
 
 @long_program
-def _refit_holding(arrays: ClusterArrays, members: Members, keys: Array, values: Array) -> tuple[Array, Array]:
+def _refit_holding(
+    arrays: ClusterArrays, members: Members, keys: tuple[Array, Array], values: Array
+) -> tuple[Array, Array]:
     """Return the draws and the completed outcomes at each value of delta, all from the same random numbers."""
 
     def at(value: Array) -> tuple[Array, Array]:
@@ -100,7 +102,7 @@ class ClusterDraws(PosteriorDraws):
             raise DataError("Some imputed values overflow. Check the nonrespondents' covariates, and the transform.")
         return outcomes
 
-    def holding(self, values: np.ndarray, keys: Array) -> tuple[np.ndarray, np.ndarray]:
+    def holding(self, values: np.ndarray, keys: tuple[Array, Array]) -> tuple[np.ndarray, np.ndarray]:
         if self.is_altered:
             raise NmarError("An altered NumPyro model cannot be refitted in a batch. Fix delta in the model itself.")
         draws, outcomes = jax.device_get(_refit_holding(self.arrays, self.members, keys, values))
