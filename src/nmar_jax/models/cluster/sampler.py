@@ -1,7 +1,6 @@
 """Running a cluster model's chains on a survey, and what their draws then give."""
 
 from collections.abc import Callable
-from functools import partial
 
 import jax
 import numpy as np
@@ -24,29 +23,16 @@ _chain = Program(ClusterArrays.chain, runs_long=True, effort=Effort.STRONG, shar
 _complete = Program(ClusterArrays.complete, static=(4,))
 
 
-def _run_gibbs(arrays: ClusterArrays, members: Members, key: Array) -> State:
+def _run_gibbs(arrays: ClusterArrays, members: Members, key: Array, held: float | None = None) -> State:
     """On a CPU a batch of chains is slower to compile and to run than one chain on each core."""
     if usable_devices()[0].platform != "cpu":
-        return jax.device_get(_gibbs(arrays, members, key))
-    one, numbers = _chain.prepare(arrays, members, key, 0), range(arrays.chains)
+        return jax.device_get(_gibbs(arrays, members, key, held))
+    one = _chain.prepare(arrays, members, key, 0, held)
     shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((arrays.chains, *leaf.shape), leaf.dtype), one)
     _reported.prepare(arrays, shapes)
     _complete.prepare(arrays, members, shapes, key, arrays.imputations)
-    chains = side_by_side(partial(_chain, arrays, members, key), numbers)
+    chains = side_by_side(lambda number: _chain(arrays, members, key, number, held), range(arrays.chains))
     return jax.tree.map(lambda *parts: np.stack(parts), *chains)
-
-
-@long_program
-def _refit_holding(
-    arrays: ClusterArrays, members: Members, keys: tuple[Array, Array], values: Array
-) -> tuple[Array, Array]:
-    """Return the draws and the completed outcomes at each value of delta, all from the same random numbers."""
-
-    def at(value: Array) -> tuple[Array, Array]:
-        states = arrays.gibbs(members, keys[0], value)
-        return arrays.reported(states), arrays.complete(members, states, keys[1], arrays.imputations)
-
-    return jax.vmap(at)(values)
 
 
 class ClusterSampler(PosteriorSampler):
@@ -105,8 +91,13 @@ class ClusterDraws(PosteriorDraws):
     def holding(self, values: np.ndarray, keys: tuple[Array, Array]) -> tuple[np.ndarray, np.ndarray]:
         if self.is_altered:
             raise NmarError("An altered NumPyro model cannot be refitted in a batch. Fix delta in the model itself.")
-        draws, outcomes = jax.device_get(_refit_holding(self.arrays, self.members, keys, values))
-        return draws, outcomes[..., : len(self.rows)]
+        arrays, members, draws, outcomes = self.arrays, self.members, [], []
+        # Every value takes the same random numbers.
+        for value in values:
+            states = _run_gibbs(arrays, members, keys[0], float(value))
+            draws.append(_reported(arrays, states))
+            outcomes.append(_complete(arrays, members, states, keys[1], arrays.imputations))
+        return np.stack(draws), np.stack(outcomes)[..., : len(self.rows)]
 
     def named(self) -> dict[str, np.ndarray]:
         states, used = self.states, slice(self.clusters)
