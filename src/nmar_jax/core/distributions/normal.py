@@ -15,6 +15,7 @@ from numpy.polynomial import chebyshev
 from scipy.special import erfcx
 
 from nmar_jax.core.compile.rewriting.in_place import not_overwritten
+from nmar_jax.core.compile.rewriting.once import computed_once
 
 LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
@@ -81,7 +82,10 @@ def _mills_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Ar
 @jax.jit
 def log_cdf(x: Array) -> Array:
     ratio = _tail_ratio(x)
-    return jnp.where(x > 0, jnp.log1p(-density(x) * ratio), jnp.log(ratio) - x**2 / 2 - LOG_ROOT_TWO_PI)
+    # XLA cannot vectorise a logarithm, so both sides share one. What rounding took from 1 - tail is added back.
+    tail = computed_once(density(x) * ratio)
+    factor = jnp.where(x > 0, 1 - tail, ratio)
+    return jnp.log(factor) + jnp.where(x > 0, 1 - factor - tail, -(x**2) / 2 - LOG_ROOT_TWO_PI)
 
 
 @log_cdf.defjvp
