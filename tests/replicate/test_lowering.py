@@ -72,7 +72,7 @@ def test_a_bootstrap_chunk(model, float64):
         else:
             found, status = np.tile(params, (16, 1)), replicates
         searches = model in SEARCHED and search_chunk(
-            chunk.solved_on, status > 0, EVERY_START, params, False, False, False
+            chunk.solved_on, status > 0, EVERY_START, params, True, model is samples.LIKELIHOOD, False
         )
         return measure_chunk(chunk.measured_on, found, False), searches
 
