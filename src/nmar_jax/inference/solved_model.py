@@ -17,6 +17,7 @@ from nmar_jax.core.compile.programs import Program, program
 from nmar_jax.core.solvers.newton import value_and_jacobian
 from nmar_jax.core.solvers.optimisers import Optimiser
 from nmar_jax.core.solvers.search import (
+    EVERY_START,
     INTEGRATION_TOLERANCE,
     accurate_searches,
     count_rivals,
@@ -139,10 +140,10 @@ class SolvedModel:
                 self.problem = replace(at, nodes=optimiser.nodes)
                 return optimiser.solutions
             posed = self._searched_on()
-            if not describing:
-                return searches(*posed, optimiser=optimiser, enough=unbeatable(at.system))
-            self._prepare_description(prepare_searches(*posed).params)
-            return searches(*posed, optimiser=optimiser)
+            if describing:
+                self._prepare_description(prepare_searches(*posed).params)
+            enough = EVERY_START if describing else unbeatable(at.system)
+            return searches(*posed, optimiser=optimiser, enough=enough._replace(has_more_nodes=len(at.rungs) > 1))
 
         problem, found = accurate_searches(self.problem, attempt)
         self.solutions = distinct_solutions(found, problem.system)

@@ -52,11 +52,14 @@ TIE = 1e-9
 """Of solutions whose objectives are this close, the one from the likelier start is taken."""
 
 
-def search(system: System, start: Float[Array, " q"], limit: Array | int = MOST_STEPS) -> Solution:
+def search(
+    system: System, start: Float[Array, " q"], limit: Array | int = MOST_STEPS, has_more_nodes: Array | bool = False
+) -> Solution:
     """Descend the objective until the response probabilities stop moving, then finish by Newton's method.
 
     If the probabilities have stopped while the coefficients have not, the solution is on the boundary: some
-    probabilities tend to one, and the weights have a limit that can be used.
+    probabilities tend to one, and the weights have a limit that can be used. An inaccurate integral can stall a
+    descent, so a caller who `has_more_nodes` is told of that in place of the failure.
     """
     warm = system.warm_objective() if isinstance(system, WarmStarts) else None
     metric = partial(abilities.metric, system)
@@ -81,7 +84,8 @@ def search(system: System, start: Float[Array, " q"], limit: Array | int = MOST_
     status = jnp.where(interior, Status.CONVERGED, jnp.where(descent.usable, status, descent.status))
     status = jnp.where(descent.usable & ~jnp.all(jnp.isfinite(params)), Status.INFEASIBLE, status)
     params = jnp.where(interior, root.params, params)
-    status = _checked(system, params, status)
+    is_stuck = (status == Status.ITERATION_LIMIT) | (status == Status.STALLED)
+    status = _checked(system, params, status, has_more_nodes & is_stuck)
     iterations = descent.iterations + jnp.where(interior, root.iterations, 0)
     orientation = jnp.where(interior, root.orientation, 0.0)
     return descent._replace(params=params, status=status, iterations=iterations, orientation=orientation)
@@ -111,10 +115,10 @@ def refine(
     return root._replace(status=_checked(system, root.params, status))
 
 
-def _checked(system: System, params: Array, status: Array) -> Array:
-    usable = status <= Status.BOUNDARY
+def _checked(system: System, params: Array, status: Array, is_doubtful: Array | bool = False) -> Array:
+    usable, error = status <= Status.BOUNDARY, abilities.integration_error(system, params)
     status = jnp.where(usable & abilities.is_absurd(system, params), Status.ABSURD, status)
-    inaccurate = usable & ~(abilities.integration_error(system, params) < INTEGRATION_TOLERANCE)
+    inaccurate = (usable & ~(error < INTEGRATION_TOLERANCE)) | (is_doubtful & (error >= INTEGRATION_TOLERANCE))
     return jnp.where(inaccurate, Status.INACCURATE, status).astype(jnp.int32)
 
 
@@ -126,7 +130,7 @@ class Enough(NamedTuple):
     patience: int = 10**6
     """A descent is cut off after this many steps, and is then the last."""
     has_more_nodes: bool = False
-    """If so, an inaccurate first search is the last, since all are then made again."""
+    """Whether all searches are made again with more nodes if the first is inaccurate. A replicate then stops there."""
 
     def is_met(self, found: Solution) -> Bool[AnyArray, "..."]:
         return (found.status <= self.status) & (found.value < self.value)
@@ -161,7 +165,8 @@ def search_in_turn(
         starts = jnp.where(leads, jnp.roll(starts, 1, axis=0), starts)
     repeats = jnp.tril(jnp.all(starts[:, None] == starts, axis=2), -1).any(axis=1)
     limit = jnp.minimum(enough.patience, MOST_STEPS).astype(jnp.int32)
-    one, order = jax.jit(partial(search, system, limit=limit)), jnp.arange(len(starts))
+    one = jax.jit(partial(search, system, limit=limit, has_more_nodes=enough.has_more_nodes))
+    order = jnp.arange(len(starts))
 
     def advance(state: tuple[Array, Solution]) -> tuple[Array, Solution]:
         turn, solution = state[0], one(starts[state[0]])
@@ -206,8 +211,10 @@ def is_rival(found: Solution, best: Solution, units: float | np.ndarray) -> Bool
         return _is_another(found, best) & (2 * units * (found.value - best.value) < RIVAL_DEVIANCE)
 
 
-def _search_from(problem: Problem, multiplicity: Multiplicity, start: Float[Array, " q"]) -> Solution:
-    return search(problem.bind(multiplicity), start)
+def _search_from(
+    problem: Problem, multiplicity: Multiplicity, start: Float[Array, " q"], has_more_nodes: Array
+) -> Solution:
+    return search(problem.bind(multiplicity), start, has_more_nodes=has_more_nodes)
 
 
 _search = Program(_search_from, effort=Effort.LIGHT)
@@ -226,7 +233,7 @@ def _runs_long(problem: Problem) -> bool | None:
 def prepare_searches(problem: Problem, multiplicity: Multiplicity) -> Solution:
     """Start compiling a fit's searches, and return the shapes of a solution."""
     starts = _starts.prepare(problem, multiplicity)
-    return _search.running_long(_runs_long(problem)).prepare(problem, multiplicity, np.zeros(starts.shape[1]))
+    return _search.running_long(_runs_long(problem)).prepare(problem, multiplicity, np.zeros(starts.shape[1]), False)
 
 
 def searches(
@@ -236,8 +243,11 @@ def searches(
     prepare_searches(problem, multiplicity)
     starts = {start.tobytes(): start for start in np.asarray(_starts(problem, multiplicity))}.values()
     moved = starts if optimiser is None else [optimiser(problem, multiplicity, start) for start in starts]
-    one = partial(_search.running_long(_runs_long(problem)), problem, multiplicity)
-    may_stop = enough != EVERY_START and enough.value > -np.inf
+
+    def one(start: Array) -> Solution:
+        return _search.running_long(_runs_long(problem))(problem, multiplicity, start, enough.has_more_nodes)
+
+    may_stop = enough.status != EVERY_START.status and enough.value > -np.inf
     if problem.system.work(problem) >= SHARED_SEARCH and not may_stop:
         return side_by_side(one, moved)
     found = []
