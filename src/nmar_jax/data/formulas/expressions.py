@@ -63,6 +63,14 @@ class Expression:
         )
 
     @property
+    def is_logical(self) -> bool:
+        """Whether it is a condition, and so 0 or 1 whatever its columns hold."""
+        tree = self.tree
+        while isinstance(tree, ast.Call) and _is_call(tree, "I") and tree.args:
+            tree = tree.args[0]
+        return isinstance(tree, ast.Compare | ast.BoolOp) or isinstance(getattr(tree, "op", None), ast.Not | ast.Invert)
+
+    @property
     def variables(self) -> list[str]:
         """The columns that it reads."""
         functions = {id(node.func) for node in ast.walk(self.tree) if isinstance(node, ast.Call)}

@@ -35,6 +35,7 @@ from nmar_jax.data.units import Rows
 from nmar_jax.errors import DataError, NmarError, listing, require_choice
 from nmar_jax.inference.estimands import gaps
 from nmar_jax.models.base import Prepared
+from nmar_jax.models.parts.outcome import back_in
 
 By = str | Sequence[str] | None
 
@@ -227,6 +228,17 @@ class EstimandBuilder:
     def numbers(self, expression: Expression, purpose: str = "the estimate") -> np.ndarray:
         """On the respondents that are used."""
         return as_numbers(self._checked(expression, purpose), expression.text)[self.informants]
+
+    def is_indicator(self, expression: Expression) -> bool:
+        """Whether an expression is 0 or 1 on every row that is used, and at every outcome that may be imputed."""
+        outcome = self.sample.outcome
+        if self.imputes and outcome in expression.variables and not expression.is_logical:
+            assert self.prepared.law is not None
+            back = back_in(self.prepared.law.arrays)
+            if back is None or back.family != BERNOULLI or expression.variables != [outcome]:
+                return False
+        values = as_numbers(self._checked(expression, "the estimate"), expression.text)
+        return bool(np.isin(values[self.informants if outcome in expression.variables else self.rows], (0, 1)).all())
 
     def statistic(
         self, kind: type[Estimand], expression: Expression, *more: Any, values: Array | None = None

@@ -35,6 +35,8 @@ class Query:
     """None if a domain has one entry."""
     may_be_known: bool = False
     """Whether known totals may fix it, so that it rightly has no error."""
+    is_share: bool = False
+    """Whether each entry is a share of its domain, and so lies between 0 and 1."""
 
     @property
     def index(self) -> pd.Index | None:
@@ -209,7 +211,10 @@ def _each(asked: EstimandBuilder, of: Of, build: Callable[[EstimandBuilder, str 
 
 
 def _sum(asked: EstimandBuilder, of: str | None, kind: type[Estimand], *more: bool) -> Query:
-    return Query(asked, asked.statistic(kind, asked.expression(of), *more), None, domains.may_be_known(asked, of))
+    expression = asked.expression(of)
+    statistic = asked.statistic(kind, expression, *more)
+    is_share = kind is Estimand and asked.is_indicator(expression)
+    return Query(asked, statistic, None, domains.may_be_known(asked, of), is_share)
 
 
 def mean(asked: EstimandBuilder, of: Of = None, *, horvitz_thompson: bool = False) -> Queries:
@@ -234,7 +239,7 @@ def total(asked: EstimandBuilder, of: Of = None) -> Queries:
 
 def proportions(asked: EstimandBuilder, of: Of = None) -> Queries:
     def build(asked: EstimandBuilder, of: str | None) -> Query:
-        return ProportionsQuery(asked, *asked.proportions(of), domains.may_be_known(asked, of))
+        return ProportionsQuery(asked, *asked.proportions(of), domains.may_be_known(asked, of), is_share=True)
 
     return _each(asked, of, build)
 

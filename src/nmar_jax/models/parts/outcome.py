@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -52,6 +53,7 @@ class Back:
     unit: float
     power: int | None = static(default=None)
     """If the outcome is a power of the model's left side, that power; zero if it is the exponential."""
+    family: Family = static(default=NORMAL)
 
     def __call__(self, values: Array) -> Array | Coded:
         return self.inverse(self.centre + self.unit * values)
@@ -194,7 +196,13 @@ def outcome_terms(
         template, undo = templates.derive(_as_float, templates.groups([left], levels)), to_labels(sample, list(levels))
     else:
         template, undo = templates.numbers(left, centre, unit), inverse(sample, left, values, modelled)
-    return OutcomeTerms(law, left, matrix, scaling, basis, template, Back(undo, centre, unit, power_of(left)))
+    return OutcomeTerms(law, left, matrix, scaling, basis, template, Back(undo, centre, unit, power_of(left), law))
+
+
+def back_in(template: object) -> Back | None:
+    """Find the way back to the outcome among a law's arrays. A user's own model has none."""
+    parts = jax.tree.leaves(template, is_leaf=lambda part: isinstance(part, Back))
+    return next((part for part in parts if isinstance(part, Back)), None)
 
 
 def instruments(controls: np.ndarray, candidates: np.ndarray) -> np.ndarray:
