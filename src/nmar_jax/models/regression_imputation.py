@@ -22,14 +22,18 @@ from nmar_jax.models.parts.grouping import Modelled, in_model, modelled_responde
 from nmar_jax.models.parts.outcome import Back, OutcomeBasis, outcome_terms
 from nmar_jax.models.respondent_mean import CommonRate
 
+SMALLEST_ODDS = 1e-4
+"""Smaller odds would pass for a solution on the boundary."""
+
 
 @pytree
 class RegressionArrays:
-    """These are the data and options of eq. 15 and 16. Each nonrespondent's group is in `wanted`."""
+    """These are the data and options of eq. 15 and 16. Each nonrespondent has a `wanted` group and `wanted_terms`."""
 
     outcome: OutcomeBasis
     respondents: Modelled
     wanted: Array
+    wanted_terms: Array
     absent: Array
     groups: int = static()
     weighted: bool = static()
@@ -82,6 +86,7 @@ class RegressionImputation(Model):
             outcome.basis,
             in_model(sample, self.structural_zeros, outcome, grouping.template, None),
             templates.on("nonrespondents", grouping.template),
+            templates.on("nonrespondents", outcome.terms),
             templates.ABSENT,
             len(grouping.labels),
             self.weighted,
@@ -98,7 +103,7 @@ class RegressionImputation(Model):
 class GroupRegressions(CommonRate, HasLaw):
     """This system fits each group's regression (eq. 15 and 16), and a last, pooled one, in closed form."""
 
-    correction = Correction.NONE
+    correction = Correction.SAMPLING
     arrays: RegressionArrays
 
     def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
@@ -112,12 +117,14 @@ class GroupRegressions(CommonRate, HasLaw):
             return jnp.concatenate([by_group, by_group.sum(axis=0, keepdims=True)])
 
         both = jnp.column_stack([terms, values])
-        count, total = (sums(part, kept) for part in (multiplicity.responded, weight))
+        count, total, rows = (sums(part, kept) for part in (multiplicity.responded, weight, self.present * 1.0))
         products = sums(weight, outer(both, both)) / jnp.where(total > 0, total, 1.0)[:, None, None]
-        # Counts are fractions in some replicates, so the threshold lies between whole numbers.
+        # Counts are fractions in some replicates, where each row that is present still tells as much as one unit.
+        count = jnp.maximum(count, rows)
         self.own = is_regular(products[:, :-1, :-1]) & (count > width + 0.5)
         products = jnp.where(self.own[:, None, None], products, products[-1])
         count = jnp.where(self.own, count, count[-1])
+        self.squares = products[:, :-1, :-1] * jnp.where(self.own, total, total[-1])[:, None, None]
         self.slopes = solve_each(products[:, :-1, :-1], products[:, :-1, -1])
         variance = jnp.maximum(products[:, -1, -1] - jnp.sum(self.slopes * products[:, :-1, -1], axis=1), 1e-12)
         self.sigma = jnp.sqrt(variance * (count / (count - width) if arrays.df_correction else 1.0))
@@ -128,6 +135,23 @@ class GroupRegressions(CommonRate, HasLaw):
 
     def equations(self, params: Float[Array, " 1"]) -> Float[Array, " 1"]:
         return super().equations(params) + jnp.where(self.usable, 0.0, jnp.nan)
+
+    def response_odds(self, params: Float[Array, " 1"]) -> Float[Array, " r"]:
+        """Give the odds that the regressions imply: how much of the imputed total rests on each respondent's value.
+
+        They play no part in an estimate. They size the variance of nonresponse, which no fpc removes.
+        """
+        arrays, own = self.arrays, self.own[:-1, None]
+        kept, _, terms, _, group = arrays.respondents
+        totals = group_sums(
+            self.absent(arrays.absent), jnp.nan_to_num(arrays.wanted_terms), arrays.wanted, arrays.groups
+        )
+        lines = solve_each(self.squares, jnp.vstack([totals * own, jnp.sum(totals * ~own, axis=0)]))
+        odds = kept * jnp.sum(terms * (lines[group] + lines[-1]), axis=1)
+        return jnp.maximum(jnp.abs(odds if arrays.weighted else odds / self.respondent_weight), SMALLEST_ODDS)
+
+    def adjustments(self, params: Float[Array, " 1"]) -> Float[Array, " r"]:
+        return 1 + super().response_odds(params)
 
     def reported(self, params: Float[Array, " 1"]) -> Float[Array, " reported"]:
         basis, known = self.arrays.outcome, self.own[:-1] | self.arrays.pools_small
