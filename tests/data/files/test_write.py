@@ -80,6 +80,25 @@ def test_a_replaced_file_keeps_its_links_and_permissions(tmp_path):
     assert (path.read_text(), path.stat().st_mode & 0o777, link.is_symlink()) == ("new", 0o600, True)
 
 
+@pytest.mark.parametrize("can_be_nameless", [True, False])
+def test_a_draft_is_private_and_an_abandoned_one_is_removed(tmp_path, monkeypatch, can_be_nameless):
+    if not can_be_nameless:
+        monkeypatch.delattr(os, "O_TMPFILE", raising=False)
+    (path := tmp_path / "out.txt").touch(0o640)
+    if os.geteuid() == 0:
+        os.chown(path, 1234, 567)
+    before = path.stat()
+    (abandoned := tmp_path / ".nmar-jax-00.part").write_text("answers")
+    os.utime(abandoned, (0, 0))
+    with replacing(path, []) as draft:
+        draft.write_text("new")
+        assert draft.stat().st_mode & 0o777 == 0o600
+        assert len(list(tmp_path.iterdir())) == (1 if hasattr(os, "O_TMPFILE") else 2)
+    after = path.stat()
+    assert (after.st_mode, after.st_uid, after.st_gid) == (before.st_mode, before.st_uid, before.st_gid)
+    assert (list(tmp_path.iterdir()), path.read_text()) == ([path], "new")
+
+
 def test_places_that_cannot_be_written_are_refused_beforehand(tmp_path):
     with pytest.raises(nj.DataError, match="is a folder"):
         check_output(tmp_path, [])

@@ -3,13 +3,18 @@
 import os
 import secrets
 import shutil
+import time
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from nmar_jax.errors import DataError
 
 Location = str | os.PathLike[str]
+
+_DRAFT = ".nmar-jax-{}.part"
+_ABANDONED = 3600
+"""After so many seconds without a change, a draft's writer is taken to have been killed."""
 
 
 def check_output(path: Location, inputs: Iterable[Location | None]) -> Path:
@@ -35,20 +40,49 @@ def check_output(path: Location, inputs: Iterable[Location | None]) -> Path:
 def replacing(path: Location, inputs: Iterable[Location | None]) -> Iterator[Path]:
     """Yield a file to write to, which takes the place of `path` if the block ends without an error."""
     target = check_output(path, inputs)
-    draft = target.with_name(f".nmar-jax-{secrets.token_hex(8)}.part")
+    named = target.with_name(_DRAFT.format(secrets.token_hex(8)))
+    for old in target.parent.glob(_DRAFT.format("*")):
+        with suppress(OSError):
+            if time.time() - old.stat().st_mtime > _ABANDONED:
+                old.unlink()
     try:
-        draft.touch(exist_ok=False)
+        handle, draft = _open_draft(named, 0o600 if target.exists() else 0o666)
         try:
-            if target.exists():
-                shutil.copymode(target, draft)
-            yield draft
-            with draft.open("rb+") as file:
-                os.fsync(file.fileno())
-            draft.replace(target)
+            with open(handle, "wb"):
+                yield draft
+                if target.exists():
+                    _copy_access(target, draft)
+                os.fsync(handle)
+                if draft != named:
+                    # Python follows the link in /proc only if it is given a descriptor.
+                    os.link(draft, named, src_dir_fd=handle)
+            named.replace(target)
         finally:
-            draft.unlink(missing_ok=True)
+            named.unlink(missing_ok=True)
     except OSError as error:
         raise DataError(f"Cannot write {path}: {error.strerror or error}. Choose another place.") from None
+
+
+def _open_draft(named: Path, mode: int) -> tuple[int, Path]:
+    """Open a file that has no name where the system can, so that a killed process leaves nothing."""
+    if hasattr(os, "O_TMPFILE") and os.path.isdir("/proc/self/fd"):
+        with suppress(OSError):
+            handle = os.open(named.parent, os.O_TMPFILE | os.O_WRONLY, mode)
+            return handle, Path(f"/proc/self/fd/{handle}")
+    return os.open(named, os.O_CREAT | os.O_EXCL | os.O_WRONLY, mode), named
+
+
+def _copy_access(old: Path, new: Path) -> None:
+    """Give a file another's group, owner, mode and access list, as far as this user may."""
+    status = old.stat()
+    with suppress(OSError, AttributeError):
+        os.chown(new, -1, status.st_gid)
+        os.chown(new, status.st_uid, -1)
+    shutil.copystat(old, new)
+    os.utime(new)
+    if new.stat().st_gid != status.st_gid:
+        # The old group's rights must not pass to another.
+        new.chmod(status.st_mode & 0o707)
 
 
 def write_text(path: Location, text: str, *, inputs: Iterable[Location | None]) -> None:
