@@ -27,10 +27,10 @@ def replicates():
     return nj.load(KEPT / "replicates.nmar")
 
 
-def through(way, result, tmp_path):
+def through(way, result, tmp_path, keep=False):
     if way != "file":
         return pickle.loads({"pickle": pickle, "cloudpickle": cloudpickle}[way].dumps(result))
-    nj.save(result, tmp_path / "result.nmar")
+    nj.save(result, tmp_path / "result.nmar", keep=keep)
     return nj.load(tmp_path / "result.nmar")
 
 
@@ -72,7 +72,7 @@ def test_every_kind_of_result_comes_back_with_all_its_digits(way, tmp_path):
     assert after.fit.tidy().equals(before.fit.tidy())
     study, imputed = nj.load(KEPT / "study.nmar"), nj.load(KEPT / "imputed.nmar")
     assert through(way, study, tmp_path).draws.equals(study.draws)
-    again = through(way, imputed, tmp_path)
+    again = through(way, imputed, tmp_path, keep=True)
     assert (again.seed, again.mean()) == (imputed.seed, imputed.mean())
     assert again.impute()[-1].equals(imputed.impute()[-1])
 
@@ -83,6 +83,22 @@ def test_a_new_fit_keeps_its_trimming_and_its_known_totals(tmp_path):
     after = through("file", before, tmp_path)
     assert before.diagnostics.trimmed > 0
     assert after.weights.equals(before.weights)
+
+
+def test_a_file_holds_only_the_columns_that_are_used_or_kept(tmp_path):
+    frame = simulated()
+    frame = frame.set_axis(pd.Index([f"Resident {row}" for row in frame.index], name="who")).assign(street="Elm Row")
+    before = fitted(CALIBRATION, frame)
+    after = through("file", before, tmp_path)
+    assert set(after.survey.data) == {"x", "y", "z", "w"}
+    assert not any(text in (tmp_path / "result.nmar").read_bytes() for text in (b"Resident", b"Elm Row"))
+    np.testing.assert_array_equal(after.weights, before.weights)
+    with pytest.raises(nj.DataError, match="keep="):
+        after.mean(by="group")
+    kept = through("file", before, tmp_path, keep=["group", "who"])
+    pd.testing.assert_frame_equal(kept.survey.data, frame[[c for c in frame if c in ("x", "y", "z", "w", "group")]])
+    with pytest.raises(nj.DataError, match="Did you mean 'group'"):
+        through("file", before, tmp_path, keep="grup")
 
 
 def test_a_function_is_asked_for_again_and_checked(tmp_path):
@@ -169,8 +185,8 @@ def test_slips_are_refused_and_leave_the_old_file(tmp_path, monkeypatch):
         nj.save(str(path), replicates())
     with pytest.raises(nj.DataError, match="no folder"):
         nj.save(replicates(), tmp_path / "absent" / "fit.nmar")
-    with pytest.raises(nj.DataError, match="column 'shape' holds one"):
-        nj.save(fitted(CALIBRATION, simulated().assign(shape=object())), path)
+    with pytest.raises(nj.DataError, match="column 'shape' holds objects"):
+        nj.save(fitted(CALIBRATION, simulated().assign(shape=object())), path, keep=True)
 
     def full(_):
         raise OSError(28, "No space left on device")

@@ -62,12 +62,17 @@ class Table:
     substitution: "Callable[[list[Term], Table], list[Term]] | None" = None
     """What a model's terms become, if some columns have copies in which their gaps are filled."""
 
+    if_absent = ""
+    """What else to tell a user who asks for a column that is not there."""
+
     def __init__(
         self, frame: pd.DataFrame, faults: dict[str, str] | None = None, cautions: dict[str, str] | None = None
     ) -> None:
         """By column, a reader's `faults` are errors and its `cautions` are warnings, once the column is used."""
         self.faults = _doubts(frame) if faults is None else faults
         self.cautions = dict(cautions or {})
+        self.used: set[str] = set()
+        """The columns that have been read, from this table or a copy."""
         self._told_apart: set[str] = set()
         # Later edits to the caller's frame must not reach a fit. From pandas 3 on, a shallow copy ensures that.
         self.frame = frame.copy(deep=int(pd.__version__.split(".")[0]) < 3)
@@ -106,9 +111,10 @@ class Table:
         if not isinstance(name, str):
             raise DataError(f"Columns are given by name, but this is a {type(name).__name__}. Add it to the frame.")
         if name not in self.names:
-            raise DataError(f"There is no column {name!r}. {suggestion(name, self.names)}")
+            raise DataError(f"There is no column {name!r}. {suggestion(name, self.names)}{self.if_absent}")
         if self.names.count(name) > 1:
             raise DataError(f"{self.names.count(name)} columns are called {name!r}. Rename all but one.")
+        self.used.add(name)
         return self.frame.iloc[:, self.names.index(name)]
 
     def column(self, name: str) -> Column:

@@ -1,5 +1,6 @@
 """This module takes a frame apart into arrays and plain values, which any version of pandas can put together again."""
 
+import re
 from collections.abc import Callable, Hashable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -58,6 +59,8 @@ def _column(column: pd.Series | pd.Index) -> Tagged | np.ndarray:
 
 def _cells(codes: np.ndarray, distinct: list[object], dtype: str) -> Cells:
     cells = np.fromiter(distinct, object, len(distinct))[codes]
+    # A zone from dateutil prints as its file, which pandas cannot read back.
+    dtype = re.sub(r"tzfile\('(?:.*zoneinfo/)?(.*)'\)", r"dateutil/\1", dtype).replace("tzutc()", "UTC")
     # Before pandas 3, "str" is NumPy's, which would turn a missing value into text. Arrow's types need pyarrow.
     with suppress(TypeError, ValueError, ImportError, NotImplementedError):
         if not isinstance(kind := pd.api.types.pandas_dtype(dtype), np.dtype):

@@ -2,22 +2,24 @@
 
 import dataclasses
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import cast
 
 import pandas as pd
 
 import nmar_jax
 from nmar_jax.core.distributions.links import LINKS, Link
+from nmar_jax.data.files.names import words_in
 from nmar_jax.data.survey import Survey, checked
-from nmar_jax.errors import NmarError, listing
+from nmar_jax.data.table import Table
+from nmar_jax.errors import DataError, NmarError, listing
 from nmar_jax.models.base import Model
 from nmar_jax.replicate.checkpoints.fingerprint import describe
 from nmar_jax.storage.frames import Tagged
 from nmar_jax.storage.values import Unknown, can_be_saved
 
 
-def _is_public(kind: type) -> bool:
+def is_public_class(kind: type) -> bool:
     return kind.__name__ in nmar_jax.__all__ and getattr(nmar_jax, kind.__name__) is kind
 
 
@@ -29,16 +31,42 @@ def _public_class(name: str, arguments: Mapping[str, object]) -> Callable[..., o
     return kind
 
 
-def data_set_parts(value: object) -> object:
-    """Give the frame and arguments of a survey, and of any argument that has a frame. Other values are unchanged."""
-    if not _is_public(type(value)) or not isinstance(frame := getattr(value, "data", None), pd.DataFrame):
+def _texts(value: object) -> Iterator[str]:
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, Mapping | list | tuple):
+        for item in value.values() if isinstance(value, Mapping) else value:
+            yield from _texts(item)
+
+
+def data_set_parts(value: object, model: Model, keep: Collection[str] | None) -> object:
+    """Give the frame and arguments of a survey, and of any argument that has a frame. Other values are unchanged.
+
+    A frame keeps the columns that the arguments, the model or `keep` name. If `keep` is None, it keeps all.
+    """
+    if not is_public_class(type(value)) or not isinstance(frame := getattr(value, "data", None), pd.DataFrame):
         return value
-    arguments = {name: data_set_parts(argument) for name, argument in checked(cast(Survey, value)).arguments.items()}
+    given = checked(cast(Survey, value)).arguments
+    if keep is not None:
+        # Known values have their terms as keys.
+        terms = [term for known in given.values() if isinstance(known, Mapping) for term in known]
+        names, texts = list(map(str, frame.columns)), [*_texts([given, terms, vars(model)]), *keep]
+        used = {*texts, *(word for text in texts for word in words_in(text, names))}
+        frame, keep = frame.loc[:, [name in used for name in names]], [*keep, *terms]
+        is_numbered = frame.index.dtype.kind == "i" and frame.index.name in (None, "line", "row")
+        if not is_numbered and used.isdisjoint(frame.index.names):
+            # Labels may be names or IDs. Positions from 0 could match other rows' labels in a join.
+            frame = frame.set_axis(pd.RangeIndex(-len(frame), 0))
+    for name in (name for name, column in frame.items() if column.dtype == object and not can_be_saved(column)):
+        raise DataError(f"The column {name!r} holds objects that cannot be saved. Convert it to text or numbers.")
+    arguments = {name: data_set_parts(argument, model, keep) for name, argument in given.items()}
     return Tagged("data_set", [type(value).__name__, frame, arguments])
 
 
 def built_data_set(name: str, frame: pd.DataFrame, arguments: dict[str, object]) -> object:
-    return _public_class(name, arguments)(frame, **arguments)
+    table = Table(frame)
+    table.if_absent = " A saved fit has only the columns that it uses, and those that save was given in keep=."
+    return _public_class(name, arguments)(table, **arguments)
 
 
 def _options(model: Model) -> dict[str, object]:
@@ -57,7 +85,7 @@ def model_parts(model: Model) -> Tagged:
     options = _options(model)
     plain = {name: value for name, value in options.items() if can_be_saved(value)}
     return Tagged(
-        "model", [type(model).__name__, _is_public(type(model)), plain, sorted(options.keys() - plain.keys())]
+        "model", [type(model).__name__, is_public_class(type(model)), plain, sorted(options.keys() - plain.keys())]
     )
 
 

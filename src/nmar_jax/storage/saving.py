@@ -1,13 +1,15 @@
 """This module has `save` and `load`."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import TypedDict, cast
 
 from nmar_jax import __version__
 from nmar_jax.core.compile.precision import in_float64
+from nmar_jax.data.files.missing import several
 from nmar_jax.data.files.output import Location, check_output
+from nmar_jax.data.survey import checked
 from nmar_jax.errors import DataError, NmarError, ReplicateWarning, warn
 from nmar_jax.inference.diagnosis.diagnostics import raise_warnings
 from nmar_jax.inference.estimands.base import solved_model
@@ -18,9 +20,9 @@ from nmar_jax.inference.restoring.fits import FitState, fit_state, restored_fit
 from nmar_jax.inference.restoring.replicates import ReplicatesState, replicates_state, restored_replicates
 from nmar_jax.models.base import Model
 from nmar_jax.storage.archive import Archive, read_archive, write_archive
-from nmar_jax.storage.inputs import built_data_set, built_model, data_set_parts, model_parts
+from nmar_jax.storage.inputs import built_data_set, built_model, data_set_parts, is_public_class, model_parts
 from nmar_jax.storage.studies import StudyState, restored_study, study_state
-from nmar_jax.storage.values import Unknown, Unsupported, Writer, can_be_saved, read_value
+from nmar_jax.storage.values import Unknown, Writer, read_value
 from nmar_jax.studies.study import Study
 
 Result = Fit | ImputedFit | Replicates | Study
@@ -37,10 +39,14 @@ def _require_path(path: object) -> None:
         raise NmarError(f"path must be a file's name, not a {type(path).__name__}.")
 
 
-def save(result: Result, path: Location) -> None:
+def save(result: Result, path: Location, *, keep: str | Iterable[str] | bool = False) -> None:
     """Write a fit, its replicates or a study to one file, which appears whole or not at all.
 
-    The file of a fit or of replicates holds every row and column of the survey's data. Guard it as you do those.
+    The file of a fit or of replicates holds every row of the columns that the survey and the model name. Guard it as
+    you do the data.
+
+    Args:
+        keep: Further columns to hold, such as domains, or the index's name. True holds the whole frame.
     """
     if not isinstance(result, Result):
         raise NmarError(f"save takes a fit, replicates or a study, and then a path, but got a {type(result).__name__}.")
@@ -51,18 +57,18 @@ def save(result: Result, path: Location) -> None:
         write_archive(path, Archive(writer({"study": study_state(result)}), writer.arrays))
         return
     fit = result.fit if isinstance(result, Replicates) else result
-    content: dict[str, object] = {
-        "fit": {**fit_state(fit), "model": model_parts(fit.model), "survey": data_set_parts(fit.survey)}
-    }
+    more = [] if isinstance(keep, bool) else list(map(str, several(keep)))
+    table = checked(fit.survey).sample.own_table
+    for name in set(more).difference(table.frame.index.names):
+        table.series(name)
+    if not is_public_class(type(fit.model)):
+        # Its code may read columns that its arguments do not name.
+        more += checked(fit.survey).sample.table.used
+    survey = data_set_parts(fit.survey, fit.model, None if keep is True else more)
+    content: dict[str, object] = {"fit": {**fit_state(fit), "model": model_parts(fit.model), "survey": survey}}
     if isinstance(result, Replicates):
         content["replicates"] = replicates_state(result)
-    try:
-        written = writer(content)
-    except Unsupported as error:
-        name = next((name for name, column in fit.survey.data.items() if not can_be_saved(column)), None)
-        where = "" if name is None else f" The column {name!r} holds one."
-        raise DataError(f"{error}{where} Convert it to text or numbers, or leave it out of the frame.") from None
-    write_archive(path, Archive(written, writer.arrays))
+    write_archive(path, Archive(writer(content), writer.arrays))
 
 
 @in_float64

@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from decimal import Decimal
 from numbers import Integral, Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -33,6 +34,11 @@ def _doubtful(text: str, doubt: str) -> Doubtful:
     return cell
 
 
+def _interval(left: Any, right: Any, closed: str) -> pd.Interval:
+    # A written time has only an offset, which summer time may change between the ends.
+    return pd.Interval(*(end.tz_convert("UTC") if getattr(end, "tz", None) else end for end in (left, right)), closed)
+
+
 _BUILDERS: dict[str, Callable[..., object]] = {
     "tuple": lambda *items: items,
     "dict": lambda keys, items: dict(zip(keys, items, strict=True)),
@@ -47,7 +53,7 @@ _BUILDERS: dict[str, Callable[..., object]] = {
     "date": datetime.date.fromisoformat,
     "time": datetime.time.fromisoformat,
     "period": pd.Period,
-    "interval": pd.Interval,
+    "interval": _interval,
     "bounded_link": bounded_link,
     **FRAME_BUILDERS,
 }

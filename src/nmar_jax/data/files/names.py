@@ -47,7 +47,8 @@ def spelt(text: str, names: Sequence[str]) -> str:
     return matching_name(text, names) or _WORDS.sub(replacement, text)
 
 
-def _words(text: str, names: Sequence[str]) -> list[str]:
+def words_in(text: str, names: Sequence[str]) -> list[str]:
+    """List the words of a name or a formula that may be columns."""
     if matching_name(text, names):
         return [text.strip()]
     return [(quoted or bare).strip() for quoted, bare in _WORDS.findall(text) if quoted or bare]
@@ -67,7 +68,7 @@ def _expanded(entry: str, names: Sequence[str]) -> list[str]:
 
 def respell(table: Table, texts: Iterable[str | None], patterns: Iterable[str] = ()) -> Table:
     """Rename a table's columns as `texts`, which are names or formulas, spell them. The first spelling wins."""
-    words = [word for text in texts if text for word in _words(text, table.names)]
+    words = [word for text in texts if text for word in words_in(text, table.names)]
     words += [word for entry in patterns for word in _expanded(entry, table.names)]
     spelling: dict[str, str] = {}
     for word in dict.fromkeys(words):
