@@ -46,10 +46,13 @@ def test_likely_slips_are_refused(formula, message):
         matrix(formula)
 
 
-def test_a_comparison_with_a_missing_value_is_missing():
-    values = parse_expression("(y > 1) | (group == 'a')", TABLE).evaluate(TABLE.column)
-    expected = ((FRAME["y"] > 1) | (FRAME["group"] == "a")).where(FRAME["y"].notna())
-    np.testing.assert_array_equal(values, expected.astype(float))
+@pytest.mark.parametrize("text", ["A | B", "A & B", "~A & B", "~(A & B) | A", "B & B & A"])
+def test_logic_has_three_values_as_pandas_nullable_booleans_do(text):
+    written = text.replace("A", "(y > 1)").replace("B", "(group == 'a')")
+    sides = {"A": FRAME["y"].astype("Float64") > 1, "B": (FRAME["group"] == "a").astype("boolean")}
+    expected = eval(text, sides).to_numpy(float, na_value=np.nan)
+    for spelling in (written, written.replace("~(y > 1)", "!y > 1")):
+        np.testing.assert_array_equal(parse_expression(spelling, TABLE).evaluate(TABLE.column), expected)
 
 
 @pytest.mark.usefixtures("float64")

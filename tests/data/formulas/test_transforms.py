@@ -90,7 +90,13 @@ def test_scale_is_rs():
         ("as.factor(k)", {0: 6, 1: 2, 2: 2, 3: 1, 9: 1}),
         ("factor(g, levels=c('c', 'z', 'a', 'b'))", {"c": 4, "a": 4, "b": 4}),
         ("factor(g, labels=c('x', 'y', 'x'))", {"x": 8, "y": 4}),
-        ("relevel(factor(k), ref=2)", {2: 2, 0: 6, 1: 2, 3: 1, 9: 1}),
+        ("relevel(factor(k), ref=2)", {1: 2, 0: 6, 2: 2, 3: 1, 9: 1}),
+        ("relevel(factor(k), ref='2')", {2: 2, 0: 6, 1: 2, 3: 1, 9: 1}),
+        ("relevel(k, ref=9)", {9: 1, 0: 6, 1: 2, 2: 2, 3: 1}),
+        ("relevel(relevel(g, 'c'), 3)", {"b": 4, "c": 4, "a": 4}),
+        ("factor(relevel(factor(k > 0), 2), labels=c('some', 'none'))", {"some": 6, "none": 6}),
+        ("factor(factor(k, levels=c(9, 3, 2, 1, 0)), labels=c('x', 'y', 'y', 'z', 'z'))", {"x": 1, "y": 3, "z": 8}),
+        ("factor(k, levels=c('9', '3', '2', '1', '0'))", {9: 1, 3: 1, 2: 2, 1: 2, 0: 6}),
     ],
 )
 def test_levels_are_rs(text, counts):
@@ -113,6 +119,19 @@ def test_columns_are_named_as_written_and_can_be_written_again():
     found = matrix(f"{formula} + ns(x, 2) - ns(x, 2)")
     assert found.names[1:4] == ["I(k^2)", "cut(x, 2, include.lowest=TRUE)[T.(40,77.1]]", "poly(x, 2)[1]:factor(g)[a]"]
     assert matrix(written(found.terms, TABLE)).names == found.names
+
+
+def test_in_is_an_interaction_between_terms_and_a_test_inside_one():
+    assert matrix("g + x %in% g").names == matrix("g + x:g").names
+    np.testing.assert_array_equal(matrix("x %in% g").values[:, 1:], pd.get_dummies(list("abc" * 4)).mul(X, axis=0))
+    found = matrix("I(!g %in% c('a', 'b')) + I(1 + x %in% 21) + I(sqrt(x - 20) %in% c(1, 2))")
+    np.testing.assert_array_equal(found.values.T[1:], [np.arange(12) % 3 == 2, 1 + (X == 21), X == 21])
+    assert matrix(written(found.terms, TABLE)).names == found.names
+
+
+def test_a_summary_in_a_models_term_is_the_samples_own():
+    found = matrix("0 + I((x - mean(x)) / sd(x)) + I(x > median(x)) + I(x / max(x))").values.T
+    np.testing.assert_allclose(found, [(X - X.mean()) / X.std(ddof=1), np.median(X) < X, X / 77])
 
 
 def test_a_knot_that_falls_on_the_boundary_moves_inside():
@@ -144,6 +163,11 @@ def test_a_knot_that_falls_on_the_boundary_moves_inside():
         ("cut(x, 3, right=2)", "TRUE or FALSE"),
         ("cut(x, seq(0, 1e12))", "at most 1,000 steps"),
         ("factor(g, levels=c('b', 'a'))", "leave out 'c'"),
+        ("relevel(k, 2)", "both a level and a position. For the level, write ref='2'"),
+        ("relevel(factor(g, labels=c('B', 'a', 'c')), 2)", "capitals come first"),
+        ("x %in% (g + k)", "one term on its right"),
+        ("I(2 * x %in% c(6, 36))", "unclear what stands on the left"),
+        ("I(x - quantile(x))", "5 numbers where one is needed"),
         ("relevel(g, ref='z')", "names the level 'z'"),
         ("ns(x, knots=__import__('os').getpid())", "must be numbers"),
         ("ns(x.sum(), 2)", "Cannot compute"),

@@ -6,7 +6,7 @@ Numeric work goes through an array namespace, so one expression serves NumPy on 
 import ast
 import copy
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from types import ModuleType
@@ -18,8 +18,9 @@ import pandas as pd
 from nmar_jax.core.compile.pytrees import AnyArray, constant
 from nmar_jax.data.formulas.fixing import FUNCTIONS, Fixing
 from nmar_jax.data.formulas.size import require_short
+from nmar_jax.data.formulas.summaries import estimated_in
 from nmar_jax.data.formulas.syntax import MALFORMED, Source
-from nmar_jax.data.formulas.transforms import Applied, BasisColumn, Intervals, Relabelled
+from nmar_jax.data.formulas.transforms import Applied, BasisColumn, Estimated, Intervals, Relabelled
 from nmar_jax.data.table import Coded, Column, MissingValuesError, Table, as_numbers, traceable
 from nmar_jax.errors import DataError, listing, suggestion
 
@@ -54,7 +55,7 @@ class Expression:
     @property
     def is_smooth(self) -> bool:
         """Whether it is free of jumps and kinks."""
-        rough = (ast.Compare, ast.BoolOp, ast.Not, ast.Invert, ast.FloorDiv, ast.Mod)
+        rough = (ast.Compare, ast.BoolOp, ast.Not, ast.Invert, ast.FloorDiv, ast.Mod, ast.MatMult)
         return not any(
             isinstance(node, rough)
             or _is_call(node, *_ROUGH)
@@ -68,7 +69,8 @@ class Expression:
         tree = self.tree
         while isinstance(tree, ast.Call) and _is_call(tree, "I") and tree.args:
             tree = tree.args[0]
-        return isinstance(tree, ast.Compare | ast.BoolOp) or isinstance(getattr(tree, "op", None), ast.Not | ast.Invert)
+        connective = getattr(tree, "op", None)
+        return isinstance(tree, ast.Compare | ast.BoolOp) or isinstance(connective, ast.Not | ast.Invert | ast.MatMult)
 
     @property
     def variables(self) -> list[str]:
@@ -78,9 +80,9 @@ class Expression:
         return list(dict.fromkeys(node.id for node in names))
 
     def evaluate(self, lookup: Callable[[str], object], xp: ModuleType = np) -> Any:
-        """The value, which is NaN wherever it depends on a missing one."""
+        """The value, which is NaN wherever it depends on a missing one. `lookup` may also have `estimates`."""
         with np.errstate(all="ignore"):
-            return _Evaluator(self.text, lookup, xp).value(self.tree)
+            return _Evaluator(self.text, lookup, xp, getattr(lookup, "estimates", {})).value(self.tree)
 
     def on(self, table: Table, needed: np.ndarray, purpose: str) -> Column:
         """One value per row, which must be present and finite on the needed rows."""
@@ -98,14 +100,22 @@ class Expression:
             return values
         return np.broadcast_to(as_numbers(values, self.text), len(table))
 
-    def columns(self, table: Table) -> list["Expression"]:
-        """Fix its knots, cuts and centres on a table, and give its columns. A spline's or polynomial's are numbered."""
+    def columns(self, table: Table, *, estimates: bool = False) -> list["Expression"]:
+        """Fix its knots, cuts and centres on a table, and give its columns. A spline's or polynomial's are numbered.
+
+        With `estimates`, its means and quantiles are left for a fit to estimate.
+        """
         if not any(_is_call(node, *FUNCTIONS) for node in ast.walk(self.tree)):
             return [self]
         table = table.observed or table
-        fixing = Fixing(self.text, lambda tree: Expression(self.text, tree)._column(table), table.counts)  # noqa: SLF001
+        fixing = Fixing(self.text, lambda tree: Expression(self.text, tree)._column(table), table.counts, estimates)  # noqa: SLF001
         trees = fixing.columns(copy.deepcopy(self.tree))
         return [Expression(self.text + f"[{k}]" * (len(trees) > 1), tree) for k, tree in enumerate(trees, 1)]
+
+    @property
+    def estimated(self) -> list[Estimated]:
+        """The means and quantiles in it that a fit is to estimate."""
+        return estimated_in(self.tree)
 
     def cuts(self, column: str) -> bool:
         """Say whether it cuts a column, or something computed from that, into intervals."""
@@ -175,9 +185,9 @@ def column_expression(name: str) -> Expression:
     return Expression(name, ast.Name(name, ast.Load()))
 
 
-def parse_expression(text: str, table: Table) -> Expression:
+def parse_expression(text: str, table: Table, *, estimates: bool = False) -> Expression:
     """Parse a column's name, or arithmetic on columns with `backticks` around names that are not identifiers."""
-    first, *others = parse_unfixed(text, table).columns(table)
+    first, *others = parse_unfixed(text, table).columns(table, estimates=estimates)
     if others:
         raise DataError(f"{text!r} has {len(others) + 1} columns where one is needed. Use the variable itself, or cut.")
     return first
@@ -216,6 +226,7 @@ class _Evaluator:
     text: str
     lookup: Callable[[str], object]
     xp: ModuleType
+    estimates: Mapping[Estimated, AnyArray]
 
     def value(self, node: ast.expr) -> object:
         match node:
@@ -233,22 +244,34 @@ class _Evaluator:
                 return self.compare(operator.eq, self.number(operand), 0.0)
             case ast.BinOp(left, op, right) if type(op) in _ARITHMETIC:
                 return getattr(self.xp, _ARITHMETIC[type(op)])(self.number(left), self.number(right))
+            case ast.BinOp(left, ast.MatMult(), right):
+                # This is R's %in%, for which a missing value is in no list.
+                among = self.value(right)
+                found = self.relate(ast.In(), self.value(left), among if isinstance(among, list) else [among])
+                return self.xp.nan_to_num(found)
             case ast.BoolOp(connective, operands):
                 return self.combine(_LOGIC[type(connective)], [self.number(operand) for operand in operands])
             case ast.Compare(left, relations, rights):
                 sides = [self.value(side) for side in (left, *rights)]
                 return self.combine(operator.and_, list(map(self.relate, relations, sides, sides[1:])))
+            case Applied(transform=Estimated() as summary) if summary in self.estimates:
+                return self.estimates[summary]
             case Applied(transform=Relabelled() as relabel, argument=argument):
                 levels = self.value(argument)
                 return relabel(traceable(levels) if isinstance(levels, pd.Categorical) else levels, self.xp)  # type: ignore[arg-type]
             case Applied(transform=transform, argument=argument):
                 return transform(self.number(argument), self.xp)
+            case ast.Call(ast.Name("offset")):
+                raise DataError(
+                    f"{self.text!r} can only be a term of response= or of regress. In a normal outcome model, subtract "
+                    "it on the left, as in 'I(y - z) ~ x'; in another, make it an ordinary term."
+                )
             case ast.Call(ast.Name(name), arguments, []) if _ARGUMENTS.get(name) == len(arguments):
                 return self.call(name, [self.number(argument) for argument in arguments])
         raise DataError(
             f"Cannot compute {ast.unparse(node)!r} in {self.text!r}. Expressions may use + - * / ** ^ // %, "
-            f"comparisons, & | ~, and, or, not, and the functions {', '.join([*_ARGUMENTS, *FUNCTIONS])}, but no "
-            "arithmetic on a factor. Compute anything else as a new column."
+            f"comparisons, %in%, & | ! ~, and, or, not, and the functions {', '.join([*_ARGUMENTS, *FUNCTIONS])}, "
+            "but no arithmetic on a factor. Compute anything else as a new column."
         )
 
     def number(self, node: ast.expr) -> AnyArray:
@@ -264,7 +287,10 @@ class _Evaluator:
         return self.xp.where(reduce(operator.or_, map(self.xp.isnan, inputs)), np.nan, result)
 
     def combine(self, connective: Callable[[AnyArray, AnyArray], AnyArray], operands: Sequence[AnyArray]) -> AnyArray:
-        return self.unless_missing(reduce(connective, (operand != 0 for operand in operands)), operands)
+        """Logic has three values, as in R: one false operand decides an `and`, and one true operand an `or`."""
+        decisive = connective is operator.or_
+        decided = reduce(operator.or_, (abs(operand) > 0 if decisive else operand == 0 for operand in operands))
+        return self.xp.where(decided, float(decisive), self.unless_missing(np.float64(not decisive), operands))
 
     def relate(self, relation: ast.cmpop, left: object, right: object) -> AnyArray:
         if isinstance(relation, ast.In | ast.NotIn) and isinstance(right, list):
@@ -283,4 +309,7 @@ class _Evaluator:
             if isinstance(labels, pd.Categorical):
                 return np.where(labels.isna(), np.nan, relation(labels, _known_label(label, labels, self.text)))
         sides = [as_numbers(side, self.text, self.xp) for side in (left, right)]
+        if self.estimates:
+            # An estimated quantile is one of the values, but NumPy and JAX may round a log of it differently.
+            sides[0] = self.xp.where(self.xp.isclose(*sides, rtol=1e-13, atol=0.0), sides[1], sides[0])
         return self.unless_missing(relation(*sides), sides)

@@ -1,18 +1,22 @@
 """This module replaces each call of `bs`, `cut` and their like in a syntax tree by its transform, fixed on the data."""
 
 import ast
+import copy
 from collections.abc import Callable
-from dataclasses import dataclass
-from itertools import pairwise
+from dataclasses import dataclass, replace
+from itertools import pairwise, product
 
 import numpy as np
 import pandas as pd
 
+from nmar_jax.data.formulas import summaries
 from nmar_jax.data.formulas.bases import b_spline, natural_spline, polynomial
-from nmar_jax.data.formulas.options import Observed, Options, vector
+from nmar_jax.data.formulas.options import SUMMARIES, Observed, Options, vector
 from nmar_jax.data.formulas.transforms import Intervals, Relabelled, Scaled, Transform, applied
 from nmar_jax.data.table import Column, as_numbers
 from nmar_jax.errors import DataError, listing
+
+Level = str | float
 
 
 def _scaled(options: Options) -> list[Transform]:
@@ -45,10 +49,15 @@ def _cut(options: Options) -> list[Transform]:
         endless = [options.from_data and closed[end] and breaks[end] == values[end] for end in (0, -1)]
     labels = _interval_labels(options, breaks, right, closed)
     stated = f"breaks={vector(breaks)}" if options.from_data else None
-    edges = _clear_of(values, breaks, np.array([not closed[0], *[right] * (len(breaks) - 2), closed[1]]))
+    edges = _clear_of(values, breaks, _upward(len(breaks), right, closed))
     # An end that only says how far these data reach must not shut out the values of a simulated data set.
     edges[[0, -1]] = np.where(endless, [-np.inf, np.inf], edges[[0, -1]])
     return [Intervals(tuple(edges.tolist()), right, closed, labels, spelt_out=stated)]
+
+
+def _upward(count: int, right: bool, closed: tuple[bool, bool]) -> np.ndarray:
+    """Mark the breaks that a value on them has not yet passed."""
+    return np.array([not closed[0], *[right] * (count - 2), closed[1]])
 
 
 def _clear_of(values: np.ndarray, breaks: np.ndarray, upward: np.ndarray) -> np.ndarray:
@@ -73,6 +82,10 @@ def _interval_labels(
         ends = [f"{end + 0.0:.{digits}g}".replace("inf", "Inf") for end in breaks]
         if len(set(ends)) == len(ends):
             break
+    return _bracketed(ends, right, closed)
+
+
+def _bracketed(ends: list[str], right: bool, closed: tuple[bool, bool]) -> tuple[str, ...]:
     opening = ["[" if closed[0] else "(", *("(" if right else "[") * (len(ends) - 2)]
     closing = [*("]" if right else ")") * (len(ends) - 2), "]" if closed[1] else ")"]
     return tuple(f"{a}{low},{high}{b}" for a, (low, high), b in zip(opening, pairwise(ends), closing, strict=True))
@@ -80,10 +93,10 @@ def _interval_labels(
 
 _TRANSFORMS = {"bs": b_spline, "ns": natural_spline, "poly": polynomial, "cut": _cut, "scale": _scaled}
 _FACTORS = ("factor", "as.factor", "relevel")
-FUNCTIONS = (*_TRANSFORMS, *_FACTORS)
+FUNCTIONS = (*_TRANSFORMS, *_FACTORS, *SUMMARIES)
 
 
-def _coded(argument: ast.expr, first: list[str | float]) -> ast.expr:
+def _coded(argument: ast.expr, first: list[Level]) -> ast.expr:
     """Give the tree of C(argument, levels=first)."""
     levels = [ast.keyword("levels", ast.List([ast.Constant(level) for level in first], ast.Load()))]
     return ast.Call(ast.Name("C", ast.Load()), [argument], levels * bool(first))
@@ -98,18 +111,78 @@ class Fixing(ast.NodeTransformer):
     """Gives a fixed tree's value on each row of the data at hand."""
     counts: np.ndarray
     """How many units each of those rows stands for."""
+    estimates: bool = False
+    """Whether means and quantiles are the population's, and so left for a fit to estimate."""
 
     def columns(self, tree: ast.expr) -> list[ast.expr]:
         """Give a fixed tree for each of an expression's columns. Only a spline or a polynomial has several."""
         match tree:
             case ast.Call(ast.Name(name)) if name in FUNCTIONS:
                 options = Options(tree, self.text, self._observed)
+                if name in SUMMARIES:
+                    return [self._number(options, tree)]
                 argument = options.given["x"] = self.visit(options.given["x"])
                 if name in _FACTORS:
                     return [self._factor(options, argument)]
-                return [applied(transform, argument) for transform in _TRANSFORMS[name](options)]
+                transforms = _TRANSFORMS[name](options)
+                if self.estimates and options.from_data and isinstance(transforms[0], Scaled):
+                    return [self._estimated_scale(options, transforms[0])]
+                if self.estimates and options.from_data and isinstance(transforms[0], Intervals):
+                    return [self._estimated_cut(options, transforms[0])]
+                return [applied(transform, argument) for transform in transforms]
         self.generic_visit(tree)
         return [tree]
+
+    def _numbers(self, options: Options, node: ast.expr) -> list[ast.expr]:
+        """Give a tree for each number of an argument that `options` has already evaluated."""
+        match node:
+            case _ if not summaries.is_summarised(node):
+                return [ast.Constant(value) for value in options.evaluate(node, "an argument").tolist()]
+            case ast.List(items) | ast.Tuple(items):
+                return [tree for item in items for tree in self._numbers(options, item)]
+            case ast.BinOp(left, operator, right):
+                pairs = product(self._numbers(options, left), self._numbers(options, right))
+                return [ast.BinOp(one, operator, other) for one, other in pairs]
+            case ast.UnaryOp(sign, operand):
+                return [ast.UnaryOp(sign, tree) for tree in self._numbers(options, operand)]
+            case ast.Call(ast.Name(name)) as call if name in SUMMARIES:
+                label, inner = ast.unparse(call), Options(copy.deepcopy(call), self.text, self._observed)
+                inner.given["x"] = self.visit(inner.given["x"])
+                return summaries.summary_trees(inner, label, self.estimates)
+            case ast.Call(ast.Name("log" | "exp" | "sqrt") as function, [argument]):
+                return [ast.Call(function, [tree], []) for tree in self._numbers(options, argument)]
+        options.refuse("seq cannot take an estimated number. List the numbers, as in c(0.5, 1, 1.5) * median(y)")
+
+    def _number(self, options: Options, node: ast.expr) -> ast.expr:
+        trees = self._numbers(options, node)
+        if len(trees) != 1:
+            options.refuse(f"it has {len(trees)} numbers where one is needed. Ask for one, as in quantile(x, 0.25)")
+        return trees[0]
+
+    def _estimated_scale(self, options: Options, fixed: Scaled) -> ast.expr:
+        def constant(name: str, neutral: float, usual: ast.expr) -> ast.expr:
+            if name in options.given and not options.is_flag(name):
+                return self._number(options, options.given[name])
+            return usual if options.flag(name, True) else ast.Constant(neutral)
+
+        centre = constant("center", 0.0, summaries.mean_tree(options, "the centre", estimates=True))
+        unit = constant("scale", 1.0, summaries.spread_tree(options, centre, fixed.centre, "the scale"))
+        return ast.BinOp(ast.BinOp(options.given["x"], ast.Sub(), centre), ast.Div(), unit)
+
+    def _estimated_cut(self, options: Options, fixed: Intervals) -> ast.expr:
+        """Count the breaks that a value has passed, and cut that count."""
+        trees, argument = self._numbers(options, options.given["breaks"]), options.given["x"]
+        if len(trees) == 1 or not any(map(summaries.estimated_in, trees)):
+            return applied(fixed, argument)
+        if len(trees) > summaries.MOST_ESTIMATED_BREAKS:
+            options.refuse(f"at most {summaries.MOST_ESTIMATED_BREAKS} breaks can be estimated. Use fewer")
+        trees = [trees[place] for place in np.argsort(options.numbers("breaks"))]
+        labels = fixed.labels
+        if labels is not None and "labels" not in options.given:
+            labels = _bracketed(list(map(summaries.label_of, trees)), fixed.right, fixed.closed)
+        breaks = [ast.Constant(at) if np.isinf(at) else tree for at, tree in zip(fixed.breaks, trees, strict=True)]
+        passed = summaries.breaks_passed(argument, breaks, _upward(len(breaks), fixed.right, fixed.closed))
+        return applied(replace(fixed, breaks=tuple(0.5 + k for k in range(len(breaks))), labels=labels), passed)
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
         first, *others = self.columns(node)
@@ -121,24 +194,39 @@ class Fixing(ast.NodeTransformer):
         return first
 
     def _observed(self, tree: ast.expr) -> Observed:
-        values = as_numbers(self.column(self.visit(tree)), self.text)
+        values = as_numbers(self.column(self.visit(copy.deepcopy(tree))), self.text)
         if not (known := np.isfinite(values) & (self.counts > 0)).any():
             raise DataError(f"No row has a finite value of the variable in {self.text!r}. Check that column.")
         distinct, position = np.unique(values[known], return_inverse=True)
         return Observed(distinct, np.bincount(position, self.counts[known]))
 
-    def _factor(self, options: Options, argument: ast.expr) -> ast.expr:
-        first = options.labels("ref") if options.name == "relevel" else []
-        if len(first) > 1:
+    def _levels(self, argument: ast.expr, *, used: bool) -> list[Level]:
+        labels = pd.Categorical(self.column(argument))
+        return (labels[self.counts > 0].remove_unused_categories() if used else labels).categories.tolist()
+
+    def _reference(self, options: Options, argument: ast.expr) -> Level:
+        """R takes text for a level, and a number for a position. A number that is no position can only be a level."""
+        if len(given := options.labels("ref")) != 1:
             options.refuse("ref must be one level")
+        (ref,), levels = given, self._levels(argument, used=False)
+        if isinstance(ref, bool) or not isinstance(ref, int) or not 1 <= ref <= len(levels):
+            return _matched(given, levels)[0]
+        if ref in levels and levels[ref - 1] != ref and isinstance(self.column(argument), np.ndarray):
+            options.refuse(f"{ref} is both a level and a position. For the level, write ref='{ref}'")
+        _require_one_order(options, levels, "Name the level in ref=")
+        return levels[ref - 1]
+
+    def _factor(self, options: Options, argument: ast.expr) -> ast.expr:
+        first = [self._reference(options, argument)] if options.name == "relevel" else []
+        is_listed = bool(options.given.keys() & {"levels", "labels"})
+        present = self._levels(argument, used=True) if is_listed else []
         match argument:
             case ast.Call(ast.Name("C"), [inner], [] | [ast.keyword("levels", ast.List())] as keywords):
                 argument = inner
                 first += [level for keyword in keywords for level in ast.literal_eval(keyword.value)]
-        if not options.given.keys() & {"levels", "labels"}:
+        if not is_listed:
             return _coded(argument, first)
-        present = pd.Categorical(self.column(argument))[self.counts > 0].remove_unused_categories().categories.tolist()
-        levels = options.labels("levels") if "levels" in options.given else present
+        levels = _matched(options.labels("levels"), present) if "levels" in options.given else present
         if len(set(levels)) < len(levels):
             options.refuse("its levels must all differ")
         if unlisted := [level for level in present if level not in levels]:
@@ -150,5 +238,20 @@ class Fixing(ast.NodeTransformer):
             return _coded(argument, [level for level in levels if level in present])
         if len(labels := options.labels("labels")) != len(levels):
             options.refuse(f"it has {len(levels)} levels, and {len(labels)} labels")
+        if "levels" not in options.given:
+            _require_one_order(options, [level for level in levels if level not in first], "State it in levels=")
         kept = [(level, str(label)) for level, label in zip(levels, labels, strict=True) if level in present]
         return applied(Relabelled(tuple(level for level, _ in kept), tuple(label for _, label in kept)), argument)
+
+
+def _matched(given: list[Level], levels: list[Level]) -> list[Level]:
+    """Find levels by their text, as R does, so that '2' names the level 2."""
+    by_text = {str(level).removesuffix(".0"): level for level in levels}
+    return [label if label in levels else by_text.get(str(label), label) for label in given]
+
+
+def _require_one_order(options: Options, levels: list[Level], remedy: str) -> None:
+    """R sorts text as a dictionary does, where pandas and Stata put capitals first."""
+    texts = [level for level in levels if isinstance(level, str)]
+    if texts == sorted(texts) != sorted(texts, key=str.casefold):
+        options.refuse(f"the order of {listing(texts)} depends on whether capitals come first. {remedy}")

@@ -125,11 +125,11 @@ def _parse(text: str, table: Table, argument: str) -> tuple[Any, Outline]:
         ) from None
 
 
-def _terms(formula: object, bare: Outline, table: Table, text: str) -> list[Term]:
+def _terms(formula: object, bare: Outline, table: Table, text: str, estimates: bool = False) -> list[Term]:
     if not isinstance(formula, SimpleFormula):
         raise DataError(f"{text!r} must be a right-hand side alone, such as 'age + log(income)', without ~ or |.")
     terms: list[Term] = []
-    columns = cache(lambda name: bare.factors[name].columns(table))
+    columns = cache(lambda name: bare.factors[name].columns(table, estimates=estimates))
     for term in formula:
         factors = []
         for factor in term.factors:
@@ -165,13 +165,13 @@ def parse_terms(text: str, table: Table, argument: str) -> list[Term]:
     return table.model_terms(_terms(parsed, bare, table, text))
 
 
-def parse_equation(text: str, table: Table, argument: str) -> tuple[Expression, list[Term]]:
-    """Parse `left ~ terms` into its two sides."""
+def parse_equation(text: str, table: Table, argument: str, *, estimates: bool = False) -> tuple[Expression, list[Term]]:
+    """Parse `left ~ terms` into its two sides. With `estimates`, a fit is to estimate their means and quantiles."""
     parsed, bare = _parse(text, table, argument)
-    left = _terms(parsed.lhs, bare, table, text) if hasattr(parsed, "lhs") else []
+    left = _terms(parsed.lhs, bare, table, text, estimates) if hasattr(parsed, "lhs") else []
     if len(left) != 1 or len(left[0].factors) != 1:
         raise DataError(f"{argument}={text!r} needs one variable on the left, as in 'log(income) ~ age'.")
-    return left[0].factors[0], _terms(parsed.rhs, bare, table, text)
+    return left[0].factors[0], _terms(parsed.rhs, bare, table, text, estimates)
 
 
 def _filled(factor: Expression, table: Table, needed: np.ndarray, purpose: str) -> Column:

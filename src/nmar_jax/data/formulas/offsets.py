@@ -1,4 +1,4 @@
-"""An offset is a term of a response formula whose coefficient is one, as in `age + offset(-0.5 * log(income))`."""
+"""An offset is a term of a formula whose coefficient is one, as in `age + offset(-0.5 * log(income))`."""
 
 import ast
 import re
@@ -31,9 +31,15 @@ def _argument(factor: Expression) -> ast.expr | None:
 
 def parse_response(formula: str, table: Table) -> list[Term]:
     """Give the terms of a response formula, with any offsets last."""
+    terms, offsets = split_offsets(parse_terms(formula, table, "response"), formula, table)
+    return terms + offsets
+
+
+def split_offsets(parsed: list[Term], formula: str, table: Table) -> tuple[list[Term], list[Term]]:
+    """Give a formula's ordinary terms, and its offsets."""
     terms: list[Term] = []
     offsets: list[Term] = []
-    for term in parse_terms(formula, table, "response"):
+    for term in parsed:
         arguments = [argument for factor in term.factors if (argument := _argument(factor)) is not None]
         if not arguments:
             terms.append(term)
@@ -41,13 +47,13 @@ def parse_response(formula: str, table: Table) -> list[Term]:
         if len(term.factors) > 1:
             raise DataError(f"An offset cannot be part of the interaction {term.name!r}. Multiply inside its brackets.")
         factor = Expression(term.name, arguments[0])
-        if isinstance(factor.on(table, np.zeros(len(table), bool), "the response model"), pd.Categorical):
+        if isinstance(factor.on(table, np.zeros(len(table), bool), "the offset"), pd.Categorical):
             raise DataError(f"{term.name!r} must be a number. For a category write offset(0.5 * (region == 'north')).")
         offsets.append(Offset((factor,)))
     # A formula's minus sign removes a term, so this offset would be lost without a word.
     if re.search(r"-\s*offset\s*\(", formula):
-        raise DataError(f"In response={formula!r}, put the minus sign inside the offset, {_EXAMPLE}.")
-    return terms + offsets
+        raise DataError(f"In {formula!r}, put the minus sign inside the offset, {_EXAMPLE}.")
+    return terms, offsets
 
 
 def offset_columns(matrix: Matrix) -> list[int]:

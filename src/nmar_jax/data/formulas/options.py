@@ -24,6 +24,7 @@ SIGNATURES = {
     "quantile": "x probs na.rm",
     **dict.fromkeys(("min", "max", "range", "mean", "median", "sd"), "x na.rm"),
 }
+SUMMARIES = ("quantile", "min", "max", "range", "mean", "median", "sd")
 _WORDS = {"TRUE": True, "T": True, "FALSE": False, "F": False, "NULL": None, "Inf": math.inf, "inf": math.inf}
 _ARITHMETIC = {ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide, ast.Pow: np.power}
 
@@ -112,7 +113,7 @@ class Options:
         if name not in self.given:
             self.refuse(f"{self.name} needs {name}=")
         with np.errstate(all="ignore"):
-            values = self._numbers(self.given[name], name)
+            values = self.evaluate(self.given[name], name)
         if np.isnan(values).any() or len(values) > MOST_LEVELS + 1:
             self.refuse(f"{name} must be at most {MOST_LEVELS:,} numbers, and none undefined")
         return values
@@ -139,20 +140,20 @@ class Options:
             return texts
         return [int(value) if value.is_integer() else value for value in self.numbers(name).tolist()]
 
-    def _numbers(self, node: ast.expr, name: str) -> np.ndarray:
+    def evaluate(self, node: ast.expr, name: str) -> np.ndarray:
         match _literal(node):
             case int() | float() as number if abs(number) < 1e308 or isinstance(number, float):
                 return np.array([float(number)])
             case ast.List(items) | ast.Tuple(items):
-                return np.concatenate([np.zeros(0), *(self._numbers(item, name) for item in items)])
+                return np.concatenate([np.zeros(0), *(self.evaluate(item, name) for item in items)])
             case ast.UnaryOp(ast.USub() | ast.UAdd() as sign, operand):
-                return self._numbers(operand, name) * (-1 if isinstance(sign, ast.USub) else 1)
+                return self.evaluate(operand, name) * (-1 if isinstance(sign, ast.USub) else 1)
             case ast.BinOp(left, operator, right) if type(operator) in _ARITHMETIC:
-                one, other = self._numbers(left, name), self._numbers(right, name)
+                one, other = self.evaluate(left, name), self.evaluate(right, name)
                 if 1 in (len(one), len(other)):
                     return _ARITHMETIC[type(operator)](one, other)
             case ast.Call(ast.Name("log" | "exp" | "sqrt" as function), [argument], []):
-                return getattr(np, function)(self._numbers(argument, name))
+                return getattr(np, function)(self.evaluate(argument, name))
             case ast.Call(ast.Name(function)) as call if function in _CONSTANTS:
                 inner = Options(call, self.text, self.observe)
                 values = np.atleast_1d(_CONSTANTS[function](inner))
@@ -176,21 +177,23 @@ def _sequence(options: Options) -> np.ndarray:
     return np.clip(values, min(start, end), max(start, end))
 
 
-def _quantiles(options: Options) -> np.ndarray:
-    probabilities = options.numbers("probs") if "probs" in options.given else np.linspace(0, 1, 5)
-    if np.any((probabilities < 0) | (probabilities > 1)):
+def probabilities(options: Options) -> np.ndarray:
+    """Give the probabilities at which a call of quantile, median, min, max or range takes quantiles."""
+    usual = {"quantile": np.linspace(0, 1, 5), "median": [0.5], "min": [0.0], "max": [1.0], "range": [0.0, 1.0]}
+    found = options.numbers("probs") if "probs" in options.given else np.asarray(usual[options.name])
+    if np.any((found < 0) | (found > 1)):
         options.refuse("probs must be from 0 to 1")
-    return options.observed.quantiles(probabilities)
+    return found
+
+
+def _quantiles(options: Options) -> np.ndarray:
+    return options.observed.quantiles(probabilities(options))
 
 
 _CONSTANTS: dict[str, Callable[[Options], np.ndarray | float]] = {
     "seq": _sequence,
-    "quantile": _quantiles,
-    "min": lambda options: options.observed.values[0],
-    "max": lambda options: options.observed.values[-1],
-    "range": lambda options: options.observed.range,
+    **dict.fromkeys(("quantile", "median", "min", "max", "range"), _quantiles),
     "mean": lambda options: options.observed.mean,
-    "median": lambda options: options.observed.quantiles(np.array([0.5])),
     "sd": lambda options: options.observed.spread(options.observed.mean),
 }
 

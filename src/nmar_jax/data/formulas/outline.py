@@ -13,8 +13,10 @@ from nmar_jax.data.formulas.size import QUOTED
 from nmar_jax.data.formulas.syntax import Source
 from nmar_jax.data.table import Table
 
-# Operators such as %in% and bare numbers are formulaic's. A word that touches a bracket starts a call.
-_START = re.compile(r"%\w+%|[0-9.]++(?![\w.])|(?P<name>`[^`]+`|[\w.]++)(?P<call>[(\[])?|(?P<braces>\{)")
+# Operators and bare numbers are formulaic's. A word that touches a bracket starts a call.
+_START = re.compile(
+    r"(?P<within>%in%\s*+)|%\w+%|[0-9.]++(?![\w.])|(?P<name>`[^`]+`|[\w.]++)(?P<call>[(\[])?|(?P<braces>\{)"
+)
 _BRACKETS = re.compile(rf"{QUOTED}|(?P<opening>[(\[{{])|(?P<closing>[)\]}}])")
 
 
@@ -37,6 +39,13 @@ def outline(formula: str, table: Table) -> Outline:
     pieces, done, position = [], 0, 0
     while match := _START.search(formula, position):
         position = match.end()
+        if match["within"]:
+            # To R it is an interaction. formulaic would add the right side's own term.
+            if formula.startswith("(", position):
+                raise SyntaxError("%in% takes one term on its right. Write a %in% b:c.")
+            pieces += [formula[done : match.start()], ":"]
+            done = position
+            continue
         if match["call"] or match["braces"]:
             position = _end_of_brackets(formula, position - 1)
             code = formula[match.start() : position]

@@ -1,7 +1,8 @@
 """This module parses an expression's text into a syntax tree, and writes that back in one standard spelling.
 
 The grammar is Python's, with these changes from R: a name may stand in `backticks`, an argument's name may have dots,
-^ is a power, c(...) is a list, and & and | mean `and` and `or`. They thus bind less tightly than comparisons.
+^ is a power, c(...) is a list, and &, | and ! mean `and`, `or` and `not`. They thus bind less tightly than comparisons.
+In the tree, Python's @ stands for %in%.
 """
 
 import ast
@@ -17,7 +18,7 @@ MALFORMED = (SyntaxError, ValueError, RecursionError, MemoryError)
 _CONNECTIVES = {"&": " and ", "|": " or "}
 # Python cannot read these names of a function and of arguments.
 _R_WORDS = r"as\.factor(?=\s*\()|(?:from|[A-Za-z]+\.[a-z]+)(?=\s*=(?!=))"
-_SPECIAL = re.compile(rf"{QUOTED}|[&|#^]|(?<![\w.])(?P<word>{_R_WORDS})")
+_SPECIAL = re.compile(rf"{QUOTED}|[&|#^@]|%in%|!(?!=)|(?<![\w.])(?P<word>{_R_WORDS})")
 
 
 class Source:
@@ -33,7 +34,7 @@ class Source:
 
     def tree(self) -> ast.expr:
         tree = self._parsed(self.text, _CONNECTIVES)
-        _refuse_negated_side(tree, self.text)
+        _refuse_unclear_side(tree, self.text)
         return _Names({stand_in: name for name, stand_in in self._stand_ins.items()}).visit(tree)
 
     def tidied(self) -> str:
@@ -48,8 +49,13 @@ class Source:
 
     def _parsed(self, text: str, connectives: dict[str, str]) -> ast.expr:
         def python(match: re.Match[str]) -> str:
-            if match[0] == "#":
-                raise SyntaxError("# is no operator.")
+            if match[0] in ("#", "@"):
+                raise SyntaxError(f"{match[0]} is no operator.")
+            if match[0] == "!":
+                return " not "
+            if match[0] == "%in%":
+                self._spellings[" @ "] = " %in% "
+                return " @ "
             if match[0].startswith("`"):
                 return f" {self._stand_ins.setdefault(match[0][1:-1], f'{self._prefix}{len(self._stand_ins)}')} "
             if match[0] == "^":
@@ -68,15 +74,24 @@ class Source:
     def _written(self, tree: ast.expr) -> str:
         names = list(self._stand_ins)
         text = re.sub(
-            rf"{QUOTED}| \*\* |\b\w+(?=[=(])", lambda match: self._spellings.get(match[0], match[0]), ast.unparse(tree)
+            rf"{QUOTED}| \*\* | @ |\b\w+(?=[=(])",
+            lambda match: self._spellings.get(match[0], match[0]),
+            ast.unparse(tree),
         )
         return re.sub(rf"{self._prefix}(\d+)", lambda match: f"`{names[int(match[1])]}`", text)
 
 
-def _refuse_negated_side(tree: ast.expr, text: str) -> None:
+def _refuse_unclear_side(tree: ast.expr, text: str) -> None:
     """In ~y > 12, the negation is of y alone. That is 0 or 1, so the comparison would be the same in every row."""
     for node in ast.walk(tree):
         match node:
+            case ast.BinOp(
+                ast.BinOp(op=ast.Mult() | ast.Div() | ast.FloorDiv() | ast.Mod()), ast.MatMult()
+            ) | ast.BinOp(ast.UnaryOp(ast.Invert()), ast.MatMult()):
+                raise DataError(
+                    f"In {text!r}, it is unclear what stands on the left of %in%. Write (a * b) in [...], or put the "
+                    "test in brackets, as in a * (b %in% c(...))."
+                )
             case ast.Compare(ast.UnaryOp(ast.Invert()), [ast.Eq() | ast.NotEq()], [right]) if not isinstance(
                 right, ast.Constant
             ) or right.value in (0, 1):

@@ -59,6 +59,28 @@ class Scaled(Transform):
         return (values - self.centre) / self.unit
 
 
+@dataclass(frozen=True)
+class Summary(Transform):
+    """This is one number for all rows, such as `median(y)`. Its `value` is the sample's, without weights."""
+
+    value: float
+    label: str
+
+    def __call__(self, values: AnyArray, xp: ModuleType) -> AnyArray:
+        return xp.asarray(self.value)
+
+
+@dataclass(frozen=True)
+class Estimated(Summary):
+    """This summary is the population's mean or quantile of an expression. A fit's estimate replaces its `value`."""
+
+    of: ast.expr = field(repr=False, compare=False)
+    meaning: str
+    """The text of `of`'s tree, since trees do not compare."""
+    probability: float | None
+    """None for a mean."""
+
+
 class BasisColumn(Transform):
     """This transform is one of the columns of a spline or a polynomial."""
 
