@@ -30,7 +30,8 @@ class Imputing(Statistic):
     """The estimand on the imputed rows. Its values are a function of the outcome, if they depend on that."""
     arrays: PyTree
     """What the model's law needs on the imputed rows."""
-    absent: Array
+    absent: Array | None
+    """The imputed rows' positions among all, or None if they are all."""
     estimator: str = static()
     smooth: bool = static()
     is_outcome: bool = static()
@@ -46,6 +47,9 @@ class Imputing(Statistic):
         observed, imputed, seen = self.observed, self.imputed, system.responded
         if self.estimator == "prediction":
             seen, unseen = 0 * seen, system.sampled
+        elif self.absent is None:
+            # This is zero for a respondent, but makes one who responds less count as imputed, and not as lost.
+            unseen = system.sampled - jnp.pad(seen, (0, len(system.sampled) - len(seen)))
         elif self.estimator == "imputation":
             unseen = system.absent(self.absent)
         else:
@@ -65,6 +69,7 @@ class Imputing(Statistic):
             if isinstance(observed, Quantiles) and isinstance(imputed, Quantiles):
                 return observed.with_atoms(seen, imputed, jnp.atleast_2d(values), masses * unseen)
             expected = jnp.sum(masses[..., None] * imputed.features(values), axis=0)
+        counted = (system.sampled if self.absent is None else unseen) != 0
         # Joined along a last axis, since XLA copies narrow rows one at a time.
-        features = jnp.hstack([observed.features(observed.values).T, jnp.where(unseen != 0, expected.T, 0.0)]).T
+        features = jnp.hstack([observed.features(observed.values).T, jnp.where(counted, expected.T, 0.0)]).T
         return observed.joined(imputed).summarise(jnp.concatenate([seen, unseen]), features, system.size)

@@ -25,6 +25,7 @@ from nmar_jax.core.statistics import (
     Statistic,
     Totals,
 )
+from nmar_jax.core.system import Correction
 from nmar_jax.data import templates
 from nmar_jax.data.formulas.expressions import Expression, parse_expression
 from nmar_jax.data.formulas.matrices import build_matrix, parse_equation
@@ -189,6 +190,14 @@ class EstimandBuilder:
             )
 
     @property
+    def view(self) -> str:
+        """The rows on which an estimator that imputes evaluates the model's law."""
+        # An fpc spares the effect of responding, which for a model without weights is the value less its imputation.
+        if self.prepared.problem.system.correction is Correction.SAMPLING and not self.prepared.has_probabilities:
+            return "everyone"
+        return _VIEWS[self.estimator]
+
+    @property
     def domains(self) -> int:
         return 1 if self.labels is None else len(self.labels)
 
@@ -252,7 +261,7 @@ class EstimandBuilder:
             return templates.on(
                 "respondents", estimand if self.estimator == "weighting" else InverseProbability(estimand)
             )
-        outcome, view = self.sample.outcome, _VIEWS[self.estimator]
+        outcome, view = self.sample.outcome, self.view
         assert self.prepared.law is not None
         imputed = estimand if kind is not Quantiles else replace(estimand, order=None)  # type: ignore[call-arg]
         if outcome in expression.variables:
@@ -262,7 +271,7 @@ class EstimandBuilder:
             templates.on("respondents", estimand),
             templates.on(view, imputed),
             templates.on(view, self.prepared.law.arrays),
-            templates.ABSENT,
+            None if view == "everyone" else templates.ABSENT,
             self.estimator,
             smooth=expression.is_smooth and kind in (Estimand, Totals, Coefficients),
             is_outcome=expression.text == outcome and kind in (Estimand, Totals),
