@@ -14,7 +14,8 @@ from nmar_jax.data.targets import level_text
 from nmar_jax.errors import DataError, NmarError, listing, suggestion
 from nmar_jax.inference.estimands.base import Estimands
 from nmar_jax.inference.imputation.shifts import Shift
-from nmar_jax.report.answers import Answer, as_table
+from nmar_jax.inference.results import as_table
+from nmar_jax.report.answers import Answer
 
 _TITLES = {"quantile": "quantiles", "regress": "regression"}
 

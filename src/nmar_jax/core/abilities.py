@@ -106,7 +106,7 @@ class HasOwnSlack(System):
 
 
 class HasSurplus(System):
-    """This system's equations meet only some of its totals, and leave the others to test the model."""
+    """This system's equations leave out some of its model's, such as surplus totals, which then test it."""
 
     @abstractmethod
     def surplus_gaps(self, params: Float[Array, " p"]) -> Float[Array, " d"]: ...

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 from numbers import Real
 from typing import cast
 
@@ -18,6 +19,7 @@ from nmar_jax.data.gaps.choosing import treating_gaps
 from nmar_jax.data.survey import Survey, checked
 from nmar_jax.errors import NmarError, require_choice
 from nmar_jax.inference.diagnosis.diagnostics import diagnose, raise_warnings
+from nmar_jax.inference.estimands import queries
 from nmar_jax.inference.estimands.builder import By
 from nmar_jax.inference.estimands.intervals import Interval, Spread
 from nmar_jax.inference.imputation.impute import impute
@@ -33,6 +35,7 @@ from nmar_jax.inference.sections import Section
 from nmar_jax.inference.sensitivity.bounds import Bounds, bounds
 from nmar_jax.inference.sensitivity.curve import Fitted
 from nmar_jax.inference.sensitivity.delta import DeltaAdjustment, delta_adjustment
+from nmar_jax.inference.sensitivity.robust_fit import RobustFit
 from nmar_jax.inference.solved_model import SolvedModel
 from nmar_jax.inference.summary import diagnostic_sections, estimate_sections
 from nmar_jax.models.base import Model, prepare
@@ -88,6 +91,10 @@ class Fit(Fitted):
         self.model, self.survey = model, survey
         self.diagnostics: Diagnostics = diagnose(solved)
         self._solved = solved
+
+    @cached_property
+    def _robust(self) -> RobustFit:
+        return RobustFit(self.model, self._solved)
 
     def _spread(self, statistic: Statistic, estimate: np.ndarray, interval: Interval) -> Spread:
         return self._normal(estimate, self._solved.variances(statistic, len(estimate)), interval)
@@ -231,8 +238,9 @@ class Fit(Fitted):
             cast(Estimand, asked.statistic(Estimand, asked.expression(of))), residuals == "instrumental"
         )
         estimate, variance = in_float64(self._solved.evaluate)(statistic)[:, None]
-        spread = self._normal(estimate, variance, self._interval(level, None))
-        return single(self._table(estimate, spread, asked, None), level)
+        interval = self._interval(level, None)
+        (query,) = queries.mean(asked, of, horvitz_thompson=True).parts
+        return single(self._table(query, estimate, self._normal(estimate, variance, interval), interval), level)
 
     def impute(
         self,

@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, fdtrc, stdtrit
 
+REACHES_END = "reaches the end of the range allowed to the outcome's coefficient"
+
 
 @dataclass(frozen=True)
 class Estimate:
@@ -15,13 +17,18 @@ class Estimate:
     se: float
     ci: tuple[float, float]
     level: float
+    is_robust: bool = False
+    """Whether the interval is the one that allows for a weak instrument. A table has this and the next as `attrs`."""
+    reaches_end: bool = False
+    """Whether the range allowed to the outcome's coefficient, and not the data, decides an end of that interval."""
 
     def __float__(self) -> float:
         return self.estimate
 
     def __str__(self) -> str:
         low, high = self.ci
-        return f"{self.estimate:.6g} (se {self.se:.4g}, {100 * self.level:g}% interval {low:.6g} to {high:.6g})"
+        interval = f"{100 * self.level:g}% {'robust ' * self.is_robust}interval {low:.6g} to {high:.6g}"
+        return f"{self.estimate:.6g} (se {self.se:.4g}, {interval}{f', which {REACHES_END}' * self.reaches_end})"
 
 
 @dataclass(frozen=True)
@@ -35,9 +42,12 @@ class WaldTest:
     statistic: float
     df: int
     p_value: float
+    is_robust: bool = False
+    """Whether it is instead the test that allows for a weak instrument, put on the same scale."""
 
     def __str__(self) -> str:
-        return f"Wald statistic {self.statistic:.4g} on {self.df} df, p = {self.p_value:.3g}"
+        kind = "Robust" if self.is_robust else "Wald"
+        return f"{kind} statistic {self.statistic:.4g} on {self.df} df, p = {self.p_value:.3g}"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,4 +108,19 @@ def wald_p_value(
 def single(table: pd.DataFrame, level: float) -> Estimate:
     """The first row of a table of estimates."""
     estimate, se, low, high = map(float, table.iloc[0, :4])
-    return Estimate(estimate, se, (low, high), float(level))
+    flags = (bool(table.attrs.get(name)) for name in ("is_robust", "reaches_end"))
+    return Estimate(estimate, se, (low, high), float(level), *flags)
+
+
+def marked(table: pd.DataFrame, is_robust: bool, reaches_end: bool) -> pd.DataFrame:
+    """Record in a table of estimates that its intervals are robust ones, if they are."""
+    if is_robust:
+        table.attrs |= {"is_robust": True, "reaches_end": reaches_end}
+    return table
+
+
+def as_table(found: Estimate | pd.DataFrame) -> pd.DataFrame:
+    if isinstance(found, pd.DataFrame):
+        return found
+    table = pd.DataFrame([[found.estimate, found.se, *found.ci]], columns=["estimate", "se", "ci_low", "ci_high"])
+    return marked(table, found.is_robust, found.reaches_end)

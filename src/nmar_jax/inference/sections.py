@@ -9,6 +9,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from nmar_jax.data.files.printable import printable
+from nmar_jax.inference.results import REACHES_END
 
 _DIGITS = {"se": 4, "p_value": 3}
 
@@ -31,11 +32,20 @@ class Section(NamedTuple):
     body: pd.DataFrame | Mapping[str, object] | None = None
     digits: int = 6
 
+    @property
+    def footnote(self) -> str:
+        """A sentence on a table's intervals, if they are robust ones."""
+        marks = self.body.attrs if isinstance(self.body, pd.DataFrame) else {}
+        if not marks.get("is_robust"):
+            return ""
+        return f"Each interval allows for a weak instrument{f', and {REACHES_END}' * marks['reaches_end']}."
+
     def text(self) -> str:
         lines = [self.title] * bool(self.title)
         if isinstance(self.body, pd.DataFrame):
             shown = cells(self.body, self.digits).rename_axis([None] * self.body.index.nlevels)
             lines.append(shown.to_string(col_space=min(self.digits + 5, 11)))
+            lines += [self.footnote] * bool(self.footnote)
         elif self.body:
             width = max(map(len, self.body))
             lines += [f"{name:<{width}}  {value}" for name, value in self.body.items()]
@@ -54,7 +64,7 @@ class Section(NamedTuple):
             row = '<tr><th style="text-align: left">{}</th><td style="text-align: left">{}</td></tr>'
             rows = (row.format(*(escape(printable(str(part))) for part in pair)) for pair in self.body.items())
             body = f"<table>{''.join(rows)}</table>"
-        return f"<h4>{title}</h4>" * bool(title) + body
+        return f"<h4>{title}</h4>" * bool(title) + body + f"<p>{escape(self.footnote)}</p>" * bool(self.footnote)
 
 
 class Displayed(ABC):

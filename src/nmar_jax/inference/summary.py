@@ -7,7 +7,7 @@ import pandas as pd
 from nmar_jax.errors import DataError, warn
 from nmar_jax.inference.diagnosis.diagnostics import shown_f
 from nmar_jax.inference.estimands.base import Estimands, solved_model
-from nmar_jax.inference.results import Diagnostics, WaldTest
+from nmar_jax.inference.results import Diagnostics, WaldTest, as_table
 from nmar_jax.inference.sections import Section
 
 
@@ -16,9 +16,7 @@ def headline(result: Estimands, of: str | None = None, level: float = 0.95) -> p
     sample = solved_model(result).sample
     if of is None and not sample.outcome_is_numeric:
         return result.proportions(level=level)
-    mean = result.mean(of, level=level)
-    row = {"estimate": mean.estimate, "se": mean.se, "ci_low": mean.ci[0], "ci_high": mean.ci[1]}
-    return pd.DataFrame(row, index=[of or sample.outcome])
+    return as_table(result.mean(of, level=level)).set_axis([of or sample.outcome])
 
 
 def headline_if_any(result: Estimands) -> pd.DataFrame | None:

@@ -82,6 +82,8 @@ class Held(NamedTuple):
     labels: Sequence[tuple[str, str]] = ()
     assumed: Sequence[int] = ()
     """The places among `labels` of the values that this problem assumes, in its order."""
+    is_testable: bool = True
+    """False if no equation can test their values: a fit assumes them, or leaves its other parameters as vague."""
     estimates_others: bool = True
     """False if those that are not fixed stay at their values under MAR."""
     carried: Callable[[np.ndarray, np.ndarray, int], np.ndarray] | None = None

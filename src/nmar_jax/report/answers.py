@@ -5,14 +5,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from nmar_jax.inference.results import Estimate
 from nmar_jax.inference.sections import Section
-
-
-def as_table(found: Estimate | pd.DataFrame) -> pd.DataFrame:
-    if isinstance(found, pd.DataFrame):
-        return found
-    return pd.DataFrame([[found.estimate, found.se, *found.ci]], columns=["estimate", "se", "ci_low", "ci_high"])
 
 
 class Answer(NamedTuple):
@@ -42,6 +35,7 @@ class Answer(NamedTuple):
                 "estimate": estimate,
                 "se": se,
                 "ci": [low, high],
+                **self.table.attrs,
             }
             for label, (estimate, se, low, high) in zip(labels, self.table.to_numpy().tolist(), strict=True)
         ]

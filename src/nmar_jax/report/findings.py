@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, NamedTuple, cast
 import pandas as pd
 
 from nmar_jax import plot
+from nmar_jax.inference.results import as_table
 from nmar_jax.inference.sections import Displayed, Section
 from nmar_jax.inference.sensitivity.bounds import Bounds
 from nmar_jax.inference.sensitivity.curve import Sensitivity
 from nmar_jax.inference.sensitivity.delta import DeltaAdjustment
 from nmar_jax.inference.sensitivity.robust import RobustInterval
 from nmar_jax.plot.canvas import pyplot
-from nmar_jax.report.answers import as_table
 from nmar_jax.report.record import json_ready, rows
 
 if TYPE_CHECKING:

@@ -15,11 +15,11 @@ from nmar_jax.inference.fit import Fit, wald_tests
 from nmar_jax.inference.posterior.imputed_fit import ImputedFit
 from nmar_jax.inference.replicates.goodness_of_fit import GoodnessOfFit
 from nmar_jax.inference.replicates.result import Replicates
-from nmar_jax.inference.results import single
+from nmar_jax.inference.results import as_table, single
 from nmar_jax.inference.sensitivity.curve import Sensitivity
 from nmar_jax.inference.summary import headline_if_any
 from nmar_jax.models.base import Model
-from nmar_jax.report.answers import Answer, as_table
+from nmar_jax.report.answers import Answer
 from nmar_jax.report.tables import flat
 
 FORMAT_VERSION = 1

@@ -225,7 +225,7 @@ def simulate(
         bootstrap: How many bootstrap replicates to run inside each replicate.
         kind: Their kind: "rao_wu", or one that draws from the fitted model.
         goodness_of_fit: How many replicates to run inside each one for the model's goodness-of-fit tests.
-        robust: Also find each replicate's `Sensitivity.robust_interval`, for the models that have one.
+        robust: Also find each replicate's robust interval, for the models that estimate the outcome's coefficient.
         level: Of the intervals; tests reject below one less it.
         checkpoint, executor, chunk_size, progress: As for `Fit.bootstrap`.
     """
@@ -269,6 +269,6 @@ def simulate(
                 warn(f"For {label}, {account} The table counts them, and describes the others.", ReplicateWarning)
             if robust:
                 plan = Plan(estimands or {}, count, level, options, *sizes)
-                results |= robust_results(pilot, name, model, part.run.quantities, plan)
+                results |= robust_results(pilot, name, model, part.run, plan)
             runs.append(replace(part.run, key=(*point.values(), name), results=results))
     return Study(runs, [*points[0], "model"], level, seed)

@@ -9,12 +9,12 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from nmar_jax.core import abilities
-from nmar_jax.core.abilities import HasFreeWeights, Integrates
+from nmar_jax.core.abilities import HasFreeWeights, HasSurplus, Integrates
 from nmar_jax.core.compile.batching import choose
 from nmar_jax.core.compile.pytrees import AnyArray, pytree
 from nmar_jax.core.solvers.descent import Local
 from nmar_jax.core.solvers.newton import find_root
-from nmar_jax.core.solvers.search import INTEGRATION_TOLERANCE
+from nmar_jax.core.solvers.search import INTEGRATION_TOLERANCE, whole_start
 from nmar_jax.core.solvers.solution import Status
 from nmar_jax.core.system import Multiplicity, Problem, Solutions, System
 
@@ -55,7 +55,7 @@ def pinned(arrays: PinnedArrays) -> Problem:
     return replace(arrays.free, system=Pinned, arrays=arrays)
 
 
-class Pinned(HasFreeWeights, Integrates):
+class Pinned(HasFreeWeights, HasSurplus, Integrates):
     """Any system becomes this one when some of its reported parameters are fixed, by Lagrange's rule.
 
     The parameters are the free system's, then a multiplier for each fixed one, by which an equation gives way.
@@ -74,10 +74,7 @@ class Pinned(HasFreeWeights, Integrates):
         return problem.arrays.free.system.cells(problem.arrays.free)
 
     def starts(self) -> Float[Array, "1 p"]:
-        start = self.arrays.start
-        if start is None:
-            first = self.free.starts()[0]
-            start = self.free.objective(first, abilities.metric(self.free, first)).params
+        start = whole_start(self.free) if self.arrays.start is None else self.arrays.start
         return jnp.pad(start, (0, self.count))[None]
 
     def reported(self, params: Float[Array, " p"]) -> Float[Array, " reported"]:
@@ -90,6 +87,10 @@ class Pinned(HasFreeWeights, Integrates):
         slack = jax.vmap(lambda gradient: abilities.slack(self.free, own, gradient))(gradients)
         gaps = (self.reported(params)[arrays.positions] - arrays.assumed.values) / arrays.units
         return jnp.append(self.free.equations(own) - multipliers @ slack, gaps)
+
+    def surplus_gaps(self, params: Float[Array, " p"]) -> Float[Array, " d"]:
+        """The multipliers say by how much the dropped equations are missed."""
+        return params[-self.count :]
 
     def settled(self, local: Local) -> Bool[Array, ""]:
         return jnp.max(jnp.abs(local.step)) < 1e-6

@@ -91,6 +91,15 @@ def search(
     return descent._replace(params=params, status=status, iterations=iterations, orientation=orientation)
 
 
+def whole_start(system: System) -> Float[Array, " p"]:
+    """Give a value of every parameter, from which Newton's method can start on all the equations at once."""
+    start = system.starts()[0]
+    if isinstance(system, Staged):
+        metric = partial(abilities.metric, system)
+        return system.completed(minimise(system.objective, start, settled=system.settled, metric=metric).params)
+    return system.objective(start, abilities.metric(system, start)).params
+
+
 def refine(
     system: System,
     guess: Float[Array, " p"],

@@ -9,7 +9,6 @@ from nmar_jax.errors import BoundaryWarning, WeakIdentificationWarning, listing,
 from nmar_jax.inference.diagnosis.boundary import boundary_message, infinite_parameters
 from nmar_jax.inference.results import Diagnostics
 from nmar_jax.inference.solved_model import SolvedModel
-from nmar_jax.models.base import Prepared
 
 
 def diagnose(solved: SolvedModel) -> Diagnostics:
@@ -51,19 +50,10 @@ def raise_warnings(solved: SolvedModel, diagnostics: Diagnostics) -> None:
     if signs := weak_signs(solved):
         subject = "response model" if solved.prepared.has_probabilities else "model"
         warn(
-            f"The {subject} is weakly identified: {'; '.join(signs)}. Estimates may be unstable and intervals too "
-            f"short. {solved.prepared.advice.remedy}{_safer(solved.prepared)}",
+            f"The {subject} is weakly identified: {'; '.join(signs)}. Estimates may be unstable and their standard "
+            f"errors too small. The default intervals allow for that, and so are wide. {solved.prepared.advice.remedy}",
             WeakIdentificationWarning,
         )
-
-
-def _safer(prepared: Prepared) -> str:
-    """Give a sentence on the answer that does not lean on the instruments, if the model has one."""
-    if (held := prepared.held) is None:
-        return ""
-    if held.surplus is not None and len(held.labels) == 1:
-        return " fit.sensitivity().robust_interval() gives an interval that covers however weak the instruments are."
-    return " fit.sensitivity() shows how far the answer depends on what the data leave open."
 
 
 def shown_f(strength: float) -> str:
@@ -82,7 +72,7 @@ def weak_signs(solved: SolvedModel) -> list[str]:
         signs.append(f"it has no instrument for {tied}, so rests on the assumed functional forms alone")
     if found.strength < WEAK_F:
         weakest = prepared.advice.weakest and prepared.advice.weakest(solved.odds[: solved.respondents])
-        weakest = weakest or f"the covariates that response= leaves out hardly predict {tied}"
+        weakest = weakest or _weak_instruments(solved)
         signs.append(f"{weakest} (the identification F is {shown_f(float(found.strength))}, below {WEAK_F:g})")
     # A system watches each response coefficient, or else its one parameter that ties response to the outcome.
     watched = np.arange(len(found.vague)) if len(found.vague) != 1 else np.array(prepared.nonignorable or [0])
@@ -90,6 +80,14 @@ def weak_signs(solved: SolvedModel) -> list[str]:
     if len(vague := watched[found.vague]) and not infinite_parameters(solved)[[*vague, *prepared.nonignorable]].any():
         signs.append(f"the standard error is very large for {listing(terms[vague])}")
     return signs
+
+
+def _weak_instruments(solved: SolvedModel) -> str:
+    """An instrument predicts the outcome if that is a response term, and otherwise predicts response."""
+    tied = [solved.prepared.labels[at] for at in solved.prepared.nonignorable]
+    if all(block == "ancillary" for block, _ in tied):
+        return "the terms that outcome= leaves out hardly predict response"
+    return f"the covariates that response= leaves out hardly predict {listing([term for _, term in tied])}"
 
 
 def _rival(solved: SolvedModel) -> str:

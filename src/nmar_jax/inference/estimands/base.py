@@ -13,13 +13,14 @@ from nmar_jax.core.statistics import Stacked, Statistic
 from nmar_jax.errors import NmarError, listing
 from nmar_jax.inference.estimands import queries
 from nmar_jax.inference.estimands.builder import By, EstimandBuilder
-from nmar_jax.inference.estimands.domains import blank_or_warn, warn_of_empty_domains
+from nmar_jax.inference.estimands.domains import warn_of_empty_domains
 from nmar_jax.inference.estimands.intervals import Interval, Spread
 from nmar_jax.inference.estimands.linearised import linearised_covariance
 from nmar_jax.inference.estimands.parameters import Parameters
 from nmar_jax.inference.estimands.queries import Of, QuantileQuery, Queries, Query
+from nmar_jax.inference.estimands.shares import for_few_cases
 from nmar_jax.inference.posterior.complete_data import CompleteData
-from nmar_jax.inference.results import critical_value, single
+from nmar_jax.inference.results import critical_value, marked, single
 from nmar_jax.inference.solved_model import SolvedModel
 
 
@@ -28,8 +29,11 @@ class Estimands(Parameters):
 
     `of` is a column, an expression of columns, or a list of those, and defaults to the outcome. `by` names the column
     or columns whose values define domains. One number comes as an `Estimate`, and several as a DataFrame with columns
-    estimate, se, ci_low and ci_high. `interval` is "normal", or for a bootstrap "percentile" (its default),
-    "studentised" or "bca". `estimator` chooses among a model's ways to estimate a population quantity, such as
+    estimate, se, ci_low and ci_high. `interval` is "normal" or "robust", or for a bootstrap also "percentile",
+    "studentised" or "bca". By default it is "robust" unless the instruments are strong, Korn and Graubard's for a rare
+    share, and otherwise "normal", or for a bootstrap "percentile".
+
+    `estimator` chooses among a model's ways to estimate a population quantity, such as
     "weighting" or "imputation". With `dropna`, each estimate is for the domain of the units that have its variables.
     """
 
@@ -70,19 +74,27 @@ class Estimands(Parameters):
             return self._quantile_spread(query, estimate, interval)
         return self._spread(query.statistic, estimate, interval)
 
-    def _table(
-        self, estimate: np.ndarray, spread: Spread, within: EstimandBuilder, entries: pd.Index | None
-    ) -> pd.DataFrame:
-        table = pd.DataFrame({"estimate": estimate, **spread._asdict()}, index=within.index(entries))
-        return blank_or_warn(table, self._solved, within, known=False)
+    def _table(self, query: Query, estimate: np.ndarray, spread: Spread, interval: Interval) -> pd.DataFrame:
+        """Lay out an answer. Where the usual ends would cover too rarely, a default interval gets others."""
+        solved, level, reaches_end = self._solved, interval.level, False
+        if interval.is_robust and self._robust is not None:
+            spread, _, _, reaches_end = self._robust.of_query(query, estimate, spread, level)
+        if interval.is_default:
+            spread = for_few_cases(query, solved, estimate, spread, level, only_widens=interval.is_robust)
+        if query.is_share:
+            spread = Spread(spread.se, *np.clip(spread[1:], 0, 1))
+        return marked(query.table(solved, estimate, spread), interval.is_robust, reaches_end)
 
     @in_float64
     def _answer(self, asked: Queries, level: float, kind: str | None) -> Any:
-        interval, index, tables = self._interval(level, kind), asked.index, []
+        interval, tables = self._interval(level, kind), []
         for query in asked.parts:
             estimate = query.estimate(self._solved)
-            tables.append(query.table(self._solved, estimate, self._query_spread(query, estimate, interval)))
-        return single(tables[0], interval.level) if index is None else pd.concat(tables).set_axis(index)
+            tables.append(self._table(query, estimate, self._query_spread(query, estimate, interval), interval))
+        if asked.index is None:
+            return single(tables[0], interval.level)
+        reaches_end = any(table.attrs.get("reaches_end") for table in tables)
+        return marked(pd.concat(tables).set_axis(asked.index), interval.is_robust, reaches_end)
 
     def mean(
         self,

@@ -158,7 +158,8 @@ class ImputedFit(Fitted):
         return [frame.drop(columns=checked(self.survey).added_columns) for frame in frames]
 
     def _grid(self, request: Request, axes: list[Axis], fitted: Estimate) -> SolvedGrid:
-        return SolvedGrid(PosteriorGrid(self._solved, self._chains, self._keys, axes[0]), self._solved, fitted)
+        points = PosteriorGrid(self._solved, self._chains, self._keys, axes[0])
+        return SolvedGrid(self.model, points, self._solved, fitted)
 
     def _lacks(self, what: str, models: str) -> NoReturn:
         raise NmarError(f"{type(self.model).__name__} pools imputations, so has no {what}. For that, fit {models}.")

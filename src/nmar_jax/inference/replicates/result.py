@@ -32,6 +32,7 @@ from nmar_jax.replicate.running.runner import Options, run_batches
 
 if TYPE_CHECKING:
     from nmar_jax.inference.fit import Fit
+    from nmar_jax.inference.sensitivity.robust_fit import RobustFit
 
 FEW_DEGREES = 10
 """With fewer degrees of freedom, a 95% percentile interval covers less than 92% even of a normal estimate."""
@@ -79,6 +80,10 @@ class Replicates(Estimands):
         self._results = options.finished or refit(plan, self._mean, options, meanwhile=self._prepare_mean)
         self._usable = self._results["status"] <= Status.BOUNDARY
         self.failed = int(np.sum(~self._usable))
+
+    @property
+    def _robust(self) -> "RobustFit":
+        return self.fit._robust  # noqa: SLF001
 
     def _prepare_mean(self) -> None:
         if self._mean is not None:
@@ -281,7 +286,8 @@ class Replicates(Estimands):
         return self._from_draws(Reported(), self._reported(), self._solved.described.reported, normal, interval)
 
     def _sections(self) -> list[Section]:
-        return [Section(repr(self)), *estimate_sections(self, f"from replicates, 95% {self._intervals[0]} interval")]
+        kind = "robust" if self._robust.is_needed else self._intervals[0]
+        return [Section(repr(self)), *estimate_sections(self, f"from replicates, 95% {kind} interval")]
 
     def __repr__(self) -> str:
         seed = "" if self.seed is None else f", seed {self.seed}"

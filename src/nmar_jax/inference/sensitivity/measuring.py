@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
@@ -14,7 +15,7 @@ from nmar_jax.core.solvers.continuation import unpinned
 from nmar_jax.core.statistics import Quantiles, SharesBelow, Statistic
 from nmar_jax.core.system import Multiplicity, Problem, System
 from nmar_jax.core.variance.sandwich import AnyDesign, Design, without_padding
-from nmar_jax.inference.solved_model import BLOCK
+from nmar_jax.inference.solved_model import BLOCK, SolvedModel
 
 Result = Callable[[System, Array], Array]
 
@@ -44,6 +45,10 @@ class DesignAtOdds:
             response_variance=scaled(design.response_variance, (1 + 1 / self.odds) / (1 + 1 / odds)),
             unlisted_variance=scaled(design.unlisted_variance, odds / self.odds),
         )
+
+
+def design_at_odds(solved: SolvedModel) -> DesignAtOdds:
+    return DesignAtOdds(solved.summing(), np.maximum(solved.odds[: solved.sizes.respondents], 1e-12))
 
 
 @pytree
@@ -88,7 +93,7 @@ class Linearised:
     def roots(self, result: Result) -> tuple[Array, Callable[[Array], Array]]:
         """Give a result, and a function from an entry's position to its row in the root of the covariance."""
         value, pull_back = jax.vjp(
-            lambda at, counts: result(*unpinned(self.problem.bind(counts), at)), self.params, self.multiplicity
+            lambda at, counts: result(self.problem.bind(counts), at), self.params, self.multiplicity
         )
 
         def row(entry: Array) -> Array:
@@ -100,7 +105,7 @@ class Linearised:
         return value, row
 
     def _moments(self, result: Result, beside: Array | None) -> tuple[Array, Array, Array]:
-        value, row = self.roots(result)
+        value, row = self.roots(lambda system, params: result(*unpinned(system, params)))
 
         def of_entry(entry: Array) -> tuple[Array, Array]:
             root = row(entry)

@@ -7,7 +7,7 @@ import numpy as np
 
 from nmar_jax.data.sample import Sample
 from nmar_jax.inference.estimands.builder import By, EstimandBuilder
-from nmar_jax.inference.estimands.queries import ProportionsQuery, QuantileQuery, Queries, Query
+from nmar_jax.inference.estimands.queries import QuantileQuery, Queries, Query
 from nmar_jax.inference.results import critical_value
 from nmar_jax.inference.sensitivity.measuring import Measure
 from nmar_jax.inference.solved_model import SolvedModel
@@ -53,4 +53,4 @@ def lacks_answer(query: Query, solved: SolvedModel) -> np.ndarray:
 
 
 def possible_range(query: Query) -> tuple[float, float]:
-    return (0.0, 1.0) if isinstance(query, ProportionsQuery) else (-np.inf, np.inf)
+    return (0.0, 1.0) if query.is_share else (-np.inf, np.inf)

@@ -27,7 +27,7 @@ from nmar_jax.data.survey import CheckedSurvey
 from nmar_jax.errors import ConvergenceError, listing
 from nmar_jax.inference.estimands.queries import Query
 from nmar_jax.inference.sensitivity.grids import Axis
-from nmar_jax.inference.sensitivity.measuring import DesignAtOdds, Linearised, Measure, Measured
+from nmar_jax.inference.sensitivity.measuring import DesignAtOdds, Linearised, Measure, Measured, design_at_odds
 from nmar_jax.inference.sensitivity.questions import critical_values, measure_of
 from nmar_jax.inference.solved_model import SolvedModel
 from nmar_jax.models.base import Prepared
@@ -203,10 +203,6 @@ class HeldModel(SolvedModel):
         root = self.roots[self.central]
         return np.maximum(_odds(self._varied, self.multiplicity, root.values, root.params), 1e-12)
 
-    @cached_property
-    def varying_design(self) -> DesignAtOdds:
-        return DesignAtOdds(self.summing(), self.odds[: self.sizes.respondents])
-
     @property
     def statuses(self) -> np.ndarray:
         return np.array([root.status for root in self.roots])
@@ -214,7 +210,7 @@ class HeldModel(SolvedModel):
     @in_float64
     def _measured(self, measure: Measure, roots: list[Root]) -> Measured:
         """Measure at each usable root. The other rows mean nothing."""
-        shared = self._varied, self.multiplicity, self.varying_design, self.realised(measure)
+        shared = self._varied, self.multiplicity, design_at_odds(self), self.realised(measure)
         values, params, status = (np.array(part) for part in zip(*roots, strict=True))
         step, usable, parts = self._sized_for_grid(_measure, params[0]), status <= Status.BOUNDARY, []
         for first in range(0, len(values), CAPACITY):

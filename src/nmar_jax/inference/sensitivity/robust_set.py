@@ -1,4 +1,4 @@
-"""The confidence set that inverts a test of the surplus totals, whose size does not depend on the instrument.
+"""The confidence set that inverts a test of the dropped equations, whose size does not depend on the instrument.
 
 At each coefficient of the outcome, S is the squared length of the surplus gaps once they are whitened, and m and v are
 the estimate and its variance given that those gaps are zero. The set is the union of m ± sqrt((bound - S) v) over the
@@ -6,10 +6,12 @@ coefficients at which S is below the bound (after Anderson and Rubin 1949, and S
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtr, chdtri, fdtri
+from scipy.special import chdtr, chdtri, fdtri, ndtr
 
 MODEL_TEST_SHARE = 0.1
 """With several gaps, this share of the error rate goes to the test that some coefficient fits them all."""
@@ -21,6 +23,11 @@ HANDFUL = 10.0
 """With fewer effective respondents per gap than this standing for the nonrespondents, S is far from chi-square."""
 
 _ANGLES, _ANGLE_WEIGHTS = np.polynomial.legendre.leggauss(32)
+
+_DEVIATES = np.linspace(1e-3, 7.0, 29)
+"""The normal deviates between which a p-value is interpolated."""
+
+Curve = Callable[[np.ndarray], np.ndarray]
 
 
 class Conditioned(NamedTuple):
@@ -55,6 +62,9 @@ class Accepted(NamedTuple):
     def open_ends(self) -> list[float]:
         """The ends of the span that are accepted, so that the set may go on beyond them."""
         return [end for end in self.span if end in self.coefficients]
+
+    def holds(self, coefficient: float) -> bool:
+        return any(first <= coefficient <= last for first, last in self.coefficients)
 
     def pieces(self, entry: int) -> list[tuple[float, float]]:
         """An entry's confidence set, as disjoint intervals from left to right."""
@@ -103,84 +113,140 @@ def conditional_quantile(level: float, gaps: int, greatest: float) -> float:
     return float(brentq(excess, 0.99 * strong, 1.01 * useless, xtol=1e-8))
 
 
-def _bound(statistic: np.ndarray, is_steady: np.ndarray, gaps: int, level: float, degrees_of_freedom: float) -> float:
-    """The largest S that is accepted. Several gaps need not all be paid for, since their least S tests the model.
-
-    The extremes of S are read only where it is steady, which can only raise the bound.
-    """
-    if gaps <= 1 or not is_steady.any():
-        return hotelling_quantile(level, max(gaps, 1), degrees_of_freedom)
-    error, least, greatest = 1 - level, statistic[is_steady].min(), statistic[is_steady].max()
-    rejected = hotelling_quantile(1 - MODEL_TEST_SHARE * error, gaps, degrees_of_freedom)
-    if least > rejected:
-        return rejected
-    level, left = 1 - (1 - MODEL_TEST_SHARE) * error, degrees_of_freedom - gaps + 1
-    # Rao's (1948) test for one more variable, given the others: S less its least value is a multiple of an F.
-    widening = hotelling_quantile(level, 1, left) / chdtri(1, 1 - level) * (1 + (least + gaps - 1) / left)
-    return least + widening * conditional_quantile(level, gaps, greatest)
-
-
 def _runs(mask: np.ndarray) -> list[slice]:
     edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))
     return [slice(first, after) for first, after in edges.reshape(-1, 2)]
 
 
-def _spline(nodes: np.ndarray, values: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-    """Through each column. One that lacks a value anywhere is NaN throughout."""
+def _around(at: np.ndarray, chosen: slice) -> np.ndarray:
+    """In a large sample the accepted coefficients may all lie between two neighbours."""
+    return np.linspace(at[max(chosen.start - 1, 0)], at[min(chosen.stop, len(at) - 1)], FINE)
+
+
+def _curve(nodes: np.ndarray, values: np.ndarray) -> Curve:
+    """Interpolate each column by pieces that one huge value cannot set swinging. A column without any value is NaN."""
+    from scipy.interpolate import Akima1DInterpolator
+
+    known = np.isfinite(values)
+    filled = np.where(known, values, 0.0)
+    for column in np.flatnonzero(known.any(axis=0) & ~known.all(axis=0)):
+        filled[:, column] = np.interp(nodes, nodes[known[:, column]], filled[known[:, column], column])
+    curve = Akima1DInterpolator(nodes, filled, method="makima")
+    return lambda at: np.where(known.any(axis=0), curve(at), np.nan)
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    """These are the test and a statistic as smooth functions of the coefficient."""
+
+    at: np.ndarray
+    """A fine grid over all the coefficients that have a solution."""
+    span: tuple[float, float]
+    """The part of it in which the true one is taken to lie."""
+    is_given: bool
+    """Whether the user chose that part."""
+    gaps: int
+    degrees_of_freedom: float
+    statistic: Curve
+    """S."""
+    estimate: Curve
+    se: Curve
+    donors: Curve
+
+    @cached_property
+    def _inside(self) -> tuple[np.ndarray, np.ndarray]:
+        """The grid within the span, and S there."""
+        at = self.at[(self.span[0] <= self.at) & (self.at <= self.span[1])]
+        return at, self.statistic(at)
+
+    @cached_property
+    def _extremes(self) -> tuple[float, float] | None:
+        """The least and greatest S where it is steady. Leaving out the rest can only raise the bound."""
+        steady = self.statistic(self.at)[self.donors(self.at) >= HANDFUL * self.gaps]
+        return (steady.min(), steady.max()) if len(steady) and self.gaps > 1 else None
+
+    def bound(self, level: float, tests_model: bool) -> float:
+        """Give the largest S that is accepted. Several gaps need not all be paid for, since their least S is apart.
+
+        That least S tests the model. Unless the set `tests_model`, the best coefficient in the span is always in it.
+        """
+        gaps, freedom, error = self.gaps, self.degrees_of_freedom, 1 - level
+        floor = 0.0 if tests_model else self._inside[1].min()
+        if self._extremes is None:
+            return floor + hotelling_quantile(level, max(gaps, 1), freedom)
+        least, greatest = self._extremes
+        if tests_model:
+            rejected = hotelling_quantile(1 - MODEL_TEST_SHARE * error, gaps, freedom)
+            if least > rejected:
+                return rejected
+            level = 1 - (1 - MODEL_TEST_SHARE) * error
+        left = freedom - gaps + 1
+        # Rao's (1948) test for one more variable, given the others: S less its least value is a multiple of an F.
+        widening = hotelling_quantile(level, 1, left) / chdtri(1, 1 - level) * (1 + (least + gaps - 1) / left)
+        return max(least, floor) + widening * conditional_quantile(level, gaps, greatest)
+
+    def _kept_runs(self, bound: float) -> list[slice]:
+        """Give the accepted runs of the grid. Unless the user gave the span, some detached ones are left out.
+
+        Those are where a few respondents stand for all the nonrespondents, which makes the gaps' variance so large that
+        chance alone lets them pass.
+        """
+        at, statistic = self._inside
+        runs = _runs(statistic <= bound)
+        few = np.clip(self.donors(at).max() / 10, HANDFUL, 3 * HANDFUL)
+        return runs if self.is_given else [run for run in runs if self.donors(at[run]).max() >= few] or runs
+
+    def accepted(self, level: float, *, tests_model: bool = True) -> Accepted:
+        (at, statistic), bound = self._inside, self.bound(level, tests_model)
+        coefficients, estimates = [], []
+        for run in self._kept_runs(bound):
+            fine = np.union1d(at[run], _around(at, run))
+            slack = bound - self.statistic(fine)
+            fine, slack = fine[slack >= 0], slack[slack >= 0]
+            centre, margin = self.estimate(fine), np.sqrt(slack)[:, None] * np.abs(self.se(fine))
+            coefficients.append(fine[[0, -1]])
+            estimates.append(np.column_stack([np.min(centre - margin, axis=0), np.max(centre + margin, axis=0)]))
+        entries = self.estimate(at[:1]).shape[1]
+        return Accepted(
+            np.reshape(coefficients, (-1, 2)), np.reshape(estimates, (-1, entries, 2)), self.span, statistic.min()
+        )
+
+    def p_values(self) -> np.ndarray:
+        """Per entry: one less the level at which its set first holds zero, without the test of the model."""
+        at, statistic = self._inside
+        centre, se = self.estimate(at), np.abs(self.se(at))
+        distance = np.where(np.abs(centre) < 1e-12, 0.0, centre / np.maximum(se, 1e-100)) ** 2
+        needed = np.min(statistic[:, None] + distance, axis=0)
+        bounds = [self.bound(2 * ndtr(deviate) - 1, False) for deviate in _DEVIATES]
+        reach = np.sqrt(np.maximum([*bounds, *needed] - statistic.min(), 0.0))
+        return 2 * ndtr(-np.interp(reach[len(bounds) :], reach[: len(bounds)], _DEVIATES))
+
+
+def interpolated(
+    nodes: np.ndarray, found: Conditioned, limits: tuple[float, float] | None, degrees_of_freedom: float
+) -> Profile | None:
+    """Interpolate the statistics between the nodes. Give None if too few have a solution, or no test can be made."""
     from scipy.interpolate import CubicSpline
 
-    known = np.isfinite(values).all(axis=0)
-    spline = CubicSpline(nodes, np.where(known, values, 0.0))
-    return lambda at: np.where(known, spline(at), np.nan)
-
-
-def accepted(
-    nodes: np.ndarray, found: Conditioned, limits: tuple[float, float] | None, level: float, degrees_of_freedom: float
-) -> Accepted | None:
-    """The set, from the statistics at some coefficients. None if too few of those `nodes` have a solution.
-
-    Without `limits` it spans the nodes. It then leaves out a detached run in which a handful of respondents stand for
-    all the nonrespondents: there the gaps' variance is so large that chance alone lets them pass.
-    """
     solved = np.isfinite(found.gaps).all(axis=1) & np.isfinite(found.estimate + found.variance).any(axis=1)
-    rows = max(_runs(solved), key=lambda run: run.stop - run.start, default=slice(0))
-    nodes, count, (low, high) = nodes[rows], found.gaps.shape[1], limits or (-np.inf, np.inf)
-    if len(nodes) < 4 or (span := (max(low, nodes[0]), min(high, nodes[-1])))[0] > span[1]:
+    nodes, gaps = nodes[solved], found.gaps.shape[1]
+    if len(nodes) < 4 or gaps > degrees_of_freedom:
         return None
-    gaps, estimate = _spline(nodes, found.gaps[rows]), _spline(nodes, found.estimate[rows])
-    se = _spline(nodes, np.sqrt(np.maximum(found.variance[rows], 0.0)))
+    low, high = limits or (-np.inf, np.inf)
+    span = float(max(low, nodes[0])), float(min(high, nodes[-1]))
+    if span[0] > span[1]:
+        return None
+    whitened = CubicSpline(nodes, found.gaps[solved])
 
-    def with_statistic(*parts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        at = np.unique(np.concatenate(parts))
-        return at, np.sum(gaps(at) ** 2, axis=1)
-
-    def around(at: np.ndarray, chosen: slice) -> np.ndarray:
-        """In a large sample the accepted coefficients may all lie between two neighbours."""
-        return np.linspace(at[max(chosen.start - 1, 0)], at[min(chosen.stop, len(at) - 1)], FINE)
-
-    def donors(at: np.ndarray) -> np.ndarray:
-        return np.interp(at, nodes, found.donors[rows])
+    def statistic(at: np.ndarray) -> np.ndarray:
+        return np.sum(whitened(at) ** 2, axis=1)
 
     between = np.interp(np.linspace(0, len(nodes) - 1, 2 * FINE), np.arange(len(nodes)), nodes)
-    at, statistic = with_statistic(between, np.array(span))
-    dips = np.flatnonzero((statistic[1:-1] < statistic[:-2]) & (statistic[1:-1] <= statistic[2:])) + 1
-    at, statistic = with_statistic(at, *(around(at, slice(dip, dip + 1)) for dip in dips))
-    bound = _bound(statistic, donors(at) >= HANDFUL * count, count, level, degrees_of_freedom)
-    inside = (span[0] <= at) & (at <= span[1])
-    at, least, runs = at[inside], statistic[inside].min(), _runs(statistic[inside] <= bound)
-    if limits is None:
-        runs = [run for run in runs if donors(at[run]).max() >= HANDFUL] or runs
-
-    coefficients, estimates = [], []
-    for run in runs:
-        fine, statistic = with_statistic(at[run], around(at, run))
-        fine, slack = fine[statistic <= bound], bound - statistic[statistic <= bound]
-        centre, margin = estimate(fine), np.sqrt(slack)[:, None] * np.abs(se(fine))
-        coefficients.append(fine[[0, -1]])
-        estimates.append(np.column_stack([np.min(centre - margin, axis=0), np.max(centre + margin, axis=0)]))
-    return Accepted(
-        np.reshape(coefficients, (-1, 2)),
-        np.reshape(estimates, (-1, found.estimate.shape[1], 2)),
-        (float(span[0]), float(span[1])),
-        float(least),
-    )
+    at = np.union1d(between, [*nodes, *span])
+    values = statistic(at)
+    dips = np.flatnonzero((values[1:-1] < values[:-2]) & (values[1:-1] <= values[2:])) + 1
+    at = np.unique(np.concatenate([at, *(_around(at, slice(dip, dip + 1)) for dip in dips)]))
+    estimate = _curve(nodes, found.estimate[solved])
+    se = _curve(nodes, np.sqrt(np.maximum(found.variance[solved], 0.0)))
+    donors = partial(np.interp, xp=nodes, fp=found.donors[solved])
+    return Profile(at, span, limits is not None, gaps, degrees_of_freedom, statistic, estimate, se, donors)

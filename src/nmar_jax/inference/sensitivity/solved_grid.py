@@ -13,12 +13,13 @@ from nmar_jax.data.survey import CheckedSurvey
 from nmar_jax.errors import BoundaryWarning, ConvergenceError, NmarError, NmarWarning, listing, warn
 from nmar_jax.inference.estimands.intervals import Spread
 from nmar_jax.inference.estimands.queries import Query
+from nmar_jax.inference.estimands.shares import for_few_cases
 from nmar_jax.inference.results import Estimate
 from nmar_jax.inference.sensitivity.grids import Axis, Request, all_points
 from nmar_jax.inference.sensitivity.posterior_grid import PosteriorGrid
 from nmar_jax.inference.sensitivity.questions import Question, lacks_answer, possible_range
 from nmar_jax.inference.sensitivity.refitting import HeldModel
-from nmar_jax.inference.sensitivity.robust import RobustInterval, lacks_robust_interval, robust_interval
+from nmar_jax.inference.sensitivity.robust import RobustInterval, robust_interval
 from nmar_jax.inference.solved_model import SolvedModel
 from nmar_jax.models.abilities import Held
 from nmar_jax.models.base import Model, Prepared
@@ -41,6 +42,7 @@ def held_parameters(prepared: Prepared) -> Held:
 class SolvedGrid:
     """This holds a model's solutions on a grid, which always includes the point where the fixed parameters are MAR."""
 
+    model: Model
     points: HeldModel | PosteriorGrid
     solved: SolvedModel
     """What knows the sample, the design and the model's estimators."""
@@ -92,7 +94,7 @@ class SolvedGrid:
                 f"Some estimates are undefined, and so NaN, with {self._where(undefined)}. A regression may be "
                 "separated there, or a log may meet a negative imputed value."
             )
-        found = _tidied(found, query, lacking)
+        found = _tidied(found, query, lacking, self.solved, level)
         estimate, *spread = found[self.points.central].T
         query.table(self.solved, estimate, Spread(*spread))
         return found
@@ -119,21 +121,20 @@ class SolvedGrid:
         return pd.DataFrame(found[asked].reshape(-1, 4), index, _COLUMNS), pd.DataFrame(mar, entries, _COLUMNS), entries
 
     def robust_interval(self, question: Question, level: float) -> RobustInterval | pd.DataFrame:
-        if reason := lacks_robust_interval(self.solved.prepared):
-            raise NmarError(reason)
-        assert isinstance(self.points, HeldModel)
-        queries = question.queries(self.solved.sample, self.solved.prepared)
-        return robust_interval(self.points, queries, level, self.limits)
+        return robust_interval(self.model, self.solved, question, level, self.limits)
 
 
-def _tidied(found: np.ndarray, query: Query, lacking: np.ndarray) -> np.ndarray:
+def _tidied(found: np.ndarray, query: Query, lacking: np.ndarray, solved: SolvedModel, level: float) -> np.ndarray:
+    estimate, *usual = np.moveaxis(found, -1, 0)
+    found = np.stack([estimate, *for_few_cases(query, solved, estimate, Spread(*usual), level)], axis=-1)
     found[..., 2:] = np.clip(found[..., 2:], *possible_range(query))
     return np.where(lacking[:, None], np.nan, found)
 
 
 def _under_mar(held: HeldModel, question: Question, level: float) -> np.ndarray:
     parts = question.queries(held.sample, held.prepared).parts
-    return np.vstack([_tidied(held.answer(query, level)[0], query, lacks_answer(query, held)) for query in parts])
+    answers = ((held.answer(query, level)[0], query, lacks_answer(query, held)) for query in parts)
+    return np.vstack([_tidied(*answer, held, level) for answer in answers])
 
 
 def solve_grid(
@@ -171,6 +172,6 @@ def solve_grid(
             all_at_mar = None
     values, is_given = axes[0].values, bool(request.given) and request.given[0] is not None
     limits = (float(values[0]), float(values[-1])) if is_given else None
-    grid = SolvedGrid(points, points, estimate, others_are_free, all_at_mar, limits)
+    grid = SolvedGrid(model, points, points, estimate, others_are_free, all_at_mar, limits)
     grid.warn_of_statuses()
     return grid

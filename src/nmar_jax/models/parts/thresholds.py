@@ -13,6 +13,7 @@ from nmar_jax.core.compile.pytrees import pytree, static
 from nmar_jax.core.distributions import normal
 from nmar_jax.core.sums.index_sums import Columns, index_sums, weighted
 from nmar_jax.core.system import Correction, Multiplicity, Problem
+from nmar_jax.core.variance.identification import first_stage_contrast
 from nmar_jax.data import templates
 from nmar_jax.data.formulas.matrices import build_matrix
 from nmar_jax.data.formulas.offsets import parse_response
@@ -61,6 +62,13 @@ class Thresholds:
                     "a coefficient is infinite. Merge categories, or coarsen or remove that term."
                 )
 
+    def controls_and_instruments(self, outcome: OutcomeTerms) -> tuple[np.ndarray, np.ndarray]:
+        """Split the standardised response terms into the combinations that the outcome model has, and the rest."""
+        rows = self.passed == len(self.causes)
+        own, other = (part.scaling.apply(part.matrix.values[rows]) for part in (outcome, self.response))
+        excluded = instruments(own, other)
+        return np.linalg.qr(excluded, "complete")[0][:, excluded.shape[1] :], excluded
+
     def lacks_instrument(self, outcome: OutcomeTerms) -> bool:
         rows = self.passed == len(self.causes)
         own, other = (part.scaling.apply(part.matrix.values[rows]) for part in (outcome, self.response))
@@ -106,13 +114,19 @@ class ThresholdArrays:
     cause: Array
     """Per nonrespondent: the position of its cause."""
     absent: Array
+    controls: Array
+    """With the next, the parts of `Thresholds.controls_and_instruments`."""
+    instruments: Array
     lacks_instrument: bool = static()
 
 
 def threshold_arrays(thresholds: Thresholds, outcome: OutcomeTerms, cause: Array = templates.ZERO) -> ThresholdArrays:
     response, lacks_instrument = thresholds.response, thresholds.lacks_instrument(outcome)
     silent, cause = on("nonrespondents", templates.blocks(response.terms)), on("nonrespondents", cause)
-    return ThresholdArrays(response.basis, outcome.basis, silent, cause, templates.ABSENT, lacks_instrument)
+    controls, excluded = map(templates.given, thresholds.controls_and_instruments(outcome))
+    return ThresholdArrays(
+        response.basis, outcome.basis, silent, cause, templates.ABSENT, controls, excluded, lacks_instrument
+    )
 
 
 class ThresholdSystem(Identifiable, HasLaw, SettlesByStep):
@@ -129,6 +143,16 @@ class ThresholdSystem(Identifiable, HasLaw, SettlesByStep):
         self.basis, self.outcome, self.silent, self.cause = arrays.basis, arrays.outcome, arrays.silent, arrays.cause
         self.width, self.lacks_instrument = len(self.basis.constant), arrays.lacks_instrument
         self.silent_share = self.absent(arrays.absent) / self.size
+
+    def contrasts(self, params: Float[Array, " p"]) -> dict[str, Array]:
+        """Here an instrument predicts response, so the first stage regresses that on the probits' terms."""
+        if not self.arrays.instruments.shape[1]:
+            return {}
+        terms = jnp.vstack([self.columns.blocks[0], self.silent.blocks[0]])[:, : self.width]
+        share = jnp.append(self.share, self.silent_share)
+        responded = jnp.append(jnp.ones_like(self.share), jnp.zeros_like(self.silent_share))
+        controls, excluded = terms @ self.arrays.controls, terms @ self.arrays.instruments
+        return {"identification": first_stage_contrast(share, controls, excluded, responded)}
 
     def _sides(self, cause: int) -> list[tuple[Array, Columns, Array | float]]:
         """Return the weights, columns and signs of nonrespondents who were still at risk, and of respondents."""

@@ -107,7 +107,7 @@ class ProxyPatternMixture(Model):
         labels = [*(("outcome", name) for name in names), *(("ancillary", name) for name in ANCILLARY)]
         problem, held = (
             pose(SYSTEMS[self.family], arrays),
-            Held([len(names)], scales=[Scale((0.0, 1.0), (0.0, 1.0), closed=True)]),
+            Held([len(names)], scales=[Scale((0.0, 1.0), (0.0, 1.0), closed=True)], is_testable=False),
         )
         return Prepared(problem, labels, estimators=(estimator,), advice=advice, law=law, held=held)
 

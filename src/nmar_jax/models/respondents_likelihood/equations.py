@@ -9,14 +9,14 @@ from jax import Array
 from jaxtyping import Float
 
 from nmar_jax.core import abilities
-from nmar_jax.core.abilities import HasConditionalVariance, HasFreeWeights
+from nmar_jax.core.abilities import HasConditionalVariance, HasFreeWeights, HasOwnSlack
 from nmar_jax.core.compile.pytrees import pytree
 from nmar_jax.core.solvers.descent import Local, minimise, newton_descent
-from nmar_jax.core.sums.index_sums import index_sums, weighted
+from nmar_jax.core.sums.index_sums import cross_product, index_sums, weighted
 from nmar_jax.core.system import Multiplicity, Problem, Solutions
 from nmar_jax.data.targets import Targets
 from nmar_jax.models.calibration import AfterCalibration
-from nmar_jax.models.parts.auxiliaries import AUXILIARY
+from nmar_jax.models.parts.auxiliaries import AUXILIARY, RESPONSE
 from nmar_jax.models.parts.outcome_and_response import (
     FREE,
     OUTCOME,
@@ -155,7 +155,7 @@ class Constrained(RespondentsSystem):
         return jnp.column_stack([free, terms @ (to_terms @ beta)]) if self.arrays.estimated[1] else free
 
 
-class Calibrated(AfterCalibration, RespondentsSystem):
+class Calibrated(AfterCalibration, RespondentsSystem, HasOwnSlack):
     """This system finds Chang and Kott's parameters first, and then the outcome model's (section 3.5)."""
 
     def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
@@ -172,6 +172,14 @@ class Calibrated(AfterCalibration, RespondentsSystem):
 
     def equations(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
         return jnp.concatenate([self.first.equations(params[: -len(self.outcome.start)]), self.theta_equations(params)])
+
+    def slack(self, params: Float[Array, " p"], gradient: Float[Array, " p"]) -> Float[Array, " p"]:
+        """Without a surplus the first equations are totals, and the one that gives way is the instrument's."""
+        if len(self.first.means) > self.width:
+            return gradient
+        products = cross_product(jax.lax.stop_gradient(self.share), self.first.columns, RESPONSE, AUXILIARY)
+        direction = jnp.linalg.solve(products[: self.width], gradient[: self.width])
+        return gradient.at[: self.width].set(direction / jnp.linalg.norm(direction))
 
     def constrained_columns(self, params: Float[Array, " p"]) -> Float[Array, "r k"]:
         return self.first.columns.blocks[AUXILIARY]

@@ -82,7 +82,8 @@ class RespondentsLikelihood(Model):
             setup = set_up(sample, self.response, terms if self.auxiliary is None else self.auxiliary)
             first = calibrated(setup, self.link)
             prepared = prepare(equations.Calibrated, extend=partial(CalibratedArrays, calibration=first.problem))
-            prepared = replace(prepared, advice=first.advice, held=first.held)
+            # Calibration's own test of the coefficient lacks the outcome model, which some estimators need.
+            prepared = replace(prepared, advice=first.advice, held=first.held and first.held._replace(surplus=None))
         else:
             if not response.whole.using(sample.outcome):
                 raise IdentificationError(
@@ -90,6 +91,9 @@ class RespondentsLikelihood(Model):
                     "outcome to response=, or choose gamma='constraints'."
                 )
             prepared = prepare(equations.Unconstrained)
+            prepared = replace(prepared, held=prepared.held and prepared.held._replace(is_testable=False)).advised(
+                remedy="Only the shape of the outcome's law identifies this model. Choose gamma='constraints'."
+            )
 
         assert prepared.law is not None
         assert isinstance(prepared.law.arrays, Covariates)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from nmar_jax.core.abilities import Given, Integrates, Staged
+from nmar_jax.core.abilities import Given, HasSurplus, Integrates, Staged
 from nmar_jax.core.compile.pytrees import pytree, static
 from nmar_jax.core.distributions import normal, orthant
 from nmar_jax.core.distributions.selected import UNBOUNDED, Selected, selected
@@ -68,7 +68,7 @@ def latent_moments(nodes: int, residual: Array, bounds: Array, correlations: Arr
     return centre - spread * ratio, (spread**2 * (1 - ratio * (ratio + limit)))[..., None] * jnp.eye(bounds.shape[1])
 
 
-class HindeChambers(ThresholdSystem, Staged, Integrates):
+class HindeChambers(ThresholdSystem, Staged, Integrates, HasSurplus):
     """This system fits probits, then eq. 20 to 22 by stratum for beta, omega and log(sigma^2 - omega'omega) / 2."""
 
     # A stratum's equations often have several solutions, and the estimator is the one that EM reaches from omega = 0.
@@ -128,14 +128,29 @@ class HindeChambers(ThresholdSystem, Staged, Integrates):
         beta, omega = jnp.split(theta[:, :-1], [self.terms.shape[1]], axis=1)
         return beta, omega, jnp.sqrt(jnp.sum(omega**2, axis=1) + jnp.exp(2 * theta[:, -1]))
 
-    def em_change(self, gamma: Float[Array, "k q"], theta: Float[Array, "h d"], nodes: int) -> Float[Array, "h d"]:
-        """Return the change from one pass of eq. 20 to 22, a regression on the terms and the latent variables."""
+    def latent_products(
+        self, gamma: Float[Array, "k q"], theta: Float[Array, "h d"], nodes: int
+    ) -> tuple[Array, Array]:
+        """Return each stratum's expected products of the latent variables: with the terms and outcome, and together."""
         beta, omega, sigma = self.unpacked(theta)
         residual = (self.values - jnp.sum(self.terms * beta[self.stratum], axis=1)) / sigma[self.stratum]
         counted = self.weight != 0
         rows = jnp.where(counted, residual, 0.0), jnp.where(counted[:, None], self.response @ gamma.T, 1.0)
         mean, covariance = row_by_row(partial(latent_moments, nodes), *rows, (omega / sigma[:, None])[self.stratum])
-        crossed, own = self.means(outer(mean, self.both)), self.means(covariance + outer(mean, mean))
+        return self.means(outer(mean, self.both)), self.means(covariance + outer(mean, mean))
+
+    def surplus_gaps(self, params: Float[Array, " p"]) -> Float[Array, " 1"]:
+        """With rho fixed, return its score: how far the residuals still go with the latent variables."""
+        assert self.arrays.to_causes is not None
+        gamma, theta = self.split(params)
+        beta, omega, sigma = self.unpacked(theta)
+        crossed, own = self.latent_products(gamma, theta, self.problem.nodes)
+        fitted = jnp.einsum("hkb,hb->hk", crossed[..., :-1], beta) + jnp.einsum("hkl,hl->hk", own, omega)
+        return self.total / sigma @ (crossed[..., -1] - fitted) @ self.arrays.to_causes
+
+    def em_change(self, gamma: Float[Array, "k q"], theta: Float[Array, "h d"], nodes: int) -> Float[Array, "h d"]:
+        """Return the change from one pass of eq. 20 to 22, a regression on the terms and the latent variables."""
+        (beta, omega, _), (crossed, own) = self.unpacked(theta), self.latent_products(gamma, theta, nodes)
         if self.arrays.rho is not None:
             return self.with_rho_fixed(crossed, omega) - theta
         square = jnp.block([[self.products[:, :-1, :-1], crossed[..., :-1].mT], [crossed[..., :-1], own]])

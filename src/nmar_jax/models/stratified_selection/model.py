@@ -113,8 +113,9 @@ class StratifiedSelection(Model):
         omegas = [("ancillary", strata.named("omega", h, *[str(cause)] * (count > 1))) for h, cause in pairs]
         imputed = ImputedRows(response.terms, outcome.terms, strata.template, causes.template, outcome.back)
         domains = {} if self.cause is None else {self.cause: causes.domains(sample)}
+        problem = pose(HindeChambers, arrays, nodes=LADDER[1] * exact, ladder=LADDER * exact)
         return Prepared(
-            pose(HindeChambers, arrays, nodes=LADDER[1] * exact, ladder=LADDER * exact),
+            problem,
             labels + omegas,
             list(range(len(labels), len(labels) + len(omegas))),
             estimators=("imputation",),
@@ -125,7 +126,7 @@ class StratifiedSelection(Model):
                 review=partial(_check_correlations, strata, count),
             ),
             law=LawRecipe(imputed, sample.outcome, outcome.left, (response.whole, outcome.matrix), domains),
-            held=held,
+            held=held._replace(surplus=lambda: problem),
         )
 
 
