@@ -1,40 +1,48 @@
 """This module finds what auxiliary variables must add up to: known totals or means, or else the full sample's."""
 
-import math
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from numbers import Real
 from typing import Any
 
+import jax
 import numpy as np
-import pandas as pd
 from jax import Array
 from jaxtyping import Float
 
 from nmar_jax.core.compile.pytrees import AnyArray, constant, pytree, static
-from nmar_jax.data.formulas.known_totals import require_servable, warn_of_unused
+from nmar_jax.data.formulas.known_totals import require_servable
 from nmar_jax.data.formulas.matrices import INTERCEPT, Coding, Matrix, Term, build_matrix
 from nmar_jax.data.formulas.standardise import NARROW, Scaling
-from nmar_jax.data.sample import KnownValues, Sample
+from nmar_jax.data.known_values import level_text as level_text
+from nmar_jax.data.known_values import read_known as read_known
+from nmar_jax.data.known_values import read_values as read_values
+from nmar_jax.data.known_values import sizes_from_levels
+from nmar_jax.data.margins import repeated_columns
+from nmar_jax.data.sample import Sample
+from nmar_jax.data.sources import Source, entries, find_sources
 from nmar_jax.data.stacking import StackedTable, require_shared_levels
 from nmar_jax.data.templates import derive, realise
 from nmar_jax.data.units import Rows, arrange_sample
-from nmar_jax.errors import DataError, listing, suggestion, warn
+from nmar_jax.errors import DataError, listing
 
 POPULATION = ("totals", "means")
-
-ROUNDING = 5e-3
-"""How far published totals of a factor's levels may miss the population size. They are scaled to meet it."""
 
 
 @constant
 @dataclass(frozen=True)
-class Source:
-    """A source says where the user gave one column's target."""
+class Reading:
+    """A reading says which targets a model asked for. It travels in the model's template, where `readings` finds it."""
 
-    argument: str
-    key: str
-    level: str | None = None
+    terms: tuple[Term, ...]
+    arguments: tuple[str, ...]
+    used: tuple[tuple[str, str], ...]
+    """The argument and the key of each known value that it takes."""
+    estimated: tuple[Term, ...]
+    """The terms whose targets come from the sample."""
+
+
+def readings(template: object) -> list[Reading]:
+    parts = jax.tree.leaves(template, is_leaf=lambda part: isinstance(part, Reading))
+    return list(dict.fromkeys(part for part in parts if isinstance(part, Reading)))
 
 
 @pytree
@@ -63,6 +71,7 @@ class Auxiliaries:
     """Per column; None if the sample estimates its target."""
     means: np.ndarray
     """The target means in this sample."""
+    reading: Reading
 
     @property
     def known(self) -> np.ndarray:
@@ -70,18 +79,21 @@ class Auxiliaries:
         return np.array([source is not None for source in self.sources])
 
     def targets(self, scaling: Scaling) -> Targets:
-        return derive(_targets, self.matrix.coding, self.sources, scaling)
+        return derive(_targets, self.matrix.coding, self.sources, scaling, self.reading)
 
 
-def _targets(rows: Rows, coding: Coding, sources: tuple[Source | None, ...], scaling: Scaling) -> Targets:
+def _targets(rows: Rows, coding: Coding, sources: tuple[Source | None, ...], scaling: Scaling, _: Reading) -> Targets:
     xp, units = rows.xp, rows.units
 
     def mean_and_total(source: Source | None) -> tuple[float | Array, float | Array]:
         if source is None:
             return 1.0, 0.0
         given = getattr(units, source.argument)[source.key]
-        if source.level is not None:
-            return given[source.level] / sum(given.values()), 0.0
+        if source.cells is not None:
+            part = sum(given[cell] for cell in source.cells)
+            if source.is_share:
+                return part / sum(given.values()), 0.0
+            given = part
         if source.argument != "totals":
             return given, 0.0
         return (0.0, given) if units.population_size is None else (given / units.population_size, 0.0)
@@ -96,103 +108,6 @@ def _targets(rows: Rows, coding: Coding, sources: tuple[Source | None, ...], sca
     return Targets(scaled.T.copy() if is_turned else scaled, totals @ scaling.rotation, is_turned)
 
 
-def read_known(totals: object, means: object) -> tuple[KnownValues, KnownValues]:
-    """Check and copy the user's totals and means, with levels as text."""
-    known_totals, known_means = read_values("totals", totals), read_values("means", means)
-    if both := known_totals.keys() & known_means.keys():
-        raise DataError(f"{listing(sorted(both))} is in both totals and means. Keep one.")
-    return known_totals, known_means
-
-
-def read_values(argument: str, given: object) -> KnownValues:
-    def number(value: object, name: object, least: float) -> float:
-        if not isinstance(value, Real) or not math.isfinite(value) or float(value) < least:
-            wanted = "a finite number" if least < 0 else "a finite number of at least zero"
-            raise DataError(f"In {argument}, {name!r} has the value {value!r}. Give {wanted}.")
-        return float(value)
-
-    if given is None:
-        return {}
-    if not isinstance(given, Mapping | pd.Series):
-        raise DataError(f"{argument} must map terms to numbers, as in {{'age': 41.5, 'region': {{'north': ...}}}}.")
-    return {
-        str(name): {level_text(level): number(part, f"{name}: {level}", 0) for level, part in value.items()}
-        if isinstance(value, Mapping | pd.Series)
-        else number(value, name, -math.inf)
-        for name, value in given.items()
-    }
-
-
-def level_text(label: object) -> str:
-    """Write a level as text under which 1, 1.0 and "1" are the same."""
-    return str(label).removesuffix(".0")
-
-
-def size_from_levels(totals: KnownValues) -> float | None:
-    # The largest, so that a factor which lacks a level is the one that gets blamed.
-    return max((sum(value.values()) for value in totals.values() if isinstance(value, dict)), default=None)
-
-
-def _compact(name: str) -> str:
-    return "".join(name.replace("`", "").replace("^", "**").replace('"', "'").split())
-
-
-def _lookup(sample: Sample, name: str, arguments: tuple[str, ...]) -> Source | None:
-    """Where a value is given for a term or a column, however its spaces and factors are arranged."""
-    for argument in arguments:
-        known = getattr(sample, argument)
-        if name in known:
-            return Source(argument, name)
-        for key in known:
-            if key not in sample.table.names and sorted(_compact(key).split(":")) == sorted(_compact(name).split(":")):
-                return Source(argument, key)
-    return None
-
-
-def _for_term(sample: Sample, term: Term, arguments: tuple[str, ...]) -> Source | None:
-    found = _lookup(sample, term.name, arguments)
-    if found is None and len(term.factors) == 1:
-        return _lookup(sample, term.factors[0].without_coding.text, arguments)
-    return found
-
-
-def _check_levels(sample: Sample, term: Term, labels: pd.Categorical, source: Source) -> None:
-    argument, given = source.argument, getattr(sample, source.argument)[source.key]
-    levels = [level_text(label) for label in labels.categories]
-    if not isinstance(given, dict):
-        raise DataError(f"{term.name!r} is categorical, so {argument} needs a number for each of {listing(levels)}.")
-    if lacking := [level for level in levels if level not in given]:
-        raise DataError(f"The {argument} for {term.name!r} lack the level {listing(lacking)}. Give every level.")
-    if unseen := [level for level, value in given.items() if value > 0 and level not in levels]:
-        raise DataError(
-            f"The respondents cannot reach the {argument} for {term.name!r}: none has the level {listing(unseen)}. "
-            "Merge it with another level."
-        )
-    whole, expected = sum(given.values()), sample.size if argument == "totals" else 1.0
-    if abs(whole / expected - 1) > ROUNDING:
-        raise DataError(
-            f"The {argument} for {term.name!r} add up to {whole:,.8g}, not to {expected:,.8g}. Is a level missing?"
-        )
-
-
-def _source(sample: Sample, matrix: Matrix, column: int, arguments: tuple[str, ...]) -> Source | None:
-    term, name = matrix.terms[column], matrix.names[column]
-    if not term.factors:
-        return None
-    require_servable(matrix, column, lambda key: _lookup(sample, key, arguments), False)
-    found = _for_term(sample, term, arguments)
-    categorical = [values for f in term.factors if isinstance(values := matrix.factors[f.text], pd.Categorical)]
-    if found is not None and categorical and len(term.factors) == 1:
-        _check_levels(sample, term, categorical[0], found)
-        return replace(found, level=level_text(categorical[0][matrix.values[:, column].argmax()]))
-    if found is not None and categorical:
-        raise DataError(f"Give the {found.argument} of the interaction {term.name!r} by column, such as {name!r}.")
-    found = found or _lookup(sample, name, arguments)
-    if found is not None and isinstance(getattr(sample, found.argument)[found.key], dict):
-        raise DataError(f"{found.argument} gives {name!r} by level, but the formula uses a number. Write C({name}).")
-    return found
-
-
 def has_known_total(sample: Sample, matrix: Matrix, column: int) -> bool:
     """Say whether a column's total is given, or is to be had from a reference survey."""
     table, term = sample.table, matrix.terms[column]
@@ -204,20 +119,14 @@ def has_known_total(sample: Sample, matrix: Matrix, column: int) -> bool:
         and all(map(table.is_in_reference, names))
     ):
         return True
-    return _source(sample, matrix, column, POPULATION) is not None
+    return find_sources(entries(sample, POPULATION), matrix)[0][column] is not None
 
 
-def read_auxiliaries(sample: Sample, terms: list[Term], arguments: tuple[str, ...] = POPULATION) -> Auxiliaries:
-    """Build the columns of `terms`, and look for their targets in the survey's `arguments`."""
-
-    table, from_reference = sample.table, sample.in_reference is not None and arguments == POPULATION
-    if not from_reference:
-        sample.require_no_reference("A mean over the whole sample", "Leave sample_auxiliary= out.")
-    estimated = [
-        term
-        for term in terms * (sample.lists_every_unit or from_reference)
-        if not term.uses(sample.outcome) and _for_term(sample, term, arguments) is None
-    ]
+def _matrix(sample: Sample, terms: list[Term], unknown: list[Term]) -> Matrix:
+    """Build the auxiliaries' columns. The `unknown` terms need values on all the rows that estimate their targets."""
+    table, from_reference = sample.table, sample.in_reference is not None
+    can_estimate = sample.lists_every_unit or from_reference
+    estimated = [term for term in unknown if can_estimate and not term.uses(sample.outcome)]
     factors = [factor for term in estimated for factor in term.factors]
     if isinstance(table, StackedTable):
         table.require_shared(name for factor in factors for name in factor.variables)
@@ -226,15 +135,48 @@ def read_auxiliaries(sample: Sample, terms: list[Term], arguments: tuple[str, ..
     )
     if from_reference:
         require_shared_levels(matrix, (factor.text for factor in factors), sample.responding, sample.target_mass > 0)
-    sources = tuple(_source(sample, matrix, column, arguments) for column in range(len(matrix.names)))
-    for column, source in enumerate(sources):
-        if source is None and matrix.terms[column].factors:
-            _require_estimable(sample, matrix, column, arguments)
-    _warn_of_misspelt_keys(sample, matrix, sources, arguments)
-    warn_of_unused(matrix, [source is not None for source in sources], lambda key: _lookup(sample, key, arguments))
+    return matrix
+
+
+def read_auxiliaries(
+    sample: Sample, terms: list[Term], arguments: tuple[str, ...] = POPULATION, *, keep_repeats: bool = False
+) -> Auxiliaries:
+    """Build the columns of `terms`, and look for their targets in the survey's `arguments`.
+
+    A column whose target follows from the others' is left out, unless `keep_repeats`.
+    """
+    if arguments != POPULATION:
+        sample.require_no_reference("A mean over the whole sample", "Leave sample_auxiliary= out.")
+    known = entries(sample, arguments)
+    unknown = [term for term in terms if not any(given.covers(term.factors) for given in known)]
+    while True:
+        matrix = _matrix(sample, terms, unknown)
+        sources, used = find_sources(known, matrix)
+        lacking = [at for at, source in enumerate(sources) if source is None and matrix.terms[at].factors]
+        estimated = tuple(dict.fromkeys(matrix.terms[at] for at in lacking))
+        if set(estimated) <= set(unknown):
+            break
+        unknown += estimated
+    for column in lacking:
+        _require_estimable(sample, matrix, column, arguments)
+    reading = Reading(tuple(terms), arguments, tuple((given.argument, given.key) for given in used), estimated)
     unscaled = Scaling(np.zeros(len(sources)), np.eye(len(sources)))
-    targets = realise(derive(_targets, matrix.coding, sources, unscaled), arrange_sample(sample))
-    return Auxiliaries(matrix, sources, targets.under(sample.target_mass[sample.order], sample.size))
+    targets = realise(derive(_targets, matrix.coding, tuple(sources), unscaled, reading), arrange_sample(sample))
+    whole = Auxiliaries(matrix, tuple(sources), targets.under(sample.target_mass[sample.order], sample.size), reading)
+    return whole if keep_repeats else _without(whole, repeated_columns(sample, matrix, whole.means, whole.known))
+
+
+def _without(whole: Auxiliaries, columns: list[int]) -> Auxiliaries:
+    if not columns:
+        return whole
+    matrix, kept = whole.matrix, [at for at in range(len(whole.means)) if at not in columns]
+    names, terms = [matrix.names[at] for at in kept], [matrix.terms[at] for at in kept]
+    matrix = replace(matrix, values=matrix.values[:, kept], names=names, terms=terms, coding=matrix.coding.select(kept))
+    return Auxiliaries(matrix, tuple(whole.sources[at] for at in kept), whole.means[kept], whole.reading)
+
+
+def size_from_levels(totals: dict[str, Any]) -> float | None:
+    return max(sizes_from_levels(totals, ()), default=None)
 
 
 def with_constant(terms: list[Term]) -> list[Term]:
@@ -243,7 +185,7 @@ def with_constant(terms: list[Term]) -> list[Term]:
 
 def _require_estimable(sample: Sample, matrix: Matrix, column: int, arguments: tuple[str, ...]) -> None:
     term = matrix.terms[column]
-    name = term.name if len(term.factors) == 1 else matrix.names[column]
+    name = term.name
     if term.uses(sample.outcome):
         raise DataError(
             f"The auxiliary {name!r} uses the outcome, which nonrespondents lack. Remove it, or give its population "
@@ -256,15 +198,3 @@ def _require_estimable(sample: Sample, matrix: Matrix, column: int, arguments: t
             f"A respondents-only file needs a known total or mean for every auxiliary, and {name!r} has none. Add it "
             f"to {'= or '.join(arguments)}=.{f' They have {listing(given)}.' if given else ''}"
         )
-
-
-def _warn_of_misspelt_keys(
-    sample: Sample, matrix: Matrix, sources: tuple[Source | None, ...], arguments: tuple[str, ...]
-) -> None:
-    """A misspelt total would otherwise be replaced by the sample's estimate without a word."""
-    estimated = [term.name for term, source in zip(matrix.terms, sources, strict=True) if term.factors and not source]
-    for key in [key for argument in arguments for key in getattr(sample, argument)] if estimated else ():
-        if not any(name in key for name in sample.table.names) or key.strip().lower() in map(str.lower, estimated):
-            warn(
-                f"The total or mean given for {key!r} matches no auxiliary and is unused. {suggestion(key, estimated)}"
-            )

@@ -15,6 +15,7 @@ from nmar_jax.core.solvers.descent import Local, downhill_step
 from nmar_jax.core.solvers.newton import value_and_jacobian
 from nmar_jax.core.sums.index_sums import cross_product, index_gradient, index_sums, weighted
 from nmar_jax.core.system import Multiplicity, Problem, RowUse, Solutions
+from nmar_jax.data.margins import every_level
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.targets import Auxiliaries
 from nmar_jax.data.templates import derive
@@ -37,7 +38,7 @@ class Calibration(Model):
         auxiliary: The terms to calibrate. With the constant, there must be at least as many as response parameters.
         link: "logit", "probit" or "cloglog".
         weighting: How to weigh the gaps when they cannot all be closed: by their inverse covariance ("optimal"),
-            or equally, in the auxiliaries' own units ("identity").
+            or equally, in the auxiliaries' own units and with every level of a factor ("identity").
     """
 
     response: str
@@ -78,10 +79,17 @@ def calibrated(setup: Setup, link: str | Link, weighting: str = "optimal") -> Pr
         return setup.prepared(OptimalCalibration if setup.surplus else ExactCalibration, arrays)
     # The identity on the user's scale is diagonal in this basis, so that its entries, which differ by many
     # orders of magnitude, are never added to each other.
-    _, singular, rotation = np.linalg.svd(setup.scaling.matrix)
-    variances = (singular / singular[setup.surplus - 1]) ** 2
-    rotated = IdentityArrays(**vars(setup.arrays(link, rotation.T)), variances=variances)
+    _, singular, rotation = np.linalg.svd(_to_every_level(setup), full_matrices=False)
+    variances = (singular[-setup.surplus] / singular[::-1]) ** 2
+    rotated = IdentityArrays(**vars(setup.arrays(link, rotation[::-1].T)), variances=variances)
     return setup.prepared(IdentityCalibration, rotated)
+
+
+def _to_every_level(setup: Setup) -> np.ndarray:
+    """Give the map from the standardised auxiliaries to the user's, in which a factor's first level counts too."""
+    auxiliaries, rows = setup.auxiliaries, setup.sample.respondents
+    levels, share = every_level(auxiliaries.matrix, auxiliaries.reading.terms, rows)[1], setup.sample.mass[rows]
+    return levels @ (setup.scaling.apply(auxiliaries.matrix.values[rows]) * (share / share.sum())[:, None])
 
 
 def variance_factors(sample: Sample, auxiliaries: Auxiliaries) -> tuple[Array, Array, Array]:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from nmar_jax.data.formulas.matrices import Matrix, Term
 from nmar_jax.data.formulas.transforms import Applied, Transform
-from nmar_jax.errors import DataError, warn
+from nmar_jax.errors import DataError
 
 
 def _transforms(term: Term) -> list[Transform]:
@@ -27,20 +27,3 @@ def require_servable(matrix: Matrix, column: int, is_given: Callable[[str], obje
         )
     if whole != term.name and is_given(whole):
         raise DataError(f"{whole!r} has several columns, so give a total or mean for each, such as {name!r}.")
-
-
-def warn_of_unused(matrix: Matrix, known: list[bool], is_given: Callable[[str], object]) -> None:
-    """Warn if a variable's total is known but unused, as only a transform of it is an auxiliary."""
-    used = {term.factors[0].without_coding.text for term, has in zip(matrix.terms, known, strict=True) if has}
-    unserved = {
-        name: _whole(term)
-        for term, has in zip(matrix.terms, known, strict=True)
-        if not has and len(term.factors) == 1 and _transforms(term)
-        for name in term.factors[0].variables
-    }
-    for name, whole in unserved.items():
-        if name not in used and is_given(name):
-            warn(
-                f"The known total or mean of {name!r} cannot serve {whole!r}, whose totals are therefore estimated "
-                f"from the sample. To use it, make {name!r} itself an auxiliary."
-            )

@@ -102,7 +102,9 @@ class _Custom(Model):
         matrices, everyone, private = self._rows(sample)
         targets, widths = None, {name: len(matrix.names) for name, matrix in matrices.items()}
         if self.auxiliary is not None:
-            known = read_auxiliaries(sample, with_constant(parse_terms(self.auxiliary, sample.table, "auxiliary")))
+            wanted = with_constant(parse_terms(self.auxiliary, sample.table, "auxiliary"))
+            # The user's function finds each column by its position.
+            known = read_auxiliaries(sample, wanted, keep_repeats=True)
             private["auxiliary"] = templates.terms(known.matrix.coding, unscaled(len(known.matrix.names)))
             targets = known.targets(unscaled(len(known.matrix.names)))
             widths |= dict.fromkeys(("auxiliary", "targets"), len(known.means))

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from nmar_jax.data.formulas.matrices import Matrix
+from nmar_jax.data.known_values import level_text
 from nmar_jax.data.table import Column, combinations
-from nmar_jax.data.targets import level_text
 
 FEW_VALUES = 12
 """A number with no more values than this is described by them, and not by a range."""
