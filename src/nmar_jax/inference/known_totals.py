@@ -1,0 +1,129 @@
+"""Which of a survey's known totals a model uses, and which targets its weights miss."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from nmar_jax.data.formulas.expressions import parse_unfixed
+from nmar_jax.data.known_values import factors_of
+from nmar_jax.data.margins import every_level
+from nmar_jax.data.sample import Sample
+from nmar_jax.data.sources import Given, entries
+from nmar_jax.data.survey import CheckedSurvey
+from nmar_jax.data.targets import POPULATION, read_auxiliaries, readings
+from nmar_jax.errors import DataError, listing, suggestion, warn
+from nmar_jax.inference.sections import Section
+from nmar_jax.inference.solved_model import SolvedModel
+from nmar_jax.models.base import Model, Prepared
+from nmar_jax.models.respondent_mean import RespondentMean
+
+ARGUMENTS = (*POPULATION, "sample_means")
+
+MET = 1e-4
+"""Weights meet a total if they miss it by less than this share."""
+
+MOST_SHOWN = 30
+
+
+def _variables(given: Given) -> set[str]:
+    """Give the columns that a key reads, and refuse one that is no term of the data."""
+    table, names = given.sample.table, set[str]()
+    for factor in factors_of(given.key, table.names):
+        text = factor if factor in table.names else re.sub(r"\[(T\..*|[^\[]*)\]$", "", factor)
+        try:
+            own = parse_unfixed(text, table).variables or [text]
+        except DataError:
+            own = [text]
+        if strange := [name for name in own if name not in table.names]:
+            raise DataError(
+                f"{given.argument} has {given.key!r}, which is no column or term of the data. Correct it, or leave "
+                f"it out. {suggestion(strange[0], table.names)}"
+            )
+        names.update(own)
+    return names
+
+
+def require_real_terms(sample: Sample) -> None:
+    for given in entries(sample, ARGUMENTS):
+        _variables(given)
+
+
+def _used_and_unused(sample: Sample, prepared: Prepared) -> tuple[list[Given], list[Given]]:
+    known, used = entries(sample, ARGUMENTS), {key for reading in readings(prepared.problem) for key in reading.used}
+    return [g for g in known if (g.argument, g.key) in used], [g for g in known if (g.argument, g.key) not in used]
+
+
+def _keys(known: list[Given]) -> str:
+    return listing([given.key for given in known], MOST_SHOWN)
+
+
+def require_totals_used(model: Model, survey: CheckedSurvey, prepared: Prepared) -> None:
+    """Refuse a model that would ignore the known totals. It may choose among them, as from a census's tables."""
+    used, unused = _used_and_unused(survey.sample, prepared)
+    if survey.shares_totals or not unused:
+        return
+    variables = list(map(_variables, unused))
+    if isinstance(model, RespondentMean):
+        return
+    estimated = [term for reading in readings(prepared.problem) for term in reading.estimated]
+    for term in estimated:
+        for given, names in zip(unused, variables, strict=True):
+            if given.argument in POPULATION and all(map(term.uses, names)):
+                raise DataError(
+                    f"The known total or mean of {given.key!r} cannot serve {term.name!r}, whose totals would be "
+                    f"estimated from the sample. Make {given.key!r} itself an auxiliary, give the totals of "
+                    f"{term.name!r}, or leave {given.key!r} out of {given.argument}=."
+                )
+    name, arguments = type(model).__name__, "= and ".join(dict.fromkeys(given.argument for given in unused))
+    option = "sample_auxiliary" if arguments == "sample_means" else "auxiliary"
+    remedy = f"name them in {option}="
+    if not hasattr(model, option):
+        other = "Calibration" if option == "auxiliary" else "RespondentsEL"
+        remedy = f"fit {other} and {remedy}"
+    facts = f"{name} makes no use of the {arguments}= of {_keys(unused)}. To meet them, {remedy}."
+    if not used:
+        raise DataError(f"{facts} Or leave them out of the Survey, and give population_size= if they set it.")
+    if estimated:
+        warn(f"{facts} Those of {listing([term.name for term in estimated])} are estimated from the sample.")
+
+
+def _account(sample: Sample, prepared: Prepared) -> dict[str, str]:
+    parts = zip(("Used", "Not used"), _used_and_unused(sample, prepared), strict=True)
+    return {label: _keys(known) for label, known in parts if known}
+
+
+def totals_note(sample: Sample, prepared: Prepared) -> str:
+    """Say which known totals one of several models used; nothing if there are none."""
+    return " ".join(f"Known totals {label.lower()}: {keys}." for label, keys in _account(sample, prepared).items())
+
+
+def _misses(solved: SolvedModel) -> Iterator[tuple[str, tuple[float, float, float]]]:
+    """Yield the name, the target, the weighted total and the relative gap of each level that the weights miss."""
+    sample, weights = solved.sample, np.asarray(solved.described.weights[: solved.respondents])
+    for reading in (reading for reading in readings(solved.prepared.problem) if reading.arguments == POPULATION):
+        auxiliaries = read_auxiliaries(sample, list(reading.terms))
+        names, levels = every_level(auxiliaries.matrix, reading.terms, sample.respondents)
+        values = auxiliaries.matrix.values[sample.respondents]
+        length = np.maximum(np.linalg.norm(values, axis=0), 1e-300)
+        # Any weights that meet the columns' targets give those of all the levels.
+        exact = np.linalg.lstsq((values / length).T, sample.size * auxiliaries.means / length)[0]
+        targets, totals = levels @ exact, levels @ weights
+        # A centred variable's total is near zero, and no measure of its gap.
+        sizes = np.where(levels @ np.ones(len(exact)) < abs(levels).sum(axis=1), abs(levels) @ abs(weights), targets)
+        for name, target, total, size in zip(names, targets, totals, np.abs(sizes), strict=True):
+            if abs(total - target) > MET * size > 0:
+                yield name, (target * (abs(target) > 1e-9 * size), total, 100 * (total - target) / size)
+
+
+def totals_sections(solved: SolvedModel) -> list[Section]:
+    account = _account(solved.sample, solved.prepared)
+    sections = [Section("Known totals", account)] * bool(account)
+    has_weights = solved.prepared.has_probabilities and readings(solved.prepared.problem)
+    if misses := dict(_misses(solved)) if has_weights else {}:
+        table = pd.DataFrame.from_dict(misses, "index", columns=["target", "weighted", "gap (%)"])
+        worst = table.loc[table["gap (%)"].abs().sort_values(ascending=False).index[:MOST_SHOWN]].round({"gap (%)": 2})
+        part = f" (the worst {MOST_SHOWN} of {len(table):,})" * (len(table) > MOST_SHOWN)
+        sections.append(Section(f"Totals that the weights miss{part}", worst))
+    return sections
