@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from numbers import Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -35,10 +36,11 @@ def read_freedom(value: object) -> float | None:
     return int(float(value)) if float(value).is_integer() else float(value)
 
 
-def as_given(arguments: Mapping[str, object]) -> dict[str, object]:
+def as_given(arguments: Mapping[str, object]) -> dict[str, Any]:
     """Copy a constructor's `locals()`, without the frame, into dicts, lists and Python's own scalars."""
     kept = {name: value for name, value in arguments.items() if name not in ("self", "data")}
-    return {name: _plain(value, name in ("totals", "means", "sample_means")) for name, value in kept.items()}
+    labelled = ("totals", "means", "sample_means", "replicate_scale")
+    return {name: _plain(value, name in labelled) for name, value in kept.items()}
 
 
 def _plain(value: object, is_labelled: bool = False) -> object:

@@ -10,7 +10,7 @@ from nmar_jax.core.variance.sandwich import Design, ReplicatedDesign
 from nmar_jax.data.arguments import as_given, read_counts, read_freedom, read_table
 from nmar_jax.data.design import columns as design_columns
 from nmar_jax.data.design.freedom import Freedom
-from nmar_jax.data.design.replicate_weights import ReplicateWeights, read_replicate_weights
+from nmar_jax.data.design.replicate_weights import ReplicateWeights, Scales, read_replicate_weights
 from nmar_jax.data.design.sampling import SINGLE_CLUSTER, Sampling
 from nmar_jax.data.frames import ForeignFrame
 from nmar_jax.data.sample import Sample
@@ -69,7 +69,7 @@ class Reference:
         fpc: str | float | Sequence[str | float | None] | None = None,
         single_cluster: str = "error",
         replicate_weights: Sequence[str] | None = None,
-        replicate_scale: float | Sequence[float] | None = None,
+        replicate_scale: Scales | None = None,
         degrees_of_freedom: float | None = None,
     ) -> None:
         arguments = as_given(locals())
@@ -83,13 +83,14 @@ class Reference:
         if not np.any(frequency if given is None else frequency * given):
             raise DataError(f"None of the reference's {len(table):,} rows has a positive weight. Check the frame.")
 
-        labels = design_columns.read_labels(table, strata, design_columns.by_stage(clusters, stages, fpc), is_poisson)
+        arguments = design_columns.with_clusters_read(table, arguments)
+        by_stage = design_columns.by_stage(arguments["clusters"], arguments["stages"], fpc)
+        labels = design_columns.read_labels(table, strata, by_stage, is_poisson)
         design_columns.require_possible_fpc(table, labels, frequency, True)
-        design_columns.warn_if_clusters_are_stages(table, labels, clusters)
         if given is None:
             given = design_columns.implied_weights(labels, frequency, True, None)
         elif not is_poisson and replicate_weights is None:
-            design_columns.warn_if_subsampled(labels, given, frequency)
+            labels = design_columns.with_subsampling(labels, given, frequency)
         if is_poisson and labels.levels[0].fpc is None:
             design_columns.require_poisson_weights(table, given)
 

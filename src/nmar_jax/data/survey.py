@@ -12,7 +12,7 @@ import pandas as pd
 
 from nmar_jax.data.arguments import as_given, read_counts, read_freedom, read_table
 from nmar_jax.data.design import columns as design_columns
-from nmar_jax.data.design.replicate_weights import ReplicateWeights, read_replicate_weights
+from nmar_jax.data.design.replicate_weights import ReplicateWeights, Scales, read_replicate_weights
 from nmar_jax.data.design.sampling import SINGLE_CLUSTER, Sampling
 from nmar_jax.data.design.volunteers import require_volunteers_arguments, with_reference
 from nmar_jax.data.formulas.expressions import column_expression
@@ -61,16 +61,17 @@ class Survey:
         outcome: The column that some units did not answer.
         weights: The column of design weights, before any adjustment for nonresponse. Without it, `fpc` implies them.
         strata: The column or columns that define the sampling strata.
-        clusters: The column of first-stage clusters, or columns that make one label. Labels are nested in strata.
-        stages: In place of `clusters`, the column of each stage's units, the first stage first.
+        clusters: The column of first-stage clusters. Labels are nested in strata.
+        stages: In place of `clusters`, the column of each stage's units, the first stage first. An entry may list
+            several columns that make one label.
         fpc: A column or a number: each stratum's sampling fraction, or its number of first-stage units. With `stages`,
             a list of one per stage, with None for a stage that was sampled with replacement.
         sampling: The first stage draws a "fixed" number of units, or each one independently, which is "poisson". The
             chances are then `fpc`, or else one over the weights.
         counts: The column that says how many identical units a row stands for.
         replicate_weights: Columns of replicate design weights. They replace strata and clusters for variances.
-        replicate_scale: What multiplies each replicate's squared deviation: one number, or one per column.
-            The default, one over the number of columns, suits the bootstrap and balanced half-samples.
+        replicate_scale: What multiplies each replicate's squared deviation: one number, or one per column, in order
+            or by name. The default, one over the number of columns, suits the bootstrap and balanced half-samples.
         sample_size: For a respondents-only file, how many units were sampled.
         population_size: How many units the population has.
         totals: Known population totals by term, as in `{"age": 3.1e6, "region": {"north": 41000, ...}}`.
@@ -98,7 +99,7 @@ class Survey:
         sampling: str = "fixed",
         counts: str | None = None,
         replicate_weights: Sequence[str] | None = None,
-        replicate_scale: float | Sequence[float] | None = None,
+        replicate_scale: Scales | None = None,
         sample_size: int | None = None,
         population_size: float | None = None,
         totals: Known | None = None,
@@ -114,6 +115,11 @@ class Survey:
         require_choice("sampling", sampling, ("fixed", "poisson"))
         freedom, is_poisson = read_freedom(degrees_of_freedom), sampling == "poisson"
         require_choice("missing_covariates", missing_covariates, ("error", "drop", "indicator"))
+        if isinstance(outcome, list | tuple | set | pd.Index):
+            raise DataError(
+                f"A survey has one outcome, whose gaps mark the nonrespondents, but got {list(outcome)!r}. Name the "
+                "one that response depends on, and ask for the others as in fit.mean(['income', 'rent'])."
+            )
         table = read_table(data)
         answered = ~pd.isna(table.column(outcome))
         column_expression(outcome).on(table, answered, "the outcome")
@@ -147,7 +153,9 @@ class Survey:
                 "population_size or the totals; shares belong in means=."
             )
 
-        labels = design_columns.read_labels(table, strata, design_columns.by_stage(clusters, stages, fpc), is_poisson)
+        arguments = design_columns.with_clusters_read(table, arguments)
+        by_stage = design_columns.by_stage(arguments["clusters"], arguments["stages"], fpc)
+        labels = design_columns.read_labels(table, strata, by_stage, is_poisson)
         design_columns.require_possible_fpc(table, labels, frequency, lists_every_unit)
         equal_weights = np.full(len(table), size / n if size and n else 1.0)
         without_fpc = None
@@ -156,7 +164,7 @@ class Survey:
             if given_weights is not None:
                 without_fpc = equal_weights, size or (None if lists_every_unit else n)
         elif not is_poisson and replicate_weights is None:
-            design_columns.warn_if_subsampled(labels, given_weights, frequency)
+            labels = design_columns.with_subsampling(labels, given_weights, frequency)
         if is_poisson and size is None:
             _require_poisson_scale(given_weights is not None, lists_every_unit)
         if given_weights is None:
@@ -167,7 +175,6 @@ class Survey:
             design_columns.require_poisson_weights(table, given_weights)
         if n is not None:
             size = _reconciled_size(size, n, given_weights, frequency, lists_every_unit)
-        design_columns.warn_if_clusters_are_stages(table, labels, clusters)
 
         known = (known_totals, known_means, read_values("sample_means", sample_means))
         is_clustered = labels.levels[0].unit is not None

@@ -36,6 +36,8 @@ class Advice:
     """Given the respondents' odds of nonresponse, a clause on the term that the instruments say least about."""
     review: Callable[[np.ndarray, list[Solution]], None] = lambda reported, solutions: None
     """Called with the reported parameters and the distinct solutions, the best first and failed searches last."""
+    unsteadiness: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
+    """If the estimates divide by a parameter: from the reported ones and their errors, that factor's relative error."""
     log_likelihood: Callable[[Solution], float] | None = None
     bandwidths: Callable[[Problem], dict[str, float]] | None = None
 

@@ -1,6 +1,7 @@
 """This module reads and checks the columns that describe a survey's design."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -10,7 +11,7 @@ import pandas as pd
 from nmar_jax.core.variance.design import Level, inclusion, lay_out, nested
 from nmar_jax.data.design.sampling import Labels
 from nmar_jax.data.table import Table, combinations, nonnegative
-from nmar_jax.errors import DataError, listing, warn
+from nmar_jax.errors import DataError, listing
 
 Columns = str | Sequence[str]
 Fpc = str | float | None
@@ -18,8 +19,8 @@ Fpc = str | float | None
 MANY_STAGE_UNITS = 10
 """A first column with this many labels is more likely a stage than a prefix that tells clusters apart."""
 
-LARGE_FRACTION = 0.2
-"""From here on, leaving out the sampling within clusters can make a standard error a tenth too small."""
+LARGE_FRACTION = 0.15
+"""From here on, leaving out the sampling within clusters can make a 95% interval cover under 93%."""
 
 
 def _listed(names: object) -> list[Any]:
@@ -153,36 +154,43 @@ def require_poisson_weights(table: Table, weights: np.ndarray | None) -> None:
         )
 
 
-def warn_if_clusters_are_stages(table: Table, labels: Labels, clusters: Columns | None) -> None:
-    """Warn if `clusters` seems to list stages. Its columns make one label, so earlier ones must be mere prefixes."""
-    names = _listed(clusters)
-    if len(names) < 2:
-        return
-    strata, compound = len(labels.stratum_labels), labels.levels[0].unit.max() + 1
-    alone = [nested(labels.stratum, _codes(table, name, "clusters")[0], np).max() + 1 for name in names]
-    coarser = [(name, count) for name, count in zip(names, alone, strict=True) if strata < count < compound]
-    if not coarser:
-        return
-    name, count = coarser[0]
-    # A later column that is a whole label by itself needs no prefix, so the earlier one must mean something else.
-    if compound > len(table) / 2 or compound in alone or count >= MANY_STAGE_UNITS:
-        warn(
-            f"clusters={names!r} is one compound label, which makes {compound:,} first-stage clusters, where {name!r} "
-            f"alone makes {count:,}. If these are stages of sampling, standard errors are too small: give "
-            f"stages={names!r}. If the compound label is meant, stages=[{names!r}] says so."
-        )
+def with_clusters_read(table: Table, arguments: dict[str, Any]) -> dict[str, Any]:
+    """Give a design's arguments with a list in `clusters` as the `stages` that it stands for, or refuse it if unclear.
+
+    R users list stages there, and others the parts of one label. That is all the same if a coarser column only repeats
+    the strata. Otherwise the list is taken as stages if its first column has many labels, or its rows few companions.
+    """
+    names = _listed(arguments["clusters"])
+    if len(names) < 2 or arguments["stages"] is not None:
+        return arguments
+    stratum = None if arguments["strata"] is None else _codes(table, arguments["strata"], "strata")[0]
+    strata = 1 if stratum is None else stratum.max() + 1
+    compound, *alone = (nested(stratum, _codes(table, one, "clusters")[0], np).max() + 1 for one in (names, *names))
+    if not any(strata < count < compound for count in alone):
+        return arguments | {"clusters": None, "stages": [names]}
+    is_plain = alone[0] >= MANY_STAGE_UNITS or compound > len(table) / 2
+    has_fpc_by_stage = arguments["fpc"] is None or len(_listed(arguments["fpc"])) == len(names)
+    if strata < alone[0] < compound and is_plain and has_fpc_by_stage:
+        return arguments | {"clusters": None, "stages": names}
+    raise DataError(
+        f"clusters={names!r} may be stages of sampling or the parts of one label, which gives {compound:,} first-stage "
+        f"clusters. For stages give stages={names!r}, the first stage first; for one label, stages=[{names!r}]."
+    )
 
 
-def warn_if_subsampled(labels: Labels, weights: np.ndarray, counts: np.ndarray) -> None:
-    """Warn if the weights show subsampling within the last stage's units, which an fpc takes to be enumerated."""
+def with_subsampling(labels: Labels, weights: np.ndarray, counts: np.ndarray) -> Labels:
+    """Add a last stage if the weights show that the units which an fpc corrects for were subsampled.
+
+    Its sampling fraction is what the weights leave once the earlier stages are taken out.
+    """
     last = labels.levels[-1]
     if last.unit is None or last.fpc is None or np.bincount(last.unit, counts).max() <= 1:
-        return
+        return labels
     chance, mass = inclusion(lay_out(labels.stratum, labels.levels, counts, None, np)[-1]), weights * counts
     left_out = np.where(weights * chance > 1.2, chance, 0.0)
-    if np.average(left_out, weights=mass) > LARGE_FRACTION or mass @ (left_out > 0.8) > 0.02 * mass.sum():
-        warn(
-            f"The fpc says that up to {left_out.max():.0%} of the units of {labels.names[-1]!r} were taken, and the "
-            "weights that these were then subsampled. That sampling is left out, so standard errors are too small. "
-            "Name every stage in stages=, with an fpc for each, or leave fpc out."
-        )
+    if np.average(left_out, weights=mass) <= LARGE_FRACTION and mass @ (left_out > 0.8) <= 0.02 * mass.sum():
+        return labels
+    taken, size = np.bincount(last.unit, counts), np.bincount(last.unit, mass * chance)
+    fraction = taken / np.maximum(size, np.maximum(taken, 1.0))
+    levels = (*labels.levels, Level(None, fraction[last.unit]))
+    return replace(labels, levels=levels, names=(*labels.names, "rows"), is_last_implied=True)

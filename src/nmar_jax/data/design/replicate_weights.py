@@ -1,13 +1,16 @@
 """This module reads a survey's own replicate weights, and turns them into multiplicities."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.table import Table
-from nmar_jax.errors import DataError, warn
+from nmar_jax.errors import DataError, listing, warn
+
+Scales = float | Sequence[float] | Mapping[str, float] | pd.Series
 
 _SCALES = (
     "(R-1)/R for a jackknife without strata; (n-1)/n, column by column, for one that drops each of a stratum's n "
@@ -23,7 +26,7 @@ class ReplicateWeights(NamedTuple):
 
 
 def read_replicate_weights(
-    sample: Sample, names: Sequence[str] | None, scale: float | Sequence[float] | None
+    sample: Sample, names: Sequence[str] | None, scale: Scales | None
 ) -> ReplicateWeights | None:
     if names is None:
         if scale is not None:
@@ -46,7 +49,7 @@ def read_replicate_weights(
     if scale is None:
         scales = _default_scale(factors[:, active])
     else:
-        scales = _given_scale(scale, len(columns))
+        scales = _given_scale(scale, columns)
         _warn_if_contradicted(factors[:, active], scales)
     return ReplicateWeights((factors * sample.counts)[:, sample.order], scales)
 
@@ -98,7 +101,20 @@ def _warn_if_contradicted(factors: np.ndarray, scales: np.ndarray) -> None:
         )
 
 
-def _given_scale(scale: float | Sequence[float], replicates: int) -> np.ndarray:
+def _given_scale(scale: Scales, columns: list[str]) -> np.ndarray:
+    replicates = len(columns)
+    if isinstance(scale, Mapping | pd.Series):
+        by_label = dict(scale.items())
+        if by_label.keys() == set(columns):
+            scale = [by_label[name] for name in columns]
+        elif list(by_label) in (list(range(replicates)), list(range(1, replicates + 1))):
+            scale = list(by_label.values())
+        else:
+            unmatched = listing(sorted(map(str, by_label.keys() ^ set(columns))))
+            raise DataError(
+                f"The labels of replicate_scale differ from replicate_weights in {unmatched}. Label it by those "
+                "columns, or give a list."
+            )
     problem = DataError(f"replicate_scale must be one positive number, or {replicates}: one per replicate weight.")
     try:
         scales = np.broadcast_to(np.asarray(scale, dtype=float), replicates)

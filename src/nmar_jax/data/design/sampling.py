@@ -32,6 +32,8 @@ class Labels:
     levels: tuple[Level, ...]
     names: tuple[str, ...] = ()
     """Of the stages, for messages."""
+    is_last_implied: bool = False
+    """Whether the last stage is one that only the weights show."""
 
     def take(self, rows: np.ndarray) -> "Labels":
         levels = (Level(*(None if part is None else part[rows] for part in level)) for level in self.levels)
@@ -73,7 +75,7 @@ class Sampling:
     @property
     def spare_groups(self) -> int:
         """How many groups without rows a stage may have: one to each of its strata."""
-        adds = not self.sample.lists_every_unit or self.single_cluster == "adjust"
+        adds = not self.sample.lists_every_unit or self.single_cluster == "adjust" or self.labels.is_last_implied
         return int(self.labels.outer(adds * (len(self.labels.levels) - 1)).max()) + 1
 
     def as_simple(self) -> "Sampling":
@@ -140,7 +142,8 @@ class Sampling:
             return stage
         if self.single_cluster == "certainty":
             return stage._replace(fraction=np.where(np.isin(stage.stratum, stage.stratum[alone]), 1.0, stage.fraction))
-        if self.single_cluster == "error" or stage.copies.sum() == 1:
+        is_implied = self.labels.is_last_implied and position == len(levels) - 1
+        if (self.single_cluster == "error" and not is_implied) or stage.copies.sum() == 1:
             raise DataError(self._single_cluster_message(position, stage, alone))
         single = np.bincount(stage.stratum, alone) > 0
         # Units of different clusters cannot be pooled, since their clusters' chances differ.

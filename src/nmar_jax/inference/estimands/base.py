@@ -11,10 +11,10 @@ import pandas as pd
 from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.core.statistics import Stacked, Statistic
 from nmar_jax.errors import NmarError, listing
-from nmar_jax.inference.estimands import queries
+from nmar_jax.inference.estimands import leverage, queries
 from nmar_jax.inference.estimands.builder import By, EstimandBuilder
 from nmar_jax.inference.estimands.domains import warn_of_empty_domains
-from nmar_jax.inference.estimands.intervals import Interval, Spread
+from nmar_jax.inference.estimands.intervals import Interval, Spread, allowing_for_divisor
 from nmar_jax.inference.estimands.linearised import linearised_covariance
 from nmar_jax.inference.estimands.parameters import Parameters
 from nmar_jax.inference.estimands.queries import Of, QuantileQuery, Queries, Query
@@ -81,6 +81,14 @@ class Estimands(Parameters):
             spread, _, _, reaches_end = self._robust.of_query(query, estimate, spread, level)
         if interval.is_default:
             spread = for_few_cases(query, solved, estimate, spread, level, only_widens=interval.is_robust)
+        interval = interval._replace(degrees_of_freedom=query.degrees_of_freedom(solved))
+        if interval.is_default and solved.prepared.advice.unsteadiness is not None:
+            errors = np.sqrt(np.diag(solved.reported_covariance()))
+            unsteadiness = solved.prepared.advice.unsteadiness(solved.described.reported, errors)
+            spread = allowing_for_divisor(
+                estimate, spread, unsteadiness, critical_value(level, interval.degrees_of_freedom)
+            )
+        spread = leverage.allowing_for(leverage.of_query(query, solved), estimate, spread, interval, query.index)
         if query.is_share:
             spread = Spread(spread.se, *np.clip(spread[1:], 0, 1))
         return marked(query.table(solved, estimate, spread), interval.is_robust, reaches_end)

@@ -9,6 +9,7 @@ from nmar_jax.data.templates import realise
 from nmar_jax.data.units import table_rows
 from nmar_jax.errors import listing, warn
 from nmar_jax.inference.estimands.builder import EstimandBuilder
+from nmar_jax.inference.estimands.intervals import Spread
 from nmar_jax.inference.solved_model import SolvedModel
 
 ROUNDING = 1e-12
@@ -41,17 +42,21 @@ def warn_of_single_units(solved: SolvedModel, asked: EstimandBuilder, among: np.
     if among is not None:
         single &= np.isin(np.arange(asked.domains), among)
     if single.any() and asked.labels is None:
-        warn("All the respondents come from one first-stage unit, so standard errors are far too small.")
+        warn("All the respondents come from one first-stage unit, so there is no standard error or interval.")
     elif asked.labels is not None and single.any():
         warn(
             f"The respondents in the domain {listing(asked.labels[single])} come from one first-stage unit, "
-            "so its standard error is far too small. Merge it with another domain."
+            "so it has no standard error or interval. Merge it with another domain."
         )
     return single
 
 
-def warn_of_zero_errors(table: pd.DataFrame, excused: np.ndarray | bool, is_labelled: bool) -> None:
-    zero = (table["se"] <= ROUNDING * table["estimate"].abs()).to_numpy() & ~np.asarray(excused)
+def without_errors(table: pd.DataFrame, is_single: np.ndarray | bool, known: bool, is_labelled: bool) -> pd.DataFrame:
+    """Remove the errors of the entries that rest on a single unit, and warn of any other that is zero unless `known`."""
+    if known:
+        return table
+    table.loc[np.broadcast_to(is_single, len(table)), list(Spread._fields)] = np.nan
+    zero = (table["ci_high"] - table["ci_low"] <= 4 * ROUNDING * table["estimate"].abs()).to_numpy()
     if zero.any():
         which = f" of {listing(table.index[zero])}" if is_labelled else ""
         warn(
@@ -59,6 +64,7 @@ def warn_of_zero_errors(table: pd.DataFrame, excused: np.ndarray | bool, is_labe
             "quantile those near it, do not vary between the sampled units, or the design says that every unit was "
             "taken. Check fpc, stages and single_cluster, or merge small domains and levels."
         )
+    return table
 
 
 def warn_of_empty_domains(asked: EstimandBuilder) -> None:
@@ -68,10 +74,9 @@ def warn_of_empty_domains(asked: EstimandBuilder) -> None:
 
 
 def blank_or_warn(table: pd.DataFrame, solved: SolvedModel, asked: EstimandBuilder, known: bool) -> pd.DataFrame:
-    """The table with NaN for the domains that have no data. A warning names those, and any errors that mislead."""
+    """The table with NaN for the domains that have no data. A warning names those, and any without errors."""
     entries = len(table) // asked.domains
     table[np.repeat(asked.empty, entries)] = np.nan
     warn_of_empty_domains(asked)
     single = np.repeat(warn_of_single_units(solved, asked), entries)
-    warn_of_zero_errors(table, single | known, len(table) > 1 or asked.labels is not None)
-    return table
+    return without_errors(table, single, known, len(table) > 1 or asked.labels is not None)

@@ -35,3 +35,19 @@ class Inverted(NamedTuple):
     holds_usual: bool
     """Whether the intervals were joined with the usual ones, so that the larger p-value counts."""
     reaches_end: bool
+
+
+STEADY = 0.1
+"""A divisor with a smaller relative error leaves the usual interval covering 94% or more."""
+
+
+def allowing_for_divisor(estimate: np.ndarray, usual: Spread, unsteadiness: np.ndarray, critical: np.ndarray) -> Spread:
+    """Widen the intervals of estimates that divide by a number with this relative error, so that they hold Fieller's.
+
+    They are unbounded if the data do not rule out a divisor of zero.
+    """
+    left = np.where(unsteadiness > STEADY, 1 - critical * unsteadiness, 1.0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        low, high = (estimate + (end - estimate) / np.maximum(left, 0.0) for end in (usual.ci_low, usual.ci_high))
+    is_kept = (left == 1) | (usual.se == 0)
+    return Spread(usual.se, np.where(is_kept, usual.ci_low, low), np.where(is_kept, usual.ci_high, high))

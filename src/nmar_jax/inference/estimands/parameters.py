@@ -8,6 +8,7 @@ import pandas as pd
 from scipy.special import chdtri, stdtr
 
 from nmar_jax.errors import NmarError, require_choice, require_level
+from nmar_jax.inference.estimands import leverage
 from nmar_jax.inference.estimands.intervals import FROM_RANDOM_REPLICATES, Interval, Spread
 from nmar_jax.inference.estimands.likelihood_ratio import likelihood_ratio_ends
 from nmar_jax.inference.results import WaldTest, critical_value, marked, wald_test
@@ -89,6 +90,10 @@ class Parameters(Displayed):
         if chosen.is_robust and self._robust is not None:
             spread, robust, holds_usual, reaches_end = self._robust.of_parameters(spread, level)
             p_values = np.fmax(p_values, robust) if holds_usual else robust
+        shrinkage = None if self._robust is None else leverage.of_parameters(self._solved)
+        usual, spread = spread, leverage.allowing_for(shrinkage, estimate, spread, chosen, self.params.index)
+        if shrinkage is not None:
+            p_values = leverage.p_values(shrinkage, estimate, usual, spread, p_values)
         table = self.params.to_frame().assign(**spread._asdict(), p_value=p_values)
         return marked(table, chosen.is_robust, reaches_end)
 

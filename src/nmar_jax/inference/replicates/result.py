@@ -233,11 +233,15 @@ class Replicates(Estimands):
         variance = np.array([self._covariance(values[:, [j]], estimate[[j]]).item() for j in range(len(estimate))])
         if self._omitted is not None:
             variance += self._solved.variances(statistic, len(estimate), self._omitted)
-        if self._is_comparable and not _is_quantile(statistic):
-            _warn_of_disagreement(estimate, variance, self._solved.variances(statistic, len(estimate)), "estimates")
-        return self._from_draws(
+        found = self._from_draws(
             smooth or statistic, values, estimate, self._normal(estimate, variance, interval), interval
         )
+        if not self._is_comparable or _is_quantile(statistic):
+            return found
+        linearised = self._solved.variances(statistic, len(estimate))
+        apart = _disagreeing(estimate, variance, linearised, "estimates") & interval.is_default
+        _, low, high = self._normal(estimate, np.where(apart, linearised, np.nan), interval)
+        return Spread(found.se, np.fmin(found.ci_low, low), np.fmax(found.ci_high, high))
 
     @property
     def _is_comparable(self) -> bool:
@@ -275,9 +279,7 @@ class Replicates(Estimands):
             covariance += self._solved.reported_covariance(self._omitted)
         linearised = self._solved.reported_covariance()
         if self._is_comparable and not on_boundary:
-            _warn_of_disagreement(
-                self._solved.described.reported, np.diag(covariance), np.diag(linearised), "parameters"
-            )
+            _disagreeing(self._solved.described.reported, np.diag(covariance), np.diag(linearised), "parameters")
         return np.where(np.isnan(linearised), np.nan, covariance)
 
     @in_float64
@@ -313,7 +315,8 @@ def _warn_of_pairs(stage: Stage, kind: str) -> None:
         )
 
 
-def _warn_of_disagreement(estimate: np.ndarray, replicated: np.ndarray, linearised: np.ndarray, what: str) -> None:
+def _disagreeing(estimate: np.ndarray, replicated: np.ndarray, linearised: np.ndarray, what: str) -> np.ndarray:
+    """Mark the estimates whose two variances are far apart, and warn of them."""
     larger, smaller = np.sqrt(np.maximum(replicated, linearised)), np.sqrt(np.minimum(replicated, linearised))
     # A total that the weights reproduce has no error by either method, apart from rounding.
     apart = (larger > DISAGREEMENT * smaller) & (larger > 1e-6 * np.abs(estimate)) & (larger > 1e-10)
@@ -324,9 +327,10 @@ def _warn_of_disagreement(estimate: np.ndarray, replicated: np.ndarray, linearis
             f"{which} at {estimate[worst]:.4g}, the replicates' standard error is far from the linearised one: "
             f"{np.sqrt(replicated[worst]):.3g} against {np.sqrt(linearised[worst]):.3g}. The estimator is then far "
             "from linear, as with a weak instrument, a tiny domain or a few huge weights, and neither error is safe. "
-            "Look at the draws, and prefer the wider interval.",
+            "Look at the draws.",
             ReplicateWarning,
         )
+    return apart
 
 
 def _same(one: Statistic, other: Statistic) -> bool:

@@ -20,11 +20,12 @@ from nmar_jax.core.compile.programs import Program, program
 from nmar_jax.core.solvers.continuation import Assumed, Pinned, PinnedArrays, assuming, follow_line, pinned, unpinned
 from nmar_jax.core.solvers.search import distinct_solutions, searches
 from nmar_jax.core.solvers.solution import Status
-from nmar_jax.core.statistics import Statistic
+from nmar_jax.core.statistics import Reported, Statistic
 from nmar_jax.core.system import Multiplicity, Problem
 from nmar_jax.core.variance.sandwich import Design
 from nmar_jax.data.survey import CheckedSurvey
 from nmar_jax.errors import ConvergenceError, listing
+from nmar_jax.inference.estimands.intervals import Spread, allowing_for_divisor
 from nmar_jax.inference.estimands.queries import Query
 from nmar_jax.inference.sensitivity.grids import Axis
 from nmar_jax.inference.sensitivity.measuring import DesignAtOdds, Linearised, Measure, Measured, design_at_odds
@@ -228,8 +229,11 @@ class HeldModel(SolvedModel):
     def answer(self, query: Query, level: float) -> np.ndarray:
         """Give the estimate, error and interval's ends by point and entry. They are NaN where there is no root."""
         estimate, se, ends, _ = self._measured(measure_of(query, self, level), self.roots)
-        margin = critical_values(query, self, level) * se
-        low, high = (estimate - margin, estimate + margin) if ends is None else (ends[:, 0], ends[:, 1])
+        critical = critical_values(query, self, level)
+        low, high = (estimate - critical * se, estimate + critical * se) if ends is None else (ends[:, 0], ends[:, 1])
+        if self.prepared.advice.unsteadiness is not None:
+            unsteadiness = self.prepared.advice.unsteadiness(*self._measured(Measure(Reported()), self.roots)[:2])
+            _, low, high = allowing_for_divisor(estimate, Spread(se, low, high), unsteadiness[:, None], critical)
         return np.where((self.statuses <= Status.BOUNDARY)[:, None, None], np.dstack([estimate, se, low, high]), np.nan)
 
 

@@ -103,6 +103,7 @@ class ProxyPatternMixture(Model):
                 "proxy, and check any known totals."
             ),
             review=partial(_review, sample, columns),
+            unsteadiness=_unsteadiness,
         )
         labels = [*(("outcome", name) for name in names), *(("ancillary", name) for name in ANCILLARY)]
         problem, held = (
@@ -150,13 +151,22 @@ def _unreachable(width: int, auxiliaries: np.ndarray | None, dead_end: Solution)
     return f"The known totals leave the nonrespondents with covariates far beyond the respondents'. {_CHECK_TOTALS}"
 
 
+def _unsteadiness(reported: np.ndarray, se: np.ndarray) -> np.ndarray:
+    """Give the relative error that rho puts on the gain where it divides, which is for phi above one half."""
+    width = reported.shape[-1] - len(ANCILLARY)
+    phi, rho, error = reported[..., width], reported[..., width + 1], se[..., width + 1]
+    # Each slope adds about its squared error to rho squared, even if it predicts nothing.
+    rho = np.sqrt(np.maximum(rho**2 - (width - 2) * error**2, 1e-12))
+    return error * np.maximum(phi / (phi * rho + 1 - phi) - (1 - phi) / (phi + (1 - phi) * rho), 0.0)
+
+
 def _review(sample: Sample, auxiliaries: np.ndarray | None, reported: np.ndarray, solutions: list[Solution]) -> None:
     pattern, width = Pattern(*reported[-len(ANCILLARY) : -1]), len(reported) - len(ANCILLARY)
     if pattern.rho < WEAK_PROXY and pattern.phi > 0:
         warn(
             f"The proxy is weak: its correlation with the outcome is {pattern.rho:.2f}, below {WEAK_PROXY:g}. The "
-            "estimate then rests on little but phi, and its interval is unreliable as phi nears 1. Add covariates "
-            "that predict the outcome, or use the bounds of a weighting fit.",
+            "estimate then rests on little but phi, and its interval widens as phi nears 1. Add covariates that "
+            "predict the outcome, or use the bounds of a weighting fit.",
             WeakIdentificationWarning,
         )
     if pattern.phi > 0 and (pattern.variance_ratio <= 0 or pattern.residual_variance < 0):

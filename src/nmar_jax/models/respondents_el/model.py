@@ -86,6 +86,11 @@ class RespondentsEL(Model):
         informed = self.gamma == "missing_information"
         if informed and sample.sample_size is None:
             raise DataError("gamma='missing_information' needs the number of nonrespondents. Give sample_size.")
+        if informed and sample.is_clustered and not sample.lists_every_unit:
+            raise DataError(
+                "With gamma='missing_information', a file of respondents hides how the sample's size varies with the "
+                "clusters drawn, so there are no standard errors. List the nonrespondents too, or use gamma='profile'."
+            )
         is_fixed = informed and not sample.lists_every_unit and not sample.has_random_size
         arrays = ProfileArrays(
             **vars(setup.arrays(self.link, more=more)),
@@ -115,13 +120,7 @@ class RespondentsEL(Model):
     def _review(self, sample: Sample, *_: object) -> None:
         if self.gamma != "missing_information" or sample.has_random_size:
             return
-        if sample.is_clustered and not sample.lists_every_unit:
-            warn(
-                "With gamma='missing_information', a file of respondents hides how the sample's size varies with the "
-                "clusters drawn, so standard errors can be far too small. List the nonrespondents too, or use "
-                "gamma='profile'."
-            )
-        elif not sample.is_clustered and sample.population_size and np.ptp(sample.weights[sample.active]):
+        if not sample.is_clustered and sample.population_size and np.ptp(sample.weights[sample.active]):
             warn(
                 "With gamma='missing_information', standard errors rest on the sample size being fixed by design. "
                 "If each unit was sampled independently they can be half of what they should be: give the survey "
