@@ -51,20 +51,19 @@ def warn_of_single_units(solved: SolvedModel, asked: EstimandBuilder, among: np.
     return single
 
 
-def without_errors(table: pd.DataFrame, is_single: np.ndarray | bool, known: bool, is_labelled: bool) -> pd.DataFrame:
-    """Remove the errors of the entries that rest on a single unit, and warn of any other that is zero unless `known`."""
-    if known:
-        return table
-    table.loc[np.broadcast_to(is_single, len(table)), list(Spread._fields)] = np.nan
+def remove_errors(table: pd.DataFrame, rows: np.ndarray | bool) -> None:
+    table.loc[np.broadcast_to(rows, len(table)), list(Spread._fields)] = np.nan
+
+
+def warn_of_zero_errors(table: pd.DataFrame, excused: bool, is_labelled: bool) -> None:
     zero = (table["ci_high"] - table["ci_low"] <= 4 * ROUNDING * table["estimate"].abs()).to_numpy()
-    if zero.any():
+    if zero.any() and not excused:
         which = f" of {listing(table.index[zero])}" if is_labelled else ""
         warn(
             f"The standard error{which} is zero, so the interval shows no uncertainty. Either the values, or for a "
             "quantile those near it, do not vary between the sampled units, or the design says that every unit was "
             "taken. Check fpc, stages and single_cluster, or merge small domains and levels."
         )
-    return table
 
 
 def warn_of_empty_domains(asked: EstimandBuilder) -> None:
@@ -78,5 +77,6 @@ def blank_or_warn(table: pd.DataFrame, solved: SolvedModel, asked: EstimandBuild
     entries = len(table) // asked.domains
     table[np.repeat(asked.empty, entries)] = np.nan
     warn_of_empty_domains(asked)
-    single = np.repeat(warn_of_single_units(solved, asked), entries)
-    return without_errors(table, single, known, len(table) > 1 or asked.labels is not None)
+    remove_errors(table, np.repeat(warn_of_single_units(solved, asked), entries))
+    warn_of_zero_errors(table, known, len(table) > 1 or asked.labels is not None)
+    return table

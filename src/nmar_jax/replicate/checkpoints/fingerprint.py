@@ -70,7 +70,9 @@ def _design(sampling: Sampling, given: ReplicateWeights | None, weights: np.ndar
     labels, fpc = sampling.labels, sampling.fpc
     if fpc is not None and np.array_equal(fpc, (first := fpc[np.unique(labels.stratum, True)[1]])[labels.stratum]):
         fpc = first
-    later = [part for level in labels.levels[1:] for part in (level.unit, level.fpc)]
+    # A stage that the weights imply is no part of what the user gave; see `revisions`.
+    named = labels.levels[1 : len(labels.levels) - labels.is_last_implied]
+    later = [part for level in named for part in (level.unit, level.fpc)]
     return _digest(weights, sampling.sample.counts, labels.stratum, sampling.cluster, fpc, *(given or ()), *later)
 
 

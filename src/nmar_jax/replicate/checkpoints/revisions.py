@@ -22,6 +22,8 @@ class Revision(IntFlag):
     RANDOM_SIZE = 8
     ZERO_WEIGHTS = 16
     REFERENCE_WEIGHTS = 32
+    SUBSAMPLING = 64
+    CORRECTED_IMPUTATION = 128
 
 
 _CAUSES = {
@@ -31,6 +33,8 @@ _CAUSES = {
     Revision.RANDOM_SIZE: "the random size of a Poisson sample",
     Revision.ZERO_WEIGHTS: "zero weights in the degrees of freedom",
     Revision.REFERENCE_WEIGHTS: "the reference's weights under gamma='calibration'",
+    Revision.SUBSAMPLING: "the subsampling that the weights show",
+    Revision.CORRECTED_IMPUTATION: "the finite-population correction of a model that imputes",
 }
 
 
