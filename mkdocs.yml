@@ -43,6 +43,7 @@ nav:
   - examples.md
   - Data:
       - surveys.md
+      - totals.md
       - volunteers.md
       - formulas.md
       - files.md

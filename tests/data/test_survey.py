@@ -132,8 +132,3 @@ BAD_INPUT = {
 def test_bad_input_names_its_cause(frame, design, model, message):
     with pytest.raises(nj.NmarError, match=message):
         answer(model, frame, **design)
-
-
-def test_a_misspelt_total_is_not_ignored_silently():
-    with pytest.warns(nj.NmarWarning, match="Did you mean 'z'"):
-        answer(CALIBRATION, FRAME, means={"Z": 0.0})

@@ -75,7 +75,7 @@ def _parsed(entry: str) -> list[tuple[str, str | None, object]]:
     name, number = entry.rsplit("=", 1)
     if re.search(r"=\s*[-+.\deE]+\s*,", name):
         raise ValueError(entry)
-    by_level = re.fullmatch(r"([^:\[]+)\[(.+)\]", name.strip())
+    by_level = re.fullmatch(r"([^:\[(]+)\[((?!.*\]:).+)\]", name.strip())
     return [(by_level[1], by_level[2], float(number)) if by_level else (name.strip(), None, float(number))]
 
 

@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any
 
@@ -17,10 +17,10 @@ from nmar_jax.data.design.sampling import SINGLE_CLUSTER, Sampling
 from nmar_jax.data.design.volunteers import require_volunteers_arguments, with_reference
 from nmar_jax.data.formulas.expressions import column_expression
 from nmar_jax.data.frames import ForeignFrame
+from nmar_jax.data.known_values import read_known, read_values, sizes_from_levels
 from nmar_jax.data.reference import Reference, checked_reference
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.table import Table, nonnegative
-from nmar_jax.data.targets import read_known, read_values, size_from_levels
 from nmar_jax.errors import DataError, require_choice
 
 Known = Mapping[str, float | Mapping[Any, float]]
@@ -46,6 +46,8 @@ class CheckedSurvey:
     """If gaps in one model's covariates have been treated, the survey before that."""
     gaps: Mapping[str, str] = field(default_factory=dict)
     """For a summary: which rows that affected, and how."""
+    shares_totals: bool = False
+    """Whether the known totals are on offer to several models, so that each may use those that it can."""
 
     @property
     def added_columns(self) -> list[str]:
@@ -74,7 +76,8 @@ class Survey:
             or by name. The default, one over the number of columns, suits the bootstrap and balanced half-samples.
         sample_size: For a respondents-only file, how many units were sampled.
         population_size: How many units the population has.
-        totals: Known population totals by term, as in `{"age": 3.1e6, "region": {"north": 41000, ...}}`.
+        totals: Known population totals by term, as in `{"age": 3.1e6, "region": {"north": 41000, ...}}`. A
+            crossed table is `{"sex:region": {("f", "north"): 20500, ...}}`.
         means: Known population means or shares, in the same form.
         sample_means: For a respondents-only file, unweighted means over the whole sample, in the same form.
         single_cluster: What to do about a stratum with one first-stage unit: "error", "certainty" (it adds no
@@ -131,10 +134,12 @@ class Survey:
                 "positive weight. Check the outcome column, and how missing values were read."
             )
 
-        known_totals, known_means = read_known(totals, means)
+        known_totals, known_means = read_known(totals, means, table.names)
         listed = float(frequency.sum())
         n = _checked_sample_size(sample_size, listed, float(frequency[answered].sum()))
-        size = _size("population_size", population_size) or size_from_levels(known_totals)
+        # The largest, so that a factor which lacks a level is the one that gets blamed.
+        counted = max(sizes_from_levels(known_totals, table.names), default=None)
+        size = _size("population_size", population_size) or counted
         if reference is not None:
             require_volunteers_arguments(arguments)
             by_stage = design_columns.by_stage(clusters, None, None)
@@ -176,7 +181,7 @@ class Survey:
         if n is not None:
             size = _reconciled_size(size, n, given_weights, frequency, lists_every_unit)
 
-        known = (known_totals, known_means, read_values("sample_means", sample_means))
+        known = (known_totals, known_means, read_values("sample_means", sample_means, table.names))
         is_clustered = labels.levels[0].unit is not None
         described = (*known, strata, is_clustered, is_poisson and not is_clustered)
         sample = Sample(table, outcome, answered, given_weights, frequency, lists_every_unit, n, size, *described)
@@ -225,6 +230,11 @@ def with_checked(survey: Survey, contents: CheckedSurvey) -> Survey:
     changed = copy.copy(survey)
     changed._checked = contents  # noqa: SLF001
     return changed
+
+
+def sharing_totals(survey: Survey) -> Survey:
+    """Return a survey whose known totals a model is free to leave unused."""
+    return with_checked(survey, replace(checked(survey).untreated or checked(survey), shares_totals=True))
 
 
 def _require_poisson_scale(has_weights: bool, lists_every_unit: bool) -> None:

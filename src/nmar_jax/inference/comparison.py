@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 
 from nmar_jax.data.formulas.expressions import parse_expression
-from nmar_jax.data.survey import Survey, checked
+from nmar_jax.data.survey import Survey, checked, sharing_totals
 from nmar_jax.errors import NmarError, NmarWarning, require_level
+from nmar_jax.inference.estimands.base import solved_model
 from nmar_jax.inference.fit import Fit, fit
+from nmar_jax.inference.known_totals import require_real_terms, totals_note
 from nmar_jax.inference.posterior.imputed_fit import ImputedFit
 from nmar_jax.inference.sections import Displayed, Section
 from nmar_jax.inference.summary import headline
@@ -43,7 +45,8 @@ def compare(
     """The outcome's mean or proportions, or the mean of `of`, under each model.
 
     A model that fails keeps its row, with the reason. A model's warnings go to its row too, and are not raised. So
-    does an account of any rows with missing covariates, which differ between models that use different ones.
+    does an account of any rows with missing covariates, which differ between models that use different ones, and
+    of the known totals that it used.
     """
     named, level = checked_models(models), require_level(level)
     if not isinstance(survey, Survey):
@@ -51,6 +54,8 @@ def compare(
     sample = checked(survey).sample
     # A fault in the question, or a doubt about the outcome, belongs to no one model.
     parse_expression(of or sample.outcome, sample.table).on(sample.table, sample.responding, "the estimate")
+    require_real_terms(sample)
+    survey = sharing_totals(survey)
     by_level, fits, parts = of is None and not sample.outcome_is_numeric, {}, {}
     for name, model in named.items():
         with warnings.catch_warnings(record=True) as caught:
@@ -65,6 +70,8 @@ def compare(
         status = "failed" if failure else "warning" if notes else "ok"
         if name in fits and (gaps := checked(fits[name].survey).gaps):
             notes += [f"{subject}: {fact}." for subject, fact in gaps.items()]
+        if name in fits and (use := totals_note(solved_model(fits[name]).sample, solved_model(fits[name]).prepared)):
+            notes.append(use)
         parts[name] = part.set_axis(list(part.index)).assign(status=status, note=" ".join(failure + notes))
     table = pd.concat(parts, names=["model", sample.outcome])
     quantity = f"Proportions of {sample.outcome}" if by_level else f"Mean of {of or sample.outcome}"

@@ -24,6 +24,7 @@ from nmar_jax.inference.estimands.builder import By
 from nmar_jax.inference.estimands.intervals import Interval, Spread
 from nmar_jax.inference.imputation.impute import impute
 from nmar_jax.inference.imputation.shifts import Shift
+from nmar_jax.inference.known_totals import require_totals_used
 from nmar_jax.inference.posterior.imputed_fit import ImputedFit
 from nmar_jax.inference.replicates.bootstrap import bootstrap, jackknife, replicate_weights
 from nmar_jax.inference.replicates.goodness_of_fit import GoodnessOfFit, goodness_of_fit
@@ -66,6 +67,7 @@ def fit(model: Model, survey: Survey, *, solver: object = "newton", trim: float 
     optimiser = None if isinstance(solver, EarlierSearch | EarlierChains) else optimiser_for(solver)
     expect((type(model).__name__, [option for option in vars(model).values() if isinstance(option, str)]))
     prepared = prepare(model, checked(survey).sample)
+    require_totals_used(model, checked(survey), prepared)
     if prepared.posterior is not None:
         if optimiser is not None or trim is not None:
             raise NmarError(f"{type(model).__name__} is sampled and imputes. Leave solver= and trim= out.")

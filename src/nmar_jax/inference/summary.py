@@ -7,6 +7,7 @@ import pandas as pd
 from nmar_jax.errors import DataError, warn
 from nmar_jax.inference.diagnosis.diagnostics import shown_f
 from nmar_jax.inference.estimands.base import Estimands, solved_model
+from nmar_jax.inference.known_totals import totals_sections
 from nmar_jax.inference.results import Diagnostics, WaldTest, as_table
 from nmar_jax.inference.sections import Section
 
@@ -38,6 +39,7 @@ def estimate_sections(result: Estimands, note: str) -> list[Section]:
         except DataError as error:
             sections.append(Section(f"Population {what}", {"Not available": error}))
     sections += [Section("Missing covariates", solved.survey.gaps)] * bool(solved.survey.gaps)
+    sections += totals_sections(solved)
     return sections + [Section("Parameters", result.tidy())] * bool(len(result.params))
 
 

@@ -1,6 +1,6 @@
 """What a scenario's function returns, and the form in which compiled programs call that function."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -15,8 +15,8 @@ from nmar_jax.core.compile.frozen import Frozen
 from nmar_jax.core.compile.identity import Unidentifiable, describe
 from nmar_jax.core.compile.pytrees import pytree, static
 from nmar_jax.core.variance.design import inclusion, lay_out
+from nmar_jax.data.known_values import by_term, sizes_from_levels
 from nmar_jax.data.table import Coded
-from nmar_jax.data.targets import level_text
 from nmar_jax.data.templates import Fixed
 from nmar_jax.data.units import Units
 from nmar_jax.errors import DataError, NmarError, suggestion
@@ -46,12 +46,12 @@ class Draw:
     means: KnownArrays = field(default_factory=dict, kw_only=True)
 
 
-def _known(values: KnownArrays) -> dict[str, Any]:
+def _known(values: KnownArrays, columns: Collection[str]) -> dict[str, Any]:
     return {
-        name: {level_text(level): jnp.asarray(part, float) for level, part in value.items()}
+        name: {level: jnp.asarray(part, float) for level, part in value.items()}
         if isinstance(value, Mapping)
         else jnp.asarray(value, float)
-        for name, value in values.items()
+        for name, value in by_term(values, columns).items()
     }
 
 
@@ -104,9 +104,9 @@ class _Drawing:
                     "A Draw of a sample needs truth={'mean': ...}. Or draw a population, and give sampled=."
                 )
             truth["mean"] = outcome.mean()
-        totals, size = _known(draw.totals), draw.population_size
-        if size is None and (levels := [value for value in totals.values() if isinstance(value, dict)]):
-            size = sum(levels[0].values())
+        totals, size = _known(draw.totals, columns), draw.population_size
+        if size is None:
+            size = next(iter(sizes_from_levels(totals, columns)), None)
         if layout.weights is not None:
             weight = columns[layout.weights]
         else:
@@ -119,7 +119,7 @@ class _Drawing:
                 raise DataError("A Poisson sample of respondents only needs population_size in its Draw. Give it.")
             size = jnp.where(count > 0, weight, 0.0).sum()
         size = None if size is None else jnp.asarray(size, float)
-        known = size, count.sum(), totals, _known(draw.means)
+        known = size, count.sum(), totals, _known(draw.means, columns)
         units = Units(columns, weight, count, responded.astype(bool), *known, truth=truth, key=spare)
         return _as_volunteers(units) if layout.has_reference else units
 

@@ -14,6 +14,7 @@ from nmar_jax.data.sample import Sample
 from nmar_jax.data.units import Sizes
 from nmar_jax.errors import NmarError, ReplicateWarning, require_choice, require_integer, require_level, warn
 from nmar_jax.inference.estimands.builder import EstimandBuilder
+from nmar_jax.inference.known_totals import totals_note
 from nmar_jax.inference.replicates.bootstrap import FROM_MODEL, checked_seed, require_kind
 from nmar_jax.inference.replicates.goodness_of_fit import fit_tests
 from nmar_jax.inference.replicates.result import failure_account
@@ -155,7 +156,9 @@ def _part(pilot: Pilot, name: str, model: Model, request: _Request, checkpoint: 
     if isinstance(job, Refit) and request.count >= 50 * CENTRING:
         job, first = job.centred()
     kept = checkpoint and revised(checkpoint, pilot.scenario.revision(request.seed))
-    return _Part(job, Run((name,), names, parameters, tests, first or {}), replace(request.options, checkpoint=kept))
+    totals = pilot.first(name, model, lambda prepared, survey: totals_note(survey.sample, prepared))
+    run = Run((name,), names, parameters, tests, first or {}, totals)
+    return _Part(job, run, replace(request.options, checkpoint=kept))
 
 
 def _run_parts(parts: Mapping[str, _Part], stopping: Stopping) -> int:

@@ -13,10 +13,11 @@ from jax import Array
 from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.core.compile.programs import program
 from nmar_jax.data.reference import Reference
-from nmar_jax.data.survey import Survey
+from nmar_jax.data.survey import Survey, checked, sharing_totals
 from nmar_jax.data.table import Coded
 from nmar_jax.data.units import Units
 from nmar_jax.errors import require_integer
+from nmar_jax.inference.known_totals import require_real_terms
 from nmar_jax.inference.replicates.bootstrap import checked_seed
 from nmar_jax.replicate.checkpoints.revisions import Revision
 from nmar_jax.replicate.resampling.schemes import seed_words
@@ -63,6 +64,12 @@ class Simulator:
         return Revision(sum(change for change, applies in changes.items() if applies))
 
     def survey(self, seed: int | None, replicate: int, complete: bool = False) -> Survey:
+        """Give a replicate's data. A scenario offers its totals to every model."""
+        survey = self._survey(seed, replicate, complete)
+        require_real_terms(checked(survey).sample)
+        return sharing_totals(survey)
+
+    def _survey(self, seed: int | None, replicate: int, complete: bool) -> Survey:
         units, layout = self.units(seed, replicate), self.layout
         frame = pd.DataFrame(
             {

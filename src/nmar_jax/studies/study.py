@@ -29,6 +29,8 @@ class Run:
     """How many of the last quantities are the model's parameters."""
     tests: FitTests | None
     results: Results
+    totals: str = ""
+    """Which of the scenario's known totals the model used."""
 
     def columns(self, column: int, level: float) -> dict[str, np.ndarray]:
         """NaN in the replicates that failed. On the boundary some parameters are infinite, so all count as failed."""
@@ -149,7 +151,9 @@ class Study(Displayed):
         fewest, most = shown["replicates"].agg(["min", "max"])
         title = f"Study of {f'{fewest:,} to ' * bool(fewest < most)}{most:,} replicates, seed {self.seed}"
         shown = shown if fewest < most else shown.drop(columns="replicates")
-        return [Section(title, shown, 4), *[Section("Tests", self.tests, 4)] * bool(len(self.tests))]
+        sections = [Section(title, shown, 4), *[Section("Tests", self.tests, 4)] * bool(len(self.tests))]
+        notes = {str(run.key[-1]): run.totals for run in self._runs if run.totals}
+        return sections + [Section("Notes", notes)] * bool(notes)
 
 
 def runs_and_names(study: Study) -> tuple[list[Run], list[str]]:

@@ -64,7 +64,7 @@ def compare(
         from nmar_jax.cli.surveys import input_files, load_survey
         from nmar_jax.data.files.names import spelt
         from nmar_jax.data.files.output import check_output, write_text
-        from nmar_jax.data.survey import checked
+        from nmar_jax.data.survey import checked, sharing_totals
         from nmar_jax.plot.canvas import pyplot
         from nmar_jax.report.page import comparison_page
         from nmar_jax.report.record import table_record
@@ -75,7 +75,7 @@ def compare(
             check_output(report, inputs)
             pyplot().switch_backend("agg")
         check_table_output(output, inputs)
-        survey = load_survey(file, outcome, column_texts(arguments), design, reading)
+        survey = sharing_totals(load_survey(file, outcome, column_texts(arguments), design, reading))
         names = checked(survey).sample.table.names
         if models is None:
             chosen = shared_models(methods, arguments, checked(survey).sample)

@@ -13,6 +13,7 @@ from nmar_jax.inference.estimands import queries
 from nmar_jax.inference.estimands.builder import By
 from nmar_jax.inference.estimands.queries import Of
 from nmar_jax.inference.fit import fit
+from nmar_jax.inference.known_totals import require_totals_used
 from nmar_jax.inference.sensitivity.curve import Sensitivity, checked_threshold, sensitivity_of
 from nmar_jax.inference.sensitivity.grids import Values, read_request
 from nmar_jax.inference.sensitivity.questions import Question
@@ -63,6 +64,7 @@ def sensitivity(
     request, level = read_request(values, odds_ratios, parameter), require_level(level)
     threshold, sample, holding = checked_threshold(threshold), checked(survey).sample, request.holding(MOST_BY_DEFAULT)
     prepared = prepare_holding(model, sample, holding)
+    require_totals_used(model, checked(survey), prepared)
     held = held_parameters(prepared)
     if prepared.posterior is not None:
         # A prior makes the posterior proper without an instrument, and the free chains set the grid's scale.
