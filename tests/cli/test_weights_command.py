@@ -27,6 +27,18 @@ def test_the_file_and_its_description_alone_give_the_librarys_error(command):
     assert str(told["scale"]) in text
 
 
+@pytest.mark.parametrize(("name", "flags", "copies"), [("weights", "--bootstrap 50", 1), ("impute", "-m 2", 2)])
+def test_the_files_own_cells_come_back(command, name, flags, copies):
+    given = simulated().assign(area=lambda frame: [f"{row % 7:04d}" for row in frame.index]).round(3)
+    given.to_csv("survey.csv", index=False, float_format="%.4f", na_rep="-99")
+    command(f"{WEIGHTS.replace('weights', name, 1)} --missing -99 {flags} --seed 1 -o out.csv")
+    old, new = (pd.read_csv(file, dtype=str) for file in ("survey.csv", "out.csv"))
+    old = pd.concat([old] * copies, ignore_index=True)
+    is_changed = new[old.columns] != old
+    assert is_changed["y"].equals((old["y"] == "-99") & (name == "impute"))
+    assert not is_changed.drop(columns="y").any(axis=None)
+
+
 def test_no_column_and_no_input_is_overwritten(command):
     assert "overwrite the input" in command(f"{WEIGHTS} -o survey.csv").stderr
     simulated().assign(Weight=1.0).to_csv("survey.csv", index=False)

@@ -38,15 +38,15 @@ class Source:
         return input_files(self.file, self.design)
 
     def read(
-        self, texts: Sequence[str] = (), *, seed: int | None = None, rename: bool = True
+        self, texts: Sequence[str] = (), *, seed: int | None = None, hands_back: bool = False
     ) -> tuple["Model", "Survey"]:
-        """With `rename`, columns take the spelling of the model and of `texts`. Otherwise they keep the file's."""
+        """Columns take the spelling of the model and of `texts`, unless the command `hands_back` the file."""
         from nmar_jax.cli.surveys import load_survey
         from nmar_jax.data.survey import checked
 
         outcome, arguments = required_outcome(self.model), model_arguments(self.model)
         model, named = build_model(self.method, arguments, seed), [*column_texts(arguments), *texts]
-        survey = load_survey(self.file, outcome, named, self.design, self.reading, rename=rename)
+        survey = load_survey(self.file, outcome, named, self.design, self.reading, hands_back=hands_back)
         return respelt(model, checked(survey).sample.table.names), survey
 
 

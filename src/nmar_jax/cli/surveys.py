@@ -71,7 +71,7 @@ def _spell_design(arguments: dict[str, Any], names: list[str]) -> None:
     arguments["replicate_weights"] = matching_columns(arguments.get("replicate_weights"), names)
 
 
-def _reference_table(path: Path, own: dict[str, Any], reading: FileFlags) -> Table:
+def _reference_table(path: Path, own: dict[str, Any], reading: FileFlags, hands_back: bool) -> Table:
     """The files must be coded alike, so the volunteers' codes, categories and labels apply here too."""
     texts = {name: str(own[name]) for name in own.keys() & {"encoding", "separator", "decimal", "thousands"}}
     options = {"labels": bool(reading.labels)} | own | texts
@@ -88,13 +88,16 @@ def _reference_table(path: Path, own: dict[str, Any], reading: FileFlags) -> Tab
             # A code that the volunteers' file has is not mistyped.
             warnings.filterwarnings("ignore", "The missing-value code .* occurs nowhere")
         shared = {"missing": missing, "categorical": categorical}
-        return read_table(path, **options | {name: [*both, *several(own.get(name))] for name, both in shared.items()})
+        options |= {name: [*both, *several(own.get(name))] for name, both in shared.items()}
+        return read_table(path, hands_back, **options)
 
 
-def _load_reference(path: Path, arguments: dict[str, Any], reading: FileFlags, names: list[str]) -> Reference:
+def _load_reference(
+    path: Path, arguments: dict[str, Any], reading: FileFlags, names: list[str], hands_back: bool
+) -> Reference:
     """Read a reference, with its columns spelt as the volunteers' `names`."""
     try:
-        table = _reference_table(path, named_values("--reference-read", arguments.pop("read", ())), reading)
+        table = _reference_table(path, named_values("--reference-read", arguments.pop("read", ())), reading, hands_back)
     except DataError as error:
         raise DataError(
             f"In the reference: {error} Its reading flags are given as --reference-read NAME=VALUE."
@@ -116,18 +119,18 @@ def load_survey(
     design: DesignFlags,
     reading: FileFlags,
     *,
-    rename: bool = True,
+    hands_back: bool = False,
 ) -> Survey:
-    """Read a survey. With `rename`, columns take the spelling of `texts`, the other names and formulas in use."""
+    """Read a survey. Unless it is handed back, columns take the spelling of `texts`, the other names and formulas."""
     arguments = given(design)
     arguments.pop("known", None)
     theirs = {name.removeprefix("reference_"): arguments.pop(name) for name in list(arguments) if "reference_" in name}
     for name in _BY_TERM:
         entries = [entry for entry in arguments.pop(name, ()) if name != "totals" or not _is_file(entry)]
         arguments[name] = known_values(f"--{name.replace('_', '-')}", entries)
-    table = read_table(file, **given(reading))
+    table = read_table(file, hands_back, **given(reading))
     named = _with_stages(arguments, table.names)
-    if rename:
+    if not hands_back:
         table = respell(table, [outcome, *texts, *named], design.replicate_weights or ())
     names = table.names
     _spell_design(arguments, names)
@@ -136,6 +139,6 @@ def load_survey(
     for path in known_files(design):
         _add_known(arguments, read_known(path, names=names, decimal=reading.decimal), path)
     if design.reference is not None:
-        arguments["reference"] = _load_reference(design.reference, theirs, reading, names)
+        arguments["reference"] = _load_reference(design.reference, theirs, reading, names, hands_back)
         arguments["sample_means"] = arguments["sample_means"] or None
     return Survey(table, _outcome_column(spelt(outcome, names), table), **arguments)

@@ -5,6 +5,7 @@ from typing import Any, Protocol
 import pandas as pd
 
 from nmar_jax.data.limits import require_rows
+from nmar_jax.data.precision import EXACT
 from nmar_jax.errors import DataError
 
 
@@ -28,6 +29,10 @@ def as_pandas(data: Any) -> pd.DataFrame:
         # Polars converts through pyarrow, which it does not install.
         frame = pd.DataFrame({name: data[name].to_numpy() for name in data.columns})
     for position, dtype in enumerate(frame.dtypes):
+        # Whole numbers with a null have become floats.
+        if dtype.kind == "f" and (frame.iloc[:, position].abs() >= EXACT).any():
+            cells = data[frame.columns[position]]
+            frame.isetitem(position, pd.array(cells.to_pylist() if hasattr(cells, "to_pylist") else cells.to_list()))
         # A dictionary is in order of appearance, so the reference level would depend on the order of the rows.
         if isinstance(dtype, pd.CategoricalDtype) and not dtype.ordered:
             labels = frame.iloc[:, position].cat.remove_unused_categories()

@@ -9,10 +9,12 @@ import numpy as np
 import pandas as pd
 
 from nmar_jax.core.compile.pytrees import AnyArray, pytree, static
+from nmar_jax.data.precision import as_floats, merges_ids
 from nmar_jax.data.spelt_numbers import spelt_labels
 from nmar_jax.errors import DataError, listing, suggestion, warn
 
 if TYPE_CHECKING:
+    from nmar_jax.data.files.cells import Sheet
     from nmar_jax.data.formulas.matrices import Term
 
 Column: TypeAlias = np.ndarray | pd.Categorical
@@ -62,6 +64,9 @@ class Table:
     substitution: "Callable[[list[Term], Table], list[Term]] | None" = None
     """What a model's terms become, if some columns have copies in which their gaps are filled."""
 
+    source: "tuple[str, Sheet] | None" = None
+    """The format and the cells of the file that it was read from, if they are to be written back."""
+
     if_absent = ""
     """What else to tell a user who asks for a column that is not there."""
 
@@ -88,7 +93,7 @@ class Table:
         return len(self.frame)
 
     def with_columns(
-        self, columns: Mapping[str, Column], substitution: "Callable[[list[Term], Table], list[Term]]"
+        self, columns: Mapping[str, Column], substitution: "Callable[[list[Term], Table], list[Term]] | None"
     ) -> "Table":
         """Return a copy with some columns replaced or added."""
         table = copy.copy(self)
@@ -127,14 +132,11 @@ class Table:
             return self.categories(name)
         if pd.api.types.is_complex_dtype(series.dtype):
             raise DataError(f"Column {name!r} holds complex numbers. Convert it to real ones.")
-        if pd.api.types.is_numeric_dtype(series.dtype) or pd.api.types.is_bool_dtype(series.dtype):
-            return series.to_numpy(dtype=float, na_value=np.nan)
-        values = series.dropna().to_numpy(dtype=object)
+        values = series.dropna().to_numpy(dtype=object) if series.dtype.kind not in "biufm" else ()
         kind = pd.api.types.infer_dtype(values)
         if kind in _NUMBERS:
-            numbers = np.full(len(series), np.nan)
-            numbers[series.notna().to_numpy()] = values.astype(float)
-            return numbers
+            numbers = as_floats(series) if series.notna().any() else np.full(len(series), np.nan)
+            return self.categories(name) if merges_ids(series, numbers) else numbers
         if kind == "string":
             return self.categories(name)
         if kind.startswith("mixed"):
@@ -143,7 +145,9 @@ class Table:
                 f"Column {name!r} mixes text ({listing(text, 3)}) with other values. Make it all numbers, with NaN "
                 "where a value is missing, or all text."
             )
-        raise DataError(f"Column {name!r} holds {kind} values. Convert it to numbers or to categories.")
+        raise DataError(
+            f"Column {name!r} holds {kind} values. Convert it to numbers, or to labels by C() or --categorical."
+        )
 
     def categories(self, name: str) -> pd.Categorical:
         """A column as labels. Blank text is missing."""
@@ -176,10 +180,14 @@ class Table:
         if isinstance(series.dtype, pd.CategoricalDtype):
             self._caution(name)
             labels = series.array
+        elif series.dtype.kind == "f":
+            labels = pd.Categorical(as_floats(series))
         elif isinstance(series.dtype, np.dtype):
             labels = pd.Categorical(series)
         else:
             labels = pd.Categorical(series.astype(object).where(series.notna(), None))
+        if labels.categories.dtype == np.float32:
+            return labels.rename_categories(as_floats(labels.categories.to_series()))
         if pd.api.types.is_numeric_dtype(labels.categories):
             return labels
         return labels.remove_categories([label for label in labels.categories if not str(label).strip()])

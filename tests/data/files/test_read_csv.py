@@ -62,7 +62,6 @@ def test_dialects_read_alike(save, content, options):
         ("Source,Office\nYear,2020\n\nx,y\n1,1234.5\n2,\n", "found on line 4"),
         ("Survey,,\nUnit,,Money\nz,x,y\n0,1,1234.5\n0,2,\n", "found on line 3"),
         ("x,y\n1,1234.5\n,\n2,\n", "Line 3 .* was skipped"),
-        ("x,y,z\n1,1234.5,Köln\n2,,Bonn\n".encode("cp1252"), "'Köln' is misspelt, set --encoding"),
     ],
 )
 def test_what_is_skipped_or_guessed_is_reported(save, content, message):
@@ -88,10 +87,12 @@ def test_what_is_skipped_or_guessed_is_reported(save, content, message):
         ('x,y\n1,"1,234"\n2,987\n', "line 2 has '1,234'.*--decimal"),
         ("x;y\n1;1.234\n2;987\n", "line 2 has '1.234'.*--decimal"),
         ('x,y\n1.5,"1,2"\n2.5,"2,3"\n', "ambiguous"),
-        ("x,y\n1,12345678901234567890\n2,12345678901234567891\n", "more digits"),
+        ("x,y\n1,012345678901234567890\n2,12345678901234567891\n", "more digits"),
         ("y\n1\n\n2\n", "Line 3 .* is empty"),
         ('y\n1\n2\n""\n', "Line 4 .* is empty"),
         ("x,y\né,1\n".encode() + "é,2\n".encode("cp1252"), "line 3 on.*--encoding"),
+        ("x,y,z\n1,2,Köln\n".encode("cp1252"), "line 2 on.*--encoding cp1252"),
+        ("x,y\n1,0:35\n2,1:10\n", "hours or minutes"),
         ("y,y\n1,2\n", "2 columns are called 'y'"),
         ("1,2\n3,4\n", "numbers where the column names"),
         ("", "no data"),
@@ -144,7 +145,6 @@ def test_other_columns_settle_an_ambiguous_mark(save):
     [
         (f"x,y,g\n{BODY}", {"missing": ["-9,-8"]}, "occurs nowhere"),
         (f"x,y,g\nyears,,\n{BODY}", {}, "--skip 2"),
-        (f"x,y,g\n{BODY}Subtotal,656,\n{BODY}", {}, "Line 14 may be a subtotal"),
         ("x,g\n1,north\n2,North\n", {}, "two labels"),
     ],
 )

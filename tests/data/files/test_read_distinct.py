@@ -155,9 +155,9 @@ def test_text_in_a_typed_column_is_never_missing_unasked(tmp_path, suffix):
 @pytest.mark.parametrize("suffix", ["dta", "sav", "xpt"])
 @pytest.mark.parametrize(
     ("encoding", "word"),
-    [("latin-1", "Café"), ("iso8859_2", "Łódź"), ("mac_roman", "Café"), ("shift_jis", "東京"), ("utf_8", "Café")],
+    [("latin-1", "Café"), ("iso8859_2", "Łódź"), ("macintosh", "Café"), ("shift_jis", "東京"), ("utf_8", "Café")],
 )
-def test_encodings_go_by_pythons_names(tmp_path, suffix, encoding, word):
+def test_an_encoding_applies_to_names_text_and_labels(tmp_path, suffix, encoding, word):
     stored = word.encode(encoding)
     blank = "Q" * len(stored)
     frame = pd.DataFrame({blank: [blank, "b"], "code": [1, 2]})

@@ -64,13 +64,17 @@ def test_an_absent_library_is_named(tmp_path, monkeypatch, suffix, module):
 def test_statas_extended_missing_values(tmp_path):
     frame = pd.DataFrame({"y": [5.5, "a", "z"]})
     pyreadstat.write_dta(frame, tmp_path / "s.dta", missing_user_values={"y": ["a", "z"]})
-    np.testing.assert_array_equal(read(tmp_path / "s.dta")["y"], [5.5, np.nan, np.nan])
+    with pytest.warns(nj.NmarWarning, match="'.a', '.z' was read as missing"):
+        np.testing.assert_array_equal(read(tmp_path / "s.dta")["y"], [5.5, np.nan, np.nan])
+    np.testing.assert_array_equal(read(tmp_path / "s.dta", missing=[".a", ".z"])["y"], [5.5, np.nan, np.nan])
 
 
 def test_spss_missing_values_and_ranges(tmp_path):
     frame = pd.DataFrame({"y": [5.5, -8, -2, 999], "g": ["a", "X", "b", "a"]})
     pyreadstat.write_sav(frame, tmp_path / "s.sav", missing_ranges={"y": [{"lo": -9, "hi": -1}, 999], "g": ["X"]})
-    assert read(tmp_path / "s.sav").isna().to_dict("list") == {"y": [0, 1, 1, 1], "g": [0, 1, 0, 0]}
+    with pytest.warns(nj.NmarWarning, match="'-8', '-2', '999' was read as missing"):
+        found = read(tmp_path / "s.sav")
+    assert found.isna().to_dict("list") == {"y": [0, 1, 1, 1], "g": [0, 1, 0, 0]}
 
 
 def test_sas_special_missing_values(tmp_path):
@@ -81,13 +85,11 @@ def test_sas_special_missing_values(tmp_path):
     np.testing.assert_array_equal(read(path)["y"], [5.5, np.nan, np.nan, 1])
 
 
-def test_value_labels_change_no_number_unasked(tmp_path):
+def test_value_labels_make_categories_only_on_request(tmp_path):
     frame = pd.DataFrame({"y": [100, 99, 300], "g": [3, 1, 2]})
     labels = {"y": {99: "Refused"}, "g": {1: "west", 2: "east", 3: "north"}}
     pyreadstat.write_dta(frame, path := tmp_path / "s.dta", variable_value_labels=labels)
     table = read_table(path)
-    with pytest.warns(nj.NmarWarning, match="99 = Refused.*--missing"):
-        assert table.column("y").tolist() == [100, 99, 300]
     with pytest.warns(nj.NmarWarning, match=r"C\(column\)"):
         assert table.column("g").tolist() == [3, 1, 2]
     assert read(path, categorical="g", missing=99)["g"].tolist() == ["3", "1", "2"]

@@ -13,11 +13,11 @@ from nmar_jax.data.files.printable import printable
 from nmar_jax.data.files.read import read
 from nmar_jax.data.files.write_frame import check_frame_output, write_frame
 
-TEXTS = ["=1+1", "@a", " +b", "-2+3", "-2.5", "a\r=b", "#N/A"]
+TEXTS = ["=1+1", "@a", " +b", "-2+3", "-2.5", "a\r=b", "#N/A", "a;@b", "1;-2", "-"]
 RISKY = pd.DataFrame({"=name": pd.Categorical(TEXTS), "y": -1.5})
 
 
-@pytest.mark.parametrize("suffix", ["csv", "tsv", "xlsx", "parquet", "dta"])
+@pytest.mark.parametrize("suffix", ["csv", "tsv", "xlsx", "parquet", "dta", "sav"])
 def test_a_written_frame_reads_back(tmp_path, suffix):
     for module in ("openpyxl", "python_calamine", "pyarrow", "pyreadstat"):
         pytest.importorskip(module)
@@ -31,7 +31,7 @@ def test_csv_text_cannot_run(tmp_path):
     write_frame(RISKY, tmp_path / "out.csv", inputs=[])
     with (tmp_path / "out.csv").open(newline="") as file:
         texts, numbers = zip(*csv.reader(file), strict=True)
-    assert texts == ("'=name", "'=1+1", "'@a", "' +b", "'-2+3", "-2.5", "a\r=b", "#N/A")
+    assert texts == ("'=name", "'=1+1", "'@a", "' +b", "'-2+3", "-2.5", "a\r'=b", "#N/A", "a;'@b", "1;-2", "-")
     assert set(numbers[1:]) == {"-1.5"}
     assert RISKY["=name"].tolist() == TEXTS
 
@@ -45,9 +45,10 @@ def test_excel_text_is_stored_as_text(tmp_path):
     assert {cell.value for cell in numbers[1:]} == {-1.5}
 
 
-def test_stata_columns_are_not_renamed_silently(tmp_path):
-    with pytest.raises(nj.DataError, match="column name '=name'"):
-        write_frame(RISKY, tmp_path / "out.dta", inputs=[])
+@pytest.mark.parametrize("name", ["=name", "pay_£", "str20", "if", "2nd"])
+def test_stata_columns_are_not_renamed_silently(tmp_path, name):
+    with pytest.raises(nj.DataError, match=f"Stata does not allow the column name '{name}'"):
+        write_frame(pd.DataFrame({"größe": [1], name: [2]}), tmp_path / "out.dta", inputs=[])
     assert not list(tmp_path.iterdir())
 
 

@@ -1,6 +1,6 @@
 """This is `nmar-jax impute`."""
 
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from nmar_jax.cli.flags import DataFile, DesignFlags, File, FileFlags, ModelFlags, Seed, Texts, option, with_groups
 from nmar_jax.cli.methods import Method
@@ -10,10 +10,28 @@ from nmar_jax.cli.source import Source, fitted, solved
 from nmar_jax.data.files.printable import printable
 from nmar_jax.errors import NmarError
 
+if TYPE_CHECKING:
+    from nmar_jax.data.survey import Survey
+    from nmar_jax.data.table import Table
 
-def _require_free(names: list[str]) -> None:
-    if "imputation" in names:
+
+def _numbered(survey: "Survey") -> tuple["Survey", "Table"]:
+    """Give the table whose rows are copied, and a survey in which they have numbers, by which copies are traced."""
+    import numpy as np
+
+    from nmar_jax.data.reference import Reference, checked_reference
+    from nmar_jax.data.survey import Survey, checked
+
+    arguments: dict[str, Any] = dict(checked(survey).arguments)
+    own, reference = checked(survey).sample.own_table, arguments["reference"]
+    table = own if reference is None else checked_reference(reference).sample.table
+    if "imputation" in table.names:
         raise NmarError("The output numbers its copies in a column 'imputation'. Rename that column in the file.")
+    numbered = table.with_columns({"imputation": np.arange(len(table))}, None)
+    if reference is None:
+        return Survey(numbered, **arguments), table
+    theirs: dict[str, Any] = dict(checked_reference(reference).arguments)
+    return Survey(own, **arguments | {"reference": Reference(numbered, **theirs)}), table
 
 
 @with_groups
@@ -37,23 +55,25 @@ def impute(
         import pandas as pd
 
         from nmar_jax.cli.asking import spelt_shift
-        from nmar_jax.data.files.write_frame import check_frame_output, write_frame
+        from nmar_jax.data.files.hand_back import hand_back
+        from nmar_jax.data.files.write_frame import check_frame_output
         from nmar_jax.data.survey import checked
         from nmar_jax.inference.replicates.bootstrap import checked_seed
 
         seed = checked_seed(seed)
         check_frame_output(output, source.inputs)
-        chosen, survey = source.read(seed=seed, rename=False)
-        _require_free(names := checked(survey).sample.table.names)
+        chosen, survey = source.read(seed=seed, hands_back=True)
+        names = checked(survey).sample.table.names
+        survey, table = _numbered(survey)
+        check_frame_output(output, source.inputs, table.names)
         result, how = fitted(chosen, survey), "expectation" if expectation else "draws"
         if shifted is None:
             frames = result.impute(imputations, seed=seed, method=how, proper=proper)
         else:
             own, shiftable = spelt_shift(shifted, names), solved(result, "delta adjustment")
             frames = shiftable.impute(imputations, seed=seed, method=how, proper=proper, delta=own)
-        # With a reference, the copies have its columns.
-        _require_free(list(frames[0].columns))
+        rows = pd.concat([frame.pop("imputation") for frame in frames]).to_numpy()
         stacked = pd.concat([frame.assign(imputation=number) for number, frame in enumerate(frames, 1)])
-        write_frame(stacked, output, inputs=source.inputs)
+        hand_back(table, stacked, rows, stacked["imputed"].to_numpy(), output, source.inputs)
         copies, imputed = f"{len(frames):,} cop{'y' if len(frames) == 1 else 'ies'}", frames[0]["imputed"].sum()
         print(printable(f"Wrote {copies} of {len(frames[0]):,} rows, {imputed:,} imputed, to {output} (seed {seed})."))

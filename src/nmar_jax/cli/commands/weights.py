@@ -59,10 +59,11 @@ def weights(
         if replicating.jackknife and (seed is not None or replicating.kind is not None):
             raise NmarError("The design fixes the jackknife's replicates. Leave out --seed and --kind.")
 
-        import pandas as pd
+        import numpy as np
 
+        from nmar_jax.data.files.hand_back import hand_back
         from nmar_jax.data.files.output import check_output, replacing
-        from nmar_jax.data.files.write_frame import check_frame_output, write_frame
+        from nmar_jax.data.files.write_frame import check_frame_output
         from nmar_jax.data.survey import checked
         from nmar_jax.inference.estimands.base import solved_model
         from nmar_jax.inference.sections import Section
@@ -70,8 +71,10 @@ def weights(
 
         check_frame_output(output, source.inputs)
         check_output(notes, source.inputs)
-        chosen, survey = source.read(rename=False)
-        _require_free(checked(survey).sample.table.names, prefix)
+        chosen, survey = source.read(hands_back=True)
+        table = checked(survey).sample.own_table
+        _require_free(table.names, prefix)
+        check_frame_output(output, source.inputs, [*table.names, f"{prefix}weight"])
         result = solved(fitted(chosen, survey, solver=solver, trim=trim), "weights")
         final, kind = result.weights, "jackknife" if replicating.jackknife else replicating.kind
         if (usual := solved_model(result).prepared.estimators[0]) != "weighting":
@@ -80,16 +83,18 @@ def weights(
             warn(f"A weight is that of one unit. For software without counts, multiply it by {design.counts!r}.")
         with running(run) as options:
             replicates = result.replicate_weights(replicating.bootstrap, seed=seed, kind=kind, **options)
-        content = weights_record(result, replicates, prefix) | {"warnings": messages(caught)}
+        added = replicates.reset_index(drop=True)
+        added.insert(0, "weight", final.to_numpy())
+        added = added.add_prefix(prefix)
         # If the weights cannot be written, an older file keeps its own description.
         with replacing(notes, source.inputs) as draft:
+            hand_back(table, added, np.arange(len(table)), np.zeros(len(table), bool), output, source.inputs)
+            content = weights_record(result, replicates, prefix) | {"warnings": messages(caught)}
             draft.write_text(json.dumps(content, indent=2) + "\n", encoding="utf-8")
-            added = [final.to_frame().add_prefix(prefix), replicates.add_prefix(prefix)]
-            write_frame(pd.concat([survey.data, *added], axis=1), output, inputs=source.inputs)
         if as_json:
             print_json(content)
             return
-        told, (first, *_, last) = replicates.attrs, added[1].columns
+        told, (_, first, *_, last) = replicates.attrs, added.columns
         facts = {
             "Final weight": f"{prefix}weight",
             "Replicate weights": f"{len(replicates.columns):,}, from {first} to {last}",

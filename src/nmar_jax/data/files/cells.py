@@ -7,6 +7,8 @@ from itertools import chain
 import numpy as np
 import pandas as pd
 
+from nmar_jax.data.files.codebook import Codebook
+
 END = "\0"
 """Follows each cell of a block. No cell holds it."""
 
@@ -59,8 +61,12 @@ class Sheet:
     names: list[str]
     columns: list[Cells | pd.Series]
     index: pd.Index
+    original: list[pd.Series]
+    """The columns just as the file has them. Those of a text file are kept only on request."""
     usual_decimal: str | None = "."
     """The decimal mark to assume for 1.234 when no column shows which it is."""
     declares_types: bool = False
     """Whether a column of text was meant to be text."""
-    value_labels: dict[str, dict[str | float, str]] = field(default_factory=dict)
+    codebooks: dict[str, Codebook] = field(default_factory=dict)
+    has_decimal_commas: bool = False
+    """Whether, once typed, it has proved to be a table in the style 1;2,5."""

@@ -3,32 +3,35 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from numbers import Real
-from string import ascii_lowercase
+from typing import Literal
 
 import numpy as np
 
 from nmar_jax.data.files.cells import END, Cells
+from nmar_jax.data.files.codebook import TAGS
 from nmar_jax.data.files.names import required_name
 from nmar_jax.data.files.numerals import OTHER_MARK, is_number, tidied, to_numbers
 from nmar_jax.errors import DataError, warn
 
-_TAGGED = [f".{tag}" for tag in ascii_lowercase]
+_TAGGED = {f".{letter}": tag for letter, tag in TAGS.items()}
 USUAL = frozenset([".", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", *_TAGGED])
 
 Missing = str | float | Iterable[str | float] | Mapping[str, str | float | Iterable[str | float]]
+Role = Literal["missing", "inapplicable", "valid"]
 
 
 @dataclass
 class Code:
     value: str | float
     column: str | None
+    role: Role
     found: bool = False
 
     def number(self, decimal: str) -> float:
         if not isinstance(self.value, str):
             return self.value
         marks = [mark for mark in (decimal, OTHER_MARK[decimal]) if is_number(self.value, mark)]
-        return to_numbers(tidied(Cells([self.value + END])), marks[0])[0] if marks else np.nan
+        return to_numbers(tidied(Cells([self.value + END])), marks[0])[0] if marks else _TAGGED.get(self.value, np.nan)
 
 
 def several(given: object) -> list[object]:
@@ -45,7 +48,7 @@ def _entry(given: object) -> tuple[str, object]:
     return "*", given
 
 
-def parse_codes(missing: Missing | None, names: list[str]) -> list[Code]:
+def parse_codes(role: Role, missing: Missing | None, names: list[str]) -> list[Code]:
     if isinstance(missing, Mapping):
         entries = [(str(column), value) for column, values in missing.items() for value in several(values)]
     else:
@@ -54,8 +57,8 @@ def parse_codes(missing: Missing | None, names: list[str]) -> list[Code]:
     for column, value in entries:
         if not isinstance(value, str | Real):
             raise DataError(f"A code for missing values must be a number or text, not {value!r}.")
-        name = None if column == "*" else required_name("--missing", column, names)
-        codes.append(Code(value.strip() if isinstance(value, str) else float(value), name))
+        name = None if column == "*" else required_name(f"--{role}", column, names)
+        codes.append(Code(value.strip() if isinstance(value, str) else float(value), name, role))
     return codes
 
 
@@ -79,9 +82,6 @@ def coded(numbers: np.ndarray, codes: list[Code], decimal: str, labels: Mapping[
     absent = np.zeros(len(numbers), bool)
     for code in codes:
         values = [code.number(decimal), *(value for value, label in labels.items() if label == code.value)]
-        if not float(values[0]).is_integer() and abs(values[0]) < 1e30:
-            # Stata's default type holds 99.9 in single precision.
-            values.append(float(np.float32(values[0])))
         matches = np.isin(numbers, values)
         code.found |= bool(matches.any())
         absent |= matches

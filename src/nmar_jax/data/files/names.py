@@ -77,4 +77,6 @@ def respell(table: Table, texts: Iterable[str | None], patterns: Iterable[str] =
     faults, cautions = (
         {spelling.get(name, name): note for name, note in notes.items()} for notes in (table.faults, table.cautions)
     )
-    return Table(table.frame.set_axis([spelling.get(name, name) for name in table.names], axis=1), faults, cautions)
+    renamed = Table(table.frame.set_axis([spelling.get(name, name) for name in table.names], axis=1), faults, cautions)
+    renamed.source = table.source
+    return renamed

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from numbers import Integral
 from pathlib import Path
 from types import SimpleNamespace
+from typing import get_args
 
 import pandas as pd
 
@@ -16,7 +17,8 @@ from nmar_jax.data.files.formats.delimited import read_delimited
 from nmar_jax.data.files.formats.excel import read_excel
 from nmar_jax.data.files.formats.footer import refuse_sums
 from nmar_jax.data.files.formats.grid import Layout
-from nmar_jax.data.files.missing import Missing, parse_codes, several
+from nmar_jax.data.files.formats.subtotals import refuse_subtotals
+from nmar_jax.data.files.missing import Missing, Role, parse_codes, several
 from nmar_jax.data.files.names import required_name
 from nmar_jax.data.files.numerals import OTHER_MARK, SPACERS
 from nmar_jax.data.table import Table
@@ -49,6 +51,8 @@ def read(
     decimal: str | None = None,
     thousands: str | None = None,
     missing: Missing | None = None,
+    inapplicable: Missing | None = None,
+    valid: Missing | None = None,
     sheet: str | int | None = None,
     header: int | None = None,
     footer: int | None = None,
@@ -56,20 +60,22 @@ def read(
     categorical: str | Iterable[str] | None = None,
     labels: bool = False,
 ) -> pd.DataFrame:
-    """Read a CSV, Excel, Stata, SPSS, SAS or Parquet file. What is not given is detected.
+    """Read a CSV, Excel, Stata, SPSS, SAS or Parquet file. The layout is detected if not given.
 
     A column with numbers that cannot be read stays text, with a warning, and `Survey` refuses to use it.
 
     Args:
         path: The file.
-        encoding: Its text encoding, such as "cp1250".
+        encoding: Its text encoding, such as "cp1252", unless that is Unicode.
         separator: The character between values, or "tab".
         decimal: The decimal mark, "." or ",".
         thousands: The mark that groups digits. "," or "." makes the other one the decimal mark.
         missing: Further codes for a missing value: `[-9, "refused"]` for all columns, or `{"income": [-9, 99999]}`.
+        inapplicable: Codes, in the same form, by which an outcome says that the unit is outside the population.
+        valid: Codes that are answers, though their labels or the file call them missing.
         sheet: A workbook's sheet, by name or by number from 1.
         header: The line of the column names, from 1.
-        footer: How many rows at the end are not units. Zero keeps a last row that looks like a total.
+        footer: How many rows at the end are not units. Zero keeps all rows that look like totals.
         skip: Lines to leave out, from 1.
         categorical: Columns to read as labels, even if they look like numbers.
         labels: Whether a Stata or SPSS column whose values all have labels becomes categories, not numbers.
@@ -82,8 +88,11 @@ def read(
     return table.frame.reset_index(drop=True)
 
 
-def read_table(path: str | os.PathLike[str], **given: object) -> Table:
-    """Read a file with the options of `read`. Rows are indexed by line, and a column's faults wait until it is used."""
+def read_table(path: str | os.PathLike[str], hands_back: bool = False, **given: object) -> Table:
+    """Read a file with the options of `read`. Rows are indexed by line, and a column's faults wait until it is used.
+
+    With `hands_back`, the table keeps the file's own cells.
+    """
     arguments = inspect.signature(read).bind(path, **given)
     arguments.apply_defaults()
     options = SimpleNamespace(**arguments.arguments)
@@ -92,10 +101,12 @@ def read_table(path: str | os.PathLike[str], **given: object) -> Table:
         None if options.header is None else _whole("--header", options.header, 1),
         None if options.footer is None else _whole("--footer", options.footer, 0),
         [_whole("--skip", line, 1) for line in several(options.skip)],
+        hands_back,
     )
     encoding, separator, sheet = options.encoding, options.separator, options.sheet
     kind = _format(path)
-    used = {"encoding": encoding, "separator": separator, "sheet": sheet, **vars(layout)}
+    used = {"encoding": encoding, "separator": separator, "sheet": sheet, "header": layout.header}
+    used |= {"footer": layout.footer, "skip": layout.skip}
     if unwanted := [name for name, value in used.items() if value and name not in _TAKES.get(kind, ())]:
         raise DataError(f"--{unwanted[0]} does not apply to a file like {path}. Leave it out.")
 
@@ -106,9 +117,13 @@ def read_table(path: str | os.PathLike[str], **given: object) -> Table:
     else:
         contents = read_parquet(path) if kind == "parquet" else read_statistical(path, kind, encoding)
     factors = {required_name("--categorical", str(name), contents.names) for name in several(options.categorical)}
-    table = typed_table(contents, parse_codes(options.missing, contents.names), decimal, factors, options.labels)
-    if layout.footer is None and not contents.declares_types:
-        refuse_sums(table)
+    codes = [code for role in get_args(Role) for code in parse_codes(role, getattr(options, role), contents.names)]
+    table = typed_table(contents, codes, decimal, factors, options.labels)
+    if not contents.declares_types and layout.footer != 0:
+        if layout.footer is None:
+            refuse_sums(table)
+        refuse_subtotals(table.frame)
+    table.source = (kind, contents) if hands_back else None
     return table
 
 

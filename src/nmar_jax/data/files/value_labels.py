@@ -1,31 +1,75 @@
-"""This module turns Stata's and SPSS's value labels into names that keep distinct codes distinct."""
+"""This module reads Stata's and SPSS's value labels: which codes are no answer, and what to call the others."""
 
+import re
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from contextlib import suppress
-from typing import TypeVar
+from typing import Literal, TypeVar
+
+from nmar_jax.data.files.codebook import TAGS, Codebook
 
 Value = TypeVar("Value", bound=str | float)
+Meaning = Literal["missing", "inapplicable", "suspect"]
+
+_UNANSWERED = re.compile(
+    r"(?:refus(?:ed|al|es)?|declined?|prefer(?:s|red)? not|(?:would )?rather not)(?: to)?(?: answer| say| respond)?"
+    r"|(?:do(?:es|n'?t| not|esn'?t)|did(?:n'?t| not)) (?:know|answer)|can(?:'?t|not) (?:say|choose)|dk|rf|ref"
+    r"|no (?:answer|response|reply)|not (?:answered|stated|reported|ascertained|known)|(?:item )?non-?response"
+    r"|missing(?: data| value)?|unknown|keine angabe|wei(?:ss|ß) nicht|verweigert|ne sait pas|sans réponse|nsp"
+    r"|no sabe|no contesta|no responde|não sabe|não respondeu|non sa|non risponde|weet niet|geen antwoord"
+)
+_INAPPLICABLE = re.compile(
+    r"(?:item )?(?:inapplicable|not applicable)|inap|iap|nap|niu|does not apply|not in universe|not asked"
+    r"|(?:valid|legitimate|logical) skip|ineligible|not eligible|trifft nicht zu|sans objet|no aplica|não se aplica"
+)
+_CONVENTIONAL = re.compile(r"[89]|9+\d|66+|77+|88+")
 
 
-def by_number(labels: Mapping[str | float, str]) -> dict[float, str]:
-    """The labels of the codes that are numbers, also where a text column holds them."""
-    numbered = {}
-    for code, label in labels.items():
-        with suppress(ValueError):
-            numbered[float(code)] = label
-    return numbered
+def meaning(label: str) -> Meaning | None:
+    """Say what a label such as "-9. Refused" or "Don't know / no answer" means, if its words are usual ones."""
+    parts = [part.strip() for part in re.split(r"[/,;:.()\[\]]| or | - |-?\d+", label.lower().replace("\u2019", "'"))]
+    if any(map(_INAPPLICABLE.fullmatch, parts)) or label.strip().lower() == "n/a":
+        return "inapplicable"
+    return "missing" if any(map(_UNANSWERED.fullmatch, parts)) else None
 
 
-def by_text(labels: Mapping[str | float, str]) -> dict[str, str]:
-    """The labels of a text column, whose codes SPSS pads with spaces."""
-    return {code.strip(): label for code, label in labels.items() if isinstance(code, str)}
+def special_codes(seen: list[float], book: Codebook, has_gaps: bool) -> dict[float, Meaning]:
+    """Find, among a column's sorted values, those that are no answer or may be none."""
+    labels, declared = book.number_labels, list(filter(book.is_missing, seen))
+    found = {code: said for code in labels.keys() & seen if (said := meaning(labels[code]))}
+    for code in declared:
+        # Beside another kind of gap, a label in other words may be the one for "not applicable".
+        is_unclear = code in labels and (has_gaps or bool(found.keys() - {code}) or len(declared) > 1)
+        found.setdefault(code, "inapplicable" if is_unclear else "missing")
+    others = {code for code in labels if not meaning(labels[code]) and not book.is_missing(code) and code == code}
+    apart = _apart(sorted(others.union(seen) - found.keys()), labels)
+    return found | dict.fromkeys(sorted(apart.intersection(seen)), "suspect")
+
+
+def _apart(scale: list[float], labels: Mapping[float, str]) -> set[float]:
+    """Find the labelled codes beyond a scale's ends, such as -9 or 99. A label with a number marks a top code."""
+    worded = {code for code in scale if code in labels and not re.search(r"\d", labels[code].lstrip("-0123456789"))}
+    worded -= {code for code in worded if re.search(r"^\d+\s*(?:\+|$|or |and )", labels[code])}
+    negative = {code for code in scale if code < 0}
+    apart = negative if negative and negative <= worded and scale[0] != -scale[-1] else set()
+    for position in range(len(scale) - 1, 0, -1):
+        below, code = scale[position - 1 : position + 1]
+        if code not in worded:
+            break
+        is_far = code > 2 * below > 0 and any(value not in labels for value in scale[:position])
+        if code > below + 1 and (is_far or _CONVENTIONAL.fullmatch(f"{code:.2f}"[:-3])):
+            apart = apart.union(scale[position:])
+    return apart
+
+
+def written(code: str | float) -> str:
+    """Give a code as its package shows it."""
+    tags = (f".{letter}" for letter, tag in TAGS.items() if tag == code)
+    return code if isinstance(code, str) else next(tags, str(code).removesuffix(".0"))
 
 
 def level_names(codes: Iterable[Value], labels: Mapping[Value, str]) -> list[str]:
     """Each code's label, or else the code. A name that several would share is followed by the code, in brackets."""
-    written = {code: code if isinstance(code, str) else str(code).removesuffix(".0") for code in codes}
-    names = {code: labels.get(code, "").strip() or text for code, text in written.items()}
+    names = {code: labels.get(code, "").strip() or written(code) for code in codes}
     while shared := {name for name, count in Counter(names.values()).items() if count > 1}:
-        names = {code: f"{name} ({written[code]})" if name in shared else name for code, name in names.items()}
+        names = {code: f"{name} ({written(code)})" if name in shared else name for code, name in names.items()}
     return list(names.values())

@@ -52,18 +52,10 @@ def _guess_separator(text: str) -> str:
     return max(_SEPARATORS, key=merit)
 
 
-def _lines(text: str) -> Iterator[Iterator[str]]:
-    """In pieces, because a `StringIO` takes four bytes for each character."""
-    start = 0
-    while start < len(text):
-        end = text.find("\n", start + _PIECE) + 1 or len(text)
-        yield io.StringIO(text[start:end], newline="")
-        start = end
-
-
 def _rows(text: str, separator: str, path: Path) -> Iterator[Row]:
     # Unless it is strict, the reader lets a stray quote swallow the rows after it.
-    reader = csv.reader(chain.from_iterable(_lines(text)), delimiter=separator, skipinitialspace=True, strict=True)
+    lines = io.TextIOWrapper(io.BytesIO(text.encode()), "utf-8", newline="")
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
     line = 1
     try:
         for cells in reader:

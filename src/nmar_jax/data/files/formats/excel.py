@@ -1,4 +1,4 @@
-"""This module reads Excel and OpenDocument workbooks through calamine, which gives an error cell as a blank."""
+"""This module reads Excel and OpenDocument workbooks through calamine."""
 
 import io
 from collections.abc import Callable
@@ -6,11 +6,11 @@ from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from nmar_jax.data.files.cells import END, Sheet
+from nmar_jax.data.files.cells import Sheet
 from nmar_jax.data.files.formats.decoding import read_bytes
 from nmar_jax.data.files.formats.grid import Layout, to_sheet
 from nmar_jax.data.files.formats.header import filled
-from nmar_jax.data.files.formats.uncalculated import check_cells
+from nmar_jax.data.files.formats.uncalculated import address, check_formulas
 from nmar_jax.data.files.libraries import library, reading
 from nmar_jax.data.files.names import matching_name
 from nmar_jax.errors import DataError, listing, warn
@@ -24,13 +24,20 @@ def read_excel(path: Path, sheet: str | int | None, layout: Layout) -> Sheet:
     with reading(path, "Excel"):
         book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(raw))
         name = _only_table(book, calamine, path) if sheet is None else _named(sheet, book.sheet_names, path)
-        rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
-        check_cells(raw, name, path, _is_read(rows, layout))
-    return to_sheet(((line, list(map(_cell, row))) for line, row in enumerate(rows, 1)), layout, path, None)
-
-
-def _cell(value: object) -> str | float:
-    return float(value) if isinstance(value, int | float) else str(value).replace(END, "")
+        cells = book.get_sheet_by_name(name, load_merged_cells=False)
+        rows = cells.to_python(skip_empty_area=False, preserve_errors=True, empty_as_none=True)
+        plain = [["" if c is None else "#N/A" if isinstance(c, calamine.CellError) else c for c in row] for row in rows]
+        is_read = _is_read(plain, layout)
+        check_formulas(raw, name, rows, path, is_read)
+    errors = [
+        address(line, column)
+        for line, row in enumerate(rows, 1)
+        for column, cell in enumerate(row, 1)
+        if isinstance(cell, calamine.CellError) and cell.value not in ("#N/A", "#NULL!") and is_read(line)
+    ]
+    if errors:
+        warn(f"Cell {listing(errors, 3)} of {path} holds a spreadsheet error and was read as missing.")
+    return to_sheet(enumerate(plain, 1), layout, path, None)
 
 
 def _named(sheet: str | int, names: list[str], path: Path) -> str:
@@ -44,7 +51,7 @@ def _named(sheet: str | int, names: list[str], path: Path) -> str:
 def _only_table(book: "CalamineWorkbook", calamine: ModuleType, path: Path) -> str:
     """The one visible sheet that has anything on it, or else the one with rows of several values, some numbers."""
     heads = {
-        sheet.name: book.get_sheet_by_name(sheet.name).to_python(nrows=100)
+        sheet.name: book.get_sheet_by_name(sheet.name, load_merged_cells=False).to_python(nrows=100)
         for sheet in book.sheets_metadata
         if sheet.visible == calamine.SheetVisibleEnum.Visible and sheet.typ == calamine.SheetTypeEnum.WorkSheet
     }
@@ -62,6 +69,6 @@ def _is_read(rows: list[list[object]], layout: Layout) -> Callable[[int], bool]:
     """Whether a line is outside what the user has asked to leave out."""
     left_out = set(layout.skip)
     if layout.footer:
-        lines = [line for line, row in enumerate(rows, 1) if line not in left_out and filled(list(map(_cell, row)))]
+        lines = [line for line, row in enumerate(rows, 1) if line not in left_out and filled(row)]
         left_out.update(lines[-layout.footer :])
     return lambda line: line >= (layout.header or 0) and line not in left_out

@@ -2,32 +2,33 @@
 
 import re
 from collections.abc import Sequence
-from itertools import islice, takewhile
+from itertools import groupby, islice, takewhile
 
 import numpy as np
 
-from nmar_jax.data.files.cells import Cells
 from nmar_jax.data.files.formats.header import Row, filled, is_wordy
+from nmar_jax.data.files.formats.subtotals import TOTAL
 from nmar_jax.data.table import Table
-from nmar_jax.errors import DataError, listing, warn
+from nmar_jax.errors import DataError, warn
 
-_TOTAL = r"(?:sub-?|grand )?total(?:s|e|es)?|totaal|totalt|sum|summe|suma|somme|gesamt|insgesamt|razem|ogółem|合計|合计"
-_SUMMARY = re.compile(rf"(?:{_TOTAL})\b.*|.* total", re.IGNORECASE)
+_SUMMARY = re.compile(rf"(?:{TOTAL}|sum|suma)\b.*|.* total", re.IGNORECASE)
 _STATISTIC = re.compile(r"(?:mean|average|median|count)\W*", re.IGNORECASE)
-_SUBTOTAL = re.compile(r"(?:sub-?|grand )?totals?:?|.* total", re.IGNORECASE)
 
 
 def _refusal(line: int, what: str, rows: int) -> DataError:
     return DataError(
-        f"Line {line} looks like {what}, not a unit. Remove it, leave it out with --footer {rows} (the number of rows "
-        "beneath the data), or keep it with --footer 0."
+        f"Line {line} looks like {what}, not a unit. Leave it out with --skip {line}, or together with all beneath it "
+        f"with --footer {rows}. Or keep it with --footer 0."
     )
 
 
 def refuse_labelled_footer(first: list[Row], last: list[Row], width: int) -> None:
     """Look among the last rows for one that is called a total, or that is a note."""
     labels = {line: filled(cells)[0] for line, cells in (*first, *last)}
-    for position, (line, _) in enumerate(last):
+    is_total = [bool(_SUMMARY.fullmatch(label)) for label in labels.values()]
+    # Totals with units between them are subtotals, which are all named at once later.
+    are_apart = sum(total for total, _ in groupby(is_total)) > 1
+    for position, (line, _) in enumerate(() if are_apart else last):
         label = labels[line]
         # "Average" is also a common answer.
         if _SUMMARY.fullmatch(label) or (_STATISTIC.fullmatch(label) and list(labels.values()).count(label) == 1):
@@ -50,19 +51,12 @@ def _is_note(texts: list[str], above: list[Sequence[str | float]], width: int) -
 def refuse_sums(table: Table) -> None:
     """Look for a last row, without a label, whose numbers are mostly the sums of their columns."""
     sums = []
-    for _, column in table.frame.select_dtypes("number").items():
+    for _, column in table.frame.select_dtypes("number", "timedelta").items():
         above, last = column.to_numpy(float)[:-1], float(column.iloc[-1])
         if np.isfinite(last) and np.count_nonzero(above := above[np.isfinite(above)]) >= 5:
             sums.append(last != 0 and abs(above.sum() - last) <= 1e-4 * abs(last))
     if sums and np.mean(sums) > 0.5:
         raise _refusal(table.frame.index[-1], "a row of totals (its numbers are the sums of their columns)", 1)
-
-
-def warn_of_subtotals(first_column: Cells, lines: np.ndarray) -> None:
-    if any(map(first_column.holds, ("otal", "OTAL"))):
-        found = [int(line) for line, text in zip(lines, first_column, strict=True) if _SUBTOTAL.fullmatch(text)]
-        if found:
-            warn(f"Line {listing(found, 3)} may be a subtotal, but counts as a unit. If so, leave it out with --skip.")
 
 
 def warn_of_units(first: list[Row]) -> None:

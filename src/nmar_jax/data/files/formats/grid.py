@@ -1,5 +1,6 @@
 """This module turns the rows of a text file or a spreadsheet into named columns. It drops no row without a word."""
 
+import datetime
 import unicodedata
 from array import array
 from collections import deque
@@ -11,9 +12,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from nmar_jax.data.files.cells import Cells, Sheet
-from nmar_jax.data.files.formats.footer import refuse_labelled_footer, warn_of_subtotals, warn_of_units
+from nmar_jax.data.files.cells import END, Cells, Sheet
+from nmar_jax.data.files.formats.footer import refuse_labelled_footer, warn_of_units
 from nmar_jax.data.files.formats.header import Row, filled, find_header
+from nmar_jax.data.files.missing import USUAL
 from nmar_jax.data.files.numerals import resembles_number
 from nmar_jax.data.limits import require_rows
 from nmar_jax.errors import DataError, listing, warn
@@ -30,10 +32,12 @@ class Layout:
     header: int | None = None
     footer: int | None = None
     skip: Collection[int] = ()
+    keeps_text: bool = False
+    """Whether the cells' own text is wanted too, to be written back."""
 
 
 def to_sheet(rows: Iterable[Row], layout: Layout, path: Path, separator: str | None) -> Sheet:
-    """`separator` is None for a spreadsheet, whose cells may be floats."""
+    """`separator` is None for a spreadsheet, whose cells may be numbers, dates or times."""
     empty: dict[int, int] = {}
     header, body = _split(_with_values(rows, layout, empty, separator is None), layout, path)
     if layout.footer:
@@ -45,7 +49,9 @@ def to_sheet(rows: Iterable[Row], layout: Layout, path: Path, separator: str | N
     named = max(position + 1 for position, name in enumerate(names) if name)
     # The names or the rows may end in separators, but one row that differs from the others has slipped.
     width = max(len(first[0][1]), named)
-    columns, lines, last = _collect(chain(first, body), width, header, path, separator)
+    body = chain(first, body)
+    whole = list(body) if layout.keeps_text or separator is None else []
+    columns, lines, last = _collect(chain(whole, body), width, header, path, separator)
     if not all(column.is_blank for column in columns[len(names) :]):
         raise _ragged(header, next((row for row in first if filled(row[1][len(names) :])), first[0]), path, separator)
 
@@ -53,20 +59,30 @@ def to_sheet(rows: Iterable[Row], layout: Layout, path: Path, separator: str | N
     kept = [position for position in range(width) if names[position] or not columns[position].is_blank]
     if layout.footer is None:
         refuse_labelled_footer(first, last, len(kept))
-    if layout.footer != 0:
-        warn_of_subtotals(columns[kept[0]], lines)
     warn_of_units(first)
     _report_empty({line: cells for line, cells in empty.items() if line > header[0]}, len(kept), lines[-1], path)
+    original = [pd.Series([cells[position] for _, cells in whole], dtype=object) for position in kept]
+    typed = [columns[position] for position in kept]
     return Sheet(
         [names[position] or f"column{position + 1}" for position in kept],
-        [columns[position] for position in kept],
+        typed if separator else list(map(_with_times, typed, original)),
         pd.Index(lines, name="line"),
+        original,
         usual_decimal="." if separator == "," else None,
     )
 
 
-def _name(cell: str | float) -> str:
-    return cell.strip() if isinstance(cell, str) else f"{cell:.15g}"
+def _name(cell: object) -> str:
+    return f"{cell:.15g}" if isinstance(cell, float) else str(cell).strip()
+
+
+def _with_times(cells: Cells, original: pd.Series) -> Cells | pd.Series:
+    """Keep a spreadsheet's column of dates or times as those, since as text it would be a factor."""
+    values = original.mask(original.isin(["", *USUAL]))
+    if 2 * sum(isinstance(v, datetime.date | datetime.time | datetime.timedelta) for v in values) <= values.count():
+        return cells
+    # A duration under a day is stored just as a time of day is.
+    return values.map(lambda value: pd.Timedelta(str(value)) if isinstance(value, datetime.time) else value)
 
 
 def _no_data(path: Path) -> DataError:
@@ -138,8 +154,8 @@ def _collect(
         require_rows(len(lines), path)
         for column, floats, values in zip(columns, stored, zip(*cells, strict=True), strict=True):
             if separator is None:
-                floats.extend(value if isinstance(value, float) else np.nan for value in values)
-                values = tuple("" if isinstance(value, float) else value for value in values)
+                floats.extend(value if isinstance(value, int | float) else np.nan for value in values)
+                values = tuple("" if isinstance(v, int | float) else str(v).replace(END, "") for v in values)
             column.append(values)
         last = [*last, *block[-_TAIL:]][-_TAIL:]
     for column, floats in zip(columns, stored, strict=True):

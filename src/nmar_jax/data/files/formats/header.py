@@ -9,7 +9,7 @@ from nmar_jax.data.files.missing import USUAL
 from nmar_jax.data.files.numerals import resembles_number
 
 Row = tuple[int, Sequence[Any]]
-"""A line's number and its cells, which are text or, from a spreadsheet, floats."""
+"""A line's number and its cells, which are text or, from a spreadsheet, numbers, dates and times."""
 
 
 def filled(cells: Sequence[object]) -> list[str]:
