@@ -1,18 +1,23 @@
 """Estimands that replace what is missing by its expectation under the model."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, PyTree
 
 from nmar_jax.core import abilities
 from nmar_jax.core.compile.pytrees import pytree, static
-from nmar_jax.core.distributions.laws import fine_nodes
+from nmar_jax.core.distributions.laws import fine_nodes, finite_mean
 from nmar_jax.core.distributions.quadrature import MOST_HERMITE
+from nmar_jax.core.solvers.regression import smallest
 from nmar_jax.core.statistics import Estimand, Quantiles, Statistic
 from nmar_jax.core.system import System
 
 VIEWS = {"imputation": "nonrespondents", "imputed_covariates": "respondents", "prediction": "everyone"}
 """For each estimator, the rows whose covariates the imputed units have."""
+
+RIDGE = 1e-8
+"""It keeps raking's coefficients finite for a level in which everyone responded."""
 
 
 def covariate_odds(system: System, params: Array, arrays: PyTree) -> Float[Array, " r"]:
@@ -36,6 +41,8 @@ class Imputing(Statistic):
     smooth: bool = static()
     is_outcome: bool = static()
     """Whether the features are the outcome itself, whose mean a law may know in closed form."""
+    is_unbounded: bool = static(default=False)
+    """Whether the features are the values, and may be so large that they have no mean."""
     shift: Array | None = None
     """Each imputed row's delta adjustment, if there is one."""
 
@@ -68,8 +75,39 @@ class Imputing(Statistic):
                 values = values(law.outcome(atoms))
             if isinstance(observed, Quantiles) and isinstance(imputed, Quantiles):
                 return observed.with_atoms(seen, imputed, jnp.atleast_2d(values), masses * unseen)
-            expected = jnp.sum(masses[..., None] * imputed.features(values), axis=0)
+            if callable(imputed.values) and self.is_unbounded:
+                typical = seen @ jnp.abs(observed.values) / jnp.maximum(seen.sum(), 1e-300)
+                expected = finite_mean(values, masses, jax.lax.stop_gradient(typical))[:, None]
+            else:
+                expected = jnp.sum(masses[..., None] * imputed.features(values), axis=0)
         counted = (system.sampled if self.absent is None else unseen) != 0
         # Joined along a last axis, since XLA copies narrow rows one at a time.
         features = jnp.hstack([observed.features(observed.values).T, jnp.where(counted, expected.T, 0.0)]).T
         return observed.joined(imputed).summarise(jnp.concatenate([seen, unseen]), features, system.size)
+
+
+@pytree
+class Raked(Statistic):
+    """An estimand under weights that are raked to the whole sample's totals of some terms.
+
+    It serves a model that has no weights, and takes response to depend on those terms alone. It is NaN if no
+    weighting of the respondents reproduces the nonrespondents' totals.
+    """
+
+    estimand: Estimand
+    terms: Float[Array, "n p"]
+
+    def __call__(self, system: System, params: Array) -> Float[Array, " k"]:
+        seen, own = system.responded, self.terms[: len(system.responded)]
+        lacking = (system.sampled @ self.terms - seen @ own) / seen.sum()
+
+        def odds(coefficients: Array) -> Array:
+            return jnp.exp(jnp.where(seen != 0, own @ coefficients, 0.0))
+
+        def loss(coefficients: Array, share: Array, lacking: Array) -> Array:
+            return share @ odds(coefficients) - lacking @ coefficients + RIDGE * coefficients @ coefficients / 2
+
+        found = smallest(loss, jax.grad(loss), jnp.zeros(own.shape[1]), seen, lacking)
+        weights = seen * (1 + odds(jnp.nan_to_num(found)))
+        result = self.estimand.summarise(weights, self.estimand.features(self.estimand.values), system.size)
+        return jnp.where(jnp.isnan(found[0]), jnp.nan, result)

@@ -6,7 +6,7 @@ error differentiates it, and replicates call it under other multiplicities.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import field, replace
 from typing import Any, Self
 
 import jax
@@ -22,6 +22,12 @@ from nmar_jax.core.distributions.families import Family
 from nmar_jax.core.solvers.regression import fit_indexed
 from nmar_jax.core.sums.index_sums import Columns
 from nmar_jax.core.system import System
+
+NEGLIGIBLE_SHARE = 1e-5
+"""Imputed values that are undefined cannot be ranked, but so small a share of them does not move a quantile."""
+
+ANCHOR_WEIGHT = 1e-6
+"""The weight of a made-up row beside its domain's. It is small, in case a replicate has data on that coefficient."""
 
 
 class Statistic(ABC):
@@ -70,6 +76,8 @@ class Estimand(Statistic):
     domain: AnyArray
     """Per row: its domain's number, or `domains` if it is in none."""
     domains: int = static()
+    moving: Callable[[Any], dict[str, Any]] | None = field(default=None, kw_only=True)
+    """If the fields depend on estimated summaries, it gives them from those. `PlugIn` calls it."""
 
     def __call__(self, system: System, params: Array) -> Float[Array, " k"]:
         return self.summarise(system.weights(params), self.features(self.values), system.size)
@@ -199,7 +207,9 @@ class Quantiles(Estimand):
             imputed = jnp.where((values > low[other.domain]) & (masses > 0), values, jnp.inf).min(axis=0)
             return jax.ops.segment_min(jnp.concatenate([observed, imputed]), both.domain, self.domains)
 
-        return jnp.where(sizes > 0, jax.lax.map(quantiles, self._targets(sizes).T).T, jnp.nan).ravel()
+        undefined = other.domain_sizes(jnp.abs(jnp.sum(masses * jnp.isnan(values), axis=0)))
+        is_known = (sizes > 0) & (undefined <= NEGLIGIBLE_SHARE * sizes)
+        return jnp.where(is_known, jax.lax.map(quantiles, self._targets(sizes).T).T, jnp.nan).ravel()
 
 
 @pytree
@@ -210,17 +220,34 @@ class Coefficients(Estimand):
     family: Family = static()
     start: Array
     to_user_scale: AnyArray
+    offset: Array | None = None
+    aliased: AnyArray | None = None
+    """Per domain, it marks the coefficients that the domain's rows cannot give. Those are left out, and are NaN."""
 
     def joined(self, other: Self) -> Self:
-        return replace(Estimand.joined(self, other), terms=jnp.concatenate([self.terms, other.terms]))
+        terms, offset = jax.tree.map(jnp.append, (self.terms, self.offset), (other.terms, other.offset))
+        return replace(Estimand.joined(self, other), terms=terms.reshape(-1, len(self.start)), offset=offset)
 
     def summarise(self, weights: Array, features: Array, size: Array) -> Array:
-        loss, dependent, terms = self.family.loss, features[:, 0], Columns((self.terms,), {})
+        terms, values = self.terms, (features[:, 0], self.offset)
+        if self.aliased is not None:
+            # A made-up row for each coefficient, which is fitted exactly if that is zero, holds it there.
+            anchors = self.to_user_scale / jnp.linalg.norm(self.to_user_scale, axis=1, keepdims=True)
+            at_zero = jnp.full(len(anchors), self.family.mean_at_zero)
+            terms = jnp.concatenate([terms, anchors])
+            values = jax.tree.map(jnp.append, values, (at_zero, None if self.offset is None else 0 * at_zero))
+
+        def loss(values: tuple[Array, Array | None], index: Array) -> Array:
+            dependent, offset = values
+            return self.family.loss(index if offset is None else index + offset, dependent)
 
         def in_domain(domain: Array) -> Array:
-            within = jnp.where(self.domain == domain, weights, 0.0)
-            found = fit_indexed(lambda y, index: loss(index, y), self.start, within, terms, dependent)
-            return jnp.where(jnp.isnan(found), jnp.nan, self.to_user_scale @ jnp.nan_to_num(found))
+            within, is_aliased = jnp.where(self.domain == domain, weights, 0.0), jnp.zeros((), bool)
+            if self.aliased is not None:
+                is_aliased = jnp.asarray(self.aliased)[domain]
+                within = jnp.append(within, ANCHOR_WEIGHT * within.sum() * is_aliased)
+            found = fit_indexed(loss, self.start, within, Columns((terms,), {}), values)
+            return jnp.where(jnp.isnan(found) | is_aliased, jnp.nan, self.to_user_scale @ jnp.nan_to_num(found))
 
         return jax.lax.map(in_domain, jnp.arange(self.domains)).ravel()
 
@@ -278,7 +305,20 @@ class Stacked(Statistic):
         return jnp.concatenate([part(system, params) for part in self.parts])
 
 
+class Preliminary:
+    """This part of a statistic estimates something on the way, such as a poverty line. Its estimands are its own."""
+
+
 def estimands_in(statistic: Statistic) -> list[Estimand]:
     """List the estimands that a statistic, or its template, is made of."""
-    parts = jax.tree.leaves(statistic, is_leaf=lambda part: isinstance(part, Estimand))
+    parts = jax.tree.leaves(statistic, is_leaf=lambda part: isinstance(part, Estimand | Preliminary))
     return [part for part in parts if isinstance(part, Estimand)]
+
+
+def with_estimands(statistic: Statistic, change: Callable[[Any], Estimand]) -> Statistic:
+    """Give a statistic with each of its estimands changed."""
+    return jax.tree.map(
+        lambda part: change(part) if isinstance(part, Estimand) else part,
+        statistic,
+        is_leaf=lambda part: isinstance(part, Estimand | Preliminary),
+    )

@@ -10,7 +10,7 @@ needs, and inside `jit` on each simulated data set. A template is any pytree wit
 For the type checker, a placeholder has the type of what it stands for, so one record class describes both stages.
 """
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from types import ModuleType
 from typing import Any, TypeVar, cast
@@ -26,6 +26,7 @@ from nmar_jax.core.sums.index_sums import Columns, columns
 from nmar_jax.data.formulas.expressions import Expression
 from nmar_jax.data.formulas.matrices import Coding
 from nmar_jax.data.formulas.standardise import Scaling
+from nmar_jax.data.formulas.transforms import Estimated
 from nmar_jax.data.table import Coded, as_numbers, level_codes
 from nmar_jax.data.units import Arrangement, Rows
 
@@ -56,10 +57,23 @@ class AtOutcome:
     template: object
     columns: dict[str, AnyArray | Coded]
     outcome: str = static()
+    estimates: Mapping[Estimated, Array] | None = None
 
     def __call__(self, values: Any, xp: ModuleType = jnp) -> Any:
         shape = jax.tree.leaves(values)[0].shape
-        return _realise(self.template, _Given({**self.columns, self.outcome: values}, shape, xp))
+        return _realise(self.template, _Given({**self.columns, self.outcome: values}, shape, xp, self.estimates))
+
+
+@pytree
+class AtEstimates:
+    """This is a template's value on some rows, as a function of the estimates of its expressions' summaries."""
+
+    template: object
+    columns: dict[str, AnyArray | Coded]
+    shape: tuple[int, ...] = static()
+
+    def __call__(self, estimates: Mapping[Estimated, Array]) -> Any:
+        return _realise(self.template, _Given(self.columns, self.shape, jnp, estimates))
 
 
 @dataclass(frozen=True)
@@ -67,6 +81,7 @@ class _Given:
     columns: dict[str, AnyArray | Coded]
     shape: tuple[int, ...]
     xp: ModuleType
+    estimates: Mapping[Estimated, Array] | None
 
     def __call__(self, name: str) -> AnyArray | Coded:
         return self.columns[name]
@@ -98,10 +113,12 @@ def _realise(template: object, rows: Any) -> Any:
         if not isinstance(part, Derived):
             return part
         seen = rows if part.view is None else Rows(rows.arrangement, rows.arrangement.views[part.view])
-        arguments = part.arguments if part.function is _at_outcome else _realise(part.arguments, seen)
+        arguments = part.arguments if part.function in (_at_outcome, _at_estimates) else _realise(part.arguments, seen)
         return part.function(seen, *arguments)
 
-    return jax.tree.map(value, template, is_leaf=lambda part: isinstance(part, Derived | Fixed | AtOutcome))
+    return jax.tree.map(
+        value, template, is_leaf=lambda part: isinstance(part, Derived | Fixed | AtOutcome | AtEstimates)
+    )
 
 
 def realise(template: Value, arrangement: Arrangement) -> Value:
@@ -111,13 +128,25 @@ def realise(template: Value, arrangement: Arrangement) -> Value:
 
 
 def _at_outcome(rows: Rows, template: object, names: Fixed, outcome: Fixed) -> AtOutcome:
-    return AtOutcome(template, {name: rows(name) for name in names.value}, outcome.value)
+    return AtOutcome(
+        template, {name: rows(name) for name in names.value}, outcome.value, getattr(rows, "estimates", None)
+    )
 
 
 def at_outcome(template: object, expressions: Sequence[Expression], outcome: str) -> AtOutcome:
     """Make `template`, which reads the columns of `expressions`, into a function of the outcome."""
     names = {name for expression in expressions for name in expression.variables} - {outcome}
     return derive(_at_outcome, template, Fixed(tuple(sorted(names))), Fixed(outcome))
+
+
+def _at_estimates(rows: Rows, template: object, names: Fixed) -> AtEstimates:
+    return AtEstimates(template, {name: rows(name) for name in names.value}, rows.shape)
+
+
+def at_estimates(template: object, expressions: Sequence[Expression]) -> AtEstimates:
+    """Make `template`, which reads the columns of `expressions`, into a function of their summaries' estimates."""
+    names = {name for expression in expressions for name in expression.variables}
+    return derive(_at_estimates, template, Fixed(tuple(sorted(names))))
 
 
 def _numbers(rows: Rows, expression: Expression, centre: float, unit: float) -> Array:

@@ -194,7 +194,8 @@ def test_a_regression_and_domains_on_real_wages():
     frame = wages()
     fit = nj.fit(nj.RespondentMean(), nj.Survey(frame, "wage", weights="w"))
     school = "cut(education, c(-Inf, 11, 12, Inf))"
-    terms = f"ns(experience, 3) + poly(education, 2) * factor(smsa) + {school} + I(scale(experience)^3)"
+    scaled = f"scale(experience, {frame['experience'].mean()}, {frame['experience'].std()})"
+    terms = f"ns(experience, 3) + poly(education, 2) * factor(smsa) + {school} + I({scaled}^3)"
     expected = [4.876771573, 0.7969524718, 2.86789072, 1.273848261, 4.070688142, -1.255811973, 0.1439143691]
     expected += [0.04195035092, 0.009841660675, -0.06740104949, 3.027244407, 3.080861712]
     np.testing.assert_allclose(fit.regress(f"log(wage) ~ {terms}")["estimate"], expected, rtol=1e-7)
@@ -204,7 +205,9 @@ def test_a_regression_and_domains_on_real_wages():
     weights, totals = (values.groupby(groups, observed=True).sum() for values in (seen["w"], seen["w"] * seen["wage"]))
     means = fit.mean("scale(wage)", by=school)["estimate"]
     assert list(means.index) == ["(-Inf,11]", "(11,12]", "(12,Inf]"]
-    np.testing.assert_allclose(means, (totals / weights - seen["wage"].mean()) / seen["wage"].std())
+    centre = totals.sum() / weights.sum()
+    variance = np.average((seen["wage"] - centre) ** 2, weights=seen["w"]) * len(seen) / (len(seen) - 1)
+    np.testing.assert_allclose(means, (totals / weights - centre) / np.sqrt(variance))
 
 
 def test_terms_in_the_outcome_keep_their_constants_at_outcomes_that_nobody_gave():
@@ -246,8 +249,6 @@ def test_known_totals_cannot_serve_a_term_that_the_sample_defines():
         prepared("scale(z)", means={"scale(z)": 0.0})
     with pytest.raises(nj.DataError, match=r"for each, such as 'poly\(z, 2, raw=TRUE\)\[1\]'"):
         prepared("poly(z, 2, raw=TRUE)", means={"poly(z, 2, raw=TRUE)": 0.0})
-    with pytest.warns(nj.NmarWarning, match=r"mean of 'z' cannot serve 'poly\(z, 2\)'"):
-        prepared("poly(z, 2)", means={"z": 0.0})
 
 
 def test_known_totals_serve_terms_whose_constants_are_stated():

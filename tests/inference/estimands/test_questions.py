@@ -6,7 +6,7 @@ Figures are from R's survey 4.1 on `gappy_wages()`, with `na.rm=TRUE`, for the r
 import numpy as np
 import pandas as pd
 import pytest
-from samples import CALIBRATION, REGRESSION, fitted, simulated, wages
+from samples import CALIBRATION, fitted, simulated, wages
 from scipy import stats
 
 import nmar_jax as nj
@@ -118,12 +118,14 @@ def test_replicates_give_the_draws_behind_their_errors(calibrated):
 
 @pytest.mark.slow
 def test_an_imputing_estimator_takes_ratios_contrasts_and_gaps():
-    fit = fitted(REGRESSION, FRAME.assign(has=FRAME["item"].notna(), filled=FRAME["item"].fillna(1.0)))
+    model = nj.RegressionImputation(outcome="y ~ x + z + has + filled", by="group")
+    frame = FRAME.assign(has=FRAME["item"].notna(), filled=FRAME["item"].fillna(1.0))
+    fit = fitted(model, frame)
     (filled,) = fit.impute(method="expectation")
     kept = filled[filled["has"]]
     ratio = fit.ratio("y", "item", dropna=True)
     assert ratio.estimate == pytest.approx((kept.w @ kept.y) / (kept.w @ kept["item"]))
-    assert_answer(fit.mean("y * item", dropna=True), *fit.mean("y * filled", by="has").loc[True][:2])
+    assert_answer(fit.mean("y * x", by="item > -9", dropna=True), *fit.mean("y * x", by="has").loc[True][:2])
     signs, contrast = np.array([1, 0, -1]), fit.contrast({"a": 1, "c": -1}, by="group")
     means = filled.groupby("group").apply(lambda part: np.average(part.y, weights=part.w))
     assert_answer(contrast, signs @ means, np.sqrt(signs @ fit.covariance(by="group") @ signs))
@@ -133,8 +135,10 @@ def test_an_imputing_estimator_takes_ratios_contrasts_and_gaps():
 @pytest.mark.slow
 def test_a_posterior_fit_pools_the_completed_frames_answers():
     design, asked = {"weights": "w", "strata": "stratum", "clusters": "psu"}, {"by": "group", "dropna": True}
-    model = nj.ClusterModel(outcome="y ~ x", imputations=3, chains=2, warmup=20, draws=20)
-    fit = nj.fit(model, nj.Survey(FRAME, "y", **design))
+    model = nj.ClusterModel(outcome="y ~ x + group * has", imputations=3, chains=2, warmup=20, draws=20)
+    fit = nj.fit(model, nj.Survey(FRAME.assign(has=FRAME["item"].notna()), "y", **design))
+    with pytest.raises(nj.DataError, match=r"omits the domains of 'stratum'.* Add factor\(stratum\) to outcome="):
+        fit.mean(by="stratum")
     copies = [nj.fit(nj.RespondentMean(), nj.Survey(frame, "y", **design)) for frame in fit.impute()]
     pooled = nj.pool([copy.ratio("y", "item", **asked) for copy in copies])
     assert_answer(fit.ratio("y", "item", **asked), pooled["estimate"], pooled["se"])
@@ -143,13 +147,20 @@ def test_a_posterior_fit_pools_the_completed_frames_answers():
     assert signs @ fit.covariance(by="group") @ signs == pytest.approx(pooled["se"].item() ** 2)
 
 
-def test_a_denominator_at_or_near_zero_is_reported(calibrated):
+def test_a_denominator_of_both_signs_gets_fiellers_interval(calibrated):
+    assert calibrated.ratio("y", "u").ci == (-np.inf, np.inf)
+    ratio = calibrated.ratio("y", "u + 0.25")
+    for end in ratio.ci:
+        residual = calibrated.total(f"y - {end!r} * (u + 0.25)")
+        assert min(map(abs, residual.ci)) == pytest.approx(0, abs=1e-6)
+    assert ratio.ci[1] - ratio.estimate > 1.5 * (ratio.estimate - ratio.ci[0]) > 0
+
+
+def test_a_denominator_of_zero_is_reported(calibrated):
     centre = calibrated.mean("u").estimate
     for zero in ("0 * u", f"u - {centre!r}"):
         with pytest.raises(nj.DataError, match="has a total of zero"):
             calibrated.ratio("y", zero)
-    with pytest.warns(nj.NmarWarning, match="within 3 standard errors of zero"):
-        calibrated.ratio("y", "u")
     with pytest.warns(nj.NmarWarning, match="total of zero in the domain 'b'"):
         table = calibrated.ratio("y", "group != 'b'", by="group")
     assert table.isna().sum(axis=1).tolist() == [0, 4, 0]

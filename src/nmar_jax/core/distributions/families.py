@@ -27,6 +27,8 @@ class Family(ABC):
     ancillary: ClassVar[str | None] = None
     ladder: ClassVar[tuple[int, ...]]
     """The numbers of atoms worth trying."""
+    mean_at_zero: ClassVar[float] = 1.0
+    """The mean where the index is zero."""
 
     @property
     def usual_nodes(self) -> int:
@@ -74,6 +76,7 @@ class Continuous(Family):
 @constant
 class Normal(Continuous):
     support, ancillary = "finite", "sigma"
+    mean_at_zero = 0.0
 
     def admits(self, values: np.ndarray) -> np.ndarray:
         return np.isfinite(values)
@@ -155,6 +158,7 @@ class Exponential(Gamma):
 @constant
 class Bernoulli(Family):
     support, ladder = "0 or 1", (2,)
+    mean_at_zero = 0.5
 
     def admits(self, values: np.ndarray) -> np.ndarray:
         return (values == 0) | (values == 1)

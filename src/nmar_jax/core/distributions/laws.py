@@ -22,6 +22,12 @@ from nmar_jax.errors import NmarError
 
 FINE_CELLS = 2**23
 
+FAR_CHANCE, FAR_SHARE = 1e-12, 1e-3
+"""Atoms less likely than the first may add at most the second, as a share, to a mean that exists."""
+
+ASTRONOMICAL = 1e100
+"""An outcome this large stands for a value of the model's left side that no outcome gives."""
+
 SHIFTED_COUNTS = 512
 """The fewest atoms for a shifted count, whose mean may be many times that for which the nodes were chosen."""
 
@@ -51,6 +57,18 @@ def choose_atom(key: Array, values: Array, weights: Array) -> Array:
     return jnp.take_along_axis(values, chosen[None], axis=0)[0]
 
 
+def finite_mean(values: Array, weights: Array, typical: Array | float = 0.0) -> Array:
+    """Average over atoms, with NaN for a row whose far tail still matters, as it does if the mean is infinite.
+
+    The tail is judged beside the law's middle, and beside any `typical` size of the values.
+    """
+    sizes, chances = jax.lax.stop_gradient((jnp.abs(weights * values), weights))
+    far = jnp.sum(jnp.where(chances < FAR_CHANCE, sizes, 0.0), axis=0)
+    middle = jnp.sum(jnp.where(chances > chances.max(axis=0) / 20, sizes, 0.0), axis=0)
+    is_finite = (far <= FAR_SHARE * (middle + jnp.nanmean(middle) + typical)) & (sizes.max(axis=0) < ASTRONOMICAL)
+    return jnp.where(is_finite, jnp.sum(weights * values, axis=0), jnp.nan)
+
+
 class Law(ABC):
     outcome: Callable[[Array], PyTree]
 
@@ -66,9 +84,11 @@ class Law(ABC):
         raise NotImplementedError
 
     def mean(self) -> Array:
-        """Give each row's mean of a numeric outcome, on the data's scale."""
+        """Give each row's mean of a numeric outcome, on the data's scale. It is NaN if there is none."""
         values, weights = self.atoms(smooth=True)
-        return jnp.sum(weights * self.outcome(values), axis=0)
+        if getattr(self.outcome, "has_mean", False):
+            return jnp.sum(weights * self.outcome(values), axis=0)
+        return finite_mean(self.outcome(values), weights)
 
     @property
     def shift_scale(self) -> ShiftScale:

@@ -82,7 +82,7 @@ class Expression:
     def evaluate(self, lookup: Callable[[str], object], xp: ModuleType = np) -> Any:
         """The value, which is NaN wherever it depends on a missing one. `lookup` may also have `estimates`."""
         with np.errstate(all="ignore"):
-            return _Evaluator(self.text, lookup, xp, getattr(lookup, "estimates", {})).value(self.tree)
+            return _Evaluator(self.text, lookup, xp, getattr(lookup, "estimates", None) or {}).value(self.tree)
 
     def on(self, table: Table, needed: np.ndarray, purpose: str) -> Column:
         """One value per row, which must be present and finite on the needed rows."""
@@ -111,6 +111,19 @@ class Expression:
         fixing = Fixing(self.text, lambda tree: Expression(self.text, tree)._column(table), table.counts, estimates)  # noqa: SLF001
         trees = fixing.columns(copy.deepcopy(self.tree))
         return [Expression(self.text + f"[{k}]" * (len(trees) > 1), tree) for k, tree in enumerate(trees, 1)]
+
+    def equates(self, column: str) -> list[object]:
+        """List what it compares, by == or in, with a smooth function of a column. A continuous law never hits those."""
+        found: list[object] = []
+        for node in ast.walk(self.tree):
+            match node:
+                case ast.Compare(one, [ast.Eq() | ast.NotEq() | ast.In() | ast.NotIn()], [other]) | ast.BinOp(
+                    one, ast.MatMult(), other
+                ):
+                    for side, target in ((Expression("", one), other), (Expression("", other), one)):
+                        if column in side.variables and side.is_smooth:
+                            found.append(target.value if isinstance(target, ast.Constant) else target)
+        return found
 
     @property
     def estimated(self) -> list[Estimated]:

@@ -1,9 +1,11 @@
 """From what the user asks for, in column names and formulas, to templates of the statistics in `core`."""
 
+import ast
 import copy
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
+from functools import reduce
 from numbers import Real
 from typing import Any, Self, cast
 
@@ -12,8 +14,8 @@ import pandas as pd
 from jax import Array
 
 from nmar_jax.core.augmented_statistics import Augmented
-from nmar_jax.core.distributions.families import BERNOULLI, FAMILIES, NORMAL
-from nmar_jax.core.imputed_statistics import VIEWS, Imputing
+from nmar_jax.core.distributions.families import BERNOULLI, FAMILIES, NORMAL, Continuous
+from nmar_jax.core.imputed_statistics import VIEWS, Imputing, Raked
 from nmar_jax.core.statistics import (
     Coefficients,
     Contrast,
@@ -28,13 +30,19 @@ from nmar_jax.core.statistics import (
 from nmar_jax.core.system import Correction
 from nmar_jax.data import templates
 from nmar_jax.data.formulas.expressions import Expression, parse_expression
-from nmar_jax.data.formulas.matrices import build_matrix, parse_equation
+from nmar_jax.data.formulas.matrices import Term, build_matrix, parse_equation, written
+from nmar_jax.data.formulas.offsets import split_offsets
+from nmar_jax.data.formulas.transforms import Estimated
 from nmar_jax.data.limits import MOST_LEVELS
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.table import Column, as_numbers, combinations
 from nmar_jax.data.units import Rows
 from nmar_jax.errors import DataError, NmarError, listing, require_choice
 from nmar_jax.inference.estimands import gaps
+from nmar_jax.inference.estimands.aliasing import aliased_in_domains
+from nmar_jax.inference.estimands.congeniality import BeyondModelError, imputation_model
+from nmar_jax.inference.estimands.poles import has_pole
+from nmar_jax.inference.estimands.summaries import plugged_in
 from nmar_jax.models.base import Prepared
 from nmar_jax.models.parts.outcome import back_in
 
@@ -54,6 +62,9 @@ _OFFERED_BY = {
 }
 
 _VIEWS = VIEWS | {"augmented": "everyone"}
+
+_LINEAR = (Estimand, Totals, Coefficients)
+"""The estimands that need just the mean of each row's value."""
 
 
 def _sorting(rows: Rows, values: Array, domain: Array) -> Array:
@@ -79,37 +90,48 @@ def _read_contrast(coefficients: object, levels: pd.Index, hint: str) -> tuple[n
     return np.array(list(used)), np.array(list(used.values()))
 
 
+def _crossed(by: Sequence[Expression], sample: Sample) -> str:
+    """Write the terms that give each combination of some expressions' values a coefficient."""
+    texts = (
+        f"`{one.text}`" if one.text in sample.table.names and not one.text.isidentifier() else one.text for one in by
+    )
+    return " * ".join(f"factor({text})" for text in texts)
+
+
 def has_mean(sample: Sample, prepared: Prepared) -> bool:
     """Whether the outcome's mean can be computed unasked. Asking for one that cannot be gives the reason."""
     if not sample.outcome_is_numeric or not prepared.estimators:
         return False
     try:
         asked = EstimandBuilder(sample, prepared)
-        asked.numbers(asked.expression(None))
+        asked.statistic(Estimand, asked.expression(None))
     except DataError:
         return False
     return True
 
 
 class EstimandBuilder:
-    """Builds the templates of statistics for one of a model's estimators, within the domains that `by` defines."""
+    """Builds the templates of statistics for one of a model's estimators, within the domains that `by` defines.
+
+    If no estimator was named and the default imputes, a question beyond its model goes to weights instead. So use the
+    builders that `within` and `complete_in` return, whose estimator may differ.
+    """
 
     def __init__(self, sample: Sample, prepared: Prepared, by: By = None, estimator: str | None = None) -> None:
         if not prepared.estimators:
             raise NmarError("This model has parameters alone. For population quantities, give it probability=.")
-        self.sample, self.prepared, self.estimator = sample, prepared, estimator or prepared.estimators[0]
-        require_choice("estimator", self.estimator, _OFFERED_BY)
-        if self.estimator not in prepared.estimators:
+        self.sample, self.prepared, self._named = sample, prepared, estimator
+        estimator = estimator or prepared.estimators[0]
+        require_choice("estimator", estimator, _OFFERED_BY)
+        if estimator not in prepared.estimators:
             raise NmarError(
-                f"This model has no estimator {self.estimator!r}. Choose from {listing(prepared.estimators)}, or fit "
-                f"{_OFFERED_BY[self.estimator]}."
+                f"This model has no estimator {estimator!r}. Choose from {listing(prepared.estimators)}, or fit "
+                f"{_OFFERED_BY[estimator]}."
             )
-        self.imputes = self.estimator in _VIEWS
-        self.rows = sample.responding
-        """Those whose covariates are used."""
+        self._begin(estimator)
         if self.imputes and _VIEWS[self.estimator] != "respondents":
             sample.require_every_unit(f"The estimator {self.estimator!r}", "estimator='imputed_covariates'")
-            self.rows = sample.active
+            self.rows, self.codes = sample.active, np.where(sample.active, 0, -1)
             assert prepared.law is not None
             imputed = self.rows & ~(sample.answered & (self.estimator == "imputation"))
             try:
@@ -117,6 +139,15 @@ class EstimandBuilder:
             except DataError as error:
                 other = " Or pass estimator='weighting', which uses the respondents alone."
                 raise DataError(f"{error}{other * ('weighting' in prepared.estimators)}") from None
+        self._model = imputation_model(sample, prepared)
+        self._steps: list[Callable[[EstimandBuilder], None]] = [lambda builder: builder._read_domains(by)]  # noqa: SLF001
+        """What has been asked so far, so that it can be asked again of another estimator."""
+        self._read_domains(by)
+
+    def _begin(self, estimator: str) -> None:
+        self.estimator, self.imputes = estimator, estimator in _VIEWS
+        self.rows = self.sample.responding
+        """Those whose covariates are used."""
         self.labels: pd.Index | None = None
         """None for the whole population."""
         self.domain, self.codes = templates.ZERO, np.where(self.rows, 0, -1)
@@ -125,43 +156,107 @@ class EstimandBuilder:
         self.dropped = 0
         """How many of the rows that would be used have gaps."""
         self._gap: Array | None = None
-        self._read_domains(by)
+        self._gappy: list[str] = []
+        self._advice: str | None = None
+        """Without `dropna`, the error for a gap. It waits until the question is known to have an answer with it."""
+        self._by: list[Expression] = []
+        self._read: list[Expression] | None = None
+        """What `complete_in` has been given."""
+
+    def _after(self, step: Callable[["EstimandBuilder"], None]) -> Self:
+        other = copy.copy(self)
+        other._steps = [*self._steps, step]  # noqa: SLF001
+        try:
+            step(other)
+        except BeyondModelError:
+            if self._named is not None or not self._has_weights:
+                raise
+            other._begin("weighting")  # noqa: SLF001
+            for again in other._steps:  # noqa: SLF001
+                again(other)
+        return other
+
+    @property
+    def _has_weights(self) -> bool:
+        return self.imputes and (self.prepared.has_probabilities or bool(self._model and self._model.is_ignorable))
+
+    @property
+    def rakes(self) -> bool:
+        """Whether it makes weights for a model that has none."""
+        return self.estimator == "weighting" and not self.prepared.has_probabilities
+
+    @property
+    def _fills_in(self) -> bool:
+        """Whether nonrespondents count with an imputed outcome, by this estimator or in a posterior's copies."""
+        return self.imputes or self.prepared.posterior is not None
+
+    def _beyond_model(self, cause: str, remedy: str) -> BeyondModelError:
+        if self._has_weights and self.dropna is not None:
+            return BeyondModelError(f"{cause} {remedy}, or leave estimator= out, so that weights answer this.")
+        return BeyondModelError(f"{cause} {remedy}{', or fit a model that weights' * (self.dropna is not None)}.")
 
     def within(self, by: By, dropna: bool) -> Self:
         """Give a builder for the whole population some domains, and say what `complete_in` is to do about gaps."""
         if not isinstance(dropna, bool | np.bool_):
             raise NmarError(f"dropna must be True or False, not {dropna!r}.")
-        other = copy.copy(self)
-        other.dropna = bool(dropna)
-        other._read_domains(by)  # noqa: SLF001
-        return other
 
-    def complete_in(self, expressions: Sequence[Expression], purpose: str = "the estimate") -> Self:
-        """Give the builder whose domains leave out the rows that lack a value of these expressions, under `dropna`."""
-        other = copy.copy(self)
-        other._leave_out_gaps(expressions, purpose)  # noqa: SLF001
-        return other
+        def step(builder: EstimandBuilder) -> None:
+            builder.dropna = bool(dropna)
+            builder._read_domains(by)
+
+        return self._after(step)
+
+    def complete_in(
+        self,
+        expressions: Sequence[Expression],
+        purpose: str = "the estimate",
+        *,
+        terms: Sequence[Term] = (),
+        as_levels: bool = False,
+    ) -> Self:
+        """Give the builder that can answer for these expressions, and whose domains leave out their gaps.
+
+        A regression has `terms` as well. With `as_levels`, each value of an expression is to have its share.
+        """
+
+        def step(builder: EstimandBuilder) -> None:
+            factors = [factor for term in terms for factor in term.factors]
+            builder._refuse_outcome(factors, "a regression's terms")
+            builder._leave_out_gaps([*expressions, *factors], purpose)
+            builder._read = [*(builder._read or ()), *expressions, *factors]
+            builder._require_congenial(expressions, terms, as_levels)
+
+        return self._after(step)
 
     def _leave_out_gaps(self, expressions: Sequence[Expression], purpose: str) -> None:
         if self.dropna is None:
             return
-        sample, gap = self.sample, gaps.template(expressions, self.sample.outcome, self._needs_every_column)
+        sample, gap = self.sample, gaps.template(expressions, self.sample.outcome, self.imputes or not self.dropna)
         lacking = gaps.on_table(gap, sample.table)
-        if not self.dropna:
-            gaps.refuse(expressions, sample, lacking & self.rows, purpose)
-        elif (lacking & sample.active).any():
-            self.dropped += int(np.sum(lacking & self.rows))
-            self.rows, self.codes = self.rows & ~lacking, np.where(lacking, -1, self.codes)
-            self.domain = gaps.filled(self.domain, gap, self.domains)
-            self._gap = gap if self._gap is None else gaps.either(self._gap, gap)
-            if not self.rows.any():
-                texts = listing([expression.text for expression in expressions])
-                raise DataError(f"No respondent has a value of {texts}, so dropna=True leaves nothing for {purpose}.")
-
-    @property
-    def _needs_every_column(self) -> bool:
-        """Whether an expression in the outcome must be computable whatever value the outcome takes."""
-        return self.imputes or not self.dropna
+        if (lacking & self.rows).any():
+            name, missing = gaps.first_gap(expressions, sample, lacking & self.rows)
+            cause = f"Column {name!r} is missing in {sample.table.rows(missing)}"
+            if self._fills_in and self.estimator != "imputed_covariates" and gaps.go_with_nonresponse(gap, sample):
+                raise self._beyond_model(
+                    f"{cause}, most often for nonrespondents, and this estimator imputes only {sample.outcome!r}. The "
+                    "units that have it do not stand for the others.",
+                    "Make it the outcome of a fit of its own",
+                )
+            self._gappy = [*self._gappy, name]
+            if not self.dropna and self._advice is None:
+                self._advice = (
+                    f"{cause}, where {purpose} needs it. Pass dropna=True to estimate for the units that have it, or "
+                    "fill in those values."
+                )
+        elif not (self.dropna and (lacking & sample.active).any()):
+            return
+        self.dropped += int(np.sum(lacking & self.rows))
+        self.rows, self.codes = self.rows & ~lacking, np.where(lacking, -1, self.codes)
+        self.domain = gaps.filled(self.domain, gap, self.domains)
+        self._gap = gap if self._gap is None else gaps.either(self._gap, gap)
+        if not self.rows.any():
+            texts = listing([expression.text for expression in expressions])
+            raise DataError(f"No respondent has a value of {texts}, which leaves nothing for {purpose}. Fill them in.")
 
     def _read_domains(self, by: By) -> None:
         """Domains without any row to estimate them from are kept, so that their lack of an estimate shows."""
@@ -173,6 +268,7 @@ class EstimandBuilder:
             self.labels = labels.set_names(names)
             return
         sample, expressions = self.sample, [self.expression(name) for name in names]
+        self._by = expressions
         self._refuse_outcome(expressions, "domains")
         self._leave_out_gaps(expressions, "by=")
         columns = [self._labels(expression, "by=") for expression in expressions]
@@ -184,10 +280,65 @@ class EstimandBuilder:
 
     def _refuse_outcome(self, expressions: list[Expression], role: str) -> None:
         if self.imputes and any(self.sample.outcome in expression.variables for expression in expressions):
-            raise NmarError(
-                f"An estimator that imputes cannot use the outcome in {role}. Analyse the frames from impute(), or "
-                "use a weighting model such as Calibration."
+            cause = f"An estimator that imputes cannot use the outcome in {role}."
+            raise self._beyond_model(cause, "Analyse the frames from impute()")
+
+    @property
+    def imputes_continuously(self) -> bool:
+        back = back_in(self.prepared.law.arrays) if self.imputes and self.prepared.law is not None else None
+        return back is not None and isinstance(back.family, Continuous)
+
+    def _require_congenial(self, expressions: Sequence[Expression], terms: Sequence[Term], as_levels: bool) -> None:
+        """Refuse a question whose answer turns on something that the imputations know nothing of."""
+        model, outcome, read = self._model, self.sample.outcome, [*self._by, *(self._read or ())]
+        # An augmented estimator corrects its imputations by weighted residuals.
+        if model is None or not self._fills_in or self.estimator == "augmented" or not model.imputes_any:
+            return
+        if self.estimator == "imputed_covariates":
+            assert self.prepared.law is not None
+            known = {outcome, *self.prepared.law.variables}
+            if unknown := [name for expression in read for name in expression.variables if name not in known]:
+                raise self._omission(listing(unknown), unknown)
+        if not any(outcome in expression.variables for expression in read):
+            return
+        if self.imputes_continuously and any(model.hits_a_value(one, as_levels) for one in expressions):
+            raise self._beyond_model(
+                f"The model imputes values of {outcome!r} that no respondent has, so would count no nonrespondent at "
+                "a given value.",
+                f"Ask for ranges, as in '{outcome} > 0.5'",
             )
+        factors = [factor for term in terms for factor in term.factors]
+        if any(outcome in one.variables for one in [*self._by, *expressions, *factors]):
+            joint = [*expressions, *(one for one in [*self._by, *factors] if outcome in one.variables)]
+            if unknown := model.unknown(joint):
+                raise self._omission(listing(unknown), unknown)
+        by = [expression for expression in self._by if outcome not in expression.variables]
+        if (self._gappy or not model.has_jointly(by)) and not model.spans(self.codes, np.ones(len(self.codes))):
+            if self._gappy:
+                raise self._beyond_model(
+                    f"The outcome model does not tell the units that have {listing(self._gappy)} from the others, so "
+                    "its imputations would pull their estimate toward everyone's.",
+                    "Fill in those values, add to outcome= a column that marks those units",
+                )
+            raise self._omission(f"the domains of {listing([one.text for one in by])}", [_crossed(by, self.sample)])
+        doubtful = [term for term in terms if term.factors and not term.uses(outcome)]
+        if doubtful := [term for term in doubtful if not model.has_term([*term.factors, *by])]:
+            matrix = build_matrix(list(terms), self.sample.table, lambda _: self.rows, "the regression")
+            columns = zip(matrix.terms, matrix.values.T, strict=True)
+            if lacking := [
+                term for term, values in columns if term in doubtful and not model.spans(self.codes, values)
+            ]:
+                text = written(lacking, self.sample.table)
+                text = f"({text}) * {_crossed(by, self.sample)}" if by else text
+                raise self._omission("terms of this regression", [text])
+
+    def _omission(self, what: str, wanted: list[str]) -> BeyondModelError:
+        names = self.sample.table.names
+        terms = " + ".join(
+            dict.fromkeys(f"`{name}`" if name in names and not name.isidentifier() else name for name in wanted)
+        )
+        cause = f"The outcome model omits {what}, so imputing from it would pull the estimate toward no difference."
+        return self._beyond_model(cause, f"Add {terms} to outcome=")
 
     @property
     def view(self) -> str:
@@ -220,13 +371,13 @@ class EstimandBuilder:
         return pd.MultiIndex.from_arrays([*map(outer.get_level_values, range(outer.nlevels)), inner])
 
     def expression(self, of: str | None) -> Expression:
-        return parse_expression(self.sample.outcome if of is None else of, self.sample.table)
+        return parse_expression(self.sample.outcome if of is None else of, self.sample.table, estimates=True)
 
     def _checked(self, expression: Expression, purpose: str) -> Column:
         sample = self.sample
         if sample.outcome not in expression.variables:
             return expression.on(sample.table, self.rows, purpose)
-        if self._needs_every_column:
+        if self.dropna is None:
             sample.require_columns(expression.variables, self.rows, purpose)
         return expression.on(sample.table, self.informants, purpose)
 
@@ -253,36 +404,96 @@ class EstimandBuilder:
         self, kind: type[Estimand], expression: Expression, *more: Any, values: Array | None = None
     ) -> Statistic:
         """The template of an estimand of an expression, or of `values` derived from it."""
+        if self._read is None:
+            return self.complete_in([expression]).statistic(kind, expression, *more, values=values)
+        if self._advice is not None:
+            raise DataError(self._advice)
         if values is None:
             self.numbers(expression)
             values = templates.numbers(expression)
         estimand = kind(gaps.filled(values, self._gap), self.domain, self.domains, *more)
-        if not self.imputes:
-            return templates.on(
-                "respondents", estimand if self.estimator == "weighting" else InverseProbability(estimand)
+        if self.imputes:
+            statistic = self._imputing(estimand, expression, values)
+        elif self.rakes:
+            assert self._model is not None
+            statistic = Raked(templates.on("respondents", self._moving(estimand)), self._model.raking_terms())
+        else:
+            weighted = self._moving(estimand)
+            statistic = templates.on(
+                "respondents", weighted if self.estimator == "weighting" else InverseProbability(weighted)
             )
-        outcome, view = self.sample.outcome, self.view
-        assert self.prepared.law is not None
+        if not self._estimated:
+            return statistic
+        if self.dropna is None:
+            raise NmarError(
+                "This analysis cannot estimate a mean or quantile inside an expression. For "
+                f"{self._estimated[0].label!r}, get the value from the fit's mean() or quantile(), and write it."
+            )
+        whole = EstimandBuilder(self.sample, self.prepared, None, self._named).within(None, dropna=True)
+        is_smooth = kind in _LINEAR and not self._by and all(one.is_smooth for one in self._read)
+        return plugged_in(statistic, self._estimated, whole, is_smooth)
+
+    @property
+    def _estimated(self) -> list[Estimated]:
+        return [summary for expression in [*self._by, *(self._read or ())] for summary in expression.estimated]
+
+    def _moving(self, estimand: Estimand) -> Estimand:
+        """Let the fields that are read from the rows follow the estimates of any summaries."""
+        if not self._estimated:
+            return estimand
+        names = ["values", "order", "terms", "offset", *["domain"] * bool(self._by or self._gap is not None)]
+        fields = {name: getattr(estimand, name) for name in names if hasattr(estimand, name)}
+        return replace(estimand, moving=templates.at_estimates(fields, [*self._by, *(self._read or ())]))
+
+    def _imputing(self, estimand: Estimand, expression: Expression, values: Array) -> Statistic:
+        outcome, view, kind, law = self.sample.outcome, self.view, type(estimand), self.prepared.law
+        assert law is not None
         imputed = estimand if kind is not Quantiles else replace(estimand, order=None)  # type: ignore[call-arg]
+        is_unbounded = kind in _LINEAR and not expression.is_logical
         if outcome in expression.variables:
+            back = back_in(law.arrays)
+            if is_unbounded and back is not None and has_pole(expression, law.left, back, self.sample, self.rows):
+                raise DataError(self.why_undefined)
             at_outcome = templates.at_outcome(values, [expression], outcome)
             imputed = replace(imputed, values=at_outcome if self._gap is None else gaps.Masked(at_outcome, self._gap))
         imputing = Imputing(
-            templates.on("respondents", estimand),
-            templates.on(view, imputed),
-            templates.on(view, self.prepared.law.arrays),
+            templates.on("respondents", self._moving(estimand)),
+            templates.on(view, self._moving(imputed)),
+            templates.on(view, law.arrays),
             None if view == "everyone" else templates.ABSENT,
             self.estimator,
-            smooth=expression.is_smooth and kind in (Estimand, Totals, Coefficients),
+            smooth=expression.is_smooth and kind in _LINEAR,
             is_outcome=expression.text == outcome and kind in (Estimand, Totals),
+            is_unbounded=is_unbounded,
         )
         return Augmented(imputing) if self.estimator == "augmented" else imputing
+
+    @property
+    def why_undefined(self) -> str:
+        """Say why a statistic may come out as NaN although it has rows, and what to do."""
+        if self.rakes:
+            return (
+                "The outcome model omits a variable of this question, and no weights can answer it, since the "
+                "respondents' covariates do not cover the nonrespondents'. Add that variable to outcome=."
+            )
+        if not self._fills_in:
+            return "The quantity is undefined at the fit's estimate of a mean or quantile in it. Ask for another."
+        weighting = " Or pass estimator='weighting'." * (self.imputes and self.prepared.has_probabilities)
+        return (
+            "The quantity is undefined at some values that the model imputes, as a log is at a negative one, or is so "
+            "large at some that it has no finite mean. Model the outcome on a scale that rules those out, or ask for "
+            f"a quantile of the outcome itself.{weighting}"
+        )
 
     def proportions(self, of: str | None) -> tuple[Statistic, pd.Index]:
         """With an entry for each level that is seen."""
         expression = self.expression(of)
         seen = self.informants if self.sample.outcome in expression.variables else self.rows
-        _, levels = combinations([self._labels(expression, "the proportions")[seen]])
+        labels = self._labels(expression, "the proportions")
+        _, levels = combinations([labels[seen]])
+        if expression.estimated:
+            # Which levels are seen depends on the estimates.
+            levels = pd.Index([0.0, 1.0]) if expression.is_logical else labels.categories
         if len(levels) > MOST_LEVELS:
             raise DataError(
                 f"{expression.text!r} has {len(levels):,} distinct values, too many for proportions. Use quantile."
@@ -315,11 +526,24 @@ class EstimandBuilder:
         by_domain = np.broadcast_to(probabilities, (self.domains, probabilities.shape[-1]))
         return self.statistic(Quantiles, expression, order, by_domain)
 
+    def regression(self, formula: str) -> tuple[Self, Expression, list[Term], list[Expression]]:
+        """Give the builder that can answer a regression, with its left side, terms and offsets."""
+        left, parsed = parse_equation(formula, self.sample.table, "formula", estimates=True)
+        terms, offsets = split_offsets(parsed, formula, self.sample.table)
+        if not terms:
+            raise DataError(f"The regression {formula!r} has no coefficient to estimate. Add a term.")
+        known = [term.factors[0] for term in offsets]
+        if self._read is not None:
+            return self, left, terms, known
+        asked = self._after(lambda builder: builder._refuse_outcome(known, "an offset"))  # noqa: SLF001
+        return asked.complete_in([left, *known], "the regression", terms=terms), left, terms, known
+
     def coefficients(self, formula: str, family: str) -> tuple[Statistic, pd.Index]:
         require_choice("family", family, [*FAMILIES, *_FAMILY_ALIASES])
         sample, law = self.sample, FAMILIES[_FAMILY_ALIASES.get(family, family)]
-        left, terms = parse_equation(formula, sample.table, "formula")
-        self._refuse_outcome([factor for term in terms for factor in term.factors], "a regression's terms")
+        asked, left, terms, offsets = self.regression(formula)
+        if asked is not self:
+            return asked.coefficients(formula, family)
         used = self.informants
         dependent, mass = self.numbers(left, "the regression"), sample.mass[used]
         # Only the mean is modelled, so shares and fractional counts are allowed.
@@ -337,7 +561,17 @@ class EstimandBuilder:
         columns = scaling.apply(matrix.values[used])
         # In units of its own spread, so that the solver's tolerance means the same for any variable.
         unit = float(dependent.std()) if law == NORMAL else 1.0
-        start = law.link(np.average(dependent / unit, weights=mass)) * np.average(columns, axis=0, weights=mass)
-        more = (gaps.filled(templates.terms(matrix.coding, scaling), self._gap), law, start, unit * scaling.matrix)
+        level, offset = law.link(np.average(dependent / unit, weights=mass)), None
+        if offsets:
+            known = Expression(
+                "the offset",
+                reduce(lambda one, other: ast.BinOp(one, ast.Add(), other), (part.tree for part in offsets)),
+            )
+            level -= np.average(self.numbers(known, "the regression") / unit, weights=mass)
+            offset = gaps.filled(templates.numbers(known, unit=unit), self._gap)
+        start = level * np.average(columns, axis=0, weights=mass)
+        aliased = None if self.labels is None else aliased_in_domains(matrix, scaling.centre, self.codes, self.domains)
+        standardised = gaps.filled(templates.terms(matrix.coding, scaling), self._gap)
+        more = (standardised, law, start, unit * scaling.matrix, offset, aliased)
         statistic = self.statistic(Coefficients, left, *more, values=templates.numbers(left, unit=unit))
         return statistic, pd.Index(matrix.names, name="term")

@@ -1,6 +1,8 @@
 """Rows that lack a value which an estimand needs are put outside every domain, so that the design stays whole."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from types import ModuleType
 
 import jax
@@ -14,14 +16,24 @@ from nmar_jax.data.sample import Sample
 from nmar_jax.data.table import Coded, Table
 from nmar_jax.data.templates import AtOutcome, Fixed, derive, realise
 from nmar_jax.data.units import Rows, table_rows
-from nmar_jax.errors import DataError
+
+CLEAR_DIFFERENCE = 3.0
+"""In standard errors."""
 
 
 def _is_missing(values: AnyArray | Coded, xp: ModuleType) -> AnyArray:
     return values.codes < 0 if isinstance(values, Coded) else xp.isnan(values)
 
 
-def _gap(rows: Rows, expressions: tuple[Expression, ...], outcome: str, needs_every_column: bool) -> Array:
+def _without(rows: Rows, outcome: str, name: str) -> AnyArray | Coded:
+    """Give a column as it is, but the outcome as missing in every row."""
+    if name != outcome:
+        return rows(name)
+    column = rows(name)
+    return replace(column, codes=0 * column.codes - 1) if isinstance(column, Coded) else np.nan * column
+
+
+def _gap(rows: Rows, expressions: tuple[Expression, ...], outcome: str, at_any_outcome: bool) -> Array:
     xp = rows.xp
     found = xp.zeros(rows.shape, bool)
     for expression in (expression.without_coding for expression in expressions):
@@ -29,34 +41,41 @@ def _gap(rows: Rows, expressions: tuple[Expression, ...], outcome: str, needs_ev
             continue
         lacking = xp.stack([_is_missing(rows(name), xp) for name in columns]).any(axis=0)
         # A column that a row does not need, as in where(works, hours, 0), makes no gap there.
-        if not (needs_every_column and outcome in expression.variables):
-            lacking &= _is_missing(expression.evaluate(rows, xp), xp)
-        found |= lacking
+        lookup = partial(_without, rows, outcome) if at_any_outcome else rows
+        found |= lacking & _is_missing(expression.evaluate(lookup, xp), xp)
     return found
 
 
-def template(expressions: Sequence[Expression], outcome: str, needs_every_column: bool) -> Array:
+def template(expressions: Sequence[Expression], outcome: str, at_any_outcome: bool) -> Array:
     """Make a placeholder for whether a row lacks an expression's value because a column is missing.
 
     A missing outcome is no gap, since the model deals with it. Nor is the log of a negative number, which is an error.
+    With `at_any_outcome`, a row must have a value whatever its outcome is.
     """
-    return derive(_gap, Fixed(tuple(expressions)), Fixed(outcome), Fixed(needs_every_column))
+    return derive(_gap, Fixed(tuple(expressions)), Fixed(outcome), Fixed(at_any_outcome))
 
 
 def on_table(gap: Array, table: Table) -> np.ndarray:
     return np.asarray(realise(gap, table_rows(table, np.arange(len(table)))))
 
 
-def refuse(expressions: Sequence[Expression], sample: Sample, rows: np.ndarray, purpose: str) -> None:
-    """Raise the error that names `dropna`, if any of the rows in a mask lacks a column."""
-    table = sample.table
-    columns = table_rows(table, np.arange(len(table))).units.columns
-    for name in (name for expression in expressions for name in expression.variables if name != sample.outcome):
-        if rows.any() and (missing := rows & _is_missing(columns[name], np)).any():
-            raise DataError(
-                f"Column {name!r} is missing in {table.rows(missing)}, where {purpose} needs it. Pass dropna=True to "
-                "estimate for the units that have it, or fill in those values."
-            )
+def first_gap(expressions: Sequence[Expression], sample: Sample, rows: np.ndarray) -> tuple[str, np.ndarray]:
+    """Give the first column that some of the rows in a mask lack, and mark those rows."""
+    names = (name for expression in expressions for name in expression.variables if name != sample.outcome)
+    gaps = ((name, rows & _is_missing(sample.table.traceable(name), np)) for name in names)
+    return next((name, missing) for name, missing in gaps if missing.any())
+
+
+def go_with_nonresponse(gap: Array, sample: Sample) -> bool:
+    """Whether nonrespondents lack a value clearly more often than respondents, so that dropping gaps drops them."""
+    table = sample.table.observed or sample.table
+    lacking, silent = on_table(gap, table), _is_missing(table.traceable(sample.outcome), np)
+    sizes, gaps = (np.bincount(silent, table.counts * part, 2) for part in (1.0, lacking))
+    if not gaps[1]:
+        return False
+    share = gaps.sum() / sizes.sum()
+    error = np.sqrt(share * (1 - share) * np.sum(1 / sizes))
+    return bool(gaps[1] == sizes[1] or gaps[1] / sizes[1] - gaps[0] / sizes[0] > CLEAR_DIFFERENCE * error)
 
 
 def _either(_: Rows, one: Array, other: Array) -> Array:

@@ -2,14 +2,14 @@
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import cast
 
 import numpy as np
 import pandas as pd
 
-from nmar_jax.core.statistics import Estimand, Ratio, SharesBelow, Statistic, Totals
+from nmar_jax.core.statistics import Contrast, Estimand, Ratio, SharesBelow, Stacked, Statistic, Totals
 from nmar_jax.data.formulas.expressions import Expression
-from nmar_jax.data.formulas.matrices import parse_equation
 from nmar_jax.errors import ConvergenceError, DataError, NmarError, listing, warn
 from nmar_jax.inference.estimands import domains
 from nmar_jax.inference.estimands.builder import EstimandBuilder
@@ -21,8 +21,11 @@ Of = str | Sequence[str] | None
 CANCELLED = 1e-8
 """A total below this share of the total of its absolute values is zero but for rounding."""
 
-CLEAR_OF_ZERO = 3.0
-"""A denominator with values of both signs should be this many standard errors from zero."""
+CLEAR_OF_ZERO = 5.0
+"""For Wald's interval, a denominator with values of both signs must be this many standard errors from zero."""
+
+Covariance = Callable[[Statistic], tuple[np.ndarray, np.ndarray]]
+"""It gives a statistic's estimates and their covariance."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,9 +53,18 @@ class Query:
         return self._checked(found, solved).ravel()
 
     def _checked(self, found: np.ndarray, solved: SolvedModel) -> np.ndarray:
-        if self.asked.labels is None:
-            _require_defined(found)
+        if self.asked.labels is None or self.asked.imputes or self.asked.rakes:
+            _require_defined(found[~self.asked.empty], self.asked)
         return found
+
+    def widened(
+        self, estimate: np.ndarray, spread: Spread, critical: float | np.ndarray, covariance: Covariance
+    ) -> Spread:
+        """Mend intervals that the estimand's own form makes too short."""
+        return spread
+
+    def require_usual_interval(self, solved: SolvedModel) -> None:
+        """Refuse an estimate whose interval must be `widened`, for a caller that cannot do that."""
 
     def degrees_of_freedom(self, solved: SolvedModel) -> float | np.ndarray:
         """Give each entry those of its domain."""
@@ -70,23 +82,23 @@ def _frame(estimate: np.ndarray, spread: Spread, index: pd.Index | None) -> pd.D
     return pd.DataFrame({"estimate": estimate, **columns}, index)
 
 
-def _require_defined(found: np.ndarray) -> None:
-    if np.isnan(found).any():
+def _require_defined(found: np.ndarray, asked: EstimandBuilder) -> None:
+    if not np.isfinite(found).all():
+        raise DataError(asked.why_undefined)
+
+
+def _require_whole(shares: np.ndarray, name: Hashable) -> None:
+    if np.any(shares.sum(axis=-1) < 1 - 1e-6):
         raise DataError(
-            "The quantity is undefined at some values that the model imputes, as a log is at a negative one. "
-            "Model the outcome on a scale that rules those out, or ask for another quantity."
+            f"The model imputes values of {name!r} that no respondent has, so the shares would not add up to one. "
+            "Ask for groups of values, as in proportions('income > 1000') or proportions('minimum(y, 5)')."
         )
 
 
 class ProportionsQuery(Query):
     def _checked(self, found: np.ndarray, solved: SolvedModel) -> np.ndarray:
         assert self.entries is not None
-        if np.any(super()._checked(found, solved).sum(axis=1) < 1 - 1e-6):
-            raise DataError(
-                f"The model imputes values of {self.entries.name!r} that no respondent has, so the shares would not "
-                "add up to one. Ask for groups of values, as in proportions('income > 1000') or "
-                "proportions('minimum(y, 5)')."
-            )
+        _require_whole(super()._checked(found, solved), self.entries.name)
         return found
 
     def table(self, solved: SolvedModel, estimate: np.ndarray, spread: Spread) -> pd.DataFrame:
@@ -96,9 +108,6 @@ class ProportionsQuery(Query):
 @dataclass(frozen=True, eq=False, kw_only=True)
 class QuantileQuery(Query):
     expression: Expression
-
-    def _checked(self, found: np.ndarray, solved: SolvedModel) -> np.ndarray:
-        return found
 
     def shares_below(self, values: np.ndarray) -> Statistic:
         """The shares at or below a value for each entry. Unlike a quantile, they have a derivative."""
@@ -112,14 +121,24 @@ class QuantileQuery(Query):
 @dataclass(frozen=True, eq=False, kw_only=True)
 class RegressionQuery(Query):
     formula: str
+    left: Expression
 
     def _checked(self, found: np.ndarray, solved: SolvedModel) -> np.ndarray:
-        unsolved, labels = np.isnan(found[:, 0]), self.asked.labels
+        asked, labels = self.asked, self.asked.labels
+        unsolved = np.isnan(found).all(axis=1)
+        if unsolved.any() and (asked.imputes or asked.rakes):
+            _require_defined(solved.evaluate(asked.statistic(Totals, self.left, False)), asked)
         cause = "a term predicts the dependent variable perfectly, or terms are collinear. Simplify the formula."
         if unsolved.all():
             raise ConvergenceError(f"The regression {self.formula!r} has no finite solution: {cause}")
-        if labels is not None and unsolved.any():
-            warn(f"The regression has no solution in the domain {listing(labels[unsolved])}: {cause}")
+        if labels is not None and (unsolved & ~asked.empty).any():
+            warn(f"The regression has no solution in the domain {listing(labels[unsolved & ~asked.empty])}: {cause}")
+        if (aliased := np.isnan(found) & ~unsolved[:, None]).any():
+            assert self.index is not None
+            warn(
+                f"The coefficients {listing(self.index[aliased.ravel()])} are NaN, since the domain lacks a level, or "
+                "holds the term constant. Where it lacks a factor's reference level, its first level takes that place."
+            )
         return found
 
 
@@ -127,25 +146,59 @@ class RegressionQuery(Query):
 class RatioQuery(Query):
     denominator: Expression
 
-    def _checked(self, found: np.ndarray, solved: SolvedModel) -> np.ndarray:
-        assert isinstance(self.statistic, Ratio)
-        asked, below, name = self.asked, solved.evaluate(self.statistic.denominator), self.denominator.text
+    @cached_property
+    def _sides(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each domain's totals of the denominator's positive and of its negative values, without adjustment."""
+        asked = self.asked
         terms = asked.numbers(self.denominator) * asked.sample.mass[asked.informants]
         codes = asked.codes[asked.informants]
         positive, negative = (np.bincount(codes, np.maximum(sign * terms, 0), asked.domains) for sign in (1, -1))
-        zero = (np.abs(below) <= CANCELLED * (positive + negative)) & ~asked.empty
+        return positive, negative
+
+    @property
+    def _is_signed(self) -> np.ndarray:
+        return np.minimum(*self._sides) > 0
+
+    def _checked(self, found: np.ndarray, solved: SolvedModel) -> np.ndarray:
+        assert isinstance(self.statistic, Ratio)
+        asked, below, name = self.asked, solved.evaluate(self.statistic.denominator), self.denominator.text
+        zero = (np.abs(below) <= CANCELLED * sum(self._sides)) & ~asked.empty
         if np.all(zero | asked.empty):
             raise DataError(f"The denominator {name!r} has a total of zero, so there is no ratio. Choose another.")
         if zero.any():
             warn(f"The denominator {name!r} has a total of zero{self._where(zero)}, so the ratio there is NaN.")
-        if (signed := (positive > 0) & (negative > 0) & ~zero).any():
-            se = np.sqrt(solved.variances(self.statistic.denominator, asked.domains))
-            if (near := signed & (np.abs(below) < CLEAR_OF_ZERO * se)).any():
-                warn(
-                    f"The total of the denominator {name!r} is within {CLEAR_OF_ZERO:g} standard errors of zero"
-                    f"{self._where(near)}, so the ratio could be of any size and its interval is not to be trusted."
+        super()._checked(np.where(zero[:, None], 0.0, found), solved)
+        return np.where(zero[:, None], np.nan, found)
+
+    def widened(
+        self, estimate: np.ndarray, spread: Spread, critical: float | np.ndarray, covariance: Covariance
+    ) -> Spread:
+        """Fieller's (1954) interval, where the denominator has both signs. It is endless if that may be zero."""
+        assert isinstance(self.statistic, Ratio)
+        if not (signed := self._is_signed & np.isfinite(estimate)).any():
+            return spread
+        totals, matrix = covariance(Stacked((self.statistic.numerator, self.statistic.denominator)))
+        (above, below), (of_above, of_below) = totals.reshape(2, -1), np.diag(matrix).reshape(2, -1)
+        square = below**2 - critical**2 * of_below
+        centre = above * below - critical**2 * np.diag(matrix, len(estimate))
+        reach = np.sqrt(np.maximum(centre**2 - square * (above**2 - critical**2 * of_above), 0.0))
+        sides = np.array([[-1.0], [1.0]])
+        ends = np.where(square > 0, (centre + sides * reach) / np.where(square > 0, square, 1.0), sides * np.inf)
+        # An interval that is not Wald's allows for something else, which must be kept.
+        is_wald = np.isclose(spread[1:], estimate + sides * critical * spread.se, rtol=1e-9, atol=0).all(axis=0)
+        ends = np.where(is_wald, ends, [np.fmin(ends[0], spread.ci_low), np.fmax(ends[1], spread.ci_high)])
+        return Spread(spread.se, *np.where(signed, ends, spread[1:]))
+
+    def require_usual_interval(self, solved: SolvedModel) -> None:
+        assert isinstance(self.statistic, Ratio)
+        if self._is_signed.any():
+            below = self.statistic.denominator
+            se = np.sqrt(solved.variances(below, self.asked.domains))
+            if (near := self._is_signed & (np.abs(solved.evaluate(below)) < CLEAR_OF_ZERO * se)).any():
+                raise DataError(
+                    f"The total of the denominator {self.denominator.text!r} is within {CLEAR_OF_ZERO:g} standard "
+                    f"errors of zero{self._where(near)}, so the ratio could be of any size. Ask for the two totals."
                 )
-        return super()._checked(np.where(zero[:, None], np.nan, found), solved)
 
     def _where(self, among: np.ndarray) -> str:
         return "" if self.asked.labels is None else f" in the domain {listing(self.asked.labels[among])}"
@@ -155,13 +208,18 @@ class RatioQuery(Query):
 class ContrastQuery(Query):
     involved: np.ndarray
     """The positions of the domains that it uses."""
+    of: str
 
     @property
     def index(self) -> None:
         return None
 
     def estimate(self, solved: SolvedModel) -> np.ndarray:
-        _require_defined(found := solved.evaluate(self.statistic))
+        assert isinstance(self.statistic, Contrast)
+        found = solved.evaluate(self.statistic)
+        _require_defined(found, self.asked)
+        if self.asked.labels is None and self.asked.imputes_continuously:
+            _require_whole(solved.evaluate(self.statistic.statistic), self.of)
         return found
 
     def degrees_of_freedom(self, solved: SolvedModel) -> float:
@@ -170,7 +228,8 @@ class ContrastQuery(Query):
 
     def table(self, solved: SolvedModel, estimate: np.ndarray, spread: Spread) -> pd.DataFrame:
         table, single = _frame(estimate, spread, None), domains.warn_of_single_units(solved, self.asked, self.involved)
-        domains.warn_of_zero_errors(table, bool(single.any()) or self.may_be_known, is_labelled=False)
+        domains.remove_errors(table, bool(single.any()))
+        domains.warn_of_zero_errors(table, self.may_be_known, is_labelled=False)
         return table
 
 
@@ -198,7 +257,9 @@ class Queries:
         return isinstance(self.parts[0], ProportionsQuery)
 
 
-def _each(asked: EstimandBuilder, of: Of, build: Callable[[EstimandBuilder, str | None], Query]) -> Queries:
+def _each(
+    asked: EstimandBuilder, of: Of, build: Callable[[EstimandBuilder, str | None], Query], *, as_levels: bool = False
+) -> Queries:
     """Build a query for each variable, on the rows that have that variable."""
     is_list = isinstance(of, list | tuple | pd.Index | np.ndarray)
     names = cast(list[str | None], list(of) if of is not None and is_list else [of])
@@ -206,7 +267,10 @@ def _each(asked: EstimandBuilder, of: Of, build: Callable[[EstimandBuilder, str 
     texts = [expression.text for expression in expressions]
     if not texts or len(set(texts)) < len(texts):
         raise NmarError(f"A list of variables must name at least one, and none twice, but got {of!r}.")
-    parts = [build(asked.complete_in([expression]), name) for name, expression in zip(names, expressions, strict=True)]
+    parts = [
+        build(asked.complete_in([expression], as_levels=as_levels), name)
+        for name, expression in zip(names, expressions, strict=True)
+    ]
     return Queries(parts, texts if is_list else None)
 
 
@@ -241,7 +305,7 @@ def proportions(asked: EstimandBuilder, of: Of = None) -> Queries:
     def build(asked: EstimandBuilder, of: str | None) -> Query:
         return ProportionsQuery(asked, *asked.proportions(of), domains.may_be_known(asked, of), is_share=True)
 
-    return _each(asked, of, build)
+    return _each(asked, of, build, as_levels=True)
 
 
 def quantile(asked: EstimandBuilder, q: float | Sequence[float], of: Of = None) -> Queries:
@@ -258,9 +322,8 @@ def quantile(asked: EstimandBuilder, q: float | Sequence[float], of: Of = None) 
 
 
 def regress(asked: EstimandBuilder, formula: str, family: str = "normal") -> Queries:
-    left, terms = parse_equation(formula, asked.sample.table, "formula")
-    asked = asked.complete_in([left, *(factor for term in terms for factor in term.factors)], "the regression")
-    return Queries([RegressionQuery(asked, *asked.coefficients(formula, family), formula=formula)])
+    asked, left, *_ = asked.regression(formula)
+    return Queries([RegressionQuery(asked, *asked.coefficients(formula, family), formula=formula, left=left)])
 
 
 def ratio(asked: EstimandBuilder, numerator: str | Sequence[str], denominator: str) -> Queries:
@@ -279,9 +342,11 @@ def contrast(
     def build(asked: EstimandBuilder, of: str | None) -> Query:
         statistic = asked.contrast(coefficients, of, estimand)
         involved = np.zeros(1, int) if asked.labels is None else np.asarray(statistic.positions)
-        return ContrastQuery(asked, statistic, None, domains.may_be_known(asked, of), involved=involved)
+        return ContrastQuery(
+            asked, statistic, None, domains.may_be_known(asked, of), involved=involved, of=asked.expression(of).text
+        )
 
-    return _each(asked, of, build)
+    return _each(asked, of, build, as_levels=asked.labels is None)
 
 
 BY_NAME: dict[str, Callable[..., Queries]] = {

@@ -1,6 +1,7 @@
 """The outcome model `transform(y) ~ terms`, which the likelihood and imputation methods share."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
@@ -55,8 +56,29 @@ class Back:
     """If the outcome is a power of the model's left side, that power; zero if it is the exponential."""
     family: Family = static(default=NORMAL)
 
+    @property
+    def has_mean(self) -> bool:
+        """Whether the outcome's mean is sure to exist, if its law has the family's own tails."""
+        return self.power is not None and (self.power > 0 or self.family == NORMAL)
+
     def __call__(self, values: Array) -> Array | Coded:
         return self.inverse(self.centre + self.unit * values)
+
+
+@dataclass(frozen=True)
+class Predictors(Matrix):
+    """This is the matrix of an outcome model. What it omits, an imputation from that model knows nothing of."""
+
+    groups: tuple[str, ...] = ()
+    """The columns whose groups each have their own regression."""
+    keeps_zeros: bool = False
+    """Whether an outcome of zero is outside the model, so that no nonrespondent has it."""
+    is_ignorable: bool = False
+    """Whether the model takes response to depend on these terms and groups alone."""
+
+    def within(self, by: str | Sequence[str] | None, *, keeps_zeros: bool, is_ignorable: bool = False) -> "Predictors":
+        groups = (by,) if isinstance(by, str) else tuple(by or ())
+        return replace(self, groups=groups, keeps_zeros=keeps_zeros, is_ignorable=is_ignorable and not keeps_zeros)
 
 
 @dataclass(frozen=True)
@@ -65,7 +87,7 @@ class OutcomeTerms:
 
     family: Family
     left: Expression
-    matrix: Matrix
+    matrix: Predictors
     scaling: Scaling
     basis: OutcomeBasis
     values: Array
@@ -102,7 +124,7 @@ def unscaled(width: int) -> Scaling:
     return Scaling(np.zeros(width), np.eye(width))
 
 
-def read_equation(sample: Sample, formula: str, rows: np.ndarray) -> tuple[Expression, Matrix]:
+def read_equation(sample: Sample, formula: str, rows: np.ndarray) -> tuple[Expression, Predictors]:
     """Return the left side, and the right side's matrix on the rows in a mask."""
     left, terms = parse_equation(formula, sample.table, "outcome")
     if sample.outcome not in left.variables:
@@ -110,7 +132,8 @@ def read_equation(sample: Sample, formula: str, rows: np.ndarray) -> tuple[Expre
     if own := [term.name for term in terms if term.uses(sample.outcome)]:
         raise DataError(f"The outcome cannot predict itself. Remove {listing(own)} from the right of {formula!r}.")
     sample.require_columns(left.variables, rows, "the outcome model")
-    return left, build_matrix(sample.table.model_terms(terms), sample.table, lambda term: rows, "the outcome model")
+    matrix = build_matrix(sample.table.model_terms(terms), sample.table, lambda term: rows, "the outcome model")
+    return left, Predictors(**vars(matrix))
 
 
 def outcome_levels(sample: Sample) -> pd.Index:
