@@ -32,7 +32,8 @@ FRAME = pd.DataFrame(
         "rare": [Decimal("1.10"), datetime.date(2020, 1, 2), (b"\xff", [pd.NA, datetime.time(3)])],
         "day": DAYS,
         "zoned": DAYS.tz_localize("Europe/Paris"),
-        "dateutil": DAYS.tz_localize("dateutil/Europe/Paris"),
+        # Before pandas 3, dateutil's zones fail with the slim files that some systems have.
+        "dateutil": DAYS.tz_localize(("dateutil/" if pd.__version__ >= "3" else "") + "Europe/Paris"),
         "spells": pd.cut(DAYS.tz_localize("Europe/Paris"), 2),
         "wait": DAYS - DAYS[0],
         "month": DAYS.to_period("M"),

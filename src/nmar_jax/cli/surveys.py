@@ -78,7 +78,7 @@ def _reference_table(path: Path, own: dict[str, Any], reading: FileFlags, hands_
     missing, categorical = reading.missing or [], reading.categorical or []
     with warnings.catch_warnings():
         if categorical or any("=" in code for code in missing):
-            names = read_table(path, **options).names
+            names = read_table(path, False, **options).names
             columns = (code.partition("=")[0] if "=" in code else "*" for code in missing)
             missing = [
                 code for code, name in zip(missing, columns, strict=True) if name == "*" or matching_name(name, names)

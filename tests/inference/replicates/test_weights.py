@@ -24,7 +24,7 @@ def by_the_recipe(frame, final, weights):
 
 def read_back(fit, weights):
     survey = nj.Survey(
-        FRAME.join([fit.weights, weights]),
+        pd.concat([FRAME, fit.weights, weights], axis=1),
         "y",
         weights="weight",
         replicate_weights=list(weights),

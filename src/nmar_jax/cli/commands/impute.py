@@ -31,7 +31,8 @@ def _numbered(survey: "Survey") -> tuple["Survey", "Table"]:
     if reference is None:
         return Survey(numbered, **arguments), table
     theirs: dict[str, Any] = dict(checked_reference(reference).arguments)
-    return Survey(own, **arguments | {"reference": Reference(numbered, **theirs)}), table
+    arguments["reference"] = Reference(numbered, **theirs)
+    return Survey(own, **arguments), table
 
 
 @with_groups

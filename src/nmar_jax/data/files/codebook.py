@@ -14,7 +14,7 @@ TAGS = {letter: 1e300 * rank for rank, letter in enumerate(ascii_lowercase, 1)}
 """Stata's missing codes .a to .z as numbers. Like Stata's own, they are above any answer."""
 
 _ORIGINS = {"Stata": "1960-01-01", "SAS": "1960-01-01", "SPSS": "1582-10-14"}
-_FORMATS = {
+_FORMATS: dict[str, list[tuple[str, str, float]]] = {
     "Stata": [(r"%-?t?d.*", "date", 86400), (r"%-?t[cC][Hh]+:.*", "duration", 0.001), (r"%-?t[cC].*", "time", 0.001)],
     "SPSS": [(r"[AEJS]?DATE", "date", 1), (r"DATETIME|YMDHMS", "time", 1), (r"[DM]?TIME", "duration", 1)],
     "SAS": [
@@ -60,7 +60,10 @@ class Codebook:
         if column.dtype.kind == "O":
             tags = column.map(TAGS).to_numpy(float)
             return np.where(np.isnan(tags), self.numbers(column.where(np.isnan(tags)).astype(float)), tags)
-        return as_floats(column.astype(np.float32) if self.storage == "float" else column)
+        with np.errstate(over="ignore"):
+            single = column.astype(np.float32)
+        # Stata's floats are doubles in a file that another program has written back.
+        return as_floats(single if self.package == "Stata" and single.astype(float).equals(column) else column)
 
     def in_format(self, numbers: np.ndarray) -> np.ndarray | pd.Series | None:
         """Give numbers as the dates, times or durations that their format shows, or None if some cannot be."""

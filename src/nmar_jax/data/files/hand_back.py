@@ -44,7 +44,11 @@ def hand_back(
             cells = _portable(cells, sheet.codebooks[name], has_letters=target in ("text", "excel"))
         column = cells.iloc[rows].reset_index(drop=True)
         if filled.any():
-            column = _with_changes(column, cells, read, rows, results.iloc[:, position], filled, decimal)
+            new, book = results.iloc[:, position], sheet.codebooks.get(name, Codebook())
+            is_single = cells.dtype == np.float32 or (book.storage == "float" and target == "dta")
+            column = _with_changes(column, cells, read, rows, new, filled, decimal)
+            if is_single:
+                column = column.map(lambda cell: cell if isinstance(cell, str) else np.float32(cell))
         if target == "text":
             column = _without_points(column) if source == "excel" else column
         elif target != "excel" and not (source == target and source in ("dta", "sav")):

@@ -93,4 +93,6 @@ def warn_of_unused(codes: list[Code]) -> None:
     for code in codes:
         if not code.found:
             where = "the file" if code.column is None else f"column {code.column!r}"
+            if code.role == "inapplicable":
+                raise DataError(f"--inapplicable needs a number or a labelled code, and {where} has no {code.value!r}.")
             warn(f"The missing-value code {code.value!r} occurs nowhere in {where}. Give each code by itself.")

@@ -65,7 +65,7 @@ def write_statistical(frame: pd.DataFrame, draft: Path, kind: str, books: Mappin
 def _stored(column: pd.Series, is_text: bool) -> pd.Series:
     """Give a column as integers, floats, dates or times, or else as text."""
     present = column.dropna()
-    if holds_numbers(present) and not is_text:
+    if (holds_numbers(present) or present.empty) and not is_text:
         numbers = present.astype(float)
         if (numbers.abs() <= _LONG).all() and (numbers % 1 == 0).all():
             return numbers.astype("Int32").reindex(column.index)
