@@ -66,6 +66,9 @@ def data_set_parts(value: object, model: Model, keep: Collection[str] | None) ->
 def built_data_set(name: str, frame: pd.DataFrame, arguments: dict[str, object]) -> object:
     table = Table(frame)
     table.if_absent = " A saved fit has only the columns that it uses, and those that save was given in keep=."
+    if isinstance(arguments.get("clusters"), list) and arguments.get("reference") is None:
+        # Only the first release saved a list there, which it took as one label.
+        arguments = arguments | {"clusters": None, "stages": [arguments["clusters"]]}
     return _public_class(name, arguments)(table, **arguments)
 
 
