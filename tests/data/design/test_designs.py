@@ -158,30 +158,47 @@ def test_the_missing_information_equations_allow_for_a_poisson_samples_size():
     np.testing.assert_allclose(np.diag(fit.cov), 100 * expected.sum(axis=0), rtol=1e-4)
 
 
-@pytest.mark.parametrize(
-    "clusters", [["school", "pupil"], ["school", "room"], ["school", "id"], ["id", "school"], ["district", "school"]]
-)
-def test_a_list_of_clusters_that_looks_like_stages_warns(clusters):
-    with pytest.warns(nj.NmarWarning, match="stages="):
-        nj.Survey(PUPILS.assign(id=ROW, district=ROW // 36), "y", clusters=clusters)
+@pytest.mark.parametrize("clusters", [["school", "pupil"], ["school", "room"], ["school", "id"]])
+def test_a_list_of_clusters_that_looks_like_stages_is_read_as_stages(clusters):
+    frame = PUPILS.assign(id=ROW)
+    assert naive(frame, clusters=clusters).mean() == naive(frame, clusters="school").mean()
+
+
+@pytest.mark.parametrize("clusters", [["id", "school"], ["district", "school"], ["stratum", "within"]])
+def test_a_list_of_clusters_that_may_be_one_label_is_refused_with_both_spellings(clusters):
+    frame = PUPILS.assign(id=ROW, district=ROW // 36, within=PUPILS["school"] % 4)
+    with pytest.raises(nj.DataError, match=r"give stages=\['.*for one label, stages=\[\['"):
+        nj.Survey(frame, "y", clusters=clusters)
 
 
 @pytest.mark.parametrize(
-    "design",
-    [
-        {"clusters": ["stratum", "within"]},
-        {"clusters": ["stratum", "school"], "strata": "stratum"},
-        {"stages": [["stratum", "school"]]},
-    ],
+    "design", [{"clusters": ["stratum", "within"], "strata": "stratum"}, {"stages": [["stratum", "within"]]}]
 )
-def test_a_compound_label_does_not_warn(design):
+def test_columns_can_make_one_label(design):
     assert "24 clusters" in repr(nj.Survey(PUPILS.assign(within=PUPILS["school"] % 4), "y", **design))
 
 
-def test_clusters_taken_with_certainty_and_subsampled_warn():
-    frame = PUPILS.assign(w=20.0, schools=np.where(PUPILS["stratum"] == 0, 4, 80))
-    with pytest.warns(nj.NmarWarning, match="100% of the units of 'school'.*stages="):
-        nj.Survey(frame, "y", weights="w", strata="stratum", clusters="school", fpc="schools")
+def test_weights_that_show_subsampling_add_the_stage_that_was_not_named():
+    frame = PUPILS.assign(id=ROW, schools=np.where(PUPILS["stratum"] < 3, 4, 10), pupils=30 + PUPILS["school"])
+    frame["w"] = frame["schools"] / 4 * frame["pupils"] / 12
+    design = {"weights": "w", "strata": "stratum"}
+    implied = naive(frame, clusters="school", fpc="schools", **design)
+    named = naive(frame, stages=["school", "id"], fpc=["schools", "pupils"], **design)
+    assert implied.mean().se == pytest.approx(named.mean().se, rel=1e-10)
+    assert implied.jackknife().mean().se == pytest.approx(named.mean().se, rel=0.01)
+
+
+def test_a_replicate_scale_with_labels_is_matched_by_them():
+    frame, scale = PUPILS.assign(w=1.0, psu=np.minimum(ROW // 48, 4)), {}
+    for psu in range(5):
+        is_alike, size = (frame["psu"] < 2) == (psu < 2), 2 + (psu >= 2)
+        frame[f"w{psu}"] = np.where(frame["psu"] == psu, 0, np.where(is_alike, size / (size - 1), 1))
+        scale[f"w{psu}"] = (size - 1) / size
+    design = {"weights": "w", "replicate_weights": list(scale)}
+    by_label = naive(frame, replicate_scale=pd.Series(scale)[::-1], **design)
+    assert by_label.mean() == naive(frame, replicate_scale=list(scale.values()), **design).mean()
+    with pytest.raises(nj.DataError, match="labels of replicate_scale differ"):
+        naive(frame, replicate_scale=pd.Series(scale).rename({"w0": "first"}), **design)
 
 
 LONE = PUPILS[(PUPILS["school"] > 0) | (PUPILS["room"] == 0)].assign(rooms=5)

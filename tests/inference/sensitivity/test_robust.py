@@ -5,7 +5,7 @@ from samples import CALIBRATION, LIKELIHOOD, fitted, simulated, toy
 from scipy import special, stats
 
 import nmar_jax as nj
-from nmar_jax.inference.sensitivity.robust_set import Conditioned, accepted, conditional_quantile
+from nmar_jax.inference.sensitivity.robust_set import Conditioned, conditional_quantile, interpolated
 
 NODES = np.linspace(-4, 4, 49)
 
@@ -53,7 +53,7 @@ def test_several_surplus_totals_cost_little_for_domains_and_quantiles_alike():
 def test_it_says_when_the_range_decides_and_when_the_data_reject_the_model():
     frame, design = simulated(), {"strata": "stratum", "clusters": "psu"}
     frame = frame.assign(z=np.random.default_rng(3).normal(size=len(frame)))
-    with pytest.warns(nj.WeakIdentificationWarning, match=r"fit\.sensitivity\(\)\.robust_interval\(\)"):
+    with pytest.warns(nj.WeakIdentificationWarning, match="default intervals allow for that"):
         fitted(CALIBRATION, frame, **design)
     curve = nj.sensitivity(CALIBRATION, nj.Survey(frame, "y", weights="w", **design), [-1, 1])
     with pytest.warns(nj.WeakIdentificationWarning, match="end of its range.* from -1 to 1"):
@@ -65,6 +65,10 @@ def test_it_says_when_the_range_decides_and_when_the_data_reject_the_model():
         found = curve.robust_interval()
     assert found.is_empty
     assert np.isnan(found).all()
+
+
+def accepted(nodes, found, limits, level, degrees_of_freedom):
+    return interpolated(nodes, found, limits, degrees_of_freedom).accepted(level)
 
 
 def conditioned(gaps, donors=100.0):

@@ -45,6 +45,9 @@ MET = 1e-6
 
 LARGEST_CORRELATION = 0.99
 
+FIRST_STEPS, LATER_STEPS = 60, 20
+"""How long a descent may take at the middle node, and at one that starts from its neighbours' solutions."""
+
 
 class Scan(NamedTuple):
     """This is a model with one coefficient held, in the form whose dropped equations can be tested."""
@@ -126,7 +129,8 @@ def roots_along(problem: Problem, counts: Multiplicity, nodes: Float[Array, " n"
             return system.settled(local) | (2 * local.value < (MET / 100) ** 2)
 
         guess = params + (node - last) * velocity
-        root = minimise(lambda at, _: least_squares(system.equations, at), guess, settled=settled, max_iterations=60)
+        limit = jnp.where(node == last, FIRST_STEPS, LATER_STEPS)
+        root = minimise(lambda at, _: least_squares(system.equations, at), guess, settled=settled, max_iterations=limit)
         # The descent stops once its next step hardly matters, and that step is free.
         found = root.params + jnp.where(jnp.max(jnp.abs(root.step)) < 1e-3, root.step, 0.0)
         solved = root.usable & (2 * root.value < MET**2)
@@ -184,9 +188,9 @@ class SolvedScan:
         self.scan, self.solved, self.nodes = scan, solved, nodes_for(scan.scale, limits or ())
         problem = solved.realised(scan.problem)
         self._posed = problem, solved.multiplicity
-        self._is_long = is_long(
-            REPLICATES_PER_POINT * len(self.nodes), problem.system.cells(problem), len(scan.reported)
-        )
+        points, cells = REPLICATES_PER_POINT * len(self.nodes), problem.system.cells(problem)
+        # A short scan is left to be optimised once a loop over many fits has called it often.
+        self._is_long = is_long(points, cells, len(scan.reported)) or None
         # It compiles while the first statistic is traced.
         self._shape = _roots_along.running_long(self._is_long).prepare(*self._posed, self.nodes)
         self._roots: Array | None = None
