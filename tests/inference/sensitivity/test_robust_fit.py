@@ -11,7 +11,7 @@ import nmar_jax as nj
 pytestmark = pytest.mark.filterwarnings("ignore::nmar_jax.WeakIdentificationWarning")
 
 
-def blurred(noise, seed=3):
+def blurred(noise, seed=6):
     """The instrument is measured with so much noise that it is weak."""
     frame = simulated()
     return frame.assign(z=frame["z"] + noise * np.random.default_rng(seed).normal(size=len(frame)))
@@ -64,7 +64,7 @@ def test_the_coefficients_interval_and_p_value_invert_the_test_of_the_instrument
 
 
 def test_an_interval_that_reaches_the_end_of_the_range_says_so():
-    fit = fitted(CALIBRATION, blurred(12))
+    fit = fitted(CALIBRATION, blurred(10))
     with pytest.warns(nj.WeakIdentificationWarning, match="reaches the end of its range"):
         found = fit.mean()
     assert found.reaches_end

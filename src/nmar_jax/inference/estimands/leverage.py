@@ -12,11 +12,13 @@ from scipy.special import stdtr
 
 from nmar_jax.core.statistics import Coefficients, estimands_in
 from nmar_jax.data import templates
+from nmar_jax.data.formulas.matrices import Term
 from nmar_jax.errors import listing, warn
 from nmar_jax.inference.estimands.intervals import Interval, Spread
 from nmar_jax.inference.estimands.queries import Query
 from nmar_jax.inference.results import critical_value
 from nmar_jax.inference.solved_model import SolvedModel
+from nmar_jax.models.parts.response import covariates
 
 MOST_CLUSTERS, MOST_REPLICATES = 300, 40
 """A design with more is left as it is, since the work grows with the square of their number."""
@@ -85,10 +87,15 @@ def _weights(solved: SolvedModel) -> np.ndarray:
     return np.abs(solved.described.weights[: solved.respondents])
 
 
+def _covariates(solved: SolvedModel) -> list[Term]:
+    prepared = solved.prepared
+    return prepared.covariates or ([] if prepared.law is None else covariates(solved.sample, *prepared.law.matrices))
+
+
 def _on_covariates(solved: SolvedModel, units: _Units) -> tuple[list[str], Shrinkage]:
     """Give the names of the model's covariates, and the shrinkage of their coefficients and then of a mean."""
     sample, weights = solved.sample, _weights(solved)
-    matrix = sample.respondents_matrix(solved.prepared.covariates, "the model")
+    matrix = sample.respondents_matrix(_covariates(solved), "the model")
     values = matrix.values[sample.respondents]
     # Centring keeps the products well conditioned. It changes the intercept alone, which the rows of `of` undo.
     centre = np.average(values, axis=0, weights=weights) * (matrix.names[0] == "Intercept")
@@ -103,7 +110,7 @@ def _on_covariates(solved: SolvedModel, units: _Units) -> tuple[list[str], Shrin
 def of_parameters(solved: SolvedModel) -> Shrinkage | None:
     """Take each of a model's coefficients as that of the same term in a regression on all its covariates."""
     units = _first_stage(solved)
-    if units is None or not solved.prepared.covariates:
+    if units is None or not _covariates(solved):
         return None
     names, found = _on_covariates(solved, units)
     table = pd.DataFrame(np.transpose(found)[:-1], names).groupby(level=0).first()
@@ -114,7 +121,7 @@ def of_query(query: Query, solved: SolvedModel) -> Shrinkage | None:
     """A regression's errors shrink, and so do those of the population's other estimates if known totals are met."""
     sample, asked = solved.sample, query.asked
     is_regression = any(isinstance(part, Coefficients) for part in estimands_in(query.statistic))
-    is_calibrated = bool((sample.totals or sample.means) and solved.prepared.covariates and asked.labels is None)
+    is_calibrated = bool((sample.totals or sample.means) and _covariates(solved) and asked.labels is None)
     units = _first_stage(solved) if is_regression or (is_calibrated and not query.may_be_known) else None
     if units is None:
         return None
