@@ -49,6 +49,7 @@ nav:
       - files.md
   - Answers:
       - inference.md
+      - intervals.md
       - sensitivity.md
       - bounds.md
       - weights.md
