@@ -25,6 +25,7 @@ class Regression:
 
 def statistic_of(quantity: Mean | Regression, asked: EstimandBuilder, name: str) -> tuple[Statistic, list[str]]:
     """A quantity's template, and the name of each of its entries."""
+    asked = asked.within(None, dropna=False)
     if isinstance(quantity, Mean):
         return asked.statistic(Estimand, asked.expression(quantity.of)), [name]
     statistic, terms = asked.coefficients(quantity.formula, quantity.family)

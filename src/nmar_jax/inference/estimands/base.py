@@ -50,6 +50,10 @@ class Estimands(Parameters):
             return self._solved.pooled_covariance(statistic, len(estimate))
         return linearised_covariance(self._solved, statistic, len(estimate))
 
+    def _with_covariance(self, statistic: Statistic) -> tuple[np.ndarray, np.ndarray]:
+        estimate = self._solved.evaluate(statistic)
+        return estimate, self._covariance_of(statistic, estimate)
+
     @property
     def _replicates_quantiles(self) -> bool:
         """Whether a quantile's error comes from its own draws, and not from that of the share below it."""
@@ -89,6 +93,8 @@ class Estimands(Parameters):
                 estimate, spread, unsteadiness, critical_value(level, interval.degrees_of_freedom)
             )
         spread = leverage.allowing_for(leverage.of_query(query, solved), estimate, spread, interval, query.index)
+        critical = critical_value(level, interval.degrees_of_freedom)
+        spread = query.widened(estimate, spread, critical, self._with_covariance)
         if query.is_share:
             spread = Spread(spread.se, *np.clip(spread[1:], 0, 1))
         return marked(query.table(solved, estimate, spread), interval.is_robust, reaches_end)

@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from nmar_jax.core.compile.pytrees import AnyArray, pytree
 from nmar_jax.core.solvers.continuation import unpinned
-from nmar_jax.core.statistics import Quantiles, SharesBelow, Statistic
+from nmar_jax.core.statistics import Preliminary, Quantiles, SharesBelow, Statistic
 from nmar_jax.core.system import Multiplicity, Problem, System
 from nmar_jax.core.variance.sandwich import AnyDesign, Design, without_padding
 from nmar_jax.inference.solved_model import BLOCK, SolvedModel
@@ -77,7 +77,7 @@ def _with(statistic: Statistic, kind: type, field: str, values: Array) -> Statis
             return part
         return replace(part, **{field: values.reshape(getattr(part, field).shape)})  # type: ignore[type-var]
 
-    return jax.tree.map(changed, statistic, is_leaf=lambda part: isinstance(part, kind))
+    return jax.tree.map(changed, statistic, is_leaf=lambda part: isinstance(part, (kind, Preliminary)))
 
 
 class Linearised:

@@ -47,8 +47,7 @@ def measure_of(query: Query, solved: SolvedModel, level: float) -> Measure:
 
 def lacks_answer(query: Query, solved: SolvedModel) -> np.ndarray:
     """Make a fit's checks of the estimate, and say which entries have none."""
-    if isinstance(query, QuantileQuery):
-        return np.repeat(query.asked.empty, 1 if query.entries is None else len(query.entries))
+    query.require_usual_interval(solved)
     return np.isnan(query.estimate(solved))
 
 

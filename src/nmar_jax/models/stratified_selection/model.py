@@ -113,6 +113,8 @@ class StratifiedSelection(Model):
         omegas = [("ancillary", strata.named("omega", h, *[str(cause)] * (count > 1))) for h, cause in pairs]
         imputed = ImputedRows(response.terms, outcome.terms, strata.template, causes.template, outcome.back)
         domains = {} if self.cause is None else {self.cause: causes.domains(sample)}
+        by = (sample.strata if self.by is None else self.by) if varying else None
+        predictors = outcome.matrix.within(by, keeps_zeros=self.structural_zeros)
         problem = pose(HindeChambers, arrays, nodes=LADDER[1] * exact, ladder=LADDER * exact)
         return Prepared(
             problem,
@@ -125,7 +127,7 @@ class StratifiedSelection(Model):
                 cause=partial(_strata_without_limit, strata, count * len(response.matrix.names)),
                 review=partial(_check_correlations, strata, count),
             ),
-            law=LawRecipe(imputed, sample.outcome, outcome.left, (response.whole, outcome.matrix), domains),
+            law=LawRecipe(imputed, sample.outcome, outcome.left, (response.whole, predictors), domains),
             held=held._replace(surplus=lambda: problem),
         )
 
