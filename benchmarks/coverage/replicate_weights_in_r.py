@@ -37,7 +37,7 @@ def our_errors(replicates: nj.Replicates) -> dict[str, float]:
 
 def errors_in_r(frame: pd.DataFrame, final: pd.Series, weights: pd.DataFrame) -> dict[str, float]:
     with tempfile.TemporaryDirectory() as folder:
-        frame.join([final, weights]).to_csv(path := Path(folder, "weights.csv"), index=False)
+        pd.concat([frame, final, weights], axis=1).to_csv(path := Path(folder, "weights.csv"), index=False)
         return finish_r(start_r("svrepdesign.R", path, weights.attrs["centre"], *pd.Series(weights.attrs["scale"])))
 
 

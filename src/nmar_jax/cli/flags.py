@@ -31,9 +31,13 @@ File = Annotated[Path, typer.Argument(help="A CSV, Excel, Stata, SPSS, SAS or Pa
 Seed = Annotated[int | None, option("Fixes the random draws.")]
 Json = Annotated[bool, option("Print JSON instead of tables.", "--json")]
 TableFile = Annotated[Path | None, option("Also write the table: .csv, .xlsx, .md, .tex and so on.", metavar="FILE")]
-DataFile = Annotated[Path, option("A .csv, .tsv, .xlsx, .parquet or .dta file.", "--output", "-o", metavar="FILE")]
+DataFile = Annotated[
+    Path, option("A .csv, .tsv, .xlsx, .parquet, .dta or .sav file.", "--output", "-o", metavar="FILE")
+]
 Report = Annotated[Path | None, option("Also write one self-contained HTML page.", metavar="FILE")]
-Save = Annotated[Path | None, option("Also keep the result, with its data, for nmar_jax.load.", metavar="FILE")]
+Save = Annotated[
+    Path | None, option("Also keep the result, with the columns it uses, for nmar_jax.load.", metavar="FILE")
+]
 Trim = Annotated[float | None, option("Cap the weights at this multiple of their mean.")]
 Solver = Annotated[str, option("newton (the default) or lbfgs.")]
 
@@ -150,6 +154,8 @@ class DesignFlags:
 @dataclass(frozen=True)
 class FileFlags:
     missing: Annotated[Texts, option("A further code for a missing value: -9, or income=-9. Repeat.")] = None
+    inapplicable: Annotated[Texts, option("A code by which the outcome says that a unit is out of scope.")] = None
+    valid: Annotated[Texts, option("A code that is an answer, though its label says otherwise.")] = None
     encoding: Annotated[Text, option("The file's encoding, such as cp1250.")] = None
     separator: Annotated[Text, option("The character between values, if the guess is wrong.")] = None
     decimal: Annotated[Text, option("The decimal mark: '.' or ','.")] = None

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from nmar_jax.data.formulas.matrices import Matrix
+from nmar_jax.data.precision import as_floats
 from nmar_jax.data.table import Table, holds_numbers
 from nmar_jax.errors import DataError, listing, suggestion
 
@@ -94,7 +95,7 @@ def _joined(own: pd.Series, other: pd.Series) -> pd.Series:
         return pd.concat([own, other], ignore_index=True)
     if _kind(own) != "numbers":
         return pd.Series(np.append(own.to_numpy(object), other.to_numpy(object)), dtype=object)
-    numbers = (part.astype(object).where(part.notna(), np.nan).to_numpy(float) for part in (own, other))
+    numbers = (as_floats(p.astype(object) if p.dtype == "category" else p) for p in (own, other))
     joined = pd.Series(np.concatenate(list(numbers)))
     return joined.convert_dtypes() if pd.api.types.is_integer_dtype(own.dtype) else joined
 

@@ -17,6 +17,7 @@ from nmar_jax.data.design.sampling import SINGLE_CLUSTER, Sampling
 from nmar_jax.data.design.volunteers import require_volunteers_arguments, with_reference
 from nmar_jax.data.formulas.expressions import column_expression
 from nmar_jax.data.frames import ForeignFrame
+from nmar_jax.data.inapplicable import domain_weights
 from nmar_jax.data.known_values import read_known, read_values, sizes_from_levels
 from nmar_jax.data.reference import Reference, checked_reference
 from nmar_jax.data.sample import Sample
@@ -128,6 +129,8 @@ class Survey:
         column_expression(outcome).on(table, answered, "the outcome")
         frequency = read_counts(table, counts)
         given_weights = None if weights is None else nonnegative(table, weights, "weights")
+        has_scale = any(value is not None for value in (fpc, sample_size, population_size, totals or None))
+        given_weights = domain_weights(table, outcome, given_weights, has_scale)
         if not np.any(answered & (frequency > 0) & (True if given_weights is None else given_weights > 0)):
             raise DataError(
                 f"There are no respondents: none of the {len(table):,} rows has both a value of {outcome!r} and a "

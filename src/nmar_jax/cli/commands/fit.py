@@ -17,6 +17,7 @@ from nmar_jax.cli.flags import (
     Solver,
     TableFile,
     Text,
+    Texts,
     Trim,
     given,
     option,
@@ -79,6 +80,7 @@ def fit(
     seed: Seed = None,
     output: TableFile = None,
     save: Save = None,
+    keep: Annotated[Texts, option("With --save: a further column, or '*' for all.", metavar="COLUMN")] = None,
     as_json: Json = False,
 ) -> None:
     """Estimate means, totals, quantiles, ratios and regressions."""
@@ -94,11 +96,13 @@ def fit(
             raise NmarError("--sensitivity follows the outcome's mean. For --of or --domain, use nmar-jax sensitivity.")
         if small_areas.cluster_means and method != "cluster-model":
             raise NmarError("--cluster-means needs --method cluster-model. For other methods, use --domain.")
+        if keep and save is None:
+            raise NmarError("--keep names columns for a saved fit. Add --save FILE.")
         _check_interval(interval, replicating)
         require_distinct(output, save)
 
         from nmar_jax.cli import asking
-        from nmar_jax.data.files.names import spelt
+        from nmar_jax.data.files.names import required_name, spelt, words_in
         from nmar_jax.data.files.output import check_output
         from nmar_jax.data.survey import checked
         from nmar_jax.inference.sections import Section
@@ -111,6 +115,9 @@ def fit(
             check_output(save, source.inputs)
         chosen, survey = source.read([*subject.texts, *estimands.texts], seed=seed)
         sample, is_usual = checked(survey).sample, (level, interval) == (0.95, None)
+        names = sample.table.names
+        kept = [required_name("--keep", name, names) for name in keep or () if name != "*"]
+        kept += [word for text in (*subject.texts, *estimands.texts) for word in words_in(text, names) if word in names]
         is_asked = subject.texts or given(estimands) or output is not None or not is_usual
         asked, by = asking.requests(subject, estimands, sample) if is_asked else [], asking.domains(subject, sample)
         result = nmar_jax.fit(chosen, survey, solver=solver, trim=trim)
@@ -125,7 +132,7 @@ def fit(
                 options["checkpoint"] = run.checkpoint and run.checkpoint / "goodness-of-fit"
                 tests = result.goodness_of_fit(checks.goodness_of_fit, seed=seed, **options)
         if save is not None:
-            nmar_jax.save(result if replicates is None else replicates, save)
+            nmar_jax.save(result if replicates is None else replicates, save, keep="*" in (keep or ()) or kept)
         if replicates is not None:
             answers = asking.answers(replicates, asked, by, estimands, level, interval)
         clusters = None

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from nmar_jax.data.inapplicable import applies
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.table import Table
 from nmar_jax.errors import DataError, listing, warn
@@ -37,6 +38,8 @@ def read_replicate_weights(
         raise DataError("replicate_weights must list at least two column names.")
     table, active = sample.table, sample.active
     weights = np.stack([_column(table, name) for name in columns])
+    if sample.outcome:
+        weights *= applies(table, sample.outcome)
     if (stray := (sample.weights == 0) & weights.any(axis=0)).any():
         raise DataError(f"Replicate weights are not zero where the weight is zero, in {table.rows(stray)}. Zero them.")
     factors = np.divide(weights, sample.weights, out=np.zeros_like(weights), where=sample.weights > 0)
