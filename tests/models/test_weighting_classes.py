@@ -33,3 +33,10 @@ def test_a_silent_class_is_refused_or_spread_over_the_others(frame):
     spread = nj.fit(WeightingClasses(by="group", empty="spread"), survey).weights.groupby(frame["group"]).sum()
     sizes = frame["w"].groupby(frame["group"]).sum()
     np.testing.assert_allclose(spread, sizes * [1, 1, 1, 0] * sizes.sum() / sizes[:3].sum())
+
+
+@pytest.mark.parametrize("proper", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_donors_come_from_the_class_even_if_it_is_small_and_has_a_number(frame, proper):
+    coded = frame.assign(group=np.arange(120) % 30, y=frame["w"].where(np.arange(120) % 119 < 60))
+    (copy,) = nj.fit(WeightingClasses(by="group"), nj.Survey(coded, "y", weights="w")).impute(seed=1, proper=proper)
+    np.testing.assert_array_equal(copy["y"].map(coded.set_index("w")["group"]), coded["group"])

@@ -12,12 +12,12 @@ from nmar_jax.core.compile.pytrees import pytree, static
 from nmar_jax.core.system import Correction
 from nmar_jax.data import templates
 from nmar_jax.data.formulas.expressions import Expression, parse_expression
-from nmar_jax.data.formulas.matrices import Term
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.table import Coded
 from nmar_jax.data.units import Rows
 from nmar_jax.errors import DataError, listing, require_choice
 from nmar_jax.models.base import Model, Prepared, pose
+from nmar_jax.models.parts.grouping import Classes
 from nmar_jax.models.respondent_mean import CommonRate
 
 
@@ -52,7 +52,7 @@ class WeightingClasses(Model):
                 "set empty='spread' to let all the other classes stand for it."
             )
         problem = pose(ClassRates, ClassArrays(templates.derive(_numbered, classes.without_coding), self.empty))
-        return Prepared(problem, covariates=[Term((classes,))])
+        return Prepared(problem, covariates=[Classes((classes,))])
 
 
 def _numbered(rows: Rows, classes: Expression) -> Array:

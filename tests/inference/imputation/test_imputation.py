@@ -20,7 +20,7 @@ def test_expectations_and_draws_follow_the_nonrespondents_law():
     np.testing.assert_allclose(expected["y"], np.where(MISSING, joint.imputed(), FRAME["y"]), atol=1e-7)
     np.testing.assert_array_equal(expected["imputed"], MISSING)
 
-    draws = np.array([frame["y"] for frame in fit.impute(30, seed=1)])
+    draws = np.array([frame["y"] for frame in fit.impute(30, seed=1, proper=False)])
     masses = joint.masses * (1 - joint.chance(joint.values)) / (1 - joint.overall)
     below = np.cumsum(masses, axis=0) - masses / 2
     uniforms = [np.interp(draws[:, row], joint.values[:, row], below[:, row]) for row in np.flatnonzero(MISSING)]
@@ -29,18 +29,18 @@ def test_expectations_and_draws_follow_the_nonrespondents_law():
 
 def test_donors_reproduce_the_weighted_mean():
     fit = fitted(CALIBRATION)
-    frames = fit.impute(40, seed=1)
+    frames = fit.impute(40, seed=1, proper=False)
     means = [np.average(frame["y"], weights=frame["w"]) for frame in frames]
     assert np.mean(means) == pytest.approx(fit.mean().estimate, abs=0.25 * fit.mean().se)
     assert set(frames[0]["y"]) == set(FRAME["y"].dropna())
-    pd.testing.assert_frame_equal(fit.impute(1, seed=1)[0], frames[0])
+    pd.testing.assert_frame_equal(fit.impute(1, seed=1, proper=False)[0], frames[0])
     with pytest.raises(nj.NmarError, match="RespondentsLikelihood"):
         fit.impute(method="expectation")
 
 
 def test_a_respondents_only_file_is_completed_with_covariates():
     fit = fitted(CALIBRATION, FRAME.dropna(), sample_size=600, population_size=12_000, means=TRUE_MEANS)
-    frames = fit.impute(40, seed=2)
+    frames = fit.impute(40, seed=2, proper=False)
     assert (len(frames[0]), frames[0]["w"].sum()) == (600, pytest.approx(12_000))
     assert np.mean([np.average(frame["z"], weights=frame["w"]) for frame in frames]) == pytest.approx(0, abs=0.03)
 

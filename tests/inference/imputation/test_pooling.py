@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import nmar_jax as nj
-from nmar_jax.inference.posterior.mixing import mixing
+from nmar_jax.models.parts.mixing import mixing
 
 ESTIMATES, ERRORS = np.array([10.0, 11.0, 12.5, 9.5]), np.array([1.0, 1.2, 0.9, 1.1])
 

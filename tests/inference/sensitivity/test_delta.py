@@ -42,10 +42,10 @@ def test_the_default_grid_reaches_a_standard_deviation():
 
 
 def test_imputations_move_by_delta_and_respondents_do_not():
-    frame, (usual,) = simulated(), regression().impute(seed=1)
+    frame, (usual,) = simulated(), regression().impute(seed=1, proper=False)
     shifts = [(0.5, 0.5), ("0.2 * x - (group == 'b')", 0.2 * frame["x"] - (frame["group"] == "b"))]
     for delta, expected in [*shifts, ({"group": {"a": 2}}, 2 * (frame["group"] == "a"))]:
-        (moved,) = regression().impute(seed=1, delta=delta)
+        (moved,) = regression().impute(seed=1, proper=False, delta=delta)
         assert (moved["y"] - usual["y"]).tolist() == pytest.approx((expected * frame["y"].isna()).tolist(), abs=1e-10)
 
 

@@ -4,42 +4,148 @@ Among units with the same covariates, the nonrespondents' law is the respondents
 donor is drawn in proportion to its odds, from the respondents whose covariates predict the same outcome.
 """
 
+from typing import Literal, NamedTuple
+
 import numpy as np
+import pandas as pd
+
+from nmar_jax.data.formulas.matrices import Term, build_matrix
+from nmar_jax.data.formulas.offsets import Offset
+from nmar_jax.data.gaps.indicators import lacking
+from nmar_jax.data.table import Column, Table
+from nmar_jax.data.targets import with_constant
+from nmar_jax.inference.imputation.cluster_effects import effects_of_residuals
+from nmar_jax.models.base import Prepared
+from nmar_jax.models.parts.grouping import Classes
 
 NEIGHBOURS = 10
 """About how many donors a nonrespondent chooses among, where no respondents share its prediction exactly."""
 
+Match = Literal["nearest", "rank", "rank_across_classes"]
+"""A donor has the nearest prediction, or one of the same weighted rank. That gives each its exact share of the mass."""
 
-def _near(rng: np.random.Generator, mass: np.ndarray, donors: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """For each wanted score, the position of a donor with a score near it."""
-    order = np.argsort(donors, kind="stable")
-    running = np.cumsum(mass[order]) / mass.sum()
-    low, high = (np.append(0.0, running)[np.searchsorted(donors[order], wanted, side)] for side in ("left", "right"))
-    width = min(1.0, NEIGHBOURS * np.sum((mass / mass.sum()) ** 2))
-    half = np.maximum(high - low, width) / 2
+
+class Candidates(NamedTuple):
+    """These are units on one side of a match."""
+
+    columns: np.ndarray
+    """The standardised covariates, with NaN for those that a unit lacks."""
+    classes: np.ndarray
+    cluster: np.ndarray
+    """All zero if clusters are to play no part."""
+    mass: np.ndarray
+
+    def take(self, rows: np.ndarray, mass: np.ndarray | None = None) -> "Candidates":
+        taken = Candidates(*(part[rows] for part in self))
+        return taken if mass is None else taken._replace(mass=np.maximum(mass, 1e-9 * np.abs(mass).mean() or 1.0))
+
+
+def matching_terms(prepared: Prepared) -> list[Term]:
+    """Give the terms on which a donor should resemble a nonrespondent."""
+    if prepared.covariates or prepared.law is None:
+        return prepared.covariates
+    return [term for term in dict.fromkeys(prepared.law.matrices[0].terms) if not isinstance(term, Offset)]
+
+
+def candidates(table: Table, terms: list[Term], rows: np.ndarray) -> Candidates:
+    """Describe every row of a table by the terms that it has. Only the rows in the mask will be matched."""
+
+    def known(term: Term) -> np.ndarray:
+        gaps = [lacking(table, name) for factor in term.factors for name in factor.variables]
+        return rows & ~np.any(gaps, axis=0)
+
+    terms, zeros = [term for term in terms if term.factors and known(term).any()], np.zeros(len(table), int)
+    if [len(term.factors) for term in terms] == [1]:
+        labels = terms[0].factors[0].on(table, known(terms[0]), "imputation")
+        if isinstance(terms[0], Classes) or isinstance(labels, pd.Categorical):
+            classes = np.where(known(terms[0]), pd.Categorical(labels).codes.astype(int) + 1, 0)
+            return Candidates(np.zeros((len(table), 0)), classes, zeros, zeros + 1.0)
+    matrix = build_matrix(with_constant(terms), table, known, "imputation")
+    is_known = {term: known(term) for term in matrix.terms}
+    columns = np.where(np.column_stack([is_known[term] for term in matrix.terms]), standardised(matrix.values), np.nan)
+    return Candidates(columns[:, 1:], zeros, zeros, zeros + 1.0)
+
+
+def standardised(columns: np.ndarray) -> np.ndarray:
+    shifted = columns - columns[0]
+    return shifted / np.maximum(shifted.std(axis=0), 1e-300)
+
+
+def _ranks(rng: np.random.Generator, keys: np.ndarray, classes: np.ndarray, mass: np.ndarray) -> np.ndarray:
+    """Give each unit a random point within its own part of its class's mass, which is laid out in the keys' order."""
+    order, totals = np.lexsort((rng.random(len(keys)), keys)), np.bincount(classes, mass)
+    running = np.cumsum(mass[order])[np.argsort(order)] - mass * rng.random(len(keys))
+    return (running - (np.cumsum(totals) - totals)[classes]) / totals[classes]
+
+
+def _near(
+    rng: np.random.Generator, scores: np.ndarray, donors: Candidates, wanted: Candidates, match: Match
+) -> np.ndarray:
+    """Give each wanted unit a donor of its class with a score near its own. The donors' scores come first."""
+    classes = np.append(donors.classes, wanted.classes) * (match != "rank_across_classes")
+    keys = classes * len(scores) + np.unique(scores, return_inverse=True)[1]
+    (held, keys), classes = np.split(keys, [len(donors.mass)]), classes[len(donors.mass) :]
+    order = np.argsort(held, kind="stable")
+    held, shares = held[order], donors.mass[order] / donors.mass.sum()
+    running, squares = (np.append(0.0, np.cumsum(part)) for part in (shares, shares**2))
+
+    first, last = (np.searchsorted(held, edge * len(scores)) for edge in (classes, classes + 1))
+    # All the donors stand for a class that has none.
+    is_empty = first == last
+    first, last = np.where(is_empty, 0, first), np.where(is_empty, len(held), last)
+    start, total = running[first], running[last] - running[first]
+    low, high = ((running[np.searchsorted(held, keys, side)] - start) / total for side in ("left", "right"))
+    if match != "nearest":
+        low = high = _ranks(rng, keys, classes, wanted.mass)
+    width = np.minimum(1.0, NEIGHBOURS * (squares[last] - squares[first]) / total**2)
     # Reflected at both ends, so that the extreme donors keep their share.
-    point = 1 - np.abs(1 - np.abs((low + high) / 2 + half * rng.uniform(-1, 1, len(wanted))))
-    return order[np.minimum(np.searchsorted(running, point, "right"), len(order) - 1)]
+    point = 1 - np.abs(1 - np.abs((low + high + np.maximum(high - low, width) * rng.uniform(-1, 1, len(keys))) / 2))
+    point = np.where(is_empty, rng.random(len(keys)), point)
+    return order[np.clip(np.searchsorted(running, start + total * point, "right") - 1, first, last - 1)]
 
 
 def _matched(
-    rng: np.random.Generator, mass: np.ndarray, values: np.ndarray, donors: np.ndarray, wanted: np.ndarray
+    rng: np.random.Generator, values: np.ndarray, donors: Candidates, wanted: Candidates, match: Match
 ) -> np.ndarray:
-    root, spread = np.sqrt(mass), values.std() or 1.0
-    slopes = np.linalg.lstsq(donors * root[:, None], (values - values.mean()) / spread * root)[0]
-    return _near(rng, mass, np.round(donors @ slopes, 9), np.round(wanted @ slopes, 9))
+    """Match on a prediction from the classes or the covariates, and from the clusters' effects."""
+    both, mass, own = Candidates(*map(np.concatenate, zip(donors, wanted, strict=True))), donors.mass, len(values)
+    values, size = (values - values.mean()) / (values.std() or 1.0), both.classes.max() + 1
+    means = np.bincount(donors.classes, mass * values, size) / np.maximum(
+        np.bincount(donors.classes, mass, size), 1e-300
+    )
+    centred, root = both.columns - np.average(donors.columns, axis=0, weights=mass), np.sqrt(mass)
+    slopes = np.linalg.lstsq(centred[:own] * root[:, None], (values - means[donors.classes]) * root)[0]
+    scores = np.round(means[both.classes] + centred @ slopes, 9)
+    if both.cluster.any():
+        scores += effects_of_residuals(rng, values - scores[:own], donors.cluster, both.cluster.max() + 1)[both.cluster]
+    return _near(rng, scores, donors, wanted, match)
+
+
+def _by_outcome(
+    rng: np.random.Generator, outcome: Column, donors: Candidates, wanted: Candidates, match: Match
+) -> np.ndarray:
+    if isinstance(outcome, np.ndarray):
+        return _matched(rng, outcome, donors, wanted, match)
+    # Categories have no one prediction, so each is set against all the later ones in turn.
+    codes, chosen, waiting = outcome.codes, np.zeros(len(wanted.mass), int), np.arange(len(wanted.mass))
+    for level in np.unique(codes):
+        if len(waiting):
+            pool = np.flatnonzero(codes >= level)
+            found = _matched(rng, (codes[pool] == level) * 1.0, donors.take(pool), wanted.take(waiting), match)
+            chosen[waiting] = pool[found]
+            waiting = waiting[codes[pool[found]] != level]
+    return chosen
 
 
 def draw_donors(
-    rng: np.random.Generator, mass: np.ndarray, outcome: np.ndarray, donors: np.ndarray, wanted: np.ndarray
+    rng: np.random.Generator, outcome: Column, donors: Candidates, wanted: Candidates, match: Match = "nearest"
 ) -> np.ndarray:
-    """A donor for each row of covariates in `wanted`. An outcome of integers is taken as codes of categories."""
-    if outcome.dtype.kind == "f":
-        return _matched(rng, mass, outcome, donors, wanted)
-    # Categories have no one prediction, so each is set against all the later ones in turn.
-    chosen, waiting = np.zeros(len(wanted), int), np.arange(len(wanted))
-    for level in np.unique(outcome[mass > 0]):
-        pool = np.flatnonzero((outcome >= level) & (mass > 0))
-        chosen[waiting] = pool[_matched(rng, mass[pool], (outcome[pool] == level) * 1.0, donors[pool], wanted[waiting])]
-        waiting = waiting[outcome[chosen[waiting]] != level]
+    """Give the position of a donor for each wanted unit, which is matched on the covariates that it has."""
+    usable = np.isfinite(wanted.columns) & np.isfinite(donors.columns).all(axis=0)
+    pattern = np.unique(np.packbits(usable, axis=1), axis=0, return_inverse=True)[1].ravel() if usable.any() else 0
+    chosen, pattern = np.zeros(len(usable), int), np.broadcast_to(pattern, len(usable))
+    for rows in pd.Series(pattern).groupby(pattern).indices.values():
+        own, other = (part._replace(columns=part.columns[:, usable[rows[0]]]) for part in (donors, wanted.take(rows)))
+        # Ranks within a minority say little about its place among all.
+        chosen[rows] = _by_outcome(rng, outcome, own, other, match if 2 * len(rows) > len(usable) else "nearest")
     return chosen

@@ -21,10 +21,13 @@ Shift = float | str | Mapping[str, Mapping[object, float]]
 
 
 def imputes_from_law(prepared: Prepared) -> bool:
-    return bool({"imputation", "imputed_covariates"} & set(prepared.estimators))
+    """A trimmed fit does not, since only donors can follow its weights."""
+    return bool({"imputation", "imputed_covariates"} & set(prepared.estimators)) and prepared.problem.weight_cap is None
 
 
 def require_shiftable(prepared: Prepared) -> None:
+    if prepared.problem.weight_cap is not None:
+        raise NmarError("Trimmed weights give no law of the outcome for delta to shift. Use bounds(), which take them.")
     if not imputes_from_law(prepared):
         raise NmarError(
             "This model has no law of the outcome for delta to shift. Fit RegressionImputation, or for a binary "

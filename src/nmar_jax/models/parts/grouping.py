@@ -12,12 +12,18 @@ from jaxtyping import Float, Int
 
 from nmar_jax.data import templates
 from nmar_jax.data.formulas.expressions import column_expression
+from nmar_jax.data.formulas.matrices import Term
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.table import combinations
 from nmar_jax.data.templates import derive
 from nmar_jax.data.units import Rows
 from nmar_jax.errors import DataError, listing
 from nmar_jax.models.parts.outcome import OutcomeTerms
+
+
+@dataclass(frozen=True)
+class Classes(Term):
+    """This term's values are labels, even if they are numbers, and a donor must have the same one."""
 
 
 @dataclass(frozen=True)
