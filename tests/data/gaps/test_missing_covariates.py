@@ -3,7 +3,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
-from samples import CALIBRATION, MAR, TRUE_MEANS, fitted, simulated
+from samples import CALIBRATION, MAR, REGRESSION, TRUE_MEANS, fitted, simulated
 
 import nmar_jax as nj
 from nmar_jax.data.survey import checked
@@ -108,7 +108,7 @@ def test_filled_values_reach_no_estimate_and_no_frame():
     with pytest.raises(nj.DataError, match="'x' is missing in"):
         indicated().mean("x")
     pd.testing.assert_frame_equal(indicated().survey.data, with_gaps())
-    (completed,) = indicated().impute(seed=1)
+    (completed,) = indicated().impute(seed=1, proper=False)
     pd.testing.assert_frame_equal(completed.drop(columns=["y", "imputed"]), with_gaps().drop(columns="y"))
     assert completed["y"].notna().all()
 
@@ -142,14 +142,50 @@ def test_columns_with_nearly_the_same_gaps_share_an_indicator():
     assert found.mean().estimate == pytest.approx(indicated().mean().estimate, abs=0.03)
 
 
-def test_an_indicator_that_cannot_be_identified_is_given_up():
-    with pytest.warns(nj.NmarWarning, match="could not give that group a coefficient"):
-        found = fitted(
-            nj.Calibration(response="near_x + y", auxiliary="x + z"),
-            with_gaps(columns=["near_x"]),
-            missing_covariates="indicator",
-        )
-    assert len(found.params) == 3
+@pytest.mark.parametrize("name", ["z", "near_x"])
+def test_an_indicator_joins_every_formula_so_is_no_instrument(name):
+    frame = with_gaps(columns=[name])
+    seen = frame.dropna(subset=name)
+    filled = frame.fillna({name: np.average(seen[name], weights=seen["w"])}).assign(gap=frame[name].isna())
+    assert_same(
+        fitted(
+            nj.Calibration(response="near_x + y", auxiliary="x + z"), frame, missing_covariates="indicator", **DESIGN
+        ),
+        fitted(nj.Calibration(response="near_x + y + gap", auxiliary="x + z + gap"), filled, **DESIGN),
+    )
+
+
+@pytest.mark.parametrize("returning", [0, 12])
+def test_dropouts_get_no_indicator_and_the_advice_to_drop_them_works(returning):
+    silent = simulated()["y"].isna()
+    frame = with_gaps(np.isin(ROW, [*ROW[~silent][:returning], *ROW[silent][:90]]), "z")
+    with pytest.raises(nj.DataError, match=r"part of the nonresponse.*Use missing_covariates='drop'"):
+        fitted(CALIBRATION, frame, missing_covariates="indicator")
+    with pytest.raises(nj.DataError, match="missing_covariates='drop'") as refusal:
+        fitted(CALIBRATION, frame)
+    assert "'indicator'" not in str(refusal.value)
+    found = fitted(CALIBRATION, frame, missing_covariates="drop")
+    assert found.mean().estimate == pytest.approx(fitted(CALIBRATION, frame.dropna(subset="z")).mean().estimate)
+
+
+def test_no_choice_is_offered_for_a_covariate_that_no_nonrespondent_has():
+    with pytest.raises(nj.DataError, match="'x' is missing") as refusal:
+        fitted(MAR, with_gaps(simulated()["y"].isna()))
+    assert "missing_covariates" not in str(refusal.value)
+
+
+@pytest.mark.slow
+def test_gaps_that_only_imputation_meets_are_treated():
+    frame = with_gaps((ROW % 9 == 0) & simulated()["y"].isna())
+    found = fitted(REGRESSION, frame, missing_covariates="drop")
+    assert found.mean().estimate == pytest.approx(fitted(REGRESSION, frame.dropna(subset="x")).mean().estimate)
+
+
+def test_worst_case_bounds_count_the_rows_that_were_dropped():
+    frame = with_gaps()
+    found = fitted(CALIBRATION, frame, missing_covariates="drop", **DESIGN).bounds(outcome_range=(-5, 7))
+    expected = [np.average(frame["y"].fillna(end), weights=frame["w"]) for end in (-5, 7)]
+    assert [found.lower, found.upper] == pytest.approx(expected)
 
 
 def test_losing_much_of_the_sample_warns():

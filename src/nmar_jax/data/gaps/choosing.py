@@ -5,25 +5,26 @@ a column is treated only if the model reads it where it is missing.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
-from functools import wraps
-from typing import Concatenate, ParamSpec, TypeVar
+from functools import partial, wraps
+from typing import Any, Concatenate, Literal, ParamSpec, TypeVar
 
 import numpy as np
 
 from nmar_jax.data.gaps.indicators import copy_name, indicator_name, lacking
 from nmar_jax.data.gaps.treatments import Action, Treatments, mentions
-from nmar_jax.data.survey import Survey, checked, with_checked
+from nmar_jax.data.sample import Sample
+from nmar_jax.data.survey import CheckedSurvey, Survey, checked, with_checked
 from nmar_jax.data.table import MissingValuesError
-from nmar_jax.errors import DataError, IdentificationError, NmarError
+from nmar_jax.errors import DataError, IdentificationError, NmarError, listing
 
-SMALL_GROUP = 50
-"""If a fit fails, the indicator of a group with fewer respondents or nonrespondents than this may be the cause."""
+Choice = Literal["drop", "indicator"]
 
-CHOICES = (
-    "Or give the Survey missing_covariates='drop', which leaves those rows out and keeps the design, or 'indicator', "
-    "which makes them a group of their own."
-)
+EFFECTS: dict[Choice, str] = {
+    "drop": "leaves those rows out and keeps the design",
+    "indicator": "makes them a group of their own",
+}
 
 Model = TypeVar("Model")
 Result = TypeVar("Result")
@@ -37,35 +38,83 @@ def treating_gaps(
 
     @wraps(fit)
     def treated_fit(model: Model, survey: Survey, *arguments: Options.args, **options: Options.kwargs) -> Result:
-        if not isinstance(survey, Survey):
+        if not isinstance(survey, Survey) or not hasattr(model, "_prepare"):
             return fit(model, survey, *arguments, **options)
         untreated = checked(survey).untreated or checked(survey)
-        treatments = Treatments(untreated, {})
-        while True:
-            contents = treatments.survey
-            try:
-                given = survey if contents is checked(survey) else with_checked(survey, contents)
-                result = fit(model, given, *arguments, **options)
-            except MissingValuesError as gap:
-                treatments = _for_gap(treatments, gap)
-            except NmarError as error:
-                if (doubtful := _doubtful_indicator(treatments, error)) is None:
-                    raise
-                treatments = replace(treatments, unindicated=treatments.unindicated | {doubtful})
-            else:
-                treatments.review()
-                return result
-            treatments = _without_unmatched_groups(treatments)
+        choice: Any = untreated.arguments["missing_covariates"]
+
+        def attempt(contents: CheckedSurvey) -> Result:
+            if choice != "error":
+                # A sensitivity analysis may still be possible. If not, the fit says so itself.
+                with suppress(IdentificationError):
+                    _read(model, contents)
+            given = survey if contents is checked(survey) else with_checked(survey, contents)
+            return fit(model, given, *arguments, **options)
+
+        if choice != "error":
+            result, treatments = _treated(untreated, choice, attempt)
+            treatments.review()
+            return result
+        try:
+            return attempt(untreated)
+        except MissingValuesError as gap:
+            if not _is_treatable(untreated.sample, gap):
+                raise
+            raise DataError(f"{gap} {_advice(model, untreated)}".strip()) from None
 
     return treated_fit
 
 
-def _for_gap(treatments: Treatments, gap: MissingValuesError) -> Treatments:
-    sample, choice = treatments.untreated.sample, treatments.untreated.arguments["missing_covariates"]
-    if gap.column == sample.outcome or len(gap.rows) != len(sample.table):
+def _read(model: Any, survey: CheckedSurvey) -> None:
+    """Have a model read a survey without solving anything, and ask for the covariates that it imputes from."""
+    sample = survey.sample
+    prepared = model._prepare(sample)  # noqa: SLF001
+    if prepared.law is not None and prepared.estimators[:1] in (("imputation",), ("prediction",)):
+        silent = sample.active & ~sample.answered
+        # A covariate that no nonrespondent has still allows the parameters.
+        names = [name for name in prepared.law.variables if not lacking(sample.table, name)[silent].all()]
+        sample.require_columns(names, silent, "imputation")
+
+
+def _treated(
+    untreated: CheckedSurvey, choice: Choice, attempt: Callable[[CheckedSurvey], Result]
+) -> tuple[Result, Treatments]:
+    """Treat one more column each time that the attempt fails for its gaps."""
+    treatments = Treatments(untreated, {})
+    while True:
+        contents = treatments.survey
+        try:
+            return attempt(contents), treatments
+        except MissingValuesError as gap:
+            treatments = _for_gap(treatments, gap, choice)
+        except NmarError as error:
+            treatments = _without_an_indicator(treatments, error)
+        treatments = _without_unmatched_groups(treatments)
+        treatments.require_sound_groups()
+
+
+def _advice(model: object, untreated: CheckedSurvey) -> str:
+    """Offer those choices with which the model can read the survey."""
+    offers = []
+    for choice, effect in EFFECTS.items():
+        try:
+            _treated(untreated, choice, partial(_read, model))
+        except NmarError as error:
+            # Dropping rows adds no term, so this error lies in the model, and a sensitivity analysis may not meet it.
+            if not (choice == "drop" and isinstance(error, IdentificationError)):
+                continue
+        offers.append(f"missing_covariates={choice!r}, which {effect}")
+    return f"Or give the Survey {', or '.join(offers)}." if offers else ""
+
+
+def _is_treatable(sample: Sample, gap: MissingValuesError) -> bool:
+    return gap.column != sample.outcome and len(gap.rows) == len(sample.table)
+
+
+def _for_gap(treatments: Treatments, gap: MissingValuesError, choice: Choice) -> Treatments:
+    sample = treatments.untreated.sample
+    if not _is_treatable(sample, gap):
         raise gap
-    if choice == "error":
-        raise DataError(f"{gap} {CHOICES}") from None
     copies = {
         copy: name
         for name in treatments.groups
@@ -103,19 +152,17 @@ def _for_gap(treatments: Treatments, gap: MissingValuesError) -> Treatments:
     return replace(treatments, actions={**treatments.actions, name: action})
 
 
-def _doubtful_indicator(treatments: Treatments, error: NmarError) -> str | None:
-    """Name the column whose indicator is the likeliest cause of a failure, if any may be."""
-    counts = treatments.kept.counts
-    sizes = {
-        name: min(counts @ (treatments.groups[name] & rows) for rows in treatments.sides(name))
-        for name, shared in treatments.indicators.items()
-        if name in shared
-    }
-    named = [name for name in sizes if indicator_name(name) in str(error)]
-    if isinstance(error, IdentificationError):
-        return min(named or sizes, key=sizes.__getitem__, default=None)
-    small = [name for name in sizes if sizes[name] < SMALL_GROUP]
-    return min(named or small, key=sizes.__getitem__, default=None)
+def _without_an_indicator(treatments: Treatments, error: NmarError) -> Treatments:
+    """After a failure, give up the indicator of the smallest group, if that is too small to matter."""
+    indicated = [name for name, shared in treatments.indicators.items() if name in shared]
+    if small := [name for name in indicated if treatments.is_negligible(name)]:
+        return replace(treatments, unindicated=treatments.unindicated | {min(small, key=treatments.share)})
+    if indicated and isinstance(error, IdentificationError):
+        raise IdentificationError(
+            f"{error} The model includes {listing(list(map(indicator_name, indicated)))} for the gaps, which "
+            "missing_covariates='drop' does without."
+        ) from None
+    raise error
 
 
 def _without_unmatched_groups(treatments: Treatments) -> Treatments:

@@ -29,6 +29,12 @@ def indicator_name(name: str) -> str:
     return f"missing({name})"
 
 
+def without_indicators(terms: list[Term], table: Table) -> list[Term]:
+    """Leave out the indicators of gaps, for a formula that names instruments or random slopes."""
+    treated = table.substitution.indicators if isinstance(table.substitution, Substitution) else {}
+    return [term for term in terms if term.name not in map(indicator_name, treated)]
+
+
 def lacking(table: Table, name: str) -> np.ndarray:
     return np.asarray(table.categories(name).isna() if name in table.faults else pd.isna(table.column(name)))
 
@@ -100,9 +106,11 @@ class Substitution:
 
     indicators: Mapping[str, tuple[str, ...]]
     """By column with a filled copy, as `shared_indicators` gives them."""
+    common: tuple[str, ...]
+    """The columns whose indicators join every formula. One that some formula left out would act as an instrument."""
 
     def __call__(self, terms: list[Term], table: Table) -> list[Term]:
-        names = (name for term in terms for factor in term.factors for name in factor.variables)
+        names = [*(name for term in terms for factor in term.factors for name in factor.variables), *self.common]
         added = dict.fromkeys(group for name in names for group in self.indicators.get(name, ()))
         filled = [Term(tuple(self._filled(factor, table) for factor in term.factors)) for term in terms]
         return filled + [Term((column_expression(indicator_name(name)),)) for name in added]

@@ -17,8 +17,10 @@ from nmar_jax.data.table import Column
 from nmar_jax.errors import DataError, listing, warn
 
 MUCH_LEFT_OUT = 0.25
-MUCH_FILLED = 0.05
-"""These shares of the weight bring a warning, if left out, or if filled in without an indicator."""
+"""This share of the weight brings a warning, if it is left out."""
+
+LOWEST_RATE = 0.5
+"""A group that responds at less than this share of the others' rate lacks its covariate as part of not responding."""
 
 
 class Action(Enum):
@@ -108,6 +110,35 @@ class Treatments:
         found = indicators.shared_indicators(self.kept, wanted, {name: self.sides(name) for name in wanted})
         return {name: found.get(name, ()) for name in self.groups}
 
+    def share(self, name: str) -> float:
+        """Give a group's share of the weight."""
+        return float(self.kept.mass @ self.groups[name] / self.kept.mass.sum())
+
+    def is_negligible(self, name: str) -> bool:
+        """Say whether a mean would move by less than its error, were a group a standard deviation from its place."""
+        return bool(self.share(name) ** 2 * (self.kept.counts @ self.kept.active) <= 1)
+
+    def require_sound_groups(self) -> None:
+        """Refuse a group that matters, if the estimate for it would rest on filled values or on a few who returned."""
+        sample = self.kept
+        for name, rows in self.groups.items():
+            if self.is_negligible(name):
+                continue
+            own, others = (np.average(sample.answered, weights=sample.mass * part) for part in (rows, ~rows))
+            if sample.in_reference is None and own < LOWEST_RATE * others:
+                cause = (
+                    f"only {own:.0%} of them responded, against {others:.0%} of the others. As when patients drop out, "
+                    "the gap is part of the nonresponse, and an indicator cannot say what these units are like"
+                )
+            elif not self.indicators[name]:
+                cause = "nearly all of them responded, or nearly none, so an indicator would have no coefficient"
+            else:
+                continue
+            raise DataError(
+                f"{name!r} is missing for {self.share(name):.0%} of the units, by weight, and {cause}. Use "
+                f"missing_covariates='drop' to estimate for the units that have {name!r}, or leave it out of the model."
+            )
+
     def _filled(self) -> Sample:
         sample = self.kept
         columns: dict[str, Column] = {}
@@ -123,7 +154,10 @@ class Treatments:
             spoilt = {key for name in self.groups for key in mentions(known, name)}
             return {key: value for key, value in known.items() if key not in spoilt}
 
-        table = sample.table.with_columns(columns, Substitution(self.indicators))
+        # Only an indicator that nonrespondents have can stand in any formula.
+        common = [name for name, action in self.actions.items() if action is Action.FILL]
+        common *= sample.lists_every_unit or sample.in_reference is not None
+        table = sample.table.with_columns(columns, Substitution(self.indicators, tuple(common)))
         totals, means, sample_means = map(usable, (sample.totals, sample.means, sample.sample_means))
         return replace(sample, table=table, totals=totals, means=means, sample_means=sample_means)
 
@@ -188,9 +222,3 @@ class Treatments:
                 f"Gaps in {listing(names)} leave out {max(shares):.0%} of the {whole}, by weight. "
                 "The rest may not be like them. See what changes without the emptiest covariate."
             )
-        for name, rows in self.groups.items():
-            if not self.indicators[name] and (share := sample.mass @ rows / sample.mass.sum()) > MUCH_FILLED:
-                warn(
-                    f"{name!r} is missing for {share:.0%} of the sample, by weight, and the model could not give that "
-                    "group a coefficient. It counts as typical in that covariate, which may bias the estimates."
-                )
