@@ -51,6 +51,15 @@ def test_maximum_likelihood_with_its_sandwich_and_its_mean(fit):
     np.testing.assert_allclose(fit.response_probabilities.dropna(), chance[ANSWERED], rtol=1e-8)
 
 
+def test_two_values_are_a_probit_by_default_whatever_their_codes(fit):
+    np.testing.assert_allclose(fitted(HECKMAN, FRAME).params, fit.params)
+    coded = fitted(HECKMAN, FRAME.assign(y=1 + FRAME["y"]))
+    np.testing.assert_allclose(coded.params, fit.params)
+    assert coded.mean().estimate == pytest.approx(1 + fit.mean().estimate)
+    with pytest.raises(nj.NmarError, match=r"two values\. Use method='ml'"):
+        fitted(replace(HECKMAN, method="two_step"), FRAME)
+
+
 def test_draws_have_a_nonrespondents_chance_of_a_one(fit):
     drawn = np.mean([copy["y"] for copy in fit.impute(60, seed=0, proper=False)], axis=0)
     chance = imputed(fit.params.to_numpy())

@@ -15,6 +15,7 @@ from nmar_jax.models.heckman.bernoulli import BernoulliLikelihood
 from nmar_jax.models.heckman.normal import NormalLikelihood, TwoStep
 from nmar_jax.models.heckman.student_t import StudentLikelihood
 from nmar_jax.models.heckman.system import HeckmanArrays, ImputedRows, MaximumLikelihood
+from nmar_jax.models.parts.binary import formula_and_family
 from nmar_jax.models.parts.outcome import OutcomeTerms, outcome_terms
 from nmar_jax.models.parts.thresholds import read_thresholds, require_full_sample, threshold_arrays
 
@@ -34,6 +35,7 @@ class Heckman(Model):
         outcome: The model under full response, as in "log(wage) ~ exper + educ".
         response: The terms of response, without the outcome. At least one should be absent from the outcome model.
         family: "normal" residuals; "student_t" ones, whose `df` is estimated; or a "bernoulli" outcome, by a probit.
+            By default an outcome with two values is "bernoulli", and any other "normal".
         method: "ml" for the highest mode of the likelihood, or for the normal family "two_step".
         errors: For the parameters: "design", or the "classical" ones that take the model to be true and the sample
             to be a simple random one.
@@ -41,24 +43,30 @@ class Heckman(Model):
 
     outcome: str
     response: str
-    family: str = "normal"
+    family: str | None = None
     method: str = "ml"
     errors: str = "design"
 
     def __post_init__(self) -> None:
-        require_choice("family", self.family, LIKELIHOODS)
         require_choice("method", self.method, ("ml", "two_step"))
         require_choice("errors", self.errors, ("design", "classical"))
-        if self.method == "two_step" and self.family != "normal":
+        if self.family is not None:
+            require_choice("family", self.family, LIKELIHOODS)
+            self._require_suitable_method(self.family)
+
+    def _require_suitable_method(self, family: str) -> None:
+        if self.method == "two_step" and family != "normal":
             raise NmarError(
                 "The two-step method corrects a linear model by the normal law's inverse Mills ratio, which is wrong "
-                f"for family={self.family!r}. Use method='ml'."
+                f"for {'an outcome with two values' if family == 'bernoulli' else 't residuals'}. Use method='ml'."
             )
 
     def _prepare(self, sample: Sample) -> Prepared:
         require_full_sample(sample, "Heckman")
-        is_student, by_likelihood = self.family == "student_t", self.method == "ml"
-        outcome = outcome_terms(sample, self.outcome, "normal" if is_student else self.family, sample.responding)
+        formula, family = formula_and_family(sample, self.outcome, self.family)
+        self._require_suitable_method(family)
+        is_student, by_likelihood = family == "student_t", self.method == "ml"
+        outcome = outcome_terms(sample, formula, "normal" if is_student else family, sample.responding)
         passed = np.where(sample.active, sample.answered, -1)
         thresholds = read_thresholds(sample, "Heckman", self.response, passed, [None])
         response, is_exponential = thresholds.response, is_student and _grows_exponentially(sample, outcome)
@@ -74,11 +82,11 @@ class Heckman(Model):
         # The exponential of a t variable has no mean, so there is no expectation to impute by default.
         estimators = ("weighting", "imputation", "prediction")
         return Prepared(
-            pose(LIKELIHOODS[self.family] if by_likelihood else TwoStep, arrays),
+            pose(LIKELIHOODS[family] if by_likelihood else TwoStep, arrays),
             labels,
             [labels.index(RHO) if by_likelihood else len(labels) - 1],
             estimators=estimators if is_exponential else ("imputation", "prediction", "weighting"),
-            advice=likelihood_advice(self.family, sample, thresholds, outcome, is_exponential)
+            advice=likelihood_advice(family, sample, thresholds, outcome, is_exponential)
             if by_likelihood
             else two_step_advice(thresholds),
             law=LawRecipe(imputed, sample.outcome, outcome.left, (response.whole, outcome.matrix)),
