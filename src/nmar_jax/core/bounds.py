@@ -35,10 +35,10 @@ class _Split(NamedTuple):
     others: Float[Array, " r"]
 
 
-def _split(estimand: Estimand, system: System, params: Array) -> _Split:
+def _split(estimand: Estimand, system: System, params: Array, unseen: Array | float) -> _Split:
     weights = system.weights(params)
     odds = jnp.maximum(system.response_odds(params)[: len(weights)], 0.0)
-    own = jnp.where(weights != 0, weights / (1 + odds), 0.0)
+    own = jnp.where(weights != 0, weights / (1 + unseen * odds), 0.0)
     total = estimand.domain_totals(own, estimand.values[:, None])
     return _Split(estimand.domain_sizes(own)[:, 0], total[:, 0], weights - own)
 
@@ -50,9 +50,11 @@ class OddsRatioBounds(Statistic):
     estimand: Estimand
     rows: Sorted
     ratios: Float[Array, "d k"]
+    unseen: Array | float = 1.0
+    """The whole sample's odds of nonresponse over those of the rows that the model kept, if that is above one."""
 
     def __call__(self, system: System, params: Array) -> Float[Array, " 2*d*k"]:
-        split, rows = _split(self.estimand, system, params), self.rows
+        split, rows = _split(self.estimand, system, params, self.unseen), self.rows
         others = split.others[rows.order]
         running = jnp.cumsum(jnp.pad(jnp.stack([others, others * rows.values]), ((0, 0), (1, 0))), axis=1)
         # A lower bound is the upper one's formula at the inverse ratio.
@@ -85,9 +87,10 @@ class ReachingRatio(Statistic):
 
     estimand: Estimand
     threshold: Array
+    unseen: Array | float = 1.0
 
     def __call__(self, system: System, params: Array) -> Float[Array, " d"]:
-        split, gaps = _split(self.estimand, system, params), self.estimand.values - self.threshold
+        split, gaps = _split(self.estimand, system, params, self.unseen), self.estimand.values - self.threshold
         above, below = self.estimand.domain_totals(split.others, jnp.maximum(jnp.stack([gaps, -gaps], axis=1), 0.0)).T
         own = split.total - self.threshold * split.size
         balance = own + above - below

@@ -1,7 +1,7 @@
 import numpy as np
 from scipy import stats
 
-from nmar_jax.inference.posterior.mixing import mixing
+from nmar_jax.models.parts.mixing import mixing
 
 
 def split_r_hat(draws):

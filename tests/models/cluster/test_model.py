@@ -9,6 +9,7 @@ from numpyro.diagnostics import effective_sample_size
 from scipy import stats
 
 import nmar_jax as nj
+from nmar_jax.models.cluster import sampler
 
 MODEL = nj.ClusterModel(outcome="cbrt(y) ~ x", imputations=12, chains=2, warmup=150, draws=1000)
 DESIGN = {"weights": "w", "strata": "region", "clusters": "school"}
@@ -136,18 +137,54 @@ def test_holding_delta_moves_the_mean_and_passes_through_the_fit(fit):
     assert held["estimate"].iloc[1] == pytest.approx(fit.mean().estimate, abs=fit.mean().se / 2)
 
 
-def test_the_ignorable_fit_warns_of_short_chains_and_shows_residuals_rising_with_response(frame):
-    with pytest.warns(nj.NmarWarning, match="have not mixed"):
-        fit = fitted(frame, replace(MODEL, mechanism="ignorable", random_slopes="x", draws=20))
-    assert not fit.converged
+def test_the_ignorable_fit_lengthens_short_chains_and_shows_residuals_rising_with_response(frame):
+    fit = fitted(frame, replace(MODEL, mechanism="ignorable", random_slopes="x", draws=20))
+    assert fit.converged
     assert list(fit.params["ancillary"].index) == ["sigma", "tau", "eta[x]"]
-    assert fit.draws["slopes"].shape == (2, 20, 14, 1)
+    assert fit.draws["slopes"].shape in [(2, 20 * 4**times, 14, 1) for times in (1, 2, 3)]
     table, keys = fit.cluster_residuals(), [frame["region"], frame["school"]]
     residuals = np.cbrt(frame["y"]) - fit.params["outcome", "Intercept"] - fit.params["outcome", "x"] * frame["x"]
     np.testing.assert_allclose(table["residual"], residuals.groupby(keys).mean())
     np.testing.assert_allclose(table["response_rate"], frame["y"].notna().groupby(keys).mean())
     assert list(frame.loc[table["row"], "school"]) == [*range(0, 14, 2), *range(1, 14, 2)]
     assert table["residual"].corr(table["response_rate"]) > 0
+
+
+def test_chains_that_do_not_mix_give_no_fit(frame, monkeypatch):
+    monkeypatch.setitem(sampler.MOST_SWEEPS, "gibbs", 100)
+    with pytest.raises(nj.ConvergenceError, match="have not mixed after 30 sweeps"):
+        fitted(frame, replace(MODEL, warmup=10, draws=20))
+
+
+@pytest.mark.slow
+def test_dropout_that_leaves_no_posterior_is_refused_with_a_remedy_that_works():
+    rng, visit = np.random.default_rng(0), np.arange(240) % 4
+    y = np.repeat(rng.normal(size=60), 4) + rng.normal(size=240)
+    frame = pd.DataFrame({"patient": np.arange(240) // 4, "visit": visit, "y": y})
+    frame["y"] = frame["y"].where(visit < np.repeat(rng.integers(1, 6, 60), 4))
+    model, survey = nj.ClusterModel(outcome="y ~ visit", mechanism="cluster"), nj.Survey(frame, "y", clusters="patient")
+    with pytest.raises(nj.ConvergenceError, match="prior_coefficient_sd, for example to 2"):
+        nj.fit(model, survey)
+    assert nj.fit(replace(model, prior_coefficient_sd=2), survey).mean().estimate == pytest.approx(y.mean(), abs=0.15)
+
+
+@pytest.mark.slow
+def test_short_calls_give_the_draws_of_one_long_one(frame, fit, monkeypatch):
+    monkeypatch.setattr(sampler, "WORK_PER_CALL", 100_000)
+    np.testing.assert_allclose(fitted(frame).params, fit.params, rtol=1e-9)
+
+
+def test_delta_shifts_the_imputed_values_on_the_models_scale(frame, fit):
+    usual, moved = fit.impute(), fit.impute(delta="0.5 + 0.1 * x")
+    change = np.cbrt(moved[0]["y"]) - np.cbrt(usual[0]["y"])
+    np.testing.assert_allclose(change, (0.5 + 0.1 * frame["x"]) * frame["y"].isna(), atol=1e-9)
+    means = [np.mean([np.average(copy["y"], weights=copy["w"]) for copy in copies]) for copies in (usual, moved)]
+    np.testing.assert_allclose(fit.delta_adjustment([0, 1], pattern="0.5 + 0.1 * x").table["estimate"], means)
+
+
+def test_worst_case_bounds_use_no_imputed_value(frame, fit):
+    expected = np.average(frame["y"].fillna(2000), weights=frame["w"])
+    assert fit.bounds(outcome_range=(0, 2000)).upper == pytest.approx(expected)
 
 
 def test_the_summary_reports_the_test_and_the_chains(fit):
@@ -158,7 +195,7 @@ def test_the_summary_reports_the_test_and_the_chains(fit):
 
 
 def test_what_it_cannot_do_is_refused(fit):
-    for request in (fit.bootstrap, fit.jackknife, fit.goodness_of_fit, lambda: fit.weights):
+    for request in (fit.bootstrap, fit.jackknife, fit.goodness_of_fit, lambda: fit.weights, lambda: fit.bounds(2)):
         with pytest.raises(nj.NmarError, match="For that, fit"):
             request()
     lowest = min(copy["y"].min() for copy in fit.impute())

@@ -17,6 +17,7 @@ from nmar_jax.data.sample import Sample
 from nmar_jax.data.survey import CheckedSurvey
 from nmar_jax.data.table import Table
 from nmar_jax.data.templates import realise
+from nmar_jax.data.units import Arrangement
 from nmar_jax.errors import DataError
 from nmar_jax.inference.estimands.linearised import linearised_covariance
 from nmar_jax.inference.imputation.pooling import Pooled, rubin
@@ -67,12 +68,15 @@ class CompleteData(SolvedModel):
         super().__init__(prepare(RespondentMean(), first.sample), first, None)
         self.outcomes = outcomes
 
-    def _copies(self, statistic: Statistic, outcomes: np.ndarray) -> Iterator[SolvedModel]:
+    def arranged_with(self, outcome: np.ndarray) -> Arrangement:
         units, name = self.arrangement.units, self.sample.outcome
+        columns: Any = ChainMap({name: in_place_of(units.columns[name], outcome)}, units.columns)
+        return replace(self.arrangement, units=replace(units, columns=columns))
+
+    def _copies(self, statistic: Statistic, outcomes: np.ndarray) -> Iterator[SolvedModel]:
         for outcome in outcomes:
-            columns: Any = ChainMap({name: in_place_of(units.columns[name], outcome)}, units.columns)
             one = copy.copy(self)
-            one.arrangement = replace(self.arrangement, units=replace(units, columns=columns))
+            one.arrangement = self.arranged_with(outcome)
             if not all(np.isfinite(part.values).all() for part in estimands_in(realise(statistic, one.arrangement))):
                 raise DataError(
                     "The quantity is undefined at some imputed values, as a log is at a negative one. Model the "

@@ -1,6 +1,7 @@
 """`ImputedFit`: a posterior, and population quantities pooled over the data sets that it completes."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NoReturn
 
@@ -13,22 +14,27 @@ from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.core.compile.programs import program
 from nmar_jax.core.statistics import Statistic
 from nmar_jax.data.survey import Survey, checked
-from nmar_jax.errors import NmarError, listing, require_choice, require_integer, require_level, warn
+from nmar_jax.errors import NmarError, require_choice, require_integer, require_level, warn
 from nmar_jax.inference.estimands.builder import By, EstimandBuilder
 from nmar_jax.inference.estimands.intervals import Interval, Spread
 from nmar_jax.inference.imputation.frames import FrameFiller
+from nmar_jax.inference.imputation.shifts import Shift
 from nmar_jax.inference.posterior.complete_data import CompleteData, as_column
-from nmar_jax.inference.posterior.mixing import ChainDiagnostics, mixing
+from nmar_jax.inference.posterior.mixing import ChainDiagnostics
+from nmar_jax.inference.posterior.shifting import Shifter
 from nmar_jax.inference.replicates.bootstrap import checked_seed
 from nmar_jax.inference.results import Estimate, WaldTest
 from nmar_jax.inference.sections import Section
+from nmar_jax.inference.sensitivity.bounds import Bounds, bounds, without_model
 from nmar_jax.inference.sensitivity.curve import Fitted
+from nmar_jax.inference.sensitivity.delta import DeltaAdjustment
 from nmar_jax.inference.sensitivity.grids import Axis, Request
 from nmar_jax.inference.sensitivity.posterior_grid import PosteriorGrid
 from nmar_jax.inference.sensitivity.solved_grid import SolvedGrid
 from nmar_jax.inference.summary import estimate_sections
 from nmar_jax.models.abilities import PosteriorDraws
 from nmar_jax.models.base import Model, Prepared
+from nmar_jax.models.parts.mixing import mixing
 from nmar_jax.replicate.resampling.schemes import seed_key
 
 
@@ -59,26 +65,17 @@ class ImputedFit(Fitted):
         solved = self._solved = CompleteData(
             checked(survey), chains.rows, chains.completed(self._imputations, self._keys[1])
         )
+        self._shifter = Shifter(solved, checked(survey).sample, chains.rows, prepared.problem.arrays)
         solved.prepared = replace(prepared, problem=solved.prepared.problem)
         solved.described = solved.described._replace(reported=self._reported.mean(axis=(0, 1)))
         self._held_label = prepared.labels[prepared.nonignorable[0]] if prepared.nonignorable else None
-        self.diagnostics = ChainDiagnostics(
+        diagnostics = self.diagnostics = ChainDiagnostics(
             status="poorly_mixed" if self._mixing.is_poor.any() or chains.divergences else "converged",
             r_hat=float(self._mixing.r_hat.max()),
             effective_draws=float(self._mixing.effective_draws.min()),
             divergences=chains.divergences or 0,
             degrees_of_freedom=solved.degrees_of_freedom,
         )
-        self._warn_if_poorly_mixed()
-
-    def _warn_if_poorly_mixed(self) -> None:
-        diagnostics = self.diagnostics
-        if poor := [term for (_, term), slow in zip(self.params.index, self._mixing.is_poor, strict=True) if slow]:
-            warn(
-                f"The chains have not mixed in {listing(dict.fromkeys(poor))}: R-hat reaches {diagnostics.r_hat:.3g}, "
-                f"and effective draws fall to {diagnostics.effective_draws:,.0f}. Raise warmup= and draws=. If that "
-                "does not help, the data may say too little about the model: simplify it."
-            )
         if diagnostics.divergences:
             warn(f"{diagnostics.divergences:,} transitions of NUTS diverged, which may bias it. Use sampler='gibbs'.")
 
@@ -106,7 +103,7 @@ class ImputedFit(Fitted):
 
     @property
     def converged(self) -> bool:
-        """Whether the chains have mixed. `fit` warns if not."""
+        """Whether the chains have mixed, and no transition diverged."""
         return self.diagnostics.status == "converged"
 
     @property
@@ -137,12 +134,18 @@ class ImputedFit(Fitted):
 
     @in_float64
     def impute(
-        self, m: int | None = None, *, seed: int | None = None, method: str = "draws", proper: bool = True
+        self,
+        m: int | None = None,
+        *,
+        seed: int | None = None,
+        method: str = "draws",
+        proper: bool | None = None,
+        delta: Shift | None = None,
     ) -> list[pd.DataFrame]:
         """`m` completed copies of the data, each with a column that marks the imputed rows.
 
         Without arguments, they are those that the fit's own estimates pool. Each comes from its own draw of the
-        parameters, so they are proper whatever `proper` says.
+        parameters, so they are proper whatever `proper` says. `delta` is as for `Fit.impute`.
         """
         require_choice("method", method, ("draws",))
         sample, rows = checked(self.survey).sample, self._chains.rows
@@ -150,12 +153,50 @@ class ImputedFit(Fitted):
         if count > math.prod(self._reported.shape[:2]):
             raise NmarError(f"{count:,} imputations need as many draws over all chains. Refit with more draws=.")
         outcomes = self._chains.completed(count, self._keys[1] if seed is None else seed_key(checked_seed(seed)))
-        silent = np.flatnonzero(~sample.responding[rows])
-        completion, frames = FrameFiller(checked(self.survey), 0), []
+        if delta is not None:
+            outcomes = self._shifter.shifted(outcomes, self._shifter.read(delta, "delta"))
+        filler, frames, no_donors = FrameFiller(checked(self.survey), 0), [], np.zeros(0, int)
+        silent, rng = (
+            np.flatnonzero(~filler.whole.answered[rows]),
+            np.random.default_rng(self.seed if seed is None else seed),
+        )
         for values in outcomes[:, silent[np.argsort(rows[silent], kind="stable")]]:
-            frames.append(completion.frame(np.zeros(0, int)))
-            completion.put(frames[-1], sample.outcome, completion.is_missing, np.asarray(as_column(sample, values)))
-        return [frame.drop(columns=checked(self.survey).added_columns) for frame in frames]
+            frame = filler.frame(no_donors)
+            filler.put(frame, sample.outcome, filler.is_missing, np.asarray(as_column(sample, values)))
+            frames.append(filler.finished(frame, no_donors, rng))
+        return frames
+
+    @in_float64
+    def delta_adjustment(
+        self,
+        values: Sequence[float] | None = None,
+        *,
+        pattern: Shift = 1,
+        of: str | None = None,
+        by: By = None,
+        threshold: float | None = None,
+        level: float = 0.95,
+    ) -> DeltaAdjustment:
+        """As `Fit.delta_adjustment`, by shifting the imputed values that the fit pools."""
+        return self._shifter.curve(self._builder(by, None), values, pattern, of, threshold, level)
+
+    def bounds(
+        self,
+        odds_ratio: float | Sequence[float] | None = None,
+        *,
+        outcome_range: Sequence[float] | None = None,
+        of: str | None = None,
+        by: By = None,
+        threshold: float | None = None,
+        level: float = 0.95,
+        replicates: int | None = None,
+        seed: int | None = None,
+    ) -> Bounds:
+        """As `Fit.bounds`, for an `outcome_range`. An `odds_ratio` needs a fit with response probabilities."""
+        if odds_ratio is not None:
+            self._lacks("response probabilities for an odds ratio to change", "MarWeighting, or give outcome_range=")
+        plain = without_model(checked(self.survey))
+        return bounds(plain, None, outcome_range, of, by, threshold, level, replicates, seed)
 
     def _grid(self, request: Request, axes: list[Axis], fitted: Estimate) -> SolvedGrid:
         points = PosteriorGrid(self._solved, self._chains, self._keys, axes[0])

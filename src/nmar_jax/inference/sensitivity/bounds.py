@@ -8,11 +8,14 @@ import numpy as np
 import pandas as pd
 
 from nmar_jax.core.compile.precision import in_float64
+from nmar_jax.data.survey import CheckedSurvey
 from nmar_jax.errors import NmarError, require_choice, require_level
 from nmar_jax.inference.estimands.builder import By
 from nmar_jax.inference.sections import Displayed, Section
 from nmar_jax.inference.sensitivity.limits import Limit, OddsRatioLimit, RangeLimit, checked_threshold
 from nmar_jax.inference.solved_model import SolvedModel
+from nmar_jax.models.base import prepare
+from nmar_jax.models.respondent_mean import RespondentMean
 
 SEARCH_POINTS, LARGEST_RATIO = 33, 1000.0
 """How many ratios are tried for the one at which the interval reaches a threshold, and the largest of them."""
@@ -123,6 +126,13 @@ class Bounds(Displayed):
 
 
 @in_float64
+def without_model(survey: CheckedSurvey) -> SolvedModel:
+    """Solve the baseline on all of a survey's rows, which is all that worst-case bounds need."""
+    whole = survey.untreated or survey
+    return SolvedModel(prepare(RespondentMean(), whole.sample), whole, None)
+
+
+@in_float64
 def bounds(
     solved: SolvedModel,
     odds_ratio: float | Sequence[float] | None,
@@ -139,6 +149,9 @@ def bounds(
     if odds_ratio is not None and outcome_range is None:
         limit = OddsRatioLimit(solved, of, by, odds_ratio, replicates, seed)
     elif outcome_range is not None and odds_ratio is None:
+        if solved.survey.untreated is not None:
+            # These bounds use no covariate, so must count the rows that a model set aside for lacking one.
+            solved = without_model(solved.survey)
         limit = RangeLimit(solved, of, by, outcome_range)
     else:
         raise NmarError("Give either odds_ratio=, such as 2 or [1, 2, 3], or outcome_range=, such as (0, 1).")

@@ -11,19 +11,23 @@ from nmar_jax.core import abilities
 from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.core.compile.programs import program
 from nmar_jax.core.distributions.laws import ShiftScale
-from nmar_jax.core.imputed_statistics import VIEWS, Imputing
-from nmar_jax.core.statistics import Estimand
+from nmar_jax.core.imputed_statistics import Imputing
 from nmar_jax.data import templates
 from nmar_jax.data.table import as_numbers
 from nmar_jax.data.units import Rows, table_rows
 from nmar_jax.errors import DataError, NmarError, listing, require_choice, require_level, warn
+from nmar_jax.inference.estimands import queries
 from nmar_jax.inference.estimands.builder import By, EstimandBuilder
-from nmar_jax.inference.estimands.domains import blank_or_warn, domain_degrees_of_freedom
+from nmar_jax.inference.estimands.domains import blank_or_warn
+from nmar_jax.inference.estimands.intervals import Spread
+from nmar_jax.inference.estimands.queries import Query
+from nmar_jax.inference.estimands.shares import for_few_cases
 from nmar_jax.inference.imputation.shifts import Shift, read_shift, require_shiftable
 from nmar_jax.inference.results import critical_value
 from nmar_jax.inference.sections import Displayed, Section
 from nmar_jax.inference.sensitivity.curve import COLUMNS, nearest_root
 from nmar_jax.inference.sensitivity.limits import checked_threshold, finite_numbers
+from nmar_jax.inference.sensitivity.robust_fit import RobustFit
 from nmar_jax.inference.solved_model import Point, SolvedModel
 
 STEPS = np.arange(-10, 11) / 10
@@ -81,19 +85,38 @@ def _shift_scale(point: Point, rows: object) -> int:
     return int(abilities.law(point.problem.bind(point.multiplicity), point.params, rows, "missing").shift_scale)
 
 
-def _times(_: Rows, value: Array, pattern: Array) -> Array:
-    return value * pattern
+def _times(rows: Rows, value: Array, pattern: Array) -> Array:
+    # Respondents need not have a pattern.
+    return value * rows.xp.nan_to_num(pattern)
 
 
-def _default_grid(solved: SolvedModel, scale: ShiftScale, largest: float) -> np.ndarray:
-    """It reaches about one standard deviation, odds seven times as large, or a mean 1.6 times as large."""
-    sample, law, reach = solved.sample, solved.prepared.law, 2.0 if scale is ShiftScale.LOG_ODDS else 0.5
+def read_grid(values: Sequence[float] | None, reach: float, pattern: np.ndarray) -> np.ndarray:
+    """Check the values of delta, or give those that shift the nonrespondent with the largest pattern by `reach`."""
+    largest = np.abs(pattern).max(initial=0.0)
+    if largest == 0:
+        raise DataError("No nonrespondent would be shifted: there are none, or pattern is zero for them all.")
+    default = [float(f"{value:.12g}") for value in STEPS * float(f"{reach / largest:.1g}")]
+    grid = finite_numbers(default if values is None else values)
+    if grid is None or grid.ndim != 1:
+        raise NmarError(f"values must be a list of finite numbers, not {values!r}.")
+    return np.unique(grid)
+
+
+def _reach(solved: SolvedModel, scale: ShiftScale) -> float:
+    """About one standard deviation, odds seven times as large, or a mean 1.6 times as large."""
+    sample, law = solved.sample, solved.prepared.law
     assert law is not None
-    if scale is ShiftScale.MEAN:
-        values = as_numbers(law.left.evaluate(sample.table.column), law.left.text)[sample.respondents]
-        # Structural zeros may have no value on the model's scale.
-        reach = float(np.std(values[np.isfinite(values)]))
-    return np.array([float(f"{value:.12g}") for value in STEPS * float(f"{reach / largest:.1g}")])
+    if scale is not ShiftScale.MEAN:
+        return 2.0 if scale is ShiftScale.LOG_ODDS else 0.5
+    values = as_numbers(law.left.evaluate(sample.table.column), law.left.text)[sample.respondents]
+    # Structural zeros may have no value on the model's scale.
+    return float(np.std(values[np.isfinite(values)]))
+
+
+def shifted_mean(asked: EstimandBuilder, of: str | None) -> Query:
+    if asked.sample.outcome not in asked.expression(of).variables:
+        raise NmarError(f"delta shifts {asked.sample.outcome!r}, so cannot change {of!r}. Ask about the outcome.")
+    return queries.mean(asked, of).parts[0]
 
 
 @in_float64
@@ -105,43 +128,43 @@ def delta_adjustment(
     by: By,
     threshold: float | None,
     level: float,
+    robust: RobustFit | None = None,
 ) -> DeltaAdjustment:
     sample, prepared = solved.sample, solved.prepared
     require_shiftable(prepared)
     level, threshold = require_level(level), None if threshold is None else checked_threshold(threshold)
     is_listed = "imputation" in prepared.estimators and sample.lists_every_unit
     asked = EstimandBuilder(sample, prepared, by, "imputation" if is_listed else "imputed_covariates")
-    view, expression = VIEWS[asked.estimator], asked.expression(of)
-    if sample.outcome not in expression.variables:
-        raise NmarError(f"delta shifts {sample.outcome!r}, so cannot change {of!r}. Ask about the outcome.")
-    statistic = asked.statistic(Estimand, expression)
+    query = shifted_mean(asked, of)
+    statistic = query.statistic
     assert isinstance(statistic, Imputing)
     assert prepared.law is not None
 
     rows = sample.active & ~sample.answered if is_listed else sample.responding
     shift = read_shift(pattern, "pattern", sample.table, rows, sample.outcome)
-    largest = np.abs(templates.realise(shift, table_rows(sample.table, np.flatnonzero(rows)))).max(initial=0.0)
-    if largest == 0:
-        raise DataError("No nonrespondent would be shifted: there are none, or pattern is zero for them all.")
     scale = ShiftScale(int(_shift_scale(solved.point, solved.realised(statistic.arrays))))
-    grid = _default_grid(solved, scale, largest) if values is None else finite_numbers(values)
-    if grid is None or grid.ndim != 1:
-        raise NmarError(f"values must be a list of finite numbers, not {values!r}.")
-    grid = np.unique(grid)
+    own = np.asarray(templates.realise(shift, table_rows(sample.table, np.flatnonzero(rows))))
+    grid = read_grid(values, _reach(solved, scale), own)
 
-    shifts = (templates.on(view, templates.derive(_times, np.asarray(value), shift)) for value in grid)
-    table = _table(solved, asked, [replace(statistic, shift=one) for one in shifts], grid, level)
+    def at(value: float) -> np.ndarray:
+        """The statistics differ in an array alone, so share their programs."""
+        moved = templates.on(asked.view, templates.derive(_times, np.asarray(value), shift))
+        one = replace(query, statistic=replace(statistic, shift=moved))
+        estimate, se = solved.evaluate(one.statistic), np.sqrt(solved.variances(one.statistic, asked.domains))
+        margin = critical_value(level, one.degrees_of_freedom(solved)) * se
+        spread, is_weak = Spread(se, estimate - margin, estimate + margin), robust is not None and robust.is_needed
+        if robust is not None and is_weak:
+            spread = robust.of_query(one, estimate, spread, level)[0]
+        return np.array([estimate, *for_few_cases(one, solved, estimate, spread, level, only_widens=is_weak)])
+
     shifted = f"{scale.label} of {prepared.law.left.text}" + ("" if pattern == 1 else f", times {pattern}")
-    return DeltaAdjustment(table, expression.text, shifted, level, threshold)
+    table = tabulate(solved, query, grid, np.stack([at(value) for value in grid], axis=-1))
+    return DeltaAdjustment(table, asked.expression(of).text, shifted, level, threshold)
 
 
-def _table(
-    solved: SolvedModel, asked: EstimandBuilder, statistics: list[Imputing], grid: np.ndarray, level: float
-) -> pd.DataFrame:
-    """Tabulate one statistic for each delta. They differ in an array alone, so share their programs."""
-    estimate = np.column_stack([solved.evaluate(statistic) for statistic in statistics])
-    se = np.sqrt(np.column_stack([solved.variances(statistic, asked.domains) for statistic in statistics]))
-    undefined = ~np.isfinite(estimate + se)
+def tabulate(solved: SolvedModel, query: Query, grid: np.ndarray, found: np.ndarray) -> pd.DataFrame:
+    """Lay out the estimates, their errors and their intervals' ends, each of which runs by domain and delta."""
+    undefined = ~np.isfinite(found[0] + found[1])
     if undefined.all():
         raise DataError(
             "The quantity is undefined at some values that the model imputes, as a log is at a negative one. Try "
@@ -149,10 +172,8 @@ def _table(
         )
     if (lost := (undefined & ~undefined.all(axis=1, keepdims=True)).any(axis=0)).any():
         warn(f"The quantity is undefined or overflows with delta at {listing(grid[lost].tolist())}, so is NaN there.")
-    estimate[undefined] = se[undefined] = np.nan
-    freedom = solved.degrees_of_freedom if asked.labels is None else domain_degrees_of_freedom(solved, asked)[:, None]
-    margin = critical_value(level, freedom) * se
-    columns = {"estimate": estimate, "se": se, "ci_low": estimate - margin, "ci_high": estimate + margin}
-    index = asked.index(pd.Index(grid, name="delta"))
-    table = pd.DataFrame({name: column.ravel() for name, column in columns.items()}, index)
-    return blank_or_warn(table, solved, asked, known=False)
+    if query.is_share:
+        found[2:] = np.clip(found[2:], 0, 1)
+    index = query.asked.index(pd.Index(grid, name="delta"))
+    table = pd.DataFrame(np.where(undefined, np.nan, found).reshape(4, -1).T, index, ["estimate", *Spread._fields])
+    return blank_or_warn(table, solved, query.asked, known=False)

@@ -1,5 +1,6 @@
 """A cluster model on one data set: from its arrays to a posterior, and from draws to parameters and imputations."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -15,7 +16,7 @@ from nmar_jax.data.table import Coded
 from nmar_jax.data.templates import realise
 from nmar_jax.data.units import one_row_per_unit, table_rows
 from nmar_jax.errors import DataError, IdentificationError
-from nmar_jax.models.cluster.gibbs import Gibbs
+from nmar_jax.models.cluster.gibbs import Gibbs, Progress, Sweeps
 from nmar_jax.models.cluster.posterior import Members, Posterior, Prior, State, within_variance
 from nmar_jax.models.cluster.probit import ProbitGibbs, ProbitPosterior
 from nmar_jax.models.parts.outcome import Back, OutcomeBasis
@@ -72,15 +73,31 @@ class ClusterArrays:
         kind = ProbitPosterior if self.is_binary else Posterior
         return kind(y, self.terms.T, u, w, members, prior, held, self.mechanism, offset)
 
-    def chain(self, members: Members, key: Array, number: Array, held: Array | None = None) -> State:
-        """Run one of the Gibbs sampler's chains, and return its states along a first axis."""
+    def _sampler(self, members: Members, held: Array | None) -> Gibbs:
         posterior = self.posterior(members, held)
-        sampler = ProbitGibbs(posterior) if isinstance(posterior, ProbitPosterior) else Gibbs(posterior)
-        return sampler.chain(jax.random.split(key, self.chains)[number], self.warmup, self.draws)
+        return ProbitGibbs(posterior) if isinstance(posterior, ProbitPosterior) else Gibbs(posterior)
 
-    def gibbs(self, members: Members, key: Array, held: Array | None = None) -> State:
-        """Run all the chains as a batch, and return their states with the leading axes (chain, draw)."""
-        return jax.vmap(lambda number: self.chain(members, key, number, held))(jnp.arange(self.chains))
+    def begin(self, members: Members, key: Array, held: Array | None = None) -> Progress:
+        """Start the Gibbs sampler's chains, along a first axis."""
+        return jax.vmap(self._sampler(members, held).begin)(jax.random.split(key, self.chains))
+
+    def advance(
+        self, members: Members, key: Array, held: Array | None, number: Array, at: Progress, sweeps: Sweeps, room: int
+    ) -> tuple[Progress, State]:
+        """Take one chain through some sweeps."""
+        return self._sampler(members, held).run(jax.random.split(key, self.chains)[number], at, sweeps, room)
+
+    def advance_all(
+        self, members: Members, key: Array, held: Array | None, at: Progress, sweeps: Sweeps, room: int
+    ) -> tuple[Progress, State]:
+        """Take all the chains through some sweeps, as a batch."""
+        one = partial(self.advance, members, key, held, sweeps=sweeps, room=room)
+        return jax.vmap(one)(jnp.arange(self.chains), at)
+
+    def gibbs(self, members: Members, key: Array) -> State:
+        """Run all the chains in one go, and return their states with the leading axes (chain, draw)."""
+        sweeps = Sweeps(0, self.warmup + self.draws, self.warmup)
+        return self.advance_all(members, key, None, self.begin(members, key), sweeps, self.draws)[1]
 
     def named(self, states: State) -> dict[str, Array]:
         """Return the parameters on the user's scale, by the paper's symbols. The states may have any leading axes."""

@@ -35,6 +35,21 @@ class Noise(NamedTuple):
     collapsed_key: Array
 
 
+class Progress(NamedTuple):
+    """This is all that a chain carries from one sweep to the next."""
+
+    state: State
+    steps: Float[Array, " moves"]
+
+
+class Sweeps(NamedTuple):
+    """These are the numbers of some consecutive sweeps, and how many of a chain's first ones tune its steps."""
+
+    first: int
+    end: int
+    warmup: int
+
+
 class Gibbs:
     """This is the Gibbs sampler of section 3. It keeps the sufficient statistics that no sweep changes."""
 
@@ -188,18 +203,21 @@ class Gibbs:
         state = state._replace(tau2=(prior.tau2 + posterior.squares(state.effects) / 2) / noise.gammas[1 : k + 1])
         return self.collapsed(state, steps, noise.collapsed_key) if posterior.has_response_model else (state, steps)
 
-    def chain(self, key: Array, warmup: int, draws: int) -> State:
-        """Return the states after the warm-up, along a new first axis."""
-
-        def advance(number: Array, carried: tuple[State, Array, State]) -> tuple[State, Array, State]:
-            state, steps, kept = carried
-            state, accepted = self.sweep(state, steps, jax.random.fold_in(key, number + 1))
-            steps *= jnp.exp((number < warmup) * (accepted - ACCEPTANCE) / jnp.sqrt(number + 4.0))
-            place, draw = jnp.maximum(number - warmup, 0), state._replace(latent=None)
-            kept = jax.tree.map(lambda old, new: jax.lax.dynamic_update_index_in_dim(old, new, place, 0), kept, draw)
-            return state, steps, kept
-
-        first = self.start(jax.random.fold_in(key, 0))
-        empty = jax.tree.map(lambda leaf: jnp.zeros((draws, *jnp.shape(leaf))), first._replace(latent=None))
+    def begin(self, key: Array) -> Progress:
         steps = jnp.full(len(self.collapsed.moves) if self.posterior.has_response_model else 0, 3 / self.units**0.5)
-        return jax.lax.fori_loop(0, warmup + draws, advance, (first, steps, empty))[2]
+        return Progress(self.start(jax.random.fold_in(key, 0)), steps)
+
+    def run(self, key: Array, progress: Progress, sweeps: Sweeps, room: int) -> tuple[Progress, State]:
+        """Make some sweeps, and return the last `room` states, or as many as there are, along a new first axis."""
+
+        def advance(number: Array, carried: tuple[Progress, State]) -> tuple[Progress, State]:
+            (state, steps), kept = carried
+            state, accepted = self.sweep(state, steps, jax.random.fold_in(key, number + 1))
+            steps *= jnp.exp((number < sweeps.warmup) * (accepted - ACCEPTANCE) / jnp.sqrt(number + 4.0))
+            place = jnp.maximum(number - jnp.maximum(sweeps.first, sweeps.end - room), 0)
+            draw = state._replace(latent=None)
+            kept = jax.tree.map(lambda old, new: jax.lax.dynamic_update_index_in_dim(old, new, place, 0), kept, draw)
+            return Progress(state, steps), kept
+
+        empty = jax.tree.map(lambda leaf: jnp.zeros((room, *jnp.shape(leaf))), progress.state._replace(latent=None))
+        return jax.lax.fori_loop(sweeps.first, sweeps.end, advance, (progress, empty))

@@ -15,6 +15,7 @@ from nmar_jax.data import templates
 from nmar_jax.data.formulas.expressions import column_expression
 from nmar_jax.data.formulas.matrices import Matrix, parse_terms
 from nmar_jax.data.formulas.offsets import parse_response
+from nmar_jax.data.gaps.indicators import without_indicators
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.survey import Survey, checked
 from nmar_jax.data.units import Rows
@@ -24,6 +25,7 @@ from nmar_jax.models.base import Model, Prepared, pose
 from nmar_jax.models.cluster.arrays import Beliefs, ClusterArrays, on_survey
 from nmar_jax.models.cluster.posterior import MECHANISMS, WITH_RESPONSE_MODEL
 from nmar_jax.models.cluster.sampler import ClusterSampler
+from nmar_jax.models.parts.binary import formula_and_family
 from nmar_jax.models.parts.levels import named
 from nmar_jax.models.parts.outcome import outcome_terms, unscaled
 from nmar_jax.models.parts.response import ResponseTerms, require_nonresponse, response_terms
@@ -41,8 +43,8 @@ class ClusterModel(Model):
         outcome: The outcome model, such as "cbrt(income) ~ age". Its terms must be known for nonrespondents too.
         response: The covariates of the response model; by default those of the outcome model. The last two mechanisms
             have no response model, and do not use it.
-        family: "normal", or "bernoulli" for a probit of an outcome with two values. Under the "outcome" mechanism, its
-            delta is a correlation.
+        family: "normal", or "bernoulli" for a probit, which is the default for an outcome with two values. Under the
+            "outcome" mechanism, its delta is a correlation.
         mechanism: What else the outcome depends on, through the coefficient delta: the unit's latent propensity to
             respond ("outcome", the paper's PONI), its cluster's ("cluster", PCNI), its cluster's observed
             "response_rate" (RERR), or nothing ("ignorable", RE).
@@ -51,6 +53,7 @@ class ClusterModel(Model):
         imputations: How many completed data sets the estimates pool.
         seed: Fixes the draws. With None, a random seed is used and kept as the fit's `seed`.
         chains, warmup, draws: How many chains to run, and how many sweeps each one discards and then keeps.
+            Chains that have not mixed are run again, four times as long, and in the end refused.
         prior_shape, prior_scale: Of the inverse gamma prior on each variance: the paper's A and B.
         prior_unit: The unit of the outcome model's left side in which `prior_scale` is meant. The default is half
             the respondents' residual standard deviation within clusters, so no result depends on units of measure.
@@ -60,7 +63,7 @@ class ClusterModel(Model):
 
     outcome: str
     response: str | None = None
-    family: str = "normal"
+    family: str | None = None
     mechanism: str = "outcome"
     random_slopes: bool | str = False
     sampler: str = "gibbs"
@@ -75,7 +78,8 @@ class ClusterModel(Model):
     prior_coefficient_sd: float | None = None
 
     def __post_init__(self) -> None:
-        require_choice("family", self.family, ("normal", "bernoulli"))
+        if self.family is not None:
+            require_choice("family", self.family, ("normal", "bernoulli"))
         require_choice("mechanism", self.mechanism, MECHANISMS)
         require_choice("sampler", self.sampler, ("gibbs", "nuts"))
         for name, least in (("imputations", 2), ("chains", 1), ("warmup", 1), ("draws", 8)):
@@ -94,7 +98,8 @@ class ClusterModel(Model):
     def _random_columns(self, sample: Sample, matrix: Matrix) -> list[int]:
         if isinstance(self.random_slopes, bool):
             return list(range(len(matrix.names) if self.random_slopes else 1))
-        wanted = [term for term in parse_terms(self.random_slopes, sample.table, "random_slopes") if term.factors]
+        terms = without_indicators(parse_terms(self.random_slopes, sample.table, "random_slopes"), sample.table)
+        wanted = [term for term in terms if term.factors]
         if absent := [term.name for term in wanted if term not in matrix.terms]:
             raise DataError(f"A random slope needs a fixed one. Add {listing(absent)} to outcome={self.outcome!r}.")
         return [0, *(column for column, term in enumerate(matrix.terms) if term in wanted)]
@@ -117,14 +122,15 @@ class ClusterModel(Model):
 
     def _prepare(self, sample: Sample) -> Prepared:
         sample.require_every_unit("ClusterModel", "RespondentsLikelihood or Calibration")
-        is_binary = self.family == "bernoulli"
+        formula, family = formula_and_family(sample, self.outcome, self.family)
+        is_binary = family == "bernoulli"
         if not sample.outcome_is_numeric and not is_binary:
             raise DataError(
                 f"ClusterModel takes the outcome to be normal, so needs numbers, and {sample.outcome!r} holds "
                 "categories. Use Calibration, or for two categories family='bernoulli'."
             )
         require_nonresponse(sample)
-        outcome = outcome_terms(sample, self.outcome, self.family, sample.active)
+        outcome = outcome_terms(sample, formula, family, sample.active)
         if self.prior_coefficient_sd is None and (separation := outcome.separation(sample)):
             raise IdentificationError(f"{separation} Or set prior_coefficient_sd, for example to 2.")
         matrix = outcome.matrix

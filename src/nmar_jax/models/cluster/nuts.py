@@ -8,7 +8,8 @@ import numpy as np
 import numpyro
 from jax import Array
 from numpyro import distributions
-from numpyro.infer import MCMC, NUTS
+from numpyro.infer import NUTS
+from numpyro.infer.hmc import HMCState
 
 from nmar_jax.models.cluster.arrays import ClusterArrays
 from nmar_jax.models.cluster.posterior import Posterior, State
@@ -59,19 +60,29 @@ def cluster_model(arrays: ClusterArrays, posterior: Posterior, flat: bool) -> di
     return {name: numpyro.deterministic(name, value) for name, value in arrays.named(state).items()}
 
 
-def run_nuts(model: Callable[[], object], arrays: ClusterArrays, clusters: int, key: Array) -> tuple[State, int]:
-    """Return states with the leading axes (chain, draw), and how many transitions diverged."""
-    dense = clusters * (arrays.random_terms.shape[1] + 1) <= min(DENSE, arrays.warmup / 4)
-    sampler = MCMC(
-        NUTS(model, target_accept_prob=ACCEPTANCE, dense_mass=dense),
-        num_warmup=arrays.warmup,
-        num_samples=arrays.draws,
-        num_chains=arrays.chains,
-        # One compiled program, in which no chain waits for another's longer trajectory.
-        chain_method=lambda chain: jax.jit(lambda starts: jax.lax.map(chain, starts)),
-        progress_bar=False,
-    )
-    sampler.run(key)
-    found = sampler.get_samples(group_by_chain=True)
-    states = State(*(jax.device_get(found.get(f"state_{name}")) for name in State._fields))
-    return states, int(np.sum(sampler.get_extra_fields()["diverging"]))
+def run_nuts(
+    model: Callable[[], object], arrays: ClusterArrays, clusters: int, key: Array, thinning: int
+) -> tuple[State, int]:
+    """Return states with the leading axes (chain, draw), and how many transitions diverged after the warm-up."""
+    warmup = arrays.warmup
+    dense = clusters * (arrays.random_terms.shape[1] + 1) <= min(DENSE, warmup / 4)
+    kernel = NUTS(model, target_accept_prob=ACCEPTANCE, dense_mass=dense)
+
+    # Each call makes one transition, so that Ctrl-C need not wait for a chain.
+    @jax.jit
+    def advance(at: HMCState) -> tuple[HMCState, State]:
+        at = kernel.sample(at, (), {})
+        found = kernel.postprocess_fn((), {})(at.z)
+        return at, State(*(found.get(f"state_{name}") for name in State._fields))
+
+    begin = jax.jit(lambda own_key: kernel.init(own_key, warmup, None, (), {}))
+    kept, divergences = [], 0
+    for own_key in jax.random.split(key, arrays.chains) if arrays.chains > 1 else [key]:
+        at = begin(own_key)
+        for number in range(1, warmup + thinning * arrays.draws + 1):
+            at, state = advance(at)
+            divergences += bool(at.diverging) and number > warmup
+            if number > warmup and (number - warmup) % thinning == 0:
+                kept.append(jax.device_get(state))
+    shape = (arrays.chains, arrays.draws)
+    return jax.tree.map(lambda *parts: np.reshape(parts, (*shape, *parts[0].shape)), *kept), divergences

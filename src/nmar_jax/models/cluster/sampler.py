@@ -1,6 +1,8 @@
 """Running a cluster model's chains on a survey, and what their draws then give."""
 
 from collections.abc import Callable
+from dataclasses import replace
+from operator import itemgetter
 
 import jax
 import numpy as np
@@ -10,29 +12,62 @@ from scipy.special import ndtr
 
 from nmar_jax.core.compile.cores import usable_devices
 from nmar_jax.core.compile.effort import Effort
-from nmar_jax.core.compile.programs import Program, long_program, program, side_by_side
+from nmar_jax.core.compile.programs import Program, program, side_by_side
 from nmar_jax.data.survey import CheckedSurvey, Survey, checked
 from nmar_jax.errors import ConvergenceError, DataError, NmarError
 from nmar_jax.models.abilities import PosteriorDraws, PosteriorSampler
 from nmar_jax.models.cluster.arrays import ClusterArrays, on_survey
+from nmar_jax.models.cluster.gibbs import Progress, Sweeps
 from nmar_jax.models.cluster.means import cluster_means
 from nmar_jax.models.cluster.posterior import Members, State
+from nmar_jax.models.parts.mixing import Mixing, mixing
 
-_gibbs, _reported = long_program(ClusterArrays.gibbs), program(ClusterArrays.reported)
-_chain = Program(ClusterArrays.chain, runs_long=True, effort=Effort.STRONG, shares_cores=True)
+WORK_PER_CALL = 2**21
+"""Sweeps times rows in one compiled call, which Ctrl-C has to wait for. That is about half a second."""
+
+MOST_SWEEPS = {"gibbs": 40_000, "nuts": 10_000}
+"""Chains that have not mixed are run again, four times as long, as often as they stay within this length."""
+
+FEW_DRAWS = 1000
+"""Longer chains are thinned only once they keep this many draws in all, since fewer cannot show that they mix."""
+
+DIVERGENT = 0.01
+"""The share of its transitions that NUTS may lose."""
+
+_REMEDY = (
+    "The data may not bound the model, as when units that stop responding never return. Set prior_coefficient_sd, for "
+    "example to 2; use fewer terms, or mechanism='ignorable'; or, if R-hat is near 1, raise warmup= and draws=."
+)
+
+_begin, _reported = program(ClusterArrays.begin), program(ClusterArrays.reported)
+_advance = Program(ClusterArrays.advance, (7,), runs_long=True, effort=Effort.STRONG, shares_cores=True)
+_advance_all = Program(ClusterArrays.advance_all, (6,), runs_long=True)
 _complete = Program(ClusterArrays.complete, static=(4,))
 
 
-def _run_gibbs(arrays: ClusterArrays, members: Members, key: Array, held: float | None = None) -> State:
+def _each_chain(chain: tuple[object, ...], at: Progress, sweeps: Sweeps, room: int) -> tuple[Progress, State]:
     """On a CPU a batch of chains is slower to compile and to run than one chain on each core."""
     if usable_devices()[0].platform != "cpu":
-        return jax.device_get(_gibbs(arrays, members, key, held))
-    one = _chain.prepare(arrays, members, key, 0, held)
-    shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((arrays.chains, *leaf.shape), leaf.dtype), one)
-    _reported.prepare(arrays, shapes)
-    _complete.prepare(arrays, members, shapes, key, arrays.imputations)
-    chains = side_by_side(lambda number: _chain(arrays, members, key, number, held), range(arrays.chains))
-    return jax.tree.map(lambda *parts: np.stack(parts), *chains)
+        return jax.device_get(_advance_all(*chain, at, sweeps, room))
+
+    def one(number: int) -> tuple[Progress, State]:
+        return _advance(*chain, number, jax.tree.map(lambda leaf: leaf[number], at), sweeps, room)
+
+    return jax.tree.map(lambda *parts: np.stack(parts), *side_by_side(one, range(len(at.steps))))
+
+
+def _run_gibbs(arrays: ClusterArrays, members: Members, key: Array, thinning: int, held: float | None = None) -> State:
+    """Run the chains in short calls, and keep one draw in every `thinning` after the warm-up."""
+    warmup, total = arrays.warmup, arrays.warmup + thinning * arrays.draws
+    # Chains of any length then share their programs.
+    chain = replace(arrays, warmup=0, draws=0, imputations=0), members, key, held
+    at, room, kept = jax.device_get(_begin(*chain)), max(WORK_PER_CALL // (len(members.cluster) + 1000), 2), []
+    for first in range(0, total, room):
+        numbers = np.arange(first, min(first + room, total))
+        at, states = _each_chain(chain, at, Sweeps(first, first + len(numbers), warmup), room)
+        if len(places := np.flatnonzero((numbers >= warmup) & ((numbers + 1 - warmup) % thinning == 0))):
+            kept.append(jax.tree.map(itemgetter((slice(None), places)), states))
+    return jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *kept)
 
 
 class ClusterSampler(PosteriorSampler):
@@ -69,18 +104,33 @@ class ClusterDraws(PosteriorDraws):
         padded = sampler.numpyro_model is None
         self.arrays, self.members, self.rows = on_survey(sampler.template, checked(survey), padded=padded)
         self.clusters = int(self.members.occupied.sum())
-        if sampler.numpyro_model is None:
-            self.states, self.divergences = _run_gibbs(self.arrays, self.members, key), None
+        model = None if sampler.numpyro_model is None else sampler.numpyro_model(survey)
+        self.thinning = 1
+        while (found := self._run(model, key)).is_poor.any():
+            arrays = self.arrays
+            length = arrays.warmup + self.thinning * arrays.draws
+            if 4 * length > MOST_SWEEPS["gibbs" if model is None else "nuts"]:
+                raise ConvergenceError(
+                    f"The chains have not mixed after {length:,} sweeps: R-hat reaches "
+                    f"{found.r_hat.max():.3g}, and effective draws fall to {found.effective_draws.min():.0f}. {_REMEDY}"
+                )
+            more = 4 if arrays.chains * arrays.draws < FEW_DRAWS else 1
+            self.arrays = replace(arrays, warmup=4 * arrays.warmup, draws=more * arrays.draws)
+            self.thinning *= 4 // more
+        if (self.divergences or 0) > DIVERGENT * self.thinning * self.arrays.chains * self.arrays.draws:
+            raise ConvergenceError(f"{self.divergences:,} transitions of NUTS diverged. Use sampler='gibbs'.")
+
+    def _run(self, model: Callable[[], object] | None, key: Array) -> Mixing:
+        if model is None:
+            self.states, self.divergences = _run_gibbs(self.arrays, self.members, key, self.thinning), None
         else:
             from nmar_jax.models.cluster.nuts import run_nuts
 
-            self.states, self.divergences = run_nuts(sampler.numpyro_model(survey), self.arrays, self.clusters, key)
+            self.states, self.divergences = run_nuts(model, self.arrays, self.clusters, key, self.thinning)
         self.reported = np.asarray(_reported(self.arrays, self.states))
         if not np.isfinite(self.reported).all():
-            raise ConvergenceError(
-                "The chains ran off to infinity, so the posterior may be improper. Use fewer terms, or set "
-                "prior_coefficient_sd."
-            )
+            raise ConvergenceError(f"The chains ran off to infinity. {_REMEDY}")
+        return mixing(self.reported)
 
     def completed(self, count: int, key: Array) -> np.ndarray:
         outcomes = np.asarray(_complete(self.arrays, self.members, self.states, key, count))[:, : len(self.rows)]
@@ -94,7 +144,7 @@ class ClusterDraws(PosteriorDraws):
         arrays, members, draws, outcomes = self.arrays, self.members, [], []
         # Every value takes the same random numbers.
         for value in values:
-            states = _run_gibbs(arrays, members, keys[0], float(value))
+            states = _run_gibbs(arrays, members, keys[0], self.thinning, float(value))
             draws.append(_reported(arrays, states))
             outcomes.append(_complete(arrays, members, states, keys[1], arrays.imputations))
         return np.stack(draws), np.stack(outcomes)[..., : len(self.rows)]
