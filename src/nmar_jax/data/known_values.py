@@ -65,7 +65,7 @@ def by_term(given: Mapping[Any, Any] | pd.Series, columns: Collection[str]) -> d
     return known
 
 
-def read_values(argument: str, given: object, columns: Collection[str] = ()) -> KnownValues:
+def read_values(argument: str, given: object, columns: Collection[str]) -> KnownValues:
     def number(value: object, name: object, least: float) -> float:
         if not isinstance(value, Real) or not math.isfinite(value) or float(value) < least:
             wanted = "a finite number" if least < 0 else "a finite number of at least zero"
@@ -86,7 +86,7 @@ def read_values(argument: str, given: object, columns: Collection[str] = ()) -> 
     }
 
 
-def read_known(totals: object, means: object, columns: Collection[str] = ()) -> tuple[KnownValues, KnownValues]:
+def read_known(totals: object, means: object, columns: Collection[str]) -> tuple[KnownValues, KnownValues]:
     """Check and copy the user's totals and means, with levels as text."""
     known_totals, known_means = read_values("totals", totals, columns), read_values("means", means, columns)
     if both := known_totals.keys() & known_means.keys():

@@ -13,9 +13,6 @@ from nmar_jax.data.formulas.known_totals import require_servable
 from nmar_jax.data.formulas.matrices import INTERCEPT, Coding, Matrix, Term, build_matrix
 from nmar_jax.data.formulas.standardise import NARROW, Scaling
 from nmar_jax.data.known_values import level_text as level_text
-from nmar_jax.data.known_values import read_known as read_known
-from nmar_jax.data.known_values import read_values as read_values
-from nmar_jax.data.known_values import sizes_from_levels
 from nmar_jax.data.margins import repeated_columns
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.sources import Source, entries, find_sources
@@ -173,10 +170,6 @@ def _without(whole: Auxiliaries, columns: list[int]) -> Auxiliaries:
     names, terms = [matrix.names[at] for at in kept], [matrix.terms[at] for at in kept]
     matrix = replace(matrix, values=matrix.values[:, kept], names=names, terms=terms, coding=matrix.coding.select(kept))
     return Auxiliaries(matrix, tuple(whole.sources[at] for at in kept), whole.means[kept], whole.reading)
-
-
-def size_from_levels(totals: dict[str, Any]) -> float | None:
-    return max(sizes_from_levels(totals, ()), default=None)
 
 
 def with_constant(terms: list[Term]) -> list[Term]:
