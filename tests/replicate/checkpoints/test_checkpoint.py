@@ -1,5 +1,6 @@
 import errno
 import json
+import os
 import re
 import shutil
 import signal
@@ -16,9 +17,10 @@ import pytest
 from samples import CALIBRATION, fitted, simulated, toy
 
 import nmar_jax as nj
+from nmar_jax.replicate.checkpoints import folder as folders
 from nmar_jax.replicate.checkpoints import stream
 from nmar_jax.replicate.checkpoints.folder import open_checkpoint
-from nmar_jax.replicate.checkpoints.manifest import MANIFEST
+from nmar_jax.replicate.checkpoints.manifest import MANIFEST, read_manifest
 from nmar_jax.replicate.checkpoints.sealed import unsealed
 from nmar_jax.replicate.refit import Refit
 from nmar_jax.replicate.running.job import Collector
@@ -52,6 +54,26 @@ def contents(folder):
 
 def saved(folder):
     return {int(number) for path in folder.glob("*.npz") for number in np.load(path)["replicates"]}
+
+
+@pytest.mark.parametrize("has_links", [True, False])
+def test_of_two_runs_that_find_a_folder_empty_the_second_is_refused(tmp_path, monkeypatch, has_links):
+    def overtaken(path):
+        monkeypatch.setattr(folders, "read_manifest", read_manifest)
+        open_checkpoint(path, {"task": "jackknife", "trim": 3}, np.zeros(0))
+
+    def no_link(source, target, link=os.link, **options):
+        if Path(target).name == MANIFEST:
+            raise PermissionError
+        link(source, target, **options)
+
+    monkeypatch.setattr(folders, "read_manifest", overtaken)
+    if not has_links:
+        monkeypatch.setattr(os, "link", no_link)
+    with pytest.raises(nj.DataError, match="differs in: trim"):
+        open_checkpoint(tmp_path, {"task": "jackknife", "trim": 4}, np.zeros(0))
+    assert read_manifest(tmp_path).run["trim"] == 3
+    assert list(contents(tmp_path)) == [MANIFEST]
 
 
 def test_a_longer_run_extends_a_shorter_one(tmp_path, computed):

@@ -2,9 +2,10 @@
 
 import json
 import os
+import secrets
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -61,6 +62,9 @@ class Checkpoint:
         for path in sorted(self.folder.glob(f"part{self.part}-*-*.npz")):
             try:
                 arrays = unsealed(path.read_bytes(), needs_seal=self.manifest.format_version > 1)
+            except FileNotFoundError:
+                # Another run has found it damaged.
+                continue
             except OSError as error:
                 raise DataError(f"Cannot read {path}: {error.strerror or error}. Check its permissions.") from None
             if arrays is None or not arrays.keys() >= {"digest", "replicates"}:
@@ -117,9 +121,8 @@ def open_checkpoint(folder: Folder, run: Mapping[str, object], probe: np.ndarray
             path.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise DataError(f"Cannot create the checkpoint {path}: {error.strerror}. Choose another place.") from None
-        with checkpoint.writing(MANIFEST) as draft:
-            draft.write_bytes(checkpoint.manifest.encoded())
-        return checkpoint
+        _claim(checkpoint)
+        found = read_manifest(path) or checkpoint.manifest
     differing = [name for name in {**run, **found.run} if run.get(name) != found.run.get(name)]
     if not differing and drawn:
         _require_same_stream(path, found)
@@ -132,6 +135,21 @@ def open_checkpoint(folder: Folder, run: Mapping[str, object], probe: np.ndarray
             "Repeat that run, or give a new folder."
         )
     return Checkpoint(path, found)
+
+
+def _claim(checkpoint: Checkpoint) -> None:
+    """Write the manifest, unless another run has just written its own."""
+    own, manifest = checkpoint.folder / f".{secrets.token_hex(8)}.json", checkpoint.folder / MANIFEST
+    with checkpoint.writing(own.name) as draft:
+        draft.write_bytes(checkpoint.manifest.encoded())
+    try:
+        os.link(own, manifest)
+    except OSError:
+        # Some file systems have no links. There a reader may meet a manifest that is not yet whole, and is refused.
+        with suppress(FileExistsError), manifest.open("xb") as file:
+            file.write(checkpoint.manifest.encoded())
+    finally:
+        own.unlink()
 
 
 def _require_same_stream(path: Path, found: Manifest) -> None:

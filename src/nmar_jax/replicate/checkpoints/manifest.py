@@ -35,6 +35,8 @@ class Manifest:
 
 def read_manifest(folder: Path) -> Manifest | None:
     """Read and check a folder's manifest, or give None if the folder holds no checkpoint yet."""
+    # Looked for first, since another run may write its manifest and then replicates at any moment.
+    has_replicates = any(folder.glob("part*-*-*.npz"))
     try:
         raw = (folder / MANIFEST).read_bytes()
         found = json.loads(raw)
@@ -49,7 +51,7 @@ def read_manifest(folder: Path) -> Manifest | None:
         if found.keys() == {"format_version", "run", "probe"} if version == 1 else manifest.encoded() == raw:
             return manifest
     except FileNotFoundError:
-        if not any(folder.glob("part*-*-*.npz")):
+        if not has_replicates:
             return None
     except (OSError, ValueError, TypeError, KeyError):
         pass
