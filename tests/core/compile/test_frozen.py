@@ -1,3 +1,5 @@
+from functools import partial
+
 import cloudpickle
 import jax
 import jax.numpy as jnp
@@ -25,10 +27,16 @@ def with_table(last):
     return lambda x: x + jnp.asarray(table)[x.astype(int)]
 
 
+def with_tangent_solve(slope):
+    return lambda x: jax.lax.custom_root(lambda z: z - x, x, lambda _, z: x, lambda _, change: change / slope)
+
+
 FAMILIES = {
     "a number": lambda value: lambda x: x * (1 + value * 1e-15),
     "the end of a long array": with_table,
     "a derivative rule": with_slope,
+    "a root's tangent": with_tangent_solve,
+    "a table of knots": lambda value: lambda x: jnp.interp(x, np.arange(2.0), np.array([0.0, value])),
     "a loop's body": lambda value: lambda x: jax.lax.fori_loop(0, 3, lambda _, y: jax.nn.softplus(y) + value, x),
     "an option": lambda value: lambda x: x**value,
     "a key": lambda value: lambda x, key=jax.random.key(value): jax.random.gamma(key, x + 1),  # noqa: B008
@@ -59,6 +67,17 @@ def test_a_later_change_reaches_neither_the_trace_nor_a_worker(float64):
     np.testing.assert_array_equal(frozen(X), 1.0)
     with pytest.raises(nj.NmarError, match="computes something else"):
         cloudpickle.loads(cloudpickle.dumps(frozen))
+
+
+@pytest.mark.parametrize("wrap", [jax.jit, jax.checkpoint, lambda body: partial(jax.lax.map, body)])
+def test_what_jax_remembers_of_a_function_is_not_taken_for_it(wrap, float64):
+    offsets = np.ones(1)
+    function = wrap(lambda x: x + scale * offsets)
+    frozen = []
+    for scale in (1.0, 3.0):  # noqa: B007
+        frozen.append(Frozen(function, X))
+        offsets += 1
+    assert [one(X).ravel().tolist() for one in frozen] == [[1.0] * 3, [6.0] * 3]
 
 
 def test_an_estimator_follows_what_it_reads_and_a_fit_keeps_what_it_read():

@@ -7,6 +7,7 @@ traced afresh for each fit or study. The trace identifies the programs that use 
 import dataclasses
 import enum
 import hashlib
+import itertools
 import sys
 from collections.abc import Callable
 from contextlib import suppress
@@ -28,6 +29,10 @@ DERIVATIVES = 5
 """How deep custom derivative rules are followed. No model differentiates a user's function more often."""
 
 
+_occasion, _occasions = jax.make_user_context(), itertools.count()
+"""JAX remembers the trace of each function under `jit`, `checkpoint` or a loop. Under a new value it traces anew."""
+
+
 class Frozen(Identified):
     """This is `function` as traced now, for arguments shaped like `examples`. Two are equal if they compute alike."""
 
@@ -35,14 +40,14 @@ class Frozen(Identified):
     def __init__(self, function: Callable[..., PyTree], *examples: PyTree) -> None:
         self._function = function
         self._examples = jax.tree.map(_shape_of, examples)
-        # JAX remembers traces by the function's identity, so it is given a new one.
-        traced, shapes = jax.make_jaxpr(lambda *arguments: function(*arguments), return_shape=True)(*self._examples)
-        constants = [value.copy() if isinstance(value, np.ndarray) else value for value in traced.consts]
-        self._traced, self._results = ClosedJaxpr(traced.jaxpr, constants), jax.tree.structure(shapes)
+        with _occasion(next(_occasions)):
+            traced, shapes = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*self._examples)
+        self._traced, self._results = _with_copies(traced), jax.tree.structure(shapes)
         self._identity: str | None = None
         with suppress(Unidentifiable):
             trees = describe((jax.tree.structure(examples), self._results), {})
-            self._identity = digest((_computation(self._traced, DERIVATIVES), trees))
+            with _occasion(next(_occasions)):
+                self._identity = digest((_computation(self._traced, DERIVATIVES), trees))
 
     @property
     def identity(self) -> str | None:
@@ -59,6 +64,21 @@ class Frozen(Identified):
 
     def __reduce__(self) -> tuple[object, ...]:
         return _traced_again, (self._function, self._examples, self._identity)
+
+
+def _with_copies(option: Any) -> Any:
+    """Give a trace copies of the arrays that it closes over, at any depth, so that no later edit reaches it."""
+    if isinstance(option, np.ndarray):
+        return option.copy()
+    if type(option) is tuple:
+        return tuple(map(_with_copies, option))
+    if not isinstance(option, Jaxpr | ClosedJaxpr):
+        return option
+    is_closed = isinstance(option, ClosedJaxpr)
+    jaxpr = option.jaxpr if is_closed else option
+    equations = [e.replace(params={name: _with_copies(part) for name, part in e.params.items()}) for e in jaxpr.eqns]
+    jaxpr = jaxpr.replace(eqns=equations)
+    return ClosedJaxpr(jaxpr, list(map(_with_copies, option.consts))) if is_closed else jaxpr
 
 
 def _shape_of(leaf: ArrayLike) -> jax.ShapeDtypeStruct:
@@ -109,9 +129,10 @@ def _computation(traced: Jaxpr | ClosedJaxpr, depth: int) -> str:
 
 def _derivative_rule(equation: JaxprEqn, depth: int) -> str:
     try:
-        # JAX's version fixes its own rules, apart from the one that adds up a user's `defjvps`.
+        # JAX's version fixes its own rules, apart from those that call a user's `defjvps` or `tangent_solve`.
         place = equation.params["jvp_jaxpr_fun"].debug_info.func_src_info
-        if str(Path(jax.__file__).parent / "_src") in place and "custom_derivatives" not in place:
+        calls_user = "custom_derivatives" in place or "control_flow" in place
+        if str(Path(jax.__file__).parent / "_src") in place and not calls_user:
             return place.rpartition("_src")[2]
         moving = [False] * (len(equation.invars) - equation.params["num_consts"])
         rule, constants, _ = equation.params["jvp_jaxpr_fun"].call_wrapped(*moving)
@@ -145,6 +166,9 @@ def _option(value: Any, depth: int) -> object:
         return _array(value)
     if isinstance(value, int | float | str | enum.Enum | np.generic | np.dtype | None):
         return repr(value)
+    if type(value).__module__.startswith("jax._src.numpy.") and isinstance(getattr(value, "params", None), dict):
+        # From jax 0.12, some of NumPy's functions are objects with options.
+        return type(value).__qualname__, _option(sorted(value.params.items()), depth)
     if dataclasses.is_dataclass(value) and not callable(value):
         return type(value).__name__, _option([getattr(value, field.name) for field in dataclasses.fields(value)], depth)
     is_plain = isinstance(value, jax.sharding.Mesh) or not callable(value)
