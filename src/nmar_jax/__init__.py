@@ -5,10 +5,7 @@ The names in `__all__` are the public interface, and `__init__.pyi` lists them. 
 
 import lazy_loader
 
-from nmar_jax.interpreter import unhindered as _unhindered
-
 __version__ = "0.1.0"
 
 # Names are loaded on first use, so that the command's --help and usage errors do not wait for jax and pandas.
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
-__getattr__ = _unhindered(__getattr__, lasting=True)

@@ -1,6 +1,5 @@
 """This module gathers the commands of `nmar-jax`."""
 
-import gc
 from typing import Annotated
 
 import typer
@@ -35,11 +34,7 @@ def main(
 
 
 def command() -> None:
-    """Run the console script. Loading and tracing make many objects and little garbage, so it is collected seldom."""
-    gc.set_threshold(300_000, 20, 100)
+    """Run the console script."""
     escape_unprintable_output()
-    try:
-        # Otherwise, on Windows, a pattern of columns such as rw* would be replaced by the files that match it.
-        app(windows_expand_args=False)
-    finally:
-        gc.freeze()
+    # Otherwise, on Windows, a pattern of columns such as rw* would be replaced by the files that match it.
+    app(windows_expand_args=False)

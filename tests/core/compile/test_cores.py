@@ -1,6 +1,8 @@
 import os
+import threading
 
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import nmar_jax as nj
 from nmar_jax.core.compile import cores
@@ -37,3 +39,25 @@ def test_the_user_can_cap_the_threads(machine, monkeypatch):
     monkeypatch.setenv("NMAR_JAX_THREADS", "0")
     with pytest.raises(nj.NmarError, match="NMAR_JAX_THREADS must be a whole number"):
         cores.usable_cores()
+
+
+def test_blas_gets_its_threads_back_after_blocks_that_overlap():
+    def counts():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    def later():
+        with cores.serial_blas():
+            begun.set()
+            first_ended.wait(30)
+
+    begun, first_ended, other = threading.Event(), threading.Event(), threading.Thread(target=later)
+    cores._blas()
+    with threadpool_limits(2, "blas"):
+        before = counts()
+        with cores.serial_blas():
+            other.start()
+            assert begun.wait(30)
+            assert counts() <= {1}
+        first_ended.set()
+        other.join()
+        assert counts() == before

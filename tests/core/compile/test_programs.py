@@ -1,6 +1,8 @@
 import json
+import os
 import subprocess
 import sys
+import zlib
 from collections import OrderedDict
 from pathlib import Path
 
@@ -11,8 +13,10 @@ from samples import CALIBRATION, fitted, toy
 
 import nmar_jax as nj
 from nmar_jax.core.compile import identity, programs
+from nmar_jax.core.compile.frozen import Frozen
 from nmar_jax.core.compile.identity import Unidentifiable, describe
-from nmar_jax.core.compile.store import open_store
+from nmar_jax.core.compile.store import Entry
+from nmar_jax.core.distributions.custom_link import _everywhere
 from nmar_jax.core.distributions.links import LINKS
 from nmar_jax.core.solvers.elimination import eliminate
 from nmar_jax.data.templates import Fixed, given
@@ -47,6 +51,14 @@ def new_process(tmp_path, monkeypatch, float64):
     return forget
 
 
+@pytest.fixture
+def stored(monkeypatch):
+    """What is handed to the cache while the test runs."""
+    contents, write = [], Entry.write
+    monkeypatch.setattr(Entry, "write", lambda entry, content: contents.append(content) or write(entry, content))
+    return contents
+
+
 def test_a_second_run_compiles_nothing_and_gives_the_same_digits(child_environment):
     (first, _), (second, lowered) = (
         json.loads(
@@ -58,14 +70,31 @@ def test_a_second_run_compiles_nothing_and_gives_the_same_digits(child_environme
     assert lowered == []
 
 
-def test_keys_pass_through_a_stored_program_without_a_copy_of_their_generator(new_process, tmp_path):
+def test_keys_pass_through_a_stored_program_without_a_copy_of_their_generator(new_process, stored):
     keys = jax.random.split(jax.random.key(1))
     for _ in range(2):
         new_process()
         returned = programs.Program(given)(keys)
         assert jax.random.poisson(returned[1], 30.0) == jax.random.poisson(keys[1], 30.0)
-    (entry,) = tmp_path.glob("nmar-jax/*")
-    assert b"PRNGImpl" not in open_store().read(entry.stem)
+    assert [b"PRNGImpl" in content for content in stored] == [False]
+
+
+@pytest.mark.parametrize("secret", [np.array([48211.25, 90317.5]), 73412.875, "Lower Tidworth"])
+def test_what_is_compiled_into_a_program_cannot_be_read_from_the_cache(new_process, tmp_path, stored, secret):
+    for _ in range(2):
+        new_process()
+        if isinstance(secret, str):
+            assert programs.Program(given)(Fixed(secret)).value == secret
+        else:
+            curves = Frozen(lambda x: ((x * secret).max(keepdims=True), x), np.ones(1))
+            assert programs.Program(_everywhere, static=(0,))(curves, np.ones(1))[0] == np.max(secret)
+    legible = secret.encode() if isinstance(secret, str) else np.max(secret).tobytes()
+    (content,), (entry,) = stored, tmp_path.glob("nmar-jax/*")
+    assert legible in content
+    assert legible not in entry.read_bytes()
+    for start in range(64):
+        with pytest.raises(zlib.error):
+            zlib.decompress(entry.read_bytes()[start:])
 
 
 def test_a_damaged_entry_is_replaced(new_process, tmp_path, compilations):
@@ -124,6 +153,27 @@ def test_static_values_that_python_calls_equal_have_different_names():
     for value in (np.sin, lambda x: x, object()):
         with pytest.raises(Unidentifiable):
             describe(jax.tree.structure(Fixed(value)), {})
+
+
+def test_a_forked_process_is_refused(monkeypatch):
+    fitted(CALIBRATION)
+    monkeypatch.setattr(os, "getpid", os.getppid)
+    with pytest.raises(nj.NmarError, match="spawn"):
+        fitted(CALIBRATION)
+
+
+@pytest.mark.slow
+def test_a_thread_that_outlives_the_main_one_can_work(child_environment):
+    script = """
+import threading
+from samples import CALIBRATION, fitted
+def late():
+    threading.main_thread().join()
+    print(fitted(CALIBRATION).bootstrap(20, seed=1).mean().se)
+threading.Thread(target=late).start()
+"""
+    printed = subprocess.check_output([sys.executable, "-c", script], env=child_environment)
+    assert float(printed) == pytest.approx(fitted(CALIBRATION).bootstrap(20, seed=1).mean().se)
 
 
 SETTINGS = {

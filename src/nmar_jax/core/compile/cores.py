@@ -3,16 +3,19 @@
 import math
 import os
 import threading
-from collections.abc import Callable
-from contextlib import AbstractContextManager, ExitStack, suppress
-from functools import cached_property, partial
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cache
 from pathlib import Path
+from typing import Any
 
 import jax
 
 from nmar_jax.errors import NmarError
 
 CONTROL_GROUPS, MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+
+_limiting = threading.Lock()
 
 
 def _quota() -> float:
@@ -42,34 +45,26 @@ def usable_cores() -> int:
     return math.ceil(min(cores, int(cap), _quota()))
 
 
-class _SerialBlas:
-    """Keeps BLAS to the calling thread while any block lasts. Its own threads spin, and so take cores from ours."""
+@cache
+def _blas() -> Any:
+    # JAX calls SciPy's BLAS, which must be loaded to be found.
+    import scipy.linalg  # noqa: F401
+    from threadpoolctl import ThreadpoolController
 
-    def __init__(self) -> None:
-        self._lock, self._blocks, self._limit = threading.Lock(), 0, ExitStack()
-
-    @cached_property
-    def _limited(self) -> Callable[[], AbstractContextManager[object]]:
-        # JAX calls SciPy's BLAS, which must be loaded to be found.
-        import scipy.linalg  # noqa: F401
-        from threadpoolctl import ThreadpoolController
-
-        return partial(ThreadpoolController().limit, limits=1, user_api="blas")
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._blocks:
-                self._limit.enter_context(self._limited())
-            self._blocks += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._blocks -= 1
-            if not self._blocks:
-                self._limit.close()
+    return ThreadpoolController().select(user_api="blas")
 
 
-serial_blas = _SerialBlas()
+@contextmanager
+def serial_blas() -> Iterator[None]:
+    """Keep BLAS to one thread for a block. Its own threads spin, and so take cores from ours.
+
+    The limit is the whole process's, and only the thread that set it can lift it. So one block at a time holds it.
+    """
+    with ExitStack() as stack:
+        if _limiting.acquire(blocking=False):
+            stack.callback(_limiting.release)
+            stack.enter_context(_blas().limit(limits=1))
+        yield
 
 
 def usable_devices() -> list[jax.Device]:

@@ -3,11 +3,12 @@
 import io
 import os
 import pickle
+import threading
 from collections.abc import Callable, Hashable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass, field
-from functools import cache, lru_cache, partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import jax
@@ -18,16 +19,14 @@ from jax.stages import Compiled
 from jax.tree_util import PyTreeDef
 
 from nmar_jax.core.compile import identity
-from nmar_jax.core.compile.ahead import Foresight
-from nmar_jax.core.compile.cores import usable_cores, usable_devices
+from nmar_jax.core.compile.cores import usable_cores
 from nmar_jax.core.compile.effort import Effort, compiler_options
 from nmar_jax.core.compile.identity import Identified, Unidentifiable, describe, digest, source_is_as_imported
 from nmar_jax.core.compile.lapack import load_kernels
-from nmar_jax.core.compile.precision import in_float64
+from nmar_jax.core.compile.precision import in_float64, jax_settings
 from nmar_jax.core.compile.random_keys import flatten
 from nmar_jax.core.compile.rewriting.simplify import ALWAYS, FOR_SPEED, simplified
-from nmar_jax.core.compile.store import Store, open_store
-from nmar_jax.interpreter import keep_freed_memory, unhindered
+from nmar_jax.core.compile.store import Entry, open_store
 
 
 class Key(NamedTuple):
@@ -55,42 +54,34 @@ class Loaded:
 @in_float64
 def load(key: Key) -> Loaded:
     """The program from the store, or else traced now and on its way through the compiler."""
-    keep_freed_memory()
-    store, name, identified = open_store(), "", dict[str, Identified]()
-    try:
-        described = describe((key.function, key.constants, key.structure), identified)
-        shapes = [(shape, str(dtype)) for shape, dtype in key.shapes]
-        how = key.effort, key.shares_cores, identity.surroundings(key.device)
-        name = f"{key.function.__name__}-{digest((described, shapes, how))}"
-    except Unidentifiable:
-        store = None
-    if store is not None and (stored := _from_store(key, store, name, identified)) is not None:
+    store, entry, identified = open_store(), None, dict[str, Identified]()
+    if store is not None:
+        with suppress(Unidentifiable):
+            described = describe((key.function, key.constants, key.structure), identified)
+            shapes = [(shape, str(dtype)) for shape, dtype in key.shapes]
+            how = key.effort, key.shares_cores, identity.surroundings(key.device)
+            entry = Entry(store, key.function.__name__, digest((described, shapes, how)))
+    if entry is not None and (stored := _from_store(key, entry, identified)) is not None:
         return stored
 
-    compiling, loaded = _lowered(key, store)
-    _in_background(loaded, compiling, partial(_keeping, store, name, loaded))
+    compiling, loaded = _lowered(key, entry)
+    _in_background(loaded, compiling, partial(_keeping, entry, loaded))
     return loaded
 
 
 def expect(work: object) -> None:
-    """Start on the programs that a process last loaded after this first piece of work, while the data are prepared."""
-    if (store := open_store()) is not None and usable_cores() > 1:
-        device = usable_devices()[0]
-        _foresight(store, device).begin(f"start-{digest((work, identity.surroundings(device)))}")
+    """Do nothing."""
 
 
-def _from_store(key: Key, store: Store, name: str, identified: dict[str, Identified]) -> Loaded | None:
-    """Start restoring a program and those that followed it. Give None if it has no entry that can be read."""
-    content = store.read(name)
-    if content is not None and key.device.platform == "cpu":
-        load_kernels()
-    early = _foresight(store, key.device).arrive(name) if usable_cores() > 1 else None
-    if content is None:
+def _from_store(key: Key, entry: Entry, identified: dict[str, Identified]) -> Loaded | None:
+    """Start restoring a program. Give None if it has no entry that can be read."""
+    if (content := entry.read()) is None:
         return None
+    if key.device.platform == "cpu":
+        load_kernels()
     with suppress(Exception):
         loaded = _outline(content, identified)
-        executable = partial(_executable, content, key.device) if early is None else early.result
-        _in_background(loaded, partial(_restored, executable, key, store, name))
+        _in_background(loaded, partial(_restored, content, key, entry))
         return loaded
     return None
 
@@ -99,11 +90,14 @@ def _in_background(
     loaded: Loaded, make: Callable[[], Compiled], keep: Callable[[Compiled], Callable[[], None]] | None = None
 ) -> None:
     """Make a program's executable on another thread, if there is a core for one. XLA does not hold Python's lock."""
+    cores = usable_cores()
 
-    @in_float64
+    # This may outlast the user's call, so it must leave BLAS alone.
+    @jax_settings()
     def finish() -> None:
         try:
-            executable = make()
+            with _turns(min(cores, 4)):
+                executable = make()
         except BaseException as error:
             loaded.executable.set_exception(error)
         else:
@@ -112,20 +106,15 @@ def _in_background(
             if write is not None:
                 write()
 
-    if (cores := usable_cores()) > 1:
-        _compilers(min(cores, 4)).submit(finish)
+    if cores > 1:
+        threading.Thread(target=finish, name="nmar-jax-compiler").start()
     else:
         finish()
 
 
 @cache
-def _compilers(threads: int) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(threads, "nmar-jax-compiler")
-
-
-@lru_cache(maxsize=1)
-def _foresight(store: Store, device: jax.Device) -> Foresight[Compiled]:
-    return Foresight(store, partial(_executable, device=device))
+def _turns(compilers: int) -> threading.Semaphore:
+    return threading.Semaphore(compilers)
 
 
 def _without_tracebacks() -> AbstractContextManager[object]:
@@ -135,8 +124,7 @@ def _without_tracebacks() -> AbstractContextManager[object]:
     return getattr(config, "traceback_in_locations_limit", nullcontext)(0)
 
 
-@unhindered
-def _lowered(key: Key, store: Store | None) -> tuple[Callable[[], Compiled], Loaded]:
+def _lowered(key: Key, entry: Entry | None) -> tuple[Callable[[], Compiled], Loaded]:
     """Trace and lower a program, and give the function that compiles it."""
     structures, shapes = [], [jax.ShapeDtypeStruct(*shape) for shape in key.shapes]
 
@@ -153,7 +141,7 @@ def _lowered(key: Key, store: Store | None) -> tuple[Callable[[], Compiled], Loa
         return jaxpr_as_fun(traced)(*leaves)
 
     flat.__name__ = key.function.__name__
-    if store is not None and jax.config.values["jax_compilation_cache_dir"]:
+    if entry is not None and jax.config.values["jax_compilation_cache_dir"]:
         # A program that came out of JAX's own cache is serialised without its machine code. A new name never does.
         flat.__name__ += f"_{os.urandom(8).hex()}"
     rules = FOR_SPEED if key.effort > Effort.NONE and key.device.platform == "cpu" else ALWAYS
@@ -172,15 +160,15 @@ class _Pickler(pickle.Pickler):
         return value.identity if isinstance(value, Identified) else None
 
 
-def _keeping(store: Store | None, name: str, loaded: Loaded, compiled: Compiled) -> Callable[[], None]:
+def _keeping(entry: Entry | None, loaded: Loaded, compiled: Compiled) -> Callable[[], None]:
     """Serialise a program now, since XLA cannot once it has run a sort, and give a function that stores it."""
     content = b""
 
     def write() -> None:
-        if store is not None and content and source_is_as_imported():
-            store.write(name, content)
+        if entry is not None and content and source_is_as_imported():
+            entry.write(content)
 
-    if store is not None:
+    if entry is not None:
         # Some programs can never be serialised, such as one with a callback. That costs a later run time, and no more.
         with suppress(Exception):
             _Pickler(outline := io.BytesIO()).dump((loaded.results, loaded.shapes))
@@ -198,16 +186,11 @@ def _outline(content: bytes, identified: dict[str, Identified]) -> Loaded:
     return Loaded(*Unpickler(io.BytesIO(pickle.loads(content)[1])).load())
 
 
-def _executable(content: bytes, device: jax.Device) -> Compiled:
-    code, arguments, results = pickle.loads(content)[0]
-    with jax.enable_x64(True):
-        return deserialize_and_load(code, arguments, results, device.client, [device])
-
-
-def _restored(executable: Callable[[], Compiled], key: Key, store: Store, name: str) -> Compiled:
+def _restored(content: bytes, key: Key, entry: Entry) -> Compiled:
     """A stored program's executable. One that XLA refuses is compiled again and replaced."""
     with suppress(Exception):
-        return executable()
-    compiling, loaded = _lowered(key, store)
-    _keeping(store, name, loaded, compiled := compiling())()
+        code, arguments, results = pickle.loads(content)[0]
+        return deserialize_and_load(code, arguments, results, key.device.client, [key.device])
+    compiling, loaded = _lowered(key, entry)
+    _keeping(entry, loaded, compiled := compiling())()
     return compiled

@@ -1,14 +1,16 @@
 """The JAX settings under which the package works, held for the length of a call and in its thread alone."""
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager, ExitStack
-from functools import wraps
+import os
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from functools import cache, wraps
 from typing import ParamSpec, TypeVar
 
 import jax
 
 from nmar_jax.core.compile.cores import serial_blas
 from nmar_jax.core.compile.lapack import guarded
+from nmar_jax.errors import NmarError
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -31,6 +33,27 @@ _SETTINGS: tuple[tuple[Callable[..., AbstractContextManager[object]], object], .
 )
 
 
+_first_process = cache(os.getpid)
+"""The process in which the package first worked. A fork inherits this number, but not JAX's threads."""
+
+
+def refuse_fork() -> None:
+    if os.getpid() != _first_process():
+        raise NmarError(
+            "This process was forked from one that had already used JAX, which would hang here. Start it with "
+            "multiprocessing.get_context('spawn'), or use threads."
+        )
+
+
+@contextmanager
+def jax_settings() -> Iterator[None]:
+    with ExitStack() as stack:
+        for setting, value in _SETTINGS:
+            stack.enter_context(setting(value))
+        stack.enter_context(guarded())
+        yield
+
+
 def in_float64(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Run `function` with 64-bit types, the LAPACK guard, and JAX's defaults for all else that could change a result.
 
@@ -39,11 +62,8 @@ def in_float64(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
 
     @wraps(function)
     def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        with ExitStack() as stack:
-            for setting, value in _SETTINGS:
-                stack.enter_context(setting(value))
-            stack.enter_context(guarded())
-            stack.enter_context(serial_blas)
+        refuse_fork()
+        with jax_settings(), serial_blas():
             return function(*args, **kwargs)
 
     return wrapped

@@ -8,7 +8,6 @@ import math
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -19,9 +18,9 @@ from jaxtyping import PyTree
 from nmar_jax.core.compile.cores import usable_cores, usable_devices
 from nmar_jax.core.compile.effort import Effort
 from nmar_jax.core.compile.loading import Key, Loaded, load
-from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.core.compile.pytrees import AnyArray, Tree
 from nmar_jax.core.compile.random_keys import flatten
+from nmar_jax.core.compile.threads import on_threads, stop_if_abandoned
 
 MOST_LOADED = 64
 """Each program holds up to several hundred of the 65,530 memory maps that Linux allows a process."""
@@ -77,6 +76,7 @@ class Program:
         return leaves, Key(self.function, constants, structure, shapes, usable_devices()[0], effort, self.shares_cores)
 
     def _find(self, key: Key) -> Loaded:
+        stop_if_abandoned()
         if (found := _recall(key)) is None:
             with _tracing:
                 found = _recall(key) or _remember(key, load(key))
@@ -96,15 +96,7 @@ def long_program(function: Callable[..., object]) -> Program:
 
 def side_by_side(call: Callable[[Any], Tree], items: Iterable[object]) -> list[Tree]:
     """Call a program on each item, on a thread for each core, and bring the results to the host."""
-    device = usable_devices()[0]
-
-    @in_float64
-    def one(item: object) -> Tree:
-        with jax.default_device(device):
-            return jax.device_get(call(item))
-
-    with ThreadPoolExecutor(usable_cores()) as pool:
-        return list(pool.map(one, items))
+    return on_threads(lambda _, item: jax.device_get(call(item)), items, usable_devices()[:1] * usable_cores())
 
 
 def _recall(key: Key) -> Loaded | None:

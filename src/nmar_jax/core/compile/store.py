@@ -6,25 +6,32 @@ checksum holds. A folder or an entry that cannot be used costs time and nothing 
 
 import hashlib
 import os
+import re
 import stat
 import sys
 import tempfile
 import time
 import zlib
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
 
 import jax
+import numpy as np
 
 from nmar_jax.errors import NmarError
 
 DEFAULT_MEGABYTES = 500
 OFF, ON = ("off", "0", "false", "no"), ("on", "1", "true", "yes", "")
 
-_SUFFIXES = (".program", ".draft", "-cache", "-atime")
-"""Of entries, of those left unfinished, and of the files that JAX's own cache kept here for earlier releases."""
+_SUFFIXES = (".program", ".draft")
+"""Of entries, and of those left unfinished."""
 
+_IN_PLAIN = re.compile(r".*-[0-9a-f]{64}(-next)?\.program|tmp.*\.draft|.*-(cache|atime)")
+"""The files of earlier releases, in which a user's data may be legible."""
+
+_SALT_BYTES = 16
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
@@ -52,24 +59,23 @@ class Store:
 
     def read(self, name: str) -> bytes | None:
         path = self.folder / f"{name}.program"
-        with suppress(OSError, zlib.error):
+        with suppress(OSError):
             with path.open("rb") as file:
-                status, checksum, packed = os.fstat(file.fileno()), file.read(_CHECKSUM_BYTES), file.read()
-            if _is_private(status) and checksum == _checksum(name, packed):
+                status, checksum, content = os.fstat(file.fileno()), file.read(_CHECKSUM_BYTES), file.read()
+            if _is_private(status) and checksum == _checksum(name, content):
                 # Many file systems do not record a read, and the entries that were read last are the ones to keep.
                 with suppress(OSError):
                     os.utime(path, ns=(time.time_ns(), status.st_mtime_ns))
-                return zlib.decompress(packed)
+                return content
         return None
 
     def write(self, name: str, content: bytes) -> None:
         """Write an entry under another name and rename it, so that other processes see all of it or none."""
-        packed = zlib.compress(content, 1)
         with suppress(OSError):
-            handle, draft = tempfile.mkstemp(".draft", dir=self.folder)
+            handle, draft = tempfile.mkstemp(".draft", "entry", dir=self.folder)
             try:
                 with os.fdopen(handle, "wb") as file:
-                    file.write(_checksum(name, packed) + packed)
+                    file.write(_checksum(name, content) + content)
                 os.replace(draft, self.folder / f"{name}.program")
             finally:
                 Path(draft).unlink(missing_ok=True)
@@ -91,8 +97,49 @@ class Store:
                 path.unlink()
 
 
-def _checksum(name: str, packed: bytes) -> bytes:
-    return hashlib.sha256(name.encode() + packed).digest()
+def _checksum(name: str, content: bytes) -> bytes:
+    return hashlib.sha256(name.encode() + content).digest()
+
+
+@dataclass(frozen=True)
+class Entry:
+    """An entry is one program's place in a store, which only someone who could build that program can read.
+
+    A program has its static arguments compiled in: labels, knots, and whatever a user's function closes over. So it is
+    enciphered under their digest, which is kept nowhere, and tells no more about them than a digest would.
+    """
+
+    store: Store
+    label: str
+    secret: str = field(repr=False)
+    """The digest of all that the program depends on."""
+
+    @property
+    def name(self) -> str:
+        return f"{self.label}.{hashlib.sha256(self.secret.encode()).hexdigest()}"
+
+    def _ciphered(self, salt: bytes, content: bytes) -> bytes:
+        """Encipher or decipher, with SHAKE256 of the secret and a salt as the key stream."""
+        stream = hashlib.shake_256(self.secret.encode() + salt).digest(len(content))
+        return (np.frombuffer(content, np.uint8) ^ np.frombuffer(stream, np.uint8)).tobytes()
+
+    def read(self) -> bytes | None:
+        with suppress(zlib.error):
+            if (stored := self.store.read(self.name)) is not None:
+                return zlib.decompress(self._ciphered(stored[:_SALT_BYTES], stored[_SALT_BYTES:]))
+        return None
+
+    def write(self, content: bytes) -> None:
+        salt = os.urandom(_SALT_BYTES)
+        self.store.write(self.name, salt + self._ciphered(salt, zlib.compress(content, 1)))
+
+
+@cache
+def _delete_plain_entries(folder: Path) -> None:
+    for path in folder.iterdir():
+        if _IN_PLAIN.fullmatch(path.name):
+            with suppress(OSError):
+                path.unlink()
 
 
 def open_store() -> Store | None:
@@ -110,5 +157,6 @@ def open_store() -> Store | None:
             folder.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
             if not _is_open_to_all(folder.parent.stat()):
                 folder.mkdir(mode=0o700, exist_ok=True)
+                _delete_plain_entries(folder)
                 return Store(folder, int(size) * 10**6) if _is_private(folder.stat()) else None
     return None

@@ -1,14 +1,13 @@
 """Running a job on this machine: a thread for each core, or for each JAX device."""
 
-import threading
 from collections.abc import Callable
-from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 
 import jax
 import numpy as np
 
 from nmar_jax.core.compile.cores import usable_cores, usable_devices
 from nmar_jax.core.compile.precision import in_float64
+from nmar_jax.core.compile.threads import on_threads
 from nmar_jax.replicate.running.job import Collector, Job
 
 
@@ -23,28 +22,11 @@ def run_on_threads(job: Job, replicates: np.ndarray, collect: Collector, tick: C
     starts = range(0, len(replicates), job.chunk_size)
     workers = _workers()[: len(starts)]
     placed = {device: jax.device_put(job, device) for device in set(workers)}
-    waiting, lock, stop = iter(starts), threading.Lock(), threading.Event()
 
-    @in_float64
-    def work(device: jax.Device) -> None:
-        with jax.default_device(device):
-            while not stop.is_set():
-                with lock:
-                    first = next(waiting, None)
-                if first is None:
-                    return
-                chunk = replicates[first : first + job.chunk_size]
-                collect(chunk, placed[device](chunk))
+    def work(device: jax.Device, first: int) -> None:
+        chunk = replicates[first : first + job.chunk_size]
+        collect(chunk, placed[device](chunk))
 
     if hasattr(job, "prepare"):
         job.prepare()
-    with ThreadPoolExecutor(len(workers)) as pool:
-        try:
-            running = {pool.submit(work, device) for device in workers}
-            while running:
-                finished, running = wait(running, timeout=0.2, return_when=FIRST_EXCEPTION)
-                for future in finished:
-                    future.result()
-                tick()
-        finally:
-            stop.set()
+    on_threads(work, starts, workers, tick)
