@@ -96,7 +96,8 @@ class RegressionImputation(Model):
         imputed = ImputedRows(outcome.terms, grouping.template, outcome.back)
         labels = grouping.each("outcome", outcome.matrix.names) + grouping.each("ancillary", ["sigma"])
         advice = Advice("Merge groups, or use fewer terms.")
-        law = LawRecipe(imputed, sample.outcome, outcome.left, (outcome.matrix,))
+        predictors = outcome.matrix.within(self.by, keeps_zeros=self.structural_zeros, is_ignorable=True)
+        law = LawRecipe(imputed, sample.outcome, outcome.left, (predictors,))
         return Prepared(pose(GroupRegressions, arrays), labels, estimators=("imputation",), advice=advice, law=law)
 
 

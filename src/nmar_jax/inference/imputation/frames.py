@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from nmar_jax.data.formulas.matrices import Term
+from nmar_jax.data.precision import as_floats
 from nmar_jax.data.survey import CheckedSurvey
 from nmar_jax.data.table import Table
 from nmar_jax.data.units import MOST_EXPANDED
@@ -76,6 +77,6 @@ class FrameFiller:
         except (TypeError, ValueError):
             exact = False
         if not exact:
-            column, replacement = column.astype(float), values
+            column, replacement = pd.Series(as_floats(column), column.index, copy=True), values
         column.iloc[np.flatnonzero(rows)] = replacement
         frame.isetitem(position, column)

@@ -155,7 +155,11 @@ class ImputedFit(Fitted):
         outcomes = self._chains.completed(count, self._keys[1] if seed is None else seed_key(checked_seed(seed)))
         if delta is not None:
             outcomes = self._shifter.shifted(outcomes, self._shifter.read(delta, "delta"))
-        filler, frames, no_donors = FrameFiller(checked(self.survey), 0), [], np.zeros(0, int)
+        filler, frames, no_donors = (
+            FrameFiller(checked(self.survey), 0, self._solved.prepared.covariates),
+            [],
+            np.zeros(0, int),
+        )
         silent, rng = (
             np.flatnonzero(~filler.whole.answered[rows]),
             np.random.default_rng(self.seed if seed is None else seed),

@@ -167,7 +167,7 @@ class ClusterModel(Model):
         is_altered = type(self).numpyro_model is not ClusterModel.numpyro_model
         sampler = ClusterSampler(arrays, self.seed, self.numpyro_model if self.sampler == "nuts" else None, is_altered)
         held = Held(tied, is_correlation=is_binary and self.mechanism == "outcome") if tied else None
-        return Prepared(pose(CommonRate, arrays), labels, tied, held=held, posterior=sampler)
+        return Prepared(pose(CommonRate, arrays), labels, tied, covariates=matrix.terms, held=held, posterior=sampler)
 
     @in_float64
     def numpyro_model(self, survey: Survey) -> Callable[[], dict[str, Array]]:
