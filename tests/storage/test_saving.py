@@ -78,8 +78,12 @@ def test_every_kind_of_result_comes_back_with_all_its_digits(way, tmp_path):
 
 
 def test_a_new_fit_keeps_its_trimming_and_its_known_totals(tmp_path):
-    known = {"means": {"x": 0.0, "group": pd.Series({"a": 0.3, "b": 0.3, "c": 0.4})}, "population_size": 12_000}
-    before = nj.fit(CALIBRATION, nj.Survey(simulated(), "y", weights="w", **known), trim=2)
+    known = {
+        "means": {"x": 0.0, "z": 0.0, "group": pd.Series({"a": 0.3, "b": 0.3, "c": 0.4})},
+        "population_size": 12_000,
+    }
+    model = replace(CALIBRATION, auxiliary="x + z + group")
+    before = nj.fit(model, nj.Survey(simulated(), "y", weights="w", **known), trim=2)
     after = through("file", before, tmp_path)
     assert before.diagnostics.trimmed > 0
     assert after.weights.equals(before.weights)

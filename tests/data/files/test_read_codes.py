@@ -38,7 +38,7 @@ def test_a_code_for_no_answer_is_missing(tmp_path, suffix, code, label):
 
 @pytest.mark.parametrize("code", [99, -1, 500])
 def test_a_code_off_the_scale_in_other_words_is_refused(tmp_path, code):
-    path = labelled(tmp_path, [*HOURS, code], {code: "Odmowa"})
+    path = labelled(tmp_path, [*HOURS, code], {code: "Odmowa 2"})
     with pytest.raises(nj.DataError, match=f"{code} = Odmowa.*--missing"):
         read_table(path).column("y")
     assert nj.read(path, missing=code)["y"].mean() == np.mean(HOURS)

@@ -99,6 +99,7 @@ def test_what_is_skipped_or_guessed_is_reported(save, content, message):
         ("x,y\n", "no data"),
         (b"\x1f\x8b\x08", "compressed"),
         (f"x,y,g\n{BODY}Total,656,\n", "Line 14 .* --footer 1"),
+        (f"x,y,g\nyears,,\n{BODY}", "--skip 2.*--header 1"),
         (f"x,y,g\n{BODY},656,\n", "Line 14 .* sums"),
         (f"x,y,g\n{BODY}\nProvisional,,\n", "Line 15 looks like a note"),
     ],
@@ -144,7 +145,6 @@ def test_other_columns_settle_an_ambiguous_mark(save):
     ("content", "options", "message"),
     [
         (f"x,y,g\n{BODY}", {"missing": ["-9,-8"]}, "occurs nowhere"),
-        (f"x,y,g\nyears,,\n{BODY}", {}, "--skip 2"),
         ("x,g\n1,north\n2,North\n", {}, "two labels"),
     ],
 )
@@ -166,6 +166,10 @@ def test_nonrespondents_at_the_end_are_no_footer(save, ending):
 def test_numerals_can_be_declared_labels(save):
     frame = read(save("psu,y\n1.1,1\n1.10,3+\n-9,2\n"), categorical=["PSU", "y"], missing=-9)
     assert [list(frame[name].cat.categories) for name in frame] == [["1.1", "1.10"], ["1", "2", "3+"]]
+
+
+def test_a_first_row_of_words_can_be_declared_a_unit(save):
+    assert len(read(save(f"x,y,g\n,refused,g0\n{BODY}"), header=1, missing="refused")) == 13
 
 
 def test_a_last_row_can_be_declared_a_unit(save):

@@ -110,9 +110,11 @@ def test_a_decimal_comma_leaves_a_sheets_stored_numbers_alone(workbook):
     np.testing.assert_array_equal(read(path)["y"], [1.234, 2.5, np.nan])
 
 
-def test_an_error_cell_is_missing_and_an_uncalculated_one_is_refused(workbook):
-    with pytest.warns(nj.NmarWarning, match="'B3'"):
-        assert read(workbook(data=[["x", "y"], [1, 2], [2, "#DIV/0!"]]))["y"].isna().tolist() == [False, True]
+def test_an_error_cell_and_an_uncalculated_one_are_refused(workbook):
+    path = workbook(data=[["x", "y"], [1, 2], [2, "#DIV/0!"]])
+    with pytest.raises(nj.DataError, match=r"line 3 has '#DIV/0!'.*--missing"):
+        read_table(path).column("y")
+    assert read(path, missing="#DIV/0!")["y"].isna().tolist() == [False, True]
     with pytest.raises(nj.DataError, match=r"'B3'.*never calculated"):
         read(workbook(data=[["x", "y"], [1, 2], [2, "=B2*2"]]))
 

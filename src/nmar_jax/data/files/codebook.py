@@ -45,7 +45,7 @@ class Codebook:
         """The labels of the codes that are numbers, also where a text column holds them."""
         codes = [code if self.is_text else TAGS.get(code, code) for code in self.labels]
         numbers = pd.to_numeric(pd.Series(codes, dtype=object), errors="coerce").astype(float)
-        return dict(zip(numbers, self.labels.values(), strict=True))
+        return {code: label for code, label in zip(numbers, self.labels.values(), strict=True) if not np.isnan(code)}
 
     @property
     def text_labels(self) -> dict[str, str]:

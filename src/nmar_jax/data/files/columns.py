@@ -15,7 +15,7 @@ from nmar_jax.data.files.codebook import TAGS, Codebook
 from nmar_jax.data.files.missing import USUAL, Code, Role, coded, warn_of_unused, without_texts
 from nmar_jax.data.files.names import folded
 from nmar_jax.data.files.spellings import with_spellings
-from nmar_jax.data.files.value_labels import level_names, meaning, special_codes, written
+from nmar_jax.data.files.value_labels import Meaning, level_names, meaning, special_codes, written
 from nmar_jax.data.inapplicable import INAPPLICABLE, UNCLEAR
 from nmar_jax.data.limits import MOST_LEVELS
 from nmar_jax.data.precision import EXACT, as_floats
@@ -171,35 +171,43 @@ class _Column:
 
     def _numbers(self, numbers: np.ndarray, decimal: str) -> Typed:
         book, labels = self._book, self._book.number_labels
-        for role, gap in ("missing", np.nan), ("inapplicable", INAPPLICABLE):
-            is_code = coded(numbers, self._codes(role), decimal, labels)  # type: ignore[arg-type]
-            numbers = np.where(is_code, gap, numbers) if is_code.any() else numbers
-        if is_code.any() and self.is_factor:
+        is_missing = coded(numbers, self._codes("missing"), decimal, labels)
+        is_outside = coded(numbers, self._codes("inapplicable"), decimal, labels)
+        if is_outside.any() and self.is_factor:
             raise DataError(f"--inapplicable needs numbers, so leave {self.name!r} out of --categorical.")
+        numbers = np.select([is_outside, is_missing], [INAPPLICABLE, np.nan], numbers) if self.codes else numbers
         seen = np.unique(numbers[~np.isnan(numbers)] if book.package or self.is_factor else [])
         valid = seen[coded(seen, self._codes("valid"), decimal, labels) & (seen < TAGS["a"])]
-        special = special_codes(seen.tolist(), book, bool(np.isnan(numbers).any()))
-        for code in [code for code in special if code in valid or (self.is_factor and not book.is_missing(code))]:
-            del special[code]
+        special = {
+            code: said
+            for code, said in special_codes(seen.tolist(), book, bool(np.isnan(numbers).any())).items()
+            if code not in valid and (book.is_missing(code) or not self.is_factor)
+        }
         answers = seen[~np.isin(seen, list(special))].tolist()
         is_labelled = bool(answers) and labels.keys() >= set(answers)
-        is_factor = self.is_factor or (self.use_labels and is_labelled and not is_code.any())
-        if is_factor:
-            # As a level of its own, a unit that was not asked is no nonrespondent.
-            kept = [
-                code
-                for code in special
-                if special[code] == "suspect" or meaning(labels.get(code, "")) == "inapplicable"
-            ]
-            levels = sorted([*answers, *kept])
-            names = level_names(levels, labels if self.use_labels else {code: labels[code] for code in kept})
-            values = pd.Categorical.from_codes(pd.Index(levels, float).get_indexer(numbers), names)
-            return Typed(values, self._gaps({code: special[code] for code in special.keys() - kept}))
+        if self.is_factor or (self.use_labels and is_labelled and not is_outside.any()):
+            return self._levels(numbers, answers, special)
+        values, caution = self._quantities(numbers, special)
+        if not caution and is_labelled and len(answers) > 2:
+            caution = (
+                f"Column {self.name!r} is read as its codes ({self._listed(answers)}). For a factor write C(column)."
+            )
+        return Typed(values, caution)
 
+    def _levels(self, numbers: np.ndarray, answers: list[float], special: dict[float, Meaning]) -> Typed:
+        labels = self._book.number_labels
+        # As a level of its own, a unit that was not asked is no nonrespondent.
+        unasked = [code for code in special if meaning(labels.get(code, "")) == "inapplicable"]
+        levels = sorted([*answers, *unasked, *(code for code in special if special[code] == "suspect")])
+        names = level_names(levels, labels if self.use_labels else {code: labels[code] for code in unasked})
+        values = pd.Categorical.from_codes(pd.Index(levels, float).get_indexer(numbers), names)
+        return Typed(values, self._gaps({code: special[code] for code in special.keys() - levels}))
+
+    def _quantities(self, numbers: np.ndarray, special: dict[float, Meaning]) -> Typed:
         for code, said in special.items():
             if said != "suspect":
                 numbers = np.where(numbers == code, UNCLEAR if said == "inapplicable" else np.nan, numbers)
-        values = book.in_format(numbers)
+        values = self._book.in_format(numbers)
         if suspects := [code for code, said in special.items() if said == "suspect"]:
             reason = f"has labelled codes apart from its other values ({self._listed(suspects)})."
             return self._doubtful_numbers(numbers, f"{reason} Name each in --missing, --inapplicable or --valid.")
@@ -208,8 +216,7 @@ class _Column:
             return self._doubtful_numbers(numbers, f"has a date or time out of range. Name {furthest} in --missing.")
         if values is numbers and (np.abs(numbers) < EXACT).all() and (numbers == np.round(numbers)).all():
             values = numbers.astype(np.int64)
-        nominal = f"Column {self.name!r} is read as its codes ({self._listed(answers)}). For a factor write C(column)."
-        return Typed(values, self._gaps(special) or (nominal if is_labelled and len(answers) > 2 else None))
+        return Typed(values, self._gaps(special))
 
     def _listed(self, codes: Iterable[float]) -> str:
         labels = self._book.number_labels

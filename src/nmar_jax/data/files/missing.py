@@ -14,7 +14,7 @@ from nmar_jax.data.files.numerals import OTHER_MARK, is_number, tidied, to_numbe
 from nmar_jax.errors import DataError, warn
 
 _TAGGED = {f".{letter}": tag for letter, tag in TAGS.items()}
-USUAL = frozenset([".", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", *_TAGGED])
+USUAL = frozenset([".", "NA", "N/A", "n/a", "#N/A", "#NULL!", "<NA>", "NaN", "nan", "NULL", "null", *_TAGGED])
 
 Missing = str | float | Iterable[str | float] | Mapping[str, str | float | Iterable[str | float]]
 Role = Literal["missing", "inapplicable", "valid"]

@@ -11,9 +11,9 @@ Value = TypeVar("Value", bound=str | float)
 Meaning = Literal["missing", "inapplicable", "suspect"]
 
 _UNANSWERED = re.compile(
-    r"(?:refus(?:ed|al|es)?|declined?|prefer(?:s|red)? not|(?:would )?rather not)(?: to)?(?: answer| say| respond)?"
+    r"(?:refus(?:ed|al|es)?|declined?|prefer(?:s|red)? not|(?:would )?rather not)(?:.* (?:answer|say|respond))?"
     r"|(?:do(?:es|n'?t| not|esn'?t)|did(?:n'?t| not)) (?:know|answer)|can(?:'?t|not) (?:say|choose)|dk|rf|ref"
-    r"|no (?:answer|response|reply)|not (?:answered|stated|reported|ascertained|known)|(?:item )?non-?response"
+    r"|no (?:answer|response|reply|opinion)|not (?:answered|stated|reported|ascertained|known)|(?:item )?non-?response"
     r"|missing(?: data| value)?|unknown|keine angabe|wei(?:ss|ß) nicht|verweigert|ne sait pas|sans réponse|nsp"
     r"|no sabe|no contesta|no responde|não sabe|não respondeu|non sa|non risponde|weet niet|geen antwoord"
 )
@@ -21,6 +21,7 @@ _INAPPLICABLE = re.compile(
     r"(?:item )?(?:inapplicable|not applicable)|inap|iap|nap|niu|does not apply|not in universe|not asked"
     r"|(?:valid|legitimate|logical) skip|ineligible|not eligible|trifft nicht zu|sans objet|no aplica|não se aplica"
 )
+_QUANTITY = re.compile(r"\d.*(?:\+|(?:or|and) (?:more|over|older|above|higher))|(?:over|more than) \W?\d|^[\d\W]+$")
 _CONVENTIONAL = re.compile(r"[89]|9+\d|66+|77+|88+")
 
 
@@ -40,15 +41,14 @@ def special_codes(seen: list[float], book: Codebook, has_gaps: bool) -> dict[flo
         # Beside another kind of gap, a label in other words may be the one for "not applicable".
         is_unclear = code in labels and (has_gaps or bool(found.keys() - {code}) or len(declared) > 1)
         found.setdefault(code, "inapplicable" if is_unclear else "missing")
-    others = {code for code in labels if not meaning(labels[code]) and not book.is_missing(code) and code == code}
+    others = {code for code in labels if not meaning(labels[code]) and not book.is_missing(code)}
     apart = _apart(sorted(others.union(seen) - found.keys()), labels)
     return found | dict.fromkeys(sorted(apart.intersection(seen)), "suspect")
 
 
 def _apart(scale: list[float], labels: Mapping[float, str]) -> set[float]:
-    """Find the labelled codes beyond a scale's ends, such as -9 or 99. A label with a number marks a top code."""
-    worded = {code for code in scale if code in labels and not re.search(r"\d", labels[code].lstrip("-0123456789"))}
-    worded -= {code for code in worded if re.search(r"^\d+\s*(?:\+|$|or |and )", labels[code])}
+    """Find the labelled codes beyond a scale's ends, such as -9 or 99, that are no top codes."""
+    worded = {code for code in scale if code in labels and not _QUANTITY.search(labels[code].lower())}
     negative = {code for code in scale if code < 0}
     apart = negative if negative and negative <= worded and scale[0] != -scale[-1] else set()
     for position in range(len(scale) - 1, 0, -1):

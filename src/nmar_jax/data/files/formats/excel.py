@@ -1,4 +1,4 @@
-"""This module reads Excel and OpenDocument workbooks through calamine."""
+"""This module reads Excel and OpenDocument workbooks through calamine. An error cell is its text, as in CSV."""
 
 import io
 from collections.abc import Callable
@@ -10,7 +10,7 @@ from nmar_jax.data.files.cells import Sheet
 from nmar_jax.data.files.formats.decoding import read_bytes
 from nmar_jax.data.files.formats.grid import Layout, to_sheet
 from nmar_jax.data.files.formats.header import filled
-from nmar_jax.data.files.formats.uncalculated import address, check_formulas
+from nmar_jax.data.files.formats.uncalculated import check_formulas
 from nmar_jax.data.files.libraries import library, reading
 from nmar_jax.data.files.names import matching_name
 from nmar_jax.errors import DataError, listing, warn
@@ -26,17 +26,8 @@ def read_excel(path: Path, sheet: str | int | None, layout: Layout) -> Sheet:
         name = _only_table(book, calamine, path) if sheet is None else _named(sheet, book.sheet_names, path)
         cells = book.get_sheet_by_name(name, load_merged_cells=False)
         rows = cells.to_python(skip_empty_area=False, preserve_errors=True, empty_as_none=True)
-        plain = [["" if c is None else "#N/A" if isinstance(c, calamine.CellError) else c for c in row] for row in rows]
-        is_read = _is_read(plain, layout)
-        check_formulas(raw, name, rows, path, is_read)
-    errors = [
-        address(line, column)
-        for line, row in enumerate(rows, 1)
-        for column, cell in enumerate(row, 1)
-        if isinstance(cell, calamine.CellError) and cell.value not in ("#N/A", "#NULL!") and is_read(line)
-    ]
-    if errors:
-        warn(f"Cell {listing(errors, 3)} of {path} holds a spreadsheet error and was read as missing.")
+        plain = [["" if cell is None else getattr(cell, "value", cell) for cell in row] for row in rows]
+        check_formulas(raw, name, rows, path, _is_read(plain, layout))
     return to_sheet(enumerate(plain, 1), layout, path, None)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from nmar_jax.data.files.formats.header import Row, filled, is_wordy
 from nmar_jax.data.files.formats.subtotals import TOTAL
 from nmar_jax.data.table import Table
-from nmar_jax.errors import DataError, warn
+from nmar_jax.errors import DataError
 
 _SUMMARY = re.compile(rf"(?:{TOTAL}|sum|suma)\b.*|.* total", re.IGNORECASE)
 _STATISTIC = re.compile(r"(?:mean|average|median|count)\W*", re.IGNORECASE)
@@ -59,11 +59,13 @@ def refuse_sums(table: Table) -> None:
         raise _refusal(table.frame.index[-1], "a row of totals (its numbers are the sums of their columns)", 1)
 
 
-def warn_of_units(first: list[Row]) -> None:
+def refuse_units(first: list[Row], header: int) -> None:
     """Look for a first row without numbers that has words where the next rows have numbers."""
     (line, cells), rest = first[0], [cells for _, cells in islice(first, 1, 20)]
     for position, cell in enumerate(cells if len(rest) > 2 and is_wordy(cells) else ()):
         below = filled([row[position] for row in rest if position < len(row)])
         if filled([cell]) and below and not any(is_wordy([text]) for text in below):
-            warn(f"Line {line} has no numbers, but counts as a unit. If it is part of the heading, add --skip {line}.")
-            return
+            raise DataError(
+                f"Line {line} has no numbers. If it is part of the heading, add --skip {line}. If it is a unit, add "
+                f"--header {header}."
+            )

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from nmar_jax.data.files.cells import END, Cells, Sheet
-from nmar_jax.data.files.formats.footer import refuse_labelled_footer, warn_of_units
+from nmar_jax.data.files.formats.footer import refuse_labelled_footer, refuse_units
 from nmar_jax.data.files.formats.header import Row, filled, find_header
 from nmar_jax.data.files.missing import USUAL
 from nmar_jax.data.files.numerals import resembles_number
@@ -59,7 +59,8 @@ def to_sheet(rows: Iterable[Row], layout: Layout, path: Path, separator: str | N
     kept = [position for position in range(width) if names[position] or not columns[position].is_blank]
     if layout.footer is None:
         refuse_labelled_footer(first, last, len(kept))
-    warn_of_units(first)
+    if layout.header is None:
+        refuse_units(first, header[0])
     _report_empty({line: cells for line, cells in empty.items() if line > header[0]}, len(kept), lines[-1], path)
     original = [pd.Series([cells[position] for _, cells in whole], dtype=object) for position in kept]
     typed = [columns[position] for position in kept]

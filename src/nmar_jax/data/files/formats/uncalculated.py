@@ -18,10 +18,6 @@ _TABLE = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
 _REMEDY = "Open it in a spreadsheet program, recalculate every formula (Ctrl+Shift+F9 in LibreOffice) and save it."
 
 
-def address(row: int, column: int) -> str:
-    return f"{library('openpyxl.utils', 'Excel').get_column_letter(column)}{row}"
-
-
 def check_formulas(
     raw: bytes, sheet: str, rows: Sequence[Sequence[object]], path: Path, is_read: Callable[[int], bool]
 ) -> None:
@@ -37,14 +33,17 @@ def check_formulas(
             places = _xlsx(raw, sheet)
         else:
             return
+    letter = library("openpyxl.utils", "Excel").get_column_letter
     results = {
-        address(row, column): rows[row - 1][column - 1] if row <= len(rows) and column <= len(rows[0]) else None
+        f"{letter(column)}{row}": rows[row - 1][column - 1] if row <= len(rows) and column <= len(rows[0]) else None
         for row, column in places
         if is_read(row)
     }
     if absent := [cell for cell, result in results.items() if result is None or (is_stale and result in (0, ""))]:
         raise DataError(f"The formulas in cell {listing(absent, 3)} of {path} were never calculated. {_REMEDY}")
-    if results and (is_stale or (set(results.values()) == {0} and "xl/calcChain.xml" not in members)):
+    if results and (
+        is_stale or (all(result == 0 for result in results.values()) and "xl/calcChain.xml" not in members)
+    ):
         warn(f"The formulas in cell {listing(results, 3)} of {path} may never have been calculated. {_REMEDY}")
 
 
