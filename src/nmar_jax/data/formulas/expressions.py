@@ -248,7 +248,8 @@ class _Evaluator:
             case ast.Constant(str() as label):
                 return label
             case ast.Constant(int() | float() as number):
-                return float(number)
+                # A float would turn a long ID into its neighbour.
+                return number if 2**53 < number < 2**63 else float(number)
             case ast.List(items) | ast.Tuple(items) if items:
                 return [self.value(item) for item in items]
             case ast.UnaryOp(ast.USub() | ast.UAdd() as sign, operand):
