@@ -1,7 +1,7 @@
 """Random-effects models for two-stage samples with nonignorable item nonresponse (Yuan and Little 2008)."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from numbers import Real
 
@@ -63,7 +63,7 @@ class ClusterModel(Model):
 
     outcome: str
     response: str | None = None
-    family: str | None = None
+    family: str | None = field(default=None, metadata={"earlier_defaults": ["normal"]})
     mechanism: str = "outcome"
     random_slopes: bool | str = False
     sampler: str = "gibbs"

@@ -1,6 +1,6 @@
 """Heckman's (1979) selection model: a unit responds if w'gamma + v > 0, where v is correlated with its residual."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -43,7 +43,7 @@ class Heckman(Model):
 
     outcome: str
     response: str
-    family: str | None = None
+    family: str | None = field(default=None, metadata={"earlier_defaults": ["normal"]})
     method: str = "ml"
     errors: str = "design"
 
