@@ -8,7 +8,7 @@ from samples import CALIBRATION, EXACT, RESPONSE, fitted, simulated
 
 import nmar_jax as nj
 
-FRAME = simulated().rename(index="unit {}".format)
+FRAME = simulated().rename(index=lambda row: f"household {row // 2}")
 CLUSTERS = {"strata": "stratum", "clusters": "psu"}
 
 
@@ -36,7 +36,7 @@ def read_back(fit, weights):
 
 def with_factors(frame, factors, scale):
     names = [f"r{column}" for column in range(len(factors))]
-    frame = frame.join(pd.DataFrame((factors * frame["w"].to_numpy()).T, frame.index, names))
+    frame = pd.concat([frame, pd.DataFrame((factors * frame["w"].to_numpy()).T, frame.index, names)], axis=1)
     return fitted(CALIBRATION, frame, replicate_weights=names, replicate_scale=scale)
 
 
