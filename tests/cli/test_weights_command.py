@@ -39,6 +39,15 @@ def test_the_files_own_cells_come_back(command, name, flags, copies):
     assert not is_changed.drop(columns="y").any(axis=None)
 
 
+def test_imputing_after_a_drop_adds_the_fits_weights_beside_the_files(command):
+    given = simulated()
+    given.assign(z=given["z"].mask(given.index < 3)).to_csv("survey.csv", index=False)
+    command(f"{WEIGHTS.replace('weights', 'impute', 1)} --missing-covariates drop --improper --seed 1 -o out.csv")
+    found = pd.read_csv("out.csv")
+    np.testing.assert_allclose(found["w"], given["w"])
+    assert (found["fit_w"] == 0).tolist() == (given.index < 3).tolist()
+
+
 def test_no_column_and_no_input_is_overwritten(command):
     assert "overwrite the input" in command(f"{WEIGHTS} -o survey.csv").stderr
     simulated().assign(Weight=1.0).to_csv("survey.csv", index=False)

@@ -6,9 +6,9 @@ from nmar_jax.cli.flags import DataFile, DesignFlags, File, FileFlags, ModelFlag
 from nmar_jax.cli.methods import Method
 from nmar_jax.cli.options import shift
 from nmar_jax.cli.runtime import plain_messages
-from nmar_jax.cli.source import Source, fitted, solved
+from nmar_jax.cli.source import Source, fitted
 from nmar_jax.data.files.printable import printable
-from nmar_jax.errors import NmarError
+from nmar_jax.errors import NmarError, warn
 
 if TYPE_CHECKING:
     from nmar_jax.data.survey import Survey
@@ -45,7 +45,10 @@ def impute(
     reading: FileFlags,
     imputations: Annotated[int, option("How many copies; 1 by default.", "--imputations", "-m", metavar="M")] = 1,
     expectation: Annotated[bool, option("Impute expected values, not draws.", "--expectation")] = False,
-    proper: Annotated[bool, option("Refit for each copy, as Rubin's rules require.", "--proper")] = False,
+    proper: Annotated[
+        bool | None,
+        option("Refit for each copy, as Rubin's rules require; draws do by default.", "--proper/--improper"),
+    ] = None,
     delta: Annotated[Texts, option("Shift the nonrespondents: 0.2, an expression, or 'arm[a]=0.2' repeated.")] = None,
     seed: Seed = None,
 ) -> None:
@@ -68,13 +71,19 @@ def impute(
         survey, table = _numbered(survey)
         check_frame_output(output, source.inputs, table.names)
         result, how = fitted(chosen, survey), "expectation" if expectation else "draws"
-        if shifted is None:
-            frames = result.impute(imputations, seed=seed, method=how, proper=proper)
-        else:
-            own, shiftable = spelt_shift(shifted, names), solved(result, "delta adjustment")
-            frames = shiftable.impute(imputations, seed=seed, method=how, proper=proper, delta=own)
+        own = None if shifted is None else spelt_shift(shifted, names)
+        frames = result.impute(imputations, seed=seed, method=how, proper=proper, delta=own)
         rows = pd.concat([frame.pop("imputation") for frame in frames]).to_numpy()
         stacked = pd.concat([frame.assign(imputation=number) for number, frame in enumerate(frames, 1)])
-        hand_back(table, stacked, rows, stacked["imputed"].to_numpy(), output, source.inputs)
+        filled = stacked["imputed"].to_numpy()
+        is_listed = ~filled | checked(survey).sample.lists_every_unit
+        for name in checked(survey).weight_columns:
+            given = table.series(name).to_numpy()[rows]
+            if (is_listed & (stacked[name].to_numpy() != given)).any():
+                if f"fit_{name}" in names:
+                    raise NmarError(f"The fit's weights need the column 'fit_{name}'. Rename that column in the file.")
+                stacked[f"fit_{name}"], stacked[name] = stacked[name].array, stacked[name].mask(is_listed, given).array
+                warn("The fit left rows out. For its estimates, use the weights whose names start with 'fit_'.")
+        hand_back(table, stacked, rows, filled, output, source.inputs)
         copies, imputed = f"{len(frames):,} cop{'y' if len(frames) == 1 else 'ies'}", frames[0]["imputed"].sum()
         print(printable(f"Wrote {copies} of {len(frames[0]):,} rows, {imputed:,} imputed, to {output} (seed {seed})."))

@@ -66,6 +66,7 @@ def weights(
         from nmar_jax.data.files.write_frame import check_frame_output
         from nmar_jax.data.survey import checked
         from nmar_jax.inference.estimands.base import solved_model
+        from nmar_jax.inference.known_totals import totals_sections
         from nmar_jax.inference.sections import Section
         from nmar_jax.report.record import weights_record
 
@@ -105,4 +106,5 @@ def weights(
             "Degrees of freedom": told["degrees_of_freedom"],
             "Variance": "the sum over the replicates of scale * (estimate - centre)^2",
         }
-        print(Section(f"Wrote {len(final):,} rows to {output}, and what follows to {notes}.", facts).text())
+        written = Section(f"Wrote {len(final):,} rows to {output}, and what follows to {notes}.", facts)
+        print("\n\n".join(section.text() for section in (*totals_sections(solved_model(result)), written)))
