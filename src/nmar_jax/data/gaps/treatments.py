@@ -115,8 +115,14 @@ class Treatments:
         return float(self.kept.mass @ self.groups[name] / self.kept.mass.sum())
 
     def is_negligible(self, name: str) -> bool:
-        """Say whether a mean would move by less than its error, were a group a standard deviation from its place."""
-        return bool(self.share(name) ** 2 * (self.kept.counts @ self.kept.active) <= 1)
+        """Say whether a mean would move by less than its error, were a group's nonrespondents a deviation amiss.
+
+        They are as many as it has, or as a model without its indicator would expect.
+        """
+        sample = self.kept
+        own = sample.mass @ (self.groups[name] & ~sample.answered) / sample.mass.sum()
+        expected = self.share(name) * (1 - sample.mass @ sample.answered / sample.size)
+        return bool(max(own, expected) ** 2 * (sample.counts @ sample.active) <= 1)
 
     def require_sound_groups(self) -> None:
         """Refuse a group that matters, if the estimate for it would rest on filled values or on a few who returned."""
