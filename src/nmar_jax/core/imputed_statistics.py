@@ -99,7 +99,8 @@ class Raked(Statistic):
 
     def __call__(self, system: System, params: Array) -> Float[Array, " k"]:
         seen, own = system.responded, self.terms[: len(system.responded)]
-        lacking = (system.sampled @ self.terms - seen @ own) / seen.sum()
+        # On the scale of the shares that `smallest` makes of the weights.
+        lacking = (system.sampled @ self.terms - seen @ own) / jax.lax.stop_gradient(seen.sum())
 
         def odds(coefficients: Array) -> Array:
             return jnp.exp(jnp.where(seen != 0, own @ coefficients, 0.0))

@@ -53,14 +53,15 @@ class QuantileSummaries(Summaries):
     """A quantile falls as the share below it rises (Woodruff 1952), so its windows are windows of that share."""
 
     quantiles: Statistic
-    """For each summary: at its probability, and then at the ends of its windows."""
+    ends: Statistic
+    """The quantiles at the ends of the windows. They are apart, so that a replicate does not compute them."""
     shares: Statistic
     reaches: Float[AnyArray, "k 2"]
 
     def __call__(self, system: System, params: Array) -> Located:
-        found = jax.lax.stop_gradient(self.quantiles(system, params)).reshape(-1, 5)
-        below = with_estimands(self.shares, lambda part: replace(part, thresholds=found[None, :, 0]))
-        return Located(found[:, 0], found[:, 1:].reshape(-1, 2, 2), -below(system, params), 2 * self.reaches)
+        found, ends = jax.lax.stop_gradient((self.quantiles(system, params), self.ends(system, params)))
+        below = with_estimands(self.shares, lambda part: replace(part, thresholds=found[None]))
+        return Located(found, ends.reshape(-1, 2, 2), -below(system, params), 2 * self.reaches)
 
 
 @jax.custom_jvp

@@ -72,6 +72,33 @@ def test_a_domains_answer_is_that_of_its_rows(fit):
     assert fit.total(by=["region", "smsa"])["estimate"].sum() == pytest.approx(fit.total().estimate)
 
 
+@pytest.mark.parametrize(("absent", "kept"), [("west", ["northeast", "south"]), ("midwest", ["south", "west"])])
+def test_a_domains_regression_leaves_out_a_level_that_it_lacks(absent, kept):
+    frame = wages().assign(town=lambda frame: (frame["smsa"] == "yes") & (frame["region"] != absent))
+    fit = nj.fit(nj.RespondentMean(), nj.Survey(frame.astype({"region": str}), "wage", **DESIGN))
+    with pytest.warns(nj.NmarWarning, match="are NaN, since the domain lacks a level"):
+        table = fit.regress("log(wage) ~ education + region + smsa", by="town").loc[True].dropna()
+    assert list(table.index) == ["Intercept", "education", *(f"region[T.{level}]" for level in kept)]
+    rows = frame[frame["town"]].dropna()
+    terms = np.column_stack([np.ones(len(rows)), rows["education"], *(rows["region"] == level for level in kept)])
+    root = np.sqrt(rows["w"].to_numpy())
+    expected = np.linalg.lstsq(root[:, None] * terms, root * np.log(rows["wage"]))[0]
+    np.testing.assert_allclose(table["estimate"], expected, rtol=1e-7)
+    assert (table["se"] > 0).all()
+
+
+def test_an_offset_gives_a_rate_whose_log_has_the_ratios_error(fit):
+    rate = fit.ratio("wage", "education + 1")
+    table = fit.regress("wage ~ offset(log(education + 1))", "poisson")
+    assert_table(table, np.log(rate.estimate), rate.se / rate.estimate)
+
+
+@pytest.mark.slow
+def test_offsets_in_a_normal_regression_are_taken_from_the_left(fit):
+    found = fit.regress("wage ~ education + offset(3 * experience) + offset(education)", by="smsa")
+    np.testing.assert_allclose(found, fit.regress("I(wage - 3 * experience - education) ~ education", by="smsa"))
+
+
 def test_a_domain_without_respondents_is_shown_and_warned_of():
     frame = wages()
     frame.loc[frame["smsa"] == "no", "wage"] = np.nan

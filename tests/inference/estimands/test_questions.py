@@ -90,6 +90,18 @@ def test_dropna_is_a_domain_with_its_own_degrees_of_freedom():
         fit.contrast({True: 1, False: -1}, "item", by="has", dropna=True)
 
 
+def test_a_condition_that_is_known_to_be_false_is_no_gap():
+    frame = wages().assign(hours=lambda frame: frame["experience"].where(frame["parttime"] == "no"))
+    fit, seen = nj.fit(nj.RespondentMean(), nj.Survey(frame, "wage", **DESIGN)), frame.dropna(subset="wage")
+    for text, holds in {
+        "hours > 20": seen["hours"] > 20,
+        "wage > 20 * hours": seen["wage"] > 20 * seen["hours"],
+    }.items():
+        found = fit.mean(f"parttime == 'no' & {text}")
+        assert found.estimate == pytest.approx(np.average(holds, weights=seen["w"]))
+        assert fit.mean(f"parttime == 'no' & {text}", dropna=True) == found
+
+
 def test_a_ratio_has_the_error_of_its_residuals_total(calibrated):
     ratio = calibrated.ratio("y", "3 + u")
     residual, below = calibrated.total(f"y - {ratio.estimate!r} * (3 + u)"), calibrated.total("3 + u")

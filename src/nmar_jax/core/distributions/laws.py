@@ -65,7 +65,10 @@ def finite_mean(values: Array, weights: Array, typical: Array | float = 0.0) -> 
     sizes, chances = jax.lax.stop_gradient((jnp.abs(weights * values), weights))
     far = jnp.sum(jnp.where(chances < FAR_CHANCE, sizes, 0.0), axis=0)
     middle = jnp.sum(jnp.where(chances > chances.max(axis=0) / 20, sizes, 0.0), axis=0)
-    is_finite = (far <= FAR_SHARE * (middle + jnp.nanmean(middle) + typical)) & (sizes.max(axis=0) < ASTRONOMICAL)
+    usual = jnp.nanmean(middle) + typical
+    # A function such as maximum(y - 1000, 0) may be zero everywhere but in the tail.
+    usual = jnp.where(usual > 0, usual, jnp.nanmean(jnp.sum(sizes, axis=0)))
+    is_finite = (far <= FAR_SHARE * (middle + usual)) & (sizes.max(axis=0) < ASTRONOMICAL)
     return jnp.where(is_finite, jnp.sum(weights * values, axis=0), jnp.nan)
 
 

@@ -303,8 +303,8 @@ class _Evaluator:
     def combine(self, connective: Callable[[AnyArray, AnyArray], AnyArray], operands: Sequence[AnyArray]) -> AnyArray:
         """Logic has three values, as in R: one false operand decides an `and`, and one true operand an `or`."""
         decisive = connective is operator.or_
-        decided = reduce(operator.or_, (abs(operand) > 0 if decisive else operand == 0 for operand in operands))
-        return self.xp.where(decided, float(decisive), self.unless_missing(np.float64(not decisive), operands))
+        decided = reduce(operator.or_, (self.xp.abs(one) > 0 if decisive else one == 0 for one in operands))
+        return self.xp.where(decided, float(decisive), self.unless_missing(np.array(float(not decisive)), operands))
 
     def relate(self, relation: ast.cmpop, left: object, right: object) -> AnyArray:
         if isinstance(relation, ast.In | ast.NotIn) and isinstance(right, list):

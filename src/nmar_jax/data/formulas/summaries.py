@@ -6,7 +6,6 @@ tree as an `Estimated` node, whose value the fit and each replicate supply.
 
 import ast
 import copy
-from functools import reduce
 
 import numpy as np
 
@@ -70,7 +69,7 @@ class _Labelling(ast.NodeTransformer):
         return ast.Name(node.transform.label, ast.Load())
 
     def visit_Constant(self, node: ast.Constant) -> ast.expr:
-        return ast.Name(f"{node.value:.8g}".replace("inf", "Inf"), ast.Load())
+        return ast.Name(format(node.value, ".8g").replace("inf", "Inf"), ast.Load())
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         match node:
@@ -90,4 +89,7 @@ def breaks_passed(argument: ast.expr, breaks: list[ast.expr], upward: np.ndarray
     passed = [
         ast.Compare(argument, [ast.Gt() if up else ast.GtE()], [at]) for at, up in zip(breaks, upward, strict=True)
     ]
-    return reduce(lambda total, one: ast.BinOp(total, ast.Add(), one), passed, ast.Constant(0.0))
+    total: ast.expr = ast.Constant(0.0)
+    for one in passed:
+        total = ast.BinOp(total, ast.Add(), one)
+    return total

@@ -11,7 +11,7 @@ from nmar_jax.data.formulas.standardise import COLLINEAR
 
 def independent_columns(values: np.ndarray, order: Iterable[int]) -> list[int]:
     """List the columns that are no combination of those before them in this order."""
-    triangle = np.linalg.qr(values, mode="r")
+    triangle = np.asarray(np.linalg.qr(values, mode="r"))
     basis, kept = np.zeros((len(triangle), 0)), []
     for column in order:
         rest = triangle[:, column]

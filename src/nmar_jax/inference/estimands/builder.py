@@ -1,11 +1,9 @@
 """From what the user asks for, in column names and formulas, to templates of the statistics in `core`."""
 
-import ast
 import copy
 import math
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import reduce
 from numbers import Real
 from typing import Any, Self, cast
 
@@ -14,7 +12,7 @@ import pandas as pd
 from jax import Array
 
 from nmar_jax.core.augmented_statistics import Augmented
-from nmar_jax.core.distributions.families import BERNOULLI, FAMILIES, NORMAL, Continuous
+from nmar_jax.core.distributions.families import BERNOULLI
 from nmar_jax.core.imputed_statistics import VIEWS, Imputing, Raked
 from nmar_jax.core.statistics import (
     Coefficients,
@@ -30,8 +28,7 @@ from nmar_jax.core.statistics import (
 from nmar_jax.core.system import Correction
 from nmar_jax.data import templates
 from nmar_jax.data.formulas.expressions import Expression, parse_expression
-from nmar_jax.data.formulas.matrices import Term, build_matrix, parse_equation, written
-from nmar_jax.data.formulas.offsets import split_offsets
+from nmar_jax.data.formulas.matrices import Term
 from nmar_jax.data.formulas.transforms import Estimated
 from nmar_jax.data.limits import MOST_LEVELS
 from nmar_jax.data.sample import Sample
@@ -39,16 +36,14 @@ from nmar_jax.data.table import Column, as_numbers, combinations
 from nmar_jax.data.units import Rows
 from nmar_jax.errors import DataError, NmarError, listing, require_choice
 from nmar_jax.inference.estimands import gaps
-from nmar_jax.inference.estimands.aliasing import aliased_in_domains
-from nmar_jax.inference.estimands.congeniality import BeyondModelError, imputation_model
+from nmar_jax.inference.estimands.congeniality import BeyondModelError, Shortfall, imputation_model
 from nmar_jax.inference.estimands.poles import has_pole
+from nmar_jax.inference.estimands.regressions import read_regression
 from nmar_jax.inference.estimands.summaries import plugged_in
 from nmar_jax.models.base import Prepared
 from nmar_jax.models.parts.outcome import back_in
 
 By = str | Sequence[str] | None
-
-_FAMILY_ALIASES = {"gaussian": "normal", "binomial": "bernoulli"}
 
 _WITHOUT_BY = " To compare domains, name their column in by=."
 
@@ -88,14 +83,6 @@ def _read_contrast(coefficients: object, levels: pd.Index, hint: str) -> tuple[n
         )
     used = {position[level]: float(value) for level, value in given.items() if value}
     return np.array(list(used)), np.array(list(used.values()))
-
-
-def _crossed(by: Sequence[Expression], sample: Sample) -> str:
-    """Write the terms that give each combination of some expressions' values a coefficient."""
-    texts = (
-        f"`{one.text}`" if one.text in sample.table.names and not one.text.isidentifier() else one.text for one in by
-    )
-    return " * ".join(f"factor({text})" for text in texts)
 
 
 def has_mean(sample: Sample, prepared: Prepared) -> bool:
@@ -140,6 +127,8 @@ class EstimandBuilder:
                 other = " Or pass estimator='weighting', which uses the respondents alone."
                 raise DataError(f"{error}{other * ('weighting' in prepared.estimators)}") from None
         self._model = imputation_model(sample, prepared)
+        self._is_drawn = prepared.posterior is not None
+        """Whether the data's outcomes are drawn from the model, as in a posterior's completed copies."""
         self._steps: list[Callable[[EstimandBuilder], None]] = [lambda builder: builder._read_domains(by)]  # noqa: SLF001
         """What has been asked so far, so that it can be asked again of another estimator."""
         self._read_domains(by)
@@ -171,10 +160,25 @@ class EstimandBuilder:
         except BeyondModelError:
             if self._named is not None or not self._has_weights:
                 raise
-            other._begin("weighting")  # noqa: SLF001
-            for again in other._steps:  # noqa: SLF001
-                again(other)
+            other._ask_again("weighting")  # noqa: SLF001
         return other
+
+    def _ask_again(self, estimator: str) -> None:
+        self._begin(estimator)
+        for step in self._steps:
+            step(self)
+
+    def require_drawable(self) -> None:
+        """Refuse a question that outcomes drawn from the model cannot answer, whatever the estimator."""
+        other = copy.copy(self)
+        other._is_drawn = True  # noqa: SLF001
+        try:
+            other._ask_again("weighting")  # noqa: SLF001
+        except BeyondModelError:
+            raise DataError(
+                "These replicates draw outcomes from the model, which omits a domain, term or variable of this "
+                "question. Use bootstrap() without kind=, or add that to outcome=."
+            ) from None
 
     @property
     def _has_weights(self) -> bool:
@@ -187,8 +191,8 @@ class EstimandBuilder:
 
     @property
     def _fills_in(self) -> bool:
-        """Whether nonrespondents count with an imputed outcome, by this estimator or in a posterior's copies."""
-        return self.imputes or self.prepared.posterior is not None
+        """Whether some units count with an outcome that comes from the model."""
+        return self.imputes or self._is_drawn
 
     def _beyond_model(self, cause: str, remedy: str) -> BeyondModelError:
         if self._has_weights and self.dropna is not None:
@@ -224,7 +228,8 @@ class EstimandBuilder:
             builder._refuse_outcome(factors, "a regression's terms")
             builder._leave_out_gaps([*expressions, *factors], purpose)
             builder._read = [*(builder._read or ()), *expressions, *factors]
-            builder._require_congenial(expressions, terms, as_levels)
+            for shortfall in filter(None, builder._shortfalls(expressions, terms, as_levels)):
+                raise builder._beyond_model(*shortfall)
 
         return self._after(step)
 
@@ -285,60 +290,35 @@ class EstimandBuilder:
 
     @property
     def imputes_continuously(self) -> bool:
-        back = back_in(self.prepared.law.arrays) if self.imputes and self.prepared.law is not None else None
-        return back is not None and isinstance(back.family, Continuous)
+        return self.imputes and self._model is not None and self._model.is_continuous
 
-    def _require_congenial(self, expressions: Sequence[Expression], terms: Sequence[Term], as_levels: bool) -> None:
-        """Refuse a question whose answer turns on something that the imputations know nothing of."""
-        model, outcome, read = self._model, self.sample.outcome, [*self._by, *(self._read or ())]
+    def _shortfalls(
+        self, expressions: Sequence[Expression], terms: Sequence[Term], as_levels: bool
+    ) -> Iterator[Shortfall | None]:
+        """Check whether the answer turns on something that the imputations know nothing of."""
+        model, sample, outcome = self._model, self.sample, self.sample.outcome
+        is_complete = sample.lists_every_unit and not len(sample.nonrespondents) and self.imputes
         # An augmented estimator corrects its imputations by weighted residuals.
-        if model is None or not self._fills_in or self.estimator == "augmented" or not model.imputes_any:
+        if model is None or not self._fills_in or self.estimator == "augmented" or is_complete:
             return
         if self.estimator == "imputed_covariates":
             assert self.prepared.law is not None
-            known = {outcome, *self.prepared.law.variables}
-            if unknown := [name for expression in read for name in expression.variables if name not in known]:
-                raise self._omission(listing(unknown), unknown)
-        if not any(outcome in expression.variables for expression in read):
+            yield model.check_variables(self._expressions, also=self.prepared.law.variables)
+        if not any(outcome in one.variables for one in self._expressions):
             return
-        if self.imputes_continuously and any(model.hits_a_value(one, as_levels) for one in expressions):
-            raise self._beyond_model(
-                f"The model imputes values of {outcome!r} that no respondent has, so would count no nonrespondent at "
-                "a given value.",
-                f"Ask for ranges, as in '{outcome} > 0.5'",
-            )
-        factors = [factor for term in terms for factor in term.factors]
-        if any(outcome in one.variables for one in [*self._by, *expressions, *factors]):
-            joint = [*expressions, *(one for one in [*self._by, *factors] if outcome in one.variables)]
-            if unknown := model.unknown(joint):
-                raise self._omission(listing(unknown), unknown)
-        by = [expression for expression in self._by if outcome not in expression.variables]
-        if (self._gappy or not model.has_jointly(by)) and not model.spans(self.codes, np.ones(len(self.codes))):
-            if self._gappy:
-                raise self._beyond_model(
-                    f"The outcome model does not tell the units that have {listing(self._gappy)} from the others, so "
-                    "its imputations would pull their estimate toward everyone's.",
-                    "Fill in those values, add to outcome= a column that marks those units",
-                )
-            raise self._omission(f"the domains of {listing([one.text for one in by])}", [_crossed(by, self.sample)])
-        doubtful = [term for term in terms if term.factors and not term.uses(outcome)]
-        if doubtful := [term for term in doubtful if not model.has_term([*term.factors, *by])]:
-            matrix = build_matrix(list(terms), self.sample.table, lambda _: self.rows, "the regression")
-            columns = zip(matrix.terms, matrix.values.T, strict=True)
-            if lacking := [
-                term for term, values in columns if term in doubtful and not model.spans(self.codes, values)
-            ]:
-                text = written(lacking, self.sample.table)
-                text = f"({text}) * {_crossed(by, self.sample)}" if by else text
-                raise self._omission("terms of this regression", [text])
+        yield from (model.check_values(one, as_levels) for one in expressions)
+        # Only a posterior's copies can have the outcome in a domain or a term.
+        others = [*self._by, *(factor for term in terms for factor in term.factors)]
+        joint = [*expressions, *(one for one in others if outcome in one.variables)]
+        if any(outcome in one.variables for one in joint):
+            yield model.check_variables(joint)
+        by = [one for one in self._by if outcome not in one.variables]
+        yield model.check_domains(by, self._gappy, self.codes)
+        yield model.check_terms(terms, by, self.codes)
 
-    def _omission(self, what: str, wanted: list[str]) -> BeyondModelError:
-        names = self.sample.table.names
-        terms = " + ".join(
-            dict.fromkeys(f"`{name}`" if name in names and not name.isidentifier() else name for name in wanted)
-        )
-        cause = f"The outcome model omits {what}, so imputing from it would pull the estimate toward no difference."
-        return self._beyond_model(cause, f"Add {terms} to outcome=")
+    @property
+    def _expressions(self) -> list[Expression]:
+        return [*self._by, *(self._read or ())]
 
     @property
     def view(self) -> str:
@@ -411,7 +391,7 @@ class EstimandBuilder:
         if values is None:
             self.numbers(expression)
             values = templates.numbers(expression)
-        estimand = kind(gaps.filled(values, self._gap), self.domain, self.domains, *more)
+        estimand = kind(self.filled(values), self.domain, self.domains, *more)
         if self.imputes:
             statistic = self._imputing(estimand, expression, values)
         elif self.rakes:
@@ -435,7 +415,7 @@ class EstimandBuilder:
 
     @property
     def _estimated(self) -> list[Estimated]:
-        return [summary for expression in [*self._by, *(self._read or ())] for summary in expression.estimated]
+        return [summary for expression in self._expressions for summary in expression.estimated]
 
     def _moving(self, estimand: Estimand) -> Estimand:
         """Let the fields that are read from the rows follow the estimates of any summaries."""
@@ -443,7 +423,7 @@ class EstimandBuilder:
             return estimand
         names = ["values", "order", "terms", "offset", *["domain"] * bool(self._by or self._gap is not None)]
         fields = {name: getattr(estimand, name) for name in names if hasattr(estimand, name)}
-        return replace(estimand, moving=templates.at_estimates(fields, [*self._by, *(self._read or ())]))
+        return replace(estimand, moving=templates.at_estimates(fields, self._expressions))
 
     def _imputing(self, estimand: Estimand, expression: Expression, values: Array) -> Statistic:
         outcome, view, kind, law = self.sample.outcome, self.view, type(estimand), self.prepared.law
@@ -451,8 +431,7 @@ class EstimandBuilder:
         imputed = estimand if kind is not Quantiles else replace(estimand, order=None)  # type: ignore[call-arg]
         is_unbounded = kind in _LINEAR and not expression.is_logical
         if outcome in expression.variables:
-            back = back_in(law.arrays)
-            if is_unbounded and back is not None and has_pole(expression, law.left, back, self.sample, self.rows):
+            if is_unbounded and has_pole(expression, law, self.sample, self.rows):
                 raise DataError(self.why_undefined)
             at_outcome = templates.at_outcome(values, [expression], outcome)
             imputed = replace(imputed, values=at_outcome if self._gap is None else gaps.Masked(at_outcome, self._gap))
@@ -526,52 +505,10 @@ class EstimandBuilder:
         by_domain = np.broadcast_to(probabilities, (self.domains, probabilities.shape[-1]))
         return self.statistic(Quantiles, expression, order, by_domain)
 
-    def regression(self, formula: str) -> tuple[Self, Expression, list[Term], list[Expression]]:
-        """Give the builder that can answer a regression, with its left side, terms and offsets."""
-        left, parsed = parse_equation(formula, self.sample.table, "formula", estimates=True)
-        terms, offsets = split_offsets(parsed, formula, self.sample.table)
-        if not terms:
-            raise DataError(f"The regression {formula!r} has no coefficient to estimate. Add a term.")
-        known = [term.factors[0] for term in offsets]
-        if self._read is not None:
-            return self, left, terms, known
-        asked = self._after(lambda builder: builder._refuse_outcome(known, "an offset"))  # noqa: SLF001
-        return asked.complete_in([left, *known], "the regression", terms=terms), left, terms, known
-
     def coefficients(self, formula: str, family: str) -> tuple[Statistic, pd.Index]:
-        require_choice("family", family, [*FAMILIES, *_FAMILY_ALIASES])
-        sample, law = self.sample, FAMILIES[_FAMILY_ALIASES.get(family, family)]
-        asked, left, terms, offsets = self.regression(formula)
-        if asked is not self:
-            return asked.coefficients(formula, family)
-        used = self.informants
-        dependent, mass = self.numbers(left, "the regression"), sample.mass[used]
-        # Only the mean is modelled, so shares and fractional counts are allowed.
-        if law == BERNOULLI:
-            sample.require_support(left.text, family, "between 0 and 1", (dependent >= 0) & (dependent <= 1), used)
-        elif family == "poisson":
-            sample.require_support(left.text, family, "at least zero", dependent >= 0, used)
-        else:
-            sample.require_support(left.text, family, law.support, law.admits(dependent), used)
-        if not len(dependent) or np.ptp(dependent) == 0:
-            raise DataError(f"{left.text!r} is the same for every respondent, so there is nothing to regress.")
+        """Give a regression's template, and the names of its coefficients."""
+        return read_regression(self, formula).statistic(family)
 
-        matrix = build_matrix(terms, sample.table, lambda term: self.rows, "the regression")
-        scaling = sample.scaling(matrix, np.flatnonzero(self.rows), "the regression")
-        columns = scaling.apply(matrix.values[used])
-        # In units of its own spread, so that the solver's tolerance means the same for any variable.
-        unit = float(dependent.std()) if law == NORMAL else 1.0
-        level, offset = law.link(np.average(dependent / unit, weights=mass)), None
-        if offsets:
-            known = Expression(
-                "the offset",
-                reduce(lambda one, other: ast.BinOp(one, ast.Add(), other), (part.tree for part in offsets)),
-            )
-            level -= np.average(self.numbers(known, "the regression") / unit, weights=mass)
-            offset = gaps.filled(templates.numbers(known, unit=unit), self._gap)
-        start = level * np.average(columns, axis=0, weights=mass)
-        aliased = None if self.labels is None else aliased_in_domains(matrix, scaling.centre, self.codes, self.domains)
-        standardised = gaps.filled(templates.terms(matrix.coding, scaling), self._gap)
-        more = (standardised, law, start, unit * scaling.matrix, offset, aliased)
-        statistic = self.statistic(Coefficients, left, *more, values=templates.numbers(left, unit=unit))
-        return statistic, pd.Index(matrix.names, name="term")
+    def filled(self, values: Array) -> Array:
+        """Give a template zeros in the rows that are left out for a gap."""
+        return gaps.filled(values, self._gap)

@@ -4,105 +4,182 @@ Imputed from a model without the region, every region's nonrespondents look alik
 one. That is so even if the model is true.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 from scipy import linalg, sparse
 
+from nmar_jax.core.distributions.families import Continuous
 from nmar_jax.data import templates
-from nmar_jax.data.formulas.expressions import Expression, parse_expression
-from nmar_jax.data.formulas.matrices import INTERCEPT, Term, build_matrix
+from nmar_jax.data.formulas.expressions import Expression, column_expression, parse_expression
+from nmar_jax.data.formulas.matrices import INTERCEPT, Term, build_matrix, written
 from nmar_jax.data.formulas.standardise import standardise
 from nmar_jax.data.sample import Sample
-from nmar_jax.errors import DataError
+from nmar_jax.data.table import Coded
+from nmar_jax.errors import DataError, listing
 from nmar_jax.inference.estimands.aliasing import independent_columns
 from nmar_jax.models.base import Prepared
-from nmar_jax.models.parts.outcome import Predictors
+from nmar_jax.models.parts.outcome import Predictors, back_in
+
+COARSE = 0.05
+"""An outcome is coarse if two respondents have the same value with at least this chance."""
 
 
 class BeyondModelError(DataError):
     """An estimator that imputes cannot answer this question, though one that weights could."""
 
 
-def _variables(expressions: Sequence[Expression]) -> set[str]:
+class Shortfall(NamedTuple):
+    """This says why a model's imputations cannot answer a question, and what would let them."""
+
+    cause: str
+    remedy: str
+
+
+def _variables(expressions: Iterable[Expression]) -> set[str]:
     return {name for expression in expressions for name in expression.variables}
+
+
+def _omission(what: str, terms: str) -> Shortfall:
+    cause = f"The outcome model omits {what}, so imputing from it would pull the estimate toward no difference."
+    return Shortfall(cause, f"Add {terms} to outcome=")
 
 
 @dataclass(frozen=True)
 class ImputationModel:
-    """This says which variables an outcome is imputed from."""
+    """This says what an outcome is imputed from. Each `check` gives a shortfall, or None if all is well."""
 
     sample: Sample
     terms: list[Term]
     predictors: Predictors | None
     on_left: list[str]
     """The variables of the outcome model's left side."""
+    is_continuous: bool = False
 
     @property
     def groups(self) -> tuple[str, ...]:
         return () if self.predictors is None else self.predictors.groups
 
     @property
-    def imputes_any(self) -> bool:
-        return (
-            bool(len(self.sample.nonrespondents))
-            or not self.sample.lists_every_unit
-            or self.sample.table.observed is not None
+    def is_ignorable(self) -> bool:
+        return self.predictors is not None and self.predictors.is_ignorable
+
+    def check_variables(self, expressions: Sequence[Expression], also: Iterable[str] = ()) -> Shortfall | None:
+        """Check that the model has each variable of some expressions in some form, unless it is among `also`."""
+        known = _variables(factor for term in self.terms for factor in term.factors)
+        if not (unknown := sorted(_variables(expressions) - known - {*self.groups, *self.on_left, *also})):
+            return None
+        return _omission(listing(unknown), self._written(Term((column_expression(name),)) for name in unknown))
+
+    def check_values(self, expression: Expression, as_levels: bool) -> Shortfall | None:
+        """Check that an expression does not count units at single values, where a continuous law puts none."""
+        outcome = self.sample.outcome
+        if not self.is_continuous or outcome not in expression.variables:
+            return None
+        keeps_zeros = self.predictors is not None and self.predictors.keeps_zeros
+        equates = any(not (keeps_zeros and value == 0) for value in expression.equates(outcome))
+        if not (as_levels if expression.is_smooth else equates or self._jumps_at_answers(expression, keeps_zeros)):
+            return None
+        return Shortfall(
+            f"The model imputes values of {outcome!r} that no respondent has, so it cannot count the nonrespondents "
+            "at a given value.",
+            f"Ask for a range whose ends no respondent has, as in '{outcome} > 2.5'",
         )
 
-    def hits_a_value(self, expression: Expression, as_levels: bool) -> bool:
-        """Whether an expression asks for the share at single values of the outcome, where a continuous law has none."""
-        outcome, keeps_zeros = self.sample.outcome, self.predictors is not None and self.predictors.keeps_zeros
-        if as_levels and outcome in expression.variables and expression.is_smooth:
+    def _jumps_at_answers(self, expression: Expression, keeps_zeros: bool) -> bool:
+        """Whether the outcome is coarse, and it matters if an end is counted, as between `y >= 4` and `y > 4`."""
+        sample, rows = self.sample, self.sample.respondents
+        answers = sample.table.numbers(sample.outcome)
+        rows = rows[answers[rows] != 0] if keeps_zeros else rows
+        sizes = np.bincount(np.unique(answers[rows], return_inverse=True)[1], sample.counts[rows])
+        if sizes @ (sizes - 1) <= COARSE * sizes.sum() ** 2:
+            return False
+        if len(sizes) == 2 and self.is_ignorable:
+            # A linear model of a yes or no gets its mean right, but not the share on either side of a cut.
             return True
-        return any(not (keeps_zeros and value == 0) for value in expression.equates(outcome))
 
-    def unknown(self, expressions: Sequence[Expression]) -> list[str]:
-        """List the expressions' variables that the model does not have in any form."""
-        known = _variables([factor for term in self.terms for factor in term.factors])
-        return sorted(_variables(expressions) - known - {*self.groups, *self.on_left})
+        def nudged(step: float) -> np.ndarray:
+            moved = answers[rows] + step * np.ptp(answers[rows])
+            found = expression.without_coding.evaluate(
+                lambda name: moved if name == sample.outcome else self._on(name, rows)
+            )
+            return np.nan_to_num(found.codes if isinstance(found, Coded) else found)
 
-    def _beside_groups(self, factors: Sequence[Expression]) -> set[Expression]:
-        return {factor for factor in factors if not _variables([factor]) <= set(self.groups)}
+        below, above = nudged(-1e-10), nudged(1e-10)
+        return bool(np.max(np.abs(above - below)) > 1e-4 * np.max(np.abs([below, above])))
 
-    def has_term(self, factors: Sequence[Expression]) -> bool:
-        """Whether the model has the product of these factors, as they are written."""
-        return self._beside_groups(factors) in [self._beside_groups(term.factors) for term in self.terms]
+    def check_domains(self, by: Sequence[Expression], gappy: Sequence[str], codes: np.ndarray) -> Shortfall | None:
+        """Check domains, which leave out the units that lack the columns in `gappy`.
 
-    def has_jointly(self, factors: Sequence[Expression]) -> bool:
-        """Whether one term has all these factors' variables, so that the model says what to expect in each cell."""
-        wanted = _variables(factors) - set(self.groups)
-        return any(wanted <= _variables(term.factors) for term in [INTERCEPT, *self.terms])
+        If one term has all their variables, the model says what to expect in each, as age does for its bands.
+        """
+        wanted = _variables(by) - set(self.groups)
+        has_all = any(wanted <= _variables(term.factors) for term in [INTERCEPT, *self.terms])
+        if (has_all and not gappy) or self._spans(codes, np.ones(len(codes))):
+            return None
+        if not gappy:
+            return _omission(f"the domains of {listing([one.text for one in by])}", self._crossed(by))
+        return Shortfall(
+            f"The outcome model does not tell the units that have {listing(gappy)} from the others, so imputing from "
+            "it would pull their estimate toward everyone's.",
+            "Fill in those values, add to outcome= a column that marks those units" + ", crossed with by=" * bool(by),
+        )
+
+    def check_terms(self, terms: Sequence[Term], by: Sequence[Expression], codes: np.ndarray) -> Shortfall | None:
+        """Check that the model has each term of a regression, in each domain."""
+
+        def beside_groups(factors: Sequence[Expression]) -> set[Expression]:
+            return {factor for factor in factors if not _variables([factor]) <= set(self.groups)}
+
+        own, outcome = [beside_groups(term.factors) for term in [INTERCEPT, *self.terms]], self.sample.outcome
+        doubtful = [term for term in terms if term.factors and not term.uses(outcome)]
+        doubtful = [term for term in doubtful if beside_groups([*term.factors, *by]) not in own]
+        if not doubtful:
+            return None
+        matrix = build_matrix(list(terms), self.sample.table, lambda _: codes >= 0, "the regression")
+        columns = zip(matrix.terms, matrix.values.T, strict=True)
+        lacking = [term for term, values in columns if term in doubtful and not self._spans(codes, values)]
+        if not lacking:
+            return None
+        text = self._written(lacking)
+        return _omission("terms of this regression", f"({text}) * {self._crossed(by)}" if by else text)
+
+    def _written(self, terms: Iterable[Term]) -> str:
+        return written(terms, self.sample.table)
+
+    def _crossed(self, by: Sequence[Expression]) -> str:
+        names = self.sample.table.names
+        return " * ".join(f"factor({self._written([Term((one,))]) if one.text in names else one.text})" for one in by)
+
+    def _on(self, name: str, rows: np.ndarray) -> object:
+        return jax.tree.map(lambda column: column[rows], self.sample.table.traceable(name))
 
     @cached_property
     def _basis(self) -> tuple[np.ndarray, np.ndarray]:
         """The respondents who are modelled, and orthonormal columns that span the terms on them."""
         sample, rows = self.sample, self.sample.respondents
         matrix = self.predictors or sample.respondents_matrix(self.terms, "the outcome model")
-        columns = matrix.coding.evaluate(lambda name: _on(sample, name, rows), np, rows.shape)
+        columns = matrix.coding.evaluate(lambda name: self._on(name, rows), np, rows.shape)
         known = np.isfinite(columns).all(axis=1)
         return rows[known], linalg.orth(columns[known] / np.maximum(np.abs(columns[known]).max(axis=0), 1e-300))
 
-    def spans(self, codes: np.ndarray, values: np.ndarray) -> bool:
+    def _spans(self, codes: np.ndarray, values: np.ndarray) -> bool:
         """Whether some values, within each domain and zero outside it, are a combination of the model's columns."""
         rows, basis = self._basis
         inside = np.flatnonzero(codes[rows] >= 0)
         parts = sparse.csr_array((values[rows][inside], (codes[rows][inside], inside)), (codes.max() + 1, len(rows)))
         return bool(np.all(np.sum((parts @ basis) ** 2, axis=1) >= (1 - 1e-10) * (parts**2).sum(axis=1)))
 
-    @property
-    def is_ignorable(self) -> bool:
-        return self.predictors is not None and self.predictors.is_ignorable
-
     def raking_terms(self) -> Array:
         """Give the template of the standardised terms and groups, on which an ignorable model's response depends."""
         sample = self.sample
         groups = tuple(parse_expression(f"C(`{name}`)", sample.table) for name in self.groups)
-        terms = list(dict.fromkeys([INTERCEPT, *self.terms, *[Term(groups)] * bool(groups)]))
+        terms = list(dict.fromkeys([INTERCEPT, *self.terms, Term(groups)]))
         matrix = build_matrix(terms, sample.table, lambda _: sample.active, "the weights")
         kept = independent_columns(matrix.values[sample.active], range(len(matrix.names)))
         names = [matrix.names[column] for column in kept]
@@ -110,15 +187,15 @@ class ImputationModel:
         return templates.on("everyone", templates.terms(matrix.coding.select(kept), scaling))
 
 
-def _on(sample: Sample, name: str, rows: np.ndarray) -> object:
-    return jax.tree.map(lambda column: column[rows], sample.table.traceable(name))
-
-
 def imputation_model(sample: Sample, prepared: Prepared) -> ImputationModel | None:
     """Describe the model that a fit imputes from, if it has one. A user's own has no outcome model, but only terms."""
-    if prepared.law is None:
+    law = prepared.law
+    if law is None:
         is_posterior = prepared.posterior is not None and bool(prepared.covariates)
-        return ImputationModel(sample, prepared.covariates, None, [sample.outcome]) if is_posterior else None
-    own = next((matrix for matrix in prepared.law.matrices if isinstance(matrix, Predictors)), None)
-    terms = [term for matrix in (prepared.law.matrices if own is None else [own]) for term in matrix.terms]
-    return ImputationModel(sample, list(dict.fromkeys(terms)) or [INTERCEPT], own, prepared.law.left.variables)
+        terms = list(dict.fromkeys(prepared.covariates))
+        return ImputationModel(sample, terms, None, [sample.outcome]) if is_posterior else None
+    own = next((matrix for matrix in law.matrices if isinstance(matrix, Predictors)), None)
+    terms = [term for matrix in (law.matrices if own is None else [own]) for term in matrix.terms]
+    back = back_in(law.arrays)
+    is_continuous = back is not None and isinstance(back.family, Continuous)
+    return ImputationModel(sample, list(dict.fromkeys(terms)) or [INTERCEPT], own, law.left.variables, is_continuous)

@@ -11,7 +11,8 @@ from nmar_jax.data import templates
 from nmar_jax.data.formulas.expressions import Expression
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.units import table_rows
-from nmar_jax.models.parts.outcome import Back
+from nmar_jax.models.abilities import LawRecipe
+from nmar_jax.models.parts.outcome import back_in
 
 POINTS, ZOOMS, MOST_ROWS = 257, 3, 64
 
@@ -31,10 +32,12 @@ def _divides_by(expression: Expression, outcome: str) -> bool:
 
 
 @in_float64
-def has_pole(expression: Expression, left: Expression, back: Back, sample: Sample, rows: np.ndarray) -> bool:
+def has_pole(expression: Expression, law: LawRecipe, sample: Sample, rows: np.ndarray) -> bool:
     """Close in on the sharpest bend of an expression of the outcome, and see whether it grows as fast as a pole."""
-    outcome = sample.outcome
-    if not isinstance(back.family, Continuous) or not any(_divides_by(part, outcome) for part in (expression, left)):
+    outcome, left, back = sample.outcome, law.left, back_in(law.arrays)
+    if back is None or not isinstance(back.family, Continuous):
+        return False
+    if not _divides_by(expression, outcome) and not _divides_by(left, outcome):
         return False
     seen = (left.on(sample.table, np.zeros(len(rows), bool), "")[sample.responding] - back.centre) / back.unit
     seen, chosen = seen[np.isfinite(seen)], np.flatnonzero(rows)[:: -(-rows.sum() // MOST_ROWS)]

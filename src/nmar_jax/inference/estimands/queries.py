@@ -14,6 +14,7 @@ from nmar_jax.errors import ConvergenceError, DataError, NmarError, listing, war
 from nmar_jax.inference.estimands import domains
 from nmar_jax.inference.estimands.builder import EstimandBuilder
 from nmar_jax.inference.estimands.intervals import Spread
+from nmar_jax.inference.estimands.regressions import read_regression
 from nmar_jax.inference.solved_model import SolvedModel
 
 Of = str | Sequence[str] | None
@@ -322,8 +323,8 @@ def quantile(asked: EstimandBuilder, q: float | Sequence[float], of: Of = None) 
 
 
 def regress(asked: EstimandBuilder, formula: str, family: str = "normal") -> Queries:
-    asked, left, *_ = asked.regression(formula)
-    return Queries([RegressionQuery(asked, *asked.coefficients(formula, family), formula=formula, left=left)])
+    read = read_regression(asked, formula)
+    return Queries([RegressionQuery(read.asked, *read.statistic(family), formula=formula, left=read.left)])
 
 
 def ratio(asked: EstimandBuilder, numerator: str | Sequence[str], denominator: str) -> Queries:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from nmar_jax.core.plug_in import MeanSummary, PlugIn, QuantileSummaries, Summaries
+from nmar_jax.core.plug_in import SIDES, MeanSummary, PlugIn, QuantileSummaries, Summaries
 from nmar_jax.core.statistics import Estimand, SharesBelow, Statistic
 from nmar_jax.data.formulas.expressions import Expression, column_expression
 from nmar_jax.data.formulas.transforms import Estimated
@@ -36,9 +36,9 @@ def _summaries(whole: "EstimandBuilder", alike: list[Estimated], is_smooth: bool
         return MeanSummary(asked.statistic(Estimand, of), spread * _reaches(asked)[None] * (SMOOTH if is_smooth else 1))
     shares = np.array([[summary.probability] for summary in alike])
     reaches = np.minimum(_reaches(asked) * np.sqrt(shares * (1 - shares)), 0.9 * np.minimum(shares, 1 - shares))
-    wanted = shares + np.column_stack([0 * shares, np.repeat(reaches, 2, axis=1) * [-1, 1, -1, 1]])
+    ends = shares[..., None] + reaches[..., None] * SIDES
     below = asked.statistic(SharesBelow, of, np.zeros((1, len(alike))))
-    return QuantileSummaries(asked.quantiles(of, wanted.ravel()), below, reaches)
+    return QuantileSummaries(asked.quantiles(of, shares.ravel()), asked.quantiles(of, ends.ravel()), below, reaches)
 
 
 def plugged_in(
