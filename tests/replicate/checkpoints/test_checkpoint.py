@@ -17,6 +17,8 @@ import pytest
 from samples import CALIBRATION, fitted, simulated, toy
 
 import nmar_jax as nj
+from nmar_jax.core.compile.frozen import Frozen
+from nmar_jax.data.templates import Fixed
 from nmar_jax.replicate.checkpoints import folder as folders
 from nmar_jax.replicate.checkpoints import stream
 from nmar_jax.replicate.checkpoints.folder import open_checkpoint
@@ -24,6 +26,7 @@ from nmar_jax.replicate.checkpoints.manifest import MANIFEST, read_manifest
 from nmar_jax.replicate.checkpoints.sealed import unsealed
 from nmar_jax.replicate.refit import Refit
 from nmar_jax.replicate.running.job import Collector
+from nmar_jax.replicate.running.runner import Options, run_batches
 
 SLOW_RUN = """
 import signal, sys, time
@@ -74,6 +77,17 @@ def test_of_two_runs_that_find_a_folder_empty_the_second_is_refused(tmp_path, mo
         open_checkpoint(tmp_path, {"task": "jackknife", "trim": 4}, np.zeros(0))
     assert read_manifest(tmp_path).run["trim"] == 3
     assert list(contents(tmp_path)) == [MANIFEST]
+
+
+def test_an_edit_that_the_first_results_do_not_show_is_refused(tmp_path):
+    def capped(limit):
+        return Fixed(Frozen(lambda x: jax.numpy.minimum(x, limit), np.zeros(1)))
+
+    checkpoint = open_checkpoint(tmp_path, {"task": "jackknife"}, np.zeros(0))
+    for _ in range(2):
+        checkpoint.require_same_functions(capped(50.0))
+    with pytest.raises(nj.DataError, match="differs in: the code"):
+        run_batches(capped(60.0), 5, Options(checkpoint=checkpoint))
 
 
 def test_a_longer_run_extends_a_shorter_one(tmp_path, computed):

@@ -66,6 +66,16 @@ class Frozen(Identified):
         return _traced_again, (self._function, self._examples, self._identity)
 
 
+def digest_of_functions(tree: PyTree) -> str:
+    """Identify the users' functions in a pytree's structure. Give nothing if it has none that can be identified."""
+    found: dict[str, Identified] = {}
+    with suppress(Unidentifiable):
+        describe(jax.tree.structure(tree), found)
+    parts = (part for holder in found.values() for part in (holder, *vars(holder).values()))
+    identities = sorted({str(part.identity) for part in parts if isinstance(part, Frozen)})
+    return digest(identities) if identities else ""
+
+
 def _with_copies(option: Any) -> Any:
     """Give a trace copies of the arrays that it closes over, at any depth, so that no later edit reaches it."""
     if isinstance(option, np.ndarray):

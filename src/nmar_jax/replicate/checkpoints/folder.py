@@ -11,6 +11,9 @@ from pathlib import Path
 
 import numpy as np
 
+from nmar_jax.core.compile.cores import usable_devices
+from nmar_jax.core.compile.frozen import digest_of_functions
+from nmar_jax.core.compile.identity import digest, surroundings
 from nmar_jax.data.files.output import replacing
 from nmar_jax.errors import DataError, NmarError, warn
 from nmar_jax.replicate.checkpoints.manifest import FORMAT_VERSION, MANIFEST, Manifest, read_manifest
@@ -20,6 +23,8 @@ from nmar_jax.replicate.running.job import Collector
 
 PATIENCE = 1.0, 20.0
 """Seconds between saves: the first at the start of a run, rising to the second in a long one."""
+
+_CODE = "the code of a scenario, a link or an estimator"
 
 Folder = str | os.PathLike[str]
 
@@ -31,6 +36,13 @@ def _as_folder(folder: Folder) -> Path:
     if path.exists() and not path.is_dir():
         raise DataError(f"The checkpoint {path} is a file. Give a folder; it is created if need be.")
     return path
+
+
+def _another_run(path: Path, differing: list[str]) -> DataError:
+    return DataError(
+        f"The checkpoint {path} belongs to a run that differs in: {', '.join(differing)}. It is left as it was. "
+        "Repeat that run, or give a new folder."
+    )
 
 
 def saved_seed(folder: Folder | None) -> int | None:
@@ -57,6 +69,33 @@ class Checkpoint:
             cause = str(error).rpartition(". ")[0]
             raise DataError(f"{cause}. Make room there and run again: what the checkpoint holds is kept.") from None
 
+    def write_unless_there(self, name: str, content: bytes) -> None:
+        """Write a file, unless another run has just written its own."""
+        own = self.folder / f".{secrets.token_hex(8)}"
+        with self.writing(own.name) as draft:
+            draft.write_bytes(content)
+        try:
+            os.link(own, self.folder / name)
+        except OSError:
+            # Some file systems have no links. There a reader may meet a file that is not yet whole, and is refused.
+            with suppress(FileExistsError), (self.folder / name).open("xb") as file:
+                file.write(content)
+        finally:
+            own.unlink()
+
+    def require_same_functions(self, job: object) -> None:
+        """Refuse an edit that the manifest's probe misses, as one to a rare event does.
+
+        Traces can be compared only under the same software, so each set of versions has a note of its own.
+        """
+        if not (functions := digest_of_functions(job)):
+            return
+        note = self.folder / f"functions{self.part}-{digest(surroundings(usable_devices()[0]))[:16]}.txt"
+        if not note.exists() and not any(self.folder.glob(f"part{self.part}-*-*.npz")):
+            self.write_unless_there(note.name, functions.encode())
+        if note.exists() and note.read_bytes() != functions.encode():
+            raise _another_run(self.folder, [_CODE])
+
     def _load(self, collect: Collector) -> None:
         damaged = []
         for path in sorted(self.folder.glob(f"part{self.part}-*-*.npz")):
@@ -70,8 +109,8 @@ class Checkpoint:
             if arrays is None or not arrays.keys() >= {"digest", "replicates"}:
                 damaged.append(path)
                 continue
-            digest, replicates = str(arrays.pop("digest")), arrays.pop("replicates")
-            if digest != self.manifest.digest:
+            owner, replicates = str(arrays.pop("digest")), arrays.pop("replicates")
+            if owner != self.manifest.digest:
                 raise DataError(f"{path} comes from another run. Move it out of the checkpoint.")
             wanted = replicates < len(collect.done)
             collect(replicates[wanted], {name: values[wanted] for name, values in arrays.items()})
@@ -121,35 +160,17 @@ def open_checkpoint(folder: Folder, run: Mapping[str, object], probe: np.ndarray
             path.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise DataError(f"Cannot create the checkpoint {path}: {error.strerror}. Choose another place.") from None
-        _claim(checkpoint)
+        checkpoint.write_unless_there(MANIFEST, checkpoint.manifest.encoded())
         found = read_manifest(path) or checkpoint.manifest
     differing = [name for name in {**run, **found.run} if run.get(name) != found.run.get(name)]
     if not differing and drawn:
         _require_same_stream(path, found)
     is_alike = len(found.probe) == len(probe) and np.all(np.isclose(found.probe, probe, 1e-6, 1e-9) | is_infinite)
     if not differing and not is_alike:
-        differing = ["the code of a scenario, a link or an estimator"]
+        differing = [_CODE]
     if differing:
-        raise DataError(
-            f"The checkpoint {path} belongs to a run that differs in: {', '.join(differing)}. It is left as it was. "
-            "Repeat that run, or give a new folder."
-        )
+        raise _another_run(path, differing)
     return Checkpoint(path, found)
-
-
-def _claim(checkpoint: Checkpoint) -> None:
-    """Write the manifest, unless another run has just written its own."""
-    own, manifest = checkpoint.folder / f".{secrets.token_hex(8)}.json", checkpoint.folder / MANIFEST
-    with checkpoint.writing(own.name) as draft:
-        draft.write_bytes(checkpoint.manifest.encoded())
-    try:
-        os.link(own, manifest)
-    except OSError:
-        # Some file systems have no links. There a reader may meet a manifest that is not yet whole, and is refused.
-        with suppress(FileExistsError), manifest.open("xb") as file:
-            file.write(checkpoint.manifest.encoded())
-    finally:
-        own.unlink()
 
 
 def _require_same_stream(path: Path, found: Manifest) -> None:

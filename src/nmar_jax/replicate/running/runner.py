@@ -72,6 +72,8 @@ def run_batches(
     `first` holds those of the first few, if they are known already.
     """
     collect = Collector(count)
+    if options.checkpoint is not None:
+        options.checkpoint.require_same_functions(job)
     keeping = nullcontext(lambda: None) if options.checkpoint is None else options.checkpoint.keeping(collect)
     with keeping as save, progress_bar(label, count, options.progress) as show:
 
