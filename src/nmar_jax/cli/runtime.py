@@ -25,6 +25,7 @@ _IN_THE_COMMAND = {
     "values=": "nmar-jax sensitivity --values",
     "fit.bounds": "nmar-jax bounds",
     "odds_ratio=": "--odds-ratios",
+    "fit Calibration and": "--method calibration --auxiliary",
     "ProxyPatternMixture.": "--method proxy-pattern-mixture",
 }
 """What the library's messages advise, and how the command does that."""

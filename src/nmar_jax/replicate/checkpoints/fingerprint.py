@@ -41,7 +41,7 @@ def describe(value: object) -> Any:
     if isinstance(value, Link) or callable(value):
         return CODE
     if dataclasses.is_dataclass(value):
-        given = [f.name for f in dataclasses.fields(value) if describe(getattr(value, f.name)) != _default(f)]
+        given = [f.name for f in dataclasses.fields(value) if describe(getattr(value, f.name)) not in _defaults(f)]
         return [type(value).__name__, {name: describe(getattr(value, name)) for name in given}]
     if isinstance(value, Mapping):
         return {str(key): describe(item) for key, item in value.items()}
@@ -51,6 +51,11 @@ def describe(value: object) -> Any:
         # Single precision, since arrays among a scenario's parameters may be computed, with a machine's rounding.
         return _digest(np.asarray(value, np.float32))
     return str(value)
+
+
+def _defaults(field: dataclasses.Field[object]) -> list[object]:
+    """Stored checkpoints also leave out an argument that was at an earlier release's default."""
+    return [_default(field), *field.metadata.get("earlier_defaults", ())]
 
 
 def _default(field: dataclasses.Field[object]) -> object:
