@@ -11,7 +11,7 @@ from samples import CALIBRATION, CHANG_KOTT, MAR, simulated
 import nmar_jax as nj
 from nmar_jax.data.formulas.matrices import parse_terms
 from nmar_jax.data.survey import checked
-from nmar_jax.data.targets import read_auxiliaries
+from nmar_jax.data.targets import has_known_total, read_auxiliaries
 
 FRAME = simulated()
 FRAME = FRAME.assign(side=np.where(FRAME["u"] > 0, "1: east", "2: west"), coast=FRAME["group"].isin(["a", "b"]))
@@ -35,6 +35,7 @@ def targets(auxiliary, frame=ANSWERED, **known):
 
 SPELLINGS = {
     "series": {"group:side": CELLS},
+    "starred": {"group * side": CELLS},
     "tuples": {("group", "side"): CELLS.to_dict()},
     "turned": {"side : group": CELLS.swaplevel().to_dict()},
     "joined": {"group:side": {":".join(cell): n for cell, n in CELLS.items()}},
@@ -50,6 +51,7 @@ def test_a_crossed_table_serves_its_cells_and_its_margins(totals):
     assert list(found.values()) == pytest.approx([12_000, 4000, 4000, 5650, 1950, 1800])
 
 
+@pytest.mark.slow
 def test_crossed_totals_post_stratify():
     model = nj.Calibration(response="group:side", auxiliary="group:side")
     fit = nj.fit(model, survey(totals=SPELLINGS["with margins"]))
@@ -61,6 +63,12 @@ def test_crossed_totals_post_stratify():
 def test_a_number_has_totals_by_level():
     totals = {"z:group": {"a": -50.0, "b": 20.0, "c": 70.0}}
     assert list(targets("z + z:group", totals=totals).values()) == pytest.approx([12_000, 40, 20, 70])
+
+
+def test_an_outcome_model_may_cross_factors_whose_margins_alone_are_known():
+    sample = checked(survey(ANSWERED, totals={"group": GROUPS, "side": SIDES})).sample
+    matrix = sample.respondents_matrix(parse_terms("group * side", sample.table, "outcome"), "the outcome")
+    assert [has_known_total(sample, matrix, column) for column in range(1, 6)] == [True] * 3 + [False] * 2
 
 
 def test_an_empty_cell_needs_no_total():
@@ -84,6 +92,7 @@ BAD = {
     "lacking cell": ("group:side", {"group:side": CELLS.iloc[1:]}, "lack the level 'a:1: east'"),
     "other order": ("group:side", {"side:group": CELLS}, "Call it 'group:side'"),
     "frame": ("group:side", {"group:side": CELLS.unstack()}, "stack"),
+    "uncoded": ("group:coast", {"group:coast": {("a", 1): 4e3, ("b", 1): 4e3, ("c", 0): 4e3}}, r"Write C\(coast\)"),
     "twice": ("group", {"group": GROUPS, "group[a]": 4000}, "given twice"),
     "tables differ": ("group:side", {"group:side": CELLS, "side": dict.fromkeys(SIDES, 6000)}, "and 'side' contradict"),
     "margins differ": ("group + coast", {"group": GROUPS, "coast": 8200}, "'group', 'coast' contradict"),

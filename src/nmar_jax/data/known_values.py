@@ -57,6 +57,8 @@ def by_term(given: Mapping[Any, Any] | pd.Series, columns: Collection[str]) -> d
     known: dict[str, Any] = {}
     for key, value in given.items():
         term, first = _term_and_cell(":".join(map(str, key)) if isinstance(key, tuple) else str(key), columns)
+        if isinstance(value, Mapping | pd.Series) and term not in columns and "(" not in term:
+            term = term.replace("*", ":")
         for cell, number in _cells(term, value, first):
             slot, name = (known.setdefault(term, {}), ":".join(map(level_text, cell))) if cell else (known, term)
             if not isinstance(slot, dict) or name in slot:

@@ -103,6 +103,10 @@ def _split(label: str, levels: list[set[str]]) -> Cell | None:
     return max(ways, key=lambda way: sum(map(set.__contains__, levels, way)), default=None)
 
 
+def _by_level(given: Given, name: str) -> DataError:
+    return DataError(f"{given.argument} gives {name!r} by level, but the formula uses a number. Write C({name}).")
+
+
 def _table(given: Given, numbers: frozenset[Expression], matrix: Matrix) -> _Table | None:
     if not isinstance(given.value, dict) or not given.covers(numbers) or len(given.factors) == len(numbers):
         return None
@@ -113,6 +117,9 @@ def _table(given: Given, numbers: frozenset[Expression], matrix: Matrix) -> _Tab
     cells = {label: cell for label in given.value if (cell := _split(label, known))}
     if len(cells) < len(given.value) or (numbers and None in by):
         return None
+    is_unmatched = not any(all(map(set.__contains__, known, cell)) for cell in cells.values())
+    if numbers and is_unmatched and all(label.count(":") >= len(given.factors) - 1 for label in cells):
+        raise _by_level(given, min(number.text for number in numbers))
     return _Table(given, numbers, by, cells, given.value)
 
 
@@ -183,7 +190,7 @@ def _whole(known: list[Given], matrix: Matrix, column: int) -> Source | None:
             f"{{{term.name!r}: {{{example!r}: ...}}}}."
         )
     if isinstance(given.value, dict):
-        raise DataError(f"{given.argument} gives {name!r} by level, but the formula uses a number. Write C({name}).")
+        raise _by_level(given, name)
     return Source(given.argument, given.key)
 
 
@@ -210,7 +217,13 @@ def _of_term(known: list[Given], matrix: Matrix, term: Term) -> Iterator[tuple[S
         yield Source(table.given.argument, table.given.key, labels, not numbers), table
 
 
-def _require_whole_terms(matrix: Matrix, sources: Sequence[Source | None]) -> None:
+def is_given(known: list[Given], matrix: Matrix, column: int) -> bool:
+    term = matrix.terms[column]
+    sources = [source for source, _ in _of_term(known, matrix, term)] if term.factors else [None]
+    return sources[column - matrix.terms.index(term)] is not None
+
+
+def require_whole_terms(matrix: Matrix, sources: Sequence[Source | None]) -> None:
     """With only part of a factor's totals known, its first level would take up all the sample's error."""
     known = {frozenset(term.factors): s.key for term, s in zip(matrix.terms, sources, strict=True) if s}
     levels = dict(matrix.coding.factors)
@@ -232,7 +245,6 @@ def find_sources(known: list[Given], matrix: Matrix) -> tuple[list[Source | None
     for term in dict.fromkeys([*matrix.terms, *single]):
         found += _of_term(known, matrix, term) if term.factors and known else [(None, None)] * matrix.terms.count(term)
     sources = [source for source, _ in found]
-    _require_whole_terms(matrix, sources)
     counted = [set(t.factors) for t, (source, _) in zip(matrix.terms, found, strict=True) if source and source.is_share]
     counted += [set(term.factors) for term in single]
     keys = {(source.argument, source.key) for source in sources if source}

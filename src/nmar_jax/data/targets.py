@@ -15,7 +15,7 @@ from nmar_jax.data.formulas.standardise import NARROW, Scaling
 from nmar_jax.data.known_values import level_text as level_text
 from nmar_jax.data.margins import repeated_columns
 from nmar_jax.data.sample import Sample
-from nmar_jax.data.sources import Source, entries, find_sources
+from nmar_jax.data.sources import Source, entries, find_sources, is_given, require_whole_terms
 from nmar_jax.data.stacking import StackedTable, require_shared_levels
 from nmar_jax.data.templates import derive, realise
 from nmar_jax.data.units import Rows, arrange_sample
@@ -116,7 +116,7 @@ def has_known_total(sample: Sample, matrix: Matrix, column: int) -> bool:
         and all(map(table.is_in_reference, names))
     ):
         return True
-    return find_sources(entries(sample, POPULATION), matrix)[0][column] is not None
+    return is_given(entries(sample, POPULATION), matrix, column)
 
 
 def _matrix(sample: Sample, terms: list[Term], unknown: list[Term]) -> Matrix:
@@ -156,6 +156,7 @@ def read_auxiliaries(
         unknown += estimated
     for column in lacking:
         _require_estimable(sample, matrix, column, arguments)
+    require_whole_terms(matrix, sources)
     reading = Reading(tuple(terms), arguments, tuple((given.argument, given.key) for given in used), estimated)
     unscaled = Scaling(np.zeros(len(sources)), np.eye(len(sources)))
     targets = realise(derive(_targets, matrix.coding, tuple(sources), unscaled, reading), arrange_sample(sample))

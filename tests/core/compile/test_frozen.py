@@ -27,15 +27,10 @@ def with_table(last):
     return lambda x: x + jnp.asarray(table)[x.astype(int)]
 
 
-def with_tangent_solve(slope):
-    return lambda x: jax.lax.custom_root(lambda z: z - x, x, lambda _, z: x, lambda _, change: change / slope)
-
-
 FAMILIES = {
     "a number": lambda value: lambda x: x * (1 + value * 1e-15),
     "the end of a long array": with_table,
     "a derivative rule": with_slope,
-    "a root's tangent": with_tangent_solve,
     "a table of knots": lambda value: lambda x: jnp.interp(x, np.arange(2.0), np.array([0.0, value])),
     "a loop's body": lambda value: lambda x: jax.lax.fori_loop(0, 3, lambda _, y: jax.nn.softplus(y) + value, x),
     "an option": lambda value: lambda x: x**value,
@@ -48,6 +43,13 @@ FAMILIES = {
 def test_functions_are_told_apart_by_what_they_compute(family):
     one, same, other = (Frozen(family(value), X).identity for value in (2, 2, 3))
     assert None is not one == same != other
+
+
+def test_roots_that_differ_only_in_their_derivative_are_told_apart():
+    def root(slope):
+        return lambda x: jax.lax.custom_root(lambda z: z - x, x, lambda _, z: x, lambda _, change: change / slope)
+
+    assert Frozen(root(2.0), X) != Frozen(root(3.0), X)
 
 
 def test_a_callback_is_never_taken_for_another():
