@@ -10,7 +10,7 @@ from nmar_jax.errors import NmarError, require_choice, require_level
 
 Threshold = Annotated[float | None, option("Find the tipping point at which the estimate reaches this.")]
 
-INTERVALS = ("normal", "percentile", "studentised", "studentized", "bca", "likelihood_ratio")
+INTERVALS = ("normal", "robust", "percentile", "studentised", "studentized", "bca", "likelihood_ratio")
 
 
 @dataclass(frozen=True)

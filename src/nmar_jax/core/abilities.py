@@ -41,6 +41,8 @@ class Identifiable(System):
 
     lacks_instrument = False
     """Whether only the assumed functional forms identify the model."""
+    strong_f: ClassVar[float] = 30.0
+    """From this identification F on, the normal interval covers well enough. docs/validation.md has the evidence."""
     watched: slice | Array = slice(0)
     """The parameters, or their combinations, whose large standard errors are a sign of weak identification."""
 

@@ -106,13 +106,15 @@ def _contours(ax: "Axes", result: Sensitivity, first: int, second: int) -> None:
 
 
 def forest(result: Comparison, *, ax: "Axes | None" = None) -> "Axes":
-    """Plot each method's estimate and interval. One with a warning is hollow, and one that failed says so."""
+    """Plot each method's estimate and interval. A warning makes it hollow, no bound dotted, and a failure says so."""
     require("forest", result, Comparison, "compare()")
     table = result.table
     if table.index.nlevels > 1:
         table = table.swaplevel().iloc[np.argsort(table.index.get_level_values(1).factorize()[0], kind="stable")]
     ax, rows = panel(ax, 1.3 + 0.34 * len(table)), np.arange(len(table))
     ax.hlines(rows, table["ci_low"], table["ci_high"], color=BLUE)
+    for row in np.flatnonzero(np.isinf(table["ci_high"] - table["ci_low"])).tolist():
+        ax.axhline(row, color=BLUE, linestyle=":")
     ax.plot(table["estimate"].where(table["status"] == "ok"), rows, "o", color=BLUE)
     if (warned := table["status"] == "warning").any():
         ax.plot(table["estimate"].where(warned), rows, "o", color=ORANGE, fillstyle="none", label="With a warning")

@@ -57,7 +57,7 @@ def _check_interval(interval: str | None, replicating: ReplicateFlags) -> None:
     if interval == "likelihood_ratio":
         if replicating.bootstrap is not None or replicating.jackknife:
             raise NmarError("--interval likelihood_ratio uses no replicates. Leave out --bootstrap and --jackknife.")
-    elif interval not in (None, "normal") and replicating.bootstrap is None:
+    elif interval not in (None, "normal", "robust") and replicating.bootstrap is None:
         raise NmarError(f"--interval {interval} needs random replicates. Add --bootstrap 2000.")
 
 
@@ -74,7 +74,7 @@ def fit(
     run: RunFlags,
     checks: CheckFlags,
     small_areas: ClusterFlags,
-    interval: Annotated[Text, option("normal, percentile, studentised, bca; for parameters likelihood_ratio.")] = None,
+    interval: Annotated[Text, option("normal, robust, percentile, studentised, bca or likelihood_ratio.")] = None,
     solver: Solver = "newton",
     trim: Trim = None,
     seed: Seed = None,

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from nmar_jax.core.abilities import Identifiable
 from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.core.statistics import Reported
 from nmar_jax.errors import NmarError, WeakIdentificationWarning, warn
@@ -17,9 +18,6 @@ from nmar_jax.inference.sensitivity.robust_scan import SolvedScan, lacks_robust_
 from nmar_jax.inference.sensitivity.robust_set import Conditioned, interpolated
 from nmar_jax.inference.solved_model import SolvedModel
 from nmar_jax.models.base import Model
-
-STRONG_F = 30.0
-"""From this identification F on, the usual interval covers well enough. docs/validation.md has the evidence."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,8 +33,9 @@ class RobustFit:
         solved, found = self.solved, self.solved.identification
         if not solved.prepared.nonignorable:
             return bool(found.is_weak)
-        is_infinite = infinite_parameters(solved)[solved.prepared.nonignorable].any()
-        return bool(found.is_weak or found.strength < STRONG_F or solved.rivals or is_infinite)
+        system, tied = solved.problem.system, solved.prepared.nonignorable
+        is_strong = not (issubclass(system, Identifiable) and found.strength < system.strong_f * len(tied))
+        return bool(found.is_weak or not is_strong or solved.rivals or infinite_parameters(solved)[tied].any())
 
     def require_offered(self) -> None:
         if reason := lacks_robust_interval(self.solved.prepared):

@@ -133,6 +133,7 @@ class ThresholdSystem(Identifiable, HasLaw, SettlesByStep):
     """This system's parameters begin with the probits. A subclass sets the respondents' `columns` and `share`."""
 
     correction = Correction.NONE
+    strong_f = 100.0
     arrays: ThresholdArrays
     columns: Columns
     share: Array
