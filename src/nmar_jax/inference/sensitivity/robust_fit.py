@@ -11,7 +11,7 @@ from nmar_jax.core.statistics import Reported
 from nmar_jax.errors import NmarError, WeakIdentificationWarning, warn
 from nmar_jax.inference.diagnosis.boundary import infinite_parameters
 from nmar_jax.inference.estimands.intervals import Inverted, Spread
-from nmar_jax.inference.estimands.queries import Query
+from nmar_jax.inference.estimands.queries import QuantileQuery, Query
 from nmar_jax.inference.sensitivity.measuring import Measure
 from nmar_jax.inference.sensitivity.robust import open_end_message
 from nmar_jax.inference.sensitivity.robust_scan import SolvedScan, lacks_robust_interval, scans
@@ -51,7 +51,9 @@ class RobustFit:
 
     @in_float64
     def of_query(self, query: Query, estimate: np.ndarray, usual: Spread, level: float) -> Inverted:
-        return self._inverted([scan.answer(query, level) for scan in self._scans], estimate, usual, level)
+        found = [scan.answer(query, level) for scan in self._scans]
+        # Where answers are heaped, a quantile's interval is lopsided, which only the usual one shows.
+        return self._inverted(found, estimate, usual, level, holds_usual=isinstance(query, QuantileQuery))
 
     @in_float64
     def of_parameters(self, usual: Spread, level: float) -> Inverted:
@@ -80,7 +82,9 @@ class RobustFit:
             found.append(own._replace(estimate=estimate[:, columns], variance=variance[:, columns]))
         return found
 
-    def _inverted(self, found: list[Conditioned], estimate: np.ndarray, usual: Spread, level: float) -> Inverted:
+    def _inverted(
+        self, found: list[Conditioned], estimate: np.ndarray, usual: Spread, level: float, *, holds_usual: bool = False
+    ) -> Inverted:
         """Join the sets of all the scans. The usual interval joins them where they may not speak for the whole fit."""
         solved = self.solved
         fitted = dict(zip(solved.prepared.labels, solved.described.reported, strict=True))
@@ -92,21 +96,21 @@ class RobustFit:
             return self._unbounded(usual)
 
         ends, p_values, messages = [estimate], [], []
-        is_whole = len(solved.prepared.nonignorable) == 1
+        holds_usual |= len(solved.prepared.nonignorable) > 1
         for scan, profile in zip(self._scans, profiles, strict=True):
             assert profile is not None
             allowed = profile.accepted(level, tests_model=False)
             ends += list(allowed.hull.T)
             p_values.append(profile.p_values())
-            is_whole &= allowed.holds(fitted.get(scan.scan.label, np.nan))
+            holds_usual |= not allowed.holds(fitted.get(scan.scan.label, np.nan))
             messages += [open_end_message(allowed, scan.scan.label[1])] * bool(allowed.open_ends)
-        if not is_whole:
+        if holds_usual:
             ends += [usual.ci_low, usual.ci_high]
         if messages:
             remedy = "Give the range that you believe to fit.sensitivity(values), and take its robust_interval()."
             warn(f"{' '.join(messages)} {remedy}", WeakIdentificationWarning)
         spread = Spread(usual.se, np.fmin.reduce(ends), np.fmax.reduce(ends))
-        return Inverted(spread, np.fmax.reduce(p_values), not is_whole, bool(messages))
+        return Inverted(spread, np.fmax.reduce(p_values), holds_usual, bool(messages))
 
     def _unbounded(self, usual: Spread) -> Inverted:
         warn(

@@ -167,7 +167,8 @@ def conditioned(
         found = linearised.measure(measure, root)
         slopes = found.covariance.T
         if root is not None:
-            triangle = jnp.linalg.cholesky(root @ root.T)
+            # If another coefficient is infinite the held one may do nothing. Its gap is then the solver's error alone.
+            triangle = jnp.linalg.cholesky(root @ root.T + MET**2 * jnp.eye(len(gaps)))
             gaps, slopes = (solve_triangular(triangle, part, lower=True) for part in (gaps, slopes))
         system, own = unpinned(held.bind(counts), params)
         standing = system.respondent_weight * system.response_odds(own)
