@@ -22,6 +22,9 @@ FINE = 257
 HANDFUL = 10.0
 """With fewer effective respondents per gap than this standing for the nonrespondents, S is far from chi-square."""
 
+SPIKE = 2.0
+"""An error this many times its neighbours' is left out."""
+
 _ANGLES, _ANGLE_WEIGHTS = np.polynomial.legendre.leggauss(32)
 
 _DEVIATES = np.linspace(1e-3, 7.0, 29)
@@ -227,6 +230,7 @@ def interpolated(
 ) -> Profile | None:
     """Interpolate the statistics between the nodes. Give None if too few have a solution, or no test can be made."""
     from scipy.interpolate import CubicSpline
+    from scipy.ndimage import median_filter
 
     solved = np.isfinite(found.gaps).all(axis=1) & np.isfinite(found.estimate + found.variance).any(axis=1)
     nodes, gaps = nodes[solved], found.gaps.shape[1]
@@ -246,7 +250,10 @@ def interpolated(
     values = statistic(at)
     dips = np.flatnonzero((values[1:-1] < values[:-2]) & (values[1:-1] <= values[2:])) + 1
     at = np.unique(np.concatenate([at, *(_around(at, slice(dip, dip + 1)) for dip in dips)]))
-    estimate = _curve(nodes, found.estimate[solved])
-    se = _curve(nodes, np.sqrt(np.maximum(found.variance[solved], 0.0)))
+    errors = np.sqrt(np.maximum(found.variance[solved], 0.0))
+    # Beside a fold in the other equations' solutions, the derivatives are huge and say nothing of the spread.
+    nearby = median_filter(errors, (5, 1), mode="nearest")
+    is_spike = (errors > SPIKE * nearby) & (nearby > 1e-9 * np.abs(found.estimate[solved]))
+    estimate, se = (_curve(nodes, np.where(is_spike, np.nan, part)) for part in (found.estimate[solved], errors))
     donors = partial(np.interp, xp=nodes, fp=found.donors[solved])
     return Profile(at, span, limits is not None, gaps, degrees_of_freedom, statistic, estimate, se, donors)
