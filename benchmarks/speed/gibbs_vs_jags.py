@@ -17,8 +17,8 @@ import pandas as pd
 
 import nmar_jax as nj
 from benchmarks.harness import arguments, describe_machine, finish_r, has_r_package, report, start_r
-from nmar_jax.inference.posterior.mixing import mixing
 from nmar_jax.models.cluster.arrays import on_survey
+from nmar_jax.models.parts.mixing import mixing
 
 
 def by_gibbs(surveys: list[nj.Survey], draws: int) -> tuple[np.ndarray, float, float]:

@@ -250,7 +250,7 @@ class Fit(Fitted):
         *,
         seed: int | None = None,
         method: str = "draws",
-        proper: bool = False,
+        proper: bool | None = None,
         delta: Shift | None = None,
     ) -> list[pd.DataFrame]:
         """`m` completed copies of the data, each with a column that marks the imputed rows.
@@ -258,7 +258,8 @@ class Fit(Fitted):
         Args:
             seed: Fixes the draws.
             method: "draws" from the nonrespondents' law, or its "expectation".
-            proper: Refit the model on a bootstrap replicate for each copy, as Rubin's rules require.
+            proper: Refit the model on a resample for each copy, as Rubin's rules require. By default draws do, and
+                expectations use the fit's own parameters.
             delta: Add this to the nonrespondents' mean of the outcome model's left side, or to their log-odds or
                 log-mean: a number, an expression of covariates, or numbers by level, as `{"arm": {"treated": -2}}`.
         """
@@ -282,7 +283,7 @@ class Fit(Fitted):
             of, by: As for `mean`.
             threshold: A value of the mean whose tipping point is shown.
         """
-        return delta_adjustment(self._solved, values, pattern, of, by, threshold, level)
+        return delta_adjustment(self._solved, values, pattern, of, by, threshold, level, self._robust)
 
     def bounds(
         self,
@@ -306,7 +307,7 @@ class Fit(Fitted):
             threshold: A value of the mean. The ratio at which the bounds first reach it is shown.
             replicates, seed: As for `bootstrap`, which is run when the interval for an odds ratio is first used.
         """
-        return bounds(self._solved, odds_ratio, outcome_range, of, by, threshold, level, replicates, seed)
+        return bounds(self._solved, odds_ratio, outcome_range, of, by, threshold, level, replicates, seed, self._robust)
 
     def goodness_of_fit(
         self,

@@ -10,6 +10,8 @@ from nmar_jax.inference.estimands.base import Estimands, solved_model
 from nmar_jax.inference.known_totals import totals_sections
 from nmar_jax.inference.results import Diagnostics, WaldTest, as_table
 from nmar_jax.inference.sections import Section
+from nmar_jax.inference.solved_model import SolvedModel
+from nmar_jax.models.parts.outcome import outcome_levels
 
 
 def headline(result: Estimands, of: str | None = None, level: float = 0.95) -> pd.DataFrame:
@@ -40,7 +42,15 @@ def estimate_sections(result: Estimands, note: str) -> list[Section]:
             sections.append(Section(f"Population {what}", {"Not available": error}))
     sections += [Section("Missing covariates", solved.survey.gaps)] * bool(solved.survey.gaps)
     sections += totals_sections(solved)
-    return sections + [Section("Parameters", result.tidy())] * bool(len(result.params))
+    return sections + [Section(f"Parameters{_counted_label(solved)}", result.tidy())] * bool(len(result.params))
+
+
+def _counted_label(solved: SolvedModel) -> str:
+    """Say which of an outcome's two labels its model is about."""
+    sample, blocks = solved.sample, {block for block, _ in solved.prepared.labels}
+    if "outcome" not in blocks or sample.outcome_is_numeric or len(levels := outcome_levels(sample).tolist()) != 2:
+        return ""
+    return f" (the outcome model is for {sample.outcome} = {levels[1]!r}, against {levels[0]!r})"
 
 
 def diagnostic_sections(diagnostics: Diagnostics, tests: Mapping[str, WaldTest]) -> list[Section]:

@@ -64,7 +64,7 @@ def imputations(
     sample = checked(fit.survey).sample
     of, counts = of or sample.outcome, sample.counts[sample.responding]
     observed = _values(sample.table, of, sample.responding)
-    imputed = [_values(Table(frame), of, frame[FLAG].to_numpy()) for frame in fit.impute(m, seed=seed)]
+    imputed = [_values(Table(frame), of, frame[FLAG].to_numpy()) for frame in fit.impute(m, seed=seed, proper=False)]
     ax = panel(ax)
     if isinstance(observed, pd.Categorical):
         places, levels = np.arange(len(observed.categories)), observed.categories

@@ -16,9 +16,9 @@ from nmar_jax.data.templates import realise
 from nmar_jax.data.units import Sizes, arrange
 from nmar_jax.inference.imputation.pooling import rubin
 from nmar_jax.inference.posterior.complete_data import completed_survey, in_place_of
-from nmar_jax.inference.posterior.mixing import mixing
 from nmar_jax.models.abilities import ImputesInBatch, PosteriorSampler
 from nmar_jax.models.base import Prepared
+from nmar_jax.models.parts.mixing import mixing
 from nmar_jax.replicate.resampling.sources import Regenerated
 from nmar_jax.replicate.running.job import Results, filled
 

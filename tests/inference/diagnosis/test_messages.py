@@ -31,7 +31,7 @@ COMPLETE_IN_FIRST = FRAME.assign(y=FRAME["y"].where(~FIRST, FRAME["complete"]))
 BINARY = FRAME.assign(y=(FRAME["y"] > 1).astype(float).where(FRAME["y"].notna()))
 
 WITH_A_LAW = [
-    HECKMAN,
+    replace(HECKMAN, family="normal"),
     REGRESSION,
     RESPONDENTS,
     SELECTION,
@@ -40,7 +40,7 @@ WITH_A_LAW = [
     nj.ReweightedRegression(outcome=OUTCOME, response="x + y"),
     nj.PseudoLikelihood(outcome=OUTCOME),
     nj.StratifiedSelection(outcome="y ~ x", response="x + z"),
-    nj.ClusterModel(outcome=OUTCOME),
+    nj.ClusterModel(outcome=OUTCOME, family="normal"),
 ]
 
 

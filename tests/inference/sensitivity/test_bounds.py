@@ -46,13 +46,15 @@ def test_order_and_units_change_nothing():
     assert other.lower.tolist() == pytest.approx((5 - 100 * usual.upper).tolist(), rel=1e-9)
 
 
-def test_the_interval_is_lazy_and_at_a_ratio_of_one_is_the_bootstraps(monkeypatch):
+def test_the_interval_is_lazy_and_at_a_ratio_of_one_joins_the_bootstraps(monkeypatch):
     with monkeypatch.context() as patch:
         patch.delattr("nmar_jax.inference.sensitivity.limits.refit")
         bounds = weighting().bounds(RATIOS, replicates=200, seed=3)
         assert bounds.lower[4.0] < bounds.lower[2.0]
     table = bounds.table
-    assert bounds.ci.loc[1.0].tolist() == pytest.approx(weighting().bootstrap(200, seed=3).mean().ci, rel=1e-8)
+    replicates = weighting().bootstrap(200, seed=3)
+    ends = [*replicates.mean(interval="percentile").ci, *replicates.mean(interval="normal").ci]
+    assert bounds.ci.loc[1.0].tolist() == pytest.approx([min(ends), max(ends)], rel=1e-8)
     assert ((table["ci_low"] < table["lower"]) & (table["upper"] < table["ci_high"])).all()
 
 
@@ -96,6 +98,22 @@ def test_worst_case_bounds_are_the_means_with_the_gaps_filled_by_each_end():
 def test_bad_input_names_its_cause(options, message):
     with pytest.raises(nj.NmarError, match=message):
         weighting().bounds(**options)
+
+
+def test_a_bound_with_no_cases_has_an_interval():
+    """With no case among n, the exact upper end is about 3.7 / n."""
+    bounds = weighting().bounds(1, of="y > 99", replicates=200, seed=3)
+    assert bounds.ci[1] == pytest.approx(3.69 / weighting().diagnostics.effective_sample_size, rel=0.02)
+
+
+@pytest.mark.slow
+def test_dropped_nonrespondents_widen_the_bounds_for_an_odds_ratio():
+    frame = simulated()
+    kept = frame.assign(x=frame["x"].mask(frame["y"].isna() & (frame.index % 3 == 0)))
+    fit, silent = fitted(MAR, kept, missing_covariates="drop"), frame["w"] * frame["y"].isna()
+    odds = (1 / fit.response_probabilities - 1) * silent.sum() / silent[kept["x"].notna()].sum()
+    expected = by_linear_program(frame.assign(w=fit.weights / (1 + odds)), 1 / (1 + odds), 2)
+    assert [fit.bounds(2).lower, fit.bounds(2).upper] == pytest.approx(expected, rel=1e-7)
 
 
 def test_a_model_without_weights_has_no_odds_to_bound():

@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass
 
-from nmar_jax.models.parts.mixing import mixing as mixing
-
 
 @dataclass(frozen=True, kw_only=True)
 class ChainDiagnostics:

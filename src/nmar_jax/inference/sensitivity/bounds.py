@@ -13,6 +13,7 @@ from nmar_jax.errors import NmarError, require_choice, require_level
 from nmar_jax.inference.estimands.builder import By
 from nmar_jax.inference.sections import Displayed, Section
 from nmar_jax.inference.sensitivity.limits import Limit, OddsRatioLimit, RangeLimit, checked_threshold
+from nmar_jax.inference.sensitivity.robust_fit import RobustFit
 from nmar_jax.inference.solved_model import SolvedModel
 from nmar_jax.models.base import prepare
 from nmar_jax.models.respondent_mean import RespondentMean
@@ -143,11 +144,12 @@ def bounds(
     level: float,
     replicates: int | None,
     seed: int | None,
+    robust: RobustFit | None = None,
 ) -> Bounds:
     limit: Limit
     level, threshold = require_level(level), None if threshold is None else checked_threshold(threshold)
     if odds_ratio is not None and outcome_range is None:
-        limit = OddsRatioLimit(solved, of, by, odds_ratio, replicates, seed)
+        limit = OddsRatioLimit(solved, of, by, odds_ratio, replicates, seed, robust)
     elif outcome_range is not None and odds_ratio is None:
         if solved.survey.untreated is not None:
             # These bounds use no covariate, so must count the rows that a model set aside for lacking one.

@@ -1,7 +1,7 @@
 """The two limits on the nonrespondents that give bounds: on their odds of response, or on their values."""
 
 from abc import ABC, abstractmethod
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
@@ -13,14 +13,20 @@ from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.core.solvers.solution import Status
 from nmar_jax.core.statistics import Estimand
 from nmar_jax.data import templates
+from nmar_jax.data.survey import CheckedSurvey
 from nmar_jax.data.units import Rows
 from nmar_jax.errors import DataError, NmarError, ReplicateWarning, listing, require_integer, warn
+from nmar_jax.inference.estimands import queries
 from nmar_jax.inference.estimands.builder import By, EstimandBuilder
 from nmar_jax.inference.estimands.domains import domain_degrees_of_freedom
+from nmar_jax.inference.estimands.intervals import Spread
+from nmar_jax.inference.estimands.queries import Query
+from nmar_jax.inference.estimands.shares import for_few_cases
 from nmar_jax.inference.replicates.bootstrap import DEFAULT_REPLICATES, checked_seed, default_kind, random_plan
 from nmar_jax.inference.replicates.resampling_plans import ResamplingPlan, resample
-from nmar_jax.inference.replicates.result import FEW_DEGREES, refit
+from nmar_jax.inference.replicates.result import refit
 from nmar_jax.inference.results import critical_value
+from nmar_jax.inference.sensitivity.robust_fit import RobustFit
 from nmar_jax.inference.solved_model import SolvedModel
 from nmar_jax.replicate.resampling.schemes import given_scheme
 from nmar_jax.replicate.running.runner import Options
@@ -61,7 +67,17 @@ class Limit(ABC):
         # Bounds weight the respondents' own values, whatever the model estimates by.
         self.asked = EstimandBuilder(solved.sample, replace(solved.prepared, estimators=("weighting",), law=None), by)
         self.solved, self.expression = solved, self.asked.expression(of)
-        self.estimand = cast(Estimand, self.asked.statistic(Estimand, self.expression))
+        (self.query,) = queries.mean(self.asked, of).parts
+        self.estimand = cast(Estimand, self.query.statistic)
+
+    def moved_out(self, bounds: np.ndarray, se: np.ndarray, level: float) -> np.ndarray:
+        """Give each bound's outer end: by Student's t, or further where it is a share with few cases."""
+        margin = critical_value(level, self.degrees_of_freedom()) * se
+        query, ends = replace(self.query, entries=pd.RangeIndex(bounds.shape[2])), []
+        for side, parts in enumerate(zip(bounds, se, bounds - margin, bounds + margin, strict=True)):
+            estimate, *usual = map(np.ravel, parts)
+            ends.append(for_few_cases(query, self.solved, estimate, Spread(*usual), level, only_widens=True)[1 + side])
+        return np.clip(ends, *(0, 1) if query.is_share else (-np.inf, np.inf)).reshape(bounds.shape)
 
     @abstractmethod
     def interval(self, level: float) -> np.ndarray: ...
@@ -79,6 +95,23 @@ class Limit(ABC):
         return domain_degrees_of_freedom(solved, asked)[:, None]
 
 
+@dataclass(frozen=True, eq=False)
+class _BothBounds(Query):
+    def degrees_of_freedom(self, solved: SolvedModel) -> float | np.ndarray:
+        own = super().degrees_of_freedom(solved)
+        return np.tile(own, 2) if np.ndim(own) else own
+
+
+def _unseen(survey: CheckedSurvey) -> float:
+    """Give the whole sample's odds of nonresponse over those of the rows that a model kept, or one if that is less."""
+    if survey.untreated is None or not survey.sample.lists_every_unit:
+        return 1.0
+    whole, kept = (
+        one.sample.mass.sum() / (one.sample.mass @ one.sample.answered) - 1 for one in (survey.untreated, survey)
+    )
+    return max(float(whole / kept), 1.0) if kept > 0 else 1.0
+
+
 def _sorted(rows: Rows, estimand: Estimand) -> Sorted:
     order = rows.xp.lexsort((estimand.values, estimand.domain))
     edges: Array = rows.xp.searchsorted(estimand.domain[order], rows.xp.arange(estimand.domains + 1))
@@ -86,10 +119,17 @@ def _sorted(rows: Rows, estimand: Estimand) -> Sorted:
 
 
 class OddsRatioLimit(Limit):
-    """The marginal sensitivity model of Zhao, Small and Bhattacharya (2019), with their percentile interval."""
+    """The marginal sensitivity model of Zhao, Small and Bhattacharya (2019)."""
 
     def __init__(
-        self, solved: SolvedModel, of: str | None, by: By, odds_ratio: object, replicates: int | None, seed: int | None
+        self,
+        solved: SolvedModel,
+        of: str | None,
+        by: By,
+        odds_ratio: object,
+        replicates: int | None,
+        seed: int | None,
+        robust: RobustFit | None,
     ) -> None:
         if not solved.prepared.has_probabilities:
             raise NmarError(
@@ -103,6 +143,7 @@ class OddsRatioLimit(Limit):
                 "in both directions, so 2 allows half the fitted odds too."
             )
         super().__init__(solved, of, by)
+        self.robust, self.unseen = robust, _unseen(solved.survey)
         self.ratios, self.kind = np.unique(ratios), default_kind(solved)
         self.index = self.asked.index(pd.Index(self.ratios, name="odds_ratio") if ratios.ndim else None)
         factor = "each row's factor" if ratios.ndim else f"a factor of {ratios:g}"
@@ -129,7 +170,7 @@ class OddsRatioLimit(Limit):
         """`ratios` are the same for every domain, or have a row for each."""
         rows = templates.on("respondents", templates.derive(_sorted, self.estimand))
         by_domain = np.broadcast_to(ratios, (self.asked.domains, ratios.shape[-1]))
-        return OddsRatioBounds(self.estimand, rows, templates.given(by_domain))
+        return OddsRatioBounds(self.estimand, rows, templates.given(by_domain), self.unseen)
 
     def _bounds_at(self, ratios: np.ndarray) -> np.ndarray:
         return self.solved.evaluate(self._statistic(ratios)).reshape(2, self.asked.domains, -1)
@@ -137,7 +178,7 @@ class OddsRatioLimit(Limit):
     @in_float64
     def reaching(self, threshold: float) -> np.ndarray:
         """Per domain, the least ratio whose bounds hold the threshold."""
-        return self.solved.evaluate(ReachingRatio(self.estimand, templates.given(np.asarray(threshold))))
+        return self.solved.evaluate(ReachingRatio(self.estimand, templates.given(np.asarray(threshold)), self.unseen))
 
     def _plan(self) -> ResamplingPlan:
         solved = self.solved
@@ -147,23 +188,33 @@ class OddsRatioLimit(Limit):
 
     @in_float64
     def interval(self, level: float, ratios: np.ndarray | None = None) -> np.ndarray:
-        """Percentiles of the replicates' bounds, or where a fit's replicates would not use those, standard errors."""
+        """Take the outermost of the replicates' percentiles, the ends from their spread, and any robust ones.
+
+        Percentiles alone are too short with few clusters, since a bound rests on the more extreme values.
+        """
         bounds, plan = self.bounds if ratios is None else self._bounds_at(ratios), self._plan()
-        results = refit(plan, self._statistic(self.ratios if ratios is None else ratios), Options())
+        statistic = self._statistic(self.ratios if ratios is None else ratios)
+        results = refit(plan, statistic, Options())
         usable = results["status"] <= Status.BOUNDARY
-        draws, ends = results["values"][usable].reshape(-1, *bounds.shape), np.full(bounds.shape, np.nan)
-        defined, freedom = np.asarray(np.isfinite(draws).all(axis=(1, 3))), self.degrees_of_freedom()
+        draws, (ends, se) = results["values"][usable].reshape(-1, *bounds.shape), np.full((2, *bounds.shape), np.nan)
+        defined = np.asarray(np.isfinite(draws).all(axis=(1, 3)))
         for domain in np.flatnonzero(defined.sum(axis=0) > 1):
             own, estimate = draws[defined[:, domain], :, domain], bounds[:, domain]
-            if plan.scale is None and freedom[domain] >= FEW_DEGREES:
+            if plan.scale is None:
                 tail = (1 - level) / 2
                 ends[:, domain] = np.quantile(own[:, 0], tail, axis=0), np.quantile(own[:, 1], 1 - tail, axis=0)
-                continue
-            variance = own.var(axis=0, ddof=1)
-            if plan.scale is not None:
+                se[:, domain] = own.std(axis=0, ddof=1)
+            else:
                 scale = plan.scale[usable][defined[:, domain]]
-                variance = np.average((own - estimate) ** 2, axis=0, weights=scale) * plan.scale.sum()
-            ends[:, domain] = estimate + OUTWARD[:, 0] * critical_value(level, freedom[domain]) * np.sqrt(variance)
+                se[:, domain] = np.sqrt(np.average((own - estimate) ** 2, axis=0, weights=scale) * plan.scale.sum())
+        ends = OUTWARD * np.fmax(OUTWARD * ends, OUTWARD * self.moved_out(bounds, se, level))
+        if self.robust is not None and self.robust.is_needed:
+            query = _BothBounds(self.asked, statistic, pd.RangeIndex(bounds.shape[2]))
+            found = self.robust.of_query(query, bounds.ravel(), Spread(se.ravel(), ends.ravel(), ends.ravel()), level)[
+                0
+            ]
+            low, high = np.reshape(found[1:], (2, *bounds.shape))
+            ends = np.where(np.isnan(ends), np.nan, [np.fmin(low[0], ends[0]), np.fmax(high[1], ends[1])])
         if self.asked.labels is not None and (lacking := ~defined.all(axis=0) & np.isfinite(bounds[0, :, 0])).any():
             warn(
                 f"The domain {listing(self.asked.labels[lacking])} is empty in up to "
@@ -193,6 +244,7 @@ class RangeLimit(Limit):
                 f"The respondents' {self.expression.text!r} runs from {values.min():g} to {values.max():g}, beyond "
                 f"outcome_range=({ends[0]:g}, {ends[1]:g}). Widen the range."
             )
+        self.query = replace(self.query, is_share=self.query.is_share and ends.tolist() == [0, 1])
         self.statistic = WorstCaseBounds(self.estimand, self._everyone(), templates.given(ends))
         self.index, self.assumption = self.asked.labels, f"if it lies between {ends[0]:g} and {ends[1]:g}"
         self.bounds = solved.evaluate(self.statistic).reshape(2, -1, 1)
@@ -219,5 +271,4 @@ class RangeLimit(Limit):
     @in_float64
     def interval(self, level: float) -> np.ndarray:
         variance = self.solved.variances(self.statistic, self.bounds.size).reshape(self.bounds.shape)
-        margin = critical_value(level, self.degrees_of_freedom()) * np.sqrt(variance)
-        return np.clip(self.bounds + OUTWARD * margin, *np.asarray(self.statistic.ends))
+        return np.clip(self.moved_out(self.bounds, np.sqrt(variance), level), *np.asarray(self.statistic.ends))

@@ -10,10 +10,10 @@ from nmar_jax.core.solvers.solution import Status
 from nmar_jax.errors import listing, warn
 from nmar_jax.inference.estimands.queries import QuantileQuery, Query
 from nmar_jax.inference.posterior.complete_data import CompleteData
-from nmar_jax.inference.posterior.mixing import mixing
 from nmar_jax.inference.results import critical_value
 from nmar_jax.inference.sensitivity.grids import Axis
 from nmar_jax.models.abilities import PosteriorDraws
+from nmar_jax.models.parts.mixing import mixing
 
 
 class PosteriorGrid:

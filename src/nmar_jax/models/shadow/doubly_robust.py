@@ -14,6 +14,7 @@ from nmar_jax.core.variance.identification import first_stage_contrast
 from nmar_jax.data import templates
 from nmar_jax.data.formulas.matrices import Matrix, parse_terms
 from nmar_jax.data.formulas.standardise import Scaling
+from nmar_jax.data.gaps.indicators import without_indicators
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.targets import with_constant
 from nmar_jax.errors import DataError, IdentificationError, listing, require_choice
@@ -68,7 +69,7 @@ class DoublyRobust(Model):
 def _shadow_matrix(models: Models, formula: str) -> Matrix:
     """Return the shadow terms, after a constant."""
     sample, outcome, response = models
-    terms = with_constant(parse_terms(formula, sample.table, "shadow"))
+    terms = with_constant(without_indicators(parse_terms(formula, sample.table, "shadow"), sample.table))
     if len(terms) == 1 or any(term.uses(sample.outcome) for term in terms):
         raise DataError(f"shadow= must name a covariate that is known for every unit, not {formula!r}.")
     matrix = sample.full_matrix(terms, "the shadow variable")
