@@ -96,7 +96,7 @@ class Correction(Enum):
     ALL = auto()
     """The respondents are treated as a fixed domain."""
     NONE = auto()
-    """The variance due to nonresponse cannot be told from that due to sampling."""
+    """The variance due to nonresponse cannot be told from that due to sampling. See `FinitePopulation`."""
 
 
 class System(ABC):

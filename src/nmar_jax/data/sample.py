@@ -41,6 +41,8 @@ class Sample:
     is_clustered: bool = False
     has_random_size: bool = False
     """Whether each unit was sampled independently of the others, as in Poisson sampling without clusters."""
+    fractions: np.ndarray | None = None
+    """Per row: the product of the sampling fractions in a full sample of fixed size, if an fpc gives any."""
     in_reference: np.ndarray | None = None
     """For volunteers: which rows are their reference survey's. Those come last, and alone stand for the population."""
     most_freedom: float = np.inf

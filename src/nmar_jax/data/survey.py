@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from nmar_jax.core.variance.design import inclusion, lay_out
 from nmar_jax.data.arguments import as_given, read_counts, read_freedom, read_table
 from nmar_jax.data.design import columns as design_columns
 from nmar_jax.data.design.replicate_weights import ReplicateWeights, Scales, read_replicate_weights
@@ -185,8 +186,10 @@ class Survey:
             size = _reconciled_size(size, n, given_weights, frequency, lists_every_unit)
 
         known = (known_totals, known_means, read_values("sample_means", sample_means, table.names))
-        is_clustered = labels.levels[0].unit is not None
-        described = (*known, strata, is_clustered, is_poisson and not is_clustered)
+        is_clustered, fractions = labels.levels[0].unit is not None, None
+        if fpc is not None and lists_every_unit and not is_poisson and replicate_weights is None:
+            fractions = inclusion(lay_out(labels.stratum, labels.levels, frequency, None, np)[-1])
+        described = (*known, strata, is_clustered, is_poisson and not is_clustered, fractions)
         sample = Sample(table, outcome, answered, given_weights, frequency, lists_every_unit, n, size, *described)
         self._checked = CheckedSurvey(
             sample,

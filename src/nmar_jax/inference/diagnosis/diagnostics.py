@@ -43,7 +43,11 @@ def diagnose(solved: SolvedModel) -> Diagnostics:
 
 def raise_warnings(solved: SolvedModel, diagnostics: Diagnostics) -> None:
     solved.prepared.advice.review(solved.described.reported, solved.solutions + solved.dead_ends)
-    if solved.survey.sampling.fpc is not None and solved.problem.system.correction is Correction.NONE:
+    imputes = solved.sample.fractions is not None and solved.prepared.estimators[:1] in (
+        ("imputation",),
+        ("prediction",),
+    )
+    if solved.survey.sampling.fpc is not None and solved.problem.system.correction is Correction.NONE and not imputes:
         warn("This model ignores fpc, since it cannot set its nonresponse variance apart. Its errors are conservative.")
     if solved.on_boundary:
         warn(boundary_message(solved), BoundaryWarning)

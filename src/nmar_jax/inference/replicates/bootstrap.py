@@ -142,7 +142,8 @@ def _opened(run: Resumable, scheme: str, **described: object) -> Options:
         if sampling.labels.is_last_implied:
             revision |= Revision.SUBSAMPLING
         is_corrected = run.solved.problem.system.correction is Correction.SAMPLING
-        if (
+        is_uncorrected = run.solved.problem.system.correction is Correction.NONE
+        if (is_uncorrected and survey.sample.fractions is not None) or (
             is_corrected
             and not run.solved.prepared.has_probabilities
             and (sampling.fpc is not None or sampling.is_poisson)
