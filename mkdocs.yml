@@ -44,12 +44,14 @@ nav:
   - Data:
       - surveys.md
       - totals.md
+      - gaps.md
       - volunteers.md
       - formulas.md
       - files.md
   - Answers:
       - inference.md
       - intervals.md
+      - imputation.md
       - sensitivity.md
       - bounds.md
       - weights.md
