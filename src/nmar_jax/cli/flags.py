@@ -19,7 +19,7 @@ Texts = list[str] | None
 
 _FAMILIES = (
     "normal (the default), bernoulli, poisson, gamma or exponential. heckman takes the first two and student_t; "
-    "cluster-model and proxy-pattern-mixture the first two."
+    "cluster-model and proxy-pattern-mixture the first two. heckman and cluster-model take two values as bernoulli."
 )
 
 

@@ -5,7 +5,7 @@ from typing import Annotated
 from nmar_jax.cli.flags import DesignFlags, File, FileFlags, ModelFlags, OutputFlags, Text, option, with_groups
 from nmar_jax.cli.questions import BoundFlags, SubjectFlags, Threshold
 from nmar_jax.cli.runtime import plain_messages
-from nmar_jax.cli.source import Source, fitted, solved
+from nmar_jax.cli.source import Source, fitted
 from nmar_jax.errors import NmarError
 
 
@@ -39,7 +39,7 @@ def bounds(
         chosen, survey = source.read(subject.texts)
         sample = checked(survey).sample
         of, by = asking.variable(subject, sample), asking.domains(subject, sample)
-        found = solved(fitted(chosen, survey), "bounds").bounds(
+        found = fitted(chosen, survey).bounds(
             limit.ratios,
             outcome_range=limit.ends,
             of=of,

@@ -6,7 +6,7 @@ from nmar_jax.cli.flags import DesignFlags, File, FileFlags, ModelFlags, OutputF
 from nmar_jax.cli.options import grid, shift
 from nmar_jax.cli.questions import SubjectFlags, Threshold
 from nmar_jax.cli.runtime import plain_messages
-from nmar_jax.cli.source import Source, fitted, solved
+from nmar_jax.cli.source import Source, fitted
 
 
 @with_groups
@@ -36,7 +36,7 @@ def delta(
         chosen, survey = source.read(subject.texts)
         sample = checked(survey).sample
         of, by = asking.variable(subject, sample), asking.domains(subject, sample)
-        curve = solved(fitted(chosen, survey), "delta adjustment").delta_adjustment(
+        curve = fitted(chosen, survey).delta_adjustment(
             shifts,
             pattern=1 if multiplier is None else asking.spelt_shift(multiplier, sample.table.names),
             of=of,
