@@ -14,6 +14,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from nmar_jax.core.compile.lapack import guard_every_program
+from nmar_jax.core.compile.precision import refuse_fork
 from nmar_jax.core.solvers.descent import least_squares, minimise
 from nmar_jax.core.solvers.el_dual import solve_dual
 from nmar_jax.core.solvers.newton import find_root
@@ -31,6 +32,7 @@ __all__ = ["Refitted", "el_masses", "refit", "root"]
 
 def _begin() -> None:
     """What every call starts with."""
+    refuse_fork()
     guard_every_program()
     if jax.dtypes.canonicalize_dtype(float) != np.float64:
         raise NmarError("The functional core needs double precision. Call it inside `with jax.enable_x64(True):`.")

@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 from nmar_jax.core.abilities import CoversNonrespondents, HasConditionalVariance
-from nmar_jax.core.compile.loading import expect
 from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.core.solvers.optimisers import optimiser_for
 from nmar_jax.core.statistics import ConditionalMean, Estimand, Statistic
@@ -65,7 +64,6 @@ def fit(model: Model, survey: Survey, *, solver: object = "newton", trim: float 
     if trim is not None and not (isinstance(trim, Real) and 1 < float(trim) < np.inf):
         raise NmarError(f"trim is a multiple of the mean weight, so must be a number above 1, such as 5, not {trim!r}.")
     optimiser = None if isinstance(solver, EarlierSearch | EarlierChains) else optimiser_for(solver)
-    expect((type(model).__name__, [option for option in vars(model).values() if isinstance(option, str)]))
     prepared = prepare(model, checked(survey).sample)
     require_totals_used(model, checked(survey), prepared)
     if prepared.posterior is not None:
