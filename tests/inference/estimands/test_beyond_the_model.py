@@ -73,8 +73,9 @@ def test_what_the_model_has_is_imputed(name, arguments, options):
 
 def test_outcomes_drawn_from_the_model_cannot_answer_what_it_omits():
     asked(SELECTION, "mean", "x", by="y > 1").asked.require_drawable()
-    with pytest.raises(nj.DataError, match=r"Use bootstrap\(\) without kind="):
-        asked(SELECTION, "mean", by="group").asked.require_drawable()
+    for query in (asked(SELECTION, "mean", by="group"), asked(SELECTION, "mean", "rent")):
+        with pytest.raises(nj.DataError, match=r"Use bootstrap\(\) without kind="):
+            query.asked.require_drawable()
 
 
 @pytest.mark.parametrize("dropna", [False, True])

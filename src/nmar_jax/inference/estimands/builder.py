@@ -301,9 +301,10 @@ class EstimandBuilder:
         # An augmented estimator corrects its imputations by weighted residuals.
         if model is None or not self._fills_in or self.estimator == "augmented" or is_complete:
             return
-        if self.estimator == "imputed_covariates":
-            assert self.prepared.law is not None
-            yield model.check_variables(self._expressions, also=self.prepared.law.variables)
+        law = self.prepared.law
+        # Here even a variable that stands alone is tied to response only through the model.
+        if law is not None and (self.estimator == "imputed_covariates" or self._is_drawn):
+            yield model.check_variables(self._expressions, also=law.variables)
         if not any(outcome in one.variables for one in self._expressions):
             return
         yield from (model.check_values(one, as_levels) for one in expressions)
