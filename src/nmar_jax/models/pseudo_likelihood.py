@@ -24,6 +24,7 @@ from nmar_jax.data.sample import Sample
 from nmar_jax.errors import IdentificationError, listing, require_choice
 from nmar_jax.models.abilities import Advice, LawRecipe
 from nmar_jax.models.base import Model, Prepared, pose
+from nmar_jax.models.parts.binary import formula_and_family
 from nmar_jax.models.parts.outcome import OutcomeBasis, outcome_terms
 from nmar_jax.models.parts.response import SettlesByStep, require_nonresponse
 
@@ -37,18 +38,19 @@ class PseudoLikelihood(Model):
     Args:
         outcome: The model under full response, as in "log(income) ~ age + members".
         family: "normal", "bernoulli" (logit), or "poisson", "gamma" or "exponential" (log).
+            By default an outcome with two values is "bernoulli", and any other "normal".
     """
 
     outcome: str
-    family: str = "normal"
+    family: str | None = None
 
     def __post_init__(self) -> None:
-        require_choice("family", self.family, FAMILIES)
+        require_choice("family", "normal" if self.family is None else self.family, FAMILIES)
 
     def _prepare(self, sample: Sample) -> Prepared:
         sample.require_every_unit("PseudoLikelihood")
         require_nonresponse(sample)
-        outcome = outcome_terms(sample, self.outcome, self.family, sample.active)
+        outcome = outcome_terms(sample, *formula_and_family(sample, self.outcome, self.family), sample.active)
         remedy = "Add a covariate that predicts the outcome well."
         if outcome.matrix.names[0] != "Intercept" or len(outcome.matrix.names) < 2:
             raise IdentificationError(f"PseudoLikelihood needs an intercept and at least one covariate. {remedy}")

@@ -18,6 +18,7 @@ from nmar_jax.core.system import Correction, Multiplicity, Problem, Solutions, S
 from nmar_jax.data.sample import Sample
 from nmar_jax.errors import require_choice
 from nmar_jax.models.base import Model, Prepared
+from nmar_jax.models.parts.binary import formula_and_family
 from nmar_jax.models.parts.outcome import outcome_terms
 from nmar_jax.models.parts.outcome_and_response import (
     Indices,
@@ -34,11 +35,11 @@ Sum = TypeVar("Sum")
 
 
 def prepare_with_covariates(
-    sample: Sample, model: "SelectionModel | ReweightedRegression", system: type[System], family: str
+    sample: Sample, model: "SelectionModel | ReweightedRegression", system: type[System], family: str | None
 ) -> Prepared:
     """Prepare a model with `outcome`, `response` and `link` that needs every unit's covariates."""
     response = full_response_terms(sample, type(model).__name__, model.response)
-    outcome = outcome_terms(sample, model.outcome, family, sample.active)
+    outcome = outcome_terms(sample, *formula_and_family(sample, model.outcome, family), sample.active)
     link = as_link(model.link)
     prepared = prepare_outcome_and_response(sample, system, link, outcome, response, with_nonrespondents=True)
     explain = partial(explain_separation, sample, response.matrix)
@@ -54,16 +55,17 @@ class SelectionModel(Model):
         response: The terms of the response model, which may use the outcome.
         link: "logit", "probit" or "cloglog".
         family: "normal", "bernoulli" (logit), or "poisson", "gamma" or "exponential" (log).
+            By default an outcome with two values is "bernoulli", and any other "normal".
     """
 
     outcome: str
     response: str
     link: str | Link = "logit"
-    family: str = "normal"
+    family: str | None = None
 
     def __post_init__(self) -> None:
         as_link(self.link)
-        require_choice("family", self.family, FAMILIES)
+        require_choice("family", "normal" if self.family is None else self.family, FAMILIES)
 
     def _prepare(self, sample: Sample) -> Prepared:
         prepared = prepare_with_covariates(sample, self, Greenlees, self.family)

@@ -33,12 +33,10 @@ BINARY = FRAME.assign(y=(FRAME["y"] > 1).astype(float).where(FRAME["y"].notna())
 WITH_A_LAW = [
     replace(HECKMAN, family="normal"),
     REGRESSION,
-    RESPONDENTS,
-    SELECTION,
-    TILTING,
+    *(replace(model, family="normal") for model in (RESPONDENTS, SELECTION, TILTING)),
     replace(SELECTION, family="poisson"),
     nj.ReweightedRegression(outcome=OUTCOME, response="x + y"),
-    nj.PseudoLikelihood(outcome=OUTCOME),
+    nj.PseudoLikelihood(outcome=OUTCOME, family="normal"),
     nj.StratifiedSelection(outcome="y ~ x", response="x + z"),
     nj.ClusterModel(outcome=OUTCOME, family="normal"),
 ]
@@ -127,6 +125,16 @@ def test_a_yes_or_no_outcome_does_not_suit_another_law(model):
             prepared(model, BINARY.assign(y=BINARY["y"] + low))
     with pytest.raises(nj.DataError, match="family='bernoulli'"):
         prepared(model, BINARY.assign(y=BINARY["y"].map({0: "no", 1: "yes"})))
+
+
+@pytest.mark.parametrize(
+    "model",
+    [RESPONDENTS, SELECTION, TILTING, nj.PseudoLikelihood(outcome=OUTCOME), nj.ProxyPatternMixture(outcome=OUTCOME)],
+    ids=lambda model: type(model).__name__,
+)
+def test_a_yes_or_no_outcome_is_bernoulli_by_default(model):
+    expected = prepared(replace(model, family="bernoulli"), BINARY).labels
+    assert prepared(model, BINARY).labels == prepared(model, BINARY.assign(y=BINARY["y"] + 1)).labels == expected
 
 
 def test_an_outcome_that_is_mostly_zero_is_not_normal_unless_the_zeros_are_set_apart():

@@ -22,6 +22,7 @@ from nmar_jax.models.abilities import Advice
 from nmar_jax.models.base import Model, Prepared, pose
 from nmar_jax.models.missing_information import equations
 from nmar_jax.models.missing_information.equations import EVERY_PAIR, Cells, RespondentsModel, ScoreArrays
+from nmar_jax.models.parts.binary import formula_and_family
 from nmar_jax.models.parts.kernels import read_kernel, read_variable
 from nmar_jax.models.parts.outcome import instruments, outcome_levels, outcome_terms, read_equation
 from nmar_jax.models.parts.response import as_link, covariates, full_response_terms
@@ -50,6 +51,7 @@ class MissingInformation(Model):
         response: The terms of the response model, which may use the outcome.
         link: "logit", "probit" or "cloglog".
         family: For "parametric" and "tilting": "normal", "bernoulli", "poisson", "gamma" or "exponential".
+            By default an outcome with two values is "bernoulli", and any other "normal".
         respondents: Their law given the covariates: the "parametric" family's, "kernel" smoothing (3.3), that within
             "cells" of equal covariates, or Riddles, Kim and Im's "tilting" of their own values.
         bandwidths: For "kernel", by variable, in place of cross-validated ones.
@@ -58,13 +60,13 @@ class MissingInformation(Model):
     outcome: str
     response: str
     link: str | Link = "logit"
-    family: str = "normal"
+    family: str | None = None
     respondents: str = "parametric"
     bandwidths: Mapping[str, float] | None = None
 
     def __post_init__(self) -> None:
         as_link(self.link)
-        require_choice("family", self.family, FAMILIES)
+        require_choice("family", "normal" if self.family is None else self.family, FAMILIES)
         require_choice("respondents", self.respondents, SYSTEMS)
         if self.bandwidths is not None and self.respondents != "kernel":
             raise NmarError("bandwidths belong to respondents='kernel'. Leave them out.")
@@ -81,7 +83,10 @@ class MissingInformation(Model):
         candidates = instruments(split.free_values(rows), scaling.apply(predictors.values[rows]))
         excluded = templates.terms(predictors.coding, scaling._replace(rotation=scaling.rotation @ candidates))
 
-        family, bandwidths, outcome = FAMILIES[self.family], None, None
+        formula, law = self.outcome, self.family or "normal"
+        if self.respondents in ("parametric", "tilting"):
+            formula, law = formula_and_family(sample, self.outcome, self.family)
+        family, bandwidths, outcome = FAMILIES[law], None, None
         arrays = ScoreArrays(
             as_link(self.link),
             response.basis,
@@ -114,12 +119,12 @@ class MissingInformation(Model):
             arrays = replace(arrays, smoother=smoother, missing_points=points)
             bandwidths = kernel.bandwidths
         else:
-            if not sample.outcome_is_numeric and (self.family != "bernoulli" or len(outcome_levels(sample)) > 2):
+            if not sample.outcome_is_numeric and (law != "bernoulli" or len(outcome_levels(sample)) > 2):
                 raise DataError(
                     f"{sample.outcome!r} is categorical. Use respondents='cells' or 'kernel', or for two categories "
                     "family='bernoulli'."
                 )
-            outcome = outcome_terms(sample, self.outcome, self.family, sample.active)
+            outcome = outcome_terms(sample, formula, law, sample.active)
             if self.respondents == "parametric":
                 require_defined_at_nodes(sample, outcome, split)
             terms, values = on("respondents", templates.blocks(outcome.terms)), on("respondents", outcome.values)

@@ -15,6 +15,7 @@ from nmar_jax.data.targets import read_auxiliaries, with_constant
 from nmar_jax.errors import DataError, NmarError, WeakIdentificationWarning, listing, require_choice, warn
 from nmar_jax.models.abilities import Advice, Held, LawRecipe, Scale
 from nmar_jax.models.base import Model, Prepared, pose
+from nmar_jax.models.parts.binary import formula_and_family
 from nmar_jax.models.parts.outcome import OutcomeTerms, outcome_terms
 from nmar_jax.models.parts.response import require_nonresponse
 from nmar_jax.models.proxy.equations import BinaryProxy, NormalProxy, ProxyArrays, ProxyRows, ProxySystem
@@ -50,6 +51,7 @@ class ProxyPatternMixture(Model):
             else have known totals or means.
         phi: From 0, missing at random, to 1, where response depends on the outcome alone.
         family: "normal", or "bernoulli" for a binary outcome, whose proxy is a probit's index.
+            By default an outcome with two values is "bernoulli", and any other "normal".
         auxiliary: Further terms with known totals or means, such as the squares and products of those in `outcome`.
             Without them, a file of respondents takes the nonrespondents' covariates to be the respondents' raked to
             the known means, which leaves the variance of a normal proxy as it is.
@@ -57,11 +59,11 @@ class ProxyPatternMixture(Model):
 
     outcome: str
     phi: float = 0.5
-    family: str = "normal"
+    family: str | None = None
     auxiliary: str | None = None
 
     def __post_init__(self) -> None:
-        require_choice("family", self.family, SYSTEMS)
+        require_choice("family", "normal" if self.family is None else self.family, SYSTEMS)
         if isinstance(self.phi, bool) or not isinstance(self.phi, Real) or not 0 <= self.phi <= 1:
             raise NmarError(
                 f"phi must be one number from 0 to 1, not {self.phi!r}. For several, use fit.sensitivity([0, 0.5, 1])."
@@ -69,7 +71,8 @@ class ProxyPatternMixture(Model):
 
     def _prepare(self, sample: Sample) -> Prepared:
         require_nonresponse(sample)
-        outcome = outcome_terms(sample, self.outcome, self.family, sample.responding)
+        formula, family = formula_and_family(sample, self.outcome, self.family)
+        outcome = outcome_terms(sample, formula, family, sample.responding)
         names = outcome.matrix.names
         if names[0] != "Intercept" or len(names) < 2:
             raise DataError(f"A proxy needs an intercept and at least one covariate, which {self.outcome!r} lacks.")
@@ -91,7 +94,7 @@ class ProxyPatternMixture(Model):
             templates.on("respondents", templates.blocks(outcome.terms)),
             templates.on("respondents", outcome.values),
             others,
-            templates.given(np.asarray(self.family != "normal" or outcome.back.power != 1)),
+            templates.given(np.asarray(family != "normal" or outcome.back.power != 1)),
         )
         advice = Advice(
             "Merge rare levels, use fewer terms, or check any known totals.",
@@ -107,7 +110,7 @@ class ProxyPatternMixture(Model):
         )
         labels = [*(("outcome", name) for name in names), *(("ancillary", name) for name in ANCILLARY)]
         problem, held = (
-            pose(SYSTEMS[self.family], arrays),
+            pose(SYSTEMS[family], arrays),
             Held([len(names)], scales=[Scale((0.0, 1.0), (0.0, 1.0), closed=True)], is_testable=False),
         )
         return Prepared(problem, labels, estimators=(estimator,), advice=advice, law=law, held=held)

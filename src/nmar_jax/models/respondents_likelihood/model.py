@@ -20,6 +20,7 @@ from nmar_jax.models.abilities import FitTests
 from nmar_jax.models.base import Model, Prepared
 from nmar_jax.models.calibration import calibrated
 from nmar_jax.models.parts.auxiliaries import require_means_in_range, set_up
+from nmar_jax.models.parts.binary import formula_and_family
 from nmar_jax.models.parts.holding import without_instrument
 from nmar_jax.models.parts.outcome import OutcomeTerms, instruments, outcome_terms
 from nmar_jax.models.parts.outcome_and_response import Covariates, prepare_outcome_and_response
@@ -47,6 +48,7 @@ class RespondentsLikelihood(Model):
         response: The terms of the response model, which may use the outcome.
         link: "logit", "probit" or "cloglog".
         family: "normal", "bernoulli" (logit), or "poisson", "gamma" or "exponential" (log).
+            By default an outcome with two values is "bernoulli", and any other "normal".
         gamma: What determines the response coefficients: the "constraints" (18a) and (18b), Chang and Kott's
             "calibration", or the "likelihood" itself.
         auxiliary: For "calibration", the terms to calibrate; by default all covariates of both models. For
@@ -56,19 +58,19 @@ class RespondentsLikelihood(Model):
     outcome: str
     response: str
     link: str | Link = "logit"
-    family: str = "normal"
+    family: str | None = None
     gamma: str = "constraints"
     auxiliary: str | None = None
 
     def __post_init__(self) -> None:
         as_link(self.link)
-        require_choice("family", self.family, FAMILIES)
+        require_choice("family", "normal" if self.family is None else self.family, FAMILIES)
         require_choice("gamma", self.gamma, ("constraints", "calibration", "likelihood"))
         if self.gamma == "likelihood" and self.auxiliary is not None:
             raise NmarError("gamma='likelihood' uses no auxiliaries. Leave auxiliary= out, or choose 'calibration'.")
 
     def _prepare(self, sample: Sample) -> Prepared:
-        outcome = outcome_terms(sample, self.outcome, self.family, sample.responding)
+        outcome = outcome_terms(sample, *formula_and_family(sample, self.outcome, self.family), sample.responding)
         matrix = sample.respondents_matrix(parse_response(self.response, sample.table), "the response model")
         require_nonresponse(sample)
         response = response_terms(sample, matrix, sample.respondents)

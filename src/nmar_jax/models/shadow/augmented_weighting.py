@@ -29,14 +29,15 @@ class AugmentedWeighting(Model):
             that the response model lacks.
         response: The terms of the logistic response model, which must be linear in the left side of `outcome`.
         family: "normal", "bernoulli" (logit) or "poisson" (log).
+            By default an outcome with two values is "bernoulli", and any other "normal".
     """
 
     outcome: str
     response: str
-    family: str = "normal"
+    family: str | None = None
 
     def __post_init__(self) -> None:
-        require_choice("family", self.family, CUMULANTS)
+        require_choice("family", "normal" if self.family is None else self.family, CUMULANTS)
 
     def _prepare(self, sample: Sample) -> Prepared:
         models = read_models(sample, "AugmentedWeighting", self.outcome, self.response, self.family)

@@ -40,15 +40,16 @@ class DoublyRobust(Model):
         shadow: A term that is related to the outcome, and has no effect of its own on response. Several terms, or a
             factor's levels, are combined into the one that best predicts the outcome.
         family: "normal", "bernoulli" (logit) or "poisson" (log).
+            By default an outcome with two values is "bernoulli", and any other "normal".
     """
 
     outcome: str
     response: str
     shadow: str
-    family: str = "normal"
+    family: str | None = None
 
     def __post_init__(self) -> None:
-        require_choice("family", self.family, CUMULANTS)
+        require_choice("family", "normal" if self.family is None else self.family, CUMULANTS)
 
     def _prepare(self, sample: Sample) -> Prepared:
         models = read_models(sample, "DoublyRobust", self.outcome, self.response, self.family)

@@ -23,6 +23,7 @@ from nmar_jax.data.sample import Sample
 from nmar_jax.data.units import table_rows
 from nmar_jax.errors import DataError, listing
 from nmar_jax.models.base import Prepared
+from nmar_jax.models.parts.binary import formula_and_family
 from nmar_jax.models.parts.outcome import OutcomeTerms, outcome_terms
 from nmar_jax.models.parts.outcome_and_response import (
     Covariates,
@@ -69,9 +70,9 @@ class Models(NamedTuple):
         )
 
 
-def read_models(sample: Sample, method: str, outcome: str, response: str, family: str) -> Models:
+def read_models(sample: Sample, method: str, outcome: str, response: str, family: str | None) -> Models:
     terms = full_response_terms(sample, method, response)
-    models = Models(sample, outcome_terms(sample, outcome, family, sample.active), terms)
+    models = Models(sample, outcome_terms(sample, *formula_and_family(sample, outcome, family), sample.active), terms)
     _require_linear(models, method)
     return models
 
