@@ -12,14 +12,21 @@ from nmar_jax.core import abilities
 from nmar_jax.core.abilities import Given
 from nmar_jax.core.compile.padding import GENEROUS, pad, padded_sizes
 from nmar_jax.core.compile.programs import Program, program
-from nmar_jax.core.distributions.laws import Law
+from nmar_jax.core.distributions.laws import ASTRONOMICAL, Law
+from nmar_jax.data.formulas.expressions import column_expression
 from nmar_jax.data.table import Coded, Table
 from nmar_jax.data.templates import on, realise
 from nmar_jax.data.units import table_rows
 from nmar_jax.errors import DataError
+from nmar_jax.inference.estimands.poles import has_pole
 from nmar_jax.inference.imputation.refits import State
 from nmar_jax.inference.solved_model import SolvedModel
 from nmar_jax.replicate.resampling.schemes import seed_key
+
+_NOT_FINITE = (
+    "Some imputed values are not finite. Either their covariates or a delta are extreme, or the outcome model's left "
+    "side, such as 1 / y, can take values that no outcome has. Check the first, or use a scale such as log(y)."
+)
 
 Method = Literal["draws", "expectation"]
 
@@ -85,6 +92,9 @@ class LawDraws:
         assert solved.prepared.law is not None
         self.solved, self.recipe, self.method, sample = solved, solved.prepared.law, method, solved.sample
         self.observed = jax.tree.leaves(sample.table.traceable(sample.outcome))[0][sample.respondents]
+        outcome = column_expression(sample.outcome)
+        if method == "expectation" and has_pole(outcome, self.recipe, sample, sample.responding):
+            raise DataError(_NOT_FINITE)
         distinct = np.unique(self.observed)
         self.pair = distinct if len(distinct) == 2 and sample.outcome_is_numeric and method == "draws" else None
         self.on_respondents = solved.realised(on("respondents", self.recipe.arrays))
@@ -111,8 +121,6 @@ class LawDraws:
         if isinstance(values, Coded):
             return np.array(values.categories, dtype=object)[np.asarray(values.codes)[: len(rows)]]
         numbers = np.asarray(values)[: len(rows)]
-        if not np.isfinite(numbers).all():
-            raise DataError(
-                "Some imputed values are not finite, because their covariates or any delta are extreme. Check those."
-            )
+        if not (np.abs(numbers) < ASTRONOMICAL).all():
+            raise DataError(_NOT_FINITE)
         return numbers
