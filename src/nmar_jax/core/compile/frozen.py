@@ -84,11 +84,10 @@ def _with_copies(option: Any) -> Any:
         return tuple(map(_with_copies, option))
     if not isinstance(option, Jaxpr | ClosedJaxpr):
         return option
-    is_closed = isinstance(option, ClosedJaxpr)
-    jaxpr = option.jaxpr if is_closed else option
+    jaxpr = option.jaxpr if isinstance(option, ClosedJaxpr) else option
     equations = [e.replace(params={name: _with_copies(part) for name, part in e.params.items()}) for e in jaxpr.eqns]
     jaxpr = jaxpr.replace(eqns=equations)
-    return ClosedJaxpr(jaxpr, list(map(_with_copies, option.consts))) if is_closed else jaxpr
+    return ClosedJaxpr(jaxpr, list(map(_with_copies, option.consts))) if isinstance(option, ClosedJaxpr) else jaxpr
 
 
 def _shape_of(leaf: ArrayLike) -> jax.ShapeDtypeStruct:

@@ -69,10 +69,6 @@ def load(key: Key) -> Loaded:
     return loaded
 
 
-def expect(work: object) -> None:
-    """Do nothing."""
-
-
 def _from_store(key: Key, entry: Entry, identified: dict[str, Identified]) -> Loaded | None:
     """Start restoring a program. Give None if it has no entry that can be read."""
     if (content := entry.read()) is None:
