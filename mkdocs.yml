@@ -52,6 +52,7 @@ nav:
       - inference.md
       - intervals.md
       - imputation.md
+      - imputing-estimators.md
       - sensitivity.md
       - bounds.md
       - weights.md

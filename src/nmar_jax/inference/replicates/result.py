@@ -17,7 +17,7 @@ from nmar_jax.inference.estimands.base import Estimands
 from nmar_jax.inference.estimands.builder import By, has_mean
 from nmar_jax.inference.estimands.intervals import Interval, Spread
 from nmar_jax.inference.estimands.linearised import acceleration, linearised_covariance
-from nmar_jax.inference.estimands.queries import QuantileQuery
+from nmar_jax.inference.estimands.queries import QuantileQuery, Query
 from nmar_jax.inference.replicates.ends import bca_ends, percentile_ends, studentised_ends
 from nmar_jax.inference.replicates.resampling_plans import ResamplingPlan
 from nmar_jax.inference.replicates.studentising import replicate_variance
@@ -255,6 +255,11 @@ class Replicates(Estimands):
     def _replicates_quantiles(self) -> bool:
         # The jackknife of a quantile is inconsistent, and a survey's replicate weights may well be a jackknife.
         return self._scale is None
+
+    def _query_spread(self, query: Query, estimate: np.ndarray, interval: Interval) -> Spread:
+        if self.kind in self._solved.prepared.bootstraps:
+            query.asked.require_drawable()
+        return super()._query_spread(query, estimate, interval)
 
     def _quantile_spread(self, query: QuantileQuery, estimate: np.ndarray, interval: Interval) -> Spread:
         if not self._replicates_quantiles:
