@@ -81,6 +81,9 @@ def test_an_estimator_that_imputes_takes_its_own_median():
     fit = fitted(REGRESSION)
     line = 0.8 * fit.quantile(0.5).estimate
     assert fit.mean("y < 0.8 * median(y)").estimate == pytest.approx(fit.mean(f"y < {line!r}").estimate)
+    # Groups of the outcome are weighted, and so are their breaks.
+    sizes = fit.total("1", by="y > median(y)")["estimate"]
+    assert sizes.tolist() == pytest.approx([FRAME["w"].sum() / 2] * 2, abs=100)
 
 
 def test_what_cannot_estimate_a_summary_asks_for_its_value(fit):

@@ -74,6 +74,8 @@ class Summary(Transform):
 class Estimated(Summary):
     """This summary is the population's mean or quantile of an expression. A fit's estimate replaces its `value`."""
 
+    value: float = field(repr=False, compare=False)
+    """It only lays out levels and checks values, so new data can reuse a compiled program."""
     of: ast.expr = field(repr=False, compare=False)
     meaning: str
     """The text of `of`'s tree, since trees do not compare."""

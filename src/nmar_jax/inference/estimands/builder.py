@@ -411,6 +411,8 @@ class EstimandBuilder:
                 f"{self._estimated[0].label!r}, get the value from the fit's mean() or quantile(), and write it."
             )
         whole = EstimandBuilder(self.sample, self.prepared, None, self._named).within(None, dropna=True)
+        if whole.estimator != self.estimator:
+            whole._ask_again(self.estimator)  # noqa: SLF001
         is_smooth = kind in _LINEAR and not self._by and all(one.is_smooth for one in self._read)
         return plugged_in(statistic, self._estimated, whole, is_smooth)
 
