@@ -1,5 +1,7 @@
 """Estimands that replace what is missing by its expectation under the model."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -11,7 +13,7 @@ from nmar_jax.core.distributions.laws import fine_nodes, finite_mean
 from nmar_jax.core.distributions.quadrature import MOST_HERMITE
 from nmar_jax.core.solvers.regression import smallest
 from nmar_jax.core.statistics import Estimand, Quantiles, Statistic
-from nmar_jax.core.system import System
+from nmar_jax.core.system import Multiplicity, System
 
 VIEWS = {"imputation": "nonrespondents", "imputed_covariates": "respondents", "prediction": "everyone"}
 """For each estimator, the rows whose covariates the imputed units have."""
@@ -24,6 +26,27 @@ def covariate_odds(system: System, params: Array, arrays: PyTree) -> Float[Array
     """The odds of nonresponse given the covariates alone (Pfeffermann and Sikov 2011, eq. 26)."""
     missing = abilities.law(system, params, arrays, "missing").mass()
     return missing / abilities.law(system, params, arrays, "responded").mass()
+
+
+class FinitePopulation(NamedTuple):
+    """This corrects the estimands of a model whose parameters keep the variance of sampling with replacement.
+
+    An fpc f removes f times the variance that complete data would have. The part of an influence that does not pass
+    through the parameters stands in for theirs. Its covariance with the whole is that variance, and its own variance is
+    at least the response rate p times it. So shrinking it by a, where 2 a - p a^2 = f, removes no more than is due.
+    """
+
+    counts: Multiplicity
+    """The survey's own."""
+    fractions: Float[Array, " n"]
+
+    def damped(self, system: System) -> System:
+        """Bind the system's problem to multiplicities that are drawn back toward the survey's."""
+        own = system.problem.bind(self.counts)
+        rate = own.responded.sum() / own.sampled.sum()
+        share = (1 - jnp.sqrt(jnp.maximum(1 - rate * self.fractions, 0.0))) / rate
+        pairs = zip(system.bound_to, self.counts, strict=True)
+        return system.problem.bind(Multiplicity(*(now - share[: len(now)] * (now - usual) for now, usual in pairs)))
 
 
 @pytree
@@ -45,20 +68,22 @@ class Imputing(Statistic):
     """Whether the features are the values, and may be so large that they have no mean."""
     shift: Array | None = None
     """Each imputed row's delta adjustment, if there is one."""
+    population: FinitePopulation | None = None
 
     def cells(self) -> int:
         rows = len(self.imputed.domain)
         return rows * (MOST_HERMITE if self.smooth else fine_nodes(rows))
 
     def __call__(self, system: System, params: Array) -> Float[Array, " k"]:
-        observed, imputed, seen = self.observed, self.imputed, system.responded
+        rows = system if self.population is None else self.population.damped(system)
+        observed, imputed, seen = self.observed, self.imputed, rows.responded
         if self.estimator == "prediction":
-            seen, unseen = 0 * seen, system.sampled
+            seen, unseen = 0 * seen, rows.sampled
         elif self.absent is None:
             # This is zero for a respondent, but makes one who responds less count as imputed, and not as lost.
-            unseen = system.sampled - jnp.pad(seen, (0, len(system.sampled) - len(seen)))
+            unseen = rows.sampled - jnp.pad(seen, (0, len(rows.sampled) - len(seen)))
         elif self.estimator == "imputation":
-            unseen = system.absent(self.absent)
+            unseen = rows.absent(self.absent)
         else:
             unseen = seen * covariate_odds(system, params, self.arrays)
             unseen *= (system.size - seen.sum()) / unseen.sum()
@@ -83,7 +108,7 @@ class Imputing(Statistic):
         counted = (system.sampled if self.absent is None else unseen) != 0
         # Joined along a last axis, since XLA copies narrow rows one at a time.
         features = jnp.hstack([observed.features(observed.values).T, jnp.where(counted, expected.T, 0.0)]).T
-        return observed.joined(imputed).summarise(jnp.concatenate([seen, unseen]), features, system.size)
+        return observed.joined(imputed).summarise(jnp.concatenate([seen, unseen]), features, rows.size)
 
 
 @pytree

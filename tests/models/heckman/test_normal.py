@@ -69,3 +69,12 @@ def test_the_higher_of_mrozs_two_modes_is_returned_and_the_other_named():
 def test_response_models_that_cannot_be_fitted(response, error, message):
     with pytest.raises(error, match=message):
         fitted(nj.Heckman(outcome="y ~ x + u", response=response), FRAME.assign(sure=ANSWERED & (FRAME["u"] > 1)))
+
+
+@pytest.mark.slow
+def test_an_fpc_removes_its_share_of_the_variance_that_complete_data_would_have():
+    frame = FRAME.assign(w=2.0)
+    plain, corrected = fitted(HECKMAN, frame), fitted(HECKMAN, frame, fpc=0.5)
+    removed = plain.mean().se ** 2 - corrected.mean().se ** 2
+    assert removed == pytest.approx(0.5 * frame["complete"].var() / len(frame), rel=0.15)
+    np.testing.assert_allclose(corrected.cov, plain.cov)

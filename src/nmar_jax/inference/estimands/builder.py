@@ -13,7 +13,7 @@ from jax import Array
 
 from nmar_jax.core.augmented_statistics import Augmented
 from nmar_jax.core.distributions.families import BERNOULLI
-from nmar_jax.core.imputed_statistics import VIEWS, Imputing, Raked
+from nmar_jax.core.imputed_statistics import VIEWS, FinitePopulation, Imputing, Raked
 from nmar_jax.core.statistics import (
     Coefficients,
     Contrast,
@@ -60,6 +60,11 @@ _VIEWS = VIEWS | {"augmented": "everyone"}
 
 _LINEAR = (Estimand, Totals, Coefficients)
 """The estimands that need just the mean of each row's value."""
+
+
+def _finite_population(rows: Rows, fractions: np.ndarray) -> FinitePopulation | None:
+    """Only the survey's own rows have these fractions, and not those that are generated inside a program."""
+    return FinitePopulation(rows.arrangement.multiplicity, fractions[rows.index]) if rows.xp is np else None
 
 
 def _sorting(rows: Rows, values: Array, domain: Array) -> Array:
@@ -428,6 +433,14 @@ class EstimandBuilder:
         fields = {name: getattr(estimand, name) for name in names if hasattr(estimand, name)}
         return replace(estimand, moving=templates.at_estimates(fields, self._expressions))
 
+    @property
+    def _population(self) -> FinitePopulation | None:
+        """The correction for a model to which the design does not apply its fpc."""
+        fractions, is_uncorrected = self.sample.fractions, self.prepared.problem.system.correction is Correction.NONE
+        if fractions is None or not is_uncorrected or self.estimator not in ("imputation", "prediction"):
+            return None
+        return templates.on("everyone", templates.derive(_finite_population, fractions))
+
     def _imputing(self, estimand: Estimand, expression: Expression, values: Array) -> Statistic:
         outcome, view, kind, law = self.sample.outcome, self.view, type(estimand), self.prepared.law
         assert law is not None
@@ -447,6 +460,7 @@ class EstimandBuilder:
             smooth=expression.is_smooth and kind in _LINEAR,
             is_outcome=expression.text == outcome and kind in (Estimand, Totals),
             is_unbounded=is_unbounded,
+            population=self._population,
         )
         return Augmented(imputing) if self.estimator == "augmented" else imputing
 
