@@ -13,7 +13,7 @@ import nmar_jax as nj
 from benchmarks.harness import arguments, describe_machine, show
 
 UNITS, CLUSTERS, TRUTH = 500, 50, 1.0
-SLOPES = (1.0, 0.5, 0.35, 0.25, 0.15, 0.0)
+SLOPES = (1.0, 0.6, 0.4, 0.25, 0.1)
 RESPONSE, OUTCOME, FOUR = "x + y", "y ~ x + z", "x + z0 + z1 + z2 + z3"
 
 

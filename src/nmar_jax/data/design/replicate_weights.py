@@ -11,7 +11,7 @@ from nmar_jax.data.sample import Sample
 from nmar_jax.data.table import Table
 from nmar_jax.errors import DataError, listing, warn
 
-Scales = float | Sequence[float] | Mapping[str, float] | pd.Series
+Scales = float | Sequence[float] | Mapping[str, float]
 
 _SCALES = (
     "(R-1)/R for a jackknife without strata; (n-1)/n, column by column, for one that drops each of a stratum's n "

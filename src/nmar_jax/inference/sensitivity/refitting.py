@@ -228,11 +228,12 @@ class HeldModel(SolvedModel):
 
     def answer(self, query: Query, level: float) -> np.ndarray:
         """Give the estimate, error and interval's ends by point and entry. They are NaN where there is no root."""
-        estimate, se, ends, _ = self._measured(measure_of(query, self, level), self.roots)
+        estimate, se, ends, _ = jax.device_get(self._measured(measure_of(query, self, level), self.roots))
         critical = critical_values(query, self, level)
         low, high = (estimate - critical * se, estimate + critical * se) if ends is None else (ends[:, 0], ends[:, 1])
         if self.prepared.advice.unsteadiness is not None:
-            unsteadiness = self.prepared.advice.unsteadiness(*self._measured(Measure(Reported()), self.roots)[:2])
+            reported, errors, *_ = jax.device_get(self._measured(Measure(Reported()), self.roots))
+            unsteadiness = self.prepared.advice.unsteadiness(reported, errors)
             _, low, high = allowing_for_divisor(estimate, Spread(se, low, high), unsteadiness[:, None], critical)
         return np.where((self.statuses <= Status.BOUNDARY)[:, None, None], np.dstack([estimate, se, low, high]), np.nan)
 

@@ -7,7 +7,7 @@ coefficients at which S is below the bound (after Anderson and Rubin 1949, and S
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -255,5 +255,8 @@ def interpolated(
     nearby = median_filter(errors, (5, 1), mode="nearest")
     is_spike = (errors > SPIKE * nearby) & (nearby > 1e-9 * np.abs(found.estimate[solved]))
     estimate, se = (_curve(nodes, np.where(is_spike, np.nan, part)) for part in (found.estimate[solved], errors))
-    donors = partial(np.interp, xp=nodes, fp=found.donors[solved])
+
+    def donors(at: np.ndarray) -> np.ndarray:
+        return np.interp(at, nodes, found.donors[solved])
+
     return Profile(at, span, limits is not None, gaps, degrees_of_freedom, statistic, estimate, se, donors)

@@ -19,6 +19,7 @@ from nmar_jax.errors import DataError, NmarError, require_choice, require_intege
 from nmar_jax.models.base import Model, Prepared
 from nmar_jax.models.calibration import calibrated
 from nmar_jax.models.parts.auxiliaries import Setup, set_up
+from nmar_jax.models.parts.holding import HeldSample
 from nmar_jax.models.parts.kernels import Kernel, read_kernel
 from nmar_jax.models.parts.response import as_link
 from nmar_jax.models.respondents_el.equations import Calibrated, Informed, Maximised, ProfileArrays
@@ -86,11 +87,8 @@ class RespondentsEL(Model):
         informed = self.gamma == "missing_information"
         if informed and sample.sample_size is None:
             raise DataError("gamma='missing_information' needs the number of nonrespondents. Give sample_size.")
-        if informed and sample.is_clustered and not sample.lists_every_unit:
-            raise DataError(
-                "With gamma='missing_information', a file of respondents hides how the sample's size varies with the "
-                "clusters drawn, so there are no standard errors. List the nonrespondents too, or use gamma='profile'."
-            )
+        if isinstance(sample, HeldSample):
+            self._require_errors(sample)
         is_fixed = informed and not sample.lists_every_unit and not sample.has_random_size
         arrays = ProfileArrays(
             **vars(setup.arrays(self.link, more=more)),
@@ -117,7 +115,16 @@ class RespondentsEL(Model):
         estimators = ("weighting", "inverse_probability")
         return replace(prepared, estimators=estimators, bootstraps=("multinomial",), fit_tests=tests)
 
+    def _require_errors(self, sample: Sample) -> None:
+        if self.gamma == "missing_information" and sample.is_clustered and not sample.lists_every_unit:
+            raise DataError(
+                "With gamma='missing_information', a file of respondents hides how the sample's size varies with the "
+                "clusters drawn, so there are no standard errors. List the nonrespondents too, or use gamma='profile'."
+            )
+
     def _review(self, sample: Sample, *_: object) -> None:
+        # This is asked of a new fit alone, so that a saved one still opens.
+        self._require_errors(sample)
         if self.gamma != "missing_information" or sample.has_random_size:
             return
         if not sample.is_clustered and sample.population_size and np.ptp(sample.weights[sample.active]):
