@@ -8,7 +8,7 @@ from jax import Array
 from jaxtyping import Float, PyTree
 
 from nmar_jax.core import abilities
-from nmar_jax.core.compile.pytrees import pytree, static
+from nmar_jax.core.compile.pytrees import AnyArray, pytree, static
 from nmar_jax.core.distributions.laws import fine_nodes, finite_mean
 from nmar_jax.core.distributions.quadrature import MOST_HERMITE
 from nmar_jax.core.solvers.regression import smallest
@@ -38,7 +38,7 @@ class FinitePopulation(NamedTuple):
 
     counts: Multiplicity
     """The survey's own."""
-    fractions: Float[Array, " n"]
+    fractions: Float[AnyArray, " n"]
 
     def damped(self, system: System) -> System:
         """Bind the system's problem to multiplicities that are drawn back toward the survey's."""
