@@ -23,7 +23,7 @@ from nmar_jax.replicate.checkpoints import folder as folders
 from nmar_jax.replicate.checkpoints import stream
 from nmar_jax.replicate.checkpoints.folder import open_checkpoint
 from nmar_jax.replicate.checkpoints.manifest import MANIFEST, read_manifest
-from nmar_jax.replicate.checkpoints.sealed import unsealed
+from nmar_jax.replicate.checkpoints.sealed import sealed, unsealed
 from nmar_jax.replicate.refit import Refit
 from nmar_jax.replicate.running.job import Collector
 from nmar_jax.replicate.running.runner import Options, run_batches
@@ -173,21 +173,42 @@ def kept(version, tmp_path):
     return folder, fitted(CALIBRATION, pd.read_csv(Path(__file__).with_name("checkpoint_v1") / "survey.csv"))
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_each_format_version_opens_whole_and_resumes(tmp_path, computed, version):
     folder, fit = kept(version, tmp_path)
     stored, manifest = fit.bootstrap(12, checkpoint=folder), (folder / MANIFEST).read_bytes()
-    assert computed == []
+    checked = list(range(8)) * (version < 3)
+    assert computed == checked
     fit.bootstrap(20, checkpoint=folder)
     longer = fit.bootstrap(20, checkpoint=folder)
-    assert (computed, (folder / MANIFEST).read_bytes()) == (list(range(12, 20)), manifest)
+    assert (computed, (folder / MANIFEST).read_bytes()) == ([*checked, *checked, *range(12, 20), *checked], manifest)
     for found, fresh in ((stored, fit.bootstrap(12, seed=1)), (longer, fit.bootstrap(20, seed=1))):
         pd.testing.assert_frame_equal(found.draws, fresh.draws, rtol=1e-7)
         assert found.mean("x * y").se == pytest.approx(fresh.mean("x * y").se)
 
-    (folder / MANIFEST).write_text(json.dumps({"format_version": 3}))
+    (folder / MANIFEST).write_text(json.dumps({"format_version": 4}))
     with pytest.raises(nj.DataError, match="Upgrade"):
         draws(12, folder)
+
+
+def test_an_older_folder_opens_if_its_data_are_read_a_little_otherwise_but_not_if_they_differ(tmp_path):
+    folder, fit = kept(2, tmp_path)
+    frame = fit.survey.data
+    reread = fitted(CALIBRATION, frame.assign(w=frame["w"].astype("float32")))
+    pd.testing.assert_frame_equal(reread.bootstrap(12, checkpoint=folder).draws, fit.bootstrap(12, seed=1).draws)
+    with pytest.raises(nj.DataError, match="differs in: data"):
+        fitted(CALIBRATION, frame.assign(y=frame["y"] + 0.01)).bootstrap(12, checkpoint=folder)
+
+
+def test_an_older_folder_whose_results_no_longer_hold_is_computed_again(tmp_path):
+    folder, fit = kept(2, tmp_path)
+    part = next(folder.glob("*.npz"))
+    arrays = unsealed(part.read_bytes(), needs_seal=True)
+    part.write_bytes(before := sealed(arrays | {"values": arrays["values"] + 0.01}))
+    with pytest.warns(nj.NmarWarning, match="computed again"):
+        found = fit.bootstrap(12, checkpoint=folder)
+    pd.testing.assert_frame_equal(found.draws, fit.bootstrap(12, seed=1).draws)
+    assert part.read_bytes() == before
 
 
 def damaged(raw):
@@ -207,7 +228,7 @@ def test_any_damaged_byte_is_noticed(tmp_path):
         with pytest.warns(nj.NmarWarning, match="damaged"), reopened().keeping(collect := Collector(2)):
             assert not collect.done.any()
     good = manifest.read_bytes()
-    for raw in [*damaged(good), good.replace(b'version": 2', b'version": 1'), good.replace(b"\n", b"\r", 1)]:
+    for raw in [*damaged(good), good.replace(b'version": 3', b'version": 1'), good.replace(b"\n", b"\r", 1)]:
         manifest.write_bytes(raw)
         with pytest.raises(nj.DataError, match="damaged"):
             reopened()

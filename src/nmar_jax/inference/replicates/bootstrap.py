@@ -9,8 +9,7 @@ import pandas as pd
 
 from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.core.statistics import RespondentMasses
-from nmar_jax.core.system import Correction, Problem
-from nmar_jax.data.design.volunteers import Volunteering
+from nmar_jax.core.system import Problem
 from nmar_jax.data.units import one_row_per_unit
 from nmar_jax.errors import NmarError, require_choice, require_integer, warn
 from nmar_jax.inference.replicates.resampling_plans import Parametric, ResamplingPlan, resample
@@ -138,17 +137,6 @@ def _opened(run: Resumable, scheme: str, **described: object) -> Options:
     if scheme in ("rao_wu", "jackknife"):
         if survey.sampling.is_poisson:
             revision |= Revision.POISSON_DRAWS
-        sampling = survey.sampling.reference.sampling if isinstance(survey.sampling, Volunteering) else survey.sampling
-        if sampling.labels.is_last_implied:
-            revision |= Revision.SUBSAMPLING
-        is_corrected = run.solved.problem.system.correction is Correction.SAMPLING
-        is_uncorrected = run.solved.problem.system.correction is Correction.NONE
-        if (is_uncorrected and survey.sample.fractions is not None) or (
-            is_corrected
-            and not run.solved.prepared.has_probabilities
-            and (sampling.fpc is not None or sampling.is_poisson)
-        ):
-            revision |= Revision.CORRECTED_IMPUTATION
         if any(
             stage.centring is not None for stage in run.solved.sampling_design().stages[survey.sampling.is_poisson :]
         ):

@@ -38,7 +38,7 @@ def _as_folder(folder: Folder) -> Path:
     return path
 
 
-def _another_run(path: Path, differing: list[str]) -> DataError:
+def another_run(path: Path, differing: list[str]) -> DataError:
     return DataError(
         f"The checkpoint {path} belongs to a run that differs in: {', '.join(differing)}. It is left as it was. "
         "Repeat that run, or give a new folder."
@@ -56,6 +56,8 @@ class Checkpoint:
     manifest: Manifest
     part: int = 0
     """Which of a run's jobs this is: a study has one per model and grid point."""
+    doubted: tuple[str, ...] = ()
+    """The parts of an older run's description that differ, perhaps only because its file is now read otherwise."""
 
     def for_part(self, part: int) -> "Checkpoint":
         return replace(self, part=part)
@@ -94,9 +96,9 @@ class Checkpoint:
         if not note.exists() and not any(self.folder.glob(f"part{self.part}-*-*.npz")):
             self.write_unless_there(note.name, functions.encode())
         if note.exists() and note.read_bytes() != functions.encode():
-            raise _another_run(self.folder, [_CODE])
+            raise another_run(self.folder, [_CODE])
 
-    def _load(self, collect: Collector) -> None:
+    def load(self, collect: Collector) -> None:
         damaged = []
         for path in sorted(self.folder.glob(f"part{self.part}-*-*.npz")):
             try:
@@ -121,7 +123,7 @@ class Checkpoint:
     @contextmanager
     def keeping(self, collect: Collector) -> Iterator[Callable[[], None]]:
         """Load what is saved, and give a function to call often. What is left is saved however the block ends."""
-        self._load(collect)
+        self.load(collect)
         saved, began = collect.done.copy(), time.monotonic()
         due = began
 
@@ -168,9 +170,10 @@ def open_checkpoint(folder: Folder, run: Mapping[str, object], probe: np.ndarray
     is_alike = len(found.probe) == len(probe) and np.all(np.isclose(found.probe, probe, 1e-6, 1e-9) | is_infinite)
     if not differing and not is_alike:
         differing = [_CODE]
-    if differing:
-        raise _another_run(path, differing)
-    return Checkpoint(path, found)
+    may_be_reread = found.format_version < FORMAT_VERSION and is_alike and set(differing) <= {"data", "design"}
+    if differing and not may_be_reread:
+        raise another_run(path, differing)
+    return Checkpoint(path, found, doubted=tuple(differing))
 
 
 def _require_same_stream(path: Path, found: Manifest) -> None:

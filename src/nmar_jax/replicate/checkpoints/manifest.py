@@ -8,7 +8,9 @@ from typing import Any
 
 from nmar_jax.errors import DataError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+"""Raise it when a release changes any estimator, since older folders' replicates are checked before they are used."""
+
 MANIFEST = "nmar-jax-checkpoint.json"
 
 

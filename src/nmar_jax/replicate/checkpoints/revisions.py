@@ -6,10 +6,18 @@ numbers, and so the old files are neither read nor changed.
 
 from enum import IntFlag
 
+import numpy as np
+
+from nmar_jax.core.solvers.solution import Status
 from nmar_jax.errors import warn
-from nmar_jax.replicate.checkpoints.folder import Checkpoint
+from nmar_jax.replicate.checkpoints.folder import Checkpoint, another_run
+from nmar_jax.replicate.checkpoints.manifest import FORMAT_VERSION
+from nmar_jax.replicate.running.job import Collector, Job, run_serially
 
 JOBS_PER_REVISION = 10**6
+
+CHECKED = 8
+"""How many of an older folder's replicates are computed again, to see that they still hold."""
 
 
 class Revision(IntFlag):
@@ -22,8 +30,7 @@ class Revision(IntFlag):
     RANDOM_SIZE = 8
     ZERO_WEIGHTS = 16
     REFERENCE_WEIGHTS = 32
-    SUBSAMPLING = 64
-    CORRECTED_IMPUTATION = 128
+    OTHER_RESULTS = 64
 
 
 _CAUSES = {
@@ -33,8 +40,7 @@ _CAUSES = {
     Revision.RANDOM_SIZE: "the random size of a Poisson sample",
     Revision.ZERO_WEIGHTS: "zero weights in the degrees of freedom",
     Revision.REFERENCE_WEIGHTS: "the reference's weights under gamma='calibration'",
-    Revision.SUBSAMPLING: "the subsampling that the weights show",
-    Revision.CORRECTED_IMPUTATION: "the finite-population correction of a model that imputes",
+    Revision.OTHER_RESULTS: "this release's changes to the model or the design",
 }
 
 
@@ -50,3 +56,33 @@ def revised(checkpoint: Checkpoint | None, revision: Revision) -> Checkpoint | N
             f"{' or '.join(_CAUSES[cause] for cause in revision)}, so they are computed again. The old files are kept."
         )
     return moved
+
+
+def _errors(checkpoint: Checkpoint, job: Job, count: int) -> np.ndarray:
+    """Compute a few stored replicates again, and give each one's largest relative difference."""
+    stored = Collector(count)
+    checkpoint.load(stored)
+    if not stored.done.any():
+        return np.zeros(0)
+    chosen = np.flatnonzero(stored.done & (stored.results["status"] <= Status.BOUNDARY))[:CHECKED]
+    found, errors = run_serially(job, chosen) if len(chosen) else {}, np.zeros(len(chosen))
+    # At a solution on the boundary, the infinite parameters are wherever the solver stopped.
+    is_finite = stored.results["status"][chosen] == Status.CONVERGED
+    for name in found.keys() & {"reported", "values", "estimate", "se"}:
+        old, new = stored.results[name][chosen], found[name]
+        if old.shape != new.shape:
+            return errors + np.inf
+        relative = np.nan_to_num(np.abs(new - old) / (np.abs(old) + 1e-3 * np.abs(old).max(axis=0) + 1e-12))
+        errors = np.maximum(errors, relative.max(axis=1, initial=0.0) * (is_finite | (name == "values")))
+    return errors
+
+
+def verified(checkpoint: Checkpoint | None, job: Job, count: int) -> Checkpoint | None:
+    """Use an earlier release's replicates only if this one reproduces them. If so, their data are the same too."""
+    if checkpoint is None or checkpoint.manifest.format_version == FORMAT_VERSION:
+        return checkpoint
+    errors = _errors(checkpoint, job, count)
+    if checkpoint.doubted and not (len(errors) and np.mean(errors < 1e-5) >= 0.75):
+        raise another_run(checkpoint.folder, list(checkpoint.doubted))
+    # With a weak instrument, a replicate may now and then find another root.
+    return revised(checkpoint, Revision.OTHER_RESULTS) if np.sum(errors > 1e-4) > len(errors) / 2 else checkpoint

@@ -10,6 +10,7 @@ from nmar_jax.core.compile.cores import usable_cores, usable_devices
 from nmar_jax.core.compile.padding import power_of_two
 from nmar_jax.errors import NmarError, require_integer
 from nmar_jax.replicate.checkpoints.folder import Checkpoint
+from nmar_jax.replicate.checkpoints.revisions import verified
 from nmar_jax.replicate.running.job import Collector, Job, Results
 from nmar_jax.replicate.running.progress import progress_bar
 from nmar_jax.replicate.running.threads import run_on_threads
@@ -72,9 +73,10 @@ def run_batches(
     `first` holds those of the first few, if they are known already.
     """
     collect = Collector(count)
-    if options.checkpoint is not None:
-        options.checkpoint.require_same_functions(job)
-    keeping = nullcontext(lambda: None) if options.checkpoint is None else options.checkpoint.keeping(collect)
+    checkpoint = verified(options.checkpoint, job, count)
+    if checkpoint is not None:
+        checkpoint.require_same_functions(job)
+    keeping = nullcontext(lambda: None) if checkpoint is None else checkpoint.keeping(collect)
     with keeping as save, progress_bar(label, count, options.progress) as show:
 
         def tick() -> None:
