@@ -76,7 +76,14 @@ def test_the_numpyro_model_can_be_altered(frame):
     assert float(trace["observed"]["fn"].log_factor) == pytest.approx(expected, rel=1e-4)
 
 
-def test_estimands_pool_the_design_based_analyses_of_the_imputed_frames(fit):
+def test_a_domain_that_the_model_omits_is_refused(fit):
+    with pytest.raises(nj.DataError, match=r"Add factor\(region\) to outcome="):
+        fit.mean(by="region")
+
+
+@pytest.mark.slow
+def test_estimands_pool_the_design_based_analyses_of_the_imputed_frames(frame):
+    fit = fitted(frame, replace(MODEL, outcome="cbrt(y) ~ x + factor(region)"))
     analyses = [nj.fit(nj.RespondentMean(), nj.Survey(frame, "y", **DESIGN)) for frame in fit.impute()]
     for question in (lambda one: one.mean(by="region"), lambda one: one.total("y > 150", by="region")):
         # Each region has seven schools, and so six degrees of freedom of its own.

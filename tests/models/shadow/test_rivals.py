@@ -15,9 +15,9 @@ from typer.testing import CliRunner
 import nmar_jax as nj
 from nmar_jax.cli.main import app
 
-FULL = nj.FullLikelihood(outcome=OUTCOME, response=RESPONSE)
-AUGMENTED = nj.AugmentedWeighting(outcome=OUTCOME, response=RESPONSE)
-DOUBLE = nj.DoublyRobust(outcome="y ~ x + I(x**2)", response=RESPONSE, shadow="z + u")
+FULL = nj.FullLikelihood(outcome=OUTCOME, response=RESPONSE, family="normal")
+AUGMENTED = nj.AugmentedWeighting(outcome=OUTCOME, response=RESPONSE, family="normal")
+DOUBLE = nj.DoublyRobust(outcome="y ~ x + I(x**2)", response=RESPONSE, shadow="z + u", family="normal")
 MODELS = pytest.mark.parametrize("model", [FULL, AUGMENTED, DOUBLE], ids=lambda model: type(model).__name__)
 
 FRAME = simulated()
