@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from reference import law, matrix, newton_step
-from samples import TILTING, fitted, simulated
+from samples import OUTCOME, RESPONSE, TILTING, fitted, simulated
 from scipy import special, stats
 
 import nmar_jax as nj
@@ -84,3 +84,9 @@ def test_interpolated_replicates_of_tilting_equal_exact_fits():
     assert not replicates._results["slow"].any()
     exact = fitted(model, frame.assign(n=factors[:, 3]), counts="n")
     np.testing.assert_allclose(replicates.draws.iloc[3], [exact.mean().estimate, *exact.params], atol=1e-8)
+
+
+def test_an_fpc_takes_its_fraction_of_the_complete_datas_variance_off_a_weighted_mean():
+    frame, model = simulated(), nj.MissingInformation(outcome=OUTCOME, response=RESPONSE)
+    plain, corrected = (nj.fit(model, nj.Survey(frame, "y", fpc=fpc)).mean().se for fpc in (None, 0.8))
+    assert plain**2 - corrected**2 == pytest.approx(0.8 * frame["complete"].sem() ** 2, rel=0.1)

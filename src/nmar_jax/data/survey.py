@@ -48,6 +48,8 @@ class CheckedSurvey:
     """If gaps in one model's covariates have been treated, the survey before that."""
     gaps: Mapping[str, str] = field(default_factory=dict)
     """For a summary: which rows that affected, and how."""
+    is_restored: bool = False
+    """Whether it belongs to a saved result, which must open even if a new fit would be refused."""
     shares_totals: bool = False
     """Whether the known totals are on offer to several models, so that each may use those that it can."""
 

@@ -320,7 +320,15 @@ class SolvedModel:
         """The linearised variances of a statistic's `count` entries, under the survey's design or another."""
         return self.by_entry(_variances, statistic, count, self.summing(design))
 
-    def by_entry(self, step: Program, statistic: Statistic, count: int, design: AnyDesign) -> np.ndarray:
+    def variances_if_known(self, statistic: Statistic, count: int, design: Design) -> np.ndarray:
+        """The same, if the parameters were known."""
+        known = self.point._replace(of_params=jax.tree.map(np.zeros_like, self.point.of_params))
+        return self.by_entry(_variances, statistic, count, self.summing(design), known)
+
+    def by_entry(
+        self, step: Program, statistic: Statistic, count: int, design: AnyDesign, point: Point | None = None
+    ) -> np.ndarray:
         """Stack what a program such as `_variances` gives for each of a statistic's entries, a block at a time."""
-        block, width = partial(self._sized(step), self.point, design, self.realised(statistic)), min(count, BLOCK)
+        block = partial(self._sized(step), point or self.point, design, self.realised(statistic))
+        width = min(count, BLOCK)
         return np.concatenate([np.asarray(block(first + np.arange(width))) for first in range(0, count, width)])[:count]

@@ -140,10 +140,13 @@ class Treatments:
                 cause = "nearly all of them responded, or nearly none, so an indicator would have no coefficient"
             else:
                 continue
-            raise DataError(
+            message = (
                 f"{name!r} is missing for {self.share(name):.0%} of the units, by weight, and {cause}. Use "
                 f"missing_covariates='drop' to estimate for the units that have {name!r}, or leave it out of the model."
             )
+            if not self.untreated.is_restored:
+                raise DataError(message)
+            warn(f"This saved fit would now be refused. {message}")
 
     def _filled(self) -> Sample:
         sample = self.kept

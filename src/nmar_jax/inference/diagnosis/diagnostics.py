@@ -3,10 +3,10 @@
 import numpy as np
 
 from nmar_jax.core.solvers.solution import Status
-from nmar_jax.core.system import Correction
 from nmar_jax.core.variance.identification import WEAK_F
 from nmar_jax.errors import BoundaryWarning, WeakIdentificationWarning, listing, warn
 from nmar_jax.inference.diagnosis.boundary import boundary_message, infinite_parameters
+from nmar_jax.inference.estimands.finite_population import leaves_out_fpc
 from nmar_jax.inference.results import Diagnostics
 from nmar_jax.inference.solved_model import SolvedModel
 
@@ -43,12 +43,11 @@ def diagnose(solved: SolvedModel) -> Diagnostics:
 
 def raise_warnings(solved: SolvedModel, diagnostics: Diagnostics) -> None:
     solved.prepared.advice.review(solved.described.reported, solved.solutions + solved.dead_ends)
-    imputes = solved.sample.fractions is not None and solved.prepared.estimators[:1] in (
-        ("imputation",),
-        ("prediction",),
-    )
-    if solved.survey.sampling.fpc is not None and solved.problem.system.correction is Correction.NONE and not imputes:
-        warn("This model ignores fpc, since it cannot set its nonresponse variance apart. Its errors are conservative.")
+    if leaves_out_fpc(solved) and solved.sample.fractions is None and solved.prepared.estimators[:1] != ("weighting",):
+        warn(
+            "Under Poisson sampling or in a file of respondents, this model's imputed estimates ignore fpc, so their "
+            "errors are conservative."
+        )
     if solved.on_boundary:
         warn(boundary_message(solved), BoundaryWarning)
     if signs := weak_signs(solved):

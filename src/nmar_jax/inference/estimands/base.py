@@ -11,7 +11,7 @@ import pandas as pd
 from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.core.statistics import Stacked, Statistic
 from nmar_jax.errors import NmarError, listing
-from nmar_jax.inference.estimands import leverage, queries
+from nmar_jax.inference.estimands import finite_population, leverage, queries
 from nmar_jax.inference.estimands.builder import By, EstimandBuilder
 from nmar_jax.inference.estimands.domains import warn_of_empty_domains
 from nmar_jax.inference.estimands.intervals import Interval, Spread, allowing_for_divisor
@@ -81,6 +81,7 @@ class Estimands(Parameters):
     def _table(self, query: Query, estimate: np.ndarray, spread: Spread, interval: Interval) -> pd.DataFrame:
         """Lay out an answer. Where the usual ends would cover too rarely, a default interval gets others."""
         solved, level, reaches_end = self._solved, interval.level, False
+        spread = finite_population.corrected(query, solved, estimate, spread)
         if interval.is_robust and self._robust is not None:
             spread, _, _, reaches_end = self._robust.of_query(query, estimate, spread, level)
         if interval.is_default:

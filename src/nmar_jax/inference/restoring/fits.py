@@ -1,6 +1,7 @@
 """This module gives a fit's state, and the fit of a state. The names in a state are part of the saved format."""
 
 from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple, NotRequired, TypedDict, cast
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.core.solvers.solution import Solution
 from nmar_jax.core.statistics import Estimand
-from nmar_jax.data.survey import Survey, sharing_totals
+from nmar_jax.data.survey import Survey, checked, sharing_totals, with_checked
 from nmar_jax.errors import NmarError, warn
 from nmar_jax.inference.diagnosis.boundary import infinite_parameters
 from nmar_jax.inference.estimands.base import solved_model
@@ -107,6 +108,7 @@ def _difference(saved: dict[str, float], result: Fit) -> str | None:
 @in_float64
 def restored_fit(state: FitState) -> Restored:
     model, survey = state["model"], sharing_totals(state["survey"])
+    survey = with_checked(survey, replace(checked(survey), is_restored=True))
     if (chains := state.get("chains")) is not None:
         outcomes = np.tile(chains["first"], (len(chains["imputed"]), 1))
         outcomes[:, chains["varies"]] = chains["imputed"]

@@ -27,12 +27,14 @@ class PosteriorGrid:
         free = np.delete(np.moveaxis(draws, 0, 2), solved.prepared.labels.index(axis.label), axis=-1)
         if (poor := mixing(free).is_poor.any(axis=-1)).any():
             where = f"{axis.label[1]} at {listing(grid[poor].tolist())}"
-            warn(f"The chains have not mixed with {where}. Raise warmup= and draws=.")
+            warn(f"The chains have not mixed with {where}, so those rows are NaN. Raise warmup= and draws=.")
+        self._is_poor = poor
 
     @in_float64
     def answer(self, query: Query, level: float) -> np.ndarray:
         """Give the pooled estimate, error and interval's ends by value and entry."""
-        return np.array([self._pooled(query, level, outcomes) for outcomes in self._outcomes])
+        found = np.array([self._pooled(query, level, outcomes) for outcomes in self._outcomes])
+        return np.where(self._is_poor[:, None, None], np.nan, found)
 
     def _pooled(self, query: Query, level: float, outcomes: np.ndarray) -> np.ndarray:
         solved, degrees = copy.copy(self._solved), query.degrees_of_freedom(self._solved)
