@@ -44,7 +44,7 @@ def test_a_report_has_a_curve_for_a_refused_model_and_bounds(command):
     result, page = command(f"compare {FILE} {flags}"), Path("page.html").read_text()
     headings = ["Sensitivity of calibration, whose fit was refused", "Worst-case bounds", "Fits"]
     assert (result.exit_code, re.findall("<h2>(.*?)</h2>", page)) == (2, headings)
-    assert "calibration: The robust set reaches the end" in page
+    assert "calibration: The robust interval reaches the end" in page
     with pytest.warns(nj.WeakIdentificationWarning):
         low, high = nj.sensitivity(nj.Calibration(response="x + y", auxiliary="x"), SURVEY).robust_interval()
     assert f"{low:.6g} to {high:.6g}" in page

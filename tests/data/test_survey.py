@@ -65,9 +65,9 @@ def test_later_edits_to_the_frame_do_not_reach_a_survey():
 
 
 def test_the_finite_population_correction_matches_r_survey():
-    design = {"strata": "region", "clusters": "psu", "fpc": "psus"}
-    with pytest.warns(nj.NmarWarning, match="subsampled"):
-        assert answer(nj.RespondentMean(), wages(), "wage", **design)[1] == pytest.approx(13.497960264)
+    # R takes the clusters to be enumerated, whatever the weights show.
+    design = {"strata": "region", "stages": ["psu", "rownames"], "fpc": ["psus", 1]}
+    assert answer(nj.RespondentMean(), wages(), "wage", **design)[1] == pytest.approx(13.497960264)
 
 
 def test_a_stratum_with_one_cluster_is_named_and_can_be_treated():

@@ -65,7 +65,7 @@ def test_a_saturated_table_has_its_closed_form():
 def test_a_solution_on_the_boundary_gives_its_proportions_and_a_warning():
     with pytest.warns(nj.BoundaryWarning, match="boundary"):
         fit = nj.fit(CELLS, nj.Survey(table([100, 900]), "y", counts="n"))
-    np.testing.assert_allclose(fit.proportions()["estimate"], np.array([800, 1800]) / 2600, rtol=1e-5)
+    np.testing.assert_allclose(fit.proportions(interval="normal")["estimate"], np.array([800, 1800]) / 2600, rtol=1e-5)
 
 
 def test_a_cell_without_respondents_is_named():

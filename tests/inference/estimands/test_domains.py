@@ -37,7 +37,7 @@ def fit():
 def test_each_domain_has_its_own_degrees_of_freedom(fit):
     assert_degrees(fit.mean(by="area"), AREAS)
     assert_degrees(fit.total(by="area"), AREAS)
-    assert_degrees(fit.regress("y ~ x", by="area"), np.repeat(AREAS, 2))
+    assert_degrees(fit.regress("y ~ x", by="area", interval="normal"), np.repeat(AREAS, 2))
     assert_degrees(fit.jackknife().mean(by="area"), AREAS)
 
 

@@ -1,4 +1,3 @@
-from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
@@ -53,8 +52,8 @@ def test_the_jackknife_equals_numpy_refits():
 
 @pytest.mark.parametrize(("fpc", "se"), [(None, 17.0655649272), ("psus", 13.5159298805)])
 def test_the_jackknife_matches_r_survey(fpc, se):
-    with pytest.warns(nj.NmarWarning, match="subsampled") if fpc else nullcontext():
-        fit = nj.fit(nj.RespondentMean(), nj.Survey(wages(), "wage", fpc=fpc, **DESIGN))
+    design = {"weights": "w", "strata": "region", "stages": ["psu", "rownames"], "fpc": [fpc, 1]}
+    fit = nj.fit(nj.RespondentMean(), nj.Survey(wages(), "wage", **design))
     assert fit.jackknife().mean().se == pytest.approx(se, rel=1e-9)
 
 

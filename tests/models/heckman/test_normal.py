@@ -53,7 +53,8 @@ def test_the_higher_of_mrozs_two_modes_is_returned_and_the_other_named():
         outcome="wage ~ experience + I(experience**2) + education + city",
         response="age + I(age**2) + fincome + I(youngkids + oldkids > 0) + education",
     )
-    with pytest.warns(nj.NmarWarning, match=r"also -1581\.26 \(rho -0\.13\)"):
+    weak = pytest.warns(nj.WeakIdentificationWarning, match="hardly predict response")
+    with weak, pytest.warns(nj.NmarWarning, match=r"also -1581\.26 \(rho -0\.13\)"):
         fit = nj.fit(model, nj.Survey(women, "wage"))
     assert fit.diagnostics.log_likelihood == pytest.approx(-1479.65, abs=0.005)
 

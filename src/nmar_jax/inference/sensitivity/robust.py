@@ -55,17 +55,17 @@ def robust_interval(
     if reason := lacks_robust_interval(prepared):
         raise NmarError(reason)
     assert prepared.held is not None
+    terms = [term for _, term in prepared.held.named(prepared.labels)]
+    if len(terms) > 1 and prepared.held.estimates_others:
+        raise NmarError(
+            f"A curve's robust interval needs a response model with one term in the outcome, and this has "
+            f"{listing(terms)}. Use a fit's own interval, or keep one term and fix the others by offset()."
+        )
     lacking = np.concatenate([lacks_answer(query, held) for query in question.queries(sample, prepared).parts])
     if prepared.held.surplus is None:
         # The equation that tests the coefficient is among those of the free model.
         prepared = prepare(model, sample)
-    scan, *others = scans(model, sample, prepared)
-    if others:
-        raise NmarError(
-            "A curve's robust interval needs a response model with one term in the outcome, and this has "
-            f"{listing([one.label[1] for one in (scan, *others)])}. Use the fit's own interval, or keep one term and "
-            "fix the others by offset()."
-        )
+    (scan,) = scans(model, sample, prepared)
     asked, solved = question.queries(sample, prepared), SolvedScan(scan, held, limits)
     parts = [solved.answer(query, level) for query in asked.parts]
     ranges = [possible_range(query) for query, part in zip(asked.parts, parts, strict=True) for _ in part.estimate.T]
