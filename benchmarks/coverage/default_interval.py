@@ -1,6 +1,6 @@
 """How often a fit's default 95% interval covers a simulated mean, for each model, as its instruments weaken.
 
-python -m benchmarks.coverage.default_interval [--samples 500] [--models Calibration Heckman] [--slopes 1 0.3 0]
+python -m benchmarks.coverage.default_interval [--samples 300] [--models Calibration Heckman] [--slopes 1 0.3 0]
 """
 
 import warnings
@@ -13,7 +13,7 @@ import nmar_jax as nj
 from benchmarks.harness import arguments, describe_machine, show
 
 UNITS, CLUSTERS, TRUTH = 500, 50, 1.0
-SLOPES = (1.0, 0.6, 0.4, 0.25, 0.1)
+SLOPES = (0.65, 0.45, 0.3, 0.1)
 RESPONSE, OUTCOME, FOUR = "x + y", "y ~ x + z", "x + z0 + z1 + z2 + z3"
 
 
@@ -58,7 +58,6 @@ MODELS = {
     "Calibration": (nj.Calibration(response=RESPONSE, auxiliary="x + z"), selection),
     "EmpiricalLikelihood, 4 instruments": (nj.EmpiricalLikelihood(response=RESPONSE, auxiliary=FOUR), selection),
     "Calibration, 2 terms in y": (nj.Calibration(response="x * y", auxiliary="x * z"), selection),
-    "RespondentsEL": (nj.RespondentsEL(response=RESPONSE, auxiliary="x + z"), selection),
     "RespondentsLikelihood": (nj.RespondentsLikelihood(outcome=OUTCOME, response=RESPONSE), selection),
     "RespondentsLikelihood, 4 instruments": (
         nj.RespondentsLikelihood(outcome=f"y ~ {FOUR}", response=RESPONSE),
@@ -113,7 +112,7 @@ def summary(rows, samples):
 
 def main() -> None:
     parser = arguments(__doc__)
-    parser.add_argument("--samples", type=int, default=500)
+    parser.add_argument("--samples", type=int, default=300)
     parser.add_argument("--models", nargs="+", default=list(MODELS), choices=list(MODELS))
     parser.add_argument("--slopes", type=float, nargs="+", default=SLOPES)
     parser.add_argument("--clusters", action="store_true", help=f"Sample {CLUSTERS} clusters.")

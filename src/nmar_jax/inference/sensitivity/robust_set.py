@@ -11,6 +11,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import chdtr, chdtri, fdtri, ndtr
 
 MODEL_TEST_SHARE = 0.1
@@ -230,7 +231,6 @@ def interpolated(
 ) -> Profile | None:
     """Interpolate the statistics between the nodes. Give None if too few have a solution, or no test can be made."""
     from scipy.interpolate import CubicSpline
-    from scipy.ndimage import median_filter
 
     solved = np.isfinite(found.gaps).all(axis=1) & np.isfinite(found.estimate + found.variance).any(axis=1)
     nodes, gaps = nodes[solved], found.gaps.shape[1]
@@ -252,7 +252,7 @@ def interpolated(
     at = np.unique(np.concatenate([at, *(_around(at, slice(dip, dip + 1)) for dip in dips)]))
     errors = np.sqrt(np.maximum(found.variance[solved], 0.0))
     # Beside a fold in the other equations' solutions, the derivatives are huge and say nothing of the spread.
-    nearby = median_filter(errors, (5, 1), mode="nearest")
+    nearby = np.median(sliding_window_view(np.pad(errors, ((2, 2), (0, 0)), "edge"), 5, axis=0), axis=-1)
     is_spike = (errors > SPIKE * nearby) & (nearby > 1e-9 * np.abs(found.estimate[solved]))
     estimate, se = (_curve(nodes, np.where(is_spike, np.nan, part)) for part in (found.estimate[solved], errors))
 
