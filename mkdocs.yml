@@ -85,3 +85,4 @@ nav:
       - validation.md
       - performance.md
       - internals.md
+      - CHANGELOG.md

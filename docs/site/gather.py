@@ -28,7 +28,8 @@ SHARED_ARGUMENTS = """
 def written_pages() -> dict[str, str]:
     """Return the README and the pages of docs/, with their links as the site needs them."""
     pages = {path.name: path.read_text(encoding="utf-8") for path in (ROOT / "docs").glob("*.md")}
-    pages["index.md"] = (ROOT / "README.md").read_text(encoding="utf-8").replace("](docs/", "](")
+    for name, source in (("index.md", "README.md"), ("CHANGELOG.md", "CHANGELOG.md")):
+        pages[name] = (ROOT / source).read_text(encoding="utf-8").replace("](docs/", "](")
     example = re.compile(r"\]\((?:\.\./)?examples/(\w+)\.py\)")
     return {name: example.sub(r"](examples.md#\1py)", text) for name, text in pages.items()}
 

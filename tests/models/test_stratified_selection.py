@@ -47,7 +47,9 @@ def plain_em(cause):
     return bounds, found[:, :2], found[:, 2:-1], found[:, -1]
 
 
-@pytest.mark.parametrize("model", [MODEL, CAUSES], ids=["one cause", "three causes"])
+@pytest.mark.parametrize(
+    "model", [MODEL, pytest.param(CAUSES, marks=pytest.mark.slow)], ids=["one cause", "three causes"]
+)
 def test_the_fixed_point_of_em_imputes_on_the_original_scale(model):
     cause = FRAME["debt"].notna().to_numpy(int) if model is MODEL else FRAME["reason"].cat.codes.to_numpy() % 4
     bounds, beta, omega, sigma = plain_em(cause)
@@ -56,11 +58,13 @@ def test_the_fixed_point_of_em_imputes_on_the_original_scale(model):
     tilt = np.where(order > 0, 1, stats.norm.cdf(sign * (bounds - omega)) / stats.norm.cdf(sign * bounds)).prod(axis=1)
     completed = FRAME["debt"].fillna(tilt * np.exp(beta[:, 0] + beta[:, 1] * FRAME["costs"] + sigma**2 / 2))
     fit = fit_to(model)
-    assert fit.mean().estimate == pytest.approx(np.average(completed, weights=FRAME["weight"]), rel=1e-6)
+    assert fit.mean(interval="normal").estimate == pytest.approx(
+        np.average(completed, weights=FRAME["weight"]), rel=1e-6
+    )
     if model is CAUSES:
         refused = FRAME["reason"] == "refused"
         expected = np.average(completed[refused], weights=FRAME["weight"][refused])
-        assert fit.mean(by="reason").loc["refused", "estimate"] == pytest.approx(expected, rel=1e-6)
+        assert fit.mean(by="reason", interval="normal").loc["refused", "estimate"] == pytest.approx(expected, rel=1e-6)
 
 
 @pytest.mark.slow
@@ -76,7 +80,7 @@ def test_the_unweighted_em_sees_only_each_stratums_mean_weight():
     assert not np.allclose(fit_to(model, frame).params, equal.params, rtol=1e-2)
 
 
-@pytest.mark.parametrize("pooling", ["across", "common_slopes"])
+@pytest.mark.parametrize("pooling", ["across", pytest.param("common_slopes", marks=pytest.mark.slow)])
 def test_pooled_lines_are_regressions_on_the_completed_data(pooling):
     answered = FRAME["debt"].notna().to_numpy(int)
     bounds, beta, omega, _ = plain_em(answered)

@@ -61,7 +61,7 @@ def test_replicates_that_start_at_the_boundary_leave_it_where_their_fits_do(step
     replicates = nj.fit(model, nj.Survey(frame, "y", replicate_weights=list(weights))).bootstrap()
     assert replicates._plan.anchor().edge is not None
     assert set(replicates.status) == {"boundary", "converged"}
-    own = [nj.fit(model, nj.Survey(frame, "y", weights=name)).mean().estimate for name in weights]
+    own = [nj.fit(model, nj.Survey(frame, "y", weights=name)).mean(interval="normal").estimate for name in weights]
     np.testing.assert_allclose(replicates.draws["mean"], own, rtol=1e-6)
 
 
@@ -72,7 +72,7 @@ def test_a_weak_studys_replicates_get_the_answers_and_the_failures_of_fits():
     assert draws["weak"].mean() > 0.8
     for replicate in [*range(12), *np.flatnonzero(draws["estimate"].isna())[:4]]:
         try:
-            own = nj.fit(CALIBRATION, scenario.sample(3, replicate)).mean().estimate
+            own = nj.fit(CALIBRATION, scenario.sample(3, replicate)).mean(interval="normal").estimate
         except nj.NmarError:
             own = np.nan
         assert draws["estimate"][replicate] == pytest.approx(own, rel=1e-6, nan_ok=True)
@@ -175,7 +175,9 @@ def test_a_descent_that_stalls_for_want_of_nodes_gets_more():
     replicates = nj.fit(model, nj.Survey(frame, "dwt", replicate_weights=list(weights))).bootstrap()
     own = [nj.fit(model, nj.Survey(frame, "dwt", weights=name)) for name in weights]
     assert all(fit.diagnostics.residual < 1e-9 for fit in own)
-    np.testing.assert_allclose(replicates.draws["mean"], [fit.mean().estimate for fit in own], rtol=1e-6)
+    np.testing.assert_allclose(
+        replicates.draws["mean"], [fit.mean(interval="normal").estimate for fit in own], rtol=1e-6
+    )
 
 
 @pytest.mark.parametrize(("limit", "efforts"), [(np.inf, set()), (0.0, {Effort.LIGHT})])

@@ -124,7 +124,9 @@ def test_sweeps_leave_the_joint_law_of_parameters_and_data_unchanged(mechanism, 
     assert abs(np.corrcoef(np.log(first.sigma2), np.log(state.sigma2))[0, 1]) < 0.2
 
 
-@pytest.mark.parametrize(("mechanism", "held"), [("outcome", None), ("cluster", None), ("outcome", 0.6)])
+@pytest.mark.parametrize(
+    ("mechanism", "held"), [("outcome", None), pytest.param("cluster", None, marks=pytest.mark.slow), ("outcome", 0.6)]
+)
 def test_so_do_the_probits_sweeps(mechanism, held):
     rng, prior = np.random.default_rng(0), Prior(3.0, 1.0, np.array([1.5]), 2.0, 0.7)
 

@@ -18,7 +18,11 @@ def test_mar_weighting_agrees_with_a_logistic_regression_with_the_offset():
     np.testing.assert_allclose(fit.params, peer.fit(tol=1e-12).params, rtol=1e-7)
 
 
-@pytest.mark.parametrize("model", [LIKELIHOOD, SELECTION, TILTING], ids=lambda model: type(model).__name__)
+@pytest.mark.parametrize(
+    "model",
+    [LIKELIHOOD, SELECTION, pytest.param(TILTING, marks=pytest.mark.slow)],
+    ids=lambda model: type(model).__name__,
+)
 def test_offsets_at_the_fitted_coefficients_leave_the_rest_of_the_fit_as_it_was(model):
     free = fitted(model)
     x, y = free.params["response"][["x", "y"]]

@@ -99,7 +99,9 @@ def test_a_longer_run_extends_a_shorter_one(tmp_path, computed):
     assert sorted(computed) == list(range(200, 500))
 
 
-@pytest.mark.parametrize("ending", [signal.SIGKILL, signal.SIGINT], ids=["kill", "interrupt"])
+@pytest.mark.parametrize(
+    "ending", [pytest.param(signal.SIGKILL, marks=pytest.mark.slow), signal.SIGINT], ids=["kill", "interrupt"]
+)
 def test_a_stopped_run_resumes(tmp_path, computed, ending, child_environment):
     with subprocess.Popen([sys.executable, "-c", SLOW_RUN, tmp_path], env=child_environment) as process:
         while process.poll() is None and len(list(tmp_path.glob("*.npz"))) < 2:
