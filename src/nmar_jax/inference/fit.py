@@ -327,7 +327,8 @@ class Fit(Fitted):
     def _sections(self) -> list[Section]:
         titles = {"mar": "Missing at random", "overidentification": "Over-identification"}
         tests = {titles[name]: test for name, test in self._tests().items()}
-        sections = [*estimate_sections(self, "linearised, 95% interval"), *diagnostic_sections(self.diagnostics, tests)]
+        sections = estimate_sections(self, "linearised, 95% interval")
+        sections += diagnostic_sections(self.diagnostics, tests, not self._robust.is_needed)
         return [Section(f"{self.model!r}\n{self.survey!r}"), *sections]
 
     def __repr__(self) -> str:

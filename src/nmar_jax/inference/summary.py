@@ -53,8 +53,8 @@ def _counted_label(solved: SolvedModel) -> str:
     return f" (the outcome model is for {sample.outcome} = {levels[1]!r}, against {levels[0]!r})"
 
 
-def diagnostic_sections(diagnostics: Diagnostics, tests: Mapping[str, WaldTest]) -> list[Section]:
-    identification = "WEAK" if diagnostics.weakly_identified else "no sign of weakness"
+def diagnostic_sections(diagnostics: Diagnostics, tests: Mapping[str, WaldTest], is_strong: bool) -> list[Section]:
+    identification = "WEAK" if diagnostics.weakly_identified else "no sign of weakness" if is_strong else "moderate"
     if diagnostics.identification_f is not None:
         identification += f" (F = {shown_f(diagnostics.identification_f)})"
     trimmed = f", {diagnostics.trimmed:,} trimmed" * bool(diagnostics.trimmed)

@@ -100,7 +100,8 @@ class RobustFit:
         for scan, profile in zip(self._scans, profiles, strict=True):
             assert profile is not None
             allowed = profile.accepted(level, tests_model=False)
-            ends += list(allowed.hull.T)
+            # An estimate that is undefined all along the scan is not bounded by it.
+            ends += list(np.where(np.isnan(allowed.hull), [-np.inf, np.inf], allowed.hull).T)
             p_values.append(profile.p_values())
             holds_usual |= not allowed.holds(fitted.get(scan.scan.label, np.nan))
             messages += [open_end_message(allowed, scan.scan.label[1])] * bool(allowed.open_ends)
