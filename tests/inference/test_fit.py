@@ -58,7 +58,7 @@ def test_intervals_cover(respondents_only, clustered):
     errors = []
     for seed in range(120):
         frame = simulated(seed=seed, cluster_effect=0.4 * clustered).assign(w=20.0)
-        design = {"weights": "w"} | ({"clusters": ["stratum", "psu"]} if clustered else {})
+        design = {"weights": "w"} | ({"stages": [["stratum", "psu"]]} if clustered else {})
         if respondents_only:
             frame, design = frame.dropna(), design | {"sample_size": 600, "means": TRUE_MEANS}
         mean = nj.fit(LIKELIHOOD, nj.Survey(frame, "y", **design)).mean()

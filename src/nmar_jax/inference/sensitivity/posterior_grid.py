@@ -15,6 +15,9 @@ from nmar_jax.inference.sensitivity.grids import Axis
 from nmar_jax.models.abilities import PosteriorDraws
 from nmar_jax.models.parts.mixing import mixing
 
+FAR_APART = 1.2
+"""With a larger R-hat the chains disagree, and give no answer. Below it they only have a large Monte Carlo error."""
+
 
 class PosteriorGrid:
     """This holds the completed outcomes at each value. All values' chains use the same random numbers."""
@@ -25,16 +28,19 @@ class PosteriorGrid:
         self.statuses, self.central = np.full(len(grid), Status.CONVERGED), int(np.abs(grid).argmin())
         draws, self._outcomes = chains.holding(grid, keys)
         free = np.delete(np.moveaxis(draws, 0, 2), solved.prepared.labels.index(axis.label), axis=-1)
-        if (poor := mixing(free).is_poor.any(axis=-1)).any():
+        found = mixing(free)
+        is_apart = np.any(found.r_hat > FAR_APART, axis=-1)
+        self.statuses[is_apart] = Status.ITERATION_LIMIT
+        if (poor := found.is_poor.any(axis=-1)).any():
             where = f"{axis.label[1]} at {listing(grid[poor].tolist())}"
-            warn(f"The chains have not mixed with {where}, so those rows are NaN. Raise warmup= and draws=.")
-        self._is_poor = poor
+            blank = f" The rows at {listing(grid[is_apart].tolist())} are NaN." * bool(is_apart.any())
+            warn(f"The chains have not mixed with {where}.{blank} Raise warmup= and draws=.")
 
     @in_float64
     def answer(self, query: Query, level: float) -> np.ndarray:
         """Give the pooled estimate, error and interval's ends by value and entry."""
         found = np.array([self._pooled(query, level, outcomes) for outcomes in self._outcomes])
-        return np.where(self._is_poor[:, None, None], np.nan, found)
+        return np.where((self.statuses != Status.CONVERGED)[:, None, None], np.nan, found)
 
     def _pooled(self, query: Query, level: float, outcomes: np.ndarray) -> np.ndarray:
         solved, degrees = copy.copy(self._solved), query.degrees_of_freedom(self._solved)
