@@ -43,6 +43,8 @@ class Identifiable(System):
     """Whether only the assumed functional forms identify the model."""
     strong_f: ClassVar[float] = 30.0
     """From this identification F on, the normal interval covers well enough. docs/validation.md has the evidence."""
+    firm_error: ClassVar[float] = 1.0
+    """The normal interval also needs the errors of the `watched` parameters to be below this."""
     watched: slice | Array = slice(0)
     """The parameters, or their combinations, whose large standard errors are a sign of weak identification."""
 

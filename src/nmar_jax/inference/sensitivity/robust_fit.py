@@ -34,7 +34,9 @@ class RobustFit:
         if not solved.prepared.nonignorable:
             return bool(found.is_weak)
         system, tied = solved.problem.system, solved.prepared.nonignorable
-        is_strong = not (issubclass(system, Identifiable) and found.strength < system.strong_f * len(tied))
+        is_strong = not issubclass(system, Identifiable) or not (
+            found.strength < system.strong_f * len(tied) or np.any(found.variances > system.firm_error**2)
+        )
         return bool(found.is_weak or not is_strong or solved.rivals or infinite_parameters(solved)[tied].any())
 
     def require_offered(self) -> None:

@@ -101,6 +101,8 @@ class Unconstrained(RespondentsSystem, HasFreeWeights):
     """In this system the response coefficients also maximise the respondents' likelihood (eq. 12)."""
 
     solutions, has_constraints = Solutions(several_modes=True), False
+    # With errors from 0.35 to 1, the normal interval covered in 8 of 13 simulated samples.
+    firm_error = 0.2
 
     def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
         super().__init__(problem, multiplicity)
