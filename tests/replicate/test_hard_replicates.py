@@ -14,7 +14,6 @@ from samples import CALIBRATION, CHANG_KOTT, LIKELIHOOD, SELECTION, fitted, simu
 
 import nmar_jax as nj
 from nmar_jax.core.compile import programs
-from nmar_jax.core.compile.effort import Effort
 from nmar_jax.core.solvers import search
 from nmar_jax.core.solvers.solution import Status
 from nmar_jax.data import merging
@@ -114,19 +113,19 @@ def test_free_weights_far_beyond_the_population_are_refused():
         fitted(model)
 
 
-@pytest.mark.parametrize(("count", "efforts"), [(400, {Effort.NONE}), (3000, {Effort.LIGHT})])
-def test_rare_searches_are_optimised_only_in_a_very_long_run(count, efforts, monkeypatch):
-    def stalling(job, chunk, run):
-        params, status = refined(job, chunk, run)
-        return (params, status) if run.only_preparing else (params.at[0].add(1.0), status.at[0].set(Status.STALLED))
+@pytest.mark.parametrize(("count", "optimised"), [(400, {False}), (3000, {True})])
+def test_rare_searches_are_optimised_only_in_a_very_long_run(count, optimised, monkeypatch):
+    def stalling(job, chunk):
+        params, status = refined(job, chunk)
+        return params.at[0].add(1.0), status.at[0].set(Status.STALLED)
 
-    fit, refined = fitted(CALIBRATION), refit.Refit._refined
+    fit, refined = fitted(CALIBRATION), refit.Refit.refined
     monkeypatch.setattr(optimising, "LONG_RUN", 0)
     expected = fit.bootstrap(count, seed=1).draws
-    monkeypatch.setattr(refit.Refit, "_refined", stalling)
+    monkeypatch.setattr(refit.Refit, "refined", stalling)
     monkeypatch.setattr(programs, "_loaded", OrderedDict())
     np.testing.assert_allclose(fit.bootstrap(count, seed=1).draws, expected, atol=1e-7)
-    assert {key.effort for key in programs._loaded if key.function.__name__ == "_search_chunk"} == efforts
+    assert {key.optimised for key in programs._loaded if key.function.__name__ == "_search_chunk"} == optimised
 
 
 @pytest.mark.filterwarnings("ignore::nmar_jax.NmarWarning")
@@ -139,8 +138,8 @@ def test_searches_that_turn_out_long_are_optimised_and_end_as_before(monkeypatch
     monkeypatch.setattr(refit, "RARE", 1.0)
     monkeypatch.setattr(programs, "_loaded", OrderedDict())
     found = fit.bootstrap(100, seed=1)
-    efforts = {key.effort for key in programs._loaded if key.function.__name__ == "_search_chunk"}
-    assert efforts == {Effort.NONE, Effort.LIGHT}
+    optimised = {key.optimised for key in programs._loaded if key.function.__name__ == "_search_chunk"}
+    assert optimised == {False, True}
     assert 3 < found.failed < 30
     assert list(found.status) == list(plain.status)
     np.testing.assert_allclose(found.draws, plain.draws, rtol=1e-7)
@@ -178,17 +177,6 @@ def test_a_descent_that_stalls_for_want_of_nodes_gets_more():
     np.testing.assert_allclose(
         replicates.draws["mean"], [fit.mean(interval="normal").estimate for fit in own], rtol=1e-6
     )
-
-
-@pytest.mark.parametrize(("limit", "efforts"), [(np.inf, set()), (0.0, {Effort.LIGHT})])
-def test_a_search_is_compiled_ahead_only_for_a_fit_with_large_errors(limit, efforts, monkeypatch):
-    fit = fitted(CALIBRATION)
-    monkeypatch.setattr(optimising, "LONG_RUN", 0)
-    monkeypatch.setattr(refit, "WIDE", 1)
-    monkeypatch.setattr(refit, "NOT_CLOSE", limit)
-    monkeypatch.setattr(programs, "_loaded", OrderedDict())
-    assert not fit.bootstrap(20, seed=1)._results["slow"].any()
-    assert {key.effort for key in programs._loaded if key.function.__name__ == "_search_chunk"} == efforts
 
 
 def test_a_wide_fit_with_very_large_errors_searches_for_the_same_replicates_at_once(monkeypatch):

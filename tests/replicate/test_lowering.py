@@ -66,9 +66,9 @@ def test_a_bootstrap_chunk(model, float64):
     anchor = Anchor(Solution(params, 0, 0, params, 0.0, 1.0))
 
     def stages(source, replicates):
-        chunk = source.chunk(replicates, lambda program, *arguments: program(*arguments))
+        chunk = source.chunk(replicates, False)
         if problem.system.solutions.continued:
-            found, status = refine_chunk(chunk.solved_on, None, anchor, False, False)
+            found, status = refine_chunk(chunk.solved_on, None, anchor, False)
         else:
             found, status = np.tile(params, (16, 1)), replicates
         searches = model in SEARCHED and search_chunk(

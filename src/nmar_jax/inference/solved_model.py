@@ -1,6 +1,5 @@
 """A model solved on a survey, with the derivatives that every standard error starts from."""
 
-from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -22,7 +21,6 @@ from nmar_jax.core.solvers.search import (
     accurate_searches,
     count_rivals,
     distinct_solutions,
-    prepare_searches,
     searches,
     unbeatable,
 )
@@ -49,7 +47,6 @@ from nmar_jax.data.merging import Patterns, patterns
 from nmar_jax.data.survey import CheckedSurvey
 from nmar_jax.data.templates import Value, realise
 from nmar_jax.data.units import Sizes, arrange_sample
-from nmar_jax.errors import NmarError
 from nmar_jax.inference.diagnosis.refusal import refuse
 from nmar_jax.inference.restoring.earlier import EarlierSearch
 from nmar_jax.models.base import Prepared
@@ -130,7 +127,7 @@ class SolvedModel:
     ) -> None:
         """All but the solution is computed on first use.
 
-        If `describing`, those programs compile beside the search. If not, no rival solutions are looked for either.
+        Unless `describing`, the search stops at a solution that cannot be bettered, and looks for no rivals.
         """
         self._pose(prepared, survey)
 
@@ -140,8 +137,6 @@ class SolvedModel:
                 self.problem = replace(at, nodes=optimiser.nodes)
                 return optimiser.solutions
             posed = self._searched_on()
-            if describing:
-                self._prepare_description(prepare_searches(*posed).params)
             enough = EVERY_START if describing else unbeatable(at.system)
             return searches(*posed, optimiser=optimiser, enough=enough._replace(has_more_nodes=len(at.rungs) > 1))
 
@@ -181,14 +176,7 @@ class SolvedModel:
         return jax.device_put(distinct.under(self.arrangement.multiplicity))
 
     def _sized(self, step: Program) -> Program:
-        return step.running_long() if self.problem.system.work(self.problem) > LONG_STEP else step
-
-    def _prepare_description(self, params: Array) -> None:
-        posed = self.problem, self.multiplicity, params
-        point = Point(*posed, self._sized(_describe).prepare(*posed)[1])
-        # All odds give a design of the right shapes. If there is none, the fit says so once it has the real ones.
-        with suppress(NmarError):
-            self._sized(_covariances).prepare(point, plainest(self._padded_design(np.ones(self.respondents))[0]))
+        return step.optimising() if self.problem.system.work(self.problem) > LONG_STEP else step
 
     @cached_property
     @in_float64
@@ -306,12 +294,6 @@ class SolvedModel:
             infinite = np.abs(to_reported @ step) > 1e-4 * np.linalg.norm(to_reported, axis=1) * np.linalg.norm(step)
             found[infinite] = found[:, infinite] = np.nan
         return found
-
-    def prepare(self, statistic: Statistic) -> None:
-        """Start compiling what a statistic of one entry and its variance need."""
-        realised = self.realised(statistic)
-        self._sized(_evaluate).prepare(self.point, realised)
-        self._sized(_variances).prepare(self.point, self.summing(), realised, np.arange(1))
 
     def evaluate(self, statistic: Statistic) -> np.ndarray:
         return np.array(self._sized(_evaluate)(self.point, self.realised(statistic)))

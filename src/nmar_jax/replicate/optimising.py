@@ -1,74 +1,60 @@
 """A run's programs are optimised only where that repays the time in the compiler. No choice rests on a clock."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any
+from typing import Literal
 
 import jax
 import numpy as np
 
-from nmar_jax.core.compile.cores import usable_devices
-from nmar_jax.core.compile.effort import Effort
-from nmar_jax.core.compile.programs import Program
 from nmar_jax.core.solvers.search import Enough
 from nmar_jax.core.solvers.solution import Solution
+
+Effort = Literal["none", "most", "all"]
+"""Which of a run's programs are optimised. "most" leaves out the search for unsolved replicates, if that is rare."""
 
 LONG_RUN = 2_000_000
 """Replicates times cells times parameters, from which optimised programs are worth their time in the compiler."""
 
 VERY_MANY = 3000
-"""From this many replicates on, slightly faster steps repay twice the time in the compiler."""
+"""From this many replicates on, even rare searches are worth optimising."""
 
 FEW_CELLS = 256
 """On so few cells, a search gains little from being optimised."""
 
-PATIENCE, SEVERAL, MANY_CELLS = 30, 3, 2**14
-"""A search is long if it takes more steps than the first, as one that fails does by far. A chunk's long searches are
-optimised if they are several, or have this many cells between them."""
+PATIENCE = 30
+"""A search is long if it takes more steps than this, as one that fails does by far."""
+
+SEVERAL, MANY_CELLS = 3, 2**14
+"""A chunk's long searches are optimised if there are `SEVERAL`, or if they have `MANY_CELLS` between them."""
 
 
 def is_long(count: int, cells: int, parameters: int) -> bool:
+    """Say whether a run of `count` replicates is worth optimising."""
     return count * cells * parameters >= LONG_RUN
 
 
 def effort_for(count: int, cells: int, parameters: int) -> Effort:
-    """Give the most effort that a run's programs deserve."""
+    """Choose which programs to optimise in a run of `count` replicates."""
     if not is_long(count, cells, parameters):
-        return Effort.NONE
-    return Effort.FULL if count >= VERY_MANY else Effort.STRONG
+        return "none"
+    return "all" if count >= VERY_MANY else "most"
 
 
-@dataclass(frozen=True)
-class Run:
-    """Runs a job's programs, or only sends them to the compiler."""
-
-    effort: Effort
-    only_preparing: bool = False
-
-    def __call__(self, program: Program, *arguments: object) -> Any:
-        program = replace(program, runs_long=True, effort=min(program.effort, self.effort), shares_cores=True)
-        return program.prepare(*arguments) if self.only_preparing else program(*arguments)
-
-    def stage(self, program: Program, *arguments: object) -> Any:
-        """Do the same with one of the stages, whose last argument says whether it runs on a CPU."""
-        return self(program, *arguments, usable_devices()[0].platform == "cpu")
+Search = Callable[[np.ndarray, Enough, bool], Solution]
+"""Searches the wanted replicates of a chunk under a stopping rule, with or without optimisation."""
 
 
-Search = Callable[[Run, np.ndarray, Enough], Solution]
-"""From a run, the wanted replicates of a chunk and a stopping rule to their searches."""
-
-
-def optimised_if_long(search: Search, run: Run, wanted: np.ndarray, enough: Enough, cells: int) -> Solution:
+def optimised_if_long(search: Search, wanted: np.ndarray, enough: Enough, cells: int) -> Solution:
     """Search without optimisation, which is three to ten times as slow, unless the searches turn out to be long."""
 
     def repays(long: np.ndarray) -> bool:
-        return cells > FEW_CELLS and (long.sum() >= SEVERAL or long.sum() * cells >= MANY_CELLS)
+        return bool(cells > FEW_CELLS and (long.sum() >= SEVERAL or long.sum() * cells >= MANY_CELLS))
 
-    plain = replace(run, effort=Effort.NONE)
-    if run == plain or not repays(wanted):
-        return search(plain, wanted, enough)
-    found = jax.tree.map(np.array, search(plain, wanted, enough._replace(patience=PATIENCE)))
-    if (long := wanted & (found.iterations >= PATIENCE).any(axis=1)).any():
-        for whole, part in zip(found, search(run if repays(long) else plain, long, enough), strict=True):
+    if not repays(wanted):
+        return search(wanted, enough, False)
+    found = jax.tree.map(np.array, search(wanted, enough._replace(patience=PATIENCE), False))
+    long = wanted & (found.iterations >= PATIENCE).any(axis=1)
+    if long.any():
+        for whole, part in zip(found, search(long, enough, repays(long)), strict=True):
             whole[long] = np.asarray(part)[long]
     return found

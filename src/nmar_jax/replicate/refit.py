@@ -1,7 +1,6 @@
 """A chunk of replicates is refitted by Newton's steps for all, and then a search for those that are left unsolved."""
 
 from dataclasses import replace
-from functools import partial
 
 import jax
 import numpy as np
@@ -9,8 +8,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from nmar_jax.core import abilities
-from nmar_jax.core.compile.cores import usable_cores
-from nmar_jax.core.compile.effort import Effort, vectorises_loops
+from nmar_jax.core.compile.cores import on_cpu
 from nmar_jax.core.compile.pytrees import pytree, static
 from nmar_jax.core.solvers.search import EVERY_START, WIDE, Enough, best_start, is_rival, unbeatable
 from nmar_jax.core.solvers.solution import Solution, Status
@@ -18,7 +16,7 @@ from nmar_jax.core.statistics import Statistic
 from nmar_jax.core.system import System
 from nmar_jax.errors import warn
 from nmar_jax.replicate.checkpoints.folder import Checkpoint
-from nmar_jax.replicate.optimising import FEW_CELLS, Run, optimised_if_long
+from nmar_jax.replicate.optimising import FEW_CELLS, Effort, optimised_if_long
 from nmar_jax.replicate.resampling.sources import Chunk, Source
 from nmar_jax.replicate.running.job import Results, filled, run_serially
 from nmar_jax.replicate.stages import Anchor, measure_chunk, refine_chunk, search_chunk
@@ -61,11 +59,15 @@ class Refit:
     chunk_size: int = static()
     fresh: bool = static(default=False)
     """Whether each replicate is a new data set, which must get the answer that a fit of its own would."""
-    effort: Effort = static(default=Effort.NONE)
+    effort: Effort = static(default="none")
     only_searching: bool = static(default=False)
     """Whether to do without Newton's steps from the anchor, which spares data sets that overflow a compilation."""
     spread: float | None = static(default=None)
     """The largest standard error of the solver's parameters, if known. It foretells how many need a search."""
+
+    @property
+    def optimised(self) -> bool:
+        return self.effort != "none"
 
     @property
     def needs_every_start(self) -> bool:
@@ -87,54 +89,40 @@ class Refit:
     @property
     def _many_search(self) -> bool:
         is_far = self._is_wide if self.spread is None else self.spread > (NOT_CLOSE if self._is_wide else FAR)
-        return not self._refines or (self.effort > Effort.NONE and is_far)
+        return not self._refines or is_far
 
-    @property
-    def _few_search(self) -> bool:
-        return self.effort > Effort.NONE and not self.anchor.leads and (self.spread or 0.0) > NOT_CLOSE
-
-    def prepare(self) -> None:
-        """Trace each program that is likely to run while the one before it compiles, the slowest to compile first."""
-        run, size, width = Run(self.effort, only_preparing=True), self.chunk_size, len(self.anchor.solution.params)
-        chunk = self.quick.chunk(np.arange(size), run)
-        careful = chunk.with_nodes(self.careful.problem.nodes)
-        search = partial(self.searched, careful, np.zeros(size, bool), EVERY_START, run)
-        if self._many_search:
-            search()
-        if self._refines:
-            self._refined(chunk, run)
-        run.stage(measure_chunk, chunk.measured_on, np.zeros((size, width)))
-        if self._few_search and usable_cores() > 1:
-            search()
-
-    def _refined(self, chunk: Chunk, run: Run) -> tuple[Array, Array]:
+    def refined(self, chunk: Chunk) -> tuple[Array, Array]:
+        """Return each replicate's parameters and status after Newton's steps from the anchor."""
         sampled = None if self.anchor.influence is None else chunk.counts.sampled
-        return run.stage(refine_chunk, chunk.solved_on, sampled, self.anchor, vectorises_loops(run.effort))
+        return refine_chunk.optimising(self.optimised)(chunk.solved_on, sampled, self.anchor, on_cpu())
 
-    def searched(self, chunk: Chunk, wanted: np.ndarray, enough: Enough, run: Run) -> Solution:
-        nearby, at_edge = None if self.fresh else self.anchor.start, self.anchor.edge is not None
+    def searched(self, chunk: Chunk, wanted: np.ndarray, enough: Enough) -> Solution:
+        """Return the searches from each start, for the wanted replicates."""
+        nearby = None if self.fresh else self.anchor.start
+        starts = nearby, self.anchor.leads, self.anchor.edge is not None
 
-        def search(run: Run, wanted: np.ndarray, enough: Enough) -> Solution:
-            return run.stage(search_chunk, chunk.solved_on, wanted, enough, nearby, self.anchor.leads, at_edge)
+        def search(wanted: np.ndarray, enough: Enough, optimised: bool) -> Solution:
+            return search_chunk.optimising(optimised)(chunk.solved_on, wanted, enough, *starts, on_cpu())
 
         problem = chunk.solved_on.shapes()[0]
         cells = problem.system.cells(problem)
         is_common = (wanted.mean() > RARE or self._many_search) and cells > FEW_CELLS
-        if problem.nodes == self.careful.problem.nodes and (is_common or self.effort is Effort.FULL):
-            return search(run, wanted, enough)
-        return optimised_if_long(search, run, wanted, enough, cells)
+        has_usual_nodes = problem.nodes == self.careful.problem.nodes
+        if not self.optimised or (has_usual_nodes and (is_common or self.effort == "all")):
+            return search(wanted, enough, self.optimised)
+        return optimised_if_long(search, wanted, enough, cells)
 
     def __call__(self, replicates: np.ndarray) -> Results:
-        run, count = Run(self.effort), len(replicates)
-        chunk = self.quick.chunk(filled(replicates, self.chunk_size), run)
-        work = _Work(self, chunk, run)
+        count = len(replicates)
+        chunk = self.quick.chunk(filled(replicates, self.chunk_size), self.optimised)
+        work = _Work(self, chunk)
         if self._refines:
-            work.params, work.status = _to_host(self._refined(chunk, run))
+            work.params, work.status = _to_host(self.refined(chunk))
         overflowing, real = _overflowing(chunk, count), np.arange(self.chunk_size) < count
         real[overflowing] = False
         results = {name: values[:count] for name, values in work.finished(real).items()}
         if len(overflowing):
-            roomy = replace(self, quick=self.careful, chunk_size=OVERFLOWING, effort=Effort.NONE, only_searching=True)
+            roomy = replace(self, quick=self.careful, chunk_size=OVERFLOWING, effort="none", only_searching=True)
             for name, values in run_serially(roomy, replicates[overflowing]).items():
                 results[name][overflowing] = values
         return results
@@ -144,7 +132,7 @@ class Refit:
         if checkpoint is None or checkpoint.manifest.format_version > 1:
             return
         quick, careful = (replace(source, statistic=_Absurdity()) for source in (self.quick, self.careful))
-        check = Remeasure(quick, careful, results["params"], results["slow"], self.chunk_size, self.effort)
+        check = Remeasure(quick, careful, results["params"], results["slow"], self.chunk_size, self.optimised)
         absurd = run_serially(check, np.arange(len(results["status"])))["values"][:, 0]
         if len(wrong := np.flatnonzero(absurd & (results["status"] <= Status.BOUNDARY))):
             warn(f"{len(wrong):,} replicates in {checkpoint.folder} have absurd weights, so they are computed again.")
@@ -158,7 +146,6 @@ class Refit:
         """
         if not self._refines:
             return self, None
-        self.prepare()
         results = run_serially(self, np.arange(CENTRING))
         solved = results["params"][results["status"] == Status.CONVERGED]
         if not len(solved):
@@ -170,8 +157,8 @@ class Refit:
 class _Work:
     """A chunk's solutions so far. Masks say which replicates a step concerns, and each step is one batch."""
 
-    def __init__(self, job: Refit, chunk: Chunk, run: Run) -> None:
-        self.job, self.chunk, self.run, size = job, chunk, run, job.chunk_size
+    def __init__(self, job: Refit, chunk: Chunk) -> None:
+        self.job, self.chunk, size = job, chunk, job.chunk_size
         self.params = np.tile(np.asarray(job.anchor.solution.params), (size, 1))
         self.status = np.full(size, Status.ITERATION_LIMIT, np.int32)
         self.nodes = np.full(size, job.quick.problem.nodes)
@@ -206,7 +193,7 @@ class _Work:
             if not len(rows := np.flatnonzero(wanted)):
                 continue
             rule = enough._replace(has_more_nodes=bool(nodes < ladder[-1]))
-            whole = job.searched(self.chunk.with_nodes(nodes), wanted, rule, self.run)
+            whole = job.searched(self.chunk.with_nodes(nodes), wanted, rule)
             found = Solution._make(np.asarray(part)[rows] for part in whole)
             chosen = np.arange(len(rows))[:, None], best_start(found, system)[:, None]
             best = Solution(*(part[chosen] for part in found))
@@ -222,9 +209,9 @@ class _Work:
         quick = self.job.quick.problem.nodes
         for nodes in np.unique(self.nodes[wanted]).tolist() or [quick] * (not self.measures):
             chunk = self.chunk if nodes == quick else self.chunk.with_nodes(nodes)
-            run = self.run if nodes <= self.job.careful.problem.nodes else Run(Effort.NONE)
+            measure = measure_chunk.optimising(self.job.optimised and nodes <= self.job.careful.problem.nodes)
             rows = wanted & (self.nodes == nodes)
-            for name, values in _to_host(run.stage(measure_chunk, chunk.measured_on, self.params)).items():
+            for name, values in _to_host(measure(chunk.measured_on, self.params, on_cpu())).items():
                 self.measures.setdefault(name, values)[rows] = values[rows]
 
 
@@ -237,17 +224,22 @@ class Remeasure:
     params: np.ndarray
     slow: np.ndarray
     chunk_size: int = static()
-    effort: Effort = static(default=Effort.NONE)
+    optimised: bool = static(default=False)
 
     def __call__(self, replicates: np.ndarray) -> Results:
-        run, numbers = Run(self.effort), filled(replicates, self.chunk_size)
-        chunk, params, count = self.quick.chunk(numbers, run), np.asarray(self.params)[numbers], len(replicates)
-        values = np.array(run.stage(measure_chunk, chunk.measured_on, params)["values"])[:count]
+        numbers, count = filled(replicates, self.chunk_size), len(replicates)
+        chunk, params = self.quick.chunk(numbers, self.optimised), np.asarray(self.params)[numbers]
+
+        def measured(chunk: Chunk) -> np.ndarray:
+            found = measure_chunk.optimising(self.optimised)(chunk.measured_on, params, on_cpu())
+            return np.array(found["values"])[:count]
+
+        values = measured(chunk)
         slow, nodes = np.asarray(self.slow)[replicates], self.careful.problem.nodes
         if slow.any() and nodes != self.quick.problem.nodes:
-            found = run.stage(measure_chunk, chunk.with_nodes(nodes).measured_on, params)
-            values[slow] = np.asarray(found["values"])[:count][slow]
-        if len(overflowing := _overflowing(chunk, count)):
-            roomy = replace(self, quick=self.careful, chunk_size=OVERFLOWING, effort=Effort.NONE)
+            values[slow] = measured(chunk.with_nodes(nodes))[slow]
+        overflowing = _overflowing(chunk, count)
+        if len(overflowing):
+            roomy = replace(self, quick=self.careful, chunk_size=OVERFLOWING, optimised=False)
             values[overflowing] = run_serially(roomy, replicates[overflowing])["values"]
         return {"values": values}

@@ -1,4 +1,4 @@
-"""The compiled stages of refitting a chunk of replicates. Each serves every chunk, and they compile side by side."""
+"""The compiled stages of refitting a chunk of replicates. Each serves every chunk of a run."""
 
 from functools import partial
 from typing import NamedTuple
@@ -8,13 +8,12 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from nmar_jax.core.compile.batching import Batch, for_each, for_wanted
-from nmar_jax.core.compile.effort import Effort
 from nmar_jax.core.compile.padding import power_of_two
 from nmar_jax.core.compile.programs import Program, program
 from nmar_jax.core.compile.pytrees import AnyArray
 from nmar_jax.core.solvers.search import Enough, refine, search_in_turn
 from nmar_jax.core.solvers.solution import Solution
-from nmar_jax.core.sums.index_sums import looped_if_few, map_columns, with_rows_first
+from nmar_jax.core.sums.index_sums import map_columns, with_rows_first
 from nmar_jax.core.system import Problem
 from nmar_jax.replicate.resampling.sources import Drawn, Measures, Posed
 
@@ -60,9 +59,7 @@ def _group_on_cpu(problem: Problem) -> int:
     return power_of_two(GROUP_CELLS // problem.system.cells(problem))
 
 
-def _refine_chunk(
-    batch: Batch[Posed], sampled: Array | None, anchor: Anchor, may_loop: bool, on_cpu: bool
-) -> tuple[Array, Array]:
+def _refine_chunk(batch: Batch[Posed], sampled: Array | None, anchor: Anchor, on_cpu: bool) -> tuple[Array, Array]:
     """Each replicate's parameters and status, by Newton's method from the anchor. A resample gives its `sampled`."""
     shapes, group, lanes = batch.shapes()[0], batch.size, batch.size
     if on_cpu and batch.shares_little:
@@ -75,7 +72,7 @@ def _refine_chunk(
         guesses += sampled @ anchor.influence - anchor.counts @ anchor.influence
 
     def one(posed: Posed, guess: Array) -> tuple[Array, Array]:
-        problem = map_columns(looped_if_few, posed[0]) if on_cpu and may_loop else posed[0]
+        problem = posed[0]
         if on_cpu and lanes > 1 and sampled is not None:
             problem = map_columns(with_rows_first, problem)
         root = refine(problem.bind(posed[1]), guess, anchor.solution, anchor.inverse, lanes, anchor.leads)
@@ -118,7 +115,6 @@ def measure_one(drawn: Drawn, params: Float[Array, " p"]) -> dict[str, Array]:
     return _measure(drawn[:2], drawn.statistic, params)
 
 
-# Most of the time goes into Newton's steps, so the others gain little from the compiler's slowest passes.
-refine_chunk = Program(_refine_chunk, static=(3, 4))
-measure_chunk = Program(_measure_chunk, static=(2,), effort=Effort.LIGHT)
-search_chunk = Program(_search_chunk, static=(5, 6), effort=Effort.LIGHT)
+refine_chunk = Program(_refine_chunk, static=(3,))
+measure_chunk = Program(_measure_chunk, static=(2,))
+search_chunk = Program(_search_chunk, static=(5, 6))

@@ -9,7 +9,6 @@ import pandas as pd
 from jax import Array
 
 from nmar_jax.core import abilities
-from nmar_jax.core.compile.effort import Effort
 from nmar_jax.core.compile.programs import program
 from nmar_jax.core.compile.pytrees import pytree, static
 from nmar_jax.core.solvers.solution import Solution, Status
@@ -19,6 +18,7 @@ from nmar_jax.core.variance.sandwich import params_derivative, unit_influence
 from nmar_jax.data.templates import realise
 from nmar_jax.data.units import Sizes
 from nmar_jax.inference.replicates.goodness_of_fit import p_values
+from nmar_jax.replicate.optimising import Effort
 from nmar_jax.replicate.refit import Refit
 from nmar_jax.replicate.resampling.parametric import Conditional, Unconditional
 from nmar_jax.replicate.resampling.schemes import Multinomial, Scheme, traced_bootstrap

@@ -72,7 +72,7 @@ def _replicates(source: Regenerated, clusters: int, seed: Array, replicates: Arr
     return jax.vmap(lambda replicate: _replicate(source, clusters, seed, replicate))(replicates)
 
 
-_chunk = Program(_replicates, static=(1,), runs_long=True)
+_chunk = Program(_replicates, static=(1,), optimised=True)
 
 
 @pytree

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from nmar_jax.core.compile.effort import Effort
 from nmar_jax.core.compile.programs import Program
 from nmar_jax.core.compile.pytrees import AnyArray, pytree, static
 from nmar_jax.core.statistics import Stacked
@@ -81,7 +80,7 @@ def _condition_chunk(source: Regenerated, replicates: Array) -> object:
     return jax.lax.map(one, replicates)
 
 
-_condition = Program(_condition_chunk, effort=Effort.LIGHT)
+_condition = Program(_condition_chunk)
 
 
 @pytree
@@ -95,7 +94,7 @@ class _Intervals:
 
     def __call__(self, replicates: np.ndarray) -> Results:
         nodes, numbers = np.asarray(self.nodes), filled(replicates, self.chunk_size)
-        found, fits = jax.device_get(_condition.running_long(self.long)(self.source, numbers))
+        found, fits = jax.device_get(_condition.optimising(self.long)(self.source, numbers))
         degrees, entries = found.pop("df"), found["estimate"].shape[-1]
         ends, is_open = np.full((len(replicates), entries, 2), np.nan), np.zeros(len(replicates), bool)
         for row in range(len(replicates)):

@@ -40,9 +40,8 @@ ELIMINATE = programs.Program(eliminate)
 
 @pytest.fixture
 def new_process(tmp_path, monkeypatch, float64):
-    """An empty cache, and a function that waits for what is being stored and then forgets all loaded programs."""
+    """An empty cache, and a function that forgets all loaded programs."""
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    monkeypatch.setenv("NMAR_JAX_THREADS", "1")
 
     def forget():
         monkeypatch.setattr(programs, "_loaded", OrderedDict())
@@ -67,7 +66,8 @@ def test_a_second_run_compiles_nothing_and_gives_the_same_digits(child_environme
         for seed in "12"
     )
     assert second == first
-    assert lowered == []
+    # That one is lowered to load LAPACK, and is never compiled.
+    assert lowered == ["jit(cholesky)"]
 
 
 def test_keys_pass_through_a_stored_program_without_a_copy_of_their_generator(new_process, stored):

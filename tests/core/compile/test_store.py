@@ -56,16 +56,6 @@ def test_a_reader_among_writers_sees_whole_entries(tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["a.program"]
 
 
-def test_what_earlier_releases_left_legible_is_deleted(home):
-    (folder := home / "nmar-jax").mkdir(mode=0o700)
-    digest = "0f" * 32
-    kept = [f"_search.{digest}.program", "notes.txt"]
-    for name in (*kept, f"_search-{digest}.program", f"start-{digest}-next.program", "tmp1.draft", "jit_f-1a-cache"):
-        (folder / name).touch()
-    open_store()
-    assert sorted(path.name for path in folder.iterdir()) == kept
-
-
 def test_the_switches(home, monkeypatch):
     jax.config.update("jax_enable_compilation_cache", False)
     try:

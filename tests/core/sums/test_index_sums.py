@@ -3,8 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from nmar_jax.core.sums.index_sums import Columns, columns, index_gradient, index_sums, looped_if_few
-from nmar_jax.core.sums.one_loop import MOST_IN_LOOP, Product, in_one_loop
+from nmar_jax.core.sums.index_sums import Columns, columns, index_gradient, index_sums, with_rows_first
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -18,8 +17,8 @@ def unit(a, b):
 
 @pytest.mark.parametrize(
     "terms",
-    [columns(LEFT, RIGHT), Columns((LEFT, RIGHT), {}), looped_if_few(columns(LEFT, RIGHT))],
-    ids=["stored", "not stored", "in one loop"],
+    [columns(LEFT, RIGHT), Columns((LEFT, RIGHT), {}), with_rows_first(columns(LEFT, RIGHT))],
+    ids=["stored", "not stored", "rows first"],
 )
 @pytest.mark.parametrize("argument", [0, 1], ids=["coefficients", "weights"])
 def test_derivatives_equal_those_of_the_plain_sum(terms, argument):
@@ -32,11 +31,3 @@ def test_derivatives_equal_those_of_the_plain_sum(terms, argument):
     plain = jax.grad(lambda params, weight: weight @ unit(LEFT @ params[:2], RIGHT @ params[2:]))
     found, expected = (jax.jit(jax.jacfwd(f, argument))(np.linspace(-1, 1, 5), WEIGHT) for f in (fast, plain))
     np.testing.assert_allclose(found, expected, rtol=1e-12, atol=1e-13)
-
-
-def test_more_sums_than_one_loop_holds_equal_the_matrix_products():
-    wide, other = jnp.asarray(rng.normal(size=(8, 20))), jnp.asarray(LEFT.T)
-    assert MOST_IN_LOOP < 8 * 9 // 2
-    found = in_one_loop([Product(WEIGHT, wide, wide), Product(WEIGHT, wide, other), Product(WEIGHT, None, None)])
-    for sums, expected in zip(found, [(wide * WEIGHT) @ wide.T, (wide * WEIGHT) @ LEFT, [[WEIGHT.sum()]]], strict=True):
-        np.testing.assert_allclose(sums, expected, rtol=1e-12, atol=1e-13)

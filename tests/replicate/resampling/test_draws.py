@@ -1,8 +1,7 @@
 import jax
 import numpy as np
 
-from nmar_jax.core.compile.rewriting.threefry import random_words
-from nmar_jax.replicate.resampling.draws import tally
+from nmar_jax.replicate.resampling.draws import random_words, tally
 
 
 def test_a_batch_is_tallied_lane_by_lane():

@@ -11,11 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Bool, PyTree
 
 from nmar_jax.core.compile.pytrees import Tree, pytree, static
+from nmar_jax.core.compile.traces import trace
 
 Member = TypeVar("Member")
 
@@ -123,89 +122,37 @@ def for_wanted(
     return jax.lax.while_loop(lambda state: state[0] < count, advance, (zero, blank))[1]
 
 
-def large_while(unfinished: Callable[[Tree], Array], body: Callable[[Tree], Tree], first: Tree) -> Tree:
-    """Run a `while_loop` with a large body, whose condition reads only one array.
-
-    XLA would take that array for a counter, and copy the body dozens of times to find out. A real counter prevents it.
-    """
-
-    def counted(state: tuple[Array, Tree]) -> tuple[Array, Tree]:
-        return state[0] + 1, body(state[1])
-
-    return jax.lax.while_loop(lambda state: (state[0] >= 0) & unfinished(state[1]), counted, (jnp.int32(0), first))[1]
-
-
 def pooled_while(unfinished: Callable[[Tree], Array], body: Callable[[Tree], Tree], first: Tree, lanes: int) -> Tree:
     """Run a `while_loop` that under `vmap` gives each pass to `lanes` of the replicates that are unfinished.
 
     `unfinished` may read nothing but the state, and the loop cannot be differentiated.
     """
     # What the body closes over must become arguments, since only those can be gathered.
-    traced, structure = jax.make_jaxpr(body)(first), jax.tree.structure(first)
-
-    def step(constants: list[Array], state: Tree) -> Tree:
-        leaves = jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, constants))(*jax.tree.leaves(state))
-        return jax.tree.unflatten(structure, leaves)
+    step = trace(body, first)
 
     @jax.custom_batching.custom_vmap
     def loop(constants: list[Array], state: Tree) -> Tree:
-        return jax.lax.while_loop(unfinished, lambda at: step(constants, at), state)
+        return jax.lax.while_loop(unfinished, partial(step.run, constants), state)
 
     @loop.def_vmap
     def _pooled(size: int, batched: PyTree[bool], constants: list[Array], state: Tree) -> tuple[Tree, PyTree[bool]]:
-        batch = Batch(constants, tuple(batched[0]), size)
-        state = jax.tree.map(lambda at, own: at if own else jnp.broadcast_to(at, (size, *at.shape)), state, batched[1])
-        unpack = _packed(jax.tree.map(lambda leaf: leaf[0], state))[1]
+        batch, all_unfinished = Batch(constants, tuple(batched[0]), size), jax.vmap(unfinished)
 
-        def step_one(own: list[Array], at: list[Array]) -> list[Array]:
-            stepped = step(batch.member(own), unpack(at))
-            return _packed(stepped, unfinished(stepped))[0]
+        def advance(states: Tree) -> Tree:
+            going, places = jax.lax.top_k(all_unfinished(states).astype(np.float32), min(lanes, size))
+            own, chosen = jax.tree.map(lambda leaf: leaf[places], (batch.own(), states))
+            stepped = jax.vmap(lambda own, at: step.run(batch.member(own), at))(own, chosen)
+            # A finished replicate may have been chosen to fill the lanes. Its step is dropped.
+            places = jnp.where(going > 0, places, size)
+            return jax.tree.map(lambda whole, rows: whole.at[places].set(rows, mode="drop"), states, stepped)
 
-        def advance(states: list[Array]) -> list[Array]:
-            going = states[0][:, 0]
-            if lanes >= size:
-                return jax.vmap(choose)(going > 0, jax.vmap(step_one)(batch.own(), states), states)
-            wanted, places = jax.lax.top_k(going.astype(np.float32), lanes)
-            chosen = jax.tree.map(lambda leaf: _rows(leaf, places), (batch.own(), states))
-            places = jnp.where(wanted > 0, places, size)
-            return jax.tree.map(partial(_with_rows, places), states, jax.vmap(step_one)(*chosen))
-
-        packed = jax.vmap(lambda at: _packed(at, unfinished(at))[0])(state)
-        last = jax.vmap(unpack)(large_while(lambda states: states[0][:, 0].max() > 0, advance, packed))
+        states = jax.tree.map(lambda at, own: at if own else jnp.broadcast_to(at, (size, *at.shape)), state, batched[1])
+        last = jax.lax.while_loop(lambda states: all_unfinished(states).any(), advance, states)
         return last, jax.tree.map(lambda _: True, last)
 
-    return loop(list(map(jnp.asarray, traced.consts)), first)
-
-
-def _packed(state: Tree, going: Array | bool = False) -> tuple[list[Array], Callable[[list[Array]], Tree]]:
-    """Put a flag and a state's scalars and vectors into one vector, beside its matrices, and give the way back.
-
-    Each array that a loop carries costs several kernels, to compile and to run.
-    """
-    leaves, structure = jax.tree.flatten(state)
-    vector, unravel = ravel_pytree([jnp.asarray(going, float), *(leaf for leaf in leaves if leaf.ndim < 2)])
-    is_matrix = [leaf.ndim >= 2 for leaf in leaves]
-
-    def unpack(parts: list[Array]) -> Tree:
-        small, large = iter(unravel(parts[0])[1:]), iter(parts[1:])
-        return jax.tree.unflatten(structure, [next(large if own else small) for own in is_matrix])
-
-    return [vector, *(leaf for leaf in leaves if leaf.ndim >= 2)], unpack
-
-
-def _rows(whole: Array, places: Array) -> Array:
-    return whole.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def _with_rows(places: Array, whole: Array, rows: Array) -> Array:
-    return whole.at[places].set(rows, mode="drop", wrap_negative_indices=False)
+    return loop(list(map(jnp.asarray, step.constants)), first)
 
 
 def choose(condition: Array, yes: Tree, no: Tree) -> Tree:
+    """Select one of two pytrees of the same shapes."""
     return jax.tree.map(lambda one, other: jax.lax.select(condition, one, other), yes, no)
-
-
-def only_if(needed: Bool[Array, ""], test: Callable[[], Array]) -> Bool[Array, ""]:
-    """Compute `needed & test()`. Unlike `cond`, this skips the test under `vmap` too, if no replicate needs it."""
-    no = jnp.zeros((), bool)
-    return jax.lax.while_loop(lambda state: state[0], lambda _: (no, test()), (needed, no))[1]

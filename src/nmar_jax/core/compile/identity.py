@@ -1,9 +1,10 @@
-"""A stored program is identified across processes by its arguments' structure, the source, and the machine."""
+"""What identifies a program across processes: its arguments' structure, the software and the machine."""
 
 import ast
 import dataclasses
 import enum
 import hashlib
+import itertools
 import os
 import platform
 import sys
@@ -83,7 +84,7 @@ def _source() -> str:
 
 
 def _last_changes() -> list[tuple[int, ...]]:
-    """These are much quicker to compare than the files' contents, which matters after every compilation."""
+    """List the files' times and sizes, which are much quicker to compare than their contents."""
     with suppress(OSError):
         return [(status.st_mtime_ns, status.st_ctime_ns, status.st_size) for status in map(os.stat, _FILES)]
     return []
@@ -100,10 +101,11 @@ def source_is_as_imported() -> bool:
 
 @cache
 def _processor() -> tuple[str, ...]:
+    """Name the processor and its instruction sets, from the first core's entry on Linux."""
     with suppress(OSError), open("/proc/cpuinfo") as lines:
-        first = iter(lines.readline, "\n")
-        wanted = ("model", "flags", "Features", "CPU part")
-        if found := tuple(line for _, line in zip(range(100), first, strict=False) if line.startswith(wanted)):
+        first_core = itertools.takewhile(str.strip, lines)
+        found = tuple(line for line in first_core if line.startswith(("model", "flags", "Features", "CPU part")))
+        if found:
             return found
     return platform.node(), platform.processor()
 
@@ -114,10 +116,16 @@ _SETTINGS = [
 """Those of JAX's settings that may bear on a program."""
 
 
-def surroundings(device: jax.Device) -> tuple[object, ...]:
-    """All that a program depends on, beside its function and arguments."""
+def software() -> tuple[object, ...]:
+    """List the source, versions and settings on which a trace depends."""
     values = jax.config.values
-    settings = {name: values[name] for name in _SETTINGS}
-    versions = jax.__version__, jaxlib.version.__version__, np.__version__, sys.version, platform.machine()
-    hardware = device.id, device.platform, device.device_kind, device.client.platform_version, _processor()
-    return _SOURCE_AT_IMPORT, sorted(settings.items()), os.environ.get("XLA_FLAGS"), versions, hardware
+    settings = sorted((name, values[name]) for name in _SETTINGS)
+    return _SOURCE_AT_IMPORT, settings, jax.__version__, jaxlib.version.__version__, np.__version__, sys.version
+
+
+def hardware(device: jax.Device) -> tuple[object, ...]:
+    """List what else a compiled program depends on. XLA splits loops, and so orders sums, by the number of cores."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    variables = [os.environ.get(name) for name in ("XLA_FLAGS", "PJRT_NPROC", "NPROC")]
+    kind = device.id, device.platform, device.device_kind, device.client.platform_version
+    return kind, platform.machine(), _processor(), cores, variables

@@ -1,10 +1,11 @@
-"""LAPACK's kernels are loaded for stored programs, and guarded against a deadlock in jaxlib before 0.11.2.
+"""A guard against a deadlock in jaxlib before 0.11.2, which is what Python 3.11 gets. Later versions need none.
 
-On a CPU, the kernels of those versions share a large batch of matrices out over XLA's thread pool, and wait for it on
-one of the pool's own threads. When every thread waits, nothing is left to do the work. So our programs give LAPACK a
-batch in pieces that it computes without the pool. Other programs are lowered as they always were, until the functional
-core is used: its calls are lowered later, as part of the caller's own program. The guard can go once 0.11.2 is
-the lowest version allowed.
+On a CPU, the LAPACK kernels of those versions share a large batch of matrices out over XLA's thread pool, and wait for
+it on one of the pool's own threads. When every thread waits, nothing is left to do the work. So our programs give
+LAPACK a batch in pieces that it computes without the pool. Other programs are lowered as usual, until the functional
+core is used: its calls are lowered later, as part of the caller's own program.
+
+This reads JAX's private table of lowering rules. Delete the file once 0.11.2 is the lowest version allowed.
 """
 
 import math
@@ -15,7 +16,6 @@ from functools import cache, partial
 from typing import Any
 
 import jax
-import numpy as np
 from jax.extend.core import Primitive
 
 MOST_WORK = 200_000
@@ -25,19 +25,6 @@ _COSTS = {"lu": 1, "cholesky": 1, "triangular_solve": 1, "eigh": 12, "svd": 40}
 """Bounds on what the kernels count for one matrix, in units of rows times columns times order."""
 
 _thread, _everywhere = threading.local(), threading.Event()
-
-
-@cache
-def load_kernels() -> None:
-    """JAX finds the kernels when it lowers a call to one, and a stored program takes them for granted."""
-    try:
-        from jaxlib.lapack import prepare_lapack_call
-
-        prepare_lapack_call("getrf_ffi", np.float64)
-    except (ImportError, TypeError):
-        # This public way is slower, since a second run has no other use for what lowering loads.
-        with jax.default_device(jax.local_devices(backend="cpu")[0]):
-            jax.jit(jax.lax.linalg.lu).lower(np.eye(2))
 
 
 def _in_pieces(primitive: Primitive, cost: int, usual: Any, context: Any, *operands: object, **params: object) -> Any:

@@ -8,7 +8,6 @@ from typing import ParamSpec, TypeVar
 
 import jax
 
-from nmar_jax.core.compile.cores import serial_blas
 from nmar_jax.core.compile.lapack import guarded
 from nmar_jax.errors import NmarError
 
@@ -46,7 +45,7 @@ def refuse_fork() -> None:
 
 
 @contextmanager
-def jax_settings() -> Iterator[None]:
+def _jax_settings() -> Iterator[None]:
     with ExitStack() as stack:
         for setting, value in _SETTINGS:
             stack.enter_context(setting(value))
@@ -57,13 +56,13 @@ def jax_settings() -> Iterator[None]:
 def in_float64(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Run `function` with 64-bit types, the LAPACK guard, and JAX's defaults for all else that could change a result.
 
-    These hold per thread, so every worker needs them. Meanwhile BLAS keeps to the thread that calls it.
+    These hold per thread, so every worker needs them.
     """
 
     @wraps(function)
     def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         refuse_fork()
-        with jax_settings(), serial_blas():
+        with _jax_settings():
             return function(*args, **kwargs)
 
     return wrapped

@@ -1,97 +1,91 @@
-"""`program` is the package's `jax.jit`, which compiles in the background and keeps what it compiles.
+"""`program` is the package's `jax.jit`: it compiles a function once, and keeps the result on disk for later runs.
 
-JAX's own cache saves compiling, but not the tracing and lowering from which it takes its key, and it never unloads a
-program. Here the key is the arguments' structure, so a stored program runs without any tracing.
+JAX's own cache finds a program by its lowered text, so a later run must still trace and lower it. Here the key is the
+arguments' structure, so a stored program runs without either. JAX also never unloads a program, and this does.
 """
 
 import math
+import os
 import threading
-from collections import OrderedDict
-from collections.abc import Callable, Iterable
+from collections import Counter, OrderedDict
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import PyTree
+from jax.tree_util import PyTreeDef
 
+from nmar_jax.core.compile import stored_programs
 from nmar_jax.core.compile.cores import usable_cores, usable_devices
-from nmar_jax.core.compile.effort import Effort
-from nmar_jax.core.compile.loading import Key, Loaded, load
-from nmar_jax.core.compile.pytrees import AnyArray, Tree
+from nmar_jax.core.compile.precision import in_float64
+from nmar_jax.core.compile.pytrees import Tree
 from nmar_jax.core.compile.random_keys import flatten
+from nmar_jax.core.compile.stored_programs import Executable
 from nmar_jax.core.compile.threads import on_threads, stop_if_abandoned
 
 MOST_LOADED = 64
-"""Each program holds up to several hundred of the 65,530 memory maps that Linux allows a process."""
+"""How many programs stay in memory. Each takes up to several hundred of the 65,530 memory maps that Linux allows."""
 
-LARGE_ARGUMENTS, OFTEN = 20_000_000, 200
-"""Unless its caller knows better, a program is optimised if its arguments hold this many numbers, or after this many
-calls. The choice never rests on a clock or on the cache, so that a script's rounding is the same in every run."""
+LARGE_ARGUMENTS = 20_000_000
+"""By default, a program is optimised if its arguments hold this many numbers."""
+
+OFTEN = 200
+"""By default, a program is also optimised once it has been called this many times, as in a user's loop of fits."""
 
 
-_loaded: OrderedDict[Key, Loaded] = OrderedDict()
-_listing, _tracing = threading.Lock(), threading.RLock()
+class Key(NamedTuple):
+    """Everything that tells one compiled program from another within a process."""
+
+    function: Callable[..., object]
+    constants: tuple[tuple[int, Hashable], ...]
+    """The static arguments, with their positions."""
+    structure: PyTreeDef
+    shapes: tuple[tuple[tuple[int, ...], np.dtype], ...]
+    optimised: bool
+    device: jax.Device
+
+
+_loaded: OrderedDict[Key, Executable] = OrderedDict()
+_calls: Counter[Key] = Counter()
+"""The calls of each program that is optimised once it has had many, under its unoptimised key."""
+
+_listing, _compiling = threading.Lock(), threading.RLock()
 
 
 @dataclass(frozen=True)
 class Program:
-    """A program is a pure function of positional pytrees, compiled once for each structure and shape of them."""
+    """A pure function of positional pytrees, compiled once for each structure and shape of them."""
 
     function: Callable[..., object]
     static: tuple[int, ...] = ()
-    """The positions of hashable arguments that belong to the program."""
-    runs_long: bool | None = None
-    effort: Effort = Effort.FULL
-    """How hard to optimise it, if at all."""
-    shares_cores: bool = False
-    """Whether other calls of it keep the other cores busy."""
+    """The positions of hashable arguments that are compiled in."""
+    optimised: bool | None = None
+    """Optimising makes compiling several times slower, and running several times faster. None decides by the size of
+    the arguments and the number of calls. It never rests on a clock, so a script rounds alike in every run."""
 
-    def running_long(self, runs_long: bool | None = True) -> "Program":
-        """Give this program with optimisation on or off. It slows compiling and speeds running, each severalfold."""
-        return replace(self, runs_long=runs_long)
+    def optimising(self, optimised: bool | None = True) -> "Program":
+        """Return this program with optimisation on, off, or left to the default."""
+        return replace(self, optimised=optimised)
 
     def __call__(self, *arguments: object) -> Any:
-        leaves, key = self._flattened(arguments)
+        leaves, structure = flatten([part for at, part in enumerate(arguments) if at not in self.static])
         if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
             return self.function(*arguments)
-        loaded = self._find(key)
-        loaded.calls += 1
-        return loaded.results.unflatten(loaded.executable.result()(*leaves))
-
-    def prepare(self, *arguments: object) -> Any:
-        """Start compiling, and return the results' shapes, with which the next program can be prepared meanwhile."""
-        loaded = self._find(self._flattened(arguments)[1])
-        return loaded.results.unflatten([jax.ShapeDtypeStruct(*shape) for shape in loaded.shapes])
-
-    def _flattened(self, arguments: tuple[PyTree, ...]) -> tuple[list[AnyArray], Key]:
-        leaves, structure = flatten([part for at, part in enumerate(arguments) if at not in self.static])
+        stop_if_abandoned()
         leaves = [leaf if hasattr(leaf, "dtype") else np.asarray(leaf) for leaf in leaves]
         shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-        optimised = self.runs_long
-        if optimised is None:
-            optimised = sum(math.prod(shape) for shape, _ in shapes) >= LARGE_ARGUMENTS
         constants = tuple((at, arguments[at]) for at in self.static)
-        effort = self.effort if optimised else Effort.NONE
-        return leaves, Key(self.function, constants, structure, shapes, usable_devices()[0], effort, self.shares_cores)
-
-    def _find(self, key: Key) -> Loaded:
-        stop_if_abandoned()
-        if (found := _recall(key)) is None:
-            with _tracing:
-                found = _recall(key) or _remember(key, load(key))
-        if self.runs_long is None and key.effort is Effort.NONE and found.calls >= OFTEN:
-            return self._find(key._replace(effort=self.effort))
-        return found
+        key = Key(self.function, constants, structure, shapes, bool(self.optimised), usable_devices()[0])
+        if self.optimised is None:
+            key = key._replace(optimised=_is_worth_optimising(key))
+        executable = _executable(key)
+        return executable.results.unflatten(executable.compiled(*leaves))
 
 
 def program(function: Callable[..., object]) -> Program:
+    """Decorate a function to make it a `Program`."""
     return Program(function)
-
-
-def long_program(function: Callable[..., object]) -> Program:
-    """Make a program that is always optimised, since it does much work even on small arguments."""
-    return Program(function, runs_long=True)
 
 
 def side_by_side(call: Callable[[Any], Tree], items: Iterable[object]) -> list[Tree]:
@@ -99,17 +93,77 @@ def side_by_side(call: Callable[[Any], Tree], items: Iterable[object]) -> list[T
     return on_threads(lambda _, item: jax.device_get(call(item)), items, usable_devices()[:1] * usable_cores())
 
 
-def _recall(key: Key) -> Loaded | None:
+def compiler_options(device: jax.Device, *, optimised: bool) -> dict[str, Any]:
+    """Return XLA's options for a program, apart from those that the user's XLA_FLAGS set."""
+    if device.platform != "cpu":
+        return {}
+    options = {"xla_backend_optimization_level": 0}
+    if optimised:
+        options = {"xla_backend_optimization_level": 2, "xla_cpu_prefer_vector_width": 512}
+    return {name: value for name, value in options.items() if name not in os.environ.get("XLA_FLAGS", "")}
+
+
+def _is_worth_optimising(key: Key) -> bool:
+    if sum(math.prod(shape) for shape, _ in key.shapes) >= LARGE_ARGUMENTS:
+        return True
     with _listing:
-        if (found := _loaded.get(key)) is not None:
+        _calls[key] += 1
+        return _calls[key] > OFTEN
+
+
+def _executable(key: Key) -> Executable:
+    """Find a program in memory, or else on disk, or else compile it. Only one thread at a time does the last two."""
+    found = _recall(key)
+    if found is not None:
+        return found
+    with _compiling:
+        return _recall(key) or _remember(key, _restored_or_compiled(key))
+
+
+def _recall(key: Key) -> Executable | None:
+    with _listing:
+        found = _loaded.get(key)
+        if found is not None:
             _loaded.move_to_end(key)
-    failed = found is not None and found.executable.done() and found.executable.exception() is not None
-    return None if failed else found
+    return found
 
 
-def _remember(key: Key, loaded: Loaded) -> Loaded:
+def _remember(key: Key, executable: Executable) -> Executable:
     with _listing:
-        _loaded[key] = loaded
+        _loaded[key] = executable
         while len(_loaded) > MOST_LOADED:
-            _loaded.popitem(last=False)
-    return loaded
+            oldest, _ = _loaded.popitem(last=False)
+            del _calls[oldest._replace(optimised=False)]
+    return executable
+
+
+@in_float64
+def _restored_or_compiled(key: Key) -> Executable:
+    shapes = [(shape, str(dtype)) for shape, dtype in key.shapes]
+    parts = key.constants, key.structure, shapes, key.optimised
+    slot = stored_programs.slot_for(key.function, parts, key.device)
+    if slot is None:
+        return _compiled(key, key.function.__name__)
+    executable = slot.restore()
+    if executable is None:
+        executable = _compiled(key, stored_programs.name_to_compile(key.function))
+        slot.keep(executable)
+    return executable
+
+
+def _compiled(key: Key, name: str) -> Executable:
+    structures = []
+
+    # This is a new function each time, so that JAX's caches let go of the program when `_loaded` does.
+    def of_leaves(*leaves: jax.Array) -> list[jax.Array]:
+        arguments = key.structure.unflatten(leaves)
+        for at, constant in key.constants:
+            arguments.insert(at, constant)
+        results, structure = flatten(key.function(*arguments))
+        structures.append(structure)
+        return results
+
+    of_leaves.__name__ = name
+    with jax.default_device(key.device):
+        lowered = jax.jit(of_leaves).lower(*(jax.ShapeDtypeStruct(*shape) for shape in key.shapes))
+        return Executable(lowered.compile(compiler_options(key.device, optimised=key.optimised)), structures[0])

@@ -6,19 +6,17 @@ checksum holds. A folder or an entry that cannot be used costs time and nothing 
 
 import hashlib
 import os
-import re
 import stat
-import sys
 import tempfile
 import time
 import zlib
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cache
 from pathlib import Path
 
 import jax
 import numpy as np
+import platformdirs
 
 from nmar_jax.errors import NmarError
 
@@ -28,18 +26,16 @@ OFF, ON = ("off", "0", "false", "no"), ("on", "1", "true", "yes", "")
 _SUFFIXES = (".program", ".draft")
 """Of entries, and of those left unfinished."""
 
-_IN_PLAIN = re.compile(r".*-[0-9a-f]{64}(-next)?\.program|tmp.*\.draft|.*-(cache|atime)")
-"""The files of earlier releases, in which a user's data may be legible."""
-
 _SALT_BYTES = 16
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
-def _usual_parent() -> Path:
-    for variable in ("XDG_CACHE_HOME", *["LOCALAPPDATA"] * (sys.platform == "win32")):
-        if (given := Path(os.environ.get(variable, ""))).is_absolute():
-            return given
-    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")
+def _cache_folder() -> Path:
+    """Return the platform's folder for caches. XDG_CACHE_HOME moves it on every platform, Windows included."""
+    given = Path(os.environ.get("XDG_CACHE_HOME", ""))
+    if given.is_absolute():
+        return given / "nmar-jax"
+    return platformdirs.user_cache_path("nmar-jax", appauthor=False, opinion=False)
 
 
 def _is_private(status: os.stat_result) -> bool:
@@ -87,7 +83,8 @@ class Store:
         for path in self.folder.iterdir():
             with suppress(OSError):
                 if path.name.endswith(_SUFFIXES):
-                    entries.append(((status := path.stat()).st_atime_ns, status.st_size, path))
+                    status = path.stat()
+                    entries.append((status.st_atime_ns, status.st_size, path))
         excess = sum(size for _, size, _ in entries) - self.most_bytes
         for _, size, path in sorted(entries):
             if excess <= 0:
@@ -124,22 +121,15 @@ class Entry:
         return (np.frombuffer(content, np.uint8) ^ np.frombuffer(stream, np.uint8)).tobytes()
 
     def read(self) -> bytes | None:
-        with suppress(zlib.error):
-            if (stored := self.store.read(self.name)) is not None:
+        stored = self.store.read(self.name)
+        if stored is not None:
+            with suppress(zlib.error):
                 return zlib.decompress(self._ciphered(stored[:_SALT_BYTES], stored[_SALT_BYTES:]))
         return None
 
     def write(self, content: bytes) -> None:
         salt = os.urandom(_SALT_BYTES)
         self.store.write(self.name, salt + self._ciphered(salt, zlib.compress(content, 1)))
-
-
-@cache
-def _delete_plain_entries(folder: Path) -> None:
-    for path in folder.iterdir():
-        if _IN_PLAIN.fullmatch(path.name):
-            with suppress(OSError):
-                path.unlink()
 
 
 def open_store() -> Store | None:
@@ -153,10 +143,10 @@ def open_store() -> Store | None:
     if not size.isdecimal():
         raise NmarError(f"NMAR_JAX_CACHE_MB must be a whole number of megabytes, not {size!r}. Correct it or unset it.")
     with suppress(OSError, RuntimeError):
-        if (folder := _usual_parent() / "nmar-jax").is_absolute():
+        folder = _cache_folder()
+        if folder.is_absolute():
             folder.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
             if not _is_open_to_all(folder.parent.stat()):
                 folder.mkdir(mode=0o700, exist_ok=True)
-                _delete_plain_entries(folder)
                 return Store(folder, int(size) * 10**6) if _is_private(folder.stat()) else None
     return None

@@ -13,8 +13,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from nmar_jax.core.compile.rewriting.in_place import not_overwritten
-from nmar_jax.core.compile.rewriting.once import computed_once
 from nmar_jax.core.distributions import normal
 from nmar_jax.core.distributions.quadrature import unit_rule
 
@@ -28,7 +26,7 @@ Triple = tuple[Array, Array, Array]
 def _integral(plus: Array, minus: Array, first: Array, last: Array, nearest: Array) -> Array:
     """Integrate the derivative, scaled by its value at the `nearest` gap, between two values of exp(angle)."""
     half = jnp.log(last / first) / 2
-    middle = computed_once(first * jnp.exp(half))
+    middle = first * jnp.exp(half)
     inverse = 1 / middle
 
     def add(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
@@ -39,7 +37,7 @@ def _integral(plus: Array, minus: Array, first: Array, last: Array, nearest: Arr
         left, right = (jnp.exp(nearest**2 - (plus * shrink - minus * grow) ** 2) for grow, shrink in growths)
         under_left, under_right = (grow + shrink for grow, shrink in growths)
         both = (left * under_right + right * under_left) / (under_left * under_right)
-        return not_overwritten(total) + node[1] * both, None
+        return total + node[1] * both, None
 
     points, weights = (jnp.asarray(part[NODES // 2 :, 0]) for part in unit_rule(NODES))
     return 2 * half / math.pi * jax.lax.scan(add, jnp.zeros_like(half), (2 * points - 1, weights))[0]
@@ -63,7 +61,7 @@ def _split_cdf(a: Array, b: Array, angle: Array) -> tuple[Array, Array]:
     (of_a, factor_a), (of_b, factor_b) = normal.split_cdf(a), normal.split_cdf(b)
     independent = jnp.where(from_edge, -jnp.inf, of_a + of_b)
     top = jnp.maximum(scale, independent)
-    return top, computed_once(factor_a * factor_b * jnp.exp(independent - top) + change * jnp.exp(scale - top))
+    return top, factor_a * factor_b * jnp.exp(independent - top) + change * jnp.exp(scale - top)
 
 
 @jax.custom_jvp

@@ -14,9 +14,6 @@ from jax import Array
 from numpy.polynomial import chebyshev
 from scipy.special import erfcx
 
-from nmar_jax.core.compile.rewriting.in_place import not_overwritten
-from nmar_jax.core.compile.rewriting.once import computed_once
-
 LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
 _PIVOT, _DEGREE = 4.0, 23
@@ -36,14 +33,14 @@ def _coefficients() -> list[float]:
 def _tail_ratio(x: Array) -> Array:
     """The smaller tail over the density."""
     size = jnp.minimum(jnp.abs(x), jnp.finfo(jnp.result_type(x, 1.0)).max / 2**20)
-    mapped, (*lower, value) = not_overwritten((size - _PIVOT) / (size + _PIVOT)), _coefficients()
+    mapped, (*lower, value) = (size - _PIVOT) / (size + _PIVOT), _coefficients()
     for coefficient in reversed(lower):
         value = jax.lax.add(jax.lax.mul(value, mapped), coefficient)  # type: ignore[assignment]
-    return not_overwritten(value / not_overwritten(1 + size))
+    return value / (1 + size)
 
 
 def density(x: Array) -> Array:
-    return jnp.exp(-(not_overwritten(x) ** 2) / 2 - LOG_ROOT_TWO_PI)
+    return jnp.exp(-(x**2) / 2 - LOG_ROOT_TWO_PI)
 
 
 @jax.custom_jvp
@@ -83,7 +80,7 @@ def _mills_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Ar
 def log_cdf(x: Array) -> Array:
     ratio = _tail_ratio(x)
     # XLA cannot vectorise a logarithm, so both sides share one. What rounding took from 1 - tail is added back.
-    tail = computed_once(density(x) * ratio)
+    tail = density(x) * ratio
     factor = jnp.where(x > 0, 1 - tail, ratio)
     return jnp.log(factor) + jnp.where(x > 0, 1 - factor - tail, -(x**2) / 2 - LOG_ROOT_TWO_PI)
 

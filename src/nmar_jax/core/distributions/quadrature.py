@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array
 
 from nmar_jax.core.compile.pytrees import AnyArray
-from nmar_jax.core.compile.rewriting.once import computed_once
 
 MOST_HERMITE = 32
 """With more nodes than this, equal spacing copes better with an integrand that turns sharply."""
@@ -74,7 +73,7 @@ def logistic_means(nodes: int, order: int, centre: Array, spread: Array) -> Arra
     terms *= chances
     if nodes > MOST_UNROLLED:
         return jnp.sum(terms, axis=0)
-    return computed_once(reduce(operator.add, terms))
+    return reduce(operator.add, terms)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))

@@ -18,7 +18,6 @@ from numpy.polynomial import chebyshev
 from scipy.special import gammainc
 
 from nmar_jax.core.compile.pytrees import AnyArray
-from nmar_jax.core.compile.rewriting.once import computed_once
 
 X_TERMS, DF_TERMS, DF_PIVOT = 32, 32, 4.0
 """The series in df are Chebyshev's, in (df - pivot) / (df + pivot)."""
@@ -82,7 +81,7 @@ def log_tail(x: Array, df: Array) -> Triple:
     scaled, mapped = powers[-1], ((x - _pivot(df)) / (x + _pivot(df)))[None]
     for row in range(X_TERMS - 1, 0, -1):
         scaled = jax.lax.add(jax.lax.mul(scaled, mapped), jax.lax.index_in_dim(powers, row, keepdims=False))
-    value, score, bend = _unscaled(computed_once(scaled), x, df)
+    value, score, bend = _unscaled(scaled, x, df)
     height, share = jnp.log1p(x**2 / df), x**2 / (df + x**2)
     return (
         value + (1 - df) / 2 * height,

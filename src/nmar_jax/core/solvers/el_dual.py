@@ -4,7 +4,6 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from nmar_jax.core.compile.rewriting.products import combination
 from nmar_jax.core.solvers.descent import Local, downhill_step, minimise
 from nmar_jax.core.solvers.solution import Solution, Status
 from nmar_jax.core.sums.index_sums import columns, cross_product
@@ -39,7 +38,7 @@ def solve_dual(
     threshold = jnp.where(share > 0, share, 1.0)
 
     def dual(multipliers: Array, _: None) -> Local:
-        log, slope, bend = pseudo_log(1 + combination(multipliers, across), threshold)
+        log, slope, bend = pseudo_log(1 + multipliers @ across, threshold)
         gradient = -jnp.inner(share * slope, across)
         curvature = cross_product(-share * bend, terms, 0, 0)
         return Local(-share @ log, gradient, downhill_step(gradient, curvature), multipliers)
@@ -50,11 +49,11 @@ def solve_dual(
 
     start = jnp.zeros(len(across), across.dtype)
     if guess is not None:
-        start = jnp.where(jnp.all(1 + combination(guess, across) >= threshold), guess, start)
+        start = jnp.where(jnp.all(1 + guess @ across >= threshold), guess, start)
     solution = minimise(dual, start, settled=settled, largest_step=jnp.inf, max_iterations=80)
     multipliers = solution.params + solution.step
     # On the hull's edge, or outside it, mass leaks away as the multipliers grow.
-    log, slope, _ = pseudo_log(1 + combination(multipliers, across), threshold)
+    log, slope, _ = pseudo_log(1 + multipliers @ across, threshold)
     solved = (jnp.abs(share @ slope - 1) < 1e-9) & (solution.value >= floor)
     status = jnp.where(solved, solution.status, Status.INFEASIBLE).astype(jnp.int32)
     return solution._replace(params=multipliers, status=status, value=-share @ log)

@@ -13,9 +13,8 @@ from jaxtyping import Bool, Float, Int
 
 from nmar_jax.core import abilities
 from nmar_jax.core.abilities import HasOwnUnits, Staged, WarmStarts
-from nmar_jax.core.compile.batching import large_while, only_if, pooled_while
-from nmar_jax.core.compile.effort import Effort
-from nmar_jax.core.compile.programs import Program, program, side_by_side
+from nmar_jax.core.compile.batching import pooled_while
+from nmar_jax.core.compile.programs import program, side_by_side
 from nmar_jax.core.compile.pytrees import AnyArray
 from nmar_jax.core.solvers.descent import MOST_STEPS, minimise
 from nmar_jax.core.solvers.newton import Loop, approach, find_root
@@ -73,7 +72,11 @@ def search(
     def review(root: Solution, jacobian: Array) -> Array:
         """Where the descent ended, Newton's method may have nothing to add."""
         balanced = system.balanced(jacobian) if isinstance(system, HasOwnUnits) else jacobian
-        singular = only_if(root.iterations == 1, lambda: ~(jnp.linalg.cond(balanced) < LARGEST_CONDITION_NUMBER))
+
+        def is_singular() -> Array:
+            return ~(jnp.linalg.cond(balanced) < LARGEST_CONDITION_NUMBER)
+
+        singular = jax.lax.cond(root.iterations == 1, is_singular, lambda: False)
         status = jnp.where(singular | (descent.status > Status.STALLED), Status.SINGULAR, root.status)
         return jnp.where(drifting, jnp.where(root.value < 1e-5, Status.BOUNDARY, Status.STALLED), status)
 
@@ -190,7 +193,7 @@ def search_in_turn(
 
     blank = jax.tree.map(lambda part: jnp.zeros((len(starts), *part.shape), part.dtype), one.eval_shape(starts[0]))
     first = jnp.zeros((), int), blank._replace(status=blank.status + int(Status.ITERATION_LIMIT))
-    found = large_while(lambda state: state[0] < len(starts), advance, first)[1]
+    found = jax.lax.while_loop(lambda state: state[0] < len(starts), advance, first)[1]
     # If all fail, the first gives the cause, and that from the edge says little.
     return jax.tree.map(lambda part: jnp.roll(part, -1, axis=0), found) if at_edge else found
 
@@ -220,13 +223,11 @@ def is_rival(found: Solution, best: Solution, units: float | np.ndarray) -> Bool
         return _is_another(found, best) & (2 * units * (found.value - best.value) < RIVAL_DEVIANCE)
 
 
+@program
 def _search_from(
     problem: Problem, multiplicity: Multiplicity, start: Float[Array, " q"], has_more_nodes: Array
 ) -> Solution:
     return search(problem.bind(multiplicity), start, has_more_nodes=has_more_nodes)
-
-
-_search = Program(_search_from, effort=Effort.LIGHT)
 
 
 @program
@@ -239,22 +240,15 @@ def _runs_long(problem: Problem) -> bool | None:
     return True if max(problem.system.work(problem), numbers // NUMBERS_PER_CELL) > LONG_SEARCH else None
 
 
-def prepare_searches(problem: Problem, multiplicity: Multiplicity) -> Solution:
-    """Start compiling a fit's searches, and return the shapes of a solution."""
-    starts = _starts.prepare(problem, multiplicity)
-    return _search.running_long(_runs_long(problem)).prepare(problem, multiplicity, np.zeros(starts.shape[1]), False)
-
-
 def searches(
     problem: Problem, multiplicity: Multiplicity, *, optimiser: Optimiser | None = None, enough: Enough = EVERY_START
 ) -> list[Solution]:
     """The result of a search from each of the system's starts. They stop once one is `enough`."""
-    prepare_searches(problem, multiplicity)
     starts = {start.tobytes(): start for start in np.asarray(_starts(problem, multiplicity))}.values()
     moved = starts if optimiser is None else [optimiser(problem, multiplicity, start) for start in starts]
 
     def one(start: Array) -> Solution:
-        return _search.running_long(_runs_long(problem))(problem, multiplicity, start, enough.has_more_nodes)
+        return _search_from.optimising(_runs_long(problem))(problem, multiplicity, start, enough.has_more_nodes)
 
     may_stop = enough.status != EVERY_START.status and enough.value > -np.inf
     if problem.system.work(problem) >= SHARED_SEARCH and not may_stop:

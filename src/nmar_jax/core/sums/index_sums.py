@@ -19,17 +19,12 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Float, PyTree
 
 from nmar_jax.core.compile.pytrees import AnyArray, Tree, constant
-from nmar_jax.core.compile.rewriting.products import combination
-from nmar_jax.core.sums.one_loop import Product, in_one_loop
 
 PRODUCT_BYTES = 2**25
 """Column products are stored only while they fit in this much memory. Beyond it, reading them is the slower way."""
 
 FEW_PRODUCTS = 64
 """Up to this many are worth storing even for one replicate, since a matrix product this narrow is slow."""
-
-FEW_COLUMNS = 9
-"""Up to this many have so few products that computing them in the loop over rows is quicker than reading them."""
 
 Sums = tuple[Array, ...]
 PerUnit = Callable[[tuple[Any, ...], PyTree], tuple[Array | None, ...]]
@@ -40,13 +35,8 @@ Slopes = dict[tuple[int, int], Array]
 
 @constant
 @dataclass(frozen=True)
-class _Way:
-    """A way of summing over rows, which is known while tracing."""
-
-    name: str
-
-
-ROWS_FIRST, ONE_LOOP = _Way("rows first"), _Way("one loop")
+class RowsFirst:
+    """Marks `Columns` whose stored products have one row per unit. It is known while tracing."""
 
 
 class Columns(NamedTuple):
@@ -57,8 +47,8 @@ class Columns(NamedTuple):
     """For blocks a <= b, each distinct product of a column of a and one of b, as a row. Empty when not stored."""
     across: tuple[Array, ...] = ()
     """The blocks' transposes, if those are stored. Sums over rows are quicker along a last axis."""
-    way: _Way | None = None
-    """With `ROWS_FIRST` the products are columns instead, and sums use the blocks themselves."""
+    rows_first: RowsFirst | None = None
+    """If set, the products are columns instead, and sums use the blocks themselves."""
 
 
 def columns(*blocks: Any, shared: bool = True) -> Columns:
@@ -88,21 +78,15 @@ def map_columns(function: Callable[[Columns], Columns], tree: Tree) -> Tree:
 
 def with_rows_first(terms: Columns) -> Columns:
     """Turn stored products into columns, which is quicker when several replicates share a matrix product."""
-    if terms.way or not terms.products:
+    if terms.rows_first or not terms.products:
         return terms
-    return terms._replace(products={pair: rows.T for pair, rows in terms.products.items()}, way=ROWS_FIRST)
-
-
-def looped_if_few(terms: Columns) -> Columns:
-    """Have `index_sums` take few columns' sums and Jacobian in one loop, which is slow to differentiate further."""
-    widths = [len(block) for block in terms.across]
-    return terms._replace(way=ONE_LOOP) if all(widths) and 0 < sum(widths) <= FEW_COLUMNS else terms
+    return terms._replace(products={pair: rows.T for pair, rows in terms.products.items()}, rows_first=RowsFirst())
 
 
 def _total(weight: Float[Array, " n"], terms: Columns, block: int) -> Float[Array, " a"]:
     if block >= len(terms.blocks):
         return weight.sum()[None]
-    if terms.across and terms.way != ROWS_FIRST:
+    if terms.across and not terms.rows_first:
         return jnp.inner(weight, terms.across[block])
     return weight @ terms.blocks[block]
 
@@ -121,7 +105,7 @@ def cross_product(weight: Float[Array, " n"], terms: Columns, a: int, b: int) ->
         return terms.across[a] @ (weight[:, None] * right)
     if not terms.products:
         return (weight[:, None] * left).T @ right
-    sums = weight @ terms.products[a, b] if terms.way == ROWS_FIRST else jnp.inner(weight, terms.products[a, b])
+    sums = weight @ terms.products[a, b] if terms.rows_first else jnp.inner(weight, terms.products[a, b])
     if a < b:
         return sums.reshape(left.shape[1], right.shape[1])
     position = np.zeros((left.shape[1],) * 2, int)
@@ -137,7 +121,7 @@ def weighted(weight: Float[Array, " n"], value: Float[Array, " n"]) -> Float[Arr
 def linear_indices(coefficients: Sequence[Array | None], terms: Columns) -> tuple[Any, ...]:
     def index(coefficient: Array, block: int) -> Array:
         if terms.across:
-            return combination(coefficient, terms.across[block])
+            return coefficient @ terms.across[block]
         # With the coefficients on the left, a batch of indices has each replicate's rows next to each other.
         return coefficient @ terms.blocks[block].T
 
@@ -157,17 +141,9 @@ def _summed(
     factors: Sequence[Array | None], slopes: Slopes, weight: Array, terms: Columns
 ) -> tuple[Sums, dict[tuple[int, int], Array]]:
     """Sum each block's factor over the rows, and each pair's slope."""
-    own = {block: weighted(weight, factor) for block, factor in enumerate(factors) if factor is not None}
-    slopes = {pair: weighted(weight, slope) for pair, slope in slopes.items()}
-    if terms.way != ONE_LOOP:
-        sums = tuple(_total(factor, terms, block) for block, factor in own.items())
-        return sums, {pair: cross_product(slope, terms, *pair) for pair, slope in slopes.items()}
-    side = dict(enumerate(terms.across)).get
-    found = in_one_loop(
-        [Product(factor, side(block), None) for block, factor in own.items()]
-        + [Product(slope, side(a), side(b)) for (a, b), slope in slopes.items()]
-    )
-    return tuple(total[:, 0] for total in found[: len(own)]), dict(zip(slopes, found[len(own) :], strict=True))
+    given = {block: factor for block, factor in enumerate(factors) if factor is not None}
+    sums = tuple(_total(weighted(weight, factor), terms, block) for block, factor in given.items())
+    return sums, {pair: cross_product(weighted(weight, slope), terms, *pair) for pair, slope in slopes.items()}
 
 
 def _sums(

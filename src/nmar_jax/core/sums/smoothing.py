@@ -5,6 +5,7 @@ Gaussian kernel in each number, times a constant for each category that differs.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -12,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
-from nmar_jax.core.compile.programs import long_program
+from nmar_jax.core.compile.programs import Program
 from nmar_jax.core.sums.pairwise import over_rows
 
 FLOOR = -300.0
@@ -89,7 +90,7 @@ def _quasi_newton(objective: Callable[[Array], tuple[Array, Array]], start: Arra
     return jax.lax.while_loop(unfinished, iterate, first).point
 
 
-@long_program
+@partial(Program, optimised=True)
 def cross_validated(
     points: Float[Array, "r c"],
     owner: Float[Array, "c k"],

@@ -1,7 +1,6 @@
 """The result of a bootstrap or a jackknife."""
 
 from collections import Counter
-from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import jax
@@ -24,7 +23,7 @@ from nmar_jax.inference.replicates.studentising import replicate_variance
 from nmar_jax.inference.replicates.weights import require_weights, weights_frame
 from nmar_jax.inference.sections import Section
 from nmar_jax.inference.summary import estimate_sections
-from nmar_jax.replicate.optimising import effort_for
+from nmar_jax.replicate.optimising import effort_for, is_long
 from nmar_jax.replicate.refit import Refit, Remeasure
 from nmar_jax.replicate.resampling.sources import cells
 from nmar_jax.replicate.running.job import Results
@@ -77,17 +76,13 @@ class Replicates(Estimands):
         if has_mean(plan.solved.sample, plan.solved.prepared):
             asked = self._builder(None, None)
             self._mean = asked.statistic(Estimand, asked.expression(None))
-        self._results = options.finished or refit(plan, self._mean, options, meanwhile=self._prepare_mean)
+        self._results = options.finished or refit(plan, self._mean, options)
         self._usable = self._results["status"] <= Status.BOUNDARY
         self.failed = int(np.sum(~self._usable))
 
     @property
     def _robust(self) -> "RobustFit":
         return self.fit._robust  # noqa: SLF001
-
-    def _prepare_mean(self) -> None:
-        if self._mean is not None:
-            self._solved.prepare(self._mean)
 
     def __len__(self) -> int:
         return len(self._usable)
@@ -148,8 +143,8 @@ class Replicates(Estimands):
             quick, careful = self._plan.sources(statistic)
             slow = results["slow"] & self._usable
             size, params = cells(quick), results["params"]
-            effort = effort_for(len(self), size, params.shape[1])
-            job = Remeasure(quick, careful, params, slow, self._options.chunk_for(size, len(self)), effort)
+            optimised = is_long(len(self), size, params.shape[1])
+            job = Remeasure(quick, careful, params, slow, self._options.chunk_for(size, len(self)), optimised)
             results = run_batches(job, len(self), self._options, "Estimates")
         return np.where(self._usable[:, None], results["values"], np.nan)
 
@@ -343,18 +338,13 @@ def _same(one: Statistic, other: Statistic) -> bool:
     return alike and all(map(np.array_equal, jax.tree.leaves(one), jax.tree.leaves(other)))
 
 
-def refit(
-    plan: ResamplingPlan, statistic: Statistic | None, options: Options, meanwhile: Callable[[], None] | None = None
-) -> Results:
-    """Solve every replicate, and report those that fail. `meanwhile` is called while the programs compile."""
+def refit(plan: ResamplingPlan, statistic: Statistic | None, options: Options) -> Results:
+    """Solve every replicate, and report those that fail."""
     (quick, careful), anchor = plan.sources(statistic), plan.anchor()
     size = cells(quick)
     effort = effort_for(plan.count, size, len(anchor.solution.params))
     spread = float(np.sqrt(np.diag(plan.solved.covariance).max(initial=0.0)))
     job = Refit(quick, careful, anchor, options.chunk_for(size, plan.count), effort=effort, spread=spread)
-    if meanwhile is not None and options.executor is None:
-        job.prepare()
-        meanwhile()
     results = run_batches(job, plan.count, options)
     job.mend(results, options.checkpoint)
     if account := failure_account(results["status"]):

@@ -13,7 +13,6 @@ from jax import Array
 from nmar_jax.core import abilities
 from nmar_jax.core.abilities import Staged
 from nmar_jax.core.compile.batching import Batch, for_wanted
-from nmar_jax.core.compile.effort import Effort
 from nmar_jax.core.compile.padding import pad
 from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.core.compile.programs import Program, program
@@ -67,7 +66,7 @@ def _measure_points(
     return for_wanted(one, Batch((), (), len(wanted)), wanted, *points, lanes=1)
 
 
-_follow, _measure = Program(follow_line, effort=Effort.LIGHT), Program(_measure_points, effort=Effort.LIGHT)
+_follow, _measure = Program(follow_line), Program(_measure_points)
 
 
 @program
@@ -113,7 +112,7 @@ class HeldModel(SolvedModel):
         if fit is not None and estimated is not None:
             params = np.pad(fit.solution.params, (0, len(axes)))
             if held.carried is not None:
-                (size,) = _blank_params.prepare(self.problem, self.multiplicity).shape
+                (size,) = _blank_params(self.problem, self.multiplicity).shape
                 params = held.carried(fit.described.reported, np.asarray(fit.solution.params), size)
             origin = Root(estimated, params, Status.CONVERGED)
 
@@ -136,7 +135,7 @@ class HeldModel(SolvedModel):
     def _sized_for_grid(self, step: Program, params: np.ndarray) -> Program:
         points = int(np.prod([len(axis.solved_at) for axis in self.axes]))
         cells = self.problem.system.cells(self.problem)
-        return step.running_long(is_long(REPLICATES_PER_POINT * points, cells, len(params)))
+        return step.optimising(is_long(REPLICATES_PER_POINT * points, cells, len(params)))
 
     def _attempts(self, problem: Problem) -> Iterator[Problem]:
         """A pinned system starts where its free one would, or else where that one's own searches end."""

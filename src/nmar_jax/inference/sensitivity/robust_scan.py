@@ -16,7 +16,6 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float
 
 from nmar_jax.core.abilities import HasSurplus
-from nmar_jax.core.compile.effort import Effort
 from nmar_jax.core.compile.programs import Program
 from nmar_jax.core.solvers.continuation import Assumed, PinnedArrays, assuming, pinned, unpinned
 from nmar_jax.core.solvers.descent import Local, least_squares, minimise
@@ -179,7 +178,7 @@ def conditioned(
     return jax.lax.map(lambda pair: at_root(*pair), (nodes, roots))
 
 
-_roots_along, _conditioned = Program(roots_along, effort=Effort.LIGHT), Program(conditioned, effort=Effort.LIGHT)
+_roots_along, _conditioned = Program(roots_along), Program(conditioned)
 
 
 class SolvedScan:
@@ -192,17 +191,11 @@ class SolvedScan:
         points, cells = REPLICATES_PER_POINT * len(self.nodes), problem.system.cells(problem)
         # A short scan is left to be optimised once a loop over many fits has called it often.
         self._is_long = is_long(points, cells, len(scan.reported)) or None
-        # It compiles while the first statistic is traced.
-        self._shape = _roots_along.running_long(self._is_long).prepare(*self._posed, self.nodes)
-        self._roots: Array | None = None
+        self._roots = _roots_along.optimising(self._is_long)(*self._posed, self.nodes)
 
     def measure(self, measure: Measure) -> Conditioned:
-        arguments = *self._posed, design_at_odds(self.solved), self.solved.realised(measure), self.nodes
-        step = _conditioned.running_long(self._is_long)
-        if self._roots is None:
-            step.prepare(*arguments, self._shape)
-            self._roots = _roots_along.running_long(self._is_long)(*self._posed, self.nodes)
-        return Conditioned(*jax.device_get(step(*arguments, self._roots)))
+        arguments = *self._posed, design_at_odds(self.solved), self.solved.realised(measure), self.nodes, self._roots
+        return Conditioned(*jax.device_get(_conditioned.optimising(self._is_long)(*arguments)))
 
     def answer(self, query: Query, level: float) -> Conditioned:
         found = self.measure(measure_of(query, self.solved, level))

@@ -10,8 +10,7 @@ import pandas as pd
 from jax import Array
 from scipy.special import ndtr
 
-from nmar_jax.core.compile.cores import usable_devices
-from nmar_jax.core.compile.effort import Effort
+from nmar_jax.core.compile.cores import on_cpu
 from nmar_jax.core.compile.programs import Program, program, side_by_side
 from nmar_jax.data.survey import CheckedSurvey, Survey, checked
 from nmar_jax.errors import ConvergenceError, DataError, NmarError
@@ -40,14 +39,14 @@ _REMEDY = (
 )
 
 _begin, _reported = program(ClusterArrays.begin), program(ClusterArrays.reported)
-_advance = Program(ClusterArrays.advance, (7,), runs_long=True, effort=Effort.STRONG, shares_cores=True)
-_advance_all = Program(ClusterArrays.advance_all, (6,), runs_long=True)
+_advance = Program(ClusterArrays.advance, (7,), optimised=True)
+_advance_all = Program(ClusterArrays.advance_all, (6,), optimised=True)
 _complete = Program(ClusterArrays.complete, static=(4,))
 
 
 def _each_chain(chain: tuple[object, ...], at: Progress, sweeps: Sweeps, room: int) -> tuple[Progress, State]:
     """On a CPU a batch of chains is slower to compile and to run than one chain on each core."""
-    if usable_devices()[0].platform != "cpu":
+    if not on_cpu():
         return jax.device_get(_advance_all(*chain, at, sweeps, room))
 
     def one(number: int) -> tuple[Progress, State]:

@@ -11,9 +11,8 @@ from pathlib import Path
 
 import numpy as np
 
-from nmar_jax.core.compile.cores import usable_devices
 from nmar_jax.core.compile.frozen import digest_of_functions
-from nmar_jax.core.compile.identity import digest, surroundings
+from nmar_jax.core.compile.identity import digest, software
 from nmar_jax.data.files.output import replacing
 from nmar_jax.errors import DataError, NmarError, warn
 from nmar_jax.replicate.checkpoints.manifest import FORMAT_VERSION, MANIFEST, Manifest, read_manifest
@@ -92,7 +91,7 @@ class Checkpoint:
         """
         if not (functions := digest_of_functions(job)):
             return
-        note = self.folder / f"functions{self.part}-{digest(surroundings(usable_devices()[0]))[:16]}.txt"
+        note = self.folder / f"functions{self.part}-{digest(software())[:16]}.txt"
         if not note.exists() and not any(self.folder.glob(f"part{self.part}-*-*.npz")):
             self.write_unless_there(note.name, functions.encode())
         if note.exists() and note.read_bytes() != functions.encode():

@@ -8,7 +8,6 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from nmar_jax.core.compile.pytrees import AnyArray
-from nmar_jax.core.compile.rewriting.threefry import random_words
 
 
 def scattering(function: Callable[..., Array], *arguments: object) -> Array:
@@ -29,6 +28,12 @@ def tally(size: int, *drawn: Int[Array, " n"], group: Int[AnyArray, " units"] | 
         return counts
 
     return scattering(count, drawn, group)
+
+
+def random_words(key: Array, count: int) -> tuple[Array, Array]:
+    """Draw two sets of `count` random 32-bit words: the low and the high halves of JAX's 64-bit ones."""
+    words = jax.random.bits(key, (count,), jnp.uint64)
+    return words.astype(jnp.uint32), (words >> 32).astype(jnp.uint32)
 
 
 def uniforms(key: Array, count: int) -> tuple[Float[Array, " count"], ...]:

@@ -1,6 +1,5 @@
 """A source gives each replicate's data: the same rows under new multiplicities, or newly generated units."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, Protocol
@@ -12,7 +11,6 @@ from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from nmar_jax.core.compile.batching import Batch, batch_of
-from nmar_jax.core.compile.effort import Effort
 from nmar_jax.core.compile.padding import resized
 from nmar_jax.core.compile.programs import Program, program
 from nmar_jax.core.compile.pytrees import Tree, pytree, static
@@ -41,9 +39,6 @@ class Drawn(NamedTuple):
 
 
 Posed = tuple[Problem, Multiplicity]
-
-Runner = Callable[..., Any]
-"""From a program and its arguments to its results, or while it compiles to their shapes."""
 
 
 class Chunk(NamedTuple):
@@ -80,16 +75,16 @@ class Resampled:
         counts = _counts(self.scheme, len(self.problem.design_weight), self.respondents, replicate)
         return Drawn(self.problem, counts, self.statistic, True)
 
-    def chunk(self, replicates: np.ndarray, run: Runner) -> Chunk:
+    def chunk(self, replicates: np.ndarray, optimised: bool) -> Chunk:
         """Only the multiplicities are computed, so models of the same survey share the program."""
         problem, merging = self.merged or (self.problem, None)
         rows = len(self.problem.design_weight)
-        counts, merged = run(_resample, self.scheme, merging, replicates, rows, self.respondents)
+        counts, merged = _resample.optimising(optimised)(self.scheme, merging, replicates, rows, self.respondents)
         posed = (self.problem, counts) if merging is None else (replace(problem, design_weight=merged[0]), merged[1])
         measured = ((self.problem, counts), self.statistic)
         own, size, fits = [counts, merged], len(replicates), True
         if self.thinning is not None:
-            kept, thinned, fits = run(_thin, self.thinning, counts)
+            kept, thinned, fits = _thin.optimising(optimised)(self.thinning, counts)
             posed, own = (self.thinning.of(problem, kept), thinned), [counts, kept, thinned]
         return Chunk(_batch(posed, own, size), _batch(measured, own, size), counts, fits)
 
@@ -114,8 +109,8 @@ def _thin_chunk(thinning: Thinning, counts: Multiplicity) -> tuple[Kept, Multipl
     return jax.lax.map(thinning, counts)
 
 
-_resample = Program(_resample_chunk, static=(3, 4), effort=Effort.LIGHT)
-_thin = Program(_thin_chunk, effort=Effort.LIGHT)
+_resample = Program(_resample_chunk, static=(3, 4))
+_thin = Program(_thin_chunk)
 
 
 @pytree
@@ -138,14 +133,14 @@ class Regenerated:
         problem, statistic = realise((self.problem, self.statistic), arrangement)
         return Drawn(problem, arrangement.multiplicity, statistic, ~arrangement.overflows)
 
-    def chunk(self, replicates: np.ndarray, run: Runner) -> Chunk:
-        drawn = run(_regenerate, self, replicates)
+    def chunk(self, replicates: np.ndarray, optimised: bool) -> Chunk:
+        drawn = _regenerate.optimising(optimised)(self, replicates)
         problem, counts, statistic, fits = drawn.tree
         posed, own = (problem, counts), drawn.own()
         return Chunk(_batch(posed, own, drawn.size), _batch((posed, statistic), own, drawn.size), counts, fits)
 
 
-_regenerate = Program(batch_of, effort=Effort.LIGHT)
+_regenerate = Program(batch_of)
 
 
 Source = Resampled | Regenerated

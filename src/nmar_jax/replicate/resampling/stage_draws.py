@@ -10,9 +10,8 @@ from jaxtyping import Float, Int
 
 from nmar_jax.core.compile.padding import pad
 from nmar_jax.core.compile.pytrees import AnyArray
-from nmar_jax.core.compile.rewriting.threefry import random_words
 from nmar_jax.core.variance.sandwich import Stage
-from nmar_jax.replicate.resampling.draws import tally
+from nmar_jax.replicate.resampling.draws import random_words, tally
 
 BEYOND = 2**30
 

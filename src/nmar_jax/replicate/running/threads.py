@@ -27,6 +27,4 @@ def run_on_threads(job: Job, replicates: np.ndarray, collect: Collector, tick: C
         chunk = replicates[first : first + job.chunk_size]
         collect(chunk, placed[device](chunk))
 
-    if hasattr(job, "prepare"):
-        job.prepare()
     on_threads(work, starts, workers, tick)

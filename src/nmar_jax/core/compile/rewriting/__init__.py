@@ -1,1 +1,0 @@
-"""Traces are rewritten into forms that compute the same, and that XLA compiles sooner or better."""
