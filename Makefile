@@ -1,15 +1,18 @@
-PYTHON ?= python3
+PYTHON ?= $(shell .ci/newest-python)
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-# The two ends of what pyproject.toml allows. Each has its own environment.
+# The lowest versions that pyproject.toml allows have an environment of their own.
 LOWEST_PYTHON ?= python3.11
 LOWEST_VENV ?= .venv-lowest
-NEWEST_PYTHON ?= python3.13
-NEWEST_VENV ?= .venv-newest
-TESTS ?= -n 2 --dist worksteal
 
-.PHONY: demo docs test test-all test-lowest test-newest lint
+TESTS ?= -n 2 --dist worksteal
+# Each commit runs the next share of the slow tests.
+TURN ?= $(shell git rev-list --count HEAD 2>/dev/null || echo 0)
+# The extra that gives JAX its accelerator. Set it for an older CUDA, as in `make gpu-check JAX_EXTRA=cuda12`.
+JAX_EXTRA ?= $(if $(shell command -v nvidia-smi),cuda13)
+
+.PHONY: demo docs gpu-check test test-all test-lowest lint
 
 demo: $(VENV)/has-examples
 	$(BIN)/python examples/wages.py
@@ -19,19 +22,18 @@ docs: $(VENV)/has-docs
 	$(BIN)/python docs/site/gather.py
 	$(BIN)/zensical build --clean --strict
 
+gpu-check: $(VENV)/has-dev
+	$(if $(JAX_EXTRA),$(BIN)/python -m pip install --quiet 'jax[$(JAX_EXTRA)]')
+	$(BIN)/python -m benchmarks.speed.device
+
 test: $(VENV)/has-dev
-	$(BIN)/pytest $(TESTS)
+	$(BIN)/pytest $(TESTS) --turn $(TURN)
 
 test-all: $(VENV)/has-dev
-	$(BIN)/pytest $(TESTS) -m ""
+	$(BIN)/pytest $(TESTS) --all
 
 test-lowest: $(LOWEST_VENV)/has-lowest
-	$(LOWEST_VENV)/bin/pytest $(TESTS) -m ""
-
-# There is no lock file, so every run asks for what is newest today.
-test-newest: | $(NEWEST_VENV)/bin/uv
-	$(NEWEST_VENV)/bin/uv pip install --quiet --python $(NEWEST_VENV) --upgrade --editable '.[dev]'
-	$(NEWEST_VENV)/bin/pytest $(TESTS) -m ""
+	$(LOWEST_VENV)/bin/pytest $(TESTS) --all
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .
@@ -40,7 +42,7 @@ lint: $(VENV)/has-dev
 	$(BIN)/lint-imports
 
 $(BIN)/python:
-	$(PYTHON) -m venv $(VENV)
+	'$(PYTHON)' -m venv $(VENV)
 
 $(VENV)/has-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[$*]'
@@ -52,7 +54,3 @@ $(LOWEST_VENV)/has-lowest: pyproject.toml
 	$(LOWEST_VENV)/bin/python -m pip install --quiet uv
 	$(LOWEST_VENV)/bin/uv pip install --quiet --python $(LOWEST_VENV) --resolution lowest-direct --editable '.[dev]'
 	touch $@
-
-$(NEWEST_VENV)/bin/uv:
-	$(NEWEST_PYTHON) -m venv $(NEWEST_VENV)
-	$(NEWEST_VENV)/bin/python -m pip install --quiet uv

@@ -31,7 +31,7 @@ __all__ = ["Refitted", "el_masses", "refit", "root"]
 
 
 def _begin() -> None:
-    """What every call starts with."""
+    """Check that JAX can work here, in double precision."""
     refuse_fork()
     guard_every_program()
     if jax.dtypes.canonicalize_dtype(float) != np.float64:
@@ -47,7 +47,18 @@ def _implicit(equations: Callable[[Array], Array], start: Array, solve: Callable
 
 
 def root(equations: Callable[[Array], Array], start: ArrayLike) -> Array:
-    """The vector at which as many equations are zero, by damped Newton steps. Its entries should be of order one."""
+    """Solve as many equations as unknowns, by damped Newton steps. The unknowns should be of order one.
+
+    Examples:
+        >>> import jax
+        >>> import nmar_jax as nj
+        >>> def square_root(a):
+        ...     return nj.functional.root(lambda x: x**2 - a, [1.0])[0]
+        >>> with jax.enable_x64(True):
+        ...     value, slope = jax.jit(jax.value_and_grad(square_root))(4.0)
+        >>> round(float(value), 6), round(float(slope), 6)
+        (2.0, 0.25)
+    """
     _begin()
     start = jnp.asarray(start, float)
     if start.ndim != 1 or jax.eval_shape(equations, start).shape != start.shape:
@@ -76,7 +87,7 @@ def el_masses(constraints: Array | np.ndarray, weights: ArrayLike | None = None)
 
 
 class Refitted(NamedTuple):
-    """This is what the function that `refit` makes returns."""
+    """The result of the function that `refit` returns."""
 
     mean: Array
     """NaN if there is none to estimate, as of a categorical outcome."""

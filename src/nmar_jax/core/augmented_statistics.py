@@ -15,7 +15,7 @@ from nmar_jax.core.system import Multiplicity, System
 
 @pytree
 class Augmented(Statistic):
-    """This is any estimand, with each g(y) replaced by R g(y) / rho + (1 - R / rho) E[g(y) | x].
+    """Any estimand, with each g(y) replaced by R g(y) / rho + (1 - R / rho) E[g(y) | x].
 
     That is imputation in a sample where a respondent counts 1 / rho times as observed, and every unit counts
     1 - R / rho times as missing. The expectation is under the system's law for missing outcomes.

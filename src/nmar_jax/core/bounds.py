@@ -68,7 +68,7 @@ class OddsRatioBounds(Statistic):
             return total / size
 
         def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-            """Toward the first value that is at least the mean which a cut before it gives."""
+            """Bisect toward the first value that is no less than the mean that a cut just before it gives."""
             low, high = ends
             middle = (low + high) // 2
             is_short = (rows.values.at[middle].get(mode="clip") < mean(middle)) & (low < high)
@@ -102,11 +102,11 @@ class ReachingRatio(Statistic):
 
 @pytree
 class WorstCaseBounds(Statistic):
-    """Manski's: every nonrespondent at one end of the range, and then at the other."""
+    """Manski's bounds: the mean with every nonrespondent at one end of the range, and then at the other."""
 
     estimand: Estimand
     everyone: Estimand | None
-    """It gives every sampled unit's domain. None if the file does not list them all."""
+    """The estimand on every sampled unit, for its domains. None if the file does not list them all."""
     ends: Float[Array, " 2"]
 
     def __call__(self, system: System, params: Array) -> Float[Array, " 2*d"]:

@@ -19,7 +19,7 @@ VIEWS = {"imputation": "nonrespondents", "imputed_covariates": "respondents", "p
 """For each estimator, the rows whose covariates the imputed units have."""
 
 RIDGE = 1e-8
-"""It keeps raking's coefficients finite for a level in which everyone responded."""
+"""The penalty that keeps raking's coefficients finite for a level in which everyone responded."""
 
 
 def covariate_odds(system: System, params: Array, arrays: PyTree) -> Float[Array, " r"]:
@@ -29,7 +29,7 @@ def covariate_odds(system: System, params: Array, arrays: PyTree) -> Float[Array
 
 
 class FinitePopulation(NamedTuple):
-    """This corrects the estimands of a model whose parameters keep the variance of sampling with replacement.
+    """The finite-population correction for an estimand that imputes, whose model's parameters get none.
 
     An fpc f removes f times the variance that complete data would have. The part of an influence that does not pass
     through the parameters stands in for theirs. Its covariance with the whole is that variance, and its own variance is

@@ -22,17 +22,19 @@ SIDES = (-1.0, 1.0)
 
 
 class Located(NamedTuple):
-    """These are some summaries' estimates, with a narrow and a wide window about each."""
+    """Some summaries' estimates, with a narrow and a wide window about each."""
 
     values: Float[Array, " k"]
     ends: Float[Array, "k 2 2"]
     driver: Float[Array, " k"]
-    """A differentiable quantity that the estimates move with."""
+    """A differentiable quantity that the estimates move with: a mean itself, or minus the share below a quantile."""
     spans: Float[AnyArray, "k 2"]
     """How far the driver moves across each window."""
 
 
 class Summaries(Preliminary, ABC):
+    """Estimates that a statistic's expressions use, such as a mean or some quantiles."""
+
     @abstractmethod
     def __call__(self, system: System, params: Array) -> Located: ...
 
@@ -77,7 +79,7 @@ def _only_slopes_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]
 
 @pytree
 class PlugIn(Statistic):
-    """This is a statistic at the estimates of its summaries, whose own error counts in its derivative."""
+    """A statistic at the estimates of its summaries, whose own error counts in its derivative."""
 
     statistic: Statistic
     summaries: tuple[Summaries, ...]
@@ -97,7 +99,8 @@ class PlugIn(Statistic):
 
         parts = zip(*(summary(system, params) for summary in self.summaries), strict=True)
         values, ends, drivers, spans = map(jnp.concatenate, parts)
-        values, ends, count = *jax.lax.stop_gradient((values, ends)), len(values)
+        values, ends = jax.lax.stop_gradient((values, ends))
+        count = len(values)
         one_moved = jnp.where(jnp.eye(count, dtype=bool)[:, None, None], ends[..., None], values)
         at_ends = jax.lax.stop_gradient(jax.lax.map(at, one_moved.reshape(-1, count))).reshape(count, 2, 2, -1)
         narrow, wide = jnp.moveaxis(jnp.nan_to_num(at_ends[:, :, 1] - at_ends[:, :, 0]) / spans[..., None], 1, 0)

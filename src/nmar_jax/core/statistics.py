@@ -1,4 +1,4 @@
-"""Estimands are written here as pure functions of a solved system.
+"""Estimands, as pure functions of a solved system.
 
 Each gives one vector, domain by domain, with NaN where a domain has no answer. The fit evaluates it, the standard
 error differentiates it, and replicates call it under other multiplicities.
@@ -31,7 +31,7 @@ ANCHOR_WEIGHT = 1e-6
 
 
 class Statistic(ABC):
-    """A statistic is a vector computed from a system and its parameters, by the fit and by every replicate."""
+    """A vector computed from a system and its parameters, by the fit and by every replicate."""
 
     @abstractmethod
     def __call__(self, system: System, params: Array) -> Float[Array, " k"]: ...
@@ -47,13 +47,15 @@ class Statistic(ABC):
 
 @pytree
 class RespondentMasses(Statistic):
+    """The probability mass that the model puts on each respondent."""
+
     def __call__(self, system: System, params: Array) -> Float[Array, " r"]:
         return abilities.masses(system, params)
 
 
 @pytree
 class FinalWeights(Statistic):
-    """These are the respondents' final weights, times their multiplicities."""
+    """The respondents' final weights, times their multiplicities."""
 
     def __call__(self, system: System, params: Array) -> Float[Array, " r"]:
         return system.weights(params)
@@ -61,7 +63,7 @@ class FinalWeights(Statistic):
 
 @pytree
 class Reported(Statistic):
-    """These are the model's parameters, as the user sees them."""
+    """The model's parameters, as the user sees them."""
 
     def __call__(self, system: System, params: Array) -> Float[Array, " reported"]:
         return system.reported(params)
@@ -69,7 +71,7 @@ class Reported(Statistic):
 
 @pytree
 class Estimand(Statistic):
-    """An estimand summarises one value per respondent, domain by domain, under the model's weights."""
+    """A weighted summary of one value per respondent, by domain. This class is the mean; subclasses are the others."""
 
     values: Any
     """One per row. On imputed rows, a function that gives them from the outcome may stand here."""
@@ -77,7 +79,7 @@ class Estimand(Statistic):
     """Per row: its domain's number, or `domains` if it is in none."""
     domains: int = static()
     moving: Callable[[Any], dict[str, Any]] | None = field(default=None, kw_only=True)
-    """If the fields depend on estimated summaries, it gives them from those. `PlugIn` calls it."""
+    """For an estimand that depends on estimates, such as a poverty line: the fields that follow from their values."""
 
     def __call__(self, system: System, params: Array) -> Float[Array, " k"]:
         return self.summarise(system.weights(params), self.features(self.values), system.size)
@@ -89,11 +91,11 @@ class Estimand(Statistic):
     def summarise(self, weights: Float[Array, " r"], features: Float[Array, "r k"], size: Array) -> Array:
         """Reduce the rows' features to the result, which is each domain's ratio mean unless a subclass differs."""
         sizes = self.domain_sizes(weights)
-        occupied, totals = sizes > 0, self.domain_totals(weights, features)
-        return jnp.where(occupied, totals / jnp.where(sizes > 0, sizes, 1.0), jnp.nan).ravel()
+        totals = self.domain_totals(weights, features)
+        return jnp.where(sizes > 0, totals / jnp.where(sizes > 0, sizes, 1.0), jnp.nan).ravel()
 
     def joined(self, other: Self) -> Self:
-        """Give the estimand that summarises these rows followed by the other's."""
+        """Return the estimand that summarises these rows followed by the other's."""
         return replace(self, domain=jnp.concatenate([self.domain, other.domain]))
 
     def domain_totals(self, weights: Float[Array, " r"], values: Float[Array, "r k"]) -> Float[Array, "d k"]:
@@ -132,7 +134,7 @@ class ConditionalMean(Statistic):
 
 @pytree
 class Totals(Estimand):
-    """These are weighted totals, or with `per_unit` Horvitz-Thompson means: totals over the population size."""
+    """Weighted totals, or with `per_unit` Horvitz-Thompson means: totals over the population size."""
 
     per_unit: bool = static()
 
@@ -142,7 +144,7 @@ class Totals(Estimand):
 
 @pytree
 class Proportions(Estimand):
-    """These are the weighted shares of a categorical variable's levels, whose codes are the values."""
+    """The weighted shares of a categorical variable's levels, whose codes are the values."""
 
     levels: int = static()
 
@@ -152,7 +154,7 @@ class Proportions(Estimand):
 
 @pytree
 class SharesBelow(Estimand):
-    """These are the weighted shares of values at or below `thresholds`, which has one row per domain."""
+    """The weighted shares of values at or below `thresholds`, which has one row per domain."""
 
     thresholds: AnyArray
 
@@ -161,7 +163,7 @@ class SharesBelow(Estimand):
 
 
 def _ranked_float(rank: Array) -> Array:
-    """Give the float that lies this many above zero, or below it."""
+    """Return the float at this position in the order of all floats, in which zero is at position zero."""
     return jnp.sign(rank) * jax.lax.bitcast_convert_type(jnp.abs(rank), np.float64)
 
 
@@ -188,7 +190,10 @@ class Quantiles(Estimand):
     def with_atoms(
         self, weights: Array, other: Self, values: Float[Array, "k m"], masses: Float[Array, "k m"]
     ) -> Array:
-        """With each of the other's rows spread over atoms. Bisection needs no sort, which would be far slower."""
+        """Return the quantiles of these rows together with the `other` rows, each of which has a discrete law.
+
+        Such a row takes its `values` with its `masses`. The search is by bisection, since a sort is far slower.
+        """
         both = self.joined(other)
         sizes = both.domain_sizes(jnp.concatenate([weights, masses.sum(axis=0)]))
 
@@ -254,7 +259,7 @@ class Coefficients(Estimand):
 
 @pytree
 class Ratio(Statistic):
-    """A ratio divides one statistic by another, entry by entry. It is NaN where the denominator is zero."""
+    """One statistic divided by another, entry by entry. It is NaN where the denominator is zero."""
 
     numerator: Statistic
     denominator: Statistic
@@ -269,7 +274,7 @@ class Ratio(Statistic):
 
 @pytree
 class Contrast(Statistic):
-    """A contrast is a linear combination of some of a statistic's entries. The others may be NaN."""
+    """A linear combination of some of a statistic's entries. The others may be NaN."""
 
     statistic: Statistic
     positions: AnyArray
@@ -284,7 +289,7 @@ class Contrast(Statistic):
 
 @pytree
 class Negated(Statistic):
-    """This is minus a statistic."""
+    """Minus a statistic."""
 
     statistic: Statistic
 
@@ -294,7 +299,7 @@ class Negated(Statistic):
 
 @pytree
 class Stacked(Statistic):
-    """This is several statistics, one after another."""
+    """Several statistics, one after another."""
 
     parts: tuple[Statistic, ...]
 
@@ -306,7 +311,7 @@ class Stacked(Statistic):
 
 
 class Preliminary:
-    """This part of a statistic estimates something on the way, such as a poverty line. Its estimands are its own."""
+    """Marks a part of a statistic that estimates an input to it, such as a poverty line. `estimands_in` skips it."""
 
 
 def estimands_in(statistic: Statistic) -> list[Estimand]:
@@ -316,7 +321,7 @@ def estimands_in(statistic: Statistic) -> list[Estimand]:
 
 
 def with_estimands(statistic: Statistic, change: Callable[[Any], Estimand]) -> Statistic:
-    """Give a statistic with each of its estimands changed."""
+    """Return a statistic with each of its estimands changed."""
     return jax.tree.map(
         lambda part: change(part) if isinstance(part, Estimand) else part,
         statistic,

@@ -1,4 +1,4 @@
-"""This is the contract between a model and everything that uses one.
+"""The contract between a model and everything that uses one.
 
 A `Problem` holds a model's arrays. Bound to a `Multiplicity` it gives a `System`: pure functions of the parameters.
 The fit, its standard errors and every replicate call those same functions, and differ only in the multiplicity.
@@ -22,10 +22,11 @@ from nmar_jax.core.solvers.descent import Local, least_squares
 from nmar_jax.core.trimming import trim
 
 PAIRS_PER_CELL = 16
+"""This many pairs of rows, in a kernel's sum, cost about as much as one row of any other model."""
 
 
 class Multiplicity(NamedTuple):
-    """A multiplicity says how often each row counts. Respondents come first, and padding counts zero times.
+    """How often each row counts. Respondents come first, and padding counts zero times.
 
     A respondent has two entries, equal in the data. The derivative by both is the effect of sampling the unit, and
     by the second alone the effect of its responding. The arrays are NumPy's on the host, and JAX's in a program.
@@ -39,7 +40,7 @@ class Multiplicity(NamedTuple):
 
 @pytree
 class Problem:
-    """A problem holds a model's arrays on one data set. Those with equal static fields and shapes share programs."""
+    """A model's arrays on one data set. Problems with equal static fields and shapes share programs."""
 
     system: type[System] = static()
     arrays: Any
@@ -66,7 +67,7 @@ class Problem:
 
 
 class Solutions(NamedTuple):
-    """This record says what a search may assume about a system's solutions."""
+    """What a search may assume about a system's solutions."""
 
     ranked: bool = True
     """False if the objective's values at two solutions cannot be compared. The likeliest start then decides."""
@@ -79,7 +80,7 @@ class Solutions(NamedTuple):
 
 
 class RowUse(Enum):
-    """This says how a system's equations depend on the rows."""
+    """How a system's equations depend on the rows."""
 
     MERGEABLE = auto()
     """Equal rows act through the sums of their weights and squared weights alone, so solvers may merge them."""
@@ -89,7 +90,7 @@ class RowUse(Enum):
 
 
 class Correction(Enum):
-    """This names the part of a system's variance that a finite-population correction may remove."""
+    """The part of a system's variance that a finite-population correction may remove."""
 
     SAMPLING = auto()
     """That due to sampling, and not that due to nonresponse."""
@@ -100,7 +101,7 @@ class Correction(Enum):
 
 
 class System(ABC):
-    """A system is a model's equations under one multiplicity. Its constructor does the work no parameter affects.
+    """A model's equations under one multiplicity. Its constructor does the work no parameter affects.
 
     Parameters are the free coefficients, on standardised columns, followed by any that can be profiled out.
     """
@@ -162,7 +163,7 @@ class System(ABC):
     def work(cls, problem: Problem) -> int:
         """Roughly how many numbers one evaluation goes through, which is more if it takes pairs of rows in blocks."""
         pairs = len(problem.design_weight) ** 2 // PAIRS_PER_CELL
-        return max(cls.cells(problem), pairs * (cls.row_use is RowUse.PAIRWISE))
+        return max(cls.cells(problem), pairs) if cls.row_use is RowUse.PAIRWISE else cls.cells(problem)
 
     @property
     def present(self) -> Bool[Array, " r"]:

@@ -18,18 +18,18 @@ from nmar_jax.core.system import Problem
 from nmar_jax.replicate.resampling.sources import Drawn, Measures, Posed
 
 STEP_CELLS, MOST_CELLS = 2**15, 2**14
-"""On a CPU, as many replicates as fill the first take a step at once, unless one alone has more than the second."""
+"""On a CPU, replicates with `STEP_CELLS` between them take a step together, unless one has over `MOST_CELLS`."""
 
 GROUP_CELLS = 2**13
 """On a CPU, replicates with data of their own are taken in groups of this many cells, which stay in its cache."""
 
 FEW_ROWS, FEWEST_LANES = 4096, 8
-"""Replicates share a step only up to this many rows, and then at least this many do: with fewer in a matrix product,
+"""Replicates share a step only up to `FEW_ROWS`, and then at least `FEWEST_LANES` do. With fewer in a matrix product,
 packing its other operand costs more than sharing it gains."""
 
 
 class Anchor(NamedTuple):
-    """An anchor is the solution that replicates start from, with its first-order change in the multiplicities."""
+    """The solution that replicates start from, with its first-order change in the multiplicities."""
 
     solution: Solution
     counts: AnyArray | None = None
@@ -61,12 +61,15 @@ def _group_on_cpu(problem: Problem) -> int:
 
 def _refine_chunk(batch: Batch[Posed], sampled: Array | None, anchor: Anchor, on_cpu: bool) -> tuple[Array, Array]:
     """Each replicate's parameters and status, by Newton's method from the anchor. A resample gives its `sampled`."""
-    shapes, group, lanes = batch.shapes()[0], batch.size, batch.size
+    shapes = batch.shapes()[0]
+    # Replicates are taken a `group` at a time, of which `lanes` take each step together.
+    group = lanes = batch.size
     if on_cpu and batch.shares_little:
         # Gathering the unfinished replicates' own data would cost more than waiting for the slowest of a few.
         group, lanes = _group_on_cpu(shapes), 1
-    elif on_cpu and (lanes := _lanes_on_cpu(shapes)) == 1:
-        group = 1
+    elif on_cpu:
+        lanes = _lanes_on_cpu(shapes)
+        group = 1 if lanes == 1 else batch.size
     guesses = jnp.tile(anchor.solution.params, (batch.size, 1))
     if anchor.counts is not None and anchor.influence is not None and sampled is not None:
         guesses += sampled @ anchor.influence - anchor.counts @ anchor.influence

@@ -22,7 +22,15 @@ from nmar_jax.core.solvers.elimination import eliminate
 from nmar_jax.data.templates import Fixed, given
 
 SCRIPT = """
-import json, jax, nmar_jax as nj
+import gc, json, sys, threading, jax, scipy.linalg, threadpoolctl
+def of_process():
+    blas = [pool["num_threads"] for pool in threadpoolctl.threadpool_info()]
+    return sys.getrecursionlimit(), threading.stack_size(), gc.isenabled(), gc.get_threshold(), blas
+before, meanwhile = of_process(), []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, *_, **__: event.endswith("backend_compile_duration") and meanwhile.append(of_process())
+)
+import nmar_jax as nj
 from samples import CALIBRATION, fitted, toy
 lowered, settings = [], dict(jax.config.values)
 jax.monitoring.register_event_duration_secs_listener(
@@ -32,6 +40,7 @@ fit = fitted(CALIBRATION)
 study = nj.simulate(toy(), CALIBRATION, 400, seed=1)
 answers = [fit.mean().se, fit.bootstrap(20, seed=1).mean().se, fit.sensitivity().table.to_json(), study.table.to_json()]
 assert all(jax.config.values[name] == value for name, value in settings.items())
+assert all(now == before for now in [*meanwhile, of_process()])
 print(json.dumps([answers, lowered]))
 """
 
@@ -134,6 +143,21 @@ def test_a_change_of_the_source_is_noticed(new_process, tmp_path, monkeypatch, c
     assert compilations.count("jit(eliminate)") == 2
     # The files no longer are what this process imported, so it must not store programs under either's name.
     assert len(list(tmp_path.glob("nmar-jax/*"))) == 1
+
+
+def test_a_program_for_other_cores_is_not_used(new_process, monkeypatch, compilations):
+    for cores in (2, 8, 2):
+        new_process()
+        monkeypatch.setattr(os, "sched_getaffinity", lambda _, cores=cores: range(cores), raising=False)
+        ELIMINATE(np.eye(3), np.ones(3))
+    assert compilations.count("jit(eliminate)") == 2
+
+
+def test_a_program_that_is_called_often_is_optimised(new_process, monkeypatch):
+    monkeypatch.setattr(programs, "OFTEN", 3)
+    for calls in range(1, 6):
+        ELIMINATE(np.eye(17), np.ones(17))
+        assert [key.optimised for key in programs._loaded] == ([False] if calls <= 3 else [False, True])
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="counts Linux's memory maps")

@@ -1,13 +1,18 @@
 import json
 import subprocess
 import sys
+from collections import OrderedDict
 from types import SimpleNamespace
 
-import jax
 import numpy as np
 import pytest
-from samples import CALIBRATION, fitted
+from samples import CALIBRATION, LIKELIHOOD, RESPONDENTS, SELECTION, fitted
 
+import nmar_jax as nj
+from nmar_jax.core.compile import programs
+from nmar_jax.replicate import refit
+from nmar_jax.replicate.resampling.sources import cells
+from nmar_jax.replicate.running import runner
 from nmar_jax.replicate.running.runner import Options
 
 ON_THREE_DEVICES = """
@@ -16,11 +21,10 @@ from samples import CALIBRATION, fitted
 from nmar_jax.replicate.resampling.sources import Resampled
 used, chunk = set(), Resampled.chunk
 
-def noting_device(source, replicates, run):
-    drawn = chunk(source, replicates, run)
-    if not run.only_preparing:
-        used.update(device.id for device in drawn.counts.sampled.devices())
-        time.sleep(0.1)
+def noting_device(source, replicates, optimised):
+    drawn = chunk(source, replicates, optimised)
+    used.update(device.id for device in drawn.counts.sampled.devices())
+    time.sleep(0.1)
     return drawn
 
 Resampled.chunk = noting_device
@@ -50,8 +54,52 @@ def test_a_cpus_chunks_have_three_sizes_at_most_and_stay_small(monkeypatch, cell
     assert sizes[-1] * cells <= 2**22
 
 
-@pytest.mark.parametrize(("gibibytes", "chunk"), [(2, 64), (16, 512)])
-def test_a_gpus_chunk_follows_its_memory(monkeypatch, gibibytes, chunk):
-    gpu = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": gibibytes * 2**30})
-    monkeypatch.setattr(jax, "local_devices", lambda: [gpu])
-    assert Options().chunk_for(20_000) == chunk
+@pytest.fixture
+def gpus(monkeypatch):
+    """States the devices: how many there are, and each one's memory."""
+
+    def state(gibibytes, count=1):
+        stats = None if gibibytes is None else {"bytes_limit": gibibytes * 2**30}
+        gpu = SimpleNamespace(platform="gpu", memory_stats=lambda: stats)
+        monkeypatch.setattr(runner, "usable_devices", lambda: [gpu] * count)
+
+    return state
+
+
+@pytest.mark.parametrize(("count", "devices", "chunk"), [(50, 1, 64), (1000, 1, 1024), (1000, 4, 256), (9999, 1, 4096)])
+def test_a_gpus_chunk_follows_the_number_of_replicates(gpus, count, devices, chunk):
+    gpus(80, devices)
+    assert Options().chunk_for(2_000, count, parameters=4) == chunk
+
+
+@pytest.mark.parametrize("gibibytes", [2, 16, 80, None])
+@pytest.mark.parametrize(("cells", "parameters"), [(20_000, 4), (20_000, 100), (500, 400), (200_000, 20)])
+def test_a_gpus_chunk_fills_between_a_quarter_and_a_half_of_its_memory(gpus, gibibytes, cells, parameters):
+    gpus(gibibytes)
+    needed = Options().chunk_for(cells, 10**6, parameters) * runner.bytes_per_replicate(cells, parameters)
+    assert 0.25 < needed / (runner.UNKNOWN_MEMORY if gibibytes is None else gibibytes * 2**30) <= 0.5
+
+
+@pytest.mark.filterwarnings("ignore::nmar_jax.NmarWarning")
+@pytest.mark.parametrize(
+    "model",
+    [
+        LIKELIHOOD,
+        pytest.param(nj.EmpiricalLikelihood(response="y + x", auxiliary="x + z + C(psu) * u"), marks=pytest.mark.slow),
+        pytest.param(SELECTION, marks=pytest.mark.slow),
+        pytest.param(RESPONDENTS, marks=pytest.mark.slow),
+    ],
+    ids=["narrow", "wide", "selection", "respondents"],
+)
+def test_a_gpus_programs_give_a_cpus_replicates_within_the_memory_allowed_them(monkeypatch, model):
+    """They are compiled for the CPU here, in the batches that a GPU would get."""
+    fit = fitted(model)
+    expected = fit.bootstrap(16, seed=1)
+    monkeypatch.setattr(refit, "on_cpu", lambda: False)
+    monkeypatch.setattr(programs, "_loaded", OrderedDict())
+    monkeypatch.setenv("NMAR_JAX_CACHE", "off")
+    np.testing.assert_allclose(fit.bootstrap(16, seed=1, chunk_size=16).draws, expected.draws, atol=1e-7)
+    uses = [program.compiled.memory_analysis() for program in programs._loaded.values()]
+    used = max(use.temp_size_in_bytes + use.output_size_in_bytes for use in uses)
+    size = cells(expected._plan.sources(None)[0])
+    assert used <= 16 * runner.bytes_per_replicate(size, len(fit._solved.solution.params))

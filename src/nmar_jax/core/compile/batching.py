@@ -21,7 +21,7 @@ Member = TypeVar("Member")
 
 @pytree
 class Batch(Generic[Tree]):
-    """A batch is one pytree for several replicates. A shared leaf is held once, and the others have a first axis."""
+    """One pytree for several replicates. A shared leaf is held once, and the others have a first axis."""
 
     tree: Tree
     varies: tuple[bool, ...] = static()

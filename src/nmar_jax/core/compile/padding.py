@@ -1,4 +1,4 @@
-"""Arrays are padded to a few sizes, so that a new data set rarely needs a new compilation."""
+"""Padding arrays to a few sizes, so that a new data set rarely needs a new compilation."""
 
 import math
 import threading
@@ -14,7 +14,7 @@ from nmar_jax.core.compile.pytrees import Tree
 
 
 class Slack(NamedTuple):
-    """A slack is a rule for how much padding to accept."""
+    """How much padding to accept."""
 
     headroom: float
     """A new size leaves at least this share of room for larger data sets."""
@@ -28,19 +28,19 @@ class Slack(NamedTuple):
 
 
 GENEROUS = Slack(headroom=0.25, reuse=3.0, least=1024)
-"""This suits programs that run once, where compiling costs far more than padding."""
+"""For programs that run once, where compiling costs far more than padding."""
 
 SPARING = Slack(headroom=0.03, reuse=3.0, least=1024, steps=16)
-"""This suits such programs from `MANY_ROWS` on, where padding would cost every run a noticeable time."""
+"""For such programs from `MANY_ROWS` on, where padding would cost every run a noticeable time."""
 
 PAIRWISE = Slack(headroom=0.1, reuse=1.5, least=256)
-"""This suits programs that run once and whose work grows with the square of the rows."""
+"""For programs that run once and whose work grows with the square of the rows."""
 
 TIGHT = Slack(headroom=0.03, reuse=1.35, least=64)
-"""This suits programs that run once per replicate."""
+"""For programs that run once per replicate."""
 
 SNUG = Slack(headroom=0.0, reuse=1.12, least=64, chance=0.5, steps=16)
-"""This suits a run of replicates so long that a tenth of its time matters more than another compilation."""
+"""For a run of replicates so long that a tenth of its time matters more than another compilation."""
 
 MANY_ROWS, MANY_REPLICATES = 10_000, 500
 
@@ -81,7 +81,7 @@ def padded_sizes(program: Hashable, sizes: tuple[int, ...], slack: Slack) -> tup
 
 
 def signature(template: object) -> Hashable:
-    """Give a key for all that a template's compiled program depends on, apart from the numbers of rows."""
+    """Return a key for all that a template's compiled program depends on, apart from the numbers of rows."""
     leaves, structure = jax.tree.flatten(template)
     return structure, tuple(np.shape(leaf) for leaf in leaves)
 

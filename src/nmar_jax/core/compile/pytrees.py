@@ -1,4 +1,4 @@
-"""These decorators make frozen dataclasses that JAX can trace."""
+"""Decorators for frozen dataclasses that JAX can trace."""
 
 from dataclasses import dataclass, field
 from typing import Any, TypeVar, dataclass_transform
@@ -20,6 +20,7 @@ def static(**options: Any) -> Any:
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static, field))
 def pytree(cls: Class) -> Class:
+    """Make a class a frozen dataclass whose fields are traced, apart from those declared `static`."""
     jax.tree_util.register_dataclass(dataclass(frozen=True, eq=False)(cls))
     return cls
 

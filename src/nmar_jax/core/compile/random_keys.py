@@ -14,7 +14,7 @@ from jaxtyping import PyTree
 
 @dataclass(frozen=True)
 class _Words:
-    """This pytree node stands for keys. Unflattened around an array of JAX's, it turns into those keys again."""
+    """A pytree node that holds keys as plain words. Unflattening it around a JAX array gives the keys back."""
 
     words: Any
     generator: Any
@@ -37,7 +37,7 @@ def _plain(leaf: Any) -> object:
 
 
 def with_plain_keys(tree: PyTree) -> PyTree:
-    """Give a pytree whose leaves hold no key. Unflattening it, as `jax.device_put` does, brings the keys back."""
+    """Return a pytree whose leaves hold no key. Unflattening it, as `jax.device_put` does, brings the keys back."""
     return jax.tree.map(_plain, tree)
 
 

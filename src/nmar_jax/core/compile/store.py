@@ -100,7 +100,7 @@ def _checksum(name: str, content: bytes) -> bytes:
 
 @dataclass(frozen=True)
 class Entry:
-    """An entry is one program's place in a store, which only someone who could build that program can read.
+    """One program's place in a store, which only someone who could build that program can read.
 
     A program has its static arguments compiled in: labels, knots, and whatever a user's function closes over. So it is
     enciphered under their digest, which is kept nowhere, and tells no more about them than a digest would.

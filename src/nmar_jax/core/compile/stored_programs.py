@@ -50,8 +50,8 @@ class Slot:
                 return functions[name]
 
         with suppress(Exception):
-            serialised, results = Unpickler(io.BytesIO(content)).load()
-            return Executable(deserialize_and_load(*serialised, self.device.client, [self.device]), results)
+            (code, inputs, outputs), results = Unpickler(io.BytesIO(content)).load()
+            return Executable(deserialize_and_load(code, inputs, outputs, self.device.client, [self.device]), results)
         return None
 
     def keep(self, executable: Executable) -> None:

@@ -22,7 +22,7 @@ _worker = threading.local()
 
 
 class Abandoned(BaseException):
-    """This ends a worker whose caller has stopped waiting. It is no error, so no handler of errors may catch it."""
+    """Ends a worker whose caller has stopped waiting. It is no error, so no handler of errors may catch it."""
 
 
 def stop_if_abandoned() -> None:

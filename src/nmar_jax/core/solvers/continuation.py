@@ -1,4 +1,4 @@
-"""A system is solved here along a line of assumed values, each solution starting from those before it."""
+"""Solving a system along a line of assumed values, each solution starting from those before it."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -26,13 +26,13 @@ MOST_STAGES = 40
 
 
 class Assumed(NamedTuple):
-    """These are the values that a curve varies. They may stand anywhere among a problem's arrays."""
+    """The values that a sensitivity curve varies. They may stand anywhere among a problem's arrays."""
 
     values: AnyArray
 
 
 def assuming(problem: Problem, values: AnyArray) -> Problem:
-    """Give the problem with these assumed values, wherever it has any."""
+    """Return the problem with these assumed values, wherever it has any."""
 
     def changed(part: object) -> object:
         return Assumed(values) if isinstance(part, Assumed) else part
@@ -56,7 +56,7 @@ def pinned(arrays: PinnedArrays) -> Problem:
 
 
 class Pinned(HasFreeWeights, HasSurplus, Integrates):
-    """Any system becomes this one when some of its reported parameters are fixed, by Lagrange's rule.
+    """Any system with some of its reported parameters fixed, by Lagrange's method.
 
     The parameters are the free system's, then a multiplier for each fixed one, by which an equation gives way.
     """
@@ -103,7 +103,7 @@ class Pinned(HasFreeWeights, HasSurplus, Integrates):
 
 
 def unpinned(system: System, params: Array) -> tuple[System, Array]:
-    """Give the model's own system and parameters, of which statistics are functions."""
+    """Return the model's own system and parameters, of which statistics are functions."""
     return (system.free, params[: -system.count]) if isinstance(system, Pinned) else (system, params)
 
 

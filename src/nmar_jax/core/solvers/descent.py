@@ -22,7 +22,7 @@ limits of 1e-2 and 1e-5, one weakly identified replicate in 20,000 would lose it
 
 
 class Local(NamedTuple):
-    """This is an objective's value, gradient and proposed step at one point."""
+    """An objective's value, gradient and proposed step at one point."""
 
     value: Float[Array, ""]
     gradient: Float[Array, " q"]
@@ -64,7 +64,7 @@ def newton_descent(value: Array, gradient: Callable[[Array], Array], point: Arra
 
 
 def least_squares(equations: Callable[[Array], Array], point: Array) -> Local:
-    """Give half the sum of a square system's squared equations as an objective, with Newton's step."""
+    """Return half the sum of a square system's squared equations as an objective, with Newton's step."""
     value, jacobian = value_and_jacobian(equations, point)
     # The ridge keeps the step finite where the Jacobian is singular; the search then reports that.
     step = eliminate(jacobian + 1e-15 * jnp.eye(len(point)), -value).solution

@@ -1,4 +1,4 @@
-"""A solver's linear systems are solved without the loop over pivots that `jnp.linalg.solve` compiles and runs."""
+"""Gaussian elimination that also gives the determinant's sign, and skips `jnp.linalg.solve`'s loop over pivots."""
 
 from typing import NamedTuple
 

@@ -18,7 +18,7 @@ HORIZONS = (3.0, 20.0, 150.0, 1500.0, 1e12)
 
 
 def em_step(change: Float[Array, " d"], jacobian: Float[Array, "d d"], longest: float = 0.2) -> Float[Array, " d"]:
-    """Give an accelerated EM step, from the change that one plain iteration makes and that change's Jacobian."""
+    """Return an accelerated EM step, from the change that one plain iteration makes and that change's Jacobian."""
     identity = jnp.eye(len(change))
 
     def implicit(horizon: Array) -> tuple[Array, Array]:

@@ -1,4 +1,4 @@
-"""A system is solved in one of two ways: by a careful search from afar, or by quickly refining a good guess."""
+"""The two ways to solve a system: a careful search from afar, and a quick refinement of a good guess."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -70,7 +70,7 @@ def search(
     drifting = descent.usable & saturated & (jnp.max(jnp.abs(descent.step)) > 1e-4)
 
     def review(root: Solution, jacobian: Array) -> Array:
-        """Where the descent ended, Newton's method may have nothing to add."""
+        """Stop Newton's method at once if the descent ended on the boundary or at a singular Jacobian."""
         balanced = system.balanced(jacobian) if isinstance(system, HasOwnUnits) else jacobian
 
         def is_singular() -> Array:
@@ -95,7 +95,7 @@ def search(
 
 
 def whole_start(system: System) -> Float[Array, " p"]:
-    """Give a value of every parameter, from which Newton's method can start on all the equations at once."""
+    """Return a value of every parameter, from which Newton's method can start on all the equations at once."""
     start = system.starts()[0]
     if isinstance(system, Staged):
         metric = partial(abilities.metric, system)
@@ -135,7 +135,7 @@ def _checked(system: System, params: Array, status: Array, is_doubtful: Array | 
 
 
 class Enough(NamedTuple):
-    """This stopping rule tries no further start after a solution with at most this status and a lower value."""
+    """When to try no further start: once a solution has at most this `status`, and an objective below `value`."""
 
     status: int
     value: float = np.inf
@@ -152,7 +152,7 @@ EVERY_START = Enough(-1)
 
 
 def unbeatable(system: type[System]) -> Enough:
-    """Give the rule that stops only at a solution which a search from every start would also choose."""
+    """Return the rule that stops only at a solution which a search from every start would also choose."""
     return Enough(int(Status.BOUNDARY), system.solutions.least + TIE if system.solutions.ranked else np.inf)
 
 
@@ -171,7 +171,7 @@ def search_in_turn(
     If it leads from the boundary's edge, its search counts only if no probability was still on its way back from one.
     """
     starts = system.starts()
-    own = len(starts) + leads
+    always_tried = len(starts) + leads
     if nearby is not None:
         starts = jnp.vstack([starts, nearby[: starts.shape[1]]])
         starts = jnp.where(leads, jnp.roll(starts, 1, axis=0), starts)
@@ -186,7 +186,7 @@ def search_in_turn(
             is_early = (turn == 0) & _is_returning(system, solution)
             solution = solution._replace(status=jnp.where(is_early, jnp.int32(Status.STALLED), solution.status))
         found = jax.tree.map(lambda whole, part: whole.at[turn].set(part), state[1], solution)
-        left = (order > turn) & ~repeats & ~enough.is_met(solution) & ((order < own) | ~found.usable.any())
+        left = (order > turn) & ~repeats & ~enough.is_met(solution) & ((order < always_tried) | ~found.usable.any())
         is_in_vain = enough.has_more_nodes & (turn == int(at_edge)) & (solution.status == Status.INACCURATE)
         left &= ~is_in_vain & (solution.iterations < enough.patience)
         return jnp.min(jnp.where(left, order, len(starts))), found
@@ -265,7 +265,8 @@ def accurate_searches(problem: Problem, attempt: Callable[[Problem], list[Soluti
     """Repeat an attempt with more quadrature nodes for as long as its first search is inaccurate."""
     for nodes in problem.rungs:
         problem = replace(problem, nodes=nodes)
-        if (found := attempt(problem))[0].status != Status.INACCURATE:
+        found = attempt(problem)
+        if found[0].status != Status.INACCURATE:
             break
     return problem, found
 

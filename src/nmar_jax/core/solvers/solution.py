@@ -8,6 +8,8 @@ from jaxtyping import Float, Int
 
 
 class Status(IntEnum):
+    """How a solver ended. The first two are usable. Checkpoints store these numbers."""
+
     CONVERGED = 0
     BOUNDARY = 1
     ITERATION_LIMIT = 2
@@ -41,6 +43,8 @@ _EXPLANATIONS = {
 
 
 class Solution(NamedTuple):
+    """Where a solver ended, and how."""
+
     params: Float[Array, " p"]
     status: Int[Array, ""]
     iterations: Int[Array, ""]

@@ -40,7 +40,7 @@ class RowsFirst:
 
 
 class Columns(NamedTuple):
-    """This holds blocks of a design matrix's columns, on the same rows. Further blocks are the constant one."""
+    """Blocks of a design matrix's columns, on the same rows. Further blocks are the constant one."""
 
     blocks: tuple[Array, ...]
     products: dict[tuple[int, int], Array]
@@ -60,8 +60,8 @@ def columns(*blocks: Any, shared: bool = True) -> Columns:
         pairs[a, b] = np.triu_indices(shape[0]) if a == b else np.indices(shape).reshape(2, -1)
     count = sum(len(left) for left, _ in pairs.values())
     # A fit's own arrays are NumPy's, and it computes too few products to gain from storing any.
-    most = count if shared else 0 if isinstance(blocks[0], np.ndarray) else FEW_PRODUCTS
-    if count > most or 8 * len(blocks[0]) * count > PRODUCT_BYTES:
+    is_worth_storing = shared or (count <= FEW_PRODUCTS and not isinstance(blocks[0], np.ndarray))
+    if not is_worth_storing or 8 * len(blocks[0]) * count > PRODUCT_BYTES:
         return Columns(blocks, {}, across)
     products = {(a, b): across[a][left] * across[b][right] for (a, b), (left, right) in pairs.items()}
     return Columns(blocks, products, across)

@@ -1,4 +1,4 @@
-"""These tools work on every pair of rows, in memory that grows only with the number of rows."""
+"""Sums over every pair of rows, in memory that grows only with the number of rows."""
 
 from collections.abc import Callable
 from typing import TypeVar

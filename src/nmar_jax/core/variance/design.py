@@ -1,4 +1,4 @@
-"""These functions derive a sampling design's arrays from each row's labels.
+"""A sampling design's arrays, derived from each row's labels.
 
 This is the only statement of a design's logic. `xp` is NumPy for a survey, and `jax.numpy` for a simulated sample,
 and the arrays that a function returns are of the same library.
@@ -19,7 +19,7 @@ Flag = AnyArray | np.bool_ | bool
 
 
 class Level(NamedTuple):
-    """A level describes one stage of sampling row by row, as the data give it."""
+    """One stage of sampling, row by row, as the data give it."""
 
     unit: Any
     """Per row: the number of its unit, as `nested` gives it. None if the rows are the units."""
@@ -105,7 +105,7 @@ def lay_out(
 
 
 def inclusion(stage: Stage) -> Any:
-    """Give each row's inclusion probability: the product of the sampling fractions down to this stage."""
+    """Return each row's inclusion probability: the product of the sampling fractions down to this stage."""
     return (stage.fraction if stage.reach is None else stage.reach * stage.fraction)[stage.group]
 
 
@@ -118,7 +118,7 @@ def is_alone(stage: Stage) -> Any:
 
 
 def overall_centring(stage: Stage, amount: AnyArray, xp: ModuleType) -> AnyArray:
-    """Give the `centring` that takes `amount` times the mean total of the stage's units off each group's total."""
+    """Return the `centring` that takes `amount` times the mean total of the stage's units off each group's total."""
     members = _sums(stage.share, stage.group, xp)[stage.group]
     return amount[stage.group] / (stage.copies.sum() * xp.maximum(members, 1.0))
 
@@ -154,7 +154,7 @@ def with_response(
 def of_volunteers(
     cluster: AnyArray | None, counts: AnyArray, weights: AnyArray, odds: AnyArray, is_corrected: bool, xp: ModuleType
 ) -> Design:
-    """Give the design of units, or clusters, that select themselves independently. `weights` are those of all rows.
+    """Return the design of units, or clusters, that select themselves independently. `weights` are those of all rows.
 
     If `is_corrected`, one with the final weight a adds (1 - 1 / a) times its squared influence (Chen, Li and Wu 2020).
     """
@@ -175,7 +175,7 @@ def units_and_strata(
 
 
 def degrees_of_freedom(units: Scalar, strata: Scalar, respondents: Scalar, is_certain: Flag, xp: ModuleType) -> Any:
-    """Give the design's degrees of freedom: first-stage units less strata, and at most respondents less one.
+    """Return the design's degrees of freedom: first-stage units less strata, and at most respondents less one.
 
     Where every stratum has one unit, the units are compared with each other, unless all were certain to be sampled.
     """

@@ -1,4 +1,4 @@
-"""These checks look for signs that the data say little about a model's parameters."""
+"""Signs that the data say little about a model's parameters."""
 
 from typing import NamedTuple
 
@@ -22,7 +22,10 @@ WEAK_SE = 1.0
 
 
 class Identification(NamedTuple):
+    """The evidence on how well a fit is identified."""
+
     contrasts: dict[str, Array]
+    """By test: a vector that is zero under its null hypothesis. The next has their covariance matrices."""
     covariances: dict[str, Array]
     strength: Array
     """The identification F, or NaN if the model has none."""
@@ -53,7 +56,8 @@ def assess(
     derivatives = jax.jacrev(lambda m: abilities.contrasts(problem.bind(m), params))(multiplicity) if contrasts else {}
     covariances = {name: covariance(design, without_padding(part, multiplicity)) for name, part in derivatives.items()}
     strength = jnp.asarray(jnp.nan)
-    if (slopes := contrasts.get("identification")) is not None:
+    if "identification" in contrasts:
+        slopes = contrasts["identification"]
         strength = slopes @ slopes / jnp.trace(covariances["identification"])
         strength = jnp.where(strength > EXACT_F, jnp.inf, strength)
 
@@ -66,7 +70,7 @@ def assess(
 
 
 def first_stage_contrast(share: Array, controls: Array, instruments: Array, outcome: Array) -> Array:
-    """Regress the outcome on the instruments, made orthonormal given the controls, and give their coefficients.
+    """Regress the outcome on the instruments, made orthonormal given the controls, and return their coefficients.
 
     They are in units of the residual's spread, and their derivative by the shares is that of a regression's.
     """

@@ -21,7 +21,7 @@ from nmar_jax.core.system import Multiplicity, Problem, System
 
 
 class Stage(NamedTuple):
-    """A stage of sampling is held as groups, each of `copies` identical units: one cluster, or one counted row.
+    """A stage of sampling, held as groups, each of `copies` identical units: one cluster, or one counted row.
 
     The strata of a later stage are the units of the stage before it.
     """
@@ -53,6 +53,7 @@ class Stage(NamedTuple):
         return 1 - self.fraction if self.reach is None else self.reach * (1 - self.fraction)
 
     def root(self, influence: Float[Array, "k n"]) -> Float[Array, "k g"]:
+        """Return the groups' centred and scaled totals of influence, whose squares sum to the stage's variance."""
         if self.centring is not None:
             influence -= jnp.outer(influence @ self.counts, jnp.asarray(self.centring))
         groups, scale = len(self.copies), self.copies * self.correction
@@ -64,12 +65,12 @@ class Stage(NamedTuple):
         return totals.T * jnp.sqrt(scale)
 
     def padded(self, rows: int) -> "Stage":
-        """With `rows` entries per row and per group alike, so that the numbers of groups and strata compile nothing."""
+        """Pad every array to `rows` entries, so that other numbers of groups and strata need no other program."""
         padded = pad_all(self, rows)
         return padded if self.stratum_size is None else padded._replace(stratum_size=pad(self.stratum_size, rows, 1))
 
     def placed(self, positions: np.ndarray, rows: int) -> "Stage":
-        """With its rows at these positions among others, which belong to none of its units."""
+        """Move the stage's rows to these positions in a longer sample, whose other rows belong to none of its units."""
         by_row = jax.tree.map(lambda part: _placed(part, positions, rows), (self.group, self.share, self.centring))
         return self._replace(group=by_row[0], share=by_row[1], centring=by_row[2])
 
@@ -81,7 +82,7 @@ def _placed(values: AnyArray, positions: np.ndarray, rows: int) -> np.ndarray:
 
 
 class Design(NamedTuple):
-    """A design holds the stages of sampling, whose variances add up, and the variances due to nonresponse."""
+    """The stages of sampling, whose variances add up, and the variances due to nonresponse."""
 
     stages: tuple[Stage, ...]
     response_variance: AnyArray | None = None
@@ -171,13 +172,14 @@ AnyDesign = Design | SimpleDesign | ReplicatedDesign
 
 
 def plainest(design: Design | ReplicatedDesign) -> AnyDesign:
-    """Give a design of NumPy's arrays as a `SimpleDesign` if it is one, since XLA sums by group one row at a time."""
+    """Return a design of NumPy's arrays as a `SimpleDesign` if it is one, since XLA sums by group one row at a time."""
     if not isinstance(design, Design) or jax.tree.leaves(design._replace(stages=design.stages[1:])):
         return design
     stage = design.first
     if stage.stratum_size is None or stage.centring is not None or stage.reach is not None:
         return design
-    drawn, listed, units = stage.copies != 0, stage.counts != 0, stage.copies.sum()
+    drawn, listed = stage.copies != 0, stage.counts != 0
+    units = stage.copies.sum()
     is_by_row = np.all(stage.share[listed] == 1) and len(np.unique(stage.group[listed])) == listed.sum() == drawn.sum()
     is_one_stratum = len(np.unique(stage.stratum[drawn])) == 1 and np.all(stage.stratum_size[drawn] == units)
     is_simple = is_by_row and is_one_stratum and units >= 2 and not stage.fraction[drawn].any()
@@ -185,7 +187,7 @@ def plainest(design: Design | ReplicatedDesign) -> AnyDesign:
 
 
 def unit_influence(derivative: Multiplicity, xp: ModuleType = jnp) -> Float[Array, "k n"]:
-    """Give the effect on k results of sampling each row once more, from their derivatives by the multiplicities."""
+    """Return the effect on k results of sampling each row once more, from their derivatives by the multiplicities."""
     lacking = derivative.sampled.shape[1] - derivative.responded.shape[1]
     return derivative.sampled + xp.pad(derivative.responded, ((0, 0), (0, lacking)))
 

@@ -1,4 +1,4 @@
-"""A job is what the runner runs, and a collector is where its results gather."""
+"""The jobs that the runner runs, and the collector of their results."""
 
 import threading
 from typing import Protocol

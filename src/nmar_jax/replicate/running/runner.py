@@ -1,5 +1,6 @@
 """The one batch runner: chunks of replicates, computed by threads or by a cluster, and saved as they finish."""
 
+import math
 from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
@@ -21,13 +22,24 @@ CPU_CELLS = 2**17
 MOST_CPU_CELLS = 2**22
 """The same in a long run, whose solvers then work through a chunk in smaller groups."""
 
-BYTES_PER_CELL = 1024
-"""What a solve may hold per cell, with room to spare."""
+MOST_DEVICE_CHUNK = 4096
+"""On an accelerator, a larger chunk would only make the progress bar and the checkpoint wait longer."""
+
+UNKNOWN_MEMORY = 2**32
+"""The bytes that an accelerator is taken to have if it does not say."""
+
+
+def bytes_per_replicate(cells: int, parameters: int) -> int:
+    """Bound the memory that one replicate needs on an accelerator, where all those of a chunk are solved at once.
+
+    A Jacobian holds a few numbers for each cell and parameter, and its factorisation a few square matrices.
+    """
+    return 8 * (cells * (32 + 4 * parameters) + 16 * parameters**2)
 
 
 @dataclass(frozen=True)
 class Options:
-    """These options say how to run a job. None of them changes a result."""
+    """How to run a job. None of these options changes a result."""
 
     chunk_size: int | None = None
     progress: bool | None = None
@@ -49,26 +61,41 @@ class Options:
         if self.executor.status != "running":
             raise NmarError(f"The Dask client is {self.executor.status}. Connect a new one.")
 
-    def chunk_for(self, cells: int, count: int = 0) -> int:
-        """Choose a chunk's size: by default one of three powers of two, so that another count rarely compiles.
-
-        The larger two are for a `count` of replicates that fills many, since each chunk costs about 2 ms of Python.
-        """
+    def chunk_for(self, cells: int, count: int = 0, parameters: int = 0) -> int:
+        """Choose how many of `count` replicates to solve at once, unless the user has."""
         if self.chunk_size is not None:
             return self.chunk_size
-        device = usable_devices()[0]
-        if device.platform != "cpu":
-            room = (device.memory_stats() or {}).get("bytes_limit", 2**32) // BYTES_PER_CELL
-            return min(4096, power_of_two(room // cells))
-        size, most = min(128, power_of_two(CPU_CELLS // cells)), power_of_two(MOST_CPU_CELLS // cells)
-        larger = min(max(4 * size, 32), most), min(max(8 * size, 128), most // 2)
-        return max([size, *(each for each in larger if count >= 3 * usable_cores() * each)])
+        devices = usable_devices()
+        if devices[0].platform == "cpu":
+            return _cpu_chunk(cells, count)
+        memory = (devices[0].memory_stats() or {}).get("bytes_limit", UNKNOWN_MEMORY)
+        return _accelerator_chunk(bytes_per_replicate(cells, parameters), math.ceil(count / len(devices)), memory)
+
+
+def _cpu_chunk(cells: int, count: int) -> int:
+    """Choose one of three powers of two, so that another count of replicates rarely needs another compilation.
+
+    Each chunk costs about 2 ms of Python, so a run takes a larger size if it gives every core three such chunks.
+    """
+    most = power_of_two(MOST_CPU_CELLS // cells)
+    small = min(128, power_of_two(CPU_CELLS // cells))
+    medium = min(max(4 * small, 32), most)
+    large = min(max(8 * small, 128), most // 2)
+    return max([small, *(size for size in (medium, large) if count >= 3 * usable_cores() * size)])
+
+
+def _accelerator_chunk(bytes_each: int, count: int, memory: int) -> int:
+    """Choose the least power of two that holds a device's `count` replicates, within half of its memory.
+
+    The other half is for the data, and for whatever else the process keeps there.
+    """
+    return min(power_of_two(2 * count - 1), power_of_two(memory // 2 // bytes_each), MOST_DEVICE_CHUNK)
 
 
 def run_batches(
     job: Job, count: int, options: Options, label: str = "Replicates", first: Results | None = None
 ) -> Results:
-    """Run replicates 0 to `count` - 1 and give their results. Each thread works on one chunk at a time.
+    """Run replicates 0 to `count` - 1 and return their results. Each thread works on one chunk at a time.
 
     `first` holds those of the first few, if they are known already.
     """

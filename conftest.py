@@ -1,6 +1,7 @@
-"""Compiling takes most of the suite's time, so XLA is told not to optimise, and the workers share compiled programs.
+"""What the tests and the docstrings' examples share.
 
-Setting XLA_FLAGS, even to nothing, runs the tests on the programs that users get.
+Compiling takes most of the suite's time, so XLA is told not to optimise, and the workers share compiled programs.
+tests/models/test_optimised.py undoes that for every model. To undo it for all tests, set XLA_FLAGS, even to nothing.
 """
 
 import atexit
@@ -8,14 +9,14 @@ import gc
 import os
 import shutil
 import tempfile
-from importlib.metadata import version
+from pathlib import Path
 
 import pytest
 
-flags = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
-if version("jaxlib").startswith("0.10."):
-    flags += " --xla_cpu_use_fusion_emitters=false"
-os.environ.setdefault("XLA_FLAGS", flags)
+TURNS = 12
+"""Every slow test runs once in this many commits."""
+
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 # Under pytest the stack is deep, and JAX would copy it into every operation of a program.
 os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 
@@ -31,10 +32,26 @@ import jax  # noqa: E402
 gc.set_threshold(100_000, 20, 100)
 
 
+def pytest_addoption(parser):
+    parser.addoption("--all", action="store_true", help="run every slow test too")
+    parser.addoption("--turn", type=int, help=f"run this turn's share of the slow tests too, one in {TURNS}")
+
+
+def pytest_collection_modifyitems(config, items):
+    """Leave out the slow tests, apart from those whose turn it is."""
+    if config.getoption("all"):
+        return
+    slow, turn = [item for item in items if item.get_closest_marker("slow")], config.getoption("turn")
+    waiting = [item for number, item in enumerate(slow) if turn is None or number % TURNS != turn % TURNS]
+    config.hook.pytest_deselected(items=waiting)
+    items[:] = [item for item in items if item not in waiting]
+
+
 @pytest.fixture(scope="session")
 def child_environment():
     """For another process, which then finds the tests' data and their compiled programs."""
-    return os.environ | {"PYTHONPATH": os.pathsep.join([os.path.dirname(__file__), os.environ.get("PYTHONPATH", "")])}
+    tests = str(Path(__file__).with_name("tests"))
+    return os.environ | {"PYTHONPATH": os.pathsep.join([tests, os.environ.get("PYTHONPATH", "")])}
 
 
 @pytest.fixture
