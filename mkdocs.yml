@@ -52,7 +52,6 @@ nav:
       - inference.md
       - intervals.md
       - imputation.md
-      - imputing-estimators.md
       - sensitivity.md
       - bounds.md
       - weights.md
@@ -61,9 +60,7 @@ nav:
   - Models:
       - calibration.md
       - respondents-likelihood.md
-      - respondents-el.md
-      - missing-information.md
-      - Shadow variables: rivals.md
+      - shadow-variables.md
       - selection.md
       - clusters.md
       - proxy.md
