@@ -42,7 +42,7 @@ def bootstrap(model: object, rows: int, count: int, chunk_size: int | None) -> n
     fit = nj.fit(model, survey(rows))
     replicates = fit.bootstrap(count, seed=1, chunk_size=chunk_size, progress=False)
     mean, median = fit.mean(), replicates.quantile(0.5, interval="normal")
-    return np.array([mean.estimate, mean.se, mean.ci_low, median.se, replicates.failed, *replicates.draws["mean"]])
+    return np.array([mean.estimate, mean.se, *mean.ci, median.se, replicates.failed, *replicates.draws["mean"]])
 
 
 def study(chunk_size: int | None) -> np.ndarray:
