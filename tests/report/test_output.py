@@ -57,13 +57,24 @@ def test_markdown_and_latex():
         ["| term", "ci_low", "n |"],
         [r"| \<b\>\$\\x_1\$ \& 5% \| \*a\*", "-1.235", "12345 |"],
     ]
-    assert nj.to_latex(table).splitlines()[2:6] == [
+    assert [" ".join(line.split()) for line in nj.to_latex(table).splitlines()] == [
+        r"\begin{tabular}{lrr}",
+        r"\toprule",
         r"term & ci\_low & n \\",
         r"\midrule",
         r"\textless{}b\textgreater{}\$\textbackslash{}x\_1\$ \& 5\% \textbar{} {*}a{*} & $-1.235$ & $12345$ \\",
         r"{[}a{]} b & $2 \times 10^{-7}$ & $6$ \\",
+        r"\bottomrule",
+        r"\end{tabular}",
     ]
     assert len(nj.to_markdown(fitted(MAR)).splitlines()) == 2 + 1 + 3
+
+
+@pytest.mark.parametrize("write", [nj.to_markdown, nj.to_latex])
+def test_labels_that_look_like_numbers_stay_as_written(write):
+    table = pd.DataFrame({"code": ["007", "1.10", "1e3"]}, pd.Index(["01", "2.50", "3"], name="id"))
+    assert {"007", "1.10", "1e3", "01", "2.50"} <= set(write(table).split())
+    assert "code" in write(table.iloc[:0])
 
 
 def test_the_forest_plot_draws_each_interval(comparison):

@@ -1,4 +1,4 @@
-"""These functions plot results. Each draws on `ax`, or on a new figure, and returns its matplotlib axes."""
+"""Plots of results. Each draws on `ax`, or on a new figure, and returns its matplotlib axes."""
 
 from nmar_jax.plot.answers import forest, sensitivity, study
 from nmar_jax.plot.bounds import bounds, delta_adjustment

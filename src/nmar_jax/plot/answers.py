@@ -1,7 +1,6 @@
-"""These plots show how an answer changes: with a parameter, with the method, and over a study."""
+"""Plots of how an answer changes: with a parameter, with the method, and over a study."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
@@ -9,16 +8,23 @@ from nmar_jax.errors import NmarError, require_choice
 from nmar_jax.inference.comparison import Comparison
 from nmar_jax.inference.results import Estimate
 from nmar_jax.inference.sensitivity.curve import Sensitivity
-from nmar_jax.plot.canvas import BLUE, GREY, ORANGE, Panels, label, legend, panel, panels, require
+from nmar_jax.plot.canvas import (
+    BLUE,
+    GREY,
+    ORANGE,
+    Panels,
+    index_label,
+    label,
+    legend,
+    name_rows,
+    panel,
+    panels,
+    require,
+)
 from nmar_jax.studies.study import Study
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-
-def _name_rows(ax: "Axes", index: Sequence[object]) -> None:
-    ax.set_yticks(range(len(index)), [label(*key) if isinstance(key, tuple) else label(key) for key in index])
-    ax.set_ylim(len(index) - 0.5, -0.5)
 
 
 def sensitivity(result: Sensitivity, *, ax: "Axes | None" = None) -> "Axes":
@@ -27,51 +33,59 @@ def sensitivity(result: Sensitivity, *, ax: "Axes | None" = None) -> "Axes":
     Each domain or entry has a line of its own. If two parameters vary, the plot shows the estimate's contours.
     """
     require("sensitivity", result, Sensitivity, "fit.sensitivity() or sensitivity()")
-    table, count = result.table, max(len(result.parameters), 1)
-    varying = [place for place in range(count) if len(table.index.unique(place)) > 1] or [0]
+    varying = [place for place in range(len(result.parameters)) if len(result.table.index.unique(place)) > 1] or [0]
     if len(varying) > 2 or (len(varying) == 2 and not isinstance(result.mar, Estimate)):
         raise NmarError(
             "A contour plot shows one quantity against two parameters. Give any further parameter a single value, and "
             "ask for one number, as in curve.mean(\"vote == 'yes'\")."
         )
-    ax = panel(ax, 4.0 if len(varying) == 1 else 5.0)
-    (_lines if len(varying) == 1 else _contours)(ax, result, *varying)
-    for place, side in zip(varying, "xy", strict=False):
-        _name_axis(ax, result, place, side)
+    if len(varying) == 1:
+        ax = panel(ax)
+        _lines(ax, result, varying[0])
+    else:
+        ax = panel(ax, 5.0)
+        _contours(ax, result, *varying)
+        _name_axis(ax, result, varying[1], "y")
+    _name_axis(ax, result, varying[0], "x")
     ax.legend(frameon=False, ncols=4, loc="upper left", bbox_to_anchor=(0, -0.16), fontsize="small", borderaxespad=0)
     return ax
 
 
-def _name_axis(ax: "Axes", result: Sensitivity, place: int, side: str) -> None:
+def _name_axis(ax: "Axes", result: Sensitivity, place: int, side: Literal["x", "y"]) -> None:
     """Label a parameter's axis, and put its odds ratios on the opposite side."""
-    (block, term), ratios = (result.parameters or [result.parameter])[place], result.odds_ratios[place]
+    block, term = result.parameters[place]
     name = f"Coefficient of {label(term)} in the response model" if block == "response" else label(term)
     ax.set(**{f"{side}label": name})
+    ratios = result.odds_ratios[place]
     if ratios is None:
         return
     logs = np.log(ratios[(ratios > 0) & np.isfinite(ratios) & (ratios.index != 0)])
-    if len(logs):
-        slope, (low, high) = logs.iloc[0] / logs.index[0], ax.get_xlim() if side == "x" else ax.get_ylim()
-        steps = (1.1, 1.25, 1.5) if slope * (high - low) < 1.5 else (2, 5, 10, 30, 100)
-        ticks = {0.0: "1"} | {
-            sign * np.log(step) / slope: f"{'1/' * (sign < 0)}{step:g}" for step in steps for sign in (-1, 1)
-        }
-        ticks = {at: text for at, text in ticks.items() if low <= at <= high}
-        other = ax.secondary_xaxis("top") if side == "x" else ax.secondary_yaxis("right")
-        other.set_ticks(list(ticks), list(ticks.values()))
-        other.set(**{f"{side}label": f"Odds ratio of responding\n{label(ratios.name)}"})
+    if not len(logs):
+        return
+    slope = logs.iloc[0] / logs.index[0]
+    low, high = ax.get_xlim() if side == "x" else ax.get_ylim()
+    ticks = {0.0: "1"}
+    for step in (1.1, 1.25, 1.5) if slope * (high - low) < 1.5 else (2, 5, 10, 30, 100):
+        ticks[-np.log(step) / slope] = f"1/{step:g}"
+        ticks[np.log(step) / slope] = f"{step:g}"
+    ticks = {at: text for at, text in ticks.items() if low <= at <= high}
+    other = ax.secondary_xaxis("top") if side == "x" else ax.secondary_yaxis("right")
+    other.set_ticks(list(ticks), list(ticks.values()))
+    other.set(**{f"{side}label": f"Odds ratio of responding\n{label(ratios.name)}"})
 
 
 def _lines(ax: "Axes", result: Sensitivity, place: int) -> None:
-    fitted, values, is_single = result.fitted, result.table.index.unique(place), isinstance(result.mar, Estimate)
+    fitted = result.fitted
+    values = result.table.index.unique(place)
     curves = result.table[["estimate", "ci_low", "ci_high"]].to_numpy().reshape(len(values), -1, 3).transpose(1, 2, 0)
     if isinstance(result.mar, Estimate):
-        names, mar = [f"Estimate and {100 * fitted.level:g}% interval"], [result.mar.estimate]
+        names = [f"Estimate and {100 * fitted.level:g}% interval"]
+        mar = [result.mar.estimate]
     else:
-        names = [label(*key) if isinstance(key, tuple) else label(key) for key in result.mar.index]
+        names = list(map(index_label, result.mar.index))
         mar = list(result.mar["estimate"])
     for name, (estimate, low, high) in zip(names, curves, strict=True):
-        (line,) = ax.plot(values, estimate, color=BLUE if is_single else None, label=name)
+        (line,) = ax.plot(values, estimate, color=BLUE if isinstance(result.mar, Estimate) else None, label=name)
         ax.fill_between(values, low, high, color=line.get_color(), alpha=0.18, linewidth=0)
     ax.plot([result.mar_values[place]] * len(mar), mar, "o", color=ORANGE, label="Missing at random")
     limits = ax.get_xlim()
@@ -81,7 +95,8 @@ def _lines(ax: "Axes", result: Sensitivity, place: int) -> None:
             ax.axvspan(*fitted.ci, color=GREY, alpha=0.1, linewidth=0)
     if result.threshold is not None:
         ax.axhline(result.threshold, color="black", linestyle=":", linewidth=1)
-        if isinstance(tip := result.tipping_point(), float):
+        tip = result.tipping_point()
+        if isinstance(tip, float):
             ax.plot(tip, result.threshold, "D", color="black", label=f"Tips at {tip:.3g}")
     ax.set(xlim=limits, ylabel=f"{result.estimand} of {label(result.quantity)}")
 
@@ -96,7 +111,8 @@ def _contours(ax: "Axes", result: Sensitivity, first: int, second: int) -> None:
     ax.clabel(ax.contour(filled, colors=BLUE, linewidths=0.7), fontsize="small")
     ax.plot([], [], color=BLUE, linewidth=0.7, label=f"{result.estimand} of {label(result.quantity)}")
     ax.plot(result.mar_values[first], result.mar_values[second], "o", color=ORANGE, label="Missing at random")
-    if (threshold := result.threshold) is not None:
+    threshold = result.threshold
+    if threshold is not None:
         for column in ("estimate", "ci_low", "ci_high"):
             if heights(column).min() < threshold < heights(column).max():
                 style = "solid" if column == "estimate" else "dotted"
@@ -106,22 +122,24 @@ def _contours(ax: "Axes", result: Sensitivity, first: int, second: int) -> None:
 
 
 def forest(result: Comparison, *, ax: "Axes | None" = None) -> "Axes":
-    """Plot each method's estimate and interval. A warning makes it hollow, no bound dotted, and a failure says so."""
+    """Plot each method's estimate and interval. A method that warned is hollow, and an unbounded interval dotted."""
     require("forest", result, Comparison, "compare()")
     table = result.table
     if table.index.nlevels > 1:
         table = table.swaplevel().iloc[np.argsort(table.index.get_level_values(1).factorize()[0], kind="stable")]
-    ax, rows = panel(ax, 1.3 + 0.34 * len(table)), np.arange(len(table))
+    ax = panel(ax, 1.3 + 0.34 * len(table))
+    rows = np.arange(len(table))
     ax.hlines(rows, table["ci_low"], table["ci_high"], color=BLUE)
     for row in np.flatnonzero(np.isinf(table["ci_high"] - table["ci_low"])).tolist():
         ax.axhline(row, color=BLUE, linestyle=":")
     ax.plot(table["estimate"].where(table["status"] == "ok"), rows, "o", color=BLUE)
-    if (warned := table["status"] == "warning").any():
+    warned = table["status"] == "warning"
+    if warned.any():
         ax.plot(table["estimate"].where(warned), rows, "o", color=ORANGE, fillstyle="none", label="With a warning")
         legend(ax)
     for row in np.flatnonzero(table["status"] == "failed").tolist():
         ax.text(0.01, row, "failed", color=GREY, style="italic", va="center", transform=ax.get_yaxis_transform())
-    _name_rows(ax, table.index)
+    name_rows(ax, table.index)
     ax.set_xlabel(f"{label(result.quantity)}, with {100 * result.level:g}% intervals")
     ax.grid(axis="x", alpha=0.25)
     return ax
@@ -141,6 +159,6 @@ def study(result: Study, quantity: str = "mean", *, ax: Panels = None) -> np.nda
     names = table.index.names[:-1]
     keys = [key if names else (key,) for key in table.index]
     settings = ([f"{name}={value}" for name, value in zip(names, key, strict=False)] for key in keys)
-    notes = (f"{failed} failed" * bool(failed) for failed in table["failed"])
-    _name_rows(axes[0], [(*given, key[-1], note) for given, key, note in zip(settings, keys, notes, strict=True)])
+    notes = (f"{failed} failed" if failed else "" for failed in table["failed"])
+    name_rows(axes[0], [(*given, key[-1], note) for given, key, note in zip(settings, keys, notes, strict=True)])
     return axes

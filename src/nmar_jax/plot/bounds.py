@@ -1,4 +1,4 @@
-"""These plots show what is left of an answer without an instrument: its bounds, and its delta adjustment."""
+"""Plots of the answers that need no instrument: bounds, and the delta adjustment."""
 
 from typing import TYPE_CHECKING
 
@@ -7,14 +7,10 @@ import pandas as pd
 
 from nmar_jax.inference.sensitivity.bounds import Bounds
 from nmar_jax.inference.sensitivity.delta import DeltaAdjustment
-from nmar_jax.plot.canvas import BLUE, Panels, label, legend, panel, require
+from nmar_jax.plot.canvas import BLUE, Panels, index_label, label, legend, name_rows, panel, require
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-
-def _name(key: object) -> str:
-    return label(*key) if isinstance(key, tuple) else label(key)
 
 
 def _curves(table: pd.DataFrame, name: str) -> list[tuple[str, str, np.ndarray, pd.DataFrame]]:
@@ -23,7 +19,7 @@ def _curves(table: pd.DataFrame, name: str) -> list[tuple[str, str, np.ndarray, 
         return [(name, BLUE, table.index.to_numpy(), table)]
     domains = table.groupby(level=list(range(table.index.nlevels - 1)), sort=False, observed=True)
     return [
-        (_name(key), f"C{at}", rows.index.get_level_values(-1).to_numpy(), rows)
+        (index_label(key), f"C{at}", rows.index.get_level_values(-1).to_numpy(), rows)
         for at, (key, rows) in enumerate(domains)
     ]
 
@@ -31,7 +27,8 @@ def _curves(table: pd.DataFrame, name: str) -> list[tuple[str, str, np.ndarray, 
 def _mark_threshold(ax: "Axes", result: Bounds | DeltaAdjustment) -> None:
     if result.threshold is None:
         return
-    limits, tips = ax.get_xlim(), result.tipping_point()
+    limits = ax.get_xlim()
+    tips = result.tipping_point()
     ax.axhline(result.threshold, color="black", linestyle=":", linewidth=1)
     if isinstance(tips, pd.Series):
         ax.plot(tips, np.full(len(tips), result.threshold), "D", color="black", markersize=4)
@@ -43,16 +40,18 @@ def _mark_threshold(ax: "Axes", result: Bounds | DeltaAdjustment) -> None:
 def bounds(result: Bounds, *, ax: Panels = None) -> "Axes":
     """Draw the bounds and their interval against the odds ratio, or for a single limit as a bar per domain."""
     require("bounds", result, Bounds, "fit.bounds()")
-    table, ratios, mean = result.table, result.odds_ratios, f"Mean of {label(result.quantity)}"
+    table = result.table
+    mean = f"Mean of {label(result.quantity)}"
     interval = f"{100 * result.level:g}% interval"
-    if ratios is None or len(ratios) == 1:
-        axes, rows = panel(ax, 1.5 + 0.4 * len(table)), np.arange(len(table))
+    if result.odds_ratios is None or len(result.odds_ratios) == 1:
+        axes = panel(ax, 1.5 + 0.4 * len(table))
+        rows = np.arange(len(table))
         axes.hlines(rows, table["lower"], table["upper"], color=BLUE, linewidth=7, label="Bounds")
         axes.hlines(rows, table["ci_low"], table["ci_high"], color=BLUE, linewidth=1.2, label=interval)
         if result.threshold is not None:
             axes.axvline(result.threshold, color="black", linestyle=":", linewidth=1)
-        axes.set_yticks(rows, [_name(key) for key in table.index])
-        axes.set(ylim=(len(table) - 0.5, -0.5), xlabel=mean, ylabel=label(*filter(None, table.index.names)))
+        name_rows(axes, table.index)
+        axes.set(xlabel=mean, ylabel=label(*filter(None, table.index.names)))
     else:
         axes = panel(ax)
         for name, colour, grid, own in _curves(table, f"Bounds and {interval}"):

@@ -1,4 +1,4 @@
-"""The plots share these colours, labels and axes."""
+"""The colours, labels and axes that the plots share."""
 
 from collections.abc import Sequence
 from types import ModuleType
@@ -31,6 +31,17 @@ def label(*parts: object) -> str:
     return (text if len(text) <= LONGEST_LABEL else f"{text[: LONGEST_LABEL - 3]}...").replace("$", r"\$")
 
 
+def index_label(key: object) -> str:
+    """Return the label of a table's row, whose key is a tuple if the index has several levels."""
+    return label(*key) if isinstance(key, tuple) else label(key)
+
+
+def name_rows(ax: "Axes", keys: Sequence[object]) -> None:
+    """Label the vertical axis with a table's rows, the first at the top."""
+    ax.set_yticks(range(len(keys)), list(map(index_label, keys)))
+    ax.set_ylim(len(keys) - 0.5, -0.5)
+
+
 def require(plot: str, result: object, kind: type, source: str) -> None:
     if not isinstance(result, kind):
         raise NmarError(f"plot.{plot} takes the result of {source}, not a {type(result).__name__}.")
@@ -40,7 +51,8 @@ def panels(ax: Panels, rows: int, columns: int, size: tuple[float, float], **sha
     """Return the given axes, or new ones, as a flat array."""
     if ax is None:
         _, ax = pyplot().subplots(rows, columns, figsize=size, layout="constrained", **sharing)
-    if len(axes := np.asarray(ax).ravel()) != rows * columns:
+    axes = np.asarray(ax).ravel()
+    if len(axes) != rows * columns:
         raise NmarError(f"This plot has {rows * columns} panels, so ax must hold that many axes. Or leave it out.")
     for one in axes:
         one.spines[["top", "right"]].set_visible(False)

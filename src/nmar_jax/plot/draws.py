@@ -1,4 +1,4 @@
-"""These plots show random draws: a bootstrap's, those of goodness-of-fit tests, and Markov chains."""
+"""Plots of random draws: a bootstrap's, those of goodness-of-fit tests, and Markov chains."""
 
 from typing import TYPE_CHECKING
 
@@ -27,11 +27,12 @@ def bootstrap(result: Replicates, quantity: str = "mean", *, ax: "Axes | None" =
         estimate, ends = mean.estimate, list(mean.ci)
     else:
         estimate, *ends = result.tidy().loc[tuple(quantity.split("/", 1)), ["estimate", "ci_low", "ci_high"]]
-    ax, draws = panel(ax), result.draws[quantity].dropna()
+    ax = panel(ax)
+    draws = result.draws[quantity].dropna()
     ax.hist(draws, bins=int(np.clip(np.sqrt(len(draws)), 10, 80)), color=BLUE, alpha=0.5)
     ax.axvline(estimate, color="black", label="Estimate")
     ax.vlines(ends, 0, 1, ORANGE, "--", label="95% interval", transform=ax.get_xaxis_transform())
-    ax.set(xlabel=label(quantity), ylabel="Replicates" + f" ({result.failed:,} failed)" * bool(result.failed))
+    ax.set(xlabel=label(quantity), ylabel=f"Replicates ({result.failed:,} failed)" if result.failed else "Replicates")
     legend(ax)
     return ax
 
@@ -56,6 +57,7 @@ def qq(result: GoodnessOfFit | Study, *, ax: Panels = None) -> "Axes | np.ndarra
 
 
 def _shares(count: int) -> np.ndarray:
+    """Return the plotting positions (i - 1/2) / n of a Q-Q plot."""
     return (np.arange(count) + 0.5) / count
 
 
@@ -75,7 +77,8 @@ def _p_values(result: Study, ax: Panels) -> "Axes":
 def traces(result: ImputedFit, parameters: list[str] | None = None, *, ax: Panels = None) -> np.ndarray:
     """Plot each chain's draws of some parameters, named as `block/term`; by default of the last twelve."""
     require("traces", result, ImputedFit, "fitting a ClusterModel")
-    names, r_hat = ["/".join(key) for key in result.params.index], result.tidy()["r_hat"].to_numpy()
+    names = ["/".join(key) for key in result.params.index]
+    r_hat = result.tidy()["r_hat"].to_numpy()
     chosen = [parameters] if isinstance(parameters, str) else list(parameters or names[-MOST_TRACES:])
     for name in chosen:
         require_choice("parameters", name, names)

@@ -1,4 +1,4 @@
-"""These plots show a Monte Carlo study: every interval, or one measure over a whole grid."""
+"""Plots of a Monte Carlo study: every interval, or one measure over a whole grid."""
 
 import math
 from collections.abc import Mapping
@@ -19,13 +19,14 @@ LINE_STYLES = ("-", "--", ":")
 
 
 def _rows(plot: str, result: Study, quantity: str, at: Mapping[str, object] | None) -> pd.DataFrame:
-    """Give the table's rows for a quantity, at the chosen values of the grid's parameters or of `model`."""
+    """Return the table's rows for a quantity, at the chosen values of the grid's parameters or of `model`."""
     require(plot, result, Study, "simulate()")
     require_choice("quantity", quantity, list(result.table.index.unique("quantity")))
     table = result.table.xs(quantity, level="quantity", drop_level=False)
     for name, chosen in (at or {}).items():
         require_choice("at", name, table.index.names[:-1])
-        values, wanted = table.index.get_level_values(name), chosen if isinstance(chosen, list | tuple) else [chosen]
+        values = table.index.get_level_values(name)
+        wanted = chosen if isinstance(chosen, list | tuple) else [chosen]
         if not wanted or not all(value in values for value in wanted):
             raise NmarError(f"The study has no {name}={chosen!r}. Choose from {listing(values.unique().tolist())}.")
         table = table[values.isin(wanted)]
@@ -55,9 +56,9 @@ def zip_plot(
     for position, (one, (key, row)) in enumerate(zip(axes, table.iterrows(), strict=False)):
         _zip(one, result.draws.loc[key].dropna(subset="estimate"), row, result.level)
         settings = [f"{name}={value}" for name, value in zip(table.index.names[:-2], key, strict=False)]
-        title = [label(key[-2], f"{row['failed']:,.0f} failed" * bool(row["failed"])), label(*settings)]
+        title = [label(key[-2], f"{row['failed']:,.0f} failed" if row["failed"] else ""), label(*settings)]
         one.set_title("\n".join(filter(None, title)), fontsize="small")
-        one.set(xlabel=f"Interval less the true {label(quantity)}", ylabel="Centile" * (position % across == 0))
+        one.set(xlabel=f"Interval less the true {label(quantity)}", ylabel="" if position % across else "Centile")
     return axes[: len(table)]
 
 
@@ -65,8 +66,10 @@ def _zip(ax: "Axes", draws: pd.DataFrame, row: pd.Series, level: float) -> None:
     low, high = (np.asarray(draws[end] - draws["truth"]) for end in ("ci_low", "ci_high"))
     # The error over the margin is above one for just those that miss, whatever their degrees of freedom.
     order = np.argsort(np.abs(low + high) / np.maximum(high - low, np.finfo(float).eps))
-    low, high, centile = low[order], high[order], 100 * (np.arange(len(order)) + 0.5) / max(len(order), 1)
-    covers, width = (low <= 0) & (high >= 0), float(np.clip(200 / max(len(order), 1), 0.4, 2))
+    low, high = low[order], high[order]
+    centile = 100 * (np.arange(len(order)) + 0.5) / max(len(order), 1)
+    covers = (low <= 0) & (high >= 0)
+    width = float(np.clip(200 / max(len(order), 1), 0.4, 2))
     for part, colour in ((covers, BLUE), (~covers, ORANGE)):
         ax.hlines(centile[part], low[part], high[part], colour, linewidth=width, rasterized=len(order) > 1000)
     if len(order):
@@ -96,10 +99,13 @@ def nested_loop(
     if table[measure].isna().all():
         raise NmarError(f"The study has no {measure} of {quantity!r}. State its truth, or choose another measure.")
     points = table.index.droplevel("model").unique()
-    ax, edges = panel(ax, 3.6 + 0.45 * points.nlevels), np.arange(len(points) + 1)
+    ax = panel(ax, 3.6 + 0.45 * points.nlevels)
+    edges = np.arange(len(points) + 1)
     for number, (model, rows) in enumerate(table.groupby(level="model", sort=False)):
-        rows, colour = rows.droplevel("model").reindex(points), f"C{number}"
-        values, style = rows[measure].to_numpy(float), LINE_STYLES[number // 10 % len(LINE_STYLES)]
+        rows = rows.droplevel("model").reindex(points)
+        values = rows[measure].to_numpy(float)
+        colour = f"C{number}"
+        style = LINE_STYLES[number // 10 % len(LINE_STYLES)]
         ax.stairs(values, edges, baseline=None, color=colour, linestyle=style, linewidth=1.3, label=label(model))
         if f"{measure}_mcse" in rows:
             margin = 2 * rows[f"{measure}_mcse"].to_numpy()
@@ -118,9 +124,11 @@ def _parameter_steps(ax: "Axes", points: pd.DataFrame) -> None:
     ax.use_sticky_edges = False
     ax.autoscale_view()
     low, high = ax.get_ylim()
-    ticks, height = [tick for tick in ax.get_yticks() if low <= tick <= high], 0.15 * (high - low)
+    ticks = [tick for tick in ax.get_yticks() if low <= tick <= high]
+    height = 0.15 * (high - low)
     for depth, name in enumerate(points, 1):
-        (codes, values), floor = points[name].factorize(), low - depth * height
+        codes, values = points[name].factorize()
+        floor = low - depth * height
         ax.stairs(floor + 0.4 * height * codes / max(len(values) - 1, 1), baseline=None, color=GREY)
         ax.text(0.005 * len(points), floor + 0.5 * height, label(f"{name}: {values[0]}", *values[1:]), size="small")
     ax.set(yticks=ticks, ylim=(low - (points.shape[1] + 0.2) * height, high))

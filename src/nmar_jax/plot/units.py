@@ -1,4 +1,4 @@
-"""These plots show a fit's units: their response probabilities, their weights and their imputed values."""
+"""Plots of a fit's units: their response probabilities, their weights and their imputed values."""
 
 from typing import TYPE_CHECKING
 
@@ -26,8 +26,10 @@ def response(fit: Fit, against: str | None = None, *, ax: "Axes | None" = None) 
     """Plot each respondent's fitted probability of responding, against the outcome or another expression."""
     require("response", fit, Estimands, "fit()")
     sample = checked(fit.survey).sample
-    chances, against = fit.response_probabilities.to_numpy()[sample.responding], against or sample.outcome
-    ax, values = panel(ax), _values(sample.table, against, sample.responding)
+    chances = fit.response_probabilities.to_numpy()[sample.responding]
+    against = against or sample.outcome
+    ax = panel(ax)
+    values = _values(sample.table, against, sample.responding)
     if isinstance(values, pd.Categorical):
         ax.set_xticks(range(len(values.categories)), [label(level) for level in values.categories])
         values = values.codes + np.random.default_rng(0).uniform(-0.2, 0.2, len(values))
@@ -38,11 +40,23 @@ def response(fit: Fit, against: str | None = None, *, ax: "Axes | None" = None) 
 
 
 def weights(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
-    """Plot the respondents' design weights and final weights, on a log scale."""
+    """Plot the respondents' design weights and final weights, on a log scale.
+
+    Examples:
+        >>> import matplotlib.pyplot as plt
+        >>> import nmar_jax as nj
+        >>> survey = nj.scenarios.HouseholdIncome(n=700).sample(seed=1)  # simulated
+        >>> model = nj.EmpiricalLikelihood(response="log(income) + members", auxiliary="age + earners + members")
+        >>> ax = nj.plot.weights(nj.fit(model, survey))
+        >>> ax.get_ylabel()
+        'Respondents'
+        >>> plt.close(ax.figure)
+    """
     require("weights", fit, Estimands, "fit()")
     sample = checked(fit.survey).sample
     final, design, counts = (np.asarray(v)[sample.responding] for v in (fit.weights, sample.weights, sample.counts))
-    ax, both = panel(ax), np.append(final, design)
+    ax = panel(ax)
+    both = np.append(final, design)
     edges = np.geomspace(both.min() / 1.05, both.max() * 1.05, 50).tolist()
     ax.hist(final, edges, weights=counts, color=BLUE, alpha=0.5, label="Final")
     if np.ptp(design) == 0:
@@ -59,15 +73,18 @@ def weights(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
 def imputations(
     fit: Fit | ImputedFit, of: str | None = None, *, m: int = 5, seed: int | None = 0, ax: "Axes | None" = None
 ) -> "Axes":
-    """Plot the unweighted law of the outcome, or of an expression, among respondents and in `m` imputations."""
+    """Plot the unweighted distribution of the outcome, or an expression, among respondents and in `m` imputations."""
     require("imputations", fit, Estimands, "fit()")
     sample = checked(fit.survey).sample
-    of, counts = of or sample.outcome, sample.counts[sample.responding]
+    of = of or sample.outcome
+    counts = sample.counts[sample.responding]
     observed = _values(sample.table, of, sample.responding)
-    imputed = [_values(Table(frame), of, frame[FLAG].to_numpy()) for frame in fit.impute(m, seed=seed, proper=False)]
+    frames = fit.impute(m, seed=seed, proper=False) if isinstance(fit, Fit) else fit.impute(m, seed=seed)
+    imputed = [_values(Table(frame), of, frame[FLAG].to_numpy()) for frame in frames]
     ax = panel(ax)
     if isinstance(observed, pd.Categorical):
-        places, levels = np.arange(len(observed.categories)), observed.categories
+        levels = observed.categories
+        places = np.arange(len(levels))
         shares = [np.mean([np.mean(values == level) for values in imputed]) for level in levels]
         observed_shares = np.bincount(observed.codes, counts, len(levels)) / counts.sum()
         ax.bar(places - 0.2, observed_shares, 0.4, color=BLUE, label="Observed")

@@ -1,1 +1,1 @@
-"""This package writes results as JSON, HTML, Markdown and LaTeX."""
+"""Results as JSON, HTML, Markdown and LaTeX."""

@@ -1,4 +1,4 @@
-"""The estimates that were asked for are laid out here: as sections, as one long table, and as records."""
+"""The estimates that the command was asked for, as sections, as one long table and as records."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -9,7 +9,7 @@ from nmar_jax.inference.sections import Section
 
 
 class Answer(NamedTuple):
-    """An answer holds the estimates of one kind of quantity, for one variable or formula."""
+    """The estimates of one kind of quantity, for one variable or formula."""
 
     estimand: str
     """Such as "mean" or "regression"."""
@@ -20,7 +20,9 @@ class Answer(NamedTuple):
     has_entries: bool
 
     def section(self, note: str) -> Section:
-        title = f"{self.estimand.capitalize()} of {self.of}" + f" by {' and '.join(self.domains)}" * bool(self.domains)
+        title = f"{self.estimand.capitalize()} of {self.of}"
+        if self.domains:
+            title += f" by {' and '.join(self.domains)}"
         is_labelled = self.domains or self.has_entries
         return Section(f"{title} ({note})", self.table if is_labelled else self.table.set_axis([self.of]))
 
@@ -43,11 +45,12 @@ class Answer(NamedTuple):
 
 def long_table(answers: Sequence[Answer]) -> pd.DataFrame:
     """Stack the answers. Labels are text, since one column holds those of several kinds."""
-    domains, labels = max((answer.domains for answer in answers), key=len), []
+    domains = max((answer.domains for answer in answers), key=len)
+    labels = []
     for answer in answers:
         for label in answer.table.index:
             own = [str(part) for part in (label if isinstance(label, tuple) else (label,))]
             within = own[: len(domains)] if answer.domains else [""] * len(domains)
-            labels.append((answer.estimand, answer.of, *within, own[-1] * answer.has_entries))
+            labels.append((answer.estimand, answer.of, *within, own[-1] if answer.has_entries else ""))
     index = pd.MultiIndex.from_tuples(labels, names=["estimand", "of", *domains, "entry"])
     return pd.concat([answer.table.reset_index(drop=True) for answer in answers]).set_axis(index)

@@ -1,4 +1,4 @@
-"""Curves and bounds are described alike here, so that each can be printed, drawn, tabulated or put in a page."""
+"""One description for curves and bounds, so that each can be printed, drawn, tabulated or put in a page."""
 
 import io
 from collections.abc import Callable, Sequence
@@ -25,6 +25,8 @@ _COLUMNS = ("estimate", "ci_low", "ci_high")
 
 
 class Finding(NamedTuple):
+    """A sensitivity curve, a delta adjustment or bounds, with each form in which the command shows it."""
+
     title: str
     result: Displayed
     table: pd.DataFrame
@@ -41,7 +43,8 @@ class Finding(NamedTuple):
 
 def picture(axes: "Axes", kind: str) -> bytes:
     """Render and close a plot. `kind` is "svg", "png" or "pdf"."""
-    stream, figure = io.BytesIO(), cast("Figure", axes.figure)
+    stream = io.BytesIO()
+    figure = cast("Figure", axes.figure)
     figure.savefig(stream, format=kind, dpi=150, metadata={"Date": None, "Creator": None} if kind == "svg" else None)
     pyplot().close(figure)
     return stream.getvalue()
@@ -50,7 +53,7 @@ def picture(axes: "Axes", kind: str) -> bytes:
 def _tipping_points(
     threshold: float | None, find: Callable[..., float | pd.Series | None], columns: Sequence[str]
 ) -> dict[str, object]:
-    """Give a row for each domain or entry, with the point at which each column reaches the threshold."""
+    """Return a row for each domain or entry, with the point at which each column reaches the threshold."""
     if threshold is None:
         return {"threshold": None, "tipping_points": None}
     found = {column: find(column=column) for column in columns}
@@ -59,7 +62,7 @@ def _tipping_points(
 
 
 def _robust(robust: RobustInterval | pd.DataFrame, level: float) -> tuple[Section, object]:
-    """Give a robust interval's section and its record."""
+    """Return a robust interval's section and its record."""
     title = f"Robust {100 * level:g}% interval, which allows for a weak instrument"
     if isinstance(robust, pd.DataFrame):
         return Section(title, robust), rows(robust)
@@ -75,7 +78,7 @@ def _robust(robust: RobustInterval | pd.DataFrame, level: float) -> tuple[Sectio
 
 
 def curve_finding(title: str, curve: Sensitivity, robust: RobustInterval | pd.DataFrame | None) -> Finding:
-    """The fixed parameters' columns are value, value_2 and so on, since a term's name may also be a domain's."""
+    """Describe a curve. Its fixed values are in value, value_2 and so on, as a term may share a domain's name."""
     suffixes = ["", *(f"_{place}" for place in range(2, len(curve.parameters) + 1))]
     table = curve.table.rename_axis([*(f"value{end}" for end in suffixes), *curve.table.index.names[len(suffixes) :]])
     for place, (end, ratios) in enumerate(zip(suffixes, curve.odds_ratios, strict=True)):

@@ -1,4 +1,4 @@
-"""This module writes a comparison, a curve or bounds as one HTML page that needs no other file or connection."""
+"""A comparison, a curve or bounds as one HTML page that needs no other file or connection."""
 
 import base64
 from collections.abc import Sequence

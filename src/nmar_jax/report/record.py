@@ -1,4 +1,4 @@
-"""This module turns results into the records that the command prints as JSON."""
+"""The records that the command prints as JSON."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -32,7 +32,8 @@ def _row(row: pd.Series) -> dict[str, object]:
 
 def _estimates(result: Estimands, level: float, interval: str | None, answers: Sequence[Answer]) -> dict[str, object]:
     numeric = solved_model(result).sample.outcome_is_numeric
-    table, parameters = headline_if_any(result), result.tidy(level=level, interval=interval)
+    table = headline_if_any(result)
+    parameters = result.tidy(level=level, interval=interval)
     kind = None if interval == "likelihood_ratio" else interval
     if table is not None and (level, kind) != (0.95, None):
         table = as_table((result.mean if numeric else result.proportions)(level=level, interval=kind))
@@ -72,7 +73,7 @@ def table_record(**tables: pd.DataFrame) -> dict[str, object]:
 
 
 def model_record(model: Model, outcome: str) -> dict[str, object]:
-    """Give the keys with which the record of any one model starts."""
+    """Return the keys with which the record of any one model starts."""
     described = {"name": type(model).__name__, **vars(model)}
     return json_ready({"format_version": FORMAT_VERSION, "model": described, "outcome": outcome})
 
@@ -102,7 +103,8 @@ def record(
         "tests": {name: asdict(test) for name, test in wald_tests(fit).items()},
         "diagnostics": asdict(fit.diagnostics),
     }
-    if gaps := checked(fit.survey).gaps:
+    gaps = checked(fit.survey).gaps
+    if gaps:
         content["missing_covariates"] = dict(gaps)
     if replicates is not None:
         content["replicates"] = {"count": len(replicates), "failed": replicates.failed, "seed": replicates.seed}
@@ -111,7 +113,7 @@ def record(
         content["goodness_of_fit"] = {"table": rows(tests.table), "failed": tests.failed, "seed": tests.seed}
     if curve is not None:
         content["sensitivity"] = {
-            "parameter": "/".join(curve.parameter),
+            "parameter": "/".join(curve.parameters[0]),
             "table": rows(curve.table.rename_axis("value")),
             "mar": asdict(curve.mar),
             "tipping_point": None if curve.threshold is None else curve.tipping_point(),
@@ -120,7 +122,7 @@ def record(
 
 
 def weights_record(fit: Fit, replicates: pd.DataFrame, prefix: str) -> dict[str, object]:
-    """Say what a reader of replicate weights must know, which a file of rows has no room for."""
+    """Return what a user of replicate weights must know, which a file of rows has no room for."""
     names = {"weight": f"{prefix}weight", "replicate_weights": [f"{prefix}{name}" for name in replicates]}
     failed = {"failed": [f"{prefix}{name}" for name in replicates.attrs["failed"]]}
     return model_record(fit.model, fit.survey.outcome) | json_ready(replicates.attrs | failed | names)
