@@ -1,1 +1,1 @@
-"""This package is the `nmar-jax` command."""
+"""The `nmar-jax` command. Help and usage errors come before jax or pandas is imported, so commands import late."""

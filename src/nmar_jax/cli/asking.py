@@ -1,4 +1,4 @@
-"""This module turns the flags that name quantities into calls on a fit, its replicates or a curve."""
+"""Turning the flags that name quantities into calls on a fit, its replicates or a curve."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from typing import NamedTuple
@@ -21,7 +21,7 @@ _TITLES = {"quantile": "quantiles", "regress": "regression"}
 
 
 class Request(NamedTuple):
-    """A request is one call: the method's name, what it is about, and its arguments."""
+    """One call on a fit: the method's name, the variable or formula that it is about, and its arguments."""
 
     method: str
     of: str
@@ -29,13 +29,10 @@ class Request(NamedTuple):
     contrast: Contrast | None = None
 
 
-def variables(subject: SubjectFlags, sample: Sample) -> list[str]:
-    return _spelt(subject.of, sample)
-
-
 def variable(subject: SubjectFlags, sample: Sample) -> str | None:
-    """Give the one variable of a command that follows a single quantity. None is the outcome."""
-    if len(found := variables(subject, sample)) > 1:
+    """Return the one variable of a command that follows a single quantity. None is the outcome."""
+    found = _spelt(subject.of, sample)
+    if len(found) > 1:
         raise NmarError(f"This command follows one quantity, but --of names {listing(found)}. Run it for each.")
     return found[0] if found else None
 
@@ -56,6 +53,7 @@ def _spelt(entries: list[str] | None, sample: Sample) -> list[str]:
 
 
 def _usual(of: str | None, sample: Sample) -> str:
+    """Name the default estimand of a variable: its mean, or its proportions if it is categorical."""
     if of is None or of == sample.outcome:
         return "mean" if sample.outcome_is_numeric else "proportions"
     values = parse_expression(of, sample.table).evaluate(sample.table.column)
@@ -64,10 +62,12 @@ def _usual(of: str | None, sample: Sample) -> str:
 
 def requests(subject: SubjectFlags, flags: EstimandFlags, sample: Sample) -> list[Request]:
     """List what the flags ask for. A variable of which nothing is asked gets its mean or its proportions."""
-    names, found = sample.table.names, []
+    names = sample.table.names
+    found = []
     is_plain = not flags.quantile and (subject.of or not (flags.ratio or flags.regress))
-    for of in list[str | None](variables(subject, sample)) or [None]:
-        text, sums = of or sample.outcome, flags.sums
+    for of in list[str | None](_spelt(subject.of, sample)) or [None]:
+        text = of or sample.outcome
+        sums = flags.sums
         if not sums and (flags.contrast or is_plain):
             sums = ["proportions" if flags.contrast and not subject.domain else _usual(of, sample)]
         found += [Request(name, text, {"of": of}) for name in sums]
@@ -92,7 +92,8 @@ def coefficients(contrast: Contrast, levels: pd.Index) -> dict[Hashable, float]:
     known = {":".join(map(level_text, level if isinstance(level, tuple) else [level])): level for level in levels}
     matched: dict[Hashable, float] = {}
     for text, value in contrast.coefficients.items():
-        if (name := text if text in known else level_text(text)) not in known:
+        name = text if text in known else level_text(text)
+        if name not in known:
             raise DataError(f"--contrast names {text!r}, which is no level. {suggestion(text, known)}")
         matched[known[name]] = matched.get(known[name], 0.0) + value
     return matched
@@ -101,16 +102,19 @@ def coefficients(contrast: Contrast, levels: pd.Index) -> dict[Hashable, float]:
 def answers(
     result: Estimands, asked: list[Request], by: list[str], flags: EstimandFlags, level: float, interval: str | None
 ) -> list[Answer]:
+    """Make each call on a fit or its replicates. A contrast takes its levels from an earlier request's table."""
     shared = {"by": by or None, "level": level, "estimator": flags.estimator, "dropna": bool(flags.dropna)}
     shared["interval"] = None if interval == "likelihood_ratio" else interval
-    found, tables = [], dict[tuple[str, str], pd.DataFrame]()
+    found = []
+    tables: dict[tuple[str, str], pd.DataFrame] = {}
     for method, of, arguments, contrast in asked:
         if contrast is None:
             tables[method, of] = table = as_table(getattr(result, method)(**arguments, **shared))
             has_entries = method in ("proportions", "quantile", "regress")
             found.append(Answer(_TITLES.get(method, method), of, by, table, has_entries))
             continue
-        weights, options = coefficients(contrast, tables[method, of].index), arguments | shared
+        weights = coefficients(contrast, tables[method, of].index)
+        options = arguments | shared
         table = as_table(result.contrast(weights, estimand="total" if method == "total" else "mean", **options))  # type: ignore[arg-type]
         found.append(Answer(f"{method} contrast", of, (), table.set_axis([contrast.text]), True))
     return found

@@ -1,4 +1,4 @@
-"""This module builds the models of `nmar-jax compare` when one set of flags describes them all."""
+"""The models of `nmar-jax compare`, when one set of flags describes them all."""
 
 import inspect
 from typing import Any
@@ -12,6 +12,7 @@ from nmar_jax.models.base import Model
 
 
 def _covariates(sample: Sample, formulas: list[str]) -> str:
+    """Join the terms of some formulas that do not use the outcome."""
     names = sample.table.names
     terms = (term for text in formulas for term in parse_terms(spelt(text, names), sample.table, "--response"))
     return written((term for term in terms if not term.uses(sample.outcome)), sample.table)
@@ -19,7 +20,8 @@ def _covariates(sample: Sample, formulas: list[str]) -> str:
 
 def shared_models(methods: list[str], arguments: dict[str, Any], sample: Sample) -> dict[str, Model]:
     """Build each method from the flags it has. One that cannot use the outcome in --response drops those terms."""
-    models, unused = {}, arguments.keys() - {"outcome"}
+    models = {}
+    unused = arguments.keys() - {"outcome"}
     for method in methods:
         fields = inspect.signature(model_class(method)).parameters
         own = {name: value for name, value in arguments.items() if name in fields}
@@ -27,7 +29,9 @@ def shared_models(methods: list[str], arguments: dict[str, Any], sample: Sample)
             own.pop("auxiliary", None)
         unused -= own.keys()
         if method in WITHOUT_OUTCOME and "response" in own:
-            sources = ["response", *["auxiliary"] * (method == "mar-weighting" and "auxiliary" in arguments)]
+            sources = ["response"]
+            if method == "mar-weighting" and "auxiliary" in arguments:
+                sources.append("auxiliary")
             own["response"] = _covariates(sample, [arguments[name] for name in sources])
             unused -= set(sources)
         models[method] = build_model(method, own)

@@ -1,4 +1,4 @@
-"""This module computes the curves and bounds that `nmar-jax sensitivity` and a comparison's report show."""
+"""The curves and bounds that `nmar-jax sensitivity` and a comparison's report show."""
 
 import warnings
 from collections.abc import Iterator, Mapping
@@ -36,7 +36,9 @@ def asked_curve(
 ) -> Sensitivity:
     """Follow the one quantity that the flags name."""
     sample = checked(survey).sample
-    of, by, dropna = asking.variable(subject, sample), asking.domains(subject, sample) or None, bool(flags.dropna)
+    of = asking.variable(subject, sample)
+    by = asking.domains(subject, sample) or None
+    dropna = bool(flags.dropna)
     first, *others = asking.requests(subject, flags, sample)
     if any(other.contrast is None for other in others):
         raise NmarError("A curve follows one quantity. --ratio and --regress name their own, so take no --of.")
@@ -67,14 +69,15 @@ def asked_curve(
 
 @contextmanager
 def _attributed(name: str, lacking: str | None) -> Iterator[None]:
-    """Say whose each warning is. An error ends the block, and with `lacking` becomes a warning too."""
+    """Put `name` before each warning. An error ends the block, and is told as a warning if `lacking` is given."""
     failures = []
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", NmarWarning)
         try:
             yield
         except NmarError as error:
-            failures = [f"{name} has no {lacking}. {error}"] * (lacking is not None)
+            if lacking is not None:
+                failures.append(f"{name} has no {lacking}. {error}")
     for message in [*(f"{name}: {found.message}" for found in caught), *failures]:
         warn(message)
 
@@ -89,8 +92,9 @@ def _with_robust_interval(title: str, curve: Sensitivity) -> Finding:
 def compared_curves(
     comparison: Comparison, models: Mapping[str, Model], survey: Survey, of: str | None, every: bool
 ) -> list[Finding]:
-    """Give a curve for each model that was refused, or for `every` one, with any robust interval that it has."""
-    findings, is_mean = [], of is not None or checked(survey).sample.outcome_is_numeric
+    """Return a curve for each model that was refused, or for `every` one, with any robust interval that it has."""
+    findings = []
+    is_mean = of is not None or checked(survey).sample.outcome_is_numeric
     for name, model in models.items():
         result = comparison.fits.get(name)
         if result is not None and not (every and solved_model(result).prepared.held):
@@ -98,7 +102,7 @@ def compared_curves(
         # The table already says why a refused model fails, and it may well have nothing to vary.
         with _attributed(name, "sensitivity curve" if every else None):
             curve = result.sensitivity(of=of) if result is not None and is_mean else sensitivity(model, survey, of=of)
-            title = f"Sensitivity of {name}" + ", whose fit was refused" * (result is None)
+            title = f"Sensitivity of {name}, whose fit was refused" if result is None else f"Sensitivity of {name}"
             findings.append(_with_robust_interval(title, curve))
     return findings
 
@@ -106,7 +110,7 @@ def compared_curves(
 def compared_bounds(
     comparison: Comparison, survey: Survey, of: str | None, flags: BoundFlags, usual: bool
 ) -> list[Finding]:
-    """Give the bounds that the flags ask for, and with `usual` a mean's for some odds ratios in any case."""
+    """Return the bounds that the flags ask for. With `usual`, a mean gets bounds even if no odds ratios are given."""
     fits = {name: one for name, one in comparison.fits.items() if isinstance(one, Fit)}
     prepared = {name: solved_model(one).prepared for name, one in fits.items()}
     # Bounds are meant to start from MAR, given as many covariates as can be had.
@@ -114,7 +118,8 @@ def compared_bounds(
         (name for name in fits if prepared[name].has_probabilities),
         key=lambda name: (bool(prepared[name].nonignorable), -len(prepared[name].labels)),
     )
-    findings, usual = [], usual and (of is not None or checked(survey).sample.outcome_is_numeric)
+    findings = []
+    usual = usual and (of is not None or checked(survey).sample.outcome_is_numeric)
     if weighting and (flags.ratios or (usual and not prepared[weighting[0]].nonignorable)):
         with _attributed(weighting[0], "bounds"):
             found = fits[weighting[0]].bounds(

@@ -1,4 +1,4 @@
-"""These are the groups of flags that several commands share. Nothing here imports jax or pandas."""
+"""The groups of flags that several commands share. Nothing here imports jax or pandas."""
 
 import inspect
 import os
@@ -43,7 +43,10 @@ Solver = Annotated[str, option("newton (the default) or lbfgs.")]
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
-    """Show typer each field of a parameter that is a group as a flag of its own. A group may refuse its flags."""
+    """Let a command take groups of flags, such as `ModelFlags`, as parameters.
+
+    typer sees each field of a group as a flag of its own. A group checks its flags when it is built.
+    """
     own = inspect.signature(command).parameters
     groups = {name: p.annotation for name, p in own.items() if isinstance(p.annotation, type)}
     members = {name: inspect.signature(group).parameters for name, group in groups.items()}
@@ -73,7 +76,8 @@ def given(group: object) -> dict[str, Any]:
 
 def require_distinct(*outputs: Path | None) -> None:
     paths = [os.path.normcase(os.path.realpath(os.path.expanduser(path))) for path in outputs if path is not None]
-    if repeated := [path for path in paths if paths.count(path) > 1]:
+    repeated = [path for path in paths if paths.count(path) > 1]
+    if repeated:
         raise NmarError(f"Two outputs would both be written to {repeated[0]}. Give each a name of its own.")
 
 
@@ -141,7 +145,8 @@ class DesignFlags:
     def __post_init__(self) -> None:
         if self.missing_covariates is not None:
             require_choice("--missing-covariates", self.missing_covariates, ("error", "drop", "indicator"))
-        if self.reference is None and (stray := [name for name in given(self) if name.startswith("reference_")]):
+        stray = [name for name in given(self) if name.startswith("reference_")]
+        if stray and self.reference is None:
             raise NmarError(f"--{stray[0].replace('_', '-')} describes a reference survey. Add --reference FILE.")
         known = inspect.signature(FileFlags).parameters
         for name, value in named_values("--reference-read", self.reference_read or ()).items():

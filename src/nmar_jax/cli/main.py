@@ -1,5 +1,7 @@
-"""This module gathers the commands of `nmar-jax`."""
+"""The entry point, which gathers the commands of `nmar-jax`."""
 
+import io
+import sys
 from typing import Annotated
 
 import typer
@@ -13,7 +15,6 @@ from nmar_jax.cli.commands.impute import impute
 from nmar_jax.cli.commands.sensitivity import sensitivity
 from nmar_jax.cli.commands.simulate import simulate
 from nmar_jax.cli.commands.weights import weights
-from nmar_jax.cli.runtime import escape_unprintable_output
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for _command in (fit, weights, impute, compare, sensitivity, bounds, delta, simulate):
@@ -35,6 +36,8 @@ def main(
 
 def command() -> None:
     """Run the console script."""
-    escape_unprintable_output()
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # Windows redirects output in a legacy code page, which lacks most characters.
+        sys.stdout.reconfigure(errors="backslashreplace")
     # Otherwise, on Windows, a pattern of columns such as rw* would be replaced by the files that match it.
     app(windows_expand_args=False)

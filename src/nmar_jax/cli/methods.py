@@ -1,4 +1,4 @@
-"""This module builds models from flags or from TOML. It imports neither jax nor pandas until one is built."""
+"""Building models from flags or from TOML. Neither jax nor pandas is imported until one is built."""
 
 import dataclasses
 import inspect
@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import nmar_jax
 from nmar_jax.cli.flags import ModelFlags, given, option
-from nmar_jax.cli.options import named_values
+from nmar_jax.cli.options import named_values, split_names
 from nmar_jax.errors import NmarError, suggestion
 
 if TYPE_CHECKING:
@@ -84,7 +84,8 @@ def construct(
         if plain in (bool, int, float, str) and type(value) not in (plain, int if plain is float else plain):
             words = {bool: "true or false", int: "a whole number", float: "a number", str: "text in quotes"}
             raise NmarError(f"{owner} needs {words[plain]} for {show(name)}, not {value!r}.")
-    if lacking := [name for name, p in wanted.items() if p.default is p.empty and name not in arguments]:
+    lacking = [name for name, p in wanted.items() if p.default is p.empty and name not in arguments]
+    if lacking:
         raise NmarError(f"{owner} needs {' and '.join(map(show, lacking))}.")
     return kind(**arguments)
 
@@ -93,13 +94,13 @@ def model_arguments(flags: ModelFlags) -> dict[str, Any]:
     """Turn the flags into a model's arguments. A bare column in --outcome belongs to the survey alone."""
     arguments = given(flags)
     arguments |= named_values("--model-option", arguments.pop("model_option", ()))
-    _limits(arguments.get("link"))
+    _limits(arguments.get("link"))  # Refuses a bad link before jax is imported.
     if "~" not in arguments.get("outcome", "~"):
         del arguments["outcome"]
     if arguments.pop("two_step", False):
         arguments["method"] = "two_step"
     if flags.cause_order:
-        arguments["cause_order"] = [part.strip() for entry in flags.cause_order for part in entry.split(",")]
+        arguments["cause_order"] = split_names(flags.cause_order)
     if flags.by and len(flags.by) == 1:
         arguments["by"] = flags.by[0]
     return arguments

@@ -1,4 +1,4 @@
-"""This module parses the text of flags into the library's arguments. It imports neither jax nor pandas."""
+"""Parsing of the flags' text into the library's arguments. Nothing here imports jax or pandas."""
 
 import json
 import math
@@ -18,7 +18,10 @@ def split_outside_brackets(text: str, marks: str) -> list[str]:
     """Split at those of the marks that are in no bracket or quotation, so that cut(x, c(1, 2)) stays whole."""
     parts, depth = [""], 0
     for token in _TOKENS.findall(text):
-        depth += (token in "([{") - (token in ")]}")
+        if token in "([{":
+            depth += 1
+        elif token in ")]}":
+            depth -= 1
         if depth == 0 and token in marks:
             parts.append("")
         else:
@@ -40,7 +43,8 @@ def number(text: str) -> float:
     """Read a finite number or a fraction such as 1/3, or raise ValueError."""
     above, is_fraction, below = text.partition("/")
     divisor = float(below) if is_fraction else 1.0
-    if divisor == 0 or not math.isfinite(value := float(above) / divisor):
+    value = float(above) / divisor if divisor else math.nan
+    if not math.isfinite(value):
         raise ValueError(text)
     return value
 
@@ -53,7 +57,7 @@ def numbers(flag: str, text: str, example: str) -> list[float]:
 
 
 def known_values(flag: str, entries: list[str] | None) -> dict[str, object]:
-    """Totals or means from entries `term=number`, `term[level]=number`, or a JSON object."""
+    """Read totals or means from entries `term=number`, `term[level]=number`, or a JSON object."""
     known: dict[str, Any] = {}
     for entry in entries or ():
         try:
@@ -70,6 +74,7 @@ def known_values(flag: str, entries: list[str] | None) -> dict[str, object]:
 
 
 def _parsed(entry: str) -> list[tuple[str, str | None, object]]:
+    """List an entry's terms, each with any level and its value."""
     if entry.lstrip().startswith("{"):
         return [(term, None, value) for term, value in json.loads(entry).items()]
     name, number = entry.rsplit("=", 1)
@@ -80,7 +85,7 @@ def _parsed(entry: str) -> list[tuple[str, str | None, object]]:
 
 
 def number_or_column(text: str | None, columns: list[str]) -> str | float | None:
-    """A column's name, a number, or None for the word "none"."""
+    """Read a column's name, a number, or the word "none" as None."""
     if text is None or text in columns:
         return text
     if text.lower() == "none":
@@ -91,22 +96,20 @@ def number_or_column(text: str | None, columns: list[str]) -> str | float | None
         return text
 
 
-def per_stage(entries: list[str] | None, columns: list[str]) -> list[str]:
-    """One text for each stage, from entries that are names or comma-separated lists."""
-    return [part for entry in entries or () for part in _split(entry, columns)]
-
-
-def _split(entry: str, columns: list[str]) -> list[str]:
-    return [entry] if entry in columns else [part.strip() for part in entry.split(",")]
+def split_names(entries: list[str] | None, columns: Sequence[str] = ()) -> list[str]:
+    """Split comma-separated entries. One that is the name of a column stays whole."""
+    names = []
+    for entry in entries or ():
+        names += [entry] if entry in columns else [part.strip() for part in entry.split(",")]
+    return names
 
 
 def matching_columns(entries: list[str] | None, columns: list[str]) -> list[str] | None:
-    """Column names from entries that are names, comma-separated lists, or patterns with *."""
+    """List the columns in entries that are names, comma-separated lists, or patterns with *."""
     names = []
-    for entry in entries or ():
-        for part in _split(entry, columns):
-            pattern = re.compile(".*".join(map(re.escape, part.split("*"))))
-            names += [name for name in columns if pattern.fullmatch(name)] or [part]
+    for part in split_names(entries, columns):
+        pattern = re.compile(".*".join(map(re.escape, part.split("*"))))
+        names += [name for name in columns if pattern.fullmatch(name)] or [part]
     return list(dict.fromkeys(names)) or None
 
 

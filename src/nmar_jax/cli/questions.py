@@ -1,4 +1,4 @@
-"""These flags say which quantities to estimate. Nothing here imports jax or pandas."""
+"""The flags that say which quantities to estimate. Nothing here imports jax or pandas."""
 
 import re
 from dataclasses import dataclass
@@ -51,7 +51,7 @@ class EstimandFlags:
             raise NmarError("--quantile takes shares strictly between 0 and 1, such as 0.5 for the median.")
         if self.regress_family is not None and not self.regress:
             raise NmarError("--regress-family belongs to a regression. Add --regress FORMULA.")
-        _ = self.ratios, self.contrasts
+        _ = self.ratios, self.contrasts  # Parsing refuses a bad flag before the file is read.
 
     @property
     def sums(self) -> list[str]:
@@ -86,7 +86,7 @@ def _ratio(text: str) -> list[str]:
 
 
 def _contrast(text: str) -> Contrast:
-    """A level may hold commas, as "(20, 40]" does, so each part ends at its coefficient."""
+    """Read entries level=coefficient. A level may hold commas, as "(20, 40]" does, so each ends at its number."""
     parts = list(re.finditer(r"(.+?)=\s*([-+./\deE]+)\s*(?:,|$)", text))
     try:
         coefficients = {part[1].strip(): number(part[2]) for part in parts}

@@ -1,21 +1,18 @@
-"""Every command runs inside these contexts, which print errors without tracebacks and connect to Dask."""
+"""What every command runs inside: errors and warnings without tracebacks, and the connection to Dask."""
 
-import io
 import json
 import os
 import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from pathlib import Path
+from typing import Any
 
 import typer
 
 from nmar_jax.data.files.printable import printable
 from nmar_jax.errors import NmarError, NmarWarning
-
-if TYPE_CHECKING:
-    from nmar_jax.cli.flags import RunFlags
 
 _IN_THE_COMMAND = {
     "dropna=True": "--dropna",
@@ -29,12 +26,6 @@ _IN_THE_COMMAND = {
     "ProxyPatternMixture.": "--method proxy-pattern-mixture",
 }
 """What the library's messages advise, and how the command does that."""
-
-
-def escape_unprintable_output() -> None:
-    """Write a character that the output's encoding lacks as an escape. Windows redirects in a legacy code page."""
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")
 
 
 @contextmanager
@@ -55,6 +46,7 @@ def plain_messages() -> Iterator[list[warnings.WarningMessage]]:
 
 
 def _with_flags(message: str) -> str:
+    """Where a message advises a call of the library, add the flags that do the same."""
     ways = dict.fromkeys(way for advice, way in _IN_THE_COMMAND.items() if advice in message)
     return f"{message} (In the command: {'; '.join(ways)}.)" if ways else message
 
@@ -68,10 +60,10 @@ def print_json(content: dict[str, object]) -> None:
 
 
 @contextmanager
-def running(flags: "RunFlags") -> Iterator[dict[str, Any]]:
+def running(checkpoint: Path | None, scheduler: str | None, chunk_size: int | None) -> Iterator[dict[str, Any]]:
     """Yield the arguments for running replicates, with any Dask client connected for as long as the block lasts."""
-    options: dict[str, object] = {"checkpoint": flags.checkpoint, "chunk_size": flags.chunk_size}
-    if flags.scheduler is None:
+    options: dict[str, object] = {"checkpoint": checkpoint, "chunk_size": chunk_size}
+    if scheduler is None:
         yield options
         return
     try:
@@ -79,9 +71,9 @@ def running(flags: "RunFlags") -> Iterator[dict[str, Any]]:
     except ImportError:
         raise NmarError("--scheduler needs Dask. Install it with pip install 'nmar-jax[dask]'.") from None
     try:
-        file = os.path.expanduser(flags.scheduler)
-        client = Client(scheduler_file=file) if os.path.isfile(file) else Client(flags.scheduler)
+        file = os.path.expanduser(scheduler)
+        client = Client(scheduler_file=file) if os.path.isfile(file) else Client(scheduler)
     except (OSError, ValueError) as error:
-        raise NmarError(f"Cannot reach a Dask scheduler at {flags.scheduler}: {error}. Check the address.") from None
+        raise NmarError(f"Cannot reach a Dask scheduler at {scheduler}: {error}. Check the address.") from None
     with client:
         yield options | {"executor": client}

@@ -1,14 +1,12 @@
-"""This module reads the settings of a Monte Carlo study from a TOML file."""
+"""The settings of a Monte Carlo study, read from a TOML file."""
 
-import re
-import tomllib
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import nmar_jax
 from nmar_jax.cli.methods import construct, models_from_toml
-from nmar_jax.data.files.formats.decoding import read_text
+from nmar_jax.data.files.opening import read_toml
 from nmar_jax.errors import DataError, NmarError, suggestion
 
 _DESIGNS = ("SimpleRandom", "Poisson", "Stratified", "TwoStagePPS")
@@ -16,13 +14,12 @@ _KEYS = ["scenario", "models", "replicates", "seed", "grid", "estimands"]
 _KEYS += ["bootstrap", "kind", "goodness_of_fit", "level", "mcse", "robust"]
 
 
-def read_toml(path: Path, keys: Sequence[str]) -> dict[str, object]:
-    try:
-        settings = tomllib.loads(re.sub(r"\r\n?", "\n", read_text(path, None)))
-    except (ValueError, RecursionError) as error:
-        raise DataError(f"{path} is not valid TOML: {error}. Correct it.") from None
-    if unknown := [key for key in settings if key not in keys]:
-        raise DataError(f"{path} has the unknown setting {unknown[0]!r}. {suggestion(unknown[0], keys)}")
+def read_settings(path: Path, keys: Sequence[str]) -> dict[str, object]:
+    """Read a TOML file that may have only these keys."""
+    settings = read_toml(path, None, "Correct it.")
+    for key in settings:
+        if key not in keys:
+            raise DataError(f"{path} has the unknown setting {key!r}. {suggestion(key, keys)}")
     return settings
 
 
@@ -33,6 +30,7 @@ def _table(value: object, name: str, path: Path) -> dict[str, object]:
 
 
 def _named(arguments: dict[str, object], choices: list[str], what: str, path: Path) -> object:
+    """Build the scenario or design that a table names, from the table's other keys."""
     name = str(arguments.pop("name", ""))
     found = {choice.lower(): choice for choice in choices}.get(name.replace("-", "").lower())
     if found is None:
@@ -42,7 +40,8 @@ def _named(arguments: dict[str, object], choices: list[str], what: str, path: Pa
 
 def read_study(path: Path) -> tuple[dict[str, Any], list[Path]]:
     """Return the arguments of `simulate`, and the files that were read."""
-    settings, inputs = read_toml(path, _KEYS), [path]
+    settings = read_settings(path, _KEYS)
+    inputs = [path]
     scenario = _table(settings.get("scenario"), "scenario", path)
     if "file" in scenario:
         inputs.append(path.parent / str(scenario.pop("file")))

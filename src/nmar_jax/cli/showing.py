@@ -1,4 +1,4 @@
-"""This module prints a curve or bounds, and writes the files that the flags ask for."""
+"""Printing a curve or bounds, and writing the files that the flags ask for."""
 
 from collections.abc import Sequence
 from warnings import WarningMessage

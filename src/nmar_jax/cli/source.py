@@ -1,4 +1,4 @@
-"""A source is one model and one survey as the flags describe them. It imports jax and pandas only when it is read."""
+"""One model and one survey as the flags describe them. jax and pandas are imported only when the file is read."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Source:
+    """A command's file, with the flags that say how to read it and what to fit."""
+
     file: Path
     method: str
     model: ModelFlags
@@ -40,12 +42,17 @@ class Source:
     def read(
         self, texts: Sequence[str] = (), *, seed: int | None = None, hands_back: bool = False
     ) -> tuple["Model", "Survey"]:
-        """Columns take the spelling of the model and of `texts`, unless the command `hands_back` the file."""
+        """Return the model and the survey.
+
+        Columns are renamed as the model and `texts` spell them, unless the command `hands_back` the file's own cells.
+        """
         from nmar_jax.cli.surveys import load_survey
         from nmar_jax.data.survey import checked
 
-        outcome, arguments = required_outcome(self.model), model_arguments(self.model)
-        model, named = build_model(self.method, arguments, seed), [*column_texts(arguments), *texts]
+        outcome = required_outcome(self.model)
+        arguments = model_arguments(self.model)
+        model = build_model(self.method, arguments, seed)
+        named = [*column_texts(arguments), *texts]
         survey = load_survey(self.file, outcome, named, self.design, self.reading, hands_back=hands_back)
         return respelt(model, checked(survey).sample.table.names), survey
 
@@ -55,13 +62,14 @@ def fitted(model: "Model", survey: "Survey", solver: str = "newton", trim: float
     from nmar_jax.data.survey import checked
 
     result = nmar_jax.fit(model, survey, solver=solver, trim=trim)
-    if gaps := checked(result.survey).gaps:
+    gaps = checked(result.survey).gaps
+    if gaps:
         warn(" ".join(["Some covariates are missing.", *(f"{subject}: {fact}." for subject, fact in gaps.items())]))
     return result
 
 
 def solved(result: "Fit | ImputedFit", wanted: str) -> "Fit":
-    """Refuse a fit by Markov chains, which lacks what is wanted."""
+    """Return a fit that solved equations. Refuse one by Markov chains, which lacks what is `wanted`."""
     if not isinstance(result, nmar_jax.Fit):
         raise NmarError(f"{type(result.model).__name__} is sampled, and has no {wanted}. Choose another --method.")
     return result

@@ -1,4 +1,4 @@
-"""This module builds a `Survey` from a file and the command's flags."""
+"""Building a `Survey` from a file and the command's flags."""
 
 import os
 import warnings
@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from nmar_jax.cli.flags import DesignFlags, FileFlags, given
-from nmar_jax.cli.options import known_values, matching_columns, named_values, number_or_column, per_stage
+from nmar_jax.cli.options import known_values, matching_columns, named_values, number_or_column, split_names
 from nmar_jax.data.files.known import read_known
-from nmar_jax.data.files.missing import several
+from nmar_jax.data.files.missing import UnusedCodeWarning, column_and_code, several
 from nmar_jax.data.files.names import matching_name, respell, spelt
 from nmar_jax.data.files.read import read_table
 from nmar_jax.data.formulas.matrices import parse_equation
@@ -33,7 +33,7 @@ def _is_file(entry: str) -> bool:
 
 
 def _outcome_column(text: str, table: Table) -> str:
-    """Of the columns on a formula's left side, the first that has missing values."""
+    """Return the outcome's column: of those on a formula's left side, the first that has missing values."""
     if text in table.names or "~" not in text:
         return text
     names = parse_equation(text, table, "--outcome")[0].variables
@@ -44,18 +44,16 @@ def _outcome_column(text: str, table: Table) -> str:
 
 def _add_known(arguments: dict[str, Any], known: dict[str, Any], source: object) -> None:
     for name, value in known.items():
-        clashes = (
-            sorted(value.keys() & arguments.get(name, {}).keys()) if name in _BY_TERM else [name] * (name in arguments)
-        )
+        clashes = value.keys() & arguments.get(name, {}) if name in _BY_TERM else {name} & arguments.keys()
         if clashes:
-            raise NmarError(f"{clashes[0]!r} is given both in {source} and elsewhere. Keep one.")
+            raise NmarError(f"{min(clashes)!r} is given both in {source} and elsewhere. Keep one.")
         arguments[name] = arguments.get(name, {}) | value if name in _BY_TERM else value
 
 
 def _with_stages(arguments: dict[str, Any], names: list[str]) -> list[str]:
     """Split the lists that go with stages, and return the names of the design's columns."""
     if arguments.get("stages"):
-        arguments |= {name: per_stage(arguments[name], names) for name in {"stages", "fpc"} & arguments.keys()}
+        arguments |= {name: split_names(arguments[name], names) for name in {"stages", "fpc"} & arguments.keys()}
     lists = (arguments.get(name, ()) for name in ("fpc", "strata", "clusters", "stages"))
     return [*filter(None, map(arguments.get, ("weights", "counts"))), *(name for texts in lists for name in texts)]
 
@@ -72,21 +70,19 @@ def _spell_design(arguments: dict[str, Any], names: list[str]) -> None:
 
 
 def _reference_table(path: Path, own: dict[str, Any], reading: FileFlags, hands_back: bool) -> Table:
-    """The files must be coded alike, so the volunteers' codes, categories and labels apply here too."""
+    """Read a reference's file. The two files must be coded alike, so the volunteers' codes and labels apply too."""
     texts = {name: str(own[name]) for name in own.keys() & {"encoding", "separator", "decimal", "thousands"}}
     options = {"labels": bool(reading.labels)} | own | texts
-    missing, categorical = reading.missing or [], reading.categorical or []
+    missing = reading.missing or []
+    categorical = reading.categorical or []
     with warnings.catch_warnings():
         if categorical or any("=" in code for code in missing):
             names = read_table(path, False, **options).names
-            columns = (code.partition("=")[0] if "=" in code else "*" for code in missing)
-            missing = [
-                code for code, name in zip(missing, columns, strict=True) if name == "*" or matching_name(name, names)
-            ]
+            missing = [code for code in missing if matching_name(column_and_code(code)[0], ["*", *names])]
             categorical = [name for name in categorical if matching_name(name, names)]
         if "missing" not in own:
             # A code that the volunteers' file has is not mistyped.
-            warnings.filterwarnings("ignore", "The missing-value code .* occurs nowhere")
+            warnings.simplefilter("ignore", UnusedCodeWarning)
         shared = {"missing": missing, "categorical": categorical}
         options |= {name: [*both, *several(own.get(name))] for name, both in shared.items()}
         return read_table(path, hands_back, **options)

@@ -9,6 +9,7 @@ import nmar_jax as nj
 from nmar_jax.data.files.names import respell, spelt
 from nmar_jax.data.files.read import read, read_table
 
+WIDE = ("utf-16", "utf-16-le", "utf-16-be", "utf-32")
 BODY = "".join(f"{i},{i * i}.5,g{i % 2}\n" for i in range(1, 13))
 
 
@@ -32,7 +33,7 @@ def assert_clean(table):
         ("x,y\n1,1234.5\n2,\n", {}),
         ("\ufeffx , y\r\n\r\n1, 1234.5\r\n2,NA\r\n\r\n", {}),
         ("x,y\r1,1234.5\r2,.a", {}),
-        *(("x\ty\n1\t1234.5\n2\t.".encode(name), {}) for name in ("utf-16", "utf-16-le", "utf-16-be", "utf-32")),
+        *(("x\ty\n1\t1234.5\n2\t.".encode(name), {"encoding": name}) for name in WIDE),
         ("x;y\n1;1234,5\n2;\n", {}),
         ("x;y\n1;1.234,5\n2;\n", {"decimal": ","}),
         ("x;y\n1;1\xa0234,50 €\n2;\n", {}),
@@ -92,6 +93,7 @@ def test_what_is_skipped_or_guessed_is_reported(save, content, message):
         ('y\n1\n2\n""\n', "Line 4 .* is empty"),
         ("x,y\né,1\n".encode() + "é,2\n".encode("cp1252"), "line 3 on.*--encoding"),
         ("x,y,z\n1,2,Köln\n".encode("cp1252"), "line 2 on.*--encoding cp1252"),
+        *(("x,y\n1,2\n".encode(name), "not utf-8 text.*--encoding utf-16") for name in WIDE),
         ("x,y\n1,0:35\n2,1:10\n", "hours or minutes"),
         ("y,y\n1,2\n", "2 columns are called 'y'"),
         ("1,2\n3,4\n", "numbers where the column names"),

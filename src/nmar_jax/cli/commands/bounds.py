@@ -1,4 +1,4 @@
-"""This is `nmar-jax bounds`."""
+"""The command `nmar-jax bounds`."""
 
 from typing import Annotated
 
@@ -38,12 +38,12 @@ def bounds(
         check_outputs(outputs, source.inputs)
         chosen, survey = source.read(subject.texts)
         sample = checked(survey).sample
-        of, by = asking.variable(subject, sample), asking.domains(subject, sample)
+        of = asking.variable(subject, sample)
         found = fitted(chosen, survey).bounds(
             limit.ratios,
             outcome_range=limit.ends,
             of=of,
-            by=by or None,
+            by=asking.domains(subject, sample) or None,
             threshold=threshold,
             level=subject.level,
             replicates=limit.bootstrap,

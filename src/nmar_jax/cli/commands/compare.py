@@ -1,4 +1,4 @@
-"""This is `nmar-jax compare`."""
+"""The command `nmar-jax compare`."""
 
 from pathlib import Path
 from typing import Annotated
@@ -20,6 +20,7 @@ from nmar_jax.cli.flags import (
     with_groups,
 )
 from nmar_jax.cli.methods import class_name, column_texts, model_arguments, models_from_toml, required_outcome, respelt
+from nmar_jax.cli.options import split_names
 from nmar_jax.cli.questions import BoundFlags
 from nmar_jax.cli.runtime import messages, plain_messages, print_json
 from nmar_jax.errors import NmarError
@@ -44,7 +45,8 @@ def compare(
 ) -> None:
     """Estimate by several methods, side by side."""
     with plain_messages() as caught:
-        outcome, arguments = required_outcome(model), model_arguments(model)
+        outcome = required_outcome(model)
+        arguments = model_arguments(model)
         if models is not None and (method or arguments):
             raise NmarError("--models describes the models in full. Leave out --method and the models' flags.")
         if sensitivity and report is None:
@@ -54,13 +56,13 @@ def compare(
         if (limit.bootstrap, limit.seed) != (None, None) and not (sensitivity or limit.ratios):
             raise NmarError("--bootstrap and --seed belong to the bounds. Add --sensitivity or --odds-ratios.")
         require_distinct(report, output)
-        methods = [part.strip() for entry in method or USUAL for part in entry.split(",")]
+        methods = split_names(method or USUAL)
         for name in methods:
             class_name(name)
 
         from nmar_jax.cli.comparing import shared_models
         from nmar_jax.cli.curves import compared_bounds, compared_curves
-        from nmar_jax.cli.settings import read_toml
+        from nmar_jax.cli.settings import read_settings
         from nmar_jax.cli.surveys import input_files, load_survey
         from nmar_jax.data.files.names import spelt
         from nmar_jax.data.files.output import check_output, write_text
@@ -80,8 +82,10 @@ def compare(
         if models is None:
             chosen = shared_models(methods, arguments, checked(survey).sample)
         else:
-            chosen = models_from_toml(read_toml(models, ("models",)).get("models"), models)
-        of, chosen = of and spelt(of, names), {name: respelt(one, names) for name, one in chosen.items()}
+            chosen = models_from_toml(read_settings(models, ("models",)).get("models"), models)
+        chosen = {name: respelt(one, names) for name, one in chosen.items()}
+        if of:
+            of = spelt(of, names)
         result = nmar_jax.compare(chosen, survey, of=of)
         if report is not None:
             findings = compared_curves(result, chosen, survey, of, every=sensitivity)

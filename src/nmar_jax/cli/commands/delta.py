@@ -1,4 +1,4 @@
-"""This is `nmar-jax delta`."""
+"""The command `nmar-jax delta`."""
 
 from typing import Annotated
 
@@ -24,7 +24,8 @@ def delta(
 ) -> None:
     """Follow a mean as the imputed values are shifted."""
     with plain_messages() as caught:
-        source, multiplier = Source(file, method, model, design, reading), shift("--pattern", pattern)
+        source = Source(file, method, model, design, reading)
+        multiplier = shift("--pattern", pattern)
         shifts = None if values is None else grid("--values", values)
 
         from nmar_jax.cli import asking
@@ -35,12 +36,12 @@ def delta(
         check_outputs(outputs, source.inputs)
         chosen, survey = source.read(subject.texts)
         sample = checked(survey).sample
-        of, by = asking.variable(subject, sample), asking.domains(subject, sample)
+        of = asking.variable(subject, sample)
         curve = fitted(chosen, survey).delta_adjustment(
             shifts,
             pattern=1 if multiplier is None else asking.spelt_shift(multiplier, sample.table.names),
             of=of,
-            by=by or None,
+            by=asking.domains(subject, sample) or None,
             threshold=threshold,
             level=subject.level,
         )

@@ -1,7 +1,8 @@
-"""This is `nmar-jax impute`."""
+"""The command `nmar-jax impute`."""
 
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
+import nmar_jax
 from nmar_jax.cli.flags import DataFile, DesignFlags, File, FileFlags, ModelFlags, Seed, Texts, option, with_groups
 from nmar_jax.cli.methods import Method
 from nmar_jax.cli.options import shift
@@ -16,14 +17,15 @@ if TYPE_CHECKING:
 
 
 def _numbered(survey: "Survey") -> tuple["Survey", "Table"]:
-    """Give the table whose rows are copied, and a survey in which they have numbers, by which copies are traced."""
+    """Return a survey whose rows are numbered, so that copies can be traced to them, and the table that is copied."""
     import numpy as np
 
     from nmar_jax.data.reference import Reference, checked_reference
     from nmar_jax.data.survey import Survey, checked
 
     arguments: dict[str, Any] = dict(checked(survey).arguments)
-    own, reference = checked(survey).sample.own_table, arguments["reference"]
+    own = checked(survey).sample.own_table
+    reference = arguments["reference"]
     table = own if reference is None else checked_reference(reference).sample.table
     if "imputation" in table.names:
         raise NmarError("The output numbers its copies in a column 'imputation'. Rename that column in the file.")
@@ -54,7 +56,8 @@ def impute(
 ) -> None:
     """Write completed copies of a survey file, one beneath another."""
     with plain_messages():
-        source, shifted = Source(file, method, model, design, reading), shift("--delta", delta)
+        source = Source(file, method, model, design, reading)
+        shifted = shift("--delta", delta)
 
         import pandas as pd
 
@@ -70,9 +73,14 @@ def impute(
         names = checked(survey).sample.table.names
         survey, table = _numbered(survey)
         check_frame_output(output, source.inputs, table.names)
-        result, how = fitted(chosen, survey), "expectation" if expectation else "draws"
+        result = fitted(chosen, survey)
+        how: Literal["expectation", "draws"] = "expectation" if expectation else "draws"
         own = None if shifted is None else spelt_shift(shifted, names)
-        frames = result.impute(imputations, seed=seed, method=how, proper=proper, delta=own)
+        if isinstance(result, nmar_jax.Fit):
+            frames = result.impute(imputations, seed=seed, method=how, proper=proper, delta=own)
+        else:
+            # Draws from a posterior are always proper.
+            frames = result.impute(imputations, seed=seed, method=how, delta=own)
         rows = pd.concat([frame.pop("imputation") for frame in frames]).to_numpy()
         stacked = pd.concat([frame.assign(imputation=number) for number, frame in enumerate(frames, 1)])
         filled = stacked["imputed"].to_numpy()
@@ -82,8 +90,10 @@ def impute(
             if (is_listed & (stacked[name].to_numpy() != given)).any():
                 if f"fit_{name}" in names:
                     raise NmarError(f"The fit's weights need the column 'fit_{name}'. Rename that column in the file.")
-                stacked[f"fit_{name}"], stacked[name] = stacked[name].array, stacked[name].mask(is_listed, given).array
+                stacked[f"fit_{name}"] = stacked[name].array
+                stacked[name] = stacked[name].mask(is_listed, given).array
                 warn("The fit left rows out. For its estimates, use the weights whose names start with 'fit_'.")
         hand_back(table, stacked, rows, filled, output, source.inputs)
-        copies, imputed = f"{len(frames):,} cop{'y' if len(frames) == 1 else 'ies'}", frames[0]["imputed"].sum()
+        copies = "1 copy" if len(frames) == 1 else f"{len(frames):,} copies"
+        imputed = frames[0]["imputed"].sum()
         print(printable(f"Wrote {copies} of {len(frames[0]):,} rows, {imputed:,} imputed, to {output} (seed {seed})."))

@@ -1,4 +1,4 @@
-"""This is `nmar-jax sensitivity`."""
+"""The command `nmar-jax sensitivity`."""
 
 from dataclasses import dataclass
 from typing import Annotated
@@ -25,14 +25,15 @@ class GridFlags:
     def __post_init__(self) -> None:
         if self.values and self.odds_ratios:
             raise NmarError("--values and --odds-ratios are two ways to give the same grid. Keep one.")
-        _ = self.grids
+        _ = self.grids  # Parsing refuses a bad flag before the file is read.
 
     @property
     def grids(self) -> Grids:
         """A list is for the model's first parameter. In a dict, None stands for a term's default grid."""
         flag = "--values" if self.values else "--odds-ratios"
         entries = [entry.rpartition("=") for entry in self.values or self.odds_ratios or ()]
-        given, terms = {name.strip(): grid(flag, text) for name, _, text in entries}, self.parameter or []
+        given = {name.strip(): grid(flag, text) for name, _, text in entries}
+        terms = self.parameter or []
         if len(given) < len(entries) or ("" in given and max(len(given), len(terms)) > 1):
             raise NmarError(f"Give each term one grid, by name, as in {flag} y=1,2 {flag} x:y=1,2.")
         if "" in given:

@@ -1,4 +1,4 @@
-"""This is `nmar-jax simulate`."""
+"""The command `nmar-jax simulate`."""
 
 from pathlib import Path
 from typing import Annotated
@@ -35,7 +35,7 @@ def simulate(
             check_table_output(path, inputs)
         if save is not None:
             check_output(save, inputs)
-        with running(run) as options:
+        with running(**vars(run)) as options:
             study = nmar_jax.simulate(**settings, **options)
         write_table(study.table, output, inputs)
         if draws is not None:

@@ -1,4 +1,4 @@
-"""This is `nmar-jax weights`."""
+"""The command `nmar-jax weights`."""
 
 import json
 import re
@@ -29,9 +29,10 @@ _CENTRES = {"mean": "the mean of the replicates' estimates", "estimate": "the fu
 
 
 def _require_free(names: list[str], prefix: str) -> None:
-    """Any numbered column is refused, since a pattern that picks out the new replicates would take it in too."""
+    """Refuse a file with any column like the new ones, since a pattern for the replicates would match it too."""
     pattern = re.compile(rf"{re.escape(prefix)}(weight|replicate_\d+)", re.IGNORECASE)
-    if taken := [name for name in names if pattern.fullmatch(name.strip())]:
+    taken = [name for name in names if pattern.fullmatch(name.strip())]
+    if taken:
         raise NmarError(
             f"The file already has the column {listing(taken, 3)}. Rename the new ones, as by --prefix final_."
         )
@@ -55,7 +56,8 @@ def weights(
 ) -> None:
     """Write final and replicate weights beside a file's rows."""
     with plain_messages() as caught:
-        source, notes = Source(file, method, model, design, reading), Path(f"{output}.json")
+        source = Source(file, method, model, design, reading)
+        notes = Path(f"{output}.json")
         if replicating.jackknife and (seed is not None or replicating.kind is not None):
             raise NmarError("The design fixes the jackknife's replicates. Leave out --seed and --kind.")
 
@@ -77,12 +79,14 @@ def weights(
         _require_free(table.names, prefix)
         check_frame_output(output, source.inputs, [*table.names, f"{prefix}weight"])
         result = solved(fitted(chosen, survey, solver=solver, trim=trim), "weights")
-        final, kind = result.weights, "jackknife" if replicating.jackknife else replicating.kind
-        if (usual := solved_model(result).prepared.estimators[0]) != "weighting":
+        final = result.weights
+        kind = "jackknife" if replicating.jackknife else replicating.kind
+        usual = solved_model(result).prepared.estimators[0]
+        if usual != "weighting":
             warn(f"The weights give the answers of --estimator weighting, and not of this method's usual {usual}.")
         if design.counts is not None:
             warn(f"A weight is that of one unit. For software without counts, multiply it by {design.counts!r}.")
-        with running(run) as options:
+        with running(**vars(run)) as options:
             replicates = result.replicate_weights(replicating.bootstrap, seed=seed, kind=kind, **options)
         added = replicates.reset_index(drop=True)
         added.insert(0, "weight", final.to_numpy())
@@ -95,11 +99,11 @@ def weights(
         if as_json:
             print_json(content)
             return
-        told, (_, first, *_, last) = replicates.attrs, added.columns
+        told = replicates.attrs
         facts = {
             "Final weight": f"{prefix}weight",
-            "Replicate weights": f"{len(replicates.columns):,}, from {first} to {last}",
-            "Kind": told["kind"] + f", seed {told['seed']}" * (told["seed"] is not None),
+            "Replicate weights": f"{len(replicates.columns):,}, from {added.columns[1]} to {added.columns[-1]}",
+            "Kind": told["kind"] if told["seed"] is None else f"{told['kind']}, seed {told['seed']}",
             "Failed, and left out": len(told["failed"]),
             "Scale": f"one per replicate, listed in {notes}" if isinstance(told["scale"], list) else told["scale"],
             "Centre": _CENTRES[told["centre"]],

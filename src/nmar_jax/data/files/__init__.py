@@ -1,1 +1,1 @@
-"""This package reads and writes files. A misread is a wrong estimate, so what is ambiguous is refused or reported."""
+"""Reading and writing survey files. A misread is a wrong estimate, so what is ambiguous is refused or reported."""

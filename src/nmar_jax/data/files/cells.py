@@ -1,13 +1,16 @@
-"""A column of text is held here in blocks, since an object per cell would take several times the file's size."""
+"""A file's columns before they are given types."""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from itertools import chain
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 
 from nmar_jax.data.files.codebook import Codebook
+
+Format = Literal["text", "excel", "parquet", "dta", "sav", "por", "sas7bdat", "xport"]
 
 END = "\0"
 """Follows each cell of a block. No cell holds it."""
@@ -15,6 +18,8 @@ END = "\0"
 
 @dataclass
 class Cells:
+    """A column of text, joined into long strings, since an object per cell would take several times the file's size."""
+
     blocks: list[str] = field(default_factory=list)
     stored: np.ndarray | None = None
     """The cells that a spreadsheet stores as numbers, with NaN elsewhere. Their text is blank."""
@@ -40,7 +45,7 @@ class Cells:
         return not self.has_text and (self.stored is None or bool(np.isnan(self.stored).all()))
 
     def factorise(self) -> tuple[np.ndarray, list[str]]:
-        """Each cell's position among the distinct texts, or -1 if it is blank; and those texts."""
+        """Return each cell's position among the distinct texts, or -1 if it is blank, and those texts."""
         seen = {"": -1}
         codes = np.fromiter((seen.setdefault(cell, len(seen) - 1) for cell in self), np.int32)
         if self.stored is not None:
@@ -50,13 +55,13 @@ class Cells:
 
 
 def _written(number: float) -> str:
-    """As a spreadsheet shows it, but with every digit of a whole number, which may be an ID."""
+    """Write a number as a spreadsheet shows it, but with every digit of a whole number, which may be an ID."""
     return f"{number:.0f}" if number.is_integer() and abs(number) < 1e21 else f"{number:.15g}"
 
 
 @dataclass
 class Sheet:
-    """A sheet holds a file's columns before they are typed."""
+    """A file's columns as a format's reader found them, with what the format says of them."""
 
     names: list[str]
     columns: list[Cells | pd.Series]
@@ -69,4 +74,4 @@ class Sheet:
     """Whether a column of text was meant to be text."""
     codebooks: dict[str, Codebook] = field(default_factory=dict)
     has_decimal_commas: bool = False
-    """Whether, once typed, it has proved to be a table in the style 1;2,5."""
+    """Whether it is a text file in the style 1;2,5. This is known only once the columns have types."""

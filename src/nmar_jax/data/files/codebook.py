@@ -1,4 +1,4 @@
-"""A codebook is what a Stata, SPSS or SAS file says of one column: its labels, its missing codes and its format."""
+"""What a Stata, SPSS or SAS file says of one column: its labels, its missing codes and its format."""
 
 import re
 from dataclasses import dataclass, field
@@ -53,6 +53,7 @@ class Codebook:
         return {code.strip(): label for code, label in self.labels.items()} if self.is_text else {}
 
     def is_missing(self, code: float) -> bool:
+        """Say whether the file declares a code to be missing."""
         return code in TAGS.values() or (not self.is_text and any(r["lo"] <= code <= r["hi"] for r in self.ranges))
 
     def numbers(self, column: pd.Series) -> np.ndarray:
@@ -66,7 +67,7 @@ class Codebook:
         return as_floats(single if self.package == "Stata" and single.astype(float).equals(column) else column)
 
     def in_format(self, numbers: np.ndarray) -> np.ndarray | pd.Series | None:
-        """Give numbers as the dates, times or durations that their format shows, or None if some cannot be."""
+        """Return numbers as the dates, times or durations that their format shows, or None if any is out of range."""
         for pattern, kind, unit in _FORMATS.get(self.package, ()):
             if re.fullmatch(rf"(?:{pattern})[\d.]*", self.format):
                 seconds = numbers * unit

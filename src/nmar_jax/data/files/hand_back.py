@@ -1,4 +1,4 @@
-"""This module writes results beside a file's own cells, which it takes from the file and not from what was read."""
+"""Writing results beside a file's own cells, which are taken from the file and not from what was read from it."""
 
 import datetime
 import re
@@ -7,7 +7,6 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from nmar_jax.data.files.cells import Sheet
 from nmar_jax.data.files.codebook import TAGS, Codebook
 from nmar_jax.data.files.missing import USUAL
 from nmar_jax.data.files.output import Location
@@ -33,9 +32,11 @@ def hand_back(
     On the rows in the mask `filled`, a value of `results` that differs from the table's takes the cell's place.
     """
     assert table.source is not None
-    (source, sheet), target = table.source, output_kind(path)
+    source, sheet = table.source
+    target = output_kind(path)
     decimal = "," if sheet.has_decimal_commas and source == target == "text" else "."
-    results, columns = results.reset_index(drop=True), []
+    results = results.reset_index(drop=True)
+    columns = []
     for position, (name, cells) in enumerate(zip(sheet.names, sheet.original, strict=True)):
         read = table.frame.iloc[:, position].reset_index(drop=True)
         if source == "text" and target != "text":
@@ -44,9 +45,9 @@ def hand_back(
             cells = _portable(cells, sheet.codebooks[name], has_letters=target in ("text", "excel"))
         column = cells.iloc[rows].reset_index(drop=True)
         if filled.any():
-            new, book = results.iloc[:, position], sheet.codebooks.get(name, Codebook())
+            book = sheet.codebooks.get(name, Codebook())
             is_single = cells.dtype == np.float32 or (book.storage == "float" and target == "dta")
-            column = _with_changes(column, cells, read, rows, new, filled, decimal)
+            column = _with_changes(column, cells, read, rows, results.iloc[:, position], filled, decimal)
             if is_single:
                 column = column.map(lambda cell: cell if isinstance(cell, str) else np.float32(cell))
         if target == "text":
@@ -54,13 +55,17 @@ def hand_back(
         elif target != "excel" and not (source == target and source in ("dta", "sav")):
             column = _of_one_type(column)
         columns.append(column.rename(name))
-    _warn_of_losses(sheet, source == target, path)
+    if source != target and any(book.labels or book.ranges for book in sheet.codebooks.values()):
+        warn(
+            f"{path} has the input's codes, but cannot hold all of its labels and declarations of missing values. "
+            "To keep those, write the input's own format."
+        )
     added = results.loc[:, ~results.columns.isin(table.frame.columns)]
     write_frame(pd.concat([*columns, added], axis=1), path, inputs=inputs, codebooks=sheet.codebooks, decimal=decimal)
 
 
 def _numbers_or_text(cells: pd.Series, read: pd.Series) -> pd.Series:
-    """Give a text file's column as numbers if that loses nothing. Codes for missing values are numbers again."""
+    """Return a text file's column as numbers if that loses nothing. Codes for missing values are numbers again."""
     text = cells.mask(cells.str.strip() == "")
     if read.dtype.kind not in "if" or any(map(_CODE.match, text.dropna().unique())):
         return text
@@ -71,16 +76,16 @@ def _numbers_or_text(cells: pd.Series, read: pd.Series) -> pd.Series:
 
 
 def _portable(cells: pd.Series, book: Codebook, has_letters: bool) -> pd.Series:
-    """Give a Stata, SPSS or SAS column in the terms of other formats: dates as dates, and .a as text or a gap."""
+    """Return a Stata, SPSS or SAS column as other formats hold it: dates as dates, and .a as text or a gap."""
     if book.is_text:
         return cells
-    is_tag, numbers = cells.isin(list(TAGS)), book.numbers(cells)
-    numbers = np.where(is_tag, np.nan, numbers)
+    is_tag = cells.isin(list(TAGS))
+    numbers = np.where(is_tag, np.nan, book.numbers(cells))
     values = book.in_format(numbers)
     column = values if isinstance(values, pd.Series) else _whole_if_so(pd.Series(numbers))
-    return (
-        column.astype(object).mask(is_tag, "." + cells[is_tag].astype(str)) if has_letters and is_tag.any() else column
-    )
+    if has_letters and is_tag.any():
+        return column.astype(object).mask(is_tag, "." + cells[is_tag].astype(str))
+    return column
 
 
 def _whole_if_so(numbers: pd.Series) -> pd.Series:
@@ -89,12 +94,12 @@ def _whole_if_so(numbers: pd.Series) -> pd.Series:
 
 
 def _without_points(column: pd.Series) -> pd.Series:
-    """A spreadsheet stores 1001 as 1001.0."""
+    """Turn whole floats into integers, since a spreadsheet stores 1001 as 1001.0."""
     return pd.Series([int(v) if isinstance(v, float) and v.is_integer() else v for v in column], dtype=object)
 
 
 def _of_one_type(column: pd.Series) -> pd.Series:
-    """Give cells of several types, as a spreadsheet has, the one that loses least."""
+    """Convert cells of several types, as a spreadsheet has, to the one type that loses least."""
     if column.dtype != object:
         return column
     values = column.mask(column.map(lambda cell: isinstance(cell, str) and cell in ("", *USUAL)).astype(bool))
@@ -131,11 +136,3 @@ def _with_changes(
     values[changed] = [spelling.get(v, v if mark == "." else str(v).replace(".", mark)) for v in after[changed]]
     merged = pd.Series(values, dtype=object).mask(pd.isna(values))
     return merged.astype(column.dtype) if all(value in spelling for value in after[changed]) else merged
-
-
-def _warn_of_losses(sheet: Sheet, is_same_format: bool, path: Location) -> None:
-    if not is_same_format and any(book.labels or book.ranges for book in sheet.codebooks.values()):
-        warn(
-            f"{path} has the input's codes, but cannot hold all of its labels and declarations of missing values. "
-            "To keep those, write the input's own format."
-        )

@@ -1,17 +1,16 @@
-"""This module reads known totals, means and sizes from a small table or TOML file, as arguments for `Survey`."""
+"""Known totals, means and sizes, read from a small table or TOML file as arguments for `Survey`."""
 
 import math
 import os
 import re
-import tomllib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from nmar_jax.data.files.formats.decoding import read_text
 from nmar_jax.data.files.names import folded, spelt
+from nmar_jax.data.files.opening import read_toml
 from nmar_jax.data.files.read import as_path, read_table
 from nmar_jax.errors import DataError, listing, suggestion
 
@@ -35,8 +34,18 @@ def read_known(
     Args:
         path: A TOML file with the keys of `Survey`, or a table with the columns term, level, total and mean.
         names: The survey's columns. Terms that differ from them only in letter case take their spelling.
-        encoding: The file's text encoding, if it is not detected.
+        encoding: The file's text encoding, unless that is UTF-8.
         decimal: A table's decimal mark, used only if its numbers are ambiguous.
+
+    Examples:
+        >>> import tempfile
+        >>> from pathlib import Path
+        >>> import nmar_jax as nj
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = Path(folder, "totals.csv")
+        ...     _ = path.write_text("term,level,total\\nregion,north,410\\nregion,south,290\\n")
+        ...     nj.read_known(path)
+        {'totals': {'region': {'north': 410.0, 'south': 290.0}}}
     """
     path = as_path(path)
     entries = _from_toml(path, encoding) if path.suffix.lower() == ".toml" else _from_table(path, encoding, decimal)
@@ -63,13 +72,8 @@ def _keyword(text: str) -> str:
 
 
 def _from_toml(path: Path, encoding: str | None) -> Iterator[Entry]:
-    try:
-        document = tomllib.loads(re.sub(r"\r\n?", "\n", read_text(path, encoding)))
-    except (ValueError, RecursionError) as error:
-        raise DataError(
-            f'{path} is not valid TOML: {error}. Write lines such as age = 3.1e6 or "log(age)" = 250000 under [totals].'
-        ) from None
-    for key, given in document.items():
+    remedy = 'Write lines such as age = 3.1e6 or "log(age)" = 250000 under [totals].'
+    for key, given in read_toml(path, encoding, remedy).items():
         argument = _keyword(key)
         if argument in _SIZES:
             yield (argument,), given
@@ -106,7 +110,8 @@ def _from_table(path: Path, encoding: str | None, decimal: str | None) -> Iterat
         if pd.isna(term) or not given:
             raise DataError(f"Line {table.frame.index[row]} of {path} needs both a term and a number. Fill them in.")
         keys: tuple[str, ...] = (str(term),) if pd.isna(level) else (str(term), str(level).removesuffix(".0"))
-        if pd.isna(level) and (bracketed := re.fullmatch(r"([^:\[]+)\[([^:]+)\]", keys[0])):
+        bracketed = re.fullmatch(r"([^:\[]+)\[([^:]+)\]", keys[0])
+        if pd.isna(level) and bracketed:
             keys = bracketed.groups()
         for argument, value in given.items():
             yield (_keyword(keys[0]),) if _keyword(keys[0]) in _SIZES else (argument, *keys), value

@@ -1,4 +1,4 @@
-"""This module applies codes for missing values: the usual ones, and the user's, for every column or for one."""
+"""Codes for missing values: the usual ones, and the user's, for every column or for one."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from nmar_jax.data.files.cells import END, Cells
 from nmar_jax.data.files.codebook import TAGS
 from nmar_jax.data.files.names import required_name
 from nmar_jax.data.files.numerals import OTHER_MARK, is_number, tidied, to_numbers
-from nmar_jax.errors import DataError, warn
+from nmar_jax.errors import DataError, NmarWarning, warn
 
 _TAGGED = {f".{letter}": tag for letter, tag in TAGS.items()}
 USUAL = frozenset([".", "NA", "N/A", "n/a", "#N/A", "#NULL!", "<NA>", "NaN", "nan", "NULL", "null", *_TAGGED])
@@ -20,28 +20,38 @@ Missing = str | float | Iterable[str | float] | Mapping[str, str | float | Itera
 Role = Literal["missing", "inapplicable", "valid"]
 
 
+class UnusedCodeWarning(NmarWarning):
+    """A code that the user named occurs nowhere in the file."""
+
+
 @dataclass
 class Code:
+    """A value that the user named in `missing`, `inapplicable` or `valid`. Without a column, it applies to all."""
+
     value: str | float
     column: str | None
     role: Role
     found: bool = False
 
     def number(self, decimal: str) -> float:
+        """Return the code as a number, or NaN if it is none."""
         if not isinstance(self.value, str):
             return self.value
-        marks = [mark for mark in (decimal, OTHER_MARK[decimal]) if is_number(self.value, mark)]
-        return to_numbers(tidied(Cells([self.value + END])), marks[0])[0] if marks else _TAGGED.get(self.value, np.nan)
+        for mark in (decimal, OTHER_MARK[decimal]):
+            if is_number(self.value, mark):
+                return to_numbers(tidied(Cells([self.value + END])), mark)[0]
+        return _TAGGED.get(self.value, np.nan)
 
 
 def several(given: object) -> list[object]:
-    """An option that takes nothing, one value or many, as a list."""
+    """Return an option that takes nothing, one value or many as a list."""
     if given is None:
         return []
     return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
 
 
-def _entry(given: object) -> tuple[str, object]:
+def column_and_code(given: object) -> tuple[str, object]:
+    """Split an entry such as "income=-9". The column is "*" if the entry names none."""
     if isinstance(given, str) and "=" in given:
         column, _, value = given.partition("=")
         return column, value
@@ -52,7 +62,7 @@ def parse_codes(role: Role, missing: Missing | None, names: list[str]) -> list[C
     if isinstance(missing, Mapping):
         entries = [(str(column), value) for column, values in missing.items() for value in several(values)]
     else:
-        entries = list(map(_entry, several(missing)))
+        entries = list(map(column_and_code, several(missing)))
     codes = []
     for column, value in entries:
         if not isinstance(value, str | Real):
@@ -63,7 +73,7 @@ def parse_codes(role: Role, missing: Missing | None, names: list[str]) -> list[C
 
 
 def without_texts(cells: Cells, codes: list[Code], usual: frozenset[str], labels: Mapping[str, str]) -> Cells:
-    """With a blank for each cell that is written as a code, or that has one as its value label."""
+    """Blank each cell that is in `usual`, is written as a code, or has a code as its value label."""
     texts_of = [{code.value, *(text for text, label in labels.items() if label == code.value)} for code in codes]
     absent = usual.union(*texts_of)
 
@@ -78,7 +88,7 @@ def without_texts(cells: Cells, codes: list[Code], usual: frozenset[str], labels
 
 
 def coded(numbers: np.ndarray, codes: list[Code], decimal: str, labels: Mapping[float, str]) -> np.ndarray:
-    """Which numbers equal a code, or have one as their value label."""
+    """Mark the numbers that equal a code, or have one as their value label."""
     absent = np.zeros(len(numbers), bool)
     for code in codes:
         values = [code.number(decimal), *(value for value, label in labels.items() if label == code.value)]
@@ -89,10 +99,12 @@ def coded(numbers: np.ndarray, codes: list[Code], decimal: str, labels: Mapping[
 
 
 def warn_of_unused(codes: list[Code]) -> None:
-    """A mistyped code would leave the real one among the answers."""
+    """Report the codes that were not found, since a mistyped code leaves the real one among the answers."""
     for code in codes:
-        if not code.found:
-            where = "the file" if code.column is None else f"column {code.column!r}"
-            if code.role == "inapplicable":
-                raise DataError(f"--inapplicable needs a number or a labelled code, and {where} has no {code.value!r}.")
-            warn(f"The missing-value code {code.value!r} occurs nowhere in {where}. Give each code by itself.")
+        if code.found:
+            continue
+        where = "the file" if code.column is None else f"column {code.column!r}"
+        if code.role == "inapplicable":
+            raise DataError(f"--inapplicable needs a number or a labelled code, and {where} has no {code.value!r}.")
+        message = f"The missing-value code {code.value!r} occurs nowhere in {where}. Give each code by itself."
+        warn(message, UnusedCodeWarning)

@@ -1,4 +1,4 @@
-"""This module matches names that differ only in letter case or surrounding spaces.
+"""Matching of column names that differ only in letter case or surrounding spaces.
 
 Models compare names as strings, so the table's columns and the user's words are brought to one spelling beforehand.
 """
@@ -16,6 +16,7 @@ _WORDS = re.compile(r"""'[^']*'|"[^"]*"|\[[^\]]*\]|`([^`]+)`|(?<![\w.])([^\W\d][
 
 
 def folded(name: str) -> str:
+    """Return a name in the form in which names are compared."""
     return unicodedata.normalize("NFKC", name).casefold().strip()
 
 
@@ -29,7 +30,8 @@ def matching_name(word: str, names: Sequence[str]) -> str | None:
 
 
 def required_name(flag: str, word: str, names: Sequence[str]) -> str:
-    if (name := matching_name(word, names)) is None:
+    name = matching_name(word, names)
+    if name is None:
         raise DataError(f"{flag} names the column {word!r}, which is not there. {suggestion(word, names)}")
     return name
 
@@ -55,7 +57,7 @@ def words_in(text: str, names: Sequence[str]) -> list[str]:
 
 
 def _expanded(entry: str, names: Sequence[str]) -> list[str]:
-    """The columns that an entry such as 'rw1,rw2' or 'rw*' stands for, in the entry's spelling."""
+    """List the columns that an entry such as 'rw1,rw2' or 'rw*' stands for, in the entry's spelling."""
     words = []
     for part in [entry] if matching_name(entry, names) else entry.split(","):
         pieces = part.strip().split("*")
@@ -72,11 +74,11 @@ def respell(table: Table, texts: Iterable[str | None], patterns: Iterable[str] =
     words += [word for entry in patterns for word in _expanded(entry, table.names)]
     spelling: dict[str, str] = {}
     for word in dict.fromkeys(words):
-        if name := matching_name(word, table.names):
+        name = matching_name(word, table.names)
+        if name:
             spelling.setdefault(name, word)
-    faults, cautions = (
-        {spelling.get(name, name): note for name, note in notes.items()} for notes in (table.faults, table.cautions)
-    )
+    faults = {spelling.get(name, name): fault for name, fault in table.faults.items()}
+    cautions = {spelling.get(name, name): caution for name, caution in table.cautions.items()}
     renamed = Table(table.frame.set_axis([spelling.get(name, name) for name in table.names], axis=1), faults, cautions)
     renamed.source = table.source
     return renamed

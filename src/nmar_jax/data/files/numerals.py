@@ -1,4 +1,4 @@
-"""This module parses numbers with either decimal mark, grouped digits, a typographic minus or a currency sign."""
+"""Numbers written with either decimal mark, grouped digits, a typographic minus or a currency sign."""
 
 import re
 import unicodedata
@@ -29,8 +29,8 @@ def resembles_number(text: str) -> bool:
 
 
 def resemble_numbers(texts: Sequence[str]) -> np.ndarray:
-    """Which of a column's distinct texts may be meant as numbers, as 12 kg is when most share that unit."""
-    units = [match[1] if (match := _WITH_UNIT.fullmatch(text)) else None for text in texts]
+    """Mark those of a column's distinct texts that may be meant as numbers, as 12 kg is if most share that unit."""
+    units = [match[1] if match else None for match in map(_WITH_UNIT.fullmatch, texts)]
     unit, count = Counter(units).most_common(1)[0]
     shared = unit is not None and count > max(2, 0.9 * len(texts))
     return np.array([resembles_number(text) or (shared and u == unit) for text, u in zip(texts, units, strict=True)])
@@ -38,18 +38,19 @@ def resemble_numbers(texts: Sequence[str]) -> np.ndarray:
 
 @cache
 def _pattern(decimal: str) -> re.Pattern[str]:
-    """Matches the leading cells of a block that are blank or numbers."""
+    """Return a pattern for a block whose cells are all blank or numbers."""
     point, other = re.escape(decimal), re.escape(OTHER_MARK[decimal])
     plain = rf"(?:\d++(?:{point}\d*+)?|{point}\d++)(?:[eE][-+]?\d++)?"
-    # Indian grouping has pairs before the last three digits.
     groups = [rf"[1-9]\d{{0,2}}(?:{mark}\d{{3}})++" for mark in (other, *SPACERS)]
-    groups += [r"[1-9]\d?(?:,\d\d)+,\d{3}"] * (decimal == ".")
+    if decimal == ".":
+        # Indian grouping has pairs before the last three digits.
+        groups.append(r"[1-9]\d?(?:,\d\d)+,\d{3}")
     grouped = rf"(?:{'|'.join(groups)})(?:{point}\d*+)?"
     return re.compile(rf"(?:[-+]?(?:{plain}|{grouped}|(?i:inf(?:inity)?))\x00|\x00)*+", re.ASCII)
 
 
 def tidied(cells: Cells) -> Cells:
-    """With plain digits, signs and spaces, and without the currency sign if the column has just one."""
+    """Return the cells with ASCII digits, signs and spaces, and without a currency sign if there is just one."""
 
     def plain(block: str) -> str:
         if block.isascii():
@@ -59,7 +60,8 @@ def tidied(cells: Cells) -> Cells:
         return block.replace("\u2212", "-").replace("\u2019", "'")
 
     cells = cells.map_blocks(plain)
-    if len(signs := [sign for sign in _CURRENCIES if cells.holds(sign)]) != 1:
+    signs = [sign for sign in _CURRENCIES if cells.holds(sign)]
+    if len(signs) != 1:
         return cells
     sign = re.escape(signs[0])
     beside = re.compile(rf"(?<![^\x00+-]){sign} ?(?=-?\d)|(?<=\d) ?{sign}(?=\x00)")
@@ -67,6 +69,7 @@ def tidied(cells: Cells) -> Cells:
 
 
 def reads_with(cells: Cells, decimal: str) -> bool:
+    """Say whether every cell is blank or a number under this decimal mark."""
     return all(_pattern(decimal).fullmatch(block) for block in cells.blocks)
 
 
@@ -75,7 +78,7 @@ def is_number(text: str, decimal: str) -> bool:
 
 
 def to_numbers(cells: Cells, decimal: str) -> np.ndarray:
-    """The values of cells that read with this decimal mark. Blank cells are NaN."""
+    """Return the values of cells that read with this decimal mark. Blank cells are NaN."""
 
     def plain(block: str) -> str:
         for mark in OTHER_MARK[decimal] + SPACERS:

@@ -1,4 +1,4 @@
-"""Output files are written here, so that they appear whole or not at all, and never in place of an input."""
+"""Writing a file so that it appears whole or not at all, and never in place of an input."""
 
 import os
 import secrets
@@ -73,7 +73,7 @@ def _open_draft(named: Path, mode: int) -> tuple[int, Path]:
 
 
 def _copy_access(old: Path, new: Path) -> None:
-    """Give a file another's group, owner, mode and access list, as far as this user may."""
+    """Copy the old file's group, owner, mode and access list to the new one, as far as this user may."""
     status = old.stat()
     with suppress(OSError, AttributeError):
         os.chown(new, -1, status.st_gid)

@@ -1,4 +1,4 @@
-"""This module makes users' text safe to show. It imports neither jax nor pandas."""
+"""Escaping of users' text for the terminal. The command imports this before jax or pandas."""
 
 import re
 
@@ -7,5 +7,5 @@ _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\u
 
 
 def printable(text: str) -> str:
-    """The text with the characters that a terminal would obey written as escapes, such as \\x1b."""
+    """Return the text with the characters that a terminal would obey written as escapes, such as \\x1b."""
     return _CONTROL.sub(lambda match: match[0].encode("unicode_escape").decode(), text)

@@ -1,4 +1,4 @@
-"""This is the one entry for reading every format, which `nj.read` and the command share."""
+"""The one entry for reading every format, which `nj.read` and the command share."""
 
 import inspect
 import os
@@ -10,9 +10,9 @@ from typing import get_args
 
 import pandas as pd
 
+from nmar_jax.data.files.cells import Format
 from nmar_jax.data.files.columns import typed_table
 from nmar_jax.data.files.formats.declared import PACKAGES, read_parquet, read_statistical
-from nmar_jax.data.files.formats.decoding import read_bytes
 from nmar_jax.data.files.formats.delimited import read_delimited
 from nmar_jax.data.files.formats.excel import read_excel
 from nmar_jax.data.files.formats.footer import refuse_sums
@@ -21,22 +21,23 @@ from nmar_jax.data.files.formats.subtotals import refuse_subtotals
 from nmar_jax.data.files.missing import Missing, Role, parse_codes, several
 from nmar_jax.data.files.names import required_name
 from nmar_jax.data.files.numerals import OTHER_MARK, SPACERS
+from nmar_jax.data.files.opening import read_bytes
 from nmar_jax.data.table import Table
 from nmar_jax.errors import DataError, listing, warn
 
-_SIGNATURES = {
+_SIGNATURES: dict[Format, tuple[bytes, ...]] = {
     "parquet": (b"PAR1\x15",),
     "excel": (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"),
     "dta": (b"<stata_dta>",),
     "sav": (b"$FL2", b"$FL3"),
     "sas7bdat": (bytes(12) + b"\xc2\xea\x81\x60",),
     "xport": (b"HEADER RECORD*******LIB",),
-    "compressed": (b"\x1f\x8b", b"\xfd7zXZ", b"BZh91AY", b"\x28\xb5\x2f\xfd"),
 }
+_COMPRESSED = (b"\x1f\x8b", b"\xfd7zXZ", b"BZh91AY", b"\x28\xb5\x2f\xfd")
 # For old versions without a signature, and so that a damaged file is blamed as what it claims to be.
-_SUFFIXES = {f".{kind}": kind for kind in ("dta", "por", "sas7bdat", "sav", "parquet")}
-_SUFFIXES |= {".xpt": "xport", ".xlsx": "excel", ".zip": "compressed"}
-_TAKES = {
+_SUFFIXES: dict[str, Format] = {".dta": "dta", ".sav": "sav", ".por": "por", ".sas7bdat": "sas7bdat", ".xpt": "xport"}
+_SUFFIXES |= {".xlsx": "excel", ".parquet": "parquet"}
+_OPTIONS_OF_FORMAT = {
     "text": {"encoding", "separator", "header", "footer", "skip"},
     "excel": {"sheet", "header", "footer", "skip"},
     **{kind: {"encoding"} for kind in PACKAGES if kind != "por"},
@@ -66,7 +67,7 @@ def read(
 
     Args:
         path: The file.
-        encoding: Its text encoding, such as "cp1252", unless that is Unicode.
+        encoding: Its text encoding, such as "cp1252" or "utf-16", unless that is UTF-8.
         separator: The character between values, or "tab".
         decimal: The decimal mark, "." or ",".
         thousands: The mark that groups digits. "," or "." makes the other one the decimal mark.
@@ -79,43 +80,58 @@ def read(
         skip: Lines to leave out, from 1.
         categorical: Columns to read as labels, even if they look like numbers.
         labels: Whether a Stata or SPSS column whose values all have labels becomes categories, not numbers.
+
+    Examples:
+        >>> import tempfile
+        >>> from pathlib import Path
+        >>> import nmar_jax as nj
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = Path(folder, "survey.csv")
+        ...     _ = path.write_text("age;income\\n41;2.150,50\\n35;-9\\n")
+        ...     frame = nj.read(path, missing={"income": -9})
+        >>> frame["income"].tolist()
+        [2150.5, nan]
     """
     table = read_table(**locals())
     for notes in (table.faults, table.cautions):
-        if notes:
-            others = list(notes)[5:]
-            warn("\n".join([*list(notes.values())[:5], *[f"Check {listing(others, 30)} too."] * bool(others)]))
+        lines = list(notes.values())[:5]
+        if len(notes) > 5:
+            lines.append(f"Check {listing(list(notes)[5:], 30)} too.")
+        if lines:
+            warn("\n".join(lines))
     return table.frame.reset_index(drop=True)
 
 
 def read_table(path: str | os.PathLike[str], hands_back: bool = False, **given: object) -> Table:
     """Read a file with the options of `read`. Rows are indexed by line, and a column's faults wait until it is used.
 
-    With `hands_back`, the table keeps the file's own cells.
+    With `hands_back`, the table keeps the file's own cells, so that `hand_back` can write them again.
     """
     arguments = inspect.signature(read).bind(path, **given)
     arguments.apply_defaults()
     options = SimpleNamespace(**arguments.arguments)
-    path, decimal = as_path(path), _decimal_mark(options.decimal, options.thousands)
+    path = as_path(path)
+    decimal = _decimal_mark(options.decimal, options.thousands)
     layout = Layout(
         None if options.header is None else _whole("--header", options.header, 1),
         None if options.footer is None else _whole("--footer", options.footer, 0),
         [_whole("--skip", line, 1) for line in several(options.skip)],
         hands_back,
     )
-    encoding, separator, sheet = options.encoding, options.separator, options.sheet
     kind = _format(path)
-    used = {"encoding": encoding, "separator": separator, "sheet": sheet, "header": layout.header}
-    used |= {"footer": layout.footer, "skip": layout.skip}
-    if unwanted := [name for name, value in used.items() if value and name not in _TAKES.get(kind, ())]:
-        raise DataError(f"--{unwanted[0]} does not apply to a file like {path}. Leave it out.")
+    values = vars(options) | vars(layout)
+    for name in ("encoding", "separator", "sheet", "header", "footer", "skip"):
+        if values[name] and name not in _OPTIONS_OF_FORMAT.get(kind, ()):
+            raise DataError(f"--{name} does not apply to a file like {path}. Leave it out.")
 
     if kind == "text":
-        contents = read_delimited(path, encoding, separator, layout)
+        contents = read_delimited(path, options.encoding, options.separator, layout)
     elif kind == "excel":
-        contents = read_excel(path, sheet, layout)
+        contents = read_excel(path, options.sheet, layout)
+    elif kind == "parquet":
+        contents = read_parquet(path)
     else:
-        contents = read_parquet(path) if kind == "parquet" else read_statistical(path, kind, encoding)
+        contents = read_statistical(path, kind, options.encoding)
     factors = {required_name("--categorical", str(name), contents.names) for name in several(options.categorical)}
     codes = [code for role in get_args(Role) for code in parse_codes(role, getattr(options, role), contents.names)]
     table = typed_table(contents, codes, decimal, factors, options.labels)
@@ -147,11 +163,14 @@ def _decimal_mark(decimal: str | None, thousands: str | None) -> str | None:
     return decimal or OTHER_MARK.get(thousands or "")
 
 
-def _format(path: Path) -> str:
-    """By the file's first bytes, or else by its suffix. A pipe can be read only once, so it is taken for text."""
+def _format(path: Path) -> Format:
+    """Tell a file's format by its first bytes, or else by its suffix."""
+    # A pipe can be read only once.
     start = read_bytes(path, 32) if os.path.isfile(path) or not os.path.exists(path) else b""
-    by_suffix = _SUFFIXES.get(path.suffix.lower(), "text")
-    kind = next((kind for kind, marks in _SIGNATURES.items() if start.startswith(marks)), by_suffix)
-    if "compressed" in (kind, by_suffix):
+    suffix = path.suffix.lower()
+    if suffix == ".zip" or start.startswith(_COMPRESSED):
         raise DataError(f"{path} is compressed. Unpack it first.")
-    return kind
+    for kind, signatures in _SIGNATURES.items():
+        if start.startswith(signatures):
+            return kind
+    return _SUFFIXES.get(suffix, "text")

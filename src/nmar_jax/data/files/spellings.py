@@ -1,4 +1,4 @@
-"""This module finds columns that may be IDs, as the file writes one number in two ways: 1.1 and 1.10, or 7 and 007."""
+"""Columns that may be IDs, because the file writes one number in two ways: 1.1 and 1.10, or 7 and 007."""
 
 import re
 import unicodedata
@@ -13,11 +13,12 @@ _ID = re.compile(r"\d+(?:\.\d+)?(?:[eE]\d+)?", re.ASCII)
 
 
 def with_spellings(cells: Cells, numbers: np.ndarray, decimal: str) -> np.ndarray:
-    """The cells' numbers, as `Numeral` objects if they would otherwise merge what may be distinct IDs."""
+    """Return the cells' numbers, as `Numeral` objects if floats would merge what may be distinct IDs."""
     present = ~np.isnan(numbers)
     distinct = len(pd.unique(numbers[present]))
     if distinct == present.sum() or (numbers < 0).any() or not cells.has_text:
         return numbers
+    # Counting hashes shows that each number has one spelling, without holding every text in memory.
     if cells.stored is None and len(pd.unique(np.fromiter(map(hash, cells), np.int64)[present])) == distinct:
         return numbers
     codes, texts = cells.factorise()

@@ -1,4 +1,4 @@
-"""This module reads Stata's and SPSS's value labels: which codes are no answer, and what to call the others."""
+"""Stata's and SPSS's value labels: which codes are no answer, and what to call the others."""
 
 import re
 from collections import Counter
@@ -9,6 +9,7 @@ from nmar_jax.data.files.codebook import TAGS, Codebook
 
 Value = TypeVar("Value", bound=str | float)
 Meaning = Literal["missing", "inapplicable", "suspect"]
+"""A suspect code is labelled in unknown words and lies apart from the answers, so the user must say what it is."""
 
 _UNANSWERED = re.compile(
     r"(?:refus(?:ed|al|es)?|declined?|prefer(?:s|red)? not|(?:would )?rather not)(?:.* (?:answer|say|respond))?"
@@ -35,8 +36,10 @@ def meaning(label: str) -> Meaning | None:
 
 def special_codes(seen: list[float], book: Codebook, has_gaps: bool) -> dict[float, Meaning]:
     """Find, among a column's sorted values, those that are no answer or may be none."""
-    labels, declared = book.number_labels, list(filter(book.is_missing, seen))
-    found = {code: said for code in labels.keys() & seen if (said := meaning(labels[code]))}
+    labels = book.number_labels
+    declared = list(filter(book.is_missing, seen))
+    meanings = {code: meaning(labels[code]) for code in labels.keys() & seen}
+    found = {code: said for code, said in meanings.items() if said}
     for code in declared:
         # Beside another kind of gap, a label in other words may be the one for "not applicable".
         is_unclear = code in labels and (has_gaps or bool(found.keys() - {code}) or len(declared) > 1)
@@ -62,14 +65,15 @@ def _apart(scale: list[float], labels: Mapping[float, str]) -> set[float]:
 
 
 def written(code: str | float) -> str:
-    """Give a code as its package shows it."""
+    """Write a code as its package shows it."""
     tags = (f".{letter}" for letter, tag in TAGS.items() if tag == code)
     return code if isinstance(code, str) else next(tags, str(code).removesuffix(".0"))
 
 
 def level_names(codes: Iterable[Value], labels: Mapping[Value, str]) -> list[str]:
-    """Each code's label, or else the code. A name that several would share is followed by the code, in brackets."""
+    """Return each code's label, or else the code. A name that several would share gets the code in brackets."""
     names = {code: labels.get(code, "").strip() or written(code) for code in codes}
-    while shared := {name for name, count in Counter(names.values()).items() if count > 1}:
-        names = {code: f"{name} ({written(code)})" if name in shared else name for code, name in names.items()}
+    while len(set(names.values())) < len(names):
+        uses = Counter(names.values())
+        names = {code: f"{name} ({written(code)})" if uses[name] > 1 else name for code, name in names.items()}
     return list(names.values())

@@ -1,4 +1,4 @@
-"""This module writes frames in the format that a suffix names. Text stays text, and numbers stay numbers."""
+"""Writing a frame in the format that a suffix names. Text stays text, and numbers stay numbers."""
 
 import datetime
 import math
@@ -12,15 +12,17 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from nmar_jax.data.files.cells import Format
 from nmar_jax.data.files.codebook import Codebook
 from nmar_jax.data.files.formats.write_statistical import require_names, write_statistical
-from nmar_jax.data.files.libraries import library
+from nmar_jax.data.files.opening import library
 from nmar_jax.data.files.output import Location, check_output, replacing
 from nmar_jax.data.precision import as_floats
 from nmar_jax.data.spelt_numbers import spelt_labels
 from nmar_jax.errors import DataError, NmarError
 
-_KINDS = {".csv": "text", ".tsv": "text", ".xlsx": "excel", ".parquet": "parquet", ".dta": "dta", ".sav": "sav"}
+_KINDS: dict[str, Format] = {".csv": "text", ".tsv": "text", ".xlsx": "excel", ".parquet": "parquet"}
+_KINDS |= {".dta": "dta", ".sav": "sav"}
 _LIBRARIES = {"excel": "openpyxl", "parquet": "pyarrow", "dta": "pyreadstat", "sav": "pyreadstat"}
 _FORMULA = r"""[ \t\r\n"]*[-=+@\uff0b\uff0d\uff1d\uff20]"""
 _NUMBER = r"[-+][$€£¥₹]?(?:[\d.,:]*(?:[eE][-+]?\d+)?|[iI]nf)[ %$€£¥₹]*(?:\Z|;)"
@@ -29,8 +31,11 @@ _ESCAPED = re.compile(r"[\x00-\x08\x0b-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
 _EXCEL_ROWS, _EXCEL_COLUMNS, _EXCEL_TEXT = 1_048_575, 16_384, 32_767
 
 
-def output_kind(path: Location) -> str:
-    if (kind := _KINDS.get(suffix := Path(path).suffix.lower())) is None:
+def output_kind(path: Location) -> Format:
+    """Return the format that a path's suffix names, if its library is installed."""
+    suffix = Path(path).suffix.lower()
+    kind = _KINDS.get(suffix)
+    if kind is None:
         raise DataError(f"Cannot tell the format of {path}. End its name in one of {', '.join(_KINDS)}.")
     if kind in _LIBRARIES:
         library(_LIBRARIES[kind], suffix)
@@ -52,16 +57,18 @@ def write_frame(
     decimal: str = ".",
 ) -> None:
     """Write the columns, without the index. `codebooks` are for Stata and SPSS, and `decimal` is for text."""
-    kind, frame = output_kind(path), frame.rename(columns=str)
+    kind = output_kind(path)
+    frame = frame.rename(columns=str)
     for position in range(frame.shape[1]):
         # No format's numbers would keep IDs such as 1.1 and 1.10 apart.
-        if spelt := spelt_labels(frame.iloc[:, position]):
+        spelt = spelt_labels(frame.iloc[:, position])
+        if spelt:
             frame.isetitem(position, np.asarray(spelt[0], dtype=object))
     with replacing(path, inputs) as draft:
         try:
             if kind == "text":
-                separator = "\t" if Path(path).suffix.lower() == ".tsv" else "," if decimal == "." else ";"
-                _delimited(frame, draft, separator, decimal)
+                separator = "," if decimal == "." else ";"
+                _delimited(frame, draft, "\t" if Path(path).suffix.lower() == ".tsv" else separator, decimal)
             elif kind == "excel":
                 _excel(frame, draft)
             elif kind == "parquet":
@@ -76,6 +83,7 @@ def write_frame(
 
 
 def _delimited(frame: pd.DataFrame, draft: Path, separator: str, decimal: str) -> None:
+    """Write CSV or TSV, with an apostrophe before any text that a spreadsheet would run as a formula."""
     # A spreadsheet may split at another separator than ours, and then it heeds none of our quotes.
     others = ",;\t\r\n".replace(separator, "")
     runnable = re.compile(rf"(?:^|(?<=[{others}]))(?=(?!\s*{_NUMBER}){_FORMULA})")
@@ -84,7 +92,7 @@ def _delimited(frame: pd.DataFrame, draft: Path, separator: str, decimal: str) -
         if isinstance(value, datetime.timedelta) and not pd.isna(value):
             minutes, seconds = divmod(abs(value.total_seconds()), 60)
             clock = f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}".rstrip("0").rstrip(".")
-            return "-" * (value.total_seconds() < 0) + clock
+            return f"-{clock}" if value.total_seconds() < 0 else clock
         return runnable.sub("'", value) if isinstance(value, str) else value
 
     for position, dtype in enumerate(frame.dtypes):
@@ -119,7 +127,7 @@ def _excel(frame: pd.DataFrame, draft: Path) -> None:
 
 
 def _excel_value(value: object) -> object:
-    """Give a value as it is if a spreadsheet can hold it, and else as text."""
+    """Return a value as it is if a spreadsheet can hold it, and else as text."""
     if pd.isna(value) is True or (isinstance(value, str) and not value):
         return None
     if isinstance(value, bool | np.bool_):
@@ -132,6 +140,7 @@ def _excel_value(value: object) -> object:
     is_time = isinstance(value, datetime.date | datetime.time | datetime.timedelta)
     if is_time and not getattr(value, "tzinfo", None) and getattr(value, "year", 1900) >= 1900:
         return value
-    if len(written := _ESCAPED.sub(lambda match: f"_x{ord(match[0]):04X}_", str(value))) > _EXCEL_TEXT:
+    written = _ESCAPED.sub(lambda match: f"_x{ord(match[0]):04X}_", str(value))
+    if len(written) > _EXCEL_TEXT:
         raise ValueError(f"a cell holds {_EXCEL_TEXT:,} characters at most")
     return written

@@ -1,1 +1,1 @@
-"""Each kind of file has a reader here, which gives named columns of cells."""
+"""The readers and writers of each format, and the rules that find a table among a file's rows."""

@@ -1,12 +1,12 @@
-"""This module reads the formats that declare their types and missing values: Stata, SPSS, SAS and Parquet."""
+"""The formats that declare their types and missing values: Stata, SPSS, SAS and Parquet."""
 
 from pathlib import Path
 
 import pandas as pd
 
-from nmar_jax.data.files.cells import END, Cells, Sheet
+from nmar_jax.data.files.cells import END, Cells, Format, Sheet
 from nmar_jax.data.files.codebook import Codebook
-from nmar_jax.data.files.libraries import library, reading
+from nmar_jax.data.files.opening import library, reading
 from nmar_jax.data.frames import as_pandas
 from nmar_jax.data.limits import require_rows
 from nmar_jax.errors import DataError
@@ -14,7 +14,7 @@ from nmar_jax.errors import DataError
 PACKAGES = {"dta": "Stata", "sav": "SPSS", "por": "SPSS", "sas7bdat": "SAS", "xport": "SAS"}
 
 
-def read_statistical(path: Path, kind: str, encoding: str | None) -> Sheet:
+def read_statistical(path: Path, kind: Format, encoding: str | None) -> Sheet:
     """Read a Stata, SPSS or SAS file, with its dates and its codes for missing values as they are stored."""
     read = getattr(library("pyreadstat", PACKAGES[kind]), f"read_{kind}")
     options: dict[str, object] = {"user_missing": True} if kind in ("dta", "sav") else {}

@@ -1,18 +1,16 @@
-"""This module reads Excel and OpenDocument workbooks through calamine. An error cell is its text, as in CSV."""
+"""Excel and OpenDocument workbooks, read by calamine. An error cell becomes its text, as in CSV."""
 
 import io
-from collections.abc import Callable
 from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING
 
 from nmar_jax.data.files.cells import Sheet
-from nmar_jax.data.files.formats.decoding import read_bytes
 from nmar_jax.data.files.formats.grid import Layout, to_sheet
 from nmar_jax.data.files.formats.header import filled
 from nmar_jax.data.files.formats.uncalculated import check_formulas
-from nmar_jax.data.files.libraries import library, reading
 from nmar_jax.data.files.names import matching_name
+from nmar_jax.data.files.opening import library, read_bytes, reading
 from nmar_jax.errors import DataError, listing, warn
 
 if TYPE_CHECKING:
@@ -20,19 +18,21 @@ if TYPE_CHECKING:
 
 
 def read_excel(path: Path, sheet: str | int | None, layout: Layout) -> Sheet:
-    calamine, raw = library("python_calamine", "Excel"), read_bytes(path)
+    calamine = library("python_calamine", "Excel")
+    raw = read_bytes(path)
     with reading(path, "Excel"):
         book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(raw))
         name = _only_table(book, calamine, path) if sheet is None else _named(sheet, book.sheet_names, path)
         cells = book.get_sheet_by_name(name, load_merged_cells=False)
         rows = cells.to_python(skip_empty_area=False, preserve_errors=True, empty_as_none=True)
         plain = [["" if cell is None else getattr(cell, "value", cell) for cell in row] for row in rows]
-        check_formulas(raw, name, rows, path, _is_read(plain, layout))
+        check_formulas(raw, name, rows, path, _left_out(plain, layout))
     return to_sheet(enumerate(plain, 1), layout, path, None)
 
 
 def _named(sheet: str | int, names: list[str], path: Path) -> str:
-    if isinstance(sheet, str) and (name := matching_name(sheet, names)):
+    name = matching_name(sheet, names) if isinstance(sheet, str) else None
+    if name:
         return name
     if str(sheet).isdecimal() and 1 <= int(sheet) <= len(names):
         return names[int(sheet) - 1]
@@ -40,7 +40,7 @@ def _named(sheet: str | int, names: list[str], path: Path) -> str:
 
 
 def _only_table(book: "CalamineWorkbook", calamine: ModuleType, path: Path) -> str:
-    """The one visible sheet that has anything on it, or else the one with rows of several values, some numbers."""
+    """Name the one visible sheet that has anything on it, or else the one that has rows with numbers."""
     heads = {
         sheet.name: book.get_sheet_by_name(sheet.name, load_merged_cells=False).to_python(nrows=100)
         for sheet in book.sheets_metadata
@@ -56,10 +56,10 @@ def _only_table(book: "CalamineWorkbook", calamine: ModuleType, path: Path) -> s
     return tables[0]
 
 
-def _is_read(rows: list[list[object]], layout: Layout) -> Callable[[int], bool]:
-    """Whether a line is outside what the user has asked to leave out."""
-    left_out = set(layout.skip)
+def _left_out(rows: list[list[object]], layout: Layout) -> set[int]:
+    """Return the lines that the user has asked to leave out."""
+    left_out = {*layout.skip, *range(min(layout.header or 0, len(rows) + 1))}
     if layout.footer:
         lines = [line for line, row in enumerate(rows, 1) if line not in left_out and filled(row)]
         left_out.update(lines[-layout.footer :])
-    return lambda line: line >= (layout.header or 0) and line not in left_out
+    return left_out

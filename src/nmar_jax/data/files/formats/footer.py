@@ -1,8 +1,8 @@
-"""This module finds rows of a table that may not be units: totals, notes and units of measurement."""
+"""Refusing rows at a table's ends that may not be units: totals, notes and units of measurement."""
 
 import re
 from collections.abc import Sequence
-from itertools import groupby, islice, takewhile
+from itertools import groupby, takewhile
 
 import numpy as np
 
@@ -35,13 +35,14 @@ def refuse_labelled_footer(first: list[Row], last: list[Row], width: int) -> Non
             raise _refusal(line, f"a summary ({label[:40]!r})", len(last) - position)
     wordy = list(takewhile(lambda row: is_wordy(row[1]), reversed(last)))
     above = [cells for line, cells in first if wordy and line < wordy[-1][0]]
-    if notes := list(takewhile(lambda row: _is_note(filled(row[1]), above, width), wordy)):
+    notes = list(takewhile(lambda row: _is_note(filled(row[1]), above, width), wordy))
+    if notes:
         line = notes[-1][0]
         raise _refusal(line, f"a note ({labels[line][:40]!r})", len(notes))
 
 
 def _is_note(texts: list[str], above: list[Sequence[str | float]], width: int) -> bool:
-    """A few new words that read like a sentence, or that stand beneath rows which all have numbers."""
+    """Say whether a row has a few new words that read like a sentence, or stand beneath rows that all have numbers."""
     if 2 * len(texts) > width or any(set(texts) & set(filled(cells)) for cells in above):
         return False
     stands_out = width > 2 and len(above) >= 10 and not any(map(is_wordy, above))
@@ -52,8 +53,10 @@ def refuse_sums(table: Table) -> None:
     """Look for a last row, without a label, whose numbers are mostly the sums of their columns."""
     sums = []
     for _, column in table.frame.select_dtypes("number", "timedelta").items():
-        above, last = column.to_numpy(float)[:-1], float(column.iloc[-1])
-        if np.isfinite(last) and np.count_nonzero(above := above[np.isfinite(above)]) >= 5:
+        values = column.to_numpy(float)
+        above, last = values[:-1], values[-1]
+        above = above[np.isfinite(above)]
+        if np.isfinite(last) and np.count_nonzero(above) >= 5:
             sums.append(last != 0 and abs(above.sum() - last) <= 1e-4 * abs(last))
     if sums and np.mean(sums) > 0.5:
         raise _refusal(table.frame.index[-1], "a row of totals (its numbers are the sums of their columns)", 1)
@@ -61,8 +64,11 @@ def refuse_sums(table: Table) -> None:
 
 def refuse_units(first: list[Row], header: int) -> None:
     """Look for a first row without numbers that has words where the next rows have numbers."""
-    (line, cells), rest = first[0], [cells for _, cells in islice(first, 1, 20)]
-    for position, cell in enumerate(cells if len(rest) > 2 and is_wordy(cells) else ()):
+    line, cells = first[0]
+    rest = [row for _, row in first[1:20]]
+    if len(rest) <= 2 or not is_wordy(cells):
+        return
+    for position, cell in enumerate(cells):
         below = filled([row[position] for row in rest if position < len(row)])
         if filled([cell]) and below and not any(is_wordy([text]) for text in below):
             raise DataError(

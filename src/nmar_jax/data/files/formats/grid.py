@@ -1,4 +1,4 @@
-"""This module turns the rows of a text file or a spreadsheet into named columns. It drops no row without a word."""
+"""Turning the rows of a text file or a spreadsheet into named columns. No row is dropped silently."""
 
 import datetime
 import unicodedata
@@ -27,7 +27,7 @@ _BLOCK = 2_000
 
 @dataclass(frozen=True)
 class Layout:
-    """A layout is what the user says of the table's place in the file."""
+    """What the user says of the table's place in the file."""
 
     header: int | None = None
     footer: int | None = None
@@ -37,7 +37,7 @@ class Layout:
 
 
 def to_sheet(rows: Iterable[Row], layout: Layout, path: Path, separator: str | None) -> Sheet:
-    """`separator` is None for a spreadsheet, whose cells may be numbers, dates or times."""
+    """Find the table among the rows. `separator` is None for a spreadsheet, whose cells need not be text."""
     empty: dict[int, int] = {}
     header, body = _split(_with_values(rows, layout, empty, separator is None), layout, path)
     if layout.footer:
@@ -99,11 +99,11 @@ def _ragged(header: Row, row: Row, path: Path, separator: str | None) -> DataErr
 
 
 def _with_values(rows: Iterable[Row], layout: Layout, empty: dict[int, int], mixed: bool) -> Iterator[Row]:
-    """The rows that hold something. `empty` gathers the others' lines, with their numbers of cells."""
-    skip, start = set(layout.skip), layout.header or 0
+    """Yield the rows that hold something. `empty` gathers the others' lines, with their numbers of cells."""
+    skip = set(layout.skip)
     for row in rows:
         line, cells = row
-        if line in skip or line < start:
+        if line in skip or line < (layout.header or 0):
             skip.discard(line)
         elif filled(cells) if mixed else "".join(cells).strip():
             yield row
@@ -114,6 +114,7 @@ def _with_values(rows: Iterable[Row], layout: Layout, empty: dict[int, int], mix
 
 
 def _split(rows: Iterator[Row], layout: Layout, path: Path) -> tuple[Row, Iterator[Row]]:
+    """Return the row of column names and the rows beneath it."""
     head = list(islice(rows, _HEAD))
     if not head:
         raise _no_data(path)
@@ -144,13 +145,17 @@ def _without_last(rows: Iterator[Row], count: int) -> Iterator[Row]:
 def _collect(
     rows: Iterator[Row], width: int, header: Row, path: Path, separator: str | None
 ) -> tuple[list[Cells], np.ndarray, list[Row]]:
-    """The columns, each row's line, and the last few rows."""
-    columns, stored, lines = [Cells() for _ in range(width)], [array("d") for _ in range(width)], array("q")
+    """Return the columns, each row's line, and the last few rows."""
+    columns = [Cells() for _ in range(width)]
+    stored = [array("d") for _ in range(width)]
+    lines = array("q")
     last: list[Row] = []
-    while block := list(islice(rows, _BLOCK)):
+    for first in rows:
+        block = [first, *islice(rows, _BLOCK - 1)]
         numbers, cells = zip(*block, strict=True)
         if set(map(len, cells)) != {width}:
-            raise _ragged(header, _odd_one(block, width, len(header[1])), path, separator)
+            odd = next(row for expected in (len(header[1]), width) for row in block if len(row[1]) != expected)
+            raise _ragged(header, odd, path, separator)
         lines.extend(numbers)
         require_rows(len(lines), path)
         for column, floats, values in zip(columns, stored, zip(*cells, strict=True), strict=True):
@@ -164,13 +169,11 @@ def _collect(
     return columns, np.array(lines), last
 
 
-def _odd_one(rows: list[Row], width: int, names: int) -> Row:
-    return next(row for expected in (names, width) for row in rows if len(row[1]) != expected)
-
-
 def _report_empty(empty: dict[int, int], columns: int, last: int, path: Path) -> None:
-    """An empty row is never a nonrespondent, though with one column it cannot be told from one."""
-    if columns == 1 and (unclear := [line for line, cells in empty.items() if line < last or cells]):
+    """Warn of skipped rows. In a table of one column, refuse them, since they may be nonrespondents."""
+    unclear = [line for line, cells in empty.items() if line < last or cells]
+    if columns == 1 and unclear:
         raise DataError(f"Line {listing(unclear, 3)} of {path} is empty. Write NA for a nonrespondent, or remove it.")
-    if skipped := [line for line, cells in empty.items() if cells > 1 or columns == 1]:
+    skipped = [line for line, cells in empty.items() if cells > 1 or columns == 1]
+    if skipped:
         warn(f"Line {listing(skipped, 3)} of {path} has no values and was skipped. Write NA for a nonrespondent.")

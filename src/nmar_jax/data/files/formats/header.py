@@ -1,4 +1,4 @@
-"""This module finds where a table starts, beneath any title or export details."""
+"""Finding the line of column names, beneath any title or details of the export."""
 
 from collections.abc import Sequence
 from itertools import pairwise
@@ -13,15 +13,18 @@ Row = tuple[int, Sequence[Any]]
 
 
 def filled(cells: Sequence[object]) -> list[str]:
-    return [text for cell in cells if (text := str(cell).strip())]
+    """List the cells that are not blank, as text."""
+    texts = (str(cell).strip() for cell in cells)
+    return [text for text in texts if text]
 
 
 def is_wordy(cells: Sequence[object]) -> bool:
+    """Say whether no cell is a number or a usual code for a missing value."""
     return not any(text in USUAL or resembles_number(text) for text in filled(cells))
 
 
 def find_header(rows: list[Row]) -> int:
-    """The line of the column names, among the first rows that are not empty.
+    """Return the line of the column names, among the first rows that are not empty.
 
     It is the first row, unless a later row of words, above the data, is fuller or is set apart from it.
     """
@@ -34,7 +37,8 @@ def find_header(rows: list[Row]) -> int:
 
     def named(cells: Sequence[object]) -> int:
         # pandas and R leave the column of row names without a name.
-        return len(filled(cells)) + (len(cells) > 1 and len(filled(cells[1:])) == len(cells) - 1 == len(filled(cells)))
+        lacks_only_first = len(cells) > 1 and not filled(cells[:1]) and len(filled(cells)) == len(cells) - 1
+        return len(cells) if lacks_only_first else len(filled(cells))
 
     data = next((position for position, (_, cells) in enumerate(rows) if position and is_data(cells)), None)
     best_line, best = rows[0]

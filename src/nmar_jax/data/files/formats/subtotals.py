@@ -1,4 +1,4 @@
-"""This module refuses rows of totals among the units, which it knows by their labels or by their sums."""
+"""Refusing rows of totals among the units, which are known by their labels or by their sums."""
 
 import re
 
@@ -24,8 +24,10 @@ def refuse_subtotals(frame: pd.DataFrame) -> None:
         rows = np.arange(len(frame))[::step][_sums([column[::step] for column in columns], len(frame))]
         if len(rows) > 1 or says_total[rows].any():
             found.update(rows)
-    if lines := frame.index[sorted(found)].tolist():
-        skipping = f"leave them out with {' '.join(f'--skip {line}' for line in lines)}, " * (len(lines) < _MOST)
+    if found:
+        lines = frame.index[sorted(found)].tolist()
+        flags = " ".join(f"--skip {line}" for line in lines)
+        skipping = f"leave them out with {flags}, " if len(lines) < _MOST else ""
         raise DataError(
             f"Line {listing(lines, 3)} looks like a subtotal, not a unit. Remove such rows, {skipping}or keep them "
             "with --footer 0."
@@ -40,7 +42,7 @@ def _labels(frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
         worded = list(filter(re.compile(rf"\b{_WORD}\b", re.IGNORECASE).search, texts))
         if not worded:
             continue
-        groups = {text: match[1] or match[2] for text in worded if (match := _OF_GROUP.fullmatch(text))}
+        groups = {match[0]: match[1] or match[2] for match in map(_OF_GROUP.fullmatch, worded) if match}
         alone = rf"(?:{TOTAL}):?" if position == 0 else r"(?:sub-?|grand )totals?:?"
         named = column.isin([t for t in worded if groups.get(t) in texts or re.fullmatch(alone, t, re.IGNORECASE)])
         # A common answer is no subtotal.
@@ -58,9 +60,12 @@ def _sums(columns: list[np.ndarray], size: int) -> list[int]:
         for values in (column[start:] for column in columns):
             filled = np.where(np.isfinite(values), values, 0)
             agrees = (np.abs(np.cumsum(filled) - 2 * filled) < 1e-6 * filled) & (np.cumsum(filled > 0) > 2)
-            agreeing, present, largest = agreeing + agrees, present + (filled > 0), np.maximum(largest, agrees * filled)
+            agreeing += agrees
+            present += filled > 0
+            largest = np.maximum(largest, agrees * filled)
         # Small codes add up by chance.
-        if not len(rows := np.flatnonzero((2 * agreeing >= present) & (largest >= 20))):
+        rows = np.flatnonzero((2 * agreeing >= present) & (largest >= 20))
+        if not len(rows):
             break
         found.append(start + int(rows[0]))
     return found

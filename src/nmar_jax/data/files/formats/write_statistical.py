@@ -1,4 +1,4 @@
-"""This module writes Stata and SPSS files, with their labels, formats and codes for missing values."""
+"""Writing Stata and SPSS files, with their labels, formats and codes for missing values."""
 
 import re
 from collections.abc import Mapping
@@ -7,9 +7,10 @@ from typing import Any
 
 import pandas as pd
 
+from nmar_jax.data.files.cells import Format
 from nmar_jax.data.files.codebook import TAGS, Codebook
 from nmar_jax.data.files.formats.declared import PACKAGES
-from nmar_jax.data.files.libraries import library
+from nmar_jax.data.files.opening import library
 from nmar_jax.data.precision import EXACT, as_floats
 from nmar_jax.data.table import holds_numbers
 from nmar_jax.errors import DataError, listing
@@ -22,17 +23,21 @@ _NAMES = {
 _DURATIONS = {"dta": ("%tcHH:MM:SS", 1000), "sav": ("TIME11", 1)}
 """The format, and how many of its units make a second."""
 _LONG = 2_147_483_620
+"""The largest integer that Stata stores."""
 
 
-def require_names(names: list[str], kind: str) -> None:
-    if kind in _NAMES and (bad := [n for n in names if not re.fullmatch(_NAMES[kind], n) or names.count(n) > 1]):
+def require_names(names: list[str], kind: Format) -> None:
+    if kind not in _NAMES:
+        return
+    bad = [name for name in names if not re.fullmatch(_NAMES[kind], name) or names.count(name) > 1]
+    if bad:
         raise DataError(
             f"{PACKAGES[kind]} does not allow the column name {listing(bad)}. Rename it, or choose another format, "
             "such as .csv."
         )
 
 
-def write_statistical(frame: pd.DataFrame, draft: Path, kind: str, books: Mapping[str, Codebook]) -> None:
+def write_statistical(frame: pd.DataFrame, draft: Path, kind: Format, books: Mapping[str, Codebook]) -> None:
     require_names(list(frame.columns), kind)
     columns, labels, formats, missing = {}, {}, {}, {}
     for name, column in frame.reset_index(drop=True).items():
@@ -40,7 +45,8 @@ def write_statistical(frame: pd.DataFrame, draft: Path, kind: str, books: Mappin
         is_native = book.package == PACKAGES[kind]
         has_tags = is_native and kind == "dta" and not book.is_text
         if column.dtype.kind == "m":
-            formats[name], columns[name] = _DURATIONS[kind][0], as_floats(column) * _DURATIONS[kind][1]
+            formats[name], per_second = _DURATIONS[kind]
+            columns[name] = as_floats(column) * per_second
             continue
         is_tag = column.isin(list(TAGS) if has_tags else [])
         values = _stored(column.mask(is_tag) if is_tag.any() else column, book.is_text)
@@ -63,7 +69,7 @@ def write_statistical(frame: pd.DataFrame, draft: Path, kind: str, books: Mappin
 
 
 def _stored(column: pd.Series, is_text: bool) -> pd.Series:
-    """Give a column as integers, floats, dates or times, or else as text."""
+    """Return a column as integers, floats, dates or times, or else as text."""
     present = column.dropna()
     if (holds_numbers(present) or present.empty) and not is_text:
         numbers = present.astype(float)
@@ -78,8 +84,8 @@ def _stored(column: pd.Series, is_text: bool) -> pd.Series:
     return present.astype(object).map(str).reindex(column.index, fill_value="").astype(object)
 
 
-def _number_labels(book: Codebook, kind: str, has_tags: bool) -> dict[Any, str]:
-    """Stata labels only whole numbers, and SPSS has no letters for missing values."""
+def _number_labels(book: Codebook, kind: Format, has_tags: bool) -> dict[Any, str]:
+    """Return the labels that the format can hold. Stata labels only whole numbers, and SPSS has no codes .a to .z."""
     return {
         code if code in TAGS or code % 1 else int(code): label
         for code, label in book.labels.items()
