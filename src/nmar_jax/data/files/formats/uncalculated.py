@@ -31,7 +31,7 @@ def check_formulas(raw: bytes, sheet: str, rows: Sequence[Sequence[object]], pat
         is_stale = "xl/workbook.xml" in members and _STALE.search(archive.read("xl/workbook.xml"))
         if "content.xml" in members:
             places = _open_document(archive.read("content.xml"), sheet)
-        # openpyxl is much slower than calamine, so it opens only a workbook that may have a formula.
+        # openpyxl doubles the time of reading, so it opens only a workbook that may have a formula.
         elif any(_FORMULA.search(archive.read(name)) for name in members if re.search(r"sheets/.*\.xml$", name)):
             places = _xlsx(raw, sheet)
         else:
