@@ -51,13 +51,13 @@ def warn(message: str, category: type[NmarWarning] = NmarWarning) -> None:
 
 
 def listing(items: Collection[object], most: int = 8) -> str:
-    """The first few items, separated by commas."""
+    """Return the first few items, separated by commas, and the number of the others."""
     shown = ", ".join(repr(str(item)) if isinstance(item, str) else str(item) for item in islice(items, most))
     return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:
-    """A sentence that offers the nearest known name, or else lists them."""
+    """Return a sentence that offers the nearest known name, or else lists the known names."""
     names = {candidate.strip().lower(): candidate for candidate in known}
     nearest = difflib.get_close_matches(name.strip().lower(), names, n=1)
     return f"Did you mean {names[nearest[0]]!r}?" if nearest else f"Choose from {listing(names.values(), 12)}."

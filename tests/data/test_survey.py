@@ -4,6 +4,7 @@ import pytest
 from samples import CALIBRATION, CHANG_KOTT, LIKELIHOOD, simulated, wages
 
 import nmar_jax as nj
+from nmar_jax.data.survey import checked
 
 FRAME = simulated()
 RESPONDENTS = FRAME.dropna()
@@ -132,3 +133,8 @@ BAD_INPUT = {
 def test_bad_input_names_its_cause(frame, design, model, message):
     with pytest.raises(nj.NmarError, match=message):
         answer(model, frame, **design)
+
+
+def test_totals_may_be_a_series():
+    survey = nj.Survey(FRAME, "y", weights="w", totals=pd.Series({"x": 12.0, "z": -3.0}))
+    assert checked(survey).sample.totals == {"x": 12.0, "z": -3.0}

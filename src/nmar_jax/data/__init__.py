@@ -1,1 +1,1 @@
-"""This package turns files, frames and formulas into the arrays that models work on."""
+"""From files, frames and formulas to the arrays that models work on."""

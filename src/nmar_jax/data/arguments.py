@@ -1,4 +1,4 @@
-"""This module reads the arguments that a survey and a reference share, and keeps all of them in plain form."""
+"""Reading the arguments that `Survey` and `Reference` share, and copying them for a saved result."""
 
 from collections.abc import Mapping
 from numbers import Real
@@ -23,7 +23,8 @@ def read_counts(table: Table, name: str | None) -> np.ndarray:
     if name is None:
         return np.ones(len(table))
     counts = nonnegative(table, name, "counts")
-    if (fractional := counts != np.round(counts)).any():
+    fractional = counts != np.round(counts)
+    if fractional.any():
         raise DataError(f"The counts in {name!r} are fractions in {table.rows(fractional)}. Are they weights=?")
     return counts
 

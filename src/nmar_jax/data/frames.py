@@ -1,4 +1,4 @@
-"""This module converts Polars and Arrow frames to pandas, without importing either library."""
+"""Converting Polars and Arrow frames to pandas, without importing either library."""
 
 from typing import Any, Protocol
 
@@ -29,11 +29,11 @@ def as_pandas(data: Any) -> pd.DataFrame:
         # Polars converts through pyarrow, which it does not install.
         frame = pd.DataFrame({name: data[name].to_numpy() for name in data.columns})
     for position, dtype in enumerate(frame.dtypes):
-        # Whole numbers with a null have become floats.
+        # pandas turns whole numbers with a null into floats, which would merge long IDs.
         if dtype.kind == "f" and (frame.iloc[:, position].abs() >= EXACT).any():
             cells = data[frame.columns[position]]
             frame.isetitem(position, pd.array(cells.to_pylist() if hasattr(cells, "to_pylist") else cells.to_list()))
-        # A dictionary is in order of appearance, so the reference level would depend on the order of the rows.
+        # Arrow's levels are in order of appearance, so the reference level would depend on the order of the rows.
         if isinstance(dtype, pd.CategoricalDtype) and not dtype.ordered:
             labels = frame.iloc[:, position].cat.remove_unused_categories()
             frame.isetitem(position, labels.cat.reorder_categories(labels.cat.categories.sort_values()))

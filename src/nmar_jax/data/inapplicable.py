@@ -1,4 +1,4 @@
-"""A missing outcome may mean that the question did not apply, and such a unit is no nonrespondent.
+"""Outcomes that are missing because the question did not apply. Such a unit is not a nonrespondent.
 
 The reader marks those cells in the spare bits of their NaN, as R's haven does. The column stays one of floats, and the
 marks survive filters, joins and saving.
@@ -10,7 +10,7 @@ from nmar_jax.data.table import Table
 from nmar_jax.errors import DataError
 
 UNCLEAR, INAPPLICABLE = np.array([0x7FF8_0000_6E6A_0001, 0x7FF8_0000_6E6A_0002]).view(float)
-"""The first waits for the user to say what its code means. The second is outside the population."""
+"""Two kinds of NaN: for a code whose meaning the user must still state, and for a unit outside the population."""
 
 
 def _marked(values: np.ndarray, mark: float) -> np.ndarray:
@@ -19,9 +19,11 @@ def _marked(values: np.ndarray, mark: float) -> np.ndarray:
 
 def applies(table: Table, outcome: str) -> np.ndarray:
     """Mark the rows to which the outcome's question applies."""
-    if not isinstance(values := table.column(outcome), np.ndarray):
+    values = table.column(outcome)
+    if not isinstance(values, np.ndarray):
         return np.ones(len(table), bool)
-    if (unclear := _marked(values, UNCLEAR)).any():
+    unclear = _marked(values, UNCLEAR)
+    if unclear.any():
         raise DataError(
             f"In {table.rows(unclear)}, the file's code for a missing {outcome!r} may mean that the question did not "
             "apply. Name the code or its label when you read the file: in --inapplicable if those units are outside "
@@ -31,8 +33,9 @@ def applies(table: Table, outcome: str) -> np.ndarray:
 
 
 def domain_weights(table: Table, outcome: str, weights: np.ndarray | None, has_scale: bool) -> np.ndarray | None:
-    """Give no weight to the rows outside the population. They stay in the design, since their number is random."""
-    if (inside := applies(table, outcome)).all():
+    """Set the weights outside the population to zero. Those rows stay in the design, as their number is random."""
+    inside = applies(table, outcome)
+    if inside.all():
         return weights
     if weights is None and has_scale:
         raise DataError(

@@ -1,4 +1,4 @@
-"""This module reads known totals and means into one spelling: by term, and a table's by level or by cell."""
+"""Reading known totals and means into one spelling: by term, and for a table by level or by cell."""
 
 import math
 import re
@@ -68,6 +68,8 @@ def by_term(given: Mapping[Any, Any] | pd.Series, columns: Collection[str]) -> d
 
 
 def read_values(argument: str, given: object, columns: Collection[str]) -> KnownValues:
+    """Check and copy one argument of known values, such as `totals`."""
+
     def number(value: object, name: object, least: float) -> float:
         if not isinstance(value, Real) or not math.isfinite(value) or float(value) < least:
             wanted = "a finite number" if least < 0 else "a finite number of at least zero"
@@ -91,17 +93,18 @@ def read_values(argument: str, given: object, columns: Collection[str]) -> Known
 def read_known(totals: object, means: object, columns: Collection[str]) -> tuple[KnownValues, KnownValues]:
     """Check and copy the user's totals and means, with levels as text."""
     known_totals, known_means = read_values("totals", totals, columns), read_values("means", means, columns)
-    if both := known_totals.keys() & known_means.keys():
+    both = known_totals.keys() & known_means.keys()
+    if both:
         raise DataError(f"{listing(sorted(both))} is in both totals and means. Keep one.")
     return known_totals, known_means
 
 
 def _counts_units(term: str, cells: Collection[str], columns: Collection[str]) -> bool:
-    """Whether a table has a level of each of its factors, unlike that of "income:region", which sums a number."""
+    """Return whether a table has a level of each factor. That of "income:region" has not, as it sums a number."""
     return all(cell.count(":") >= len(factors_of(term, columns)) - 1 for cell in cells)
 
 
 def sizes_from_levels(totals: Mapping[str, Any], columns: Collection[str]) -> list[Any]:
-    """Give the population's size by each table that counts units."""
+    """Return the population size that each table of counts implies."""
     tables = {term: cells for term, cells in totals.items() if isinstance(cells, dict)}
     return [sum(cells.values()) for term, cells in tables.items() if _counts_units(term, cells, columns)]

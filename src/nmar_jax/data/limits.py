@@ -1,15 +1,15 @@
-"""These limits say how large data and formulas may be. Each is checked before the work that it guards."""
+"""Limits on the size of data and formulas. Each is checked before the work that it guards."""
 
 from nmar_jax.errors import DataError
 
 MOST_ROWS = 50_000_000
 MOST_LEVELS = 1_000
 MOST_COLUMNS = 2_000
-"""Of one model matrix, and so also the terms of one formula."""
+"""The columns of one model matrix, and so also the terms of one formula."""
 MOST_CELLS = 2_000_000_000
 """Rows times columns of one model matrix: 16 GB."""
 MOST_FACTORS = 10
-"""In one interaction."""
+"""The factors in one interaction."""
 MOST_CHARACTERS = 20_000
 MOST_BRACKETS = 30
 MOST_DEPTH = 150

@@ -1,4 +1,4 @@
-"""Auxiliaries as margins: the columns that repeat others, and a column for every level, the first included."""
+"""Finding the auxiliaries that repeat others, and listing every level of a factor, the first included."""
 
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING
@@ -18,8 +18,8 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 
-def _combinations(values: np.ndarray, order: list[int]) -> Iterator[tuple[int, np.ndarray]]:
-    """Yield each column that is a combination of a constant and of those before it in `order`, with its factors."""
+def _dependent_columns(values: np.ndarray, order: list[int]) -> Iterator[tuple[int, np.ndarray]]:
+    """Yield each column that a constant and those before it in `order` span, with its coefficients on them."""
     centred = values - values.mean(axis=0)
     spread = np.linalg.norm(centred, axis=0)
     spread[spread <= 1e-13 * np.linalg.norm(values, axis=0)] = np.inf
@@ -27,12 +27,16 @@ def _combinations(values: np.ndarray, order: list[int]) -> Iterator[tuple[int, n
     # The cross product is several times cheaper than the factorisation, which few matrices need.
     if len(values) < values.shape[1] or np.all(np.linalg.eigvalsh((centred.T @ centred)[order][:, order]) > 1e-9):
         return
-    triangle, kept, basis = np.asarray(np.linalg.qr(centred, mode="r")), list[int](), np.empty((len(spread), 0))
+    triangle = np.asarray(np.linalg.qr(centred, mode="r"))
+    kept: list[int] = []
+    basis = np.empty((len(spread), 0))
     for column in order:
         residual = triangle[:, column] - basis @ (basis.T @ triangle[:, column])
         residual -= basis @ (basis.T @ residual)
-        if (length := np.linalg.norm(residual)) > COLLINEAR:
-            kept, basis = [*kept, column], np.column_stack([basis, residual / length])
+        length = np.linalg.norm(residual)
+        if length > COLLINEAR:
+            kept.append(column)
+            basis = np.column_stack([basis, residual / length])
             continue
         parts = np.zeros(len(spread))
         parts[kept] = np.linalg.solve(basis.T @ triangle[:, kept], basis.T @ triangle[:, column])
@@ -46,12 +50,16 @@ def repeated_columns(sample: Sample, matrix: Matrix, means: np.ndarray, known: n
     """
     if matrix.terms[0].factors:
         return []
-    values, repeated = matrix.values[sample.respondents], []
+    values = matrix.values[sample.respondents]
+    repeated = []
     fixed: dict[Term, list[str]] = {}
-    centre, size = values.mean(axis=0), np.abs(values).mean(axis=0)
-    for column, factors in _combinations(values, sorted(range(1, len(means)), key=lambda at: not known[at])):
-        implied, others = centre[column] + factors @ (means - centre), np.flatnonzero(factors)
-        gap = abs(implied - means[column]) / max(size[column], np.max(np.abs(factors) * size), 1e-300)
+    centre = values.mean(axis=0)
+    size = np.abs(values).mean(axis=0)
+    known_first = sorted(range(1, len(means)), key=lambda at: not known[at])
+    for column, coefficients in _dependent_columns(values, known_first):
+        implied = centre[column] + coefficients @ (means - centre)
+        others = np.flatnonzero(coefficients)
+        gap = abs(implied - means[column]) / max(size[column], np.max(np.abs(coefficients) * size), 1e-300)
         terms = list(dict.fromkeys(matrix.terms[at].name for at in (*others, column)))
         if known[column] and len(others) and gap > ROUNDING:
             raise DataError(
@@ -66,19 +74,21 @@ def repeated_columns(sample: Sample, matrix: Matrix, means: np.ndarray, known: n
         if is_implied or (gap < 1e-9 and (is_level or known[column])):
             repeated.append(column)
     # With only part of a term fixed by known totals, the order of its levels would say which one takes up the rest.
-    for term in (term for at, term in enumerate(matrix.terms) if term in fixed and at not in repeated):
-        raise DataError(
-            f"The auxiliaries {listing(fixed[term])} repeat each other, and only some have known totals. Give those "
-            f"of {term.name!r} too, or leave one of these terms out."
-        )
+    for column, term in enumerate(matrix.terms):
+        if term in fixed and column not in repeated:
+            raise DataError(
+                f"The auxiliaries {listing(fixed[term])} repeat each other, and only some have known totals. Give "
+                f"those of {term.name!r} too, or leave one of these terms out."
+            )
     return repeated
 
 
 def every_level(matrix: Matrix, terms: Iterable[Term], rows: np.ndarray) -> tuple[list[str], "csr_array"]:
-    """Give the terms on some rows, a line for each level or cell that occurs, so that no level is the reference."""
+    """Return names, and a sparse matrix with a line for each level or cell of the terms that occurs on `rows`."""
     from scipy.sparse import csr_array, vstack
 
-    names, blocks = [], []
+    names = []
+    blocks = []
     for term in terms:
         factors = {factor.text: matrix.factors[factor.text][rows] for factor in term.factors}
         by = [values for values in factors.values() if isinstance(values, pd.Categorical)]

@@ -1,4 +1,4 @@
-"""This module merges equal rows, so that a model of a few categories costs no more than its table of counts."""
+"""Merging equal rows, so that a model of a few categories costs no more than its table of counts."""
 
 from typing import NamedTuple
 
@@ -15,10 +15,10 @@ WORTH_MERGING = 0.6
 
 
 class Patterns(NamedTuple):
-    """The patterns of a sample are its rows that differ in a model's columns."""
+    """The distinct rows of a sample, judged by the columns that a model reads."""
 
     respondents: np.ndarray
-    """A row of the table for each pattern, as for the next."""
+    """For each of the respondents' patterns, a row of the table that has it. `nonrespondents` is alike."""
     nonrespondents: np.ndarray
     of_row: np.ndarray
     """Per row in the sample's order: its pattern, with the respondents' first. A row without weight has the first."""
@@ -26,6 +26,7 @@ class Patterns(NamedTuple):
 
 def patterns(sample: Sample, template: object) -> Patterns | None:
     """Find the rows that are distinct in the columns that a template reads, or return None if too many are."""
+    # Realising the template on a row or two records which columns it reads.
     probe = arrange_rows(sample, sample.respondents[:1], sample.nonrespondents[:1])
     realise(template, probe)
     rows = np.concatenate([sample.respondents, sample.nonrespondents])
@@ -36,6 +37,7 @@ def patterns(sample: Sample, template: object) -> Patterns | None:
         codes, kept = pd.factorize(codes * len(distinct) + levels)
         if len(kept) > WORTH_MERGING * len(rows):
             return None
-    first, of_row = rows[np.unique(codes, return_index=True)[1]], np.zeros(len(sample.table), np.int32)
+    first = rows[np.unique(codes, return_index=True)[1]]
+    of_row = np.zeros(len(sample.table), np.int32)
     of_row[rows] = codes
     return Patterns(first[sample.answered[first]], first[~sample.answered[first]], of_row[sample.order])

@@ -1,7 +1,8 @@
-"""A `Reference` is a probability survey that estimates the population's totals for a sample of volunteers."""
+"""`Reference`: a probability survey that estimates the population's totals for a sample of volunteers."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import get_args
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from nmar_jax.data.arguments import as_given, read_counts, read_freedom, read_ta
 from nmar_jax.data.design import columns as design_columns
 from nmar_jax.data.design.freedom import Freedom
 from nmar_jax.data.design.replicate_weights import ReplicateWeights, Scales, read_replicate_weights
-from nmar_jax.data.design.sampling import SINGLE_CLUSTER, Sampling
+from nmar_jax.data.design.sampling import Sampling, SamplingMethod, SingleCluster
 from nmar_jax.data.frames import ForeignFrame
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.table import Table, nonnegative
@@ -20,14 +21,14 @@ from nmar_jax.errors import DataError, require_choice
 
 @dataclass(frozen=True, eq=False)
 class CheckedReference:
-    """This is what a `Reference` has read and checked. Every unit of its sample counts as having answered."""
+    """What a `Reference` has read and checked. Every unit of its sample counts as having answered."""
 
     sample: Sample
     sampling: Sampling
     replicate_weights: ReplicateWeights | None
     degrees_of_freedom: float
     arguments: Mapping[str, object]
-    """The constructor's, as given and without the frame, so that `Reference(data, **arguments)` rebuilds it."""
+    """The constructor's arguments without the frame, so that `Reference(data, **arguments)` rebuilds it."""
 
     def __str__(self) -> str:
         parts = [f"{self.sample.counts.sum():,.0f} units", *self.sampling.description()]
@@ -36,8 +37,9 @@ class CheckedReference:
         return f"Reference({', '.join(parts)})"
 
     def design(self, *, as_simple: bool = False) -> Design | ReplicatedDesign:
-        """Give the design in the sample's order, or that of a simple random sample of the same units."""
-        if (given := self.replicate_weights) is None or as_simple:
+        """Return the design in the sample's order, or that of a simple random sample of the same units."""
+        given = self.replicate_weights
+        if given is None or as_simple:
             return (self.sampling.as_simple() if as_simple else self.sampling).without_nonresponse()
         counts = self.sample.multiplicity.sampled
         return ReplicatedDesign((given.multiplicities - counts) * np.sqrt(given.scale)[:, None], counts)
@@ -54,6 +56,15 @@ class Reference:
         strata, clusters, stages, fpc, sampling, counts, replicate_weights, replicate_scale, single_cluster: As for a
             `Survey`.
         degrees_of_freedom: In place of this design's own.
+
+    Examples:
+        >>> import nmar_jax as nj
+        >>> import pandas as pd
+        >>> labour_force = pd.DataFrame({"age": [23, 37, 41, 58, 66], "weight": [900, 1100, 1000, 950, 1050]})
+        >>> reference = nj.Reference(labour_force, weights="weight")
+        >>> web_panel = pd.DataFrame({"age": [25, 31, 44], "income": [28.0, 35.0, 51.0]})
+        >>> nj.Survey(web_panel, "income", reference=reference)
+        Survey('income': 3 volunteers, reference=Reference(5 units))
     """
 
     def __init__(
@@ -65,21 +76,20 @@ class Reference:
         strata: str | Sequence[str] | None = None,
         clusters: str | Sequence[str] | None = None,
         stages: Sequence[str | Sequence[str]] | None = None,
-        sampling: str = "fixed",
+        sampling: SamplingMethod = "fixed",
         fpc: str | float | Sequence[str | float | None] | None = None,
-        single_cluster: str = "error",
+        single_cluster: SingleCluster = "error",
         replicate_weights: Sequence[str] | None = None,
         replicate_scale: Scales | None = None,
         degrees_of_freedom: float | None = None,
     ) -> None:
         arguments = as_given(locals())
-        require_choice("sampling", sampling, ("fixed", "poisson"))
-        require_choice("single_cluster", single_cluster, SINGLE_CLUSTER)
-        table, is_poisson = read_table(data), sampling == "poisson"
-        frequency, given = (
-            read_counts(table, counts),
-            None if weights is None else nonnegative(table, weights, "weights"),
-        )
+        require_choice("sampling", sampling, get_args(SamplingMethod))
+        require_choice("single_cluster", single_cluster, get_args(SingleCluster))
+        table = read_table(data)
+        is_poisson = sampling == "poisson"
+        frequency = read_counts(table, counts)
+        given = None if weights is None else nonnegative(table, weights, "weights")
         if not np.any(frequency if given is None else frequency * given):
             raise DataError(f"None of the reference's {len(table):,} rows has a positive weight. Check the frame.")
 
@@ -94,8 +104,9 @@ class Reference:
         if is_poisson and labels.levels[0].fpc is None:
             design_columns.require_poisson_weights(table, given)
 
-        everyone, ones = np.ones(len(table), bool), np.ones(len(table))
-        sample = Sample(table, "", everyone, ones if given is None else given, frequency, True, None, None, {}, {}, {})
+        everyone = np.ones(len(table), bool)
+        final_weights = np.ones(len(table)) if given is None else given
+        sample = Sample(table, "", everyone, final_weights, frequency, lists_every_unit=True)
         design = Sampling(sample, labels.take(sample.order), single_cluster, is_poisson)
         replicated = read_replicate_weights(sample, replicate_weights, replicate_scale)
         freedom = Freedom(sample, replicated or design.without_nonresponse().first, read_freedom(degrees_of_freedom))

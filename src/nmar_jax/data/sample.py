@@ -1,8 +1,8 @@
-"""A `Sample` is a survey after validation, in the form in which models and estimands read it."""
+"""`Sample`: a survey after validation, in the form in which models and estimands read it."""
 
 import copy
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -17,12 +17,12 @@ from nmar_jax.data.table import Table
 from nmar_jax.errors import DataError
 
 KnownValues = dict[str, float | dict[str, float]]
-"""Totals or means are held by term, and a factor's by level."""
+"""Totals or means by term. Those of a factor are by level."""
 
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """A sample holds a survey's checked data. Its arrays follow the table's rows; those for the core follow `order`."""
+    """A survey's checked data. Its arrays follow the table's rows, and those for the core follow `order`."""
 
     table: Table
     outcome: str
@@ -31,11 +31,11 @@ class Sample:
     counts: np.ndarray
     lists_every_unit: bool
     """False for a respondents-only file."""
-    sample_size: float | None
-    population_size: float | None
-    totals: KnownValues
-    means: KnownValues
-    sample_means: KnownValues
+    sample_size: float | None = None
+    population_size: float | None = None
+    totals: KnownValues = field(default_factory=dict)
+    means: KnownValues = field(default_factory=dict)
+    sample_means: KnownValues = field(default_factory=dict)
     strata: str | Sequence[str] | None = None
     """The columns that define the sampling strata."""
     is_clustered: bool = False
@@ -61,6 +61,7 @@ class Sample:
 
     @cached_property
     def active(self) -> np.ndarray:
+        """A mask of the rows that have a positive weight and count."""
         return self.mass > 0
 
     @cached_property
@@ -90,7 +91,7 @@ class Sample:
 
     @property
     def representing(self) -> np.ndarray | None:
-        """Mark the rows that a model is to count as sampled, unless those are all."""
+        """A mask of the rows that a model is to count as sampled, or None if it counts all."""
         if self.in_reference is None:
             return None if self.whole_freedom is None else self.active
         return self.in_reference & self.active
@@ -129,6 +130,7 @@ class Sample:
     def require_every_unit(
         self, method: str, others: str = "Calibration, EmpiricalLikelihood, RespondentsEL or RespondentsLikelihood"
     ) -> None:
+        """Refuse volunteers and respondents-only files, and suggest the `others`, which can use them."""
         if self.in_reference is not None:
             raise DataError(f"{method} needs a sample that lists its nonrespondents, and not volunteers. Use {others}.")
         if not self.lists_every_unit:

@@ -1,4 +1,4 @@
-"""This module puts a reference survey's rows under the volunteers', and checks what the two files must share."""
+"""Stacking a reference survey's rows under the volunteers', and checking what the two files must share."""
 
 from collections.abc import Iterable
 
@@ -12,7 +12,7 @@ from nmar_jax.errors import DataError, listing, suggestion
 
 
 class StackedTable(Table):
-    """This table has the volunteers' columns. In the reference's rows, the outcome and unshared ones are missing."""
+    """The volunteers' columns, continued on the reference's rows. There the outcome and unshared ones are missing."""
 
     def __init__(self, volunteers: Table, reference: Table, outcome: str) -> None:
         self.volunteers, self.reference = volunteers, reference
@@ -21,7 +21,8 @@ class StackedTable(Table):
         columns = []
         for position, name in enumerate(volunteers.names):
             own = volunteers.frame.iloc[:, position]
-            if conflict := self._conflict(name, own):
+            conflict = self._conflict(name, own)
+            if conflict:
                 self.unshared[name] = conflict
             is_taken = not conflict and name != outcome
             columns.append(_joined(own, reference.series(name)) if is_taken else _lengthened(own, len(reference)))
@@ -29,6 +30,7 @@ class StackedTable(Table):
         super().__init__(frame, volunteers.faults, reference.cautions | volunteers.cautions)
 
     def _conflict(self, name: str, own: pd.Series) -> str | None:
+        """Return the reason why the reference cannot supply one of the volunteers' columns, or None if it can."""
         reference = self.reference
         if name not in reference.names:
             return (
@@ -57,11 +59,11 @@ class StackedTable(Table):
 
     def rows(self, mask: np.ndarray) -> str:
         own, other = np.split(mask, [len(self.volunteers)])
-        parts = [f"{self.volunteers.rows(own)} of the volunteers"] * bool(own.any())
-        return " and ".join(parts + [f"{self.reference.rows(other)} of the reference"] * bool(other.any()))
+        files = [(self.volunteers, own, "volunteers"), (self.reference, other, "reference")]
+        return " and ".join(f"{table.rows(part)} of the {name}" for table, part, name in files if part.any())
 
     def is_in_reference(self, name: str) -> bool:
-        """Say whether the reference has a column, or any value of one that was added to this table."""
+        """Return whether the reference has a column, or any value of one that was added to this table."""
         if name in self.volunteers.names:
             return name in self.reference.names
         return bool(self.series(name).iloc[len(self.volunteers) :].notna().any())
@@ -81,14 +83,17 @@ def _kind(column: pd.Series) -> str:
 
 
 def _lengthened(own: pd.Series, rows: int) -> pd.Series:
+    """Return a column with `rows` missing values added."""
     # Whole numbers must not become floats, or the labels of levels and domains would change.
     nullable = own.convert_dtypes() if isinstance(own.dtype, np.dtype) and own.dtype.kind in "biu" else own
     return nullable.reset_index(drop=True).reindex(pd.RangeIndex(len(own) + rows))
 
 
 def _joined(own: pd.Series, other: pd.Series) -> pd.Series:
+    """Return the volunteers' column followed by the reference's, in a dtype that holds both."""
     if isinstance(own.dtype, pd.CategoricalDtype):
-        values, levels = np.append(own.to_numpy(object), other.to_numpy(object)), own.cat.categories
+        values = np.append(own.to_numpy(object), other.to_numpy(object))
+        levels = own.cat.categories
         more = pd.Index([level for level in other.dropna().unique().tolist() if level not in levels])
         return pd.Series(pd.Categorical(values, levels.append(more) if len(more) else levels))
     if own.dtype == other.dtype:
@@ -112,7 +117,8 @@ def require_shared_levels(
             np.bincount(labels.codes[rows], minlength=len(labels.categories)) > 0 for rows in (volunteers, reference)
         )
         sides = {"the volunteers have": own & ~other, "the reference has": other & ~own}
-        if faults := [f"only {who} {listing(labels.categories[only])}" for who, only in sides.items() if only.any()]:
+        faults = [f"only {who} {listing(labels.categories[only])}" for who, only in sides.items() if only.any()]
+        if faults:
             raise DataError(
                 f"The two files do not share the levels of {name!r}: {', and '.join(faults)}. Code them alike, merge "
                 "such a level with another in both files, or leave its units out of the population."

@@ -1,20 +1,19 @@
-"""A `Survey` is a frame together with how it was sampled and what is known about the population."""
+"""`Survey`: a frame, with how it was sampled and what is known about the population."""
 
 import copy
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from numbers import Real
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
 
-from nmar_jax.core.variance.design import inclusion, lay_out
 from nmar_jax.data.arguments import as_given, read_counts, read_freedom, read_table
 from nmar_jax.data.design import columns as design_columns
 from nmar_jax.data.design.replicate_weights import ReplicateWeights, Scales, read_replicate_weights
-from nmar_jax.data.design.sampling import SINGLE_CLUSTER, Sampling
+from nmar_jax.data.design.sampling import Sampling, SamplingMethod, SingleCluster
 from nmar_jax.data.design.volunteers import require_volunteers_arguments, with_reference
 from nmar_jax.data.formulas.expressions import column_expression
 from nmar_jax.data.frames import ForeignFrame
@@ -26,28 +25,29 @@ from nmar_jax.data.table import Table, nonnegative
 from nmar_jax.errors import DataError, require_choice
 
 Known = Mapping[str, float | Mapping[Any, float]]
+MissingCovariates = Literal["error", "drop", "indicator"]
 
 
 @dataclass(frozen=True, eq=False)
 class CheckedSurvey:
-    """This is what a `Survey` has read and checked. The rest of the package gets it from `checked`."""
+    """What a `Survey` has read and checked. The rest of the package gets it from `checked`."""
 
     sample: Sample
     sampling: Sampling
     replicate_weights: ReplicateWeights | None
     degrees_of_freedom: float | None
-    """The user's, in place of the design's."""
+    """The number that the user gave to replace the design's."""
     counts_column: str | None
     weight_columns: list[str]
-    """Those of the design weights and of any replicate weights."""
+    """The names of the design weights and of any replicate weights."""
     without_fpc: tuple[np.ndarray, float | None] | None
     """If `fpc` gives the weights: the weights and the population size that the other arguments would give."""
     arguments: Mapping[str, object]
-    """The constructor's, as given and without the frame, so that `Survey(survey.data, **arguments)` rebuilds it."""
+    """The constructor's arguments without the frame, so that `Survey(survey.data, **arguments)` rebuilds it."""
     untreated: "CheckedSurvey | None" = None
     """If gaps in one model's covariates have been treated, the survey before that."""
     gaps: Mapping[str, str] = field(default_factory=dict)
-    """For a summary: which rows that affected, and how."""
+    """Lines for a summary, which say which rows were treated for gaps, and how."""
     is_restored: bool = False
     """Whether it belongs to a saved result, which must open even if a new fit would be refused."""
     shares_totals: bool = False
@@ -91,6 +91,22 @@ class Survey:
             Of the design's arguments, volunteers take `weights`, `clusters` and `counts`.
         missing_covariates: What a fit does about gaps in a variable that its model uses: "error", "drop" (leave those
             rows out, as a domain) or "indicator" (make them a group of their own).
+
+    Examples:
+        >>> import nmar_jax as nj
+        >>> import pandas as pd
+        >>> frame = pd.DataFrame({
+        ...     "income": [31.0, None, 45.0, 52.0, None, 28.0],
+        ...     "region": ["north", "north", "north", "south", "south", "south"],
+        ...     "weight": [100, 100, 100, 150, 150, 150],
+        ... })
+        >>> nj.Survey(frame, "income", weights="weight", strata="region")
+        Survey('income': 4 respondents of 6 sampled, 2 strata)
+
+        A file without its nonrespondents needs the sizes, and known totals or means:
+
+        >>> nj.Survey(frame.dropna(), "income", sample_size=6, totals={"region": {"north": 300, "south": 450}})
+        Survey('income': 4 respondents of 6 sampled, respondents-only file)
     """
 
     def __init__(
@@ -103,7 +119,7 @@ class Survey:
         clusters: str | Sequence[str] | None = None,
         stages: Sequence[str | Sequence[str]] | None = None,
         fpc: str | float | Sequence[str | float | None] | None = None,
-        sampling: str = "fixed",
+        sampling: SamplingMethod = "fixed",
         counts: str | None = None,
         replicate_weights: Sequence[str] | None = None,
         replicate_scale: Scales | None = None,
@@ -112,47 +128,41 @@ class Survey:
         totals: Known | None = None,
         means: Known | None = None,
         sample_means: Known | None = None,
-        single_cluster: str = "error",
+        single_cluster: SingleCluster = "error",
         degrees_of_freedom: float | None = None,
         reference: Reference | None = None,
-        missing_covariates: str = "error",
+        missing_covariates: MissingCovariates = "error",
     ) -> None:
         arguments = as_given(locals())
-        require_choice("single_cluster", single_cluster, SINGLE_CLUSTER)
-        require_choice("sampling", sampling, ("fixed", "poisson"))
-        freedom, is_poisson = read_freedom(degrees_of_freedom), sampling == "poisson"
-        require_choice("missing_covariates", missing_covariates, ("error", "drop", "indicator"))
-        if isinstance(outcome, list | tuple | set | pd.Index):
-            raise DataError(
-                f"A survey has one outcome, whose gaps mark the nonrespondents, but got {list(outcome)!r}. Name the "
-                "one that response depends on, and ask for the others as in fit.mean(['income', 'rent'])."
-            )
+        require_choice("single_cluster", single_cluster, get_args(SingleCluster))
+        require_choice("sampling", sampling, get_args(SamplingMethod))
+        require_choice("missing_covariates", missing_covariates, get_args(MissingCovariates))
+        freedom = read_freedom(degrees_of_freedom)
         table = read_table(data)
-        answered = ~pd.isna(table.column(outcome))
-        column_expression(outcome).on(table, answered, "the outcome")
+        answered = _answered(table, outcome)
         frequency = read_counts(table, counts)
-        given_weights = None if weights is None else nonnegative(table, weights, "weights")
-        has_scale = any(value is not None for value in (fpc, sample_size, population_size, totals or None))
-        given_weights = domain_weights(table, outcome, given_weights, has_scale)
-        if not np.any(answered & (frequency > 0) & (True if given_weights is None else given_weights > 0)):
+        known_totals, known_means = read_known(totals, means, table.names)
+        design_weights = None if weights is None else nonnegative(table, weights, "weights")
+        has_scale = bool(known_totals) or any(value is not None for value in (fpc, sample_size, population_size))
+        design_weights = domain_weights(table, outcome, design_weights, has_scale)
+        weights_or_ones = np.ones(len(table)) if design_weights is None else design_weights
+        if not np.any(answered & (frequency > 0) & (weights_or_ones > 0)):
             raise DataError(
                 f"There are no respondents: none of the {len(table):,} rows has both a value of {outcome!r} and a "
                 "positive weight. Check the outcome column, and how missing values were read."
             )
 
-        known_totals, known_means = read_known(totals, means, table.names)
         listed = float(frequency.sum())
         n = _checked_sample_size(sample_size, listed, float(frequency[answered].sum()))
-        # The largest, so that a factor which lacks a level is the one that gets blamed.
+        # Of the tables of counts, take the largest, so that one which lacks a level is the one that gets blamed.
         counted = max(sizes_from_levels(known_totals, table.names), default=None)
         size = _size("population_size", population_size) or counted
         if reference is not None:
             require_volunteers_arguments(arguments)
-            by_stage = design_columns.by_stage(clusters, None, None)
-            cluster = design_columns.read_labels(table, None, by_stage, True).levels[0].unit
-            base = np.ones(len(table)) if given_weights is None else given_weights
-            own = Sample(table, outcome, answered, base, frequency, False, None, size, known_totals, known_means, {})
-            both = with_reference(own, cluster, checked_reference(reference))
+            volunteers = Sample(
+                table, outcome, answered, weights_or_ones, frequency, False, None, size, known_totals, known_means
+            )
+            both = with_reference(volunteers, clusters, checked_reference(reference))
             self._checked = CheckedSurvey(both.sample, both, None, freedom, counts, [], None, arguments)
             return
         lists_every_unit = n == listed if n is not None else size is None or not answered.all()
@@ -164,44 +174,61 @@ class Survey:
                 "population_size or the totals; shares belong in means=."
             )
 
+        is_poisson = sampling == "poisson"
         arguments = design_columns.with_clusters_read(table, arguments)
         by_stage = design_columns.by_stage(arguments["clusters"], arguments["stages"], fpc)
         labels = design_columns.read_labels(table, strata, by_stage, is_poisson)
         design_columns.require_possible_fpc(table, labels, frequency, lists_every_unit)
         equal_weights = np.full(len(table), size / n if size and n else 1.0)
         without_fpc = None
-        if given_weights is None:
-            given_weights = design_columns.implied_weights(labels, frequency, lists_every_unit, n)
-            if given_weights is not None:
+        if design_weights is None:
+            design_weights = design_columns.implied_weights(labels, frequency, lists_every_unit, n)
+            if design_weights is not None:
                 without_fpc = equal_weights, size or (None if lists_every_unit else n)
         elif not is_poisson and replicate_weights is None:
-            labels = design_columns.with_subsampling(labels, given_weights, frequency)
-        if is_poisson and size is None:
-            _require_poisson_scale(given_weights is not None, lists_every_unit)
-        if given_weights is None:
-            if size is None and known_totals:
+            labels = design_columns.with_subsampling(labels, design_weights, frequency)
+        if is_poisson and size is None and not lists_every_unit:
+            raise DataError(
+                "The size of a Poisson sample is random, so it does not give the population's. Give population_size, "
+                "or list the nonrespondents too."
+            )
+        if design_weights is None and size is not None:
+            design_weights = equal_weights
+        if is_poisson and (design_weights is None or labels.levels[0].fpc is None):
+            design_columns.require_poisson_weights(table, design_weights)
+        if design_weights is None:
+            if known_totals:
                 raise DataError("totals need weights= or population_size= to set their scale. Or give means instead.")
-            given_weights = equal_weights
-        if is_poisson and labels.levels[0].fpc is None:
-            design_columns.require_poisson_weights(table, given_weights)
+            design_weights = equal_weights
         if n is not None:
-            size = _reconciled_size(size, n, given_weights, frequency, lists_every_unit)
+            size = _reconciled_size(size, n, design_weights, frequency, lists_every_unit)
 
-        known = (known_totals, known_means, read_values("sample_means", sample_means, table.names))
-        is_clustered, fractions = labels.levels[0].unit is not None, None
-        if fpc is not None and lists_every_unit and not is_poisson and replicate_weights is None:
-            fractions = inclusion(lay_out(labels.stratum, labels.levels, frequency, None, np)[-1])
-        described = (*known, strata, is_clustered, is_poisson and not is_clustered, fractions)
-        sample = Sample(table, outcome, answered, given_weights, frequency, lists_every_unit, n, size, *described)
+        is_clustered = labels.levels[0].unit is not None
+        has_fractions = fpc is not None and lists_every_unit and not is_poisson and replicate_weights is None
+        sample = Sample(
+            table=table,
+            outcome=outcome,
+            answered=answered,
+            weights=design_weights,
+            counts=frequency,
+            lists_every_unit=lists_every_unit,
+            sample_size=n,
+            population_size=size,
+            totals=known_totals,
+            means=known_means,
+            sample_means=read_values("sample_means", sample_means, table.names),
+            strata=strata,
+            is_clustered=is_clustered,
+            has_random_size=is_poisson and not is_clustered,
+            fractions=labels.sampling_fractions(frequency) if has_fractions else None,
+        )
+        design = Sampling(sample, labels.take(sample.order), single_cluster, is_poisson)
+        replicated = read_replicate_weights(sample, replicate_weights, replicate_scale)
+        weight_columns = [weights] if weights else []
+        if replicate_weights is not None:
+            weight_columns.extend(replicate_weights)
         self._checked = CheckedSurvey(
-            sample,
-            Sampling(sample, labels.take(sample.order), single_cluster, is_poisson),
-            read_replicate_weights(sample, replicate_weights, replicate_scale),
-            freedom,
-            counts,
-            [*([weights] if weights else []), *([] if replicate_weights is None else replicate_weights)],
-            without_fpc,
-            arguments,
+            sample, design, replicated, freedom, counts, weight_columns, without_fpc, arguments
         )
 
     @property
@@ -216,13 +243,17 @@ class Survey:
 
     def __repr__(self) -> str:
         sample = self._checked.sample
-        respondents = f"{sample.counts[sample.answered].sum():,.0f} respondents"
-        parts = [respondents if sample.sample_size is None else f"{respondents} of {sample.sample_size:,.0f} sampled"]
+        answered = sample.counts[sample.answered].sum()
         if sample.in_reference is not None:
-            silent = sample.counts[~sample.answered & ~sample.in_reference].sum()
-            parts = [respondents.replace("respondents", "volunteers"), *[f"{silent:,.0f} more unused"] * bool(silent)]
-        elif not sample.lists_every_unit:
-            parts.append("respondents-only file")
+            unused = sample.counts[~sample.answered & ~sample.in_reference].sum()
+            parts = [f"{answered:,.0f} volunteers"]
+            if unused:
+                parts.append(f"{unused:,.0f} more unused")
+        else:
+            of_sampled = "" if sample.sample_size is None else f" of {sample.sample_size:,.0f} sampled"
+            parts = [f"{answered:,.0f} respondents{of_sampled}"]
+            if not sample.lists_every_unit:
+                parts.append("respondents-only file")
         parts += self._checked.sampling.description()
         if self._checked.replicate_weights is not None:
             parts.append(f"{len(self._checked.replicate_weights.scale)} replicate weights")
@@ -245,15 +276,16 @@ def sharing_totals(survey: Survey) -> Survey:
     return with_checked(survey, replace(checked(survey).untreated or checked(survey), shares_totals=True))
 
 
-def _require_poisson_scale(has_weights: bool, lists_every_unit: bool) -> None:
-    """What a Poisson sample needs when the population's size is unknown."""
-    if not lists_every_unit:
+def _answered(table: Table, outcome: str) -> np.ndarray:
+    """Mark the rows that have an outcome, and check that it is finite there."""
+    if isinstance(outcome, list | tuple | set | pd.Index):
         raise DataError(
-            "The size of a Poisson sample is random, so it does not give the population's. Give population_size, or "
-            "list the nonrespondents too."
+            f"A survey has one outcome, whose gaps mark the nonrespondents, but got {list(outcome)!r}. Name the "
+            "one that response depends on, and ask for the others as in fit.mean(['income', 'rent'])."
         )
-    if not has_weights:
-        raise DataError("Poisson sampling needs each unit's chance. Give weights=, or the probabilities as fpc=.")
+    answered = ~pd.isna(table.column(outcome))
+    column_expression(outcome).on(table, answered, "the outcome")
+    return answered
 
 
 def _size(argument: str, value: object) -> float | None:

@@ -1,4 +1,4 @@
-"""A `Table` gives a frame's columns in two plain forms, whatever their dtype: floats with NaN, or categories."""
+"""`Table`: a frame whose columns are read as floats with NaN or as categories, whatever their dtype."""
 
 import copy
 from collections.abc import Callable, Hashable, Mapping
@@ -15,9 +15,10 @@ from nmar_jax.errors import DataError, listing, suggestion, warn
 
 if TYPE_CHECKING:
     from nmar_jax.data.files.cells import Sheet
-    from nmar_jax.data.formulas.matrices import Term
 
 Column: TypeAlias = np.ndarray | pd.Categorical
+Substitution: TypeAlias = Callable[[list[Any], "Table"], list[Any]]
+"""A function that rewrites a formula's terms. A table only carries it, and never looks inside a term."""
 
 _NUMBERS = {"boolean", "decimal", "empty", "floating", "integer", "mixed-integer-float"}
 _ONE_OR_TWO = "may be two levels or one. Name the column in --categorical to keep them apart, or spell them alike."
@@ -25,7 +26,7 @@ _ONE_OR_TWO = "may be two levels or one. Name the column in --categorical to kee
 
 @pytree
 class Coded:
-    """This is a categorical column in a form that JAX can trace. A missing value has the code -1."""
+    """A categorical column in a form that JAX can trace. A missing value has the code -1."""
 
     codes: AnyArray
     categories: tuple[Hashable, ...] = static()
@@ -36,12 +37,13 @@ def traceable(column: Column) -> np.ndarray | Coded:
 
 
 class Doubtful(str):
-    """This is a cell of a column that may hold misread numbers. The reason travels through filters and joins."""
+    """A text cell that may be a misread number. It carries the reason, which so survives filters and joins."""
 
     doubt: str
 
 
 def _doubts(frame: pd.DataFrame) -> dict[str, str]:
+    """Return, by column, the reason that its first `Doubtful` cell carries."""
     objects = {str(name): column.to_numpy() for name, column in frame.items() if column.dtype == object}
     return {
         name: next(cell.doubt for cell in cells if isinstance(cell, Doubtful))
@@ -51,18 +53,26 @@ def _doubts(frame: pd.DataFrame) -> dict[str, str]:
 
 
 class MissingValuesError(DataError):
-    """A column is missing on some rows where it is needed."""
+    """A column is missing where it is needed. `column` is its name, and `rows` is a mask of those rows."""
 
+    # Unpickling an error calls this with the message alone, so the other arguments need defaults.
     def __init__(self, message: str, column: str = "", rows: np.ndarray | None = None) -> None:
         super().__init__(message)
-        self.column, self.rows = column, np.zeros(0, bool) if rows is None else rows
+        self.column = column
+        self.rows = np.zeros(0, bool) if rows is None else rows
 
 
 class Table:
-    """A table gives a frame's columns by name, and words the messages that point at rows by their index labels."""
+    """A frame's columns by name, each checked when it is first used.
 
-    substitution: "Callable[[list[Term], Table], list[Term]] | None" = None
-    """What a model's terms become, if some columns have copies in which their gaps are filled."""
+    Args:
+        frame: The data. Messages name rows by its index labels.
+        faults: By column, an error to raise if the column is used.
+        cautions: By column, a warning to give when the column is first used.
+    """
+
+    substitution: Substitution | None = None
+    """If some columns have copies with their gaps filled, the function that makes a model's terms read those."""
 
     source: "tuple[str, Sheet] | None" = None
     """The format and the cells of the file that it was read from, if they are to be written back."""
@@ -73,12 +83,11 @@ class Table:
     def __init__(
         self, frame: pd.DataFrame, faults: dict[str, str] | None = None, cautions: dict[str, str] | None = None
     ) -> None:
-        """By column, a reader's `faults` are errors and its `cautions` are warnings, once the column is used."""
         self.faults = _doubts(frame) if faults is None else faults
         self.cautions = dict(cautions or {})
         self.used: set[str] = set()
         """The columns that have been read, from this table or a copy."""
-        self._told_apart: set[str] = set()
+        self._warned_of_spellings: set[str] = set()
         # Later edits to the caller's frame must not reach a fit. From pandas 3 on, a shallow copy ensures that.
         self.frame = frame.copy(deep=int(pd.__version__.split(".")[0]) < 3)
         self._labels: dict[str, pd.Categorical] = {}
@@ -92,12 +101,12 @@ class Table:
     def __len__(self) -> int:
         return len(self.frame)
 
-    def with_columns(
-        self, columns: Mapping[str, Column], substitution: "Callable[[list[Term], Table], list[Term]] | None"
-    ) -> "Table":
+    def with_columns(self, columns: Mapping[str, Column], substitution: Substitution | None) -> "Table":
         """Return a copy with some columns replaced or added."""
         table = copy.copy(self)
-        table.frame, table.names, table.substitution = self.frame.copy(deep=False), [*self.names], substitution
+        table.frame = self.frame.copy(deep=False)
+        table.names = [*self.names]
+        table.substitution = substitution
         table._labels = {name: labels for name, labels in self._labels.items() if name not in columns}  # noqa: SLF001
         table._traceable = {}  # noqa: SLF001
         for name, values in columns.items():
@@ -108,11 +117,12 @@ class Table:
                 table.names.append(name)
         return table
 
-    def model_terms(self, terms: "list[Term]") -> "list[Term]":
-        """Give the terms that a model is to use in place of those that its formula has."""
+    def model_terms(self, terms: list[Any]) -> list[Any]:
+        """Return the terms that a model is to use in place of those that its formula has."""
         return terms if self.substitution is None else self.substitution(terms, self)
 
     def series(self, name: str) -> pd.Series:
+        """Return a column as the frame holds it, and record that it was used."""
         if not isinstance(name, str):
             raise DataError(f"Columns are given by name, but this is a {type(name).__name__}. Add it to the frame.")
         if name not in self.names:
@@ -123,6 +133,7 @@ class Table:
         return self.frame.iloc[:, self.names.index(name)]
 
     def column(self, name: str) -> Column:
+        """Return a column as floats if it holds numbers, and as categories if it holds labels."""
         series = self.series(name)
         if name in self.faults:
             raise DataError(self.faults[name])
@@ -150,14 +161,14 @@ class Table:
         )
 
     def categories(self, name: str) -> pd.Categorical:
-        """A column as labels. Blank text is missing."""
+        """Return a column as categories, even if it holds numbers. Blank text is missing."""
         self.series(name)
         if name not in self._labels:
             self._labels[name] = self._as_labels(name)
         return self._labels[name]
 
     def traceable(self, name: str) -> np.ndarray | Coded:
-        """A column as numbers, or else as the codes of its labels. All callers share it, so none may write to it."""
+        """Return a column as numbers or as `Coded`. All callers share the result, so none may write to it."""
         if name not in self._traceable:
             try:
                 column = self.column(name)
@@ -168,10 +179,11 @@ class Table:
 
     def _as_labels(self, name: str) -> pd.Categorical:
         series = self.series(name)
-        if spelt := spelt_labels(series):
+        spelt = spelt_labels(series)
+        if spelt:
             labels, (one, other) = spelt
-            if name not in self._told_apart:
-                self._told_apart.add(name)
+            if name not in self._warned_of_spellings:
+                self._warned_of_spellings.add(name)
                 warn(
                     f"In column {name!r}, {one} and {other} count as two labels. Name the column in --categorical to "
                     "confirm that, or spell them alike if they are one."
@@ -193,8 +205,9 @@ class Table:
         return labels.remove_categories([label for label in labels.categories if not str(label).strip()])
 
     def require_one_spelling(self, name: str) -> None:
-        """Check a column whose levels a model will tell apart by their numbers."""
-        if spelt := spelt_labels(self.series(name)):
+        """Refuse a column that writes one number in two ways, such as 1.1 and 1.10."""
+        spelt = spelt_labels(self.series(name))
+        if spelt:
             raise DataError(f"In column {name!r}, {' and '.join(spelt[1])} {_ONE_OR_TWO}")
 
     def _caution(self, name: str) -> None:
@@ -205,14 +218,19 @@ class Table:
         return as_numbers(self.column(name), name)
 
     def rows(self, mask: np.ndarray) -> str:
-        """Say, for a message, how many rows the mask selects, and which."""
-        count = int(mask.sum())
+        """Describe the rows in a mask for a message, as in "2 rows (4, 17)"."""
         index = self.frame.index
-        return f"{count:,} row{'s' * (count != 1)} ({'line ' * (index.name == 'line')}{listing(index[mask])})"
+        prefix = "line " if index.name == "line" else ""
+        return f"{row_count(mask)} ({prefix}{listing(index[mask])})"
+
+
+def row_count(mask: np.ndarray) -> str:
+    """Return the number of rows in a mask, as in "1 row" or "1,200 rows"."""
+    return "1 row" if mask.sum() == 1 else f"{mask.sum():,} rows"
 
 
 def holds_numbers(values: pd.Series | pd.Index) -> bool:
-    """Say whether values, none of which is missing, are numbers or truth values."""
+    """Return whether values, none of which is missing, are numbers or truth values."""
     return pd.api.types.is_numeric_dtype(values.dtype) or pd.api.types.infer_dtype(values) in _NUMBERS
 
 
@@ -237,7 +255,8 @@ def level_codes(values: AnyArray | Coded, levels: tuple[Hashable, ...], xp: Modu
         return xp.asarray([*(position.get(label, -1) for label in values.categories), -1])[values.codes]
     numbers = np.asarray(levels, dtype=float)
     order = np.argsort(numbers)
-    if len(ties := np.flatnonzero(np.diff(numbers[order]) == 0)):
+    ties = np.flatnonzero(np.diff(numbers[order]) == 0)
+    if len(ties):
         raise DataError(f"{levels[order[ties[0]]]} and {levels[order[ties[0] + 1]]} {_ONE_OR_TWO}")
     nearest = xp.asarray(order)[xp.minimum(xp.searchsorted(xp.asarray(numbers[order]), values), len(order) - 1)]
     return xp.where(xp.asarray(numbers)[nearest] == values, nearest, -1)
@@ -256,7 +275,7 @@ def nonnegative(table: Table, name: str, role: str) -> np.ndarray:
 
 
 def combinations(columns: list[pd.Categorical]) -> tuple[np.ndarray, pd.Index]:
-    """Number the combinations of labels that occur, in sorted order. No label may be missing."""
+    """Return each row's code for its combination of labels, and the sorted combinations. No label may be missing."""
     codes = np.zeros(len(columns[0]), np.int64)
     for column in columns:
         keys = codes * len(column.categories) + column.codes

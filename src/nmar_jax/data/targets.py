@@ -1,4 +1,4 @@
-"""This module finds what auxiliary variables must add up to: known totals or means, or else the full sample's."""
+"""What the auxiliary variables must add up to: known totals or means, or else the full sample's estimates."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,13 +9,12 @@ from jax import Array
 from jaxtyping import Float
 
 from nmar_jax.core.compile.pytrees import AnyArray, constant, pytree, static
-from nmar_jax.data.formulas.known_totals import require_servable
 from nmar_jax.data.formulas.matrices import INTERCEPT, Coding, Matrix, Term, build_matrix
 from nmar_jax.data.formulas.standardise import NARROW, Scaling
 from nmar_jax.data.known_values import level_text as level_text
 from nmar_jax.data.margins import repeated_columns
 from nmar_jax.data.sample import Sample
-from nmar_jax.data.sources import Source, entries, find_sources, is_given, require_whole_terms
+from nmar_jax.data.sources import Source, entries, find_sources, is_given, require_stated_constants, require_whole_terms
 from nmar_jax.data.stacking import StackedTable, require_shared_levels
 from nmar_jax.data.templates import derive, realise
 from nmar_jax.data.units import Rows, arrange_sample
@@ -27,7 +26,7 @@ POPULATION = ("totals", "means")
 @constant
 @dataclass(frozen=True)
 class Reading:
-    """A reading says which targets a model asked for. It travels in the model's template, where `readings` finds it."""
+    """A record of the targets that a model asked for. It is kept in the model's template, where `readings` finds it."""
 
     terms: tuple[Term, ...]
     arguments: tuple[str, ...]
@@ -50,18 +49,19 @@ class Targets:
     """One per row of the survey, or a single vector if nothing is estimated."""
     totals: Float[AnyArray, " k"]
     """Known totals whose population size is to be estimated; zero elsewhere."""
-    is_turned: bool = static(default=False)
+    is_transposed: bool = static(default=False)
     """Whether the survey's rows run along the last axis, where a few columns are summed several times faster."""
 
     def under(self, weights: AnyArray, size: float | Array) -> Any:
+        """Return the target means, given the rows' weights and the population size."""
         if self.rows.ndim == 1:
             return self.rows + self.totals / size
-        return (self.rows @ weights if self.is_turned else weights @ self.rows) / weights.sum() + self.totals / size
+        return (self.rows @ weights if self.is_transposed else weights @ self.rows) / weights.sum() + self.totals / size
 
 
 @dataclass(frozen=True)
 class Auxiliaries:
-    """The auxiliaries are the columns whose weighted means a model must match, held here with their targets."""
+    """The columns whose weighted means a model must match, with their targets."""
 
     matrix: Matrix
     sources: tuple[Source | None, ...]
@@ -83,6 +83,7 @@ def _targets(rows: Rows, coding: Coding, sources: tuple[Source | None, ...], sca
     xp, units = rows.xp, rows.units
 
     def mean_and_total(source: Source | None) -> tuple[float | Array, float | Array]:
+        """Return a column's known value as a mean, or as a total if the population size is not known."""
         if source is None:
             return 1.0, 0.0
         given = getattr(units, source.argument)[source.key]
@@ -101,27 +102,23 @@ def _targets(rows: Rows, coding: Coding, sources: tuple[Source | None, ...], sca
     if estimated:
         own = Scaling(*(part[np.array(estimated)] for part in scaling))
         scaled = scaled + own.apply(coding.select(estimated).evaluate(rows, xp, rows.shape))
-    is_turned = bool(estimated) and len(sources) <= NARROW
-    return Targets(scaled.T.copy() if is_turned else scaled, totals @ scaling.rotation, is_turned)
+    is_transposed = bool(estimated) and len(sources) <= NARROW
+    return Targets(scaled.T.copy() if is_transposed else scaled, totals @ scaling.rotation, is_transposed)
 
 
 def has_known_total(sample: Sample, matrix: Matrix, column: int) -> bool:
-    """Say whether a column's total is given, or is to be had from a reference survey."""
-    table, term = sample.table, matrix.terms[column]
-    names = [name for factor in term.factors for name in factor.variables]
-    if (
-        isinstance(table, StackedTable)
-        and names
-        and sample.outcome not in names
-        and all(map(table.is_in_reference, names))
-    ):
+    """Return whether a column's total is given, or is to be had from a reference survey."""
+    table, names = sample.table, matrix.terms[column].variables
+    is_covariate = bool(names) and sample.outcome not in names
+    if is_covariate and isinstance(table, StackedTable) and all(map(table.is_in_reference, names)):
         return True
     return is_given(entries(sample, POPULATION), matrix, column)
 
 
 def _matrix(sample: Sample, terms: list[Term], unknown: list[Term]) -> Matrix:
     """Build the auxiliaries' columns. The `unknown` terms need values on all the rows that estimate their targets."""
-    table, from_reference = sample.table, sample.in_reference is not None
+    table = sample.table
+    from_reference = sample.in_reference is not None
     can_estimate = sample.lists_every_unit or from_reference
     estimated = [term for term in unknown if can_estimate and not term.uses(sample.outcome)]
     factors = [factor for term in estimated for factor in term.factors]
@@ -146,6 +143,7 @@ def read_auxiliaries(
         sample.require_no_reference("A mean over the whole sample", "Leave sample_auxiliary= out.")
     known = entries(sample, arguments)
     unknown = [term for term in terms if not any(given.covers(term.factors) for given in known)]
+    # Which terms lack a known value shows only once the matrix is built, and those need values on more rows.
     while True:
         matrix = _matrix(sample, terms, unknown)
         sources, used = find_sources(known, matrix)
@@ -165,10 +163,13 @@ def read_auxiliaries(
 
 
 def _without(whole: Auxiliaries, columns: list[int]) -> Auxiliaries:
+    """Return the auxiliaries without some columns."""
     if not columns:
         return whole
-    matrix, kept = whole.matrix, [at for at in range(len(whole.means)) if at not in columns]
-    names, terms = [matrix.names[at] for at in kept], [matrix.terms[at] for at in kept]
+    matrix = whole.matrix
+    kept = [at for at in range(len(whole.means)) if at not in columns]
+    names = [matrix.names[at] for at in kept]
+    terms = [matrix.terms[at] for at in kept]
     matrix = replace(matrix, values=matrix.values[:, kept], names=names, terms=terms, coding=matrix.coding.select(kept))
     return Auxiliaries(matrix, tuple(whole.sources[at] for at in kept), whole.means[kept], whole.reading)
 
@@ -178,6 +179,7 @@ def with_constant(terms: list[Term]) -> list[Term]:
 
 
 def _require_estimable(sample: Sample, matrix: Matrix, column: int, arguments: tuple[str, ...]) -> None:
+    """Refuse a column that has no known target, if the sample cannot estimate one either."""
     term = matrix.terms[column]
     name = term.name
     if term.uses(sample.outcome):
@@ -186,9 +188,10 @@ def _require_estimable(sample: Sample, matrix: Matrix, column: int, arguments: t
             "total in totals=."
         )
     if not sample.lists_every_unit and sample.in_reference is None:
-        require_servable(matrix, column, lambda key: None, True)
+        require_stated_constants(term)
         given = [key for argument in arguments for key in getattr(sample, argument)]
+        hint = f" They have {listing(given)}." if given else ""
         raise DataError(
             f"A respondents-only file needs a known total or mean for every auxiliary, and {name!r} has none. Add it "
-            f"to {'= or '.join(arguments)}=.{f' They have {listing(given)}.' if given else ''}"
+            f"to {'= or '.join(arguments)}=.{hint}"
         )

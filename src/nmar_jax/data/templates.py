@@ -35,7 +35,7 @@ Value = TypeVar("Value")
 
 @pytree
 class Derived:
-    """This placeholder stands for `function(rows, *arguments)`. Only a module's own function compares equal."""
+    """A placeholder for `function(rows, *arguments)`. Use a module's own function: closures never compare equal."""
 
     arguments: tuple[object, ...]
     function: Callable[..., object] = static()
@@ -45,14 +45,14 @@ class Derived:
 @constant
 @dataclass(frozen=True)
 class Fixed:
-    """This wraps a hashable value, so that a template can take it as an argument that is not an array."""
+    """A hashable value that a template takes as a static argument, and not as an array."""
 
     value: Any
 
 
 @pytree
 class AtOutcome:
-    """This is a template's value on some rows, as a function of outcomes whose last axis runs over those rows."""
+    """A template's value on some rows, as a function of outcomes whose last axis runs over those rows."""
 
     template: object
     columns: dict[str, AnyArray | Coded]
@@ -66,7 +66,7 @@ class AtOutcome:
 
 @pytree
 class AtEstimates:
-    """This is a template's value on some rows, as a function of the estimates of its expressions' summaries."""
+    """A template's value on some rows, as a function of the estimated means and quantiles in its expressions."""
 
     template: object
     columns: dict[str, AnyArray | Coded]
@@ -78,6 +78,8 @@ class AtEstimates:
 
 @dataclass(frozen=True)
 class _Given:
+    """Columns that have already been selected, which stand in for `Rows`."""
+
     columns: dict[str, AnyArray | Coded]
     shape: tuple[int, ...]
     xp: ModuleType
@@ -113,7 +115,9 @@ def _realise(template: object, rows: Any) -> Any:
         if not isinstance(part, Derived):
             return part
         seen = rows if part.view is None else Rows(rows.arrangement, rows.arrangement.views[part.view])
-        arguments = part.arguments if part.function in (_at_outcome, _at_estimates) else _realise(part.arguments, seen)
+        # These two keep their inner template, and realise it only when they are called.
+        is_deferred = part.function in (_at_outcome, _at_estimates)
+        arguments = part.arguments if is_deferred else _realise(part.arguments, seen)
         return part.function(seen, *arguments)
 
     return jax.tree.map(
@@ -190,7 +194,8 @@ def _groups(
 
 def groups(expressions: Sequence[Expression], labels: pd.Index) -> Array:
     """Make a placeholder for each row's position among `labels`, the expressions' combinations; one past if none."""
-    factors, key = [], np.zeros(len(labels), np.int64)
+    factors = []
+    key = np.zeros(len(labels), np.int64)
     for position, expression in enumerate(expressions):
         codes, levels = pd.factorize(labels.get_level_values(position))
         factors.append((expression, tuple(levels)))
@@ -199,7 +204,7 @@ def groups(expressions: Sequence[Expression], labels: pd.Index) -> Array:
 
 
 def has_levels(template: object) -> bool:
-    """Whether a template reads a factor or a group, so that its shape depends on the levels that the data have."""
+    """Return whether a template reads a factor or a group, so that its shape depends on the data's levels."""
     for part in jax.tree.leaves(template, is_leaf=lambda part: isinstance(part, Derived | Coding)):
         if isinstance(part, Coding) and any(levels is not None for _, levels in part.factors):
             return True
@@ -233,8 +238,10 @@ SHARED = derive(_shared)
 ZERO = derive(_zero)
 """The code of a single group."""
 WEIGHT = derive(_weight)
+"""Each unit's design weight."""
 ROW_WEIGHT, ABSENT, POPULATION_SIZE, SAMPLE_SIZE = (
     derive(_attribute, Fixed(name)) for name in ("design_weight", "absent", "population_size", "sample_size")
 )
 REPRESENTING = derive(_attribute, Fixed("representing"))
 UNIFORM = derive(_uniform)
+"""A uniform random number for each row of a simulated data set, and one half for each row of a survey."""

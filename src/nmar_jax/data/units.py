@@ -1,4 +1,4 @@
-"""This module holds a data set as plain arrays, and arranges it into the fixed shapes that the core works on.
+"""A data set as plain arrays, and its arrangement into the fixed shapes that the core works on.
 
 A survey's units are NumPy arrays. A simulated or regenerated data set has the same form inside `jit`.
 """
@@ -26,7 +26,7 @@ MOST_EXPANDED = 10_000_000
 
 
 class Sizes(NamedTuple):
-    """These are the numbers of rows, padding included, in the three views of an arrangement."""
+    """The numbers of rows, padding included, in the three views of an arrangement."""
 
     rows: int
     respondents: int
@@ -35,7 +35,7 @@ class Sizes(NamedTuple):
 
 @pytree
 class Units:
-    """The units of a data set are its columns and weights, with what is known of its population."""
+    """A data set's columns and weights, with what is known of its population."""
 
     columns: dict[str, Any]
     """Floats or `Coded`."""
@@ -55,13 +55,15 @@ class Units:
     """If so, the respondents have weight one, and the other units are their reference survey."""
 
     def take(self, rows: AnyArray) -> "Units":
-        taken = jax.tree.map(lambda leaf: leaf[rows], (self.columns, self.weight, self.count, self.responded))
-        return replace(self, **dict(zip(("columns", "weight", "count", "responded"), taken, strict=True)))
+        columns, weight, count, responded = jax.tree.map(
+            lambda leaf: leaf[rows], (self.columns, self.weight, self.count, self.responded)
+        )
+        return replace(self, columns=columns, weight=weight, count=count, responded=responded)
 
 
 @dataclass(frozen=True)
 class Arrangement:
-    """An arrangement says which unit each row holds. Respondents come first, and padding repeats a real unit."""
+    """Which unit each padded row holds. Respondents come first, and padding repeats a real unit."""
 
     units: Units
     views: Mapping[str, AnyArray]
@@ -80,7 +82,7 @@ class Arrangement:
 
 @dataclass(frozen=True)
 class Rows:
-    """This is one view of an arrangement. Called with a column's name, it gives that column on its rows."""
+    """One view of an arrangement, such as its respondents. Calling it with a name returns that column on its rows."""
 
     arrangement: Arrangement
     index: AnyArray
@@ -132,19 +134,23 @@ def arrange_rows(
     sample: Sample, respondents: np.ndarray, others: np.ndarray, sizes: Sizes | None = None, *, shared: bool = False
 ) -> Arrangement:
     """Arrange some of a survey's rows, given by their positions in its table."""
-    order, first, silent = np.concatenate([respondents, others]), respondents[0], others[sample.active[others]]
-    sizes = sizes or Sizes(len(order), len(respondents), len(silent))
+    order = np.concatenate([respondents, others])
+    first = respondents[0]
+    unanswered = others[sample.active[others]]
+    sizes = sizes or Sizes(len(order), len(respondents), len(unanswered))
     views = {
         "everyone": pad(np.where(sample.active[order], order, first), sizes.rows, first),
         "respondents": pad(respondents, sizes.respondents, first),
-        "nonrespondents": pad(silent, sizes.nonrespondents, [*silent[:1], first][0]),
+        "nonrespondents": pad(unanswered, sizes.nonrespondents, unanswered[0] if len(unanswered) else first),
     }
     absent = pad(len(respondents) + np.flatnonzero(sample.active[others]), sizes.nonrespondents, sizes.rows)
     counts = pad(sample.counts[order], sizes.rows), pad(sample.counts[respondents], sizes.respondents)
-    weight, representing = pad(sample.weights[order], sizes.rows, None), None
+    weight = pad(sample.weights[order], sizes.rows, None)
+    representing = None
     if sample.representing is not None:
         # The respondents' padding reads the weights of later rows, and a model may divide by them.
-        weight, representing = np.maximum(weight, 1e-30), pad(sample.representing[order] * 1.0, sizes.rows)
+        weight = np.maximum(weight, 1e-30)
+        representing = pad(sample.representing[order] * 1.0, sizes.rows)
     known = (sample.population_size, sample.sample_size, sample.totals, sample.means, sample.sample_means)
     units = Units(_TableColumns(sample.table), sample.weights, sample.counts, sample.responding, *known)
     return Arrangement(units, views, weight, absent, Multiplicity(*counts), False, np, shared, representing)
@@ -172,7 +178,8 @@ def traceable_units(sample: Sample, use: Callable[[Arrangement], object], also: 
     """Return a survey's units, one to a row and padded to `rows`, with the columns that `use` reads."""
     arrangement = arrange_sample(sample)
     use(arrangement)
-    units, listed = arrangement.units, one_row_per_unit(sample)
+    units = arrangement.units
+    listed = one_row_per_unit(sample)
     units = replace(units, columns={name: units.columns[name] for name in {*units.columns, *also}})
     return replace(units.take(pad(listed, rows, None)), count=pad(np.ones(len(listed)), rows))
 
@@ -180,10 +187,12 @@ def traceable_units(sample: Sample, use: Callable[[Arrangement], object], also: 
 def arrange(units: Units, sizes: Sizes, *, shared: bool = False) -> Arrangement:
     """Arrange units inside `jit`, respondents first. Those that count zero times are left out."""
     counted = units.count > 0
-    responding, silent = counted & units.responded, counted & ~units.responded
-    respondents, nonrespondents = responding.sum(), silent.sum()
+    responding = counted & units.responded
+    unanswered = counted & ~units.responded
+    respondents = responding.sum()
+    nonrespondents = unanswered.sum()
     running = partial(jnp.cumsum, dtype=jnp.int32)
-    place = jnp.where(responding, running(responding), respondents + running(silent)) - 1
+    place = jnp.where(responding, running(responding), respondents + running(unanswered)) - 1
     place = jnp.where(counted, place, sizes.rows)
     order = jnp.full(sizes.rows, jnp.argmax(responding)).at[place].set(jnp.arange(len(place)), mode="drop")
 
@@ -191,12 +200,12 @@ def arrange(units: Units, sizes: Sizes, *, shared: bool = False) -> Arrangement:
         return jnp.arange(size) < count
 
     is_respondent = filled(sizes.respondents, respondents)
-    is_silent = filled(sizes.nonrespondents, nonrespondents)
-    absent = jnp.where(is_silent, respondents + jnp.arange(sizes.nonrespondents), sizes.rows)
+    is_nonrespondent = filled(sizes.nonrespondents, nonrespondents)
+    absent = jnp.where(is_nonrespondent, respondents + jnp.arange(sizes.nonrespondents), sizes.rows)
     views = {
         "everyone": order,
         "respondents": jnp.where(is_respondent, order[: sizes.respondents], order[0]),
-        "nonrespondents": order[jnp.where(is_silent, absent, respondents)],
+        "nonrespondents": order[jnp.where(is_nonrespondent, absent, respondents)],
     }
     sampled = jnp.where(filled(sizes.rows, respondents + nonrespondents), units.count[order], 0.0)
     multiplicity = Multiplicity(sampled, jnp.where(is_respondent, sampled[: sizes.respondents], 0.0))

@@ -9,7 +9,7 @@ from samples import EXACT, RESPONSE, simulated, toy, wages
 
 import nmar_jax as nj
 from nmar_jax.data.formulas.expressions import parse_expression
-from nmar_jax.data.formulas.matrices import build_matrix, parse_terms, written
+from nmar_jax.data.formulas.matrices import build_matrix, parse_equation, parse_terms, written
 from nmar_jax.data.survey import checked
 from nmar_jax.data.table import Table
 from nmar_jax.data.targets import read_auxiliaries
@@ -260,3 +260,10 @@ def test_known_totals_serve_terms_whose_constants_are_stated():
     sample = checked(survey).sample
     found = read_auxiliaries(sample, parse_terms(auxiliary, sample.table, "auxiliary"))
     np.testing.assert_allclose(found.means, [1, 0.5, 0.8, 0.1, 1, 0.3, 0.4])
+
+
+def test_intervals_between_estimated_breaks_are_not_merged_for_having_one_name():
+    breaks = "c(-Inf, quantile(k, 0.5), quantile(x / 2, 0.5), quantile(x, 0.5), Inf)"
+    with pytest.raises(nj.DataError, match=r"would share names.*labels="):
+        parse_equation(f"k ~ cut(x, {breaks})", TABLE, "formula", estimates=True)
+    parse_equation(f"k ~ cut(x, {breaks}, labels=c('a', 'b', 'c', 'd'))", TABLE, "formula", estimates=True)

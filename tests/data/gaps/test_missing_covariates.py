@@ -203,3 +203,10 @@ def test_each_compared_model_has_its_own_rows():
     assert_same(nj.fit(nj.RespondentMean(), treated), comparison.fits["plain"])
     described = (describe_survey(checked(one)) for one in (survey, treated, indicated().survey))
     assert len(set(map(str, described))) == 3
+
+
+def test_gaps_in_a_column_leave_the_known_mean_of_one_whose_name_contains_its_own():
+    frame = with_gaps().rename(columns={"z": "x score"})
+    model = nj.Calibration(response="x + y", auxiliary="x + `x score`")
+    found = fitted(model, frame, missing_covariates="indicator", means={"x score": 0.0}, **DESIGN)
+    assert np.average(frame["x score"], weights=found.weights) == pytest.approx(0.0, abs=1e-8)

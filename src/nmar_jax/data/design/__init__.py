@@ -1,1 +1,1 @@
-"""This package reads a survey's sampling design from its columns."""
+"""Reading a survey's sampling design from its columns."""

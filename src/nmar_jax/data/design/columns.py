@@ -1,4 +1,4 @@
-"""This module reads and checks the columns that describe a survey's design."""
+"""Reading and checking the columns that describe a survey's design."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nmar_jax.core.variance.design import Level, inclusion, lay_out, nested
+from nmar_jax.core.variance.design import Level, lay_out, nested
 from nmar_jax.data.design.sampling import Labels
 from nmar_jax.data.table import Table, combinations, nonnegative
 from nmar_jax.errors import DataError, listing
@@ -31,7 +31,8 @@ def _codes(table: Table, names: Columns, role: str) -> tuple[np.ndarray, pd.Inde
     """Number the combinations of labels in sorted order."""
     labels = [table.categories(name) for name in _listed(names)]
     for name, column in zip(_listed(names), labels, strict=True):
-        if (missing := column.isna()).any():
+        missing = column.isna()
+        if missing.any():
             raise DataError(f"The {role} in {name!r} are missing in {table.rows(missing)}. Every row needs a label.")
     return combinations(labels)
 
@@ -59,7 +60,8 @@ def read_labels(
     whole = np.zeros(len(table), int), pd.Index(["all"])
     stratum, stratum_labels = whole if strata is None else _codes(table, strata, "strata")
     names = tuple(" and ".join(map(str, _listed(columns))) for columns, _ in stages)
-    levels, outer = [], stratum
+    levels = []
+    outer = stratum
     for position, (columns, fpc) in enumerate(stages):
         unit = None if columns is None else nested(outer, _codes(table, columns, "clusters")[0], np)
         values = None if fpc is None else _read_fpc(table, fpc)
@@ -86,9 +88,13 @@ def _read_fpc(table: Table, fpc: Any) -> np.ndarray:
 def _constant_within(
     table: Table, fpc: Fpc, values: np.ndarray, codes: np.ndarray, where: str | pd.Index
 ) -> np.ndarray:
-    """`where` describes the groups that the codes stand for, or holds the strata's labels."""
+    """Return the fpc, after checking that it has one value in each of the groups that `codes` stand for.
+
+    For the message, `where` describes those groups or holds the strata's labels.
+    """
     first = values[np.unique(codes, return_index=True)[1]][codes]
-    if not (varying := ~np.isclose(values, first, rtol=1e-9, atol=0)).any():
+    varying = ~np.isclose(values, first, rtol=1e-9, atol=0)
+    if not varying.any():
         return first
     if isinstance(where, str):
         raise DataError(f"The fpc column {fpc!r} varies within {where}, in {table.rows(varying)}. Give one value each.")
@@ -99,6 +105,7 @@ def _constant_within(
 
 
 def _holds_counts(level: Level) -> bool:
+    """Return whether a stage's fpc holds population counts, and not sampling fractions."""
     return level.fpc is not None and bool(level.fpc.max() > 1)
 
 
@@ -109,7 +116,8 @@ def require_possible_fpc(table: Table, labels: Labels, counts: np.ndarray, lists
         if not _holds_counts(level):
             continue
         listed = np.bincount(stage.stratum, stage.copies)[labels.outer(position)]
-        if (short := level.fpc < (listed if lists_every_unit or level.unit is not None else 1)).any():
+        short = level.fpc < (listed if lists_every_unit or level.unit is not None else 1)
+        if short.any():
             where = f"first-stage units in stratum {listing(labels.stratum_labels[np.unique(labels.stratum[short])])}"
             if position:
                 where = f"units sampled at the stage {labels.names[position]!r}, in {table.rows(short)}"
@@ -135,7 +143,7 @@ def implied_weights(
         if sample_size is None:
             return None
         levels[0] = levels[0]._replace(unlisted=np.array([sample_size - counts.sum()]))
-    chance = inclusion(lay_out(labels.stratum, levels, counts, None, np)[-1])
+    chance = replace(labels, levels=tuple(levels)).sampling_fractions(counts)
     if not chance.all():
         raise DataError(
             "Without weights=, the design weights come from fpc, which is zero or absent in some stratum or stage. "
@@ -147,7 +155,8 @@ def implied_weights(
 def require_poisson_weights(table: Table, weights: np.ndarray | None) -> None:
     if weights is None:
         raise DataError("Poisson sampling needs each unit's chance. Give weights=, or the probabilities as fpc=.")
-    if (small := (weights > 0) & (weights < 1 - 1e-9)).any():
+    small = (weights > 0) & (weights < 1 - 1e-9)
+    if small.any():
         raise DataError(
             f"Under Poisson sampling a weight is one over an inclusion probability, but it is below 1 in "
             f"{table.rows(small)}. Give unscaled weights, or the probabilities as fpc."
@@ -155,10 +164,11 @@ def require_poisson_weights(table: Table, weights: np.ndarray | None) -> None:
 
 
 def with_clusters_read(table: Table, arguments: dict[str, Any]) -> dict[str, Any]:
-    """Give a design's arguments with a list in `clusters` as the `stages` that it stands for, or refuse it if unclear.
+    """Return the arguments with a list in `clusters` rewritten as `stages`, or refuse it if it is unclear.
 
-    R users list stages there, and others the parts of one label. That is all the same if a coarser column only repeats
-    the strata. Otherwise the list is taken as stages if its first column has many labels, or its rows few companions.
+    R users list stages there, and others list the parts of one label. The two agree if a coarser column only repeats
+    the strata. Otherwise the list is taken as stages if its first column has many labels, or if the combined label
+    leaves fewer than two rows to a cluster.
     """
     names = _listed(arguments["clusters"])
     if len(names) < 2 or arguments["stages"] is not None:
@@ -186,7 +196,8 @@ def with_subsampling(labels: Labels, weights: np.ndarray, counts: np.ndarray) ->
     last = labels.levels[-1]
     if last.unit is None or last.fpc is None or np.bincount(last.unit, counts).max() <= 1:
         return labels
-    chance, mass = inclusion(lay_out(labels.stratum, labels.levels, counts, None, np)[-1]), weights * counts
+    chance = labels.sampling_fractions(counts)
+    mass = weights * counts
     left_out = np.where(weights * chance > 1.2, chance, 0.0)
     if np.average(left_out, weights=mass) <= LARGE_FRACTION and mass @ (left_out > 0.8) <= 0.02 * mass.sum():
         return labels

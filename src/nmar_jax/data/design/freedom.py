@@ -1,4 +1,4 @@
-"""This module counts a survey's degrees of freedom, and each domain's, as `degf` does in R's survey package."""
+"""The degrees of freedom of a survey and of each domain, as `degf` counts them in R's survey package."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,7 +19,7 @@ SAME_FACTOR = 1e-3
 
 @dataclass(frozen=True, eq=False)
 class Freedom:
-    """This counts degrees of freedom. A domain is a code for each row in the sample's order, or -1 for none."""
+    """A design's degrees of freedom. In its methods, `domain` is a code for each row in the sample's order, or -1."""
 
     sample: Sample
     source: Stage | ReplicateWeights
@@ -49,14 +49,15 @@ class Freedom:
         return int(degrees_of_freedom(units, strata, sample.multiplicity.responded.sum(), certain, np))
 
     def by_domain(self, domain: np.ndarray, domains: int, informants: np.ndarray) -> np.ndarray:
-        """`informants` has the codes again, for only those rows whose data the estimates use."""
+        """Return each domain's degrees of freedom. `informants` is `domain` with -1 where a row's data are not used."""
         source = self.source
         if self.given is not None:
             return np.full(domains, self.given)
         units = self.units(domain, domains)
         if isinstance(source, ReplicateWeights):
             return np.maximum(units - 1, 1.0)
-        rows, used = np.flatnonzero(domain >= 0), informants >= 0
+        rows = np.flatnonzero(domain >= 0)
+        used = informants >= 0
         groups = source.group[rows]
         strata = np.bincount(np.unique(source.stratum[groups] * domains + domain[rows]) % domains, minlength=domains)
         certain = np.bincount(domain[rows], source.fraction[groups] < 1, domains) == 0
@@ -65,8 +66,9 @@ class Freedom:
         return np.minimum(found, np.clip(self.sample.multiplicity.responded.sum() - 1, 1, self.sample.most_freedom))
 
     def units(self, domain: np.ndarray, domains: int) -> np.ndarray:
-        """How many first-stage units each domain reaches, or the rank of its replicate weights."""
-        source, rows = self.source, np.flatnonzero(domain >= 0)
+        """Return how many first-stage units each domain reaches, or the rank of its replicate weights."""
+        source = self.source
+        rows = np.flatnonzero(domain >= 0)
         if isinstance(source, ReplicateWeights):
             weights = self.sample.weights[self.sample.order]
             parts = (np.flatnonzero(domain == code) for code in range(domains))
@@ -75,8 +77,9 @@ class Freedom:
         return np.bincount(code, source.copies[group], domains)
 
     def has_one_unit(self, domain: np.ndarray, domains: int) -> np.ndarray:
-        """Per domain: whether it lies in one first-stage unit, unless that was certain and has several rows."""
-        source, rows = self.source, np.flatnonzero(domain >= 0)
+        """Mark the domains that lie in one first-stage unit, unless that was certain and has several rows."""
+        source = self.source
+        rows = np.flatnonzero(domain >= 0)
         codes = domain[rows]
         present, first = np.unique(codes, return_index=True)
         leader = np.zeros(domains, int)
@@ -94,7 +97,7 @@ class Freedom:
 
 
 def _rank(weights: np.ndarray) -> int:
-    """By a pivoted Cholesky factor of the replicates' cross products, which are few however many the rows are."""
+    """Return the rank of replicate weights, by a pivoted Cholesky factor of their small matrix of cross products."""
     from scipy.linalg.lapack import dpstrf
 
     products = weights @ weights.T

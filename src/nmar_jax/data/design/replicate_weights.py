@@ -1,4 +1,4 @@
-"""This module reads a survey's own replicate weights, and turns them into multiplicities."""
+"""Reading a survey's own replicate weights, and turning them into multiplicities."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
@@ -40,7 +40,8 @@ def read_replicate_weights(
     weights = np.stack([_column(table, name) for name in columns])
     if sample.outcome:
         weights *= applies(table, sample.outcome)
-    if (stray := (sample.weights == 0) & weights.any(axis=0)).any():
+    stray = (sample.weights == 0) & weights.any(axis=0)
+    if stray.any():
         raise DataError(f"Replicate weights are not zero where the weight is zero, in {table.rows(stray)}. Zero them.")
     factors = np.divide(weights, sample.weights, out=np.zeros_like(weights), where=sample.weights > 0)
     level = float(np.average(factors.mean(axis=0), weights=sample.mass))
@@ -58,7 +59,7 @@ def read_replicate_weights(
 
 
 def _column(table: Table, name: str) -> np.ndarray:
-    """Negative values are allowed, since successive differences and calibration both give some."""
+    """Read a column of replicate weights. They may be negative, as successive differences and calibration give."""
     values = table.numbers(name)
     for fault, mask in (("missing", np.isnan(values)), ("infinite", np.isinf(values))):
         if mask.any():
@@ -70,7 +71,7 @@ def _column(table: Table, name: str) -> np.ndarray:
 
 
 def _spread(factors: np.ndarray, scales: np.ndarray) -> float:
-    """A unit's scaled squared deviations from one, which add up to about one under every replication method.
+    """Return the mean over units of sum(scale * (factor - 1)^2), which is about one under every replication method.
 
     Units that no replicate changes were sampled with certainty, and say nothing about the scale.
     """
@@ -80,6 +81,7 @@ def _spread(factors: np.ndarray, scales: np.ndarray) -> float:
 
 
 def _default_scale(factors: np.ndarray) -> np.ndarray:
+    """Return one over the number of replicates, after checking that the weights vary as that scale assumes."""
     replicates = len(factors)
     scales = np.full(replicates, 1 / replicates)
     spread = _spread(factors, scales)
@@ -97,7 +99,7 @@ def _warn_if_contradicted(factors: np.ndarray, scales: np.ndarray) -> None:
     # Random replicates of few clusters miss one by chance. Those of a jackknife, which changes few units much, do not.
     chance = 0.0 if np.mean(np.abs(factors - 1) > 0.25) < 0.3 else 1 / np.sqrt(len(factors))
     if not 0.8 - chance < spread < 1.15 + chance:
-        excuse = ", unless a finite-population correction of that size is meant" * (spread < 1)
+        excuse = ", unless a finite-population correction of that size is meant" if spread < 1 else ""
         warn(
             f"The spread of the replicate weights contradicts replicate_scale: it multiplies variances by about "
             f"{spread:.3g}{excuse}. Check the survey's documentation. The scale is {_SCALES}"
@@ -105,6 +107,7 @@ def _warn_if_contradicted(factors: np.ndarray, scales: np.ndarray) -> None:
 
 
 def _given_scale(scale: Scales, columns: list[str]) -> np.ndarray:
+    """Return `replicate_scale` as one number for each column."""
     replicates = len(columns)
     if isinstance(scale, Mapping | pd.Series):
         by_label = dict(scale.items())

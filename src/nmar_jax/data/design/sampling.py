@@ -1,7 +1,8 @@
-"""This module lays out a survey's strata and stages for its variance, with any unlisted and lone units."""
+"""A survey's strata and stages, laid out for its variance, with unlisted units and strata of a single unit."""
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -20,18 +21,21 @@ from nmar_jax.core.variance.sandwich import Design, Stage
 from nmar_jax.data.sample import Sample
 from nmar_jax.errors import DataError, listing
 
-SINGLE_CLUSTER = ("error", "certainty", "adjust", "merge")
+SamplingMethod = Literal["fixed", "poisson"]
+"""Whether the first stage draws a fixed number of units, or each unit independently."""
+SingleCluster = Literal["error", "certainty", "adjust", "merge"]
+"""The treatments of a stratum that has one first-stage unit."""
 
 
 @dataclass(frozen=True, eq=False)
 class Labels:
-    """The labels give each row's stratum, and its unit and fpc at every stage."""
+    """Each row's stratum, and its unit and fpc at every stage."""
 
     stratum: np.ndarray
     stratum_labels: pd.Index
     levels: tuple[Level, ...]
     names: tuple[str, ...] = ()
-    """Of the stages, for messages."""
+    """The stages' names, for messages."""
     is_last_implied: bool = False
     """Whether the last stage is one that only the weights show."""
 
@@ -39,18 +43,22 @@ class Labels:
         levels = (Level(*(None if part is None else part[rows] for part in level)) for level in self.levels)
         return replace(self, stratum=self.stratum[rows], levels=tuple(levels))
 
+    def sampling_fractions(self, counts: np.ndarray) -> np.ndarray:
+        """Return, for each row, the product of the stages' sampling fractions."""
+        return inclusion(lay_out(self.stratum, self.levels, counts, None, np)[-1])
+
     def outer(self, position: int) -> np.ndarray:
-        """Per row: the stratum or the earlier unit within which a stage samples."""
+        """Return each row's stratum or earlier unit, within which the stage at `position` samples."""
         return self.levels[position - 1].unit if position else self.stratum
 
 
 @dataclass(frozen=True, eq=False)
 class Sampling:
-    """This record says how a survey was sampled. The labels are in the sample's order."""
+    """How a survey was sampled. The labels are in the sample's order."""
 
     sample: Sample
     labels: Labels
-    single_cluster: str = "error"
+    single_cluster: SingleCluster = "error"
     is_poisson: bool = False
 
     @property
@@ -60,7 +68,7 @@ class Sampling:
 
     @property
     def fpc(self) -> np.ndarray | None:
-        """Per row: the first stage's, as given."""
+        """Per row: the first stage's fpc, as it was given."""
         return self.labels.levels[0].fpc
 
     @property
@@ -76,21 +84,26 @@ class Sampling:
     def spare_groups(self) -> int:
         """How many groups without rows a stage may have: one to each of its strata."""
         adds = not self.sample.lists_every_unit or self.single_cluster == "adjust" or self.labels.is_last_implied
-        return int(self.labels.outer(adds * (len(self.labels.levels) - 1)).max()) + 1
+        position = len(self.labels.levels) - 1 if adds else 0
+        return int(self.labels.outer(position).max()) + 1
 
     def as_simple(self) -> "Sampling":
-        """The same units, as if drawn by simple random sampling."""
+        """Return the design of the same units, as if they were drawn by simple random sampling."""
         return Sampling(self.sample, Labels(0 * self.labels.stratum, pd.Index(["all"]), (Level(None, None),)))
 
     def description(self) -> list[str]:
         strata, stages = len(self.labels.stratum_labels), len(self.labels.levels)
-        parts = [f"{strata:,} strata"] * (strata > 1)
+        parts = [f"{strata:,} strata"] if strata > 1 else []
         if self.cluster is not None:
             parts.append(f"{self.cluster.max() + 1:,} clusters")
-        return parts + [f"{stages} stages"] * (stages > 1) + ["Poisson sampling"] * self.is_poisson
+        if stages > 1:
+            parts.append(f"{stages} stages")
+        if self.is_poisson:
+            parts.append("Poisson sampling")
+        return parts
 
     def design(self, odds: np.ndarray, correction: Correction) -> Design:
-        """The design, given the respondents' fitted odds of nonresponse. Groups without rows come last."""
+        """Return the design, given the respondents' fitted odds of nonresponse. Groups without rows come last."""
         sample, counts = self.sample, self.sample.multiplicity.sampled
         allows_fpc = correction is not Correction.NONE
         levels = [
@@ -101,7 +114,9 @@ class Sampling:
             for position, level in enumerate(self.labels.levels)
         ]
         weights = sample.weights[sample.order] if self.is_poisson else None
-        stages = lay_out(self.labels.stratum, levels, counts, weights, np, partial(self._settled, levels, allows_fpc))
+        stages = lay_out(
+            self.labels.stratum, levels, counts, weights, np, partial(self._completed_stage, levels, allows_fpc)
+        )
         stages = tuple(stage for stage in stages if stage.reach is None or stage.reach.any())
         responded, unlisted = sample.multiplicity.responded, None
         if sample.has_random_size and not sample.lists_every_unit:
@@ -110,11 +125,11 @@ class Sampling:
         return with_response(stages, responded, odds, is_random, unlisted)
 
     def without_nonresponse(self) -> Design:
-        """The design if the respondents were a fixed domain."""
+        """Return the design that would hold if the respondents were a fixed domain."""
         return self.design(np.ones(len(self.sample.respondents)), Correction.ALL)
 
     def _unlisted(self, position: int, odds: np.ndarray) -> np.ndarray | None:
-        """Per stratum of a stage that samples single units, those that a respondents-only file leaves out.
+        """Count the units that a respondents-only file leaves out, by stratum of a stage that samples single units.
 
         They have no influence, but they make the number of respondents random. The fitted odds say where they are.
         """
@@ -130,11 +145,12 @@ class Sampling:
         total = round(expected.sum()) if sample.sample_size is None else sample.sample_size - counts.sum()
         return np.diff(np.round(np.cumsum(expected) / expected.sum() * total), prepend=0.0)
 
-    def _settled(self, levels: list[Level], allows_fpc: bool, position: int, stage: Stage) -> Stage:
-        """The stage with groups for its unlisted units, and with any strata of one unit treated."""
+    def _completed_stage(self, levels: list[Level], allows_fpc: bool, position: int, stage: Stage) -> Stage:
+        """Return the stage with groups for its unlisted units, and with any strata of one unit treated."""
         if stage.stratum_size is None:
             return stage if allows_fpc else without_correction(stage, np)
-        alone, unlisted = is_alone(stage), levels[position].unlisted
+        alone = is_alone(stage)
+        unlisted = levels[position].unlisted
         if unlisted is not None:
             stage = _with_empty_groups(stage, unlisted)
             alone = np.pad(alone, (0, len(stage.copies) - len(alone)))
@@ -154,7 +170,8 @@ class Sampling:
         return _resized(_with_empty_groups(stage, single * 1.0))
 
     def _single_cluster_message(self, position: int, stage: Stage, alone: np.ndarray) -> str:
-        labels, unit = self.labels, "sampled unit" if self.cluster is None else "cluster"
+        labels = self.labels
+        unit = "sampled unit" if self.cluster is None else "cluster"
         if position:
             rows = np.zeros(len(stage.group), bool)
             rows[self.sample.order] = alone[stage.group]
@@ -175,7 +192,7 @@ class Sampling:
 
 
 def _with_empty_groups(stage: Stage, added: np.ndarray) -> Stage:
-    """With a group of `added` units without rows in each stratum."""
+    """Return the stage with one more group in each stratum, which stands for `added` units without rows."""
     extra = np.flatnonzero(added)
     groups = np.append(np.arange(len(stage.copies)), np.unique(stage.stratum, return_index=True)[1][extra])
     return stage._replace(
@@ -188,6 +205,7 @@ def _with_empty_groups(stage: Stage, added: np.ndarray) -> Stage:
 
 
 def _resized(stage: Stage) -> Stage:
+    """Return the stage with its strata's sizes counted again."""
     return stage._replace(stratum_size=np.maximum(np.bincount(stage.stratum, stage.copies), 1.0)[stage.stratum])
 
 

@@ -1,6 +1,6 @@
-"""This module lays out the design of volunteers and their reference survey: two samples, whose variances add up."""
+"""The design of volunteers and their reference survey: two independent samples, whose variances add up."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -9,6 +9,7 @@ import pandas as pd
 from nmar_jax.core.system import Correction
 from nmar_jax.core.variance.design import Level, of_volunteers
 from nmar_jax.core.variance.sandwich import Design
+from nmar_jax.data.design.columns import read_labels
 from nmar_jax.data.design.sampling import Labels, Sampling
 from nmar_jax.data.reference import CheckedReference
 from nmar_jax.data.sample import Sample
@@ -46,7 +47,9 @@ class Volunteering(Sampling):
 
     def design(self, odds: np.ndarray, correction: Correction) -> Design:
         sample, own = self.sample, self.reference.sample
-        responded, weights, rows = sample.multiplicity.responded, sample.weights[sample.order], len(sample.order)
+        responded = sample.multiplicity.responded
+        weights = sample.weights[sample.order]
+        rows = len(sample.order)
         # A cluster's chance of volunteering is not modelled, so it is taken to be small.
         is_corrected = self.cluster is None and correction is not Correction.NONE
         reference = self.reference.design(as_simple=self.ignores_design).placed(rows - len(own.order) + own.order, rows)
@@ -55,15 +58,20 @@ class Volunteering(Sampling):
 
 def require_volunteers_arguments(arguments: Mapping[str, object]) -> None:
     """Refuse those of a survey's arguments that describe a probability sample."""
-    if given := [name for name in _ONLY_FOR_SAMPLES if arguments[name] is not None]:
+    given = [name for name in _ONLY_FOR_SAMPLES if arguments[name] is not None]
+    if given:
         raise DataError(
             f"Volunteers select themselves, so have no {given[0]}. Leave it out; a design belongs in Reference(...)."
         )
 
 
-def with_reference(volunteers: Sample, cluster: np.ndarray | None, reference: CheckedReference) -> Volunteering:
-    """Stack the reference's rows under the volunteers', as rows that never respond. `cluster` follows the table."""
-    own, listed = reference.sample, len(volunteers.table)
+def with_reference(
+    volunteers: Sample, clusters: str | Sequence[str] | None, reference: CheckedReference
+) -> Volunteering:
+    """Stack the reference's rows under the volunteers', as rows that never respond, and return the joint design."""
+    cluster = read_labels(volunteers.table, None, [(clusters, None)], is_poisson=True).levels[0].unit
+    own = reference.sample
+    listed = len(volunteers.table)
     _require_scale(volunteers, reference)
     sample = replace(
         volunteers,
@@ -84,20 +92,20 @@ def with_reference(volunteers: Sample, cluster: np.ndarray | None, reference: Ch
 
 
 def _require_scale(volunteers: Sample, reference: CheckedReference) -> None:
+    """Refuse weights, of either sample, that do not seem to be on the population's scale."""
     own, size = reference.sample, volunteers.population_size
-    total, units = own.mass.sum(), own.counts[own.active].sum()
+    total = own.mass.sum()
+    units = own.counts[own.active].sum()
     fpc = reference.sampling.fpc
-    if (
-        size is None
-        and total < SCALED_WEIGHTS * units
-        and (fpc is None or fpc.mean() < 1 / SCALED_WEIGHTS or fpc.max() > SCALED_WEIGHTS * units)
-    ):
+    is_near_census = fpc is not None and fpc.mean() >= 1 / SCALED_WEIGHTS and fpc.max() <= SCALED_WEIGHTS * units
+    if size is None and total < SCALED_WEIGHTS * units and not is_near_census:
         raise DataError(
             f"The reference's weights add up to {total:,.0f} for {units:,.0f} units, so do not seem to give the "
             "population's size. Give the Survey population_size=, or the Reference weights that add up to it. For a "
             "census, give the Reference fpc=1."
         )
-    if (mass := volunteers.mass[volunteers.responding].sum()) >= (size or total):
+    mass = volunteers.mass[volunteers.responding].sum()
+    if mass >= (size or total):
         raise DataError(
             f"The volunteers stand for {mass:,.0f} units already, and the population has {size or total:,.0f}. Give "
             "them no weights that were raised to the population, and check the reference's or population_size."

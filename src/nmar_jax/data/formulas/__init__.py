@@ -1,1 +1,1 @@
-"""This package turns formulas and expressions into standardised matrices."""
+"""From formulas and expressions to standardised model matrices."""

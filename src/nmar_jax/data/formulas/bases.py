@@ -1,4 +1,4 @@
-"""This module fixes the columns of `bs`, `ns` and `poly`, so that they equal those of R's functions."""
+"""The columns of `bs`, `ns` and `poly`, which equal those of R's functions."""
 
 import math
 
@@ -12,15 +12,17 @@ MOST_DEGREE = 20
 
 
 def polynomial(options: Options) -> list[Transform]:
-    """Give the powers, or the polynomials that are orthonormal over the units, by Stieltjes's procedure."""
+    """Return the powers, or the polynomials that are orthonormal over the units, by Stieltjes's procedure."""
     degree = options.whole("degree", 1, 1, MOST_DEGREE)
     if options.flag("raw", False):
         return [Power(power) for power in range(1, degree + 1)]
     values, counts = options.observed
     if degree >= len(values):
         options.refuse(f"the degree must be below the variable's number of distinct values, which is {len(values)}")
-    centres, norms = [], [math.sqrt(counts.sum())]
-    before, current = np.zeros(len(values)), np.full(len(values), 1 / norms[0])
+    centres = []
+    norms = [math.sqrt(counts.sum())]
+    before = np.zeros(len(values))
+    current = np.full(len(values), 1 / norms[0])
     for _ in range(degree):
         centres.append(float(counts @ (values * current**2)))
         following = (values - centres[-1]) * current - norms[-1] * before
@@ -33,14 +35,15 @@ def polynomial(options: Options) -> list[Transform]:
 
 
 def b_spline(options: Options) -> list[Transform]:
-    """Give the B-splines. Beyond the boundary knots, the outermost polynomials go on."""
-    degree, intercept = options.whole("degree", 3, 1, MOST_DEGREE), options.flag("intercept", False)
+    """Return the B-splines. Beyond the boundary knots, the outermost polynomials go on."""
+    degree = options.whole("degree", 3, 1, MOST_DEGREE)
+    intercept = options.flag("intercept", False)
     knots = _knots(options, degree + intercept)
     return _columns(options, knots, _derivatives(knots, degree)[..., 1 - intercept :])
 
 
 def natural_spline(options: Options) -> list[Transform]:
-    """Give the cubic splines that are straight from the boundary knots outward."""
+    """Return the cubic splines that are straight from the boundary knots outward."""
     intercept = options.flag("intercept", False)
     knots = _knots(options, 1 + intercept)
     derivatives = _derivatives(knots, 3)[..., 1 - intercept :]
@@ -50,7 +53,7 @@ def natural_spline(options: Options) -> list[Transform]:
 
 
 def _knots(options: Options, fewest: int) -> np.ndarray:
-    """Give all the knots, rising, of a spline that has `fewest` columns without any inner knot."""
+    """Return all the knots, rising, of a spline that has `fewest` columns without any inner knot."""
     if "Boundary.knots" in options.given:
         ends = np.sort(options.numbers("Boundary.knots"))
         if len(ends) != 2 or not np.isfinite(ends).all() or ends[0] == ends[1]:
@@ -71,14 +74,17 @@ def _knots(options: Options, fewest: int) -> np.ndarray:
 
 
 def _at_quantiles(options: Options, ends: np.ndarray, count: int) -> np.ndarray:
+    """Return `count` inner knots, at equally spaced quantiles of the values between the boundary knots."""
     if not count:
         return np.zeros(0)
     (values, counts), options.from_data = options.observed, True
-    if not (inside := (values >= ends[0]) & (values <= ends[1])).any():
+    inside = (values >= ends[0]) & (values <= ends[1])
+    if not inside.any():
         options.refuse("no value lies between its Boundary.knots")
     inner = Observed(values[inside], counts[inside]).quantiles(np.linspace(0, 1, count + 2)[1:-1])
     for end in ends:
-        if (tied := inner == end).all():
+        tied = inner == end
+        if tied.all():
             options.refuse(f"so many values are {end:g} that every knot falls there. Give knots=, or use cut or factor")
         if tied.any():
             # On the boundary it would make a column zero, so it goes an eighth of the way to the nearest other knot.
@@ -88,7 +94,7 @@ def _at_quantiles(options: Options, ends: np.ndarray, count: int) -> np.ndarray:
 
 
 def _derivatives(knots: np.ndarray, degree: int) -> np.ndarray:
-    """Give the B-splines' derivatives where each piece starts. The axes are the order, the piece and the spline."""
+    """Return the B-splines' derivatives where each piece starts. The axes are the order, the piece and the spline."""
     from scipy.interpolate import BSpline
 
     padded = np.pad(knots, degree, mode="edge")
@@ -98,7 +104,7 @@ def _derivatives(knots: np.ndarray, degree: int) -> np.ndarray:
 
 
 def _complement(constraints: np.ndarray) -> np.ndarray:
-    """Give an orthonormal basis of what is orthogonal to the columns. Householder's reflections take R's signs."""
+    """Return an orthonormal basis of what is orthogonal to the columns. Householder's reflections take R's signs."""
     rotation = np.eye(len(constraints))
     for column in range(constraints.shape[1]):
         normal = rotation[:, column:].T @ constraints[:, column]
@@ -108,6 +114,7 @@ def _complement(constraints: np.ndarray) -> np.ndarray:
 
 
 def _columns(options: Options, knots: np.ndarray, derivatives: np.ndarray) -> list[Transform]:
+    """Return a transform for each spline, from its derivatives at the start of each piece."""
     taylor = np.stack([part / math.factorial(order) for order, part in enumerate(derivatives)])[::-1]
     stated = f"knots={vector(knots[1:-1])}, Boundary.knots={vector(knots[[0, -1]])}" if options.from_data else None
     distinct = tuple(np.unique(knots).tolist())

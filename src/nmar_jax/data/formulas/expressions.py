@@ -1,4 +1,4 @@
-"""An expression is arithmetic on columns, done by walking a syntax tree. Only what is listed here can run.
+"""Expressions: arithmetic on columns, computed by walking a syntax tree. Only what is listed here can run.
 
 Numeric work goes through an array namespace, so one expression serves NumPy on a frame and `jax.numpy` inside `jit`.
 """
@@ -18,9 +18,8 @@ import pandas as pd
 from nmar_jax.core.compile.pytrees import AnyArray, constant
 from nmar_jax.data.formulas.fixing import FUNCTIONS, Fixing
 from nmar_jax.data.formulas.size import require_short
-from nmar_jax.data.formulas.summaries import estimated_in
 from nmar_jax.data.formulas.syntax import MALFORMED, Source
-from nmar_jax.data.formulas.transforms import Applied, BasisColumn, Estimated, Intervals, Relabelled
+from nmar_jax.data.formulas.transforms import Applied, BasisColumn, Estimated, Intervals, Relabelled, transforms_in
 from nmar_jax.data.table import Coded, Column, MissingValuesError, Table, as_numbers, traceable
 from nmar_jax.errors import DataError, listing, suggestion
 
@@ -31,13 +30,13 @@ _COMPARISONS = {ast.Eq: operator.eq, ast.NotEq: operator.ne, **_ORDERINGS}
 _LOGIC = {ast.And: operator.and_, ast.Or: operator.or_}
 _ONE_ARGUMENT = "I abs arcsinh cbrt ceil cos exp expm1 floor log log10 log1p log2 sign sin sqrt tanh"
 _ARGUMENTS = dict.fromkeys(_ONE_ARGUMENT.split(), 1) | {"maximum": 2, "minimum": 2, "clip": 3, "where": 3}
-_ROUGH = ("C", "abs", "ceil", "clip", "floor", "maximum", "minimum", "sign", "where")
+_NOT_SMOOTH = ("C", "abs", "ceil", "clip", "floor", "maximum", "minimum", "sign", "where")
 
 
 @constant
 @dataclass(frozen=True)
 class Expression:
-    """An expression is a column or arithmetic on columns. Two are equal if their syntax trees are."""
+    """A column, or arithmetic on columns. Two expressions are equal if their syntax trees are."""
 
     text: str
     tree: ast.expr
@@ -58,7 +57,7 @@ class Expression:
         rough = (ast.Compare, ast.BoolOp, ast.Not, ast.Invert, ast.FloorDiv, ast.Mod, ast.MatMult)
         return not any(
             isinstance(node, rough)
-            or _is_call(node, *_ROUGH)
+            or _is_call(node, *_NOT_SMOOTH)
             or (isinstance(node, Applied) and not node.transform.is_smooth)
             for node in ast.walk(self.tree)
         )
@@ -80,16 +79,19 @@ class Expression:
         return list(dict.fromkeys(node.id for node in names))
 
     def evaluate(self, lookup: Callable[[str], object], xp: ModuleType = np) -> Any:
-        """The value, which is NaN wherever it depends on a missing one. `lookup` may also have `estimates`."""
+        """Return the value, which is NaN wherever it depends on a missing one.
+
+        `lookup` returns a column by name. If it has an attribute `estimates`, that supplies the estimated summaries.
+        """
         with np.errstate(all="ignore"):
             return _Evaluator(self.text, lookup, xp, getattr(lookup, "estimates", None) or {}).value(self.tree)
 
     def on(self, table: Table, needed: np.ndarray, purpose: str) -> Column:
-        """One value per row, which must be present and finite on the needed rows."""
+        """Return one value per row, and refuse any that is missing or infinite on the rows in the mask `needed`."""
         values = self._column(table)
         unusable = needed & (values.isna() if isinstance(values, pd.Categorical) else ~np.isfinite(values))
         if unusable.any():
-            raise DataError(self._blame(table, unusable, purpose))
+            raise self._unusable_error(table, unusable, purpose)
         return values
 
     def _column(self, table: Table) -> Column:
@@ -101,7 +103,7 @@ class Expression:
         return np.broadcast_to(as_numbers(values, self.text), len(table))
 
     def columns(self, table: Table, *, estimates: bool = False) -> list["Expression"]:
-        """Fix its knots, cuts and centres on a table, and give its columns. A spline's or polynomial's are numbered.
+        """Fix its knots, cuts and centres on a table, and list its columns. A spline's or polynomial's are numbered.
 
         With `estimates`, its means and quantiles are left for a fit to estimate.
         """
@@ -110,10 +112,15 @@ class Expression:
         table = table.observed or table
         fixing = Fixing(self.text, lambda tree: Expression(self.text, tree)._column(table), table.counts, estimates)  # noqa: SLF001
         trees = fixing.columns(copy.deepcopy(self.tree))
-        return [Expression(self.text + f"[{k}]" * (len(trees) > 1), tree) for k, tree in enumerate(trees, 1)]
+        if len(trees) == 1:
+            return [Expression(self.text, trees[0])]
+        return [Expression(f"{self.text}[{k}]", tree) for k, tree in enumerate(trees, 1)]
 
     def equates(self, column: str) -> list[object]:
-        """List what it compares, by == or in, with a smooth function of a column. A continuous law never hits those."""
+        """List what it tests for equality with a smooth function of a column.
+
+        Such a test is never true of a value that is drawn from a continuous distribution.
+        """
         found: list[object] = []
         for node in ast.walk(self.tree):
             match node:
@@ -128,10 +135,10 @@ class Expression:
     @property
     def estimated(self) -> list[Estimated]:
         """The means and quantiles in it that a fit is to estimate."""
-        return estimated_in(self.tree)
+        return [transform for transform in transforms_in(self.tree) if isinstance(transform, Estimated)]
 
     def cuts(self, column: str) -> bool:
-        """Say whether it cuts a column, or something computed from that, into intervals."""
+        """Return whether it cuts a column, or something computed from that, into intervals."""
         nodes = (node for node in ast.walk(self.tree) if isinstance(node, Applied))
         return any(isinstance(node.transform, Intervals) and column in Expression("", node).variables for node in nodes)
 
@@ -155,6 +162,7 @@ class Expression:
         return self
 
     def _categories(self, table: Table) -> pd.Categorical:
+        """Return the value of C(column, levels=[...]), with the listed levels first."""
         assert isinstance(self.tree, ast.Call)
         options = {keyword.arg: keyword.value for keyword in self.tree.keywords}
         order = options.pop("levels", ast.List([]))
@@ -170,28 +178,34 @@ class Expression:
         first = list(dict.fromkeys(_known_label(label, labels, self.text) for label in ast.literal_eval(order)))
         return labels.reorder_categories(first + [label for label in labels.categories if label not in first])
 
-    def _blame(self, table: Table, unusable: np.ndarray, purpose: str) -> str:
+    def _unusable_error(self, table: Table, unusable: np.ndarray, purpose: str) -> DataError:
+        """Return the error that says why the expression has no finite value on the rows in a mask."""
         for name in self.variables:
             column = table.categories(name) if name in table.faults else table.column(name)
-            if (missing := unusable & pd.isna(column)).any():
+            missing = unusable & pd.isna(column)
+            if missing.any():
                 remedy = "Fill in those values, or leave the column out."
                 message = f"Column {name!r} is missing in {table.rows(missing)}, where {purpose} needs it. {remedy}"
-                raise MissingValuesError(message, name, missing)
-            if isinstance(column, np.ndarray) and (infinite := unusable & np.isinf(column)).any():
-                return f"Column {name!r} is infinite in {table.rows(infinite)}, where {purpose} needs it. Correct them."
+                return MissingValuesError(message, name, missing)
+            if isinstance(column, np.ndarray) and np.isinf(column[unusable]).any():
+                rows = table.rows(unusable & np.isinf(column))
+                return DataError(f"Column {name!r} is infinite in {rows}, where {purpose} needs it. Correct them.")
         for node in ast.walk(self.tree):
             if isinstance(node, Applied) and isinstance(node.transform, Intervals):
                 cut, variable = (Expression(self.text, tree)._column(table) for tree in (node, node.argument))  # noqa: SLF001
-                if (outside := unusable & pd.isna(cut) & ~pd.isna(variable)).any():
-                    return (
+                outside = unusable & pd.isna(cut) & ~pd.isna(variable)
+                if outside.any():
+                    return DataError(
                         f"The values in {table.rows(outside)} are outside the breaks of {self.text!r}. End the breaks "
                         "with -Inf and Inf, or for a value on the outermost one, add include.lowest=TRUE."
                     )
         problem = f"{self.text!r} is not a finite number in {table.rows(unusable)}"
         if _is_call(self.tree, "log", "log2", "log10"):
             remedy = "Use log1p, cbrt or the untransformed values."
-            return f"{problem}: it takes the log of a non-positive value (zero or negative). {remedy}"
-        return f"{problem}. Look for a log or root of a non-positive value, a division by zero, or an overflow."
+            return DataError(f"{problem}: it takes the log of a non-positive value (zero or negative). {remedy}")
+        return DataError(
+            f"{problem}. Look for a log or root of a non-positive value, a division by zero, or an overflow."
+        )
 
 
 def column_expression(name: str) -> Expression:
@@ -236,6 +250,8 @@ def _known_label(label: object, labels: pd.Categorical | Coded, text: str) -> ob
 
 @dataclass(frozen=True)
 class _Evaluator:
+    """Computes a syntax tree with the array namespace `xp`. True is 1, false is 0 and missing is NaN."""
+
     text: str
     lookup: Callable[[str], object]
     xp: ModuleType
@@ -259,7 +275,7 @@ class _Evaluator:
             case ast.BinOp(left, op, right) if type(op) in _ARITHMETIC:
                 return getattr(self.xp, _ARITHMETIC[type(op)])(self.number(left), self.number(right))
             case ast.BinOp(left, ast.MatMult(), right):
-                # This is R's %in%, for which a missing value is in no list.
+                # @ stands for R's %in%, for which a missing value is in no list.
                 among = self.value(right)
                 found = self.relate(ast.In(), self.value(left), among if isinstance(among, list) else [among])
                 return self.xp.nan_to_num(found)
@@ -301,7 +317,7 @@ class _Evaluator:
         return self.xp.where(reduce(operator.or_, map(self.xp.isnan, inputs)), np.nan, result)
 
     def combine(self, connective: Callable[[AnyArray, AnyArray], AnyArray], operands: Sequence[AnyArray]) -> AnyArray:
-        """Logic has three values, as in R: one false operand decides an `and`, and one true operand an `or`."""
+        """Apply `and` or `or`. As in R, a missing operand does not matter if another one decides the result."""
         decisive = connective is operator.or_
         decided = reduce(operator.or_, (self.xp.abs(one) > 0 if decisive else one == 0 for one in operands))
         return self.xp.where(decided, float(decisive), self.unless_missing(np.array(float(not decisive)), operands))

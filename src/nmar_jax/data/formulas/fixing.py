@@ -1,4 +1,7 @@
-"""This module replaces each call of `bs`, `cut` and their like in a syntax tree by its transform, fixed on the data."""
+"""Fixing a formula's knots, cuts, centres and levels on the data.
+
+Each call of `bs`, `cut` and their like in a syntax tree is replaced by a transform that holds those constants.
+"""
 
 import ast
 import copy
@@ -12,7 +15,15 @@ import pandas as pd
 from nmar_jax.data.formulas import summaries
 from nmar_jax.data.formulas.bases import b_spline, natural_spline, polynomial
 from nmar_jax.data.formulas.options import SUMMARIES, Observed, Options, vector
-from nmar_jax.data.formulas.transforms import Intervals, Relabelled, Scaled, Transform, applied
+from nmar_jax.data.formulas.transforms import (
+    Estimated,
+    Intervals,
+    Relabelled,
+    Scaled,
+    Transform,
+    applied,
+    transforms_in,
+)
 from nmar_jax.data.table import Column, as_numbers
 from nmar_jax.errors import DataError, listing
 
@@ -20,11 +31,15 @@ Level = str | float
 
 
 def _scaled(options: Options) -> list[Transform]:
+    """Read a call of `scale`. Its centre and unit are each a number, TRUE to take them from the data, or FALSE."""
+
     def constant(name: str, neutral: float, estimate: Callable[[], float]) -> float:
         if name in options.given and not options.is_flag(name):
             return options.number(name)
-        options.from_data |= options.flag(name, True)
-        return estimate() if options.flag(name, True) else neutral
+        if not options.flag(name, True):
+            return neutral
+        options.from_data = True
+        return estimate()
 
     centre = constant("center", 0.0, lambda: options.observed.mean)
     unit = constant("scale", 1.0, lambda: options.observed.spread(centre))
@@ -34,13 +49,16 @@ def _scaled(options: Options) -> list[Transform]:
 
 
 def _cut(options: Options) -> list[Transform]:
-    breaks, values = np.sort(options.numbers("breaks")), options.observed.values
+    """Read a call of `cut`. As in R, a single number for the breaks is a number of equal intervals."""
+    breaks = np.sort(options.numbers("breaks"))
+    values = options.observed.values
     right, lowest = options.flag("right", True), options.flag("include.lowest", False)
     closed = (lowest or not right, lowest or right)
     if len(breaks) == 1:
         if len(values) == 1:
             options.refuse("its variable has only one value. Remove the term")
-        breaks, options.from_data = np.linspace(values[0], values[-1], options.whole("breaks", 2, 2) + 1), True
+        breaks = np.linspace(values[0], values[-1], options.whole("breaks", 2, 2) + 1)
+        options.from_data = True
         breaks[[0, -1]] += np.array([-1, 1]) * np.ptp(values) / 1000
         endless = [True, True]
     elif not len(breaks) or np.any(breaks[1:] == breaks[:-1]):
@@ -49,33 +67,39 @@ def _cut(options: Options) -> list[Transform]:
         endless = [options.from_data and closed[end] and breaks[end] == values[end] for end in (0, -1)]
     labels = _interval_labels(options, breaks, right, closed)
     stated = f"breaks={vector(breaks)}" if options.from_data else None
-    edges = _clear_of(values, breaks, _upward(len(breaks), right, closed))
+    edges = _clear_of(values, breaks, _strict_breaks(len(breaks), right, closed))
     # An end that only says how far these data reach must not shut out the values of a simulated data set.
     edges[[0, -1]] = np.where(endless, [-np.inf, np.inf], edges[[0, -1]])
     return [Intervals(tuple(edges.tolist()), right, closed, labels, spelt_out=stated)]
 
 
-def _upward(count: int, right: bool, closed: tuple[bool, bool]) -> np.ndarray:
-    """Mark the breaks that a value on them has not yet passed."""
+def _strict_breaks(count: int, right: bool, closed: tuple[bool, bool]) -> np.ndarray:
+    """Mark each break for which a value equal to it belongs to the interval below."""
     return np.array([not closed[0], *[right] * (count - 2), closed[1]])
 
 
-def _clear_of(values: np.ndarray, breaks: np.ndarray, upward: np.ndarray) -> np.ndarray:
-    """Move breaks a hair away from the values on them, as JAX may round a log otherwise. No value changes sides."""
-    moved = breaks * (1 + np.where(upward, 1e-13, -1e-13) * np.sign(breaks))
-    below = [
-        np.where(upward, *(np.searchsorted(values, at, side) for side in ("right", "left"))) for at in (breaks, moved)
-    ]
-    return np.where(below[0] == below[1], moved, breaks)
+def _clear_of(values: np.ndarray, breaks: np.ndarray, strict: np.ndarray) -> np.ndarray:
+    """Move each break slightly away from the values equal to it, unless that would take it past another value.
+
+    JAX and NumPy may round a value such as a log differently, and both must put it in the same interval.
+    """
+
+    def count_below(edges: np.ndarray) -> np.ndarray:
+        return np.where(strict, np.searchsorted(values, edges, "right"), np.searchsorted(values, edges, "left"))
+
+    moved = breaks * (1 + np.where(strict, 1e-13, -1e-13) * np.sign(breaks))
+    return np.where(count_below(moved) == count_below(breaks), moved, breaks)
 
 
 def _interval_labels(
     options: Options, breaks: np.ndarray, right: bool, closed: tuple[bool, bool]
 ) -> tuple[str, ...] | None:
+    """Return the labels that `cut` was given, or R's defaults with enough digits to tell the breaks apart."""
     if options.is_flag("labels") and not options.flag("labels", False):
         return None
     if "labels" in options.given:
-        if len(given := options.labels("labels")) != len(breaks) - 1:
+        given = options.labels("labels")
+        if len(given) != len(breaks) - 1:
             options.refuse(f"it has {len(breaks) - 1} intervals, and {len(given)} labels")
         return tuple(map(str, given))
     for digits in range(options.whole("dig.lab", 3, 1, 17), 18):
@@ -86,9 +110,12 @@ def _interval_labels(
 
 
 def _bracketed(ends: list[str], right: bool, closed: tuple[bool, bool]) -> tuple[str, ...]:
-    opening = ["[" if closed[0] else "(", *("(" if right else "[") * (len(ends) - 2)]
-    closing = [*("]" if right else ")") * (len(ends) - 2), "]" if closed[1] else ")"]
-    return tuple(f"{a}{low},{high}{b}" for a, (low, high), b in zip(opening, pairwise(ends), closing, strict=True))
+    """Return a label such as "(18,65]" for each interval."""
+    strict = _strict_breaks(len(ends), right, closed)
+    return tuple(
+        f"{'(' if strict[k] else '['}{low},{high}{']' if strict[k + 1] else ')'}"
+        for k, (low, high) in enumerate(pairwise(ends))
+    )
 
 
 _TRANSFORMS = {"bs": b_spline, "ns": natural_spline, "poly": polynomial, "cut": _cut, "scale": _scaled}
@@ -97,25 +124,25 @@ FUNCTIONS = (*_TRANSFORMS, *_FACTORS, *SUMMARIES)
 
 
 def _coded(argument: ast.expr, first: list[Level]) -> ast.expr:
-    """Give the tree of C(argument, levels=first)."""
+    """Return the tree of C(argument, levels=first)."""
     levels = [ast.keyword("levels", ast.List([ast.Constant(level) for level in first], ast.Load()))]
-    return ast.Call(ast.Name("C", ast.Load()), [argument], levels * bool(first))
+    return ast.Call(ast.Name("C", ast.Load()), [argument], levels if first else [])
 
 
 @dataclass
 class Fixing(ast.NodeTransformer):
-    """This fixes one expression's transforms. It rewrites the tree that it is given."""
+    """Fixes one expression's transforms on the data. It rewrites the tree that it is given."""
 
     text: str
     column: Callable[[ast.expr], Column]
-    """Gives a fixed tree's value on each row of the data at hand."""
+    """Returns a fixed tree's value on each row of the data."""
     counts: np.ndarray
     """How many units each of those rows stands for."""
     estimates: bool = False
     """Whether means and quantiles are the population's, and so left for a fit to estimate."""
 
     def columns(self, tree: ast.expr) -> list[ast.expr]:
-        """Give a fixed tree for each of an expression's columns. Only a spline or a polynomial has several."""
+        """Return a fixed tree for each of an expression's columns. Only a spline or a polynomial has several."""
         match tree:
             case ast.Call(ast.Name(name)) if name in FUNCTIONS:
                 options = Options(tree, self.text, self._observed)
@@ -134,7 +161,7 @@ class Fixing(ast.NodeTransformer):
         return [tree]
 
     def _numbers(self, options: Options, node: ast.expr) -> list[ast.expr]:
-        """Give a tree for each number of an argument that `options` has already evaluated."""
+        """Return a tree for each number of an argument that `options` has already evaluated."""
         match node:
             case _ if not summaries.is_summarised(node):
                 return [ast.Constant(value) for value in options.evaluate(node, "an argument").tolist()]
@@ -146,7 +173,8 @@ class Fixing(ast.NodeTransformer):
             case ast.UnaryOp(sign, operand):
                 return [ast.UnaryOp(sign, tree) for tree in self._numbers(options, operand)]
             case ast.Call(ast.Name(name)) as call if name in SUMMARIES:
-                label, inner = ast.unparse(call), Options(copy.deepcopy(call), self.text, self._observed)
+                label = ast.unparse(call)
+                inner = Options(copy.deepcopy(call), self.text, self._observed)
                 inner.given["x"] = self.visit(inner.given["x"])
                 return summaries.summary_trees(inner, label, self.estimates)
             case ast.Call(ast.Name("log" | "exp" | "sqrt") as function, [argument]):
@@ -154,12 +182,15 @@ class Fixing(ast.NodeTransformer):
         options.refuse("seq cannot take an estimated number. List the numbers, as in c(0.5, 1, 1.5) * median(y)")
 
     def _number(self, options: Options, node: ast.expr) -> ast.expr:
+        """Return the tree for an argument that must be one number."""
         trees = self._numbers(options, node)
         if len(trees) != 1:
             options.refuse(f"it has {len(trees)} numbers where one is needed. Ask for one, as in quantile(x, 0.25)")
         return trees[0]
 
     def _estimated_scale(self, options: Options, fixed: Scaled) -> ast.expr:
+        """Return the tree for `scale(x)` with the population's mean and standard deviation."""
+
         def constant(name: str, neutral: float, usual: ast.expr) -> ast.expr:
             if name in options.given and not options.is_flag(name):
                 return self._number(options, options.given[name])
@@ -170,9 +201,10 @@ class Fixing(ast.NodeTransformer):
         return ast.BinOp(ast.BinOp(options.given["x"], ast.Sub(), centre), ast.Div(), unit)
 
     def _estimated_cut(self, options: Options, fixed: Intervals) -> ast.expr:
-        """Count the breaks that a value has passed, and cut that count."""
-        trees, argument = self._numbers(options, options.given["breaks"]), options.given["x"]
-        if len(trees) == 1 or not any(map(summaries.estimated_in, trees)):
+        """Return the tree for a `cut` at estimated breaks. It counts the breaks below a value, and cuts that count."""
+        trees = self._numbers(options, options.given["breaks"])
+        argument = options.given["x"]
+        if len(trees) == 1 or not any(isinstance(part, Estimated) for tree in trees for part in transforms_in(tree)):
             return applied(fixed, argument)
         if len(trees) > summaries.MOST_ESTIMATED_BREAKS:
             options.refuse(f"at most {summaries.MOST_ESTIMATED_BREAKS} breaks can be estimated. Use fewer")
@@ -180,8 +212,11 @@ class Fixing(ast.NodeTransformer):
         labels = fixed.labels
         if labels is not None and "labels" not in options.given:
             labels = _bracketed(list(map(summaries.label_of, trees)), fixed.right, fixed.closed)
+            # Intervals with equal labels would be merged into one level.
+            if len(set(labels)) < len(labels):
+                options.refuse(f"its intervals would share names, as {listing(labels)}. Name them in labels=")
         breaks = [ast.Constant(at) if np.isinf(at) else tree for at, tree in zip(fixed.breaks, trees, strict=True)]
-        passed = summaries.breaks_passed(argument, breaks, _upward(len(breaks), fixed.right, fixed.closed))
+        passed = summaries.breaks_passed(argument, breaks, _strict_breaks(len(breaks), fixed.right, fixed.closed))
         return applied(replace(fixed, breaks=tuple(0.5 + k for k in range(len(breaks))), labels=labels), passed)
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
@@ -195,7 +230,8 @@ class Fixing(ast.NodeTransformer):
 
     def _observed(self, tree: ast.expr) -> Observed:
         values = as_numbers(self.column(self.visit(copy.deepcopy(tree))), self.text)
-        if not (known := np.isfinite(values) & (self.counts > 0)).any():
+        known = np.isfinite(values) & (self.counts > 0)
+        if not known.any():
             raise DataError(f"No row has a finite value of the variable in {self.text!r}. Check that column.")
         distinct, position = np.unique(values[known], return_inverse=True)
         return Observed(distinct, np.bincount(position, self.counts[known]))
@@ -205,10 +241,15 @@ class Fixing(ast.NodeTransformer):
         return (labels[self.counts > 0].remove_unused_categories() if used else labels).categories.tolist()
 
     def _reference(self, options: Options, argument: ast.expr) -> Level:
-        """R takes text for a level, and a number for a position. A number that is no position can only be a level."""
-        if len(given := options.labels("ref")) != 1:
+        """Return the level that `relevel` is to put first.
+
+        R takes text for a level, and a number for a position. A number that is no position can only be a level.
+        """
+        given = options.labels("ref")
+        if len(given) != 1:
             options.refuse("ref must be one level")
-        (ref,), levels = given, self._levels(argument, used=False)
+        (ref,) = given
+        levels = self._levels(argument, used=False)
         if isinstance(ref, bool) or not isinstance(ref, int) or not 1 <= ref <= len(levels):
             return _matched(given, levels)[0]
         if ref in levels and levels[ref - 1] != ref and isinstance(self.column(argument), np.ndarray):
@@ -217,6 +258,7 @@ class Fixing(ast.NodeTransformer):
         return levels[ref - 1]
 
     def _factor(self, options: Options, argument: ast.expr) -> ast.expr:
+        """Return the tree for a call of `factor`, `as.factor` or `relevel`."""
         first = [self._reference(options, argument)] if options.name == "relevel" else []
         is_listed = bool(options.given.keys() & {"levels", "labels"})
         present = self._levels(argument, used=True) if is_listed else []
@@ -229,14 +271,16 @@ class Fixing(ast.NodeTransformer):
         levels = _matched(options.labels("levels"), present) if "levels" in options.given else present
         if len(set(levels)) < len(levels):
             options.refuse("its levels must all differ")
-        if unlisted := [level for level in present if level not in levels]:
+        unlisted = [level for level in present if level not in levels]
+        if unlisted:
             options.refuse(
                 f"its levels leave out {listing(unlisted)}. List them all, or to choose the reference alone, write "
                 "relevel(x, ref='level')"
             )
         if "labels" not in options.given:
             return _coded(argument, [level for level in levels if level in present])
-        if len(labels := options.labels("labels")) != len(levels):
+        labels = options.labels("labels")
+        if len(labels) != len(levels):
             options.refuse(f"it has {len(levels)} levels, and {len(labels)} labels")
         if "levels" not in options.given:
             _require_one_order(options, [level for level in levels if level not in first], "State it in levels=")
@@ -251,7 +295,7 @@ def _matched(given: list[Level], levels: list[Level]) -> list[Level]:
 
 
 def _require_one_order(options: Options, levels: list[Level], remedy: str) -> None:
-    """R sorts text as a dictionary does, where pandas and Stata put capitals first."""
+    """Refuse levels whose order is unclear: R sorts text as a dictionary does, but pandas puts capitals first."""
     texts = [level for level in levels if isinstance(level, str)]
     if texts == sorted(texts) != sorted(texts, key=str.casefold):
         options.refuse(f"the order of {listing(texts)} depends on whether capitals come first. {remedy}")

@@ -1,4 +1,4 @@
-"""This module inverts the left side of an outcome model, such as log(income), to give back the outcome."""
+"""Inverting the left side of an outcome model, such as log(income), to get back the outcome."""
 
 import ast
 from collections.abc import Hashable, Sequence
@@ -16,9 +16,10 @@ from nmar_jax.data.templates import AtOutcome, Fixed, at_outcome, derive, number
 from nmar_jax.data.units import Rows, table_rows
 from nmar_jax.errors import DataError
 
+# The inverse of each function, where T stands for its result.
 _LOGS = {"log": "exp(T)", "log1p": "expm1(T)", "log2": "2 ** T", "log10": "10 ** T"}
 _FUNCTIONS = {"I": "T", "sqrt": "T * T", "cbrt": "T * T * T", "arcsinh": "(exp(T) - exp(-T)) / 2", **_LOGS}
-# By the operator, and by whether the outcome is on its left. U is the other operand.
+# The inverse of each operator, by whether the outcome is on its left. U is the other operand.
 _OPERATORS: dict[tuple[type, bool], str] = {
     (ast.Add, True): "T - U",
     (ast.Add, False): "T - U",
@@ -40,7 +41,7 @@ class _Substitute(ast.NodeTransformer):
 
 
 def _undone(tree: ast.expr, outcome: str, target: ast.expr) -> ast.expr | None:
-    """The outcome in terms of `target`, which equals `tree`; None if algebra alone cannot tell."""
+    """Solve `tree = target` for the outcome. Return None if the rules above cannot."""
 
     def onward(inner: ast.expr, rule: str, **parts: ast.expr) -> ast.expr | None:
         return _undone(inner, outcome, _Substitute(T=target, **parts).visit(ast.parse(rule, mode="eval").body))
@@ -56,7 +57,8 @@ def _undone(tree: ast.expr, outcome: str, target: ast.expr) -> ast.expr | None:
             return onward(argument, "T * U + V", U=ast.Constant(unit), V=ast.Constant(centre))
         case ast.BinOp(left, operator, right):
             on_left, on_right = (outcome in Expression("", side).variables for side in (left, right))
-            if on_left != on_right and (rule := _OPERATORS.get((type(operator), on_left))):
+            rule = _OPERATORS.get((type(operator), on_left))
+            if rule and on_left != on_right:
                 return onward(left, rule, U=right) if on_left else onward(right, rule, U=left)
     return None
 
@@ -72,7 +74,7 @@ def power_of(left: Expression) -> int | None:
 
 
 def _bisect(rows: Rows, left: Expression, outcome: str, typical: float, direction: float) -> Array:
-    """Search the whole line. Where the transform is undefined, the answer lies toward a typical outcome."""
+    """Invert `left` by bisection over the whole line. Where it is undefined, move toward a typical outcome."""
     target = rows(outcome)
 
     def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:

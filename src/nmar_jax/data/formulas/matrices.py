@@ -1,4 +1,4 @@
-"""This module builds a formula's matrix. formulaic parses it and codes the categories, but evaluates nothing."""
+"""A formula's terms and model matrix. formulaic parses it and codes the categories, but evaluates nothing."""
 
 import ast
 import math
@@ -22,7 +22,7 @@ from formulaic.parser.types import Term as FormulaicTerm
 
 from nmar_jax.core.compile.pytrees import AnyArray, constant
 from nmar_jax.data.formulas.expressions import Expression, parse_expression
-from nmar_jax.data.formulas.outline import Outline, outline
+from nmar_jax.data.formulas.outline import outline
 from nmar_jax.data.formulas.size import require_few_terms, require_short, require_small_matrix
 from nmar_jax.data.formulas.syntax import MALFORMED
 from nmar_jax.data.formulas.transforms import Applied
@@ -33,7 +33,7 @@ from nmar_jax.errors import DataError
 
 @dataclass(frozen=True)
 class Term:
-    """A term of a formula is a product of factors. The intercept has none."""
+    """A product of factors in a formula. The intercept has none."""
 
     factors: tuple[Expression, ...] = ()
 
@@ -41,8 +41,13 @@ class Term:
     def name(self) -> str:
         return ":".join(factor.text for factor in self.factors) or "Intercept"
 
+    @property
+    def variables(self) -> list[str]:
+        """The columns that it reads."""
+        return [name for factor in self.factors for name in factor.variables]
+
     def uses(self, column: str) -> bool:
-        return any(column in factor.variables for factor in self.factors)
+        return column in self.variables
 
 
 INTERCEPT = Term()
@@ -51,7 +56,7 @@ INTERCEPT = Term()
 @constant
 @dataclass(frozen=True)
 class Coding:
-    """A coding says how a matrix's columns follow from the data, in a form that also runs inside `jit`."""
+    """The recipe for a model matrix's columns, in a form that also runs inside `jit`."""
 
     factors: tuple[tuple[Expression, tuple[Hashable, ...] | None], ...]
     """Each factor with its levels, or with None if it is a number."""
@@ -62,7 +67,7 @@ class Coding:
         return Coding(self.factors, tuple(self.columns[column] for column in columns))
 
     def evaluate(self, lookup: Callable[[str], object], xp: ModuleType, shape: tuple[int, ...]) -> Any:
-        """The columns along a last axis. They are NaN where a factor has a level that this coding lacks."""
+        """Return the columns along a last axis. They are NaN where a factor has a level that this coding lacks."""
 
         @cache
         def factor(position: int) -> AnyArray:
@@ -84,7 +89,7 @@ class Coding:
 
 @dataclass(frozen=True)
 class Matrix:
-    """A model matrix holds a formula's columns on one table, and the coding that gives them on any other."""
+    """A formula's model matrix on one table, with the coding that computes it on any other."""
 
     values: np.ndarray
     """A row for every row of the table. Where a term is not needed, it repeats a value from a row where it is."""
@@ -100,36 +105,44 @@ class Matrix:
         return list(dict.fromkeys(name for factor, _ in self.coding.factors for name in factor.variables))
 
     def using(self, column: str) -> list[int]:
-        """The positions of the columns that depend on a column of the data."""
+        """Return the positions of the columns that depend on a column of the data."""
         return [position for position, term in enumerate(self.terms) if term.uses(column)]
 
 
-def _parse(text: str, table: Table, argument: str) -> tuple[Any, Outline]:
+def _parse(text: str, table: Table, argument: str) -> tuple[Any, dict[str, Expression]]:
+    """Return formulaic's parse of a formula's outline, and the factor that each placeholder stands for."""
     if not isinstance(text, str):
         raise DataError(f"{argument} must be a formula such as 'age + log(income)', not a {type(text).__name__}.")
     require_short(text)
-    bare = Outline(text, {})
+    placeholders: dict[str, Expression] = {}
     try:
-        bare = outline(text, table)
-        if re.search(r"[\w`]\s*(\*\*|\^)", bare.text):
+        outlined, placeholders = outline(text, table)
+        if re.search(r"[\w`]\s*(\*\*|\^)", outlined):
             raise DataError(
                 f"In {argument}={text!r}, a power of one term is that term itself. A square is I(x**2) or I(x^2)."
             )
-        require_few_terms(bare.text, text)
-        return Formula(bare.text), bare
+        require_few_terms(outlined, text)
+        return Formula(outlined), placeholders
     except (FormulaicError, *MALFORMED) as error:
-        reason = bare.restored(str(error).partition("\n")[0]).removesuffix(" (<unknown>, line 1)") or "it is malformed"
+        reason = str(error).partition("\n")[0].removesuffix(" (<unknown>, line 1)") or "it is malformed"
+        # formulaic's message names the placeholders, which the user has never seen.
+        reason = re.sub(
+            r"#\d+", lambda name: placeholders[name[0]].text if name[0] in placeholders else name[0], reason
+        )
         raise DataError(
             f"Cannot read {argument}={text!r}: {reason.rstrip('.')}. Join terms with +, and put names with spaces in "
             "`backticks`."
         ) from None
 
 
-def _terms(formula: object, bare: Outline, table: Table, text: str, estimates: bool = False) -> list[Term]:
+def _terms(
+    formula: object, placeholders: dict[str, Expression], table: Table, text: str, estimates: bool = False
+) -> list[Term]:
+    """Return the terms of one side of a parsed formula, with their knots, cuts and centres fixed on the table."""
     if not isinstance(formula, SimpleFormula):
         raise DataError(f"{text!r} must be a right-hand side alone, such as 'age + log(income)', without ~ or |.")
     terms: list[Term] = []
-    columns = cache(lambda name: bare.factors[name].columns(table, estimates=estimates))
+    columns = cache(lambda name: placeholders[name].columns(table, estimates=estimates))
     for term in formula:
         factors = []
         for factor in term.factors:
@@ -143,8 +156,9 @@ def _terms(formula: object, bare: Outline, table: Table, text: str, estimates: b
         terms += [Term(chosen[::-1]) for chosen in product(*reversed(factors))]
     if not terms:
         raise DataError(f"The formula {text!r} has no terms. Write '1' for a constant alone.")
-    for name in (name for term in terms for factor in term.factors for name in factor.variables):
-        table.series(name)
+    for term in terms:
+        for name in term.variables:
+            table.series(name)  # Refuses a column that does not exist.
     return terms
 
 
@@ -161,20 +175,21 @@ def written(terms: Iterable[Term], table: Table) -> str:
 
 def parse_terms(text: str, table: Table, argument: str) -> list[Term]:
     """Parse a right-hand side, which may start with ~, into its terms."""
-    parsed, bare = _parse(text, table, argument)
-    return table.model_terms(_terms(parsed, bare, table, text))
+    parsed, placeholders = _parse(text, table, argument)
+    return table.model_terms(_terms(parsed, placeholders, table, text))
 
 
 def parse_equation(text: str, table: Table, argument: str, *, estimates: bool = False) -> tuple[Expression, list[Term]]:
     """Parse `left ~ terms` into its two sides. With `estimates`, a fit is to estimate their means and quantiles."""
-    parsed, bare = _parse(text, table, argument)
-    left = _terms(parsed.lhs, bare, table, text, estimates) if hasattr(parsed, "lhs") else []
+    parsed, placeholders = _parse(text, table, argument)
+    left = _terms(parsed.lhs, placeholders, table, text, estimates) if hasattr(parsed, "lhs") else []
     if len(left) != 1 or len(left[0].factors) != 1:
         raise DataError(f"{argument}={text!r} needs one variable on the left, as in 'log(income) ~ age'.")
-    return left[0].factors[0], _terms(parsed.rhs, bare, table, text, estimates)
+    return left[0].factors[0], _terms(parsed.rhs, placeholders, table, text, estimates)
 
 
 def _filled(factor: Expression, table: Table, needed: np.ndarray, purpose: str) -> Column:
+    """Return a factor's values, with those of the first needed row in place of the rows that are not needed."""
     values = factor.on(table, needed, purpose)[np.where(needed, np.arange(len(table)), needed.argmax())]
     if isinstance(values, pd.Categorical):
         values = values.remove_unused_categories()
@@ -216,11 +231,12 @@ def build_matrix(terms: list[Term], table: Table, needed: Callable[[Term], np.nd
 def _coding(
     structure: Iterable[EncodedTermStructure], expressions: dict[str, Expression], factors: dict[str, Column]
 ) -> Coding:
-    """Read formulaic's plan, in which a reduced factor lacks its first level and the first factor varies fastest."""
+    """Read formulaic's structure, in which a reduced factor lacks its first level and the first varies fastest."""
     levels = {text: tuple(v.categories) if isinstance(v, pd.Categorical) else None for text, v in factors.items()}
 
     def parts(scoped: ScopedFactor) -> list[tuple[int, int | None]]:
-        position, known = list(factors).index(scoped.factor.expr), levels[scoped.factor.expr]
+        position = list(factors).index(scoped.factor.expr)
+        known = levels[scoped.factor.expr]
         return [(position, None)] if known is None else [(position, i) for i in range(scoped.reduced, len(known))]
 
     pieces = (piece for term in structure for piece in term.scoped_terms)

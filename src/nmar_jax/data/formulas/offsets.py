@@ -1,4 +1,4 @@
-"""An offset is a term of a formula whose coefficient is one, as in `age + offset(-0.5 * log(income))`."""
+"""Offsets: terms whose coefficient is one, as in `age + offset(-0.5 * log(income))`."""
 
 import ast
 import re
@@ -17,10 +17,11 @@ _EXAMPLE = "as in 'age + offset(-0.5 * log(income))'"
 
 @dataclass(frozen=True)
 class Offset(Term):
-    """This term's one factor is named as the user wrote it, and computes what stands inside the brackets."""
+    """A term whose one factor is named as the user wrote it, and computes what stands inside `offset(...)`."""
 
 
 def _argument(factor: Expression) -> ast.expr | None:
+    """Return what stands inside `offset(...)`, or None for any other factor."""
     match factor.tree:
         case ast.Call(ast.Name("offset"), [argument], []):
             return argument
@@ -30,17 +31,17 @@ def _argument(factor: Expression) -> ast.expr | None:
 
 
 def parse_response(formula: str, table: Table) -> list[Term]:
-    """Give the terms of a response formula, with any offsets last."""
+    """Return the terms of a response formula, with any offsets last."""
     terms, offsets = split_offsets(parse_terms(formula, table, "response"), formula, table)
     return terms + offsets
 
 
 def split_offsets(parsed: list[Term], formula: str, table: Table) -> tuple[list[Term], list[Term]]:
-    """Give a formula's ordinary terms, and its offsets."""
+    """Return a formula's ordinary terms, and its offsets."""
     terms: list[Term] = []
     offsets: list[Term] = []
     for term in parsed:
-        arguments = [argument for factor in term.factors if (argument := _argument(factor)) is not None]
+        arguments = [argument for argument in map(_argument, term.factors) if argument is not None]
         if not arguments:
             terms.append(term)
             continue

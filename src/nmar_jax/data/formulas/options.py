@@ -1,4 +1,4 @@
-"""This module reads the arguments of `bs`, `cut` and their like, which are written as in R but only ever looked up."""
+"""Reading the arguments of `bs`, `cut` and their like. They are written as in R, and never run as code."""
 
 import ast
 import math
@@ -30,7 +30,7 @@ _ARITHMETIC = {ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast
 
 
 class Observed(NamedTuple):
-    """These are a variable's distinct values in the data at hand, rising, and the number of units that have each."""
+    """A variable's distinct values in the data, in increasing order, and the number of units that have each."""
 
     values: np.ndarray
     counts: np.ndarray
@@ -44,11 +44,11 @@ class Observed(NamedTuple):
         return float(np.average(self.values, weights=self.counts))
 
     def spread(self, centre: float) -> float:
-        """Give the root mean square about a centre, with the divisor n - 1."""
+        """Return the root mean square about a centre, with the divisor n - 1."""
         return math.sqrt(self.counts @ (self.values - centre) ** 2 / max(self.counts.sum() - 1, 1))
 
     def quantiles(self, probabilities: np.ndarray) -> np.ndarray:
-        """Give R's default quantiles, which are Hyndman and Fan's type 7."""
+        """Return R's default quantiles, which are Hyndman and Fan's type 7."""
         reached = np.cumsum(self.counts)
         rank = 1 + (reached[-1] - 1) * probabilities
         low, high = (self.values[np.searchsorted(reached, end)] for end in (np.floor(rank), np.ceil(rank)))
@@ -56,7 +56,7 @@ class Observed(NamedTuple):
 
 
 def _literal(node: ast.expr) -> object:
-    """Give the constant that a node spells, or else the node."""
+    """Return the constant that a node spells, or else the node."""
     if isinstance(node, ast.Name):
         return _WORDS.get(node.id, node)
     return node.value if isinstance(node, ast.Constant) else node
@@ -64,7 +64,7 @@ def _literal(node: ast.expr) -> object:
 
 @dataclass
 class Options:
-    """These are one call's arguments, matched to their names by position, by name or by the start of one."""
+    """One call's arguments, matched as in R: by name, by the start of a name, or by position."""
 
     call: ast.Call
     text: str
@@ -119,7 +119,8 @@ class Options:
         return values
 
     def number(self, name: str) -> float:
-        if len(values := self.numbers(name)) != 1 or not np.isfinite(values[0]):
+        values = self.numbers(name)
+        if len(values) != 1 or not np.isfinite(values[0]):
             self.refuse(f"{name} must be one finite number")
         return float(values[0])
 
@@ -141,6 +142,7 @@ class Options:
         return [int(value) if value.is_integer() else value for value in self.numbers(name).tolist()]
 
     def evaluate(self, node: ast.expr, name: str) -> np.ndarray:
+        """Return the numbers that an argument spells, such as `c(18, 65, Inf)` or `2 * median(x)`."""
         match _literal(node):
             case int() | float() as number if abs(number) < 1e308 or isinstance(number, float):
                 return np.array([float(number)])
@@ -159,14 +161,15 @@ class Options:
                 values = np.atleast_1d(_CONSTANTS[function](inner))
                 self.from_data |= inner.from_data or function != "seq"
                 return values
-        several = " For several variables, write poly(x, 2) * poly(z, 2)" * (self.name == "poly")
+        hint = ". For several variables, write poly(x, 2) * poly(z, 2)" if self.name == "poly" else ""
         self.refuse(
             f"{name} must be numbers, such as 3, c(18, 65, Inf), seq(0, 90, 10) or quantile(x, c(0.25, 0.75)), and "
-            f"not {ast.unparse(node)}{'.' * bool(several)}{several}"
+            f"not {ast.unparse(node)}{hint}"
         )
 
 
 def _sequence(options: Options) -> np.ndarray:
+    """Return the numbers of a call of R's `seq`."""
     start, end = options.number("from"), options.number("to")
     if "length.out" in options.given and "by" not in options.given:
         return np.linspace(start, end, options.whole("length.out", 2, 1))
@@ -178,7 +181,7 @@ def _sequence(options: Options) -> np.ndarray:
 
 
 def probabilities(options: Options) -> np.ndarray:
-    """Give the probabilities at which a call of quantile, median, min, max or range takes quantiles."""
+    """Return the probabilities at which a call of quantile, median, min, max or range takes quantiles."""
     usual = {"quantile": np.linspace(0, 1, 5), "median": [0.5], "min": [0.0], "max": [1.0], "range": [0.0, 1.0]}
     found = options.numbers("probs") if "probs" in options.given else np.asarray(usual[options.name])
     if np.any((found < 0) | (found > 1)):

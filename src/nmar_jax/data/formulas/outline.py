@@ -1,12 +1,11 @@
-"""An outline is a formula with a number for each factor, so that formulaic sees only how they are combined.
+"""A formula's outline: its text with a placeholder for each factor, so that formulaic sees only the operators.
 
-Shown a call, formulaic rewrites it by Python's precedence and by replacing substrings. The first drops brackets that
+Given a call, formulaic rewrites it by Python's precedence and by replacing substrings. The first drops brackets that
 & and | need, and the second corrupts names in backticks.
 """
 
 import ast
 import re
-from dataclasses import dataclass
 
 from nmar_jax.data.formulas.expressions import Expression, column_expression, parse_unfixed
 from nmar_jax.data.formulas.size import QUOTED
@@ -20,24 +19,21 @@ _START = re.compile(
 _BRACKETS = re.compile(rf"{QUOTED}|(?P<opening>[(\[{{])|(?P<closing>[)\]}}])")
 
 
-@dataclass(frozen=True)
-class Outline:
-    text: str
-    factors: dict[str, Expression]
-    """By the name that stands for each in `text`."""
+def outline(formula: str, table: Table) -> tuple[str, dict[str, Expression]]:
+    """Return an outline such as "`#0` + `#1`", and the factor that each placeholder stands for.
 
-    def restored(self, message: str) -> str:
-        """One of formulaic's messages, with the factors as the user knows them."""
-        return re.sub(r"#\d+", lambda name: self.factors[name[0]].text if name[0] in self.factors else name[0], message)
-
-
-def outline(formula: str, table: Table) -> Outline:
-    """Factors that mean the same get one name, and keep their first spelling."""
+    Factors that mean the same share a placeholder, and keep their first spelling.
+    """
     if formula in table.names:
-        return Outline("`#0`", {"#0": column_expression(formula)})
+        return "`#0`", {"#0": column_expression(formula)}
     names: dict[Expression, str] = {}
-    pieces, done, position = [], 0, 0
-    while match := _START.search(formula, position):
+    pieces: list[str] = []
+    done = 0
+    position = 0
+    while True:
+        match = _START.search(formula, position)
+        if match is None:
+            return "".join(pieces) + formula[done:], {name: factor for factor, name in names.items()}
         position = match.end()
         if match["within"]:
             # To R it is an interaction. formulaic would add the right side's own term.
@@ -54,12 +50,13 @@ def outline(formula: str, table: Table) -> Outline:
             factor = column_expression(match["name"].strip("`"))
         else:
             continue
-        pieces += [formula[done : match.start()], f"`{names.setdefault(factor, f'#{len(names)}')}`"]
+        placeholder = names.setdefault(factor, f"#{len(names)}")
+        pieces += [formula[done : match.start()], f"`{placeholder}`"]
         done = position
-    return Outline("".join(pieces) + formula[done:], {name: factor for factor, name in names.items()})
 
 
 def _end_of_brackets(formula: str, start: int) -> int:
+    """Return the position after the bracket that closes the one at `start`."""
     depth = 0
     for match in _BRACKETS.finditer(formula, start):
         depth += bool(match["opening"]) - bool(match["closing"])
@@ -69,5 +66,6 @@ def _end_of_brackets(formula: str, start: int) -> int:
 
 
 def _computed(code: str, table: Table) -> Expression:
+    """Parse a factor that is a call or stands in braces."""
     factor = parse_unfixed(code if code in table.names else Source(code).tidied(), table)
     return column_expression(factor.tree.id) if isinstance(factor.tree, ast.Name) else factor

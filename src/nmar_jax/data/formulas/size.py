@@ -1,4 +1,4 @@
-"""This module checks the size of a formula and of its matrix, without expanding or allocating either."""
+"""Checks on the size of a formula and of its matrix, made before either is expanded or allocated."""
 
 import ast
 import math
@@ -27,7 +27,7 @@ QUOTED = r"""`[^`]+`|'(?:\\.|[^'\\])*+'|"(?:\\.|[^"\\])*+\""""
 _MOST_PRODUCTS = 200_000
 
 
-def _opening(text: str) -> str:
+def _abridged(text: str) -> str:
     return repr(text if len(text) <= 60 else f"{text[:60]}...")
 
 
@@ -35,27 +35,30 @@ def require_short(text: str) -> None:
     """Check a formula or an expression before any parser sees it."""
     if len(text) > MOST_CHARACTERS:
         raise DataError(
-            f"{_opening(text)} has {len(text):,} characters; the limit is {MOST_CHARACTERS:,}. Use fewer terms."
+            f"{_abridged(text)} has {len(text):,} characters; the limit is {MOST_CHARACTERS:,}. Use fewer terms."
         )
     brackets = re.findall(r"[(\[{}\])]", re.sub(QUOTED, "", text))
-    if (depth := max(accumulate(1 if mark in "([{" else -1 for mark in brackets), default=0)) > MOST_BRACKETS:
+    depth = max(accumulate(1 if mark in "([{" else -1 for mark in brackets), default=0)
+    if depth > MOST_BRACKETS:
         raise DataError(
-            f"{_opening(text)} nests brackets {depth:,} deep; the limit is {MOST_BRACKETS}. Compute it as a new column."
+            f"{_abridged(text)} nests brackets {depth:,} deep; the limit is {MOST_BRACKETS}. "
+            "Compute it as a new column."
         )
 
 
 def require_shallow(tree: ast.AST, text: str) -> None:
+    """Refuse an expression whose syntax tree is too deep to be walked by recursion."""
     layer = [tree]
     for _ in range(MOST_DEPTH + 1):
         layer = [child for node in layer for child in ast.iter_child_nodes(node)]
     if layer:
         raise DataError(
-            f"{_opening(text)} is more than {MOST_DEPTH} operations deep, the limit. Compute it as a new column."
+            f"{_abridged(text)} is more than {MOST_DEPTH} operations deep, the limit. Compute it as a new column."
         )
 
 
 def require_few_terms(outline: str, text: str) -> None:
-    """Bound the terms that a formula expands to, from its outline's tree. A repeated term counts each time."""
+    """Refuse a formula that expands to too many terms, where a repeated term counts each time."""
     nodes: list[object] = [DefaultFormulaParser().get_ast(outline)]
     for node in nodes:
         nodes.extend(node.args if isinstance(node, ASTNode) else ())
@@ -64,12 +67,13 @@ def require_few_terms(outline: str, text: str) -> None:
         terms[id(node)] = _terms(node, [terms[id(part)] for part in node.args]) if isinstance(node, ASTNode) else 1
         if terms[id(node)] > MOST_COLUMNS:
             raise DataError(
-                f"{_opening(text)} expands to too many terms; the limit is {MOST_COLUMNS:,}. Each * doubles them: "
+                f"{_abridged(text)} expands to too many terms; the limit is {MOST_COLUMNS:,}. Each * doubles them: "
                 "join terms with +, and write only the interactions that you need."
             )
 
 
 def _terms(node: ASTNode, parts: list[float]) -> float:
+    """Return a bound on the terms that an operator makes from operands that have `parts` terms."""
     symbol = node.operator.symbol
     if symbol in ("**", "^"):
         written = [getattr(part, "token", "") for part in node.args]
@@ -79,11 +83,13 @@ def _terms(node: ASTNode, parts: list[float]) -> float:
         if max(parts[0], 2) ** min(power, 64) > _MOST_PRODUCTS:
             return math.inf
         return sum(math.comb(int(parts[0]), order) for order in range(1, power + 1))
-    return math.prod(parts) * (symbol in ("*", ":")) + sum(parts) * (symbol != ":")
+    if symbol == ":":
+        return math.prod(parts)
+    return math.prod(parts) + sum(parts) if symbol == "*" else sum(parts)
 
 
 def require_small_matrix(terms: Sequence[Sequence[str]], levels: Mapping[str, int], rows: int, purpose: str) -> None:
-    """`terms` lists each term's factors, and `levels` has the number of levels of the categorical ones."""
+    """Refuse too large a matrix. `terms` lists each term's factors, and `levels` counts each one's levels."""
     # A term spans one block of contrasts for each subset of its categorical factors, and terms share blocks.
     blocks: dict[frozenset[str], int] = {}
     for term in terms:

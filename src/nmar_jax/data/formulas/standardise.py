@@ -1,4 +1,4 @@
-"""This module makes columns orthonormal, so that step sizes and tolerances mean the same in any units."""
+"""Orthonormal columns, which make step sizes and tolerances mean the same in any units."""
 
 from typing import Any, NamedTuple
 
@@ -16,7 +16,7 @@ NARROW = 6
 
 
 class Scaling(NamedTuple):
-    """A scaling is the affine map that takes a model matrix to orthonormal columns."""
+    """The affine map that takes a model matrix to orthonormal columns."""
 
     centre: np.ndarray
     """Zero for the constant, and for all columns if there is no constant."""
@@ -38,7 +38,8 @@ class Scaling(NamedTuple):
 
 def standardise(values: np.ndarray, weights: np.ndarray, names: list[str], purpose: str) -> Scaling:
     """Find the scaling that makes the columns orthonormal in the weighted mean. A leading constant stays one."""
-    rows, width = np.count_nonzero(weights), len(names)
+    rows = np.count_nonzero(weights)
+    width = len(names)
     if rows < width:
         raise IdentificationError(
             f"There are {width} columns in {purpose} but only {rows} rows to fit. Use fewer terms."

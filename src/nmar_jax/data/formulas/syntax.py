@@ -1,4 +1,4 @@
-"""This module parses an expression's text into a syntax tree, and writes that back in one standard spelling.
+"""Parsing an expression's text into a syntax tree, and writing that back in one standard spelling.
 
 The grammar is Python's, with these changes from R: a name may stand in `backticks`, an argument's name may have dots,
 ^ is a power, c(...) is a list, and &, | and ! mean `and`, `or` and `not`. They thus bind less tightly than comparisons.
@@ -22,7 +22,7 @@ _SPECIAL = re.compile(rf"{QUOTED}|[&|#^@]|%in%|!(?!=)|(?<![\w.])(?P<word>{_R_WOR
 
 
 class Source:
-    """This is an expression's text. While Python reads it, an identifier stands in for each name in backticks."""
+    """An expression's text. While Python parses it, an identifier stands in for each name in backticks."""
 
     def __init__(self, text: str) -> None:
         self.text, self._prefix = text, "_quoted_"
@@ -30,7 +30,7 @@ class Source:
             self._prefix += "q_"
         self._stand_ins: dict[str, str] = {}
         self._spellings: dict[str, str] = {}
-        """R's, by what Python writes in their place."""
+        """The user's spellings from R, keyed by the Python that replaced them."""
 
     def tree(self) -> ast.expr:
         tree = self._parsed(self.text, _CONNECTIVES)
@@ -38,7 +38,7 @@ class Source:
         return _Names({stand_in: name for name, stand_in in self._stand_ins.items()}).visit(tree)
 
     def tidied(self) -> str:
-        """The text with standard spaces and quotes, and without needless brackets."""
+        """Return the text with standard spaces and quotes, and without needless brackets."""
         meant = self._parsed(self.text, _CONNECTIVES)
         # Python drops brackets by its own precedence, so & and | are kept only where that changes nothing.
         with suppress(*MALFORMED, DataError):
@@ -82,7 +82,10 @@ class Source:
 
 
 def _refuse_unclear_side(tree: ast.expr, text: str) -> None:
-    """In ~y > 12, the negation is of y alone. That is 0 or 1, so the comparison would be the same in every row."""
+    """Refuse an expression whose precedence is likely to surprise, such as `~y > 12` or `a * b %in% c(1, 2)`.
+
+    In the first, the negation is of y alone. That is 0 or 1, so the comparison would be the same in every row.
+    """
     for node in ast.walk(tree):
         match node:
             case ast.BinOp(
@@ -92,11 +95,10 @@ def _refuse_unclear_side(tree: ast.expr, text: str) -> None:
                     f"In {text!r}, it is unclear what stands on the left of %in%. Write (a * b) in [...], or put the "
                     "test in brackets, as in a * (b %in% c(...))."
                 )
-            case ast.Compare(ast.UnaryOp(ast.Invert()), [ast.Eq() | ast.NotEq()], [right]) if not isinstance(
-                right, ast.Constant
-            ) or right.value in (0, 1):
-                pass
-            case ast.Compare(ast.UnaryOp(ast.Invert())):
+            case ast.Compare(ast.UnaryOp(ast.Invert()), relations, [right, *_]):
+                is_equality = len(relations) == 1 and isinstance(relations[0], ast.Eq | ast.NotEq)
+                if is_equality and (not isinstance(right, ast.Constant) or right.value in (0, 1)):
+                    continue  # Between truth values, ~a == b means the same as ~(a == b).
                 raise DataError(
                     f"In {text!r}, ~ negates only the left side of a comparison. Put the whole comparison in brackets, "
                     "as in ~(y > 12)."

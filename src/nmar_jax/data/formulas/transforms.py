@@ -1,6 +1,6 @@
-"""A transform is `bs`, `ns`, `poly`, `cut`, `scale` or a relabelling, once its knots, cuts or centre are fixed.
+"""The functions `bs`, `ns`, `poly`, `cut`, `scale` and `factor`, once their knots, cuts or centre are fixed.
 
-It is then a function of each row's own value, and so means the same on every replicate and at any outcome.
+Each is then a function of one row's own value, and so means the same on every replicate and at any outcome.
 """
 
 import ast
@@ -17,7 +17,7 @@ from nmar_jax.data.table import Coded, level_codes
 
 @dataclass(frozen=True)
 class Transform(ABC):
-    """A transform's `repr` holds all that decides its values, since expressions are compared by that."""
+    """A function of one value. Expressions are compared by `repr`, so that must show all that decides its result."""
 
     spelt_out: str | None = field(default=None, repr=False, kw_only=True)
     """If the data chose its constants, the arguments that would state them."""
@@ -28,7 +28,7 @@ class Transform(ABC):
 
 
 class Applied(ast.expr):
-    """This node of a syntax tree applies a transform to its argument."""
+    """A node of a syntax tree that applies a transform to its argument."""
 
     _fields = ("transform", "argument")
     transform: Transform
@@ -41,6 +41,10 @@ def applied(transform: Transform, argument: ast.expr) -> Applied:
     return node
 
 
+def transforms_in(tree: ast.expr) -> list[Transform]:
+    return [node.transform for node in ast.walk(tree) if isinstance(node, Applied)]
+
+
 def _passed(edges: tuple[float, ...], values: AnyArray, side: Literal["left", "right"], xp: ModuleType) -> AnyArray:
     """Count the edges below each value. In JAX, comparing with all of a few edges compiles faster than a search."""
     if xp is np:
@@ -50,7 +54,7 @@ def _passed(edges: tuple[float, ...], values: AnyArray, side: Literal["left", "r
 
 @dataclass(frozen=True)
 class Scaled(Transform):
-    """This transform gives the values less a centre, over a unit."""
+    """`(x - centre) / unit`."""
 
     centre: float
     unit: float
@@ -61,7 +65,7 @@ class Scaled(Transform):
 
 @dataclass(frozen=True)
 class Summary(Transform):
-    """This is one number for all rows, such as `median(y)`. Its `value` is the sample's, without weights."""
+    """One number for all rows, such as `median(y)`. Its `value` is the sample's, without weights."""
 
     value: float
     label: str
@@ -72,10 +76,10 @@ class Summary(Transform):
 
 @dataclass(frozen=True)
 class Estimated(Summary):
-    """This summary is the population's mean or quantile of an expression. A fit's estimate replaces its `value`."""
+    """The population's mean or quantile of the expression `of`. A fit's estimate replaces its `value`."""
 
     value: float = field(repr=False, compare=False)
-    """It only lays out levels and checks values, so new data can reuse a compiled program."""
+    """Used only to find levels and check values. It is not compared, so that new data can reuse a compiled program."""
     of: ast.expr = field(repr=False, compare=False)
     meaning: str
     """The text of `of`'s tree, since trees do not compare."""
@@ -84,12 +88,12 @@ class Estimated(Summary):
 
 
 class BasisColumn(Transform):
-    """This transform is one of the columns of a spline or a polynomial."""
+    """One column of a spline or a polynomial."""
 
 
 @dataclass(frozen=True)
 class Power(BasisColumn):
-    """This is a column of a raw polynomial."""
+    """A column of a raw polynomial."""
 
     degree: int
 
@@ -99,13 +103,14 @@ class Power(BasisColumn):
 
 @dataclass(frozen=True)
 class Orthogonal(BasisColumn):
-    """This is an orthonormal polynomial: norm[k + 1] p[k + 1] = (x - centre[k]) p[k] - norm[k] p[k - 1]."""
+    """An orthonormal polynomial, by the recurrence norm[k + 1] p[k + 1] = (x - centre[k]) p[k] - norm[k] p[k - 1]."""
 
     centres: tuple[float, ...]
     norms: tuple[float, ...]
 
     def __call__(self, values: AnyArray, xp: ModuleType) -> AnyArray:
-        before, current = xp.zeros(()), xp.asarray(1 / self.norms[0])
+        before = xp.zeros(())
+        current = xp.asarray(1 / self.norms[0])
         for centre, norm, following in zip(self.centres, self.norms, self.norms[1:], strict=False):
             before, current = current, ((values - centre) * current - norm * before) / following
         return current
@@ -113,7 +118,7 @@ class Orthogonal(BasisColumn):
 
 @dataclass(frozen=True)
 class Piecewise(BasisColumn):
-    """This is a spline, held as a polynomial below the first knot and one from each knot on."""
+    """A column of a spline, held as one polynomial below the first knot and one from each knot on."""
 
     knots: tuple[float, ...]
     coefficients: tuple[tuple[float, ...], ...]
@@ -131,7 +136,7 @@ class Piecewise(BasisColumn):
 
 @dataclass(frozen=True)
 class Intervals(Transform):
-    """This transform gives each value's interval, which is missing outside the breaks."""
+    """The interval that each value lies in. It is missing outside the breaks."""
 
     breaks: tuple[float, ...]
     right: bool
@@ -144,9 +149,9 @@ class Intervals(Transform):
 
     def __call__(self, values: AnyArray, xp: ModuleType) -> AnyArray | Coded:
         low, high = self.breaks[0], self.breaks[-1]
-        inside = (values >= low if self.closed[0] else values > low) & (
-            values <= high if self.closed[1] else values < high
-        )
+        above_lowest = values >= low if self.closed[0] else values > low
+        below_highest = values <= high if self.closed[1] else values < high
+        inside = above_lowest & below_highest
         position = _passed(self.breaks[1:], values, "left" if self.right else "right", xp)
         position = xp.minimum(position, len(self.breaks) - 2)
         if self.labels is None:
@@ -156,7 +161,7 @@ class Intervals(Transform):
 
 @dataclass(frozen=True)
 class Relabelled(Transform):
-    """This transform gives each level a new label. Equal labels make one level."""
+    """A factor with a new label for each level. Equal labels make one level."""
 
     levels: tuple[str | float, ...]
     labels: tuple[str, ...]

@@ -1,1 +1,1 @@
-"""This package treats the gaps in a model's covariates, as a survey's `missing_covariates` says."""
+"""Treating the gaps in a model's covariates, as a survey's `missing_covariates` says."""

@@ -1,7 +1,7 @@
-"""This module finds the gaps that matter to a model by trying to fit it, and chooses a treatment for each.
+"""Finding the gaps that matter to a model by trying to fit it, and choosing a treatment for each.
 
-A model says which column it lacks, and on which rows, by the error that it raises. So no model needs code for this, and
-a column is treated only if the model reads it where it is missing.
+A model that lacks a value raises a `MissingValuesError`, whose fields name the column and the rows. So no model needs
+code for gaps, and a column is treated only if the model reads it where it is missing.
 """
 
 from collections.abc import Callable
@@ -13,7 +13,7 @@ from typing import Any, Concatenate, Literal, ParamSpec, TypeVar
 import numpy as np
 
 from nmar_jax.data.gaps.indicators import copy_name, indicator_name, lacking
-from nmar_jax.data.gaps.treatments import Action, Treatments, mentions
+from nmar_jax.data.gaps.treatments import Action, Treatments, keys_using
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.survey import CheckedSurvey, Survey, checked, with_checked
 from nmar_jax.data.table import MissingValuesError
@@ -45,7 +45,7 @@ def treating_gaps(
 
         def attempt(contents: CheckedSurvey) -> Result:
             if choice != "error":
-                # A sensitivity analysis may still be possible. If not, the fit says so itself.
+                # An unidentified model may still allow a sensitivity analysis. Otherwise `fit` raises this again.
                 with suppress(IdentificationError):
                     _read(model, contents)
             given = survey if contents is checked(survey) else with_checked(survey, contents)
@@ -53,7 +53,7 @@ def treating_gaps(
 
         if choice != "error":
             result, treatments = _treated(untreated, choice, attempt)
-            treatments.review()
+            treatments.warn_if_much_left_out()
             return result
         try:
             return attempt(untreated)
@@ -82,11 +82,11 @@ def _treated(
     """Treat one more column each time that the attempt fails for its gaps."""
     treatments = Treatments(untreated, {})
     while True:
-        contents = treatments.survey
+        contents = treatments.survey  # Outside the `try`, since no further treatment can mend its errors.
         try:
             return attempt(contents), treatments
         except MissingValuesError as gap:
-            treatments = _for_gap(treatments, gap, choice)
+            treatments = _with_gap_treated(treatments, gap, choice)
         except NmarError as error:
             treatments = _without_an_indicator(treatments, error)
         treatments = _without_unmatched_groups(treatments)
@@ -94,7 +94,7 @@ def _treated(
 
 
 def _advice(model: object, untreated: CheckedSurvey) -> str:
-    """Offer those choices with which the model can read the survey."""
+    """Return a sentence that offers the values of `missing_covariates` with which the model can read the survey."""
     offers = []
     for choice, effect in EFFECTS.items():
         try:
@@ -108,10 +108,12 @@ def _advice(model: object, untreated: CheckedSurvey) -> str:
 
 
 def _is_treatable(sample: Sample, gap: MissingValuesError) -> bool:
+    """Return whether the gap is in one of this sample's covariates."""
     return gap.column != sample.outcome and len(gap.rows) == len(sample.table)
 
 
-def _for_gap(treatments: Treatments, gap: MissingValuesError, choice: Choice) -> Treatments:
+def _with_gap_treated(treatments: Treatments, gap: MissingValuesError, choice: Choice) -> Treatments:
+    """Return the treatments with an action for the column that the model lacks, or raise if none can help."""
     sample = treatments.untreated.sample
     if not _is_treatable(sample, gap):
         raise gap
@@ -121,8 +123,10 @@ def _for_gap(treatments: Treatments, gap: MissingValuesError, choice: Choice) ->
         for copy in (copy_name(name, as_factor=False), copy_name(name, as_factor=True), indicator_name(name))
     }
     name = copies.get(gap.column, gap.column)
-    missing, before = lacking(sample.table, name), treatments.actions.get(name)
-    beyond_respondents, others = np.any(gap.rows & ~treatments.kept.responding), missing[sample.nonrespondents]
+    missing = lacking(sample.table, name)
+    before = treatments.actions.get(name)
+    beyond_respondents = np.any(gap.rows & ~treatments.kept.responding)
+    others = missing[sample.nonrespondents]
     if missing[sample.responding].all() or (beyond_respondents and len(others) and others.all()):
         who = "respondent" if missing[sample.responding].all() else "nonrespondent"
         raise DataError(
@@ -131,8 +135,12 @@ def _for_gap(treatments: Treatments, gap: MissingValuesError, choice: Choice) ->
         ) from None
     # An item of the questionnaire is missing because the unit did not respond, so cannot define a domain or a group.
     is_item = not beyond_respondents and 2 * others.sum() >= len(others)
-    known = [*sample.totals, *sample.means, *sample.sample_means]
-    keeps_population = (known or is_item or not sample.lists_every_unit) if choice == "drop" else mentions(known, name)
+    # Known totals describe the whole population, so respondents with gaps must stay in it, as nonrespondents.
+    if choice == "drop":
+        has_known_values = bool(sample.totals or sample.means or sample.sample_means)
+        keeps_population = has_known_values or is_item or not sample.lists_every_unit
+    else:
+        keeps_population = bool(keys_using(sample, name))
 
     if before is None and keeps_population and not beyond_respondents:
         action = Action.AS_NONRESPONDENTS
@@ -155,7 +163,8 @@ def _for_gap(treatments: Treatments, gap: MissingValuesError, choice: Choice) ->
 def _without_an_indicator(treatments: Treatments, error: NmarError) -> Treatments:
     """After a failure, give up the indicator of the smallest group, if that is too small to matter."""
     indicated = [name for name, shared in treatments.indicators.items() if name in shared]
-    if small := [name for name in indicated if treatments.is_negligible(name)]:
+    small = [name for name in indicated if treatments.is_negligible(name)]
+    if small:
         return replace(treatments, unindicated=treatments.unindicated | {min(small, key=treatments.share)})
     if indicated and isinstance(error, IdentificationError):
         raise IdentificationError(

@@ -1,4 +1,4 @@
-"""This module fills a covariate's gaps in a copy of its column, and gives a model that copy and an indicator.
+"""The missing-indicator method: a model gets a copy of a covariate with its gaps filled, and an indicator of them.
 
 The user's own column keeps its gaps, so that no estimate of it rests on filled values. A factor's commonest level
 together with an indicator spans the same columns as a level for missing.
@@ -15,14 +15,14 @@ import pandas as pd
 from nmar_jax.data.formulas.expressions import Expression, column_expression
 from nmar_jax.data.formulas.matrices import Term
 from nmar_jax.data.sample import Sample
-from nmar_jax.data.table import Table
+from nmar_jax.data.table import Column, Table
 
 SMALLEST_GROUP = 5
 """A group needs this many respondents, and as many units that did not respond, to have a coefficient of its own."""
 
 
 def copy_name(name: str, *, as_factor: bool) -> str:
-    return f"{name} (filled{' level' * as_factor})"
+    return f"{name} (filled level)" if as_factor else f"{name} (filled)"
 
 
 def indicator_name(name: str) -> str:
@@ -36,11 +36,12 @@ def without_indicators(terms: list[Term], table: Table) -> list[Term]:
 
 
 def lacking(table: Table, name: str) -> np.ndarray:
+    """Mark the rows on which a column is missing."""
     return np.asarray(table.categories(name).isna() if name in table.faults else pd.isna(table.column(name)))
 
 
 def with_commonest(sample: Sample, name: str, rows: np.ndarray) -> pd.Categorical:
-    """Give a column as labels, with the respondents' commonest one on the rows in a mask."""
+    """Return a column as labels, with the respondents' commonest one on the rows in a mask."""
     labels = sample.table.categories(name)
     seen = sample.responding & (labels.codes >= 0)
     codes = np.where(rows, np.bincount(labels.codes[seen], sample.mass[seen]).argmax(), labels.codes)
@@ -48,7 +49,7 @@ def with_commonest(sample: Sample, name: str, rows: np.ndarray) -> pd.Categorica
 
 
 def with_level(sample: Sample, name: str, rows: np.ndarray, *, is_own: bool) -> pd.Categorical:
-    """Give a factor with a level of their own for the rows in a mask, or else with its commonest."""
+    """Return a factor in which the rows in a mask have a new level if `is_own`, and otherwise the commonest."""
     if not is_own:
         return with_commonest(sample, name, rows)
     labels = sample.table.categories(name)
@@ -57,17 +58,21 @@ def with_level(sample: Sample, name: str, rows: np.ndarray, *, is_own: bool) -> 
     )
 
 
-def filled_copies(sample: Sample, name: str, rows: np.ndarray) -> dict[str, np.ndarray | pd.Categorical]:
-    """Give the columns that stand for one with gaps. A number has two, since a formula may make a factor of it."""
-    values, labels = sample.table.column(name), with_commonest(sample, name, rows)
-    copies: dict[str, np.ndarray | pd.Categorical] = {copy_name(name, as_factor=True): labels}
-    copies[copy_name(name, as_factor=False)] = labels
-    if isinstance(values, np.ndarray):
-        seen = sample.active & np.isfinite(values)
-        copies[copy_name(name, as_factor=False)] = np.where(
-            rows, np.average(values[seen], weights=sample.mass[seen]), values
-        )
-    return copies | {indicator_name(name): np.where(lacking(sample.table, name) & ~rows, np.nan, rows * 1.0)}
+def filled_copies(sample: Sample, name: str, rows: np.ndarray) -> dict[str, Column]:
+    """Return a column's indicator, and two copies that are filled on `rows`: for use as a factor, and as it is."""
+    filled = sample.table.column(name)
+    labels = with_commonest(sample, name, rows)
+    if isinstance(filled, np.ndarray):
+        seen = sample.active & np.isfinite(filled)
+        filled = np.where(rows, np.average(filled[seen], weights=sample.mass[seen]), filled)
+    else:
+        filled = labels
+    indicator = np.where(lacking(sample.table, name) & ~rows, np.nan, rows * 1.0)
+    return {
+        copy_name(name, as_factor=True): labels,
+        copy_name(name, as_factor=False): filled,
+        indicator_name(name): indicator,
+    }
 
 
 def shared_indicators(
@@ -82,6 +87,7 @@ def shared_indicators(
     found: dict[str, tuple[str, ...]] = {}
 
     def regressed(name: str, on: list[str], rows: np.ndarray) -> tuple[np.ndarray, float]:
+        """Regress one indicator on others, and return the slopes and the residual sum of squares."""
         root = np.sqrt(sample.counts[rows])
         columns = np.column_stack([root, *(root * groups[other][rows] for other in on)])
         slopes = np.linalg.lstsq(columns, root * groups[name][rows])[0]
@@ -94,15 +100,17 @@ def shared_indicators(
         if stands_out(name, own):
             own.append(name)
             found[name] = (name,)
-        else:
-            slopes = regressed(name, own, sample.active)[0] * stands_out(name, [])
+        elif stands_out(name, []):
+            slopes, _ = regressed(name, own, sample.active)
             found[name] = tuple(other for other, slope in zip(own, slopes, strict=True) if abs(slope) > 0.5)
+        else:
+            found[name] = ()
     return found
 
 
 @dataclass(frozen=True)
 class Substitution:
-    """A substitution makes a model's terms read the filled copies, and adds the indicators that those call for."""
+    """Rewrites a model's terms to read the filled copies, and adds the indicators that those call for."""
 
     indicators: Mapping[str, tuple[str, ...]]
     """By column with a filled copy, as `shared_indicators` gives them."""
@@ -110,7 +118,7 @@ class Substitution:
     """The columns whose indicators join every formula. One that some formula left out would act as an instrument."""
 
     def __call__(self, terms: list[Term], table: Table) -> list[Term]:
-        names = [*(name for term in terms for factor in term.factors for name in factor.variables), *self.common]
+        names = [*(name for term in terms for name in term.variables), *self.common]
         added = dict.fromkeys(group for name in names for group in self.indicators.get(name, ()))
         filled = [Term(tuple(self._filled(factor, table) for factor in term.factors)) for term in terms]
         return filled + [Term((column_expression(indicator_name(name)),)) for name in added]
