@@ -1,4 +1,4 @@
-"""These scenarios are the papers' simulation designs, and those made from a complete data set."""
+"""Scenarios for studies: the papers' simulation designs, and samples from a complete data set."""
 
 from nmar_jax.scenarios.binary_outcome import BinaryOutcome
 from nmar_jax.scenarios.designs import Poisson, SimpleRandom, Stratified, TwoStagePPS

@@ -1,4 +1,4 @@
-"""This is the simulation design of Sverchkov (2008), section 5."""
+"""The simulation design of Sverchkov (2008), section 5."""
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,8 @@ from nmar_jax.studies.scenario import Scenario
 
 def _draw(key: Array, *, n: int, gamma_0: float, gamma_x: float, gamma_y: float, instrument: float) -> Draw:
     key, instrument_key = jax.random.split(key)
-    (x, success, response), z = jax.random.uniform(key, (3, n)), jax.random.normal(instrument_key, (n,))
+    x, success, response = jax.random.uniform(key, (3, n))
+    z = jax.random.normal(instrument_key, (n,))
     y = (success < jax.nn.sigmoid(0.1 + x + instrument * z)).astype(float)
     responded = response < jax.nn.sigmoid(gamma_0 + gamma_x * x + gamma_y * y)
     truth = {"response/Intercept": gamma_0, "response/x": gamma_x, "response/y": gamma_y}
@@ -26,6 +27,11 @@ class BinaryOutcome(Scenario):
         gamma_0, gamma_x, gamma_y: The log-odds of responding. The paper's signs are the opposite.
         instrument: The coefficient of z in the outcome's log-odds. In the paper it is zero, and the response model is
             then barely identified.
+
+    Examples:
+        >>> import nmar_jax as nj
+        >>> nj.scenarios.BinaryOutcome(n=700, instrument=1.0).sample(seed=1)
+        Survey('y': 487 respondents of 700 sampled)
     """
 
     def __init__(

@@ -1,4 +1,4 @@
-"""These designs sample from a finite population, each as a pure function of a random key."""
+"""Designs that sample from a finite population, each as a pure function of a random key."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Mapping
@@ -10,11 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from nmar_jax.data.design.sampling import SamplingMethod
 from nmar_jax.data.table import Table, nonnegative
 from nmar_jax.errors import DataError, listing, require_integer
 
 
 class Selection(NamedTuple):
+    """One sample from a population."""
+
     rows: Array
     """Positions in the population."""
     sampled: Array | None
@@ -24,17 +27,19 @@ class Selection(NamedTuple):
 
 
 class Selector(NamedTuple):
+    """A design laid out on one population."""
+
     select: Callable[..., Selection]
     """Takes a key and the `arguments`."""
     arguments: tuple[object, ...]
 
 
 class SamplingDesign(ABC):
-    """A sampling design says how `FromFrame` draws each sample from its population."""
+    """How `FromFrame` draws each sample from its population."""
 
     columns: ClassVar[tuple[str, ...]]
     """The design columns that a sample gets."""
-    sampling: ClassVar[str] = "fixed"
+    sampling: ClassVar[SamplingMethod] = "fixed"
 
     @abstractmethod
     def _selector(self, table: Table) -> Selector:
@@ -42,7 +47,7 @@ class SamplingDesign(ABC):
 
 
 def without_replacement(key: Array, order: Array, place: Array, end: Array) -> Array:
-    """A partial shuffle of `order`. Each slot swaps its `place` with one drawn from there up to its `end`."""
+    """Draw by a partial Fisher-Yates shuffle of `order`: each `place` swaps with one from there up to its `end`."""
     partners = place + (jax.random.uniform(key, place.shape) * (end - place)).astype(int)
 
     def swap(order: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -54,7 +59,7 @@ def without_replacement(key: Array, order: Array, place: Array, end: Array) -> A
 
 
 def inclusion_probabilities(size: np.ndarray, expected: float) -> np.ndarray:
-    """In proportion to size, with any that would exceed one set to one."""
+    """Return probabilities in proportion to size that add up to `expected`. Any that would exceed one is set to one."""
     certain = np.zeros(len(size), bool)
     while True:
         chance = np.where(certain, 1.0, size * (expected - certain.sum()) / max(size[~certain].sum(), 1e-300))
@@ -64,7 +69,7 @@ def inclusion_probabilities(size: np.ndarray, expected: float) -> np.ndarray:
 
 
 def systematic(key: Array, chance: Array, count: int) -> Array:
-    """`count` units with these inclusion probabilities, at equal steps along a random order."""
+    """Draw `count` units with these inclusion probabilities, at equal steps along a random order."""
     order_key, start_key = jax.random.split(key)
     order = jax.random.permutation(order_key, len(chance))
     found = jnp.searchsorted(jnp.cumsum(chance[order]), jax.random.uniform(start_key) + jnp.arange(count))
@@ -72,9 +77,10 @@ def systematic(key: Array, chance: Array, count: int) -> Array:
 
 
 def _grouped(table: Table, name: str) -> tuple[np.ndarray, np.ndarray, list[Hashable]]:
-    """The rows group by group, the groups' sizes, and their labels."""
+    """Return the rows' positions group by group, the groups' sizes, and their labels."""
     labels = table.categories(name).remove_unused_categories()
-    if (missing := labels.isna()).any():
+    missing = labels.isna()
+    if missing.any():
         raise DataError(f"{name!r} is missing in {table.rows(missing)}. Every row needs a label.")
     return np.argsort(labels.codes, kind="stable"), np.bincount(labels.codes), list(labels.categories)
 
@@ -87,7 +93,8 @@ def _sample_size(value: int, available: int, what: str) -> int:
 
 def _stratified(key: Array, order: Array, sizes: Array, taken: tuple[int, ...]) -> Selection:
     stratum = np.repeat(np.arange(len(taken)), taken)
-    within, end = np.concatenate([np.arange(count) for count in taken]), jnp.cumsum(sizes)[stratum]
+    within = np.concatenate([np.arange(count) for count in taken])
+    end = jnp.cumsum(sizes)[stratum]
     rows = without_replacement(key, order, end - sizes[stratum] + within, end)
     fraction = (jnp.array(taken) / sizes)[stratum]
     return Selection(rows, None, {"weight": 1 / fraction, "stratum": jnp.asarray(stratum), "fpc": fraction})
@@ -95,7 +102,12 @@ def _stratified(key: Array, order: Array, sizes: Array, taken: tuple[int, ...]) 
 
 @dataclass(frozen=True)
 class SimpleRandom(SamplingDesign):
-    """This design samples `n` units without replacement."""
+    """Simple random sampling of `n` units without replacement.
+
+    Examples:
+        >>> import nmar_jax as nj
+        >>> design = nj.scenarios.SimpleRandom(500)  # for FromFrame(..., design=design)
+    """
 
     n: int
     columns = ("weight", "fpc")
@@ -107,7 +119,13 @@ class SimpleRandom(SamplingDesign):
 
 @dataclass(frozen=True)
 class Stratified(SamplingDesign):
-    """This design samples at random in each stratum of `by`. `n` is a size by label, or a total to share by size."""
+    """Simple random sampling in each stratum of the column `by`. `n` is a size by label, or a total to share by size.
+
+    Examples:
+        >>> import nmar_jax as nj
+        >>> proportional = nj.scenarios.Stratified("region", 500)
+        >>> by_label = nj.scenarios.Stratified("region", {"north": 200, "south": 300})
+    """
 
     by: str
     n: int | Mapping[Any, int]
@@ -132,7 +150,12 @@ def _poisson(key: Array, chance: Array) -> Selection:
 
 @dataclass(frozen=True)
 class Poisson(SamplingDesign):
-    """This design samples units independently, `n` on average, with equal chances or in proportion to `size`."""
+    """Independent sampling of `n` units on average, with equal chances or in proportion to the column `size`.
+
+    Examples:
+        >>> import nmar_jax as nj
+        >>> design = nj.scenarios.Poisson(500, size="employees")
+    """
 
     n: int
     size: str | None = None
@@ -141,7 +164,8 @@ class Poisson(SamplingDesign):
 
     def _selector(self, table: Table) -> Selector:
         size = np.ones(len(table)) if self.size is None else nonnegative(table, self.size, "sizes")
-        if (never := size == 0).any():
+        never = size == 0
+        if never.any():
             raise DataError(
                 f"The size is zero in {table.rows(never)}, which could never be sampled. Give positive sizes."
             )
@@ -150,8 +174,10 @@ class Poisson(SamplingDesign):
 
 def _two_stage(key: Array, order: Array, sizes: Array, chance: Array, clusters: int, units: int) -> Selection:
     first_key, second_key = jax.random.split(key)
-    cluster, within = jnp.repeat(systematic(first_key, chance, clusters), units), jnp.tile(jnp.arange(units), clusters)
-    size, end = sizes[cluster], jnp.cumsum(sizes)[cluster]
+    cluster = jnp.repeat(systematic(first_key, chance, clusters), units)
+    within = jnp.tile(jnp.arange(units), clusters)
+    size = sizes[cluster]
+    end = jnp.cumsum(sizes)[cluster]
     rows = without_replacement(second_key, order, end - size + jnp.minimum(within, size - 1), end)
     weight = size / jnp.minimum(size, units) / chance[cluster]
     return Selection(rows, within < size, {"weight": weight, "cluster": cluster})
@@ -159,7 +185,12 @@ def _two_stage(key: Array, order: Array, sizes: Array, chance: Array, clusters: 
 
 @dataclass(frozen=True)
 class TwoStagePPS(SamplingDesign):
-    """This design samples `clusters` of the groups in `by`, in proportion to size, then up to `units` in each."""
+    """Sampling of `clusters` of the groups in the column `by`, in proportion to size, then up to `units` in each.
+
+    Examples:
+        >>> import nmar_jax as nj
+        >>> design = nj.scenarios.TwoStagePPS("school", clusters=30, units=20)
+    """
 
     by: str
     clusters: int

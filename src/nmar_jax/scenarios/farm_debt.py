@@ -1,4 +1,4 @@
-"""This is a simulated stand-in for the farm survey of Hinde and Chambers, section 3."""
+"""A simulated stand-in for the farm survey of Hinde and Chambers, section 3."""
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ COUNTS = (33, 26, 68, 626)
 """The paper's nonrespondents by cause, and its respondents."""
 
 SLOPES = np.array([[-0.7, 0.2], [0.3, -0.6], [-0.5, -0.4]])
-"""Of each cause's threshold on `sheep` and `new`."""
+"""The slopes of each cause's threshold on `sheep` and `new`."""
 
 OMEGA = np.array([0.55, -0.35, 0.45])
 """The causes' correlations with log debt, at strength one."""
@@ -24,13 +24,14 @@ SIGMA, COSTS = 0.6, 0.8
 
 
 def _intercepts() -> np.ndarray:
-    """Those that give the paper's counts on average."""
+    """Return the intercepts of the causes' thresholds that give the paper's counts on average."""
     from scipy.optimize import brentq
     from scipy.special import ndtr
 
     sheep, mass = np.polynomial.hermite_e.hermegauss(40)
     terms = np.array([(x, new) for new in (0.0, 1.0) for x in sheep])
-    at_risk, found = np.concatenate([0.7 * mass, 0.3 * mass]) / mass.sum(), []
+    at_risk = np.concatenate([0.7 * mass, 0.3 * mass]) / mass.sum()
+    found = []
     for slopes, count in zip(SLOPES, COUNTS, strict=False):
         index = terms @ slopes
         found.append(brentq(lambda c, m=at_risk, i=index, n=count: m @ ndtr(-c - i) - n / sum(COUNTS), -5, 8))
@@ -39,11 +40,13 @@ def _intercepts() -> np.ndarray:
 
 
 def _draw(key: Array, *, strata: int, strength: float, scale: int, _intercepts: Array) -> Draw:
-    """Farms are drawn until each cause has its count, which fixes the counts and leaves the model true given them."""
+    """Draw farms until each cause has its count. That fixes the counts, and leaves the model true given them."""
     counts = scale * np.array(COUNTS)
-    n, pool = counts.sum(), 4 * counts.sum()
+    n = counts.sum()
+    pool = 4 * counts.sum()
     covariate_key, new_key, latent_key, own_key = jax.random.split(key, 4)
-    sheep, new = jax.random.normal(covariate_key, (pool,)), jax.random.bernoulli(new_key, 0.3, (pool,)) * 1.0
+    sheep = jax.random.normal(covariate_key, (pool,))
+    new = jax.random.bernoulli(new_key, 0.3, (pool,)) * 1.0
     latent = jax.random.normal(latent_key, (pool, 3))
     stopped = latent > _intercepts + jnp.column_stack([sheep, new]) @ SLOPES.T
     cause = jnp.argmax(jnp.column_stack([stopped, jnp.ones(pool, bool)]), axis=1)
@@ -52,7 +55,8 @@ def _draw(key: Array, *, strata: int, strength: float, scale: int, _intercepts: 
 
     noise, costs, zone = jax.random.normal(own_key, (3, n))
     zone = jnp.minimum((strata * normal.cdf(zone)).astype(int), strata - 1)
-    omega, level = strength * OMEGA, 4.0 + np.linspace(-0.1, 0.1, strata) * (strata > 1)
+    omega = strength * OMEGA
+    level = 4.0 + (np.linspace(-0.1, 0.1, strata) if strata > 1 else np.zeros(1))
     residual = latent[rows] @ omega + jnp.sqrt(1 - omega @ omega) * noise
     debt = jnp.exp(jnp.asarray(level)[zone] + COSTS * costs + SIGMA * residual)
     weight = jnp.linspace(40.0, 120.0, strata)[zone]
@@ -75,6 +79,11 @@ class FarmDebt(Scenario):
 
     Attributes:
         outcome_formula, response_formula, cause_order: The true model.
+
+    Examples:
+        >>> import nmar_jax as nj
+        >>> nj.scenarios.FarmDebt().sample(seed=1)
+        Survey('debt': 626 respondents of 753 sampled, 3 strata)
     """
 
     outcome_formula, response_formula, cause_order = "log(debt) ~ costs", "sheep + new", CAUSES

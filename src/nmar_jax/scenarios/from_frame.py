@@ -1,6 +1,7 @@
-"""This scenario's population is a real, complete data set."""
+"""A scenario whose population is a complete data set."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import jax
@@ -17,6 +18,8 @@ from nmar_jax.studies.sampler import Draw
 from nmar_jax.studies.scenario import Scenario
 
 _PREFIX = "design_"
+_ARGUMENTS = {"weights": "weight", "strata": "stratum", "clusters": "cluster", "fpc": "fpc"}
+"""The column of a `Selection` that each of a scenario's design arguments names."""
 Rule = Expression | Callable[..., Array]
 
 
@@ -48,6 +51,22 @@ class FromFrame(Scenario):
         respondents_only: Hide the nonrespondents' rows from the models.
         truth: The true values of other quantities.
         parameters: For the response rule.
+
+    Examples:
+        >>> import nmar_jax as nj
+        >>> import pandas as pd
+        >>> population = pd.DataFrame({"wage": range(1, 1001)})
+        >>> scenario = nj.scenarios.FromFrame(
+        ...     population,
+        ...     "wage",
+        ...     design=nj.scenarios.SimpleRandom(200),
+        ...     response="3.5 - slope * log(wage)",
+        ...     parameters={"slope": 0.5},
+        ... )
+        >>> scenario.sample(seed=1)
+        Survey('wage': 122 respondents of 200 sampled)
+        >>> scenario.truth(seed=1)
+        {'mean': 500.5}
     """
 
     def __init__(
@@ -64,7 +83,8 @@ class FromFrame(Scenario):
     ) -> None:
         if not isinstance(frame, pd.DataFrame) or not isinstance(design, SamplingDesign):
             raise NmarError("FromFrame takes a DataFrame, and a design such as scenarios.SimpleRandom(500).")
-        table, everyone = Table(frame), np.ones(len(frame), bool)
+        table = Table(frame)
+        everyone = np.ones(len(frame), bool)
         values = {name: float(value) for name, value in (parameters or {}).items()}
         rule = response if callable(response) else parse_expression(response, table)
         variables = rule.variables if isinstance(rule, Expression) else []
@@ -76,9 +96,7 @@ class FromFrame(Scenario):
             if undefined.any():
                 raise DataError(f"The response rule {response!r} is undefined in {table.rows(undefined)}. Change it.")
 
-        population = {
-            name: column for name in dict.fromkeys(table.names) if (column := _usable(table, name)) is not None
-        }
+        population = _usable_columns(table)
         totals = {
             name: pd.Series(column).value_counts().astype(float).to_dict()
             if isinstance(column, pd.Categorical)
@@ -104,17 +122,16 @@ class FromFrame(Scenario):
         )
 
     def with_parameters(self, **parameters: object) -> "FromFrame":
-        for name in parameters.keys() - self.parameters.keys():
-            raise NmarError(f"The scenario has no parameter {name!r}. Name it in parameters= first.")
+        for name in parameters:
+            if name not in self.parameters:
+                raise NmarError(f"The scenario has no parameter {name!r}. Name it in parameters= first.")
         return super().with_parameters(**parameters)
 
 
-_ARGUMENTS = {"weights": "weight", "strata": "stratum", "clusters": "cluster", "fpc": "fpc"}
-
-
-def _usable(table: Table, name: str) -> np.ndarray | Coded | None:
-    """A column as arrays, or None if it is of a kind, such as dates, that no formula could use."""
-    try:
-        return traceable(table.column(name))
-    except DataError:
-        return None
+def _usable_columns(table: Table) -> dict[str, np.ndarray | Coded]:
+    """Return a table's columns as arrays, without those, such as dates, that no formula could use."""
+    columns = {}
+    for name in table.names:
+        with suppress(DataError):
+            columns[name] = traceable(table.column(name))
+    return columns

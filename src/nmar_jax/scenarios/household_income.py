@@ -1,7 +1,8 @@
-"""This is a simulated stand-in for the household survey of Pfeffermann and Sikov (2011), section 7."""
+"""A simulated stand-in for the household survey of Pfeffermann and Sikov (2011), section 7."""
 
 import math
 from collections.abc import Mapping
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
@@ -23,16 +24,19 @@ RESPONSE = {
 }  # fmt: skip
 SIGMA = math.sqrt(0.155)
 
+Residuals = Literal["normal", "skewed", "flat"]
 RESIDUALS = {"normal": (0.0, 1.0, 1.0), "skewed": (0.5, 1.0, 0.5), "flat": (0.7, 0.51, 0.51)}
 """Section 7.5's equal mixtures, in units of sigma: how far each half is from zero, and the two variances."""
 
 
 def _levels(prefix: str, shares: dict[int, float]) -> tuple[list[dict[str, float]], list[float]]:
+    """Return the rows of a factor's indicators, with a last row of zeros for all other levels, and their chances."""
     rows = [{f"{prefix}{label}": float(label == level) for label in shares} for level in [*shares, None]]
     return rows, [*shares.values(), 1 - sum(shares.values())]
 
 
 def _households() -> tuple[list[dict[str, float]], list[float]]:
+    """Return the combinations of members and earners, and their chances."""
     sizes = {1: 0.101, 2: 0.170, 3: 0.181, 4: 0.253, 5: 0.185, 6: 0.110}
     earners = {1: [1.0], 2: [0.4, 0.6]}
     cells = [
@@ -67,7 +71,9 @@ def _index(coefficients: dict[str, float], columns: Mapping[str, float | Array])
     return sum(coefficients.get(name, 0.0) * values for name, values in columns.items())
 
 
-def _draw(key: Array, *, n: int, residuals: str, slope: float, fixed_respondents: bool, _with_means: bool) -> Draw:
+def _draw(
+    key: Array, *, n: int, residuals: Residuals, slope: float, fixed_respondents: bool, _with_means: bool
+) -> Draw:
     require_choice("residuals", residuals, RESIDUALS)
     shift, upper, lower = RESIDUALS[residuals]
     design_key, outcome_key = jax.random.split(key)
@@ -77,7 +83,8 @@ def _draw(key: Array, *, n: int, residuals: str, slope: float, fixed_respondents
 
     def attempt(key: Array) -> tuple[Array, Array]:
         half, noise, chance = jax.random.split(key, 3)
-        residual, is_upper = jax.random.normal(noise, (n,)), jax.random.bernoulli(half, 0.5, (n,))
+        residual = jax.random.normal(noise, (n,))
+        is_upper = jax.random.bernoulli(half, 0.5, (n,))
         residual = jnp.where(is_upper, shift + upper**0.5 * residual, lower**0.5 * residual - shift)
         log_income = mean + SIGMA * residual
         return log_income, jax.random.uniform(chance, (n,)) < jax.nn.sigmoid(propensity + slope * log_income)
@@ -125,6 +132,14 @@ class HouseholdIncome(Scenario):
 
     Attributes:
         outcome_formula, response_formula: The true model, with 24 parameters.
+
+    Examples:
+        >>> import nmar_jax as nj
+        >>> scenario = nj.scenarios.HouseholdIncome(n=700)
+        >>> scenario.sample(seed=1)
+        Survey('income': 271 respondents of 700 sampled)
+        >>> round(scenario.truth(seed=1)["mean"])
+        4418
     """
 
     outcome_formula = "log(income) ~ " + " + ".join(list(OUTCOME)[1:])
@@ -134,7 +149,7 @@ class HouseholdIncome(Scenario):
         self,
         *,
         n: int = 1717,
-        residuals: str = "normal",
+        residuals: Residuals = "normal",
         slope: float = -0.21,
         fixed_respondents: bool = False,
         respondents_only: bool = False,

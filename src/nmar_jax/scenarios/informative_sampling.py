@@ -1,4 +1,4 @@
-"""This is the simulation design of Pfeffermann, Preminger and Sikov (2025), section 7.1."""
+"""The simulation design of Pfeffermann, Preminger and Sikov (2025), section 7.1."""
 
 import math
 
@@ -31,11 +31,12 @@ def _draw(
     _x: Array,
     _chance: Array,
 ) -> Draw:
-    """The sample's rows alone. The other units' noise matters only through its total, which is drawn as one normal."""
+    """Draw the sample's rows alone. The other units' noise matters only through its total, drawn as one normal."""
     population_key, jitter_key, response_key, noise_key, rest_key = jax.random.split(key, 5)
-    size, rows = len(_x), min(len(_x), n + math.ceil(7 * math.sqrt(n)))
+    size = len(_x)
+    rows = min(len(_x), n + math.ceil(7 * math.sqrt(n)))
     success, selection = uniforms(population_key, size)
-    jitter = jnp.concatenate(uniforms(jitter_key, -(-size // 2)))[:size]
+    jitter = jnp.concatenate(uniforms(jitter_key, math.ceil(size / 2)))[:size]
     y = (success < _chance).astype(float)
     inverse = 1 / jnp.maximum((_x + 1.1) * (2 * y + 1) + 0.4 * (jitter - 0.5), 0.01)
     chance = jnp.minimum(n * inverse / inverse.sum(), 0.9999)
@@ -77,6 +78,11 @@ class InformativeSampling(Scenario):
         gamma_0, gamma_x, gamma_y: The logistic response model.
         bend, vertex: Add bend * y * (x - vertex)^2 to its index, as in Remark 12.
         respondents_only: Hide the nonrespondents' rows.
+
+    Examples:
+        >>> import nmar_jax as nj
+        >>> nj.scenarios.InformativeSampling(population_size=2000, n=700).sample(seed=1)
+        Survey('y': 482 respondents of 708 sampled, respondents-only file, Poisson sampling)
     """
 
     def __init__(

@@ -1,8 +1,8 @@
-"""This is the simulation design of Yuan and Little (2008, section 4.1)."""
+"""The simulation design of Yuan and Little (2008), section 4.1."""
 
 from functools import lru_cache
 from numbers import Real
-from typing import Any, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -32,7 +32,7 @@ CONSTANT_PROPENSITY = (0.5, 0.0, 0.0)
 
 
 class Population(NamedTuple):
-    """Each unit has its cluster's number, and standard normal numbers of which the last three are its cluster's."""
+    """Per unit: its cluster, three standard normal numbers of its own, and three that its cluster shares."""
 
     cluster: np.ndarray
     x: np.ndarray
@@ -53,8 +53,10 @@ def _population(seed: int) -> Population:
 def _draw(
     key: Array, population: Population, design: Selector, mean: Array, propensity: Array, numbers: dict[str, Array]
 ) -> Draw:
-    """Equation 10. Every choice arrives as numbers, so that all the designs share one compiled program."""
-    x, chi, delta = 2 + population.x, OMEGA * population.chi, numbers["delta"]
+    """Draw a sample by equation 10. Every choice arrives as numbers, so that all variants share a compiled program."""
+    x = 2 + population.x
+    chi = OMEGA * population.chi
+    delta = numbers["delta"]
 
     def polynomial(coefficients: Array) -> Array:
         return coefficients[0] + coefficients[1] * x + coefficients[2] * x**3
@@ -66,7 +68,7 @@ def _draw(
     rows, sampled, columns = design.select(key, *design.arguments)
     # Clusters are numbered within the sample, so that every replicate has the same labels.
     cluster = (columns["cluster"][1:] != columns["cluster"][:-1]).cumsum()
-    truth = {"mean": y.mean(), "ancillary/delta": delta, "ancillary/eta[x]": numbers["eta"]}
+    truth: dict[str, Array | float] = {"mean": y.mean(), "ancillary/delta": delta, "ancillary/eta[x]": numbers["eta"]}
     truth |= {"ancillary/sigma": SIGMA, "ancillary/tau": TAU, "ancillary/omega": OMEGA}
     observed = {"y": y[rows], "x": x[rows], "weight": columns["weight"], "cluster": jnp.append(0, cluster)}
     return Draw(observed, ((own + chi)[rows] > 0) | (numbers["complete"] > 0), sampled=sampled, truth=truth)
@@ -86,14 +88,19 @@ class TwoStageClusters(Scenario):
         clusters, units: How many clusters to sample, and how many units in each.
         complete: Everyone responds, which gives the same samples before deletion.
         population_seed: Fixes the population.
+
+    Examples:
+        >>> import nmar_jax as nj
+        >>> nj.scenarios.TwoStageClusters(mechanism="cluster").sample(seed=1)
+        Survey('y': 138 respondents of 200 sampled, 20 clusters)
     """
 
     def __init__(
         self,
         *,
-        mechanism: str = "outcome",
-        mean: str = "fixed_slope",
-        propensity: str = "linear",
+        mechanism: Literal["mcar", "mar", "cluster", "mixed", "outcome"] = "outcome",
+        mean: Literal["fixed_slope", "random_slope", "cubic"] = "fixed_slope",
+        propensity: Literal["linear", "cubic"] = "linear",
         delta: float = 5.0,
         clusters: int = 20,
         units: int = 10,
@@ -111,7 +118,7 @@ class TwoStageClusters(Scenario):
 
         share = MECHANISMS[mechanism]
         numbers = {"delta": 0.0 if share is None else float(delta), "lambda": share or 0.0}
-        numbers |= {"eta": 2.0 * (mean == "random_slope"), "complete": float(bool(complete))}
+        numbers |= {"eta": 2.0 if mean == "random_slope" else 0.0, "complete": float(bool(complete))}
         response = np.array(CONSTANT_PROPENSITY if mechanism == "mcar" else PROPENSITIES[propensity])
         outcome = np.array(MEANS[mean])
         outcome[0] = MEAN - MOMENTS @ (outcome + numbers["delta"] * numbers["lambda"] * response)
@@ -128,6 +135,7 @@ class TwoStageClusters(Scenario):
         return dict(self._settings)
 
     def with_parameters(self, **parameters: Any) -> Self:
-        for name in parameters.keys() - self._settings.keys():
-            raise NmarError(f"The scenario has no parameter {name!r}. {suggestion(name, self._settings)}")
+        for name in parameters:
+            if name not in self._settings:
+                raise NmarError(f"The scenario has no parameter {name!r}. {suggestion(name, self._settings)}")
         return type(self)(**self._settings | parameters)
