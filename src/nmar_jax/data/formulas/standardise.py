@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
-from scipy.linalg import solve_triangular
 
 from nmar_jax.errors import IdentificationError, listing
 
@@ -55,9 +54,10 @@ def standardise(values: np.ndarray, weights: np.ndarray, names: list[str], purpo
         if spread[j] <= 1e-13 * abs(centre[j]):
             raise IdentificationError(f"{name!r} is constant in {purpose}, so collinear with 'Intercept'. Remove it.")
         if triangle[j, j] <= COLLINEAR * spread[j]:
-            parts = np.abs(solve_triangular(triangle[:j, :j], triangle[:j, j])) * spread[:j]
+            parts = np.abs(np.linalg.solve(triangle[:j, :j], triangle[:j, j])) * spread[:j]
             others = [other for other, part in zip(names, parts, strict=False) if part > 1e-5 * spread[j]]
             raise IdentificationError(
                 f"Terms of {purpose} are collinear: {name!r} is a combination of {listing(others)}. Remove one of them."
             )
-    return Scaling(centre, solve_triangular(triangle, np.eye(width)))
+    # SciPy's triangular solver wakes BLAS's threads at any size, and they then spin on cores that replicates need.
+    return Scaling(centre, np.linalg.inv(triangle))
