@@ -8,10 +8,10 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 RHOS = np.sin((np.arange(200) + 0.5) * np.pi / 400)[:, None] ** 2
-"""The values that rho may take. They are equally likely beforehand, which is the arcsine prior."""
+"""The values that rho may take. Equal prior weight on each gives the arcsine prior."""
 
 SWEEPS = 50
-"""Of Gibbs sampling, if the scores are known only to lie in intervals, as those of a binary outcome are."""
+"""How many Gibbs sweeps to run if the scores are known only to lie in intervals, as those of a binary outcome are."""
 
 TINY = 1e-12
 
@@ -50,7 +50,8 @@ def correlated_shares(
         mass: The nonrespondents' weights.
     """
     # A value that its law cannot give, such as a structural zero, says nothing of its cluster.
-    possible, clusters = (upto > TINY) & (below < 1 - TINY), max(own.max(), other.max()) + 1
+    possible = (upto > TINY) & (below < 1 - TINY)
+    clusters = max(own.max(), other.max()) + 1
     below, upto, own = below[possible], upto[possible], own[possible]
     scores = ndtri((below + upto) / 2)
     if np.mean(below == upto) > 0.5:
@@ -59,7 +60,8 @@ def correlated_shares(
         edges = ndtri(np.clip([below, upto], TINY, 1 - TINY))
         for _ in range(SWEEPS):
             effects, rho = draw_effects(rng, scores - scores.mean(), own, clusters)
-            centre, spread = scores.mean() + effects[own], np.sqrt(1 - rho)
+            centre = scores.mean() + effects[own]
+            spread = np.sqrt(1 - rho)
             low, high = ndtr((edges - centre) / spread)
             scores = np.clip(centre + spread * ndtri(low + (high - low) * rng.random(len(own))), *edges)
     # The model already says how nonrespondents differ as a whole, so their clusters' effects must not say it again.

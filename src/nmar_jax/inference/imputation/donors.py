@@ -26,7 +26,7 @@ Match = Literal["nearest", "rank", "rank_across_classes"]
 
 
 class Candidates(NamedTuple):
-    """These are units on one side of a match."""
+    """The units on one side of a match: the donors, or those that want a value."""
 
     columns: np.ndarray
     """The standardised covariates, with NaN for those that a unit lacks."""
@@ -36,12 +36,13 @@ class Candidates(NamedTuple):
     mass: np.ndarray
 
     def take(self, rows: np.ndarray, mass: np.ndarray | None = None) -> "Candidates":
+        """Return some of the rows, with new masses if given, which are raised to be positive."""
         taken = Candidates(*(part[rows] for part in self))
         return taken if mass is None else taken._replace(mass=np.maximum(mass, 1e-9 * np.abs(mass).mean() or 1.0))
 
 
 def matching_terms(prepared: Prepared) -> list[Term]:
-    """Give the terms on which a donor should resemble a nonrespondent."""
+    """Return the terms on which a donor should resemble a nonrespondent."""
     if prepared.covariates or prepared.law is None:
         return prepared.covariates
     return [term for term in dict.fromkeys(prepared.law.matrices[0].terms) if not isinstance(term, Offset)]
@@ -54,7 +55,8 @@ def candidates(table: Table, terms: list[Term], rows: np.ndarray) -> Candidates:
         gaps = [lacking(table, name) for factor in term.factors for name in factor.variables]
         return rows & ~np.any(gaps, axis=0)
 
-    terms, zeros = [term for term in terms if term.factors and known(term).any()], np.zeros(len(table), int)
+    terms = [term for term in terms if term.factors and known(term).any()]
+    zeros = np.zeros(len(table), int)
     if [len(term.factors) for term in terms] == [1]:
         labels = terms[0].factors[0].on(table, known(terms[0]), "imputation")
         if isinstance(terms[0], Classes) or isinstance(labels, pd.Categorical):
@@ -72,8 +74,9 @@ def standardised(columns: np.ndarray) -> np.ndarray:
 
 
 def _ranks(rng: np.random.Generator, keys: np.ndarray, classes: np.ndarray, mass: np.ndarray) -> np.ndarray:
-    """Give each unit a random point within its own part of its class's mass, which is laid out in the keys' order."""
-    order, totals = np.lexsort((rng.random(len(keys)), keys)), np.bincount(classes, mass)
+    """Return each unit's weighted rank in its class, from 0 to 1: a random point within its own share of the mass."""
+    order = np.lexsort((rng.random(len(keys)), keys))
+    totals = np.bincount(classes, mass)
     running = np.cumsum(mass[order])[np.argsort(order)] - mass * rng.random(len(keys))
     return (running - (np.cumsum(totals) - totals)[classes]) / totals[classes]
 
@@ -81,25 +84,30 @@ def _ranks(rng: np.random.Generator, keys: np.ndarray, classes: np.ndarray, mass
 def _near(
     rng: np.random.Generator, scores: np.ndarray, donors: Candidates, wanted: Candidates, match: Match
 ) -> np.ndarray:
-    """Give each wanted unit a donor of its class with a score near its own. The donors' scores come first."""
+    """Draw for each wanted unit a donor of its class with a score near its own. The donors' scores come first."""
     classes = np.append(donors.classes, wanted.classes) * (match != "rank_across_classes")
+    # These keys sort the units by class, and then by score.
     keys = classes * len(scores) + np.unique(scores, return_inverse=True)[1]
-    (held, keys), classes = np.split(keys, [len(donors.mass)]), classes[len(donors.mass) :]
+    held, keys = np.split(keys, [len(donors.mass)])
+    classes = classes[len(donors.mass) :]
     order = np.argsort(held, kind="stable")
-    held, shares = held[order], donors.mass[order] / donors.mass.sum()
+    held = held[order]
+    shares = donors.mass[order] / donors.mass.sum()
     running, squares = (np.append(0.0, np.cumsum(part)) for part in (shares, shares**2))
 
     first, last = (np.searchsorted(held, edge * len(scores)) for edge in (classes, classes + 1))
     # All the donors stand for a class that has none.
     is_empty = first == last
     first, last = np.where(is_empty, 0, first), np.where(is_empty, len(held), last)
-    start, total = running[first], running[last] - running[first]
+    start = running[first]
+    total = running[last] - start
     low, high = ((running[np.searchsorted(held, keys, side)] - start) / total for side in ("left", "right"))
     if match != "nearest":
         low = high = _ranks(rng, keys, classes, wanted.mass)
     width = np.minimum(1.0, NEIGHBOURS * (squares[last] - squares[first]) / total**2)
-    # Reflected at both ends, so that the extreme donors keep their share.
-    point = 1 - np.abs(1 - np.abs((low + high + np.maximum(high - low, width) * rng.uniform(-1, 1, len(keys))) / 2))
+    point = (low + high + np.maximum(high - low, width) * rng.uniform(-1, 1, len(keys))) / 2
+    # Reflect the point at both ends, so that the extreme donors keep their share.
+    point = 1 - np.abs(1 - np.abs(point))
     point = np.where(is_empty, rng.random(len(keys)), point)
     return order[np.clip(np.searchsorted(running, start + total * point, "right") - 1, first, last - 1)]
 
@@ -108,12 +116,15 @@ def _matched(
     rng: np.random.Generator, values: np.ndarray, donors: Candidates, wanted: Candidates, match: Match
 ) -> np.ndarray:
     """Match on a prediction from the classes or the covariates, and from the clusters' effects."""
-    both, mass, own = Candidates(*map(np.concatenate, zip(donors, wanted, strict=True))), donors.mass, len(values)
-    values, size = (values - values.mean()) / (values.std() or 1.0), both.classes.max() + 1
-    means = np.bincount(donors.classes, mass * values, size) / np.maximum(
-        np.bincount(donors.classes, mass, size), 1e-300
-    )
-    centred, root = both.columns - np.average(donors.columns, axis=0, weights=mass), np.sqrt(mass)
+    both = Candidates(*map(np.concatenate, zip(donors, wanted, strict=True)))
+    mass = donors.mass
+    own = len(values)
+    values = (values - values.mean()) / (values.std() or 1.0)
+    classes = both.classes.max() + 1
+    class_mass = np.maximum(np.bincount(donors.classes, mass, classes), 1e-300)
+    means = np.bincount(donors.classes, mass * values, classes) / class_mass
+    centred = both.columns - np.average(donors.columns, axis=0, weights=mass)
+    root = np.sqrt(mass)
     slopes = np.linalg.lstsq(centred[:own] * root[:, None], (values - means[donors.classes]) * root)[0]
     scores = np.round(means[both.classes] + centred @ slopes, 9)
     if both.cluster.any():
@@ -127,7 +138,9 @@ def _by_outcome(
     if isinstance(outcome, np.ndarray):
         return _matched(rng, outcome, donors, wanted, match)
     # Categories have no one prediction, so each is set against all the later ones in turn.
-    codes, chosen, waiting = outcome.codes, np.zeros(len(wanted.mass), int), np.arange(len(wanted.mass))
+    codes = outcome.codes
+    chosen = np.zeros(len(wanted.mass), int)
+    waiting = np.arange(len(wanted.mass))
     for level in np.unique(codes):
         if len(waiting):
             pool = np.flatnonzero(codes >= level)
@@ -140,10 +153,12 @@ def _by_outcome(
 def draw_donors(
     rng: np.random.Generator, outcome: Column, donors: Candidates, wanted: Candidates, match: Match = "nearest"
 ) -> np.ndarray:
-    """Give the position of a donor for each wanted unit, which is matched on the covariates that it has."""
+    """Return the position of a donor for each wanted unit, which is matched on the covariates that it has."""
     usable = np.isfinite(wanted.columns) & np.isfinite(donors.columns).all(axis=0)
-    pattern = np.unique(np.packbits(usable, axis=1), axis=0, return_inverse=True)[1].ravel() if usable.any() else 0
-    chosen, pattern = np.zeros(len(usable), int), np.broadcast_to(pattern, len(usable))
+    pattern = np.zeros(len(usable), int)
+    if usable.any():
+        pattern = np.unique(np.packbits(usable, axis=1), axis=0, return_inverse=True)[1].ravel()
+    chosen = np.zeros(len(usable), int)
     for rows in pd.Series(pattern).groupby(pattern).indices.values():
         own, other = (part._replace(columns=part.columns[:, usable[rows[0]]]) for part in (donors, wanted.take(rows)))
         # Ranks within a minority say little about its place among all.

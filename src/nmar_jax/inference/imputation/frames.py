@@ -21,7 +21,8 @@ class FrameFiller:
 
     def __init__(self, survey: CheckedSurvey, unlisted: int, terms: Sequence[Term] = ()) -> None:
         """`terms` are those on which to match the nonrespondents that the fit left out."""
-        self.survey, self.sample, self.unlisted = survey, survey.sample, unlisted
+        self.survey, self.unlisted = survey, unlisted
+        self.sample = survey.sample
         # A fit may count a respondent who lacks a covariate as missing, but the answer is still there.
         self.whole = whole = (survey.untreated or survey).sample
         if FLAG in whole.table.names:
@@ -38,9 +39,10 @@ class FrameFiller:
         self.candidates = candidates(self.sample.table, list(terms), whole.active) if self.is_left_out.any() else None
 
     def frame(self, donors: np.ndarray) -> pd.DataFrame:
-        """With each unlisted unit a copy of its donor's row, and with the design weights that the fit used."""
+        """Return the rows with the design weights that the fit used. Each unlisted unit is a copy of its donor."""
         survey, sample, whole = self.survey, self.sample, self.whole
-        rows, imputed = np.append(self.listed, donors).astype(int), self.is_missing | self.is_left_out
+        rows = np.append(self.listed, donors).astype(int)
+        imputed = self.is_missing | self.is_left_out
         frame = sample.table.frame.iloc[rows].copy()
         if len(frame) != len(sample.table):
             frame = frame.reset_index(drop=True)
@@ -49,18 +51,22 @@ class FrameFiller:
         factors = np.divide(sample.weights, whole.weights, out=np.ones(len(whole.table)), where=whole.active)[rows]
         if self.unlisted:
             factors[len(self.listed) :] *= (sample.size - sample.mass.sum()) / sample.weights[donors].sum()
-        for name in survey.weight_columns if (factors != 1).any() else ():
-            self.put(frame, name, factors != 1, (factors * sample.table.numbers(name)[rows])[factors != 1])
+        changed = factors != 1
+        if changed.any():
+            for name in survey.weight_columns:
+                self.put(frame, name, changed, (factors * sample.table.numbers(name)[rows])[changed])
         return frame.assign(**{FLAG: imputed})
 
     def finished(self, frame: pd.DataFrame, donors: np.ndarray, rng: np.random.Generator) -> pd.DataFrame:
-        """Give the frame the user's own columns, and each nonrespondent that was left out a similar one's value."""
-        rows, table, name = np.append(self.listed, donors).astype(int), self.whole.table, self.sample.outcome
+        """Restore the user's own columns, and fill in each nonrespondent that was left out from a similar one."""
+        rows = np.append(self.listed, donors).astype(int)
+        table, name = self.whole.table, self.sample.outcome
         if self.candidates is not None:
             pool = np.flatnonzero(self.is_missing if self.is_missing.any() else self.sample.responding[rows])
-            own, other = self.candidates.take(rows[pool], self.sample.weights[rows[pool]]), rows[self.is_left_out]
+            offered = self.candidates.take(rows[pool], self.sample.weights[rows[pool]])
+            wanted = self.candidates.take(rows[self.is_left_out])
             completed = Table(frame, table.faults)
-            chosen = pool[draw_donors(rng, completed.column(name)[pool], own, self.candidates.take(other))]
+            chosen = pool[draw_donors(rng, completed.column(name)[pool], offered, wanted)]
             self.put(frame, name, self.is_left_out, completed.series(name).iloc[chosen].to_numpy())
         for treated in self.survey.gaps.keys() & table.names:
             if not self.sample.table.series(treated).equals(table.series(treated)):

@@ -33,7 +33,7 @@ Method = Literal["draws", "expectation"]
 
 @dataclass(frozen=True)
 class _TwoValues(Law):
-    """This law has another's mean on a binary outcome's two values, so that a linear model draws no others."""
+    """The law on a binary outcome's two values that has a given mean, so that a linear model draws no others."""
 
     values: Array
     means: Array
@@ -53,7 +53,7 @@ def _law(state: State, arrays: object, given: Given, shift: Array | None, pair: 
 
 
 def _rising_atoms(law: Law) -> tuple[Array, Array]:
-    """Give atoms in the order of the outcome, which a transform such as a reciprocal reverses."""
+    """Return a law's atoms in the order of the outcome, which a transform such as a reciprocal reverses."""
     values, weights = law.atoms(smooth=False)
     middle = len(values) // 2
     (pair,) = jax.tree.leaves(law.outcome(values[middle - 1 : middle + 1]))
@@ -63,7 +63,7 @@ def _rising_atoms(law: Law) -> tuple[Array, Array]:
 def _values(
     state: State, arrays: object, given: Given, shift: Array | None, pair: Array | None, noise: Array | None
 ) -> Array | Coded:
-    """`noise` is a key, or each row's probability at which to read a quantile, or None for the expectation."""
+    """Return imputed values. `noise` is a key, each row's probability for a quantile, or None for the expectation."""
     law = _law(state, arrays, given, shift, pair)
     if noise is None:
         return law.mean()
@@ -86,11 +86,13 @@ def _shares_below(state: State, arrays: object, pair: Array | None, observed: Ar
 
 
 class LawDraws:
-    """This gives a fit's imputed values on any rows."""
+    """A function that imputes any rows from a fit's law of the outcome."""
 
     def __init__(self, solved: SolvedModel, method: Method) -> None:
         assert solved.prepared.law is not None
-        self.solved, self.recipe, self.method, sample = solved, solved.prepared.law, method, solved.sample
+        self.solved, self.method = solved, method
+        self.recipe = solved.prepared.law
+        sample = solved.sample
         self.observed = jax.tree.leaves(sample.table.traceable(sample.outcome))[0][sample.respondents]
         outcome = column_expression(sample.outcome)
         if method == "expectation" and has_pole(outcome, self.recipe, sample, sample.responding):
@@ -100,7 +102,7 @@ class LawDraws:
         self.on_respondents = solved.realised(on("respondents", self.recipe.arrays))
 
     def respondents_shares(self, state: State) -> np.ndarray:
-        """Give the probabilities that each respondent's law puts below its value, and up to and including it."""
+        """Return the probabilities that each respondent's law puts below its value, and up to and including it."""
         observed = pad(self.observed, self.solved.sizes.respondents, None)
         return np.asarray(_shares_below(state, self.on_respondents, self.pair, observed))[:, : len(self.observed)]
 

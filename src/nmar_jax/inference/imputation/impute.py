@@ -1,6 +1,6 @@
 """Completed data sets: from the model's law for nonrespondents, or from donors where it has none."""
 
-from typing import cast
+from typing import cast, get_args
 
 import numpy as np
 import pandas as pd
@@ -33,7 +33,7 @@ from nmar_jax.inference.solved_model import SolvedModel
 
 @program
 def _masses_and_odds(state: State, arrays: object) -> tuple[Array, Array]:
-    """The respondents' law, and their odds of nonresponse: given the covariates alone, if a model imputes the rest."""
+    """Return the respondents' masses and odds of nonresponse. With a law's `arrays`, the odds are given covariates."""
     system, params = state.system, state.params
     if arrays is not None:
         return abilities.masses(system, params), covariate_odds(system, params, arrays)
@@ -43,9 +43,13 @@ def _masses_and_odds(state: State, arrays: object) -> tuple[Array, Array]:
 
 
 class _Imputer:
+    """A function from one refit and a random generator to one completed frame."""
+
     def __init__(self, solved: SolvedModel, method: Method, delta: Shift | None) -> None:
-        self.solved, self.delta, sample, prepared = solved, delta, solved.sample, solved.prepared
-        self.law, terms = LawDraws(solved, method) if imputes_from_law(prepared) else None, matching_terms(prepared)
+        self.solved, self.delta = solved, delta
+        sample, prepared = solved.sample, solved.prepared
+        self.law = LawDraws(solved, method) if imputes_from_law(prepared) else None
+        terms = matching_terms(prepared)
         self.filler = FrameFiller(solved.survey, solved.sampled - int(sample.counts.sum()), terms)
         if self.law and not prepared.has_probabilities and "imputed_covariates" not in prepared.estimators:
             # Without response probabilities there is no law from which to draw covariates that nonrespondents lack.
@@ -56,17 +60,22 @@ class _Imputer:
         has_gaps = np.any([np.zeros(len(sample.table), bool), *self.gaps.values()], axis=0)[listed]
         self.takers = np.flatnonzero(self.filler.is_missing[: len(listed)] & (has_gaps | (self.law is None)))
         """The frame's rows that take the outcome, or the covariates that they lack, from a donor."""
-        self.place, cluster = np.argsort(sample.order), solved.survey.sampling.cluster
+        self.place = np.argsort(sample.order)
+        """Per row of the table: its position in the solver's arrays."""
+        cluster = solved.survey.sampling.cluster
         self.cluster = None if cluster is None or method == "expectation" else cluster[self.place]
         if len(self.takers):
             self._choose_match(candidates(sample.table, terms, sample.active))
 
     def _choose_match(self, found: Candidates) -> None:
-        weights, is_trimmed = self.solved.sample.weights, self.solved.problem.weight_cap is not None
-        self.match: Match = "rank_across_classes" if is_trimmed else "nearest" if self.cluster is None else "rank"
+        weights = self.solved.sample.weights
+        self.match: Match = "nearest" if self.cluster is None else "rank"
+        if self.solved.problem.weight_cap is not None:
+            self.match = "rank_across_classes"
         if self.match == "nearest" and not found.classes.any():
             # The weight may say something of the outcome that the covariates do not.
-            logs = standardised(np.log(np.where(self.solved.sample.active, weights, weights.max())))
+            positive = np.where(self.solved.sample.active, weights, weights.max())
+            logs = standardised(np.log(positive))
             self.candidates = found._replace(columns=np.column_stack([found.columns, logs]))
         else:
             self.candidates = found._replace(
@@ -74,32 +83,46 @@ class _Imputer:
             )
 
     def _donor_masses(self, state: State) -> np.ndarray:
+        """Return how much of the nonrespondents' mass each respondent stands for."""
         sample, whole = self.solved.sample, self.filler.whole
-        found = _masses_and_odds(state, self.law and self.law.on_respondents)
+        found = _masses_and_odds(state, None if self.law is None else self.law.on_respondents)
         masses, odds = (np.asarray(part)[: self.solved.respondents] for part in found)
         # Respondents that the fit counts as missing keep their answers, so donors must not stand for them too.
         unused = sample.mass @ (whole.answered & ~sample.answered) / (sample.mass @ whole.answered)
-        return np.maximum(masses, 0.0) * np.maximum(np.nan_to_num(odds - unused * (1 + odds)), 1e-300)
+        remaining = np.nan_to_num(odds - unused * (1 + odds))
+        return np.maximum(masses, 0.0) * np.maximum(remaining, 1e-300)
 
     def __call__(self, state: State, rng: np.random.Generator) -> pd.DataFrame:
-        sample, filler, table = self.solved.sample, self.filler, self.solved.sample.table
+        sample, filler = self.solved.sample, self.filler
         mass = self._donor_masses(state) if len(self.takers) or filler.unlisted else np.ones(self.solved.respondents)
-        copied = rng.choice(sample.respondents, filler.unlisted, p=mass / mass.sum())
-        frame, rows = filler.frame(copied), np.append(filler.listed, copied)
-        counted = np.asarray(state.multiplicity.sampled)[self.place][rows] / np.maximum(sample.counts[rows], 1.0)
+        shares: np.ndarray = mass / mass.sum()
+        copied: np.ndarray = rng.choice(sample.respondents, filler.unlisted, p=shares)
+        frame = filler.frame(copied)
+        rows: np.ndarray = np.append(filler.listed, copied)
+        drawn = np.asarray(state.multiplicity.sampled)[self.place]
+        copies = np.maximum(sample.counts, 1.0)
+        row_mass = (drawn / copies * sample.weights)[rows]
         if len(self.takers):
-            own, wanted, outcome = sample.respondents, rows[self.takers], table.column(sample.outcome)
-            pool = self.candidates.take(own, mass * self.candidates.mass[own])
-            takers = self.candidates.take(wanted, counted[self.takers] * sample.weights[wanted])
-            donors = own[draw_donors(rng, outcome[own], pool, takers, self.match)]
-            for name, gaps in (self.gaps | {sample.outcome: ~sample.answered}).items():
-                if gaps[wanted].any():
-                    chosen = np.isin(np.arange(len(frame)), self.takers[gaps[wanted]])
-                    filler.put(frame, name, chosen, table.series(name).iloc[donors[gaps[wanted]]].to_numpy())
+            self._donate(frame, rng, mass, rows[self.takers], row_mass[self.takers])
         if self.law is not None and filler.is_missing.any():
-            values = self._modelled(self.law, frame, state, rng, rows, counted * sample.weights[rows])
+            values = self._modelled(self.law, frame, state, rng, rows, row_mass)
             filler.put(frame, sample.outcome, filler.is_missing, values)
         return filler.finished(frame, copied, rng)
+
+    def _donate(
+        self, frame: pd.DataFrame, rng: np.random.Generator, donor_mass: np.ndarray, rows: np.ndarray, mass: np.ndarray
+    ) -> None:
+        """Fill in from donors what the takers lack, given their rows in the survey's table and their masses."""
+        sample = self.solved.sample
+        table, respondents = sample.table, sample.respondents
+        pool = self.candidates.take(respondents, donor_mass * self.candidates.mass[respondents])
+        outcome = table.column(sample.outcome)[respondents]
+        donors = respondents[draw_donors(rng, outcome, pool, self.candidates.take(rows, mass), self.match)]
+        for name, gaps in (self.gaps | {sample.outcome: ~sample.answered}).items():
+            lacks = gaps[rows]
+            if lacks.any():
+                chosen = np.isin(np.arange(len(frame)), self.takers[lacks])
+                self.filler.put(frame, name, chosen, table.series(name).iloc[donors[lacks]].to_numpy())
 
     def _modelled(
         self,
@@ -112,11 +135,13 @@ class _Imputer:
     ) -> np.ndarray:
         """Impute a frame, given each of its rows' place in the survey's table, and mass in the resample."""
         sample, missing = self.solved.sample, self.filler.is_missing
-        table, noise = Table(frame, sample.table.faults), cast(np.random.Generator | np.ndarray, rng)
+        table = Table(frame, sample.table.faults)
         law.recipe.require_on(table, missing)
         shift = None if self.delta is None else read_shift(self.delta, "delta", table, missing, sample.outcome)
+        noise: np.random.Generator | np.ndarray = rng
         if self.cluster is not None:
-            (below, upto), own = law.respondents_shares(state), self.cluster[sample.respondents]
+            below, upto = law.respondents_shares(state)
+            own = self.cluster[sample.respondents]
             noise = correlated_shares(rng, below, upto, own, self.cluster[rows[missing]], mass[missing])
         return law(state, table, np.flatnonzero(missing), noise, shift=shift)
 
@@ -126,7 +151,8 @@ def _require_room_below_cap(solved: SolvedModel) -> None:
     if solved.problem.weight_cap is None or sample.in_reference is not None:
         return
     cap = np.max(solved.described.weights[: solved.respondents] / sample.multiplicity.responded)
-    if (above := sample.responding & (sample.weights > cap * (1 + 1e-9))).any():
+    above = sample.responding & (sample.weights > cap * (1 + 1e-9))
+    if above.any():
         raise NmarError(
             f"trim= cuts the design weights themselves in {sample.table.rows(above)}, which no imputed values can "
             "reproduce. Fit without trim=, or trim the design weights before making the Survey."
@@ -137,8 +163,10 @@ def _require_room_below_cap(solved: SolvedModel) -> None:
 def impute(
     solved: SolvedModel, count: int, seed: int | None, method: str, proper: bool | None, delta: Shift | None = None
 ) -> list[pd.DataFrame]:
-    count, seed = require_integer("m", count, 1), checked_seed(seed)
-    require_choice("method", method, ("draws", "expectation"))
+    """Return `count` completed frames. `Fit.impute` describes the arguments."""
+    count = require_integer("m", count, 1)
+    seed = checked_seed(seed)
+    require_choice("method", method, get_args(Method))
     if delta is not None:
         require_shiftable(solved.prepared)
     has_law = imputes_from_law(solved.prepared)
@@ -152,7 +180,8 @@ def impute(
     if method == "expectation" and not solved.sample.outcome_is_numeric:
         raise NmarError("Categories have no expectation. Use method='draws'.")
     _require_room_below_cap(solved)
-    imputer = (_Imputer if solved.sample.in_reference is None else MassImputer)(solved, cast(Method, method), delta)
+    imputer_class = _Imputer if solved.sample.in_reference is None else MassImputer
+    imputer = imputer_class(solved, cast(Method, method), delta)
     refits = method == "draws" if proper is None else proper
     states = refitted_states(solved, count, seed) if refits else [State(*solved.point[:3])] * count
     return [imputer(*draw) for draw in zip(states, np.random.default_rng(seed).spawn(count), strict=True)]

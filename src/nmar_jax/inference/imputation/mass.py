@@ -31,21 +31,23 @@ def _final_weights(state: State) -> Array:
 
 @program
 def _chance_of_volunteering(state: State, volunteers: object, arrays: object) -> Array:
-    """Give it for some rows' covariates, with the odds scaled so that the volunteers stand for the population."""
+    """Return that chance given some rows' covariates, with odds scaled so that volunteers stand for the population."""
     system, params = state.system, state.params
     scale = (system.size - system.responded.sum()) / (system.responded @ covariate_odds(system, params, volunteers))
     return 1 / (1 + scale * covariate_odds(system, params, arrays))
 
 
 class MassImputer:
-    """This imputer returns the reference's frame, with a row for each unit that a count stands for."""
+    """A function that returns the reference's completed frame, with a row for each unit that a count stands for."""
 
     def __init__(self, solved: SolvedModel, method: Method, delta: object) -> None:
         if delta is not None:
             raise NmarError("delta shifts nonrespondents, and a reference has none. Use fit.delta_adjustment instead.")
-        self.solved, sample = solved, solved.sample
+        self.solved = solved
+        sample = solved.sample
         assert isinstance(sample.table, StackedTable)
-        self.table, self.wanted = sample.table, sample.target_mass > 0
+        self.table = sample.table
+        self.wanted = sample.target_mass > 0
         if FLAG in self.table.reference.names:
             raise DataError(f"The completed data mark their imputed rows in a column {FLAG!r}. Rename that column.")
         copies = np.where(self.wanted, sample.counts, 1).astype(np.int64)[len(self.table.volunteers) :]
@@ -71,8 +73,9 @@ class MassImputer:
             frame = frame.reset_index(drop=True)
         sampling = self.solved.survey.sampling
         assert isinstance(sampling, Volunteering)
-        if (name := sampling.reference.arguments["counts"]) is not None:
-            frame[name] = frame[name].mask(self.is_imputed, 1)
+        counts = sampling.reference.arguments["counts"]
+        if counts is not None:
+            frame[counts] = frame[counts].mask(self.is_imputed, 1)
         values = self._donated(state, rng) if self.law is None else self._drawn(self.law, state, rng)
         outcome = values.set_axis(np.flatnonzero(self.is_imputed)).reindex(range(len(frame)))
         return frame.assign(**{self.solved.sample.outcome: outcome.array, FLAG: self.is_imputed})
@@ -87,7 +90,8 @@ class MassImputer:
         return pd.Series(drawn)
 
     def _donated(self, state: State, rng: np.random.Generator) -> pd.Series:
-        sample, own = self.solved.sample, self.solved.sample.respondents
+        sample = self.solved.sample
+        own = sample.respondents
         pool = self.candidates.take(own, np.asarray(_final_weights(state))[: len(own)])
         wanted = self.candidates.take(self.rows, sample.weights[self.rows])
         match: Match = "nearest" if state.problem.weight_cap is None else "rank_across_classes"

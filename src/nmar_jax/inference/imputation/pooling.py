@@ -13,6 +13,8 @@ from nmar_jax.inference.results import Estimate
 
 
 class Pooled(NamedTuple):
+    """The result of Rubin's rules, with one entry per quantity."""
+
     estimate: np.ndarray
     se: np.ndarray
     df: np.ndarray
@@ -24,9 +26,10 @@ class Pooled(NamedTuple):
 
 
 def rubin(estimates: np.ndarray, variances: np.ndarray, complete_df: float | np.ndarray) -> Pooled:
-    """The first axis runs over the imputations."""
+    """Apply Rubin's rules. The first axis runs over the imputations."""
     count = len(estimates)
-    within, between = variances.mean(axis=0), (1 + 1 / count) * estimates.var(axis=0, ddof=1)
+    within = variances.mean(axis=0)
+    between = (1 + 1 / count) * estimates.var(axis=0, ddof=1)
     total = within + between
     share = between / np.where(total > 0, total, 1.0)
     observed = complete_df * (1 - 2 / (complete_df + 3))
@@ -39,6 +42,7 @@ def rubin(estimates: np.ndarray, variances: np.ndarray, complete_df: float | np.
 
 
 def _stacked(parts: list[Any], argument: str) -> tuple[np.ndarray, pd.Index | None]:
+    """Return a matrix with one row per imputation, and its columns' labels if the parts have any."""
     index = parts[0].index if isinstance(parts[0], pd.Series) else None
     if index is not None and not all(isinstance(part, pd.Series) and part.index.equals(index) for part in parts):
         raise DataError(f"The {argument} have different labels in different imputations. Run one analysis on all.")
@@ -48,7 +52,8 @@ def _stacked(parts: list[Any], argument: str) -> tuple[np.ndarray, pd.Index | No
         values = np.empty(0)
     if values.ndim != 2:
         raise DataError(f"The {argument} must be one number per imputation, or one vector of the same length.")
-    if not (finite := np.isfinite(values).all(axis=1)).all():
+    finite = np.isfinite(values).all(axis=1)
+    if not finite.all():
         raise DataError(f"The {argument} of imputation {finite.argmin()} are not all finite. Check that analysis.")
     return values, index
 
@@ -75,6 +80,13 @@ def pool(
 
     Returns:
         One row per quantity, with columns estimate, se, ci_low, ci_high, df and missing_information.
+
+    Examples:
+        >>> import nmar_jax as nj
+        >>> pooled = nj.pool([10.2, 9.7, 10.4, 10.1], se=[0.5, 0.6, 0.5, 0.4])
+        >>> pooled[["estimate", "se", "missing_information"]].round(2)
+           estimate   se  missing_information
+        0      10.1  0.6                 0.34
     """
     level = require_level(level)
     if df is not None and not (isinstance(df, Real) and df > 0):
@@ -88,7 +100,8 @@ def pool(
         parts, errors = [part["estimate"] for part in parts], [part["se"] for part in parts]
     else:
         raise NmarError("Pooling needs standard errors. Give se=, or Estimates, or frames with estimate and se.")
-    (values, index), (spreads, other) = _stacked(parts, "estimates"), _stacked(errors, "standard errors")
+    values, index = _stacked(parts, "estimates")
+    spreads, other = _stacked(errors, "standard errors")
     if values.shape != spreads.shape or (index is not None and other is not None and not index.equals(other)):
         raise DataError("The estimates and the standard errors differ in number or in labels. Give one for each.")
     if (spreads < 0).any():

@@ -36,6 +36,8 @@ class State(NamedTuple):
 
 
 class _KeepingRows(NamedTuple):
+    """Another scheme, with its draws moved the share `KEPT` of the way back to the survey's own counts."""
+
     scheme: Scheme
     counts: Multiplicity
 
@@ -45,7 +47,9 @@ class _KeepingRows(NamedTuple):
 
 def _from_given(given: ReplicateWeights, counts: np.ndarray, count: int, seed: int) -> ReplicateWeights:
     """Make random replicates, each with the whole covariance, of given ones that may each have a small part of it."""
-    rng, deviations, total = np.random.default_rng(seed), given.multiplicities - counts, given.scale.sum()
+    rng = np.random.default_rng(seed)
+    deviations = given.multiplicities - counts
+    total = given.scale.sum()
     if np.min(counts + np.sqrt(total) * deviations) > -KEPT:
         change = np.sqrt(total) * deviations[rng.choice(len(deviations), count, p=given.scale / total)]
     else:
@@ -56,7 +60,8 @@ def _from_given(given: ReplicateWeights, counts: np.ndarray, count: int, seed: i
 
 def _resampling(solved: SolvedModel, count: int, seed: int) -> Resampling:
     counts = solved.sample.multiplicity
-    if (given := solved.survey.replicate_weights) is not None:
+    given = solved.survey.replicate_weights
+    if given is not None:
         plain = given_scheme(_from_given(given, counts.sampled, count, seed), solved.respondents, solved.program)
     else:
         # Even a census leaves the parameters uncertain. Any fpc belongs in the analysis of the completed data.
@@ -68,11 +73,12 @@ def _resampling(solved: SolvedModel, count: int, seed: int) -> Resampling:
 
 
 def refitted_states(solved: SolvedModel, count: int, seed: int) -> list[State]:
-    """Give the first `count` resamples that have a solution."""
+    """Return the first `count` resamples that have a solution."""
     for tried in (count + count // 4 + 8, 4 * count + 20):
         plan = resample(solved, _resampling(solved, tried, seed))
         results = refit(plan, None, Options(progress=False))
-        if len(usable := np.flatnonzero(results["status"] <= Status.BOUNDARY)) >= count:
+        usable = np.flatnonzero(results["status"] <= Status.BOUNDARY)
+        if len(usable) >= count:
             source = plan.sources(None)[1]
             drawn = {one: draw_one(source, one) for one in usable[:count]}
             return [State(data.problem, data.multiplicity, results["params"][one]) for one, data in drawn.items()]

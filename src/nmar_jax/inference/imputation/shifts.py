@@ -1,4 +1,4 @@
-"""A delta adjustment is read here: how far to shift each nonrespondent's law, as a template of one number per row."""
+"""Reading a delta adjustment: how far to shift each nonrespondent's law, as a template of one number per row."""
 
 import math
 from collections.abc import Mapping
@@ -21,7 +21,7 @@ Shift = float | str | Mapping[str, Mapping[object, float]]
 
 
 def imputes_from_law(prepared: Prepared) -> bool:
-    """A trimmed fit does not, since only donors can follow its weights."""
+    """Whether a fit imputes from a law. A trimmed fit does not, since only donors can follow its weights."""
     return bool({"imputation", "imputed_covariates"} & set(prepared.estimators)) and prepared.problem.weight_cap is None
 
 
@@ -54,7 +54,7 @@ def _number(value: object, argument: str) -> float:
 
 
 def read_shift(shift: Shift, argument: str, table: Table, rows: np.ndarray, outcome: str) -> Array:
-    """Give the template of a shift, which must be known on the rows in a mask. A level left unnamed is not shifted."""
+    """Return the template of a shift, which must be known on the rows in a mask. An unnamed level is not shifted."""
 
     def checked(text: str) -> Expression:
         expression = parse_expression(text, table)
@@ -64,16 +64,19 @@ def read_shift(shift: Shift, argument: str, table: Table, rows: np.ndarray, outc
         return expression
 
     if isinstance(shift, str):
-        as_numbers(checked(shift).on(table, rows, argument), shift)
-        return templates.numbers(checked(shift))
+        expression = checked(shift)
+        as_numbers(expression.on(table, rows, argument), shift)
+        return templates.numbers(expression)
     if not isinstance(shift, Mapping) or not shift or not all(isinstance(part, Mapping) for part in shift.values()):
         return templates.derive(_everywhere, np.asarray(_number(shift, argument)))
     values, codes = [], []
     for name, by_level in shift.items():
         levels = table.categories(name).categories
-        position, own = {level_text(level): at for at, level in enumerate(levels)}, np.zeros(len(levels) + 1)
+        position = {level_text(level): at for at, level in enumerate(levels)}
+        own = np.zeros(len(levels) + 1)
         for level, value in by_level.items():
-            if (text := level_text(level)) not in position:
+            text = level_text(level)
+            if text not in position:
                 raise DataError(f"In {argument}, {name!r} has no level {text!r}. {suggestion(text, position)}")
             own[position[text]] = _number(value, argument)
         values.append(own)

@@ -16,7 +16,7 @@ def scattering(function: Callable[..., Array], *arguments: object) -> Array:
 
 
 def tally(size: int, *drawn: Int[Array, " n"], group: Int[AnyArray, " units"] | None = None) -> Int[Array, " size"]:
-    """How often each number below `size` was drawn, or each `group` of the units drawn. Larger ones are ignored."""
+    """Count the draws of each number below `size`, or of each `group` of the units drawn. Larger ones are ignored."""
 
     def count(parts: tuple[Array, ...], group: Array | None) -> Array:
         counts = jnp.zeros(size, jnp.int32)
@@ -37,5 +37,5 @@ def random_words(key: Array, count: int) -> tuple[Array, Array]:
 
 
 def uniforms(key: Array, count: int) -> tuple[Float[Array, " count"], ...]:
-    """Two independent sets of numbers between 0 and 1, with 32 random bits each."""
+    """Draw two independent sets of numbers between 0 and 1, with 32 random bits each."""
     return tuple((words.astype(float) + 0.5) / 2**32 for words in random_words(key, count))

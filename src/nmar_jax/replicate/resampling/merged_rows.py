@@ -20,7 +20,7 @@ from nmar_jax.replicate.resampling.draws import scattering
 
 @pytree
 class Merging:
-    """A merging adds up the rows that are equal in a model's columns."""
+    """A function that adds up the weights of the rows that are equal in a model's columns."""
 
     pattern: AnyArray
     """Per row: the merged row that it belongs to."""
@@ -29,7 +29,7 @@ class Merging:
     respondents: int = static()
 
     def _terms(self, counts: Multiplicity, xp: ModuleType) -> list[Array]:
-        """Per row: the weights of all its units, those of its respondents, and the respondents' squared."""
+        """Return per row the total weight of its units, that of its respondents, and their total squared weight."""
         responded = resized(counts.responded, len(counts.sampled), xp) * self.design_weight
         return [counts.sampled * self.design_weight, responded, responded * self.design_weight]
 
@@ -38,7 +38,7 @@ class Merging:
         return jnp.zeros((self.rows, 3)).at[self.pattern].add(terms, mode="drop", wrap_negative_indices=False)
 
     def __call__(self, counts: Multiplicity, xp: ModuleType = jnp) -> tuple[Array, Multiplicity]:
-        """Design weights and multiplicities that keep the sums of the weights, and of the respondents' squared."""
+        """Return design weights and multiplicities that keep the sums of the weights and of respondents' squares."""
         if xp is np:
             sampled, mass, square = (xp.bincount(self.pattern, term, self.rows) for term in self._terms(counts, xp))
         else:
@@ -51,7 +51,7 @@ class Merging:
 
 
 class Merged(NamedTuple):
-    """This is a problem on a survey's distinct rows, with the merging that gives its weights and multiplicities."""
+    """A problem on a survey's distinct rows, with the merging that gives its weights and multiplicities."""
 
     problem: Problem
     merging: Merging

@@ -18,6 +18,8 @@ from nmar_jax.data.units import Sizes, Units, arrange
 
 @pytree
 class Unchanged:
+    """A generator that returns the survey's own units."""
+
     units: Units
 
     def __call__(self, key: Array) -> Units:
@@ -26,7 +28,7 @@ class Unchanged:
 
 @pytree
 class FittedModel:
-    """This is a fitted model to draw from. `units` has respondents first; `problem` and `arrays` are templates."""
+    """A fitted model to draw from. `units` has respondents first; `problem` and `arrays` are templates."""
 
     units: Units
     problem: Problem
@@ -43,7 +45,7 @@ class FittedModel:
         return law
 
     def with_outcome(self, units: Units, values: PyTree, key: Array) -> Units:
-        """With new values of the outcome on the first rows."""
+        """Return the units with new values of the outcome on the first rows."""
         before = units.columns[self.outcome]
         column = jax.tree.map(lambda old, new: old.at[: len(new)].set(new.astype(old.dtype)), before, values)
         return replace(units, columns={**units.columns, self.outcome: column}, key=key)
@@ -51,7 +53,7 @@ class FittedModel:
 
 @pytree
 class Conditional(FittedModel):
-    """This generator draws new outcomes for the same respondents."""
+    """A generator of new outcomes for the same respondents."""
 
     def __call__(self, key: Array) -> Units:
         key, spare = jax.random.split(key)
@@ -61,7 +63,7 @@ class Conditional(FittedModel):
 
 @pytree
 class Unconditional(FittedModel):
-    """This generator draws outcomes and responses for the whole sample. Unlisted units get covariates by eq. 26."""
+    """A generator of outcomes and responses for the whole sample. Unlisted units get covariates by eq. 26."""
 
     sample_size: AnyArray | float | None
     """None if every unit is listed."""
@@ -74,7 +76,8 @@ class Unconditional(FittedModel):
             responded = self.law(units, "respondents", "responded").mass()
             running = jnp.cumsum((units.count * units.responded)[: len(missing)] * missing / responded)
             donors = jnp.searchsorted(running, running[-1] * (1 - jax.random.uniform(donor_key, units.count.shape)))
-            rows, listed = jnp.arange(len(donors)), units.count > 0
+            rows = jnp.arange(len(donors))
+            listed = units.count > 0
             units = replace(
                 units.take(jnp.where(listed, rows, donors)),
                 count=(rows < self.sample_size).astype(float),

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
+from functools import partial
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -41,7 +42,7 @@ class Rescaled(NamedTuple):
 
 
 class Bootstrap(NamedTuple):
-    """This scheme draws independently at each stage of sampling, and a row's multiplicity is the product."""
+    """The scheme that draws independently at each stage of sampling, and a row's multiplicity is the product."""
 
     key: Array
     stages: tuple[Rescaled, ...]
@@ -63,7 +64,8 @@ class Bootstrap(NamedTuple):
         keys = [key] if len(self.stages) == 1 else list(jax.random.split(key, len(self.stages)))
         sampled: Any = self.counts
         for position, (stage, own_key) in enumerate(zip(self.stages, keys, strict=True)):
-            before, sampled = sampled, sampled * stage(own_key) if position else stage(own_key)
+            before = sampled
+            sampled = stage(own_key) if position == 0 else before * stage(own_key)
             if stage.centring is not None:
                 # To first order this is `Stage.root`'s subtraction, and it makes no multiplicity negative.
                 sampled /= jnp.maximum(1 + stage.centring @ (sampled - before), 1e-9)
@@ -77,7 +79,7 @@ class Bootstrap(NamedTuple):
 
 
 class Jackknife(NamedTuple):
-    """Drop one copy of a group. Unless sampling is Poisson, the rest of its stratum is raised to make up for it."""
+    """The scheme that drops one copy of a group. Unless sampling is Poisson, the rest of its stratum makes up."""
 
     stages: tuple[Stage, ...]
     dropped: AnyArray
@@ -90,15 +92,19 @@ class Jackknife(NamedTuple):
             dropped = self.dropped[replicate, position]
             copies = stage.copies - (jnp.arange(len(stage.copies)) == dropped).astype(float)
             if stage.stratum_size is not None:
-                size, raised = stage.stratum_size[dropped], (stage.stratum == stage.stratum[dropped]) & (dropped >= 0)
+                size = stage.stratum_size[dropped]
+                raised = (stage.stratum == stage.stratum[dropped]) & (dropped >= 0)
                 copies *= jnp.where(raised, size / jnp.maximum(size - 1, 1), 1.0)
-            before, sampled = sampled, (sampled if position else stage.share) * copies[stage.group]
+            before = sampled
+            sampled = (stage.share if position == 0 else before) * copies[stage.group]
             if stage.centring is not None:
                 sampled -= (stage.centring @ (sampled - before)) * before
         return Multiplicity(sampled, sampled[: len(self.responds)] * self.responds)
 
 
 class GivenWeights(NamedTuple):
+    """The scheme of a survey's own replicate weights."""
+
     multiplicities: AnyArray
     responds: AnyArray
 
@@ -108,7 +114,7 @@ class GivenWeights(NamedTuple):
 
 
 class Multinomial(NamedTuple):
-    """Draw as many respondents as there are, with the model's probabilities. Other rows stay as they are."""
+    """The scheme that draws as many respondents as there are, with the model's probabilities. Other rows stay."""
 
     key: Array
     running: AnyArray
@@ -125,7 +131,7 @@ class Multinomial(NamedTuple):
 
 
 class SignedReplicates(NamedTuple):
-    """This scheme adds up the deviations of all given replicate weights, each with a random sign.
+    """The scheme that adds up the deviations of all given replicate weights, each with a random sign.
 
     The sum has their covariance whichever method made them, so it can stand beside a bootstrap of another sample.
     """
@@ -140,7 +146,7 @@ class SignedReplicates(NamedTuple):
 
 
 class TwoSamples(NamedTuple):
-    """This scheme resamples volunteers and their reference, each of which is zero on the other's rows."""
+    """The scheme that resamples volunteers and their reference, each of which is zero on the other's rows."""
 
     volunteers: Bootstrap | Jackknife
     reference: "Scheme"
@@ -171,6 +177,8 @@ REFERENCE_STREAM = 0x9E3779B97F4A7C15
 
 @dataclass(frozen=True)
 class Resampling:
+    """A scheme, with its number of replicates and the lengths of its multiplicities."""
+
     scheme: Scheme
     count: int
     rows: int
@@ -181,7 +189,7 @@ class Resampling:
 
 
 def seed_words(seed: int) -> Array:
-    """Give the words of `jax.random.key(seed)`. A program takes them as that key, and they are quicker to pass."""
+    """Return the words of `jax.random.key(seed)`. A program takes them as that key, and they are quicker to pass."""
     return jax.device_put(np.array(divmod(seed, 2**32), np.uint32))
 
 
@@ -195,22 +203,7 @@ def bootstrap_scheme(
 ) -> Resampling:
     """Draw n of a stratum's n units, or with `rescale` n - 1 as Rao, Wu and Yue (1992) do."""
     if design.reference is not None:
-        own = bootstrap_scheme(
-            design.as_one_poisson_stage(), respondents, program, rescale=rescale, seed=seed, count=count
-        )
-        reference, seed = design.reference, seed ^ REFERENCE_STREAM
-        if isinstance(reference, Design):
-            other = bootstrap_scheme(
-                reference, 0, (program, "reference"), rescale=rescale, seed=seed, count=count
-            ).scheme
-        else:
-            other = SignedReplicates(
-                seed_words(seed), pad(_counts(reference), own.rows), reference.padded(own.rows, 0).deviations
-            )
-        assert isinstance(own.scheme, Bootstrap)
-        return replace(
-            own, scheme=TwoSamples(own.scheme, other, pad(design.first.counts + _counts(reference), own.rows))
-        )
+        return _bootstrap_both(design, design.reference, respondents, program, rescale, seed, count)
     groups = max(len(stage.copies) for stage in design.stages)
     units = max(int(stage.copies.sum()) * (stage.stratum_size is not None) for stage in design.stages)
     one_by_one = units <= UNITS_PER_BINOMIAL * groups
@@ -234,6 +227,28 @@ def bootstrap_scheme(
     return Resampling(scheme, count, rows, padded_respondents)
 
 
+def _bootstrap_both(
+    design: Design,
+    reference: Design | ReplicatedDesign,
+    respondents: int,
+    program: Hashable,
+    rescale: bool,
+    seed: int,
+    count: int,
+) -> Resampling:
+    """Resample volunteers and their reference independently."""
+    build = partial(bootstrap_scheme, rescale=rescale, count=count)
+    own = build(design.as_one_poisson_stage(), respondents, program, seed=seed)
+    counts = _counts(reference)
+    if isinstance(reference, Design):
+        other = build(reference, 0, (program, "reference"), seed=seed ^ REFERENCE_STREAM).scheme
+    else:
+        deviations = reference.padded(own.rows, 0).deviations
+        other = SignedReplicates(seed_words(seed ^ REFERENCE_STREAM), pad(counts, own.rows), deviations)
+    assert isinstance(own.scheme, Bootstrap)
+    return replace(own, scheme=TwoSamples(own.scheme, other, pad(design.first.counts + counts, own.rows)))
+
+
 def traced_bootstrap(design: Design, multiplicity: Multiplicity, key: Array) -> Bootstrap | TwoSamples:
     """Build the rescaled bootstrap inside `jit`, for a design whose groups have one copy or none."""
     responds = (multiplicity.responded != 0).astype(float)
@@ -248,8 +263,9 @@ def traced_bootstrap(design: Design, multiplicity: Multiplicity, key: Array) -> 
 def _bootstrap(
     design: Design, key: Array, draws: Callable[[Stage], Draws], rescale: bool, responds: AnyArray, xp: ModuleType
 ) -> Bootstrap:
-    """The scheme whose multiplicities have the design's mean and covariance, without padding."""
-    counts, stages = design.first.counts, []
+    """Return the scheme whose multiplicities have the design's mean and covariance, without padding."""
+    counts = design.first.counts
+    stages = []
     for stage in design.stages:
         # The earlier stages' factors have a mean square of 2 - reach, which multiplies this one's variance.
         variance = stage.correction if stage.reach is None else stage.correction / (2 - stage.reach)
@@ -278,13 +294,15 @@ def jackknife_scheme(design: Design, respondents: int, program: Hashable) -> Res
     if design.reference is not None:
         return _jackknife_in_turn(design.as_one_poisson_stage(), design.reference, respondents, program)
     rows, padded_respondents = padded_sizes(program, (design.groups, respondents), TIGHT)
-    stages, dropped, scales = design.stages, [], []
+    stages = design.stages
+    dropped, scales = [], []
     for position, stage in enumerate(stages):
         scale = stage.copies * stage.correction * (1 if stage.stratum_size is None else 1 - 1 / stage.stratum_size)
         groups = np.flatnonzero(scale > 0)
         dropped.append(np.where(np.arange(len(stages)) == position, groups[:, None], -1))
         scales.append(scale[groups])
-    table, responds = pad(np.concatenate(dropped), rows * len(stages)), pad(np.ones(respondents), padded_respondents)
+    table = pad(np.concatenate(dropped), rows * len(stages))
+    responds = pad(np.ones(respondents), padded_respondents)
     scheme = Jackknife(tuple(stage.padded(rows) for stage in stages), table, responds)
     return Resampling(scheme, sum(map(len, scales)), rows, padded_respondents, np.concatenate(scales))
 
@@ -297,7 +315,8 @@ def _jackknife_in_turn(
     volunteers: Design, reference: Design | ReplicatedDesign, respondents: int, program: Hashable
 ) -> Resampling:
     """Drop each volunteer, and then each of the reference's units, or else take each of its replicate weights."""
-    own, counts = jackknife_scheme(volunteers, respondents, program), _counts(reference)
+    own = jackknife_scheme(volunteers, respondents, program)
+    counts = _counts(reference)
     if isinstance(reference, Design):
         other = jackknife_scheme(reference, 0, (program, "reference"))
     else:

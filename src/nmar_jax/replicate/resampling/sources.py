@@ -31,6 +31,8 @@ class Measures(Protocol):
 
 
 class Drawn(NamedTuple):
+    """One replicate's data."""
+
     problem: Problem
     multiplicity: Multiplicity
     statistic: Measures | None
@@ -42,7 +44,7 @@ Posed = tuple[Problem, Multiplicity]
 
 
 class Chunk(NamedTuple):
-    """A chunk holds the data of several replicates, which are solved together."""
+    """The data of several replicates, which are solved together."""
 
     solved_on: Batch[Posed]
     """The problems to solve, on merged or thinned rows where that saves work."""
@@ -61,7 +63,7 @@ class Chunk(NamedTuple):
 
 @pytree
 class Resampled:
-    """This source keeps the survey's rows, and gives them new multiplicities from a resampling scheme."""
+    """The source that keeps the survey's rows, and gives them new multiplicities from a resampling scheme."""
 
     problem: Problem
     statistic: Measures | None
@@ -76,20 +78,24 @@ class Resampled:
         return Drawn(self.problem, counts, self.statistic, True)
 
     def chunk(self, replicates: np.ndarray, optimised: bool) -> Chunk:
-        """Only the multiplicities are computed, so models of the same survey share the program."""
+        """Draw a chunk. Only the multiplicities are computed, so models of the same survey share the program."""
         problem, merging = self.merged or (self.problem, None)
         rows = len(self.problem.design_weight)
         counts, merged = _resample.optimising(optimised)(self.scheme, merging, replicates, rows, self.respondents)
         posed = (self.problem, counts) if merging is None else (replace(problem, design_weight=merged[0]), merged[1])
         measured = ((self.problem, counts), self.statistic)
-        own, size, fits = [counts, merged], len(replicates), True
+        varying = [counts, merged]
+        fits = True
         if self.thinning is not None:
             kept, thinned, fits = _thin.optimising(optimised)(self.thinning, counts)
-            posed, own = (self.thinning.of(problem, kept), thinned), [counts, kept, thinned]
-        return Chunk(_batch(posed, own, size), _batch(measured, own, size), counts, fits)
+            posed = self.thinning.of(problem, kept), thinned
+            varying = [counts, kept, thinned]
+        size = len(replicates)
+        return Chunk(_batch(posed, varying, size), _batch(measured, varying, size), counts, fits)
 
 
 def _batch(tree: Tree, varying: object, size: int) -> Batch[Tree]:
+    """Return a batch in which the arrays that are also in `varying` have a first axis of replicates."""
     own = set(map(id, jax.tree.leaves(varying)))
     return Batch(tree, tuple(id(leaf) in own for leaf in jax.tree.leaves(tree)), size)
 
@@ -115,7 +121,7 @@ _thin = Program(_thin_chunk)
 
 @pytree
 class Regenerated:
-    """This source fills templates of the problem and the statistic with the units that `generator` draws from a key."""
+    """The source that fills templates of the problem and the statistic with the units that `generator` draws."""
 
     problem: Problem
     statistic: PyTree
@@ -136,7 +142,8 @@ class Regenerated:
     def chunk(self, replicates: np.ndarray, optimised: bool) -> Chunk:
         drawn = _regenerate.optimising(optimised)(self, replicates)
         problem, counts, statistic, fits = drawn.tree
-        posed, own = (problem, counts), drawn.own()
+        posed = problem, counts
+        own = drawn.own()
         return Chunk(_batch(posed, own, drawn.size), _batch((posed, statistic), own, drawn.size), counts, fits)
 
 
@@ -157,10 +164,10 @@ def _cells(drawn: Drawn | Resampled) -> int:
 
 @program
 def _regenerated_cells(source: Regenerated) -> int:
-    """A program, although it computes nothing, so that the store spares a later process this trace."""
+    """This computes nothing, but as a program it is cached, which spares a later process the trace."""
     return _cells(jax.eval_shape(lambda replicate: source(replicate), np.int64(0)))
 
 
 def cells(source: Source) -> int:
-    """Roughly how many numbers one replicate works on at once."""
+    """Return roughly how many numbers one replicate works on at once."""
     return int(_regenerated_cells(source)) if isinstance(source, Regenerated) else _cells(source)

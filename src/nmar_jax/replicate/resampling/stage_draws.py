@@ -14,13 +14,14 @@ from nmar_jax.core.variance.sandwich import Stage
 from nmar_jax.replicate.resampling.draws import random_words, tally
 
 BEYOND = 2**30
+"""A unit's number that is larger than any real one, so that drawing it counts for nothing."""
 
 _POISSON_STEPS = (np.cumsum(np.exp(-1) / np.cumprod([1, *range(1, 12)])) * 2**32).astype(np.uint32)
 """The distribution function of a Poisson variable with mean one, in units of 32 random bits."""
 
 
 class UnitDraws(NamedTuple):
-    """These draws are with replacement within strata, one slot per unit. Units are numbered stratum by stratum."""
+    """Draws with replacement within strata, one slot per unit. Units are numbered stratum by stratum."""
 
     first: AnyArray
     """Per slot: its stratum's first unit. Slots that draw nothing point past the last unit."""
@@ -39,7 +40,7 @@ class UnitDraws(NamedTuple):
 
 
 class BinomialDraws(NamedTuple):
-    """These draws have the law of `UnitDraws` but take one binomial per group, which suits tables of large counts."""
+    """Draws with the law of `UnitDraws` that take one binomial per group, which suits tables of large counts."""
 
     group: AnyArray
     """The groups, stratum by stratum."""
@@ -77,12 +78,14 @@ Draws = UnitDraws | BinomialDraws | PoissonDraws
 
 
 def unit_draws(stage: Stage, sizes: AnyArray, order: np.ndarray, spared: int, slots: int) -> UnitDraws:
+    """Lay out a stage's draws. `order` sorts its groups by stratum, and each stratum draws its size less `spared`."""
     group = np.repeat(order, stage.copies[order].astype(np.int64))
     stratum, size = stage.stratum[group], sizes[group]
     first = np.searchsorted(stratum, stratum)
     idle = np.arange(len(group)) - first >= size - spared
     in_order = np.all(stage.copies == 1) and np.array_equal(order, np.arange(len(order)))
-    first, size = pad(np.where(idle, BEYOND, first).astype(np.int32), slots, BEYOND), pad(size.astype(np.uint32), slots)
+    first = pad(np.where(idle, BEYOND, first).astype(np.int32), slots, BEYOND)
+    size = pad(size.astype(np.uint32), slots)
     return UnitDraws(first, size, None if in_order else pad(group.astype(np.int32), slots))
 
 
@@ -97,11 +100,13 @@ def binomial_draws(stage: Stage, sizes: AnyArray, order: np.ndarray, spared: int
 
 
 def traced_draws(stage: Stage) -> UnitDraws | PoissonDraws:
+    """Lay out a stage's rescaled draws inside `jit`, where each group has one copy or none."""
     if stage.stratum_size is None:
         return PoissonDraws(None)
     groups = len(stage.copies)
     stratum = jnp.where(stage.copies > 0, stage.stratum, groups)
     order = jnp.argsort(stratum)
-    first, size = jnp.searchsorted(stratum[order], stratum[order]), stage.stratum_size[order]
+    first = jnp.searchsorted(stratum[order], stratum[order])
+    size = stage.stratum_size[order]
     idle = (jnp.arange(groups) - first >= size - 1) | (stratum[order] == groups)
     return UnitDraws(jnp.where(idle, BEYOND, first).astype(jnp.int32), size.astype(jnp.uint32), order)

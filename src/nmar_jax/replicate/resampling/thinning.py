@@ -28,7 +28,7 @@ _PROBE = Sizes(7, 5, 3)
 
 
 class Kept(NamedTuple):
-    """These are the positions of a resample's rows, in each view of an arrangement."""
+    """The positions of a resample's rows, in each view of an arrangement."""
 
     rows: Int[Array, " rows"]
     respondents: Int[Array, " respondents"]
@@ -38,6 +38,8 @@ class Kept(NamedTuple):
 
 
 class RowAxis(NamedTuple):
+    """The axis of an array that runs over rows."""
+
     view: str
     """The field of `Kept` that picks an array's rows, or that replaces it if it is "absent"."""
     axis: int
@@ -45,7 +47,7 @@ class RowAxis(NamedTuple):
 
 @pytree
 class _WholeTargets:
-    """These targets take the kept rows' weights back to all rows, which is quicker than gathering for one sum."""
+    """Targets that take the kept rows' weights back to all rows, which is quicker than gathering for one sum."""
 
     targets: Targets
     kept: Int[Array, " rows"]
@@ -57,7 +59,7 @@ class _WholeTargets:
 
 @pytree
 class Thinned(Problem):
-    """This problem has the whole survey's arrays, and takes a resample's rows from them when it is bound."""
+    """A problem that has the whole survey's arrays, and takes a resample's rows from them when it is bound."""
 
     kept: Kept | None = None
     axes: tuple[RowAxis | None, ...] = static(default=())
@@ -89,7 +91,7 @@ class Thinned(Problem):
 
 
 def _places(wanted: Bool[Array, " n"], size: int) -> tuple[Int[Array, " size"], Int[Array, " n"]]:
-    """Give the positions of the wanted entries, padded with one beyond the end, and each entry's place among those."""
+    """Return the wanted entries' positions, padded with one beyond the end, and each entry's place among those."""
     place = jnp.where(wanted, jnp.cumsum(wanted, dtype=jnp.int32) - 1, size)
     positions = jnp.full(size, len(wanted), jnp.int32)
     return positions.at[place].set(jnp.arange(len(wanted), dtype=jnp.int32), mode="drop"), place
@@ -101,7 +103,7 @@ def _at(values: Array, positions: Array, fill: float = 0) -> Array:
 
 @pytree
 class Thinning:
-    """A thinning finds the rows that count in a resample."""
+    """A function that finds the rows that count in a resample."""
 
     absent: AnyArray
     """The nonrespondents' positions among all the rows."""
@@ -109,8 +111,10 @@ class Thinning:
     axes: tuple[RowAxis | None, ...] = static()
 
     def __call__(self, counts: Multiplicity) -> tuple[Kept, Multiplicity, Bool[Array, ""]]:
-        """Give the rows, their multiplicities, and whether the sizes have room for them."""
-        drawn, sizes, absent = counts.sampled != 0, self.sizes, jnp.asarray(self.absent)
+        """Return the rows, their multiplicities, and whether the sizes have room for them."""
+        sizes = self.sizes
+        absent = jnp.asarray(self.absent)
+        drawn = counts.sampled != 0
         rows, place = _places(drawn, sizes.rows)
         silent = _at(drawn, absent)
         nonrespondents = _places(silent, sizes.nonrespondents)[0]
@@ -134,10 +138,11 @@ class Thinning:
 
 
 def likely_sizes(sample: Sample, scheme: Scheme) -> Sizes | None:
-    """Give the numbers of rows that nearly every resample stays within, or None if thinning would not pay."""
+    """Return the numbers of rows that nearly every resample stays within, or None if thinning would not pay."""
     if not isinstance(scheme, Bootstrap) or scheme.unlisted is not None or np.any(scheme.stages[0].base):
         return None
-    group, rows, respondents = scheme.stages[0].group, len(sample.order), len(sample.respondents)
+    rows, respondents = len(sample.order), len(sample.respondents)
+    group = scheme.stages[0].group
     group = np.arange(rows) if group is None else np.asarray(group[:rows])
     # Each unit or cluster is left out with a chance of about 1/e, and a counted row only if all its units are.
     left_out = np.exp(-np.maximum(sample.multiplicity.sampled, 1.0))
