@@ -11,7 +11,7 @@ import nmar_jax as nj
 from nmar_jax.data.spelt_numbers import Numeral
 from nmar_jax.data.table import Doubtful, Table
 from nmar_jax.replicate.checkpoints.sealed import sealed, unsealed
-from nmar_jax.storage.values import Writer, read_value
+from nmar_jax.storage.values import read_value, write_value
 
 DAYS = pd.date_range("2020-03-28", periods=3).take([0, 2, 1])
 
@@ -45,9 +45,9 @@ FRAME = pd.DataFrame(
 
 
 def again(value):
-    writer = Writer()
-    text = json.dumps(writer(value))
-    stored = unsealed(sealed({f"a{k}": array for k, array in enumerate(writer.arrays)}), needs_seal=True)
+    arrays = []
+    text = json.dumps(write_value(value, arrays))
+    stored = unsealed(sealed({f"a{k}": array for k, array in enumerate(arrays)}), needs_seal=True)
     return read_value(json.loads(text), list(stored.values()), {})
 
 

@@ -1,1 +1,1 @@
-"""This layer keeps fits, replicates and studies in files."""
+"""Saving fits, replicates and studies to files, and loading them."""

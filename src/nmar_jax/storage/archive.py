@@ -19,7 +19,7 @@ FORMAT, FORMAT_VERSION = "nmar-jax result", 1
 
 
 class Archive(NamedTuple):
-    """This is what a file holds, and the release that wrote it."""
+    """What a file holds, and the release that wrote it."""
 
     content: object
     arrays: list[np.ndarray]
@@ -47,7 +47,8 @@ def read_archive(path: Location) -> Archive:
     except OSError as error:
         raise DataError(f"Cannot read {path}: {error.strerror or error}.") from None
     foreign = DataError(f"{path} was not written by nmar_jax.save. For a data file use nmar_jax.read.")
-    if (members := unsealed(raw, needs_seal=True)) is None:
+    members = unsealed(raw, needs_seal=True)
+    if members is None:
         # The record is the first member, so its name is in the first header.
         if len(raw) < 64 or b"record.npy" in raw[:64] + raw[-1024:]:
             raise DataError(f"{path} is damaged or cut short: its checksum is wrong. Copy it again, or save it anew.")

@@ -1,4 +1,4 @@
-"""This module takes a frame apart into arrays and plain values, which any version of pandas can put together again."""
+"""Taking a frame apart into arrays and plain values, which any version of pandas can put together again."""
 
 import re
 from collections.abc import Callable, Hashable
@@ -17,7 +17,7 @@ Cells: TypeAlias = np.ndarray | ExtensionArray
 
 @dataclass(frozen=True)
 class Tagged:
-    """This is a value in parts. Its tag names the function that takes those parts and builds it."""
+    """A value in parts. Its tag names the function that takes those parts and builds it."""
 
     tag: str
     parts: list[object]
@@ -49,11 +49,13 @@ def _column(column: pd.Series | pd.Index) -> Tagged | np.ndarray:
     if isinstance(values, _MASKED):
         return Tagged("masked", [values.to_numpy(dtype.numpy_dtype, na_value=0), values.isna(), str(dtype)])
     cells = column.astype(object).to_numpy()
-    codes, distinct = np.arange(len(cells)), cells.tolist()
+    present = ~pd.isna(cells)
     # Only text is merged, since 1, 1.0 and True are equal but are not the same label.
-    if set(map(type, cells[present := ~pd.isna(cells)])) <= {str} and len(set(map(type, cells[~present]))) <= 1:
+    if set(map(type, cells[present])) <= {str} and len(set(map(type, cells[~present]))) <= 1:
         codes, texts = pd.factorize(cells)
         distinct = [*texts, *cells[~present][:1]]
+    else:
+        codes, distinct = np.arange(len(cells)), cells.tolist()
     return Tagged("cells", [codes.astype(np.min_scalar_type(-len(distinct) - 1)), distinct, str(dtype)])
 
 
@@ -63,7 +65,8 @@ def _cells(codes: np.ndarray, distinct: list[object], dtype: str) -> Cells:
     dtype = re.sub(r"tzfile\('(?:.*zoneinfo/)?(.*)'\)", r"dateutil/\1", dtype).replace("tzutc()", "UTC")
     # Before pandas 3, "str" is NumPy's, which would turn a missing value into text. Arrow's types need pyarrow.
     with suppress(TypeError, ValueError, ImportError, NotImplementedError):
-        if not isinstance(kind := pd.api.types.pandas_dtype(dtype), np.dtype):
+        kind = pd.api.types.pandas_dtype(dtype)
+        if not isinstance(kind, np.dtype):
             return pd.array(cells, kind)
     return cells
 

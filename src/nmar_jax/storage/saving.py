@@ -1,9 +1,11 @@
-"""This module has `save` and `load`."""
+"""`save` and `load`."""
 
 import os
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
-from typing import TypedDict, cast
+from typing import Any, cast
+
+import numpy as np
 
 from nmar_jax import __version__
 from nmar_jax.core.compile.precision import in_float64
@@ -16,27 +18,35 @@ from nmar_jax.inference.estimands.base import solved_model
 from nmar_jax.inference.fit import Fit
 from nmar_jax.inference.posterior.imputed_fit import ImputedFit
 from nmar_jax.inference.replicates.result import Replicates, failure_account
-from nmar_jax.inference.restoring.fits import FitState, fit_state, restored_fit
-from nmar_jax.inference.restoring.replicates import ReplicatesState, replicates_state, restored_replicates
+from nmar_jax.inference.restoring.fits import fit_state, restored_fit
+from nmar_jax.inference.restoring.replicates import replicates_state, restored_replicates
 from nmar_jax.models.base import Model
 from nmar_jax.storage.archive import Archive, read_archive, write_archive
 from nmar_jax.storage.inputs import built_data_set, built_model, data_set_parts, is_public_class, model_parts
-from nmar_jax.storage.studies import StudyState, restored_study, study_state
-from nmar_jax.storage.values import Unknown, Writer, read_value
+from nmar_jax.storage.studies import restored_study, study_state
+from nmar_jax.storage.values import Unknown, read_value, write_value
 from nmar_jax.studies.study import Study
 
 Result = Fit | ImputedFit | Replicates | Study
 
 
-class _Content(TypedDict, total=False):
-    fit: FitState
-    replicates: ReplicatesState
-    study: StudyState
-
-
 def _require_path(path: object) -> None:
     if not isinstance(path, str | os.PathLike):
         raise NmarError(f"path must be a file's name, not a {type(path).__name__}.")
+
+
+def _fit_content(fit: Fit | ImputedFit, keep: str | Iterable[str] | bool) -> dict[str, object]:
+    """Return a fit's state, with its model and its survey taken apart."""
+    sample = checked(fit.survey).sample
+    columns = [] if isinstance(keep, bool) else list(map(str, several(keep)))
+    for name in set(columns).difference(sample.own_table.frame.index.names):
+        # This raises if there is no such column.
+        sample.own_table.series(name)
+    if not is_public_class(type(fit.model)):
+        # Its code may read columns that its arguments do not name.
+        columns += sample.table.used
+    survey = data_set_parts(fit.survey, fit.model, None if keep is True else columns)
+    return {**fit_state(fit), "model": model_parts(fit.model), "survey": survey}
 
 
 def save(result: Result, path: Location, *, keep: str | Iterable[str] | bool = False) -> None:
@@ -47,28 +57,32 @@ def save(result: Result, path: Location, *, keep: str | Iterable[str] | bool = F
 
     Args:
         keep: Further columns to hold, such as domains, or the index's name. True holds the whole frame.
+
+    Examples:
+        >>> import tempfile
+        >>> import nmar_jax as nj
+        >>> survey = nj.scenarios.HouseholdIncome(n=700).sample(seed=1)  # simulated
+        >>> model = nj.EmpiricalLikelihood(response="log(income) + members", auxiliary="age + earners + members")
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     nj.save(nj.fit(model, survey), f"{folder}/income.nmar")
+        ...     fit = nj.load(f"{folder}/income.nmar")
+        >>> fit.model == model
+        True
     """
     if not isinstance(result, Result):
         raise NmarError(f"save takes a fit, replicates or a study, and then a path, but got a {type(result).__name__}.")
     _require_path(path)
     check_output(path, ())
-    writer = Writer()
+    content: dict[str, object]
     if isinstance(result, Study):
-        write_archive(path, Archive(writer({"study": study_state(result)}), writer.arrays))
-        return
-    fit = result.fit if isinstance(result, Replicates) else result
-    more = [] if isinstance(keep, bool) else list(map(str, several(keep)))
-    table = checked(fit.survey).sample.own_table
-    for name in set(more).difference(table.frame.index.names):
-        table.series(name)
-    if not is_public_class(type(fit.model)):
-        # Its code may read columns that its arguments do not name.
-        more += checked(fit.survey).sample.table.used
-    survey = data_set_parts(fit.survey, fit.model, None if keep is True else more)
-    content: dict[str, object] = {"fit": {**fit_state(fit), "model": model_parts(fit.model), "survey": survey}}
-    if isinstance(result, Replicates):
-        content["replicates"] = replicates_state(result)
-    write_archive(path, Archive(writer(content), writer.arrays))
+        content = {"study": study_state(result)}
+    elif isinstance(result, Replicates):
+        content = {"fit": _fit_content(result.fit, keep), "replicates": replicates_state(result)}
+    else:
+        content = {"fit": _fit_content(result, keep)}
+    arrays: list[np.ndarray] = []
+    written = write_value(content, arrays)
+    write_archive(path, Archive(written, arrays))
 
 
 @in_float64
@@ -78,6 +92,17 @@ def load(path: Location, *, functions: Mapping[str, object] | None = None, model
     Args:
         functions: Your own functions, if the model had any, by the names of its arguments, as in `{"link": my_link}`.
         model: In their place, the whole model. One of your own class needs this.
+
+    Examples:
+        >>> import tempfile
+        >>> import nmar_jax as nj
+        >>> survey = nj.scenarios.HouseholdIncome(n=700).sample(seed=1)  # simulated
+        >>> model = nj.EmpiricalLikelihood(response="log(income) + members", auxiliary="age + earners + members")
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     nj.save(nj.fit(model, survey), f"{folder}/income.nmar")
+        ...     fit = nj.load(f"{folder}/income.nmar")
+        >>> round(fit.mean().estimate)  # without solving the model again
+        4874
     """
     _require_path(path)
     if not isinstance(functions, Mapping | None) or not isinstance(model, Model | None) or (functions and model):
@@ -86,7 +111,7 @@ def load(path: Location, *, functions: Mapping[str, object] | None = None, model
     builders: dict[str, Callable[..., object]]
     builders = {"data_set": built_data_set, "model": partial(built_model, model, functions or {})}
     try:
-        content = cast(_Content, read_value(archive.content, archive.arrays, builders))
+        content = cast(dict[str, Any], read_value(archive.content, archive.arrays, builders))
     except Unknown as error:
         raise DataError(
             f"{path} uses {error}, from nmar-jax {archive.release}. This is {__version__}, which lacks it. Upgrade."
@@ -100,6 +125,7 @@ def load(path: Location, *, functions: Mapping[str, object] | None = None, model
         raise_warnings(solved_model(fit), fit.diagnostics)
     if "replicates" not in content:
         return fit
-    if account := failure_account(content["replicates"]["results"]["status"]):
+    account = failure_account(content["replicates"]["results"]["status"])
+    if account:
         warn(f"{account} Results come from the others, and may be too hopeful.", ReplicateWarning)
     return restored_replicates(fit, content["replicates"], has_changed)

@@ -1,11 +1,10 @@
-"""This module writes values as JSON beside a list of arrays, and reads them back. Reading runs only what is listed.
+"""Writing values as JSON beside a list of arrays, and reading them back. Reading calls only the builders listed.
 
 Text, numbers, None and lists stand for themselves. Anything else is `{tag: parts}`, whose parts are values in turn.
 """
 
 import datetime
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
 from decimal import Decimal
 from numbers import Integral, Real
 from typing import Any
@@ -90,41 +89,38 @@ def _parts(value: object) -> Tagged | None:
     return frame_parts(value)
 
 
-@dataclass
-class Writer:
-    """A writer turns values into JSON, and collects their arrays."""
-
-    arrays: list[np.ndarray] = field(default_factory=list)
-
-    def __call__(self, value: object) -> object:
-        if value is None or type(value) in (str, bool, int, float):
-            return value
-        if isinstance(value, list):
-            return list(map(self, value))
-        if (tagged := value if isinstance(value, Tagged) else _parts(value)) is not None:
-            return {tagged.tag: self(tagged.parts)}
-        if isinstance(value, np.str_ | np.bool_ | np.integer):
-            return value.item()
-        if isinstance(value, Real):
-            return int(value) if isinstance(value, Integral) else float(value)
-        if not hasattr(value, "__array__"):
-            raise Unsupported(f"A {type(value).__name__} cannot be saved.")
-        if (array := np.asarray(value)).dtype.hasobject:
-            return self(array.tolist())
-        self.arrays.append(array)
-        return {"array": [len(self.arrays) - 1]}
+def write_value(value: object, arrays: list[np.ndarray]) -> object:
+    """Return a value as JSON. Its arrays are appended to `arrays`, and the JSON refers to them by position."""
+    if value is None or type(value) in (str, bool, int, float):
+        return value
+    if isinstance(value, list):
+        return [write_value(item, arrays) for item in value]
+    tagged = value if isinstance(value, Tagged) else _parts(value)
+    if tagged is not None:
+        return {tagged.tag: write_value(tagged.parts, arrays)}
+    if isinstance(value, np.str_ | np.bool_ | np.integer):
+        return value.item()
+    if isinstance(value, Real):
+        return int(value) if isinstance(value, Integral) else float(value)
+    if not hasattr(value, "__array__"):
+        raise Unsupported(f"A {type(value).__name__} cannot be saved.")
+    array = np.asarray(value)
+    if array.dtype.hasobject:
+        return write_value(array.tolist(), arrays)
+    arrays.append(array)
+    return {"array": [len(arrays) - 1]}
 
 
 def can_be_saved(value: object) -> bool:
     try:
-        Writer()(value)
+        write_value(value, [])
     except Unsupported:
         return False
     return True
 
 
 def read_value(written: object, arrays: list[np.ndarray], more: Mapping[str, Callable[..., object]]) -> object:
-    """Read what a `Writer` wrote. `more` builds the values of the tags that its caller made."""
+    """Read what `write_value` wrote. `more` builds the values of the tags that its caller made."""
     builders: dict[str, Callable[..., object]] = {"array": arrays.__getitem__, **_BUILDERS, **more}
 
     def read(part: object) -> object:

@@ -1,1 +1,1 @@
-"""This folder takes a result apart into plain values and builds it again, for files and for pickle."""
+"""Taking a result apart into plain values and building it again, for files and for pickle."""

@@ -1,4 +1,4 @@
-"""This module holds what an earlier fit found, which `fit` takes in place of a search or of running chains."""
+"""What a saved fit found, which `fit` takes in place of searching or of running chains."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -18,7 +18,7 @@ from nmar_jax.replicate.resampling.schemes import seed_key
 
 @dataclass(frozen=True)
 class EarlierSearch:
-    """These are a fit's solutions, the best first and its failed searches last, and its number of quadrature nodes."""
+    """A fit's solutions, the best first and its failed searches last, and its number of quadrature nodes."""
 
     solutions: list[Solution]
     nodes: int
@@ -26,7 +26,7 @@ class EarlierSearch:
 
 @dataclass(frozen=True)
 class EarlierChains:
-    """These are the draws from which a fit by Markov chains answers."""
+    """The draws from which a fit by Markov chains answers."""
 
     seed: int
     rows: np.ndarray
@@ -35,11 +35,14 @@ class EarlierChains:
     outcomes: np.ndarray
 
     def replayed(self, prepared: Prepared) -> Prepared:
+        """Return the prepared model with a sampler that gives these draws."""
         assert prepared.posterior is not None
         return replace(prepared, posterior=_Replay(prepared.posterior, self))
 
 
 class _Replay(PosteriorSampler):
+    """A sampler that returns saved draws."""
+
     def __init__(self, sampler: PosteriorSampler, earlier: EarlierChains) -> None:
         self.sampler, self.earlier = sampler, earlier
         self.seed, self.imputations = earlier.seed, len(earlier.outcomes)
@@ -55,7 +58,7 @@ class _Replay(PosteriorSampler):
 
 
 class _Replayed(PosteriorDraws):
-    """These draws run the chains again only when asked for something that was not kept."""
+    """Saved draws, whose chains are run again only for something that was not saved."""
 
     def __init__(self, replay: _Replay, survey: Survey, key: Array) -> None:
         self.sampler, self.earlier, self.survey, self.key = replay.sampler, replay.earlier, survey, key

@@ -1,8 +1,8 @@
-"""This module gives a fit's state, and the fit of a state. The names in a state are part of the saved format."""
+"""A fit's state in plain values, and the fit that a state gives. A state's names are part of the saved format."""
 
 from contextlib import suppress
 from dataclasses import replace
-from typing import NamedTuple, NotRequired, TypedDict, cast
+from typing import Any, NamedTuple, NotRequired, TypedDict, cast
 
 import numpy as np
 
@@ -23,15 +23,15 @@ from nmar_jax.replicate.checkpoints.fingerprint import CODE, describe
 
 
 class Search(TypedDict):
-    """This is where the solver ended, in its own basis. If it no longer holds, the model is fitted again."""
+    """Where the solver ended, in its own basis. If it no longer holds, the model is fitted again."""
 
-    solutions: list[dict[str, np.ndarray]]
+    solutions: list[dict[str, Any]]
     nodes: int
     residual: float
 
 
 class Chains(TypedDict):
-    """These are the parameters' draws, and the imputations, which differ from the first only in some units."""
+    """The parameters' draws, and the imputations, which differ from the first only in some units."""
 
     seed: int
     rows: np.ndarray
@@ -43,7 +43,7 @@ class Chains(TypedDict):
 
 
 class FitState(TypedDict):
-    """This is all that a fit is built from, and the values by which it is recognised."""
+    """All that a fit is built from, and the values by which it is recognised."""
 
     model: Model
     survey: Survey
@@ -54,7 +54,7 @@ class FitState(TypedDict):
 
 
 class Restored(NamedTuple):
-    """This is a fit that was built from a state."""
+    """A fit built from a state. It was refitted if its solution no longer held, and its estimates may have changed."""
 
     fit: Fit | ImputedFit
     was_refitted: bool = False
@@ -62,8 +62,9 @@ class Restored(NamedTuple):
 
 
 def _values(solved: SolvedModel) -> dict[str, float]:
-    """Give the outcome's mean, and the reported parameters that are finite."""
-    values, finite = {}, ~infinite_parameters(solved)
+    """Return the outcome's mean, and the reported parameters that are finite."""
+    values = {}
+    finite = ~infinite_parameters(solved)
     if has_mean(solved.sample, solved.prepared):
         asked = EstimandBuilder(solved.sample, solved.prepared)
         values["mean"] = solved.evaluate(asked.statistic(Estimand, asked.expression(None))).item()
@@ -99,17 +100,19 @@ def fit_state(result: Fit | ImputedFit) -> FitState:
 def _difference(saved: dict[str, float], result: Fit) -> str | None:
     """Describe the first value that has changed. One that only one side has may just have been renamed."""
     now = _values(solved_model(result))
-    for name in (name for name in saved if name in now):
-        if not np.isclose(now[name], saved[name], rtol=1e-5, atol=1e-8, equal_nan=True):
+    for name in saved:
+        if name in now and not np.isclose(now[name], saved[name], rtol=1e-5, atol=1e-8, equal_nan=True):
             return f"{name!r} was {saved[name]:.7g}, and is now {now[name]:.7g}"
     return None
 
 
 @in_float64
 def restored_fit(state: FitState) -> Restored:
-    model, survey = state["model"], sharing_totals(state["survey"])
+    model = state["model"]
+    survey = sharing_totals(state["survey"])
     survey = with_checked(survey, replace(checked(survey), is_restored=True))
-    if (chains := state.get("chains")) is not None:
+    if "chains" in state:
+        chains = state["chains"]
         outcomes = np.tile(chains["first"], (len(chains["imputed"]), 1))
         outcomes[:, chains["varies"]] = chains["imputed"]
         kept = EarlierChains(chains["seed"], chains["rows"], chains["reported"], chains["divergences"], outcomes)
@@ -118,18 +121,19 @@ def restored_fit(state: FitState) -> Restored:
     search = state["search"]
     # A solution from a release with another parametrisation may not even have the right shape.
     with suppress(NmarError, TypeError, ValueError, IndexError, np.linalg.LinAlgError), np.errstate(all="ignore"):
-        earlier = EarlierSearch([Solution(**one) for one in search["solutions"]], search["nodes"])  # type: ignore[arg-type]
+        earlier = EarlierSearch([Solution(**one) for one in search["solutions"]], search["nodes"])
         result = cast(Fit, fit(model, survey, solver=earlier, trim=state["trim"]))
         is_solved = result.diagnostics.residual <= max(10 * search["residual"], 1e-9)
         if is_solved and not _difference(state["values"], result):
             return Restored(result)
 
     result = cast(Fit, fit(model, survey, trim=state["trim"]))
-    if difference := _difference(state["values"], result):
+    difference = _difference(state["values"], result)
+    if difference:
         if CODE in str(describe(model)) or not type(model).__module__.startswith("nmar_jax."):
             raise NmarError(
                 f"The model does not give the estimates that were kept: {difference}. Give the same functions as then, "
                 "with the same values in any variables that they read."
             )
         warn(f"This release fits the model otherwise than the one that kept it: {difference}. The new fit is used.")
-    return Restored(result, True, difference is not None)
+    return Restored(result, was_refitted=True, has_changed=difference is not None)

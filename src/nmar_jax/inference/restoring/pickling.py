@@ -14,7 +14,7 @@ def _unpickled_fit(state: FitState) -> Fit | ImputedFit:
 
 
 def reduced(result: object) -> tuple[Callable[..., object], tuple[object, ...]]:
-    """Give the function that builds a result again, and its arguments."""
+    """Return the function that builds a result again, and its arguments."""
     if isinstance(result, Replicates):
         return restored_replicates, (result.fit, replicates_state(result))
     assert isinstance(result, Fit | ImputedFit)

@@ -1,4 +1,4 @@
-"""This module gives the state of replicates, and the replicates of a state. Its names are part of the saved format."""
+"""Replicates' state in plain values, and the replicates that a state gives. Its names are part of the saved format."""
 
 from typing import TypedDict
 
@@ -30,7 +30,7 @@ SOLVED = 1e-5
 
 
 class ReplicatesState(TypedDict):
-    """This says how replicates were drawn, and holds each one's parameters, status and mean."""
+    """How replicates were drawn, and each one's parameters, status and mean."""
 
     kind: str
     seed: int | None
@@ -48,16 +48,16 @@ def replicates_state(replicates: Replicates) -> ReplicatesState:
 
 
 def _residual(replicates: Replicates) -> float:
-    """Say how far a typical one of the first few is from solving its equations, on the data that it draws now."""
+    """Return how far the median of the first few replicates is from solving its equations, on the data drawn now."""
     plan, results = plan_and_results(replicates)
     if plan.count != len(replicates) or results["params"].shape[1] != len(plan.solved.solution.params):
         return np.inf
     quick, careful = plan.sources(_Residual())
-    usable, size = results["status"] <= Status.BOUNDARY, min(CHECKED, Options().chunk_for(cells(quick)))
+    usable = results["status"] <= Status.BOUNDARY
+    size = min(CHECKED, Options().chunk_for(cells(quick), CHECKED, results["params"].shape[1]))
     first = np.argsort(results["status"], kind="stable")[: min(size, usable.sum())]
-    return float(
-        np.median(Remeasure(quick, careful, results["params"], results["slow"] & usable, size)(first)["values"])
-    )
+    job = Remeasure(quick, careful, results["params"], results["slow"] & usable, size)
+    return float(np.median(job(first)["values"]))
 
 
 @in_float64
@@ -65,19 +65,20 @@ def restored_replicates(result: Fit, state: ReplicatesState, has_changed: bool =
     """Build a fit's replicates from their state, or compute them again if that is stale or the fit `has_changed`."""
 
     def run(finished: Results | None) -> Replicates:
-        solved, kind = solved_model(result), state["kind"]
+        solved = solved_model(result)
         resumable = Resumable(result.model, solved, Options(finished=finished), None)
-        count = None if state["seed"] is None else len(state["results"]["status"])
-        found = (
-            jackknife(solved, resumable)
-            if kind == "jackknife"
-            else bootstrap(solved, count, state["seed"], kind, resumable)
-        )
+        if state["kind"] == "jackknife":
+            found = jackknife(solved, resumable)
+        else:
+            count = None if state["seed"] is None else len(state["results"]["status"])
+            found = bootstrap(solved, count, state["seed"], state["kind"], resumable)
         found.fit = result
         return found
 
-    if not has_changed and _residual(replicates := run(state["results"])) < SOLVED:
-        return replicates
+    if not has_changed:
+        replicates = run(state["results"])
+        if _residual(replicates) < SOLVED:
+            return replicates
     warn(
         "The kept replicates do not solve the model on the data that this release draws for them, so they are "
         "computed again from their seed. Save the result to keep the new ones.",
