@@ -19,7 +19,8 @@ from nmar_jax.core.solvers.solution import Status
 from nmar_jax.data import merging
 from nmar_jax.inference.replicates import resampling_plans
 from nmar_jax.replicate import optimising, refit
-from nmar_jax.replicate.checkpoints.manifest import MANIFEST, read_manifest
+from nmar_jax.replicate.checkpoints.folder import MANIFEST
+from nmar_jax.replicate.checkpoints.opening import read_manifest
 
 COARSE = simulated().assign(
     **{name: lambda frame, name=name: np.sign(frame[name]) for name in "xzu"}, y=lambda frame: frame["y"].round()

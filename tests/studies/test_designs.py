@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import nmar_jax as nj
-from nmar_jax.replicate.checkpoints.manifest import MANIFEST
+from nmar_jax.replicate.checkpoints.folder import MANIFEST
 
 
 def _draw(key):

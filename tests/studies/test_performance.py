@@ -8,7 +8,7 @@ from scipy.stats import norm
 import nmar_jax as nj
 from nmar_jax.core.solvers.solution import Status
 from nmar_jax.studies.paired import differences
-from nmar_jax.studies.stopping import stopping_rule
+from nmar_jax.studies.stopping import checked_targets, next_count
 from nmar_jax.studies.study import Run
 
 Z = norm.ppf(0.975)
@@ -82,15 +82,15 @@ def test_models_that_never_both_solve_or_never_vary_are_paired_quietly():
 
 
 def test_intervals_that_all_miss_do_not_stop_a_study_at_once():
-    rule = stopping_rule({"coverage": 0.005}, 1000, 0.95)
-    assert rule.next_count({"a": run(("a",), np.full(100, 9.0))}, 100) == 400
+    targets = checked_targets({"coverage": 0.005})
+    assert next_count(targets, {"a": run(("a",), np.full(100, 9.0))}, 100, 1000, 0.95) == 400
 
 
 def test_a_model_without_solutions_runs_to_the_cap():
-    rule, runs = stopping_rule({"bias": 0.1}, 150, 0.95), {"a": run(("a",), np.zeros(100), failed=range(100))}
-    assert rule.next_count(runs, 100) == 150
+    targets, runs = checked_targets({"bias": 0.1}), {"a": run(("a",), np.zeros(100), failed=range(100))}
+    assert next_count(targets, runs, 100, 150, 0.95) == 150
     with pytest.warns(nj.NmarWarning, match="Too few have a solution"):
-        assert rule.next_count(runs, 150) == 150
+        assert next_count(targets, runs, 150, 150, 0.95) == 150
 
 
 @pytest.mark.parametrize(
@@ -106,7 +106,7 @@ def test_a_model_without_solutions_runs_to_the_cap():
 )
 def test_bad_targets(mcse, message):
     with pytest.raises(nj.NmarError, match=message):
-        stopping_rule(mcse, 1000, 0.95).next_count({"a": run(("a",), np.zeros(100), truth=np.nan)}, 100)
+        next_count(checked_targets(mcse), {"a": run(("a",), np.zeros(100), truth=np.nan)}, 100, 1000, 0.95)
 
 
 @pytest.fixture

@@ -1,4 +1,4 @@
-"""A chunk of replicates is refitted by Newton's steps for all, and then a search for those that are left unsolved."""
+"""Refitting a chunk of replicates: Newton's steps for all, and then a search for those that are left unsolved."""
 
 from dataclasses import replace
 
@@ -7,31 +7,27 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from nmar_jax.core import abilities
 from nmar_jax.core.compile.cores import on_cpu
 from nmar_jax.core.compile.pytrees import pytree, static
 from nmar_jax.core.solvers.search import EVERY_START, WIDE, Enough, best_start, is_rival, unbeatable
 from nmar_jax.core.solvers.solution import Solution, Status
-from nmar_jax.core.statistics import Statistic
-from nmar_jax.core.system import System
-from nmar_jax.errors import warn
-from nmar_jax.replicate.checkpoints.folder import Checkpoint
 from nmar_jax.replicate.optimising import FEW_CELLS, Effort, optimised_if_long
 from nmar_jax.replicate.resampling.sources import Chunk, Source
 from nmar_jax.replicate.running.job import Results, filled, run_serially
 from nmar_jax.replicate.stages import Anchor, measure_chunk, refine_chunk, search_chunk
 
 CENTRING = 64
+"""How many of a long study's first replicates are solved to choose where the others start."""
 
 OVERFLOWING = 2
 """The size of a chunk for the rare data sets that do not fit in the quick source's arrays."""
 
 RARE = 1 / 8
-"""Short of a run of very many replicates, searches for up to this share of a chunk are optimised only if long."""
+"""If at most this share of a chunk needs a search, the search is optimised only once it has proved to take long."""
 
 NOT_CLOSE, FAR = 0.1, 1.0
-"""Beyond the first spread, some replicates of a wide or weakly identified model need a search. Beyond the second, most
-of any model's do, and nearly all of a wide one's."""
+"""Limits on `Refit.spread`. Beyond the first, some replicates of a wide or weakly identified model need a search.
+Beyond the second, most of any model's do, and nearly all of a wide one's."""
 
 
 def _to_host(found: PyTree[Array]) -> PyTree[np.ndarray]:
@@ -39,18 +35,13 @@ def _to_host(found: PyTree[Array]) -> PyTree[np.ndarray]:
 
 
 def _overflowing(chunk: Chunk, count: int) -> np.ndarray:
+    """Return the positions, among a chunk's first `count`, of the data sets that are too large for its arrays."""
     return np.flatnonzero(~np.broadcast_to(np.asarray(chunk.fits), chunk.solved_on.size)[:count])
 
 
 @pytree
-class _Absurdity(Statistic):
-    def __call__(self, system: System, params: Array) -> Array:
-        return abilities.is_absurd(system, params)[None]
-
-
-@pytree
 class Refit:
-    """This job solves the model again on each replicate, and measures a statistic there."""
+    """The job that solves the model again on each replicate, and measures a statistic there."""
 
     quick: Source
     careful: Source
@@ -61,7 +52,7 @@ class Refit:
     """Whether each replicate is a new data set, which must get the answer that a fit of its own would."""
     effort: Effort = static(default="none")
     only_searching: bool = static(default=False)
-    """Whether to do without Newton's steps from the anchor, which spares data sets that overflow a compilation."""
+    """Whether to skip Newton's steps from the anchor, which saves compiling them for a few oversized data sets."""
     spread: float | None = static(default=None)
     """The largest standard error of the solver's parameters, if known. It foretells how many need a search."""
 
@@ -88,8 +79,12 @@ class Refit:
 
     @property
     def _many_search(self) -> bool:
-        is_far = self._is_wide if self.spread is None else self.spread > (NOT_CLOSE if self._is_wide else FAR)
-        return not self._refines or is_far
+        """Whether many replicates can be expected to need a search."""
+        if not self._refines:
+            return True
+        if self.spread is None:
+            return self._is_wide
+        return self.spread > (NOT_CLOSE if self._is_wide else FAR)
 
     def refined(self, chunk: Chunk) -> tuple[Array, Array]:
         """Return each replicate's parameters and status after Newton's steps from the anchor."""
@@ -118,7 +113,8 @@ class Refit:
         work = _Work(self, chunk)
         if self._refines:
             work.params, work.status = _to_host(self.refined(chunk))
-        overflowing, real = _overflowing(chunk, count), np.arange(self.chunk_size) < count
+        overflowing = _overflowing(chunk, count)
+        real = np.arange(self.chunk_size) < count
         real[overflowing] = False
         results = {name: values[:count] for name, values in work.finished(real).items()}
         if len(overflowing):
@@ -127,20 +123,8 @@ class Refit:
                 results[name][overflowing] = values
         return results
 
-    def mend(self, results: Results, checkpoint: Checkpoint | None) -> None:
-        """Solve again those replicates from a version 1 checkpoint whose weights are absurd, since it accepted them."""
-        if checkpoint is None or checkpoint.manifest.format_version > 1:
-            return
-        quick, careful = (replace(source, statistic=_Absurdity()) for source in (self.quick, self.careful))
-        check = Remeasure(quick, careful, results["params"], results["slow"], self.chunk_size, self.optimised)
-        absurd = run_serially(check, np.arange(len(results["status"])))["values"][:, 0]
-        if len(wrong := np.flatnonzero(absurd & (results["status"] <= Status.BOUNDARY))):
-            warn(f"{len(wrong):,} replicates in {checkpoint.folder} have absurd weights, so they are computed again.")
-            for name, values in run_serially(self, wrong).items():
-                results[name][wrong] = values
-
     def centred(self) -> tuple["Refit", Results | None]:
-        """The job with its anchor amid the first replicates' solutions, and those replicates' results.
+        """Return the job with its anchor at the median of the first replicates' solutions, and those results.
 
         One data set's own solution is further from the others' than their median is.
         """
@@ -158,7 +142,8 @@ class _Work:
     """A chunk's solutions so far. Masks say which replicates a step concerns, and each step is one batch."""
 
     def __init__(self, job: Refit, chunk: Chunk) -> None:
-        self.job, self.chunk, size = job, chunk, job.chunk_size
+        self.job, self.chunk = job, chunk
+        size = job.chunk_size
         self.params = np.tile(np.asarray(job.anchor.solution.params), (size, 1))
         self.status = np.full(size, Status.ITERATION_LIMIT, np.int32)
         self.nodes = np.full(size, job.quick.problem.nodes)
@@ -166,7 +151,9 @@ class _Work:
         self.measures: Results = {}
 
     def finished(self, real: np.ndarray) -> Results:
-        job, system = self.job, self.job.quick.problem.system
+        """Search where that is still needed, and return the results. `real` marks all but padding and overflows."""
+        job = self.job
+        system = job.quick.problem.system
         slow = self.status > Status.BOUNDARY
         enough = Enough(int(Status.CONVERGED if job.fresh else Status.BOUNDARY))
         if job.needs_every_start:
@@ -179,18 +166,22 @@ class _Work:
             self._measure(self._search(doubtful & ~self.is_best, unbeatable(system)))
             self._measure(self._search(doubtful & ~self.measures["weak"] & ~self.tried_all, EVERY_START))
             self.measures["weak"] |= self.has_rival
-        if (failed := real & (self.status > Status.BOUNDARY)).any():
+        failed = real & (self.status > Status.BOUNDARY)
+        if failed.any():
             self.status[failed & self.chunk.solved_on.has_nan()] = Status.UNUSABLE
         return {"params": self.params, "status": self.status, "slow": slow, **self.measures}
 
     def _search(self, wanted: np.ndarray, enough: Enough) -> np.ndarray:
-        """Search with as many nodes as each replicate needs, and say whose measures no longer hold."""
-        job, system, before = self.job, self.job.quick.problem.system, self.params.copy()
-        waiting, ladder = wanted.copy(), job.careful.problem.rungs
+        """Search with as many quadrature nodes as each replicate needs, and mark those whose solutions moved."""
+        job = self.job
+        system, ladder = job.quick.problem.system, job.careful.problem.rungs
+        before = self.params.copy()
+        waiting = wanted.copy()
         for nodes in ladder:
             # Nodes that have proved too few are not tried again, unless there are no more.
             wanted = waiting & ((self.status != Status.INACCURATE) | (self.nodes < nodes) | (nodes == ladder[-1]))
-            if not len(rows := np.flatnonzero(wanted)):
+            rows = np.flatnonzero(wanted)
+            if not len(rows):
                 continue
             rule = enough._replace(has_more_nodes=bool(nodes < ladder[-1]))
             whole = job.searched(self.chunk.with_nodes(nodes), wanted, rule)
@@ -207,7 +198,11 @@ class _Work:
 
     def _measure(self, wanted: np.ndarray) -> None:
         quick = self.job.quick.problem.nodes
-        for nodes in np.unique(self.nodes[wanted]).tolist() or [quick] * (not self.measures):
+        needed = np.unique(self.nodes[wanted]).tolist()
+        if not needed and not self.measures:
+            # Even a chunk without a usable replicate must return arrays of the right shapes.
+            needed = [quick]
+        for nodes in needed:
             chunk = self.chunk if nodes == quick else self.chunk.with_nodes(nodes)
             measure = measure_chunk.optimising(self.job.optimised and nodes <= self.job.careful.problem.nodes)
             rows = wanted & (self.nodes == nodes)
@@ -217,7 +212,7 @@ class _Work:
 
 @pytree
 class Remeasure:
-    """This job measures another statistic on solved replicates. It draws their data again, to save memory."""
+    """The job that measures another statistic on solved replicates. It draws their data again, to save memory."""
 
     quick: Source
     careful: Source
@@ -227,15 +222,18 @@ class Remeasure:
     optimised: bool = static(default=False)
 
     def __call__(self, replicates: np.ndarray) -> Results:
-        numbers, count = filled(replicates, self.chunk_size), len(replicates)
-        chunk, params = self.quick.chunk(numbers, self.optimised), np.asarray(self.params)[numbers]
+        count = len(replicates)
+        numbers = filled(replicates, self.chunk_size)
+        chunk = self.quick.chunk(numbers, self.optimised)
+        params = np.asarray(self.params)[numbers]
 
         def measured(chunk: Chunk) -> np.ndarray:
             found = measure_chunk.optimising(self.optimised)(chunk.measured_on, params, on_cpu())
             return np.array(found["values"])[:count]
 
         values = measured(chunk)
-        slow, nodes = np.asarray(self.slow)[replicates], self.careful.problem.nodes
+        slow = np.asarray(self.slow)[replicates]
+        nodes = self.careful.problem.nodes
         if slow.any() and nodes != self.quick.problem.nodes:
             values[slow] = measured(chunk.with_nodes(nodes))[slow]
         overflowing = _overflowing(chunk, count)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from nmar_jax.core.compile.pytrees import pytree, static
-from nmar_jax.core.statistics import Statistic
+from nmar_jax.core.statistics import Stacked
 from nmar_jax.core.system import System
 from nmar_jax.core.variance.identification import assess
 from nmar_jax.core.variance.sandwich import covariance, params_derivative, total_derivative, unless_modelled
@@ -19,24 +19,12 @@ def _truth(rows: Rows, names: tuple[str, ...]) -> Array:
 
 
 def truth(names: list[str]) -> Array:
+    """Return the template of these quantities' true values, with NaN for those that the scenario does not state."""
     return derive(_truth, Fixed(tuple(names)))
 
 
-@pytree
-class Quantities(Statistic):
-    """Some statistics, followed by the model's parameters."""
-
-    statistics: tuple[Statistic, ...]
-
-    def cells(self) -> int:
-        return max([statistic.cells() for statistic in self.statistics], default=0)
-
-    def __call__(self, system: System, params: Array) -> Array:
-        return jnp.concatenate([*(statistic(system, params) for statistic in self.statistics), system.reported(params)])
-
-
 def _wald(value: Array, variance: Array) -> Array:
-    """The statistic and its degrees of freedom."""
+    """Return Wald's statistic and its degrees of freedom."""
     se = jnp.sqrt(jnp.diagonal(variance))
     return jnp.array([(value / se) @ jnp.linalg.solve(variance / jnp.outer(se, se), value / se), len(value)])
 
@@ -45,7 +33,8 @@ def _wald(value: Array, variance: Array) -> Array:
 class Assessment:
     """The statistic of a study's replicate, which gives several named results in place of one vector."""
 
-    quantities: Quantities
+    quantities: Stacked
+    """The estimands, followed by the model's parameters."""
     design: SampleDesign
     truth: Array
     nonignorable: tuple[int, ...] = static()
@@ -71,8 +60,8 @@ class Assessment:
         if self.nonignorable:
             tested = jnp.array(self.nonignorable)
             results["wald_mar"] = _wald(estimate[tested], variance[tested][:, tested])
-        if len(gaps := identification.contrasts.get("overidentification", ())):
-            results["wald_overidentification"] = _wald(
-                jnp.asarray(gaps), identification.covariances["overidentification"]
-            )
+        gaps = identification.contrasts.get("overidentification", ())
+        if len(gaps):
+            gap_covariance = identification.covariances["overidentification"]
+            results["wald_overidentification"] = _wald(jnp.asarray(gaps), gap_covariance)
         return results

@@ -10,11 +10,10 @@ from nmar_jax.core.compile.pytrees import AnyArray
 from nmar_jax.core.variance.design import Level, nested
 from nmar_jax.data.table import Coded
 
-FIRST_FIELDS = 7
-"""How many of a layout's fields describe it in every checkpoint."""
-
 
 class Layout(NamedTuple):
+    """The names of a scenario's outcome and design columns, and the kind of its design."""
+
     outcome: str
     weights: str | None
     strata: str | None
@@ -39,11 +38,12 @@ class Layout(NamedTuple):
 
     @property
     def description(self) -> tuple[object, ...]:
-        """For a checkpoint. Poisson sampling changes no data, so it is a revision and is left out here."""
-        return (*self[:FIRST_FIELDS], *self.later, *["reference"] * self.has_reference)
+        """What a checkpoint records. Poisson sampling changes no data, and so is left out."""
+        first = self.outcome, self.weights, self.strata, self.clusters, self.fpc, self.respondents_only, self.categories
+        return (*first, *self.later, "reference") if self.has_reference else (*first, *self.later)
 
     def labels(self, lookup: Callable[[str], Array | Coded]) -> tuple[Array | None, list[Level]]:
-        """Each row's stratum, or None if there is only one, and its units and fpc stage by stage."""
+        """Return each row's stratum, or None if there is only one, and its units and fpc stage by stage."""
 
         def column(name: str) -> AnyArray:
             values = lookup(name)

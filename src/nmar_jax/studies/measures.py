@@ -1,4 +1,4 @@
-"""A quantity's replicates are summarised by measures of performance, each with its Monte Carlo error."""
+"""Measures of an estimator's performance over a study's replicates, each with its Monte Carlo error."""
 
 from collections.abc import Mapping
 
@@ -19,7 +19,7 @@ def _spread(values: np.ndarray) -> np.float64:
 
 
 def share(hits: np.ndarray, known: bool = True) -> tuple[float, float]:
-    """Give a share and its Monte Carlo error."""
+    """Return a share and its Monte Carlo error. Both are NaN unless the truth is `known`."""
     found = _mean(hits) if known else np.nan
     return found, np.sqrt(found * (1 - found) / max(len(hits), 1))
 
@@ -28,15 +28,24 @@ def _covers(draws: Draws, interval: str, value: np.ndarray) -> np.ndarray:
     return (draws[f"{interval}_low"] <= value) & (value <= draws[f"{interval}_high"])
 
 
+def _length(draws: Draws, interval: str) -> tuple[float, float]:
+    """Return the intervals' mean length and its Monte Carlo error."""
+    lengths = draws[f"{interval}_high"] - draws[f"{interval}_low"]
+    return _mean(lengths), _spread(lengths) / np.sqrt(np.sum(~np.isnan(lengths)))
+
+
 @np.errstate(invalid="ignore", divide="ignore", over="ignore")
 def summarised(draws: Draws) -> dict[str, float]:
-    """Give a row of a study's table, with Monte Carlo errors by the delta method."""
-    solved, known = ~np.isnan(draws["estimate"]), not np.isnan(draws["truth"]).all()
+    """Return a row of a study's table, with Monte Carlo errors by the delta method."""
+    solved = ~np.isnan(draws["estimate"])
+    known = not np.isnan(draws["truth"]).all()
     kept = {name: values[solved] for name, values in draws.items()}
-    error, root = kept["estimate"] - kept["truth"], np.sqrt(max(solved.sum(), 1))
+    error = kept["estimate"] - kept["truth"]
+    root = np.sqrt(max(int(solved.sum()), 1))
     # Where the truth changes from one replicate to the next, the spread that matters is that of the error.
     centred = error - _mean(error) if known else kept["estimate"] - _mean(kept["estimate"])
-    spread, rmse = _spread(centred), np.sqrt(_mean(error**2))
+    spread = _spread(centred)
+    rmse = np.sqrt(_mean(error**2))
     coverage = share(_covers(kept, "ci", kept["truth"]), known)
     summary: dict[str, float] = {
         "truth": _mean(draws["truth"]),
@@ -67,20 +76,10 @@ def summarised(draws: Draws) -> dict[str, float]:
         "rmse_mcse": _spread(error**2) / (2 * rmse * root),
         "coverage_mcse": coverage[1],
     }
-    return summary | _interval_measures(kept, centred) | {"replicates": len(solved)}
-
-
-def _interval_measures(kept: Draws, centred: np.ndarray) -> dict[str, float]:
-    """Bias-eliminated coverage is that of the truth plus the bias (Morris, White and Crowther 2019)."""
-
-    def length(interval: str) -> tuple[float, float]:
-        lengths = kept[f"{interval}_high"] - kept[f"{interval}_low"]
-        return _mean(lengths), _spread(lengths) / np.sqrt(np.sum(~np.isnan(lengths)))
-
+    summary["length"], summary["length_mcse"] = _length(kept, "ci")
+    # Bias-eliminated coverage is that of the truth plus the bias (Morris, White and Crowther 2019).
     eliminated = share(_covers(kept, "ci", kept["estimate"] - centred))
-    measures = {"length": length("ci"), "bias_eliminated_coverage": eliminated}
+    summary["bias_eliminated_coverage"], summary["bias_eliminated_coverage_mcse"] = eliminated
     if "bootstrap_low" in kept:
-        measures["bootstrap_length"] = length("bootstrap")
-    return {
-        name + end: value for name, pair in measures.items() for end, value in zip(("", "_mcse"), pair, strict=True)
-    }
+        summary["bootstrap_length"], summary["bootstrap_length_mcse"] = _length(kept, "bootstrap")
+    return summary | {"replicates": len(solved)}

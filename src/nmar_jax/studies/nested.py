@@ -16,7 +16,7 @@ from nmar_jax.core.statistics import Statistic
 from nmar_jax.core.system import Problem
 from nmar_jax.core.variance.sandwich import params_derivative, unit_influence
 from nmar_jax.data.templates import realise
-from nmar_jax.data.units import Sizes
+from nmar_jax.data.units import Sizes, Units
 from nmar_jax.inference.replicates.goodness_of_fit import p_values
 from nmar_jax.replicate.optimising import Effort
 from nmar_jax.replicate.refit import Refit
@@ -38,35 +38,44 @@ class Inner:
     kind: str = static()
     count: int = static()
     stream: int = static()
-    """Keeps its random numbers apart from the scenario's and from another inner run's."""
+    """A number that keeps its random draws apart from the scenario's and from another inner run's."""
+
+
+def _from_model(outer: Regenerated, inner: Inner, units: Units, params: Array, key: Array) -> Regenerated:
+    """Return the source of a parametric bootstrap from the model as it was fitted to one replicate's units."""
+    layout = outer.generator.layout
+    fitted = outer.problem, inner.arrays, params, outer.sizes, layout.outcome
+    generator: Conditional | Unconditional
+    if inner.kind == "conditional":
+        generator = Conditional(units, *fitted)
+    elif layout.respondents_only:
+        generator = Unconditional(replace(units, count=units.count * units.responded), *fitted, units.sample_size)
+    else:
+        generator = Unconditional(units, *fitted, None)
+    return Regenerated(outer.problem, inner.statistic, generator, key, outer.sizes, inner.kind == "conditional")
 
 
 @program
 def _set_up(
     outer: Regenerated, careful: Problem, inner: Inner, replicate: Array, params: Array
 ) -> tuple[Source, Source, Anchor, Array]:
-    """One replicate's quick and careful sources, their anchor, and the statistic on the replicate itself."""
+    """Return one replicate's quick and careful sources, their anchor, and the statistic on the replicate itself."""
     arrangement = replace(outer.arrangement(replicate), shared=True)
-    multiplicity, layout = arrangement.multiplicity, outer.generator.layout
+    multiplicity = arrangement.multiplicity
     problem, statistic, design = realise((outer.problem, inner.statistic, outer.statistic.design), arrangement)
     system = problem.bind(multiplicity)
-    jacobian, zero = jax.jacfwd(system.equations)(params), jnp.zeros(())
-    solution = Solution(params, jnp.int32(0), jnp.int32(0), params, zero, jnp.linalg.slogdet(jacobian)[0])
+    jacobian = jax.jacfwd(system.equations)(params)
+    solution = Solution(params, jnp.int32(0), jnp.int32(0), params, jnp.zeros(()), jnp.linalg.slogdet(jacobian)[0])
     key = jax.random.fold_in(jax.random.fold_in(outer.key, replicate), 2**32 - 1 - inner.stream)
     observed = statistic(system, params)
     statistic = statistic.for_replicates(lambda other: other(system, params))
     if inner.kind in ("conditional", "unconditional"):
         units = replace(arrangement.units.take(arrangement.views["everyone"]), count=multiplicity.sampled)
-        conditional, roomy = inner.kind == "conditional", Sizes(*[outer.sizes.rows] * 3)
-        fitted = outer.problem, inner.arrays, params, outer.sizes, layout.outcome
-        generator: Conditional | Unconditional = Conditional(units, *fitted)
-        if not conditional and layout.respondents_only:
-            generator = Unconditional(replace(units, count=units.count * units.responded), *fitted, units.sample_size)
-        elif not conditional:
-            generator = Unconditional(units, *fitted, None)
-        quick = Regenerated(outer.problem, inner.statistic, generator, key, outer.sizes, conditional)
-        roomy_source = replace(quick, problem=careful, sizes=outer.sizes if conditional else roomy)
-        return quick, roomy_source, Anchor(solution, inverse=jnp.linalg.inv(jacobian)), observed
+        quick = _from_model(outer, inner, units, params, key)
+        rows = outer.sizes.rows
+        sizes = outer.sizes if inner.kind == "conditional" else Sizes(rows, rows, rows)
+        anchor = Anchor(solution, inverse=jnp.linalg.inv(jacobian))
+        return quick, replace(quick, problem=careful, sizes=sizes), anchor, observed
     responded = multiplicity.responded
     scheme: Scheme
     if inner.kind == "multinomial":
@@ -93,16 +102,14 @@ class Nested:
     level: float = static()
     chunk_size: int = static()
     effort: Effort = static()
-    """What the inner runs together deserve."""
+    """How much optimising the inner runs' programs are worth, all runs taken together."""
 
     def __call__(self, replicates: np.ndarray) -> Results:
         results = self.outer(replicates)
         rows, quantities = results["estimate"].shape
         if self.bootstrap is not None:
-            results |= {
-                name: np.full((rows, quantities), np.nan)
-                for name in ("bootstrap_se", "bootstrap_low", "bootstrap_high")
-            }
+            for name in ("bootstrap_se", "bootstrap_low", "bootstrap_high"):
+                results[name] = np.full((rows, quantities), np.nan)
         if self.tests is not None:
             results |= {name: np.full((rows, len(self.two_sided)), np.nan) for name in ("statistic", "p_value")}
         results["inner_failed"] = np.zeros((rows, quantities), int)
@@ -123,10 +130,15 @@ class Nested:
         return results
 
     def _inner(self, inner: Inner, replicate: int, results: Results, row: int) -> tuple[np.ndarray, ...]:
-        """The statistic in the inner replicates that have a solution, which are on the boundary, and its own value."""
-        source, params = self.outer.careful if results["slow"][row] else self.outer.quick, results["params"][row]
+        """Run one replicate's inner replicates, and count those that fail in its row of the results.
+
+        Returns:
+            The statistic in those that have a solution, which of them are on the boundary, and the observed statistic.
+        """
+        source = self.outer.careful if results["slow"][row] else self.outer.quick
+        params = results["params"][row]
         quick, careful, anchor, observed = _set_up(source, self.outer.careful.problem, inner, replicate, params)
-        chunk_size = min(32, inner.count, Options().chunk_for(cells(quick)))
+        chunk_size = min(32, inner.count, Options().chunk_for(cells(quick), inner.count, len(params)))
         job = Refit(quick, careful, anchor, chunk_size, effort=self.effort)
         found = run_serially(job, np.arange(inner.count))
         usable = found["status"] <= Status.BOUNDARY

@@ -1,14 +1,17 @@
-"""Two methods are compared on the same replicates, so that what their errors share cancels."""
+"""Comparing two methods on the same replicates, so that what their errors share cancels."""
 
 import numpy as np
 import pandas as pd
 
 
 def _influences(draws: pd.DataFrame) -> dict[str, tuple[float, pd.Series]]:
-    """Give each measure, and the terms whose mean varies as it does, by the delta method."""
-    error, known = draws["estimate"] - draws["truth"], draws["truth"].notna()
+    """Return each measure, and the terms whose mean varies as it does, by the delta method."""
+    error = draws["estimate"] - draws["truth"]
+    known = draws["truth"].notna()
     varying = error if known.any() else draws["estimate"]
-    spread, rmse, length = varying.std(), np.sqrt((error**2).mean()), draws["ci_high"] - draws["ci_low"]
+    spread = varying.std()
+    rmse = np.sqrt((error**2).mean())
+    length = draws["ci_high"] - draws["ci_low"]
     covered = draws["truth"].between(draws["ci_low"], draws["ci_high"]).astype(float).where(known)
     return {
         "bias": (error.mean(), error),

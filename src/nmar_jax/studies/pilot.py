@@ -42,32 +42,33 @@ def _counts(sampler: Sampler, key: Array) -> Array:
 
 
 def _typical(counts: np.ndarray) -> np.ndarray:
-    """Padding allows for Poisson variation about these."""
+    """Return the mean counts, raised by any variation beyond the Poisson variation that padding allows for."""
     mean = counts.mean(axis=0)
     return mean + 3 * np.maximum(counts.std(axis=0) - np.sqrt(mean), 0.0)
 
 
-def capacities(scenarios: list[Simulator], seed: int, *, tight: bool) -> list[tuple[Sizes, int]]:
-    """Give each scenario its sizes. Those that can share compiled programs get the same."""
-    kinds, alike = [signature(scenario.sampler) for scenario in scenarios], defaultdict(list)
+def capacities(scenarios: list[Simulator], seed: int, *, tight: bool) -> list[tuple[Sizes, Sizes]]:
+    """Return each scenario's array sizes. Those that can share compiled programs get the same."""
+    kinds = [signature(scenario.sampler) for scenario in scenarios]
+    alike = defaultdict(list)
     for kind, scenario in zip(kinds, scenarios, strict=True):
         alike[kind].append(scenario)
     sizes = {kind: _capacity(group, seed, tight) for kind, group in alike.items()}
     return [sizes[kind] for kind in kinds]
 
 
-def _capacity(scenarios: list[Simulator], seed: int, tight: bool) -> tuple[Sizes, int]:
-    """Sizes that nearly every replicate of these scenarios fits in, and one that all do."""
+def _capacity(scenarios: list[Simulator], seed: int, tight: bool) -> tuple[Sizes, Sizes]:
+    """Return sizes that nearly every replicate of these scenarios fits in, and sizes that all do."""
     most = 2 * math.ceil(max(len(scenario.units(seed, 0).count) for scenario in scenarios) / 2)
+    roomy = Sizes(most, most, most)
     if most <= SMALL and not tight:
-        return Sizes(most, most, most), most
+        return roomy, roomy
     counted = [np.asarray(_counts(scenario.sampler, seed_words(seed))) for scenario in scenarios]
     wanted = np.max(list(map(_typical, counted)), axis=0)
     kind = (signature(scenarios[0].sampler), tight)
-    rows, *parts = (
-        min(size, most) for size in padded_sizes(kind, tuple(map(math.ceil, wanted)), TIGHT._replace(headroom=0.0))
-    )
-    return Sizes(rows, *(min(part, rows) for part in parts)), most
+    padded = padded_sizes(kind, tuple(map(math.ceil, wanted)), TIGHT._replace(headroom=0.0))
+    rows = min(padded[0], most)
+    return Sizes(*(min(size, rows) for size in padded)), roomy
 
 
 def _may_have_categories(prepared: Prepared, survey: CheckedSurvey) -> bool:
@@ -77,6 +78,8 @@ def _may_have_categories(prepared: Prepared, survey: CheckedSurvey) -> bool:
 
 
 class Pilot:
+    """A scenario's first few data sets, on which each model is prepared and solved once."""
+
     def __init__(self, scenario: Simulator, seed: int) -> None:
         self.scenario, self.seed = scenario, seed
         self._surveys: dict[int, CheckedSurvey] = {}
@@ -87,7 +90,7 @@ class Pilot:
         return self._surveys[replicate]
 
     def _candidates(self, model: Model, errors: list[NmarError]) -> Iterator[tuple[Prepared, CheckedSurvey]]:
-        """The replicates that suit the model. Within each few, those that show it most categories come first."""
+        """Yield the replicates that suit the model. Within each few, those with most categories come first."""
         for first in range(0, TRIED, COMPARED):
             waiting: list[tuple[Prepared, CheckedSurvey]] = []
             for replicate in range(first, first + COMPARED):
@@ -103,7 +106,7 @@ class Pilot:
             yield from sorted(waiting, key=lambda pair: -sum(map(np.size, jax.tree.leaves(pair[0].problem))))
 
     def first(self, name: str, model: Model, attempt: Callable[[Prepared, CheckedSurvey], Found]) -> Found:
-        """The first attempt that succeeds."""
+        """Return the attempt's result on the first replicate where it succeeds."""
         errors: list[NmarError] = []
         for prepared, survey in self._candidates(model, errors):
             try:
@@ -118,7 +121,7 @@ class Pilot:
         return self.first(name, model, lambda prepared, survey: SolvedModel(prepared, survey, None, describing=False))
 
     def started(self, name: str, model: Model) -> SolvedModel | AsIfComplete:
-        """What a study needs of the model: a solution to start from, unless it draws from a posterior."""
+        """Return a solution to start from, or completed data if the model draws from a posterior."""
 
         def attempt(prepared: Prepared, survey: CheckedSurvey) -> SolvedModel | AsIfComplete:
             if prepared.posterior is not None:

@@ -22,7 +22,7 @@ from nmar_jax.models.parts.mixing import mixing
 from nmar_jax.replicate.resampling.sources import Regenerated
 from nmar_jax.replicate.running.job import Results, filled
 
-BUSY = 32
+CELLS_PER_ROW = 32
 """A sweep works on about this many numbers per row and chain at once, which sizes a chunk."""
 
 
@@ -41,7 +41,9 @@ def as_if_complete(prepared: Prepared, sampler: PosteriorSampler, survey: Checke
 
 
 def _replicate(source: Regenerated, clusters: int, seed: Array, replicate: Array) -> dict[str, Array]:
-    arrangement, outcome = source.arrangement(replicate), source.generator.layout.outcome
+    """Run one replicate's chains, and analyse each of its completed data sets."""
+    arrangement = source.arrangement(replicate)
+    outcome = source.generator.layout.outcome
     recipe: ImputesInBatch
     recipe, design = realise((source.problem.arrays, source.statistic.design), arrangement)
     units = arrangement.units.take(arrangement.views["everyone"])
@@ -96,7 +98,8 @@ class Imputations:
                 raw[name][row] = values[0]
 
         with np.errstate(all="ignore"):
-            draws, design_df = np.moveaxis(raw["draws"], 0, 2), raw["df"][:, 0]
+            draws = np.moveaxis(raw["draws"], 0, 2)
+            design_df = raw["df"][:, 0]
             pooled = rubin(raw["estimate"].swapaxes(0, 1), raw["se"].swapaxes(0, 1) ** 2, design_df[:, None])
             mean, spread = draws.mean(axis=(0, 1)), draws.std(axis=(0, 1), ddof=1)
             status = np.where(np.isfinite(mean).all(axis=1), Status.CONVERGED, Status.UNUSABLE)

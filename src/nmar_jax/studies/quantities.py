@@ -1,6 +1,7 @@
 """Further quantities for a study to estimate."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 from nmar_jax.core.statistics import Estimand, Statistic
 from nmar_jax.inference.estimands.builder import EstimandBuilder
@@ -19,12 +20,12 @@ class Regression:
     """The population's regression coefficients, each as the quantity `name/term`."""
 
     formula: str
-    family: str = "normal"
+    family: Literal["normal", "gaussian", "bernoulli", "binomial", "poisson", "gamma", "exponential"] = "normal"
     estimator: str | None = None
 
 
 def statistic_of(quantity: Mean | Regression, asked: EstimandBuilder, name: str) -> tuple[Statistic, list[str]]:
-    """A quantity's template, and the name of each of its entries."""
+    """Return a quantity's template, and the name of each of its entries."""
     asked = asked.within(None, dropna=False)
     if isinstance(quantity, Mean):
         return asked.statistic(Estimand, asked.expression(quantity.of)), [name]

@@ -1,7 +1,6 @@
-"""A study finds each replicate's robust interval in a pass of its own, since that needs no fit."""
+"""Each replicate's robust interval. A study finds these in a pass of their own, since they need no fit."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -31,30 +30,19 @@ from nmar_jax.replicate.optimising import is_long
 from nmar_jax.replicate.resampling.schemes import seed_words
 from nmar_jax.replicate.resampling.sources import Regenerated
 from nmar_jax.replicate.running.job import Results, filled
-from nmar_jax.replicate.running.runner import Options, run_batches
+from nmar_jax.replicate.running.runner import run_batches
+from nmar_jax.studies.jobs import Request
 from nmar_jax.studies.pilot import Pilot
-from nmar_jax.studies.quantities import Mean, Regression, statistic_of
+from nmar_jax.studies.quantities import Mean, statistic_of
 from nmar_jax.studies.sample_design import SampleDesign, sample_design
 from nmar_jax.studies.study import Run
 
 CHUNK = 8
 
 
-@dataclass(frozen=True)
-class Plan:
-    """A plan is what the robust intervals share with the rest of their study."""
-
-    estimands: Mapping[str, Mean | Regression]
-    count: int
-    level: float
-    options: Options
-    sizes: Sizes
-    most_rows: int
-
-
 @pytree
 class _Conditioning:
-    """This measures a replicate along the whole range of the outcome's coefficient."""
+    """What a replicate measures along the whole range of the outcome's coefficient."""
 
     measure: Measure
     design: SampleDesign
@@ -64,8 +52,9 @@ class _Conditioning:
         return 0
 
     def __call__(self, system: System, params: Array) -> dict[str, Array]:
-        """It solves for its own parameters, so has no use for those given."""
-        posed, nodes = (system.problem, system.bound_to), jnp.asarray(self.nodes)
+        """Ignore the given parameters, and solve the model at each node."""
+        posed = system.problem, system.bound_to
+        nodes = jnp.asarray(self.nodes)
         found = conditioned(*posed, self.design, self.measure, nodes, roots_along(*posed, nodes))
         degrees = self.design.degrees_of_freedom(system.multiplicity.responded)
         return dict(zip(Conditioned._fields, found, strict=True)) | {"df": degrees}
@@ -85,18 +74,22 @@ _condition = Program(_condition_chunk)
 
 @pytree
 class _Intervals:
+    """The job that finds the ends of replicates' robust intervals along one coefficient."""
+
     source: Regenerated
     nodes: AnyArray
     level: float = static()
-    most_rows: int = static()
+    roomy: Sizes = static()
     long: bool = static()
     chunk_size: int = static(default=CHUNK)
 
     def __call__(self, replicates: np.ndarray) -> Results:
-        nodes, numbers = np.asarray(self.nodes), filled(replicates, self.chunk_size)
+        nodes = np.asarray(self.nodes)
+        numbers = filled(replicates, self.chunk_size)
         found, fits = jax.device_get(_condition.optimising(self.long)(self.source, numbers))
-        degrees, entries = found.pop("df"), found["estimate"].shape[-1]
-        ends, is_open = np.full((len(replicates), entries, 2), np.nan), np.zeros(len(replicates), bool)
+        degrees = found.pop("df")
+        ends = np.full((len(replicates), found["estimate"].shape[-1], 2), np.nan)
+        is_open = np.zeros(len(replicates), bool)
         for row in range(len(replicates)):
             own = Conditioned(**{name: part[row] for name, part in found.items()})
             profile = interpolated(nodes, own, None, degrees[row]) if fits[row] else None
@@ -104,22 +97,25 @@ class _Intervals:
                 allowed = profile.accepted(self.level)
                 ends[row], is_open[row] = allowed.hull, bool(allowed.open_ends)
         results = {"robust_ends": ends, "robust_open": is_open}
-        if len(overflowing := np.flatnonzero(~fits[: len(replicates)])):
-            roomy = replace(self, source=replace(self.source, sizes=Sizes(*[self.most_rows] * 3)), long=False)
+        overflowing = np.flatnonzero(~fits[: len(replicates)])
+        if len(overflowing):
+            roomy = replace(self, source=replace(self.source, sizes=self.roomy), long=False)
             for name, values in roomy(replicates[overflowing]).items():
                 results[name][overflowing] = values
         return results
 
 
-def robust_results(pilot: Pilot, name: str, model: Model, run: Run, plan: Plan) -> Results:
-    """Give the ends for each of a model's quantities. They are NaN for parameters, and where a set is empty."""
+def robust_results(pilot: Pilot, name: str, model: Model, run: Run, request: Request) -> Results:
+    """Return the ends for each of a model's quantities. They are NaN for parameters, and where a set is empty."""
 
     def read(prepared: Prepared, survey: CheckedSurvey) -> tuple[Prepared, CheckedSurvey, list[Scan]]:
         return prepared, survey, [] if lacks_robust_interval(prepared) else scans(model, survey.sample, prepared)
 
     prepared, survey, own_scans = pilot.first(name, model, read)
     names = run.quantities
-    wanted = {**({"mean": Mean()} if "mean" in names else {}), **plan.estimands}
+    count = len(run.results["status"])
+    usual = {"mean": Mean()} if "mean" in names else {}
+    wanted = {**usual, **request.estimands}
     if not own_scans or not wanted:
         # A model without the outcome in it is a baseline, of which nobody expects one.
         if prepared.nonignorable and not own_scans:
@@ -135,21 +131,21 @@ def robust_results(pilot: Pilot, name: str, model: Model, run: Run, plan: Plan) 
     def along(scan: Scan) -> Results:
         nodes = nodes_for(scan.scale)
         parts = _Conditioning(measure, sample_design(pilot.scenario.layout), nodes)
-        source = Regenerated(scan.problem, parts, pilot.scenario.sampler, seed_words(pilot.seed), plan.sizes)
-        long = is_long(plan.count * len(nodes), plan.sizes.rows, len(prepared.labels))
-        job = _Intervals(source, nodes, plan.level, plan.most_rows, long)
-        return run_batches(job, plan.count, plan.options, f"{name}, robust")
+        source = Regenerated(scan.problem, parts, pilot.scenario.sampler, seed_words(pilot.seed), request.sizes)
+        long = is_long(count * len(nodes), request.sizes.rows, len(prepared.labels))
+        job = _Intervals(source, nodes, request.level, request.roomy, long)
+        return run_batches(job, count, request.options, f"{name}, robust")
 
     found = [along(scan) for scan in own_scans]
     sets = [results["robust_ends"] for results in found]
     if len(prepared.nonignorable) > 1:
         # One coefficient is held at a time, so the usual interval stands for their moving together, as in a fit.
-        usual = [run.columns(column, plan.level) for column in columns]
-        sets.append(np.stack([np.column_stack([one["ci_low"], one["ci_high"]]) for one in usual], axis=1))
-    ends = np.full((plan.count, len(names), 2), np.nan)
+        draws = [run.columns(column, request.level) for column in columns]
+        sets.append(np.stack([np.column_stack([one["ci_low"], one["ci_high"]]) for one in draws], axis=1))
+    ends = np.full((count, len(names), 2), np.nan)
     ends[:, columns] = np.stack([np.fmin.reduce(sets)[..., 0], np.fmax.reduce(sets)[..., 1]], axis=-1)
     return {
         "robust_ends": ends,
         "robust_open": np.any([results["robust_open"] for results in found], axis=0),
-        "robust_columns": np.tile(np.isin(np.arange(len(names)), columns), (plan.count, 1)),
+        "robust_columns": np.tile(np.isin(np.arange(len(names)), columns), (count, 1)),
     }

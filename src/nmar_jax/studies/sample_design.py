@@ -14,7 +14,7 @@ from nmar_jax.studies.layout import Layout
 
 @pytree
 class SampleDesign:
-    """Every stage has as many groups as there are rows. A stratum with one unit gives NaN variances."""
+    """One replicate's design. Each stage has a group for every row, and a stratum of one unit gives NaN variances."""
 
     stages: tuple[Stage, ...]
     weighted: Array
@@ -22,22 +22,23 @@ class SampleDesign:
     layout: Layout = static()
 
     def for_system(self, system: System, params: Array) -> Design:
-        """The design with as much of a finite-population correction as the model allows."""
-        layout, stages, counts = self.layout, self.stages, system.multiplicity.responded
+        """Return the design with as much of a finite-population correction as the model allows."""
+        layout, stages = self.layout, self.stages
+        counts = system.multiplicity.responded
         is_plain = layout.fpc is None and not layout.is_poisson
         if layout.has_reference:
-            weights, is_corrected = system.problem.design_weight, system.correction is not Correction.NONE
+            weights = system.problem.design_weight
+            is_corrected = system.correction is not Correction.NONE
             own = design.of_volunteers(None, counts, weights, _odds(system, params), is_corrected, jnp)
             return own._replace(reference=Design(stages[:1] if is_plain else stages))
         if is_plain:
             return Design(stages[:1])
         if system.correction is Correction.NONE:
             first = stages[0]
-            stages = (
-                design.without_correction(first, jnp)
-                if layout.is_poisson
-                else first._replace(fraction=0 * first.fraction),
-            )
+            if layout.is_poisson:
+                stages = (design.without_correction(first, jnp),)
+            else:
+                stages = (first._replace(fraction=0 * first.fraction),)
         hidden = layout.is_poisson and layout.respondents_only and layout.clusters is None
         if hidden:
             # As in a file of respondents, the fitted odds speak for the nonrespondents, whose own rows add nothing.
@@ -49,11 +50,10 @@ class SampleDesign:
         return design.with_response(stages, counts, _odds(system, params), is_random, 1.0 if hidden else None)
 
     def summing(self, system: System, params: Array) -> Design | SimpleDesign:
-        """The same, in the cheapest form that gives its linearised variances."""
+        """Return the same design, in the cheapest form that gives its linearised variances."""
         layout = self.layout
-        if (layout.strata, layout.clusters, layout.fpc) == (None,) * 3 and not (
-            layout.is_poisson or layout.has_reference
-        ):
+        has_structure = any(name is not None for name in (layout.strata, layout.clusters, layout.fpc))
+        if not (has_structure or layout.is_poisson or layout.has_reference):
             return SimpleDesign(self.stages[0].copies)
         return self.for_system(system, params)
 
@@ -78,9 +78,12 @@ def _unless_alone(_: int, stage: Stage) -> Stage:
 
 
 def _laid_out(rows: Rows, layout: Layout) -> SampleDesign:
-    (sampled, responded), weights = rows.arrangement.multiplicity, rows.arrangement.design_weight
-    if (representing := rows.arrangement.representing) is not None:
-        sampled, weights = sampled * ~rows.units.responded[rows.index], representing
+    sampled, responded = rows.arrangement.multiplicity
+    weights = rows.arrangement.design_weight
+    if rows.arrangement.representing is not None:
+        # The design is the reference survey's, so the volunteers are no part of it.
+        sampled = sampled * ~rows.units.responded[rows.index]
+        weights = rows.arrangement.representing
     stratum, levels = layout.labels(rows)
     if layout.respondents_only and layout.clusters is not None:
         levels[0] = levels[0]._replace(listed=jnp.pad(responded, (0, len(sampled) - len(responded))))
@@ -89,5 +92,5 @@ def _laid_out(rows: Rows, layout: Layout) -> SampleDesign:
 
 
 def sample_design(layout: Layout) -> SampleDesign:
-    """The template of a `SampleDesign`."""
+    """Return the template of a `SampleDesign`."""
     return derive(_laid_out, Fixed(layout))

@@ -57,13 +57,13 @@ def _known(values: KnownArrays, columns: Collection[str]) -> dict[str, Any]:
 
 def _as_volunteers(units: Units) -> Units:
     """List a population twice: for the volunteers, and then for their reference, which never responds."""
-    joined, nobody = jnp.asarray(units.responded), jnp.zeros_like(units.responded)
+    joined = jnp.asarray(units.responded)
     return replace(
         units,
         columns=jax.tree.map(lambda column: jnp.tile(column, 2), units.columns),
         weight=jnp.append(jnp.ones(len(joined)), units.weight),
         count=jnp.append(joined.astype(float), units.count),
-        responded=jnp.append(joined, nobody),
+        responded=jnp.append(joined, jnp.zeros_like(joined)),
         sample_size=None,
         are_volunteers=True,
     )
@@ -84,7 +84,8 @@ class _Drawing:
         given = jax.tree.map(
             lambda p: p.value if isinstance(p, Fixed) else p, parameters, is_leaf=lambda p: isinstance(p, Fixed)
         )
-        draw, layout = self.function(key, **given), self.layout
+        layout = self.layout
+        draw = self.function(key, **given)
         if not isinstance(draw, Draw):
             raise NmarError(f"A scenario's function must return an nmar_jax.Draw, not a {type(draw).__name__}.")
         if layout.has_reference and draw.sampled is None:
@@ -93,18 +94,20 @@ class _Drawing:
             )
         responded = jnp.asarray(draw.responded)
         columns = self._columns(draw, responded.shape)
-        count = (
-            jnp.ones(responded.shape) if draw.sampled is None else jnp.asarray(draw.sampled).astype(bool).astype(float)
-        )
+        count = jnp.ones(responded.shape)
+        if draw.sampled is not None:
+            count = jnp.asarray(draw.sampled).astype(bool).astype(float)
 
         truth = {name: jnp.asarray(value, float) for name, value in draw.truth.items()}
-        if "mean" not in truth and not isinstance(outcome := columns[layout.outcome], Coded):
+        outcome = columns[layout.outcome]
+        if "mean" not in truth and not isinstance(outcome, Coded):
             if draw.sampled is None:
                 raise NmarError(
                     "A Draw of a sample needs truth={'mean': ...}. Or draw a population, and give sampled=."
                 )
             truth["mean"] = outcome.mean()
-        totals, size = _known(draw.totals, columns), draw.population_size
+        totals = _known(draw.totals, columns)
+        size = draw.population_size
         if size is None:
             size = next(iter(sizes_from_levels(totals, columns)), None)
         if layout.weights is not None:
@@ -153,7 +156,7 @@ class Sampler:
 
 
 def sampler(function: Callable[..., Draw], parameters: dict[str, object], layout: Layout) -> Sampler:
-    """The scenario as it computes now. The package's own are known by their names, and others are traced."""
+    """Fix a scenario as it computes now. The package's own functions are known by name, and others are traced."""
     marked = jax.tree.map(lambda p: p if isinstance(p, float | np.ndarray | Array) else Fixed(p), parameters)
     arrays, structure = jax.tree.flatten(marked)
     drawing = _Drawing(function, layout, structure)

@@ -19,7 +19,6 @@ from nmar_jax.data.units import Units
 from nmar_jax.errors import require_integer
 from nmar_jax.inference.known_totals import require_real_terms
 from nmar_jax.inference.replicates.bootstrap import checked_seed
-from nmar_jax.replicate.checkpoints.revisions import Revision
 from nmar_jax.replicate.resampling.schemes import seed_words
 from nmar_jax.studies.layout import Layout
 from nmar_jax.studies.sampler import Draw, Sampler, sampler
@@ -31,8 +30,14 @@ def _draw(sampler: Sampler, key: Array, replicate: Array) -> Units:
     return replace(units, key=None)
 
 
+def _as_column(values: object) -> object:
+    return pd.Categorical.from_codes(values.codes, values.categories) if isinstance(values, Coded) else values
+
+
 @dataclass(frozen=True, eq=False)
 class Simulator:
+    """A scenario's function, parameters and layout. The function is traced once, when it is first used."""
+
     function: Callable[..., Draw]
     parameters: dict[str, object]
     layout: Layout
@@ -47,38 +52,22 @@ class Simulator:
         return jax.device_get(_draw(self.sampler, key, require_integer("replicate", replicate, 0)))
 
     def probe(self, seed: int, replicates: int) -> np.ndarray:
-        """Sums over the first few data sets, by which a checkpoint notices a change in the function or its data."""
-        # In format version 1, fpc gives those data no weights.
+        """Return sums over the first few data sets, by which a checkpoint notices a change in the function."""
+        # A checkpoint describes what the user gave, and so leaves out the weights that an fpc implies.
         probed = replace(self, layout=self.layout._replace(fpc=None))
         leaves = jax.tree.leaves([probed.units(seed, replicate) for replicate in range(replicates)])
         return np.array([np.nansum(np.ravel(leaf) * np.linspace(1, 2, np.size(leaf))) for leaf in leaves])
 
-    def revision(self, seed: int) -> Revision:
-        """How a study's replicates differ from those that the first release stored."""
-        layout, units = self.layout, self.units(seed, 0)
-        changes = {
-            Revision.POISSON_DRAWS: layout.is_poisson,
-            Revision.IMPLIED_WEIGHTS: layout.weights is None and layout.fpc is not None,
-            Revision.ZERO_WEIGHTS: np.any((units.weight == 0) & (units.count > 0)),
-        }
-        return Revision(sum(change for change, applies in changes.items() if applies))
-
     def survey(self, seed: int | None, replicate: int, complete: bool = False) -> Survey:
-        """Give a replicate's data. A scenario offers its totals to every model."""
+        """Return a replicate's data. A scenario offers its totals to every model."""
         survey = self._survey(seed, replicate, complete)
         require_real_terms(checked(survey).sample)
         return sharing_totals(survey)
 
     def _survey(self, seed: int | None, replicate: int, complete: bool) -> Survey:
-        units, layout = self.units(seed, replicate), self.layout
-        frame = pd.DataFrame(
-            {
-                name: pd.Categorical.from_codes(values.codes, values.categories)
-                if isinstance(values, Coded)
-                else values
-                for name, values in units.columns.items()
-            }
-        )
+        layout = self.layout
+        units = self.units(seed, replicate)
+        frame = pd.DataFrame({name: _as_column(values) for name, values in units.columns.items()})
         size, totals, means = jax.tree.map(float, (units.population_size, units.totals, units.means))
         known: dict[str, Any] = {"population_size": size, "totals": totals, "means": means}
         design: dict[str, Any] = {
@@ -88,7 +77,8 @@ class Simulator:
             "fpc": [fpc for _, fpc in layout.stages],
             "sampling": "poisson" if layout.is_poisson else "fixed",
         }
-        listed, responded = units.count > 0, units.responded | complete
+        listed = units.count > 0
+        responded = units.responded | complete
         if layout.has_reference and not complete:
             sampled = frame[listed & ~responded].drop(columns=layout.outcome).reset_index(drop=True)
             volunteers = frame[listed & responded].reset_index(drop=True)

@@ -33,11 +33,11 @@ class Run:
     """Which of the scenario's known totals the model used."""
 
     def columns(self, column: int, level: float) -> dict[str, np.ndarray]:
-        """NaN in the replicates that failed. On the boundary some parameters are infinite, so all count as failed."""
+        """Return one quantity's draws, NaN where they failed. Parameters fail on the boundary, as some are infinite."""
         results = self.results
         worst = Status.CONVERGED if column >= len(self.quantities) - self.parameters else Status.BOUNDARY
         names = ["estimate", "se", *(name for name in _BOOTSTRAP if name in results)]
-        usable = np.isfinite([results["estimate"][:, column], results["se"][:, column]]).all(axis=0)
+        usable = np.isfinite(results["estimate"][:, column]) & np.isfinite(results["se"][:, column])
         usable &= results["status"] <= worst
         estimate, se, *more = (np.where(usable, results[name][:, column], np.nan) for name in names)
         degrees, position = np.unique(
@@ -59,18 +59,21 @@ class Run:
         return pd.DataFrame(self.columns(column, level) | {"status": status}).rename_axis("replicate")
 
     def test_draws(self) -> dict[str, pd.DataFrame]:
-        results, found = self.results, {}
+        """Return each test's statistic and p-value in every replicate."""
+        results, tests = self.results, self.tests
+        found = {}
         for name in ("mar", "overidentification"):
             if f"wald_{name}" in results:
                 statistic, df = results[f"wald_{name}"].T
                 found[name] = statistic, wald_p_value(statistic, df, results.get("test_df", results["df"]))
-        for column, name in enumerate(() if self.tests is None else self.tests.names):
-            if self.tests is not None and name in self.tests.powerless:
-                continue
-            statistic = results["statistic"][:, column]
-            found[name] = statistic, results["p_value"][:, column]
-            if self.tests is not None and name in self.tests.chi_square:
-                found[f"{name}, chi-square"] = statistic, chdtrc(self.tests.chi_square[name], statistic)
+        if tests is not None:
+            for column, name in enumerate(tests.names):
+                if name in tests.powerless:
+                    continue
+                statistic = results["statistic"][:, column]
+                found[name] = statistic, results["p_value"][:, column]
+                if name in tests.chi_square:
+                    found[f"{name}, chi-square"] = statistic, chdtrc(tests.chi_square[name], statistic)
         usable = pd.Series(results["status"] <= Status.BOUNDARY)
         return {
             name: pd.DataFrame({"statistic": statistic, "p_value": p}).where(usable, axis=0).rename_axis("replicate")
@@ -107,7 +110,7 @@ class Study(Displayed):
         return pd.concat(parts, names=[*self._names, "quantity"]).sort_index()
 
     def paired(self, first: str, second: str) -> pd.DataFrame:
-        """Give the first model's measures less the second's, with Monte Carlo errors that allow for their shared data.
+        """Return the first model's measures less the second's, with Monte Carlo errors that allow for shared data.
 
         There is a row for each point of the grid and each quantity that both have. The measures are over the `pairs`,
         the replicates that both solved, so they can differ from the table's. Only `failure_rate` is over all.
@@ -115,9 +118,11 @@ class Study(Displayed):
         models = list(dict.fromkeys(run.key[-1] for run in self._runs))
         if first == second or first not in models or second not in models:
             raise NmarError(f"paired takes two different models of {listing(models)}, not {first!r} and {second!r}.")
-        quantities, rows = self._quantities(), {}
+        quantities = self._quantities()
+        rows = {}
         for (*point, model, name), ours in quantities.items():
-            if model == first and (theirs := quantities.get((*point, second, name))):
+            theirs = quantities.get((*point, second, name))
+            if model == first and theirs is not None:
                 rows[*point, name] = differences(*(run.quantity(column, self.level) for run, column in (ours, theirs)))
         if not rows:
             raise NmarError(f"{first!r} and {second!r} have no quantity in common. Give simulate some estimands.")
@@ -130,11 +135,9 @@ class Study(Displayed):
     def test_draws(self) -> pd.DataFrame:
         """One row per model, test and replicate, with its statistic and p-value."""
         parts = self._test_parts()
-        return (
-            pd.concat(parts, names=[*self._names, "test"]).sort_index()
-            if parts
-            else pd.DataFrame(columns=["statistic", "p_value"])
-        )
+        if not parts:
+            return pd.DataFrame(columns=["statistic", "p_value"])
+        return pd.concat(parts, names=[*self._names, "test"]).sort_index()
 
     @cached_property
     def tests(self) -> pd.DataFrame:
@@ -149,11 +152,17 @@ class Study(Displayed):
     def _sections(self) -> list[Section]:
         shown = self.table[[name for name in self.table if not name.endswith("_mcse")]]
         fewest, most = shown["replicates"].agg(["min", "max"])
-        title = f"Study of {f'{fewest:,} to ' * bool(fewest < most)}{most:,} replicates, seed {self.seed}"
-        shown = shown if fewest < most else shown.drop(columns="replicates")
-        sections = [Section(title, shown, 4), *[Section("Tests", self.tests, 4)] * bool(len(self.tests))]
+        counts = f"{fewest:,} to {most:,}"
+        if fewest == most:
+            counts = f"{most:,}"
+            shown = shown.drop(columns="replicates")
+        sections = [Section(f"Study of {counts} replicates, seed {self.seed}", shown, 4)]
+        if len(self.tests):
+            sections.append(Section("Tests", self.tests, 4))
         notes = {str(run.key[-1]): run.totals for run in self._runs if run.totals}
-        return sections + [Section("Notes", notes)] * bool(notes)
+        if notes:
+            sections.append(Section("Notes", notes))
+        return sections
 
 
 def runs_and_names(study: Study) -> tuple[list[Run], list[str]]:

@@ -19,10 +19,10 @@ from samples import CALIBRATION, fitted, simulated, toy
 import nmar_jax as nj
 from nmar_jax.core.compile.frozen import Frozen
 from nmar_jax.data.templates import Fixed
-from nmar_jax.replicate.checkpoints import folder as folders
-from nmar_jax.replicate.checkpoints import stream
-from nmar_jax.replicate.checkpoints.folder import open_checkpoint
-from nmar_jax.replicate.checkpoints.manifest import MANIFEST, read_manifest
+from nmar_jax.replicate.checkpoints import opening, stream
+from nmar_jax.replicate.checkpoints.fingerprint import describe
+from nmar_jax.replicate.checkpoints.folder import MANIFEST
+from nmar_jax.replicate.checkpoints.opening import open_checkpoint, read_manifest
 from nmar_jax.replicate.checkpoints.sealed import sealed, unsealed
 from nmar_jax.replicate.refit import Refit
 from nmar_jax.replicate.running.job import Collector
@@ -62,7 +62,7 @@ def saved(folder):
 @pytest.mark.parametrize("has_links", [True, False])
 def test_of_two_runs_that_find_a_folder_empty_the_second_is_refused(tmp_path, monkeypatch, has_links):
     def overtaken(path):
-        monkeypatch.setattr(folders, "read_manifest", read_manifest)
+        monkeypatch.setattr(opening, "read_manifest", read_manifest)
         open_checkpoint(path, {"task": "jackknife", "trim": 3}, np.zeros(0))
 
     def no_link(source, target, link=os.link, **options):
@@ -70,7 +70,7 @@ def test_of_two_runs_that_find_a_folder_empty_the_second_is_refused(tmp_path, mo
             raise PermissionError
         link(source, target, **options)
 
-    monkeypatch.setattr(folders, "read_manifest", overtaken)
+    monkeypatch.setattr(opening, "read_manifest", overtaken)
     if not has_links:
         monkeypatch.setattr(os, "link", no_link)
     with pytest.raises(nj.DataError, match="differs in: trim"):
@@ -211,6 +211,11 @@ def test_an_older_folder_whose_results_no_longer_hold_is_computed_again(tmp_path
         found = fit.bootstrap(12, checkpoint=folder)
     pd.testing.assert_frame_equal(found.draws, fit.bootstrap(12, seed=1).draws)
     assert part.read_bytes() == before
+
+
+@pytest.mark.parametrize("model", [nj.Heckman(outcome="y ~ x", response="x + z"), nj.ClusterModel(outcome="y ~ x")])
+def test_a_family_that_was_once_the_default_is_left_out_of_a_description(model):
+    assert describe(replace(model, family="normal")) == describe(model) != describe(replace(model, family="bernoulli"))
 
 
 def damaged(raw):

@@ -1,4 +1,4 @@
-"""These functions turn a bootstrap's draws into the ends of intervals. Draws have a row per replicate, NaN if none."""
+"""The ends of bootstrap intervals. Draws have one row per replicate, and are NaN where it failed."""
 
 import numpy as np
 from jaxtyping import Float
@@ -10,7 +10,7 @@ NO_ERROR = 1e-7
 """A replicate's error below this share of the survey's is zero but for rounding."""
 
 UNBOUNDED = 1e100
-"""This stands for an infinite t, between which and a finite one a quantile could not be interpolated."""
+"""A stand-in for an infinite t, since a quantile cannot be interpolated between an infinite and a finite value."""
 
 
 def _tails(level: float) -> np.ndarray:
@@ -28,17 +28,20 @@ def studentised_ends(
     se: np.ndarray,
     level: float,
 ) -> Float[np.ndarray, "2 k"]:
-    """Give estimate - t se, at the upper and then the lower quantile of t = (draw - estimate) / the draw's error."""
-    deviation, is_flat = draws - estimate, errors <= NO_ERROR * se
+    """Return estimate - t se, at the upper and then the lower quantile of t = (draw - estimate) / the draw's error."""
+    deviation = draws - estimate
+    is_flat = errors <= NO_ERROR * se
     infinite = UNBOUNDED * np.sign(deviation) * (np.abs(deviation) > NO_ERROR * se)
     pivots = np.where(is_flat, infinite, deviation / np.where(is_flat, 1.0, errors))
-    if lacking := int(np.max(np.sum(np.isfinite(draws) & np.isnan(pivots), axis=0))):
+    lacking = int(np.max(np.sum(np.isfinite(draws) & np.isnan(pivots), axis=0)))
+    if lacking:
         warn(
             f"Up to {lacking:,} of {len(draws):,} replicates have no linearised error, so the studentised intervals "
             "come from the others. Compare them with interval='bca'.",
             ReplicateWarning,
         )
-    quantiles, some = np.full((2, len(estimate)), np.nan), ~np.isnan(pivots).all(axis=0)
+    some = ~np.isnan(pivots).all(axis=0)
+    quantiles = np.full((2, len(estimate)), np.nan)
     quantiles[:, some] = percentile_ends(pivots[:, some], level)[::-1]
     unbounded = np.abs(quantiles) > np.sqrt(UNBOUNDED)
     if unbounded.any():
@@ -53,7 +56,7 @@ def studentised_ends(
 def bca_ends(
     draws: Float[np.ndarray, "b k"], estimate: np.ndarray, acceleration: np.ndarray, level: float
 ) -> Float[np.ndarray, "2 k"]:
-    """Give the percentiles at Phi(z0 + (z0 + z) / (1 - a (z0 + z))) (Efron 1987). A tie counts half towards z0."""
+    """Return the percentiles at Phi(z0 + (z0 + z) / (1 - a (z0 + z))) (Efron 1987). A tie counts half towards z0."""
     count = np.isfinite(draws).sum(axis=0)
     tied = np.abs(draws - estimate) <= NO_ERROR * np.nanstd(draws, axis=0)
     below = (np.sum((draws < estimate) & ~tied, axis=0) + tied.sum(axis=0) / 2) / count
@@ -68,7 +71,8 @@ def bca_ends(
             "their influences are not finite. Look at the draws, and use interval='normal'.",
             ReplicateWarning,
         )
-    if (extreme := usable & (np.minimum(tails, 1 - tails).min(axis=0) * count < 1)).any():
+    extreme = usable & (np.minimum(tails, 1 - tails).min(axis=0) * count < 1)
+    if extreme.any():
         warn(
             f"{extreme.sum()} of these BCa intervals would end beyond the most extreme of {len(draws):,} replicates, "
             "so they are too short. Use more replicates.",

@@ -23,7 +23,7 @@ SURPLUS = "overidentification"
 
 @dataclass(frozen=True, eq=False, repr=False)
 class GoodnessOfFit(Displayed):
-    """These are the tests of a model's fit. Made by `Fit.goodness_of_fit`."""
+    """The tests of a model's fit. Made by `Fit.goodness_of_fit`."""
 
     table: pd.DataFrame
     """One row per test, with its `statistic` and `p_value`."""
@@ -36,11 +36,14 @@ class GoodnessOfFit(Displayed):
 
     def _sections(self) -> list[Section]:
         title = f"Goodness of fit, from {len(self.draws):,} replicates ({self.failed:,} failed)"
-        notes = {
-            ", ".join(name for name, own in self.omitted.items() if own == reason): reason
-            for reason in self.omitted.values()
-        }
-        return [Section(title, self.table), *[Section("Left out", notes)] * bool(notes)]
+        sections = [Section(title, self.table)]
+        notes = {}
+        for reason in self.omitted.values():
+            names = [name for name, own in self.omitted.items() if own == reason]
+            notes[", ".join(names)] = reason
+        if notes:
+            sections.append(Section("Left out", notes))
+        return sections
 
 
 def fit_tests(prepared: Prepared) -> FitTests:
@@ -53,7 +56,7 @@ def fit_tests(prepared: Prepared) -> FitTests:
 
 
 def p_values(observed: np.ndarray, draws: np.ndarray, two_sided: np.ndarray) -> np.ndarray:
-    """Counting the observed value as one more draw. A two-sided test doubles the smaller tail."""
+    """Return bootstrap p-values, with the observed value as one more draw. Two-sided ones double the smaller tail."""
     defined = np.isfinite(draws).sum(axis=0)
     upper, lower = ((1 + side.sum(axis=0)) / (1 + defined) for side in (draws >= observed, draws <= observed))
     found = np.where(two_sided, np.minimum(2 * np.minimum(upper, lower), 1.0), upper)
@@ -62,23 +65,26 @@ def p_values(observed: np.ndarray, draws: np.ndarray, two_sided: np.ndarray) -> 
 
 @in_float64
 def goodness_of_fit(solved: SolvedModel, count: int, seed: int | None, run: Resumable) -> GoodnessOfFit:
-    tests, seed = fit_tests(solved.prepared), checked_seed(run.seed(seed))
+    tests = fit_tests(solved.prepared)
+    seed = checked_seed(run.seed(seed))
     plan = random_plan(solved, tests.kind, require_integer("replicates", count, 2), seed)
-    options = run.opened(task="goodness_of_fit", seed=seed)
+    options = run.opened(None, task="goodness_of_fit", seed=seed)
     results = refit(plan, tests.statistic.for_replicates(solved.evaluate), options)
     usable = results["status"] <= Status.BOUNDARY
-    draws, observed = np.where(usable[:, None], results["values"], np.nan), plan.observed(tests.statistic)
+    draws = np.where(usable[:, None], results["values"], np.nan)
+    observed = plan.observed(tests.statistic)
     names = pd.Index(tests.names, name="test")
-    table = pd.DataFrame(
-        {"statistic": observed, "p_value": p_values(observed, draws, names.isin(tests.two_sided))}, names
-    )
-    shown, omitted = ~names.isin(list(tests.powerless)), dict(tests.powerless)
-    table, degrees = table[shown], dict(tests.chi_square)
+    p_value = p_values(observed, draws, names.isin(tests.two_sided))
+    shown = ~names.isin(list(tests.powerless))
+    table = pd.DataFrame({"statistic": observed, "p_value": p_value}, names)[shown]
+    omitted, degrees = dict(tests.powerless), dict(tests.chi_square)
     if tests.overidentification:
         gaps, covariance = solved.identification.contrasts[SURPLUS], solved.identification.covariances[SURPLUS]
-        if test := wald_test(np.asarray(gaps), np.asarray(covariance), solved.degrees_of_freedom):
+        test = wald_test(np.asarray(gaps), np.asarray(covariance), solved.degrees_of_freedom)
+        if test is not None:
             first = pd.DataFrame([[test.statistic, test.p_value]], pd.Index([SURPLUS], name="test"), table.columns)
-            table, degrees[SURPLUS] = pd.concat([first, table]), test.df
+            table = pd.concat([first, table])
+            degrees[SURPLUS] = test.df
         else:
             omitted[SURPLUS] = "The gaps' covariance is singular under this design. Use fewer auxiliaries."
     if degrees:

@@ -1,4 +1,4 @@
-"""From a fit and a kind of replicate to the sources that the runner draws from."""
+"""Plans for a fit's replicates: where they get their data, and where their solvers start."""
 
 import math
 from abc import ABC, abstractmethod
@@ -17,7 +17,7 @@ from nmar_jax.core.variance.identification import WEAK_F
 from nmar_jax.data.templates import on, realise
 from nmar_jax.data.units import Sizes, arrange_sample, one_row_per_unit, traceable_units
 from nmar_jax.inference.solved_model import SolvedModel
-from nmar_jax.replicate.resampling.merged_rows import Merged, merged
+from nmar_jax.replicate.resampling.merged_rows import merged
 from nmar_jax.replicate.resampling.parametric import Conditional, Unchanged, Unconditional
 from nmar_jax.replicate.resampling.schemes import Resampling, seed_words
 from nmar_jax.replicate.resampling.sources import Regenerated, Resampled, Source, draw_one
@@ -25,7 +25,7 @@ from nmar_jax.replicate.resampling.thinning import likely_sizes, thinning
 from nmar_jax.replicate.stages import FEW_ROWS, Anchor, measure_one
 
 STEPS_SHORT = 3
-"""The finite coefficients settle in about as many steps as it takes to go on from there to the boundary."""
+"""Resamples of a fit on the boundary start this many steps before it, which lets the finite coefficients settle."""
 
 FAINT = 1e-12
 """From smaller odds than these, rounding can keep a search from finding its way back to a solution inside."""
@@ -42,9 +42,10 @@ class ResamplingPlan(ABC):
 
     @abstractmethod
     def sources(self, statistic: Statistic | None) -> tuple[Source, Source]:
-        """Two sources of the same replicates: one with tight arrays and few nodes, and one for those that need more."""
+        """Return two sources of the same replicates: with tight arrays and few nodes, and for those that need more."""
 
     def anchor(self) -> Anchor:
+        """Return the fit's solution, with what a replicate needs to start from there."""
         solved = self.solved
         leads = bool(solved.identification.strength >= WEAK_F and not solved.rivals)
         anchor = Anchor(solved.solution, inverse=np.linalg.pinv(solved.described.jacobian))
@@ -55,7 +56,7 @@ class ResamplingPlan(ABC):
         return anchor._replace(leads=True, edge=params - STEPS_SHORT * step) if can_step_back else anchor
 
     def observed(self, statistic: Statistic) -> np.ndarray:
-        """A statistic on the survey itself, laid out as the replicates are."""
+        """Return a statistic on the survey itself, laid out as the replicates are."""
         return self.solved.evaluate(statistic)
 
 
@@ -66,7 +67,8 @@ class Resample(ResamplingPlan):
     resampling: Resampling
 
     def sources(self, statistic: Statistic | None) -> tuple[Source, Source]:
-        solved, fewer, scheme = self.solved, self._thinned_sizes, jax.device_put(self.resampling.scheme)
+        solved, fewer = self.solved, self._thinned_sizes
+        scheme = jax.device_put(self.resampling.scheme)
         # The careful source is padded as the fit was, so that it can stand in for the fit's data.
         careful = Resampled(solved.point.problem, solved.realised(statistic), scheme, solved.sizes.respondents)
         if self._takes_fits_arrays:
@@ -77,12 +79,17 @@ class Resample(ResamplingPlan):
             sizes = Sizes(self._rows, self.resampling.respondents, *absent)
             arrangement = arrange_sample(solved.sample, sizes, shared=not (solved.patterns or fewer))
             quick = Resampled(*realise((solved.quick_problem, statistic), arrangement), scheme, sizes.respondents)
-        thinner = fewer and thinning(solved.sample, solved.quick_problem, quick.problem, arrangement.absent, fewer)
-        return replace(quick, merged=self._merged(), thinning=thinner), careful
+        if fewer is not None:
+            thinner = thinning(solved.sample, solved.quick_problem, quick.problem, arrangement.absent, fewer)
+            quick = replace(quick, thinning=thinner)
+        if solved.patterns:
+            distinct = merged(solved.sample, solved.quick_problem, solved.patterns, self._rows, TIGHT, shared=True)
+            quick = replace(quick, merged=distinct)
+        return quick, careful
 
     @property
     def _takes_fits_arrays(self) -> bool:
-        """Replicates that solve on fewer rows store no products of all, so need no arrays of their own."""
+        """Whether the fit's own arrays serve. Replicates on merged or thinned rows need no stored column products."""
         is_snug = self.solved.sizes.rows <= SNUG.reuse * self.resampling.rows
         return is_snug and bool(self.solved.patterns or self._thinned_sizes)
 
@@ -92,18 +99,13 @@ class Resample(ResamplingPlan):
 
     @cached_property
     def _thinned_sizes(self) -> Sizes | None:
+        """The padded sizes of a resample without the rows that it lacks, or None if skipping them would not pay."""
         solved = self.solved
         is_large = len(solved.solution.params) >= WIDE and self.resampling.rows > FEW_ROWS
         if not is_large or solved.patterns or solved.problem.system.row_use is not RowUse.MERGEABLE:
             return None
         sizes = likely_sizes(solved.sample, self.resampling.scheme)
-        return sizes and Sizes(*padded_sizes((solved.program, "thinned"), sizes, SNUG))
-
-    def _merged(self) -> Merged | None:
-        solved, rows = self.solved, self._rows
-        return solved.patterns and merged(
-            solved.sample, solved.quick_problem, solved.patterns, rows, TIGHT, shared=True
-        )
+        return None if sizes is None else Sizes(*padded_sizes((solved.program, "thinned"), sizes, SNUG))
 
     def anchor(self) -> Anchor:
         solved, rows = self.solved, self._rows
@@ -123,14 +125,17 @@ class Parametric(ResamplingPlan):
     seed: int
 
     def sources(self, statistic: Statistic | None) -> tuple[Source, Source]:
-        solved, sample, law = self.solved, self.solved.sample, self.solved.prepared.law
+        solved = self.solved
+        sample, law = solved.sample, solved.prepared.law
         assert law is not None
-        units, respondents = len(one_row_per_unit(sample)), int(sample.multiplicity.responded.sum())
-        chance = 0
+        units = len(one_row_per_unit(sample))
+        respondents = int(sample.multiplicity.responded.sum())
+        margin = 0
         if not self.conditional:
+            # Who responds is drawn too, so the arrays need room for the number of respondents to vary.
             units = units if sample.lists_every_unit else solved.sampled
-            chance = math.ceil(math.sqrt(units))
-        wanted = (units, respondents + chance, units - respondents + chance)
+            margin = math.ceil(math.sqrt(units))
+        wanted = (units, respondents + margin, units - respondents + margin)
         rows, *parts = padded_sizes((solved.program, self.conditional), wanted, TIGHT)
         sizes = Sizes(rows, *(min(part, rows) for part in parts))
 
@@ -141,7 +146,8 @@ class Parametric(ResamplingPlan):
         fitted = listed, solved.quick_problem, law.arrays, solved.solution.params, sizes, sample.outcome
         sample_size = None if sample.lists_every_unit else units
         generator = Conditional(*fitted) if self.conditional else Unconditional(*fitted, sample_size)
-        key, roomy = seed_words(self.seed), sizes if self.conditional else Sizes(rows, rows, rows)
+        key = seed_words(self.seed)
+        roomy = sizes if self.conditional else Sizes(rows, rows, rows)
         return (
             Regenerated(solved.quick_problem, statistic, generator, key, sizes, self.conditional),
             Regenerated(solved.careful_problem, statistic, generator, key, roomy),

@@ -1,7 +1,7 @@
 """The result of a bootstrap or a jackknife."""
 
 from collections import Counter
-from typing import TYPE_CHECKING
+from typing import Any
 
 import jax
 import numpy as np
@@ -22,16 +22,14 @@ from nmar_jax.inference.replicates.resampling_plans import ResamplingPlan
 from nmar_jax.inference.replicates.studentising import replicate_variance
 from nmar_jax.inference.replicates.weights import require_weights, weights_frame
 from nmar_jax.inference.sections import Section
+from nmar_jax.inference.sensitivity.robust_fit import RobustFit
 from nmar_jax.inference.summary import estimate_sections
+from nmar_jax.replicate.checkpoints.migration import mend_absurd
 from nmar_jax.replicate.optimising import effort_for, is_long
 from nmar_jax.replicate.refit import Refit, Remeasure
 from nmar_jax.replicate.resampling.sources import cells
 from nmar_jax.replicate.running.job import Results
 from nmar_jax.replicate.running.runner import Options, run_batches
-
-if TYPE_CHECKING:
-    from nmar_jax.inference.fit import Fit
-    from nmar_jax.inference.sensitivity.robust_fit import RobustFit
 
 FEW_DEGREES = 10
 """With fewer degrees of freedom, a 95% percentile interval covers less than 92% even of a normal estimate."""
@@ -50,10 +48,10 @@ class Replicates(Estimands):
         kind: "units", "rao_wu", "replicate_weights", "conditional", "unconditional", "multinomial" or "jackknife".
         seed: The seed of a random bootstrap, else None.
         failed: How many replicates have no solution. They are NaN in `draws`, and left out of standard errors.
-        fit: The fit that they are replicates of.
+        fit: The `Fit` that they are replicates of.
     """
 
-    fit: "Fit"
+    fit: Any
 
     def __init__(
         self,
@@ -67,9 +65,7 @@ class Replicates(Estimands):
         """`omitted` describes variance that the replicates leave out, which is added in its linearised form."""
         self.kind, self.seed = kind, seed
         self._solved, self._plan, self._scale, self._omitted = plan.solved, plan, plan.scale, omitted
-        kinds = ("percentile", "normal") if plan.solved.degrees_of_freedom >= FEW_DEGREES else ("normal", "percentile")
-        refined = ("studentised", "bca") if kind in ("units", "rao_wu") else ()
-        self._intervals = (*kinds, *refined) if plan.scale is None else ("normal",)
+        self._intervals = _interval_kinds(plan, kind)
         self._options = Options(options.chunk_size, options.progress)
         # Nearly everyone asks for the outcome's mean, so it is computed while each replicate's weights are at hand.
         self._mean = None
@@ -81,7 +77,7 @@ class Replicates(Estimands):
         self.failed = int(np.sum(~self._usable))
 
     @property
-    def _robust(self) -> "RobustFit":
+    def _robust(self) -> RobustFit:
         return self.fit._robust  # noqa: SLF001
 
     def __len__(self) -> int:
@@ -108,7 +104,7 @@ class Replicates(Estimands):
         dropna: bool = False,
         **options: object,
     ) -> pd.DataFrame:
-        """The estimates that another method gives, in each replicate: a column for each, with NaN where there is none.
+        """Return another method's estimates in each replicate: a column for each, with NaN where there is none.
 
         The method's name comes first and then its arguments, as in `draws_of("mean", "income", by="region")`.
         """
@@ -119,7 +115,7 @@ class Replicates(Estimands):
 
     @in_float64
     def replicate_weights(self) -> pd.DataFrame:
-        """Each replicate's final weights, adjusted for nonresponse: a column for each, on the data's index.
+        """Return each replicate's final weights, adjusted for nonresponse: a column for each, on the data's index.
 
         They go with the fit's `weights`. A variance is the sum over the columns of `attrs["scale"]` (one number, or one
         per column) times a squared deviation from `attrs["centre"]`: the replicates' "mean", or the full "estimate".
@@ -137,19 +133,21 @@ class Replicates(Estimands):
         return pd.Series(labels, pd.RangeIndex(len(self), name="replicate"), name="status")
 
     def _values(self, statistic: Statistic) -> np.ndarray:
-        """A statistic in each replicate, NaN in those that failed."""
+        """Return a statistic in each replicate, NaN in those that failed."""
         results = self._results
         if self._mean is None or not _same(statistic, self._mean):
             quick, careful = self._plan.sources(statistic)
             slow = results["slow"] & self._usable
-            size, params = cells(quick), results["params"]
+            size = cells(quick)
+            params = results["params"]
             optimised = is_long(len(self), size, params.shape[1])
-            job = Remeasure(quick, careful, params, slow, self._options.chunk_for(size, len(self)), optimised)
+            chunk_size = self._options.chunk_for(size, len(self), params.shape[1])
+            job = Remeasure(quick, careful, params, slow, chunk_size, optimised)
             results = run_batches(job, len(self), self._options, "Estimates")
         return np.where(self._usable[:, None], results["values"], np.nan)
 
     def _covariance(self, values: np.ndarray, estimate: np.ndarray) -> np.ndarray:
-        """From the replicates in which all the values are defined."""
+        """Return the values' covariance, from the replicates in which all of them are defined."""
         defined = np.isfinite(values).all(axis=1)
         if defined.sum() < 2:
             return np.full((len(estimate),) * 2, np.nan)
@@ -160,7 +158,8 @@ class Replicates(Estimands):
         return (deviations.T * scale) @ deviations * (self._scale.sum() / scale.sum())
 
     def _covariance_of(self, statistic: Statistic, estimate: np.ndarray) -> np.ndarray:
-        values, defined = self._defined_values(statistic, estimate), np.isfinite(estimate)
+        values = self._defined_values(statistic, estimate)
+        defined = np.isfinite(estimate)
         found = np.full((len(estimate),) * 2, np.nan)
         found[np.ix_(defined, defined)] = self._covariance(values[:, defined], estimate[defined])
         if self._omitted is not None:
@@ -177,7 +176,7 @@ class Replicates(Estimands):
         """Replace the normal interval by the kind that was asked for. `statistic` gives the estimates' influences."""
         if interval.kind == "normal":
             return spread
-        ends, wanted = np.array([spread.ci_low, spread.ci_high]), np.isfinite(spread.se)
+        wanted = np.isfinite(spread.se)
         few = wanted & (interval.degrees_of_freedom < FEW_DEGREES)
         if interval.is_default:
             wanted &= ~few
@@ -193,7 +192,10 @@ class Replicates(Estimands):
             _warn_of_pairs(self._resampled_design.first, interval.kind)
         if not wanted.any():
             return spread
-        solved, count, draws, level = self._solved, len(estimate), values[:, wanted], interval.level
+        solved, level = self._solved, interval.level
+        count = len(estimate)
+        draws = values[:, wanted]
+        ends = np.array([spread.ci_low, spread.ci_high])
         if interval.kind == "percentile":
             ends[:, wanted] = percentile_ends(draws, level)
         elif interval.kind == "bca":
@@ -207,7 +209,7 @@ class Replicates(Estimands):
         return Spread(spread.se, *ends)
 
     def _defined_values(self, statistic: Statistic, estimate: np.ndarray) -> np.ndarray:
-        """The values, with a warning if replicates that have a solution lack some."""
+        """Return a statistic's values, with a warning if replicates that have a solution lack some."""
         values = self._values(statistic)
         undefined = np.isnan(values[self._usable][:, np.isfinite(estimate)]).sum(axis=0)
         if undefined.any():
@@ -223,7 +225,7 @@ class Replicates(Estimands):
     def _spread(
         self, statistic: Statistic, estimate: np.ndarray, interval: Interval, smooth: Statistic | None = None
     ) -> Spread:
-        """`smooth` has influences in proportion to the statistic's, if that has no derivative of its own."""
+        """Return errors and intervals. For a statistic with no derivative, `smooth` has proportional influences."""
         values = self._defined_values(statistic, estimate)
         variance = np.array([self._covariance(values[:, [j]], estimate[[j]]).item() for j in range(len(estimate))])
         if self._omitted is not None:
@@ -233,6 +235,7 @@ class Replicates(Estimands):
         )
         if not self._is_comparable or _is_quantile(statistic):
             return found
+        # Where the two errors disagree, neither is safe, so the default interval spans both of their intervals.
         linearised = self._solved.variances(statistic, len(estimate))
         apart = _disagreeing(estimate, variance, linearised, "estimates") & interval.is_default
         _, low, high = self._normal(estimate, np.where(apart, linearised, np.nan), interval)
@@ -244,7 +247,7 @@ class Replicates(Estimands):
         survey = self._solved.survey
         designed = ("replicate_weights",) if survey.replicate_weights is not None else ("rao_wu", "jackknife")
         is_simple = self.kind == "units" and survey.sampling.is_simple and survey.replicate_weights is None
-        return (is_simple or self.kind in designed) and (self._scale is not None or self._usable.sum() >= ENOUGH)
+        return (is_simple or self.kind in designed) and (self._scale is not None or len(self) - self.failed >= ENOUGH)
 
     @property
     def _replicates_quantiles(self) -> bool:
@@ -268,7 +271,8 @@ class Replicates(Estimands):
 
     @in_float64
     def _params_covariance(self) -> np.ndarray:
-        if on_boundary := int(np.sum(self._results["status"] == Status.BOUNDARY)):
+        on_boundary = int(np.sum(self._results["status"] == Status.BOUNDARY))
+        if on_boundary:
             warn(
                 f"In {on_boundary:,} of {len(self):,} replicates some coefficients are infinite, so their standard "
                 "errors are arbitrary. Estimates of population quantities are not affected.",
@@ -296,6 +300,14 @@ class Replicates(Estimands):
         return f"Replicates({len(self):,} of kind {self.kind!r}{seed}, {self.failed:,} failed)"
 
 
+def _interval_kinds(plan: ResamplingPlan, kind: str) -> tuple[str, ...]:
+    """Return the kinds of interval that replicates allow, with the default first."""
+    if plan.scale is not None:
+        return ("normal",)
+    kinds = ("percentile", "normal") if plan.solved.degrees_of_freedom >= FEW_DEGREES else ("normal", "percentile")
+    return (*kinds, "studentised", "bca") if kind in ("units", "rao_wu") else kinds
+
+
 def plan_and_results(replicates: Replicates) -> tuple[ResamplingPlan, Results]:
     return replicates._plan, replicates._results  # noqa: SLF001
 
@@ -306,7 +318,7 @@ def _is_quantile(statistic: Statistic) -> bool:
 
 
 def _warn_of_pairs(stage: Stage, kind: str) -> None:
-    """Two units lie evenly about their mean, whatever the population's skewness."""
+    """Warn if most strata have two units, which lie evenly about their mean, whatever the population's skewness."""
     varying = stage.copies * (stage.fraction < 1)
     if stage.stratum_size is not None and varying @ (stage.stratum_size <= 2) > varying.sum() / 2:
         warn(
@@ -340,14 +352,17 @@ def _same(one: Statistic, other: Statistic) -> bool:
 
 def refit(plan: ResamplingPlan, statistic: Statistic | None, options: Options) -> Results:
     """Solve every replicate, and report those that fail."""
-    (quick, careful), anchor = plan.sources(statistic), plan.anchor()
+    quick, careful = plan.sources(statistic)
+    anchor = plan.anchor()
     size = cells(quick)
-    effort = effort_for(plan.count, size, len(anchor.solution.params))
+    parameters = len(anchor.solution.params)
+    effort = effort_for(plan.count, size, parameters)
     spread = float(np.sqrt(np.diag(plan.solved.covariance).max(initial=0.0)))
-    job = Refit(quick, careful, anchor, options.chunk_for(size, plan.count), effort=effort, spread=spread)
+    job = Refit(quick, careful, anchor, options.chunk_for(size, plan.count, parameters), effort=effort, spread=spread)
     results = run_batches(job, plan.count, options)
-    job.mend(results, options.checkpoint)
-    if account := failure_account(results["status"]):
+    mend_absurd(options.checkpoint, job, results)
+    account = failure_account(results["status"])
+    if account:
         remedy = "Merge small categories, or use a simpler or better identified response model."
         if np.sum(results["status"] <= Status.BOUNDARY) < 2:
             raise ConvergenceError(f"{account} {remedy}")
@@ -356,6 +371,7 @@ def refit(plan: ResamplingPlan, statistic: Statistic | None, options: Options) -
 
 
 def failure_account(status: np.ndarray) -> str | None:
+    """Return a sentence on how many replicates failed and why, or None if none did."""
     causes = Counter(Status(int(code)) for code in status[status > Status.BOUNDARY])
     account = "; ".join(f"in {count:,}, {cause.explanation}" for cause, count in causes.most_common())
     return f"{causes.total():,} of {len(status):,} replicates have no solution: {account}." if causes else None

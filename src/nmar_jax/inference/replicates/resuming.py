@@ -1,4 +1,4 @@
-"""What ties a checkpoint to a fit."""
+"""Opening the checkpoint of a fit's replicates."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -9,12 +9,14 @@ from nmar_jax.inference.diagnosis.boundary import infinite_parameters
 from nmar_jax.inference.solved_model import SolvedModel
 from nmar_jax.models.base import Model
 from nmar_jax.replicate.checkpoints.fingerprint import CODE, describe, describe_survey
-from nmar_jax.replicate.checkpoints.folder import Folder, open_checkpoint, saved_seed
+from nmar_jax.replicate.checkpoints.folder import Folder
+from nmar_jax.replicate.checkpoints.migration import for_resampling
+from nmar_jax.replicate.checkpoints.opening import open_checkpoint, saved_seed
 from nmar_jax.replicate.running.runner import Options
 
 
 def probe(model: Model, solve: Callable[[], SolvedModel]) -> np.ndarray:
-    """For a model that holds functions, its estimates, by which a change in those is noticed."""
+    """Return the estimates of a model that holds functions, by which a checkpoint notices that those have changed."""
     if CODE not in str(describe(model)):
         return np.zeros(0)
     solved = solve()
@@ -34,10 +36,15 @@ class Resumable:
     def seed(self, given: int | None) -> int | None:
         return saved_seed(self.folder) if given is None else given
 
-    def opened(self, **run: object) -> Options:
+    def opened(self, scheme: str | None, **run: object) -> Options:
+        """Return the options with their checkpoint. `scheme` is the kind of bootstrap or "jackknife", if either."""
         if self.folder is None:
             return self.options
         solved = self.solved
         run |= {"model": describe(self.model), "trim": solved.prepared.problem.weight_cap}
         run |= describe_survey(solved.survey)
-        return replace(self.options, checkpoint=open_checkpoint(self.folder, run, probe(self.model, lambda: solved)))
+        checkpoint = open_checkpoint(self.folder, run, probe(self.model, lambda: solved))
+        if scheme is not None:
+            design = solved.sampling_design() if scheme in ("rao_wu", "jackknife") else None
+            checkpoint = for_resampling(checkpoint, scheme, solved.survey, solved.problem, design)
+        return replace(self.options, checkpoint=checkpoint)

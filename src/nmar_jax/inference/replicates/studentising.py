@@ -33,14 +33,18 @@ def _is_paired(stage: Stage, rescaled: bool) -> Bool[Array, " g"]:
 def _stage_variance(
     stage: Stage, influence: Float[Array, "k n"], drawn: Array, counts: Array, rescaled: bool
 ) -> Float[Array, " k"]:
-    groups, paired = len(stage.copies), _is_paired(stage, rescaled)
+    """Return one stage's variance. `drawn` are the rows' multiplicities in the resample, and `counts` in the survey."""
+    groups = len(stage.copies)
+    paired = _is_paired(stage, rescaled)
     times, usual = (jax.ops.segment_sum(part * (stage.share > 0), stage.group, groups) for part in (drawn, counts))
     copies = stage.copies * jnp.where(paired | (usual == 0), 1.0, jnp.maximum(times, 0.0) / jnp.maximum(usual, TRACE))
     if stage.centring is not None:
         influence -= jnp.outer(influence @ drawn, jnp.asarray(stage.centring))
-    totals, scale = jax.ops.segment_sum((influence * stage.share).T, stage.group, groups), copies * stage.correction
+    totals = jax.ops.segment_sum((influence * stage.share).T, stage.group, groups)
+    scale = copies * stage.correction
     if stage.stratum_size is not None:
-        size, free = jax.ops.segment_sum(copies, stage.stratum, groups), jnp.maximum(stage.stratum_size - 1, 1)
+        size = jax.ops.segment_sum(copies, stage.stratum, groups)
+        free = jnp.maximum(stage.stratum_size - 1, 1)
         means = jax.ops.segment_sum(totals * copies[:, None], stage.stratum, groups) / jnp.maximum(size, TRACE)[:, None]
         totals -= means[stage.stratum]
         # Centring on the draws' own mean loses this many degrees of freedom, beyond the one that the design allows for.
@@ -51,7 +55,7 @@ def _stage_variance(
 
 @pytree
 class ReplicateVariance(Statistic):
-    """This is the linearised variance of each of a statistic's entries, within one resample."""
+    """The linearised variance of each of a statistic's entries, within one resample."""
 
     statistic: Statistic
     design: Design
@@ -65,7 +69,8 @@ class ReplicateVariance(Statistic):
         return max(self.statistic.cells(), len(self.counts.sampled)) * min(self.entries + 1, BLOCK)
 
     def __call__(self, system: System, params: Array) -> Float[Array, " k"]:
-        (sampled, responded), stages, counts = system.multiplicity, self.design.stages, self.counts.sampled
+        sampled, responded = system.multiplicity
+        stages, counts = self.design.stages, self.counts.sampled
         drawn = jnp.where(resized(self.counts.responded, len(counts)) > 0, resized(responded, len(counts)), sampled)
         # The variance that no stage holds, such as that of responding, is summed as it is in the survey itself.
         rest = self.design._replace(stages=tuple(stage._replace(fraction=0 * stage.fraction + 1) for stage in stages))
@@ -97,5 +102,5 @@ def _counts(rows: Rows) -> Multiplicity:
 
 
 def replicate_variance(statistic: Statistic, entries: int, design: Design, rescaled: bool) -> ReplicateVariance:
-    """Make the template, from that of a statistic and the unpadded design that the replicates follow."""
+    """Return the template, from a statistic's and the unpadded design that the replicates follow."""
     return ReplicateVariance(statistic, derive(_padded, design), derive(_counts), entries, rescaled)

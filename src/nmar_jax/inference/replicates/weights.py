@@ -28,8 +28,10 @@ def weights_frame(
     solved: SolvedModel, weights: Float[np.ndarray, "b r"], usable: Bool[np.ndarray, " b"], scale: np.ndarray | None
 ) -> pd.DataFrame:
     """Lay out the usable replicates' weights on the data's rows. `scale` is None for random draws."""
-    sample, names = solved.sample, np.array([f"replicate_{number + 1}" for number in range(len(usable))])
-    if len(failed := names[~usable].tolist()):
+    sample = solved.sample
+    names = np.array([f"replicate_{number + 1}" for number in range(len(usable))])
+    failed = names[~usable].tolist()
+    if failed:
         warn(
             f"The weights have no column for the replicates without a solution: {listing(failed)}. The scale allows "
             "for that, and attrs['failed'] lists them.",

@@ -16,8 +16,10 @@ from nmar_jax.data.design.sampling import Sampling
 from nmar_jax.data.design.volunteers import Volunteering
 from nmar_jax.data.formulas.expressions import Expression
 from nmar_jax.data.survey import CheckedSurvey
+from nmar_jax.replicate.checkpoints.migration import is_earlier_default
 
 CODE = "<function>"
+"""What stands for a function in a description."""
 
 
 def _digest(*arrays: ArrayLike | None) -> str:
@@ -41,8 +43,12 @@ def describe(value: object) -> Any:
     if isinstance(value, Link) or callable(value):
         return CODE
     if dataclasses.is_dataclass(value):
-        given = [f.name for f in dataclasses.fields(value) if describe(getattr(value, f.name)) not in _defaults(f)]
-        return [type(value).__name__, {name: describe(getattr(value, name)) for name in given}]
+        given = {}
+        for field in dataclasses.fields(value):
+            described = describe(getattr(value, field.name))
+            if described != _default(field) and not is_earlier_default(type(value), field.name, described):
+                given[field.name] = described
+        return [type(value).__name__, given]
     if isinstance(value, Mapping):
         return {str(key): describe(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -51,11 +57,6 @@ def describe(value: object) -> Any:
         # Single precision, since arrays among a scenario's parameters may be computed, with a machine's rounding.
         return _digest(np.asarray(value, np.float32))
     return str(value)
-
-
-def _defaults(field: dataclasses.Field[object]) -> list[object]:
-    """Stored checkpoints also leave out an argument that was at an earlier release's default."""
-    return [_default(field), *field.metadata.get("earlier_defaults", ())]
 
 
 def _default(field: dataclasses.Field[object]) -> object:
@@ -73,18 +74,19 @@ def _column(values: pd.Series) -> object:
 
 def _design(sampling: Sampling, given: ReplicateWeights | None, weights: np.ndarray) -> str:
     labels, fpc = sampling.labels, sampling.fpc
-    if fpc is not None and np.array_equal(fpc, (first := fpc[np.unique(labels.stratum, True)[1]])[labels.stratum]):
-        fpc = first
-    # A stage that the weights imply is no part of what the user gave; see `revisions`.
-    named = labels.levels[1 : len(labels.levels) - labels.is_last_implied]
+    if fpc is not None:
+        by_stratum = fpc[np.unique(labels.stratum, return_index=True)[1]]
+        if np.array_equal(fpc, by_stratum[labels.stratum]):
+            fpc = by_stratum
+    named = labels.levels[1:-1] if labels.is_last_implied else labels.levels[1:]
     later = [part for level in named for part in (level.unit, level.fpc)]
     return _digest(weights, sampling.sample.counts, labels.stratum, sampling.cluster, fpc, *(given or ()), *later)
 
 
 def describe_survey(survey: CheckedSurvey) -> dict[str, str]:
+    """Return digests of what the user gave, without the weights that an fpc implies or a stage that weights imply."""
     sample, sampling = survey.sample, survey.sampling
     columns = sorted(str([str(name), _column(values)]) for name, values in sample.table.frame.items())
-    # Format version 1 describes a survey whose fpc gives its weights as if it did not; see `revisions`.
     weights, size = survey.without_fpc or (sample.weights, sample.population_size)
     known = [sorted(describe(values).items()) for values in (sample.totals, sample.means, sample.sample_means)]
     arrays = _design(sampling, survey.replicate_weights, weights)

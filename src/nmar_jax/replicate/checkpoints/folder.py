@@ -1,40 +1,41 @@
 """A folder of finished replicates, from which an interrupted run resumes. docs/scale.md describes its format."""
 
+import hashlib
 import json
 import os
 import secrets
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
+from typing import Any, ClassVar
 
 import numpy as np
 
 from nmar_jax.core.compile.frozen import digest_of_functions
 from nmar_jax.core.compile.identity import digest, software
 from nmar_jax.data.files.output import replacing
-from nmar_jax.errors import DataError, NmarError, warn
-from nmar_jax.replicate.checkpoints.manifest import FORMAT_VERSION, MANIFEST, Manifest, read_manifest
+from nmar_jax.errors import DataError, warn
 from nmar_jax.replicate.checkpoints.sealed import sealed, unsealed
-from nmar_jax.replicate.checkpoints.stream import VERSION_1_STREAM, changed_since, current_stream, distributions_of
+from nmar_jax.replicate.checkpoints.stream import Stream, changed_since
 from nmar_jax.replicate.running.job import Collector
 
-PATIENCE = 1.0, 20.0
+FORMAT_VERSION = 3
+"""Raise it when a release changes any estimator, since older folders' replicates are checked before they are used."""
+
+MANIFEST = "nmar-jax-checkpoint.json"
+
+SAVE_INTERVAL = 1.0, 20.0
 """Seconds between saves: the first at the start of a run, rising to the second in a long one."""
 
-_CODE = "the code of a scenario, a link or an estimator"
+USER_CODE = "the code of a scenario, a link or an estimator"
 
 Folder = str | os.PathLike[str]
 
 
-def _as_folder(folder: Folder) -> Path:
-    if not isinstance(folder, str | os.PathLike) or not os.fspath(folder):
-        raise NmarError(f"checkpoint must be the path of a folder, not {folder!r}.")
-    path = Path(folder).expanduser()
-    if path.exists() and not path.is_dir():
-        raise DataError(f"The checkpoint {path} is a file. Give a folder; it is created if need be.")
-    return path
+def json_digest(content: object) -> str:
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 
 
 def another_run(path: Path, differing: list[str]) -> DataError:
@@ -44,19 +45,48 @@ def another_run(path: Path, differing: list[str]) -> DataError:
     )
 
 
-def saved_seed(folder: Folder | None) -> int | None:
-    manifest = None if folder is None else read_manifest(_as_folder(folder))
-    return None if manifest is None else manifest.run.get("seed")
+@dataclass(frozen=True)
+class Manifest:
+    """The file that says which run a checkpoint belongs to."""
+
+    format_version: int
+    run: dict[str, Any]
+    probe: list[float]
+    stream: Stream
+    """Empty if the run draws nothing."""
+
+    has_sealed_parts: ClassVar[bool] = True
+
+    @property
+    def digest(self) -> str:
+        """The digest that every file of replicates holds, so that one from another folder is noticed."""
+        return json_digest([self.run, self.stream])
+
+    def encoded(self) -> bytes:
+        return json.dumps(asdict(self) | {"checksum": json_digest(asdict(self))}, indent=1).encode()
+
+    def matches_file(self, raw: bytes, entries: dict[str, Any]) -> bool:
+        """Whether the file that this was read from is intact: written anew, it has the same bytes and checksum."""
+        return self.encoded() == raw
+
+    def changed_draws(self, folder: Path) -> list[str]:
+        """Return the distributions from which the same seed now gives other draws."""
+        return changed_since(self.stream)
 
 
 @dataclass(frozen=True)
 class Checkpoint:
+    """The files of one job in a checkpoint's folder."""
+
     folder: Path
     manifest: Manifest
     part: int = 0
     """Which of a run's jobs this is: a study has one per model and grid point."""
     doubted: tuple[str, ...] = ()
-    """The parts of an older run's description that differ, perhaps only because its file is now read otherwise."""
+    """The parts of the run's description that differ, and that `migration.verified` has yet to judge."""
+
+    def files(self) -> list[Path]:
+        return sorted(self.folder.glob(f"part{self.part}-*-*.npz"))
 
     def for_part(self, part: int) -> "Checkpoint":
         return replace(self, part=part)
@@ -89,19 +119,21 @@ class Checkpoint:
 
         Traces can be compared only under the same software, so each set of versions has a note of its own.
         """
-        if not (functions := digest_of_functions(job)):
+        functions = digest_of_functions(job)
+        if not functions:
             return
         note = self.folder / f"functions{self.part}-{digest(software())[:16]}.txt"
-        if not note.exists() and not any(self.folder.glob(f"part{self.part}-*-*.npz")):
+        if not note.exists() and not self.files():
             self.write_unless_there(note.name, functions.encode())
         if note.exists() and note.read_bytes() != functions.encode():
-            raise another_run(self.folder, [_CODE])
+            raise another_run(self.folder, [USER_CODE])
 
     def load(self, collect: Collector) -> None:
+        """Pass the stored replicates to a collector. A damaged file is deleted, with a warning."""
         damaged = []
-        for path in sorted(self.folder.glob(f"part{self.part}-*-*.npz")):
+        for path in self.files():
             try:
-                arrays = unsealed(path.read_bytes(), needs_seal=self.manifest.format_version > 1)
+                arrays = unsealed(path.read_bytes(), needs_seal=self.manifest.has_sealed_parts)
             except FileNotFoundError:
                 # Another run has found it damaged.
                 continue
@@ -110,9 +142,9 @@ class Checkpoint:
             if arrays is None or not arrays.keys() >= {"digest", "replicates"}:
                 damaged.append(path)
                 continue
-            owner, replicates = str(arrays.pop("digest")), arrays.pop("replicates")
-            if owner != self.manifest.digest:
+            if str(arrays.pop("digest")) != self.manifest.digest:
                 raise DataError(f"{path} comes from another run. Move it out of the checkpoint.")
+            replicates = arrays.pop("replicates")
             wanted = replicates < len(collect.done)
             collect(replicates[wanted], {name: values[wanted] for name, values in arrays.items()})
         for path in damaged:
@@ -121,13 +153,14 @@ class Checkpoint:
 
     @contextmanager
     def keeping(self, collect: Collector) -> Iterator[Callable[[], None]]:
-        """Load what is saved, and give a function to call often. What is left is saved however the block ends."""
+        """Load what is saved, and yield a function to call often. What is left is saved however the block ends."""
         self.load(collect)
-        saved, began = collect.done.copy(), time.monotonic()
-        due = began
+        saved = collect.done.copy()
+        began = due = time.monotonic()
 
         def save() -> None:
-            if len(new := np.flatnonzero(collect.done & ~saved)):
+            new = np.flatnonzero(collect.done & ~saved)
+            if len(new):
                 arrays = {name: values[new] for name, values in collect.results.items()}
                 with self.writing(f"part{self.part}-{new[0]:09}-{new[-1]:09}.npz") as draft:
                     draft.write_bytes(sealed({"digest": self.manifest.digest, "replicates": new, **arrays}))
@@ -135,61 +168,12 @@ class Checkpoint:
 
         def save_if_due() -> None:
             nonlocal due
-            if (now := time.monotonic()) >= due:
+            now = time.monotonic()
+            if now >= due:
                 save()
-                due = now + float(np.clip((now - began) / 50, *PATIENCE))
+                due = now + float(np.clip((now - began) / 50, *SAVE_INTERVAL))
 
         try:
             yield save_if_due
         finally:
             save()
-
-
-def open_checkpoint(folder: Folder, run: Mapping[str, object], probe: np.ndarray) -> Checkpoint:
-    """Create a checkpoint, or open one of the same run. Another run's is refused and left untouched.
-
-    `run` must match exactly. `probe` holds results of functions, which have no lasting name, and must match closely.
-    An infinite one matches anything, since earlier releases stored the arbitrary value at which a solver had stopped.
-    """
-    is_infinite = np.isinf(probe)
-    path, run, probe = _as_folder(folder), json.loads(json.dumps(run)), np.nan_to_num(probe)
-    drawn = distributions_of(run)
-    if (found := read_manifest(path)) is None:
-        stream = current_stream(drawn) if drawn else {}
-        checkpoint = Checkpoint(path, Manifest(FORMAT_VERSION, dict(run), probe.tolist(), stream))
-        try:
-            path.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise DataError(f"Cannot create the checkpoint {path}: {error.strerror}. Choose another place.") from None
-        checkpoint.write_unless_there(MANIFEST, checkpoint.manifest.encoded())
-        found = read_manifest(path) or checkpoint.manifest
-    differing = [name for name in {**run, **found.run} if run.get(name) != found.run.get(name)]
-    if not differing and drawn:
-        _require_same_stream(path, found)
-    is_alike = len(found.probe) == len(probe) and np.all(np.isclose(found.probe, probe, 1e-6, 1e-9) | is_infinite)
-    if not differing and not is_alike:
-        differing = [_CODE]
-    may_be_reread = found.format_version < FORMAT_VERSION and is_alike and set(differing) <= {"data", "design"}
-    if differing and not may_be_reread:
-        raise another_run(path, differing)
-    return Checkpoint(path, found, doubted=tuple(differing))
-
-
-def _require_same_stream(path: Path, found: Manifest) -> None:
-    """Saved replicates are drawn again whenever a new question is asked of them, so the draws must be the same."""
-    recorded = found.stream
-    if recorded is None:
-        names = ["bits", "poisson"] if "poisson" in str(found.run.get("model")) else ["bits"]
-        recorded = {name: VERSION_1_STREAM[name] for name in names}
-    changed = changed_since(recorded)
-    if found.stream is None and changed == ["poisson"]:
-        warn(
-            f"The checkpoint {path} does not record its random stream, and JAX's Poisson draws have changed since "
-            "jax 0.10. Unless this version of JAX made it, the results are wrong: give a new folder."
-        )
-    elif changed:
-        raise DataError(
-            f"The checkpoint {path} was made with another random stream: JAX now gives other draws from the same seed "
-            f"({', '.join(changed)}). It is left as it was. Go back to the JAX version and settings that made it, or "
-            "give a new folder."
-        )

@@ -18,13 +18,16 @@ def _seal(body: bytes) -> bytes:
 
 
 def sealed(arrays: dict[str, Any]) -> bytes:
-    np.savez(buffer := io.BytesIO(), **arrays)
+    """Return the bytes of a sealed archive of these arrays."""
+    buffer = io.BytesIO()
+    np.savez(buffer, **arrays)
+    # A ZIP file's last two bytes are the length of the comment that follows them.
     body = buffer.getvalue()[:-2] + _SEAL.to_bytes(2, "little")
     return body + _seal(body)
 
 
 def unsealed(raw: bytes, *, needs_seal: bool) -> dict[str, np.ndarray] | None:
-    """The arrays, or None if they are damaged. An archive without a seal has only ZIP's own checks."""
+    """Return the arrays, or None if they are damaged. An archive without a seal has only ZIP's own checks."""
     has_seal = raw[-_SEAL:] == _seal(raw[:-_SEAL])
     if needs_seal and not has_seal:
         return None

@@ -1,12 +1,11 @@
 """A sample of JAX's random stream, by which a checkpoint notices that a seed no longer gives the same draws."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Mapping
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, random
 
 from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.core.compile.programs import program
@@ -20,19 +19,13 @@ RESAMPLING = ("bits", "binomial", "rademacher")
 DISTRIBUTIONS = (*RESAMPLING, "uniform", "normal", "exponential", "bernoulli", "permutation", "poisson", "gamma")
 """What any scheme, model or scenario of this package draws from."""
 
-VERSION_1_STREAM: Stream = {"bits": 9267848.168799823, "poisson": 12511.30738009764}
-"""Format version 1 recorded no stream. These are from the default generator of jax 0.10, for which it was made.
-
-By jax 0.12, the Poisson sampler gives other draws from the same bits.
-"""
-
 _COUNT = 33
 
 
 @program
 def _draws(seed: Array, wanted: dict[str, None]) -> dict[str, Array]:
-    """Draws from the wanted distributions, under a key derived as a replicate's is. Only those are compiled."""
-    random, shape = jax.random, (3, _COUNT // 3)
+    """Draw from the wanted distributions, under a key derived as a replicate's is. Only those are compiled."""
+    shape = (3, _COUNT // 3)
     key = random.split(random.fold_in(seed, 7), 3)[2]
     # These span the ranges in which a sampler changes its algorithm.
     sizes = np.geomspace(0.2, 500, _COUNT)
@@ -52,8 +45,11 @@ def _draws(seed: Array, wanted: dict[str, None]) -> dict[str, Array]:
 
 
 @in_float64
-def current_stream(distributions: Iterable[str]) -> Stream:
-    weights, draws = np.sqrt(np.arange(2, _COUNT + 2)), _draws(seed_key(2**40 + 1), dict.fromkeys(distributions))
+def current_stream(distributions: Collection[str]) -> Stream:
+    if not distributions:
+        return {}
+    weights = np.sqrt(np.arange(2, _COUNT + 2))
+    draws = _draws(seed_key(2**40 + 1), dict.fromkeys(distributions))
     return {name: float(weights @ np.ravel(values).astype(float)) for name, values in draws.items()}
 
 
@@ -65,6 +61,6 @@ def distributions_of(run: Mapping[str, object]) -> tuple[str, ...]:
 
 
 def changed_since(recorded: Mapping[str, float]) -> list[str]:
-    """The distributions whose draws now differ by more than two machines' rounding."""
-    now = current_stream(name for name in recorded if name in DISTRIBUTIONS) if recorded else {}
+    """Return the distributions whose draws now differ by more than two machines' rounding."""
+    now = current_stream([name for name in recorded if name in DISTRIBUTIONS])
     return [name for name, value in recorded.items() if not math.isclose(now.get(name, math.nan), value, rel_tol=1e-9)]
