@@ -59,14 +59,12 @@ def save(result: Result, path: Location, *, keep: str | Iterable[str] | bool = F
         keep: Further columns to hold, such as domains, or the index's name. True holds the whole frame.
 
     Examples:
-        >>> import tempfile
         >>> import nmar_jax as nj
-        >>> survey = nj.scenarios.HouseholdIncome(n=700).sample(seed=1)  # simulated
-        >>> model = nj.EmpiricalLikelihood(response="log(income) + members", auxiliary="age + earners + members")
-        >>> with tempfile.TemporaryDirectory() as folder:
-        ...     nj.save(nj.fit(model, survey), f"{folder}/income.nmar")
-        ...     fit = nj.load(f"{folder}/income.nmar")
-        >>> fit.model == model
+        >>> from tempfile import TemporaryDirectory
+        >>> study = nj.simulate(nj.scenarios.HouseholdIncome(n=700), nj.RespondentMean(), replicates=50, seed=1)
+        >>> with TemporaryDirectory() as folder:
+        ...     nj.save(study, f"{folder}/study.nmar")
+        ...     nj.load(f"{folder}/study.nmar").table.equals(study.table)
         True
     """
     if not isinstance(result, Result):
@@ -94,8 +92,8 @@ def load(path: Location, *, functions: Mapping[str, object] | None = None, model
         model: In their place, the whole model. One of your own class needs this.
 
     Examples:
-        >>> import tempfile
         >>> import nmar_jax as nj
+        >>> import tempfile
         >>> survey = nj.scenarios.HouseholdIncome(n=700).sample(seed=1)  # simulated
         >>> model = nj.EmpiricalLikelihood(response="log(income) + members", auxiliary="age + earners + members")
         >>> with tempfile.TemporaryDirectory() as folder:
