@@ -183,7 +183,7 @@ def test_a_model_that_calibrates_first_counts_the_references_weights_once(model)
 def test_stored_replicates_that_counted_the_weights_twice_are_computed_again(tmp_path, monkeypatch):
     fit = nj.fit(nj.RespondentsEL(response="x + y", auxiliary="x + z", gamma="calibration"), survey())
     with monkeypatch.context() as earlier_release:
-        earlier_release.setattr("nmar_jax.inference.replicates.bootstrap._holds_another", lambda _: False)
+        earlier_release.setattr("nmar_jax.replicate.checkpoints.migration._holds_another", lambda _: False)
         expected = fit.bootstrap(4, seed=1, checkpoint=tmp_path).draws
     with pytest.warns(nj.NmarWarning, match="reference's weights under gamma='calibration', so they are computed"):
         np.testing.assert_allclose(fit.bootstrap(4, checkpoint=tmp_path).draws, expected)

@@ -11,7 +11,7 @@ from nmar_jax.core.compile.cores import usable_cores, usable_devices
 from nmar_jax.core.compile.padding import power_of_two
 from nmar_jax.errors import NmarError, require_integer
 from nmar_jax.replicate.checkpoints.folder import Checkpoint
-from nmar_jax.replicate.checkpoints.revisions import verified
+from nmar_jax.replicate.checkpoints.migration import verified
 from nmar_jax.replicate.running.job import Collector, Job, Results
 from nmar_jax.replicate.running.progress import progress_bar
 from nmar_jax.replicate.running.threads import run_on_threads
@@ -61,7 +61,7 @@ class Options:
         if self.executor.status != "running":
             raise NmarError(f"The Dask client is {self.executor.status}. Connect a new one.")
 
-    def chunk_for(self, cells: int, count: int = 0, parameters: int = 0) -> int:
+    def chunk_for(self, cells: int, count: int, parameters: int = 0) -> int:
         """Choose how many of `count` replicates to solve at once, unless the user has."""
         if self.chunk_size is not None:
             return self.chunk_size
