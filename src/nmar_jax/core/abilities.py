@@ -1,4 +1,4 @@
-"""These classes are the abilities that only some systems have. A system inherits from those that apply to it.
+"""The abilities that only some systems have. A system inherits from the classes that apply to it.
 
 Where every system needs an answer, a function here gives the usual one to those that lack the ability.
 """
@@ -25,7 +25,7 @@ class HasLaw(System):
 
     @abstractmethod
     def law(self, params: Float[Array, " p"], rows: PyTree, given: Given) -> Law:
-        """The outcome's law on some rows, given what is known of their response. `rows` is the system's own record."""
+        """Return the outcome's law on some rows, given their response status. `rows` is the system's own record."""
 
 
 class Integrates(System):
@@ -33,7 +33,7 @@ class Integrates(System):
 
     @abstractmethod
     def integration_error(self, params: Float[Array, " p"]) -> Float[Array, ""]:
-        """How far the integrals move with many more nodes."""
+        """Return how far the integrals change with many more nodes."""
 
 
 class Identifiable(System):
@@ -49,7 +49,7 @@ class Identifiable(System):
     """The parameters, or their combinations, whose large standard errors are a sign of weak identification."""
 
     def contrasts(self, params: Float[Array, " p"]) -> dict[str, Array]:
-        """Vectors to test against zero at fixed parameters, by name: "identification" and "overidentification"."""
+        """Return vectors to test against zero at fixed parameters: "identification" and "overidentification"."""
         return {}
 
 
@@ -57,7 +57,7 @@ class HasFreeWeights(System):
     """A system that estimates by weights which no equation ties to the population's size."""
 
     def is_absurd(self, params: Float[Array, " p"]) -> Bool[Array, ""]:
-        """Whether a root's weights are so far from the population's size that it is no solution."""
+        """Return whether a root's weights are so far from the population's size that it is no solution."""
         if self.problem.weight_cap is not None:
             return jnp.zeros((), bool)
         return inverse_probabilities(self, params).sum() > ABSURD_TOTAL * self.size
@@ -90,7 +90,7 @@ class HasOwnUnits(System):
 
     @abstractmethod
     def balanced(self, jacobian: Float[Array, "p p"]) -> Float[Array, "p p"]:
-        """The equations' Jacobian in the units in which its condition number shows whether it is singular."""
+        """Return the equations' Jacobian in units in which its condition number shows whether it is singular."""
 
 
 class Staged(System):
@@ -98,7 +98,7 @@ class Staged(System):
 
     @abstractmethod
     def completed(self, params: Float[Array, " early"]) -> Float[Array, " p"]:
-        """The parameters where a descent ended, followed by the later ones. Those are NaN if they have no solution."""
+        """Return the parameters where a descent ended, then the later ones, which are NaN if they have no solution."""
 
 
 class HasOwnSlack(System):
@@ -106,11 +106,11 @@ class HasOwnSlack(System):
 
     @abstractmethod
     def slack(self, params: Float[Array, " p"], gradient: Float[Array, " p"]) -> Float[Array, " p"]:
-        """The direction in which the equations give way when a parameter with this gradient is held fixed."""
+        """Return the direction in which the equations may be unmet when a parameter with this gradient is fixed."""
 
 
 class HasSurplus(System):
-    """This system's equations leave out some of its model's, such as surplus totals, which then test it."""
+    """A system that leaves out some of its model's equations, such as surplus totals, which then test the model."""
 
     @abstractmethod
     def surplus_gaps(self, params: Float[Array, " p"]) -> Float[Array, " d"]: ...
@@ -121,7 +121,7 @@ class HasOwnCovariance(System):
 
     @abstractmethod
     def model_covariance(self, params: Float[Array, " p"]) -> Array | None:
-        """Give a covariance of the reported parameters to replace the design's wherever it is not NaN, or None."""
+        """Return a covariance of the reported parameters to replace the design's wherever it is not NaN, or None."""
 
 
 class HasOwnMasses(System):
@@ -152,7 +152,7 @@ class HasConditionalVariance(System):
 
 
 def law(system: System, params: Array, rows: object, given: Given) -> Law:
-    """Give the outcome's law on some rows, from a system whose model has promised one."""
+    """Return the outcome's law on some rows, from a system whose model has promised one."""
     assert isinstance(system, HasLaw)
     return system.law(params, rows, given)
 
@@ -182,13 +182,13 @@ def slack(system: System, params: Array, gradient: Array) -> Array:
 
 
 def masses(system: System, params: Array) -> Float[Array, " r"]:
-    """Give the fitted probability of each respondent's data, which for most systems is the empirical one."""
+    """Return the fitted probability of each respondent's data, which for most systems is the empirical one."""
     counts = system.multiplicity.responded
     return system.masses(params) if isinstance(system, HasOwnMasses) else counts / counts.sum()
 
 
 def inverse_probabilities(system: System, params: Array) -> Float[Array, " r"]:
-    """Give one over each respondent's chance of being sampled and responding, times its multiplicity."""
+    """Return one over each respondent's chance of being sampled and responding, times its multiplicity."""
     if isinstance(system, HasOwnMasses):
         return system.inverse_probabilities(params)
     return jnp.where(system.responded != 0, system.responded * System.adjustments(system, params), 0.0)

@@ -1,1 +1,1 @@
-"""One file per method: its dataclass, then its equations."""
+"""One file or folder per method: its dataclass, then its equations."""

@@ -22,28 +22,28 @@ from nmar_jax.errors import DataError, listing
 
 @dataclass(frozen=True)
 class Advice:
-    """Advice is what a model can tell the user about a solution, or about the lack of one."""
+    """What a model can tell the user about a solution, or about the lack of one."""
 
     remedy: str = "Add a variable that predicts the outcome and is not in the response model, or drop a response term."
     """What to do about weak identification."""
     explain_failure: Callable[[], None] = lambda: None
     """Called when no solution is found. It raises an error that names the cause, if it can find one."""
     cause: Callable[[Solution], str | None] = lambda dead_end: None
-    """Called if that raises nothing. It gives sentences on why the search failed and what to do, if it can tell."""
+    """Called if `explain_failure` raises nothing. It returns why the search failed and what to do, if it can tell."""
     infeasible: str | None = None
     """What to say if the constraints cannot be met and `explain_failure` finds no cause."""
     weakest: Callable[[np.ndarray], str] | None = None
-    """Given the respondents' odds of nonresponse, a clause on the term that the instruments say least about."""
+    """Given the respondents' odds of nonresponse, returns a clause on the term that the instruments predict worst."""
     review: Callable[[np.ndarray, list[Solution]], None] = lambda reported, solutions: None
     """Called with the reported parameters and the distinct solutions, the best first and failed searches last."""
     unsteadiness: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
-    """If the estimates divide by a parameter: from the reported ones and their errors, that factor's relative error."""
+    """For estimates that divide by a parameter: given the parameters and their errors, the divisor's relative error."""
     log_likelihood: Callable[[Solution], float] | None = None
     bandwidths: Callable[[Problem], dict[str, float]] | None = None
 
 
 class Scale(NamedTuple):
-    """A scale says which values of a parameter are possible and plausible, and how a person can judge one."""
+    """Which values of a sensitivity parameter are possible and plausible, and how a person can judge one."""
 
     grid: tuple[float, float] | None = None
     """The ends of the default grid. Without them it lies around a fit's estimate, or the user must give values."""
@@ -63,21 +63,23 @@ class Scale(NamedTuple):
 
     def admits(self, values: np.ndarray) -> bool:
         low, high = self.limits
-        return bool(np.all((low <= values) & (values <= high) if self.closed else (low < values) & (values < high)))
+        if self.closed:
+            return bool(np.all((low <= values) & (values <= high)))
+        return bool(np.all((low < values) & (values < high)))
 
 
 CORRELATION = Scale((-0.9, 0.9), (-1.0, 1.0))
 
 
 class Held(NamedTuple):
-    """These are the parameters that a sensitivity analysis may fix.
+    """The parameters that a sensitivity analysis may fix.
 
     A model that gives `positions` alone needs nothing more: they are fixed by Lagrange's rule. One that gives `labels`
     builds the fixed values into its problem, as `Assumed` ones, when it reads a `HeldSample`.
     """
 
     positions: list[int]
-    """Among the reported parameters."""
+    """Their positions among the reported parameters."""
     is_correlation: bool = False
     scales: Sequence[Scale] = ()
     """One for each parameter, unless all are correlations or nothing is known of them."""
@@ -89,30 +91,32 @@ class Held(NamedTuple):
     estimates_others: bool = True
     """False if those that are not fixed stay at their values under MAR."""
     carried: Callable[[np.ndarray, np.ndarray, int], np.ndarray] | None = None
-    """From a fit's reported and own parameters, and this problem's number of them, it gives the same solution here."""
+    """Converts a fit's solution to this problem, given its reported and solver's parameters and the number here."""
     surplus: Callable[[], Problem] | None = None
-    """Gives the template of a system that `HasSurplus`, with the same assumed values, for a robust interval."""
+    """Returns the template of a system that `HasSurplus`, with the same assumed values, for a robust interval."""
 
     def named(self, reported: list[tuple[str, str]]) -> list[tuple[str, str]]:
         """Return the parameters' labels, given those of all the reported ones."""
         return list(self.labels) or [reported[position] for position in self.positions]
 
     def scale(self, place: int) -> Scale:
-        return self.scales[place] if self.scales else CORRELATION if self.is_correlation else Scale()
+        if self.scales:
+            return self.scales[place]
+        return CORRELATION if self.is_correlation else Scale()
 
 
 class Domains(NamedTuple):
-    """These are the domains that `by=` forms from a column that only nonrespondents have."""
+    """The domains that `by=` forms from a column that only nonrespondents have."""
 
     labels: pd.Index
     codes: np.ndarray
-    """Each row of the table has its domain's position here."""
+    """The position of each row's domain."""
     template: Array
 
 
 @dataclass(frozen=True)
 class LawRecipe:
-    """A recipe says how to give a system that `HasLaw` the rows on which it is to impute."""
+    """How to give a system that `HasLaw` the rows on which it is to impute."""
 
     arrays: object
     """A template of the record that the system's `law` takes."""
@@ -127,22 +131,24 @@ class LawRecipe:
         return [name for name in dict.fromkeys(names) if name != self.outcome]
 
     def require_on(self, table: Table, rows: np.ndarray) -> None:
-        """Check the rows in a mask, which the fit itself may not have used."""
+        """Raise an error unless the rows in a mask can be imputed. The fit itself may not have used them."""
         for name in self.variables:
             column_expression(name).on(table, rows, "imputation")
         for factor, levels in (pair for matrix in self.matrices for pair in matrix.coding.factors):
-            if self.outcome not in factor.variables:
-                values = factor.on(table, rows, "imputation")
-                if levels is not None and (unseen := set(values[rows].unique()) - set(levels)):
-                    raise DataError(
-                        f"No respondent has the level {listing(sorted(unseen))} of {factor.text!r}, so its "
-                        "nonrespondents cannot be imputed. Merge it with another level."
-                    )
+            if self.outcome in factor.variables:
+                continue
+            values = factor.on(table, rows, "imputation")
+            unseen = set() if levels is None else set(values[rows].unique()) - set(levels)
+            if unseen:
+                raise DataError(
+                    f"No respondent has the level {listing(sorted(unseen))} of {factor.text!r}, so its "
+                    "nonrespondents cannot be imputed. Merge it with another level."
+                )
 
 
 @dataclass(frozen=True)
 class FitTests:
-    """These are tests of fit, whose p-values come from refitting the model on data drawn from itself."""
+    """Tests of fit, whose p-values come from refitting the model on data drawn from itself."""
 
     statistic: Statistic
     """A template of a statistic with one entry per test."""
@@ -159,7 +165,7 @@ class FitTests:
 
 
 class PosteriorDraws(ABC):
-    """These are the draws from a posterior's Markov chains on one survey."""
+    """The draws from a posterior's Markov chains on one survey."""
 
     rows: np.ndarray
     """The table's row for each unit, in the order of the completed outcomes."""
@@ -189,7 +195,7 @@ class PosteriorDraws(ABC):
 
 
 class PosteriorSampler(ABC):
-    """A sampler fits a model by drawing from its posterior, so that estimates can pool imputations.
+    """A way to fit a model by drawing from its posterior, so that estimates can pool imputations.
 
     Its problem is that of complete data, and the problem's arrays are `ImputesInBatch`.
     """
@@ -210,7 +216,7 @@ class PosteriorSampler(ABC):
 
 
 class ImputesInBatch(Protocol):
-    """These are a posterior's arrays on one of a study's data sets."""
+    """A posterior's arrays on one of a study's data sets."""
 
     @property
     def chains(self) -> int: ...

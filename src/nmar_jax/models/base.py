@@ -2,19 +2,20 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
+from typing import Literal, Union, get_args, get_origin
 
 from nmar_jax.core.system import Problem, System
 from nmar_jax.data.formulas.matrices import Term
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.templates import POPULATION_SIZE, REPRESENTING, ROW_WEIGHT
-from nmar_jax.errors import NmarError
+from nmar_jax.errors import NmarError, require_choice
 from nmar_jax.models.abilities import Advice, FitTests, Held, LawRecipe, PosteriorSampler
 
 
 @dataclass(frozen=True)
 class Prepared:
-    """This is a model that has read and checked a sample. The parts after `covariates` are optional abilities."""
+    """A model that has read and checked a sample. The fields after `covariates` are optional abilities."""
 
     problem: Problem
     """A template, made by `pose`."""
@@ -50,7 +51,17 @@ def pose(system: type[System], arrays: object = None, *, nodes: int = 0, ladder:
 
 
 class Model(ABC):
-    """A model is a frozen description of a method, apart from any data."""
+    """A frozen description of a method, apart from any data."""
+
+    def __post_init__(self) -> None:
+        """Check each option whose annotation lists its choices, as `Literal["a", "b"] | None` does."""
+        for option in fields(self):  # type: ignore[arg-type]
+            kinds = get_args(option.type) if get_origin(option.type) is Union else (option.type,)
+            choices = [choice for kind in kinds if get_origin(kind) is Literal for choice in get_args(kind)]
+            classes = tuple(kind for kind in kinds if isinstance(kind, type))
+            value = getattr(self, option.name)
+            if choices and not isinstance(value, classes):
+                require_choice(option.name, value, choices)
 
     @abstractmethod
     def _prepare(self, sample: Sample) -> Prepared: ...
@@ -66,9 +77,10 @@ def checked_models(models: object) -> dict[str, Model]:
     named = [models] if isinstance(models, Model) else models
     if isinstance(named, list | tuple):
         kinds = [type(model).__name__ for model in named]
-        named = {
-            kind + f" {kinds[: i + 1].count(kind)}" * (kinds.count(kind) > 1): named[i] for i, kind in enumerate(kinds)
-        }
+        numbered = [
+            f"{kind} {kinds[: i + 1].count(kind)}" if kinds.count(kind) > 1 else kind for i, kind in enumerate(kinds)
+        ]
+        named = dict(zip(numbered, named, strict=True))
     if not isinstance(named, Mapping) or not named or not all(isinstance(model, Model) for model in named.values()):
         raise NmarError("models must be a model, a list of them, or a dict by name, as in {'naive': RespondentMean()}.")
     return dict(named)

@@ -1,6 +1,7 @@
 """Chang and Kott's (2008) calibration, as in Pfeffermann and Sikov (2011), section 3.5."""
 
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +11,7 @@ from jaxtyping import Float
 from nmar_jax.core import abilities
 from nmar_jax.core.abilities import HasFreeWeights, HasMetric, Identifiable, Staged
 from nmar_jax.core.compile.pytrees import pytree
-from nmar_jax.core.distributions.links import Link
+from nmar_jax.core.distributions.links import Link, LinkName
 from nmar_jax.core.solvers.descent import Local, downhill_step
 from nmar_jax.core.solvers.newton import value_and_jacobian
 from nmar_jax.core.sums.index_sums import cross_product, index_gradient, index_sums, weighted
@@ -20,10 +21,8 @@ from nmar_jax.data.sample import Sample
 from nmar_jax.data.targets import Auxiliaries
 from nmar_jax.data.templates import derive
 from nmar_jax.data.units import Rows
-from nmar_jax.errors import require_choice
 from nmar_jax.models.base import Model, Prepared
 from nmar_jax.models.parts.auxiliaries import AUXILIARY, AuxiliaryArrays, AuxiliarySystem, Setup, set_up
-from nmar_jax.models.parts.response import as_link
 
 ABSURD_EXCESS = 4.0
 """A root whose weights stand for this many times the nonrespondents that there are is no solution."""
@@ -33,22 +32,27 @@ ABSURD_EXCESS = 4.0
 class Calibration(Model):
     """Choose the response model so that the weighted respondents reproduce the auxiliaries' totals.
 
+    This is Chang and Kott's (2008) estimator: eq. 18a and 19 of Pfeffermann and Sikov (2011).
+
     Args:
         response: The terms of the response model, which may use the outcome.
         auxiliary: The terms to calibrate. With the constant, there must be at least as many as response parameters.
         link: "logit", "probit" or "cloglog".
         weighting: How to weigh the gaps when they cannot all be closed: by their inverse covariance ("optimal"),
             or equally, in the auxiliaries' own units and with every level of a factor ("identity").
+
+    Examples:
+        >>> import nmar_jax as nj
+        >>> survey = nj.scenarios.HouseholdIncome(n=700).sample(seed=1)  # simulated
+        >>> model = nj.Calibration(response="log(income) + members", auxiliary="age + earners + members")
+        >>> round(nj.fit(model, survey).mean().estimate)
+        4875
     """
 
     response: str
     auxiliary: str
-    link: str | Link = "logit"
-    weighting: str = "optimal"
-
-    def __post_init__(self) -> None:
-        as_link(self.link)
-        require_choice("weighting", self.weighting, ("optimal", "identity"))
+    link: LinkName | Link = "logit"
+    weighting: Literal["optimal", "identity"] = "optimal"
 
     def _prepare(self, sample: Sample) -> Prepared:
         return calibrated(set_up(sample, self.response, self.auxiliary), self.link, self.weighting)
@@ -56,14 +60,14 @@ class Calibration(Model):
 
 @pytree
 class CalibrationArrays(AuxiliaryArrays):
-    """These arrays add the factors of the gap's covariance V (eq. 19), which `variance_factors` explains."""
+    """The auxiliaries' arrays, with the `variance_factors` of the gap's covariance V (eq. 19)."""
 
     variance: tuple[Array, Array, Array]
 
 
 @pytree
 class IdentityArrays(AuxiliaryArrays):
-    """These arrays add the inverse of the identity weight matrix, which is diagonal in these auxiliaries' basis."""
+    """The auxiliaries' arrays, with the diagonal of V in a basis that makes the user's identity matrix diagonal."""
 
     variances: Array
 
@@ -86,17 +90,19 @@ def calibrated(setup: Setup, link: str | Link, weighting: str = "optimal") -> Pr
 
 
 def _to_every_level(setup: Setup) -> np.ndarray:
-    """Give the map from the standardised auxiliaries to the user's, in which a factor's first level counts too."""
+    """Return the map from the standardised auxiliaries to the user's, in which a factor's first level counts too."""
     auxiliaries, rows = setup.auxiliaries, setup.sample.respondents
-    levels, share = every_level(auxiliaries.matrix, auxiliaries.reading.terms, rows)[1], setup.sample.mass[rows]
+    levels = every_level(auxiliaries.matrix, auxiliaries.reading.terms, rows)[1]
+    share = setup.sample.mass[rows]
     return levels @ (setup.scaling.apply(auxiliaries.matrix.values[rows]) * (share / share.sum())[:, None])
 
 
 def variance_factors(sample: Sample, auxiliaries: Auxiliaries) -> tuple[Array, Array, Array]:
-    """A respondent adds (w / rho) (w odds + e) c c' to the gap's covariance; w and e are linear in the weight.
+    """Return the scale of the weights, and the slope and intercept of e as a linear function of the weight w.
 
-    Against the full sample's totals only response is random, and e = 0. Against the population's, sampling is too,
-    and e = w - 1. Weights below one are not inverse probabilities, so they get the with-replacement limit e = w.
+    A respondent adds (w / rho) (w odds + e) c c' to the gap's covariance. Against the full sample's totals only
+    response is random, and e = 0. Against the population's, sampling is too, and e = w - 1. Weights below one are not
+    inverse probabilities, so they get the with-replacement limit e = w.
     """
     scale = sample.counts[sample.respondents].sum() / sample.size
     return derive(_variance_factors, float(auxiliaries.known.any()), scale)
@@ -109,19 +115,21 @@ def _variance_factors(rows: Rows, from_outside: Array, scale: Array) -> tuple[Ar
 
 
 def _respondents_factors(system: AuxiliarySystem) -> tuple[Array, Array]:
+    """Return each respondent's w and e, which `variance_factors` defines."""
     assert isinstance(system.arrays, CalibrationArrays)
     scale, slope, intercept = system.arrays.variance
     return scale * system.respondent_weight, slope * system.respondent_weight + intercept
 
 
 def _gap_covariance(system: AuxiliarySystem, gamma: Float[Array, " q"]) -> Float[Array, "k k"]:
+    """Return V of eq. 19."""
     odds, (weight, excess) = system.response_odds(gamma), _respondents_factors(system)
     variance = weighted(system.share, (1 + odds) * (weight * odds + excess))
     return cross_product(variance, system.columns, AUXILIARY, AUXILIARY)
 
 
 class ExactCalibration(AuxiliarySystem):
-    """This system has as many totals as coefficients, and closes every gap (eq. 18a)."""
+    """Calibration with as many totals as coefficients, which closes every gap (eq. 18a)."""
 
     row_use = RowUse.MERGEABLE
     solutions = Solutions(least=0.0)
@@ -131,7 +139,7 @@ class ExactCalibration(AuxiliarySystem):
 
 
 class SurplusCalibration(AuxiliarySystem, HasMetric, HasFreeWeights):
-    """This system has more totals than coefficients, and solves H' V^-1 gap = 0, for the gap's Jacobian H (eq. 19).
+    """Calibration with more totals than coefficients: H' V^-1 gap = 0, where H is the gap's Jacobian (eq. 19).
 
     The parameters are gamma and the multipliers V^-1 gap. With both, every equation is a plain sum over units.
     """
@@ -139,7 +147,7 @@ class SurplusCalibration(AuxiliarySystem, HasMetric, HasFreeWeights):
     row_use = RowUse.MERGEABLE
 
     def objective(self, free: Float[Array, " q"], metric: Array | None) -> Local:
-        """Half the gap's squared length is minimised, with V^-1 as the metric."""
+        """Return half the gap's squared length, with V^-1 as the metric, and a Gauss-Newton step."""
         assert metric is not None
         gap, jacobian = value_and_jacobian(self.gap, free)
         multipliers = metric @ gap
@@ -148,8 +156,9 @@ class SurplusCalibration(AuxiliarySystem, HasMetric, HasFreeWeights):
         return Local(gap @ multipliers / 2, gradient, step, jnp.concatenate([free, multipliers]))
 
     def is_absurd(self, params: Float[Array, " p"]) -> Array:
-        """A few huge weights inflate V until any gap looks small, and so solve eq. 19 without fitting any total."""
-        implied, missing = weighted(self.share, self.response_odds(params)).sum(), 1 - self.share.sum()
+        """Detect a root at which a few huge weights inflate V until any gap looks small, so that no total is fitted."""
+        implied = weighted(self.share, self.response_odds(params)).sum()
+        missing = 1 - self.share.sum()
         allowance: float | Array = 0.02
         if self.problem.population_size is not None:
             # Against a known size, sampling error is part of what seems to be missing.
@@ -162,7 +171,8 @@ class SurplusCalibration(AuxiliarySystem, HasMetric, HasFreeWeights):
 
         def per_unit(indices: tuple[Array, ...], factors: tuple[Array, Array] | None) -> tuple[Array, Array]:
             index, projection = indices
-            odds, (slope,) = link.odds(index), index_gradient(link.odds, index)
+            odds = link.odds(index)
+            (slope,) = index_gradient(link.odds, index)
             variance = 0.0 if factors is None else factors[0] * odds + factors[1]
             return slope * projection, (1 + odds) * (1 - variance * projection)
 
@@ -172,7 +182,7 @@ class SurplusCalibration(AuxiliarySystem, HasMetric, HasFreeWeights):
 
 
 class OptimalCalibration(SurplusCalibration):
-    """This system solves eq. 19 with the gap's estimated covariance as V."""
+    """Eq. 19 with the gap's estimated covariance as V."""
 
     # A wild solution can look good merely by inflating V.
     solutions = Solutions(ranked=False)
@@ -185,12 +195,12 @@ class OptimalCalibration(SurplusCalibration):
 
 
 class IdentityCalibration(SurplusCalibration):
-    """This system solves eq. 19 with V the identity in the auxiliaries' own units."""
+    """Eq. 19 with V the identity in the auxiliaries' own units."""
 
     arrays: IdentityArrays
 
     def metric(self, free: Float[Array, " q"]) -> Float[Array, "k k"]:
-        # Tempered, or the descent would crawl along a razor-thin valley. The equations have the exact values.
+        # Without the floor the descent would crawl along a narrow valley. The equations use the exact variances.
         return jnp.diag(1 / jnp.maximum(self.arrays.variances, 1e-3))
 
     def equations(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
@@ -200,9 +210,9 @@ class IdentityCalibration(SurplusCalibration):
 
 
 class AfterCalibration(Identifiable, HasMetric, HasFreeWeights, Staged):
-    """This system's first parameters are Chang and Kott's, and do not depend on its later ones.
+    """A system whose first parameters are Chang and Kott's, and do not depend on its later ones.
 
-    Its arrays hold their problem as `calibration`.
+    Its arrays hold the calibration problem as `calibration`.
     """
 
     solutions = Solutions(ranked=False)

@@ -19,7 +19,7 @@ from jax import Array
 from jaxtyping import Float
 
 from nmar_jax.core.abilities import HasOwnUnits, WarmStarts
-from nmar_jax.core.distributions.links import Link
+from nmar_jax.core.distributions.links import Link, LinkName
 from nmar_jax.core.solvers.descent import Local, WarmObjective, downhill_step
 from nmar_jax.core.solvers.el_dual import solve_dual
 from nmar_jax.core.solvers.elimination import eliminate
@@ -29,9 +29,9 @@ from nmar_jax.core.system import Multiplicity, Problem, RowUse, Solutions
 from nmar_jax.data.sample import Sample
 from nmar_jax.models.base import Model, Prepared
 from nmar_jax.models.parts.auxiliaries import AUXILIARY, AuxiliarySystem, set_up
-from nmar_jax.models.parts.response import as_link
 
 MANY_CONSTRAINTS = 24
+"""From this many constraints on, a descent tries the chord method for the multipliers before solving the dual."""
 
 SLOWEST_RATE = 0.3
 """Steps with an old Jacobian are given up unless each is at most this share of the last."""
@@ -41,19 +41,25 @@ SLOWEST_RATE = 0.3
 class EmpiricalLikelihood(Model):
     """Maximise the empirical likelihood of the respondents, given the auxiliaries' means and the response rate.
 
+    This is Qin, Leung and Shao's (2002) estimator: eq. 9 and 10 of Pfeffermann and Sikov (2011).
+
     Args:
         response: The terms of the response model, which may use the outcome.
         auxiliary: The terms whose means the weights reproduce. With the constant, there must be at least as many as
             response parameters.
         link: "logit", "probit" or "cloglog".
+
+    Examples:
+        >>> import nmar_jax as nj
+        >>> survey = nj.scenarios.HouseholdIncome(n=700).sample(seed=1)  # simulated
+        >>> model = nj.EmpiricalLikelihood(response="log(income) + members", auxiliary="age + earners + members")
+        >>> round(nj.fit(model, survey).mean().estimate)
+        4874
     """
 
     response: str
     auxiliary: str
-    link: str | Link = "logit"
-
-    def __post_init__(self) -> None:
-        as_link(self.link)
+    link: LinkName | Link = "logit"
 
     def _prepare(self, sample: Sample) -> Prepared:
         setup = set_up(sample, self.response, self.auxiliary)
@@ -61,30 +67,31 @@ class EmpiricalLikelihood(Model):
 
 
 class Hint(NamedTuple):
-    """A hint is what one point of a descent tells the next about the multipliers."""
+    """What one point of a descent knows that helps the next to find its multipliers."""
 
     slope: Float[Array, "k q"]
-    """How they move with gamma."""
+    """The multipliers' derivative by gamma."""
     curvature: Float[Array, "k k"]
-    """Their own block of the Jacobian."""
+    """The multipliers' own block of the Jacobian."""
 
 
 def _predicted(gamma: Float[Array, " q"], near: Local) -> Float[Array, " k"]:
+    """Predict the multipliers at gamma, linearly from a nearby point."""
     return near.params[len(gamma) :] + near.hint.slope @ (gamma - near.params[: len(gamma)])
 
 
 def along_profile(jacobian: Float[Array, "p p"], q: int) -> tuple[Float[Array, "k q"], Float[Array, "q q"]]:
-    """Return the slopes by gamma of the multipliers, as they keep solving their equations, and of the first q."""
+    """Return the derivatives by gamma of the multipliers and of the first q equations, as the others stay solved."""
     slope = eliminate(jacobian[q:, q:], -jacobian[q:, :q]).solution
     return slope, jacobian[:q, :q] + jacobian[:q, q:] @ slope
 
 
 class Profile(AuxiliarySystem):
-    """This is the profile likelihood of eq. 9 and 10. Its parameters begin with gamma and end with the multipliers."""
+    """The profile likelihood of eq. 9 and 10. Its parameters begin with gamma and end with the multipliers."""
 
     sample_means: Array | None = None
     counts_nonrespondents = True
-    """If so, their mass makes 1 + b'mu positive. Otherwise it may be negative, along with every denominator."""
+    """If true, the nonrespondents' mass makes 1 + b'mu positive. Otherwise it and every denominator may be negative."""
     solutions = Solutions(least=0.0)
 
     def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
@@ -93,15 +100,18 @@ class Profile(AuxiliarySystem):
 
     @property
     def likelihood_share(self) -> Float[Array, " r"]:
+        """Each respondent's weight in the log-likelihood."""
         return self.share
 
     @property
     def factor(self) -> float | Array:
-        """Each respondent's 1 / rho is multiplied by this."""
+        """The factor that multiplies each respondent's 1 / rho."""
         return 1.0
 
     def coefficients(self, params: Float[Array, " p"]) -> tuple[Array, ...]:
-        gamma, multipliers = self.whole(params), params[-self.constraints :]
+        """Return the coefficients of each block of columns, in the order that `index_sums` takes."""
+        gamma = self.whole(params)
+        multipliers = params[-self.constraints :]
         if self.sample_means is None:
             return gamma, multipliers
         multipliers, more = jnp.split(multipliers, [len(self.means)])
@@ -109,7 +119,8 @@ class Profile(AuxiliarySystem):
 
     def stationarity(self, params: Float[Array, " p"]) -> tuple[Array, Array]:
         """Return the gradient of minus the log-likelihood ratio per unit: by gamma, and by the multipliers."""
-        link, coefficients = self.link, self.coefficients(params)
+        link = self.link
+        coefficients = self.coefficients(params)
 
         level = 1 + coefficients[AUXILIARY] @ self.means
         sign = 1.0 if self.counts_nonrespondents else jnp.where(level > 0, 1.0, -1.0)
@@ -125,7 +136,8 @@ class Profile(AuxiliarySystem):
         score, means, *more = index_sums(
             gradient, coefficients, self.likelihood_share, self.columns, (self.factor, sign), is_gradient=True
         )
-        score, gaps = score[: self.width], means - self.means / level
+        score = score[: self.width]
+        gaps = means - self.means / level
         return score, gaps if self.sample_means is None else jnp.append(gaps, more[0] - more[1] * self.sample_means)
 
     def equations(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
@@ -138,19 +150,23 @@ class Profile(AuxiliarySystem):
         R (c - mu) / rho, where R indicates response. All nonrespondents share one row. Given a point `near`, the
         dual starts from the multipliers that it predicts, and gives up once the value is above that point's.
         """
-        inverse, share = 1 + self.response_odds(gamma), self.likelihood_share
-        scaled, across = self.factor * inverse, self.columns.across
+        inverse = 1 + self.response_odds(gamma)
+        share = self.likelihood_share
+        scaled = self.factor * inverse
+        across = self.columns.across
         rows = [scaled - 1, scaled * (across[AUXILIARY][1:] - self.means[1:, None])]
         if self.sample_means is not None:
             rows.append(inverse * (across[-1] - self.sample_means[:, None]))
-        silent = jnp.where(share.sum() < 1 - 1e-12, 1 - share.sum(), 0.0)
-        guess, floor = None, jnp.asarray(-jnp.inf)
+        missing_share = jnp.where(share.sum() < 1 - 1e-12, 1 - share.sum(), 0.0)
+        guess = None
+        floor = jnp.asarray(-jnp.inf)
         if near is not None:
             predicted = _predicted(gamma, near)
             level = predicted[: len(self.means)] @ self.means
-            guess, floor = predicted.at[0].set(level) / (1 + level), -near.value - 1e-12
+            guess = predicted.at[0].set(level) / (1 + level)
+            floor = -near.value - 1e-12
         functions = jnp.hstack([jnp.vstack(rows), -jnp.eye(self.constraints, 1)]).T
-        dual = solve_dual(functions, jnp.append(share, silent), guess, floor)
+        dual = solve_dual(functions, jnp.append(share, missing_share), guess, floor)
         shifted = dual.params.at[0].add(-dual.params[1 : len(self.means)] @ self.means[1:])
         feasible = dual.usable & (share.sum() < 1 + 1e-12)
         return jnp.where(feasible, -dual.value, jnp.inf), shifted / (1 - dual.params[0])
@@ -162,7 +178,9 @@ class Profile(AuxiliarySystem):
         return self.local_at(free, *self.profiled(free, near))
 
     def local_at(self, free: Float[Array, " q"], value: Array, multipliers: Float[Array, " k"]) -> Local:
-        q, params = self.width, jnp.concatenate([free, multipliers])
+        """Return the profile's value, gradient and Newton step, given the multipliers that solve the dual."""
+        q = self.width
+        params = jnp.concatenate([free, multipliers])
         # At the dual's solution the profile's gradient needs no derivative of the multipliers.
         gradient, hessian = value_and_jacobian(self.equations, params)
         slope, curvature = along_profile(hessian, q)
@@ -182,43 +200,46 @@ class Profile(AuxiliarySystem):
 
 
 class MaximisedProfile(Profile, WarmStarts):
-    """This profile's own maximum is the estimate, so each step of a descent can predict the multipliers."""
+    """A profile whose maximum is the estimate, so that each step of a descent can predict the next multipliers."""
 
     def warm_objective(self) -> WarmObjective:
-        q, k = self.width, self.constraints
+        q = self.width
+        k = self.constraints
         hint = Hint(jnp.zeros((k, q)), jnp.zeros((k, k)))
         blank = Local(jnp.zeros(()), jnp.zeros(q), jnp.zeros(q), jnp.zeros(q + k), hint)
         return WarmObjective(self.local, blank)
 
 
 class QinLeungShao(MaximisedProfile, HasOwnUnits):
-    """This system maximises the profile of eq. 9 and 10, with the design weights as its shares."""
+    """The profile of eq. 9 and 10, with the design weights as the weights of the log-likelihood."""
 
     row_use = RowUse.MERGEABLE
 
     def balanced(self, jacobian: Float[Array, "p p"]) -> Float[Array, "p p"]:
-        """The score and the multipliers are of the order of the response rate, which for volunteers is tiny."""
+        """Rescale the score and the multipliers, which are as small as the response rate: tiny, for volunteers."""
         scale = self.share.sum() ** jnp.where(jnp.arange(len(jacobian)) < self.width, -0.5, 0.5)
         return jacobian * jnp.outer(scale, scale)
 
     def warm_objective(self) -> WarmObjective:
         usual = super().warm_objective()
-        return usual._replace(function=self.frugal_local) if self.constraints >= MANY_CONSTRAINTS else usual
+        return usual._replace(function=self.chord_local) if self.constraints >= MANY_CONSTRAINTS else usual
 
-    def frugal_local(self, free: Float[Array, " q"], near: Local) -> Local:
+    def chord_local(self, free: Float[Array, " q"], near: Local) -> Local:
         """Do as `local`, but correct the multipliers by the last point's Jacobian, so the dual is rarely needed."""
-        start, jacobian = _predicted(free, near), near.hint.curvature
+        start = _predicted(free, near)
+        jacobian = near.hint.curvature
         multipliers, solved = _chord(lambda at: self.equations(jnp.append(free, at))[self.width :], start, jacobian)
 
         def at_multipliers() -> tuple[Array, Array]:
-            tilts, level = self.tilts(jnp.append(free, multipliers)), 1 + multipliers @ self.means
+            tilts = self.tilts(jnp.append(free, multipliers))
+            level = 1 + multipliers @ self.means
             return -weighted(self.share, jnp.log(tilts)).sum() - (1 - self.share.sum()) * jnp.log(level), multipliers
 
         return self.local_at(free, *jax.lax.cond(solved, at_multipliers, lambda: self.profiled(free, near)))
 
 
 def _chord(gaps: Callable[[Array], Array], start: Array, jacobian: Array) -> tuple[Array, Array]:
-    """Return a root by steps with a fixed negative definite Jacobian, and whether it is reached."""
+    """Return a root by the chord method, with a fixed negative definite Jacobian, and whether it is reached."""
     # The ridge is for a rare level that a resample lacks, which makes the Jacobian singular.
     inverse = jnp.linalg.inv(jacobian - 1e-6 * jnp.eye(len(start)))
 
@@ -235,4 +256,5 @@ def _chord(gaps: Callable[[Array], Array], start: Array, jacobian: Array) -> tup
 
 
 def _denominator(link: Link, factor: Array | float, index: Array, tilt: Array, *of_sample_means: Array) -> Array:
+    """Return 1 + b'c / rho, given the response index and the `tilt` b'c. Constraints on sample means add to b'c."""
     return 1 + sum(of_sample_means, factor * tilt) * (1 + link.odds(index))

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from nmar_jax.core.abilities import CoversNonrespondents
 from nmar_jax.core.compile.pytrees import pytree
-from nmar_jax.core.distributions.links import Link
+from nmar_jax.core.distributions.links import Link, LinkName
 from nmar_jax.core.solvers.descent import Local, newton_descent
 from nmar_jax.core.sums.index_sums import Columns, index_gradient, index_sums, weighted
 from nmar_jax.core.system import Multiplicity, Problem
@@ -19,6 +19,7 @@ from nmar_jax.data.templates import blocks
 from nmar_jax.errors import DataError, listing
 from nmar_jax.models.abilities import Advice
 from nmar_jax.models.base import Model, Prepared, pose
+from nmar_jax.models.parts.outcome import names_in_outcome
 from nmar_jax.models.parts.response import (
     ResponseArrays,
     ResponseSystem,
@@ -40,19 +41,23 @@ class MarWeighting(Model):
     Args:
         response: The terms of the response model. They must be known for nonrespondents too.
         link: "logit", "probit" or "cloglog".
+
+    Examples:
+        >>> import nmar_jax as nj
+        >>> model = nj.MarWeighting(response="age + earners + members", link="probit")
     """
 
     response: str
-    link: str | Link = "logit"
-
-    def __post_init__(self) -> None:
-        as_link(self.link)
+    link: LinkName | Link = "logit"
 
     def _prepare(self, sample: Sample) -> Prepared:
         terms = parse_response(self.response, sample.table)
         others = "Calibration or EmpiricalLikelihood"
-        if own := [term.name for term in terms if term.uses(sample.outcome)]:
-            raise DataError(f"MarWeighting cannot let response depend on the outcome ({listing(own)}). Use {others}.")
+        in_outcome = names_in_outcome(sample, terms)
+        if in_outcome:
+            raise DataError(
+                f"MarWeighting cannot let response depend on the outcome ({listing(in_outcome)}). Use {others}."
+            )
         sample.require_every_unit("MarWeighting", others)
         require_nonresponse(sample)
         matrix = sample.full_matrix(terms, "the response model")
@@ -65,13 +70,13 @@ class MarWeighting(Model):
 
 @pytree
 class RegressionArrays(ResponseArrays):
-    """The columns are every row's response terms."""
+    """The response model's arrays, with every row's response terms as `columns`."""
 
     columns: Columns
 
 
 class BinaryRegression(ResponseSystem, CoversNonrespondents):
-    """This system maximises the design-weighted likelihood of who responded."""
+    """The design-weighted likelihood of who responded."""
 
     arrays: RegressionArrays
 

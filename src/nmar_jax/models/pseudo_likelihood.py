@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from nmar_jax.core.abilities import Given, HasLaw, Identifiable, Integrates
 from nmar_jax.core.compile.pytrees import pytree, static
-from nmar_jax.core.distributions.families import FAMILIES, Family
+from nmar_jax.core.distributions.families import Family, FamilyName
 from nmar_jax.core.distributions.laws import Tilted
 from nmar_jax.core.solvers.descent import Local, newton_descent
 from nmar_jax.core.solvers.regression import fit_family
@@ -21,12 +21,11 @@ from nmar_jax.core.system import Correction, Multiplicity, Problem, RowUse
 from nmar_jax.core.variance.identification import first_stage_contrast
 from nmar_jax.data import templates
 from nmar_jax.data.sample import Sample
-from nmar_jax.errors import IdentificationError, listing, require_choice
+from nmar_jax.errors import IdentificationError, listing
 from nmar_jax.models.abilities import Advice, LawRecipe
 from nmar_jax.models.base import Model, Prepared, pose
-from nmar_jax.models.parts.binary import formula_and_family
-from nmar_jax.models.parts.outcome import OutcomeBasis, outcome_terms
-from nmar_jax.models.parts.response import SettlesByStep, require_nonresponse
+from nmar_jax.models.parts.outcome import OutcomeBasis, formula_and_family, outcome_terms
+from nmar_jax.models.parts.response import SettlesByStep, require_full_sample
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,22 +38,23 @@ class PseudoLikelihood(Model):
         outcome: The model under full response, as in "log(income) ~ age + members".
         family: "normal", "bernoulli" (logit), or "poisson", "gamma" or "exponential" (log).
             By default an outcome with two values is "bernoulli", and any other "normal".
+
+    Examples:
+        >>> import nmar_jax as nj
+        >>> model = nj.PseudoLikelihood(outcome="log(income) ~ age + earners")
     """
 
     outcome: str
-    family: str | None = None
-
-    def __post_init__(self) -> None:
-        require_choice("family", "normal" if self.family is None else self.family, FAMILIES)
+    family: FamilyName | None = None
 
     def _prepare(self, sample: Sample) -> Prepared:
-        sample.require_every_unit("PseudoLikelihood")
-        require_nonresponse(sample)
+        require_full_sample(sample, "PseudoLikelihood")
         outcome = outcome_terms(sample, *formula_and_family(sample, self.outcome, self.family), sample.active)
         remedy = "Add a covariate that predicts the outcome well."
         if outcome.matrix.names[0] != "Intercept" or len(outcome.matrix.names) < 2:
             raise IdentificationError(f"PseudoLikelihood needs an intercept and at least one covariate. {remedy}")
-        family, values = outcome.family, templates.on("respondents", outcome.values)
+        family = outcome.family
+        values = templates.on("respondents", outcome.values)
         arrays = PseudoArrays(family, outcome.basis, templates.blocks(outcome.terms), values)
         weakest = f"{outcome.left.text!r} is hardly predicted by {listing(outcome.matrix.names[1:])}"
         problem = pose(Tang, arrays, nodes=family.usual_nodes, ladder=family.ladder)
@@ -65,7 +65,7 @@ class PseudoLikelihood(Model):
 
 @pytree
 class PseudoArrays:
-    """These are the data of eq. 8: every row's terms, and the respondents' standardised left side."""
+    """The data of eq. 8: every row's terms, and the respondents' standardised left side."""
 
     family: Family = static()
     outcome: OutcomeBasis
@@ -74,9 +74,10 @@ class PseudoArrays:
 
 
 class Tang(Identifiable, HasLaw, Integrates, SettlesByStep):
-    """This system maximises the pseudo-likelihood (eq. 8) over the outcome model's parameters."""
+    """The pseudo-likelihood (eq. 8), as a function of the outcome model's parameters."""
 
-    correction, row_use = Correction.NONE, RowUse.PAIRWISE
+    correction = Correction.NONE
+    row_use = RowUse.PAIRWISE
     arrays: PseudoArrays
 
     def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
@@ -84,7 +85,8 @@ class Tang(Identifiable, HasLaw, Integrates, SettlesByStep):
         self.family, self.columns, self.values = self.arrays.family, self.arrays.columns, self.arrays.values
         self.own = Columns((self.columns.blocks[0][: len(self.values)],), {})
         self.width = self.columns.blocks[0].shape[1]
-        self.share, self.everyone = self.responded / self.responded.sum(), self.sampled / self.sampled.sum()
+        self.share = self.responded / self.responded.sum()
+        self.everyone = self.sampled / self.sampled.sum()
 
     @classmethod
     def cells(cls, problem: Problem) -> int:
@@ -114,7 +116,8 @@ class Tang(Identifiable, HasLaw, Integrates, SettlesByStep):
         return self.share @ over_rows(jax.vmap(marginal_score), self.values, len(self.everyone)) - jnp.concatenate(own)
 
     def objective(self, free: Float[Array, " p"], metric: Array | None) -> Local:
-        index, extra = self.columns.blocks[0] @ free[: self.width], free[self.width :]
+        index = self.columns.blocks[0] @ free[: self.width]
+        extra = free[self.width :]
 
         def marginal(values: Array) -> Array:
             return jnp.exp(self.log_density(values[:, None], index, *extra)) @ self.everyone
@@ -127,7 +130,8 @@ class Tang(Identifiable, HasLaw, Integrates, SettlesByStep):
         return self.arrays.outcome.reported(params)
 
     def law(self, params: Float[Array, " p"], rows: tuple[Array, Callable[[Array], Array]], given: Given) -> Tilted:
-        (terms, back), nodes = rows, self.problem.nodes
+        terms, back = rows
+        nodes = self.problem.nodes
         return Tilted(self.family, terms @ params[: self.width], params[self.width :].sum(), None, nodes, back)
 
     def integration_error(self, params: Float[Array, " p"]) -> Float[Array, ""]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -15,11 +15,10 @@ from nmar_jax.core.sums.groups import group_sums, is_regular, outer, solve_each
 from nmar_jax.core.system import Correction, Multiplicity, Problem
 from nmar_jax.data import templates
 from nmar_jax.data.sample import Sample
-from nmar_jax.errors import require_choice
 from nmar_jax.models.abilities import Advice, LawRecipe
 from nmar_jax.models.base import Model, Prepared, pose
 from nmar_jax.models.parts.grouping import Modelled, in_model, modelled_respondents, read_grouping
-from nmar_jax.models.parts.outcome import Back, OutcomeBasis, outcome_terms
+from nmar_jax.models.parts.outcome import BackTransform, OutcomeBasis, outcome_terms
 from nmar_jax.models.respondent_mean import CommonRate
 
 SMALLEST_ODDS = 1e-4
@@ -28,7 +27,7 @@ SMALLEST_ODDS = 1e-4
 
 @pytree
 class RegressionArrays:
-    """These are the data and options of eq. 15 and 16. Each nonrespondent has a `wanted` group and `wanted_terms`."""
+    """The data and options of eq. 15 and 16. Each nonrespondent has a `wanted` group and `wanted_terms`."""
 
     outcome: OutcomeBasis
     respondents: Modelled
@@ -42,11 +41,11 @@ class RegressionArrays:
 
 
 class ImputedRows(NamedTuple):
-    """These are the terms and the groups of the rows that are to be imputed."""
+    """The terms and the groups of the rows that are to be imputed."""
 
     terms: Array
     group: Array
-    back: Back
+    back: BackTransform
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,17 +59,18 @@ class RegressionImputation(Model):
         small_groups: For a group that cannot fit its own regression: an "error", or the "pooled" regression.
         structural_zeros: Leave respondents whose outcome is zero out of the regression, but not out of estimates.
         df_correction: Divide the residual sum of squares by its degrees of freedom.
+
+    Examples:
+        >>> import nmar_jax as nj
+        >>> model = nj.RegressionImputation(outcome="log(income) ~ age + earners", weighted=False)
     """
 
     outcome: str
     by: str | Sequence[str] | None = None
     weighted: bool = True
-    small_groups: str = "error"
+    small_groups: Literal["error", "pooled"] = "error"
     structural_zeros: bool = False
     df_correction: bool = False
-
-    def __post_init__(self) -> None:
-        require_choice("small_groups", self.small_groups, ("error", "pooled"))
 
     def _prepare(self, sample: Sample) -> Prepared:
         sample.require_every_unit("RegressionImputation")
@@ -102,7 +102,7 @@ class RegressionImputation(Model):
 
 
 class GroupRegressions(CommonRate, HasLaw):
-    """This system fits each group's regression (eq. 15 and 16), and a last, pooled one, in closed form."""
+    """Each group's regression (eq. 15 and 16), and a last, pooled one, in closed form."""
 
     correction = Correction.SAMPLING
     arrays: RegressionArrays
@@ -111,7 +111,8 @@ class GroupRegressions(CommonRate, HasLaw):
         super().__init__(problem, multiplicity)
         arrays = self.arrays
         kept, _, terms, values, group = arrays.respondents
-        weight, width = kept * (self.responded if arrays.weighted else multiplicity.responded), terms.shape[1]
+        weight = kept * (self.responded if arrays.weighted else multiplicity.responded)
+        width = terms.shape[1]
 
         def sums(weight: Array, values: Array) -> Array:
             by_group = group_sums(weight, values, group, arrays.groups)
@@ -138,11 +139,12 @@ class GroupRegressions(CommonRate, HasLaw):
         return super().equations(params) + jnp.where(self.usable, 0.0, jnp.nan)
 
     def response_odds(self, params: Float[Array, " 1"]) -> Float[Array, " r"]:
-        """Give the odds that the regressions imply: how much of the imputed total rests on each respondent's value.
+        """Return the odds that the regressions imply: how much of the imputed total rests on each respondent's value.
 
         They play no part in an estimate. They size the variance of nonresponse, which no fpc removes.
         """
-        arrays, own = self.arrays, self.own[:-1, None]
+        arrays = self.arrays
+        own = self.own[:-1, None]
         kept, _, terms, _, group = arrays.respondents
         totals = group_sums(
             self.absent(arrays.absent), jnp.nan_to_num(arrays.wanted_terms), arrays.wanted, arrays.groups
@@ -155,7 +157,8 @@ class GroupRegressions(CommonRate, HasLaw):
         return 1 + super().response_odds(params)
 
     def reported(self, params: Float[Array, " 1"]) -> Float[Array, " reported"]:
-        basis, known = self.arrays.outcome, self.own[:-1] | self.arrays.pools_small
+        basis = self.arrays.outcome
+        known = self.own[:-1] | self.arrays.pools_small
         coefficients = jnp.where(known[:, None], basis.coefficients(self.slopes[:-1]), jnp.nan)
         return jnp.append(coefficients, jnp.where(known, basis.unit * self.sigma[:-1], jnp.nan))
 

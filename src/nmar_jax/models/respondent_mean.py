@@ -14,14 +14,22 @@ from nmar_jax.models.base import Model, Prepared, pose
 
 @dataclass(frozen=True, kw_only=True)
 class RespondentMean(Model):
-    """Use the respondents' design weights, all raised by one factor so that they add up to the population size."""
+    """Use the respondents' design weights, all raised by one factor so that they add up to the population size.
+
+    This is the baseline that ignores nonresponse.
+
+    Examples:
+        >>> import nmar_jax as nj
+        >>> nj.RespondentMean()
+        RespondentMean()
+    """
 
     def _prepare(self, sample: Sample) -> Prepared:
         return Prepared(pose(CommonRate))
 
 
 class CommonRate(System):
-    """This system gives all units one response rate, whose logarithm is its only parameter."""
+    """One response rate for all units. Its logarithm is the only parameter."""
 
     correction = Correction.ALL
 

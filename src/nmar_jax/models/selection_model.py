@@ -10,21 +10,19 @@ from jax import Array
 from jaxtyping import Float
 
 from nmar_jax.core.abilities import HasFreeWeights
-from nmar_jax.core.distributions.families import FAMILIES
-from nmar_jax.core.distributions.links import Link
+from nmar_jax.core.distributions.families import FamilyName
+from nmar_jax.core.distributions.links import Link, LinkName
 from nmar_jax.core.solvers.descent import Local, newton_descent
 from nmar_jax.core.sums.index_sums import index_gradient, index_sums
 from nmar_jax.core.system import Correction, Multiplicity, Problem, Solutions, System
 from nmar_jax.data.sample import Sample
-from nmar_jax.errors import require_choice
 from nmar_jax.models.base import Model, Prepared
-from nmar_jax.models.parts.binary import formula_and_family
-from nmar_jax.models.parts.outcome import outcome_terms
+from nmar_jax.models.parts.outcome import formula_and_family, outcome_terms
 from nmar_jax.models.parts.outcome_and_response import (
     Indices,
+    Observed,
+    OutcomeMap,
     OutcomeResponseSystem,
-    Reading,
-    Seen,
     named_indices,
     prepare_outcome_and_response,
 )
@@ -50,22 +48,24 @@ def prepare_with_covariates(
 class SelectionModel(Model):
     """Maximise the full likelihood of outcomes and responses (eq. 3), and impute by the nonrespondents' law (eq. 5).
 
+    This is Greenlees, Reece and Zieschang's model. The equations are those of Pfeffermann and Sikov (2011).
+
     Args:
         outcome: The model under full response, as in "log(income) ~ age + members".
         response: The terms of the response model, which may use the outcome.
         link: "logit", "probit" or "cloglog".
         family: "normal", "bernoulli" (logit), or "poisson", "gamma" or "exponential" (log).
             By default an outcome with two values is "bernoulli", and any other "normal".
+
+    Examples:
+        >>> import nmar_jax as nj
+        >>> model = nj.SelectionModel(outcome="log(income) ~ earners + members", response="log(income) + members")
     """
 
     outcome: str
     response: str
-    link: str | Link = "logit"
-    family: str | None = None
-
-    def __post_init__(self) -> None:
-        as_link(self.link)
-        require_choice("family", "normal" if self.family is None else self.family, FAMILIES)
+    link: LinkName | Link = "logit"
+    family: FamilyName | None = None
 
     def _prepare(self, sample: Sample) -> Prepared:
         prepared = prepare_with_covariates(sample, self, Greenlees, self.family)
@@ -83,14 +83,15 @@ class ReweightedRegression(Model):
         outcome: The model under full response, as in "log(income) ~ age + members".
         response: The terms of the response model, which may use the outcome.
         link: "logit", "probit" or "cloglog".
+
+    Examples:
+        >>> import nmar_jax as nj
+        >>> model = nj.ReweightedRegression(outcome="log(income) ~ earners + members", response="log(income) + members")
     """
 
     outcome: str
     response: str
-    link: str | Link = "logit"
-
-    def __post_init__(self) -> None:
-        as_link(self.link)
+    link: LinkName | Link = "logit"
 
     def _prepare(self, sample: Sample) -> Prepared:
         prepared = prepare_with_covariates(sample, self, Beaumont, "normal")
@@ -98,7 +99,7 @@ class ReweightedRegression(Model):
 
 
 class FullSampleSystem(OutcomeResponseSystem):
-    """This system sums over the nonrespondents as well as the respondents."""
+    """A system that sums over the nonrespondents as well as the respondents."""
 
     correction = Correction.NONE
 
@@ -109,18 +110,23 @@ class FullSampleSystem(OutcomeResponseSystem):
         self.nonrespondents = self.arrays.nonrespondents
         self.missing_share = self.absent(self.arrays.absent) / self.size
 
-    def both(self, apply: Callable[..., Sum], missing: Callable[[Indices, Reading], Array], params: Array) -> list[Sum]:
+    def both(
+        self, apply: Callable[..., Sum], missing: Callable[[Indices, OutcomeMap], Array], params: Array
+    ) -> list[Sum]:
         """Apply `total` or `gradient` to the log-likelihood, over respondents and over nonrespondents."""
         observed = apply(self.observed_log_likelihood(), params, self.share, self.respondents, self.seen)
-        return [observed, apply(missing, params, self.missing_share, self.nonrespondents, self.nonrespondents.reading)]
+        return [
+            observed,
+            apply(missing, params, self.missing_share, self.nonrespondents, self.nonrespondents.outcome_map),
+        ]
 
 
 class Greenlees(FullSampleSystem):
-    """This system maximises the full likelihood of outcomes and responses (eq. 3)."""
+    """The full likelihood of outcomes and responses (eq. 3)."""
 
-    def missing_log_likelihood(self) -> Callable[[Indices, Reading], Array]:
+    def missing_log_likelihood(self) -> Callable[[Indices, OutcomeMap], Array]:
         chance = self.chance(responds=False)
-        return lambda at, reading: jnp.log(chance(at, reading))
+        return lambda at, outcome_map: jnp.log(chance(at, outcome_map))
 
     def equations(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
         observed, missing = self.both(self.gradient, self.missing_log_likelihood(), params)
@@ -132,17 +138,18 @@ class Greenlees(FullSampleSystem):
 
 
 class Beaumont(FullSampleSystem, HasFreeWeights):
-    """This system reweights the regression, and takes a nonrespondent's chance at its predicted outcome (section 2)."""
+    """A reweighted regression, with each nonrespondent's chance taken at its predicted outcome (section 2)."""
 
     solutions = Solutions(least=0.0)
 
     def equations(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
-        link, family = self.link, self.family
+        link = self.link
+        family = self.family
 
-        def missing(at: Indices, reading: Reading) -> Array:
-            return link.log_complement(at.response_at(reading, at.outcome))
+        def missing(at: Indices, outcome_map: OutcomeMap) -> Array:
+            return link.log_complement(at.response_at(outcome_map, at.outcome))
 
-        def reweighted(indices: tuple[Array, ...], seen: Seen) -> tuple[Array | None, ...]:
+        def reweighted(indices: tuple[Array, ...], seen: Observed) -> tuple[Array | None, ...]:
             at = named_indices(family, indices)
             scores = index_gradient(lambda *theta: family.log_density(seen.values, *theta), at.outcome, at.extra)
             return None, *((1 + link.odds(at.response(seen.terms))) * score for score in scores)

@@ -1,6 +1,7 @@
 """Weighting by the observed response rate of each unit's class."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ from nmar_jax.data.formulas.expressions import Expression, parse_expression
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.table import Coded
 from nmar_jax.data.units import Rows
-from nmar_jax.errors import DataError, listing, require_choice
+from nmar_jax.errors import DataError, listing
 from nmar_jax.models.base import Model, Prepared, pose
 from nmar_jax.models.parts.grouping import Classes
 from nmar_jax.models.respondent_mean import CommonRate
@@ -30,13 +31,14 @@ class WeightingClasses(Model):
     Args:
         by: The column, or an expression, whose values define the classes. Nonrespondents need it too.
         empty: What to do about a class without respondents: "error", or "spread" its weight over all the others.
+
+    Examples:
+        >>> import nmar_jax as nj
+        >>> model = nj.WeightingClasses(by="earners", empty="spread")
     """
 
     by: str
-    empty: str = "error"
-
-    def __post_init__(self) -> None:
-        require_choice("empty", self.empty, ("error", "spread"))
+    empty: Literal["error", "spread"] = "error"
 
     def _prepare(self, sample: Sample) -> Prepared:
         sample.require_every_unit("WeightingClasses", "Calibration")
@@ -46,9 +48,10 @@ class WeightingClasses(Model):
         if sample.outcome in classes.variables:
             raise DataError("Classes cannot depend on the outcome, which nonrespondents lack. Use Calibration.")
         labels = np.asarray(classes.on(sample.table, sample.active, "weighting"))
-        if self.empty == "error" and (silent := set(labels[sample.active]) - set(labels[sample.responding])):
+        empty = set(labels[sample.active]) - set(labels[sample.responding])
+        if empty and self.empty == "error":
             raise DataError(
-                f"Nobody responded in the class {listing(sorted(silent))} of {self.by!r}. Merge it with another, or "
+                f"Nobody responded in the class {listing(sorted(empty))} of {self.by!r}. Merge it with another, or "
                 "set empty='spread' to let all the other classes stand for it."
             )
         problem = pose(ClassRates, ClassArrays(templates.derive(_numbered, classes.without_coding), self.empty))
@@ -63,14 +66,14 @@ def _numbered(rows: Rows, classes: Expression) -> Array:
 
 @pytree
 class ClassArrays:
-    """These arrays hold the number of each row's class."""
+    """The number of each row's class, and what to do about a class without respondents."""
 
     classes: Array
-    empty: str = static()
+    empty: Literal["error", "spread"] = static()
 
 
 class ClassRates(CommonRate):
-    """This system gives each class its own response rate. Those have a closed form, so need no parameters."""
+    """A response rate for each class. The rates have a closed form, so need no parameters."""
 
     correction = Correction.SAMPLING
     arrays: ClassArrays

@@ -3,11 +3,11 @@ import mpmath
 import numpy as np
 import pytest
 
+from nmar_jax.core.distributions.normal import positive_normal
 from nmar_jax.models.cluster.gibbs import Gibbs
 from nmar_jax.models.cluster.mixed_effects import draw_effects
 from nmar_jax.models.cluster.posterior import WITH_RESPONSE_MODEL, Members, Posterior, Prior, State
 from nmar_jax.models.cluster.probit import ProbitGibbs, ProbitPosterior
-from nmar_jax.models.cluster.truncated_normal import positive_normal
 
 pytestmark = pytest.mark.usefixtures("float64")
 

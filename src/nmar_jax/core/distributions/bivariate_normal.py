@@ -1,4 +1,4 @@
-"""This is the bivariate normal distribution function, on the log scale and accurate in every tail.
+"""The bivariate normal distribution function, on the log scale and accurate in every tail.
 
 The correlation is tanh(angle). By Plackett's (1954) identity, the function's derivative by the angle is
 
@@ -24,7 +24,7 @@ Triple = tuple[Array, Array, Array]
 
 
 def _integral(plus: Array, minus: Array, first: Array, last: Array, nearest: Array) -> Array:
-    """Integrate the derivative, scaled by its value at the `nearest` gap, between two values of exp(angle)."""
+    """Integrate the derivative between two values of exp(angle), divided by its value at the `nearest` gap."""
     half = jnp.log(last / first) / 2
     middle = first * jnp.exp(half)
     inverse = 1 / middle
@@ -45,18 +45,23 @@ def _integral(plus: Array, minus: Array, first: Array, last: Array, nearest: Arr
 
 @jax.jit
 def _split_cdf(a: Array, b: Array, angle: Array) -> tuple[Array, Array]:
-    """Give the function as an exponent and a factor, which cannot underflow."""
-    plus, minus, growth = jnp.abs(a + b) / math.sqrt(8), jnp.abs(a - b) / math.sqrt(8), jnp.exp(angle)
+    """Return (exponent, factor) such that the function is exp(exponent) * factor. Neither part can underflow."""
+    plus = jnp.abs(a + b) / math.sqrt(8)
+    minus = jnp.abs(a - b) / math.sqrt(8)
+    growth = jnp.exp(angle)
 
     # The integral starts from independence, unless it would cancel that term. It then starts from a correlation of -1.
-    at_end, at_zero = plus / growth - minus * growth, plus - minus
+    at_end = plus / growth - minus * growth
+    at_zero = plus - minus
     from_edge = (angle < 0) & (a + b < 0) & (at_end > 1.5)
     nearest = jnp.where(from_edge, at_end, jnp.clip(0.0, jnp.minimum(at_end, at_zero), jnp.maximum(at_end, at_zero)))
     reach = jnp.sqrt(nearest**2 + DEPTH)
     root = (reach + jnp.sqrt(reach**2 + 4 * plus * minus)) / 2
     low, high = plus / root, root / minus
-    first, last = jnp.where(from_edge, low, jnp.clip(1.0, low, high)), jnp.clip(growth, low, high)
-    change, scale = _integral(plus, minus, first, last, nearest), -jnp.maximum(a**2, b**2) / 2 - nearest**2
+    first = jnp.where(from_edge, low, jnp.clip(1.0, low, high))
+    last = jnp.clip(growth, low, high)
+    change = _integral(plus, minus, first, last, nearest)
+    scale = -jnp.maximum(a**2, b**2) / 2 - nearest**2
 
     (of_a, factor_a), (of_b, factor_b) = normal.split_cdf(a), normal.split_cdf(b)
     independent = jnp.where(from_edge, -jnp.inf, of_a + of_b)
@@ -66,13 +71,13 @@ def _split_cdf(a: Array, b: Array, angle: Array) -> tuple[Array, Array]:
 
 @jax.custom_jvp
 def log_cdf(a: Array, b: Array, angle: Array) -> Array:
-    """Give the log of the chance that two standard normals with correlation tanh(angle) are below a and b."""
+    """Return the log of the chance that two standard normals with correlation tanh(angle) are below a and b."""
     exponent, factor = _split_cdf(a, b, angle)
     return exponent + jnp.log(factor)
 
 
 def _given_other(a: Array, b: Array, angle: Array) -> tuple[Array, Array]:
-    """Standardise each bound, given that the other variable is at its own."""
+    """Standardise each bound by its variable's law given that the other variable equals its own bound."""
     cosh, sinh = jnp.cosh(angle), jnp.sinh(angle)
     return a * cosh - b * sinh, b * cosh - a * sinh
 
@@ -80,7 +85,7 @@ def _given_other(a: Array, b: Array, angle: Array) -> tuple[Array, Array]:
 @jax.custom_jvp
 @jax.jit
 def scores(a: Array, b: Array, angle: Array) -> Triple:
-    """Give the derivatives of `log_cdf` by its three arguments."""
+    """Return the derivatives of `log_cdf` by its three arguments."""
     given_b, given_a = _given_other(a, b, angle)
     exponent, factor = _split_cdf(a, b, angle)
 
@@ -99,10 +104,12 @@ def _log_cdf_jvp(primals: Triple, tangents: Triple) -> tuple[Array, Array]:
 
 @scores.defjvp
 def _scores_jvp(primals: Triple, tangents: Triple) -> tuple[Triple, Triple]:
-    (a, b, angle), (da, db, dangle) = primals, tangents
+    a, b, angle = primals
+    da, db, dangle = tangents
     (by_a, by_b, by_angle), (given_b, given_a) = scores(*primals), _given_other(*primals)
     rho, cosh = jnp.tanh(angle), jnp.cosh(angle)
-    corner, along = by_angle * cosh, by_a * da + by_b * db + by_angle * dangle
+    corner = by_angle * cosh
+    along = by_a * da + by_b * db + by_angle * dangle
     return (by_a, by_b, by_angle), (
         corner * (cosh * (db - rho * da) - given_b * dangle) - by_a * (a * da + along),
         corner * (cosh * (da - rho * db) - given_a * dangle) - by_b * (b * db + along),

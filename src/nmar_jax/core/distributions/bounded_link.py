@@ -13,12 +13,12 @@ from nmar_jax.core.distributions.links import Link
 from nmar_jax.errors import NmarError
 
 MARGIN = 1e-3
-"""The index for an adjustment at or beyond a limit is that of one this share of the range inside it."""
+"""To start a search, an adjustment at or beyond a limit is moved inside it by this share of the range."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class BoundedLink(Link):
-    """One over the probability is lower + 1 / (exp(index) + 1 / (upper - lower))."""
+    """A link under which one over the probability is lower + 1 / (exp(index) + 1 / (upper - lower))."""
 
     lower: float
     upper: float
@@ -46,6 +46,13 @@ def bounded_link(lower: float, upper: float) -> Link:
     Args:
         lower: The least factor by which a design weight is multiplied. It is at least 1.
         upper: The greatest. With `lower=1` and `upper=math.inf`, this is the logit link.
+
+    Examples:
+        >>> import nmar_jax as nj
+        >>> link = nj.bounded_link(1, 5)
+        >>> model = nj.Calibration(response="log(income)", auxiliary="earners", link=link)
+        >>> model.link
+        bounded_link(1.0, 5.0)
     """
     if not all(isinstance(limit, Real) for limit in (lower, upper)) or not lower < upper:
         raise NmarError(f"bounded_link takes two numbers, the lower first, such as 1 and 5; not {lower!r}, {upper!r}.")

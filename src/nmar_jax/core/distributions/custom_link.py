@@ -20,13 +20,15 @@ Curve = Callable[[Array], Array]
 
 @dataclass(frozen=True, repr=False, eq=False)
 class _CustomLink(Link):
+    """A link made by `custom_link`. Two are equal if their functions compute the same."""
+
     given: tuple[Curve, Curve | None]
     curves: Frozen
-    """From one index to the probability and its complement."""
+    """A trace of the function that takes one index to the probability and its complement."""
 
     @property
     def identity(self) -> str | None:
-        return self.curves.identity and f"link {self.curves.identity}"
+        return None if self.curves.identity is None else f"link {self.curves.identity}"
 
     def current(self) -> Link:
         return custom_link(*self.given)
@@ -42,7 +44,7 @@ class _CustomLink(Link):
 
 
 def _unpickled(given: tuple[Curve, Curve | None], _curves: Frozen) -> Link:
-    """Unpickling the curves has checked that the functions still compute the same."""
+    """Rebuild a link. Unpickling the curves has already checked that the functions still compute the same."""
     return custom_link(*given)
 
 
@@ -51,6 +53,7 @@ def _both(probability: Curve, complement: Curve | None, index: Array) -> tuple[A
 
 
 def _everywhere(curves: Frozen, indices: Array) -> tuple[Array, ...]:
+    """Return the probability and its complement at each entry of an array of indices."""
     indices = jnp.asarray(indices, float)
     return tuple(part.reshape(indices.shape) for part in jax.vmap(curves)(indices.reshape(-1, 1)))
 
@@ -64,7 +67,13 @@ def custom_link(probability: Curve, complement: Curve | None = None) -> Link:
 
     Args:
         probability: A smooth JAX function that rises from 0 to 1, applied element by element to the index.
-        complement: One less that, if you can compute it without losing digits where the probability nears one.
+        complement: One minus the probability, if you can compute it without losing digits where that nears one.
+
+    Examples:
+        >>> import nmar_jax as nj
+        >>> import jax.numpy as jnp
+        >>> cauchit = nj.custom_link(lambda index: 0.5 + jnp.arctan(index) / jnp.pi)
+        >>> model = nj.Calibration(response="log(income)", auxiliary="earners", link=cauchit)
     """
     try:
         curves = Frozen(partial(_both, probability, complement), np.zeros(1))
@@ -83,6 +92,8 @@ def custom_link(probability: Curve, complement: Curve | None = None) -> Link:
         return _everywhere(curves, index)[1]
 
     def index_at(chance: Array) -> Array:
+        """Invert the probability by bisection on the scale of arcsinh(index)."""
+
         def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
             middle = (ends[0] + ends[1]) / 2
             short = responding(jnp.sinh(middle)) < chance

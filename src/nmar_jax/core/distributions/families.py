@@ -5,7 +5,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 import jax
 import jax.numpy as jnp
@@ -17,16 +17,20 @@ from nmar_jax.core.compile.pytrees import AnyArray, constant
 from nmar_jax.core.distributions import normal
 from nmar_jax.core.distributions.quadrature import normal_rule
 
+FamilyName = Literal["normal", "bernoulli", "poisson", "gamma", "exponential"]
+
 MOST_FROM_ZERO = 72
 """A Poisson law that fits in this many counts has a mean so small that they may as well start at zero."""
 
 
 @dataclass(frozen=True)
 class Family(ABC):
+    """A law for an outcome given a linear index. `support` and `ancillary` are words for messages and labels."""
+
     support: ClassVar[str]
     ancillary: ClassVar[str | None] = None
     ladder: ClassVar[tuple[int, ...]]
-    """The numbers of atoms worth trying."""
+    """The numbers of quadrature nodes to try, in rising order."""
     mean_at_zero: ClassVar[float] = 1.0
     """The mean where the index is zero."""
 
@@ -35,37 +39,39 @@ class Family(ABC):
         return min(32, self.ladder[-1])
 
     @abstractmethod
-    def admits(self, values: np.ndarray) -> np.ndarray: ...
+    def admits(self, values: np.ndarray) -> np.ndarray:
+        """Return which values are in the support."""
 
     def link(self, mean: float) -> float:
         return np.log(mean)
 
     @abstractmethod
     def loss(self, index: Array, value: AnyArray) -> Array:
-        """Minus the log-likelihood, up to the dispersion and a constant."""
+        """Return minus the log-likelihood, up to the dispersion and a constant."""
 
     @abstractmethod
     def log_density(self, value: Array, index: Array, extra: Array) -> Array: ...
 
     @abstractmethod
     def atoms(self, index: Array, extra: Array, nodes: int) -> tuple[Array, Array]:
-        """Values and their probabilities, along a first axis, that stand for each row's law in an integral."""
+        """Return quadrature nodes and their probabilities for each row's law. Nodes run along the first axis."""
 
     @abstractmethod
     def sample(self, key: Array, index: Array, extra: Array) -> Array: ...
 
 
 class Continuous(Family):
-    """A law reached from the standard normal by an increasing map, and a smooth factor on the density."""
+    """A family whose values are an increasing function of a nearly standard normal variable, the normal score."""
 
     ladder = (8, 12, 16, 24, 32, 96, 384)
 
     @abstractmethod
     def place(self, score: Array, index: Array, extra: Array) -> tuple[Array, Array]:
-        """The value at a normal score, and the factor there, up to a constant."""
+        """Return the value at a normal score, and the ratio of the score's density to the normal's, up to a factor."""
 
     @abstractmethod
-    def score(self, value: Array, index: Array, extra: Array) -> Array: ...
+    def score(self, value: Array, index: Array, extra: Array) -> Array:
+        """Return a value's normal score, which is the inverse of `place`."""
 
     def atoms(self, index: Array, extra: Array, nodes: int) -> tuple[Array, Array]:
         points, weights = normal_rule(nodes)
@@ -101,7 +107,7 @@ class Normal(Continuous):
 
 
 def _curvature(log_ratio: Array) -> Array:
-    """2 (exp(v) - 1 - v) / v^2, without the cancellation near zero."""
+    """Return 2 (exp(v) - 1 - v) / v^2, without the cancellation near zero."""
     small = jnp.abs(log_ratio) < 0.02
     v = jnp.where(small, 1.0, log_ratio)
     series = jnp.polyval(jnp.array([1 / 2520, 1 / 360, 1 / 60, 1 / 12, 1 / 3, 1.0]), log_ratio)
@@ -110,7 +116,7 @@ def _curvature(log_ratio: Array) -> Array:
 
 @constant
 class Gamma(Continuous):
-    """This is the gamma family with a log link. Its normal score is the signed root of the deviance."""
+    """The gamma family with a log link. Its normal score is the signed root of the deviance."""
 
     support = "positive"
     ancillary: ClassVar[str | None] = "shape"
@@ -127,6 +133,7 @@ class Gamma(Continuous):
 
     def place(self, score: Array, index: Array, extra: Array) -> tuple[Array, Array]:
         root = score * jnp.exp(-extra / 2)
+        # Newton's method solves score = v sqrt(shape curvature(v)) for v, the log of the value over its mean.
 
         def slope(v: Array) -> Array:
             return (1 + v * _curvature(v) / 2) / jnp.sqrt(_curvature(v))
@@ -134,7 +141,8 @@ class Gamma(Continuous):
         def improve(_: int, v: Array) -> Array:
             return v - (v * jnp.sqrt(_curvature(v)) - root) / slope(v)
 
-        rises, above = root > 0, jnp.log1p(jnp.abs(root) + root**2 / 2)
+        rises = root > 0
+        above = jnp.log1p(jnp.abs(root) + root**2 / 2)
         guess = jnp.where(rises, above, jnp.maximum(root - root**2 / 2, -1 - root**2 / 2))
         log_ratio = jax.lax.fori_loop(0, 5, improve, guess)
         return jnp.exp(index + jnp.maximum(log_ratio, -600.0)), 1 / slope(log_ratio)
@@ -157,7 +165,8 @@ class Exponential(Gamma):
 
 @constant
 class Bernoulli(Family):
-    support, ladder = "0 or 1", (2,)
+    support = "0 or 1"
+    ladder = (2,)
     mean_at_zero = 0.5
 
     def admits(self, values: np.ndarray) -> np.ndarray:
@@ -181,7 +190,8 @@ class Bernoulli(Family):
 
 @constant
 class Poisson(Family):
-    support, ladder = "a whole number of at least zero", (16, 24, 32, 48, 64, 128, 512, 2048)
+    support = "a whole number of at least zero"
+    ladder = (16, 24, 32, 48, 64, 128, 512, 2048)
 
     def admits(self, values: np.ndarray) -> np.ndarray:
         return (values >= 0) & (values == np.round(values))
@@ -193,7 +203,7 @@ class Poisson(Family):
         return -self.loss(index, value) - gammaln(value + 1)
 
     def atoms(self, index: Array, extra: Array, nodes: int) -> tuple[Array, Array]:
-        """A window of consecutive counts around the mean. A short one starts at zero, so its factorials are known."""
+        """Return consecutive counts around the mean. A short window starts at zero, so its factorials are constants."""
         counts = np.arange(float(nodes))[:, None]
         if nodes > MOST_FROM_ZERO:
             values = jnp.maximum(jnp.floor(jnp.exp(index) - 0.45 * nodes), 0.0) + counts
@@ -205,7 +215,13 @@ class Poisson(Family):
         return jax.random.poisson(key, jnp.exp(index)).astype(index.dtype)
 
 
-NORMAL, BERNOULLI = Normal(), Bernoulli()
+NORMAL = Normal()
+BERNOULLI = Bernoulli()
 
-FAMILIES: dict[str, Family] = {"normal": NORMAL, "bernoulli": BERNOULLI}
-FAMILIES |= {"poisson": Poisson(), "gamma": Gamma(), "exponential": Exponential()}
+FAMILIES: dict[str, Family] = {
+    "normal": NORMAL,
+    "bernoulli": BERNOULLI,
+    "poisson": Poisson(),
+    "gamma": Gamma(),
+    "exponential": Exponential(),
+}

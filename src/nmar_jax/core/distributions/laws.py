@@ -1,6 +1,7 @@
 """A `Law` is an outcome's distribution on each of some rows, such as its distribution among nonrespondents.
 
-Values are on the model's own scale; `outcome` takes them to the data's. Atoms run along the first axis.
+Values are on the model's own scale; `outcome` takes them to the data's. An integral over a law is a sum over "atoms",
+which are values with probabilities and run along the first axis.
 """
 
 from abc import ABC, abstractmethod
@@ -21,9 +22,10 @@ from nmar_jax.core.distributions.quadrature import MOST_HERMITE, normal_rule, un
 from nmar_jax.errors import NmarError
 
 FINE_CELLS = 2**23
+"""The most nodes times rows to spend on an integrand with a jump."""
 
 FAR_CHANCE, FAR_SHARE = 1e-12, 1e-3
-"""Atoms less likely than the first may add at most the second, as a share, to a mean that exists."""
+"""A mean is taken to exist if atoms less likely than FAR_CHANCE add at most the share FAR_SHARE to it."""
 
 ASTRONOMICAL = 1e100
 """An outcome this large stands for a value of the model's left side that no outcome gives."""
@@ -37,7 +39,7 @@ _CANNOT_SHIFT = (
 
 
 class ShiftScale(IntEnum):
-    """A shift of a law is added to one of these."""
+    """The scale on which a delta adjustment is added to a law."""
 
     MEAN, LOG_ODDS, LOG_MEAN = range(3)
 
@@ -47,11 +49,12 @@ class ShiftScale(IntEnum):
 
 
 def fine_nodes(rows: int) -> int:
-    """How many nodes to spend on an integrand with a jump. The error of one row is at most 3.6 over that number."""
+    """Return the number of nodes for an integrand with a jump. One row's error is at most 3.6 over that number."""
     return min(1024, max(64, FINE_CELLS // rows))
 
 
 def choose_atom(key: Array, values: Array, weights: Array) -> Array:
+    """Draw one of each row's values, with probabilities in proportion to the weights."""
     running = jnp.cumsum(weights, axis=0)
     chosen = jnp.sum(running[:-1] < jax.random.uniform(key, running.shape[1:]) * running[-1], axis=0)
     return jnp.take_along_axis(values, chosen[None], axis=0)[0]
@@ -73,21 +76,23 @@ def finite_mean(values: Array, weights: Array, typical: Array | float = 0.0) -> 
 
 
 class Law(ABC):
+    """An outcome's distribution on each of some rows."""
+
     outcome: Callable[[Array], PyTree]
 
     @abstractmethod
     def atoms(self, *, smooth: bool) -> tuple[Array, Array]:
-        """Values and probabilities for integrating a function. The probabilities alone carry derivatives."""
+        """Return values and probabilities for integrating a function. Only the probabilities carry derivatives."""
 
     def draw(self, key: Array) -> Array:
         return choose_atom(key, *self.atoms(smooth=False))
 
     def mass(self) -> Array:
-        """The probability of the event that the law is conditional on."""
+        """Return the probability of the event that the law is conditional on."""
         raise NotImplementedError
 
     def mean(self) -> Array:
-        """Give each row's mean of a numeric outcome, on the data's scale. It is NaN if there is none."""
+        """Return each row's mean of a numeric outcome, on the data's scale. It is NaN if there is none."""
         values, weights = self.atoms(smooth=True)
         if getattr(self.outcome, "has_mean", False):
             return jnp.sum(weights * self.outcome(values), axis=0)
@@ -103,6 +108,8 @@ class Law(ABC):
 
 
 class _Bracket(NamedTuple):
+    """The state of Newton's method for a normal score, which lies between `low` and `high`."""
+
     score: Array
     low: Array
     high: Array
@@ -112,7 +119,7 @@ class _Bracket(NamedTuple):
 
 @dataclass(frozen=True)
 class Tilted(Law):
-    """A tilted law is a family's density times a function of the value, such as the chance of responding, rescaled."""
+    """A family's density times a function `tilt` of the value, such as the chance of responding, and rescaled."""
 
     family: Family
     index: Array
@@ -122,7 +129,10 @@ class Tilted(Law):
     outcome: Callable[[Array], PyTree] = jnp.asarray
 
     def unscaled_atoms(self, nodes: int) -> tuple[Array, Array]:
-        """Give atoms whose weights sum to `mass`. The values hold still, so derivatives survive a jump."""
+        """Return atoms whose weights sum to `mass`.
+
+        Derivatives act on the weights and not on the values, so they are right even if the integrand jumps.
+        """
         if isinstance(self.family, Continuous):
             values, weights = self.family.atoms(*jax.lax.stop_gradient((self.index, self.extra)), nodes)
             log_density = self.family.log_density(values, self.index, self.extra)
@@ -132,7 +142,7 @@ class Tilted(Law):
         return values, weights if self.tilt is None else weights * self.tilt(values)
 
     def mass(self) -> Array:
-        """The tilt's mean under the family."""
+        """Return the tilt's mean under the family."""
         return jnp.sum(self.unscaled_atoms(self.nodes)[1], axis=0)
 
     def atoms(self, *, smooth: bool, at_least: int = MOST_HERMITE) -> tuple[Array, Array]:
@@ -143,7 +153,7 @@ class Tilted(Law):
         return values, weights / jnp.sum(weights, axis=0)
 
     def error(self) -> Array:
-        """Per row, how far the mass and the mean log-density move with many more nodes."""
+        """Return how far each row's mass and mean log-density change with many more nodes."""
         is_continuous = isinstance(self.family, Continuous)
 
         def measures(nodes: int) -> Array:
@@ -162,7 +172,7 @@ class Tilted(Law):
         return jnp.max(jnp.abs(measures(self.nodes) - measures(more)), axis=0)
 
     def _density(self, score: Array) -> Array:
-        """Give the density of the normal score, up to the factor `_scale`."""
+        """Return the density of the normal score, up to the factor `_scale`."""
         assert isinstance(self.family, Continuous)
         values, factor = self.family.place(score, self.index, self.extra)
         return normal.density(score) * factor * (1.0 if self.tilt is None else self.tilt(values))
@@ -172,7 +182,7 @@ class Tilted(Law):
         return jnp.sum(weights / normal.density(jnp.asarray(points)) * self._density(jnp.asarray(points)), axis=0)
 
     def _tails(self, score: Array, scale: Array) -> tuple[Array, Array]:
-        """The probabilities below and above a score, the outer one by integrating away from zero."""
+        """Return the probabilities below and above a score. The one away from zero is found by quadrature."""
         points, weights = unit_rule(min(max(16, self.nodes), 128))
         reach = jnp.sqrt(score**2 + 40) - jnp.abs(score)
         outer = jnp.sum(weights * self._density(score + jnp.where(score > 0, reach, -reach) * points), axis=0)
@@ -180,7 +190,7 @@ class Tilted(Law):
         return jnp.where(score > 0, 1 - outer, outer), jnp.where(score > 0, outer, 1 - outer)
 
     def tails(self, value: Array, uniform: Array) -> tuple[Array, Array]:
-        """The probabilities below and above a value. `uniform` says how to share out that of a discrete value."""
+        """Return the probabilities below and above a value. A share `uniform` of a discrete value counts as below."""
         if isinstance(self.family, Continuous):
             return self._tails(self.family.score(value, self.index, self.extra), self._scale())
         values, weights = self.atoms(smooth=True)
@@ -196,7 +206,8 @@ class Tilted(Law):
 
     def shifted(self, delta: Array) -> "Tilted":
         """Move the index. A continuous law takes its tilt along, so that it keeps its shape."""
-        family, tilt = self.family, self.tilt
+        family = self.family
+        tilt = self.tilt
         index = self.index + delta / getattr(self.outcome, "unit", 1.0)
         if not isinstance(family, Continuous):
             nodes = self.nodes if family == BERNOULLI else max(4 * self.nodes, SHIFTED_COUNTS)
@@ -213,18 +224,20 @@ class Tilted(Law):
         return replace(self, tilt=None)
 
     def draw(self, key: Array) -> Array:
-        """By inverting the distribution function, since rejection is slow where the tilt is small."""
+        """Draw by inverting the distribution function, since rejection is slow where the tilt is small."""
         if self.tilt is None:
             return self.family.sample(key, self.index, self.extra)
         if not isinstance(self.family, Continuous):
             return super().draw(key)
-        target, scale = jax.random.normal(key, self.index.shape), self._scale()
-        points, (_, weights) = normal_rule(self.nodes)[0], self.atoms(smooth=True, at_least=0)
+        target = jax.random.normal(key, self.index.shape)
+        scale = self._scale()
+        points = normal_rule(self.nodes)[0]
+        _, weights = self.atoms(smooth=True, at_least=0)
         centre = jnp.sum(weights * points, axis=0)
         spread = jnp.sqrt(jnp.sum(weights * (points - centre) ** 2, axis=0))
 
         def improve(state: _Bracket) -> _Bracket:
-            """Newton's method on the probit scale, where the function is nearly straight, kept inside a bracket."""
+            """Take a Newton step on the probit scale, where the function is nearly straight, or else bisect."""
             score, low, high, done, count = state
             reached = probit(*self._tails(score, scale))
             low, high = jnp.where(reached < target, score, low), jnp.where(reached < target, high, score)
@@ -240,5 +253,5 @@ class Tilted(Law):
 
 
 def probit(below: Array, above: Array) -> Array:
-    """The normal quantile with these two tails."""
+    """Return the normal quantile with these probabilities below and above it, computed from the smaller."""
     return jnp.where(below < above, 1.0, -1.0) * ndtri(jnp.minimum(below, above))

@@ -6,7 +6,7 @@ Each quantity has its own formula, because `1 - probability` loses every digit i
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import SupportsIndex
+from typing import Literal, SupportsIndex
 
 import jax
 import jax.numpy as jnp
@@ -15,11 +15,15 @@ from jax.scipy.special import ndtri
 
 from nmar_jax.core.compile.identity import Identified
 from nmar_jax.core.distributions import normal
-from nmar_jax.core.distributions.quadrature import blurred, derivative_means, logistic_means
+from nmar_jax.core.distributions.quadrature import derivative_means, logistic_means, normal_mean
+
+LinkName = Literal["logit", "probit", "cloglog"]
 
 
 @dataclass(frozen=True, repr=False)
 class Link(Identified):
+    """The probability of responding, rho, and related quantities, as functions of a linear index."""
+
     name: str
     probability: Callable[[Array], Array]
     complement: Callable[[Array], Array]
@@ -35,16 +39,16 @@ class Link(Identified):
         return f"link {self.name}" if LINKS.get(self.name) is self else None
 
     def current(self) -> "Link":
-        """The link as it is now, since a user's functions may read values that change."""
+        """Return the link as it computes now, since a user's functions may read values that change."""
         return self
 
     def mean_chance(self, responds: bool, nodes: int, centre: Array, spread: Array) -> Array:
-        """The chance of responding, or of not responding, when the index is normal."""
+        """Return the mean chance of responding, or of not responding, over a normal index."""
         if self.probability is jax.nn.sigmoid:
-            return blurred(logistic_means, nodes, centre if responds else -centre, spread)
+            return normal_mean(logistic_means, nodes, centre if responds else -centre, spread)
         if self.probability is normal.cdf:
             return normal.cdf((centre if responds else -centre) / jnp.sqrt(1 + spread**2))
-        return blurred(partial(derivative_means, self.chance(responds)), nodes, centre, spread)
+        return normal_mean(partial(derivative_means, self.chance(responds)), nodes, centre, spread)
 
     def chance(self, responds: bool) -> Callable[[Array], Array]:
         return self.probability if responds else self.complement
@@ -81,7 +85,8 @@ def _probit_odds(index: Array) -> Array:
 @_probit_odds.defjvp
 def _probit_odds_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     # The quotient rule would square a tiny probability, and underflow long before the slope overflows.
-    (index,), (change,) = primals, tangents
+    (index,) = primals
+    (change,) = tangents
     odds, density = _probit_odds(index), normal.density(index)
     return odds, -(density * (1 + odds)) * (1 + odds) * change
 
@@ -99,7 +104,8 @@ def _cloglog_odds(index: Array) -> Array:
 
 @_cloglog_odds.defjvp
 def _cloglog_odds_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    (index,), (change,) = primals, tangents
+    (index,) = primals
+    (change,) = tangents
     odds = _cloglog_odds(index)
     return odds, -(_hazard(index) * odds) * (1 + odds) * change
 

@@ -1,7 +1,7 @@
 """The standard normal law, accurate in both tails and cheap to compile and to differentiate twice.
 
-All of it follows from one polynomial. JAX's `erfc` has three branches and four times the operations, and made up most
-of the time that Heckman's model took to compile.
+All of it follows from one polynomial. JAX's `erfc` has three branches and four times the operations, which would be
+most of the time that Heckman's model takes to compile.
 """
 
 import math
@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import ndtri
 from numpy.polynomial import chebyshev
 from scipy.special import erfcx
 
@@ -18,10 +19,13 @@ LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
 _PIVOT, _DEGREE = 4.0, 23
 
+_FAR = 35.0
+"""Beyond this many standard deviations, the tail's probability nears underflow."""
+
 
 @cache
 def _coefficients() -> list[float]:
-    """Of (1 + x) tail(x) / density(x) in powers of (x - pivot) / (x + pivot), which maps the half-line to (-1, 1)."""
+    """Return the series of (1 + x) tail(x) / density(x) in (x - pivot) / (x + pivot), which maps x > 0 to (-1, 1)."""
     angles = np.pi * (np.arange(4096) + 0.5) / 4096
     x = _PIVOT / np.tan(angles / 2) ** 2
     values = (1 + x) * math.sqrt(math.pi / 2) * erfcx(x / math.sqrt(2))
@@ -31,11 +35,13 @@ def _coefficients() -> list[float]:
 
 
 def _tail_ratio(x: Array) -> Array:
-    """The smaller tail over the density."""
+    """Return the smaller tail's probability over the density."""
     size = jnp.minimum(jnp.abs(x), jnp.finfo(jnp.result_type(x, 1.0)).max / 2**20)
-    mapped, (*lower, value) = (size - _PIVOT) / (size + _PIVOT), _coefficients()
+    mapped = (size - _PIVOT) / (size + _PIVOT)
+    *lower, highest = _coefficients()
+    value = jnp.asarray(highest)
     for coefficient in reversed(lower):
-        value = jax.lax.add(jax.lax.mul(value, mapped), coefficient)  # type: ignore[assignment]
+        value = value * mapped + coefficient
     return value / (1 + size)
 
 
@@ -63,9 +69,8 @@ def smaller_tail(x: Array) -> Array:
 @jax.custom_jvp
 @jax.jit
 def mills(x: Array) -> Array:
-    """The inverse Mills ratio: the density over the distribution function."""
+    """Return the inverse Mills ratio: the density over the distribution function."""
     ratio, height = _tail_ratio(x), density(x)
-    # The division comes last, since XLA repeats cheaper operations in every use of a result.
     return jnp.where(x > 0, height, 1.0) / jnp.where(x > 0, 1 - height * ratio, ratio)
 
 
@@ -79,7 +84,7 @@ def _mills_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Ar
 @jax.jit
 def log_cdf(x: Array) -> Array:
     ratio = _tail_ratio(x)
-    # XLA cannot vectorise a logarithm, so both sides share one. What rounding took from 1 - tail is added back.
+    # A logarithm is slow, so both signs of x share one. What rounding took from 1 - tail is added back.
     tail = density(x) * ratio
     factor = jnp.where(x > 0, 1 - tail, ratio)
     return jnp.log(factor) + jnp.where(x > 0, 1 - factor - tail, -(x**2) / 2 - LOG_ROOT_TWO_PI)
@@ -92,7 +97,7 @@ def _log_cdf_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, 
 
 @jax.jit
 def split_cdf(x: Array) -> tuple[Array, Array]:
-    """Give the cdf as an exponent and a factor, which cannot underflow. A logarithm would keep XLA from vectorising."""
+    """Return (exponent, factor) such that the cdf is exp(exponent) * factor. Neither part can underflow."""
     ratio = _tail_ratio(x)
     return jnp.where(x > 0, 0.0, -(x**2) / 2 - LOG_ROOT_TWO_PI), jnp.where(x > 0, 1 - density(x) * ratio, ratio)
 
@@ -109,3 +114,14 @@ def cdf_ratio(x: Array, other: Array) -> Array:
 def _cdf_ratio_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     ratio = cdf_ratio(*primals)
     return ratio, ratio * (mills(primals[0]) * tangents[0] - mills(primals[1]) * tangents[1])
+
+
+def positive_normal(mean: Array, uniform: Array) -> Array:
+    """Return a draw of N(mean, 1) given that it is positive, by inversion of a uniform number in [0, 1)."""
+    survival = 1 - uniform
+    near = mean - ndtri(survival * cdf(jnp.maximum(mean, -_FAR)))
+    # Far out, the squared deviate exceeds the squared bound by an exponential amount, up to terms in bound ** -4.
+    bound = jnp.maximum(-mean, _FAR)
+    excess = -2 * jnp.log(survival) / (1 + 1 / bound**2)
+    far = excess / (bound + jnp.sqrt(bound**2 + excess))
+    return jnp.maximum(jnp.where(mean < -_FAR, far, near), 0.0)

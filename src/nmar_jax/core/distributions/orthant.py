@@ -24,21 +24,31 @@ def _identity(like: Float[Array, "k *r"]) -> np.ndarray:
 
 
 def _derivatives(bounds: Array, covariance: Array, nodes: int, order: int) -> Float[Array, "sets *r"]:
-    """Of the probability by each set of distinct bounds: their density, times the others' probability given them."""
+    """Return the probability's derivative by each set of `order` distinct bounds.
+
+    Each is the density of those entries at their bounds, times the others' probability given them.
+    """
     everyone = range(len(bounds))
     first = np.array([[*held, *(j for j in everyone if j not in held)] for held in combinations(everyone, order)]).T
-    bounds, covariance = bounds[first], covariance[first[:, None], first]
-    exponent, scale = jnp.zeros(()), jnp.ones(())
+    bounds = bounds[first]
+    covariance = covariance[first[:, None], first]
+    exponent = jnp.zeros(())
+    scale = jnp.ones(())
     for _ in range(order):
         variance = covariance[0, 0]
-        exponent, scale = exponent - bounds[0] ** 2 / (2 * variance), scale * 2 * math.pi * variance
+        exponent = exponent - bounds[0] ** 2 / (2 * variance)
+        scale = scale * 2 * math.pi * variance
         slope = covariance[1:, 0] / variance
-        bounds, covariance = bounds[1:] - slope * bounds[0], covariance[1:, 1:] - slope[:, None] * covariance[0, 1:]
+        bounds = bounds[1:] - slope * bounds[0]
+        covariance = covariance[1:, 1:] - slope[:, None] * covariance[0, 1:]
     return jnp.exp(exponent) / jnp.sqrt(scale) * (probability(bounds, covariance, nodes) if len(bounds) else 1.0)
 
 
 def probability(bounds: Float[Array, "k *r"], covariance: Float[Array, "k k *r"], nodes: int) -> Float[Array, "*r"]:
-    """That every entry is below its bound: that under independence, plus its change as the covariances grow."""
+    """Return the probability that every entry is below its bound.
+
+    It is the probability under independence, plus the integral of its change as the covariances grow from zero.
+    """
     independent = math.prod(normal.cdf(bounds / jnp.sqrt(_diagonal(covariance))))
     if len(bounds) < 2:
         return jnp.asarray(independent)
@@ -50,7 +60,7 @@ def probability(bounds: Float[Array, "k *r"], covariance: Float[Array, "k k *r"]
 
 
 def moments(bounds: Float[Array, "k r"], covariance: Float[Array, "k k r"], nodes: int) -> tuple[Array, Array]:
-    """The mean and the covariance of a centred normal vector below its bounds (Tallis 1961)."""
+    """Return the mean and the covariance of a centred normal vector below its bounds (Tallis 1961)."""
     # Far in a tail the quadrature's terms cancel. The floor keeps such a row finite until the solver leaves it.
     mass = jnp.maximum(probability(bounds, covariance, nodes), 1e-150)
     slope, pairs = (_derivatives(bounds, covariance, nodes, order) / mass for order in (1, 2))
@@ -63,5 +73,5 @@ def moments(bounds: Float[Array, "k r"], covariance: Float[Array, "k k r"], node
 
 
 def given_factor(bounds: Float[Array, "k *r"], loadings: Float[Array, "k *r"], factor: Array) -> tuple[Array, Array]:
-    """Independent standard normals, given one more with which they have the correlations `loadings`."""
+    """Return the bounds and covariance of independent standard normals, given a `factor` with these correlations."""
     return bounds - loadings * factor, _identity(loadings) - loadings[:, None] * loadings

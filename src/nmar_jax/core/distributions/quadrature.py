@@ -15,7 +15,10 @@ MOST_HERMITE = 32
 """With more nodes than this, equal spacing copes better with an integrand that turns sharply."""
 
 MOST_UNROLLED = 16
+"""Up to this many nodes are added one by one, which XLA runs about three times as fast as a sum over an axis."""
+
 REACH = 9.0
+"""Equally spaced nodes cover this many standard deviations on each side."""
 
 
 Rule = Callable[[int], tuple[np.ndarray, np.ndarray]]
@@ -29,6 +32,7 @@ def _remembered(rule: Rule) -> Rule:
 
 @_remembered
 def normal_rule(nodes: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the nodes and weights, as columns, for a mean under the standard normal law."""
     if nodes <= MOST_HERMITE:
         points, weights = np.polynomial.hermite_e.hermegauss(nodes)
     else:
@@ -39,19 +43,20 @@ def normal_rule(nodes: int) -> tuple[np.ndarray, np.ndarray]:
 
 @_remembered
 def unit_rule(nodes: int) -> tuple[np.ndarray, np.ndarray]:
-    """Gauss-Legendre on the interval from zero to one."""
+    """Return the Gauss-Legendre nodes and weights, as columns, for an integral from zero to one."""
     points, weights = np.polynomial.legendre.leggauss(nodes)
     return (points[:, None] + 1) / 2, weights[:, None] / 2
 
 
 def derivative(function: Callable[[Array], Array], order: int, at: Array) -> Array:
+    """Return a derivative of a function that works element by element."""
     if order == 0:
         return function(at)
     return jax.jvp(partial(derivative, function, order - 1), (at,), (jnp.ones_like(at),))[1]
 
 
 Means = Callable[[int, int, Array, Array], Array]
-"""From a number of nodes, an order, a centre and a spread to the mean of that derivative at centre + spread Z."""
+"""A function (nodes, order, centre, spread) that returns the mean of a curve's derivative at centre + spread Z."""
 
 
 def derivative_means(function: Callable[[Array], Array], nodes: int, order: int, centre: Array, spread: Array) -> Array:
@@ -61,11 +66,12 @@ def derivative_means(function: Callable[[Array], Array], nodes: int, order: int,
 
 @jax.jit(static_argnums=(0, 1))
 def logistic_means(nodes: int, order: int, centre: Array, spread: Array) -> Array:
-    """The logistic function's derivatives are polynomials in itself, and a row's nodes can share one exponential."""
+    """Return `derivative_means` of the logistic function, whose derivatives are polynomials in itself."""
     polynomial = np.polynomial.Polynomial([0.0, 1.0])
     for _ in range(order):
         polynomial = polynomial.deriv() * [0.0, 1.0, -1.0]
     points, weights = normal_rule(nodes)
+    # Written as a product, a row's nodes share one exponential.
     chances = 1 / (1 + jnp.exp(-jnp.clip(centre, -300, 300)) * jnp.exp(-jnp.clip(spread * points, -300, 300)))
     terms: AnyArray = weights * polynomial.coef[-1]
     for coefficient in polynomial.coef[-2:0:-1]:
@@ -77,22 +83,22 @@ def logistic_means(nodes: int, order: int, centre: Array, spread: Array) -> Arra
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
-def _blurred(means: Means, nodes: int, order: int, centre: Array, spread: Array) -> Array:
+def _normal_mean(means: Means, nodes: int, order: int, centre: Array, spread: Array) -> Array:
     return means(nodes, order, centre, spread)
 
 
-@_blurred.defjvp
-def _blurred_jvp(
+@_normal_mean.defjvp
+def _normal_mean_jvp(
     means: Means, nodes: int, order: int, primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
-    value, slope, bend = (_blurred(means, nodes, order + more, *primals) for more in range(3))
+    value, slope, bend = (_normal_mean(means, nodes, order + more, *primals) for more in range(3))
     return value, slope * tangents[0] + primals[1] * bend * tangents[1]
 
 
-def blurred(means: Means, nodes: int, centre: Array, spread: Array) -> Array:
-    """The mean of a function at centre + spread Z.
+def normal_mean(means: Means, nodes: int, centre: Array, spread: Array) -> Array:
+    """Return the mean of a function at centre + spread Z, for a standard normal Z.
 
     By Stein's lemma every derivative is the mean of one of the function's own, so a Hessian takes five sums over the
     nodes however many parameters there are.
     """
-    return _blurred(means, nodes, 0, centre, spread)
+    return _normal_mean(means, nodes, 0, centre, spread)

@@ -24,17 +24,18 @@ NODES = 192
 
 PATH_NODES = 16
 UNBOUNDED = 12.0
+"""A latent normal's bound when nothing is known of it."""
 
 
 @dataclass(frozen=True)
 class Selected(Tilted):
-    """This is a normal law given that independent standard normals, with covariances `loadings`, are below `bounds`."""
+    """A normal law given that independent standard normals, with covariances `loadings`, are below `bounds`."""
 
     bounds: Float[Array, "m k"] | None = None
     loadings: Float[Array, "m k"] | None = None
 
     def _generating(self, at: Array, shift: Array) -> Array:
-        """The moment-generating function, times exp(shift)."""
+        """Return the moment-generating function, times exp(shift)."""
         own = jnp.exp(shift + self.index * at + jnp.exp(2 * self.extra) * at**2 / 2)
         if self.tilt is None or self.bounds is None or self.loadings is None:
             return own
@@ -62,7 +63,7 @@ class Selected(Tilted):
 
 
 def _chance(index: Array, sigma: Array, bounds: Array, loadings: Array, values: Array) -> Array:
-    """Give the probability that the latent normals lie below their bounds, given the outcome."""
+    """Return the probability that the latent normals lie below their bounds, given the outcome."""
 
     def of_rows(rows: tuple[Array, Array, Array]) -> Array:
         residuals, limits, correlations = rows

@@ -1,4 +1,4 @@
-"""This is Student's t law, with derivatives by its degrees of freedom, which all of an array's entries share."""
+"""Student's t law, with derivatives by its degrees of freedom, which all of an array's entries share."""
 
 import math
 from dataclasses import dataclass
@@ -22,19 +22,20 @@ def _log_kernel(x: Array, df: Array) -> Array:
 
 
 def _kernel_score(x: Array, df: Array) -> Array:
-    """Give the derivative of the kernel's log by df."""
+    """Return the derivative of the kernel's log by df."""
     return ((df + 1) / df * x**2 / (df + x**2) - jnp.log1p(x**2 / df)) / 2
 
 
 @jax.custom_jvp
 def _log_tail(x: Array, df: Array) -> Pair:
-    """Give the log of the kernel's integral beyond x, which is not negative, and its derivative by df."""
+    """Return the log of the kernel's integral beyond x, which is not negative, and its derivative by df."""
     return log_tail(x, df)[:2]
 
 
 @_log_tail.defjvp
 def _log_tail_jvp(primals: Pair, tangents: Pair) -> tuple[Pair, Pair]:
-    (x, df), (dx, ddf) = primals, tangents
+    x, df = primals
+    dx, ddf = tangents
     value, score, bend = log_tail(x, df)
     by_x = -jnp.exp(_log_kernel(x, df) - value)
     return (value, score), (by_x * dx + score * ddf, by_x * (_kernel_score(x, df) - score) * dx + bend * ddf)
@@ -42,7 +43,7 @@ def _log_tail_jvp(primals: Pair, tangents: Pair) -> tuple[Pair, Pair]:
 
 @jax.custom_jvp
 def _log_constant(df: Array) -> Pair:
-    """Give the log of the kernel's whole integral, and its derivative."""
+    """Return the log of the kernel's whole integral, and its derivative."""
     half, score, _ = log_half(df)
     return half + math.log(2), score
 
@@ -58,14 +59,15 @@ def log_density(x: Array, df: Array) -> Array:
 
 
 def density_scores(x: Array, df: Array) -> Pair:
-    """Give the derivatives of `log_density` by x and by df."""
+    """Return the derivatives of `log_density` by x and by df."""
     return -(df + 1) * x / (df + x**2), _kernel_score(x, df) - _log_constant(df)[1]
 
 
 def _smaller_tail(x: Array, df: Array) -> Pair:
-    """Give the log of the smaller tail, and the derivative of that by df."""
+    """Return the log of the smaller tail, and its derivative by df."""
     # `where` rather than `abs`, whose derivative at zero belongs to neither branch of the callers.
-    (tail, score), (whole, whole_score) = _log_tail(jnp.where(x > 0, x, -x), df), _log_constant(df)
+    tail, score = _log_tail(jnp.where(x > 0, x, -x), df)
+    whole, whole_score = _log_constant(df)
     return tail - whole, score - whole_score
 
 
@@ -75,7 +77,7 @@ def log_cdf(x: Array, df: Array) -> Array:
 
 
 def tabulated_log_cdf(x: Array, df: Array) -> Array:
-    """Give `log_cdf` by interpolation, with an error of about 1e-6 in the probability. It is quicker for many x."""
+    """Return `log_cdf` by interpolation, with an error of about 1e-6 in the probability. It is quicker for many x."""
     table = log_cdf(jnp.sinh(jnp.linspace(-TABLE_REACH, TABLE_REACH, TABLE_SIZE + 1)), df)
     place = (jnp.arcsinh(x) / TABLE_REACH + 1) * TABLE_SIZE / 2
     below = jnp.clip(place.astype(int), 0, TABLE_SIZE - 1)
@@ -83,7 +85,7 @@ def tabulated_log_cdf(x: Array, df: Array) -> Array:
 
 
 def cdf_scores(x: Array, df: Array) -> Pair:
-    """Give the derivatives of `log_cdf` by x and by df."""
+    """Return the derivatives of `log_cdf` by x and by df."""
     tail, score = _smaller_tail(x, df)
     odds = jnp.where(x > 0, 1 / jnp.expm1(-jnp.maximum(tail, -300.0)), 1.0)
     return odds * jnp.exp(log_density(x, df) - tail), jnp.where(x > 0, -odds, odds) * score
@@ -91,7 +93,7 @@ def cdf_scores(x: Array, df: Array) -> Pair:
 
 @dataclass(frozen=True)
 class Student(Continuous):
-    """This is the t law about an index, with the log of its scale as `extra`.
+    """The t law about an index, with the log of its scale as `extra`.
 
     Its normal score is the signed root of df log(1 + t^2 / df).
     """
@@ -119,8 +121,9 @@ class Student(Continuous):
         return jnp.sign(residual) * jnp.sqrt(self.df * jnp.log1p(residual**2 / self.df))
 
     def quantile(self, share: Array) -> Array:
-        """Give the standard law's quantiles, by correcting a normal score, which is already close to their probit."""
-        target, zero = ndtri(jnp.clip(jnp.minimum(share, 1 - share), 1e-300)), jnp.zeros(())
+        """Return the standard law's quantiles, by correcting a normal score, which is already near their probit."""
+        target = ndtri(jnp.clip(jnp.minimum(share, 1 - share), 1e-300))
+        zero = jnp.zeros(())
 
         def improve(_: int, score: Array) -> Array:
             return score + target - ndtri(jnp.exp(log_cdf(self.place(score, zero, zero)[0], self.df)))

@@ -1,4 +1,4 @@
-"""This is the tail of Student's t law, with two derivatives by df, which JAX's incomplete beta function lacks.
+"""The tail of Student's t law, with two derivatives by df, which JAX's incomplete beta function lacks.
 
 The density's kernel is (1 + x^2 / df) ^ -((df + 1) / 2). Its integral beyond x is the kernel times 1 + x^2 / df times
 
@@ -9,6 +9,7 @@ only the polynomial. From df = 0.3 on, the tail's log is accurate to about 1e-12
 """
 
 from functools import cache
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,26 +18,27 @@ from jax import Array
 from numpy.polynomial import chebyshev
 from scipy.special import gammainc
 
-from nmar_jax.core.compile.pytrees import AnyArray
-
 X_TERMS, DF_TERMS, DF_PIVOT = 32, 32, 4.0
 """The series in df are Chebyshev's, in (df - pivot) / (df + pivot)."""
 
 Triple = tuple[Array, Array, Array]
+Degrees = TypeVar("Degrees", Array, np.ndarray)
 
 
-def _pivot(df: AnyArray) -> AnyArray:
-    """(x - pivot) / (x + pivot) maps the half-line to (-1, 1), and the kernel's poles far from that."""
+def _pivot(df: Degrees) -> Degrees:
+    """Return the pivot for which (x - pivot) / (x + pivot) maps x > 0 to (-1, 1), and the kernel's poles far away."""
     return 4 * (df / (df + 12)) ** 0.5
 
 
 def _scaled(x: np.ndarray, df: np.ndarray) -> np.ndarray:
-    """Give A and the first two derivatives of its log by df, times factors that keep them bounded at all x and df."""
+    """Return A and the first two derivatives of its log by df, times factors that keep them bounded."""
     # Equal steps in log s resolve every scale of x, and nothing here cancels.
-    s, df_along = np.exp(np.arange(-320, 18) / 4), df[..., None]
+    s = np.exp(np.arange(-320, 18) / 4)
+    df_along = df[..., None]
     y = 2 * s / df_along
     inverse = 1 / (x[..., None] ** 2 - df_along * np.expm1(-y))
-    mass, rise = s / 4 * np.exp(-s) * np.sqrt(inverse), gammainc(2, y) * inverse
+    mass = s / 4 * np.exp(-s) * np.sqrt(inverse)
+    rise = gammainc(2, y) * inverse
     whole = mass.sum(axis=-1)
     score = -np.sum(mass * rise, axis=-1) / (2 * whole)
     bend = np.sum(mass * (1.5 * rise**2 + y**2 * np.exp(-y) / df_along * inverse), axis=-1) / (2 * whole) - score**2
@@ -45,9 +47,10 @@ def _scaled(x: np.ndarray, df: np.ndarray) -> np.ndarray:
 
 @cache
 def _table() -> np.ndarray:
-    """Give the series in df of `_scaled` at x = 0, and then of its coefficients of each power of the mapped x."""
+    """Return the series in df of `_scaled` at x = 0, and then of its coefficients of each power of the mapped x."""
     by_df, by_x = chebyshev.chebpts1(DF_TERMS), chebyshev.chebpts1(X_TERMS)
-    df, mapped = DF_PIVOT * (1 + by_df[:, None]) / (1 - by_df[:, None]), np.append(-1.0, by_x)
+    df = DF_PIVOT * (1 + by_df[:, None]) / (1 - by_df[:, None])
+    mapped = np.append(-1.0, by_x)
     values = _scaled(_pivot(df) * (1 + mapped) / (1 - mapped), df)
     table = np.einsum("kd,dxv->kxv", np.linalg.inv(chebyshev.chebvander(by_df, DF_TERMS - 1)), values)
     # One matrix from the values to the powers would lose most digits.
@@ -70,19 +73,21 @@ def _unscaled(scaled: Array, x: Array | float, df: Array) -> Triple:
 
 @jax.jit
 def log_half(df: Array) -> Triple:
-    """Give the log of the kernel's integral beyond zero, and its first two derivatives by df."""
+    """Return the log of the kernel's integral beyond zero, and its first two derivatives by df."""
     return _unscaled(_coefficients(df)[0], 0.0, df)
 
 
 @jax.jit
 def log_tail(x: Array, df: Array) -> Triple:
-    """Give the log of the kernel's integral beyond x, which is not negative, and its first two derivatives by df."""
+    """Return the log of the kernel's integral beyond x >= 0, and its first two derivatives by df."""
     powers = _coefficients(df).reshape(-1, 3, *[1] * jnp.ndim(x))
-    scaled, mapped = powers[-1], ((x - _pivot(df)) / (x + _pivot(df)))[None]
+    scaled = powers[-1]
+    mapped = ((x - _pivot(df)) / (x + _pivot(df)))[None]
     for row in range(X_TERMS - 1, 0, -1):
-        scaled = jax.lax.add(jax.lax.mul(scaled, mapped), jax.lax.index_in_dim(powers, row, keepdims=False))
+        scaled = scaled * mapped + powers[row]
     value, score, bend = _unscaled(scaled, x, df)
-    height, share = jnp.log1p(x**2 / df), x**2 / (df + x**2)
+    height = jnp.log1p(x**2 / df)
+    share = x**2 / (df + x**2)
     return (
         value + (1 - df) / 2 * height,
         score + ((df - 1) / df * share - height) / 2,

@@ -17,15 +17,15 @@ from nmar_jax.data.templates import realise
 from nmar_jax.data.units import one_row_per_unit, table_rows
 from nmar_jax.errors import DataError, IdentificationError
 from nmar_jax.models.cluster.gibbs import Gibbs, Progress, Sweeps
-from nmar_jax.models.cluster.posterior import Members, Posterior, Prior, State, within_variance
+from nmar_jax.models.cluster.posterior import Mechanism, Members, Posterior, Prior, State, within_variance
 from nmar_jax.models.cluster.probit import ProbitGibbs, ProbitPosterior
-from nmar_jax.models.parts.outcome import Back, OutcomeBasis
+from nmar_jax.models.parts.outcome import BackTransform, OutcomeBasis
 
 FEWEST_CLUSTERS = 3
 
 
-class Beliefs(NamedTuple):
-    """These are the user's settings for the priors, from which each data set gets its `Prior`."""
+class PriorSettings(NamedTuple):
+    """The user's settings for the priors, from which each data set gets its `Prior`."""
 
     shape: float
     scale: float
@@ -36,7 +36,7 @@ class Beliefs(NamedTuple):
 
 @pytree
 class ClusterArrays:
-    """These are the data and settings of a `ClusterModel`, on rows that hold one unit each."""
+    """The data and settings of a `ClusterModel`, on rows that hold one unit each."""
 
     observed: Float[Array, " r"]
     """The outcome on the data's scale. Categories are given by their codes."""
@@ -45,12 +45,12 @@ class ClusterArrays:
     random_terms: Float[Array, "r k"]
     response_terms: Float[Array, "r columns"] | None
     """The estimated columns, followed by any offsets."""
-    back: Back
+    back: BackTransform
     basis: OutcomeBasis
     response_basis: Float[Array, "q columns"] | None
-    beliefs: Beliefs
+    prior_settings: PriorSettings
     is_binary: bool = static()
-    mechanism: str = static()
+    mechanism: Mechanism = static()
     chains: int = static()
     warmup: int = static()
     draws: int = static()
@@ -58,12 +58,14 @@ class ClusterArrays:
 
     def posterior(self, members: Members, held: Array | None = None) -> Posterior:
         """Return the posterior on these rows, with delta fixed at any value `held` on the user's scale."""
-        beliefs, y, u = self.beliefs, jnp.where(members.responded, self.values, 0.0), self.random_terms.T
+        prior_settings = self.prior_settings
+        y = jnp.where(members.responded, self.values, 0.0)
+        u = self.random_terms.T
         within = 1.0 if self.is_binary else within_variance(y, self.terms.T, members)
-        square = within / 4 if beliefs.unit is None else beliefs.unit**2
+        square = within / 4 if prior_settings.unit is None else prior_settings.unit**2
         spreads = jnp.var(u, axis=1, where=members.present).at[0].set(1.0)
-        scale = beliefs.scale * square
-        prior = Prior(beliefs.shape, scale, scale / spreads, beliefs.scale, beliefs.precision)
+        scale = prior_settings.scale * square
+        prior = Prior(prior_settings.shape, scale, scale / spreads, prior_settings.scale, prior_settings.precision)
         w, offset = None, None
         if self.response_terms is not None and self.response_basis is not None:
             width = len(self.response_basis)
@@ -102,7 +104,8 @@ class ClusterArrays:
     def named(self, states: State) -> dict[str, Array]:
         """Return the parameters on the user's scale, by the paper's symbols. The states may have any leading axes."""
         unit = self.basis.unit
-        spreads, effects = unit * states.tau2**0.5, unit * states.effects
+        spreads = unit * states.tau2**0.5
+        effects = unit * states.effects
         found = {"beta": self.basis.coefficients(states.beta)}
         if not self.is_binary:
             found["sigma"] = unit * states.sigma2**0.5
@@ -112,14 +115,16 @@ class ClusterArrays:
         if spreads.shape[-1] > 1:
             found |= {"eta": spreads[..., 1:], "slopes": effects[..., 1:]}
         if self.response_basis is not None:
-            basis, width = self.response_basis, len(self.response_basis)
+            basis = self.response_basis
+            width = len(self.response_basis)
             gamma = states.gamma @ basis[:, :width].T + basis[:, width:].sum(axis=1)
             found |= {"gamma": gamma, "omega": states.omega2**0.5, "chi": states.chi}
         return found
 
     def reported(self, states: State) -> Float[Array, "chain draw p"]:
         """Return the parameters' draws in the order of the model's labels."""
-        found, order = self.named(states), ("gamma", "beta", "delta", "sigma", "tau", "eta", "omega")
+        found = self.named(states)
+        order = ("gamma", "beta", "delta", "sigma", "tau", "eta", "omega")
         return jnp.concatenate([jnp.atleast_3d(found[name]) for name in order if name in found], axis=-1)
 
     def spaced(self, states: State, count: int) -> State:
@@ -141,7 +146,8 @@ class ClusterArrays:
         """Return a simulated data set's completed outcomes, the parameters' draws, and whether those are identified."""
         members = Members(cluster, present, responded, jnp.arange(room) <= cluster.max())
         chain_key, imputation_key = jax.random.split(key)
-        states, rates = self.gibbs(members, chain_key), members.rates
+        states = self.gibbs(members, chain_key)
+        rates = members.rates
         identified = jnp.count_nonzero(rates) >= FEWEST_CLUSTERS
         if self.mechanism != "ignorable":
             identified &= jnp.any(present & ~responded)
@@ -154,6 +160,7 @@ class ClusterArrays:
 
 
 def _require_variation(mechanism: str, cluster: np.ndarray, responded: np.ndarray, terms: np.ndarray) -> None:
+    """Raise an error if the pattern of response across clusters cannot identify the model."""
     rates = np.bincount(cluster, responded) / np.bincount(cluster)
     if np.count_nonzero(rates) < FEWEST_CLUSTERS:
         raise DataError(
@@ -174,9 +181,10 @@ def _require_variation(mechanism: str, cluster: np.ndarray, responded: np.ndarra
 
 
 def _require_both_values(cluster: np.ndarray, values: np.ndarray) -> None:
-    """Without clusters whose respondents differ, nothing bounds a binary outcome's cluster effects."""
+    """Raise an error if few clusters have both values, since nothing then bounds the cluster effects."""
     ones = np.bincount(cluster, values)
-    if (mixed := np.count_nonzero((ones > 0) & (ones < np.bincount(cluster)))) < FEWEST_CLUSTERS:
+    mixed = np.count_nonzero((ones > 0) & (ones < np.bincount(cluster)))
+    if mixed < FEWEST_CLUSTERS:
         raise IdentificationError(
             f"A binary outcome needs both of its values within at least {FEWEST_CLUSTERS} clusters, and has them in "
             f"{mixed}, so the cluster effects have no finite size. Check clusters=, or use Heckman or SelectionModel."
@@ -209,6 +217,7 @@ def on_survey(
 
     count = int(cluster[-1]) + 1
     size, room = padded_sizes(signature(template), (len(rows), count), TIGHT) if padded else (len(rows), count)
-    present, responded = np.arange(size) < len(rows), pad(sample.responding[rows], size)
+    present = np.arange(size) < len(rows)
+    responded = pad(sample.responding[rows], size)
     members = Members(pad(cluster, size), present, responded, np.arange(room) < count)
     return realise(template, table_rows(sample.table, pad(rows, size, sample.respondents[0]))), members, rows

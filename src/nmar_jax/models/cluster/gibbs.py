@@ -11,39 +11,39 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from nmar_jax.models.cluster.metropolis import Collapsed, either, stretched
+from nmar_jax.core.distributions.normal import positive_normal
+from nmar_jax.models.cluster.metropolis import MetropolisMoves, either, stretched
 from nmar_jax.models.cluster.mixed_effects import draw_effects
 from nmar_jax.models.cluster.posterior import Posterior, State
-from nmar_jax.models.cluster.truncated_normal import positive_normal
 
 ACCEPTANCE = 0.4
-"""What the warm-up tunes the Metropolis steps for."""
+"""The acceptance rate for which the warm-up tunes the Metropolis steps."""
 
 
 class Noise(NamedTuple):
-    """These are the random numbers of one sweep."""
+    """The random numbers of one sweep."""
 
     outcome: Float[Array, " p"]
     response: Float[Array, " q+1"]
-    """The last is for recentring."""
+    """For gamma, and one more for `recentre`."""
     effects: Float[Array, "n k"]
     chi: Float[Array, "n 1"]
     gammas: Float[Array, " g"]
-    """Those for sigma2 and tau2 come first, then any for omega2 and for rescaling."""
+    """Gamma variables: for sigma2 and tau2 first, then any for omega2 and for `rescale`."""
     uniform: Float[Array, " 2+r"]
     """Two Metropolis thresholds, and then one for each unit's z."""
     collapsed_key: Array
 
 
 class Progress(NamedTuple):
-    """This is all that a chain carries from one sweep to the next."""
+    """All that a chain carries from one sweep to the next: its state, and the sizes of its Metropolis steps."""
 
     state: State
     steps: Float[Array, " moves"]
 
 
 class Sweeps(NamedTuple):
-    """These are the numbers of some consecutive sweeps, and how many of a chain's first ones tune its steps."""
+    """A range of sweeps by number, and how many of a chain's first sweeps tune its steps."""
 
     first: int
     end: int
@@ -51,7 +51,7 @@ class Sweeps(NamedTuple):
 
 
 class Gibbs:
-    """This is the Gibbs sampler of section 3. It keeps the sufficient statistics that no sweep changes."""
+    """The Gibbs sampler of section 3. The constructor computes the sufficient statistics that no sweep changes."""
 
     def __init__(self, posterior: Posterior) -> None:
         self.posterior, self.members, self.prior = posterior, posterior.members, posterior.prior
@@ -61,23 +61,29 @@ class Gibbs:
         self.gram = self.columns @ self.columns.T
         self.own = members.totals(self.u.T[:, :, None] * self.u.T[:, None, :])
         self.cross = members.totals(self.u.T[:, :, None] * self.columns.T[:, None, :])
-        self.respondents, self.rates = self.own[:, 0, 0], members.rates
+        self.respondents = self.own[:, 0, 0]
+        self.rates = members.rates
         self.clusters, self.units = members.occupied.sum(), members.present.sum()
         self.regression = jnp.linalg.solve(self.gram[:-1, :-1], self.x)
-        """Takes a vector to its least-squares coefficients on the respondents."""
+        """The matrix that takes a vector to its least-squares coefficients on the respondents."""
         if posterior.has_response_model:
             self.w = jnp.where(members.present, posterior.w, 0.0)
-            self.response_gram, self.response_sums = self.w @ self.w.T, members.totals(self.w.T)
-            self.collapsed = Collapsed(posterior, self.regression)
+            self.response_gram = self.w @ self.w.T
+            self.response_sums = members.totals(self.w.T)
+            self.collapsed = MetropolisMoves(posterior, self.regression)
 
     def start(self, key: Array) -> State:
         """Draw a first state. These are spread out, so that chains that have not met show it."""
-        posterior, clusters = self.posterior, len(self.members.occupied)
+        posterior = self.posterior
+        clusters = len(self.members.occupied)
         noise = jax.random.uniform(key, (5,), minval=-1.0)
         variance = (self.gram[-1, -1] - self.gram[-1, :-1] @ self.regression @ posterior.y) / self.respondents.sum()
         delta = noise[0] * jnp.sqrt(variance) / 2 * posterior.delta_is_free
-        beta, delta = self.regression @ posterior.y, delta if posterior.held is None else posterior.held
-        effects, sigma2 = jnp.zeros((clusters, len(self.u))), variance * jnp.exp(noise[1])
+        beta = self.regression @ posterior.y
+        if posterior.held is not None:
+            delta = posterior.held
+        effects = jnp.zeros((clusters, len(self.u)))
+        sigma2 = variance * jnp.exp(noise[1])
         tau2 = variance * jnp.exp(noise[2] - 1) * self.prior.tau2 / self.prior.tau2[0]
         state = State(beta, delta, effects, sigma2, tau2)
         if not posterior.has_response_model:
@@ -86,6 +92,7 @@ class Gibbs:
         return state._replace(gamma=gamma, chi=jnp.zeros(clusters), omega2=jnp.exp(noise[4]))
 
     def draw_latent(self, state: State, index: Array, uniform: Array) -> Float[Array, " r"]:
+        """Draw each unit's latent propensity z, which is positive exactly if it responded."""
         centre, spread = self.posterior.latent(state, index, self.posterior.outcome_index(state))
         side = jnp.where(self.members.responded, 1.0, -1.0)
         return jnp.where(self.members.present, side * spread * positive_normal(side * centre / spread, uniform), 0.0)
@@ -105,12 +112,14 @@ class Gibbs:
         """Draw gamma and chi (step 1). An outcome that depends on chi adds evidence, with alpha integrated out."""
         if self.posterior.offset is not None:
             z -= jnp.where(self.members.present, self.posterior.offset, 0.0)
-        precision, evidence = self.response_sums[:, 0] + 1 / state.omega2, self.members.totals(z)
+        precision = self.response_sums[:, 0] + 1 / state.omega2
+        evidence = self.members.totals(z)
         if self.posterior.mechanism == "cluster":
             residual = self.cross[:, 0, -1] - jnp.sum(self.cross[:, 0, :-1] * state.beta, axis=1)
             residual -= jnp.sum(self.own[:, 0, 1:] * state.effects[:, 1:], axis=1)
             loading = state.delta / (state.sigma2 + self.respondents * state.tau2[0])
-            precision, evidence = precision + loading * state.delta * self.respondents, evidence + loading * residual
+            precision = precision + loading * state.delta * self.respondents
+            evidence = evidence + loading * residual
         gamma, chi = draw_effects(
             precision[:, None, None],
             jnp.column_stack([self.response_sums, evidence])[:, None],
@@ -132,11 +141,13 @@ class Gibbs:
         """Return the respondents' cross products of delta's term, x and y: overall, and with the random terms."""
         if self.posterior.mechanism == "outcome":
             assert z is not None
-            overall, square = self.columns @ z, jnp.sum(self.u[0] * z**2)
+            overall = self.columns @ z
+            square = jnp.sum(self.u[0] * z**2)
             by_cluster = self.members.totals((self.u * z).T)
         else:
             level = state.chi if self.posterior.mechanism == "cluster" else self.rates
-            overall, square = level @ self.cross[:, 0], jnp.sum(self.respondents * level**2)
+            overall = level @ self.cross[:, 0]
+            square = jnp.sum(self.respondents * level**2)
             by_cluster = self.own[:, 0] * level[:, None]
         gram = jnp.vstack([jnp.append(square, overall), jnp.column_stack([overall, self.gram])])
         return gram, jnp.concatenate([by_cluster[..., None], self.cross], axis=-1)
@@ -145,12 +156,14 @@ class Gibbs:
         self, state: State, z: Array | None, noise: Array, cluster_noise: Array, precision: Array | float
     ) -> tuple[State, Array]:
         """Draw delta, beta and the outcome's random effects (step 3). Also return the residual sum of squares."""
-        gram, cross = self.gram, self.cross
+        gram = self.gram
+        cross = self.cross
         if self.posterior.mechanism != "ignorable":
             gram, cross = self._with_regressor(state, z)
         if self.posterior.held is not None:
             offset = jnp.eye(len(gram))[:, 1:].at[0, -1].set(-state.delta)
-            gram, cross = offset.T @ gram @ offset, cross @ offset
+            gram = offset.T @ gram @ offset
+            cross = cross @ offset
         width = len(gram) - 1
         fixed, effects = draw_effects(
             self.own / state.sigma2 + jnp.eye(len(self.u)) / state.tau2,
@@ -168,20 +181,28 @@ class Gibbs:
     def noise(self, key: Array, shapes: Float[Array, " k+1"]) -> Noise:
         """Draw a sweep's random numbers, given the shapes of the gamma variables for sigma2 and tau2."""
         has_response_model = self.posterior.has_response_model
-        p, k, q = len(self.x) + 1, len(self.u), len(self.w) if has_response_model else 0
+        p = len(self.x) + 1
+        k = len(self.u)
+        q = len(self.w) if has_response_model else 0
         # A padded axis is always the outermost, so that padding changes no number that is used.
         normal_key, uniform_key, gamma_key, collapsed_key = jax.random.split(key, 4)
-        head, width = p + q + 1, k + has_response_model
+        head = p + q + 1
+        width = k + 1 if has_response_model else k
         noise = jax.random.normal(normal_key, (head + len(self.own) * width,))
         own = noise[head:].reshape(-1, width)
-        more = [shapes[-1], *[(self.units + q) / 2] * self.posterior.delta_is_free] * has_response_model
-        gammas = jax.random.gamma(gamma_key, jnp.hstack([shapes, *more]))
+        every_shape = [shapes]
+        if has_response_model:
+            every_shape.append(shapes[-1])
+            if self.posterior.delta_is_free:
+                every_shape.append((self.units + q) / 2)
+        gammas = jax.random.gamma(gamma_key, jnp.hstack(every_shape))
         uniform = jax.random.uniform(uniform_key, (2 + len(self.posterior.y),))
         return Noise(noise[:p], noise[p:head], own[:, :k], own[:, k:], gammas, uniform, collapsed_key)
 
     def draw_response_model(self, state: State, z: Array, noise: Noise) -> tuple[State, Array]:
         """Rescale z, and then draw all the parameters of its equation."""
-        posterior, thresholds = self.posterior, jnp.log(noise.uniform[:2])
+        posterior = self.posterior
+        thresholds = jnp.log(noise.uniform[:2])
         # An offset fixes the scale of z.
         if posterior.delta_is_free and posterior.offset is None:
             state, z = self.rescale(state, z, posterior.response_index(state), noise.gammas[-1], thresholds[0])
@@ -193,7 +214,10 @@ class Gibbs:
 
     def sweep(self, state: State, steps: Float[Array, " moves"], key: Array) -> tuple[State, Float[Array, " moves"]]:
         """Return the next state, and which of the Metropolis moves with these step sizes were accepted."""
-        posterior, prior, k, z = self.posterior, self.prior, len(self.u), None
+        posterior = self.posterior
+        prior = self.prior
+        k = len(self.u)
+        z = None
         noise = self.noise(key, prior.shape + jnp.array([self.respondents.sum(), *[self.clusters] * k]) / 2)
         if posterior.has_response_model:
             z = self.draw_latent(state, posterior.response_index(state), noise.uniform[2:])

@@ -1,4 +1,4 @@
-"""Each sampled cluster's finite-population mean is predicted here (Yuan and Little 2008, section 6).
+"""Prediction of each sampled cluster's finite-population mean (Yuan and Little 2008, section 6).
 
 A cluster's units are its respondents, its nonrespondents and those that were not sampled. The first are known and the
 second are imputed. The covariates of the rest are unknown, so their mean is that of the sampled units' expected
@@ -24,32 +24,37 @@ from nmar_jax.errors import DataError, NmarError
 from nmar_jax.models.cluster.arrays import ClusterArrays
 from nmar_jax.models.cluster.posterior import Members, State
 
-MOST_DRAWS, NODES = 2000, 16
+MOST_DRAWS = 2000
+NODES = 16
 
 POOLED_DEGREES = 4.0
 """The variance of expected outcomes within a cluster borrows this many degrees of freedom from the other clusters."""
 
 
 class Expected(NamedTuple):
-    """These are summaries of each cluster's sampled units, with a row for each draw of the parameters."""
+    """Summaries of each cluster's sampled units, with a row for each draw of the parameters."""
 
     total: Float[Array, "d n"]
     """The outcomes' total, observed or imputed."""
     centre: Float[Array, "d n"]
+    """The mean of the expected outcomes of new units like these."""
     spread: Float[Array, "d n"]
-    """The centre and this are the mean and the variance of the expected outcomes of new units like these."""
+    """The variance of those expected outcomes."""
     noise: Float[Array, "d n"]
     """The mean variance of a new unit's outcome about its expectation."""
 
 
 @program
 def _expected(arrays: ClusterArrays, members: Members, states: State, key: Array, shares: Array) -> Expected:
-    posterior, count = arrays.posterior(members), min(arrays.chains * arrays.draws, MOST_DRAWS)
+    posterior = arrays.posterior(members)
+    count = min(arrays.chains * arrays.draws, MOST_DRAWS)
 
     def of_draw(given: tuple[State, Array]) -> Expected:
-        (mean, sigma), drawn = posterior.unconditional(given[0]), posterior.impute(*given)
+        mean, sigma = posterior.unconditional(given[0])
+        drawn = posterior.impute(*given)
         if arrays.is_binary:
-            expected, outcomes = normal.cdf(mean), jnp.where(members.responded, arrays.values, drawn)
+            expected = normal.cdf(mean)
+            outcomes = jnp.where(members.responded, arrays.values, drawn)
             variance = expected * (1 - expected)
         else:
             points, weights = normal_rule(NODES)
@@ -67,7 +72,9 @@ def _expected(arrays: ClusterArrays, members: Members, states: State, key: Array
 
 def _sizes(survey: CheckedSurvey, rows: np.ndarray, cluster: np.ndarray, column: str | None) -> np.ndarray:
     """Return how many units each cluster has: by a column, or else by the second stage's fpc, or else infinity."""
-    sample, levels, sampled = survey.sample, survey.sampling.labels.levels, np.bincount(cluster)
+    sample = survey.sample
+    levels = survey.sampling.labels.levels
+    sampled = np.bincount(cluster)
     first = rows[np.unique(cluster, return_index=True)[1]]
     if column is None:
         place = np.argsort(sample.order)
@@ -104,8 +111,10 @@ def _labels(survey: CheckedSurvey, first: np.ndarray) -> pd.Index:
 def _unsampled(
     found: Expected, effective: np.ndarray, rest: np.ndarray, is_binary: bool, rng: np.random.Generator
 ) -> np.ndarray:
-    """Draw the mean of the `rest` of each cluster, whose sample is worth this many equally weighted units."""
-    centre, squares, degrees = np.asarray(found.centre), effective * np.asarray(found.spread), effective - 1
+    """Draw the mean of each cluster's `rest` unsampled units, given the `effective` size of its sample."""
+    centre = np.asarray(found.centre)
+    squares = effective * np.asarray(found.spread)
+    degrees = effective - 1
     pooled = squares.sum(axis=1, keepdims=True) / max(degrees.sum(), 1.0)
     variance = (squares + POOLED_DEGREES * pooled) / (degrees + POOLED_DEGREES)
     means = centre + np.sqrt(variance / effective) * rng.standard_t(degrees + POOLED_DEGREES, centre.shape)
@@ -125,26 +134,33 @@ def cluster_means(
     level: float,
     key: Array,
 ) -> pd.DataFrame:
-    """Return each cluster's posterior mean, standard deviation and interval. `rows` are the units' in the table."""
-    cluster, weights = np.asarray(members.cluster[: len(rows)]), survey.sample.weights[rows]
-    sampled, sizes = np.bincount(cluster), _sizes(survey, rows, cluster, column)
+    """Return each cluster's posterior mean, standard deviation and interval. `rows` has each unit's table row."""
+    cluster = np.asarray(members.cluster[: len(rows)])
+    weights = survey.sample.weights[rows]
+    sampled = np.bincount(cluster)
+    sizes = _sizes(survey, rows, cluster, column)
     # A sampled unit stands for its share of the cluster, less itself. In a census any shares will do.
     shares = np.maximum(weights / np.bincount(cluster, weights)[cluster] - 1 / sizes[cluster], 1e-12)
     shares /= np.bincount(cluster, shares)[cluster]
     key, rest_key = jax.random.split(key)
     padded = _expected(arrays, members, states, key, pad(shares, len(members.cluster)))
     found = Expected(*(part[:, : len(sizes)] for part in jax.device_get(padded)))
-    if not np.isfinite(found).all():
+    if not all(np.isfinite(part).all() for part in found):
         raise DataError("Some predicted values overflow. Check the covariates, and the transform.")
 
-    rng, effective = (
-        np.random.default_rng(np.asarray(jax.random.key_data(rest_key))),
-        1 / np.bincount(cluster, shares**2),
-    )
-    known, left = np.asarray(found.total) / sizes, 1 - sampled / sizes
+    rng = np.random.default_rng(np.asarray(jax.random.key_data(rest_key)))
+    effective = 1 / np.bincount(cluster, shares**2)
+    known = np.asarray(found.total) / sizes
+    left = 1 - sampled / sizes
     draws = known + left * _unsampled(found, effective, np.maximum(sizes - sampled, 1.0), arrays.is_binary, rng)
     low, high = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
-    columns = {"estimate": np.mean(known + left * np.asarray(found.centre), axis=0), "se": draws.std(axis=0, ddof=1)}
-    columns |= {"ci_low": low, "ci_high": high, "size": sizes, "sampled": sampled}
-    columns["respondents"] = np.bincount(cluster[members.responded[: len(rows)]], minlength=len(sizes))
+    columns = {
+        "estimate": np.mean(known + left * np.asarray(found.centre), axis=0),
+        "se": draws.std(axis=0, ddof=1),
+        "ci_low": low,
+        "ci_high": high,
+        "size": sizes,
+        "sampled": sampled,
+        "respondents": np.bincount(cluster[members.responded[: len(rows)]], minlength=len(sizes)),
+    }
     return pd.DataFrame(columns, _labels(survey, rows[np.unique(cluster, return_index=True)[1]]))

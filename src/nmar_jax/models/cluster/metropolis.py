@@ -18,6 +18,7 @@ Move = Callable[[State, Array], tuple[State, Array]]
 
 
 def either(accept: Array, proposed: State, state: State) -> State:
+    """Return the proposed state if it is accepted, and otherwise the current one."""
     return jax.tree.map(lambda new, old: old if new is old else jnp.where(accept, new, old), proposed, state)
 
 
@@ -28,24 +29,33 @@ def stretched(state: State, factor: Array) -> State:
     )
 
 
-class Collapsed:
-    """These are the Metropolis moves that end each sweep, on the posterior with z integrated out."""
+class MetropolisMoves:
+    """The Metropolis moves that end each sweep, on the posterior with z integrated out."""
 
     def __init__(self, posterior: Posterior, regression: Float[Array, "p r"]) -> None:
-        """`regression` takes a vector to its least-squares coefficients on the respondents' outcome terms."""
-        self.posterior, self.members, self.regression = posterior, posterior.members, regression
-        members, self.overlap = self.members, regression @ posterior.w.T
-        self.respondents, self.clusters = members.totals(members.responded * 1.0), members.occupied.sum()
+        """Take the posterior, and the matrix that gives a vector's least-squares coefficients on the outcome terms."""
+        self.posterior = posterior
+        self.members = posterior.members
+        self.regression = regression
+        members = self.members
+        self.overlap = regression @ posterior.w.T
+        self.respondents = members.totals(members.responded * 1.0)
+        self.clusters = members.occupied.sum()
         self.information = 2 * self.respondents * (1 - members.rates)
-        """Roughly what each cluster's pattern of response says of its chi."""
-        self.moves: list[Move] = [self.shrink, *[self.stretch] * posterior.delta_is_free]
-        self.moves += [self.shift, self.turn] * (posterior.mechanism == "outcome")
+        """Roughly the Fisher information on each cluster's chi in its pattern of response."""
+        self.moves: list[Move] = [self.shrink]
+        if posterior.delta_is_free:
+            self.moves.append(self.stretch)
+        if posterior.mechanism == "outcome":
+            self.moves += [self.shift, self.turn]
 
     def shrink(self, state: State, step: Array) -> tuple[State, Array]:
         """Scale tau and every alpha together, while chi makes up for it as far as the data let it."""
-        factor, evidence = jnp.exp(step[0]), self.respondents / state.sigma2
+        factor = jnp.exp(step[0])
+        evidence = self.respondents / state.sigma2
         share = state.delta * evidence / (state.delta**2 * evidence + self.information + 1 / state.omega2)
-        effects, tau2 = state.effects.at[:, 0].multiply(factor), state.tau2.at[0].multiply(factor**2)
+        effects = state.effects.at[:, 0].multiply(factor)
+        tau2 = state.tau2.at[0].multiply(factor**2)
         chi = state.chi + (1 - factor) * share * state.effects[:, 0]
         return state._replace(effects=effects, tau2=tau2, chi=chi), (self.clusters + 2) * step[0]
 
@@ -70,7 +80,9 @@ class Collapsed:
         rest = jnp.where(self.members.responded, expected - combine(self.posterior.x, slopes), 0.0)
         levels = self.members.totals(rest) / (self.respondents + variance / state.tau2[0])
 
-        sigma, cos, sin = jnp.sqrt(state.sigma2), jnp.cos(step[0]), jnp.sin(step[0])
+        sigma = jnp.sqrt(state.sigma2)
+        cos = jnp.cos(step[0])
+        sin = jnp.sin(step[0])
         delta, turned = cos * state.delta + sin * sigma / spread, cos * sigma - sin * spread * state.delta
         change = delta - state.delta
         effects = state.effects.at[:, 0].add(-change * levels)
@@ -78,9 +90,9 @@ class Collapsed:
         return moved, jnp.where(turned > 0, jnp.log(jnp.abs(turned) / sigma), -jnp.inf)
 
     def slide(self, state: State, steps: Float[Array, " n"], thresholds: Float[Array, " n"]) -> tuple[State, Array]:
-        """Trade each cluster's chi against its alpha, accepting cluster by cluster. Also gives the log-likelihood."""
+        """Trade each cluster's chi against its alpha, accepting cluster by cluster. Also return the log-likelihood."""
         link = jnp.where(self.respondents > 0, state.delta, 0.0)
-        sharpness = 1 + (self.posterior.mechanism == "outcome") * state.delta**2 / state.sigma2
+        sharpness = 1 + state.delta**2 / state.sigma2 if self.posterior.mechanism == "outcome" else 1.0
         change = 2.4 * steps / jnp.sqrt(1 / state.omega2 + link**2 / state.tau2[0] + sharpness * self.information)
 
         def moved(by: Array) -> State:
@@ -90,19 +102,22 @@ class Collapsed:
             likelihood = self.members.totals(self.posterior.log_likelihood(at))
             return likelihood, likelihood - (at.chi**2 / at.omega2 + at.effects[:, 0] ** 2 / at.tau2[0]) / 2
 
-        (old, before), (new, after) = density(state), density(moved(change))
+        old, before = density(state)
+        new, after = density(moved(change))
         accept = thresholds < after - before
         return moved(jnp.where(accept, change, 0.0)), jnp.where(accept, new, old).sum()
 
     def __call__(self, state: State, sizes: Float[Array, " moves"], key: Array) -> tuple[State, Float[Array, " moves"]]:
         """Return the state after every move, and whether each was accepted."""
-        count, width = len(self.moves), len(state.gamma) + 1
+        count = len(self.moves)
+        width = len(state.gamma) + 1
         uniform = jax.random.uniform(key, (count * width + 2 * len(state.chi),))
         shared, own = uniform[: count * width].reshape(count, width), uniform[count * width :].reshape(-1, 2)
         state, likelihood = self.slide(state, 3**0.5 * (2 * own[:, 0] - 1), jnp.log(own[:, 1]))
 
         def attempt(carried: tuple[State, Array], given: tuple[Array, ...]) -> tuple[tuple[State, Array], Array]:
-            (state, current), (number, step, threshold) = carried, given
+            state, current = carried
+            number, step, threshold = given
             proposed, log_jacobian = jax.lax.switch(number, self.moves, state, step)
             value = self.posterior.log_likelihood(proposed).sum() + self.posterior.log_prior(proposed)
             accept = threshold < value - current + log_jacobian

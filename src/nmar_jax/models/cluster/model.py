@@ -1,9 +1,10 @@
 """Random-effects models for two-stage samples with nonignorable item nonresponse (Yuan and Little 2008)."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from numbers import Real
+from typing import Literal
 
 import jax
 import numpy as np
@@ -19,15 +20,14 @@ from nmar_jax.data.gaps.indicators import without_indicators
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.survey import Survey, checked
 from nmar_jax.data.units import Rows
-from nmar_jax.errors import DataError, IdentificationError, NmarError, listing, require_choice, require_integer
+from nmar_jax.errors import DataError, IdentificationError, NmarError, listing, require_integer
 from nmar_jax.models.abilities import Held
 from nmar_jax.models.base import Model, Prepared, pose
-from nmar_jax.models.cluster.arrays import Beliefs, ClusterArrays, on_survey
-from nmar_jax.models.cluster.posterior import MECHANISMS, WITH_RESPONSE_MODEL
+from nmar_jax.models.cluster.arrays import ClusterArrays, PriorSettings, on_survey
+from nmar_jax.models.cluster.posterior import WITH_RESPONSE_MODEL, Mechanism
 from nmar_jax.models.cluster.sampler import ClusterSampler
-from nmar_jax.models.parts.binary import formula_and_family
 from nmar_jax.models.parts.levels import named
-from nmar_jax.models.parts.outcome import outcome_terms, unscaled
+from nmar_jax.models.parts.outcome import formula_and_family, names_in_outcome, outcome_terms, unscaled
 from nmar_jax.models.parts.response import ResponseTerms, require_nonresponse, response_terms
 from nmar_jax.models.parts.separation import cells_without
 from nmar_jax.models.respondent_mean import CommonRate
@@ -38,6 +38,8 @@ DELTA = ("ancillary", "delta")
 @dataclass(frozen=True, kw_only=True)
 class ClusterModel(Model):
     """Multiple imputation from a normal or probit model with cluster effects, joined to a probit model of response.
+
+    These are the models of Yuan and Little (2008).
 
     Args:
         outcome: The outcome model, such as "cbrt(income) ~ age". Its terms must be known for nonrespondents too.
@@ -54,19 +56,24 @@ class ClusterModel(Model):
         seed: Fixes the draws. With None, a random seed is used and kept as the fit's `seed`.
         chains, warmup, draws: How many chains to run, and how many sweeps each one discards and then keeps.
             Chains that have not mixed are run again, four times as long, and in the end refused.
-        prior_shape, prior_scale: Of the inverse gamma prior on each variance: the paper's A and B.
+        prior_shape, prior_scale: The parameters of the inverse gamma prior on each variance: the paper's A and B.
         prior_unit: The unit of the outcome model's left side in which `prior_scale` is meant. The default is half
             the respondents' residual standard deviation within clusters, so no result depends on units of measure.
             For a binary outcome it is that of the latent one, and so is 0.5.
-        prior_coefficient_sd: Of a normal prior on the coefficients of the standardised columns. By default it is flat.
+        prior_coefficient_sd: The standard deviation of a normal prior on the coefficients of the standardised columns.
+            By default the prior is flat.
+
+    Examples:
+        >>> import nmar_jax as nj
+        >>> model = nj.ClusterModel(outcome="log(income) ~ age + earners", mechanism="cluster", imputations=20)
     """
 
     outcome: str
     response: str | None = None
-    family: str | None = field(default=None, metadata={"earlier_defaults": ["normal"]})
-    mechanism: str = "outcome"
+    family: Literal["normal", "bernoulli"] | None = None
+    mechanism: Mechanism = "outcome"
     random_slopes: bool | str = False
-    sampler: str = "gibbs"
+    sampler: Literal["gibbs", "nuts"] = "gibbs"
     imputations: int = 100
     seed: int | None = 0
     chains: int = 4
@@ -78,10 +85,7 @@ class ClusterModel(Model):
     prior_coefficient_sd: float | None = None
 
     def __post_init__(self) -> None:
-        if self.family is not None:
-            require_choice("family", self.family, ("normal", "bernoulli"))
-        require_choice("mechanism", self.mechanism, MECHANISMS)
-        require_choice("sampler", self.sampler, ("gibbs", "nuts"))
+        super().__post_init__()
         for name, least in (("imputations", 2), ("chains", 1), ("warmup", 1), ("draws", 8)):
             require_integer(name, getattr(self, name), least)
         if self.seed is not None:
@@ -92,15 +96,18 @@ class ClusterModel(Model):
             raise NmarError(f"random_slopes must be True, False or terms such as 'age', not {self.random_slopes!r}.")
         optional = [name for name in ("prior_unit", "prior_coefficient_sd") if getattr(self, name) is not None]
         for name in ("prior_shape", "prior_scale", *optional):
-            if not isinstance(value := getattr(self, name), Real) or not 0 < float(value) < np.inf:
+            value = getattr(self, name)
+            if not isinstance(value, Real) or not 0 < float(value) < np.inf:
                 raise NmarError(f"{name} must be a positive number, not {value!r}.")
 
     def _random_columns(self, sample: Sample, matrix: Matrix) -> list[int]:
+        """Return the columns of the outcome model whose coefficients vary by cluster, the intercept first."""
         if isinstance(self.random_slopes, bool):
             return list(range(len(matrix.names) if self.random_slopes else 1))
         terms = without_indicators(parse_terms(self.random_slopes, sample.table, "random_slopes"), sample.table)
         wanted = [term for term in terms if term.factors]
-        if absent := [term.name for term in wanted if term not in matrix.terms]:
+        absent = [term.name for term in wanted if term not in matrix.terms]
+        if absent:
             raise DataError(f"A random slope needs a fixed one. Add {listing(absent)} to outcome={self.outcome!r}.")
         return [0, *(column for column, term in enumerate(matrix.terms) if term in wanted)]
 
@@ -108,10 +115,11 @@ class ClusterModel(Model):
         matrix = default
         if self.response is not None:
             terms = parse_response(self.response, sample.table)
-            if own := [term.name for term in terms if term.uses(sample.outcome)]:
+            in_outcome = names_in_outcome(sample, terms)
+            if in_outcome:
                 raise DataError(
-                    f"In ClusterModel, mechanism='outcome' is what ties response to the outcome. Remove {listing(own)} "
-                    "from response=, or use SelectionModel."
+                    "In ClusterModel, mechanism='outcome' is what ties response to the outcome. Remove "
+                    f"{listing(in_outcome)} from response=, or use SelectionModel."
                 )
             matrix = sample.full_matrix(terms, "the response model")
             _require_intercept(matrix, self.response)
@@ -131,7 +139,8 @@ class ClusterModel(Model):
             )
         require_nonresponse(sample)
         outcome = outcome_terms(sample, formula, family, sample.active)
-        if self.prior_coefficient_sd is None and (separation := outcome.separation(sample)):
+        separation = outcome.separation(sample) if self.prior_coefficient_sd is None else None
+        if separation:
             raise IdentificationError(f"{separation} Or set prior_coefficient_sd, for example to 2.")
         matrix = outcome.matrix
         _require_intercept(matrix, self.outcome)
@@ -140,10 +149,12 @@ class ClusterModel(Model):
 
         unit = None if self.prior_unit is None else self.prior_unit / outcome.basis.unit
         precision = 0.0 if self.prior_coefficient_sd is None else self.prior_coefficient_sd**-2.0
+        if sample.outcome_is_numeric:
+            observed = templates.numbers(column_expression(sample.outcome))
+        else:
+            observed = templates.derive(_codes, templates.Fixed(sample.outcome))
         arrays = ClusterArrays(
-            observed=templates.numbers(column_expression(sample.outcome))
-            if sample.outcome_is_numeric
-            else templates.derive(_codes, templates.Fixed(sample.outcome)),
+            observed=observed,
             values=outcome.values,
             terms=outcome.terms,
             random_terms=templates.terms(matrix.coding.select(random), unscaled(len(random))),
@@ -151,7 +162,7 @@ class ClusterModel(Model):
             back=outcome.back,
             basis=outcome.basis,
             response_basis=None if response is None else response.basis.to_user_scale,
-            beliefs=Beliefs(float(self.prior_shape), float(self.prior_scale), unit, precision),
+            prior_settings=PriorSettings(float(self.prior_shape), float(self.prior_scale), unit, precision),
             is_binary=is_binary,
             mechanism=self.mechanism,
             chains=int(self.chains),
@@ -159,10 +170,12 @@ class ClusterModel(Model):
             draws=int(self.draws),
             imputations=int(self.imputations),
         )
-        spreads = [*["sigma"] * (not is_binary), "tau", *(f"eta[{matrix.names[column]}]" for column in random[1:])]
-        labels = [*([] if response is None else response.labels), *(("outcome", name) for name in matrix.names)]
-        labels += [DELTA] * (self.mechanism != "ignorable")
-        labels += [("ancillary", name) for name in spreads + ["omega"] * (response is not None)]
+        ancillary = [] if self.mechanism == "ignorable" else ["delta"]
+        ancillary += ["tau"] if is_binary else ["sigma", "tau"]
+        ancillary += [f"eta[{matrix.names[column]}]" for column in random[1:]]
+        labels = [("outcome", name) for name in matrix.names] + [("ancillary", name) for name in ancillary]
+        if response is not None:
+            labels = [*response.labels, *labels, ("ancillary", "omega")]
         tied = [labels.index(DELTA)] if DELTA in labels else []
         is_altered = type(self).numpyro_model is not ClusterModel.numpyro_model
         sampler = ClusterSampler(arrays, self.seed, self.numpyro_model if self.sampler == "nuts" else None, is_altered)
@@ -171,7 +184,7 @@ class ClusterModel(Model):
 
     @in_float64
     def numpyro_model(self, survey: Survey) -> Callable[[], dict[str, Array]]:
-        """This model on a survey, as a NumPyro model without arguments. It returns the parameters by their symbols.
+        """Return this model on a survey, as a NumPyro model that takes nothing and returns the parameters by symbol.
 
         `sampler="nuts"` runs whatever this method returns, so a subclass can alter the model and still impute from it.
         """
@@ -188,17 +201,19 @@ def _codes(rows: Rows, outcome: str) -> Array:
 
 
 def _require_overlap(sample: Sample, matrix: Matrix) -> None:
-    """Under a flat prior, a separated probit has no posterior."""
+    """Raise an error if the response model is separated, since under a flat prior it then has no posterior."""
     remedy = "leave it out of response=, or set prior_coefficient_sd, for example to 5."
     for event, fact in ((sample.responding, "No unit"), (~sample.responding, "Every unit")):
-        if cells := cells_without(matrix, sample.active, event):
+        cells = cells_without(matrix, sample.active, event)
+        if cells:
             raise IdentificationError(
                 f"{fact} with {named(cells)} responded. That separates respondents from nonrespondents, so under a "
                 f"flat prior a coefficient is infinite. Merge levels of that term, {remedy}"
             )
-    answering, silent = matrix.values[sample.respondents], matrix.values[sample.nonrespondents]
-    apart = (silent.min(axis=0) >= answering.max(axis=0)) | (silent.max(axis=0) <= answering.min(axis=0))
-    if names := np.array(matrix.names)[1:][apart[1:]].tolist():
+    responding, missing = matrix.values[sample.respondents], matrix.values[sample.nonrespondents]
+    apart = (missing.min(axis=0) >= responding.max(axis=0)) | (missing.max(axis=0) <= responding.min(axis=0))
+    names = np.array(matrix.names)[1:][apart[1:]].tolist()
+    if names:
         raise IdentificationError(
             f"{listing(names)} separates respondents from nonrespondents, so under a flat prior its coefficient is "
             f"infinite. Coarsen that term, {remedy}"

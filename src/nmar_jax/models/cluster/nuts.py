@@ -24,7 +24,8 @@ ACCEPTANCE = 0.97
 
 def cluster_model(arrays: ClusterArrays, posterior: Posterior, flat: bool) -> dict[str, Array]:
     """Sample on standardised columns, and record and return the parameters on the user's scale."""
-    prior, clusters = posterior.prior, len(posterior.members.occupied)
+    prior = posterior.prior
+    clusters = len(posterior.members.occupied)
 
     def coefficients(name: str, *shape: int) -> Array:
         if flat:
@@ -40,7 +41,8 @@ def cluster_model(arrays: ClusterArrays, posterior: Posterior, flat: bool) -> di
     tau2 = variance("raw_tau2", prior.tau2)
     gamma = chi = omega2 = None
     if posterior.has_response_model:
-        gamma, omega2 = coefficients("raw_gamma", len(posterior.w)), variance("raw_omega2", prior.omega2)
+        gamma = coefficients("raw_gamma", len(posterior.w))
+        omega2 = variance("raw_omega2", prior.omega2)
         chi = jnp.sqrt(omega2) * effects("raw_chi")
     beta = coefficients("raw_beta", len(posterior.x))
     if isinstance(posterior, ProbitPosterior) and posterior.mechanism == "outcome":
@@ -76,7 +78,8 @@ def run_nuts(
         return at, State(*(found.get(f"state_{name}") for name in State._fields))
 
     begin = jax.jit(lambda own_key: kernel.init(own_key, warmup, None, (), {}))
-    kept, divergences = [], 0
+    kept = []
+    divergences = 0
     for own_key in jax.random.split(key, arrays.chains) if arrays.chains > 1 else [key]:
         at = begin(own_key)
         for number in range(1, warmup + thinning * arrays.draws + 1):

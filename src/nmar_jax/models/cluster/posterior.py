@@ -7,7 +7,7 @@ The mechanism says what s is: z ("outcome"), chi ("cluster"), the cluster's "res
 Only the first two have an equation for z.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,21 +16,20 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from nmar_jax.core.compile.pytrees import pytree, static
-from nmar_jax.core.distributions.normal import log_cdf
-from nmar_jax.models.cluster.truncated_normal import positive_normal
+from nmar_jax.core.distributions.normal import log_cdf, positive_normal
 
-MECHANISMS = ("outcome", "cluster", "response_rate", "ignorable")
-WITH_RESPONSE_MODEL = MECHANISMS[:2]
+Mechanism = Literal["outcome", "cluster", "response_rate", "ignorable"]
+WITH_RESPONSE_MODEL = ("outcome", "cluster")
 
 
 class Members(NamedTuple):
-    """This record says which cluster each row is in, whether it holds a unit or padding, and who responded."""
+    """Which cluster each row is in, whether it holds a unit or padding, and whether that unit responded."""
 
     cluster: Int[Array | np.ndarray, " r"]
     present: Bool[Array | np.ndarray, " r"]
     responded: Bool[Array | np.ndarray, " r"]
     occupied: Bool[Array | np.ndarray, " n"]
-    """This says of each cluster whether it has any unit."""
+    """Whether each cluster has any unit."""
 
     def totals(self, values: Float[Array, "r *k"]) -> Float[Array, "n *k"]:
         return jax.ops.segment_sum(values, self.cluster, len(self.occupied))
@@ -41,11 +40,11 @@ class Members(NamedTuple):
 
 
 class Prior(NamedTuple):
-    """The prior has inverse gamma laws for the variances, and centred normal ones for the coefficients."""
+    """Inverse gamma priors for the variances, and centred normal ones for the coefficients."""
 
     shape: float
     sigma2: Array | float
-    """This and the next two are the scales of the inverse gamma laws."""
+    """The scale of this variance's inverse gamma law. The next two fields are scales too."""
     tau2: Float[Array, " k"]
     omega2: float
     precision: float
@@ -53,7 +52,7 @@ class Prior(NamedTuple):
 
 
 class State(NamedTuple):
-    """A state is one draw of all the unknowns. Gamma, chi and omega2 are None without a response model."""
+    """One draw of all the unknowns. Gamma, chi and omega2 are None without a response model."""
 
     beta: Float[Array, "*s p"]
     delta: Float[Array, "*s"]
@@ -74,12 +73,13 @@ def combine(columns: Float[Array, "p r"], coefficients: Float[Array, " p"]) -> F
 
 
 def inverse_gamma(variance: Array, shape: Array | float, scale: Array | float) -> Array:
+    """Return the log-density of independent inverse gamma variables, up to a constant."""
     return -jnp.sum((shape + 1) * jnp.log(variance) + scale / variance)
 
 
 @pytree
 class Posterior:
-    """This is the posterior on one data set. Matrices have a row per term, the constant first; a missing y is zero."""
+    """The posterior on one data set. Matrices have a row per term, the constant first; a missing y is zero."""
 
     y: Float[Array, " r"]
     x: Float[Array, "p r"]
@@ -89,7 +89,7 @@ class Posterior:
     prior: Prior
     held: Float[Array, ""] | None
     """A value at which delta is fixed, or None."""
-    mechanism: str = static()
+    mechanism: Mechanism = static()
     offset: Float[Array, " r"] | None = None
     """What the response model's offsets add to its index."""
 
@@ -124,14 +124,17 @@ class Posterior:
         """Return the mean and spread of z given any observed outcome, before its truncation."""
         if self.mechanism != "outcome":
             return response_index, jnp.ones(())
-        variance, responded = state.sigma2 + state.delta**2, self.members.responded
+        variance = state.sigma2 + state.delta**2
+        responded = self.members.responded
         informed = (state.delta * (self.y - outcome_index) + state.sigma2 * response_index) / variance
         centre = jnp.where(responded, informed, response_index)
         return centre, jnp.where(responded, jnp.sqrt(state.sigma2 / variance), 1.0)
 
     def log_likelihood(self, state: State) -> Float[Array, " r"]:
         """Return the log-likelihood of what is observed on each row, with z integrated out."""
-        members, mean, variance = self.members, self.outcome_index(state), state.sigma2
+        members = self.members
+        mean = self.outcome_index(state)
+        variance = state.sigma2
         selection: Array | float = 0.0
         if self.has_response_model:
             index = self.response_index(state)
@@ -142,6 +145,7 @@ class Posterior:
         return selection - jnp.where(members.responded, (self.y - mean) ** 2 / variance + jnp.log(variance), 0.0) / 2
 
     def squares(self, effects: Float[Array, "n *k"]) -> Float[Array, " *k"]:
+        """Return the sum of squares of each random effect over the occupied clusters."""
         return jnp.sum(jnp.where(self.members.occupied, effects.T**2, 0.0), axis=-1)
 
     def log_prior(self, state: State) -> Float[Array, ""]:
@@ -170,7 +174,8 @@ def within_variance(y: Float[Array, " r"], x: Float[Array, "p r"], members: Memb
     """Return the respondents' residual variance within clusters, or across them if they are too small to tell."""
     columns = jnp.where(members.responded, jnp.vstack([x, y]), 0.0)
     counts = members.totals(members.responded * 1.0)
-    sums, across = members.totals(columns.T), columns @ columns.T
+    sums = members.totals(columns.T)
+    across = columns @ columns.T
     within = across - sums.T @ (sums / jnp.maximum(counts, 1.0)[:, None])
 
     def residual(gram: Array) -> Array:

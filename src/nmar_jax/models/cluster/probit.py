@@ -1,4 +1,4 @@
-"""The cluster models take a binary outcome as the sign of a latent one that follows the normal model.
+"""The cluster models for a binary outcome, which is the sign of a latent one that follows the normal model.
 
 The latent outcome's residual, with any term delta z in it, has variance one. So under the "outcome" mechanism delta is
 a correlation, and sigma2 is 1 - delta^2. The sampler draws the respondents' latent outcomes (Albert and Chib 1993) and
@@ -19,16 +19,16 @@ from nmar_jax.core.distributions import bivariate_normal, normal
 from nmar_jax.models.cluster.gibbs import Gibbs
 from nmar_jax.models.cluster.metropolis import either
 from nmar_jax.models.cluster.posterior import Posterior, State, inverse_gamma
-from nmar_jax.models.cluster.truncated_normal import positive_normal
 
 
 @pytree
 class ProbitPosterior(Posterior):
-    """This is the posterior given outcomes that are zero or one."""
+    """The posterior given outcomes that are zero or one."""
 
     def log_likelihood(self, state: State) -> Float[Array, " r"]:
         """Return the log-likelihood of what is observed on each row, with both latent variables integrated out."""
-        members, sign = self.members, 2 * self.y - 1
+        members = self.members
+        sign = 2 * self.y - 1
         bound = sign * self.unconditional(state)[0]
         if not self.has_response_model:
             return jnp.where(members.responded, normal.log_cdf(bound), 0.0)
@@ -44,20 +44,22 @@ class ProbitPosterior(Posterior):
 
     def residual_variance(self, delta: Array) -> Array:
         """Return the sigma2 that gives the latent outcome its scale."""
-        return 1 - delta**2 * (self.mechanism == "outcome")
+        return 1 - delta**2 if self.mechanism == "outcome" else jnp.ones_like(delta)
 
 
 @pytree
 class LatentPosterior(Posterior):
-    """This is the posterior given the respondents' latent outcomes, on a scale that may have drifted from one."""
+    """The posterior given the respondents' latent outcomes, on a scale that may have drifted from one."""
 
     def squared_scale(self, state: State) -> Array:
-        return state.sigma2 + state.delta**2 * (self.mechanism == "outcome")
+        return state.sigma2 + state.delta**2 if self.mechanism == "outcome" else state.sigma2
 
     def log_prior(self, state: State) -> Float[Array, ""]:
         """Return the prior of the parameters divided by their scale, with its Jacobian, and flat in the scale's log."""
-        prior, square = self.prior, self.squared_scale(state)
-        shape, size = prior.shape + self.members.occupied.sum() / 2, jnp.sum(state.beta**2) / square
+        prior = self.prior
+        square = self.squared_scale(state)
+        shape = prior.shape + self.members.occupied.sum() / 2
+        size = jnp.sum(state.beta**2) / square
         value = inverse_gamma(state.tau2, shape, prior.tau2 * square + self.squares(state.effects) / 2)
         dimension = len(state.beta) + 2 + (self.mechanism != "ignorable") - 2 * prior.shape * len(state.tau2)
         value -= dimension / 2 * jnp.log(square)
@@ -71,10 +73,11 @@ class LatentPosterior(Posterior):
 
 
 class ProbitGibbs(Gibbs):
-    """This sampler's states carry the respondents' latent outcomes."""
+    """The Gibbs sampler for a binary outcome. Its states carry the respondents' latent outcomes."""
 
     def __init__(self, posterior: ProbitPosterior) -> None:
-        self.binary, self.sign = posterior, 2 * posterior.y - 1
+        self.binary = posterior
+        self.sign = 2 * posterior.y - 1
         super().__init__(LatentPosterior(**vars(posterior)))
         # A delta that is held is on the unit scale, which must then stay as it is.
         self.expands = posterior.held is None
@@ -95,7 +98,7 @@ class ProbitGibbs(Gibbs):
         return sampler, posterior
 
     def draw_outcomes(self, mean: Array, sigma: Array, uniform: Array) -> Float[Array, " r"]:
-        drawn = self.sign * sigma * positive_normal(self.sign * mean / sigma, uniform)
+        drawn = self.sign * sigma * normal.positive_normal(self.sign * mean / sigma, uniform)
         return jnp.where(self.members.responded, drawn, 0.0)
 
     def start(self, key: Array) -> State:
@@ -109,18 +112,23 @@ class ProbitGibbs(Gibbs):
 
     def sweep(self, state: State, steps: Float[Array, " moves"], key: Array) -> tuple[State, Float[Array, " moves"]]:
         assert state.latent is not None
-        (sampler, posterior), state = self.given(state.latent), state._replace(latent=None)
-        prior, mechanism, k = self.prior, posterior.mechanism, len(self.u)
+        sampler, posterior = self.given(state.latent)
+        state = state._replace(latent=None)
+        prior = self.prior
+        mechanism = posterior.mechanism
+        k = len(self.u)
         shapes = jnp.array([self.respondents.sum() / 2, *[prior.shape + self.clusters / 2] * k])
         key, uniform_key = jax.random.split(key)
         noise = self.noise(key, shapes)
         uniform = jax.random.uniform(uniform_key, (2 + len(self.sign),))
         thresholds = jnp.log(uniform[:2])
 
-        z, mean = None, posterior.outcome_index(state)
+        z = None
+        mean = posterior.outcome_index(state)
         if posterior.has_response_model:
             z = sampler.draw_latent(state, posterior.response_index(state), noise.uniform[2:])
-            mean += state.delta * z * (mechanism == "outcome")
+            if mechanism == "outcome":
+                mean += state.delta * z
         sampler, posterior = self.given(self.draw_outcomes(mean, jnp.sqrt(state.sigma2), uniform[2:]))
         if z is not None:
             state, z = sampler.draw_response_model(state, z, noise)
@@ -131,6 +139,7 @@ class ProbitGibbs(Gibbs):
         proposed = sampler.draw_outcome(state, z, noise.outcome, noise.effects, precision)[0]
 
         def left_out(at: State) -> Array:
+            """Return the part of the log prior that the proposal does not allow for."""
             used = precision * (jnp.sum(at.beta**2) + at.delta**2) + jnp.sum(posterior.squares(at.effects) / at.tau2)
             return posterior.log_prior(at) + used / 2
 

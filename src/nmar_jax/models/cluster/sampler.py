@@ -45,7 +45,7 @@ _complete = Program(ClusterArrays.complete, static=(4,))
 
 
 def _each_chain(chain: tuple[object, ...], at: Progress, sweeps: Sweeps, room: int) -> tuple[Progress, State]:
-    """On a CPU a batch of chains is slower to compile and to run than one chain on each core."""
+    """Advance every chain. On a CPU, one chain on each core is quicker to compile and to run than a batch."""
     if not on_cpu():
         return jax.device_get(_advance_all(*chain, at, sweeps, room))
 
@@ -57,20 +57,24 @@ def _each_chain(chain: tuple[object, ...], at: Progress, sweeps: Sweeps, room: i
 
 def _run_gibbs(arrays: ClusterArrays, members: Members, key: Array, thinning: int, held: float | None = None) -> State:
     """Run the chains in short calls, and keep one draw in every `thinning` after the warm-up."""
-    warmup, total = arrays.warmup, arrays.warmup + thinning * arrays.draws
+    warmup = arrays.warmup
+    total = arrays.warmup + thinning * arrays.draws
     # Chains of any length then share their programs.
     chain = replace(arrays, warmup=0, draws=0, imputations=0), members, key, held
-    at, room, kept = jax.device_get(_begin(*chain)), max(WORK_PER_CALL // (len(members.cluster) + 1000), 2), []
+    at = jax.device_get(_begin(*chain))
+    room = max(WORK_PER_CALL // (len(members.cluster) + 1000), 2)
+    kept = []
     for first in range(0, total, room):
         numbers = np.arange(first, min(first + room, total))
         at, states = _each_chain(chain, at, Sweeps(first, first + len(numbers), warmup), room)
-        if len(places := np.flatnonzero((numbers >= warmup) & ((numbers + 1 - warmup) % thinning == 0))):
+        places = np.flatnonzero((numbers >= warmup) & ((numbers + 1 - warmup) % thinning == 0))
+        if len(places):
             kept.append(jax.tree.map(itemgetter((slice(None), places)), states))
     return jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *kept)
 
 
 class ClusterSampler(PosteriorSampler):
-    """This sampler runs Gibbs, or NUTS if there is a NumPyro model, which a subclass may have altered."""
+    """The sampler of a `ClusterModel`: Gibbs, or NUTS if there is a NumPyro model, which a subclass may alter."""
 
     def __init__(
         self,
@@ -79,8 +83,11 @@ class ClusterSampler(PosteriorSampler):
         numpyro_model: Callable[[Survey], Callable[[], object]] | None,
         is_altered: bool,
     ) -> None:
-        self.template, self.seed, self.imputations = template, seed, template.imputations
-        self.numpyro_model, self.is_altered = numpyro_model, is_altered and numpyro_model is not None
+        self.template = template
+        self.seed = seed
+        self.imputations = template.imputations
+        self.numpyro_model = numpyro_model
+        self.is_altered = is_altered and numpyro_model is not None
 
     def sample(self, survey: Survey, key: Array) -> PosteriorDraws:
         return ClusterDraws(self, survey, key)
@@ -96,16 +103,18 @@ class ClusterSampler(PosteriorSampler):
 
 
 class ClusterDraws(PosteriorDraws):
-    """These are the chains of a `ClusterModel` on one survey, which the constructor runs."""
+    """The chains of a `ClusterModel` on one survey, which the constructor runs."""
 
     def __init__(self, sampler: ClusterSampler, survey: Survey, key: Array) -> None:
-        self.is_altered, self.survey = sampler.is_altered, checked(survey)
+        self.is_altered = sampler.is_altered
+        self.survey = checked(survey)
         padded = sampler.numpyro_model is None
         self.arrays, self.members, self.rows = on_survey(sampler.template, checked(survey), padded=padded)
         self.clusters = int(self.members.occupied.sum())
         model = None if sampler.numpyro_model is None else sampler.numpyro_model(survey)
         self.thinning = 1
-        while (found := self._run(model, key)).is_poor.any():
+        found = self._run(model, key)
+        while found.is_poor.any():
             arrays = self.arrays
             length = arrays.warmup + self.thinning * arrays.draws
             if 4 * length > MOST_SWEEPS["gibbs" if model is None else "nuts"]:
@@ -116,12 +125,14 @@ class ClusterDraws(PosteriorDraws):
             more = 4 if arrays.chains * arrays.draws < FEW_DRAWS else 1
             self.arrays = replace(arrays, warmup=4 * arrays.warmup, draws=more * arrays.draws)
             self.thinning *= 4 // more
+            found = self._run(model, key)
         if (self.divergences or 0) > DIVERGENT * self.thinning * self.arrays.chains * self.arrays.draws:
             raise ConvergenceError(f"{self.divergences:,} transitions of NUTS diverged. Use sampler='gibbs'.")
 
     def _run(self, model: Callable[[], object] | None, key: Array) -> Mixing:
         if model is None:
-            self.states, self.divergences = _run_gibbs(self.arrays, self.members, key, self.thinning), None
+            self.states = _run_gibbs(self.arrays, self.members, key, self.thinning)
+            self.divergences = None
         else:
             from nmar_jax.models.cluster.nuts import run_nuts
 
@@ -140,7 +151,10 @@ class ClusterDraws(PosteriorDraws):
     def holding(self, values: np.ndarray, keys: tuple[Array, Array]) -> tuple[np.ndarray, np.ndarray]:
         if self.is_altered:
             raise NmarError("An altered NumPyro model cannot be refitted in a batch. Fix delta in the model itself.")
-        arrays, members, draws, outcomes = self.arrays, self.members, [], []
+        arrays = self.arrays
+        members = self.members
+        draws = []
+        outcomes = []
         # Every value takes the same random numbers.
         for value in values:
             states = _run_gibbs(arrays, members, keys[0], self.thinning, float(value))
@@ -149,7 +163,8 @@ class ClusterDraws(PosteriorDraws):
         return np.stack(draws), np.stack(outcomes)[..., : len(self.rows)]
 
     def named(self) -> dict[str, np.ndarray]:
-        states, used = self.states, slice(self.clusters)
+        states = self.states
+        used = slice(self.clusters)
         chi = None if states.chi is None else states.chi[:, :, used]
         found = self.arrays.named(states._replace(effects=states.effects[:, :, used], chi=chi))
         return {symbol: np.asarray(draws) for symbol, draws in found.items()}
@@ -158,7 +173,9 @@ class ClusterDraws(PosteriorDraws):
         return cluster_means(self.survey, self.rows, self.arrays, self.members, self.states, sizes, level, key)
 
     def cluster_residuals(self) -> pd.DataFrame:
-        arrays, states, units = self.arrays, self.states, len(self.rows)
+        arrays = self.arrays
+        states = self.states
+        units = len(self.rows)
         fitted = arrays.terms @ states.beta.mean(axis=(0, 1))
         if arrays.mechanism == "outcome" and arrays.response_terms is not None:
             slopes = (states.delta[..., None] * states.gamma).mean(axis=(0, 1))

@@ -29,7 +29,7 @@ Shapes = tuple[tuple[str, int | None], ...]
 
 
 class Functions(NamedTuple):
-    """These are the user's functions. Each takes the parameters as one vector, and one unit's values by name."""
+    """The user's functions. Each takes the parameters as one vector, and one unit's values by name."""
 
     function: tuple[Frozen, ...]
     """The first is for a respondent, and the second, unless they are left out, for a nonrespondent."""
@@ -40,7 +40,7 @@ class Functions(NamedTuple):
 
 @pytree
 class CustomArrays:
-    """These are the user's functions, and the values that each kind of unit has, by the user's names."""
+    """The user's functions, and the values that each kind of unit has, by the user's names."""
 
     functions: Functions = static()
     respondents: dict[str, Array]
@@ -49,13 +49,13 @@ class CustomArrays:
     targets: Targets | None
     start: Array
     basis: Array
-    """Takes the solver's parameters to the user's, less their start."""
+    """The matrix that takes the solver's parameters to the user's, less their start."""
     whitener: Array
-    """Rescales the user's equations."""
+    """The matrix that rescales the user's equations."""
 
 
 class Named:
-    """This object offers values as attributes, with a clear error for one that is not there."""
+    """Values as attributes, with a clear error for one that is not there."""
 
     def __init__(self, kind: str, values: Mapping[str, object], hidden: tuple[str, ...] = ()) -> None:
         vars(self).update(values, _kind=kind, _hidden=hidden)
@@ -73,19 +73,21 @@ def of_one_unit(
     function: PerUnit, shapes: Shapes, responded: bool, hidden: tuple[str, ...], flat: Array, values: dict[str, Array]
 ) -> Float[Array, " k"]:
     """Return a user's function as a vector. `hidden` names all that a respondent has."""
-    named, first = {}, 0
+    named = {}
+    first = 0
     for name, length in shapes:
         named[name] = flat[first] if length is None else flat[first : first + length]
         first += length or 1
     value = function(Named("params", named), Named("unit", {**values, "responded": responded}, hidden))
     if value is None:
-        raise DataError(f"The function returns nothing for a {'non' * (not responded)}respondent. Add a return.")
+        kind = "respondent" if responded else "nonrespondent"
+        raise DataError(f"The function returns nothing for a {kind}. Add a return.")
     return jnp.concatenate([jnp.ravel(jnp.asarray(part, float)) for part in jax.tree.leaves(value)])
 
 
 @dataclass(frozen=True)
 class Expected(Law):
-    """This is a law of which only the mean is known."""
+    """A law of which only the mean is known."""
 
     values: Array
 
@@ -100,7 +102,7 @@ class Expected(Law):
 
 
 class CustomSystem(HasLaw, HasOwnSlack, HasFreeWeights, SettlesByStep):
-    """This system solves the user's equations, for the parameters less their start, in a well-scaled basis."""
+    """The user's equations. The parameters are the user's less their start, in a well-scaled basis."""
 
     correction = Correction.NONE
     arrays: CustomArrays
@@ -124,7 +126,8 @@ class CustomSystem(HasLaw, HasOwnSlack, HasFreeWeights, SettlesByStep):
         return self.arrays.start + self.arrays.basis @ params
 
     def per_unit(self, function: Frozen, params: Array, rows: dict[str, Array]) -> Float[Array, "n k"]:
-        flat, as_floats = self.reported(params), partial(jnp.asarray, dtype=float)
+        flat = self.reported(params)
+        as_floats = partial(jnp.asarray, dtype=float)
         return jax.vmap(lambda row: function(flat, jax.tree.map(as_floats, row | self.shared)))(rows)
 
     def total(self, params: Float[Array, " p"]) -> Float[Array, " k"]:
@@ -148,7 +151,7 @@ class CustomSystem(HasLaw, HasOwnSlack, HasFreeWeights, SettlesByStep):
         return least_squares(self.equations, free)
 
     def slack(self, params: Float[Array, " p"], gradient: Float[Array, " p"]) -> Float[Array, " p"]:
-        """Of estimating equations, the one in the fixed parameter's own place is dropped."""
+        """For estimating equations, drop the one in the fixed parameter's own place."""
         if self.functions.is_likelihood:
             return gradient
         direction = self.arrays.whitener @ jnp.linalg.solve(self.arrays.basis.T, gradient)
@@ -171,16 +174,18 @@ class CustomSystem(HasLaw, HasOwnSlack, HasFreeWeights, SettlesByStep):
 def at_start(problem: Problem, multiplicity: Multiplicity) -> tuple[Array, Array]:
     """Check the shapes of the units' equations or scores, and return their mean square and their mean's Jacobian."""
     system = CustomSystem(problem, multiplicity)
-    functions, start = system.functions, system.starts()[0]
+    functions = system.functions
+    start = system.starts()[0]
     square = jnp.zeros(())
-    for side, (share, function, rows) in enumerate(system.sides):
+    for kind, (share, function, rows) in zip(("respondent", "nonrespondent"), system.sides, strict=False):
         values = partial(system.per_unit, function, rows=rows)
-        found, wanted = values(start), 1 if functions.is_likelihood else len(start)
+        found = values(start)
+        wanted = 1 if functions.is_likelihood else len(start)
         if found.shape[1] != wanted:
             what = "one number" if functions.is_likelihood else f"one equation for each of the {wanted} parameters"
-            raise DataError(
-                f"The function returns {found.shape[1]} values for a {'non' * side}respondent. It must return {what}."
-            )
-        found = jax.jacfwd(values)(start)[:, 0] + 0 * found if functions.is_likelihood else found
+            raise DataError(f"The function returns {found.shape[1]} values for a {kind}. It must return {what}.")
+        if functions.is_likelihood:
+            # Adding zero times the log-likelihood makes the scores NaN where it is not finite.
+            found = jax.jacfwd(values)(start)[:, 0] + 0 * found
         square += (share * found.T) @ found
     return square, jax.jacfwd(system.equations)(start)

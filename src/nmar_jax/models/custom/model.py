@@ -35,14 +35,14 @@ RESERVED = ("responded", "weight", "response_rate", "auxiliary", "targets")
 
 
 def _scale(sample: Sample, matrix: Matrix, column: int) -> Scale:
-    """The user's link is unknown, so its index is taken to be about as steep as the log-odds."""
+    """Return a coefficient's scale. The user's link is unknown, so is taken to be about as steep as the logit."""
     rows = sample.respondents
     return coefficient_scale(matrix.names[column], matrix.values[rows, column], sample.mass[rows], None)
 
 
 @dataclass(frozen=True, kw_only=True)
 class _Custom(Model):
-    """This is what `EstimatingEquations` and `LogLikelihood` share."""
+    """The options and the preparation that `EstimatingEquations` and `LogLikelihood` share."""
 
     function: PerUnit
     parameters: Mapping[str, str | float]
@@ -69,7 +69,8 @@ class _Custom(Model):
             if not usable or name.startswith("_") or name in RESERVED or names.count(name) > 1:
                 raise NmarError(f"The name {name!r} is taken, or cannot follow a dot in Python. Choose another.")
         for argument, kind, what in (("start", str, "given by terms"), ("nonignorable", Real, "a single number")):
-            if stray := [name for name in getattr(self, argument) if not isinstance(given.get(name), kind)]:
+            stray = [name for name in getattr(self, argument) if not isinstance(given.get(name), kind)]
+            if stray:
                 raise NmarError(f"{argument} names {listing(stray)}, which is no parameter that is {what}. Remove it.")
         if self.respondents_only and self.expectation is not None:
             raise NmarError("expectation= needs the nonrespondents' covariates. Leave respondents_only out.")
@@ -100,7 +101,8 @@ class _Custom(Model):
         if not self.respondents_only:
             sample.require_every_unit(type(self).__name__, "respondents_only=True")
         matrices, everyone, private = self._rows(sample)
-        targets, widths = None, {name: len(matrix.names) for name, matrix in matrices.items()}
+        targets = None
+        widths = {name: len(matrix.names) for name, matrix in matrices.items()}
         if self.auxiliary is not None:
             wanted = with_constant(parse_terms(self.auxiliary, sample.table, "auxiliary"))
             # The user's function finds each column by its position.
@@ -114,7 +116,9 @@ class _Custom(Model):
         for name, given in self.parameters.items():
             matrix = matrices.get(name)
             terms = [name] if matrix is None else matrix.names
-            tested = [0] * (name in self.nonignorable) if matrix is None else matrix.using(sample.outcome)
+            tested = [] if matrix is None else matrix.using(sample.outcome)
+            if name in self.nonignorable:
+                tested = [0]
             nonignorable += [len(labels) + position for position in tested]
             scales += [Scale() if matrix is None else _scale(sample, matrix, position) for position in tested]
             labels += [("ancillary" if matrix is None else name, term) for term in terms]
@@ -136,12 +140,13 @@ class _Custom(Model):
         )
         known_to_all = tuple(matrix for name, matrix in matrices.items() if name in everyone)
         law = LawRecipe(everyone, sample.outcome, column_expression(sample.outcome), known_to_all)
+        functions = {"weighting": self.probability, "imputation": self.expectation}
         return Prepared(
             self._conditioned(pose(equations.CustomSystem, arrays), sample),
             labels,
             nonignorable,
             covariates=covariates(sample, *matrices.values()),
-            estimators=("weighting",) * bool(self.probability) + ("imputation",) * bool(self.expectation),
+            estimators=tuple(name for name, function in functions.items() if function),
             law=law if self.expectation else None,
             advice=Advice("Check that the function determines every parameter, and give a start nearer the solution."),
             held=Held(nonignorable, scales=scales) if nonignorable else None,
@@ -151,10 +156,13 @@ class _Custom(Model):
         self, shapes: Shapes, widths: dict[str, int], everyone: Iterable[str], private: Iterable[str]
     ) -> Functions:
         """Return the functions as they compute now. `widths` has the lengths of a unit's vectors."""
-        params, hidden = np.zeros(sum(length or 1 for _, length in shapes)), (*everyone, *private)
+        params = np.zeros(sum(length or 1 for _, length in shapes))
+        hidden = (*everyone, *private)
 
         def frozen(function: PerUnit, responded: bool) -> Frozen:
-            names = [*(hidden if responded else everyone), "response_rate", *["targets"] * ("targets" in widths)]
+            names = [*(hidden if responded else everyone), "response_rate"]
+            if "targets" in widths:
+                names.append("targets")
             unit = {name: np.zeros(widths.get(name, ())) for name in names}
             return Frozen(partial(equations.of_one_unit, function, shapes, responded, hidden), params, unit)
 
@@ -204,6 +212,18 @@ class EstimatingEquations(_Custom):
         start: For coefficients, which are otherwise zero.
         nonignorable: The single numbers that are zero under MAR. Coefficients of the outcome count without it.
         respondents_only: Sum over the respondents alone, so that nonrespondents need no covariates or rows.
+
+    Examples:
+        >>> import nmar_jax as nj
+        >>> import jax.numpy as jnp
+        >>> def chance(params, unit):
+        ...     return 1 / (1 + jnp.exp(-unit.gamma @ params.gamma))
+        >>> def gaps(params, unit):
+        ...     weight = 1 / chance(params, unit) if unit.responded else 0.0
+        ...     return (weight - 1) * unit.z
+        >>> model = nj.EstimatingEquations(
+        ...     function=gaps, parameters={"gamma": "log(income)"}, terms={"z": "earners"}, probability=chance
+        ... )
     """
 
     _is_likelihood = False
@@ -214,6 +234,14 @@ class LogLikelihood(_Custom):
     """Maximise a function's design-weighted sum over the sample.
 
     The arguments are those of `EstimatingEquations`, but `function` returns a unit's log-likelihood.
+
+    Examples:
+        >>> import nmar_jax as nj
+        >>> import jax
+        >>> def logistic(params, unit):
+        ...     index = unit.gamma @ params.gamma
+        ...     return jax.nn.log_sigmoid(index if unit.responded else -index)
+        >>> model = nj.LogLikelihood(function=logistic, parameters={"gamma": "age + members"})
     """
 
     _is_likelihood = True

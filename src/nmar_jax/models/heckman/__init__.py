@@ -1,1 +1,1 @@
-"""Heckman's selection model has one file of equations for each family of outcome."""
+"""Heckman's selection model, with one file of equations for each family of outcome."""

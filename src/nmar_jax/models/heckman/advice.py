@@ -1,4 +1,4 @@
-"""This is what Heckman's model says about a solution, or about the lack of one."""
+"""The warnings and errors of Heckman's model."""
 
 import math
 from collections.abc import Callable
@@ -17,7 +17,7 @@ from nmar_jax.models.parts.outcome import OutcomeTerms
 from nmar_jax.models.parts.thresholds import EXCLUSION, Thresholds
 
 NEAR_ONE, NEAR_NORMAL = 0.95, 300.0
-"""A search that failed with rho this large in size, or with df this large, was on its way to the edge."""
+"""A search that failed with |rho| above NEAR_ONE, or df above NEAR_NORMAL, was on its way to the boundary."""
 
 _AT_THE_EDGE = {
     "normal": "Check the outcome's scale, and compare method='two_step'.",
@@ -45,32 +45,38 @@ def _review(
         return f"{log_likelihood(solution):.2f} (rho {math.tanh(solution.params[-1]):.2f})"
 
     best, *others = found
-    if modes := [described(other) for other in others if other.usable]:
+    modes = [described(other) for other in others if other.usable]
+    if modes:
         law = "t" if family == "student_t" else "normal"
         warn(
             f"The likelihood has more than one mode. This fit is the highest, with log-likelihood {described(best)}; "
             f"there is also {' and '.join(modes)}. Several modes often mean that the residuals are far from {law}."
         )
-    higher, edge = [other for other in others if other.value < best.value - 1e-9], 2 if family == "bernoulli" else 3
-    if edges := [other for other in higher if abs(other.params[-1]) > edge]:
+    higher = [other for other in others if other.value < best.value - 1e-9]
+    largest_angle = 2 if family == "bernoulli" else 3
+    edges = [other for other in higher if abs(other.params[-1]) > largest_angle]
+    nearly_normal = [other for other in higher if _is_nearly_normal(family, other)]
+    if edges:
         warn(
             f"The log-likelihood rises to {described(edges[0])} at the edge, without a maximum there. This fit is the "
             f"highest mode inside, at {described(best)}. {_AT_THE_EDGE[family]}",
             BoundaryWarning,
         )
-    elif edges := [other for other in higher if _is_nearly_normal(family, other)]:
+    elif nearly_normal:
         warn(
-            f"The log-likelihood rises to {described(edges[0])} as df runs to infinity. This fit is the highest mode "
-            f"with a finite df, at {described(best)}. Use family='normal'.",
+            f"The log-likelihood rises to {described(nearly_normal[0])} as df runs to infinity. This fit is the "
+            f"highest mode with a finite df, at {described(best)}. Use family='normal'.",
             BoundaryWarning,
         )
-    if family == "student_t" and (df := float(reported[-1])) <= 2 * power:
+    df = float(reported[-1])
+    if family == "student_t" and df <= 2 * power:
         lacks = "mean, so imputed means are NaN" if df <= power else "variance, so intervals for its mean may mislead"
         warn(f"With df at {df:.3g}, the fitted outcome has no finite {lacks}. Use quantiles, or another scale.")
 
 
 def _cause(family: str, dead_end: Solution) -> str | None:
-    if abs(rho := math.tanh(dead_end.params[-1])) > NEAR_ONE:
+    rho = math.tanh(dead_end.params[-1])
+    if abs(rho) > NEAR_ONE:
         return (
             f"The likelihood rises as rho runs to {math.copysign(1, rho):g}, where the outcome's residual alone would "
             f"decide who responds. {EXCLUSION} {_AT_THE_EDGE[family]}"
@@ -90,7 +96,8 @@ def _cause(family: str, dead_end: Solution) -> str | None:
 
 def _require_overlap(sample: Sample, thresholds: Thresholds, outcome: OutcomeTerms) -> None:
     thresholds.require_overlap()
-    if sentences := outcome.separation(sample):
+    sentences = outcome.separation(sample)
+    if sentences:
         raise IdentificationError(sentences)
 
 
@@ -99,7 +106,7 @@ def likelihood_advice(
 ) -> Advice:
     log_likelihood = partial(_log_likelihood, sample, outcome.basis.unit)
     advice = Advice(
-        EXCLUSION + " If rho runs to 1 or -1, try method='two_step'." * (family == "normal"),
+        f"{EXCLUSION} If rho runs to 1 or -1, try method='two_step'." if family == "normal" else EXCLUSION,
         explain_failure=partial(_require_overlap, sample, thresholds, outcome),
         review=partial(_review, family, 0 if is_exponential else outcome.back.power or 1, log_likelihood),
         log_likelihood=log_likelihood,
@@ -108,7 +115,8 @@ def likelihood_advice(
 
 
 def _check_rho(reported: np.ndarray, _: list[Solution]) -> None:
-    if abs(rho := float(reported[-2])) > 1:
+    rho = float(reported[-2])
+    if abs(rho) > 1:
         warn(
             f"The two-step rho is {rho:.6g}, outside [-1, 1], so the model fits badly. Imputations raise sigma until "
             f"rho is {LARGEST_RHO} in size. {EXCLUSION} Or use method='ml'.",

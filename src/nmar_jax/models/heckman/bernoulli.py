@@ -1,4 +1,4 @@
-"""These are the equations of the bivariate probit with selection (Van de Ven and Van Praag 1981).
+"""The equations of the bivariate probit with selection (Van de Ven and Van Praag 1981).
 
 The outcome is one if x'beta + e > 0, and is seen if w'gamma + v > 0. Both residuals are standard normal.
 """
@@ -19,7 +19,7 @@ from nmar_jax.models.heckman.system import STARTING_RHO, ImputedRows, MaximumLik
 
 
 class Probit(Bernoulli):
-    """This is the Bernoulli family with a probit link."""
+    """The Bernoulli family with a probit link."""
 
     def link(self, mean: float) -> float:
         return float(ndtri(mean))
@@ -41,7 +41,8 @@ def _respondent(values: Array, index: Array, mean: Array, angle: Array) -> Array
 
 
 def _respondent_scores(indices: tuple[Array, ...], values: Array) -> tuple[Array, ...]:
-    (index, mean, angle), sign = indices, 2 * values - 1
+    index, mean, angle = indices
+    sign = 2 * values - 1
     by_index, by_mean, by_angle = bivariate_normal.scores(index, sign * mean, sign * angle)
     return by_index, sign * by_mean, sign * by_angle
 
@@ -52,7 +53,7 @@ def _log_chance(values: Array, index: Array, mean: Array, angle: Array) -> Array
 
 
 class BernoulliLikelihood(MaximumLikelihood):
-    """The parameters of this system are gamma, beta and the angle."""
+    """The bivariate probit's likelihood. The parameters are gamma, beta and the angle arctanh(rho)."""
 
     def coefficients(self, params: Float[Array, " p"]) -> tuple[Array, Array, Array]:
         return self.basis.whole(params[: self.width]), params[self.width : -1], params[-1]
@@ -90,8 +91,10 @@ class BernoulliLikelihood(MaximumLikelihood):
         return jnp.hstack([self.basis.to_user_scale @ gamma, self.outcome.coefficients(beta), jnp.tanh(angle)])
 
     def law(self, params: Float[Array, " p"], rows: ImputedRows, given: Given) -> Tilted:
-        (gamma, beta, angle), sign = self.coefficients(params), 1.0 if given == "responded" else -1.0
-        index, mean = sign * (rows.response @ gamma), rows.terms @ beta
+        gamma, beta, angle = self.coefficients(params)
+        sign = 1.0 if given == "responded" else -1.0
+        index = sign * (rows.response @ gamma)
+        mean = rows.terms @ beta
 
         def chance(values: Array) -> Array:
             return jnp.exp(_log_chance(values, index, mean, sign * angle))

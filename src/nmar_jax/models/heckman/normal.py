@@ -1,4 +1,4 @@
-"""These are the equations of Heckman's (1979) model with normal residuals, by likelihood and in two steps."""
+"""The equations of Heckman's (1979) model with normal residuals, by likelihood and in two steps."""
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ LARGEST_RHO = 0.995
 
 
 class NormalSystem(HeckmanSystem):
-    """Both of Heckman's estimators have the parameters gamma, beta, log sigma, and one for the correlation."""
+    """What both estimators share. The parameters are gamma, beta, log sigma, and one for the correlation."""
 
     def coefficients(self, params: Float[Array, " p"]) -> tuple[Array, ...]:
         return self.basis.whole(params[: self.width]), params[self.width : -2], params[-2], params[-1]
@@ -39,7 +39,8 @@ class NormalSystem(HeckmanSystem):
 
     def law(self, params: Float[Array, " p"], rows: ImputedRows, given: Given) -> Selected:
         (gamma, beta, *_), (sigma, rho) = self.coefficients(params), self.spread(params)
-        mean, back = rows.terms @ beta, rows.back
+        mean = rows.terms @ beta
+        back = rows.back
         if given == "sampled":
             return selected(mean, sigma, back)
         sign = 1.0 if given == "responded" else -1.0
@@ -55,7 +56,9 @@ def _respondent(values: Array, index: Array, mean: Array, log_sigma: Array, angl
 
 def _respondent_scores(values: Array, index: Array, mean: Array, log_sigma: Array, angle: Array) -> tuple[Array, ...]:
     """Return the scores of `_respondent`. They are written out, to stay small when differentiated again."""
-    precision, cosh, sinh = jnp.exp(-log_sigma), jnp.cosh(angle), jnp.sinh(angle)
+    precision = jnp.exp(-log_sigma)
+    cosh = jnp.cosh(angle)
+    sinh = jnp.sinh(angle)
     residual = (values - mean) * precision
     ratio = normal.mills(index * cosh + residual * sinh)
     pull = residual - ratio * sinh
@@ -63,7 +66,7 @@ def _respondent_scores(values: Array, index: Array, mean: Array, log_sigma: Arra
 
 
 class NormalLikelihood(NormalSystem, MaximumLikelihood):
-    """This system maximises the joint normal likelihood of the responses and the observed outcomes."""
+    """The joint normal likelihood of the responses and the observed outcomes."""
 
     def starts(self) -> Float[Array, "s p"]:
         gamma, beta, sigma = self.regressions(self.values)
@@ -90,7 +93,7 @@ class NormalLikelihood(NormalSystem, MaximumLikelihood):
 
 
 class TwoStep(NormalSystem, Staged, HasOwnSlack):
-    """This system fits the probit, then regresses on the inverse Mills ratio too, whose coefficient comes last."""
+    """The probit, and then a regression that includes the inverse Mills ratio, whose coefficient comes last."""
 
     def starts(self) -> Float[Array, "1 q"]:
         return jnp.zeros((1, self.width))
@@ -134,7 +137,8 @@ class TwoStep(NormalSystem, Staged, HasOwnSlack):
         gamma, coefficient = params[: self.width], params[-1]
         terms, square, slope = self.second_step(gamma)
         probit = jnp.linalg.inv(self.units * jax.jacfwd(self.probit_equations)(gamma))
-        bread, variance = jnp.linalg.inv(square), jnp.exp(2 * params[-2]) - coefficient**2 * slope
+        bread = jnp.linalg.inv(square)
+        variance = jnp.exp(2 * params[-2]) - coefficient**2 * slope
         through = coefficient * bread @ (self.share * slope * terms.T) @ self.columns.blocks[0][:, : self.width]
         own = bread @ (self.share * variance * terms.T) @ terms @ bread / self.units + through @ probit @ through.T
         covariance = jnp.block([[probit, probit @ through.T], [through @ probit, own]])

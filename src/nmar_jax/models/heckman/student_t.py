@@ -1,4 +1,4 @@
-"""These are the equations of the selection model with bivariate t residuals (Marchenko and Genton 2012).
+"""The equations of the selection model with bivariate t residuals (Marchenko and Genton 2012).
 
 Given the outcome's residual e, that of response is rho e plus a t with one more degree of freedom, whose squared scale
 is (1 - rho^2) (df + e^2) / (df + 1).
@@ -21,10 +21,12 @@ from nmar_jax.core.distributions.student import Student
 from nmar_jax.core.sums.index_sums import index_sums, linear_indices, weighted
 from nmar_jax.errors import NmarError
 from nmar_jax.models.heckman.system import STARTING_RHO, ImputedRows, MaximumLikelihood
-from nmar_jax.models.parts.outcome import Back
+from nmar_jax.models.parts.outcome import BackTransform
 
-STARTING_DF, SMALLEST_DF, LARGEST_DF = 8.0, 0.5, 1000.0
-"""A search that leaves the range between the last two has no maximum to find."""
+STARTING_DF = 8.0
+
+SMALLEST_DF, LARGEST_DF = 0.5, 1000.0
+"""A search that leaves this range has no maximum to find."""
 
 NODES = 192
 
@@ -46,9 +48,13 @@ def _log_chance(values: Array, index: Array, mean: Array, log_sigma: Array, log_
 
 def _respondent_scores(indices: tuple[Array, ...], values: Array) -> tuple[Array, ...]:
     index, mean, log_sigma, log_df, angle = indices
-    precision, df, cosh, sinh = jnp.exp(-log_sigma), jnp.exp(log_df), jnp.cosh(angle), jnp.sinh(angle)
+    precision = jnp.exp(-log_sigma)
+    df = jnp.exp(log_df)
+    cosh = jnp.cosh(angle)
+    sinh = jnp.sinh(angle)
     residual = (values - mean) * precision
-    (bound, factor), spread = _bound(residual, index, df, angle), df + residual**2
+    bound, factor = _bound(residual, index, df, angle)
+    spread = df + residual**2
     ratio, selection_by_df = student.cdf_scores(bound, df + 1)
     density_by_residual, density_by_df = student.density_scores(residual, df)
     pull = ratio * (bound * residual / spread - factor * sinh) - density_by_residual
@@ -58,17 +64,18 @@ def _respondent_scores(indices: tuple[Array, ...], values: Array) -> tuple[Array
 
 
 def _nonrespondent_scores(indices: tuple[Array, ...], _: None) -> tuple[Array, ...]:
-    index, df = indices[0], jnp.exp(indices[1])
+    index = indices[0]
+    df = jnp.exp(indices[1])
     ratio, by_df = student.cdf_scores(-index, df)
     return -ratio, df * by_df
 
 
 @dataclass(frozen=True, kw_only=True)
 class SelectedStudent(Tilted):
-    """This is a t law times the chance of responding, or of not responding. It has only the moments below `df`."""
+    """A t law times the chance of responding, or of not responding. It has only the moments below `df`."""
 
     family: Student
-    outcome: Back
+    outcome: BackTransform
     is_exponential: bool
     selection: tuple[Array, Array] | None
     """The index and the angle of the event that the law is conditional on."""
@@ -87,9 +94,12 @@ class SelectedStudent(Tilted):
         """Draw the residual of response from its truncated law, and then the outcome's given that."""
         if self.selection is None:
             return super().draw(key)
-        (index, angle), df, (key, latent_key) = self.selection, self.family.df, jax.random.split(key)
+        index, angle = self.selection
+        df = self.family.df
+        key, latent_key = jax.random.split(key)
         share = jax.random.uniform(latent_key, index.shape, minval=1e-17) * jnp.exp(student.log_cdf(index, df))
-        latent, scale = -self.family.quantile(share), jnp.exp(self.extra)
+        latent = -self.family.quantile(share)
+        scale = jnp.exp(self.extra)
         log_spread = self.extra + jnp.log((df + latent**2) / (df + 1)) / 2 - jnp.log(jnp.cosh(angle))
         return Student(df + 1).sample(key, self.index + scale * jnp.tanh(angle) * latent, log_spread)
 
@@ -99,7 +109,8 @@ class SelectedStudent(Tilted):
                 "With t residuals on a log scale, the outcome itself has no finite expectation to impute. Use "
                 "estimator='weighting', quantiles, the mean of its log, or imputation by draws."
             )
-        df, power = self.family.df, self.outcome.power
+        df = self.family.df
+        power = self.outcome.power
         if power != 1:
             return jnp.where(df > (power or 1), super().mean(), jnp.nan)
         shift = jnp.zeros(())
@@ -112,22 +123,24 @@ class SelectedStudent(Tilted):
 
 
 class StudentLikelihood(MaximumLikelihood):
-    """The parameters of this system are gamma, beta, log sigma, log df and the angle."""
+    """The likelihood with t residuals. The parameters are gamma, beta, log sigma, log df and arctanh(rho)."""
 
     def coefficients(self, params: Float[Array, " p"]) -> tuple[Array, ...]:
         return self.basis.whole(params[: self.width]), params[self.width : -3], params[-3], params[-2], params[-1]
 
     def starts(self) -> Float[Array, "s p"]:
         """Return the normal model's starts, scaled so that the residuals keep their variances."""
-        (gamma, beta, sigma), scale = self.regressions(self.values), math.sqrt(1 - 2 / STARTING_DF)
+        gamma, beta, sigma = self.regressions(self.values)
+        scale = math.sqrt(1 - 2 / STARTING_DF)
         last = np.full(len(STARTING_RHO), math.log(STARTING_DF)), np.arctanh(STARTING_RHO)
         return jnp.column_stack([gamma / scale, beta, jnp.log(scale * sigma), *last])
 
     def loss(self, params: Float[Array, " p"]) -> Float[Array, ""]:
-        indices, df = linear_indices(self.coefficients(params), self.columns), jnp.exp(params[-2])
+        indices = linear_indices(self.coefficients(params), self.columns)
+        df = jnp.exp(params[-2])
         own = Student(df).log_density(self.values, indices[1], indices[2]) + _log_chance(self.values, *indices)
-        silent = student.log_cdf(-linear_indices([self.basis.whole(params[: self.width])], self.silent)[0], df)
-        return -weighted(self.share, own).sum() - weighted(self.silent_share, silent).sum()
+        missing = student.log_cdf(-linear_indices([self.basis.whole(params[: self.width])], self.missing)[0], df)
+        return -weighted(self.share, own).sum() - weighted(self.missing_share, missing).sum()
 
     def overshoot(self, params: Float[Array, " p"]) -> Float[Array, ""]:
         by_df = jnp.maximum(params[-2] - math.log(LARGEST_DF), math.log(SMALLEST_DF) - params[-2])
@@ -137,7 +150,7 @@ class StudentLikelihood(MaximumLikelihood):
         coefficients = self.coefficients(params)
         own = index_sums(_respondent_scores, coefficients, self.share, self.columns, self.values, is_gradient=True)
         shared = coefficients[0], params[-2]
-        by_gamma, by_df = index_sums(_nonrespondent_scores, shared, self.silent_share, self.silent, is_gradient=True)
+        by_gamma, by_df = index_sums(_nonrespondent_scores, shared, self.missing_share, self.missing, is_gradient=True)
         return -jnp.concatenate([(own[0] + by_gamma)[: self.width], own[1], own[2], own[3] + by_df, own[4]])
 
     def response_odds(self, params: Float[Array, " p"]) -> Float[Array, " r"]:
@@ -149,8 +162,11 @@ class StudentLikelihood(MaximumLikelihood):
         return jnp.hstack([gamma, outcome, jnp.tanh(params[-1]), jnp.exp(params[-2])])
 
     def law(self, params: Float[Array, " p"], rows: ImputedRows, given: Given) -> SelectedStudent:
-        (gamma, beta, log_sigma, log_df, angle), sign = self.coefficients(params), 1.0 if given == "responded" else -1.0
-        index, mean, df = sign * (rows.response @ gamma), rows.terms @ beta, jnp.exp(log_df)
+        gamma, beta, log_sigma, log_df, angle = self.coefficients(params)
+        sign = 1.0 if given == "responded" else -1.0
+        index = sign * (rows.response @ gamma)
+        mean = rows.terms @ beta
+        df = jnp.exp(log_df)
 
         def chance(values: Array) -> Array:
             bound = _bound((values - mean) * jnp.exp(-log_sigma), index, df, sign * angle)[0]

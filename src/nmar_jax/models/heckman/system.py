@@ -1,4 +1,4 @@
-"""These are the arrays and the steps that every family of Heckman's model shares."""
+"""The arrays and the steps that every family of Heckman's model shares."""
 
 from abc import abstractmethod
 
@@ -13,7 +13,7 @@ from nmar_jax.core.distributions import normal
 from nmar_jax.core.solvers.descent import Local, minimise, newton_descent
 from nmar_jax.core.sums.index_sums import Columns
 from nmar_jax.core.system import Multiplicity, Problem, RowUse, Solutions
-from nmar_jax.models.parts.outcome import Back
+from nmar_jax.models.parts.outcome import BackTransform
 from nmar_jax.models.parts.thresholds import ThresholdArrays, ThresholdSystem
 
 STARTING_RHO = (0.0, -0.6, 0.6, -0.97, 0.97)
@@ -21,7 +21,7 @@ STARTING_RHO = (0.0, -0.6, 0.6, -0.97, 0.97)
 
 @pytree
 class HeckmanArrays(ThresholdArrays):
-    """These arrays add the respondents' response terms and outcome terms, as two blocks, and their outcomes."""
+    """The probit's arrays, with the respondents' outcomes, and their response and outcome terms as two blocks."""
 
     columns: Columns
     values: Array
@@ -30,17 +30,17 @@ class HeckmanArrays(ThresholdArrays):
 
 @pytree
 class ImputedRows:
-    """These are the terms of both models on the rows that are to be imputed."""
+    """The terms of both models on the rows that are to be imputed."""
 
     response: Array
     terms: Array
-    back: Back
+    back: BackTransform
     is_exponential: bool = static()
     """Whether heavy tails meet an outcome that grows exponentially with the left side of its model."""
 
 
 class HeckmanSystem(ThresholdSystem, HasOwnCovariance):
-    """The parameters of this system are gamma, beta, any of the family's own, and last one for the correlation."""
+    """A system whose parameters are gamma, beta, any of the family's own, and last one for the correlation."""
 
     watched = slice(-1, None)
     row_use = RowUse.MERGEABLE
@@ -64,7 +64,7 @@ class HeckmanSystem(ThresholdSystem, HasOwnCovariance):
 
 
 class MaximumLikelihood(HeckmanSystem):
-    """This system maximises the joint likelihood of the responses and the observed outcomes. Rho is tanh(angle)."""
+    """The joint likelihood of the responses and the observed outcomes. The last parameter is the angle arctanh(rho)."""
 
     solutions = Solutions(several_modes=True)
 
@@ -91,7 +91,7 @@ class MaximumLikelihood(HeckmanSystem):
         return jax.vmap(implied)(jnp.array(STARTING_RHO))
 
     def objective(self, free: Float[Array, " p"], metric: Array | None) -> Local:
-        # A search ends once it is over the edge. The wall just beyond keeps one long step from ending it.
+        # A search ends once it is past the boundary. An infinite loss further out keeps one long step from ending it.
         overshoot = self.overshoot(free)
         local = newton_descent(jnp.where(overshoot < 0.4, self.loss(free), jnp.inf), self.equations, free)
         return local._replace(step=jnp.where(overshoot > 0, 0.0, local.step))

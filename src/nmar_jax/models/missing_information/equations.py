@@ -28,20 +28,20 @@ from nmar_jax.core.system import Correction, Multiplicity, Problem, RowUse, Solu
 from nmar_jax.core.variance.identification import first_stage_contrast
 from nmar_jax.data.table import Coded
 from nmar_jax.data.templates import AtOutcome
-from nmar_jax.models.parts.outcome import Back
+from nmar_jax.models.parts.outcome import BackTransform
 from nmar_jax.models.parts.response import ResponseSystem, respondents_score
 from nmar_jax.models.parts.split_response import SplitArrays
 
 EVERY_PAIR = 2**20
-"""As tilting's number of nodes, this stands for exact sums."""
+"""As the number of nodes of `Tilting`, this value asks for exact sums over every pair of units."""
 
 
 Weights = Array | tuple[Array, ...]
-"""The weights of atoms are a matrix with a row per nonrespondent, or three factors of one."""
+"""The atoms' weights: a matrix with a row per nonrespondent, or three matrices whose product is that."""
 
 
 class Atoms(NamedTuple):
-    """The atoms' weights are `weigh(by_row, shared)`, so that they can be formed for a few nonrespondents at a time."""
+    """The atoms' weights as `weigh(by_row, shared)`, so that they can be formed for a few nonrespondents at a time."""
 
     weigh: Callable[[Any, Any], Weights]
     by_row: Weights | None
@@ -49,42 +49,43 @@ class Atoms(NamedTuple):
 
 
 class Cells(NamedTuple):
-    """Cells are groups of units with equal covariates."""
+    """The cell of each respondent and nonrespondent. A cell is a group of units with equal covariates."""
 
-    own: Array
-    """This is each respondent's cell, and the next is each nonrespondent's."""
-    wanted: Array
+    respondents: Array
+    nonrespondents: Array
     zeros: Array
-    """One for each cell, and one for units in none."""
+    """A zero for each cell, and one more for units that are in none."""
 
 
 class RespondentsModel(NamedTuple):
-    """This is a parametric law for the respondents' outcomes."""
+    """A parametric law for the respondents' outcomes."""
 
     terms: Columns
     values: Array
     start: Array
     missing_terms: Array
-    back: Back
-    """This and `missing_terms` are on the nonrespondents' rows."""
+    back: BackTransform
+    """The back-transformation. It and `missing_terms` are on the nonrespondents' rows."""
 
 
 @pytree
 class ScoreArrays(SplitArrays):
-    """These are the data of eq. 3.2a. The last five serve the different ways of estimating the respondents' law."""
+    """The data of eq. 3.2a. The last five fields serve the different ways of estimating the respondents' law."""
 
     family: Family = static()
     has_covariates: bool = static()
     """Without any, the response index at a donor's outcome is the same for every nonrespondent."""
     columns: Columns
-    """The respondents' response terms. The next three are their two parts, and the instruments."""
+    """The respondents' response terms."""
     free: Array
+    """The respondents' response terms without the outcome."""
     outcome_terms: Array
+    """Their response terms in the outcome."""
     instruments: Array
     missing_free: Columns
     """The nonrespondents' response terms without the outcome."""
     at_outcome: AtOutcome
-    """Their terms in the outcome."""
+    """The nonrespondents' response terms in the outcome, as a function of it."""
     absent: Array
     donors: Array | Coded | None = None
     """The respondents' outcomes."""
@@ -95,16 +96,18 @@ class ScoreArrays(SplitArrays):
 
 
 class ExpectedScore(ResponseSystem, HasFreeWeights):
-    """This system solves the response model's score (eq. 3.2a). A subclass says what the nonrespondents add."""
+    """The response model's expected score (eq. 3.2a). A subclass computes the nonrespondents' part."""
 
-    correction, solutions = Correction.NONE, Solutions(ranked=False)
+    correction = Correction.NONE
+    solutions = Solutions(ranked=False)
     arrays: ScoreArrays
 
     def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
         super().__init__(problem, multiplicity)
         self.columns, self.free = self.arrays.columns, self.arrays.free
         self.outcome_terms, self.instruments = self.arrays.outcome_terms, self.arrays.instruments
-        self.share, self.missing_share = self.responded / self.size, self.absent(self.arrays.absent) / self.size
+        self.share = self.responded / self.size
+        self.missing_share = self.absent(self.arrays.absent) / self.size
         self.lacks_instrument = bool(self.arrays.estimated[1] and not self.instruments.shape[1])
 
     @abstractmethod
@@ -115,7 +118,7 @@ class ExpectedScore(ResponseSystem, HasFreeWeights):
         return -own[: self.width] - self.missing_score(params)
 
     def objective(self, free: Float[Array, " q"], metric: Array | None) -> Local:
-        """The equations are no function's gradient, so the search follows EM and has no value to compare."""
+        """Return an EM step. The equations are no function's gradient, so there is no value to compare."""
         (index,) = linear_indices((self.whole(free),), self.columns)
         (rise,), (fall,) = (index_gradient(log, index) for log in (self.link.log_probability, self.link.log_complement))
         curvature = weighted(self.share, -rise * fall * (1 + self.link.odds(index)))
@@ -137,14 +140,15 @@ class ExpectedScore(ResponseSystem, HasFreeWeights):
 
 
 class CellMeans(ExpectedScore):
-    """This system takes the respondents' law in eq. 3.2a to be the empirical one within each cell."""
+    """Eq. 3.2a with the empirical law within each cell as the respondents' law."""
 
     def standing_for(self, params: Float[Array, " q"]) -> tuple[Float[Array, " r"], Array]:
         """Return how many nonrespondents each respondent stands for, and whether every one of those has a donor."""
         assert self.arrays.cells is not None
         own, wanted, cells = self.arrays.cells
         odds = self.response_odds(params)
-        supply, demand = cells.at[own].add(weighted(self.share, odds)), cells.at[wanted].add(self.missing_share)
+        supply = cells.at[own].add(weighted(self.share, odds))
+        demand = cells.at[wanted].add(self.missing_share)
         served = jnp.all((supply > 0) | (demand == 0)) & (demand[-1] == 0)
         return odds * (demand / jnp.where(supply > 0, supply, 1.0))[own], served
 
@@ -155,11 +159,12 @@ class CellMeans(ExpectedScore):
         return score[: self.width] + jnp.where(served, 0.0, jnp.nan)
 
     def adjustments(self, params: Float[Array, " q"]) -> Float[Array, " r"]:
-        """Each cell keeps its size, as when its nonrespondents are shared out among its outcomes."""
+        """Return factors that share out each cell's nonrespondents among its respondents, so that it keeps its size."""
         return 1 + self.standing_for(params)[0]
 
 
 def _averaged(weights: Weights, parts: list[Array]) -> Float[Array, "m parts"]:
+    """Return each nonrespondent's weighted sum of each part over the atoms."""
     if isinstance(weights, tuple):
         rows, at_nodes, scale = weights
         return rows @ (at_nodes @ (scale * jnp.concatenate(parts)).T)
@@ -169,7 +174,7 @@ def _averaged(weights: Weights, parts: list[Array]) -> Float[Array, "m parts"]:
 
 
 class OverAtoms(ExpectedScore):
-    """This system takes each nonrespondent's expectation as a sum over atoms: quadrature nodes, or respondents."""
+    """Eq. 3.2a with each nonrespondent's expectation as a sum over atoms: quadrature nodes, or respondents."""
 
     is_factored = False
 
@@ -197,8 +202,13 @@ class OverAtoms(ExpectedScore):
             self.weigh, self.by_row, self.shared = (lambda kept, _: kept), self.weigh(self.by_row, self.shared), None
 
     def missing_score(self, params: Float[Array, " q"]) -> Float[Array, " q"]:
-        link, weigh, columns, at_outcome = self.link, self.weigh, self.arrays.missing_free, self.arrays.at_outcome
-        atoms, split, width = self.atoms_per_row, self.arrays.parts(params), self.free.shape[1]
+        link = self.link
+        weigh = self.weigh
+        columns = self.arrays.missing_free
+        at_outcome = self.arrays.at_outcome
+        atoms = self.atoms_per_row
+        split = self.arrays.parts(params)
+        width = self.free.shape[1]
 
         def per_unit(indices: tuple[Array, ...], values: Any) -> tuple[Array, ...]:
             by_row, shared, (own, donors), terms_at = values
@@ -210,7 +220,8 @@ class OverAtoms(ExpectedScore):
                 index = indices[0] if free is None else free[:, None]
                 index = sum((slope * term for slope, term in zip(indices[1:], terms, strict=True)), index)
                 index += jnp.zeros(jax.tree.leaves(outcomes)[0].shape)
-                odds, (fall,) = link.odds(index), index_gradient(link.log_complement, index)
+                odds = link.odds(index)
+                (fall,) = index_gradient(link.log_complement, index)
                 slope = odds * fall
                 sums = _averaged(weigh(part, shared), [odds, slope, *(slope * term for term in terms)])
                 return sums[:, 1:] / sums[:, :1]
@@ -235,7 +246,7 @@ def _terms(at_outcome: AtOutcome, columns: Mapping[str, object], outcomes: objec
 
 
 class KernelMeans(OverAtoms):
-    """This system estimates the respondents' law by kernel smoothing over the covariates (eq. 3.3)."""
+    """Eq. 3.2a with the respondents' law estimated by kernel smoothing over the covariates (eq. 3.3)."""
 
     row_use = RowUse.PAIRWISE
 
@@ -245,7 +256,7 @@ class KernelMeans(OverAtoms):
 
 
 class WithFamily(OverAtoms, Integrates):
-    """This system estimates the respondents' law in eq. 3.2a through a parametric regression."""
+    """Eq. 3.2a with the respondents' law estimated by a parametric regression."""
 
     @property
     def model(self) -> RespondentsModel:
@@ -255,12 +266,13 @@ class WithFamily(OverAtoms, Integrates):
     def fitted(self) -> tuple[Array, Array, Array]:
         """Return the respondents' model: its index for them and for the nonrespondents, and its ancillary parameter."""
         terms, values, start, missing_terms, _ = self.model
-        theta, width = fit_family(self.arrays.family, start, self.share, terms, values), terms.blocks[0].shape[1]
+        theta = fit_family(self.arrays.family, start, self.share, terms, values)
+        width = terms.blocks[0].shape[1]
         return theta[:width] @ terms.blocks[0].T, theta[:width] @ missing_terms.T, theta[width:].sum()
 
 
 class Tilting(WithFamily):
-    """This system tilts the respondents' own values (Riddles, Kim and Im 2016). Replicates may interpolate."""
+    """Exponential tilting of the respondents' own values (Riddles, Kim and Im 2016). Replicates may interpolate."""
 
     row_use = RowUse.PAIRWISE
 
@@ -271,7 +283,9 @@ class Tilting(WithFamily):
 
     def atoms(self) -> Atoms:
         """Weigh a donor by its density at the covariates, over its density among all respondents."""
-        family, (own, index, extra), values = self.arrays.family, self.fitted(), self.model.values
+        family = self.arrays.family
+        own, index, extra = self.fitted()
+        values = self.model.values
 
         def density(values: Array, index: Array, extra: Array) -> Array:
             return jnp.exp(jnp.maximum(family.log_density(values, index, extra), FLOOR))
@@ -279,7 +293,8 @@ class Tilting(WithFamily):
         if self.problem.nodes != EVERY_PAIR:
             self.is_factored = True
             grid = Chebyshev(jnp.append(own, index), self.problem.nodes)
-            at_nodes, weights = density(values, grid.nodes[:, None], extra), grid.weights(own)
+            at_nodes = density(values, grid.nodes[:, None], extra)
+            weights = grid.weights(own)
             scaled = self.share / ((self.share / weights.sum(axis=1)) @ weights @ at_nodes)
             self.error = 10 * grid.error(at_nodes) @ jnp.abs(scaled) / jnp.min(jnp.abs(at_nodes @ scaled))
             return Atoms(lambda rows, shared: (rows, *shared), grid.weights(index), (at_nodes, scaled))
@@ -293,7 +308,7 @@ class Tilting(WithFamily):
 
 
 class Parametric(WithFamily):
-    """This system integrates eq. 3.2a over the respondents' fitted law by quadrature."""
+    """Eq. 3.2a integrated over the respondents' fitted law by quadrature."""
 
     def atoms(self) -> Atoms:
         law = Tilted(self.arrays.family, *self.fitted()[1:], None, self.problem.nodes)

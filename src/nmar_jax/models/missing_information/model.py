@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 from jax import Array
 
-from nmar_jax.core.distributions.families import FAMILIES
-from nmar_jax.core.distributions.links import Link
+from nmar_jax.core.distributions.families import FAMILIES, FamilyName
+from nmar_jax.core.distributions.links import Link, LinkName
 from nmar_jax.data import templates
 from nmar_jax.data.formulas.expressions import Expression, column_expression
 from nmar_jax.data.formulas.matrices import Matrix
@@ -17,14 +18,13 @@ from nmar_jax.data.sample import Sample
 from nmar_jax.data.table import Coded, combinations
 from nmar_jax.data.templates import derive, given, on
 from nmar_jax.data.units import Rows
-from nmar_jax.errors import DataError, NmarError, listing, require_choice
+from nmar_jax.errors import DataError, NmarError, listing
 from nmar_jax.models.abilities import Advice
 from nmar_jax.models.base import Model, Prepared, pose
 from nmar_jax.models.missing_information import equations
 from nmar_jax.models.missing_information.equations import EVERY_PAIR, Cells, RespondentsModel, ScoreArrays
-from nmar_jax.models.parts.binary import formula_and_family
 from nmar_jax.models.parts.kernels import read_kernel, read_variable
-from nmar_jax.models.parts.outcome import instruments, outcome_levels, outcome_terms, read_equation
+from nmar_jax.models.parts.outcome import formula_and_family, instruments, outcome_levels, outcome_terms, read_equation
 from nmar_jax.models.parts.response import as_link, covariates, full_response_terms
 from nmar_jax.models.parts.separation import explain_separation
 from nmar_jax.models.parts.split_response import require_defined_at_nodes, split_response
@@ -45,6 +45,8 @@ def _column(rows: Rows, name: str) -> Array | Coded:
 class MissingInformation(Model):
     """Fit the response model by its expected score (3.2a), and weight the respondents by it.
 
+    This is the method of Sverchkov (2008), whose equation numbers are used here.
+
     Args:
         outcome: The model for the respondents, as in "log(income) ~ age + members". It should have a term that the
             response model lacks.
@@ -55,19 +57,23 @@ class MissingInformation(Model):
         respondents: Their law given the covariates: the "parametric" family's, "kernel" smoothing (3.3), that within
             "cells" of equal covariates, or Riddles, Kim and Im's "tilting" of their own values.
         bandwidths: For "kernel", by variable, in place of cross-validated ones.
+
+    Examples:
+        >>> import nmar_jax as nj
+        >>> model = nj.MissingInformation(
+        ...     outcome="log(income) ~ earners + members", response="log(income) + members", respondents="tilting"
+        ... )
     """
 
     outcome: str
     response: str
-    link: str | Link = "logit"
-    family: str | None = None
-    respondents: str = "parametric"
+    link: LinkName | Link = "logit"
+    family: FamilyName | None = None
+    respondents: Literal["parametric", "kernel", "cells", "tilting"] = "parametric"
     bandwidths: Mapping[str, float] | None = None
 
     def __post_init__(self) -> None:
-        as_link(self.link)
-        require_choice("family", "normal" if self.family is None else self.family, FAMILIES)
-        require_choice("respondents", self.respondents, SYSTEMS)
+        super().__post_init__()
         if self.bandwidths is not None and self.respondents != "kernel":
             raise NmarError("bandwidths belong to respondents='kernel'. Leave them out.")
 
@@ -79,14 +85,19 @@ class MissingInformation(Model):
         factors = [factor for factor, _ in predictors.coding.factors]
         known = (*predictors.variables, sample.outcome)
         factors += [column_expression(name) for name in matrix.variables if name not in known]
-        scaling, rows = _full_rank(sample, predictors), sample.respondents
+        scaling = _full_rank(sample, predictors)
+        rows = sample.respondents
         candidates = instruments(split.free_values(rows), scaling.apply(predictors.values[rows]))
         excluded = templates.terms(predictors.coding, scaling._replace(rotation=scaling.rotation @ candidates))
 
-        formula, law = self.outcome, self.family or "normal"
+        formula = self.outcome
+        law = self.family or "normal"
         if self.respondents in ("parametric", "tilting"):
             formula, law = formula_and_family(sample, self.outcome, self.family)
-        family, bandwidths, outcome = FAMILIES[law], None, None
+        family = FAMILIES[law]
+        bandwidths = None
+        outcome = None
+        only_outcome = matrix.names[0] == "Intercept" and matrix.variables == [sample.outcome] and len(split.free) <= 1
         arrays = ScoreArrays(
             as_link(self.link),
             response.basis,
@@ -94,9 +105,7 @@ class MissingInformation(Model):
             None if split.from_fixed is None else given(split.from_fixed),
             split.estimated,
             family,
-            has_covariates=matrix.names[0] != "Intercept"
-            or matrix.variables != [sample.outcome]
-            or len(split.free) > 1,
+            has_covariates=not only_outcome,
             columns=on("respondents", templates.blocks(response.terms)),
             free=on("respondents", split.free_terms),
             outcome_terms=on("respondents", split.outcome_terms),
@@ -127,12 +136,17 @@ class MissingInformation(Model):
             outcome = outcome_terms(sample, formula, law, sample.active)
             if self.respondents == "parametric":
                 require_defined_at_nodes(sample, outcome, split)
-            terms, values = on("respondents", templates.blocks(outcome.terms)), on("respondents", outcome.values)
+            terms = on("respondents", templates.blocks(outcome.terms))
+            values = on("respondents", outcome.values)
             missing = on("nonrespondents", outcome.terms), on("nonrespondents", outcome.back)
             arrays = replace(arrays, model=RespondentsModel(terms, values, outcome.basis.start, *missing))
-        nodes, ladder = (family.usual_nodes, family.ladder) if self.respondents == "parametric" else (0, ())
-        if self.respondents == "tilting":
-            nodes, ladder = EVERY_PAIR, () if arrays.has_covariates else (32, 48, 96)
+        nodes = 0
+        ladder: tuple[int, ...] = ()
+        if self.respondents == "parametric":
+            nodes, ladder = family.usual_nodes, family.ladder
+        elif self.respondents == "tilting":
+            nodes = EVERY_PAIR
+            ladder = (32, 48, 96) if only_outcome else ()
         return Prepared(
             pose(SYSTEMS[self.respondents], arrays, nodes=nodes, ladder=ladder),
             response.labels,
@@ -148,11 +162,13 @@ class MissingInformation(Model):
 
 
 def _cells(sample: Sample, factors: list[Expression]) -> tuple[Array, int]:
+    """Return the template of each row's cell, and the number of cells."""
     if not factors:
         return templates.ZERO, 1
     columns = [pd.Categorical(factor.on(sample.table, sample.active, "the cells"))[sample.active] for factor in factors]
     codes, labels = combinations(columns)
-    if (empty := np.bincount(codes, sample.responding[sample.active], len(labels)) == 0).any():
+    empty = np.bincount(codes, sample.responding[sample.active], len(labels)) == 0
+    if empty.any():
         names = listing([factor.text for factor in factors])
         raise DataError(
             f"No respondent is in the cell {listing(labels[empty], 4)} of {names}, so nothing is known of its "
@@ -164,6 +180,7 @@ def _cells(sample: Sample, factors: list[Expression]) -> tuple[Array, int]:
 def _full_rank(sample: Sample, matrix: Matrix) -> Scaling:
     """Centre the columns and make them orthonormal. Collinear ones, such as absent combinations, are left out."""
     values = matrix.values[sample.respondents]
-    centre, spread = values.mean(axis=0), np.where(np.ptp(values, axis=0) > 0, values.std(axis=0), np.inf)
+    centre = values.mean(axis=0)
+    spread = np.where(np.ptp(values, axis=0) > 0, values.std(axis=0), np.inf)
     _, sizes, axes = np.linalg.svd((values - centre) / spread / np.sqrt(len(values)), full_matrices=False)
     return Scaling(centre, (axes[sizes > 1e-7] / spread).T / sizes[sizes > 1e-7])

@@ -20,11 +20,13 @@ def least_upper_limit(totals: Totals, lower: float) -> float:
     """
     from scipy.optimize import linprog
 
-    centre, spread = np.append(0.0, totals.auxiliaries.means[1:]), np.append(1.0, totals.values[:, 1:].std(axis=0))
+    centre = np.append(0.0, totals.auxiliaries.means[1:])
+    spread = np.append(1.0, totals.values[:, 1:].std(axis=0))
     rows, position = np.unique((totals.values - centre) / spread, axis=0, return_inverse=True)
     parts = rows.T * np.bincount(position.ravel(), totals.share) * len(rows)
     unmet = len(rows) * np.eye(len(centre))[0] - lower * parts.sum(axis=1)
-    limits, cost = [(0, 1)] * len(rows) + [(0, None)], np.append(np.zeros(len(rows)), -len(rows))
+    limits = [(0, 1)] * len(rows) + [(0, None)]
+    cost = np.append(np.zeros(len(rows)), -len(rows))
     found = linprog(cost, A_eq=np.column_stack([parts, -unmet]), b_eq=0 * unmet, bounds=limits, method="highs-ipm")
     return lower + 1 / found.x[-1] if found.success and found.x[-1] > 1e-9 else math.inf
 
@@ -43,15 +45,15 @@ def _group_outside(totals: Totals, link: BoundedLink) -> str:
 
 def out_of_reach(totals: Totals, link: BoundedLink) -> str | None:
     """Return sentences on why no adjustments within the limits meet the totals, or None if some do."""
-    if (least := least_upper_limit(totals, link.lower)) < link.upper:
+    least = least_upper_limit(totals, link.lower)
+    if least < link.upper:
         return None
-    remedy = f"With that lower limit, the upper must be above {least:.4g}. Raise it"
-    if math.isinf(least):
-        remedy = (
-            "No upper limit would do. Reduce the lower one"
-            if link.lower > 1
-            else "No limits would do. Check the totals"
-        )
+    if not math.isinf(least):
+        remedy = f"With that lower limit, the upper must be above {least:.4g}. Raise it"
+    elif link.lower > 1:
+        remedy = "No upper limit would do. Reduce the lower one"
+    else:
+        remedy = "No limits would do. Check the totals"
     return (
         f"The respondents cannot reach the totals with every adjustment between {link.lower:g} and {link.upper:g}."
         f"{_group_outside(totals, link)} {remedy}, merge small categories, or drop an auxiliary."
@@ -66,7 +68,8 @@ def advised_on_limits(prepared: Prepared, totals: Totals, link: Link) -> Prepare
 
     def explain_failure() -> None:
         advice.explain_failure()
-        if reason := out_of_reach(totals, link):
+        reason = out_of_reach(totals, link)
+        if reason:
             raise DataError(reason)
 
     def cause(dead_end: Solution) -> str:
@@ -74,12 +77,15 @@ def advised_on_limits(prepared: Prepared, totals: Totals, link: Link) -> Prepare
             f"Some adjustments between {link.lower:g} and {link.upper:g} meet the totals, but none that this response "
             "model gives. Widen those limits, or fit without them to see the adjustments that it needs."
         )
-        return f"{limits} If that fails too: {other}" if (other := advice.cause(dead_end)) else limits
+        other = advice.cause(dead_end)
+        return f"{limits} If that fails too: {other}" if other else limits
 
     def review(reported: np.ndarray, solutions: list[Solution]) -> None:
         advice.review(reported, solutions)
         # Surplus totals need not be met, so a solution is no proof that they could be.
-        if totals.values.shape[1] > len(totals.response.labels) and (reason := out_of_reach(totals, link)):
+        has_surplus = totals.values.shape[1] > len(totals.response.labels)
+        reason = out_of_reach(totals, link) if has_surplus else None
+        if reason:
             warn(f"{reason} This fit comes as near to the totals as it can.")
 
     return prepared.advised(explain_failure=explain_failure, cause=cause, review=review)

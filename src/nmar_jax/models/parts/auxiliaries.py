@@ -39,22 +39,22 @@ from nmar_jax.models.parts.response import (
 from nmar_jax.models.parts.totals import Totals
 
 RESPONSE, AUXILIARY = 0, 1
-"""The blocks of columns."""
+"""The positions of the two blocks of columns."""
 
 LEAST_ODDS = 1e-8
-"""`OwnTotals` adds these odds of nonresponse to its targets, so that a level where all responded has a finite root."""
+"""Odds of nonresponse that `ProjectedCalibration` adds, so that a level where all responded has a finite root."""
 
 
 @pytree
 class AuxiliaryArrays(ResponseArrays):
-    """These arrays add the respondents' columns (response terms, auxiliaries, any further blocks) and their targets."""
+    """The respondents' columns (response terms, auxiliaries, any further blocks) and the auxiliaries' targets."""
 
     columns: Columns
     targets: Targets
 
 
 class AuxiliarySystem(ResponseSystem):
-    """This system has a response model whose weights should reproduce the auxiliaries' means."""
+    """A response model whose weights should reproduce the auxiliaries' means."""
 
     arrays: AuxiliaryArrays
 
@@ -69,12 +69,13 @@ class AuxiliarySystem(ResponseSystem):
 
     def gap(self, gamma: Float[Array, " q"]) -> Float[Array, " k"]:
         """Return the auxiliaries' weighted means less their targets (Pfeffermann and Sikov 2011, eq. 18a)."""
-        link, whole = self.link, self.whole(gamma)
+        link = self.link
+        whole = self.whole(gamma)
         (means,) = index_sums(lambda index, _: (None, 1 + link.odds(index[0])), (whole,), self.share, self.columns)
         return means - self.means
 
     def contrasts(self, params: Float[Array, " p"]) -> dict[str, Array]:
-        """Both tests start from the canonical correlations between the response terms and the auxiliaries.
+        """Return the contrasts of both tests, from the canonical correlations of response terms and auxiliaries.
 
         Weighted by the odds' slope, their cross product is the gap's Jacobian. The model is identified if the weakest
         correlation is not zero (Kleibergen and Paap 2006), and it fits if the gap is zero in the directions that no
@@ -82,7 +83,8 @@ class AuxiliarySystem(ResponseSystem):
         """
         gamma = params[: self.width]
         (slope,) = index_gradient(self.link.odds, *linear_indices((self.whole(gamma),), self.columns))
-        weight, estimated = jax.lax.stop_gradient(weighted(self.share, -slope)), (slice(self.width), slice(None))
+        weight = jax.lax.stop_gradient(weighted(self.share, -slope))
+        estimated = (slice(self.width), slice(None))
 
         def moment(a: int, b: int) -> Array:
             return cross_product(weight, self.columns, a, b)[estimated[a], estimated[b]]
@@ -94,7 +96,8 @@ class AuxiliarySystem(ResponseSystem):
 
         left, right = whitener(AUXILIARY), whitener(RESPONSE)
         u, correlations, vt = jnp.linalg.svd(left @ moment(AUXILIARY, RESPONSE) @ right.T)
-        directions, last = u.T @ left, self.width - 1
+        directions = u.T @ left
+        last = self.width - 1
         # The weakest combination of response terms is regressed on the auxiliaries. The variance must come from the
         # residuals: from the combination itself, one respondent with large odds would cap the F of any instrument.
         combination = jnp.pad(vt[-1] @ right, (0, len(self.whole(gamma)) - self.width))
@@ -107,8 +110,8 @@ class AuxiliarySystem(ResponseSystem):
         }
 
 
-class OwnTotals(AuxiliarySystem, HasSurplus):
-    """This system meets the first totals, as many as it has coefficients. The others' gaps test the model."""
+class ProjectedCalibration(AuxiliarySystem, HasSurplus):
+    """Calibration to the first totals, as many as there are coefficients. The other totals' gaps test the model."""
 
     def equations(self, params: Float[Array, " q"]) -> Float[Array, " q"]:
         cushion = LEAST_ODDS * self.share @ self.columns.blocks[AUXILIARY]
@@ -120,7 +123,7 @@ class OwnTotals(AuxiliarySystem, HasSurplus):
 
 @dataclass(frozen=True)
 class Setup:
-    """A setup is a response model and its auxiliaries, read from a sample and checked."""
+    """A response model and its auxiliaries, read from a sample and checked."""
 
     sample: Sample
     response: ResponseTerms
@@ -142,20 +145,22 @@ class Setup:
         return AuxiliaryArrays(as_link(link), self.response.basis, on("respondents", columns), targets)
 
     def prepared(self, system: type[AuxiliarySystem], arrays: AuxiliaryArrays) -> Prepared:
-        response, totals = self.response, self.totals
+        response = self.response
+        totals = self.totals
         advice = Advice(explain_failure=totals.require_attainable, weakest=totals.weakest)
         terms = covariates(self.sample, response.matrix, self.auxiliaries.matrix)
         prepared = Prepared(pose(system, arrays), response.labels, response.in_outcome, covariates=terms, advice=advice)
         held = response.held(arrays.link)
-        held = held and held._replace(surplus=partial(self._own_totals, arrays.link))
+        if held is not None:
+            held = held._replace(surplus=partial(self._projected_calibration, arrays.link))
         prepared = replace(prepared, held=held).advised(cause=lambda _: totals.shortfall(arrays.link))
         return advised_on_limits(prepared, totals, arrays.link)
 
-    def _own_totals(self, link: Link) -> Problem:
-        """Turn the auxiliaries so that the first are the response terms' projections on them."""
+    def _projected_calibration(self, link: Link) -> Problem:
+        """Return a problem in which the first auxiliaries are the response terms' projections on them all."""
         totals = self.totals
         rotation = np.linalg.qr((totals.share * self.scaling.apply(totals.values).T) @ totals.terms, "complete")[0]
-        return pose(OwnTotals, self.arrays(link, rotation))
+        return pose(ProjectedCalibration, self.arrays(link, rotation))
 
     @property
     def totals(self) -> Totals:
@@ -163,6 +168,7 @@ class Setup:
 
 
 def set_up(sample: Sample, response: str, auxiliary: str | list[Term]) -> Setup:
+    """Read and check a response model and its auxiliaries."""
     matrix = sample.respondents_matrix(parse_response(response, sample.table), "the response model")
     require_nonresponse(sample)
     given = auxiliary if isinstance(auxiliary, list) else parse_terms(auxiliary, sample.table, "auxiliary")
@@ -171,9 +177,10 @@ def set_up(sample: Sample, response: str, auxiliary: str | list[Term]) -> Setup:
     require_levels_respond(sample, auxiliaries.matrix)
     scaling = sample.scaling(auxiliaries.matrix, sample.respondents, "the respondents' auxiliaries")
     require_means_in_range(sample, auxiliaries)
-    names, estimated = auxiliaries.matrix.names, standardised.matrix.names
+    names = auxiliaries.matrix.names
+    estimated = standardised.matrix.names
     if len(names) < len(estimated):
-        others = f" {without_instrument(sample)}" * bool(standardised.in_outcome)
+        others = f" {without_instrument(sample)}" if standardised.in_outcome else ""
         raise IdentificationError(
             f"There are fewer auxiliaries than response parameters: {len(names)} ({listing(names)}) for "
             f"{len(estimated)} ({listing(estimated)}). Add an auxiliary that predicts the outcome and is not in "

@@ -23,21 +23,22 @@ from nmar_jax.models.parts.outcome import OutcomeTerms
 
 @dataclass(frozen=True)
 class Classes(Term):
-    """This term's values are labels, even if they are numbers, and a donor must have the same one."""
+    """A term whose values are labels, even if they are numbers. A donor must have the same one."""
 
 
 @dataclass(frozen=True)
 class Grouping:
-    """A grouping labels the groups, and gives each row of the table its group, or -1 if it takes no part."""
+    """The groups' labels, and each row's group, which is -1 if the row takes no part."""
 
     labels: pd.Index
     codes: np.ndarray
     template: Array
 
     def named(self, term: str, group: int, *more: str) -> str:
-        """Return a parameter's name, with its group and anything else that tells it from its like."""
+        """Return a parameter's name, with its group (if there are several) and any `more` labels in brackets."""
         label = self.labels[group]
-        parts = [*(label if isinstance(label, tuple) else [label])] * (len(self.labels) > 1) + list(more)
+        parts = list(label) if isinstance(label, tuple) else [label]
+        parts = [*parts, *more] if len(self.labels) > 1 else list(more)
         return f"{term}[{', '.join(str(part).removesuffix('.0') for part in parts)}]" if parts else term
 
     def each(self, block: str, terms: Sequence[str]) -> list[tuple[str, str]]:
@@ -47,9 +48,11 @@ class Grouping:
         self, sample: Sample, outcome: OutcomeTerms, modelled: np.ndarray, spare: int, noun: str, remedy: str
     ) -> None:
         """Check that each group has `spare` more respondents than coefficients, and no collinear terms."""
-        width, rows = len(outcome.matrix.names), np.flatnonzero(modelled)
+        width = len(outcome.matrix.names)
+        rows = np.flatnonzero(modelled)
         counts = np.bincount(self.codes[rows], sample.counts[rows], len(self.labels))
-        if (small := counts < width + spare).any():
+        small = counts < width + spare
+        if small.any():
             raise DataError(
                 f"The {noun} {listing(self.labels[small])} has too few respondents for its regression: "
                 f"{listing(counts[small].astype(int))}, where it needs {width + spare}. {remedy}"
@@ -57,7 +60,8 @@ class Grouping:
         values = outcome.scaling.apply(outcome.matrix.values[rows])
         for group, part in pd.Series(self.codes[rows]).groupby(self.codes[rows]).indices.items():
             pivots = np.abs(np.diag(np.linalg.qr(values[part], mode="r")))
-            if (flat := np.pad(pivots, (0, width - len(pivots))) < 1e-5 * np.sqrt(len(part))).any():
+            flat = np.pad(pivots, (0, width - len(pivots))) < 1e-5 * np.sqrt(len(part))
+            if flat.any():
                 raise DataError(
                     f"Among the respondents of the {noun} {listing(self.labels[[group]])}, "
                     f"{outcome.matrix.names[flat.argmax()]!r} is constant or collinear with earlier terms. {remedy}"
@@ -66,7 +70,8 @@ class Grouping:
 
 def read_grouping(sample: Sample, by: str | Sequence[str] | None, rows: np.ndarray, purpose: str) -> Grouping:
     """Return the combinations of the columns `by` on the rows in a mask."""
-    names, codes = [by] if isinstance(by, str) else list(by or ()), np.where(rows, 0, -1)
+    names = [by] if isinstance(by, str) else list(by or ())
+    codes = np.where(rows, 0, -1)
     if sample.outcome in names:
         raise DataError(f"The outcome cannot define {purpose}, since nonrespondents lack it. Choose another column.")
     if not names:
@@ -77,6 +82,7 @@ def read_grouping(sample: Sample, by: str | Sequence[str] | None, rows: np.ndarr
 
 
 def modelled_respondents(sample: Sample, structural_zeros: bool) -> np.ndarray:
+    """Return the mask of the respondents in the regression, which omits any structural zeros."""
     if not structural_zeros:
         return sample.responding
     modelled = sample.responding & (sample.table.numbers(sample.outcome) != 0)
@@ -86,7 +92,7 @@ def modelled_respondents(sample: Sample, structural_zeros: bool) -> np.ndarray:
 
 
 class Modelled(NamedTuple):
-    """These are the respondents' data for a regression within groups. All are zero for one who is left out of it."""
+    """The respondents' data for a regression within groups. All are zero for one who is left out of it."""
 
     kept: Float[Array, " r"]
     response: Float[Array, "r q"] | None

@@ -1,4 +1,4 @@
-"""A sensitivity analysis asks a model here to take some parameters as given, so that they need no instrument."""
+"""How a sensitivity analysis asks a model to take some parameters as given, so that they need no instrument."""
 
 from dataclasses import dataclass, fields
 from typing import NamedTuple
@@ -21,7 +21,7 @@ REACH = 4.0
 
 
 class Holding(NamedTuple):
-    """This says which of a model's parameters to fix."""
+    """Which of a model's parameters to fix."""
 
     names: tuple[str, ...] = ()
     """Terms, or "block/term"."""
@@ -29,9 +29,11 @@ class Holding(NamedTuple):
     """Without names, all are fixed if there are no more than this, and otherwise the first."""
 
     def among(self, labels: list[tuple[str, str]]) -> list[int]:
+        """Return the positions of the parameters to fix, among those with these labels."""
         if not self.names:
             return list(range(len(labels) if len(labels) <= self.most else 1))
-        terms, whole = [term for _, term in labels], ["/".join(label) for label in labels]
+        terms = [term for _, term in labels]
+        whole = ["/".join(label) for label in labels]
         for name in self.names:
             require_choice("parameter", name, whole if name in whole else terms)
         chosen = [(whole if name in whole else terms).index(name) for name in self.names]
@@ -42,7 +44,7 @@ class Holding(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class HeldSample(Sample):
-    """This is a sample together with the analyst's wish to fix some parameters. A model is free to ignore that."""
+    """A sample together with a request to fix some parameters. A model is free to ignore the request."""
 
     holding: Holding = Holding()  # noqa: RUF009
 
@@ -74,11 +76,15 @@ def without_instrument(sample: Sample) -> str:
 
 def coefficient_scale(name: str, values: np.ndarray, weights: np.ndarray, log_odds: float | None) -> Scale:
     """Return the scale of a column's coefficient, in an index one unit of which adds `log_odds`, if that is known."""
-    low, high, slope = float(values.min()), float(values.max()), log_odds or 1.0
+    low = float(values.min())
+    high = float(values.max())
+    slope = log_odds or 1.0
     if low == high:
         raise NmarError(f"{name!r} is the same for every respondent, so its coefficient has no meaning. Remove it.")
     if np.all((values == low) | (values == high)):
-        step, spread, end = high - low, (high - low) / 2, np.log(PLAUSIBLE_BETWEEN)
+        step = high - low
+        spread = (high - low) / 2
+        end = np.log(PLAUSIBLE_BETWEEN)
         per = f"for {name} = {high:g} against {low:g}"
     else:
         deviations = values - np.average(values, weights=weights)
@@ -91,5 +97,5 @@ def coefficient_scale(name: str, values: np.ndarray, weights: np.ndarray, log_od
         unit=1 / (slope * spread),
         reach=REACH / (slope * spread),
         log_odds=None if log_odds is None else slope * step,
-        per=per + " at even odds" * (slope != 1),
+        per=per if slope == 1 else f"{per} at even odds",
     )

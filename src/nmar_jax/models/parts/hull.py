@@ -6,7 +6,7 @@ MOST_STEPS = 100
 
 
 def surrounds_zero(points: np.ndarray) -> bool:
-    """Say whether zero is inside the convex hull of the rows, and not on its edge. The columns are of order one.
+    """Return whether zero is inside the convex hull of the rows, and not on its edge. Columns must be of order one.
 
     Newton's method maximises the dual of empirical likelihood, the sum of log(1 + points @ multipliers). That sum is
     self-concordant, so it has a maximum if its Newton decrement is anywhere below one, and otherwise grows for ever.
@@ -18,7 +18,8 @@ def surrounds_zero(points: np.ndarray) -> bool:
     for _ in range(MOST_STEPS):
         scaled = points / levels[:, None]
         change = scaled @ np.linalg.lstsq(scaled, np.ones(len(points)), rcond=1e-15)[0]
-        if (decrement := change.sum()) < 0.25:
+        decrement = change.sum()
+        if decrement < 0.25:
             return True
         # Either no row is on the other side of a plane through zero, or some row would be left without any weight.
         if change.min() >= 0 or levels.max() > 1e10:

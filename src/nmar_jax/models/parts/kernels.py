@@ -21,17 +21,20 @@ from nmar_jax.data.units import Rows
 from nmar_jax.errors import DataError, listing
 
 _found: dict[bytes, Array] = {}
-"""The latest surveys' rates. A template is realised anew for each kind of replicate, and the search is costly."""
+"""Recent surveys' cross-validated rates. A template is realised for each kind of replicate, and the search is slow."""
 
 
 def _rates(rows: Rows, points: Array, owner: Array, start: Array, categorical: Array, values: Array) -> Array:
-    counts, values = rows.arrangement.multiplicity.responded, values.reshape(len(points), -1)
+    """Return each column's cross-validated rate, the factor of its squared distance in the kernel's exponent."""
+    counts = rows.arrangement.multiplicity.responded
+    values = values.reshape(len(points), -1)
     if rows.xp is not np:
         return owner @ cross_validated(points, owner, start, categorical, counts, values)
     points, counts, values = (part[counts > 0] for part in (points, counts, values))
     given = (points, owner, start, categorical, counts, values)
     key = hashlib.sha256(b"".join(np.asarray(part).tobytes() for part in given)).digest()
-    if (rates := _found.get(key)) is None:
+    rates = _found.get(key)
+    if rates is None:
         (size,) = padded_sizes("bandwidths", (len(counts),), TIGHT)
         found = cross_validated(pad(points, size), owner, start, categorical, pad(counts, size), pad(values, size))
         rates = owner @ np.asarray(found)
@@ -46,13 +49,13 @@ def _joined(rows: Rows, *parts: Array) -> Array:
 
 
 def _indicators(rows: Rows, codes: Array, levels: int) -> Array:
-    """Two different categories are at distance one."""
+    """Return indicators that are scaled to put two different categories at distance one."""
     return codes * 1.0 if levels == 2 else (codes[..., None] == np.arange(levels)) * math.sqrt(0.5)
 
 
 @dataclass(frozen=True)
 class Variable:
-    """This is one variable of a kernel. Its unit is None if it has categories, or only two values."""
+    """One variable of a kernel. Its unit is None if it has categories, or only two values."""
 
     expression: Expression
     template: Array
@@ -75,7 +78,7 @@ def read_variable(sample: Sample, expression: Expression, rows: np.ndarray) -> V
 
 @dataclass(frozen=True)
 class Kernel:
-    """A kernel has the variables to smooth over, and the number of respondents, which sets the first bandwidths."""
+    """The variables to smooth over, and the number of respondents, which sets the first bandwidths."""
 
     variables: list[Variable]
     respondents: float
@@ -86,6 +89,7 @@ class Kernel:
 
     @property
     def _owner(self) -> np.ndarray:
+        """The matrix that says to which variable each column belongs."""
         return np.repeat(np.eye(len(self.variables)), [variable.columns for variable in self.variables], axis=0)
 
     def smoother(self, values: Array, bandwidths: Mapping[str, float] | None) -> Smoother:
@@ -105,7 +109,8 @@ class Kernel:
             raise DataError(f"bandwidths must give a number for each of {listing(names)}, and for nothing else.")
         rates: list[float] = []
         for name, variable in zip(names, self.variables, strict=True):
-            width, unit = bandwidths[name], variable.unit
+            width = bandwidths[name]
+            unit = variable.unit
             if not isinstance(width, Real) or not (0 <= float(width) <= 1 if unit is None else float(width) > 0):
                 wanted = "from 0 to 1: the weight of a different category" if unit is None else "above zero"
                 raise DataError(f"The bandwidth of {name!r} is {width!r}. Give a number {wanted}.")

@@ -19,7 +19,7 @@ FEW_VALUES = 12
 
 
 class Cell(NamedTuple):
-    """A cell is a mask over the table's rows, with a name such as "region = 'north'"."""
+    """A mask over the table's rows, with a name such as "region = 'north'"."""
 
     name: str
     rows: np.ndarray
@@ -27,6 +27,7 @@ class Cell(NamedTuple):
 
 
 def named(cells: list[Cell], most: int = 6) -> str:
+    """Return the cells' names as a list for a message."""
     shown = " or ".join(cell.name for cell in cells[:most])
     return shown if len(cells) <= most else f"{shown} or {len(cells) - most:,} more levels"
 
@@ -64,8 +65,10 @@ def without_repeats(cells: list[Cell]) -> list[Cell]:
 
 
 def covering_cells(factors: Mapping[str, Column], rows: np.ndarray, inside: np.ndarray) -> list[Cell]:
-    """Find levels, pairs of levels and ranges whose `rows` are all `inside`. They need not cover all that is."""
-    outside, discrete, found = rows & ~inside, {}, []
+    """Return the levels, pairs of levels and ranges whose `rows` are all `inside`. They may not cover all of it."""
+    outside = rows & ~inside
+    discrete = {}
+    found = []
     for name, values in factors.items():
         if isinstance(values, pd.Categorical) or len(np.unique(values[rows])) <= FEW_VALUES:
             discrete[name] = pd.Categorical(values)

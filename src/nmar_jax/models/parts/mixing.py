@@ -10,6 +10,8 @@ LARGEST_R_HAT, FEWEST_DRAWS = 1.05, 100
 
 
 class Mixing(NamedTuple):
+    """The convergence diagnostics of each parameter."""
+
     r_hat: np.ndarray
     effective_draws: np.ndarray
 
@@ -19,7 +21,7 @@ class Mixing(NamedTuple):
 
 
 def mixing(draws: np.ndarray) -> Mixing:
-    """The axes are chain, draw, and then any others. Each chain is split in two, so that a drift shows.
+    """Return the diagnostics of draws with the axes (chain, draw, ...). Each chain is halved, so that a drift shows.
 
     R-hat is the larger of that of the draws and that of their distances from the median, which shows chains that agree
     in location but not in spread.
@@ -29,7 +31,8 @@ def mixing(draws: np.ndarray) -> Mixing:
     half = draws.shape[1] // 2
     halves = np.concatenate([draws[:, :half], draws[:, -half:]])
     with np.errstate(invalid="ignore", divide="ignore"):
-        scores, folded = _normal_scores(halves), _normal_scores(np.abs(halves - np.median(halves, axis=(0, 1))))
+        scores = _normal_scores(halves)
+        folded = _normal_scores(np.abs(halves - np.median(halves, axis=(0, 1))))
         return Mixing(np.fmax(gelman_rubin(scores), gelman_rubin(folded)), effective_sample_size(scores))
 
 

@@ -16,7 +16,7 @@ from nmar_jax.core.distributions.families import BERNOULLI, FAMILIES, NORMAL, Co
 from nmar_jax.data import templates
 from nmar_jax.data.formulas.expressions import Expression
 from nmar_jax.data.formulas.inversion import inverse, power_of, to_labels
-from nmar_jax.data.formulas.matrices import Matrix, build_matrix, parse_equation
+from nmar_jax.data.formulas.matrices import Matrix, Term, build_matrix, parse_equation
 from nmar_jax.data.formulas.standardise import Scaling
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.table import Coded, as_numbers, combinations
@@ -29,13 +29,13 @@ from nmar_jax.models.parts.separation import cells_without, separating_terms
 
 
 class OutcomeBasis(NamedTuple):
-    """This basis says how the standardised outcome model relates to the user's."""
+    """How the standardised outcome model relates to the user's."""
 
     to_user_scale: Array
     shift: Array
     unit: float
     start: Array
-    """The coefficients, then the log of any ancillary parameter."""
+    """The starting coefficients, then the log of any ancillary parameter."""
 
     def coefficients(self, standardised: Float[Array, "*s p"]) -> Float[Array, "*s p"]:
         return self.unit * standardised @ self.to_user_scale.T + self.shift
@@ -46,8 +46,8 @@ class OutcomeBasis(NamedTuple):
 
 
 @pytree
-class Back:
-    """This function takes values on the model's standardised scale back to the outcome."""
+class BackTransform:
+    """A function that takes values on the model's standardised scale back to the outcome."""
 
     inverse: AtOutcome
     centre: float
@@ -67,7 +67,7 @@ class Back:
 
 @dataclass(frozen=True)
 class Predictors(Matrix):
-    """This is the matrix of an outcome model. What it omits, an imputation from that model knows nothing of."""
+    """The matrix of an outcome model. An imputation from that model reflects no variable that it omits."""
 
     groups: tuple[str, ...] = ()
     """The columns whose groups each have their own regression."""
@@ -83,7 +83,7 @@ class Predictors(Matrix):
 
 @dataclass(frozen=True)
 class OutcomeTerms:
-    """This is an outcome model, read from a sample and checked. Its `values` are the standardised left side."""
+    """An outcome model, read from a sample and checked. Its `values` are the standardised left side."""
 
     family: Family
     left: Expression
@@ -91,7 +91,7 @@ class OutcomeTerms:
     scaling: Scaling
     basis: OutcomeBasis
     values: Array
-    back: Back
+    back: BackTransform
 
     @property
     def terms(self) -> Array:
@@ -106,18 +106,30 @@ class OutcomeTerms:
         """Describe the level or term that makes a coefficient of a discrete outcome's model infinite, if any."""
         if isinstance(self.family, Continuous):
             return None
-        rows, values = sample.responding, self.left.on(sample.table, sample.responding, "the outcome model")
+        rows = sample.responding
+        values = self.left.on(sample.table, sample.responding, "the outcome model")
         codes, levels = pd.factorize(values[rows], sort=True)
         above = np.zeros(len(rows), bool)
         above[rows] = codes > 0
         remedy = "so a coefficient of the outcome model is infinite. Merge levels, or remove that term from outcome=."
-        sides = [(above, levels[0]), (~above, levels[-1])] if self.family == BERNOULLI else [(above, 0)] * (0 in levels)
+        sides = []
+        if self.family == BERNOULLI:
+            sides = [(above, levels[0]), (~above, levels[-1])]
+        elif 0 in levels:
+            sides = [(above, 0)]
         for event, level in sides:
-            if cells := cells_without(self.matrix, rows, event):
+            cells = cells_without(self.matrix, rows, event)
+            if cells:
                 return f"Every respondent with {named(cells)} has {self.left.text} = {level_text(level)}, {remedy}"
-        if self.family == BERNOULLI and (names := separating_terms(self.matrix, rows, above[rows])):
+        names = separating_terms(self.matrix, rows, above[rows]) if self.family == BERNOULLI else []
+        if names:
             return f"{listing(names)} predicts {self.left.text!r} perfectly for some respondents, {remedy}"
         return None
+
+
+def names_in_outcome(sample: Sample, terms: Sequence[Term]) -> list[str]:
+    """Return the names of the terms that use the outcome."""
+    return [term.name for term in terms if term.uses(sample.outcome)]
 
 
 def unscaled(width: int) -> Scaling:
@@ -129,8 +141,11 @@ def read_equation(sample: Sample, formula: str, rows: np.ndarray) -> tuple[Expre
     left, terms = parse_equation(formula, sample.table, "outcome")
     if sample.outcome not in left.variables:
         raise DataError(f"The left side of outcome={formula!r} must use the survey's outcome, {sample.outcome!r}.")
-    if own := [term.name for term in terms if term.uses(sample.outcome)]:
-        raise DataError(f"The outcome cannot predict itself. Remove {listing(own)} from the right of {formula!r}.")
+    in_outcome = names_in_outcome(sample, terms)
+    if in_outcome:
+        raise DataError(
+            f"The outcome cannot predict itself. Remove {listing(in_outcome)} from the right of {formula!r}."
+        )
     sample.require_columns(left.variables, rows, "the outcome model")
     matrix = build_matrix(sample.table.model_terms(terms), sample.table, lambda term: rows, "the outcome model")
     return left, Predictors(**vars(matrix))
@@ -138,6 +153,22 @@ def read_equation(sample: Sample, formula: str, rows: np.ndarray) -> tuple[Expre
 
 def outcome_levels(sample: Sample) -> pd.Index:
     return combinations([sample.table.categories(sample.outcome)[sample.respondents]])[1]
+
+
+def formula_and_family(sample: Sample, formula: str, family: str | None) -> tuple[str, str]:
+    """Return an outcome model's formula, with binary codes such as 1 and 2 taken to 0 and 1, and its family.
+
+    Unless the user names a family, an outcome with two values is "bernoulli", and any other "normal".
+    """
+    family = family or ("bernoulli" if len(outcome_levels(sample)) == 2 else "normal")
+    if family != "bernoulli" or not sample.outcome_is_numeric:
+        return formula, family
+    left = parse_equation(formula, sample.table, "outcome")[0]
+    values = np.unique(sample.table.numbers(sample.outcome)[sample.respondents]).tolist()
+    if left.text != sample.outcome or len(values) != 2 or values == [0, 1]:
+        return formula, family
+    written, terms = formula.split("~", 1)
+    return f"I(({written.strip()} - {values[0]!r}) / {values[1] - values[0]!r}) ~{terms}", family
 
 
 def _as_float(_: Rows, codes: Array) -> Array:
@@ -153,7 +184,8 @@ _FOR_TWO_VALUES = (
 def _require_numbers(sample: Sample, left: Expression, family: str) -> None:
     if left.text != sample.outcome or sample.outcome_is_numeric:
         return
-    if not pd.api.types.is_numeric_dtype((levels := outcome_levels(sample)).infer_objects()):
+    levels = outcome_levels(sample)
+    if not pd.api.types.is_numeric_dtype(levels.infer_objects()):
         remedy = "If they stand for numbers, convert them. Otherwise use Calibration, which takes categories."
         raise DataError(
             f"A {family} outcome model needs numbers, but {left.text!r} has the categories {listing(levels, 4)}. "
@@ -183,10 +215,12 @@ def outcome_terms(
     sample: Sample, formula: str, family: str, rows: np.ndarray, modelled: np.ndarray | None = None
 ) -> OutcomeTerms:
     """Read an outcome model. The mask `rows` has the units that need its terms, and `modelled` those it is about."""
-    law, modelled = FAMILIES[family], sample.responding if modelled is None else modelled
+    law = FAMILIES[family]
+    modelled = sample.responding if modelled is None else modelled
     left, matrix = read_equation(sample, formula, rows)
     scaling = sample.scaling(matrix, np.flatnonzero(modelled), "the outcome model")
-    columns, mass = scaling.apply(matrix.values[modelled]), sample.mass[modelled]
+    columns = scaling.apply(matrix.values[modelled])
+    mass = sample.mass[modelled]
     constant = np.average(columns, axis=0, weights=mass)
 
     as_labels = law == BERNOULLI and left.text == sample.outcome and not sample.outcome_is_numeric
@@ -203,7 +237,9 @@ def outcome_terms(
         raise DataError(f"{left.text!r} is the same for every respondent, so there is nothing to model.")
     _warn_if_unsuited(left.text, family, values, sample.counts[modelled])
 
-    mean, centre, unit = np.average(values, weights=mass), 0.0, 1.0
+    mean = np.average(values, weights=mass)
+    centre = 0.0
+    unit = 1.0
     if law == NORMAL:
         centre = float(mean) if matrix.names[0] == "Intercept" else 0.0
         slopes = (mass * (values - centre)) @ columns / mass.sum()
@@ -212,20 +248,26 @@ def outcome_terms(
             raise DataError(f"The terms of {formula!r} predict it exactly, so it has no residual law. Remove some.")
         start = np.append(slopes / unit, 0.0)
     else:
-        start = np.append(law.link(mean) * constant, [0.0] * (law.ancillary is not None))
+        start = law.link(mean) * constant
+        if law.ancillary is not None:
+            start = np.append(start, 0.0)
     basis = OutcomeBasis(given(scaling.matrix), given(centre * np.eye(len(constant))[0]), unit, given(start))
 
     if as_labels:
-        template, undo = templates.derive(_as_float, templates.groups([left], levels)), to_labels(sample, list(levels))
+        template = templates.derive(_as_float, templates.groups([left], levels))
+        undo = to_labels(sample, list(levels))
     else:
-        template, undo = templates.numbers(left, centre, unit), inverse(sample, left, values, modelled)
-    return OutcomeTerms(law, left, matrix, scaling, basis, template, Back(undo, centre, unit, power_of(left), law))
+        template = templates.numbers(left, centre, unit)
+        undo = inverse(sample, left, values, modelled)
+    return OutcomeTerms(
+        law, left, matrix, scaling, basis, template, BackTransform(undo, centre, unit, power_of(left), law)
+    )
 
 
-def back_in(template: object) -> Back | None:
-    """Find the way back to the outcome among a law's arrays. A user's own model has none."""
-    parts = jax.tree.leaves(template, is_leaf=lambda part: isinstance(part, Back))
-    return next((part for part in parts if isinstance(part, Back)), None)
+def back_in(template: object) -> BackTransform | None:
+    """Return the back-transformation among a law's arrays. A user's own model has none."""
+    parts = jax.tree.leaves(template, is_leaf=lambda part: isinstance(part, BackTransform))
+    return next((part for part in parts if isinstance(part, BackTransform)), None)
 
 
 def instruments(controls: np.ndarray, candidates: np.ndarray) -> np.ndarray:

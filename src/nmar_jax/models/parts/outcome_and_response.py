@@ -6,7 +6,7 @@ has a scalar slope, so that it can be evaluated again at every node of an integr
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -33,41 +33,41 @@ from nmar_jax.models.parts.response import ResponseSystem, ResponseTerms, covari
 from nmar_jax.models.parts.split_response import SplitArrays, SplitResponse, require_defined_at_nodes, split_response
 
 FREE, OUTCOME = 0, 1
-"""The blocks of columns: the response terms without the outcome, and the outcome model's terms."""
+"""The positions of the two blocks of columns: the response terms without the outcome, and the outcome model's terms."""
 
 Data = TypeVar("Data")
 PerRow = Callable[["Indices", Data], Array]
 
 
-class Reading(NamedTuple):
-    """A reading says how the response terms in the outcome follow from a value on the model's scale."""
+class OutcomeMap(NamedTuple):
+    """How the response terms in the outcome follow from a value on the outcome model's scale."""
 
     back: Any
-    """This is a `Back`, or None where the equations have a `line` and do without it."""
+    """A `BackTransform`, or None where the equations have a `line` and do without it."""
     terms: AtOutcome | None
-    """A function of the outcome, or None if `line` says it all."""
+    """The terms as a function of the outcome, or None if there is a `line`."""
     line: tuple[Array, Array] | None
     """If there is at most one such term, and it is the normal model's own left side: its intercept and slope."""
 
 
-class Seen(NamedTuple):
-    """Respondents show their standardised left side, and their response terms in the outcome."""
+class Observed(NamedTuple):
+    """What only respondents have: their standardised left side, and their response terms in the outcome."""
 
     values: Float[Array, " r"]
     terms: Float[Array, "r t"]
-    reading: Reading
+    outcome_map: OutcomeMap
 
 
 class Covariates(NamedTuple):
-    """These are what the two models need of some rows."""
+    """What the two models need of some rows."""
 
     columns: Columns
-    reading: Reading
+    outcome_map: OutcomeMap
 
 
 @pytree
 class OutcomeResponseArrays(SplitArrays):
-    """These arrays hold an outcome model beside the response model."""
+    """The arrays of an outcome model and a response model."""
 
     family: Family = static()
     outcome: OutcomeBasis
@@ -82,14 +82,14 @@ class OutcomeResponseArrays(SplitArrays):
     absent: Array | None
 
 
-def _reading(sample: Sample, outcome: OutcomeTerms, split: SplitResponse) -> Reading:
+def _outcome_map(sample: Sample, outcome: OutcomeTerms, split: SplitResponse) -> OutcomeMap:
     factors = [split.matrix.terms[column].factors for column in split.in_outcome]
     if outcome.family == NORMAL and factors in ([], [(outcome.left,)]):
         scale = split.outcome_scaling.rotation.ravel()
         line = scale * (outcome.back.centre - split.outcome_scaling.centre), scale * outcome.back.unit
-        return Reading(None, None, (given(line[0]), given(line[1])))
+        return OutcomeMap(None, None, (given(line[0]), given(line[1])))
     require_defined_at_nodes(sample, outcome, split)
-    return Reading(outcome.back, split.at_outcome(sample.outcome), None)
+    return OutcomeMap(outcome.back, split.at_outcome(sample.outcome), None)
 
 
 def prepare_outcome_and_response(
@@ -103,12 +103,13 @@ def prepare_outcome_and_response(
     candidates: np.ndarray | None = None,
     extend: Callable[..., OutcomeResponseArrays] = OutcomeResponseArrays,
 ) -> Prepared:
-    """`candidates` are the combinations of the outcome model's standardised terms that may serve as instruments.
+    """Prepare a system that has both models.
 
+    `candidates` are the combinations of the outcome model's standardised terms that may serve as instruments.
     `extend` makes the system's own record from the fields that all share.
     """
     split = split_response(sample, response)
-    rows = Covariates(templates.blocks(split.free_terms, outcome.terms), _reading(sample, outcome, split))
+    rows = Covariates(templates.blocks(split.free_terms, outcome.terms), _outcome_map(sample, outcome, split))
     candidates = np.eye(len(outcome.matrix.names)) if candidates is None else candidates
     terms = outcome.scaling.apply(outcome.matrix.values[sample.respondents]) @ candidates
     arrays = extend(
@@ -126,7 +127,7 @@ def prepare_outcome_and_response(
         nonrespondents=on("nonrespondents", rows) if with_nonrespondents else None,
         absent=templates.ABSENT if with_nonrespondents else None,
     )
-    plain = Covariates(Columns((split.free_terms, outcome.terms), {}), rows.reading._replace(back=outcome.back))
+    plain = Covariates(Columns((split.free_terms, outcome.terms), {}), rows.outcome_map._replace(back=outcome.back))
     return Prepared(
         pose(system, arrays, nodes=outcome.family.usual_nodes, ladder=outcome.family.ladder),
         response.labels + outcome.labels,
@@ -138,7 +139,7 @@ def prepare_outcome_and_response(
 
 
 class Indices(NamedTuple):
-    """These are the linear indices of both models on some rows, with the parameters that all rows share."""
+    """The linear indices of both models on some rows, with the parameters that all rows share."""
 
     free: Array
     """The response index, without the terms in the outcome."""
@@ -150,16 +151,16 @@ class Indices(NamedTuple):
         """Return the whole response index, given the terms in the outcome along a last axis."""
         return sum((slope * terms[..., column] for column, slope in enumerate(self.slopes)), self.free)
 
-    def response_at(self, reading: Reading, values: Array) -> Array:
-        if reading.line is None:
-            assert reading.terms is not None
-            return self.response(reading.terms(reading.back(values)))
-        return self.response(reading.line[0] + reading.line[1] * values[..., None])
+    def response_at(self, outcome_map: OutcomeMap, values: Array) -> Array:
+        if outcome_map.line is None:
+            assert outcome_map.terms is not None
+            return self.response(outcome_map.terms(outcome_map.back(values)))
+        return self.response(outcome_map.line[0] + outcome_map.line[1] * values[..., None])
 
-    def spread(self, reading: Reading) -> Array:
+    def spread(self, outcome_map: OutcomeMap) -> Array:
         """Return the standard deviation of the response index, when that is normal."""
-        assert reading.line is not None
-        return jnp.exp(self.extra) * (self.slopes[0] * reading.line[1][0] if self.slopes else 0.0)
+        assert outcome_map.line is not None
+        return jnp.exp(self.extra) * (self.slopes[0] * outcome_map.line[1][0] if self.slopes else 0.0)
 
 
 def named_indices(family: Family, indices: tuple[Array, ...]) -> Indices:
@@ -169,22 +170,22 @@ def named_indices(family: Family, indices: tuple[Array, ...]) -> Indices:
 
 
 def tilted(
-    family: Family, nodes: int, function: Callable[[Array], Array] | None, at: Indices, reading: Reading
+    family: Family, nodes: int, function: Callable[[Array], Array] | None, at: Indices, outcome_map: OutcomeMap
 ) -> Tilted:
     """Return the family's law, times a function of the response index."""
-    tilt = None if function is None else lambda values: function(at.response_at(reading, values))
-    return Tilted(family, at.outcome, jnp.asarray(at.extra), tilt, nodes, reading.back)
+    tilt = None if function is None else lambda values: function(at.response_at(outcome_map, values))
+    return Tilted(family, at.outcome, jnp.asarray(at.extra), tilt, nodes, outcome_map.back)
 
 
-def averaged(family: Family, nodes: int, link: Link, responds: bool, at: Indices, reading: Reading) -> Array:
+def averaged(family: Family, nodes: int, link: Link, responds: bool, at: Indices, outcome_map: OutcomeMap) -> Array:
     """Return the chance of responding, or of not responding, given the covariates alone."""
-    if reading.line is None:
-        return tilted(family, nodes, link.chance(responds), at, reading).mass()
-    return link.mean_chance(responds, nodes, at.response_at(reading, at.outcome), at.spread(reading))
+    if outcome_map.line is None:
+        return tilted(family, nodes, link.chance(responds), at, outcome_map).mass()
+    return link.mean_chance(responds, nodes, at.response_at(outcome_map, at.outcome), at.spread(outcome_map))
 
 
 class OutcomeResponseSystem(ResponseSystem, HasLaw, Integrates):
-    """This system's parameters begin with the response coefficients and end with the outcome model's."""
+    """A system whose parameters begin with the response model's, gamma, and end with the outcome model's, theta."""
 
     row_use = RowUse.MERGEABLE
     arrays: OutcomeResponseArrays
@@ -194,27 +195,28 @@ class OutcomeResponseSystem(ResponseSystem, HasLaw, Integrates):
         self.family, self.outcome, self.respondents = self.arrays.family, self.arrays.outcome, self.arrays.respondents
         self.values, self.outcome_terms = self.arrays.values, self.arrays.outcome_terms
         self.share = self.responded / self.size
-        self.seen = Seen(self.values, self.outcome_terms, self.respondents.reading)
+        self.seen = Observed(self.values, self.outcome_terms, self.respondents.outcome_map)
         self.lacks_instrument = bool(self.arrays.estimated[1] and not self.arrays.instruments.shape[1])
 
     @classmethod
     def cells(cls, problem: Problem) -> int:
         arrays: OutcomeResponseArrays = problem.arrays
         rows = [part for part in (arrays.respondents, arrays.nonrespondents) if part is not None]
-        per_row = max(1, problem.nodes // (2 if rows[0].reading.line else 1))
+        per_row = max(1, problem.nodes // (2 if rows[0].outcome_map.line else 1))
         return per_row * sum(len(part.columns.blocks[0]) for part in rows)
 
     @classmethod
     def work(cls, problem: Problem) -> int:
-        # Without a line, every derivative of every node is a pass of its own.
-        return super().work(problem) * (1 if problem.arrays.respondents.reading.line else 3)
+        # Without a `line`, each derivative needs its own pass over the nodes.
+        return super().work(problem) * (1 if problem.arrays.respondents.outcome_map.line else 3)
 
     def theta(self, params: Float[Array, " p"]) -> Float[Array, " t"]:
         return params[-len(self.outcome.start) :]
 
     def coefficients(self, gamma: Array, theta: Array) -> tuple[Array, ...]:
         """Order the coefficients for `index_sums`: both blocks', any ancillary parameter, and the slopes."""
-        split, width = self.arrays.parts(gamma), len(self.outcome.shift)
+        split = self.arrays.parts(gamma)
+        width = len(self.outcome.shift)
         free = len(split) - self.outcome_terms.shape[1]
         return split[:free], theta[:width], *theta[width:], *split[free:]
 
@@ -223,12 +225,19 @@ class OutcomeResponseSystem(ResponseSystem, HasLaw, Integrates):
         return named_indices(self.family, linear_indices(coefficients, rows.columns))
 
     def total(self, function: PerRow[Data], params: Array, weight: Array, rows: Covariates, values: Data) -> Array:
+        """Return the weighted sum of a function of the rows' indices."""
         return weighted(weight, function(self.indices(params, rows), values)).sum()
 
     def gradient(
-        self, function: PerRow[Data], params: Array, weight: Array, rows: Covariates, values: Data, by: str = "both"
+        self,
+        function: PerRow[Data],
+        params: Array,
+        weight: Array,
+        rows: Covariates,
+        values: Data,
+        by: Literal["gamma", "theta", "both"] = "both",
     ) -> tuple[Array, Array]:
-        """Differentiate `total` by gamma and by theta. `by` may be "gamma" or "theta", which leaves one empty."""
+        """Return the derivatives of `total` by gamma and by theta. One that is not asked for is empty."""
         family = self.family
         of_theta = (1, 2) if family.ancillary else (1,)
 
@@ -245,39 +254,43 @@ class OutcomeResponseSystem(ResponseSystem, HasLaw, Integrates):
         theta, rest = (sums[1:end], sums[end:]) if by == "both" else ([jnp.zeros(0)], sums[1:])
         return jnp.concatenate([sums[0], *rest]) @ self.arrays.split, jnp.concatenate(theta)
 
-    def observed_log_likelihood(self) -> Callable[[Indices, Seen], Array]:
+    def observed_log_likelihood(self) -> Callable[[Indices, Observed], Array]:
         """Return the log-likelihood of a respondent's outcome and of its responding, as a function."""
-        link, family = self.link, self.family
+        link = self.link
+        family = self.family
         return lambda at, seen: (
             link.log_probability(at.response(seen.terms)) + family.log_density(seen.values, at.outcome, at.extra)
         )
 
-    def chance(self, responds: bool) -> Callable[[Indices, Reading], Array]:
+    def chance(self, responds: bool) -> Callable[[Indices, OutcomeMap], Array]:
         return partial(averaged, self.family, self.problem.nodes, self.link, responds)
 
     def ignorable_theta(self) -> Float[Array, " t"]:
+        """Return the outcome model's parameters as fitted to the respondents, ignoring nonresponse."""
         terms = Columns((self.respondents.columns.blocks[OUTCOME],), {})
         return fit_family(self.family, self.outcome.start, self.responded, terms, self.values)
 
     def starts(self) -> Float[Array, "s p"]:
-        gamma, theta = super().starts(), self.ignorable_theta()
+        gamma = super().starts()
+        theta = self.ignorable_theta()
         return jnp.hstack([gamma, jnp.tile(jnp.where(jnp.isnan(theta), self.outcome.start, theta), (len(gamma), 1))])
 
     def settled(self, local: Local) -> Array:
         return super().settled(local) & jnp.all(jnp.abs(local.step[self.width :]) < 1e-6)
 
     def response_odds(self, params: Float[Array, " p"]) -> Float[Array, " r"]:
-        split, free = self.arrays.parts(params[: self.width]), self.respondents.columns.blocks[FREE]
+        split = self.arrays.parts(params[: self.width])
+        free = self.respondents.columns.blocks[FREE]
         return self.link.odds(free @ split[: free.shape[1]] + self.outcome_terms @ split[free.shape[1] :])
 
     def reported(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
         return jnp.concatenate([super().reported(params), self.outcome.reported(self.theta(params))])
 
-    def tilt(self, given: str) -> Callable[[Array], Array] | None:
+    def tilt(self, given: Given) -> Callable[[Array], Array] | None:
         return {"sampled": None, "responded": self.link.probability, "missing": self.link.complement}[given]
 
     def law(self, params: Float[Array, " p"], rows: Covariates, given: Given) -> Tilted:
-        return tilted(self.family, self.problem.nodes, self.tilt(given), self.indices(params, rows), rows.reading)
+        return tilted(self.family, self.problem.nodes, self.tilt(given), self.indices(params, rows), rows.outcome_map)
 
     def integration_error(self, params: Float[Array, " p"]) -> Float[Array, ""]:
         errors = []
@@ -285,14 +298,15 @@ class OutcomeResponseSystem(ResponseSystem, HasLaw, Integrates):
         for side, rows in sides.items():
             if rows is None:
                 continue
-            if rows.reading.line is None:
+            if rows.outcome_map.line is None:
                 errors.append(jnp.max(self.law(params, rows, side).error()))
                 continue
-            at, nodes = self.indices(params, rows), self.problem.nodes
-            centres = at.response_at(rows.reading, at.outcome)
+            at = self.indices(params, rows)
+            nodes = self.problem.nodes
+            centres = at.response_at(rows.outcome_map, at.outcome)
             centres = jnp.linspace(centres.min(), centres.max(), 16)
             few, many = (
-                self.link.mean_chance(side == "responded", count, centres, at.spread(rows.reading))
+                self.link.mean_chance(side == "responded", count, centres, at.spread(rows.outcome_map))
                 for count in (nodes, 3 * nodes)
             )
             errors.append(jnp.max(jnp.abs(few - many) / (many + 1e-300)))
@@ -306,5 +320,6 @@ class OutcomeResponseSystem(ResponseSystem, HasLaw, Integrates):
         if not (self.arrays.estimated[1] and self.arrays.instruments.shape[1]):
             return {}
         free, terms = self.respondents.columns.blocks
-        controls, excluded = free[:, : self.arrays.estimated[0]], terms @ self.arrays.instruments
+        controls = free[:, : self.arrays.estimated[0]]
+        excluded = terms @ self.arrays.instruments
         return {"identification": first_stage_contrast(self.first_stage_share(params), controls, excluded, self.values)}

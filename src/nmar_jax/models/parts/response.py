@@ -34,7 +34,7 @@ LOG_ODDS_SLOPES = {"logit": 1.0, "probit": 4 / math.sqrt(2 * math.pi), "cloglog"
 
 
 class FixedCoefficients(NamedTuple):
-    """These are the coefficients of the last columns, which are not estimated: any held terms', then any offsets'."""
+    """The coefficients of the last columns, which are not estimated: any held terms', then any offsets'."""
 
     held: Assumed | None
     offsets: Array
@@ -44,16 +44,16 @@ class FixedCoefficients(NamedTuple):
 
 
 class ResponseBasis(NamedTuple):
-    """This basis says how the standardised response coefficients relate to the user's."""
+    """How the standardised response coefficients relate to the user's."""
 
     to_user_scale: Array
-    """It takes the `whole` coefficients to the user's estimated ones."""
+    """The matrix that takes the `whole` coefficients to the user's estimated ones."""
     constant: Array
     """The coefficients that give every unit the index one, as nearly as the terms allow."""
     tilt: Array
     """A moderate dependence on the outcome, to start from when looking for other solutions."""
     in_outcome: Array
-    """Takes the coefficients to those of the terms in the outcome, once these are made orthonormal given all others.
+    """The matrix that takes the coefficients to those of the terms in the outcome, made orthonormal given all others.
 
     It has a row for every term, which is zero for a term without the outcome.
     """
@@ -69,7 +69,7 @@ class ResponseBasis(NamedTuple):
 
 @dataclass(frozen=True)
 class ResponseTerms:
-    """This is a response model, read from a sample and standardised. The first fields are of its estimated columns."""
+    """A response model, read from a sample and standardised. The first four fields describe its estimated columns."""
 
     matrix: Matrix
     scaling: Scaling
@@ -78,9 +78,9 @@ class ResponseTerms:
     whole: Matrix
     """The estimated columns, followed by those whose coefficients are fixed."""
     whole_scaling: Scaling
-    """It leaves a fixed column in its own units, less its regression on the estimated ones."""
+    """The scaling of `whole`. It leaves a fixed column in its own units, less its regression on the estimated ones."""
     held: Callable[[Link], Held | None]
-    """Gives the terms in the outcome, whose coefficients a curve may fix."""
+    """Given the link, returns the terms in the outcome, whose coefficients a sensitivity curve may fix."""
 
     @property
     def labels(self) -> list[tuple[str, str]]:
@@ -88,7 +88,7 @@ class ResponseTerms:
 
     @property
     def terms(self) -> Array:
-        """All the columns, so that they go with `basis.whole`."""
+        """The template of all the columns, which go with the coefficients of `basis.whole`."""
         return terms(self.whole.coding, self.whole_scaling)
 
     def offset(self, rows: np.ndarray) -> np.ndarray:
@@ -100,7 +100,8 @@ class ResponseTerms:
 def _selected(matrix: Matrix, columns: list[int]) -> Matrix:
     if columns == list(range(len(matrix.names))):
         return matrix
-    names, own = [matrix.names[column] for column in columns], [matrix.terms[column] for column in columns]
+    names = [matrix.names[column] for column in columns]
+    own = [matrix.terms[column] for column in columns]
     return Matrix(matrix.values[:, columns], names, own, matrix.factors, matrix.coding.select(columns))
 
 
@@ -114,8 +115,12 @@ def _with_fixed(scaling: Scaling, centre: np.ndarray, slopes: np.ndarray) -> Sca
 def _carried(
     whole: Scaling, order: list[int], counts: tuple[int, int], reported: np.ndarray, params: np.ndarray, size: int
 ) -> np.ndarray:
-    """`order` gives each column's place in the formula, and `counts` how many are estimated here and in the fit."""
-    (here, fitted), later = counts, params[counts[1] :]
+    """Convert a fit's solution to the `size` parameters of a problem that holds some coefficients fixed.
+
+    `order` gives each column's place in the formula, and `counts` how many are estimated here and in the fit.
+    """
+    here, fitted = counts
+    later = params[counts[1] :]
     gamma = np.linalg.solve(whole.matrix, np.append(reported[:fitted], np.ones(len(order) - fitted))[order])[:here]
     # A total that has become surplus brings multipliers, which are zero at the fit.
     return np.concatenate([gamma, np.zeros(size - here - len(later)), later])
@@ -124,7 +129,8 @@ def _carried(
 def _held(sample: Sample, matrix: Matrix, columns: list[int], held: Held, link: Link) -> Held | None:
     if not columns:
         return None
-    rows, slope = sample.respondents, LOG_ODDS_SLOPES.get(link.name) if LINKS.get(link.name) is link else None
+    rows = sample.respondents
+    slope = LOG_ODDS_SLOPES.get(link.name) if LINKS.get(link.name) is link else None
     scales = [coefficient_scale(matrix.names[at], matrix.values[rows, at], sample.mass[rows], slope) for at in columns]
     return held._replace(scales=scales, labels=[("response", matrix.names[at]) for at in columns])
 
@@ -135,23 +141,28 @@ def response_terms(sample: Sample, given_matrix: Matrix, rows: np.ndarray) -> Re
     tied = [column for column in given_matrix.using(sample.outcome) if column not in offsets]
     assumed = held_among(sample, [("response", given_matrix.names[column]) for column in tied])
     fixed = [tied[place] for place in assumed] + offsets
-    if not (estimated := [column for column in range(len(given_matrix.names)) if column not in fixed]):
+    estimated = [column for column in range(len(given_matrix.names)) if column not in fixed]
+    if not estimated:
         raise DataError("The response model has no coefficient left to estimate. Keep its intercept.")
-    matrix, whole = _selected(given_matrix, estimated), _selected(given_matrix, estimated + fixed)
+    matrix = _selected(given_matrix, estimated)
+    whole = _selected(given_matrix, estimated + fixed)
     scaling = sample.scaling(matrix, rows, "the response model")
-    values, share = scaling.apply(matrix.values[rows]), sample.mass[rows] / sample.mass[rows].sum()
+    values = scaling.apply(matrix.values[rows])
+    share = sample.mass[rows] / sample.mass[rows].sum()
     in_outcome = matrix.using(sample.outcome)
-    tilt, watched = np.zeros(len(matrix.names)), np.zeros((len(matrix.names),) * 2)
+    tilt = np.zeros(len(matrix.names))
+    watched = np.zeros((len(matrix.names),) * 2)
     if in_outcome:
         column = in_outcome[0]
         tilt[column] = min(1.0, 8 / np.abs(values[:, column]).max())
         # The rows' products are the inverse of these terms' covariance given the others.
         own = scaling.matrix[in_outcome[::-1]]
         watched[in_outcome[::-1]] = np.linalg.qr(own.T)[0].T
-    constant, whole_scaling = np.average(values, axis=0, weights=sample.mass[rows]), scaling
+    constant = np.average(values, axis=0, weights=sample.mass[rows])
+    whole_scaling = scaling
     if fixed:
         columns = given_matrix.values[rows][:, fixed]
-        centre = share @ columns * (matrix.names[0] == "Intercept")
+        centre = share @ columns if matrix.names[0] == "Intercept" else np.zeros(len(fixed))
         whole_scaling = _with_fixed(scaling, centre, (share * values.T) @ (columns - centre))
     at_mar = Assumed(np.zeros(len(assumed))) if assumed else None
     coefficients = FixedCoefficients(at_mar, given(np.ones(len(offsets)))) if fixed else None
@@ -175,6 +186,7 @@ def covariates(sample: Sample, *matrices: Matrix) -> list[Term]:
 
 
 def require_nonresponse(sample: Sample) -> None:
+    """Raise an error if the respondents already stand for the whole population."""
     responding = float(sample.mass[sample.responding].sum())
     if responding < sample.size * (1 - 1e-12):
         return
@@ -190,21 +202,26 @@ def require_nonresponse(sample: Sample) -> None:
     )
 
 
+def require_full_sample(sample: Sample, method: str) -> None:
+    """Raise an error unless every sampled unit has a row, and some did not respond."""
+    sample.require_every_unit(method)
+    require_nonresponse(sample)
+
+
 def require_levels_respond(sample: Sample, matrix: Matrix) -> None:
     for name, labels in matrix.factors.items():
         if isinstance(labels, pd.Categorical):
-            silent = np.bincount(labels.codes[sample.respondents], minlength=len(labels.categories)) == 0
-            if silent.any():
+            empty = np.bincount(labels.codes[sample.respondents], minlength=len(labels.categories)) == 0
+            if empty.any():
                 raise DataError(
                     f"The respondents cannot reach the totals of {name!r}: none has the level "
-                    f"{listing(labels.categories[silent])}. Merge it with another level."
+                    f"{listing(labels.categories[empty])}. Merge it with another level."
                 )
 
 
 def full_response_terms(sample: Sample, method: str, formula: str) -> ResponseTerms:
     """Read a response model that is evaluated for nonrespondents too, at outcomes that they might have."""
-    sample.require_every_unit(method)
-    require_nonresponse(sample)
+    require_full_sample(sample, method)
     matrix = sample.full_matrix(parse_response(formula, sample.table), "the response model")
     sample.require_columns(matrix.variables, sample.active, "the response model")
     require_levels_respond(sample, matrix)
@@ -218,21 +235,21 @@ def respondents_score(link: Link, gamma: Float[Array, " q"], share: Float[Array,
 
 @pytree
 class ResponseArrays:
-    """These are the arrays that every response model has."""
+    """The arrays that every response model has."""
 
     link: Link = static()
     basis: ResponseBasis
 
 
 class SettlesByStep(System):
-    """A descent on this system stops once its parameters do, whatever the response probabilities are doing."""
+    """A system whose descent stops once its parameters do, whatever the response probabilities are doing."""
 
     def settled(self, local: Local) -> Array:
         return jnp.max(jnp.abs(local.step)) < 1e-6
 
 
 class ResponseSystem(Identifiable):
-    """This system's first parameters are the response coefficients."""
+    """A system whose first parameters are the response coefficients."""
 
     arrays: ResponseArrays
 

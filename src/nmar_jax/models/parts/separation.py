@@ -19,7 +19,8 @@ def separating_terms(matrix: Matrix, rows: np.ndarray, success: np.ndarray) -> l
 
     values = matrix.values[rows]
     varies = np.ptp(values, axis=0) > 0
-    centre = values.mean(axis=0) * varies * (not varies.all())
+    # Columns may be centred only if there is a constant one to absorb the shift.
+    centre = 0.0 if varies.all() else np.where(varies, values.mean(axis=0), 0.0)
     signed = (values - centre) / np.where(varies, values.std(axis=0), 1.0) * np.where(success, 1.0, -1.0)[:, None]
     signed = np.unique(signed, axis=0)
     both = np.hstack([signed, -signed])
@@ -32,19 +33,20 @@ def separating_terms(matrix: Matrix, rows: np.ndarray, success: np.ndarray) -> l
 
 def explain_separation(sample: Sample, matrix: Matrix) -> None:
     """Raise an error if the response model can set some nonrespondents apart from all respondents."""
-    if cells := cells_without(matrix, sample.active, sample.responding):
-        # Nonrespondents have no value of a factor in the outcome, so its cells say nothing about them.
-        known = {factor.text for factor, _ in matrix.coding.factors if sample.outcome not in factor.variables}
-        if cells := [cell for cell in cells if known.issuperset(cell.factors)]:
-            raise IdentificationError(
-                f"No unit with {named(cells)} responded, so no weight can stand for them. Merge that level with "
-                "another, or remove its term from response=."
-            )
-    responding, silent = matrix.values[sample.respondents], matrix.values[sample.nonrespondents]
-    above = (silent.min(axis=0) >= responding.max(axis=0)) & (silent.max(axis=0) > responding.max(axis=0))
-    below = (silent.max(axis=0) <= responding.min(axis=0)) & (silent.min(axis=0) < responding.min(axis=0))
-    apart = above | below | (np.ptp(responding, axis=0) == 0) & (np.ptp(silent, axis=0) > 0)
-    if names := [name for name, separates in zip(matrix.names, apart, strict=True) if separates]:
+    # Nonrespondents have no value of a factor in the outcome, so its cells say nothing about them.
+    known = {factor.text for factor, _ in matrix.coding.factors if sample.outcome not in factor.variables}
+    cells = [cell for cell in cells_without(matrix, sample.active, sample.responding) if known.issuperset(cell.factors)]
+    if cells:
+        raise IdentificationError(
+            f"No unit with {named(cells)} responded, so no weight can stand for them. Merge that level with "
+            "another, or remove its term from response=."
+        )
+    responding, missing = matrix.values[sample.respondents], matrix.values[sample.nonrespondents]
+    above = (missing.min(axis=0) >= responding.max(axis=0)) & (missing.max(axis=0) > responding.max(axis=0))
+    below = (missing.max(axis=0) <= responding.min(axis=0)) & (missing.min(axis=0) < responding.min(axis=0))
+    apart = above | below | (np.ptp(responding, axis=0) == 0) & (np.ptp(missing, axis=0) > 0)
+    names = [name for name, separates in zip(matrix.names, apart, strict=True) if separates]
+    if names:
         raise IdentificationError(
             f"{listing(names)} separates some nonrespondents from all respondents, so no weight can stand for them. "
             "Coarsen or remove that term."

@@ -21,7 +21,7 @@ from nmar_jax.models.parts.response import ResponseArrays, ResponseTerms
 
 @dataclass(frozen=True)
 class SplitResponse:
-    """This holds a response model's terms without and with the outcome, standardised apart.
+    """A response model's terms without the outcome (the `free` ones) and with it, standardised apart.
 
     In each part, the columns whose coefficients are fixed come last, and keep their own units.
     """
@@ -32,9 +32,9 @@ class SplitResponse:
     free_scaling: Scaling
     outcome_scaling: Scaling
     from_params: np.ndarray
-    """Takes the estimated response coefficients to those of the two parts."""
+    """The matrix that takes the estimated response coefficients to those of the two parts."""
     from_fixed: np.ndarray | None
-    """The same for any fixed ones."""
+    """The same matrix for any fixed coefficients."""
     estimated: tuple[int, int]
     """How many columns of each part have an estimated coefficient."""
 
@@ -56,18 +56,23 @@ class SplitResponse:
 
 
 def split_response(sample: Sample, response: ResponseTerms) -> SplitResponse:
-    matrix, rows, width = response.whole, sample.respondents, len(response.matrix.names)
-    in_outcome, centre = matrix.using(sample.outcome), response.whole_scaling.centre
+    matrix = response.whole
+    rows = sample.respondents
+    width = len(response.matrix.names)
+    in_outcome = matrix.using(sample.outcome)
+    centre = response.whole_scaling.centre
     free = [column for column in range(len(matrix.names)) if column not in in_outcome]
 
     def scaling(columns: list[int]) -> Scaling:
         rotation = np.eye(len(columns))
-        if own := [column for column in columns if column < width]:
+        own = [column for column in columns if column < width]
+        if own:
             centred = matrix.values[rows][:, own] - centre[own]
             rotation[: len(own), : len(own)] = standardise(centred, sample.mass[rows], [""] * len(own), "").rotation
         return Scaling(centre[columns], rotation)
 
-    parts, rotation = (scaling(free), scaling(in_outcome)), np.zeros((len(centre), len(centre)))
+    parts = (scaling(free), scaling(in_outcome))
+    rotation = np.zeros((len(centre), len(centre)))
     rotation[free, : len(free)], rotation[in_outcome, len(free) :] = parts[0].rotation, parts[1].rotation
     from_params, from_fixed = np.hsplit(np.linalg.solve(rotation, response.whole_scaling.rotation), [width])
     estimated = width - len(response.in_outcome), len(response.in_outcome)
@@ -78,7 +83,7 @@ def split_response(sample: Sample, response: ResponseTerms) -> SplitResponse:
 
 @pytree
 class SplitArrays(ResponseArrays):
-    """These arrays take the response coefficients to those of the terms without and with the outcome."""
+    """The matrices that take the response coefficients to those of the terms without and with the outcome."""
 
     split: Array
     split_fixed: Array | None
@@ -93,6 +98,7 @@ class SplitArrays(ResponseArrays):
 
 
 def require_defined_at_nodes(sample: Sample, outcome: OutcomeTerms, split: SplitResponse) -> None:
+    """Raise an error if the response terms in the outcome jump, or are undefined at a quadrature node."""
     cuts = [factor.text for factor, _ in split.matrix.coding.factors if factor.cuts(sample.outcome)]
     if cuts and isinstance(outcome.family, Continuous):
         raise DataError(

@@ -22,12 +22,11 @@ from nmar_jax.data.templates import on
 from nmar_jax.errors import DataError, IdentificationError, listing
 from nmar_jax.models.parts.holding import HeldSample, without_instrument
 from nmar_jax.models.parts.levels import named
-from nmar_jax.models.parts.outcome import OutcomeBasis, OutcomeTerms, instruments
+from nmar_jax.models.parts.outcome import OutcomeBasis, OutcomeTerms, instruments, names_in_outcome
 from nmar_jax.models.parts.response import (
     ResponseBasis,
     ResponseTerms,
     SettlesByStep,
-    require_nonresponse,
     response_terms,
 )
 from nmar_jax.models.parts.separation import cells_without, separating_terms
@@ -37,12 +36,12 @@ EXCLUSION = "Add a variable to response= that affects response and is not in out
 
 @dataclass(frozen=True)
 class Thresholds:
-    """These are the probits' terms, and how many causes each row got past (-1 if it is not in the model)."""
+    """The probits' terms, and how many causes each row got past (-1 if it is not in the model)."""
 
     response: ResponseTerms
     passed: np.ndarray
     causes: Sequence[object]
-    """Their labels, in order. A single, unnamed cause is None."""
+    """The causes' labels, in order. A single, unnamed cause is None."""
 
     def require_overlap(self) -> None:
         """Raise an error if any probit is separated."""
@@ -50,45 +49,31 @@ class Thresholds:
             at_risk, passed = self.passed >= position, self.passed > position
             which = "response" if cause is None else f"the cause {cause!r}"
             for event, fact in ((passed, "no unit"), (~passed, "every unit")):
-                if cells := cells_without(self.response.matrix, at_risk, event):
+                cells = cells_without(self.response.matrix, at_risk, event)
+                if cells:
                     raise IdentificationError(
                         f"The probit for {which} is separated: {fact} with {named(cells)} "
                         f"{'responded' if cause is None else 'that was at risk of it escaped it'}, so a coefficient is "
                         "infinite. Merge that level with another, or remove its term from response=."
                     )
-            if names := separating_terms(self.response.matrix, at_risk, passed[at_risk]):
+            names = separating_terms(self.response.matrix, at_risk, passed[at_risk])
+            if names:
                 raise IdentificationError(
                     f"The probit for {which} is separated: {listing(names)} predicts it perfectly for some units, so "
                     "a coefficient is infinite. Merge categories, or coarsen or remove that term."
                 )
 
-    def controls_and_instruments(self, outcome: OutcomeTerms) -> tuple[np.ndarray, np.ndarray]:
-        """Split the standardised response terms into the combinations that the outcome model has, and the rest."""
-        rows = self.passed == len(self.causes)
-        own, other = (part.scaling.apply(part.matrix.values[rows]) for part in (outcome, self.response))
-        excluded = instruments(own, other)
-        return np.linalg.qr(excluded, "complete")[0][:, excluded.shape[1] :], excluded
-
-    def lacks_instrument(self, outcome: OutcomeTerms) -> bool:
-        rows = self.passed == len(self.causes)
-        own, other = (part.scaling.apply(part.matrix.values[rows]) for part in (outcome, self.response))
-        offset = self.response.offset(rows)
-        return not instruments(own, np.column_stack([other, offset])).size
-
 
 def read_thresholds(
-    sample: Sample,
-    method: str,
-    formula: str,
-    passed: np.ndarray,
-    causes: Sequence[object],
+    sample: Sample, method: str, formula: str, passed: np.ndarray, causes: Sequence[object]
 ) -> Thresholds:
     """Read the probits. Their system multiplies the response terms by `basis.whole(gamma)`."""
     terms = parse_response(formula, sample.table)
-    if own := [term.name for term in terms if term.uses(sample.outcome)]:
+    in_outcome = names_in_outcome(sample, terms)
+    if in_outcome:
         raise DataError(
             f"In {method}, response depends on the outcome through the correlation of their residuals. Remove "
-            f"{listing(own)} from response=, or fit SelectionModel."
+            f"{listing(in_outcome)} from response=, or fit SelectionModel."
         )
     matrix = build_matrix(terms, sample.table, lambda term: passed >= 0, "the response model")
     if not any(term.factors for term in terms) and not isinstance(sample, HeldSample):
@@ -99,38 +84,42 @@ def read_thresholds(
     return Thresholds(response_terms(sample, matrix, np.flatnonzero(passed >= 0)), passed, causes)
 
 
-def require_full_sample(sample: Sample, method: str) -> None:
-    sample.require_every_unit(method)
-    require_nonresponse(sample)
-
-
 @pytree
 class ThresholdArrays:
-    """These are the arrays of the probit stage. The `silent` columns are the nonrespondents' response terms."""
+    """The arrays of the probit stage. The `missing` columns are the nonrespondents' response terms."""
 
     basis: ResponseBasis
     outcome: OutcomeBasis
-    silent: Columns
+    missing: Columns
     cause: Array
-    """Per nonrespondent: the position of its cause."""
+    """The position of each nonrespondent's cause."""
     absent: Array
     controls: Array
-    """With the next, the parts of `Thresholds.controls_and_instruments`."""
+    """The combinations of the standardised response terms that the outcome model has. `instruments` are the rest."""
     instruments: Array
     lacks_instrument: bool = static()
 
 
 def threshold_arrays(thresholds: Thresholds, outcome: OutcomeTerms, cause: Array = templates.ZERO) -> ThresholdArrays:
-    response, lacks_instrument = thresholds.response, thresholds.lacks_instrument(outcome)
-    silent, cause = on("nonrespondents", templates.blocks(response.terms)), on("nonrespondents", cause)
-    controls, excluded = map(templates.given, thresholds.controls_and_instruments(outcome))
+    response = thresholds.response
+    rows = thresholds.passed == len(thresholds.causes)
+    predictors, terms = (part.scaling.apply(part.matrix.values[rows]) for part in (outcome, response))
+    excluded = instruments(predictors, terms)
+    controls = np.linalg.qr(excluded, "complete")[0][:, excluded.shape[1] :]
     return ThresholdArrays(
-        response.basis, outcome.basis, silent, cause, templates.ABSENT, controls, excluded, lacks_instrument
+        basis=response.basis,
+        outcome=outcome.basis,
+        missing=on("nonrespondents", templates.blocks(response.terms)),
+        cause=on("nonrespondents", cause),
+        absent=templates.ABSENT,
+        controls=templates.given(controls),
+        instruments=templates.given(excluded),
+        lacks_instrument=not instruments(predictors, np.column_stack([terms, response.offset(rows)])).size,
     )
 
 
 class ThresholdSystem(Identifiable, HasLaw, SettlesByStep):
-    """This system's parameters begin with the probits. A subclass sets the respondents' `columns` and `share`."""
+    """A system whose parameters begin with the probits'. A subclass sets the respondents' `columns` and `share`."""
 
     correction = Correction.NONE
     strong_f = 100.0
@@ -141,24 +130,25 @@ class ThresholdSystem(Identifiable, HasLaw, SettlesByStep):
     def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
         super().__init__(problem, multiplicity)
         arrays = self.arrays
-        self.basis, self.outcome, self.silent, self.cause = arrays.basis, arrays.outcome, arrays.silent, arrays.cause
-        self.width, self.lacks_instrument = len(self.basis.constant), arrays.lacks_instrument
-        self.silent_share = self.absent(arrays.absent) / self.size
+        self.basis, self.outcome, self.missing, self.cause = arrays.basis, arrays.outcome, arrays.missing, arrays.cause
+        self.width = len(self.basis.constant)
+        self.lacks_instrument = arrays.lacks_instrument
+        self.missing_share = self.absent(arrays.absent) / self.size
 
     def contrasts(self, params: Float[Array, " p"]) -> dict[str, Array]:
-        """Here an instrument predicts response, so the first stage regresses that on the probits' terms."""
+        """Return the instruments' contrast. Here they predict response, so the first stage is a regression of that."""
         if not self.arrays.instruments.shape[1]:
             return {}
-        terms = jnp.vstack([self.columns.blocks[0], self.silent.blocks[0]])[:, : self.width]
-        share = jnp.append(self.share, self.silent_share)
-        responded = jnp.append(jnp.ones_like(self.share), jnp.zeros_like(self.silent_share))
+        terms = jnp.vstack([self.columns.blocks[0], self.missing.blocks[0]])[:, : self.width]
+        share = jnp.append(self.share, self.missing_share)
+        responded = jnp.append(jnp.ones_like(self.share), jnp.zeros_like(self.missing_share))
         controls, excluded = terms @ self.arrays.controls, terms @ self.arrays.instruments
         return {"identification": first_stage_contrast(share, controls, excluded, responded)}
 
     def _sides(self, cause: int) -> list[tuple[Array, Columns, Array | float]]:
         """Return the weights, columns and signs of nonrespondents who were still at risk, and of respondents."""
-        at_risk = jnp.where(self.cause >= cause, self.silent_share, 0.0)
-        return [(at_risk, self.silent, jnp.where(self.cause > cause, 1.0, -1.0)), (self.share, self.columns, 1.0)]
+        at_risk = jnp.where(self.cause >= cause, self.missing_share, 0.0)
+        return [(at_risk, self.missing, jnp.where(self.cause > cause, 1.0, -1.0)), (self.share, self.columns, 1.0)]
 
     def probit_loss(self, gamma: Float[Array, " q"], cause: int = 0, sides: int = 2) -> Float[Array, ""]:
         total = jnp.zeros(())
@@ -168,7 +158,8 @@ class ThresholdSystem(Identifiable, HasLaw, SettlesByStep):
 
     def probit_equations(self, gamma: Float[Array, " q"], cause: int = 0, sides: int = 2) -> Float[Array, " q"]:
         """Return minus the score of a cause's probit. With `sides` one, it is the nonrespondents' part alone."""
-        total, whole = jnp.zeros(len(gamma)), self.basis.whole(gamma)
+        total = jnp.zeros(len(gamma))
+        whole = self.basis.whole(gamma)
         for side in self._sides(cause)[:sides]:
             (score,) = index_sums(lambda index, sign: (sign * normal.mills(sign * index[0]),), (whole,), *side)
             total += score[: len(gamma)]

@@ -29,7 +29,7 @@ def _is_spanned(columns: np.ndarray, by: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Totals:
-    """This holds a response model and the totals that its weights should meet. The first auxiliary is the constant."""
+    """A response model and the totals that its weights should meet. The first auxiliary is the constant."""
 
     sample: Sample
     response: ResponseTerms
@@ -50,7 +50,7 @@ class Totals:
 
     @cached_property
     def is_instrument(self) -> np.ndarray:
-        """Per auxiliary: whether the response model leaves it out."""
+        """Whether the response model leaves out each auxiliary."""
         return ~_is_spanned(self.values, self.terms) & (np.arange(self.values.shape[1]) > 0)
 
     def _names(self, chosen: np.ndarray) -> str:
@@ -63,33 +63,41 @@ class Totals:
 
     def require_reachable(self) -> None:
         """Raise an error if no positive weights meet the totals."""
-        if at_fault := self._outside_hull(self.auxiliaries.means):
+        at_fault = self._outside_hull(self.auxiliaries.means)
+        if at_fault:
             raise DataError(
                 f"The respondents cannot reach the totals of {at_fault} together: no positive weights give "
                 "those means. Check the totals, or drop one of these auxiliaries."
             )
 
     def require_attainable(self) -> None:
-        """Response probabilities cannot exceed one, so respondents must also span what nonrespondents must add."""
-        sample, remainder = self.sample, self.auxiliaries.means - self.share @ self.values
+        """Raise an error if no response probabilities below one meet the totals.
+
+        What the nonrespondents must add to the totals has to lie within the convex hull of the respondents' values.
+        """
+        sample = self.sample
+        remainder = self.auxiliaries.means - self.share @ self.values
         open_rows = ~self._complete_levels(remainder)
         self.require_reachable()
-        if open_rows.any() and (at_fault := self._outside_hull(remainder / remainder[0], open_rows)):
+        at_fault = self._outside_hull(remainder / remainder[0], open_rows) if open_rows.any() else ""
+        if at_fault:
+            suspects = "those totals and the weights" if sample.totals or sample.means else "the weights"
             raise DataError(
                 f"The respondents cannot reach the totals of {at_fault} with response probabilities below "
-                f"one: the nonrespondents would need values unlike any respondent's. Check "
-                f"{'those totals and ' * bool(sample.totals or sample.means)}the weights, merge small categories, or "
-                "drop those auxiliaries."
+                f"one: the nonrespondents would need values unlike any respondent's. Check {suspects}, merge small "
+                "categories, or drop those auxiliaries."
             )
 
     def _complete_levels(self, remainder: np.ndarray) -> np.ndarray:
         """Mark the respondents in levels without nonrespondents. Raise an error if the model cannot allow for one."""
-        sample, complete = self.sample, np.zeros(len(self.share), bool)
+        sample = self.sample
+        complete = np.zeros(len(self.share), bool)
         cells = list(spanned_cells(self.auxiliaries.matrix, sample.responding))
         if not cells:
             return complete
         members = np.column_stack([cell.rows[sample.respondents] for cell in cells]).astype(float)
-        own, lacking = self.share @ members, remainder @ np.linalg.lstsq(self.values, members)[0]
+        own = self.share @ members
+        lacking = remainder @ np.linalg.lstsq(self.values, members)[0]
         if (lacking < -1e-9).any():
             at = int(np.argmin(lacking / own))
             raise DataError(
@@ -142,7 +150,8 @@ class Totals:
         )
 
         odds = self._nearest_odds(link)
-        reached, spread = (self.share * (1 + odds)) @ self.values, np.append(1.0, self.values[:, 1:].std(axis=0))
+        reached = (self.share * (1 + odds)) @ self.values
+        spread = np.append(1.0, self.values[:, 1:].std(axis=0))
         gaps = np.abs(reached - self.auxiliaries.means) / spread * self.is_instrument
         # Roughly the standard error of a standardised mean, from nonresponse at a constant rate.
         error = np.sqrt(self.share @ self.share / self.share.sum() ** 2 * (1 - self.share.sum()))
@@ -184,7 +193,8 @@ class Totals:
             return (self.share * (1 + odds_at(self.terms @ at))) @ columns - np.eye(len(centre))[0]
 
         for penalty in (1.0, 10.0, 100.0):
-            scale, damping = np.where(self.is_instrument, 1.0, penalty), 1e-2
+            scale = np.where(self.is_instrument, 1.0, penalty)
+            damping = 1e-2
             gaps = scale * gaps_at(gamma)
             for _ in range(60):
                 index = self.terms @ gamma
@@ -196,7 +206,9 @@ class Totals:
                     break
                 tried = scale * gaps_at(gamma + step)
                 if tried @ tried < gaps @ gaps:
-                    gamma, gaps, damping = gamma + step, tried, damping / 4
+                    gamma = gamma + step
+                    gaps = tried
+                    damping = damping / 4
                 else:
                     damping *= 8
         return float(gaps @ gaps), odds_at(self.terms @ gamma)

@@ -23,28 +23,32 @@ from nmar_jax.core.solvers.descent import Local, newton_descent
 from nmar_jax.core.solvers.newton import find_root
 from nmar_jax.core.sums.index_sums import Columns, index_gradient, index_sums, weighted
 from nmar_jax.core.system import Correction, Multiplicity, Problem, RowUse
-from nmar_jax.models.parts.outcome import Back, OutcomeBasis
+from nmar_jax.models.parts.outcome import BackTransform, OutcomeBasis
 from nmar_jax.models.proxy.nonrespondents import Listed, Moments, Reweighted, density_ratio, raking_loss
 from nmar_jax.models.proxy.pattern import Pattern
 
 
 @pytree
 class ProxyArrays:
+    """The data of the proxy pattern-mixture model."""
+
     phi: Array
     basis: OutcomeBasis
     terms: Columns
-    """The respondents'."""
+    """The respondents' terms."""
     values: Array
-    """Their standardised left side."""
+    """The respondents' standardised left side."""
     nonrespondents: Listed | Moments
     needs_variance: Array
     """Whether the outcome's mean depends on the variance of the left side, which must then be positive."""
 
 
 class ProxyRows(NamedTuple):
+    """The rows that are to be imputed."""
+
     terms: Array
     auxiliaries: Array | None
-    back: Back
+    back: BackTransform
 
 
 class Proxy(NamedTuple):
@@ -56,7 +60,7 @@ class Proxy(NamedTuple):
     respondents: Array
     nonrespondents: Array
     masses: Array
-    """Of the rows that stand for nonrespondents. They add up to one."""
+    """The masses of the rows that stand for nonrespondents. They add up to one."""
 
     def __call__(self, terms: Array) -> Array:
         return terms @ self.slopes - self.centre
@@ -67,7 +71,7 @@ class Proxy(NamedTuple):
 
 
 class ProxySystem(HasLaw, Staged):
-    """What the two families share."""
+    """The equations that the normal and the binary proxy share."""
 
     correction = Correction.NONE
     row_use = RowUse.MERGEABLE
@@ -86,7 +90,7 @@ class ProxySystem(HasLaw, Staged):
     @staticmethod
     @abstractmethod
     def loss(index: Array, values: Array) -> Array:
-        """Of the respondents' regression, whose index is the proxy."""
+        """Return the loss of the respondents' regression, whose index is the proxy."""
 
     @abstractmethod
     def correlation(self, params: Float[Array, " p"], proxy: Proxy) -> Array: ...
@@ -95,8 +99,8 @@ class ProxySystem(HasLaw, Staged):
     def bias_index(self, pattern: Pattern) -> Array: ...
 
     @abstractmethod
-    def given_proxy(self, params: Float[Array, " p"], pattern: Pattern, values: Array, back: Back) -> Law:
-        """The outcome's law in a pattern, on rows with these values of the proxy."""
+    def given_proxy(self, params: Float[Array, " p"], pattern: Pattern, values: Array, back: BackTransform) -> Law:
+        """Return the nonrespondents' law of the outcome, on rows with these values of the proxy."""
 
     def starts(self) -> Float[Array, "1 q"]:
         return jnp.pad(self.arrays.basis.start[: self.width], (0, self.free - self.width))[None]
@@ -128,18 +132,22 @@ class ProxySystem(HasLaw, Staged):
         index = self.terms @ params[: self.width]
         centre = self.share @ index
         spread = jnp.sqrt(self.share @ (index - centre) ** 2)
-        slopes, own, others = params[: self.width] / spread, (index - centre) / spread, self.arrays.nonrespondents
+        slopes = params[: self.width] / spread
+        own = (index - centre) / spread
+        others = self.arrays.nonrespondents
         if isinstance(others, Listed):
-            values, masses = others.terms @ slopes - centre / spread, self.absent(others.absent)
+            values = others.terms @ slopes - centre / spread
+            masses = self.absent(others.absent)
         else:
-            values, masses = own, weighted(self.share, density_ratio(self.raking_index(params, others.auxiliaries)))
+            values = own
+            masses = weighted(self.share, density_ratio(self.raking_index(params, others.auxiliaries)))
         return Proxy(slopes, centre / spread, own, values, masses / masses.sum())
 
     def pattern(self, params: Float[Array, " p"], proxy: Proxy) -> Pattern:
         return proxy.pattern(params[self.free], self.correlation(params, proxy))
 
-    def pinned(self, pattern: Pattern) -> Array:
-        """The equation of phi, which is NaN where the model does not exist."""
+    def phi_equation(self, pattern: Pattern) -> Array:
+        """Return the equation that sets phi to the model's value. It is NaN where the model does not exist."""
         exists = (jnp.abs(pattern.phi - 0.5) < 0.5 + 1e-9) & (self.missing > 0) & jnp.isfinite(pattern.mean)
         exists &= ~self.arrays.needs_variance | (pattern.variance > 0)
         return pattern.phi - self.arrays.phi + jnp.where(exists, 0.0, jnp.nan)
@@ -150,14 +158,14 @@ class ProxySystem(HasLaw, Staged):
         return jnp.append(self.arrays.basis.coefficients(params[: self.width]), ancillary)
 
     def response_odds(self, params: Float[Array, " p"]) -> Float[Array, " r"]:
-        """Given the auxiliaries alone. A design needs them to place the nonrespondents that a file leaves out."""
+        """Return the odds given the auxiliaries alone. A design needs them for nonrespondents that a file omits."""
         odds = super().response_odds(params)
         if self.moments is None:
             return odds
         return odds * density_ratio(self.raking_index(params, self.moments.auxiliaries))
 
     def law(self, params: Float[Array, " p"], rows: ProxyRows, given: Given) -> Law:
-        """Of the respondents' law, only the mass is ever asked for."""
+        """Return the nonrespondents' law. For other values of `given`, only the result's `mass` is right, or used."""
         proxy = self.proxy(params)
         law = self.given_proxy(params, self.pattern(params, proxy), proxy(rows.terms), rows.back)
         if rows.auxiliaries is None:
@@ -182,16 +190,17 @@ class NormalProxy(ProxySystem):
 
     def completed(self, params: Float[Array, " q"]) -> Float[Array, " p"]:
         params = jnp.append(params, self.arrays.phi)
-        return params.at[-1].add(self.pinned(self.pattern(params, self.proxy(params))))
+        return params.at[-1].add(self.phi_equation(self.pattern(params, self.proxy(params))))
 
     def equations(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
-        return jnp.append(self.scores(params), self.pinned(self.pattern(params, self.proxy(params))))
+        return jnp.append(self.scores(params), self.phi_equation(self.pattern(params, self.proxy(params))))
 
     def bias_index(self, pattern: Pattern) -> Array:
         return -self.missing * pattern.mean
 
-    def given_proxy(self, params: Float[Array, " p"], pattern: Pattern, values: Array, back: Back) -> Law:
-        (slope, residual), spread = pattern.line(), self.outcome_spread
+    def given_proxy(self, params: Float[Array, " p"], pattern: Pattern, values: Array, back: BackTransform) -> Law:
+        slope, residual = pattern.line()
+        spread = self.outcome_spread
         mean = self.outcome_mean + spread * (pattern.mean + slope * (values - pattern.proxy_shift))
         return selected(mean, spread * residual, back)
 
@@ -207,18 +216,20 @@ class BinaryProxy(ProxySystem):
         return jnp.tanh(params[-2])
 
     def biserial_score(self, angle: Array, proxy: Proxy) -> Array:
-        """The two-step estimator's, which takes the threshold from the respondents' share."""
-        threshold, sign, values = ndtri(self.outcome_mean), 2 * self.arrays.values - 1, proxy.respondents
+        """Return the score of the two-step biserial correlation, whose threshold is set by the respondents' share."""
+        threshold = ndtri(self.outcome_mean)
+        sign = 2 * self.arrays.values - 1
+        values = proxy.respondents
         index = threshold * jnp.cosh(angle) + values * jnp.sinh(angle)
         slope = threshold * jnp.tanh(angle) + values
         return -self.share @ (sign * normal.mills(sign * index) * slope)
 
     def overall_index(self, pattern: Pattern) -> Array:
-        """The probit of the nonrespondents' share."""
+        """Return the probit of the share of ones among the nonrespondents."""
         return (ndtri(self.outcome_mean) + pattern.mean) / jnp.sqrt(pattern.variance)
 
     def index(self, params: Float[Array, " p"], pattern: Pattern, values: Array) -> Array:
-        """The probit of a nonrespondent's chance. For a normal proxy, the offset is zero."""
+        """Return the probit of a nonrespondent's chance of a one. If the proxy is normal, the offset is zero."""
         slope, residual = pattern.line()
         centre = (self.overall_index(pattern) + params[-1]) * jnp.sqrt(pattern.variance)
         return (centre + slope * (values - pattern.proxy_shift)) / residual
@@ -229,7 +240,7 @@ class BinaryProxy(ProxySystem):
         index = self.index(params, pattern, proxy.nonrespondents)
         reached = probit(proxy.masses @ normal.cdf(index), proxy.masses @ normal.cdf(-index))
         return jnp.stack(
-            [self.pinned(pattern), self.biserial_score(params[-2], proxy), reached - self.overall_index(pattern)]
+            [self.phi_equation(pattern), self.biserial_score(params[-2], proxy), reached - self.overall_index(pattern)]
         )
 
     def completed(self, params: Float[Array, " q"]) -> Float[Array, " p"]:
@@ -247,6 +258,6 @@ class BinaryProxy(ProxySystem):
     def bias_index(self, pattern: Pattern) -> Array:
         return self.missing * (self.outcome_mean - normal.cdf(self.overall_index(pattern)))
 
-    def given_proxy(self, params: Float[Array, " p"], pattern: Pattern, values: Array, back: Back) -> Law:
+    def given_proxy(self, params: Float[Array, " p"], pattern: Pattern, values: Array, back: BackTransform) -> Law:
         index = self.index(params, pattern, values)
         return Tilted(BERNOULLI, normal.log_cdf(index) - normal.log_cdf(-index), jnp.zeros(()), None, 2, back)

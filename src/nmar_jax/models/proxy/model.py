@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import partial
 from numbers import Real
+from typing import Literal
 
 import numpy as np
 from jax import Array
@@ -12,11 +13,10 @@ from nmar_jax.data import templates
 from nmar_jax.data.formulas.matrices import Matrix, parse_terms
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.targets import read_auxiliaries, with_constant
-from nmar_jax.errors import DataError, NmarError, WeakIdentificationWarning, listing, require_choice, warn
+from nmar_jax.errors import DataError, NmarError, WeakIdentificationWarning, listing, warn
 from nmar_jax.models.abilities import Advice, Held, LawRecipe, Scale
 from nmar_jax.models.base import Model, Prepared, pose
-from nmar_jax.models.parts.binary import formula_and_family
-from nmar_jax.models.parts.outcome import OutcomeTerms, outcome_terms
+from nmar_jax.models.parts.outcome import OutcomeTerms, formula_and_family, names_in_outcome, outcome_terms
 from nmar_jax.models.parts.response import require_nonresponse
 from nmar_jax.models.proxy.equations import BinaryProxy, NormalProxy, ProxyArrays, ProxyRows, ProxySystem
 from nmar_jax.models.proxy.nonrespondents import Listed, Moments, density_ratio
@@ -55,15 +55,19 @@ class ProxyPatternMixture(Model):
         auxiliary: Further terms with known totals or means, such as the squares and products of those in `outcome`.
             Without them, a file of respondents takes the nonrespondents' covariates to be the respondents' raked to
             the known means, which leaves the variance of a normal proxy as it is.
+
+    Examples:
+        >>> import nmar_jax as nj
+        >>> model = nj.ProxyPatternMixture(outcome="log(income) ~ age + earners + members", phi=0.5)
     """
 
     outcome: str
     phi: float = 0.5
-    family: str | None = None
+    family: Literal["normal", "bernoulli"] | None = None
     auxiliary: str | None = None
 
     def __post_init__(self) -> None:
-        require_choice("family", "normal" if self.family is None else self.family, SYSTEMS)
+        super().__post_init__()
         if isinstance(self.phi, bool) or not isinstance(self.phi, Real) or not 0 <= self.phi <= 1:
             raise NmarError(
                 f"phi must be one number from 0 to 1, not {self.phi!r}. For several, use fit.sensitivity([0, 0.5, 1])."
@@ -80,12 +84,16 @@ class ProxyPatternMixture(Model):
         others: Listed | Moments
         if self._uses_moments(sample, outcome):
             matrix, raked, others, columns = self._moments(sample, outcome)
-            rows, matrices = ProxyRows(outcome.terms, raked, outcome.back), (outcome.matrix, matrix)
-            law, estimator = LawRecipe(rows, sample.outcome, outcome.left, matrices), "imputed_covariates"
+            rows = ProxyRows(outcome.terms, raked, outcome.back)
+            matrices = (outcome.matrix, matrix)
+            law = LawRecipe(rows, sample.outcome, outcome.left, matrices)
+            estimator = "imputed_covariates"
         else:
-            others, columns = Listed(templates.on("nonrespondents", outcome.terms), templates.ABSENT), None
+            others = Listed(templates.on("nonrespondents", outcome.terms), templates.ABSENT)
+            columns = None
             rows = ProxyRows(outcome.terms, None, outcome.back)
-            law, estimator = LawRecipe(rows, sample.outcome, outcome.left, (outcome.matrix,)), "imputation"
+            law = LawRecipe(rows, sample.outcome, outcome.left, (outcome.matrix,))
+            estimator = "imputation"
             _require_listed(sample, law)
 
         arrays = ProxyArrays(
@@ -109,24 +117,25 @@ class ProxyPatternMixture(Model):
             unsteadiness=_unsteadiness,
         )
         labels = [*(("outcome", name) for name in names), *(("ancillary", name) for name in ANCILLARY)]
-        problem, held = (
-            pose(SYSTEMS[family], arrays),
-            Held([len(names)], scales=[Scale((0.0, 1.0), (0.0, 1.0), closed=True)], is_testable=False),
-        )
+        problem = pose(SYSTEMS[family], arrays)
+        held = Held([len(names)], scales=[Scale((0.0, 1.0), (0.0, 1.0), closed=True)], is_testable=False)
         return Prepared(problem, labels, estimators=(estimator,), advice=advice, law=law, held=held)
 
     def _uses_moments(self, sample: Sample, outcome: OutcomeTerms) -> bool:
-        """Whether the nonrespondents are known through totals, and not through rows of their own."""
+        """Return whether the nonrespondents are known through totals, and not through rows of their own."""
         if self.auxiliary is not None or not sample.lists_every_unit:
             return True
         gaps = (sample.table.series(name).iloc[sample.nonrespondents].isna().any() for name in outcome.matrix.variables)
         return bool(sample.totals or sample.means) and any(gaps)
 
     def _moments(self, sample: Sample, outcome: OutcomeTerms) -> tuple[Matrix, Array, Moments, np.ndarray]:
-        """The auxiliaries' matrix, its standardised template, their targets, and the respondents' values."""
+        """Return the auxiliaries' matrix, its standardised template, their targets, and the respondents' values."""
         further = [] if self.auxiliary is None else parse_terms(self.auxiliary, sample.table, "auxiliary")
-        if own := [term.name for term in further if term.uses(sample.outcome)]:
-            raise DataError(f"This model's auxiliaries cannot use the outcome. Remove {listing(own)} from auxiliary=.")
+        in_outcome = names_in_outcome(sample, further)
+        if in_outcome:
+            raise DataError(
+                f"This model's auxiliaries cannot use the outcome. Remove {listing(in_outcome)} from auxiliary=."
+            )
         known = read_auxiliaries(sample, with_constant(list(dict.fromkeys([*outcome.matrix.terms, *further]))))
         scaling = sample.scaling(known.matrix, sample.respondents, "the auxiliaries")
         raked = templates.terms(known.matrix.coding, scaling)
@@ -144,7 +153,8 @@ def _require_listed(sample: Sample, law: LawRecipe) -> None:
 
 
 def _explain_separation(sample: Sample, outcome: OutcomeTerms) -> None:
-    if cause := outcome.separation(sample):
+    cause = outcome.separation(sample)
+    if cause:
         raise DataError(f"There is no proxy. {cause}")
 
 
@@ -155,16 +165,19 @@ def _unreachable(width: int, auxiliaries: np.ndarray | None, dead_end: Solution)
 
 
 def _unsteadiness(reported: np.ndarray, se: np.ndarray) -> np.ndarray:
-    """Give the relative error that rho puts on the gain where it divides, which is for phi above one half."""
+    """Return the relative error of `Pattern.gain` due to rho, for phi above one half, where rho acts as a divisor."""
     width = reported.shape[-1] - len(ANCILLARY)
-    phi, rho, error = reported[..., width], reported[..., width + 1], se[..., width + 1]
+    phi = reported[..., width]
+    rho = reported[..., width + 1]
+    error = se[..., width + 1]
     # Each slope adds about its squared error to rho squared, even if it predicts nothing.
     rho = np.sqrt(np.maximum(rho**2 - (width - 2) * error**2, 1e-12))
     return error * np.maximum(phi / (phi * rho + 1 - phi) - (1 - phi) / (phi + (1 - phi) * rho), 0.0)
 
 
 def _review(sample: Sample, auxiliaries: np.ndarray | None, reported: np.ndarray, solutions: list[Solution]) -> None:
-    pattern, width = Pattern(*reported[-len(ANCILLARY) : -1]), len(reported) - len(ANCILLARY)
+    pattern = Pattern(*reported[-len(ANCILLARY) : -1])
+    width = len(reported) - len(ANCILLARY)
     if pattern.rho < WEAK_PROXY and pattern.phi > 0:
         warn(
             f"The proxy is weak: its correlation with the outcome is {pattern.rho:.2f}, below {WEAK_PROXY:g}. The "
@@ -179,7 +192,8 @@ def _review(sample: Sample, auxiliaries: np.ndarray | None, reported: np.ndarray
             "mean follows the model's formula, but domains, quantiles and imputations are doubtful. Try a smaller phi."
         )
     if auxiliaries is not None:
-        index, mass = auxiliaries @ solutions[0].params[width:][: auxiliaries.shape[1]], sample.mass[sample.respondents]
+        index = auxiliaries @ solutions[0].params[width:][: auxiliaries.shape[1]]
+        mass = sample.mass[sample.respondents]
         negative = -np.average(np.minimum(density_ratio(index, np), 0.0), weights=mass)
         if negative > MOST_NEGATIVE:
             warn(

@@ -28,22 +28,22 @@ class Moments(NamedTuple):
     """Nonrespondents who are known only through what they must add to the respondents' totals."""
 
     auxiliaries: Float[Array, "r k"]
-    """The respondents', standardised."""
+    """The respondents' standardised auxiliaries."""
     targets: Targets
 
     def means(self, system: System) -> Float[Array, " k"]:
-        """The nonrespondents' means of the auxiliaries."""
+        """Return the nonrespondents' means of the auxiliaries."""
         totals = system.size * self.targets.under(system.sampled, system.size)
         return (totals - system.responded @ self.auxiliaries) / (system.size - system.responded.sum())
 
 
 def density_ratio(index: Array, xp: ModuleType = jnp) -> Array:
-    """Of the nonrespondents' covariates to the respondents', given a linear index of the auxiliaries."""
+    """Return the density of the nonrespondents' covariates over the respondents', at an index of the auxiliaries."""
     return xp.exp(index) + LINEAR_PART * index
 
 
 def raking_loss(index: Array) -> Array:
-    """The integral of `density_ratio`, which is convex."""
+    """Return the integral of `density_ratio`, which is convex."""
     return jnp.exp(index) + LINEAR_PART * index**2 / 2
 
 

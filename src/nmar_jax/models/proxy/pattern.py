@@ -21,7 +21,7 @@ class Pattern(NamedTuple):
     proxy_shift: Array
     """The nonrespondents' mean of the proxy."""
     variance_ratio: Array
-    """Their variance of it."""
+    """The nonrespondents' variance of the proxy."""
 
     @property
     def gain(self) -> Array:
@@ -38,11 +38,11 @@ class Pattern(NamedTuple):
 
     @property
     def residual_variance(self) -> Array:
-        """Of the nonrespondents' outcome given the proxy. Where it is negative, the data contradict phi."""
+        """The variance of the nonrespondents' outcome given the proxy. If it is negative, the data contradict phi."""
         return 1 - self.rho**2 + (self.gain - self.rho) ** 2 * (1 - 1 / self.variance_ratio)
 
     def line(self) -> tuple[Array, Array]:
-        """The slope and the residual spread of the nonrespondents' outcome on the proxy, which keep its `variance`."""
+        """Return the slope and residual spread of the nonrespondents' outcome on the proxy, keeping its `variance`."""
         ratio, variance = jnp.maximum(self.variance_ratio, 1e-12), jnp.maximum(self.variance, 1e-12)
         slope = self.gain - (self.gain - self.rho) / ratio
         most = jnp.sqrt(variance * (1 - LEAST_RESIDUAL * (1 - self.rho**2)) / ratio)

@@ -26,7 +26,7 @@ from nmar_jax.models.parts.response import respondents_score
 
 @pytree
 class ProfileArrays(AuxiliaryArrays):
-    """These arrays add what the respondents' empirical likelihood needs to allow for informative sampling."""
+    """The auxiliaries' arrays, with what the respondents' empirical likelihood needs for informative sampling."""
 
     smoother: Smoother | None
     """The kernel regression of the weights. None if they are used as they are."""
@@ -34,25 +34,27 @@ class ProfileArrays(AuxiliaryArrays):
     sample_targets: Targets | None
     calibration: Problem | None
     sample_size: Array | None
-    """This is the size in eq. 3.14 if the design fixes it. Otherwise it is the listed and the `unlisted` units."""
+    """The size in eq. 3.14 if the design fixes it. Otherwise the size counts the listed and the `unlisted` units."""
     unlisted: Array | None
     profile_errors: bool = static()
 
 
 class RespondentsProfile(Profile, HasOwnMasses):
-    """This is the respondents' empirical likelihood, with its masses profiled out under (3.2) and (3.3)."""
+    """The respondents' empirical likelihood, with its masses profiled out under (3.2) and (3.3)."""
 
     counts_nonrespondents = False
     arrays: ProfileArrays
 
     def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
         super().__init__(problem, multiplicity)
-        counts, smoother = multiplicity.responded, self.arrays.smoother
+        counts = multiplicity.responded
+        smoother = self.arrays.smoother
         self.respondents = counts.sum()
         self.inverse_tau = self.respondent_weight
         if smoother is not None:
             self.inverse_tau = smoother(smoother.points, counts, self.respondent_weight)
-        if (targets := self.arrays.sample_targets) is not None:
+        targets = self.arrays.sample_targets
+        if targets is not None:
             self.sample_means = targets.under(self.multiplicity.sampled, 1.0)
 
     # These two are cheaper to compute in each step than to store for every replicate of a chunk.
@@ -73,7 +75,7 @@ class RespondentsProfile(Profile, HasOwnMasses):
     @classmethod
     def work(cls, problem: Problem) -> int:
         rows = len(problem.design_weight)
-        return rows * max(1, rows // PAIRS_PER_CELL**2 * (problem.arrays.smoother is not None))
+        return rows if problem.arrays.smoother is None else rows * max(1, rows // PAIRS_PER_CELL**2)
 
     def inverse_probabilities(self, params: Float[Array, " p"]) -> Float[Array, " r"]:
         return weighted(self.multiplicity.responded, self.inverse_tau * (1 + self.response_odds(params)))
@@ -89,7 +91,7 @@ class RespondentsProfile(Profile, HasOwnMasses):
 
 
 class Maximised(RespondentsProfile, MaximisedProfile, HasOwnCovariance, HasDeviance):
-    """In this system the response coefficients maximise the profile likelihood (section 3.3.1)."""
+    """The profile likelihood, maximised over the response coefficients (section 3.3.1)."""
 
     def model_covariance(self, params: Float[Array, " p"]) -> Array | None:
         if not self.arrays.profile_errors:
@@ -104,7 +106,7 @@ class Maximised(RespondentsProfile, MaximisedProfile, HasOwnCovariance, HasDevia
 
 
 class Calibrated(AfterCalibration, RespondentsProfile):
-    """This system finds Chang and Kott's parameters first, and then the multipliers (section 3.3.2)."""
+    """Chang and Kott's parameters first, and then the multipliers (section 3.3.2)."""
 
     def completed(self, params: Float[Array, " early"]) -> Float[Array, " p"]:
         value, multipliers = self.profiled(params[: self.width])
@@ -114,24 +116,27 @@ class Calibrated(AfterCalibration, RespondentsProfile):
         return jnp.append(self.first.equations(params[: -self.constraints]), self.stationarity(params)[1])
 
 
-class Informed(RespondentsProfile):
-    """This system solves eq. 3.14, with the masses that meet the constraints at the same gamma."""
+class ExpectedScoreProfile(RespondentsProfile):
+    """The missing-information equations (3.14), with the masses that meet the constraints at the same gamma."""
 
     def equations(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
-        link, gamma, known = self.link, self.whole(params), self.arrays.sample_size
+        link = self.link
+        gamma = self.whole(params)
+        known = self.arrays.sample_size
         size = self.multiplicity.sampled.sum() + self.arrays.unlisted if known is None else known
-        silent = size / self.respondents - 1
+        missing_per_respondent = size / self.respondents - 1
         (index,) = linear_indices((gamma,), self.columns)
         standing = weighted(self.masses(params), link.odds(index))
         (absent,) = index_gradient(link.log_complement, index)
         own = respondents_score(link, gamma, self.likelihood_share, self.columns)
         expected = weighted(standing, absent) @ self.columns.blocks[0] / standing.sum()
-        return jnp.append((own + silent * expected)[: self.width], self.stationarity(params)[1])
+        return jnp.append((own + missing_per_respondent * expected)[: self.width], self.stationarity(params)[1])
 
     def objective(self, free: Float[Array, " q"], metric: Array | None) -> Local:
         value, multipliers = self.profiled(free)
         params = jnp.append(free, multipliers)
         gaps, jacobian = value_and_jacobian(self.equations, params)
-        gaps, slope = gaps[: self.width], along_profile(jacobian, self.width)[1]
+        gaps = gaps[: self.width]
+        slope = along_profile(jacobian, self.width)[1]
         length = jnp.where(jnp.isfinite(value), gaps @ gaps / 2, jnp.inf)
         return Local(length, gaps @ slope, -jnp.linalg.solve(slope, gaps), params)

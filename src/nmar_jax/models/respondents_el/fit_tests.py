@@ -29,7 +29,7 @@ from nmar_jax.errors import NmarError, listing
 from nmar_jax.models.abilities import FitTests
 from nmar_jax.models.parts.auxiliaries import Setup
 from nmar_jax.models.parts.kernels import Kernel
-from nmar_jax.models.parts.outcome import Back, OutcomeTerms, outcome_levels, outcome_terms
+from nmar_jax.models.parts.outcome import BackTransform, OutcomeTerms, outcome_levels, outcome_terms
 from nmar_jax.models.parts.response import covariates
 from nmar_jax.models.respondents_el.equations import RespondentsProfile
 
@@ -38,7 +38,7 @@ DISTANCES = ("KS", "CM", "AD")
 
 @pytree
 class HosmerLemeshow(Statistic):
-    """This is the test of eq. 5.1. Called, it gives each row's expected residual under the fitted masses."""
+    """The Hosmer-Lemeshow test (eq. 5.1). A call returns each row's expected residual under the fitted masses."""
 
     values: Float[Array, " r"]
     terms: Float[Array, "r p"]
@@ -46,9 +46,9 @@ class HosmerLemeshow(Statistic):
     response: tuple[Array, ...]
     """The response terms if the outcome were 0, and if it were 1."""
     points: tuple[Array, ...] | None
-    """The same of the kernel's variables; None if the weights are equal."""
+    """The kernel's variables at those two outcomes, or None if the weights are equal."""
     smoother: Smoother | None
-    """This is None if the system's own smoother serves."""
+    """None if the system's own smoother serves."""
     groups: int = static()
 
     def _chances(self, system: RespondentsProfile, params: Array) -> Float[Array, " r"]:
@@ -69,7 +69,8 @@ class HosmerLemeshow(Statistic):
 
     def statistic(self, system: RespondentsProfile, params: Array, offset: Array) -> Array:
         """Evaluate eq. 5.1, with each group measured from its rows' offsets. Equal chances share a group."""
-        chances, counts = self._chances(system, params), system.multiplicity.responded
+        chances = self._chances(system, params)
+        counts = system.multiplicity.responded
         order = jnp.argsort(chances)
         steps = (jnp.arange(1, self.groups) / self.groups - 1e-12) * counts.sum()
         edges = chances[order[jnp.searchsorted(jnp.cumsum(counts[order]), steps)]]
@@ -81,7 +82,7 @@ class HosmerLemeshow(Statistic):
 
 @pytree
 class MassTests(Statistic):
-    """These tests compare the fitted masses with the empirical ones (eq. 8.3 to 8.5), after any test by eq. 5.1."""
+    """The tests that compare the fitted masses with the empirical ones (eq. 8.3 to 8.5), after any by eq. 5.1."""
 
     rank: Int[Array, " r"] | None
     """Each respondent's position among the outcome's distinct values. None where these tests have no power."""
@@ -102,7 +103,8 @@ class MassTests(Statistic):
 
 def _distances(system: RespondentsProfile, params: Array, rank: Int[Array, " r"]) -> Float[Array, " 3"]:
     """Evaluate eq. 8.3 to 8.5 at mid-points, with AD less the small value that it has for a perfect fit."""
-    counts, count = system.multiplicity.responded, system.multiplicity.responded.sum()
+    counts = system.multiplicity.responded
+    count = system.multiplicity.responded.sum()
     steps = jax.ops.segment_sum(jnp.column_stack([counts / count, system.masses(params)]), rank, len(counts))
     running = jnp.cumsum(steps, axis=0)
     empirical, fitted = jnp.where(steps[:, :1] > 0, running - steps / 2, 0.5).T
@@ -116,7 +118,7 @@ def _rank(rows: Rows, values: Array) -> Array:
     return rows.xp.searchsorted(rows.xp.sort(values), values)
 
 
-def _at_both(rows: Rows, function: AtOutcome, back: Back) -> tuple[Array, ...]:
+def _at_both(rows: Rows, function: AtOutcome, back: BackTransform) -> tuple[Array, ...]:
     return tuple(function(back(rows.xp.full(rows.shape, value))) for value in (0.0, 1.0))
 
 
@@ -146,7 +148,7 @@ def _hosmer_lemeshow(
 
 
 def _is_saturated(binary: Matrix, setup: Setup) -> bool:
-    """Say whether the logistic model has a coefficient for every pattern of both models' covariates."""
+    """Return whether the logistic model has a coefficient for every pattern of both models' covariates."""
     response, rows = setup.response, setup.sample.respondents
     others = np.delete(response.matrix.values[rows], response.in_outcome, axis=1)
     return len(np.unique(np.hstack([binary.values[rows], others]), axis=0)) <= len(binary.names)
@@ -170,14 +172,18 @@ def el_tests(
     powerless = dict.fromkeys(names, reason) if reason else {}
     rank = None
     if surplus:
-        outcome, is_numeric = column_expression(sample.outcome), sample.outcome_is_numeric
+        outcome = column_expression(sample.outcome)
+        is_numeric = sample.outcome_is_numeric
         values = templates.numbers(outcome) if is_numeric else templates.groups([outcome], outcome_levels(sample))
         rank = derive(_rank, values)
-    statistic, chi_square = MassTests(on("respondents", rank), None, None), {}
-    if _is_binary(sample) and len((logistic := _logistic_model(setup, formula)).matrix.names) > 1:
+    statistic = MassTests(on("respondents", rank), None, None)
+    chi_square = {}
+    logistic = _logistic_model(setup, formula) if _is_binary(sample) else None
+    if logistic is not None and len(logistic.matrix.names) > 1:
         binary = on("respondents", _hosmer_lemeshow(setup, kernel, smoother, logistic, groups))
         statistic = replace(statistic, binary=binary, offset=templates.given(np.zeros(1)))
-        names, chi_square = ("HL", *names), {"HL": groups - 2}
+        names = ("HL", *names)
+        chi_square = {"HL": groups - 2}
         if _is_saturated(logistic.matrix, setup):
             powerless["HL"] = "The logistic model has a coefficient for every pattern of its covariates, so fits each."
     if len(powerless) == len(names) and not setup.surplus:

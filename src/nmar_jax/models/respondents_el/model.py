@@ -3,11 +3,12 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Literal
 
 import numpy as np
 from jax import Array
 
-from nmar_jax.core.distributions.links import Link
+from nmar_jax.core.distributions.links import Link, LinkName
 from nmar_jax.data import templates
 from nmar_jax.data.formulas.expressions import column_expression
 from nmar_jax.data.formulas.matrices import parse_terms
@@ -15,20 +16,21 @@ from nmar_jax.data.formulas.offsets import Offset
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.targets import read_auxiliaries, with_constant
 from nmar_jax.data.units import Rows
-from nmar_jax.errors import DataError, NmarError, require_choice, require_integer, warn
+from nmar_jax.errors import DataError, NmarError, require_integer, warn
 from nmar_jax.models.base import Model, Prepared
 from nmar_jax.models.calibration import calibrated
 from nmar_jax.models.parts.auxiliaries import Setup, set_up
 from nmar_jax.models.parts.holding import HeldSample
 from nmar_jax.models.parts.kernels import Kernel, read_kernel
-from nmar_jax.models.parts.response import as_link
-from nmar_jax.models.respondents_el.equations import Calibrated, Informed, Maximised, ProfileArrays
+from nmar_jax.models.respondents_el.equations import Calibrated, ExpectedScoreProfile, Maximised, ProfileArrays
 from nmar_jax.models.respondents_el.fit_tests import el_tests
 
 
 @dataclass(frozen=True, kw_only=True)
 class RespondentsEL(Model):
     """Maximise the empirical likelihood of the respondents, allowing for informative sampling and nonresponse.
+
+    This is the method of Pfeffermann, Preminger and Sikov (2025), whose equation numbers are used here.
 
     Args:
         response: The terms of the response model, which may use the outcome.
@@ -45,25 +47,28 @@ class RespondentsEL(Model):
         outcome: For the Hosmer-Lemeshow test, a binary outcome's logistic model in the population. By default it has
             the response model's covariates.
         groups: How many groups that test has.
+
+    Examples:
+        >>> import nmar_jax as nj
+        >>> model = nj.RespondentsEL(
+        ...     response="log(income) + members", auxiliary="age + earners + members", sampling="weights"
+        ... )
     """
 
     response: str
     auxiliary: str
-    link: str | Link = "logit"
-    sampling: str = "kernel"
-    gamma: str = "profile"
+    link: LinkName | Link = "logit"
+    sampling: Literal["kernel", "weights"] = "kernel"
+    gamma: Literal["profile", "calibration", "missing_information"] = "profile"
     sample_auxiliary: str | None = None
     smooth_on: str | None = None
     bandwidths: Mapping[str, float] | None = None
-    errors: str = "design"
+    errors: Literal["design", "profile"] = "design"
     outcome: str | None = None
     groups: int = 10
 
     def __post_init__(self) -> None:
-        as_link(self.link)
-        require_choice("sampling", self.sampling, ("kernel", "weights"))
-        require_choice("gamma", self.gamma, ("profile", "calibration", "missing_information"))
-        require_choice("errors", self.errors, ("design", "profile"))
+        super().__post_init__()
         require_integer("groups", self.groups, 3)
         if self.errors == "profile" and self.gamma != "profile":
             raise NmarError("errors='profile' needs gamma='profile'. Leave errors= out, or use the bootstrap.")
@@ -82,8 +87,10 @@ class RespondentsEL(Model):
             terms = with_constant(parse_terms(self.sample_auxiliary, sample.table, "sample_auxiliary"))
             known = read_auxiliaries(sample, terms, ("sample_means",))
             scaling = sample.scaling(known.matrix, sample.respondents, "sample_auxiliary")
-            scaling, constraints = scaling._replace(rotation=scaling.rotation[:, 1:]), len(known.means) - 1
-            more, sample_targets = (templates.terms(known.matrix.coding, scaling),), known.targets(scaling)
+            scaling = scaling._replace(rotation=scaling.rotation[:, 1:])
+            constraints = len(known.means) - 1
+            more = (templates.terms(known.matrix.coding, scaling),)
+            sample_targets = known.targets(scaling)
         informed = self.gamma == "missing_information"
         if informed and sample.sample_size is None:
             raise DataError("gamma='missing_information' needs the number of nonrespondents. Give sample_size.")
@@ -100,17 +107,20 @@ class RespondentsEL(Model):
             unlisted=templates.derive(_unlisted) if informed else None,
             profile_errors=self.errors == "profile",
         )
-        system = {"profile": Maximised, "calibration": Calibrated, "missing_information": Informed}[self.gamma]
+        system = {"profile": Maximised, "calibration": Calibrated, "missing_information": ExpectedScoreProfile}[
+            self.gamma
+        ]
+        also = " and those of sample_auxiliary" if constraints else ""
         prepared = setup.prepared(system, arrays).advised(
             review=partial(self._review, sample),
             bandwidths=kernel.bandwidths if kernel and smooths else None,
             infeasible=(
                 "The auxiliaries' means (3.2) can be met, but not together with the constraint (3.3) on the number of "
-                f"respondents{' and those of sample_auxiliary' * bool(constraints)}. Check the population size against "
-                "the weights, or use fewer constraints."
+                f"respondents{also}. Check the population size against the weights, or use fewer constraints."
             ),
         )
-        own, surplus = None if smooths else smoother, setup.surplus + constraints
+        own = None if smooths else smoother
+        surplus = setup.surplus + constraints
         tests = partial(el_tests, setup, kernel, own, self.outcome, self.groups, surplus)
         estimators = ("weighting", "inverse_probability")
         return replace(prepared, estimators=estimators, bootstraps=("multinomial",), fit_tests=tests)

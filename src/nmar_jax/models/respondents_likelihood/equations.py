@@ -21,37 +21,38 @@ from nmar_jax.models.parts.outcome_and_response import (
     FREE,
     OUTCOME,
     Indices,
+    Observed,
     OutcomeResponseArrays,
     OutcomeResponseSystem,
-    Seen,
 )
 
 
 @pytree
 class ConstrainedArrays(OutcomeResponseArrays):
-    """These arrays add the targets of the response model's covariates (18a) and of the outcome's predictors (18b)."""
+    """The two models' arrays, with the targets of the response covariates (18a) and the outcome's predictors (18b)."""
 
     free_targets: Targets
     predictor_targets: Targets
     to_terms: Array
-    """From the standardised outcome terms to those in (18b). The next is the same for their coefficients."""
+    """The matrix from the standardised outcome terms to those in (18b). The next does the same for coefficients."""
     to_coefficients: Array
 
 
 @pytree
 class CalibratedArrays(OutcomeResponseArrays):
-    """These arrays add Chang and Kott's problem, which determines the response coefficients (section 3.5)."""
+    """The two models' arrays, with Chang and Kott's problem for the response coefficients (section 3.5)."""
 
     calibration: Problem
 
 
 class RespondentsSystem(OutcomeResponseSystem, HasConditionalVariance):
-    """In this system the outcome model's parameters maximise the respondents' likelihood (eq. 12)."""
+    """A system in which the outcome model's parameters maximise the respondents' likelihood (eq. 12)."""
 
-    def log_likelihood(self) -> Callable[[Indices, Seen], Array]:
+    def log_likelihood(self) -> Callable[[Indices, Observed], Array]:
         """Return the log-likelihood of a respondent's outcome, given that it responded (eq. 11), as a function."""
-        joint, chance = self.observed_log_likelihood(), self.chance(responds=True)
-        return lambda at, seen: joint(at, seen) - jnp.log(chance(at, seen.reading))
+        joint = self.observed_log_likelihood()
+        chance = self.chance(responds=True)
+        return lambda at, seen: joint(at, seen) - jnp.log(chance(at, seen.outcome_map))
 
     def loss(self, params: Float[Array, " p"]) -> Float[Array, ""]:
         return -self.total(self.log_likelihood(), params, self.share, self.respondents, self.seen)
@@ -98,9 +99,10 @@ class RespondentsSystem(OutcomeResponseSystem, HasConditionalVariance):
 
 
 class Unconstrained(RespondentsSystem, HasFreeWeights):
-    """In this system the response coefficients also maximise the respondents' likelihood (eq. 12)."""
+    """The respondents' likelihood (eq. 12), maximised over the response coefficients too."""
 
-    solutions, has_constraints = Solutions(several_modes=True), False
+    solutions = Solutions(several_modes=True)
+    has_constraints = False
     # With errors from 0.35 to 1, the normal interval covered in 8 of 13 simulated samples.
     firm_error = 0.2
 
@@ -121,7 +123,7 @@ class Unconstrained(RespondentsSystem, HasFreeWeights):
 
 
 class Constrained(RespondentsSystem):
-    """In this system the response coefficients solve (18a) and (18b)."""
+    """The respondents' likelihood, with response coefficients that solve (18a) and (18b)."""
 
     solutions = Solutions(least=0.0)
     arrays: ConstrainedArrays
@@ -132,7 +134,8 @@ class Constrained(RespondentsSystem):
         self.predictor_means = self.arrays.predictor_targets.under(self.sampled, self.size)
 
     def equations(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
-        link, arrays = self.link, self.arrays
+        link = self.link
+        arrays = self.arrays
         coefficients = self.coefficients(params[: self.width], self.theta(params))
         slopes = coefficients[len(coefficients) - self.outcome_terms.shape[1] :]
 
@@ -142,8 +145,10 @@ class Constrained(RespondentsSystem):
         sums = index_sums(
             per_unit, (coefficients[FREE], None, *slopes), self.share, self.respondents.columns, self.outcome_terms
         )
-        free, predictors = self.free_means, self.predictor_means
-        gaps, rows = sums[FREE][: len(free)] - free, np.arange(len(free))
+        free = self.free_means
+        predictors = self.predictor_means
+        gaps = sums[FREE][: len(free)] - free
+        rows = np.arange(len(free))
         if arrays.estimated[1]:
             rows = np.append(rows, len(sums[FREE]))
             beta = arrays.to_coefficients @ coefficients[OUTCOME]
@@ -151,14 +156,15 @@ class Constrained(RespondentsSystem):
         return jnp.concatenate([gaps @ arrays.split[rows], self.theta_equations(params)])
 
     def constrained_columns(self, params: Float[Array, " p"]) -> Float[Array, "r k"]:
-        (free, terms), to_terms = self.respondents.columns.blocks, self.arrays.to_terms
+        free, terms = self.respondents.columns.blocks
+        to_terms = self.arrays.to_terms
         beta = self.arrays.to_coefficients @ self.theta(params)[: terms.shape[1]]
         free = free[:, : self.arrays.estimated[0]]
         return jnp.column_stack([free, terms @ (to_terms @ beta)]) if self.arrays.estimated[1] else free
 
 
 class Calibrated(AfterCalibration, RespondentsSystem, HasOwnSlack):
-    """This system finds Chang and Kott's parameters first, and then the outcome model's (section 3.5)."""
+    """Chang and Kott's parameters first, and then the outcome model's (section 3.5)."""
 
     def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
         super().__init__(problem, multiplicity)
@@ -176,7 +182,7 @@ class Calibrated(AfterCalibration, RespondentsSystem, HasOwnSlack):
         return jnp.concatenate([self.first.equations(params[: -len(self.outcome.start)]), self.theta_equations(params)])
 
     def slack(self, params: Float[Array, " p"], gradient: Float[Array, " p"]) -> Float[Array, " p"]:
-        """Without a surplus the first equations are totals, and the one that gives way is the instrument's."""
+        """Without surplus totals, let the instrument's total give way, since the first equations are then no scores."""
         if len(self.first.means) > self.width:
             return gradient
         products = cross_product(jax.lax.stop_gradient(self.share), self.first.columns, RESPONSE, AUXILIARY)

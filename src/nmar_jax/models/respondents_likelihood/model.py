@@ -3,11 +3,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Literal
 
 import numpy as np
 
-from nmar_jax.core.distributions.families import FAMILIES
-from nmar_jax.core.distributions.links import Link
+from nmar_jax.core.distributions.families import FamilyName
+from nmar_jax.core.distributions.links import Link, LinkName
 from nmar_jax.core.solvers.solution import Solution
 from nmar_jax.data import templates
 from nmar_jax.data.formulas.matrices import parse_terms
@@ -15,14 +16,13 @@ from nmar_jax.data.formulas.offsets import parse_response
 from nmar_jax.data.formulas.standardise import Scaling
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.targets import Auxiliaries, has_known_total, read_auxiliaries, with_constant
-from nmar_jax.errors import IdentificationError, NmarError, listing, require_choice
+from nmar_jax.errors import IdentificationError, NmarError, listing
 from nmar_jax.models.abilities import FitTests
 from nmar_jax.models.base import Model, Prepared
 from nmar_jax.models.calibration import calibrated
 from nmar_jax.models.parts.auxiliaries import require_means_in_range, set_up
-from nmar_jax.models.parts.binary import formula_and_family
 from nmar_jax.models.parts.holding import without_instrument
-from nmar_jax.models.parts.outcome import OutcomeTerms, instruments, outcome_terms
+from nmar_jax.models.parts.outcome import OutcomeTerms, formula_and_family, instruments, outcome_terms
 from nmar_jax.models.parts.outcome_and_response import Covariates, prepare_outcome_and_response
 from nmar_jax.models.parts.response import (
     ResponseTerms,
@@ -43,6 +43,8 @@ from nmar_jax.models.respondents_likelihood.residual_tests import ResidualTests
 class RespondentsLikelihood(Model):
     """Fit an outcome model through the law that it and the response model imply for the respondents.
 
+    This is the method of Pfeffermann and Sikov (2011), whose equation numbers are used here.
+
     Args:
         outcome: The model under full response, as in "log(income) ~ age + members".
         response: The terms of the response model, which may use the outcome.
@@ -53,19 +55,23 @@ class RespondentsLikelihood(Model):
             "calibration", or the "likelihood" itself.
         auxiliary: For "calibration", the terms to calibrate; by default all covariates of both models. For
             "constraints", the outcome model's terms that enter (18b); by default all whose totals are known.
+
+    Examples:
+        >>> import nmar_jax as nj
+        >>> model = nj.RespondentsLikelihood(
+        ...     outcome="log(income) ~ age + earners + members", response="log(income) + members"
+        ... )
     """
 
     outcome: str
     response: str
-    link: str | Link = "logit"
-    family: str | None = None
-    gamma: str = "constraints"
+    link: LinkName | Link = "logit"
+    family: FamilyName | None = None
+    gamma: Literal["constraints", "calibration", "likelihood"] = "constraints"
     auxiliary: str | None = None
 
     def __post_init__(self) -> None:
-        as_link(self.link)
-        require_choice("family", "normal" if self.family is None else self.family, FAMILIES)
-        require_choice("gamma", self.gamma, ("constraints", "calibration", "likelihood"))
+        super().__post_init__()
         if self.gamma == "likelihood" and self.auxiliary is not None:
             raise NmarError("gamma='likelihood' uses no auxiliaries. Leave auxiliary= out, or choose 'calibration'.")
 
@@ -85,7 +91,8 @@ class RespondentsLikelihood(Model):
             first = calibrated(setup, self.link)
             prepared = prepare(equations.Calibrated, extend=partial(CalibratedArrays, calibration=first.problem))
             # Calibration's own test of the coefficient lacks the outcome model, which some estimators need.
-            prepared = replace(prepared, advice=first.advice, held=first.held and first.held._replace(surplus=None))
+            held = None if first.held is None else first.held._replace(surplus=None)
+            prepared = replace(prepared, advice=first.advice, held=held)
         else:
             if not response.whole.using(sample.outcome):
                 raise IdentificationError(
@@ -93,13 +100,15 @@ class RespondentsLikelihood(Model):
                     "outcome to response=, or choose gamma='constraints'."
                 )
             prepared = prepare(equations.Unconstrained)
-            prepared = replace(prepared, held=prepared.held and prepared.held._replace(is_testable=False)).advised(
+            held = None if prepared.held is None else prepared.held._replace(is_testable=False)
+            prepared = replace(prepared, held=held).advised(
                 remedy="Only the shape of the outcome's law identifies this model. Choose gamma='constraints'."
             )
 
         assert prepared.law is not None
         assert isinstance(prepared.law.arrays, Covariates)
-        rows, uniform = templates.on("respondents", prepared.law.arrays), templates.on("respondents", templates.UNIFORM)
+        rows = templates.on("respondents", prepared.law.arrays)
+        uniform = templates.on("respondents", templates.UNIFORM)
         tests = FitTests(ResidualTests(rows, uniform), ("KS", "CM", "AD", "C3", "C4"), "conditional", ("C3", "C4"))
         estimators = ("weighting", "imputation", "imputed_covariates", "prediction")
         cause = prepared.advice.cause
@@ -110,13 +119,15 @@ class RespondentsLikelihood(Model):
     def _constrained(
         self, sample: Sample, outcome: OutcomeTerms, response: ResponseTerms, prepare: Callable[..., Prepared]
     ) -> Prepared:
-        names, split = response.matrix.names, split_response(sample, response)
+        names = response.matrix.names
+        split = split_response(sample, response)
         if len(response.in_outcome) > 1 or names[0] != "Intercept":
             raise IdentificationError(
                 "The constraints (18a) and (18b) determine an intercept, the covariates' coefficients and one term in "
                 f"the outcome, but the response model has {listing(names)}. Choose gamma='calibration'."
             )
-        free, own = read_auxiliaries(sample, covariates(sample, response.matrix)), slice(split.estimated[0])
+        free = read_auxiliaries(sample, covariates(sample, response.matrix))
+        own = slice(split.estimated[0])
         require_levels_respond(sample, free.matrix)
         require_means_in_range(sample, free)
         used, predictors = self._predictors(sample, outcome)
@@ -160,7 +171,8 @@ class RespondentsLikelihood(Model):
             terms = [term for term, is_known in zip(matrix.terms, known, strict=True) if is_known]
         else:
             terms = parse_terms(self.auxiliary, sample.table, "auxiliary")
-            if stray := [term.name for term in terms if term.factors and term not in matrix.terms]:
+            stray = [term.name for term in terms if term.factors and term not in matrix.terms]
+            if stray:
                 raise IdentificationError(
                     f"The constraint (18b) can use only the outcome model's terms, not {listing(stray)}. Add them to "
                     "outcome=, or choose gamma='calibration'."

@@ -21,7 +21,8 @@ def distances(uniforms: Float[Array, " r"], present: Bool[Array, " r"]) -> Float
     bits = jax.lax.bitcast_convert_type(jnp.where(present, jnp.clip(uniforms, 1e-300, 1 - 1e-16), 1.0), jnp.int64)
     ordered = jax.lax.bitcast_convert_type(jax.lax.sort(bits, is_stable=False), uniforms.dtype)
     count = present.sum()
-    middle, counted = (jnp.arange(len(ordered)) + 0.5) / count, jnp.arange(len(ordered)) < count
+    middle = (jnp.arange(len(ordered)) + 0.5) / count
+    counted = jnp.arange(len(ordered)) < count
     gap = jnp.where(counted, ordered - middle, 0.0)
     logs = jnp.where(counted, middle * jnp.log(ordered) + (1 - middle) * jnp.log1p(-ordered), 0.0)
     return jnp.array([jnp.abs(gap).max() + 0.5 / count, gap @ gap + 1 / (12 * count), -count - 2 * logs.sum()])
@@ -29,7 +30,7 @@ def distances(uniforms: Float[Array, " r"], present: Bool[Array, " r"]) -> Float
 
 @pytree
 class ResidualTests(Statistic):
-    """These are the tests of eq. 30 to 34. Outside the normal family, a residual is the outcome's normal score."""
+    """The tests of eq. 30 to 34. Outside the normal family, a residual is the outcome's normal score."""
 
     covariates: Covariates
     uniform: Float[Array, " r"]

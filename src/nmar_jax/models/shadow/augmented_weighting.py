@@ -12,10 +12,9 @@ from jaxtyping import Float
 from nmar_jax.core.abilities import Given, HasMetric
 from nmar_jax.core.solvers.descent import Local, least_squares
 from nmar_jax.data.sample import Sample
-from nmar_jax.errors import require_choice
 from nmar_jax.models.base import Model, Prepared
 from nmar_jax.models.shadow.system import AugmentedSystem, Moments, ShadowSystem, read_models
-from nmar_jax.models.shadow.tilting import CUMULANTS, Tilting
+from nmar_jax.models.shadow.tilting import TiltableFamily, Tilting
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,14 +29,15 @@ class AugmentedWeighting(Model):
         response: The terms of the logistic response model, which must be linear in the left side of `outcome`.
         family: "normal", "bernoulli" (logit) or "poisson" (log).
             By default an outcome with two values is "bernoulli", and any other "normal".
+
+    Examples:
+        >>> import nmar_jax as nj
+        >>> model = nj.AugmentedWeighting(outcome="log(income) ~ earners + members", response="log(income) + members")
     """
 
     outcome: str
     response: str
-    family: str | None = None
-
-    def __post_init__(self) -> None:
-        require_choice("family", "normal" if self.family is None else self.family, CUMULANTS)
+    family: TiltableFamily | None = None
 
     def _prepare(self, sample: Sample) -> Prepared:
         models = read_models(sample, "AugmentedWeighting", self.outcome, self.response, self.family)
@@ -45,9 +45,12 @@ class AugmentedWeighting(Model):
 
 
 class EfficientScore(AugmentedSystem, HasMetric):
-    """E* is the expectation under the respondents' law times odds / rho, which is the odds plus their square."""
+    """The efficient score sum (1 - R / rho) E*[rho (v, t)], for the response terms v and the outcome's left side t.
 
-    # E* stands in for missing outcomes in the augmented estimator. It is no law to impute from, and none does.
+    E* is the expectation under the respondents' law times odds / rho, which is the odds plus their square.
+    """
+
+    # E* stands in for missing outcomes in the augmented estimator. Nothing is imputed from it.
     powers: ClassVar[dict[Given, tuple[int, ...]]] = ShadowSystem.powers | {"missing": (1, 2)}
 
     @staticmethod

@@ -17,14 +17,14 @@ from nmar_jax.data.formulas.standardise import Scaling
 from nmar_jax.data.gaps.indicators import without_indicators
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.targets import with_constant
-from nmar_jax.errors import DataError, IdentificationError, listing, require_choice
+from nmar_jax.errors import DataError, IdentificationError, listing
 from nmar_jax.models.base import Model, Prepared
 from nmar_jax.models.parts.outcome import instruments
 from nmar_jax.models.parts.outcome_and_response import OUTCOME
 from nmar_jax.models.parts.response import covariates
 from nmar_jax.models.parts.split_response import split_response
 from nmar_jax.models.shadow.system import AugmentedSystem, Models, Moments, ShadowArrays, read_models
-from nmar_jax.models.shadow.tilting import CUMULANTS, Tilting
+from nmar_jax.models.shadow.tilting import TiltableFamily, Tilting
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,15 +41,16 @@ class DoublyRobust(Model):
             factor's levels, are combined into the one that best predicts the outcome.
         family: "normal", "bernoulli" (logit) or "poisson" (log).
             By default an outcome with two values is "bernoulli", and any other "normal".
+
+    Examples:
+        >>> import nmar_jax as nj
+        >>> model = nj.DoublyRobust(outcome="log(income) ~ members", response="log(income) + members", shadow="earners")
     """
 
     outcome: str
     response: str
     shadow: str
-    family: str | None = None
-
-    def __post_init__(self) -> None:
-        require_choice("family", "normal" if self.family is None else self.family, CUMULANTS)
+    family: TiltableFamily | None = None
 
     def _prepare(self, sample: Sample) -> Prepared:
         models = read_models(sample, "DoublyRobust", self.outcome, self.response, self.family)
@@ -75,7 +76,8 @@ def _shadow_matrix(models: Models, formula: str) -> Matrix:
         raise DataError(f"shadow= must name a covariate that is known for every unit, not {formula!r}.")
     matrix = sample.full_matrix(terms, "the shadow variable")
     for argument, other in (("response", split_response(sample, response).matrix), ("outcome", outcome.matrix)):
-        if shared := [name for name in matrix.variables if name in other.variables]:
+        shared = [name for name in matrix.variables if name in other.variables]
+        if shared:
             raise DataError(
                 f"The shadow variable {listing(shared)} is also in {argument}=. DoublyRobust models response and the "
                 f"outcome without it, so remove it from {argument}=, or choose another shadow=."
@@ -97,7 +99,7 @@ def _require_own_variation(models: Models, free: np.ndarray, matrix: Matrix, sca
 
 @pytree
 class DoublyRobustArrays(ShadowArrays):
-    """These arrays add the shadow variable."""
+    """The two models' arrays, with the shadow variable."""
 
     shadow: Float[Array, "n k"]
     """Every row's standardised shadow terms."""
@@ -110,14 +112,18 @@ def _least_squares(share: Float[Array, " r"], terms: Float[Array, "r p"], values
 
 
 class ShadowEquations(AugmentedSystem):
-    """The weights reproduce the totals of the response terms v, and of z - E0[z | x] for the shadow variable z."""
+    """Equations that make the weights reproduce the totals of the response terms, and of z - E0[z | x].
+
+    Here z is the shadow variable, and E0 is the expectation among nonrespondents.
+    """
 
     arrays: DoublyRobustArrays
 
     def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
         super().__init__(problem, multiplicity)
         self.lacks_instrument = False
-        terms, own = self.respondents.columns.blocks[OUTCOME], slice(len(self.share))
+        terms = self.respondents.columns.blocks[OUTCOME]
+        own = slice(len(self.share))
         shadow = self.arrays.shadow[:, 0]
         if self.arrays.shadow.shape[1] > 1:
             best = _least_squares(self.share, jnp.hstack([terms, self.arrays.shadow[own]]), self.values)

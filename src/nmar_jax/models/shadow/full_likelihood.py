@@ -10,11 +10,10 @@ from jaxtyping import Float
 from nmar_jax.core.solvers.descent import Local, newton_descent
 from nmar_jax.core.system import Correction
 from nmar_jax.data.sample import Sample
-from nmar_jax.errors import require_choice
 from nmar_jax.models.base import Model, Prepared
-from nmar_jax.models.parts.outcome_and_response import Indices, Reading
+from nmar_jax.models.parts.outcome_and_response import Indices, OutcomeMap
 from nmar_jax.models.shadow.system import Answers, ShadowSystem, read_models
-from nmar_jax.models.shadow.tilting import CUMULANTS, Tilting
+from nmar_jax.models.shadow.tilting import TiltableFamily, Tilting
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,14 +28,15 @@ class FullLikelihood(Model):
         response: The terms of the logistic response model, which must be linear in the left side of `outcome`.
         family: "normal", "bernoulli" (logit) or "poisson" (log).
             By default an outcome with two values is "bernoulli", and any other "normal".
+
+    Examples:
+        >>> import nmar_jax as nj
+        >>> model = nj.FullLikelihood(outcome="log(income) ~ earners + members", response="log(income) + members")
     """
 
     outcome: str
     response: str
-    family: str | None = None
-
-    def __post_init__(self) -> None:
-        require_choice("family", "normal" if self.family is None else self.family, CUMULANTS)
+    family: TiltableFamily | None = None
 
     def _prepare(self, sample: Sample) -> Prepared:
         models = read_models(sample, "FullLikelihood", self.outcome, self.response, self.family)
@@ -44,20 +44,21 @@ class FullLikelihood(Model):
 
 
 class JointLikelihood(ShadowSystem):
-    """Given the covariates alone, the odds of nonresponse are the mean of the respondents' odds."""
+    """The joint likelihood, in which the odds of nonresponse given the covariates are the respondents' mean odds."""
 
     correction = Correction.NONE
 
-    def _terms(self) -> tuple[Callable[[Indices, tuple[Answers, Reading]], Array], tuple[Answers, Reading]]:
+    def _terms(self) -> tuple[Callable[[Indices, tuple[Answers, OutcomeMap]], Array], tuple[Answers, OutcomeMap]]:
         """Return a row's log-likelihood, and the data that it takes."""
-        family, link = self.family, self.link
+        family = self.family
+        link = self.link
 
-        def log_likelihood(at: Indices, data: tuple[Answers, Reading]) -> Array:
-            (rate, values), reading = data
-            index = -Tilting(family, at, reading).log_mean_odds(0)
+        def log_likelihood(at: Indices, data: tuple[Answers, OutcomeMap]) -> Array:
+            (rate, values), outcome_map = data
+            index = -Tilting(family, at, outcome_map).log_mean_odds(0)
             return link.log_complement(index) + rate * (index + family.log_density(values, at.outcome, at.extra))
 
-        return log_likelihood, (self.answers, self.everyone.reading)
+        return log_likelihood, (self.answers, self.everyone.outcome_map)
 
     def equations(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
         function, data = self._terms()

@@ -23,13 +23,12 @@ from nmar_jax.data.sample import Sample
 from nmar_jax.data.units import table_rows
 from nmar_jax.errors import DataError, listing
 from nmar_jax.models.base import Prepared
-from nmar_jax.models.parts.binary import formula_and_family
-from nmar_jax.models.parts.outcome import OutcomeTerms, outcome_terms
+from nmar_jax.models.parts.outcome import OutcomeTerms, formula_and_family, outcome_terms
 from nmar_jax.models.parts.outcome_and_response import (
     Covariates,
+    OutcomeMap,
     OutcomeResponseArrays,
     OutcomeResponseSystem,
-    Reading,
     named_indices,
     prepare_outcome_and_response,
 )
@@ -41,20 +40,20 @@ from nmar_jax.models.shadow.tilting import Tilting
 
 @pytree
 class ShadowArrays(OutcomeResponseArrays):
-    """These arrays also hold the covariates of every sampled unit."""
+    """The two models' arrays, with the covariates of every sampled unit."""
 
     everyone: Covariates
 
 
 class Models(NamedTuple):
-    """These are the outcome model among respondents and the response model, read from a sample."""
+    """The outcome model among respondents and the response model, read from a sample."""
 
     sample: Sample
     outcome: OutcomeTerms
     response: ResponseTerms
 
     def prepared(self, system: type["ShadowSystem"], record: Callable[..., ShadowArrays] = ShadowArrays) -> Prepared:
-        """`record` makes the system's arrays from the fields of `ShadowArrays`."""
+        """Prepare a system of these models. `record` makes its arrays from the fields of `ShadowArrays`."""
         sample, outcome, response = self
         prepared = prepare_outcome_and_response(
             sample, system, LINKS["logit"], outcome, response, with_nonrespondents=False
@@ -78,7 +77,7 @@ def read_models(sample: Sample, method: str, outcome: str, response: str, family
 
 
 def _require_linear(models: Models, method: str) -> None:
-    """The closed forms hold only if each response term is linear in the outcome model's left side."""
+    """Raise an error unless each response term is linear in the outcome model's left side, as the closed forms need."""
     sample, outcome, response = models
     split = split_response(sample, response)
     template = outcome.back, split.at_outcome(sample.outcome), outcome.values, split.outcome_terms
@@ -96,14 +95,14 @@ def _require_linear(models: Models, method: str) -> None:
 
 
 class Answers(NamedTuple):
-    """A row has a share of its weight that responded, and a standardised left side, which is zero if none did."""
+    """Each row's share of its weight that responded, and its standardised left side, which is zero if none did."""
 
     rate: Float[Array, " n"]
     values: Float[Array, " n"]
 
 
 class ShadowSystem(OutcomeResponseSystem):
-    """The parameters are the response coefficients, then those of the outcome model among respondents."""
+    """A system whose parameters are the response coefficients, then those of the outcome model among respondents."""
 
     arrays: ShadowArrays
     powers: ClassVar[dict[Given, tuple[int, ...]]] = {"responded": (0,), "missing": (1,), "sampled": (0, 1)}
@@ -111,7 +110,8 @@ class ShadowSystem(OutcomeResponseSystem):
 
     def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
         super().__init__(problem, multiplicity)
-        self.everyone, self.sample_share = self.arrays.everyone, self.sampled / self.sampled.sum()
+        self.everyone = self.arrays.everyone
+        self.sample_share = self.sampled / self.sampled.sum()
         rest = (0, len(self.sampled) - len(self.responded))
         rate = jnp.pad(self.responded, rest) / jnp.where(self.sampled != 0, self.sampled, 1.0)
         self.answers = Answers(rate, jnp.pad(jnp.where(self.present, self.values, 0.0), rest))
@@ -121,13 +121,13 @@ class ShadowSystem(OutcomeResponseSystem):
         return 2 * len(problem.design_weight)
 
     def tilting(self, params: Float[Array, " p"], rows: Covariates) -> Tilting:
-        return Tilting(self.family, self.indices(params, rows), rows.reading)
+        return Tilting(self.family, self.indices(params, rows), rows.outcome_map)
 
     def law(self, params: Float[Array, " p"], rows: Covariates, given: Given) -> Law:  # type: ignore[override]
         return self.tilting(params, rows).mixture(self.powers[given], self.problem.nodes)
 
     def integration_error(self, params: Float[Array, " p"]) -> Float[Array, ""]:
-        """The equations need no integral, but an estimand of counts sums over a window, which must hold their law."""
+        """Return the probability that a window of counts misses. The equations need no integral, but estimands do."""
         if len(self.problem.ladder) <= 1:
             return jnp.zeros(())
         tilting = self.tilting(params, self.everyone)
@@ -136,7 +136,7 @@ class ShadowSystem(OutcomeResponseSystem):
 
 
 class Moments(NamedTuple):
-    """The response model's equations multiply three parts of its terms by these factors, row by row."""
+    """The factors by which the response model's equations multiply three parts of its terms, row by row."""
 
     free: Array | float = 0.0
     """The terms without the outcome."""
@@ -147,7 +147,7 @@ class Moments(NamedTuple):
 
 
 class AugmentedSystem(ShadowSystem, HasFreeWeights):
-    """The respondents' likelihood fits the outcome model, and `sum (R / rho - 1) h = 0` the response model."""
+    """A system that fits the outcome model by likelihood, and the response model by `sum (R / rho - 1) h = 0`."""
 
     solutions = Solutions(least=0.0)
 
@@ -172,22 +172,26 @@ class AugmentedSystem(ShadowSystem, HasFreeWeights):
     ) -> Float[Array, " p"]:
         family = self.family
 
-        def per_unit(indices: tuple[Array, ...], data: tuple[Answers, Reading, tuple[Array, ...]]) -> tuple[Array, ...]:
-            (rate, values), reading, known = data
-            here = Tilting(family, named_indices(family, indices), reading)
+        def per_unit(
+            indices: tuple[Array, ...], data: tuple[Answers, OutcomeMap, tuple[Array, ...]]
+        ) -> tuple[Array, ...]:
+            (rate, values), outcome_map, known = data
+            here = Tilting(family, named_indices(family, indices), outcome_map)
             odds = jnp.exp(-jnp.where(rate != 0, here.level + here.slope * values, 0.0))
-            excess, h = rate * (1 + odds) - 1, moments(here, known)
+            excess = rate * (1 + odds) - 1
+            h = moments(here, known)
 
             def paired(*moved: Array) -> Array:
-                """Its derivatives by the response indices are the terms, each times its moment."""
-                there = Tilting(family, at := named_indices(family, moved), reading)
+                """Return a function whose derivatives by the indices are the factors of each block of equations."""
+                at = named_indices(family, moved)
+                there = Tilting(family, at, outcome_map)
                 response = h.free * at.free + h.level * there.level + h.slope * there.slope
                 return -excess * response - rate * family.log_density(values, at.outcome, at.extra)
 
             return index_gradient(paired, *indices)
 
         coefficients = self.coefficients(params[: self.width], self.theta(params))
-        data = self.answers, self.everyone.reading, known
+        data = self.answers, self.everyone.outcome_map, known
         sums = index_sums(per_unit, coefficients, self.sample_share, self.everyone.columns, data)
-        end = 2 + (family.ancillary is not None)
+        end = 2 if family.ancillary is None else 3
         return jnp.concatenate([jnp.concatenate([sums[0], *sums[end:]]) @ self.arrays.split, *sums[1:end]])

@@ -4,52 +4,45 @@ The odds are exp(-level - slope t) for the outcome model's left side t, and such
 normal, Bernoulli or Poisson law. The first power gives the nonrespondents' law (Kim and Yu 2011).
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from nmar_jax.core.distributions.families import FAMILIES, NORMAL, Family
+from nmar_jax.core.distributions.families import BERNOULLI, FAMILIES, NORMAL, Family
 from nmar_jax.core.distributions.laws import Law, ShiftScale, Tilted
 from nmar_jax.core.distributions.selected import Selected
-from nmar_jax.models.parts.outcome import Back
-from nmar_jax.models.parts.outcome_and_response import Indices, Reading
+from nmar_jax.models.parts.outcome import BackTransform
+from nmar_jax.models.parts.outcome_and_response import Indices, OutcomeMap
 
+TiltableFamily = Literal["normal", "bernoulli", "poisson"]
 
-class Cumulant(NamedTuple):
-    """A natural exponential family has a cumulant function of its index, whose derivative is the mean."""
+POISSON = FAMILIES["poisson"]
 
-    value: Callable[[Array], Array]
-    mean: Callable[[Array], Array]
+CUMULANTS = {NORMAL: lambda index: index**2 / 2, BERNOULLI: jax.nn.softplus, POISSON: jnp.exp}
+"""Each family's cumulant function of its index."""
 
-
-CUMULANTS = {
-    "normal": Cumulant(lambda index: index**2 / 2, lambda index: index),
-    "bernoulli": Cumulant(jax.nn.softplus, jax.nn.sigmoid),
-    "poisson": Cumulant(jnp.exp, jnp.exp),
-}
-
-_BY_FAMILY = {FAMILIES[name]: cumulant for name, cumulant in CUMULANTS.items()}
+MEANS = {NORMAL: lambda index: index, BERNOULLI: jax.nn.sigmoid, POISSON: jnp.exp}
+"""Each family's mean, which is the derivative of its cumulant function."""
 
 
 @dataclass(frozen=True)
 class Tilting:
-    """This holds the two models on some rows. The response index is `level + slope * t`."""
+    """The two models on some rows. The response index is `level + slope * t`."""
 
     family: Family
     at: Indices
-    reading: Reading
+    outcome_map: OutcomeMap
 
     @property
     def level(self) -> Array:
-        return self.at.response_at(self.reading, jnp.zeros_like(self.at.outcome))
+        return self.at.response_at(self.outcome_map, jnp.zeros_like(self.at.outcome))
 
     @property
     def slope(self) -> Array:
-        return self.at.response_at(self.reading, jnp.ones_like(self.at.outcome)) - self.level
+        return self.at.response_at(self.outcome_map, jnp.ones_like(self.at.outcome)) - self.level
 
     def index(self, power: int) -> Array:
         """Return the outcome model's index, once its law is multiplied by this power of the odds."""
@@ -57,33 +50,33 @@ class Tilting:
 
     def mean(self, power: int) -> Array:
         """Return the mean of t under that law."""
-        return _BY_FAMILY[self.family].mean(self.index(power))
+        return MEANS[self.family](self.index(power))
 
     def log_mean_odds(self, power: int) -> Array:
         """Return the log of the odds' mean under that law."""
-        cumulant = _BY_FAMILY[self.family].value
+        cumulant = CUMULANTS[self.family]
         rise = cumulant(self.index(power + 1)) - cumulant(self.index(power))
         return rise * jnp.exp(-2 * self.at.extra) - self.level
 
     def law(self, power: int, nodes: int) -> Tilted:
         kind = Selected if self.family == NORMAL else Tilted
-        return kind(self.family, self.index(power), jnp.asarray(self.at.extra), None, nodes, self.reading.back)
+        return kind(self.family, self.index(power), jnp.asarray(self.at.extra), None, nodes, self.outcome_map.back)
 
     def mixture(self, powers: tuple[int, ...], nodes: int) -> "Mixture":
         """Return the respondents' law times one power of the odds, or times the sum of two consecutive powers."""
         log_odds = self.log_mean_odds(0 if len(powers) == 1 else powers[0])
         shares = jax.nn.sigmoid(-log_odds), jax.nn.sigmoid(log_odds)
         masses = [shares[powers[0]]] if len(powers) == 1 else shares
-        return Mixture(tuple(self.law(power, nodes) for power in powers), jnp.stack(masses), self.reading.back)
+        return Mixture(tuple(self.law(power, nodes) for power in powers), jnp.stack(masses), self.outcome_map.back)
 
 
 @dataclass(frozen=True)
 class Mixture(Law):
-    """Each law of a mixture has a mass on every row. The masses add up to the chance of the conditioning event."""
+    """A mixture of laws, each with a mass on every row. The masses add up to the chance of the conditioning event."""
 
     parts: tuple[Tilted, ...]
     masses: Array
-    outcome: Back
+    outcome: BackTransform
 
     def _shares(self) -> Array:
         return self.masses if len(self.parts) > 1 else jnp.ones_like(self.masses)

@@ -22,14 +22,14 @@ def _or_responded(rows: Rows, cause: Array, count: int) -> Array:
 
 @dataclass(frozen=True)
 class Causes:
-    """These are the causes' labels in order, and each row's cause, which is -1 for all but nonrespondents."""
+    """The causes' labels in order, and each row's cause, which is -1 for all but nonrespondents."""
 
     labels: list[object]
     codes: np.ndarray
     template: Array
 
     def suffix(self, cause: int) -> str:
-        return f"[{self.labels[cause]}]" * (len(self.labels) > 1)
+        return f"[{self.labels[cause]}]" if len(self.labels) > 1 else ""
 
     def domains(self, sample: Sample) -> Domains:
         """Return the causes, and the respondents as one more."""
@@ -40,24 +40,28 @@ class Causes:
 
 
 def read_causes(sample: Sample, column: str | None, order: Sequence[object] | None) -> Causes:
-    silent = sample.active & ~sample.answered
+    nonresponding = sample.active & ~sample.answered
     if column is None or order is None:
-        return Causes([None], np.where(silent, 0, -1), templates.ZERO)
-    labels, wanted = sample.table.categories(column), [level_text(cause) for cause in order]
+        return Causes([None], np.where(nonresponding, 0, -1), templates.ZERO)
+    labels = sample.table.categories(column)
+    wanted = [level_text(cause) for cause in order]
     if len(set(wanted)) < len(wanted):
         raise DataError(f"cause_order names a cause twice: {listing(wanted)}. Give each once.")
-    if (missing := silent & labels.isna()).any():
+    missing = nonresponding & labels.isna()
+    if missing.any():
         raise DataError(
             f"The cause {column!r} is missing in {sample.table.rows(missing)}. Give every nonrespondent one."
         )
     position = pd.Index(wanted).get_indexer([level_text(label) for label in labels.categories])
-    codes = np.where(silent, position[labels.codes], -1)
-    if (unknown := silent & (codes < 0)).any():
+    codes = np.where(nonresponding, position[labels.codes], -1)
+    unknown = nonresponding & (codes < 0)
+    if unknown.any():
         raise DataError(
             f"The cause {listing(labels[unknown].unique())} in {sample.table.rows(unknown)} is not in cause_order, "
             f"which has {listing(wanted)}. Add it, or correct those rows."
         )
-    if unused := [cause for code, cause in enumerate(wanted) if code not in codes]:
+    unused = [cause for code, cause in enumerate(wanted) if code not in codes]
+    if unused:
         raise DataError(f"No nonrespondent has the cause {listing(unused)}. Remove it from cause_order.")
     levels = labels.categories[[list(position).index(code) for code in range(len(wanted))]]
     return Causes(list(order), codes, templates.groups([column_expression(column)], levels))

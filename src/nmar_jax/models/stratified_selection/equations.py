@@ -1,7 +1,7 @@
 """The probits, and the EM iteration within each stratum (Hinde and Chambers, eq. 4 to 24)."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,23 +19,25 @@ from nmar_jax.core.sums.groups import group_sums, outer, solve_each
 from nmar_jax.core.sums.index_sums import Columns, row_by_row
 from nmar_jax.core.system import Multiplicity, Problem, Solutions
 from nmar_jax.models.parts.grouping import Modelled
-from nmar_jax.models.parts.outcome import Back
+from nmar_jax.models.parts.outcome import BackTransform
 from nmar_jax.models.parts.thresholds import ThresholdArrays, ThresholdSystem
 
+Pooling = Literal["across", "within", "common_slopes"]
+
 LARGEST_CORRELATION = 0.99
-"""Of the outcome with all its latent variables together. In a small stratum EM often creeps toward one for ever."""
+"""A cap on the outcome's correlation with its latent variables. In a small stratum EM often creeps toward one."""
 
 
 @pytree
 class StratifiedArrays(ThresholdArrays):
-    """These arrays add the data of the regressions (eq. 20 to 22). The `missing` ones are the nonrespondents'."""
+    """The probits' arrays, with the data of the regressions (eq. 20 to 22). `missing` marks the nonrespondents'."""
 
     respondents: Modelled
     missing_terms: Array
     missing_stratum: Array
     strata: int = static()
     causes: int = static()
-    pooling: str = static()
+    pooling: Pooling = static()
     exact: bool = static()
     df_correction: bool = static()
     weighted_probit: bool = static()
@@ -43,17 +45,17 @@ class StratifiedArrays(ThresholdArrays):
     rho: Assumed | None = None
     """Fixed values of Heckman's rho, which all strata then share in place of an omega of their own."""
     to_causes: Array | None = None
-    """It takes those values to each cause's rho."""
+    """The matrix that takes those values to each cause's rho."""
 
 
 class ImputedRows(NamedTuple):
-    """These are both models' terms, the stratum and the cause of the rows that are to be imputed (eq. 24)."""
+    """Both models' terms, the stratum and the cause of the rows that are to be imputed (eq. 24)."""
 
     response: Array
     terms: Array
     stratum: Array
     cause: Array
-    back: Back
+    back: BackTransform
 
 
 def latent_moments(nodes: int, residual: Array, bounds: Array, correlations: Array) -> tuple[Array, Array]:
@@ -69,7 +71,7 @@ def latent_moments(nodes: int, residual: Array, bounds: Array, correlations: Arr
 
 
 class HindeChambers(ThresholdSystem, Staged, Integrates, HasSurplus):
-    """This system fits probits, then eq. 20 to 22 by stratum for beta, omega and log(sigma^2 - omega'omega) / 2."""
+    """The probits, then eq. 20 to 22 in each stratum for beta, omega and log(sigma^2 - omega'omega) / 2."""
 
     # A stratum's equations often have several solutions, and the estimator is the one that EM reaches from omega = 0.
     solutions = Solutions(continued=False)
@@ -79,12 +81,14 @@ class HindeChambers(ThresholdSystem, Staged, Integrates, HasSurplus):
         super().__init__(problem, multiplicity)
         kept, response, self.terms, self.values, self.stratum = self.arrays.respondents
         assert response is not None
-        self.response, self.columns = response, Columns((response,), {})
-        self.weight, self.missing_weight = kept * self.responded / self.size, self.silent_share
+        self.response = response
+        self.columns = Columns((response,), {})
+        self.weight = kept * self.responded / self.size
+        self.missing_weight = self.missing_share
         self.share = self.weight
         if not self.arrays.weighted_probit:
             counts = self.multiplicity.sampled / self.multiplicity.sampled.sum()
-            self.silent_share = counts.at[self.arrays.absent].get(mode="fill", fill_value=0.0)
+            self.missing_share = counts.at[self.arrays.absent].get(mode="fill", fill_value=0.0)
             self.share = kept * multiplicity.responded / self.multiplicity.sampled.sum()
         if not self.arrays.weighted_em:
             self.weight, self.missing_weight = self.equal_within_strata(kept * multiplicity.responded)
@@ -95,7 +99,8 @@ class HindeChambers(ThresholdSystem, Staged, Integrates, HasSurplus):
         self.inflation = count / (count - self.terms.shape[1]) if self.arrays.df_correction else 1.0
         self.early = self.arrays.causes * self.width
         # A simulated data set may have a stratum or a cause that the model lacks.
-        strata, causes = jnp.append(self.stratum, self.arrays.missing_stratum), self.cause * (self.silent_share != 0)
+        strata = jnp.append(self.stratum, self.arrays.missing_stratum)
+        causes = self.cause * (self.missing_share != 0)
         self.is_known = jnp.all(strata < self.arrays.strata) & jnp.all(causes < self.arrays.causes)
 
     @classmethod
@@ -150,7 +155,8 @@ class HindeChambers(ThresholdSystem, Staged, Integrates, HasSurplus):
 
     def em_change(self, gamma: Float[Array, "k q"], theta: Float[Array, "h d"], nodes: int) -> Float[Array, "h d"]:
         """Return the change from one pass of eq. 20 to 22, a regression on the terms and the latent variables."""
-        (beta, omega, _), (crossed, own) = self.unpacked(theta), self.latent_products(gamma, theta, nodes)
+        beta, omega, _ = self.unpacked(theta)
+        crossed, own = self.latent_products(gamma, theta, nodes)
         if self.arrays.rho is not None:
             return self.with_rho_fixed(crossed, omega) - theta
         square = jnp.block([[self.products[:, :-1, :-1], crossed[..., :-1].mT], [crossed[..., :-1], own]])
@@ -169,7 +175,8 @@ class HindeChambers(ThresholdSystem, Staged, Integrates, HasSurplus):
         beta = solve_each(self.products[:, :-1, :-1], right)
         residual = jnp.column_stack([-beta, jnp.ones(len(beta))])
         square = self.inflation * jnp.einsum("ha,hab,hb->h", residual, self.products, residual)
-        shared, left = self.inflation * jnp.einsum("k,hkb,hb->h", rho, crossed, residual), 1 - rho @ rho
+        shared = self.inflation * jnp.einsum("k,hkb,hb->h", rho, crossed, residual)
+        left = 1 - rho @ rho
         sigma = (shared + jnp.sqrt(shared**2 + 4 * left * square)) / (2 * left)
         return jnp.column_stack([beta, -sigma[:, None] * rho, jnp.log(sigma * jnp.sqrt(left))])
 
@@ -201,7 +208,7 @@ class HindeChambers(ThresholdSystem, Staged, Integrates, HasSurplus):
         return jnp.max(jnp.abs(few - many))
 
     def conditions(self, gamma: Array, omega: Array, response: Array, cause: Array) -> tuple[Array, Array]:
-        """A nonrespondent is below the thresholds of earlier causes and above that of its own (eq. 24)."""
+        """Return the bounds and loadings of eq. 24: a nonrespondent passed the earlier causes, but not its own."""
         order = jnp.arange(self.arrays.causes) - cause[:, None]
         sign = jnp.where(order == 0, -1.0, 1.0)
         return jnp.where(order > 0, UNBOUNDED, sign * (response @ gamma.T)), sign * omega
@@ -213,7 +220,7 @@ class HindeChambers(ThresholdSystem, Staged, Integrates, HasSurplus):
         if self.arrays.pooling == "within":
             return beta, jnp.zeros(())
         terms, stratum = self.arrays.missing_terms, self.arrays.missing_stratum
-        bounds, loadings = self.conditions(gamma, omega[stratum], self.silent.blocks[0], self.cause)
+        bounds, loadings = self.conditions(gamma, omega[stratum], self.missing.blocks[0], self.cause)
         filled = jnp.sum(terms * beta[stratum], axis=1) - jnp.sum(loadings * normal.mills(bounds), axis=1)
         both = jnp.column_stack([terms, filled])
         products = group_sums(self.missing_weight, outer(both, both), stratum, self.arrays.strata)
@@ -231,7 +238,8 @@ class HindeChambers(ThresholdSystem, Staged, Integrates, HasSurplus):
 
     def reported(self, params: Float[Array, " p"]) -> Float[Array, " reported"]:
         gamma, theta = self.split(params)
-        (_, omega, sigma), lines = self.unpacked(theta), self.outcome.coefficients(self.lines(params)[0])
+        _, omega, sigma = self.unpacked(theta)
+        lines = self.outcome.coefficients(self.lines(params)[0])
         varying = {"within": lines.shape[1], "common_slopes": 1, "across": 0}[self.arrays.pooling]
         parts = gamma @ self.basis.to_user_scale.T, lines[:, :varying], lines[0, varying:]
         return jnp.concatenate(jax.tree.map(jnp.ravel, (*parts, self.outcome.unit * sigma, self.outcome.unit * omega)))
@@ -239,7 +247,8 @@ class HindeChambers(ThresholdSystem, Staged, Integrates, HasSurplus):
     def law(self, params: Float[Array, " p"], rows: ImputedRows, given: Given) -> Selected:
         response, terms, stratum, cause, back = rows
         gamma, theta = self.split(params)
-        (_, omega, sigma), (lines, misfit) = self.unpacked(theta), self.lines(params)
+        _, omega, sigma = self.unpacked(theta)
+        lines, misfit = self.lines(params)
         conditions = self.conditions(gamma, omega[stratum], response, cause)
         mean = jnp.sum(terms * lines[stratum], axis=1)
         return selected(mean, jnp.sqrt(sigma**2 + misfit)[stratum], back, *conditions)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import product
+from typing import Literal
 
 import numpy as np
 
@@ -11,18 +12,20 @@ from nmar_jax.core.solvers.continuation import Assumed
 from nmar_jax.core.solvers.solution import Solution, Status
 from nmar_jax.data import templates
 from nmar_jax.data.sample import Sample
-from nmar_jax.errors import BoundaryWarning, DataError, NmarError, listing, require_choice, warn
+from nmar_jax.errors import BoundaryWarning, DataError, NmarError, listing, warn
 from nmar_jax.models.abilities import CORRELATION, Advice, Held, LawRecipe, Scale
 from nmar_jax.models.base import Model, Prepared, pose
 from nmar_jax.models.parts.grouping import Grouping, in_model, modelled_respondents, read_grouping
 from nmar_jax.models.parts.holding import held_among
 from nmar_jax.models.parts.outcome import outcome_terms
-from nmar_jax.models.parts.thresholds import EXCLUSION, read_thresholds, require_full_sample, threshold_arrays
+from nmar_jax.models.parts.response import require_full_sample
+from nmar_jax.models.parts.thresholds import EXCLUSION, read_thresholds, threshold_arrays
 from nmar_jax.models.stratified_selection.causes import Causes, read_causes
 from nmar_jax.models.stratified_selection.equations import (
     LARGEST_CORRELATION,
     HindeChambers,
     ImputedRows,
+    Pooling,
     StratifiedArrays,
 )
 
@@ -33,6 +36,8 @@ LADDER = (8, 16, 48)
 @dataclass(frozen=True, kw_only=True)
 class StratifiedSelection(Model):
     """Fit probits for response, then a selection regression in each stratum, and impute from them.
+
+    This is the method of Hinde and Chambers.
 
     Args:
         outcome: The model under full response, as in "log(debt) ~ costs".
@@ -47,14 +52,18 @@ class StratifiedSelection(Model):
         weighted_probit: Use the design weights in the probits. The paper does not.
         weighted_em: Use the design weights in the regressions. False gives the paper's EM, in which a stratum's units
             count alike, and a pooled line weighs each by its stratum's mean weight.
+
+    Examples:
+        >>> import nmar_jax as nj
+        >>> model = nj.StratifiedSelection(outcome="log(income) ~ earners", response="age + members", pooling="within")
     """
 
     outcome: str
     response: str
-    pooling: str = "across"
+    pooling: Pooling = "across"
     cause: str | None = None
     cause_order: Sequence[object] | None = None
-    integration: str = "exact"
+    integration: Literal["exact", "first_order"] = "exact"
     by: str | Sequence[str] | None = None
     structural_zeros: bool = False
     df_correction: bool = False
@@ -62,8 +71,7 @@ class StratifiedSelection(Model):
     weighted_em: bool = True
 
     def __post_init__(self) -> None:
-        require_choice("pooling", self.pooling, ("across", "within", "common_slopes"))
-        require_choice("integration", self.integration, ("exact", "first_order"))
+        super().__post_init__()
         if (self.cause is None) != (self.cause_order is None) or isinstance(self.cause_order, str):
             raise NmarError("cause names a column and cause_order lists its values in order. Give both or neither.")
         if self.cause_order is not None:
@@ -77,7 +85,8 @@ class StratifiedSelection(Model):
         needed = modelled if self.pooling == "within" else rows
         outcome = outcome_terms(sample, self.outcome, "normal", needed, modelled)
         causes = read_causes(sample, self.cause, self.cause_order)
-        count, names = len(causes.labels), outcome.matrix.names
+        count = len(causes.labels)
+        names = outcome.matrix.names
         exact = self.integration == "exact" and count > 1
         if exact and count > MOST_EXACT_CAUSES:
             raise NmarError(f"Exact moments take up to {MOST_EXACT_CAUSES} causes. Merge some, or use 'first_order'.")
@@ -89,7 +98,8 @@ class StratifiedSelection(Model):
         remedy = "Merge strata into a post-stratum column and name it in by=, or use fewer terms."
         strata.require_regressions(sample, outcome, modelled, count + 2, "stratum", remedy)
 
-        response, (held, to_causes) = thresholds.response, _correlations(sample, causes)
+        response = thresholds.response
+        held, to_causes = _correlations(sample, causes)
         arrays = StratifiedArrays(
             **vars(threshold_arrays(thresholds, outcome, causes.template)),
             respondents=in_model(sample, self.structural_zeros, outcome, strata.template, response.terms),
@@ -109,13 +119,14 @@ class StratifiedSelection(Model):
         varying = {"within": len(names), "common_slopes": 1, "across": 0}[self.pooling]
         labels += strata.each("outcome", names[:varying]) + [("outcome", name) for name in names[varying:]]
         labels += strata.each("ancillary", ["sigma"])
-        pairs = product(range(arrays.strata), causes.labels)
-        omegas = [("ancillary", strata.named("omega", h, *[str(cause)] * (count > 1))) for h, cause in pairs]
+        suffixes = [[str(cause)] for cause in causes.labels] if count > 1 else [[]]
+        pairs = product(range(arrays.strata), suffixes)
+        omegas = [("ancillary", strata.named("omega", stratum, *suffix)) for stratum, suffix in pairs]
         imputed = ImputedRows(response.terms, outcome.terms, strata.template, causes.template, outcome.back)
         domains = {} if self.cause is None else {self.cause: causes.domains(sample)}
         by = (sample.strata if self.by is None else self.by) if varying else None
         predictors = outcome.matrix.within(by, keeps_zeros=self.structural_zeros)
-        problem = pose(HindeChambers, arrays, nodes=LADDER[1] * exact, ladder=LADDER * exact)
+        problem = pose(HindeChambers, arrays, nodes=LADDER[1], ladder=LADDER) if exact else pose(HindeChambers, arrays)
         return Prepared(
             problem,
             labels + omegas,
@@ -139,7 +150,8 @@ def _correlations(sample: Sample, causes: Causes) -> tuple[Held, np.ndarray]:
     """
     count = len(causes.labels)
     own = [("ancillary", f"rho{causes.suffix(cause)}") for cause in range(count) if count > 1]
-    labels, limit = [("ancillary", "rho"), *own], count**-0.5
+    labels = [("ancillary", "rho"), *own]
+    limit = count**-0.5
     assumed = held_among(sample, labels, most=1)
     scales = [Scale((-0.9 * limit, 0.9 * limit), (-limit, limit)), *[CORRELATION] * len(own)]
     held = Held([], scales=scales, labels=labels, assumed=assumed, estimates_others=False)
@@ -147,7 +159,7 @@ def _correlations(sample: Sample, causes: Causes) -> tuple[Held, np.ndarray]:
 
 
 def _strata_without_limit(strata: Grouping, early: int, dead_end: Solution) -> str | None:
-    """`early` is the number of the probits' coefficients, after which each stratum has its own parameters."""
+    """Name the strata in which EM did not converge. Their parameters follow the probits' `early` coefficients."""
     params = np.asarray(dead_end.params)
     unsolved = np.isnan(params[early:]).reshape(len(strata.labels), -1).any(axis=1)
     if dead_end.status != Status.INFEASIBLE or not unsolved.any():
@@ -161,7 +173,8 @@ def _strata_without_limit(strata: Grouping, early: int, dead_end: Solution) -> s
 def _check_correlations(strata: Grouping, causes: int, reported: np.ndarray, _: list[Solution]) -> None:
     count = len(strata.labels)
     sigma, omega = np.split(reported[-count * (causes + 1) :], [count])
-    if (held := np.linalg.norm(omega.reshape(count, causes), axis=1) / sigma > LARGEST_CORRELATION - 1e-7).any():
+    held = np.linalg.norm(omega.reshape(count, causes), axis=1) / sigma > LARGEST_CORRELATION - 1e-7
+    if held.any():
         warn(
             f"In the stratum {listing(strata.labels[held])}, the outcome's correlation with nonresponse runs toward "
             f"one and is held at {LARGEST_CORRELATION}. Imputations there are unstable, and the standard errors too "
