@@ -145,7 +145,7 @@ def cluster_means(
     key, rest_key = jax.random.split(key)
     padded = _expected(arrays, members, states, key, pad(shares, len(members.cluster)))
     found = Expected(*(part[:, : len(sizes)] for part in jax.device_get(padded)))
-    if not all(np.isfinite(part).all() for part in found):
+    if not np.isfinite(np.asarray(found)).all():
         raise DataError("Some predicted values overflow. Check the covariates, and the transform.")
 
     rng = np.random.default_rng(np.asarray(jax.random.key_data(rest_key)))

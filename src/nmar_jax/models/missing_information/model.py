@@ -91,7 +91,7 @@ class MissingInformation(Model):
         excluded = templates.terms(predictors.coding, scaling._replace(rotation=scaling.rotation @ candidates))
 
         formula = self.outcome
-        law = self.family or "normal"
+        law: str = self.family or "normal"
         if self.respondents in ("parametric", "tilting"):
             formula, law = formula_and_family(sample, self.outcome, self.family)
         family = FAMILIES[law]

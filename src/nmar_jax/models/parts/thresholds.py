@@ -23,12 +23,7 @@ from nmar_jax.errors import DataError, IdentificationError, listing
 from nmar_jax.models.parts.holding import HeldSample, without_instrument
 from nmar_jax.models.parts.levels import named
 from nmar_jax.models.parts.outcome import OutcomeBasis, OutcomeTerms, instruments, names_in_outcome
-from nmar_jax.models.parts.response import (
-    ResponseBasis,
-    ResponseTerms,
-    SettlesByStep,
-    response_terms,
-)
+from nmar_jax.models.parts.response import ResponseBasis, ResponseTerms, SettlesByStep, response_terms
 from nmar_jax.models.parts.separation import cells_without, separating_terms
 
 EXCLUSION = "Add a variable to response= that affects response and is not in outcome=."
@@ -130,7 +125,8 @@ class ThresholdSystem(Identifiable, HasLaw, SettlesByStep):
     def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
         super().__init__(problem, multiplicity)
         arrays = self.arrays
-        self.basis, self.outcome, self.missing, self.cause = arrays.basis, arrays.outcome, arrays.missing, arrays.cause
+        self.basis, self.outcome = arrays.basis, arrays.outcome
+        self.missing, self.cause = arrays.missing, arrays.cause
         self.width = len(self.basis.constant)
         self.lacks_instrument = arrays.lacks_instrument
         self.missing_share = self.absent(arrays.absent) / self.size
