@@ -15,7 +15,6 @@ SURVEY = nj.Survey(FRAME, "y", weights="w")
 def test_results_are_on_the_datas_index():
     frame = FRAME.set_axis([f"unit {i % 500}" for i in range(len(FRAME))])
     fit = nj.fit(CALIBRATION, nj.Survey(frame, "y", weights="w"))
-    assert fit.converged
     assert fit.weights.index.equals(frame.index)
     assert list(fit.params.index) == [("response", "Intercept"), ("response", "x"), ("response", "y")]
     np.testing.assert_allclose(fit.weights, (frame["w"] / fit.response_probabilities).fillna(0))

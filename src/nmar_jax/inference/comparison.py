@@ -28,7 +28,7 @@ class Comparison(Displayed):
     table: pd.DataFrame
     """By model, and for a categorical outcome by level. `status` is "ok", "warning" or "failed"; `note` says more."""
     fits: dict[str, Fit | ImputedFit]
-    """Those that did not fail, by name."""
+    """The fits that did not fail, by name."""
     quantity: str
     level: float
 
@@ -36,19 +36,31 @@ class Comparison(Displayed):
         notes = self.table["note"].groupby(level=0, sort=False).first()
         title = f"{self.quantity}, with {100 * self.level:g}% intervals"
         explained = {str(name): note for name, note in notes.items() if note}
-        return [Section(title, self.table.drop(columns="note")), *[Section("Notes", explained)] * bool(explained)]
+        sections = [Section(title, self.table.drop(columns="note"))]
+        if explained:
+            sections.append(Section("Notes", explained))
+        return sections
 
 
 def compare(
     models: Mapping[str, Model] | Sequence[Model], survey: Survey, *, of: str | None = None, level: float = 0.95
 ) -> Comparison:
-    """The outcome's mean or proportions, or the mean of `of`, under each model.
+    """Estimate the outcome's mean or proportions, or the mean of `of`, under each model.
 
     A model that fails keeps its row, with the reason. A model's warnings go to its row too, and are not raised. So
     does an account of any rows with missing covariates, which differ between models that use different ones, and
     of the known totals that it used.
+
+    Examples:
+        >>> import nmar_jax as nj
+        >>> survey = nj.scenarios.HouseholdIncome(n=700).sample(seed=1)  # simulated
+        >>> model = nj.EmpiricalLikelihood(response="log(income) + members", auxiliary="age + earners + members")
+        >>> comparison = nj.compare({"naive": nj.RespondentMean(), "adjusted": model}, survey)
+        >>> comparison.table["estimate"].round().to_dict()
+        {'naive': 4133.0, 'adjusted': 4874.0}
     """
-    named, level = checked_models(models), require_level(level)
+    named = checked_models(models)
+    level = require_level(level)
     if not isinstance(survey, Survey):
         raise NmarError(f"compare takes the models and then a Survey, not a {type(survey).__name__}.")
     sample = checked(survey).sample
@@ -56,23 +68,38 @@ def compare(
     parse_expression(of or sample.outcome, sample.table).on(sample.table, sample.responding, "the estimate")
     require_real_terms(sample)
     survey = sharing_totals(survey)
-    by_level, fits, parts = of is None and not sample.outcome_is_numeric, {}, {}
+    fits, rows = {}, {}
     for name, model in named.items():
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", NmarWarning)
-            try:
-                result = fit(model, survey)
-                part, failure = headline(result, of, level), []
-                fits[name] = result
-            except NmarError as error:
-                part, failure = pd.DataFrame(np.nan, [""], NUMBERS), [str(error)]
-        notes = list(dict.fromkeys(str(found.message) for found in caught if issubclass(found.category, NmarWarning)))
-        status = "failed" if failure else "warning" if notes else "ok"
-        if name in fits and (gaps := checked(fits[name].survey).gaps):
-            notes += [f"{subject}: {fact}." for subject, fact in gaps.items()]
-        if name in fits and (use := totals_note(solved_model(fits[name]).sample, solved_model(fits[name]).prepared)):
-            notes.append(use)
-        parts[name] = part.set_axis(list(part.index)).assign(status=status, note=" ".join(failure + notes))
-    table = pd.concat(parts, names=["model", sample.outcome])
-    quantity = f"Proportions of {sample.outcome}" if by_level else f"Mean of {of or sample.outcome}"
-    return Comparison(table if by_level else table.droplevel(1), fits, quantity, level)
+        result, rows[name] = _attempt(model, survey, of, level)
+        if result is not None:
+            fits[name] = result
+    table = pd.concat(rows, names=["model", sample.outcome])
+    if of is None and not sample.outcome_is_numeric:
+        return Comparison(table, fits, f"Proportions of {sample.outcome}", level)
+    return Comparison(table.droplevel(1), fits, f"Mean of {of or sample.outcome}", level)
+
+
+def _attempt(
+    model: Model, survey: Survey, of: str | None, level: float
+) -> tuple[Fit | ImputedFit | None, pd.DataFrame]:
+    """Return a model's fit, or None if it fails, and its rows of the comparison."""
+    result: Fit | ImputedFit | None
+    notes = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", NmarWarning)
+        try:
+            result = fit(model, survey)
+            rows = headline(result, of, level)
+        except NmarError as error:
+            result = None
+            rows = pd.DataFrame(np.nan, [""], NUMBERS)
+            notes.append(str(error))
+    notes += dict.fromkeys(str(found.message) for found in caught if issubclass(found.category, NmarWarning))
+    status = "failed"
+    if result is not None:
+        status = "warning" if notes else "ok"
+        notes += [f"{subject}: {fact}." for subject, fact in checked(result.survey).gaps.items()]
+        totals = totals_note(solved_model(result).sample, solved_model(result).prepared)
+        if totals:
+            notes.append(totals)
+    return result, rows.set_axis(list(rows.index)).assign(status=status, note=" ".join(notes))

@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from numbers import Real
-from typing import cast
+from typing import Literal, cast, get_args
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,8 @@ from nmar_jax.inference.diagnosis.diagnostics import diagnose, raise_warnings
 from nmar_jax.inference.estimands import queries
 from nmar_jax.inference.estimands.builder import By
 from nmar_jax.inference.estimands.intervals import Interval, Spread
+from nmar_jax.inference.estimands.linearised import linearised_covariance
+from nmar_jax.inference.imputation.from_law import Method
 from nmar_jax.inference.imputation.impute import impute
 from nmar_jax.inference.imputation.shifts import Shift
 from nmar_jax.inference.known_totals import require_totals_used
@@ -35,12 +37,16 @@ from nmar_jax.inference.sections import Section
 from nmar_jax.inference.sensitivity.bounds import Bounds, bounds
 from nmar_jax.inference.sensitivity.curve import Fitted
 from nmar_jax.inference.sensitivity.delta import DeltaAdjustment, delta_adjustment
+from nmar_jax.inference.sensitivity.grids import Axis, Request
 from nmar_jax.inference.sensitivity.robust_fit import RobustFit
+from nmar_jax.inference.sensitivity.solved_grid import SolvedGrid, solve_grid
 from nmar_jax.inference.solved_model import SolvedModel
 from nmar_jax.inference.summary import diagnostic_sections, estimate_sections
 from nmar_jax.models.base import Model, prepare
 from nmar_jax.replicate.checkpoints.folder import Folder
 from nmar_jax.replicate.running.runner import Options
+
+Residuals = Literal["instrumental", "least_squares"]
 
 
 @in_float64
@@ -55,6 +61,14 @@ def fit(model: Model, survey: Survey, *, solver: object = "newton", trim: float 
 
     Raises:
         NmarError: Rather than return a number that cannot be trusted.
+
+    Examples:
+        >>> import nmar_jax as nj
+        >>> survey = nj.scenarios.HouseholdIncome(n=700).sample(seed=1)  # simulated
+        >>> model = nj.EmpiricalLikelihood(response="log(income) + members", auxiliary="age + earners + members")
+        >>> fit = nj.fit(model, survey)
+        >>> fit.params["response"].round(2).to_dict()
+        {'Intercept': 7.19, 'log(income)': -0.92, 'members': -0.01}
     """
     if not isinstance(model, Model) or not isinstance(survey, Survey):
         raise NmarError(
@@ -84,11 +98,12 @@ def fit(model: Model, survey: Survey, *, solver: object = "newton", trim: float 
     return result
 
 
-class Fit(Fitted):
+class Fit(Fitted[SolvedModel]):
     """A fitted model, with linearised, design-based standard errors. Made by `fit`."""
 
     def __init__(self, model: Model, survey: Survey, solved: SolvedModel) -> None:
-        self.model, self.survey = model, survey
+        self.model = model
+        self.survey = survey
         self.diagnostics: Diagnostics = diagnose(solved)
         self._solved = solved
 
@@ -102,10 +117,12 @@ class Fit(Fitted):
     def _params_covariance(self) -> np.ndarray:
         return self._solved.reported_covariance()
 
-    @property
-    def converged(self) -> bool:
-        """Always true, since `fit` raises otherwise. `diagnostics.status` tells a boundary solution apart."""
-        return bool(self._solved.solution.usable)
+    def _covariance_of(self, statistic: Statistic, estimate: np.ndarray) -> np.ndarray:
+        return linearised_covariance(self._solved, statistic, len(estimate))
+
+    def _grid(self, request: Request, axes: list[Axis], fitted: Estimate) -> SolvedGrid:
+        solved = self._solved
+        return solve_grid(self.model, solved.prepared, solved.survey, request, axes, solved, fitted)
 
     def _own(self, replicates: Replicates) -> Replicates:
         replicates.fit = self
@@ -124,8 +141,7 @@ class Fit(Fitted):
         self._require_probabilities()
         sample = self._solved.sample
         weights = np.zeros(len(sample.table))
-        counted = self._solved.described.weights[: self._solved.respondents]
-        weights[sample.respondents] = counted / sample.multiplicity.responded
+        weights[sample.respondents] = self._solved.weights / sample.multiplicity.responded
         return sample.by_row(weights, "weight")
 
     @property
@@ -140,7 +156,7 @@ class Fit(Fitted):
         return sample.by_row(probabilities, "response_probability")
 
     def test_overidentification(self) -> WaldTest:
-        """The test that the response model can meet all the auxiliaries' totals, up to sampling error."""
+        """Test that the response model can meet all the auxiliaries' totals, up to sampling error."""
         gaps = self._solved.identification.contrasts.get("overidentification", ())
         if not len(gaps):
             raise NmarError(
@@ -150,7 +166,7 @@ class Fit(Fitted):
         return self._wald(np.asarray(gaps), np.asarray(self._solved.identification.covariances["overidentification"]))
 
     def _tests(self) -> dict[str, WaldTest]:
-        """Those of the tests that this fit allows."""
+        """Return those of the tests that this fit allows."""
         tests = {}
         for name, test in (("mar", self.test_mar), ("overidentification", self.test_overidentification)):
             with suppress(NmarError):
@@ -179,6 +195,14 @@ class Fit(Fitted):
             executor: A `dask.distributed.Client` whose workers do the refitting.
             chunk_size: How many replicates to solve at once. It changes speed and memory, not results.
             progress: Show or hide the progress bar. By default it shows on a screen during long runs.
+
+        Examples:
+            >>> import nmar_jax as nj
+            >>> survey = nj.scenarios.HouseholdIncome(n=700).sample(seed=1)  # simulated
+            >>> model = nj.EmpiricalLikelihood(response="log(income) + members", auxiliary="age + earners + members")
+            >>> replicates = nj.fit(model, survey).bootstrap(200, seed=1)
+            >>> round(replicates.mean().se)
+            299
         """
         run = Resumable(self.model, self._solved, Options(chunk_size, progress, executor), checkpoint)
         return self._own(bootstrap(self._solved, replicates, seed, kind, run))
@@ -206,7 +230,7 @@ class Fit(Fitted):
         chunk_size: int | None = None,
         progress: bool | None = None,
     ) -> pd.DataFrame:
-        """Weights for other software: a column per replicate, each adjusted for nonresponse as `weights` is.
+        """Return weights for other software: a column per replicate, each adjusted for nonresponse as `weights` is.
 
         The arguments are those of `bootstrap`, and `kind` may also be "jackknife". The frame's `attrs` hold the scale,
         centre and degrees of freedom to use: see `Replicates.replicate_weights`.
@@ -215,12 +239,12 @@ class Fit(Fitted):
         return replicate_weights(self._solved, replicates, seed, kind, run)
 
     def conditional_mean(
-        self, of: str | None = None, *, level: float = 0.95, residuals: str = "instrumental"
+        self, of: str | None = None, *, level: float = 0.95, residuals: Residuals = "instrumental"
     ) -> Estimate:
-        """The Horvitz-Thompson mean, with its variance given the constraints (Pfeffermann and Sikov 2011, section 5).
+        """Estimate the Horvitz-Thompson mean, with its variance given the constraints (Pfeffermann and Sikov 2011).
 
-        That variance takes units to be sampled and to respond independently, and the totals to be fixed. A model
-        without constraints has nothing to condition on, and gets the linearised variance.
+        That variance, from their section 5, takes units to be sampled and to respond independently, and the totals to
+        be fixed. A model without constraints has nothing to condition on, and gets the linearised variance.
 
         Args:
             residuals: "instrumental" ones, which allow for the way in which the constraints determine the weights; or
@@ -230,7 +254,7 @@ class Fit(Fitted):
         system = self._solved.problem.system
         if not issubclass(system, HasConditionalVariance):
             raise NmarError("This model has no conditional variance. Use mean(), or fit RespondentsLikelihood.")
-        require_choice("residuals", residuals, ("instrumental", "least_squares"))
+        require_choice("residuals", residuals, get_args(Residuals))
         if residuals == "instrumental" and not system.has_constraints:
             return self.mean(of, horvitz_thompson=True, level=level)
         asked = self._builder(None, None)
@@ -247,11 +271,11 @@ class Fit(Fitted):
         m: int = 1,
         *,
         seed: int | None = None,
-        method: str = "draws",
+        method: Method = "draws",
         proper: bool | None = None,
         delta: Shift | None = None,
     ) -> list[pd.DataFrame]:
-        """`m` completed copies of the data, each with a column that marks the imputed rows.
+        """Return `m` completed copies of the data, each with a column that marks the imputed rows.
 
         Args:
             seed: Fixes the draws.
@@ -304,6 +328,14 @@ class Fit(Fitted):
             of, by: As for `mean`.
             threshold: A value of the mean. The ratio at which the bounds first reach it is shown.
             replicates, seed: As for `bootstrap`, which is run when the interval for an odds ratio is first used.
+
+        Examples:
+            >>> import nmar_jax as nj
+            >>> survey = nj.scenarios.HouseholdIncome(n=700).sample(seed=1)  # simulated
+            >>> model = nj.EmpiricalLikelihood(response="log(income) + members", auxiliary="age + earners + members")
+            >>> bounds = nj.fit(model, survey).bounds(odds_ratio=2)
+            >>> round(bounds.lower), round(bounds.upper)
+            (4035, 5901)
         """
         return bounds(self._solved, odds_ratio, outcome_range, of, by, threshold, level, replicates, seed, self._robust)
 
@@ -336,5 +368,5 @@ class Fit(Fitted):
 
 
 def wald_tests(result: Fit | ImputedFit) -> dict[str, WaldTest]:
-    """Those of the tests "mar" and "overidentification" that a fit allows."""
+    """Return those of the tests "mar" and "overidentification" that a fit allows."""
     return result._tests()  # noqa: SLF001

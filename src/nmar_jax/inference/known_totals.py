@@ -14,8 +14,8 @@ from nmar_jax.data.sources import Given, entries
 from nmar_jax.data.survey import CheckedSurvey
 from nmar_jax.data.targets import POPULATION, read_auxiliaries, readings
 from nmar_jax.errors import DataError, listing, suggestion, warn
+from nmar_jax.inference.on_survey import ModelOnSurvey
 from nmar_jax.inference.sections import Section
-from nmar_jax.inference.solved_model import SolvedModel
 from nmar_jax.models.base import Model, Prepared
 from nmar_jax.models.respondent_mean import RespondentMean
 
@@ -28,15 +28,17 @@ MOST_SHOWN = 30
 
 
 def _variables(given: Given) -> set[str]:
-    """Give the columns that a key reads, and refuse one that is no term of the data."""
-    table, names = given.sample.table, set[str]()
+    """Return the columns that a key reads, and refuse one that is no term of the data."""
+    table = given.sample.table
+    names: set[str] = set()
     for factor in factors_of(given.key, table.names):
         text = factor if factor in table.names else re.sub(r"\[(T\..*|[^\[]*)\]$", "", factor)
         try:
             own = parse_unfixed(text, table).variables or [text]
         except DataError:
             own = [text]
-        if strange := [name for name in own if name not in table.names]:
+        strange = [name for name in own if name not in table.names]
+        if strange:
             raise DataError(
                 f"{given.argument} has {given.key!r}, which is no column or term of the data. Correct it, or leave "
                 f"it out. {suggestion(strange[0], table.names)}"
@@ -46,12 +48,14 @@ def _variables(given: Given) -> set[str]:
 
 
 def require_real_terms(sample: Sample) -> None:
+    """Refuse any known total whose key is no term of the data."""
     for given in entries(sample, ARGUMENTS):
         _variables(given)
 
 
 def _used_and_unused(sample: Sample, prepared: Prepared) -> tuple[list[Given], list[Given]]:
-    known, used = entries(sample, ARGUMENTS), {key for reading in readings(prepared.problem) for key in reading.used}
+    known = entries(sample, ARGUMENTS)
+    used = {key for reading in readings(prepared.problem) for key in reading.used}
     return [g for g in known if (g.argument, g.key) in used], [g for g in known if (g.argument, g.key) not in used]
 
 
@@ -76,7 +80,8 @@ def require_totals_used(model: Model, survey: CheckedSurvey, prepared: Prepared)
                     f"estimated from the sample. Make {given.key!r} itself an auxiliary, give the totals of "
                     f"{term.name!r}, or leave {given.key!r} out of {given.argument}=."
                 )
-    name, arguments = type(model).__name__, "= and ".join(dict.fromkeys(given.argument for given in unused))
+    name = type(model).__name__
+    arguments = "= and ".join(dict.fromkeys(given.argument for given in unused))
     option = "sample_auxiliary" if arguments == "sample_means" else "auxiliary"
     remedy = f"name them in {option}="
     if not hasattr(model, option):
@@ -95,13 +100,13 @@ def _account(sample: Sample, prepared: Prepared) -> dict[str, str]:
 
 
 def totals_note(sample: Sample, prepared: Prepared) -> str:
-    """Say which known totals one of several models used; nothing if there are none."""
+    """Return a note on which known totals one of several models used. It is empty if there are none."""
     return " ".join(f"Known totals {label.lower()}: {keys}." for label, keys in _account(sample, prepared).items())
 
 
-def _misses(solved: SolvedModel) -> Iterator[tuple[str, tuple[float, float, float]]]:
+def _misses(solved: ModelOnSurvey) -> Iterator[tuple[str, tuple[float, float, float]]]:
     """Yield the name, the target, the weighted total and the relative gap of each level that the weights miss."""
-    sample, weights = solved.sample, np.asarray(solved.described.weights[: solved.respondents])
+    sample, weights = solved.sample, solved.weights
     for reading in (reading for reading in readings(solved.prepared.problem) if reading.arguments == POPULATION):
         auxiliaries = read_auxiliaries(sample, list(reading.terms))
         names, levels = every_level(auxiliaries.matrix, reading.terms, sample.respondents)
@@ -109,21 +114,26 @@ def _misses(solved: SolvedModel) -> Iterator[tuple[str, tuple[float, float, floa
         length = np.maximum(np.linalg.norm(values, axis=0), 1e-300)
         # Any weights that meet the columns' targets give those of all the levels.
         exact = np.linalg.lstsq((values / length).T, sample.size * auxiliaries.means / length)[0]
-        targets, totals = levels @ exact, levels @ weights
+        targets = levels @ exact
+        totals = levels @ weights
         # A centred variable's total is near zero, and no measure of its gap.
         sizes = np.where(levels @ np.ones(len(exact)) < abs(levels).sum(axis=1), abs(levels) @ abs(weights), targets)
         for name, target, total, size in zip(names, targets, totals, np.abs(sizes), strict=True):
             if abs(total - target) > MET * size > 0:
-                yield name, (target * (abs(target) > 1e-9 * size), total, 100 * (total - target) / size)
+                # A target of zero comes out of the solve with rounding error.
+                shown = target if abs(target) > 1e-9 * size else 0.0
+                yield name, (shown, total, 100 * (total - target) / size)
 
 
-def totals_sections(solved: SolvedModel) -> list[Section]:
+def totals_sections(solved: ModelOnSurvey) -> list[Section]:
+    """Return a summary's sections on the known totals that were used, and on any that the weights miss."""
     account = _account(solved.sample, solved.prepared)
-    sections = [Section("Known totals", account)] * bool(account)
+    sections = [Section("Known totals", account)] if account else []
     has_weights = solved.prepared.has_probabilities and readings(solved.prepared.problem)
-    if misses := dict(_misses(solved)) if has_weights else {}:
+    misses = dict(_misses(solved)) if has_weights else {}
+    if misses:
         table = pd.DataFrame.from_dict(misses, "index", columns=["target", "weighted", "gap (%)"])
         worst = table.loc[table["gap (%)"].abs().sort_values(ascending=False).index[:MOST_SHOWN]].round({"gap (%)": 2})
-        part = f" (the worst {MOST_SHOWN} of {len(table):,})" * (len(table) > MOST_SHOWN)
+        part = f" (the worst {MOST_SHOWN} of {len(table):,})" if len(table) > MOST_SHOWN else ""
         sections.append(Section(f"Totals that the weights miss{part}", worst))
     return sections

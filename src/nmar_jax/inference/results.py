@@ -1,6 +1,7 @@
 """The small records that a fit returns."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -27,8 +28,9 @@ class Estimate:
 
     def __str__(self) -> str:
         low, high = self.ci
-        interval = f"{100 * self.level:g}% {'robust ' * self.is_robust}interval {low:.6g} to {high:.6g}"
-        return f"{self.estimate:.6g} (se {self.se:.4g}, {interval}{f', which {REACHES_END}' * self.reaches_end})"
+        kind = "robust interval" if self.is_robust else "interval"
+        note = f", which {REACHES_END}" if self.reaches_end else ""
+        return f"{self.estimate:.6g} (se {self.se:.4g}, {100 * self.level:g}% {kind} {low:.6g} to {high:.6g}{note})"
 
 
 @dataclass(frozen=True)
@@ -52,7 +54,7 @@ class WaldTest:
 
 @dataclass(frozen=True, kw_only=True)
 class Diagnostics:
-    """These facts say how far a fit can be trusted. They are a `Fit`'s `diagnostics`."""
+    """How far a fit can be trusted. These are a `Fit`'s `diagnostics`."""
 
     status: str
     """"converged", or "boundary" if some response probabilities are one."""
@@ -60,33 +62,51 @@ class Diagnostics:
     residual: float
     """The largest standardised estimating equation at the solution."""
     condition_number: float
-    """Of the equations' Jacobian, on standardised columns."""
+    """The condition number of the equations' Jacobian, on standardised columns."""
     identification_f: float | None
     """How firmly the auxiliaries pin down the response model, read like a first-stage F: below 10 is weak."""
     weakly_identified: bool
     smallest_response_probability: float
     """NaN, as are the next two, for a model without response probabilities."""
     effective_sample_size: float
-    """Kish's, from the final weights."""
+    """Kish's effective size, from the final weights."""
     largest_weight_ratio: float
     """The largest final weight over the mean one."""
     trimmed: int
     """How many respondents' weights were capped."""
     degrees_of_freedom: float
-    """Of the design, for intervals and tests."""
+    """The design's degrees of freedom, for intervals and tests."""
     log_likelihood: float | None = None
-    """For Heckman's maximum likelihood, with the design weights scaled to average one."""
+    """Heckman's maximised log-likelihood, with the design weights scaled to average one."""
     bandwidths: dict[str, float] | None = None
-    """Of a model's kernel, by variable: a standard deviation, or the weight of a different category."""
+    """A model's kernel bandwidths, by variable: a standard deviation, or the weight of a different category."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class ChainDiagnostics:
+    """How far Markov chains can be trusted. These are an `ImputedFit`'s `diagnostics`."""
+
+    status: Literal["converged", "poorly_mixed"]
+    """It is "poorly_mixed" if any transition diverged, or if the chains of a loaded fit have not mixed."""
+    r_hat: float
+    """The largest R-hat of any parameter."""
+    effective_draws: float
+    """The fewest effective draws of any parameter."""
+    divergences: int
+    """How many transitions of NUTS diverged."""
+    degrees_of_freedom: float
+    """The design's degrees of freedom, for complete data."""
 
 
 def critical_value(level: float, degrees_of_freedom: float | np.ndarray) -> np.ndarray:
+    """Return how many standard errors a two-sided interval from Student's t reaches to either side."""
     return stdtrit(degrees_of_freedom, (1 + level) / 2)
 
 
 def wald_test(value: np.ndarray, covariance: np.ndarray, degrees_of_freedom: float) -> WaldTest | None:
-    """The test that `value` estimates zero; None if the covariance cannot support one."""
-    df, se = len(value), np.sqrt(np.diag(covariance))
+    """Return the test that `value` estimates zero, or None if the covariance cannot support one."""
+    df = len(value)
+    se = np.sqrt(np.diag(covariance))
     if not 0 < df <= degrees_of_freedom or not np.all(se > 0):
         return None
     correlation = covariance / np.outer(se, se)
@@ -99,6 +119,7 @@ def wald_test(value: np.ndarray, covariance: np.ndarray, degrees_of_freedom: flo
 def wald_p_value(
     statistic: float | np.ndarray, df: int | np.ndarray, degrees_of_freedom: float | np.ndarray
 ) -> np.ndarray:
+    """Return the p-value of a Wald statistic on `df`, given the design's degrees of freedom."""
     if np.all(np.isinf(degrees_of_freedom)):
         return chdtrc(df, statistic)
     denominator = degrees_of_freedom - df + 1
@@ -106,7 +127,7 @@ def wald_p_value(
 
 
 def single(table: pd.DataFrame, level: float) -> Estimate:
-    """The first row of a table of estimates."""
+    """Return the first row of a table of estimates."""
     estimate, se, low, high = map(float, table.iloc[0, :4])
     flags = (bool(table.attrs.get(name)) for name in ("is_robust", "reaches_end"))
     return Estimate(estimate, se, (low, high), float(level), *flags)

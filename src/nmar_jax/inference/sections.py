@@ -15,19 +15,21 @@ _DIGITS = {"se": 4, "p_value": 3}
 
 
 def cells(table: pd.DataFrame, digits: int = 6) -> pd.DataFrame:
-    """The table with its values and labels as text."""
+    """Return the table with its values and labels as text."""
 
     def text(value: object, column: str | None) -> str:
         if isinstance(value, Real) and not isinstance(value, Integral):
             return "" if pd.isna(value) else f"{float(value):.{min(digits, _DIGITS.get(column or '', digits))}g}"
         return "" if value is None or value is pd.NA else printable(str(value))
 
-    shown = pd.DataFrame([[text(v, c) for v, c in zip(row, table, strict=True)] for row in table.astype(object).values])
-    shown = shown.reindex(columns=range(table.shape[1])).set_axis(table.index).set_axis(table.columns, axis=1)
+    rows = [list(map(text, row, table.columns)) for row in table.astype(object).to_numpy()]
+    shown = pd.DataFrame(rows, table.index, table.columns)
     return shown.rename(index=lambda label: text(label, None), columns=lambda label: text(label, None))
 
 
 class Section(NamedTuple):
+    """A title, with a table or a list of named facts."""
+
     title: str
     body: pd.DataFrame | Mapping[str, object] | None = None
     digits: int = 6
@@ -38,14 +40,16 @@ class Section(NamedTuple):
         marks = self.body.attrs if isinstance(self.body, pd.DataFrame) else {}
         if not marks.get("is_robust"):
             return ""
-        return f"Each interval allows for a weak instrument{f', and {REACHES_END}' * marks['reaches_end']}."
+        more = f", and {REACHES_END}" if marks["reaches_end"] else ""
+        return f"Each interval allows for a weak instrument{more}."
 
     def text(self) -> str:
-        lines = [self.title] * bool(self.title)
+        lines = [self.title] if self.title else []
         if isinstance(self.body, pd.DataFrame):
             shown = cells(self.body, self.digits).rename_axis([None] * self.body.index.nlevels)
             lines.append(shown.to_string(col_space=min(self.digits + 5, 11)))
-            lines += [self.footnote] * bool(self.footnote)
+            if self.footnote:
+                lines.append(self.footnote)
         elif self.body:
             width = max(map(len, self.body))
             lines += [f"{name:<{width}}  {value}" for name, value in self.body.items()]
@@ -64,15 +68,19 @@ class Section(NamedTuple):
             row = '<tr><th style="text-align: left">{}</th><td style="text-align: left">{}</td></tr>'
             rows = (row.format(*(escape(printable(str(part))) for part in pair)) for pair in self.body.items())
             body = f"<table>{''.join(rows)}</table>"
-        return f"<h4>{title}</h4>" * bool(title) + body + f"<p>{escape(self.footnote)}</p>" * bool(self.footnote)
+        heading = f"<h4>{title}</h4>" if title else ""
+        footnote = f"<p>{escape(self.footnote)}</p>" if self.footnote else ""
+        return heading + body + footnote
 
 
 class Displayed(ABC):
+    """A result that prints, and shows in a notebook, as its sections."""
+
     @abstractmethod
     def _sections(self) -> list[Section]: ...
 
     def summary(self) -> str:
-        """The result as text."""
+        """Return the result as text."""
         return "\n\n".join(section.text() for section in self._sections())
 
     def __repr__(self) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from nmar_jax.core import abilities
-from nmar_jax.core.compile.padding import GENEROUS, padded_sizes, signature, slack_for_fit
+from nmar_jax.core.compile.padding import GENEROUS
 from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.core.compile.programs import Program, program
 from nmar_jax.core.solvers.newton import value_and_jacobian
@@ -31,8 +31,6 @@ from nmar_jax.core.variance.identification import Identification, assess
 from nmar_jax.core.variance.sandwich import (
     AnyDesign,
     Design,
-    ReplicatedDesign,
-    Stage,
     covariance,
     params_derivative,
     plainest,
@@ -40,14 +38,10 @@ from nmar_jax.core.variance.sandwich import (
     unit_influence,
     unless_modelled,
 )
-from nmar_jax.data.design.freedom import Freedom
-from nmar_jax.data.design.replicate_weights import ReplicateWeights
-from nmar_jax.data.design.sampling import Sampling
 from nmar_jax.data.merging import Patterns, patterns
 from nmar_jax.data.survey import CheckedSurvey
-from nmar_jax.data.templates import Value, realise
-from nmar_jax.data.units import Sizes, arrange_sample
 from nmar_jax.inference.diagnosis.refusal import refuse
+from nmar_jax.inference.on_survey import ModelOnSurvey
 from nmar_jax.inference.restoring.earlier import EarlierSearch
 from nmar_jax.models.base import Prepared
 from nmar_jax.replicate.resampling.merged_rows import merged
@@ -81,6 +75,7 @@ class Point(NamedTuple):
     multiplicity: Multiplicity
     params: Array
     of_params: Multiplicity
+    """The derivative of the parameters by the multiplicities."""
 
 
 @program
@@ -114,8 +109,8 @@ def _integration_error(problem: Problem, multiplicity: Multiplicity, points: Arr
     return jnp.max(jax.lax.map(partial(abilities.integration_error, problem.bind(multiplicity)), points))
 
 
-class SolvedModel:
-    """A model's solution on one survey. Fits, replicates and curves are all views of one of these."""
+class SolvedModel(ModelOnSurvey):
+    """A model's solution on one survey. What follows from the solution is computed on first use."""
 
     def __init__(
         self,
@@ -125,20 +120,20 @@ class SolvedModel:
         *,
         describing: bool = True,
     ) -> None:
-        """All but the solution is computed on first use.
+        """Search for the solution, or raise an error that says why there is none.
 
         Unless `describing`, the search stops at a solution that cannot be bettered, and looks for no rivals.
         """
-        self._pose(prepared, survey)
+        super().__init__(prepared, survey)
 
         def attempt(at: Problem) -> list[Solution]:
             self.problem = at
             if isinstance(optimiser, EarlierSearch):
                 self.problem = replace(at, nodes=optimiser.nodes)
                 return optimiser.solutions
-            posed = self._searched_on()
             enough = EVERY_START if describing else unbeatable(at.system)
-            return searches(*posed, optimiser=optimiser, enough=enough._replace(has_more_nodes=len(at.rungs) > 1))
+            enough = enough._replace(has_more_nodes=len(at.rungs) > 1)
+            return searches(*self._searched_on(), optimiser=optimiser, enough=enough)
 
         problem, found = accurate_searches(self.problem, attempt)
         self.solutions = distinct_solutions(found, problem.system)
@@ -148,21 +143,6 @@ class SolvedModel:
         self.dead_ends = [solution for solution in found if not solution.usable]
         self.rivals = count_rivals(self.solutions, self.sample.multiplicity.responded.sum())
 
-    def _pose(self, prepared: Prepared, survey: CheckedSurvey) -> None:
-        """Lay out the survey's rows, and compute the problem's arrays on them."""
-        self.prepared, self.survey, self.sample = prepared, survey, survey.sample
-        self.respondents = len(self.sample.respondents)
-        self.program = signature(prepared.problem)
-        groups = len(self.sample.order) + survey.sampling.spare_groups
-        slack = slack_for_fit(groups, pairwise=prepared.problem.system.row_use is RowUse.PAIRWISE)
-        self.sizes = Sizes(
-            *padded_sizes(self.program, (groups, self.respondents), slack),
-            *padded_sizes(self.program, (len(self.sample.nonrespondents),), slack),
-        )
-        self.arrangement = arrange_sample(self.sample, self.sizes)
-        self.problem = self.realised(prepared.problem)
-        self.multiplicity: Multiplicity = jax.device_put(self.arrangement.multiplicity)
-
     @cached_property
     def patterns(self) -> Patterns | None:
         """The survey's distinct rows, if the model may merge the others with them and that pays."""
@@ -170,18 +150,16 @@ class SolvedModel:
         return patterns(self.sample, template) if template.system.row_use is RowUse.MERGEABLE else None
 
     def _searched_on(self) -> tuple[Problem, Multiplicity]:
+        """Return the problem and multiplicities to search on, with equal rows merged in a large survey."""
         if len(self.sample.order) < MERGED_ROWS or self.patterns is None:
             return self.problem, self.multiplicity
         distinct = merged(self.sample, self.careful_problem, self.patterns, self.sizes.rows, GENEROUS, shared=False)
         return jax.device_put(distinct.under(self.arrangement.multiplicity))
 
-    def _sized(self, step: Program) -> Program:
-        return step.optimising() if self.problem.system.work(self.problem) > LONG_STEP else step
-
     @cached_property
     @in_float64
     def _description(self) -> tuple[Description, Multiplicity]:
-        described, of_params = self._sized(_describe)(self.problem, self.multiplicity, self.solution.params)
+        described, of_params = _sized(_describe, self.problem)(self.problem, self.multiplicity, self.solution.params)
         return Description(*jax.device_get(described)), of_params
 
     @cached_property
@@ -196,57 +174,28 @@ class SolvedModel:
     def odds(self) -> np.ndarray:
         return np.maximum(self.described.odds, 0.0)
 
-    @cached_property
-    @in_float64
-    def _design(self) -> tuple[AnyDesign, Freedom]:
-        design, source = self._padded_design(self.odds[: self.respondents])
-        return jax.device_put(plainest(design)), Freedom(self.sample, source, self.survey.degrees_of_freedom)
+    @property
+    def weights(self) -> np.ndarray:
+        return self.described.weights[: self.respondents]
 
     @property
-    def freedom(self) -> Freedom:
-        return self._design[1]
-
-    def summing(self, design: Design | None = None) -> AnyDesign:
-        """Give the survey's design or another, padded, in the cheapest form that gives its linearised variances."""
-        return self._design[0] if design is None else plainest(design.padded(*self.sizes[:2]))
-
-    @cached_property
-    def degrees_of_freedom(self) -> float:
-        return self.freedom.overall
+    def reported(self) -> np.ndarray:
+        """The parameters on the scale of the data."""
+        return self.described.reported
 
     @cached_property
     @in_float64
     def _uncertainty(self) -> tuple[np.ndarray, np.ndarray, Identification]:
-        return jax.device_get(self._sized(_covariances)(self.point, self.summing()))
+        return jax.device_get(_sized(_covariances, self.problem)(self.point, self.design.summing))
 
     @property
     def covariance(self) -> np.ndarray:
-        """Of the parameters in the solver's basis."""
+        """The covariance of the parameters in the solver's basis."""
         return self._uncertainty[0]
 
     @property
     def identification(self) -> Identification:
         return self._uncertainty[2]
-
-    def realised(self, template: Value) -> Value:
-        """A template's arrays on this survey, padded as the problem is."""
-        return jax.device_put(realise(template, self.arrangement))
-
-    def _padded_design(self, odds: np.ndarray) -> tuple[Design | ReplicatedDesign, Stage | ReplicateWeights]:
-        """The design, and the part of it that decides the degrees of freedom."""
-        if (given := self.survey.replicate_weights) is None:
-            exact = self._design_for(self.survey.sampling, odds)
-            return exact.padded(*self.sizes[:2]), exact.first
-        deviations = (given.multiplicities - self.sample.multiplicity.sampled) * np.sqrt(given.scale)[:, None]
-        return ReplicatedDesign(np.pad(deviations, ((0, 0), (0, self.sizes.rows - deviations.shape[1])))), given
-
-    def _design_for(self, sampling: Sampling, odds: np.ndarray) -> Design:
-        return sampling.design(odds, self.problem.system.correction)
-
-    def sampling_design(self, *, as_simple: bool = False) -> Design:
-        """The design that the strata and stages describe, without padding."""
-        sampling = self.survey.sampling
-        return self._design_for(sampling.as_simple() if as_simple else sampling, self.odds[: self.respondents])
 
     @property
     def sampled(self) -> int:
@@ -261,56 +210,71 @@ class SolvedModel:
 
     @property
     def influence(self) -> np.ndarray:
-        """Of each row of the survey on each parameter."""
+        """The influence of each row of the survey on each parameter."""
         return np.asarray(unit_influence(jax.device_get(self.point.of_params), np))[:, : len(self.sample.order)].T
 
     @property
     def careful_problem(self) -> Problem:
-        """The template, with as many nodes as the fit used."""
+        """The problem's template, with as many quadrature nodes as the fit used."""
         return replace(self.prepared.problem, nodes=self.problem.nodes)
 
     @cached_property
     def quick_problem(self) -> Problem:
-        """The template, with the fewest nodes that are accurate within three standard errors of the solution."""
-        problem, points = self.problem, self.solution.params[None]
-        if not (fewer := [replace(problem, nodes=rung) for rung in problem.ladder if rung < problem.nodes]):
+        """The template with the fewest nodes that are accurate within three standard errors of the solution."""
+        fewer = [nodes for nodes in self.problem.ladder if nodes < self.problem.nodes]
+        if not fewer:
             return self.careful_problem
+        points = self.solution.params[None]
         for direction in self.described.to_reported[self.prepared.nonignorable[:1]]:
-            reach = self.covariance @ direction / np.sqrt(direction @ self.covariance @ direction)
-            points = points + np.array([[-3.0], [3.0]]) * reach
-        for candidate in fewer:
-            if _integration_error(candidate, self.multiplicity, points) < INTEGRATION_TOLERANCE:
-                return replace(self.prepared.problem, nodes=candidate.nodes)
+            one_error = self.covariance @ direction / np.sqrt(direction @ self.covariance @ direction)
+            points = points + np.array([[-3.0], [3.0]]) * one_error
+        for nodes in fewer:
+            error = _integration_error(replace(self.problem, nodes=nodes), self.multiplicity, points)
+            if error < INTEGRATION_TOLERANCE:
+                return replace(self.prepared.problem, nodes=nodes)
         return self.careful_problem
 
     def reported_covariance(self, design: Design | None = None) -> np.ndarray:
-        """Under the survey's design or another, with NaN for any parameters that are infinite."""
-        uncertainty = (
-            self._uncertainty if design is None else self._sized(_covariances)(self.point, self.summing(design))
-        )
-        found = np.array(uncertainty[1])
+        """Return the covariance of `reported` under the survey's design or another, with NaN for infinite ones."""
+        if design is None:
+            _, found, _ = self._uncertainty
+        else:
+            _, found, _ = _sized(_covariances, self.problem)(self.point, summing(self, design))
+        found = np.array(found)
         if self.on_boundary:
-            step, to_reported = self.solution.step, self.described.to_reported
+            step = self.solution.step
+            to_reported = self.described.to_reported
             infinite = np.abs(to_reported @ step) > 1e-4 * np.linalg.norm(to_reported, axis=1) * np.linalg.norm(step)
             found[infinite] = found[:, infinite] = np.nan
         return found
 
     def evaluate(self, statistic: Statistic) -> np.ndarray:
-        return np.array(self._sized(_evaluate)(self.point, self.realised(statistic)))
+        return np.array(_sized(_evaluate, self.problem)(self.point, self.realised(statistic)))
 
     def variances(self, statistic: Statistic, count: int, design: Design | None = None) -> np.ndarray:
-        """The linearised variances of a statistic's `count` entries, under the survey's design or another."""
-        return self.by_entry(_variances, statistic, count, self.summing(design))
+        """Return the linearised variances of a statistic's `count` entries, under the survey's design or another."""
+        return by_entry(_variances, self.point, summing(self, design), self.realised(statistic), count)
 
-    def variances_if_known(self, statistic: Statistic, count: int, design: Design) -> np.ndarray:
-        """The same, if the parameters were known."""
-        known = self.point._replace(of_params=jax.tree.map(np.zeros_like, self.point.of_params))
-        return self.by_entry(_variances, statistic, count, self.summing(design), known)
 
-    def by_entry(
-        self, step: Program, statistic: Statistic, count: int, design: AnyDesign, point: Point | None = None
-    ) -> np.ndarray:
-        """Stack what a program such as `_variances` gives for each of a statistic's entries, a block at a time."""
-        block = partial(self._sized(step), point or self.point, design, self.realised(statistic))
-        width = min(count, BLOCK)
-        return np.concatenate([np.asarray(block(first + np.arange(width))) for first in range(0, count, width)])[:count]
+def variances_if_known(solved: SolvedModel, statistic: Statistic, count: int, design: Design) -> np.ndarray:
+    """Return the variances that a statistic's entries would have if the parameters were known."""
+    known = solved.point._replace(of_params=jax.tree.map(np.zeros_like, solved.point.of_params))
+    return by_entry(_variances, known, summing(solved, design), solved.realised(statistic), count)
+
+
+def summing(solved: SolvedModel, design: Design | None) -> AnyDesign:
+    """Return a design, by default the survey's, in the padded form that a program takes."""
+    return solved.design.summing if design is None else plainest(design.padded(*solved.sizes[:2]))
+
+
+def by_entry(step: Program, point: Point, design: AnyDesign, statistic: Statistic, count: int) -> np.ndarray:
+    """Stack what a program such as `_variances` returns for a realised statistic's entries, a block at a time."""
+    step = _sized(step, point.problem)
+    width = min(count, BLOCK)
+    blocks = [step(point, design, statistic, first + np.arange(width)) for first in range(0, count, width)]
+    return np.concatenate(blocks)[:count]
+
+
+def _sized(step: Program, problem: Problem) -> Program:
+    """Return a program, optimised if one evaluation of the problem is long enough to repay that."""
+    return step.optimising() if problem.system.work(problem) > LONG_STEP else step

@@ -8,14 +8,14 @@ from nmar_jax.errors import DataError, warn
 from nmar_jax.inference.diagnosis.diagnostics import shown_f
 from nmar_jax.inference.estimands.base import Estimands, solved_model
 from nmar_jax.inference.known_totals import totals_sections
+from nmar_jax.inference.on_survey import ModelOnSurvey
 from nmar_jax.inference.results import Diagnostics, WaldTest, as_table
 from nmar_jax.inference.sections import Section
-from nmar_jax.inference.solved_model import SolvedModel
 from nmar_jax.models.parts.outcome import outcome_levels
 
 
 def headline(result: Estimands, of: str | None = None, level: float = 0.95) -> pd.DataFrame:
-    """The mean of `of` or of the outcome, or a categorical outcome's proportions."""
+    """Return the mean of `of` or of the outcome, or a categorical outcome's proportions."""
     sample = solved_model(result).sample
     if of is None and not sample.outcome_is_numeric:
         return result.proportions(level=level)
@@ -23,7 +23,7 @@ def headline(result: Estimands, of: str | None = None, level: float = 0.95) -> p
 
 
 def headline_if_any(result: Estimands) -> pd.DataFrame | None:
-    """For output that has no room for a reason: None, with a warning, if the data do not allow the headline."""
+    """Return the headline, or None with a warning if the data do not allow it."""
     try:
         return headline(result) if solved_model(result).prepared.estimators else None
     except DataError as error:
@@ -32,32 +32,42 @@ def headline_if_any(result: Estimands) -> pd.DataFrame | None:
 
 
 def estimate_sections(result: Estimands, note: str) -> list[Section]:
-    """The outcome's mean or proportions, or the reason why there are none; any rows with gaps; the parameters."""
-    sections, solved = [], solved_model(result)
+    """Return the sections on the headline estimate, any rows with gaps, the known totals and the parameters."""
+    solved = solved_model(result)
+    sections = []
     if solved.prepared.estimators:
         what = "mean" if solved.sample.outcome_is_numeric else "proportions"
         try:
             sections.append(Section(f"Population {what} ({note})", headline(result)))
         except DataError as error:
             sections.append(Section(f"Population {what}", {"Not available": error}))
-    sections += [Section("Missing covariates", solved.survey.gaps)] * bool(solved.survey.gaps)
+    if solved.survey.gaps:
+        sections.append(Section("Missing covariates", solved.survey.gaps))
     sections += totals_sections(solved)
-    return sections + [Section(f"Parameters{_counted_label(solved)}", result.tidy())] * bool(len(result.params))
+    parameters = result.tidy()
+    if len(parameters):
+        sections.append(Section(f"Parameters{_counted_label(solved)}", parameters))
+    return sections
 
 
-def _counted_label(solved: SolvedModel) -> str:
+def _counted_label(solved: ModelOnSurvey) -> str:
     """Say which of an outcome's two labels its model is about."""
-    sample, blocks = solved.sample, {block for block, _ in solved.prepared.labels}
-    if "outcome" not in blocks or sample.outcome_is_numeric or len(levels := outcome_levels(sample).tolist()) != 2:
+    sample = solved.sample
+    if sample.outcome_is_numeric or not any(block == "outcome" for block, _ in solved.prepared.labels):
+        return ""
+    levels = outcome_levels(sample).tolist()
+    if len(levels) != 2:
         return ""
     return f" (the outcome model is for {sample.outcome} = {levels[1]!r}, against {levels[0]!r})"
 
 
 def diagnostic_sections(diagnostics: Diagnostics, tests: Mapping[str, WaldTest], is_strong: bool) -> list[Section]:
-    identification = "WEAK" if diagnostics.weakly_identified else "no sign of weakness" if is_strong else "moderate"
+    identification = "no sign of weakness" if is_strong else "moderate"
+    if diagnostics.weakly_identified:
+        identification = "WEAK"
     if diagnostics.identification_f is not None:
         identification += f" (F = {shown_f(diagnostics.identification_f)})"
-    trimmed = f", {diagnostics.trimmed:,} trimmed" * bool(diagnostics.trimmed)
+    trimmed = f", {diagnostics.trimmed:,} trimmed" if diagnostics.trimmed else ""
     facts = {
         "Solver": f"{diagnostics.status} after {diagnostics.iterations} iterations",
         "Condition number": f"{diagnostics.condition_number:.3g}",
@@ -70,4 +80,5 @@ def diagnostic_sections(diagnostics: Diagnostics, tests: Mapping[str, WaldTest],
     if diagnostics.log_likelihood is not None:
         facts["Log-likelihood"] = f"{diagnostics.log_likelihood:.2f}"
     facts = {name: fact for name, fact in facts.items() if not fact.startswith("nan")}
-    return [*([Section("Tests", tests)] if tests else []), Section("Diagnostics", facts)]
+    sections = [Section("Tests", tests)] if tests else []
+    return [*sections, Section("Diagnostics", facts)]

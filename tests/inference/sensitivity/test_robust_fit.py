@@ -119,3 +119,19 @@ def test_a_study_and_a_curve_give_a_likelihood_model_its_fits_robust_interval():
 def test_a_model_that_estimates_no_such_coefficient_refuses_the_robust_interval():
     with pytest.raises(nj.NmarError, match="has no such test"):
         fitted(nj.RespondentMean()).mean(interval="robust")
+
+
+def test_a_weak_fits_bounds_at_several_odds_ratios_hold_its_robust_interval():
+    fit = fitted(CALIBRATION, blurred(2.5))
+    low, high = fit.mean().ci
+    table = fit.bounds([1, 2], replicates=20, seed=1).table
+    assert table["ci_low"].max() <= low + 1e-9
+    assert table["ci_high"].min() >= high - 1e-9
+
+
+def test_a_weak_model_without_a_robust_test_refuses_to_test_mar_and_its_summary_leaves_that_out(monkeypatch):
+    monkeypatch.setattr("nmar_jax.inference.sensitivity.robust_fit.lacks_robust_interval", lambda _: "No such test.")
+    fit = fitted(CALIBRATION, blurred(2.5))
+    with pytest.raises(nj.NmarError, match="no robust test"):
+        fit.test_mar()
+    assert "Missing at random" not in fit.summary()

@@ -11,15 +11,16 @@ from nmar_jax.models.parts.levels import Cell, covering_cells, named
 
 
 def infinite_parameters(solved: SolvedModel) -> np.ndarray:
-    """Which of the reported parameters run off at the solution."""
+    """Return a mask of the reported parameters that are infinite at the solution."""
     if not solved.on_boundary:
         return np.zeros(len(solved.described.reported), bool)
     return np.isnan(np.diag(solved.reported_covariance()))
 
 
 def _response_factors(solved: SolvedModel) -> dict[str, Expression]:
-    """The outcome, and the covariates that the response model's terms are made of."""
-    prepared, outcome = solved.prepared, solved.sample.outcome
+    """Return the outcome, and the covariates that the response model's terms are made of."""
+    prepared = solved.prepared
+    outcome = solved.sample.outcome
     terms = [f":{term}:" for block, term in prepared.labels if block == "response"]
     factors = {
         factor.text: factor
@@ -35,19 +36,20 @@ def _everyone_responded(solved: SolvedModel, cell: Cell, factors: dict[str, Expr
     sample = solved.sample
     if not sample.lists_every_unit or sample.outcome in cell.factors:
         return False
-    alike, nobody = sample.active & ~sample.answered, np.zeros(len(sample.table), bool)
+    alike = sample.active & ~sample.answered
+    nobody = np.zeros(len(sample.table), bool)
     for name in cell.factors:
         values = pd.Series(factors[name].on(sample.table, nobody, "the response model"))
         own = values[cell.rows]
-        inside = (
-            values.isin(own) if isinstance(values.dtype, pd.CategoricalDtype) else values.between(own.min(), own.max())
-        )
+        is_factor = isinstance(values.dtype, pd.CategoricalDtype)
+        inside = values.isin(own) if is_factor else values.between(own.min(), own.max())
         alike &= (inside | values.isna()).to_numpy()
     return not alike.any()
 
 
 def boundary_message(solved: SolvedModel) -> str:
-    sample, factors = solved.sample, _response_factors(solved)
+    sample = solved.sample
+    factors = _response_factors(solved)
     certain = np.zeros(len(sample.table), bool)
     certain[sample.respondents] = solved.odds[: solved.respondents] < CERTAIN
     values = {
@@ -58,13 +60,13 @@ def boundary_message(solved: SolvedModel) -> str:
     fitted = [cell for cell in cells if not any(cell is other for other in complete)]
     rest = certain & ~np.any([cell.rows for cell in cells], axis=0)
 
-    causes = [f"Every unit with {named(complete)} responded."] * bool(complete)
+    causes = [f"Every unit with {named(complete)} responded."] if complete else []
     if fitted:
         causes.append(
             f"The model fits best if no nonrespondent has {named(fitted)}, so units there respond for certain."
         )
     if rest.any():
-        causes.append(f"The fitted probability is {'also ' * bool(cells)}one in {sample.table.rows(rest)}.")
+        causes.append(f"The fitted probability is {'also ' if cells else ''}one in {sample.table.rows(rest)}.")
     remedy = "Merge such a level with another, or simplify the response model."
     if any(sample.outcome in cell.factors for cell in fitted):
         remedy += " If that is not believable, an auxiliary that response= leaves out may itself affect response."

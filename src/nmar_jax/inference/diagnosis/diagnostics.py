@@ -12,11 +12,12 @@ from nmar_jax.inference.solved_model import SolvedModel
 
 
 def diagnose(solved: SolvedModel) -> Diagnostics:
-    described, sample = solved.described, solved.sample
+    described = solved.described
+    advice = solved.prepared.advice
     strength = None if np.isnan(solved.identification.strength) else float(solved.identification.strength)
 
-    counts = sample.multiplicity.responded
-    weights = described.weights[: solved.respondents] / counts
+    counts = solved.sample.multiplicity.responded
+    weights = solved.weights / counts
     ratios = weights / np.average(weights, weights=counts)
     cap = solved.prepared.problem.weight_cap
     weighting = {
@@ -34,15 +35,13 @@ def diagnose(solved: SolvedModel) -> Diagnostics:
         **(weighting if solved.prepared.has_probabilities else dict.fromkeys(weighting, np.nan)),
         trimmed=0 if cap is None else int(counts[ratios > cap * (1 - 1e-12)].sum()),
         degrees_of_freedom=solved.degrees_of_freedom,
-        bandwidths=solved.prepared.advice.bandwidths(solved.problem) if solved.prepared.advice.bandwidths else None,
-        log_likelihood=solved.prepared.advice.log_likelihood(solved.solution)
-        if solved.prepared.advice.log_likelihood
-        else None,
+        bandwidths=advice.bandwidths(solved.problem) if advice.bandwidths else None,
+        log_likelihood=advice.log_likelihood(solved.solution) if advice.log_likelihood else None,
     )
 
 
 def raise_warnings(solved: SolvedModel, diagnostics: Diagnostics) -> None:
-    solved.prepared.advice.review(solved.described.reported, solved.solutions + solved.dead_ends)
+    solved.prepared.advice.review(solved.reported, solved.solutions + solved.dead_ends)
     if leaves_out_fpc(solved) and solved.sample.fractions is None and solved.prepared.estimators[:1] != ("weighting",):
         warn(
             "Under Poisson sampling or in a file of respondents, this model's imputed estimates ignore fpc, so their "
@@ -50,7 +49,8 @@ def raise_warnings(solved: SolvedModel, diagnostics: Diagnostics) -> None:
         )
     if solved.on_boundary:
         warn(boundary_message(solved), BoundaryWarning)
-    if signs := weak_signs(solved):
+    signs = weak_signs(solved)
+    if signs:
         subject = "response model" if solved.prepared.has_probabilities else "model"
         warn(
             f"The {subject} is weakly identified: {'; '.join(signs)}. Estimates may be unstable and their standard "
@@ -60,13 +60,15 @@ def raise_warnings(solved: SolvedModel, diagnostics: Diagnostics) -> None:
 
 
 def shown_f(strength: float) -> str:
-    """An identification F to one decimal, rounded down so that one below the threshold never reads as equal to it."""
+    """Format an identification F to one decimal, rounded down so that one below the threshold never equals it."""
     return f"{np.floor(10 * strength) / 10:,.1f}"
 
 
 def weak_signs(solved: SolvedModel) -> list[str]:
-    """A clause for each sign of weak identification, which names the terms that it concerns."""
-    prepared, found, signs = solved.prepared, solved.identification, []
+    """Return a clause for each sign of weak identification, which names the terms that it concerns."""
+    prepared = solved.prepared
+    found = solved.identification
+    signs = []
     terms = np.array([term for _, term in prepared.labels], dtype=object)
     tied = listing(terms[prepared.nonignorable])
     if solved.rivals:
@@ -74,19 +76,23 @@ def weak_signs(solved: SolvedModel) -> list[str]:
     if found.lacks_instrument:
         signs.append(f"it has no instrument for {tied}, so rests on the assumed functional forms alone")
     if found.strength < WEAK_F:
-        weakest = prepared.advice.weakest and prepared.advice.weakest(solved.odds[: solved.respondents])
-        weakest = weakest or _weak_instruments(solved)
-        signs.append(f"{weakest} (the identification F is {shown_f(float(found.strength))}, below {WEAK_F:g})")
+        strength = shown_f(float(found.strength))
+        signs.append(f"{_weak_instruments(solved)} (the identification F is {strength}, below {WEAK_F:g})")
     # A system watches each response coefficient, or else its one parameter that ties response to the outcome.
     watched = np.arange(len(found.vague)) if len(found.vague) != 1 else np.array(prepared.nonignorable or [0])
+    vague = watched[found.vague]
     # An infinite coefficient has the boundary's warning, and spoils the errors of those that are combined with it.
-    if len(vague := watched[found.vague]) and not infinite_parameters(solved)[[*vague, *prepared.nonignorable]].any():
+    if len(vague) and not infinite_parameters(solved)[[*vague, *prepared.nonignorable]].any():
         signs.append(f"the standard error is very large for {listing(terms[vague])}")
     return signs
 
 
 def _weak_instruments(solved: SolvedModel) -> str:
-    """An instrument predicts the outcome if that is a response term, and otherwise predicts response."""
+    """Return a clause on what the instruments fail to predict: the outcome if it is a response term, else response."""
+    advice = solved.prepared.advice
+    own = advice.weakest(solved.odds[: solved.respondents]) if advice.weakest else None
+    if own:
+        return own
     tied = [solved.prepared.labels[at] for at in solved.prepared.nonignorable]
     if all(block == "ancillary" for block, _ in tied):
         return "the terms that outcome= leaves out hardly predict response"
@@ -94,8 +100,9 @@ def _weak_instruments(solved: SolvedModel) -> str:
 
 
 def _rival(solved: SolvedModel) -> str:
-    """Where the second solution differs most from the first, among the parameters that tie response to the outcome."""
-    prepared, to_reported = solved.prepared, solved.described.to_reported
+    """Return a clause on the nonignorable parameter in which the second solution differs most from the first."""
+    prepared = solved.prepared
+    to_reported = solved.described.to_reported
     candidates = [at for at in prepared.nonignorable if prepared.labels[at][0] == "response"]
     if not candidates:
         terms = [prepared.labels[at][1] for at in prepared.nonignorable]
@@ -103,5 +110,6 @@ def _rival(solved: SolvedModel) -> str:
     # Response coefficients are linear in the solver's parameters, so this change is exact.
     change = to_reported[candidates] @ (solved.solutions[1].params - solved.solution.params)
     most = int(np.argmax(np.abs(change) / np.linalg.norm(to_reported[candidates], axis=1)))
-    value, term = solved.described.reported[candidates[most]], prepared.labels[candidates[most]][1]
+    value = solved.reported[candidates[most]]
+    _, term = prepared.labels[candidates[most]]
     return f", with the coefficient of {term!r} at {value + change[most]:.4g} in place of {value:.4g}"

@@ -25,9 +25,10 @@ def _reported(problem: Problem, multiplicity: Multiplicity, params: Array) -> tu
 
 
 def _from_dead_end(prepared: Prepared, problem: Problem, multiplicity: Multiplicity, dead_end: Solution) -> str:
-    """For a model that cannot name the cause itself: what the search was doing when it stopped, and the remedy."""
+    """Return sentences on what a failed search was doing when it stopped, and on the remedy."""
     reported, jacobian, lacks_instrument = jax.device_get(_reported(problem, multiplicity, dead_end.params))
-    terms, sentences = [term for _, term in prepared.labels], []
+    terms = [term for _, term in prepared.labels]
+    sentences = []
     if lacks_instrument:
         tied = listing([terms[at] for at in prepared.nonignorable])
         sentences.append(f"The model has no instrument for {tied}, so is identified by its functional forms at best.")

@@ -12,9 +12,11 @@ from nmar_jax.data.formulas.standardise import COLLINEAR
 def independent_columns(values: np.ndarray, order: Iterable[int]) -> list[int]:
     """List the columns that are no combination of those before them in this order."""
     triangle = np.asarray(np.linalg.qr(values, mode="r"))
-    basis, kept = np.zeros((len(triangle), 0)), []
+    basis = np.zeros((len(triangle), 0))
+    kept = []
     for column in order:
         rest = triangle[:, column]
+        # A second pass removes what rounding left of the first.
         for _ in range(2):
             rest = rest - basis @ (rest @ basis)
         if np.linalg.norm(rest) > COLLINEAR * np.linalg.norm(triangle[:, column]):

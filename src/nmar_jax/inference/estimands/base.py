@@ -11,20 +11,19 @@ import pandas as pd
 from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.core.statistics import Stacked, Statistic
 from nmar_jax.errors import NmarError, listing
-from nmar_jax.inference.estimands import finite_population, leverage, queries
-from nmar_jax.inference.estimands.builder import By, EstimandBuilder
+from nmar_jax.inference.estimands import finite_population, queries
+from nmar_jax.inference.estimands.adjusting import adjusted
+from nmar_jax.inference.estimands.builder import By, Combined, EstimandBuilder, Estimator
 from nmar_jax.inference.estimands.domains import warn_of_empty_domains
-from nmar_jax.inference.estimands.intervals import Interval, Spread, allowing_for_divisor
-from nmar_jax.inference.estimands.linearised import linearised_covariance
-from nmar_jax.inference.estimands.parameters import Parameters
+from nmar_jax.inference.estimands.intervals import Interval, IntervalKind, Spread
+from nmar_jax.inference.estimands.parameters import Parameters, Solved
 from nmar_jax.inference.estimands.queries import Of, QuantileQuery, Queries, Query
-from nmar_jax.inference.estimands.shares import for_few_cases
-from nmar_jax.inference.posterior.complete_data import CompleteData
+from nmar_jax.inference.estimands.regressions import FamilyName
 from nmar_jax.inference.results import critical_value, marked, single
 from nmar_jax.inference.solved_model import SolvedModel
 
 
-class Estimands(Parameters):
+class Estimands(Parameters[Solved]):
     """Population quantities with standard errors and intervals.
 
     `of` is a column, an expression of columns, or a list of those, and defaults to the outcome. `by` names the column
@@ -43,12 +42,12 @@ class Estimands(Parameters):
         return reduced(self)
 
     @abstractmethod
-    def _spread(self, statistic: Statistic, estimate: np.ndarray, interval: Interval) -> Spread: ...
+    def _spread(self, statistic: Statistic, estimate: np.ndarray, interval: Interval) -> Spread:
+        """Return the errors and intervals of a statistic's entries, before any adjustment."""
 
+    @abstractmethod
     def _covariance_of(self, statistic: Statistic, estimate: np.ndarray) -> np.ndarray:
-        if isinstance(self._solved, CompleteData):
-            return self._solved.pooled_covariance(statistic, len(estimate))
-        return linearised_covariance(self._solved, statistic, len(estimate))
+        """Return the covariance of a statistic's entries."""
 
     def _with_covariance(self, statistic: Statistic) -> tuple[np.ndarray, np.ndarray]:
         estimate = self._solved.evaluate(statistic)
@@ -66,7 +65,7 @@ class Estimands(Parameters):
         return self._builder(None, estimator).within(by, dropna)
 
     def _quantile_spread(self, query: QuantileQuery, estimate: np.ndarray, interval: Interval) -> Spread:
-        """Woodruff's (1952): an interval for the share below the quantile, mapped back to values."""
+        """Return Woodruff's (1952) interval: that of the share below the quantile, mapped back to values."""
         share = query.shares_below(estimate)
         _, *ends = self._spread(share, self._solved.evaluate(share), interval)
         low, high = (self._solved.evaluate(query.at(end)) for end in ends)
@@ -79,30 +78,26 @@ class Estimands(Parameters):
         return self._spread(query.statistic, estimate, interval)
 
     def _table(self, query: Query, estimate: np.ndarray, spread: Spread, interval: Interval) -> pd.DataFrame:
-        """Lay out an answer. Where the usual ends would cover too rarely, a default interval gets others."""
-        solved, level, reaches_end = self._solved, interval.level, False
-        spread = finite_population.corrected(query, solved, estimate, spread)
-        if interval.is_robust and self._robust is not None:
-            spread, _, _, reaches_end = self._robust.of_query(query, estimate, spread, level)
-        if interval.is_default:
-            spread = for_few_cases(query, solved, estimate, spread, level, only_widens=interval.is_robust)
+        """Adjust the intervals that would cover too rarely, and lay out the answer."""
+        solved = self._solved
         interval = interval._replace(degrees_of_freedom=query.degrees_of_freedom(solved))
-        if interval.is_default and solved.prepared.advice.unsteadiness is not None:
-            errors = np.sqrt(np.diag(solved.reported_covariance()))
-            unsteadiness = solved.prepared.advice.unsteadiness(solved.described.reported, errors)
-            spread = allowing_for_divisor(
-                estimate, spread, unsteadiness, critical_value(level, interval.degrees_of_freedom)
-            )
-        spread = leverage.allowing_for(leverage.of_query(query, solved), estimate, spread, interval, query.index)
-        critical = critical_value(level, interval.degrees_of_freedom)
+        divisor_error = None
+        if isinstance(solved, SolvedModel):
+            spread = finite_population.corrected(query, solved, estimate, spread)
+            if solved.prepared.advice.unsteadiness is not None:
+                errors = np.sqrt(np.diag(solved.reported_covariance()))
+                divisor_error = solved.prepared.advice.unsteadiness(solved.reported, errors)
+        spread, reaches_end = adjusted(
+            query, solved, estimate, spread, interval, self._robust, divisor_error=divisor_error
+        )
+        critical = critical_value(interval.level, interval.degrees_of_freedom)
         spread = query.widened(estimate, spread, critical, self._with_covariance)
-        if query.is_share:
-            spread = Spread(spread.se, *np.clip(spread[1:], 0, 1))
         return marked(query.table(solved, estimate, spread), interval.is_robust, reaches_end)
 
     @in_float64
     def _answer(self, asked: Queries, level: float, kind: str | None) -> Any:
-        interval, tables = self._interval(level, kind), []
+        interval = self._interval(level, kind)
+        tables = []
         for query in asked.parts:
             estimate = query.estimate(self._solved)
             tables.append(self._table(query, estimate, self._query_spread(query, estimate, interval), interval))
@@ -118,11 +113,20 @@ class Estimands(Parameters):
         by: By = None,
         horvitz_thompson: bool = False,
         level: float = 0.95,
-        interval: str | None = None,
-        estimator: str | None = None,
+        interval: IntervalKind | None = None,
+        estimator: Estimator | None = None,
         dropna: bool = False,
     ) -> Any:
-        """The weighted total over the sum of the weights, or with `horvitz_thompson` over the population size."""
+        """Estimate the weighted total over the sum of the weights, or with `horvitz_thompson` over the population size.
+
+        Examples:
+            >>> import nmar_jax as nj
+            >>> survey = nj.scenarios.HouseholdIncome(n=700).sample(seed=1)  # simulated
+            >>> model = nj.EmpiricalLikelihood(response="log(income) + members", auxiliary="age + earners + members")
+            >>> mean = nj.fit(model, survey).mean()
+            >>> round(mean.estimate), round(mean.se)
+            (4874, 271)
+        """
         asked = self._asked(by, estimator, dropna)
         return self._answer(queries.mean(asked, of, horvitz_thompson=horvitz_thompson), level, interval)
 
@@ -132,11 +136,11 @@ class Estimands(Parameters):
         *,
         by: By = None,
         level: float = 0.95,
-        interval: str | None = None,
-        estimator: str | None = None,
+        interval: IntervalKind | None = None,
+        estimator: Estimator | None = None,
         dropna: bool = False,
     ) -> Any:
-        """The population total, on the scale of the design weights."""
+        """Estimate the population total, on the scale of the design weights."""
         asked = self._asked(by, estimator, dropna)
         return self._answer(queries.total(asked, of), level, interval)
 
@@ -146,11 +150,11 @@ class Estimands(Parameters):
         *,
         by: By = None,
         level: float = 0.95,
-        interval: str | None = None,
-        estimator: str | None = None,
+        interval: IntervalKind | None = None,
+        estimator: Estimator | None = None,
         dropna: bool = False,
     ) -> pd.DataFrame:
-        """The population's share at each value, with intervals cut off at 0 and 1."""
+        """Estimate the population's share at each value, with intervals cut off at 0 and 1."""
         asked = self._asked(by, estimator, dropna)
         return self._answer(queries.proportions(asked, of), level, interval)
 
@@ -161,26 +165,45 @@ class Estimands(Parameters):
         *,
         by: By = None,
         level: float = 0.95,
-        interval: str | None = None,
-        estimator: str | None = None,
+        interval: IntervalKind | None = None,
+        estimator: Estimator | None = None,
         dropna: bool = False,
     ) -> Any:
-        """The smallest value with a share of at least `q` at or below it."""
+        """Estimate the smallest value with a share of at least `q` at or below it.
+
+        Examples:
+            >>> import nmar_jax as nj
+            >>> survey = nj.scenarios.HouseholdIncome(n=700).sample(seed=1)  # simulated
+            >>> model = nj.EmpiricalLikelihood(response="log(income) + members", auxiliary="age + earners + members")
+            >>> round(nj.fit(model, survey).quantile(0.5).estimate)
+            4184
+        """
         asked = self._asked(by, estimator, dropna)
         return self._answer(queries.quantile(asked, q, of), level, interval)
 
     def regress(
         self,
         formula: str,
-        family: str = "normal",
+        family: FamilyName = "normal",
         *,
         by: By = None,
         level: float = 0.95,
-        interval: str | None = None,
-        estimator: str | None = None,
+        interval: IntervalKind | None = None,
+        estimator: Estimator | None = None,
         dropna: bool = False,
     ) -> pd.DataFrame:
-        """The population's regression coefficients: "normal", "bernoulli" (logit), "poisson" or "gamma" (both log)."""
+        """Estimate the population's regression coefficients.
+
+        The link is the identity for "normal", the logit for "bernoulli", and the log for "poisson" and "gamma".
+
+        Examples:
+            >>> import nmar_jax as nj
+            >>> survey = nj.scenarios.HouseholdIncome(n=700).sample(seed=1)  # simulated
+            >>> model = nj.EmpiricalLikelihood(response="log(income) + members", auxiliary="age + earners + members")
+            >>> table = nj.fit(model, survey).regress("log(income) ~ earners")
+            >>> table["estimate"].round(2).to_dict()
+            {'Intercept': 8.2, 'earners': 0.08}
+        """
         asked = self._asked(by, estimator, dropna)
         return self._answer(queries.regress(asked, formula, family), level, interval)
 
@@ -191,11 +214,11 @@ class Estimands(Parameters):
         *,
         by: By = None,
         level: float = 0.95,
-        interval: str | None = None,
-        estimator: str | None = None,
+        interval: IntervalKind | None = None,
+        estimator: Estimator | None = None,
         dropna: bool = False,
     ) -> Any:
-        """The total of one column or expression over that of another. `dropna` keeps the units that have both."""
+        """Estimate one total over another. `dropna` keeps the units that have both variables."""
         asked = self._asked(by, estimator, dropna)
         return self._answer(queries.ratio(asked, numerator, denominator), level, interval)
 
@@ -205,13 +228,13 @@ class Estimands(Parameters):
         of: Of = None,
         *,
         by: By = None,
-        estimand: str = "mean",
+        estimand: Combined = "mean",
         level: float = 0.95,
-        interval: str | None = None,
-        estimator: str | None = None,
+        interval: IntervalKind | None = None,
+        estimator: Estimator | None = None,
         dropna: bool = False,
     ) -> Any:
-        """A linear combination of the domains' means, as in `contrast({"north": 1, "south": -1}, by="region")`.
+        """Estimate a combination of the domains' means, as in `contrast({"north": 1, "south": -1}, by="region")`.
 
         With several columns in `by`, a level is a tuple. `estimand="total"` combines totals. Without `by`, the levels
         are those of `of`, and their shares are combined.
@@ -222,7 +245,7 @@ class Estimands(Parameters):
     def _named(
         self, name: str, arguments: tuple[object, ...], options: dict[str, object], asked: EstimandBuilder
     ) -> tuple[list[Query], list[np.ndarray], pd.Index]:
-        """The queries that the method of this name would answer, with their estimates and all their labels."""
+        """Return the queries that the method of this name would answer, their estimates, and all their labels."""
         if not isinstance(name, str) or name not in queries.BY_NAME:
             raise NmarError(
                 f"The first argument names an estimand, as in ('mean', 'income', by='region'), but is {name!r}. "
@@ -247,23 +270,25 @@ class Estimands(Parameters):
         /,
         *arguments: object,
         by: By = None,
-        estimator: str | None = None,
+        estimator: Estimator | None = None,
         dropna: bool = False,
         **options: object,
     ) -> pd.DataFrame:
-        """The covariance matrix of the estimates that another method gives, labelled as its rows are.
+        """Return the covariance matrix of another method's estimates, labelled as its rows are.
 
         The method's name comes first and then its arguments, as in `covariance("mean", "income", by="region")`.
         """
         parts, estimates, index = self._named(name, arguments, options, self._asked(by, estimator, dropna))
         statistics, centres, errors = [], [], []
         for query, estimate in zip(parts, estimates, strict=True):
-            statistics.append(query.statistic)
-            centres.append(estimate)
             if isinstance(query, QuantileQuery) and not self._replicates_quantiles:
-                statistics[-1] = query.shares_below(estimate)
-                centres[-1] = self._solved.evaluate(statistics[-1])
+                shares = query.shares_below(estimate)
+                statistics.append(shares)
+                centres.append(self._solved.evaluate(shares))
                 errors.append(self._query_spread(query, estimate, self._interval(0.95, None)).se)
+            else:
+                statistics.append(query.statistic)
+                centres.append(estimate)
         found = self._covariance_of(Stacked(tuple(statistics)), np.concatenate(centres))
         if errors:
             # Quantiles are correlated as the shares below them are.
@@ -273,6 +298,6 @@ class Estimands(Parameters):
         return pd.DataFrame(np.where(undefined[:, None] | undefined, np.nan, found), index, index)
 
 
-def solved_model(result: Estimands) -> SolvedModel:
-    """What lies behind a fit or its replicates, for the rest of the package."""
+def solved_model(result: Estimands[Solved]) -> Solved:
+    """Return the solution behind a fit or its replicates, for the rest of the package."""
     return result._solved  # noqa: SLF001

@@ -1,19 +1,21 @@
 """From what the user asks for, in column names and formulas, to templates of the statistics in `core`."""
 
+import ast
 import copy
 import math
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
-from typing import Any, Self, cast
+from typing import Any, Literal, Self, cast, get_args
 
 import numpy as np
 import pandas as pd
 from jax import Array
 
 from nmar_jax.core.augmented_statistics import Augmented
-from nmar_jax.core.distributions.families import BERNOULLI
+from nmar_jax.core.distributions.families import BERNOULLI, FAMILIES, NORMAL
 from nmar_jax.core.imputed_statistics import VIEWS, FinitePopulation, Imputing, Raked
+from nmar_jax.core.plug_in import SIDES, MeanSummary, PlugIn, QuantileSummaries, Summaries
 from nmar_jax.core.statistics import (
     Coefficients,
     Contrast,
@@ -22,28 +24,34 @@ from nmar_jax.core.statistics import (
     Proportions,
     Quantiles,
     Ratio,
+    SharesBelow,
     Statistic,
     Totals,
 )
 from nmar_jax.core.system import Correction
 from nmar_jax.data import templates
-from nmar_jax.data.formulas.expressions import Expression, parse_expression
-from nmar_jax.data.formulas.matrices import Term
+from nmar_jax.data.formulas.expressions import Expression, column_expression, parse_expression
+from nmar_jax.data.formulas.matrices import Term, build_matrix
 from nmar_jax.data.formulas.transforms import Estimated
 from nmar_jax.data.limits import MOST_LEVELS
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.table import Column, as_numbers, combinations
 from nmar_jax.data.units import Rows
 from nmar_jax.errors import DataError, NmarError, listing, require_choice
-from nmar_jax.inference.estimands import gaps
+from nmar_jax.inference.estimands import gaps, summaries
+from nmar_jax.inference.estimands.aliasing import aliased_in_domains
 from nmar_jax.inference.estimands.congeniality import BeyondModelError, Shortfall, imputation_model
 from nmar_jax.inference.estimands.poles import has_pole
-from nmar_jax.inference.estimands.regressions import read_regression
-from nmar_jax.inference.estimands.summaries import plugged_in
+from nmar_jax.inference.estimands.regressions import Regression, checked_family, read_regression, require_regressable
 from nmar_jax.models.base import Prepared
 from nmar_jax.models.parts.outcome import back_in
 
 By = str | Sequence[str] | None
+
+Estimator = Literal["weighting", "imputation", "imputed_covariates", "prediction", "inverse_probability", "augmented"]
+
+Combined = Literal["mean", "total"]
+"""What a contrast combines."""
 
 _WITHOUT_BY = " To compare domains, name their column in by=."
 
@@ -63,7 +71,7 @@ _LINEAR = (Estimand, Totals, Coefficients)
 
 
 def _finite_population(rows: Rows, fractions: np.ndarray) -> FinitePopulation | None:
-    """Only the survey's own rows have these fractions, and not those that are generated inside a program."""
+    """Return the survey's sampling fractions, or None for rows that are generated inside a program."""
     return FinitePopulation(rows.arrangement.multiplicity, fractions[rows.index]) if rows.xp is np else None
 
 
@@ -72,7 +80,7 @@ def _sorting(rows: Rows, values: Array, domain: Array) -> Array:
 
 
 def _read_contrast(coefficients: object, levels: pd.Index, hint: str) -> tuple[np.ndarray, np.ndarray]:
-    """The positions among the levels of the coefficients that are not zero, and those coefficients."""
+    """Return the positions among the levels of the coefficients that are not zero, and those coefficients."""
     given = dict(coefficients) if isinstance(coefficients, Mapping | pd.Series) else {}
     if not all(isinstance(value, Real) and math.isfinite(value) for value in given.values()) or not any(given.values()):
         raise NmarError(
@@ -80,7 +88,8 @@ def _read_contrast(coefficients: object, levels: pd.Index, hint: str) -> tuple[n
             f"Got {coefficients!r}."
         )
     position = {level: place for place, level in enumerate(levels)}
-    if unknown := [level for level in given if level not in position]:
+    unknown = [level for level in given if level not in position]
+    if unknown:
         names = " and ".join(map(repr, levels.names))
         raise DataError(
             f"The contrast names {listing(unknown)}, which is no level of {names}. "
@@ -91,7 +100,7 @@ def _read_contrast(coefficients: object, levels: pd.Index, hint: str) -> tuple[n
 
 
 def has_mean(sample: Sample, prepared: Prepared) -> bool:
-    """Whether the outcome's mean can be computed unasked. Asking for one that cannot be gives the reason."""
+    """Whether the outcome's mean can be estimated. If not, `mean()` raises an error with the reason."""
     if not sample.outcome_is_numeric or not prepared.estimators:
         return False
     try:
@@ -112,7 +121,10 @@ class EstimandBuilder:
     def __init__(self, sample: Sample, prepared: Prepared, by: By = None, estimator: str | None = None) -> None:
         if not prepared.estimators:
             raise NmarError("This model has parameters alone. For population quantities, give it probability=.")
-        self.sample, self.prepared, self._named = sample, prepared, estimator
+        self.sample = sample
+        self.prepared = prepared
+        self._named = estimator
+        """The estimator that the user asked for, if any."""
         estimator = estimator or prepared.estimators[0]
         require_choice("estimator", estimator, _OFFERED_BY)
         if estimator not in prepared.estimators:
@@ -123,14 +135,15 @@ class EstimandBuilder:
         self._begin(estimator)
         if self.imputes and _VIEWS[self.estimator] != "respondents":
             sample.require_every_unit(f"The estimator {self.estimator!r}", "estimator='imputed_covariates'")
-            self.rows, self.codes = sample.active, np.where(sample.active, 0, -1)
+            self.rows = sample.active
+            self.codes = np.where(sample.active, 0, -1)
             assert prepared.law is not None
             imputed = self.rows & ~(sample.answered & (self.estimator == "imputation"))
             try:
                 prepared.law.require_on(sample.table, imputed)
             except DataError as error:
-                other = " Or pass estimator='weighting', which uses the respondents alone."
-                raise DataError(f"{error}{other * ('weighting' in prepared.estimators)}") from None
+                remedy = " Or pass estimator='weighting', which uses the respondents alone."
+                raise DataError(f"{error}{remedy if prepared.has_probabilities else ''}") from None
         self._model = imputation_model(sample, prepared)
         self._is_drawn = prepared.posterior is not None
         """Whether the data's outcomes are drawn from the model, as in a posterior's completed copies."""
@@ -139,25 +152,31 @@ class EstimandBuilder:
         self._read_domains(by)
 
     def _begin(self, estimator: str) -> None:
-        self.estimator, self.imputes = estimator, estimator in _VIEWS
+        """Start with the whole population, and with no question asked."""
+        self.estimator = estimator
+        self.imputes = estimator in _VIEWS
         self.rows = self.sample.responding
-        """Those whose covariates are used."""
+        """A mask of the rows whose covariates are used."""
         self.labels: pd.Index | None = None
-        """None for the whole population."""
-        self.domain, self.codes = templates.ZERO, np.where(self.rows, 0, -1)
+        """The domains' labels, or None for the whole population."""
+        self.domain = templates.ZERO
+        """The template of each row's domain."""
+        self.codes = np.where(self.rows, 0, -1)
+        """The domain of each row of the table, or -1 if the row is not used."""
         self.dropna: bool | None = None
         """Whether rows with gaps are left out. None if the caller has no such option."""
         self.dropped = 0
         """How many of the rows that would be used have gaps."""
         self._gap: Array | None = None
         self._gappy: list[str] = []
-        self._advice: str | None = None
+        self._gap_error: str | None = None
         """Without `dropna`, the error for a gap. It waits until the question is known to have an answer with it."""
         self._by: list[Expression] = []
         self._read: list[Expression] | None = None
         """What `complete_in` has been given."""
 
     def _after(self, step: Callable[["EstimandBuilder"], None]) -> Self:
+        """Return a copy that has taken one more step, with weights if the imputation model cannot answer."""
         other = copy.copy(self)
         other._steps = [*self._steps, step]  # noqa: SLF001
         try:
@@ -191,7 +210,7 @@ class EstimandBuilder:
 
     @property
     def rakes(self) -> bool:
-        """Whether it makes weights for a model that has none."""
+        """Whether weights are made by raking, because the model has none."""
         return self.estimator == "weighting" and not self.prepared.has_probabilities
 
     @property
@@ -202,10 +221,12 @@ class EstimandBuilder:
     def _beyond_model(self, cause: str, remedy: str) -> BeyondModelError:
         if self._has_weights and self.dropna is not None:
             return BeyondModelError(f"{cause} {remedy}, or leave estimator= out, so that weights answer this.")
-        return BeyondModelError(f"{cause} {remedy}{', or fit a model that weights' * (self.dropna is not None)}.")
+        if self.dropna is not None:
+            return BeyondModelError(f"{cause} {remedy}, or fit a model that weights.")
+        return BeyondModelError(f"{cause} {remedy}.")
 
     def within(self, by: By, dropna: bool) -> Self:
-        """Give a builder for the whole population some domains, and say what `complete_in` is to do about gaps."""
+        """Return a builder for the domains of `by`. `dropna` says what `complete_in` is to do about gaps."""
         if not isinstance(dropna, bool | np.bool_):
             raise NmarError(f"dropna must be True or False, not {dropna!r}.")
 
@@ -223,7 +244,7 @@ class EstimandBuilder:
         terms: Sequence[Term] = (),
         as_levels: bool = False,
     ) -> Self:
-        """Give the builder that can answer for these expressions, and whose domains leave out their gaps.
+        """Return the builder that can answer for these expressions, and whose domains leave out their gaps.
 
         A regression has `terms` as well. With `as_levels`, each value of an expression is to have its share.
         """
@@ -233,15 +254,18 @@ class EstimandBuilder:
             builder._refuse_outcome(factors, "a regression's terms")
             builder._leave_out_gaps([*expressions, *factors], purpose)
             builder._read = [*(builder._read or ()), *expressions, *factors]
-            for shortfall in filter(None, builder._shortfalls(expressions, terms, as_levels)):
-                raise builder._beyond_model(*shortfall)
+            for shortfall in builder._shortfalls(expressions, terms, as_levels):
+                if shortfall is not None:
+                    raise builder._beyond_model(*shortfall)
 
         return self._after(step)
 
     def _leave_out_gaps(self, expressions: Sequence[Expression], purpose: str) -> None:
+        """Take the rows that lack a value of these expressions out of every domain."""
         if self.dropna is None:
             return
-        sample, gap = self.sample, gaps.template(expressions, self.sample.outcome, self.imputes or not self.dropna)
+        sample = self.sample
+        gap = gaps.template(expressions, sample.outcome, at_any_outcome=self.imputes or not self.dropna)
         lacking = gaps.on_table(gap, sample.table)
         if (lacking & self.rows).any():
             name, missing = gaps.first_gap(expressions, sample, lacking & self.rows)
@@ -253,15 +277,16 @@ class EstimandBuilder:
                     "Make it the outcome of a fit of its own",
                 )
             self._gappy = [*self._gappy, name]
-            if not self.dropna and self._advice is None:
-                self._advice = (
+            if not self.dropna and self._gap_error is None:
+                self._gap_error = (
                     f"{cause}, where {purpose} needs it. Pass dropna=True to estimate for the units that have it, or "
                     "fill in those values."
                 )
         elif not (self.dropna and (lacking & sample.active).any()):
             return
         self.dropped += int(np.sum(lacking & self.rows))
-        self.rows, self.codes = self.rows & ~lacking, np.where(lacking, -1, self.codes)
+        self.rows = self.rows & ~lacking
+        self.codes = np.where(lacking, -1, self.codes)
         self.domain = gaps.filled(self.domain, gap, self.domains)
         self._gap = gap if self._gap is None else gaps.either(self._gap, gap)
         if not self.rows.any():
@@ -269,22 +294,25 @@ class EstimandBuilder:
             raise DataError(f"No respondent has a value of {texts}, which leaves nothing for {purpose}. Fill them in.")
 
     def _read_domains(self, by: By) -> None:
-        """Domains without any row to estimate them from are kept, so that their lack of an estimate shows."""
-        if not (names := list(by) if isinstance(by, list | tuple) else [] if by is None else [cast(str, by)]):
+        """Set the domains. Those without a row to estimate from are kept, so that their lack of an estimate shows."""
+        names = list(by) if isinstance(by, list | tuple) else [cast(str, by)]
+        if by is None or not names:
             return
         law = self.prepared.law
         if len(names) == 1 and isinstance(names[0], str) and law is not None and names[0] in law.domains:
             labels, self.codes, self.domain = law.domains[names[0]]
             self.labels = labels.set_names(names)
             return
-        sample, expressions = self.sample, [self.expression(name) for name in names]
+        sample = self.sample
+        expressions = [self.expression(name) for name in names]
         self._by = expressions
         self._refuse_outcome(expressions, "domains")
         self._leave_out_gaps(expressions, "by=")
         columns = [self._labels(expression, "by=") for expression in expressions]
         labelled = sample.active & ~np.any([column.isna() for column in columns], axis=0)
         codes, labels = combinations([column[labelled] for column in columns])
-        self.labels, self.domain = labels.set_names(names), templates.groups(expressions, labels)
+        self.labels = labels.set_names(names)
+        self.domain = templates.groups(expressions, labels)
         self.codes = np.full(len(labelled), -1)
         self.codes[self.rows] = codes[self.rows[labelled]]
 
@@ -300,7 +328,7 @@ class EstimandBuilder:
     def _shortfalls(
         self, expressions: Sequence[Expression], terms: Sequence[Term], as_levels: bool
     ) -> Iterator[Shortfall | None]:
-        """Check whether the answer turns on something that the imputations know nothing of."""
+        """Yield the result of each check that the answer needs nothing which the imputation model omits."""
         model, sample, outcome = self._model, self.sample, self.sample.outcome
         is_complete = sample.lists_every_unit and not len(sample.nonrespondents) and self.imputes
         # An augmented estimator corrects its imputations by weighted residuals.
@@ -340,16 +368,16 @@ class EstimandBuilder:
 
     @property
     def informants(self) -> np.ndarray:
-        """Mark the respondents that are used."""
+        """A mask of the respondents that are used."""
         return self.sample.responding & self.rows
 
     @property
     def empty(self) -> np.ndarray:
-        """Mark the domains that have no row to estimate them from."""
+        """A mask of the domains that have no row to estimate them from."""
         return np.bincount(self.codes[self.codes >= 0], minlength=self.domains) == 0
 
     def index(self, within: pd.Index | None) -> pd.Index | None:
-        """Labels for a statistic that has the entries `within` in each domain."""
+        """Return the labels of a statistic that has the entries `within` in each domain."""
         if self.labels is None or within is None:
             return within if self.labels is None else self.labels
         outer = self.labels.repeat(len(within))
@@ -357,9 +385,11 @@ class EstimandBuilder:
         return pd.MultiIndex.from_arrays([*map(outer.get_level_values, range(outer.nlevels)), inner])
 
     def expression(self, of: str | None) -> Expression:
+        """Parse an expression, which by default is the outcome."""
         return parse_expression(self.sample.outcome if of is None else of, self.sample.table, estimates=True)
 
     def _checked(self, expression: Expression, purpose: str) -> Column:
+        """Return an expression's values, and refuse any that are missing on the rows that are used."""
         sample = self.sample
         if sample.outcome not in expression.variables:
             return expression.on(sample.table, self.rows, purpose)
@@ -368,11 +398,12 @@ class EstimandBuilder:
         return expression.on(sample.table, self.informants, purpose)
 
     def _labels(self, expression: Expression, purpose: str) -> pd.Categorical:
-        values, table = self._checked(expression, purpose), self.sample.table
+        values = self._checked(expression, purpose)
+        table = self.sample.table
         return table.categories(expression.text) if expression.text in table.names else pd.Categorical(values)
 
     def numbers(self, expression: Expression, purpose: str = "the estimate") -> np.ndarray:
-        """On the respondents that are used."""
+        """Return an expression's values for the respondents that are used."""
         return as_numbers(self._checked(expression, purpose), expression.text)[self.informants]
 
     def is_indicator(self, expression: Expression) -> bool:
@@ -389,15 +420,15 @@ class EstimandBuilder:
     def statistic(
         self, kind: type[Estimand], expression: Expression, *more: Any, values: Array | None = None
     ) -> Statistic:
-        """The template of an estimand of an expression, or of `values` derived from it."""
+        """Return the template of an estimand of an expression, or of `values` derived from it."""
         if self._read is None:
             return self.complete_in([expression]).statistic(kind, expression, *more, values=values)
-        if self._advice is not None:
-            raise DataError(self._advice)
+        if self._gap_error is not None:
+            raise DataError(self._gap_error)
         if values is None:
             self.numbers(expression)
             values = templates.numbers(expression)
-        estimand = kind(self.filled(values), self.domain, self.domains, *more)
+        estimand = kind(gaps.filled(values, self._gap), self.domain, self.domains, *more)
         if self.imputes:
             statistic = self._imputing(estimand, expression, values)
         elif self.rakes:
@@ -408,8 +439,10 @@ class EstimandBuilder:
             statistic = templates.on(
                 "respondents", weighted if self.estimator == "weighting" else InverseProbability(weighted)
             )
-        if not self._estimated:
-            return statistic
+        return self._with_summaries(statistic, kind) if self._estimated else statistic
+
+    def _with_summaries(self, statistic: Statistic, kind: type[Estimand]) -> PlugIn:
+        """Join a statistic to the population's means and quantiles that its expressions use."""
         if self.dropna is None:
             raise NmarError(
                 "This analysis cannot estimate a mean or quantile inside an expression. For "
@@ -418,31 +451,41 @@ class EstimandBuilder:
         whole = EstimandBuilder(self.sample, self.prepared, None, self._named).within(None, dropna=True)
         if whole.estimator != self.estimator:
             whole._ask_again(self.estimator)  # noqa: SLF001
-        is_smooth = kind in _LINEAR and not self._by and all(one.is_smooth for one in self._read)
-        return plugged_in(statistic, self._estimated, whole, is_smooth)
+        is_smooth = kind in _LINEAR and not self._by and all(one.is_smooth for one in self._expressions)
+        groups = summaries.grouped(self._estimated)
+        names = tuple(summary for group in groups for summary in group)
+        return PlugIn(statistic, tuple(_summary_statistic(whole, group, is_smooth) for group in groups), names)
 
     @property
     def _estimated(self) -> list[Estimated]:
+        """The means and quantiles inside the question's expressions."""
         return [summary for expression in self._expressions for summary in expression.estimated]
 
     def _moving(self, estimand: Estimand) -> Estimand:
-        """Let the fields that are read from the rows follow the estimates of any summaries."""
+        """Return the estimand with its rows' values recomputed whenever those means and quantiles change."""
         if not self._estimated:
             return estimand
-        names = ["values", "order", "terms", "offset", *["domain"] * bool(self._by or self._gap is not None)]
+        names = ["values", "order", "terms", "offset"]
+        if self._by or self._gap is not None:
+            names.append("domain")
         fields = {name: getattr(estimand, name) for name in names if hasattr(estimand, name)}
         return replace(estimand, moving=templates.at_estimates(fields, self._expressions))
 
     @property
     def _population(self) -> FinitePopulation | None:
         """The correction for a model to which the design does not apply its fpc."""
-        fractions, is_uncorrected = self.sample.fractions, self.prepared.problem.system.correction is Correction.NONE
+        fractions = self.sample.fractions
+        is_uncorrected = self.prepared.problem.system.correction is Correction.NONE
         if fractions is None or not is_uncorrected or self.estimator not in ("imputation", "prediction"):
             return None
         return templates.on("everyone", templates.derive(_finite_population, fractions))
 
     def _imputing(self, estimand: Estimand, expression: Expression, values: Array) -> Statistic:
-        outcome, view, kind, law = self.sample.outcome, self.view, type(estimand), self.prepared.law
+        """Return the template of an estimand that averages over the law which the model gives the outcome."""
+        outcome = self.sample.outcome
+        view = self.view
+        kind = type(estimand)
+        law = self.prepared.law
         assert law is not None
         imputed = estimand if kind is not Quantiles else replace(estimand, order=None)  # type: ignore[call-arg]
         is_unbounded = kind in _LINEAR and not expression.is_logical
@@ -466,7 +509,7 @@ class EstimandBuilder:
 
     @property
     def why_undefined(self) -> str:
-        """Say why a statistic may come out as NaN although it has rows, and what to do."""
+        """The message for a statistic that comes out as NaN although it has rows."""
         if self.rakes:
             return (
                 "The outcome model omits a variable of this question, and no weights can answer it, since the "
@@ -474,7 +517,7 @@ class EstimandBuilder:
             )
         if not self._fills_in:
             return "The quantity is undefined at the fit's estimate of a mean or quantile in it. Ask for another."
-        weighting = " Or pass estimator='weighting'." * (self.imputes and self.prepared.has_probabilities)
+        weighting = " Or pass estimator='weighting'." if self.imputes and self.prepared.has_probabilities else ""
         return (
             "The quantity is undefined at some values that the model imputes, as a log is at a negative one, or is so "
             "large at some that it has no finite mean. Model the outcome on a scale that rules those out, or ask for "
@@ -482,7 +525,7 @@ class EstimandBuilder:
         )
 
     def proportions(self, of: str | None) -> tuple[Statistic, pd.Index]:
-        """With an entry for each level that is seen."""
+        """Return the template of the shares of the levels that are seen, and those levels."""
         expression = self.expression(of)
         seen = self.informants if self.sample.outcome in expression.variables else self.rows
         labels = self._labels(expression, "the proportions")
@@ -498,22 +541,26 @@ class EstimandBuilder:
         return self.statistic(Proportions, expression, len(levels), values=codes), levels.rename(expression.text)
 
     def ratio(self, numerator: str, denominator: str) -> Ratio:
-        """One total over another, with an entry for each domain."""
+        """Return the template of one total over another, with an entry for each domain."""
         return Ratio(*(self.statistic(Totals, self.expression(text), False) for text in (numerator, denominator)))
 
-    def contrast(self, coefficients: Mapping[Hashable, float], of: str | None, estimand: str = "mean") -> Contrast:
-        """One entry, which combines the domains' means or totals, or without domains the shares of `of`'s levels."""
-        require_choice("estimand", estimand, ("mean", "total"))
+    def contrast(self, coefficients: Mapping[Hashable, float], of: str | None, estimand: Combined = "mean") -> Contrast:
+        """Return the template that combines the domains' means or totals, or without domains the levels' shares."""
+        require_choice("estimand", estimand, get_args(Combined))
         expression = self.expression(of)
         if self.labels is not None:
-            kind, *more = (Estimand,) if estimand == "mean" else (Totals, False)
-            statistic, levels = self.statistic(kind, expression, *more), self.labels
+            levels = self.labels
+            if estimand == "mean":
+                statistic = self.statistic(Estimand, expression)
+            else:
+                statistic = self.statistic(Totals, expression, False)
         elif estimand == "total" or len(self._labels(expression, "the contrast").categories) > MOST_LEVELS:
             raise NmarError("This contrast needs by=, the column whose levels it compares, as in by='region'.")
         else:
             statistic, levels = self.proportions(of)
         positions, values = _read_contrast(coefficients, levels, "" if self.labels is not None else _WITHOUT_BY)
-        if self.labels is not None and (empty := positions[self.empty[positions]]).size:
+        if self.labels is not None and self.empty[positions].any():
+            empty = positions[self.empty[positions]]
             raise DataError(f"No respondent is in the domain {listing(levels[empty])}. Leave it out of the contrast.")
         return Contrast(statistic, positions, values)
 
@@ -523,9 +570,51 @@ class EstimandBuilder:
         return self.statistic(Quantiles, expression, order, by_domain)
 
     def coefficients(self, formula: str, family: str) -> tuple[Statistic, pd.Index]:
-        """Give a regression's template, and the names of its coefficients."""
-        return read_regression(self, formula).statistic(family)
+        """Return the template of a formula's regression, and the names of its coefficients."""
+        regression = read_regression(formula, self.sample.table)
+        return self.for_regression(regression).regression_statistic(regression, family)
 
-    def filled(self, values: Array) -> Array:
-        """Give a template zeros in the rows that are left out for a gap."""
-        return gaps.filled(values, self._gap)
+    def for_regression(self, regression: Regression) -> Self:
+        """Return the builder that can answer a regression."""
+        return self.complete_in([regression.left], "the regression", terms=regression.terms + regression.offset_terms)
+
+    def regression_statistic(self, regression: Regression, family: str) -> tuple[Statistic, pd.Index]:
+        """As `coefficients`, on the builder that `for_regression` returned."""
+        sample, left, purpose = self.sample, regression.left, "the regression"
+        family = checked_family(family)
+        law = FAMILIES[family]
+        dependent = self.numbers(left, purpose)
+        require_regressable(sample, left.text, dependent, self.informants, family)
+        matrix = build_matrix(regression.terms, sample.table, lambda _: self.rows, purpose)
+        scaling = sample.scaling(matrix, np.flatnonzero(self.rows), purpose)
+
+        # In units of its own spread, so that the solver's tolerance means the same for any variable.
+        unit = float(dependent.std()) if law == NORMAL else 1.0
+        mass = sample.mass[self.informants]
+        intercept = law.link(np.average(dependent / unit, weights=mass))
+        offset = None
+        if regression.offset is not None:
+            intercept -= np.average(self.numbers(regression.offset, purpose) / unit, weights=mass)
+            offset = gaps.filled(templates.numbers(regression.offset, unit=unit), self._gap)
+        start = intercept * np.average(scaling.apply(matrix.values[self.informants]), axis=0, weights=mass)
+
+        aliased = None if self.labels is None else aliased_in_domains(matrix, scaling.centre, self.codes, self.domains)
+        terms = gaps.filled(templates.terms(matrix.coding, scaling), self._gap)
+        fields = terms, law, start, unit * scaling.matrix, offset, aliased
+        statistic = self.statistic(Coefficients, left, *fields, values=templates.numbers(left, unit=unit))
+        return statistic, pd.Index(matrix.names, name="term")
+
+
+def _summary_statistic(whole: EstimandBuilder, group: list[Estimated], is_smooth: bool) -> Summaries:
+    """Return the template of one mean or of one variable's quantiles, from a builder for the whole population."""
+    tree, label = group[0].of, group[0].label
+    of = column_expression(tree.id) if isinstance(tree, ast.Name) else Expression(label, tree)
+    asked = whole.complete_in([of], repr(label))
+    if group[0].probability is None:
+        windows = summaries.mean_windows(asked.sample, asked.informants, asked.numbers(of), is_smooth)
+        return MeanSummary(asked.statistic(Estimand, of), windows)
+    shares = np.array([[summary.probability] for summary in group])
+    windows = summaries.quantile_windows(asked.sample, asked.informants, shares)
+    ends = shares[..., None] + windows[..., None] * SIDES
+    below = asked.statistic(SharesBelow, of, np.zeros((1, len(group))))
+    return QuantileSummaries(asked.quantiles(of, shares.ravel()), asked.quantiles(of, ends.ravel()), below, windows)

@@ -1,4 +1,4 @@
-"""An imputation knows only what its model has. This module finds what an estimand needs beyond that (Meng 1994).
+"""Checks that a question needs nothing which the imputation model omits: congeniality, in Meng's (1994) sense.
 
 Imputed from a model without the region, every region's nonrespondents look alike, and so pull its mean to the overall
 one. That is so even if the model is true.
@@ -35,7 +35,7 @@ class BeyondModelError(DataError):
 
 
 class Shortfall(NamedTuple):
-    """This says why a model's imputations cannot answer a question, and what would let them."""
+    """Why a model's imputations cannot answer a question, and what would let them."""
 
     cause: str
     remedy: str
@@ -52,7 +52,7 @@ def _omission(what: str, terms: str) -> Shortfall:
 
 @dataclass(frozen=True)
 class ImputationModel:
-    """This says what an outcome is imputed from. Each `check` gives a shortfall, or None if all is well."""
+    """What an outcome is imputed from. Each `check` returns a shortfall, or None if all is well."""
 
     sample: Sample
     terms: list[Term]
@@ -72,7 +72,8 @@ class ImputationModel:
     def check_variables(self, expressions: Sequence[Expression], also: Iterable[str] = ()) -> Shortfall | None:
         """Check that the model has each variable of some expressions in some form, unless it is among `also`."""
         known = _variables(factor for term in self.terms for factor in term.factors)
-        if not (unknown := sorted(_variables(expressions) - known - {*self.groups, *self.on_left, *also})):
+        unknown = sorted(_variables(expressions) - known - {*self.groups, *self.on_left, *also})
+        if not unknown:
             return None
         return _omission(listing(unknown), self._written(Term((column_expression(name),)) for name in unknown))
 
@@ -83,7 +84,11 @@ class ImputationModel:
             return None
         keeps_zeros = self.predictors is not None and self.predictors.keeps_zeros
         equates = any(not (keeps_zeros and value == 0) for value in expression.equates(outcome))
-        if not (as_levels if expression.is_smooth else equates or self._jumps_at_answers(expression, keeps_zeros)):
+        if expression.is_smooth:
+            counts_at_values = as_levels
+        else:
+            counts_at_values = equates or self._jumps_at_answers(expression, keeps_zeros)
+        if not counts_at_values:
             return None
         return Shortfall(
             f"The model imputes values of {outcome!r} that no respondent has, so it cannot count the nonrespondents "
@@ -124,10 +129,11 @@ class ImputationModel:
             return None
         if not gappy:
             return _omission(f"the domains of {listing([one.text for one in by])}", self._crossed(by))
+        crossed = ", crossed with by=" if by else ""
         return Shortfall(
             f"The outcome model does not tell the units that have {listing(gappy)} from the others, so imputing from "
             "it would pull their estimate toward everyone's.",
-            "Fill in those values, add to outcome= a column that marks those units" + ", crossed with by=" * bool(by),
+            f"Fill in those values, add to outcome= a column that marks those units{crossed}",
         )
 
     def check_terms(self, terms: Sequence[Term], by: Sequence[Expression], codes: np.ndarray) -> Shortfall | None:
@@ -136,8 +142,8 @@ class ImputationModel:
         def beside_groups(factors: Sequence[Expression]) -> set[Expression]:
             return {factor for factor in factors if not _variables([factor]) <= set(self.groups)}
 
-        own, outcome = [beside_groups(term.factors) for term in [INTERCEPT, *self.terms]], self.sample.outcome
-        doubtful = [term for term in terms if term.factors and not term.uses(outcome)]
+        own = [beside_groups(term.factors) for term in [INTERCEPT, *self.terms]]
+        doubtful = [term for term in terms if term.factors and not term.uses(self.sample.outcome)]
         doubtful = [term for term in doubtful if beside_groups([*term.factors, *by]) not in own]
         if not doubtful:
             return None
@@ -176,7 +182,7 @@ class ImputationModel:
         return bool(np.all(np.sum((parts @ basis) ** 2, axis=1) >= (1 - 1e-10) * (parts**2).sum(axis=1)))
 
     def raking_terms(self) -> Array:
-        """Give the template of the standardised terms and groups, on which an ignorable model's response depends."""
+        """Return the template of the standardised terms and groups, on which an ignorable model's response depends."""
         sample = self.sample
         groups = tuple(parse_expression(f"C(`{name}`)", sample.table) for name in self.groups)
         terms = list(dict.fromkeys([INTERCEPT, *self.terms, Term(groups)]))

@@ -10,21 +10,21 @@ from nmar_jax.data.units import table_rows
 from nmar_jax.errors import listing, warn
 from nmar_jax.inference.estimands.builder import EstimandBuilder
 from nmar_jax.inference.estimands.intervals import Spread
-from nmar_jax.inference.solved_model import SolvedModel
+from nmar_jax.inference.on_survey import ModelOnSurvey
 
 ROUNDING = 1e-12
 """An error below this share of its estimate is zero but for rounding."""
 
 
-def domain_degrees_of_freedom(solved: SolvedModel, asked: EstimandBuilder) -> np.ndarray:
-    """Per domain. Nonrespondents count towards it wherever their domain is known, as they do for the population."""
+def domain_degrees_of_freedom(solved: ModelOnSurvey, asked: EstimandBuilder) -> np.ndarray:
+    """Return each domain's. Nonrespondents count wherever their domain is known, as they do for the population."""
     sample = solved.sample
     informants = members = asked.codes[sample.order]
     law = solved.prepared.law
     if law is None or asked.labels is None or asked.labels.names[0] not in law.domains:
         codes = realise(asked.domain, table_rows(sample.table, sample.order))
         members = np.where(sample.active[sample.order] & (codes < asked.domains), codes, -1)
-    return solved.freedom.by_domain(members, asked.domains, informants)
+    return solved.design.freedom.by_domain(members, asked.domains, informants)
 
 
 def may_be_known(asked: EstimandBuilder, of: str | None) -> bool:
@@ -36,9 +36,9 @@ def may_be_known(asked: EstimandBuilder, of: str | None) -> bool:
     return all(re.search(rf"(?<!\w){re.escape(name)}(?!\w)", terms) for name in asked.expression(of).variables)
 
 
-def warn_of_single_units(solved: SolvedModel, asked: EstimandBuilder, among: np.ndarray | None = None) -> np.ndarray:
+def warn_of_single_units(solved: ModelOnSurvey, asked: EstimandBuilder, among: np.ndarray | None = None) -> np.ndarray:
     """Mark the domains that lie in one first-stage unit, and warn of them. `among` has the positions that matter."""
-    single = solved.freedom.has_one_unit(asked.codes[solved.sample.order], asked.domains)
+    single = solved.design.freedom.has_one_unit(asked.codes[solved.sample.order], asked.domains)
     if among is not None:
         single &= np.isin(np.arange(asked.domains), among)
     if single.any() and asked.labels is None:
@@ -68,12 +68,12 @@ def warn_of_zero_errors(table: pd.DataFrame, excused: bool, is_labelled: bool) -
 
 def warn_of_empty_domains(asked: EstimandBuilder) -> None:
     if asked.labels is not None and asked.empty.any():
-        lacking = " with the values needed" * bool(asked.dropped)
+        lacking = " with the values needed" if asked.dropped else ""
         warn(f"No respondent{lacking} is in the domain {listing(asked.labels[asked.empty])}, so its estimate is NaN.")
 
 
-def blank_or_warn(table: pd.DataFrame, solved: SolvedModel, asked: EstimandBuilder, known: bool) -> pd.DataFrame:
-    """The table with NaN for the domains that have no data. A warning names those, and any without errors."""
+def blank_or_warn(table: pd.DataFrame, solved: ModelOnSurvey, asked: EstimandBuilder, known: bool) -> pd.DataFrame:
+    """Return the table with NaN for the domains that have no data, and warn of those and of any without errors."""
     entries = len(table) // asked.domains
     table[np.repeat(asked.empty, entries)] = np.nan
     warn_of_empty_domains(asked)

@@ -18,7 +18,7 @@ from nmar_jax.data.templates import AtOutcome, Fixed, derive, realise
 from nmar_jax.data.units import Rows, table_rows
 
 CLEAR_DIFFERENCE = 3.0
-"""In standard errors."""
+"""Two rates of gaps differ clearly if they are this many standard errors apart."""
 
 
 def _is_missing(values: AnyArray | Coded, xp: ModuleType) -> AnyArray:
@@ -26,7 +26,7 @@ def _is_missing(values: AnyArray | Coded, xp: ModuleType) -> AnyArray:
 
 
 def _without(rows: Rows, outcome: str, name: str) -> AnyArray | Coded:
-    """Give a column as it is, but the outcome as missing in every row."""
+    """Return a column as it is, but the outcome as missing in every row."""
     if name != outcome:
         return rows(name)
     column = rows(name)
@@ -37,7 +37,8 @@ def _gap(rows: Rows, expressions: tuple[Expression, ...], outcome: str, at_any_o
     xp = rows.xp
     found = xp.zeros(rows.shape, bool)
     for expression in (expression.without_coding for expression in expressions):
-        if not (columns := [name for name in expression.variables if name != outcome]):
+        columns = [name for name in expression.variables if name != outcome]
+        if not columns:
             continue
         lacking = xp.stack([_is_missing(rows(name), xp) for name in columns]).any(axis=0)
         # A column that a row does not need, as in where(works, hours, 0), makes no gap there.
@@ -60,7 +61,7 @@ def on_table(gap: Array, table: Table) -> np.ndarray:
 
 
 def first_gap(expressions: Sequence[Expression], sample: Sample, rows: np.ndarray) -> tuple[str, np.ndarray]:
-    """Give the first column that some of the rows in a mask lack, and mark those rows."""
+    """Return the first column that some of the rows in a mask lack, and a mask of those rows."""
     names = (name for expression in expressions for name in expression.variables if name != sample.outcome)
     gaps = ((name, rows & _is_missing(sample.table.traceable(name), np)) for name in names)
     return next((name, missing) for name, missing in gaps if missing.any())
@@ -69,8 +70,9 @@ def first_gap(expressions: Sequence[Expression], sample: Sample, rows: np.ndarra
 def go_with_nonresponse(gap: Array, sample: Sample) -> bool:
     """Whether nonrespondents lack a value clearly more often than respondents, so that dropping gaps drops them."""
     table = sample.table.observed or sample.table
-    lacking, silent = on_table(gap, table), _is_missing(table.traceable(sample.outcome), np)
-    sizes, gaps = (np.bincount(silent, table.counts * part, 2) for part in (1.0, lacking))
+    is_nonrespondent = _is_missing(table.traceable(sample.outcome), np)
+    sizes = np.bincount(is_nonrespondent, table.counts, minlength=2)
+    gaps = np.bincount(is_nonrespondent, table.counts * on_table(gap, table), minlength=2)
     if not gaps[1]:
         return False
     share = gaps.sum() / sizes.sum()
@@ -97,7 +99,7 @@ def filled(values: Array, gap: Array | None, fill: int = 0) -> Array:
 
 @pytree
 class Masked:
-    """This is a function of the outcome that is zero in the rows with a gap."""
+    """A function of the outcome that is zero in the rows with a gap."""
 
     function: AtOutcome
     gap: AnyArray

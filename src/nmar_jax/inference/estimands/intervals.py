@@ -1,8 +1,12 @@
-"""These records say which interval was asked for, and hold the one that was found."""
+"""The interval that was asked for, and the one that was found."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
+
+from nmar_jax.inference.results import critical_value
+
+IntervalKind = Literal["normal", "robust", "percentile", "studentised", "studentized", "bca"]
 
 FROM_RANDOM_REPLICATES = {"percentile": "Percentile", "studentised": "Studentised", "bca": "BCa"}
 """The kinds of interval that only a random bootstrap gives, with their names in a sentence."""
@@ -18,36 +22,36 @@ class Interval(NamedTuple):
     is_default: bool = False
     """Whether the caller left the kind open."""
     is_robust: bool = False
-    """Whether the ends of that kind then give way to the robust interval's."""
+    """Whether the interval that allows for a weak instrument replaces one of that kind."""
 
 
 class Spread(NamedTuple):
+    """The standard errors of some estimates, and the ends of their intervals."""
+
     se: np.ndarray
     ci_low: np.ndarray
     ci_high: np.ndarray
 
 
-class Inverted(NamedTuple):
-    """These are robust intervals, with the p-values for zero that go with them."""
-
-    spread: Spread
-    p_values: np.ndarray
-    holds_usual: bool
-    """Whether the intervals were joined with the usual ones, so that the larger p-value counts."""
-    reaches_end: bool
+def normal_spread(estimate: np.ndarray, se: np.ndarray, interval: Interval) -> Spread:
+    """Return the symmetric intervals from Student's t."""
+    margin = critical_value(interval.level, interval.degrees_of_freedom) * se
+    return Spread(se, estimate - margin, estimate + margin)
 
 
 STEADY = 0.1
 """A divisor with a smaller relative error leaves the usual interval covering 94% or more."""
 
 
-def allowing_for_divisor(estimate: np.ndarray, usual: Spread, unsteadiness: np.ndarray, critical: np.ndarray) -> Spread:
+def allowing_for_divisor(
+    estimate: np.ndarray, usual: Spread, relative_error: np.ndarray, critical: np.ndarray
+) -> Spread:
     """Widen the intervals of estimates that divide by a number with this relative error, so that they hold Fieller's.
 
     They are unbounded if the data do not rule out a divisor of zero.
     """
-    left = np.where(unsteadiness > STEADY, 1 - critical * unsteadiness, 1.0)
+    least_divisor = np.where(relative_error > STEADY, np.maximum(1 - critical * relative_error, 0.0), 1.0)
     with np.errstate(divide="ignore", invalid="ignore"):
-        low, high = (estimate + (end - estimate) / np.maximum(left, 0.0) for end in (usual.ci_low, usual.ci_high))
-    is_kept = (left == 1) | (usual.se == 0)
+        low, high = (estimate + (end - estimate) / least_divisor for end in (usual.ci_low, usual.ci_high))
+    is_kept = (least_divisor == 1) | (usual.se == 0)
     return Spread(usual.se, np.where(is_kept, usual.ci_low, low), np.where(is_kept, usual.ci_high, high))

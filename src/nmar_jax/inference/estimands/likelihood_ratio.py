@@ -11,6 +11,7 @@ from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.core.compile.programs import program
 from nmar_jax.core.solvers.newton import find_root
 from nmar_jax.errors import NmarError, warn
+from nmar_jax.inference.on_survey import ModelOnSurvey
 from nmar_jax.inference.solved_model import Point, SolvedModel
 
 STAGES = 8
@@ -19,10 +20,14 @@ STAGES = 8
 
 @program
 def _end(point: Point, gradient: Array, reach: Array) -> Array:
-    """Where the equations point along the parameter's gradient, and the deviance has risen by reach squared."""
+    """Return how far a parameter moves along its profile before the deviance has risen by `reach` squared.
+
+    On the profile, the equations are a multiple of the parameter's `gradient`. That multiplier is the last unknown.
+    """
     system = point.problem.bind(point.multiplicity)
     assert isinstance(system, HasDeviance)
-    least, units = system.deviance(point.params), point.multiplicity.responded.sum()
+    least = system.deviance(point.params)
+    units = point.multiplicity.responded.sum()
     direction = jnp.linalg.solve(units * jax.jacfwd(system.equations)(point.params), gradient)
     se = jnp.sqrt(gradient @ direction)
     stride = jnp.append(direction / se, 1.0) * reach / STAGES
@@ -40,16 +45,17 @@ def _end(point: Point, gradient: Array, reach: Array) -> Array:
 
 
 @in_float64
-def likelihood_ratio_ends(solved: SolvedModel, level: float) -> np.ndarray:
-    """The lower and the upper end for each parameter."""
-    if not issubclass(solved.problem.system, HasDeviance) or solved.on_boundary:
+def likelihood_ratio_ends(solved: ModelOnSurvey, level: float) -> np.ndarray:
+    """Return the lower and the upper end for each parameter."""
+    if not isinstance(solved, SolvedModel) or not issubclass(solved.problem.system, HasDeviance) or solved.on_boundary:
         raise NmarError("Likelihood-ratio intervals need RespondentsEL with gamma='profile', and a finite solution.")
     solved.sample.require_no_reference("A likelihood-ratio interval", "Leave interval= out.")
     if solved.survey.sampling.cluster is not None:
         warn(
             "Likelihood-ratio intervals take respondents to be independent, so they leave out any effect of clustering."
         )
-    reach, described = ndtri((1 + level) / 2), solved.described
+    reach = ndtri((1 + level) / 2)
+    described = solved.described
     ends = np.array([[_end(solved.point, row, side * reach) for row in described.to_reported] for side in (-1, 1)])
     if np.isnan(ends).any():
         warn("The profile likelihood is too flat for some intervals to have an end. Those ends are NaN.")

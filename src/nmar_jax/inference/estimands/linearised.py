@@ -1,4 +1,4 @@
-"""A statistic's influences give more than its variances: the covariance of its entries, and their skewness."""
+"""The linearised covariance of a statistic's entries, and the skewness of their influences."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +8,7 @@ from jaxtyping import Float
 from nmar_jax.core.compile.programs import program
 from nmar_jax.core.statistics import Statistic
 from nmar_jax.core.variance.sandwich import AnyDesign, Design, total_derivative, unit_influence
-from nmar_jax.inference.solved_model import Point, SolvedModel
+from nmar_jax.inference.solved_model import Point, SolvedModel, by_entry, summing
 
 
 @program
@@ -19,7 +19,8 @@ def _root(point: Point, design: AnyDesign, statistic: Statistic, entries: Array)
 @program
 def _acceleration(point: Point, design: Design, statistic: Statistic, entries: Array) -> Float[Array, " k"]:
     derivative = total_derivative(statistic, *point, entries)[1]
-    influence, variance = unit_influence(derivative), jnp.sum(design.root(derivative) ** 2, axis=1)
+    influence = unit_influence(derivative)
+    variance = jnp.sum(design.root(derivative) ** 2, axis=1)
     # A group's entry in the root is that of one of its units, times the square root of their number.
     third = sum(stage.root(influence) ** 3 @ jnp.maximum(stage.copies, 1.0) ** -0.5 for stage in design.stages)
     return jnp.where(variance > 0, third / (6 * variance**1.5), 0.0)
@@ -28,14 +29,15 @@ def _acceleration(point: Point, design: Design, statistic: Statistic, entries: A
 def linearised_covariance(
     solved: SolvedModel, statistic: Statistic, count: int, design: Design | None = None
 ) -> Float[np.ndarray, "k k"]:
-    """Give the covariance of a statistic's `count` entries, under the survey's design or another."""
-    root = solved.by_entry(_root, statistic, count, solved.summing(design))
+    """Return the covariance of a statistic's `count` entries, under the survey's design or another."""
+    root = by_entry(_root, solved.point, summing(solved, design), solved.realised(statistic), count)
     return root @ root.T
 
 
 def acceleration(solved: SolvedModel, statistic: Statistic, count: int, design: Design) -> Float[np.ndarray, " k"]:
-    """Give each entry's BCa acceleration, sum(u^3) / (6 sum(u^2)^1.5) (Efron 1987).
+    """Return each entry's BCa acceleration, sum(u^3) / (6 sum(u^2)^1.5) (Efron 1987).
 
     Here u is a sampled unit's influence less its stratum's mean, scaled as it is in the design's variance.
     """
-    return solved.by_entry(_acceleration, statistic, count, design.padded(*solved.sizes[:2]))
+    padded = design.padded(*solved.sizes[:2])
+    return by_entry(_acceleration, solved.point, padded, solved.realised(statistic), count)

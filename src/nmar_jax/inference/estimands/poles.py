@@ -1,6 +1,7 @@
 """A function such as 1 / y has no mean under a continuous law that reaches its pole. Quadrature steps over that."""
 
 import ast
+import math
 
 import numpy as np
 
@@ -14,7 +15,14 @@ from nmar_jax.data.units import table_rows
 from nmar_jax.models.abilities import LawRecipe
 from nmar_jax.models.parts.outcome import back_in
 
-POINTS, ZOOMS, MOST_ROWS = 257, 3, 64
+POINTS = 257
+"""How many values of the outcome are tried in each grid."""
+
+ZOOMS = 3
+"""How many times the grid is narrowed to its sharpest bend."""
+
+MOST_ROWS = 64
+"""At most this many rows are tried."""
 
 REACH = 4.0
 """How many residual standard deviations beyond the respondents' values a normal law matters, or how many times."""
@@ -34,19 +42,25 @@ def _divides_by(expression: Expression, outcome: str) -> bool:
 @in_float64
 def has_pole(expression: Expression, law: LawRecipe, sample: Sample, rows: np.ndarray) -> bool:
     """Close in on the sharpest bend of an expression of the outcome, and see whether it grows as fast as a pole."""
-    outcome, left, back = sample.outcome, law.left, back_in(law.arrays)
+    outcome = sample.outcome
+    left = law.left
+    back = back_in(law.arrays)
     if back is None or not isinstance(back.family, Continuous):
         return False
     if not _divides_by(expression, outcome) and not _divides_by(left, outcome):
         return False
     seen = (left.on(sample.table, np.zeros(len(rows), bool), "")[sample.responding] - back.centre) / back.unit
-    seen, chosen = seen[np.isfinite(seen)], np.flatnonzero(rows)[:: -(-rows.sum() // MOST_ROWS)]
-    ends = (
-        (seen.min() - REACH, seen.max() + REACH) if back.family == NORMAL else (seen.min() / REACH, seen.max() * REACH)
-    )
+    seen = seen[np.isfinite(seen)]
+    chosen = np.flatnonzero(rows)[:: math.ceil(rows.sum() / MOST_ROWS)]
+    if back.family == NORMAL:
+        ends = seen.min() - REACH, seen.max() + REACH
+    else:
+        ends = seen.min() / REACH, seen.max() * REACH
     template = back, templates.at_outcome(templates.numbers(expression), [expression], outcome)
     back, function = templates.realise(template, table_rows(sample.table, chosen))
-    low, high, areas = *np.multiply.outer(ends, np.ones(len(chosen))), []
+    low, high = (np.full(len(chosen), end) for end in ends)
+    # The area under one step of the grid shrinks with the step, unless the function is as steep as a pole.
+    areas = []
     for _ in range(ZOOMS + 1):
         grid, step = np.linspace(low, high, POINTS, retstep=True)
         with np.errstate(all="ignore"):

@@ -12,10 +12,10 @@ from nmar_jax.core.statistics import Contrast, Estimand, Ratio, SharesBelow, Sta
 from nmar_jax.data.formulas.expressions import Expression
 from nmar_jax.errors import ConvergenceError, DataError, NmarError, listing, warn
 from nmar_jax.inference.estimands import domains
-from nmar_jax.inference.estimands.builder import EstimandBuilder
+from nmar_jax.inference.estimands.builder import Combined, EstimandBuilder
 from nmar_jax.inference.estimands.intervals import Spread
-from nmar_jax.inference.estimands.regressions import read_regression
-from nmar_jax.inference.solved_model import SolvedModel
+from nmar_jax.inference.estimands.regressions import FamilyName, read_regression
+from nmar_jax.inference.on_survey import ModelOnSurvey
 
 Of = str | Sequence[str] | None
 
@@ -26,12 +26,12 @@ CLEAR_OF_ZERO = 5.0
 """For Wald's interval, a denominator with values of both signs must be this many standard errors from zero."""
 
 Covariance = Callable[[Statistic], tuple[np.ndarray, np.ndarray]]
-"""It gives a statistic's estimates and their covariance."""
+"""A function that returns a statistic's estimates and their covariance."""
 
 
 @dataclass(frozen=True, eq=False)
 class Query:
-    """This query has the same entries in each domain. Its subclasses know how their own estimands can fail."""
+    """An estimand with the same entries in each domain. Each subclass checks the ways in which its own can fail."""
 
     asked: EstimandBuilder
     statistic: Statistic
@@ -47,13 +47,17 @@ class Query:
         """The labels of all the entries. None if there is just one number."""
         return self.asked.index(self.entries)
 
-    def estimate(self, solved: SolvedModel) -> np.ndarray:
+    @property
+    def possible_range(self) -> tuple[float, float]:
+        return (0.0, 1.0) if self.is_share else (-np.inf, np.inf)
+
+    def estimate(self, solved: ModelOnSurvey) -> np.ndarray:
         """Evaluate and check the statistic. It is NaN in the domains that have no answer."""
         found = solved.evaluate(self.statistic).reshape(self.asked.domains, -1)
         found[self.asked.empty] = np.nan
         return self._checked(found, solved).ravel()
 
-    def _checked(self, found: np.ndarray, solved: SolvedModel) -> np.ndarray:
+    def _checked(self, found: np.ndarray, solved: ModelOnSurvey) -> np.ndarray:
         if self.asked.labels is None or self.asked.imputes or self.asked.rakes:
             _require_defined(found[~self.asked.empty], self.asked)
         return found
@@ -61,20 +65,21 @@ class Query:
     def widened(
         self, estimate: np.ndarray, spread: Spread, critical: float | np.ndarray, covariance: Covariance
     ) -> Spread:
-        """Mend intervals that the estimand's own form makes too short."""
+        """Return intervals that allow for the estimand's own form, where that makes the usual ones too short."""
         return spread
 
-    def require_usual_interval(self, solved: SolvedModel) -> None:
+    def require_usual_interval(self, solved: ModelOnSurvey) -> None:
         """Refuse an estimate whose interval must be `widened`, for a caller that cannot do that."""
 
-    def degrees_of_freedom(self, solved: SolvedModel) -> float | np.ndarray:
-        """Give each entry those of its domain."""
+    def degrees_of_freedom(self, solved: ModelOnSurvey) -> float | np.ndarray:
+        """Return each entry's degrees of freedom, which are those of its domain."""
         if self.asked.labels is None and not self.asked.dropped:
             return solved.degrees_of_freedom
         own = domains.domain_degrees_of_freedom(solved, self.asked)
         return np.repeat(own, 1 if self.entries is None else len(self.entries))
 
-    def table(self, solved: SolvedModel, estimate: np.ndarray, spread: Spread) -> pd.DataFrame:
+    def table(self, solved: ModelOnSurvey, estimate: np.ndarray, spread: Spread) -> pd.DataFrame:
+        """Lay out the answer, and warn of the domains that lack an estimate or an error."""
         return domains.blank_or_warn(_frame(estimate, spread, self.index), solved, self.asked, self.may_be_known)
 
 
@@ -97,13 +102,10 @@ def _require_whole(shares: np.ndarray, name: Hashable) -> None:
 
 
 class ProportionsQuery(Query):
-    def _checked(self, found: np.ndarray, solved: SolvedModel) -> np.ndarray:
+    def _checked(self, found: np.ndarray, solved: ModelOnSurvey) -> np.ndarray:
         assert self.entries is not None
         _require_whole(super()._checked(found, solved), self.entries.name)
         return found
-
-    def table(self, solved: SolvedModel, estimate: np.ndarray, spread: Spread) -> pd.DataFrame:
-        return super().table(solved, estimate, Spread(spread.se, *np.clip(spread[1:], 0, 1)))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -111,11 +113,11 @@ class QuantileQuery(Query):
     expression: Expression
 
     def shares_below(self, values: np.ndarray) -> Statistic:
-        """The shares at or below a value for each entry. Unlike a quantile, they have a derivative."""
+        """Return the shares at or below a value for each entry. Unlike a quantile, they have a derivative."""
         return self.asked.statistic(SharesBelow, self.expression, values.reshape(self.asked.domains, -1))
 
     def at(self, shares: np.ndarray) -> Statistic:
-        """The quantiles at another share for each entry."""
+        """Return the quantiles at another share for each entry."""
         return self.asked.quantiles(self.expression, np.clip(shares, 0, 1).reshape(self.asked.domains, -1))
 
 
@@ -124,7 +126,7 @@ class RegressionQuery(Query):
     formula: str
     left: Expression
 
-    def _checked(self, found: np.ndarray, solved: SolvedModel) -> np.ndarray:
+    def _checked(self, found: np.ndarray, solved: ModelOnSurvey) -> np.ndarray:
         asked, labels = self.asked, self.asked.labels
         unsolved = np.isnan(found).all(axis=1)
         if unsolved.any() and (asked.imputes or asked.rakes):
@@ -134,7 +136,8 @@ class RegressionQuery(Query):
             raise ConvergenceError(f"The regression {self.formula!r} has no finite solution: {cause}")
         if labels is not None and (unsolved & ~asked.empty).any():
             warn(f"The regression has no solution in the domain {listing(labels[unsolved & ~asked.empty])}: {cause}")
-        if (aliased := np.isnan(found) & ~unsolved[:, None]).any():
+        aliased = np.isnan(found) & ~unsolved[:, None]
+        if aliased.any():
             assert self.index is not None
             warn(
                 f"The coefficients {listing(self.index[aliased.ravel()])} are NaN, since the domain lacks a level, or "
@@ -160,9 +163,10 @@ class RatioQuery(Query):
     def _is_signed(self) -> np.ndarray:
         return np.minimum(*self._sides) > 0
 
-    def _checked(self, found: np.ndarray, solved: SolvedModel) -> np.ndarray:
+    def _checked(self, found: np.ndarray, solved: ModelOnSurvey) -> np.ndarray:
         assert isinstance(self.statistic, Ratio)
-        asked, below, name = self.asked, solved.evaluate(self.statistic.denominator), self.denominator.text
+        asked, name = self.asked, self.denominator.text
+        below = solved.evaluate(self.statistic.denominator)
         zero = (np.abs(below) <= CANCELLED * sum(self._sides)) & ~asked.empty
         if np.all(zero | asked.empty):
             raise DataError(f"The denominator {name!r} has a total of zero, so there is no ratio. Choose another.")
@@ -174,12 +178,14 @@ class RatioQuery(Query):
     def widened(
         self, estimate: np.ndarray, spread: Spread, critical: float | np.ndarray, covariance: Covariance
     ) -> Spread:
-        """Fieller's (1954) interval, where the denominator has both signs. It is endless if that may be zero."""
+        """Return Fieller's (1954) interval where the denominator has both signs. It is unbounded if that may be 0."""
         assert isinstance(self.statistic, Ratio)
-        if not (signed := self._is_signed & np.isfinite(estimate)).any():
+        signed = self._is_signed & np.isfinite(estimate)
+        if not signed.any():
             return spread
         totals, matrix = covariance(Stacked((self.statistic.numerator, self.statistic.denominator)))
-        (above, below), (of_above, of_below) = totals.reshape(2, -1), np.diag(matrix).reshape(2, -1)
+        above, below = totals.reshape(2, -1)
+        of_above, of_below = np.diag(matrix).reshape(2, -1)
         square = below**2 - critical**2 * of_below
         centre = above * below - critical**2 * np.diag(matrix, len(estimate))
         reach = np.sqrt(np.maximum(centre**2 - square * (above**2 - critical**2 * of_above), 0.0))
@@ -190,12 +196,13 @@ class RatioQuery(Query):
         ends = np.where(is_wald, ends, [np.fmin(ends[0], spread.ci_low), np.fmax(ends[1], spread.ci_high)])
         return Spread(spread.se, *np.where(signed, ends, spread[1:]))
 
-    def require_usual_interval(self, solved: SolvedModel) -> None:
+    def require_usual_interval(self, solved: ModelOnSurvey) -> None:
         assert isinstance(self.statistic, Ratio)
         if self._is_signed.any():
             below = self.statistic.denominator
             se = np.sqrt(solved.variances(below, self.asked.domains))
-            if (near := self._is_signed & (np.abs(solved.evaluate(below)) < CLEAR_OF_ZERO * se)).any():
+            near = self._is_signed & (np.abs(solved.evaluate(below)) < CLEAR_OF_ZERO * se)
+            if near.any():
                 raise DataError(
                     f"The total of the denominator {self.denominator.text!r} is within {CLEAR_OF_ZERO:g} standard "
                     f"errors of zero{self._where(near)}, so the ratio could be of any size. Ask for the two totals."
@@ -215,7 +222,7 @@ class ContrastQuery(Query):
     def index(self) -> None:
         return None
 
-    def estimate(self, solved: SolvedModel) -> np.ndarray:
+    def estimate(self, solved: ModelOnSurvey) -> np.ndarray:
         assert isinstance(self.statistic, Contrast)
         found = solved.evaluate(self.statistic)
         _require_defined(found, self.asked)
@@ -223,12 +230,13 @@ class ContrastQuery(Query):
             _require_whole(solved.evaluate(self.statistic.statistic), self.of)
         return found
 
-    def degrees_of_freedom(self, solved: SolvedModel) -> float:
-        """Take the fewest of any domain's, below which Satterthwaite's cannot fall."""
+    def degrees_of_freedom(self, solved: ModelOnSurvey) -> float:
+        """Return the fewest of any domain's, below which Satterthwaite's cannot fall."""
         return float(np.atleast_1d(super().degrees_of_freedom(solved))[self.involved].min())
 
-    def table(self, solved: SolvedModel, estimate: np.ndarray, spread: Spread) -> pd.DataFrame:
-        table, single = _frame(estimate, spread, None), domains.warn_of_single_units(solved, self.asked, self.involved)
+    def table(self, solved: ModelOnSurvey, estimate: np.ndarray, spread: Spread) -> pd.DataFrame:
+        table = _frame(estimate, spread, None)
+        single = domains.warn_of_single_units(solved, self.asked, self.involved)
         domains.remove_errors(table, bool(single.any()))
         domains.warn_of_zero_errors(table, self.may_be_known, is_labelled=False)
         return table
@@ -236,7 +244,7 @@ class ContrastQuery(Query):
 
 @dataclass(frozen=True)
 class Queries:
-    """These are the queries of one call: one, or one for each variable of a list."""
+    """The queries of one call: one, or one for each variable of a list."""
 
     parts: list[Query]
     variables: list[str] | None = None
@@ -250,12 +258,9 @@ class Queries:
         own = [part.index for part in self.parts if part.index is not None]
         if not own:
             return pd.Index(self.variables, name="variable")
-        names = ["variable", *own[0].names[:-1], "level" if self._has_levels else own[0].names[-1]]
+        last = "level" if isinstance(self.parts[0], ProportionsQuery) else own[0].names[-1]
+        names = ["variable", *own[0].names[:-1], last]
         return pd.concat([pd.Series(0, index) for index in own], keys=self.variables).index.set_names(names)
-
-    @property
-    def _has_levels(self) -> bool:
-        return isinstance(self.parts[0], ProportionsQuery)
 
 
 def _each(
@@ -316,15 +321,18 @@ def quantile(asked: EstimandBuilder, q: float | Sequence[float], of: Of = None) 
         raise NmarError(f"q must lie strictly between 0 and 1, such as 0.5 or [0.25, 0.75], not {q!r}.")
 
     def build(asked: EstimandBuilder, of: str | None) -> Query:
-        expression, entries = asked.expression(of), pd.Index(probabilities, name="q") if np.ndim(q) else None
+        expression = asked.expression(of)
+        entries = pd.Index(probabilities, name="q") if np.ndim(q) else None
         return QuantileQuery(asked, asked.quantiles(expression, probabilities), entries, expression=expression)
 
     return _each(asked, of, build)
 
 
-def regress(asked: EstimandBuilder, formula: str, family: str = "normal") -> Queries:
-    read = read_regression(asked, formula)
-    return Queries([RegressionQuery(read.asked, *read.statistic(family), formula=formula, left=read.left)])
+def regress(asked: EstimandBuilder, formula: str, family: FamilyName = "normal") -> Queries:
+    regression = read_regression(formula, asked.sample.table)
+    asked = asked.for_regression(regression)
+    statistic, terms = asked.regression_statistic(regression, family)
+    return Queries([RegressionQuery(asked, statistic, terms, formula=formula, left=regression.left)])
 
 
 def ratio(asked: EstimandBuilder, numerator: str | Sequence[str], denominator: str) -> Queries:
@@ -338,7 +346,7 @@ def ratio(asked: EstimandBuilder, numerator: str | Sequence[str], denominator: s
 
 
 def contrast(
-    asked: EstimandBuilder, coefficients: Mapping[Hashable, float], of: Of = None, *, estimand: str = "mean"
+    asked: EstimandBuilder, coefficients: Mapping[Hashable, float], of: Of = None, *, estimand: Combined = "mean"
 ) -> Queries:
     def build(asked: EstimandBuilder, of: str | None) -> Query:
         statistic = asked.contrast(coefficients, of, estimand)

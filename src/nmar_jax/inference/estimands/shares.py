@@ -6,15 +6,15 @@ from scipy.special import betaincinv, ndtri
 from nmar_jax.inference.estimands.domains import ROUNDING
 from nmar_jax.inference.estimands.intervals import Spread
 from nmar_jax.inference.estimands.queries import Query
+from nmar_jax.inference.on_survey import ModelOnSurvey
 from nmar_jax.inference.results import critical_value
-from nmar_jax.inference.solved_model import SolvedModel
 
 MANY_CASES = 50
 """With this many effective cases on each side, the usual interval covers 94% or more."""
 
 
-def _one_case(query: Query, solved: SolvedModel) -> np.ndarray:
-    """Per entry: the share of its domain that one more case would have, which is one over Kish's effective size."""
+def _one_case(query: Query, solved: ModelOnSurvey) -> np.ndarray:
+    """Return, per entry, the share of its domain that one more case would have: one over Kish's effective size."""
     sample, asked = solved.sample, query.asked
     codes = asked.codes[sample.respondents]
     weights = sample.weights[sample.respondents] * (1 + solved.odds[: solved.respondents])
@@ -24,13 +24,13 @@ def _one_case(query: Query, solved: SolvedModel) -> np.ndarray:
 
 
 def _upper_end(share: np.ndarray, dispersion: np.ndarray, one_case: np.ndarray, level: float) -> np.ndarray:
-    """Give the quantile of the beta law that has the share's mean and variance, once one more case is added."""
+    """Return the quantile of the beta law that has the share's mean and variance, once one more case is added."""
     size = (share + one_case) / (share * dispersion + one_case**2)
     return np.where(share < 1, betaincinv((share + one_case) * size, (1 - share) * size, (1 + level) / 2), 1.0)
 
 
 def for_few_cases(
-    query: Query, solved: SolvedModel, estimate: np.ndarray, usual: Spread, level: float, *, only_widens: bool = False
+    query: Query, solved: ModelOnSurvey, estimate: np.ndarray, usual: Spread, level: float, *, only_widens: bool = False
 ) -> Spread:
     """Replace the ends of the shares that have few cases by those of Korn and Graubard (1998).
 

@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import NoReturn
+from typing import Literal, NoReturn
 
 import jax
 import numpy as np
@@ -16,14 +15,13 @@ from nmar_jax.core.statistics import Statistic
 from nmar_jax.data.survey import Survey, checked
 from nmar_jax.errors import NmarError, require_choice, require_integer, require_level, warn
 from nmar_jax.inference.estimands.builder import By, EstimandBuilder
-from nmar_jax.inference.estimands.intervals import Interval, Spread
+from nmar_jax.inference.estimands.intervals import Interval, IntervalKind, Spread
 from nmar_jax.inference.imputation.frames import FrameFiller
 from nmar_jax.inference.imputation.shifts import Shift
 from nmar_jax.inference.posterior.complete_data import CompleteData, as_column
-from nmar_jax.inference.posterior.mixing import ChainDiagnostics
 from nmar_jax.inference.posterior.shifting import Shifter
 from nmar_jax.inference.replicates.bootstrap import checked_seed
-from nmar_jax.inference.results import Estimate, WaldTest
+from nmar_jax.inference.results import ChainDiagnostics, Estimate, WaldTest
 from nmar_jax.inference.sections import Section
 from nmar_jax.inference.sensitivity.bounds import Bounds, bounds, without_model
 from nmar_jax.inference.sensitivity.curve import Fitted
@@ -40,44 +38,44 @@ from nmar_jax.replicate.resampling.schemes import seed_key
 
 @program
 def _split(key: Array) -> tuple[Array, Array]:
-    """This is a program, so that it is stored. JAX would compile three of its own in every process."""
+    """Split a key. As a program it is stored, where JAX would compile three of its own in every process."""
     first, second = jax.random.split(key)
     return first, second
 
 
-class ImputedFit(Fitted):
+class ImputedFit(Fitted[CompleteData]):
     """A model fitted by Markov chains. Made by `fit`.
 
     Parameters have their posterior means, standard deviations and quantiles. Population quantities combine, by Rubin's
     rules, the design-based estimate and variance of each completed data set.
     """
 
-    _solved: CompleteData
-
     _grid_points = 11
 
     def __init__(self, model: Model, survey: Survey, prepared: Prepared) -> None:
         assert prepared.posterior is not None
-        self.model, self.survey, self.seed = model, survey, checked_seed(prepared.posterior.seed)
-        self._keys, self._imputations = _split(seed_key(self.seed)), prepared.posterior.imputations
+        self.model = model
+        self.survey = survey
+        self.seed = checked_seed(prepared.posterior.seed)
+        self._keys = _split(seed_key(self.seed))
+        """The keys of the chains and of the imputations."""
+        self._imputations = prepared.posterior.imputations
         chains = self._chains = prepared.posterior.sample(survey, self._keys[0])
-        self._reported, self._mixing = chains.reported, mixing(chains.reported)
-        solved = self._solved = CompleteData(
-            checked(survey), chains.rows, chains.completed(self._imputations, self._keys[1])
-        )
-        self._shifter = Shifter(solved, checked(survey).sample, chains.rows, prepared.problem.arrays)
-        solved.prepared = replace(prepared, problem=solved.prepared.problem)
-        solved.described = solved.described._replace(reported=self._reported.mean(axis=(0, 1)))
+        self._reported = chains.reported
+        self._mixing = mixing(chains.reported)
+        outcomes = chains.completed(self._imputations, self._keys[1])
+        self._solved = CompleteData(prepared, checked(survey), chains.rows, outcomes, chains.reported.mean(axis=(0, 1)))
+        self._shifter = Shifter(self._solved, checked(survey).sample, chains.rows, prepared.problem.arrays)
         self._held_label = prepared.labels[prepared.nonignorable[0]] if prepared.nonignorable else None
-        diagnostics = self.diagnostics = ChainDiagnostics(
+        self.diagnostics = ChainDiagnostics(
             status="poorly_mixed" if self._mixing.is_poor.any() or chains.divergences else "converged",
             r_hat=float(self._mixing.r_hat.max()),
             effective_draws=float(self._mixing.effective_draws.min()),
             divergences=chains.divergences or 0,
-            degrees_of_freedom=solved.degrees_of_freedom,
+            degrees_of_freedom=self._solved.degrees_of_freedom,
         )
-        if diagnostics.divergences:
-            warn(f"{diagnostics.divergences:,} transitions of NUTS diverged, which may bias it. Use sampler='gibbs'.")
+        if chains.divergences:
+            warn(f"{chains.divergences:,} transitions of NUTS diverged, which may bias it. Use sampler='gibbs'.")
 
     def _builder(self, by: By, estimator: str | None) -> EstimandBuilder:
         if estimator not in (None, "imputation"):
@@ -85,8 +83,11 @@ class ImputedFit(Fitted):
         return super()._builder(by, None)
 
     def _spread(self, statistic: Statistic, estimate: np.ndarray, interval: Interval) -> Spread:
-        pooled = self._solved.pooled(statistic, degrees_of_freedom=interval.degrees_of_freedom)
+        pooled = self._solved.pooled(statistic, interval.degrees_of_freedom)
         return Spread(pooled.se, *pooled.ends(interval.level))
+
+    def _covariance_of(self, statistic: Statistic, estimate: np.ndarray) -> np.ndarray:
+        return self._solved.pooled_covariance(statistic, len(estimate))
 
     def _params_covariance(self) -> np.ndarray:
         return np.cov(np.concatenate(self._reported), rowvar=False)
@@ -95,8 +96,10 @@ class ImputedFit(Fitted):
         ends = np.quantile(self._reported, [(1 - interval.level) / 2, (1 + interval.level) / 2], axis=(0, 1))
         return Spread(self._reported.std(axis=(0, 1), ddof=1), *ends)
 
-    def tidy(self, *, level: float = 0.95, interval: str | None = None) -> pd.DataFrame:
-        """`params` with posterior standard deviations and intervals, p-values for zero, R-hat and effective draws."""
+    def tidy(
+        self, *, level: float = 0.95, interval: IntervalKind | Literal["likelihood_ratio"] | None = None
+    ) -> pd.DataFrame:
+        """Return `params` with posterior standard deviations, intervals, p-values, R-hat and effective draws."""
         table = super().tidy(level=level, interval=interval)
         is_spread = [label[0] == "ancillary" and label != self._held_label for label in table.index]
         return table.assign(p_value=table["p_value"].mask(is_spread), **self._mixing._asdict())
@@ -108,11 +111,11 @@ class ImputedFit(Fitted):
 
     @property
     def draws(self) -> dict[str, np.ndarray]:
-        """By the paper's symbols, shaped (chain, draw, ...), as `arviz.from_dict(posterior=...)` reads them."""
+        """The draws by the paper's symbols, shaped (chain, draw, ...) as `arviz.from_dict(posterior=...)` needs."""
         return self._chains.named()
 
     def cluster_residuals(self) -> pd.DataFrame:
-        """Each cluster's response rate, beside its respondents' mean residual from the fit without cluster effects.
+        """Return each cluster's response rate, and its respondents' mean residual from a fit without cluster effects.
 
         A trend under `mechanism="ignorable"` is a sign of nonignorable response (Yuan and Little 2008, section 5).
         Clusters are numbered in the order of their strata and labels; `row` is the index of each one's first row.
@@ -121,7 +124,7 @@ class ImputedFit(Fitted):
 
     @in_float64
     def cluster_means(self, *, sizes: str | None = None, level: float = 0.95) -> pd.DataFrame:
-        """Each sampled cluster's mean outcome over all its units, with its posterior standard deviation and interval.
+        """Return each sampled cluster's mean outcome over all its units, with its posterior error and interval.
 
         For a binary outcome it is the share of ones, or of the second of two labels.
 
@@ -138,32 +141,28 @@ class ImputedFit(Fitted):
         m: int | None = None,
         *,
         seed: int | None = None,
-        method: str = "draws",
-        proper: bool | None = None,
+        method: Literal["draws"] = "draws",
         delta: Shift | None = None,
     ) -> list[pd.DataFrame]:
-        """`m` completed copies of the data, each with a column that marks the imputed rows.
+        """Return `m` completed copies of the data, each with a column that marks the imputed rows.
 
         Without arguments, they are those that the fit's own estimates pool. Each comes from its own draw of the
-        parameters, so they are proper whatever `proper` says. `delta` is as for `Fit.impute`.
+        parameters, as Rubin's rules require. `delta` is as for `Fit.impute`.
         """
         require_choice("method", method, ("draws",))
-        sample, rows = checked(self.survey).sample, self._chains.rows
+        sample = checked(self.survey).sample
+        rows = self._chains.rows
         count = self._imputations if m is None else require_integer("m", m, 1)
         if count > math.prod(self._reported.shape[:2]):
             raise NmarError(f"{count:,} imputations need as many draws over all chains. Refit with more draws=.")
         outcomes = self._chains.completed(count, self._keys[1] if seed is None else seed_key(checked_seed(seed)))
         if delta is not None:
             outcomes = self._shifter.shifted(outcomes, self._shifter.read(delta, "delta"))
-        filler, frames, no_donors = (
-            FrameFiller(checked(self.survey), 0, self._solved.prepared.covariates),
-            [],
-            np.zeros(0, int),
-        )
-        silent, rng = (
-            np.flatnonzero(~filler.whole.answered[rows]),
-            np.random.default_rng(self.seed if seed is None else seed),
-        )
+        filler = FrameFiller(checked(self.survey), 0, self._solved.prepared.covariates)
+        no_donors = np.zeros(0, int)
+        silent = np.flatnonzero(~filler.whole.answered[rows])
+        rng = np.random.default_rng(self.seed if seed is None else seed)
+        frames = []
         for values in outcomes[:, silent[np.argsort(rows[silent], kind="stable")]]:
             frame = filler.frame(no_donors)
             filler.put(frame, sample.outcome, filler.is_missing, np.asarray(as_column(sample, values)))
@@ -239,7 +238,8 @@ class ImputedFit(Fitted):
         return {} if self._held_label is None else {"mar": self.test_mar()}
 
     def _sections(self) -> list[Section]:
-        (chains, draws, _), diagnostics = self._reported.shape, self.diagnostics
+        chains, draws, _ = self._reported.shape
+        diagnostics = self.diagnostics
         facts: dict[str, object] = {"Missing at random": self.test_mar()} if self._held_label else {}
         facts |= {
             "Chains": f"{chains} of {draws:,} draws, {diagnostics.status.replace('_', ' ')}",
@@ -256,7 +256,7 @@ class ImputedFit(Fitted):
 
 
 def parameter_draws(fit: ImputedFit) -> np.ndarray:
-    """The draws of `params`, with the axes chain, draw and parameter."""
+    """Return the draws of `params`, with the axes chain, draw and parameter."""
     return fit._reported  # noqa: SLF001
 
 

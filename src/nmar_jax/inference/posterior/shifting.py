@@ -10,16 +10,18 @@ from nmar_jax.data.sample import Sample
 from nmar_jax.data.templates import realise
 from nmar_jax.data.units import table_rows
 from nmar_jax.errors import DataError, NmarError, require_level
+from nmar_jax.inference.estimands.adjusting import default_interval
 from nmar_jax.inference.estimands.builder import EstimandBuilder
+from nmar_jax.inference.estimands.intervals import Spread
 from nmar_jax.inference.imputation.shifts import Shift, read_shift
 from nmar_jax.inference.posterior.complete_data import CompleteData
-from nmar_jax.inference.sensitivity.delta import DeltaAdjustment, read_grid, shifted_mean, tabulate
+from nmar_jax.inference.sensitivity.delta import DeltaAdjustment, adjusted_answer, read_grid, shifted_mean, tabulate
 from nmar_jax.inference.sensitivity.limits import checked_threshold
 
 
 @dataclass(frozen=True)
 class Shifter:
-    """This adds to the nonrespondents' imputed values, on the scale of the outcome model's left side."""
+    """Adds to the nonrespondents' imputed values, on the scale of the outcome model's left side."""
 
     solved: CompleteData
     sample: Sample
@@ -30,7 +32,7 @@ class Shifter:
     """The template of the model's arrays."""
 
     def read(self, shift: Shift, argument: str) -> np.ndarray:
-        """Give each unit's shift, which is zero for respondents."""
+        """Return each unit's shift, which is zero for respondents."""
         if self.arrays.is_binary:
             raise NmarError(
                 "A probit with cluster effects has no log-odds for delta to shift. Use fit.sensitivity(), or fit "
@@ -41,7 +43,7 @@ class Shifter:
         return np.where(sample.answered[self.rows], 0.0, realise(template, table_rows(sample.table, self.rows)))
 
     def _left_side(self, outcome: np.ndarray) -> tuple[np.ndarray, Any]:
-        """Give a copy's values on the model's scale, and the function that takes them back. Both have padding."""
+        """Return a copy's values on the model's scale, and the function that takes them back. Both have padding."""
         values, back = realise((self.arrays.values, self.arrays.back), self.solved.arranged_with(outcome))
         return back.centre + back.unit * values, back.inverse
 
@@ -65,14 +67,23 @@ class Shifter:
         level: float,
     ) -> DeltaAdjustment:
         """Pool the same completed data sets at each value of delta."""
-        level, threshold = require_level(level), None if threshold is None else checked_threshold(threshold)
-        solved, query, shifts = self.solved, shifted_mean(asked, of), self.read(pattern, "pattern")
-        observed = self._left_side(solved.outcomes[0])[0][np.flatnonzero(self.sample.answered[self.rows])]
-        grid, found = read_grid(values, float(observed.std()), shifts), []
+        level = require_level(level)
+        threshold = None if threshold is None else checked_threshold(threshold)
+        solved = self.solved
+        query = shifted_mean(asked, of)
+        shifts = self.read(pattern, "pattern")
+        left_side, _ = self._left_side(solved.outcomes[0])
+        observed = left_side[np.flatnonzero(self.sample.answered[self.rows])]
+        grid = read_grid(values, float(observed.std()), shifts)
+        interval = default_interval(query, solved, level)
+        answers = []
         for value in grid:
-            outcomes = self.shifted(solved.outcomes, value * shifts)
-            pooled = solved.pooled(query.statistic, outcomes, query.degrees_of_freedom(solved))
-            found.append([pooled.estimate, pooled.se, *pooled.ends(level)])
+            moved = solved.with_outcomes(self.shifted(solved.outcomes, value * shifts))
+            pooled = moved.pooled(query.statistic, interval.degrees_of_freedom)
+            answers.append(
+                adjusted_answer(query, solved, pooled.estimate, Spread(pooled.se, *pooled.ends(level)), interval)
+            )
         shifted = "mean of the outcome model's left side" + ("" if pattern == 1 else f", times {pattern}")
-        table = tabulate(solved, query, grid, np.stack(found, axis=-1))
-        return DeltaAdjustment(table, asked.expression(of).text, shifted, level, threshold)
+        return DeltaAdjustment(
+            tabulate(solved, query, grid, answers), asked.expression(of).text, shifted, level, threshold
+        )

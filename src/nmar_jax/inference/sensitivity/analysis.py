@@ -1,4 +1,4 @@
-"""`sensitivity` draws a curve from a model and a survey, whether or not the data identify the model."""
+"""`sensitivity`, which draws a curve from a model and a survey, whether or not the data identify the model."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -10,7 +10,7 @@ from nmar_jax.data.gaps.choosing import treating_gaps
 from nmar_jax.data.survey import Survey, checked
 from nmar_jax.errors import NmarError, require_level
 from nmar_jax.inference.estimands import queries
-from nmar_jax.inference.estimands.builder import By
+from nmar_jax.inference.estimands.builder import By, Estimator
 from nmar_jax.inference.estimands.queries import Of
 from nmar_jax.inference.fit import fit
 from nmar_jax.inference.known_totals import require_totals_used
@@ -38,7 +38,7 @@ def sensitivity(
     odds_ratios: Values = None,
     threshold: float | None = None,
     level: float = 0.95,
-    estimator: str | None = None,
+    estimator: Estimator | None = None,
     dropna: bool = False,
 ) -> Sensitivity:
     """Estimate the mean with the dependence of response on the outcome fixed at each value of a grid.
@@ -55,14 +55,25 @@ def sensitivity(
             of values is the first term's, and without values up to three terms all vary.
         odds_ratios: The grid as odds ratios of responding, in those same units, in place of `values`.
         threshold: A value of the estimate whose tipping point is shown.
+
+    Examples:
+        >>> import nmar_jax as nj
+        >>> survey = nj.scenarios.HouseholdIncome(n=700).sample(seed=1)  # simulated
+        >>> model = nj.EmpiricalLikelihood(response="log(income) + members", auxiliary="age + earners + members")
+        >>> curve = nj.sensitivity(model, survey, [-1.0, 0.0, 1.0])
+        >>> curve.table["estimate"].round().to_dict()
+        {-1.0: 4925.0, 0.0: 4279.0, 1.0: 3640.0}
     """
     if not isinstance(model, Model) or not isinstance(survey, Survey):
         raise NmarError(
             f"sensitivity takes a model and then a Survey, but got a {type(model).__name__} and a "
             f"{type(survey).__name__}. For a fit, call fit.sensitivity()."
         )
-    request, level = read_request(values, odds_ratios, parameter), require_level(level)
-    threshold, sample, holding = checked_threshold(threshold), checked(survey).sample, request.holding(MOST_BY_DEFAULT)
+    request = read_request(values, odds_ratios, parameter)
+    level = require_level(level)
+    threshold = checked_threshold(threshold)
+    sample = checked(survey).sample
+    holding = request.holding(MOST_BY_DEFAULT)
     prepared = prepare_holding(model, sample, holding)
     require_totals_used(model, checked(survey), prepared)
     held = held_parameters(prepared)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -18,8 +19,13 @@ from nmar_jax.inference.solved_model import SolvedModel
 from nmar_jax.models.base import prepare
 from nmar_jax.models.respondent_mean import RespondentMean
 
-SEARCH_POINTS, LARGEST_RATIO = 33, 1000.0
-"""How many ratios are tried for the one at which the interval reaches a threshold, and the largest of them."""
+Reaching = Literal["bounds", "ci"]
+
+SEARCH_POINTS = 33
+"""How many ratios are tried in search of the one at which the interval reaches a threshold."""
+
+LARGEST_RATIO = 1000.0
+"""The largest ratio that the search tries."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,12 +43,12 @@ class Bounds(Displayed):
 
     @property
     def odds_ratios(self) -> np.ndarray | None:
-        """None for the worst-case bounds."""
+        """The odds ratios that were asked for, or None for the worst-case bounds."""
         return self._limit.ratios if isinstance(self._limit, OddsRatioLimit) else None
 
     @property
     def seed(self) -> int | None:
-        """Of the bootstrap, if the interval comes from one."""
+        """The seed of the bootstrap, if the interval comes from one."""
         return self._limit.seed if isinstance(self._limit, OddsRatioLimit) else None
 
     def _shown(self, values: np.ndarray, name: str) -> float | pd.Series:
@@ -72,18 +78,19 @@ class Bounds(Displayed):
     @property
     def table(self) -> pd.DataFrame:
         """The columns lower, upper, ci_low and ci_high, by domain and ratio."""
-        values, index = np.concatenate([self._limit.bounds, self._ends]).reshape(4, -1).T, self._limit.index
+        values = np.concatenate([self._limit.bounds, self._ends]).reshape(4, -1).T
+        index = self._limit.index
         if index is None:
             ratios = self.odds_ratios
             index = pd.Index([self.quantity]) if ratios is None else pd.Index(ratios, name="odds_ratio")
         return pd.DataFrame(values, index, ["lower", "upper", "ci_low", "ci_high"])
 
-    def tipping_point(self, threshold: float | None = None, column: str = "bounds") -> float | pd.Series | None:
-        """The least odds ratio at which the "bounds", or the interval "ci", hold the threshold.
+    def tipping_point(self, threshold: float | None = None, column: Reaching = "bounds") -> float | pd.Series | None:
+        """Return the least odds ratio at which the "bounds", or the interval "ci", hold the threshold.
 
         It need not be among the ratios asked for. It is None if no ratio will do, or with domains NaN in a Series.
         """
-        require_choice("column", column, ("bounds", "ci"))
+        require_choice("column", column, get_args(Reaching))
         limit = self._limit
         if not isinstance(limit, OddsRatioLimit):
             raise NmarError("Worst-case bounds have no ratio to vary. Use bounds(odds_ratio=) for a tipping point.")
@@ -103,13 +110,14 @@ class Bounds(Displayed):
         return {}
 
     def _interval_reaching(self, limit: OddsRatioLimit, threshold: float, latest: np.ndarray) -> np.ndarray:
-        """By interpolation between the ratios up to `latest`, where the bounds themselves reach the threshold."""
+        """Return the ratios at which the intervals reach the threshold, which the bounds themselves do at `latest`."""
         logs = np.outer(np.log(np.fmin(latest, LARGEST_RATIO)), np.linspace(0, 1, SEARCH_POINTS))
         low, high = limit.interval(self.level, np.exp(logs))
         found = latest.copy()
         for domain, gaps in enumerate(np.maximum(low - threshold, threshold - high)):
             if (gaps <= 0).any():
-                pair = [first := int(np.argmax(gaps <= 0)), max(first - 1, 0)]
+                first = int(np.argmax(gaps <= 0))
+                pair = [first, max(first - 1, 0)]
                 found[domain] = np.exp(np.interp(0.0, gaps[pair], logs[domain, pair]))
         return found
 
@@ -117,7 +125,7 @@ class Bounds(Displayed):
         sections = [Section(f"Bounds on the mean of {self.quantity}, {self._limit.assumption}", self.table)]
         facts = {"Interval": f"{100 * self.level:g}%, {self._limit.method}"}
         if self.threshold is not None and self.odds_ratios is not None:
-            reached = {name: self.tipping_point(column=name) for name in ("bounds", "ci")}
+            reached = {name: self.tipping_point(column=name) for name in get_args(Reaching)}
             if isinstance(reached["ci"], pd.Series):
                 sections.append(Section(f"The odds ratio that reaches {self.threshold:g}", pd.DataFrame(reached), 4))
             else:
@@ -147,7 +155,8 @@ def bounds(
     robust: RobustFit | None = None,
 ) -> Bounds:
     limit: Limit
-    level, threshold = require_level(level), None if threshold is None else checked_threshold(threshold)
+    level = require_level(level)
+    threshold = None if threshold is None else checked_threshold(threshold)
     if odds_ratio is not None and outcome_range is None:
         limit = OddsRatioLimit(solved, of, by, odds_ratio, replicates, seed, robust)
     elif outcome_range is not None and odds_ratio is None:

@@ -1,8 +1,9 @@
-"""A sensitivity curve shows how far an estimate depends on the one thing that the data say least about."""
+"""Sensitivity curves: how an estimate depends on the parameter that ties response to the outcome."""
 
 import math
+from abc import abstractmethod
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from numbers import Real
 from typing import ClassVar
 
@@ -12,22 +13,23 @@ import pandas as pd
 from nmar_jax.errors import NmarError, require_choice, require_level
 from nmar_jax.inference.estimands import queries
 from nmar_jax.inference.estimands.base import Estimands
-from nmar_jax.inference.estimands.builder import By, EstimandBuilder
+from nmar_jax.inference.estimands.builder import By, Combined, EstimandBuilder, Estimator
+from nmar_jax.inference.estimands.parameters import Solved
 from nmar_jax.inference.estimands.queries import Of, Queries
+from nmar_jax.inference.estimands.regressions import FamilyName
 from nmar_jax.inference.results import Estimate, single
 from nmar_jax.inference.sections import Displayed, Section
 from nmar_jax.inference.sensitivity.grids import Axis, Request, Values, read_request
 from nmar_jax.inference.sensitivity.questions import Question
-from nmar_jax.inference.sensitivity.robust import RobustInterval
-from nmar_jax.inference.sensitivity.solved_grid import SolvedGrid, held_parameters, solve_grid
+from nmar_jax.inference.sensitivity.robust import RobustInterval, robust_interval
+from nmar_jax.inference.sensitivity.solved_grid import SolvedGrid, held_parameters
+from nmar_jax.inference.sensitivity.tipping import COLUMNS, Column, nearest_root, tipping_facts
 from nmar_jax.models.base import Model
-
-COLUMNS = {"estimate": "estimate", "ci_low": "lower limit", "ci_high": "upper limit"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Sensitivity(Displayed):
-    """This is an estimate along a grid of fixed parameters, as made by `sensitivity` or `Fit.sensitivity`.
+    """An estimate along a grid of fixed parameters, as made by `sensitivity` or `Fit.sensitivity`.
 
     Its methods `mean`, `total`, `proportions`, `quantile`, `regress`, `ratio` and `contrast` take the arguments of a
     fit's, and give the curve of that quantity from the same solutions.
@@ -36,26 +38,20 @@ class Sensitivity(Displayed):
     table: pd.DataFrame
     """Indexed by the fixed values, then by any domain and entry. Its errors take those values as known."""
     quantity: str
-    parameter: tuple[str, str]
-    """The first of `parameters`."""
     fitted: Estimate
-    """Of that parameter, when it is free. It is NaN if no fit has estimated it."""
+    """The estimate of the first parameter when it is free. It is NaN if no fit has estimated it."""
     mar: Estimate | pd.DataFrame
-    """Of the quantity, when response does not depend on the outcome."""
+    """The estimate of the quantity when response does not depend on the outcome."""
     threshold: float | None
-    estimand: str = "Mean"
-    parameters: tuple[tuple[str, str], ...] = ()
+    estimand: str
+    parameters: tuple[tuple[str, str], ...]
     """The block and term of each fixed parameter."""
-    mar_values: tuple[float, ...] = (0.0,)
+    mar_values: tuple[float, ...]
     """Their values under MAR."""
-    odds_ratios: tuple[pd.Series | None, ...] = (None,)
+    odds_ratios: tuple[pd.Series | None, ...]
     """For each that is a coefficient of the log-odds: by value, the odds ratio of responding, named by its units."""
-    _source: tuple[SolvedGrid, Question] | None = field(default=None, kw_only=True)
-
-    def _solutions(self) -> tuple[SolvedGrid, Question]:
-        if self._source is None:
-            raise NmarError("This curve holds its table alone, without the solutions. Call sensitivity() again.")
-        return self._source
+    _grid: SolvedGrid
+    _question: Question
 
     def _ask(
         self,
@@ -66,27 +62,25 @@ class Sensitivity(Displayed):
         dropna: bool,
         threshold: float | None,
     ) -> "Sensitivity":
-        grid, last = self._solutions()
-        return sensitivity_of(
-            grid, Question(estimand, of, build, by, last.estimator, dropna), self.fitted.level, threshold
-        )
+        question = Question(estimand, of, build, by, self._question.estimator, dropna)
+        return sensitivity_of(self._grid, question, self.fitted.level, threshold)
 
     def mean(
         self, of: Of = None, *, by: By = None, dropna: bool = False, threshold: float | None = None
     ) -> "Sensitivity":
-        """Give the curve of a mean, from the same solutions. See `Fit.mean`."""
+        """Return the curve of a mean, from the same solutions. See `Fit.mean`."""
         return self._ask("Mean", of, lambda asked: queries.mean(asked, of), by, dropna, threshold)
 
     def total(
         self, of: Of = None, *, by: By = None, dropna: bool = False, threshold: float | None = None
     ) -> "Sensitivity":
-        """Give the curve of a total, from the same solutions. See `Fit.total`."""
+        """Return the curve of a total, from the same solutions. See `Fit.total`."""
         return self._ask("Total", of, lambda asked: queries.total(asked, of), by, dropna, threshold)
 
     def proportions(
         self, of: Of = None, *, by: By = None, dropna: bool = False, threshold: float | None = None
     ) -> "Sensitivity":
-        """Give the curve of the share at each value, from the same solutions. See `Fit.proportions`."""
+        """Return the curve of the share at each value, from the same solutions. See `Fit.proportions`."""
         return self._ask("Proportions", of, lambda asked: queries.proportions(asked, of), by, dropna, threshold)
 
     def quantile(
@@ -98,7 +92,7 @@ class Sensitivity(Displayed):
         dropna: bool = False,
         threshold: float | None = None,
     ) -> "Sensitivity":
-        """Give the curve of a quantile, or of several, from the same solutions. See `Fit.quantile`."""
+        """Return the curve of a quantile, or of several, from the same solutions. See `Fit.quantile`."""
         return self._ask(
             "Quantiles" if np.ndim(q) else f"Quantile {q}",
             of,
@@ -111,13 +105,13 @@ class Sensitivity(Displayed):
     def regress(
         self,
         formula: str,
-        family: str = "normal",
+        family: FamilyName = "normal",
         *,
         by: By = None,
         dropna: bool = False,
         threshold: float | None = None,
     ) -> "Sensitivity":
-        """Give the curve of a regression's coefficients, from the same solutions. See `Fit.regress`."""
+        """Return the curve of a regression's coefficients, from the same solutions. See `Fit.regress`."""
         return self._ask(
             "Coefficients", formula, lambda asked: queries.regress(asked, formula, family), by, dropna, threshold
         )
@@ -131,7 +125,7 @@ class Sensitivity(Displayed):
         dropna: bool = False,
         threshold: float | None = None,
     ) -> "Sensitivity":
-        """Give the curve of one total over another, from the same solutions. See `Fit.ratio`."""
+        """Return the curve of one total over another, from the same solutions. See `Fit.ratio`."""
         return self._ask(
             "Ratio",
             f"{numerator} to {denominator}",
@@ -147,11 +141,11 @@ class Sensitivity(Displayed):
         of: Of = None,
         *,
         by: By = None,
-        estimand: str = "mean",
+        estimand: Combined = "mean",
         dropna: bool = False,
         threshold: float | None = None,
     ) -> "Sensitivity":
-        """Give the curve of a contrast, from the same solutions. See `Fit.contrast`."""
+        """Return the curve of a contrast, from the same solutions. See `Fit.contrast`."""
         return self._ask(
             "Contrast",
             of,
@@ -162,7 +156,7 @@ class Sensitivity(Displayed):
         )
 
     def robust_interval(self, level: float | None = None) -> RobustInterval | pd.DataFrame:
-        """Give an interval for the quantity whose coverage does not depend on the strength of the instruments.
+        """Return an interval for the quantity whose coverage does not depend on the strength of the instruments.
 
         It holds every estimate that some coefficient of the outcome allows, among those that the surplus totals do not
         reject. The coefficient may lie anywhere between the `values` that the curve was given, or without those within
@@ -171,11 +165,11 @@ class Sensitivity(Displayed):
         Returns:
             A pair, or for several entries a DataFrame. By default its level is the curve's.
         """
-        grid, question = self._solutions()
-        return grid.robust_interval(question, self.fitted.level if level is None else require_level(level))
+        level = self.fitted.level if level is None else require_level(level)
+        return robust_interval(self._grid.model, self._grid.solved, self._question, level, self._grid.limits)
 
-    def tipping_point(self, threshold: float | None = None, column: str = "estimate") -> float | pd.Series | None:
-        """Give the value nearest MAR at which a column of `table` equals the threshold; None if none on the grid does.
+    def tipping_point(self, threshold: float | None = None, column: Column = "estimate") -> float | pd.Series | None:
+        """Return the value nearest MAR at which a column of `table` equals the threshold, or None if there is none.
 
         `column` may also be "ci_low" or "ci_high". Between the grid's points, the curve is interpolated. With a second
         parameter or several entries, the answer is a Series with the first parameter's value for each, or NaN.
@@ -190,48 +184,38 @@ class Sensitivity(Displayed):
         values = gaps.index.unique(0)
         curves = gaps.to_numpy().reshape(len(values), -1).T
         roots = [nearest_root(pd.Series(curve, values), self.mar_values[0]) for curve in curves]
-        return pd.Series(roots, gaps.index[: len(curves)].droplevel(0), float, self.parameter[1])
+        return pd.Series(roots, gaps.index[: len(curves)].droplevel(0), float, self.parameters[0][1])
 
     def _sections(self) -> list[Section]:
-        shown, facts, more = self.table.copy(), dict[str, object](), []
+        _, term = self.parameters[0]
+        shown = self.table.copy()
+        facts: dict[str, object] = {}
+        more = []
         for place, ratios in enumerate(self.odds_ratios):
             if ratios is not None:
-                name = "odds_ratio" + f"_{place + 1}" * (len(self.odds_ratios) > 1)
+                name = f"odds_ratio_{place + 1}" if len(self.odds_ratios) > 1 else "odds_ratio"
                 shown.insert(shown.shape[1] - 4, name, ratios[shown.index.get_level_values(place)].to_numpy())
                 facts[name] = f"of responding, {ratios.name}"
         # A parameter that the model itself fixes has no error, and was not fitted.
         if not math.isnan(self.fitted.estimate) and not self.fitted.se < 1e-12:
-            facts[f"Fitted value of {self.parameter[1]}"] = str(self.fitted)
+            facts[f"Fitted value of {term}"] = str(self.fitted)
         if isinstance(self.mar, Estimate):
             facts[f"{self.estimand} if missing at random"] = str(self.mar)
         else:
             more.append(Section("If missing at random", self.mar))
         if self.threshold is not None:
-            tips = {column: self.tipping_point(column=column) for column in COLUMNS}
+            points = {column: self.tipping_point(column=column) for column in COLUMNS}
             if self.table.index.nlevels > 1:
-                more.append(
-                    Section(f"The {self.parameter[1]} at which each reaches {self.threshold:g}", pd.DataFrame(tips))
-                )
+                more.append(Section(f"The {term} at which each reaches {self.threshold:g}", pd.DataFrame(points)))
             else:
-                for column, at in tips.items():
-                    where = "nowhere on the grid" if at is None else f"at {at:.4g}"
-                    facts[f"The {COLUMNS[column]} reaches {self.threshold:g}"] = where
-        if self._source is not None and (gaps := self._source[0].solved.survey.gaps):
-            more.append(Section("Missing covariates", gaps))
-        fixed = " and ".join("/".join(label) for label in self.parameters or [self.parameter])
-        table = Section(f"{self.estimand} of {self.quantity}, with {fixed} fixed", shown)
-        return [table, *[Section("", facts)] * bool(facts), *more]
-
-
-def nearest_root(gaps: pd.Series, mar: float) -> float | None:
-    """Find where a curve is zero nearest to `mar`, by interpolating between its known points."""
-    from scipy.interpolate import PchipInterpolator
-
-    roots = list(gaps.index[gaps == 0])
-    for _, run in gaps.dropna().groupby(gaps.isna().cumsum()):
-        if len(run) > 1:
-            roots += list(PchipInterpolator(run.index, run).roots(extrapolate=False))
-    return min((float(root) for root in roots if np.isfinite(root)), key=lambda root: abs(root - mar), default=None)
+                facts |= tipping_facts(self.threshold, points)
+        if self._grid.solved.survey.gaps:
+            more.append(Section("Missing covariates", self._grid.solved.survey.gaps))
+        fixed = " and ".join("/".join(label) for label in self.parameters)
+        sections = [Section(f"{self.estimand} of {self.quantity}, with {fixed} fixed", shown)]
+        if facts:
+            sections.append(Section("", facts))
+        return sections + more
 
 
 def checked_threshold(threshold: object) -> float | None:
@@ -242,33 +226,33 @@ def checked_threshold(threshold: object) -> float | None:
 
 def sensitivity_of(grid: SolvedGrid, question: Question, level: float, threshold: float | None) -> Sensitivity:
     """Follow any question along a solved grid."""
-    threshold, labels = checked_threshold(threshold), tuple(axis.label for axis in grid.axes)
+    threshold = checked_threshold(threshold)
     table, mar, entries = grid.tables(question, level)
     of = grid.solved.sample.outcome if question.of is None else question.of
     return Sensitivity(
-        table,
-        ", ".join(map(str, of)) if isinstance(of, list | tuple | pd.Index | np.ndarray) else str(of),
-        labels[0],
-        grid.fitted(level),
-        single(mar, level) if entries is None else mar,
-        threshold,
-        question.estimand,
-        labels,
-        tuple(axis.scale.mar for axis in grid.axes),
-        tuple(axis.odds_ratios for axis in grid.axes),
-        _source=(grid, question),
+        table=table,
+        quantity=", ".join(map(str, of)) if isinstance(of, list | tuple | pd.Index | np.ndarray) else str(of),
+        fitted=grid.estimate or Estimate(math.nan, math.nan, (math.nan, math.nan), level),
+        mar=single(mar, level) if entries is None else mar,
+        threshold=threshold,
+        estimand=question.estimand,
+        parameters=tuple(axis.label for axis in grid.axes),
+        mar_values=tuple(axis.scale.mar for axis in grid.axes),
+        odds_ratios=tuple(axis.odds_ratios for axis in grid.axes),
+        _grid=grid,
+        _question=question,
     )
 
 
-class Fitted(Estimands):
-    """This is a fit, which unlike its replicates can be solved again."""
+class Fitted(Estimands[Solved]):
+    """What `Fit` and `ImputedFit` share: unlike replicates, they can be fitted again with a parameter fixed."""
 
     model: Model
     _grid_points: ClassVar[int | None] = None
 
+    @abstractmethod
     def _grid(self, request: Request, axes: list[Axis], fitted: Estimate) -> SolvedGrid:
-        solved = self._solved
-        return solve_grid(self.model, solved.prepared, solved.survey, request, axes, (solved, fitted))
+        """Fit the model at each point of the axes."""
 
     def sensitivity(
         self,
@@ -280,15 +264,17 @@ class Fitted(Estimands):
         odds_ratios: Values = None,
         threshold: float | None = None,
         level: float = 0.95,
-        estimator: str | None = None,
+        estimator: Estimator | None = None,
         dropna: bool = False,
     ) -> Sensitivity:
-        """Give the mean with the dependence of response on the outcome fixed at each value, and all else refitted.
+        """Return the mean with the dependence of response on the outcome fixed at each value, and all else refitted.
 
         The arguments are those of `nmar_jax.sensitivity`. Here the default grid also takes in the fitted value, and of
         several terms in the outcome only the first is fixed unless others are named.
         """
-        solved, request, level = self._solved, read_request(values, odds_ratios, parameter), require_level(level)
+        solved = self._solved
+        request = read_request(values, odds_ratios, parameter)
+        level = require_level(level)
         labels = held_parameters(solved.prepared).named(solved.prepared.labels)
         question = Question("Mean", of, lambda asked: queries.mean(asked, of), by, estimator, dropna)
         # The fit's own builder refuses a bad request before anything is solved.

@@ -1,4 +1,4 @@
-"""The values at which a curve fixes its parameters come from the user, or from each parameter's own scale."""
+"""The values at which a curve fixes its parameters, from the user or from each parameter's own scale."""
 
 from collections.abc import Mapping, Sequence
 from numbers import Real
@@ -20,7 +20,7 @@ POINTS = (41, 15, 5)
 
 
 class Axis(NamedTuple):
-    """An axis is one fixed parameter with its values, in increasing order."""
+    """One fixed parameter with its values, in increasing order."""
 
     label: tuple[str, str]
     scale: Scale
@@ -41,12 +41,12 @@ class Axis(NamedTuple):
 
 
 def all_points(axes: Sequence[np.ndarray]) -> np.ndarray:
-    """Give every combination of the axes' values as a row. The last axis varies fastest."""
+    """Return every combination of the axes' values as a row. The last axis varies fastest."""
     return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
 
 
 class Request(NamedTuple):
-    """A request says which parameters the user wants to fix, and where."""
+    """The parameters that the user wants to fix, and their values."""
 
     names: tuple[str, ...]
     """Empty if the model is to choose."""
@@ -55,16 +55,20 @@ class Request(NamedTuple):
     as_odds_ratios: bool
 
     def holding(self, most: int) -> Holding:
-        """Without names or values, up to `most` parameters are fixed."""
+        """Return the parameters to fix. Without names or values, those are up to `most`."""
         return Holding(self.names, 1 if self.given else most)
 
     def axes(self, prepared: Prepared, chosen: list[int], fitted: np.ndarray, points: int | None = None) -> list[Axis]:
-        """Give an axis for each chosen parameter. `fitted` has a row of its estimate and error, or NaN, for each."""
+        """Return an axis for each chosen parameter. `fitted` has a row of its estimate and error, or NaN, for each."""
         assert prepared.held is not None
-        labels, given, axes = prepared.held.named(prepared.labels), self.given or [None] * len(chosen), []
-        points = points or POINTS[min(sum(not isinstance(values, Real) for values in given), 3) - 1]
+        labels = prepared.held.named(prepared.labels)
+        given = self.given or [None] * len(chosen)
+        varying = sum(not isinstance(values, Real) for values in given)
+        points = points or POINTS[min(varying, len(POINTS)) - 1]
+        axes = []
         for at, values, (estimate, se) in zip(chosen, given, fitted, strict=True):
-            term, scale = labels[at][1], prepared.held.scale(at)
+            _, term = labels[at]
+            scale = prepared.held.scale(at)
             if values is None:
                 grid = _default_grid(term, scale, estimate, se, points)
             else:
@@ -76,7 +80,8 @@ class Request(NamedTuple):
 def read_request(values: Values, odds_ratios: Values, parameter: str | Sequence[str] | None) -> Request:
     if values is not None and odds_ratios is not None:
         raise NmarError("values and odds_ratios are two ways to give the same grid. Keep one.")
-    given, as_ratios = values if odds_ratios is None else odds_ratios, odds_ratios is not None
+    as_ratios = odds_ratios is not None
+    given = odds_ratios if as_ratios else values
     if isinstance(given, Mapping):
         if parameter is not None or not given:
             raise NmarError("A dict of values names its own parameters, so needs at least one, and no parameter=.")
@@ -91,18 +96,25 @@ def read_request(values: Values, odds_ratios: Values, parameter: str | Sequence[
     return Request(names, (given,), as_ratios)
 
 
+def is_believable(scale: Scale, value: float) -> bool:
+    """Whether a value is possible, and within the scale's reach of MAR."""
+    return bool(abs(value - scale.mar) <= scale.reach and scale.admits(np.array(value)))
+
+
 def _default_grid(term: str, scale: Scale, estimate: float, se: float, points: int) -> np.ndarray:
-    """Span the plausible values, and go on past an estimate that lies beyond them but within the scale's reach."""
-    is_marked = bool(abs(estimate - scale.mar) <= scale.reach and scale.admits(np.array(estimate)))
-    marked = np.array([scale.mar, *[estimate] * is_marked])
+    """Return a grid over the plausible values, which includes MAR and goes on past any believable estimate."""
+    included = np.array([scale.mar, estimate] if is_believable(scale, estimate) else [scale.mar])
     if scale.grid is not None:
-        (low, high), margin = scale.grid, float(np.ptp(scale.grid) / 10 * np.isinf(scale.limits).all())
+        low, high = scale.grid
+        margin = float(np.ptp(scale.grid) / 10) if np.isinf(scale.limits).all() else 0.0
     elif np.isfinite(estimate + se):
-        (low, high), margin = (scale.mar, scale.mar), max(3 * se, abs(estimate - scale.mar) / 2)
+        low = high = scale.mar
+        margin = max(3 * se, abs(estimate - scale.mar) / 2)
     else:
         raise NmarError(f"The model does not say which values of {term!r} are plausible. Give them as values=.")
-    grid = np.linspace(min(low, marked.min() - margin), max(high, marked.max() + margin), points)
-    return np.union1d(grid[np.abs(grid[:, None] - marked).min(axis=1) > (grid[1] - grid[0]) / 4], marked)
+    grid = np.linspace(min(low, included.min() - margin), max(high, included.max() + margin), points)
+    is_apart = np.abs(grid[:, None] - included).min(axis=1) > (grid[1] - grid[0]) / 4
+    return np.union1d(grid[is_apart], included)
 
 
 def _checked_grid(term: str, scale: Scale, values: object, as_odds_ratios: bool) -> np.ndarray:
@@ -119,7 +131,7 @@ def _checked_grid(term: str, scale: Scale, values: object, as_odds_ratios: bool)
         grid = np.log(grid) / scale.log_odds
     if not scale.admits(grid):
         low, high = scale.limits
-        raise NmarError(
-            f"The values of {term} must lie {'strictly ' * (not scale.closed)}between {low:g} and {high:g}."
-        )
+        between = "between" if scale.closed else "strictly between"
+        raise NmarError(f"The values of {term} must lie {between} {low:g} and {high:g}.")
+    # Adding zero turns a negative zero into a positive one.
     return np.unique(grid + 0.0)

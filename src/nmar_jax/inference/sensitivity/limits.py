@@ -1,7 +1,7 @@
 """The two limits on the nonrespondents that give bounds: on their odds of response, or on their values."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import cast
 
 import numpy as np
@@ -11,34 +11,30 @@ from jax import Array
 from nmar_jax.core.bounds import OddsRatioBounds, ReachingRatio, Sorted, WorstCaseBounds
 from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.core.solvers.solution import Status
-from nmar_jax.core.statistics import Estimand
+from nmar_jax.core.statistics import Estimand, Statistic
 from nmar_jax.data import templates
+from nmar_jax.data.sample import Sample
 from nmar_jax.data.survey import CheckedSurvey
 from nmar_jax.data.units import Rows
 from nmar_jax.errors import DataError, NmarError, ReplicateWarning, listing, require_integer, warn
 from nmar_jax.inference.estimands import queries
+from nmar_jax.inference.estimands.adjusting import adjusted, default_interval
 from nmar_jax.inference.estimands.builder import By, EstimandBuilder
-from nmar_jax.inference.estimands.domains import domain_degrees_of_freedom
-from nmar_jax.inference.estimands.intervals import Spread
-from nmar_jax.inference.estimands.queries import Query
-from nmar_jax.inference.estimands.shares import for_few_cases
+from nmar_jax.inference.estimands.intervals import Spread, normal_spread
 from nmar_jax.inference.replicates.bootstrap import DEFAULT_REPLICATES, checked_seed, default_kind, random_plan
 from nmar_jax.inference.replicates.resampling_plans import ResamplingPlan, resample
 from nmar_jax.inference.replicates.result import refit
-from nmar_jax.inference.results import critical_value
 from nmar_jax.inference.sensitivity.robust_fit import RobustFit
 from nmar_jax.inference.solved_model import SolvedModel
 from nmar_jax.replicate.resampling.schemes import given_scheme
 from nmar_jax.replicate.running.runner import Options
-
-OUTWARD = np.array([-1.0, 1.0])[:, None, None]
 
 LARGEST_ODDS_RATIO = 1e6
 """Beyond this, rounding in the running sums would show in the bounds."""
 
 
 def finite_numbers(given: object) -> np.ndarray | None:
-    """An array of the numbers given; None unless there are some, and all are finite."""
+    """Return the numbers given as an array, or None unless there are some and all are finite."""
     try:
         values = np.asarray(given)
     except ValueError:
@@ -54,11 +50,11 @@ def checked_threshold(threshold: object) -> float:
 
 
 class Limit(ABC):
-    """Arrays here have the axes side (lower, upper), domain and ratio."""
+    """An assumption that bounds a mean. Its arrays have the axes side (lower, upper), domain and ratio."""
 
     bounds: np.ndarray
     index: pd.Index | None
-    """Of the domains and ratios together; None if there is just the population and one limit."""
+    """The labels of the domains and ratios together, or None if there is just the population and one limit."""
     assumption: str
     method: str
     """How the interval is made."""
@@ -66,50 +62,54 @@ class Limit(ABC):
     def __init__(self, solved: SolvedModel, of: str | None, by: By) -> None:
         # Bounds weight the respondents' own values, whatever the model estimates by.
         self.asked = EstimandBuilder(solved.sample, replace(solved.prepared, estimators=("weighting",), law=None), by)
-        self.solved, self.expression = solved, self.asked.expression(of)
+        self.solved = solved
+        self.expression = self.asked.expression(of)
         (self.query,) = queries.mean(self.asked, of).parts
         self.estimand = cast(Estimand, self.query.statistic)
 
-    def moved_out(self, bounds: np.ndarray, se: np.ndarray, level: float) -> np.ndarray:
-        """Give each bound's outer end: by Student's t, or further where it is a share with few cases."""
-        margin = critical_value(level, self.degrees_of_freedom()) * se
-        query, ends = replace(self.query, entries=pd.RangeIndex(bounds.shape[2])), []
-        for side, parts in enumerate(zip(bounds, se, bounds - margin, bounds + margin, strict=True)):
-            estimate, *usual = map(np.ravel, parts)
-            ends.append(for_few_cases(query, self.solved, estimate, Spread(*usual), level, only_widens=True)[1 + side])
-        return np.clip(ends, *(0, 1) if query.is_share else (-np.inf, np.inf)).reshape(bounds.shape)
-
     @abstractmethod
-    def interval(self, level: float) -> np.ndarray: ...
+    def interval(self, level: float) -> np.ndarray:
+        """Return the lower bounds' lower ends, and the upper bounds' upper ends."""
 
-    def degrees_of_freedom(self) -> np.ndarray:
-        """As a column, with a row per domain. It warns of domains that have no variance to estimate."""
+    def _outer_ends(
+        self,
+        statistic: Statistic,
+        bounds: np.ndarray,
+        se: np.ndarray,
+        level: float,
+        percentiles: np.ndarray | None = None,
+        robust: RobustFit | None = None,
+    ) -> np.ndarray:
+        """Return each bound's outer end, by Student's t or any `percentiles` beyond it, adjusted as a fit's is."""
         solved, asked = self.solved, self.asked
-        if asked.labels is None:
-            return np.full((1, 1), solved.degrees_of_freedom)
-        if (single := solved.freedom.has_one_unit(asked.codes[solved.sample.order], asked.domains)).any():
-            warn(
-                f"The respondents in the domain {listing(asked.labels[single])} come from one first-stage unit, so its "
-                "interval is far too short. Merge it with another domain."
-            )
-        return domain_degrees_of_freedom(solved, asked)[:, None]
+        if asked.labels is not None:
+            single = solved.design.freedom.has_one_unit(asked.codes[solved.sample.order], asked.domains)
+            if single.any():
+                warn(
+                    f"The respondents in the domain {listing(asked.labels[single])} come from one first-stage unit, "
+                    "so its interval is far too short. Merge it with another domain."
+                )
+        query = replace(self.query, statistic=statistic, entries=pd.RangeIndex(bounds.shape[2]))
+        interval = default_interval(query, solved, level, robust)
+        estimate = bounds.reshape(2, -1)
+        usual = normal_spread(estimate, se.reshape(2, -1), interval)
+        if percentiles is not None:
+            ends = percentiles.reshape(2, -1)
+            usual = Spread(usual.se, np.fmin(usual.ci_low, ends), np.fmax(usual.ci_high, ends))
+        spread, _ = adjusted(query, solved, estimate, usual, interval, robust, only_widens=True)
+        return np.where(np.isnan(spread.se), np.nan, [spread.ci_low[0], spread.ci_high[1]]).reshape(bounds.shape)
 
 
-@dataclass(frozen=True, eq=False)
-class _BothBounds(Query):
-    def degrees_of_freedom(self, solved: SolvedModel) -> float | np.ndarray:
-        own = super().degrees_of_freedom(solved)
-        return np.tile(own, 2) if np.ndim(own) else own
-
-
-def _unseen(survey: CheckedSurvey) -> float:
-    """Give the whole sample's odds of nonresponse over those of the rows that a model kept, or one if that is less."""
+def _odds_of_dropped_rows(survey: CheckedSurvey) -> float:
+    """Return the whole sample's odds of nonresponse over those of the rows that a model kept, and at least one."""
     if survey.untreated is None or not survey.sample.lists_every_unit:
         return 1.0
-    whole, kept = (
-        one.sample.mass.sum() / (one.sample.mass @ one.sample.answered) - 1 for one in (survey.untreated, survey)
-    )
-    return max(float(whole / kept), 1.0) if kept > 0 else 1.0
+
+    def odds(sample: Sample) -> float:
+        return float(sample.mass.sum() / (sample.mass @ sample.answered) - 1)
+
+    kept = odds(survey.sample)
+    return max(odds(survey.untreated.sample) / kept, 1.0) if kept > 0 else 1.0
 
 
 def _sorted(rows: Rows, estimand: Estimand) -> Sorted:
@@ -143,19 +143,23 @@ class OddsRatioLimit(Limit):
                 "in both directions, so 2 allows half the fitted odds too."
             )
         super().__init__(solved, of, by)
-        self.robust, self.unseen = robust, _unseen(solved.survey)
-        self.ratios, self.kind = np.unique(ratios), default_kind(solved)
+        self.robust = robust
+        self.unseen = _odds_of_dropped_rows(solved.survey)
+        self.ratios = np.unique(ratios)
+        self.kind = default_kind(solved)
         self.index = self.asked.index(pd.Index(self.ratios, name="odds_ratio") if ratios.ndim else None)
         factor = "each row's factor" if ratios.ndim else f"a factor of {ratios:g}"
         self.assumption = f"if the odds of response are within {factor} of the fitted ones"
         self._choose_replicates(replicates, seed)
         self.bounds = self._bounds_at(self.ratios)
-        if self.asked.labels is not None and (empty := np.isnan(self.bounds[0, :, 0])).any():
+        empty = np.isnan(self.bounds[0, :, 0])
+        if self.asked.labels is not None and empty.any():
             warn(f"No respondent is in the domain {listing(self.asked.labels[empty])}, so its bounds are NaN.")
 
     def _choose_replicates(self, count: int | None, seed: int | None) -> None:
         self.seed: int | None = None
-        if (given := self.solved.survey.replicate_weights) is None:
+        given = self.solved.survey.replicate_weights
+        if given is None:
             self.count = DEFAULT_REPLICATES if count is None else require_integer("replicates", count, 2)
             self.seed = checked_seed(seed)
             self.method = f"from {self.count:,} replicates of kind {self.kind!r}, seed {self.seed}"
@@ -167,7 +171,7 @@ class OddsRatioLimit(Limit):
             )
 
     def _statistic(self, ratios: np.ndarray) -> OddsRatioBounds:
-        """`ratios` are the same for every domain, or have a row for each."""
+        """Return the template of the bounds. `ratios` are the same for every domain, or have a row for each."""
         rows = templates.on("respondents", templates.derive(_sorted, self.estimand))
         by_domain = np.broadcast_to(ratios, (self.asked.domains, ratios.shape[-1]))
         return OddsRatioBounds(self.estimand, rows, templates.given(by_domain), self.unseen)
@@ -177,45 +181,45 @@ class OddsRatioLimit(Limit):
 
     @in_float64
     def reaching(self, threshold: float) -> np.ndarray:
-        """Per domain, the least ratio whose bounds hold the threshold."""
+        """Return, per domain, the least ratio whose bounds hold the threshold."""
         return self.solved.evaluate(ReachingRatio(self.estimand, templates.given(np.asarray(threshold)), self.unseen))
 
     def _plan(self) -> ResamplingPlan:
         solved = self.solved
-        if (given := solved.survey.replicate_weights) is not None:
+        given = solved.survey.replicate_weights
+        if given is not None:
             return resample(solved, given_scheme(given, solved.respondents, solved.program))
         return random_plan(solved, self.kind, self.count, checked_seed(self.seed))
 
     @in_float64
     def interval(self, level: float, ratios: np.ndarray | None = None) -> np.ndarray:
-        """Take the outermost of the replicates' percentiles, the ends from their spread, and any robust ones.
+        """Return the outermost of the replicates' percentiles, the ends from their spread, and any robust ones.
 
         Percentiles alone are too short with few clusters, since a bound rests on the more extreme values.
         """
-        bounds, plan = self.bounds if ratios is None else self._bounds_at(ratios), self._plan()
+        bounds = self.bounds if ratios is None else self._bounds_at(ratios)
+        plan = self._plan()
         statistic = self._statistic(self.ratios if ratios is None else ratios)
         results = refit(plan, statistic, Options())
         usable = results["status"] <= Status.BOUNDARY
-        draws, (ends, se) = results["values"][usable].reshape(-1, *bounds.shape), np.full((2, *bounds.shape), np.nan)
+        draws = results["values"][usable].reshape(-1, *bounds.shape)
         defined = np.asarray(np.isfinite(draws).all(axis=(1, 3)))
+        percentiles = np.full(bounds.shape, np.nan)
+        se = np.full(bounds.shape, np.nan)
         for domain in np.flatnonzero(defined.sum(axis=0) > 1):
-            own, estimate = draws[defined[:, domain], :, domain], bounds[:, domain]
+            own = draws[defined[:, domain], :, domain]
             if plan.scale is None:
                 tail = (1 - level) / 2
-                ends[:, domain] = np.quantile(own[:, 0], tail, axis=0), np.quantile(own[:, 1], 1 - tail, axis=0)
+                percentiles[0, domain] = np.quantile(own[:, 0], tail, axis=0)
+                percentiles[1, domain] = np.quantile(own[:, 1], 1 - tail, axis=0)
                 se[:, domain] = own.std(axis=0, ddof=1)
             else:
                 scale = plan.scale[usable][defined[:, domain]]
-                se[:, domain] = np.sqrt(np.average((own - estimate) ** 2, axis=0, weights=scale) * plan.scale.sum())
-        ends = OUTWARD * np.fmax(OUTWARD * ends, OUTWARD * self.moved_out(bounds, se, level))
-        if self.robust is not None and self.robust.is_needed:
-            query = _BothBounds(self.asked, statistic, pd.RangeIndex(bounds.shape[2]))
-            found = self.robust.of_query(query, bounds.ravel(), Spread(se.ravel(), ends.ravel(), ends.ravel()), level)[
-                0
-            ]
-            low, high = np.reshape(found[1:], (2, *bounds.shape))
-            ends = np.where(np.isnan(ends), np.nan, [np.fmin(low[0], ends[0]), np.fmax(high[1], ends[1])])
-        if self.asked.labels is not None and (lacking := ~defined.all(axis=0) & np.isfinite(bounds[0, :, 0])).any():
+                squares = np.average((own - bounds[:, domain]) ** 2, axis=0, weights=scale)
+                se[:, domain] = np.sqrt(squares * plan.scale.sum())
+        ends = self._outer_ends(statistic, bounds, se, level, percentiles, self.robust)
+        lacking = ~defined.all(axis=0) & np.isfinite(bounds[0, :, 0])
+        if self.asked.labels is not None and lacking.any():
             warn(
                 f"The domain {listing(self.asked.labels[lacking])} is empty in up to "
                 f"{(~defined[:, lacking]).sum(axis=0).max():,} of {plan.count:,} replicates, so its interval comes "
@@ -246,10 +250,12 @@ class RangeLimit(Limit):
             )
         self.query = replace(self.query, is_share=self.query.is_share and ends.tolist() == [0, 1])
         self.statistic = WorstCaseBounds(self.estimand, self._everyone(), templates.given(ends))
-        self.index, self.assumption = self.asked.labels, f"if it lies between {ends[0]:g} and {ends[1]:g}"
+        self.index = self.asked.labels
+        self.assumption = f"if it lies between {ends[0]:g} and {ends[1]:g}"
         self.bounds = solved.evaluate(self.statistic).reshape(2, -1, 1)
 
     def _everyone(self) -> Estimand | None:
+        """Return the template of every sampled unit's domain, or None for a file of respondents."""
         sample, asked = self.solved.sample, self.asked
         if asked.labels is not None:
             if not sample.lists_every_unit:
@@ -271,4 +277,5 @@ class RangeLimit(Limit):
     @in_float64
     def interval(self, level: float) -> np.ndarray:
         variance = self.solved.variances(self.statistic, self.bounds.size).reshape(self.bounds.shape)
-        return np.clip(self.moved_out(self.bounds, np.sqrt(variance), level), *np.asarray(self.statistic.ends))
+        ends = self._outer_ends(self.statistic, self.bounds, np.sqrt(variance), level)
+        return np.clip(ends, *np.asarray(self.statistic.ends))

@@ -1,5 +1,6 @@
-"""A statistic is measured here at one point of a curve, with a linearised error that takes the point as known."""
+"""A statistic at one point of a curve, with a linearised error that takes the point as known."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple, Protocol
@@ -15,26 +16,28 @@ from nmar_jax.core.solvers.continuation import unpinned
 from nmar_jax.core.statistics import Preliminary, Quantiles, SharesBelow, Statistic
 from nmar_jax.core.system import Multiplicity, Problem, System
 from nmar_jax.core.variance.sandwich import AnyDesign, Design, without_padding
-from nmar_jax.inference.solved_model import BLOCK, SolvedModel
+from nmar_jax.inference.on_survey import ModelOnSurvey
+from nmar_jax.inference.solved_model import BLOCK
 
 Result = Callable[[System, Array], Array]
 
 
 class Summing(Protocol):
-    """This gives the design under which a solution's influences add up."""
+    """Anything that returns the design under which a solution's influences add up."""
 
     def summing(self, system: System, params: Array) -> AnyDesign: ...
 
 
 @pytree
 class DesignAtOdds:
-    """This is a survey's design, whose variances due to nonresponse were laid out at some odds, and follow others."""
+    """A survey's design, whose variances due to nonresponse are rescaled from `odds` to each solution's own."""
 
     design: AnyDesign
     odds: AnyArray
 
     def summing(self, system: System, params: Array) -> AnyDesign:
-        if not isinstance(design := self.design, Design):
+        design = self.design
+        if not isinstance(design, Design):
             return design
         odds = jnp.maximum(system.response_odds(params)[: len(self.odds)], 0.0)
 
@@ -47,13 +50,13 @@ class DesignAtOdds:
         )
 
 
-def design_at_odds(solved: SolvedModel) -> DesignAtOdds:
-    return DesignAtOdds(solved.summing(), np.maximum(solved.odds[: solved.sizes.respondents], 1e-12))
+def design_at_odds(solved: ModelOnSurvey) -> DesignAtOdds:
+    return DesignAtOdds(solved.design.summing, np.maximum(solved.odds[: solved.sizes.respondents], 1e-12))
 
 
 @pytree
 class Measure:
-    """This is a statistic with what its intervals need."""
+    """A statistic, with what its intervals need."""
 
     statistic: Statistic
     woodruff: tuple[Statistic, AnyArray] | None = None
@@ -64,13 +67,13 @@ class Measured(NamedTuple):
     estimate: Float[Array, " k"]
     se: Float[Array, " k"]
     ends: Float[Array, "2 k"] | None
-    """Of an interval that is not symmetric."""
+    """The ends of an interval that is not symmetric."""
     covariance: Float[Array, "k d"]
-    """With some other results."""
+    """The covariance of each entry with each result whose root was given as `beside`."""
 
 
 def _with(statistic: Statistic, kind: type, field: str, values: Array) -> Statistic:
-    """Give the statistic with a field, which has one row per domain, replaced in each of its parts of one kind."""
+    """Return the statistic with a field, which has one row per domain, replaced in each of its parts of one kind."""
 
     def changed(part: Statistic) -> Statistic:
         if not isinstance(part, kind):
@@ -81,17 +84,20 @@ def _with(statistic: Statistic, kind: type, field: str, values: Array) -> Statis
 
 
 class Linearised:
-    """This is a root with its derivatives. They run backwards, since a curve has fewer results than parameters."""
+    """A root with its derivatives, taken in reverse mode since a curve has fewer results than parameters."""
 
     def __init__(self, problem: Problem, multiplicity: Multiplicity, params: Array, design: Summing) -> None:
         system = problem.bind(multiplicity)
-        self.problem, self.multiplicity, self.params = problem, multiplicity, params
+        self.problem = problem
+        self.multiplicity = multiplicity
+        self.params = params
         self.own = unpinned(system, params)
-        self.design, self.inverse = design.summing(*self.own), jnp.linalg.inv(jax.jacfwd(system.equations)(params))
+        self.design = design.summing(*self.own)
+        self.inverse = jnp.linalg.inv(jax.jacfwd(system.equations)(params))
         _, self.through_equations = jax.vjp(lambda counts: problem.bind(counts).equations(params), multiplicity)
 
     def roots(self, result: Result) -> tuple[Array, Callable[[Array], Array]]:
-        """Give a result, and a function from an entry's position to its row in the root of the covariance."""
+        """Return a result, and a function from an entry's position to its row in the root of the covariance."""
         value, pull_back = jax.vjp(
             lambda at, counts: result(self.problem.bind(counts), at), self.params, self.multiplicity
         )
@@ -105,6 +111,7 @@ class Linearised:
         return value, row
 
     def _moments(self, result: Result, beside: Array | None) -> tuple[Array, Array, Array]:
+        """Return a result, its standard errors, and its covariance with the results whose root is `beside`."""
         value, row = self.roots(lambda system, params: result(*unpinned(system, params)))
 
         def of_entry(entry: Array) -> tuple[Array, Array]:
@@ -112,17 +119,21 @@ class Linearised:
             return jnp.linalg.norm(root), jnp.zeros(0) if beside is None else beside @ root
 
         width = min(len(value), BLOCK)
-        entries = jnp.arange(-(-len(value) // width) * width)
+        entries = jnp.arange(math.ceil(len(value) / width) * width)
         found = jax.lax.map(jax.vmap(of_entry), entries.reshape(-1, width))
         se, covariance = (part.reshape(len(entries), *part.shape[2:])[: len(value)] for part in found)
         return value, jnp.where(jnp.isnan(value), jnp.nan, se), covariance
 
     def measure(self, measure: Measure, beside: Float[Array, "d m"] | None = None) -> Measured:
-        """`beside` is the root of other results. Quantiles get Woodruff's (1952) interval, and its implied slope."""
+        """Return a statistic's estimates and errors. Quantiles get Woodruff's (1952) interval, and its implied slope.
+
+        `beside` is the root of the covariance of any other results, with which the statistic's covariance is wanted.
+        """
         if measure.woodruff is None:
             estimate, se, covariance = self._moments(measure.statistic, beside)
             return Measured(estimate, se, None, covariance)
-        estimate, (shares, critical) = measure.statistic(*self.own), measure.woodruff
+        estimate = measure.statistic(*self.own)
+        shares, critical = measure.woodruff
         share, se, covariance = self._moments(_with(shares, SharesBelow, "thresholds", estimate), beside)
         ends = jax.lax.map(
             lambda end: _with(measure.statistic, Quantiles, "probabilities", end)(*self.own),

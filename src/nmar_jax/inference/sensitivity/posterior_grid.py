@@ -1,7 +1,5 @@
 """A model that pools imputations is sampled again at each value of its fixed parameter."""
 
-import copy
-
 import numpy as np
 from jax import Array
 
@@ -20,35 +18,38 @@ FAR_APART = 1.2
 
 
 class PosteriorGrid:
-    """This holds the completed outcomes at each value. All values' chains use the same random numbers."""
+    """The completed outcomes at each value. All values' chains use the same random numbers."""
 
     @in_float64
     def __init__(self, solved: CompleteData, chains: PosteriorDraws, keys: tuple[Array, Array], axis: Axis) -> None:
-        grid, self._solved, self.axes = axis.solved_at, solved, [axis]
-        self.statuses, self.central = np.full(len(grid), Status.CONVERGED), int(np.abs(grid).argmin())
+        grid = axis.solved_at
+        self._solved = solved
+        self.axes = [axis]
+        self.central = int(np.abs(grid).argmin())
         draws, self._outcomes = chains.holding(grid, keys)
         free = np.delete(np.moveaxis(draws, 0, 2), solved.prepared.labels.index(axis.label), axis=-1)
         found = mixing(free)
         is_apart = np.any(found.r_hat > FAR_APART, axis=-1)
-        self.statuses[is_apart] = Status.ITERATION_LIMIT
-        if (poor := found.is_poor.any(axis=-1)).any():
-            where = f"{axis.label[1]} at {listing(grid[poor].tolist())}"
-            blank = f" The rows at {listing(grid[is_apart].tolist())} are NaN." * bool(is_apart.any())
+        self.statuses = np.where(is_apart, Status.ITERATION_LIMIT, Status.CONVERGED)
+        is_poor = found.is_poor.any(axis=-1)
+        if is_poor.any():
+            where = f"{axis.label[1]} at {listing(grid[is_poor].tolist())}"
+            blank = f" The rows at {listing(grid[is_apart].tolist())} are NaN." if is_apart.any() else ""
             warn(f"The chains have not mixed with {where}.{blank} Raise warmup= and draws=.")
 
     @in_float64
     def answer(self, query: Query, level: float) -> np.ndarray:
-        """Give the pooled estimate, error and interval's ends by value and entry."""
+        """Return the pooled estimate, error and interval's ends by value and entry."""
         found = np.array([self._pooled(query, level, outcomes) for outcomes in self._outcomes])
         return np.where((self.statuses != Status.CONVERGED)[:, None, None], np.nan, found)
 
     def _pooled(self, query: Query, level: float, outcomes: np.ndarray) -> np.ndarray:
-        solved, degrees = copy.copy(self._solved), query.degrees_of_freedom(self._solved)
-        solved.outcomes = outcomes
+        solved = self._solved.with_outcomes(outcomes)
+        degrees = query.degrees_of_freedom(solved)
         if not isinstance(query, QuantileQuery):
-            pooled = solved.pooled(query.statistic, degrees_of_freedom=degrees)
+            pooled = solved.pooled(query.statistic, degrees)
             return np.column_stack([pooled.estimate, pooled.se, *pooled.ends(level)])
         estimate = solved.evaluate(query.statistic)
-        ends = solved.pooled(query.shares_below(estimate), degrees_of_freedom=degrees).ends(level)
+        ends = solved.pooled(query.shares_below(estimate), degrees).ends(level)
         low, high = (solved.evaluate(query.at(end)) for end in ends)
         return np.column_stack([estimate, (high - low) / (2 * critical_value(level, degrees)), low, high])

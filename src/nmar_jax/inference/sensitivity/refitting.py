@@ -1,5 +1,6 @@
-"""A model is solved here at every point of a grid of fixed parameters, without any need for a free fit."""
+"""A model solved at every point of a grid of fixed parameters, which needs no fit with them free."""
 
+import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
@@ -21,16 +22,18 @@ from nmar_jax.core.solvers.search import distinct_solutions, searches
 from nmar_jax.core.solvers.solution import Status
 from nmar_jax.core.statistics import Reported, Statistic
 from nmar_jax.core.system import Multiplicity, Problem
-from nmar_jax.core.variance.sandwich import Design
+from nmar_jax.data.sample import Sample
 from nmar_jax.data.survey import CheckedSurvey
-from nmar_jax.errors import ConvergenceError, listing
+from nmar_jax.errors import ConvergenceError, NmarWarning, listing
 from nmar_jax.inference.estimands.intervals import Spread, allowing_for_divisor
 from nmar_jax.inference.estimands.queries import Query
-from nmar_jax.inference.sensitivity.grids import Axis
+from nmar_jax.inference.on_survey import ModelOnSurvey
+from nmar_jax.inference.sensitivity.grids import Axis, is_believable
 from nmar_jax.inference.sensitivity.measuring import DesignAtOdds, Linearised, Measure, Measured, design_at_odds
 from nmar_jax.inference.sensitivity.questions import critical_values, measure_of
 from nmar_jax.inference.solved_model import SolvedModel
-from nmar_jax.models.base import Prepared
+from nmar_jax.models.base import Model, Prepared
+from nmar_jax.models.parts.holding import Holding, prepare_holding
 from nmar_jax.replicate.optimising import is_long
 
 CAPACITY = 64
@@ -40,8 +43,15 @@ REPLICATES_PER_POINT = 2
 """A point with its error costs about as much as this many replicates."""
 
 
+def prepare_again(model: Model, sample: Sample, labels: list[tuple[str, str]]) -> Prepared:
+    """Have a model read a sample with these parameters held, without the warnings that its first reading gave."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", NmarWarning)
+        return prepare_holding(model, sample, Holding(tuple("/".join(label) for label in labels)))
+
+
 class Root(NamedTuple):
-    """A root is the solution at some assumed values, or the place where the search for one ended."""
+    """The solution at some assumed values, or the place where the search for one ended."""
 
     values: np.ndarray
     params: np.ndarray
@@ -66,12 +76,13 @@ def _measure_points(
     return for_wanted(one, Batch((), (), len(wanted)), wanted, *points, lanes=1)
 
 
-_follow, _measure = Program(follow_line), Program(_measure_points)
+_follow = Program(follow_line)
+_measure = Program(_measure_points)
 
 
 @program
 def _blank_params(problem: Problem, multiplicity: Multiplicity) -> Array:
-    """Give a zero for each parameter. This is a program, although it computes nothing, so that it is traced once."""
+    """Return a zero for each parameter. This is a program, although it computes nothing, so that it is traced once."""
 
     def whole() -> Array:
         system = problem.bind(multiplicity)
@@ -83,13 +94,15 @@ def _blank_params(problem: Problem, multiplicity: Multiplicity) -> Array:
 
 
 @program
-def _odds(problem: Problem, multiplicity: Multiplicity, values: Array, params: Array) -> Array:
+def _odds_and_weights(
+    problem: Problem, multiplicity: Multiplicity, values: Array, params: Array
+) -> tuple[Array, Array]:
     system, own = unpinned(assuming(problem, values).bind(multiplicity), params)
-    return system.response_odds(own)
+    return system.response_odds(own), system.weights(own)
 
 
-class HeldModel(SolvedModel):
-    """This is a model with a root at each point of a grid, in place of one solution.
+class HeldModel(ModelOnSurvey):
+    """A model with a root at each point of a grid of held parameters.
 
     Each line of the grid is followed outwards from a centre. Where its branch ends, as it does at the boundary, a point
     gets the search that a fit would make.
@@ -100,20 +113,26 @@ class HeldModel(SolvedModel):
         self, prepared: Prepared, survey: CheckedSurvey, chosen: list[int], axes: list[Axis], fit: SolvedModel | None
     ) -> None:
         """`chosen` are the axes' places among the model's held parameters. The curve passes through any `fit`."""
-        assert prepared.held is not None
-        self.axes, self.units = axes, np.array([axis.scale.unit for axis in axes])
-        self._pose(prepared, survey)
-        self._varied, centre, held = self.problem, np.array([axis.scale.mar for axis in axes]), prepared.held
+        super().__init__(prepared, survey)
+        held = prepared.held
+        assert held is not None
+        self.axes = axes
+        self.units = np.array([axis.scale.unit for axis in axes])
+        self._fit = fit
+        self._varied = self.problem
+        """The problem in a form that takes the held values as given."""
+        at_mar = np.array([axis.scale.mar for axis in axes])
         if not held.assumed:
             positions = np.array(held.positions)[chosen]
-            self._varied = pinned(PinnedArrays(self.problem, positions, self.units, Assumed(centre)))
+            self._varied = pinned(PinnedArrays(self.problem, positions, self.units, Assumed(at_mar)))
         estimated = None if fit is None or fit.on_boundary else _estimates(fit, axes)
-        self.centre, self._fit, origin = centre if estimated is None else estimated, fit, None
+        self.centre = at_mar if estimated is None else estimated
+        origin = None
         if fit is not None and estimated is not None:
             params = np.pad(fit.solution.params, (0, len(axes)))
             if held.carried is not None:
                 (size,) = _blank_params(self.problem, self.multiplicity).shape
-                params = held.carried(fit.described.reported, np.asarray(fit.solution.params), size)
+                params = held.carried(fit.reported, np.asarray(fit.solution.params), size)
             origin = Root(estimated, params, Status.CONVERGED)
 
         for nodes in self.problem.rungs:
@@ -138,7 +157,7 @@ class HeldModel(SolvedModel):
         return step.optimising(is_long(REPLICATES_PER_POINT * points, cells, len(params)))
 
     def _attempts(self, problem: Problem) -> Iterator[Problem]:
-        """A pinned system starts where its free one would, or else where that one's own searches end."""
+        """Yield the problems to search in turn: from the free system's starts, then from where its searches end."""
         if problem.system is not Pinned or not issubclass(self.problem.system, Staged):
             yield problem
         if problem.system is Pinned:
@@ -148,8 +167,9 @@ class HeldModel(SolvedModel):
     def _searched(self, values: np.ndarray) -> Root:
         for problem in self._attempts(assuming(self._varied, values)):
             found = searches(problem, self.multiplicity)
-            best = [*distinct_solutions(found, problem.system), found[0]][0]
-            if (root := Root(values, np.asarray(best.params), int(best.status))).usable or root.continues:
+            best = (distinct_solutions(found, problem.system) or found)[0]
+            root = Root(values, np.asarray(best.params), int(best.status))
+            if root.usable or root.continues:
                 break
         return root
 
@@ -162,7 +182,7 @@ class HeldModel(SolvedModel):
         return self._outwards(origin, points[below][::-1])[::-1] + self._outwards(origin, points[~below])
 
     def _followed(self, origin: Root, points: np.ndarray) -> list[Root]:
-        """Give the roots at as many of the first points as Newton's method reaches."""
+        """Return the roots at as many of the first points as Newton's method reaches."""
         if not origin.continues:
             return []
         line = (origin.values, origin.params), pad(points, CAPACITY), len(points), self.units
@@ -171,8 +191,10 @@ class HeldModel(SolvedModel):
         return [root for root in roots if root.status != Status.STALLED]
 
     def _outwards(self, origin: Root, points: np.ndarray) -> list[Root]:
+        """Solve at each point in turn, starting from the solution at the one before."""
         roots: list[Root] = []
-        while len(ahead := points[len(roots) :][:CAPACITY]):
+        while len(roots) < len(points):
+            ahead = points[len(roots) :][:CAPACITY]
             last = roots[-1] if roots else origin
             reached = self._followed(last, ahead)
             roots += reached
@@ -196,12 +218,25 @@ class HeldModel(SolvedModel):
 
     @cached_property
     @in_float64
+    def _at_central_root(self) -> tuple[np.ndarray, np.ndarray]:
+        root = self.roots[self.central]
+        return jax.device_get(_odds_and_weights(self._varied, self.multiplicity, root.values, root.params))
+
+    @cached_property
     def odds(self) -> np.ndarray:
-        """The fit's or the central root's. None is quite zero, so that the design can be scaled to any others."""
+        """The fit's odds, or the central root's. They are kept above zero, so that the design can be rescaled."""
         if self._fit is not None:
             return pad(np.maximum(self._fit.odds[: self.respondents], 1e-12), self.sizes.respondents, 1.0)
-        root = self.roots[self.central]
-        return np.maximum(_odds(self._varied, self.multiplicity, root.values, root.params), 1e-12)
+        odds, _ = self._at_central_root
+        return np.maximum(odds, 1e-12)
+
+    @property
+    def weights(self) -> np.ndarray:
+        """The fit's weights, or the central root's."""
+        if self._fit is not None:
+            return self._fit.weights
+        _, weights = self._at_central_root
+        return weights[: self.respondents]
 
     @property
     def statuses(self) -> np.ndarray:
@@ -212,7 +247,9 @@ class HeldModel(SolvedModel):
         """Measure at each usable root. The other rows mean nothing."""
         shared = self._varied, self.multiplicity, design_at_odds(self), self.realised(measure)
         values, params, status = (np.array(part) for part in zip(*roots, strict=True))
-        step, usable, parts = self._sized_for_grid(_measure, params[0]), status <= Status.BOUNDARY, []
+        step = self._sized_for_grid(_measure, params[0])
+        usable = status <= Status.BOUNDARY
+        parts = []
         for first in range(0, len(values), CAPACITY):
             own = (pad(part[first : first + CAPACITY], CAPACITY) for part in (usable, values, params))
             parts.append(step(*shared, *own))
@@ -222,11 +259,11 @@ class HeldModel(SolvedModel):
         """Evaluate a statistic at the central root, which is where a query's checks are made."""
         return np.array(self._measured(Measure(statistic), [self.roots[self.central]]).estimate[0])
 
-    def variances(self, statistic: Statistic, count: int, design: Design | None = None) -> np.ndarray:
+    def variances(self, statistic: Statistic, count: int) -> np.ndarray:
         return np.square(self._measured(Measure(statistic), [self.roots[self.central]]).se[0])
 
     def answer(self, query: Query, level: float) -> np.ndarray:
-        """Give the estimate, error and interval's ends by point and entry. They are NaN where there is no root."""
+        """Return the estimate, error and interval's ends by point and entry. They are NaN where there is no root."""
         estimate, se, ends, _ = jax.device_get(self._measured(measure_of(query, self, level), self.roots))
         critical = critical_values(query, self, level)
         low, high = (estimate - critical * se, estimate + critical * se) if ends is None else (ends[:, 0], ends[:, 1])
@@ -238,8 +275,7 @@ class HeldModel(SolvedModel):
 
 
 def _estimates(fit: SolvedModel, axes: list[Axis]) -> np.ndarray | None:
-    """Give the fitted values of the axes' parameters, unless the fit lacks one or puts it beyond all belief."""
-    reported = dict(zip(fit.prepared.labels, fit.described.reported, strict=True))
+    """Return the fitted values of the axes' parameters, unless the fit lacks one or puts it beyond all belief."""
+    reported = dict(zip(fit.prepared.labels, fit.reported, strict=True))
     found = np.array([reported.get(axis.label, np.nan) for axis in axes])
-    pairs = zip((axis.scale for axis in axes), found, strict=True)
-    return found if all(scale.admits(at) and abs(at - scale.mar) <= scale.reach for scale, at in pairs) else None
+    return found if all(is_believable(axis.scale, value) for axis, value in zip(axes, found, strict=True)) else None

@@ -7,16 +7,16 @@ import pandas as pd
 
 from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.errors import ConvergenceError, NmarError, WeakIdentificationWarning, listing, warn
+from nmar_jax.inference.on_survey import ModelOnSurvey
 from nmar_jax.inference.results import wald_p_value
-from nmar_jax.inference.sensitivity.questions import Question, lacks_answer, possible_range
-from nmar_jax.inference.sensitivity.robust_scan import SolvedScan, lacks_robust_interval, scans
+from nmar_jax.inference.sensitivity.questions import Question, lacks_answer
+from nmar_jax.inference.sensitivity.robust_scan import SolvedScan, require_robust_interval, scans
 from nmar_jax.inference.sensitivity.robust_set import Accepted, interpolated
-from nmar_jax.inference.solved_model import SolvedModel
 from nmar_jax.models.base import Model, prepare
 
 
 class RobustInterval(tuple[float, float]):
-    """This pair holds the ends of a robust confidence set. Both are NaN if it is empty.
+    """The pair of ends of a robust confidence set. Both are NaN if it is empty.
 
     Attributes:
         pieces: The set itself, as disjoint pairs.
@@ -48,12 +48,11 @@ class RobustInterval(tuple[float, float]):
 
 @in_float64
 def robust_interval(
-    model: Model, held: SolvedModel, question: Question, level: float, limits: tuple[float, float] | None
+    model: Model, held: ModelOnSurvey, question: Question, level: float, limits: tuple[float, float] | None
 ) -> RobustInterval | pd.DataFrame:
-    """Give the interval of each entry for coefficients within `limits`, and warn of what the pair does not show."""
+    """Return the interval of each entry for coefficients within `limits`, and warn of what the pair does not show."""
     sample, prepared = held.sample, held.prepared
-    if reason := lacks_robust_interval(prepared):
-        raise NmarError(reason)
+    require_robust_interval(prepared)
     assert prepared.held is not None
     terms = [term for _, term in prepared.held.named(prepared.labels)]
     if len(terms) > 1 and prepared.held.estimates_others:
@@ -66,10 +65,12 @@ def robust_interval(
         # The equation that tests the coefficient is among those of the free model.
         prepared = prepare(model, sample)
     (scan,) = scans(model, sample, prepared)
-    asked, solved = question.queries(sample, prepared), SolvedScan(scan, held, limits)
+    asked = question.queries(sample, prepared)
+    solved = SolvedScan(scan, held, limits)
     parts = [solved.answer(query, level) for query in asked.parts]
-    ranges = [possible_range(query) for query, part in zip(asked.parts, parts, strict=True) for _ in part.estimate.T]
-    estimate, variance = np.hstack([part.estimate for part in parts]), np.hstack([part.variance for part in parts])
+    ranges = [query.possible_range for query, part in zip(asked.parts, parts, strict=True) for _ in part.estimate.T]
+    estimate = np.hstack([part.estimate for part in parts])
+    variance = np.hstack([part.variance for part in parts])
     found = parts[0]._replace(estimate=estimate, variance=np.where(lacking, np.nan, variance))
     gaps = found.gaps.shape[1]
     if gaps > held.degrees_of_freedom:
@@ -86,10 +87,10 @@ def robust_interval(
     allowed = profile.accepted(level)
     intervals = [RobustInterval.of(allowed, entry, ends) for entry, ends in enumerate(ranges)]
     _warn_of_shape(allowed, intervals, scan.label[1], gaps, held.degrees_of_freedom)
-    if (index := asked.index) is None:
+    if asked.index is None:
         return intervals[0]
     rows = [(*one, one.has_gaps, one.reaches_end) for one in intervals]
-    return pd.DataFrame(rows, index, ["ci_low", "ci_high", "has_gaps", "reaches_end"])
+    return pd.DataFrame(rows, asked.index, ["ci_low", "ci_high", "has_gaps", "reaches_end"])
 
 
 def open_end_message(allowed: Accepted, term: str) -> str:
@@ -111,10 +112,12 @@ def _warn_of_shape(allowed: Accepted, intervals: list[RobustInterval], term: str
     if allowed.open_ends:
         message = f"{open_end_message(allowed, term)} Give the range that you believe as values=."
         warn(message, WeakIdentificationWarning)
-    if broken := [interval.pieces for interval in intervals if interval.has_gaps]:
+    broken = [interval.pieces for interval in intervals if interval.has_gaps]
+    if broken:
+        which = "for one entry " if len(intervals) > 1 else ""
         pieces = " and ".join(f"{low:.6g} to {high:.6g}" for low, high in broken[0])
         warn(
             f"The robust set has gaps, since separate ranges of the coefficient of {term!r} fit the data: "
-            f"{'for one entry ' * (len(intervals) > 1)}it is {pieces}. The interval spans them.",
+            f"{which}it is {pieces}. The interval spans them.",
             WeakIdentificationWarning,
         )

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,19 +11,28 @@ from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.core.statistics import Reported
 from nmar_jax.errors import NmarError, WeakIdentificationWarning, warn
 from nmar_jax.inference.diagnosis.boundary import infinite_parameters
-from nmar_jax.inference.estimands.intervals import Inverted, Spread
-from nmar_jax.inference.estimands.queries import QuantileQuery, Query
+from nmar_jax.inference.estimands.intervals import Spread
+from nmar_jax.inference.estimands.queries import Query
 from nmar_jax.inference.sensitivity.measuring import Measure
 from nmar_jax.inference.sensitivity.robust import open_end_message
 from nmar_jax.inference.sensitivity.robust_scan import SolvedScan, lacks_robust_interval, scans
-from nmar_jax.inference.sensitivity.robust_set import Conditioned, interpolated
+from nmar_jax.inference.sensitivity.robust_set import Conditioned, Profile, interpolated
 from nmar_jax.inference.solved_model import SolvedModel
 from nmar_jax.models.base import Model
 
 
+class _Inverted(NamedTuple):
+    """The intervals that invert the robust test."""
+
+    spread: Spread
+    holds_usual: bool
+    """Whether they were joined with the usual intervals, so that the larger p-value counts."""
+    reaches_end: bool
+
+
 @dataclass(frozen=True, eq=False)
 class RobustFit:
-    """This replaces the usual intervals of a fit, or of its replicates, by those that invert a test."""
+    """The intervals and tests of a fit, or of its replicates, that allow for a weak instrument."""
 
     model: Model
     solved: SolvedModel
@@ -30,18 +40,16 @@ class RobustFit:
     @cached_property
     def is_needed(self) -> bool:
         """Whether the usual intervals would cover too rarely."""
-        solved, found = self.solved, self.solved.identification
-        if not solved.prepared.nonignorable:
+        solved = self.solved
+        found = solved.identification
+        nonignorable = solved.prepared.nonignorable
+        if found.is_weak or not nonignorable:
             return bool(found.is_weak)
-        system, tied = solved.problem.system, solved.prepared.nonignorable
-        is_strong = not issubclass(system, Identifiable) or not (
-            found.strength < system.strong_f * len(tied) or np.any(found.variances > system.firm_error**2)
+        system = solved.problem.system
+        is_moderate = issubclass(system, Identifiable) and (
+            found.strength < system.strong_f * len(nonignorable) or np.any(found.variances > system.firm_error**2)
         )
-        return bool(found.is_weak or not is_strong or solved.rivals or infinite_parameters(solved)[tied].any())
-
-    def require_offered(self) -> None:
-        if reason := lacks_robust_interval(self.solved.prepared):
-            raise NmarError(reason)
+        return bool(is_moderate or solved.rivals or infinite_parameters(solved)[nonignorable].any())
 
     @cached_property
     def _scans(self) -> list[SolvedScan]:
@@ -52,14 +60,25 @@ class RobustFit:
         return [SolvedScan(scan, solved) for scan in scans(self.model, solved.sample, prepared)]
 
     @in_float64
-    def of_query(self, query: Query, estimate: np.ndarray, usual: Spread, level: float) -> Inverted:
-        found = [scan.answer(query, level) for scan in self._scans]
-        # Where answers are heaped, a quantile's interval is lopsided, which only the usual one shows.
-        return self._inverted(found, estimate, usual, level, holds_usual=isinstance(query, QuantileQuery))
+    def of_query(
+        self, query: Query, estimate: np.ndarray, usual: Spread, level: float, *, holds_usual: bool
+    ) -> tuple[Spread, bool]:
+        """Return a query's robust intervals, and whether they reach the end of the coefficient's range."""
+        profiles = self._profiles([scan.answer(query, level) for scan in self._scans])
+        found = self._inverted(profiles, estimate, usual, level, holds_usual=holds_usual)
+        return found.spread, found.reaches_end
 
     @in_float64
-    def of_parameters(self, usual: Spread, level: float) -> Inverted:
-        return self._inverted(self._parameters, self.solved.described.reported, usual, level)
+    def of_parameters(self, usual: Spread, usual_p_values: np.ndarray, level: float) -> tuple[Spread, np.ndarray, bool]:
+        """As `of_query`, for the parameters, with their p-values for zero in the middle."""
+        profiles = self._profiles(self._parameters)
+        found = self._inverted(profiles, self.solved.reported, usual, level, holds_usual=False)
+        if not profiles:
+            return found.spread, np.ones(len(usual.se)), found.reaches_end
+        p_values = [profile.p_values() for profile in profiles]
+        if found.holds_usual:
+            p_values.append(usual_p_values)
+        return found.spread, np.fmax.reduce(p_values), found.reaches_end
 
     @in_float64
     def p_value_of_mar(self) -> float:
@@ -68,15 +87,22 @@ class RobustFit:
         for scan, found in zip(self._scans, self._parameters, strict=True):
             held = found._replace(estimate=scan.nodes[:, None], variance=np.zeros((len(scan.nodes), 1)))
             profile = interpolated(scan.nodes, held, None, self.solved.degrees_of_freedom)
-            p_values.append(1.0 if profile is None else profile.p_values().item())
-        return min([1.0, *(len(p_values) * p_value for p_value in p_values)])
+            if profile is not None:
+                p_values.append(profile.p_values().item())
+        if not p_values:
+            raise NmarError(
+                "The model is weakly identified, so Wald's test of missing at random cannot be trusted, and it has no "
+                f"robust test to take its place. {self.solved.prepared.advice.remedy}"
+            )
+        return min(1.0, len(self._scans) * min(p_values))
 
     @cached_property
     def _parameters(self) -> list[Conditioned]:
         """The fit's parameters along each scan."""
         found = []
         for solved in self._scans:
-            scan, own = solved.scan, solved.measure(Measure(Reported()))
+            scan = solved.scan
+            own = solved.measure(Measure(Reported()))
             # The held coefficient is known exactly, and comes first in case the system reports it too.
             columns = [[scan.label, *scan.reported].index(label) for label in self.solved.prepared.labels]
             estimate = np.column_stack([solved.nodes, own.estimate])
@@ -84,42 +110,44 @@ class RobustFit:
             found.append(own._replace(estimate=estimate[:, columns], variance=variance[:, columns]))
         return found
 
-    def _inverted(
-        self, found: list[Conditioned], estimate: np.ndarray, usual: Spread, level: float, *, holds_usual: bool = False
-    ) -> Inverted:
-        """Join the sets of all the scans. The usual interval joins them where they may not speak for the whole fit."""
-        solved = self.solved
-        fitted = dict(zip(solved.prepared.labels, solved.described.reported, strict=True))
-        profiles = [
-            interpolated(scan.nodes, own, None, solved.degrees_of_freedom)
-            for scan, own in zip(self._scans, found, strict=True)
-        ]
-        if not profiles or None in profiles:
-            return self._unbounded(usual)
+    def _profiles(self, found: list[Conditioned]) -> list[Profile]:
+        """Return the interpolated test of each scan, or an empty list unless all of them have one."""
+        profiles = []
+        for scan, own in zip(self._scans, found, strict=True):
+            profile = interpolated(scan.nodes, own, None, self.solved.degrees_of_freedom)
+            if profile is None:
+                return []
+            profiles.append(profile)
+        return profiles
 
-        ends, p_values, messages = [estimate], [], []
-        holds_usual |= len(solved.prepared.nonignorable) > 1
+    def _inverted(
+        self, profiles: list[Profile], estimate: np.ndarray, usual: Spread, level: float, *, holds_usual: bool
+    ) -> _Inverted:
+        """Join the sets of all the scans, and the usual interval where they may not speak for the whole fit."""
+        prepared = self.solved.prepared
+        if not profiles:
+            warn(
+                "The model is weakly identified, and has no test that could bound the estimate, so the interval is "
+                f"unbounded. {prepared.advice.remedy}",
+                WeakIdentificationWarning,
+            )
+            infinite = np.full(len(usual.se), np.inf)
+            return _Inverted(Spread(usual.se, -infinite, infinite), holds_usual=False, reaches_end=True)
+
+        fitted = dict(zip(prepared.labels, self.solved.reported, strict=True))
+        holds_usual |= len(prepared.nonignorable) > 1
+        ends = [estimate]
+        messages = []
         for scan, profile in zip(self._scans, profiles, strict=True):
-            assert profile is not None
             allowed = profile.accepted(level, tests_model=False)
             # An estimate that is undefined all along the scan is not bounded by it.
             ends += list(np.where(np.isnan(allowed.hull), [-np.inf, np.inf], allowed.hull).T)
-            p_values.append(profile.p_values())
             holds_usual |= not allowed.holds(fitted.get(scan.scan.label, np.nan))
-            messages += [open_end_message(allowed, scan.scan.label[1])] * bool(allowed.open_ends)
+            if allowed.open_ends:
+                messages.append(open_end_message(allowed, scan.scan.label[1]))
         if holds_usual:
             ends += [usual.ci_low, usual.ci_high]
         if messages:
             remedy = "Give the range that you believe to fit.sensitivity(values), and take its robust_interval()."
             warn(f"{' '.join(messages)} {remedy}", WeakIdentificationWarning)
-        spread = Spread(usual.se, np.fmin.reduce(ends), np.fmax.reduce(ends))
-        return Inverted(spread, np.fmax.reduce(p_values), holds_usual, bool(messages))
-
-    def _unbounded(self, usual: Spread) -> Inverted:
-        warn(
-            "The model is weakly identified, and has no test that could bound the estimate, so the interval is "
-            f"unbounded. {self.solved.prepared.advice.remedy}",
-            WeakIdentificationWarning,
-        )
-        infinite = np.full(len(usual.se), np.inf)
-        return Inverted(Spread(usual.se, -infinite, infinite), np.ones(len(usual.se)), False, True)
+        return _Inverted(Spread(usual.se, np.fmin.reduce(ends), np.fmax.reduce(ends)), holds_usual, bool(messages))

@@ -3,7 +3,6 @@
 The equations that were dropped then test that value, however weak the instruments are. `robust_set` inverts the test.
 """
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -23,17 +22,16 @@ from nmar_jax.core.solvers.search import whole_start
 from nmar_jax.core.sums.index_sums import weighted
 from nmar_jax.core.system import Multiplicity, Problem, System
 from nmar_jax.data.sample import Sample
-from nmar_jax.errors import NmarWarning
+from nmar_jax.errors import NmarError
 from nmar_jax.inference.estimands.queries import Query
+from nmar_jax.inference.on_survey import ModelOnSurvey
 from nmar_jax.inference.results import critical_value
 from nmar_jax.inference.sensitivity.measuring import Linearised, Measure, Summing, design_at_odds
 from nmar_jax.inference.sensitivity.questions import critical_values, measure_of
-from nmar_jax.inference.sensitivity.refitting import REPLICATES_PER_POINT
+from nmar_jax.inference.sensitivity.refitting import REPLICATES_PER_POINT, prepare_again
 from nmar_jax.inference.sensitivity.robust_set import Conditioned
-from nmar_jax.inference.solved_model import SolvedModel
 from nmar_jax.models.abilities import Scale
 from nmar_jax.models.base import Model, Prepared
-from nmar_jax.models.parts.holding import Holding, prepare_holding
 from nmar_jax.replicate.optimising import is_long
 
 NODES = 24
@@ -49,7 +47,7 @@ FIRST_STEPS, LATER_STEPS = 60, 20
 
 
 class Scan(NamedTuple):
-    """This is a model with one coefficient held, in the form whose dropped equations can be tested."""
+    """A model with one coefficient held, in the form whose dropped equations can be tested."""
 
     problem: Problem
     """The template of a system that `HasSurplus`."""
@@ -60,7 +58,7 @@ class Scan(NamedTuple):
 
 
 def lacks_robust_interval(prepared: Prepared) -> str | None:
-    """Give the reason why a model has no robust interval, or None if it has one."""
+    """Return the reason why a model has no robust interval, or None if it has one."""
     held = prepared.held
     if held is None or not held.is_testable or prepared.posterior is not None:
         return (
@@ -72,8 +70,14 @@ def lacks_robust_interval(prepared: Prepared) -> str | None:
     return None
 
 
+def require_robust_interval(prepared: Prepared) -> None:
+    reason = lacks_robust_interval(prepared)
+    if reason is not None:
+        raise NmarError(reason)
+
+
 def scans(model: Model, sample: Sample, prepared: Prepared) -> list[Scan]:
-    """Give a scan for each coefficient that ties response to the outcome. In each, the others are estimated.
+    """Return a scan for each coefficient that ties response to the outcome. In each, the others are estimated.
 
     A model may say which equations test it, as `Held.surplus`. Any other drops the coefficient's own equation.
     """
@@ -82,17 +86,16 @@ def scans(model: Model, sample: Sample, prepared: Prepared) -> list[Scan]:
     labels = held.named(prepared.labels)
     found = []
     for place, label in enumerate(labels if held.estimates_others else labels[:1]):
-        scale, own = held.scale(place), prepared
+        scale = held.scale(place)
         if held.surplus is None:
-            position, at_mar = np.array([prepared.labels.index(label)]), Assumed(np.array([scale.mar]))
+            own = prepared
+            position = np.array([prepared.labels.index(label)])
+            at_mar = Assumed(np.array([scale.mar]))
             # The interval is for the population's value, which trimmed weights would miss.
             untrimmed = replace(prepared.problem, weight_cap=None)
             problem = pinned(PinnedArrays(untrimmed, position, np.array([scale.unit]), at_mar))
         else:
-            with warnings.catch_warnings():
-                # The first reading of the sample has given them.
-                warnings.simplefilter("ignore", NmarWarning)
-                own = prepare_holding(model, sample, Holding(("/".join(label),)))
+            own = prepare_again(model, sample, [label])
             assert own.held is not None
             assert own.held.surplus is not None
             problem = own.held.surplus()
@@ -101,7 +104,7 @@ def scans(model: Model, sample: Sample, prepared: Prepared) -> list[Scan]:
 
 
 def nodes_for(scale: Scale, limits: Sequence[float] = ()) -> np.ndarray:
-    """Span the scale's reach and any limits, most densely where the statistics bend most.
+    """Return values that span the scale's reach and any limits, most densely where the statistics bend most.
 
     For a coefficient that is near zero, because of outliers. For a correlation it is near its ends.
     """
@@ -110,7 +113,8 @@ def nodes_for(scale: Scale, limits: Sequence[float] = ()) -> np.ndarray:
         reach = max([LARGEST_CORRELATION * scale.limits[1], *map(abs, limits)])
         half = scale.limits[1] * np.tanh(np.linspace(0, np.arctanh(reach / scale.limits[1]), NODES + 1))
     else:
-        reach, near = max([scale.reach, *map(abs, limits)]), scale.grid[1] / 2
+        reach = max([scale.reach, *map(abs, limits)])
+        near = scale.grid[1] / 2
         half = near * np.sinh(np.linspace(0, np.arcsinh(reach / near), NODES + 1))
     half[-1] = reach
     return np.concatenate([-half[:0:-1], half])
@@ -137,7 +141,8 @@ def roots_along(problem: Problem, counts: Multiplicity, nodes: Float[Array, " n"
         state = jax.tree.map(lambda new, old: jnp.where(solved, new, old), onward, state)
         return state, jnp.where(solved, found, jnp.nan)
 
-    middle, start = len(nodes) // 2, whole_start(problem.bind(counts))
+    middle = len(nodes) // 2
+    start = whole_start(problem.bind(counts))
     sides = jnp.stack([nodes[middle::-1], nodes[middle:]])
     found = jax.lax.map(lambda side: jax.lax.scan(advance, (side[0], start, 0 * start), side)[1], sides)
     return jnp.concatenate([found[0, :0:-1], found[1]])
@@ -156,7 +161,7 @@ def conditioned(
     nodes: Float[Array, " n"],
     roots: Float[Array, "n p"],
 ) -> list[Array]:
-    """Give the fields of a `Conditioned`, from the roots at the nodes."""
+    """Return the fields of a `Conditioned`, from the roots at the nodes."""
 
     def at_root(node: Array, params: Array) -> list[Array]:
         held = assuming(problem, node[None])
@@ -178,19 +183,22 @@ def conditioned(
     return jax.lax.map(lambda pair: at_root(*pair), (nodes, roots))
 
 
-_roots_along, _conditioned = Program(roots_along), Program(conditioned)
+_roots_along = Program(roots_along)
+_conditioned = Program(conditioned)
 
 
 class SolvedScan:
-    """This is a scan solved on a survey, along which any statistic can be measured."""
+    """A scan solved on a survey, along which any statistic can be measured."""
 
-    def __init__(self, scan: Scan, solved: SolvedModel, limits: tuple[float, float] | None = None) -> None:
-        self.scan, self.solved, self.nodes = scan, solved, nodes_for(scan.scale, limits or ())
+    def __init__(self, scan: Scan, solved: ModelOnSurvey, limits: tuple[float, float] | None = None) -> None:
+        self.scan = scan
+        self.solved = solved
+        self.nodes = nodes_for(scan.scale, limits or ())
         problem = solved.realised(scan.problem)
         self._posed = problem, solved.multiplicity
-        points, cells = REPLICATES_PER_POINT * len(self.nodes), problem.system.cells(problem)
+        replicates = REPLICATES_PER_POINT * len(self.nodes)
         # A short scan is left to be optimised once a loop over many fits has called it often.
-        self._is_long = is_long(points, cells, len(scan.reported)) or None
+        self._is_long = is_long(replicates, problem.system.cells(problem), len(scan.reported)) or None
         self._roots = _roots_along.optimising(self._is_long)(*self._posed, self.nodes)
 
     def measure(self, measure: Measure) -> Conditioned:
@@ -201,4 +209,6 @@ class SolvedScan:
         found = self.measure(measure_of(query, self.solved, level))
         # A small domain's own variance is less sure than the gaps', which the whole sample estimates.
         stretch = critical_values(query, self.solved, level) / critical_value(level, self.solved.degrees_of_freedom)
+        # Bounds have each of the query's entries twice.
+        stretch = np.resize(stretch, found.variance.shape[1])
         return found._replace(variance=found.variance * np.maximum(stretch, 1.0) ** 2)

@@ -38,9 +38,9 @@ class Conditioned(NamedTuple):
     """What the test needs, with a row for each coefficient. Rows without a solution are NaN."""
 
     gaps: np.ndarray
-    """Whitened, so that at the true coefficient they are independent standard normals."""
+    """The surplus gaps, whitened so that at the true coefficient they are independent standard normals."""
     estimate: np.ndarray
-    """One column for each entry of the statistic, as in the next."""
+    """The estimate given that the gaps are zero, with a column for each entry of the statistic."""
     variance: np.ndarray
     donors: np.ndarray
     """Kish's effective number of the respondents who stand for the nonrespondents."""
@@ -71,7 +71,7 @@ class Accepted(NamedTuple):
         return any(first <= coefficient <= last for first, last in self.coefficients)
 
     def pieces(self, entry: int) -> list[tuple[float, float]]:
-        """An entry's confidence set, as disjoint intervals from left to right."""
+        """Return an entry's confidence set, as disjoint intervals from left to right."""
         merged: list[tuple[float, float]] = []
         for low, high in sorted(self.estimates[:, entry].tolist()):
             if merged and low <= merged[-1][1]:
@@ -89,7 +89,7 @@ class Accepted(NamedTuple):
 
 
 def hotelling_quantile(level: float, gaps: int, degrees_of_freedom: float) -> float:
-    """Of S for this many gaps, when their covariance is estimated on the design's degrees of freedom."""
+    """Return the quantile of S for this many gaps, whose covariance is estimated on these degrees of freedom."""
     if np.isinf(degrees_of_freedom):
         return float(chdtri(gaps, 1 - level))
     left = degrees_of_freedom - gaps + 1
@@ -97,7 +97,7 @@ def hotelling_quantile(level: float, gaps: int, degrees_of_freedom: float) -> fl
 
 
 def conditional_quantile(level: float, gaps: int, greatest: float) -> float:
-    """Of S less its least value, given its greatest (Moreira 2003, in the form of Mikusheva 2010).
+    """Return the quantile of S less its least value, given its greatest (Moreira 2003; Mikusheva 2010).
 
     It solves P(A + B c / greatest <= c) = level, for chi-squares A on one degree of freedom and B on `gaps` - 1. So it
     falls from the quantile on `gaps` degrees of freedom to that on one as the instruments get stronger.
@@ -118,12 +118,13 @@ def conditional_quantile(level: float, gaps: int, greatest: float) -> float:
 
 
 def _runs(mask: np.ndarray) -> list[slice]:
+    """Return the stretches over which a mask is true."""
     edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))
     return [slice(first, after) for first, after in edges.reshape(-1, 2)]
 
 
 def _around(at: np.ndarray, chosen: slice) -> np.ndarray:
-    """In a large sample the accepted coefficients may all lie between two neighbours."""
+    """Return a finer grid from one neighbour of a run to the other, since a large sample accepts only a sliver."""
     return np.linspace(at[max(chosen.start - 1, 0)], at[min(chosen.stop, len(at) - 1)], FINE)
 
 
@@ -141,7 +142,7 @@ def _curve(nodes: np.ndarray, values: np.ndarray) -> Curve:
 
 @dataclass(frozen=True, eq=False)
 class Profile:
-    """These are the test and a statistic as smooth functions of the coefficient."""
+    """The test and a statistic as smooth functions of the coefficient."""
 
     at: np.ndarray
     """A fine grid over all the coefficients that have a solution."""
@@ -152,7 +153,7 @@ class Profile:
     gaps: int
     degrees_of_freedom: float
     statistic: Curve
-    """S."""
+    """The test statistic, S."""
     estimate: Curve
     se: Curve
     donors: Curve
@@ -170,11 +171,13 @@ class Profile:
         return (steady.min(), steady.max()) if len(steady) and self.gaps > 1 else None
 
     def bound(self, level: float, tests_model: bool) -> float:
-        """Give the largest S that is accepted. Several gaps need not all be paid for, since their least S is apart.
+        """Return the largest S that is accepted. Several gaps need not all be paid for, since their least S is apart.
 
         That least S tests the model. Unless the set `tests_model`, the best coefficient in the span is always in it.
         """
-        gaps, freedom, error = self.gaps, self.degrees_of_freedom, 1 - level
+        gaps = self.gaps
+        freedom = self.degrees_of_freedom
+        error = 1 - level
         floor = 0.0 if tests_model else self._inside[1].min()
         if self._extremes is None:
             return floor + hotelling_quantile(level, max(gaps, 1), freedom)
@@ -190,7 +193,7 @@ class Profile:
         return max(least, floor) + widening * conditional_quantile(level, gaps, greatest)
 
     def _kept_runs(self, bound: float) -> list[slice]:
-        """Give the accepted runs of the grid. Unless the user gave the span, some detached ones are left out.
+        """Return the accepted runs of the grid. Unless the user gave the span, some detached ones are left out.
 
         Those are where a few respondents stand for all the nonrespondents, which makes the gaps' variance so large that
         chance alone lets them pass.
@@ -198,16 +201,20 @@ class Profile:
         at, statistic = self._inside
         runs = _runs(statistic <= bound)
         few = np.clip(self.donors(at).max() / 10, HANDFUL, 3 * HANDFUL)
-        return runs if self.is_given else [run for run in runs if self.donors(at[run]).max() >= few] or runs
+        supported = [run for run in runs if self.donors(at[run]).max() >= few]
+        return runs if self.is_given or not supported else supported
 
     def accepted(self, level: float, *, tests_model: bool = True) -> Accepted:
-        (at, statistic), bound = self._inside, self.bound(level, tests_model)
+        """Return the coefficients that the test does not reject, and the estimates that they allow."""
+        at, statistic = self._inside
+        bound = self.bound(level, tests_model)
         coefficients, estimates = [], []
         for run in self._kept_runs(bound):
             fine = np.union1d(at[run], _around(at, run))
             slack = bound - self.statistic(fine)
             fine, slack = fine[slack >= 0], slack[slack >= 0]
-            centre, margin = self.estimate(fine), np.sqrt(slack)[:, None] * np.abs(self.se(fine))
+            centre = self.estimate(fine)
+            margin = np.sqrt(slack)[:, None] * np.abs(self.se(fine))
             coefficients.append(fine[[0, -1]])
             estimates.append(np.column_stack([np.min(centre - margin, axis=0), np.max(centre + margin, axis=0)]))
         entries = self.estimate(at[:1]).shape[1]
@@ -216,9 +223,10 @@ class Profile:
         )
 
     def p_values(self) -> np.ndarray:
-        """Per entry: one less the level at which its set first holds zero, without the test of the model."""
+        """Return, per entry, one less the level at which its set first holds zero, without the test of the model."""
         at, statistic = self._inside
-        centre, se = self.estimate(at), np.abs(self.se(at))
+        centre = self.estimate(at)
+        se = np.abs(self.se(at))
         distance = np.where(np.abs(centre) < 1e-12, 0.0, centre / np.maximum(se, 1e-100)) ** 2
         needed = np.min(statistic[:, None] + distance, axis=0)
         bounds = [self.bound(2 * ndtr(deviate) - 1, False) for deviate in _DEVIATES]
@@ -229,11 +237,12 @@ class Profile:
 def interpolated(
     nodes: np.ndarray, found: Conditioned, limits: tuple[float, float] | None, degrees_of_freedom: float
 ) -> Profile | None:
-    """Interpolate the statistics between the nodes. Give None if too few have a solution, or no test can be made."""
+    """Interpolate the statistics between the nodes. Return None if too few are solved, or no test can be made."""
     from scipy.interpolate import CubicSpline
 
     solved = np.isfinite(found.gaps).all(axis=1) & np.isfinite(found.estimate + found.variance).any(axis=1)
-    nodes, gaps = nodes[solved], found.gaps.shape[1]
+    nodes = nodes[solved]
+    gaps = found.gaps.shape[1]
     if len(nodes) < 4 or gaps > degrees_of_freedom:
         return None
     low, high = limits or (-np.inf, np.inf)
