@@ -14,7 +14,7 @@ from nmar_jax.inference.solved_model import SolvedModel
 def diagnose(solved: SolvedModel) -> Diagnostics:
     described = solved.described
     advice = solved.prepared.advice
-    strength = None if np.isnan(solved.identification.strength) else float(solved.identification.strength)
+    strength = float(solved.identification.strength)
 
     counts = solved.sample.multiplicity.responded
     weights = solved.weights / counts
@@ -30,7 +30,7 @@ def diagnose(solved: SolvedModel) -> Diagnostics:
         iterations=int(solved.solution.iterations),
         residual=float(np.abs(described.residual).max()),
         condition_number=float(np.linalg.cond(described.jacobian)),
-        identification_f=strength,
+        identification_f=None if np.isnan(strength) else strength,
         weakly_identified=bool(weak_signs(solved)),
         **(weighting if solved.prepared.has_probabilities else dict.fromkeys(weighting, np.nan)),
         trimmed=0 if cap is None else int(counts[ratios > cap * (1 - 1e-12)].sum()),
