@@ -3,7 +3,7 @@
 import inspect
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,7 @@ from nmar_jax.inference.estimands.intervals import Interval, IntervalKind, Sprea
 from nmar_jax.inference.estimands.parameters import Parameters, Solved
 from nmar_jax.inference.estimands.queries import Of, QuantileQuery, Queries, Query
 from nmar_jax.inference.estimands.regressions import FamilyName
+from nmar_jax.inference.posterior.complete_data import CompleteData
 from nmar_jax.inference.results import critical_value, marked, single
 from nmar_jax.inference.solved_model import SolvedModel
 
@@ -298,6 +299,10 @@ class Estimands(Parameters[Solved]):
         return pd.DataFrame(np.where(undefined[:, None] | undefined, np.nan, found), index, index)
 
 
-def solved_model(result: Estimands[Solved]) -> Solved:
+@overload
+def solved_model(result: Estimands[SolvedModel]) -> SolvedModel: ...
+@overload
+def solved_model(result: Estimands[CompleteData]) -> CompleteData: ...
+def solved_model(result: Estimands) -> SolvedModel | CompleteData:
     """Return the solution behind a fit or its replicates, for the rest of the package."""
     return result._solved  # noqa: SLF001
