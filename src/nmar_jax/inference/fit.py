@@ -27,7 +27,7 @@ from nmar_jax.inference.imputation.impute import impute
 from nmar_jax.inference.imputation.shifts import Shift
 from nmar_jax.inference.known_totals import require_totals_used
 from nmar_jax.inference.posterior.imputed_fit import ImputedFit
-from nmar_jax.inference.replicates.bootstrap import bootstrap, jackknife, replicate_weights
+from nmar_jax.inference.replicates.bootstrap import BootstrapKind, WeightsKind, bootstrap, jackknife, replicate_weights
 from nmar_jax.inference.replicates.goodness_of_fit import GoodnessOfFit, goodness_of_fit
 from nmar_jax.inference.replicates.result import Replicates
 from nmar_jax.inference.replicates.resuming import Resumable
@@ -178,7 +178,7 @@ class Fit(Fitted[SolvedModel]):
         replicates: int | None = None,
         *,
         seed: int | None = None,
-        kind: str | None = None,
+        kind: BootstrapKind | None = None,
         checkpoint: Folder | None = None,
         executor: object = None,
         chunk_size: int | None = None,
@@ -224,7 +224,7 @@ class Fit(Fitted[SolvedModel]):
         replicates: int | None = None,
         *,
         seed: int | None = None,
-        kind: str | None = None,
+        kind: WeightsKind | None = None,
         checkpoint: Folder | None = None,
         executor: object = None,
         chunk_size: int | None = None,

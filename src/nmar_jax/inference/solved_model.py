@@ -35,7 +35,6 @@ from nmar_jax.core.variance.sandwich import (
     params_derivative,
     plainest,
     total_derivative,
-    unit_influence,
     unless_modelled,
 )
 from nmar_jax.data.merging import Patterns, patterns
@@ -198,20 +197,8 @@ class SolvedModel(ModelOnSurvey):
         return self._uncertainty[2]
 
     @property
-    def sampled(self) -> int:
-        """How many units were sampled: those listed, or for a file of respondents, those stated or implied."""
-        sample = self.sample
-        implied = sample.multiplicity.responded @ (1 + self.odds[: self.respondents])
-        return round(max(sample.sample_size or implied, sample.counts.sum()))
-
-    @property
     def on_boundary(self) -> bool:
         return bool(self.solution.status == Status.BOUNDARY)
-
-    @property
-    def influence(self) -> np.ndarray:
-        """The influence of each row of the survey on each parameter."""
-        return np.asarray(unit_influence(jax.device_get(self.point.of_params), np))[:, : len(self.sample.order)].T
 
     @property
     def careful_problem(self) -> Problem:
@@ -254,6 +241,13 @@ class SolvedModel(ModelOnSurvey):
     def variances(self, statistic: Statistic, count: int, design: Design | None = None) -> np.ndarray:
         """Return the linearised variances of a statistic's `count` entries, under the survey's design or another."""
         return by_entry(_variances, self.point, summing(self, design), self.realised(statistic), count)
+
+
+def sample_size(solved: SolvedModel) -> int:
+    """Count the units that were sampled: those listed, or for a file of respondents, those stated or implied."""
+    sample = solved.sample
+    implied = sample.multiplicity.responded @ (1 + solved.odds[: solved.respondents])
+    return round(max(sample.sample_size or implied, sample.counts.sum()))
 
 
 def variances_if_known(solved: SolvedModel, statistic: Statistic, count: int, design: Design) -> np.ndarray:

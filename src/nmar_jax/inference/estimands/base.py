@@ -38,6 +38,7 @@ class Estimands(Parameters[Solved]):
     """
 
     def __reduce__(self) -> tuple[object, ...]:
+        # Unpickling builds a fit again, so that module needs this one first.
         from nmar_jax.inference.restoring.pickling import reduced
 
         return reduced(self)

@@ -28,7 +28,7 @@ from nmar_jax.inference.imputation.mass import MassImputer
 from nmar_jax.inference.imputation.refits import State, refitted_states
 from nmar_jax.inference.imputation.shifts import Shift, imputes_from_law, read_shift, require_shiftable
 from nmar_jax.inference.replicates.bootstrap import checked_seed
-from nmar_jax.inference.solved_model import SolvedModel
+from nmar_jax.inference.solved_model import SolvedModel, sample_size
 
 
 @program
@@ -50,7 +50,7 @@ class _Imputer:
         sample, prepared = solved.sample, solved.prepared
         self.law = LawDraws(solved, method) if imputes_from_law(prepared) else None
         terms = matching_terms(prepared)
-        self.filler = FrameFiller(solved.survey, solved.sampled - int(sample.counts.sum()), terms)
+        self.filler = FrameFiller(solved.survey, sample_size(solved) - int(sample.counts.sum()), terms)
         if self.law and not prepared.has_probabilities and "imputed_covariates" not in prepared.estimators:
             # Without response probabilities there is no law from which to draw covariates that nonrespondents lack.
             self.law.recipe.require_on(sample.table, sample.active & ~sample.answered)

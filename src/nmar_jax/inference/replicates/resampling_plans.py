@@ -14,9 +14,10 @@ from nmar_jax.core.solvers.search import WIDE
 from nmar_jax.core.statistics import Statistic
 from nmar_jax.core.system import RowUse
 from nmar_jax.core.variance.identification import WEAK_F
+from nmar_jax.core.variance.sandwich import unit_influence
 from nmar_jax.data.templates import on, realise
 from nmar_jax.data.units import Sizes, arrange_sample, one_row_per_unit, traceable_units
-from nmar_jax.inference.solved_model import SolvedModel
+from nmar_jax.inference.solved_model import SolvedModel, sample_size
 from nmar_jax.replicate.resampling.merged_rows import merged
 from nmar_jax.replicate.resampling.parametric import Conditional, Unchanged, Unconditional
 from nmar_jax.replicate.resampling.schemes import Resampling, seed_words
@@ -109,7 +110,9 @@ class Resample(ResamplingPlan):
 
     def anchor(self) -> Anchor:
         solved, rows = self.solved, self._rows
-        counts, influence = pad(solved.sample.multiplicity.sampled, rows), pad(solved.influence, rows)
+        counts = pad(solved.sample.multiplicity.sampled, rows)
+        by_parameter = np.asarray(unit_influence(jax.device_get(solved.point.of_params), np))
+        influence = pad(by_parameter[:, : len(solved.sample.order)].T, rows)
         return super().anchor()._replace(counts=counts, influence=influence)
 
 
@@ -133,7 +136,7 @@ class Parametric(ResamplingPlan):
         margin = 0
         if not self.conditional:
             # Who responds is drawn too, so the arrays need room for the number of respondents to vary.
-            units = units if sample.lists_every_unit else solved.sampled
+            units = units if sample.lists_every_unit else sample_size(solved)
             margin = math.ceil(math.sqrt(units))
         wanted = (units, respondents + margin, units - respondents + margin)
         rows, *parts = padded_sizes((solved.program, self.conditional), wanted, TIGHT)
@@ -144,8 +147,8 @@ class Parametric(ResamplingPlan):
             sample, lambda arrangement: realise(wanted_arrays, arrangement), [sample.outcome], rows
         )
         fitted = listed, solved.quick_problem, law.arrays, solved.solution.params, sizes, sample.outcome
-        sample_size = None if sample.lists_every_unit else units
-        generator = Conditional(*fitted) if self.conditional else Unconditional(*fitted, sample_size)
+        stated_size = None if sample.lists_every_unit else units
+        generator = Conditional(*fitted) if self.conditional else Unconditional(*fitted, stated_size)
         key = seed_words(self.seed)
         roomy = sizes if self.conditional else Sizes(rows, rows, rows)
         return (
