@@ -151,6 +151,16 @@ def test_doubtful_proxies_warn():
         fitted(nj.ProxyPatternMixture(outcome=OUTCOME, phi=1), narrow)
 
 
+@pytest.mark.filterwarnings("ignore::nmar_jax.NmarWarning")
+def test_a_weak_proxy_widens_a_delta_adjustment_as_it_does_the_fit():
+    frame = simulated()
+    fit = fitted(replace(MODEL, phi=0.9), frame.assign(y=frame["y"] / 9 + np.sin(frame.index)))
+    mean, normal = fit.mean(), fit.mean(interval="normal")
+    assert np.ptp(mean.ci) > 1.2 * np.ptp(normal.ci)
+    at_zero = fit.delta_adjustment([0.0, 1.0]).table.iloc[0]
+    np.testing.assert_allclose(at_zero[["ci_low", "ci_high"]], mean.ci, rtol=1e-6)
+
+
 def test_a_phi_that_gives_a_binary_outcome_no_variance_is_refused():
     frame = plebiscite()
     narrow = frame.assign(statusquo=frame["statusquo"].where(frame["yes"].notna(), 0.0))

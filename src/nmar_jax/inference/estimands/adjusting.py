@@ -9,12 +9,21 @@ from nmar_jax.inference.estimands.shares import for_few_cases
 from nmar_jax.inference.on_survey import ModelOnSurvey
 from nmar_jax.inference.results import critical_value
 from nmar_jax.inference.sensitivity.robust_fit import RobustFit
+from nmar_jax.inference.solved_model import SolvedModel
 
 
 def default_interval(query: Query, solved: ModelOnSurvey, level: float, robust: RobustFit | None = None) -> Interval:
     """Return the interval that a query gets when the user cannot choose its kind."""
     is_robust = robust is not None and robust.is_needed
     return Interval(level, "normal", query.degrees_of_freedom(solved), is_default=True, is_robust=is_robust)
+
+
+def relative_error_of_divisor(solved: ModelOnSurvey) -> np.ndarray | None:
+    """Return the relative error of the parameter by which a fit's estimates divide, or None if there is none."""
+    unsteadiness = solved.prepared.advice.unsteadiness
+    if unsteadiness is None or not isinstance(solved, SolvedModel):
+        return None
+    return unsteadiness(solved.reported, np.sqrt(np.diag(solved.reported_covariance())))
 
 
 def adjusted(

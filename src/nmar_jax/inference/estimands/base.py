@@ -12,7 +12,7 @@ from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.core.statistics import Stacked, Statistic
 from nmar_jax.errors import NmarError, listing
 from nmar_jax.inference.estimands import finite_population, queries
-from nmar_jax.inference.estimands.adjusting import adjusted
+from nmar_jax.inference.estimands.adjusting import adjusted, relative_error_of_divisor
 from nmar_jax.inference.estimands.builder import By, Combined, EstimandBuilder, Estimator
 from nmar_jax.inference.estimands.domains import warn_of_empty_domains
 from nmar_jax.inference.estimands.intervals import Interval, IntervalKind, Spread
@@ -83,14 +83,10 @@ class Estimands(Parameters[Solved]):
         """Adjust the intervals that would cover too rarely, and lay out the answer."""
         solved = self._solved
         interval = interval._replace(degrees_of_freedom=query.degrees_of_freedom(solved))
-        divisor_error = None
         if isinstance(solved, SolvedModel):
             spread = finite_population.corrected(query, solved, estimate, spread)
-            if solved.prepared.advice.unsteadiness is not None:
-                errors = np.sqrt(np.diag(solved.reported_covariance()))
-                divisor_error = solved.prepared.advice.unsteadiness(solved.reported, errors)
         spread, reaches_end = adjusted(
-            query, solved, estimate, spread, interval, self._robust, divisor_error=divisor_error
+            query, solved, estimate, spread, interval, self._robust, divisor_error=relative_error_of_divisor(solved)
         )
         critical = critical_value(interval.level, interval.degrees_of_freedom)
         spread = query.widened(estimate, spread, critical, self._with_covariance)

@@ -17,7 +17,7 @@ from nmar_jax.data.table import as_numbers
 from nmar_jax.data.units import Rows, table_rows
 from nmar_jax.errors import DataError, NmarError, listing, require_choice, require_level, warn
 from nmar_jax.inference.estimands import queries
-from nmar_jax.inference.estimands.adjusting import adjusted, default_interval
+from nmar_jax.inference.estimands.adjusting import adjusted, default_interval, relative_error_of_divisor
 from nmar_jax.inference.estimands.builder import By, EstimandBuilder
 from nmar_jax.inference.estimands.domains import blank_or_warn
 from nmar_jax.inference.estimands.intervals import Interval, Spread, normal_spread
@@ -172,7 +172,8 @@ def adjusted_answer(
     robust: RobustFit | None = None,
 ) -> np.ndarray:
     """Return each domain's estimate, error and adjusted ends at one delta. All are NaN if either overflows."""
-    spread, _ = adjusted(query, solved, estimate, usual, interval, robust)
+    divisor_error = relative_error_of_divisor(solved)
+    spread, _ = adjusted(query, solved, estimate, usual, interval, robust, divisor_error=divisor_error)
     return np.where(np.isfinite(estimate + usual.se), [estimate, *spread], np.nan)
 
 
