@@ -20,6 +20,7 @@ def test_worst_case_bounds_put_the_nonrespondents_at_each_end(command):
     assert [row["lower"], row["upper"]] == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_bounds_for_odds_ratios_with_a_plot(command):
     flags = "--odds-ratios 1,1.5,2,3 --bootstrap 50 --seed 1 --plot b.svg --output b.csv --json"
     printed = json.loads(command(f"bounds survey.csv --outcome y --response x+z --weights w {flags}").stdout)
@@ -29,6 +30,7 @@ def test_bounds_for_odds_ratios_with_a_plot(command):
     assert "<svg" in Path("b.svg").read_text()
 
 
+@pytest.mark.slow
 def test_a_delta_moves_the_mean_by_the_share_that_it_shifts(command):
     line = f"delta {IMPUTING} --values -1:1:5 --pattern 'GROUP[a]=1' --threshold 0.9 --report d.html --json"
     printed = json.loads(command(line).stdout)

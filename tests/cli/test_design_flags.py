@@ -50,6 +50,7 @@ def test_a_reference_is_read_with_the_volunteers_codes_and_its_own_design(comman
     assert "overwrite the input" in command(line).stderr
 
 
+@pytest.mark.slow
 def test_gaps_in_covariates(command):
     frame = simulated().assign(z=lambda frame: frame["z"].where(frame.index % 50 > 0))
     frame.to_csv("survey.csv", index=False)

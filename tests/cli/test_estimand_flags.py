@@ -21,6 +21,7 @@ def numbers(rows):
     return np.array([[row["estimate"], row["se"], *row["ci"]] for row in rows])
 
 
+@pytest.mark.slow
 def test_domains_totals_and_a_contrast_in_json_and_in_a_file(command):
     flags = "--domain GROUP --estimand mean,total --contrast a=1,b=-1/2,c=-1/2 --level 0.9 --output t.csv"
     printed, fit = json.loads(command(f"{FIT} {flags} --json").stdout), fitted(CALIBRATION)
@@ -36,6 +37,7 @@ def test_domains_totals_and_a_contrast_in_json_and_in_a_file(command):
     np.testing.assert_allclose(written.iloc[:, 4:], numbers(rows))
 
 
+@pytest.mark.slow
 def test_quantiles_ratios_and_regressions_are_printed(command):
     text, fit = command(f"{FIT} --quantile 0.5 --ratio 'y/(w - 5)' --regress 'y ~ x'").stdout, fitted(CALIBRATION)
     for value in (fit.quantile([0.5]).iloc[0, 0], fit.ratio("y", "w - 5").ci[1], fit.regress("y ~ x").iloc[1, 2]):
@@ -70,6 +72,7 @@ def test_commas_inside_a_call_a_level_or_a_name_do_not_split():
     assert contrast.coefficients == {"(1, 2]": 1, "<=5": -1}
 
 
+@pytest.mark.slow
 def test_a_bounded_link_from_a_flag_and_from_toml(command):
     printed = json.loads(command(f"{FIT} --link bounded:1,9.5 --json").stdout)
     model = nj.Calibration(response="x + y", auxiliary="x + z", link=nj.bounded_link(1, 9.5))

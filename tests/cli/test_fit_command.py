@@ -34,6 +34,7 @@ def test_json_holds_the_librarys_answer(run):
     assert (printed["format_version"], printed["variance"], printed["replicates"]["failed"]) == (1, "rao_wu", 0)
 
 
+@pytest.mark.slow
 def test_a_respondents_only_file_gives_a_table(run):
     result = run(f"{CALIBRATE} --population-size 12000 --totals x=50 --means z=0", FRAME.dropna())
     survey = nj.Survey(FRAME.dropna(), "y", weights="w", population_size=12_000, totals={"x": 50}, means={"z": 0})

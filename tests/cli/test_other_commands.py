@@ -49,6 +49,7 @@ def test_flags_become_a_models_arguments():
     assert build_model("heckman", model_arguments(ModelFlags("y ~ x", "z", two_step=True))).method == "two_step"
 
 
+@pytest.mark.slow
 def test_a_formula_in_outcome_and_names_in_another_case(command):
     selected().rename(columns=str.upper).to_csv("survey.csv", index=False, sep=";", decimal=",")
     result = command("fit survey.csv --method heckman --outcome 'y ~ x + u' --response x+z --weights w --json")
@@ -87,6 +88,7 @@ def test_impute_writes_the_librarys_copies_and_never_over_its_input(command):
     assert (refused.exit_code, "overwrite the input" in refused.stderr) == (2, True)
 
 
+@pytest.mark.slow
 def test_compare_gives_a_table_and_a_self_contained_page(command, tmp_path):
     methods = "--method calibration --method mar-weighting --bootstrap 50"
     rows = json.loads(

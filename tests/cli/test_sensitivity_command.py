@@ -39,6 +39,7 @@ def test_grids_by_term():
     assert several.grids == {"y": None, "x:y": [1, 1.5, 2], "I(y >= 1)": 2}
 
 
+@pytest.mark.slow
 def test_a_report_has_a_curve_for_a_refused_model_and_bounds(command):
     flags = "--method calibration --auxiliary x --outcome-range -5,7 --report page.html"
     result, page = command(f"compare {FILE} {flags}"), Path("page.html").read_text()

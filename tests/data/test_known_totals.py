@@ -130,6 +130,7 @@ def test_a_key_that_is_no_term_is_refused(key):
             attempt(CALIBRATION, given)
 
 
+@pytest.mark.slow
 def test_models_that_share_a_survey_say_which_totals_they_used():
     given = survey(means={"z": 0.0, "u": 0.0})
     result = nj.compare([nj.RespondentMean(), MAR, CALIBRATION], given)
@@ -149,6 +150,7 @@ def banded(order):
     return survey(FRAME.assign(band=band), totals={"band": BANDS})
 
 
+@pytest.mark.slow
 def test_the_summary_gives_each_level_that_the_weights_miss():
     given = banded(list(BANDS))
     fit = nj.fit(replace(CHANG_KOTT, auxiliary="x + band"), given)

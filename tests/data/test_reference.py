@@ -99,6 +99,7 @@ def test_order_counts_idle_rows_and_the_references_outcome_change_nothing():
         assert (found.estimate, found.se) == pytest.approx((expected.estimate, expected.se), rel=1e-7)
 
 
+@pytest.mark.slow
 def test_known_means_replace_the_references_estimates():
     known = {"population_size": 3000, "means": {"x": 0.0, "z": 0.0}}
     found = nj.fit(CALIBRATION, survey(**known))
@@ -106,6 +107,7 @@ def test_known_means_replace_the_references_estimates():
     assert (found.mean().estimate, found.mean().se) == pytest.approx((expected.mean().estimate, expected.mean().se))
 
 
+@pytest.mark.slow
 def test_a_volunteer_may_stand_for_a_million():
     small, vast = (nj.fit(LIKELIHOOD, survey(population_size=size)).mean() for size in (3e6, 3e8))
     assert (vast.estimate, vast.se) == pytest.approx((small.estimate, small.se), rel=1e-3)
@@ -173,6 +175,7 @@ def test_domains_keep_their_labels_and_the_references_degrees_of_freedom():
         ),
     ],
 )
+@pytest.mark.slow
 def test_a_model_that_calibrates_first_counts_the_references_weights_once(model):
     found, expected = (
         fit.tidy().loc["response", ["estimate", "se"]] for fit in (nj.fit(model, survey()), calibrated())
@@ -180,6 +183,7 @@ def test_a_model_that_calibrates_first_counts_the_references_weights_once(model)
     np.testing.assert_allclose(found, expected, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_stored_replicates_that_counted_the_weights_twice_are_computed_again(tmp_path, monkeypatch):
     fit = nj.fit(nj.RespondentsEL(response="x + y", auxiliary="x + z", gamma="calibration"), survey())
     with monkeypatch.context() as earlier_release:
@@ -189,6 +193,7 @@ def test_stored_replicates_that_counted_the_weights_twice_are_computed_again(tmp
         np.testing.assert_allclose(fit.bootstrap(4, checkpoint=tmp_path).draws, expected)
 
 
+@pytest.mark.slow
 def test_a_curve_has_both_samples_variances():
     """With the outcome's coefficient at zero, it is calibration on x alone."""
     expected = nj.fit(nj.Calibration(response="x", auxiliary="x"), survey()).mean()
@@ -199,6 +204,7 @@ def test_a_curve_has_both_samples_variances():
     assert (point["estimate"], point["se"]) == pytest.approx((expected.estimate, expected.se), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_custom_models_curve_counts_the_references_weights_once():
     def chance(params, unit):
         return jax.nn.sigmoid(unit.gamma @ params.gamma)

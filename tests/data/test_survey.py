@@ -28,6 +28,7 @@ def answer(model, frame, outcome="y", **design):
     ],
     ids=["nullable", "arrow", "object", "category", "string"],
 )
+@pytest.mark.slow
 def test_dtypes_do_not_matter(convert):
     design = {"strata": "stratum", "clusters": "psu"}
     assert answer(BY_GROUP, convert(FRAME), **design) == pytest.approx(answer(BY_GROUP, FRAME, **design))
@@ -39,6 +40,7 @@ def test_names_with_spaces():
     assert answer(model, frame, "net pay", weights="design weight") == pytest.approx(answer(CALIBRATION, FRAME))
 
 
+@pytest.mark.slow
 def test_categorical_totals_and_means_are_met():
     model = nj.Calibration(response="group + y", auxiliary="z + group")
     totals = {"z": 120.0, "group": {level: 12_000 * share for level, share in SHARES.items()}}

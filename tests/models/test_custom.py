@@ -65,6 +65,7 @@ def test_estimating_equations_in_a_study():
 
 
 @pytest.mark.parametrize("scale", [1.0, 1e3])
+@pytest.mark.slow
 def test_a_log_likelihood(scale):
     frame = selected().assign(y=lambda f: scale * f["y"])
     model = replace(LIKELIHOOD, parameters=LIKELIHOOD.parameters | {"log_sigma": np.log(scale)})

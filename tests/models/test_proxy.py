@@ -104,6 +104,7 @@ def test_respondents_and_known_means_give_the_closed_form():
 
 
 @pytest.mark.parametrize("phi", [0.0, 0.5, 1.0])
+@pytest.mark.slow
 def test_the_binary_model_on_a_real_poll(phi):
     frame = plebiscite()
     model = nj.ProxyPatternMixture(outcome="yes ~ statusquo + age + sex + education", phi=phi, family="bernoulli")

@@ -49,6 +49,7 @@ def test_likelihood_ratio_intervals_end_where_the_deviance_reaches_its_quantile(
         assert rise == pytest.approx(stats.chi2.ppf(0.95, 1), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_chang_and_kotts_gamma_comes_first():
     fit, gamma = fitted(replace(REL, gamma="calibration")), fitted(CHANG_KOTT).params
     np.testing.assert_allclose(fit.params, gamma, rtol=1e-7)
@@ -66,6 +67,7 @@ def test_the_missing_information_equations():
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.slow
 def test_the_kernel_is_that_of_statsmodels_and_its_bandwidths_minimise_the_same_criterion():
     frame = FRAME.assign(w=FRAME["w"] * np.exp(0.3 * np.sin(2 * FRAME["x"])) * np.where(FRAME["group"] == "a", 1.4, 1))
     fit, seen = fitted(replace(REL, sampling="kernel", smooth_on="x + group"), frame), frame.dropna()

@@ -118,6 +118,7 @@ def test_regression_imputation_is_weighted_least_squares_by_group():
     assert fitted(REGRESSION).mean().estimate == pytest.approx(np.average(completed, weights=frame["w"]))
 
 
+@pytest.mark.slow
 def test_structural_zeros_stay_in_the_mean_and_a_root_scale_is_corrected():
     frame = FRAME.assign(debt=FRAME["debt"].mask(FRAME["debt"].notna() & (FRAME.index % 9 == 0), 0.0))
     model = nj.RegressionImputation(

@@ -25,6 +25,7 @@ DESIGNS = {
 
 
 @pytest.mark.parametrize("design", DESIGNS.values(), ids=DESIGNS)
+@pytest.mark.slow
 def test_a_replicate_is_the_fit_to_its_sample(design):
     scenario = nj.Scenario(_draw, outcome="y", **design)
     row = nj.simulate(scenario, nj.RespondentMean(), 2, seed=1, bootstrap=1000).draws.iloc[1]
@@ -33,6 +34,7 @@ def test_a_replicate_is_the_fit_to_its_sample(design):
     assert row["bootstrap_se"] == pytest.approx(mean.se, rel=0.08)
 
 
+@pytest.mark.slow
 def test_replicates_stored_before_a_scenario_declared_poisson_sampling_are_not_mixed_in(tmp_path):
     def study(count, sampling, **options):
         scenario = nj.Scenario(_draw, outcome="y", weights="pupils", sampling=sampling)

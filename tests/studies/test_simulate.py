@@ -84,6 +84,7 @@ def test_failures_are_counted_and_reported():
     assert len(draws) == 40
 
 
+@pytest.mark.slow
 def test_a_bootstrap_inside_each_replicate_agrees_with_the_linearised_errors():
     row = nj.simulate(toy(), CALIBRATION, 8, seed=1, bootstrap=200).table.iloc[0]
     assert row["bootstrap_se"] == pytest.approx(row["mean_se"], rel=0.08)

@@ -34,6 +34,7 @@ POISSON = nj.Scenario(draw, outcome="y", reference=True, weights="w", sampling="
         pytest.param(POISSON, RESPONDENTS, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_a_replicate_has_the_estimate_and_the_interval_of_its_own_fit(scenario, model):
     draws = nj.simulate(scenario, {"m": model}, 3, seed=1).draws.loc["m", "mean"]
     for replicate in (1, 2):

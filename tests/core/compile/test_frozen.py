@@ -95,6 +95,7 @@ def test_an_estimator_follows_what_it_reads_and_a_fit_keeps_what_it_read():
     assert fits[0].bootstrap(20, seed=1).draws.iloc[:, 0].mean() == pytest.approx(fits[0].params.iloc[0], abs=0.05)
 
 
+@pytest.mark.slow
 def test_a_link_follows_what_it_reads():
     survey, assumed = nj.Survey(simulated(), "y"), {"scale": 1.0}
     link = nj.custom_link(lambda index: jax.nn.sigmoid(assumed["scale"] * index))

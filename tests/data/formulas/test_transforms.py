@@ -190,6 +190,7 @@ def test_knots_follow_units_and_not_rows():
     np.testing.assert_allclose(np.repeat(found, counts, axis=0), repeated, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_regression_and_domains_on_real_wages():
     frame = wages()
     fit = nj.fit(nj.RespondentMean(), nj.Survey(frame, "wage", weights="w"))

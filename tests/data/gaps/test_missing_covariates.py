@@ -37,6 +37,7 @@ def test_the_default_is_an_error_that_names_the_choices():
         fitted(CALIBRATION, missing_covariates="omit")
 
 
+@pytest.mark.slow
 def test_dropping_keeps_the_design_whole():
     """Three of a stratum's clusters go, which by hand would change its variance and the degrees of freedom."""
     whole = simulated()
@@ -52,6 +53,7 @@ def test_dropping_keeps_the_design_whole():
     assert list(checked(found.survey).gaps) == ["Rows affected", "z"]
 
 
+@pytest.mark.slow
 def test_replicates_follow_the_rows_that_are_kept():
     frame = with_gaps()
     factors = np.random.default_rng(0).exponential(size=(30, 60))[:, ROW // 10]
@@ -94,6 +96,7 @@ def test_an_item_that_nonrespondents_lack_does_not_drop_them():
             fitted(nj.Calibration(response="x + y", auxiliary="near_x + z"), frame, missing_covariates=choice)
 
 
+@pytest.mark.slow
 def test_a_number_gets_its_mean_and_an_indicator():
     frame = with_gaps()
     seen = frame.dropna(subset="x")

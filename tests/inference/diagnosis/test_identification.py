@@ -22,6 +22,7 @@ def effective_f(frame, weights, instruments):
 
 
 @pytest.mark.parametrize(("model", "instruments"), [(CALIBRATION, "z"), (CHANG_KOTT, "z + u"), (SELECTION, "z + u")])
+@pytest.mark.slow
 def test_the_f_is_that_of_the_first_stage(model, instruments):
     fit = fitted(model)
     odds = 1 if model is SELECTION else 1 / fit.response_probabilities[SEEN.index] - 1

@@ -144,6 +144,7 @@ def test_an_outcome_that_is_mostly_zero_is_not_normal_unless_the_zeros_are_set_a
     assert prepared(replace(REGRESSION, structural_zeros=True), frame).labels
 
 
+@pytest.mark.slow
 def test_without_a_mean_the_parameters_their_bootstrap_and_the_summary_remain():
     whole = selected()
     fit, expected = fitted(HECKMAN, whole.assign(u=whole["u"].where(whole["y"].notna()))), fitted(HECKMAN, whole)

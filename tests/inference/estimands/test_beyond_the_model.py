@@ -105,6 +105,7 @@ def test_a_continuous_law_does_not_count_units_at_a_value(text):
     assert asked(model, "mean", "points > 2.5", outcome="points").asked.imputes
 
 
+@pytest.mark.slow
 def test_regression_imputation_rakes_its_respondents_for_a_domain_that_it_omits():
     seen = FRAME["y"].notna().to_numpy()
     terms, w = np.column_stack([np.ones(600), FRAME[["x", "z", "u"]]]), FRAME["w"].to_numpy()

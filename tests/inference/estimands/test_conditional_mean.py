@@ -14,6 +14,7 @@ SEEN = FRAME.dropna()
 
 
 @pytest.mark.parametrize("gamma", ["constraints", "calibration"])
+@pytest.mark.slow
 def test_both_kinds_of_residual(gamma):
     fit = fitted(replace(RESPONDENTS, gamma=gamma))
     y, w, a = SEEN["y"].to_numpy(), SEEN["w"].to_numpy(), fit.weights[SEEN.index].to_numpy()

@@ -34,6 +34,7 @@ def fit():
     return nj.fit(nj.RespondentMean(), nj.Survey(FRAME, "y", **DESIGN))
 
 
+@pytest.mark.slow
 def test_each_domain_has_its_own_degrees_of_freedom(fit):
     assert_degrees(fit.mean(by="area"), AREAS)
     assert_degrees(fit.total(by="area"), AREAS)

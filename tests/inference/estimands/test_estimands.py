@@ -61,6 +61,7 @@ def test_the_gamma_regression_matches_svyglm(fit):
     np.testing.assert_allclose(table["estimate"], [4.48545459317, 0.109492248188, 0.0196866812221], rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_domains_answer_is_that_of_its_rows(fit):
     frame = wages()
     west = nj.fit(nj.RespondentMean(), nj.Survey(frame[frame["region"] == "west"], "wage", **DESIGN))

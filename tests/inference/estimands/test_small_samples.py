@@ -62,6 +62,7 @@ def test_terms_that_use_up_most_clusters_get_bell_and_mccaffreys_interval():
     assert row["ci_high"] - row["estimate"] == pytest.approx(stats.t.ppf(0.975, freedom) * row["se"] / np.sqrt(shown))
 
 
+@pytest.mark.slow
 def test_a_models_own_coefficients_and_a_mean_at_known_totals_are_treated_alike():
     frame = schools(4).assign(y=lambda rows: rows["y"].where(rows.index % 7 > 1))
     model = nj.RegressionImputation(outcome="y ~ a + b + c + own")

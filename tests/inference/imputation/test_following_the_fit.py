@@ -31,6 +31,7 @@ def mostly_missing():
     return frame.assign(y=(frame["complete"] - 0.8 * frame["z"] - 0.4 * frame["u"]).where(ROW % 5 == 0))
 
 
+@pytest.mark.slow
 def test_default_draws_carry_the_parameters_uncertainty():
     fit = fitted(REGRESSION, mostly_missing())
     assert pooled_error(fit.impute(100, seed=1)) == pytest.approx(fit.mean().se, rel=0.15)

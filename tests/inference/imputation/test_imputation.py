@@ -45,6 +45,7 @@ def test_a_respondents_only_file_is_completed_with_covariates():
     assert np.mean([np.average(frame["z"], weights=frame["w"]) for frame in frames]) == pytest.approx(0, abs=0.03)
 
 
+@pytest.mark.slow
 def test_the_unconditional_bootstrap_is_centred_on_the_fit_with_the_sandwichs_spread():
     fit = fitted(RESPONDENTS)
     replicates, table = fit.bootstrap(300, seed=1, kind="unconditional"), fit.tidy()

@@ -67,6 +67,7 @@ def test_bca_matches_scipy_on_the_same_draws(simple):
     assert simple.mean(level=0.9, interval="bca").ci == pytest.approx(expected.confidence_interval, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_studentised_means_are_the_textbooks_in_every_domain(simple, float64):
     y, domain, counts = SKEWED["y"].to_numpy(), SKEWED["psu"].to_numpy(), multiplicities(simple)
     table = simple.mean(by="psu", level=0.9, interval="studentised")
@@ -77,6 +78,7 @@ def test_studentised_means_are_the_textbooks_in_every_domain(simple, float64):
         np.testing.assert_allclose(table.loc[code, ["ci_low", "ci_high"]], expected, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_studentised_intervals_use_the_design_variance_of_the_clusters_drawn(clustered, float64):
     estimates, stratum = np.append(clustered.mean().estimate, clustered.params), np.arange(60) % 4
     own = centred(calibration_influences(estimates, np.ones(600)), np.ones(60), stratum)

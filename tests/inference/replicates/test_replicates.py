@@ -30,6 +30,7 @@ def test_every_replicate_is_refitted_to_convergence():
     assert replicates.mean().se == pytest.approx(np.sqrt(0.008 * np.sum((means - fit.mean().estimate) ** 2)))
 
 
+@pytest.mark.slow
 def test_the_second_pass_finds_what_the_first_would(monkeypatch):
     fit = nj.fit(LIKELIHOOD, SURVEY)
     quick = fit.bootstrap(20, seed=1)

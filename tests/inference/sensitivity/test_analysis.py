@@ -50,6 +50,7 @@ def test_the_grid_and_the_curve_do_not_depend_on_units_or_on_the_order_of_rows(c
     np.testing.assert_allclose(table[["estimate", "se"]] / 1e4 - [5, 0], curve.table[["estimate", "se"]], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_every_estimand_is_that_of_a_fit_with_the_offset_under_the_design():
     """Half of the population is sampled, so much of the variance is that due to nonresponse, which follows the odds."""
     frame, design, slope = FRAME.assign(w=FRAME["w"] / 10), {"sampling": "poisson"}, -0.8
@@ -87,6 +88,7 @@ def test_two_parameters_vary_on_a_grid_with_contours():
         curve.robust_interval()
 
 
+@pytest.mark.slow
 def test_an_offset_stays_as_it_is_while_a_coefficient_varies():
     model = nj.Calibration(response="x + y + offset(0.2 * x * y)", auxiliary="x")
     expected = np.average(SEEN["y"], weights=weights((-0.5 + 0.2 * SEEN["x"]) * SEEN["y"]))
@@ -106,6 +108,7 @@ def test_a_binary_outcome_on_the_boundary_has_its_closed_form():
     np.testing.assert_allclose(curve.table.xs("yes", level=1)["estimate"], expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_of_custom_equations_the_fixed_parameters_own_is_dropped(curve):
     def probability(params, unit):
         return jax.nn.sigmoid(unit.gamma @ params.gamma)

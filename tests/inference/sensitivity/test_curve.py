@@ -30,6 +30,7 @@ def test_the_curve_passes_through_the_fit_and_through_the_model_without_the_outc
     assert list(curve.table.loc[0.0]) == as_list(curve.mar)
 
 
+@pytest.mark.slow
 def test_a_fixed_coefficient_is_an_offset_and_the_tipping_point_reaches_the_threshold():
     seen = FRAME.dropna()
 
@@ -50,6 +51,7 @@ def test_a_fixed_coefficient_is_an_offset_and_the_tipping_point_reaches_the_thre
     assert f"at {curve.tipping_point():.4g}" in curve.summary()
 
 
+@pytest.mark.slow
 def test_heckmans_rho_of_zero_is_regression_imputation():
     frame = selected()
     fit, terms = fitted(HECKMAN, frame), matrix(frame, "x + u")

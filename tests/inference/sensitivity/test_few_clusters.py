@@ -28,6 +28,7 @@ def corrected_critical_value():
     return critical
 
 
+@pytest.mark.slow
 def test_a_curve_reaches_as_many_errors_as_its_fit():
     fit = clustered_fit()
     curve = fit.sensitivity([fit.params["response", "y"]])
@@ -52,6 +53,7 @@ def test_a_delta_of_zero_gives_the_fits_interval():
 
 
 @pytest.mark.filterwarnings("ignore::nmar_jax.ReplicateWarning")
+@pytest.mark.slow
 def test_bounds_at_an_odds_ratio_of_one_give_the_bootstraps_interval():
     fit = clustered_fit(nj.Calibration(response=EXACT, auxiliary=EXACT))
     mean = fit.bootstrap(20, seed=1).mean()

@@ -42,6 +42,7 @@ def test_it_is_the_union_that_defines_it_and_near_the_usual_interval_if_the_inst
     assert (found.is_empty, found.has_gaps, found.reaches_end) == (False, False, False)
 
 
+@pytest.mark.slow
 def test_several_surplus_totals_cost_little_for_domains_and_quantiles_alike():
     fit = fitted(LIKELIHOOD)
     curve = fit.sensitivity()
@@ -98,6 +99,7 @@ def test_the_conditional_quantile_is_that_of_moreiras_statistic(greatest):
     assert np.mean(ratio <= quantile) == pytest.approx(0.95, abs=0.002)
 
 
+@pytest.mark.slow
 def test_a_study_reports_the_interval_that_each_sample_would_get():
     study = nj.simulate(toy(), CALIBRATION, 8, seed=1, robust=True)
     draws, row = study.draws.loc["Calibration", "mean"], study.table.loc["Calibration", "mean"]

@@ -127,6 +127,7 @@ def test_sweeps_leave_the_joint_law_of_parameters_and_data_unchanged(mechanism, 
 @pytest.mark.parametrize(
     ("mechanism", "held"), [("outcome", None), pytest.param("cluster", None, marks=pytest.mark.slow), ("outcome", 0.6)]
 )
+@pytest.mark.slow
 def test_so_do_the_probits_sweeps(mechanism, held):
     rng, prior = np.random.default_rng(0), Prior(3.0, 1.0, np.array([1.5]), 2.0, 0.7)
 

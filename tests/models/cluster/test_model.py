@@ -144,6 +144,7 @@ def test_holding_delta_moves_the_mean_and_passes_through_the_fit(fit):
     assert held["estimate"].iloc[1] == pytest.approx(fit.mean().estimate, abs=fit.mean().se / 2)
 
 
+@pytest.mark.slow
 def test_the_ignorable_fit_lengthens_short_chains_and_shows_residuals_rising_with_response(frame):
     fit = fitted(frame, replace(MODEL, mechanism="ignorable", random_slopes="x", draws=20))
     assert fit.converged

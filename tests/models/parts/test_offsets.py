@@ -23,6 +23,7 @@ def test_mar_weighting_agrees_with_a_logistic_regression_with_the_offset():
     [LIKELIHOOD, SELECTION, pytest.param(TILTING, marks=pytest.mark.slow)],
     ids=lambda model: type(model).__name__,
 )
+@pytest.mark.slow
 def test_offsets_at_the_fitted_coefficients_leave_the_rest_of_the_fit_as_it_was(model):
     free = fitted(model)
     x, y = free.params["response"][["x", "y"]]
@@ -33,6 +34,7 @@ def test_offsets_at_the_fitted_coefficients_leave_the_rest_of_the_fit_as_it_was(
 
 
 @pytest.mark.filterwarnings("ignore:The likelihood has more than one mode")
+@pytest.mark.slow
 def test_heckmans_offset_at_the_fitted_coefficient_leaves_the_rest_as_it_was():
     free = fitted(HECKMAN)
     fixed = fitted(replace(HECKMAN, response=f"z + offset({free.params['response', 'x']} * x)"))

@@ -186,6 +186,7 @@ def test_the_linearised_error_allows_for_the_shadow_regressions():
     assert fit.mean().se == pytest.approx(1e5 * np.linalg.norm(changes) / 2, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_held_coefficient_drops_the_shadow_equation():
     plain = Definition(DOUBLE)
     gamma = np.append(root(lambda free: np.array([X**0, X]) @ (W * plain.excess(np.append(free, -1.0))), 2), -1.0)

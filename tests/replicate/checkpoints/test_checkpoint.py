@@ -264,6 +264,7 @@ def test_another_random_stream_is_refused(tmp_path, monkeypatch, version):
 
 
 @pytest.mark.filterwarnings("ignore::nmar_jax.NmarWarning")
+@pytest.mark.slow
 def test_a_custom_link_on_the_boundary_is_recognised_wherever_its_solver_stopped(tmp_path):
     def fit(probability):
         return fitted(replace(CALIBRATION, link=nj.custom_link(probability)), frame)

@@ -18,6 +18,7 @@ FRAME = pd.DataFrame({"y": 1.0, "stratum": [1, 0, 1, 0, 1, 1, 0, 1], "psu": [0, 
     [(1, {}), (1, {"clusters": "psu"}), (1, {"fpc": 0.36}), (np.arange(8), {}), (1000 * np.arange(8), {})],
     ids=["units", "clusters", "fpc", "small counts", "large counts"],
 )
+@pytest.mark.slow
 def test_rao_wu_multiplicities_have_the_designs_mean_and_covariance(counts, design):
     frame = FRAME.assign(n=counts)
     survey = nj.Survey(frame, "y", strata="stratum", counts="n", **design)

@@ -15,6 +15,7 @@ def thinned(monkeypatch, fit):
 
 
 @pytest.mark.parametrize(("model", "design"), [(LIKELIHOOD, {}), (SELECTION, {"clusters": "pair"})])
+@pytest.mark.slow
 def test_skipping_the_rows_that_a_resample_lacks_changes_no_replicate(monkeypatch, model, design):
     frame = simulated()
     frame = frame.assign(pair=frame.index // 2, w=frame["w"] * (frame.index % 50 > 0))
@@ -41,6 +42,7 @@ def test_a_large_surveys_replicates_are_the_same_from_the_fits_own_arrays(monkey
     )
 
 
+@pytest.mark.slow
 def test_a_resample_with_too_many_rows_is_solved_whole(monkeypatch):
     fit = fitted(LIKELIHOOD, simulated(400))
     whole = fit.bootstrap(12, seed=3)

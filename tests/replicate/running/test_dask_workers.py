@@ -61,6 +61,7 @@ def test_a_study_with_a_checkpoint(client, tmp_path):
     pd.testing.assert_frame_equal(nj.simulate(toy(), CALIBRATION, 200, checkpoint=tmp_path).draws, remote.draws)
 
 
+@pytest.mark.slow
 def test_a_new_worker_draws_poisson_counts(monkeypatch, child_environment):
     def on_a_new_process(_, job, replicates, collect, tick):
         script = "import pickle, sys; loader, job, part = pickle.load(sys.stdin.buffer); "
