@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from typing import cast
 
 import pandas as pd
 
@@ -13,6 +14,7 @@ from nmar_jax.data.survey import Survey, checked
 from nmar_jax.errors import NmarError, NmarWarning, warn
 from nmar_jax.inference.comparison import Comparison
 from nmar_jax.inference.estimands.base import solved_model
+from nmar_jax.inference.estimands.builder import Combined, Estimator
 from nmar_jax.inference.fit import Fit, fit
 from nmar_jax.inference.sections import Section
 from nmar_jax.inference.sensitivity.analysis import sensitivity
@@ -52,7 +54,7 @@ def asked_curve(
         by=by if is_mean else None,
         threshold=threshold,
         level=subject.level,
-        estimator=flags.estimator,
+        estimator=cast(Estimator | None, flags.estimator),
         dropna=dropna,
     )
     if not is_mean or curve.estimand != "Mean":
@@ -63,7 +65,7 @@ def asked_curve(
         return curve
     assert isinstance(curve.mar, pd.DataFrame)
     weights = asking.coefficients(flags.contrasts[0], curve.mar.index)
-    estimand = "total" if first.method == "total" else "mean"
+    estimand: Combined = "total" if first.method == "total" else "mean"
     return curve.contrast(weights, of, by=by, estimand=estimand, dropna=dropna, threshold=threshold)
 
 

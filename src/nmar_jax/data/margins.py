@@ -39,7 +39,9 @@ def _dependent_columns(values: np.ndarray, order: list[int]) -> Iterator[tuple[i
             basis = np.column_stack([basis, residual / length])
             continue
         parts = np.zeros(len(spread))
-        parts[kept] = np.linalg.solve(basis.T @ triangle[:, kept], basis.T @ triangle[:, column])
+        square = basis.T @ triangle[:, kept]
+        projection = basis.T @ triangle[:, column]
+        parts[kept] = np.linalg.solve(square, projection)
         yield column, np.where(np.abs(parts) > 1e-6, parts / spread, 0.0) * np.nan_to_num(spread[column], posinf=0.0)
 
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -30,7 +31,7 @@ def _row(row: pd.Series) -> dict[str, object]:
     return {**row.drop(["ci_low", "ci_high"]).to_dict(), "ci": [row["ci_low"], row["ci_high"]]}
 
 
-def _estimates(result: Estimands, level: float, interval: str | None, answers: Sequence[Answer]) -> dict[str, object]:
+def _estimates(result: Estimands, level: float, interval: Any, answers: Sequence[Answer]) -> dict[str, object]:
     numeric = solved_model(result).sample.outcome_is_numeric
     table = headline_if_any(result)
     parameters = result.tidy(level=level, interval=interval)

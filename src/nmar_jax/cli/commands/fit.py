@@ -1,6 +1,6 @@
 """The command `nmar-jax fit`."""
 
-from typing import Annotated
+from typing import Annotated, Any, cast
 
 import nmar_jax
 from nmar_jax.cli.flags import (
@@ -115,7 +115,9 @@ def fit(
         with running(**vars(run)) as options:
             replicates = result.jackknife(**options) if replicating.jackknife else None
             if replicating.bootstrap is not None:
-                replicates = result.bootstrap(replicating.bootstrap, seed=seed, kind=replicating.kind, **options)
+                replicates = result.bootstrap(
+                    replicating.bootstrap, seed=seed, kind=cast(Any, replicating.kind), **options
+                )
             if goodness_of_fit is not None:
                 options["checkpoint"] = run.checkpoint / "goodness-of-fit" if run.checkpoint else None
                 tests = result.goodness_of_fit(goodness_of_fit, seed=seed, **options)
@@ -131,7 +133,7 @@ def fit(
             clusters = result.cluster_means(sizes=sizes, level=level)
         curve = None
         if sensitivity:
-            curve = result.sensitivity(threshold=threshold, level=level, estimator=estimands.estimator)
+            curve = result.sensitivity(threshold=threshold, level=level, estimator=cast(Any, estimands.estimator))
         if output is not None:
             write_table(long_table(answers), output, source.inputs)
         if as_json:
@@ -149,7 +151,7 @@ def fit(
         answers_note = f"{origin} interval" if interval == "likelihood_ratio" else note
         sections = [answer.section(answers_note) for answer in answers]
         if not is_usual and len(result.params):
-            parameters = (result if replicates is None else replicates).tidy(level=level, interval=interval)
+            parameters = (result if replicates is None else replicates).tidy(level=level, interval=cast(Any, interval))
             sections.append(Section(f"Parameters ({note})", parameters))
         if clusters is not None:
             sections.append(Section(f"Each cluster's mean ({100 * level:g}% posterior interval)", clusters))

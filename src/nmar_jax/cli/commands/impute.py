@@ -1,6 +1,6 @@
 """The command `nmar-jax impute`."""
 
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal, cast
 
 import nmar_jax
 from nmar_jax.cli.flags import DataFile, DesignFlags, File, FileFlags, ModelFlags, Seed, Texts, option, with_groups
@@ -79,8 +79,8 @@ def impute(
         if isinstance(result, nmar_jax.Fit):
             frames = result.impute(imputations, seed=seed, method=how, proper=proper, delta=own)
         else:
-            # Draws from a posterior are always proper.
-            frames = result.impute(imputations, seed=seed, method=how, delta=own)
+            # Draws from a posterior are always proper. It refuses any other method.
+            frames = result.impute(imputations, seed=seed, method=cast(Any, how), delta=own)
         rows = pd.concat([frame.pop("imputation") for frame in frames]).to_numpy()
         stacked = pd.concat([frame.assign(imputation=number) for number, frame in enumerate(frames, 1)])
         filled = stacked["imputed"].to_numpy()

@@ -3,7 +3,7 @@
 import json
 import re
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any, cast
 
 from nmar_jax.cli.flags import (
     DataFile,
@@ -87,7 +87,7 @@ def weights(
         if design.counts is not None:
             warn(f"A weight is that of one unit. For software without counts, multiply it by {design.counts!r}.")
         with running(**vars(run)) as options:
-            replicates = result.replicate_weights(replicating.bootstrap, seed=seed, kind=kind, **options)
+            replicates = result.replicate_weights(replicating.bootstrap, seed=seed, kind=cast(Any, kind), **options)
         added = replicates.reset_index(drop=True)
         added.insert(0, "weight", final.to_numpy())
         added = added.add_prefix(prefix)

@@ -193,7 +193,9 @@ class RatioQuery(Query):
         ends = np.where(square > 0, (centre + sides * reach) / np.where(square > 0, square, 1.0), sides * np.inf)
         # An interval that is not Wald's allows for something else, which must be kept.
         is_wald = np.isclose(spread[1:], estimate + sides * critical * spread.se, rtol=1e-9, atol=0).all(axis=0)
-        ends = np.where(is_wald, ends, [np.fmin(ends[0], spread.ci_low), np.fmax(ends[1], spread.ci_high)])
+        lowest = np.fmin(ends[0], spread.ci_low)
+        highest = np.fmax(ends[1], spread.ci_high)
+        ends = np.where(is_wald, ends, [lowest, highest])
         return Spread(spread.se, *np.where(signed, ends, spread[1:]))
 
     def require_usual_interval(self, solved: ModelOnSurvey) -> None:

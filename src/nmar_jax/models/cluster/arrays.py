@@ -205,7 +205,8 @@ def on_survey(
             "clusters='school'), or use SelectionModel."
         )
     rows = one_row_per_unit(sample)
-    cluster = np.unique(numbers[np.argsort(sample.order)[rows]], return_inverse=True)[1]
+    places = np.argsort(sample.order)[rows]
+    cluster = np.unique(numbers[places], return_inverse=True)[1]
     plain = realise(template, table_rows(sample.table, rows))
     _require_variation(template.mechanism, cluster, sample.responding[rows], np.asarray(plain.terms))
     if template.is_binary:
