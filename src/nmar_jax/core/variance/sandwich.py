@@ -52,17 +52,22 @@ class Stage(NamedTuple):
         """Per group: what multiplies the variance that sampling with replacement would give this stage."""
         return 1 - self.fraction if self.reach is None else self.reach * (1 - self.fraction)
 
+    @property
+    def scale(self) -> AnyArray:
+        """Per group: what multiplies the square of its centred total in the variance."""
+        scale = self.copies * self.correction
+        return scale if self.stratum_size is None else scale * self.stratum_size / (self.stratum_size - 1).clip(min=1)
+
     def root(self, influence: Float[Array, "k n"]) -> Float[Array, "k g"]:
         """Return the groups' centred and scaled totals of influence, whose squares sum to the stage's variance."""
         if self.centring is not None:
             influence -= jnp.outer(influence @ self.counts, jnp.asarray(self.centring))
-        groups, scale = len(self.copies), self.copies * self.correction
+        groups = len(self.copies)
         totals = jax.ops.segment_sum((influence * self.share).T, self.group, groups)
         if self.stratum_size is not None:
             stratum_totals = jax.ops.segment_sum(totals * self.copies[:, None], self.stratum, groups)
             totals -= stratum_totals[self.stratum] / self.stratum_size[:, None]
-            scale *= self.stratum_size / jnp.maximum(self.stratum_size - 1, 1)
-        return totals.T * jnp.sqrt(scale)
+        return totals.T * jnp.sqrt(self.scale)
 
     def padded(self, rows: int) -> "Stage":
         """Pad every array to `rows` entries, so that other numbers of groups and strata need no other program."""
