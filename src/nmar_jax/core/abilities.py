@@ -4,15 +4,20 @@ Where every system needs an answer, a function here gives the usual one to those
 """
 
 from abc import abstractmethod
-from typing import ClassVar, Literal
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, ClassVar, Literal
 
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, PyTree
 
 from nmar_jax.core.distributions.laws import Law
-from nmar_jax.core.solvers.descent import WarmObjective
+from nmar_jax.core.solvers.descent import Metric, WarmObjective
 from nmar_jax.core.system import System
+
+if TYPE_CHECKING:
+    from nmar_jax.core.variance.row_sums import Contrast
+    from nmar_jax.core.variance.sandwich import AnyDesign
 
 ABSURD_TOTAL = 10.0
 """Weights that add up to this many times the population are no solution."""
@@ -48,7 +53,7 @@ class Identifiable(System):
     watched: slice | Array = slice(0)
     """The parameters, or their combinations, whose large standard errors are a sign of weak identification."""
 
-    def contrasts(self, params: Float[Array, " p"]) -> dict[str, Array]:
+    def contrasts(self, params: Float[Array, " p"]) -> Mapping[str, "Array | Contrast"]:
         """Return vectors to test against zero at fixed parameters: "identification" and "overidentification"."""
         return {}
 
@@ -75,7 +80,7 @@ class HasMetric(System):
     """A system whose objective has a weight matrix, which a descent holds fixed within each step."""
 
     @abstractmethod
-    def metric(self, free: Float[Array, " q"]) -> Array | None: ...
+    def metric(self, free: Float[Array, " q"]) -> Metric: ...
 
 
 class WarmStarts(System):
@@ -89,8 +94,8 @@ class HasOwnUnits(System):
     """A system whose equations or parameters may be far from order one."""
 
     @abstractmethod
-    def balanced(self, jacobian: Float[Array, "p p"]) -> Float[Array, "p p"]:
-        """Return the equations' Jacobian in units in which its condition number shows whether it is singular."""
+    def units(self, count: int) -> Float[Array, " count"]:
+        """Return the scale for the Jacobian's rows and columns at which its condition shows whether it is singular."""
 
 
 class Staged(System):
@@ -114,6 +119,10 @@ class HasSurplus(System):
 
     @abstractmethod
     def surplus_gaps(self, params: Float[Array, " p"]) -> Float[Array, " d"]: ...
+
+    def surplus_covariance(self, params: Float[Array, " p"], design: "AnyDesign") -> Array | None:
+        """Return the gaps' covariance at a root, or None unless that is quicker than differentiating each of them."""
+        return None
 
 
 class HasOwnCovariance(System):
@@ -165,7 +174,7 @@ def is_absurd(system: System, params: Array) -> Bool[Array, ""]:
     return system.is_absurd(params) if isinstance(system, HasFreeWeights) else jnp.zeros((), bool)
 
 
-def contrasts(system: System, params: Array) -> dict[str, Array]:
+def contrasts(system: System, params: Array) -> Mapping[str, "Array | Contrast"]:
     return system.contrasts(params) if isinstance(system, Identifiable) else {}
 
 
@@ -173,7 +182,7 @@ def lacks_instrument(system: System) -> Bool[Array, ""]:
     return jnp.asarray(isinstance(system, Identifiable) and system.lacks_instrument)
 
 
-def metric(system: System, free: Array) -> Array | None:
+def metric(system: System, free: Array) -> Metric:
     return system.metric(free) if isinstance(system, HasMetric) else None
 
 

@@ -18,7 +18,9 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from nmar_jax.core.compile.pytrees import pytree, static
-from nmar_jax.core.solvers.descent import Local, least_squares
+from nmar_jax.core.solvers.bordered import Square
+from nmar_jax.core.solvers.descent import Local, Metric, least_squares
+from nmar_jax.core.solvers.newton import value_and_jacobian
 from nmar_jax.core.trimming import trim
 
 PAIRS_PER_CELL = 16
@@ -136,7 +138,11 @@ class System(ABC):
     def reported(self, params: Float[Array, " p"]) -> Float[Array, " reported"]:
         """The parameters that the user sees, on the user's scale."""
 
-    def objective(self, free: Float[Array, " q"], metric: Array | None) -> Local:
+    def linearised(self, params: Float[Array, " p"]) -> tuple[Float[Array, " p"], Square]:
+        """The equations with their Jacobian. A system with a parameter for each level may give a `Bordered` one."""
+        return value_and_jacobian(self.equations, params)
+
+    def objective(self, free: Float[Array, " q"], metric: Metric) -> Local:
         """A function whose descent leads to the wanted root, on the scale of minus a log-likelihood per unit."""
         return least_squares(self.equations, free)
 

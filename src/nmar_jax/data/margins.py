@@ -1,13 +1,13 @@
 """Finding the auxiliaries that repeat others, and listing every level of a factor, the first included."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from nmar_jax.data.formulas.matrices import Matrix, Term
-from nmar_jax.data.formulas.standardise import COLLINEAR
+from nmar_jax.data.formulas.span import dependent_columns
 from nmar_jax.data.known_values import level_text
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.sources import ROUNDING
@@ -18,33 +18,6 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 
-def _dependent_columns(values: np.ndarray, order: list[int]) -> Iterator[tuple[int, np.ndarray]]:
-    """Yield each column that a constant and those before it in `order` span, with its coefficients on them."""
-    centred = values - values.mean(axis=0)
-    spread = np.linalg.norm(centred, axis=0)
-    spread[spread <= 1e-13 * np.linalg.norm(values, axis=0)] = np.inf
-    centred /= spread
-    # The cross product is several times cheaper than the factorisation, which few matrices need.
-    if len(values) < values.shape[1] or np.all(np.linalg.eigvalsh((centred.T @ centred)[order][:, order]) > 1e-9):
-        return
-    triangle = np.asarray(np.linalg.qr(centred, mode="r"))
-    kept: list[int] = []
-    basis = np.empty((len(spread), 0))
-    for column in order:
-        residual = triangle[:, column] - basis @ (basis.T @ triangle[:, column])
-        residual -= basis @ (basis.T @ residual)
-        length = np.linalg.norm(residual)
-        if length > COLLINEAR:
-            kept.append(column)
-            basis = np.column_stack([basis, residual / length])
-            continue
-        parts = np.zeros(len(spread))
-        square = basis.T @ triangle[:, kept]
-        projection = basis.T @ triangle[:, column]
-        parts[kept] = np.linalg.solve(square, projection)
-        yield column, np.where(np.abs(parts) > 1e-6, parts / spread, 0.0) * np.nan_to_num(spread[column], posinf=0.0)
-
-
 def repeated_columns(sample: Sample, matrix: Matrix, means: np.ndarray, known: np.ndarray) -> list[int]:
     """Find the columns whose targets follow from the others', as a region's does from its states'.
 
@@ -52,13 +25,14 @@ def repeated_columns(sample: Sample, matrix: Matrix, means: np.ndarray, known: n
     """
     if matrix.terms[0].factors:
         return []
-    values = matrix.values[sample.respondents]
+    rows = sample.respondents
     repeated = []
     fixed: dict[Term, list[str]] = {}
-    centre = values.mean(axis=0)
-    size = np.abs(values).mean(axis=0)
+    summary = matrix.summary(rows)
+    centre = summary.mean
+    size = np.where(summary.low < 0, np.hypot(centre, summary.spread), centre)
     known_first = sorted(range(1, len(means)), key=lambda at: not known[at])
-    for column, coefficients in _dependent_columns(values, known_first):
+    for column, coefficients in dependent_columns(matrix, rows, known_first):
         implied = centre[column] + coefficients @ (means - centre)
         others = np.flatnonzero(coefficients)
         gap = abs(implied - means[column]) / max(size[column], np.max(np.abs(coefficients) * size), 1e-300)
@@ -71,13 +45,15 @@ def repeated_columns(sample: Sample, matrix: Matrix, means: np.ndarray, known: n
             )
         if not known[column] and known[others].any():
             fixed[matrix.terms[column]] = terms
-        is_level = np.isin(values[:, column], (0, 1)).all()
+        is_level = all(level is not None for _, level in matrix.coding.columns[column])
+        is_level = is_level or np.isin(matrix.columns([column], rows), (0, 1)).all()
         is_implied = known[others].any() and known[others].all()
         if is_implied or (gap < 1e-9 and (is_level or known[column])):
             repeated.append(column)
     # With only part of a term fixed by known totals, the order of its levels would say which one takes up the rest.
-    for column, term in enumerate(matrix.terms):
-        if term in fixed and column not in repeated:
+    for column in np.setdiff1d(np.arange(len(means)), repeated) if fixed else ():
+        term = matrix.terms[column]
+        if term in fixed:
             raise DataError(
                 f"The auxiliaries {listing(fixed[term])} repeat each other, and only some have known totals. Give "
                 f"those of {term.name!r} too, or leave one of these terms out."

@@ -11,7 +11,8 @@ import pandas as pd
 from nmar_jax.core.system import Multiplicity
 from nmar_jax.data.formulas.expressions import column_expression
 from nmar_jax.data.formulas.matrices import Matrix, Term, build_matrix
-from nmar_jax.data.formulas.standardise import Scaling, standardise
+from nmar_jax.data.formulas.scaling import Scaling
+from nmar_jax.data.formulas.standardise import standardise
 from nmar_jax.data.stacking import StackedTable
 from nmar_jax.data.table import Table
 from nmar_jax.errors import DataError
@@ -115,8 +116,8 @@ class Sample:
         """The population size, known or estimated."""
         return self.population_size or float(self.target_mass.sum())
 
-    def scaling(self, matrix: Matrix, rows: np.ndarray, purpose: str) -> Scaling:
-        return standardise(matrix.values[rows], self.mass[rows], matrix.names, purpose)
+    def scaling(self, matrix: Matrix, rows: np.ndarray, purpose: str, *, absorb: bool = False) -> Scaling:
+        return standardise(matrix, rows, self.mass[rows], purpose, absorb=absorb)
 
     def respondents_matrix(self, terms: list[Term], purpose: str) -> Matrix:
         return build_matrix(terms, self.table, lambda term: self.responding, purpose)

@@ -3,8 +3,9 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import combinations, pairwise
+from typing import cast
 
 import pandas as pd
 
@@ -239,6 +240,7 @@ def _of_term(known: list[Given], matrix: Matrix, term: Term) -> Iterator[tuple[S
     if table is not None:
         _check_table(table, [factor for factor in table.by if factor and (numbers or factor in factors)], matrix)
         _require_known_sum(table, known)
+    margin = cache(lambda factors: cast(_Table, table).margin(factors))
     for column in (column for column, own in enumerate(matrix.terms) if own == term):
         name = matrix.names[column]
         written = _as_written(term)
@@ -251,7 +253,7 @@ def _of_term(known: list[Given], matrix: Matrix, term: Term) -> Iterator[tuple[S
             continue
         parts = [(*matrix.coding.factors[at], level) for at, level in matrix.coding.columns[column]]
         cell = {factor: level_text(own[level]) for factor, own, level in parts if own and level is not None}
-        labels = tuple(table.margin(list(cell)).get(tuple(cell.values()), ()))
+        labels = tuple(margin(tuple(cell)).get(tuple(cell.values()), ()))
         yield Source(table.given.argument, table.given.key, labels, not numbers), table
 
 

@@ -1,6 +1,8 @@
 """What the auxiliary variables must add up to: known totals or means, or else the full sample's estimates."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import jax
@@ -9,14 +11,16 @@ from jax import Array
 from jaxtyping import Float
 
 from nmar_jax.core.compile.pytrees import AnyArray, constant, pytree, static
-from nmar_jax.data.formulas.matrices import INTERCEPT, Coding, Matrix, Term, build_matrix
-from nmar_jax.data.formulas.standardise import NARROW, Scaling
+from nmar_jax.core.sums.terms import Block, Terms
+from nmar_jax.data.formulas.coding import Coding
+from nmar_jax.data.formulas.matrices import INTERCEPT, Matrix, Term, build_matrix
+from nmar_jax.data.formulas.scaling import NARROW, Scaling
 from nmar_jax.data.known_values import level_text as level_text
 from nmar_jax.data.margins import repeated_columns
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.sources import Source, entries, find_sources, is_given, require_stated_constants, require_whole_terms
 from nmar_jax.data.stacking import StackedTable, require_shared_levels
-from nmar_jax.data.templates import derive, realise
+from nmar_jax.data.templates import derive
 from nmar_jax.data.units import Rows, arrange_sample
 from nmar_jax.errors import DataError, listing
 
@@ -43,20 +47,24 @@ def readings(template: object) -> list[Reading]:
 
 @pytree
 class Targets:
-    """The auxiliaries' target means are `totals` over the population size, plus the weighted mean of `rows`."""
+    """The auxiliaries' target means are `means`, plus `totals` over the population size, plus the mean of `rows`."""
 
-    rows: Float[AnyArray, "..."]
-    """One per row of the survey, or a single vector if nothing is estimated."""
+    means: Float[AnyArray, " k"]
     totals: Float[AnyArray, " k"]
     """Known totals whose population size is to be estimated; zero elsewhere."""
+    rows: Block | None
+    """Each row's part in the targets that the survey estimates, or None if it estimates none."""
     is_transposed: bool = static(default=False)
     """Whether the survey's rows run along the last axis, where a few columns are summed several times faster."""
 
+    def estimated(self, weights: AnyArray) -> Any:
+        if self.rows is None:
+            return 0.0
+        return (self.rows @ weights if self.is_transposed else weights @ self.rows) / weights.sum()
+
     def under(self, weights: AnyArray, size: float | Array) -> Any:
         """Return the target means, given the rows' weights and the population size."""
-        if self.rows.ndim == 1:
-            return self.rows + self.totals / size
-        return (self.rows @ weights if self.is_transposed else weights @ self.rows) / weights.sum() + self.totals / size
+        return self.means + self.estimated(weights) + self.totals / size
 
 
 @dataclass(frozen=True)
@@ -79,31 +87,52 @@ class Auxiliaries:
         return derive(_targets, self.matrix.coding, self.sources, scaling, self.reading)
 
 
-def _targets(rows: Rows, coding: Coding, sources: tuple[Source | None, ...], scaling: Scaling, _: Reading) -> Targets:
-    xp, units = rows.xp, rows.units
+def _known(rows: Rows, sources: Sequence[Source | None]) -> tuple[AnyArray, AnyArray]:
+    """Return each column's known value as a mean, or as a total if the population size is not known."""
+    units = rows.units
+    whole = cache(lambda argument, key: sum(getattr(units, argument)[key].values()))
 
     def mean_and_total(source: Source | None) -> tuple[float | Array, float | Array]:
-        """Return a column's known value as a mean, or as a total if the population size is not known."""
         if source is None:
             return 1.0, 0.0
         given = getattr(units, source.argument)[source.key]
         if source.cells is not None:
-            part = sum(given[cell] for cell in source.cells)
+            given = sum(given[cell] for cell in source.cells)
             if source.is_share:
-                return part / sum(given.values()), 0.0
-            given = part
+                return given / whole(source.argument, source.key), 0.0
         if source.argument != "totals":
             return given, 0.0
         return (0.0, given) if units.population_size is None else (given / units.population_size, 0.0)
 
-    means, totals = (xp.asarray(list(part), dtype=float) for part in zip(*map(mean_and_total, sources), strict=True))
-    estimated = [column for column, source in enumerate(sources) if source is None and coding.columns[column]]
-    scaled = scaling.apply(xp.where(np.isin(np.arange(len(sources)), estimated), scaling.centre, means))
+    means, totals = zip(*map(mean_and_total, sources), strict=True)
+    return rows.xp.asarray(list(means), dtype=float), rows.xp.asarray(list(totals), dtype=float)
+
+
+def _estimated(coding: Coding, sources: Sequence[Source | None]) -> list[int]:
+    return [column for column, source in enumerate(sources) if source is None and coding.columns[column]]
+
+
+def _targets(rows: Rows, coding: Coding, sources: tuple[Source | None, ...], scaling: Scaling, _: Reading) -> Targets:
+    xp, estimated = rows.xp, _estimated(coding, sources)
+    means, totals = _known(rows, sources)
+    means = scaling.apply(xp.where(np.isin(np.arange(len(sources)), estimated), scaling.centre, means))
+    if not estimated:
+        return Targets(means, scaling.linear(totals), None)
+    own = coding.standardised(coding.reader(rows, xp), xp, len(rows.index), scaling, estimated)
+    if isinstance(own, Terms) or len(sources) > NARROW:
+        return Targets(means, scaling.linear(totals), own)
+    return Targets(means, scaling.linear(totals), own.T.copy(), is_transposed=True)
+
+
+def _target_means(sample: Sample, matrix: Matrix, sources: Sequence[Source | None]) -> np.ndarray:
+    """Return the targets in the user's own columns."""
+    arrangement = arrange_sample(sample)
+    means, totals = _known(Rows(arrangement, sample.order), sources)
+    means = np.asarray(means + totals / sample.size)
+    estimated, rows = _estimated(matrix.coding, sources), np.flatnonzero(sample.target_mass)
     if estimated:
-        own = Scaling(*(part[np.array(estimated)] for part in scaling))
-        scaled = scaled + own.apply(coding.select(estimated).evaluate(rows, xp, rows.shape))
-    is_transposed = bool(estimated) and len(sources) <= NARROW
-    return Targets(scaled.T.copy() if is_transposed else scaled, totals @ scaling.rotation, is_transposed)
+        means[estimated] = matrix.select(estimated).totals(rows)(sample.target_mass[rows]) / sample.target_mass.sum()
+    return means
 
 
 def has_known_total(sample: Sample, matrix: Matrix, column: int) -> bool:
@@ -156,9 +185,7 @@ def read_auxiliaries(
         _require_estimable(sample, matrix, column, arguments)
     require_whole_terms(matrix, sources)
     reading = Reading(tuple(terms), arguments, tuple((given.argument, given.key) for given in used), estimated)
-    unscaled = Scaling(np.zeros(len(sources)), np.eye(len(sources)))
-    targets = realise(derive(_targets, matrix.coding, tuple(sources), unscaled, reading), arrange_sample(sample))
-    whole = Auxiliaries(matrix, tuple(sources), targets.under(sample.target_mass[sample.order], sample.size), reading)
+    whole = Auxiliaries(matrix, tuple(sources), _target_means(sample, matrix, sources), reading)
     return whole if keep_repeats else _without(whole, repeated_columns(sample, matrix, whole.means, whole.known))
 
 
@@ -166,12 +193,9 @@ def _without(whole: Auxiliaries, columns: list[int]) -> Auxiliaries:
     """Return the auxiliaries without some columns."""
     if not columns:
         return whole
-    matrix = whole.matrix
-    kept = [at for at in range(len(whole.means)) if at not in columns]
-    names = [matrix.names[at] for at in kept]
-    terms = [matrix.terms[at] for at in kept]
-    matrix = replace(matrix, values=matrix.values[:, kept], names=names, terms=terms, coding=matrix.coding.select(kept))
-    return Auxiliaries(matrix, tuple(whole.sources[at] for at in kept), whole.means[kept], whole.reading)
+    kept = np.setdiff1d(np.arange(len(whole.means)), columns)
+    sources = tuple(whole.sources[at] for at in kept)
+    return Auxiliaries(whole.matrix.select(kept), sources, whole.means[kept], whole.reading)
 
 
 def with_constant(terms: list[Term]) -> list[Term]:

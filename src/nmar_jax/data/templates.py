@@ -23,9 +23,10 @@ from jax import Array
 
 from nmar_jax.core.compile.pytrees import AnyArray, constant, pytree, static
 from nmar_jax.core.sums.index_sums import Columns, columns
+from nmar_jax.core.sums.terms import Block
+from nmar_jax.data.formulas.coding import Coding
 from nmar_jax.data.formulas.expressions import Expression
-from nmar_jax.data.formulas.matrices import Coding
-from nmar_jax.data.formulas.standardise import Scaling
+from nmar_jax.data.formulas.scaling import Scaling
 from nmar_jax.data.formulas.transforms import Estimated
 from nmar_jax.data.table import Coded, as_numbers, level_codes
 from nmar_jax.data.units import Arrangement, Rows
@@ -172,13 +173,22 @@ def terms(coding: Coding, scaling: Scaling) -> Array:
     return derive(_terms, coding, scaling)
 
 
-def _blocks(rows: Rows, *matrices: Array) -> Columns:
+def _by_level(rows: Rows, coding: Coding, scaling: Scaling) -> Block:
+    return coding.standardised(coding.reader(rows, rows.xp), rows.xp, len(rows.index), scaling)
+
+
+def _blocks(rows: Rows, *matrices: Block) -> Columns:
     return columns(*matrices, shared=rows.arrangement.shared)
 
 
-def blocks(*matrices: Array) -> Columns:
-    """Make a placeholder for matrices held as `Columns`, the form that weighted sums over rows take."""
-    return derive(_blocks, *matrices)
+def blocks(*matrices: Block) -> Columns:
+    """Make a placeholder for `Columns`, the form that sums over rows take. Wide `terms` are there held by level."""
+
+    def by_level(matrix: object) -> object:
+        is_terms = isinstance(matrix, Derived) and matrix.function is _terms
+        return derive(_by_level, *cast(Derived, matrix).arguments) if is_terms else matrix
+
+    return derive(_blocks, *map(by_level, matrices))
 
 
 def _groups(

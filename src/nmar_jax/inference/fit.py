@@ -157,13 +157,13 @@ class Fit(Fitted[SolvedModel]):
 
     def test_overidentification(self) -> WaldTest:
         """Test that the response model can meet all the auxiliaries' totals, up to sampling error."""
-        gaps = self._solved.identification.contrasts.get("overidentification", ())
+        gaps, covariance = self._solved.surplus
         if not len(gaps):
             raise NmarError(
                 "This model is not over-identified, so its fit cannot be tested. Use Calibration or "
                 "EmpiricalLikelihood with more auxiliaries than response parameters."
             )
-        return self._wald(np.asarray(gaps), np.asarray(self._solved.identification.covariances["overidentification"]))
+        return self._wald(gaps, covariance)
 
     def _tests(self) -> dict[str, WaldTest]:
         """Return those of the tests that this fit allows."""

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from nmar_jax.data.formulas.expressions import parse_unfixed
+from nmar_jax.data.formulas.span import least_weights
 from nmar_jax.data.known_values import factors_of
 from nmar_jax.data.margins import every_level
 from nmar_jax.data.sample import Sample
@@ -110,10 +111,8 @@ def _misses(solved: ModelOnSurvey) -> Iterator[tuple[str, tuple[float, float, fl
     for reading in (reading for reading in readings(solved.prepared.problem) if reading.arguments == POPULATION):
         auxiliaries = read_auxiliaries(sample, list(reading.terms))
         names, levels = every_level(auxiliaries.matrix, reading.terms, sample.respondents)
-        values = auxiliaries.matrix.values[sample.respondents]
-        length = np.maximum(np.linalg.norm(values, axis=0), 1e-300)
         # Any weights that meet the columns' targets give those of all the levels.
-        exact = np.linalg.lstsq((values / length).T, sample.size * auxiliaries.means / length)[0]
+        exact = least_weights(auxiliaries.matrix, sample.respondents, sample.size * auxiliaries.means)
         targets = levels @ exact
         totals = levels @ weights
         # A centred variable's total is near zero, and no measure of its gap.

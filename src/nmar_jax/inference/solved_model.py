@@ -13,7 +13,7 @@ from nmar_jax.core import abilities
 from nmar_jax.core.compile.padding import GENEROUS
 from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.core.compile.programs import Program, program
-from nmar_jax.core.solvers.newton import value_and_jacobian
+from nmar_jax.core.solvers.bordered import Square
 from nmar_jax.core.solvers.optimisers import Optimiser
 from nmar_jax.core.solvers.search import (
     EVERY_START,
@@ -27,18 +27,23 @@ from nmar_jax.core.solvers.search import (
 from nmar_jax.core.solvers.solution import Solution, Status
 from nmar_jax.core.statistics import Statistic
 from nmar_jax.core.system import Multiplicity, Problem, RowUse
-from nmar_jax.core.variance.identification import Identification, assess
+from nmar_jax.core.variance.identification import Identification, assess, surplus_test
 from nmar_jax.core.variance.sandwich import (
+    BLOCK,
     AnyDesign,
     Design,
+    OfParams,
     covariance,
+    leading_derivative,
     params_derivative,
     plainest,
     total_derivative,
     unless_modelled,
 )
+from nmar_jax.data.limits import MOST_COLUMNS
 from nmar_jax.data.merging import Patterns, patterns
 from nmar_jax.data.survey import CheckedSurvey
+from nmar_jax.errors import NmarError
 from nmar_jax.inference.diagnosis.refusal import refuse
 from nmar_jax.inference.on_survey import ModelOnSurvey
 from nmar_jax.inference.restoring.earlier import EarlierSearch
@@ -51,9 +56,6 @@ LONG_STEP = 1_000_000
 MERGED_ROWS = 4096
 """From this many rows on, a search gains more by merging equal ones than it takes to find them."""
 
-BLOCK = 8
-"""How many results are differentiated at once, which bounds memory however many domains there are."""
-
 
 class Description(NamedTuple):
     """What the results and diagnostics read off a solution. The first two are per respondent, with padding."""
@@ -64,7 +66,7 @@ class Description(NamedTuple):
     to_reported: np.ndarray
     """The Jacobian of the reported parameters."""
     residual: np.ndarray
-    jacobian: np.ndarray
+    jacobian: Square
 
 
 class Point(NamedTuple):
@@ -73,24 +75,29 @@ class Point(NamedTuple):
     problem: Problem
     multiplicity: Multiplicity
     params: Array
-    of_params: Multiplicity
-    """The derivative of the parameters by the multiplicities."""
+    of_params: OfParams
 
 
 @program
-def _describe(problem: Problem, multiplicity: Multiplicity, params: Array) -> tuple[tuple[Array, ...], Multiplicity]:
+def _describe(problem: Problem, multiplicity: Multiplicity, params: Array) -> tuple[tuple[Square, ...], OfParams]:
     system = problem.bind(multiplicity)
-    residual, jacobian = value_and_jacobian(system.equations, params)
-    reported = value_and_jacobian(system.reported, params)
+    residual, jacobian = system.linearised(params)
+    reported = system.reported(params), jax.jacrev(system.reported)(params)
     description = system.weights(params), system.response_odds(params), *reported, residual, jacobian
     return description, params_derivative(problem, multiplicity, params, jacobian)
 
 
 @program
 def _covariances(point: Point, design: AnyDesign) -> tuple[Array, Array, Identification]:
-    _, of_reported = total_derivative(lambda system, params: system.reported(params), *point)
+    leading = leading_derivative(*point)
+    count = len(leading.sampled)
+    posed, params, rest = point[:2], point.params[:count], point.params[count:]
+    _, of_reported = total_derivative(lambda system, at: system.reported(jnp.append(at, rest)), *posed, params, leading)
     reported = unless_modelled(covariance(design, of_reported), point.problem.bind(point.multiplicity), point.params)
-    return covariance(design, point.of_params), reported, assess(*point, design)
+    return covariance(design, leading), reported, assess(*point[:3], leading, design)
+
+
+_surplus_test = Program(surplus_test)
 
 
 @program
@@ -129,7 +136,7 @@ class SolvedModel(ModelOnSurvey):
             self.problem = at
             if isinstance(optimiser, EarlierSearch):
                 self.problem = replace(at, nodes=optimiser.nodes)
-                return optimiser.solutions
+                return optimiser.solutions_of(prepared)
             enough = EVERY_START if describing else unbeatable(at.system)
             enough = enough._replace(has_more_nodes=len(at.rungs) > 1)
             return searches(*self._searched_on(), optimiser=optimiser, enough=enough)
@@ -157,7 +164,7 @@ class SolvedModel(ModelOnSurvey):
 
     @cached_property
     @in_float64
-    def _description(self) -> tuple[Description, Multiplicity]:
+    def _description(self) -> tuple[Description, OfParams]:
         described, of_params = _sized(_describe, self.problem)(self.problem, self.multiplicity, self.solution.params)
         return Description(*jax.device_get(described)), of_params
 
@@ -189,12 +196,23 @@ class SolvedModel(ModelOnSurvey):
 
     @property
     def covariance(self) -> np.ndarray:
-        """The covariance of the parameters in the solver's basis."""
+        """The covariance of the parameters in the solver's basis, without any multipliers by level."""
         return self._uncertainty[0]
 
     @property
     def identification(self) -> Identification:
         return self._uncertainty[2]
+
+    @cached_property
+    @in_float64
+    def surplus(self) -> tuple[np.ndarray, np.ndarray]:
+        """The gaps that test the model, and their covariance. Both are empty unless it is over-identified."""
+        found = self.identification.surplus
+        if found is None:
+            if len(self.solution.params) - len(self.reported) > MOST_COLUMNS:
+                raise NmarError(f"At most {MOST_COLUMNS:,} totals can be tested together. Test a model with fewer.")
+            found = _sized(_surplus_test, self.problem)(*self.point[:3], self.design.summing)
+        return jax.device_get(found)
 
     @property
     def on_boundary(self) -> bool:

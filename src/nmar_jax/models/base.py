@@ -5,6 +5,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import Literal, Union, get_args, get_origin
 
+import numpy as np
+
 from nmar_jax.core.system import Problem, System
 from nmar_jax.data.formulas.matrices import Term
 from nmar_jax.data.sample import Sample
@@ -34,6 +36,8 @@ class Prepared:
     fit_tests: Callable[[], FitTests] | None = None
     held: Held | None = None
     posterior: PosteriorSampler | None = None
+    triangular_basis: Callable[[], np.ndarray] | None = None
+    """If a factor is absorbed, returns the orthogonal matrix that takes the multipliers to the triangular basis."""
 
     @property
     def has_probabilities(self) -> bool:

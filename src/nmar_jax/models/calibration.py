@@ -1,5 +1,6 @@
 """Chang and Kott's (2008) calibration, as in Pfeffermann and Sikov (2011), section 3.5."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -12,10 +13,12 @@ from nmar_jax.core import abilities
 from nmar_jax.core.abilities import HasFreeWeights, HasMetric, Identifiable, Staged
 from nmar_jax.core.compile.pytrees import pytree
 from nmar_jax.core.distributions.links import Link, LinkName
-from nmar_jax.core.solvers.descent import Local, downhill_step
+from nmar_jax.core.solvers.bordered import Square, bordered_jacobian, inverse
+from nmar_jax.core.solvers.descent import Local, Metric, downhill_step
 from nmar_jax.core.solvers.newton import value_and_jacobian
 from nmar_jax.core.sums.index_sums import cross_product, index_gradient, index_sums, weighted
 from nmar_jax.core.system import Multiplicity, Problem, RowUse, Solutions
+from nmar_jax.core.variance.row_sums import Contrast
 from nmar_jax.data.margins import every_level
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.targets import Auxiliaries
@@ -55,7 +58,8 @@ class Calibration(Model):
     weighting: Literal["optimal", "identity"] = "optimal"
 
     def _prepare(self, sample: Sample) -> Prepared:
-        return calibrated(set_up(sample, self.response, self.auxiliary), self.link, self.weighting)
+        setup = set_up(sample, self.response, self.auxiliary, absorb=self.weighting == "optimal")
+        return calibrated(setup, self.link, self.weighting)
 
 
 @pytree
@@ -121,7 +125,7 @@ def _respondents_factors(system: AuxiliarySystem) -> tuple[Array, Array]:
     return scale * system.respondent_weight, slope * system.respondent_weight + intercept
 
 
-def _gap_covariance(system: AuxiliarySystem, gamma: Float[Array, " q"]) -> Float[Array, "k k"]:
+def _gap_covariance(system: AuxiliarySystem, gamma: Float[Array, " q"]) -> Square:
     """Return V of eq. 19."""
     odds, (weight, excess) = system.response_odds(gamma), _respondents_factors(system)
     variance = weighted(system.share, (1 + odds) * (weight * odds + excess))
@@ -146,7 +150,7 @@ class SurplusCalibration(AuxiliarySystem, HasMetric, HasFreeWeights):
 
     row_use = RowUse.MERGEABLE
 
-    def objective(self, free: Float[Array, " q"], metric: Array | None) -> Local:
+    def objective(self, free: Float[Array, " q"], metric: Metric) -> Local:
         """Return half the gap's squared length, with V^-1 as the metric, and a Gauss-Newton step."""
         assert metric is not None
         gap, jacobian = value_and_jacobian(self.gap, free)
@@ -187,8 +191,13 @@ class OptimalCalibration(SurplusCalibration):
     # A wild solution can look good merely by inflating V.
     solutions = Solutions(ranked=False)
 
-    def metric(self, free: Float[Array, " q"]) -> Float[Array, "k k"]:
-        return jnp.linalg.inv(_gap_covariance(self, free))
+    def metric(self, free: Float[Array, " q"]) -> Square:
+        return inverse(_gap_covariance(self, free))
+
+    def linearised(self, params: Float[Array, " p"]) -> tuple[Array, Square]:
+        if not self.levels:
+            return super().linearised(params)
+        return bordered_jacobian(self.equations, params, jnp.zeros((self.levels, 0)))
 
     def equations(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
         return jnp.concatenate(self.sums(params, _respondents_factors(self)))
@@ -225,14 +234,14 @@ class AfterCalibration(Identifiable, HasMetric, HasFreeWeights, Staged):
     def starts(self) -> Float[Array, "s q"]:
         return self.first.starts()
 
-    def metric(self, free: Float[Array, " q"]) -> Array | None:
+    def metric(self, free: Float[Array, " q"]) -> Metric:
         return abilities.metric(self.first, free)
 
-    def objective(self, free: Float[Array, " q"], metric: Array | None) -> Local:
+    def objective(self, free: Float[Array, " q"], metric: Metric) -> Local:
         return self.first.objective(free, metric)
 
     def is_absurd(self, params: Float[Array, " p"]) -> Array:
         return abilities.is_absurd(self.first, params)
 
-    def contrasts(self, params: Float[Array, " p"]) -> dict[str, Array]:
+    def contrasts(self, params: Float[Array, " p"]) -> Mapping[str, Array | Contrast]:
         return self.first.contrasts(params)

@@ -20,11 +20,11 @@ from jaxtyping import Float
 
 from nmar_jax.core.abilities import HasOwnUnits, WarmStarts
 from nmar_jax.core.distributions.links import Link, LinkName
-from nmar_jax.core.solvers.descent import Local, WarmObjective, downhill_step
+from nmar_jax.core.solvers.bordered import Square, bordered_jacobian, solve, split
+from nmar_jax.core.solvers.descent import Local, Metric, WarmObjective, downhill_step
 from nmar_jax.core.solvers.el_dual import solve_dual
-from nmar_jax.core.solvers.elimination import eliminate
-from nmar_jax.core.solvers.newton import value_and_jacobian
 from nmar_jax.core.sums.index_sums import index_gradient, index_sums, linear_indices, weighted
+from nmar_jax.core.sums.terms import Centred, Terms, dense
 from nmar_jax.core.system import Multiplicity, Problem, RowUse, Solutions
 from nmar_jax.data.sample import Sample
 from nmar_jax.models.base import Model, Prepared
@@ -62,7 +62,7 @@ class EmpiricalLikelihood(Model):
     link: LinkName | Link = "logit"
 
     def _prepare(self, sample: Sample) -> Prepared:
-        setup = set_up(sample, self.response, self.auxiliary)
+        setup = set_up(sample, self.response, self.auxiliary, absorb=True)
         return setup.prepared(QinLeungShao, setup.arrays(self.link))
 
 
@@ -71,8 +71,8 @@ class Hint(NamedTuple):
 
     slope: Float[Array, "k q"]
     """The multipliers' derivative by gamma."""
-    curvature: Float[Array, "k k"]
-    """The multipliers' own block of the Jacobian."""
+    curvature: Float[Array, "k k"] | None
+    """The multipliers' own block of the Jacobian, if the chord method needs it."""
 
 
 def _predicted(gamma: Float[Array, " q"], near: Local) -> Float[Array, " k"]:
@@ -80,10 +80,11 @@ def _predicted(gamma: Float[Array, " q"], near: Local) -> Float[Array, " k"]:
     return near.params[len(gamma) :] + near.hint.slope @ (gamma - near.params[: len(gamma)])
 
 
-def along_profile(jacobian: Float[Array, "p p"], q: int) -> tuple[Float[Array, "k q"], Float[Array, "q q"]]:
+def along_profile(jacobian: Square, q: int) -> tuple[Float[Array, "k q"], Float[Array, "q q"]]:
     """Return the derivatives by gamma of the multipliers and of the first q equations, as the others stay solved."""
-    slope = eliminate(jacobian[q:, q:], -jacobian[q:, :q]).solution
-    return slope, jacobian[:q, :q] + jacobian[:q, q:] @ slope
+    own, beside, below, of_multipliers = split(jacobian, q)
+    slope = solve(of_multipliers, -below).solution
+    return slope, own + beside @ slope
 
 
 class Profile(AuxiliarySystem):
@@ -93,6 +94,7 @@ class Profile(AuxiliarySystem):
     counts_nonrespondents = True
     """If true, the nonrespondents' mass makes 1 + b'mu positive. Otherwise it and every denominator may be negative."""
     solutions = Solutions(least=0.0)
+    uses_chord = False
 
     def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
         super().__init__(problem, multiplicity)
@@ -146,32 +148,36 @@ class Profile(AuxiliarySystem):
     def profiled(self, gamma: Float[Array, " q"], near: Local | None = None) -> tuple[Array, Array]:
         """Return minus the profile log-likelihood ratio (infinite if the constraints fail), and the multipliers.
 
-        It is an ordinary empirical likelihood, with a convex dual, for the estimating functions (R / rho - 1) and
-        R (c - mu) / rho, where R indicates response. All nonrespondents share one row. Given a point `near`, the
-        dual starts from the multipliers that it predicts, and gives up once the value is above that point's.
+        It is an ordinary empirical likelihood, with a convex dual, for the estimating functions R c / rho - mu, where R
+        indicates response. Their multipliers are b / (1 + b'mu). Given a point `near`, the dual starts from the
+        multipliers that it predicts, and gives up once the value is above that point's.
         """
-        inverse = 1 + self.response_odds(gamma)
         share = self.likelihood_share
-        scaled = self.factor * inverse
-        across = self.columns.across
-        rows = [scaled - 1, scaled * (across[AUXILIARY][1:] - self.means[1:, None])]
-        if self.sample_means is not None:
-            rows.append(inverse * (across[-1] - self.sample_means[:, None]))
         missing_share = jnp.where(share.sum() < 1 - 1e-12, 1 - share.sum(), 0.0)
         guess = None
         floor = jnp.asarray(-jnp.inf)
         if near is not None:
             predicted = _predicted(gamma, near)
-            level = predicted[: len(self.means)] @ self.means
-            guess = predicted.at[0].set(level) / (1 + level)
+            guess = predicted / (1 + predicted[: len(self.means)] @ self.means)
             floor = -near.value - 1e-12
-        functions = jnp.hstack([jnp.vstack(rows), -jnp.eye(self.constraints, 1)]).T
-        dual = solve_dual(functions, jnp.append(share, missing_share), guess, floor)
-        shifted = dual.params.at[0].add(-dual.params[1 : len(self.means)] @ self.means[1:])
+        dual = solve_dual(self._estimating_functions(gamma), jnp.append(share, missing_share), guess, floor)
         feasible = dual.usable & (share.sum() < 1 + 1e-12)
-        return jnp.where(feasible, -dual.value, jnp.inf), shifted / (1 - dual.params[0])
+        multipliers = dual.params / (1 - dual.params[: len(self.means)] @ self.means)
+        return jnp.where(feasible, -dual.value, jnp.inf), multipliers
 
-    def objective(self, free: Float[Array, " q"], metric: Array | None) -> Local:
+    def _estimating_functions(self, gamma: Float[Array, " q"]) -> Array | Centred:
+        """Return them with a row for each respondent, and a last one that all the nonrespondents share."""
+        inverse = jnp.where(self.present, 1 + self.response_odds(gamma), 0.0)
+        auxiliaries = self.columns.blocks[AUXILIARY]
+        if isinstance(auxiliaries, Terms) and self.sample_means is None:
+            return Centred(auxiliaries.scaled(self.factor * inverse).resized(len(inverse) + 1), self.means)
+        across = self.columns.across or [dense(block).T for block in self.columns.blocks]
+        rows = jnp.pad(self.factor * inverse * across[AUXILIARY], ((0, 0), (0, 1))) - self.means[:, None]
+        if self.sample_means is None:
+            return rows.T
+        return jnp.vstack([rows, jnp.pad(inverse * (across[-1] - self.sample_means[:, None]), ((0, 0), (0, 1)))]).T
+
+    def objective(self, free: Float[Array, " q"], metric: Metric) -> Local:
         return self.local(free, None)
 
     def local(self, free: Float[Array, " q"], near: Local | None) -> Local:
@@ -182,12 +188,12 @@ class Profile(AuxiliarySystem):
         q = self.width
         params = jnp.concatenate([free, multipliers])
         # At the dual's solution the profile's gradient needs no derivative of the multipliers.
-        gradient, hessian = value_and_jacobian(self.equations, params)
+        gradient, hessian = self.linearised(params)
         slope, curvature = along_profile(hessian, q)
         # The second term is zero but for the multipliers' error, which a flat profile would magnify.
         gradient = gradient[:q] + gradient[q:] @ slope
         step = downhill_step(gradient, curvature)
-        return Local(value, gradient, step, params, Hint(slope, hessian[q:, q:]))
+        return Local(value, gradient, step, params, Hint(slope, split(hessian, q)[-1] if self.uses_chord else None))
 
     def tilts(self, params: Float[Array, " p"]) -> Float[Array, " r"]:
         """Return each respondent's mass over its share."""
@@ -202,10 +208,17 @@ class Profile(AuxiliarySystem):
 class MaximisedProfile(Profile, WarmStarts):
     """A profile whose maximum is the estimate, so that each step of a descent can predict the next multipliers."""
 
+    def linearised(self, params: Float[Array, " p"]) -> tuple[Array, Square]:
+        if not self.levels:
+            return super().linearised(params)
+        # The levels' multipliers meet only in log(1 + b'mu).
+        coupling = self.means[-self.levels :, None] / (1 + params[self.width :] @ self.means)
+        return bordered_jacobian(self.equations, params, coupling)
+
     def warm_objective(self) -> WarmObjective:
         q = self.width
         k = self.constraints
-        hint = Hint(jnp.zeros((k, q)), jnp.zeros((k, k)))
+        hint = Hint(jnp.zeros((k, q)), jnp.zeros((k, k)) if self.uses_chord else None)
         blank = Local(jnp.zeros(()), jnp.zeros(q), jnp.zeros(q), jnp.zeros(q + k), hint)
         return WarmObjective(self.local, blank)
 
@@ -215,14 +228,17 @@ class QinLeungShao(MaximisedProfile, HasOwnUnits):
 
     row_use = RowUse.MERGEABLE
 
-    def balanced(self, jacobian: Float[Array, "p p"]) -> Float[Array, "p p"]:
+    def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
+        super().__init__(problem, multiplicity)
+        self.uses_chord = self.constraints >= MANY_CONSTRAINTS and not self.levels
+
+    def units(self, count: int) -> Float[Array, " count"]:
         """Rescale the score and the multipliers, which are as small as the response rate: tiny, for volunteers."""
-        scale = self.share.sum() ** jnp.where(jnp.arange(len(jacobian)) < self.width, -0.5, 0.5)
-        return jacobian * jnp.outer(scale, scale)
+        return self.share.sum() ** jnp.where(jnp.arange(count) < self.width, -0.5, 0.5)
 
     def warm_objective(self) -> WarmObjective:
         usual = super().warm_objective()
-        return usual._replace(function=self.chord_local) if self.constraints >= MANY_CONSTRAINTS else usual
+        return usual._replace(function=self.chord_local) if self.uses_chord else usual
 
     def chord_local(self, free: Float[Array, " q"], near: Local) -> Local:
         """Do as `local`, but correct the multipliers by the last point's Jacobian, so the dual is rarely needed."""

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from nmar_jax.core.abilities import CoversNonrespondents
 from nmar_jax.core.compile.pytrees import pytree
 from nmar_jax.core.distributions.links import Link, LinkName
-from nmar_jax.core.solvers.descent import Local, newton_descent
+from nmar_jax.core.solvers.descent import Local, Metric, newton_descent
 from nmar_jax.core.sums.index_sums import Columns, index_gradient, index_sums, weighted
 from nmar_jax.core.system import Multiplicity, Problem
 from nmar_jax.data.formulas.offsets import parse_response
@@ -96,7 +96,7 @@ class BinaryRegression(ResponseSystem, CoversNonrespondents):
         (score,) = index_sums(per_unit, (self.whole(params),), self.share, self.arrays.columns, self.response_rate)
         return score[: self.width]
 
-    def objective(self, free: Float[Array, " q"], metric: Array | None) -> Local:
+    def objective(self, free: Float[Array, " q"], metric: Metric) -> Local:
         index = self.arrays.columns.blocks[0] @ self.whole(free)
         value = weighted(self.share, self.deviance(index, self.response_rate)).sum()
         return newton_descent(value, self.equations, free)

@@ -13,10 +13,11 @@ from nmar_jax.core.abilities import Given, HasLaw, Identifiable, Integrates
 from nmar_jax.core.compile.pytrees import pytree, static
 from nmar_jax.core.distributions.families import Family, FamilyName
 from nmar_jax.core.distributions.laws import Tilted
-from nmar_jax.core.solvers.descent import Local, newton_descent
+from nmar_jax.core.solvers.descent import Local, Metric, newton_descent
 from nmar_jax.core.solvers.regression import fit_family
 from nmar_jax.core.sums.index_sums import Columns, index_gradient, index_sums, weighted
 from nmar_jax.core.sums.pairwise import BLOCK_CELLS, over_rows
+from nmar_jax.core.sums.terms import dense
 from nmar_jax.core.system import Correction, Multiplicity, Problem, RowUse
 from nmar_jax.core.variance.identification import first_stage_contrast
 from nmar_jax.data import templates
@@ -83,7 +84,7 @@ class Tang(Identifiable, HasLaw, Integrates, SettlesByStep):
     def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
         super().__init__(problem, multiplicity)
         self.family, self.columns, self.values = self.arrays.family, self.arrays.columns, self.arrays.values
-        self.own = Columns((self.columns.blocks[0][: len(self.values)],), {})
+        self.own = Columns((dense(self.columns.blocks[0])[: len(self.values)],), {})
         self.width = self.columns.blocks[0].shape[1]
         self.share = self.responded / self.responded.sum()
         self.everyone = self.sampled / self.sampled.sum()
@@ -115,7 +116,7 @@ class Tang(Identifiable, HasLaw, Integrates, SettlesByStep):
         own = index_sums(scores, coefficients, self.share, self.own, self.values, is_gradient=True)
         return self.share @ over_rows(jax.vmap(marginal_score), self.values, len(self.everyone)) - jnp.concatenate(own)
 
-    def objective(self, free: Float[Array, " p"], metric: Array | None) -> Local:
+    def objective(self, free: Float[Array, " p"], metric: Metric) -> Local:
         index = self.columns.blocks[0] @ free[: self.width]
         extra = free[self.width :]
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from nmar_jax.core.solvers.descent import Local
+from nmar_jax.core.solvers.descent import Local, Metric
 from nmar_jax.core.system import Correction, System
 from nmar_jax.data.sample import Sample
 from nmar_jax.models.base import Model, Prepared, pose
@@ -39,7 +39,7 @@ class CommonRate(System):
     def equations(self, params: Float[Array, " 1"]) -> Float[Array, " 1"]:
         return params - self.starts()[0]
 
-    def objective(self, free: Float[Array, " 1"], metric: Array | None) -> Local:
+    def objective(self, free: Float[Array, " 1"], metric: Metric) -> Local:
         error = self.equations(free)
         return Local(error @ error / 2, error, -error, free)
 

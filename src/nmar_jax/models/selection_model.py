@@ -12,7 +12,7 @@ from jaxtyping import Float
 from nmar_jax.core.abilities import HasFreeWeights
 from nmar_jax.core.distributions.families import FamilyName
 from nmar_jax.core.distributions.links import Link, LinkName
-from nmar_jax.core.solvers.descent import Local, newton_descent
+from nmar_jax.core.solvers.descent import Local, Metric, newton_descent
 from nmar_jax.core.sums.index_sums import index_gradient, index_sums
 from nmar_jax.core.system import Correction, Multiplicity, Problem, Solutions, System
 from nmar_jax.data.sample import Sample
@@ -132,7 +132,7 @@ class Greenlees(FullSampleSystem):
         observed, missing = self.both(self.gradient, self.missing_log_likelihood(), params)
         return -jnp.concatenate(observed) - jnp.concatenate(missing)
 
-    def objective(self, free: Float[Array, " p"], metric: Array | None) -> Local:
+    def objective(self, free: Float[Array, " p"], metric: Metric) -> Local:
         loss = -jnp.add(*self.both(self.total, self.missing_log_likelihood(), free))
         return newton_descent(loss, self.equations, free)
 

@@ -11,6 +11,7 @@ from nmar_jax.core.compile.batching import Batch, for_each, for_wanted
 from nmar_jax.core.compile.padding import power_of_two
 from nmar_jax.core.compile.programs import Program, program
 from nmar_jax.core.compile.pytrees import AnyArray
+from nmar_jax.core.solvers.bordered import Square
 from nmar_jax.core.solvers.search import Enough, refine, search_in_turn
 from nmar_jax.core.solvers.solution import Solution
 from nmar_jax.core.sums.index_sums import map_columns, with_rows_first
@@ -35,7 +36,7 @@ class Anchor(NamedTuple):
     counts: AnyArray | None = None
     influence: AnyArray | None = None
     """One row per row of the data, one column per parameter."""
-    inverse: AnyArray | None = None
+    inverse: Square | None = None
     """The inverse of the equations' Jacobian at the solution."""
     leads: Array | bool = False
     """Whether the model is so well identified that a search may start here, and not where a fit would."""

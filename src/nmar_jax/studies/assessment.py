@@ -1,14 +1,19 @@
 """What a study records of one replicate, computed inside the batch: estimates, linearised errors, tests, the truth."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from nmar_jax.core.compile.pytrees import pytree, static
 from nmar_jax.core.statistics import Stacked
 from nmar_jax.core.system import System
-from nmar_jax.core.variance.identification import assess
-from nmar_jax.core.variance.sandwich import covariance, params_derivative, total_derivative, unless_modelled
+from nmar_jax.core.variance.identification import assess, surplus_test
+from nmar_jax.core.variance.sandwich import (
+    covariance,
+    leading_derivative,
+    params_derivative,
+    total_derivative,
+    unless_modelled,
+)
 from nmar_jax.data.templates import Fixed, derive
 from nmar_jax.data.units import Rows
 from nmar_jax.studies.sample_design import SampleDesign
@@ -45,11 +50,11 @@ class Assessment:
 
     def __call__(self, system: System, params: Array) -> dict[str, Array]:
         point = (system.problem, system.bound_to, params)
-        of_params = params_derivative(*point, jax.jacfwd(system.equations)(params))
+        of_params = params_derivative(*point, system.linearised(params)[1])
         estimate, derivative = total_derivative(self.quantities, *point, of_params)
         summing = self.design.summing(system, params)
         variance = unless_modelled(covariance(summing, derivative), system, params)
-        identification = assess(*point, of_params, summing)
+        identification = assess(*point, leading_derivative(*point, of_params), summing)
         results = {
             "estimate": estimate,
             "se": jnp.sqrt(jnp.diagonal(variance)),
@@ -60,8 +65,7 @@ class Assessment:
         if self.nonignorable:
             tested = jnp.array(self.nonignorable)
             results["wald_mar"] = _wald(estimate[tested], variance[tested][:, tested])
-        gaps = identification.contrasts.get("overidentification", ())
+        gaps, gap_covariance = identification.surplus or surplus_test(*point, summing)
         if len(gaps):
-            gap_covariance = identification.covariances["overidentification"]
-            results["wald_overidentification"] = _wald(jnp.asarray(gaps), gap_covariance)
+            results["wald_overidentification"] = _wald(gaps, gap_covariance)
         return results

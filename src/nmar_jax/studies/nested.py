@@ -14,7 +14,7 @@ from nmar_jax.core.compile.pytrees import pytree, static
 from nmar_jax.core.solvers.solution import Solution, Status
 from nmar_jax.core.statistics import Statistic
 from nmar_jax.core.system import Problem
-from nmar_jax.core.variance.sandwich import params_derivative, unit_influence
+from nmar_jax.core.variance.sandwich import leading_derivative, params_derivative, unit_influence
 from nmar_jax.data.templates import realise
 from nmar_jax.data.units import Sizes, Units
 from nmar_jax.inference.replicates.goodness_of_fit import p_values
@@ -83,7 +83,8 @@ def _set_up(
         scheme = Multinomial(key, jnp.cumsum(abilities.masses(system, params)), responded, others)
     else:
         scheme = traced_bootstrap(design.for_system(system, params), multiplicity, key)
-    influence = unit_influence(params_derivative(problem, multiplicity, params, jacobian)).T
+    of_params = params_derivative(problem, multiplicity, params, jacobian)
+    influence = unit_influence(leading_derivative(problem, multiplicity, params, of_params)).T
     source = Resampled(problem, statistic, scheme, len(responded))
     sturdy = replace(source, problem=replace(problem, nodes=careful.nodes))
     return source, sturdy, Anchor(solution, multiplicity.sampled, influence, jnp.linalg.inv(jacobian)), observed

@@ -58,14 +58,14 @@ def test_an_expression_has_the_same_limits():
 )
 def test_columns_are_counted_exactly(monkeypatch, formula):
     count = len(matrix(formula).names)
-    monkeypatch.setattr(formula_size, "MOST_CELLS", count * len(ROWS) - 1)
+    monkeypatch.setattr(formula_size, "MOST_PAIRS", -1)
     with pytest.raises(nj.DataError, match=f" {count} columns"):
         matrix(formula)
 
 
 def test_the_limit_on_rows(monkeypatch, tmp_path):
     limits.require_rows(10_000_000, "The frame")
-    formula_size.require_small_matrix([[name] for name in NAMES[:100]], {}, 10_000_000, "the test")
+    formula_size.require_few_cells(100, 10_000_000, "the test", {})
     monkeypatch.setattr(limits, "MOST_ROWS", 2)
     (tmp_path / "s.csv").write_text("y\n1\n2\n3\n")
     with pytest.raises(nj.DataError, match="more than 2 rows"):

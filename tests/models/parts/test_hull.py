@@ -6,7 +6,7 @@ from samples import CHANG_KOTT, simulated
 from scipy.optimize import linprog
 
 import nmar_jax as nj
-from nmar_jax.models.parts.hull import columns_at_fault, surrounds_zero
+from nmar_jax.models.parts.hull import surrounds_zero
 
 
 def has_positive_weights(points):
@@ -30,7 +30,6 @@ def test_the_edge_is_outside(margin, inside):
     level = rng.choice(3, 5000, p=[0.001, 0.5, 0.499])
     points = np.column_stack([(level == 1) - 0.3, (level == 2) - 0.7 + margin, rng.normal(size=5000)])
     assert surrounds_zero(points) == inside
-    assert columns_at_fault(points) == ([] if inside else [0, 1])
 
 
 def test_preparing_a_calibration_compiles_nothing(compilations):

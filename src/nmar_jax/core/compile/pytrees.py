@@ -29,3 +29,8 @@ def constant(cls: Class) -> Class:
     """Let a hashable class stand anywhere in a pytree, as part of the compiled program."""
     jax.tree_util.register_static(cls)
     return cls
+
+
+def namespace(*trees: object) -> Any:
+    """Return `jax.numpy` if any array in these pytrees is JAX's, and otherwise NumPy."""
+    return jax.numpy if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np

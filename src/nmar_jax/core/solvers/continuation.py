@@ -156,7 +156,7 @@ def follow_line(
         values = jnp.where(step == distance, goal, place.values + (goal - place.values) * step / distance)
         system = assuming(problem, values).bind(multiplicity)
         guess = place.params + step * (place.velocity + (step + place.behind) * place.bend)
-        root = find_root(system.equations, guess, retreat=place.params, max_iterations=10)
+        root = find_root(system.equations, guess, linearised=system.linearised, retreat=place.params, max_iterations=10)
 
         velocity = (root.params - place.params) / step
         bend = jnp.where(place.behind > 0, (velocity - place.velocity) / (step + place.behind), 0.0)

@@ -9,6 +9,7 @@ from jax import Array
 from jaxtyping import Bool, Float, PyTree
 
 from nmar_jax.core.compile.batching import choose
+from nmar_jax.core.solvers.bordered import Square
 from nmar_jax.core.solvers.elimination import eliminate
 from nmar_jax.core.solvers.newton import LARGEST_STEP, value_and_jacobian
 from nmar_jax.core.solvers.solution import Solution, Status
@@ -19,6 +20,9 @@ JAMMED_LENGTH, JAMMED_FRACTION = 1e-3, 1e-7
 """A descent is jammed if a step this short fails, although it is at most this share of the one proposed. Newton's steps
 then lead along a valley with a singular Jacobian and no root, and each takes more halvings than the last. With
 limits of 1e-2 and 1e-5, one weakly identified replicate in 20,000 would lose its root."""
+
+Metric = Square | None
+"""An objective's weight matrix, if it has one."""
 
 
 class Local(NamedTuple):
@@ -45,7 +49,7 @@ class WarmObjective(NamedTuple):
 class _State(NamedTuple):
     point: Array
     local: Local
-    metric: Array | None
+    metric: Metric
     fraction: Array
     status: Array
     iterations: Array
@@ -76,7 +80,7 @@ def minimise(
     start: Float[Array, " q"],
     *,
     settled: Callable[[Local], Bool[Array, ""]],
-    metric: Callable[[Array], Array | None] = lambda point: None,
+    metric: Callable[[Array], Metric] = lambda point: None,
     warm: WarmObjective | None = None,
     largest_step: float = LARGEST_STEP,
     max_iterations: Array | int = MOST_STEPS,

@@ -1,6 +1,7 @@
 """Damped Newton iteration for square systems, written to run under `vmap`."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import jax
@@ -9,7 +10,7 @@ from jax import Array
 from jaxtyping import Float
 
 from nmar_jax.core.compile.pytrees import Tree
-from nmar_jax.core.solvers.elimination import eliminate
+from nmar_jax.core.solvers.bordered import Square, solve
 from nmar_jax.core.solvers.solution import Solution, Status
 
 TOLERANCE = 1e-9
@@ -19,8 +20,12 @@ LARGEST_STEP = 2.0
 CLOSE = 2e-6
 """A Newton step this short leaves an error within the tolerance, unless the equations curve very sharply."""
 
+BROYDEN_STEPS = 13
+
 Equations = Callable[[Array], Array]
-Review = Callable[[Solution, Array], Array]
+Linearised = Callable[[Array], tuple[Array, Square]]
+"""From parameters to the equations' values and Jacobian."""
+Review = Callable[[Solution, Square], Array]
 """From the solution so far and the last Jacobian to the status that the solver takes."""
 
 
@@ -33,7 +38,8 @@ class Loop(Protocol):
 class _Broyden(NamedTuple):
     point: Array
     step: Array
-    inverse: Array
+    updates: tuple[Array, Array]
+    """The inverse Jacobian is the first one plus the product of these two, which have a row for each step."""
     shortest: Array
     going: Array
     passes: Array
@@ -54,29 +60,29 @@ def value_and_jacobian(equations: Equations, params: Float[Array, " p"]) -> tupl
     return value, jacobian
 
 
-def approach(
-    equations: Equations, start: Float[Array, " p"], inverse: Float[Array, "p p"], loop: Loop
-) -> Float[Array, " p"]:
+def approach(equations: Equations, start: Float[Array, " p"], inverse: Square, loop: Loop) -> Float[Array, " p"]:
     """Broyden's steps from the inverse Jacobian of a nearby system, for as long as they shrink.
 
     With many parameters, several of these cost less than one of Newton's, which then has only to check the result.
     """
 
     def iterate(state: _Broyden) -> _Broyden:
-        point, last, inverse, shortest, _, count = state
-        plain = -inverse @ equations(point)
+        point, last, (left, right), shortest, _, count = state
+        value = equations(point)
+        plain = -(inverse @ value + (right @ value) @ left)
         # The rank-one update, in terms of the step that the old inverse proposes.
         scale = jnp.where(count == 0, 1.0, jnp.sum(last * (last - plain)))
         step = plain * (1 + jnp.sum(last * plain) / scale)
-        inverse += plain[:, None] * (last @ inverse) / scale
+        updates = left.at[count].set(plain / scale), right.at[count].set(last @ inverse + (left @ last) @ right)
         length = jnp.max(jnp.abs(step))
         sound = jnp.all(jnp.isfinite(step)) & (scale > 0) & (length < 3 * shortest)
         # The next step is Newton's, and will be shorter than this one by about as much as this one was.
-        going = sound & (length * jnp.clip(2 * length / shortest, 0.1, 1.0) > CLOSE) & (count < 12)
+        going = sound & (length * jnp.clip(2 * length / shortest, 0.1, 1.0) > CLOSE) & (count + 1 < BROYDEN_STEPS)
         point = jnp.where(sound, point + step, point - last)
-        return _Broyden(point, step, inverse, jnp.minimum(length, shortest), going, count + 1)
+        return _Broyden(point, step, updates, jnp.minimum(length, shortest), going, count + 1)
 
-    first = _Broyden(start, 0 * start, inverse, jnp.asarray(0.5, start.dtype), jnp.asarray(True), jnp.zeros((), int))
+    none = (jnp.zeros((BROYDEN_STEPS, len(start))),) * 2
+    first = _Broyden(start, 0 * start, none, jnp.asarray(0.5, start.dtype), jnp.asarray(True), jnp.zeros((), int))
     return loop(lambda state: state.going, iterate, first).point
 
 
@@ -84,6 +90,7 @@ def find_root(
     equations: Equations,
     start: Float[Array, " p"],
     *,
+    linearised: Linearised | None = None,
     retreat: Float[Array, " p"] | None = None,
     max_iterations: int = 30,
     approached: bool = False,
@@ -99,10 +106,11 @@ def find_root(
     If the start was `approached`, one short step is evidence enough.
     If `impatient`, long steps that hardly shrink end the attempt.
     """
+    linearised = linearised or partial(value_and_jacobian, equations)
 
     def iterate(state: _State) -> _State:
-        value, jacobian = value_and_jacobian(equations, state.trial)
-        step, orientation = eliminate(jacobian, -value)
+        value, jacobian = linearised(state.trial)
+        step, orientation = solve(jacobian, -value)
         length = jnp.max(jnp.abs(step))
         accept = jnp.all(jnp.isfinite(step)) & (length < state.accepted_length)
         # Newton's error shrinks at least as fast as its last two steps did.

@@ -14,6 +14,7 @@ from jax import Array
 
 from nmar_jax.core import abilities
 from nmar_jax.core.compile.programs import Program, program
+from nmar_jax.core.solvers.descent import Metric
 from nmar_jax.core.system import Multiplicity, Problem, System
 from nmar_jax.errors import NmarError
 
@@ -29,11 +30,11 @@ def _descend(system: System, start: Array, minimiser: Callable[[Objective, Array
     def one_round(_: int, free: Array) -> Array:
         # The system knows its gradient, so nothing is differentiated through its inner loops.
         @jax.custom_jvp
-        def objective(point: Array, metric: Array | None) -> Array:
+        def objective(point: Array, metric: Metric) -> Array:
             return system.objective(point, metric).value
 
         @objective.defjvp
-        def _objective_jvp(primals: tuple[Array, Array | None], tangents: tuple[Array, object]) -> tuple[Array, Array]:
+        def _objective_jvp(primals: tuple[Array, Metric], tangents: tuple[Array, object]) -> tuple[Array, Array]:
             local = system.objective(*primals)
             return local.value, local.gradient @ tangents[0]
 

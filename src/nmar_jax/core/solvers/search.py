@@ -16,6 +16,7 @@ from nmar_jax.core.abilities import HasOwnUnits, Staged, WarmStarts
 from nmar_jax.core.compile.batching import pooled_while
 from nmar_jax.core.compile.programs import program, side_by_side
 from nmar_jax.core.compile.pytrees import AnyArray
+from nmar_jax.core.solvers.bordered import Square, condition_number, rescaled
 from nmar_jax.core.solvers.descent import MOST_STEPS, minimise
 from nmar_jax.core.solvers.newton import Loop, approach, find_root
 from nmar_jax.core.solvers.optimisers import Optimiser
@@ -69,18 +70,18 @@ def search(
     saturated = jnp.any(system.present & (system.response_odds(params) < CERTAIN))
     drifting = descent.usable & saturated & (jnp.max(jnp.abs(descent.step)) > 1e-4)
 
-    def review(root: Solution, jacobian: Array) -> Array:
+    def review(root: Solution, jacobian: Square) -> Array:
         """Stop Newton's method at once if the descent ended on the boundary or at a singular Jacobian."""
-        balanced = system.balanced(jacobian) if isinstance(system, HasOwnUnits) else jacobian
+        balanced = rescaled(jacobian, system.units(len(params))) if isinstance(system, HasOwnUnits) else jacobian
 
         def is_singular() -> Array:
-            return ~(jnp.linalg.cond(balanced) < LARGEST_CONDITION_NUMBER)
+            return ~(condition_number(balanced) < LARGEST_CONDITION_NUMBER)
 
         singular = jax.lax.cond(root.iterations == 1, is_singular, lambda: False)
         status = jnp.where(singular | (descent.status > Status.STALLED), Status.SINGULAR, root.status)
         return jnp.where(drifting, jnp.where(root.value < 1e-5, Status.BOUNDARY, Status.STALLED), status)
 
-    root = find_root(system.equations, params, review=review)
+    root = find_root(system.equations, params, linearised=system.linearised, review=review)
     # A root far from where the descent ended is some other root, which the objective does not vouch for.
     interior = (root.status == Status.CONVERGED) & (jnp.max(jnp.abs(root.params - params)[: len(start)]) < 0.1)
     status = jnp.where((root.status == Status.BOUNDARY) | (root.status == Status.SINGULAR), root.status, Status.STALLED)
@@ -107,7 +108,7 @@ def refine(
     system: System,
     guess: Float[Array, " p"],
     known: Solution,
-    inverse: AnyArray | None,
+    inverse: Square | None,
     lanes: int,
     leads: Array | bool = False,
 ) -> Solution:
@@ -119,9 +120,9 @@ def refine(
     loop: Loop = jax.lax.while_loop if lanes == 1 else partial(pooled_while, lanes=lanes)
     approached = inverse is not None and len(guess) >= MANY_PARAMETERS
     if inverse is not None and approached:
-        guess = approach(system.equations, guess, jnp.asarray(inverse), loop)
+        guess = approach(system.equations, guess, inverse, loop)
     solve = partial(find_root, retreat=known.params, max_iterations=QUICK_ITERATIONS, approached=approached, loop=loop)
-    root = solve(system.equations, guess, impatient=leads if len(guess) >= WIDE else None)
+    root = solve(system.equations, guess, linearised=system.linearised, impatient=leads if len(guess) >= WIDE else None)
     # Along one branch of roots the Jacobian stays regular, so its determinant keeps its sign.
     status = jnp.where(root.orientation == known.orientation, root.status, Status.STALLED)
     return root._replace(status=_checked(system, root.params, status))

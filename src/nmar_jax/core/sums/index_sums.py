@@ -19,6 +19,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Float, PyTree
 
 from nmar_jax.core.compile.pytrees import AnyArray, Tree, constant
+from nmar_jax.core.sums.terms import Terms, as_terms, crossed, gram
 
 PRODUCT_BYTES = 2**25
 """Column products are stored only while they fit in this much memory. Beyond it, reading them is the slower way."""
@@ -42,7 +43,8 @@ class RowsFirst:
 class Columns(NamedTuple):
     """Blocks of a design matrix's columns, on the same rows. Further blocks are the constant one."""
 
-    blocks: tuple[Array, ...]
+    blocks: tuple[Any, ...]
+    """Arrays, or `Terms` for those that are held by level. With any of the latter, nothing else is stored."""
     products: dict[tuple[int, int], Array]
     """For blocks a <= b, each distinct product of a column of a and one of b, as a row. Empty when not stored."""
     across: tuple[Array, ...] = ()
@@ -53,6 +55,8 @@ class Columns(NamedTuple):
 
 def columns(*blocks: Any, shared: bool = True) -> Columns:
     """Build `Columns` from blocks. `shared` says that many replicates use them, so that storing products pays."""
+    if any(isinstance(block, Terms) for block in blocks):
+        return Columns(tuple(map(as_terms, blocks)), {})
     across: tuple[Any, ...] = tuple(np.ascontiguousarray(b.T) if isinstance(b, np.ndarray) else b.T for b in blocks)
     pairs = {}
     for a, b in combinations_with_replacement(range(len(blocks)), 2):
@@ -91,13 +95,15 @@ def _total(weight: Float[Array, " n"], terms: Columns, block: int) -> Float[Arra
     return weight @ terms.blocks[block]
 
 
-def cross_product(weight: Float[Array, " n"], terms: Columns, a: int, b: int) -> Float[Array, "a b"]:
-    """The weighted sum over rows of block a's columns times block b's."""
+def cross_product(weight: Float[Array, " n"], terms: Columns, a: int, b: int) -> Any:
+    """The weighted sum over rows of block a's columns times block b's. It is `Bordered` if both absorb a factor."""
     if a > b:
         return cross_product(weight, terms, b, a).T
     if b >= len(terms.blocks):
         return _total(weight, terms, a)[:, None]
     left, right = terms.blocks[a], terms.blocks[b]
+    if isinstance(left, Terms) or isinstance(right, Terms):
+        return gram(weight, left) if a == b else crossed(weight, left, right)
     if not terms.products and terms.across:
         # XLA's product is quickest with the sum along its left operand's last axis and its right one's first.
         if left.shape[1] < right.shape[1]:
@@ -122,6 +128,8 @@ def linear_indices(coefficients: Sequence[Array | None], terms: Columns) -> tupl
     def index(coefficient: Array, block: int) -> Array:
         if terms.across:
             return coefficient @ terms.across[block]
+        if isinstance(terms.blocks[block], Terms):
+            return terms.blocks[block] @ coefficient
         # With the coefficients on the left, a batch of indices has each replicate's rows next to each other.
         return coefficient @ terms.blocks[block].T
 

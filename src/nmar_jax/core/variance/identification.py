@@ -10,7 +10,8 @@ from jax.scipy.linalg import solve_triangular
 from nmar_jax.core import abilities
 from nmar_jax.core.abilities import Identifiable
 from nmar_jax.core.system import Multiplicity, Problem
-from nmar_jax.core.variance.sandwich import AnyDesign, covariance, without_padding
+from nmar_jax.core.variance.row_sums import Contrast
+from nmar_jax.core.variance.sandwich import AnyDesign, without_padding
 
 WEAK_F = 10.0
 
@@ -24,9 +25,8 @@ WEAK_SE = 1.0
 class Identification(NamedTuple):
     """The evidence on how well a fit is identified."""
 
-    contrasts: dict[str, Array]
-    """By test: a vector that is zero under its null hypothesis. The next has their covariance matrices."""
-    covariances: dict[str, Array]
+    surplus: tuple[Array, Array] | None
+    """A vector that is zero if the model fits, and its covariance. None if that is left to `surplus_test`."""
     strength: Array
     """The identification F, or NaN if the model has none."""
     variances: Array
@@ -43,30 +43,44 @@ class Identification(NamedTuple):
         return self.vague.any() | self.lacks_instrument | (self.strength < WEAK_F)
 
 
+def surplus_test(problem: Problem, multiplicity: Multiplicity, params: Array, design: AnyDesign) -> tuple[Array, Array]:
+    """Return the gaps that no parameter can close, and their covariance, for a system that has left them out."""
+    gaps = abilities.contrasts(problem.bind(multiplicity), params)["overidentification"]
+    assert isinstance(gaps, Contrast)
+    return gaps.with_covariance(design)
+
+
 def assess(
     problem: Problem, multiplicity: Multiplicity, params: Array, of_params: Multiplicity, design: AnyDesign
 ) -> Identification:
-    """Compute the system's contrasts, their covariances under the design, and the signs of weak identification.
+    """Compute the signs of weak identification, and the test of the surplus equations unless that is large.
 
     The "identification" contrast holds a first stage's coefficients on orthonormal instruments. Its F is their squared
     length over their summed variances, which a rare level with hardly any residual cannot inflate.
     """
     system = problem.bind(multiplicity)
     contrasts = abilities.contrasts(system, params)
-    derivatives = jax.jacrev(lambda m: abilities.contrasts(problem.bind(m), params))(multiplicity) if contrasts else {}
-    covariances = {name: covariance(design, without_padding(part, multiplicity)) for name, part in derivatives.items()}
+    first_stage, gaps = contrasts.get("identification"), contrasts.get("overidentification")
     strength = jnp.asarray(jnp.nan)
-    if "identification" in contrasts:
-        slopes = contrasts["identification"]
-        strength = slopes @ slopes / jnp.trace(covariances["identification"])
-        strength = jnp.where(strength > EXACT_F, jnp.inf, strength)
+    if isinstance(first_stage, Contrast):
+        # The variance is a difference, which rounding can make negative.
+        strength = first_stage.squared_length / jnp.abs(first_stage.total_variance(design))
+    elif first_stage is not None:
+        slopes = jax.jacrev(lambda at: abilities.contrasts(problem.bind(at), params)["identification"])(multiplicity)
+        strength = first_stage @ first_stage / jnp.sum(design.root(without_padding(slopes, multiplicity)) ** 2)
+    strength = jnp.where(strength > EXACT_F, jnp.inf, strength)
+    surplus = None
+    if not isinstance(gaps, Contrast):
+        surplus = jnp.zeros(0), jnp.zeros((0, 0))
+    elif not gaps.derivative.is_by_level:
+        surplus = gaps.with_covariance(design)
 
     def watched(part: Array) -> Array:
         chosen = system.watched if isinstance(system, Identifiable) else slice(0)
         return part[chosen] if isinstance(chosen, slice) else chosen @ part[: len(chosen)]
 
     variances = jnp.sum(design.root(jax.tree.map(watched, of_params)) ** 2, axis=1)
-    return Identification(contrasts, covariances, strength, variances, abilities.lacks_instrument(system))
+    return Identification(surplus, strength, variances, abilities.lacks_instrument(system))
 
 
 def first_stage_contrast(share: Array, controls: Array, instruments: Array, outcome: Array) -> Array:

@@ -17,7 +17,14 @@ from jaxtyping import Float, Int
 from nmar_jax.core.abilities import HasOwnCovariance
 from nmar_jax.core.compile.padding import pad, pad_all
 from nmar_jax.core.compile.pytrees import AnyArray
+from nmar_jax.core.solvers.bordered import Bordered, Square, inverse
 from nmar_jax.core.system import Multiplicity, Problem, System
+
+BLOCK = 8
+"""How many results are differentiated at once, which bounds memory however many domains there are."""
+
+OfParams = Multiplicity | Bordered
+"""The derivative of a root by the multiplicities; or with a parameter for each level, the inverse of its Jacobian."""
 
 
 class Stage(NamedTuple):
@@ -202,10 +209,28 @@ def without_padding(derivative: Multiplicity, multiplicity: Multiplicity) -> Mul
     return derivative._replace(responded=jnp.where(multiplicity.responded != 0, derivative.responded, 0.0))
 
 
-def params_derivative(problem: Problem, multiplicity: Multiplicity, params: Array, jacobian: Array) -> Multiplicity:
-    """Differentiate the root `params` by the multiplicities, with the implicit function theorem."""
+def _through_equations(
+    problem: Problem, multiplicity: Multiplicity, params: Array, by_equations: Array
+) -> Multiplicity:
     _, pull_back = jax.vjp(lambda counts: problem.bind(counts).equations(params), multiplicity)
-    return without_padding(jax.vmap(pull_back)(-jnp.linalg.inv(jacobian))[0], multiplicity)
+    return without_padding(jax.vmap(pull_back)(by_equations)[0], multiplicity)
+
+
+def params_derivative(problem: Problem, multiplicity: Multiplicity, params: Array, jacobian: Square) -> OfParams:
+    """Differentiate the root `params` by the multiplicities, with the implicit function theorem."""
+    if isinstance(jacobian, Bordered):
+        return inverse(jacobian)
+    return _through_equations(problem, multiplicity, params, -jnp.linalg.inv(jacobian))
+
+
+def leading_derivative(
+    problem: Problem, multiplicity: Multiplicity, params: Array, of_params: OfParams
+) -> Multiplicity:
+    """Return the derivative of the parameters, without the multipliers if there is one for each level."""
+    if not isinstance(of_params, Bordered):
+        return of_params
+    count = len(problem.bind(multiplicity).reported(params))
+    return _through_equations(problem, multiplicity, params, -jnp.eye(count, len(params)) @ of_params)
 
 
 def total_derivative(
@@ -213,7 +238,7 @@ def total_derivative(
     problem: Problem,
     multiplicity: Multiplicity,
     params: Float[Array, " p"],
-    of_params: Multiplicity,
+    of_params: OfParams,
     entries: Int[Array, " k"] | None = None,
 ) -> tuple[Array, Multiplicity]:
     """Evaluate a result, and differentiate it by the multiplicities, both directly and through `params`."""
@@ -221,7 +246,11 @@ def total_derivative(
     chosen = jnp.eye(len(value)) if entries is None else jax.nn.one_hot(entries, len(value), dtype=value.dtype)
     by_params, direct = jax.vmap(pull_back)(chosen)
     direct = without_padding(direct, multiplicity)
-    return value, jax.tree.map(lambda own, through: own + by_params @ through, direct, of_params)
+    if isinstance(of_params, Bordered):
+        through = _through_equations(problem, multiplicity, params, -by_params @ of_params)
+    else:
+        through = jax.tree.map(lambda part: by_params @ part, of_params)
+    return value, jax.tree.map(jnp.add, direct, through)
 
 
 def covariance(design: AnyDesign, derivative: Multiplicity) -> Float[Array, "k k"]:

@@ -2,32 +2,38 @@
 
 import ast
 import math
-import operator
 import re
-from collections.abc import Callable, Hashable, Iterable
-from dataclasses import dataclass
-from functools import cache, reduce
-from itertools import product, starmap
-from types import ModuleType
-from typing import Any
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
-from formulaic.materializers.base import EncodedTermStructure
 from formulaic.materializers.types import ScopedFactor
 from formulaic.parser.types import Factor
 from formulaic.parser.types import Term as FormulaicTerm
 
-from nmar_jax.core.compile.pytrees import AnyArray, constant
+from nmar_jax.core.sums.terms import Block, Levels
+from nmar_jax.data.formulas.coding import Coding, Read
 from nmar_jax.data.formulas.expressions import Expression, parse_expression
 from nmar_jax.data.formulas.outline import outline
-from nmar_jax.data.formulas.size import require_few_terms, require_short, require_small_matrix
+from nmar_jax.data.formulas.scaling import Scaling
+from nmar_jax.data.formulas.size import (
+    require_few_cells,
+    require_few_columns,
+    require_few_levels,
+    require_few_terms,
+    require_short,
+    require_small_matrix,
+)
 from nmar_jax.data.formulas.syntax import MALFORMED
 from nmar_jax.data.formulas.transforms import Applied
-from nmar_jax.data.limits import ID_HINT, MOST_COLUMNS, MOST_LEVELS
-from nmar_jax.data.table import Column, Table, as_numbers, level_codes
+from nmar_jax.data.limits import MOST_COLUMNS
+from nmar_jax.data.table import Column, Table
 from nmar_jax.errors import DataError
 
 
@@ -53,52 +59,104 @@ class Term:
 INTERCEPT = Term()
 
 
-@constant
-@dataclass(frozen=True)
-class Coding:
-    """The recipe for a model matrix's columns, in a form that also runs inside `jit`."""
+class Summary(NamedTuple):
+    """Unweighted statistics of each column."""
 
-    factors: tuple[tuple[Expression, tuple[Hashable, ...] | None], ...]
-    """Each factor with its levels, or with None if it is a number."""
-    columns: tuple[tuple[tuple[int, int | None], ...], ...]
-    """Each column is a product of factors, given by position, or of indicators of their levels."""
-
-    def select(self, columns: Iterable[int]) -> "Coding":
-        return Coding(self.factors, tuple(self.columns[column] for column in columns))
-
-    def evaluate(self, lookup: Callable[[str], object], xp: ModuleType, shape: tuple[int, ...]) -> Any:
-        """Return the columns along a last axis. They are NaN where a factor has a level that this coding lacks."""
-
-        @cache
-        def factor(position: int) -> AnyArray:
-            expression, levels = self.factors[position]
-            values = expression.without_coding.evaluate(lookup, xp)
-            return as_numbers(values, expression.text, xp) if levels is None else level_codes(values, levels, xp)
-
-        def part(position: int, level: int | None) -> AnyArray:
-            values = factor(position)
-            return values if level is None else xp.where(values < 0, np.nan, values == level)
-
-        ones = xp.ones(shape)
-        columns = [reduce(operator.mul, starmap(part, parts), ones) for parts in self.columns]
-        if not columns:
-            return xp.zeros((*shape, 0))
-        # NumPy is several times quicker to copy columns whole than to interleave them.
-        return np.moveaxis(np.stack(columns), 0, -1) if xp is np else xp.stack(columns, axis=-1)
+    mean: np.ndarray
+    spread: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
 
 
 @dataclass(frozen=True)
 class Matrix:
-    """A formula's model matrix on one table, with the coding that computes it on any other."""
+    """A formula's model matrix on one table, with the coding that computes it on any other.
 
-    values: np.ndarray
-    """A row for every row of the table. Where a term is not needed, it repeats a value from a row where it is."""
+    Methods that take `rows`, which are positions in the table, work by level if the coding does.
+    """
+
     names: list[str]
     terms: list[Term]
     """The term behind each column."""
     factors: dict[str, Column]
-    """The factors' values, by their text."""
+    """The factors' values, by their text. Where one is not needed, it repeats a value from a row where it is."""
     coding: Coding
+    length: int
+    """The table's number of rows."""
+    purpose: str
+
+    @cached_property
+    def values(self) -> np.ndarray:
+        """The matrix as an array, which takes memory for every row and level."""
+        self.require_few_columns()
+        require_few_cells(len(self.names), self.length, self.purpose, self._levels)
+        return self.coding.dense(self._reader(slice(None)), np, (self.length,))
+
+    @property
+    def has_intercept(self) -> bool:
+        return self.names[:1] == [INTERCEPT.name]
+
+    @property
+    def _levels(self) -> dict[str, int]:
+        return {factor.text: len(levels) for factor, levels in self.coding.factors if levels is not None}
+
+    def require_few_columns(self) -> None:
+        """Refuse a matrix that is too wide for a model which cannot absorb its largest factor."""
+        require_few_columns(len(self.names), self.purpose, self._levels)
+
+    def _reader(self, rows: np.ndarray | slice) -> Read:
+        columns = list(self.factors.values())
+        return cache(lambda position: getattr(columns[position], "codes", columns[position])[rows])
+
+    def select(self, columns: Sequence[int] | np.ndarray) -> "Matrix":
+        names, terms = [self.names[at] for at in columns], [self.terms[at] for at in columns]
+        return replace(self, names=names, terms=terms, coding=self.coding.select(columns))
+
+    def columns(self, columns: Sequence[int] | np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Return a few of the columns as an array."""
+        return self.coding.select(columns).dense(self._reader(rows), np, rows.shape)
+
+    def standardised(self, scaling: Scaling, rows: np.ndarray) -> Block:
+        return self.coding.standardised(self._reader(rows), np, len(rows), scaling)
+
+    def _parts(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, list[tuple[np.ndarray, Levels]]]:
+        """Return the positions and values of the columns that are not held by level, and then of those that are."""
+        read = self._reader(rows)
+        coded = [(piece.columns, piece.levels(read, np)) for piece in self.coding.pieces]
+        others = np.setdiff1d(np.arange(len(self.names)), np.concatenate([[], *(at for at, _ in coded)]))
+        return others, self.columns(others, rows), coded
+
+    def totals(self, rows: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """Return the function from weights on these rows to the columns' weighted totals."""
+        others, values, coded = self._parts(rows)
+        places = np.argsort(np.concatenate([others, *(at for at, _ in coded)]))
+        return lambda weights: np.concatenate([weights @ values, *(own.totals(weights) for _, own in coded)])[places]
+
+    def sparse(self, rows: np.ndarray, centre: np.ndarray) -> Any:
+        """Return the matrix as one of SciPy's, less a centre that is zero for the columns held by level."""
+        from scipy.sparse import csc_array, hstack
+
+        others, values, coded = self._parts(rows)
+        parts = [csc_array(values - centre[others])]
+        for _, own in coded:
+            entries = own.weighted(np.ones(len(rows))), (np.arange(len(rows)), own.codes)
+            parts.append(csc_array(entries, (len(rows), own.count + 1))[:, :-1])
+        return hstack(parts, "csc")[:, np.argsort(np.concatenate([others, *(at for at, _ in coded)]))]
+
+    def summary(self, rows: np.ndarray) -> Summary:
+        others, values, coded = self._parts(rows)
+        found = np.empty((4, len(self.names)))
+        found[:, others] = values.mean(axis=0), values.std(axis=0), values.min(axis=0), values.max(axis=0)
+        for columns, levels in coded:
+            entries = levels.weighted(np.ones(len(rows)))
+            mean, square = levels.totals(np.ones(len(rows))) / len(rows), levels.totals(entries) / len(rows)
+            # A column is zero somewhere unless it holds every row.
+            is_full = np.bincount(levels.codes, minlength=levels.count + 1) == len(rows)
+            low, high = np.where(is_full, np.inf, 0.0), np.where(is_full, -np.inf, 0.0)
+            np.minimum.at(low, levels.codes, entries)
+            np.maximum.at(high, levels.codes, entries)
+            found[:, columns] = mean, np.sqrt(np.maximum(square - mean**2, 0.0)), low[:-1], high[:-1]
+        return Summary(*found)
 
     @property
     def variables(self) -> list[str]:
@@ -193,11 +251,7 @@ def _filled(factor: Expression, table: Table, needed: np.ndarray, purpose: str) 
     values = factor.on(table, needed, purpose)[np.where(needed, np.arange(len(table)), needed.argmax())]
     if isinstance(values, pd.Categorical):
         values = values.remove_unused_categories()
-        if len(values.categories) > MOST_LEVELS:
-            raise DataError(
-                f"{factor.text!r} has {len(values.categories):,} levels in {purpose}; the limit is {MOST_LEVELS:,}. "
-                f"{ID_HINT} If it holds numbers as text, convert it."
-            )
+        require_few_levels(factor.text, len(values.categories), table.counts[needed].sum(), purpose)
     return values
 
 
@@ -209,7 +263,7 @@ def build_matrix(terms: list[Term], table: Table, needed: Callable[[Term], np.nd
         users = [term for term in terms if text in (other.text for other in term.factors)]
         factors[text] = _filled(factor, table, np.logical_or.reduce([needed(term) for term in users]), purpose)
     levels = {text: len(values.categories) for text, values in factors.items() if isinstance(values, pd.Categorical)}
-    require_small_matrix([[factor.text for factor in term.factors] for term in terms], levels, len(table), purpose)
+    require_small_matrix([[factor.text for factor in term.factors] for term in terms], levels, purpose)
 
     # formulaic takes a column called 1 for the intercept.
     keys = {text: "`1`" if text == "1" else text for text in factors}
@@ -220,25 +274,31 @@ def build_matrix(terms: list[Term], table: Table, needed: Callable[[Term], np.nd
         return FormulaicTerm(lookups or [Factor("1", eval_method="literal")])
 
     formula = SimpleFormula([as_lookups(term) for term in terms], _ordering="none")
-    frame = pd.DataFrame(columns, index=pd.RangeIndex(len(table)))
-    coded = formula.get_model_matrix(frame, output="numpy", context={}, na_action="ignore")
-    spans = coded.model_spec.term_indices.values()
-    by_column = [term for term, span in zip(terms, spans, strict=True) for _ in span]
-    coding = _coding(coded.model_spec.structure, {keys[text]: factor for text, factor in expressions.items()}, columns)
-    return Matrix(np.asarray(coded, dtype=float), list(coded.model_spec.column_names), by_column, factors, coding)
+    # Which factors lose their first level follows from the terms alone, so formulaic sees just two rows and levels.
+    stand_ins = {keys[text]: pd.Categorical([0, min(levels[text] - 1, 1)]) for text in levels}
+    frame = pd.DataFrame(dict.fromkeys(columns, 1.0) | stand_ins, index=pd.RangeIndex(2))
+    structure = formula.get_model_matrix(frame, output="numpy", context={}, na_action="ignore").model_spec.structure
+    labels = [tuple(values.categories) if text in levels else None for text, values in factors.items()]
+    names, by_column, recipes = [], [], []
+    for term, encoded in zip(terms, structure, strict=True):
+        for scoped in encoded.scoped_terms:
+            # The first factor varies fastest.
+            for parts in product(*(_parts(factor, list(columns), labels) for factor in reversed(scoped.factors))):
+                names.append(":".join(name for name, _ in reversed(parts)) or INTERCEPT.name)
+                by_column.append(term)
+                recipes.append(tuple(recipe for _, recipe in parts))
+    coding = Coding(tuple(zip(expressions.values(), labels, strict=True)), tuple(recipes))
+    return Matrix(names, by_column, factors, coding, len(table), purpose)
 
 
-def _coding(
-    structure: Iterable[EncodedTermStructure], expressions: dict[str, Expression], factors: dict[str, Column]
-) -> Coding:
-    """Read formulaic's structure, in which a reduced factor lacks its first level and the first varies fastest."""
-    levels = {text: tuple(v.categories) if isinstance(v, pd.Categorical) else None for text, v in factors.items()}
-
-    def parts(scoped: ScopedFactor) -> list[tuple[int, int | None]]:
-        position = list(factors).index(scoped.factor.expr)
-        known = levels[scoped.factor.expr]
-        return [(position, None)] if known is None else [(position, i) for i in range(scoped.reduced, len(known))]
-
-    pieces = (piece for term in structure for piece in term.scoped_terms)
-    columns = tuple(column for piece in pieces for column in product(*map(parts, reversed(piece.factors))))
-    return Coding(tuple((expressions[text], levels[text]) for text in factors), columns)
+def _parts(
+    scoped: ScopedFactor, keys: list[str], labels: list[tuple[Hashable, ...] | None]
+) -> list[tuple[str, tuple[int, int | None]]]:
+    """Return the name and recipe of each of a factor's columns. A reduced factor lacks its first level."""
+    key = scoped.factor.expr
+    position = keys.index(key)
+    levels = labels[position]
+    if levels is None:
+        return [(key, (position, None))]
+    mark = "T." if scoped.reduced else ""
+    return [(f"{key}[{mark}{levels[code]}]", (position, code)) for code in range(scoped.reduced, len(levels))]

@@ -11,12 +11,16 @@ from formulaic.parser.types import ASTNode
 
 from nmar_jax.data.limits import (
     ID_HINT,
+    MOST_ABSORBED,
     MOST_BRACKETS,
     MOST_CELLS,
     MOST_CHARACTERS,
     MOST_COLUMNS,
     MOST_DEPTH,
     MOST_FACTORS,
+    MOST_LEVELS,
+    MOST_PAIRS,
+    UNITS_PER_LEVEL,
 )
 from nmar_jax.errors import DataError
 
@@ -88,7 +92,7 @@ def _terms(node: ASTNode, parts: list[float]) -> float:
     return math.prod(parts) + sum(parts) if symbol == "*" else sum(parts)
 
 
-def require_small_matrix(terms: Sequence[Sequence[str]], levels: Mapping[str, int], rows: int, purpose: str) -> None:
+def require_small_matrix(terms: Sequence[Sequence[str]], levels: Mapping[str, int], purpose: str) -> None:
     """Refuse too large a matrix. `terms` lists each term's factors, and `levels` counts each one's levels."""
     # A term spans one block of contrasts for each subset of its categorical factors, and terms share blocks.
     blocks: dict[frozenset[str], int] = {}
@@ -103,11 +107,42 @@ def require_small_matrix(terms: Sequence[Sequence[str]], levels: Mapping[str, in
                 block = frozenset(term).difference(categorical).union(kept)
                 blocks[block] = math.prod(levels[name] - 1 for name in kept)
     columns = sum(blocks.values())
-    if columns <= MOST_COLUMNS and rows * columns <= MOST_CELLS:
-        return
+    # Only some models can absorb the largest block. The others call `require_few_columns` too.
+    largest = max(blocks.values(), default=0)
+    others = columns - largest
+    if largest > MOST_ABSORBED or others > MOST_COLUMNS or others * columns > MOST_PAIRS:
+        raise DataError(
+            f"There would be {columns:,} columns in {purpose}. The limits are {MOST_ABSORBED:,} for the largest term, "
+            f"{MOST_COLUMNS:,} for all the others, and {MOST_PAIRS:,} for the product of the two. {_cause(levels)}"
+        )
+
+
+def require_few_levels(factor: str, levels: int, units: float, purpose: str) -> None:
+    """Refuse a factor with too many levels, or with so few units in each that it must be an ID."""
+    limit = int(min(MOST_ABSORBED, max(MOST_LEVELS, units / UNITS_PER_LEVEL)))
+    if levels > limit:
+        raise DataError(
+            f"{factor!r} has {levels:,} levels in {purpose}; with {units:,.0f} units the limit is {limit:,}. "
+            f"{ID_HINT} If it holds numbers as text, convert it."
+        )
+
+
+def require_few_columns(columns: int, purpose: str, levels: Mapping[str, int]) -> None:
+    if columns > MOST_COLUMNS:
+        raise DataError(
+            f"There would be {columns:,} columns in {purpose}; the limit here is {MOST_COLUMNS:,}. Only the "
+            f"auxiliaries of Calibration and EmpiricalLikelihood may have more. {_cause(levels)}"
+        )
+
+
+def require_few_cells(columns: int, rows: int, purpose: str, levels: Mapping[str, int]) -> None:
+    if rows * columns > MOST_CELLS:
+        raise DataError(
+            f"There would be {columns:,} columns of {rows:,} rows in {purpose}; the limit is {MOST_CELLS:,} cells. "
+            f"{_cause(levels)}"
+        )
+
+
+def _cause(levels: Mapping[str, int]) -> str:
     widest = max(levels, key=levels.__getitem__, default=None)
-    cause = "Use fewer terms." if widest is None else f"{widest!r} has {levels[widest]:,} levels. {ID_HINT}"
-    raise DataError(
-        f"There would be {columns:,} columns of {rows:,} rows in {purpose}; the limits are {MOST_COLUMNS:,} columns "
-        f"and {MOST_CELLS:,} cells. {cause}"
-    )
+    return "Use fewer terms." if widest is None else f"{widest!r} has {levels[widest]:,} levels. {ID_HINT}"

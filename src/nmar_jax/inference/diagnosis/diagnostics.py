@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from nmar_jax.core.solvers.bordered import condition_number
 from nmar_jax.core.solvers.solution import Status
 from nmar_jax.core.variance.identification import WEAK_F
 from nmar_jax.errors import BoundaryWarning, WeakIdentificationWarning, listing, warn
@@ -29,7 +30,7 @@ def diagnose(solved: SolvedModel) -> Diagnostics:
         status=Status(int(solved.solution.status)).label,
         iterations=int(solved.solution.iterations),
         residual=float(np.abs(described.residual).max()),
-        condition_number=float(np.linalg.cond(described.jacobian)),
+        condition_number=float(condition_number(described.jacobian)),
         identification_f=None if np.isnan(strength) else strength,
         weakly_identified=bool(weak_signs(solved)),
         **(weighting if solved.prepared.has_probabilities else dict.fromkeys(weighting, np.nan)),

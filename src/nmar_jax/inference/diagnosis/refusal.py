@@ -8,7 +8,6 @@ from jax import Array
 
 from nmar_jax.core import abilities
 from nmar_jax.core.compile.programs import program
-from nmar_jax.core.solvers.newton import value_and_jacobian
 from nmar_jax.core.solvers.solution import Solution, Status
 from nmar_jax.core.system import Multiplicity, Problem
 from nmar_jax.errors import ConvergenceError, DataError, IdentificationError, listing
@@ -21,7 +20,7 @@ _STILL_MOVING = (Status.ITERATION_LIMIT, Status.STALLED, Status.SINGULAR)
 @program
 def _reported(problem: Problem, multiplicity: Multiplicity, params: Array) -> tuple[Array, Array, Array]:
     system = problem.bind(multiplicity)
-    return *value_and_jacobian(system.reported, params), abilities.lacks_instrument(system)
+    return system.reported(params), jax.jacrev(system.reported)(params), abilities.lacks_instrument(system)
 
 
 def _from_dead_end(prepared: Prepared, problem: Problem, multiplicity: Multiplicity, dead_end: Solution) -> str:

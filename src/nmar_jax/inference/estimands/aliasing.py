@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from nmar_jax.data.formulas.matrices import Matrix
-from nmar_jax.data.formulas.standardise import COLLINEAR
+from nmar_jax.data.formulas.span import COLLINEAR
 
 
 def independent_columns(values: np.ndarray, order: Iterable[int]) -> list[int]:

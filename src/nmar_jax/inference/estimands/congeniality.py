@@ -18,7 +18,6 @@ from nmar_jax.core.distributions.families import Continuous
 from nmar_jax.data import templates
 from nmar_jax.data.formulas.expressions import Expression, column_expression, parse_expression
 from nmar_jax.data.formulas.matrices import INTERCEPT, Term, build_matrix, written
-from nmar_jax.data.formulas.standardise import standardise
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.table import Coded
 from nmar_jax.errors import DataError, listing
@@ -188,8 +187,7 @@ class ImputationModel:
         terms = list(dict.fromkeys([INTERCEPT, *self.terms, Term(groups)]))
         matrix = build_matrix(terms, sample.table, lambda _: sample.active, "the weights")
         kept = independent_columns(matrix.values[sample.active], range(len(matrix.names)))
-        names = [matrix.names[column] for column in kept]
-        scaling = standardise(matrix.values[sample.active][:, kept], sample.mass[sample.active], names, "the weights")
+        scaling = sample.scaling(matrix.select(kept), np.flatnonzero(sample.active), "the weights")
         return templates.on("everyone", templates.terms(matrix.coding.select(kept), scaling))
 
 

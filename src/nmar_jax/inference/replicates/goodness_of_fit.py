@@ -79,8 +79,7 @@ def goodness_of_fit(solved: SolvedModel, count: int, seed: int | None, run: Resu
     table = pd.DataFrame({"statistic": observed, "p_value": p_value}, names)[shown]
     omitted, degrees = dict(tests.powerless), dict(tests.chi_square)
     if tests.overidentification:
-        gaps, covariance = solved.identification.contrasts[SURPLUS], solved.identification.covariances[SURPLUS]
-        test = wald_test(np.asarray(gaps), np.asarray(covariance), solved.degrees_of_freedom)
+        test = wald_test(*solved.surplus, solved.degrees_of_freedom)
         if test is not None:
             first = pd.DataFrame([[test.statistic, test.p_value]], pd.Index([SURPLUS], name="test"), table.columns)
             table = pd.concat([first, table])

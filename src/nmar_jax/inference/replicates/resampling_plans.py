@@ -9,9 +9,11 @@ import jax
 import numpy as np
 
 from nmar_jax.core.compile.padding import SNUG, TIGHT, pad, padded_sizes, slack_for
+from nmar_jax.core.solvers.bordered import Bordered, inverse
 from nmar_jax.core.solvers.newton import LARGEST_STEP
 from nmar_jax.core.solvers.search import WIDE
 from nmar_jax.core.statistics import Statistic
+from nmar_jax.core.sums.terms import is_by_level
 from nmar_jax.core.system import RowUse
 from nmar_jax.core.variance.identification import WEAK_F
 from nmar_jax.core.variance.sandwich import unit_influence
@@ -49,7 +51,7 @@ class ResamplingPlan(ABC):
         """Return the fit's solution, with what a replicate needs to start from there."""
         solved = self.solved
         leads = bool(solved.identification.strength >= WEAK_F and not solved.rivals)
-        anchor = Anchor(solved.solution, inverse=np.linalg.pinv(solved.described.jacobian))
+        anchor = Anchor(solved.solution, inverse=inverse(solved.described.jacobian, np.linalg.pinv))
         if not (leads and solved.on_boundary):
             return anchor._replace(leads=leads)
         params, step = solved.solution.params, solved.solution.step
@@ -103,6 +105,7 @@ class Resample(ResamplingPlan):
         """The padded sizes of a resample without the rows that it lacks, or None if skipping them would not pay."""
         solved = self.solved
         is_large = len(solved.solution.params) >= WIDE and self.resampling.rows > FEW_ROWS
+        is_large &= not is_by_level(solved.problem)
         if not is_large or solved.patterns or solved.problem.system.row_use is not RowUse.MERGEABLE:
             return None
         sizes = likely_sizes(solved.sample, self.resampling.scheme)
@@ -110,8 +113,12 @@ class Resample(ResamplingPlan):
 
     def anchor(self) -> Anchor:
         solved, rows = self.solved, self._rows
+        of_params = solved.point.of_params
+        if isinstance(of_params, Bordered):
+            # A replicate's first step with the fit's inverse Jacobian is the linearised change.
+            return super().anchor()
         counts = pad(solved.sample.multiplicity.sampled, rows)
-        by_parameter = np.asarray(unit_influence(jax.device_get(solved.point.of_params), np))
+        by_parameter = np.asarray(unit_influence(jax.device_get(of_params), np))
         influence = pad(by_parameter[:, : len(solved.sample.order)].T, rows)
         return super().anchor()._replace(counts=counts, influence=influence)
 

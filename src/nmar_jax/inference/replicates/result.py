@@ -1,6 +1,7 @@
 """The result of a bootstrap or a jackknife."""
 
 from collections import Counter
+from functools import partial
 from typing import Any
 
 import jax
@@ -24,7 +25,7 @@ from nmar_jax.inference.replicates.weights import require_weights, weights_frame
 from nmar_jax.inference.sections import Section
 from nmar_jax.inference.sensitivity.robust_fit import RobustFit
 from nmar_jax.inference.summary import estimate_sections
-from nmar_jax.replicate.checkpoints.migration import mend_absurd
+from nmar_jax.replicate.checkpoints.migration import in_stored_basis, mend_absurd
 from nmar_jax.replicate.optimising import effort_for, is_long
 from nmar_jax.replicate.refit import Refit, Remeasure
 from nmar_jax.replicate.resampling.sources import cells
@@ -359,7 +360,8 @@ def refit(plan: ResamplingPlan, statistic: Statistic | None, options: Options) -
     effort = effort_for(plan.count, size, parameters)
     spread = float(np.sqrt(np.diag(plan.solved.covariance).max(initial=0.0)))
     job = Refit(quick, careful, anchor, options.chunk_for(size, plan.count, parameters), effort=effort, spread=spread)
-    results = run_batches(job, plan.count, options)
+    run = partial(run_batches, count=plan.count, options=options)
+    results = in_stored_basis(run, job, options.checkpoint, plan.solved.prepared.triangular_basis)
     mend_absurd(options.checkpoint, job, results)
     account = failure_account(results["status"])
     if account:

@@ -11,13 +11,11 @@ from jaxtyping import Bool, Float
 
 from nmar_jax.core.compile.padding import resized
 from nmar_jax.core.compile.pytrees import pytree, static
-from nmar_jax.core.solvers.newton import value_and_jacobian
 from nmar_jax.core.statistics import Statistic
 from nmar_jax.core.system import Multiplicity, System
-from nmar_jax.core.variance.sandwich import Design, Stage, params_derivative, total_derivative, unit_influence
+from nmar_jax.core.variance.sandwich import BLOCK, Design, Stage, params_derivative, total_derivative, unit_influence
 from nmar_jax.data.templates import derive
 from nmar_jax.data.units import Rows
-from nmar_jax.inference.solved_model import BLOCK
 
 TRACE = 1e-30
 """A multiplicity too small to move an estimate, which lets a row that was not drawn have an influence."""
@@ -78,7 +76,7 @@ class ReplicateVariance(Statistic):
         if rest.response_variance is not None:
             needed |= resized(jnp.asarray(rest.response_variance), len(counts)) > 0
         at = jax.tree.map(lambda own, usual: own + TRACE * usual * needed[: len(own)], system.multiplicity, self.counts)
-        of_params = params_derivative(system.problem, at, params, value_and_jacobian(system.equations, params)[1])
+        of_params = params_derivative(system.problem, at, params, system.linearised(params)[1])
 
         def block(entries: Array) -> Array:
             derivative = total_derivative(self.statistic, system.problem, at, params, of_params, entries)[1]

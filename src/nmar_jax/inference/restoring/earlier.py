@@ -13,6 +13,7 @@ from nmar_jax.data.survey import CheckedSurvey, Survey
 from nmar_jax.errors import warn
 from nmar_jax.models.abilities import PosteriorDraws, PosteriorSampler
 from nmar_jax.models.base import Prepared
+from nmar_jax.replicate.checkpoints.migration import turned
 from nmar_jax.replicate.resampling.schemes import seed_key
 
 
@@ -22,6 +23,14 @@ class EarlierSearch:
 
     solutions: list[Solution]
     nodes: int
+    is_triangular: bool = False
+    """Whether they come from a release in which no model absorbed a factor."""
+
+    def solutions_of(self, prepared: Prepared) -> list[Solution]:
+        if not self.is_triangular or prepared.triangular_basis is None:
+            return self.solutions
+        basis = prepared.triangular_basis()
+        return [one._replace(params=turned(one.params, basis), step=turned(one.step, basis)) for one in self.solutions]
 
 
 @dataclass(frozen=True)

@@ -28,6 +28,8 @@ class Search(TypedDict):
     solutions: list[dict[str, Any]]
     nodes: int
     residual: float
+    may_absorb: NotRequired[bool]
+    """Absent if it comes from a release whose basis was always triangular."""
 
 
 class Chains(TypedDict):
@@ -92,7 +94,9 @@ def fit_state(result: Fit | ImputedFit) -> FitState:
     found = [
         {name: np.asarray(part) for name, part in one._asdict().items()} for one in solved.solutions + solved.dead_ends
     ]
-    state["search"] = Search(solutions=found, nodes=solved.problem.nodes, residual=result.diagnostics.residual)
+    state["search"] = Search(
+        solutions=found, nodes=solved.problem.nodes, residual=result.diagnostics.residual, may_absorb=True
+    )
     state["trim"], state["values"] = solved.prepared.problem.weight_cap, _values(solved)
     return state
 
@@ -121,7 +125,8 @@ def restored_fit(state: FitState) -> Restored:
     search = state["search"]
     # A solution from a release with another parametrisation may not even have the right shape.
     with suppress(NmarError, TypeError, ValueError, IndexError, np.linalg.LinAlgError), np.errstate(all="ignore"):
-        earlier = EarlierSearch([Solution(**one) for one in search["solutions"]], search["nodes"])
+        solutions = [Solution(**one) for one in search["solutions"]]
+        earlier = EarlierSearch(solutions, search["nodes"], is_triangular="may_absorb" not in search)
         result = cast(Fit, fit(model, survey, solver=earlier, trim=state["trim"]))
         is_solved = result.diagnostics.residual <= max(10 * search["residual"], 1e-9)
         if is_solved and not _difference(state["values"], result):

@@ -1,6 +1,6 @@
 """Replicates' state in plain values, and the replicates that a state gives. Its names are part of the saved format."""
 
-from typing import TypedDict
+from typing import NotRequired, TypedDict
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +17,7 @@ from nmar_jax.inference.fit import Fit
 from nmar_jax.inference.replicates.bootstrap import bootstrap, jackknife
 from nmar_jax.inference.replicates.result import Replicates, plan_and_results
 from nmar_jax.inference.replicates.resuming import Resumable
+from nmar_jax.replicate.checkpoints.migration import turned
 from nmar_jax.replicate.refit import Remeasure
 from nmar_jax.replicate.resampling.sources import cells
 from nmar_jax.replicate.running.job import Results
@@ -35,6 +36,8 @@ class ReplicatesState(TypedDict):
     kind: str
     seed: int | None
     results: Results
+    may_absorb: NotRequired[bool]
+    """Absent if they come from a release whose basis was always triangular."""
 
 
 @pytree
@@ -44,7 +47,8 @@ class _Residual(Statistic):
 
 
 def replicates_state(replicates: Replicates) -> ReplicatesState:
-    return ReplicatesState(kind=replicates.kind, seed=replicates.seed, results=plan_and_results(replicates)[1])
+    _, results = plan_and_results(replicates)
+    return ReplicatesState(kind=replicates.kind, seed=replicates.seed, results=results, may_absorb=True)
 
 
 def _residual(replicates: Replicates) -> float:
@@ -76,7 +80,10 @@ def restored_replicates(result: Fit, state: ReplicatesState, has_changed: bool =
         return found
 
     if not has_changed:
-        replicates = run(state["results"])
+        results, triangular = state["results"], solved_model(result).prepared.triangular_basis
+        if "may_absorb" not in state and triangular is not None:
+            results = results | {"params": turned(results["params"], triangular())}
+        replicates = run(results)
         if _residual(replicates) < SOLVED:
             return replicates
     warn(

@@ -12,14 +12,17 @@ from jax import Array
 from jaxtyping import Float
 
 from nmar_jax.core.compile.pytrees import AnyArray, pytree
+from nmar_jax.core.solvers.bordered import inverse
 from nmar_jax.core.solvers.continuation import unpinned
 from nmar_jax.core.statistics import Preliminary, Quantiles, SharesBelow, Statistic
 from nmar_jax.core.system import Multiplicity, Problem, System
-from nmar_jax.core.variance.sandwich import AnyDesign, Design, without_padding
+from nmar_jax.core.variance.sandwich import BLOCK, AnyDesign, Design, without_padding
 from nmar_jax.inference.on_survey import ModelOnSurvey
-from nmar_jax.inference.solved_model import BLOCK
 
 Result = Callable[[System, Array], Array]
+
+Beside = Callable[[Array], Array]
+"""From a result's root of the covariance to its covariance with some other results."""
 
 
 class Summing(Protocol):
@@ -69,7 +72,7 @@ class Measured(NamedTuple):
     ends: Float[Array, "2 k"] | None
     """The ends of an interval that is not symmetric."""
     covariance: Float[Array, "k d"]
-    """The covariance of each entry with each result whose root was given as `beside`."""
+    """The covariance of each entry with each result that was given as `beside`."""
 
 
 def _with(statistic: Statistic, kind: type, field: str, values: Array) -> Statistic:
@@ -93,30 +96,30 @@ class Linearised:
         self.params = params
         self.own = unpinned(system, params)
         self.design = design.summing(*self.own)
-        self.inverse = jnp.linalg.inv(jax.jacfwd(system.equations)(params))
+        self.inverse = inverse(system.linearised(params)[1])
         _, self.through_equations = jax.vjp(lambda counts: problem.bind(counts).equations(params), multiplicity)
 
     def roots(self, result: Result) -> tuple[Array, Callable[[Array], Array]]:
-        """Return a result, and a function from an entry's position to its row in the root of the covariance."""
+        """Return a result, and the function from a combination of its entries to that one's root of the covariance."""
         value, pull_back = jax.vjp(
             lambda at, counts: result(self.problem.bind(counts), at), self.params, self.multiplicity
         )
 
-        def row(entry: Array) -> Array:
-            by_params, direct = pull_back(jax.nn.one_hot(entry, len(value), dtype=value.dtype))
+        def row(combination: Array) -> Array:
+            by_params, direct = pull_back(combination)
             (through,) = self.through_equations(-by_params @ self.inverse)
             derivative = jax.tree.map(lambda one, other: (one + other)[None], direct, through)
             return self.design.root(without_padding(derivative, self.multiplicity))[0]
 
         return value, row
 
-    def _moments(self, result: Result, beside: Array | None) -> tuple[Array, Array, Array]:
-        """Return a result, its standard errors, and its covariance with the results whose root is `beside`."""
+    def _moments(self, result: Result, beside: Beside | None) -> tuple[Array, Array, Array]:
+        """Return a result, its standard errors, and its covariance with the results `beside` it."""
         value, row = self.roots(lambda system, params: result(*unpinned(system, params)))
 
         def of_entry(entry: Array) -> tuple[Array, Array]:
-            root = row(entry)
-            return jnp.linalg.norm(root), jnp.zeros(0) if beside is None else beside @ root
+            root = row(jax.nn.one_hot(entry, len(value), dtype=value.dtype))
+            return jnp.linalg.norm(root), jnp.zeros(0) if beside is None else beside(root)
 
         width = min(len(value), BLOCK)
         entries = jnp.arange(math.ceil(len(value) / width) * width)
@@ -124,11 +127,8 @@ class Linearised:
         se, covariance = (part.reshape(len(entries), *part.shape[2:])[: len(value)] for part in found)
         return value, jnp.where(jnp.isnan(value), jnp.nan, se), covariance
 
-    def measure(self, measure: Measure, beside: Float[Array, "d m"] | None = None) -> Measured:
-        """Return a statistic's estimates and errors. Quantiles get Woodruff's (1952) interval, and its implied slope.
-
-        `beside` is the root of the covariance of any other results, with which the statistic's covariance is wanted.
-        """
+    def measure(self, measure: Measure, beside: Beside | None = None) -> Measured:
+        """Return a statistic's estimates and errors. Quantiles get Woodruff's (1952) interval, and its slope."""
         if measure.woodruff is None:
             estimate, se, covariance = self._moments(measure.statistic, beside)
             return Measured(estimate, se, None, covariance)

@@ -3,7 +3,7 @@
 The equations that were dropped then test that value, however weak the instruments are. `robust_set` inverts the test.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -26,7 +26,7 @@ from nmar_jax.errors import NmarError
 from nmar_jax.inference.estimands.queries import Query
 from nmar_jax.inference.on_survey import ModelOnSurvey
 from nmar_jax.inference.results import critical_value
-from nmar_jax.inference.sensitivity.measuring import Linearised, Measure, Summing, design_at_odds
+from nmar_jax.inference.sensitivity.measuring import Beside, Linearised, Measure, Summing, design_at_odds
 from nmar_jax.inference.sensitivity.questions import critical_values, measure_of
 from nmar_jax.inference.sensitivity.refitting import REPLICATES_PER_POINT, prepare_again
 from nmar_jax.inference.sensitivity.robust_set import Conditioned
@@ -153,6 +153,18 @@ def _surplus_gaps(system: System, params: Array) -> Array:
     return system.surplus_gaps(params)
 
 
+def _gap_moments(linearised: Linearised, gaps: Array, row: Callable[[Array], Array]) -> tuple[Beside, Array]:
+    """Return the function that gives any result's covariance with the gaps, and the gaps' own covariance."""
+    system = linearised.problem.bind(linearised.multiplicity)
+    assert isinstance(system, HasSurplus)
+    covariance = system.surplus_covariance(linearised.params, linearised.design)
+    if covariance is not None:
+        _, transposed = jax.vjp(row, gaps)
+        return lambda other: transposed(other)[0], covariance
+    root = jax.vmap(row)(jnp.eye(len(gaps)))
+    return lambda other: root @ other, root @ root.T
+
+
 def conditioned(
     problem: Problem,
     counts: Multiplicity,
@@ -167,12 +179,12 @@ def conditioned(
         held = assuming(problem, node[None])
         linearised = Linearised(held, counts, params, design)
         gaps, row = linearised.roots(_surplus_gaps)
-        root = jax.vmap(row)(jnp.arange(len(gaps))) if len(gaps) else None
-        found = linearised.measure(measure, root)
+        beside, covariance = _gap_moments(linearised, gaps, row) if len(gaps) else (None, None)
+        found = linearised.measure(measure, beside)
         slopes = found.covariance.T
-        if root is not None:
+        if covariance is not None:
             # If another coefficient is infinite the held one may do nothing. Its gap is then the solver's error alone.
-            triangle = jnp.linalg.cholesky(root @ root.T + MET**2 * jnp.eye(len(gaps)))
+            triangle = jnp.linalg.cholesky(covariance + MET**2 * jnp.eye(len(gaps)))
             gaps, slopes = (solve_triangular(triangle, part, lower=True) for part in (gaps, slopes))
         system, own = unpinned(held.bind(counts), params)
         standing = system.respondent_weight * system.response_odds(own)

@@ -15,7 +15,7 @@ from nmar_jax.core.compile.frozen import Frozen
 from nmar_jax.core.compile.programs import program
 from nmar_jax.core.compile.pytrees import pytree, static
 from nmar_jax.core.distributions.laws import Law
-from nmar_jax.core.solvers.descent import Local, least_squares, newton_descent
+from nmar_jax.core.solvers.descent import Local, Metric, least_squares, newton_descent
 from nmar_jax.core.system import Correction, Multiplicity, Problem
 from nmar_jax.data.targets import Targets
 from nmar_jax.errors import DataError, NmarError, suggestion
@@ -145,7 +145,7 @@ class CustomSystem(HasLaw, HasOwnSlack, HasFreeWeights, SettlesByStep):
             return -jax.grad(lambda at: self.total(at)[0])(params)
         return self.arrays.whitener @ self.total(params)
 
-    def objective(self, free: Float[Array, " p"], metric: Array | None) -> Local:
+    def objective(self, free: Float[Array, " p"], metric: Metric) -> Local:
         if self.functions.is_likelihood:
             return newton_descent(-self.total(free)[0], self.equations, free)
         return least_squares(self.equations, free)

@@ -87,6 +87,7 @@ class _Custom(Model):
         everyone = {"weight": templates.WEIGHT}
         private: dict[str, Array] = {}
         for name, matrix in matrices.items():
+            matrix.require_few_columns()
             template = templates.terms(matrix.coding, unscaled(len(matrix.names)))
             (private if matrix.using(sample.outcome) else everyone)[name] = template
         for name, text in self.values.items():
@@ -107,6 +108,7 @@ class _Custom(Model):
             wanted = with_constant(parse_terms(self.auxiliary, sample.table, "auxiliary"))
             # The user's function finds each column by its position.
             known = read_auxiliaries(sample, wanted, keep_repeats=True)
+            known.matrix.require_few_columns()
             private["auxiliary"] = templates.terms(known.matrix.coding, unscaled(len(known.matrix.names)))
             targets = known.targets(unscaled(len(known.matrix.names)))
             widths |= dict.fromkeys(("auxiliary", "targets"), len(known.means))

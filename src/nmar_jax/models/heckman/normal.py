@@ -9,7 +9,7 @@ from nmar_jax.core.abilities import Given, HasOwnSlack, Staged
 from nmar_jax.core.distributions import normal
 from nmar_jax.core.distributions.links import LINKS
 from nmar_jax.core.distributions.selected import Selected, selected
-from nmar_jax.core.solvers.descent import Local, newton_descent
+from nmar_jax.core.solvers.descent import Local, Metric, newton_descent
 from nmar_jax.core.sums.index_sums import index_sums, linear_indices, weighted
 from nmar_jax.models.heckman.system import STARTING_RHO, HeckmanSystem, ImputedRows, MaximumLikelihood
 
@@ -84,7 +84,7 @@ class NormalLikelihood(NormalSystem, MaximumLikelihood):
         own = weighted(self.share, _respondent(self.values, *linear_indices(self.coefficients(params), self.columns)))
         return self.probit_loss(params[: self.width], sides=1) - own.sum()
 
-    def objective(self, free: Float[Array, " p"], metric: Array | None) -> Local:
+    def objective(self, free: Float[Array, " p"], metric: Metric) -> Local:
         # Beyond this rho is one to within 1e-6, and a search that is still climbing has no maximum to find.
         return newton_descent(jnp.where(jnp.abs(free[-1]) < 7.5, self.loss(free), jnp.inf), self.equations, free)
 
@@ -98,7 +98,7 @@ class TwoStep(NormalSystem, Staged, HasOwnSlack):
     def starts(self) -> Float[Array, "1 q"]:
         return jnp.zeros((1, self.width))
 
-    def objective(self, free: Float[Array, " q"], metric: Array | None) -> Local:
+    def objective(self, free: Float[Array, " q"], metric: Metric) -> Local:
         return self.probit_objective(free)
 
     def completed(self, params: Float[Array, " early"]) -> Float[Array, " p"]:
@@ -139,7 +139,7 @@ class TwoStep(NormalSystem, Staged, HasOwnSlack):
         probit = jnp.linalg.inv(self.units * jax.jacfwd(self.probit_equations)(gamma))
         bread = jnp.linalg.inv(square)
         variance = jnp.exp(2 * params[-2]) - coefficient**2 * slope
-        through = coefficient * bread @ (self.share * slope * terms.T) @ self.columns.blocks[0][:, : self.width]
+        through = coefficient * bread @ ((self.share * slope * terms.T) @ self.columns.blocks[0])[:, : self.width]
         own = bread @ (self.share * variance * terms.T) @ terms @ bread / self.units + through @ probit @ through.T
         covariance = jnp.block([[probit, probit @ through.T], [through @ probit, own]])
         to_reported = jnp.delete(jax.jacfwd(self.reported)(params), len(params) - 2, axis=1)

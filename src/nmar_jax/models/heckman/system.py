@@ -10,8 +10,9 @@ from jaxtyping import Float
 from nmar_jax.core.abilities import HasOwnCovariance
 from nmar_jax.core.compile.pytrees import pytree, static
 from nmar_jax.core.distributions import normal
-from nmar_jax.core.solvers.descent import Local, minimise, newton_descent
+from nmar_jax.core.solvers.descent import Local, Metric, minimise, newton_descent
 from nmar_jax.core.sums.index_sums import Columns
+from nmar_jax.core.sums.terms import dense
 from nmar_jax.core.system import Multiplicity, Problem, RowUse, Solutions
 from nmar_jax.models.parts.outcome import BackTransform
 from nmar_jax.models.parts.thresholds import ThresholdArrays, ThresholdSystem
@@ -59,7 +60,7 @@ class HeckmanSystem(ThresholdSystem, HasOwnCovariance):
         """Return the terms beside the inverse Mills ratio, their cross product, and minus the ratio's slope."""
         index = self.columns.blocks[0] @ self.basis.whole(gamma)
         ratio = normal.mills(index)
-        terms = jnp.column_stack([self.columns.blocks[1], ratio])
+        terms = jnp.column_stack([dense(self.columns.blocks[1]), ratio])
         return terms, (self.share * terms.T) @ terms, ratio * (ratio + index)
 
 
@@ -90,7 +91,7 @@ class MaximumLikelihood(HeckmanSystem):
 
         return jax.vmap(implied)(jnp.array(STARTING_RHO))
 
-    def objective(self, free: Float[Array, " p"], metric: Array | None) -> Local:
+    def objective(self, free: Float[Array, " p"], metric: Metric) -> Local:
         # A search ends once it is past the boundary. An infinite loss further out keeps one long step from ending it.
         overshoot = self.overshoot(free)
         local = newton_descent(jnp.where(overshoot < 0.4, self.loss(free), jnp.inf), self.equations, free)

@@ -17,7 +17,7 @@ from nmar_jax.core.abilities import HasFreeWeights, Integrates
 from nmar_jax.core.compile.pytrees import pytree, static
 from nmar_jax.core.distributions.families import Family
 from nmar_jax.core.distributions.laws import Tilted
-from nmar_jax.core.solvers.descent import Local
+from nmar_jax.core.solvers.descent import Local, Metric
 from nmar_jax.core.solvers.fixed_point import em_step
 from nmar_jax.core.solvers.newton import value_and_jacobian
 from nmar_jax.core.solvers.regression import fit_family
@@ -117,7 +117,7 @@ class ExpectedScore(ResponseSystem, HasFreeWeights):
         own = respondents_score(self.link, self.whole(params), self.share, self.columns)
         return -own[: self.width] - self.missing_score(params)
 
-    def objective(self, free: Float[Array, " q"], metric: Array | None) -> Local:
+    def objective(self, free: Float[Array, " q"], metric: Metric) -> Local:
         """Return an EM step. The equations are no function's gradient, so there is no value to compare."""
         (index,) = linear_indices((self.whole(free),), self.columns)
         (rise,), (fall,) = (index_gradient(log, index) for log in (self.link.log_probability, self.link.log_complement))
@@ -268,7 +268,7 @@ class WithFamily(OverAtoms, Integrates):
         terms, values, start, missing_terms, _ = self.model
         theta = fit_family(self.arrays.family, start, self.share, terms, values)
         width = terms.blocks[0].shape[1]
-        return theta[:width] @ terms.blocks[0].T, theta[:width] @ missing_terms.T, theta[width:].sum()
+        return *linear_indices((theta[:width],), terms), theta[:width] @ missing_terms.T, theta[width:].sum()
 
 
 class Tilting(WithFamily):

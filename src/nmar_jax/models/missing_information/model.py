@@ -13,7 +13,7 @@ from nmar_jax.core.distributions.links import Link, LinkName
 from nmar_jax.data import templates
 from nmar_jax.data.formulas.expressions import Expression, column_expression
 from nmar_jax.data.formulas.matrices import Matrix
-from nmar_jax.data.formulas.standardise import Scaling
+from nmar_jax.data.formulas.scaling import Scaling
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.table import Coded, combinations
 from nmar_jax.data.templates import derive, given, on

@@ -9,7 +9,7 @@ from nmar_jax.core.distributions.links import Link
 from nmar_jax.core.solvers.solution import Solution
 from nmar_jax.errors import DataError, warn
 from nmar_jax.models.base import Prepared
-from nmar_jax.models.parts.levels import spanned_cells
+from nmar_jax.models.parts.levels import spanned_partitions
 from nmar_jax.models.parts.totals import Totals
 
 
@@ -19,28 +19,40 @@ def least_upper_limit(totals: Totals, lower: float) -> float:
     A linear programme finds the largest multiple of what `lower` leaves unmet that excesses of at most one can add.
     """
     from scipy.optimize import linprog
+    from scipy.sparse import csc_array, hstack
 
-    centre = np.append(0.0, totals.auxiliaries.means[1:])
-    spread = np.append(1.0, totals.values[:, 1:].std(axis=0))
-    rows, position = np.unique((totals.values - centre) / spread, axis=0, return_inverse=True)
-    parts = rows.T * np.bincount(position.ravel(), totals.share) * len(rows)
-    unmet = len(rows) * np.eye(len(centre))[0] - lower * parts.sum(axis=1)
-    limits = [(0, 1)] * len(rows) + [(0, None)]
-    cost = np.append(np.zeros(len(rows)), -len(rows))
-    found = linprog(cost, A_eq=np.column_stack([parts, -unmet]), b_eq=0 * unmet, bounds=limits, method="highs-ipm")
+    matrix, respondents = totals.auxiliaries.matrix, totals.sample.respondents
+    # Numbers are centred. Indicators are not, so that they stay sparse.
+    centre = np.zeros(len(matrix.names))
+    centre[matrix.coding.numbers] = totals.auxiliaries.means[matrix.coding.numbers]
+    columns = matrix.sparse(respondents, centre).multiply(1 / totals.spread).tocsr()
+    # Equal rows are one unknown. They are found by their projection on an arbitrary direction.
+    _, first, position = np.unique(columns @ np.sin(np.arange(len(centre))), return_index=True, return_inverse=True)
+    parts = columns[first].T.multiply(np.bincount(position, totals.share) * len(first))
+    unmet = len(first) * (totals.auxiliaries.means - centre) / totals.spread - lower * parts.sum(axis=1)
+    limits = [(0, 1)] * len(first) + [(0, None)]
+    cost = np.append(np.zeros(len(first)), -len(first))
+    equalities = hstack([parts, csc_array(-unmet[:, None])])
+    found = linprog(cost, A_eq=equalities, b_eq=0 * unmet, bounds=limits, method="highs-ipm")
     return lower + 1 / found.x[-1] if found.success and found.x[-1] > 1e-9 else math.inf
 
 
 def _group_outside(totals: Totals, link: BoundedLink) -> str:
     """Return a sentence on the level, or the whole sample, whose mean adjustment is furthest outside the limits."""
     sample = totals.sample
-    groups = {"The respondents": sample.responding}
-    groups |= {f"Those with {c.name}": c.rows for c in spanned_cells(totals.auxiliaries.matrix, sample.responding)}
-    members = np.column_stack([rows[sample.respondents] for rows in groups.values()]).astype(float)
-    needed = totals.auxiliaries.means @ np.linalg.lstsq(totals.values, members)[0] / (totals.share @ members)
-    beyond = np.maximum(needed / link.upper, link.lower / needed)
-    worst = int(beyond.argmax())
-    return f" {list(groups)[worst]} need {needed[worst]:.4g} on average." if beyond[worst] > 1 else ""
+    rows = sample.respondents
+    exact = totals.weights_giving(totals.auxiliaries.means)
+    groups = [("The respondents", exact.sum() / totals.share.sum())]
+
+    def beyond(needed: np.ndarray) -> np.ndarray:
+        return np.maximum(needed / link.upper, link.lower / needed)
+
+    for cells in spanned_partitions(totals.auxiliaries.matrix, sample.responding):
+        needed = cells.sums(rows, exact) / cells.sums(rows, totals.share)
+        worst = int(beyond(needed).argmax())
+        groups.append((f"Those with {cells.cell(worst).name}", needed[worst]))
+    name, need = max(groups, key=lambda group: beyond(group[1]))
+    return f" {name} need {need:.4g} on average." if beyond(need) > 1 else ""
 
 
 def out_of_reach(totals: Totals, link: BoundedLink) -> str | None:
@@ -83,7 +95,7 @@ def advised_on_limits(prepared: Prepared, totals: Totals, link: Link) -> Prepare
     def review(reported: np.ndarray, solutions: list[Solution]) -> None:
         advice.review(reported, solutions)
         # Surplus totals need not be met, so a solution is no proof that they could be.
-        has_surplus = totals.values.shape[1] > len(totals.response.labels)
+        has_surplus = len(totals.auxiliaries.means) > len(totals.response.labels)
         reason = out_of_reach(totals, link) if has_surplus else None
         if reason:
             warn(f"{reason} This fit comes as near to the totals as it can.")

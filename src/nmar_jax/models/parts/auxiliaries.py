@@ -1,23 +1,27 @@
 """What the methods that learn the response model from auxiliaries' totals have in common."""
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float
 
 from nmar_jax.core.abilities import HasSurplus
 from nmar_jax.core.compile.pytrees import pytree
 from nmar_jax.core.distributions.links import Link
+from nmar_jax.core.solvers.bordered import whitener
+from nmar_jax.core.solvers.newton import value_and_jacobian
 from nmar_jax.core.sums.index_sums import Columns, cross_product, index_gradient, index_sums, linear_indices, weighted
+from nmar_jax.core.sums.terms import absorbed_levels, crossed
 from nmar_jax.core.system import Multiplicity, Problem
+from nmar_jax.core.variance.row_sums import Contrast, RowSums, covariance_along
+from nmar_jax.core.variance.sandwich import AnyDesign
 from nmar_jax.data.formulas.matrices import Term, parse_terms
 from nmar_jax.data.formulas.offsets import parse_response
-from nmar_jax.data.formulas.standardise import Scaling
+from nmar_jax.data.formulas.scaling import Scaling
+from nmar_jax.data.limits import MOST_COLUMNS
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.targets import Auxiliaries, Targets, read_auxiliaries, with_constant
 from nmar_jax.data.templates import blocks, on, terms
@@ -61,6 +65,8 @@ class AuxiliarySystem(ResponseSystem):
     def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
         super().__init__(problem, multiplicity)
         self.columns = self.arrays.columns
+        self.levels = absorbed_levels(self.columns.blocks[AUXILIARY])
+        """How many of the last auxiliaries are the levels of an absorbed factor."""
         self.share = self.responded / self.size
         self.means = self.arrays.targets.under(self.sampled, self.size)
 
@@ -74,7 +80,25 @@ class AuxiliarySystem(ResponseSystem):
         (means,) = index_sums(lambda index, _: (None, 1 + link.odds(index[0])), (whole,), self.share, self.columns)
         return means - self.means
 
-    def contrasts(self, params: Float[Array, " p"]) -> dict[str, Array]:
+    def _derivative_of_mean(self, values: Float[Array, " r"]) -> RowSums:
+        """Return the derivative of `share * values @ auxiliaries`, with the population size held fixed."""
+        factor = jnp.where(self.present, self.respondent_weight * values / self.size, 0.0)
+        return RowSums(factor, self.columns.blocks[AUXILIARY], jnp.zeros(len(self.sampled)))
+
+    def gap_derivative(self, gamma: Float[Array, " q"]) -> RowSums:
+        """Return the derivative of `gap` by the multiplicities."""
+        problem, targets = self.problem, self.arrays.targets
+        weight = problem.design_weight * (1.0 if problem.representing is None else problem.representing)
+        centre = targets.estimated(self.sampled) + jnp.zeros_like(self.means)
+        if problem.population_size is None:
+            # What is divided by the estimated size falls as that rises.
+            centre = -self.gap(gamma) - targets.means
+        rows = targets.rows
+        everyone = jnp.asarray(rows).T if targets.is_transposed else rows
+        own = self._derivative_of_mean(1 + self.response_odds(gamma))
+        return own._replace(sampled=-weight / self.sampled.sum(), everyone=everyone, centre=centre)
+
+    def contrasts(self, params: Float[Array, " p"]) -> dict[str, Contrast]:
         """Return the contrasts of both tests, from the canonical correlations of response terms and auxiliaries.
 
         Weighted by the odds' slope, their cross product is the gap's Jacobian. The model is identified if the weakest
@@ -83,30 +107,19 @@ class AuxiliarySystem(ResponseSystem):
         """
         gamma = params[: self.width]
         (slope,) = index_gradient(self.link.odds, *linear_indices((self.whole(gamma),), self.columns))
-        weight = jax.lax.stop_gradient(weighted(self.share, -slope))
-        estimated = (slice(self.width), slice(None))
-
-        def moment(a: int, b: int) -> Array:
-            return cross_product(weight, self.columns, a, b)[estimated[a], estimated[b]]
-
-        def whitener(block: int) -> Array:
-            square = moment(block, block)
-            identity = jnp.eye(len(square))
-            return solve_triangular(jnp.linalg.cholesky(square + 1e-13 * identity), identity, lower=True)
-
-        left, right = whitener(AUXILIARY), whitener(RESPONSE)
-        u, correlations, vt = jnp.linalg.svd(left @ moment(AUXILIARY, RESPONSE) @ right.T)
-        directions = u.T @ left
-        last = self.width - 1
+        weight, q = weighted(self.share, -slope), self.width
+        left = whitener(cross_product(weight, self.columns, AUXILIARY, AUXILIARY), 1e-13)
+        right = whitener(cross_product(weight, self.columns, RESPONSE, RESPONSE)[:q, :q], 1e-13)
+        between = right.T @ cross_product(weight, self.columns, RESPONSE, AUXILIARY)[:q]
+        u, correlations, vt = jnp.linalg.svd((between @ left).T, full_matrices=False)
         # The weakest combination of response terms is regressed on the auxiliaries. The variance must come from the
         # residuals: from the combination itself, one respondent with large odds would cap the F of any instrument.
-        combination = jnp.pad(vt[-1] @ right, (0, len(self.whole(gamma)) - self.width))
-        weakest, fitted = linear_indices((combination, correlations[-1] * directions[last]), self.columns)
-        residuals = -slope * (weakest - fitted)
-        (moved,) = index_sums(lambda _, factor: (None, factor), (), self.share, self.columns, residuals)
+        combination = jnp.pad(right @ vt[-1], (0, len(self.whole(gamma)) - q))
+        weakest, fitted = linear_indices((combination, left @ (correlations[-1] * u[:, -1])), self.columns)
+        first_stage = self._derivative_of_mean(-slope * (weakest - fitted))
         return {
-            "identification": directions[last:] @ moved + correlations[-1] * np.eye(len(u))[last, last:],
-            "overidentification": directions[self.width :] @ self.gap(gamma),
+            "identification": Contrast(vt[-1] @ between, first_stage, left, u[:, :-1]),
+            "overidentification": Contrast(self.gap(gamma), self.gap_derivative(gamma), left, u),
         }
 
 
@@ -119,6 +132,15 @@ class ProjectedCalibration(AuxiliarySystem, HasSurplus):
 
     def surplus_gaps(self, params: Float[Array, " q"]) -> Float[Array, " d"]:
         return self.gap(params)[self.width :]
+
+    def surplus_covariance(self, params: Float[Array, " q"], design: AnyDesign) -> Array | None:
+        derivative, q = self.gap_derivative(params), self.width
+        if not derivative.is_by_level:
+            return None
+        # The coefficients move to close the first gaps, and take the others with them.
+        _, jacobian = value_and_jacobian(self.gap, params)
+        directions = jnp.vstack([-jnp.linalg.solve(jacobian[:q].T, jacobian[q:].T), jnp.eye(len(jacobian) - q)])
+        return covariance_along(design, derivative, directions)
 
 
 @dataclass(frozen=True)
@@ -139,7 +161,7 @@ class Setup:
         self, link: str | Link, rotation: np.ndarray | None = None, more: tuple[Array, ...] = ()
     ) -> AuxiliaryArrays:
         """Return the template, with the standardised auxiliaries turned by `rotation`, and `more` blocks of columns."""
-        scaling = self.scaling if rotation is None else self.scaling._replace(rotation=self.scaling.rotation @ rotation)
+        scaling = self.scaling if rotation is None else self.scaling.turned(rotation)
         columns = blocks(self.response.terms, terms(self.auxiliaries.matrix.coding, scaling), *more)
         targets = self.auxiliaries.targets(scaling)
         return AuxiliaryArrays(as_link(link), self.response.basis, on("respondents", columns), targets)
@@ -152,30 +174,42 @@ class Setup:
         prepared = Prepared(pose(system, arrays), response.labels, response.in_outcome, covariates=terms, advice=advice)
         held = response.held(arrays.link)
         if held is not None:
-            held = held._replace(surplus=partial(self._projected_calibration, arrays.link))
+            # The test's covariance has a row and a column for each total.
+            is_testable = len(self.auxiliaries.means) <= MOST_COLUMNS
+            held = held._replace(surplus=partial(self._projected_calibration, arrays.link), is_testable=is_testable)
+        if self.scaling.absorbed is not None:
+            prepared = replace(prepared, triangular_basis=self._triangular_basis)
         prepared = replace(prepared, held=held).advised(cause=lambda _: totals.shortfall(arrays.link))
         return advised_on_limits(prepared, totals, arrays.link)
 
     def _projected_calibration(self, link: Link) -> Problem:
         """Return a problem in which the first auxiliaries are the response terms' projections on them all."""
-        totals = self.totals
-        rotation = np.linalg.qr((totals.share * self.scaling.apply(totals.values).T) @ totals.terms, "complete")[0]
-        return pose(ProjectedCalibration, self.arrays(link, rotation))
+        rows, response = self.sample.respondents, self.response
+        own = response.matrix.standardised(response.scaling, rows)
+        products = crossed(self.totals.share, self.auxiliaries.matrix.standardised(self.scaling, rows), own)
+        return pose(ProjectedCalibration, self.arrays(link, np.linalg.qr(products, "complete")[0]))
 
-    @property
+    def _triangular_basis(self) -> np.ndarray:
+        triangular = self.sample.scaling(self.auxiliaries.matrix, self.sample.respondents, "the auxiliaries")
+        return np.linalg.solve(triangular.matrix, self.scaling.matrix)
+
+    @cached_property
     def totals(self) -> Totals:
         return Totals(self.sample, self.response, self.auxiliaries)
 
 
-def set_up(sample: Sample, response: str, auxiliary: str | list[Term]) -> Setup:
-    """Read and check a response model and its auxiliaries."""
+def set_up(sample: Sample, response: str, auxiliary: str | list[Term], *, absorb: bool = False) -> Setup:
+    """Read and check a response model and its auxiliaries.
+
+    A model may `absorb` the largest factor if its last parameters are the auxiliaries' only multipliers.
+    """
     matrix = sample.respondents_matrix(parse_response(response, sample.table), "the response model")
     require_nonresponse(sample)
     given = auxiliary if isinstance(auxiliary, list) else parse_terms(auxiliary, sample.table, "auxiliary")
     auxiliaries = read_auxiliaries(sample, with_constant(given))
     standardised = response_terms(sample, matrix, sample.respondents)
     require_levels_respond(sample, auxiliaries.matrix)
-    scaling = sample.scaling(auxiliaries.matrix, sample.respondents, "the respondents' auxiliaries")
+    scaling = sample.scaling(auxiliaries.matrix, sample.respondents, "the respondents' auxiliaries", absorb=absorb)
     require_means_in_range(sample, auxiliaries)
     names = auxiliaries.matrix.names
     estimated = standardised.matrix.names
@@ -190,8 +224,8 @@ def set_up(sample: Sample, response: str, auxiliary: str | list[Term]) -> Setup:
 
 
 def require_means_in_range(sample: Sample, auxiliaries: Auxiliaries) -> None:
-    values = auxiliaries.matrix.values[sample.respondents]
-    ranges = zip(auxiliaries.matrix.names, auxiliaries.means, values.min(axis=0), values.max(axis=0), strict=True)
+    summary = auxiliaries.matrix.summary(sample.respondents)
+    ranges = zip(auxiliaries.matrix.names, auxiliaries.means, summary.low, summary.high, strict=True)
     for name, mean, low, high in list(ranges)[1:]:
         if not low < mean < high:
             raise DataError(

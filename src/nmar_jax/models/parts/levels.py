@@ -36,21 +36,39 @@ def _equality(factor: str, level: object) -> str:
     return f"{factor} = {str(level)!r}" if isinstance(level, str) else f"{factor} = {level_text(level)}"
 
 
-def _cells(factors: Mapping[str, pd.Categorical], rows: np.ndarray, meeting: np.ndarray) -> Iterator[Cell]:
-    """Return the combinations of levels on the `rows`, each of which has a row among those `meeting`."""
+class Partition(NamedTuple):
+    """The combinations of some factors' levels on some of the table's rows."""
+
+    codes: np.ndarray
+    """Per row of the table: its place among the labels, or -1."""
+    labels: pd.Index
+    factors: tuple[str, ...]
+
+    def cell(self, code: int) -> Cell:
+        levels = self.labels[code] if isinstance(self.labels, pd.MultiIndex) else [self.labels[code]]
+        return Cell(" and ".join(map(_equality, self.factors, levels)), self.codes == code, self.factors)
+
+    def sums(self, rows: np.ndarray, values: np.ndarray | None = None) -> np.ndarray:
+        """Return each cell's total of values on some of its rows, or its number of them."""
+        return np.bincount(self.codes[rows], values, len(self.labels))
+
+    def cells_without(self, rows: np.ndarray) -> list[Cell]:
+        """Return the cells that have no row in a mask."""
+        return [self.cell(code) for code in np.flatnonzero(self.sums(rows & (self.codes >= 0)) == 0)]
+
+
+def _partition(factors: Mapping[str, pd.Categorical], rows: np.ndarray) -> Partition:
     codes = np.full(len(rows), -1)
     codes[rows], labels = combinations([values[rows] for values in factors.values()])
-    for code in np.unique(codes[meeting & rows]):
-        levels = labels[code] if isinstance(labels, pd.MultiIndex) else [labels[code]]
-        yield Cell(" and ".join(map(_equality, factors, levels)), codes == code, tuple(factors))
+    return Partition(codes, labels, tuple(factors))
 
 
-def spanned_cells(matrix: Matrix, rows: np.ndarray) -> Iterator[Cell]:
+def spanned_partitions(matrix: Matrix, rows: np.ndarray) -> Iterator[Partition]:
     """Yield the levels, and their combinations, to which the matrix can give a value of their own on these rows."""
     for term in dict.fromkeys(matrix.terms):
         factors = {factor.text: matrix.factors[factor.text] for factor in term.factors}
         if factors and all(isinstance(values, pd.Categorical) for values in factors.values()):
-            yield from _cells(factors, rows, rows)
+            yield _partition(factors, rows)
 
 
 def without_repeats(cells: list[Cell]) -> list[Cell]:
@@ -81,8 +99,8 @@ def covering_cells(factors: Mapping[str, Column], rows: np.ndarray, inside: np.n
     unnamed = inside.copy()
     for size in (1, 2):
         for names in subsets(discrete, size):
-            cells = _cells({name: discrete[name] for name in names}, rows, unnamed)
-            found += [cell for cell in cells if not (cell.rows & outside).any()]
+            cells = _partition({name: discrete[name] for name in names}, rows).cells_without(outside)
+            found += [cell for cell in cells if (cell.rows & unnamed).any()]
         for cell in found:
             unnamed &= ~cell.rows
     return without_repeats(found)

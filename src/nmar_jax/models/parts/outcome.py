@@ -17,7 +17,7 @@ from nmar_jax.data import templates
 from nmar_jax.data.formulas.expressions import Expression
 from nmar_jax.data.formulas.inversion import inverse, power_of, to_labels
 from nmar_jax.data.formulas.matrices import Matrix, Term, build_matrix, parse_equation
-from nmar_jax.data.formulas.standardise import Scaling
+from nmar_jax.data.formulas.scaling import Scaling
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.table import Coded, as_numbers, combinations
 from nmar_jax.data.targets import level_text

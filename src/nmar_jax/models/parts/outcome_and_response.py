@@ -21,6 +21,7 @@ from nmar_jax.core.distributions.links import Link
 from nmar_jax.core.solvers.descent import Local
 from nmar_jax.core.solvers.regression import fit_family
 from nmar_jax.core.sums.index_sums import Columns, index_gradient, index_sums, linear_indices, weighted
+from nmar_jax.core.sums.terms import dense
 from nmar_jax.core.system import Multiplicity, Problem, RowUse, System
 from nmar_jax.core.variance.identification import first_stage_contrast
 from nmar_jax.data import templates
@@ -320,6 +321,6 @@ class OutcomeResponseSystem(ResponseSystem, HasLaw, Integrates):
         if not (self.arrays.estimated[1] and self.arrays.instruments.shape[1]):
             return {}
         free, terms = self.respondents.columns.blocks
-        controls = free[:, : self.arrays.estimated[0]]
+        controls = dense(free)[:, : self.arrays.estimated[0]]
         excluded = terms @ self.arrays.instruments
         return {"identification": first_stage_contrast(self.first_stage_share(params), controls, excluded, self.values)}

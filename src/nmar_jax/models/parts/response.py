@@ -22,7 +22,7 @@ from nmar_jax.core.sums.index_sums import Columns, index_gradient, index_sums
 from nmar_jax.core.system import Multiplicity, Problem, System
 from nmar_jax.data.formulas.matrices import Matrix, Term
 from nmar_jax.data.formulas.offsets import Offset, offset_columns, parse_response
-from nmar_jax.data.formulas.standardise import Scaling
+from nmar_jax.data.formulas.scaling import Scaling
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.templates import given, terms
 from nmar_jax.errors import DataError, listing, require_choice
@@ -97,14 +97,6 @@ class ResponseTerms:
         return fixed @ (np.zeros(0) if self.basis.fixed is None else np.asarray(self.basis.fixed.values(np)))
 
 
-def _selected(matrix: Matrix, columns: list[int]) -> Matrix:
-    if columns == list(range(len(matrix.names))):
-        return matrix
-    names = [matrix.names[column] for column in columns]
-    own = [matrix.terms[column] for column in columns]
-    return Matrix(matrix.values[:, columns], names, own, matrix.factors, matrix.coding.select(columns))
-
-
 def _with_fixed(scaling: Scaling, centre: np.ndarray, slopes: np.ndarray) -> Scaling:
     """Extend a scaling to fixed columns with these slopes on the standardised ones, so that the usual starts hold."""
     below = np.zeros((len(centre), len(slopes)))
@@ -131,7 +123,8 @@ def _held(sample: Sample, matrix: Matrix, columns: list[int], held: Held, link: 
         return None
     rows = sample.respondents
     slope = LOG_ODDS_SLOPES.get(link.name) if LINKS.get(link.name) is link else None
-    scales = [coefficient_scale(matrix.names[at], matrix.values[rows, at], sample.mass[rows], slope) for at in columns]
+    values = zip(columns, matrix.columns(columns, rows).T, strict=True)
+    scales = [coefficient_scale(matrix.names[at], own, sample.mass[rows], slope) for at, own in values]
     return held._replace(scales=scales, labels=[("response", matrix.names[at]) for at in columns])
 
 
@@ -144,26 +137,26 @@ def response_terms(sample: Sample, given_matrix: Matrix, rows: np.ndarray) -> Re
     estimated = [column for column in range(len(given_matrix.names)) if column not in fixed]
     if not estimated:
         raise DataError("The response model has no coefficient left to estimate. Keep its intercept.")
-    matrix = _selected(given_matrix, estimated)
-    whole = _selected(given_matrix, estimated + fixed)
+    matrix = given_matrix.select(estimated)
+    whole = given_matrix.select(estimated + fixed)
     scaling = sample.scaling(matrix, rows, "the response model")
-    values = scaling.apply(matrix.values[rows])
+    values = matrix.standardised(scaling, rows)
     share = sample.mass[rows] / sample.mass[rows].sum()
     in_outcome = matrix.using(sample.outcome)
     tilt = np.zeros(len(matrix.names))
     watched = np.zeros((len(matrix.names),) * 2)
     if in_outcome:
         column = in_outcome[0]
-        tilt[column] = min(1.0, 8 / np.abs(values[:, column]).max())
+        tilt[column] = min(1.0, 8 / np.abs(values @ np.eye(len(tilt))[column]).max())
         # The rows' products are the inverse of these terms' covariance given the others.
         own = scaling.matrix[in_outcome[::-1]]
         watched[in_outcome[::-1]] = np.linalg.qr(own.T)[0].T
-    constant = np.average(values, axis=0, weights=sample.mass[rows])
+    constant = share @ values
     whole_scaling = scaling
     if fixed:
-        columns = given_matrix.values[rows][:, fixed]
+        columns = given_matrix.columns(fixed, rows)
         centre = share @ columns if matrix.names[0] == "Intercept" else np.zeros(len(fixed))
-        whole_scaling = _with_fixed(scaling, centre, (share * values.T) @ (columns - centre))
+        whole_scaling = _with_fixed(scaling, centre, ((share * (columns - centre).T) @ values).T)
     at_mar = Assumed(np.zeros(len(assumed))) if assumed else None
     coefficients = FixedCoefficients(at_mar, given(np.ones(len(offsets)))) if fixed else None
     parts = given(whole_scaling.matrix[: len(estimated)]), given(constant), given(tilt), given(watched)

@@ -5,12 +5,12 @@ import numpy as np
 from nmar_jax.data.formulas.matrices import Matrix
 from nmar_jax.data.sample import Sample
 from nmar_jax.errors import IdentificationError, listing
-from nmar_jax.models.parts.levels import Cell, named, spanned_cells, without_repeats
+from nmar_jax.models.parts.levels import Cell, named, spanned_partitions, without_repeats
 
 
 def cells_without(matrix: Matrix, rows: np.ndarray, event: np.ndarray) -> list[Cell]:
     """Return the matrix's levels in which none of the `rows` has the `event`. Both are masks over the table."""
-    return without_repeats([cell for cell in spanned_cells(matrix, rows) if not (cell.rows & event).any()])
+    return without_repeats([cell for cells in spanned_partitions(matrix, rows) for cell in cells.cells_without(event)])
 
 
 def separating_terms(matrix: Matrix, rows: np.ndarray, success: np.ndarray) -> list[str]:
@@ -41,10 +41,10 @@ def explain_separation(sample: Sample, matrix: Matrix) -> None:
             f"No unit with {named(cells)} responded, so no weight can stand for them. Merge that level with "
             "another, or remove its term from response=."
         )
-    responding, missing = matrix.values[sample.respondents], matrix.values[sample.nonrespondents]
-    above = (missing.min(axis=0) >= responding.max(axis=0)) & (missing.max(axis=0) > responding.max(axis=0))
-    below = (missing.max(axis=0) <= responding.min(axis=0)) & (missing.min(axis=0) < responding.min(axis=0))
-    apart = above | below | (np.ptp(responding, axis=0) == 0) & (np.ptp(missing, axis=0) > 0)
+    responding, missing = matrix.summary(sample.respondents), matrix.summary(sample.nonrespondents)
+    above = (missing.low >= responding.high) & (missing.high > responding.high)
+    below = (missing.high <= responding.low) & (missing.low < responding.low)
+    apart = above | below | (responding.low == responding.high) & (missing.low < missing.high)
     names = [name for name, separates in zip(matrix.names, apart, strict=True) if separates]
     if names:
         raise IdentificationError(

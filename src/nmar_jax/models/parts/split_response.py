@@ -10,7 +10,8 @@ from nmar_jax.core.distributions.families import NORMAL, Continuous
 from nmar_jax.core.distributions.quadrature import MOST_HERMITE, normal_rule
 from nmar_jax.data import templates
 from nmar_jax.data.formulas.matrices import Matrix
-from nmar_jax.data.formulas.standardise import Scaling, standardise
+from nmar_jax.data.formulas.scaling import Scaling
+from nmar_jax.data.formulas.standardise import positive_triangle
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.templates import AtOutcome, realise
 from nmar_jax.data.units import table_rows
@@ -57,7 +58,8 @@ class SplitResponse:
 
 def split_response(sample: Sample, response: ResponseTerms) -> SplitResponse:
     matrix = response.whole
-    rows = sample.respondents
+    # The centred columns are the standardised ones times this.
+    root = np.linalg.inv(response.scaling.rotation)
     width = len(response.matrix.names)
     in_outcome = matrix.using(sample.outcome)
     centre = response.whole_scaling.centre
@@ -67,8 +69,7 @@ def split_response(sample: Sample, response: ResponseTerms) -> SplitResponse:
         rotation = np.eye(len(columns))
         own = [column for column in columns if column < width]
         if own:
-            centred = matrix.values[rows][:, own] - centre[own]
-            rotation[: len(own), : len(own)] = standardise(centred, sample.mass[rows], [""] * len(own), "").rotation
+            rotation[: len(own), : len(own)] = np.linalg.inv(positive_triangle(root[:, own]))
         return Scaling(centre[columns], rotation)
 
     parts = (scaling(free), scaling(in_outcome))

@@ -12,6 +12,7 @@ from nmar_jax.core.abilities import HasLaw, Identifiable
 from nmar_jax.core.compile.pytrees import pytree, static
 from nmar_jax.core.distributions import normal
 from nmar_jax.core.sums.index_sums import Columns, index_sums, weighted
+from nmar_jax.core.sums.terms import dense
 from nmar_jax.core.system import Correction, Multiplicity, Problem
 from nmar_jax.core.variance.identification import first_stage_contrast
 from nmar_jax.data import templates
@@ -135,7 +136,7 @@ class ThresholdSystem(Identifiable, HasLaw, SettlesByStep):
         """Return the instruments' contrast. Here they predict response, so the first stage is a regression of that."""
         if not self.arrays.instruments.shape[1]:
             return {}
-        terms = jnp.vstack([self.columns.blocks[0], self.missing.blocks[0]])[:, : self.width]
+        terms = jnp.vstack([dense(self.columns.blocks[0]), dense(self.missing.blocks[0])])[:, : self.width]
         share = jnp.append(self.share, self.missing_share)
         responded = jnp.append(jnp.ones_like(self.share), jnp.zeros_like(self.missing_share))
         controls, excluded = terms @ self.arrays.controls, terms @ self.arrays.instruments

@@ -1,17 +1,21 @@
 """Why the respondents cannot be weighted up to the auxiliaries' totals, and which total is at fault."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from nmar_jax.core.distributions.links import Link
+from nmar_jax.core.sums.terms import crossed, dense
 from nmar_jax.core.variance.identification import WEAK_F
+from nmar_jax.data.formulas.matrices import Summary
+from nmar_jax.data.formulas.span import least_weights, orthonormal
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.targets import Auxiliaries
 from nmar_jax.errors import DataError, listing
 from nmar_jax.models.parts.hull import columns_at_fault
-from nmar_jax.models.parts.levels import named, spanned_cells, without_repeats
+from nmar_jax.models.parts.levels import named, spanned_partitions, without_repeats
 from nmar_jax.models.parts.response import ResponseTerms
 
 MET = 1e-4
@@ -36,13 +40,27 @@ class Totals:
     auxiliaries: Auxiliaries
 
     @cached_property
-    def values(self) -> np.ndarray:
-        return self.auxiliaries.matrix.values[self.sample.respondents]
+    def weighted_totals(self) -> Callable[[np.ndarray], np.ndarray]:
+        """The function from the respondents' weights to their totals of the auxiliaries."""
+        return self.auxiliaries.matrix.totals(self.sample.respondents)
+
+    @cached_property
+    def _summary(self) -> Summary:
+        return self.auxiliaries.matrix.summary(self.sample.respondents)
+
+    @cached_property
+    def spread(self) -> np.ndarray:
+        """The auxiliaries' standard deviations among the respondents, with one for any that is constant."""
+        return np.where(self._summary.spread > 0, self._summary.spread, 1.0)
+
+    def weights_giving(self, totals: np.ndarray) -> np.ndarray:
+        """Return the least weights, of either sign, that give the auxiliaries these totals."""
+        return least_weights(self.auxiliaries.matrix, self.sample.respondents, totals)
 
     @cached_property
     def terms(self) -> np.ndarray:
         """The respondents' standardised response terms."""
-        return self.response.scaling.apply(self.response.matrix.values[self.sample.respondents])
+        return dense(self.response.matrix.standardised(self.response.scaling, self.sample.respondents))
 
     @cached_property
     def share(self) -> np.ndarray:
@@ -51,15 +69,20 @@ class Totals:
     @cached_property
     def is_instrument(self) -> np.ndarray:
         """Whether the response model leaves out each auxiliary."""
-        return ~_is_spanned(self.values, self.terms) & (np.arange(self.values.shape[1]) > 0)
+        # A column is orthogonal to an arbitrary vector's residual only if the response terms span it.
+        basis = np.linalg.qr(self.terms)[0]
+        arbitrary = np.random.default_rng(0).normal(size=len(basis))
+        products = self.weighted_totals(arbitrary - basis @ (arbitrary @ basis))
+        lengths = np.hypot(self._summary.mean, self._summary.spread) * np.sqrt(len(basis))
+        return (np.abs(products) > 1e-8 * lengths) & (np.arange(len(lengths)) > 0)
 
     def _names(self, chosen: np.ndarray) -> str:
         return listing(np.array(self.auxiliaries.matrix.names)[chosen].tolist())
 
     def _outside_hull(self, means: np.ndarray, rows: np.ndarray | slice = slice(None)) -> str:
         """Return the auxiliaries whose means no positive weights on these respondents give together, if any."""
-        deviations = (self.values[rows, 1:] - means[1:]) / self.values[:, 1:].std(axis=0)
-        return self._names(np.array(columns_at_fault(deviations), int) + 1)
+        at_fault = columns_at_fault(self.auxiliaries.matrix, self.sample.respondents[rows], means, self.spread)
+        return self._names(np.array(at_fault, int))
 
     def require_reachable(self) -> None:
         """Raise an error if no positive weights meet the totals."""
@@ -76,7 +99,7 @@ class Totals:
         What the nonrespondents must add to the totals has to lie within the convex hull of the respondents' values.
         """
         sample = self.sample
-        remainder = self.auxiliaries.means - self.share @ self.values
+        remainder = self.auxiliaries.means - self.weighted_totals(self.share)
         open_rows = ~self._complete_levels(remainder)
         self.require_reachable()
         at_fault = self._outside_hull(remainder / remainder[0], open_rows) if open_rows.any() else ""
@@ -91,41 +114,44 @@ class Totals:
     def _complete_levels(self, remainder: np.ndarray) -> np.ndarray:
         """Mark the respondents in levels without nonrespondents. Raise an error if the model cannot allow for one."""
         sample = self.sample
-        complete = np.zeros(len(self.share), bool)
-        cells = list(spanned_cells(self.auxiliaries.matrix, sample.responding))
-        if not cells:
-            return complete
-        members = np.column_stack([cell.rows[sample.respondents] for cell in cells]).astype(float)
-        own = self.share @ members
-        lacking = remainder @ np.linalg.lstsq(self.values, members)[0]
-        if (lacking < -1e-9).any():
-            at = int(np.argmin(lacking / own))
-            raise DataError(
-                f"The respondents cannot reach the totals of {listing(cells[at].factors)} with response probabilities "
-                f"below one: the weights of those with {cells[at].name} add up to {own[at] * sample.size:,.8g} "
-                f"already, and that level's total is {(own + lacking)[at] * sample.size:,.8g}. Check that total and "
-                "the weights, or merge the level with another."
-            )
-        is_complete = lacking < 1e-9
-        # Surplus totals need not be met, and a level with a coefficient of its own can respond for certain.
-        is_exact = self.values.shape[1] == self.terms.shape[1]
-        stuck = [cells[at] for at in np.flatnonzero(is_complete & ~_is_spanned(members, self.terms))]
-        if stuck and is_exact:
+        rows = sample.respondents
+        complete = np.zeros(len(rows), bool)
+        stuck = []
+        added = self.weights_giving(remainder)
+        for cells in spanned_partitions(self.auxiliaries.matrix, sample.responding):
+            own, lacking = cells.sums(rows, self.share), cells.sums(rows, added)
+            if (lacking < -1e-9).any():
+                at = int(np.argmin(lacking / own))
+                raise DataError(
+                    f"The respondents cannot reach the totals of {listing(cells.factors)} with response probabilities "
+                    f"below one: the weights of those with {cells.cell(at).name} add up to "
+                    f"{own[at] * sample.size:,.8g} already, and that level's total is "
+                    f"{(own + lacking)[at] * sample.size:,.8g}. Check that total and the weights, or merge the "
+                    "level with another."
+                )
+            complete |= (lacking < 1e-9)[cells.codes[rows]]
+            # Surplus totals need not be met, and a level with a coefficient of its own can respond for certain.
+            if len(remainder) == len(self.response.labels):
+                whole = map(cells.cell, np.flatnonzero(lacking < 1e-9))
+                stuck += [cell for cell in whole if not _is_spanned(1.0 * cell.rows[rows], self.terms)]
+        if stuck:
             raise DataError(
                 f"The respondents cannot reach the totals of {listing(stuck[0].factors)} with response probabilities "
                 f"below one: every unit with {named(without_repeats(stuck))} responded, which the response model "
                 "cannot express. Merge that level with another, or drop that auxiliary."
             )
-        return members @ is_complete > 0
+        return complete
 
     def _weakest(self, weights: np.ndarray) -> tuple[float, str]:
         """Return the least canonical correlation of response terms with auxiliaries, and a clause naming both."""
-        root = np.sqrt(weights)[:, None]
-        (terms, triangle), (values, _) = np.linalg.qr(root * self.terms), np.linalg.qr(root * self.values)
-        _, correlations, axes = np.linalg.svd(values.T @ terms)
+        matrix, rows, share = self.auxiliaries.matrix, self.sample.respondents, weights / weights.sum()
+        auxiliaries = matrix.standardised(orthonormal(matrix, rows, share), rows)
+        triangle = np.linalg.qr(np.sqrt(share)[:, None] * self.terms, mode="r")
+        _, correlations, axes = np.linalg.svd(crossed(share, auxiliaries, self.terms) @ np.linalg.pinv(triangle), False)
         coefficients = self.response.scaling.matrix @ np.linalg.lstsq(triangle, axes[-1])[0]
         columns = self.response.matrix.values[self.sample.respondents]
-        parts = np.abs(coefficients) * columns.std(axis=0) * ~_is_spanned(columns, self.values)
+        residuals = columns - auxiliaries @ crossed(share, auxiliaries, columns)
+        parts = np.abs(coefficients) * columns.std(axis=0) * (share @ residuals**2 > 1e-16 * share @ columns**2)
         names = [name for name, part in zip(self.response.matrix.names, parts, strict=True) if part > parts.max() / 3]
         given = self._names(self.is_instrument) or "the auxiliaries"
         weak = listing(names) if len(names) == 1 else f"a combination of {listing(names)}"
@@ -137,7 +163,7 @@ class Totals:
 
     def shortfall(self, link: Link) -> str | None:
         """Describe the total that no coefficients meet, and the cause. Return None if neither can be told."""
-        width = self.values.shape[1]
+        width = len(self.auxiliaries.means)
         surplus = width - self.terms.shape[1]
         if surplus < 0 or not self.is_instrument.any():
             return None
@@ -150,9 +176,8 @@ class Totals:
         )
 
         odds = self._nearest_odds(link)
-        reached = (self.share * (1 + odds)) @ self.values
-        spread = np.append(1.0, self.values[:, 1:].std(axis=0))
-        gaps = np.abs(reached - self.auxiliaries.means) / spread * self.is_instrument
+        reached = self.weighted_totals(self.share * (1 + odds))
+        gaps = np.abs(reached - self.auxiliaries.means) / self.spread * self.is_instrument
         # Roughly the standard error of a standardised mean, from nonresponse at a constant rate.
         error = np.sqrt(self.share @ self.share / self.share.sum() ** 2 * (1 - self.share.sum()))
         unmet = (gaps > (CHANCE * error if surplus else MET)) & (gaps > gaps.max() / 3)
@@ -182,15 +207,16 @@ class Totals:
     def _descend(self, link: Link, gamma: np.ndarray) -> tuple[float, np.ndarray]:
         """Run Levenberg and Marquardt's method, with a rising penalty on the gaps that must close."""
         centre = np.append(0.0, self.auxiliaries.means[1:])
-        columns = (self.values - centre) / np.append(1.0, self.values[:, 1:].std(axis=0))
-
         offset = self.response.offset(self.sample.respondents)
+
+        def standardised(weights: np.ndarray) -> np.ndarray:
+            return (self.weighted_totals(weights) - weights.sum() * centre) / self.spread
 
         def odds_at(index: np.ndarray) -> np.ndarray:
             return np.minimum(np.asarray(link.odds(offset + index)), 1e12)
 
         def gaps_at(at: np.ndarray) -> np.ndarray:
-            return (self.share * (1 + odds_at(self.terms @ at))) @ columns - np.eye(len(centre))[0]
+            return standardised(self.share * (1 + odds_at(self.terms @ at))) - np.eye(1, len(centre))[0]
 
         for penalty in (1.0, 10.0, 100.0):
             scale = np.where(self.is_instrument, 1.0, penalty)
@@ -199,7 +225,9 @@ class Totals:
             for _ in range(60):
                 index = self.terms @ gamma
                 slope = (odds_at(index + 1e-5) - odds_at(index - 1e-5)) / 2e-5
-                jacobian = scale[:, None] * ((self.share * slope * columns.T) @ self.terms)
+                jacobian = scale[:, None] * np.column_stack(
+                    [standardised(self.share * slope * term) for term in self.terms.T]
+                )
                 damped = np.vstack([jacobian, np.sqrt(damping) * np.eye(len(gamma))])
                 step = np.linalg.lstsq(damped, np.append(-gaps, np.zeros(len(gamma))))[0]
                 if np.abs(step).max() < 1e-7:

@@ -19,7 +19,7 @@ from nmar_jax.core.distributions import normal
 from nmar_jax.core.distributions.families import BERNOULLI
 from nmar_jax.core.distributions.laws import Law, Tilted, probit
 from nmar_jax.core.distributions.selected import selected
-from nmar_jax.core.solvers.descent import Local, newton_descent
+from nmar_jax.core.solvers.descent import Local, Metric, newton_descent
 from nmar_jax.core.solvers.newton import find_root
 from nmar_jax.core.sums.index_sums import Columns, index_gradient, index_sums, weighted
 from nmar_jax.core.system import Correction, Multiplicity, Problem, RowUse
@@ -118,7 +118,7 @@ class ProxySystem(HasLaw, Staged):
         masses = weighted(self.share, density_ratio(self.raking_index(params, self.moments.auxiliaries)))
         return jnp.append(own, masses @ self.moments.auxiliaries - self.moments.means(self))
 
-    def objective(self, free: Float[Array, " q"], metric: Array | None) -> Local:
+    def objective(self, free: Float[Array, " q"], metric: Metric) -> Local:
         value = weighted(self.share, self.loss(self.terms @ free[: self.width], self.arrays.values)).sum()
         if self.moments is not None:
             value += weighted(self.share, raking_loss(self.raking_index(free, self.moments.auxiliaries))).sum()

@@ -4,14 +4,13 @@ They have the form in `empirical_likelihood`, with equal shares for the r respon
 of 1 / rho. Each constraint on a sample mean adds its own multiplier.
 """
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
 from nmar_jax.core.abilities import HasDeviance, HasOwnCovariance, HasOwnMasses
 from nmar_jax.core.compile.pytrees import pytree, static
-from nmar_jax.core.solvers.descent import Local
+from nmar_jax.core.solvers.descent import Local, Metric
 from nmar_jax.core.solvers.newton import value_and_jacobian
 from nmar_jax.core.sums.index_sums import index_gradient, linear_indices, weighted
 from nmar_jax.core.sums.smoothing import Smoother
@@ -96,7 +95,7 @@ class Maximised(RespondentsProfile, MaximisedProfile, HasOwnCovariance, HasDevia
     def model_covariance(self, params: Float[Array, " p"]) -> Array | None:
         if not self.arrays.profile_errors:
             return None
-        inverse = jnp.linalg.inv(self.respondents * jax.jacfwd(self.equations)(params))[: self.width, : self.width]
+        inverse = jnp.linalg.inv(self.respondents * along_profile(self.linearised(params)[1], self.width)[1])
         to_user_scale = self.basis.to_user_scale[:, : self.width]
         return to_user_scale @ inverse @ to_user_scale.T
 
@@ -132,7 +131,7 @@ class ExpectedScoreProfile(RespondentsProfile):
         expected = weighted(standing, absent) @ self.columns.blocks[0] / standing.sum()
         return jnp.append((own + missing_per_respondent * expected)[: self.width], self.stationarity(params)[1])
 
-    def objective(self, free: Float[Array, " q"], metric: Array | None) -> Local:
+    def objective(self, free: Float[Array, " q"], metric: Metric) -> Local:
         value, multipliers = self.profiled(free)
         params = jnp.append(free, multipliers)
         gaps, jacobian = value_and_jacobian(self.equations, params)

@@ -76,7 +76,8 @@ class RespondentsEL(Model):
     def _prepare(self, sample: Sample) -> Prepared:
         if self.errors == "profile" or self.gamma == "missing_information":
             sample.require_no_reference("errors='profile' or gamma='missing_information'", "Leave it out.")
-        setup = set_up(sample, self.response, self.auxiliary)
+        absorb = self.gamma == "profile" and self.sample_auxiliary is None
+        setup = set_up(sample, self.response, self.auxiliary, absorb=absorb)
         setup.totals.require_reachable()
         kernel = self._kernel(setup)
         smoother = None if kernel is None else kernel.smoother(templates.WEIGHT, self.bandwidths)

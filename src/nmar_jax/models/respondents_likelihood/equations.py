@@ -11,8 +11,9 @@ from jaxtyping import Float
 from nmar_jax.core import abilities
 from nmar_jax.core.abilities import HasConditionalVariance, HasFreeWeights, HasOwnSlack
 from nmar_jax.core.compile.pytrees import pytree
-from nmar_jax.core.solvers.descent import Local, minimise, newton_descent
+from nmar_jax.core.solvers.descent import Local, Metric, minimise, newton_descent
 from nmar_jax.core.sums.index_sums import cross_product, index_sums, weighted
+from nmar_jax.core.sums.terms import dense
 from nmar_jax.core.system import Multiplicity, Problem, Solutions
 from nmar_jax.data.targets import Targets
 from nmar_jax.models.calibration import AfterCalibration
@@ -118,7 +119,7 @@ class Unconstrained(RespondentsSystem, HasFreeWeights):
         # Where response does not depend on the outcome, this likelihood is flat in all the response coefficients.
         return super().starts()[1:]
 
-    def objective(self, free: Float[Array, " p"], metric: Array | None) -> Local:
+    def objective(self, free: Float[Array, " p"], metric: Metric) -> Local:
         return newton_descent(self.loss(free), self.equations, free)
 
 
@@ -156,7 +157,7 @@ class Constrained(RespondentsSystem):
         return jnp.concatenate([gaps @ arrays.split[rows], self.theta_equations(params)])
 
     def constrained_columns(self, params: Float[Array, " p"]) -> Float[Array, "r k"]:
-        free, terms = self.respondents.columns.blocks
+        free, terms = map(dense, self.respondents.columns.blocks)
         to_terms = self.arrays.to_terms
         beta = self.arrays.to_coefficients @ self.theta(params)[: terms.shape[1]]
         free = free[:, : self.arrays.estimated[0]]
@@ -190,7 +191,7 @@ class Calibrated(AfterCalibration, RespondentsSystem, HasOwnSlack):
         return gradient.at[: self.width].set(direction / jnp.linalg.norm(direction))
 
     def constrained_columns(self, params: Float[Array, " p"]) -> Float[Array, "r k"]:
-        return self.first.columns.blocks[AUXILIARY]
+        return dense(self.first.columns.blocks[AUXILIARY])
 
     def combined_constraints(self, params: Float[Array, " p"], jacobian: Float[Array, "k q"]) -> Float[Array, "k q"]:
         metric = abilities.metric(self.first, params[: self.width])

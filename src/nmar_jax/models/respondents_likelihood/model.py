@@ -13,7 +13,7 @@ from nmar_jax.core.solvers.solution import Solution
 from nmar_jax.data import templates
 from nmar_jax.data.formulas.matrices import parse_terms
 from nmar_jax.data.formulas.offsets import parse_response
-from nmar_jax.data.formulas.standardise import Scaling
+from nmar_jax.data.formulas.scaling import Scaling
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.targets import Auxiliaries, has_known_total, read_auxiliaries, with_constant
 from nmar_jax.errors import IdentificationError, NmarError, listing

@@ -10,7 +10,7 @@ from jax import Array
 from jaxtyping import Float
 
 from nmar_jax.core.abilities import Given, HasMetric
-from nmar_jax.core.solvers.descent import Local, least_squares
+from nmar_jax.core.solvers.descent import Local, Metric, least_squares
 from nmar_jax.data.sample import Sample
 from nmar_jax.models.base import Model, Prepared
 from nmar_jax.models.shadow.system import AugmentedSystem, Moments, ShadowSystem, read_models
@@ -67,6 +67,6 @@ class EfficientScore(AugmentedSystem, HasMetric):
         moments = self.moments(self.tilting(free, self.everyone), ())
         return jnp.stack([moments.level, moments.slope])
 
-    def objective(self, free: Float[Array, " p"], metric: Array | None) -> Local:
+    def objective(self, free: Float[Array, " p"], metric: Metric) -> Local:
         assert metric is not None
         return least_squares(partial(self.equations_for, lambda _, held: Moments(0.0, *held), tuple(metric)), free)

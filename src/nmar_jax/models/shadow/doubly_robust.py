@@ -9,11 +9,12 @@ from jax import Array
 from jaxtyping import Float
 
 from nmar_jax.core.compile.pytrees import pytree, static
+from nmar_jax.core.sums.terms import dense
 from nmar_jax.core.system import Multiplicity, Problem
 from nmar_jax.core.variance.identification import first_stage_contrast
 from nmar_jax.data import templates
 from nmar_jax.data.formulas.matrices import Matrix, parse_terms
-from nmar_jax.data.formulas.standardise import Scaling
+from nmar_jax.data.formulas.scaling import Scaling
 from nmar_jax.data.gaps.indicators import without_indicators
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.targets import with_constant
@@ -122,7 +123,7 @@ class ShadowEquations(AugmentedSystem):
     def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
         super().__init__(problem, multiplicity)
         self.lacks_instrument = False
-        terms = self.respondents.columns.blocks[OUTCOME]
+        terms = dense(self.respondents.columns.blocks[OUTCOME])
         own = slice(len(self.share))
         shadow = self.arrays.shadow[:, 0]
         if self.arrays.shadow.shape[1] > 1:
@@ -144,6 +145,6 @@ class ShadowEquations(AugmentedSystem):
         if self.arrays.controls is None:
             return {}
         free, terms = self.respondents.columns.blocks
-        controls = jnp.hstack([free[:, : self.arrays.controls], terms @ self.arrays.instruments])
+        controls = jnp.hstack([dense(free)[:, : self.arrays.controls], terms @ self.arrays.instruments])
         shadow = self.arrays.shadow[: len(self.share)]
         return {"identification": first_stage_contrast(self.first_stage_share(params), controls, shadow, self.values)}

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from nmar_jax.core.solvers.descent import Local, newton_descent
+from nmar_jax.core.solvers.descent import Local, Metric, newton_descent
 from nmar_jax.core.system import Correction
 from nmar_jax.data.sample import Sample
 from nmar_jax.models.base import Model, Prepared
@@ -64,6 +64,6 @@ class JointLikelihood(ShadowSystem):
         function, data = self._terms()
         return -jnp.concatenate(self.gradient(function, params, self.sample_share, self.everyone, data))
 
-    def objective(self, free: Float[Array, " p"], metric: Array | None) -> Local:
+    def objective(self, free: Float[Array, " p"], metric: Metric) -> Local:
         function, data = self._terms()
         return newton_descent(-self.total(function, free, self.sample_share, self.everyone, data), self.equations, free)

@@ -13,10 +13,11 @@ from nmar_jax.core.compile.pytrees import pytree, static
 from nmar_jax.core.distributions import normal, orthant
 from nmar_jax.core.distributions.selected import UNBOUNDED, Selected, selected
 from nmar_jax.core.solvers.continuation import Assumed
-from nmar_jax.core.solvers.descent import Local, newton_descent
+from nmar_jax.core.solvers.descent import Local, Metric, newton_descent
 from nmar_jax.core.solvers.fixed_point import follow
 from nmar_jax.core.sums.groups import group_sums, outer, solve_each
 from nmar_jax.core.sums.index_sums import Columns, row_by_row
+from nmar_jax.core.sums.terms import dense
 from nmar_jax.core.system import Multiplicity, Problem, Solutions
 from nmar_jax.models.parts.grouping import Modelled
 from nmar_jax.models.parts.outcome import BackTransform
@@ -186,7 +187,7 @@ class HindeChambers(ThresholdSystem, Staged, Integrates, HasSurplus):
     def all_probits(self, free: Float[Array, " early"]) -> Float[Array, " early"]:
         return jnp.concatenate([self.probit_equations(row, k) for k, row in enumerate(free.reshape(-1, self.width))])
 
-    def objective(self, free: Float[Array, " early"], metric: Array | None) -> Local:
+    def objective(self, free: Float[Array, " early"], metric: Metric) -> Local:
         losses = [self.probit_loss(row, cause) for cause, row in enumerate(free.reshape(-1, self.width))]
         return newton_descent(jnp.array(losses).sum(), self.all_probits, free)
 
@@ -220,7 +221,7 @@ class HindeChambers(ThresholdSystem, Staged, Integrates, HasSurplus):
         if self.arrays.pooling == "within":
             return beta, jnp.zeros(())
         terms, stratum = self.arrays.missing_terms, self.arrays.missing_stratum
-        bounds, loadings = self.conditions(gamma, omega[stratum], self.missing.blocks[0], self.cause)
+        bounds, loadings = self.conditions(gamma, omega[stratum], dense(self.missing.blocks[0]), self.cause)
         filled = jnp.sum(terms * beta[stratum], axis=1) - jnp.sum(loadings * normal.mills(bounds), axis=1)
         both = jnp.column_stack([terms, filled])
         products = group_sums(self.missing_weight, outer(both, both), stratum, self.arrays.strata)

@@ -6,6 +6,7 @@ computes a few stored replicates again. That cannot replace the revisions: the c
 changes only a few of a jackknife's replicates, and a Poisson sample may share a folder with a fixed one.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from enum import IntFlag
 from pathlib import Path
@@ -194,6 +195,42 @@ def verified(checkpoint: Checkpoint | None, job: Job, count: int) -> Checkpoint 
     if np.sum(errors > 1e-4) > len(errors) / 2:
         return _revised(checkpoint, Revision.OTHER_RESULTS)
     return checkpoint
+
+
+def turned(params: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """Multiply the auxiliaries' multipliers, which end each row of parameters if there are any, by a matrix."""
+    first = params.shape[-1] - len(basis)
+    return np.concatenate([params[..., :first], params[..., first:] @ basis], axis=-1) if first else params
+
+
+@pytree
+class _InOtherBasis:
+    """A job whose parameters are stored in another basis."""
+
+    job: Refit
+    basis: np.ndarray
+
+    @property
+    def chunk_size(self) -> int:
+        return self.job.chunk_size
+
+    def __call__(self, replicates: np.ndarray) -> Results:
+        results = self.job(replicates)
+        return results | {"params": turned(results["params"], self.basis)}
+
+
+def in_stored_basis(
+    run: Callable[[Job], Results],
+    job: Refit,
+    checkpoint: Checkpoint | None,
+    triangular: Callable[[], np.ndarray] | None,
+) -> Results:
+    """Run a job whose model may absorb a factor. Up to version 2 none did, and such a folder stays in its basis."""
+    if checkpoint is None or checkpoint.manifest.format_version > 2 or triangular is None:
+        return run(job)
+    basis = triangular()
+    results = run(_InOtherBasis(job, basis.T))
+    return results | {"params": turned(results["params"], basis)}
 
 
 @pytree

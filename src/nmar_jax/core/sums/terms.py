@@ -1,0 +1,248 @@
+"""A model matrix in which each factor is one column of codes, and the products that models take with it.
+
+A product with a factor's indicators is a look-up or a sum by level, and that of two factors is a table of sums by pair.
+The map to standardised columns is applied to those sums and to coefficients, never to the rows.
+
+`Terms` multiplies with `@` as an array does, in NumPy or in JAX. A narrow matrix, for which a dense product is quicker,
+is a plain array, and the functions here take either.
+"""
+
+import operator
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import product
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int
+
+from nmar_jax.core.compile.pytrees import AnyArray, namespace, pytree, static
+from nmar_jax.core.solvers.bordered import Bordered, symmetric
+
+FEW_NUMBERS = 8
+"""XLA multiplies up to this many columns by a matrix more quickly one at a time."""
+
+
+@pytree
+class Levels:
+    """`count` columns, of which each row has at most one that is not zero: a factor's, or an interaction's."""
+
+    codes: Int[AnyArray, " n"]
+    """Each row's column, or `count` if it has none."""
+    values: Float[AnyArray, " n"] | None
+    """Each row's entry in that column. None if all are one."""
+    count: int = static()
+
+    def weighted(self, weight: AnyArray) -> AnyArray:
+        return weight if self.values is None else weight * self.values
+
+    def __matmul__(self, coefficients: Float[AnyArray, " count"]) -> AnyArray:
+        xp = namespace(self, coefficients)
+        padded = xp.pad(coefficients, (0, 1))
+        return self.weighted(padded[self.codes] if xp is np else padded.at[self.codes].get(**_IN_BOUNDS))
+
+    def totals(self, weight: Float[AnyArray, " n"]) -> Float[AnyArray, " count"]:
+        return _sums(self.weighted(weight), self.codes, self.count + 1)[:-1]
+
+
+_IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
+
+def _sums(values: Float[AnyArray, " n"], codes: Int[AnyArray, " n"], count: int) -> AnyArray:
+    if namespace(values, codes) is np:
+        return np.bincount(codes, values, count)
+    return jnp.zeros(count).at[codes].add(values, **_IN_BOUNDS)
+
+
+def _each(function: Callable[[AnyArray], AnyArray], rows: AnyArray, terms: object) -> AnyArray:
+    """Apply a function to each row of a matrix."""
+    return np.array([function(row) for row in rows]) if namespace(rows, terms) is np else jax.vmap(function)(rows)
+
+
+@pytree
+class Terms:
+    """The matrix [raw @ rotation, the last factor's columns * scale], where raw is the numbers and then the factors."""
+
+    numbers: Float[AnyArray, "d n"]
+    factors: tuple[Levels, ...]
+    rotation: Float[AnyArray, "raw m"]
+    scale: Float[AnyArray, " levels"] | None = None
+    """If given, the last factor is absorbed: its columns stay apart, so that their cross products are diagonal."""
+
+    # With this, NumPy leaves `array @ terms` to `__rmatmul__`.
+    __array_ufunc__ = None
+
+    def __len__(self) -> int:
+        return self.numbers.shape[1]
+
+    @property
+    def levels(self) -> int:
+        """How many of the last columns are absorbed."""
+        return 0 if self.scale is None else len(self.scale)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self), self.rotation.shape[1] + self.levels
+
+    def by_part(self, raw: AnyArray) -> list[AnyArray]:
+        """Split an array's first axis into the numbers' part and each factor's."""
+        ends = np.cumsum([len(self.numbers), *(factor.count for factor in self.factors)])
+        return namespace(raw).split(raw, ends[:-1])
+
+    def __matmul__(self, coefficients: AnyArray) -> Any:
+        if coefficients.ndim == 2:
+            return _each(self.__matmul__, coefficients.T, self).T
+        width = self.rotation.shape[1]
+        of_numbers, *of_factors = self.by_part(self.rotation @ coefficients[:width])
+        if self.scale is not None:
+            of_factors[-1] = of_factors[-1] + self.scale * coefficients[width:]
+        return sum(
+            (factor @ own for factor, own in zip(self.factors, of_factors, strict=True)), of_numbers @ self.numbers
+        )
+
+    def __rmatmul__(self, weight: AnyArray) -> Any:
+        if weight.ndim == 2:
+            return _each(self.__rmatmul__, weight, self)
+        raw = [self.numbers @ weight, *(factor.totals(weight) for factor in self.factors)]
+        xp = namespace(raw)
+        totals = xp.concatenate(raw) @ self.rotation
+        return totals if self.scale is None else xp.concatenate([totals, self.scale * raw[-1]])
+
+    def by_code(self, weight: Float[AnyArray, " n"], levels: Levels) -> Float[AnyArray, "count k"]:
+        """Return the columns' weighted totals within each level of another factor."""
+        terms = self.unabsorbed()
+        parts = zip([terms.numbers, *terms.factors], terms.by_part(terms.rotation), strict=True)
+        return sum(_table(weight, levels, part) @ turn for part, turn in parts)
+
+    def scaled(self, factor: Float[AnyArray, " n"]) -> "Terms":
+        """Multiply each row by a number."""
+        factors = tuple(replace(levels, values=levels.weighted(factor)) for levels in self.factors)
+        return replace(self, numbers=self.numbers * factor, factors=factors)
+
+    def resized(self, rows: int) -> "Terms":
+        """Keep the first rows, or add rows of zeros."""
+        xp, more = namespace(self), (0, max(rows - len(self), 0))
+
+        def of_levels(levels: Levels) -> Levels:
+            values = None if levels.values is None else xp.pad(levels.values[:rows], more)
+            return Levels(xp.pad(levels.codes[:rows], more, constant_values=levels.count), values, levels.count)
+
+        numbers = xp.pad(self.numbers[:, :rows], ((0, 0), more))
+        return replace(self, numbers=numbers, factors=tuple(map(of_levels, self.factors)))
+
+    def unabsorbed(self) -> "Terms":
+        """Return the same matrix with all its columns in the rotation."""
+        if self.scale is None:
+            return self
+        xp = namespace(self)
+        own = xp.eye(len(self.rotation), self.levels, self.levels - len(self.rotation)) * self.scale
+        return replace(self, rotation=xp.hstack([self.rotation, own]), scale=None)
+
+
+Block = AnyArray | Terms
+"""A model matrix in either form."""
+
+
+@pytree
+class Centred:
+    """A matrix less one vector in every row."""
+
+    terms: Terms
+    centre: Float[AnyArray, " k"]
+
+    __array_ufunc__ = None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.terms.shape
+
+    def __matmul__(self, coefficients: Float[AnyArray, " k"]) -> Any:
+        return self.terms @ coefficients - self.centre @ coefficients
+
+    def __rmatmul__(self, weight: Float[AnyArray, " n"]) -> Any:
+        return weight @ self.terms - weight.sum() * self.centre
+
+    def gram(self, weight: Float[AnyArray, " n"]) -> Any:
+        xp = namespace(self, weight)
+        rest = weight.sum() / 2 * self.centre - weight @ self.terms
+        left, right = xp.column_stack([self.centre, rest]), xp.column_stack([rest, self.centre])
+        own = gram(weight, self.terms)
+        return own.plus(left, right) if isinstance(own, Bordered) else own + left @ right.T
+
+
+def is_by_level(tree: object) -> bool:
+    """Whether any matrix in a pytree holds a factor as codes."""
+    return any(isinstance(part, Levels) for part in jax.tree.leaves(tree, lambda part: isinstance(part, Levels)))
+
+
+def absorbed_levels(block: Block) -> int:
+    return block.levels if isinstance(block, Terms) else 0
+
+
+def as_terms(block: Block) -> Terms:
+    if isinstance(block, Terms):
+        return block
+    return Terms(
+        np.ascontiguousarray(block.T) if isinstance(block, np.ndarray) else block.T, (), np.eye(block.shape[1])
+    )
+
+
+def dense(block: Block) -> Any:
+    """Return a matrix as an array, which takes memory for every row and level."""
+    return block @ np.eye(block.shape[1]) if isinstance(block, Terms) else block
+
+
+def summed(blocks: Sequence[Terms]) -> Terms:
+    """Add matrices of the same shape."""
+    blocks, xp = [block.unabsorbed() for block in blocks], namespace(blocks)
+    parts = [block.by_part(block.rotation) for block in blocks]
+    rotation = xp.vstack([own[0] for own in parts] + [rows for own in parts for rows in own[1:]])
+    factors = tuple(factor for block in blocks for factor in block.factors)
+    return Terms(xp.vstack([block.numbers for block in blocks]), factors, rotation)
+
+
+def _table(weight: AnyArray, left: AnyArray | Levels, right: AnyArray | Levels) -> AnyArray:
+    """Return the weighted cross products of two parts of raw matrices."""
+    if isinstance(right, Levels) and not isinstance(left, Levels):
+        return _table(weight, right, left).T
+    if not isinstance(right, Levels):
+        if not isinstance(left, Levels) and not 0 < len(right) <= FEW_NUMBERS:
+            return (left * weight) @ right.T
+        totals = left.totals if isinstance(left, Levels) else partial(operator.matmul, left)
+        return namespace(weight, left, right).column_stack([totals(weight * column) for column in right])
+    assert isinstance(left, Levels)
+    shape = left.count + 1, right.count + 1
+    pairs = _sums(left.weighted(right.weighted(weight)), left.codes * shape[1] + right.codes, shape[0] * shape[1])
+    return pairs.reshape(shape)[:-1, :-1]
+
+
+def crossed(weight: Float[AnyArray, " n"], left: Block, right: Block) -> Float[AnyArray, "a b"]:
+    """Return the weighted sum over rows of one matrix's columns times another's."""
+    if absorbed_levels(right) > absorbed_levels(left):
+        return crossed(weight, right, left).T
+    left, right = as_terms(left), as_terms(right).unabsorbed()
+    others = list(zip([right.numbers, *right.factors], right.by_part(right.rotation), strict=True))
+    rows = [sum(_table(weight, own, other) @ turn for other, turn in others) for own in (left.numbers, *left.factors)]
+    xp = namespace(rows)
+    products = left.rotation.T @ xp.vstack(rows)
+    return products if left.scale is None else xp.vstack([products, left.scale[:, None] * rows[-1]])
+
+
+def gram(weight: Float[AnyArray, " n"], block: Block) -> Any:
+    """Return the weighted cross products of a matrix's own columns, which are `Bordered` if it absorbs a factor."""
+    terms = as_terms(block)
+    parts, turns = [terms.numbers, *terms.factors], terms.by_part(terms.rotation)
+    squares = [factor.totals(factor.weighted(weight)) for factor in terms.factors]
+    rows = [_table(weight, terms.numbers, terms.numbers) @ turns[0]]
+    rows += [square[:, None] * turn for square, turn in zip(squares, turns[1:], strict=True)]
+    for a, b in product(range(len(parts)), repeat=2):
+        if a > b:
+            table = _table(weight, parts[a], parts[b])
+            rows[a], rows[b] = rows[a] + table @ turns[b], rows[b] + table.T @ turns[a]
+    corner = terms.rotation.T @ namespace(rows).vstack(rows)
+    if terms.scale is None:
+        return corner
+    return symmetric(corner, terms.scale[:, None] * rows[-1], terms.scale**2 * squares[-1])

@@ -1,0 +1,151 @@
+"""The space that a model matrix's columns span: an orthonormal basis of it, and the columns that add nothing to it.
+
+A narrow matrix is factored by QR. For one held by level, the largest factor is absorbed, as a fixed effect is: its
+columns are already orthogonal, and the others are replaced by their residuals within its levels.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from nmar_jax.core.sums.terms import gram
+from nmar_jax.data.formulas.matrices import Matrix
+from nmar_jax.data.formulas.scaling import Scaling
+
+COLLINEAR = 1e-7
+"""A column is collinear if the earlier ones leave less than this share of its spread."""
+
+SINGULAR = 1e-11
+"""Among the cross products of columns of length one, a smaller eigenvalue than this is rounding."""
+
+
+class _Absorbed(NamedTuple):
+    """A scaling whose rotated columns are orthogonal to the absorbed ones, with those columns' cross products."""
+
+    scaling: Scaling
+    products: np.ndarray
+
+
+def _centred_numbers(matrix: Matrix, rows: np.ndarray, share: np.ndarray, columns: np.ndarray) -> Scaling:
+    """Centre some columns and make them orthonormal. If they are collinear, they only get a length of one."""
+    values = matrix.columns(columns, rows)
+    centre = share @ values * matrix.has_intercept
+    triangle = np.linalg.qr(np.sqrt(share)[:, None] * (values - centre), mode="r")
+    spread = np.linalg.norm(triangle, axis=0)
+    varies = spread > 1e-13 * np.abs(centre)
+    if len(triangle) < len(columns) or not np.all(varies & (np.abs(np.diag(triangle)) > COLLINEAR * spread)):
+        return Scaling(centre, np.diag(varies / np.where(varies, spread, 1.0)))
+    return Scaling(centre, np.linalg.inv(triangle * np.sign(np.diag(triangle))[:, None]))
+
+
+def _absorbed(matrix: Matrix, rows: np.ndarray, weights: np.ndarray) -> _Absorbed:
+    width, numbers, absorbed = len(matrix.names), matrix.coding.numbers, matrix.coding.pieces[-1].columns
+    others = np.setdiff1d(np.arange(width), absorbed)
+    centre, rotation = np.zeros(width), np.zeros((width, len(others)))
+    rotation[others, np.arange(len(others))] = 1.0
+    own = _centred_numbers(matrix, rows, weights / weights.sum(), numbers)
+    centre[numbers] = own.centre
+    rotation[np.ix_(numbers, np.searchsorted(others, numbers))] = own.rotation
+
+    products = gram(weights, matrix.standardised(Scaling(centre, rotation, absorbed, np.ones(len(absorbed))), rows))
+    reciprocal = 1 / np.where(products.diagonal > 0, products.diagonal, np.inf)
+    slopes = reciprocal[:, None] * products.lower
+    rotation[absorbed] = -slopes
+    squares = np.diag(products.corner)
+    unit = np.where(squares > 0, squares, weights.sum()) ** -0.5
+    scaling = Scaling(centre, rotation * unit * np.sqrt(weights.sum()), absorbed, np.sqrt(reciprocal * weights.sum()))
+    return _Absorbed(scaling, (products.corner - products.upper @ slopes) * np.outer(unit, unit))
+
+
+def orthonormal(matrix: Matrix, rows: np.ndarray, weights: np.ndarray) -> Scaling:
+    """Find a basis that is orthonormal in the weighted mean. It has fewer columns, or zero ones, if some repeat."""
+    if matrix.coding.pieces:
+        scaling, products = _absorbed(matrix, rows, weights)
+        sizes, axes = np.linalg.eigh(products)
+        if np.all(sizes > SINGULAR):
+            # Stored parameters are in this basis. Unlike eigenvectors, it does not turn with a machine's rounding.
+            return scaling._replace(rotation=scaling.rotation @ np.linalg.inv(np.linalg.cholesky(products)).T)
+        return scaling._replace(rotation=scaling.rotation @ axes[:, sizes > SINGULAR] / sizes[sizes > SINGULAR] ** 0.5)
+    share = weights / weights.sum()
+    values = matrix.values[rows]
+    centre = share @ values * matrix.has_intercept * (np.arange(values.shape[1]) > 0)
+    triangle = np.linalg.qr(np.sqrt(share)[:, None] * (values - centre), mode="r")
+    spread = np.linalg.norm(triangle, axis=0)
+    spread[spread <= 1e-13 * np.abs(centre)] = np.inf
+    _, sizes, axes = np.linalg.svd(triangle / spread, full_matrices=False)
+    return Scaling(centre, (axes[sizes > 1e-10] / spread).T / sizes[sizes > 1e-10])
+
+
+def least_weights(matrix: Matrix, rows: np.ndarray, totals: np.ndarray) -> np.ndarray:
+    """Return the weights with the least sum of squares that give these totals. The first column is the constant."""
+    scaling = orthonormal(matrix, rows, np.ones(len(rows)))
+    return matrix.standardised(scaling, rows) @ scaling.linear(totals - totals[0] * scaling.centre) / len(rows)
+
+
+def dependent_columns(matrix: Matrix, rows: np.ndarray, order: list[int]) -> Iterator[tuple[int, np.ndarray]]:
+    """Yield each column that any intercept and those before it in `order` span, with its coefficients on them."""
+    summary = matrix.summary(rows)
+    spread = summary.spread if matrix.has_intercept else np.hypot(summary.spread, summary.mean)
+    varies = spread > 1e-13 * np.abs(summary.mean)
+    spread = np.where(varies, spread, 1.0)
+    varying = [column for column in order if varies[column]]
+    if matrix.coding.pieces:
+        relations = _echelon(np.linalg.qr(_null_space(matrix, rows) * spread[:, None])[0], varying)
+    else:
+        centred = (matrix.values[rows] - summary.mean * matrix.has_intercept) / spread
+        relations = _in_turn(centred / np.sqrt(len(rows)), varying)
+    for column in order:
+        if not varies[column]:
+            yield column, np.zeros(len(spread))
+        elif column in relations:
+            parts = np.where(varies & (np.abs(relations[column]) > 1e-6), -relations[column], 0.0)
+            parts[column] = 0.0
+            yield column, parts / spread * spread[column]
+
+
+def _in_turn(values: np.ndarray, order: list[int]) -> dict[int, np.ndarray]:
+    """For each column that the earlier ones span, return the null vector of those columns that has a one there."""
+    # The cross product is several times cheaper than the factorisation, which few matrices need.
+    if np.all(np.linalg.eigvalsh((values.T @ values)[order][:, order]) > 1e-9):
+        return {}
+    triangle = np.asarray(np.linalg.qr(values, mode="r"))
+    kept, relations = list[int](), {}
+    basis = np.empty((len(triangle), 0))
+    for column in order:
+        residual = triangle[:, column] - basis @ (basis.T @ triangle[:, column])
+        residual -= basis @ (basis.T @ residual)
+        length = np.linalg.norm(residual)
+        if length > COLLINEAR:
+            kept.append(column)
+            basis = np.column_stack([basis, residual / length])
+            continue
+        relations[column] = np.eye(values.shape[1])[column]
+        relations[column][kept] = -np.linalg.solve(basis.T @ triangle[:, kept], basis.T @ triangle[:, column])
+    return relations
+
+
+def _null_space(matrix: Matrix, rows: np.ndarray) -> np.ndarray:
+    """Return the combinations of the centred columns that are zero on every row. Constant columns may be left out."""
+    # With weights of one, the indicators' cross products are exact.
+    scaling, products = _absorbed(matrix, rows, np.ones(len(rows)))
+    varies = scaling.rotation.any(axis=0)
+    sizes, axes = np.linalg.eigh(products[varies][:, varies])
+    return scaling.rotation[:, varies] @ axes[:, sizes <= SINGULAR]
+
+
+def _echelon(null: np.ndarray, order: list[int]) -> dict[int, np.ndarray]:
+    """Do as `_in_turn`, from a basis of the null vectors: eliminate from the last column backwards."""
+    vectors, pivots = null.T.copy(), list[int]()
+    for column in reversed(order):
+        done = len(pivots)
+        if done == len(vectors):
+            break
+        best = done + np.abs(vectors[done:, column]).argmax()
+        if abs(vectors[best, column]) > 1e-6:
+            pivot = vectors[best] / vectors[best, column]
+            vectors[best] = vectors[done]
+            vectors -= np.outer(vectors[:, column], pivot)
+            vectors[done] = pivot
+            pivots.append(column)
+    return dict(zip(pivots, vectors, strict=False))

@@ -1,0 +1,96 @@
+"""Every model gives the same answers whether its factors are held as codes or as indicators."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from designs import DESIGNS, households
+
+import nmar_jax as nj
+from nmar_jax.data.formulas import coding
+
+pytestmark = pytest.mark.filterwarnings("ignore::nmar_jax.WeakIdentificationWarning")
+
+AUXILIARY, OUTCOME = "x + area + work", "y ~ x + area + work"
+BOTH = {"outcome": OUTCOME, "response": "y + area"}
+MODELS = {
+    "empirical likelihood": (nj.EmpiricalLikelihood(response="y", auxiliary=AUXILIARY), "clustered"),
+    "surplus": (nj.Calibration(response="y + work", auxiliary=AUXILIARY), "stratified"),
+    "weak": (nj.Calibration(response="y", auxiliary="area"), "lonely"),
+    "interaction": (nj.Calibration(response="y", auxiliary="x * area + C(stratum)"), "replicated"),
+    "identity": (nj.Calibration(response="y", auxiliary=AUXILIARY, weighting="identity"), "simple"),
+    "exact": (nj.Calibration(response="y + area", auxiliary="x + area"), "counted"),
+    "volunteers": (nj.EmpiricalLikelihood(response="y", auxiliary=AUXILIARY), "volunteers"),
+    "profile": (nj.RespondentsEL(response="y", auxiliary=AUXILIARY, sampling="weights", errors="profile"), "poisson"),
+    "two multipliers": (
+        nj.RespondentsEL(response="y", auxiliary=AUXILIARY, sampling="weights", gamma="calibration"),
+        "poisson",
+    ),
+    "mar": (nj.MarWeighting(response="x + area"), "clustered"),
+    "constraints": (nj.RespondentsLikelihood(**BOTH), "simple"),
+    "calibrated": (nj.RespondentsLikelihood(outcome=OUTCOME, response="y", gamma="calibration"), "simple"),
+    "selection": (nj.SelectionModel(**BOTH), "simple"),
+    "full": (nj.FullLikelihood(**BOTH), "simple"),
+    "augmented": (nj.AugmentedWeighting(**BOTH), "simple"),
+    "doubly robust": (nj.DoublyRobust(outcome="y ~ area", response="y + area", shadow="x"), "simple"),
+    "missing information": (nj.MissingInformation(**BOTH), "simple"),
+    "pseudo": (nj.PseudoLikelihood(outcome=OUTCOME), "simple"),
+    "heckman": (nj.Heckman(outcome="y ~ area", response="x + area"), "simple"),
+    "proxy": (nj.ProxyPatternMixture(outcome=OUTCOME), "simple"),
+}
+
+
+def answers(model, survey):
+    fit = nj.fit(model, survey)
+    mean = fit.mean(interval=None if isinstance(model, nj.Calibration) else "normal")
+    replicates = fit.bootstrap(None if "r0" in survey.data else 4, seed=1)
+    tests = (
+        [test.statistic for name, test in fit._tests().items() if name != "mar"] if hasattr(model, "auxiliary") else []
+    )
+    strength = fit.diagnostics.identification_f or 0.0
+    return [
+        mean.estimate,
+        mean.se,
+        *mean.ci,
+        strength,
+        *tests,
+        *fit.params,
+        *np.diag(fit.cov),
+        *replicates.draws["mean"],
+    ]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", MODELS)
+def test_answers_are_those_of_dense_indicators(monkeypatch, name):
+    model, design = MODELS[name]
+    survey = DESIGNS[design](households(1800))
+    found = answers(model, survey)
+    monkeypatch.setattr(coding, "MOST_DENSE", 1000)
+    np.testing.assert_allclose(found, answers(model, survey), rtol=1e-5, atol=1e-7)
+
+
+def test_thousands_of_levels_are_calibrated_as_plain_numpy_finds():
+    frame = households(60_000, 2500)
+    fit = nj.fit(nj.EmpiricalLikelihood(response="y", auxiliary="x + area"), nj.Survey(frame, "y", weights="w"))
+    totals = frame.assign(final=fit.weights, wx=frame.w * frame.x, fx=fit.weights * frame.x).groupby("area")
+    totals = totals[["w", "final", "wx", "fx"]].sum()
+    np.testing.assert_allclose(totals.final, totals.w, rtol=1e-9)
+    assert totals.fx.sum() == pytest.approx(totals.wx.sum(), rel=1e-7)
+    mean = fit.mean()
+    assert abs(mean.estimate - np.average(frame.full, weights=frame.w)) < 2 * mean.se < 0.02
+    with pytest.raises(nj.NmarError, match="At most 2,000 totals"):
+        fit.test_overidentification()
+
+
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [
+        (nj.Calibration(response="y", auxiliary="x + C(id)"), "30,000 levels.*ID column"),
+        (nj.MarWeighting(response="area"), "2,100 columns in the response model.*Only the auxiliaries"),
+        (nj.Calibration(response="y", auxiliary="area", weighting="identity"), "2,100 columns"),
+    ],
+)
+def test_too_many_levels_are_refused(model, message):
+    frame = households(30_000, 2100).assign(id=pd.RangeIndex(30_000))
+    with pytest.raises(nj.DataError, match=message):
+        nj.fit(model, nj.Survey(frame, "y"))
