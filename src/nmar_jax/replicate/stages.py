@@ -15,6 +15,7 @@ from nmar_jax.core.solvers.bordered import Square
 from nmar_jax.core.solvers.search import Enough, refine, search_in_turn
 from nmar_jax.core.solvers.solution import Solution
 from nmar_jax.core.sums.index_sums import map_columns, with_rows_first
+from nmar_jax.core.sums.terms import is_by_level
 from nmar_jax.core.system import Problem
 from nmar_jax.replicate.resampling.sources import Drawn, Measures, Posed
 
@@ -110,7 +111,9 @@ def _measure(posed: Posed, statistic: Measures | None, params: Float[Array, " p"
 def _measure_chunk(
     batch: Batch[tuple[Posed, Measures | None]], params: Float[Array, "b p"], on_cpu: bool
 ) -> dict[str, Array]:
-    lanes = _group_on_cpu(batch.shapes()[0][0]) if on_cpu and batch.shares_little else batch.size
+    problem = batch.shapes()[0][0]
+    # Sums by level share no matrix product, so many replicates at once would only leave the cache.
+    lanes = _group_on_cpu(problem) if on_cpu and (batch.shares_little or is_by_level(problem)) else batch.size
     return for_each(lambda member, at: _measure(member[0], member[1], at), batch, params, lanes=lanes)
 
 

@@ -10,7 +10,7 @@ from jax import Array
 from jaxtyping import Float
 
 from nmar_jax.core.compile.pytrees import Tree
-from nmar_jax.core.solvers.bordered import Square, solve
+from nmar_jax.core.solvers.bordered import Bordered, Square, solve
 from nmar_jax.core.solvers.solution import Solution, Status
 
 TOLERANCE = 1e-9
@@ -21,6 +21,9 @@ CLOSE = 2e-6
 """A Newton step this short leaves an error within the tolerance, unless the equations curve very sharply."""
 
 BROYDEN_STEPS = 13
+
+NEAR = 1e-4
+"""From this near to a root, one of Newton's steps and one more with the same Jacobian usually reach it."""
 
 Equations = Callable[[Array], Array]
 Linearised = Callable[[Array], tuple[Array, Square]]
@@ -66,6 +69,8 @@ def approach(equations: Equations, start: Float[Array, " p"], inverse: Square, l
     With many parameters, several of these cost less than one of Newton's, which then has only to check the result.
     """
 
+    close = NEAR if isinstance(inverse, Bordered) else CLOSE
+
     def iterate(state: _Broyden) -> _Broyden:
         point, last, (left, right), shortest, _, count = state
         value = equations(point)
@@ -77,7 +82,7 @@ def approach(equations: Equations, start: Float[Array, " p"], inverse: Square, l
         length = jnp.max(jnp.abs(step))
         sound = jnp.all(jnp.isfinite(step)) & (scale > 0) & (length < 3 * shortest)
         # The next step is Newton's, and will be shorter than this one by about as much as this one was.
-        going = sound & (length * jnp.clip(2 * length / shortest, 0.1, 1.0) > CLOSE) & (count + 1 < BROYDEN_STEPS)
+        going = sound & (length * jnp.clip(2 * length / shortest, 0.1, 1.0) > close) & (count + 1 < BROYDEN_STEPS)
         point = jnp.where(sound, point + step, point - last)
         return _Broyden(point, step, updates, jnp.minimum(length, shortest), going, count + 1)
 
@@ -117,6 +122,13 @@ def find_root(
         contraction = jnp.where(state.full_step & (length < 1e-5), length / state.accepted_length, 1.0)
         converged = accept & ((length * contraction < TOLERANCE) | (approached & (length < CLOSE)))
         onward = state.trial + step * jnp.minimum(1.0, LARGEST_STEP / length)
+        if isinstance(jacobian, Bordered):
+            # This Jacobian costs only a few evaluations, so a second step with it does nearly as much as Newton's.
+            second = solve(jacobian, -equations(onward)).solution
+            rest = jnp.max(jnp.abs(second))
+            helps = (length <= LARGEST_STEP) & (rest < length / 2)
+            onward += jnp.where(helps, second, 0.0)
+            converged |= accept & helps & (rest < CLOSE) & (2 * rest**2 < TOLERANCE * length)
         trial = jnp.where(accept, onward, (state.trial + state.accepted) / 2)
         status = jnp.where(converged, Status.CONVERGED, Status.ITERATION_LIMIT).astype(jnp.int32)
         if impatient is not None:

@@ -25,6 +25,9 @@ from nmar_jax.core.solvers.bordered import Bordered, symmetric
 FEW_NUMBERS = 8
 """XLA multiplies up to this many columns by a matrix more quickly one at a time."""
 
+TABLES, FEW_LEVELS = 4, 4096
+"""Sums by up to `FEW_LEVELS` are taken in this many parts, which all stay in a processor's cache."""
+
 
 @pytree
 class Levels:
@@ -54,7 +57,10 @@ _IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indice
 def _sums(values: Float[AnyArray, " n"], codes: Int[AnyArray, " n"], count: int) -> AnyArray:
     if namespace(values, codes) is np:
         return np.bincount(codes, values, count)
-    return jnp.zeros(count).at[codes].add(values, **_IN_BOUNDS)
+    # In a file that is sorted by level, each addition would wait for the last. So neighbours add to separate tables.
+    tables = TABLES if count <= FEW_LEVELS else 1
+    places = codes + count * (jnp.arange(len(codes), dtype=jnp.int32) & (tables - 1))
+    return jnp.zeros(tables * count).at[places].add(values, **_IN_BOUNDS).reshape(tables, count).sum(axis=0)
 
 
 def _each(function: Callable[[AnyArray], AnyArray], rows: AnyArray, terms: object) -> AnyArray:
@@ -99,9 +105,10 @@ class Terms:
         of_numbers, *of_factors = self.by_part(self.rotation @ coefficients[:width])
         if self.scale is not None:
             of_factors[-1] = of_factors[-1] + self.scale * coefficients[width:]
-        return sum(
-            (factor @ own for factor, own in zip(self.factors, of_factors, strict=True)), of_numbers @ self.numbers
-        )
+        parts = [factor @ own for factor, own in zip(self.factors, of_factors, strict=True)]
+        if len(self.numbers) > FEW_NUMBERS or not parts:
+            return sum(parts, of_numbers @ self.numbers)
+        return sum(parts + [own * column for own, column in zip(of_numbers, self.numbers, strict=True)])
 
     def __rmatmul__(self, weight: AnyArray) -> Any:
         if weight.ndim == 2:

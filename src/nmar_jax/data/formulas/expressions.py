@@ -71,7 +71,7 @@ class Expression:
         connective = getattr(tree, "op", None)
         return isinstance(tree, ast.Compare | ast.BoolOp) or isinstance(connective, ast.Not | ast.Invert | ast.MatMult)
 
-    @property
+    @cached_property
     def variables(self) -> list[str]:
         """The columns that it reads."""
         functions = {id(node.func) for node in ast.walk(self.tree) if isinstance(node, ast.Call)}
