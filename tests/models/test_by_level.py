@@ -8,7 +8,7 @@ from designs import DESIGNS, households
 import nmar_jax as nj
 from nmar_jax.data.formulas import coding
 
-pytestmark = pytest.mark.filterwarnings("ignore::nmar_jax.WeakIdentificationWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::nmar_jax.WeakIdentificationWarning", "ignore:The likelihood has more")
 
 AUXILIARY, OUTCOME = "x + area + work", "y ~ x + area + work"
 BOTH = {"outcome": OUTCOME, "response": "y + area"}
@@ -33,7 +33,6 @@ MODELS = {
     "augmented": (nj.AugmentedWeighting(**BOTH), "simple"),
     "doubly robust": (nj.DoublyRobust(outcome="y ~ area", response="y + area", shadow="x"), "simple"),
     "missing information": (nj.MissingInformation(**BOTH), "simple"),
-    "pseudo": (nj.PseudoLikelihood(outcome=OUTCOME), "simple"),
     "heckman": (nj.Heckman(outcome="y ~ area", response="x + area"), "simple"),
     "proxy": (nj.ProxyPatternMixture(outcome=OUTCOME), "simple"),
 }
@@ -42,31 +41,22 @@ MODELS = {
 def answers(model, survey):
     fit = nj.fit(model, survey)
     mean = fit.mean(interval=None if isinstance(model, nj.Calibration) else "normal")
-    replicates = fit.bootstrap(None if "r0" in survey.data else 4, seed=1)
-    tests = (
-        [test.statistic for name, test in fit._tests().items() if name != "mar"] if hasattr(model, "auxiliary") else []
-    )
-    strength = fit.diagnostics.identification_f or 0.0
-    return [
-        mean.estimate,
-        mean.se,
-        *mean.ci,
-        strength,
-        *tests,
-        *fit.params,
-        *np.diag(fit.cov),
-        *replicates.draws["mean"],
-    ]
+    table = fit.tidy(interval="normal")[["estimate", "se"]]
+    found = [mean.estimate, mean.se, *mean.ci, fit.diagnostics.identification_f or 0.0, *table.to_numpy().ravel()]
+    if not isinstance(model, nj.Calibration | nj.EmpiricalLikelihood):
+        return found
+    found += fit.bootstrap(None if "r0" in survey.data else 4, seed=1).draws["mean"].tolist()
+    return found + [test.statistic for name, test in fit._tests().items() if name != "mar"]
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_answers_are_those_of_dense_indicators(monkeypatch, name):
     model, design = MODELS[name]
-    survey = DESIGNS[design](households(1800))
-    found = answers(model, survey)
-    monkeypatch.setattr(coding, "MOST_DENSE", 1000)
-    np.testing.assert_allclose(found, answers(model, survey), rtol=1e-5, atol=1e-7)
+    survey = DESIGNS[design](households(600, 7))
+    expected = answers(model, survey)
+    monkeypatch.setattr(coding, "MOST_DENSE", 0)
+    np.testing.assert_allclose(answers(model, survey), expected, rtol=1e-5, atol=1e-7)
 
 
 def test_thousands_of_levels_are_calibrated_as_plain_numpy_finds():

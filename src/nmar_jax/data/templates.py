@@ -181,14 +181,14 @@ def _blocks(rows: Rows, *matrices: Block) -> Columns:
     return columns(*matrices, shared=rows.arrangement.shared)
 
 
-def blocks(*matrices: Block) -> Columns:
-    """Make a placeholder for `Columns`, the form that sums over rows take. Wide `terms` are there held by level."""
+def blocks(*matrices: Block, by_level: bool = True) -> Columns:
+    """Make a placeholder for `Columns`, the form that sums over rows take. Wide `terms` are there held `by_level`."""
 
-    def by_level(matrix: object) -> object:
-        is_terms = isinstance(matrix, Derived) and matrix.function is _terms
+    def coded(matrix: object) -> object:
+        is_terms = by_level and isinstance(matrix, Derived) and matrix.function is _terms
         return derive(_by_level, *cast(Derived, matrix).arguments) if is_terms else matrix
 
-    return derive(_blocks, *map(by_level, matrices))
+    return derive(_blocks, *map(coded, matrices))
 
 
 def _groups(

@@ -17,7 +17,6 @@ from nmar_jax.core.solvers.descent import Local, Metric, newton_descent
 from nmar_jax.core.solvers.regression import fit_family
 from nmar_jax.core.sums.index_sums import Columns, index_gradient, index_sums, weighted
 from nmar_jax.core.sums.pairwise import BLOCK_CELLS, over_rows
-from nmar_jax.core.sums.terms import dense
 from nmar_jax.core.system import Correction, Multiplicity, Problem, RowUse
 from nmar_jax.core.variance.identification import first_stage_contrast
 from nmar_jax.data import templates
@@ -56,7 +55,8 @@ class PseudoLikelihood(Model):
             raise IdentificationError(f"PseudoLikelihood needs an intercept and at least one covariate. {remedy}")
         family = outcome.family
         values = templates.on("respondents", outcome.values)
-        arrays = PseudoArrays(family, outcome.basis, templates.blocks(outcome.terms), values)
+        # Every respondent has a sum over all the rows, and those share one dense product.
+        arrays = PseudoArrays(family, outcome.basis, templates.blocks(outcome.terms, by_level=False), values)
         weakest = f"{outcome.left.text!r} is hardly predicted by {listing(outcome.matrix.names[1:])}"
         problem = pose(Tang, arrays, nodes=family.usual_nodes, ladder=family.ladder)
         advice = Advice(remedy, cause=lambda _: outcome.separation(sample), weakest=lambda _: weakest)
@@ -84,7 +84,7 @@ class Tang(Identifiable, HasLaw, Integrates, SettlesByStep):
     def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
         super().__init__(problem, multiplicity)
         self.family, self.columns, self.values = self.arrays.family, self.arrays.columns, self.arrays.values
-        self.own = Columns((dense(self.columns.blocks[0])[: len(self.values)],), {})
+        self.own = Columns((self.columns.blocks[0][: len(self.values)],), {})
         self.width = self.columns.blocks[0].shape[1]
         self.share = self.responded / self.responded.sum()
         self.everyone = self.sampled / self.sampled.sum()

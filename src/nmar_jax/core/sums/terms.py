@@ -120,9 +120,10 @@ class Terms:
 
     def by_code(self, weight: Float[AnyArray, " n"], levels: Levels) -> Float[AnyArray, "count k"]:
         """Return the columns' weighted totals within each level of another factor."""
-        terms = self.unabsorbed()
-        parts = zip([terms.numbers, *terms.factors], terms.by_part(terms.rotation), strict=True)
-        return sum(_table(weight, levels, part) @ turn for part, turn in parts)
+        raw = [_table(weight, levels, part) for part in (self.numbers, *self.factors)]
+        xp = namespace(raw)
+        totals = xp.hstack(raw) @ self.rotation
+        return totals if self.scale is None else xp.hstack([totals, self.scale * raw[-1]])
 
     def scaled(self, factor: Float[AnyArray, " n"]) -> "Terms":
         """Multiply each row by a number."""
@@ -240,7 +241,9 @@ def crossed(weight: Float[AnyArray, " n"], left: Block, right: Block) -> Float[A
 
 def gram(weight: Float[AnyArray, " n"], block: Block) -> Any:
     """Return the weighted cross products of a matrix's own columns, which are `Bordered` if it absorbs a factor."""
-    terms = as_terms(block)
+    if not isinstance(block, Terms):
+        return (weight * block.T) @ block
+    terms = block
     parts, turns = [terms.numbers, *terms.factors], terms.by_part(terms.rotation)
     squares = [factor.totals(factor.weighted(weight)) for factor in terms.factors]
     rows = [_table(weight, terms.numbers, terms.numbers) @ turns[0]]

@@ -104,6 +104,22 @@ def dependent_columns(matrix: Matrix, rows: np.ndarray, order: list[int]) -> Ite
             yield column, parts / spread * spread[column]
 
 
+def estimable(combinations: np.ndarray, matrix: Matrix, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return the combinations of a regression's coefficients that stand for these ones if columns repeat.
+
+    Of the coefficients that then fit equally well, they take the least, on centred columns that reach one.
+    """
+    width = len(matrix.names)
+    repeated = dependent_columns(matrix, rows, list(range(matrix.has_intercept, width)))
+    null = np.array([others - np.eye(1, width, column)[0] for column, others in repeated]).reshape(-1, width)
+    centre = matrix.totals(rows)(weights) / weights.sum() * matrix.has_intercept * (np.arange(width) > 0)
+    summary = matrix.summary(rows)
+    reach = np.maximum(summary.high - centre, centre - summary.low)
+    reach = np.where(reach > 1e-13 * np.abs(centre), reach, 1.0)
+    axes = np.linalg.qr((null * reach).T)[0]
+    return combinations - (combinations - combinations[:, :1] * centre) / reach @ axes @ axes.T * reach
+
+
 def _in_turn(values: np.ndarray, order: list[int]) -> dict[int, np.ndarray]:
     """For each column that the earlier ones span, return the null vector of those columns that has a one there."""
     # The cross product is several times cheaper than the factorisation, which few matrices need.

@@ -4,6 +4,7 @@ Under independent errors of equal variance, the design's variance estimate is a 
 freedom follow from the terms and weights alone (Bell and McCaffrey 2002). Where it matters, intervals allow for both.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,9 +12,12 @@ import pandas as pd
 from scipy.special import stdtr
 
 from nmar_jax.core.bounds import WorstCaseBounds
+from nmar_jax.core.solvers.bordered import inverse
 from nmar_jax.core.statistics import Coefficients, estimands_in
+from nmar_jax.core.sums.terms import Block, Levels, Terms, gram
 from nmar_jax.data import templates
 from nmar_jax.data.formulas.matrices import Term
+from nmar_jax.data.formulas.span import estimable, orthonormal
 from nmar_jax.errors import listing, warn
 from nmar_jax.inference.estimands.intervals import Interval, Spread
 from nmar_jax.inference.estimands.queries import Query
@@ -70,21 +74,27 @@ def _first_stage(solved: ModelOnSurvey) -> _FirstStage | None:
     return _FirstStage(sums, np.sqrt(scale)[:, None] * centring)
 
 
-def _shrinkage(
-    units: _FirstStage, terms: np.ndarray, weights: np.ndarray, counts: np.ndarray, of: np.ndarray
-) -> Shrinkage:
+def _unit_totals(units: _FirstStage, weights: np.ndarray, terms: Block) -> np.ndarray:
+    """Return the terms' weighted totals in each first-stage unit, centred as the design centres them."""
+    if isinstance(terms, Terms) and not isinstance(units.sums, np.ndarray):
+        # Each respondent's column has one entry, at its unit.
+        return units.centring @ terms.by_code(weights, Levels(units.sums.indices, None, units.sums.shape[0]))
+    return units.centring @ ((units.sums * weights) @ terms)
+
+
+def _shrinkage(units: _FirstStage, terms: Block, weights: np.ndarray, counts: np.ndarray, of: np.ndarray) -> Shrinkage:
     """Return the shrinkage of each combination in `of` of the coefficients of a weighted regression on the terms."""
-    bread = np.linalg.pinv((weights * terms.T) @ terms, hermitian=True, rtol=1e-10)
+    bread = inverse(gram(weights, terms), partial(np.linalg.pinv, hermitian=True, rtol=1e-10))
     # A row's error is the mean of those of the units that it counts.
-    covariance = bread @ (weights**2 / counts * terms.T) @ terms @ bread
+    meat = gram(weights**2 / counts, terms)
     found = []
     for combination in of:
-        scaled = units.sums * (weights * (terms @ (bread @ combination)))
+        influence = weights * (terms @ (bread @ combination))
+        scaled = units.sums * influence
         of_errors = units.centring @ ((scaled * (1 / counts)) @ scaled.T @ units.centring.T)
-        fitted = units.centring @ (scaled @ terms)
-        crossed = units.centring @ (scaled @ ((weights / counts)[:, None] * terms))
-        shared = fitted @ bread @ crossed.T
-        of_residuals = of_errors - shared - shared.T + fitted @ covariance @ fitted.T
+        fitted = _unit_totals(units, influence, terms) @ bread
+        shared = fitted @ _unit_totals(units, influence * weights / counts, terms).T
+        of_residuals = of_errors - shared - shared.T + fitted @ meat @ fitted.T
         found.append([np.trace(of_residuals), np.trace(of_errors), np.sum(of_residuals**2)])
     mean, whole, square = np.transpose(found)
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -96,21 +106,21 @@ def _covariates(solved: ModelOnSurvey) -> list[Term]:
     return prepared.covariates or ([] if prepared.law is None else covariates(solved.sample, *prepared.law.matrices))
 
 
-def _on_covariates(solved: ModelOnSurvey, units: _FirstStage) -> tuple[list[str], Shrinkage]:
-    """Return the names of the model's covariates, and the shrinkage of their coefficients and then of a mean."""
-    sample = solved.sample
-    weights = np.abs(solved.weights)
+def _on_covariates(solved: ModelOnSurvey, units: _FirstStage, wanted: list[str]) -> Shrinkage:
+    """Return the shrinkage of the `wanted` coefficients of the model's covariates, and then of a mean.
+
+    It is NaN for a name that is no covariate's.
+    """
+    sample, weights = solved.sample, np.abs(solved.weights)
     matrix = sample.respondents_matrix(_covariates(solved), "the model")
-    values = matrix.values[sample.respondents]
-    # Centring keeps the products well conditioned. It changes the intercept alone, which the rows of `of` undo.
-    centre = np.average(values, axis=0, weights=weights) * (matrix.names[0] == "Intercept")
-    centre[0] = 0.0
-    spread = np.maximum(np.abs(values - centre).max(axis=0), 1e-300)
-    terms = (values - centre) / spread
-    of = np.diag(1 / spread)
-    of[0] -= centre / spread
-    of = np.vstack([of, np.average(terms, axis=0, weights=weights)])
-    return matrix.names, _shrinkage(units, terms, weights, sample.multiplicity.responded, of)
+    scaling = orthonormal(matrix, sample.respondents, weights)
+    terms = matrix.standardised(scaling, sample.respondents)
+    known = [name for name in dict.fromkeys(wanted) if name in matrix.names]
+    chosen = np.equal.outer([matrix.names.index(name) for name in known], np.arange(len(matrix.names))) * 1.0
+    chosen = estimable(chosen, matrix, sample.respondents, weights)
+    of = np.vstack([scaling.linear(chosen - chosen[:, :1] * scaling.centre), weights @ terms / weights.sum()])
+    found = _shrinkage(units, terms, weights, sample.multiplicity.responded, of)
+    return Shrinkage(*pd.DataFrame(np.transpose(found), [*known, ""]).reindex([*wanted, ""]).to_numpy().T)
 
 
 def of_parameters(solved: ModelOnSurvey) -> Shrinkage | None:
@@ -121,9 +131,8 @@ def of_parameters(solved: ModelOnSurvey) -> Shrinkage | None:
     units = _first_stage(solved)
     if units is None:
         return None
-    names, found = _on_covariates(solved, units)
-    table = pd.DataFrame(np.transpose(found)[:-1], names).groupby(level=0).first()
-    return Shrinkage(*table.reindex([term for _, term in solved.prepared.labels]).to_numpy().T)
+    found = _on_covariates(solved, units, [term for _, term in solved.prepared.labels])
+    return Shrinkage(found.shown[:-1], found.degrees_of_freedom[:-1])
 
 
 def of_query(query: Query, solved: ModelOnSurvey) -> Shrinkage | None:
@@ -139,7 +148,7 @@ def of_query(query: Query, solved: ModelOnSurvey) -> Shrinkage | None:
     if units is None:
         return None
     if regression is None:
-        _, found = _on_covariates(solved, units)
+        found = _on_covariates(solved, units, [])
         return Shrinkage(found.shown[-1], found.degrees_of_freedom[-1])
     terms = np.asarray(solved.realised(templates.on("respondents", regression.terms)))[: solved.respondents]
     weights = np.abs(solved.weights)

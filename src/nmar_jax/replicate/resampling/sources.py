@@ -14,12 +14,16 @@ from nmar_jax.core.compile.batching import Batch, batch_of
 from nmar_jax.core.compile.padding import resized
 from nmar_jax.core.compile.programs import Program, program
 from nmar_jax.core.compile.pytrees import Tree, pytree, static
+from nmar_jax.core.sums.terms import is_by_level
 from nmar_jax.core.system import Multiplicity, Problem, System
 from nmar_jax.data.templates import realise
 from nmar_jax.data.units import Arrangement, Sizes, arrange
 from nmar_jax.replicate.resampling.merged_rows import Merged, Merging
 from nmar_jax.replicate.resampling.schemes import Scheme
 from nmar_jax.replicate.resampling.thinning import Kept, Thinning
+
+CELLS_BY_LEVEL = 4
+"""Sums by level count this many times, for smaller chunks. They share no matrix product, so gain nothing from more."""
 
 
 class Measures(Protocol):
@@ -159,7 +163,8 @@ def draw_one(source: Source, replicate: Array) -> Drawn:
 
 
 def _cells(drawn: Drawn | Resampled) -> int:
-    return max(drawn.problem.system.cells(drawn.problem), 0 if drawn.statistic is None else drawn.statistic.cells())
+    cells = drawn.problem.system.cells(drawn.problem) * (CELLS_BY_LEVEL if is_by_level(drawn.problem) else 1)
+    return max(cells, 0 if drawn.statistic is None else drawn.statistic.cells())
 
 
 @program
