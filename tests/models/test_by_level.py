@@ -6,6 +6,7 @@ import pytest
 from designs import DESIGNS, households
 
 import nmar_jax as nj
+from nmar_jax.core.variance import sandwich
 from nmar_jax.data.formulas import coding
 
 pytestmark = pytest.mark.filterwarnings("ignore::nmar_jax.WeakIdentificationWarning", "ignore:The likelihood has more")
@@ -56,6 +57,8 @@ def test_answers_are_those_of_dense_indicators(monkeypatch, name):
     survey = DESIGNS[design](households(600, 7))
     expected = answers(model, survey)
     monkeypatch.setattr(coding, "MOST_DENSE", 0)
+    if name in ("exact", "mar", "full"):
+        monkeypatch.setattr(sandwich, "MOST_STORED", 0)
     np.testing.assert_allclose(answers(model, survey), expected, rtol=1e-5, atol=1e-7)
 
 

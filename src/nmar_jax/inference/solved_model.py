@@ -33,8 +33,7 @@ from nmar_jax.core.variance.sandwich import (
     AnyDesign,
     Design,
     OfParams,
-    covariance,
-    leading_derivative,
+    parameters_covariances,
     params_derivative,
     plainest,
     total_derivative,
@@ -89,12 +88,11 @@ def _describe(problem: Problem, multiplicity: Multiplicity, params: Array) -> tu
 
 @program
 def _covariances(point: Point, design: AnyDesign) -> tuple[Array, Array, Identification]:
-    leading = leading_derivative(*point)
-    count = len(leading.sampled)
-    posed, params, rest = point[:2], point.params[:count], point.params[count:]
-    _, of_reported = total_derivative(lambda system, at: system.reported(jnp.append(at, rest)), *posed, params, leading)
-    reported = unless_modelled(covariance(design, of_reported), point.problem.bind(point.multiplicity), point.params)
-    return covariance(design, leading), reported, assess(*point[:3], leading, design)
+    of_params, reported = parameters_covariances(*point, design)
+    reported = unless_modelled(reported, point.problem.bind(point.multiplicity), point.params)
+    # On the boundary the covariance has huge entries, so the derivative is the more precise where it is at hand.
+    spread = point.of_params if isinstance(point.of_params, Multiplicity) else of_params
+    return of_params, reported, assess(*point[:3], spread, design)
 
 
 _surplus_test = Program(surplus_test)

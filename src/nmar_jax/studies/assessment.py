@@ -5,11 +5,11 @@ from jax import Array
 
 from nmar_jax.core.compile.pytrees import pytree, static
 from nmar_jax.core.statistics import Stacked
-from nmar_jax.core.system import System
+from nmar_jax.core.system import Multiplicity, System
 from nmar_jax.core.variance.identification import assess, surplus_test
 from nmar_jax.core.variance.sandwich import (
     covariance,
-    leading_derivative,
+    parameters_covariances,
     params_derivative,
     total_derivative,
     unless_modelled,
@@ -54,7 +54,10 @@ class Assessment:
         estimate, derivative = total_derivative(self.quantities, *point, of_params)
         summing = self.design.summing(system, params)
         variance = unless_modelled(covariance(summing, derivative), system, params)
-        identification = assess(*point, leading_derivative(*point, of_params), summing)
+        spread = (
+            of_params if isinstance(of_params, Multiplicity) else parameters_covariances(*point, of_params, summing)[0]
+        )
+        identification = assess(*point, spread, summing)
         results = {
             "estimate": estimate,
             "se": jnp.sqrt(jnp.diagonal(variance)),

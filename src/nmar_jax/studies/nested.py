@@ -11,10 +11,11 @@ from jax import Array
 from nmar_jax.core import abilities
 from nmar_jax.core.compile.programs import program
 from nmar_jax.core.compile.pytrees import pytree, static
+from nmar_jax.core.solvers.bordered import inverse, solve
 from nmar_jax.core.solvers.solution import Solution, Status
 from nmar_jax.core.statistics import Statistic
-from nmar_jax.core.system import Problem
-from nmar_jax.core.variance.sandwich import leading_derivative, params_derivative, unit_influence
+from nmar_jax.core.system import Multiplicity, Problem
+from nmar_jax.core.variance.sandwich import params_derivative, unit_influence
 from nmar_jax.data.templates import realise
 from nmar_jax.data.units import Sizes, Units
 from nmar_jax.inference.replicates.goodness_of_fit import p_values
@@ -64,8 +65,8 @@ def _set_up(
     multiplicity = arrangement.multiplicity
     problem, statistic, design = realise((outer.problem, inner.statistic, outer.statistic.design), arrangement)
     system = problem.bind(multiplicity)
-    jacobian = jax.jacfwd(system.equations)(params)
-    solution = Solution(params, jnp.int32(0), jnp.int32(0), params, jnp.zeros(()), jnp.linalg.slogdet(jacobian)[0])
+    _, jacobian = system.linearised(params)
+    solution = Solution(params, jnp.int32(0), jnp.int32(0), params, jnp.zeros(()), solve(jacobian, params).orientation)
     key = jax.random.fold_in(jax.random.fold_in(outer.key, replicate), 2**32 - 1 - inner.stream)
     observed = statistic(system, params)
     statistic = statistic.for_replicates(lambda other: other(system, params))
@@ -74,7 +75,7 @@ def _set_up(
         quick = _from_model(outer, inner, units, params, key)
         rows = outer.sizes.rows
         sizes = outer.sizes if inner.kind == "conditional" else Sizes(rows, rows, rows)
-        anchor = Anchor(solution, inverse=jnp.linalg.inv(jacobian))
+        anchor = Anchor(solution, inverse=inverse(jacobian))
         return quick, replace(quick, problem=careful, sizes=sizes), anchor, observed
     responded = multiplicity.responded
     scheme: Scheme
@@ -84,10 +85,10 @@ def _set_up(
     else:
         scheme = traced_bootstrap(design.for_system(system, params), multiplicity, key)
     of_params = params_derivative(problem, multiplicity, params, jacobian)
-    influence = unit_influence(leading_derivative(problem, multiplicity, params, of_params)).T
+    influence = unit_influence(of_params).T if isinstance(of_params, Multiplicity) else None
     source = Resampled(problem, statistic, scheme, len(responded))
     sturdy = replace(source, problem=replace(problem, nodes=careful.nodes))
-    return source, sturdy, Anchor(solution, multiplicity.sampled, influence, jnp.linalg.inv(jacobian)), observed
+    return source, sturdy, Anchor(solution, multiplicity.sampled, influence, inverse(jacobian)), observed
 
 
 @pytree

@@ -51,12 +51,13 @@ def surplus_test(problem: Problem, multiplicity: Multiplicity, params: Array, de
 
 
 def assess(
-    problem: Problem, multiplicity: Multiplicity, params: Array, of_params: Multiplicity, design: AnyDesign
+    problem: Problem, multiplicity: Multiplicity, params: Array, of_params: Multiplicity | Array, design: AnyDesign
 ) -> Identification:
     """Compute the signs of weak identification, and the test of the surplus equations unless that is large.
 
     The "identification" contrast holds a first stage's coefficients on orthonormal instruments. Its F is their squared
-    length over their summed variances, which a rare level with hardly any residual cannot inflate.
+    length over their summed variances, which a rare level with hardly any residual cannot inflate. `of_params` is the
+    parameters' derivative by the multiplicities, or their covariance.
     """
     system = problem.bind(multiplicity)
     contrasts = abilities.contrasts(system, params)
@@ -79,7 +80,10 @@ def assess(
         chosen = system.watched if isinstance(system, Identifiable) else slice(0)
         return part[chosen] if isinstance(chosen, slice) else chosen @ part[: len(chosen)]
 
-    variances = jnp.sum(design.root(jax.tree.map(watched, of_params)) ** 2, axis=1)
+    if isinstance(of_params, Multiplicity):
+        variances = jnp.sum(design.root(jax.tree.map(watched, of_params)) ** 2, axis=1)
+    else:
+        variances = jnp.diagonal(watched(watched(of_params).T))
     return Identification(surplus, strength, variances, abilities.lacks_instrument(system))
 
 

@@ -18,13 +18,19 @@ from nmar_jax.core.abilities import HasOwnCovariance
 from nmar_jax.core.compile.padding import pad, pad_all
 from nmar_jax.core.compile.pytrees import AnyArray
 from nmar_jax.core.solvers.bordered import Bordered, Square, inverse
+from nmar_jax.core.sums.terms import is_by_level
 from nmar_jax.core.system import Multiplicity, Problem, System
 
 BLOCK = 8
 """How many results are differentiated at once, which bounds memory however many domains there are."""
 
-OfParams = Multiplicity | Bordered
-"""The derivative of a root by the multiplicities; or with a parameter for each level, the inverse of its Jacobian."""
+MOST_STORED = 2**23
+"""The most rows times parameters for which a model that is held by level stores each row's influence on each."""
+
+OfParams = Multiplicity | Square
+"""The derivative of a root by the multiplicities; or where that would be large, the inverse of its Jacobian."""
+
+Result = Callable[[System, Array], Array]
 
 
 class Stage(NamedTuple):
@@ -218,23 +224,14 @@ def _through_equations(
 
 def params_derivative(problem: Problem, multiplicity: Multiplicity, params: Array, jacobian: Square) -> OfParams:
     """Differentiate the root `params` by the multiplicities, with the implicit function theorem."""
-    if isinstance(jacobian, Bordered):
+    is_large = is_by_level(problem) and len(params) * len(problem.design_weight) > MOST_STORED
+    if is_large or isinstance(jacobian, Bordered):
         return inverse(jacobian)
     return _through_equations(problem, multiplicity, params, -jnp.linalg.inv(jacobian))
 
 
-def leading_derivative(
-    problem: Problem, multiplicity: Multiplicity, params: Array, of_params: OfParams
-) -> Multiplicity:
-    """Return the derivative of the parameters, without the multipliers if there is one for each level."""
-    if not isinstance(of_params, Bordered):
-        return of_params
-    count = len(problem.bind(multiplicity).reported(params))
-    return _through_equations(problem, multiplicity, params, -jnp.eye(count, len(params)) @ of_params)
-
-
 def total_derivative(
-    result: Callable[[System, Array], Array],
+    result: Result,
     problem: Problem,
     multiplicity: Multiplicity,
     params: Float[Array, " p"],
@@ -246,16 +243,54 @@ def total_derivative(
     chosen = jnp.eye(len(value)) if entries is None else jax.nn.one_hot(entries, len(value), dtype=value.dtype)
     by_params, direct = jax.vmap(pull_back)(chosen)
     direct = without_padding(direct, multiplicity)
-    if isinstance(of_params, Bordered):
-        through = _through_equations(problem, multiplicity, params, -by_params @ of_params)
-    else:
+    if isinstance(of_params, Multiplicity):
         through = jax.tree.map(lambda part: by_params @ part, of_params)
+    else:
+        through = _through_equations(problem, multiplicity, params, -by_params @ of_params)
     return value, jax.tree.map(jnp.add, direct, through)
 
 
 def covariance(design: AnyDesign, derivative: Multiplicity) -> Float[Array, "k k"]:
     root = design.root(derivative)
     return root @ root.T
+
+
+def root_function(
+    result: Result, problem: Problem, multiplicity: Multiplicity, params: Array, inverted: Square, design: AnyDesign
+) -> tuple[Array, Callable[[Array], Array]]:
+    """Return a result, and the linear function from a combination of its entries to its root of the covariance."""
+    value, pull_back = jax.vjp(lambda at, counts: result(problem.bind(counts), at), params, multiplicity)
+    _, through_equations = jax.vjp(lambda counts: problem.bind(counts).equations(params), multiplicity)
+
+    def root(combination: Array) -> Array:
+        by_params, direct = pull_back(combination)
+        (through,) = through_equations(-by_params @ inverted)
+        derivative = jax.tree.map(lambda one, other: (one + other)[None], direct, through)
+        return design.root(without_padding(derivative, multiplicity))[0]
+
+    return value, root
+
+
+def parameters_covariances(
+    problem: Problem, multiplicity: Multiplicity, params: Array, of_params: OfParams, design: AnyDesign
+) -> tuple[Array, Array]:
+    """Return the covariance of the solver's parameters, less any multipliers by level, and that of the reported."""
+    if isinstance(of_params, Multiplicity):
+        _, of_reported = total_derivative(
+            lambda system, at: system.reported(at), problem, multiplicity, params, of_params
+        )
+        return covariance(design, of_params), covariance(design, of_reported)
+    count = len(problem.bind(multiplicity).reported(params) if isinstance(of_params, Bordered) else params)
+
+    def both(system: System, at: Array) -> Array:
+        return jnp.append(at[:count], system.reported(at))
+
+    # One column at a time takes no more memory than the rows do.
+    value, root = root_function(both, problem, multiplicity, params, of_params, design)
+    _, transposed = jax.vjp(root, value)
+    found = jax.lax.map(lambda combination: transposed(root(combination))[0], jnp.eye(len(value)))
+    found = (found + found.T) / 2
+    return found[:count, :count], found[count:, count:]
 
 
 def unless_modelled(found: Float[Array, "k k"], system: System, params: Array) -> Float[Array, "k k"]:

@@ -9,12 +9,12 @@ import jax
 import numpy as np
 
 from nmar_jax.core.compile.padding import SNUG, TIGHT, pad, padded_sizes, slack_for
-from nmar_jax.core.solvers.bordered import Bordered, inverse
+from nmar_jax.core.solvers.bordered import inverse
 from nmar_jax.core.solvers.newton import LARGEST_STEP
 from nmar_jax.core.solvers.search import WIDE
 from nmar_jax.core.statistics import Statistic
 from nmar_jax.core.sums.terms import is_by_level
-from nmar_jax.core.system import RowUse
+from nmar_jax.core.system import Multiplicity, RowUse
 from nmar_jax.core.variance.identification import WEAK_F
 from nmar_jax.core.variance.sandwich import unit_influence
 from nmar_jax.data.templates import on, realise
@@ -114,7 +114,7 @@ class Resample(ResamplingPlan):
     def anchor(self) -> Anchor:
         solved, rows = self.solved, self._rows
         of_params = solved.point.of_params
-        if isinstance(of_params, Bordered):
+        if not isinstance(of_params, Multiplicity):
             # A replicate's first step with the fit's inverse Jacobian is the linearised change.
             return super().anchor()
         counts = pad(solved.sample.multiplicity.sampled, rows)

@@ -16,10 +16,8 @@ from nmar_jax.core.solvers.bordered import inverse
 from nmar_jax.core.solvers.continuation import unpinned
 from nmar_jax.core.statistics import Preliminary, Quantiles, SharesBelow, Statistic
 from nmar_jax.core.system import Multiplicity, Problem, System
-from nmar_jax.core.variance.sandwich import BLOCK, AnyDesign, Design, without_padding
+from nmar_jax.core.variance.sandwich import BLOCK, AnyDesign, Design, Result, root_function
 from nmar_jax.inference.on_survey import ModelOnSurvey
-
-Result = Callable[[System, Array], Array]
 
 Beside = Callable[[Array], Array]
 """From a result's root of the covariance to its covariance with some other results."""
@@ -97,21 +95,9 @@ class Linearised:
         self.own = unpinned(system, params)
         self.design = design.summing(*self.own)
         self.inverse = inverse(system.linearised(params)[1])
-        _, self.through_equations = jax.vjp(lambda counts: problem.bind(counts).equations(params), multiplicity)
 
     def roots(self, result: Result) -> tuple[Array, Callable[[Array], Array]]:
-        """Return a result, and the function from a combination of its entries to that one's root of the covariance."""
-        value, pull_back = jax.vjp(
-            lambda at, counts: result(self.problem.bind(counts), at), self.params, self.multiplicity
-        )
-
-        def row(combination: Array) -> Array:
-            by_params, direct = pull_back(combination)
-            (through,) = self.through_equations(-by_params @ self.inverse)
-            derivative = jax.tree.map(lambda one, other: (one + other)[None], direct, through)
-            return self.design.root(without_padding(derivative, self.multiplicity))[0]
-
-        return value, row
+        return root_function(result, self.problem, self.multiplicity, self.params, self.inverse, self.design)
 
     def _moments(self, result: Result, beside: Beside | None) -> tuple[Array, Array, Array]:
         """Return a result, its standard errors, and its covariance with the results `beside` it."""
