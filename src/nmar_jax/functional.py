@@ -101,7 +101,7 @@ def refit(fit: Fit, of: str | None = None) -> Callable[[ArrayLike], Refitted]:
     if not isinstance(fit, Fit):
         raise NmarError(f"refit takes a Fit that was solved, not sampled, and this is a {type(fit).__name__}.")
     solved, sample = solved_model(fit), solved_model(fit).sample
-    problem, known = solved.point.problem, solved.solution.params
+    problem, known = solved.problem, solved.solution.params
     statistic = None
     if of is not None or has_mean(sample, solved.prepared):
         asked = EstimandBuilder(sample, solved.prepared)

@@ -11,9 +11,10 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, PyTree
 
+from nmar_jax.core.compile.padding import MANY_ROWS
 from nmar_jax.core.distributions.laws import Law
 from nmar_jax.core.solvers.descent import Metric, WarmObjective
-from nmar_jax.core.system import System
+from nmar_jax.core.system import Problem, System
 
 if TYPE_CHECKING:
     from nmar_jax.core.variance.row_sums import Contrast
@@ -125,6 +126,18 @@ class HasSurplus(System):
         return None
 
 
+class Widens(System):
+    """A system that can be given idle totals, so that models with a few more or fewer share one compiled program.
+
+    An idle total is always met. Its multiplier, if totals have any, is zero, and comes last among the parameters.
+    """
+
+    @classmethod
+    @abstractmethod
+    def widened(cls, problem: Problem) -> tuple[Problem, int]:
+        """Return the problem with idle totals, and their number."""
+
+
 class HasOwnCovariance(System):
     """A system that can give its parameters model-based errors."""
 
@@ -164,6 +177,13 @@ def law(system: System, params: Array, rows: object, given: Given) -> Law:
     """Return the outcome's law on some rows, from a system whose model has promised one."""
     assert isinstance(system, HasLaw)
     return system.law(params, rows, given)
+
+
+def widened(problem: Problem) -> tuple[Problem, int]:
+    """Add idle totals to a problem that allows it, if it is so small that compiling is nearly all of a fit's time."""
+    if issubclass(problem.system, Widens) and len(problem.design_weight) < MANY_ROWS:
+        return problem.system.widened(problem)
+    return problem, 0
 
 
 def integration_error(system: System, params: Array) -> Float[Array, ""]:

@@ -13,7 +13,7 @@ from nmar_jax.core import abilities
 from nmar_jax.core.compile.padding import GENEROUS
 from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.core.compile.programs import Program, program
-from nmar_jax.core.solvers.bordered import Square
+from nmar_jax.core.solvers.bordered import Bordered, Square
 from nmar_jax.core.solvers.optimisers import Optimiser
 from nmar_jax.core.solvers.search import (
     EVERY_START,
@@ -137,7 +137,11 @@ class SolvedModel(ModelOnSurvey):
                 return optimiser.solutions_of(prepared)
             enough = EVERY_START if describing else unbeatable(at.system)
             enough = enough._replace(has_more_nodes=len(at.rungs) > 1)
-            return searches(*self._searched_on(), optimiser=optimiser, enough=enough)
+            problem, multiplicity = self._searched_on()
+            problem, idle = abilities.widened(problem)
+            found = searches(problem, multiplicity, optimiser=optimiser, enough=enough)
+            own = slice(len(found[0].params) - idle)
+            return [one._replace(params=one.params[own], step=one.step[own]) for one in found]
 
         problem, found = accurate_searches(self.problem, attempt)
         self.solutions = distinct_solutions(found, problem.system)
@@ -162,17 +166,35 @@ class SolvedModel(ModelOnSurvey):
 
     @cached_property
     @in_float64
+    def _widened(self) -> tuple[Problem, Multiplicity, Array]:
+        """The solution as the fit's programs take it, with any idle totals."""
+        problem, idle = abilities.widened(self.problem)
+        return problem, self.multiplicity, jax.device_put(np.pad(self.solution.params, (0, idle)))
+
+    @property
+    def _own(self) -> slice:
+        """Takes the idle totals off the end of a vector or an axis."""
+        return slice(len(self.solution.params) - len(self._widened[2]) or None)
+
+    @cached_property
+    @in_float64
     def _description(self) -> tuple[Description, OfParams]:
-        described, of_params = _sized(_describe, self.problem)(self.problem, self.multiplicity, self.solution.params)
-        return Description(*jax.device_get(described)), of_params
+        parts, of_params = _sized(_describe, self.problem)(*self._widened)
+        return Description(*jax.device_get(parts)), of_params
 
     @cached_property
     def described(self) -> Description:
-        return self._description[0]
+        found, own = self._description[0], self._own
+        if isinstance(found.jacobian, Bordered):
+            return found
+        return found._replace(
+            to_reported=found.to_reported[:, own], residual=found.residual[own], jacobian=found.jacobian[own, own]
+        )
 
     @property
     def point(self) -> Point:
-        return Point(self.problem, self.multiplicity, self.solution.params, self._description[1])
+        """The solution with its derivative. Its parameters may go on beyond the solution's, with idle ones."""
+        return Point(*self._widened, self._description[1])
 
     @cached_property
     def odds(self) -> np.ndarray:
@@ -195,7 +217,7 @@ class SolvedModel(ModelOnSurvey):
     @property
     def covariance(self) -> np.ndarray:
         """The covariance of the parameters in the solver's basis, without any multipliers by level."""
-        return self._uncertainty[0]
+        return self._uncertainty[0][self._own, self._own]
 
     @property
     def identification(self) -> Identification:
@@ -210,7 +232,8 @@ class SolvedModel(ModelOnSurvey):
             if len(self.solution.params) - len(self.reported) > MOST_COLUMNS:
                 raise NmarError(f"At most {MOST_COLUMNS:,} totals can be tested together. Test a model with fewer.")
             found = _sized(_surplus_test, self.problem)(*self.point[:3], self.design.summing)
-        return jax.device_get(found)
+        gaps, covariance = jax.device_get(found)
+        return gaps[self._own], covariance[self._own, self._own]
 
     @property
     def on_boundary(self) -> bool:

@@ -16,7 +16,7 @@ from nmar_jax.core.distributions.links import Link, LinkName
 from nmar_jax.core.solvers.bordered import Square, bordered_jacobian, inverse
 from nmar_jax.core.solvers.descent import Local, Metric, downhill_step
 from nmar_jax.core.solvers.newton import value_and_jacobian
-from nmar_jax.core.sums.index_sums import cross_product, index_gradient, index_sums, weighted
+from nmar_jax.core.sums.index_sums import index_gradient, index_sums, weighted
 from nmar_jax.core.system import Multiplicity, Problem, RowUse, Solutions
 from nmar_jax.core.variance.row_sums import Contrast
 from nmar_jax.data.margins import every_level
@@ -25,7 +25,13 @@ from nmar_jax.data.targets import Auxiliaries
 from nmar_jax.data.templates import derive
 from nmar_jax.data.units import Rows
 from nmar_jax.models.base import Model, Prepared
-from nmar_jax.models.parts.auxiliaries import AUXILIARY, AuxiliaryArrays, AuxiliarySystem, Setup, set_up
+from nmar_jax.models.parts.auxiliaries import (
+    AuxiliaryArrays,
+    AuxiliarySystem,
+    Setup,
+    WidensAuxiliaries,
+    set_up,
+)
 
 ABSURD_EXCESS = 4.0
 """A root whose weights stand for this many times the nonrespondents that there are is no solution."""
@@ -129,7 +135,7 @@ def _gap_covariance(system: AuxiliarySystem, gamma: Float[Array, " q"]) -> Squar
     """Return V of eq. 19."""
     odds, (weight, excess) = system.response_odds(gamma), _respondents_factors(system)
     variance = weighted(system.share, (1 + odds) * (weight * odds + excess))
-    return cross_product(variance, system.columns, AUXILIARY, AUXILIARY)
+    return system.auxiliary_products(variance)
 
 
 class ExactCalibration(AuxiliarySystem):
@@ -182,10 +188,10 @@ class SurplusCalibration(AuxiliarySystem, HasMetric, HasFreeWeights):
 
         coefficients = (self.whole(params), params[self.width :])
         stationarity, means = index_sums(per_unit, coefficients, self.share, self.columns, factors)
-        return stationarity[: self.width], means - self.means
+        return stationarity[: self.width], self.holding_idle(means - self.means, params[self.width :])
 
 
-class OptimalCalibration(SurplusCalibration):
+class OptimalCalibration(SurplusCalibration, WidensAuxiliaries):
     """Eq. 19 with the gap's estimated covariance as V."""
 
     # A wild solution can look good merely by inflating V.

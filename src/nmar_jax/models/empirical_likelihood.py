@@ -28,7 +28,7 @@ from nmar_jax.core.sums.terms import Centred, Terms, dense
 from nmar_jax.core.system import Multiplicity, Problem, RowUse, Solutions
 from nmar_jax.data.sample import Sample
 from nmar_jax.models.base import Model, Prepared
-from nmar_jax.models.parts.auxiliaries import AUXILIARY, AuxiliarySystem, set_up
+from nmar_jax.models.parts.auxiliaries import AUXILIARY, AuxiliarySystem, WidensAuxiliaries, set_up
 
 MANY_CONSTRAINTS = 24
 """From this many constraints on, a descent tries the chord method for the multipliers before solving the dual."""
@@ -139,7 +139,7 @@ class Profile(AuxiliarySystem):
             gradient, coefficients, self.likelihood_share, self.columns, (self.factor, sign), is_gradient=True
         )
         score = score[: self.width]
-        gaps = means - self.means / level
+        gaps = self.holding_idle(means - self.means / level, coefficients[AUXILIARY])
         return score, gaps if self.sample_means is None else jnp.append(gaps, more[0] - more[1] * self.sample_means)
 
     def equations(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
@@ -160,7 +160,9 @@ class Profile(AuxiliarySystem):
             predicted = _predicted(gamma, near)
             guess = predicted / (1 + predicted[: len(self.means)] @ self.means)
             floor = -near.value - 1e-12
-        dual = solve_dual(self._estimating_functions(gamma), jnp.append(share, missing_share), guess, floor)
+        dual = solve_dual(
+            self._estimating_functions(gamma), jnp.append(share, missing_share), guess, floor, self.arrays.idle
+        )
         feasible = dual.usable & (share.sum() < 1 + 1e-12)
         multipliers = dual.params / (1 - dual.params[: len(self.means)] @ self.means)
         return jnp.where(feasible, -dual.value, jnp.inf), multipliers
@@ -223,7 +225,7 @@ class MaximisedProfile(Profile, WarmStarts):
         return WarmObjective(self.local, blank)
 
 
-class QinLeungShao(MaximisedProfile, HasOwnUnits):
+class QinLeungShao(MaximisedProfile, HasOwnUnits, WidensAuxiliaries):
     """The profile of eq. 9 and 10, with the design weights as the weights of the log-likelihood."""
 
     row_use = RowUse.MERGEABLE

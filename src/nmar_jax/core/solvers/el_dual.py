@@ -51,12 +51,13 @@ def solve_dual(
     weight: Float[Array, " n"],
     guess: Float[Array, " k"] | None = None,
     floor: Float[Array, ""] | float = -jnp.inf,
+    idle: Float[Array, " k"] | None = None,
 ) -> Solution:
     """The multipliers for which the masses `weight / (1 + constraints @ multipliers)` average the constraints to zero.
 
     The solution's value is the log empirical-likelihood ratio per unit of weight, so at most zero. The status is
     INFEASIBLE when zero is not inside the convex hull of the rows that have weight, and also when the value is
-    below `floor`, which shows long before the solution.
+    below `floor`, which shows long before the solution. `idle` marks any constraints that are zero throughout.
     """
     share = weight / weight.sum()
     rows = constraints if isinstance(constraints, Centred) else _Dense(constraints, share > 0)
@@ -66,7 +67,9 @@ def solve_dual(
     def dual(multipliers: Array, _: None) -> Local:
         log, slope, bend = pseudo_log(1 + rows @ multipliers, threshold)
         gradient = -share * slope @ rows
-        return Local(-share @ log, gradient, _newton_step(gradient, rows.gram(-share * bend)), multipliers)
+        curvature = rows.gram(-share * bend)
+        step = _newton_step(gradient, curvature if idle is None else curvature + jnp.diag(idle * curvature[0, 0]))
+        return Local(-share @ log, gradient, step, multipliers)
 
     def settled(local: Local) -> Array:
         # The predicted gain. Outside the hull the multipliers double at every step and it stays large.

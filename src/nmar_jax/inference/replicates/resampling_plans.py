@@ -73,7 +73,7 @@ class Resample(ResamplingPlan):
         solved, fewer = self.solved, self._thinned_sizes
         scheme = jax.device_put(self.resampling.scheme)
         # The careful source is padded as the fit was, so that it can stand in for the fit's data.
-        careful = Resampled(solved.point.problem, solved.realised(statistic), scheme, solved.sizes.respondents)
+        careful = Resampled(solved.problem, solved.realised(statistic), scheme, solved.sizes.respondents)
         if self._takes_fits_arrays:
             arrangement = solved.arrangement
             quick = replace(careful, problem=replace(careful.problem, nodes=solved.quick_problem.nodes))
@@ -119,7 +119,7 @@ class Resample(ResamplingPlan):
             return super().anchor()
         counts = pad(solved.sample.multiplicity.sampled, rows)
         by_parameter = np.asarray(unit_influence(jax.device_get(of_params), np))
-        influence = pad(by_parameter[:, : len(solved.sample.order)].T, rows)
+        influence = pad(by_parameter[: len(solved.solution.params), : len(solved.sample.order)].T, rows)
         return super().anchor()._replace(counts=counts, influence=influence)
 
 

@@ -14,7 +14,7 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float
 
-from nmar_jax.core.abilities import HasSurplus
+from nmar_jax.core.abilities import HasSurplus, widened
 from nmar_jax.core.compile.programs import Program
 from nmar_jax.core.solvers.continuation import Assumed, PinnedArrays, assuming, pinned, unpinned
 from nmar_jax.core.solvers.descent import Local, least_squares, minimise
@@ -206,7 +206,7 @@ class SolvedScan:
         self.scan = scan
         self.solved = solved
         self.nodes = nodes_for(scan.scale, limits or ())
-        problem = solved.realised(scan.problem)
+        problem, self._idle = widened(solved.realised(scan.problem))
         self._posed = problem, solved.multiplicity
         replicates = REPLICATES_PER_POINT * len(self.nodes)
         # A short scan is left to be optimised once a loop over many fits has called it often.
@@ -215,7 +215,8 @@ class SolvedScan:
 
     def measure(self, measure: Measure) -> Conditioned:
         arguments = *self._posed, design_at_odds(self.solved), self.solved.realised(measure), self.nodes, self._roots
-        return Conditioned(*jax.device_get(_conditioned.optimising(self._is_long)(*arguments)))
+        gaps, *others = jax.device_get(_conditioned.optimising(self._is_long)(*arguments))
+        return Conditioned(gaps[:, : gaps.shape[1] - self._idle], *others)
 
     def answer(self, query: Query, level: float) -> Conditioned:
         found = self.measure(measure_of(query, self.solved, level))

@@ -1,20 +1,30 @@
 """What the methods that learn the response model from auxiliaries' totals have in common."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from nmar_jax.core.abilities import HasSurplus
+from nmar_jax.core.abilities import HasSurplus, Widens
 from nmar_jax.core.compile.pytrees import pytree
 from nmar_jax.core.distributions.links import Link
-from nmar_jax.core.solvers.bordered import whitener
+from nmar_jax.core.solvers.bordered import Square, whitener
 from nmar_jax.core.solvers.newton import value_and_jacobian
-from nmar_jax.core.sums.index_sums import Columns, cross_product, index_gradient, index_sums, linear_indices, weighted
-from nmar_jax.core.sums.terms import absorbed_levels, crossed
+from nmar_jax.core.sums.index_sums import (
+    Columns,
+    columns,
+    cross_product,
+    index_gradient,
+    index_sums,
+    linear_indices,
+    weighted,
+)
+from nmar_jax.core.sums.terms import Terms, absorbed_levels, crossed
 from nmar_jax.core.system import Multiplicity, Problem
 from nmar_jax.core.variance.row_sums import Contrast, RowSums, covariance_along
 from nmar_jax.core.variance.sandwich import AnyDesign
@@ -45,6 +55,9 @@ from nmar_jax.models.parts.totals import Totals
 RESPONSE, AUXILIARY = 0, 1
 """The positions of the two blocks of columns."""
 
+WIDTHS = 16, 32
+"""The numbers of auxiliaries that a small fit is compiled for."""
+
 LEAST_ODDS = 1e-8
 """Odds of nonresponse that `ProjectedCalibration` adds, so that a level where all responded has a finite root."""
 
@@ -55,6 +68,8 @@ class AuxiliaryArrays(ResponseArrays):
 
     columns: Columns
     targets: Targets
+    idle: Array | None = field(default=None, kw_only=True)
+    """One for each auxiliary that is only there to fill a width, and is zero throughout; zero for the others."""
 
 
 class AuxiliarySystem(ResponseSystem):
@@ -79,6 +94,15 @@ class AuxiliarySystem(ResponseSystem):
         whole = self.whole(gamma)
         (means,) = index_sums(lambda index, _: (None, 1 + link.odds(index[0])), (whole,), self.share, self.columns)
         return means - self.means
+
+    def auxiliary_products(self, weight: Float[Array, " r"]) -> Square:
+        """Return the auxiliaries' weighted cross products, with ones on the diagonal for any that are idle."""
+        products = cross_product(weight, self.columns, AUXILIARY, AUXILIARY)
+        return products if self.arrays.idle is None else products + jnp.diag(self.arrays.idle)
+
+    def holding_idle(self, gaps: Float[Array, " k"], multipliers: Float[Array, " k"]) -> Float[Array, " k"]:
+        """Return the multipliers' equations, with those that hold an idle total's at zero."""
+        return gaps if self.arrays.idle is None else gaps - self.arrays.idle * multipliers
 
     def _derivative_of_mean(self, values: Float[Array, " r"]) -> RowSums:
         """Return the derivative of `share * values @ auxiliaries`, with the population size held fixed."""
@@ -108,7 +132,7 @@ class AuxiliarySystem(ResponseSystem):
         gamma = params[: self.width]
         (slope,) = index_gradient(self.link.odds, *linear_indices((self.whole(gamma),), self.columns))
         weight, q = weighted(self.share, -slope), self.width
-        left = whitener(cross_product(weight, self.columns, AUXILIARY, AUXILIARY), 1e-13)
+        left = whitener(self.auxiliary_products(weight), 1e-13)
         right = whitener(cross_product(weight, self.columns, RESPONSE, RESPONSE)[:q, :q], 1e-13)
         between = right.T @ cross_product(weight, self.columns, RESPONSE, AUXILIARY)[:q]
         u, correlations, vt = jnp.linalg.svd((between @ left).T, full_matrices=False)
@@ -123,7 +147,32 @@ class AuxiliarySystem(ResponseSystem):
         }
 
 
-class ProjectedCalibration(AuxiliarySystem, HasSurplus):
+class WidensAuxiliaries(AuxiliarySystem, Widens):
+    """A system whose only blocks of columns are the response terms and any number of auxiliaries."""
+
+    @classmethod
+    def widened(cls, problem: Problem) -> tuple[Problem, int]:
+        arrays = jax.device_get(problem.arrays)
+        (response, auxiliaries), targets = arrays.columns.blocks, arrays.targets
+        width = len(targets.means)
+        if width > max(WIDTHS) or isinstance(auxiliaries, Terms):
+            return problem, 0
+        extra = min(size for size in WIDTHS if size >= width) - width
+
+        def filled(values: np.ndarray | None) -> Any:
+            return None if values is None else np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, extra)])
+
+        rows = targets.rows.T if targets.is_transposed else targets.rows
+        arrays = replace(
+            arrays,
+            columns=columns(response, filled(auxiliaries), shared=False),
+            targets=Targets(filled(targets.means), filled(targets.totals), filled(rows)),
+            idle=1 - filled(np.ones(width)),
+        )
+        return replace(problem, arrays=jax.device_put(arrays)), extra
+
+
+class ProjectedCalibration(WidensAuxiliaries, HasSurplus):
     """Calibration to the first totals, as many as there are coefficients. The other totals' gaps test the model."""
 
     def equations(self, params: Float[Array, " q"]) -> Float[Array, " q"]:
