@@ -78,8 +78,11 @@ def show(title: str, table: pd.DataFrame, digits: int = 3) -> None:
     print(f"{title}\n{table.to_string(float_format=f'{{:.{digits}f}}'.format, na_rep='')}\n", flush=True)
 
 
-def peak_mebibytes() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+def peak_mebibytes(usage: resource.struct_rusage | None = None) -> float:
+    """The peak memory of this process, or of the one whose usage is given."""
+    return (usage or resource.getrusage(resource.RUSAGE_SELF)).ru_maxrss / (
+        2**20 if sys.platform == "darwin" else 2**10
+    )
 
 
 @contextmanager

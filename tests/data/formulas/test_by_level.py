@@ -33,6 +33,11 @@ FORMULAS = [
 ]
 
 
+def as_arrays(monkeypatch):
+    monkeypatch.setattr(coding, "MOST_DENSE", 1000)
+    monkeypatch.setattr(coding, "LARGE_FACTOR", 1000)
+
+
 def matrix(formula):
     table = Table(FRAME)
     return build_matrix(parse_terms(formula, table, "auxiliary"), table, lambda _: np.ones(len(table), bool), "a test")
@@ -66,7 +71,7 @@ def test_products_are_those_of_the_standardised_array(formula, absorb):
 
 def test_the_triangular_basis_is_that_of_a_dense_matrix(monkeypatch):
     by_level = standardise(matrix(FORMULAS[1]), ROWS, WEIGHTS, "a test")
-    monkeypatch.setattr(coding, "MOST_DENSE", 100)
+    as_arrays(monkeypatch)
     expected = standardise(matrix(FORMULAS[1]), ROWS, WEIGHTS, "a test")
     assert_allclose(by_level.centre, expected.centre, atol=1e-12)
     assert_allclose(by_level.rotation, expected.rotation, rtol=1e-8, atol=1e-9)
@@ -79,7 +84,7 @@ def test_the_triangular_basis_is_that_of_a_dense_matrix(monkeypatch):
 def test_the_same_columns_repeat_as_in_a_dense_matrix(monkeypatch, formula, step):
     order = list(range(1, len(matrix(formula).names)))[::step]
     found = dict(dependent_columns(matrix(formula), ROWS, order))
-    monkeypatch.setattr(coding, "MOST_DENSE", 1000)
+    as_arrays(monkeypatch)
     expected = dict(dependent_columns(matrix(formula), ROWS, order))
     assert len(found) >= 3
     assert list(found) == list(expected)
@@ -93,11 +98,12 @@ def test_a_collinear_level_is_named():
 
 def test_means_can_be_reached_exactly_when_a_dense_matrix_can(monkeypatch):
     own, rng = matrix("x + area + work"), np.random.default_rng(0)
+    assert own.coding.pieces
     usual, spread = own.values.mean(axis=0), np.append(1.0, own.values.std(axis=0)[1:])
     targets = [usual + spread * np.append(0, rng.normal(0, size, len(usual) - 1)) for size in np.linspace(0, 0.12, 16)]
     found = [can_reach(own, ROWS, means, spread) for means in targets]
     assert_allclose(least_weights(own, ROWS, targets[-1]) @ own.values[ROWS], targets[-1], atol=1e-12)
-    monkeypatch.setattr(coding, "MOST_DENSE", 100)
+    as_arrays(monkeypatch)
     assert found == [can_reach(matrix("x + area + work"), ROWS, means, spread) for means in targets]
     assert 3 < sum(found) < 13
 

@@ -22,8 +22,8 @@ from jaxtyping import Float, Int
 from nmar_jax.core.compile.pytrees import AnyArray, namespace, pytree, static
 from nmar_jax.core.solvers.bordered import Bordered, symmetric
 
-FEW_NUMBERS = 8
-"""XLA multiplies up to this many columns by a matrix more quickly one at a time."""
+FEW_NUMBERS = 4
+"""XLA takes products with up to this many columns more quickly one column at a time."""
 
 TABLES, FEW_LEVELS = 4, 4096
 """Sums by up to `FEW_LEVELS` are taken in this many parts, which all stay in a processor's cache."""
@@ -47,20 +47,21 @@ class Levels:
         padded = xp.pad(coefficients, (0, 1))
         return self.weighted(padded[self.codes] if xp is np else padded.at[self.codes].get(**_IN_BOUNDS))
 
-    def totals(self, weight: Float[AnyArray, " n"]) -> Float[AnyArray, " count"]:
+    def totals(self, weight: Float[AnyArray, "*j n"]) -> Float[AnyArray, "count *j"]:
         return _sums(self.weighted(weight), self.codes, self.count + 1)[:-1]
 
 
 _IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
-def _sums(values: Float[AnyArray, " n"], codes: Int[AnyArray, " n"], count: int) -> AnyArray:
+def _sums(values: Float[AnyArray, "*j n"], codes: Int[AnyArray, " n"], count: int) -> AnyArray:
     if namespace(values, codes) is np:
-        return np.bincount(codes, values, count)
+        return np.apply_along_axis(partial(np.bincount, codes, minlength=count), -1, values).T
     # In a file that is sorted by level, each addition would wait for the last. So neighbours add to separate tables.
     tables = TABLES if count <= FEW_LEVELS else 1
     places = codes + count * (jnp.arange(len(codes), dtype=jnp.int32) & (tables - 1))
-    return jnp.zeros(tables * count).at[places].add(values, **_IN_BOUNDS).reshape(tables, count).sum(axis=0)
+    sums = jnp.zeros((tables * count, *values.shape[:-1])).at[places].add(values.T, **_IN_BOUNDS)
+    return sums.reshape(tables, count, *values.shape[:-1]).sum(axis=0)
 
 
 def _each(function: Callable[[AnyArray], AnyArray], rows: AnyArray, terms: object) -> AnyArray:
@@ -217,8 +218,8 @@ def _table(weight: AnyArray, left: AnyArray | Levels, right: AnyArray | Levels) 
     if isinstance(right, Levels) and not isinstance(left, Levels):
         return _table(weight, right, left).T
     if not isinstance(right, Levels):
-        if not isinstance(left, Levels) and not 0 < len(right) <= FEW_NUMBERS:
-            return (left * weight) @ right.T
+        if len(right) > FEW_NUMBERS:
+            return left.totals(weight * right) if isinstance(left, Levels) else (left * weight) @ right.T
         totals = left.totals if isinstance(left, Levels) else partial(operator.matmul, left)
         return namespace(weight, left, right).column_stack([totals(weight * column) for column in right])
     assert isinstance(left, Levels)

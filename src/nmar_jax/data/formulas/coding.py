@@ -17,10 +17,11 @@ from nmar_jax.data.formulas.expressions import Expression
 from nmar_jax.data.formulas.scaling import Scaling
 from nmar_jax.data.table import as_numbers, level_codes
 
-MOST_DENSE = 32
-"""Up to this many columns, products with an array are quicker than sums by level.
+LARGE_FACTOR, MOST_DENSE = 30, 128
+"""A matrix is held by level if one factor or interaction has the first of these many columns, or all have more than the
+second. In a narrower one, sums by level gain too little to repay their longer compiling.
 
-It decides the solver's basis, as the next does, so a change to either needs a migration of what users have stored.
+They decide the solver's basis, as the next does, so a change to one needs a migration of what users have stored.
 """
 
 FEWEST_CODED = 4
@@ -62,11 +63,11 @@ class Coding:
     @cached_property
     def pieces(self) -> tuple[Piece, ...]:
         """The sets of columns that are held by level, the largest last. A narrow matrix has none."""
-        if len(self.columns) <= MOST_DENSE:
-            return ()
         alike = defaultdict(list)
         for column, parts in enumerate(self.columns):
             alike[tuple((position, level is None) for position, level in parts)].append(column)
+        if len(self.columns) <= MOST_DENSE and all(len(own) < LARGE_FACTOR for own in alike.values()):
+            return ()
         return tuple(map(self._piece, sorted((own for own in alike.values() if len(own) >= FEWEST_CODED), key=len)))
 
     def _piece(self, columns: list[int]) -> Piece:
