@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from nmar_jax.core.compile.pytrees import Tree
 
 BLOCK_CELLS = 2**18
+FEW_ROWS = 16
 Rows = TypeVar("Rows")
 
 
@@ -28,6 +29,35 @@ def over_rows(function: Callable[[Rows], Tree], rows: Rows, others: int) -> Tree
     index = jnp.minimum(jnp.arange(-(-count // size) * size), count - 1).reshape(-1, size)
     results = jax.lax.map(jax.checkpoint(function), jax.tree.map(lambda leaf: leaf[index], rows))
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], results)
+
+
+def accumulate_rows(add: Callable[[Tree, Rows], Tree], total: Tree, rows: Rows, others: int) -> Tree:
+    """Add blocks of rows to a total, as `over_rows` takes them. A row of zeros must add nothing."""
+    count = len(jax.tree.leaves(rows)[0])
+    blocks = -(-count * others // BLOCK_CELLS)
+    if blocks <= 1:
+        return add(total, rows)
+    size = -(-count // blocks)
+
+    def in_blocks(leaf: Array) -> Array:
+        zeros = jnp.zeros((-count % size, *leaf.shape[1:]), leaf.dtype)
+        return jnp.concatenate([leaf, zeros]).reshape(-1, size, *leaf.shape[1:])
+
+    step = jax.checkpoint(lambda total, block: (add(total, block), None))
+    return jax.lax.scan(step, total, jax.tree.map(in_blocks, rows))[0]
+
+
+def replace_rows(function: Callable[[Array], Array], results: Array, wanted: Bool[Array, " n"]) -> Array:
+    """Replace the wanted rows of `results` by `function` of their positions, in time that grows with their number."""
+    positions = jnp.flatnonzero(wanted, size=len(wanted))
+    count = wanted.sum()
+
+    def replace_some(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        done, results = state
+        rows = positions[jnp.minimum(done + jnp.arange(FEW_ROWS), count - 1)]
+        return done + FEW_ROWS, results.at[rows].set(function(rows))
+
+    return jax.lax.while_loop(lambda state: state[0] < count, replace_some, (0 * count, results))[1]
 
 
 class Chebyshev:

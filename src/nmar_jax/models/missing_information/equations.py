@@ -252,7 +252,11 @@ class KernelMeans(OverAtoms):
 
     def atoms(self) -> Atoms:
         shared = self.arrays.smoother, self.share
-        return Atoms(lambda at, shared: kernel(at, *shared[0]) * shared[1], self.arrays.missing_points, shared)
+        return Atoms(
+            lambda at, shared: kernel(at, shared[0].points, shared[0].rates) * shared[1],
+            self.arrays.missing_points,
+            shared,
+        )
 
 
 class WithFamily(OverAtoms, Integrates):

@@ -9,9 +9,13 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 from jax import Array
+from jax.custom_batching import sequential_vmap
 
-from nmar_jax.core.compile.padding import TIGHT, pad, padded_sizes
-from nmar_jax.core.sums.smoothing import FLOOR, Smoother, cross_validated
+from nmar_jax.core.compile.cores import on_cpu
+from nmar_jax.core.compile.padding import TIGHT, pad, padded_sizes, power_of_two
+from nmar_jax.core.sums.bandwidths import cross_validated
+from nmar_jax.core.sums.gridding import Grid, Plan, grid_for
+from nmar_jax.core.sums.smoothing import FLOOR, Smoother
 from nmar_jax.core.system import Problem
 from nmar_jax.data import templates
 from nmar_jax.data.formulas.expressions import Expression
@@ -23,21 +27,46 @@ from nmar_jax.errors import DataError, listing
 _found: dict[bytes, Array] = {}
 """Recent surveys' cross-validated rates. A template is realised for each kind of replicate, and the search is slow."""
 
+FEWEST_IN_STUDY, FEWEST_IN_SURVEY = 400, 2000
+"""The respondents from which a grid repays compiling it: for new data in each replicate, and for one survey."""
 
-def _rates(rows: Rows, points: Array, owner: Array, start: Array, categorical: Array, values: Array) -> Array:
+
+def _grid(rows: Rows, points: Array, plan: Plan | None) -> Grid | None:
+    """Return the grid of some points, unless they are too few to gain from one."""
+    fewest = FEWEST_IN_SURVEY if rows.xp is np else FEWEST_IN_STUDY
+    return None if plan is None or len(points) < fewest else grid_for(points, plan, rows.xp)
+
+
+def _rates(
+    rows: Rows,
+    points: Array,
+    variables: tuple[int, ...],
+    start: Array,
+    categorical: Array,
+    values: Array,
+    plan: Plan | None,
+) -> Array:
     """Return each column's cross-validated rate, the factor of its squared distance in the kernel's exponent."""
     counts = rows.arrangement.multiplicity.responded
     values = values.reshape(len(points), -1)
+    owner = np.array(variables)
     if rows.xp is not np:
-        return owner @ cross_validated(points, owner, start, categorical, counts, values)
+
+        def search(points: Array, *data: Array | Grid | None) -> Array:
+            return cross_validated(points, variables, *data)[owner]
+
+        # Together, replicates would wait for the longest search, and their arrays would not stay in a CPU's cache.
+        for_replicates = sequential_vmap(search) if on_cpu() else search
+        return for_replicates(points, start, categorical, counts, values, _grid(rows, points, plan))
     points, counts, values = (part[counts > 0] for part in (points, counts, values))
     given = (points, owner, start, categorical, counts, values)
     key = hashlib.sha256(b"".join(np.asarray(part).tobytes() for part in given)).digest()
     rates = _found.get(key)
     if rates is None:
         (size,) = padded_sizes("bandwidths", (len(counts),), TIGHT)
-        found = cross_validated(pad(points, size), owner, start, categorical, pad(counts, size), pad(values, size))
-        rates = owner @ np.asarray(found)
+        points, counts, values = pad(points, size, None), pad(counts, size), pad(values, size)
+        found = cross_validated(points, variables, start, categorical, counts, values, _grid(rows, points, plan))
+        rates = np.asarray(found)[owner]
         if len(_found) > 64:
             _found.clear()
         _found[key] = rates
@@ -61,19 +90,48 @@ class Variable:
     template: Array
     columns: int
     unit: float | None
+    codes: np.ndarray
+    """Each respondent's position among the variable's distinct values."""
 
 
 def read_variable(sample: Sample, expression: Expression, rows: np.ndarray) -> Variable:
     """Read a variable, which must be known on the rows in a mask."""
     values = expression.on(sample.table, rows, "the kernel")
     levels = pd.Index(list(pd.unique(values[rows]))).sort_values()
+    codes = pd.factorize(values[sample.respondents])[0]
     if isinstance(values, pd.Categorical) or len(levels) <= 2:
         template = derive(_indicators, templates.groups([expression], levels), Fixed(len(levels)))
-        return Variable(expression, template, 1 if len(levels) == 2 else len(levels), None)
+        return Variable(expression, template, 1 if len(levels) == 2 else len(levels), None, codes)
     values, counts = values[sample.respondents], sample.counts[sample.respondents]
     centre = float(np.average(values, weights=counts))
     unit = math.sqrt(np.average((values - centre) ** 2, weights=counts)) or 1.0
-    return Variable(expression, templates.numbers(expression, centre, unit), 1, unit)
+    return Variable(expression, templates.numbers(expression, centre, unit), 1, unit, codes)
+
+
+def _cells(variables: list[Variable], rows: int) -> int:
+    """Return a number of cells with room for these variables' combinations, also in another sample like this."""
+    combined = np.zeros(rows, int)
+    for variable in variables:
+        combined = pd.factorize(combined * rows + variable.codes)[0]
+    sizes = np.bincount(combined)
+    # Another sample has about as many new combinations as this one has rare ones.
+    wanted = len(sizes) + 2 * int(np.sum(sizes <= 3))
+    return power_of_two(2 * wanted - 1)
+
+
+def _plan(variables: list[Variable]) -> Plan | None:
+    """Choose the cheapest grid, whose axes are the numbers with most values. None if all pairs cost little more."""
+    rows = len(variables[0].codes)
+    first_column = np.cumsum([0, *(variable.columns for variable in variables)]).tolist()
+    numbers = [at for at, variable in enumerate(variables) if variable.unit is not None]
+    numbers.sort(key=lambda at: -variables[at].codes.max())
+    plans = []
+    for count in range(3):
+        on_axes = sorted(numbers[:count])
+        others = [variable for at, variable in enumerate(variables) if at not in on_axes]
+        plans.append(Plan(tuple(first_column[at] for at in on_axes), _cells(others, rows)))
+    best = min(plans, key=lambda plan: plan.cost(rows))
+    return best if 2 * best.cost(rows) < rows**2 else None
 
 
 @dataclass(frozen=True)
@@ -89,19 +147,21 @@ class Kernel:
 
     @property
     def _owner(self) -> np.ndarray:
-        """The matrix that says to which variable each column belongs."""
-        return np.repeat(np.eye(len(self.variables)), [variable.columns for variable in self.variables], axis=0)
+        """The position of each column's variable."""
+        return np.repeat(np.arange(len(self.variables)), [variable.columns for variable in self.variables])
 
     def smoother(self, values: Array, bandwidths: Mapping[str, float] | None) -> Smoother:
         """Return the respondents' smoother. Without `bandwidths`, they are cross-validated on the values."""
+        plan = Fixed(_plan(self.variables))
         if bandwidths is not None:
-            return templates.on("respondents", Smoother(self.points, self._owner @ self._given_rates(bandwidths)))
-        numbers = sum(variable.unit is not None for variable in self.variables)
-        usual = self.respondents ** (2 / (4 + numbers)) / 2
-        categorical = np.array([variable.unit is None for variable in self.variables])
-        start = np.where(categorical, 3.0, usual)
-        rates = derive(_rates, self.points, self._owner, start, categorical, values)
-        return templates.on("respondents", Smoother(self.points, rates))
+            rates = templates.given(self._given_rates(bandwidths)[self._owner])
+        else:
+            numbers = sum(variable.unit is not None for variable in self.variables)
+            usual = self.respondents ** (2 / (4 + numbers)) / 2
+            categorical = np.array([variable.unit is None for variable in self.variables])
+            start = np.where(categorical, 3.0, usual)
+            rates = derive(_rates, self.points, Fixed(tuple(self._owner.tolist())), start, categorical, values, plan)
+        return templates.on("respondents", Smoother(self.points, rates, derive(_grid, self.points, plan)))
 
     def _given_rates(self, bandwidths: Mapping[str, float]) -> np.ndarray:
         names = [variable.expression.text for variable in self.variables]
@@ -120,7 +180,7 @@ class Kernel:
 
     def bandwidths(self, problem: Problem) -> dict[str, float]:
         """Return the bandwidths of a problem's smoother, as the user would give them."""
-        rates = np.asarray(problem.arrays.smoother.rates)[self._owner.argmax(axis=0)]
+        rates = np.asarray(problem.arrays.smoother.rates)[np.unique(self._owner, return_index=True)[1]]
         return {
             one.expression.text: math.exp(-rate) if one.unit is None else one.unit / math.sqrt(2 * rate + 1e-300)
             for one, rate in zip(self.variables, rates.tolist(), strict=True)

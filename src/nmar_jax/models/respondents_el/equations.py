@@ -51,7 +51,7 @@ class RespondentsProfile(Profile, HasOwnMasses):
         self.respondents = counts.sum()
         self.inverse_tau = self.respondent_weight
         if smoother is not None:
-            self.inverse_tau = smoother(smoother.points, counts, self.respondent_weight)
+            self.inverse_tau = smoother.fitted(counts, self.respondent_weight)
         targets = self.arrays.sample_targets
         if targets is not None:
             self.sample_means = targets.under(self.multiplicity.sampled, 1.0)
