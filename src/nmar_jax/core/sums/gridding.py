@@ -33,32 +33,40 @@ RELATIVE_ERROR, ABSOLUTE_ERROR = 2e-14, 1e-16
 TOLERANCE = 1e-10
 """The relative error that a sum may have."""
 
-FEWEST_NODES = (1, 2**10, 2**14)
-"""For each cell, by the number of axes. On one axis that covers 380 bandwidths, and on two 37 each."""
+MOST_NODES = 2**20
+"""For all the cells together, which bounds the memory."""
 
-MOST_NODES = 2**21
-"""For all the cells together."""
+NUMBERS_PER_NODE = 8
+"""Roughly how many numbers a point works on at each node that it reaches. This sets the size of a block of points."""
 
 
 class Plan(NamedTuple):
-    """The columns that are a grid's axes, and the number of cells that it has room for."""
+    """The columns that are a grid's axes, the cells that it has room for, and the fewest nodes for each."""
 
     axes: tuple[int, ...]
     cells: int
+    fewest_nodes: int
+
+    @property
+    def reach(self) -> int:
+        """The number of nodes that a point reaches."""
+        return WINDOW ** len(self.axes)
 
     def nodes(self, rows: int) -> int:
-        """Return each cell's number of nodes: as many as cost little beside the work on the rows."""
-        if not self.axes:
-            return 1
-        cheap = min(rows * WINDOW ** len(self.axes) // 16, MOST_NODES // 2)
-        return max(cheap // self.cells, FEWEST_NODES[len(self.axes)])
+        """Return each cell's number of nodes. There are spare ones while they cost little beside the rows."""
+        cheap = min(rows * self.reach // 16, MOST_NODES // 2) if self.axes else 0
+        return max(cheap // self.cells, self.fewest_nodes)
 
-    def cost(self, rows: int) -> float:
-        """Return roughly how many pairs of rows the exact sums would take in the same time."""
+    def gain(self, rows: int) -> float:
+        """Return roughly how many times quicker the grid is than sums over all pairs."""
         nodes = self.cells * self.nodes(rows)
-        if nodes > MOST_NODES:
-            return math.inf
-        return 3 * rows * WINDOW ** len(self.axes) + self.cells * (3 * self.cells + nodes / 8)
+        in_pairs = 2 * rows * self.reach + self.cells * (3 * self.cells + nodes / 4)
+        return rows**2 / in_pairs if nodes <= MOST_NODES else 0.0
+
+
+def nodes_across(span: float, rate: float) -> float:
+    """Return how many nodes an axis needs, for points within a span and a kernel of this rate."""
+    return span * math.sqrt(2 * rate) / SPACING + WINDOW
 
 
 @pytree
@@ -135,7 +143,7 @@ def _spread(plan: Plan, windows: _Windows, columns: Float[Array, "r v"]) -> Floa
         return jax.lax.scatter_add(table, corners, amounts, layout, mode="clip")
 
     empty = jnp.zeros((plan.cells, width, plan.nodes(rows)))
-    return accumulate_rows(add, empty, (windows, columns), WINDOW ** len(plan.axes))
+    return accumulate_rows(add, empty, (windows, columns), NUMBERS_PER_NODE * plan.reach)
 
 
 def _mix(grid: Grid, rates: Array, table: Array, owner: Float[np.ndarray, "c k"]) -> Float[Array, "cells m v nodes"]:
@@ -150,9 +158,9 @@ def _mix(grid: Grid, rates: Array, table: Array, owner: Float[np.ndarray, "c k"]
     return over_rows(mixed, grid.centres, grid.centres.size)
 
 
-def _read(windows: _Windows, table: Float[Array, "cells m v nodes"], moments: bool) -> Float[Array, "r sums v"]:
+def _read(plan: Plan, windows: _Windows, table: Array, moments: bool) -> Float[Array, "r sums v"]:
     """Read each point's sums from its nodes. With `moments`, add the first sum times each axis's exponent."""
-    run = WINDOW if windows.heights else 1
+    run = WINDOW if plan.axes else 1
 
     def window(cell: Array, start: Array) -> Array:
         corner = [cell, 0 * cell, 0 * cell, start.astype(cell.dtype)]
@@ -168,7 +176,7 @@ def _read(windows: _Windows, table: Float[Array, "cells m v nodes"], moments: bo
             sums.append(jnp.einsum("ruvw,ruw->rv", reached[:, :, 0], windows.product(factors))[:, None])
         return jnp.concatenate(sums, axis=1)
 
-    return over_rows(read, windows, WINDOW ** len(windows.heights))
+    return over_rows(read, windows, NUMBERS_PER_NODE * plan.reach)
 
 
 def grid_sums(
@@ -184,6 +192,7 @@ def grid_sums(
     owner = np.equal.outer(variables, in_cells) * 1.0
     windows, has_room = _windows(grid, points, rates)
     table = _mix(grid, rates, _spread(grid.plan, windows, columns), owner)
-    sums = _read(windows, table, bool(variables))[:, np.argsort([-1, *in_cells, *on_axes])]
+    order = np.argsort([-1, *in_cells, *on_axes])
+    sums = _read(grid.plan, windows, table, bool(variables))[:, order]
     error = RELATIVE_ERROR * jnp.abs(sums[:, 0, 0]) + ABSOLUTE_ERROR * jnp.abs(columns[:, 0]).sum()
     return sums, jnp.where(has_room, error, jnp.inf)

@@ -14,7 +14,7 @@ from jax.custom_batching import sequential_vmap
 from nmar_jax.core.compile.cores import on_cpu
 from nmar_jax.core.compile.padding import TIGHT, pad, padded_sizes, power_of_two
 from nmar_jax.core.sums.bandwidths import cross_validated
-from nmar_jax.core.sums.gridding import Grid, Plan, grid_for
+from nmar_jax.core.sums.gridding import MOST_NODES, Grid, Plan, grid_for, nodes_across
 from nmar_jax.core.sums.smoothing import FLOOR, Smoother
 from nmar_jax.core.system import Problem
 from nmar_jax.data import templates
@@ -24,17 +24,21 @@ from nmar_jax.data.templates import Fixed, derive
 from nmar_jax.data.units import Rows
 from nmar_jax.errors import DataError, listing
 
+FEWEST_IN_STUDY, FEWEST_IN_SURVEY = 400, 2500
+"""The rows from which a grid repays compiling: for new data in each replicate, and for one survey."""
+
+GAIN_TO_SEARCH, GAIN_TO_SMOOTH = 1.25, 2.0
+"""The gain that a grid must promise. Smoothing needs more, because resamples can share the kernel of all pairs."""
+
 _found: dict[bytes, Array] = {}
 """Recent surveys' cross-validated rates. A template is realised for each kind of replicate, and the search is slow."""
 
-FEWEST_IN_STUDY, FEWEST_IN_SURVEY = 400, 2000
-"""The respondents from which a grid repays compiling it: for new data in each replicate, and for one survey."""
-
 
 def _grid(rows: Rows, points: Array, plan: Plan | None) -> Grid | None:
-    """Return the grid of some points, unless they are too few to gain from one."""
-    fewest = FEWEST_IN_SURVEY if rows.xp is np else FEWEST_IN_STUDY
-    return None if plan is None or len(points) < fewest else grid_for(points, plan, rows.xp)
+    """Return the grid of some points, unless it would not repay compiling."""
+    if plan is None or (rows.xp is np and len(points) < FEWEST_IN_SURVEY):
+        return None
+    return grid_for(points, plan, rows.xp)
 
 
 def _rates(
@@ -92,6 +96,8 @@ class Variable:
     unit: float | None
     codes: np.ndarray
     """Each respondent's position among the variable's distinct values."""
+    span: float = 0.0
+    """The range of the respondents' numbers, in units."""
 
 
 def read_variable(sample: Sample, expression: Expression, rows: np.ndarray) -> Variable:
@@ -105,7 +111,9 @@ def read_variable(sample: Sample, expression: Expression, rows: np.ndarray) -> V
     values, counts = values[sample.respondents], sample.counts[sample.respondents]
     centre = float(np.average(values, weights=counts))
     unit = math.sqrt(np.average((values - centre) ** 2, weights=counts)) or 1.0
-    return Variable(expression, templates.numbers(expression, centre, unit), 1, unit, codes)
+    return Variable(
+        expression, templates.numbers(expression, centre, unit), 1, unit, codes, float(np.ptp(values)) / unit
+    )
 
 
 def _cells(variables: list[Variable], rows: int) -> int:
@@ -114,13 +122,13 @@ def _cells(variables: list[Variable], rows: int) -> int:
     for variable in variables:
         combined = pd.factorize(combined * rows + variable.codes)[0]
     sizes = np.bincount(combined)
-    # Another sample has about as many new combinations as this one has rare ones.
+    # Another sample rarely has more new combinations than twice this one's rare ones.
     wanted = len(sizes) + 2 * int(np.sum(sizes <= 3))
     return power_of_two(2 * wanted - 1)
 
 
-def _plan(variables: list[Variable]) -> Plan | None:
-    """Choose the cheapest grid, whose axes are the numbers with most values. None if all pairs cost little more."""
+def choose_plan(variables: list[Variable], rates: np.ndarray) -> Plan:
+    """Choose the quickest grid with room for these rates. Its axes are none, one or two of the most varied numbers."""
     rows = len(variables[0].codes)
     first_column = np.cumsum([0, *(variable.columns for variable in variables)]).tolist()
     numbers = [at for at, variable in enumerate(variables) if variable.unit is not None]
@@ -128,10 +136,12 @@ def _plan(variables: list[Variable]) -> Plan | None:
     plans = []
     for count in range(3):
         on_axes = sorted(numbers[:count])
-        others = [variable for at, variable in enumerate(variables) if at not in on_axes]
-        plans.append(Plan(tuple(first_column[at] for at in on_axes), _cells(others, rows)))
-    best = min(plans, key=lambda plan: plan.cost(rows))
-    return best if 2 * best.cost(rows) < rows**2 else None
+        cells = _cells([variable for at, variable in enumerate(variables) if at not in on_axes], rows)
+        needed = math.prod(nodes_across(variables[at].span, rates[at]) for at in on_axes)
+        # Round up to a few sizes, so that similar data sets share their programs.
+        nodes = 4 ** math.ceil(math.log(min(needed, 2 * MOST_NODES), 4))
+        plans.append(Plan(tuple(first_column[at] for at in on_axes), cells, nodes))
+    return max(plans, key=lambda plan: plan.gain(rows))
 
 
 @dataclass(frozen=True)
@@ -150,18 +160,30 @@ class Kernel:
         """The position of each column's variable."""
         return np.repeat(np.arange(len(self.variables)), [variable.columns for variable in self.variables])
 
-    def smoother(self, values: Array, bandwidths: Mapping[str, float] | None) -> Smoother:
-        """Return the respondents' smoother. Without `bandwidths`, they are cross-validated on the values."""
-        plan = Fixed(_plan(self.variables))
+    def smoother(self, values: Array, bandwidths: Mapping[str, float] | None, *, gridded: bool = False) -> Smoother:
+        """Return the respondents' smoother. Without `bandwidths`, they are cross-validated on the values.
+
+        A `gridded` one is quick to evaluate at its own points.
+        """
         if bandwidths is not None:
-            rates = templates.given(self._given_rates(bandwidths)[self._owner])
+            given = self._given_rates(bandwidths)
+            plan = choose_plan(self.variables, given)
+            rates = templates.given(given[self._owner])
         else:
             numbers = sum(variable.unit is not None for variable in self.variables)
             usual = self.respondents ** (2 / (4 + numbers)) / 2
             categorical = np.array([variable.unit is None for variable in self.variables])
             start = np.where(categorical, 3.0, usual)
-            rates = derive(_rates, self.points, Fixed(tuple(self._owner.tolist())), start, categorical, values, plan)
-        return templates.on("respondents", Smoother(self.points, rates, derive(_grid, self.points, plan)))
+            # The grid has room for the search to try a third of the first bandwidths.
+            plan = choose_plan(self.variables, 9 * start)
+            owner = Fixed(tuple(self._owner.tolist()))
+            rates = derive(_rates, self.points, owner, start, categorical, values, self._if_gains(plan, GAIN_TO_SEARCH))
+        grid = derive(_grid, self.points, self._if_gains(plan, GAIN_TO_SMOOTH)) if gridded else None
+        return templates.on("respondents", Smoother(self.points, rates, grid))
+
+    def _if_gains(self, plan: Plan, least: float) -> Fixed:
+        rows = len(self.variables[0].codes)
+        return Fixed(plan if rows >= FEWEST_IN_STUDY and plan.gain(rows) >= least else None)
 
     def _given_rates(self, bandwidths: Mapping[str, float]) -> np.ndarray:
         names = [variable.expression.text for variable in self.variables]

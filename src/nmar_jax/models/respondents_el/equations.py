@@ -67,9 +67,15 @@ class RespondentsProfile(Profile, HasOwnMasses):
 
     @classmethod
     def cells(cls, problem: Problem) -> int:
+        rows, smoother = len(problem.design_weight), problem.arrays.smoother
+        if smoother is None:
+            return rows
         # Replicates of the same rows share one kernel, and new data sets each have their own.
-        own_kernel = problem.arrays.smoother is not None and not problem.arrays.is_shared
-        return len(problem.design_weight) * (32 if own_kernel else 1)
+        is_shared = problem.arrays.is_shared
+        if smoother.grid is None:
+            return rows if is_shared else 32 * rows
+        plan = smoother.grid.plan
+        return max(rows if is_shared else 4 * rows, plan.cells * plan.nodes(len(smoother.points)) // 2)
 
     @classmethod
     def work(cls, problem: Problem) -> int:

@@ -80,8 +80,8 @@ class RespondentsEL(Model):
         setup = set_up(sample, self.response, self.auxiliary, absorb=absorb)
         setup.totals.require_reachable()
         kernel = self._kernel(setup)
-        smoother = None if kernel is None else kernel.smoother(templates.WEIGHT, self.bandwidths)
         smooths = kernel is not None and self.sampling == "kernel"
+        smoother = None if kernel is None else kernel.smoother(templates.WEIGHT, self.bandwidths, gridded=smooths)
         more: tuple[Array, ...] = ()
         constraints, sample_targets = 0, None
         if self.sample_auxiliary is not None:
