@@ -11,6 +11,7 @@ from scipy import optimize, special, stats
 from statsmodels.nonparametric.kernel_regression import KernelReg
 
 import nmar_jax as nj
+from nmar_jax.inference.estimands.base import solved_model
 
 FRAME = simulated()
 SEEN = FRAME.dropna()
@@ -81,6 +82,31 @@ def test_the_kernel_is_that_of_statsmodels_and_its_bandwidths_minimise_the_same_
     assert fit.mean(estimator="inverse_probability").estimate == pytest.approx(expected, rel=1e-9)
     best = optimize.minimize(lambda at: peer.cv_loo(at, peer.est["lc"]).item(), found, options={"maxiter": 2})
     assert peer.cv_loo(found, peer.est["lc"]).item() < best.fun * (1 + 1e-5)
+
+
+@pytest.mark.slow
+def test_a_large_survey_is_smoothed_as_by_all_pairs():
+    frame = simulated(4000)
+    frame["w"] *= np.exp(0.3 * np.sin(2 * frame["x"])) * np.where(frame["group"] == "a", 1.4, 1)
+    fit, seen = fitted(replace(REL, sampling="kernel", smooth_on="group + x"), frame), frame.dropna()
+    assert solved_model(fit).point.problem.arrays.smoother.grid is not None
+    other, width = fit.diagnostics.bandwidths.values()
+    x, group = seen["x"].to_numpy(), seen["group"].factorize()[0]
+    kernel = stats.norm.pdf(x[:, None], x, width) * np.where(group[:, None] == group, 1, other)
+    smoothed = kernel @ seen["w"].to_numpy() / kernel.sum(axis=1)
+    expected = np.average(seen["y"], weights=smoothed / fit.response_probabilities[seen.index])
+    assert fit.mean(estimator="inverse_probability").estimate == pytest.approx(expected, rel=1e-10)
+
+
+@pytest.mark.slow
+def test_a_study_on_the_grid_gives_the_fits_that_sum_over_all_pairs():
+    scenario = nj.scenarios.InformativeSampling(population_size=2400, n=840, sigma_c=0.3)
+    model = nj.RespondentsEL(response="x + y", auxiliary="c0 + c1 + c2 + c3", gamma="calibration")
+    row = nj.simulate(scenario, {"model": model}, 3, seed=1).table.loc["model", "mean"]
+    means = [nj.fit(model, scenario.sample(seed=1, replicate=replicate)).mean() for replicate in range(3)]
+    # A study starts each search from its pilot's bandwidths, so the two agree only to the search's tolerance.
+    assert row["mean"] == pytest.approx(np.mean([mean.estimate for mean in means]), rel=1e-6)
+    assert row["mean_se"] == pytest.approx(np.mean([mean.se for mean in means]), rel=1e-5)
 
 
 @pytest.mark.slow

@@ -28,7 +28,8 @@ SPACING, WINDOW = 0.385, 32
 
 RELATIVE_ERROR, ABSOLUTE_ERROR = 2e-14, 1e-16
 """Bounds on the error of one pair's kernel. Along each axis, the spacing gives a relative error of
-2 exp(-pi^2 / (2 SPACING^2)), and the window an absolute one below exp(-(SPACING WINDOW / 2)^2)."""
+2 exp(-pi^2 / (2 SPACING^2)), and the window an absolute one below exp(-(SPACING WINDOW / 2)^2). A point's place
+on the grid is also rounded, as the point itself was when it was standardised."""
 
 TOLERANCE = 1e-10
 """The relative error that a sum may have."""
@@ -85,7 +86,7 @@ def grid_for(points: Float[Array, "r c"], plan: Plan, xp: ModuleType = jnp) -> G
     columns = np.arange(points.shape[1])
     others = points * ~np.isin(columns, plan.axes)
     if plan.cells == 1:
-        first, cell = np.zeros(1, int), np.zeros(len(points), int)
+        first, cell = xp.zeros(1, int), xp.zeros(len(points), int)
     else:
         # One key sorts far quicker than many columns. If two cells had the same one, `has_every_cell` would be false.
         keys = (others * np.sin(1 + columns)).sum(axis=1)

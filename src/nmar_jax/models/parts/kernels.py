@@ -68,9 +68,10 @@ def _rates(
     rates = _found.get(key)
     if rates is None:
         (size,) = padded_sizes("bandwidths", (len(counts),), TIGHT)
-        points, counts, values = pad(points, size, None), pad(counts, size), pad(values, size)
-        found = cross_validated(points, variables, start, categorical, counts, values, _grid(rows, points, plan))
-        rates = np.asarray(found)[owner]
+        padded = templates.given(pad(points, size, None))
+        data = pad(counts, size), pad(values, size), _grid(rows, padded, plan)
+        found = cross_validated(padded, variables, start, categorical, *data)
+        rates = templates.given(np.asarray(found)[owner])
         if len(_found) > 64:
             _found.clear()
         _found[key] = rates
