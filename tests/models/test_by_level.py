@@ -35,6 +35,7 @@ MODELS = {
     "doubly robust": (nj.DoublyRobust(outcome="y ~ area", response="y + area", shadow="x"), "simple"),
     "missing information": (nj.MissingInformation(**BOTH), "simple"),
     "heckman": (nj.Heckman(outcome="y ~ area", response="x + area"), "simple"),
+    "two steps": (nj.Heckman(outcome="y ~ area", response="x + area", method="two_step", errors="classical"), "simple"),
     "proxy": (nj.ProxyPatternMixture(outcome=OUTCOME), "simple"),
 }
 
@@ -44,6 +45,8 @@ def answers(model, survey):
     mean = fit.mean(interval=None if isinstance(model, nj.Calibration) else "normal")
     table = fit.tidy(interval="normal")[["estimate", "se"]]
     found = [mean.estimate, mean.se, *mean.ci, fit.diagnostics.identification_f or 0.0, *table.to_numpy().ravel()]
+    if fit._solved.prepared.law is not None:
+        found += fit.impute(method="expectation")[0]["y"].tolist()
     if not isinstance(model, nj.Calibration | nj.EmpiricalLikelihood):
         return found
     found += fit.bootstrap(None if "r0" in survey.data else 4, seed=1).draws["mean"].tolist()

@@ -181,14 +181,15 @@ def _blocks(rows: Rows, *matrices: Block) -> Columns:
     return columns(*matrices, shared=rows.arrangement.shared)
 
 
-def blocks(*matrices: Block, by_level: bool = True) -> Columns:
-    """Make a placeholder for `Columns`, the form that sums over rows take. Wide `terms` are there held `by_level`."""
+def by_level(matrix: Block) -> Any:
+    """Make the placeholder of some `terms` give them as `Terms` if they are wide, and not as an array."""
+    is_terms = isinstance(matrix, Derived) and matrix.function is _terms
+    return derive(_by_level, *cast(Derived, matrix).arguments) if is_terms else matrix
 
-    def coded(matrix: object) -> object:
-        is_terms = by_level and isinstance(matrix, Derived) and matrix.function is _terms
-        return derive(_by_level, *cast(Derived, matrix).arguments) if is_terms else matrix
 
-    return derive(_blocks, *map(coded, matrices))
+def blocks(*matrices: Block, as_arrays: bool = False) -> Columns:
+    """Make a placeholder for `Columns`, the form that sums over rows take. Wide `terms` are there held by level."""
+    return derive(_blocks, *(matrices if as_arrays else map(by_level, matrices)))
 
 
 def _groups(

@@ -56,7 +56,7 @@ class PseudoLikelihood(Model):
         family = outcome.family
         values = templates.on("respondents", outcome.values)
         # Every respondent has a sum over all the rows, and those share one dense product.
-        arrays = PseudoArrays(family, outcome.basis, templates.blocks(outcome.terms, by_level=False), values)
+        arrays = PseudoArrays(family, outcome.basis, templates.blocks(outcome.terms, as_arrays=True), values)
         weakest = f"{outcome.left.text!r} is hardly predicted by {listing(outcome.matrix.names[1:])}"
         problem = pose(Tang, arrays, nodes=family.usual_nodes, ladder=family.ladder)
         advice = Advice(remedy, cause=lambda _: outcome.separation(sample), weakest=lambda _: weakest)

@@ -204,6 +204,36 @@ def dense(block: Block) -> Any:
     return block @ np.eye(block.shape[1]) if isinstance(block, Terms) else block
 
 
+def turned(block: Block, matrix: AnyArray) -> Any:
+    """Return `block @ matrix`, in the block's own form."""
+    if not isinstance(block, Terms):
+        return block @ matrix
+    terms = block.unabsorbed()
+    return replace(terms, rotation=terms.rotation @ matrix)
+
+
+def first_columns(block: Block, count: int) -> Any:
+    return turned(block, np.eye(block.shape[1], count)) if isinstance(block, Terms) else block[:, :count]
+
+
+def joined(*blocks: Block) -> Any:
+    """Put matrices side by side."""
+    if not any(isinstance(block, Terms) for block in blocks):
+        return namespace(blocks).hstack(blocks)
+    widths = [block.shape[1] for block in blocks]
+    places = np.split(np.eye(sum(widths)), np.cumsum(widths)[:-1])
+    return summed([turned(as_terms(block), place) for block, place in zip(blocks, places, strict=True)])
+
+
+def stacked(upper: Block, lower: Block) -> Any:
+    """Put one matrix above another, which has the same terms on other rows."""
+    xp = namespace(upper, lower)
+    if not isinstance(upper, Terms) or not isinstance(lower, Terms):
+        return xp.vstack([dense(upper), dense(lower)])
+    factors = jax.tree.map(xp.append, upper.factors, lower.factors)
+    return replace(upper, numbers=xp.hstack([upper.numbers, lower.numbers]), factors=factors)
+
+
 def summed(blocks: Sequence[Terms]) -> Terms:
     """Add matrices of the same shape."""
     blocks, xp = [block.unabsorbed() for block in blocks], namespace(blocks)
@@ -230,6 +260,8 @@ def _table(weight: AnyArray, left: AnyArray | Levels, right: AnyArray | Levels) 
 
 def crossed(weight: Float[AnyArray, " n"], left: Block, right: Block) -> Float[AnyArray, "a b"]:
     """Return the weighted sum over rows of one matrix's columns times another's."""
+    if not isinstance(left, Terms) and not isinstance(right, Terms):
+        return (weight * left.T) @ right
     if absorbed_levels(right) > absorbed_levels(left):
         return crossed(weight, right, left).T
     left, right = as_terms(left), as_terms(right).unabsorbed()

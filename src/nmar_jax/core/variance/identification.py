@@ -9,6 +9,7 @@ from jax.scipy.linalg import solve_triangular
 
 from nmar_jax.core import abilities
 from nmar_jax.core.abilities import Identifiable
+from nmar_jax.core.sums.terms import Block, gram, is_by_level, joined
 from nmar_jax.core.system import Multiplicity, Problem
 from nmar_jax.core.variance.row_sums import Contrast
 from nmar_jax.core.variance.sandwich import AnyDesign, without_padding
@@ -50,6 +51,20 @@ def surplus_test(problem: Problem, multiplicity: Multiplicity, params: Array, de
     return gaps.with_covariance(design)
 
 
+def _total_variance(problem: Problem, multiplicity: Multiplicity, params: Array, design: AnyDesign) -> Array:
+    """Return the summed variances of a first stage's coefficients."""
+    slopes, pull_back = jax.vjp(
+        lambda at: abilities.contrasts(problem.bind(at), params)["identification"], multiplicity
+    )
+
+    def variance(chosen: Array) -> Array:
+        (derivative,) = jax.vmap(pull_back)(chosen)
+        return jnp.sum(design.root(without_padding(derivative, multiplicity)) ** 2)
+
+    each = jnp.eye(len(slopes))
+    return jax.lax.map(variance, each[:, None]).sum() if is_by_level(problem) else variance(each)
+
+
 def assess(
     problem: Problem, multiplicity: Multiplicity, params: Array, of_params: Multiplicity | Array, design: AnyDesign
 ) -> Identification:
@@ -67,8 +82,7 @@ def assess(
         # The variance is a difference, which rounding can make negative.
         strength = first_stage.squared_length / jnp.abs(first_stage.total_variance(design))
     elif first_stage is not None:
-        slopes = jax.jacrev(lambda at: abilities.contrasts(problem.bind(at), params)["identification"])(multiplicity)
-        strength = first_stage @ first_stage / jnp.sum(design.root(without_padding(slopes, multiplicity)) ** 2)
+        strength = first_stage @ first_stage / _total_variance(problem, multiplicity, params, design)
     strength = jnp.where(strength > EXACT_F, jnp.inf, strength)
     surplus = None
     if not isinstance(gaps, Contrast):
@@ -87,12 +101,12 @@ def assess(
     return Identification(surplus, strength, variances, abilities.lacks_instrument(system))
 
 
-def first_stage_contrast(share: Array, controls: Array, instruments: Array, outcome: Array) -> Array:
+def first_stage_contrast(share: Array, controls: Block, instruments: Block, outcome: Array) -> Array:
     """Regress the outcome on the instruments, made orthonormal given the controls, and return their coefficients.
 
     They are in units of the residual's spread, and their derivative by the shares is that of a regression's.
     """
-    columns, own = jnp.column_stack([controls, instruments, outcome]), slice(controls.shape[1], -1)
-    root = jnp.linalg.cholesky((jax.lax.stop_gradient(share) * columns.T) @ columns)
-    whitened = solve_triangular(root, jnp.eye(len(root)), lower=True) @ columns.T
-    return root[-1, own] / root[-1, -1] + whitened[own] @ (share * whitened[-1])
+    columns, own = joined(controls, instruments, outcome[:, None]), slice(controls.shape[1], -1)
+    root = jnp.linalg.cholesky(gram(jax.lax.stop_gradient(share), columns))
+    whitener = solve_triangular(root, jnp.eye(len(root)), lower=True)
+    return root[-1, own] / root[-1, -1] + whitener[own] @ ((share * (columns @ whitener[-1])) @ columns)

@@ -91,7 +91,9 @@ class Heckman(Model):
         else:
             labels.append(("ancillary", "inverse_mills"))
             advice = two_step_advice(thresholds)
-        imputed = ImputedRows(response.terms, outcome.terms, outcome.back, is_exponential)
+        imputed = ImputedRows(
+            templates.by_level(response.terms), templates.by_level(outcome.terms), outcome.back, is_exponential
+        )
         # The exponential of a t variable has no mean, so there is no expectation to impute by default.
         estimators = ("weighting", "imputation", "prediction")
         return Prepared(

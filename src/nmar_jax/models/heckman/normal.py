@@ -11,6 +11,7 @@ from nmar_jax.core.distributions.links import LINKS
 from nmar_jax.core.distributions.selected import Selected, selected
 from nmar_jax.core.solvers.descent import Local, Metric, newton_descent
 from nmar_jax.core.sums.index_sums import index_sums, linear_indices, weighted
+from nmar_jax.core.sums.terms import crossed, gram
 from nmar_jax.models.heckman.system import STARTING_RHO, HeckmanSystem, ImputedRows, MaximumLikelihood
 
 LARGEST_RHO = 0.995
@@ -139,8 +140,8 @@ class TwoStep(NormalSystem, Staged, HasOwnSlack):
         probit = jnp.linalg.inv(self.units * jax.jacfwd(self.probit_equations)(gamma))
         bread = jnp.linalg.inv(square)
         variance = jnp.exp(2 * params[-2]) - coefficient**2 * slope
-        through = coefficient * bread @ ((self.share * slope * terms.T) @ self.columns.blocks[0])[:, : self.width]
-        own = bread @ (self.share * variance * terms.T) @ terms @ bread / self.units + through @ probit @ through.T
+        through = coefficient * bread @ crossed(self.share * slope, terms, self.columns.blocks[0])[:, : self.width]
+        own = bread @ gram(self.share * variance, terms) @ bread / self.units + through @ probit @ through.T
         covariance = jnp.block([[probit, probit @ through.T], [through @ probit, own]])
         to_reported = jnp.delete(jax.jacfwd(self.reported)(params), len(params) - 2, axis=1)
         return (to_reported @ covariance @ to_reported.T).at[-3:-1].set(jnp.nan).at[:, -3:-1].set(jnp.nan)

@@ -12,7 +12,7 @@ from nmar_jax.core.compile.pytrees import pytree, static
 from nmar_jax.core.distributions import normal
 from nmar_jax.core.solvers.descent import Local, Metric, minimise, newton_descent
 from nmar_jax.core.sums.index_sums import Columns
-from nmar_jax.core.sums.terms import dense
+from nmar_jax.core.sums.terms import Block, gram, joined
 from nmar_jax.core.system import Multiplicity, Problem, RowUse, Solutions
 from nmar_jax.models.parts.outcome import BackTransform
 from nmar_jax.models.parts.thresholds import ThresholdArrays, ThresholdSystem
@@ -56,12 +56,12 @@ class HeckmanSystem(ThresholdSystem, HasOwnCovariance):
     def probit_objective(self, gamma: Float[Array, " q"], _: None = None) -> Local:
         return newton_descent(self.probit_loss(gamma), self.probit_equations, gamma)
 
-    def second_step(self, gamma: Float[Array, " q"]) -> tuple[Array, Array, Array]:
+    def second_step(self, gamma: Float[Array, " q"]) -> tuple[Block, Array, Array]:
         """Return the terms beside the inverse Mills ratio, their cross product, and minus the ratio's slope."""
         index = self.columns.blocks[0] @ self.basis.whole(gamma)
         ratio = normal.mills(index)
-        terms = jnp.column_stack([dense(self.columns.blocks[1]), ratio])
-        return terms, (self.share * terms.T) @ terms, ratio * (ratio + index)
+        terms = joined(self.columns.blocks[1], ratio[:, None])
+        return terms, gram(self.share, terms), ratio * (ratio + index)
 
 
 class MaximumLikelihood(HeckmanSystem):
@@ -80,9 +80,10 @@ class MaximumLikelihood(HeckmanSystem):
     def regressions(self, values: Float[Array, " r"]) -> tuple[Array, Array, Array]:
         """Return the probit's gamma, and for each starting rho the beta and sigma that it implies of normal values."""
         gamma = minimise(self.probit_objective, jnp.zeros(self.width), settled=self.settled, max_iterations=30).params
-        terms, square, slope = self.second_step(gamma)
-        plain = jnp.linalg.solve(square[:-1, :-1], (self.share * values) @ terms[:, :-1])
-        variance = self.share @ (values - terms[:, :-1] @ plain) ** 2
+        _, square, slope = self.second_step(gamma)
+        terms = self.columns.blocks[1]
+        plain = jnp.linalg.solve(square[:-1, :-1], (self.share * values) @ terms)
+        variance = self.share @ (values - terms @ plain) ** 2
         shift = jnp.linalg.solve(square[:-1, :-1], square[:-1, -1])
 
         def implied(rho: Array) -> tuple[Array, Array, Array]:

@@ -24,6 +24,7 @@ from nmar_jax.core.solvers.regression import fit_family
 from nmar_jax.core.sums.index_sums import Columns, cross_product, index_gradient, index_sums, linear_indices, weighted
 from nmar_jax.core.sums.pairwise import BLOCK_CELLS, Chebyshev, over_rows
 from nmar_jax.core.sums.smoothing import FLOOR, Smoother, kernel
+from nmar_jax.core.sums.terms import first_columns
 from nmar_jax.core.system import Correction, Multiplicity, Problem, RowUse, Solutions
 from nmar_jax.core.variance.identification import first_stage_contrast
 from nmar_jax.data.table import Coded
@@ -134,7 +135,7 @@ class ExpectedScore(ResponseSystem, HasFreeWeights):
     def contrasts(self, params: Float[Array, " q"]) -> dict[str, Array]:
         if not (self.arrays.estimated[1] and self.instruments.shape[1]):
             return {}
-        controls = self.free[:, : self.arrays.estimated[0]]
+        controls = first_columns(self.free, self.arrays.estimated[0])
         contrast = first_stage_contrast(self.share, controls, self.instruments, self.outcome_terms[:, 0])
         return {"identification": contrast}
 
@@ -272,7 +273,7 @@ class WithFamily(OverAtoms, Integrates):
         terms, values, start, missing_terms, _ = self.model
         theta = fit_family(self.arrays.family, start, self.share, terms, values)
         width = terms.blocks[0].shape[1]
-        return *linear_indices((theta[:width],), terms), theta[:width] @ missing_terms.T, theta[width:].sum()
+        return *linear_indices((theta[:width],), terms), missing_terms @ theta[:width], theta[width:].sum()
 
 
 class Tilting(WithFamily):

@@ -14,6 +14,7 @@ from nmar_jax.data import templates
 from nmar_jax.data.formulas.expressions import Expression, column_expression
 from nmar_jax.data.formulas.matrices import Matrix
 from nmar_jax.data.formulas.scaling import Scaling
+from nmar_jax.data.formulas.span import orthonormal
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.table import Coded, combinations
 from nmar_jax.data.templates import derive, given, on
@@ -85,10 +86,10 @@ class MissingInformation(Model):
         factors = [factor for factor, _ in predictors.coding.factors]
         known = (*predictors.variables, sample.outcome)
         factors += [column_expression(name) for name in matrix.variables if name not in known]
-        scaling = _full_rank(sample, predictors)
         rows = sample.respondents
-        candidates = instruments(split.free_values(rows), scaling.apply(predictors.values[rows]))
-        excluded = templates.terms(predictors.coding, scaling._replace(rotation=scaling.rotation @ candidates))
+        scaling = _full_rank(sample, predictors)
+        candidates = instruments(split.free_values(rows), predictors.standardised(scaling, rows))
+        excluded = templates.by_level(templates.terms(predictors.coding, scaling.turned(candidates)))
 
         formula = self.outcome
         law: str = self.family or "normal"
@@ -107,7 +108,7 @@ class MissingInformation(Model):
             family,
             has_covariates=not only_outcome,
             columns=on("respondents", templates.blocks(response.terms)),
-            free=on("respondents", split.free_terms),
+            free=on("respondents", templates.by_level(split.free_terms)),
             outcome_terms=on("respondents", split.outcome_terms),
             instruments=on("respondents", excluded),
             missing_free=on("nonrespondents", templates.blocks(split.free_terms)),
@@ -138,7 +139,7 @@ class MissingInformation(Model):
                 require_defined_at_nodes(sample, outcome, split)
             terms = on("respondents", templates.blocks(outcome.terms))
             values = on("respondents", outcome.values)
-            missing = on("nonrespondents", outcome.terms), on("nonrespondents", outcome.back)
+            missing = on("nonrespondents", templates.by_level(outcome.terms)), on("nonrespondents", outcome.back)
             arrays = replace(arrays, model=RespondentsModel(terms, values, outcome.basis.start, *missing))
         nodes = 0
         ladder: tuple[int, ...] = ()
@@ -179,8 +180,11 @@ def _cells(sample: Sample, factors: list[Expression]) -> tuple[Array, int]:
 
 def _full_rank(sample: Sample, matrix: Matrix) -> Scaling:
     """Centre the columns and make them orthonormal. Collinear ones, such as absent combinations, are left out."""
-    values = matrix.values[sample.respondents]
-    centre = values.mean(axis=0)
-    spread = np.where(np.ptp(values, axis=0) > 0, values.std(axis=0), np.inf)
-    _, sizes, axes = np.linalg.svd((values - centre) / spread / np.sqrt(len(values)), full_matrices=False)
-    return Scaling(centre, (axes[sizes > 1e-7] / spread).T / sizes[sizes > 1e-7])
+    matrix.require_few_columns()
+    rows = sample.respondents
+    scaling = orthonormal(matrix, rows, np.ones(len(rows))).unabsorbed()
+    # Centring leaves nothing of the constant, where the columns span it.
+    means = np.ones(len(rows)) @ matrix.standardised(scaling, rows) / len(rows)
+    sizes, axes = np.linalg.eigh(np.diag(scaling.rotation.any(axis=0) * 1.0) - np.outer(means, means))
+    varies = sizes > 1e-10
+    return Scaling(matrix.summary(rows).mean, scaling.rotation @ axes[:, varies] / np.sqrt(sizes[varies]))

@@ -13,11 +13,13 @@ from jaxtyping import Float
 
 from nmar_jax.core.compile.pytrees import pytree, static
 from nmar_jax.core.distributions.families import BERNOULLI, FAMILIES, NORMAL, Continuous, Family
+from nmar_jax.core.sums.terms import Block, Terms, gram, joined
 from nmar_jax.data import templates
 from nmar_jax.data.formulas.expressions import Expression
 from nmar_jax.data.formulas.inversion import inverse, power_of, to_labels
 from nmar_jax.data.formulas.matrices import Matrix, Term, build_matrix, parse_equation
 from nmar_jax.data.formulas.scaling import Scaling
+from nmar_jax.data.formulas.span import SINGULAR
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.table import Coded, as_numbers, combinations
 from nmar_jax.data.targets import level_text
@@ -101,6 +103,9 @@ class OutcomeTerms:
     def labels(self) -> list[tuple[str, str]]:
         ancillary = [] if self.family.ancillary is None else [("ancillary", self.family.ancillary)]
         return [*(("outcome", name) for name in self.matrix.names), *ancillary]
+
+    def standardised(self, rows: np.ndarray) -> Block:
+        return self.matrix.standardised(self.scaling, rows)
 
     def separation(self, sample: Sample) -> str | None:
         """Describe the level or term that makes a coefficient of a discrete outcome's model infinite, if any."""
@@ -219,9 +224,9 @@ def outcome_terms(
     modelled = sample.responding if modelled is None else modelled
     left, matrix = read_equation(sample, formula, rows)
     scaling = sample.scaling(matrix, np.flatnonzero(modelled), "the outcome model")
-    columns = scaling.apply(matrix.values[modelled])
+    columns = matrix.standardised(scaling, np.flatnonzero(modelled))
     mass = sample.mass[modelled]
-    constant = np.average(columns, axis=0, weights=mass)
+    constant = mass @ columns / mass.sum()
 
     as_labels = law == BERNOULLI and left.text == sample.outcome and not sample.outcome_is_numeric
     if as_labels:
@@ -270,8 +275,14 @@ def back_in(template: object) -> BackTransform | None:
     return next((part for part in parts if isinstance(part, BackTransform)), None)
 
 
-def instruments(controls: np.ndarray, candidates: np.ndarray) -> np.ndarray:
+def instruments(controls: Block, candidates: Block) -> np.ndarray:
     """Return the combinations of standardised candidate columns that the controls do not span."""
-    residuals = candidates - controls @ np.linalg.lstsq(controls, candidates)[0]
-    _, sizes, axes = np.linalg.svd(residuals / np.sqrt(len(residuals)), full_matrices=False)
+    both, rows = joined(controls, candidates), len(controls)
+    if isinstance(both, Terms):
+        # A few rows with the same cross products stand in for all.
+        squares, axes = np.linalg.eigh(gram(np.ones(rows), both))
+        both = (axes * np.sqrt(np.where(squares > SINGULAR * rows, squares, 0.0))).T
+    first, last = np.hsplit(both, [controls.shape[1]])
+    residuals = last - first @ np.linalg.lstsq(first, last)[0]
+    _, sizes, axes = np.linalg.svd(residuals / np.sqrt(rows), full_matrices=False)
     return axes[sizes > 1e-6].T

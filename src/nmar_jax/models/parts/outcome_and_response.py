@@ -21,7 +21,7 @@ from nmar_jax.core.distributions.links import Link
 from nmar_jax.core.solvers.descent import Local
 from nmar_jax.core.solvers.regression import fit_family
 from nmar_jax.core.sums.index_sums import Columns, index_gradient, index_sums, linear_indices, weighted
-from nmar_jax.core.sums.terms import dense
+from nmar_jax.core.sums.terms import first_columns, turned
 from nmar_jax.core.system import Multiplicity, Problem, RowUse, System
 from nmar_jax.core.variance.identification import first_stage_contrast
 from nmar_jax.data import templates
@@ -112,7 +112,7 @@ def prepare_outcome_and_response(
     split = split_response(sample, response)
     rows = Covariates(templates.blocks(split.free_terms, outcome.terms), _outcome_map(sample, outcome, split))
     candidates = np.eye(len(outcome.matrix.names)) if candidates is None else candidates
-    terms = outcome.scaling.apply(outcome.matrix.values[sample.respondents]) @ candidates
+    terms = turned(outcome.standardised(sample.respondents), candidates)
     arrays = extend(
         link=link,
         basis=response.basis,
@@ -128,7 +128,8 @@ def prepare_outcome_and_response(
         nonrespondents=on("nonrespondents", rows) if with_nonrespondents else None,
         absent=templates.ABSENT if with_nonrespondents else None,
     )
-    plain = Covariates(Columns((split.free_terms, outcome.terms), {}), rows.outcome_map._replace(back=outcome.back))
+    blocks = templates.by_level(split.free_terms), templates.by_level(outcome.terms)
+    plain = Covariates(Columns(blocks, {}), rows.outcome_map._replace(back=outcome.back))
     return Prepared(
         pose(system, arrays, nodes=outcome.family.usual_nodes, ladder=outcome.family.ladder),
         response.labels + outcome.labels,
@@ -321,6 +322,6 @@ class OutcomeResponseSystem(ResponseSystem, HasLaw, Integrates):
         if not (self.arrays.estimated[1] and self.arrays.instruments.shape[1]):
             return {}
         free, terms = self.respondents.columns.blocks
-        controls = dense(free)[:, : self.arrays.estimated[0]]
-        excluded = terms @ self.arrays.instruments
+        controls = first_columns(free, self.arrays.estimated[0])
+        excluded = turned(terms, self.arrays.instruments)
         return {"identification": first_stage_contrast(self.first_stage_share(params), controls, excluded, self.values)}

@@ -8,6 +8,7 @@ from jax import Array
 from nmar_jax.core.compile.pytrees import pytree, static
 from nmar_jax.core.distributions.families import NORMAL, Continuous
 from nmar_jax.core.distributions.quadrature import MOST_HERMITE, normal_rule
+from nmar_jax.core.sums.terms import Block, first_columns
 from nmar_jax.data import templates
 from nmar_jax.data.formulas.matrices import Matrix
 from nmar_jax.data.formulas.scaling import Scaling
@@ -51,9 +52,9 @@ class SplitResponse:
         factors = [factor for column in self.in_outcome for factor in self.matrix.terms[column].factors]
         return templates.at_outcome(self.outcome_terms, factors, outcome)
 
-    def free_values(self, rows: np.ndarray) -> np.ndarray:
+    def free_values(self, rows: np.ndarray) -> Block:
         """Return the standardised terms without the outcome whose coefficients are estimated."""
-        return self.free_scaling.apply(self.matrix.values[rows][:, self.free])[:, : self.estimated[0]]
+        return first_columns(self.matrix.select(self.free).standardised(self.free_scaling, rows), self.estimated[0])
 
 
 def split_response(sample: Sample, response: ResponseTerms) -> SplitResponse:
@@ -110,7 +111,7 @@ def require_defined_at_nodes(sample: Sample, outcome: OutcomeTerms, split: Split
         return
     rows = sample.respondents[:: max(1, len(sample.respondents) // 1000)]
     back, terms = realise((outcome.back, split.at_outcome(sample.outcome)), table_rows(sample.table, rows))
-    index = outcome.scaling.apply(outcome.matrix.values[rows]) @ outcome.basis.start[:-1]
+    index = outcome.standardised(rows) @ outcome.basis.start[:-1]
     values = back.inverse(back.centre + back.unit * (index + normal_rule(MOST_HERMITE)[0][[0, -1]]), np)
     with np.errstate(all="ignore"):
         undefined = not np.isfinite(terms(values, np)).all()

@@ -12,7 +12,7 @@ from nmar_jax.core.abilities import HasLaw, Identifiable
 from nmar_jax.core.compile.pytrees import pytree, static
 from nmar_jax.core.distributions import normal
 from nmar_jax.core.sums.index_sums import Columns, index_sums, weighted
-from nmar_jax.core.sums.terms import dense
+from nmar_jax.core.sums.terms import first_columns, joined, stacked, turned
 from nmar_jax.core.system import Correction, Multiplicity, Problem
 from nmar_jax.core.variance.identification import first_stage_contrast
 from nmar_jax.data import templates
@@ -98,8 +98,8 @@ class ThresholdArrays:
 
 def threshold_arrays(thresholds: Thresholds, outcome: OutcomeTerms, cause: Array = templates.ZERO) -> ThresholdArrays:
     response = thresholds.response
-    rows = thresholds.passed == len(thresholds.causes)
-    predictors, terms = (part.scaling.apply(part.matrix.values[rows]) for part in (outcome, response))
+    rows = np.flatnonzero(thresholds.passed == len(thresholds.causes))
+    predictors, terms = (part.matrix.standardised(part.scaling, rows) for part in (outcome, response))
     excluded = instruments(predictors, terms)
     controls = np.linalg.qr(excluded, "complete")[0][:, excluded.shape[1] :]
     return ThresholdArrays(
@@ -110,7 +110,7 @@ def threshold_arrays(thresholds: Thresholds, outcome: OutcomeTerms, cause: Array
         absent=templates.ABSENT,
         controls=templates.given(controls),
         instruments=templates.given(excluded),
-        lacks_instrument=not instruments(predictors, np.column_stack([terms, response.offset(rows)])).size,
+        lacks_instrument=not instruments(predictors, joined(terms, response.offset(rows)[:, None])).size,
     )
 
 
@@ -136,10 +136,10 @@ class ThresholdSystem(Identifiable, HasLaw, SettlesByStep):
         """Return the instruments' contrast. Here they predict response, so the first stage is a regression of that."""
         if not self.arrays.instruments.shape[1]:
             return {}
-        terms = jnp.vstack([dense(self.columns.blocks[0]), dense(self.missing.blocks[0])])[:, : self.width]
+        terms = first_columns(stacked(self.columns.blocks[0], self.missing.blocks[0]), self.width)
         share = jnp.append(self.share, self.missing_share)
         responded = jnp.append(jnp.ones_like(self.share), jnp.zeros_like(self.missing_share))
-        controls, excluded = terms @ self.arrays.controls, terms @ self.arrays.instruments
+        controls, excluded = turned(terms, self.arrays.controls), turned(terms, self.arrays.instruments)
         return {"identification": first_stage_contrast(share, controls, excluded, responded)}
 
     def _sides(self, cause: int) -> list[tuple[Array, Columns, Array | float]]:

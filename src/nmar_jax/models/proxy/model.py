@@ -82,16 +82,17 @@ class ProxyPatternMixture(Model):
             raise DataError(f"A proxy needs an intercept and at least one covariate, which {self.outcome!r} lacks.")
 
         others: Listed | Moments
+        terms = templates.by_level(outcome.terms)
         if self._uses_moments(sample, outcome):
             matrix, raked, others, columns = self._moments(sample, outcome)
-            rows = ProxyRows(outcome.terms, raked, outcome.back)
+            rows = ProxyRows(terms, raked, outcome.back)
             matrices = (outcome.matrix, matrix)
             law = LawRecipe(rows, sample.outcome, outcome.left, matrices)
             estimator = "imputed_covariates"
         else:
-            others = Listed(templates.on("nonrespondents", outcome.terms), templates.ABSENT)
+            others = Listed(templates.on("nonrespondents", terms), templates.ABSENT)
             columns = None
-            rows = ProxyRows(outcome.terms, None, outcome.back)
+            rows = ProxyRows(terms, None, outcome.back)
             law = LawRecipe(rows, sample.outcome, outcome.left, (outcome.matrix,))
             estimator = "imputation"
             _require_listed(sample, law)

@@ -10,6 +10,7 @@ import numpy as np
 from nmar_jax.core.distributions.families import FamilyName
 from nmar_jax.core.distributions.links import Link, LinkName
 from nmar_jax.core.solvers.solution import Solution
+from nmar_jax.core.sums.terms import turned
 from nmar_jax.data import templates
 from nmar_jax.data.formulas.matrices import parse_terms
 from nmar_jax.data.formulas.offsets import parse_response
@@ -134,16 +135,19 @@ class RespondentsLikelihood(Model):
         # (18b) weighs the known totals by the user's coefficients. The intercept's part repeats (18a).
         matrix = outcome.scaling.matrix
         inverse = np.linalg.inv(matrix)
-        terms = outcome.scaling.apply(outcome.matrix.values[sample.respondents])
+        terms = outcome.standardised(sample.respondents)
         candidates = np.linalg.qr(inverse[:, [0, *used] if outcome.matrix.names[0] == "Intercept" else used])[0]
-        if response.in_outcome and not instruments(split.free_values(sample.respondents), terms @ candidates).size:
+        if (
+            response.in_outcome
+            and not instruments(split.free_values(sample.respondents), turned(terms, candidates)).size
+        ):
             raise IdentificationError(
                 "The constraint (18b) adds nothing, because every outcome covariate with a known total is also in the "
                 f"response model. Add one to outcome= that is not in response=, with its total, to identify the "
                 f"coefficient of {names[response.in_outcome[0]]!r}. {without_instrument(sample)}"
             )
         positions = [predictors.matrix.names.index(outcome.matrix.names[column]) for column in used]
-        spread = outcome.matrix.values[sample.respondents][:, used].std(axis=0)
+        spread = outcome.matrix.summary(sample.respondents).spread[used]
         centre = np.zeros(len(predictors.means))
         centre[positions] = outcome.scaling.centre[used]
         scaling = Scaling(centre, np.eye(len(centre))[:, positions] / spread)

@@ -4,12 +4,11 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jaxtyping import Float
 
 from nmar_jax.core.compile.pytrees import pytree, static
-from nmar_jax.core.sums.terms import dense
+from nmar_jax.core.sums.terms import Block, first_columns, gram, joined, turned
 from nmar_jax.core.system import Multiplicity, Problem
 from nmar_jax.core.variance.identification import first_stage_contrast
 from nmar_jax.data import templates
@@ -88,10 +87,10 @@ def _shadow_matrix(models: Models, formula: str) -> Matrix:
     return matrix
 
 
-def _require_own_variation(models: Models, free: np.ndarray, matrix: Matrix, scaling: Scaling) -> None:
+def _require_own_variation(models: Models, free: Block, matrix: Matrix, scaling: Scaling) -> None:
     rows, outcome = models.sample.respondents, models.outcome
-    terms, shadow = outcome.scaling.apply(outcome.matrix.values[rows]), scaling.apply(matrix.values[rows])
-    if instruments(np.hstack([terms, free]), shadow).shape[1] < shadow.shape[1]:
+    terms, shadow = outcome.standardised(rows), scaling.apply(matrix.values[rows])
+    if instruments(joined(terms, free), shadow).shape[1] < shadow.shape[1]:
         raise IdentificationError(
             f"Among respondents the shadow terms {listing(matrix.names[1:])} are collinear with those of outcome= and "
             "response=, so say nothing more about the outcome. Choose another shadow=."
@@ -108,8 +107,8 @@ class DoublyRobustArrays(ShadowArrays):
     """How many response terms without the outcome are estimated. None if no term in the outcome is."""
 
 
-def _least_squares(share: Float[Array, " r"], terms: Float[Array, "r p"], values: Float[Array, " r"]) -> Array:
-    return jnp.linalg.solve((share * terms.T) @ terms, (share * values) @ terms)
+def _least_squares(share: Float[Array, " r"], terms: Block, values: Float[Array, " r"]) -> Array:
+    return jnp.linalg.solve(gram(share, terms), (share * values) @ terms)
 
 
 class ShadowEquations(AugmentedSystem):
@@ -123,13 +122,13 @@ class ShadowEquations(AugmentedSystem):
     def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
         super().__init__(problem, multiplicity)
         self.lacks_instrument = False
-        terms = dense(self.respondents.columns.blocks[OUTCOME])
+        terms = self.respondents.columns.blocks[OUTCOME]
         own = slice(len(self.share))
         shadow = self.arrays.shadow[:, 0]
         if self.arrays.shadow.shape[1] > 1:
-            best = _least_squares(self.share, jnp.hstack([terms, self.arrays.shadow[own]]), self.values)
+            best = _least_squares(self.share, joined(terms, self.arrays.shadow[own]), self.values)
             shadow = self.arrays.shadow @ best[terms.shape[1] :] / jnp.linalg.norm(best[terms.shape[1] :])
-        slopes = _least_squares(self.share, jnp.column_stack([terms, self.values]), shadow[own])
+        slopes = _least_squares(self.share, joined(terms, self.values[:, None]), shadow[own])
         self.regression = shadow - self.everyone.columns.blocks[OUTCOME] @ slopes[:-1], slopes[-1]
 
     def known(self) -> tuple[Array, ...]:
@@ -145,6 +144,6 @@ class ShadowEquations(AugmentedSystem):
         if self.arrays.controls is None:
             return {}
         free, terms = self.respondents.columns.blocks
-        controls = jnp.hstack([dense(free)[:, : self.arrays.controls], terms @ self.arrays.instruments])
+        controls = joined(first_columns(free, self.arrays.controls), turned(terms, self.arrays.instruments))
         shadow = self.arrays.shadow[: len(self.share)]
         return {"identification": first_stage_contrast(self.first_stage_share(params), controls, shadow, self.values)}
