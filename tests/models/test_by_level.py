@@ -90,3 +90,26 @@ def test_too_many_levels_are_refused(model, message):
     frame = households(30_000, 2100).assign(id=pd.RangeIndex(30_000))
     with pytest.raises(nj.DataError, match=message):
         nj.fit(model, nj.Survey(frame, "y"))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [nj.EmpiricalLikelihood, nj.Calibration])
+def test_a_replicate_without_a_level_is_the_fit_to_its_rows(kind):
+    frame, model = households(1500), kind(response="y", auxiliary="x + area")
+    frame = frame.assign(r0=frame.w * (frame.area != "a07"), r1=frame.w * (frame.area != "a08"))
+    survey = nj.Survey(frame, "y", weights="w", replicate_weights=["r0", "r1"], replicate_scale=0.5)
+    alone = nj.fit(model, nj.Survey(frame[frame.r0 > 0], "y", weights="w"))
+    draws = nj.fit(model, survey).bootstrap().draws
+    assert draws["mean"][0] == pytest.approx(alone.mean(interval="normal").estimate, rel=1e-7)
+
+
+@pytest.mark.slow
+def test_a_study_by_level_is_that_of_dense_indicators(monkeypatch):
+    frame = households(3000, 6)[["x", "area", "full"]].rename(columns={"full": "y"})
+    scenario = nj.scenarios.FromFrame(frame, "y", design=nj.scenarios.SimpleRandom(500), response="1 - 0.4 * y")
+    model = nj.EmpiricalLikelihood(response="y", auxiliary="x + area")
+    expected = nj.simulate(scenario, model, 6, seed=1)
+    monkeypatch.setattr(coding, "MOST_DENSE", 0)
+    found = nj.simulate(scenario, model, 6, seed=1)
+    pd.testing.assert_frame_equal(found.table, expected.table, rtol=1e-6)
+    pd.testing.assert_frame_equal(found.tests, expected.tests, rtol=1e-6)
