@@ -14,6 +14,7 @@ from nmar_jax.core.distributions.quadrature import MOST_HERMITE
 from nmar_jax.core.solvers.regression import smallest
 from nmar_jax.core.statistics import Estimand, Quantiles, Statistic
 from nmar_jax.core.system import Multiplicity, System
+from nmar_jax.core.variance.recounted import shared_by_domains
 
 VIEWS = {"imputation": "nonrespondents", "imputed_covariates": "respondents", "prediction": "everyone"}
 """For each estimator, the rows whose covariates the imputed units have."""
@@ -85,8 +86,9 @@ class Imputing(Statistic):
         elif self.estimator == "imputation":
             unseen = rows.absent(self.absent)
         else:
-            unseen = seen * covariate_odds(system, params, self.arrays)
-            unseen *= (system.size - seen.sum()) / unseen.sum()
+            odds = covariate_odds(system, params, self.arrays)
+            everyone = shared_by_domains(rows).responded
+            unseen = seen * odds * (system.size - everyone.sum()) / (everyone @ odds)
 
         law = abilities.law(system, params, self.arrays, "sampled" if self.estimator == "prediction" else "missing")
         if self.shift is not None:
@@ -123,9 +125,10 @@ class Raked(Statistic):
     terms: Float[Array, "n p"]
 
     def __call__(self, system: System, params: Array) -> Float[Array, " k"]:
-        seen, own = system.responded, self.terms[: len(system.responded)]
+        whole = shared_by_domains(system)
+        seen, own = whole.responded, self.terms[: len(whole.responded)]
         # On the scale of the shares that `smallest` makes of the weights.
-        lacking = (system.sampled @ self.terms - seen @ own) / jax.lax.stop_gradient(seen.sum())
+        lacking = (whole.sampled @ self.terms - seen @ own) / jax.lax.stop_gradient(seen.sum())
 
         def odds(coefficients: Array) -> Array:
             return jnp.exp(jnp.where(seen != 0, own @ coefficients, 0.0))
@@ -134,6 +137,5 @@ class Raked(Statistic):
             return share @ odds(coefficients) - lacking @ coefficients + RIDGE * coefficients @ coefficients / 2
 
         found = smallest(loss, jax.grad(loss), jnp.zeros(own.shape[1]), seen, lacking)
-        weights = seen * (1 + odds(jnp.nan_to_num(found)))
-        result = self.estimand.summarise(weights, self.estimand.features(self.estimand.values), system.size)
+        result = self.estimand.under(system.responded * (1 + odds(jnp.nan_to_num(found))), system.size)
         return jnp.where(jnp.isnan(found[0]), jnp.nan, result)

@@ -17,6 +17,7 @@ from jaxtyping import Float
 from nmar_jax.core.compile.pytrees import AnyArray, pytree, static
 from nmar_jax.core.statistics import Estimand, Preliminary, Statistic, with_estimands
 from nmar_jax.core.system import System
+from nmar_jax.core.variance.recounted import shared_by_domains
 
 SIDES = (-1.0, 1.0)
 
@@ -97,7 +98,7 @@ class PlugIn(Statistic):
 
             return with_estimands(self.statistic, moved)(system, params)
 
-        parts = zip(*(summary(system, params) for summary in self.summaries), strict=True)
+        parts = zip(*(summary(shared_by_domains(system), params) for summary in self.summaries), strict=True)
         values, ends, drivers, spans = map(jnp.concatenate, parts)
         values, ends = jax.lax.stop_gradient((values, ends))
         count = len(values)

@@ -7,7 +7,7 @@ error differentiates it, and replicates call it under other multiplicities.
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import field, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,8 @@ from nmar_jax.core import abilities
 from nmar_jax.core.abilities import HasConditionalVariance
 from nmar_jax.core.compile.pytrees import AnyArray, pytree, static
 from nmar_jax.core.distributions.families import Family
-from nmar_jax.core.solvers.regression import fit_indexed
+from nmar_jax.core.solvers.regression import fit_by_group, fit_indexed
+from nmar_jax.core.sums.groups import MOST_DENSE
 from nmar_jax.core.sums.index_sums import Columns
 from nmar_jax.core.system import System
 
@@ -82,7 +83,11 @@ class Estimand(Statistic):
     """For an estimand that depends on estimates, such as a poverty line: the fields that follow from their values."""
 
     def __call__(self, system: System, params: Array) -> Float[Array, " k"]:
-        return self.summarise(system.weights(params), self.features(self.values), system.size)
+        return self.under(system.weights(params), system.size)
+
+    def under(self, weights: Float[Array, " r"], size: Array) -> Float[Array, " k"]:
+        """Summarise the rows' own values under these weights, in a population of this size."""
+        return self.summarise(weights, self.features(self.values), size)
 
     def features(self, values: Array) -> Array:
         """What is summed for each value, along a new last axis. Imputation replaces these by their expectations."""
@@ -90,8 +95,10 @@ class Estimand(Statistic):
 
     def summarise(self, weights: Float[Array, " r"], features: Float[Array, "r k"], size: Array) -> Array:
         """Reduce the rows' features to the result, which is each domain's ratio mean unless a subclass differs."""
+        return self._over_sizes(self.domain_totals(weights, features), weights)
+
+    def _over_sizes(self, totals: Float[Array, "d k"], weights: Float[Array, " r"]) -> Array:
         sizes = self.domain_sizes(weights)
-        totals = self.domain_totals(weights, features)
         return jnp.where(sizes > 0, totals / jnp.where(sizes > 0, sizes, 1.0), jnp.nan).ravel()
 
     def joined(self, other: Self) -> Self:
@@ -114,8 +121,7 @@ class InverseProbability(Statistic):
     estimand: Estimand
 
     def __call__(self, system: System, params: Array) -> Float[Array, " k"]:
-        features = self.estimand.features(self.estimand.values)
-        return self.estimand.summarise(abilities.inverse_probabilities(system, params), features, system.size)
+        return self.estimand.under(abilities.inverse_probabilities(system, params), system.size)
 
 
 @pytree
@@ -150,6 +156,12 @@ class Proportions(Estimand):
 
     def features(self, values: Array) -> Array:
         return jax.nn.one_hot(values, self.levels, dtype=float)
+
+    def under(self, weights: Float[Array, " r"], size: Array) -> Float[Array, " k"]:
+        if self.domains == 1 and self.levels <= MOST_DENSE:
+            return Estimand.under(self, weights, size)
+        cells = (self.domain, self.values.astype(int))
+        return self._over_sizes(jnp.zeros((self.domains, self.levels)).at[cells].add(weights, mode="drop"), weights)
 
 
 @pytree
@@ -217,6 +229,14 @@ class Quantiles(Estimand):
         return jnp.where(is_known, jax.lax.map(quantiles, self._targets(sizes).T).T, jnp.nan).ravel()
 
 
+class _RegressionRows(NamedTuple):
+    domain: AnyArray
+    weights: Array
+    terms: Array
+    values: tuple[Array, Array | None]
+    """The dependent variable, and any offset."""
+
+
 @pytree
 class Coefficients(Estimand):
     """A weighted generalised linear model of the values on standardised terms."""
@@ -234,27 +254,34 @@ class Coefficients(Estimand):
         return replace(Estimand.joined(self, other), terms=terms.reshape(-1, len(self.start)), offset=offset)
 
     def summarise(self, weights: Array, features: Array, size: Array) -> Array:
-        terms, values = self.terms, (features[:, 0], self.offset)
+        rows = _RegressionRows(self.domain, weights, self.terms, (features[:, 0], self.offset))
         if self.aliased is not None:
-            # A made-up row for each coefficient, which is fitted exactly if that is zero, holds it there.
-            anchors = self.to_user_scale / jnp.linalg.norm(self.to_user_scale, axis=1, keepdims=True)
-            at_zero = jnp.full(len(anchors), self.family.mean_at_zero)
-            terms = jnp.concatenate([terms, anchors])
-            values = jax.tree.map(jnp.append, values, (at_zero, None if self.offset is None else 0 * at_zero))
+            rows = jax.tree.map(lambda *parts: jnp.concatenate(parts), rows, self._anchors(weights))
 
         def loss(values: tuple[Array, Array | None], index: Array) -> Array:
             dependent, offset = values
             return self.family.loss(index if offset is None else index + offset, dependent)
 
         def in_domain(domain: Array) -> Array:
-            within, is_aliased = jnp.where(self.domain == domain, weights, 0.0), jnp.zeros((), bool)
-            if self.aliased is not None:
-                is_aliased = jnp.asarray(self.aliased)[domain]
-                within = jnp.append(within, ANCHOR_WEIGHT * within.sum() * is_aliased)
-            found = fit_indexed(loss, self.start, within, Columns((terms,), {}), values)
-            return jnp.where(jnp.isnan(found) | is_aliased, jnp.nan, self.to_user_scale @ jnp.nan_to_num(found))
+            within = jnp.where(rows.domain == domain, rows.weights, 0.0)
+            return fit_indexed(loss, self.start, within, Columns((rows.terms,), {}), rows.values)
 
-        return jax.lax.map(in_domain, jnp.arange(self.domains)).ravel()
+        if self.domains <= min(len(self.start), MOST_DENSE):
+            # Matrix products over all the rows are then quicker than sums by domain.
+            found = jax.lax.map(in_domain, jnp.arange(self.domains))
+        else:
+            found = fit_by_group(loss, self.start, rows.weights, rows.terms, rows.values, rows.domain, self.domains)
+        is_missing = jnp.isnan(found) if self.aliased is None else jnp.isnan(found) | self.aliased
+        return jnp.where(is_missing, jnp.nan, jnp.nan_to_num(found) @ self.to_user_scale.T).ravel()
+
+    def _anchors(self, weights: Float[Array, " r"]) -> _RegressionRows:
+        """Make up a row for each coefficient of each domain. It is fitted exactly if that is zero, so holds it there."""
+        terms = self.to_user_scale / jnp.linalg.norm(self.to_user_scale, axis=1, keepdims=True)
+        domain = jnp.repeat(jnp.arange(self.domains), len(terms))
+        held = ANCHOR_WEIGHT * self.domain_sizes(weights) * self.aliased
+        at_zero = jnp.full(len(domain), self.family.mean_at_zero)
+        values = at_zero, None if self.offset is None else 0 * at_zero
+        return _RegressionRows(domain, held.ravel(), jnp.tile(terms, (self.domains, 1)), values)
 
 
 @pytree

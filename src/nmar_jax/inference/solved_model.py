@@ -40,6 +40,7 @@ from nmar_jax.core.variance.sandwich import (
 from nmar_jax.data.merging import Patterns, patterns
 from nmar_jax.data.survey import CheckedSurvey
 from nmar_jax.inference.diagnosis.refusal import refuse
+from nmar_jax.inference.estimands.variances import entry_variances
 from nmar_jax.inference.on_survey import ModelOnSurvey
 from nmar_jax.inference.restoring.earlier import EarlierSearch
 from nmar_jax.models.base import Prepared
@@ -240,7 +241,8 @@ class SolvedModel(ModelOnSurvey):
 
     def variances(self, statistic: Statistic, count: int, design: Design | None = None) -> np.ndarray:
         """Return the linearised variances of a statistic's `count` entries, under the survey's design or another."""
-        return by_entry(_variances, self.point, summing(self, design), self.realised(statistic), count)
+        step = _sized(_variances, self.problem)
+        return entry_variances(step, self.point, summing(self, design), self.realised(statistic), count, BLOCK)
 
 
 def sample_size(solved: SolvedModel) -> int:

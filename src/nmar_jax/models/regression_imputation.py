@@ -12,7 +12,8 @@ from nmar_jax.core.abilities import Given, HasLaw
 from nmar_jax.core.compile.pytrees import pytree, static
 from nmar_jax.core.distributions.selected import Selected, selected
 from nmar_jax.core.sums.groups import group_sums, is_regular, outer, solve_each
-from nmar_jax.core.system import Correction, Multiplicity, Problem
+from nmar_jax.core.system import Correction, Multiplicity, Problem, System
+from nmar_jax.core.variance.recounted import FitsByGroup
 from nmar_jax.data import templates
 from nmar_jax.data.sample import Sample
 from nmar_jax.models.abilities import Advice, LawRecipe
@@ -101,7 +102,7 @@ class RegressionImputation(Model):
         return Prepared(pose(GroupRegressions, arrays), labels, estimators=("imputation",), advice=advice, law=law)
 
 
-class GroupRegressions(CommonRate, HasLaw):
+class GroupRegressions(CommonRate, HasLaw, FitsByGroup):
     """Each group's regression (eq. 15 and 16), and a last, pooled one, in closed form."""
 
     correction = Correction.SAMPLING
@@ -134,6 +135,13 @@ class GroupRegressions(CommonRate, HasLaw):
         served = jnp.append(self.own[:-1] | arrays.pools_small, False)[arrays.wanted]
         served |= self.absent(arrays.absent) == 0
         self.usable = self.own[-1] & jnp.all(served) & jnp.all((group < arrays.groups) | (weight == 0))
+
+    def with_groups_on(self, multiplicity: Multiplicity) -> System:
+        other = GroupRegressions(self.problem, multiplicity)
+        is_own = self.own.at[-1].set(False)
+        other.slopes = jnp.where(is_own[:, None], other.slopes, self.slopes)
+        other.sigma = jnp.where(is_own, other.sigma, self.sigma)
+        return other
 
     def equations(self, params: Float[Array, " 1"]) -> Float[Array, " 1"]:
         return super().equations(params) + jnp.where(self.usable, 0.0, jnp.nan)

@@ -10,7 +10,8 @@ from jax import Array
 from jaxtyping import Float
 
 from nmar_jax.core.compile.pytrees import pytree, static
-from nmar_jax.core.system import Correction
+from nmar_jax.core.system import Correction, Multiplicity, Problem, System
+from nmar_jax.core.variance.recounted import FitsByGroup
 from nmar_jax.data import templates
 from nmar_jax.data.formulas.expressions import Expression, parse_expression
 from nmar_jax.data.sample import Sample
@@ -72,22 +73,32 @@ class ClassArrays:
     empty: Literal["error", "spread"] = static()
 
 
-class ClassRates(CommonRate):
+class ClassRates(CommonRate, FitsByGroup):
     """A response rate for each class. The rates have a closed form, so need no parameters."""
 
     correction = Correction.SAMPLING
     arrays: ClassArrays
 
-    def response_odds(self, params: Float[Array, " 1"]) -> Float[Array, " r"]:
+    def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
+        super().__init__(problem, multiplicity)
         classes = self.arrays.classes
         own = classes[: len(self.responded)]
         sampled = jax.ops.segment_sum(self.sampled, classes, len(classes))
         responded = jax.ops.segment_sum(self.responded, own, len(classes))
         heard = responded > 0
-        factors = sampled / jnp.where(heard, responded, 1.0) * self.size / jnp.where(heard, sampled, 0.0).sum()
+        factors = sampled / jnp.where(heard, responded, 1.0)
         if self.arrays.empty == "error":
             factors = jnp.where(jnp.any(~heard & (sampled > 0)), jnp.nan, factors)
-        return factors[own] - 1
+        self.class_factors = factors[own]
+        self.common_factor = self.size / jnp.where(heard, sampled, 0.0).sum()
+
+    def response_odds(self, params: Float[Array, " 1"]) -> Float[Array, " r"]:
+        return self.class_factors * self.common_factor - 1
+
+    def with_groups_on(self, multiplicity: Multiplicity) -> System:
+        other = ClassRates(self.problem, multiplicity)
+        other.common_factor = self.common_factor
+        return other
 
     def equations(self, params: Float[Array, " 1"]) -> Float[Array, " 1"]:
         # A replicate in which a class has emptied must count as failed.

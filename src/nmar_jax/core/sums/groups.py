@@ -5,12 +5,14 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from nmar_jax.core.compile.pytrees import AnyArray
+
 MOST_DENSE = 32
 """Up to this many groups, a matrix product is quicker than scattering."""
 
 
 def group_sums(
-    weight: Float[Array, " n"], values: Float[Array, "n *s"], group: Int[Array, " n"], groups: int
+    weight: Float[Array, " n"], values: Float[Array, "n *s"], group: Int[AnyArray, " n"], groups: int
 ) -> Float[Array, "g *s"]:
     flat = values.reshape(len(values), -1)
     if groups <= MOST_DENSE:
@@ -18,6 +20,13 @@ def group_sums(
     else:
         sums = jax.ops.segment_sum(weight[:, None] * flat, group, groups)
     return sums.reshape(groups, *values.shape[1:])
+
+
+def group_products(
+    weight: Float[Array, " n"], terms: Float[Array, "n p"], group: Int[AnyArray, " n"], groups: int
+) -> Float[Array, "g p p"]:
+    """Return each group's weighted cross products, a column at a time, so that no array is larger than the terms."""
+    return jax.lax.map(lambda column: group_sums(weight * column, terms, group, groups), terms.T).swapaxes(0, 1)
 
 
 def outer(left: Float[Array, "n a"], right: Float[Array, "n b"]) -> Float[Array, "n a b"]:

@@ -1,0 +1,253 @@
+"""The linearised variances of a statistic in many domains, in a few passes over the rows.
+
+The statistic's derivative by the multiplicities is D + S. The direct part D of a domain lies on its own rows, so one
+reverse pass gives it for all domains. The shared part S passes through the parameters, and through sums such as the
+population's size, so it has a low rank. With V for the design's quadratic form, and Q for a basis of S's columns,
+
+    variances = diag(D V D') + diag(Q Q' S V (2 D + S)').
+
+The basis is found from S's effect on random directions (Halko, Martinsson and Tropp 2011). Such directions also check
+both assumptions for each entry, so no model has to promise them. An entry that passes is exact but for rounding.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from nmar_jax.core.compile.padding import resized
+from nmar_jax.core.statistics import Statistic, estimands_in
+from nmar_jax.core.system import Multiplicity, System
+from nmar_jax.core.variance.by_code import variances_by_code
+from nmar_jax.core.variance.recounted import FitsByGroup, Recounted
+from nmar_jax.core.variance.sandwich import AnyDesign
+
+FEW_ENTRIES, LITTLE_WORK = 64, 2_000_000
+"""Up to this many entries, or entries times rows, a pass for each entry takes less time than compiling this does."""
+
+ENTRIES_PER_DIRECTION = 4
+"""One direction of the basis costs about as much as this many entries do, taken one by one."""
+
+SPARE_DIRECTIONS = 256
+"""The basis may have this many directions more than there are parameters."""
+
+MOST_PROBES = 8
+"""How many random directions are followed at once."""
+
+TOLERANCE = 1e-10
+"""The share of an entry's derivative that may be left unexplained."""
+
+LEAST_SCALE = 1e-4
+"""A derivative counts as at least this share of its estimate, since a smaller one may be all rounding."""
+
+CANCELLED = 1e-13
+"""A variance below this share of the terms that add up to it is zero but for rounding."""
+
+
+class DomainVariances(NamedTuple):
+    """A statistic's entries and their variances. Those that are not `is_exact` must be found entry by entry."""
+
+    estimate: Float[Array, " k"]
+    variances: Float[Array, " k"]
+    is_exact: Bool[Array, " k"]
+
+
+class _Direct(NamedTuple):
+    """What the direct part of the derivative gives for each entry."""
+
+    variances: Float[Array, " k"]
+    length: Float[Array, " k"]
+    is_local: Bool[Array, " k"]
+    """Whether the entry's direct part is on rows that no other domain's is."""
+
+
+class _Basis(NamedTuple):
+    """The directions of the shared part that have been found so far."""
+
+    directions: Float[Array, "q k"]
+    count: Int[Array, ""]
+    scale: Float[Array, " k"]
+    """The size of each entry's derivative, which is the directions' unit. The first random directions set it."""
+    variances: Float[Array, " k"]
+    """What these directions add to the direct part's variances."""
+    is_spanned: Bool[Array, " k"]
+    """Whether the last random direction had no effect on the entry beyond those of the earlier ones."""
+
+
+class Derivative:
+    """A statistic's derivative by the multiplicities, as linear maps.
+
+    `of_params` takes the coefficients of a combination of the parameters to that combination's derivative. It must be
+    linear, and JAX must be able to differentiate it.
+    """
+
+    def __init__(
+        self, statistic: Statistic, system: System, params: Array, of_params: Callable[[Array], Multiplicity]
+    ) -> None:
+        def recounted(own: Multiplicity, grouped: Multiplicity, shared: Multiplicity, at: Array) -> Array:
+            return statistic(Recounted(system.problem.bind(shared), own, grouped), at)
+
+        self.counts = system.bound_to
+        self.params = params
+        self.domains = _domains(statistic)
+        self.has_groups = isinstance(system, FitsByGroup)
+        point = self.counts, self.counts, self.counts, params
+        self.estimate, self._forward = jax.linearize(recounted, *point)
+        self._backward = jax.linear_transpose(self._forward, *point)
+        self._of_params = of_params
+        _, self._to_params = jax.vjp(of_params, params)
+
+    def effect(self, change: Multiplicity, nested: Array, direct: float, shared: float) -> Float[Array, " k"]:
+        """Return the effect of a change in the multiplicities, with these multiples of the direct and the shared part.
+
+        If `nested`, the fits of a model's groups belong to the direct part, and otherwise to the shared one.
+        """
+        change = self._on_counted(change)
+        multiples = direct, jnp.where(nested, direct, shared), shared
+        changes = [Multiplicity(multiple * change.sampled, multiple * change.responded) for multiple in multiples]
+        moved = shared * self._to_params(change)[0] if shared else jnp.zeros_like(self.params)
+        return self._forward(*changes, moved)
+
+    def direct(self, combination: Float[Array, " k"], nested: Array) -> Multiplicity:
+        """Return the direct part of the derivative of a combination of the entries."""
+        own, grouped, _, _ = self._backward(combination)
+        return self._on_counted(jax.tree.map(lambda one, other: one + jnp.where(nested, other, 0.0), own, grouped))
+
+    def shared(self, combination: Float[Array, " k"], nested: Array) -> Multiplicity:
+        """Return the shared part of the derivative of a combination of the entries."""
+        _, grouped, shared, by_params = self._backward(combination)
+        parts = shared, self._of_params(by_params), grouped
+        return self._on_counted(jax.tree.map(lambda a, b, c: a + b + jnp.where(nested, 0.0, c), *parts))
+
+    def probe(self, number: Array | int) -> Multiplicity:
+        """Return a random direction, which depends on its number alone."""
+        rows, respondents = map(len, self.counts)
+        drawn = jax.random.uniform(jax.random.fold_in(jax.random.key(0), number), (rows + respondents,), minval=-1.0)
+        return Multiplicity(drawn[:rows], drawn[rows:])
+
+    def _on_counted(self, values: Multiplicity) -> Multiplicity:
+        return jax.tree.map(lambda value, count: jnp.where(count != 0, value, 0.0), values, self.counts)
+
+
+def _domains(statistic: Statistic) -> int:
+    return min((part.domains for part in estimands_in(statistic)), default=1)
+
+
+def has_many_domains(statistic: Statistic, entries: int, rows: int, parameters: int) -> bool:
+    """Whether `domain_variances` applies to a statistic, and is quicker than a pass for each entry."""
+    domains = _domains(statistic)
+    directions = parameters + entries // domains
+    is_large = entries > FEW_ENTRIES and entries * rows > LITTLE_WORK
+    return is_large and entries % domains == 0 and entries > ENTRIES_PER_DIRECTION * directions
+
+
+def domain_variances(derivative: Derivative, design: AnyDesign) -> DomainVariances:
+    """Return the variances of a statistic that has the same entries in each domain, one domain after another."""
+    if derivative.has_groups:
+        both = jax.lax.map(lambda nested: _direct_part(derivative, design, nested), jnp.array([True, False]))
+        nested = both.is_local[0].mean() > 0.5
+        direct = jax.tree.map(lambda part: jnp.where(nested, part[0], part[1]), both)
+    else:
+        nested = jnp.asarray(False)
+        direct = _direct_part(derivative, design, nested)
+    shared = _shared_part(derivative, design, nested, direct)
+    variances = direct.variances + shared.variances
+    is_zero = variances <= CANCELLED * (direct.variances + direct.length**2)
+    is_exact = direct.is_local & shared.is_spanned & jnp.isfinite(variances)
+    return DomainVariances(derivative.estimate, jnp.where(is_zero, 0.0, variances), is_exact)
+
+
+def covariances_with(derivative: Derivative, design: AnyDesign, root: Float[Array, " m"]) -> Float[Array, " k"]:
+    """Return each entry's covariance with another result, given that result's row of `design.root`."""
+    _, pull_back = jax.vjp(lambda one: _root(design, one), derivative.counts)
+    return derivative.effect(*pull_back(root), jnp.asarray(False), direct=1.0, shared=1.0)
+
+
+def _root(design: AnyDesign, derivative: Multiplicity) -> Float[Array, " m"]:
+    return design.root(jax.tree.map(lambda part: part[None], derivative))[0]
+
+
+def _least_scale(derivative: Derivative) -> Float[Array, " k"]:
+    return LEAST_SCALE * jnp.abs(jnp.nan_to_num(derivative.estimate))
+
+
+def _by_row(left: Multiplicity, right: Multiplicity) -> Float[Array, " n"]:
+    """Return each row's part of the inner product of two derivatives or directions."""
+    return left.sampled * right.sampled + resized(left.responded * right.responded, len(left.sampled))
+
+
+def _direct_part(derivative: Derivative, design: AnyDesign, nested: Array) -> _Direct:
+    """Sum the direct part's variances, with one pass for each of a domain's entries."""
+    domains = derivative.domains
+    width = len(derivative.estimate) // domains
+    probe = derivative.probe(0)
+
+    def of_entry(entry: Array) -> tuple[Array, Array, Array]:
+        multiples = jnp.stack([jnp.ones(domains), jnp.arange(domains)])
+        combinations = (multiples[..., None] * jax.nn.one_hot(entry, width)).reshape(2, -1)
+        both = jax.vmap(lambda combination: derivative.direct(combination, nested))(combinations)
+        plain, numbered = (Multiplicity(both.sampled[at], both.responded[at]) for at in range(2))
+        # With each domain multiplied by its number, a row's derivative grows by the number of its own domain.
+        squares = _by_row(plain, plain)
+        numbers = jnp.round(_by_row(plain, numbered) / squares)
+        codes = jnp.where((numbers >= 0) & (numbers < domains), numbers, domains).astype(int)
+        sums = jax.ops.segment_sum(jnp.column_stack([squares, _by_row(plain, probe)]), codes, domains)
+        return variances_by_code(design, plain, codes, domains), jnp.sqrt(sums[:, 0]), sums[:, 1]
+
+    variances, length, expected = (part.T.ravel() for part in jax.lax.map(of_entry, jnp.arange(width)))
+    error = derivative.effect(probe, nested, direct=1.0, shared=0.0) - expected
+    return _Direct(variances, length, jnp.abs(error) <= TOLERANCE * (length + _least_scale(derivative)))
+
+
+def _shared_part(derivative: Derivative, design: AnyDesign, nested: Array, direct: _Direct) -> _Basis:
+    """Add directions to a basis of the shared part, and their terms to the variances, until no new one turns up."""
+    entries = len(derivative.estimate)
+    width = min(len(derivative.params) + 1, MOST_PROBES)
+    most = min(entries // ENTRIES_PER_DIRECTION, len(derivative.params) + SPARE_DIRECTIONS)
+
+    def effect_of_probe(number: Array) -> Array:
+        effect = derivative.effect(derivative.probe(number), nested, direct=0.0, shared=1.0)
+        return jnp.where(direct.is_local, effect, 0.0)
+
+    def added_variances(direction: Array, scale: Array) -> Array:
+        along = derivative.shared(direction / scale, nested)
+        weighted = jax.grad(lambda one: jnp.sum(_root(design, one) ** 2) / 2)(along)
+        return direction * scale * derivative.effect(weighted, nested, direct=2.0, shared=1.0)
+
+    def extended(basis: _Basis) -> _Basis:
+        effects = jax.vmap(effect_of_probe)(1 + basis.count + jnp.arange(width))
+        size = direct.length + jnp.abs(effects).max(axis=0) + _least_scale(derivative)
+        scale = jnp.where(basis.count == 0, jnp.where(size > 0, size, 1.0), basis.scale)
+        found, residuals = _orthonormal(effects / scale, basis.directions)
+        directions = jax.lax.dynamic_update_slice_in_dim(basis.directions, found, basis.count, 0)
+        variances = basis.variances + jax.vmap(added_variances, (0, None))(found, scale).sum(axis=0)
+        return _Basis(directions, basis.count + width, scale, variances, jnp.abs(residuals[-1]) <= TOLERANCE)
+
+    def unfinished(basis: _Basis) -> Array:
+        return (basis.count <= most) & jnp.any(direct.is_local & ~basis.is_spanned)
+
+    zeros = jnp.zeros(entries)
+    empty = _Basis(jnp.zeros((most + width, entries)), jnp.zeros((), int), zeros, zeros, zeros != 0)
+    return jax.lax.while_loop(unfinished, extended, empty)
+
+
+def _orthonormal(
+    vectors: Float[Array, "b k"], earlier: Float[Array, "q k"]
+) -> tuple[Float[Array, "b k"], Float[Array, "b k"]]:
+    """Continue Gram and Schmidt's process. Return the new directions, zero where negligible, and the residuals."""
+
+    def without(rows: Array, vector: Array) -> Array:
+        return vector - (rows @ vector) @ rows
+
+    def step(found: Array, at: Array) -> tuple[Array, Array]:
+        residual = vectors[at]
+        # A second pass removes what rounding left of the first.
+        for _ in range(2):
+            residual = without(found, without(earlier, residual))
+        is_new = jnp.max(jnp.abs(residual)) > TOLERANCE
+        return found.at[at].set(jnp.where(is_new, residual / jnp.linalg.norm(residual), 0.0)), residual
+
+    return jax.lax.scan(step, jnp.zeros_like(vectors), jnp.arange(len(vectors)))

@@ -1,0 +1,44 @@
+"""The linearised variances of a statistic's entries: all domains at once where that pays, and otherwise in blocks."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from nmar_jax.core.compile.programs import Program, program
+from nmar_jax.core.statistics import Statistic
+from nmar_jax.core.system import Multiplicity
+from nmar_jax.core.variance.by_domain import Derivative, DomainVariances, domain_variances, has_many_domains
+from nmar_jax.core.variance.sandwich import AnyDesign, total_derivative
+
+
+def derivative_at(point: Any, statistic: Statistic) -> Derivative:
+    """Return a statistic's derivative at a solved model's `Point`."""
+
+    def of_params(combination: Array) -> Multiplicity:
+        _, found = total_derivative(lambda _, params: (params @ combination)[None], *point)
+        return jax.tree.map(lambda part: part[0], found)
+
+    return Derivative(statistic, point.problem.bind(point.multiplicity), point.params, of_params)
+
+
+@program
+def _of_domains(point: Any, design: AnyDesign, statistic: Statistic) -> DomainVariances:
+    return domain_variances(derivative_at(point, statistic), design)
+
+
+def entry_variances(
+    of_block: Program, point: Any, design: AnyDesign, statistic: Statistic, count: int, block: int
+) -> Float[np.ndarray, " k"]:
+    """Return the variances of a realised statistic's `count` entries. `of_block` gives those of `block` entries."""
+    variances, is_exact = np.zeros(count), np.zeros(count, bool)
+    if has_many_domains(statistic, count, len(point.multiplicity.sampled), len(point.params)):
+        found = _of_domains.optimising(of_block.optimised)(point, design, statistic)
+        variances, is_exact = np.array(found.variances), np.asarray(found.is_exact)
+    remaining = np.flatnonzero(~is_exact)
+    width = min(count, block)
+    blocks = np.resize(remaining, len(remaining) + -len(remaining) % width).reshape(-1, width)
+    variances[blocks.ravel()] = np.ravel([of_block(point, design, statistic, entries) for entries in blocks])
+    return variances
