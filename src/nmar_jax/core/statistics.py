@@ -71,6 +71,17 @@ class Reported(Statistic):
 
 
 @pytree
+class ReportedByGroup(Statistic):
+    """The reported parameters of a model that has the same ones in each group, one group after another."""
+
+    positions: AnyArray
+    """One row per group."""
+
+    def __call__(self, system: System, params: Array) -> Float[Array, " reported"]:
+        return system.reported(params)[self.positions.ravel()]
+
+
+@pytree
 class Estimand(Statistic):
     """A weighted summary of one value per respondent, by domain. This class is the mean; subclasses are the others."""
 
@@ -249,6 +260,15 @@ class Coefficients(Estimand):
     aliased: AnyArray | None = None
     """Per domain, it marks the coefficients that the domain's rows cannot give. Those are left out, and are NaN."""
 
+    @property
+    def _is_one_by_one(self) -> bool:
+        """Whether the domains are so few that matrix products over all rows are quicker than sums by domain."""
+        return self.domains <= min(len(self.start), MOST_DENSE)
+
+    def cells(self) -> int:
+        width = len(self.start)
+        return 0 if self._is_one_by_one else (len(self.domain) + self.domains * width) * width
+
     def joined(self, other: Self) -> Self:
         terms, offset = jax.tree.map(jnp.append, (self.terms, self.offset), (other.terms, other.offset))
         return replace(Estimand.joined(self, other), terms=terms.reshape(-1, len(self.start)), offset=offset)
@@ -266,8 +286,7 @@ class Coefficients(Estimand):
             within = jnp.where(rows.domain == domain, rows.weights, 0.0)
             return fit_indexed(loss, self.start, within, Columns((rows.terms,), {}), rows.values)
 
-        if self.domains <= min(len(self.start), MOST_DENSE):
-            # Matrix products over all the rows are then quicker than sums by domain.
+        if self._is_one_by_one:
             found = jax.lax.map(in_domain, jnp.arange(self.domains))
         else:
             found = fit_by_group(loss, self.start, rows.weights, rows.terms, rows.values, rows.domain, self.domains)
@@ -275,7 +294,7 @@ class Coefficients(Estimand):
         return jnp.where(is_missing, jnp.nan, jnp.nan_to_num(found) @ self.to_user_scale.T).ravel()
 
     def _anchors(self, weights: Float[Array, " r"]) -> _RegressionRows:
-        """Make up a row for each coefficient of each domain. It is fitted exactly if that is zero, so holds it there."""
+        """Make up a row for each domain's coefficients. It is fitted exactly if that is zero, so holds it there."""
         terms = self.to_user_scale / jnp.linalg.norm(self.to_user_scale, axis=1, keepdims=True)
         domain = jnp.repeat(jnp.arange(self.domains), len(terms))
         held = ANCHOR_WEIGHT * self.domain_sizes(weights) * self.aliased
@@ -297,6 +316,24 @@ class Ratio(Statistic):
     def __call__(self, system: System, params: Array) -> Float[Array, " k"]:
         below = self.denominator(system, params)
         return jnp.where(below != 0, self.numerator(system, params) / jnp.where(below != 0, below, 1.0), jnp.nan)
+
+
+@pytree
+class RatioParts(Statistic):
+    """For each of a ratio's entries: its numerator, its denominator, and the first plus a multiple of the second.
+
+    Their three variances give the covariance of the first two, with no matrix over all the domains.
+    """
+
+    ratio: Ratio
+    multiples: AnyArray
+
+    def cells(self) -> int:
+        return self.ratio.cells()
+
+    def __call__(self, system: System, params: Array) -> Float[Array, " 3*k"]:
+        above, below = self.ratio.numerator(system, params), self.ratio.denominator(system, params)
+        return jnp.column_stack([above, below, above + self.multiples * below]).ravel()
 
 
 @pytree

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from nmar_jax.core.abilities import Given, HasLaw
 from nmar_jax.core.compile.pytrees import pytree, static
@@ -169,6 +170,12 @@ class GroupRegressions(CommonRate, HasLaw, FitsByGroup):
         known = self.own[:-1] | self.arrays.pools_small
         coefficients = jnp.where(known[:, None], basis.coefficients(self.slopes[:-1]), jnp.nan)
         return jnp.append(coefficients, jnp.where(known, basis.unit * self.sigma[:-1], jnp.nan))
+
+    @classmethod
+    def reported_positions(cls, problem: Problem) -> Int[np.ndarray, "g k"]:
+        groups, width = problem.arrays.groups, problem.arrays.wanted_terms.shape[1]
+        coefficients = np.arange(groups * width).reshape(groups, width)
+        return np.column_stack([coefficients, coefficients.size + np.arange(groups)])
 
     def law(self, params: Float[Array, " 1"], rows: ImputedRows, given: Given) -> Selected:
         return selected(jnp.sum(rows.terms * self.slopes[rows.group], axis=1), self.sigma[rows.group], rows.back)

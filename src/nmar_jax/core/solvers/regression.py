@@ -81,7 +81,9 @@ class _Descents(NamedTuple):
     condition: Float[Array, " g"]
 
 
-def _minimise_each(evaluate: Callable[[Array], tuple[Array, ...]], starts: Array) -> tuple[_Descents, Bool[Array, " g"]]:
+def _minimise_each(
+    evaluate: Callable[[Array], tuple[Array, ...]], starts: Array
+) -> tuple[_Descents, Bool[Array, " g"]]:
     """Descend as `minimise` does, in all groups at once, and mark those that settle.
 
     `evaluate` takes a point for each group to their values, gradients and Hessians.

@@ -19,7 +19,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from nmar_jax.core.compile.padding import resized
-from nmar_jax.core.statistics import Statistic, estimands_in
+from nmar_jax.core.statistics import ReportedByGroup, Statistic, estimands_in
 from nmar_jax.core.system import Multiplicity, System
 from nmar_jax.core.variance.by_code import variances_by_code
 from nmar_jax.core.variance.recounted import FitsByGroup, Recounted
@@ -133,6 +133,8 @@ class Derivative:
 
 
 def _domains(statistic: Statistic) -> int:
+    if isinstance(statistic, ReportedByGroup):
+        return len(statistic.positions)
     return min((part.domains for part in estimands_in(statistic)), default=1)
 
 

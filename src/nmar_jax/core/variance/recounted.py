@@ -7,13 +7,14 @@ its effect on every domain, which passes through the model.
 from abc import abstractmethod
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jaxtyping import Float, PyTree
+from jaxtyping import Float, Int, PyTree
 
 from nmar_jax.core import abilities
 from nmar_jax.core.abilities import Given, HasLaw, HasOwnMasses
 from nmar_jax.core.distributions.laws import Law
-from nmar_jax.core.system import Multiplicity, System
+from nmar_jax.core.system import Multiplicity, Problem, System
 
 
 class FitsByGroup(System):
@@ -22,6 +23,11 @@ class FitsByGroup(System):
     @abstractmethod
     def with_groups_on(self, multiplicity: Multiplicity) -> System:
         """Bind the problem to another multiplicity, but keep whatever this system's groups have in common."""
+
+    @classmethod
+    def reported_positions(cls, problem: Problem) -> Int[np.ndarray, "g k"] | None:
+        """Return where each group's parameters are among the reported ones, or None unless that covers them all."""
+        return None
 
 
 class Recounted(HasLaw, HasOwnMasses):
@@ -66,7 +72,7 @@ class Recounted(HasLaw, HasOwnMasses):
         return self.shared.equations(params)
 
     def reported(self, params: Float[Array, " p"]) -> Float[Array, " reported"]:
-        return self.shared.reported(params)
+        return self.model.reported(params)
 
 
 def shared_by_domains(system: System) -> System:

@@ -71,7 +71,7 @@ class Freedom:
         rows = np.flatnonzero(domain >= 0)
         if isinstance(source, ReplicateWeights):
             weights = self.sample.weights[self.sample.order]
-            parts = (np.flatnonzero(domain == code) for code in range(domains))
+            parts = rows_by_code(domain, domains)
             return np.array([_rank(source.multiplicities[:, part] * weights[part]) for part in parts], float)
         group, code = np.divmod(np.unique(source.group[rows] * domains + domain[rows]), domains)
         return np.bincount(code, source.copies[group], domains)
@@ -96,11 +96,21 @@ class Freedom:
         return np.isin(np.arange(domains), present) & (np.bincount(codes, apart, domains) == 0)
 
 
-def _rank(weights: np.ndarray) -> int:
-    """Return the rank of replicate weights, by a pivoted Cholesky factor of their small matrix of cross products."""
-    from scipy.linalg.lapack import dpstrf
+def rows_by_code(codes: np.ndarray, count: int) -> list[np.ndarray]:
+    """List the positions that have each code from zero up to `count`, with one sort."""
+    order = np.argsort(codes, kind="stable")
+    return np.split(order, np.searchsorted(codes[order], np.arange(count + 1)))[1:-1]
 
-    products = weights @ weights.T
-    length = np.sqrt(np.diag(products))
-    length[length == 0] = np.inf
-    return int(dpstrf(products / np.outer(length, length), tol=RANK_TOLERANCE**2)[2])
+
+def _rank(weights: np.ndarray) -> int:
+    """Return the rank of replicate weights, by a pivoted Cholesky factor of their small matrix of cross products.
+
+    With fewer rows than replicates, a pivoted QR factor of the weights is the same triangle, and is quicker.
+    """
+    from scipy.linalg.lapack import dgeqp3, dpstrf
+
+    length = np.linalg.norm(weights, axis=1, keepdims=True)
+    scaled = weights / np.where(length == 0, np.inf, length)
+    if 0 < weights.shape[1] < len(weights):
+        return int(np.sum(np.abs(np.diag(dgeqp3(scaled.T)[0])) > RANK_TOLERANCE))
+    return int(dpstrf(scaled @ scaled.T, tol=RANK_TOLERANCE**2)[2])

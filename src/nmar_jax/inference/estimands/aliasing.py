@@ -4,40 +4,60 @@ from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Float, Int
 
 from nmar_jax.data.formulas.matrices import Matrix
 from nmar_jax.data.formulas.standardise import COLLINEAR
 
 
+def _is_independent(triangles: Float[np.ndarray, "d k p"], orders: Int[np.ndarray, "d q"]) -> Bool[np.ndarray, "d p"]:
+    """Mark the columns of each matrix that are no combination of those before them in its order."""
+    each = np.arange(len(triangles))
+    basis = np.zeros((*orders.shape, triangles.shape[1]))
+    kept = np.zeros((len(triangles), triangles.shape[2]), bool)
+    for step, column in enumerate(orders.T):
+        whole = rest = triangles[each, :, column][:, None]
+        earlier = basis[:, :step]
+        # A second pass removes what rounding left of the first.
+        for _ in range(2):
+            rest = rest - (rest @ earlier.swapaxes(1, 2)) @ earlier
+        length = np.linalg.norm(rest, axis=2)
+        is_new = length > COLLINEAR * np.linalg.norm(whole, axis=2)
+        basis[:, step] = rest[:, 0] / np.where(is_new, length, np.inf)
+        kept[each, column] = is_new[:, 0]
+    return kept
+
+
 def independent_columns(values: np.ndarray, order: Iterable[int]) -> list[int]:
     """List the columns that are no combination of those before them in this order."""
     triangle = np.asarray(np.linalg.qr(values, mode="r"))
-    basis = np.zeros((len(triangle), 0))
-    kept = []
-    for column in order:
-        rest = triangle[:, column]
-        # A second pass removes what rounding left of the first.
-        for _ in range(2):
-            rest = rest - basis @ (rest @ basis)
-        if np.linalg.norm(rest) > COLLINEAR * np.linalg.norm(triangle[:, column]):
-            basis = np.column_stack([basis, rest / np.linalg.norm(rest)])
-            kept.append(column)
-    return sorted(kept)
+    return np.flatnonzero(_is_independent(triangle[None], np.fromiter(order, int)[None])).tolist()
 
 
-def _order(matrix: Matrix, rows: np.ndarray) -> list[int]:
+def _orders(matrix: Matrix, codes: np.ndarray, domains: int) -> Int[np.ndarray, "d p"]:
     """Order the columns so that, where a factor's reference level is absent, its next level is the one left out."""
-    factors = {text: values for text, values in matrix.factors.items() if isinstance(values, pd.Categorical)}
-    absent = {text for text, values in factors.items() if not np.any(values.codes[rows] == 0)}
-    signs = [-1 if any(factor.text in absent for factor in term.factors) else 1 for term in matrix.terms]
-    return sorted(range(len(signs)), key=lambda at: (matrix.terms.index(matrix.terms[at]), signs[at] * at))
+    width = len(matrix.terms)
+    is_reversed = np.zeros((domains, width), bool)
+    for text, values in matrix.factors.items():
+        if isinstance(values, pd.Categorical):
+            is_absent = np.bincount(codes[(codes >= 0) & (values.codes == 0)], minlength=domains) == 0
+            has_factor = [any(factor.text == text for factor in term.factors) for term in matrix.terms]
+            is_reversed |= np.outer(is_absent, has_factor)
+    first = np.array([matrix.terms.index(term) for term in matrix.terms])
+    return np.argsort(2 * width * first + np.where(is_reversed, -1, 1) * np.arange(width), axis=1)
 
 
 def aliased_in_domains(matrix: Matrix, centre: np.ndarray, codes: np.ndarray, domains: int) -> np.ndarray | None:
     """Mark the columns that each domain's rows cannot tell from earlier ones. None if there are no such columns."""
+    values, orders = matrix.values, _orders(matrix, codes, domains)
+    by_domain = np.argsort(codes, kind="stable")
+    edges = np.searchsorted(codes[by_domain], np.arange(domains + 1))
+    sizes = np.diff(edges)
     aliased = np.zeros((domains, len(matrix.names)), bool)
-    for domain, rows in pd.Series(codes).groupby(codes).indices.items():
-        if domain >= 0:
-            aliased[domain] = True
-            aliased[domain, independent_columns(matrix.values[rows] - centre, _order(matrix, rows))] = False
+    # Domains with the same number of rows are factored together.
+    for size in np.unique(sizes[sizes > 0]):
+        alike = np.flatnonzero(sizes == size)
+        rows = by_domain[edges[alike, None] + np.arange(size)]
+        triangles = np.asarray(np.linalg.qr(values[rows] - centre, mode="r"))
+        aliased[alike] = ~_is_independent(triangles, orders[alike])
     return aliased if aliased.any() else None

@@ -51,9 +51,13 @@ class Estimands(Parameters[Solved]):
     def _covariance_of(self, statistic: Statistic, estimate: np.ndarray) -> np.ndarray:
         """Return the covariance of a statistic's entries."""
 
-    def _with_covariance(self, statistic: Statistic) -> tuple[np.ndarray, np.ndarray]:
+    def _variances_of(self, statistic: Statistic, estimate: np.ndarray) -> np.ndarray:
+        """Return the diagonal of `_covariance_of`, without the rest."""
+        return self._spread(statistic, estimate, Interval(0.95, "normal", self._solved.degrees_of_freedom)).se ** 2
+
+    def _with_variances(self, statistic: Statistic) -> tuple[np.ndarray, np.ndarray]:
         estimate = self._solved.evaluate(statistic)
-        return estimate, self._covariance_of(statistic, estimate)
+        return estimate, self._variances_of(statistic, estimate)
 
     @property
     def _replicates_quantiles(self) -> bool:
@@ -89,7 +93,7 @@ class Estimands(Parameters[Solved]):
             query, solved, estimate, spread, interval, self._robust, divisor_error=relative_error_of_divisor(solved)
         )
         critical = critical_value(interval.level, interval.degrees_of_freedom)
-        spread = query.widened(estimate, spread, critical, self._with_covariance)
+        spread = query.widened(estimate, spread, critical, self._with_variances)
         return marked(query.table(solved, estimate, spread), interval.is_robust, reaches_end)
 
     @in_float64

@@ -13,6 +13,7 @@ from scipy.special import stdtr
 from nmar_jax.core.bounds import WorstCaseBounds
 from nmar_jax.core.statistics import Coefficients, estimands_in
 from nmar_jax.data import templates
+from nmar_jax.data.design.freedom import rows_by_code
 from nmar_jax.data.formulas.matrices import Term
 from nmar_jax.errors import listing, warn
 from nmar_jax.inference.estimands.intervals import Interval, Spread
@@ -68,6 +69,16 @@ def _first_stage(solved: ModelOnSurvey) -> _FirstStage | None:
         scale = scale * stage.stratum_size / np.maximum(stage.stratum_size - 1, 1)
     sums = csc_array((np.ones(rows), (stage.group[:rows], np.arange(rows))), (len(centring), rows))
     return _FirstStage(sums, np.sqrt(scale)[:, None] * centring)
+
+
+def _on_rows(units: _FirstStage, rows: np.ndarray) -> _FirstStage:
+    """Return the first stage of some respondents. A few of them need no more units than they reach."""
+    if isinstance(units.sums, np.ndarray) or len(rows) > MOST_CLUSTERS:
+        return units._replace(sums=units.sums[:, rows])
+    # Each respondent's column has one entry, at its unit.
+    reached, own = np.unique(units.sums.indices[rows], return_inverse=True)
+    sums = np.equal.outer(np.arange(len(reached)), own).astype(float)
+    return _FirstStage(sums, np.asarray(np.linalg.qr(units.centring[:, reached], mode="r")))
 
 
 def _shrinkage(
@@ -145,11 +156,10 @@ def of_query(query: Query, solved: ModelOnSurvey) -> Shrinkage | None:
     weights = np.abs(solved.weights)
     counts = sample.multiplicity.responded
     to_user_scale = np.asarray(regression.to_user_scale)
-    by_domain = []
-    for domain in range(asked.domains):
-        rows = np.flatnonzero(asked.codes[sample.respondents] == domain)
-        own_units = units._replace(sums=units.sums[:, rows])
-        by_domain.append(_shrinkage(own_units, terms[rows], weights[rows], counts[rows], to_user_scale))
+    by_domain = [
+        _shrinkage(_on_rows(units, rows), terms[rows], weights[rows], counts[rows], to_user_scale)
+        for rows in rows_by_code(asked.codes[sample.respondents], asked.domains)
+    ]
     return Shrinkage(*np.hstack(by_domain))
 
 

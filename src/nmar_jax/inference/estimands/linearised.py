@@ -1,19 +1,33 @@
 """The linearised covariance of a statistic's entries, and the skewness of their influences."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.core.compile.programs import program
-from nmar_jax.core.statistics import Statistic
+from nmar_jax.core.statistics import ReportedByGroup, Statistic
+from nmar_jax.core.variance.by_domain import FEW_ENTRIES, covariances_with, has_many_domains
+from nmar_jax.core.variance.recounted import FitsByGroup
 from nmar_jax.core.variance.sandwich import AnyDesign, Design, total_derivative, unit_influence
+from nmar_jax.inference.estimands.variances import derivative_at
 from nmar_jax.inference.solved_model import Point, SolvedModel, by_entry, summing
+
+LARGE_ROOT = 5_000_000
+"""From this many entries times rows, a covariance matrix is found a few rows at a time, and its root is never held."""
 
 
 @program
 def _root(point: Point, design: AnyDesign, statistic: Statistic, entries: Array) -> Float[Array, "k m"]:
     return design.root(total_derivative(statistic, *point, entries)[1])
+
+
+@program
+def _covariances(point: Point, design: AnyDesign, statistic: Statistic, entries: Array) -> Float[Array, "k all"]:
+    derivative = derivative_at(point, statistic)
+    return jax.vmap(lambda root: covariances_with(derivative, design, root))(_root(point, design, statistic, entries))
 
 
 @program
@@ -30,8 +44,27 @@ def linearised_covariance(
     solved: SolvedModel, statistic: Statistic, count: int, design: Design | None = None
 ) -> Float[np.ndarray, "k k"]:
     """Return the covariance of a statistic's `count` entries, under the survey's design or another."""
-    root = by_entry(_root, solved.point, summing(solved, design), solved.realised(statistic), count)
+    arguments = solved.point, summing(solved, design), solved.realised(statistic), count
+    if count > FEW_ENTRIES and count * solved.sizes.rows > LARGE_ROOT:
+        found = by_entry(_covariances, *arguments)
+        return (found + found.T) / 2
+    root = by_entry(_root, *arguments)
     return root @ root.T
+
+
+@in_float64
+def variances_by_group(solved: SolvedModel) -> Float[np.ndarray, " reported"] | None:
+    """Return the variances of the reported parameters if they belong to many groups, and otherwise None."""
+    system = solved.problem.system
+    positions = system.reported_positions(solved.problem) if issubclass(system, FitsByGroup) else None
+    if positions is None:
+        return None
+    statistic = ReportedByGroup(positions)
+    if not has_many_domains(statistic, positions.size, solved.sizes.rows, len(solved.solution.params)):
+        return None
+    variances = np.empty(positions.size)
+    variances[positions.ravel()] = solved.variances(statistic, positions.size)
+    return variances
 
 
 def acceleration(solved: SolvedModel, statistic: Statistic, count: int, design: Design) -> Float[np.ndarray, " k"]:

@@ -11,6 +11,7 @@ from nmar_jax.errors import NmarError, require_choice, require_level
 from nmar_jax.inference.estimands import leverage
 from nmar_jax.inference.estimands.intervals import FROM_RANDOM_REPLICATES, Interval, IntervalKind, Spread, normal_spread
 from nmar_jax.inference.estimands.likelihood_ratio import likelihood_ratio_ends
+from nmar_jax.inference.estimands.linearised import variances_by_group
 from nmar_jax.inference.posterior.complete_data import CompleteData
 from nmar_jax.inference.results import WaldTest, marked, wald_test
 from nmar_jax.inference.sections import Displayed
@@ -36,8 +37,12 @@ class Parameters(Displayed, Generic[Solved]):
     @abstractmethod
     def _params_covariance(self) -> np.ndarray: ...
 
+    def _params_variances(self) -> np.ndarray:
+        found = variances_by_group(self._solved) if isinstance(self._solved, SolvedModel) else None
+        return np.diag(self._params_covariance()) if found is None else found
+
     def _params_spread(self, interval: Interval) -> Spread:
-        return self._normal(self._solved.reported, np.diag(self._params_covariance()), interval)
+        return self._normal(self._solved.reported, self._params_variances(), interval)
 
     def _normal(self, estimate: np.ndarray, variance: np.ndarray, interval: Interval) -> Spread:
         return normal_spread(estimate, np.where(np.isnan(estimate), np.nan, np.sqrt(variance)), interval)

@@ -8,7 +8,7 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
-from nmar_jax.core.statistics import Contrast, Estimand, Ratio, SharesBelow, Stacked, Statistic, Totals
+from nmar_jax.core.statistics import Contrast, Estimand, Ratio, RatioParts, SharesBelow, Statistic, Totals
 from nmar_jax.data.formulas.expressions import Expression
 from nmar_jax.errors import ConvergenceError, DataError, NmarError, listing, warn
 from nmar_jax.inference.estimands import domains
@@ -25,8 +25,8 @@ CANCELLED = 1e-8
 CLEAR_OF_ZERO = 5.0
 """For Wald's interval, a denominator with values of both signs must be this many standard errors from zero."""
 
-Covariance = Callable[[Statistic], tuple[np.ndarray, np.ndarray]]
-"""A function that returns a statistic's estimates and their covariance."""
+Variances = Callable[[Statistic], tuple[np.ndarray, np.ndarray]]
+"""A function that returns a statistic's estimates and their variances."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +63,7 @@ class Query:
         return found
 
     def widened(
-        self, estimate: np.ndarray, spread: Spread, critical: float | np.ndarray, covariance: Covariance
+        self, estimate: np.ndarray, spread: Spread, critical: float | np.ndarray, variances: Variances
     ) -> Spread:
         """Return intervals that allow for the estimand's own form, where that makes the usual ones too short."""
         return spread
@@ -148,16 +148,26 @@ class RegressionQuery(Query):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class RatioQuery(Query):
+    numerator: Expression
     denominator: Expression
+
+    def _totals_by_sign(self, expression: Expression) -> tuple[np.ndarray, np.ndarray]:
+        asked = self.asked
+        terms = asked.numbers(expression) * asked.sample.mass[asked.informants]
+        codes = asked.codes[asked.informants]
+        positive, negative = (np.bincount(codes, np.maximum(sign * terms, 0), asked.domains) for sign in (1, -1))
+        return positive, negative
 
     @cached_property
     def _sides(self) -> tuple[np.ndarray, np.ndarray]:
         """Each domain's totals of the denominator's positive and of its negative values, without adjustment."""
-        asked = self.asked
-        terms = asked.numbers(self.denominator) * asked.sample.mass[asked.informants]
-        codes = asked.codes[asked.informants]
-        positive, negative = (np.bincount(codes, np.maximum(sign * terms, 0), asked.domains) for sign in (1, -1))
-        return positive, negative
+        return self._totals_by_sign(self.denominator)
+
+    @property
+    def _relative_sizes(self) -> np.ndarray:
+        """The multiple of each domain's denominator that is about as large as its numerator, and never zero."""
+        above, below = np.add(*self._totals_by_sign(self.numerator)), np.add(*self._sides)
+        return np.divide(above, below, out=np.ones(len(below)), where=(above > 0) & (below > 0))
 
     @property
     def _is_signed(self) -> np.ndarray:
@@ -176,18 +186,20 @@ class RatioQuery(Query):
         return np.where(zero[:, None], np.nan, found)
 
     def widened(
-        self, estimate: np.ndarray, spread: Spread, critical: float | np.ndarray, covariance: Covariance
+        self, estimate: np.ndarray, spread: Spread, critical: float | np.ndarray, variances: Variances
     ) -> Spread:
         """Return Fieller's (1954) interval where the denominator has both signs. It is unbounded if that may be 0."""
         assert isinstance(self.statistic, Ratio)
         signed = self._is_signed & np.isfinite(estimate)
         if not signed.any():
             return spread
-        totals, matrix = covariance(Stacked((self.statistic.numerator, self.statistic.denominator)))
-        above, below = totals.reshape(2, -1)
-        of_above, of_below = np.diag(matrix).reshape(2, -1)
+        multiples = self._relative_sizes
+        totals, of_totals = variances(RatioParts(self.statistic, multiples))
+        above, below, _ = totals.reshape(-1, 3).T
+        of_above, of_below, of_sum = of_totals.reshape(-1, 3).T
+        covariance = (of_sum - of_above - multiples**2 * of_below) / (2 * multiples)
         square = below**2 - critical**2 * of_below
-        centre = above * below - critical**2 * np.diag(matrix, len(estimate))
+        centre = above * below - critical**2 * covariance
         reach = np.sqrt(np.maximum(centre**2 - square * (above**2 - critical**2 * of_above), 0.0))
         sides = np.array([[-1.0], [1.0]])
         ends = np.where(square > 0, (centre + sides * reach) / np.where(square > 0, square, 1.0), sides * np.inf)
@@ -342,7 +354,8 @@ def ratio(asked: EstimandBuilder, numerator: str | Sequence[str], denominator: s
 
     def build(asked: EstimandBuilder, of: str | None) -> Query:
         known = all(domains.may_be_known(asked, text) for text in (of, denominator))
-        return RatioQuery(asked, asked.ratio(asked.expression(of).text, below.text), None, known, denominator=below)
+        above = asked.expression(of)
+        return RatioQuery(asked, asked.ratio(above.text, below.text), None, known, numerator=above, denominator=below)
 
     return _each(asked.complete_in([below]), numerator, build)
 

@@ -157,6 +157,25 @@ class Replicates(Estimands):
         deviations, scale = values[defined] - estimate, self._scale[defined]
         return (deviations.T * scale) @ deviations * (self._scale.sum() / scale.sum())
 
+    def _variances(self, statistic: Statistic, values: np.ndarray, estimate: np.ndarray) -> np.ndarray:
+        """Return each entry's variance, from the replicates in which it is defined, with any that they leave out."""
+        defined = np.isfinite(values)
+        count = defined.sum(axis=0)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            if self._scale is None:
+                centre = np.sum(values, axis=0, where=defined) / count
+                found = np.sum((values - centre) ** 2, axis=0, where=defined) / (count - 1)
+            else:
+                squares = np.where(defined, (values - estimate) ** 2, 0.0)
+                found = self._scale @ squares * (self._scale.sum() / (self._scale @ defined))
+        found[count < 2] = np.nan
+        if self._omitted is not None:
+            found += self._solved.variances(statistic, len(estimate), self._omitted)
+        return found
+
+    def _variances_of(self, statistic: Statistic, estimate: np.ndarray) -> np.ndarray:
+        return self._variances(statistic, self._defined_values(statistic, estimate), estimate)
+
     def _covariance_of(self, statistic: Statistic, estimate: np.ndarray) -> np.ndarray:
         values = self._defined_values(statistic, estimate)
         defined = np.isfinite(estimate)
@@ -227,9 +246,7 @@ class Replicates(Estimands):
     ) -> Spread:
         """Return errors and intervals. For a statistic with no derivative, `smooth` has proportional influences."""
         values = self._defined_values(statistic, estimate)
-        variance = np.array([self._covariance(values[:, [j]], estimate[[j]]).item() for j in range(len(estimate))])
-        if self._omitted is not None:
-            variance += self._solved.variances(statistic, len(estimate), self._omitted)
+        variance = self._variances(statistic, values, estimate)
         found = self._from_draws(
             smooth or statistic, values, estimate, self._normal(estimate, variance, interval), interval
         )
@@ -285,6 +302,9 @@ class Replicates(Estimands):
         if self._is_comparable and not on_boundary:
             _disagreeing(self._solved.described.reported, np.diag(covariance), np.diag(linearised), "parameters")
         return np.where(np.isnan(linearised), np.nan, covariance)
+
+    def _params_variances(self) -> np.ndarray:
+        return np.diag(self._params_covariance())
 
     @in_float64
     def _params_spread(self, interval: Interval) -> Spread:
