@@ -25,26 +25,28 @@ from nmar_jax.core.variance.by_code import variances_by_code
 from nmar_jax.core.variance.recounted import FitsByGroup, Recounted
 from nmar_jax.core.variance.sandwich import AnyDesign
 
-FEW_ENTRIES, LITTLE_WORK = 64, 2_000_000
+FEW_ENTRIES, LITTLE_WORK = 64, 10_000_000
 """Up to this many entries, or entries times rows, a pass for each entry takes less time than compiling this does."""
 
 ENTRIES_PER_DIRECTION = 4
 """One direction of the basis costs about as much as this many entries do, taken one by one."""
 
-SPARE_DIRECTIONS = 256
-"""The basis may have this many directions more than there are parameters."""
+SPARE_DIRECTIONS, MOST_DIRECTIONS = 256, 1024
+"""The basis may have the first of these more directions than there are parameters, and the second in all."""
 
 MOST_PROBES = 8
 """How many random directions are followed at once."""
 
-TOLERANCE = 1e-10
-"""The share of an entry's derivative that may be left unexplained."""
+TOLERANCE = 1e-7
+"""The share of an entry's derivative that may be left unexplained. Rounding in a regression can come near it."""
 
-LEAST_SCALE = 1e-4
+LEAST_SCALE = 1e-6
 """A derivative counts as at least this share of its estimate, since a smaller one may be all rounding."""
 
 CANCELLED = 1e-13
 """A variance below this share of the terms that add up to it is zero but for rounding."""
+
+OfCombination = Callable[[Float[Array, " p"]], Multiplicity]
 
 
 class DomainVariances(NamedTuple):
@@ -80,12 +82,23 @@ class _Basis(NamedTuple):
 class Derivative:
     """A statistic's derivative by the multiplicities, as linear maps.
 
-    `of_params` takes the coefficients of a combination of the parameters to that combination's derivative. It must be
-    linear, and JAX must be able to differentiate it.
+    A model's fit to each of its groups belongs to the direct part if the groups are `nested` in the domains, and
+    otherwise to the shared part.
+
+    Args:
+        of_params: Takes the coefficients of a combination of the parameters to that combination's derivative. It must
+            be linear, and JAX must be able to differentiate it.
+        of_groups: For a model with a parameter for each group, the part of `of_params` that comes from each such
+            parameter's own equation with the others held.
     """
 
     def __init__(
-        self, statistic: Statistic, system: System, params: Array, of_params: Callable[[Array], Multiplicity]
+        self,
+        statistic: Statistic,
+        system: System,
+        params: Array,
+        of_params: OfCombination,
+        of_groups: OfCombination | None = None,
     ) -> None:
         def recounted(own: Multiplicity, grouped: Multiplicity, shared: Multiplicity, at: Array) -> Array:
             return statistic(Recounted(system.problem.bind(shared), own, grouped), at)
@@ -93,34 +106,39 @@ class Derivative:
         self.counts = system.bound_to
         self.params = params
         self.domains = _domains(statistic)
-        self.has_groups = isinstance(system, FitsByGroup)
+        self.has_groups = isinstance(system, FitsByGroup) or of_groups is not None
         point = self.counts, self.counts, self.counts, params
         self.estimate, self._forward = jax.linearize(recounted, *point)
         self._backward = jax.linear_transpose(self._forward, *point)
         self._of_params = of_params
-        _, self._to_params = jax.vjp(of_params, params)
+        self._of_groups = of_groups or (lambda _: jax.tree.map(jnp.zeros_like, self.counts))
 
     def effect(self, change: Multiplicity, nested: Array, direct: float, shared: float) -> Float[Array, " k"]:
-        """Return the effect of a change in the multiplicities, with these multiples of the direct and the shared part.
-
-        If `nested`, the fits of a model's groups belong to the direct part, and otherwise to the shared one.
-        """
+        """Return the effect of a change in the multiplicities, with these multiples of the two parts."""
         change = self._on_counted(change)
-        multiples = direct, jnp.where(nested, direct, shared), shared
-        changes = [Multiplicity(multiple * change.sampled, multiple * change.responded) for multiple in multiples]
-        moved = shared * self._to_params(change)[0] if shared else jnp.zeros_like(self.params)
+        grouped = jnp.where(nested, direct, shared)
+        moved = (grouped - shared) * self._transposed(self._of_groups, change)
+        if shared:
+            moved += shared * self._transposed(self._of_params, change)
+        changes = [Multiplicity(*(multiple * part for part in change)) for multiple in (direct, grouped, shared)]
         return self._forward(*changes, moved)
 
-    def direct(self, combination: Float[Array, " k"], nested: Array) -> Multiplicity:
-        """Return the direct part of the derivative of a combination of the entries."""
-        own, grouped, _, _ = self._backward(combination)
-        return self._on_counted(jax.tree.map(lambda one, other: one + jnp.where(nested, other, 0.0), own, grouped))
+    def parts(self, combination: Float[Array, " k"], nested: Array) -> tuple[Multiplicity, Multiplicity]:
+        """Return the direct and the shared part of the derivative of a combination of the entries."""
+        own, grouped, shared, by_params = self._backward(combination)
+        others = jax.tree.map(lambda *parts: sum(parts), grouped, shared, self._of_params(by_params))
+        within = jax.tree.map(lambda *parts: nested * sum(parts), grouped, self._of_groups(by_params))
+        direct, rest = jax.tree.map(jnp.add, own, within), jax.tree.map(jnp.subtract, others, within)
+        return self._on_counted(direct), self._on_counted(rest)
 
-    def shared(self, combination: Float[Array, " k"], nested: Array) -> Multiplicity:
-        """Return the shared part of the derivative of a combination of the entries."""
-        _, grouped, shared, by_params = self._backward(combination)
-        parts = shared, self._of_params(by_params), grouped
-        return self._on_counted(jax.tree.map(lambda a, b, c: a + b + jnp.where(nested, 0.0, c), *parts))
+    def parameters_used(self) -> Int[Array, ""]:
+        """Count the parameters on which the statistic depends."""
+        *_, by_params = self._backward(jnp.ones_like(self.estimate))
+        return jnp.count_nonzero(by_params)
+
+    def _transposed(self, of: OfCombination, change: Multiplicity) -> Float[Array, " p"]:
+        _, pull_back = jax.vjp(of, self.params)
+        return pull_back(change)[0]
 
     def probe(self, number: Array | int) -> Multiplicity:
         """Return a random direction, which depends on its number alone."""
@@ -138,12 +156,11 @@ def _domains(statistic: Statistic) -> int:
     return min((part.domains for part in estimands_in(statistic)), default=1)
 
 
-def has_many_domains(statistic: Statistic, entries: int, rows: int, parameters: int) -> bool:
+def has_many_domains(statistic: Statistic, entries: int, rows: int) -> bool:
     """Whether `domain_variances` applies to a statistic, and is quicker than a pass for each entry."""
     domains = _domains(statistic)
-    directions = parameters + entries // domains
     is_large = entries > FEW_ENTRIES and entries * rows > LITTLE_WORK
-    return is_large and entries % domains == 0 and entries > ENTRIES_PER_DIRECTION * directions
+    return is_large and entries % domains == 0 and domains > ENTRIES_PER_DIRECTION
 
 
 def domain_variances(derivative: Derivative, design: AnyDesign) -> DomainVariances:
@@ -190,7 +207,7 @@ def _direct_part(derivative: Derivative, design: AnyDesign, nested: Array) -> _D
     def of_entry(entry: Array) -> tuple[Array, Array, Array]:
         multiples = jnp.stack([jnp.ones(domains), jnp.arange(domains)])
         combinations = (multiples[..., None] * jax.nn.one_hot(entry, width)).reshape(2, -1)
-        both = jax.vmap(lambda combination: derivative.direct(combination, nested))(combinations)
+        both = jax.vmap(lambda combination: derivative.parts(combination, nested)[0])(combinations)
         plain, numbered = (Multiplicity(both.sampled[at], both.responded[at]) for at in range(2))
         # With each domain multiplied by its number, a row's derivative grows by the number of its own domain.
         squares = _by_row(plain, plain)
@@ -200,22 +217,26 @@ def _direct_part(derivative: Derivative, design: AnyDesign, nested: Array) -> _D
         return variances_by_code(design, plain, codes, domains), jnp.sqrt(sums[:, 0]), sums[:, 1]
 
     variances, length, expected = (part.T.ravel() for part in jax.lax.map(of_entry, jnp.arange(width)))
-    error = derivative.effect(probe, nested, direct=1.0, shared=0.0) - expected
-    return _Direct(variances, length, jnp.abs(error) <= TOLERANCE * (length + _least_scale(derivative)))
+    effect = derivative.effect(probe, nested, direct=1.0, shared=0.0)
+    is_local = jnp.abs(effect - expected) <= TOLERANCE * (length + _least_scale(derivative))
+    # An entry with no direct part may have been given rows whose derivative, and so whose number, is all rounding.
+    is_zero = effect == 0
+    return _Direct(jnp.where(is_zero, 0.0, variances), jnp.where(is_zero, 0.0, length), is_local | is_zero)
 
 
 def _shared_part(derivative: Derivative, design: AnyDesign, nested: Array, direct: _Direct) -> _Basis:
     """Add directions to a basis of the shared part, and their terms to the variances, until no new one turns up."""
     entries = len(derivative.estimate)
     width = min(len(derivative.params) + 1, MOST_PROBES)
-    most = min(entries // ENTRIES_PER_DIRECTION, len(derivative.params) + SPARE_DIRECTIONS)
+    most = min(entries // ENTRIES_PER_DIRECTION, len(derivative.params) + SPARE_DIRECTIONS, MOST_DIRECTIONS)
+    may_fit = nested | (derivative.parameters_used() <= most)
 
     def effect_of_probe(number: Array) -> Array:
         effect = derivative.effect(derivative.probe(number), nested, direct=0.0, shared=1.0)
         return jnp.where(direct.is_local, effect, 0.0)
 
     def added_variances(direction: Array, scale: Array) -> Array:
-        along = derivative.shared(direction / scale, nested)
+        _, along = derivative.parts(direction / scale, nested)
         weighted = jax.grad(lambda one: jnp.sum(_root(design, one) ** 2) / 2)(along)
         return direction * scale * derivative.effect(weighted, nested, direct=2.0, shared=1.0)
 
@@ -229,7 +250,7 @@ def _shared_part(derivative: Derivative, design: AnyDesign, nested: Array, direc
         return _Basis(directions, basis.count + width, scale, variances, jnp.abs(residuals[-1]) <= TOLERANCE)
 
     def unfinished(basis: _Basis) -> Array:
-        return (basis.count <= most) & jnp.any(direct.is_local & ~basis.is_spanned)
+        return (basis.count <= jnp.where(may_fit, most, 0)) & jnp.any(direct.is_local & ~basis.is_spanned)
 
     zeros = jnp.zeros(entries)
     empty = _Basis(jnp.zeros((most + width, entries)), jnp.zeros((), int), zeros, zeros, zeros != 0)

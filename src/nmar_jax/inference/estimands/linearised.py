@@ -60,7 +60,7 @@ def variances_by_group(solved: SolvedModel) -> Float[np.ndarray, " reported"] | 
     if positions is None:
         return None
     statistic = ReportedByGroup(positions)
-    if not has_many_domains(statistic, positions.size, solved.sizes.rows, len(solved.solution.params)):
+    if not has_many_domains(statistic, positions.size, solved.sizes.rows):
         return None
     variances = np.empty(positions.size)
     variances[positions.ravel()] = solved.variances(statistic, positions.size)

@@ -34,7 +34,7 @@ def entry_variances(
 ) -> Float[np.ndarray, " k"]:
     """Return the variances of a realised statistic's `count` entries. `of_block` gives those of `block` entries."""
     variances, is_exact = np.zeros(count), np.zeros(count, bool)
-    if has_many_domains(statistic, count, len(point.multiplicity.sampled), len(point.params)):
+    if has_many_domains(statistic, count, len(point.multiplicity.sampled)):
         found = _of_domains.optimising(of_block.optimised)(point, design, statistic)
         variances, is_exact = np.array(found.variances), np.asarray(found.is_exact)
     remaining = np.flatnonzero(~is_exact)
