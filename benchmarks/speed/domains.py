@@ -6,8 +6,6 @@ Each line runs in a process of its own, so that its peak memory is its own. That
 """
 
 import multiprocessing
-import resource
-import time
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -17,7 +15,7 @@ import pandas as pd
 from scipy.special import expit
 
 import nmar_jax as nj
-from benchmarks.harness import describe_machine, least_seconds, show
+from benchmarks.harness import describe_machine, least_seconds, peak_mebibytes, seconds, show
 
 SIZES = [(120_000, 30), (120_000, 300), (120_000, 3_000), (480_000, 3_000), (480_000, 12_000)]
 """Rows and domains."""
@@ -54,12 +52,9 @@ def measure(name: str, rows: int, domains: int) -> dict[str, float]:
     warnings.simplefilter("ignore", nj.NmarWarning)
     model, ask = QUESTIONS[name]
     fit = nj.fit(model, simulated(rows, domains))
-    start = time.perf_counter()
-    ask(fit)
-    first = time.perf_counter() - start
+    first = seconds(lambda: ask(fit))
     again = least_seconds(lambda: ask(fit), 2)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    return {"rows": rows, "domains": domains, "first call, s": first, "again, s": again, "peak, GiB": peak}
+    return {"rows": rows, "domains": domains, "first call, s": first, "again, s": again, "peak, MiB": peak_mebibytes()}
 
 
 if __name__ == "__main__":

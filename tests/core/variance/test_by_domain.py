@@ -11,7 +11,7 @@ import nmar_jax as nj
 from nmar_jax.core.variance import by_domain
 from nmar_jax.core.variance.by_domain import Derivative, domain_variances
 from nmar_jax.core.variance.sandwich import total_derivative
-from nmar_jax.inference.estimands import linearised, queries
+from nmar_jax.inference.estimands import queries, variances
 from nmar_jax.inference.estimands.base import solved_model
 from nmar_jax.inference.estimands.builder import EstimandBuilder
 from nmar_jax.inference.estimands.variances import derivative_at
@@ -146,7 +146,7 @@ def test_totals_that_the_weights_reproduce_have_no_variance():
 def _both_ways(monkeypatch, ask):
     expected = ask()
     monkeypatch.setattr(by_domain, "LITTLE_WORK", 0)
-    monkeypatch.setattr(linearised, "LARGE_ROOT", 0)
+    monkeypatch.setattr(variances, "LARGE_ROOT", 0)
     np.testing.assert_allclose(ask(), expected, rtol=1e-9, atol=1e-12)
 
 

@@ -1,6 +1,5 @@
 """The linearised covariance of a statistic's entries, and the skewness of their influences."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -9,25 +8,16 @@ from jaxtyping import Float
 from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.core.compile.programs import program
 from nmar_jax.core.statistics import ReportedByGroup, Statistic
-from nmar_jax.core.variance.by_domain import FEW_ENTRIES, covariances_with, has_many_domains
+from nmar_jax.core.variance.by_domain import has_many_domains
 from nmar_jax.core.variance.recounted import FitsByGroup
 from nmar_jax.core.variance.sandwich import AnyDesign, Design, total_derivative, unit_influence
-from nmar_jax.inference.estimands.variances import derivative_at
+from nmar_jax.inference.estimands.variances import covariance_rows, has_large_root
 from nmar_jax.inference.solved_model import Point, SolvedModel, by_entry, summing
-
-LARGE_ROOT = 5_000_000
-"""From this many entries times rows, a covariance matrix is found a few rows at a time, and its root is never held."""
 
 
 @program
 def _root(point: Point, design: AnyDesign, statistic: Statistic, entries: Array) -> Float[Array, "k m"]:
     return design.root(total_derivative(statistic, *point, entries)[1])
-
-
-@program
-def _covariances(point: Point, design: AnyDesign, statistic: Statistic, entries: Array) -> Float[Array, "k all"]:
-    derivative = derivative_at(point, statistic)
-    return jax.vmap(lambda root: covariances_with(derivative, design, root))(_root(point, design, statistic, entries))
 
 
 @program
@@ -45,8 +35,8 @@ def linearised_covariance(
 ) -> Float[np.ndarray, "k k"]:
     """Return the covariance of a statistic's `count` entries, under the survey's design or another."""
     arguments = solved.point, summing(solved, design), solved.realised(statistic), count
-    if count > FEW_ENTRIES and count * solved.sizes.rows > LARGE_ROOT:
-        found = by_entry(_covariances, *arguments)
+    if has_large_root(count, solved.sizes.rows):
+        found = by_entry(covariance_rows, *arguments)
         return (found + found.T) / 2
     root = by_entry(_root, *arguments)
     return root @ root.T

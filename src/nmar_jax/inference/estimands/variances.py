@@ -10,8 +10,18 @@ from jaxtyping import Float
 from nmar_jax.core.compile.programs import Program, program
 from nmar_jax.core.statistics import Statistic
 from nmar_jax.core.system import Multiplicity
-from nmar_jax.core.variance.by_domain import Derivative, DomainVariances, domain_variances, has_many_domains
+from nmar_jax.core.variance.by_domain import (
+    FEW_ENTRIES,
+    Derivative,
+    DomainVariances,
+    covariances_with,
+    domain_variances,
+    has_many_domains,
+)
 from nmar_jax.core.variance.sandwich import AnyDesign, total_derivative
+
+LARGE_ROOT = 5_000_000
+"""From this many entries times rows, a covariance matrix is found a few rows at a time, and its root is never held."""
 
 
 def derivative_at(point: Any, statistic: Statistic) -> Derivative:
@@ -27,6 +37,19 @@ def derivative_at(point: Any, statistic: Statistic) -> Derivative:
 @program
 def _of_domains(point: Any, design: AnyDesign, statistic: Statistic) -> DomainVariances:
     return domain_variances(derivative_at(point, statistic), design)
+
+
+@program
+def covariance_rows(point: Any, design: AnyDesign, statistic: Statistic, entries: Array) -> Float[Array, "block k"]:
+    """Return the covariances of some of a statistic's entries with all of them."""
+    derivative = derivative_at(point, statistic)
+    roots = design.root(total_derivative(statistic, *point, entries)[1])
+    return jax.vmap(lambda root: covariances_with(derivative, design, root))(roots)
+
+
+def has_large_root(count: int, rows: int) -> bool:
+    """Whether the covariance of `count` entries should come from `covariance_rows`, to save memory."""
+    return count > FEW_ENTRIES and count * rows > LARGE_ROOT
 
 
 def entry_variances(
