@@ -276,7 +276,7 @@ class Coefficients(Estimand):
     def summarise(self, weights: Array, features: Array, size: Array) -> Array:
         rows = _RegressionRows(self.domain, weights, self.terms, (features[:, 0], self.offset))
         if self.aliased is not None:
-            rows = jax.tree.map(lambda *parts: jnp.concatenate(parts), rows, self._anchors(weights))
+            rows = jax.tree.map(lambda *parts: jnp.concatenate(parts), rows, self._anchors(weights, self.aliased))
 
         def loss(values: tuple[Array, Array | None], index: Array) -> Array:
             dependent, offset = values
@@ -293,11 +293,11 @@ class Coefficients(Estimand):
         is_missing = jnp.isnan(found) if self.aliased is None else jnp.isnan(found) | self.aliased
         return jnp.where(is_missing, jnp.nan, jnp.nan_to_num(found) @ self.to_user_scale.T).ravel()
 
-    def _anchors(self, weights: Float[Array, " r"]) -> _RegressionRows:
+    def _anchors(self, weights: Float[Array, " r"], aliased: AnyArray) -> _RegressionRows:
         """Make up a row for each domain's coefficients. It is fitted exactly if that is zero, so holds it there."""
         terms = self.to_user_scale / jnp.linalg.norm(self.to_user_scale, axis=1, keepdims=True)
         domain = jnp.repeat(jnp.arange(self.domains), len(terms))
-        held = ANCHOR_WEIGHT * self.domain_sizes(weights) * self.aliased
+        held = ANCHOR_WEIGHT * self.domain_sizes(weights) * aliased
         at_zero = jnp.full(len(domain), self.family.mean_at_zero)
         values = at_zero, None if self.offset is None else 0 * at_zero
         return _RegressionRows(domain, held.ravel(), jnp.tile(terms, (self.domains, 1)), values)

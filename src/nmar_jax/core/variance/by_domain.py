@@ -70,7 +70,7 @@ class _Basis(NamedTuple):
     """The directions of the shared part that have been found so far."""
 
     directions: Float[Array, "q k"]
-    count: Int[Array, ""]
+    filled: Int[Array, ""]
     scale: Float[Array, " k"]
     """The size of each entry's derivative, which is the directions' unit. The first random directions set it."""
     variances: Float[Array, " k"]
@@ -182,7 +182,8 @@ def domain_variances(derivative: Derivative, design: AnyDesign) -> DomainVarianc
 def covariances_with(derivative: Derivative, design: AnyDesign, root: Float[Array, " m"]) -> Float[Array, " k"]:
     """Return each entry's covariance with another result, given that result's row of `design.root`."""
     _, pull_back = jax.vjp(lambda one: _root(design, one), derivative.counts)
-    return derivative.effect(*pull_back(root), jnp.asarray(False), direct=1.0, shared=1.0)
+    (change,) = pull_back(root)
+    return derivative.effect(change, jnp.asarray(False), direct=1.0, shared=1.0)
 
 
 def _root(design: AnyDesign, derivative: Multiplicity) -> Float[Array, " m"]:
@@ -241,16 +242,16 @@ def _shared_part(derivative: Derivative, design: AnyDesign, nested: Array, direc
         return direction * scale * derivative.effect(weighted, nested, direct=2.0, shared=1.0)
 
     def extended(basis: _Basis) -> _Basis:
-        effects = jax.vmap(effect_of_probe)(1 + basis.count + jnp.arange(width))
+        effects = jax.vmap(effect_of_probe)(1 + basis.filled + jnp.arange(width))
         size = direct.length + jnp.abs(effects).max(axis=0) + _least_scale(derivative)
-        scale = jnp.where(basis.count == 0, jnp.where(size > 0, size, 1.0), basis.scale)
+        scale = jnp.where(basis.filled == 0, jnp.where(size > 0, size, 1.0), basis.scale)
         found, residuals = _orthonormal(effects / scale, basis.directions)
-        directions = jax.lax.dynamic_update_slice_in_dim(basis.directions, found, basis.count, 0)
+        directions = jax.lax.dynamic_update_slice_in_dim(basis.directions, found, basis.filled, 0)
         variances = basis.variances + jax.vmap(added_variances, (0, None))(found, scale).sum(axis=0)
-        return _Basis(directions, basis.count + width, scale, variances, jnp.abs(residuals[-1]) <= TOLERANCE)
+        return _Basis(directions, basis.filled + width, scale, variances, jnp.abs(residuals[-1]) <= TOLERANCE)
 
     def unfinished(basis: _Basis) -> Array:
-        return (basis.count <= jnp.where(may_fit, most, 0)) & jnp.any(direct.is_local & ~basis.is_spanned)
+        return (basis.filled <= jnp.where(may_fit, most, 0)) & jnp.any(direct.is_local & ~basis.is_spanned)
 
     zeros = jnp.zeros(entries)
     empty = _Basis(jnp.zeros((most + width, entries)), jnp.zeros((), int), zeros, zeros, zeros != 0)

@@ -43,7 +43,7 @@ def _of_domains(point: Any, design: AnyDesign, statistic: Statistic) -> DomainVa
 def covariance_rows(point: Any, design: AnyDesign, statistic: Statistic, entries: Array) -> Float[Array, "block k"]:
     """Return the covariances of some of a statistic's entries with all of them."""
     derivative = derivative_at(point, statistic)
-    roots = design.root(total_derivative(statistic, *point, entries)[1])
+    roots = design.root(total_derivative(statistic, *point, entries=entries)[1])
     return jax.vmap(lambda root: covariances_with(derivative, design, root))(roots)
 
 
