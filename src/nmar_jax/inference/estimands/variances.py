@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
@@ -44,7 +45,9 @@ def covariance_rows(point: Any, design: AnyDesign, statistic: Statistic, entries
     """Return the covariances of some of a statistic's entries with all of them."""
     derivative = derivative_at(point, statistic)
     roots = design.root(total_derivative(statistic, *point, entries=entries)[1])
-    return jax.vmap(lambda root: covariances_with(derivative, design, root))(roots)
+    rows = jax.vmap(lambda root: covariances_with(derivative, design, root))(roots)
+    # As a sum of squares, a variance that should be zero cannot round to below that.
+    return rows.at[jnp.arange(len(entries)), entries].set(jnp.sum(roots**2, axis=1), mode="drop")
 
 
 def has_large_root(count: int, rows: int) -> bool:
