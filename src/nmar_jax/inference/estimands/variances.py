@@ -44,7 +44,8 @@ def _of_domains(point: Any, design: AnyDesign, statistic: Statistic) -> DomainVa
 def covariance_rows(point: Any, design: AnyDesign, statistic: Statistic, entries: Array) -> Float[Array, "block k"]:
     """Return the covariances of some of a statistic's entries with all of them."""
     derivative = derivative_at(point, statistic)
-    roots = design.root(total_derivative(statistic, *point, entries=entries)[1])
+    problem, multiplicity, params, of_params = point
+    roots = design.root(total_derivative(statistic, problem, multiplicity, params, of_params, entries)[1])
     rows = jax.vmap(lambda root: covariances_with(derivative, design, root))(roots)
     # As a sum of squares, a variance that should be zero cannot round to below that.
     return rows.at[jnp.arange(len(entries)), entries].set(jnp.sum(roots**2, axis=1), mode="drop")
