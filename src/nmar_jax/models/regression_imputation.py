@@ -5,14 +5,16 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from nmar_jax.core.abilities import Given, HasLaw
 from nmar_jax.core.compile.pytrees import pytree, static
 from nmar_jax.core.distributions.selected import Selected, selected
 from nmar_jax.core.sums.groups import group_sums, is_regular, outer, solve_each
-from nmar_jax.core.system import Correction, Multiplicity, Problem
+from nmar_jax.core.system import Correction, Multiplicity, Problem, System
+from nmar_jax.core.variance.recounted import FitsByGroup
 from nmar_jax.data import templates
 from nmar_jax.data.sample import Sample
 from nmar_jax.models.abilities import Advice, LawRecipe
@@ -101,7 +103,7 @@ class RegressionImputation(Model):
         return Prepared(pose(GroupRegressions, arrays), labels, estimators=("imputation",), advice=advice, law=law)
 
 
-class GroupRegressions(CommonRate, HasLaw):
+class GroupRegressions(CommonRate, HasLaw, FitsByGroup):
     """Each group's regression (eq. 15 and 16), and a last, pooled one, in closed form."""
 
     correction = Correction.SAMPLING
@@ -135,6 +137,13 @@ class GroupRegressions(CommonRate, HasLaw):
         served |= self.absent(arrays.absent) == 0
         self.usable = self.own[-1] & jnp.all(served) & jnp.all((group < arrays.groups) | (weight == 0))
 
+    def with_groups_on(self, multiplicity: Multiplicity) -> System:
+        other = GroupRegressions(self.problem, multiplicity)
+        is_own = self.own.at[-1].set(False)
+        other.slopes = jnp.where(is_own[:, None], other.slopes, self.slopes)
+        other.sigma = jnp.where(is_own, other.sigma, self.sigma)
+        return other
+
     def equations(self, params: Float[Array, " 1"]) -> Float[Array, " 1"]:
         return super().equations(params) + jnp.where(self.usable, 0.0, jnp.nan)
 
@@ -161,6 +170,12 @@ class GroupRegressions(CommonRate, HasLaw):
         known = self.own[:-1] | self.arrays.pools_small
         coefficients = jnp.where(known[:, None], basis.coefficients(self.slopes[:-1]), jnp.nan)
         return jnp.append(coefficients, jnp.where(known, basis.unit * self.sigma[:-1], jnp.nan))
+
+    @classmethod
+    def reported_positions(cls, problem: Problem) -> Int[np.ndarray, "g k"]:
+        groups, width = problem.arrays.groups, problem.arrays.wanted_terms.shape[1]
+        coefficients = np.arange(groups * width).reshape(groups, width)
+        return np.column_stack([coefficients, coefficients.size + np.arange(groups)])
 
     def law(self, params: Float[Array, " 1"], rows: ImputedRows, given: Given) -> Selected:
         return selected(jnp.sum(rows.terms * self.slopes[rows.group], axis=1), self.sigma[rows.group], rows.back)
