@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from designs import DESIGNS, households
+from surveys import DESIGNS, households
 
 import nmar_jax as nj
 from nmar_jax.core.variance import sandwich

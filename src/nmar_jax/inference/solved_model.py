@@ -25,14 +25,17 @@ from nmar_jax.core.solvers.search import (
     unbeatable,
 )
 from nmar_jax.core.solvers.solution import Solution, Status
-from nmar_jax.core.statistics import Statistic
+from nmar_jax.core.statistics import Reported, Statistic
 from nmar_jax.core.system import Multiplicity, Problem, RowUse
+from nmar_jax.core.variance.by_domain import FEW_ENTRIES
 from nmar_jax.core.variance.identification import Identification, assess, surplus_test
+from nmar_jax.core.variance.recounted import FitsByGroup
 from nmar_jax.core.variance.sandwich import (
     BLOCK,
     AnyDesign,
     Design,
     OfParams,
+    covariance,
     parameters_covariances,
     params_derivative,
     plainest,
@@ -44,7 +47,7 @@ from nmar_jax.data.merging import Patterns, patterns
 from nmar_jax.data.survey import CheckedSurvey
 from nmar_jax.errors import NmarError
 from nmar_jax.inference.diagnosis.refusal import refuse
-from nmar_jax.inference.estimands.variances import entry_variances
+from nmar_jax.inference.estimands.variances import covariance_rows, entry_variances
 from nmar_jax.inference.on_survey import ModelOnSurvey
 from nmar_jax.inference.restoring.earlier import EarlierSearch
 from nmar_jax.models.base import Prepared
@@ -88,9 +91,14 @@ def _describe(problem: Problem, multiplicity: Multiplicity, params: Array) -> tu
 
 
 @program
-def _covariances(point: Point, design: AnyDesign) -> tuple[Array, Array, Identification]:
+def _covariances(point: Point, design: AnyDesign) -> tuple[Array, Array | None, Identification]:
+    """The reported parameters' covariance is None if they are those of many groups."""
+    system = point.problem.bind(point.multiplicity)
+    is_by_group = isinstance(system, FitsByGroup) and len(system.reported(point.params)) > FEW_ENTRIES
+    if is_by_group and isinstance(point.of_params, Multiplicity):
+        return covariance(design, point.of_params), None, assess(*point, design)
     of_params, reported = parameters_covariances(*point, design)
-    reported = unless_modelled(reported, point.problem.bind(point.multiplicity), point.params)
+    reported = unless_modelled(reported, system, point.params)
     # On the boundary the covariance has huge entries, so the derivative is the more precise where it is at hand.
     spread = point.of_params if isinstance(point.of_params, Multiplicity) else of_params
     return of_params, reported, assess(*point[:3], spread, design)
@@ -212,7 +220,7 @@ class SolvedModel(ModelOnSurvey):
 
     @cached_property
     @in_float64
-    def _uncertainty(self) -> tuple[np.ndarray, np.ndarray, Identification]:
+    def _uncertainty(self) -> tuple[np.ndarray, np.ndarray | None, Identification]:
         return jax.device_get(_sized(_covariances, self.problem)(self.point, self.design.summing))
 
     @property
@@ -261,12 +269,15 @@ class SolvedModel(ModelOnSurvey):
                 return replace(self.prepared.problem, nodes=nodes)
         return self.careful_problem
 
+    @in_float64
     def reported_covariance(self, design: Design | None = None) -> np.ndarray:
         """Return the covariance of `reported` under the survey's design or another, with NaN for infinite ones."""
         if design is None:
             _, found, _ = self._uncertainty
         else:
             _, found, _ = _sized(_covariances, self.problem)(self.point, summing(self, design))
+        if found is None:
+            found = by_entry(covariance_rows, self.point, summing(self, design), Reported(), len(self.reported))
         found = np.array(found)
         if self.on_boundary:
             step = self.solution.step
@@ -294,7 +305,8 @@ def sample_size(solved: SolvedModel) -> int:
 def variances_if_known(solved: SolvedModel, statistic: Statistic, count: int, design: Design) -> np.ndarray:
     """Return the variances that a statistic's entries would have if the parameters were known."""
     known = solved.point._replace(of_params=jax.tree.map(np.zeros_like, solved.point.of_params))
-    return by_entry(_variances, known, summing(solved, design), solved.realised(statistic), count)
+    step = _sized(_variances, solved.problem)
+    return entry_variances(step, known, summing(solved, design), solved.realised(statistic), count, BLOCK)
 
 
 def summing(solved: SolvedModel, design: Design | None) -> AnyDesign:

@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 import pytest
-from designs import DESIGNS, households
+from surveys import DESIGNS, households
 
 import nmar_jax as nj
 from nmar_jax.core.system import Multiplicity

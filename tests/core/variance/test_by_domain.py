@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 import pytest
-from designs import DESIGNS, households
+from surveys import DESIGNS, households
 
 import nmar_jax as nj
 from nmar_jax.core.variance import by_domain

@@ -3,8 +3,8 @@
 import jax
 import numpy as np
 import pytest
-from designs import DESIGNS, households
 from numpy.testing import assert_allclose
+from surveys import DESIGNS, households
 
 import nmar_jax as nj
 from nmar_jax.core.variance.sandwich import covariance, plainest, without_padding

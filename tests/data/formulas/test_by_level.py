@@ -4,8 +4,8 @@ import formulaic
 import numpy as np
 import pandas as pd
 import pytest
-from designs import households
 from numpy.testing import assert_allclose
+from surveys import households
 
 import nmar_jax as nj
 from nmar_jax.core.sums.terms import Terms, crossed, dense, gram

@@ -88,38 +88,26 @@ class Derivative:
     Args:
         of_params: Takes the coefficients of a combination of the parameters to that combination's derivative. It must
             be linear, and JAX must be able to differentiate it.
-        of_groups: For a model with a parameter for each group, the part of `of_params` that comes from each such
-            parameter's own equation with the others held.
     """
 
-    def __init__(
-        self,
-        statistic: Statistic,
-        system: System,
-        params: Array,
-        of_params: OfCombination,
-        of_groups: OfCombination | None = None,
-    ) -> None:
+    def __init__(self, statistic: Statistic, system: System, params: Array, of_params: OfCombination) -> None:
         def recounted(own: Multiplicity, grouped: Multiplicity, shared: Multiplicity, at: Array) -> Array:
             return statistic(Recounted(system.problem.bind(shared), own, grouped), at)
 
         self.counts = system.bound_to
         self.params = params
         self.domains = _domains(statistic)
-        self.has_groups = isinstance(system, FitsByGroup) or of_groups is not None
+        self.has_groups = isinstance(system, FitsByGroup)
         point = self.counts, self.counts, self.counts, params
         self.estimate, self._forward = jax.linearize(recounted, *point)
         self._backward = jax.linear_transpose(self._forward, *point)
         self._of_params = of_params
-        self._of_groups = of_groups or (lambda _: jax.tree.map(jnp.zeros_like, self.counts))
 
     def effect(self, change: Multiplicity, nested: Array, direct: float, shared: float) -> Float[Array, " k"]:
         """Return the effect of a change in the multiplicities, with these multiples of the two parts."""
         change = self._on_counted(change)
         grouped = jnp.where(nested, direct, shared)
-        moved = (grouped - shared) * self._transposed(self._of_groups, change)
-        if shared:
-            moved += shared * self._transposed(self._of_params, change)
+        moved = shared * self._effect_on_params(change) if shared else jnp.zeros_like(self.params)
         changes = [Multiplicity(*(multiple * part for part in change)) for multiple in (direct, grouped, shared)]
         return self._forward(*changes, moved)
 
@@ -127,7 +115,7 @@ class Derivative:
         """Return the direct and the shared part of the derivative of a combination of the entries."""
         own, grouped, shared, by_params = self._backward(combination)
         others = jax.tree.map(lambda *parts: sum(parts), grouped, shared, self._of_params(by_params))
-        within = jax.tree.map(lambda *parts: nested * sum(parts), grouped, self._of_groups(by_params))
+        within = jax.tree.map(lambda part: nested * part, grouped)
         direct, rest = jax.tree.map(jnp.add, own, within), jax.tree.map(jnp.subtract, others, within)
         return self._on_counted(direct), self._on_counted(rest)
 
@@ -136,8 +124,8 @@ class Derivative:
         *_, by_params = self._backward(jnp.ones_like(self.estimate))
         return jnp.count_nonzero(by_params)
 
-    def _transposed(self, of: OfCombination, change: Multiplicity) -> Float[Array, " p"]:
-        _, pull_back = jax.vjp(of, self.params)
+    def _effect_on_params(self, change: Multiplicity) -> Float[Array, " p"]:
+        _, pull_back = jax.vjp(self._of_params, self.params)
         return pull_back(change)[0]
 
     def probe(self, number: Array | int) -> Multiplicity:

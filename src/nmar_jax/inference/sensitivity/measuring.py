@@ -11,11 +11,13 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from nmar_jax.core.compile.padding import resized
 from nmar_jax.core.compile.pytrees import AnyArray, pytree
 from nmar_jax.core.solvers.bordered import inverse
 from nmar_jax.core.solvers.continuation import unpinned
 from nmar_jax.core.statistics import Preliminary, Quantiles, SharesBelow, Statistic
 from nmar_jax.core.system import Multiplicity, Problem, System
+from nmar_jax.core.variance.by_domain import Derivative, covariances_with, domain_variances, has_many_domains
 from nmar_jax.core.variance.sandwich import BLOCK, AnyDesign, Design, Result, root_function
 from nmar_jax.inference.on_survey import ModelOnSurvey
 
@@ -107,11 +109,38 @@ class Linearised:
             root = row(jax.nn.one_hot(entry, len(value), dtype=value.dtype))
             return jnp.linalg.norm(root), jnp.zeros(0) if beside is None else beside(root)
 
+        if isinstance(result, Statistic) and has_many_domains(result, len(value), len(self.multiplicity.sampled)):
+            return value, *self._by_domain(result, row, beside)
         width = min(len(value), BLOCK)
         entries = jnp.arange(math.ceil(len(value) / width) * width)
         found = jax.lax.map(jax.vmap(of_entry), entries.reshape(-1, width))
         se, covariance = (part.reshape(len(entries), *part.shape[2:])[: len(value)] for part in found)
         return value, jnp.where(jnp.isnan(value), jnp.nan, se), covariance
+
+    def _by_domain(
+        self, statistic: Statistic, row: Callable[[Array], Array], beside: Beside | None
+    ) -> tuple[Array, Array]:
+        """Return the errors and covariances of `_moments` for all domains at once."""
+        _, through = jax.vjp(lambda counts: self.problem.bind(counts).equations(self.params), self.multiplicity)
+
+        def of_params(combination: Array) -> Multiplicity:
+            return through(-resized(combination, len(self.params)) @ self.inverse)[0]
+
+        derivative = Derivative(statistic, *self.own, of_params)
+        estimate, variances, is_exact = domain_variances(derivative, self.design)
+        remaining = jnp.flatnonzero(~is_exact, size=len(estimate))
+
+        def mend(at: Array, se: Array) -> Array:
+            entry = remaining[at]
+            return se.at[entry].set(jnp.linalg.norm(row(jax.nn.one_hot(entry, len(se), dtype=se.dtype))))
+
+        se = jax.lax.fori_loop(0, jnp.sum(~is_exact), mend, jnp.sqrt(variances))
+        se = jnp.where(jnp.isnan(estimate), jnp.nan, se)
+        if beside is None:
+            return se, jnp.zeros((len(se), 0))
+        others, to_root = jax.vjp(beside, row(jnp.zeros_like(se)))
+        roots = jnp.eye(len(others))
+        return se, jax.lax.map(lambda other: covariances_with(derivative, self.design, to_root(other)[0]), roots).T
 
     def measure(self, measure: Measure, beside: Beside | None = None) -> Measured:
         """Return a statistic's estimates and errors. Quantiles get Woodruff's (1952) interval, and its slope."""
