@@ -9,7 +9,9 @@ import nmar_jax as nj
 from nmar_jax.core.variance import sandwich
 from nmar_jax.data.formulas import coding
 
-pytestmark = pytest.mark.filterwarnings("ignore::nmar_jax.WeakIdentificationWarning", "ignore:The likelihood has more")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::nmar_jax.WeakIdentificationWarning", "ignore:The (likelihood has more|two-step rho)"
+)
 
 AUXILIARY, OUTCOME = "x + area + work", "y ~ x + area + work"
 BOTH = {"outcome": OUTCOME, "response": "y + area"}
@@ -45,7 +47,7 @@ def answers(model, survey):
     mean = fit.mean(interval=None if isinstance(model, nj.Calibration) else "normal")
     table = fit.tidy(interval="normal")[["estimate", "se"]]
     found = [mean.estimate, mean.se, *mean.ci, fit.diagnostics.identification_f or 0.0, *table.to_numpy().ravel()]
-    if fit._solved.prepared.law is not None:
+    if "imputation" in fit._solved.prepared.estimators:
         found += fit.impute(method="expectation")[0]["y"].tolist()
     if not isinstance(model, nj.Calibration | nj.EmpiricalLikelihood):
         return found

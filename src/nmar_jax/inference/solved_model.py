@@ -245,6 +245,12 @@ class SolvedModel(ModelOnSurvey):
         return gaps[self._own], covariance[self._own, self._own]
 
     @property
+    def dense_parameters(self) -> int:
+        """How many parameters have a whole row and column of the Jacobian, which an absorbed level's has not."""
+        jacobian = self.described.jacobian
+        return len(jacobian.corner if isinstance(jacobian, Bordered) else jacobian)
+
+    @property
     def on_boundary(self) -> bool:
         return bool(self.solution.status == Status.BOUNDARY)
 

@@ -34,3 +34,9 @@ def constant(cls: Class) -> Class:
 def namespace(*trees: object) -> Any:
     """Return `jax.numpy` if any array in these pytrees is JAX's, and otherwise NumPy."""
     return jax.numpy if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+
+
+def is_same(one: object, other: object) -> bool:
+    """Return whether two pytrees have the same structure and equal arrays."""
+    alike = len({jax.tree.structure(one), jax.tree.structure(other)}) == 1
+    return alike and all(map(np.array_equal, jax.tree.leaves(one), jax.tree.leaves(other)))

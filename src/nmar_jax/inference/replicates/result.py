@@ -4,11 +4,11 @@ from collections import Counter
 from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
 from nmar_jax.core.compile.precision import in_float64
+from nmar_jax.core.compile.pytrees import is_same
 from nmar_jax.core.solvers.solution import Status
 from nmar_jax.core.statistics import Estimand, FinalWeights, Negated, Quantiles, Reported, Statistic, estimands_in
 from nmar_jax.core.variance.sandwich import Design, Stage
@@ -136,13 +136,13 @@ class Replicates(Estimands):
     def _values(self, statistic: Statistic) -> np.ndarray:
         """Return a statistic in each replicate, NaN in those that failed."""
         results = self._results
-        if self._mean is None or not _same(statistic, self._mean):
+        if self._mean is None or not is_same(statistic, self._mean):
             quick, careful = self._plan.sources(statistic)
             slow = results["slow"] & self._usable
             size = cells(quick)
             params = results["params"]
             optimised = is_long(len(self), size, params.shape[1])
-            chunk_size = self._options.chunk_for(size, len(self), params.shape[1])
+            chunk_size = self._options.chunk_for(size, len(self), self._solved.dense_parameters)
             job = Remeasure(quick, careful, params, slow, chunk_size, optimised)
             results = run_batches(job, len(self), self._options, "Estimates")
         return np.where(self._usable[:, None], results["values"], np.nan)
@@ -366,18 +366,13 @@ def _disagreeing(estimate: np.ndarray, replicated: np.ndarray, linearised: np.nd
     return apart
 
 
-def _same(one: Statistic, other: Statistic) -> bool:
-    alike = len({jax.tree.structure(one), jax.tree.structure(other)}) == 1
-    return alike and all(map(np.array_equal, jax.tree.leaves(one), jax.tree.leaves(other)))
-
-
 def refit(plan: ResamplingPlan, statistic: Statistic | None, options: Options) -> Results:
     """Solve every replicate, and report those that fail."""
     quick, careful = plan.sources(statistic)
     anchor = plan.anchor()
     size = cells(quick)
-    parameters = len(anchor.solution.params)
-    effort = effort_for(plan.count, size, parameters)
+    parameters = plan.solved.dense_parameters
+    effort = effort_for(plan.count, size, len(anchor.solution.params))
     spread = float(np.sqrt(np.diag(plan.solved.covariance).max(initial=0.0)))
     job = Refit(quick, careful, anchor, options.chunk_for(size, plan.count, parameters), effort=effort, spread=spread)
     run = partial(run_batches, count=plan.count, options=options)

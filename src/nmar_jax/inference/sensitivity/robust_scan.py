@@ -16,6 +16,7 @@ from jaxtyping import Float
 
 from nmar_jax.core.abilities import HasSurplus, widened
 from nmar_jax.core.compile.programs import Program
+from nmar_jax.core.compile.pytrees import is_same
 from nmar_jax.core.solvers.continuation import Assumed, PinnedArrays, assuming, pinned, unpinned
 from nmar_jax.core.solvers.descent import Local, least_squares, minimise
 from nmar_jax.core.solvers.search import whole_start
@@ -212,11 +213,18 @@ class SolvedScan:
         # A short scan is left to be optimised once a loop over many fits has called it often.
         self._is_long = is_long(replicates, problem.system.cells(problem), len(scan.reported)) or None
         self._roots = _roots_along.optimising(self._is_long)(*self._posed, self.nodes)
+        self._last: tuple[Measure, Conditioned] | None = None
+        """A fit and its replicates are often asked the same question, one after the other."""
 
     def measure(self, measure: Measure) -> Conditioned:
+        last = self._last
+        if last is not None and is_same(last[0], measure):
+            return last[1]
         arguments = *self._posed, design_at_odds(self.solved), self.solved.realised(measure), self.nodes, self._roots
         gaps, *others = jax.device_get(_conditioned.optimising(self._is_long)(*arguments))
-        return Conditioned(gaps[:, : gaps.shape[1] - self._idle], *others)
+        found = Conditioned(gaps[:, : gaps.shape[1] - self._idle], *others)
+        self._last = measure, found
+        return found
 
     def answer(self, query: Query, level: float) -> Conditioned:
         found = self.measure(measure_of(query, self.solved, level))
