@@ -23,6 +23,8 @@ if TYPE_CHECKING:
 ABSURD_TOTAL = 10.0
 """Weights that add up to this many times the population are no solution."""
 
+Contrasts = Mapping[str, "Array | Contrast"]
+
 Given = Literal["sampled", "responded", "missing"]
 
 
@@ -54,7 +56,7 @@ class Identifiable(System):
     watched: slice | Array = slice(0)
     """The parameters, or their combinations, whose large standard errors are a sign of weak identification."""
 
-    def contrasts(self, params: Float[Array, " p"]) -> Mapping[str, "Array | Contrast"]:
+    def contrasts(self, params: Float[Array, " p"]) -> Contrasts:
         """Return vectors to test against zero at fixed parameters: "identification" and "overidentification"."""
         return {}
 
@@ -194,7 +196,7 @@ def is_absurd(system: System, params: Array) -> Bool[Array, ""]:
     return system.is_absurd(params) if isinstance(system, HasFreeWeights) else jnp.zeros((), bool)
 
 
-def contrasts(system: System, params: Array) -> Mapping[str, "Array | Contrast"]:
+def contrasts(system: System, params: Array) -> Contrasts:
     return system.contrasts(params) if isinstance(system, Identifiable) else {}
 
 

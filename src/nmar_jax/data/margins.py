@@ -46,7 +46,7 @@ def repeated_columns(sample: Sample, matrix: Matrix, means: np.ndarray, known: n
         if not known[column] and known[others].any():
             fixed[matrix.terms[column]] = terms
         is_level = all(level is not None for _, level in matrix.coding.columns[column])
-        is_level = is_level or np.isin(matrix.columns([column], rows), (0, 1)).all()
+        is_level = is_level or bool(np.isin(matrix.columns([column], rows), (0, 1)).all())
         is_implied = known[others].any() and known[others].all()
         if is_implied or (gap < 1e-9 and (is_level or known[column])):
             repeated.append(column)

@@ -96,7 +96,7 @@ def _covariances(point: Point, design: AnyDesign) -> tuple[Array, Array | None, 
     system = point.problem.bind(point.multiplicity)
     is_by_group = isinstance(system, FitsByGroup) and len(system.reported(point.params)) > FEW_ENTRIES
     if is_by_group and isinstance(point.of_params, Multiplicity):
-        return covariance(design, point.of_params), None, assess(*point, design)
+        return covariance(design, point.of_params), None, assess(*point[:3], point.of_params, design)
     of_params, reported = parameters_covariances(*point, design)
     reported = unless_modelled(reported, system, point.params)
     # On the boundary the covariance has huge entries, so the derivative is the more precise where it is at hand.

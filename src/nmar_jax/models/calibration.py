@@ -1,6 +1,5 @@
 """Chang and Kott's (2008) calibration, as in Pfeffermann and Sikov (2011), section 3.5."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -10,7 +9,7 @@ from jax import Array
 from jaxtyping import Float
 
 from nmar_jax.core import abilities
-from nmar_jax.core.abilities import HasFreeWeights, HasMetric, Identifiable, Staged
+from nmar_jax.core.abilities import Contrasts, HasFreeWeights, HasMetric, Identifiable, Staged
 from nmar_jax.core.compile.pytrees import pytree
 from nmar_jax.core.distributions.links import Link, LinkName
 from nmar_jax.core.solvers.bordered import Square, bordered_jacobian, inverse
@@ -18,7 +17,6 @@ from nmar_jax.core.solvers.descent import Local, Metric, downhill_step
 from nmar_jax.core.solvers.newton import value_and_jacobian
 from nmar_jax.core.sums.index_sums import index_gradient, index_sums, weighted
 from nmar_jax.core.system import Multiplicity, Problem, RowUse, Solutions
-from nmar_jax.core.variance.row_sums import Contrast
 from nmar_jax.data.margins import every_level
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.targets import Auxiliaries
@@ -249,5 +247,5 @@ class AfterCalibration(Identifiable, HasMetric, HasFreeWeights, Staged):
     def is_absurd(self, params: Float[Array, " p"]) -> Array:
         return abilities.is_absurd(self.first, params)
 
-    def contrasts(self, params: Float[Array, " p"]) -> Mapping[str, Array | Contrast]:
+    def contrasts(self, params: Float[Array, " p"]) -> Contrasts:
         return self.first.contrasts(params)

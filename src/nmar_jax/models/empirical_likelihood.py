@@ -11,7 +11,7 @@ d (1 + b'mu) / (rho + b'c).
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -71,8 +71,8 @@ class Hint(NamedTuple):
 
     slope: Float[Array, "k q"]
     """The multipliers' derivative by gamma."""
-    curvature: Float[Array, "k k"] | None
-    """The multipliers' own block of the Jacobian, if the chord method needs it."""
+    curvature: Any
+    """The multipliers' own block of the Jacobian, if the chord method needs it, and otherwise None."""
 
 
 def _predicted(gamma: Float[Array, " q"], near: Local) -> Float[Array, " k"]:

@@ -79,6 +79,7 @@ class Contrast(NamedTuple):
         if not isinstance(whitener, Bordered):
             return total
         assert isinstance(sums.respondents, Terms)
+        assert sums.respondents.scale is not None
         levels, rows = sums.respondents.factors[-1], len(sums.sampled)
         derivative = Multiplicity(jnp.zeros(rows), levels.weighted(sums.responded))
         of_levels = variances_by_code(design, derivative, resized(jnp.asarray(levels.codes), rows), levels.count)

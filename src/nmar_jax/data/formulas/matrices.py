@@ -278,7 +278,7 @@ def build_matrix(terms: list[Term], table: Table, needed: Callable[[Term], np.nd
     stand_ins = {keys[text]: pd.Categorical([0, min(levels[text] - 1, 1)]) for text in levels}
     frame = pd.DataFrame(dict.fromkeys(columns, 1.0) | stand_ins, index=pd.RangeIndex(2))
     structure = formula.get_model_matrix(frame, output="numpy", context={}, na_action="ignore").model_spec.structure
-    labels = [tuple(values.categories) if text in levels else None for text, values in factors.items()]
+    labels = [tuple(own.categories) if isinstance(own, pd.Categorical) else None for own in factors.values()]
     names, by_column, recipes = [], [], []
     for term, encoded in zip(terms, structure, strict=True):
         for scoped in encoded.scoped_terms:

@@ -27,16 +27,32 @@ class _Absorbed(NamedTuple):
     products: np.ndarray
 
 
+def centre_of(matrix: Matrix, means: np.ndarray) -> np.ndarray:
+    """Return what to take off the columns, given their means: nothing off the intercept, or if there is none."""
+    return np.append(0.0, means[1:]) if matrix.has_intercept else np.zeros(len(means))
+
+
+def weighted_root(values: np.ndarray, share: np.ndarray) -> np.ndarray:
+    """Return the columns whose plain cross products are the weighted ones of these."""
+    return np.sqrt(share)[:, None] * values
+
+
+def positive_triangle(columns: np.ndarray) -> np.ndarray:
+    """Return the R of a QR factorisation, with a positive diagonal."""
+    triangle = np.asarray(np.linalg.qr(columns, mode="r"))
+    return triangle * np.where(np.diag(triangle) < 0, -1.0, 1.0)[:, None]
+
+
 def _centred_numbers(matrix: Matrix, rows: np.ndarray, share: np.ndarray, columns: np.ndarray) -> Scaling:
     """Centre some columns and make them orthonormal. If they are collinear, they only get a length of one."""
     values = matrix.columns(columns, rows)
     centre = share @ values * matrix.has_intercept
-    triangle = np.linalg.qr(np.sqrt(share)[:, None] * (values - centre), mode="r")
+    triangle = positive_triangle(weighted_root(values - centre, share))
     spread = np.linalg.norm(triangle, axis=0)
     varies = spread > 1e-13 * np.abs(centre)
-    if len(triangle) < len(columns) or not np.all(varies & (np.abs(np.diag(triangle)) > COLLINEAR * spread)):
+    if len(triangle) < len(columns) or not np.all(varies & (np.diag(triangle) > COLLINEAR * spread)):
         return Scaling(centre, np.diag(varies / np.where(varies, spread, 1.0)))
-    return Scaling(centre, np.linalg.inv(triangle * np.sign(np.diag(triangle))[:, None]))
+    return Scaling(centre, np.linalg.inv(triangle))
 
 
 def _absorbed(matrix: Matrix, rows: np.ndarray, weights: np.ndarray) -> _Absorbed:
@@ -65,12 +81,15 @@ def orthonormal(matrix: Matrix, rows: np.ndarray, weights: np.ndarray) -> Scalin
         sizes, axes = np.linalg.eigh(products)
         if np.all(sizes > SINGULAR):
             # Stored parameters are in this basis. Unlike eigenvectors, it does not turn with a machine's rounding.
-            return scaling._replace(rotation=scaling.rotation @ np.linalg.inv(np.linalg.cholesky(products)).T)
-        return scaling._replace(rotation=scaling.rotation @ axes[:, sizes > SINGULAR] / sizes[sizes > SINGULAR] ** 0.5)
+            whitener = np.linalg.inv(np.linalg.cholesky(products)).T
+        else:
+            kept = sizes > SINGULAR
+            whitener = axes[:, kept] / np.sqrt(sizes[kept])
+        return scaling._replace(rotation=scaling.rotation @ whitener)
     share = weights / weights.sum()
     values = matrix.values[rows]
-    centre = share @ values * matrix.has_intercept * (np.arange(values.shape[1]) > 0)
-    triangle = np.linalg.qr(np.sqrt(share)[:, None] * (values - centre), mode="r")
+    centre = centre_of(matrix, share @ values)
+    triangle = positive_triangle(weighted_root(values - centre, share))
     spread = np.linalg.norm(triangle, axis=0)
     spread[spread <= 1e-13 * np.abs(centre)] = np.inf
     _, sizes, axes = np.linalg.svd(triangle / spread, full_matrices=False)
@@ -112,18 +131,22 @@ def estimable(combinations: np.ndarray, matrix: Matrix, rows: np.ndarray, weight
     width = len(matrix.names)
     repeated = dependent_columns(matrix, rows, list(range(matrix.has_intercept, width)))
     null = np.array([others - np.eye(1, width, column)[0] for column, others in repeated]).reshape(-1, width)
-    centre = matrix.totals(rows)(weights) / weights.sum() * matrix.has_intercept * (np.arange(width) > 0)
+    centre = centre_of(matrix, matrix.totals(rows)(weights / weights.sum()))
     summary = matrix.summary(rows)
     reach = np.maximum(summary.high - centre, centre - summary.low)
     reach = np.where(reach > 1e-13 * np.abs(centre), reach, 1.0)
     axes = np.linalg.qr((null * reach).T)[0]
-    return combinations - (combinations - combinations[:, :1] * centre) / reach @ axes @ axes.T * reach
+    centred = combinations - combinations[:, :1] * centre
+    along = (centred / reach) @ axes
+    removed = along @ axes.T
+    return combinations - removed * reach
 
 
 def _in_turn(values: np.ndarray, order: list[int]) -> dict[int, np.ndarray]:
     """For each column that the earlier ones span, return the null vector of those columns that has a one there."""
     # The cross product is several times cheaper than the factorisation, which few matrices need.
-    if np.all(np.linalg.eigvalsh((values.T @ values)[order][:, order]) > 1e-9):
+    products = values.T @ values
+    if np.all(np.linalg.eigvalsh(products[order][:, order]) > 1e-9):
         return {}
     triangle = np.asarray(np.linalg.qr(values, mode="r"))
     kept, relations = list[int](), {}
@@ -136,8 +159,10 @@ def _in_turn(values: np.ndarray, order: list[int]) -> dict[int, np.ndarray]:
             kept.append(column)
             basis = np.column_stack([basis, residual / length])
             continue
+        square = basis.T @ triangle[:, kept]
+        projection = basis.T @ triangle[:, column]
         relations[column] = np.eye(values.shape[1])[column]
-        relations[column][kept] = -np.linalg.solve(basis.T @ triangle[:, kept], basis.T @ triangle[:, column])
+        relations[column][kept] = -np.linalg.solve(square, projection)
     return relations
 
 

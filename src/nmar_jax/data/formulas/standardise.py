@@ -4,7 +4,7 @@ import numpy as np
 
 from nmar_jax.data.formulas.matrices import Matrix
 from nmar_jax.data.formulas.scaling import Scaling
-from nmar_jax.data.formulas.span import dependent_columns, orthonormal
+from nmar_jax.data.formulas.span import centre_of, dependent_columns, orthonormal, positive_triangle, weighted_root
 from nmar_jax.errors import IdentificationError, listing
 
 
@@ -30,20 +30,14 @@ def standardise(
         centre, root = scaling.centre, np.linalg.inv(scaling.unabsorbed().rotation)
     else:
         share, values = weights / weights.sum(), matrix.values[rows]
-        centre = share @ values * matrix.has_intercept * (np.arange(values.shape[1]) > 0)
-        root = np.sqrt(share)[:, None] * (values - centre)
+        centre = centre_of(matrix, share @ values)
+        root = weighted_root(values - centre, share)
     triangle = positive_triangle(root)
     if matrix.has_intercept:
         centre[1:] += triangle[0, 1:]
         triangle[0, 1:] = 0.0
     # SciPy's triangular solver wakes BLAS's threads at any size, and they then spin on cores that replicates need.
     return Scaling(centre, np.linalg.inv(triangle))
-
-
-def positive_triangle(columns: np.ndarray) -> np.ndarray:
-    """Return the R of a QR factorisation, with a positive diagonal."""
-    triangle = np.asarray(np.linalg.qr(columns, mode="r"))
-    return triangle * np.where(np.diag(triangle) < 0, -1.0, 1.0)[:, None]
 
 
 def _require_independent(matrix: Matrix, rows: np.ndarray, purpose: str) -> None:

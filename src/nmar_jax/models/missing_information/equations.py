@@ -273,7 +273,8 @@ class WithFamily(OverAtoms, Integrates):
         terms, values, start, missing_terms, _ = self.model
         theta = fit_family(self.arrays.family, start, self.share, terms, values)
         width = terms.blocks[0].shape[1]
-        return *linear_indices((theta[:width],), terms), missing_terms @ theta[:width], theta[width:].sum()
+        (own,) = linear_indices((theta[:width],), terms)
+        return own, missing_terms @ theta[:width], theta[width:].sum()
 
 
 class Tilting(WithFamily):

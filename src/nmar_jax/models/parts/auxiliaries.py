@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from nmar_jax.core.abilities import HasSurplus, Widens
+from nmar_jax.core.abilities import Contrasts, HasSurplus, Widens
 from nmar_jax.core.compile.pytrees import pytree
 from nmar_jax.core.distributions.links import Link
 from nmar_jax.core.solvers.bordered import Square, whitener
@@ -122,7 +122,7 @@ class AuxiliarySystem(ResponseSystem):
         own = self._derivative_of_mean(1 + self.response_odds(gamma))
         return own._replace(sampled=-weight / self.sampled.sum(), everyone=everyone, centre=centre)
 
-    def contrasts(self, params: Float[Array, " p"]) -> dict[str, Contrast]:
+    def contrasts(self, params: Float[Array, " p"]) -> Contrasts:
         """Return the contrasts of both tests, from the canonical correlations of response terms and auxiliaries.
 
         Weighted by the odds' slope, their cross product is the gap's Jacobian. The model is identified if the weakest

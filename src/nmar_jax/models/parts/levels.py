@@ -44,7 +44,7 @@ class Partition(NamedTuple):
     labels: pd.Index
     factors: tuple[str, ...]
 
-    def cell(self, code: int) -> Cell:
+    def cell(self, code: int | np.integer) -> Cell:
         levels = self.labels[code] if isinstance(self.labels, pd.MultiIndex) else [self.labels[code]]
         return Cell(" and ".join(map(_equality, self.factors, levels)), self.codes == code, self.factors)
 

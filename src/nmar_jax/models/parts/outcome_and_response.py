@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from nmar_jax.core.abilities import Given, HasLaw, Integrates
+from nmar_jax.core.abilities import Contrasts, Given, HasLaw, Integrates
 from nmar_jax.core.compile.pytrees import pytree, static
 from nmar_jax.core.distributions.families import NORMAL, Family
 from nmar_jax.core.distributions.laws import Tilted
@@ -318,7 +318,7 @@ class OutcomeResponseSystem(ResponseSystem, HasLaw, Integrates):
         """Return the respondents' weights in the regression that shows how strong the instruments are."""
         return self.share
 
-    def contrasts(self, params: Float[Array, " p"]) -> dict[str, Array]:
+    def contrasts(self, params: Float[Array, " p"]) -> Contrasts:
         if not (self.arrays.estimated[1] and self.arrays.instruments.shape[1]):
             return {}
         free, terms = self.respondents.columns.blocks

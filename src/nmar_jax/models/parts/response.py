@@ -94,7 +94,8 @@ class ResponseTerms:
     def offset(self, rows: np.ndarray) -> np.ndarray:
         """Return what the fixed columns add to the index of some rows."""
         fixed = np.zeros(0) if self.basis.fixed is None else np.asarray(self.basis.fixed.values(np))
-        return self.whole.standardised(self.whole_scaling, rows) @ np.pad(fixed, (len(self.matrix.names), 0))
+        coefficients = np.pad(fixed, (len(self.matrix.names), 0))
+        return np.asarray(self.whole.standardised(self.whole_scaling, rows) @ coefficients)
 
 
 def _with_fixed(scaling: Scaling, centre: np.ndarray, slopes: np.ndarray) -> Scaling:

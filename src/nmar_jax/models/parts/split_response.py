@@ -12,7 +12,7 @@ from nmar_jax.core.sums.terms import Block, first_columns
 from nmar_jax.data import templates
 from nmar_jax.data.formulas.matrices import Matrix
 from nmar_jax.data.formulas.scaling import Scaling
-from nmar_jax.data.formulas.standardise import positive_triangle
+from nmar_jax.data.formulas.span import positive_triangle
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.templates import AtOutcome, realise
 from nmar_jax.data.units import table_rows

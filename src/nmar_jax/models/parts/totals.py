@@ -10,7 +10,7 @@ from nmar_jax.core.distributions.links import Link
 from nmar_jax.core.sums.terms import crossed, dense
 from nmar_jax.core.variance.identification import WEAK_F
 from nmar_jax.data.formulas.matrices import Summary
-from nmar_jax.data.formulas.span import least_weights, orthonormal
+from nmar_jax.data.formulas.span import least_weights, orthonormal, positive_triangle, weighted_root
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.targets import Auxiliaries
 from nmar_jax.errors import DataError, listing
@@ -72,7 +72,8 @@ class Totals:
         # A column is orthogonal to an arbitrary vector's residual only if the response terms span it.
         basis = np.linalg.qr(self.terms)[0]
         arbitrary = np.random.default_rng(0).normal(size=len(basis))
-        products = self.weighted_totals(arbitrary - basis @ (arbitrary @ basis))
+        fitted = basis @ (arbitrary @ basis)
+        products = self.weighted_totals(arbitrary - fitted)
         lengths = np.hypot(self._summary.mean, self._summary.spread) * np.sqrt(len(basis))
         return (np.abs(products) > 1e-8 * lengths) & (np.arange(len(lengths)) > 0)
 
@@ -146,12 +147,14 @@ class Totals:
         """Return the least canonical correlation of response terms with auxiliaries, and a clause naming both."""
         matrix, rows, share = self.auxiliaries.matrix, self.sample.respondents, weights / weights.sum()
         auxiliaries = matrix.standardised(orthonormal(matrix, rows, share), rows)
-        triangle = np.linalg.qr(np.sqrt(share)[:, None] * self.terms, mode="r")
-        _, correlations, axes = np.linalg.svd(crossed(share, auxiliaries, self.terms) @ np.linalg.pinv(triangle), False)
+        triangle = positive_triangle(weighted_root(self.terms, share))
+        products = crossed(share, auxiliaries, self.terms) @ np.linalg.pinv(triangle)
+        _, correlations, axes = np.linalg.svd(products, full_matrices=False)
         coefficients = self.response.scaling.matrix @ np.linalg.lstsq(triangle, axes[-1])[0]
         columns = self.response.matrix.values[self.sample.respondents]
         residuals = columns - auxiliaries @ crossed(share, auxiliaries, columns)
-        parts = np.abs(coefficients) * columns.std(axis=0) * (share @ residuals**2 > 1e-16 * share @ columns**2)
+        unexplained, whole = (np.average(part**2, axis=0, weights=share) for part in (residuals, columns))
+        parts = np.abs(coefficients) * columns.std(axis=0) * (unexplained > 1e-16 * whole)
         names = [name for name, part in zip(self.response.matrix.names, parts, strict=True) if part > parts.max() / 3]
         given = self._names(self.is_instrument) or "the auxiliaries"
         weak = listing(names) if len(names) == 1 else f"a combination of {listing(names)}"

@@ -68,5 +68,5 @@ class EfficientScore(AugmentedSystem, HasMetric):
         return jnp.stack([moments.level, moments.slope])
 
     def objective(self, free: Float[Array, " p"], metric: Metric) -> Local:
-        assert metric is not None
+        assert isinstance(metric, Array)
         return least_squares(partial(self.equations_for, lambda _, held: Moments(0.0, *held), tuple(metric)), free)

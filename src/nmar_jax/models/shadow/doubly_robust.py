@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from nmar_jax.core.abilities import Contrasts
 from nmar_jax.core.compile.pytrees import pytree, static
 from nmar_jax.core.sums.terms import Block, first_columns, gram, joined, turned
 from nmar_jax.core.system import Multiplicity, Problem
@@ -140,7 +141,7 @@ class ShadowEquations(AugmentedSystem):
         remainder, coefficient = known
         return Moments(free=1.0, slope=remainder - coefficient * tilting.mean(1))
 
-    def contrasts(self, params: Float[Array, " p"]) -> dict[str, Array]:
+    def contrasts(self, params: Float[Array, " p"]) -> Contrasts:
         if self.arrays.controls is None:
             return {}
         free, terms = self.respondents.columns.blocks

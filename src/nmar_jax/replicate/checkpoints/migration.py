@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 
 from nmar_jax.core import abilities
-from nmar_jax.core.compile.pytrees import pytree
+from nmar_jax.core.compile.pytrees import AnyArray, pytree
 from nmar_jax.core.solvers.solution import Status
 from nmar_jax.core.statistics import Statistic
 from nmar_jax.core.system import Problem, System
@@ -197,7 +197,7 @@ def verified(checkpoint: Checkpoint | None, job: Job, count: int) -> Checkpoint 
     return checkpoint
 
 
-def turned(params: np.ndarray, basis: np.ndarray) -> np.ndarray:
+def turned(params: AnyArray, basis: np.ndarray) -> Any:
     """Multiply the auxiliaries' multipliers, which end each row of parameters if there are any, by a matrix."""
     first = params.shape[-1] - len(basis)
     return np.concatenate([params[..., :first], params[..., first:] @ basis], axis=-1) if first else params
