@@ -9,7 +9,7 @@ import pytest
 from samples import CALIBRATION, CHANG_KOTT, MAR, simulated
 
 import nmar_jax as nj
-from nmar_jax.data.formulas.matrices import parse_terms
+from nmar_jax.data.formulas.parsing import parse_terms
 from nmar_jax.data.survey import checked
 from nmar_jax.data.targets import has_known_total, read_auxiliaries
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from nmar_jax.cli.methods import WITHOUT_OUTCOME, build_model, flag, model_class
 from nmar_jax.data.files.names import spelt
-from nmar_jax.data.formulas.matrices import parse_terms, written
+from nmar_jax.data.formulas.parsing import parse_terms, written
 from nmar_jax.data.sample import Sample
 from nmar_jax.errors import NmarError
 from nmar_jax.models.base import Model

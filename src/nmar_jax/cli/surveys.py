@@ -11,7 +11,7 @@ from nmar_jax.data.files.known import read_known
 from nmar_jax.data.files.missing import UnusedCodeWarning, column_and_code, several
 from nmar_jax.data.files.names import matching_name, respell, spelt
 from nmar_jax.data.files.read import read_table
-from nmar_jax.data.formulas.matrices import parse_equation
+from nmar_jax.data.formulas.parsing import parse_equation
 from nmar_jax.data.reference import Reference
 from nmar_jax.data.survey import Survey
 from nmar_jax.data.table import Table

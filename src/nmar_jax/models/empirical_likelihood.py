@@ -23,8 +23,9 @@ from nmar_jax.core.distributions.links import Link, LinkName
 from nmar_jax.core.solvers.bordered import Square, bordered_jacobian, solve, split
 from nmar_jax.core.solvers.descent import Local, Metric, WarmObjective, downhill_step
 from nmar_jax.core.solvers.el_dual import solve_dual
+from nmar_jax.core.sums.cross_products import Centred
 from nmar_jax.core.sums.index_sums import index_gradient, index_sums, linear_indices, weighted
-from nmar_jax.core.sums.terms import Centred, Terms, dense
+from nmar_jax.core.sums.terms import Terms, dense
 from nmar_jax.core.system import Multiplicity, Problem, RowUse, Solutions
 from nmar_jax.data.sample import Sample
 from nmar_jax.models.base import Model, Prepared

@@ -8,9 +8,11 @@ from numpy.testing import assert_allclose
 from surveys import households
 
 import nmar_jax as nj
-from nmar_jax.core.sums.terms import Terms, crossed, dense, gram
+from nmar_jax.core.sums.cross_products import crossed, gram
+from nmar_jax.core.sums.terms import Terms, dense
 from nmar_jax.data.formulas import coding
-from nmar_jax.data.formulas.matrices import build_matrix, parse_terms
+from nmar_jax.data.formulas.matrices import build_matrix
+from nmar_jax.data.formulas.parsing import parse_terms
 from nmar_jax.data.formulas.span import dependent_columns, least_weights
 from nmar_jax.data.formulas.standardise import standardise
 from nmar_jax.data.table import Table

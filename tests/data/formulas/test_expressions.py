@@ -6,7 +6,8 @@ import pytest
 
 import nmar_jax as nj
 from nmar_jax.data.formulas.expressions import parse_expression
-from nmar_jax.data.formulas.matrices import build_matrix, parse_equation, parse_terms, written
+from nmar_jax.data.formulas.matrices import build_matrix
+from nmar_jax.data.formulas.parsing import parse_equation, parse_terms, written
 from nmar_jax.data.table import Table
 
 NAMES = ["a", "b", "net pay", "net pay 2019", "pay (€)", "pay ($)", "age", "wage", "l", "class", "it's", "a&b|c"]

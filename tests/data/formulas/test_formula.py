@@ -7,7 +7,8 @@ from samples import simulated
 
 import nmar_jax as nj
 from nmar_jax.data.formulas.expressions import parse_expression
-from nmar_jax.data.formulas.matrices import build_matrix, parse_terms
+from nmar_jax.data.formulas.matrices import build_matrix
+from nmar_jax.data.formulas.parsing import parse_terms
 from nmar_jax.data.table import Table
 
 FRAME = simulated(50)

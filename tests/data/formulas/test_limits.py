@@ -7,7 +7,8 @@ from nmar_jax.data import limits
 from nmar_jax.data.files.read import read
 from nmar_jax.data.formulas import size as formula_size
 from nmar_jax.data.formulas.expressions import parse_expression
-from nmar_jax.data.formulas.matrices import build_matrix, parse_terms
+from nmar_jax.data.formulas.matrices import build_matrix
+from nmar_jax.data.formulas.parsing import parse_terms
 from nmar_jax.data.table import Table
 
 ROWS = np.arange(1800)

@@ -9,7 +9,8 @@ from samples import EXACT, RESPONSE, simulated, toy, wages
 
 import nmar_jax as nj
 from nmar_jax.data.formulas.expressions import parse_expression
-from nmar_jax.data.formulas.matrices import build_matrix, parse_equation, parse_terms, written
+from nmar_jax.data.formulas.matrices import build_matrix
+from nmar_jax.data.formulas.parsing import parse_equation, parse_terms, written
 from nmar_jax.data.survey import checked
 from nmar_jax.data.table import Table
 from nmar_jax.data.targets import read_auxiliaries

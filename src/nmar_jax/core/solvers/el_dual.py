@@ -9,8 +9,8 @@ from jaxtyping import Float
 from nmar_jax.core.solvers.bordered import Bordered, inverse
 from nmar_jax.core.solvers.descent import Local, downhill_step, minimise
 from nmar_jax.core.solvers.solution import Solution, Status
+from nmar_jax.core.sums.cross_products import Centred
 from nmar_jax.core.sums.index_sums import columns, cross_product
-from nmar_jax.core.sums.terms import Centred
 
 SETTLED_GAIN = 1e-13
 """One more Newton step is always taken, which about squares this."""

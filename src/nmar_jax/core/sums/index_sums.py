@@ -19,7 +19,8 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Float, PyTree
 
 from nmar_jax.core.compile.pytrees import AnyArray, Tree, constant
-from nmar_jax.core.sums.terms import Terms, as_terms, crossed, gram
+from nmar_jax.core.sums.cross_products import crossed, gram
+from nmar_jax.core.sums.terms import Terms, as_terms
 
 PRODUCT_BYTES = 2**25
 """Column products are stored only while they fit in this much memory. Beyond it, reading them is the slower way."""

@@ -1,17 +1,15 @@
 """A model matrix in which each factor is one column of codes, and the products that models take with it.
 
-A product with a factor's indicators is a look-up or a sum by level, and that of two factors is a table of sums by pair.
+A product with a factor's indicators is a look-up or a sum by level.
 The map to standardised columns is applied to those sums and to coefficients, never to the rows.
 
 `Terms` multiplies with `@` as an array does, in NumPy or in JAX. A narrow matrix, for which a dense product is quicker,
 is a plain array, and the functions here take either.
 """
 
-import operator
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import product
 from typing import Any
 
 import jax
@@ -20,7 +18,6 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from nmar_jax.core.compile.pytrees import AnyArray, namespace, pytree, static
-from nmar_jax.core.solvers.bordered import Bordered, symmetric
 
 FEW_NUMBERS = 4
 """XLA takes products with up to this many columns more quickly one column at a time."""
@@ -48,13 +45,13 @@ class Levels:
         return self.weighted(padded[self.codes] if xp is np else padded.at[self.codes].get(**_IN_BOUNDS))
 
     def totals(self, weight: Float[AnyArray, "*j n"]) -> Float[AnyArray, "count *j"]:
-        return _sums(self.weighted(weight), self.codes, self.count + 1)[:-1]
+        return sums_by_code(self.weighted(weight), self.codes, self.count + 1)[:-1]
 
 
 _IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
-def _sums(values: Float[AnyArray, "*j n"], codes: Int[AnyArray, " n"], count: int) -> AnyArray:
+def sums_by_code(values: Float[AnyArray, "*j n"], codes: Int[AnyArray, " n"], count: int) -> AnyArray:
     if namespace(values, codes) is np:
         return np.apply_along_axis(partial(np.bincount, codes, minlength=count), -1, values).T
     # In a file that is sorted by level, each addition would wait for the last. So neighbours add to separate tables.
@@ -119,13 +116,6 @@ class Terms:
         totals = xp.concatenate(raw) @ self.rotation
         return totals if self.scale is None else xp.concatenate([totals, self.scale * raw[-1]])
 
-    def by_code(self, weight: Float[AnyArray, " n"], levels: Levels) -> Float[AnyArray, "count k"]:
-        """Return the columns' weighted totals within each level of another factor."""
-        raw = [_table(weight, levels, part) for part in (self.numbers, *self.factors)]
-        xp = namespace(raw)
-        totals = xp.hstack(raw) @ self.rotation
-        return totals if self.scale is None else xp.hstack([totals, self.scale * raw[-1]])
-
     def scaled(self, factor: Float[AnyArray, " n"]) -> "Terms":
         """Multiply each row by a number."""
         factors = tuple(replace(levels, values=levels.weighted(factor)) for levels in self.factors)
@@ -153,33 +143,6 @@ class Terms:
 
 Block = AnyArray | Terms
 """A model matrix in either form."""
-
-
-@pytree
-class Centred:
-    """A matrix less one vector in every row."""
-
-    terms: Terms
-    centre: Float[AnyArray, " k"]
-
-    __array_ufunc__ = None
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.terms.shape
-
-    def __matmul__(self, coefficients: Float[AnyArray, " k"]) -> Any:
-        return self.terms @ coefficients - self.centre @ coefficients
-
-    def __rmatmul__(self, weight: Float[AnyArray, " n"]) -> Any:
-        return weight @ self.terms - weight.sum() * self.centre
-
-    def gram(self, weight: Float[AnyArray, " n"]) -> Any:
-        xp = namespace(self, weight)
-        rest = weight.sum() / 2 * self.centre - weight @ self.terms
-        left, right = xp.column_stack([self.centre, rest]), xp.column_stack([rest, self.centre])
-        own = gram(weight, self.terms)
-        return own.plus(left, right) if isinstance(own, Bordered) else own + left @ right.T
 
 
 def is_by_level(tree: object) -> bool:
@@ -241,51 +204,3 @@ def summed(blocks: Sequence[Terms]) -> Terms:
     rotation = xp.vstack([own[0] for own in parts] + [rows for own in parts for rows in own[1:]])
     factors = tuple(factor for block in blocks for factor in block.factors)
     return Terms(xp.vstack([block.numbers for block in blocks]), factors, rotation)
-
-
-def _table(weight: AnyArray, left: AnyArray | Levels, right: AnyArray | Levels) -> AnyArray:
-    """Return the weighted cross products of two parts of raw matrices."""
-    if isinstance(right, Levels) and not isinstance(left, Levels):
-        return _table(weight, right, left).T
-    if not isinstance(right, Levels):
-        if len(right) > FEW_NUMBERS:
-            return left.totals(weight * right) if isinstance(left, Levels) else (left * weight) @ right.T
-        totals = left.totals if isinstance(left, Levels) else partial(operator.matmul, left)
-        return namespace(weight, left, right).column_stack([totals(weight * column) for column in right])
-    assert isinstance(left, Levels)
-    shape = left.count + 1, right.count + 1
-    pairs = _sums(left.weighted(right.weighted(weight)), left.codes * shape[1] + right.codes, shape[0] * shape[1])
-    return pairs.reshape(shape)[:-1, :-1]
-
-
-def crossed(weight: Float[AnyArray, " n"], left: Block, right: Block) -> Float[AnyArray, "a b"]:
-    """Return the weighted sum over rows of one matrix's columns times another's."""
-    if not isinstance(left, Terms) and not isinstance(right, Terms):
-        return (weight * left.T) @ right
-    if absorbed_levels(right) > absorbed_levels(left):
-        return crossed(weight, right, left).T
-    left, right = as_terms(left), as_terms(right).unabsorbed()
-    others = list(zip([right.numbers, *right.factors], right.by_part(right.rotation), strict=True))
-    rows = [sum(_table(weight, own, other) @ turn for other, turn in others) for own in (left.numbers, *left.factors)]
-    xp = namespace(rows)
-    products = left.rotation.T @ xp.vstack(rows)
-    return products if left.scale is None else xp.vstack([products, left.scale[:, None] * rows[-1]])
-
-
-def gram(weight: Float[AnyArray, " n"], block: Block) -> Any:
-    """Return the weighted cross products of a matrix's own columns, which are `Bordered` if it absorbs a factor."""
-    if not isinstance(block, Terms):
-        return (weight * block.T) @ block
-    terms = block
-    parts, turns = [terms.numbers, *terms.factors], terms.by_part(terms.rotation)
-    squares = [factor.totals(factor.weighted(weight)) for factor in terms.factors]
-    rows = [_table(weight, terms.numbers, terms.numbers) @ turns[0]]
-    rows += [square[:, None] * turn for square, turn in zip(squares, turns[1:], strict=True)]
-    for a, b in product(range(len(parts)), repeat=2):
-        if a > b:
-            table = _table(weight, parts[a], parts[b])
-            rows[a], rows[b] = rows[a] + table @ turns[b], rows[b] + table.T @ turns[a]
-    corner = terms.rotation.T @ namespace(rows).vstack(rows)
-    if terms.scale is None:
-        return corner
-    return symmetric(corner, terms.scale[:, None] * rows[-1], terms.scale**2 * squares[-1])

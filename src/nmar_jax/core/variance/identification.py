@@ -9,7 +9,8 @@ from jax.scipy.linalg import solve_triangular
 
 from nmar_jax.core import abilities
 from nmar_jax.core.abilities import Identifiable
-from nmar_jax.core.sums.terms import Block, gram, is_by_level, joined
+from nmar_jax.core.sums.cross_products import gram
+from nmar_jax.core.sums.terms import Block, is_by_level, joined
 from nmar_jax.core.system import Multiplicity, Problem
 from nmar_jax.core.variance.row_sums import Contrast
 from nmar_jax.core.variance.sandwich import AnyDesign, without_padding

@@ -13,7 +13,8 @@ from jaxtyping import Float, Int
 
 from nmar_jax.core.compile.padding import resized
 from nmar_jax.core.solvers.bordered import Bordered, Square
-from nmar_jax.core.sums.terms import Block, Levels, Terms, gram, is_by_level, summed
+from nmar_jax.core.sums.cross_products import gram, totals_by_level
+from nmar_jax.core.sums.terms import Block, Levels, Terms, is_by_level, summed
 from nmar_jax.core.system import Multiplicity
 from nmar_jax.core.variance.by_code import variances_by_code
 from nmar_jax.core.variance.sandwich import BLOCK, AnyDesign, ReplicatedDesign, SimpleDesign, Stage, covariance
@@ -146,7 +147,7 @@ def _products_of_totals(terms: Terms, codes: Int[Array, " n"], *weights: Float[A
     def add(block: Array, found: Array) -> Array:
         own = codes - block * count
         levels = Levels(jnp.where((own >= 0) & (own < count), own, count).astype(jnp.int32), None, count)
-        totals = [terms.by_code(weight, levels) for weight in weights]
+        totals = [totals_by_level(weight, levels, terms) for weight in weights]
         return found + totals[0].T @ totals[-1]
 
     return jax.lax.fori_loop(0, codes.max() // count + 1, add, jnp.zeros((width, width)))

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from nmar_jax.data.formulas.expressions import Expression
-from nmar_jax.data.formulas.matrices import Matrix, Term, parse_terms
+from nmar_jax.data.formulas.matrices import Matrix, Term
+from nmar_jax.data.formulas.parsing import parse_terms
 from nmar_jax.data.table import Table
 from nmar_jax.errors import DataError
 

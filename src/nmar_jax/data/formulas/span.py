@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nmar_jax.core.sums.terms import gram
+from nmar_jax.core.sums.cross_products import gram
 from nmar_jax.data.formulas.matrices import Matrix
 from nmar_jax.data.formulas.scaling import Scaling
 

@@ -17,7 +17,8 @@ from scipy import linalg, sparse
 from nmar_jax.core.distributions.families import Continuous
 from nmar_jax.data import templates
 from nmar_jax.data.formulas.expressions import Expression, column_expression, parse_expression
-from nmar_jax.data.formulas.matrices import INTERCEPT, Term, build_matrix, written
+from nmar_jax.data.formulas.matrices import INTERCEPT, Term, build_matrix
+from nmar_jax.data.formulas.parsing import written
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.table import Coded
 from nmar_jax.errors import DataError, listing

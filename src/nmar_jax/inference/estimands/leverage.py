@@ -14,7 +14,8 @@ from scipy.special import stdtr
 from nmar_jax.core.bounds import WorstCaseBounds
 from nmar_jax.core.solvers.bordered import inverse
 from nmar_jax.core.statistics import Coefficients, estimands_in
-from nmar_jax.core.sums.terms import Block, Levels, Terms, gram
+from nmar_jax.core.sums.cross_products import gram, totals_by_level
+from nmar_jax.core.sums.terms import Block, Levels, Terms
 from nmar_jax.data import templates
 from nmar_jax.data.design.freedom import rows_by_code
 from nmar_jax.data.formulas.matrices import Term
@@ -89,7 +90,7 @@ def _unit_totals(units: _FirstStage, weights: np.ndarray, terms: Block) -> np.nd
     """Return the terms' weighted totals in each first-stage unit, centred as the design centres them."""
     if isinstance(terms, Terms) and not isinstance(units.sums, np.ndarray):
         # Each respondent's column has one entry, at its unit.
-        return units.centring @ terms.by_code(weights, Levels(units.sums.indices, None, units.sums.shape[0]))
+        return units.centring @ totals_by_level(weights, Levels(units.sums.indices, None, units.sums.shape[0]), terms)
     return units.centring @ ((units.sums * weights) @ terms)
 
 

@@ -8,8 +8,9 @@ import numpy as np
 
 from nmar_jax.core.distributions.families import BERNOULLI, FAMILIES
 from nmar_jax.data.formulas.expressions import Expression
-from nmar_jax.data.formulas.matrices import Term, parse_equation
+from nmar_jax.data.formulas.matrices import Term
 from nmar_jax.data.formulas.offsets import split_offsets
+from nmar_jax.data.formulas.parsing import parse_equation
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.table import Table
 from nmar_jax.errors import DataError, require_choice

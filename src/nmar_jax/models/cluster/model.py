@@ -14,8 +14,9 @@ from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.core.compile.programs import program
 from nmar_jax.data import templates
 from nmar_jax.data.formulas.expressions import column_expression
-from nmar_jax.data.formulas.matrices import Matrix, parse_terms
+from nmar_jax.data.formulas.matrices import Matrix
 from nmar_jax.data.formulas.offsets import parse_response
+from nmar_jax.data.formulas.parsing import parse_terms
 from nmar_jax.data.gaps.indicators import without_indicators
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.survey import Survey, checked

@@ -18,7 +18,8 @@ from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.core.system import Problem
 from nmar_jax.data import templates
 from nmar_jax.data.formulas.expressions import column_expression, parse_expression
-from nmar_jax.data.formulas.matrices import Matrix, parse_terms
+from nmar_jax.data.formulas.matrices import Matrix
+from nmar_jax.data.formulas.parsing import parse_terms
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.targets import read_auxiliaries, with_constant
 from nmar_jax.data.units import Sizes, arrange_sample, exact_sizes

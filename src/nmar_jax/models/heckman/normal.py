@@ -10,8 +10,8 @@ from nmar_jax.core.distributions import normal
 from nmar_jax.core.distributions.links import LINKS
 from nmar_jax.core.distributions.selected import Selected, selected
 from nmar_jax.core.solvers.descent import Local, Metric, newton_descent
+from nmar_jax.core.sums.cross_products import crossed, gram
 from nmar_jax.core.sums.index_sums import index_sums, linear_indices, weighted
-from nmar_jax.core.sums.terms import crossed, gram
 from nmar_jax.models.heckman.system import STARTING_RHO, HeckmanSystem, ImputedRows, MaximumLikelihood
 
 LARGEST_RHO = 0.995

@@ -11,8 +11,9 @@ from nmar_jax.core.abilities import HasOwnCovariance
 from nmar_jax.core.compile.pytrees import pytree, static
 from nmar_jax.core.distributions import normal
 from nmar_jax.core.solvers.descent import Local, Metric, minimise, newton_descent
+from nmar_jax.core.sums.cross_products import gram
 from nmar_jax.core.sums.index_sums import Columns
-from nmar_jax.core.sums.terms import Block, gram, joined
+from nmar_jax.core.sums.terms import Block, joined
 from nmar_jax.core.system import Multiplicity, Problem, RowUse, Solutions
 from nmar_jax.models.parts.outcome import BackTransform
 from nmar_jax.models.parts.thresholds import ThresholdArrays, ThresholdSystem

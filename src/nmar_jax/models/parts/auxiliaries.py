@@ -15,6 +15,7 @@ from nmar_jax.core.compile.pytrees import pytree
 from nmar_jax.core.distributions.links import Link
 from nmar_jax.core.solvers.bordered import Square, whitener
 from nmar_jax.core.solvers.newton import value_and_jacobian
+from nmar_jax.core.sums.cross_products import crossed
 from nmar_jax.core.sums.index_sums import (
     Columns,
     columns,
@@ -24,12 +25,13 @@ from nmar_jax.core.sums.index_sums import (
     linear_indices,
     weighted,
 )
-from nmar_jax.core.sums.terms import Terms, absorbed_levels, crossed
+from nmar_jax.core.sums.terms import Terms, absorbed_levels
 from nmar_jax.core.system import Multiplicity, Problem
 from nmar_jax.core.variance.row_sums import Contrast, RowSums, covariance_along
 from nmar_jax.core.variance.sandwich import AnyDesign
-from nmar_jax.data.formulas.matrices import Term, parse_terms
+from nmar_jax.data.formulas.matrices import Term
 from nmar_jax.data.formulas.offsets import parse_response
+from nmar_jax.data.formulas.parsing import parse_terms
 from nmar_jax.data.formulas.scaling import Scaling
 from nmar_jax.data.limits import MOST_COLUMNS
 from nmar_jax.data.sample import Sample

@@ -6,7 +6,8 @@ from functools import partial
 import numpy as np
 
 from nmar_jax.core.solvers.bordered import inverse
-from nmar_jax.core.sums.terms import Centred, Terms
+from nmar_jax.core.sums.cross_products import Centred
+from nmar_jax.core.sums.terms import Terms
 from nmar_jax.data.formulas.matrices import Matrix
 from nmar_jax.data.formulas.span import orthonormal
 

@@ -13,11 +13,13 @@ from jaxtyping import Float
 
 from nmar_jax.core.compile.pytrees import pytree, static
 from nmar_jax.core.distributions.families import BERNOULLI, FAMILIES, NORMAL, Continuous, Family
-from nmar_jax.core.sums.terms import Block, Terms, gram, joined
+from nmar_jax.core.sums.cross_products import gram
+from nmar_jax.core.sums.terms import Block, Terms, joined
 from nmar_jax.data import templates
 from nmar_jax.data.formulas.expressions import Expression
 from nmar_jax.data.formulas.inversion import inverse, power_of, to_labels
-from nmar_jax.data.formulas.matrices import Matrix, Term, build_matrix, parse_equation
+from nmar_jax.data.formulas.matrices import Matrix, Term, build_matrix
+from nmar_jax.data.formulas.parsing import parse_equation
 from nmar_jax.data.formulas.scaling import Scaling
 from nmar_jax.data.formulas.span import SINGULAR
 from nmar_jax.data.sample import Sample

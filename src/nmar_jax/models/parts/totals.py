@@ -7,7 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from nmar_jax.core.distributions.links import Link
-from nmar_jax.core.sums.terms import crossed, dense
+from nmar_jax.core.sums.cross_products import crossed
+from nmar_jax.core.sums.terms import dense
 from nmar_jax.core.variance.identification import WEAK_F
 from nmar_jax.data.formulas.matrices import Summary
 from nmar_jax.data.formulas.span import least_weights, orthonormal, positive_triangle, weighted_root

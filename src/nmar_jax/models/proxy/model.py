@@ -10,7 +10,8 @@ from jax import Array
 
 from nmar_jax.core.solvers.solution import Solution
 from nmar_jax.data import templates
-from nmar_jax.data.formulas.matrices import Matrix, parse_terms
+from nmar_jax.data.formulas.matrices import Matrix
+from nmar_jax.data.formulas.parsing import parse_terms
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.targets import read_auxiliaries, with_constant
 from nmar_jax.errors import DataError, NmarError, WeakIdentificationWarning, listing, warn

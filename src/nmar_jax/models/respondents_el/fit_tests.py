@@ -21,7 +21,8 @@ from nmar_jax.core.sums.smoothing import Smoother
 from nmar_jax.core.system import System
 from nmar_jax.data import templates
 from nmar_jax.data.formulas.expressions import Expression, column_expression
-from nmar_jax.data.formulas.matrices import Matrix, written
+from nmar_jax.data.formulas.matrices import Matrix
+from nmar_jax.data.formulas.parsing import written
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.templates import AtOutcome, derive, on
 from nmar_jax.data.units import Rows

@@ -11,8 +11,8 @@ from jax import Array
 from nmar_jax.core.distributions.links import Link, LinkName
 from nmar_jax.data import templates
 from nmar_jax.data.formulas.expressions import column_expression
-from nmar_jax.data.formulas.matrices import parse_terms
 from nmar_jax.data.formulas.offsets import Offset
+from nmar_jax.data.formulas.parsing import parse_terms
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.targets import read_auxiliaries, with_constant
 from nmar_jax.data.units import Rows

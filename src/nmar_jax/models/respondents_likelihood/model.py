@@ -12,8 +12,8 @@ from nmar_jax.core.distributions.links import Link, LinkName
 from nmar_jax.core.solvers.solution import Solution
 from nmar_jax.core.sums.terms import turned
 from nmar_jax.data import templates
-from nmar_jax.data.formulas.matrices import parse_terms
 from nmar_jax.data.formulas.offsets import parse_response
+from nmar_jax.data.formulas.parsing import parse_terms
 from nmar_jax.data.formulas.scaling import Scaling
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.targets import Auxiliaries, has_known_total, read_auxiliaries, with_constant

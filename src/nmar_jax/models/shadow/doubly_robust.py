@@ -9,11 +9,13 @@ from jaxtyping import Float
 
 from nmar_jax.core.abilities import Contrasts
 from nmar_jax.core.compile.pytrees import pytree, static
-from nmar_jax.core.sums.terms import Block, first_columns, gram, joined, turned
+from nmar_jax.core.sums.cross_products import gram
+from nmar_jax.core.sums.terms import Block, first_columns, joined, turned
 from nmar_jax.core.system import Multiplicity, Problem
 from nmar_jax.core.variance.identification import first_stage_contrast
 from nmar_jax.data import templates
-from nmar_jax.data.formulas.matrices import Matrix, parse_terms
+from nmar_jax.data.formulas.matrices import Matrix
+from nmar_jax.data.formulas.parsing import parse_terms
 from nmar_jax.data.formulas.scaling import Scaling
 from nmar_jax.data.gaps.indicators import without_indicators
 from nmar_jax.data.sample import Sample
