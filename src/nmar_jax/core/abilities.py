@@ -5,7 +5,7 @@ Where every system needs an answer, a function here gives the usual one to those
 
 from abc import abstractmethod
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, ClassVar, Literal
+from typing import ClassVar, Literal
 
 import jax.numpy as jnp
 from jax import Array
@@ -15,15 +15,13 @@ from nmar_jax.core.compile.padding import MANY_ROWS
 from nmar_jax.core.distributions.laws import Law
 from nmar_jax.core.solvers.descent import Metric, WarmObjective
 from nmar_jax.core.system import Problem, System
-
-if TYPE_CHECKING:
-    from nmar_jax.core.variance.row_sums import Contrast
-    from nmar_jax.core.variance.sandwich import AnyDesign
+from nmar_jax.core.variance.row_sums import Contrast
+from nmar_jax.core.variance.sandwich import AnyDesign
 
 ABSURD_TOTAL = 10.0
 """Weights that add up to this many times the population are no solution."""
 
-Contrasts = Mapping[str, "Array | Contrast"]
+Contrasts = Mapping[str, Array | Contrast]
 
 Given = Literal["sampled", "responded", "missing"]
 
@@ -123,7 +121,7 @@ class HasSurplus(System):
     @abstractmethod
     def surplus_gaps(self, params: Float[Array, " p"]) -> Float[Array, " d"]: ...
 
-    def surplus_covariance(self, params: Float[Array, " p"], design: "AnyDesign") -> Array | None:
+    def surplus_covariance(self, params: Float[Array, " p"], design: AnyDesign) -> Array | None:
         """Return the gaps' covariance at a root, or None unless that is quicker than differentiating each of them."""
         return None
 
@@ -223,3 +221,11 @@ def inverse_probabilities(system: System, params: Array) -> Float[Array, " r"]:
     if isinstance(system, HasOwnMasses):
         return system.inverse_probabilities(params)
     return jnp.where(system.responded != 0, system.responded * System.adjustments(system, params), 0.0)
+
+
+def unless_modelled(found: Float[Array, "k k"], system: System, params: Array) -> Float[Array, "k k"]:
+    """Put any model-based entries into a covariance matrix whose last rows are the reported parameters'."""
+    own = system.model_covariance(params) if isinstance(system, HasOwnCovariance) else None
+    if own is None:
+        return found
+    return found.at[-len(own) :, -len(own) :].set(jnp.where(jnp.isnan(own), found[-len(own) :, -len(own) :], own))

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from nmar_jax.core import abilities
+from nmar_jax.core.abilities import unless_modelled
 from nmar_jax.core.compile.padding import GENEROUS
 from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.core.compile.programs import Program, program
@@ -40,7 +41,6 @@ from nmar_jax.core.variance.sandwich import (
     params_derivative,
     plainest,
     total_derivative,
-    unless_modelled,
 )
 from nmar_jax.data.limits import MOST_COLUMNS
 from nmar_jax.data.merging import Patterns, patterns

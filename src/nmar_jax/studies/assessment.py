@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from nmar_jax.core.abilities import unless_modelled
 from nmar_jax.core.compile.pytrees import pytree, static
 from nmar_jax.core.statistics import Stacked
 from nmar_jax.core.system import Multiplicity, System
@@ -12,7 +13,6 @@ from nmar_jax.core.variance.sandwich import (
     parameters_covariances,
     params_derivative,
     total_derivative,
-    unless_modelled,
 )
 from nmar_jax.data.templates import Fixed, derive
 from nmar_jax.data.units import Rows

@@ -14,7 +14,6 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from nmar_jax.core.abilities import HasOwnCovariance
 from nmar_jax.core.compile.padding import pad, pad_all
 from nmar_jax.core.compile.pytrees import AnyArray
 from nmar_jax.core.solvers.bordered import Bordered, Square, inverse
@@ -291,11 +290,3 @@ def parameters_covariances(
     found = jax.lax.map(lambda combination: transposed(root(combination))[0], jnp.eye(len(value)))
     found = (found + found.T) / 2
     return found[:count, :count], found[count:, count:]
-
-
-def unless_modelled(found: Float[Array, "k k"], system: System, params: Array) -> Float[Array, "k k"]:
-    """Put any model-based entries into a covariance matrix whose last rows are the reported parameters'."""
-    own = system.model_covariance(params) if isinstance(system, HasOwnCovariance) else None
-    if own is None:
-        return found
-    return found.at[-len(own) :, -len(own) :].set(jnp.where(jnp.isnan(own), found[-len(own) :, -len(own) :], own))
