@@ -95,6 +95,7 @@ def test_too_many_levels_are_refused(model, message):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The spread of the replicate weights")
 @pytest.mark.parametrize("kind", [nj.EmpiricalLikelihood, nj.Calibration])
 def test_a_replicate_without_a_level_is_the_fit_to_its_rows(kind):
     frame, model = households(1500), kind(response="y", auxiliary="x + area")

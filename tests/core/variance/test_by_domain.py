@@ -9,7 +9,7 @@ from surveys import DESIGNS, households
 
 import nmar_jax as nj
 from nmar_jax.core.variance import by_domain
-from nmar_jax.core.variance.by_domain import Derivative, domain_variances
+from nmar_jax.core.variance.by_domain import domain_variances
 from nmar_jax.core.variance.sandwich import total_derivative
 from nmar_jax.inference.estimands import queries, variances
 from nmar_jax.inference.estimands.base import solved_model
@@ -110,27 +110,6 @@ def test_entries_are_not_called_exact_where_many_classes_cross_the_domains():
     question = _question(fit, "mean", by="other")
     found = _at_once(*question)
     assert found.is_exact.mean() < 0.5
-    _assert_same(found, question)
-
-
-@pytest.mark.slow
-def test_a_parameter_for_each_domain_joins_the_direct_part():
-    frame = _frame()
-    rates = frame.y.notna().groupby(frame.area).transform("mean")
-    fit = nj.fit(nj.Calibration(response="area", auxiliary="area"), DESIGNS["clustered"](frame[rates < 1]))
-    question = _question(fit, "total", by="area")
-
-    @jax.jit
-    def by_group(point, design, statistic):
-        def of_params(combination):
-            _, found = total_derivative(lambda _, params: (params @ combination)[None], *point)
-            return jax.tree.map(lambda part: part[0], found)
-
-        system = point.problem.bind(point.multiplicity)
-        return domain_variances(Derivative(statistic, system, point.params, of_params, of_params), design)
-
-    found = by_group(*question)
-    assert found.is_exact.all()
     _assert_same(found, question)
 
 

@@ -2,6 +2,7 @@
 
 import warnings
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,6 +13,7 @@ from scipy import stats
 import nmar_jax as nj
 from nmar_jax.core.compile.padding import pad
 from nmar_jax.core.system import Correction, Multiplicity
+from nmar_jax.core.variance.sandwich import unit_influence
 
 ROW = np.arange(288)
 PUPILS = pd.DataFrame(
@@ -152,7 +154,8 @@ def test_the_missing_information_equations_allow_for_a_poisson_samples_size():
     # A respondent's influence with the sample's size held, taken from the same fit under a fixed design.
     with pytest.warns(nj.NmarWarning, match="sampling='poisson'"):
         fixed = nj.fit(model, nj.Survey(respondents, "y", sample_size=60_000, **known))._solved
-    own = fixed.influence @ fixed.described.to_reported.T
+    influence = unit_influence(jax.device_get(fixed.point.of_params), np)[:, : len(respondents)]
+    own = (fixed.described.to_reported @ influence).T
     rho, chance = (values.to_numpy()[:, None] for values in (fit.response_probabilities, 1 / respondents["w"]))
     expected = (own + by_size) ** 2 + (1 / rho - 1) * by_size**2 - chance / rho * (rho * own + by_size) ** 2
     np.testing.assert_allclose(np.diag(fit.cov), 100 * expected.sum(axis=0), rtol=1e-4)
