@@ -116,3 +116,17 @@ def test_a_study_by_level_is_that_of_dense_indicators(monkeypatch):
     found = nj.simulate(scenario, model, 6, seed=1)
     pd.testing.assert_frame_equal(found.table, expected.table, rtol=1e-6)
     pd.testing.assert_frame_equal(found.tests, expected.tests, rtol=1e-6)
+
+
+@pytest.mark.parametrize("kind", [nj.Calibration, pytest.param(nj.EmpiricalLikelihood, marks=pytest.mark.slow)])
+def test_one_more_total_compiles_no_fit_anew(kind, compilations):
+    survey = nj.Survey(households(), "y")
+    nj.fit(kind(response="y", auxiliary="x + w + psu"), survey).mean()
+    compilations.clear()
+    fit = nj.fit(kind(response="y", auxiliary="x + w"), survey)
+    fit.mean()
+    assert compilations == []
+    assert fit.test_overidentification().df == 1
+    # With the wrong sign of the determinant, every replicate would need a search.
+    solved = fit._solved
+    assert solved.solution.orientation == np.sign(np.linalg.det(solved.described.jacobian))

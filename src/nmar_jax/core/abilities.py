@@ -129,7 +129,7 @@ class HasSurplus(System):
 class Widens(System):
     """A system that can be given idle totals, so that models with a few more or fewer share one compiled program.
 
-    An idle total is always met. Its multiplier, if totals have any, is zero, and comes last among the parameters.
+    An idle total is always met. Its multiplier, if totals have any, comes last, and its equation is minus that.
     """
 
     @classmethod

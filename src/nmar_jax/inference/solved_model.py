@@ -122,6 +122,13 @@ def _integration_error(problem: Problem, multiplicity: Multiplicity, points: Arr
     return jnp.max(jax.lax.map(partial(abilities.integration_error, problem.bind(multiplicity)), points))
 
 
+def _without_idle(solution: Solution, idle: int) -> Solution:
+    own = slice(len(solution.params) - idle)
+    # Each idle total has minus one on the Jacobian's diagonal.
+    orientation = solution.orientation * (-1) ** idle
+    return solution._replace(params=solution.params[own], step=solution.step[own], orientation=orientation)
+
+
 class SolvedModel(ModelOnSurvey):
     """A model's solution on one survey. What follows from the solution is computed on first use."""
 
@@ -149,8 +156,7 @@ class SolvedModel(ModelOnSurvey):
             problem, multiplicity = self._searched_on()
             problem, idle = abilities.widened(problem)
             found = searches(problem, multiplicity, optimiser=optimiser, enough=enough)
-            own = slice(len(found[0].params) - idle)
-            return [one._replace(params=one.params[own], step=one.step[own]) for one in found]
+            return [_without_idle(solution, idle) for solution in found]
 
         problem, found = accurate_searches(self.problem, attempt)
         self.solutions = distinct_solutions(found, problem.system)
