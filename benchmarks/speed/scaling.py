@@ -1,6 +1,6 @@
 """Time and peak memory of an empirical-likelihood bootstrap as rows and replicates grow, on simulated data.
 
-    python -m benchmarks.speed.scaling [--plot docs/scaling.svg]
+    python -m benchmarks.speed.scaling [--plot scaling.svg]
 
 Each case has its own process. Times are warm; memory includes compiling and the kept draws.
 """
@@ -27,8 +27,9 @@ PAIRWISE = {
 def one_case(method: str, rows: int, replicates: int) -> None:
     model = PAIRWISE.get(method, nj.EmpiricalLikelihood(response="y", auxiliary="x1 + x2"))
     fit = nj.fit(model, nj.Survey(simulated(rows, 2), "y"))
-    fit.bootstrap(2, seed=0)
-    print(seconds(lambda: fit.bootstrap(replicates, seed=1, progress=False).mean()), peak_mebibytes())
+    # The programs depend on the number of replicates, so only the same call warms them.
+    times = [seconds(lambda: fit.bootstrap(replicates, seed=1, progress=False).mean()) for _ in range(2)]
+    print(times[1], peak_mebibytes())
 
 
 def measured(method: str, cases: list[tuple[int, int]]) -> pd.DataFrame:

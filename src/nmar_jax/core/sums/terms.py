@@ -1,7 +1,7 @@
 """A model matrix in which each factor is one column of codes, and the products that models take with it.
 
-A product with a factor's indicators is a look-up or a sum by level.
-The map to standardised columns is applied to those sums and to coefficients, never to the rows.
+A product with a factor's indicators is a look-up or a sum by level. The map to standardised columns is applied to those
+sums and to coefficients, never to the rows.
 
 `Terms` multiplies with `@` as an array does, in NumPy or in JAX. A narrow matrix, for which a dense product is quicker,
 is a plain array, and the functions here take either.
