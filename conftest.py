@@ -13,7 +13,7 @@ from pathlib import Path
 
 import pytest
 
-TURNS = 16
+TURNS = 32
 """Every slow test runs once in this many commits."""
 
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")

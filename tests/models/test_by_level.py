@@ -67,6 +67,7 @@ def test_answers_are_those_of_dense_indicators(monkeypatch, name):
     np.testing.assert_allclose(answers(model, survey), expected, rtol=1e-5, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_thousands_of_levels_are_calibrated_as_plain_numpy_finds():
     frame = households(60_000, 2500)
     fit = nj.fit(nj.EmpiricalLikelihood(response="y", auxiliary="x + area"), nj.Survey(frame, "y", weights="w"))

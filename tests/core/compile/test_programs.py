@@ -67,6 +67,7 @@ def stored(monkeypatch):
     return contents
 
 
+@pytest.mark.slow
 def test_a_second_run_compiles_nothing_and_gives_the_same_digits(child_environment):
     (first, _), (second, lowered) = (
         json.loads(

@@ -20,7 +20,7 @@ SURVEYS = DESIGNS | {
         frame.dropna(), "y", weights="w", sampling="poisson", totals=KNOWN | {"x": 100.0, "I(x**2)": FRAME.w.sum()}
     ),
 }
-QUICK = ("clustered", "known number")
+QUICK = ("clustered",)
 
 
 @jax.jit

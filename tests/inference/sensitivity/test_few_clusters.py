@@ -46,6 +46,7 @@ def test_a_curve_without_a_fit_is_corrected_at_its_own_weights():
     assert np.ptp(mar.ci) / (2 * mar.se) == pytest.approx(corrected_critical_value(), rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_delta_of_zero_gives_the_fits_interval():
     fit = clustered_fit()
     mean = fit.mean(estimator="imputation")
