@@ -3,8 +3,6 @@
 The names in `__all__` are the public interface, and `__init__.pyi` lists them. Other submodules are internal.
 """
 
-# joblib cannot be imported once the main thread has ended, which may be before another thread's first fit.
-import joblib as _joblib  # noqa: F401
 import lazy_loader
 
 __version__ = "0.1.0"

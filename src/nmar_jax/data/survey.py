@@ -7,6 +7,8 @@ from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any, Literal, get_args
 
+# joblib cannot be imported once the main thread has ended, which may be before another thread fits the survey.
+import joblib  # noqa: F401
 import numpy as np
 import pandas as pd
 
