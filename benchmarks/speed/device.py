@@ -19,6 +19,7 @@ import pandas as pd
 
 import nmar_jax as nj
 from benchmarks.harness import arguments, describe_machine, show, simulated
+from benchmarks.speed.agency_numpy import households
 
 TOLERANCE = 1e-6
 """The largest difference allowed, as a share of the answer's size. The solvers stop within 1e-9 of a root."""
@@ -45,6 +46,13 @@ def bootstrap(model: object, rows: int, count: int, chunk_size: int | None) -> n
     return np.array([mean.estimate, mean.se, *mean.ci, median.se, replicates.failed, *replicates.draws["mean"]])
 
 
+def agency(chunk_size: int | None) -> np.ndarray:
+    design = nj.Survey(households(120_000, 400), "y", weights="w", strata="region", clusters="psu")
+    fit = nj.fit(nj.EmpiricalLikelihood(response="size + y", auxiliary="size + past + cell + work"), design)
+    replicates = fit.bootstrap(1000, seed=1, chunk_size=chunk_size, progress=False)
+    return np.array([fit.mean().estimate, fit.mean().se, replicates.failed, *replicates.draws["mean"]])
+
+
 def study(chunk_size: int | None) -> np.ndarray:
     model = nj.EmpiricalLikelihood(response="log(income) + members", auxiliary="age + earners + members")
     found = nj.simulate(nj.scenarios.HouseholdIncome(), {"el": model}, 2000, seed=1, chunk_size=chunk_size)
@@ -64,6 +72,7 @@ JOBS: dict[str, Job] = {
     "few-replicates": partial(bootstrap, LIKELIHOOD, 20_000, 50),
     "bootstrap": partial(bootstrap, LIKELIHOOD, 5000, 10_000),
     "wide": partial(bootstrap, WIDE, 20_000, 500),
+    "agency": agency,
     "respondents-likelihood": partial(
         bootstrap, nj.RespondentsLikelihood(outcome=OUTCOME, response=RESPONSE), 2000, 1000
     ),
