@@ -18,6 +18,7 @@ from .errors import ReplicateWarning as ReplicateWarning
 from .errors import WeakIdentificationWarning as WeakIdentificationWarning
 from .inference.comparison import Comparison as Comparison
 from .inference.comparison import compare as compare
+from .inference.estimands.catalogue import Quantity as Quantity
 from .inference.fit import Fit as Fit
 from .inference.fit import fit as fit
 from .inference.imputation.pooling import pool as pool

@@ -14,7 +14,7 @@ from nmar_jax.data.survey import Survey, checked
 from nmar_jax.errors import NmarError, NmarWarning, warn
 from nmar_jax.inference.comparison import Comparison
 from nmar_jax.inference.estimands.base import solved_model
-from nmar_jax.inference.estimands.builder import Combined, Estimator
+from nmar_jax.inference.estimands.builder import Estimator
 from nmar_jax.inference.fit import Fit, fit
 from nmar_jax.inference.sections import Section
 from nmar_jax.inference.sensitivity.analysis import sensitivity
@@ -59,14 +59,14 @@ def asked_curve(
     )
     if not is_mean or curve.estimand != "Mean":
         # One share is one number, which a contour plot can show.
-        arguments = first.arguments | ({"q": flags.shares[0]} if len(flags.shares) == 1 else {})
+        shares = flags.shares or flags.lowest
+        arguments = first.arguments | ({"q": shares[0]} if len(shares) == 1 else {})
         curve = getattr(curve, first.method)(**arguments, by=by, dropna=dropna, threshold=threshold)
     if not flags.contrast:
         return curve
     assert isinstance(curve.mar, pd.DataFrame)
     weights = asking.coefficients(flags.contrasts[0], curve.mar.index)
-    estimand: Combined = "total" if first.method == "total" else "mean"
-    return curve.contrast(weights, of, by=by, estimand=estimand, dropna=dropna, threshold=threshold)
+    return curve.contrast(weights, **asking.contrasted(first), by=by, dropna=dropna, threshold=threshold)
 
 
 @contextmanager

@@ -35,8 +35,13 @@ class Contrast(NamedTuple):
 
 @dataclass(frozen=True)
 class EstimandFlags:
-    estimand: Annotated[Texts, option("mean, total or proportions. Repeat.")] = None
+    estimand: Annotated[Texts, option("mean, total, proportions, gini or poverty. Repeat.")] = None
     quantile: Annotated[Texts, option("As in 0.5, or 0.25,0.5,0.75.", metavar="SHARES")] = None
+    lorenz: Annotated[Texts, option("What the lowest of these shares hold, as in 0.2,0.8.", metavar="SHARES")] = None
+    poverty_line: Annotated[Text, option("An amount or expression; 60% of the median by default.", metavar="LINE")] = (
+        None
+    )
+    poverty_power: Annotated[float | None, option("0 for the rate (the default), 1 for the gap.")] = None
     ratio: Annotated[Texts, option("Of two totals, as in income/members. Repeat.", metavar="A/B")] = None
     contrast: Annotated[Texts, option("Of the domains, as in north=1,south=-1. Repeat.", metavar="LEVELS")] = None
     regress: Annotated[Texts, option("As in 'log(income) ~ age'. Repeat.", metavar="FORMULA")] = None
@@ -46,9 +51,13 @@ class EstimandFlags:
 
     def __post_init__(self) -> None:
         for name in self.sums:
-            require_choice("--estimand", name, ("mean", "total", "proportions"))
+            require_choice("--estimand", name, ("mean", "total", "proportions", "gini", "poverty"))
         if not all(0 < share < 1 for share in self.shares):
             raise NmarError("--quantile takes shares strictly between 0 and 1, such as 0.5 for the median.")
+        if not all(0 < share < 1 for share in self.lowest):
+            raise NmarError("--lorenz takes shares strictly between 0 and 1, such as 0.2 for the poorest fifth.")
+        if (self.poverty_line, self.poverty_power) != (None, None) and "poverty" not in self.sums:
+            raise NmarError("--poverty-line and --poverty-power belong to poverty. Add --estimand poverty.")
         if self.regress_family is not None and not self.regress:
             raise NmarError("--regress-family belongs to a regression. Add --regress FORMULA.")
         _ = self.ratios, self.contrasts  # Parsing refuses a bad flag before the file is read.
@@ -62,6 +71,10 @@ class EstimandFlags:
         return [share for text in self.quantile or () for share in numbers("--quantile", text, "0.25,0.5,0.75")]
 
     @property
+    def lowest(self) -> list[float]:
+        return [share for text in self.lorenz or () for share in numbers("--lorenz", text, "0.2,0.8")]
+
+    @property
     def ratios(self) -> list[list[str]]:
         return [_ratio(text) for text in self.ratio or ()]
 
@@ -71,7 +84,8 @@ class EstimandFlags:
 
     @property
     def texts(self) -> list[str]:
-        return [*(side for sides in self.ratios for side in sides), *(self.regress or ())]
+        line = [] if self.poverty_line is None else [self.poverty_line]
+        return [*(side for sides in self.ratios for side in sides), *(self.regress or ()), *line]
 
 
 def _ratio(text: str) -> list[str]:

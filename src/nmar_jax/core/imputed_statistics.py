@@ -11,6 +11,7 @@ from nmar_jax.core import abilities
 from nmar_jax.core.compile.pytrees import AnyArray, pytree, static
 from nmar_jax.core.distributions.laws import fine_nodes, finite_mean
 from nmar_jax.core.distributions.quadrature import MOST_HERMITE
+from nmar_jax.core.functionals import Functional
 from nmar_jax.core.solvers.regression import smallest
 from nmar_jax.core.statistics import Estimand, Quantiles, Statistic
 from nmar_jax.core.system import Multiplicity, System
@@ -102,6 +103,8 @@ class Imputing(Statistic):
                 values = values(law.outcome(atoms))
             if isinstance(observed, Quantiles) and isinstance(imputed, Quantiles):
                 return observed.with_atoms(seen, imputed, jnp.atleast_2d(values), masses * unseen)
+            if isinstance(observed, Functional) and isinstance(imputed, Functional):
+                return observed.with_laws(seen, imputed, values, masses, unseen)
             if callable(imputed.values) and self.is_unbounded:
                 typical = seen @ jnp.abs(observed.values) / jnp.maximum(seen.sum(), 1e-300)
                 expected = finite_mean(values, masses, jax.lax.stop_gradient(typical))[:, None]

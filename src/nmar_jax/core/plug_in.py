@@ -78,6 +78,37 @@ def _only_slopes_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]
     return _only_slopes(*primals), tangents[1] @ primals[0]
 
 
+@jax.custom_jvp
+def _only_own_slopes(slopes: Float[Array, " k"], drivers: Float[Array, " k"]) -> Float[Array, " k"]:
+    """As `_only_slopes`, where each entry has a driver of its own."""
+    return jnp.zeros_like(slopes)
+
+
+@_only_own_slopes.defjvp
+def _only_own_slopes_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    return _only_own_slopes(*primals), tangents[1] * primals[0]
+
+
+@pytree
+class SlopedQuantiles(Statistic):
+    """Quantiles by domain, with the derivative that Woodruff's interval implies, so that they can enter a function."""
+
+    quantiles: Statistic
+    ends: Statistic
+    """The quantiles at the two ends of each one's window."""
+    shares: Statistic
+    reaches: Float[AnyArray, "d k"]
+
+    def cells(self) -> int:
+        return self.quantiles.cells()
+
+    def __call__(self, system: System, params: Array) -> Float[Array, " d*k"]:
+        found, ends = jax.lax.stop_gradient((self.quantiles(system, params), self.ends(system, params)))
+        below = with_estimands(self.shares, lambda part: replace(part, thresholds=found.reshape(self.reaches.shape)))
+        slopes = jnp.nan_to_num(ends[1::2] - ends[::2]) / (2 * self.reaches.ravel())
+        return found + _only_own_slopes(-slopes, below(system, params))
+
+
 @pytree
 class PlugIn(Statistic):
     """A statistic at the estimates of its summaries, whose own error counts in its derivative."""
@@ -86,6 +117,12 @@ class PlugIn(Statistic):
     summaries: tuple[Summaries, ...]
     names: tuple[Hashable, ...] = static()
     """What the estimands call each of the summaries' entries."""
+    is_smooth: bool = static()
+    """Whether the statistic moves smoothly with the summaries."""
+
+    @property
+    def has_steps(self) -> bool:  # type: ignore[override]
+        return not self.is_smooth
 
     def cells(self) -> int:
         return self.statistic.cells()

@@ -7,7 +7,7 @@ error differentiates it, and replicates call it under other multiplicities.
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import field, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -22,17 +22,21 @@ from nmar_jax.core.distributions.families import Family
 from nmar_jax.core.solvers.regression import fit_by_group, fit_indexed
 from nmar_jax.core.sums.groups import MOST_DENSE
 from nmar_jax.core.sums.index_sums import Columns
+from nmar_jax.core.sums.terms import Block, Terms, stacked
 from nmar_jax.core.system import System
 
 NEGLIGIBLE_SHARE = 1e-5
 """Imputed values that are undefined cannot be ranked, but so small a share of them does not move a quantile."""
 
-ANCHOR_WEIGHT = 1e-6
-"""The weight of a made-up row beside its domain's. It is small, in case a replicate has data on that coefficient."""
+ALIASED_RIDGE = 1e-6
+"""The penalty on a coefficient that a domain cannot give. It is small, in case a replicate has data on it."""
 
 
 class Statistic(ABC):
     """A vector computed from a system and its parameters, by the fit and by every replicate."""
+
+    has_steps: ClassVar[bool] = False
+    """Whether its own value jumps as the weights move, as a quantile's does. `any_steps` asks that of its parts too."""
 
     @abstractmethod
     def __call__(self, system: System, params: Array) -> Float[Array, " k"]: ...
@@ -198,6 +202,7 @@ class Quantiles(Estimand):
     """Sorts the rows by domain and value."""
     probabilities: AnyArray
     """One row per domain."""
+    has_steps = True
 
     def _targets(self, sizes: Array) -> Array:
         # Rounding in a running sum must not decide between two values when a probability falls exactly on a step.
@@ -240,19 +245,11 @@ class Quantiles(Estimand):
         return jnp.where(is_known, jax.lax.map(quantiles, self._targets(sizes).T).T, jnp.nan).ravel()
 
 
-class _RegressionRows(NamedTuple):
-    domain: AnyArray
-    weights: Array
-    terms: Array
-    values: tuple[Array, Array | None]
-    """The dependent variable, and any offset."""
-
-
 @pytree
 class Coefficients(Estimand):
     """A weighted generalised linear model of the values on standardised terms."""
 
-    terms: Array
+    terms: Block
     family: Family = static()
     start: Array
     to_user_scale: AnyArray
@@ -267,40 +264,37 @@ class Coefficients(Estimand):
 
     def cells(self) -> int:
         width = len(self.start)
+        if isinstance(self.terms, Terms):
+            return len(self.domain) + self.domains * width**2
         return 0 if self._is_one_by_one else (len(self.domain) + self.domains * width) * width
 
     def joined(self, other: Self) -> Self:
-        terms, offset = jax.tree.map(jnp.append, (self.terms, self.offset), (other.terms, other.offset))
-        return replace(Estimand.joined(self, other), terms=terms.reshape(-1, len(self.start)), offset=offset)
+        offset = jax.tree.map(jnp.append, self.offset, other.offset)
+        return replace(Estimand.joined(self, other), terms=stacked(self.terms, other.terms), offset=offset)
 
     def summarise(self, weights: Array, features: Array, size: Array) -> Array:
-        rows = _RegressionRows(self.domain, weights, self.terms, (features[:, 0], self.offset))
-        if self.aliased is not None:
-            rows = jax.tree.map(lambda *parts: jnp.concatenate(parts), rows, self._anchors(weights, self.aliased))
+        values = features[:, 0], self.offset
+        ridges = None if self.aliased is None else self._ridges(self.aliased)
 
         def loss(values: tuple[Array, Array | None], index: Array) -> Array:
             dependent, offset = values
             return self.family.loss(index if offset is None else index + offset, dependent)
 
-        def in_domain(domain: Array) -> Array:
-            within = jnp.where(rows.domain == domain, rows.weights, 0.0)
-            return fit_indexed(loss, self.start, within, Columns((rows.terms,), {}), rows.values)
+        def in_domain(own: tuple[Array, Array | None]) -> Array:
+            within = jnp.where(self.domain == own[0], weights, 0.0)
+            return fit_indexed(loss, self.start, within, Columns((self.terms,), {}), values, own[1])
 
         if self._is_one_by_one:
-            found = jax.lax.map(in_domain, jnp.arange(self.domains))
+            found = jax.lax.map(in_domain, (jnp.arange(self.domains), ridges))
         else:
-            found = fit_by_group(loss, self.start, rows.weights, rows.terms, rows.values, rows.domain, self.domains)
+            found = fit_by_group(loss, self.start, weights, self.terms, values, self.domain, self.domains, ridges)
         is_missing = jnp.isnan(found) if self.aliased is None else jnp.isnan(found) | self.aliased
         return jnp.where(is_missing, jnp.nan, jnp.nan_to_num(found) @ self.to_user_scale.T).ravel()
 
-    def _anchors(self, weights: Float[Array, " r"], aliased: AnyArray) -> _RegressionRows:
-        """Make up a row for each domain's coefficients. It is fitted exactly if that is zero, so holds it there."""
-        terms = self.to_user_scale / jnp.linalg.norm(self.to_user_scale, axis=1, keepdims=True)
-        domain = jnp.repeat(jnp.arange(self.domains), len(terms))
-        held = ANCHOR_WEIGHT * self.domain_sizes(weights) * aliased
-        at_zero = jnp.full(len(domain), self.family.mean_at_zero)
-        values = at_zero, None if self.offset is None else 0 * at_zero
-        return _RegressionRows(domain, held.ravel(), jnp.tile(terms, (self.domains, 1)), values)
+    def _ridges(self, aliased: AnyArray) -> Float[Array, "d p p"]:
+        """Penalise each domain's aliased coefficients. The rows say nothing of them, so that holds them at zero."""
+        directions = self.to_user_scale / jnp.linalg.norm(self.to_user_scale, axis=1, keepdims=True)
+        return ALIASED_RIDGE * directions.T @ (aliased[..., None] * directions)
 
 
 @pytree
@@ -352,6 +346,20 @@ class Contrast(Statistic):
 
 
 @pytree
+class Picked(Statistic):
+    """Some of a statistic's entries."""
+
+    statistic: Statistic
+    positions: AnyArray
+
+    def cells(self) -> int:
+        return self.statistic.cells()
+
+    def __call__(self, system: System, params: Array) -> Float[Array, " k"]:
+        return self.statistic(system, params)[self.positions]
+
+
+@pytree
 class Negated(Statistic):
     """Minus a statistic."""
 
@@ -382,6 +390,15 @@ def estimands_in(statistic: Statistic) -> list[Estimand]:
     """List the estimands that a statistic, or its template, is made of."""
     parts = jax.tree.leaves(statistic, is_leaf=lambda part: isinstance(part, Estimand | Preliminary))
     return [part for part in parts if isinstance(part, Estimand)]
+
+
+def any_steps(statistic: Statistic) -> bool:
+    """Whether any part of a statistic, or of its template, jumps as the weights move."""
+
+    def has_steps(part: object) -> bool:
+        return isinstance(part, Statistic) and part.has_steps
+
+    return any(map(has_steps, jax.tree.leaves(statistic, is_leaf=has_steps)))
 
 
 def with_estimands(statistic: Statistic, change: Callable[[Any], Estimand]) -> Statistic:

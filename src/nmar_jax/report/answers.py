@@ -37,9 +37,10 @@ class Answer(NamedTuple):
                 "estimate": estimate,
                 "se": se,
                 "ci": [low, high],
+                **dict(zip(self.table.columns[4:], more, strict=True)),
                 **self.table.attrs,
             }
-            for label, (estimate, se, low, high) in zip(labels, self.table.to_numpy().tolist(), strict=True)
+            for label, (estimate, se, low, high, *more) in zip(labels, self.table.to_numpy().tolist(), strict=True)
         ]
 
 

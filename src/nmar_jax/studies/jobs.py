@@ -10,7 +10,6 @@ from nmar_jax.core.statistics import Reported, Stacked
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.units import Sizes
 from nmar_jax.errors import NmarError
-from nmar_jax.inference.estimands.builder import EstimandBuilder
 from nmar_jax.inference.known_totals import totals_note
 from nmar_jax.inference.replicates.bootstrap import FROM_MODEL, require_kind
 from nmar_jax.inference.replicates.goodness_of_fit import fit_tests
@@ -28,7 +27,7 @@ from nmar_jax.studies.assessment import Assessment, truth
 from nmar_jax.studies.nested import Inner, Nested
 from nmar_jax.studies.pilot import Pilot
 from nmar_jax.studies.posterior_replicates import CELLS_PER_ROW, AsIfComplete, Imputations
-from nmar_jax.studies.quantities import Mean, Regression, statistic_of
+from nmar_jax.studies.quantities import Mean, Studied, statistic_of
 from nmar_jax.studies.sample_design import sample_design
 from nmar_jax.studies.study import Run
 
@@ -40,7 +39,7 @@ class Request:
     """The checked arguments of `simulate`, with the sizes of the arrays at one point of the grid."""
 
     count: int
-    estimands: Mapping[str, Mean | Regression]
+    estimands: Mapping[str, Studied]
     bootstrap: int | None
     kind: InnerKind
     goodness_of_fit: int | None
@@ -53,14 +52,14 @@ class Request:
 
 
 def _assessment(
-    pilot: Pilot, name: str, sample: Sample, prepared: Prepared, estimands: Mapping[str, Mean | Regression]
+    pilot: Pilot, name: str, sample: Sample, prepared: Prepared, estimands: Mapping[str, Studied]
 ) -> tuple[Assessment, list[str]]:
     """Return the template of what each replicate measures, and the quantities' names. The parameters come last."""
     statistics, names = [], []
     # A mean that cannot be computed is an error here, since a study's table has no room for the reason.
     usual = {"mean": Mean()} if sample.outcome_is_numeric and prepared.estimators else {}
     for label, estimand in {**usual, **estimands}.items():
-        statistic, labels = statistic_of(estimand, EstimandBuilder(sample, prepared, None, estimand.estimator), label)
+        statistic, labels = statistic_of(estimand, sample, prepared, label)
         statistics.append(statistic)
         names += labels
     nonignorable = tuple(len(names) + position for position in prepared.nonignorable)
@@ -78,12 +77,7 @@ def _imputing_job(pilot: Pilot, name: str, started: AsIfComplete, request: Reque
     posterior.require_batched(name)
     if request.bootstrap or request.goodness_of_fit:
         raise NmarError(f"{name!r} pools imputations, so has no bootstrap or goodness-of-fit test. Study it apart.")
-    # Once the data are complete, imputation is plain weighting.
-    estimands = {
-        label: replace(asked, estimator=None) if asked.estimator == "imputation" else asked
-        for label, asked in request.estimands.items()
-    }
-    assessment, names = _assessment(pilot, name, complete, prepared, estimands)
+    assessment, names = _assessment(pilot, name, complete, prepared, request.estimands)
     assessment = replace(assessment, nonignorable=())
     quick = Regenerated(prepared.problem, assessment, pilot.scenario.sampler, seed_words(pilot.seed), request.sizes)
     careful = replace(quick, sizes=request.roomy)

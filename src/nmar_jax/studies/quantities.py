@@ -3,8 +3,11 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from nmar_jax.core.statistics import Estimand, Statistic
+from nmar_jax.core.statistics import Stacked, Statistic
+from nmar_jax.data.sample import Sample
 from nmar_jax.inference.estimands.builder import EstimandBuilder
+from nmar_jax.inference.estimands.catalogue import Quantity, queries_of
+from nmar_jax.models.base import Prepared
 
 
 @dataclass(frozen=True)
@@ -24,10 +27,23 @@ class Regression:
     estimator: str | None = None
 
 
-def statistic_of(quantity: Mean | Regression, asked: EstimandBuilder, name: str) -> tuple[Statistic, list[str]]:
+Studied = Mean | Regression | Quantity
+
+
+def _as_quantity(studied: Studied) -> Quantity:
+    if isinstance(studied, Mean):
+        return Quantity("mean", studied.of, estimator=studied.estimator)
+    if isinstance(studied, Regression):
+        return Quantity("regress", studied.formula, studied.family, estimator=studied.estimator)
+    return studied
+
+
+def statistic_of(studied: Studied, sample: Sample, prepared: Prepared, name: str) -> tuple[Statistic, list[str]]:
     """Return a quantity's template, and the name of each of its entries."""
-    asked = asked.within(None, dropna=False)
-    if isinstance(quantity, Mean):
-        return asked.statistic(Estimand, asked.expression(quantity.of)), [name]
-    statistic, terms = asked.coefficients(quantity.formula, quantity.family)
-    return statistic, [f"{name}/{term}" for term in terms]
+    found = queries_of(_as_quantity(studied), EstimandBuilder(sample, prepared))
+    statistics = tuple(query.differentiable for query in found.parts)
+    statistic = statistics[0] if len(statistics) == 1 else Stacked(statistics)
+    if found.index is None:
+        return statistic, [name]
+    labels = (label if isinstance(label, tuple) else (label,) for label in found.index)
+    return statistic, ["/".join([name, *map(str, label)]) for label in labels]

@@ -14,7 +14,6 @@ from nmar_jax.core.system import System
 from nmar_jax.data.survey import CheckedSurvey
 from nmar_jax.data.units import Sizes
 from nmar_jax.errors import warn
-from nmar_jax.inference.estimands.builder import EstimandBuilder
 from nmar_jax.inference.sensitivity.measuring import Measure
 from nmar_jax.inference.sensitivity.robust_scan import (
     Scan,
@@ -121,10 +120,7 @@ def robust_results(pilot: Pilot, name: str, model: Model, run: Run, request: Req
         if prepared.nonignorable and not own_scans:
             warn(f"{name!r} has no robust interval. {lacks_robust_interval(prepared)}")
         return {}
-    own = [
-        statistic_of(one, EstimandBuilder(survey.sample, prepared, None, one.estimator), label)
-        for label, one in wanted.items()
-    ]
+    own = [statistic_of(one, survey.sample, prepared, label) for label, one in wanted.items()]
     measure = Measure(Stacked(tuple(statistic for statistic, _ in own)))
     columns = [names.index(label) for _, labels in own for label in labels]
 

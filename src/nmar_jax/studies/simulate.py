@@ -13,15 +13,17 @@ from nmar_jax.errors import NmarError, ReplicateWarning, require_choice, require
 from nmar_jax.inference.replicates.bootstrap import checked_seed
 from nmar_jax.inference.replicates.result import failure_account
 from nmar_jax.inference.replicates.resuming import probe
+from nmar_jax.inference.solved_model import SolvedModel
 from nmar_jax.models.base import Model, checked_models
+from nmar_jax.models.respondent_mean import RespondentMean
 from nmar_jax.replicate.checkpoints import migration
-from nmar_jax.replicate.checkpoints.fingerprint import describe
+from nmar_jax.replicate.checkpoints.fingerprint import CODE, describe
 from nmar_jax.replicate.checkpoints.folder import Checkpoint, Folder
 from nmar_jax.replicate.checkpoints.opening import open_checkpoint, saved_seed
 from nmar_jax.replicate.running.runner import Options, run_batches
 from nmar_jax.studies.jobs import InnerKind, Request, start_run
 from nmar_jax.studies.pilot import COMPARED, Pilot, capacities
-from nmar_jax.studies.quantities import Mean, Regression
+from nmar_jax.studies.quantities import Studied, statistic_of
 from nmar_jax.studies.robust import robust_results
 from nmar_jax.studies.scenario import Scenario, simulator
 from nmar_jax.studies.stopping import STEP, Target, Targets, checked_targets, next_count
@@ -76,19 +78,36 @@ def _run_point(
     return list(runs.values())
 
 
+def _probe_functions(pilot: Pilot, name: str, model: Model, estimands: Mapping[str, Studied]) -> np.ndarray:
+    """Return the estimates that use the user's functions, by which a checkpoint notices that those have changed."""
+    own = [one for one in estimands.values() if CODE in str(describe(one))]
+    if not own:
+        return np.zeros(0)
+    solved = pilot.started(name, model)
+    if not isinstance(solved, SolvedModel):
+        solved = pilot.solved(name, RespondentMean())
+    return np.concatenate([solved.evaluate(statistic_of(one, solved.sample, solved.prepared, "")[0]) for one in own])
+
+
 def _open(
-    folder: Folder, scenarios: list[Scenario], models: dict[str, Model], seed: int, asked: dict[str, object]
+    folder: Folder,
+    scenarios: list[Scenario],
+    models: dict[str, Model],
+    seed: int,
+    estimands: Mapping[str, Studied],
+    asked: dict[str, object],
 ) -> Checkpoint:
     run = {
         "task": "simulate",
         "seed": seed,
         "scenario": describe([(simulator(scenario).layout.description, scenario.parameters) for scenario in scenarios]),
         "model": describe(list(models.items())),
-        **describe(asked),
+        **describe({"estimands": list(estimands.items()), **asked}),
     }
     pilot = Pilot(simulator(scenarios[0]), seed)
     probes = [simulator(scenario).probe(seed, COMPARED) for scenario in scenarios]
     probes += [probe(model, partial(pilot.solved, name, model)) for name, model in models.items()]
+    probes += [_probe_functions(pilot, *next(iter(models.items())), estimands)]
     return open_checkpoint(folder, run, np.concatenate(probes))
 
 
@@ -112,7 +131,7 @@ def simulate(
     seed: int | None = None,
     mcse: Targets | None = None,
     grid: Mapping[str, Sequence[object]] | None = None,
-    estimands: Mapping[str, Mean | Regression] | None = None,
+    estimands: Mapping[str, Studied] | None = None,
     bootstrap: int | None = None,
     kind: InnerKind = "rao_wu",
     goodness_of_fit: int | None = None,
@@ -130,7 +149,8 @@ def simulate(
         mcse: Monte Carlo errors at which to stop, by measure: {"coverage": 0.005} for the mean and the estimands, or
             {"bias": {"response/y": 0.01}} for a named quantity. `replicates` is then the cap.
         grid: Values of the scenario's parameters. The study runs at every combination, with the same random numbers.
-        estimands: Quantities by name, beside the outcome's mean and the parameters.
+        estimands: Quantities by name, beside the outcome's mean and the parameters, as in
+            {"gini": Quantity("gini")}.
         bootstrap: How many bootstrap replicates to run inside each replicate.
         kind: Their kind: "rao_wu", or one that draws from the fitted model.
         goodness_of_fit: How many replicates to run inside each one for the model's goodness-of-fit tests.
@@ -161,8 +181,10 @@ def simulate(
     level = require_level(level)
     targets = checked_targets(mcse)
     estimands = estimands or {}
-    if not all(isinstance(estimand, Mean | Regression) for estimand in estimands.values()):
-        raise NmarError("estimands must map names to nmar_jax.Mean or nmar_jax.Regression.")
+    if not all(isinstance(estimand, Studied) for estimand in estimands.values()):
+        raise NmarError(
+            "estimands must map names to nmar_jax.Mean or nmar_jax.Regression, or to any nmar_jax.Quantity."
+        )
 
     points = _grid_points(grid or {})
     scenarios = [scenario.with_parameters(**point) for point in points]
@@ -170,9 +192,9 @@ def simulate(
     options = Options(chunk_size, progress, executor)
     saved = None
     if checkpoint is not None:
-        asked: dict[str, object] = {"estimands": list(estimands.items()), "bootstrap": bootstrap, "kind": kind}
+        asked: dict[str, object] = {"bootstrap": bootstrap, "kind": kind}
         asked |= {"goodness_of_fit": goodness_of_fit, "level": level}
-        saved = _open(checkpoint, scenarios, models, seed, asked)
+        saved = _open(checkpoint, scenarios, models, seed, estimands, asked)
     all_sizes = capacities(simulators, seed, tight=bool(bootstrap or goodness_of_fit))
     runs: list[Run] = []
     for point, varied, sizes in zip(points, simulators, all_sizes, strict=True):

@@ -50,6 +50,8 @@ def fit(
     reading: FileFlags,
     replicating: ReplicateFlags,
     run: RunFlags,
+    test_term: Annotated[Texts, option("With --regress: test that a term is zero. Repeat.", metavar="TERM")] = None,
+    design_effects: Annotated[bool, option("Add each estimate's design effect.", "--design-effects")] = False,
     goodness_of_fit: Annotated[int | None, option("Test the model on this many replicates.", metavar="N")] = None,
     sensitivity: Annotated[bool, option("Vary how response depends on the outcome.", "--sensitivity")] = False,
     threshold: Annotated[float | None, option("With --sensitivity: find where the mean reaches this.")] = None,
@@ -64,7 +66,7 @@ def fit(
     keep: Annotated[Texts, option("With --save: a further column, or '*' for all.", metavar="COLUMN")] = None,
     as_json: Json = False,
 ) -> None:
-    """Estimate means, totals, quantiles, ratios and regressions."""
+    """Estimate means, totals, quantiles, ratios, regressions, inequality and poverty."""
     with plain_messages() as caught:
         if threshold is not None and not sensitivity:
             raise NmarError("--threshold belongs to the sensitivity analysis. Add --sensitivity.")
@@ -84,6 +86,8 @@ def fit(
             raise NmarError("--cluster-means needs --method cluster-model. For other methods, use --domain.")
         if keep and save is None:
             raise NmarError("--keep names columns for a saved fit. Add --save FILE.")
+        if test_term and len(estimands.regress or ()) != 1:
+            raise NmarError("--test-term belongs to one regression. Give --regress FORMULA once.")
         _check_interval(interval, replicating)
         require_distinct(output, save)
 
@@ -105,12 +109,14 @@ def fit(
         names = sample.table.names
         kept = [required_name("--keep", name, names) for name in keep or () if name != "*"]
         kept += [word for text in (*subject.texts, *estimands.texts) for word in words_in(text, names) if word in names]
-        is_asked = subject.texts or given(estimands) or output is not None or not is_usual
+        is_asked = subject.texts or given(estimands) or design_effects or output is not None or not is_usual
         asked = asking.requests(subject, estimands, sample) if is_asked else []
         by = asking.domains(subject, sample)
         result = nmar_jax.fit(chosen, survey, solver=solver, trim=trim)
         # A question that cannot be answered is refused before any replicate is solved.
-        answers = linearised = asking.answers(result, asked, by, estimands, level, None)
+        answers = linearised = asking.answers(result, asked, by, estimands, level, None, design_effects)
+        terms = [spelt(term, names) for term in test_term or ()]
+        of_terms = asking.term_tests(result, asked, terms, estimands)
         tests = None
         with running(**vars(run)) as options:
             replicates = result.jackknife(**options) if replicating.jackknife else None
@@ -126,7 +132,8 @@ def fit(
                 result if replicates is None else replicates, save, keep=True if keep and "*" in keep else kept
             )
         if replicates is not None:
-            answers = asking.answers(replicates, asked, by, estimands, level, interval)
+            answers = asking.answers(replicates, asked, by, estimands, level, interval, design_effects)
+            of_terms = asking.term_tests(replicates, asked, terms, estimands)
         clusters = None
         if cluster_means and isinstance(result, nmar_jax.ImputedFit):
             sizes = None if cluster_sizes is None else spelt(cluster_sizes, names)
@@ -142,6 +149,8 @@ def fit(
             )
             if clusters is not None:
                 content |= json_ready({"cluster_means": rows(clusters)})
+            if of_terms:
+                content |= json_ready({"term_tests": {term: vars(test) for term, test in of_terms.items()}})
             print_json(content | {"warnings": messages(caught)})
             return
         own = "linearised" if isinstance(result, nmar_jax.Fit) else "from imputations"
@@ -150,6 +159,8 @@ def fit(
         # Only the parameters have likelihood-ratio intervals.
         answers_note = f"{origin} interval" if interval == "likelihood_ratio" else note
         sections = [answer.section(answers_note) for answer in answers]
+        if of_terms:
+            sections.append(Section("Tests of the regression's terms", dict[str, object](of_terms)))
         if not is_usual and len(result.params):
             parameters = (result if replicates is None else replicates).tidy(level=level, interval=cast(Any, interval))
             sections.append(Section(f"Parameters ({note})", parameters))

@@ -63,10 +63,11 @@ def sensitivity(
         if seed is not None and method != "cluster-model":
             raise NmarError("This curve draws nothing at random. Leave out --seed.")
         kinds = [*estimands.sums, *estimands.ratios, *(estimands.regress or ()), *estimands.shares[:1]]
+        kinds += estimands.lowest[:1]
         if len(kinds) > 1 or len(estimands.contrasts) > 1:
             raise NmarError(
-                "A curve follows one quantity. Keep one of --estimand, --quantile, --ratio and --regress, and at most "
-                "one --contrast."
+                "A curve follows one quantity. Keep one of --estimand, --quantile, --lorenz, --ratio and --regress, "
+                "and at most one --contrast."
             )
 
         from nmar_jax.cli.curves import asked_curve

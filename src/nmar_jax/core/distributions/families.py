@@ -31,8 +31,6 @@ class Family(ABC):
     ancillary: ClassVar[str | None] = None
     ladder: ClassVar[tuple[int, ...]]
     """The numbers of quadrature nodes to try, in rising order."""
-    mean_at_zero: ClassVar[float] = 1.0
-    """The mean where the index is zero."""
 
     @property
     def usual_nodes(self) -> int:
@@ -82,7 +80,6 @@ class Continuous(Family):
 @constant
 class Normal(Continuous):
     support, ancillary = "finite", "sigma"
-    mean_at_zero = 0.0
 
     def admits(self, values: np.ndarray) -> np.ndarray:
         return np.isfinite(values)
@@ -167,7 +164,6 @@ class Exponential(Gamma):
 class Bernoulli(Family):
     support = "0 or 1"
     ladder = (2,)
-    mean_at_zero = 0.5
 
     def admits(self, values: np.ndarray) -> np.ndarray:
         return (values == 0) | (values == 1)

@@ -23,7 +23,7 @@ from nmar_jax.core.statistics import ReportedByGroup, Statistic, estimands_in
 from nmar_jax.core.system import Multiplicity, System
 from nmar_jax.core.variance.by_code import variances_by_code
 from nmar_jax.core.variance.recounted import FitsByGroup, Recounted
-from nmar_jax.core.variance.sandwich import AnyDesign
+from nmar_jax.core.variance.sandwich import AnyDesign, root_of_one
 
 FEW_ENTRIES, LITTLE_WORK = 64, 10_000_000
 """Up to this many entries, or entries times rows, a pass for each entry takes less time than compiling this does."""
@@ -46,7 +46,7 @@ LEAST_SCALE = 1e-6
 CANCELLED = 1e-13
 """A variance below this share of the terms that add up to it is zero but for rounding."""
 
-OfCombination = Callable[[Float[Array, " p"]], Multiplicity]
+OfCombinations = Callable[[Float[Array, "j p"]], Multiplicity]
 
 
 class DomainVariances(NamedTuple):
@@ -86,11 +86,10 @@ class Derivative:
     otherwise to the shared part.
 
     Args:
-        of_params: Takes the coefficients of a combination of the parameters to that combination's derivative. It must
-            be linear, and JAX must be able to differentiate it.
+        of_params: Takes combinations of the parameters to their derivatives, as `sandwich.through_params` does.
     """
 
-    def __init__(self, statistic: Statistic, system: System, params: Array, of_params: OfCombination) -> None:
+    def __init__(self, statistic: Statistic, system: System, params: Array, of_params: OfCombinations) -> None:
         def recounted(own: Multiplicity, grouped: Multiplicity, shared: Multiplicity, at: Array) -> Array:
             return statistic(Recounted(system.problem.bind(shared), own, grouped), at)
 
@@ -101,7 +100,7 @@ class Derivative:
         point = self.counts, self.counts, self.counts, params
         self.estimate, self._forward = jax.linearize(recounted, *point)
         self._backward = jax.linear_transpose(self._forward, *point)
-        self._of_params = of_params
+        self._of_params = lambda combination: jax.tree.map(lambda part: part[0], of_params(combination[None]))
 
     def effect(self, change: Multiplicity, nested: Array, direct: float, shared: float) -> Float[Array, " k"]:
         """Return the effect of a change in the multiplicities, with these multiples of the two parts."""
@@ -169,13 +168,9 @@ def domain_variances(derivative: Derivative, design: AnyDesign) -> DomainVarianc
 
 def covariances_with(derivative: Derivative, design: AnyDesign, root: Float[Array, " m"]) -> Float[Array, " k"]:
     """Return each entry's covariance with another result, given that result's row of `design.root`."""
-    _, pull_back = jax.vjp(lambda one: _root(design, one), derivative.counts)
+    _, pull_back = jax.vjp(lambda one: root_of_one(design, one), derivative.counts)
     (change,) = pull_back(root)
     return derivative.effect(change, jnp.asarray(False), direct=1.0, shared=1.0)
-
-
-def _root(design: AnyDesign, derivative: Multiplicity) -> Float[Array, " m"]:
-    return design.root(jax.tree.map(lambda part: part[None], derivative))[0]
 
 
 def _least_scale(derivative: Derivative) -> Float[Array, " k"]:
@@ -226,7 +221,7 @@ def _shared_part(derivative: Derivative, design: AnyDesign, nested: Array, direc
 
     def added_variances(direction: Array, scale: Array) -> Array:
         _, along = derivative.parts(direction / scale, nested)
-        weighted = jax.grad(lambda one: jnp.sum(_root(design, one) ** 2) / 2)(along)
+        weighted = jax.grad(lambda one: jnp.sum(root_of_one(design, one) ** 2) / 2)(along)
         return direction * scale * derivative.effect(weighted, nested, direct=2.0, shared=1.0)
 
     def extended(basis: _Basis) -> _Basis:

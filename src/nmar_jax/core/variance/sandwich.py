@@ -214,11 +214,14 @@ def without_padding(derivative: Multiplicity, multiplicity: Multiplicity) -> Mul
     return derivative._replace(responded=jnp.where(multiplicity.responded != 0, derivative.responded, 0.0))
 
 
-def _through_equations(
-    problem: Problem, multiplicity: Multiplicity, params: Array, by_equations: Array
-) -> Multiplicity:
+def through_params(
+    problem: Problem, multiplicity: Multiplicity, params: Array, of_params: OfParams
+) -> Callable[[Float[Array, "j p"]], Multiplicity]:
+    """Return the linear function from combinations of the root's parameters to their derivatives."""
+    if isinstance(of_params, Multiplicity):
+        return lambda combinations: jax.tree.map(lambda part: combinations @ part, of_params)
     _, pull_back = jax.vjp(lambda counts: problem.bind(counts).equations(params), multiplicity)
-    return without_padding(jax.vmap(pull_back)(by_equations)[0], multiplicity)
+    return lambda combinations: without_padding(jax.vmap(pull_back)(-combinations @ of_params)[0], multiplicity)
 
 
 def params_derivative(problem: Problem, multiplicity: Multiplicity, params: Array, jacobian: Square) -> OfParams:
@@ -226,7 +229,24 @@ def params_derivative(problem: Problem, multiplicity: Multiplicity, params: Arra
     is_large = is_by_level(problem) and len(params) * len(problem.design_weight) > MOST_STORED
     if is_large or isinstance(jacobian, Bordered):
         return inverse(jacobian)
-    return _through_equations(problem, multiplicity, params, -jnp.linalg.inv(jacobian))
+    return through_params(problem, multiplicity, params, jnp.linalg.inv(jacobian))(jnp.eye(len(params)))
+
+
+def derivative_function(
+    result: Result, problem: Problem, multiplicity: Multiplicity, params: Float[Array, " p"], of_params: OfParams
+) -> tuple[Array, Callable[[Float[Array, "j k"]], Multiplicity]]:
+    """Evaluate a result, and return the linear function from combinations of its entries to their derivatives.
+
+    Those are by the multiplicities, both directly and through `params`.
+    """
+    value, pull_back = jax.vjp(lambda at, counts: result(problem.bind(counts), at), params, multiplicity)
+    through = through_params(problem, multiplicity, params, of_params)
+
+    def derivative(combinations: Array) -> Multiplicity:
+        by_params, direct = jax.vmap(pull_back)(combinations)
+        return jax.tree.map(jnp.add, without_padding(direct, multiplicity), through(by_params))
+
+    return value, derivative
 
 
 def total_derivative(
@@ -237,16 +257,15 @@ def total_derivative(
     of_params: OfParams,
     entries: Int[Array, " k"] | None = None,
 ) -> tuple[Array, Multiplicity]:
-    """Evaluate a result, and differentiate it by the multiplicities, both directly and through `params`."""
-    value, pull_back = jax.vjp(lambda at, counts: result(problem.bind(counts), at), params, multiplicity)
+    """Evaluate a result, and differentiate its entries by the multiplicities."""
+    value, derivative = derivative_function(result, problem, multiplicity, params, of_params)
     chosen = jnp.eye(len(value)) if entries is None else jax.nn.one_hot(entries, len(value), dtype=value.dtype)
-    by_params, direct = jax.vmap(pull_back)(chosen)
-    direct = without_padding(direct, multiplicity)
-    if isinstance(of_params, Multiplicity):
-        through = jax.tree.map(lambda part: by_params @ part, of_params)
-    else:
-        through = _through_equations(problem, multiplicity, params, -by_params @ of_params)
-    return value, jax.tree.map(jnp.add, direct, through)
+    return value, derivative(chosen)
+
+
+def root_of_one(design: AnyDesign, derivative: Multiplicity) -> Float[Array, " m"]:
+    """Return the vector whose squared length is one result's variance, given its derivative."""
+    return design.root(jax.tree.map(lambda part: part[None], derivative))[0]
 
 
 def covariance(design: AnyDesign, derivative: Multiplicity) -> Float[Array, "k k"]:
@@ -258,16 +277,8 @@ def root_function(
     result: Result, problem: Problem, multiplicity: Multiplicity, params: Array, inverted: Square, design: AnyDesign
 ) -> tuple[Array, Callable[[Array], Array]]:
     """Return a result, and the linear function from a combination of its entries to its root of the covariance."""
-    value, pull_back = jax.vjp(lambda at, counts: result(problem.bind(counts), at), params, multiplicity)
-    _, through_equations = jax.vjp(lambda counts: problem.bind(counts).equations(params), multiplicity)
-
-    def root(combination: Array) -> Array:
-        by_params, direct = pull_back(combination)
-        (through,) = through_equations(-by_params @ inverted)
-        derivative = jax.tree.map(lambda one, other: (one + other)[None], direct, through)
-        return design.root(without_padding(derivative, multiplicity))[0]
-
-    return value, root
+    value, derivative = derivative_function(result, problem, multiplicity, params, inverted)
+    return value, lambda combination: design.root(derivative(combination[None]))[0]
 
 
 def parameters_covariances(

@@ -1,30 +1,23 @@
 """The questions that a fit and its replicates both answer. They differ only in how they measure uncertainty."""
 
-import inspect
-from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, overload
 
-import numpy as np
 import pandas as pd
 
-from nmar_jax.core.compile.precision import in_float64
-from nmar_jax.core.statistics import Stacked, Statistic
-from nmar_jax.errors import NmarError, listing
-from nmar_jax.inference.estimands import finite_population, queries
-from nmar_jax.inference.estimands.adjusting import adjusted, relative_error_of_divisor
-from nmar_jax.inference.estimands.builder import By, Combined, EstimandBuilder, Estimator
-from nmar_jax.inference.estimands.domains import warn_of_empty_domains
-from nmar_jax.inference.estimands.intervals import Interval, IntervalKind, Spread
-from nmar_jax.inference.estimands.parameters import Parameters, Solved
-from nmar_jax.inference.estimands.queries import Of, QuantileQuery, Queries, Query
+from nmar_jax.inference.estimands import indicators, queries
+from nmar_jax.inference.estimands.builder import By, Estimator
+from nmar_jax.inference.estimands.comparisons import Comparisons
+from nmar_jax.inference.estimands.intervals import IntervalKind
+from nmar_jax.inference.estimands.own_functions import OfColumns
+from nmar_jax.inference.estimands.parameters import Solved
+from nmar_jax.inference.estimands.queries import Of
 from nmar_jax.inference.estimands.regressions import FamilyName
 from nmar_jax.inference.posterior.complete_data import CompleteData
-from nmar_jax.inference.results import critical_value, marked, single
 from nmar_jax.inference.solved_model import SolvedModel
 
 
-class Estimands(Parameters[Solved]):
+class Estimands(Comparisons[Solved]):
     """Population quantities with standard errors and intervals.
 
     `of` is a column, an expression of columns, or a list of those, and defaults to the outcome. `by` names the column
@@ -42,71 +35,6 @@ class Estimands(Parameters[Solved]):
         from nmar_jax.inference.restoring.pickling import reduced
 
         return reduced(self)
-
-    @abstractmethod
-    def _spread(self, statistic: Statistic, estimate: np.ndarray, interval: Interval) -> Spread:
-        """Return the errors and intervals of a statistic's entries, before any adjustment."""
-
-    @abstractmethod
-    def _covariance_of(self, statistic: Statistic, estimate: np.ndarray) -> np.ndarray:
-        """Return the covariance of a statistic's entries."""
-
-    def _variances_of(self, statistic: Statistic, estimate: np.ndarray) -> np.ndarray:
-        """Return the diagonal of `_covariance_of`, without the rest."""
-        return self._spread(statistic, estimate, Interval(0.95, "normal", self._solved.degrees_of_freedom)).se ** 2
-
-    def _with_variances(self, statistic: Statistic) -> tuple[np.ndarray, np.ndarray]:
-        estimate = self._solved.evaluate(statistic)
-        return estimate, self._variances_of(statistic, estimate)
-
-    @property
-    def _replicates_quantiles(self) -> bool:
-        """Whether a quantile's error comes from its own draws, and not from that of the share below it."""
-        return False
-
-    def _builder(self, by: By, estimator: str | None) -> EstimandBuilder:
-        return EstimandBuilder(self._solved.sample, self._solved.prepared, by, estimator)
-
-    def _asked(self, by: By, estimator: str | None, dropna: bool) -> EstimandBuilder:
-        return self._builder(None, estimator).within(by, dropna)
-
-    def _quantile_spread(self, query: QuantileQuery, estimate: np.ndarray, interval: Interval) -> Spread:
-        """Return Woodruff's (1952) interval: that of the share below the quantile, mapped back to values."""
-        share = query.shares_below(estimate)
-        _, *ends = self._spread(share, self._solved.evaluate(share), interval)
-        low, high = (self._solved.evaluate(query.at(end)) for end in ends)
-        return Spread((high - low) / (2 * critical_value(interval.level, interval.degrees_of_freedom)), low, high)
-
-    def _query_spread(self, query: Query, estimate: np.ndarray, interval: Interval) -> Spread:
-        interval = interval._replace(degrees_of_freedom=query.degrees_of_freedom(self._solved))
-        if isinstance(query, QuantileQuery):
-            return self._quantile_spread(query, estimate, interval)
-        return self._spread(query.statistic, estimate, interval)
-
-    def _table(self, query: Query, estimate: np.ndarray, spread: Spread, interval: Interval) -> pd.DataFrame:
-        """Adjust the intervals that would cover too rarely, and lay out the answer."""
-        solved = self._solved
-        interval = interval._replace(degrees_of_freedom=query.degrees_of_freedom(solved))
-        if isinstance(solved, SolvedModel):
-            spread = finite_population.corrected(query, solved, estimate, spread)
-        spread, reaches_end = adjusted(
-            query, solved, estimate, spread, interval, self._robust, divisor_error=relative_error_of_divisor(solved)
-        )
-        critical = critical_value(interval.level, interval.degrees_of_freedom)
-        spread = query.widened(estimate, spread, critical, self._with_variances)
-        return marked(query.table(solved, estimate, spread), interval.is_robust, reaches_end)
-
-    @in_float64
-    def _answer(self, asked: Queries, level: float, kind: str | None) -> Any:
-        interval = self._interval(level, kind)
-        tables = []
-        for query in asked.parts:
-            estimate = query.estimate(self._solved)
-            tables.append(self._table(query, estimate, self._query_spread(query, estimate, interval), interval))
-        if asked.index is None:
-            return single(tables[0], interval.level)
-        reaches_end = any(table.attrs.get("reaches_end") for table in tables)
-        return marked(pd.concat(tables).set_axis(asked.index), interval.is_robust, reaches_end)
 
     def mean(
         self,
@@ -224,80 +152,99 @@ class Estimands(Parameters[Solved]):
         asked = self._asked(by, estimator, dropna)
         return self._answer(queries.ratio(asked, numerator, denominator), level, interval)
 
-    def contrast(
+    def gini(
         self,
-        coefficients: Mapping[Any, float],
         of: Of = None,
         *,
         by: By = None,
-        estimand: Combined = "mean",
         level: float = 0.95,
         interval: IntervalKind | None = None,
         estimator: Estimator | None = None,
         dropna: bool = False,
     ) -> Any:
-        """Estimate a combination of the domains' means, as in `contrast({"north": 1, "south": -1}, by="region")`.
+        """Estimate the Gini coefficient: half the mean difference between two units, as a fraction of the mean.
 
-        With several columns in `by`, a level is a tuple. `estimand="total"` combines totals. Without `by`, the levels
-        are those of `of`, and their shares are combined.
+        Examples:
+            >>> import nmar_jax as nj
+            >>> survey = nj.scenarios.HouseholdIncome(n=700).sample(seed=1)  # simulated
+            >>> model = nj.EmpiricalLikelihood(response="log(income) + members", auxiliary="age + earners + members")
+            >>> round(nj.fit(model, survey).gini().estimate, 2)
+            0.31
         """
         asked = self._asked(by, estimator, dropna)
-        return self._answer(queries.contrast(asked, coefficients, of, estimand=estimand), level, interval)
+        return self._answer(indicators.gini(asked, of), level, interval)
 
-    def _named(
-        self, name: str, arguments: tuple[object, ...], options: dict[str, object], asked: EstimandBuilder
-    ) -> tuple[list[Query], list[np.ndarray], pd.Index]:
-        """Return the queries that the method of this name would answer, their estimates, and all their labels."""
-        if not isinstance(name, str) or name not in queries.BY_NAME:
-            raise NmarError(
-                f"The first argument names an estimand, as in ('mean', 'income', by='region'), but is {name!r}. "
-                f"Choose from {listing(queries.BY_NAME)}."
-            )
-        try:
-            inspect.signature(queries.BY_NAME[name]).bind(asked, *arguments, **options)
-        except TypeError as error:
-            raise NmarError(f"These arguments do not define an estimand of {name}(): {error}.") from None
-        found = queries.BY_NAME[name](asked, *arguments, **options)
-        for query in found.parts:
-            if query.index is not None:
-                warn_of_empty_domains(query.asked)
-        index = found.index
-        estimates = [query.estimate(self._solved) for query in found.parts]
-        return found.parts, estimates, pd.Index([name]) if index is None else index
-
-    @in_float64
-    def covariance(
+    def lorenz(
         self,
-        name: str = "mean",
-        /,
-        *arguments: object,
+        q: float | Sequence[float],
+        of: Of = None,
+        *,
         by: By = None,
+        level: float = 0.95,
+        interval: IntervalKind | None = None,
         estimator: Estimator | None = None,
         dropna: bool = False,
-        **options: object,
-    ) -> pd.DataFrame:
-        """Return the covariance matrix of another method's estimates, labelled as its rows are.
+    ) -> Any:
+        """Estimate the share of the total that the lowest `q` of the population hold."""
+        asked = self._asked(by, estimator, dropna)
+        return self._answer(indicators.lorenz(asked, q, of), level, interval)
 
-        The method's name comes first and then its arguments, as in `covariance("mean", "income", by="region")`.
+    def poverty(
+        self,
+        of: Of = None,
+        *,
+        line: float | str | None = None,
+        power: float = 0,
+        by: By = None,
+        level: float = 0.95,
+        interval: IntervalKind | None = None,
+        estimator: Estimator | None = None,
+        dropna: bool = False,
+    ) -> Any:
+        """Estimate the mean of `(1 - y / line) ** power` below the line, and of zero elsewhere.
+
+        Args:
+            line: An amount, a column, or an expression such as "0.5 * mean(income)". By default it is 60% of the
+                median. An estimated line is the whole population's in every domain, and its error is counted.
+            power: 0 gives the poverty rate, 1 the poverty gap and 2 its severity (Foster, Greer and Thorbecke 1984).
         """
-        parts, estimates, index = self._named(name, arguments, options, self._asked(by, estimator, dropna))
-        statistics, centres, errors = [], [], []
-        for query, estimate in zip(parts, estimates, strict=True):
-            if isinstance(query, QuantileQuery) and not self._replicates_quantiles:
-                shares = query.shares_below(estimate)
-                statistics.append(shares)
-                centres.append(self._solved.evaluate(shares))
-                errors.append(self._query_spread(query, estimate, self._interval(0.95, None)).se)
-            else:
-                statistics.append(query.statistic)
-                centres.append(estimate)
-        found = self._covariance_of(Stacked(tuple(statistics)), np.concatenate(centres))
-        if errors:
-            # Quantiles are correlated as the shares below them are.
-            slope = np.concatenate(errors) / np.sqrt(np.where(np.diag(found) > 0, np.diag(found), np.inf))
-            found = found * np.outer(slope, slope)
-        undefined = np.isnan(np.concatenate(estimates))
-        return pd.DataFrame(np.where(undefined[:, None] | undefined, np.nan, found), index, index)
+        asked = self._asked(by, estimator, dropna)
+        return self._answer(indicators.poverty(asked, of, line=line, power=power), level, interval)
+
+    def statistic(
+        self,
+        function: OfColumns,
+        *,
+        sort_by: str | None = None,
+        by: By = None,
+        level: float = 0.95,
+        interval: IntervalKind | None = None,
+        estimator: Estimator | None = None,
+        dropna: bool = False,
+    ) -> Any:
+        """Estimate your own function of the population, written with `jax.numpy`.
+
+        Args:
+            function: It takes one domain's `(columns, weights)`, and returns a number, a vector or a dict of numbers.
+                `columns[text]` is any column or expression. Some rows have a weight of zero, and must not matter.
+            sort_by: A column or expression by which the function wants its rows sorted. That is done once.
+
+        Raises:
+            NmarError: If the function is none of the weighted distribution. Also, outside a random bootstrap, if it
+                jumps as the weights move, since its derivative would then give a wrong error.
+
+        Examples:
+            >>> import jax.numpy as jnp
+            >>> import nmar_jax as nj
+            >>> survey = nj.scenarios.HouseholdIncome(n=700).sample(seed=1)  # simulated
+            >>> model = nj.EmpiricalLikelihood(response="log(income) + members", auxiliary="age + earners + members")
+            >>> def geometric_mean(columns, weights):
+            ...     return jnp.exp(weights @ jnp.log(columns["income"]) / weights.sum())
+            >>> round(nj.fit(model, survey).statistic(geometric_mean).estimate, -2)
+            4200.0
+        """
+        asked = self._asked(by, estimator, dropna)
+        return self._answer(indicators.statistic(asked, function, sort_by=sort_by), level, interval)
 
 
 @overload

@@ -14,8 +14,9 @@ from jax import Array
 
 from nmar_jax.core.augmented_statistics import Augmented
 from nmar_jax.core.distributions.families import BERNOULLI, FAMILIES, NORMAL
+from nmar_jax.core.functionals import Functional
 from nmar_jax.core.imputed_statistics import VIEWS, FinitePopulation, Imputing, Raked
-from nmar_jax.core.plug_in import SIDES, MeanSummary, PlugIn, QuantileSummaries, Summaries
+from nmar_jax.core.plug_in import SIDES, MeanSummary, PlugIn, QuantileSummaries, SlopedQuantiles, Summaries
 from nmar_jax.core.statistics import (
     Coefficients,
     Contrast,
@@ -31,7 +32,7 @@ from nmar_jax.core.statistics import (
 from nmar_jax.core.system import Correction
 from nmar_jax.data import templates
 from nmar_jax.data.formulas.expressions import Expression, column_expression, parse_expression
-from nmar_jax.data.formulas.matrices import Term, build_matrix
+from nmar_jax.data.formulas.matrices import Matrix, Term, build_matrix
 from nmar_jax.data.formulas.transforms import Estimated
 from nmar_jax.data.limits import MOST_LEVELS
 from nmar_jax.data.sample import Sample
@@ -39,10 +40,10 @@ from nmar_jax.data.table import Column, as_numbers, combinations
 from nmar_jax.data.units import Rows
 from nmar_jax.errors import DataError, NmarError, listing, require_choice
 from nmar_jax.inference.estimands import gaps, summaries
-from nmar_jax.inference.estimands.aliasing import aliased_in_domains
+from nmar_jax.inference.estimands.aliasing import aliased_in_domains, without_empty_cells
 from nmar_jax.inference.estimands.congeniality import BeyondModelError, Shortfall, imputation_model
 from nmar_jax.inference.estimands.poles import has_pole
-from nmar_jax.inference.estimands.regressions import Regression, checked_family, read_regression, require_regressable
+from nmar_jax.inference.estimands.regressions import Regression, checked_family, require_regressable
 from nmar_jax.models.base import Prepared
 from nmar_jax.models.parts.outcome import back_in
 
@@ -79,7 +80,7 @@ def _sorting(rows: Rows, values: Array, domain: Array) -> Array:
     return rows.xp.lexsort((values, domain))
 
 
-def _read_contrast(coefficients: object, levels: pd.Index, hint: str) -> tuple[np.ndarray, np.ndarray]:
+def read_contrast(coefficients: object, levels: pd.Index, hint: str) -> tuple[np.ndarray, np.ndarray]:
     """Return the positions among the levels of the coefficients that are not zero, and those coefficients."""
     given = dict(coefficients) if isinstance(coefficients, Mapping | pd.Series) else {}
     if not all(isinstance(value, Real) and math.isfinite(value) for value in given.values()) or not any(given.values()):
@@ -165,6 +166,8 @@ class EstimandBuilder:
         """The domain of each row of the table, or -1 if the row is not used."""
         self.dropna: bool | None = None
         """Whether rows with gaps are left out. None if the caller has no such option."""
+        self.by: By = None
+        """What defines the domains, as it was given."""
         self.dropped = 0
         """How many of the rows that would be used have gaps."""
         self._gap: Array | None = None
@@ -236,6 +239,14 @@ class EstimandBuilder:
 
         return self._after(step)
 
+    def anew(self, by: By, estimator: str | None, dropna: bool | None) -> "EstimandBuilder":
+        """Return a builder for another question. An estimator or a `dropna` of None is this one's."""
+        # Once a posterior has completed the data, imputation is plain weighting.
+        if estimator is None or (estimator == "imputation" and self.prepared.posterior is not None):
+            estimator = self._named
+        other = EstimandBuilder(self.sample, self.prepared, None, estimator)
+        return other.within(by, bool(self.dropna) if dropna is None else dropna)
+
     def complete_in(
         self,
         expressions: Sequence[Expression],
@@ -298,6 +309,7 @@ class EstimandBuilder:
         names = list(by) if isinstance(by, list | tuple) else [cast(str, by)]
         if by is None or not names:
             return
+        self.by = by
         law = self.prepared.law
         if len(names) == 1 and isinstance(names[0], str) and law is not None and names[0] in law.domains:
             labels, self.codes, self.domain = law.domains[names[0]]
@@ -417,14 +429,16 @@ class EstimandBuilder:
         values = as_numbers(self._checked(expression, "the estimate"), expression.text)
         return bool(np.isin(values[self.informants if outcome in expression.variables else self.rows], (0, 1)).all())
 
-    def statistic(
-        self, kind: type[Estimand], expression: Expression, *more: Any, values: Array | None = None
-    ) -> Statistic:
+    def require_no_gaps(self) -> None:
+        """Refuse rows that lack a value, unless `dropna` allows them."""
+        if self._gap_error is not None:
+            raise DataError(self._gap_error)
+
+    def statistic(self, kind: type[Estimand], expression: Expression, *more: Any, values: Any = None) -> Statistic:
         """Return the template of an estimand of an expression, or of `values` derived from it."""
         if self._read is None:
             return self.complete_in([expression]).statistic(kind, expression, *more, values=values)
-        if self._gap_error is not None:
-            raise DataError(self._gap_error)
+        self.require_no_gaps()
         if values is None:
             self.numbers(expression)
             values = templates.numbers(expression)
@@ -454,7 +468,9 @@ class EstimandBuilder:
         is_smooth = kind in _LINEAR and not self._by and all(one.is_smooth for one in self._expressions)
         groups = summaries.grouped(self._estimated)
         names = tuple(summary for group in groups for summary in group)
-        return PlugIn(statistic, tuple(_summary_statistic(whole, group, is_smooth) for group in groups), names)
+        return PlugIn(
+            statistic, tuple(_summary_statistic(whole, group, is_smooth) for group in groups), names, is_smooth
+        )
 
     @property
     def _estimated(self) -> list[Estimated]:
@@ -468,8 +484,15 @@ class EstimandBuilder:
         names = ["values", "order", "terms", "offset"]
         if self._by or self._gap is not None:
             names.append("domain")
+        # Packing the rows again takes a sort, and a pass for each domain.
+        if isinstance(estimand, Functional) and any(one.estimated for one in self._ordering(estimand)):
+            names.append("packing")
         fields = {name: getattr(estimand, name) for name in names if hasattr(estimand, name)}
         return replace(estimand, moving=templates.at_estimates(fields, self._expressions))
+
+    def _ordering(self, estimand: Functional) -> list[Expression]:
+        """List the expressions that decide the order in which a function gets its rows."""
+        return [*self._by, *(self._read or ())[: estimand.is_sorted and not self.imputes]]
 
     @property
     def _population(self) -> FinitePopulation | None:
@@ -558,7 +581,7 @@ class EstimandBuilder:
             raise NmarError("This contrast needs by=, the column whose levels it compares, as in by='region'.")
         else:
             statistic, levels = self.proportions(of)
-        positions, values = _read_contrast(coefficients, levels, "" if self.labels is not None else _WITHOUT_BY)
+        positions, values = read_contrast(coefficients, levels, "" if self.labels is not None else _WITHOUT_BY)
         if self.labels is not None and self.empty[positions].any():
             empty = positions[self.empty[positions]]
             raise DataError(f"No respondent is in the domain {listing(levels[empty])}. Leave it out of the contrast.")
@@ -569,23 +592,27 @@ class EstimandBuilder:
         by_domain = np.broadcast_to(probabilities, (self.domains, probabilities.shape[-1]))
         return self.statistic(Quantiles, expression, order, by_domain)
 
-    def coefficients(self, formula: str, family: str) -> tuple[Statistic, pd.Index]:
-        """Return the template of a formula's regression, and the names of its coefficients."""
-        regression = read_regression(formula, self.sample.table)
-        return self.for_regression(regression).regression_statistic(regression, family)
+    def sloped_quantiles(self, expression: Expression, probabilities: np.ndarray) -> SlopedQuantiles:
+        """Return the template of quantiles that have a derivative."""
+        reaches = summaries.woodruff_windows(self.sample, self.informants, self.codes, self.domains, probabilities)
+        ends = probabilities[:, None] + reaches[..., None] * SIDES
+        below = self.statistic(SharesBelow, expression, np.zeros(reaches.shape))
+        at_ends = self.quantiles(expression, ends.reshape(self.domains, -1))
+        return SlopedQuantiles(self.quantiles(expression, probabilities), at_ends, below, reaches)
 
     def for_regression(self, regression: Regression) -> Self:
         """Return the builder that can answer a regression."""
         return self.complete_in([regression.left], "the regression", terms=regression.terms + regression.offset_terms)
 
-    def regression_statistic(self, regression: Regression, family: str) -> tuple[Statistic, pd.Index]:
-        """As `coefficients`, on the builder that `for_regression` returned."""
+    def regression_statistic(self, regression: Regression, family: str) -> tuple[Statistic, Matrix]:
+        """Return a regression's template and model matrix, on the builder that `for_regression` returned."""
         sample, left, purpose = self.sample, regression.left, "the regression"
         family = checked_family(family)
         law = FAMILIES[family]
         dependent = self.numbers(left, purpose)
         require_regressable(sample, left.text, dependent, self.informants, family)
         matrix = build_matrix(regression.terms, sample.table, lambda _: self.rows, purpose)
+        matrix = without_empty_cells(matrix, np.flatnonzero(self.rows))
         scaling = sample.scaling(matrix, np.flatnonzero(self.rows), purpose)
 
         # In units of its own spread, so that the solver's tolerance means the same for any variable.
@@ -596,13 +623,14 @@ class EstimandBuilder:
         if regression.offset is not None:
             intercept -= np.average(self.numbers(regression.offset, purpose) / unit, weights=mass)
             offset = gaps.filled(templates.numbers(regression.offset, unit=unit), self._gap)
-        start = intercept * np.average(scaling.apply(matrix.values[self.informants]), axis=0, weights=mass)
+        start = intercept * (mass / mass.sum() @ matrix.standardised(scaling, np.flatnonzero(self.informants)))
 
         aliased = None if self.labels is None else aliased_in_domains(matrix, scaling.centre, self.codes, self.domains)
-        terms = gaps.filled(templates.terms(matrix.coding, scaling), self._gap)
+        terms = templates.terms(matrix.coding, scaling)
+        terms = gaps.filled(templates.by_level(terms) if matrix.coding.pieces else terms, self._gap)
         fields = terms, law, start, unit * scaling.matrix, offset, aliased
         statistic = self.statistic(Coefficients, left, *fields, values=templates.numbers(left, unit=unit))
-        return statistic, pd.Index(matrix.names, name="term")
+        return statistic, matrix
 
 
 def _summary_statistic(whole: EstimandBuilder, group: list[Estimated], is_smooth: bool) -> Summaries:

@@ -21,7 +21,7 @@ def leaves_out_fpc(solved: SolvedModel) -> bool:
 
 def corrected(query: Query, solved: SolvedModel, estimate: np.ndarray, usual: Spread) -> Spread:
     """Shrink the errors and intervals of a query that weights. One that imputes has its own correction."""
-    if query.asked.estimator != "weighting" or not leaves_out_fpc(solved):
+    if any(asked.estimator != "weighting" for asked in query.builders) or not leaves_out_fpc(solved):
         return usual
     statistic = query.shares_below(estimate) if isinstance(query, QuantileQuery) else query.statistic
     sampling = solved.survey.sampling

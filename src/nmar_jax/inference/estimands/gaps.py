@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from types import ModuleType
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from nmar_jax.core.compile.pytrees import AnyArray, pytree
+from nmar_jax.core.sums.terms import Terms
 from nmar_jax.data.formulas.expressions import Expression
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.table import Coded, Table
@@ -88,12 +90,15 @@ def either(one: Array, other: Array) -> Array:
     return derive(_either, one, other)
 
 
-def _filled(rows: Rows, values: Array, gap: Array, fill: int) -> Array:
-    return rows.xp.where(gap.reshape(-1, *[1] * (values.ndim - 1)), fill, values)
+def _filled(rows: Rows, values: Any, gap: Array, fill: int) -> Any:
+    if isinstance(values, Terms):
+        factors = _filled(rows, values.factors, gap, fill)
+        return replace(values, numbers=rows.xp.where(gap, fill, values.numbers), factors=factors)
+    return jax.tree.map(lambda part: rows.xp.where(gap.reshape(-1, *[1] * (part.ndim - 1)), fill, part), values)
 
 
 def filled(values: Array, gap: Array | None, fill: int = 0) -> Array:
-    """Make a placeholder for a vector or a matrix that has `fill` in the rows with a gap."""
+    """Make a placeholder for a vector, a matrix or a tuple of those that has `fill` in the rows with a gap."""
     return values if gap is None else derive(_filled, values, gap, Fixed(fill))
 
 
@@ -107,4 +112,4 @@ class Masked:
     def __call__(self, outcome: Array | Coded) -> Array:
         # Masking the result alone would still let the gaps' NaN into the derivative by the outcome.
         outcome = jax.tree.map(lambda part: jnp.where(self.gap, jax.lax.stop_gradient(part), part), outcome)
-        return jnp.where(self.gap, 0, self.function(outcome))
+        return jax.tree.map(lambda part: jnp.where(self.gap, 0, part), self.function(outcome))

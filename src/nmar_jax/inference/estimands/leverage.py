@@ -4,9 +4,11 @@ Under independent errors of equal variance, the design's variance estimate is a 
 freedom follow from the terms and weights alone (Bell and McCaffrey 2002). Where it matters, intervals allow for both.
 """
 
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 from scipy.special import stdtr
@@ -21,6 +23,7 @@ from nmar_jax.data.design.freedom import rows_by_code
 from nmar_jax.data.formulas.matrices import Term
 from nmar_jax.data.formulas.span import estimable, orthonormal
 from nmar_jax.errors import listing, warn
+from nmar_jax.inference.estimands.combining import CombinedQuery
 from nmar_jax.inference.estimands.intervals import Interval, Spread
 from nmar_jax.inference.estimands.queries import Query
 from nmar_jax.inference.on_survey import ModelOnSurvey
@@ -147,12 +150,27 @@ def of_parameters(solved: ModelOnSurvey) -> Shrinkage | None:
     return Shrinkage(found.shown[:-1], found.degrees_of_freedom[:-1])
 
 
+def _terms_on(terms: Block, rows: np.ndarray) -> Block:
+    if not isinstance(terms, Terms):
+        return terms[rows]
+    return replace(terms, numbers=terms.numbers[:, rows], factors=jax.tree.map(lambda part: part[rows], terms.factors))
+
+
+def _of_combined(query: CombinedQuery, solved: ModelOnSurvey) -> Shrinkage | None:
+    """Return the worst shrinkage of the estimates that each entry reads."""
+    found = [(part, of_query(part.query, solved)) for part in query.parts]
+    shrunk = [[part.read(field) for field in own] for part, own in found if own is not None]
+    return Shrinkage(*map(query.least, zip(*shrunk, strict=True))) if shrunk else None
+
+
 def of_query(query: Query, solved: ModelOnSurvey) -> Shrinkage | None:
     """Return the shrinkage of a regression's coefficients, or of a population's estimate that meets known totals."""
     sample, asked = solved.sample, query.asked
     if isinstance(query.statistic, WorstCaseBounds):
         # These use the design weights alone, so no terms are fitted.
         return None
+    if isinstance(query, CombinedQuery):
+        return _of_combined(query, solved)
     regression = next((part for part in estimands_in(query.statistic) if isinstance(part, Coefficients)), None)
     meets_totals = bool(sample.totals or sample.means) and bool(_covariates(solved))
     is_calibrated = meets_totals and asked.labels is None and not query.may_be_known
@@ -162,15 +180,24 @@ def of_query(query: Query, solved: ModelOnSurvey) -> Shrinkage | None:
     if regression is None:
         found = _on_covariates(solved, units, [])
         return Shrinkage(found.shown[-1], found.degrees_of_freedom[-1])
-    terms = np.asarray(solved.realised(templates.on("respondents", regression.terms)))[: solved.respondents]
+    terms = templates.realise(templates.on("respondents", regression.terms), solved.arrangement)
     weights = np.abs(solved.weights)
     counts = sample.multiplicity.responded
     to_user_scale = np.asarray(regression.to_user_scale)
     by_domain = [
-        _shrinkage(_on_rows(units, rows), terms[rows], weights[rows], counts[rows], to_user_scale)
+        _shrinkage(_on_rows(units, rows), _terms_on(terms, rows), weights[rows], counts[rows], to_user_scale)
         for rows in rows_by_code(asked.codes[sample.respondents], asked.domains)
     ]
     return Shrinkage(*np.hstack(by_domain))
+
+
+def _stretch(found: Shrinkage, level: float) -> np.ndarray:
+    """Return how many of the usual standard errors an interval should reach to either side."""
+    return critical_value(level, found.degrees_of_freedom) / np.sqrt(np.maximum(found.shown, 1e-9))
+
+
+def is_too_short(found: Shrinkage, level: float, degrees_of_freedom: float | np.ndarray) -> np.ndarray:
+    return _stretch(found, level) > TOLERATED * critical_value(level, degrees_of_freedom)
 
 
 def allowing_for(
@@ -191,16 +218,17 @@ def allowing_for(
         )
     low, high = usual.ci_low, usual.ci_high
     if interval.is_default:
-        stretch = critical_value(interval.level, found.degrees_of_freedom) / np.sqrt(np.maximum(found.shown, 1e-9))
-        is_short = stretch > TOLERATED * critical_value(interval.level, interval.degrees_of_freedom)
-        margin = np.where(is_short, stretch * usual.se, np.nan)
+        is_short = is_too_short(found, interval.level, interval.degrees_of_freedom)
+        margin = np.where(is_short, _stretch(found, interval.level) * usual.se, np.nan)
         low, high = np.fmin(low, estimate - margin), np.fmax(high, estimate + margin)
     return Spread(*(np.where(lacks_residual, np.nan, part) for part in (usual.se, low, high)))
 
 
-def p_values(found: Shrinkage, estimate: np.ndarray, usual: Spread, changed: Spread, given: np.ndarray) -> np.ndarray:
-    """Return the p-values for zero that go with the intervals which `allowing_for` has changed."""
+def p_values(
+    found: Shrinkage, estimate: np.ndarray, se: np.ndarray, interval: Interval, given: np.ndarray
+) -> np.ndarray:
+    """Return the p-values for zero that go with the intervals of `allowing_for`."""
     with np.errstate(divide="ignore", invalid="ignore"):
-        own = 2 * stdtr(found.degrees_of_freedom, -np.abs(estimate / changed.se) * np.sqrt(found.shown))
-    is_kept = (changed.ci_low == usual.ci_low) & (changed.ci_high == usual.ci_high)
-    return np.where(is_kept, given, np.maximum(given, own))
+        own = 2 * stdtr(found.degrees_of_freedom, -np.abs(estimate / se) * np.sqrt(found.shown))
+    is_widened = interval.is_default & is_too_short(found, interval.level, interval.degrees_of_freedom)
+    return np.where(found.shown < LEAST_SHOWN, np.nan, np.where(is_widened, np.maximum(given, own), given))

@@ -5,13 +5,14 @@ from typing import Generic, Literal, TypeVar
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtri, stdtr
+from scipy.special import chdtri
 
 from nmar_jax.errors import NmarError, require_choice, require_level
 from nmar_jax.inference.estimands import leverage
 from nmar_jax.inference.estimands.intervals import FROM_RANDOM_REPLICATES, Interval, IntervalKind, Spread, normal_spread
 from nmar_jax.inference.estimands.likelihood_ratio import likelihood_ratio_ends
 from nmar_jax.inference.estimands.linearised import variances_by_group
+from nmar_jax.inference.estimands.term_tests import t_test
 from nmar_jax.inference.posterior.complete_data import CompleteData
 from nmar_jax.inference.results import WaldTest, marked, wald_test
 from nmar_jax.inference.sections import Displayed
@@ -95,17 +96,15 @@ class Parameters(Displayed, Generic[Solved]):
         else:
             chosen = self._interval(level, interval)
             spread = self._params_spread(chosen)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            p_values = 2 * stdtr(solved.degrees_of_freedom, -np.abs(solved.reported / spread.se))
+        p_values = t_test(solved.reported, spread, solved.degrees_of_freedom)
         reaches_end = False
         if chosen.is_robust:
             assert self._robust is not None
             spread, p_values, reaches_end = self._robust.of_parameters(spread, p_values, level)
         shrinkage = leverage.of_parameters(solved)
         if shrinkage is not None:
-            widened = leverage.allowing_for(shrinkage, solved.reported, spread, chosen, self.params.index)
-            p_values = leverage.p_values(shrinkage, solved.reported, spread, widened, p_values)
-            spread = widened
+            p_values = leverage.p_values(shrinkage, solved.reported, spread.se, chosen, p_values)
+            spread = leverage.allowing_for(shrinkage, solved.reported, spread, chosen, self.params.index)
         table = self.params.to_frame().assign(**spread._asdict(), p_value=p_values)
         return marked(table, chosen.is_robust, reaches_end)
 

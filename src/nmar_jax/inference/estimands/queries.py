@@ -51,6 +51,16 @@ class Query:
     def possible_range(self) -> tuple[float, float]:
         return (0.0, 1.0) if self.is_share else (-np.inf, np.inf)
 
+    @property
+    def differentiable(self) -> Statistic:
+        """The statistic in a form whose derivative gives its error."""
+        return self.statistic
+
+    @property
+    def builders(self) -> list[EstimandBuilder]:
+        """The builders of all that it estimates."""
+        return [self.asked]
+
     def estimate(self, solved: ModelOnSurvey) -> np.ndarray:
         """Evaluate and check the statistic. It is NaN in the domains that have no answer."""
         found = solved.evaluate(self.statistic).reshape(self.asked.domains, -1)
@@ -80,10 +90,10 @@ class Query:
 
     def table(self, solved: ModelOnSurvey, estimate: np.ndarray, spread: Spread) -> pd.DataFrame:
         """Lay out the answer, and warn of the domains that lack an estimate or an error."""
-        return domains.blank_or_warn(_frame(estimate, spread, self.index), solved, self.asked, self.may_be_known)
+        return domains.blank_or_warn(as_frame(estimate, spread, self.index), solved, self.asked, self.may_be_known)
 
 
-def _frame(estimate: np.ndarray, spread: Spread, index: pd.Index | None) -> pd.DataFrame:
+def as_frame(estimate: np.ndarray, spread: Spread, index: pd.Index | None) -> pd.DataFrame:
     columns = {name: np.where(np.isnan(estimate), np.nan, column) for name, column in spread._asdict().items()}
     return pd.DataFrame({"estimate": estimate, **columns}, index)
 
@@ -111,6 +121,11 @@ class ProportionsQuery(Query):
 @dataclass(frozen=True, eq=False, kw_only=True)
 class QuantileQuery(Query):
     expression: Expression
+    probabilities: np.ndarray
+
+    @property
+    def differentiable(self) -> Statistic:
+        return self.asked.sloped_quantiles(self.expression, self.probabilities)
 
     def shares_below(self, values: np.ndarray) -> Statistic:
         """Return the shares at or below a value for each entry. Unlike a quantile, they have a derivative."""
@@ -125,6 +140,8 @@ class QuantileQuery(Query):
 class RegressionQuery(Query):
     formula: str
     left: Expression
+    terms: list[str]
+    """The term of the formula behind each coefficient."""
 
     def _checked(self, found: np.ndarray, solved: ModelOnSurvey) -> np.ndarray:
         asked, labels = self.asked, self.asked.labels
@@ -249,7 +266,7 @@ class ContrastQuery(Query):
         return float(np.atleast_1d(super().degrees_of_freedom(solved))[self.involved].min())
 
     def table(self, solved: ModelOnSurvey, estimate: np.ndarray, spread: Spread) -> pd.DataFrame:
-        table = _frame(estimate, spread, None)
+        table = as_frame(estimate, spread, None)
         single = domains.warn_of_single_units(solved, self.asked, self.involved)
         domains.remove_errors(table, bool(single.any()))
         domains.warn_of_zero_errors(table, self.may_be_known, is_labelled=False)
@@ -277,7 +294,7 @@ class Queries:
         return pd.concat([pd.Series(0, index) for index in own], keys=self.variables).index.set_names(names)
 
 
-def _each(
+def each_variable(
     asked: EstimandBuilder, of: Of, build: Callable[[EstimandBuilder, str | None], Query], *, as_levels: bool = False
 ) -> Queries:
     """Build a query for each variable, on the rows that have that variable."""
@@ -314,39 +331,46 @@ def mean(asked: EstimandBuilder, of: Of = None, *, horvitz_thompson: bool = Fals
             )
         return _sum(asked, of, Totals, True)
 
-    return _each(asked, of, build)
+    return each_variable(asked, of, build)
 
 
 def total(asked: EstimandBuilder, of: Of = None) -> Queries:
-    return _each(asked, of, lambda asked, of: _sum(asked, of, Totals, False))
+    return each_variable(asked, of, lambda asked, of: _sum(asked, of, Totals, False))
 
 
 def proportions(asked: EstimandBuilder, of: Of = None) -> Queries:
     def build(asked: EstimandBuilder, of: str | None) -> Query:
         return ProportionsQuery(asked, *asked.proportions(of), domains.may_be_known(asked, of), is_share=True)
 
-    return _each(asked, of, build, as_levels=True)
+    return each_variable(asked, of, build, as_levels=True)
 
 
-def quantile(asked: EstimandBuilder, q: float | Sequence[float], of: Of = None) -> Queries:
+def checked_shares(q: float | Sequence[float]) -> np.ndarray:
     probabilities = np.atleast_1d(np.asarray(q))
     usable = probabilities.dtype.kind == "f" and probabilities.ndim == 1 and len(probabilities)
     if not (usable and np.all((probabilities > 0) & (probabilities < 1))):
         raise NmarError(f"q must lie strictly between 0 and 1, such as 0.5 or [0.25, 0.75], not {q!r}.")
+    return probabilities
+
+
+def quantile(asked: EstimandBuilder, q: float | Sequence[float], of: Of = None) -> Queries:
+    probabilities = checked_shares(q)
 
     def build(asked: EstimandBuilder, of: str | None) -> Query:
         expression = asked.expression(of)
         entries = pd.Index(probabilities, name="q") if np.ndim(q) else None
-        return QuantileQuery(asked, asked.quantiles(expression, probabilities), entries, expression=expression)
+        statistic = asked.quantiles(expression, probabilities)
+        return QuantileQuery(asked, statistic, entries, expression=expression, probabilities=probabilities)
 
-    return _each(asked, of, build)
+    return each_variable(asked, of, build)
 
 
 def regress(asked: EstimandBuilder, formula: str, family: FamilyName = "normal") -> Queries:
     regression = read_regression(formula, asked.sample.table)
     asked = asked.for_regression(regression)
-    statistic, terms = asked.regression_statistic(regression, family)
-    return Queries([RegressionQuery(asked, statistic, terms, formula=formula, left=regression.left)])
+    statistic, matrix = asked.regression_statistic(regression, family)
+    names, terms = pd.Index(matrix.names, name="term"), [term.name for term in matrix.terms]
+    return Queries([RegressionQuery(asked, statistic, names, formula=formula, left=regression.left, terms=terms)])
 
 
 def ratio(asked: EstimandBuilder, numerator: str | Sequence[str], denominator: str) -> Queries:
@@ -357,7 +381,7 @@ def ratio(asked: EstimandBuilder, numerator: str | Sequence[str], denominator: s
         above = asked.expression(of)
         return RatioQuery(asked, asked.ratio(above.text, below.text), None, known, numerator=above, denominator=below)
 
-    return _each(asked.complete_in([below]), numerator, build)
+    return each_variable(asked.complete_in([below]), numerator, build)
 
 
 def contrast(
@@ -370,10 +394,4 @@ def contrast(
             asked, statistic, None, domains.may_be_known(asked, of), involved=involved, of=asked.expression(of).text
         )
 
-    return _each(asked, of, build, as_levels=asked.labels is None)
-
-
-BY_NAME: dict[str, Callable[..., Queries]] = {
-    build.__name__: build for build in (mean, total, proportions, quantile, regress, ratio, contrast)
-}
-"""Each function has the name and the arguments of the method that answers it."""
+    return each_variable(asked, of, build, as_levels=asked.labels is None)

@@ -38,6 +38,16 @@ def mean_windows(sample: Sample, used: np.ndarray, values: np.ndarray, is_smooth
     return spread * _half_widths(sample, used)[None] * (SMOOTH if is_smooth else 1)
 
 
+def woodruff_windows(
+    sample: Sample, used: np.ndarray, codes: np.ndarray, domains: int, shares: np.ndarray
+) -> np.ndarray:
+    """Return, by domain, the half-widths of windows of about two standard errors around quantiles' probabilities."""
+    mass = sample.mass[used]
+    total, squares = (np.bincount(codes[used], part, domains) for part in (mass, mass * sample.weights[used]))
+    one_case = np.divide(squares, total**2, out=np.ones(domains), where=total > 0)
+    return np.minimum(2 * np.sqrt(np.outer(one_case, shares * (1 - shares))), 0.9 * np.minimum(shares, 1 - shares))
+
+
 def quantile_windows(sample: Sample, used: np.ndarray, shares: np.ndarray) -> np.ndarray:
     """Return the half-widths of the windows around a column of quantiles' probabilities, all within 0 and 1."""
     return np.minimum(_half_widths(sample, used) * np.sqrt(shares * (1 - shares)), 0.9 * np.minimum(shares, 1 - shares))

@@ -10,7 +10,6 @@ from jaxtyping import Float
 
 from nmar_jax.core.compile.programs import Program, program
 from nmar_jax.core.statistics import Statistic
-from nmar_jax.core.system import Multiplicity
 from nmar_jax.core.variance.by_domain import (
     FEW_ENTRIES,
     Derivative,
@@ -19,7 +18,7 @@ from nmar_jax.core.variance.by_domain import (
     domain_variances,
     has_many_domains,
 )
-from nmar_jax.core.variance.sandwich import AnyDesign, total_derivative
+from nmar_jax.core.variance.sandwich import BLOCK, AnyDesign, derivative_function, through_params, total_derivative
 
 LARGE_ROOT = 5_000_000
 """From this many entries times rows, a covariance matrix is found a few rows at a time, and its root is never held."""
@@ -27,17 +26,24 @@ LARGE_ROOT = 5_000_000
 
 def derivative_at(point: Any, statistic: Statistic) -> Derivative:
     """Return a statistic's derivative at a solved model's `Point`."""
-
-    def of_params(combination: Array) -> Multiplicity:
-        _, found = total_derivative(lambda _, params: (params @ combination)[None], *point)
-        return jax.tree.map(lambda part: part[0], found)
-
-    return Derivative(statistic, point.problem.bind(point.multiplicity), point.params, of_params)
+    return Derivative(statistic, point.problem.bind(point.multiplicity), point.params, through_params(*point))
 
 
 @program
 def _of_domains(point: Any, design: AnyDesign, statistic: Statistic) -> DomainVariances:
     return domain_variances(derivative_at(point, statistic), design)
+
+
+@program
+def _of_all_entries(point: Any, design: AnyDesign, statistic: Statistic) -> Float[Array, " k"]:
+    """Return the variances a block at a time, but evaluate the statistic only once."""
+    value, derivative = derivative_function(statistic, *point)
+
+    def of_entry(entry: Array) -> Array:
+        return jnp.sum(design.root(derivative(jax.nn.one_hot(entry[None], len(value), dtype=value.dtype))) ** 2)
+
+    entries = jnp.arange(len(value) + -len(value) % BLOCK).reshape(-1, BLOCK)
+    return jax.lax.map(jax.vmap(of_entry), entries).ravel()[: len(value)]
 
 
 @program
@@ -64,6 +70,8 @@ def entry_variances(
     if has_many_domains(statistic, count, len(point.multiplicity.sampled)):
         found = _of_domains.optimising(of_block.optimised)(point, design, statistic)
         variances, is_exact = np.array(found.variances), np.asarray(found.is_exact)
+    elif count > FEW_ENTRIES:
+        return np.array(_of_all_entries.optimising(of_block.optimised)(point, design, statistic))
     remaining = np.flatnonzero(~is_exact)
     width = min(count, block)
     blocks = np.resize(remaining, len(remaining) + -len(remaining) % width).reshape(-1, width)

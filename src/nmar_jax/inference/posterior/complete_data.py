@@ -105,7 +105,8 @@ class CompleteData(ModelOnSurvey):
         for outcome in self.outcomes:
             one = copy.copy(self._first)
             one.arrangement = self.arranged_with(outcome)
-            if not all(np.isfinite(part.values).all() for part in estimands_in(realise(statistic, one.arrangement))):
+            values = [part.values for part in estimands_in(realise(statistic, one.arrangement))]
+            if not all(np.isfinite(column).all() for column in jax.tree.leaves(values)):
                 raise DataError(
                     "The quantity is undefined at some imputed values, as a log is at a negative one. Model the "
                     "outcome on a scale that rules those out, or ask for another quantity."

@@ -86,6 +86,9 @@ class ImputedFit(Fitted[CompleteData]):
         pooled = self._solved.pooled(statistic, interval.degrees_of_freedom)
         return Spread(pooled.se, *pooled.ends(interval.level))
 
+    def _pooled_freedom(self, statistic: Statistic, degrees_of_freedom: float | np.ndarray) -> np.ndarray:
+        return self._solved.pooled(statistic, degrees_of_freedom).df
+
     def _covariance_of(self, statistic: Statistic, estimate: np.ndarray) -> np.ndarray:
         return self._solved.pooled_covariance(statistic, len(estimate))
 

@@ -10,7 +10,7 @@ import pandas as pd
 from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.core.compile.pytrees import is_same
 from nmar_jax.core.solvers.solution import Status
-from nmar_jax.core.statistics import Estimand, FinalWeights, Negated, Quantiles, Reported, Statistic, estimands_in
+from nmar_jax.core.statistics import Estimand, FinalWeights, Negated, Reported, Statistic, any_steps, estimands_in
 from nmar_jax.core.variance.sandwich import Design, Stage
 from nmar_jax.errors import ConvergenceError, NmarError, ReplicateWarning, warn
 from nmar_jax.inference.estimands.base import Estimands
@@ -37,6 +37,9 @@ FEW_DEGREES = 10
 
 FIXED = 1e-9
 """An estimate whose draws spread by less than this share of it has no error, and so no shape to correct for."""
+
+MOST_TOTAL_SCALE = 12.0
+"""Replicates stray by the error over the root of their scales' sum: 1 for a bootstrap, 11 for Fay's method at 0.7."""
 
 DISAGREEMENT, ENOUGH = 2.0, 30
 """A replicated and a linearised error that differ by this factor warn, given at least this many random replicates."""
@@ -178,6 +181,8 @@ class Replicates(Estimands):
         return self._variances(statistic, self._defined_values(statistic, estimate), estimate)
 
     def _covariance_of(self, statistic: Statistic, estimate: np.ndarray) -> np.ndarray:
+        if self._misses_steps(statistic):
+            return linearised_covariance(self._solved, statistic, len(estimate))
         values = self._defined_values(statistic, estimate)
         defined = np.isfinite(estimate)
         found = np.full((len(estimate),) * 2, np.nan)
@@ -246,18 +251,25 @@ class Replicates(Estimands):
         self, statistic: Statistic, estimate: np.ndarray, interval: Interval, smooth: Statistic | None = None
     ) -> Spread:
         """Return errors and intervals. For a statistic with no derivative, `smooth` has proportional influences."""
+        if self._misses_steps(statistic):
+            return self._normal(estimate, self._solved.variances(statistic, len(estimate)), interval)
         values = self._defined_values(statistic, estimate)
         variance = self._variances(statistic, values, estimate)
         found = self._from_draws(
             smooth or statistic, values, estimate, self._normal(estimate, variance, interval), interval
         )
-        if not self._is_comparable or _is_quantile(statistic):
+        if not self._is_comparable or _lacks_derivative(statistic):
             return found
         # Where the two errors disagree, neither is safe, so the default interval spans both of their intervals.
         linearised = self._solved.variances(statistic, len(estimate))
         apart = _disagreeing(estimate, variance, linearised, "estimates") & interval.is_default
         _, low, high = self._normal(estimate, np.where(apart, linearised, np.nan), interval)
         return Spread(found.se, np.fmin(found.ci_low, low), np.fmax(found.ci_high, high))
+
+    def _misses_steps(self, statistic: Statistic) -> bool:
+        """Whether the statistic has steps, and the replicates move too little to average over them."""
+        is_local = self._scale is not None and (self.kind == "jackknife" or self._scale.sum() > MOST_TOTAL_SCALE)
+        return is_local and any_steps(statistic)
 
     @property
     def _is_comparable(self) -> bool:
@@ -274,7 +286,8 @@ class Replicates(Estimands):
 
     def _query_spread(self, query: Query, estimate: np.ndarray, interval: Interval) -> Spread:
         if self.kind in self._solved.prepared.bootstraps:
-            query.asked.require_drawable()
+            for asked in query.builders:
+                asked.require_drawable()
         return super()._query_spread(query, estimate, interval)
 
     def _quantile_spread(self, query: QuantileQuery, estimate: np.ndarray, interval: Interval) -> Spread:
@@ -333,9 +346,9 @@ def plan_and_results(replicates: Replicates) -> tuple[ResamplingPlan, Results]:
     return replicates._plan, replicates._results  # noqa: SLF001
 
 
-def _is_quantile(statistic: Statistic) -> bool:
-    """A quantile has no derivative, and so no linearised variance of its own."""
-    return any(isinstance(part, Quantiles) for part in estimands_in(statistic))
+def _lacks_derivative(statistic: Statistic) -> bool:
+    """A quantile has none, and so no linearised variance of its own. Nor has a user's function with steps."""
+    return any(part.has_steps for part in estimands_in(statistic))
 
 
 def _warn_of_pairs(stage: Stage, kind: str) -> None:

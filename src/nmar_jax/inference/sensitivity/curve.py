@@ -5,15 +5,17 @@ from abc import abstractmethod
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
 from nmar_jax.errors import NmarError, require_choice, require_level
-from nmar_jax.inference.estimands import queries
+from nmar_jax.inference.estimands import catalogue, indicators, queries
 from nmar_jax.inference.estimands.base import Estimands
-from nmar_jax.inference.estimands.builder import By, Combined, EstimandBuilder, Estimator
+from nmar_jax.inference.estimands.builder import By, EstimandBuilder, Estimator
+from nmar_jax.inference.estimands.catalogue import Contrasted, Quantity
+from nmar_jax.inference.estimands.own_functions import OfColumns
 from nmar_jax.inference.estimands.parameters import Solved
 from nmar_jax.inference.estimands.queries import Of, Queries
 from nmar_jax.inference.estimands.regressions import FamilyName
@@ -31,8 +33,8 @@ from nmar_jax.models.base import Model
 class Sensitivity(Displayed):
     """An estimate along a grid of fixed parameters, as made by `sensitivity` or `Fit.sensitivity`.
 
-    Its methods `mean`, `total`, `proportions`, `quantile`, `regress`, `ratio` and `contrast` take the arguments of a
-    fit's, and give the curve of that quantity from the same solutions.
+    Its methods for estimands, such as `mean`, `gini` and `contrast`, take the arguments of a fit's, and give the curve
+    of that quantity from the same solutions.
     """
 
     table: pd.DataFrame
@@ -141,7 +143,7 @@ class Sensitivity(Displayed):
         of: Of = None,
         *,
         by: By = None,
-        estimand: Combined = "mean",
+        estimand: Contrasted = "mean",
         dropna: bool = False,
         threshold: float | None = None,
     ) -> "Sensitivity":
@@ -149,7 +151,77 @@ class Sensitivity(Displayed):
         return self._ask(
             "Contrast",
             of,
-            lambda asked: queries.contrast(asked, coefficients, of, estimand=estimand),
+            lambda asked: catalogue.contrast(asked, coefficients, of, estimand=estimand),
+            by,
+            dropna,
+            threshold,
+        )
+
+    def gini(
+        self, of: Of = None, *, by: By = None, dropna: bool = False, threshold: float | None = None
+    ) -> "Sensitivity":
+        """Return the curve of the Gini coefficient, from the same solutions. See `Fit.gini`."""
+        return self._ask("Gini coefficient", of, lambda asked: indicators.gini(asked, of), by, dropna, threshold)
+
+    def lorenz(
+        self,
+        q: float | Sequence[float],
+        of: Of = None,
+        *,
+        by: By = None,
+        dropna: bool = False,
+        threshold: float | None = None,
+    ) -> "Sensitivity":
+        """Return the curve of the share that the lowest `q` hold, from the same solutions. See `Fit.lorenz`."""
+        return self._ask("Lorenz share", of, lambda asked: indicators.lorenz(asked, q, of), by, dropna, threshold)
+
+    def poverty(
+        self,
+        of: Of = None,
+        *,
+        line: float | str | None = None,
+        power: float = 0,
+        by: By = None,
+        dropna: bool = False,
+        threshold: float | None = None,
+    ) -> "Sensitivity":
+        """Return the curve of a measure of poverty, from the same solutions. See `Fit.poverty`."""
+        return self._ask(
+            "Poverty", of, lambda asked: indicators.poverty(asked, of, line=line, power=power), by, dropna, threshold
+        )
+
+    def statistic(
+        self,
+        function: OfColumns,
+        *,
+        sort_by: str | None = None,
+        by: By = None,
+        dropna: bool = False,
+        threshold: float | None = None,
+    ) -> "Sensitivity":
+        """Return the curve of your own function, from the same solutions. See `Fit.statistic`."""
+        return self._ask(
+            "Statistic",
+            "your function",
+            lambda asked: indicators.statistic(asked, function, sort_by=sort_by),
+            by,
+            dropna,
+            threshold,
+        )
+
+    def combine(
+        self,
+        function: Callable[..., Any],
+        *quantities: Quantity | str,
+        by: By = None,
+        dropna: bool = False,
+        threshold: float | None = None,
+    ) -> "Sensitivity":
+        """Return the curve of a function of estimates, from the same solutions. See `Fit.combine`."""
+        return self._ask(
+            "Function",
+            "estimates",
+            lambda asked: catalogue.combine(asked, function, *quantities),
             by,
             dropna,
             threshold,

@@ -18,7 +18,7 @@ from nmar_jax.core.solvers.continuation import unpinned
 from nmar_jax.core.statistics import Preliminary, Quantiles, SharesBelow, Statistic
 from nmar_jax.core.system import Multiplicity, Problem, System
 from nmar_jax.core.variance.by_domain import Derivative, covariances_with, domain_variances, has_many_domains
-from nmar_jax.core.variance.sandwich import BLOCK, AnyDesign, Design, Result, root_function
+from nmar_jax.core.variance.sandwich import BLOCK, AnyDesign, Design, Result, root_function, through_params
 from nmar_jax.inference.on_survey import ModelOnSurvey
 
 Beside = Callable[[Array], Array]
@@ -121,12 +121,8 @@ class Linearised:
         self, statistic: Statistic, row: Callable[[Array], Array], beside: Beside | None
     ) -> tuple[Array, Array]:
         """Return the errors and covariances of `_moments` for all domains at once."""
-        _, through = jax.vjp(lambda counts: self.problem.bind(counts).equations(self.params), self.multiplicity)
-
-        def of_params(combination: Array) -> Multiplicity:
-            return through(-resized(combination, len(self.params)) @ self.inverse)[0]
-
-        derivative = Derivative(statistic, *self.own, of_params)
+        through = through_params(self.problem, self.multiplicity, self.params, self.inverse)
+        derivative = Derivative(statistic, *self.own, lambda own: through(resized(own.T, len(self.params)).T))
         estimate, variances, is_exact = domain_variances(derivative, self.design)
         remaining = jnp.flatnonzero(~is_exact, size=len(estimate))
 
