@@ -93,3 +93,26 @@ def test_calls_in_formulas_survive_the_respelling_of_columns(command):
     sample = checked(load_survey("survey.csv", "y", list(flags.values()), DesignFlags(), FileFlags())).sample
     model = shared_models(["calibration", "mar-weighting"], flags, sample)["mar-weighting"]
     assert respelt(model, sample.table.names).response == f"{cut} + bs(z, df=4) + I(u^2)"
+
+
+@pytest.mark.slow
+def test_indicators_their_contrasts_and_design_effects(command):
+    flags = "--of 'exp(y)' --domain group --estimand gini,poverty --poverty-line 2 --poverty-power 1 --lorenz 0.2"
+    rows = json.loads(command(f"{FIT} {flags} --contrast a=1,b=-1 --design-effects --json").stdout)["estimates"]
+    fit, gap = fitted(CALIBRATION), nj.Quantity("poverty", line=2, power=1)
+    np.testing.assert_allclose(numbers(rows[:3]), fit.gini("exp(y)", by="group"))
+    np.testing.assert_allclose(numbers(rows[3:6]), fit.poverty("exp(y)", line=2, power=1, by="group"))
+    assert rows[7]["ci"] == pytest.approx(fit.contrast({"a": 1, "b": -1}, "exp(y)", by="group", estimand=gap).ci)
+    np.testing.assert_allclose(numbers(rows[8:]), fit.lorenz([0.2], "exp(y)", by="group"))
+    assert rows[0]["design_effect"] == pytest.approx(fit.design_effect("gini", "exp(y)", by="group")["a"])
+    curve = command(f"{FIT.replace('fit', 'sensitivity')} --of 'exp(y)' --estimand gini --values 0,-0.5").stdout
+    assert "Gini" in curve
+
+
+@pytest.mark.slow
+def test_a_regression_has_p_values_and_tests_of_terms(command):
+    printed = json.loads(command(f"{FIT} --regress 'y ~ x + group' --test-term group --json").stdout)
+    fit = fitted(CALIBRATION)
+    assert [row["p_value"] for row in printed["estimates"]] == pytest.approx(list(fit.regress("y ~ x + group").p_value))
+    assert printed["term_tests"]["group"]["p_value"] == pytest.approx(fit.test_terms("y ~ x + group", "group").p_value)
+    assert "--estimand poverty" in command(f"{FIT} --poverty-line 2").stderr

@@ -119,7 +119,7 @@ class Comparisons(Answering[Solved]):
         /,
         *arguments: object,
         by: By = None,
-        replace: bool = False,
+        replace: bool | None = None,
         estimator: Estimator | None = None,
         dropna: bool = False,
         **options: object,
@@ -129,8 +129,8 @@ class Comparisons(Answering[Solved]):
         The method is named as for `covariance`. One design effect comes as a float, and several as a Series.
 
         Args:
-            replace: Compare with sampling with replacement, as is needed if the weights are not on the population's
-                scale.
+            replace: Whether that sample is drawn with replacement. By default it is not, unless the weights add up to
+                about the sample's size, and so do not give the population's.
         """
         solved = self._solved
         if not isinstance(solved, SolvedModel):

@@ -17,7 +17,10 @@ from nmar_jax.core.variance.sandwich import BLOCK, Design, total_derivative
 from nmar_jax.errors import NmarError
 from nmar_jax.inference.estimands.queries import Query
 from nmar_jax.inference.estimands.variances import entry_variances
-from nmar_jax.inference.solved_model import Point, SolvedModel
+from nmar_jax.inference.solved_model import Point, SolvedModel, sample_size
+
+LEAST_EXPANSION = 1.1
+"""Weights that add up to less than this many times the sample are taken not to give the population's size."""
 
 
 class _Population(System):
@@ -48,7 +51,7 @@ def _sums(point: Point, statistic: Statistic) -> Array:
     return jax.jvp(lambda at: statistic(point.problem.bind(at), point.params), (counts,), (counts,))[1]
 
 
-def simple_variances(query: Query, statistic: Statistic, solved: SolvedModel, *, replace: bool) -> np.ndarray:
+def simple_variances(query: Query, statistic: Statistic, solved: SolvedModel, *, replace: bool | None) -> np.ndarray:
     """Return the variances of a query's `statistic` under simple random sampling, with or without replacement."""
     asked, sample = query.asked, solved.sample
     if any(own.estimator != "weighting" or own.rakes for own in query.builders):
@@ -70,11 +73,8 @@ def simple_variances(query: Query, statistic: Statistic, solved: SolvedModel, *,
         np.repeat(np.bincount(codes, part, asked.domains + 1)[1:], len(sums) // asked.domains)
         for part in (solved.weights, sample.multiplicity.responded)
     )
-    if not replace and np.any((size <= count * (1 + 1e-9)) & (count > 0)):
-        raise NmarError(
-            "The weights add up to no more than the number of respondents, so they do not give the population's size. "
-            "Pass replace=True, which compares with sampling with replacement."
-        )
+    if replace is None:
+        replace = solved.weights.sum() < LEAST_EXPANSION * sample_size(solved)
     with np.errstate(divide="ignore", invalid="ignore"):
         spread = squares(weights) - squares(-weights) - sums**2 / size
         return np.where(count > 1, spread * size / (count - 1) * (1 if replace else 1 - count / size), np.nan)

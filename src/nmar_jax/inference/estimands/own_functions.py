@@ -104,9 +104,16 @@ class OwnFunction(Identified):
         with tracing(function, usage):
             jax.eval_shape(noting, np.zeros(EXAMPLE_ROWS))
             self.name = name_of(function)
+            if self.entries is not None and len(self.entries) == EXAMPLE_ROWS:
+                self._require_summary(function, tuple(read))
             self.texts = tuple(read)
             self._function = partial(_by_position, function, self.texts)
             self._example = self._frozen(EXAMPLE_ROWS)
+
+    def _require_summary(self, function: OfColumns, texts: tuple[str, ...]) -> None:
+        column = np.zeros(EXAMPLE_ROWS + 1)
+        if len(jax.eval_shape(partial(_by_position, function, texts), (column,) * len(texts), column)) != EXAMPLE_ROWS:
+            raise NmarError(f"{self.name} returns a number for each row. Sum over the rows, as in weights @ values.")
 
     def _frozen(self, rows: int) -> Frozen:
         column = jax.ShapeDtypeStruct((rows,), np.float64)
