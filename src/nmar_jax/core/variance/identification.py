@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
 from nmar_jax.core import abilities
 from nmar_jax.core.abilities import Identifiable
+from nmar_jax.core.solvers.bordered import Bordered, whitener
 from nmar_jax.core.sums.cross_products import gram
 from nmar_jax.core.sums.terms import Block, is_by_level, joined
 from nmar_jax.core.system import Multiplicity, Problem
@@ -108,6 +108,8 @@ def first_stage_contrast(share: Array, controls: Block, instruments: Block, outc
     They are in units of the residual's spread, and their derivative by the shares is that of a regression's.
     """
     columns, own = joined(controls, instruments, outcome[:, None]), slice(controls.shape[1], -1)
-    root = jnp.linalg.cholesky(gram(jax.lax.stop_gradient(share), columns))
-    whitener = solve_triangular(root, jnp.eye(len(root)), lower=True)
-    return root[-1, own] / root[-1, -1] + whitener[own] @ ((share * (columns @ whitener[-1])) @ columns)
+    products = gram(jax.lax.stop_gradient(share), columns)
+    white = whitener(products, 0.0)
+    assert not isinstance(white, Bordered)
+    coefficients = products[-1] @ white[:, own] * white[-1, -1]
+    return coefficients + ((share * (columns @ white[:, -1])) @ columns) @ white[:, own]
