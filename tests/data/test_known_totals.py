@@ -170,3 +170,13 @@ def test_identity_weighting_counts_every_level(order):
     gaps = weights @ levels - [12_000, FRAME["w"] @ FRAME["x"] * 12_000 / FRAME["w"].sum(), *BANDS.values()]
     slopes = rows[["one", "x", "y"]].mul(weights - rows["w"], axis=0).T @ levels
     np.testing.assert_allclose(slopes @ gaps / np.linalg.norm(slopes) / np.linalg.norm(gaps), 0, atol=1e-7)
+
+
+def test_a_contradiction_is_measured_against_a_signed_columns_mean_size():
+    """One large value makes the root mean square over ten times the mean absolute value."""
+    signed = np.where(np.arange(len(ANSWERED)) == 0, 1000.0, np.sign(ANSWERED["z"]))
+    frame = ANSWERED.assign(a=signed, b=2 * signed)
+    size = np.abs(signed).mean()
+    assert list(targets("a + b", frame, means={"a": 0.1, "b": 0.2 + 0.008 * size})) == ["Intercept", "a"]
+    with pytest.raises(nj.DataError, match="'a', 'b' contradict"):
+        targets("a + b", frame, means={"a": 0.1, "b": 0.2 + 0.012 * size})

@@ -29,8 +29,7 @@ def repeated_columns(sample: Sample, matrix: Matrix, means: np.ndarray, known: n
     repeated = []
     fixed: dict[Term, list[str]] = {}
     summary = matrix.summary(rows)
-    centre = summary.mean
-    size = np.where(summary.low < 0, np.hypot(centre, summary.spread), centre)
+    centre, size = summary.mean, summary.size
     known_first = sorted(range(1, len(means)), key=lambda at: not known[at])
     for column, coefficients in dependent_columns(matrix, rows, known_first):
         implied = centre[column] + coefficients @ (means - centre)

@@ -54,7 +54,9 @@ def test_columns_and_their_summaries_are_formulaics(formula):
     values = own.values[ROWS]
     assert_allclose(own.totals(ROWS)(WEIGHTS), WEIGHTS @ values)
     assert_allclose(own.sparse(ROWS, np.zeros(len(own.names))).toarray(), values)
-    assert_allclose(own.summary(ROWS), [values.mean(0), values.std(0), values.min(0), values.max(0)], atol=1e-12)
+    summary = values.mean(0), values.std(0), values.min(0), values.max(0), np.abs(values).mean(0)
+    assert_allclose(own.summary(ROWS), summary, atol=1e-12)
+    assert_allclose(own.summary(ROWS[:50]).mean, values[:50].mean(0), atol=1e-12)
 
 
 @pytest.mark.parametrize("formula", [*FORMULAS[:3], FORMULAS[4]])

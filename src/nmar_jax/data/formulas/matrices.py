@@ -4,7 +4,7 @@ from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from itertools import product
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -24,6 +24,8 @@ from nmar_jax.data.formulas.size import (
     require_small_matrix,
 )
 from nmar_jax.data.table import Column, Table
+
+Found = TypeVar("Found")
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,8 @@ class Summary(NamedTuple):
     spread: np.ndarray
     low: np.ndarray
     high: np.ndarray
+    size: np.ndarray
+    """The mean absolute value."""
 
 
 @dataclass(frozen=True)
@@ -97,7 +101,20 @@ class Matrix:
         columns = list(self.factors.values())
         return cache(lambda position: getattr(columns[position], "codes", columns[position])[rows])
 
+    @cached_property
+    def _remembered(self) -> dict[object, tuple[np.ndarray, Any]]:
+        return {}
+
+    def once(self, function: Callable[["Matrix", np.ndarray], Found], rows: np.ndarray) -> Found:
+        """Return `function(self, rows)`, which is kept until other rows are asked for. It must not be altered."""
+        last = self._remembered.get(function)
+        if last is None or not np.array_equal(last[0], rows):
+            last = self._remembered[function] = rows, function(self, rows)
+        return last[1]
+
     def select(self, columns: Sequence[int] | np.ndarray) -> "Matrix":
+        if np.array_equal(columns, np.arange(len(self.names))):
+            return self
         names, terms = [self.names[at] for at in columns], [self.terms[at] for at in columns]
         return replace(self, names=names, terms=terms, coding=self.coding.select(columns))
 
@@ -133,9 +150,13 @@ class Matrix:
         return hstack(parts, "csc")[:, np.argsort(np.concatenate([others, *(at for at, _ in coded)]))]
 
     def summary(self, rows: np.ndarray) -> Summary:
+        return self.once(Matrix._summary, rows)
+
+    def _summary(self, rows: np.ndarray) -> Summary:
         others, values, coded = self._parts(rows)
-        found = np.empty((4, len(self.names)))
-        found[:, others] = values.mean(axis=0), values.std(axis=0), values.min(axis=0), values.max(axis=0)
+        found = np.empty((5, len(self.names)))
+        found[:4, others] = values.mean(axis=0), values.std(axis=0), values.min(axis=0), values.max(axis=0)
+        found[4, others] = np.abs(values).mean(axis=0)
         for columns, levels in coded:
             entries = levels.weighted(np.ones(len(rows)))
             mean, square = levels.totals(np.ones(len(rows))) / len(rows), levels.totals(entries) / len(rows)
@@ -144,7 +165,9 @@ class Matrix:
             low, high = np.where(is_full, np.inf, 0.0), np.where(is_full, -np.inf, 0.0)
             np.minimum.at(low, levels.codes, entries)
             np.maximum.at(high, levels.codes, entries)
-            found[:, columns] = mean, np.sqrt(np.maximum(square - mean**2, 0.0)), low[:-1], high[:-1]
+            size = mean if levels.values is None else levels.totals(np.sign(entries)) / len(rows)
+            found[:, columns] = mean, np.sqrt(np.maximum(square - mean**2, 0.0)), low[:-1], high[:-1], size
+        found.flags.writeable = False
         return Summary(*found)
 
     @property

@@ -74,10 +74,17 @@ def _absorbed(matrix: Matrix, rows: np.ndarray, weights: np.ndarray) -> _Absorbe
     return _Absorbed(scaling, (products.corner - products.upper @ slopes) * np.outer(unit, unit))
 
 
+def _absorbed_unweighted(matrix: Matrix, rows: np.ndarray) -> _Absorbed:
+    return _absorbed(matrix, rows, np.ones(len(rows)))
+
+
 def orthonormal(matrix: Matrix, rows: np.ndarray, weights: np.ndarray) -> Scaling:
     """Find a basis that is orthonormal in the weighted mean. It has fewer columns, or zero ones, if some repeat."""
     if matrix.coding.pieces:
-        scaling, products = _absorbed(matrix, rows, weights)
+        is_unweighted = np.all(weights == 1)
+        scaling, products = (
+            matrix.once(_absorbed_unweighted, rows) if is_unweighted else _absorbed(matrix, rows, weights)
+        )
         sizes, axes = np.linalg.eigh(products)
         if np.all(sizes > SINGULAR):
             # Stored parameters are in this basis. Unlike eigenvectors, it does not turn with a machine's rounding.
@@ -110,7 +117,7 @@ def dependent_columns(matrix: Matrix, rows: np.ndarray, order: list[int]) -> Ite
     spread = np.where(varies, spread, 1.0)
     varying = [column for column in order if varies[column]]
     if matrix.coding.pieces:
-        relations = _echelon(np.linalg.qr(_null_space(matrix, rows) * spread[:, None])[0], varying)
+        relations = _echelon(np.linalg.qr(matrix.once(_null_space, rows) * spread[:, None])[0], varying)
     else:
         centred = (matrix.values[rows] - summary.mean * matrix.has_intercept) / spread
         relations = _in_turn(centred / np.sqrt(len(rows)), varying)
@@ -169,7 +176,7 @@ def _in_turn(values: np.ndarray, order: list[int]) -> dict[int, np.ndarray]:
 def _null_space(matrix: Matrix, rows: np.ndarray) -> np.ndarray:
     """Return the combinations of the centred columns that are zero on every row. Constant columns may be left out."""
     # With weights of one, the indicators' cross products are exact.
-    scaling, products = _absorbed(matrix, rows, np.ones(len(rows)))
+    scaling, products = matrix.once(_absorbed_unweighted, rows)
     varies = scaling.rotation.any(axis=0)
     sizes, axes = np.linalg.eigh(products[varies][:, varies])
     return scaling.rotation[:, varies] @ axes[:, sizes <= SINGULAR]

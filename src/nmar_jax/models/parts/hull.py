@@ -1,5 +1,6 @@
 """Whether positive weights can give some columns their target means. It is all NumPy, so a check compiles nothing."""
 
+from collections import deque
 from collections.abc import Callable
 from functools import partial
 
@@ -8,7 +9,7 @@ import numpy as np
 from nmar_jax.core.solvers.bordered import inverse
 from nmar_jax.core.sums.cross_products import Centred
 from nmar_jax.core.sums.terms import Terms
-from nmar_jax.data.formulas.matrices import Matrix
+from nmar_jax.data.formulas.matrices import Matrix, Term
 from nmar_jax.data.formulas.span import orthonormal
 
 MOST_STEPS = 100
@@ -86,11 +87,17 @@ def columns_at_fault(matrix: Matrix, rows: np.ndarray, means: np.ndarray, spread
     if not is_at_fault(kept):
         return []
     # Whole terms are left out first, and then halves of those that remain.
-    waiting = [[column for column in kept if matrix.terms[column] == term] for term in dict.fromkeys(matrix.terms[1:])]
-    for suspects, _ in zip(waiting, range(len(waiting) + MOST_TRIALS), strict=False):
+    by_term: dict[Term, list[int]] = {}
+    for column in kept:
+        by_term.setdefault(matrix.terms[column], []).append(column)
+    waiting = deque(by_term.values())
+    trials = len(waiting) + MOST_TRIALS
+    while waiting and trials:
+        suspects = waiting.popleft()
+        trials -= 1
         others = np.setdiff1d(kept, suspects).tolist()
         if is_at_fault(others):
             kept = others
         elif len(suspects) > 1:
-            waiting += [suspects[: len(suspects) // 2], suspects[len(suspects) // 2 :]]
+            waiting.extend([suspects[: len(suspects) // 2], suspects[len(suspects) // 2 :]])
     return kept

@@ -99,8 +99,9 @@ def covering_cells(factors: Mapping[str, Column], rows: np.ndarray, inside: np.n
     unnamed = inside.copy()
     for size in (1, 2):
         for names in subsets(discrete, size):
-            cells = _partition({name: discrete[name] for name in names}, rows).cells_without(outside)
-            found += [cell for cell in cells if (cell.rows & unnamed).any()]
+            cells = _partition({name: discrete[name] for name in names}, rows)
+            is_wanted = (cells.sums(outside) == 0) & (cells.sums(rows & unnamed) > 0)
+            found += map(cells.cell, np.flatnonzero(is_wanted))
         for cell in found:
             unnamed &= ~cell.rows
     return without_repeats(found)

@@ -45,7 +45,7 @@ class Totals:
         """The function from the respondents' weights to their totals of the auxiliaries."""
         return self.auxiliaries.matrix.totals(self.sample.respondents)
 
-    @cached_property
+    @property
     def _summary(self) -> Summary:
         return self.auxiliaries.matrix.summary(self.sample.respondents)
 
