@@ -16,6 +16,7 @@ from nmar_jax.core.abilities import HasOwnUnits, Staged, WarmStarts
 from nmar_jax.core.compile.batching import pooled_while
 from nmar_jax.core.compile.programs import program, side_by_side
 from nmar_jax.core.compile.pytrees import AnyArray
+from nmar_jax.core.narrowing import narrowed
 from nmar_jax.core.solvers.bordered import Square, condition_number, rescaled
 from nmar_jax.core.solvers.descent import MOST_STEPS, minimise
 from nmar_jax.core.solvers.newton import Loop, approach, find_root
@@ -171,6 +172,7 @@ def search_in_turn(
     `nearby` solves a similar system. It is the first start if it `leads`, and else is tried if the others give nothing.
     If it leads from the boundary's edge, its search counts only if no probability was still on its way back from one.
     """
+    system = narrowed(system)
     starts = system.starts()
     always_tried = len(starts) + leads
     if nearby is not None:
