@@ -1,5 +1,7 @@
 """Every model gives the same answers whether its factors are held as codes or as indicators."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -77,6 +79,8 @@ def test_thousands_of_levels_are_calibrated_as_plain_numpy_finds():
     assert totals.fx.sum() == pytest.approx(totals.wx.sum(), rel=1e-7)
     mean = fit.mean()
     assert abs(mean.estimate - np.average(frame.full, weights=frame.w)) < 2 * mean.se < 0.02
+    low, high = fit.mean(interval="robust").ci
+    assert low < np.average(frame.full, weights=frame.w) < high < low + 5 * mean.se
     with pytest.raises(nj.NmarError, match="At most 2,000 totals"):
         fit.test_overidentification()
 
@@ -97,14 +101,29 @@ def test_too_many_levels_are_refused(model, message):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The spread of the replicate weights")
-@pytest.mark.parametrize("kind", [nj.EmpiricalLikelihood, nj.Calibration])
-def test_a_replicate_without_a_level_is_the_fit_to_its_rows(kind):
-    frame, model = households(1500), kind(response="y", auxiliary="x + area")
-    frame = frame.assign(r0=frame.w * (frame.area != "a07"), r1=frame.w * (frame.area != "a08"))
-    survey = nj.Survey(frame, "y", weights="w", replicate_weights=["r0", "r1"], replicate_scale=0.5)
-    alone = nj.fit(model, nj.Survey(frame[frame.r0 > 0], "y", weights="w"))
-    draws = nj.fit(model, survey).bootstrap().draws
-    assert draws["mean"][0] == pytest.approx(alone.mean(interval="normal").estimate, rel=1e-7)
+@pytest.mark.parametrize(
+    ("model", "levels"),
+    [
+        (nj.EmpiricalLikelihood(response="y", auxiliary="x + area + work"), 36),
+        (nj.Calibration(response="y", auxiliary="x * area + work"), 36),
+        (nj.RespondentsEL(response="y", auxiliary="x + area + work", sampling="weights"), 36),
+        (nj.EmpiricalLikelihood(response="y", auxiliary="x + area + work"), 9),
+        (nj.Calibration(response="y", auxiliary="x + area + work"), 9),
+    ],
+)
+def test_a_replicate_without_a_level_is_the_fit_to_its_rows(model, levels):
+    """It may be a factor's first, or not. One that keeps only a level's nonrespondents must fail."""
+    frame = households(3000, levels)
+    first, other = frame.area != "a00", frame.area != "a07"
+    kept = [first, other, frame.work != 0, first & other & (frame.work != 3)]
+    kept += [first | frame.y.isna(), other | frame.y.isna()]
+    weights = {f"r{at}": frame.w * rows for at, rows in enumerate(kept + [frame.psu != psu for psu in range(30)])}
+    survey = nj.Survey(frame.assign(**weights), "y", weights="w", replicate_weights=list(weights), replicate_scale=0.5)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", nj.NmarWarning)
+        draws = nj.fit(model, survey).bootstrap().draws["mean"]
+    alone = [nj.fit(model, nj.Survey(frame[rows], "y", weights="w")).mean(interval="normal") for rows in kept[:4]]
+    np.testing.assert_allclose(draws.reindex(range(6)), [one.estimate for one in alone] + [np.nan] * 2, rtol=1e-6)
 
 
 @pytest.mark.slow

@@ -38,6 +38,8 @@ class Prepared:
     posterior: PosteriorSampler | None = None
     triangular_basis: Callable[[], np.ndarray] | None = None
     """If a factor is absorbed, returns the orthogonal matrix that takes the multipliers to the triangular basis."""
+    fewer_totals: Callable[[float], Problem | None] = lambda _: None
+    """Given the design's degrees of freedom, returns a template that tests a few combinations of too many totals."""
 
     @property
     def has_probabilities(self) -> bool:

@@ -22,6 +22,9 @@ from nmar_jax.core.variance.sandwich import BLOCK, AnyDesign, ReplicatedDesign, 
 CELLS_PER_ROW = 4
 """Clusters' totals are taken a block at a time, which holds this many numbers for each row of the data."""
 
+MOST_TABULATED, LEVELS_PER_PASS = 1000, 16
+"""With more levels than the first, and than the second for each combination, no table of their pairs is made."""
+
 
 class RowSums(NamedTuple):
     """The derivative of k totals by the multiplicities.
@@ -72,7 +75,7 @@ class Contrast(NamedTuple):
         border = len(whitener.corner if isinstance(whitener, Bordered) else whitener)
 
         def variance(direction: Array) -> Array:
-            return jnp.sum(design.root(jax.tree.map(lambda part: part[None], sums.along(direction))) ** 2)
+            return jnp.sum(root_of_one(design, sums.along(direction)) ** 2)
 
         directions = whitener @ jnp.hstack([jnp.eye(len(whitener), border), self.ignored])
         variances = jax.lax.map(variance, directions.T) if sums.is_by_level else jax.vmap(variance)(directions.T)
@@ -87,11 +90,18 @@ class Contrast(NamedTuple):
         return total + (whitener.diagonal * sums.respondents.scale) ** 2 @ of_levels
 
 
+def root_of_one(design: AnyDesign, derivative: Multiplicity) -> Float[Array, " m"]:
+    """Return the vector whose squared length is one result's variance, given its derivative."""
+    return design.root(jax.tree.map(lambda part: part[None], derivative))[0]
+
+
 def covariance_along(design: AnyDesign, sums: RowSums, directions: Float[Array, "k d"]) -> Float[Array, "d d"]:
     """Return the covariance of some combinations of the totals."""
     if not sums.is_by_level:
         return covariance(design, jax.vmap(sums.along)(directions.T))
     assert isinstance(sums.respondents, Terms)
+    if len(sums.respondents.rotation) > max(MOST_TABULATED, LEVELS_PER_PASS * directions.shape[1]):
+        return _one_by_one(design, sums, directions)
     rows = len(sums.sampled)
     responded = sums.respondents.scaled(sums.responded).unabsorbed()
     parts = [] if sums.centre is None else [Terms(sums.sampled[None], (), -sums.centre[None])]
@@ -99,6 +109,18 @@ def covariance_along(design: AnyDesign, sums: RowSums, directions: Float[Array, 
         parts.append(sums.everyone.scaled(sums.sampled))
     both = summed([responded.resized(rows), *parts])
     return directions.T @ _of_design(design, both, responded, parts) @ directions
+
+
+def _one_by_one(design: AnyDesign, sums: RowSums, directions: Float[Array, "k d"]) -> Float[Array, "d d"]:
+    """Return the covariance a column at a time, each by one pass to the design's root and one back."""
+
+    def root(combination: Array) -> Array:
+        return root_of_one(design, sums.along(directions @ combination))
+
+    each = jnp.eye(directions.shape[1])
+    _, transposed = jax.vjp(root, jnp.zeros(len(each)))
+    found = jax.lax.map(lambda combination: transposed(root(combination))[0], each)
+    return (found + found.T) / 2
 
 
 def _of_design(design: AnyDesign, both: Terms, responded: Terms, sampled: list[Terms]) -> Float[Array, "k k"]:

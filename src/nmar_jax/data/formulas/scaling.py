@@ -44,7 +44,11 @@ class Scaling(NamedTuple):
 
     def turned(self, rotation: np.ndarray) -> "Scaling":
         """Return the map that goes on to multiply the standardised columns by a matrix."""
-        return Scaling(self.centre, self.unabsorbed().rotation @ rotation)
+        width = self.rotation.shape[1]
+        turned = self.rotation @ rotation[:width]
+        if self.absorbed is not None:
+            turned[self.absorbed] += (self.scale * rotation[width:].T).T
+        return Scaling(self.centre, turned)
 
     @property
     def matrix(self) -> np.ndarray:

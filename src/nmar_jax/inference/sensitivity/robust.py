@@ -64,7 +64,7 @@ def robust_interval(
     if prepared.held.surplus is None:
         # The equation that tests the coefficient is among those of the free model.
         prepared = prepare(model, sample)
-    (scan,) = scans(model, sample, prepared)
+    (scan,) = scans(model, sample, prepared, held.degrees_of_freedom)
     asked = question.queries(sample, prepared)
     solved = SolvedScan(scan, held, limits)
     parts = [solved.answer(query, level) for query in asked.parts]

@@ -57,7 +57,8 @@ class RobustFit:
         if lacks_robust_interval(solved.prepared):
             return []
         prepared = replace(solved.prepared, problem=solved.careful_problem)
-        return [SolvedScan(scan, solved) for scan in scans(self.model, solved.sample, prepared)]
+        found = scans(self.model, solved.sample, prepared, solved.degrees_of_freedom)
+        return [SolvedScan(scan, solved) for scan in found]
 
     @in_float64
     def of_query(

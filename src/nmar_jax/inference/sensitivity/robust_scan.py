@@ -22,7 +22,6 @@ from nmar_jax.core.solvers.descent import Local, least_squares, minimise
 from nmar_jax.core.solvers.search import whole_start
 from nmar_jax.core.sums.index_sums import weighted
 from nmar_jax.core.system import Multiplicity, Problem, System
-from nmar_jax.data.limits import MOST_COLUMNS
 from nmar_jax.data.sample import Sample
 from nmar_jax.errors import NmarError
 from nmar_jax.inference.estimands.queries import Query
@@ -65,8 +64,7 @@ def lacks_robust_interval(prepared: Prepared) -> str | None:
     if held is None or not held.is_testable or prepared.posterior is not None:
         return (
             "A robust interval tests each value of the coefficient that ties response to the outcome, and this model "
-            "has no such test. Put the outcome in the response= of a model with an instrument and at most "
-            f"{MOST_COLUMNS:,} totals, or fit Heckman."
+            "has no such test. Put the outcome in the response= of a model with an instrument, or fit Heckman."
         )
     if any(held.scale(place).grid is None for place in range(len(held.named(prepared.labels)))):
         return "A robust interval needs the plausible range of the coefficient. Give that parameter as a formula."
@@ -79,7 +77,7 @@ def require_robust_interval(prepared: Prepared) -> None:
         raise NmarError(reason)
 
 
-def scans(model: Model, sample: Sample, prepared: Prepared) -> list[Scan]:
+def scans(model: Model, sample: Sample, prepared: Prepared, degrees_of_freedom: float = np.inf) -> list[Scan]:
     """Return a scan for each coefficient that ties response to the outcome. In each, the others are estimated.
 
     A model may say which equations test it, as `Held.surplus`. Any other drops the coefficient's own equation.
@@ -101,7 +99,7 @@ def scans(model: Model, sample: Sample, prepared: Prepared) -> list[Scan]:
             own = prepare_again(model, sample, [label])
             assert own.held is not None
             assert own.held.surplus is not None
-            problem = own.held.surplus()
+            problem = own.fewer_totals(degrees_of_freedom) or own.held.surplus()
         found.append(Scan(problem, own.labels, label, scale))
     return found
 

@@ -13,7 +13,8 @@ from jaxtyping import Float
 from nmar_jax.core.abilities import Contrasts, HasSurplus, Widens
 from nmar_jax.core.compile.pytrees import pytree
 from nmar_jax.core.distributions.links import Link
-from nmar_jax.core.solvers.bordered import Square, whitener
+from nmar_jax.core.narrowing import Narrows
+from nmar_jax.core.solvers.bordered import Bordered, Square, whitener
 from nmar_jax.core.solvers.newton import value_and_jacobian
 from nmar_jax.core.sums.cross_products import crossed
 from nmar_jax.core.sums.index_sums import (
@@ -26,14 +27,14 @@ from nmar_jax.core.sums.index_sums import (
     weighted,
 )
 from nmar_jax.core.sums.terms import Terms, absorbed_levels
-from nmar_jax.core.system import Multiplicity, Problem
+from nmar_jax.core.system import Multiplicity, Problem, System
 from nmar_jax.core.variance.row_sums import Contrast, RowSums, covariance_along
 from nmar_jax.core.variance.sandwich import AnyDesign
 from nmar_jax.data.formulas.matrices import Term
 from nmar_jax.data.formulas.offsets import parse_response
 from nmar_jax.data.formulas.parsing import parse_terms
 from nmar_jax.data.formulas.scaling import Scaling
-from nmar_jax.data.limits import MOST_COLUMNS
+from nmar_jax.data.formulas.span import SINGULAR
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.targets import Auxiliaries, Targets, read_auxiliaries, with_constant
 from nmar_jax.data.templates import blocks, on, terms
@@ -41,6 +42,7 @@ from nmar_jax.errors import DataError, IdentificationError, listing
 from nmar_jax.models.abilities import Advice
 from nmar_jax.models.base import Prepared, pose
 from nmar_jax.models.parts.adjustment_limits import advised_on_limits
+from nmar_jax.models.parts.fewer_totals import combinations_to_test, combined_totals
 from nmar_jax.models.parts.holding import without_instrument
 from nmar_jax.models.parts.response import (
     ResponseArrays,
@@ -60,6 +62,9 @@ RESPONSE, AUXILIARY = 0, 1
 WIDTHS = 16, 32
 """The numbers of auxiliaries that a small fit is compiled for."""
 
+NO_TOTAL = 1e-10
+"""A standardised auxiliary's target mean that is smaller than this is zero but for rounding."""
+
 LEAST_ODDS = 1e-8
 """Odds of nonresponse that `ProjectedCalibration` adds, so that a level where all responded has a finite root."""
 
@@ -72,6 +77,8 @@ class AuxiliaryArrays(ResponseArrays):
     targets: Targets
     idle: Array | None = field(default=None, kw_only=True)
     """One for each auxiliary that is only there to fill a width, and is zero throughout; zero for the others."""
+    vacant: Array | None = field(default=None, kw_only=True)
+    """In a replicate, the projection on the combinations of the border's auxiliaries that none of its units has."""
 
 
 class AuxiliarySystem(ResponseSystem):
@@ -98,12 +105,19 @@ class AuxiliarySystem(ResponseSystem):
         return means - self.means
 
     def auxiliary_products(self, weight: Float[Array, " r"]) -> Square:
-        """Return the auxiliaries' weighted cross products, with ones on the diagonal for any that are idle."""
+        """Return the auxiliaries' weighted cross products, with ones in place of the zeros of idle or vacant totals."""
         products = cross_product(weight, self.columns, AUXILIARY, AUXILIARY)
+        vacant = self.arrays.vacant
+        if vacant is not None and isinstance(products, Bordered):
+            return replace(products, corner=products.corner + vacant)
+        products = products if vacant is None else products + vacant
         return products if self.arrays.idle is None else products + jnp.diag(self.arrays.idle)
 
     def holding_idle(self, gaps: Float[Array, " k"], multipliers: Float[Array, " k"]) -> Float[Array, " k"]:
-        """Return the multipliers' equations, with those that hold an idle total's at zero."""
+        """Return the multipliers' equations, with those that hold an idle or a vacant total's at zero."""
+        vacant = self.arrays.vacant
+        if vacant is not None:
+            gaps = gaps - jnp.pad(vacant @ multipliers[: len(vacant)], (0, self.levels))
         return gaps if self.arrays.idle is None else gaps - self.arrays.idle * multipliers
 
     def _derivative_of_mean(self, values: Float[Array, " r"]) -> RowSums:
@@ -149,7 +163,25 @@ class AuxiliarySystem(ResponseSystem):
         }
 
 
-class WidensAuxiliaries(AuxiliarySystem, Widens):
+class HoldsVacantTotals(AuxiliarySystem, Narrows):
+    """A system whose multipliers are not determined along any totals that a replicate has lost with their levels."""
+
+    def narrowed(self) -> System:
+        """Hold those multipliers at zero. The solver itself does so for an absorbed level that has a column."""
+        products = self.auxiliary_products(jnp.abs(self.share) / jnp.abs(self.share).sum())
+        targets = self.means
+        if isinstance(products, Bordered):
+            slopes = products.lower / jnp.where(products.diagonal > 0, products.diagonal, jnp.inf)[:, None]
+            targets = targets[: -self.levels] - targets[-self.levels :] @ slopes
+            products = products.corner - products.upper @ slopes
+        sizes, axes = jnp.linalg.eigh(products)
+        axes = jnp.where(sizes < SINGULAR, axes, 0.0)
+        # A total that is not zero is out of reach without respondents, and the replicate must then fail.
+        vacant = jnp.where(jnp.linalg.norm(targets @ axes) < NO_TOTAL, axes @ axes.T, 0.0)
+        return replace(self.problem, arrays=replace(self.arrays, vacant=vacant)).bind(self.bound_to)
+
+
+class WidensAuxiliaries(HoldsVacantTotals, Widens):
     """A system whose only blocks of columns are the response terms and any number of auxiliaries."""
 
     @classmethod
@@ -225,20 +257,30 @@ class Setup:
         prepared = Prepared(pose(system, arrays), response.labels, response.in_outcome, covariates=terms, advice=advice)
         held = response.held(arrays.link)
         if held is not None:
-            # The test's covariance has a row and a column for each total.
-            is_testable = len(self.auxiliaries.means) <= MOST_COLUMNS
-            held = held._replace(surplus=partial(self._projected_calibration, arrays.link), is_testable=is_testable)
+            held = held._replace(surplus=partial(self._projected_calibration, arrays.link))
         if self.scaling.absorbed is not None:
             prepared = replace(prepared, triangular_basis=self._triangular_basis)
-        prepared = replace(prepared, held=held).advised(cause=lambda _: totals.shortfall(arrays.link))
+        prepared = replace(prepared, held=held, fewer_totals=partial(self._fewer_totals, arrays.link))
+        prepared = prepared.advised(cause=lambda _: totals.shortfall(arrays.link))
         return advised_on_limits(prepared, totals, arrays.link)
 
-    def _projected_calibration(self, link: Link) -> Problem:
-        """Return a problem in which the first auxiliaries are the response terms' projections on them all."""
-        rows, response = self.sample.respondents, self.response
-        own = response.matrix.standardised(response.scaling, rows)
-        products = crossed(self.totals.share, self.auxiliaries.matrix.standardised(self.scaling, rows), own)
-        return pose(ProjectedCalibration, self.arrays(link, np.linalg.qr(products, "complete")[0]))
+    def _fewer_totals(self, link: Link, degrees_of_freedom: float) -> Problem | None:
+        count = combinations_to_test(len(self.auxiliaries.means), self.surplus, degrees_of_freedom)
+        return None if count is None else self._projected_calibration(link, count)
+
+    def _projected_calibration(self, link: Link, surplus: int | None = None) -> Problem:
+        """Return a problem in which the first auxiliaries are the response terms' projections on them all.
+
+        Given a `surplus`, the auxiliaries are first combined so that only that many are left over.
+        """
+        rows, response, matrix = self.sample.respondents, self.response, self.auxiliaries.matrix
+        share, auxiliaries = self.totals.share / self.totals.share.sum(), matrix.standardised(self.scaling, rows)
+        products = crossed(share, auxiliaries, response.matrix.standardised(response.scaling, rows))
+        if surplus is None:
+            return pose(ProjectedCalibration, self.arrays(link, np.linalg.qr(products, "complete")[0]))
+        kept = combined_totals(matrix, rows, share, auxiliaries, products, self.totals.is_instrument, surplus)
+        turn = np.linalg.qr(kept.T @ products, "complete")[0]
+        return pose(ProjectedCalibration, self.arrays(link, kept @ turn))
 
     def _triangular_basis(self) -> np.ndarray:
         triangular = self.sample.scaling(self.auxiliaries.matrix, self.sample.respondents, "the auxiliaries")

@@ -19,7 +19,7 @@ from nmar_jax.data.targets import Targets
 from nmar_jax.data.templates import Fixed
 from nmar_jax.models.calibration import AfterCalibration
 from nmar_jax.models.empirical_likelihood import MaximisedProfile, Profile, along_profile
-from nmar_jax.models.parts.auxiliaries import AuxiliaryArrays
+from nmar_jax.models.parts.auxiliaries import AuxiliaryArrays, HoldsVacantTotals
 from nmar_jax.models.parts.response import respondents_score
 
 
@@ -95,7 +95,7 @@ class RespondentsProfile(Profile, HasOwnMasses):
         return super().adjustments(params) * self.inverse_tau / weight
 
 
-class Maximised(RespondentsProfile, MaximisedProfile, HasOwnCovariance, HasDeviance):
+class Maximised(RespondentsProfile, MaximisedProfile, HoldsVacantTotals, HasOwnCovariance, HasDeviance):
     """The profile likelihood, maximised over the response coefficients (section 3.3.1)."""
 
     def model_covariance(self, params: Float[Array, " p"]) -> Array | None:
@@ -121,7 +121,7 @@ class Calibrated(AfterCalibration, RespondentsProfile):
         return jnp.append(self.first.equations(params[: -self.constraints]), self.stationarity(params)[1])
 
 
-class ExpectedScoreProfile(RespondentsProfile):
+class ExpectedScoreProfile(RespondentsProfile, HoldsVacantTotals):
     """The missing-information equations (3.14), with the masses that meet the constraints at the same gamma."""
 
     def equations(self, params: Float[Array, " p"]) -> Float[Array, " p"]:

@@ -93,7 +93,7 @@ class RespondentsLikelihood(Model):
             prepared = prepare(equations.Calibrated, extend=partial(CalibratedArrays, calibration=first.problem))
             # Calibration's own test of the coefficient lacks the outcome model, which some estimators need.
             held = None if first.held is None else first.held._replace(surplus=None)
-            prepared = replace(prepared, advice=first.advice, held=held)
+            prepared = replace(prepared, advice=first.advice, held=held, fewer_totals=first.fewer_totals)
         else:
             if not response.whole.using(sample.outcome):
                 raise IdentificationError(
