@@ -20,7 +20,7 @@ Made = TypeVar("Made")
 _EXPORTS = Path(nmar_jax.__file__).with_suffix(".pyi").read_text(encoding="utf-8")
 METHODS = {
     re.sub(r"(?<=[a-z])(?=[A-Z])", "-", name).lower(): name
-    for name in re.findall(r"^from \.models\.(?!custom)\S+ import (\w+)", _EXPORTS, re.MULTILINE)
+    for name in re.findall(r"^from \.models\.(?!custom|chain)\S+ import (\w+)", _EXPORTS, re.MULTILINE)
 }
 """Each exported model that needs no function of the user's, by its name in the command."""
 

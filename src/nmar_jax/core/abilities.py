@@ -64,7 +64,7 @@ class HasFreeWeights(System):
 
     def is_absurd(self, params: Float[Array, " p"]) -> Bool[Array, ""]:
         """Return whether a root's weights are so far from the population's size that it is no solution."""
-        if self.problem.weight_cap is not None:
+        if self.problem.is_trimmed:
             return jnp.zeros((), bool)
         return inverse_probabilities(self, params).sum() > ABSURD_TOTAL * self.size
 

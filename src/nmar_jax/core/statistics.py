@@ -94,7 +94,7 @@ class Estimand(Statistic):
     """For an estimand that depends on estimates, such as a poverty line: the fields that follow from their values."""
 
     def __call__(self, system: System, params: Array) -> Float[Array, " k"]:
-        return self.under(system.weights(params), system.size)
+        return self.under(system.weights(params), system.final_size)
 
     def under(self, weights: Float[Array, " r"], size: Array) -> Float[Array, " k"]:
         """Summarise the rows' own values under these weights, in a population of this size."""

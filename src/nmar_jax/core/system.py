@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from enum import Enum, auto
 from typing import Any, ClassVar, NamedTuple
 
@@ -21,7 +22,7 @@ from nmar_jax.core.compile.pytrees import pytree, static
 from nmar_jax.core.solvers.bordered import Square
 from nmar_jax.core.solvers.descent import Local, Metric, least_squares
 from nmar_jax.core.solvers.newton import value_and_jacobian
-from nmar_jax.core.trimming import trim
+from nmar_jax.core.weighting.steps import Step, Weighted
 
 PAIRS_PER_CELL = 16
 """This many pairs of rows, in a kernel's sum, cost about as much as one row of any other model."""
@@ -54,10 +55,17 @@ class Problem:
     """How many points an integral over the outcome has."""
     ladder: tuple[int, ...] = static(default=())
     """The numbers of nodes that the problem may be given instead."""
-    weight_cap: float | None = None
-    """Trim the weights at this multiple of their mean."""
     representing: Float[Array, " n"] | None = None
     """What multiplies each row's sampled multiplicity: zero for volunteers, and for rows that are left out."""
+    steps: tuple[Step, ...] = ()
+    """The calibrations and trimmings that turn the model's weights into the final ones."""
+    is_trimmed: bool = static(default=False)
+    """Whether the model's own weights are trimmed, so that a few huge ones do not rule out a solution."""
+
+    @property
+    def without_steps(self) -> Problem:
+        """The problem for whatever needs only the model's equations, which no step affects."""
+        return replace(self, steps=())
 
     def bind(self, multiplicity: Multiplicity) -> System:
         return self.system(self, multiplicity)
@@ -181,9 +189,18 @@ class System(ABC):
         return self.sampled.at[positions].get(mode="fill", fill_value=0.0)
 
     def weights(self, params: Float[Array, " p"]) -> Float[Array, " r"]:
-        """The respondents' final weights: adjusted for nonresponse, trimmed, and multiplied by the multiplicities."""
+        """The respondents' final weights: adjusted for nonresponse, then by any steps, times the multiplicities."""
         counts = self.multiplicity.responded
         weights = jnp.where(counts != 0, self.respondent_weight * self.adjustments(params), 0.0)
-        if self.problem.weight_cap is not None:
-            weights = trim(weights, counts, self.problem.weight_cap)
-        return counts * weights
+        weighted = Weighted(weights, counts, self.sampled, self.size)
+        for step in self.problem.steps:
+            weighted = step(weighted)
+        return counts * weighted.weights
+
+    @property
+    def final_size(self) -> Array:
+        """The population size that goes with `weights`. A calibration's totals may have replaced the survey's."""
+        size = self.size
+        for step in self.problem.steps:
+            size = step.size(size)
+        return size

@@ -84,7 +84,7 @@ class Auxiliaries:
         return np.array([source is not None for source in self.sources])
 
     def targets(self, scaling: Scaling) -> Targets:
-        return derive(_targets, self.matrix.coding, self.sources, scaling, self.reading)
+        return derive(targets_on, self.matrix.coding, self.sources, scaling, self.reading)
 
 
 def _known(rows: Rows, sources: Sequence[Source | None]) -> tuple[AnyArray, AnyArray]:
@@ -112,7 +112,8 @@ def _estimated(coding: Coding, sources: Sequence[Source | None]) -> list[int]:
     return [column for column, source in enumerate(sources) if source is None and coding.columns[column]]
 
 
-def _targets(rows: Rows, coding: Coding, sources: tuple[Source | None, ...], scaling: Scaling, _: Reading) -> Targets:
+def targets_on(rows: Rows, coding: Coding, sources: tuple[Source | None, ...], scaling: Scaling, _: Reading) -> Targets:
+    """Compute the standardised targets. Those without a source are to be estimated from these rows."""
     xp, estimated = rows.xp, _estimated(coding, sources)
     means, totals = _known(rows, sources)
     means = scaling.apply(xp.where(np.isin(np.arange(len(sources)), estimated), scaling.centre, means))

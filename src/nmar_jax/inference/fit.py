@@ -2,9 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
 from functools import cached_property
-from numbers import Real
 from typing import Literal, cast, get_args
 
 import numpy as np
@@ -14,10 +12,13 @@ from nmar_jax.core.abilities import CoversNonrespondents, HasConditionalVariance
 from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.core.solvers.optimisers import optimiser_for
 from nmar_jax.core.statistics import ConditionalMean, Estimand, Statistic
+from nmar_jax.core.weighting.distances import DistanceName
 from nmar_jax.data.gaps.choosing import treating_gaps
-from nmar_jax.data.survey import Survey, checked
+from nmar_jax.data.survey import Known, Survey, checked
+from nmar_jax.data.table import MissingValuesError
 from nmar_jax.errors import NmarError, require_choice
 from nmar_jax.inference.diagnosis.diagnostics import diagnose, raise_warnings
+from nmar_jax.inference.diagnosis.steps import warn_of_steps
 from nmar_jax.inference.estimands import queries
 from nmar_jax.inference.estimands.builder import By
 from nmar_jax.inference.estimands.intervals import Interval, Spread
@@ -43,6 +44,8 @@ from nmar_jax.inference.sensitivity.solved_grid import SolvedGrid, solve_grid
 from nmar_jax.inference.solved_model import SolvedModel
 from nmar_jax.inference.summary import diagnostic_sections, estimate_sections
 from nmar_jax.models.base import Model, prepare
+from nmar_jax.models.chain.model import Chain, steps_of, unchained, with_steps
+from nmar_jax.models.chain.steps import require_uncalibrated
 from nmar_jax.replicate.checkpoints.folder import Folder
 from nmar_jax.replicate.running.runner import Options
 
@@ -75,21 +78,15 @@ def fit(model: Model, survey: Survey, *, solver: object = "newton", trim: float 
             f"fit takes a model and then a Survey, as in fit(RespondentMean(), Survey(frame, 'income')), but got "
             f"a {type(model).__name__} and a {type(survey).__name__}."
         )
-    if trim is not None and not (isinstance(trim, Real) and 1 < float(trim) < np.inf):
-        raise NmarError(f"trim is a multiple of the mean weight, so must be a number above 1, such as 5, not {trim!r}.")
+    model, steps = unchained(model if trim is None else Chain(model).trim(trim))
     optimiser = None if isinstance(solver, EarlierSearch | EarlierChains) else optimiser_for(solver)
     prepared = prepare(model, checked(survey).sample)
+    if prepared.posterior is not None and (optimiser is not None or trim is not None):
+        raise NmarError(f"{type(model).__name__} is sampled and imputes. Leave solver= and trim= out.")
+    prepared = with_steps(model, prepared, checked(survey).sample, steps)
     require_totals_used(model, checked(survey), prepared)
     if prepared.posterior is not None:
-        if optimiser is not None or trim is not None:
-            raise NmarError(f"{type(model).__name__} is sampled and imputes. Leave solver= and trim= out.")
         return ImputedFit(model, survey, solver.replayed(prepared) if isinstance(solver, EarlierChains) else prepared)
-    if trim is not None:
-        if prepared.estimators[:1] != ("weighting",):
-            raise NmarError(
-                f"{type(model).__name__} does not estimate by weights, so has none to trim. Leave trim= out."
-            )
-        prepared = replace(prepared, problem=replace(prepared.problem, weight_cap=float(trim)))
     if isinstance(solver, EarlierSearch):
         return Fit(model, survey, SolvedModel(prepared, checked(survey), solver))
     solved = SolvedModel(prepared, checked(survey), optimiser)
@@ -154,6 +151,67 @@ class Fit(Fitted[SolvedModel]):
         probabilities[rows] = 1 / (1 + solved.odds[: len(rows)])
         probabilities[~sample.active] = np.nan
         return sample.by_row(probabilities, "response_probability")
+
+    @property
+    def chain(self) -> Chain:
+        """The model with this fit's steps, to fit to another survey or to study by `simulate`."""
+        return Chain(self.model, steps_of(self._solved.prepared))
+
+    @in_float64
+    def _followed_by(self, chain: Chain) -> "Fit":
+        """Return the fit of a chain that has one step more than this fit's."""
+        solved = self._solved
+        taken = len(solved.prepared.steps)
+        try:
+            prepared = with_steps(self.model, solved.prepared, solved.sample, chain.steps[taken:])
+        except MissingValuesError:
+            # Gaps are treated for the whole chain at once, as the survey says.
+            return cast(Fit, fit(chain, self.survey))
+        result = Fit(self.model, self.survey, solved.with_steps(prepared, taken))
+        warn_of_steps(result._solved, taken)
+        return result
+
+    def calibrate(
+        self,
+        terms: str,
+        *,
+        totals: Known | None = None,
+        means: Known | None = None,
+        population_size: float | None = None,
+        distance: DistanceName = "linear",
+        bounds: tuple[float, float] | None = None,
+        equal_within: str | list[str] | None = None,
+    ) -> "Fit":
+        """Return the fit with its weights calibrated to totals (Deville and Särndal 1992).
+
+        The step is counted in every linearised error, and is taken again in every replicate.
+
+        Args:
+            terms: A formula, such as "age:sex + region". Margins may be crossed, or repeat each other.
+            totals, means: Known values by term, as for `Survey`. A term that has none takes the survey's, or else the
+                whole sample's design-weighted estimate.
+            population_size: By default, the sum of a table of counts in `totals`, or else the survey's.
+            distance: The factor on a weight is "linear" in the terms, which can make it negative; or their
+                exponential, "raking"; or "logit", a smooth curve between the `bounds`.
+            bounds: The least and the greatest factor, such as (0.5, 2). They cut off a linear or a raking factor.
+            equal_within: The column or columns that identify households, whose members all get the same factor.
+
+        Examples:
+            >>> import nmar_jax as nj
+            >>> survey = nj.scenarios.HouseholdIncome(n=700).sample(seed=1)  # simulated
+            >>> model = nj.EmpiricalLikelihood(response="log(income) + members", auxiliary="age + earners + members")
+            >>> final = nj.fit(model, survey).calibrate("age", means={"age": 50}, distance="raking")
+            >>> round(final.mean("age").estimate, 6)
+            50.0
+        """
+        known = {"totals": totals, "means": means, "population_size": population_size}
+        return self._followed_by(
+            self.chain.calibrate(terms, **known, distance=distance, bounds=bounds, equal_within=equal_within)  # type: ignore[arg-type]
+        )
+
+    def trim(self, multiple: float) -> "Fit":
+        """Return the fit with its weights capped at this multiple of their mean, and the others raised to make up."""
+        return self._followed_by(self.chain.trim(multiple))
 
     def test_overidentification(self) -> WaldTest:
         """Test that the response model can meet all the auxiliaries' totals, up to sampling error."""
@@ -250,6 +308,7 @@ class Fit(Fitted[SolvedModel]):
             residuals: "instrumental" ones, which allow for the way in which the constraints determine the weights; or
                 those of "least_squares", as printed in eq. 29, which are too small unless the instrument is strong.
         """
+        require_uncalibrated(self._solved.prepared, "The conditional variance", ", or mean()")
         self._solved.sample.require_no_reference("conditional_mean()", "Use mean().")
         system = self._solved.problem.system
         if not issubclass(system, HasConditionalVariance):
@@ -285,6 +344,7 @@ class Fit(Fitted[SolvedModel]):
             delta: Add this to the nonrespondents' mean of the outcome model's left side, or to their log-odds or
                 log-mean: a number, an expression of covariates, or numbers by level, as `{"arm": {"treated": -2}}`.
         """
+        require_uncalibrated(self._solved.prepared, "Imputed values", ", or the calibrated fit's own estimates")
         return impute(self._solved, m, seed, method, proper, delta)
 
     def delta_adjustment(
@@ -337,6 +397,8 @@ class Fit(Fitted[SolvedModel]):
             >>> round(bounds.lower), round(bounds.upper)
             (4035, 5901)
         """
+        if odds_ratio is not None:
+            require_uncalibrated(self._solved.prepared, "Bounds under an odds ratio", ", or sensitivity()")
         return bounds(self._solved, odds_ratio, outcome_range, of, by, threshold, level, replicates, seed, self._robust)
 
     def goodness_of_fit(
@@ -353,6 +415,7 @@ class Fit(Fitted[SolvedModel]):
 
         For RespondentsEL the over-identification test comes first. Tests that cannot reject the model are left out.
         """
+        require_uncalibrated(self._solved.prepared, "A test of the model's fit")
         run = Resumable(self.model, self._solved, Options(chunk_size, progress, executor), checkpoint)
         return goodness_of_fit(self._solved, replicates, seed, run)
 
@@ -361,10 +424,14 @@ class Fit(Fitted[SolvedModel]):
         tests = {titles[name]: test for name, test in self._tests().items()}
         sections = estimate_sections(self, "linearised, 95% interval")
         sections += diagnostic_sections(self.diagnostics, tests, not self._robust.is_needed)
-        return [Section(f"{self.model!r}\n{self.survey!r}"), *sections]
+        return [Section(f"{self._described!r}\n{self.survey!r}"), *sections]
+
+    @property
+    def _described(self) -> Model:
+        return self.chain if self._solved.prepared.steps else self.model
 
     def __repr__(self) -> str:
-        return f"Fit({self.model!r}, {self.survey!r})"
+        return f"Fit({self._described!r}, {self.survey!r})"
 
 
 def wald_tests(result: Fit | ImputedFit) -> dict[str, WaldTest]:

@@ -18,6 +18,7 @@ from nmar_jax.errors import DataError, listing, suggestion, warn
 from nmar_jax.inference.on_survey import ModelOnSurvey
 from nmar_jax.inference.sections import Section
 from nmar_jax.models.base import Model, Prepared
+from nmar_jax.models.chain.model import unchained
 from nmar_jax.models.respondent_mean import RespondentMean
 
 ARGUMENTS = (*POPULATION, "sample_means")
@@ -70,7 +71,7 @@ def require_totals_used(model: Model, survey: CheckedSurvey, prepared: Prepared)
     if survey.shares_totals or not unused:
         return
     variables = list(map(_variables, unused))
-    if isinstance(model, RespondentMean):
+    if isinstance(unchained(model)[0], RespondentMean):
         return
     estimated = [term for reading in readings(prepared.problem) for term in reading.estimated]
     for term in estimated:
@@ -81,6 +82,7 @@ def require_totals_used(model: Model, survey: CheckedSurvey, prepared: Prepared)
                     f"estimated from the sample. Make {given.key!r} itself an auxiliary, give the totals of "
                     f"{term.name!r}, or leave {given.key!r} out of {given.argument}=."
                 )
+    model, _ = unchained(model)
     name = type(model).__name__
     arguments = "= and ".join(dict.fromkeys(given.argument for given in unused))
     option = "sample_auxiliary" if arguments == "sample_means" else "auxiliary"
@@ -88,6 +90,8 @@ def require_totals_used(model: Model, survey: CheckedSurvey, prepared: Prepared)
     if not hasattr(model, option):
         other = "Calibration" if option == "auxiliary" else "RespondentsEL"
         remedy = f"fit {other} and {remedy}"
+    if option == "auxiliary":
+        remedy += ", or give them to fit.calibrate() instead"
     facts = f"{name} makes no use of the {arguments}= of {_keys(unused)}. To meet them, {remedy}."
     if not used:
         raise DataError(f"{facts} Or leave them out of the Survey, and give population_size= if they set it.")

@@ -38,7 +38,7 @@ class ModelOnSurvey(ABC):
         self.survey = survey
         self.sample = survey.sample
         self.respondents = len(self.sample.respondents)
-        self.program = signature(prepared.problem)
+        self.program = signature(prepared.problem.without_steps)
         groups = len(self.sample.order) + survey.sampling.spare_groups
         slack = slack_for_fit(groups, pairwise=prepared.problem.system.row_use is RowUse.PAIRWISE)
         self.sizes = Sizes(

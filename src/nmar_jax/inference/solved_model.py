@@ -1,5 +1,6 @@
 """A model solved on a survey, with the derivatives that every standard error starts from."""
 
+import copy
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -50,6 +51,7 @@ from nmar_jax.inference.diagnosis.refusal import refuse
 from nmar_jax.inference.estimands.variances import covariance_rows, entry_variances
 from nmar_jax.inference.on_survey import ModelOnSurvey
 from nmar_jax.inference.restoring.earlier import EarlierSearch
+from nmar_jax.inference.weighting_steps import Stage, run_step
 from nmar_jax.models.base import Prepared
 from nmar_jax.replicate.resampling.merged_rows import merged
 
@@ -144,7 +146,7 @@ class SolvedModel(ModelOnSurvey):
 
         Unless `describing`, the search stops at a solution that cannot be bettered, and looks for no rivals.
         """
-        super().__init__(prepared, survey)
+        super().__init__(replace(prepared, problem=prepared.problem.without_steps, steps=()), survey)
 
         def attempt(at: Problem) -> list[Solution]:
             self.problem = at
@@ -165,11 +167,39 @@ class SolvedModel(ModelOnSurvey):
         self.solution: Solution = self.solutions[0]
         self.dead_ends = [solution for solution in found if not solution.usable]
         self.rivals = count_rivals(self.solutions, self.sample.multiplicity.responded.sum())
+        self.stages: list[Stage] = []
+        """The weights after the model and after each step. It is empty if there are no steps."""
+        self._take_steps(prepared)
+
+    def _take_steps(self, prepared: Prepared) -> None:
+        """Take those of a prepared model's steps that are still to come, or raise an error that says why one fails."""
+        steps = list(self.problem.steps)
+        if prepared.steps and not self.stages:
+            counts = self.arrangement.multiplicity.responded
+            self.stages = [Stage(self._description[0].weights / np.where(counts != 0, counts, 1.0), self.sample.size)]
+        for position in range(len(steps), len(prepared.steps)):
+            prepared, step, stage = run_step(self, prepared, position, self.stages[-1])
+            steps.append(step)
+            self.stages = [*self.stages, stage]
+        self.prepared = prepared
+        self.problem = replace(self.problem, steps=tuple(steps), is_trimmed=prepared.problem.is_trimmed)
+
+    @in_float64
+    def with_steps(self, prepared: Prepared, kept: int) -> "SolvedModel":
+        """Return the same solution with other steps, of which the first `kept` are this one's.
+
+        All that is cached here belongs to the model alone, and so is shared.
+        """
+        other = copy.copy(self)
+        other.problem = replace(self.problem, steps=self.problem.steps[:kept])
+        other.stages = self.stages[: kept + 1] if prepared.steps else []
+        other._take_steps(prepared)  # noqa: SLF001
+        return other
 
     @cached_property
     def patterns(self) -> Patterns | None:
         """The survey's distinct rows, if the model may merge the others with them and that pays."""
-        template = self.prepared.problem
+        template = self.prepared.problem.without_steps
         return patterns(self.sample, template) if template.system.row_use is RowUse.MERGEABLE else None
 
     def _searched_on(self) -> tuple[Problem, Multiplicity]:
@@ -182,8 +212,8 @@ class SolvedModel(ModelOnSurvey):
     @cached_property
     @in_float64
     def _widened(self) -> tuple[Problem, Multiplicity, Array]:
-        """The solution as the fit's programs take it, with any idle totals."""
-        problem, idle = abilities.widened(self.problem)
+        """The solution as the fit's programs take it, with any idle totals and without any steps."""
+        problem, idle = abilities.widened(self.problem.without_steps)
         return problem, self.multiplicity, jax.device_put(np.pad(self.solution.params, (0, idle)))
 
     @property
@@ -197,9 +227,11 @@ class SolvedModel(ModelOnSurvey):
         parts, of_params = _sized(_describe, self.problem)(*self._widened)
         return Description(*jax.device_get(parts)), of_params
 
-    @cached_property
+    @property
     def described(self) -> Description:
         found, own = self._description[0], self._own
+        if self.stages:
+            found = found._replace(weights=self.stages[-1].weights * self.arrangement.multiplicity.responded)
         if isinstance(found.jacobian, Bordered):
             return found
         return found._replace(
@@ -209,6 +241,12 @@ class SolvedModel(ModelOnSurvey):
     @property
     def point(self) -> Point:
         """The solution with its derivative. Its parameters may go on beyond the solution's, with idle ones."""
+        point = self._model_point
+        return point._replace(problem=replace(point.problem, steps=self.problem.steps))
+
+    @property
+    def _model_point(self) -> Point:
+        """The same for whatever does not use the final weights, which then needs no program of its own."""
         return Point(*self._widened, self._description[1])
 
     @cached_property
@@ -227,7 +265,7 @@ class SolvedModel(ModelOnSurvey):
     @cached_property
     @in_float64
     def _uncertainty(self) -> tuple[np.ndarray, np.ndarray | None, Identification]:
-        return jax.device_get(_sized(_covariances, self.problem)(self.point, self.design.summing))
+        return jax.device_get(_sized(_covariances, self.problem)(self._model_point, self.design.summing))
 
     @property
     def covariance(self) -> np.ndarray:
@@ -246,7 +284,7 @@ class SolvedModel(ModelOnSurvey):
         if found is None:
             if len(self.solution.params) - len(self.reported) > MOST_COLUMNS:
                 raise NmarError(f"At most {MOST_COLUMNS:,} totals can be tested together. Test a model with fewer.")
-            found = _sized(_surplus_test, self.problem)(*self.point[:3], self.design.summing)
+            found = _sized(_surplus_test, self.problem)(*self._widened, self.design.summing)
         gaps, covariance = jax.device_get(found)
         return gaps[self._own], covariance[self._own, self._own]
 
@@ -265,21 +303,25 @@ class SolvedModel(ModelOnSurvey):
         """The problem's template, with as many quadrature nodes as the fit used."""
         return replace(self.prepared.problem, nodes=self.problem.nodes)
 
-    @cached_property
+    @property
     def quick_problem(self) -> Problem:
         """The template with the fewest nodes that are accurate within three standard errors of the solution."""
+        return replace(self.prepared.problem, nodes=self._fewest_nodes)
+
+    @cached_property
+    def _fewest_nodes(self) -> int:
         fewer = [nodes for nodes in self.problem.ladder if nodes < self.problem.nodes]
         if not fewer:
-            return self.careful_problem
+            return self.problem.nodes
         points = self.solution.params[None]
         for direction in self.described.to_reported[self.prepared.nonignorable[:1]]:
             one_error = self.covariance @ direction / np.sqrt(direction @ self.covariance @ direction)
             points = points + np.array([[-3.0], [3.0]]) * one_error
         for nodes in fewer:
-            error = _integration_error(replace(self.problem, nodes=nodes), self.multiplicity, points)
+            error = _integration_error(replace(self.problem.without_steps, nodes=nodes), self.multiplicity, points)
             if error < INTEGRATION_TOLERANCE:
-                return replace(self.prepared.problem, nodes=nodes)
-        return self.careful_problem
+                return nodes
+        return self.problem.nodes
 
     @in_float64
     def reported_covariance(self, design: Design | None = None) -> np.ndarray:
@@ -287,7 +329,7 @@ class SolvedModel(ModelOnSurvey):
         if design is None:
             _, found, _ = self._uncertainty
         else:
-            _, found, _ = _sized(_covariances, self.problem)(self.point, summing(self, design))
+            _, found, _ = _sized(_covariances, self.problem)(self._model_point, summing(self, design))
         if found is None:
             found = by_entry(covariance_rows, self.point, summing(self, design), Reported(), len(self.reported))
         found = np.array(found)

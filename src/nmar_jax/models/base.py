@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
-from typing import Literal, Union, get_args, get_origin
+from typing import TYPE_CHECKING, Literal, Union, get_args, get_origin
 
 import numpy as np
 
@@ -13,6 +13,9 @@ from nmar_jax.data.sample import Sample
 from nmar_jax.data.templates import POPULATION_SIZE, REPRESENTING, ROW_WEIGHT
 from nmar_jax.errors import NmarError, require_choice
 from nmar_jax.models.abilities import Advice, FitTests, Held, LawRecipe, PosteriorSampler
+
+if TYPE_CHECKING:
+    from nmar_jax.models.chain.steps import PreparedStep
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,12 @@ class Prepared:
     posterior: PosteriorSampler | None = None
     triangular_basis: Callable[[], np.ndarray] | None = None
     """If a factor is absorbed, returns the orthogonal matrix that takes the multipliers to the triangular basis."""
+    steps: "tuple[PreparedStep, ...]" = ()
+    """The calibrations and trimmings that follow the model. A `Chain` adds them."""
+
+    @property
+    def is_calibrated(self) -> bool:
+        return any(step.margins is not None for step in self.steps)
 
     @property
     def has_probabilities(self) -> bool:

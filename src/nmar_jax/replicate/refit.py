@@ -166,6 +166,8 @@ class _Work:
             self._measure(self._search(doubtful & ~self.is_best, unbeatable(system)))
             self._measure(self._search(doubtful & ~self.measures["weak"] & ~self.tried_all, EVERY_START))
             self.measures["weak"] |= self.has_rival
+        has_weights = self.measures.pop("has_weights", np.ones(len(real), bool))
+        self.status[real & (self.status <= Status.BOUNDARY) & ~has_weights] = Status.UNCALIBRATED
         failed = real & (self.status > Status.BOUNDARY)
         if failed.any():
             self.status[failed & self.chunk.solved_on.has_nan()] = Status.UNUSABLE

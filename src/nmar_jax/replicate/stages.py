@@ -105,7 +105,8 @@ def _search_chunk(
 def _measure(posed: Posed, statistic: Measures | None, params: Float[Array, " p"]) -> dict[str, Array]:
     system = posed[0].bind(posed[1])
     values = {} if statistic is None else statistic(system, params)
-    return {"reported": system.reported(params), **(values if isinstance(values, dict) else {"values": values})}
+    found = {"reported": system.reported(params), **(values if isinstance(values, dict) else {"values": values})}
+    return found | {"has_weights": jnp.isfinite(system.weights(params).sum())} if system.problem.steps else found
 
 
 def _measure_chunk(

@@ -45,8 +45,11 @@ def _fit_content(fit: Fit | ImputedFit, keep: str | Iterable[str] | bool) -> dic
     if not is_public_class(type(fit.model)):
         # Its code may read columns that its arguments do not name.
         columns += sample.table.used
+    state = fit_state(fit)
+    for step in state.get("steps", ()):
+        columns += [step.get("terms", ""), *step.get("equal_within", ())]
     survey = data_set_parts(fit.survey, fit.model, None if keep is True else columns)
-    return {**fit_state(fit), "model": model_parts(fit.model), "survey": survey}
+    return {**state, "model": model_parts(fit.model), "survey": survey}
 
 
 def save(result: Result, path: Location, *, keep: str | Iterable[str] | bool = False) -> None:

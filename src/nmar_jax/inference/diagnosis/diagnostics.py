@@ -7,9 +7,22 @@ from nmar_jax.core.solvers.solution import Status
 from nmar_jax.core.variance.identification import WEAK_F
 from nmar_jax.errors import BoundaryWarning, WeakIdentificationWarning, listing, warn
 from nmar_jax.inference.diagnosis.boundary import boundary_message, infinite_parameters
+from nmar_jax.inference.diagnosis.steps import warn_of_steps
 from nmar_jax.inference.estimands.finite_population import leaves_out_fpc
 from nmar_jax.inference.results import Diagnostics
 from nmar_jax.inference.solved_model import SolvedModel
+from nmar_jax.models.chain.steps import Trim
+
+
+def _trimmed(solved: SolvedModel) -> int:
+    """Count the respondents whose weights any step capped."""
+    counts = solved.sample.multiplicity.responded
+    capped = np.zeros(len(counts), bool)
+    for own, stage in zip(solved.prepared.steps, solved.stages[1:], strict=True):
+        if isinstance(own.step, Trim):
+            weights = stage.weights[: len(counts)]
+            capped |= weights / np.average(weights, weights=counts) > own.step.multiple * (1 - 1e-12)
+    return int(counts[capped].sum())
 
 
 def diagnose(solved: SolvedModel) -> Diagnostics:
@@ -20,7 +33,6 @@ def diagnose(solved: SolvedModel) -> Diagnostics:
     counts = solved.sample.multiplicity.responded
     weights = solved.weights / counts
     ratios = weights / np.average(weights, weights=counts)
-    cap = solved.prepared.problem.weight_cap
     weighting = {
         "smallest_response_probability": float(1 / (1 + solved.odds[: solved.respondents].max())),
         "effective_sample_size": float(counts.sum() ** 2 / (counts @ ratios**2)),
@@ -34,7 +46,7 @@ def diagnose(solved: SolvedModel) -> Diagnostics:
         identification_f=None if np.isnan(strength) else strength,
         weakly_identified=bool(weak_signs(solved)),
         **(weighting if solved.prepared.has_probabilities else dict.fromkeys(weighting, np.nan)),
-        trimmed=0 if cap is None else int(counts[ratios > cap * (1 - 1e-12)].sum()),
+        trimmed=_trimmed(solved),
         degrees_of_freedom=solved.degrees_of_freedom,
         bandwidths=advice.bandwidths(solved.problem) if advice.bandwidths else None,
         log_likelihood=advice.log_likelihood(solved.solution) if advice.log_likelihood else None,
@@ -48,6 +60,7 @@ def raise_warnings(solved: SolvedModel, diagnostics: Diagnostics) -> None:
             "Under Poisson sampling or in a file of respondents, this model's imputed estimates ignore fpc, so their "
             "errors are conservative."
         )
+    warn_of_steps(solved, 0)
     if solved.on_boundary:
         warn(boundary_message(solved), BoundaryWarning)
     signs = weak_signs(solved)

@@ -29,10 +29,10 @@ def domain_degrees_of_freedom(solved: ModelOnSurvey, asked: EstimandBuilder) -> 
 
 def may_be_known(asked: EstimandBuilder, of: str | None) -> bool:
     """Whether the survey's known totals may fix a quantity, which then rightly has no error."""
-    sample = asked.sample
-    if of is None or not (sample.totals or sample.means or sample.population_size):
+    samples = [asked.sample, *(step.margins.sample for step in asked.prepared.steps if step.margins)]
+    if of is None or not any(sample.totals or sample.means or sample.population_size for sample in samples):
         return False
-    terms = " ".join(map(str, [*sample.totals, *sample.means]))
+    terms = " ".join(str(key) for sample in samples for key in (*sample.totals, *sample.means))
     return all(re.search(rf"(?<!\w){re.escape(name)}(?!\w)", terms) for name in asked.expression(of).variables)
 
 

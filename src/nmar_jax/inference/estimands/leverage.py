@@ -154,7 +154,8 @@ def of_query(query: Query, solved: ModelOnSurvey) -> Shrinkage | None:
         # These use the design weights alone, so no terms are fitted.
         return None
     regression = next((part for part in estimands_in(query.statistic) if isinstance(part, Coefficients)), None)
-    meets_totals = bool(sample.totals or sample.means) and bool(_covariates(solved))
+    samples = [sample, *(step.margins.sample for step in solved.prepared.steps if step.margins)]
+    meets_totals = any(own.totals or own.means for own in samples) and bool(_covariates(solved))
     is_calibrated = meets_totals and asked.labels is None and not query.may_be_known
     units = _first_stage(solved) if regression is not None or is_calibrated else None
     if units is None:

@@ -18,6 +18,8 @@ def _one_case(query: Query, solved: ModelOnSurvey) -> np.ndarray:
     sample, asked = solved.sample, query.asked
     codes = asked.codes[sample.respondents]
     weights = sample.weights[sample.respondents] * (1 + solved.odds[: solved.respondents])
+    if solved.prepared.is_calibrated:
+        weights = solved.weights / sample.multiplicity.responded
     counts = np.where(codes >= 0, sample.multiplicity.responded, 0.0)
     total, squares = (np.bincount(np.maximum(codes, 0), counts * weights**power, asked.domains) for power in (1, 2))
     return np.repeat(squares / total**2, 1 if query.entries is None else len(query.entries))

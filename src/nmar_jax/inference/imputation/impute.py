@@ -37,7 +37,7 @@ def _masses_and_odds(state: State, arrays: object) -> tuple[Array, Array]:
     system, params = state.system, state.params
     if arrays is not None:
         return abilities.masses(system, params), covariate_odds(system, params, arrays)
-    if state.problem.weight_cap is None:
+    if not state.problem.steps:
         return abilities.masses(system, params), system.response_odds(params)[: len(system.responded)]
     return system.multiplicity.responded, system.weights(params) / system.responded - 1
 
@@ -70,7 +70,7 @@ class _Imputer:
     def _choose_match(self, found: Candidates) -> None:
         weights = self.solved.sample.weights
         self.match: Match = "nearest" if self.cluster is None else "rank"
-        if self.solved.problem.weight_cap is not None:
+        if self.solved.problem.steps:
             self.match = "rank_across_classes"
         if self.match == "nearest" and not found.classes.any():
             # The weight may say something of the outcome that the covariates do not.
@@ -148,7 +148,7 @@ class _Imputer:
 
 def _require_room_below_cap(solved: SolvedModel) -> None:
     sample = solved.sample
-    if solved.problem.weight_cap is None or sample.in_reference is not None:
+    if not solved.problem.steps or sample.in_reference is not None:
         return
     cap = np.max(solved.described.weights[: solved.respondents] / sample.multiplicity.responded)
     above = sample.responding & (sample.weights > cap * (1 + 1e-9))

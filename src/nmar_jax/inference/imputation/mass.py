@@ -94,6 +94,6 @@ class MassImputer:
         own = sample.respondents
         pool = self.candidates.take(own, np.asarray(_final_weights(state))[: len(own)])
         wanted = self.candidates.take(self.rows, sample.weights[self.rows])
-        match: Match = "nearest" if state.problem.weight_cap is None else "rank_across_classes"
+        match: Match = "nearest" if not state.problem.steps else "rank_across_classes"
         donors = draw_donors(rng, self.table.column(sample.outcome)[own], pool, wanted, match)
         return self.table.volunteers.series(sample.outcome).iloc[own[donors]]

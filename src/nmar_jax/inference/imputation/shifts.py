@@ -15,6 +15,7 @@ from nmar_jax.data.targets import level_text
 from nmar_jax.data.units import Rows
 from nmar_jax.errors import DataError, NmarError, suggestion
 from nmar_jax.models.base import Prepared
+from nmar_jax.models.chain.steps import require_uncalibrated
 
 Shift = float | str | Mapping[str, Mapping[object, float]]
 """One number, an expression of covariates, or numbers by level as in `{"region": {"north": 0.5}}`."""
@@ -22,11 +23,12 @@ Shift = float | str | Mapping[str, Mapping[object, float]]
 
 def imputes_from_law(prepared: Prepared) -> bool:
     """Whether a fit imputes from a law. A trimmed fit does not, since only donors can follow its weights."""
-    return bool({"imputation", "imputed_covariates"} & set(prepared.estimators)) and prepared.problem.weight_cap is None
+    return bool({"imputation", "imputed_covariates"} & set(prepared.estimators)) and not prepared.steps
 
 
 def require_shiftable(prepared: Prepared) -> None:
-    if prepared.problem.weight_cap is not None:
+    require_uncalibrated(prepared, "A delta adjustment")
+    if prepared.steps:
         raise NmarError("Trimmed weights give no law of the outcome for delta to shift. Use bounds(), which take them.")
     if not imputes_from_law(prepared):
         raise NmarError(

@@ -82,11 +82,12 @@ class Resample(ResamplingPlan):
             sizes = Sizes(self._rows, self.resampling.respondents, *absent)
             arrangement = arrange_sample(solved.sample, sizes, shared=not (solved.patterns or fewer))
             quick = Resampled(*realise((solved.quick_problem, statistic), arrangement), scheme, sizes.respondents)
+        template = solved.quick_problem.without_steps
         if fewer is not None:
-            thinner = thinning(solved.sample, solved.quick_problem, quick.problem, arrangement.absent, fewer)
+            thinner = thinning(solved.sample, template, quick.problem.without_steps, arrangement.absent, fewer)
             quick = replace(quick, thinning=thinner)
         if solved.patterns:
-            distinct = merged(solved.sample, solved.quick_problem, solved.patterns, self._rows, TIGHT, shared=True)
+            distinct = merged(solved.sample, template, solved.patterns, self._rows, TIGHT, shared=True)
             quick = replace(quick, merged=distinct)
         return quick, careful
 
@@ -105,7 +106,7 @@ class Resample(ResamplingPlan):
         """The padded sizes of a resample without the rows that it lacks, or None if skipping them would not pay."""
         solved = self.solved
         is_large = len(solved.solution.params) >= WIDE and self.resampling.rows > FEW_ROWS
-        is_large &= not is_by_level(solved.problem)
+        is_large &= not is_by_level(solved.problem.without_steps)
         if not is_large or solved.patterns or solved.problem.system.row_use is not RowUse.MERGEABLE:
             return None
         sizes = likely_sizes(solved.sample, self.resampling.scheme)

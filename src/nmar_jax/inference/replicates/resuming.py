@@ -8,6 +8,8 @@ import numpy as np
 from nmar_jax.inference.diagnosis.boundary import infinite_parameters
 from nmar_jax.inference.solved_model import SolvedModel
 from nmar_jax.models.base import Model
+from nmar_jax.models.chain.model import steps_of
+from nmar_jax.models.chain.stored import stored_steps
 from nmar_jax.replicate.checkpoints.fingerprint import CODE, describe, describe_survey
 from nmar_jax.replicate.checkpoints.folder import Folder
 from nmar_jax.replicate.checkpoints.migration import for_resampling
@@ -41,7 +43,7 @@ class Resumable:
         if self.folder is None:
             return self.options
         solved = self.solved
-        run |= {"model": describe(self.model), "trim": solved.prepared.problem.weight_cap}
+        run |= {"model": describe(self.model), **stored_steps(steps_of(solved.prepared))}
         run |= describe_survey(solved.survey)
         checkpoint = open_checkpoint(self.folder, run, probe(self.model, lambda: solved))
         if scheme is not None:

@@ -19,6 +19,8 @@ from nmar_jax.inference.posterior.imputed_fit import ImputedFit, chains_and_outc
 from nmar_jax.inference.restoring.earlier import EarlierChains, EarlierSearch
 from nmar_jax.inference.solved_model import SolvedModel
 from nmar_jax.models.base import Model
+from nmar_jax.models.chain.model import Chain, steps_of
+from nmar_jax.models.chain.stored import restored_steps, stored_steps
 from nmar_jax.replicate.checkpoints.fingerprint import CODE, describe
 
 
@@ -50,6 +52,8 @@ class FitState(TypedDict):
     model: Model
     survey: Survey
     trim: NotRequired[float | None]
+    steps: NotRequired[list[dict[str, Any]]]
+    """Absent if there are none, or if `trim` is the only one."""
     values: NotRequired[dict[str, float]]
     search: NotRequired[Search]
     chains: NotRequired[Chains]
@@ -97,8 +101,8 @@ def fit_state(result: Fit | ImputedFit) -> FitState:
     state["search"] = Search(
         solutions=found, nodes=solved.problem.nodes, residual=result.diagnostics.residual, may_absorb=True
     )
-    state["trim"], state["values"] = solved.prepared.problem.weight_cap, _values(solved)
-    return state
+    state["values"] = _values(solved)
+    return cast(FitState, state | stored_steps(steps_of(solved.prepared)))
 
 
 def _difference(saved: dict[str, float], result: Fit) -> str | None:
@@ -123,16 +127,17 @@ def restored_fit(state: FitState) -> Restored:
         return Restored(fit(model, survey, solver=kept))
 
     search = state["search"]
+    chain = Chain(model, restored_steps(state))
     # A solution from a release with another parametrisation may not even have the right shape.
     with suppress(NmarError, TypeError, ValueError, IndexError, np.linalg.LinAlgError), np.errstate(all="ignore"):
         solutions = [Solution(**one) for one in search["solutions"]]
         earlier = EarlierSearch(solutions, search["nodes"], is_triangular="may_absorb" not in search)
-        result = cast(Fit, fit(model, survey, solver=earlier, trim=state["trim"]))
+        result = cast(Fit, fit(chain, survey, solver=earlier))
         is_solved = result.diagnostics.residual <= max(10 * search["residual"], 1e-9)
         if is_solved and not _difference(state["values"], result):
             return Restored(result)
 
-    result = cast(Fit, fit(model, survey, trim=state["trim"]))
+    result = cast(Fit, fit(chain, survey))
     difference = _difference(state["values"], result)
     if difference:
         if CODE in str(describe(model)) or not type(model).__module__.startswith("nmar_jax."):

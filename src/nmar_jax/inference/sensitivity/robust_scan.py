@@ -34,6 +34,7 @@ from nmar_jax.inference.sensitivity.refitting import REPLICATES_PER_POINT, prepa
 from nmar_jax.inference.sensitivity.robust_set import Conditioned
 from nmar_jax.models.abilities import Scale
 from nmar_jax.models.base import Model, Prepared
+from nmar_jax.models.chain.steps import without_limits
 from nmar_jax.replicate.optimising import is_long
 
 NODES = 24
@@ -87,6 +88,8 @@ def scans(model: Model, sample: Sample, prepared: Prepared) -> list[Scan]:
     held = prepared.held
     assert held is not None
     labels = held.named(prepared.labels)
+    # The interval is for the population's value, which trimmed weights would miss. Bounds could cut a scan short.
+    steps = without_limits(prepared)
     found = []
     for place, label in enumerate(labels if held.estimates_others else labels[:1]):
         scale = held.scale(place)
@@ -94,14 +97,13 @@ def scans(model: Model, sample: Sample, prepared: Prepared) -> list[Scan]:
             own = prepared
             position = np.array([prepared.labels.index(label)])
             at_mar = Assumed(np.array([scale.mar]))
-            # The interval is for the population's value, which trimmed weights would miss.
-            untrimmed = replace(prepared.problem, weight_cap=None)
+            untrimmed = replace(prepared.problem, steps=steps, is_trimmed=False)
             problem = pinned(PinnedArrays(untrimmed, position, np.array([scale.unit]), at_mar))
         else:
             own = prepare_again(model, sample, [label])
             assert own.held is not None
             assert own.held.surplus is not None
-            problem = own.held.surplus()
+            problem = replace(own.held.surplus(), steps=steps)
         found.append(Scan(problem, own.labels, label, scale))
     return found
 

@@ -22,6 +22,7 @@ from nmar_jax.inference.sensitivity.refitting import HeldModel, prepare_again
 from nmar_jax.inference.solved_model import SolvedModel
 from nmar_jax.models.abilities import Held
 from nmar_jax.models.base import Model, Prepared
+from nmar_jax.models.chain.steps import with_same_steps
 
 _COLUMNS = ["estimate", *Spread._fields]
 
@@ -154,7 +155,7 @@ def solve_grid(
         own = prepared
         if held.labels and chosen != list(held.assumed):
             own = prepare_again(model, survey.sample, [axis.label for axis in axes])
-            own = replace(own, problem=replace(own.problem, weight_cap=prepared.problem.weight_cap))
+            own = with_same_steps(own, prepared)
         return HeldModel(own, survey, chosen, axes, fit)
 
     points = solve(axes)

@@ -188,11 +188,12 @@ def require_nonresponse(sample: Sample) -> None:
         raise DataError(
             f"No value of {sample.outcome!r} is missing, so there is no nonresponse to model. If the file holds "
             "respondents only, give sample_size or population_size, with totals or means. If a code such as -9 marks "
-            "nonresponse, make it missing. For complete data use RespondentMean."
+            "nonresponse, make it missing. For complete data use RespondentMean, and then fit.calibrate()."
         )
     raise DataError(
         f"The respondents cannot reach the population size of {sample.size:,.8g}: their weights add up to "
-        f"{responding:,.8g} already. Give design weights that have not been adjusted for nonresponse."
+        f"{responding:,.8g} already. Give design weights that have not been adjusted for nonresponse. To let "
+        "weights fall to known totals, leave those to fit.calibrate()."
     )
 
 

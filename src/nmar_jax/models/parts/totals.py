@@ -110,7 +110,7 @@ class Totals:
             raise DataError(
                 f"The respondents cannot reach the totals of {at_fault} with response probabilities below "
                 f"one: the nonrespondents would need values unlike any respondent's. Check {suspects}, merge small "
-                "categories, or drop those auxiliaries."
+                "categories, or leave those auxiliaries to fit.calibrate(), which lets weights fall."
             )
 
     def _complete_levels(self, remainder: np.ndarray) -> np.ndarray:
@@ -129,7 +129,7 @@ class Totals:
                     f"below one: the weights of those with {cells.cell(at).name} add up to "
                     f"{own[at] * sample.size:,.8g} already, and that level's total is "
                     f"{(own + lacking)[at] * sample.size:,.8g}. Check that total and the weights, or merge the "
-                    "level with another."
+                    "level with another. To let weights fall, leave that term to fit.calibrate()."
                 )
             complete |= (lacking < 1e-9)[cells.codes[rows]]
             # Surplus totals need not be met, and a level with a coefficient of its own can respond for certain.
@@ -140,7 +140,7 @@ class Totals:
             raise DataError(
                 f"The respondents cannot reach the totals of {listing(stuck[0].factors)} with response probabilities "
                 f"below one: every unit with {named(without_repeats(stuck))} responded, which the response model "
-                "cannot express. Merge that level with another, or drop that auxiliary."
+                "cannot express. Merge that level with another, or leave that term to fit.calibrate()."
             )
         return complete
 

@@ -83,10 +83,10 @@ class Resampled:
 
     def chunk(self, replicates: np.ndarray, optimised: bool) -> Chunk:
         """Draw a chunk. Only the multiplicities are computed, so models of the same survey share the program."""
-        problem, merging = self.merged or (self.problem, None)
+        problem, merging = self.merged or (self.problem.without_steps, None)
         rows = len(self.problem.design_weight)
         counts, merged = _resample.optimising(optimised)(self.scheme, merging, replicates, rows, self.respondents)
-        posed = (self.problem, counts) if merging is None else (replace(problem, design_weight=merged[0]), merged[1])
+        posed = (problem, counts) if merging is None else (replace(problem, design_weight=merged[0]), merged[1])
         measured = ((self.problem, counts), self.statistic)
         varying = [counts, merged]
         fits = True

@@ -5,6 +5,19 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from nmar_jax.core.compile.pytrees import pytree
+from nmar_jax.core.weighting.steps import Step, Weighted
+
+
+@pytree
+class Trimming(Step):
+    """The step that caps the weights at a multiple of their mean."""
+
+    multiple: float
+
+    def __call__(self, before: Weighted) -> Weighted:
+        return before._replace(weights=trim(before.weights, before.counts, self.multiple))
+
 
 def trim(weights: Float[Array, " r"], counts: Float[Array, " r"], multiple: float) -> Float[Array, " r"]:
     """Cap the weights at `multiple` times their mean, and scale the others up to make good the loss."""

@@ -1,0 +1,1 @@
+"""The steps that follow the adjustment for nonresponse: calibration and trimming."""

@@ -1,0 +1,1 @@
+"""A model followed by steps that calibrate or trim its weights."""
