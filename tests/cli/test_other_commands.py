@@ -35,7 +35,7 @@ def test_every_formula_model_has_a_method():
     from nmar_jax.models.base import Model
 
     models = {name for name in nj.__all__ if inspect.isclass(kind := getattr(nj, name)) and issubclass(kind, Model)}
-    assert models - set(METHODS.values()) == {"EstimatingEquations", "LogLikelihood"}
+    assert models - set(METHODS.values()) == {"Chain", "EstimatingEquations", "LogLikelihood"}
 
 
 def test_flags_become_a_models_arguments():

@@ -16,6 +16,7 @@ MODELS = [
     *(samples.CALIBRATION, samples.LIKELIHOOD, samples.MAR, samples.RESPONDENTS, samples.SELECTION),
     *(samples.REL, samples.TILTING, samples.HECKMAN, samples.REGRESSION),
     nj.RespondentMean(),
+    nj.Chain(samples.CALIBRATION).calibrate("group + u", distance="raking").trim(2),
     nj.WeightingClasses(by="group"),
     nj.PseudoLikelihood(outcome=OUTCOME),
     nj.ReweightedRegression(outcome=OUTCOME, response=RESPONSE),

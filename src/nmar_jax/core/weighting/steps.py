@@ -1,7 +1,7 @@
 """The contract of a step that changes the respondents' weights after the model has adjusted them.
 
-A step is a differentiable function of the weights and the multiplicities, and finds whatever it needs itself. So it adds
-no parameter to the model, and every variance and replicate that uses the weights counts it.
+A step is a differentiable function of the weights and the multiplicities, and finds whatever it needs itself. So it
+adds no parameter to the model, and every variance and replicate that uses the weights counts it.
 """
 
 from abc import ABC, abstractmethod

@@ -15,7 +15,7 @@ MOST_NAMED = 3
 
 
 def refuse(step: Calibrate, margins: Margins, size: float, before: np.ndarray, nearest: np.ndarray) -> NoReturn:
-    """Raise the error, given the respondents' weights before the step and where its search ended, times their counts."""
+    """Raise the error, given the respondents' weights times their counts, before the step and after its search."""
     auxiliaries, rows = margins.auxiliaries, margins.sample.respondents
     matrix = auxiliaries.matrix
     names, levels = every_level(matrix, auxiliaries.reading.terms, rows)

@@ -1,4 +1,4 @@
-"""A chain's steps as plain values, for saved results, checkpoints and the command. The names are part of those formats."""
+"""A chain's steps as plain values, for saved results, checkpoints and the command. The names are a stored format."""
 
 from collections.abc import Mapping
 from typing import Any
