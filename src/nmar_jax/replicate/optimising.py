@@ -6,6 +6,7 @@ from typing import Literal
 import jax
 import numpy as np
 
+from nmar_jax.core.compile.cores import usable_cores
 from nmar_jax.core.solvers.search import Enough
 from nmar_jax.core.solvers.solution import Solution
 
@@ -14,6 +15,9 @@ Effort = Literal["none", "most", "all"]
 
 LONG_RUN = 2_000_000
 """Replicates times cells times parameters, from which optimised programs are worth their time in the compiler."""
+
+VAST_RUN = 50_000_000
+"""Replicates times cells, for each core, from which an accelerator is worth its time in the compiler."""
 
 VERY_MANY = 3000
 """From this many replicates on, even rare searches are worth optimising."""
@@ -31,6 +35,11 @@ SEVERAL, MANY_CELLS = 3, 2**14
 def is_long(count: int, cells: int, parameters: int) -> bool:
     """Say whether a run of `count` replicates is worth optimising."""
     return count * cells * parameters >= LONG_RUN
+
+
+def is_vast(count: int, cells: int) -> bool:
+    """Say whether a run of `count` replicates is worth an accelerator, if there is one."""
+    return count * cells >= VAST_RUN * usable_cores()
 
 
 def effort_for(count: int, cells: int, parameters: int) -> Effort:

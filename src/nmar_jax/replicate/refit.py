@@ -55,6 +55,7 @@ class Refit:
     """Whether to skip Newton's steps from the anchor, which saves compiling them for a few oversized data sets."""
     spread: float | None = static(default=None)
     """The largest standard error of the solver's parameters, if known. It foretells how many need a search."""
+    is_vast: bool = static(default=False)
 
     @property
     def optimised(self) -> bool:
@@ -220,6 +221,7 @@ class Remeasure:
     slow: np.ndarray
     chunk_size: int = static()
     optimised: bool = static(default=False)
+    is_vast: bool = static(default=False)
 
     def __call__(self, replicates: np.ndarray) -> Results:
         count = len(replicates)

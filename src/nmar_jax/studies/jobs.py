@@ -17,7 +17,7 @@ from nmar_jax.inference.replicates.goodness_of_fit import fit_tests
 from nmar_jax.inference.solved_model import SolvedModel
 from nmar_jax.models.abilities import FitTests
 from nmar_jax.models.base import Model, Prepared
-from nmar_jax.replicate.optimising import effort_for
+from nmar_jax.replicate.optimising import effort_for, is_vast
 from nmar_jax.replicate.refit import CENTRING, Refit
 from nmar_jax.replicate.resampling.schemes import seed_words
 from nmar_jax.replicate.resampling.sources import Regenerated, cells
@@ -90,7 +90,8 @@ def _imputing_job(pilot: Pilot, name: str, started: AsIfComplete, request: Reque
     size = CELLS_PER_ROW * request.sizes.rows * prepared.problem.arrays.chains
     chunk_size = request.options.chunk_for(size, request.count)
     seed = np.uint32((posterior.seed or 0) % 2**32)
-    return Imputations(quick, careful, seed, clusters, tuple(prepared.nonignorable), chunk_size), names
+    vast = is_vast(request.count, size)
+    return Imputations(quick, careful, seed, clusters, tuple(prepared.nonignorable), chunk_size, vast), names
 
 
 def _refitting_job(pilot: Pilot, solved: SolvedModel, assessment: Assessment, request: Request) -> Refit:
@@ -100,7 +101,8 @@ def _refitting_job(pilot: Pilot, solved: SolvedModel, assessment: Assessment, re
     parameters = len(solved.solution.params)
     chunk_size = request.options.chunk_for(size, request.count, parameters)
     effort = effort_for(request.count, size, parameters)
-    return Refit(quick, careful, Anchor(solved.solution), chunk_size, fresh=True, effort=effort)
+    vast = is_vast(request.count, size)
+    return Refit(quick, careful, Anchor(solved.solution), chunk_size, fresh=True, effort=effort, is_vast=vast)
 
 
 def _nested_job(

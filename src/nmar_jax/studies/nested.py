@@ -105,6 +105,8 @@ class Nested:
     chunk_size: int = static()
     effort: Effort = static()
     """How much optimising the inner runs' programs are worth, all runs taken together."""
+    is_vast: bool = static(default=False)
+    """Never, since an inner run is too small a batch for an accelerator."""
 
     def __call__(self, replicates: np.ndarray) -> Results:
         results = self.outer(replicates)

@@ -89,6 +89,7 @@ class Imputations:
     nonignorable: tuple[int, ...] = static()
     """Positions among the parameters."""
     chunk_size: int = static()
+    is_vast: bool = static(default=False)
 
     def __call__(self, replicates: np.ndarray) -> Results:
         found = _chunk(self.quick, self.clusters, self.seed, filled(replicates, self.chunk_size))

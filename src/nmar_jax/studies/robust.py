@@ -82,6 +82,8 @@ class _Intervals:
     roomy: Sizes = static()
     long: bool = static()
     chunk_size: int = static(default=CHUNK)
+    is_vast: bool = static(default=False)
+    """Never, since it takes one replicate after another."""
 
     def __call__(self, replicates: np.ndarray) -> Results:
         nodes = np.asarray(self.nodes)

@@ -4,12 +4,15 @@ import sys
 from collections import OrderedDict
 from types import SimpleNamespace
 
+import jax
 import numpy as np
 import pytest
 from samples import CALIBRATION, LIKELIHOOD, RESPONDENTS, SELECTION, fitted
 
 import nmar_jax as nj
 from nmar_jax.core.compile import programs
+from nmar_jax.core.compile.cores import devices_for
+from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.replicate import refit
 from nmar_jax.replicate.resampling.sources import cells
 from nmar_jax.replicate.running import runner
@@ -48,10 +51,22 @@ def test_chunks_spread_over_all_devices_unless_one_is_the_default(child_environm
 @pytest.mark.parametrize("cells", [100, 2_000, 20_000, 2_000_000])
 def test_a_cpus_chunks_have_three_sizes_at_most_and_stay_small(monkeypatch, cells):
     monkeypatch.setenv("NMAR_JAX_THREADS", "1")
-    sizes = [Options().chunk_for(cells, 2**power) for power in range(24)]
+    with jax.default_device("cpu"):
+        sizes = [Options().chunk_for(cells, 2**power) for power in range(24)]
     assert sizes == sorted(sizes)
     assert 1 < len(set(sizes)) <= 3
     assert sizes[-1] * cells <= 2**22
+
+
+@pytest.mark.parametrize(
+    ("named", "short", "vast"), [(None, "cpu", "gpu"), ("cpu", "cpu", "cpu"), ("gpu", "gpu", "gpu")]
+)
+def test_only_a_vast_run_goes_to_an_accelerator_unless_a_device_is_named(monkeypatch, named, short, vast):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(jax, "local_devices", lambda backend=None: [backend or "gpu"])
+    with jax.default_device(named):
+        assert in_float64(in_float64(lambda: [*devices_for(False), *devices_for(True)]))() == [short, vast]
+        assert jax.default_device.value == named
 
 
 @pytest.fixture
@@ -61,7 +76,7 @@ def gpus(monkeypatch):
     def state(gibibytes, count=1):
         stats = None if gibibytes is None else {"bytes_limit": gibibytes * 2**30}
         gpu = SimpleNamespace(platform="gpu", memory_stats=lambda: stats)
-        monkeypatch.setattr(runner, "usable_devices", lambda: [gpu] * count)
+        monkeypatch.setattr(runner, "devices_for", lambda _: [gpu] * count)
 
     return state
 

@@ -14,6 +14,7 @@ from nmar_jax.replicate.running.runner import Options, run_batches
 @pytree
 class Squares:
     chunk_size: int = static()
+    is_vast = False
     breaks_at: int = static(default=-1)
 
     def __call__(self, replicates):

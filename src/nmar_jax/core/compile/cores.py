@@ -1,11 +1,17 @@
 """How much of this machine the package may use: its cores, and which of JAX's devices."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 import jax
 import joblib
 
 from nmar_jax.errors import NmarError
+
+_holds_back = ContextVar("holds_back", default=False)
+"""Whether the CPU is the default device by the package's choice, and not by the user's."""
 
 
 def usable_cores() -> int:
@@ -28,3 +34,24 @@ def usable_devices() -> list[jax.Device]:
 def on_cpu() -> bool:
     """Say whether programs run on a CPU, which does best with small batches, or on an accelerator."""
     return usable_devices()[0].platform == "cpu"
+
+
+@contextmanager
+def cpu_by_default() -> Iterator[None]:
+    """Hold an accelerator back for the runs that repay its slow compiler, unless the user has named a device."""
+    platforms = jax.config.values["jax_platforms"] or "cpu"
+    if jax.default_device.value is not None or jax.default_backend() == "cpu" or "cpu" not in platforms:
+        yield
+        return
+    before = _holds_back.set(True)
+    try:
+        with jax.default_device("cpu"):
+            yield
+    finally:
+        _holds_back.reset(before)
+
+
+def devices_for(is_vast: bool) -> list[jax.Device]:
+    """Return a run's devices: for a vast one any accelerators that were held back, and otherwise the usable ones."""
+    is_released = is_vast and _holds_back.get() and jax.default_device.value == "cpu"
+    return jax.local_devices() if is_released else usable_devices()

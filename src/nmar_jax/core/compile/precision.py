@@ -8,6 +8,7 @@ from typing import ParamSpec, TypeVar
 
 import jax
 
+from nmar_jax.core.compile.cores import cpu_by_default
 from nmar_jax.core.compile.lapack import guarded
 from nmar_jax.errors import NmarError
 
@@ -50,13 +51,14 @@ def _jax_settings() -> Iterator[None]:
         for setting, value in _SETTINGS:
             stack.enter_context(setting(value))
         stack.enter_context(guarded())
+        stack.enter_context(cpu_by_default())
         yield
 
 
 def in_float64(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Run `function` with 64-bit types, the LAPACK guard, and JAX's defaults for all else that could change a result.
 
-    These hold per thread, so every worker needs them.
+    Work is on the CPU unless the user has named a device. All this holds per thread, so every worker needs it.
     """
 
     @wraps(function)

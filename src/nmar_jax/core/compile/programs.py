@@ -33,6 +33,12 @@ LARGE_ARGUMENTS = 20_000_000
 OFTEN = 200
 """By default, a program is also optimised once it has been called this many times, as in a user's loop of fits."""
 
+UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
+OPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 2, "xla_cpu_prefer_vector_width": 512}
+
+UNTUNED: dict[str, Any] = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
+"""By default XLA compiles and times many kernels for each of a GPU's steps, which can take minutes."""
+
 
 class Key(NamedTuple):
     """Everything that tells one compiled program from another within a process."""
@@ -95,11 +101,8 @@ def side_by_side(call: Callable[[Any], Tree], items: Iterable[object]) -> list[T
 
 def compiler_options(device: jax.Device, *, optimised: bool) -> dict[str, Any]:
     """Return XLA's options for a program, apart from those that the user's XLA_FLAGS set."""
-    if device.platform != "cpu":
-        return {}
-    options = {"xla_backend_optimization_level": 0}
-    if optimised:
-        options = {"xla_backend_optimization_level": 2, "xla_cpu_prefer_vector_width": 512}
+    on_host = OPTIMISED if optimised else UNOPTIMISED
+    options = {"cpu": on_host, "gpu": UNTUNED}.get(device.platform, {})
     return {name: value for name, value in options.items() if name not in os.environ.get("XLA_FLAGS", "")}
 
 

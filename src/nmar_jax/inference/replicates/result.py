@@ -26,7 +26,7 @@ from nmar_jax.inference.sections import Section
 from nmar_jax.inference.sensitivity.robust_fit import RobustFit
 from nmar_jax.inference.summary import estimate_sections
 from nmar_jax.replicate.checkpoints.migration import in_stored_basis, mend_absurd
-from nmar_jax.replicate.optimising import effort_for, is_long
+from nmar_jax.replicate.optimising import effort_for, is_long, is_vast
 from nmar_jax.replicate.refit import Refit, Remeasure
 from nmar_jax.replicate.resampling.sources import cells
 from nmar_jax.replicate.running.job import Results
@@ -143,7 +143,7 @@ class Replicates(Estimands):
             params = results["params"]
             optimised = is_long(len(self), size, params.shape[1])
             chunk_size = self._options.chunk_for(size, len(self), self._solved.dense_parameters)
-            job = Remeasure(quick, careful, params, slow, chunk_size, optimised)
+            job = Remeasure(quick, careful, params, slow, chunk_size, optimised, is_vast(len(self), size))
             results = run_batches(job, len(self), self._options, "Estimates")
         return np.where(self._usable[:, None], results["values"], np.nan)
 
@@ -374,7 +374,8 @@ def refit(plan: ResamplingPlan, statistic: Statistic | None, options: Options) -
     parameters = plan.solved.dense_parameters
     effort = effort_for(plan.count, size, len(anchor.solution.params))
     spread = float(np.sqrt(np.diag(plan.solved.covariance).max(initial=0.0)))
-    job = Refit(quick, careful, anchor, options.chunk_for(size, plan.count, parameters), effort=effort, spread=spread)
+    chunk_size = options.chunk_for(size, plan.count, parameters)
+    job = Refit(quick, careful, anchor, chunk_size, effort=effort, spread=spread, is_vast=is_vast(plan.count, size))
     run = partial(run_batches, count=plan.count, options=options)
     results = in_stored_basis(run, job, options.checkpoint, plan.solved.prepared.triangular_basis)
     mend_absurd(options.checkpoint, job, results)

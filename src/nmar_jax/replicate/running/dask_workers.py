@@ -15,6 +15,7 @@ import jax
 import numpy as np
 from distributed import Client, Future, KilledWorker, WorkerPlugin, get_worker
 
+from nmar_jax.core.compile.cores import devices_for
 from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.core.compile.random_keys import with_plain_keys
 from nmar_jax.errors import NmarError
@@ -27,7 +28,8 @@ TASK_SECONDS = 1.0
 @in_float64
 def _load(pickled: bytes) -> Callable[[np.ndarray], Results]:
     """A job is unpickled here, where its arrays keep their 64 bits."""
-    job = jax.device_put(pickle.loads(pickled))
+    loaded = pickle.loads(pickled)
+    job = jax.device_put(loaded, devices_for(loaded.is_vast)[0])
     return lambda replicates: run_serially(job, replicates)
 
 

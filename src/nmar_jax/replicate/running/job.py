@@ -3,8 +3,10 @@
 import threading
 from typing import Protocol
 
+import jax
 import numpy as np
 
+from nmar_jax.core.compile.cores import devices_for
 from nmar_jax.core.compile.precision import in_float64
 
 Results = dict[str, np.ndarray]
@@ -17,6 +19,10 @@ class Job(Protocol):
     @property
     def chunk_size(self) -> int: ...
 
+    @property
+    def is_vast(self) -> bool:
+        """Whether its whole run is worth an accelerator."""
+
     def __call__(self, replicates: np.ndarray) -> Results: ...
 
 
@@ -27,7 +33,8 @@ def filled(replicates: np.ndarray, chunk_size: int) -> np.ndarray:
 
 @in_float64
 def run_serially(job: Job, replicates: np.ndarray) -> Results:
-    parts = [job(replicates[first : first + job.chunk_size]) for first in range(0, len(replicates), job.chunk_size)]
+    with jax.default_device(devices_for(job.is_vast)[0]):
+        parts = [job(replicates[first : first + job.chunk_size]) for first in range(0, len(replicates), job.chunk_size)]
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 

@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from nmar_jax.core.compile.cores import usable_cores, usable_devices
+from nmar_jax.core.compile.cores import devices_for, usable_cores
 from nmar_jax.core.compile.padding import power_of_two
 from nmar_jax.errors import NmarError, require_integer
 from nmar_jax.replicate.checkpoints.folder import Checkpoint
 from nmar_jax.replicate.checkpoints.migration import verified
+from nmar_jax.replicate.optimising import is_vast
 from nmar_jax.replicate.running.job import Collector, Job, Results
 from nmar_jax.replicate.running.progress import progress_bar
 from nmar_jax.replicate.running.threads import run_on_threads
@@ -65,7 +66,7 @@ class Options:
         """Choose how many of `count` replicates to solve at once, unless the user has."""
         if self.chunk_size is not None:
             return self.chunk_size
-        devices = usable_devices()
+        devices = devices_for(is_vast(count, cells))
         if devices[0].platform == "cpu":
             return _cpu_chunk(cells, count)
         memory = (devices[0].memory_stats() or {}).get("bytes_limit", UNKNOWN_MEMORY)
