@@ -81,8 +81,9 @@ def test_thousands_of_levels_are_calibrated_as_plain_numpy_finds():
     assert abs(mean.estimate - np.average(frame.full, weights=frame.w)) < 2 * mean.se < 0.02
     low, high = fit.mean(interval="robust").ci
     assert low < np.average(frame.full, weights=frame.w) < high < low + 5 * mean.se
-    with pytest.raises(nj.NmarError, match="At most 2,000 totals"):
-        fit.test_overidentification()
+    test = fit.test_overidentification()
+    assert test.df == 32
+    assert test.p_value > 0.01
 
 
 @pytest.mark.parametrize(

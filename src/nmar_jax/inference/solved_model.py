@@ -43,10 +43,8 @@ from nmar_jax.core.variance.sandwich import (
     plainest,
     total_derivative,
 )
-from nmar_jax.data.limits import MOST_COLUMNS
 from nmar_jax.data.merging import Patterns, patterns
 from nmar_jax.data.survey import CheckedSurvey
-from nmar_jax.errors import NmarError
 from nmar_jax.inference.diagnosis.refusal import refuse
 from nmar_jax.inference.estimands.variances import covariance_rows, entry_variances
 from nmar_jax.inference.on_survey import ModelOnSurvey
@@ -280,11 +278,11 @@ class SolvedModel(ModelOnSurvey):
     @in_float64
     def surplus(self) -> tuple[np.ndarray, np.ndarray]:
         """The gaps that test the model, and their covariance. Both are empty unless it is over-identified."""
-        found = self.identification.surplus
-        if found is None:
-            if len(self.solution.params) - len(self.reported) > MOST_COLUMNS:
-                raise NmarError(f"At most {MOST_COLUMNS:,} totals can be tested together. Test a model with fewer.")
-            found = _sized(_surplus_test, self.problem)(*self._widened, self.design.summing)
+        step, design = _sized(_surplus_test, self.problem), self.design.summing
+        fewer = self.prepared.fewer_totals(self.degrees_of_freedom)
+        if fewer is not None:
+            return jax.device_get(step(self.realised(fewer), self.multiplicity, self.solution.params, design))
+        found = self.identification.surplus or step(*self._widened, design)
         gaps, covariance = jax.device_get(found)
         return gaps[self._own], covariance[self._own, self._own]
 
