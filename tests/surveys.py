@@ -28,6 +28,18 @@ def _lonely(frame):
     return nj.Survey(lonely, "y", weights="w", strata="stratum", clusters="psu", single_cluster="adjust")
 
 
+def with_eligibility(frame):
+    """Mark some nonrespondents as ineligible in the column `inside`, and others as unknown, mostly in later strata."""
+    chance = np.random.default_rng(2).random(len(frame))
+    inside = np.select([frame.y.notna(), chance < 0.2, chance < 0.3 + 0.1 * frame.stratum], [1, 0, np.nan], 1)
+    return frame.assign(inside=inside)
+
+
+def _partly_eligible(frame):
+    design = {"weights": "w", "strata": "stratum", "clusters": "psu"}
+    return nj.Survey(with_eligibility(frame), "y", **design, eligible="inside", eligibility_classes="work")
+
+
 def _volunteers(frame):
     reference = nj.Reference(frame.drop(columns="y"), weights="w", strata="stratum", clusters="psu")
     return nj.Survey(frame.dropna().drop(columns="w"), "y", reference=reference)
@@ -41,5 +53,6 @@ DESIGNS = {
     "poisson": lambda frame: nj.Survey(frame, "y", weights="w", sampling="poisson"),
     "lonely": _lonely,
     "replicated": _replicated,
+    "partly eligible": _partly_eligible,
     "volunteers": _volunteers,
 }

@@ -118,6 +118,8 @@ class DesignFlags:
     poisson: Annotated[bool | None, option("First-stage units were sampled independently.", "--poisson")] = None
     degrees_of_freedom: Annotated[float | None, option("In place of the design's own.", metavar="N")] = None
     counts: Annotated[Text, option("How many identical units a line stands for.", metavar="COLUMN")] = None
+    eligible: Annotated[Text, option("A column or condition: in the population, or not. Blank if unknown.")] = None
+    eligibility_classes: Annotated[Texts, option("Where unknown units' weight is shared.", metavar="COLUMN")] = None
     replicate_weights: Annotated[Texts, option("As in 'rw1,rw2' or 'rw*'.", metavar="COLUMNS")] = None
     replicate_scale: Annotated[list[float] | None, option("Once, or once per replicate weight.")] = None
     single_cluster: Annotated[Text, option("For a one-cluster stratum: error, certainty, adjust or merge.")] = None

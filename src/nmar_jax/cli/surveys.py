@@ -18,6 +18,7 @@ from nmar_jax.data.table import Table
 from nmar_jax.errors import DataError, NmarError
 
 _BY_TERM = ("totals", "means", "sample_means")
+_NAMING_COLUMNS = {"weights", "counts", "fpc", "strata", "clusters", "stages", "eligible", "eligibility_classes"}
 
 
 def known_files(design: DesignFlags) -> list[str | Path]:
@@ -54,15 +55,18 @@ def _with_stages(arguments: dict[str, Any], names: list[str]) -> list[str]:
     """Split the lists that go with stages, and return the names of the design's columns."""
     if arguments.get("stages"):
         arguments |= {name: split_names(arguments[name], names) for name in {"stages", "fpc"} & arguments.keys()}
-    lists = (arguments.get(name, ()) for name in ("fpc", "strata", "clusters", "stages"))
-    return [*filter(None, map(arguments.get, ("weights", "counts"))), *(name for texts in lists for name in texts)]
+    lists = (arguments.get(name, ()) for name in ("fpc", "strata", "clusters", "stages", "eligibility_classes"))
+    return [
+        *filter(None, map(arguments.get, ("weights", "counts", "eligible"))),
+        *(name for texts in lists for name in texts),
+    ]
 
 
 def _spell_design(arguments: dict[str, Any], names: list[str]) -> None:
     """Turn the flags that a survey and a reference share into their arguments."""
     if arguments.pop("poisson", False):
         arguments["sampling"] = "poisson"
-    for name in {"weights", "counts", "fpc", "strata", "clusters", "stages"} & arguments.keys():
+    for name in _NAMING_COLUMNS & arguments.keys():
         value = arguments[name]
         arguments[name] = [spelt(part, names) for part in value] if isinstance(value, list) else spelt(value, names)
     arguments["fpc"] = [number_or_column(text, names) for text in arguments.get("fpc", ())] or None

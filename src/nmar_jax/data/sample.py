@@ -4,6 +4,7 @@ import copy
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,9 @@ from nmar_jax.data.formulas.standardise import standardise
 from nmar_jax.data.stacking import StackedTable
 from nmar_jax.data.table import Table
 from nmar_jax.errors import DataError
+
+if TYPE_CHECKING:
+    from nmar_jax.data.eligibility import Eligibility
 
 KnownValues = dict[str, float | dict[str, float]]
 """Totals or means by term. Those of a factor are by level."""
@@ -50,6 +54,8 @@ class Sample:
     """The reference's degrees of freedom."""
     whole_freedom: float | None = None
     """If rows were left out for gaps in covariates, the degrees of freedom that the design had with them."""
+    eligibility: "Eligibility | None" = None
+    """If the survey says which units are eligible. `weights` are then those after that step."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "table", copy.copy(self.table))
@@ -94,8 +100,13 @@ class Sample:
     def representing(self) -> np.ndarray | None:
         """A mask of the rows that a model is to count as sampled, or None if it counts all."""
         if self.in_reference is None:
-            return None if self.whole_freedom is None else self.active
+            return None if self.whole_freedom is None and self.eligibility is None else self.active
         return self.in_reference & self.active
+
+    @property
+    def sampling_weights(self) -> np.ndarray:
+        """The design weights before any step for eligibility."""
+        return self.weights if self.eligibility is None else self.eligibility.weights
 
     @property
     def target_mass(self) -> np.ndarray:

@@ -17,6 +17,7 @@ from nmar_jax.data.design import columns as design_columns
 from nmar_jax.data.design.replicate_weights import ReplicateWeights, Scales, read_replicate_weights
 from nmar_jax.data.design.sampling import Sampling, SamplingMethod, SingleCluster
 from nmar_jax.data.design.volunteers import require_volunteers_arguments, with_reference
+from nmar_jax.data.eligibility import read_eligibility
 from nmar_jax.data.formulas.expressions import column_expression
 from nmar_jax.data.frames import ForeignFrame
 from nmar_jax.data.inapplicable import domain_weights
@@ -93,6 +94,9 @@ class Survey:
             Of the design's arguments, volunteers take `weights`, `clusters` and `counts`.
         missing_covariates: What a fit does about gaps in a variable that its model uses: "error", "drop" (leave those
             rows out, as a domain) or "indicator" (make them a group of their own).
+        eligible: A column or a condition: true for a unit of the population, false for one outside it, and missing if
+            that is unknown. An unknown unit's weight is shared among the known ones, in proportion to theirs.
+        eligibility_classes: The column or columns within which it is shared. By default it is the whole sample.
 
     Examples:
         >>> import nmar_jax as nj
@@ -134,6 +138,8 @@ class Survey:
         degrees_of_freedom: float | None = None,
         reference: Reference | None = None,
         missing_covariates: MissingCovariates = "error",
+        eligible: str | None = None,
+        eligibility_classes: str | Sequence[str] | None = None,
     ) -> None:
         arguments = as_given(locals())
         require_choice("single_cluster", single_cluster, get_args(SingleCluster))
@@ -146,7 +152,10 @@ class Survey:
         known_totals, known_means = read_known(totals, means, table.names)
         design_weights = None if weights is None else nonnegative(table, weights, "weights")
         has_scale = bool(known_totals) or any(value is not None for value in (fpc, sample_size, population_size))
-        design_weights = domain_weights(table, outcome, design_weights, has_scale)
+        if eligible is None:
+            if eligibility_classes is not None:
+                raise DataError("eligibility_classes has no meaning without eligible. Give that too.")
+            design_weights = domain_weights(table, outcome, design_weights, has_scale)
         weights_or_ones = np.ones(len(table)) if design_weights is None else design_weights
         if not np.any(answered & (frequency > 0) & (weights_or_ones > 0)):
             raise DataError(
@@ -170,7 +179,8 @@ class Survey:
         lists_every_unit = n == listed if n is not None else size is None or not answered.all()
         if lists_every_unit:
             n = listed
-        if size is not None and size < (n or listed):
+        # Ineligible units are no part of the population, so with them the sample may be the larger.
+        if size is not None and size < (n or listed) and eligible is None:
             raise DataError(
                 f"The population size, {size:,.10g}, is below the {n or listed:,.10g} units sampled. Correct "
                 "population_size or the totals; shares belong in means=."
@@ -202,11 +212,25 @@ class Survey:
             if known_totals:
                 raise DataError("totals need weights= or population_size= to set their scale. Or give means instead.")
             design_weights = equal_weights
+        fractions = None
+        if fpc is not None and lists_every_unit and not is_poisson and replicate_weights is None:
+            fractions = labels.sampling_fractions(frequency)
+        eligibility = None
+        if eligible is not None:
+            if not lists_every_unit:
+                raise DataError(
+                    "eligible needs a row for every sampled unit. For a file of respondents, leave it out, and let the "
+                    "sizes and totals describe the eligible units alone."
+                )
+            eligibility = read_eligibility(table, outcome, eligible, eligibility_classes, design_weights, frequency)
+            if design_weights is equal_weights and size is not None:
+                eligibility = eligibility.scaled_to(size)
+            design_weights, without_fpc = eligibility.final_weights, None
+            fractions = None if fractions is None else fractions * eligibility.known_rate
         if n is not None:
             size = _reconciled_size(size, n, design_weights, frequency, lists_every_unit)
 
         is_clustered = labels.levels[0].unit is not None
-        has_fractions = fpc is not None and lists_every_unit and not is_poisson and replicate_weights is None
         sample = Sample(
             table=table,
             outcome=outcome,
@@ -222,7 +246,8 @@ class Survey:
             strata=strata,
             is_clustered=is_clustered,
             has_random_size=is_poisson and not is_clustered,
-            fractions=labels.sampling_fractions(frequency) if has_fractions else None,
+            fractions=fractions,
+            eligibility=eligibility,
         )
         design = Sampling(sample, labels.take(sample.order), single_cluster, is_poisson)
         replicated = read_replicate_weights(sample, replicate_weights, replicate_scale)
@@ -245,7 +270,8 @@ class Survey:
 
     def __repr__(self) -> str:
         sample = self._checked.sample
-        answered = sample.counts[sample.answered].sum()
+        counted = sample.answered if sample.eligibility is None else sample.responding
+        answered = sample.counts[counted].sum()
         if sample.in_reference is not None:
             unused = sample.counts[~sample.answered & ~sample.in_reference].sum()
             parts = [f"{answered:,.0f} volunteers"]
@@ -256,6 +282,8 @@ class Survey:
             parts = [f"{answered:,.0f} respondents{of_sampled}"]
             if not sample.lists_every_unit:
                 parts.append("respondents-only file")
+        if sample.eligibility is not None:
+            parts += sample.eligibility.description()
         parts += self._checked.sampling.description()
         if self._checked.replicate_weights is not None:
             parts.append(f"{len(self._checked.replicate_weights.scale)} replicate weights")

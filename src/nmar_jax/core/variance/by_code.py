@@ -10,7 +10,8 @@ from jaxtyping import Float, Int
 
 from nmar_jax.core.compile.padding import resized
 from nmar_jax.core.system import Multiplicity
-from nmar_jax.core.variance.sandwich import AnyDesign, ReplicatedDesign, SimpleDesign, Stage
+from nmar_jax.core.variance.sandwich import AnyDesign, Design, ReplicatedDesign, SimpleDesign, Stage
+from nmar_jax.core.variance.sharing import Sharing
 
 
 def variances_by_code(
@@ -28,6 +29,8 @@ def variances_by_code(
     if isinstance(design, ReplicatedDesign):
         return jnp.sum(jax.lax.map(lambda change: sums(change * influence), design.deviations) ** 2, axis=0)
     parts = [_of_stage(stage, influence, codes, count) for stage in design.stages]
+    if design.sharing is not None:
+        parts.append(_of_sharing(design.stages, design.sharing, influence, codes, count))
     if design.response_variance is not None:
         parts.append(sums(design.response_variance * derivative.responded**2))
     if design.unlisted_variance is not None:
@@ -35,6 +38,25 @@ def variances_by_code(
     if design.reference is not None:
         parts.append(variances_by_code(design.reference, derivative, codes, count))
     return jnp.sum(jnp.stack(parts), axis=0)
+
+
+def _of_sharing(
+    stages: tuple[Stage, ...], sharing: Sharing, influence: Float[Array, " n"], codes: Int[Array, " n"], count: int
+) -> Array:
+    """Return what the factors for unknown eligibility add to each code's variance, with a pass for each class."""
+    classes = jnp.asarray(sharing.classes)
+    totals = jnp.zeros((count, sharing.count)).at[codes, classes].add(influence * sharing.counts, mode="drop")
+
+    def half_variance(one: Array) -> Array:
+        return jnp.sum(Design(stages).root(Multiplicity(one[None], jnp.zeros((1, 0)))) ** 2) / 2
+
+    def of_class(number: Array) -> Array:
+        weighted = jax.grad(half_variance)(jnp.where(classes == number, sharing.slope, 0.0))
+        with_own = jax.ops.segment_sum(weighted * influence, codes, count)
+        with_added = totals @ jax.ops.segment_sum(weighted * sharing.slope, classes, sharing.count)
+        return totals[:, number] * (2 * with_own + with_added)
+
+    return jax.lax.map(of_class, jnp.arange(sharing.count)).sum(axis=0)
 
 
 def _of_stage(stage: Stage, influence: Float[Array, " n"], codes: Int[Array, " n"], count: int) -> Array:

@@ -131,7 +131,13 @@ def _of_design(design: AnyDesign, both: Terms, responded: Terms, sampled: list[T
     if isinstance(design, ReplicatedDesign):
         root = jax.lax.map(lambda change: change @ both, design.deviations)
         return root.T @ root
-    parts = [_of_stage(jax.tree.map(jnp.asarray, stage), both) for stage in design.stages]
+    influence = both
+    if design.sharing is not None:
+        classes = Levels(design.sharing.classes, None, design.sharing.count)
+        totals = totals_by_level(jnp.asarray(design.sharing.counts), classes, both)
+        slopes = Terms(jnp.zeros((0, len(both))), (classes,), totals).scaled(design.sharing.slope)
+        influence = summed([both, slopes])
+    parts = [_of_stage(jax.tree.map(jnp.asarray, stage), influence) for stage in design.stages]
     if design.response_variance is not None:
         parts.append(gram(design.response_variance, responded))
     if design.unlisted_variance is not None and sampled:

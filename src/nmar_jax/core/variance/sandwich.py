@@ -19,6 +19,7 @@ from nmar_jax.core.compile.pytrees import AnyArray
 from nmar_jax.core.solvers.bordered import Bordered, Square, inverse
 from nmar_jax.core.sums.terms import is_by_level
 from nmar_jax.core.system import Multiplicity, Problem, System
+from nmar_jax.core.variance.sharing import Sharing
 
 BLOCK = 8
 """How many results are differentiated at once, which bounds memory however many domains there are."""
@@ -111,6 +112,8 @@ class Design(NamedTuple):
     """Per respondent: the variance of the number of unlisted nonrespondents like it in a Poisson sample, or None."""
     reference: "Design | ReplicatedDesign | None" = None
     """The design of a second sample, which has rows of its own and was drawn independently."""
+    sharing: Sharing | None = None
+    """How the weights follow from the sample, if the eligibility of some units is unknown."""
 
     @property
     def first(self) -> Stage:
@@ -121,9 +124,14 @@ class Design(NamedTuple):
         """The most entries that any of its arrays has."""
         return max(len(self.first.group), *(len(stage.copies) for stage in self.stages))
 
+    def influence(self, derivative: Multiplicity) -> Float[Array, "k n"]:
+        """Return the influences that the stages sum."""
+        influence = unit_influence(derivative)
+        return influence if self.sharing is None else influence + self.sharing.added(influence)
+
     def root(self, derivative: Multiplicity) -> Float[Array, "k m"]:
         """A matrix whose product with its transpose is the covariance of k results, given their derivatives."""
-        influence = unit_influence(derivative)
+        influence = self.influence(derivative)
         parts = [stage.root(influence) for stage in self.stages]
         if self.response_variance is not None:
             parts.append(derivative.responded * jnp.sqrt(self.response_variance))
@@ -142,7 +150,8 @@ class Design(NamedTuple):
     def padded(self, rows: int, respondents: int) -> "Design":
         variances = pad_all((self.response_variance, self.unlisted_variance), respondents)
         reference = None if self.reference is None else self.reference.padded(rows, respondents)
-        return Design(tuple(stage.padded(rows) for stage in self.stages), *variances, reference=reference)
+        stages = tuple(stage.padded(rows) for stage in self.stages)
+        return Design(stages, *variances, reference=reference, sharing=pad_all(self.sharing, rows))
 
     def placed(self, positions: np.ndarray, rows: int) -> "Design":
         return Design(tuple(stage.placed(positions, rows) for stage in self.stages))

@@ -27,7 +27,7 @@ def _listed(names: object) -> list[Any]:
     return list(names) if isinstance(names, list | tuple) and names else [names]
 
 
-def _codes(table: Table, names: Columns, role: str) -> tuple[np.ndarray, pd.Index]:
+def label_codes(table: Table, names: Columns, role: str) -> tuple[np.ndarray, pd.Index]:
     """Number the combinations of labels in sorted order."""
     labels = [table.categories(name) for name in _listed(names)]
     for name, column in zip(_listed(names), labels, strict=True):
@@ -58,12 +58,12 @@ def read_labels(
 ) -> Labels:
     """Read each row's stratum, and its unit and fpc at every stage, in the table's order."""
     whole = np.zeros(len(table), int), pd.Index(["all"])
-    stratum, stratum_labels = whole if strata is None else _codes(table, strata, "strata")
+    stratum, stratum_labels = whole if strata is None else label_codes(table, strata, "strata")
     names = tuple(" and ".join(map(str, _listed(columns))) for columns, _ in stages)
     levels = []
     outer = stratum
     for position, (columns, fpc) in enumerate(stages):
-        unit = None if columns is None else nested(outer, _codes(table, columns, "clusters")[0], np)
+        unit = None if columns is None else nested(outer, label_codes(table, columns, "clusters")[0], np)
         values = None if fpc is None else _read_fpc(table, fpc)
         if values is not None and is_poisson and not position:
             if values.max() > 1:
@@ -173,9 +173,11 @@ def with_clusters_read(table: Table, arguments: dict[str, Any]) -> dict[str, Any
     names = _listed(arguments["clusters"])
     if len(names) < 2 or arguments["stages"] is not None:
         return arguments
-    stratum = None if arguments["strata"] is None else _codes(table, arguments["strata"], "strata")[0]
+    stratum = None if arguments["strata"] is None else label_codes(table, arguments["strata"], "strata")[0]
     strata = 1 if stratum is None else stratum.max() + 1
-    compound, *alone = (nested(stratum, _codes(table, one, "clusters")[0], np).max() + 1 for one in (names, *names))
+    compound, *alone = (
+        nested(stratum, label_codes(table, one, "clusters")[0], np).max() + 1 for one in (names, *names)
+    )
     if not any(strata < count < compound for count in alone):
         return arguments | {"clusters": None, "stages": [names]}
     is_plain = alone[0] >= MANY_STAGE_UNITS or compound > len(table) / 2

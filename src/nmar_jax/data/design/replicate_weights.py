@@ -36,15 +36,16 @@ def read_replicate_weights(
     columns = [] if isinstance(names, str) or not isinstance(names, Iterable) else list(names)
     if len(columns) < 2:
         raise DataError("replicate_weights must list at least two column names.")
-    table, active = sample.table, sample.active
+    table, eligibility, usual = sample.table, sample.eligibility, sample.sampling_weights
+    active = usual * sample.counts > 0
     weights = np.stack([_column(table, name) for name in columns])
-    if sample.outcome:
+    if sample.outcome and eligibility is None:
         weights *= applies(table, sample.outcome)
-    stray = (sample.weights == 0) & weights.any(axis=0)
+    stray = (usual == 0) & weights.any(axis=0)
     if stray.any():
         raise DataError(f"Replicate weights are not zero where the weight is zero, in {table.rows(stray)}. Zero them.")
-    factors = np.divide(weights, sample.weights, out=np.zeros_like(weights), where=sample.weights > 0)
-    level = float(np.average(factors.mean(axis=0), weights=sample.mass))
+    factors = np.divide(weights, usual, out=np.zeros_like(weights), where=usual > 0)
+    level = float(np.average(factors.mean(axis=0), weights=usual * sample.counts))
     if not 0.8 < level < 1.25:
         raise DataError(
             f"The replicate weights are on average {level:.3g} times the design weights. Give the design weights in "
@@ -55,7 +56,17 @@ def read_replicate_weights(
     else:
         scales = _given_scale(scale, columns)
         _warn_if_contradicted(factors[:, active], scales)
-    return ReplicateWeights((factors * sample.counts)[:, sample.order], scales)
+    multiplicities = (factors * sample.counts)[:, sample.order]
+    sharing = None if eligibility is None else eligibility.sharing(sample.order)
+    if sharing is not None:
+        multiplicities *= [sharing.ratios(drawn) for drawn in multiplicities]
+        stranded = np.isnan(multiplicities).any(axis=1)
+        if stranded.any():
+            raise DataError(
+                f"Under {listing(np.array(columns)[stranded].tolist())}, a class has only units of unknown eligibility, "
+                "so their weight has nowhere to go. Use larger eligibility_classes."
+            )
+    return ReplicateWeights(multiplicities, scales)
 
 
 def _column(table: Table, name: str) -> np.ndarray:

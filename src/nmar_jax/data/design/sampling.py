@@ -113,16 +113,19 @@ class Sampling:
             )
             for position, level in enumerate(self.labels.levels)
         ]
-        weights = sample.weights[sample.order] if self.is_poisson else None
+        weights = sample.sampling_weights[sample.order] if self.is_poisson else None
         stages = lay_out(
             self.labels.stratum, levels, counts, weights, np, partial(self._completed_stage, levels, allows_fpc)
         )
         stages = tuple(stage for stage in stages if stage.reach is None or stage.reach.any())
+        sharing = None if sample.eligibility is None else sample.eligibility.sharing(sample.order)
+        if sample.eligibility is not None:
+            stages = (*stages[:-1], _subsampled(stages[-1], sample.eligibility.known_rate[sample.order]))
         responded, unlisted = sample.multiplicity.responded, None
         if sample.has_random_size and not sample.lists_every_unit:
             unlisted = max(1 - sample.counts[sample.nonrespondents].sum() / max(responded @ odds, 1e-9), 0.0)
         is_random = correction is Correction.SAMPLING and inclusion(stages[-1]).any()
-        return with_response(stages, responded, odds, is_random, unlisted)
+        return with_response(stages, responded, odds, is_random, unlisted)._replace(sharing=sharing)
 
     def without_nonresponse(self) -> Design:
         """Return the design that would hold if the respondents were a fixed domain."""
@@ -189,6 +192,13 @@ class Sampling:
             "variance cannot be estimated. Set single_cluster to 'certainty' (it was sure to be sampled), 'adjust' "
             "(measure it from the overall mean) or 'merge' (pool it with another stratum)."
         )
+
+
+def _subsampled(stage: Stage, rate: np.ndarray) -> Stage:
+    """Return the stage as if it went on to keep each row at this rate, a variance that no correction may remove."""
+    least = np.ones(len(stage.copies))
+    np.minimum.at(least, stage.group, rate)
+    return stage._replace(fraction=stage.fraction * least)
 
 
 def _with_empty_groups(stage: Stage, added: np.ndarray) -> Stage:

@@ -63,6 +63,8 @@ def require_volunteers_arguments(arguments: Mapping[str, object]) -> None:
         raise DataError(
             f"Volunteers select themselves, so have no {given[0]}. Leave it out; a design belongs in Reference(...)."
         )
+    if arguments["eligible"] is not None:
+        raise DataError("eligible is for a probability sample. Take the ineligible rows out of the volunteers' file.")
 
 
 def with_reference(

@@ -10,7 +10,7 @@ from nmar_jax.core.compile.programs import program
 from nmar_jax.core.statistics import ReportedByGroup, Statistic
 from nmar_jax.core.variance.by_domain import has_many_domains
 from nmar_jax.core.variance.recounted import FitsByGroup
-from nmar_jax.core.variance.sandwich import AnyDesign, Design, total_derivative, unit_influence
+from nmar_jax.core.variance.sandwich import AnyDesign, Design, total_derivative
 from nmar_jax.inference.estimands.variances import covariance_rows, has_large_root
 from nmar_jax.inference.solved_model import Point, SolvedModel, by_entry, summing
 
@@ -23,7 +23,7 @@ def _root(point: Point, design: AnyDesign, statistic: Statistic, entries: Array)
 @program
 def _acceleration(point: Point, design: Design, statistic: Statistic, entries: Array) -> Float[Array, " k"]:
     derivative = total_derivative(statistic, *point, entries)[1]
-    influence = unit_influence(derivative)
+    influence = design.influence(derivative)
     variance = jnp.sum(design.root(derivative) ** 2, axis=1)
     # A group's entry in the root is that of one of its units, times the square root of their number.
     third = sum(stage.root(influence) ** 3 @ jnp.maximum(stage.copies, 1.0) ** -0.5 for stage in design.stages)

@@ -48,7 +48,8 @@ class FrameFiller:
             frame = frame.reset_index(drop=True)
         if survey.counts_column is not None:
             self.put(frame, survey.counts_column, imputed, np.ones(imputed.sum()))
-        factors = np.divide(sample.weights, whole.weights, out=np.ones(len(whole.table)), where=whole.active)[rows]
+        given = whole.sampling_weights
+        factors = np.divide(sample.weights, given, out=np.ones(len(given)), where=given * whole.counts > 0)[rows]
         if self.unlisted:
             factors[len(self.listed) :] *= (sample.size - sample.mass.sum()) / sample.weights[donors].sum()
         changed = factors != 1

@@ -55,6 +55,8 @@ def completed_survey(survey: CheckedSurvey, rows: np.ndarray, outcome: np.ndarra
     table = Table(frame, sample.table.faults)
     table.observed = sample.table
     filled = replace(sample, table=table, answered=answered, weights=sample.weights[rows], counts=counts)
+    if sample.eligibility is not None:
+        filled = replace(filled, eligibility=sample.eligibility.take(rows, counts))
     given = survey.replicate_weights
     if given is not None:
         given = given._replace(

@@ -4,6 +4,8 @@ A unit that a replicate counts f times is taken as f units of its stratum. Witho
 is the design's usual variance on the units that were drawn.
 """
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -13,7 +15,7 @@ from nmar_jax.core.compile.padding import resized
 from nmar_jax.core.compile.pytrees import pytree, static
 from nmar_jax.core.statistics import Statistic
 from nmar_jax.core.system import Multiplicity, System
-from nmar_jax.core.variance.sandwich import BLOCK, Design, Stage, params_derivative, total_derivative, unit_influence
+from nmar_jax.core.variance.sandwich import BLOCK, Design, Stage, params_derivative, total_derivative
 from nmar_jax.data.templates import derive
 from nmar_jax.data.units import Rows
 
@@ -77,10 +79,12 @@ class ReplicateVariance(Statistic):
             needed |= resized(jnp.asarray(rest.response_variance), len(counts)) > 0
         at = jax.tree.map(lambda own, usual: own + TRACE * usual * needed[: len(own)], system.multiplicity, self.counts)
         of_params = params_derivative(system.problem, at, params, system.linearised(params)[1])
+        sharing = self.design.sharing
+        recounted = self.design._replace(sharing=None if sharing is None else replace(sharing, counts=drawn))
 
         def block(entries: Array) -> Array:
             derivative = total_derivative(self.statistic, system.problem, at, params, of_params, entries)[1]
-            influence = unit_influence(derivative)
+            influence = recounted.influence(derivative)
             by_stage = sum(_stage_variance(stage, influence, drawn, counts, self.rescaled) for stage in stages)
             return jnp.sum(rest.root(derivative) ** 2, axis=1) + by_stage
 

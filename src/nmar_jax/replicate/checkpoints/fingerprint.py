@@ -99,6 +99,8 @@ def describe_survey(survey: CheckedSurvey) -> dict[str, str]:
             own.single_cluster,
             own.is_poisson,
         ]
+    if sample.eligibility is not None:
+        design.append(_digest(sample.eligibility.status, sample.eligibility.classes))
     if survey.untreated is not None:
         design.append(_digest(sample.answered, sample.weights))
     return {

@@ -16,6 +16,7 @@ from nmar_jax.core.compile.padding import TIGHT, pad, pad_all, padded_sizes, res
 from nmar_jax.core.compile.pytrees import AnyArray
 from nmar_jax.core.system import Multiplicity
 from nmar_jax.core.variance.sandwich import Design, ReplicatedDesign, Stage
+from nmar_jax.core.variance.sharing import Sharing
 from nmar_jax.data.design.replicate_weights import ReplicateWeights
 from nmar_jax.replicate.resampling.stage_draws import Draws, PoissonDraws, binomial_draws, traced_draws, unit_draws
 
@@ -169,7 +170,19 @@ class TwoSamples(NamedTuple):
         return Multiplicity(sampled, sampled[: len(responds)] * responds)
 
 
-Scheme = Bootstrap | Jackknife | GivenWeights | Multinomial | SignedReplicates | TwoSamples
+class Shared(NamedTuple):
+    """Another scheme, after which the weight of units of unknown eligibility is shared out anew."""
+
+    scheme: Bootstrap | Jackknife
+    sharing: Sharing
+
+    def __call__(self, replicate: Array) -> Multiplicity:
+        sampled, responded = self.scheme(replicate)
+        ratios = self.sharing.ratios(sampled)
+        return Multiplicity(sampled * ratios, responded * ratios[: len(responded)])
+
+
+Scheme = Bootstrap | Jackknife | GivenWeights | Multinomial | SignedReplicates | TwoSamples | Shared
 
 REFERENCE_STREAM = 0x9E3779B97F4A7C15
 """These bits of the seed are flipped for the reference's draws, which gives a key that no user's seed does."""
@@ -224,7 +237,11 @@ def bootstrap_scheme(
     exact = _bootstrap(design, seed_words(seed), draws, rescale, np.ones(respondents), np)
     by_respondent = pad_all((exact.jitter, exact.unlisted, exact.responds), padded_respondents)
     scheme = Bootstrap(exact.key, tuple(map(padded, exact.stages)), pad_all(exact.counts, rows), *by_respondent)
-    return Resampling(scheme, count, rows, padded_respondents)
+    return Resampling(_with_sharing(scheme, design, rows), count, rows, padded_respondents)
+
+
+def _with_sharing(scheme: Bootstrap | Jackknife, design: Design, rows: int) -> Scheme:
+    return scheme if design.sharing is None else Shared(scheme, pad_all(design.sharing, rows))
 
 
 def _bootstrap_both(
@@ -304,7 +321,8 @@ def jackknife_scheme(design: Design, respondents: int, program: Hashable) -> Res
     table = pad(np.concatenate(dropped), rows * len(stages))
     responds = pad(np.ones(respondents), padded_respondents)
     scheme = Jackknife(tuple(stage.padded(rows) for stage in stages), table, responds)
-    return Resampling(scheme, sum(map(len, scales)), rows, padded_respondents, np.concatenate(scales))
+    scale = np.concatenate(scales)
+    return Resampling(_with_sharing(scheme, design, rows), len(scale), rows, padded_respondents, scale)
 
 
 def _counts(design: Design | ReplicatedDesign) -> np.ndarray:
