@@ -63,8 +63,8 @@ def read_replicate_weights(
         stranded = np.isnan(multiplicities).any(axis=1)
         if stranded.any():
             raise DataError(
-                f"Under {listing(np.array(columns)[stranded].tolist())}, a class has only units of unknown eligibility, "
-                "so their weight has nowhere to go. Use larger eligibility_classes."
+                f"Under {listing(np.array(columns)[stranded].tolist())}, a class has only units of unknown "
+                "eligibility, so their weight has nowhere to go. Use larger eligibility_classes."
             )
     return ReplicateWeights(multiplicities, scales)
 
