@@ -55,6 +55,7 @@ class Refit:
     """Whether to skip Newton's steps from the anchor, which saves compiling them for a few oversized data sets."""
     spread: float | None = static(default=None)
     """The largest standard error of the solver's parameters, if known. It foretells how many need a search."""
+    is_vast: bool = static(default=False)
 
     @property
     def optimised(self) -> bool:
@@ -166,6 +167,8 @@ class _Work:
             self._measure(self._search(doubtful & ~self.is_best, unbeatable(system)))
             self._measure(self._search(doubtful & ~self.measures["weak"] & ~self.tried_all, EVERY_START))
             self.measures["weak"] |= self.has_rival
+        has_weights = self.measures.pop("has_weights", np.ones(len(real), bool))
+        self.status[real & (self.status <= Status.BOUNDARY) & ~has_weights] = Status.UNCALIBRATED
         failed = real & (self.status > Status.BOUNDARY)
         if failed.any():
             self.status[failed & self.chunk.solved_on.has_nan()] = Status.UNUSABLE
@@ -220,6 +223,7 @@ class Remeasure:
     slow: np.ndarray
     chunk_size: int = static()
     optimised: bool = static(default=False)
+    is_vast: bool = static(default=False)
 
     def __call__(self, replicates: np.ndarray) -> Results:
         count = len(replicates)

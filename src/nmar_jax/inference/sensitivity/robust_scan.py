@@ -22,7 +22,6 @@ from nmar_jax.core.solvers.descent import Local, least_squares, minimise
 from nmar_jax.core.solvers.search import whole_start
 from nmar_jax.core.sums.index_sums import weighted
 from nmar_jax.core.system import Multiplicity, Problem, System
-from nmar_jax.data.limits import MOST_COLUMNS
 from nmar_jax.data.sample import Sample
 from nmar_jax.errors import NmarError
 from nmar_jax.inference.estimands.queries import Query
@@ -34,6 +33,7 @@ from nmar_jax.inference.sensitivity.refitting import REPLICATES_PER_POINT, prepa
 from nmar_jax.inference.sensitivity.robust_set import Conditioned
 from nmar_jax.models.abilities import Scale
 from nmar_jax.models.base import Model, Prepared
+from nmar_jax.models.chain.steps import without_limits
 from nmar_jax.replicate.optimising import is_long
 
 NODES = 24
@@ -65,8 +65,7 @@ def lacks_robust_interval(prepared: Prepared) -> str | None:
     if held is None or not held.is_testable or prepared.posterior is not None:
         return (
             "A robust interval tests each value of the coefficient that ties response to the outcome, and this model "
-            "has no such test. Put the outcome in the response= of a model with an instrument and at most "
-            f"{MOST_COLUMNS:,} totals, or fit Heckman."
+            "has no such test. Put the outcome in the response= of a model with an instrument, or fit Heckman."
         )
     if any(held.scale(place).grid is None for place in range(len(held.named(prepared.labels)))):
         return "A robust interval needs the plausible range of the coefficient. Give that parameter as a formula."
@@ -79,7 +78,7 @@ def require_robust_interval(prepared: Prepared) -> None:
         raise NmarError(reason)
 
 
-def scans(model: Model, sample: Sample, prepared: Prepared) -> list[Scan]:
+def scans(model: Model, sample: Sample, prepared: Prepared, degrees_of_freedom: float = np.inf) -> list[Scan]:
     """Return a scan for each coefficient that ties response to the outcome. In each, the others are estimated.
 
     A model may say which equations test it, as `Held.surplus`. Any other drops the coefficient's own equation.
@@ -87,6 +86,8 @@ def scans(model: Model, sample: Sample, prepared: Prepared) -> list[Scan]:
     held = prepared.held
     assert held is not None
     labels = held.named(prepared.labels)
+    # The interval is for the population's value, which trimmed weights would miss. Bounds could cut a scan short.
+    steps = without_limits(prepared)
     found = []
     for place, label in enumerate(labels if held.estimates_others else labels[:1]):
         scale = held.scale(place)
@@ -94,14 +95,13 @@ def scans(model: Model, sample: Sample, prepared: Prepared) -> list[Scan]:
             own = prepared
             position = np.array([prepared.labels.index(label)])
             at_mar = Assumed(np.array([scale.mar]))
-            # The interval is for the population's value, which trimmed weights would miss.
-            untrimmed = replace(prepared.problem, weight_cap=None)
+            untrimmed = replace(prepared.problem, steps=steps, is_trimmed=False)
             problem = pinned(PinnedArrays(untrimmed, position, np.array([scale.unit]), at_mar))
         else:
             own = prepare_again(model, sample, [label])
             assert own.held is not None
             assert own.held.surplus is not None
-            problem = own.held.surplus()
+            problem = replace(own.fewer_totals(degrees_of_freedom) or own.held.surplus(), steps=steps)
         found.append(Scan(problem, own.labels, label, scale))
     return found
 
