@@ -16,7 +16,7 @@ from nmar_jax.inference.estimands.queries import Query
 from nmar_jax.inference.sensitivity.measuring import Measure
 from nmar_jax.inference.sensitivity.robust import open_end_message
 from nmar_jax.inference.sensitivity.robust_scan import SolvedScan, lacks_robust_interval, scans
-from nmar_jax.inference.sensitivity.robust_set import Conditioned, Profile, interpolated
+from nmar_jax.inference.sensitivity.robust_set import Accepted, Conditioned, Profile, interpolated
 from nmar_jax.inference.solved_model import SolvedModel
 from nmar_jax.models.base import Model
 
@@ -25,8 +25,6 @@ class _Inverted(NamedTuple):
     """The intervals that invert the robust test."""
 
     spread: Spread
-    holds_usual: bool
-    """Whether they were joined with the usual intervals, so that the larger p-value counts."""
     reaches_end: bool
 
 
@@ -70,16 +68,33 @@ class RobustFit:
         return found.spread, found.reaches_end
 
     @in_float64
+    def p_values(self, query: Query, usual: np.ndarray, level: float) -> np.ndarray:
+        """Return the p-values for zero that go with a query's robust intervals, given the usual ones."""
+        profiles = self._profiles([scan.answer(query, level) for scan in self._scans])
+        return self._p_values(profiles, usual, level)
+
+    @in_float64
     def of_parameters(self, usual: Spread, usual_p_values: np.ndarray, level: float) -> tuple[Spread, np.ndarray, bool]:
         """As `of_query`, for the parameters, with their p-values for zero in the middle."""
         profiles = self._profiles(self._parameters)
         found = self._inverted(profiles, self.solved.reported, usual, level, holds_usual=False)
+        return found.spread, self._p_values(profiles, usual_p_values, level), found.reaches_end
+
+    def _p_values(self, profiles: list[Profile], usual: np.ndarray, level: float) -> np.ndarray:
         if not profiles:
-            return found.spread, np.ones(len(usual.se)), found.reaches_end
+            return np.ones(len(usual))
         p_values = [profile.p_values() for profile in profiles]
-        if found.holds_usual:
-            p_values.append(usual_p_values)
-        return found.spread, np.fmax.reduce(p_values), found.reaches_end
+        if self._needs_usual([profile.accepted(level, tests_model=False) for profile in profiles]):
+            p_values.append(usual)
+        return np.fmax.reduce(p_values)
+
+    def _needs_usual(self, sets: list[Accepted]) -> bool:
+        """Whether the scans' sets may not speak for the whole fit, so that the usual interval is joined to them."""
+        prepared = self.solved.prepared
+        fitted = dict(zip(prepared.labels, self.solved.reported, strict=True))
+        pairs = zip(self._scans, sets, strict=True)
+        holds_fit = all(allowed.holds(fitted.get(scan.scan.label, np.nan)) for scan, allowed in pairs)
+        return len(prepared.nonignorable) > 1 or not holds_fit
 
     @in_float64
     def p_value_of_mar(self) -> float:
@@ -133,22 +148,19 @@ class RobustFit:
                 WeakIdentificationWarning,
             )
             infinite = np.full(len(usual.se), np.inf)
-            return _Inverted(Spread(usual.se, -infinite, infinite), holds_usual=False, reaches_end=True)
+            return _Inverted(Spread(usual.se, -infinite, infinite), reaches_end=True)
 
-        fitted = dict(zip(prepared.labels, self.solved.reported, strict=True))
-        holds_usual |= len(prepared.nonignorable) > 1
+        sets = [profile.accepted(level, tests_model=False) for profile in profiles]
         ends = [estimate]
         messages = []
-        for scan, profile in zip(self._scans, profiles, strict=True):
-            allowed = profile.accepted(level, tests_model=False)
+        for scan, allowed in zip(self._scans, sets, strict=True):
             # An estimate that is undefined all along the scan is not bounded by it.
             ends += list(np.where(np.isnan(allowed.hull), [-np.inf, np.inf], allowed.hull).T)
-            holds_usual |= not allowed.holds(fitted.get(scan.scan.label, np.nan))
             if allowed.open_ends:
                 messages.append(open_end_message(allowed, scan.scan.label[1]))
-        if holds_usual:
+        if holds_usual or self._needs_usual(sets):
             ends += [usual.ci_low, usual.ci_high]
         if messages:
             remedy = "Give the range that you believe to fit.sensitivity(values), and take its robust_interval()."
             warn(f"{' '.join(messages)} {remedy}", WeakIdentificationWarning)
-        return _Inverted(Spread(usual.se, np.fmin.reduce(ends), np.fmax.reduce(ends)), holds_usual, bool(messages))
+        return _Inverted(Spread(usual.se, np.fmin.reduce(ends), np.fmax.reduce(ends)), bool(messages))
