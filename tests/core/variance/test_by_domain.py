@@ -11,7 +11,7 @@ import nmar_jax as nj
 from nmar_jax.core.variance import by_domain
 from nmar_jax.core.variance.by_domain import domain_variances
 from nmar_jax.core.variance.sandwich import total_derivative
-from nmar_jax.inference.estimands import queries, variances
+from nmar_jax.inference.estimands import catalogue, variances
 from nmar_jax.inference.estimands.base import solved_model
 from nmar_jax.inference.estimands.builder import EstimandBuilder
 from nmar_jax.inference.estimands.variances import derivative_at
@@ -30,7 +30,7 @@ def _frame():
 def _question(fit, name, *arguments, by, estimator=None):
     solved = solved_model(fit)
     asked = EstimandBuilder(solved.sample, solved.prepared, None, estimator).within(by, dropna=False)
-    (query,) = queries.BY_NAME[name](asked, *arguments).parts
+    (query,) = catalogue.BY_NAME[name](asked, *arguments).parts
     statistic = query.shares_below(query.estimate(solved)) if name == "quantile" else query.statistic
     return solved.point, solved.design.summing, solved.realised(statistic)
 

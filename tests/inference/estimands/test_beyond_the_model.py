@@ -11,7 +11,7 @@ from scipy import optimize
 
 import nmar_jax as nj
 from nmar_jax.data.survey import checked
-from nmar_jax.inference.estimands import queries
+from nmar_jax.inference.estimands import catalogue
 from nmar_jax.inference.estimands.builder import EstimandBuilder
 from nmar_jax.models.base import prepare
 
@@ -29,7 +29,7 @@ def asked(model, name, *arguments, frame=FRAME, outcome="y", by=None, estimator=
     """The query, which takes no fit to build."""
     sample = checked(nj.Survey(frame, outcome, weights="w")).sample
     builder = EstimandBuilder(sample, prepare(model, sample), None, estimator).within(by, dropna)
-    return queries.BY_NAME[name](builder, *arguments).parts[0]
+    return catalogue.BY_NAME[name](builder, *arguments).parts[0]
 
 
 OMITTED = [

@@ -16,7 +16,7 @@ def fit():
 
 
 def assert_table(table, estimate, se):
-    assert list(table.columns) == ["estimate", "se", "ci_low", "ci_high"]
+    assert list(table.columns) == ["estimate", "se", "ci_low", "ci_high"] + ["p_value"] * ("term" in table.index.names)
     np.testing.assert_allclose(table["estimate"], estimate, rtol=1e-7)
     np.testing.assert_allclose(table["se"], se, rtol=1e-6)
 
