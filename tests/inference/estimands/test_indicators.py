@@ -99,6 +99,20 @@ def test_the_errors_are_the_jackknifes_which_refits_the_model():
 
 
 @pytest.mark.slow
+def test_the_default_interval_leans_as_the_clusters_influences_do():
+    frame = SEEN.assign(y=np.exp(SEEN["y"]))
+    found = fitted(nj.RespondentMean(), frame, clusters="psu").gini()
+    nudged = [gini(frame["y"], frame["w"] * (1 + 1e-6 * (frame["psu"] == psu))) for psu in frame["psu"].unique()]
+    influences = np.array(nudged) - found.estimate
+    influences /= np.linalg.norm(influences)
+    count = len(influences)
+    reach = stats.t.ppf(0.975, min(2 / (np.sum(influences**4) - 1 / count), count - 1))
+    lean = np.sum(influences**3) * (2 * stats.t.ppf(0.975, count - 1) ** 2 + 1) / 6
+    assert lean > 0.05
+    assert (np.array(found.ci) - found.estimate) / found.se == pytest.approx([-reach, reach + lean], rel=1e-4)
+
+
+@pytest.mark.slow
 def test_each_replicate_has_the_gini_of_its_own_weights(fit):
     replicates = fit.bootstrap(40, seed=1)
     expected = replicates.replicate_weights().loc[SEEN.index].apply(lambda weights: gini(AMOUNTS, weights))
@@ -209,7 +223,7 @@ def test_a_curve_passes_through_the_fit(fit):
     assert curve.gini(INCOME).table["estimate"].iloc[0] == pytest.approx(fit.gini(INCOME).estimate)
     assert curve.poverty(INCOME).table["estimate"].iloc[0] == pytest.approx(fit.poverty(INCOME).estimate)
     low, high = fit.gini(INCOME, interval="robust").ci
-    assert (low, high) == pytest.approx(fit.gini(INCOME, interval="normal").ci, abs=0.005)
+    assert (low, high) == pytest.approx(fit.gini(INCOME).ci, abs=0.005)
 
 
 @pytest.mark.slow

@@ -116,7 +116,8 @@ def test_kinks_sorted_rows_and_estimated_lines_are_allowed(fit):
     np.testing.assert_allclose(fit.statistic(lowest_fifth, sort_by="v", by="group"), fit.lorenz(0.2, "v", by="group"))
     own = fit.statistic(lambda columns, weights: mean(columns["v < 0.6 * median(v)"], weights), by="group")
     np.testing.assert_allclose(own.iloc[:, :2], fit.poverty("v", by="group").iloc[:, :2])
-    np.testing.assert_allclose(fit.statistic(lambda _, weights: weights.sum(), by="group"), fit.total("1", by="group"))
+    sizes = fit.statistic(lambda _, weights: weights.sum(), by="group", interval="normal")
+    np.testing.assert_allclose(sizes, fit.total("1", by="group"))
     scaled, plain = fit.gini("v / mean(v)", by="group"), fit.gini("v", by="group")
     np.testing.assert_allclose(scaled, plain)
 

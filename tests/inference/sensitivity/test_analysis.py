@@ -63,7 +63,7 @@ def test_every_estimand_is_that_of_a_fit_with_the_offset_under_the_design():
         lambda result: result.quantile([0.25, 0.5], by="group"),
         lambda result: result.regress("y ~ x"),
     ):
-        np.testing.assert_allclose(ask(curve).table.loc[slope], ask(fit), rtol=1e-6)
+        np.testing.assert_allclose(ask(curve).table.loc[slope], ask(fit).loc[:, :"ci_high"], rtol=1e-6)
     difference = fit.contrast({"a": 1, "b": -1}, by="group")
     found = curve.contrast({"a": 1, "b": -1}, by="group").table.loc[slope]
     np.testing.assert_allclose(found, [difference.estimate, difference.se, *difference.ci], rtol=1e-6)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nmar_jax.inference.estimands import leverage
+from nmar_jax.inference.estimands import leverage, tails
 from nmar_jax.inference.estimands.intervals import Interval, Spread, allowing_for_divisor
 from nmar_jax.inference.estimands.queries import QuantileQuery, Query
 from nmar_jax.inference.estimands.shares import for_few_cases
@@ -37,7 +37,7 @@ def adjusted(
     only_widens: bool = False,
     divisor_error: np.ndarray | None = None,
 ) -> tuple[Spread, bool]:
-    """Allow in turn for a weak instrument, a rare share, an uncertain divisor and few clusters, then clip a share.
+    """Allow in turn for a weak instrument, a rare share, heavy tails, an uncertain divisor and few clusters.
 
     Args:
         estimate, spread: Their last axis runs over the query's entries. An axis before it runs over a curve's points,
@@ -59,6 +59,7 @@ def adjusted(
         spread = Spread(*(part.reshape(estimate.shape) for part in flat))
     if interval.is_default:
         spread = for_few_cases(query, solved, estimate, spread, level, only_widens=only_widens or interval.is_robust)
+        spread = tails.allowing_for(tails.shape_of(query, solved), estimate, spread, interval)
     if interval.is_default and divisor_error is not None:
         critical = critical_value(level, interval.degrees_of_freedom)
         spread = allowing_for_divisor(estimate, spread, divisor_error, critical)

@@ -167,9 +167,8 @@ class Estimands(Comparisons[Solved]):
         Examples:
             >>> import nmar_jax as nj
             >>> survey = nj.scenarios.HouseholdIncome(n=700).sample(seed=1)  # simulated
-            >>> model = nj.EmpiricalLikelihood(response="log(income) + members", auxiliary="age + earners + members")
-            >>> round(nj.fit(model, survey).gini().estimate, 2)
-            0.31
+            >>> round(nj.fit(nj.RespondentMean(), survey).gini().estimate, 2)
+            0.3
         """
         asked = self._asked(by, estimator, dropna)
         return self._answer(indicators.gini(asked, of), level, interval)
@@ -237,10 +236,9 @@ class Estimands(Comparisons[Solved]):
             >>> import jax.numpy as jnp
             >>> import nmar_jax as nj
             >>> survey = nj.scenarios.HouseholdIncome(n=700).sample(seed=1)  # simulated
-            >>> model = nj.EmpiricalLikelihood(response="log(income) + members", auxiliary="age + earners + members")
             >>> def geometric_mean(columns, weights):
             ...     return jnp.exp(weights @ jnp.log(columns["income"]) / weights.sum())
-            >>> round(nj.fit(model, survey).statistic(geometric_mean).estimate, -2)
+            >>> round(nj.fit(nj.RespondentMean(), survey).statistic(geometric_mean).estimate, -2)
             4200.0
         """
         asked = self._asked(by, estimator, dropna)

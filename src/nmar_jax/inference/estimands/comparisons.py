@@ -70,9 +70,9 @@ class Comparisons(Answering[Solved]):
         Examples:
             >>> import nmar_jax as nj
             >>> survey = nj.scenarios.HouseholdIncome(n=700).sample(seed=1)  # simulated
-            >>> model = nj.EmpiricalLikelihood(response="log(income) + members", auxiliary="age + earners + members")
             >>> deciles = nj.Quantity("quantile", [0.1, 0.9])
-            >>> round(nj.fit(model, survey).combine(lambda q: q[0.9] / q[0.1], deciles).estimate)
+            >>> fit = nj.fit(nj.RespondentMean(), survey)
+            >>> round(fit.combine(lambda q: q[0.9] / q[0.1], deciles).estimate)
             4
         """
         asked = self._asked(by, estimator, dropna)
