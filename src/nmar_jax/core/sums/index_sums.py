@@ -20,6 +20,7 @@ from jaxtyping import Float, PyTree
 
 from nmar_jax.core.compile.pytrees import AnyArray, Tree, constant
 from nmar_jax.core.sums.cross_products import crossed, gram
+from nmar_jax.core.sums.row_blocks import suits_blocks, summed_in_blocks
 from nmar_jax.core.sums.terms import Terms, as_terms
 
 PRODUCT_BYTES = 2**25
@@ -52,6 +53,8 @@ class Columns(NamedTuple):
     """The blocks' transposes, if those are stored. Sums over rows are quicker along a last axis."""
     rows_first: RowsFirst | None = None
     """If set, the products are columns instead, and sums use the blocks themselves."""
+    in_cache: bool | None = None
+    """Set on a block of `row_blocks`, whose products are written out column by column."""
 
 
 def columns(*blocks: Any, shared: bool = True) -> Columns:
@@ -91,6 +94,8 @@ def with_rows_first(terms: Columns) -> Columns:
 def _total(weight: Float[Array, " n"], terms: Columns, block: int) -> Float[Array, " a"]:
     if block >= len(terms.blocks):
         return weight.sum()[None]
+    if terms.in_cache:
+        return terms.across[block] @ weight
     if terms.across and not terms.rows_first:
         return jnp.inner(weight, terms.across[block])
     return weight @ terms.blocks[block]
@@ -102,6 +107,8 @@ def cross_product(weight: Float[Array, " n"], terms: Columns, a: int, b: int) ->
         return cross_product(weight, terms, b, a).T
     if b >= len(terms.blocks):
         return _total(weight, terms, a)[:, None]
+    if terms.in_cache:
+        return jnp.stack([terms.across[b] @ (weight * column) for column in terms.across[a]])
     left, right = terms.blocks[a], terms.blocks[b]
     if isinstance(left, Terms) or isinstance(right, Terms):
         return gram(weight, left) if a == b else crossed(weight, left, right)
@@ -127,6 +134,8 @@ def weighted(weight: Float[Array, " n"], value: Float[Array, " n"]) -> Float[Arr
 
 def linear_indices(coefficients: Sequence[Array | None], terms: Columns) -> tuple[Any, ...]:
     def index(coefficient: Array, block: int) -> Array:
+        if terms.in_cache:
+            return sum(map(jnp.multiply, coefficient, terms.across[block]), jnp.zeros(terms.across[block].shape[1]))
         if terms.across:
             return coefficient @ terms.across[block]
         if isinstance(terms.blocks[block], Terms):
@@ -161,9 +170,42 @@ def _sums(
     return _summed(per_unit(linear_indices(coefficients, terms), values), {}, weight, terms)[0]
 
 
+def _with_jacobian(
+    per_unit: PerUnit,
+    is_gradient: bool,
+    coefficients: Sequence[Array | None],
+    moved: list[int],
+    weight: Array,
+    terms: Columns,
+    values: PyTree,
+) -> tuple[Sums, dict[tuple[int, int], Array]]:
+    """Return the sums, and each one's derivative by each of the `moved` blocks' coefficients."""
+    indices = linear_indices(coefficients, terms)
+    slopes: Slopes = {}
+    for b in moved:
+        found = enumerate(_slope(lambda *at: per_unit(at, values), indices, b))
+        slopes |= {(a, b): slope for a, slope in found if slope is not None}
+    distinct = {(a, b): slope for (a, b), slope in slopes.items() if not (is_gradient and a < b and (b, a) in slopes)}
+    sums, jacobian = _summed(per_unit(indices, values), distinct, weight, terms)
+    return sums, {(a, b): jacobian[a, b] if (a, b) in jacobian else jacobian[b, a].T for a, b in slopes}
+
+
+def _over_rows(
+    function: Callable[[Array, Columns, PyTree], Tree], weight: Array, terms: Columns, values: PyTree
+) -> Tree:
+    """Call a function that sums over the rows, on a block of them at a time if that is quicker."""
+    if not suits_blocks(terms.across, values):
+        return function(weight, terms, values)
+
+    def of_block(across: tuple[Array, ...], own: tuple[Array, PyTree]) -> Tree:
+        return function(own[0], Columns(tuple(matrix.T for matrix in across), {}, across, in_cache=True), own[1])
+
+    return summed_in_blocks(of_block, terms.across, (weight, values))
+
+
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _index_sums(per_unit: PerUnit, is_gradient: bool, *operands: PyTree) -> Sums:
-    return _sums(per_unit, *operands)
+def _index_sums(per_unit: PerUnit, is_gradient: bool, coefficients: Sequence[Array | None], *rows: PyTree) -> Sums:
+    return _over_rows(partial(_sums, per_unit, coefficients), *rows)
 
 
 def none_moves(tangents: object) -> bool:
@@ -192,17 +234,12 @@ def _index_sums_jvp(per_unit: PerUnit, is_gradient: bool, primals: PyTree, tange
         return jax.jvp(of_moving, [at for at, _ in pairs], [change for _, change in pairs])
 
     coefficients, weight, terms, values = primals
-    indices = linear_indices(coefficients, terms)
-    slopes: Slopes = {}
-    for b, change in enumerate(tangents[0]):
-        if not none_moves(change):
-            found = enumerate(_slope(lambda *at: per_unit(at, values), indices, b))
-            slopes |= {(a, b): slope for a, slope in found if slope is not None}
-    distinct = {(a, b): slope for (a, b), slope in slopes.items() if not (is_gradient and a < b and (b, a) in slopes)}
-    sums, jacobian = _summed(per_unit(indices, values), distinct, weight, terms)
+    moved = [b for b, change in enumerate(tangents[0]) if not none_moves(change)]
+    sums, jacobian = _over_rows(
+        partial(_with_jacobian, per_unit, is_gradient, coefficients, moved), weight, terms, values
+    )
     changes: dict[int, Array] = {}
-    for a, b in slopes:
-        block = jacobian[a, b] if (a, b) in jacobian else jacobian[b, a].T
+    for (a, b), block in sorted(jacobian.items()):
         changes[a] = changes.get(a, 0.0) + block @ jnp.atleast_1d(tangents[0][b])
     return sums, tuple(changes.values())
 

@@ -13,6 +13,7 @@ from nmar_jax.core.solvers.bordered import inverse
 from nmar_jax.core.solvers.newton import LARGEST_STEP
 from nmar_jax.core.solvers.search import WIDE
 from nmar_jax.core.statistics import Statistic
+from nmar_jax.core.sums.row_blocks import LONG
 from nmar_jax.core.sums.terms import is_by_level
 from nmar_jax.core.system import Multiplicity, RowUse
 from nmar_jax.core.variance.identification import WEAK_F
@@ -93,9 +94,9 @@ class Resample(ResamplingPlan):
 
     @property
     def _takes_fits_arrays(self) -> bool:
-        """Whether the fit's own arrays serve. Replicates on merged or thinned rows need no stored column products."""
+        """Whether the fit's own arrays serve. Merged, thinned and very many rows need no stored column products."""
         is_snug = self.solved.sizes.rows <= SNUG.reuse * self.resampling.rows
-        return is_snug and bool(self.solved.patterns or self._thinned_sizes)
+        return is_snug and bool(self.solved.patterns or self._thinned_sizes or self.solved.respondents >= LONG)
 
     @property
     def _rows(self) -> int:
