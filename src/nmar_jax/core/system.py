@@ -131,6 +131,7 @@ class System(ABC):
         """Per row: its design weight times its multiplicity. The next is the same per respondent."""
         self.responded: Array = multiplicity.responded * self.respondent_weight
         self.size = self.sampled.sum() if problem.population_size is None else problem.population_size
+        self._kept: tuple[Array, Array] | None = None
         # Jitted so that all the solvers in a program share one trace of the equations and of their derivatives.
         self.equations = jax.jit(self.equations)  # type: ignore[method-assign]
 
@@ -190,12 +191,19 @@ class System(ABC):
 
     def weights(self, params: Float[Array, " p"]) -> Float[Array, " r"]:
         """The respondents' final weights: adjusted for nonresponse, then by any steps, times the multiplicities."""
+        if self._kept is not None and self._kept[0] is params:
+            return self._kept[1]
         counts = self.multiplicity.responded
         weights = jnp.where(counts != 0, self.respondent_weight * self.adjustments(params), 0.0)
         weighted = Weighted(weights, counts, self.sampled, self.size)
         for step in self.problem.steps:
             weighted = step(weighted)
         return counts * weighted.weights
+
+    def keep_weights(self, params: Float[Array, " p"]) -> Float[Array, " r"]:
+        """Return `weights`, and keep them for later calls with this very array. XLA would run each call's steps anew."""
+        self._kept = params, self.weights(params)
+        return self._kept[1]
 
     @property
     def final_size(self) -> Array:

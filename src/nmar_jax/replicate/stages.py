@@ -104,9 +104,10 @@ def _search_chunk(
 
 def _measure(posed: Posed, statistic: Measures | None, params: Float[Array, " p"]) -> dict[str, Array]:
     system = posed[0].bind(posed[1])
+    checks = {"has_weights": jnp.isfinite(system.keep_weights(params)[0])} if system.problem.steps else {}
     values = {} if statistic is None else statistic(system, params)
     found = {"reported": system.reported(params), **(values if isinstance(values, dict) else {"values": values})}
-    return found | {"has_weights": jnp.isfinite(system.weights(params).sum())} if system.problem.steps else found
+    return found | checks
 
 
 def _measure_chunk(

@@ -137,8 +137,8 @@ class Calibrating(Step):
         common = size / sums.sum() if self.distance.bounds is None else 1.0
         means = self.targets.under(self.sampled_cells.sums(before.sampled), size)
         dual = Dual(columns, sums * (common / size), means, self.distance)
-        multipliers, gap = solved(dual, jnp.asarray(self.start))
-        return Attempt(before.weights * units.spread(common * dual.factors(multipliers)), multipliers, gap)
+        multipliers, factors, gap = solved(dual, jnp.asarray(self.start))
+        return Attempt(before.weights * common * units.spread(factors), multipliers, gap)
 
     def __call__(self, before: Weighted) -> Weighted:
         found = self.attempt(before)

@@ -111,8 +111,15 @@ def _along(dual: Dual, point: _Point, step: Vector, slope: Array) -> tuple[_Poin
     return _Point(point.multipliers + length * step, point.index + length * change, factors), falls
 
 
-def search(dual: Dual, start: Vector) -> tuple[Vector, Array]:
-    """Return the multipliers where the search ends, and the largest gap there."""
+class Found(NamedTuple):
+    """Where a search ended, with the largest gap there."""
+
+    multipliers: Vector
+    factors: Float[Array, " c"]
+    gap: Float[Array, ""]
+
+
+def search(dual: Dual, start: Vector) -> Found:
     columns, distance = dual.columns, dual.distance
     index = columns @ start
     first = _Point(start, index, distance.factor(index))
@@ -136,17 +143,29 @@ def search(dual: Dual, start: Vector) -> tuple[Vector, Array]:
         return (jnp.max(jnp.abs(state[1])) > TOLERANCE) & (state[2] < MOST_STEPS)
 
     last, gap, _ = jax.lax.while_loop(unfinished, advance, (first, dual.gap(first.factors), jnp.int32(0)))
-    return last.multipliers, jnp.max(jnp.abs(gap))
+    return Found(last.multipliers, last.factors, jnp.max(jnp.abs(gap)))
 
 
-def solved(dual: Dual, start: Vector) -> tuple[Vector, Array]:
-    """Do as `search`, and differentiate the multipliers by the implicit function theorem."""
+@jax.custom_jvp
+def _known(value: Array, formula: Array) -> Array:
+    """Return a value that is at hand, with the derivative of its formula, which is otherwise never computed."""
+    return value
+
+
+@_known.defjvp
+def _known_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    return _known(*primals), tangents[1]
+
+
+def solved(dual: Dual, start: Vector) -> Found:
+    """Do as `search`, and differentiate the result by the implicit function theorem."""
     fixed = jax.lax.stop_gradient(dual)
+    found = search(fixed, start)
 
     def accurately(times: Callable[[Vector], Vector], right: Vector) -> Vector:
         largest = jnp.max(jnp.abs(right))
-        found, residual = conjugate_gradients(times, right, fixed.columns.diagonal(fixed.share), 1e-11 * largest)
-        return jnp.where(residual <= 1e-6 * largest, found, jnp.nan)
+        solution, residual = conjugate_gradients(times, right, fixed.columns.diagonal(fixed.share), 1e-11 * largest)
+        return jnp.where(residual <= 1e-6 * largest, solution, jnp.nan)
 
     def tangent_solve(times: Callable[[Vector], Vector], right: Vector) -> Vector:
         # Without the ridge, rounding would grow along any combination of the columns that is zero on every row.
@@ -155,4 +174,6 @@ def solved(dual: Dual, start: Vector) -> tuple[Vector, Array]:
     def gap(multipliers: Vector) -> Vector:
         return dual.gap(dual.factors(multipliers))
 
-    return jax.lax.custom_root(gap, start, lambda _, at: search(fixed, at), tangent_solve, has_aux=True)
+    multipliers = jax.lax.custom_root(gap, found.multipliers, lambda _, at: at, tangent_solve)
+    # Given the formula, XLA would compute it anew for every row that looks up a cell's factor.
+    return Found(multipliers, _known(found.factors, dual.factors(multipliers)), found.gap)
