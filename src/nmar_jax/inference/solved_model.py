@@ -38,6 +38,7 @@ from nmar_jax.core.variance.sandwich import (
     Design,
     OfParams,
     covariance,
+    evaluated,
     parameters_covariances,
     params_derivative,
     plainest,
@@ -109,7 +110,7 @@ _surplus_test = Program(surplus_test)
 
 @program
 def _evaluate(point: Point, statistic: Statistic) -> Array:
-    return statistic(point.problem.bind(point.multiplicity), point.params)
+    return evaluated(statistic, point.problem.bind(point.multiplicity), point.params)
 
 
 @program

@@ -17,6 +17,7 @@ from nmar_jax.core.solvers.solution import Solution
 from nmar_jax.core.sums.index_sums import map_columns, with_rows_first
 from nmar_jax.core.sums.terms import is_by_level
 from nmar_jax.core.system import Problem
+from nmar_jax.replicate.resampling.by_cluster import OnClusters
 from nmar_jax.replicate.resampling.sources import Drawn, Measures, Posed
 
 STEP_CELLS, MOST_CELLS = 2**15, 2**14
@@ -115,7 +116,8 @@ def _measure_chunk(
 ) -> dict[str, Array]:
     problem = batch.shapes()[0][0]
     # Sums by level share no matrix product, so many replicates at once would only leave the cache.
-    lanes = _group_on_cpu(problem) if on_cpu and (batch.shares_little or is_by_level(problem)) else batch.size
+    is_apart = batch.shares_little or is_by_level(problem) or isinstance(problem, OnClusters)
+    lanes = _group_on_cpu(problem) if on_cpu and is_apart else batch.size
     return for_each(lambda member, at: _measure(member[0], member[1], at), batch, params, lanes=lanes)
 
 

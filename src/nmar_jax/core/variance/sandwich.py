@@ -238,6 +238,13 @@ def params_derivative(problem: Problem, multiplicity: Multiplicity, params: Arra
     return _through_equations(problem, multiplicity, params, -jnp.linalg.inv(jacobian))
 
 
+def evaluated(result: Result, system: System, params: Array) -> Array:
+    """Return a result, all of whose parts share one run of any steps that follow the model."""
+    if system.problem.steps:
+        system.keep_weights(params)
+    return result(system, params)
+
+
 def total_derivative(
     result: Result,
     problem: Problem,
@@ -247,7 +254,7 @@ def total_derivative(
     entries: Int[Array, " k"] | None = None,
 ) -> tuple[Array, Multiplicity]:
     """Evaluate a result, and differentiate it by the multiplicities, both directly and through `params`."""
-    value, pull_back = jax.vjp(lambda at, counts: result(problem.bind(counts), at), params, multiplicity)
+    value, pull_back = jax.vjp(lambda at, counts: evaluated(result, problem.bind(counts), at), params, multiplicity)
     chosen = jnp.eye(len(value)) if entries is None else jax.nn.one_hot(entries, len(value), dtype=value.dtype)
     by_params, direct = jax.vmap(pull_back)(chosen)
     direct = without_padding(direct, multiplicity)

@@ -21,6 +21,7 @@ from nmar_jax.core.variance.sandwich import unit_influence
 from nmar_jax.data.templates import on, realise
 from nmar_jax.data.units import Sizes, arrange_sample, one_row_per_unit, traceable_units
 from nmar_jax.inference.solved_model import SolvedModel, sample_size
+from nmar_jax.replicate.resampling.by_cluster import Clusters, clusters_of
 from nmar_jax.replicate.resampling.merged_rows import merged
 from nmar_jax.replicate.resampling.parametric import Conditional, Unchanged, Unconditional
 from nmar_jax.replicate.resampling.schemes import Resampling, seed_words
@@ -77,7 +78,8 @@ class Resample(ResamplingPlan):
         careful = Resampled(solved.problem, solved.realised(statistic), scheme, solved.sizes.respondents)
         if self._takes_fits_arrays:
             arrangement = solved.arrangement
-            quick = replace(careful, problem=replace(careful.problem, nodes=solved.quick_problem.nodes))
+            problem = replace(careful.problem, nodes=solved.quick_problem.nodes)
+            quick = replace(careful, problem=problem, clusters=self._clusters)
         else:
             absent = padded_sizes(solved.program, (len(solved.sample.nonrespondents),), slack_for(self.count))
             sizes = Sizes(self._rows, self.resampling.respondents, *absent)
@@ -97,6 +99,15 @@ class Resample(ResamplingPlan):
         """Whether the fit's own arrays serve. Merged, thinned and very many rows need no stored column products."""
         is_snug = self.solved.sizes.rows <= SNUG.reuse * self.resampling.rows
         return is_snug and bool(self.solved.patterns or self._thinned_sizes or self.solved.respondents >= LONG)
+
+    @cached_property
+    def _clusters(self) -> Clusters | None:
+        """The scheme by cluster, if it has that form and the rows are many."""
+        solved = self.solved
+        if not self._takes_fits_arrays or solved.patterns or self._thinned_sizes:
+            return None
+        found = clusters_of(self.resampling.scheme, solved.arrangement.multiplicity)
+        return None if found is None else jax.device_put(found._replace(counts=solved.multiplicity))
 
     @property
     def _rows(self) -> int:
@@ -122,6 +133,8 @@ class Resample(ResamplingPlan):
         counts = pad(solved.sample.multiplicity.sampled, rows)
         by_parameter = np.asarray(unit_influence(jax.device_get(of_params), np))
         influence = pad(by_parameter[: len(solved.solution.params), : len(solved.sample.order)].T, rows)
+        if self._clusters is not None:
+            counts, influence = np.ones(self._clusters.count), self._clusters.summed(influence)
         return super().anchor()._replace(counts=counts, influence=influence)
 
 

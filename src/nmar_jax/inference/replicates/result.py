@@ -28,7 +28,7 @@ from nmar_jax.inference.summary import estimate_sections
 from nmar_jax.replicate.checkpoints.migration import in_stored_basis, mend_absurd
 from nmar_jax.replicate.optimising import effort_for, is_long, is_vast
 from nmar_jax.replicate.refit import Refit, Remeasure
-from nmar_jax.replicate.resampling.sources import cells
+from nmar_jax.replicate.resampling.sources import cells, most_held
 from nmar_jax.replicate.running.job import Results
 from nmar_jax.replicate.running.runner import Options, run_batches
 
@@ -142,7 +142,7 @@ class Replicates(Estimands):
             size = cells(quick)
             params = results["params"]
             optimised = is_long(len(self), size, params.shape[1])
-            chunk_size = self._options.chunk_for(size, len(self), self._solved.dense_parameters)
+            chunk_size = self._options.chunk_for(size, len(self), self._solved.dense_parameters, most_held(quick))
             job = Remeasure(quick, careful, params, slow, chunk_size, optimised, is_vast(len(self), size))
             results = run_batches(job, len(self), self._options, "Estimates")
         return np.where(self._usable[:, None], results["values"], np.nan)
@@ -374,7 +374,7 @@ def refit(plan: ResamplingPlan, statistic: Statistic | None, options: Options) -
     parameters = plan.solved.dense_parameters
     effort = effort_for(plan.count, size, len(anchor.solution.params))
     spread = float(np.sqrt(np.diag(plan.solved.covariance).max(initial=0.0)))
-    chunk_size = options.chunk_for(size, plan.count, parameters)
+    chunk_size = options.chunk_for(size, plan.count, parameters, most_held(quick))
     job = Refit(quick, careful, anchor, chunk_size, effort=effort, spread=spread, is_vast=is_vast(plan.count, size))
     run = partial(run_batches, count=plan.count, options=options)
     results = in_stored_basis(run, job, options.checkpoint, plan.solved.prepared.triangular_basis)

@@ -18,6 +18,7 @@ from nmar_jax.core.sums.terms import is_by_level
 from nmar_jax.core.system import Multiplicity, Problem, System
 from nmar_jax.data.templates import realise
 from nmar_jax.data.units import Arrangement, Sizes, arrange
+from nmar_jax.replicate.resampling.by_cluster import HELD_CELLS, Clusters
 from nmar_jax.replicate.resampling.merged_rows import Merged, Merging
 from nmar_jax.replicate.resampling.schemes import Scheme
 from nmar_jax.replicate.resampling.thinning import Kept, Thinning
@@ -55,7 +56,7 @@ class Chunk(NamedTuple):
     measured_on: Batch[tuple[Posed, Measures | None]]
     """The problems on the rows as they are, with the statistic."""
     counts: Multiplicity
-    """The unmerged multiplicities. These and `fits` have a first axis unless the replicates share them."""
+    """The unmerged multiplicities, or the clusters' factors. These and `fits` have a first axis unless they are shared."""
     fits: ArrayLike
 
     def with_nodes(self, nodes: int) -> "Chunk":
@@ -76,6 +77,7 @@ class Resampled:
     merged: Merged | None = None
     """The same problem on its distinct rows."""
     thinning: Thinning | None = None
+    clusters: Clusters | None = None
 
     def __call__(self, replicate: Array) -> Drawn:
         counts = _counts(self.scheme, len(self.problem.design_weight), self.respondents, replicate)
@@ -83,6 +85,8 @@ class Resampled:
 
     def chunk(self, replicates: np.ndarray, optimised: bool) -> Chunk:
         """Draw a chunk. Only the multiplicities are computed, so models of the same survey share the program."""
+        if self.clusters is not None:
+            return self._by_cluster(self.clusters, replicates, optimised)
         problem, merging = self.merged or (self.problem.without_steps, None)
         rows = len(self.problem.design_weight)
         counts, merged = _resample.optimising(optimised)(self.scheme, merging, replicates, rows, self.respondents)
@@ -96,6 +100,13 @@ class Resampled:
             varying = [counts, kept, thinned]
         size = len(replicates)
         return Chunk(_batch(posed, varying, size), _batch(measured, varying, size), counts, fits)
+
+    def _by_cluster(self, clusters: Clusters, replicates: np.ndarray, optimised: bool) -> Chunk:
+        factors, _ = _resample.optimising(optimised)(clusters.scheme, None, replicates, clusters.count, clusters.count)
+        posed = clusters.of(self.problem.without_steps), factors
+        measured = (clusters.of(self.problem), factors), self.statistic
+        size = len(replicates)
+        return Chunk(_batch(posed, factors, size), _batch(measured, factors, size), factors, True)
 
 
 def _batch(tree: Tree, varying: object, size: int) -> Batch[Tree]:
@@ -176,3 +187,8 @@ def _regenerated_cells(source: Regenerated) -> int:
 def cells(source: Source) -> int:
     """Return roughly how many numbers one replicate works on at once."""
     return int(_regenerated_cells(source)) if isinstance(source, Regenerated) else _cells(source)
+
+
+def most_held(source: Source) -> int | None:
+    """Return a limit on the cells that a replicate adds to a chunk on a CPU, if it holds fewer than it works on."""
+    return HELD_CELLS if isinstance(source, Resampled) and source.clusters is not None else None

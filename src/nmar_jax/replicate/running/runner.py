@@ -62,13 +62,13 @@ class Options:
         if self.executor.status != "running":
             raise NmarError(f"The Dask client is {self.executor.status}. Connect a new one.")
 
-    def chunk_for(self, cells: int, count: int, parameters: int = 0) -> int:
+    def chunk_for(self, cells: int, count: int, parameters: int = 0, most_held: int | None = None) -> int:
         """Choose how many of `count` replicates to solve at once, unless the user has."""
         if self.chunk_size is not None:
             return self.chunk_size
         devices = devices_for(is_vast(count, cells))
         if devices[0].platform == "cpu":
-            return _cpu_chunk(cells, count)
+            return _cpu_chunk(min(cells, most_held or cells), count)
         memory = (devices[0].memory_stats() or {}).get("bytes_limit", UNKNOWN_MEMORY)
         return _accelerator_chunk(bytes_per_replicate(cells, parameters), math.ceil(count / len(devices)), memory)
 
