@@ -119,3 +119,10 @@ def test_the_levels_at_fault_are_found(formula):
     means[["work[T.2]", "work[T.4]"]] = 0.55
     at_fault = columns_at_fault(own, ROWS, means.to_numpy(), np.append(1.0, own.values.std(axis=0)[1:]))
     assert means.index[at_fault].tolist() == ["work[T.2]", "work[T.4]"]
+
+
+def test_standardising_leaves_a_matrix_as_it_was():
+    own, ones = matrix("x + area + work"), np.ones(len(ROWS))
+    standardise(own, ROWS, ones, "a test")
+    values = standardise(own, ROWS, ones, "a test", absorb=True).apply(own.values[ROWS])
+    assert_allclose(values.T @ values / len(ROWS), np.eye(len(own.names)), atol=1e-9)

@@ -75,7 +75,10 @@ def _absorbed(matrix: Matrix, rows: np.ndarray, weights: np.ndarray) -> _Absorbe
 
 
 def _absorbed_unweighted(matrix: Matrix, rows: np.ndarray) -> _Absorbed:
-    return _absorbed(matrix, rows, np.ones(len(rows)))
+    found = _absorbed(matrix, rows, np.ones(len(rows)))
+    # The matrix keeps this for its next caller.
+    found.scaling.centre.flags.writeable = False
+    return found
 
 
 def orthonormal(matrix: Matrix, rows: np.ndarray, weights: np.ndarray) -> Scaling:

@@ -27,7 +27,7 @@ def standardise(
             )
         if absorb:
             return scaling
-        centre, root = scaling.centre, np.linalg.inv(scaling.unabsorbed().rotation)
+        centre, root = scaling.centre.copy(), np.linalg.inv(scaling.unabsorbed().rotation)
     else:
         share, values = weights / weights.sum(), matrix.values[rows]
         centre = centre_of(matrix, share @ values)
