@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 import nmar_jax
 from nmar_jax.cli.flags import ModelFlags, given, option
 from nmar_jax.cli.options import named_values, split_names
+from nmar_jax.cli.specification import followed_by, respelt_step
 from nmar_jax.errors import NmarError, suggestion
 
 if TYPE_CHECKING:
@@ -118,7 +119,7 @@ def build_model(method: str, arguments: dict[str, object], seed: int | None = No
     return construct(kind, _with_link(arguments), f"The method {method}", flag)
 
 
-def models_from_toml(tables: object, source: object) -> dict[str, "Model"]:
+def models_from_toml(tables: object, source: Path) -> dict[str, "Model"]:
     if not isinstance(tables, dict) or not tables or not all(isinstance(table, dict) for table in tables.values()):
         raise NmarError(
             f'{source} needs a table for each model, such as [models.naive] with method = "respondent-mean".'
@@ -129,7 +130,9 @@ def models_from_toml(tables: object, source: object) -> dict[str, "Model"]:
         kind = model_class(arguments.pop("method", name))
         if arguments.pop("two_step", False):
             arguments["method"] = "two_step"
-        models[name] = construct(kind, _with_link(arguments), f"In {source}, the model {name!r}", repr)
+        steps = arguments.pop("steps", [])
+        model = construct(kind, _with_link(arguments), f"In {source}, the model {name!r}", repr)
+        models[name] = followed_by(model, steps, source)
     return models
 
 
@@ -142,6 +145,8 @@ def respelt(model: Any, names: Sequence[str]) -> "Model":
             return list(map(spell, value))
         return spelt(value, names) if isinstance(value, str) else value
 
+    if isinstance(model, nmar_jax.Chain):
+        return nmar_jax.Chain(respelt(model.model, names), tuple(respelt_step(step, names) for step in model.steps))
     return dataclasses.replace(model, **{k: spell(v) for k, v in vars(model).items() if k in _COLUMNS})
 
 

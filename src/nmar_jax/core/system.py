@@ -201,7 +201,7 @@ class System(ABC):
         return counts * weighted.weights
 
     def keep_weights(self, params: Float[Array, " p"]) -> Float[Array, " r"]:
-        """Return `weights`, and keep them for later calls with this very array. XLA would run each call's steps anew."""
+        """Return `weights`, and keep them for later calls with this very array. XLA would repeat the steps for each."""
         self._kept = params, self.weights(params)
         return self._kept[1]
 

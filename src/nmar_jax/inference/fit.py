@@ -42,10 +42,12 @@ from nmar_jax.inference.sensitivity.grids import Axis, Request
 from nmar_jax.inference.sensitivity.robust_fit import RobustFit
 from nmar_jax.inference.sensitivity.solved_grid import SolvedGrid, solve_grid
 from nmar_jax.inference.solved_model import SolvedModel
+from nmar_jax.inference.steps_table import weights_by_step
 from nmar_jax.inference.summary import diagnostic_sections, estimate_sections
 from nmar_jax.models.base import Model, prepare
 from nmar_jax.models.chain.model import Chain, steps_of, unchained, with_steps
-from nmar_jax.models.chain.steps import require_uncalibrated
+from nmar_jax.models.chain.steps import first_steps, require_uncalibrated
+from nmar_jax.models.respondent_mean import RespondentMean
 from nmar_jax.replicate.checkpoints.folder import Folder
 from nmar_jax.replicate.running.runner import Options
 
@@ -212,6 +214,26 @@ class Fit(Fitted[SolvedModel]):
     def trim(self, multiple: float) -> "Fit":
         """Return the fit with its weights capped at this multiple of their mean, and the others raised to make up."""
         return self._followed_by(self.chain.trim(multiple))
+
+    @in_float64
+    def steps(self, of: str | None = None) -> pd.DataFrame:
+        """Return a row for the design weights, for the adjustment for nonresponse, and for each step after it.
+
+        The columns are the respondents' `total`, `least` and `greatest` weight; the `least_factor` and the
+        `greatest_factor` by which the step multiplied one; Kish's design effect of weighting, `kish_deff`; and the
+        weighted mean of `of` or of a numeric outcome, as `estimate`, with its linearised `se`.
+        """
+        self._require_probabilities()
+        solved = self._solved
+        table = weights_by_step(solved)
+        if of is None and not solved.sample.outcome_is_numeric:
+            return table
+        unadjusted = SolvedModel(prepare(RespondentMean(), solved.sample), solved.survey, None, describing=False)
+        prepared = solved.prepared
+        stages = [unadjusted, *(solved.with_steps(first_steps(prepared, n), n) for n in range(len(prepared.steps) + 1))]
+        fits = (Fit(self.model, self.survey, stage) for stage in stages)
+        means = [one.mean(of, interval="normal", estimator="weighting") for one in fits]
+        return table.assign(estimate=[mean.estimate for mean in means], se=[mean.se for mean in means])
 
     def test_overidentification(self) -> WaldTest:
         """Test that the response model can meet all the auxiliaries' totals, up to sampling error."""
@@ -423,6 +445,8 @@ class Fit(Fitted[SolvedModel]):
         titles = {"mar": "Missing at random", "overidentification": "Over-identification"}
         tests = {titles[name]: test for name, test in self._tests().items()}
         sections = estimate_sections(self, "linearised, 95% interval")
+        if self._solved.prepared.is_calibrated:
+            sections.append(Section("Weights, step by step", weights_by_step(self._solved), digits=4))
         sections += diagnostic_sections(self.diagnostics, tests, not self._robust.is_needed)
         return [Section(f"{self._described!r}\n{self.survey!r}"), *sections]
 

@@ -13,7 +13,7 @@ from nmar_jax.data.margins import every_level
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.sources import Given, entries
 from nmar_jax.data.survey import CheckedSurvey
-from nmar_jax.data.targets import POPULATION, read_auxiliaries, readings
+from nmar_jax.data.targets import POPULATION, Auxiliaries, read_auxiliaries, readings
 from nmar_jax.errors import DataError, listing, suggestion, warn
 from nmar_jax.inference.on_survey import ModelOnSurvey
 from nmar_jax.inference.sections import Section
@@ -109,29 +109,54 @@ def totals_note(sample: Sample, prepared: Prepared) -> str:
     return " ".join(f"Known totals {label.lower()}: {keys}." for label, keys in _account(sample, prepared).items())
 
 
+def _levels(
+    sample: Sample, auxiliaries: Auxiliaries, weights: np.ndarray
+) -> Iterator[tuple[str, tuple[float, float, float]]]:
+    """Yield the name of each level, with its target, its weighted total, and the size by which to judge their gap."""
+    names, levels = every_level(auxiliaries.matrix, auxiliaries.reading.terms, sample.respondents)
+    # Any weights that meet the columns' targets give those of all the levels.
+    exact = least_weights(auxiliaries.matrix, sample.respondents, sample.size * auxiliaries.means)
+    targets = levels @ exact
+    # A centred variable's total is near zero, and no measure of its gap.
+    sizes = np.where(levels @ np.ones(len(exact)) < abs(levels).sum(axis=1), abs(levels) @ abs(weights), targets)
+    return zip(names, zip(targets, levels @ weights, np.abs(sizes), strict=True), strict=True)
+
+
 def _misses(solved: ModelOnSurvey) -> Iterator[tuple[str, tuple[float, float, float]]]:
-    """Yield the name, the target, the weighted total and the relative gap of each level that the weights miss."""
-    sample, weights = solved.sample, solved.weights
+    """Yield the name, the target, the weighted total and the relative gap of each level that the weights miss.
+
+    A calibration's target replaces any earlier one of the same level.
+    """
+    sample, found = solved.sample, {}
     for reading in (reading for reading in readings(solved.prepared.problem) if reading.arguments == POPULATION):
-        auxiliaries = read_auxiliaries(sample, list(reading.terms))
-        names, levels = every_level(auxiliaries.matrix, reading.terms, sample.respondents)
-        # Any weights that meet the columns' targets give those of all the levels.
-        exact = least_weights(auxiliaries.matrix, sample.respondents, sample.size * auxiliaries.means)
-        targets = levels @ exact
-        totals = levels @ weights
-        # A centred variable's total is near zero, and no measure of its gap.
-        sizes = np.where(levels @ np.ones(len(exact)) < abs(levels).sum(axis=1), abs(levels) @ abs(weights), targets)
-        for name, target, total, size in zip(names, targets, totals, np.abs(sizes), strict=True):
-            if abs(total - target) > MET * size > 0:
-                # A target of zero comes out of the solve with rounding error.
-                shown = target if abs(target) > 1e-9 * size else 0.0
-                yield name, (shown, total, 100 * (total - target) / size)
+        found.update(_levels(sample, read_auxiliaries(sample, list(reading.terms)), solved.weights))
+    for margins in filter(None, (step.margins for step in solved.prepared.steps)):
+        found.update(_levels(margins.sample, margins.auxiliaries, solved.weights))
+    for name, (target, total, size) in found.items():
+        if abs(total - target) > MET * size > 0:
+            # A target of zero comes out of the solve with rounding error.
+            shown = target if abs(target) > 1e-9 * size else 0.0
+            yield name, (shown, total, 100 * (total - target) / size)
+
+
+def _sources_of_steps(prepared: Prepared) -> dict[str, str]:
+    """Say of each calibration which totals are known, and which the sample estimates."""
+    facts = {}
+    for number, step in enumerate(prepared.steps, 1):
+        if step.margins is not None:
+            reading = step.margins.auxiliaries.reading
+            parts = {"known": [key for _, key in reading.used], "from the sample": [t.name for t in reading.estimated]}
+            told = [f"{source}: {listing(names, MOST_SHOWN)}" for source, names in parts.items() if names]
+            facts[f"Step {number}"] = "; ".join(told) or "the population size"
+    return facts
 
 
 def totals_sections(solved: ModelOnSurvey) -> list[Section]:
     """Return a summary's sections on the known totals that were used, and on any that the weights miss."""
     account = _account(solved.sample, solved.prepared)
     sections = [Section("Known totals", account)] if account else []
+    if solved.prepared.is_calibrated:
+        sections.append(Section("Totals calibrated to", _sources_of_steps(solved.prepared)))
     has_weights = solved.prepared.has_probabilities and readings(solved.prepared.problem)
     misses = dict(_misses(solved)) if has_weights else {}
     if misses:

@@ -12,6 +12,7 @@ from nmar_jax.core.compile.programs import Program
 from nmar_jax.core.system import Multiplicity, Problem
 from nmar_jax.core.weighting.calibrating import Attempt, Calibrating
 from nmar_jax.core.weighting.steps import Step, Weighted
+from nmar_jax.errors import DataError, listing
 from nmar_jax.inference.on_survey import ModelOnSurvey
 from nmar_jax.models.base import Prepared
 from nmar_jax.models.chain.calibrate import Calibrate, starting_from
@@ -39,6 +40,21 @@ def _attempt(step: Step, stage: Stage, problem: Problem, multiplicity: Multiplic
 attempt = Program(_attempt)
 
 
+def _require_whole_groups(solved: ModelOnSurvey, asked: Calibrate, step: Calibrating) -> None:
+    """Refuse households that lie in several clusters, as they seem to if their labels start again in each."""
+    cluster, rows = solved.survey.sampling.cluster, solved.respondents
+    if step.groups is None or cluster is None:
+        return
+    group = np.asarray(step.groups.codes)[:rows]
+    of_group = np.zeros(step.groups.count, cluster.dtype)
+    of_group[group] = cluster[:rows]
+    if np.any(of_group[group] != cluster[:rows]):
+        raise DataError(
+            f"Some groups of equal_within={listing(asked.equal_within or ())} lie in several first-stage units. If the "
+            "labels start again in each stratum or cluster, list those columns too, as in ['region', 'household']."
+        )
+
+
 def run_step(solved: ModelOnSurvey, prepared: Prepared, position: int, before: Stage) -> tuple[Prepared, Step, Stage]:
     """Take one step, or refuse it. Return the model and the step's arrays, set to search from its solution."""
     templates = list(prepared.problem.steps)
@@ -48,6 +64,7 @@ def run_step(solved: ModelOnSurvey, prepared: Prepared, position: int, before: S
     own = prepared.steps[position]
     if isinstance(own.step, Calibrate) and isinstance(step, Calibrating):
         assert own.margins is not None
+        _require_whole_groups(solved, own.step, step)
         if not found.is_met:
             counts = solved.sample.multiplicity.responded
             masses = (counts * weights[: len(counts)] for weights in (before.weights, found.weights))

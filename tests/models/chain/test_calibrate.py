@@ -1,6 +1,7 @@
 """Calibration after a fit, against plain NumPy and SciPy, closed forms, and finite differences."""
 
 import pickle
+import re
 from functools import cache
 
 import numpy as np
@@ -353,3 +354,33 @@ def test_a_study_gives_each_replicate_what_its_own_fit_would():
         mean = nj.fit(chain, scenario.sample(seed=1, replicate=replicate)).mean()
         row = draws.loc[("chain", "mean", replicate)]
         np.testing.assert_allclose([row["estimate"], row["se"]], [mean.estimate, mean.se], rtol=1e-6)
+
+
+@slow
+def test_the_table_of_steps_has_each_ones_weights_and_estimate():
+    final = raked().trim(1.8)
+    table = final.steps()
+    fits = [nj.fit(nj.RespondentMean(), adjusted().survey), adjusted(), raked(), final]
+    np.testing.assert_allclose(table[["estimate", "se"]], [[fit.mean().estimate, fit.mean().se] for fit in fits], 1e-8)
+    np.testing.assert_allclose(table["total"], [FRAME.w[SEEN].sum(), FRAME.w.sum(), 12_200, 12_200])
+    weights = raked().weights[SEEN]
+    row = table.loc[f"1. calibrate to {TERMS}"]
+    assert row["greatest_factor"] == pytest.approx((weights / adjusted().weights).max())
+    assert row["kish_deff"] == pytest.approx(1 + weights.var(ddof=0) / weights.mean() ** 2)
+
+    # Trimming undoes part of the calibration, and the summary says how much.
+    assert "group[a]" not in raked().summary()
+    assert re.search(rf"group\[a\] +4400 +{final.weights[FRAME.group == 'a'].sum():.6g}", final.summary())
+
+
+@slow
+def test_a_later_step_keeps_the_population_size_and_meets_its_own_total():
+    fit = nj.fit(CALIBRATION, nj.Survey(FRAME, "y", weights="w", population_size=12_000))
+    final = fit.calibrate("group", totals={"group": TOTALS["group"]}).calibrate("u", totals={"u": 900})
+    np.testing.assert_allclose([final.weights.sum(), final.weights @ FRAME.u], [12_200, 900], rtol=1e-8)
+
+
+@slow
+def test_households_may_not_span_clusters():
+    with pytest.raises(nj.DataError, match="lie in several first-stage units"):
+        adjusted().calibrate(TERMS, totals=TOTALS, distance="raking", equal_within="psu")

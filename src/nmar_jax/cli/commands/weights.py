@@ -23,6 +23,7 @@ from nmar_jax.cli.flags import (
 from nmar_jax.cli.methods import Method
 from nmar_jax.cli.runtime import messages, plain_messages, print_json, running
 from nmar_jax.cli.source import Source, fitted, solved
+from nmar_jax.cli.specification import Specification, files_of, followed_by, read_steps
 from nmar_jax.errors import NmarError, listing, warn
 
 _CENTRES = {"mean": "the mean of the replicates' estimates", "estimate": "the full sample's estimate"}
@@ -48,6 +49,7 @@ def weights(
     reading: FileFlags,
     replicating: ReplicateFlags,
     run: RunFlags,
+    spec: Specification = None,
     prefix: Annotated[str, option("Put before the new names: weight, replicate_1 and so on.")] = "",
     solver: Solver = "newton",
     trim: Trim = None,
@@ -57,6 +59,9 @@ def weights(
     """Write final and replicate weights beside a file's rows."""
     with plain_messages() as caught:
         source = Source(file, method, model, design, reading)
+        steps = read_steps(spec)
+        if steps and trim is not None:
+            raise NmarError(f'The order of the steps matters. Give trim in {spec} as one, with step = "trim".')
         notes = Path(f"{output}.json")
         if replicating.jackknife and (seed is not None or replicating.kind is not None):
             raise NmarError("The design fixes the jackknife's replicates. Leave out --seed and --kind.")
@@ -70,14 +75,18 @@ def weights(
         from nmar_jax.inference.estimands.base import solved_model
         from nmar_jax.inference.known_totals import totals_sections
         from nmar_jax.inference.sections import Section
-        from nmar_jax.report.record import weights_record
+        from nmar_jax.models.chain.stored import plain_step
+        from nmar_jax.report.record import json_ready, rows, weights_record
 
-        check_frame_output(output, source.inputs)
-        check_output(notes, source.inputs)
+        inputs = [*source.inputs, *(files_of(steps, spec) if spec else ())]
+        check_frame_output(output, inputs)
+        check_output(notes, inputs)
         chosen, survey = source.read(hands_back=True)
         table = checked(survey).sample.own_table
         _require_free(table.names, prefix)
-        check_frame_output(output, source.inputs, [*table.names, f"{prefix}weight"])
+        check_frame_output(output, inputs, [*table.names, f"{prefix}weight"])
+        if spec is not None:
+            chosen = followed_by(chosen, steps, spec, table.names, reading.decimal)
         result = solved(fitted(chosen, survey, solver=solver, trim=trim), "weights")
         final = result.weights
         kind = "jackknife" if replicating.jackknife else replicating.kind
@@ -86,15 +95,19 @@ def weights(
             warn(f"The weights give the answers of --estimator weighting, and not of this method's usual {usual}.")
         if design.counts is not None:
             warn(f"A weight is that of one unit. For software without counts, multiply it by {design.counts!r}.")
+        effects = result.steps() if steps else None
         with running(**vars(run)) as options:
             replicates = result.replicate_weights(replicating.bootstrap, seed=seed, kind=cast(Any, kind), **options)
         added = replicates.reset_index(drop=True)
         added.insert(0, "weight", final.to_numpy())
         added = added.add_prefix(prefix)
         # If the weights cannot be written, an older file keeps its own description.
-        with replacing(notes, source.inputs) as draft:
-            hand_back(table, added, np.arange(len(table)), np.zeros(len(table), bool), output, source.inputs)
-            content = weights_record(result, replicates, prefix) | {"warnings": messages(caught)}
+        with replacing(notes, inputs) as draft:
+            hand_back(table, added, np.arange(len(table)), np.zeros(len(table), bool), output, inputs)
+            content = weights_record(result, replicates, prefix)
+            if effects is not None:
+                content |= json_ready({"steps": list(map(plain_step, result.chain.steps)), "effects": rows(effects)})
+            content |= {"warnings": messages(caught)}
             draft.write_text(json.dumps(content, indent=2) + "\n", encoding="utf-8")
         if as_json:
             print_json(content)
@@ -111,4 +124,5 @@ def weights(
             "Variance": "the sum over the replicates of scale * (estimate - centre)^2",
         }
         written = Section(f"Wrote {len(final):,} rows to {output}, and what follows to {notes}.", facts)
-        print("\n\n".join(section.text() for section in (*totals_sections(solved_model(result)), written)))
+        sections = [] if effects is None else [Section("Weights, step by step", effects)]
+        print("\n\n".join(section.text() for section in (*sections, *totals_sections(solved_model(result)), written)))

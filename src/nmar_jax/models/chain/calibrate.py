@@ -77,7 +77,8 @@ class Calibrate(AnyStep):
                 f"{name} has no response model, so no weights to calibrate. Fit Calibration, EmpiricalLikelihood or "
                 "MarWeighting, or RespondentMean to calibrate the design weights."
             )
-        margins = read_margins(sample, self.terms, self.totals, self.means, self.population_size)
+        earlier = next((own.margins.own.population_size for own in reversed(prepared.steps) if own.margins), None)
+        margins = read_margins(sample, self.terms, self.totals, self.means, self.population_size, earlier)
         within = tuple(map(column_expression, self.equal_within or ()))
         for column in within:
             column.on(sample.table, sample.responding, "equal_within")
@@ -98,6 +99,10 @@ class Calibrate(AnyStep):
         # Only weights can meet totals, and data drawn from the model would not vary with the terms as real ones do.
         prepared = replace(prepared, estimators=("weighting",), bootstraps=(), covariates=covariates)
         return appended(prepared, PreparedStep(self, margins), template)
+
+    @property
+    def label(self) -> str:
+        return f"calibrate to {self.terms}"
 
     def __repr__(self) -> str:
         shown = [repr(self.terms)]

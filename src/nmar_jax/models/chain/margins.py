@@ -61,10 +61,10 @@ class Margins:
         return replace(reading, arguments=(), used=used)
 
 
-def _own_totals(sample: Sample, totals: object, means: object, size: float | None) -> OwnTotals:
+def _own_totals(sample: Sample, totals: object, means: object, size: float | None, earlier: float | None) -> OwnTotals:
     known = read_known(totals, means, sample.table.names)
     # Of the tables of counts, take the largest, so that one which lacks a level is the one that gets blamed.
-    size = size or max(sizes_from_levels(known[0], sample.table.names), default=None)
+    size = size or max(sizes_from_levels(known[0], sample.table.names), default=earlier)
     respondents = sample.multiplicity.responded.sum()
     if size is not None and size < respondents:
         raise DataError(
@@ -94,8 +94,11 @@ def _require_respondents(sample: Sample, auxiliaries: Auxiliaries) -> None:
             )
 
 
-def read_margins(sample: Sample, formula: str, totals: object, means: object, size: float | None) -> Margins:
-    own = _own_totals(sample, totals, means, size)
+def read_margins(
+    sample: Sample, formula: str, totals: object, means: object, size: float | None, earlier: float | None
+) -> Margins:
+    """Read a calibration's arguments. `earlier` is any population size that a step before it has set."""
+    own = _own_totals(sample, totals, means, size, earlier)
     sample = own.added_to(sample)
     auxiliaries = read_auxiliaries(sample, with_constant(parse_terms(formula, sample.table, "terms")))
     unused = [key for argument, key, _ in own.entries if (argument, key) not in auxiliaries.reading.used]

@@ -23,6 +23,11 @@ if TYPE_CHECKING:
 class AnyStep(ABC):
     """A frozen description of a step, apart from any data."""
 
+    @property
+    @abstractmethod
+    def label(self) -> str:
+        """A few words for a table's row."""
+
     @abstractmethod
     def added_to(self, prepared: Prepared, sample: Sample, name: str) -> Prepared:
         """Read the sample, and return the prepared model, whose class has this name, with the step at its end."""
@@ -40,6 +45,11 @@ class PreparedStep:
 def appended(prepared: Prepared, step: PreparedStep, template: Step) -> Prepared:
     problem = replace(prepared.problem, steps=(*prepared.problem.steps, template))
     return replace(prepared, problem=problem, steps=(*prepared.steps, step))
+
+
+def first_steps(prepared: Prepared, count: int) -> Prepared:
+    problem = replace(prepared.problem, steps=prepared.problem.steps[:count])
+    return replace(prepared, problem=problem, steps=prepared.steps[:count])
 
 
 def with_same_steps(prepared: Prepared, other: Prepared) -> Prepared:
@@ -83,6 +93,10 @@ class Trim(AnyStep):
         if prepared.estimators[:1] != ("weighting",):
             raise NmarError(f"{name} does not estimate by weights, so has none to trim. Leave the trimming out.")
         return appended(prepared, PreparedStep(self), Trimming(self.multiple))
+
+    @property
+    def label(self) -> str:
+        return f"trim at {self.multiple:g} times the mean"
 
     def __repr__(self) -> str:
         return f"trim({self.multiple:g})"

@@ -56,7 +56,7 @@ class Chunk(NamedTuple):
     measured_on: Batch[tuple[Posed, Measures | None]]
     """The problems on the rows as they are, with the statistic."""
     counts: Multiplicity
-    """The unmerged multiplicities, or the clusters' factors. These and `fits` have a first axis unless they are shared."""
+    """The unmerged multiplicities, or the clusters' factors. These and `fits` have a first axis unless shared."""
     fits: ArrayLike
 
     def with_nodes(self, nodes: int) -> "Chunk":
