@@ -90,9 +90,11 @@ class ModelFlags:
     link: Annotated[
         Text, option("logit (the default), probit, cloglog, or limits on the adjustments: bounded:1.2,4.")
     ] = None
+    attempt: Annotated[Text, option("For callbacks: the attempt that got each answer.", metavar="COLUMN")] = None
+    phases: Annotated[Text, option("For callbacks: where later phases begin, as in '2,4', or 'each'.")] = None
     family: Annotated[Text, option(_FAMILIES)] = None
     phi: Annotated[float | None, option("For proxy-pattern-mixture: from 0, missing at random, to 1.")] = None
-    weighting: Annotated[Text, option("For calibration: optimal (the default) or identity.")] = None
+    weighting: Annotated[Text, option("For calibration: optimal (the default), identity or group_sizes.")] = None
     gamma: Annotated[Text, option("For respondents-likelihood and -el: what determines the response model.")] = None
     sampling: Annotated[Text, option("For respondents-el: kernel (the default) or weights.")] = None
     respondents: Annotated[Text, option("For missing-information: parametric, kernel, cells or tilting.")] = None

@@ -30,7 +30,7 @@ WITHOUT_OUTCOME = ("mar-weighting", "heckman", "stratified-selection", "cluster-
 """Their response terms cannot use the outcome."""
 
 _TERMS = ("outcome", "response", "auxiliary", "sample_auxiliary", "shadow", "smooth_on")
-_COLUMNS = (*_TERMS, "cause", "by", "random_slopes")
+_COLUMNS = (*_TERMS, "attempt", "cause", "by", "random_slopes")
 
 
 def flag(argument: str) -> str:
@@ -99,6 +99,8 @@ def model_arguments(flags: ModelFlags) -> dict[str, Any]:
         del arguments["outcome"]
     if arguments.pop("two_step", False):
         arguments["method"] = "two_step"
+    if flags.phases and flags.phases != "each":
+        arguments["phases"] = named_values("--phases", [f"phases=[{flags.phases}]"])["phases"]
     if flags.cause_order:
         arguments["cause_order"] = split_names(flags.cause_order)
     if flags.by and len(flags.by) == 1:

@@ -219,7 +219,7 @@ class Fit(Fitted[SolvedModel]):
         if not len(gaps):
             raise NmarError(
                 "This model is not over-identified, so its fit cannot be tested. Use Calibration or "
-                "EmpiricalLikelihood with more auxiliaries than response parameters."
+                "EmpiricalLikelihood with more auxiliaries than response parameters, or Callbacks with three phases=."
             )
         return self._wald(gaps, covariance)
 

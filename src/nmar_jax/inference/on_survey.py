@@ -1,6 +1,7 @@
 """A model's arrays on one survey, and the design by which its variances are summed."""
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -35,6 +36,8 @@ class ModelOnSurvey(ABC):
 
     def __init__(self, prepared: Prepared, survey: CheckedSurvey) -> None:
         self.prepared = prepared
+        if prepared.fixed_groups is not None:
+            survey = replace(survey, sampling=survey.sampling.stratified_by(prepared.fixed_groups))
         self.survey = survey
         self.sample = survey.sample
         self.respondents = len(self.sample.respondents)

@@ -90,6 +90,8 @@ class Held(NamedTuple):
     """False if no equation can test their values: a fit assumes them, or leaves its other parameters as vague."""
     estimates_others: bool = True
     """False if those that are not fixed stay at their values under MAR."""
+    unestimated: int = 0
+    """How many of the last `labels` a fit assumes, although it estimates the others."""
     carried: Callable[[np.ndarray, np.ndarray, int], np.ndarray] | None = None
     """Converts a fit's solution to this problem, given its reported and solver's parameters and the number here."""
     surplus: Callable[[], Problem] | None = None
@@ -98,6 +100,10 @@ class Held(NamedTuple):
     def named(self, reported: list[tuple[str, str]]) -> list[tuple[str, str]]:
         """Return the parameters' labels, given those of all the reported ones."""
         return list(self.labels) or [reported[position] for position in self.positions]
+
+    def estimated(self, reported: list[tuple[str, str]]) -> list[tuple[str, str]]:
+        """Return the labels of those that a fit does not assume."""
+        return self.named(reported)[: -self.unestimated or None]
 
     def scale(self, place: int) -> Scale:
         if self.scales:

@@ -43,6 +43,8 @@ class Prepared:
     """If a factor is absorbed, returns the orthogonal matrix that takes the multipliers to the triangular basis."""
     fewer_totals: Callable[[float], Problem | None] = lambda _: None
     """Given the design's degrees of freedom, returns a template that tests a few combinations of too many totals."""
+    fixed_groups: np.ndarray | None = None
+    """Per row: its group, if the model takes the number sampled in each as known. The design is stratified by them."""
     steps: "tuple[PreparedStep, ...]" = ()
     """The calibrations and trimmings that follow the model. A `Chain` adds them."""
 

@@ -1,5 +1,6 @@
 """Chang and Kott's (2008) calibration, as in Pfeffermann and Sikov (2011), section 3.5."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -12,7 +13,7 @@ from nmar_jax.core import abilities
 from nmar_jax.core.abilities import Contrasts, HasFreeWeights, HasMetric, Identifiable, Staged
 from nmar_jax.core.compile.pytrees import pytree
 from nmar_jax.core.distributions.links import Link, LinkName
-from nmar_jax.core.solvers.bordered import Square, bordered_jacobian, inverse
+from nmar_jax.core.solvers.bordered import Square, bordered_jacobian, inverse, solve
 from nmar_jax.core.solvers.descent import Local, Metric, downhill_step
 from nmar_jax.core.solvers.newton import value_and_jacobian
 from nmar_jax.core.sums.index_sums import index_gradient, index_sums, weighted
@@ -22,14 +23,17 @@ from nmar_jax.data.sample import Sample
 from nmar_jax.data.targets import Auxiliaries
 from nmar_jax.data.templates import derive
 from nmar_jax.data.units import Rows
+from nmar_jax.errors import DataError, listing
 from nmar_jax.models.base import Model, Prepared
 from nmar_jax.models.parts.auxiliaries import (
+    AUXILIARY,
     AuxiliaryArrays,
     AuxiliarySystem,
     Setup,
     WidensAuxiliaries,
     set_up,
 )
+from nmar_jax.models.parts.levels import named, spanned_partitions
 
 ABSURD_EXCESS = 4.0
 """A root whose weights stand for this many times the nonrespondents that there are is no solution."""
@@ -46,7 +50,8 @@ class Calibration(Model):
         auxiliary: The terms to calibrate. With the constant, there must be at least as many as response parameters.
         link: "logit", "probit" or "cloglog".
         weighting: How to weigh the gaps when they cannot all be closed: by their inverse covariance ("optimal"),
-            or equally, in the auxiliaries' own units and with every level of a factor ("identity").
+            equally, in the auxiliaries' own units and with every level of a factor ("identity"); or, for response
+            rates by area, by one over each area's size ("group_sizes").
 
     Examples:
         >>> import nmar_jax as nj
@@ -59,10 +64,12 @@ class Calibration(Model):
     response: str
     auxiliary: str
     link: LinkName | Link = "logit"
-    weighting: Literal["optimal", "identity"] = "optimal"
+    weighting: Literal["optimal", "identity", "group_sizes"] = "optimal"
 
     def _prepare(self, sample: Sample) -> Prepared:
-        setup = set_up(sample, self.response, self.auxiliary, absorb=self.weighting == "optimal")
+        setup = set_up(sample, self.response, self.auxiliary, absorb=self.weighting != "identity")
+        if self.weighting == "group_sizes":
+            return by_group_sizes(setup, self.link)
         return calibrated(setup, self.link, self.weighting)
 
 
@@ -97,6 +104,33 @@ def calibrated(setup: Setup, link: str | Link, weighting: str = "optimal") -> Pr
     return setup.prepared(IdentityCalibration, rotated)
 
 
+def by_group_sizes(setup: Setup, link: str | Link) -> Prepared:
+    """Prepare the estimator of Korinek, Mistiaen and Ravallion (2007), whose auxiliaries are the areas' indicators."""
+    sample, auxiliaries = setup.sample, setup.auxiliaries
+    rows, matrix = sample.respondents, auxiliaries.matrix
+    partitions = spanned_partitions(matrix, sample.active if sample.in_reference is None else sample.responding)
+    areas = next((cells for cells in partitions if len(cells.labels) == len(matrix.names)), None)
+    if areas is None:
+        raise DataError(
+            "weighting='group_sizes' needs one factor in auxiliary=, such as 'state', 'C(code)' or 'state:urban', and "
+            f"nothing else. It has {listing(matrix.names[1:])}."
+        )
+    prepared = setup.prepared(GroupSizesCalibration, setup.arrays(link))
+    # Under weights, a total may be the population's, from which the sample's differs by chance.
+    if not auxiliaries.known[1:].any() or sample.in_reference is not None or np.any(sample.weights[rows] != 1):
+        return prepared
+    # The regression weights that meet the totals are each area's size over its number of respondents.
+    slopes = setup.scaling.apply(auxiliaries.means) * sample.size / sample.mass[rows].sum()
+    raising = matrix.standardised(setup.scaling, rows) @ slopes
+    excess = np.unique(areas.codes[rows[raising < 1 - 1e-9]])
+    if len(excess):
+        raise DataError(
+            f"More units responded than were sampled in {named(list(map(areas.cell, excess[:100])))}. The totals must "
+            "count each area's respondents and nonrespondents together."
+        )
+    return replace(prepared, fixed_groups=areas.codes)
+
+
 def _to_every_level(setup: Setup) -> np.ndarray:
     """Return the map from the standardised auxiliaries to the user's, in which a factor's first level counts too."""
     auxiliaries, rows = setup.auxiliaries, setup.sample.respondents
@@ -129,11 +163,14 @@ def _respondents_factors(system: AuxiliarySystem) -> tuple[Array, Array]:
     return scale * system.respondent_weight, slope * system.respondent_weight + intercept
 
 
+def _variance(odds: Array, weight: Array, excess: Array) -> Array:
+    return (1 + odds) * (weight * odds + excess)
+
+
 def _gap_covariance(system: AuxiliarySystem, gamma: Float[Array, " q"]) -> Square:
     """Return V of eq. 19."""
-    odds, (weight, excess) = system.response_odds(gamma), _respondents_factors(system)
-    variance = weighted(system.share, (1 + odds) * (weight * odds + excess))
-    return system.auxiliary_products(variance)
+    variance = _variance(system.response_odds(gamma), *_respondents_factors(system))
+    return system.auxiliary_products(weighted(system.share, variance))
 
 
 class ExactCalibration(AuxiliarySystem):
@@ -173,16 +210,20 @@ class SurplusCalibration(AuxiliarySystem, HasMetric, HasFreeWeights):
             allowance += 4 * jnp.sqrt(jnp.abs(self.share @ self.respondent_weight) / self.size)
         return implied > ABSURD_EXCESS * jnp.maximum(missing, 0.0) + allowance
 
-    def sums(self, params: Float[Array, " p"], factors: tuple[Array, Array] | None) -> tuple[Array, Array]:
-        """Return H' multipliers; and the gap, less V multipliers if the factors of V are given."""
+    def linearised(self, params: Float[Array, " p"]) -> tuple[Array, Square]:
+        if not self.levels:
+            return super().linearised(params)
+        return bordered_jacobian(self.equations, params, jnp.zeros((self.levels, 0)))
+
+    def sums(self, params: Float[Array, " p"], variance: Callable[..., Array], *factors: Array) -> tuple[Array, Array]:
+        """Return H' multipliers, and the gap less V multipliers. A respondent adds `variance(odds, *factors)` to V."""
         link = self.link
 
-        def per_unit(indices: tuple[Array, ...], factors: tuple[Array, Array] | None) -> tuple[Array, Array]:
+        def per_unit(indices: tuple[Array, ...], factors: tuple[Array, ...]) -> tuple[Array, Array]:
             index, projection = indices
             odds = link.odds(index)
             (slope,) = index_gradient(link.odds, index)
-            variance = 0.0 if factors is None else factors[0] * odds + factors[1]
-            return slope * projection, (1 + odds) * (1 - variance * projection)
+            return slope * projection, 1 + odds - variance(odds, *factors) * projection
 
         coefficients = (self.whole(params), params[self.width :])
         stationarity, means = index_sums(per_unit, coefficients, self.share, self.columns, factors)
@@ -198,13 +239,24 @@ class OptimalCalibration(SurplusCalibration, WidensAuxiliaries):
     def metric(self, free: Float[Array, " q"]) -> Square:
         return inverse(_gap_covariance(self, free))
 
-    def linearised(self, params: Float[Array, " p"]) -> tuple[Array, Square]:
-        if not self.levels:
-            return super().linearised(params)
-        return bordered_jacobian(self.equations, params, jnp.zeros((self.levels, 0)))
+    def equations(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
+        return jnp.concatenate(self.sums(params, _variance, *_respondents_factors(self)))
+
+
+class GroupSizesCalibration(SurplusCalibration, WidensAuxiliaries):
+    """Eq. 19 for one factor's levels, with their totals on the diagonal of V."""
+
+    def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
+        super().__init__(problem, multiplicity)
+        slopes = solve(self.auxiliary_products(self.share), self.means).solution
+        self.raising = self.columns.blocks[AUXILIARY] @ slopes
+        """Per respondent: its area's total over that of the area's respondents."""
+
+    def metric(self, free: Float[Array, " q"]) -> Square:
+        return inverse(self.auxiliary_products(self.share * self.raising))
 
     def equations(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
-        return jnp.concatenate(self.sums(params, _respondents_factors(self)))
+        return jnp.concatenate(self.sums(params, lambda _, raising: raising, self.raising))
 
 
 class IdentityCalibration(SurplusCalibration):
@@ -218,7 +270,7 @@ class IdentityCalibration(SurplusCalibration):
 
     def equations(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
         variances = self.arrays.variances
-        stationarity, gap = self.sums(params, None)
+        stationarity, gap = self.sums(params, jnp.zeros_like)
         return jnp.concatenate([stationarity, (gap - variances * params[self.width :]) / (1 + variances)])
 
 

@@ -6,6 +6,7 @@ from nmar_jax.scenarios.farm_debt import FarmDebt
 from nmar_jax.scenarios.from_frame import FromFrame
 from nmar_jax.scenarios.household_income import HouseholdIncome
 from nmar_jax.scenarios.informative_sampling import InformativeSampling
+from nmar_jax.scenarios.repeated_calls import RepeatedCalls
 from nmar_jax.scenarios.two_stage_clusters import TwoStageClusters
 
 __all__ = [
@@ -15,6 +16,7 @@ __all__ = [
     "HouseholdIncome",
     "InformativeSampling",
     "Poisson",
+    "RepeatedCalls",
     "SimpleRandom",
     "Stratified",
     "TwoStageClusters",

@@ -1,5 +1,6 @@
 """Signs that the data say little about a model's parameters."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ from nmar_jax.core.sums.cross_products import gram
 from nmar_jax.core.sums.terms import Block, is_by_level, joined
 from nmar_jax.core.system import Multiplicity, Problem
 from nmar_jax.core.variance.row_sums import Contrast
-from nmar_jax.core.variance.sandwich import AnyDesign, without_padding
+from nmar_jax.core.variance.sandwich import AnyDesign, covariance, without_padding
 
 WEAK_F = 10.0
 
@@ -52,11 +53,13 @@ def surplus_test(problem: Problem, multiplicity: Multiplicity, params: Array, de
     return gaps.with_covariance(design)
 
 
+def _contrast(name: str, problem: Problem, params: Array, multiplicity: Multiplicity) -> Array | Contrast:
+    return abilities.contrasts(problem.bind(multiplicity), params)[name]
+
+
 def _total_variance(problem: Problem, multiplicity: Multiplicity, params: Array, design: AnyDesign) -> Array:
     """Return the summed variances of a first stage's coefficients."""
-    slopes, pull_back = jax.vjp(
-        lambda at: abilities.contrasts(problem.bind(at), params)["identification"], multiplicity
-    )
+    slopes, pull_back = jax.vjp(partial(_contrast, "identification", problem, params), multiplicity)
 
     def variance(chosen: Array) -> Array:
         (derivative,) = jax.vmap(pull_back)(chosen)
@@ -88,6 +91,9 @@ def assess(
     surplus = None
     if not isinstance(gaps, Contrast):
         surplus = jnp.zeros(0), jnp.zeros((0, 0))
+        if gaps is not None and len(gaps):
+            derivative = jax.jacrev(partial(_contrast, "overidentification", problem, params))(multiplicity)
+            surplus = gaps, covariance(design, without_padding(derivative, multiplicity))
     elif not gaps.derivative.is_by_level:
         surplus = gaps.with_covariance(design)
 

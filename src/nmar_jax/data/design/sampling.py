@@ -91,6 +91,16 @@ class Sampling:
         """Return the design of the same units, as if they were drawn by simple random sampling."""
         return Sampling(self.sample, Labels(0 * self.labels.stratum, pd.Index(["all"]), (Level(None, None),)))
 
+    def stratified_by(self, groups: np.ndarray) -> "Sampling":
+        """Return the design given the number sampled in each group, which has a code for each of the table's rows.
+
+        Only a fixed number of single units, sampled without strata or a correction, can be split like that.
+        """
+        if not self.is_simple or self.sample.in_reference is not None:
+            return self
+        labels, stratum = np.unique(groups[self.sample.order].clip(0), return_inverse=True)
+        return replace(self, labels=replace(self.labels, stratum=stratum, stratum_labels=pd.Index(labels)))
+
     def description(self) -> list[str]:
         strata, stages = len(self.labels.stratum_labels), len(self.labels.levels)
         parts = [f"{strata:,} strata"] if strata > 1 else []

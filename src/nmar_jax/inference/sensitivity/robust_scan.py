@@ -85,7 +85,7 @@ def scans(model: Model, sample: Sample, prepared: Prepared, degrees_of_freedom: 
     """
     held = prepared.held
     assert held is not None
-    labels = held.named(prepared.labels)
+    labels = held.estimated(prepared.labels)
     # The interval is for the population's value, which trimmed weights would miss. Bounds could cut a scan short.
     steps = without_limits(prepared)
     found = []

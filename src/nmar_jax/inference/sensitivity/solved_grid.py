@@ -159,7 +159,9 @@ def solve_grid(
         return HeldModel(own, survey, chosen, axes, fit)
 
     points = solve(axes)
-    others_are_free = len(axes) < len(labels) and held.estimates_others
+    others_are_free = held.estimates_others and not {axis.label for axis in axes}.issuperset(
+        held.estimated(prepared.labels)
+    )
     all_at_mar = None
     if others_are_free:
         at_mar = [Axis(label, held.scale(at), np.array([held.scale(at).mar])) for at, label in enumerate(labels)]

@@ -81,6 +81,8 @@ class ResponseTerms:
     """The scaling of `whole`. It leaves a fixed column in its own units, less its regression on the estimated ones."""
     held: Callable[[Link], Held | None]
     """Given the link, returns the terms in the outcome, whose coefficients a sensitivity curve may fix."""
+    tied: list[int]
+    """Those terms' columns in `whole`, in the formula's order."""
 
     @property
     def labels(self) -> list[tuple[str, str]]:
@@ -129,11 +131,17 @@ def _held(sample: Sample, matrix: Matrix, columns: list[int], held: Held, link: 
     return held._replace(scales=scales, labels=[("response", matrix.names[at]) for at in columns])
 
 
-def response_terms(sample: Sample, given_matrix: Matrix, rows: np.ndarray) -> ResponseTerms:
-    """Standardise a response model's columns, setting apart its offsets and any terms that are to be held."""
+def response_terms(
+    sample: Sample, given_matrix: Matrix, rows: np.ndarray, assumed: list[int] | None = None
+) -> ResponseTerms:
+    """Standardise a response model's columns, setting apart its offsets and any terms that are to be held.
+
+    `assumed` gives those terms' places among the terms in the outcome, if not the sample's own request.
+    """
     offsets = offset_columns(given_matrix)
     tied = [column for column in given_matrix.using(sample.outcome) if column not in offsets]
-    assumed = held_among(sample, [("response", given_matrix.names[column]) for column in tied])
+    if assumed is None:
+        assumed = held_among(sample, [("response", given_matrix.names[column]) for column in tied])
     fixed = [tied[place] for place in assumed] + offsets
     estimated = [column for column in range(len(given_matrix.names)) if column not in fixed]
     if not estimated:
@@ -163,7 +171,8 @@ def response_terms(sample: Sample, given_matrix: Matrix, rows: np.ndarray) -> Re
     parts = given(whole_scaling.matrix[: len(estimated)]), given(constant), given(tilt), given(watched)
     carried = partial(_carried, whole_scaling, estimated + fixed, (len(estimated), len(estimated) + len(assumed)))
     held = partial(_held, sample, given_matrix, tied, Held([], assumed=assumed, carried=carried))
-    return ResponseTerms(matrix, scaling, ResponseBasis(*parts, coefficients), in_outcome, whole, whole_scaling, held)
+    basis, in_whole = ResponseBasis(*parts, coefficients), list(map((estimated + fixed).index, tied))
+    return ResponseTerms(matrix, scaling, basis, in_outcome, whole, whole_scaling, held, in_whole)
 
 
 def as_link(link: str | Link) -> Link:
