@@ -241,6 +241,13 @@ def params_derivative(problem: Problem, multiplicity: Multiplicity, params: Arra
     return through_params(problem, multiplicity, params, jnp.linalg.inv(jacobian))(jnp.eye(len(params)))
 
 
+def evaluated(result: Result, system: System, params: Array) -> Array:
+    """Return a result, all of whose parts share one run of any steps that follow the model."""
+    if system.problem.steps:
+        system.keep_weights(params)
+    return result(system, params)
+
+
 def derivative_function(
     result: Result, problem: Problem, multiplicity: Multiplicity, params: Float[Array, " p"], of_params: OfParams
 ) -> tuple[Array, Callable[[Float[Array, "j k"]], Multiplicity]]:
@@ -248,7 +255,7 @@ def derivative_function(
 
     Those are by the multiplicities, both directly and through `params`.
     """
-    value, pull_back = jax.vjp(lambda at, counts: result(problem.bind(counts), at), params, multiplicity)
+    value, pull_back = jax.vjp(lambda at, counts: evaluated(result, problem.bind(counts), at), params, multiplicity)
     through = through_params(problem, multiplicity, params, of_params)
 
     def derivative(combinations: Array) -> Multiplicity:
