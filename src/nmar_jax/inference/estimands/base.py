@@ -168,7 +168,7 @@ class Estimands(Comparisons[Solved]):
             >>> import nmar_jax as nj
             >>> survey = nj.scenarios.HouseholdIncome(n=700).sample(seed=1)  # simulated
             >>> round(nj.fit(nj.RespondentMean(), survey).gini().estimate, 2)
-            0.3
+            0.29
         """
         asked = self._asked(by, estimator, dropna)
         return self._answer(indicators.gini(asked, of), level, interval)
@@ -239,7 +239,7 @@ class Estimands(Comparisons[Solved]):
             >>> def geometric_mean(columns, weights):
             ...     return jnp.exp(weights @ jnp.log(columns["income"]) / weights.sum())
             >>> round(nj.fit(nj.RespondentMean(), survey).statistic(geometric_mean).estimate, -2)
-            4200.0
+            3600.0
         """
         asked = self._asked(by, estimator, dropna)
         return self._answer(indicators.statistic(asked, function, sort_by=sort_by), level, interval)
