@@ -64,6 +64,7 @@ nav:
       - selection.md
       - clusters.md
       - proxy.md
+      - fieldwork.md
       - extending.md
   - Studies and long runs:
       - studies.md

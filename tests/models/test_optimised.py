@@ -17,6 +17,7 @@ MODELS = [
     *(samples.REL, samples.TILTING, samples.HECKMAN, samples.REGRESSION),
     nj.RespondentMean(),
     nj.Chain(samples.CALIBRATION).calibrate("group + u", distance="raking").trim(2),
+    nj.Callbacks(response="x + y", attempt="attempt"),
     nj.WeightingClasses(by="group"),
     nj.PseudoLikelihood(outcome=OUTCOME),
     nj.ReweightedRegression(outcome=OUTCOME, response=RESPONSE),
@@ -51,6 +52,7 @@ def test_no_model_is_left_out():
 def test_linearised_errors_are_those_of_refitting(model, optimised):
     # Replicate weights a hair from the design weights turn the replicate variance into finite differences.
     frame = selected() if isinstance(model, nj.Heckman | nj.StratifiedSelection) else simulated()
+    frame = frame.assign(attempt=frame["y"].notna() * (1 + frame.index % 2))
     nudges = 1 + 1e-5 * np.random.default_rng(0).normal(size=(12, len(frame)))
     weights = {f"r{i}": frame["w"] * nudge for i, nudge in enumerate(nudges)}
     design = {"weights": "w", "replicate_weights": list(weights), "replicate_scale": 1e10 / 12}

@@ -11,7 +11,6 @@ the errors of the M_k are uncorrelated, so with three or more phases delta is a 
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
 
 import jax
 import jax.numpy as jnp
@@ -64,15 +63,15 @@ class Callbacks(Model):
 
     Examples:
         >>> import nmar_jax as nj
-        >>> survey = nj.scenarios.RepeatedCalls(n=700).sample(seed=1)  # simulated
+        >>> survey = nj.scenarios.RepeatedCalls(n=3000).sample(seed=1)  # simulated, with -0.6 for y
         >>> fit = nj.fit(nj.Callbacks(response="x + y", attempt="attempt"), survey)
         >>> fit.params["response"].round(2).to_dict()
-        {}
+        {'Intercept': -0.08, 'x': 0.28, 'y': -0.59}
     """
 
     response: str
     attempt: str
-    phases: Literal["each"] | Sequence[float] | None = None
+    phases: str | Sequence[float] | None = None
     link: LinkName | Link = "logit"
 
     def _prepare(self, sample: Sample) -> Prepared:
@@ -125,7 +124,7 @@ def _directions(sample: Sample, response: ResponseTerms, covariates: Block, held
     each = np.eye(len(of_covariates))
     others = np.linalg.qr(of_covariates[:estimated], "complete")[0][:, covariates.shape[1] :]
     of_held = each[:, estimated : estimated + held]
-    spread = np.sqrt(share @ np.square(whole @ of_held))
+    spread = np.sqrt([share @ np.square(whole @ column) for column in of_held.T])
     first = np.linalg.solve(response.whole_scaling.matrix, each[:, response.tied[:1]].sum(axis=1))
     explained = of_covariates @ (first @ of_covariates)
     return of_covariates, each[:, :estimated] @ others, of_held / spread, first - explained

@@ -35,7 +35,7 @@ class RepeatedCalls(Scenario):
     Examples:
         >>> import nmar_jax as nj
         >>> nj.scenarios.RepeatedCalls(n=700).sample(seed=1)
-        Survey('y': 487 respondents of 700 sampled)
+        Survey('y': 509 respondents of 700 sampled)
     """
 
     def __init__(
