@@ -159,6 +159,8 @@ class _Work:
         enough = Enough(int(Status.CONVERGED if job.fresh else Status.BOUNDARY))
         if job.needs_every_start:
             enough = EVERY_START if job.fresh else unbeatable(system)
+        elif job.anchor.has_others and not job.anchor.leads:
+            enough = unbeatable(system)
         self._search(real & slow, enough)
         self._measure(real)
         if "weak" in self.measures:

@@ -44,6 +44,8 @@ class Anchor(NamedTuple):
     """Whether the model is so well identified that a search may start here, and not where a fit would."""
     edge: AnyArray | None = None
     """Where such a search starts if the solution is on the boundary: a few steps short of it."""
+    has_others: Array | bool = False
+    """Whether the fit chose it among several solutions. Unless it leads, a resample's search then chooses too."""
 
     @property
     def start(self) -> AnyArray:

@@ -49,6 +49,9 @@ SHARED_SEARCH, LONG_SEARCH = 2_000, 100_000
 NUMBERS_PER_CELL = 10
 """In a wide problem, this many entries of its arrays cost as much as one row of a narrow one."""
 
+SAME_LIMIT = 1e-5
+"""Solutions on the boundary whose objectives are this close count as one."""
+
 TIE = 1e-9
 """Of solutions whose objectives are this close, the one from the likelier start is taken."""
 
@@ -217,7 +220,9 @@ def search_everywhere(system: System) -> Solution:
 
 def _is_another(found: Solution, known: Solution) -> Bool[np.ndarray, "..."]:
     both_infinite = (found.status == Status.BOUNDARY) & (known.status == Status.BOUNDARY)
-    return found.usable & (np.abs(found.params - known.params).max(axis=-1) > 1e-3) & ~both_infinite
+    # Two searches may stop anywhere on their way to one limit, so only the objective can tell limits apart.
+    is_same_limit = both_infinite & np.isclose(found.value, known.value, rtol=0, atol=SAME_LIMIT)
+    return found.usable & (np.abs(found.params - known.params).max(axis=-1) > 1e-3) & ~is_same_limit
 
 
 def is_rival(found: Solution, best: Solution, units: float | np.ndarray) -> Bool[np.ndarray, "..."]:

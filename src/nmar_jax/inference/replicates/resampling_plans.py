@@ -54,6 +54,7 @@ class ResamplingPlan(ABC):
         solved = self.solved
         leads = bool(solved.identification.strength >= WEAK_F and not solved.rivals)
         anchor = Anchor(solved.solution, inverse=inverse(solved.described.jacobian, np.linalg.pinv))
+        anchor = anchor._replace(has_others=len(solved.solutions) > 1)
         if not (leads and solved.on_boundary):
             return anchor._replace(leads=leads)
         params, step = solved.solution.params, solved.solution.step
