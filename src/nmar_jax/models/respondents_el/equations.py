@@ -4,6 +4,7 @@ They have the form in `empirical_likelihood`, with equal shares for the r respon
 of 1 / rho. Each constraint on a sample mean adds its own multiplier.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
@@ -12,7 +13,7 @@ from nmar_jax.core.abilities import HasDeviance, HasOwnCovariance, HasOwnMasses
 from nmar_jax.core.compile.pytrees import pytree, static
 from nmar_jax.core.solvers.descent import Local, Metric
 from nmar_jax.core.solvers.newton import value_and_jacobian
-from nmar_jax.core.sums.index_sums import index_gradient, linear_indices, weighted
+from nmar_jax.core.sums.index_sums import index_gradient, index_sums, linear_indices, weighted
 from nmar_jax.core.sums.smoothing import Smoother
 from nmar_jax.core.system import PAIRS_PER_CELL, Multiplicity, Problem
 from nmar_jax.data.targets import Targets
@@ -21,6 +22,8 @@ from nmar_jax.models.calibration import AfterCalibration
 from nmar_jax.models.empirical_likelihood import MaximisedProfile, Profile, along_profile
 from nmar_jax.models.parts.auxiliaries import AuxiliaryArrays, HoldsVacantTotals
 from nmar_jax.models.parts.response import respondents_score
+
+BALANCING_STEPS = 3
 
 
 @pytree
@@ -97,6 +100,33 @@ class RespondentsProfile(Profile, HasOwnMasses):
 
 class Maximised(RespondentsProfile, MaximisedProfile, HoldsVacantTotals, HasOwnCovariance, HasDeviance):
     """The profile likelihood, maximised over the response coefficients (section 3.3.1)."""
+
+    def starts(self) -> Float[Array, "s q"]:
+        """Add the tilted starts once more, moved towards the constraints, which often cannot be met at the plain ones.
+
+        A search cannot leave such a start, and so would never see that side of the outcome's coefficient.
+        """
+        plain = super().starts()
+        return jnp.vstack([plain, jax.lax.map(self._balanced, plain[1:])])
+
+    def _balanced(self, start: Float[Array, " q"]) -> Float[Array, " q"]:
+        """Take Gauss-Newton steps on the gaps in (3.2) and (3.3) at equal masses, with the outcome's terms held."""
+        link, identity = self.link, jnp.eye(self.width)
+        free = identity - self.basis.in_outcome.T @ self.basis.in_outcome
+        weight = self.likelihood_share * self.factor
+
+        def gaps(gamma: Array) -> Array:
+            sums = index_sums(lambda at, _: (None, 1 + link.odds(at[0])), (self.whole(gamma),), weight, self.columns)
+            return sums[0] - self.means
+
+        def step(_: int, gamma: Array) -> Array:
+            value, jacobian = value_and_jacobian(gaps, gamma)
+            jacobian = jacobian @ free
+            change = -jnp.linalg.solve(jacobian.T @ jacobian + 1e-6 * identity, value @ jacobian)
+            return gamma + change / jnp.maximum(jnp.max(jnp.abs(change)), 1.0)
+
+        found = jax.lax.fori_loop(0, BALANCING_STEPS, step, start)
+        return jnp.where(jnp.isfinite(found).all(), found, start)
 
     def model_covariance(self, params: Float[Array, " p"]) -> Array | None:
         if not self.arrays.profile_errors:
