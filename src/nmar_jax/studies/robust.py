@@ -11,6 +11,7 @@ from nmar_jax.core.compile.programs import Program
 from nmar_jax.core.compile.pytrees import AnyArray, pytree, static
 from nmar_jax.core.statistics import Stacked
 from nmar_jax.core.system import System
+from nmar_jax.data.design.freedom import Freedom
 from nmar_jax.data.survey import CheckedSurvey
 from nmar_jax.data.units import Sizes
 from nmar_jax.errors import warn
@@ -110,7 +111,10 @@ def robust_results(pilot: Pilot, name: str, model: Model, run: Run, request: Req
     """Return the ends for each of a model's quantities. They are NaN for parameters, and where a set is empty."""
 
     def read(prepared: Prepared, survey: CheckedSurvey) -> tuple[Prepared, CheckedSurvey, list[Scan]]:
-        return prepared, survey, [] if lacks_robust_interval(prepared) else scans(model, survey.sample, prepared)
+        if lacks_robust_interval(prepared):
+            return prepared, survey, []
+        freedom = Freedom(survey.sample, survey.sampling.without_nonresponse().first, survey.degrees_of_freedom)
+        return prepared, survey, scans(model, survey.sample, prepared, freedom.overall)
 
     prepared, survey, own_scans = pilot.first(name, model, read)
     names = run.quantities

@@ -78,7 +78,7 @@ def require_robust_interval(prepared: Prepared) -> None:
         raise NmarError(reason)
 
 
-def scans(model: Model, sample: Sample, prepared: Prepared, degrees_of_freedom: float = np.inf) -> list[Scan]:
+def scans(model: Model, sample: Sample, prepared: Prepared, degrees_of_freedom: float) -> list[Scan]:
     """Return a scan for each coefficient that ties response to the outcome. In each, the others are estimated.
 
     A model may say which equations test it, as `Held.surplus`. Any other drops the coefficient's own equation.
