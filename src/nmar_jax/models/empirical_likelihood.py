@@ -23,10 +23,11 @@ from nmar_jax.core.distributions.links import Link, LinkName
 from nmar_jax.core.solvers.bordered import Square, bordered_jacobian, solve, split
 from nmar_jax.core.solvers.descent import Local, Metric, WarmObjective, downhill_step
 from nmar_jax.core.solvers.el_dual import solve_dual
-from nmar_jax.core.sums.cross_products import Centred
+from nmar_jax.core.sums.cross_products import Centred, gram
 from nmar_jax.core.sums.index_sums import index_gradient, index_sums, linear_indices, weighted
-from nmar_jax.core.sums.terms import Terms, dense
+from nmar_jax.core.sums.terms import Terms, joined, summed
 from nmar_jax.core.system import Multiplicity, Problem, RowUse, Solutions
+from nmar_jax.core.variance.recounted import SolvesByLevel
 from nmar_jax.data.sample import Sample
 from nmar_jax.models.base import Model, Prepared
 from nmar_jax.models.parts.auxiliaries import AUXILIARY, AuxiliarySystem, WidensAuxiliaries, set_up
@@ -174,7 +175,12 @@ class Profile(AuxiliarySystem):
         auxiliaries = self.columns.blocks[AUXILIARY]
         if isinstance(auxiliaries, Terms) and self.sample_means is None:
             return Centred(auxiliaries.scaled(self.factor * inverse).resized(len(inverse) + 1), self.means)
-        across = self.columns.across or [dense(block).T for block in self.columns.blocks]
+        if isinstance(auxiliaries, Terms):
+            sampled = self.columns.blocks[-1]
+            centred = summed([sampled, Terms(jnp.ones((1, len(sampled))), (), -self.sample_means[None])])
+            both = joined(auxiliaries.scaled(self.factor * inverse), centred.scaled(inverse))
+            return Centred(both.resized(len(inverse) + 1), jnp.pad(self.means, (0, len(self.sample_means))))
+        across = self.columns.across
         rows = jnp.pad(self.factor * inverse * across[AUXILIARY], ((0, 0), (0, 1))) - self.means[:, None]
         if self.sample_means is None:
             return rows.T
@@ -208,7 +214,7 @@ class Profile(AuxiliarySystem):
         return self.tilts(params) * (1 + self.response_odds(params))
 
 
-class MaximisedProfile(Profile, WarmStarts):
+class MaximisedProfile(Profile, WarmStarts, SolvesByLevel):
     """A profile whose maximum is the estimate, so that each step of a descent can predict the next multipliers."""
 
     def linearised(self, params: Float[Array, " p"]) -> tuple[Array, Square]:
@@ -217,6 +223,20 @@ class MaximisedProfile(Profile, WarmStarts):
         # The levels' multipliers meet only in log(1 + b'mu).
         coupling = self.means[-self.levels :, None] / (1 + params[self.width :] @ self.means)
         return bordered_jacobian(self.equations, params, coupling)
+
+    def through_own_level(self, params: Array, by_params: Float[Array, " p"], by_scale: Array) -> Multiplicity:
+        """Use the Jacobian's diagonal alone, and leave out 1 + b'mu, by which a multiplier scales every weight."""
+        level = 1 + params[self.width :] @ self.means
+        ratios = jnp.where(
+            self.present, self.factor * self.tilts(params) * (1 + self.response_odds(params)) / level, 0.0
+        )
+        diagonal = gram(self.likelihood_share * ratios**2, self.columns.blocks[AUXILIARY]).diagonal
+        slopes = by_params[-self.levels :] - by_scale * self.means[-self.levels :] / level
+        direction = jnp.pad(slopes / jnp.where(diagonal > 0, diagonal, jnp.inf), (len(self.means) - self.levels, 0))
+        counts = self.multiplicity.responded
+        each = self.likelihood_share / jnp.where(counts != 0, counts, 1.0)
+        targets = self.gap_derivative(params[: self.width])
+        return targets._replace(responded=each * ratios, sampled=targets.sampled / level, centre=None).along(direction)
 
     def warm_objective(self) -> WarmObjective:
         q = self.width

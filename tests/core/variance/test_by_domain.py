@@ -69,6 +69,8 @@ class Case(NamedTuple):
     trim: float | None = None
 
 
+LEVELS = {"response": "y", "auxiliary": "x + area"}
+ABSORBING = nj.EmpiricalLikelihood(**LEVELS)
 POOLED = nj.RegressionImputation(outcome="y ~ x", by="uneven", small_groups="pooled")
 LIKELIHOOD = nj.RespondentsLikelihood(outcome="y ~ x + other", response="y")
 
@@ -81,6 +83,9 @@ CASES = {
     "estimated line": Case(CALIBRATION, ("mean", "y < median(y)")),
     "trimmed": Case(CALIBRATION, ("total",), trim=1.3),
     "multipliers": Case(nj.EmpiricalLikelihood(response="y", auxiliary="x + work"), ("total",)),
+    "absorbed domains": Case(ABSORBING, ("mean",)),
+    "totals of absorbed domains": Case(ABSORBING, ("total",)),
+    "absorbed, of respondents": Case(nj.RespondentsEL(**LEVELS, sampling="weights"), ("total",)),
     "crossing classes": Case(nj.WeightingClasses(by="work"), ("total",)),
     "nested classes": Case(nj.WeightingClasses(by="uneven", empty="spread"), ("mean",)),
     "raked": Case(nj.RegressionImputation(outcome="y ~ x"), ("mean",)),

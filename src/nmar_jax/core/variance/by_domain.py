@@ -22,7 +22,7 @@ from nmar_jax.core.compile.padding import resized
 from nmar_jax.core.statistics import ReportedByGroup, Statistic, estimands_in
 from nmar_jax.core.system import Multiplicity, System
 from nmar_jax.core.variance.by_code import variances_by_code
-from nmar_jax.core.variance.recounted import FitsByGroup, Recounted
+from nmar_jax.core.variance.recounted import FitsByGroup, Recounted, SolvesByLevel
 from nmar_jax.core.variance.sandwich import AnyDesign, root_of_one
 
 FEW_ENTRIES, LITTLE_WORK = 64, 10_000_000
@@ -83,7 +83,7 @@ class Derivative:
     """A statistic's derivative by the multiplicities, as linear maps.
 
     A model's fit to each of its groups belongs to the direct part if the groups are `nested` in the domains, and
-    otherwise to the shared part.
+    otherwise to the shared part. So does a row's effect through the parameter of its own level.
 
     Args:
         of_params: Takes combinations of the parameters to their derivatives, as `sandwich.through_params` does.
@@ -96,7 +96,8 @@ class Derivative:
         self.counts = system.bound_to
         self.params = params
         self.domains = _domains(statistic)
-        self.has_groups = isinstance(system, FitsByGroup)
+        self._by_level = system if isinstance(system, SolvesByLevel) and system.levels else None
+        self.has_groups = isinstance(system, FitsByGroup) or self._by_level is not None
         point = self.counts, self.counts, self.counts, params
         self.estimate, self._forward = jax.linearize(recounted, *point)
         self._backward = jax.linear_transpose(self._forward, *point)
@@ -108,13 +109,18 @@ class Derivative:
         grouped = jnp.where(nested, direct, shared)
         moved = shared * self._effect_on_params(change) if shared else jnp.zeros_like(self.params)
         changes = [Multiplicity(*(multiple * part for part in change)) for multiple in (direct, grouped, shared)]
+        if self._by_level is not None:
+            _, pull_back = jax.vjp(self._through_levels, self.counts, self.params)
+            local = pull_back(jax.tree.map(lambda part: (grouped - shared) * part, change))
+            changes[0], moved = jax.tree.map(jnp.add, (changes[0], moved), local)
         return self._forward(*changes, moved)
 
     def parts(self, combination: Float[Array, " k"], nested: Array) -> tuple[Multiplicity, Multiplicity]:
         """Return the direct and the shared part of the derivative of a combination of the entries."""
         own, grouped, shared, by_params = self._backward(combination)
         others = jax.tree.map(lambda *parts: sum(parts), grouped, shared, self._of_params(by_params))
-        within = jax.tree.map(lambda part: nested * part, grouped)
+        local = grouped if self._by_level is None else self._through_levels(own, by_params)
+        within = jax.tree.map(lambda part: nested * part, local)
         direct, rest = jax.tree.map(jnp.add, own, within), jax.tree.map(jnp.subtract, others, within)
         return self._on_counted(direct), self._on_counted(rest)
 
@@ -122,6 +128,10 @@ class Derivative:
         """Count the parameters on which the statistic depends."""
         *_, by_params = self._backward(jnp.ones_like(self.estimate))
         return jnp.count_nonzero(by_params)
+
+    def _through_levels(self, own: Multiplicity, by_params: Float[Array, " p"]) -> Multiplicity:
+        assert self._by_level is not None
+        return self._by_level.through_own_level(self.params, by_params, own.responded @ self.counts.responded)
 
     def _effect_on_params(self, change: Multiplicity) -> Float[Array, " p"]:
         _, pull_back = jax.vjp(self._of_params, self.params)

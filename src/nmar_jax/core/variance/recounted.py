@@ -30,6 +30,21 @@ class FitsByGroup(System):
         return None
 
 
+class SolvesByLevel(System):
+    """A system whose last parameters each set the weights in one level, and are determined mostly by its rows."""
+
+    levels: int
+    """How many there are, which may be none."""
+
+    @abstractmethod
+    def through_own_level(self, params: Array, by_params: Float[Array, " p"], by_scale: Array) -> Multiplicity:
+        """Return the part of a result's derivative that passes from each row through its own level's parameter.
+
+        It is linear in the result's derivatives by the parameters, and by a factor on all the weights. The rest of the
+        derivative through the parameters should have a low rank.
+        """
+
+
 class Recounted(HasLaw, HasOwnMasses):
     """A view of the system `shared` for statistics, in which the rows count by `own`.
 

@@ -17,7 +17,15 @@ from nmar_jax.core.sums.cross_products import gram, totals_by_level
 from nmar_jax.core.sums.terms import Block, Levels, Terms, is_by_level, summed
 from nmar_jax.core.system import Multiplicity
 from nmar_jax.core.variance.by_code import variances_by_code
-from nmar_jax.core.variance.sandwich import BLOCK, AnyDesign, ReplicatedDesign, SimpleDesign, Stage, covariance
+from nmar_jax.core.variance.sandwich import (
+    BLOCK,
+    AnyDesign,
+    ReplicatedDesign,
+    SimpleDesign,
+    Stage,
+    covariance,
+    root_of_one,
+)
 
 CELLS_PER_ROW = 4
 """Clusters' totals are taken a block at a time, which holds this many numbers for each row of the data."""
@@ -88,11 +96,6 @@ class Contrast(NamedTuple):
         derivative = Multiplicity(jnp.zeros(rows), levels.weighted(sums.responded))
         of_levels = variances_by_code(design, derivative, resized(jnp.asarray(levels.codes), rows), levels.count)
         return total + (whitener.diagonal * sums.respondents.scale) ** 2 @ of_levels
-
-
-def root_of_one(design: AnyDesign, derivative: Multiplicity) -> Float[Array, " m"]:
-    """Return the vector whose squared length is one result's variance, given its derivative."""
-    return design.root(jax.tree.map(lambda part: part[None], derivative))[0]
 
 
 def covariance_along(design: AnyDesign, sums: RowSums, directions: Float[Array, "k d"]) -> Float[Array, "d d"]:
