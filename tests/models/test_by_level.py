@@ -2,12 +2,14 @@
 
 import warnings
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 from surveys import DESIGNS, households
 
 import nmar_jax as nj
+from nmar_jax.core.sums import pairwise
 from nmar_jax.core.variance import sandwich
 from nmar_jax.data.formulas import coding
 
@@ -15,6 +17,23 @@ pytestmark = pytest.mark.filterwarnings(
     "ignore::nmar_jax.WeakIdentificationWarning", "ignore:The (likelihood has more|two-step rho)"
 )
 
+
+def chance(params, unit):
+    return jax.nn.sigmoid(unit.gamma @ params.gamma)
+
+
+def gaps(params, unit):
+    return ((1 / chance(params, unit) if unit.responded else 0.0) - 1) * unit.z
+
+
+def logistic(params, unit):
+    return jax.nn.log_sigmoid(unit.gamma @ params.gamma * (1 if unit.responded else -1))
+
+
+SURVEYS = DESIGNS | {
+    "binary": lambda frame: nj.Survey(frame.assign(y=(frame.y > 0).where(frame.y.notna()) * 1.0), "y"),
+    "halves": lambda frame: nj.Survey(frame.assign(half=frame.psu % 2), "y", weights="w", strata="half"),
+}
 AUXILIARY, OUTCOME = "x + area + work", "y ~ x + area + work"
 BOTH = {"outcome": OUTCOME, "response": "y + area"}
 MODELS = {
@@ -41,6 +60,28 @@ MODELS = {
     "heckman": (nj.Heckman(outcome="y ~ area", response="x + area"), "simple"),
     "two steps": (nj.Heckman(outcome="y ~ area", response="x + area", method="two_step", errors="classical"), "simple"),
     "proxy": (nj.ProxyPatternMixture(outcome=OUTCOME), "simple"),
+    "binary proxy": (nj.ProxyPatternMixture(outcome=OUTCOME), "binary"),
+    "proxy from totals": (nj.ProxyPatternMixture(outcome="y ~ x + work", auxiliary="area"), "stratified"),
+    "shadow factor": (nj.DoublyRobust(outcome="y ~ x", response="y + x", shadow="area"), "simple"),
+    "sample means": (
+        nj.RespondentsEL(response="y", auxiliary="x + work", sample_auxiliary="area", sampling="weights"),
+        "poisson",
+    ),
+    "pseudo": (nj.PseudoLikelihood(outcome=OUTCOME), "clustered"),
+    "regression": (nj.RegressionImputation(outcome=OUTCOME), "stratified"),
+    "regressions": (nj.RegressionImputation(outcome="y ~ x * work", by="stratum", small_groups="pooled"), "counted"),
+    "causes": (nj.StratifiedSelection(outcome="y ~ x", response="x + w + area", pooling="common_slopes"), "halves"),
+    "strata": (nj.StratifiedSelection(outcome="y ~ work", response="x + work"), "halves"),
+    "own equations": (
+        nj.EstimatingEquations(
+            function=gaps, parameters={"gamma": "y + area"}, terms={"z": "x + area"}, probability=chance
+        ),
+        "clustered",
+    ),
+    "own likelihood": (
+        nj.LogLikelihood(function=logistic, parameters={"gamma": "x * area"}, probability=chance),
+        "simple",
+    ),
 }
 
 
@@ -51,6 +92,12 @@ def answers(model, survey):
     found = [mean.estimate, mean.se, *mean.ci, fit.diagnostics.identification_f or 0.0, *table.to_numpy().ravel()]
     if "imputation" in fit._solved.prepared.estimators:
         found += fit.impute(method="expectation")[0]["y"].tolist()
+    elif isinstance(model, nj.Calibration):
+        found += fit.impute(seed=1, proper=False)[0]["y"].tolist()
+    if isinstance(model, nj.RegressionImputation) and model.by is None:
+        found += [*fit.mean(by="area")["se"], *fit.mean(by="stratum")[["estimate", "se"]].to_numpy().ravel()]
+    if isinstance(model, nj.RespondentsLikelihood):
+        found += [fit.conditional_mean(residuals=kind).se for kind in ("instrumental", "least_squares")]
     if not isinstance(model, nj.Calibration | nj.EmpiricalLikelihood):
         return found
     found += fit.bootstrap(None if "r0" in survey.data else 4, seed=1).draws["mean"].tolist()
@@ -61,12 +108,32 @@ def answers(model, survey):
 @pytest.mark.parametrize("name", MODELS)
 def test_answers_are_those_of_dense_indicators(monkeypatch, name):
     model, design = MODELS[name]
-    survey = DESIGNS[design](households(600, 7))
+    survey = SURVEYS[design](households(600, 7))
     expected = answers(model, survey)
     monkeypatch.setattr(coding, "MOST_DENSE", 0)
     if name in ("exact", "mar", "full"):
         monkeypatch.setattr(sandwich, "MOST_STORED", 0)
+    monkeypatch.setattr(pairwise, "BLOCK_CELLS", 2**11)
     np.testing.assert_allclose(answers(model, survey), expected, rtol=1e-5, atol=1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("design", "options"),
+    [("continuous", {"response": "x + area + offset(0.1 * x**2)"}), ("binary", {"mechanism": "response_rate"})],
+)
+def test_a_chain_by_level_has_the_draws_of_dense_indicators(monkeypatch, design, options):
+    frame = households(600, 7)
+    frame = frame.assign(y=(frame.y > 0).where(frame.y.notna()) * 1.0) if design == "binary" else frame
+    model = nj.ClusterModel(outcome="y ~ area + x", random_slopes="x", imputations=4, chains=2, draws=600, **options)
+
+    def draws():
+        fit = nj.fit(model, nj.Survey(frame, "y", clusters="psu"))
+        return [fit.mean().estimate, *fit.tidy()["estimate"]]
+
+    expected = draws()
+    monkeypatch.setattr(coding, "MOST_DENSE", 0)
+    np.testing.assert_allclose(draws(), expected, rtol=1e-5)
 
 
 @pytest.mark.slow

@@ -187,9 +187,9 @@ def by_level(matrix: Block) -> Any:
     return derive(_by_level, *cast(Derived, matrix).arguments) if is_terms else matrix
 
 
-def blocks(*matrices: Block, as_arrays: bool = False) -> Columns:
+def blocks(*matrices: Block) -> Columns:
     """Make a placeholder for `Columns`, the form that sums over rows take. Wide `terms` are there held by level."""
-    return derive(_blocks, *(matrices if as_arrays else map(by_level, matrices)))
+    return derive(_blocks, *map(by_level, matrices))
 
 
 def _groups(

@@ -17,6 +17,7 @@ from nmar_jax.core.solvers.bordered import Square, bordered_jacobian, inverse, s
 from nmar_jax.core.solvers.descent import Local, Metric, downhill_step
 from nmar_jax.core.solvers.newton import value_and_jacobian
 from nmar_jax.core.sums.index_sums import index_gradient, index_sums, weighted
+from nmar_jax.core.sums.terms import Terms
 from nmar_jax.core.system import Multiplicity, Problem, RowUse, Solutions
 from nmar_jax.data.margins import every_level
 from nmar_jax.data.sample import Sample
@@ -136,7 +137,11 @@ def _to_every_level(setup: Setup) -> np.ndarray:
     auxiliaries, rows = setup.auxiliaries, setup.sample.respondents
     levels = every_level(auxiliaries.matrix, auxiliaries.reading.terms, rows)[1]
     share = setup.sample.mass[rows]
-    return levels @ (setup.scaling.apply(auxiliaries.matrix.values[rows]) * (share / share.sum())[:, None])
+    share = share / share.sum()
+    terms = auxiliaries.matrix.standardised(setup.scaling, rows)
+    if isinstance(terms, Terms):
+        return np.array([share * levels[[level]].toarray()[0] @ terms for level in range(levels.shape[0])])
+    return levels @ (terms * share[:, None])
 
 
 def variance_factors(sample: Sample, auxiliaries: Auxiliaries) -> tuple[Array, Array, Array]:

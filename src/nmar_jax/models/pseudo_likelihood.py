@@ -13,10 +13,13 @@ from nmar_jax.core.abilities import Given, HasLaw, Identifiable, Integrates
 from nmar_jax.core.compile.pytrees import pytree, static
 from nmar_jax.core.distributions.families import Family, FamilyName
 from nmar_jax.core.distributions.laws import Tilted
-from nmar_jax.core.solvers.descent import Local, Metric, newton_descent
+from nmar_jax.core.solvers.descent import Local, Metric, downhill_step
+from nmar_jax.core.solvers.newton import value_and_jacobian
 from nmar_jax.core.solvers.regression import fit_family
-from nmar_jax.core.sums.index_sums import Columns, index_gradient, index_sums, weighted
-from nmar_jax.core.sums.pairwise import BLOCK_CELLS, over_rows
+from nmar_jax.core.sums.index_sums import Columns, cross_product, index_gradient, index_sums, linear_indices, weighted
+from nmar_jax.core.sums.pairwise import BLOCK_CELLS, accumulate_rows, over_rows
+from nmar_jax.core.sums.rows import on_rows
+from nmar_jax.core.sums.terms import Block, first_columns, turned
 from nmar_jax.core.system import Correction, Multiplicity, Problem, RowUse
 from nmar_jax.core.variance.identification import first_stage_contrast
 from nmar_jax.data import templates
@@ -55,12 +58,13 @@ class PseudoLikelihood(Model):
             raise IdentificationError(f"PseudoLikelihood needs an intercept and at least one covariate. {remedy}")
         family = outcome.family
         values = templates.on("respondents", outcome.values)
-        # Every respondent has a sum over all the rows, and those share one dense product.
-        arrays = PseudoArrays(family, outcome.basis, templates.blocks(outcome.terms, as_arrays=True), values)
+        arrays = PseudoArrays(family, outcome.basis, templates.blocks(outcome.terms), values)
         weakest = f"{outcome.left.text!r} is hardly predicted by {listing(outcome.matrix.names[1:])}"
         problem = pose(Tang, arrays, nodes=family.usual_nodes, ladder=family.ladder)
         advice = Advice(remedy, cause=lambda _: outcome.separation(sample), weakest=lambda _: weakest)
-        law = LawRecipe((outcome.terms, outcome.back), sample.outcome, outcome.left, (outcome.matrix,))
+        law = LawRecipe(
+            (templates.by_level(outcome.terms), outcome.back), sample.outcome, outcome.left, (outcome.matrix,)
+        )
         return Prepared(problem, outcome.labels, estimators=("prediction",), advice=advice, law=law)
 
 
@@ -84,7 +88,7 @@ class Tang(Identifiable, HasLaw, Integrates, SettlesByStep):
     def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
         super().__init__(problem, multiplicity)
         self.family, self.columns, self.values = self.arrays.family, self.arrays.columns, self.arrays.values
-        self.own = Columns((self.columns.blocks[0][: len(self.values)],), {})
+        self.own = Columns((on_rows(self.columns.blocks[0], slice(len(self.values))),), {})
         self.width = self.columns.blocks[0].shape[1]
         self.share = self.responded / self.responded.sum()
         self.everyone = self.sampled / self.sampled.sum()
@@ -99,22 +103,59 @@ class Tang(Identifiable, HasLaw, Integrates, SettlesByStep):
     def log_density(self, value: Array, index: Array, extra: Any = 0.0) -> Array:
         return self.family.log_density(value, index, extra)
 
+    def _scores(self, indices: tuple[Array, ...], value: Array) -> tuple[Array, ...]:
+        return index_gradient(lambda *at: self.log_density(value, *at), *indices)
+
+    def _mixed(self, indices: tuple[Array, ...], value: Array) -> tuple[Array, ...]:
+        """Return each row's density of one value times its scores, and last the density alone."""
+        density = jnp.exp(self.log_density(value, *indices))
+        return *(density * score for score in self._scores(indices, value)), density
+
+    def _coefficients(self, params: Float[Array, " p"]) -> tuple[Array, ...]:
+        return params[: self.width], *params[self.width :]
+
+    def _marginal(self, params: Float[Array, " p"], value: Array) -> tuple[Float[Array, " p"], Array]:
+        """Return the score of one value's marginal density, and that density."""
+        sums = jnp.concatenate(index_sums(self._mixed, self._coefficients(params), self.everyone, self.columns, value))
+        density = jnp.where(sums[-1] > 0, sums[-1], 1.0)
+        return sums[:-1] / density, density
+
+    def _own_score(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
+        coefficients = self._coefficients(params)
+        return jnp.concatenate(
+            index_sums(self._scores, coefficients, self.share, self.own, self.values, is_gradient=True)
+        )
+
     def equations(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
-        coefficients = (params[: self.width], *params[self.width :])
+        marginal = jax.vmap(lambda value: self._marginal(params, value)[0])
+        return self.share @ over_rows(marginal, self.values, len(self.everyone)) - self._own_score(params)
 
-        def scores(indices: tuple[Array, ...], value: Array) -> tuple[Array, ...]:
-            return index_gradient(lambda *at: self.log_density(value, *at), *indices)
+    def linearised(self, params: Float[Array, " p"]) -> tuple[Array, Array]:
+        """Sum over the respondents first, so that the rows' cross products are taken once, and not once for each."""
+        rows = len(self.everyone)
+        indices = linear_indices(self._coefficients(params), self.columns)
+        count = len(indices)
 
-        def mixed(indices: tuple[Array, ...], value: Array) -> tuple[Array, ...]:
-            density = jnp.exp(self.log_density(value, *indices))
-            return *(density * score for score in scores(indices, value)), density
+        def of_value(value: Array) -> tuple[Array, Array, Array]:
+            score, density = self._marginal(params, value)
+            slopes = jax.jacfwd(lambda shifts: jnp.stack(self._mixed(tuple(map(jnp.add, indices, shifts)), value)[:-1]))
+            return score, density, jnp.moveaxis(slopes(jnp.zeros(count)), 1, -1)
 
-        def marginal_score(value: Array) -> Array:
-            sums = jnp.concatenate(index_sums(mixed, coefficients, self.everyone, self.columns, value))
-            return sums[:-1] / jnp.where(sums[-1] > 0, sums[-1], 1.0)
+        def add(sums: tuple[Array, ...], block: tuple[Array, Array]) -> tuple[Array, ...]:
+            share, values = block
+            # Padding takes a real respondent's value, at which the density is defined.
+            scores, densities, slopes = jax.vmap(of_value)(jnp.where(share != 0, values, self.values[0]))
+            parts = share @ scores, (share * scores.T) @ scores, jnp.tensordot(share / densities, slopes, 1)
+            return tuple(map(jnp.add, sums, parts))
 
-        own = index_sums(scores, coefficients, self.share, self.own, self.values, is_gradient=True)
-        return self.share @ over_rows(jax.vmap(marginal_score), self.values, len(self.everyone)) - jnp.concatenate(own)
+        zeros = jnp.zeros(len(params)), jnp.zeros((len(params),) * 2), jnp.zeros((count, count, rows))
+        score, squares, slopes = accumulate_rows(add, zeros, (self.share, self.values), rows)
+        pairs = range(count)
+        mixed = jnp.block(
+            [[cross_product(self.everyone * slopes[a, b], self.columns, a, b) for b in pairs] for a in pairs]
+        )
+        own, of_own = value_and_jacobian(self._own_score, params)
+        return score - own, mixed - squares - of_own
 
     def objective(self, free: Float[Array, " p"], metric: Metric) -> Local:
         index = self.columns.blocks[0] @ free[: self.width]
@@ -125,12 +166,13 @@ class Tang(Identifiable, HasLaw, Integrates, SettlesByStep):
 
         overall = jnp.log(over_rows(marginal, self.values, len(index)))
         ratios = overall - self.log_density(self.values, index[: len(self.values)], *extra)
-        return newton_descent(weighted(self.share, ratios).sum(), self.equations, free)
+        gradient, curvature = self.linearised(free)
+        return Local(weighted(self.share, ratios).sum(), gradient, downhill_step(gradient, curvature), free)
 
     def reported(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
         return self.arrays.outcome.reported(params)
 
-    def law(self, params: Float[Array, " p"], rows: tuple[Array, Callable[[Array], Array]], given: Given) -> Tilted:
+    def law(self, params: Float[Array, " p"], rows: tuple[Block, Callable[[Array], Array]], given: Given) -> Tilted:
         terms, back = rows
         nodes = self.problem.nodes
         return Tilted(self.family, terms @ params[: self.width], params[self.width :].sum(), None, nodes, back)
@@ -140,4 +182,5 @@ class Tang(Identifiable, HasLaw, Integrates, SettlesByStep):
 
     def contrasts(self, params: Float[Array, " p"]) -> dict[str, Array]:
         terms = self.own.blocks[0]
-        return {"identification": first_stage_contrast(self.share, terms[:, :1], terms[:, 1:], self.values)}
+        others = turned(terms, jnp.eye(self.width)[:, 1:])
+        return {"identification": first_stage_contrast(self.share, first_columns(terms, 1), others, self.values)}

@@ -12,7 +12,10 @@ from jaxtyping import Float, Int
 from nmar_jax.core.abilities import Given, HasLaw
 from nmar_jax.core.compile.pytrees import pytree, static
 from nmar_jax.core.distributions.selected import Selected, selected
-from nmar_jax.core.sums.groups import group_sums, is_regular, outer, solve_each
+from nmar_jax.core.sums.group_terms import group_grams, group_indices, group_totals
+from nmar_jax.core.sums.groups import group_sums, is_regular, solve_each
+from nmar_jax.core.sums.rows import masked
+from nmar_jax.core.sums.terms import Block, joined
 from nmar_jax.core.system import Correction, Multiplicity, Problem, System
 from nmar_jax.core.variance.recounted import FitsByGroup
 from nmar_jax.data import templates
@@ -34,7 +37,7 @@ class RegressionArrays:
     outcome: OutcomeBasis
     respondents: Modelled
     wanted: Array
-    wanted_terms: Array
+    wanted_terms: Block
     absent: Array
     groups: int = static()
     weighted: bool = static()
@@ -45,7 +48,7 @@ class RegressionArrays:
 class ImputedRows(NamedTuple):
     """The terms and the groups of the rows that are to be imputed."""
 
-    terms: Array
+    terms: Block
     group: Array
     back: BackTransform
 
@@ -84,18 +87,19 @@ class RegressionImputation(Model):
         if self.small_groups == "error":
             remedy = "Merge groups, use fewer terms, or set small_groups='pooled'."
             grouping.require_regressions(sample, outcome, modelled, 1, "group", remedy)
+        terms = templates.by_level(outcome.terms)
         arrays = RegressionArrays(
             outcome.basis,
             in_model(sample, self.structural_zeros, outcome, grouping.template, None),
             templates.on("nonrespondents", grouping.template),
-            templates.on("nonrespondents", outcome.terms),
+            templates.on("nonrespondents", terms),
             templates.ABSENT,
             len(grouping.labels),
             self.weighted,
             self.small_groups == "pooled",
             self.df_correction,
         )
-        imputed = ImputedRows(outcome.terms, grouping.template, outcome.back)
+        imputed = ImputedRows(terms, grouping.template, outcome.back)
         labels = grouping.each("outcome", outcome.matrix.names) + grouping.each("ancillary", ["sigma"])
         advice = Advice("Merge groups, or use fewer terms.")
         predictors = outcome.matrix.within(self.by, keeps_zeros=self.structural_zeros, is_ignorable=True)
@@ -116,13 +120,13 @@ class GroupRegressions(CommonRate, HasLaw, FitsByGroup):
         weight = kept * (self.responded if arrays.weighted else multiplicity.responded)
         width = terms.shape[1]
 
-        def sums(weight: Array, values: Array) -> Array:
-            by_group = group_sums(weight, values, group, arrays.groups)
+        def with_pooled(by_group: Array) -> Array:
             return jnp.concatenate([by_group, by_group.sum(axis=0, keepdims=True)])
 
-        both = jnp.column_stack([terms, values])
-        count, total, rows = (sums(part, kept) for part in (multiplicity.responded, weight, self.present * 1.0))
-        products = sums(weight, outer(both, both)) / jnp.where(total > 0, total, 1.0)[:, None, None]
+        parts = multiplicity.responded, weight, self.present * 1.0
+        count, total, rows = (with_pooled(group_sums(part, kept, group, arrays.groups)) for part in parts)
+        products = with_pooled(group_grams(weight, joined(terms, values[:, None]), group, arrays.groups))
+        products /= jnp.where(total > 0, total, 1.0)[:, None, None]
         # Counts are fractions in some replicates, where each row that is present still tells as much as one unit.
         count = jnp.maximum(count, rows)
         self.own = is_regular(products[:, :-1, :-1]) & (count > width + 0.5)
@@ -155,11 +159,11 @@ class GroupRegressions(CommonRate, HasLaw, FitsByGroup):
         arrays = self.arrays
         own = self.own[:-1, None]
         kept, _, terms, _, group = arrays.respondents
-        totals = group_sums(
-            self.absent(arrays.absent), jnp.nan_to_num(arrays.wanted_terms), arrays.wanted, arrays.groups
-        )
+        is_known = jnp.isfinite(arrays.wanted_terms @ jnp.ones(terms.shape[1]))
+        wanted = masked(arrays.wanted_terms, is_known)
+        totals = group_totals(self.absent(arrays.absent), wanted, arrays.wanted, arrays.groups)
         lines = solve_each(self.squares, jnp.vstack([totals * own, jnp.sum(totals * ~own, axis=0)]))
-        odds = kept * jnp.sum(terms * (lines[group] + lines[-1]), axis=1)
+        odds = kept * group_indices(terms, lines + lines[-1], group)
         return jnp.maximum(jnp.abs(odds if arrays.weighted else odds / self.respondent_weight), SMALLEST_ODDS)
 
     def adjustments(self, params: Float[Array, " 1"]) -> Float[Array, " r"]:
@@ -178,4 +182,4 @@ class GroupRegressions(CommonRate, HasLaw, FitsByGroup):
         return np.column_stack([coefficients, coefficients.size + np.arange(groups)])
 
     def law(self, params: Float[Array, " 1"], rows: ImputedRows, given: Given) -> Selected:
-        return selected(jnp.sum(rows.terms * self.slopes[rows.group], axis=1), self.sigma[rows.group], rows.back)
+        return selected(group_indices(rows.terms, self.slopes, rows.group), self.sigma[rows.group], rows.back)

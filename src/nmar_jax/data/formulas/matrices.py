@@ -13,7 +13,8 @@ from formulaic.materializers.types import ScopedFactor
 from formulaic.parser.types import Factor
 from formulaic.parser.types import Term as FormulaicTerm
 
-from nmar_jax.core.sums.terms import Block, Levels
+from nmar_jax.core.sums.cross_products import crossed, totals_by_level
+from nmar_jax.core.sums.terms import Block, Levels, as_terms
 from nmar_jax.data.formulas.coding import Coding, Read
 from nmar_jax.data.formulas.expressions import Expression
 from nmar_jax.data.formulas.scaling import Scaling
@@ -138,8 +139,19 @@ class Matrix:
         places = np.argsort(np.concatenate([others, *(at for at, _ in coded)]))
         return lambda weights: np.concatenate([weights @ values, *(own.totals(weights) for _, own in coded)])[places]
 
+    def products(self, rows: np.ndarray) -> Callable[[np.ndarray, Block], np.ndarray]:
+        """Return the function from weights and another matrix on these rows to their weighted cross products."""
+        others, values, coded = self._parts(rows)
+        places = np.argsort(np.concatenate([others, *(at for at, _ in coded)]))
+
+        def with_other(weights: np.ndarray, other: Block) -> np.ndarray:
+            by_level = [totals_by_level(weights, own, as_terms(other)) for _, own in coded]
+            return np.vstack([crossed(weights, values, other), *by_level])[places]
+
+        return with_other
+
     def sparse(self, rows: np.ndarray, centre: np.ndarray) -> Any:
-        """Return the matrix as one of SciPy's, less a centre that is zero for the columns held by level."""
+        """Return the matrix as one of SciPy's, less a centre, which the columns held by level ignore."""
         from scipy.sparse import csc_array, hstack
 
         others, values, coded = self._parts(rows)

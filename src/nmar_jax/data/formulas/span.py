@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nmar_jax.core.sums.cross_products import gram
+from nmar_jax.core.sums.terms import Block, Terms
 from nmar_jax.data.formulas.matrices import Matrix
 from nmar_jax.data.formulas.scaling import Scaling
 
@@ -41,6 +42,14 @@ def positive_triangle(columns: np.ndarray) -> np.ndarray:
     """Return the R of a QR factorisation, with a positive diagonal."""
     triangle = np.asarray(np.linalg.qr(columns, mode="r"))
     return triangle * np.where(np.diag(triangle) < 0, -1.0, 1.0)[:, None]
+
+
+def weighted_triangle(block: Block, weights: np.ndarray) -> np.ndarray:
+    """Return the triangle with a matrix's weighted cross products. By level, it has half the digits of an array's."""
+    if not isinstance(block, Terms):
+        return positive_triangle(weighted_root(block, weights))
+    squares, axes = np.linalg.eigh(gram(weights, block.unabsorbed()))
+    return positive_triangle((axes * np.sqrt(np.where(squares > 1e-14 * squares[-1], squares, 0.0))).T)
 
 
 def _centred_numbers(matrix: Matrix, rows: np.ndarray, share: np.ndarray, columns: np.ndarray) -> Scaling:
@@ -104,6 +113,28 @@ def orthonormal(matrix: Matrix, rows: np.ndarray, weights: np.ndarray) -> Scalin
     spread[spread <= 1e-13 * np.abs(centre)] = np.inf
     _, sizes, axes = np.linalg.svd(triangle / spread, full_matrices=False)
     return Scaling(centre, (axes[sizes > 1e-10] / spread).T / sizes[sizes > 1e-10])
+
+
+def unweighted_basis(matrix: Matrix, rows: np.ndarray) -> Block:
+    """Return columns that span the matrix on these rows, and are orthonormal in the plain mean."""
+    return matrix.standardised(orthonormal(matrix, rows, np.ones(len(rows))), rows)
+
+
+def residual_on(basis: Block, values: np.ndarray) -> np.ndarray:
+    """Return what an `unweighted_basis` leaves of a vector."""
+    # A second pass removes what rounding left of the first.
+    for _ in range(2):
+        coefficients = values @ basis / len(values)
+        values = values - basis @ coefficients
+    return values
+
+
+def columns_outside(basis: Block, matrix: Matrix, rows: np.ndarray) -> np.ndarray:
+    """Mark the columns of a matrix that an `unweighted_basis` on the same rows does not span."""
+    # Only a column that is spanned is orthogonal to an arbitrary vector's residual.
+    products = matrix.totals(rows)(residual_on(basis, np.random.default_rng(0).normal(size=len(rows))))
+    summary = matrix.summary(rows)
+    return np.abs(products) > 1e-8 * np.hypot(summary.mean, summary.spread) * np.sqrt(len(rows))
 
 
 def least_weights(matrix: Matrix, rows: np.ndarray, totals: np.ndarray) -> np.ndarray:

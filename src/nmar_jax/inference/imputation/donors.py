@@ -4,12 +4,13 @@ Among units with the same covariates, the nonrespondents' law is the respondents
 donor is drawn in proportion to its odds, from the respondents whose covariates predict the same outcome.
 """
 
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from nmar_jax.data.formulas.matrices import Term, build_matrix
+from nmar_jax.data.formulas.matrices import Matrix, Term, build_matrix
 from nmar_jax.data.formulas.offsets import Offset
 from nmar_jax.data.gaps.indicators import lacking
 from nmar_jax.data.table import Column, Table
@@ -21,6 +22,9 @@ from nmar_jax.models.parts.grouping import Classes
 NEIGHBOURS = 10
 """About how many donors a nonrespondent chooses among, where no respondents share its prediction exactly."""
 
+MOST_ITERATIONS = 2000
+"""A limit for the regression on sparse columns, which as a rule is exact after a few dozen."""
+
 Match = Literal["nearest", "rank", "rank_across_classes"]
 """A donor has the nearest prediction, or one of the same weighted rank. That gives each its exact share of the mass."""
 
@@ -28,8 +32,12 @@ Match = Literal["nearest", "rank", "rank_across_classes"]
 class Candidates(NamedTuple):
     """The units on one side of a match: the donors, or those that want a value."""
 
-    columns: np.ndarray
-    """The standardised covariates, with NaN for those that a unit lacks."""
+    columns: Any
+    """The standardised covariates. Those of a wide matrix are a sparse array of SciPy's."""
+    terms: np.ndarray
+    """Per column: the number of its term."""
+    known: np.ndarray
+    """Per unit and term: whether the unit has it. If not, its columns mean nothing."""
     classes: np.ndarray
     cluster: np.ndarray
     """All zero if clusters are to play no part."""
@@ -37,8 +45,19 @@ class Candidates(NamedTuple):
 
     def take(self, rows: np.ndarray, mass: np.ndarray | None = None) -> "Candidates":
         """Return some of the rows, with new masses if given, which are raised to be positive."""
-        taken = Candidates(*(part[rows] for part in self))
+        own = (part[rows] for part in (self.known, self.classes, self.cluster, self.mass))
+        taken = Candidates(self.columns[rows], self.terms, *own)
         return taken if mass is None else taken._replace(mass=np.maximum(mass, 1e-9 * np.abs(mass).mean() or 1.0))
+
+    def with_covariate(self, values: np.ndarray) -> "Candidates":
+        """Add a covariate that every unit has."""
+        added = standardised(values)[:, None]
+        if isinstance(self.columns, np.ndarray):
+            columns = np.hstack([self.columns, added])
+        else:
+            columns = sparse.hstack([self.columns, sparse.csr_array(added)], "csr")
+        known = np.pad(self.known, ((0, 0), (0, 1)), constant_values=True)
+        return self._replace(columns=columns, terms=np.append(self.terms, self.known.shape[1]), known=known)
 
 
 def matching_terms(prepared: Prepared) -> list[Term]:
@@ -61,11 +80,23 @@ def candidates(table: Table, terms: list[Term], rows: np.ndarray) -> Candidates:
         labels = terms[0].factors[0].on(table, known(terms[0]), "imputation")
         if isinstance(terms[0], Classes) or isinstance(labels, pd.Categorical):
             classes = np.where(known(terms[0]), pd.Categorical(labels).codes.astype(int) + 1, 0)
-            return Candidates(np.zeros((len(table), 0)), classes, zeros, zeros + 1.0)
+            return Candidates(
+                np.zeros((len(table), 0)), zeros[:0], np.zeros((len(table), 0), bool), classes, zeros, zeros + 1.0
+            )
     matrix = build_matrix(with_constant(terms), table, known, "imputation")
-    is_known = {term: known(term) for term in matrix.terms}
-    columns = np.where(np.column_stack([is_known[term] for term in matrix.terms]), standardised(matrix.values), np.nan)
-    return Candidates(columns[:, 1:], zeros, zeros, zeros + 1.0)
+    numbers = {term: number for number, term in enumerate(dict.fromkeys(matrix.terms))}
+    is_known = np.column_stack([known(term) for term in numbers])
+    by_column = np.array([numbers[term] for term in matrix.terms[1:]], int)
+    return Candidates(_columns(matrix)[:, 1:], by_column, is_known, zeros, zeros, zeros + 1.0)
+
+
+def _columns(matrix: Matrix) -> Any:
+    if not matrix.coding.pieces:
+        return standardised(matrix.values)
+    rows = np.arange(matrix.length)
+    summary = matrix.summary(rows)
+    scale = 1 / np.where(summary.high > summary.low, summary.spread, np.inf)
+    return (matrix.sparse(rows, summary.mean) @ sparse.diags_array(scale)).tocsr()
 
 
 def standardised(columns: np.ndarray) -> np.ndarray:
@@ -112,23 +143,39 @@ def _near(
     return order[np.clip(np.searchsorted(running, start + total * point, "right") - 1, first, last - 1)]
 
 
+def _slopes(columns: Any, centre: np.ndarray, root: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Return the shortest coefficients that fit values best on the centred columns, with the weights `root**2`."""
+    if isinstance(columns, np.ndarray):
+        return np.linalg.lstsq((columns - centre) * root[:, None], values * root)[0]
+    if not len(centre):
+        return centre
+    from scipy.sparse.linalg import LinearOperator, lsqr
+
+    def times(slopes: np.ndarray) -> np.ndarray:
+        return root * (columns @ slopes - centre @ slopes)
+
+    def transposed(residuals: np.ndarray) -> np.ndarray:
+        return (root * residuals) @ columns - (root @ residuals) * centre
+
+    centred = LinearOperator(columns.shape, times, transposed, dtype=float)
+    return lsqr(centred, values * root, atol=1e-14, btol=1e-14, conlim=1e12, iter_lim=MOST_ITERATIONS)[0]
+
+
 def _matched(
     rng: np.random.Generator, values: np.ndarray, donors: Candidates, wanted: Candidates, match: Match
 ) -> np.ndarray:
     """Match on a prediction from the classes or the covariates, and from the clusters' effects."""
-    both = Candidates(*map(np.concatenate, zip(donors, wanted, strict=True)))
     mass = donors.mass
-    own = len(values)
     values = (values - values.mean()) / (values.std() or 1.0)
-    classes = both.classes.max() + 1
-    class_mass = np.maximum(np.bincount(donors.classes, mass, classes), 1e-300)
-    means = np.bincount(donors.classes, mass * values, classes) / class_mass
-    centred = both.columns - np.average(donors.columns, axis=0, weights=mass)
-    root = np.sqrt(mass)
-    slopes = np.linalg.lstsq(centred[:own] * root[:, None], (values - means[donors.classes]) * root)[0]
-    scores = np.round(means[both.classes] + centred @ slopes, 9)
-    if both.cluster.any():
-        scores += effects_of_residuals(rng, values - scores[:own], donors.cluster, both.cluster.max() + 1)[both.cluster]
+    classes, cluster = np.append(donors.classes, wanted.classes), np.append(donors.cluster, wanted.cluster)
+    class_mass = np.maximum(np.bincount(donors.classes, mass, classes.max() + 1), 1e-300)
+    means = np.bincount(donors.classes, mass * values, len(class_mass)) / class_mass
+    centre = mass @ donors.columns / mass.sum()
+    slopes = _slopes(donors.columns, centre, np.sqrt(mass), values - means[donors.classes])
+    fitted = np.append(donors.columns @ slopes, wanted.columns @ slopes) - centre @ slopes
+    scores = np.round(means[classes] + fitted, 9)
+    if cluster.any():
+        scores += effects_of_residuals(rng, values - scores[: len(values)], donors.cluster, cluster.max() + 1)[cluster]
     return _near(rng, scores, donors, wanted, match)
 
 
@@ -154,13 +201,14 @@ def draw_donors(
     rng: np.random.Generator, outcome: Column, donors: Candidates, wanted: Candidates, match: Match = "nearest"
 ) -> np.ndarray:
     """Return the position of a donor for each wanted unit, which is matched on the covariates that it has."""
-    usable = np.isfinite(wanted.columns) & np.isfinite(donors.columns).all(axis=0)
+    usable = wanted.known & donors.known.all(axis=0)
     pattern = np.zeros(len(usable), int)
     if usable.any():
         pattern = np.unique(np.packbits(usable, axis=1), axis=0, return_inverse=True)[1].ravel()
     chosen = np.zeros(len(usable), int)
     for rows in pd.Series(pattern).groupby(pattern).indices.values():
-        own, other = (part._replace(columns=part.columns[:, usable[rows[0]]]) for part in (donors, wanted.take(rows)))
+        kept = np.flatnonzero(usable[rows[0]][donors.terms])
+        own, other = (part._replace(columns=part.columns[:, kept]) for part in (donors, wanted.take(rows)))
         # Ranks within a minority say little about its place among all.
         chosen[rows] = _by_outcome(rng, outcome, own, other, match if 2 * len(rows) > len(usable) else "nearest")
     return chosen

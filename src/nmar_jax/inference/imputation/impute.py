@@ -20,7 +20,6 @@ from nmar_jax.inference.imputation.donors import (
     candidates,
     draw_donors,
     matching_terms,
-    standardised,
 )
 from nmar_jax.inference.imputation.frames import FrameFiller
 from nmar_jax.inference.imputation.from_law import LawDraws, Method
@@ -75,8 +74,7 @@ class _Imputer:
         if self.match == "nearest" and not found.classes.any():
             # The weight may say something of the outcome that the covariates do not.
             positive = np.where(self.solved.sample.active, weights, weights.max())
-            logs = standardised(np.log(positive))
-            self.candidates = found._replace(columns=np.column_stack([found.columns, logs]))
+            self.candidates = found.with_covariate(np.log(positive))
         else:
             self.candidates = found._replace(
                 mass=weights, cluster=found.cluster if self.cluster is None else self.cluster

@@ -1,5 +1,6 @@
 """A cluster model on one data set: from its arrays to a posterior, and from draws to parameters and imputations."""
 
+from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -11,11 +12,15 @@ from jaxtyping import Float
 
 from nmar_jax.core.compile.padding import TIGHT, pad, padded_sizes, signature
 from nmar_jax.core.compile.pytrees import pytree, static
+from nmar_jax.core.sums.cross_products import gram
+from nmar_jax.core.sums.rows import on_rows
+from nmar_jax.core.sums.terms import Block, first_columns
 from nmar_jax.data.survey import CheckedSurvey
 from nmar_jax.data.table import Coded
 from nmar_jax.data.templates import realise
 from nmar_jax.data.units import one_row_per_unit, table_rows
 from nmar_jax.errors import DataError, IdentificationError
+from nmar_jax.models.cluster.columns import transposed
 from nmar_jax.models.cluster.gibbs import Gibbs, Progress, Sweeps
 from nmar_jax.models.cluster.posterior import Mechanism, Members, Posterior, Prior, State, within_variance
 from nmar_jax.models.cluster.probit import ProbitGibbs, ProbitPosterior
@@ -41,9 +46,9 @@ class ClusterArrays:
     observed: Float[Array, " r"]
     """The outcome on the data's scale. Categories are given by their codes."""
     values: Float[Array, " r"]
-    terms: Float[Array, "r p"]
+    terms: Block
     random_terms: Float[Array, "r k"]
-    response_terms: Float[Array, "r columns"] | None
+    response_terms: Block | None
     """The estimated columns, followed by any offsets."""
     back: BackTransform
     basis: OutcomeBasis
@@ -61,7 +66,7 @@ class ClusterArrays:
         prior_settings = self.prior_settings
         y = jnp.where(members.responded, self.values, 0.0)
         u = self.random_terms.T
-        within = 1.0 if self.is_binary else within_variance(y, self.terms.T, members)
+        within = 1.0 if self.is_binary else within_variance(y, transposed(self.terms), members)
         square = within / 4 if prior_settings.unit is None else prior_settings.unit**2
         spreads = jnp.var(u, axis=1, where=members.present).at[0].set(1.0)
         scale = prior_settings.scale * square
@@ -69,11 +74,12 @@ class ClusterArrays:
         w, offset = None, None
         if self.response_terms is not None and self.response_basis is not None:
             width = len(self.response_basis)
-            w, fixed = self.response_terms.T[:width], self.response_terms.T[width:]
-            offset = fixed.sum(axis=0) if len(fixed) else None
+            w = transposed(first_columns(self.response_terms, width))
+            is_fixed = np.arange(self.response_terms.shape[1]) >= width
+            offset = self.response_terms @ (is_fixed * 1.0) if is_fixed.any() else None
         held = None if held is None else held / self.basis.unit
         kind = ProbitPosterior if self.is_binary else Posterior
-        return kind(y, self.terms.T, u, w, members, prior, held, self.mechanism, offset)
+        return kind(y, transposed(self.terms), u, w, members, prior, held, self.mechanism, offset)
 
     def _sampler(self, members: Members, held: Array | None) -> Gibbs:
         posterior = self.posterior(members, held)
@@ -159,7 +165,7 @@ class ClusterArrays:
         return self.complete(members, states, imputation_key, self.imputations), self.reported(states), identified
 
 
-def _require_variation(mechanism: str, cluster: np.ndarray, responded: np.ndarray, terms: np.ndarray) -> None:
+def _require_variation(mechanism: str, cluster: np.ndarray, responded: np.ndarray, terms: Block) -> None:
     """Raise an error if the pattern of response across clusters cannot identify the model."""
     rates = np.bincount(cluster, responded) / np.bincount(cluster)
     if np.count_nonzero(rates) < FEWEST_CLUSTERS:
@@ -168,7 +174,9 @@ def _require_variation(mechanism: str, cluster: np.ndarray, responded: np.ndarra
             f"{np.count_nonzero(rates)}. Check clusters=, or use SelectionModel."
         )
     if mechanism == "response_rate":
-        if np.linalg.matrix_rank(np.column_stack([terms, rates[cluster]])[responded], rtol=1e-8) <= terms.shape[1]:
+        own, values = on_rows(terms, np.flatnonzero(responded)), rates[cluster[responded]]
+        slopes = np.linalg.solve(gram(np.ones(len(values)), own), values @ own)
+        if np.std(values - own @ slopes) <= 1e-8:
             raise IdentificationError(
                 "The clusters' response rates are all equal, or follow from the outcome model's terms, so their effect "
                 "cannot be estimated. Remove those terms, or use mechanism='ignorable'."
@@ -191,6 +199,16 @@ def _require_both_values(cluster: np.ndarray, values: np.ndarray) -> None:
         )
 
 
+def _keys_from_last(arrays: ClusterArrays, cluster: np.ndarray, weights: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield the keys that units are sorted by, the least important first, without writing out a wide matrix."""
+    yield weights
+    for block in (arrays.response_terms, arrays.terms):
+        if block is not None:
+            yield from (np.round(block @ column, 9) for column in np.eye(block.shape[1])[::-1])
+    yield np.round(arrays.values, 9)
+    yield cluster
+
+
 def on_survey(
     template: ClusterArrays, survey: CheckedSurvey, *, padded: bool
 ) -> tuple[ClusterArrays, Members, np.ndarray]:
@@ -208,12 +226,12 @@ def on_survey(
     places = np.argsort(sample.order)[rows]
     cluster = np.unique(numbers[places], return_inverse=True)[1]
     plain = realise(template, table_rows(sample.table, rows))
-    _require_variation(template.mechanism, cluster, sample.responding[rows], np.asarray(plain.terms))
+    _require_variation(template.mechanism, cluster, sample.responding[rows], jax.device_get(plain.terms))
     if template.is_binary:
         _require_both_values(cluster[sample.responding[rows]], np.asarray(plain.values)[sample.responding[rows]])
-    columns = [plain.values, plain.terms, *([] if plain.response_terms is None else [plain.response_terms])]
-    keys = np.column_stack([cluster, np.round(np.column_stack(columns), 9), sample.weights[rows]])
-    order = np.lexsort(keys.T[::-1])
+    order = np.arange(len(rows))
+    for key in _keys_from_last(jax.device_get(plain), cluster, sample.weights[rows]):
+        order = order[np.argsort(key[order], kind="stable")]
     rows, cluster = rows[order], cluster[order]
 
     count = int(cluster[-1]) + 1

@@ -4,6 +4,7 @@ Missing outcomes are integrated out. The paper's steps alone crawl when delta is
 pins down delta. So a sweep also rescales z, and ends with the moves of `metropolis`.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -12,6 +13,7 @@ from jax import Array
 from jaxtyping import Float
 
 from nmar_jax.core.distributions.normal import positive_normal
+from nmar_jax.models.cluster.columns import only, solved, with_term
 from nmar_jax.models.cluster.metropolis import MetropolisMoves, either, stretched
 from nmar_jax.models.cluster.mixed_effects import draw_effects
 from nmar_jax.models.cluster.posterior import Posterior, State
@@ -56,20 +58,20 @@ class Gibbs:
     def __init__(self, posterior: Posterior) -> None:
         self.posterior, self.members, self.prior = posterior, posterior.members, posterior.prior
         members = self.members
-        self.x, self.u = (jnp.where(members.responded, columns, 0.0) for columns in (posterior.x, posterior.u))
-        self.columns = jnp.vstack([self.x, posterior.y])
+        self.x, self.u = (only(members.responded, columns) for columns in (posterior.x, posterior.u))
+        self.columns = with_term(self.x, posterior.y)
         self.gram = self.columns @ self.columns.T
         self.own = members.totals(self.u.T[:, :, None] * self.u.T[:, None, :])
-        self.cross = members.totals(self.u.T[:, :, None] * self.columns.T[:, None, :])
+        self.cross = jax.vmap(partial(members.term_totals, self.columns), out_axes=1)(self.u)
         self.respondents = self.own[:, 0, 0]
         self.rates = members.rates
         self.clusters, self.units = members.occupied.sum(), members.present.sum()
-        self.regression = jnp.linalg.solve(self.gram[:-1, :-1], self.x)
+        self.regression = solved(self.gram[:-1, :-1], self.x)
         """The matrix that takes a vector to its least-squares coefficients on the respondents."""
         if posterior.has_response_model:
-            self.w = jnp.where(members.present, posterior.w, 0.0)
+            self.w = only(members.present, posterior.w)
             self.response_gram = self.w @ self.w.T
-            self.response_sums = members.totals(self.w.T)
+            self.response_sums = members.term_totals(self.w)
             self.collapsed = MetropolisMoves(posterior, self.regression)
 
     def start(self, key: Array) -> State:
@@ -77,9 +79,9 @@ class Gibbs:
         posterior = self.posterior
         clusters = len(self.members.occupied)
         noise = jax.random.uniform(key, (5,), minval=-1.0)
-        variance = (self.gram[-1, -1] - self.gram[-1, :-1] @ self.regression @ posterior.y) / self.respondents.sum()
-        delta = noise[0] * jnp.sqrt(variance) / 2 * posterior.delta_is_free
         beta = self.regression @ posterior.y
+        variance = (self.gram[-1, -1] - self.gram[-1, :-1] @ beta) / self.respondents.sum()
+        delta = noise[0] * jnp.sqrt(variance) / 2 * posterior.delta_is_free
         if posterior.held is not None:
             delta = posterior.held
         effects = jnp.zeros((clusters, len(self.u)))

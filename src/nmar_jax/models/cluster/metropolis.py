@@ -12,7 +12,8 @@ from jax import Array
 from jaxtyping import Float
 
 from nmar_jax.core.distributions.normal import mills
-from nmar_jax.models.cluster.posterior import Posterior, State, combine
+from nmar_jax.models.cluster.columns import ByTerm, combine, products
+from nmar_jax.models.cluster.posterior import Posterior, State
 
 Move = Callable[[State, Array], tuple[State, Array]]
 
@@ -32,13 +33,13 @@ def stretched(state: State, factor: Array) -> State:
 class MetropolisMoves:
     """The Metropolis moves that end each sweep, on the posterior with z integrated out."""
 
-    def __init__(self, posterior: Posterior, regression: Float[Array, "p r"]) -> None:
+    def __init__(self, posterior: Posterior, regression: ByTerm) -> None:
         """Take the posterior, and the matrix that gives a vector's least-squares coefficients on the outcome terms."""
         self.posterior = posterior
         self.members = posterior.members
         self.regression = regression
         members = self.members
-        self.overlap = regression @ posterior.w.T
+        self.overlap = products(regression, posterior.w)
         self.respondents = members.totals(members.responded * 1.0)
         self.clusters = members.occupied.sum()
         self.information = 2 * self.respondents * (1 - members.rates)

@@ -157,9 +157,9 @@ class ClusterModel(Model):
         arrays = ClusterArrays(
             observed=observed,
             values=outcome.values,
-            terms=outcome.terms,
+            terms=templates.by_level(outcome.terms),
             random_terms=templates.terms(matrix.coding.select(random), unscaled(len(random))),
-            response_terms=None if response is None else response.terms,
+            response_terms=None if response is None else templates.by_level(response.terms),
             back=outcome.back,
             basis=outcome.basis,
             response_basis=None if response is None else response.basis.to_user_scale,
@@ -211,8 +211,8 @@ def _require_overlap(sample: Sample, matrix: Matrix) -> None:
                 f"{fact} with {named(cells)} responded. That separates respondents from nonrespondents, so under a "
                 f"flat prior a coefficient is infinite. Merge levels of that term, {remedy}"
             )
-    responding, missing = matrix.values[sample.respondents], matrix.values[sample.nonrespondents]
-    apart = (missing.min(axis=0) >= responding.max(axis=0)) | (missing.max(axis=0) <= responding.min(axis=0))
+    responding, missing = matrix.summary(sample.respondents), matrix.summary(sample.nonrespondents)
+    apart = (missing.low >= responding.high) | (missing.high <= responding.low)
     names = np.array(matrix.names)[1:][apart[1:]].tolist()
     if names:
         raise IdentificationError(

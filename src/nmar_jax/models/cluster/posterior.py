@@ -17,6 +17,8 @@ from jaxtyping import Bool, Float, Int
 
 from nmar_jax.core.compile.pytrees import pytree, static
 from nmar_jax.core.distributions.normal import log_cdf, positive_normal
+from nmar_jax.core.sums.group_terms import group_totals
+from nmar_jax.models.cluster.columns import ByTerm, Transposed, combine, only, with_term
 
 Mechanism = Literal["outcome", "cluster", "response_rate", "ignorable"]
 WITH_RESPONSE_MODEL = ("outcome", "cluster")
@@ -33,6 +35,11 @@ class Members(NamedTuple):
 
     def totals(self, values: Float[Array, "r *k"]) -> Float[Array, "n *k"]:
         return jax.ops.segment_sum(values, self.cluster, len(self.occupied))
+
+    def term_totals(self, columns: ByTerm, weight: Array | float = 1.0) -> Float[Array, "n p"]:
+        if isinstance(columns, Transposed):
+            return group_totals(weight * jnp.ones(len(self.cluster)), columns.T, self.cluster, len(self.occupied))
+        return self.totals((weight * columns).T)
 
     @property
     def rates(self) -> Float[Array, " n"]:
@@ -68,10 +75,6 @@ class State(NamedTuple):
     """A binary outcome's latent values pass from one sweep to the next, and are not kept."""
 
 
-def combine(columns: Float[Array, "p r"], coefficients: Float[Array, " p"]) -> Float[Array, " r"]:
-    return jnp.sum(columns * coefficients[:, None], axis=0)
-
-
 def inverse_gamma(variance: Array, shape: Array | float, scale: Array | float) -> Array:
     """Return the log-density of independent inverse gamma variables, up to a constant."""
     return -jnp.sum((shape + 1) * jnp.log(variance) + scale / variance)
@@ -82,7 +85,7 @@ class Posterior:
     """The posterior on one data set. Matrices have a row per term, the constant first; a missing y is zero."""
 
     y: Float[Array, " r"]
-    x: Float[Array, "p r"]
+    x: ByTerm
     u: Float[Array, "k r"]
     w: Any
     members: Members
@@ -170,11 +173,11 @@ class Posterior:
         return values - state.delta * positive_normal(-self.response_index(state), uniform)
 
 
-def within_variance(y: Float[Array, " r"], x: Float[Array, "p r"], members: Members) -> Float[Array, ""]:
+def within_variance(y: Float[Array, " r"], x: ByTerm, members: Members) -> Float[Array, ""]:
     """Return the respondents' residual variance within clusters, or across them if they are too small to tell."""
-    columns = jnp.where(members.responded, jnp.vstack([x, y]), 0.0)
+    columns = only(members.responded, with_term(x, y))
     counts = members.totals(members.responded * 1.0)
-    sums = members.totals(columns.T)
+    sums = members.term_totals(columns)
     across = columns @ columns.T
     within = across - sums.T @ (sums / jnp.maximum(counts, 1.0)[:, None])
 

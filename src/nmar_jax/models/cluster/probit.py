@@ -16,6 +16,7 @@ from jaxtyping import Float
 
 from nmar_jax.core.compile.pytrees import pytree
 from nmar_jax.core.distributions import bivariate_normal, normal
+from nmar_jax.models.cluster.columns import with_term
 from nmar_jax.models.cluster.gibbs import Gibbs
 from nmar_jax.models.cluster.metropolis import either
 from nmar_jax.models.cluster.posterior import Posterior, State, inverse_gamma
@@ -88,7 +89,7 @@ class ProbitGibbs(Gibbs):
         """Return the normal model's sampler for these latent outcomes, and its posterior."""
         sampler = copy.copy(self)
         posterior = sampler.posterior = replace(LatentPosterior(**vars(self.binary)), y=latent)
-        sampler.columns = self.columns.at[-1].set(latent)
+        sampler.columns = with_term(self.x, latent)
         products = sampler.columns @ latent
         sampler.gram = self.gram.at[-1].set(products).at[:, -1].set(products)
         sampler.cross = self.cross.at[..., -1].set(self.members.totals((self.u * latent).T))

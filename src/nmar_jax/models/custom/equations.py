@@ -1,5 +1,6 @@
 """The equations of an estimator that a user has written for one unit."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -16,12 +17,18 @@ from nmar_jax.core.compile.programs import program
 from nmar_jax.core.compile.pytrees import pytree, static
 from nmar_jax.core.distributions.laws import Law
 from nmar_jax.core.solvers.descent import Local, Metric, least_squares, newton_descent
+from nmar_jax.core.sums.pairwise import accumulate_rows, over_rows
+from nmar_jax.core.sums.rows import written_out
+from nmar_jax.core.sums.terms import is_by_level
 from nmar_jax.core.system import Correction, Multiplicity, Problem
 from nmar_jax.data.targets import Targets
 from nmar_jax.errors import DataError, NmarError, suggestion
 from nmar_jax.models.parts.response import SettlesByStep
 
 PerUnit = Callable[[Any, Any], object]
+
+EQUATIONS_PER_CELL = 32
+"""A block of units may hold this many times the usual number of cells while it is differentiated."""
 
 
 Shapes = tuple[tuple[str, int | None], ...]
@@ -101,6 +108,15 @@ class Expected(Law):
         )
 
 
+def _arrays(rows: dict[str, Array], positions: Array) -> dict[str, Array]:
+    return {name: written_out(values, positions) for name, values in rows.items()}
+
+
+def _width(rows: dict[str, Array]) -> int:
+    """Count the numbers that one unit has."""
+    return sum(math.prod(values.shape[1:]) for values in rows.values())
+
+
 class CustomSystem(HasLaw, HasOwnSlack, HasFreeWeights, SettlesByStep):
     """The user's equations. The parameters are the user's less their start, in a well-scaled basis."""
 
@@ -126,16 +142,39 @@ class CustomSystem(HasLaw, HasOwnSlack, HasFreeWeights, SettlesByStep):
         return self.arrays.start + self.arrays.basis @ params
 
     def per_unit(self, function: Frozen, params: Array, rows: dict[str, Array]) -> Float[Array, "n k"]:
+        """Return a function's values on all the rows."""
+        if not is_by_level(rows):
+            return self.on_arrays(function, params, rows)
+        positions = jnp.arange(len(rows["weight"]))
+        return over_rows(lambda at: self.on_arrays(function, params, _arrays(rows, at)), positions, _width(rows))
+
+    def on_arrays(self, function: Frozen, params: Array, rows: dict[str, Array]) -> Float[Array, "n k"]:
         flat = self.reported(params)
         as_floats = partial(jnp.asarray, dtype=float)
         return jax.vmap(lambda row: function(flat, jax.tree.map(as_floats, row | self.shared)))(rows)
 
+    def summed(self, part: Callable[[Array, dict[str, Array]], Array], share: Array, rows: dict[str, Array]) -> Array:
+        """Return a sum over rows, given the function that takes it. A unit's wide terms exist for a few at a time."""
+        if not is_by_level(rows):
+            return part(share, rows)
+
+        def of_block(share: Array, positions: Array) -> Array:
+            return part(share, _arrays(rows, positions))
+
+        both = share, jnp.arange(len(share))
+        zeros = jnp.zeros(jax.eval_shape(of_block, *(own[:1] for own in both)).shape)
+        # The Jacobian of equations has a unit's derivative of each one by each parameter.
+        cells = _width(rows) * (1 if self.functions.is_likelihood else -(-len(self.arrays.start) // EQUATIONS_PER_CELL))
+        return accumulate_rows(lambda total, block: total + of_block(*block), zeros, both, cells)
+
     def total(self, params: Float[Array, " p"]) -> Float[Array, " k"]:
         """Return the weighted mean of the user's function."""
-        total = jnp.zeros(())
-        for share, function, rows in self.sides:
-            total += share @ jnp.where(share[:, None] != 0, self.per_unit(function, params, rows), 0.0)
-        return total
+
+        def part(function: Frozen, share: Array, rows: dict[str, Array]) -> Array:
+            return share @ jnp.where(share[:, None] != 0, self.on_arrays(function, params, rows), 0.0)
+
+        parts = [self.summed(partial(part, function), share, rows) for share, function, rows in self.sides]
+        return sum(parts, jnp.zeros(()))
 
     def starts(self) -> Float[Array, "1 p"]:
         return jnp.zeros((1, len(self.arrays.start)))
@@ -176,9 +215,9 @@ def at_start(problem: Problem, multiplicity: Multiplicity) -> tuple[Array, Array
     system = CustomSystem(problem, multiplicity)
     functions = system.functions
     start = system.starts()[0]
-    square = jnp.zeros(())
-    for kind, (share, function, rows) in zip(("respondent", "nonrespondent"), system.sides, strict=False):
-        values = partial(system.per_unit, function, rows=rows)
+
+    def square(kind: str, function: Frozen, share: Array, rows: dict[str, Array]) -> Array:
+        values = partial(system.on_arrays, function, rows=rows)
         found = values(start)
         wanted = 1 if functions.is_likelihood else len(start)
         if found.shape[1] != wanted:
@@ -187,5 +226,8 @@ def at_start(problem: Problem, multiplicity: Multiplicity) -> tuple[Array, Array
         if functions.is_likelihood:
             # Adding zero times the log-likelihood makes the scores NaN where it is not finite.
             found = jax.jacfwd(values)(start)[:, 0] + 0 * found
-        square += (share * found.T) @ found
-    return square, jax.jacfwd(system.equations)(start)
+        return (share * found.T) @ found
+
+    sides = zip(("respondent", "nonrespondent"), system.sides, strict=False)
+    squares = [system.summed(partial(square, kind, function), share, rows) for kind, (share, function, rows) in sides]
+    return sum(squares, jnp.zeros(())), jax.jacfwd(system.equations)(start)

@@ -38,7 +38,11 @@ RESERVED = ("responded", "weight", "response_rate", "auxiliary", "targets")
 def _scale(sample: Sample, matrix: Matrix, column: int) -> Scale:
     """Return a coefficient's scale. The user's link is unknown, so is taken to be about as steep as the logit."""
     rows = sample.respondents
-    return coefficient_scale(matrix.names[column], matrix.values[rows, column], sample.mass[rows], None)
+    return coefficient_scale(matrix.names[column], matrix.columns([column], rows)[:, 0], sample.mass[rows], None)
+
+
+def _rows_of(matrix: Matrix) -> Array:
+    return templates.by_level(templates.terms(matrix.coding, unscaled(len(matrix.names))))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -89,7 +93,7 @@ class _Custom(Model):
         private: dict[str, Array] = {}
         for name, matrix in matrices.items():
             matrix.require_few_columns()
-            template = templates.terms(matrix.coding, unscaled(len(matrix.names)))
+            template = _rows_of(matrix)
             (private if matrix.using(sample.outcome) else everyone)[name] = template
         for name, text in self.values.items():
             expression = parse_expression(text, sample.table)
@@ -110,7 +114,7 @@ class _Custom(Model):
             # The user's function finds each column by its position.
             known = read_auxiliaries(sample, wanted, keep_repeats=True)
             known.matrix.require_few_columns()
-            private["auxiliary"] = templates.terms(known.matrix.coding, unscaled(len(known.matrix.names)))
+            private["auxiliary"] = _rows_of(known.matrix)
             targets = known.targets(unscaled(len(known.matrix.names)))
             widths |= dict.fromkeys(("auxiliary", "targets"), len(known.means))
 

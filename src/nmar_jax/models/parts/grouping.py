@@ -2,20 +2,22 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 from jax import Array
 from jaxtyping import Float, Int
 
+from nmar_jax.core.sums.rows import masked, on_rows
+from nmar_jax.core.sums.terms import Block
 from nmar_jax.data import templates
 from nmar_jax.data.formulas.expressions import column_expression
 from nmar_jax.data.formulas.matrices import Term
+from nmar_jax.data.formulas.span import weighted_triangle
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.table import combinations
-from nmar_jax.data.templates import derive
+from nmar_jax.data.templates import by_level, derive
 from nmar_jax.data.units import Rows
 from nmar_jax.errors import DataError, listing
 from nmar_jax.models.parts.outcome import OutcomeTerms
@@ -57,9 +59,9 @@ class Grouping:
                 f"The {noun} {listing(self.labels[small])} has too few respondents for its regression: "
                 f"{listing(counts[small].astype(int))}, where it needs {width + spare}. {remedy}"
             )
-        values = outcome.scaling.apply(outcome.matrix.values[rows])
+        values = outcome.standardised(rows)
         for group, part in pd.Series(self.codes[rows]).groupby(self.codes[rows]).indices.items():
-            pivots = np.abs(np.diag(np.linalg.qr(values[part], mode="r")))
+            pivots = np.diag(weighted_triangle(on_rows(values, part), np.ones(len(part))))
             flat = np.pad(pivots, (0, width - len(pivots))) < 1e-5 * np.sqrt(len(part))
             if flat.any():
                 raise DataError(
@@ -95,17 +97,18 @@ class Modelled(NamedTuple):
     """The respondents' data for a regression within groups. All are zero for one who is left out of it."""
 
     kept: Float[Array, " r"]
-    response: Float[Array, "r q"] | None
-    terms: Float[Array, "r p"]
+    response: Block | None
+    terms: Block
     values: Float[Array, " r"]
     group: Int[Array, " r"]
 
 
-def _in_model(rows: Rows, outcome: Array | None, *arrays: Array | None) -> Modelled:
+def _in_model(rows: Rows, outcome: Array | None, *arrays: Any) -> Modelled:
     kept = rows.xp.ones(rows.shape, bool) if outcome is None else outcome != 0
-    return Modelled(kept * 1.0, *jax.tree.map(lambda array: rows.xp.where(kept, array.T, 0).T, arrays))
+    return Modelled(kept * 1.0, *(None if array is None else masked(array, kept) for array in arrays))
 
 
 def in_model(sample: Sample, skips_zeros: bool, model: OutcomeTerms, group: Array, response: Array | None) -> Modelled:
     outcome = templates.numbers(column_expression(sample.outcome)) if skips_zeros else None
-    return templates.on("respondents", derive(_in_model, outcome, response, model.terms, model.values, group))
+    matrices = None if response is None else by_level(response), by_level(model.terms)
+    return templates.on("respondents", derive(_in_model, outcome, *matrices, model.values, group))

@@ -16,15 +16,19 @@ def cells_without(matrix: Matrix, rows: np.ndarray, event: np.ndarray) -> list[C
 def separating_terms(matrix: Matrix, rows: np.ndarray, success: np.ndarray) -> list[str]:
     """Return the fewest terms along which every success lies at or above every failure, by a linear programme."""
     from scipy.optimize import linprog
+    from scipy.sparse import diags_array, hstack
 
-    values = matrix.values[rows]
-    varies = np.ptp(values, axis=0) > 0
-    # Columns may be centred only if there is a constant one to absorb the shift.
-    centre = 0.0 if varies.all() else np.where(varies, values.mean(axis=0), 0.0)
-    signed = (values - centre) / np.where(varies, values.std(axis=0), 1.0) * np.where(success, 1.0, -1.0)[:, None]
-    signed = np.unique(signed, axis=0)
-    both = np.hstack([signed, -signed])
-    found = linprog(np.tile(varies + 1e-6, 2), -both, np.zeros(len(both)), both.mean(axis=0)[None], [1.0])
+    rows = np.flatnonzero(rows)
+    summary = matrix.summary(rows)
+    varies = summary.high > summary.low
+    # Columns may be centred only if there is a constant one to absorb the shift. Those held by level never are.
+    centre = np.where(varies & ~varies.all(), summary.mean, 0.0)
+    scale = diags_array(1 / np.where(varies, summary.spread, 1.0))
+    signed = (diags_array(np.where(success, 1.0, -1.0)) @ matrix.sparse(rows, centre) @ scale).tocsr()
+    # Only equal rows have the same product with an arbitrary vector.
+    signed = signed[np.unique(signed @ np.random.default_rng(0).normal(size=len(varies)), return_index=True)[1]]
+    both = hstack([signed, -signed])
+    found = linprog(np.tile(varies + 1e-6, 2), -both, np.zeros(both.shape[0]), both.mean(axis=0)[None], [1.0])
     if not found.success:
         return []
     sizes = found.x.reshape(2, -1).sum(axis=0) * varies

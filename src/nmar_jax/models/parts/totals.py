@@ -8,10 +8,17 @@ import numpy as np
 
 from nmar_jax.core.distributions.links import Link
 from nmar_jax.core.sums.cross_products import crossed
-from nmar_jax.core.sums.terms import dense
+from nmar_jax.core.sums.terms import Block
 from nmar_jax.core.variance.identification import WEAK_F
 from nmar_jax.data.formulas.matrices import Summary
-from nmar_jax.data.formulas.span import least_weights, orthonormal, positive_triangle, weighted_root
+from nmar_jax.data.formulas.span import (
+    columns_outside,
+    least_weights,
+    orthonormal,
+    residual_on,
+    unweighted_basis,
+    weighted_triangle,
+)
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.targets import Auxiliaries
 from nmar_jax.errors import DataError, listing
@@ -24,12 +31,6 @@ MET = 1e-4
 
 CHANCE = 3.0
 """Among surplus totals, a gap below this many standard errors may be due to chance."""
-
-
-def _is_spanned(columns: np.ndarray, by: np.ndarray) -> np.ndarray:
-    basis = np.linalg.qr(by)[0]
-    residuals = np.linalg.norm(columns - basis @ (basis.T @ columns), axis=0)
-    return residuals <= 1e-8 * np.linalg.norm(columns, axis=0)
 
 
 @dataclass(frozen=True)
@@ -59,9 +60,16 @@ class Totals:
         return least_weights(self.auxiliaries.matrix, self.sample.respondents, totals)
 
     @cached_property
-    def terms(self) -> np.ndarray:
+    def terms(self) -> Block:
         """The respondents' standardised response terms."""
-        return dense(self.response.matrix.standardised(self.response.scaling, self.sample.respondents))
+        return self.response.matrix.standardised(self.response.scaling, self.sample.respondents)
+
+    @cached_property
+    def _response_basis(self) -> Block:
+        return unweighted_basis(self.response.matrix, self.sample.respondents)
+
+    def _is_spanned(self, values: np.ndarray) -> bool:
+        return bool(np.linalg.norm(residual_on(self._response_basis, values)) <= 1e-8 * np.linalg.norm(values))
 
     @cached_property
     def share(self) -> np.ndarray:
@@ -70,13 +78,8 @@ class Totals:
     @cached_property
     def is_instrument(self) -> np.ndarray:
         """Whether the response model leaves out each auxiliary."""
-        # A column is orthogonal to an arbitrary vector's residual only if the response terms span it.
-        basis = np.linalg.qr(self.terms)[0]
-        arbitrary = np.random.default_rng(0).normal(size=len(basis))
-        fitted = basis @ (arbitrary @ basis)
-        products = self.weighted_totals(arbitrary - fitted)
-        lengths = np.hypot(self._summary.mean, self._summary.spread) * np.sqrt(len(basis))
-        return (np.abs(products) > 1e-8 * lengths) & (np.arange(len(lengths)) > 0)
+        outside = columns_outside(self._response_basis, self.auxiliaries.matrix, self.sample.respondents)
+        return outside & (np.arange(len(outside)) > 0)
 
     def _names(self, chosen: np.ndarray) -> str:
         return listing(np.array(self.auxiliaries.matrix.names)[chosen].tolist())
@@ -135,7 +138,7 @@ class Totals:
             # Surplus totals need not be met, and a level with a coefficient of its own can respond for certain.
             if len(remainder) == len(self.response.labels):
                 whole = map(cells.cell, np.flatnonzero(lacking < 1e-9))
-                stuck += [cell for cell in whole if not _is_spanned(1.0 * cell.rows[rows], self.terms)]
+                stuck += [cell for cell in whole if not self._is_spanned(1.0 * cell.rows[rows])]
         if stuck:
             raise DataError(
                 f"The respondents cannot reach the totals of {listing(stuck[0].factors)} with response probabilities "
@@ -148,14 +151,12 @@ class Totals:
         """Return the least canonical correlation of response terms with auxiliaries, and a clause naming both."""
         matrix, rows, share = self.auxiliaries.matrix, self.sample.respondents, weights / weights.sum()
         auxiliaries = matrix.standardised(orthonormal(matrix, rows, share), rows)
-        triangle = positive_triangle(weighted_root(self.terms, share))
+        triangle = weighted_triangle(self.terms, share)
         products = crossed(share, auxiliaries, self.terms) @ np.linalg.pinv(triangle)
         _, correlations, axes = np.linalg.svd(products, full_matrices=False)
         coefficients = self.response.scaling.matrix @ np.linalg.lstsq(triangle, axes[-1])[0]
-        columns = self.response.matrix.values[self.sample.respondents]
-        residuals = columns - auxiliaries @ crossed(share, auxiliaries, columns)
-        unexplained, whole = (np.average(part**2, axis=0, weights=share) for part in (residuals, columns))
-        parts = np.abs(coefficients) * columns.std(axis=0) * (unexplained > 1e-16 * whole)
+        is_unexplained = columns_outside(unweighted_basis(matrix, rows), self.response.matrix, rows)
+        parts = np.abs(coefficients) * self.response.matrix.summary(rows).spread * is_unexplained
         names = [name for name, part in zip(self.response.matrix.names, parts, strict=True) if part > parts.max() / 3]
         given = self._names(self.is_instrument) or "the auxiliaries"
         weak = listing(names) if len(names) == 1 else f"a combination of {listing(names)}"
@@ -213,6 +214,8 @@ class Totals:
         centre = np.append(0.0, self.auxiliaries.means[1:])
         offset = self.response.offset(self.sample.respondents)
 
+        products = self.auxiliaries.matrix.products(self.sample.respondents)
+
         def standardised(weights: np.ndarray) -> np.ndarray:
             return (self.weighted_totals(weights) - weights.sum() * centre) / self.spread
 
@@ -229,9 +232,9 @@ class Totals:
             for _ in range(60):
                 index = self.terms @ gamma
                 slope = (odds_at(index + 1e-5) - odds_at(index - 1e-5)) / 2e-5
-                jacobian = scale[:, None] * np.column_stack(
-                    [standardised(self.share * slope * term) for term in self.terms.T]
-                )
+                moved = self.share * slope
+                changes = products(moved, self.terms) - np.outer(centre, moved @ self.terms)
+                jacobian = (scale / self.spread)[:, None] * changes
                 damped = np.vstack([jacobian, np.sqrt(damping) * np.eye(len(gamma))])
                 step = np.linalg.lstsq(damped, np.append(-gaps, np.zeros(len(gamma))))[0]
                 if np.abs(step).max() < 1e-7:

@@ -19,9 +19,11 @@ from nmar_jax.core.distributions import normal
 from nmar_jax.core.distributions.families import BERNOULLI
 from nmar_jax.core.distributions.laws import Law, Tilted, probit
 from nmar_jax.core.distributions.selected import selected
+from nmar_jax.core.small_jacobians import through_jacobian
 from nmar_jax.core.solvers.descent import Local, Metric, newton_descent
 from nmar_jax.core.solvers.newton import find_root
 from nmar_jax.core.sums.index_sums import Columns, index_gradient, index_sums, weighted
+from nmar_jax.core.sums.terms import Block, is_by_level
 from nmar_jax.core.system import Correction, Multiplicity, Problem, RowUse
 from nmar_jax.models.parts.outcome import BackTransform, OutcomeBasis
 from nmar_jax.models.proxy.nonrespondents import Listed, Moments, Reweighted, density_ratio, raking_loss
@@ -46,8 +48,8 @@ class ProxyArrays:
 class ProxyRows(NamedTuple):
     """The rows that are to be imputed."""
 
-    terms: Array
-    auxiliaries: Array | None
+    terms: Block
+    auxiliaries: Block | None
     back: BackTransform
 
 
@@ -62,7 +64,7 @@ class Proxy(NamedTuple):
     masses: Array
     """The masses of the rows that stand for nonrespondents. They add up to one."""
 
-    def __call__(self, terms: Array) -> Array:
+    def __call__(self, terms: Block) -> Array:
         return terms @ self.slopes - self.centre
 
     def pattern(self, phi: Array, rho: Array) -> Pattern:
@@ -82,6 +84,7 @@ class ProxySystem(HasLaw, Staged):
         others, (self.terms,) = self.arrays.nonrespondents, self.arrays.terms.blocks
         self.moments = others if isinstance(others, Moments) else None
         self.width = self.terms.shape[1]
+        self.is_wide = (is_by_level(self.arrays),)
         self.free = self.width + (0 if self.moments is None else self.moments.auxiliaries.shape[1])
         self.share = self.responded / self.responded.sum()
         self.outcome_mean = self.share @ self.arrays.values
@@ -105,7 +108,7 @@ class ProxySystem(HasLaw, Staged):
     def starts(self) -> Float[Array, "1 q"]:
         return jnp.pad(self.arrays.basis.start[: self.width], (0, self.free - self.width))[None]
 
-    def raking_index(self, params: Array, auxiliaries: Array) -> Array:
+    def raking_index(self, params: Array, auxiliaries: Block) -> Array:
         return auxiliaries @ params[self.width : self.free]
 
     def scores(self, params: Array) -> Float[Array, " q"]:
@@ -115,8 +118,9 @@ class ProxySystem(HasLaw, Staged):
         (own,) = index_sums(per_unit, (params[: self.width],), self.share, self.arrays.terms, self.arrays.values)
         if self.moments is None:
             return own
-        masses = weighted(self.share, density_ratio(self.raking_index(params, self.moments.auxiliaries)))
-        return jnp.append(own, masses @ self.moments.auxiliaries - self.moments.means(self))
+        raking, columns = params[self.width : self.free], Columns((self.moments.auxiliaries,), {})
+        (means,) = index_sums(lambda index, _: (density_ratio(index[0]),), (raking,), self.share, columns)
+        return jnp.append(own, means - self.moments.means(self))
 
     def objective(self, free: Float[Array, " q"], metric: Metric) -> Local:
         value = weighted(self.share, self.loss(self.terms @ free[: self.width], self.arrays.values)).sum()
@@ -153,9 +157,12 @@ class ProxySystem(HasLaw, Staged):
         return pattern.phi - self.arrays.phi + jnp.where(exists, 0.0, jnp.nan)
 
     def reported(self, params: Float[Array, " p"]) -> Float[Array, " reported"]:
-        pattern = self.pattern(params, self.proxy(params))
-        ancillary = jnp.stack([*pattern, self.bias_index(pattern)])
+        ancillary = through_jacobian(ProxySystem._ancillary, self, params, is_wide=self.is_wide)
         return jnp.append(self.arrays.basis.coefficients(params[: self.width]), ancillary)
+
+    def _ancillary(self, params: Float[Array, " p"]) -> Array:
+        pattern = self.pattern(params, self.proxy(params))
+        return jnp.stack([*pattern, self.bias_index(pattern)])
 
     def response_odds(self, params: Float[Array, " p"]) -> Float[Array, " r"]:
         """Return the odds given the auxiliaries alone. A design needs them for nonrespondents that a file omits."""
@@ -253,7 +260,8 @@ class BinaryProxy(ProxySystem):
         return jnp.append(early, jnp.where(angle.usable & offset.usable, offset.params, jnp.nan))
 
     def equations(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
-        return jnp.append(self.scores(params), self.later_equations(params))
+        later = through_jacobian(BinaryProxy.later_equations, self, params, is_wide=self.is_wide)
+        return jnp.append(self.scores(params), later)
 
     def bias_index(self, pattern: Pattern) -> Array:
         return self.missing * (self.outcome_mean - normal.cdf(self.overall_index(pattern)))

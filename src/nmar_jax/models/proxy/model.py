@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from nmar_jax.core.solvers.solution import Solution
+from nmar_jax.core.sums.terms import Block
 from nmar_jax.data import templates
 from nmar_jax.data.formulas.matrices import Matrix
 from nmar_jax.data.formulas.parsing import parse_terms
@@ -130,7 +131,7 @@ class ProxyPatternMixture(Model):
         gaps = (sample.table.series(name).iloc[sample.nonrespondents].isna().any() for name in outcome.matrix.variables)
         return bool(sample.totals or sample.means) and any(gaps)
 
-    def _moments(self, sample: Sample, outcome: OutcomeTerms) -> tuple[Matrix, Array, Moments, np.ndarray]:
+    def _moments(self, sample: Sample, outcome: OutcomeTerms) -> tuple[Matrix, Array, Moments, Block]:
         """Return the auxiliaries' matrix, its standardised template, their targets, and the respondents' values."""
         further = [] if self.auxiliary is None else parse_terms(self.auxiliary, sample.table, "auxiliary")
         in_outcome = names_in_outcome(sample, further)
@@ -140,9 +141,9 @@ class ProxyPatternMixture(Model):
             )
         known = read_auxiliaries(sample, with_constant(list(dict.fromkeys([*outcome.matrix.terms, *further]))))
         scaling = sample.scaling(known.matrix, sample.respondents, "the auxiliaries")
-        raked = templates.terms(known.matrix.coding, scaling)
+        raked = templates.by_level(templates.terms(known.matrix.coding, scaling))
         moments = Moments(templates.on("respondents", raked), known.targets(scaling))
-        return known.matrix, raked, moments, scaling.apply(known.matrix.values[sample.respondents])
+        return known.matrix, raked, moments, known.matrix.standardised(scaling, sample.respondents)
 
 
 def _require_listed(sample: Sample, law: LawRecipe) -> None:
@@ -160,7 +161,7 @@ def _explain_separation(sample: Sample, outcome: OutcomeTerms) -> None:
         raise DataError(f"There is no proxy. {cause}")
 
 
-def _unreachable(width: int, auxiliaries: np.ndarray | None, dead_end: Solution) -> str | None:
+def _unreachable(width: int, auxiliaries: Block | None, dead_end: Solution) -> str | None:
     if auxiliaries is None or np.abs(dead_end.params[width:][: auxiliaries.shape[1]]).max() < FAR_RAKING:
         return None
     return f"The known totals leave the nonrespondents with covariates far beyond the respondents'. {_CHECK_TOTALS}"
@@ -177,7 +178,7 @@ def _unsteadiness(reported: np.ndarray, se: np.ndarray) -> np.ndarray:
     return error * np.maximum(phi / (phi * rho + 1 - phi) - (1 - phi) / (phi + (1 - phi) * rho), 0.0)
 
 
-def _review(sample: Sample, auxiliaries: np.ndarray | None, reported: np.ndarray, solutions: list[Solution]) -> None:
+def _review(sample: Sample, auxiliaries: Block | None, reported: np.ndarray, solutions: list[Solution]) -> None:
     pattern = Pattern(*reported[-len(ANCILLARY) : -1])
     width = len(reported) - len(ANCILLARY)
     if pattern.rho < WEAK_PROXY and pattern.phi > 0:

@@ -9,6 +9,7 @@ from jax import Array
 from jaxtyping import Float
 
 from nmar_jax.core.distributions.laws import Law, ShiftScale
+from nmar_jax.core.sums.terms import Block
 from nmar_jax.core.system import System
 from nmar_jax.data.targets import Targets
 
@@ -20,14 +21,14 @@ term there always is one, in which that level has a negative mass."""
 class Listed(NamedTuple):
     """Nonrespondents whose covariates are in the file."""
 
-    terms: Float[Array, "m p"]
+    terms: Block
     absent: Array
 
 
 class Moments(NamedTuple):
     """Nonrespondents who are known only through what they must add to the respondents' totals."""
 
-    auxiliaries: Float[Array, "r k"]
+    auxiliaries: Block
     """The respondents' standardised auxiliaries."""
     targets: Targets
 

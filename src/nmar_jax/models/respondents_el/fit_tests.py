@@ -18,6 +18,7 @@ from nmar_jax.core.statistics import Statistic
 from nmar_jax.core.sums.groups import group_sums
 from nmar_jax.core.sums.index_sums import Columns
 from nmar_jax.core.sums.smoothing import Smoother
+from nmar_jax.core.sums.terms import Block
 from nmar_jax.core.system import System
 from nmar_jax.data import templates
 from nmar_jax.data.formulas.expressions import Expression, column_expression
@@ -42,7 +43,7 @@ class HosmerLemeshow(Statistic):
     """The Hosmer-Lemeshow test (eq. 5.1). A call returns each row's expected residual under the fitted masses."""
 
     values: Float[Array, " r"]
-    terms: Float[Array, "r p"]
+    terms: Block
     start: Float[Array, " p"]
     response: tuple[Array, ...]
     """The response terms if the outcome were 0, and if it were 1."""
@@ -145,14 +146,19 @@ def _hosmer_lemeshow(
 
     response = at_both(setup.response.terms, [factor for factor, _ in setup.response.matrix.coding.factors])
     points = at_both(kernel.points, [variable.expression for variable in kernel.variables]) if kernel else None
-    return HosmerLemeshow(outcome.values, outcome.terms, outcome.basis.start, response, points, smoother, groups)
+    return HosmerLemeshow(
+        outcome.values, templates.by_level(outcome.terms), outcome.basis.start, response, points, smoother, groups
+    )
 
 
 def _is_saturated(binary: Matrix, setup: Setup) -> bool:
     """Return whether the logistic model has a coefficient for every pattern of both models' covariates."""
     response, rows = setup.response, setup.sample.respondents
-    others = np.delete(response.matrix.values[rows], response.in_outcome, axis=1)
-    return len(np.unique(np.hstack([binary.values[rows], others]), axis=0)) <= len(binary.names)
+    others = response.matrix.select(np.setdiff1d(np.arange(len(response.matrix.names)), response.in_outcome))
+    # Only equal rows have the same product with an arbitrary vector.
+    rng = np.random.default_rng(0)
+    keys = sum(own.sparse(rows, own.summary(rows).mean) @ rng.normal(size=len(own.names)) for own in (binary, others))
+    return len(np.unique(keys)) <= len(binary.names)
 
 
 def _why_distances_are_powerless(setup: Setup, surplus: int) -> str | None:

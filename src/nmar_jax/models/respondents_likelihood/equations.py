@@ -11,9 +11,11 @@ from jaxtyping import Float
 from nmar_jax.core import abilities
 from nmar_jax.core.abilities import HasConditionalVariance, HasFreeWeights, HasOwnSlack
 from nmar_jax.core.compile.pytrees import pytree
+from nmar_jax.core.small_jacobians import jacobian_in_turn
 from nmar_jax.core.solvers.descent import Local, Metric, minimise, newton_descent
+from nmar_jax.core.sums.cross_products import crossed, gram
 from nmar_jax.core.sums.index_sums import cross_product, index_sums, weighted
-from nmar_jax.core.sums.terms import dense
+from nmar_jax.core.sums.terms import Block, first_columns, is_by_level, joined
 from nmar_jax.core.system import Multiplicity, Problem, Solutions
 from nmar_jax.data.targets import Targets
 from nmar_jax.models.calibration import AfterCalibration
@@ -61,7 +63,7 @@ class RespondentsSystem(OutcomeResponseSystem, HasConditionalVariance):
     def theta_equations(self, params: Float[Array, " p"]) -> Float[Array, " t"]:
         return -self.gradient(self.log_likelihood(), params, self.share, self.respondents, self.seen, "theta")[1]
 
-    def constrained_columns(self, params: Float[Array, " p"]) -> Float[Array, "r k"]:
+    def constrained_columns(self, params: Float[Array, " p"]) -> Block:
         """Return the columns whose totals the weights reproduce."""
         return jnp.ones((len(self.share), 1))
 
@@ -73,11 +75,13 @@ class RespondentsSystem(OutcomeResponseSystem, HasConditionalVariance):
         """Return how the values' means move with the targets, to which the weights respond through gamma."""
         columns = self.constrained_columns(params)
 
-        def means(gamma: Array) -> tuple[Array, Array]:
+        def means(gamma: Array) -> Array:
             weights = weighted(self.share, self.response_odds(params.at[: self.width].set(gamma)))
-            return weights @ columns, weights @ values
+            return jnp.append(weights @ columns, weights @ values)
 
-        of_columns, of_values = jax.jacfwd(means)(params[: self.width])
+        gamma = params[: self.width]
+        jacobian = jacobian_in_turn(means, gamma) if is_by_level(self.problem) else jax.jacfwd(means)(gamma)
+        of_columns, of_values = jnp.split(jacobian, [columns.shape[1]])
         met = self.combined_constraints(params, of_columns)
         return met @ jnp.linalg.solve(of_columns.T @ met, of_values.T)
 
@@ -94,8 +98,7 @@ class RespondentsSystem(OutcomeResponseSystem, HasConditionalVariance):
         if instrumental:
             slopes = self.instrumental_slopes(params, values)
         else:
-            scaled = variance[:, None] * columns
-            slopes = jnp.linalg.solve(scaled.T @ columns, scaled.T @ values)
+            slopes = jnp.linalg.solve(gram(variance, columns), crossed(variance, columns, values))
         return variance @ (values - columns @ slopes) ** 2
 
 
@@ -156,12 +159,12 @@ class Constrained(RespondentsSystem):
             gaps = jnp.append(gaps, beta @ (sums[OUTCOME] @ arrays.to_terms - predictors) / jnp.linalg.norm(beta))
         return jnp.concatenate([gaps @ arrays.split[rows], self.theta_equations(params)])
 
-    def constrained_columns(self, params: Float[Array, " p"]) -> Float[Array, "r k"]:
-        free, terms = map(dense, self.respondents.columns.blocks)
+    def constrained_columns(self, params: Float[Array, " p"]) -> Block:
+        free, terms = self.respondents.columns.blocks
         to_terms = self.arrays.to_terms
         beta = self.arrays.to_coefficients @ self.theta(params)[: terms.shape[1]]
-        free = free[:, : self.arrays.estimated[0]]
-        return jnp.column_stack([free, terms @ (to_terms @ beta)]) if self.arrays.estimated[1] else free
+        free = first_columns(free, self.arrays.estimated[0])
+        return joined(free, (terms @ (to_terms @ beta))[:, None]) if self.arrays.estimated[1] else free
 
 
 class Calibrated(AfterCalibration, RespondentsSystem, HasOwnSlack):
@@ -190,8 +193,8 @@ class Calibrated(AfterCalibration, RespondentsSystem, HasOwnSlack):
         direction = jnp.linalg.solve(products[: self.width], gradient[: self.width])
         return gradient.at[: self.width].set(direction / jnp.linalg.norm(direction))
 
-    def constrained_columns(self, params: Float[Array, " p"]) -> Float[Array, "r k"]:
-        return dense(self.first.columns.blocks[AUXILIARY])
+    def constrained_columns(self, params: Float[Array, " p"]) -> Block:
+        return self.first.columns.blocks[AUXILIARY]
 
     def combined_constraints(self, params: Float[Array, " p"], jacobian: Float[Array, "k q"]) -> Float[Array, "k q"]:
         metric = abilities.metric(self.first, params[: self.width])

@@ -10,6 +10,7 @@ from jaxtyping import Float
 from nmar_jax.core.abilities import Contrasts
 from nmar_jax.core.compile.pytrees import pytree, static
 from nmar_jax.core.sums.cross_products import gram
+from nmar_jax.core.sums.rows import on_rows
 from nmar_jax.core.sums.terms import Block, first_columns, joined, turned
 from nmar_jax.core.system import Multiplicity, Problem
 from nmar_jax.core.variance.identification import first_stage_contrast
@@ -63,7 +64,9 @@ class DoublyRobust(Model):
         free = split_response(sample, models.response).free_values(sample.respondents)
         _require_own_variation(models, free, matrix, scaling)
         controls = free.shape[1] if models.response.in_outcome else None
-        record = partial(DoublyRobustArrays, shadow=templates.terms(matrix.coding, scaling), controls=controls)
+        record = partial(
+            DoublyRobustArrays, shadow=templates.by_level(templates.terms(matrix.coding, scaling)), controls=controls
+        )
         return replace(
             models.prepared(ShadowEquations, record),
             estimators=("augmented", "weighting"),
@@ -92,7 +95,7 @@ def _shadow_matrix(models: Models, formula: str) -> Matrix:
 
 def _require_own_variation(models: Models, free: Block, matrix: Matrix, scaling: Scaling) -> None:
     rows, outcome = models.sample.respondents, models.outcome
-    terms, shadow = outcome.standardised(rows), scaling.apply(matrix.values[rows])
+    terms, shadow = outcome.standardised(rows), matrix.standardised(scaling, rows)
     if instruments(joined(terms, free), shadow).shape[1] < shadow.shape[1]:
         raise IdentificationError(
             f"Among respondents the shadow terms {listing(matrix.names[1:])} are collinear with those of outcome= and "
@@ -104,7 +107,7 @@ def _require_own_variation(models: Models, free: Block, matrix: Matrix, scaling:
 class DoublyRobustArrays(ShadowArrays):
     """The two models' arrays, with the shadow variable."""
 
-    shadow: Float[Array, "n k"]
+    shadow: Block
     """Every row's standardised shadow terms."""
     controls: int | None = static()
     """How many response terms without the outcome are estimated. None if no term in the outcome is."""
@@ -127,9 +130,9 @@ class ShadowEquations(AugmentedSystem):
         self.lacks_instrument = False
         terms = self.respondents.columns.blocks[OUTCOME]
         own = slice(len(self.share))
-        shadow = self.arrays.shadow[:, 0]
+        shadow = self.arrays.shadow @ jnp.eye(self.arrays.shadow.shape[1])[0]
         if self.arrays.shadow.shape[1] > 1:
-            best = _least_squares(self.share, joined(terms, self.arrays.shadow[own]), self.values)
+            best = _least_squares(self.share, joined(terms, on_rows(self.arrays.shadow, own)), self.values)
             shadow = self.arrays.shadow @ best[terms.shape[1] :] / jnp.linalg.norm(best[terms.shape[1] :])
         slopes = _least_squares(self.share, joined(terms, self.values[:, None]), shadow[own])
         self.regression = shadow - self.everyone.columns.blocks[OUTCOME] @ slopes[:-1], slopes[-1]
@@ -148,5 +151,5 @@ class ShadowEquations(AugmentedSystem):
             return {}
         free, terms = self.respondents.columns.blocks
         controls = joined(first_columns(free, self.arrays.controls), turned(terms, self.arrays.instruments))
-        shadow = self.arrays.shadow[: len(self.share)]
+        shadow = on_rows(self.arrays.shadow, slice(len(self.share)))
         return {"identification": first_stage_contrast(self.first_stage_share(params), controls, shadow, self.values)}

@@ -12,12 +12,14 @@ from nmar_jax.core.abilities import Given, HasSurplus, Integrates, Staged
 from nmar_jax.core.compile.pytrees import pytree, static
 from nmar_jax.core.distributions import normal, orthant
 from nmar_jax.core.distributions.selected import UNBOUNDED, Selected, selected
+from nmar_jax.core.small_jacobians import through_jacobian
 from nmar_jax.core.solvers.continuation import Assumed
 from nmar_jax.core.solvers.descent import Local, Metric, newton_descent
 from nmar_jax.core.solvers.fixed_point import follow
+from nmar_jax.core.sums.group_terms import group_grams, group_indices, group_totals
 from nmar_jax.core.sums.groups import group_sums, outer, solve_each
 from nmar_jax.core.sums.index_sums import Columns, row_by_row
-from nmar_jax.core.sums.terms import dense
+from nmar_jax.core.sums.terms import Block, Terms, joined
 from nmar_jax.core.system import Multiplicity, Problem, Solutions
 from nmar_jax.models.parts.grouping import Modelled
 from nmar_jax.models.parts.outcome import BackTransform
@@ -34,7 +36,7 @@ class StratifiedArrays(ThresholdArrays):
     """The probits' arrays, with the data of the regressions (eq. 20 to 22). `missing` marks the nonrespondents'."""
 
     respondents: Modelled
-    missing_terms: Array
+    missing_terms: Block
     missing_stratum: Array
     strata: int = static()
     causes: int = static()
@@ -52,8 +54,8 @@ class StratifiedArrays(ThresholdArrays):
 class ImputedRows(NamedTuple):
     """Both models' terms, the stratum and the cause of the rows that are to be imputed (eq. 24)."""
 
-    response: Array
-    terms: Array
+    response: Block
+    terms: Block
     stratum: Array
     cause: Array
     back: BackTransform
@@ -84,6 +86,7 @@ class HindeChambers(ThresholdSystem, Staged, Integrates, HasSurplus):
         assert response is not None
         self.response = response
         self.columns = Columns((response,), {})
+        self.is_wide = isinstance(response, Terms), isinstance(self.terms, Terms)
         self.weight = kept * self.responded / self.size
         self.missing_weight = self.missing_share
         self.share = self.weight
@@ -94,9 +97,11 @@ class HindeChambers(ThresholdSystem, Staged, Integrates, HasSurplus):
         if not self.arrays.weighted_em:
             self.weight, self.missing_weight = self.equal_within_strata(kept * multiplicity.responded)
 
-        self.both = jnp.column_stack([self.terms, self.values])
+        self.both = joined(self.terms, self.values[:, None])
         self.total, count = (self.sums(kept, weight) for weight in (self.weight, multiplicity.responded))
-        self.products = self.means(outer(self.both, self.both))
+        self.products = (
+            group_grams(self.weight, self.both, self.stratum, self.arrays.strata) / self.total[:, None, None]
+        )
         self.inflation = count / (count - self.terms.shape[1]) if self.arrays.df_correction else 1.0
         self.early = self.arrays.causes * self.width
         # A simulated data set may have a stratum or a cause that the model lacks.
@@ -138,12 +143,20 @@ class HindeChambers(ThresholdSystem, Staged, Integrates, HasSurplus):
         self, gamma: Float[Array, "k q"], theta: Float[Array, "h d"], nodes: int
     ) -> tuple[Array, Array]:
         """Return each stratum's expected products of the latent variables: with the terms and outcome, and together."""
+        method = partial(HindeChambers._latent_products, nodes=nodes)
+        return through_jacobian(method, self, gamma, theta, is_wide=self.is_wide)
+
+    def _latent_products(self, gamma: Array, theta: Array, nodes: int) -> tuple[Array, Array]:
         beta, omega, sigma = self.unpacked(theta)
-        residual = (self.values - jnp.sum(self.terms * beta[self.stratum], axis=1)) / sigma[self.stratum]
+        residual = (self.values - group_indices(self.terms, beta, self.stratum)) / sigma[self.stratum]
         counted = self.weight != 0
         rows = jnp.where(counted, residual, 0.0), jnp.where(counted[:, None], self.response @ gamma.T, 1.0)
         mean, covariance = row_by_row(partial(latent_moments, nodes), *rows, (omega / sigma[:, None])[self.stratum])
-        return self.means(outer(mean, self.both)), self.means(covariance + outer(mean, mean))
+        own = self.means(covariance + outer(mean, mean))
+        if not isinstance(self.both, Terms):
+            return self.means(outer(mean, self.both)), own
+        totals = [group_totals(self.weight * cause, self.both, self.stratum, self.arrays.strata) for cause in mean.T]
+        return jnp.stack(totals, axis=1) / self.total[:, None, None], own
 
     def surplus_gaps(self, params: Float[Array, " p"]) -> Float[Array, " 1"]:
         """With rho fixed, return its score: how far the residuals still go with the latent variables."""
@@ -208,23 +221,30 @@ class HindeChambers(ThresholdSystem, Staged, Integrates, HasSurplus):
         few, many = (self.em_change(*self.split(params), times * self.problem.nodes) for times in (1, 2))
         return jnp.max(jnp.abs(few - many))
 
-    def conditions(self, gamma: Array, omega: Array, response: Array, cause: Array) -> tuple[Array, Array]:
+    def conditions(self, gamma: Array, omega: Array, response: Block, cause: Array) -> tuple[Array, Array]:
         """Return the bounds and loadings of eq. 24: a nonrespondent passed the earlier causes, but not its own."""
         order = jnp.arange(self.arrays.causes) - cause[:, None]
         sign = jnp.where(order == 0, -1.0, 1.0)
         return jnp.where(order > 0, UNBOUNDED, sign * (response @ gamma.T)), sign * omega
 
+    def _filled_products(self, gamma: Array, theta: Array) -> Float[Array, "h b"]:
+        """Return the totals of the nonrespondents' expected outcomes times their terms, and last times themselves."""
+        beta, omega, _ = self.unpacked(theta)
+        terms, stratum = self.arrays.missing_terms, self.arrays.missing_stratum
+        bounds, loadings = self.conditions(gamma, omega[stratum], self.missing.blocks[0], self.cause)
+        filled = group_indices(terms, beta, stratum) - jnp.sum(loadings * normal.mills(bounds), axis=1)
+        return group_totals(self.missing_weight * filled, joined(terms, filled[:, None]), stratum, self.arrays.strata)
+
     def lines(self, params: Float[Array, " p"]) -> tuple[Float[Array, "h b"], Array]:
         """Return the lines that impute in each stratum (eq. 11), and the variance that pooling adds about them."""
         gamma, theta = self.split(params)
-        beta, omega, _ = self.unpacked(theta)
+        beta, _, _ = self.unpacked(theta)
         if self.arrays.pooling == "within":
             return beta, jnp.zeros(())
         terms, stratum = self.arrays.missing_terms, self.arrays.missing_stratum
-        bounds, loadings = self.conditions(gamma, omega[stratum], dense(self.missing.blocks[0]), self.cause)
-        filled = jnp.sum(terms * beta[stratum], axis=1) - jnp.sum(loadings * normal.mills(bounds), axis=1)
-        both = jnp.column_stack([terms, filled])
-        products = group_sums(self.missing_weight, outer(both, both), stratum, self.arrays.strata)
+        last = through_jacobian(HindeChambers._filled_products, self, gamma, theta, is_wide=self.is_wide)
+        square = group_grams(self.missing_weight, terms, stratum, self.arrays.strata)
+        products = jnp.block([[square, last[:, :-1, None]], [last[:, None]]])
         products += self.products * self.total[:, None, None]
         if self.arrays.pooling == "across":
             whole = products.sum(axis=0)
@@ -251,5 +271,5 @@ class HindeChambers(ThresholdSystem, Staged, Integrates, HasSurplus):
         _, omega, sigma = self.unpacked(theta)
         lines, misfit = self.lines(params)
         conditions = self.conditions(gamma, omega[stratum], response, cause)
-        mean = jnp.sum(terms * lines[stratum], axis=1)
+        mean = group_indices(terms, lines, stratum)
         return selected(mean, jnp.sqrt(sigma**2 + misfit)[stratum], back, *conditions)

@@ -100,10 +100,11 @@ class StratifiedSelection(Model):
 
         response = thresholds.response
         held, to_causes = _correlations(sample, causes)
+        terms = templates.by_level(outcome.terms)
         arrays = StratifiedArrays(
             **vars(threshold_arrays(thresholds, outcome, causes.template)),
             respondents=in_model(sample, self.structural_zeros, outcome, strata.template, response.terms),
-            missing_terms=templates.on("nonrespondents", outcome.terms),
+            missing_terms=templates.on("nonrespondents", terms),
             missing_stratum=templates.on("nonrespondents", strata.template),
             strata=len(strata.labels),
             causes=count,
@@ -122,7 +123,7 @@ class StratifiedSelection(Model):
         suffixes = [[str(cause)] for cause in causes.labels] if count > 1 else [[]]
         pairs = product(range(arrays.strata), suffixes)
         omegas = [("ancillary", strata.named("omega", stratum, *suffix)) for stratum, suffix in pairs]
-        imputed = ImputedRows(response.terms, outcome.terms, strata.template, causes.template, outcome.back)
+        imputed = ImputedRows(templates.by_level(response.terms), terms, strata.template, causes.template, outcome.back)
         domains = {} if self.cause is None else {self.cause: causes.domains(sample)}
         by = (sample.strata if self.by is None else self.by) if varying else None
         predictors = outcome.matrix.within(by, keeps_zeros=self.structural_zeros)
