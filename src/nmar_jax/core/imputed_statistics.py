@@ -14,6 +14,9 @@ from nmar_jax.core.distributions.quadrature import MOST_HERMITE
 from nmar_jax.core.functionals import Functional
 from nmar_jax.core.solvers.regression import smallest
 from nmar_jax.core.statistics import Estimand, Quantiles, Statistic
+from nmar_jax.core.sums.index_sums import Columns, index_sums
+from nmar_jax.core.sums.rows import on_rows
+from nmar_jax.core.sums.terms import Block
 from nmar_jax.core.system import Multiplicity, System
 from nmar_jax.core.variance.recounted import shared_by_domains
 
@@ -125,11 +128,11 @@ class Raked(Statistic):
     """
 
     estimand: Estimand
-    terms: Float[Array, "n p"]
+    terms: Block
 
     def __call__(self, system: System, params: Array) -> Float[Array, " k"]:
         whole = shared_by_domains(system)
-        seen, own = whole.responded, self.terms[: len(whole.responded)]
+        seen, own = whole.responded, on_rows(self.terms, slice(len(whole.responded)))
         # On the scale of the shares that `smallest` makes of the weights.
         lacking = (whole.sampled @ self.terms - seen @ own) / jax.lax.stop_gradient(seen.sum())
 
@@ -139,6 +142,13 @@ class Raked(Statistic):
         def loss(coefficients: Array, share: Array, lacking: Array) -> Array:
             return share @ odds(coefficients) - lacking @ coefficients + RIDGE * coefficients @ coefficients / 2
 
-        found = smallest(loss, jax.grad(loss), jnp.zeros(own.shape[1]), seen, lacking)
+        def per_unit(indices: tuple[Array, ...], is_counted: Array) -> tuple[Array]:
+            return (jnp.exp(jnp.where(is_counted, indices[0], 0.0)),)
+
+        def score(coefficients: Array, share: Array, lacking: Array) -> Array:
+            (totals,) = index_sums(per_unit, (coefficients,), share, Columns((own,), {}), seen != 0)
+            return totals - lacking + RIDGE * coefficients
+
+        found = smallest(loss, score, jnp.zeros(own.shape[1]), seen, lacking)
         result = self.estimand.under(system.responded * (1 + odds(jnp.nan_to_num(found))), system.size)
         return jnp.where(jnp.isnan(found[0]), jnp.nan, result)

@@ -1,7 +1,5 @@
 """Coefficients that a regression leaves out, as R's does: an empty cell's, or one that a domain's rows cannot give."""
 
-from collections.abc import Iterable
-
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
@@ -27,12 +25,6 @@ def _is_independent(triangles: Float[np.ndarray, "d k p"], orders: Int[np.ndarra
         basis[:, step] = rest[:, 0] / np.where(is_new, length, np.inf)
         kept[each, column] = is_new[:, 0]
     return kept
-
-
-def independent_columns(values: np.ndarray, order: Iterable[int]) -> list[int]:
-    """List the columns that are no combination of those before them in this order."""
-    triangle = np.asarray(np.linalg.qr(values, mode="r"))
-    return np.flatnonzero(_is_independent(triangle[None], np.fromiter(order, int)[None])).tolist()
 
 
 def without_empty_cells(matrix: Matrix, rows: np.ndarray) -> Matrix:

@@ -12,17 +12,20 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from jax import Array
-from scipy import linalg, sparse
+from scipy import linalg
 
 from nmar_jax.core.distributions.families import Continuous
+from nmar_jax.core.sums.cross_products import gram, totals_by_level
+from nmar_jax.core.sums.rows import on_rows
+from nmar_jax.core.sums.terms import Block, Levels, as_terms, turned
 from nmar_jax.data import templates
 from nmar_jax.data.formulas.expressions import Expression, column_expression, parse_expression
 from nmar_jax.data.formulas.matrices import INTERCEPT, Term, build_matrix
 from nmar_jax.data.formulas.parsing import written
+from nmar_jax.data.formulas.span import SINGULAR, dependent_columns, orthonormal
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.table import Coded
 from nmar_jax.errors import DataError, listing
-from nmar_jax.inference.estimands.aliasing import independent_columns
 from nmar_jax.models.base import Prepared
 from nmar_jax.models.parts.outcome import Predictors, back_in
 
@@ -148,8 +151,13 @@ class ImputationModel:
         if not doubtful:
             return None
         matrix = build_matrix(list(terms), self.sample.table, lambda _: codes >= 0, "the regression")
-        columns = zip(matrix.terms, matrix.values.T, strict=True)
-        lacking = [term for term, values in columns if term in doubtful and not self._spans(codes, values)]
+        rows = np.arange(matrix.length)
+
+        def is_spanned(term: Term) -> bool:
+            columns = (column for column, own in enumerate(matrix.terms) if own == term)
+            return all(self._spans(codes, matrix.columns([column], rows)[:, 0]) for column in columns)
+
+        lacking = [term for term in dict.fromkeys(matrix.terms) if term in doubtful and not is_spanned(term)]
         if not lacking:
             return None
         text = self._written(lacking)
@@ -166,10 +174,18 @@ class ImputationModel:
         return jax.tree.map(lambda column: column[rows], self.sample.table.traceable(name))
 
     @cached_property
-    def _basis(self) -> tuple[np.ndarray, np.ndarray]:
+    def _basis(self) -> tuple[np.ndarray, Block]:
         """The respondents who are modelled, and orthonormal columns that span the terms on them."""
         sample, rows = self.sample, self.sample.respondents
         matrix = self.predictors or sample.respondents_matrix(self.terms, "the outcome model")
+        if matrix.coding.pieces:
+            read = matrix.coding.reader(lambda name: self._on(name, rows), np)
+            terms = matrix.coding.standardised(read, np, len(rows), orthonormal(matrix, rows, np.ones(len(rows))))
+            kept = np.flatnonzero(np.isfinite(terms @ np.ones(terms.shape[1])))
+            terms = on_rows(terms, kept).unabsorbed()
+            squares, axes = np.linalg.eigh(gram(np.ones(len(kept)), terms))
+            spanned = squares > SINGULAR * len(kept)
+            return rows[kept], turned(terms, axes[:, spanned] / np.sqrt(squares[spanned]))
         columns = matrix.coding.evaluate(lambda name: self._on(name, rows), np, rows.shape)
         known = np.isfinite(columns).all(axis=1)
         return rows[known], linalg.orth(columns[known] / np.maximum(np.abs(columns[known]).max(axis=0), 1e-300))
@@ -177,9 +193,11 @@ class ImputationModel:
     def _spans(self, codes: np.ndarray, values: np.ndarray) -> bool:
         """Whether some values, within each domain and zero outside it, are a combination of the model's columns."""
         rows, basis = self._basis
-        inside = np.flatnonzero(codes[rows] >= 0)
-        parts = sparse.csr_array((values[rows][inside], (codes[rows][inside], inside)), (codes.max() + 1, len(rows)))
-        return bool(np.all(np.sum((parts @ basis) ** 2, axis=1) >= (1 - 1e-10) * (parts**2).sum(axis=1)))
+        count = int(codes.max()) + 1
+        domains = Levels(np.where(codes[rows] >= 0, codes[rows], count), None, count)
+        values = np.where(codes[rows] >= 0, values[rows], 0.0)
+        projected = totals_by_level(values, domains, as_terms(basis))
+        return bool(np.all(np.sum(projected**2, axis=1) >= (1 - 1e-10) * domains.totals(values**2)))
 
     def raking_terms(self) -> Array:
         """Return the template of the standardised terms and groups, on which an ignorable model's response depends."""
@@ -187,9 +205,11 @@ class ImputationModel:
         groups = tuple(parse_expression(f"C(`{name}`)", sample.table) for name in self.groups)
         terms = list(dict.fromkeys([INTERCEPT, *self.terms, Term(groups)]))
         matrix = build_matrix(terms, sample.table, lambda _: sample.active, "the weights")
-        kept = independent_columns(matrix.values[sample.active], range(len(matrix.names)))
-        scaling = sample.scaling(matrix.select(kept), np.flatnonzero(sample.active), "the weights")
-        return templates.on("everyone", templates.terms(matrix.coding.select(kept), scaling))
+        rows, columns = np.flatnonzero(sample.active), np.arange(len(matrix.names))
+        repeated = [column for column, _ in dependent_columns(matrix, rows, columns[1:].tolist())]
+        matrix = matrix.select(np.setdiff1d(columns, repeated))
+        scaling = sample.scaling(matrix, rows, "the weights")
+        return templates.on("everyone", templates.by_level(templates.terms(matrix.coding, scaling)))
 
 
 def imputation_model(sample: Sample, prepared: Prepared) -> ImputationModel | None:
