@@ -153,3 +153,30 @@ def test_weights_that_hardly_vary_give_nearly_the_answer_of_equal_ones():
     for sign in (1, -1):
         tilted = fitted(REL, FRAME.assign(w=20 + sign * np.tanh(FRAME["complete"] - 1))).mean()
         assert tilted.estimate == pytest.approx(equal.estimate, abs=equal.se)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::nmar_jax.NmarWarning")
+def test_the_better_of_two_limits_is_found_by_the_fit_and_by_its_resamples():
+    """Simulated weights depend on a group that the kernel omits, so the likelihood rises towards both ends."""
+    rng = np.random.default_rng(0)
+    age, group = rng.integers(4, size=8000), rng.choice(4, 8000, p=[0.32, 0.43, 0.19, 0.06])
+    y = rng.random(8000) < np.array([0.01, 0.09, 0.19, 0.15])[age] * np.array([1.1, 1.0, 0.6, 1.0])[group]
+    seen = rng.random(8000) < np.array([0.85, 0.94, 0.95, 0.94])[age]
+    weight = np.array([70, 120, 130, 80])[age] * np.array([0.45, 1.5, 0.6, 1.3])[group]
+    frame = pd.DataFrame({"age": pd.Categorical(age), "group": group, "w": weight, "y": np.where(seen, y, np.nan)})
+    model = nj.RespondentsEL(response="y + age", auxiliary="age + group", bandwidths={"y": 1.0, "age": 1e-9})
+    counts = rng.poisson(1.0, (3, 8000))
+    resamples = {f"r{at}": weight * own for at, own in enumerate(counts)}
+    survey = nj.Survey(
+        frame.assign(**resamples), "y", weights="w", replicate_weights=list(resamples), replicate_scale=0.5
+    )
+    fit = nj.fit(model, survey)
+    best, other = fit._solved.solutions
+    assert other.value > best.value + 1e-3
+    # At this limit every nonrespondent is a one, and at the other a zero.
+    ones, zeros = (np.average(frame.y.fillna(value), weights=weight) for value in (1, 0))
+    assert fit.mean(interval="normal").estimate > (ones + zeros) / 2
+    alone = [nj.fit(model, nj.Survey(frame.assign(n=own), "y", weights="w", counts="n")) for own in counts]
+    expected = [one.mean(interval="normal").estimate for one in alone]
+    np.testing.assert_allclose(fit.bootstrap().draws["mean"], expected, rtol=1e-5)

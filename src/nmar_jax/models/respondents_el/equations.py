@@ -13,17 +13,17 @@ from nmar_jax.core.abilities import HasDeviance, HasOwnCovariance, HasOwnMasses
 from nmar_jax.core.compile.pytrees import pytree, static
 from nmar_jax.core.solvers.descent import Local, Metric
 from nmar_jax.core.solvers.newton import value_and_jacobian
-from nmar_jax.core.sums.index_sums import index_gradient, index_sums, linear_indices, weighted
+from nmar_jax.core.sums.index_sums import cross_product, index_gradient, index_sums, linear_indices, weighted
 from nmar_jax.core.sums.smoothing import Smoother
 from nmar_jax.core.system import PAIRS_PER_CELL, Multiplicity, Problem
 from nmar_jax.data.targets import Targets
 from nmar_jax.data.templates import Fixed
 from nmar_jax.models.calibration import AfterCalibration
 from nmar_jax.models.empirical_likelihood import MaximisedProfile, Profile, along_profile
-from nmar_jax.models.parts.auxiliaries import AuxiliaryArrays, HoldsVacantTotals
+from nmar_jax.models.parts.auxiliaries import AUXILIARY, RESPONSE, AuxiliaryArrays, HoldsVacantTotals
 from nmar_jax.models.parts.response import respondents_score
 
-BALANCING_STEPS = 3
+BALANCING_STEPS = 6
 
 
 @pytree
@@ -102,27 +102,28 @@ class Maximised(RespondentsProfile, MaximisedProfile, HoldsVacantTotals, HasOwnC
     """The profile likelihood, maximised over the response coefficients (section 3.3.1)."""
 
     def starts(self) -> Float[Array, "s q"]:
-        """Add the tilted starts once more, moved towards the constraints, which often cannot be met at the plain ones.
+        """Add a start further out on each side of the outcome's coefficient, at which the constraints can be met.
 
-        A search cannot leave such a start, and so would never see that side of the outcome's coefficient.
+        At the plain starts they often can barely be met, or not at all, and a search then never sees that side.
         """
         plain = super().starts()
-        return jnp.vstack([plain, jax.lax.map(self._balanced, plain[1:])])
+        return jnp.vstack([plain, jax.lax.map(self._balanced, 2 * plain[1:] - plain[0])])
 
     def _balanced(self, start: Float[Array, " q"]) -> Float[Array, " q"]:
-        """Take Gauss-Newton steps on the gaps in (3.2) and (3.3) at equal masses, with the outcome's terms held."""
-        link, identity = self.link, jnp.eye(self.width)
-        free = identity - self.basis.in_outcome.T @ self.basis.in_outcome
+        """Hold the outcome's terms, and let the others meet their own totals in (3.2) and (3.3) at equal masses."""
+        link, width = self.link, self.width
+        held = self.basis.in_outcome.T @ self.basis.in_outcome
+        free = jnp.eye(width) - held
+        projection = free @ cross_product(self.share, self.columns, RESPONSE, AUXILIARY)[:width]
         weight = self.likelihood_share * self.factor
 
         def gaps(gamma: Array) -> Array:
             sums = index_sums(lambda at, _: (None, 1 + link.odds(at[0])), (self.whole(gamma),), weight, self.columns)
-            return sums[0] - self.means
+            return projection @ (sums[0] - self.means)
 
         def step(_: int, gamma: Array) -> Array:
             value, jacobian = value_and_jacobian(gaps, gamma)
-            jacobian = jacobian @ free
-            change = -jnp.linalg.solve(jacobian.T @ jacobian + 1e-6 * identity, value @ jacobian)
+            change = -jnp.linalg.solve(jacobian @ free + held, value)
             return gamma + change / jnp.maximum(jnp.max(jnp.abs(change)), 1.0)
 
         found = jax.lax.fori_loop(0, BALANCING_STEPS, step, start)
