@@ -39,6 +39,29 @@ with jax.default_device(jax.devices()[2]):
 print(json.dumps([means, by_default, sorted(used)]))
 """
 
+AS_IF_ACCELERATED = """
+import json, jax
+from samples import CALIBRATION, fitted
+from nmar_jax.core.compile import programs
+from nmar_jax.replicate import optimising
+
+host, other = jax.devices()
+jax.default_backend = lambda: "gpu"
+jax.local_devices = lambda backend=None: [host if backend == "cpu" else other]
+optimising.VAST_RUN = 0
+replicates = fitted(CALIBRATION).bootstrap(40, seed=1)
+places = {key.function.__name__: key.device.id for key in programs._loaded}
+print(json.dumps([replicates.quantile(0.5).se, places["_search_from"], places["_refine_chunk"]]))
+"""
+
+
+@pytest.mark.slow
+def test_a_fit_on_the_host_hands_its_replicates_to_another_device(child_environment):
+    environment = child_environment | {"JAX_NUM_CPU_DEVICES": "2"}
+    se, *places = json.loads(subprocess.check_output([sys.executable, "-c", AS_IF_ACCELERATED], env=environment))
+    assert places == [0, 1]
+    assert se == pytest.approx(fitted(CALIBRATION).bootstrap(40, seed=1).quantile(0.5).se, rel=1e-10)
+
 
 @pytest.mark.slow
 def test_chunks_spread_over_all_devices_unless_one_is_the_default(child_environment):
