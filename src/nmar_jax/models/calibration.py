@@ -14,8 +14,8 @@ from nmar_jax.core.abilities import Contrasts, HasFreeWeights, HasMetric, Identi
 from nmar_jax.core.compile.pytrees import pytree
 from nmar_jax.core.distributions.links import Link, LinkName
 from nmar_jax.core.solvers.bordered import Square, bordered_jacobian, inverse, solve
-from nmar_jax.core.solvers.descent import Local, Metric, downhill_step
-from nmar_jax.core.solvers.newton import value_and_jacobian
+from nmar_jax.core.solvers.descent import Local, Metric
+from nmar_jax.core.solvers.moments import diagonal_equations, diagonal_metric, diagonal_weighting, weighted_gaps
 from nmar_jax.core.sums.index_sums import index_gradient, index_sums, weighted
 from nmar_jax.core.sums.terms import Terms
 from nmar_jax.core.system import Multiplicity, Problem, RowUse, Solutions
@@ -97,11 +97,8 @@ def calibrated(setup: Setup, link: str | Link, weighting: str = "optimal") -> Pr
         variance = variance_factors(setup.sample, setup.auxiliaries)
         arrays = CalibrationArrays(**vars(setup.arrays(link)), variance=variance)
         return setup.prepared(OptimalCalibration if setup.surplus else ExactCalibration, arrays)
-    # The identity on the user's scale is diagonal in this basis, so that its entries, which differ by many
-    # orders of magnitude, are never added to each other.
-    _, singular, rotation = np.linalg.svd(_to_every_level(setup), full_matrices=False)
-    variances = (singular[-setup.surplus] / singular[::-1]) ** 2
-    rotated = IdentityArrays(**vars(setup.arrays(link, rotation[::-1].T)), variances=variances)
+    rotation, variances = diagonal_weighting(_to_every_level(setup), setup.surplus)
+    rotated = IdentityArrays(**vars(setup.arrays(link, rotation[::-1].T)), variances=variances[::-1].copy())
     return setup.prepared(IdentityCalibration, rotated)
 
 
@@ -191,19 +188,14 @@ class ExactCalibration(AuxiliarySystem):
 class SurplusCalibration(AuxiliarySystem, HasMetric, HasFreeWeights):
     """Calibration with more totals than coefficients: H' V^-1 gap = 0, where H is the gap's Jacobian (eq. 19).
 
-    The parameters are gamma and the multipliers V^-1 gap. With both, every equation is a plain sum over units.
+    The parameters are gamma and the multipliers V^-1 gap, as in `core.solvers.moments`.
     """
 
     row_use = RowUse.MERGEABLE
 
     def objective(self, free: Float[Array, " q"], metric: Metric) -> Local:
-        """Return half the gap's squared length, with V^-1 as the metric, and a Gauss-Newton step."""
         assert metric is not None
-        gap, jacobian = value_and_jacobian(self.gap, free)
-        multipliers = metric @ gap
-        gradient = multipliers @ jacobian
-        step = downhill_step(gradient, jacobian.T @ metric @ jacobian)
-        return Local(gap @ multipliers / 2, gradient, step, jnp.concatenate([free, multipliers]))
+        return weighted_gaps(self.gap, free, metric)
 
     def is_absurd(self, params: Float[Array, " p"]) -> Array:
         """Detect a root at which a few huge weights inflate V until any gap looks small, so that no total is fitted."""
@@ -270,13 +262,11 @@ class IdentityCalibration(SurplusCalibration):
     arrays: IdentityArrays
 
     def metric(self, free: Float[Array, " q"]) -> Float[Array, "k k"]:
-        # Without the floor the descent would crawl along a narrow valley. The equations use the exact variances.
-        return jnp.diag(1 / jnp.maximum(self.arrays.variances, 1e-3))
+        return diagonal_metric(self.arrays.variances)
 
     def equations(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
-        variances = self.arrays.variances
         stationarity, gap = self.sums(params, jnp.zeros_like)
-        return jnp.concatenate([stationarity, (gap - variances * params[self.width :]) / (1 + variances)])
+        return jnp.concatenate([stationarity, diagonal_equations(gap, params[self.width :], self.arrays.variances)])
 
 
 class AfterCalibration(Identifiable, HasMetric, HasFreeWeights, Staged):

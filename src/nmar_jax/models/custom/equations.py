@@ -1,95 +1,95 @@
-"""The equations of an estimator that a user has written for one unit."""
+"""The weighted means of the functions that a user has written for one unit."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, Literal, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from nmar_jax.core.abilities import Given, HasFreeWeights, HasLaw, HasOwnSlack
+from nmar_jax.core.abilities import Given, HasFreeWeights, HasLaw
 from nmar_jax.core.compile.frozen import Frozen
-from nmar_jax.core.compile.programs import program
 from nmar_jax.core.compile.pytrees import pytree, static
 from nmar_jax.core.distributions.laws import Law
-from nmar_jax.core.solvers.descent import Local, Metric, least_squares, newton_descent
-from nmar_jax.core.sums.pairwise import accumulate_rows, over_rows
+from nmar_jax.core.sums.pairwise import BLOCK_CELLS, accumulate_rows, over_rows
 from nmar_jax.core.sums.rows import written_out
 from nmar_jax.core.sums.terms import is_by_level
-from nmar_jax.core.system import Correction, Multiplicity, Problem
+from nmar_jax.core.system import PAIRS_PER_CELL, Correction, Multiplicity, Problem
 from nmar_jax.data.targets import Targets
-from nmar_jax.errors import DataError, NmarError, suggestion
+from nmar_jax.errors import NmarError
+from nmar_jax.models.custom.functions import TRIAL_ROWS, OnAllRows
 from nmar_jax.models.parts.response import SettlesByStep
-
-PerUnit = Callable[[Any, Any], object]
 
 EQUATIONS_PER_CELL = 32
 """A block of units may hold this many times the usual number of cells while it is differentiated."""
 
+Row = dict[str, Array]
+OfUnit = Callable[[int, Row], Array]
+"""From a unit's side, which is zero for a respondent and one for a nonrespondent, and its values, to an array."""
 
-Shapes = tuple[tuple[str, int | None], ...]
-"""Each parameter's name and length; None for a scalar."""
 
+@pytree
+class Stage:
+    """One function, with the parameters that it determines. An estimator solves its stages in turn."""
 
-class Functions(NamedTuple):
-    """The user's functions. Each takes the parameters as one vector, and one unit's values by name."""
-
-    function: tuple[Frozen, ...]
+    function: tuple[Frozen, ...] = static()
     """The first is for a respondent, and the second, unless they are left out, for a nonrespondent."""
-    probability: Frozen | None
-    expectation: Frozen | None
-    is_likelihood: bool
+    deviations: tuple[Frozen, ...] | None = static()
+    kind: Literal["likelihood", "exact", "two_step", "iterated", "fixed"] = static()
+    """The last three are ways to weigh surplus equations."""
+    first: int = static()
+    """The position of its first parameter."""
+    tested: int = static()
+    """How many of its parameters are zero under MAR."""
+    profiles: bool = static()
+    """Whether a start is improved by solving for the other parameters, with the tested ones held."""
+    axes: Float[Array, "p p"]
+    """Orthonormal directions of its parameters. Only the last `tested` of them move a tested one."""
+    whitener: Float[Array, "k k"]
+    """The matrix that rescales the user's equations."""
+    starts: Float[Array, "s p"]
+    origin: Float[Array, " p"]
+    """Where the first of two steps takes its weights."""
+    variances: Float[Array, " k"]
+    """Under a fixed weighting, one over the weight of each rescaled equation."""
+
+    @property
+    def own(self) -> slice:
+        return slice(self.first, self.first + len(self.axes))
+
+    @property
+    def surplus(self) -> int:
+        return len(self.whitener) - len(self.axes)
 
 
 @pytree
 class CustomArrays:
     """The user's functions, and the values that each kind of unit has, by the user's names."""
 
-    functions: Functions = static()
-    respondents: dict[str, Array]
-    nonrespondents: dict[str, Array] | None
+    stages: tuple[Stage, ...]
+    probability: Frozen | None = static()
+    expectation: Frozen | None = static()
+    size: int = static()
+    """How many parameters the functions take, which includes those of any stages that are still to be added."""
+    respondents: Row
+    nonrespondents: Row | None
     absent: Array
     targets: Targets | None
     start: Array
     basis: Array
     """The matrix that takes the solver's parameters to the user's, less their start."""
-    whitener: Array
-    """The matrix that rescales the user's equations."""
+    watched: Array
+    """The matrix that takes the solver's parameters to the tested ones, in units of a moderate change."""
+    is_smooth: Array
+    """One, or zero if a function jumps, so that no derivative gives its sampling error."""
 
-
-class Named:
-    """Values as attributes, with a clear error for one that is not there."""
-
-    def __init__(self, kind: str, values: Mapping[str, object], hidden: tuple[str, ...] = ()) -> None:
-        vars(self).update(values, _kind=kind, _hidden=hidden)
-
-    def __getattr__(self, name: str) -> NoReturn:
-        if name.startswith("_"):
-            raise AttributeError(name)
-        if name in self._hidden:
-            raise DataError(f"A nonrespondent has no unit.{name}. Read it only under `if unit.responded:`.")
-        known = [key for key in vars(self) if not key.startswith("_")]
-        raise DataError(f"There is no {self._kind}.{name}. {suggestion(name, known)}")
-
-
-def of_one_unit(
-    function: PerUnit, shapes: Shapes, responded: bool, hidden: tuple[str, ...], flat: Array, values: dict[str, Array]
-) -> Float[Array, " k"]:
-    """Return a user's function as a vector. `hidden` names all that a respondent has."""
-    named = {}
-    first = 0
-    for name, length in shapes:
-        named[name] = flat[first] if length is None else flat[first : first + length]
-        first += length or 1
-    value = function(Named("params", named), Named("unit", {**values, "responded": responded}, hidden))
-    if value is None:
-        kind = "respondent" if responded else "nonrespondent"
-        raise DataError(f"The function returns nothing for a {kind}. Add a return.")
-    return jnp.concatenate([jnp.ravel(jnp.asarray(part, float)) for part in jax.tree.leaves(value)])
+    @property
+    def sees_all_rows(self) -> bool:
+        return any(isinstance(stage.function[0], OnAllRows) for stage in self.stages)
 
 
 @dataclass(frozen=True)
@@ -108,126 +108,141 @@ class Expected(Law):
         )
 
 
-def _arrays(rows: dict[str, Array], positions: Array) -> dict[str, Array]:
+def _arrays(rows: Row, positions: Array) -> Row:
     return {name: written_out(values, positions) for name, values in rows.items()}
 
 
-def _width(rows: dict[str, Array]) -> int:
+def _width(rows: Row) -> int:
     """Count the numbers that one unit has."""
     return sum(math.prod(values.shape[1:]) for values in rows.values())
 
 
-class CustomSystem(HasLaw, HasOwnSlack, HasFreeWeights, SettlesByStep):
-    """The user's equations. The parameters are the user's less their start, in a well-scaled basis."""
+def _sum(share: Array, values: Array) -> Array:
+    return share @ values
+
+
+def sum_of_products(share: Array, values: Float[Array, "n k"]) -> Float[Array, "k k"]:
+    return (share * values.T) @ values
+
+
+class UnitMeans(HasLaw, HasFreeWeights, SettlesByStep):
+    """The user's functions under one multiplicity. The first parameters are the user's less their start, rescaled."""
 
     correction = Correction.NONE
     arrays: CustomArrays
 
     def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
         super().__init__(problem, multiplicity)
-        self.functions = self.arrays.functions
+        self.stages, self.width = self.arrays.stages, len(self.arrays.start)
+        self.count = multiplicity.sampled.sum()
         self.shared = {"response_rate": self.responded.sum() / self.size}
         if self.arrays.targets is not None:
             self.shared["targets"] = self.arrays.targets.under(self.sampled, self.size)
-        self.sides = [(self.responded / self.size, self.functions.function[0], self.arrays.respondents)]
+        self.sides = [(self.responded / self.size, self.arrays.respondents)]
         if self.arrays.nonrespondents is not None:
-            share = self.absent(self.arrays.absent) / self.size
-            self.sides.append((share, self.functions.function[1], self.arrays.nonrespondents))
+            self.sides.append((self.absent(self.arrays.absent) / self.size, self.arrays.nonrespondents))
 
     @classmethod
     def cells(cls, problem: Problem) -> int:
-        return len(problem.design_weight) * len(problem.arrays.start)
+        rows = len(problem.design_weight)
+        pairs = min(rows**2, BLOCK_CELLS) if problem.arrays.sees_all_rows else 0
+        return max(rows * len(problem.arrays.start), pairs)
 
-    def reported(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
-        return self.arrays.start + self.arrays.basis @ params
+    @classmethod
+    def work(cls, problem: Problem) -> int:
+        pairs = len(problem.design_weight) ** 2 if problem.arrays.sees_all_rows else 0
+        return max(cls.cells(problem), pairs // PAIRS_PER_CELL)
 
-    def per_unit(self, function: Frozen, params: Array, rows: dict[str, Array]) -> Float[Array, "n k"]:
-        """Return a function's values on all the rows."""
-        if not is_by_level(rows):
-            return self.on_arrays(function, params, rows)
-        positions = jnp.arange(len(rows["weight"]))
-        return over_rows(lambda at: self.on_arrays(function, params, _arrays(rows, at)), positions, _width(rows))
+    def reported(self, params: Float[Array, " p"]) -> Float[Array, " reported"]:
+        return self.arrays.start + self.arrays.basis @ params[: self.width]
 
-    def on_arrays(self, function: Frozen, params: Array, rows: dict[str, Array]) -> Float[Array, "n k"]:
-        flat = self.reported(params)
-        as_floats = partial(jnp.asarray, dtype=float)
-        return jax.vmap(lambda row: function(flat, jax.tree.map(as_floats, row | self.shared)))(rows)
+    def sample(self) -> dict[str, Any]:
+        """Return all the rows, each with its share of the population, for a function that sees them at once."""
+        found: dict[str, Any] = {"count": self.count}
+        for view, (share, rows) in zip(TRIAL_ROWS, self.sides, strict=False):
+            found[view] = {"share": share} | {name: part for name, part in rows.items() if not is_by_level(part)}
+        return found
 
-    def summed(self, part: Callable[[Array, dict[str, Array]], Array], share: Array, rows: dict[str, Array]) -> Array:
-        """Return a sum over rows, given the function that takes it. A unit's wide terms exist for a few at a time."""
-        if not is_by_level(rows):
-            return part(share, rows)
+    def call(self, function: Frozen, params: Array, row: Row) -> Float[Array, " k"]:
+        given = row | self.shared, self.sample() if isinstance(function, OnAllRows) else {}
+        flat = jnp.pad(self.reported(params), (0, self.arrays.size - self.width))
+        return function(flat, *jax.tree.map(partial(jnp.asarray, dtype=float), given))
 
-        def of_block(share: Array, positions: Array) -> Array:
-            return part(share, _arrays(rows, positions))
+    def _cells_per_unit(self, function: Frozen, rows: Row) -> int:
+        """Count the numbers that a unit works on, or return zero if they are so few that all units go at once."""
+        others = sum(len(share) for share, _ in self.sides) if isinstance(function, OnAllRows) else 0
+        return others + (_width(rows) if is_by_level(rows) else 0)
 
-        both = share, jnp.arange(len(share))
-        zeros = jnp.zeros(jax.eval_shape(of_block, *(own[:1] for own in both)).shape)
-        # The Jacobian of equations has a unit's derivative of each one by each parameter.
-        cells = _width(rows) * (1 if self.functions.is_likelihood else -(-len(self.arrays.start) // EQUATIONS_PER_CELL))
-        return accumulate_rows(lambda total, block: total + of_block(*block), zeros, both, cells)
+    def per_unit(self, function: Frozen, params: Array, rows: Row) -> Float[Array, " n"]:
+        """Return a function's one value on each of the rows."""
+        on_rows, cells = jax.vmap(partial(self.call, function, params)), self._cells_per_unit(function, rows)
+        if not cells:
+            return on_rows(rows)[:, 0]
+        return over_rows(lambda at: on_rows(_arrays(rows, at)), jnp.arange(len(rows["weight"])), cells)[:, 0]
 
-    def total(self, params: Float[Array, " p"]) -> Float[Array, " k"]:
-        """Return the weighted mean of the user's function."""
+    def mean(self, stage: Stage, of_unit: OfUnit, add: Callable[[Array, Array], Array] = _sum) -> Array:
+        """Return a vector's weighted mean over a stage's units, or whatever else `add` makes of shares and vectors."""
 
-        def part(function: Frozen, share: Array, rows: dict[str, Array]) -> Array:
-            return share @ jnp.where(share[:, None] != 0, self.on_arrays(function, params, rows), 0.0)
+        def part(side: int, share: Array, rows: Row) -> Array:
+            return add(share, jnp.where(share[:, None] != 0, jax.vmap(partial(of_unit, side))(rows), 0.0))
 
-        parts = [self.summed(partial(part, function), share, rows) for share, function, rows in self.sides]
-        return sum(parts, jnp.zeros(()))
+        def of_side(side: int) -> Array:
+            share, rows = self.sides[side]
+            cells = self._cells_per_unit(stage.function[side], rows)
+            if not cells:
+                return part(side, share, rows)
 
-    def starts(self) -> Float[Array, "1 p"]:
-        return jnp.zeros((1, len(self.arrays.start)))
+            def of_block(share: Array, positions: Array) -> Array:
+                return part(side, share, _arrays(rows, positions))
 
-    def equations(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
-        if self.functions.is_likelihood:
-            return -jax.grad(lambda at: self.total(at)[0])(params)
-        return self.arrays.whitener @ self.total(params)
+            both = share, jnp.arange(len(share))
+            zeros = jnp.zeros(jax.eval_shape(of_block, *(own[:1] for own in both)).shape)
+            # The Jacobian of equations has a unit's derivative of each one by each parameter.
+            cells *= 1 if stage.kind == "likelihood" else -(-self.width // EQUATIONS_PER_CELL)
+            return accumulate_rows(lambda total, block: total + of_block(*block), zeros, both, cells)
 
-    def objective(self, free: Float[Array, " p"], metric: Metric) -> Local:
-        if self.functions.is_likelihood:
-            return newton_descent(-self.total(free)[0], self.equations, free)
-        return least_squares(self.equations, free)
+        return sum(map(of_side, range(len(stage.function))), jnp.zeros(()))
 
-    def slack(self, params: Float[Array, " p"], gradient: Float[Array, " p"]) -> Float[Array, " p"]:
-        """For estimating equations, drop the one in the fixed parameter's own place."""
-        if self.functions.is_likelihood:
-            return gradient
-        direction = self.arrays.whitener @ jnp.linalg.solve(self.arrays.basis.T, gradient)
-        return direction / jnp.linalg.norm(direction)
+    def total(self, stage: Stage, params: Array) -> Float[Array, " k"]:
+        """Return the weighted mean of a stage's function."""
+        return self.mean(stage, lambda side, row: self.call(stage.function[side], params, row))
+
+    def unit_equations(self, stage: Stage, params: Array, side: int, row: Row) -> Float[Array, " k"]:
+        """Return one unit's equations as the user wrote them, or minus its scores."""
+        function = stage.function[side]
+        if stage.kind != "likelihood":
+            return self.call(function, params, row)
+        value, score = jax.value_and_grad(lambda at: self.call(function, at, row)[0])(params)
+        # Adding zero times the log-likelihood makes the scores NaN where it is not finite.
+        return 0 * value - score[stage.own]
+
+    def gaps(self, stage: Stage, params: Array) -> Float[Array, " k"]:
+        """Return the mean of a stage's equations, rescaled."""
+        if stage.kind == "likelihood":
+            return -jax.grad(lambda at: self.total(stage, at)[0])(params)[stage.own]
+        return stage.whitener @ self.total(stage, params)
+
+    def slopes(self, stage: Stage, params: Array) -> Float[Array, "k p"]:
+        """Return the Jacobian of `gaps` by the stage's own parameters."""
+        return jax.jacfwd(lambda own: self.gaps(stage, params.at[stage.own].set(own)))(params[stage.own])
+
+    def square(self, stage: Stage, params: Array) -> Float[Array, "k k"]:
+        """Return the mean square of the units' rescaled equations."""
+        found = self.mean(stage, partial(self.unit_equations, stage, params), sum_of_products)
+        return stage.whitener @ found @ stage.whitener.T
+
+    def unless_smooth(self, equations: Array) -> Array:
+        """Return the equations, with NaN as their derivative by the multiplicities if a function jumps."""
+        return equations + 0 * jnp.sqrt(self.count - jax.lax.stop_gradient(self.count) + self.arrays.is_smooth)
 
     def response_odds(self, params: Float[Array, " p"]) -> Float[Array, " r"]:
-        if self.functions.probability is None:
+        if self.arrays.probability is None:
             return super().response_odds(params)
-        return 1 / self.per_unit(self.functions.probability, params, self.arrays.respondents)[:, 0] - 1
+        return 1 / self.per_unit(self.arrays.probability, params, self.arrays.respondents) - 1
 
     def is_absurd(self, params: Float[Array, " p"]) -> Array:
-        return jnp.zeros((), bool) if self.functions.probability is None else super().is_absurd(params)
+        return jnp.zeros((), bool) if self.arrays.probability is None else super().is_absurd(params)
 
-    def law(self, params: Float[Array, " p"], rows: dict[str, Array], given: Given) -> Expected:
-        assert self.functions.expectation is not None
-        return Expected(self.per_unit(self.functions.expectation, params, rows)[:, 0])
-
-
-@program
-def at_start(problem: Problem, multiplicity: Multiplicity) -> tuple[Array, Array]:
-    """Check the shapes of the units' equations or scores, and return their mean square and their mean's Jacobian."""
-    system = CustomSystem(problem, multiplicity)
-    functions = system.functions
-    start = system.starts()[0]
-
-    def square(kind: str, function: Frozen, share: Array, rows: dict[str, Array]) -> Array:
-        values = partial(system.on_arrays, function, rows=rows)
-        found = values(start)
-        wanted = 1 if functions.is_likelihood else len(start)
-        if found.shape[1] != wanted:
-            what = "one number" if functions.is_likelihood else f"one equation for each of the {wanted} parameters"
-            raise DataError(f"The function returns {found.shape[1]} values for a {kind}. It must return {what}.")
-        if functions.is_likelihood:
-            # Adding zero times the log-likelihood makes the scores NaN where it is not finite.
-            found = jax.jacfwd(values)(start)[:, 0] + 0 * found
-        return (share * found.T) @ found
-
-    sides = zip(("respondent", "nonrespondent"), system.sides, strict=False)
-    squares = [system.summed(partial(square, kind, function), share, rows) for kind, (share, function, rows) in sides]
-    return sum(squares, jnp.zeros(())), jax.jacfwd(system.equations)(start)
+    def law(self, params: Float[Array, " p"], rows: Row, given: Given) -> Expected:
+        assert self.arrays.expectation is not None
+        return Expected(self.per_unit(self.arrays.expectation, params, rows))

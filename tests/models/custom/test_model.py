@@ -99,12 +99,35 @@ def test_known_means_serve_a_respondents_only_file():
         (lambda params, unit: gap(params, unit)[:2], "returns 2 values .* each of the 3 parameters"),
         (lambda params, unit: unit.cc, "no unit.cc. Did you mean 'c'"),
         (lambda params, unit: unit.c if unit.c[1] > 0 else -unit.c, "jax.numpy.where"),
-        (lambda params, unit: unit.c / params.response[0], "not finite at the start"),
+        (lambda params, unit: unit.c / params.response[0], "'<lambda>' or its derivative is not finite at the start"),
+        (lambda params, unit: unit.c[:2] @ params.response, "fails for a respondent.* response has 3"),
+        (lambda params, unit: (unit.c, 1.0) if unit.responded else unit.c, "as many as for a respondent, which is 4"),
+        (lambda params, unit, sample: unit.c, "unless whole_sample=True"),
     ],
 )
 def test_mistakes_in_the_function_are_named(function, message):
     with pytest.raises(nj.NmarError, match=message):
         fitted(replace(EQUATIONS, function=function))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"weighting": "best"}, "two_step"),
+        ({"weighting": "identity", "deviations": gap}, "needs 'two_step' or 'iterated'"),
+        ({"weighting": np.eye(3), "terms": {"c": "x + z + u"}}, "positive definite matrix of 4 rows"),
+        ({"probability": lambda params, unit: unit.c}, "As probability= it must return one"),
+        ({"starts": 0}, "at least 1"),
+        ({"start": {"slope": 1.0}}, "'slope', which is no parameter"),
+        ({"start": {"response": [0.0, np.nan, 0.0]}}, "a finite number for each of"),
+        ({"start": lambda sample: [1.0]}, "must return a dict"),
+        ({"after": CALIBRATION}, "not a Calibration"),
+        ({"after": EQUATIONS}, "'response' means something else in an earlier stage"),
+    ],
+)
+def test_mistakes_in_the_options_are_named(options, message):
+    with pytest.raises(nj.NmarError, match=message):
+        fitted(replace(EQUATIONS, **options))
 
 
 def test_a_custom_link():
