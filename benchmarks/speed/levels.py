@@ -2,7 +2,8 @@
 
     python -m benchmarks.speed.levels [--rows 100000] [--levels 1000] [CASE ...]
 
-Each case has its own process, and includes compiling. One array of rows times levels would take 763 MiB at the defaults.
+Each case has its own process, and includes compiling. Rows times levels would take 763 MiB at the defaults.
+Cases with a coefficient for each level are slow there, and `pseudo` needs far fewer rows.
 """
 
 import subprocess
@@ -55,7 +56,7 @@ CASES: dict[str, tuple[object, Callable[[nj.Fit], float]]] = {
         mean,
     ),
     "regression": (nj.RegressionImputation(outcome=OUTCOME), mean),
-    "raking": (nj.RegressionImputation(outcome=OUTCOME), lambda fit: fit.mean(estimator="weighting").estimate),
+    "raking": (nj.RegressionImputation(outcome=OUTCOME), lambda fit: fit.mean(by="z > 0")["estimate"].iloc[0]),
     "stratified": (nj.StratifiedSelection(outcome="y ~ x", response="x + z + area"), mean),
     "proxy": (nj.ProxyPatternMixture(outcome="y ~ x", auxiliary="area"), mean),
     "conditional": (

@@ -25,7 +25,7 @@ def group_indices(block: Block, coefficients: Float[Array, "g p"], group: Int[Ar
 def group_totals(weight: Float[Array, " n"], block: Block, group: Int[Array, " n"], groups: int) -> Float[Array, "g p"]:
     """Return the columns' weighted totals in each group. Rows of a later group are left out."""
     if not isinstance(block, Terms):
-        return group_sums(weight, block, group, groups)
+        return group_sums(weight, jnp.asarray(block), group, groups)
     terms = block.unabsorbed()
     positions, values = entries(terms)
     raw = jnp.zeros((groups, len(terms.rotation))).at[group, positions].add(weight * values, mode="drop")
@@ -37,10 +37,11 @@ def group_grams(
 ) -> Float[Array, "g p p"]:
     """Return the columns' weighted cross products in each group."""
     if not isinstance(block, Terms):
-        if block.shape[1] <= MOST_OUTER:
-            return group_sums(weight, outer(block, block), group, groups)
-        of_column = jax.checkpoint(lambda column: group_sums(weight * column, block, group, groups))
-        return jax.lax.map(of_column, block.T).swapaxes(0, 1)
+        array = jnp.asarray(block)
+        if array.shape[1] <= MOST_OUTER:
+            return group_sums(weight, outer(array, array), group, groups)
+        of_column = jax.checkpoint(lambda column: group_sums(weight * column, array, group, groups))
+        return jax.lax.map(of_column, array.T).swapaxes(0, 1)
     terms = block.unabsorbed()
     positions, values = entries(terms)
     width = len(terms.rotation)

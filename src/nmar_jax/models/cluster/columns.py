@@ -21,7 +21,7 @@ class Transposed:
     def __len__(self) -> int:
         return self.T.shape[1]
 
-    def __matmul__(self, other: Block) -> Array:
+    def __matmul__(self, other: Block) -> Any:
         if not isinstance(other, Terms) and other.ndim == 1:
             return other @ self.T
         ones = jnp.ones(len(other))

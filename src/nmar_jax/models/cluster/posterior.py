@@ -38,7 +38,8 @@ class Members(NamedTuple):
 
     def term_totals(self, columns: ByTerm, weight: Array | float = 1.0) -> Float[Array, "n p"]:
         if isinstance(columns, Transposed):
-            return group_totals(weight * jnp.ones(len(self.cluster)), columns.T, self.cluster, len(self.occupied))
+            cluster = jnp.asarray(self.cluster)
+            return group_totals(weight * jnp.ones(len(cluster)), columns.T, cluster, len(self.occupied))
         return self.totals((weight * columns).T)
 
     @property
