@@ -95,7 +95,7 @@ def study(setting: Setting, runs: int) -> pd.DataFrame:
     for _ in range(runs):
         frame = sample(everyone, setting.clusters, rng)
         survey = nj.Survey(frame, "income", weights="weight", strata="region", clusters="cluster")
-        fit = nj.fit(nj.Chain(MODEL).calibrate("region + C(members)", totals=totals, distance="raking").trim(3), survey)
+        fit = nj.fit(nj.Chain(MODEL).calibrate("region + C(members)", totals=totals, distance="raking").trim(2.5), survey)
         found.append(estimates(fit))
         trimmed.append(fit.diagnostics.trimmed)
         plain.append(frame["income"].notna().mean())

@@ -7,15 +7,17 @@ A share jumps as its line moves, so its slope is taken across a window, as is th
 from abc import ABC, abstractmethod
 from collections.abc import Hashable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
 from nmar_jax.core.compile.pytrees import AnyArray, pytree, static
-from nmar_jax.core.statistics import Estimand, Preliminary, Statistic, with_estimands
+from nmar_jax.core.statistics import Estimand, Preliminary, Quantiles, Statistic, with_estimands
 from nmar_jax.core.system import System
 from nmar_jax.core.variance.recounted import shared_by_domains
 
@@ -36,8 +38,14 @@ class Located(NamedTuple):
 class Summaries(Preliminary, ABC):
     """Estimates that a statistic's expressions use, such as a mean or some quantiles."""
 
+    reaches: Float[AnyArray, "k 2"]
+
     @abstractmethod
     def __call__(self, system: System, params: Array) -> Located: ...
+
+    @abstractmethod
+    def shifted(self, system: System, params: Array, shifts: Float[Array, "k g"]) -> Float[Array, "k g"]:
+        """Return what each estimate would be if its driver moved by each of some amounts."""
 
 
 @pytree
@@ -49,6 +57,9 @@ class MeanSummary(Summaries):
     def __call__(self, system: System, params: Array) -> Located:
         mean = self.mean(system, params)
         return Located(mean, mean[:, None, None] + self.reaches[..., None] * jnp.array(SIDES), mean, 2 * self.reaches)
+
+    def shifted(self, system: System, params: Array, shifts: Array) -> Array:
+        return self.mean(system, params)[:, None] + shifts
 
 
 @pytree
@@ -65,6 +76,12 @@ class QuantileSummaries(Summaries):
         found, ends = jax.lax.stop_gradient((self.quantiles(system, params), self.ends(system, params)))
         below = with_estimands(self.shares, lambda part: replace(part, thresholds=found[None]))
         return Located(found, ends.reshape(-1, 2, 2), -below(system, params), 2 * self.reaches)
+
+    def shifted(self, system: System, params: Array, shifts: Array) -> Array:
+        def moved(part: Quantiles) -> Quantiles:
+            return replace(part, probabilities=jnp.clip(part.probabilities.T + shifts, 0, 1).reshape(1, -1))
+
+        return with_estimands(self.quantiles, moved)(system, params).reshape(shifts.shape)
 
 
 @jax.custom_jvp
@@ -127,21 +144,63 @@ class PlugIn(Statistic):
     def cells(self) -> int:
         return self.statistic.cells()
 
-    def __call__(self, system: System, params: Array) -> Float[Array, " m"]:
-        def at(values: Array) -> Array:
-            def moved(part: Estimand) -> Estimand:
-                assert part.moving is not None
-                return replace(part, **part.moving(dict(zip(self.names, values, strict=True))))
+    def at(self, system: System, params: Array, values: Float[Array, " k"]) -> Float[Array, " m"]:
+        """Return the statistic with these values for its summaries."""
 
-            return with_estimands(self.statistic, moved)(system, params)
+        def moved(part: Estimand) -> Estimand:
+            assert part.moving is not None
+            return replace(part, **part.moving(dict(zip(self.names, values, strict=True))))
 
-        parts = zip(*(summary(shared_by_domains(system), params) for summary in self.summaries), strict=True)
-        values, ends, drivers, spans = map(jnp.concatenate, parts)
-        values, ends = jax.lax.stop_gradient((values, ends))
+        return with_estimands(self.statistic, moved)(system, params)
+
+    def with_one_moved(
+        self, system: System, params: Array, values: Float[Array, " k"], others: Float[Array, "k g"]
+    ) -> Float[Array, "k g m"]:
+        """Return the statistic with each summary in turn at each of its other values."""
         count = len(values)
-        one_moved = jnp.where(jnp.eye(count, dtype=bool)[:, None, None], ends[..., None], values)
-        at_ends = jax.lax.stop_gradient(jax.lax.map(at, one_moved.reshape(-1, count))).reshape(count, 2, 2, -1)
+        points = jnp.where(jnp.eye(count, dtype=bool)[:, None], others[..., None], values).reshape(-1, count)
+        return jax.lax.stop_gradient(jax.lax.map(partial(self.at, system, params), points)).reshape(*others.shape, -1)
+
+    def linearised(self, system: System, params: Array) -> tuple[Array, Array, Float[Array, "k m"]]:
+        """Return the summaries' estimates, their drivers, and the statistic's slopes by those."""
+        values, ends, drivers, spans = _located(self.summaries, system, params)
+        values, ends = jax.lax.stop_gradient((values, ends))
+        at_ends = self.with_one_moved(system, params, values, ends.reshape(-1, 4)).reshape(*ends.shape, -1)
         narrow, wide = jnp.moveaxis(jnp.nan_to_num(at_ends[:, :, 1] - at_ends[:, :, 0]) / spans[..., None], 1, 0)
         # The wide window is less noisy. With few distinct values it may hold a jump that the estimate cannot reach.
-        slopes = jnp.where(jnp.abs(wide - narrow) <= jnp.abs(narrow) / 2, wide, narrow)
-        return at(values) + _only_slopes(slopes, drivers)
+        return values, drivers, jnp.where(jnp.abs(wide - narrow) <= jnp.abs(narrow) / 2, wide, narrow)
+
+    def __call__(self, system: System, params: Array) -> Float[Array, " m"]:
+        values, drivers, slopes = self.linearised(system, params)
+        return self.at(system, params, values) + _only_slopes(slopes, drivers)
+
+
+def _located(summaries: tuple[Summaries, ...], system: System, params: Array) -> Located:
+    parts = zip(*(summary(shared_by_domains(system), params) for summary in summaries), strict=True)
+    return Located(*map(jnp.concatenate, parts))
+
+
+@pytree
+class Drivers(Statistic):
+    """The differentiable quantities that some summaries move with."""
+
+    summaries: tuple[Summaries, ...]
+
+    def __call__(self, system: System, params: Array) -> Float[Array, " k"]:
+        return _located(self.summaries, system, params).driver
+
+
+@pytree
+class Departures(Statistic):
+    """How far a statistic departs from its slopes, when each summary's driver in turn moves by each of its `shifts`."""
+
+    plug_in: PlugIn
+    shifts: Float[AnyArray, "k g"]
+
+    def __call__(self, system: System, params: Array) -> Float[Array, " k*g*m"]:
+        plug_in = self.plug_in
+        values, _, slopes = plug_in.linearised(system, params)
+        shifts = jnp.split(self.shifts, np.cumsum([len(summary.reaches) for summary in plug_in.summaries])[:-1])
+        others = [summary.shifted(system, params, own) for summary, own in zip(plug_in.summaries, shifts, strict=True)]
+        moved = plug_in.with_one_moved(system, params, values, jnp.concatenate(others))
+        return (moved - plug_in.at(system, params, values) - self.shifts[..., None] * slopes[:, None]).ravel()

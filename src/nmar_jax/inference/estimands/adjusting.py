@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from nmar_jax.core.statistics import any_steps
 from nmar_jax.inference.estimands import leverage, tails
 from nmar_jax.inference.estimands.intervals import Interval, Spread, allowing_for_divisor
-from nmar_jax.inference.estimands.queries import QuantileQuery, Query
+from nmar_jax.inference.estimands.queries import Query
 from nmar_jax.inference.estimands.shares import for_few_cases
 from nmar_jax.inference.on_survey import ModelOnSurvey
 from nmar_jax.inference.results import critical_value
@@ -53,7 +54,7 @@ def adjusted(
     if interval.is_robust:
         assert robust is not None
         # Where answers are heaped, a quantile's interval is lopsided, which only the usual one shows.
-        holds_usual = only_widens or isinstance(query, QuantileQuery)
+        holds_usual = only_widens or any_steps(query.statistic)
         flat = Spread(*map(np.ravel, spread))
         flat, reaches_end = robust.of_query(query, estimate.ravel(), flat, level, holds_usual=holds_usual)
         spread = Spread(*(part.reshape(estimate.shape) for part in flat))

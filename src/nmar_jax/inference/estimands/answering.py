@@ -8,7 +8,7 @@ import pandas as pd
 
 from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.core.statistics import Statistic
-from nmar_jax.inference.estimands import finite_population, leverage
+from nmar_jax.inference.estimands import finite_population, heaps, leverage
 from nmar_jax.inference.estimands.adjusting import adjusted, relative_error_of_divisor
 from nmar_jax.inference.estimands.builder import By, EstimandBuilder
 from nmar_jax.inference.estimands.catalogue import Quantity, queries_of
@@ -62,7 +62,10 @@ class Answering(Parameters[Solved]):
         interval = interval._replace(degrees_of_freedom=query.degrees_of_freedom(self._solved))
         if isinstance(query, QuantileQuery):
             return self._quantile_spread(query, estimate, interval)
-        return self._spread(query.statistic, estimate, interval)
+        spread = self._spread(query.statistic, estimate, interval)
+        if self._replicates_quantiles:
+            return spread
+        return heaps.allowing_for(query.statistic, self._solved, estimate, spread, interval)
 
     def _table(self, query: Query, estimate: np.ndarray, spread: Spread, interval: Interval) -> pd.DataFrame:
         """Adjust the intervals that would cover too rarely, and lay out the answer."""
