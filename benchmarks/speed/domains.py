@@ -29,6 +29,8 @@ QUESTIONS: dict[str, tuple[object, Callable[[nj.Fit], object]]] = {
     "four proportions": (CALIBRATION, lambda fit: fit.proportions("work", by="area")),
     "median": (CALIBRATION, lambda fit: fit.quantile(0.5, by="area")),
     "regression": (CALIBRATION, lambda fit: fit.regress("y ~ x", by="area")),
+    "Gini coefficient": (CALIBRATION, lambda fit: fit.gini(by="area")),
+    "poverty rate": (CALIBRATION, lambda fit: fit.poverty(by="area")),
     "mean, with a class for each domain": (nj.WeightingClasses(by="area"), lambda fit: fit.mean(by="area")),
     "mean, imputed by a regression in each domain": (
         nj.RegressionImputation(outcome="y ~ x", by="area"),

@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float, Int, PyTree
 
 from nmar_jax.core.compile.pytrees import AnyArray, pytree, static
 
-WASTE, SPARE_CELLS = 2.0, 2048
+WASTE, SPARE_CELLS = 3.0, 2048
 """A group may have this many cells for each row, and this many more. Each further group is compiled apart."""
 
 

@@ -290,11 +290,27 @@ def covariance(design: AnyDesign, derivative: Multiplicity) -> Float[Array, "k k
 
 
 def root_function(
-    result: Result, problem: Problem, multiplicity: Multiplicity, params: Array, inverted: Square, design: AnyDesign
+    result: Result, problem: Problem, multiplicity: Multiplicity, params: Array, of_params: OfParams, design: AnyDesign
 ) -> tuple[Array, Callable[[Array], Array]]:
     """Return a result, and the linear function from a combination of its entries to its root of the covariance."""
-    value, derivative = derivative_function(result, problem, multiplicity, params, inverted)
+    value, derivative = derivative_function(result, problem, multiplicity, params, of_params)
     return value, lambda combination: design.root(derivative(combination[None]))[0]
+
+
+def covariance_by_columns(
+    result: Result, problem: Problem, multiplicity: Multiplicity, params: Array, of_params: OfParams, design: AnyDesign
+) -> Float[Array, "k k"]:
+    """Return a result's covariance one column at a time, which takes no more memory than the rows do."""
+    value, root = root_function(result, problem, multiplicity, params, of_params, design)
+    _, transposed = jax.vjp(root, jnp.zeros_like(value))
+
+    def column(combination: Array) -> Array:
+        own = root(combination)
+        # As a sum of squares, a variance that should be zero cannot round to below that.
+        return jnp.where(combination != 0, own @ own, transposed(own)[0])
+
+    found = jax.lax.map(column, jnp.eye(len(value)))
+    return (found + found.T) / 2
 
 
 def parameters_covariances(
@@ -311,9 +327,5 @@ def parameters_covariances(
     def both(system: System, at: Array) -> Array:
         return jnp.append(at[:count], system.reported(at))
 
-    # One column at a time takes no more memory than the rows do.
-    value, root = root_function(both, problem, multiplicity, params, of_params, design)
-    _, transposed = jax.vjp(root, value)
-    found = jax.lax.map(lambda combination: transposed(root(combination))[0], jnp.eye(len(value)))
-    found = (found + found.T) / 2
+    found = covariance_by_columns(both, problem, multiplicity, params, of_params, design)
     return found[:count, :count], found[count:, count:]

@@ -10,14 +10,19 @@ from nmar_jax.core.compile.programs import program
 from nmar_jax.core.statistics import ReportedByGroup, Statistic
 from nmar_jax.core.variance.by_domain import has_many_domains
 from nmar_jax.core.variance.recounted import FitsByGroup
-from nmar_jax.core.variance.sandwich import AnyDesign, Design, total_derivative
-from nmar_jax.inference.estimands.variances import covariance_rows, has_large_root
+from nmar_jax.core.variance.sandwich import AnyDesign, Design, covariance_by_columns, total_derivative
+from nmar_jax.inference.estimands.variances import has_large_root
 from nmar_jax.inference.solved_model import Point, SolvedModel, by_entry, summing
 
 
 @program
 def _root(point: Point, design: AnyDesign, statistic: Statistic, entries: Array) -> Float[Array, "k m"]:
     return design.root(total_derivative(statistic, *point, entries)[1])
+
+
+@program
+def _covariance(point: Point, design: AnyDesign, statistic: Statistic) -> Float[Array, "k k"]:
+    return covariance_by_columns(statistic, *point, design)
 
 
 @program
@@ -34,11 +39,10 @@ def linearised_covariance(
     solved: SolvedModel, statistic: Statistic, count: int, design: Design | None = None
 ) -> Float[np.ndarray, "k k"]:
     """Return the covariance of a statistic's `count` entries, under the survey's design or another."""
-    arguments = solved.point, summing(solved, design), solved.realised(statistic), count
+    arguments = solved.point, summing(solved, design), solved.realised(statistic)
     if has_large_root(count, solved.sizes.rows):
-        found = by_entry(covariance_rows, *arguments)
-        return (found + found.T) / 2
-    root = by_entry(_root, *arguments)
+        return np.array(_covariance.optimising()(*arguments))
+    root = by_entry(_root, *arguments, count)
     return root @ root.T
 
 

@@ -58,7 +58,7 @@ def covariance_rows(point: Any, design: AnyDesign, statistic: Statistic, entries
 
 
 def has_large_root(count: int, rows: int) -> bool:
-    """Whether the covariance of `count` entries should come from `covariance_rows`, to save memory."""
+    """Whether the covariance of `count` entries should be found a part at a time, to save memory."""
     return count > FEW_ENTRIES and count * rows > LARGE_ROOT
 
 
