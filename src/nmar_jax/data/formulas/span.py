@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from nmar_jax.core.sums.cross_products import gram
 from nmar_jax.core.sums.terms import Block, Terms
@@ -183,6 +184,24 @@ def estimable(combinations: np.ndarray, matrix: Matrix, rows: np.ndarray, weight
     return combinations - removed * reach
 
 
+def is_independent(triangles: Float[np.ndarray, "d k p"], orders: Int[np.ndarray, "d q"]) -> Bool[np.ndarray, "d p"]:
+    """Mark the columns of each matrix that are no combination of those before them in its order."""
+    each = np.arange(len(triangles))
+    basis = np.zeros((*orders.shape, triangles.shape[1]))
+    kept = np.zeros((len(triangles), triangles.shape[2]), bool)
+    for step, column in enumerate(orders.T):
+        whole = rest = triangles[each, :, column][:, None]
+        earlier = basis[:, :step]
+        # A second pass removes what rounding left of the first.
+        for _ in range(2):
+            rest = rest - (rest @ earlier.swapaxes(1, 2)) @ earlier
+        length = np.linalg.norm(rest, axis=2)
+        is_new = length > COLLINEAR * np.linalg.norm(whole, axis=2)
+        basis[:, step] = rest[:, 0] / np.where(is_new, length, np.inf)
+        kept[each, column] = is_new[:, 0]
+    return kept
+
+
 def _in_turn(values: np.ndarray, order: list[int]) -> dict[int, np.ndarray]:
     """For each column that the earlier ones span, return the null vector of those columns that has a one there."""
     # The cross product is several times cheaper than the factorisation, which few matrices need.
@@ -190,20 +209,15 @@ def _in_turn(values: np.ndarray, order: list[int]) -> dict[int, np.ndarray]:
     if np.all(np.linalg.eigvalsh(products[order][:, order]) > 1e-9):
         return {}
     triangle = np.asarray(np.linalg.qr(values, mode="r"))
-    kept, relations = list[int](), {}
-    basis = np.empty((len(triangle), 0))
-    for column in order:
-        residual = triangle[:, column] - basis @ (basis.T @ triangle[:, column])
-        residual -= basis @ (basis.T @ residual)
-        length = np.linalg.norm(residual)
-        if length > COLLINEAR:
-            kept.append(column)
-            basis = np.column_stack([basis, residual / length])
-            continue
-        square = basis.T @ triangle[:, kept]
-        projection = basis.T @ triangle[:, column]
-        relations[column] = np.eye(values.shape[1])[column]
-        relations[column][kept] = -np.linalg.solve(square, projection)
+    columns = np.array(order)
+    is_kept = is_independent(triangle[None], columns[None])[0, columns]
+    basis, square = np.linalg.qr(triangle[:, columns[is_kept]])
+    relations = {}
+    for place in np.flatnonzero(~is_kept):
+        column, earlier = order[place], slice(is_kept[:place].sum())
+        projection = triangle[:, column] @ basis[:, earlier]
+        relations[column] = np.eye(1, values.shape[1], column)[0]
+        relations[column][columns[is_kept][earlier]] = -np.linalg.solve(square[earlier, earlier], projection)
     return relations
 
 

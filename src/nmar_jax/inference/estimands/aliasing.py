@@ -2,29 +2,11 @@
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Int
 
 from nmar_jax.data.formulas.matrices import Matrix
-from nmar_jax.data.formulas.span import COLLINEAR, dependent_columns
+from nmar_jax.data.formulas.span import dependent_columns, is_independent
 from nmar_jax.errors import listing, warn
-
-
-def _is_independent(triangles: Float[np.ndarray, "d k p"], orders: Int[np.ndarray, "d q"]) -> Bool[np.ndarray, "d p"]:
-    """Mark the columns of each matrix that are no combination of those before them in its order."""
-    each = np.arange(len(triangles))
-    basis = np.zeros((*orders.shape, triangles.shape[1]))
-    kept = np.zeros((len(triangles), triangles.shape[2]), bool)
-    for step, column in enumerate(orders.T):
-        whole = rest = triangles[each, :, column][:, None]
-        earlier = basis[:, :step]
-        # A second pass removes what rounding left of the first.
-        for _ in range(2):
-            rest = rest - (rest @ earlier.swapaxes(1, 2)) @ earlier
-        length = np.linalg.norm(rest, axis=2)
-        is_new = length > COLLINEAR * np.linalg.norm(whole, axis=2)
-        basis[:, step] = rest[:, 0] / np.where(is_new, length, np.inf)
-        kept[each, column] = is_new[:, 0]
-    return kept
 
 
 def without_empty_cells(matrix: Matrix, rows: np.ndarray) -> Matrix:
@@ -75,5 +57,5 @@ def aliased_in_domains(matrix: Matrix, centre: np.ndarray, codes: np.ndarray, do
         alike = np.flatnonzero(sizes == size)
         rows = by_domain[edges[alike, None] + np.arange(size)]
         triangles = np.asarray(np.linalg.qr(matrix.values[rows] - centre, mode="r"))
-        aliased[alike] = ~_is_independent(triangles, orders[alike])
+        aliased[alike] = ~is_independent(triangles, orders[alike])
     return aliased if aliased.any() else None

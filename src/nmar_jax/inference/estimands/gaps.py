@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from nmar_jax.core.compile.pytrees import AnyArray, pytree
+from nmar_jax.core.sums.rows import masked
 from nmar_jax.core.sums.terms import Terms
 from nmar_jax.data.formulas.expressions import Expression
 from nmar_jax.data.sample import Sample
@@ -92,8 +93,7 @@ def either(one: Array, other: Array) -> Array:
 
 def _filled(rows: Rows, values: Any, gap: Array, fill: int) -> Any:
     if isinstance(values, Terms):
-        factors = _filled(rows, values.factors, gap, fill)
-        return replace(values, numbers=rows.xp.where(gap, fill, values.numbers), factors=factors)
+        return masked(values, ~gap)
     return jax.tree.map(lambda part: rows.xp.where(gap.reshape(-1, *[1] * (part.ndim - 1)), fill, part), values)
 
 

@@ -4,11 +4,9 @@ Under independent errors of equal variance, the design's variance estimate is a 
 freedom follow from the terms and weights alone (Bell and McCaffrey 2002). Where it matters, intervals allow for both.
 """
 
-from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 from scipy.special import stdtr
@@ -17,6 +15,7 @@ from nmar_jax.core.bounds import WorstCaseBounds
 from nmar_jax.core.solvers.bordered import inverse
 from nmar_jax.core.statistics import Coefficients, estimands_in
 from nmar_jax.core.sums.cross_products import gram, totals_by_level
+from nmar_jax.core.sums.rows import on_rows
 from nmar_jax.core.sums.terms import Block, Levels, Terms
 from nmar_jax.data import templates
 from nmar_jax.data.design.freedom import rows_by_code
@@ -79,7 +78,7 @@ def _first_stage(solved: ModelOnSurvey) -> _FirstStage | None:
     return _FirstStage(sums, np.sqrt(scale)[:, None] * centring)
 
 
-def _on_rows(units: _FirstStage, rows: np.ndarray) -> _FirstStage:
+def _stage_of(units: _FirstStage, rows: np.ndarray) -> _FirstStage:
     """Return the first stage of some respondents. A few of them need no more units than they reach."""
     if isinstance(units.sums, np.ndarray) or len(rows) > MOST_CLUSTERS:
         return units._replace(sums=units.sums[:, rows])
@@ -150,12 +149,6 @@ def of_parameters(solved: ModelOnSurvey) -> Shrinkage | None:
     return Shrinkage(found.shown[:-1], found.degrees_of_freedom[:-1])
 
 
-def _terms_on(terms: Block, rows: np.ndarray) -> Block:
-    if not isinstance(terms, Terms):
-        return terms[rows]
-    return replace(terms, numbers=terms.numbers[:, rows], factors=jax.tree.map(lambda part: part[rows], terms.factors))
-
-
 def _of_combined(query: CombinedQuery, solved: ModelOnSurvey) -> Shrinkage | None:
     """Return the worst shrinkage of the estimates that each entry reads."""
     found = [(part, of_query(part.query, solved)) for part in query.parts]
@@ -186,7 +179,7 @@ def of_query(query: Query, solved: ModelOnSurvey) -> Shrinkage | None:
     counts = sample.multiplicity.responded
     to_user_scale = np.asarray(regression.to_user_scale)
     by_domain = [
-        _shrinkage(_on_rows(units, rows), _terms_on(terms, rows), weights[rows], counts[rows], to_user_scale)
+        _shrinkage(_stage_of(units, rows), on_rows(terms, rows), weights[rows], counts[rows], to_user_scale)
         for rows in rows_by_code(asked.codes[sample.respondents], asked.domains)
     ]
     return Shrinkage(*np.hstack(by_domain))
