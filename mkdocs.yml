@@ -50,6 +50,7 @@ nav:
       - files.md
   - Answers:
       - inference.md
+      - indicators.md
       - intervals.md
       - imputation.md
       - sensitivity.md

@@ -127,3 +127,11 @@ def test_a_new_estimator_in_under_30_lines(example):
     mean = example("own_estimator.py")["fit"].mean()
     assert abs(mean.estimate) < 3 * mean.se
     assert len((ROOT / "examples/own_estimator.py").read_text().splitlines()) < 30
+
+
+@pytest.mark.slow
+def test_the_chain_recovers_the_regions_indicators(example):
+    table = example("indicators.py")["table"]
+    assert table["truth"].between(table["ci_low"], table["ci_high"]).mean() > 0.9
+    means = table.loc["Mean"]
+    assert (means["respondents"] < means["ci_low"]).all()
