@@ -95,7 +95,9 @@ def study(setting: Setting, runs: int) -> pd.DataFrame:
     for _ in range(runs):
         frame = sample(everyone, setting.clusters, rng)
         survey = nj.Survey(frame, "income", weights="weight", strata="region", clusters="cluster")
-        fit = nj.fit(nj.Chain(MODEL).calibrate("region + C(members)", totals=totals, distance="raking").trim(2.5), survey)
+        fit = nj.fit(
+            nj.Chain(MODEL).calibrate("region + C(members)", totals=totals, distance="raking").trim(2.5), survey
+        )
         found.append(estimates(fit))
         trimmed.append(fit.diagnostics.trimmed)
         plain.append(frame["income"].notna().mean())
@@ -117,4 +119,4 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", nj.NmarWarning)
     for name in sys.argv[2:] or SETTINGS:
         print(name, SETTINGS[name])
-        print(study(SETTINGS[name], int(sys.argv[1]) if len(sys.argv) > 1 else 2000).round(4).to_string(), flush=True)
+        print(study(SETTINGS[name], int(sys.argv[1]) if len(sys.argv) > 1 else 1000).round(4).to_string(), flush=True)
