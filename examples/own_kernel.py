@@ -1,4 +1,4 @@
-"""Shao and Wang's (2016) tilting: the odds of nonresponse are exp(g(u) + gamma y), for any g. The data are simulated."""
+"""Shao and Wang's (2016) tilting: the odds of nonresponse are exp(g(u) + gamma y), for any g. Data are simulated."""
 
 import jax
 import jax.numpy as jnp

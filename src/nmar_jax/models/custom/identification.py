@@ -96,7 +96,7 @@ class ProjectedArrays(CustomArrays):
 
 
 class Projected(UnitMeans, HasSurplus):
-    """The equations with one parameter held. The others meet fixed combinations of them, and the rest test its value."""
+    """The equations with one parameter held. The others meet fixed combinations of them, and the rest test it."""
 
     arrays: ProjectedArrays
 
