@@ -110,9 +110,11 @@ def refit(fit: Fit, of: str | None = None) -> Callable[[ArrayLike], Refitted]:
 
     def estimator(times: ArrayLike) -> Refitted:
         _begin()
-        if np.shape(times) != sample.counts.shape:
-            raise DataError(f"Give one number for each of the data's {len(sample.counts):,} rows.")
-        counts = (jnp.asarray(times, float) * sample.counts)[sample.order]
+        if np.shape(times) != (sample.rows,):
+            also = "" if sample.refreshment is None else ", the panel's and then the refreshment sample's"
+            raise DataError(f"Give one number for each of the data's {sample.rows:,} rows{also}.")
+        order = sample.order if sample.refreshment is None else np.append(sample.order, sample.refreshment.order)
+        counts = jnp.asarray(times, float)[order] * solved.arrangement.multiplicity.sampled[: sample.rows]
         parts = (counts, solved.sizes.rows), (counts[: solved.respondents], solved.sizes.respondents)
         system = problem.bind(Multiplicity(*(jnp.pad(part, (0, size - len(part))) for part, size in parts)))
 

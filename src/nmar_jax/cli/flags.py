@@ -133,7 +133,8 @@ class DesignFlags:
     known: Annotated[Path | None, option("A CSV or TOML file of totals, means and sizes.", metavar="FILE")] = None
     missing_covariates: Annotated[Text, option("For gaps in them: error (the default), drop or indicator.")] = None
     reference: Annotated[Path | None, option("For volunteers: a probability survey's file.", metavar="FILE")] = None
-    reference_weights: Annotated[Text, option("The reference's final weights.", metavar="COLUMN")] = None
+    refreshment: Annotated[Path | None, option("For a panel: a fresh sample's file.", metavar="FILE")] = None
+    reference_weights: Annotated[Text, option("The final weights in either of those files.", metavar="COLUMN")] = None
     reference_strata: Annotated[Texts, option("Its strata.", metavar="COLUMN")] = None
     reference_clusters: Annotated[Texts, option("Its first-stage clusters.", metavar="COLUMN")] = None
     reference_stages: Annotated[Texts, option("Its stages.", metavar="COLUMNS")] = None
@@ -150,8 +151,11 @@ class DesignFlags:
         if self.missing_covariates is not None:
             require_choice("--missing-covariates", self.missing_covariates, ("error", "drop", "indicator"))
         stray = [name for name in given(self) if name.startswith("reference_")]
-        if stray and self.reference is None:
-            raise NmarError(f"--{stray[0].replace('_', '-')} describes a reference survey. Add --reference FILE.")
+        if stray and self.reference is None and self.refreshment is None:
+            flag = stray[0].replace("_", "-")
+            raise NmarError(f"--{flag} describes a reference survey. Add --reference FILE, or --refreshment FILE.")
+        if self.reference is not None and self.refreshment is not None:
+            raise NmarError("--reference is for volunteers, and --refreshment for a panel. Give one of them.")
         known = inspect.signature(FileFlags).parameters
         for name, value in named_values("--reference-read", self.reference_read or ()).items():
             if name not in known:

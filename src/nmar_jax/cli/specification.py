@@ -14,7 +14,7 @@ from nmar_jax.errors import DataError, NmarError, require_choice, suggestion
 if TYPE_CHECKING:
     from nmar_jax.models.base import Model
 
-_PATHS = ("output", "known", "reference", "checkpoint")
+_PATHS = ("output", "known", "reference", "refreshment", "checkpoint")
 _NAMING_COLUMNS = ("terms", "totals", "means", "equal_within")
 _FROM_KNOWN = ("totals", "means", "population_size")
 

@@ -26,7 +26,7 @@ def known_files(design: DesignFlags) -> list[str | Path]:
 
 
 def input_files(file: Path, design: DesignFlags) -> list[str | Path]:
-    return [file, *known_files(design), *filter(None, [design.reference])]
+    return [file, *known_files(design), *filter(None, [design.reference, design.refreshment])]
 
 
 def _is_file(entry: str) -> bool:
@@ -141,4 +141,6 @@ def load_survey(
     if design.reference is not None:
         arguments["reference"] = _load_reference(design.reference, theirs, reading, names, hands_back)
         arguments["sample_means"] = arguments["sample_means"] or None
+    if design.refreshment is not None:
+        arguments["refreshment"] = _load_reference(design.refreshment, theirs, reading, names, False)
     return Survey(table, _outcome_column(spelt(outcome, names), table), **arguments)

@@ -1,4 +1,4 @@
-"""`Reference`: a probability survey that estimates the population's totals for a sample of volunteers."""
+"""`Reference`: a probability survey that estimates the population's totals for volunteers, or for a panel."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -36,6 +36,10 @@ class CheckedReference:
             parts.append(f"{len(self.replicate_weights.scale)} replicate weights")
         return f"Reference({', '.join(parts)})"
 
+    @property
+    def has_structure(self) -> bool:
+        return not self.sampling.is_simple or self.replicate_weights is not None
+
     def design(self, *, as_simple: bool = False) -> Design | ReplicatedDesign:
         """Return the design in the sample's order, or that of a simple random sample of the same units."""
         given = self.replicate_weights
@@ -46,9 +50,10 @@ class CheckedReference:
 
 
 class Reference:
-    """A probability survey of the population that volunteers came from, for `Survey(..., reference=)`.
+    """A probability survey of the same population as a `Survey`, for its `reference=` or its `refreshment=`.
 
-    It needs the auxiliaries, under the names and in the coding that the volunteers have, and no outcome.
+    Volunteers' reference needs the auxiliaries, and no outcome. A panel's refreshment sample needs the outcome. Either
+    must name and code its columns as the `Survey` does.
 
     Args:
         data: A pandas or Polars frame or an Arrow table, with one row per responding unit.
@@ -121,9 +126,9 @@ class Reference:
         return str(self._checked)
 
 
-def checked_reference(reference: Reference) -> CheckedReference:
+def checked_reference(reference: Reference, argument: str = "reference") -> CheckedReference:
     if not isinstance(reference, Reference):
         raise DataError(
-            f"reference must be a Reference, as in Reference(frame, weights='w'), not a {type(reference).__name__}."
+            f"{argument} must be a Reference, as in Reference(frame, weights='w'), not a {type(reference).__name__}."
         )
     return reference._checked  # noqa: SLF001

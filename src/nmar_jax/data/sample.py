@@ -20,6 +20,7 @@ from nmar_jax.errors import DataError
 
 if TYPE_CHECKING:
     from nmar_jax.data.eligibility import Eligibility
+    from nmar_jax.data.refreshment import Refreshment
 
 KnownValues = dict[str, float | dict[str, float]]
 """Totals or means by term. Those of a factor are by level."""
@@ -51,11 +52,13 @@ class Sample:
     in_reference: np.ndarray | None = None
     """For volunteers: which rows are their reference survey's. Those come last, and alone stand for the population."""
     most_freedom: float = np.inf
-    """The reference's degrees of freedom."""
+    """The degrees of freedom of the reference, or of the refreshment sample."""
     whole_freedom: float | None = None
     """If rows were left out for gaps in covariates, the degrees of freedom that the design had with them."""
     eligibility: "Eligibility | None" = None
     """If the survey says which units are eligible. `weights` are then those after that step."""
+    refreshment: "Refreshment | None" = None
+    """If the survey is a panel that has one."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "table", copy.copy(self.table))
@@ -95,6 +98,11 @@ class Sample:
     @cached_property
     def multiplicity(self) -> Multiplicity:
         return Multiplicity(self.counts[self.order], self.counts[self.respondents])
+
+    @property
+    def rows(self) -> int:
+        """How many rows a design and a replicate cover: those of `order`, and then any refreshment sample's."""
+        return len(self.order) + (0 if self.refreshment is None else len(self.refreshment.order))
 
     @property
     def representing(self) -> np.ndarray | None:
@@ -153,6 +161,8 @@ class Sample:
     def require_no_reference(self, method: str, remedy: str) -> None:
         if self.in_reference is not None:
             raise DataError(f"{method} cannot allow for the sampling error of a reference survey. {remedy}")
+        if self.refreshment is not None:
+            raise DataError(f"{method} cannot allow for the sampling error of a refreshment sample. {remedy}")
 
     def require_columns(self, names: Iterable[str], rows: np.ndarray, purpose: str) -> None:
         """Check that the columns, the outcome aside, are present on the rows in a mask."""

@@ -36,6 +36,10 @@ class Source:
     """Whether the table counts units. It is then scaled to the population size."""
 
 
+REFRESHMENT = Source("refreshment", "")
+"""The source of a column whose target is a refreshment sample's mean."""
+
+
 @dataclass(frozen=True, eq=False)
 class Given:
     """One entry of a survey's totals or means."""

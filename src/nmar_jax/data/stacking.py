@@ -1,6 +1,7 @@
-"""Stacking a reference survey's rows under the volunteers', and checking what the two files must share."""
+"""Stacking a second survey's rows under the volunteers' or a panel's, and checking what the two files must share."""
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,11 +12,21 @@ from nmar_jax.data.table import Table, holds_numbers
 from nmar_jax.errors import DataError, listing, suggestion
 
 
-class StackedTable(Table):
-    """The volunteers' columns, continued on the reference's rows. There the outcome and unshared ones are missing."""
+class Roles(NamedTuple):
+    """What messages call the first file's units, and the second file."""
 
-    def __init__(self, volunteers: Table, reference: Table, outcome: str) -> None:
-        self.volunteers, self.reference = volunteers, reference
+    own: str
+    other: str
+
+
+VOLUNTEERS = Roles("volunteers", "reference")
+
+
+class StackedTable(Table):
+    """The first file's columns, continued on the reference's rows. There unshared ones and any `hidden` are missing."""
+
+    def __init__(self, volunteers: Table, reference: Table, hidden: str | None, roles: Roles = VOLUNTEERS) -> None:
+        self.volunteers, self.reference, self.roles = volunteers, reference, roles
         self.unshared: dict[str, str] = {}
         """By column, why the reference cannot supply it."""
         columns = []
@@ -24,31 +35,31 @@ class StackedTable(Table):
             conflict = self._conflict(name, own)
             if conflict:
                 self.unshared[name] = conflict
-            is_taken = not conflict and name != outcome
+            is_taken = not conflict and name != hidden
             columns.append(_joined(own, reference.series(name)) if is_taken else _lengthened(own, len(reference)))
         frame = pd.concat(columns, axis=1).set_axis(volunteers.frame.columns, axis=1)
         super().__init__(frame, volunteers.faults, reference.cautions | volunteers.cautions)
 
     def _conflict(self, name: str, own: pd.Series) -> str | None:
         """Return the reason why the reference cannot supply one of the volunteers' columns, or None if it can."""
-        reference = self.reference
+        reference, (units, file) = self.reference, self.roles
         if name not in reference.names:
             return (
-                f"The reference has no column {name!r}, so cannot estimate its total. Give it that column, give a "
+                f"The {file} has no column {name!r}, so cannot estimate its total. Give it that column, give a "
                 f"known value in totals= or means=, or drop the term. {suggestion(name, reference.names)}"
             )
         if reference.names.count(name) > 1:
-            return f"{reference.names.count(name)} of the reference's columns are called {name!r}. Rename all but one."
+            return f"{reference.names.count(name)} of the {file}'s columns are called {name!r}. Rename all but one."
         if name in reference.faults:
-            return f"In the reference: {reference.faults[name]}"
+            return f"In the {file}: {reference.faults[name]}"
         other = reference.series(name)
         if other.isna().all():
-            return f"Column {name!r} is empty in the reference, so its total cannot be estimated. Drop the term."
+            return f"Column {name!r} is empty in the {file}, so its total cannot be estimated. Drop the term."
         if _kind(own) != _kind(other):
             own_values, other_values = (listing(part.dropna().unique()[:3].tolist()) for part in (own, other))
             return (
-                f"Column {name!r} holds {_kind(own)} for the volunteers ({own_values}) and {_kind(other)} in the "
-                f"reference ({other_values}). Code it alike in both."
+                f"Column {name!r} holds {_kind(own)} for the {units} ({own_values}) and {_kind(other)} in the "
+                f"{file} ({other_values}). Code it alike in both."
             )
         return None
 
@@ -59,7 +70,7 @@ class StackedTable(Table):
 
     def rows(self, mask: np.ndarray) -> str:
         own, other = np.split(mask, [len(self.volunteers)])
-        files = [(self.volunteers, own, "volunteers"), (self.reference, other, "reference")]
+        files = [(self.volunteers, own, self.roles.own), (self.reference, other, self.roles.other)]
         return " and ".join(f"{table.rows(part)} of the {name}" for table, part, name in files if part.any())
 
     def is_in_reference(self, name: str) -> bool:
@@ -106,7 +117,7 @@ def _joined(own: pd.Series, other: pd.Series) -> pd.Series:
 
 
 def require_shared_levels(
-    matrix: Matrix, factors: Iterable[str], volunteers: np.ndarray, reference: np.ndarray
+    matrix: Matrix, factors: Iterable[str], volunteers: np.ndarray, reference: np.ndarray, roles: Roles = VOLUNTEERS
 ) -> None:
     """Check that each of these factors has the same levels on both sets of rows, which are given as masks."""
     for name in factors:
@@ -116,7 +127,7 @@ def require_shared_levels(
         own, other = (
             np.bincount(labels.codes[rows], minlength=len(labels.categories)) > 0 for rows in (volunteers, reference)
         )
-        sides = {"the volunteers have": own & ~other, "the reference has": other & ~own}
+        sides = {f"the {roles.own} have": own & ~other, f"the {roles.other} has": other & ~own}
         faults = [f"only {who} {listing(labels.categories[only])}" for who, only in sides.items() if only.any()]
         if faults:
             raise DataError(

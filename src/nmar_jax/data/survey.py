@@ -14,6 +14,7 @@ import pandas as pd
 
 from nmar_jax.data.arguments import as_given, read_counts, read_freedom, read_table
 from nmar_jax.data.design import columns as design_columns
+from nmar_jax.data.design.panel import with_refreshment
 from nmar_jax.data.design.replicate_weights import ReplicateWeights, Scales, read_replicate_weights
 from nmar_jax.data.design.sampling import Sampling, SamplingMethod, SingleCluster
 from nmar_jax.data.design.volunteers import require_volunteers_arguments, with_reference
@@ -92,6 +93,8 @@ class Survey:
         degrees_of_freedom: For all intervals and tests, in place of the design's and the domains' own.
         reference: If the rows are volunteers, the probability survey that estimates every total which is not known.
             Of the design's arguments, volunteers take `weights`, `clusters` and `counts`.
+        refreshment: If the rows are a panel that has lost some units, a fresh sample that was asked the outcome at the
+            same wave. Its means are the targets of the auxiliaries that use the outcome.
         missing_covariates: What a fit does about gaps in a variable that its model uses: "error", "drop" (leave those
             rows out, as a domain) or "indicator" (make them a group of their own).
         eligible: A column or a condition: true for a unit of the population, false for one outside it, and missing if
@@ -137,6 +140,7 @@ class Survey:
         single_cluster: SingleCluster = "error",
         degrees_of_freedom: float | None = None,
         reference: Reference | None = None,
+        refreshment: Reference | None = None,
         missing_covariates: MissingCovariates = "error",
         eligible: str | None = None,
         eligibility_classes: str | Sequence[str] | None = None,
@@ -250,6 +254,9 @@ class Survey:
             eligibility=eligibility,
         )
         design = Sampling(sample, labels.take(sample.order), single_cluster, is_poisson)
+        if refreshment is not None:
+            design = with_refreshment(design, checked_reference(refreshment, "refreshment"))
+            sample = design.sample
         replicated = read_replicate_weights(sample, replicate_weights, replicate_scale)
         weight_columns = [weights] if weights else []
         if replicate_weights is not None:

@@ -1,7 +1,7 @@
-"""What the auxiliary variables must add up to: known totals or means, or else the full sample's estimates."""
+"""What the auxiliary variables must add up to: known totals or means, or else a sample's estimates."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 
@@ -18,7 +18,15 @@ from nmar_jax.data.formulas.scaling import NARROW, Scaling
 from nmar_jax.data.known_values import level_text as level_text
 from nmar_jax.data.margins import repeated_columns
 from nmar_jax.data.sample import Sample
-from nmar_jax.data.sources import Source, entries, find_sources, is_given, require_stated_constants, require_whole_terms
+from nmar_jax.data.sources import (
+    REFRESHMENT,
+    Source,
+    entries,
+    find_sources,
+    is_given,
+    require_stated_constants,
+    require_whole_terms,
+)
 from nmar_jax.data.stacking import StackedTable, require_shared_levels
 from nmar_jax.data.templates import derive
 from nmar_jax.data.units import Rows, arrange_sample
@@ -38,11 +46,26 @@ class Reading:
     """The argument and the key of each known value that it takes."""
     estimated: tuple[Term, ...]
     """The terms whose targets come from the sample."""
+    refreshed: tuple[Term, ...] = ()
+    """The terms whose targets come from a refreshment sample."""
 
 
 def readings(template: object) -> list[Reading]:
     parts = jax.tree.leaves(template, is_leaf=lambda part: isinstance(part, Reading))
     return list(dict.fromkeys(part for part in parts if isinstance(part, Reading)))
+
+
+@pytree
+class Refreshed:
+    """A refreshment sample's part in the targets."""
+
+    rows: Block
+    weight: Float[AnyArray, " n"]
+    """Per row: its design weight, or zero if it is the panel's."""
+
+    def means(self, drawn: Float[AnyArray, " n"]) -> Any:
+        weights = drawn * self.weight
+        return weights @ self.rows / weights.sum()
 
 
 @pytree
@@ -56,15 +79,23 @@ class Targets:
     """Each row's part in the targets that the survey estimates, or None if it estimates none."""
     is_transposed: bool = static(default=False)
     """Whether the survey's rows run along the last axis, where a few columns are summed several times faster."""
+    refreshed: Refreshed | None = None
 
     def estimated(self, weights: AnyArray) -> Any:
         if self.rows is None:
             return 0.0
         return (self.rows @ weights if self.is_transposed else weights @ self.rows) / weights.sum()
 
-    def under(self, weights: AnyArray, size: float | Array) -> Any:
-        """Return the target means, given the rows' weights and the population size."""
-        return self.means + self.estimated(weights) + self.totals / size
+    def under(self, weights: AnyArray, size: float | Array, drawn: AnyArray | None = None) -> Any:
+        """Return the target means, given the rows' weights and the population size.
+
+        Terms in the outcome also need the sampled multiplicities as they were `drawn`, with a refreshment sample's.
+        """
+        means = self.means + self.estimated(weights) + self.totals / size
+        if self.refreshed is None:
+            return means
+        assert drawn is not None
+        return means + self.refreshed.means(drawn)
 
 
 @dataclass(frozen=True)
@@ -80,8 +111,13 @@ class Auxiliaries:
 
     @property
     def known(self) -> np.ndarray:
-        """Per column: whether its target comes from outside the sample."""
-        return np.array([source is not None for source in self.sources])
+        """Per column: whether its target is a known value, and no sample's estimate."""
+        return np.array([source not in (None, REFRESHMENT) for source in self.sources])
+
+    @property
+    def refreshed(self) -> list[int]:
+        """The columns whose targets come from a refreshment sample."""
+        return _refreshed(self.sources)
 
     def targets(self, scaling: Scaling) -> Targets:
         return derive(targets_on, self.matrix.coding, self.sources, scaling, self.reading)
@@ -93,7 +129,7 @@ def _known(rows: Rows, sources: Sequence[Source | None]) -> tuple[AnyArray, AnyA
     whole = cache(lambda argument, key: sum(getattr(units, argument)[key].values()))
 
     def mean_and_total(source: Source | None) -> tuple[float | Array, float | Array]:
-        if source is None:
+        if source is None or source == REFRESHMENT:
             return 1.0, 0.0
         given = getattr(units, source.argument)[source.key]
         if source.cells is not None:
@@ -112,17 +148,34 @@ def _estimated(coding: Coding, sources: Sequence[Source | None]) -> list[int]:
     return [column for column, source in enumerate(sources) if source is None and coding.columns[column]]
 
 
+def _refreshed(sources: Sequence[Source | None]) -> list[int]:
+    return [column for column, source in enumerate(sources) if source == REFRESHMENT]
+
+
+def fresh_columns(rows: Rows, index: AnyArray, coding: Coding, scaling: Scaling, columns: Sequence[int]) -> Block:
+    """Return the part of the standardised matrix that comes from some columns, on a refreshment sample's units."""
+    assert rows.units.refreshment is not None
+    fresh = Rows(replace(rows.arrangement, units=rows.units.refreshment), index)
+    return coding.standardised(coding.reader(fresh, rows.xp), rows.xp, len(index), scaling, columns)
+
+
 def targets_on(rows: Rows, coding: Coding, sources: tuple[Source | None, ...], scaling: Scaling, _: Reading) -> Targets:
     """Compute the standardised targets. Those without a source are to be estimated from these rows."""
     xp, estimated = rows.xp, _estimated(coding, sources)
     means, totals = _known(rows, sources)
-    means = scaling.apply(xp.where(np.isin(np.arange(len(sources)), estimated), scaling.centre, means))
+    refreshed, fresh = _refreshed(sources), rows.arrangement.fresh
+    means = scaling.apply(xp.where(np.isin(np.arange(len(sources)), estimated + refreshed), scaling.centre, means))
+    targets = Targets(means, scaling.linear(totals), None)
+    if refreshed:
+        assert fresh is not None
+        second = Refreshed(fresh_columns(rows, fresh.index, coding, scaling, refreshed), fresh.weight)
+        targets = replace(targets, refreshed=second)
     if not estimated:
-        return Targets(means, scaling.linear(totals), None)
+        return targets
     own = coding.standardised(coding.reader(rows, xp), xp, len(rows.index), scaling, estimated)
     if isinstance(own, Terms) or len(sources) > NARROW:
-        return Targets(means, scaling.linear(totals), own)
-    return Targets(means, scaling.linear(totals), own.T.copy(), is_transposed=True)
+        return replace(targets, rows=own)
+    return replace(targets, rows=own.T.copy(), is_transposed=True)
 
 
 def _target_means(sample: Sample, matrix: Matrix, sources: Sequence[Source | None]) -> np.ndarray:
@@ -133,6 +186,9 @@ def _target_means(sample: Sample, matrix: Matrix, sources: Sequence[Source | Non
     estimated, rows = _estimated(matrix.coding, sources), np.flatnonzero(sample.target_mass)
     if estimated:
         means[estimated] = matrix.select(estimated).totals(rows)(sample.target_mass[rows]) / sample.target_mass.sum()
+    refreshed, fresh = _refreshed(sources), sample.refreshment
+    if refreshed and fresh is not None:
+        means[refreshed] = fresh.means(matrix.select(refreshed), sample.responding)
     return means
 
 
@@ -182,10 +238,15 @@ def read_auxiliaries(
         if set(estimated) <= set(unknown):
             break
         unknown += estimated
+    refreshed = () if sample.refreshment is None else tuple(term for term in estimated if term.uses(sample.outcome))
+    estimated = tuple(term for term in estimated if term not in refreshed)
     for column in lacking:
-        _require_estimable(sample, matrix, column, arguments)
+        if matrix.terms[column] in estimated:
+            _require_estimable(sample, matrix, column, arguments)
     require_whole_terms(matrix, sources)
-    reading = Reading(tuple(terms), arguments, tuple((given.argument, given.key) for given in used), estimated)
+    sources = [REFRESHMENT if term in refreshed else own for term, own in zip(matrix.terms, sources, strict=False)]
+    keys = tuple((given.argument, given.key) for given in used)
+    reading = Reading(tuple(terms), arguments, keys, estimated, refreshed)
     whole = Auxiliaries(matrix, tuple(sources), _target_means(sample, matrix, sources), reading)
     return whole if keep_repeats else _without(whole, repeated_columns(sample, matrix, whole.means, whole.known))
 
@@ -210,7 +271,7 @@ def _require_estimable(sample: Sample, matrix: Matrix, column: int, arguments: t
     if term.uses(sample.outcome):
         raise DataError(
             f"The auxiliary {name!r} uses the outcome, which nonrespondents lack. Remove it, or give its population "
-            "total in totals=."
+            "total in totals=, or give the Survey a refreshment= sample."
         )
     if not sample.lists_every_unit and sample.in_reference is None:
         require_stated_constants(term)

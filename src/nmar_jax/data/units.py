@@ -18,6 +18,7 @@ from jaxtyping import Bool, Float, Int
 from nmar_jax.core.compile.padding import pad
 from nmar_jax.core.compile.pytrees import AnyArray, pytree, static
 from nmar_jax.core.system import Multiplicity
+from nmar_jax.data.refreshment import Refreshment
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.table import Coded, Table
 from nmar_jax.errors import NmarError
@@ -53,12 +54,23 @@ class Units:
     """For statistics that need random numbers of their own."""
     are_volunteers: bool = static(default=False)
     """If so, the respondents have weight one, and the other units are their reference survey."""
+    refreshment: "Units | None" = None
+    """A panel's refreshment sample."""
 
     def take(self, rows: AnyArray) -> "Units":
         columns, weight, count, responded = jax.tree.map(
             lambda leaf: leaf[rows], (self.columns, self.weight, self.count, self.responded)
         )
         return replace(self, columns=columns, weight=weight, count=count, responded=responded)
+
+
+class FreshRows(NamedTuple):
+    """Where an arrangement has a refreshment sample's units. They are in none of its views."""
+
+    index: Int[AnyArray, " rows"]
+    """Per row: a position among those units."""
+    weight: Float[AnyArray, " rows"]
+    """Per row: that unit's design weight, or zero if the row is not one of theirs."""
 
 
 @dataclass(frozen=True)
@@ -78,6 +90,7 @@ class Arrangement:
     """Whether many replicates use these covariates, so that storing their products pays."""
     representing: Float[AnyArray, " rows"] | None = None
     """What multiplies each row's sampled multiplicity: zero if a model is not to count it. None if always one."""
+    fresh: FreshRows | None = None
 
 
 @dataclass(frozen=True)
@@ -115,13 +128,17 @@ class _TableColumns(dict[str, np.ndarray | Coded]):
 
 
 def exact_sizes(sample: Sample) -> Sizes:
-    return Sizes(len(sample.order), len(sample.respondents), len(sample.nonrespondents))
+    return Sizes(sample.rows, len(sample.respondents), len(sample.nonrespondents))
 
 
 def arrange_sample(sample: Sample, sizes: Sizes | None = None, *, shared: bool = False) -> Arrangement:
     """Arrange a survey's rows in the sample's order. Those without weight borrow a real unit's values."""
     respondents = len(sample.respondents)
+    sizes = sizes or exact_sizes(sample)
     arranged = arrange_rows(sample, sample.respondents, sample.order[respondents:], sizes, shared=shared)
+    if sample.refreshment is not None:
+        fresh = sample.refreshment
+        return with_fresh_rows(arranged, fresh, len(sample.order), fresh.order, fresh.weights[fresh.order])
     if sample.in_reference is None or arranged.representing is None:
         return arranged
     # The volunteers' padding reads the next rows' weights, and a reference's are far too large to be safe there.
@@ -154,6 +171,27 @@ def arrange_rows(
     known = (sample.population_size, sample.sample_size, sample.totals, sample.means, sample.sample_means)
     units = Units(_TableColumns(sample.table), sample.weights, sample.counts, sample.responding, *known)
     return Arrangement(units, views, weight, absent, Multiplicity(*counts), False, np, shared, representing)
+
+
+def with_fresh_rows(
+    panel: Arrangement, fresh: Refreshment, first: int, chosen: np.ndarray, weights: np.ndarray
+) -> Arrangement:
+    """Put some of a refreshment sample's units, with these weights, in a panel's padding from the row `first` on."""
+    rows = len(panel.design_weight)
+    own = slice(first, first + len(chosen))
+    index, weight = np.full(rows, fresh.order[0]), np.zeros(rows)
+    index[own], weight[own] = np.where(fresh.active[chosen], chosen, fresh.order[0]), weights
+    sampled = np.array(panel.multiplicity.sampled)
+    sampled[own] = fresh.counts[chosen]
+    return replace(
+        panel,
+        units=replace(
+            panel.units, refreshment=Units(_TableColumns(fresh.table), fresh.weights, fresh.counts, fresh.active)
+        ),
+        multiplicity=panel.multiplicity._replace(sampled=sampled),
+        representing=pad(np.ones(first), rows) if panel.representing is None else panel.representing,
+        fresh=FreshRows(index, weight),
+    )
 
 
 def table_rows(table: Table, index: np.ndarray) -> Arrangement:
@@ -212,7 +250,26 @@ def arrange(units: Units, sizes: Sizes, *, shared: bool = False) -> Arrangement:
     counts = jnp.array([respondents + nonrespondents, respondents, nonrespondents])
     overflows = jnp.any(counts > jnp.array(sizes))
     arranged = Arrangement(units, views, units.weight[order], absent, multiplicity, overflows, jnp, shared)
+    if units.refreshment is not None:
+        return _with_traced_fresh_rows(arranged, units.refreshment, respondents + nonrespondents)
     if not units.are_volunteers:
         return arranged
     representing = jnp.where(filled(sizes.rows, respondents), 0.0, arranged.design_weight)
     return replace(arranged, design_weight=jnp.ones(sizes.rows), representing=representing)
+
+
+def _with_traced_fresh_rows(panel: Arrangement, fresh: Units, filled: Array) -> Arrangement:
+    """Put a refreshment sample in the last rows of a panel's arrangement, which has `filled` the first."""
+    rows = len(panel.design_weight)
+    first = rows - len(fresh.count)
+    index = np.maximum(np.arange(rows) - first, 0)
+    is_fresh = np.arange(rows) >= first
+    return replace(
+        panel,
+        multiplicity=panel.multiplicity._replace(
+            sampled=jnp.where(is_fresh, fresh.count[index], panel.multiplicity.sampled)
+        ),
+        overflows=panel.overflows | (filled > first),
+        representing=jnp.asarray(~is_fresh, float),
+        fresh=FreshRows(index, jnp.where(is_fresh, fresh.weight[index], 0.0)),
+    )

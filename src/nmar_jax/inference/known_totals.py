@@ -65,9 +65,30 @@ def _keys(known: list[Given]) -> str:
     return listing([given.key for given in known], MOST_SHOWN)
 
 
+def _refreshed(prepared: Prepared) -> list[str]:
+    return list(dict.fromkeys(term.name for reading in readings(prepared.problem) for term in reading.refreshed))
+
+
+def _require_refreshment_used(model: Model, sample: Sample, prepared: Prepared) -> None:
+    """Refuse a model that would ignore a refreshment sample, unless it assumes MAR and takes no totals."""
+    takes_totals = any(reading.arguments for reading in readings(prepared.problem))
+    if sample.refreshment is None or _refreshed(prepared) or not (takes_totals or prepared.nonignorable):
+        return
+    model, _ = unchained(model)
+    remedy = f"name {sample.outcome!r} in auxiliary="
+    if not (takes_totals and prepared.has_probabilities and getattr(model, "gamma", "") != "constraints"):
+        remedy = f"fit Calibration or EmpiricalLikelihood, and {remedy}"
+    raise DataError(
+        f"{type(model).__name__} makes no use of the refreshment sample. To have it identify the attrition, {remedy}, "
+        "with no known total of that term. Or leave refreshment= out of the Survey."
+    )
+
+
 def require_totals_used(model: Model, survey: CheckedSurvey, prepared: Prepared) -> None:
     """Refuse a model that would ignore the known totals. It may choose among them, as from a census's tables."""
     used, unused = _used_and_unused(survey.sample, prepared)
+    if not survey.shares_totals:
+        _require_refreshment_used(model, survey.sample, prepared)
     if survey.shares_totals or not unused:
         return
     variables = list(map(_variables, unused))
@@ -106,7 +127,10 @@ def _account(sample: Sample, prepared: Prepared) -> dict[str, str]:
 
 def totals_note(sample: Sample, prepared: Prepared) -> str:
     """Return a note on which known totals one of several models used. It is empty if there are none."""
-    return " ".join(f"Known totals {label.lower()}: {keys}." for label, keys in _account(sample, prepared).items())
+    notes = [f"Known totals {label.lower()}: {keys}." for label, keys in _account(sample, prepared).items()]
+    if sample.refreshment is not None and not _refreshed(prepared):
+        notes.append("The refreshment sample is not used.")
+    return " ".join(notes)
 
 
 def _levels(
@@ -146,6 +170,7 @@ def _sources_of_steps(prepared: Prepared) -> dict[str, str]:
         if step.margins is not None:
             reading = step.margins.auxiliaries.reading
             parts = {"known": [key for _, key in reading.used], "from the sample": [t.name for t in reading.estimated]}
+            parts["from the refreshment sample"] = [term.name for term in reading.refreshed]
             told = [f"{source}: {listing(names, MOST_SHOWN)}" for source, names in parts.items() if names]
             facts[f"Step {number}"] = "; ".join(told) or "the population size"
     return facts
@@ -155,6 +180,9 @@ def totals_sections(solved: ModelOnSurvey) -> list[Section]:
     """Return a summary's sections on the known totals that were used, and on any that the weights miss."""
     account = _account(solved.sample, solved.prepared)
     sections = [Section("Known totals", account)] if account else []
+    if solved.sample.refreshment is not None:
+        taken = listing(_refreshed(solved.prepared), MOST_SHOWN) or "none, so it is not used"
+        sections.append(Section("Refreshment sample", {"Means taken from it": taken}))
     if solved.prepared.is_calibrated:
         sections.append(Section("Totals calibrated to", _sources_of_steps(solved.prepared)))
     has_weights = solved.prepared.has_probabilities and readings(solved.prepared.problem)

@@ -12,6 +12,7 @@ from nmar_jax.core.compile.padding import padded_sizes, signature, slack_for_fit
 from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.core.statistics import Statistic
 from nmar_jax.core.system import Multiplicity, RowUse
+from nmar_jax.core.variance.design import together
 from nmar_jax.core.variance.sandwich import AnyDesign, Design, ReplicatedDesign, plainest
 from nmar_jax.data.design.freedom import Freedom
 from nmar_jax.data.survey import CheckedSurvey
@@ -42,7 +43,7 @@ class ModelOnSurvey(ABC):
         self.sample = survey.sample
         self.respondents = len(self.sample.respondents)
         self.program = signature(prepared.problem.without_steps)
-        groups = len(self.sample.order) + survey.sampling.spare_groups
+        groups = self.sample.rows + survey.sampling.spare_groups
         slack = slack_for_fit(groups, pairwise=prepared.problem.system.row_use is RowUse.PAIRWISE)
         self.sizes = Sizes(
             *padded_sizes(self.program, (groups, self.respondents), slack),
@@ -91,7 +92,9 @@ class ModelOnSurvey(ABC):
         else:
             deviations = (given.multiplicities - self.sample.multiplicity.sampled) * np.sqrt(given.scale)[:, None]
             padding = self.sizes.rows - deviations.shape[1]
-            summing = plainest(ReplicatedDesign(np.pad(deviations, ((0, 0), (0, padding)))))
+            second = self.survey.sampling.second_design()
+            second = None if second is None else second.padded(*self.sizes[:2])
+            summing = together(ReplicatedDesign(np.pad(deviations, ((0, 0), (0, padding)))), second)
             freedom = Freedom(self.sample, given, self.survey.degrees_of_freedom)
         return PaddedDesign(jax.device_put(summing), freedom)
 

@@ -13,7 +13,7 @@ from nmar_jax.core import abilities
 from nmar_jax.core.abilities import Contrasts, HasFreeWeights, HasMetric, Identifiable, Staged
 from nmar_jax.core.compile.pytrees import pytree
 from nmar_jax.core.distributions.links import Link, LinkName
-from nmar_jax.core.solvers.bordered import Square, bordered_jacobian, inverse, solve
+from nmar_jax.core.solvers.bordered import Bordered, Square, bordered_jacobian, inverse, solve
 from nmar_jax.core.solvers.descent import Local, Metric, downhill_step
 from nmar_jax.core.solvers.newton import value_and_jacobian
 from nmar_jax.core.sums.index_sums import index_gradient, index_sums, weighted
@@ -35,6 +35,7 @@ from nmar_jax.models.parts.auxiliaries import (
     set_up,
 )
 from nmar_jax.models.parts.levels import named, spanned_partitions
+from nmar_jax.models.parts.refreshed import refreshment_variance
 
 ABSURD_EXCESS = 4.0
 """A root whose weights stand for this many times the nonrespondents that there are is no solution."""
@@ -79,6 +80,8 @@ class CalibrationArrays(AuxiliaryArrays):
     """The auxiliaries' arrays, with the `variance_factors` of the gap's covariance V (eq. 19)."""
 
     variance: tuple[Array, Array, Array]
+    of_targets: Float[Array, "b b"] | None = None
+    """What a refreshment sample's means add to V, on the auxiliaries that are not absorbed."""
 
 
 @pytree
@@ -95,7 +98,8 @@ def calibrated(setup: Setup, link: str | Link, weighting: str = "optimal") -> Pr
         setup.totals.require_reachable()
     if not setup.surplus or weighting == "optimal":
         variance = variance_factors(setup.sample, setup.auxiliaries)
-        arrays = CalibrationArrays(**vars(setup.arrays(link)), variance=variance)
+        of_targets = refreshment_variance(setup) if setup.surplus else None
+        arrays = CalibrationArrays(**vars(setup.arrays(link)), variance=variance, of_targets=of_targets)
         return setup.prepared(OptimalCalibration if setup.surplus else ExactCalibration, arrays)
     # The identity on the user's scale is diagonal in this basis, so that its entries, which differ by many
     # orders of magnitude, are never added to each other.
@@ -175,7 +179,14 @@ def _variance(odds: Array, weight: Array, excess: Array) -> Array:
 def _gap_covariance(system: AuxiliarySystem, gamma: Float[Array, " q"]) -> Square:
     """Return V of eq. 19."""
     variance = _variance(system.response_odds(gamma), *_respondents_factors(system))
-    return system.auxiliary_products(weighted(system.share, variance))
+    products = system.auxiliary_products(weighted(system.share, variance))
+    assert isinstance(system.arrays, CalibrationArrays)
+    added = system.arrays.of_targets
+    if added is None:
+        return products
+    if isinstance(products, Bordered):
+        return replace(products, corner=products.corner + added)
+    return products + jnp.pad(added, (0, len(products) - len(added)))
 
 
 class ExactCalibration(AuxiliarySystem):
@@ -238,6 +249,7 @@ class SurplusCalibration(AuxiliarySystem, HasMetric, HasFreeWeights):
 class OptimalCalibration(SurplusCalibration, WidensAuxiliaries):
     """Eq. 19 with the gap's estimated covariance as V."""
 
+    arrays: CalibrationArrays
     # A wild solution can look good merely by inflating V.
     solutions = Solutions(ranked=False)
 
@@ -245,7 +257,11 @@ class OptimalCalibration(SurplusCalibration, WidensAuxiliaries):
         return inverse(_gap_covariance(self, free))
 
     def equations(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
-        return jnp.concatenate(self.sums(params, _variance, *_respondents_factors(self)))
+        stationarity, gaps = self.sums(params, _variance, *_respondents_factors(self))
+        added = self.arrays.of_targets
+        if added is not None:
+            gaps = gaps.at[: len(added)].add(-added @ params[self.width :][: len(added)])
+        return jnp.concatenate([stationarity, gaps])
 
 
 class GroupSizesCalibration(SurplusCalibration, WidensAuxiliaries):

@@ -7,6 +7,7 @@ from nmar_jax.scenarios.farm_debt import FarmDebt
 from nmar_jax.scenarios.from_frame import FromFrame
 from nmar_jax.scenarios.household_income import HouseholdIncome
 from nmar_jax.scenarios.informative_sampling import InformativeSampling
+from nmar_jax.scenarios.refreshed_panel import RefreshedPanel
 from nmar_jax.scenarios.repeated_calls import RepeatedCalls
 from nmar_jax.scenarios.two_stage_clusters import TwoStageClusters
 
@@ -18,6 +19,7 @@ __all__ = [
     "HouseholdIncome",
     "InformativeSampling",
     "Poisson",
+    "RefreshedPanel",
     "RepeatedCalls",
     "SimpleRandom",
     "Stratified",

@@ -67,7 +67,7 @@ def data_set_parts(value: object, model: Model, keep: Collection[str] | None) ->
         # Known values have their terms as keys.
         terms = [term for known in given.values() if isinstance(known, Mapping) for term in known]
         frame = _used_part(frame, [*_texts([given, terms, vars(model)]), *keep])
-        keep = [*keep, *terms]
+        keep = [*keep, *terms, *([str(given["outcome"])] if given.get("refreshment") else [])]
     for name, column in frame.items():
         if column.dtype == object and not can_be_saved(column):
             raise DataError(f"The column {name!r} holds objects that cannot be saved. Convert it to text or numbers.")

@@ -14,7 +14,7 @@ from nmar_jax.core.compile.padding import TIGHT, padded_sizes, signature
 from nmar_jax.core.compile.programs import program
 from nmar_jax.data.survey import CheckedSurvey, checked
 from nmar_jax.data.templates import has_levels
-from nmar_jax.data.units import Sizes
+from nmar_jax.data.units import Sizes, Units
 from nmar_jax.errors import NmarError
 from nmar_jax.inference.solved_model import SolvedModel
 from nmar_jax.models.base import Model, Prepared, prepare
@@ -32,11 +32,17 @@ SMALL = 1024
 """Up to this many rows, padding costs too little to risk a compilation for."""
 
 
+def _fresh_rows(units: Units) -> int:
+    return 0 if units.refreshment is None else len(units.refreshment.count)
+
+
 @program
 def _counts(sampler: Sampler, key: Array) -> Array:
     def count(replicate: Array) -> Array:
         units = sampler(jax.random.fold_in(key, replicate))
-        return jnp.array([units.count.sum(), units.count @ units.responded, units.count @ ~units.responded])
+        return jnp.array(
+            [units.count.sum() + _fresh_rows(units), units.count @ units.responded, units.count @ ~units.responded]
+        )
 
     return jax.lax.map(count, jnp.arange(COUNTED))
 
@@ -59,7 +65,8 @@ def capacities(scenarios: list[Simulator], seed: int, *, tight: bool) -> list[tu
 
 def _capacity(scenarios: list[Simulator], seed: int, tight: bool) -> tuple[Sizes, Sizes]:
     """Return sizes that nearly every replicate of these scenarios fits in, and sizes that all do."""
-    most = 2 * math.ceil(max(len(scenario.units(seed, 0).count) for scenario in scenarios) / 2)
+    first = [scenario.units(seed, 0) for scenario in scenarios]
+    most = 2 * math.ceil(max(len(units.count) + _fresh_rows(units) for units in first) / 2)
     roomy = Sizes(most, most, most)
     if most <= SMALL and not tight:
         return roomy, roomy

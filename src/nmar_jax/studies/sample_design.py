@@ -20,9 +20,17 @@ class SampleDesign:
     weighted: Array
     """Per row: whether it is sampled, with a positive weight. Volunteers are not."""
     layout: Layout = static()
+    fresh: Array | None = None
+    """Per row: its count if it is a refreshment sample's, and otherwise zero. None if there is no such sample."""
 
     def for_system(self, system: System, params: Array) -> Design:
         """Return the design with as much of a finite-population correction as the model allows."""
+        own = self._without_refreshment(system, params)
+        if self.fresh is None:
+            return own
+        return own._replace(reference=Design(design.lay_out(None, [design.Level(None, None)], self.fresh, None, jnp)))
+
+    def _without_refreshment(self, system: System, params: Array) -> Design:
         layout, stages = self.layout, self.stages
         counts = system.multiplicity.responded
         is_plain = layout.fpc is None and not layout.is_poisson
@@ -53,7 +61,7 @@ class SampleDesign:
         """Return the same design, in the cheapest form that gives its linearised variances."""
         layout = self.layout
         has_structure = any(name is not None for name in (layout.strata, layout.clusters, layout.fpc))
-        if not (has_structure or layout.is_poisson or layout.has_reference):
+        if not (has_structure or layout.is_poisson or layout.has_reference or self.fresh is not None):
             return SimpleDesign(self.stages[0].copies)
         return self.for_system(system, params)
 
@@ -65,6 +73,8 @@ class SampleDesign:
         respondents = jnp.where(self.weighted[: len(responded)], responded, 0.0).sum()
         if layout.has_reference:
             respondents = jnp.minimum(responded.sum(), self.weighted.sum())
+        if self.fresh is not None:
+            respondents = jnp.minimum(respondents, self.fresh.sum())
         certain = layout.fpc is not None and jnp.all((first.fraction == 1) | (first.copies == 0))
         return design.degrees_of_freedom(units, strata, respondents, certain, jnp)
 
@@ -80,7 +90,11 @@ def _unless_alone(_: int, stage: Stage) -> Stage:
 def _laid_out(rows: Rows, layout: Layout) -> SampleDesign:
     sampled, responded = rows.arrangement.multiplicity
     weights = rows.arrangement.design_weight
-    if rows.arrangement.representing is not None:
+    fresh = None
+    if rows.arrangement.fresh is not None:
+        fresh = jnp.where(rows.arrangement.fresh.weight > 0, sampled, 0.0)
+        sampled = sampled - fresh
+    elif rows.arrangement.representing is not None:
         # The design is the reference survey's, so the volunteers are no part of it.
         sampled = sampled * ~rows.units.responded[rows.index]
         weights = rows.arrangement.representing
@@ -88,7 +102,7 @@ def _laid_out(rows: Rows, layout: Layout) -> SampleDesign:
     if layout.respondents_only and layout.clusters is not None:
         levels[0] = levels[0]._replace(listed=jnp.pad(responded, (0, len(sampled) - len(responded))))
     stages = design.lay_out(stratum, levels, sampled, weights if layout.is_poisson else None, jnp, _unless_alone)
-    return SampleDesign(stages, (sampled > 0) & (weights > 0), layout)
+    return SampleDesign(stages, (sampled > 0) & (weights > 0), layout, fresh)
 
 
 def sample_design(layout: Layout) -> SampleDesign:

@@ -35,6 +35,8 @@ class Draw:
         sampled: Which rows are in the sample. If given, the rows are the population, and its mean is the truth.
         truth: True values by quantity, such as "mean" or "response/Intercept".
         population_size, totals, means: What the analyst knows, as `Survey` takes it.
+        refreshment: If the rows are a panel, the columns of a simple random sample at its second wave, the outcome
+            among them. They have a length of their own.
     """
 
     columns: Mapping[str, ArrayLike]
@@ -44,6 +46,7 @@ class Draw:
     population_size: ArrayLike | None = field(default=None, kw_only=True)
     totals: KnownArrays = field(default_factory=dict, kw_only=True)
     means: KnownArrays = field(default_factory=dict, kw_only=True)
+    refreshment: Mapping[str, ArrayLike] | None = field(default=None, kw_only=True)
 
 
 def _known(values: KnownArrays, columns: Collection[str]) -> dict[str, Any]:
@@ -124,7 +127,20 @@ class _Drawing:
         size = None if size is None else jnp.asarray(size, float)
         known = size, count.sum(), totals, _known(draw.means, columns)
         units = Units(columns, weight, count, responded.astype(bool), *known, truth=truth, key=spare)
+        if draw.refreshment is not None:
+            units = replace(units, refreshment=self._refreshment(draw.refreshment))
         return _as_volunteers(units) if layout.has_reference else units
+
+    def _refreshment(self, columns: Mapping[str, ArrayLike]) -> Units:
+        outcome = self.layout.outcome
+        if self.layout.has_reference:
+            raise NmarError("A refreshment sample is for a panel, not for volunteers. Leave out reference=True.")
+        if not isinstance(columns, Mapping) or outcome not in columns:
+            raise DataError(f"The Draw's refreshment must be a dict of columns, with the outcome {outcome!r}.")
+        shape = jnp.shape(columns[outcome])
+        if len(shape) != 1 or shape[0] < 2 or any(jnp.shape(values) != shape for values in columns.values()):
+            raise DataError("The columns of the Draw's refreshment must be vectors of one length, at least two.")
+        return Units(self._coded(columns, shape), jnp.ones(shape), jnp.ones(shape), jnp.ones(shape, bool))
 
     def _columns(self, draw: Draw, shape: tuple[int, ...]) -> dict[str, Any]:
         categories = dict(self.layout.categories)
@@ -136,7 +152,11 @@ class _Drawing:
                 raise DataError(
                     f"In the Draw, {name!r} has shape {jnp.shape(values)} and responded {shape}. Give one per row."
                 )
-        columns = {name: jnp.broadcast_to(jnp.asarray(values), shape) for name, values in draw.columns.items()}
+        return self._coded(draw.columns, shape)
+
+    def _coded(self, given: Mapping[str, ArrayLike], shape: tuple[int, ...]) -> dict[str, Any]:
+        categories = dict(self.layout.categories)
+        columns = {name: jnp.broadcast_to(jnp.asarray(values), shape) for name, values in given.items()}
         return {
             name: Coded(values.astype(int), categories[name]) if name in categories else values.astype(float)
             for name, values in columns.items()

@@ -34,6 +34,10 @@ def _as_column(values: object) -> object:
     return pd.Categorical.from_codes(values.codes, values.categories) if isinstance(values, Coded) else values
 
 
+def _as_frame(units: Units) -> pd.DataFrame:
+    return pd.DataFrame({name: _as_column(values) for name, values in units.columns.items()})
+
+
 @dataclass(frozen=True, eq=False)
 class Simulator:
     """A scenario's function, parameters and layout. The function is traced once, when it is first used."""
@@ -67,7 +71,7 @@ class Simulator:
     def _survey(self, seed: int | None, replicate: int, complete: bool) -> Survey:
         layout = self.layout
         units = self.units(seed, replicate)
-        frame = pd.DataFrame({name: _as_column(values) for name, values in units.columns.items()})
+        frame = _as_frame(units)
         size, totals, means = jax.tree.map(float, (units.population_size, units.totals, units.means))
         known: dict[str, Any] = {"population_size": size, "totals": totals, "means": means}
         design: dict[str, Any] = {
@@ -85,6 +89,8 @@ class Simulator:
             return Survey(volunteers, layout.outcome, reference=Reference(sampled, **design), **known)
         if layout.has_reference:
             listed &= ~units.responded
+        if units.refreshment is not None and not complete:
+            known["refreshment"] = Reference(_as_frame(units.refreshment))
         frame[layout.outcome] = frame[layout.outcome].where(responded)
         shown = frame[listed & (responded | (not layout.respondents_only))].reset_index(drop=True)
         return Survey(shown, layout.outcome, sample_size=int(units.count[listed].sum()), **design, **known)

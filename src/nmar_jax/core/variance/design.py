@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from nmar_jax.core.compile.pytrees import AnyArray
-from nmar_jax.core.variance.sandwich import Design, Stage
+from nmar_jax.core.variance.sandwich import Design, ReplicatedDesign, Stage
 
 Scalar = AnyArray | float
 Flag = AnyArray | np.bool_ | bool
@@ -151,6 +151,27 @@ def with_response(
     return Design(stages, response, unlisted * counts * odds * (1 - inclusion(stages[0])[rows]))
 
 
+class Volunteers(Design):
+    """The design of units that select themselves, for whom being sampled and responding are one event."""
+
+
+def first_sample(design: Design, xp: ModuleType = np) -> Design:
+    """Return the design by which the first of two samples is resampled."""
+    return design.as_one_poisson_stage(xp) if isinstance(design, Volunteers) else design._replace(reference=None)
+
+
+def beyond_jackknife(design: Design) -> Design | None:
+    """Return the part of the variance that dropping the listed units of all samples does not show, if there is one."""
+    return (design if design.reference is None else first_sample(design)).beyond_stages()
+
+
+def together(own: ReplicatedDesign, second: Design | ReplicatedDesign | None) -> Design | ReplicatedDesign:
+    """Return a design whose variance is the sum of two independent samples', on the same rows."""
+    if isinstance(second, ReplicatedDesign):
+        return ReplicatedDesign(np.vstack([own.deviations, second.deviations]))
+    return own if second is None else second._replace(reference=own)
+
+
 def of_volunteers(
     cluster: AnyArray | None, counts: AnyArray, weights: AnyArray, odds: AnyArray, is_corrected: bool, xp: ModuleType
 ) -> Design:
@@ -160,7 +181,7 @@ def of_volunteers(
     """
     level = Level(cluster, None if is_corrected else xp.zeros(len(weights)))
     stages = lay_out(None, [level], xp.pad(counts, (0, len(weights) - len(counts))), weights, xp)
-    return with_response(stages, counts, odds, is_corrected)
+    return Volunteers(*with_response(stages, counts, odds, is_corrected))
 
 
 def units_and_strata(

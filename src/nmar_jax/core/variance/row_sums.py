@@ -34,6 +34,14 @@ MOST_TABULATED, LEVELS_PER_PASS = 1000, 16
 """With more levels than the first, and than the second for each combination, no table of their pairs is made."""
 
 
+class SecondMean(NamedTuple):
+    """The derivative of a second sample's means by the sampled multiplicities: `factor` times `rows` less `centre`."""
+
+    factor: Float[Array, " n"]
+    rows: Block
+    centre: Float[Array, " k"]
+
+
 class RowSums(NamedTuple):
     """The derivative of k totals by the multiplicities.
 
@@ -47,12 +55,16 @@ class RowSums(NamedTuple):
     everyone: Block | None = None
     centre: Float[Array, " k"] | None = None
     """None if the totals do not depend on the sampled multiplicities."""
+    second: SecondMean | None = None
 
     def along(self, direction: Float[Array, " k"]) -> Multiplicity:
         """Return the derivative of one combination of the totals."""
         own = 0.0 if self.everyone is None else self.everyone @ direction
         shift = 0.0 if self.centre is None else self.centre @ direction
-        return Multiplicity(self.sampled * (own - shift), self.responded * (self.respondents @ direction))
+        sampled, second = self.sampled * (own - shift), self.second
+        if second is not None:
+            sampled += second.factor * (second.rows @ direction - second.centre @ direction)
+        return Multiplicity(sampled, self.responded * (self.respondents @ direction))
 
     @property
     def is_by_level(self) -> bool:
@@ -110,6 +122,10 @@ def covariance_along(design: AnyDesign, sums: RowSums, directions: Float[Array, 
     parts = [] if sums.centre is None else [Terms(sums.sampled[None], (), -sums.centre[None])]
     if isinstance(sums.everyone, Terms):
         parts.append(sums.everyone.scaled(sums.sampled))
+    if sums.second is not None:
+        factor, fresh, centre = sums.second
+        assert isinstance(fresh, Terms)
+        parts += [fresh.scaled(factor), Terms(factor[None], (), -centre[None])]
     both = summed([responded.resized(rows), *parts])
     return directions.T @ _of_design(design, both, responded, parts) @ directions
 

@@ -17,7 +17,7 @@ from nmar_jax.core.variance.design import (
     with_response,
     without_correction,
 )
-from nmar_jax.core.variance.sandwich import Design, Stage
+from nmar_jax.core.variance.sandwich import Design, ReplicatedDesign, Stage
 from nmar_jax.data.sample import Sample
 from nmar_jax.errors import DataError, listing
 
@@ -136,6 +136,10 @@ class Sampling:
             unlisted = max(1 - sample.counts[sample.nonrespondents].sum() / max(responded @ odds, 1e-9), 0.0)
         is_random = correction is Correction.SAMPLING and inclusion(stages[-1]).any()
         return with_response(stages, responded, odds, is_random, unlisted)._replace(sharing=sharing)
+
+    def second_design(self) -> Design | ReplicatedDesign | None:
+        """Return the design of any second sample, whose variance the survey's own replicate weights do not hold."""
+        return None
 
     def without_nonresponse(self) -> Design:
         """Return the design that would hold if the respondents were a fixed domain."""

@@ -31,8 +31,7 @@ class Volunteering(Sampling):
 
     @property
     def has_structure(self) -> bool:
-        reference = self.reference
-        return self.cluster is not None or not reference.sampling.is_simple or reference.replicate_weights is not None
+        return self.cluster is not None or self.reference.has_structure
 
     @property
     def spare_groups(self) -> int:
@@ -63,6 +62,8 @@ def require_volunteers_arguments(arguments: Mapping[str, object]) -> None:
         raise DataError(
             f"Volunteers select themselves, so have no {given[0]}. Leave it out; a design belongs in Reference(...)."
         )
+    if arguments["refreshment"] is not None:
+        raise DataError("reference is for volunteers, and refreshment for a panel that was sampled. Give one of them.")
     if arguments["eligible"] is not None:
         raise DataError("eligible is for a probability sample. Take the ineligible rows out of the volunteers' file.")
 

@@ -137,13 +137,18 @@ def _with_gap_treated(treatments: Treatments, gap: MissingValuesError, choice: C
     is_item = not beyond_respondents and 2 * others.sum() >= len(others)
     # Known totals describe the whole population, so respondents with gaps must stay in it, as nonrespondents.
     if choice == "drop":
-        has_known_values = bool(sample.totals or sample.means or sample.sample_means)
+        has_known_values = bool(sample.totals or sample.means or sample.sample_means or sample.refreshment)
         keeps_population = has_known_values or is_item or not sample.lists_every_unit
     else:
         keeps_population = bool(keys_using(sample, name))
 
     if before is None and keeps_population and not beyond_respondents:
         action = Action.AS_NONRESPONDENTS
+    elif choice == "drop" and sample.refreshment is not None:
+        raise DataError(
+            f"Leaving out the units that lack {name!r} would leave a panel of another population than its refreshment "
+            "sample's. Use missing_covariates='indicator', or leave that column out of the model."
+        ) from None
     elif choice == "drop":
         action = Action.LEAVE_OUT
     elif before in (None, Action.AS_NONRESPONDENTS) or gap.column in copies:

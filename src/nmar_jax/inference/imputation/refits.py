@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from nmar_jax.core.compile.padding import pad
+from nmar_jax.core.compile.padding import pad, resized
 from nmar_jax.core.solvers.solution import Status
 from nmar_jax.core.system import Correction, Multiplicity, Problem, System
 from nmar_jax.data.design.replicate_weights import ReplicateWeights
@@ -15,7 +15,7 @@ from nmar_jax.errors import ConvergenceError
 from nmar_jax.inference.replicates.resampling_plans import resample
 from nmar_jax.inference.replicates.result import refit
 from nmar_jax.inference.solved_model import SolvedModel
-from nmar_jax.replicate.resampling.schemes import Resampling, Scheme, bootstrap_scheme, given_scheme
+from nmar_jax.replicate.resampling.schemes import Resampling, Scheme, bootstrap_scheme, given_scheme, with_draws_of
 from nmar_jax.replicate.resampling.sources import draw_one
 from nmar_jax.replicate.running.runner import Options
 
@@ -42,7 +42,11 @@ class _KeepingRows(NamedTuple):
     counts: Multiplicity
 
     def __call__(self, replicate: Array) -> Multiplicity:
-        return jax.tree.map(lambda drawn, own: drawn + KEPT * (own - drawn), self.scheme(replicate), self.counts)
+        def kept(drawn: Array, own: Array) -> Array:
+            drawn = resized(drawn, len(own))
+            return drawn + KEPT * (own - drawn)
+
+        return jax.tree.map(kept, self.scheme(replicate), self.counts)
 
 
 def _from_given(given: ReplicateWeights, counts: np.ndarray, count: int, seed: int) -> ReplicateWeights:
@@ -63,12 +67,16 @@ def _resampling(solved: SolvedModel, count: int, seed: int) -> Resampling:
     given = solved.survey.replicate_weights
     if given is not None:
         plain = given_scheme(_from_given(given, counts.sampled, count, seed), solved.respondents, solved.program)
+        second = solved.survey.sampling.second_design()
+        if second is not None:
+            plain = with_draws_of(second, plain, solved.program, rescale=True, seed=seed)
     else:
         # Even a census leaves the parameters uncertain. Any fpc belongs in the analysis of the completed data.
         sampling = replace(solved.survey.sampling, single_cluster="merge")
         design = sampling.design(solved.odds[: solved.respondents], Correction.NONE)
         plain = bootstrap_scheme(design, solved.respondents, solved.program, rescale=True, seed=seed, count=count)
-    padded = Multiplicity(pad(counts.sampled, plain.rows), pad(counts.responded, plain.respondents))
+    sampled = solved.arrangement.multiplicity.sampled[: solved.sample.rows]
+    padded = Multiplicity(pad(sampled, plain.rows), pad(counts.responded, plain.respondents))
     return replace(plain, scheme=cast(Scheme, _KeepingRows(plain.scheme, padded)))
 
 

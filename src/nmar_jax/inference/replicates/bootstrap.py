@@ -7,16 +7,17 @@ import pandas as pd
 
 from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.core.statistics import RespondentMasses
+from nmar_jax.core.variance.design import beyond_jackknife
 from nmar_jax.data.units import one_row_per_unit
 from nmar_jax.errors import NmarError, require_choice, require_integer, warn
-from nmar_jax.inference.replicates.resampling_plans import Parametric, ResamplingPlan, resample
+from nmar_jax.inference.replicates.resampling_plans import Parametric, ResamplingPlan, by_replicate_weights, resample
 from nmar_jax.inference.replicates.result import Replicates
 from nmar_jax.inference.replicates.resuming import Resumable
 from nmar_jax.inference.replicates.weights import require_weights
 from nmar_jax.inference.solved_model import SolvedModel
 from nmar_jax.models.base import Prepared
 from nmar_jax.replicate.checkpoints.migration import described_default_kind
-from nmar_jax.replicate.resampling.schemes import bootstrap_scheme, given_scheme, jackknife_scheme, multinomial_scheme
+from nmar_jax.replicate.resampling.schemes import bootstrap_scheme, jackknife_scheme, multinomial_scheme
 
 DEFAULT_REPLICATES = 1000
 
@@ -102,7 +103,7 @@ def _from_replicate_weights(solved: SolvedModel, count: int | None, run: Resumab
             f"The survey has {len(given.scale)} replicate weights, not {count!r}. Call bootstrap() without a number "
             "to use them all."
         )
-    plan = resample(solved, given_scheme(given, solved.respondents, solved.program))
+    plan = by_replicate_weights(solved)
     kind = "replicate_weights"
     return Replicates(plan, kind, run.opened(kind, task="bootstrap", kind=kind))
 
@@ -114,7 +115,7 @@ def jackknife(solved: SolvedModel, run: Resumable) -> Replicates:
     plan = resample(solved, jackknife_scheme(design, solved.respondents, solved.program))
     if plan.count < 2:
         raise NmarError("Every stratum was sampled in full, so the jackknife has nothing to drop. Use bootstrap().")
-    return Replicates(plan, "jackknife", run.opened("jackknife", task="jackknife"), omitted=design.beyond_stages())
+    return Replicates(plan, "jackknife", run.opened("jackknife", task="jackknife"), omitted=beyond_jackknife(design))
 
 
 def replicate_weights(

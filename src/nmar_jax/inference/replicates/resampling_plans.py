@@ -24,7 +24,7 @@ from nmar_jax.inference.solved_model import SolvedModel, sample_size
 from nmar_jax.replicate.resampling.by_cluster import Clusters, clusters_of
 from nmar_jax.replicate.resampling.merged_rows import merged
 from nmar_jax.replicate.resampling.parametric import Conditional, Unchanged, Unconditional
-from nmar_jax.replicate.resampling.schemes import Resampling, seed_words
+from nmar_jax.replicate.resampling.schemes import Resampling, followed_by, given_scheme, seed_words
 from nmar_jax.replicate.resampling.sources import Regenerated, Resampled, Source, draw_one
 from nmar_jax.replicate.resampling.thinning import likely_sizes, thinning
 from nmar_jax.replicate.stages import FEW_ROWS, Anchor, measure_one
@@ -131,9 +131,9 @@ class Resample(ResamplingPlan):
         if not isinstance(of_params, Multiplicity):
             # A replicate's first step with the fit's inverse Jacobian is the linearised change.
             return super().anchor()
-        counts = pad(solved.sample.multiplicity.sampled, rows)
+        counts = pad(solved.arrangement.multiplicity.sampled[: solved.sample.rows], rows)
         by_parameter = np.asarray(unit_influence(jax.device_get(of_params), np))
-        influence = pad(by_parameter[: len(solved.solution.params), : len(solved.sample.order)].T, rows)
+        influence = pad(by_parameter[: len(solved.solution.params), : solved.sample.rows].T, rows)
         if self._clusters is not None:
             counts, influence = np.ones(self._clusters.count), self._clusters.summed(influence)
         return super().anchor()._replace(counts=counts, influence=influence)
@@ -141,6 +141,16 @@ class Resample(ResamplingPlan):
 
 def resample(solved: SolvedModel, resampling: Resampling) -> Resample:
     return Resample(solved, resampling.count, resampling.scale, resampling)
+
+
+def by_replicate_weights(solved: SolvedModel) -> Resample:
+    """Return the plan that takes the survey's own replicate weights, and then any refreshment sample's replicates."""
+    survey = solved.survey
+    assert survey.replicate_weights is not None
+    own = given_scheme(survey.replicate_weights, solved.respondents, solved.program)
+    return resample(
+        solved, followed_by(survey.sampling.second_design(), own, solved.sample.multiplicity, solved.program)
+    )
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
+from nmar_jax.core.variance.design import beyond_jackknife
 from nmar_jax.errors import NmarError, ReplicateWarning, listing, warn
 from nmar_jax.inference.solved_model import SolvedModel
 
@@ -17,7 +18,7 @@ def require_weights(solved: SolvedModel, kind: str | None) -> None:
         )
     if kind in ("conditional", "unconditional"):
         raise NmarError(f"Replicates of kind {kind!r} are new data, so have no weights on these rows. Leave kind= out.")
-    if kind == "jackknife" and solved.sampling_design().beyond_stages() is not None:
+    if kind == "jackknife" and beyond_jackknife(solved.sampling_design()) is not None:
         raise NmarError(
             "Under this design's finite-population correction or Poisson sampling, jackknife weights would leave out "
             "part of the variance due to nonresponse. Use the bootstrap's, which hold all of it."

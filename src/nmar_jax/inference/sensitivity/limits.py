@@ -22,11 +22,10 @@ from nmar_jax.inference.estimands.adjusting import adjusted, default_interval
 from nmar_jax.inference.estimands.builder import By, EstimandBuilder
 from nmar_jax.inference.estimands.intervals import Spread, normal_spread
 from nmar_jax.inference.replicates.bootstrap import DEFAULT_REPLICATES, checked_seed, default_kind, random_plan
-from nmar_jax.inference.replicates.resampling_plans import ResamplingPlan, resample
+from nmar_jax.inference.replicates.resampling_plans import ResamplingPlan, by_replicate_weights
 from nmar_jax.inference.replicates.result import refit
 from nmar_jax.inference.sensitivity.robust_fit import RobustFit
 from nmar_jax.inference.solved_model import SolvedModel
-from nmar_jax.replicate.resampling.schemes import given_scheme
 from nmar_jax.replicate.running.runner import Options
 
 LARGEST_ODDS_RATIO = 1e6
@@ -186,9 +185,8 @@ class OddsRatioLimit(Limit):
 
     def _plan(self) -> ResamplingPlan:
         solved = self.solved
-        given = solved.survey.replicate_weights
-        if given is not None:
-            return resample(solved, given_scheme(given, solved.respondents, solved.program))
+        if solved.survey.replicate_weights is not None:
+            return by_replicate_weights(solved)
         return random_plan(solved, self.kind, self.count, checked_seed(self.seed))
 
     @in_float64

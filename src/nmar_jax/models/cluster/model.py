@@ -131,6 +131,7 @@ class ClusterModel(Model):
 
     def _prepare(self, sample: Sample) -> Prepared:
         sample.require_every_unit("ClusterModel", "RespondentsLikelihood or Calibration")
+        sample.require_no_reference("ClusterModel", "Use Calibration, or leave refreshment= out.")
         formula, family = formula_and_family(sample, self.outcome, self.family)
         is_binary = family == "bernoulli"
         if not sample.outcome_is_numeric and not is_binary:

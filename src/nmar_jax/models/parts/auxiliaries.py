@@ -28,7 +28,7 @@ from nmar_jax.core.sums.index_sums import (
 )
 from nmar_jax.core.sums.terms import Terms, absorbed_levels
 from nmar_jax.core.system import Multiplicity, Problem, System
-from nmar_jax.core.variance.row_sums import Contrast, RowSums, covariance_along
+from nmar_jax.core.variance.row_sums import Contrast, RowSums, SecondMean, covariance_along
 from nmar_jax.core.variance.sandwich import AnyDesign
 from nmar_jax.data.formulas.matrices import Term
 from nmar_jax.data.formulas.offsets import parse_response
@@ -92,7 +92,7 @@ class AuxiliarySystem(ResponseSystem):
         self.levels = absorbed_levels(self.columns.blocks[AUXILIARY])
         """How many of the last auxiliaries are the levels of an absorbed factor."""
         self.share = self.responded / self.size
-        self.means = self.arrays.targets.under(self.sampled, self.size)
+        self.means = self.arrays.targets.under(self.sampled, self.size, multiplicity.sampled)
 
     def response_odds(self, params: Float[Array, " p"]) -> Float[Array, " r"]:
         return self.link.odds(*linear_indices((self.whole(params),), self.columns))
@@ -130,13 +130,17 @@ class AuxiliarySystem(ResponseSystem):
         problem, targets = self.problem, self.arrays.targets
         weight = problem.design_weight * (1.0 if problem.representing is None else problem.representing)
         centre = targets.estimated(self.sampled) + jnp.zeros_like(self.means)
+        fresh, second = targets.refreshed, None
+        if fresh is not None:
+            drawn = self.bound_to.sampled
+            second = SecondMean(-fresh.weight / (drawn @ fresh.weight), fresh.rows, fresh.means(drawn))
         if problem.population_size is None:
             # What is divided by the estimated size falls as that rises.
-            centre = -self.gap(gamma) - targets.means
+            centre = -self.gap(gamma) - targets.means - (0.0 if second is None else second.centre)
         rows = targets.rows
         everyone = jnp.asarray(rows).T if targets.is_transposed else rows
         own = self._derivative_of_mean(1 + self.response_odds(gamma))
-        return own._replace(sampled=-weight / self.sampled.sum(), everyone=everyone, centre=centre)
+        return own._replace(sampled=-weight / self.sampled.sum(), everyone=everyone, centre=centre, second=second)
 
     def contrasts(self, params: Float[Array, " p"]) -> Contrasts:
         """Return the contrasts of both tests, from the canonical correlations of response terms and auxiliaries.
@@ -197,10 +201,11 @@ class WidensAuxiliaries(HoldsVacantTotals, Widens):
             return None if values is None else np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, extra)])
 
         rows = targets.rows.T if targets.is_transposed else targets.rows
+        fresh = targets.refreshed and replace(targets.refreshed, rows=filled(targets.refreshed.rows))
         arrays = replace(
             arrays,
             columns=columns(response, filled(auxiliaries), shared=False),
-            targets=Targets(filled(targets.means), filled(targets.totals), filled(rows)),
+            targets=Targets(filled(targets.means), filled(targets.totals), filled(rows), refreshed=fresh),
             idle=1 - filled(np.ones(width)),
         )
         return replace(problem, arrays=jax.device_put(arrays)), extra

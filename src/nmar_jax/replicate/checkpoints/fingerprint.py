@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from nmar_jax.core.distributions.links import Link
+from nmar_jax.data.design.panel import Refreshing
 from nmar_jax.data.design.replicate_weights import ReplicateWeights
 from nmar_jax.data.design.sampling import Sampling
 from nmar_jax.data.design.volunteers import Volunteering
@@ -86,13 +87,14 @@ def _design(sampling: Sampling, given: ReplicateWeights | None, weights: np.ndar
 def describe_survey(survey: CheckedSurvey) -> dict[str, str]:
     """Return digests of what the user gave, without the weights that an fpc implies or a stage that weights imply."""
     sample, sampling = survey.sample, survey.sampling
-    columns = sorted(str([str(name), _column(values)]) for name, values in sample.table.frame.items())
+    frames = [sample.table.frame, *([] if sample.refreshment is None else [sample.refreshment.table.frame])]
+    columns = sorted(str([str(name), _column(values)]) for frame in frames for name, values in frame.items())
     weights, size = survey.without_fpc or (sample.weights, sample.population_size)
     known = [sorted(describe(values).items()) for values in (sample.totals, sample.means, sample.sample_means)]
     arrays = _design(sampling, survey.replicate_weights, weights)
     design: list[object] = [sample.outcome, arrays, sample.sample_size, size, sampling.single_cluster]
     # The reference's columns are among the data. Nothing is added for a survey that has no reference and no gaps.
-    if isinstance(sampling, Volunteering):
+    if isinstance(sampling, Volunteering | Refreshing):
         own = sampling.reference.sampling
         design += [
             _design(own, sampling.reference.replicate_weights, own.sample.weights),

@@ -14,7 +14,7 @@ from nmar_jax.core.system import Multiplicity, Problem
 from nmar_jax.data.merging import Patterns
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.templates import realise
-from nmar_jax.data.units import Sizes, arrange_rows
+from nmar_jax.data.units import Sizes, arrange_rows, with_fresh_rows
 from nmar_jax.replicate.resampling.draws import scattering
 
 
@@ -65,7 +65,12 @@ class Merged(NamedTuple):
 def merged(sample: Sample, template: Problem, found: Patterns, rows: int, slack: Slack, *, shared: bool) -> Merged:
     """Realise a template on one row for each pattern. `rows` is the padded length of the multiplicities to merge."""
     counts = len(found.respondents), len(found.nonrespondents)
-    sizes = Sizes(*padded_sizes((signature(template), "merged"), (sum(counts), *counts), slack))
+    sizes = Sizes(*padded_sizes((signature(template), "merged"), (sum(counts) + len(found.fresh), *counts), slack))
     arrangement = arrange_rows(sample, found.respondents, found.nonrespondents, sizes, shared=shared)
-    merging = Merging(pad(found.of_row, rows), pad(sample.weights[sample.order], rows), sizes.rows, sizes.respondents)
+    weights, fresh = sample.weights[sample.order], sample.refreshment
+    if fresh is not None:
+        # The multiplicity of a merged row that is no respondent's is the sum of its weights.
+        arrangement = with_fresh_rows(arrangement, fresh, sum(counts), found.fresh, np.ones(len(found.fresh)))
+        weights = np.append(weights, fresh.weights[fresh.order])
+    merging = Merging(pad(found.of_row, rows), pad(weights, rows), sizes.rows, sizes.respondents)
     return Merged(realise(template, arrangement), merging)

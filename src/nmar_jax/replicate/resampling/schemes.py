@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
-from functools import partial
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -15,6 +14,7 @@ from jaxtyping import Float
 from nmar_jax.core.compile.padding import TIGHT, pad, pad_all, padded_sizes, resized, slack_for
 from nmar_jax.core.compile.pytrees import AnyArray
 from nmar_jax.core.system import Multiplicity
+from nmar_jax.core.variance.design import first_sample
 from nmar_jax.core.variance.sandwich import Design, ReplicatedDesign, Stage
 from nmar_jax.core.variance.sharing import Sharing
 from nmar_jax.data.design.replicate_weights import ReplicateWeights
@@ -147,27 +147,31 @@ class SignedReplicates(NamedTuple):
 
 
 class TwoSamples(NamedTuple):
-    """The scheme that resamples volunteers and their reference, each of which is zero on the other's rows."""
+    """The scheme that resamples a survey and a second, independent one. Each is zero on the other's rows."""
 
-    volunteers: Bootstrap | Jackknife
-    reference: "Scheme"
-    counts: AnyArray
-    """Per row: its multiplicity in the data."""
-    first_of_reference: AnyArray | None = None
-    """If the samples take turns, the first replicate that changes the reference."""
+    own: "Scheme"
+    second: "Scheme"
 
     def __call__(self, replicate: Array) -> Multiplicity:
-        rows, first = len(self.counts), self.first_of_reference
-        own = self.volunteers(replicate)
-        if first is None:
-            return Multiplicity(own.sampled + resized(self.reference(replicate).sampled, rows), own.responded)
-        responds = self.volunteers.responds
-        other = resized(self.reference(jnp.maximum(replicate, first) - first).sampled, rows)
-        is_volunteer = resized(jnp.asarray(responds), rows) > 0
-        sampled = jnp.where(
-            is_volunteer == (replicate < first), jnp.where(is_volunteer, own.sampled, other), self.counts
-        )
-        return Multiplicity(sampled, sampled[: len(responds)] * responds)
+        own, second = self.own(replicate), self.second(replicate).sampled
+        rows = max(len(own.sampled), len(second))
+        return own._replace(sampled=resized(own.sampled, rows) + resized(second, rows))
+
+
+class Turn(NamedTuple):
+    """Another scheme, whose `count` replicates are numbered from `first`. All others leave its sample as it is."""
+
+    scheme: "Scheme"
+    counts: Multiplicity
+    """The multiplicities in the data."""
+    first: AnyArray
+    count: AnyArray
+
+    def __call__(self, replicate: Array) -> Multiplicity:
+        number = replicate.astype(int) - self.first
+        is_own = (number >= 0) & (number < self.count)
+        changed = self.scheme(jnp.where(is_own, number, 0))
+        return jax.tree.map(lambda own, usual: jnp.where(is_own, own, usual), changed, self.counts)
 
 
 class Shared(NamedTuple):
@@ -182,7 +186,7 @@ class Shared(NamedTuple):
         return Multiplicity(sampled * ratios, responded * ratios[: len(responded)])
 
 
-Scheme = Bootstrap | Jackknife | GivenWeights | Multinomial | SignedReplicates | TwoSamples | Shared
+Scheme = Bootstrap | Jackknife | GivenWeights | Multinomial | SignedReplicates | TwoSamples | Turn | Shared
 
 REFERENCE_STREAM = 0x9E3779B97F4A7C15
 """These bits of the seed are flipped for the reference's draws, which gives a key that no user's seed does."""
@@ -216,7 +220,8 @@ def bootstrap_scheme(
 ) -> Resampling:
     """Draw n of a stratum's n units, or with `rescale` n - 1 as Rao, Wu and Yue (1992) do."""
     if design.reference is not None:
-        return _bootstrap_both(design, design.reference, respondents, program, rescale, seed, count)
+        own = bootstrap_scheme(first_sample(design), respondents, program, rescale=rescale, seed=seed, count=count)
+        return with_draws_of(design.reference, own, program, rescale=rescale, seed=seed)
     groups = max(len(stage.copies) for stage in design.stages)
     units = max(int(stage.copies.sum()) * (stage.stratum_size is not None) for stage in design.stages)
     one_by_one = units <= UNITS_PER_BINOMIAL * groups
@@ -244,26 +249,19 @@ def _with_sharing(scheme: Bootstrap | Jackknife, design: Design, rows: int) -> S
     return scheme if design.sharing is None else Shared(scheme, pad_all(design.sharing, rows))
 
 
-def _bootstrap_both(
-    design: Design,
-    reference: Design | ReplicatedDesign,
-    respondents: int,
-    program: Hashable,
-    rescale: bool,
-    seed: int,
-    count: int,
+def with_draws_of(
+    second: Design | ReplicatedDesign, own: Resampling, program: Hashable, *, rescale: bool, seed: int
 ) -> Resampling:
-    """Resample volunteers and their reference independently."""
-    build = partial(bootstrap_scheme, rescale=rescale, count=count)
-    own = build(design.as_one_poisson_stage(), respondents, program, seed=seed)
-    counts = _counts(reference)
-    if isinstance(reference, Design):
-        other = build(reference, 0, (program, "reference"), seed=seed ^ REFERENCE_STREAM).scheme
+    """Add independent draws of a second sample to each of a survey's random replicates."""
+    seed ^= REFERENCE_STREAM
+    if isinstance(second, Design):
+        other = bootstrap_scheme(second, 0, (program, "reference"), rescale=rescale, seed=seed, count=own.count)
+        scheme, rows = other.scheme, own.rows if own.rows >= len(_counts(second)) else other.rows
     else:
-        deviations = reference.padded(own.rows, 0).deviations
-        other = SignedReplicates(seed_words(seed ^ REFERENCE_STREAM), pad(counts, own.rows), deviations)
-    assert isinstance(own.scheme, Bootstrap)
-    return replace(own, scheme=TwoSamples(own.scheme, other, pad(design.first.counts + counts, own.rows)))
+        counts = _counts(second)
+        rows = own.rows if own.rows >= len(counts) else padded_sizes((program, "signed"), (len(counts),), TIGHT)[0]
+        scheme = SignedReplicates(seed_words(seed), pad(counts, rows), second.padded(rows, 0).deviations)
+    return replace(own, scheme=TwoSamples(own.scheme, scheme), rows=rows)
 
 
 def traced_bootstrap(design: Design, multiplicity: Multiplicity, key: Array) -> Bootstrap | TwoSamples:
@@ -272,9 +270,8 @@ def traced_bootstrap(design: Design, multiplicity: Multiplicity, key: Array) -> 
     if not isinstance(design.reference, Design):
         return _bootstrap(design, key, traced_draws, True, responds, jnp)
     own_key, other_key = jax.random.split(key)
-    own = _bootstrap(design.as_one_poisson_stage(jnp), own_key, traced_draws, True, responds, jnp)
-    other = _bootstrap(design.reference, other_key, traced_draws, True, jnp.zeros(0), jnp)
-    return TwoSamples(own, other, multiplicity.sampled)
+    own = _bootstrap(first_sample(design, jnp), own_key, traced_draws, True, responds, jnp)
+    return TwoSamples(own, _bootstrap(design.reference, other_key, traced_draws, True, jnp.zeros(0), jnp))
 
 
 def _bootstrap(
@@ -309,7 +306,9 @@ def _bootstrap(
 def jackknife_scheme(design: Design, respondents: int, program: Hashable) -> Resampling:
     """Build the jackknife, which has one replicate for each group that adds variance, stage by stage."""
     if design.reference is not None:
-        return _jackknife_in_turn(design.as_one_poisson_stage(), design.reference, respondents, program)
+        own = jackknife_scheme(first_sample(design), respondents, program)
+        counts = np.asarray(design.first.counts)
+        return followed_by(design.reference, own, Multiplicity(counts, counts[:respondents]), program)
     rows, padded_respondents = padded_sizes(program, (design.groups, respondents), TIGHT)
     stages = design.stages
     dropped, scales = [], []
@@ -329,24 +328,30 @@ def _counts(design: Design | ReplicatedDesign) -> np.ndarray:
     return np.asarray(design.first.counts if isinstance(design, Design) else design.counts)
 
 
-def _jackknife_in_turn(
-    volunteers: Design, reference: Design | ReplicatedDesign, respondents: int, program: Hashable
+def followed_by(
+    second: Design | ReplicatedDesign | None, own: Resampling, counts: Multiplicity, program: Hashable
 ) -> Resampling:
-    """Drop each volunteer, and then each of the reference's units, or else take each of its replicate weights."""
-    own = jackknife_scheme(volunteers, respondents, program)
-    counts = _counts(reference)
-    if isinstance(reference, Design):
-        other = jackknife_scheme(reference, 0, (program, "reference"))
+    """Follow a survey's fixed replicates with any second sample's: its jackknife, or else its replicate weights.
+
+    `counts` are the first sample's multiplicities in the data.
+    """
+    if second is None:
+        return own
+    theirs = _counts(second)
+    if isinstance(second, Design):
+        other = jackknife_scheme(second, 0, (program, "reference"))
     else:
         # The deviations already hold the roots of their scales.
-        given = ReplicateWeights(counts + np.asarray(reference.deviations), np.ones(len(reference.deviations)))
+        given = ReplicateWeights(theirs + np.asarray(second.deviations), np.ones(len(second.deviations)))
         other = given_scheme(given, 0, (program, "reference"))
-    assert isinstance(own.scheme, Jackknife)
-    scheme = TwoSamples(
-        own.scheme, other.scheme, pad(volunteers.first.counts + counts, own.rows), np.asarray(own.count)
-    )
+
+    def turn(part: Resampling, usual: Multiplicity, first: int) -> Turn:
+        padded = Multiplicity(pad(usual.sampled, part.rows), pad(usual.responded, part.respondents))
+        return Turn(part.scheme, padded, np.asarray(first), np.asarray(part.count))
+
+    scheme = TwoSamples(turn(own, counts, 0), turn(other, Multiplicity(theirs, np.zeros(0)), own.count))
     scale = np.concatenate([np.asarray(own.scale), np.asarray(other.scale)])
-    return replace(own, scheme=scheme, count=len(scale), scale=scale)
+    return Resampling(scheme, len(scale), own.rows if own.rows >= len(theirs) else other.rows, own.respondents, scale)
 
 
 def given_scheme(weights: ReplicateWeights, respondents: int, program: Hashable) -> Resampling:
