@@ -1,4 +1,4 @@
-"""Whether the intervals of Callbacks and of response rates by area cover the mean, and how they fail. All is simulated.
+"""Whether the intervals of the methods that use the fieldwork cover the truth, and how they fail. All is simulated.
 
 python -m benchmarks.coverage.fieldwork
 """
@@ -10,11 +10,12 @@ import pandas as pd
 
 import nmar_jax as nj
 from benchmarks.harness import arguments, describe_machine, show
-from nmar_jax.scenarios import AreaRates, RepeatedCalls
+from nmar_jax.scenarios import AreaRates, RefreshedPanel, RepeatedCalls
 
 POOLED = nj.Callbacks(response="x + y", attempt="attempt")
 EACH = nj.Callbacks(response="x + y", attempt="attempt", phases="each")
 AREAS = nj.Calibration(response="log(income)", auxiliary="C(area)", weighting="group_sizes")
+PANEL = nj.Calibration(response="before + after", auxiliary="before + after")
 
 CASES = {
     "two attempts": (POOLED, RepeatedCalls(n=4000)),
@@ -28,22 +29,28 @@ CASES = {
     "areas": (AREAS, AreaRates()),
     "areas that are alike": (AREAS, AreaRates(between=0.05)),
     "areas with their own effect": (AREAS, AreaRates(area_effect=-0.5)),
+    "refreshment": (PANEL, RefreshedPanel()),
+    "refreshment, 100 fresh units": (PANEL, RefreshedPanel(n=1000, fresh=100)),
+    "refreshment, interaction 0.5": (PANEL, RefreshedPanel(interaction=0.5)),
+    "refreshment, biased by 0.1": (PANEL, RefreshedPanel(bias=0.1)),
 }
 
 
 def measured(model: object, scenario: nj.Scenario, samples: int) -> dict[str, float]:
     """Fit each sample as a user would, so that the interval is the default one."""
     rows = []
+    # A panel's mean is the refreshment sample's under any model, so a test needs a quantity of both waves.
+    of = "before * after" if isinstance(scenario, RefreshedPanel) else None
     for seed in range(samples):
         try:
             fit = nj.fit(model, scenario.sample(seed=seed))
         except nj.NmarError:
             continue
-        mean, tests = fit.mean(), fit._tests()
+        mean, tests = fit.mean(of), fit._tests()
         rejects = tests["overidentification"].p_value < 0.05 if "overidentification" in tests else np.nan
         rows.append((mean.estimate, *mean.ci, fit._robust.is_needed, rejects))
     estimate, low, high, is_robust, rejects = np.array(rows, float).T
-    truth = nj.simulate(scenario, nj.RespondentMean(), 2, seed=1).table["truth"].iloc[0]
+    truth = scenario.truth(seed=1)["product" if of else "mean"]
     return {
         "refused": samples - len(rows),
         "bias / sd": (estimate.mean() - truth) / estimate.std(),
@@ -61,4 +68,8 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", nj.NmarWarning)
     describe_machine()
     found = {name: measured(*case, asked.samples) for name, case in CASES.items() if asked.only in name}
-    show(f"The default 95% interval for the mean, in {asked.samples} samples", pd.DataFrame(found).T, 1)
+    show(
+        f"The default 95% interval for the mean, or a panel's mean product, in {asked.samples} samples",
+        pd.DataFrame(found).T,
+        1,
+    )

@@ -8,6 +8,8 @@ import pytest
 from scipy.optimize import root
 
 import nmar_jax as nj
+from nmar_jax.cli.flags import DesignFlags, FileFlags
+from nmar_jax.cli.surveys import load_survey
 
 MODEL = nj.Calibration(response="before + after", auxiliary="before + after")
 PRODUCT = "before * after"
@@ -36,11 +38,11 @@ def survey(panel=PANEL, fresh=FRESH, theirs=None, **own):
     return nj.Survey(panel, "after", weights="w", refreshment=nj.Reference(fresh, weights="w", **theirs or {}), **own)
 
 
-def by_hand(w=PANEL["w"].to_numpy(), v=FRESH["w"].to_numpy()):
+def by_hand(w=PANEL["w"], v=FRESH["w"]):
     """Return the coefficients, the mean product, and each sample's influences on it."""
     stays, x, fresh = PANEL["after"].notna().to_numpy(), PANEL["before"].to_numpy(), FRESH["after"].to_numpy()
     terms = np.column_stack([np.ones(len(x)), x, PANEL["after"].fillna(0)])
-    w, v = w / w.sum(), v / v.sum()
+    w, v = np.asarray(w / w.sum()), np.asarray(v / v.sum())
     targets = np.array([1, w @ x, v @ fresh])
     gamma = root(lambda at: w * stays * (1 + np.exp(-terms @ at)) @ terms - targets, np.zeros(3), tol=1e-13).x
     odds, product = stays * np.exp(-terms @ gamma), x * terms[:, 2]
@@ -92,6 +94,7 @@ def test_the_change_is_the_difference_of_the_two_samples_means(fit):
     np.testing.assert_allclose([found.estimate, found.se**2], [means[1] - means[0], sum(variances)], rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_each_sample_has_its_own_design():
     found = nj.fit(MODEL, survey(theirs=CLUSTERED, **CLUSTERED)).mean(PRODUCT)
     assert found.se == pytest.approx(CLUSTERED_SE, rel=1e-7)
@@ -262,11 +265,9 @@ def test_saving_pickling_and_checkpoints(fit, tmp_path):
         assert again.mean(PRODUCT).se == pytest.approx(SIMPLE_SE, rel=1e-7)
     first = fit.bootstrap(40, seed=1, checkpoint=tmp_path / "run")
     pd.testing.assert_frame_equal(fit.bootstrap(40, seed=1, checkpoint=tmp_path / "run").draws, first.draws)
-    for other in (survey(fresh=FRESH.assign(after=FRESH["after"] + 0.01)), survey(theirs=CLUSTERED)):
+    for other in (survey(fresh=FRESH.assign(**{name: FRESH[name] + 0.01})) for name in ("after", "w")):
         with pytest.raises(nj.NmarError, match="differ"):
-            nj.fit(MODEL, other).bootstrap(
-                40, seed=1, kind="units" if "strata" not in repr(other) else None, checkpoint=tmp_path / "run"
-            )
+            nj.fit(MODEL, other).bootstrap(40, seed=1, checkpoint=tmp_path / "run")
 
 
 @pytest.mark.slow
@@ -279,3 +280,11 @@ def test_a_study_gives_what_a_fit_of_each_sample_does():
         np.testing.assert_allclose([row.estimate, row.se], [found.estimate, found.se], rtol=1e-6)
         assert row.bootstrap_se == pytest.approx(found.se, rel=0.15)
     assert len(rows) == 3
+
+
+def test_the_commands_flags_give_the_same_survey(tmp_path):
+    PANEL.to_csv(tmp_path / "panel.csv", index=False)
+    FRESH.to_csv(tmp_path / "fresh.csv", index=False)
+    flags = DesignFlags(weights="w", refreshment=tmp_path / "fresh.csv", reference_weights="w")
+    found = nj.fit(MODEL, load_survey(tmp_path / "panel.csv", "after", [], flags, FileFlags())).mean(PRODUCT)
+    np.testing.assert_allclose([found.estimate, found.se], [MEAN, SIMPLE_SE], rtol=1e-7)

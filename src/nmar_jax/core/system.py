@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
-from nmar_jax.core.compile.pytrees import pytree, static
+from nmar_jax.core.compile.pytrees import Tree, pytree, static
 from nmar_jax.core.solvers.bordered import Square
 from nmar_jax.core.solvers.descent import Local, Metric, least_squares
 from nmar_jax.core.solvers.newton import value_and_jacobian
@@ -41,6 +41,25 @@ class Multiplicity(NamedTuple):
     """One per respondent."""
 
 
+class OfSecondSample(ABC):
+    """A part of a problem's arrays or steps that sums over a second sample's rows, which no model counts as sampled."""
+
+    @abstractmethod
+    def under(self, drawn: Float[Array, " n"]) -> OfSecondSample:
+        """Return it for these sampled multiplicities of all rows."""
+
+
+def with_second_sample(tree: Tree, multiplicity: Multiplicity) -> Tree:
+    """Bind every `OfSecondSample` in a pytree to a multiplicity."""
+
+    def is_part(part: object) -> bool:
+        return isinstance(part, OfSecondSample)
+
+    if not any(map(is_part, jax.tree.leaves(tree, is_leaf=is_part))):
+        return tree
+    return jax.tree.map(lambda part: part.under(multiplicity.sampled) if is_part(part) else part, tree, is_leaf=is_part)
+
+
 @pytree
 class Problem:
     """A model's arrays on one data set. Problems with equal static fields and shapes share programs."""
@@ -56,7 +75,7 @@ class Problem:
     ladder: tuple[int, ...] = static(default=())
     """The numbers of nodes that the problem may be given instead."""
     representing: Float[Array, " n"] | None = None
-    """What multiplies each row's sampled multiplicity: zero for volunteers, and for rows that are left out."""
+    """What multiplies each row's sampled multiplicity: zero for volunteers, a refreshment sample, and rows left out."""
     steps: tuple[Step, ...] = ()
     """The calibrations and trimmings that turn the model's weights into the final ones."""
     is_trimmed: bool = static(default=False)
@@ -121,7 +140,8 @@ class System(ABC):
     correction: ClassVar[Correction] = Correction.SAMPLING
 
     def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
-        self.problem, self.arrays, self.bound_to = problem, problem.arrays, multiplicity
+        self.problem, self.bound_to = problem, multiplicity
+        self.arrays = with_second_sample(problem.arrays, multiplicity)
         if problem.representing is not None:
             multiplicity = multiplicity._replace(sampled=multiplicity.sampled * problem.representing)
         self.multiplicity = multiplicity
@@ -196,7 +216,7 @@ class System(ABC):
         counts = self.multiplicity.responded
         weights = jnp.where(counts != 0, self.respondent_weight * self.adjustments(params), 0.0)
         weighted = Weighted(weights, counts, self.sampled, self.size)
-        for step in self.problem.steps:
+        for step in with_second_sample(self.problem.steps, self.bound_to):
             weighted = step(weighted)
         return counts * weighted.weights
 

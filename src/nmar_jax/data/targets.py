@@ -12,6 +12,7 @@ from jaxtyping import Float
 
 from nmar_jax.core.compile.pytrees import AnyArray, constant, pytree, static
 from nmar_jax.core.sums.terms import Block, Terms
+from nmar_jax.core.system import OfSecondSample
 from nmar_jax.data.formulas.coding import Coding
 from nmar_jax.data.formulas.matrices import INTERCEPT, Matrix, Term, build_matrix
 from nmar_jax.data.formulas.scaling import NARROW, Scaling
@@ -56,16 +57,20 @@ def readings(template: object) -> list[Reading]:
 
 
 @pytree
-class Refreshed:
+class Refreshed(OfSecondSample):
     """A refreshment sample's part in the targets."""
 
     rows: Block
     weight: Float[AnyArray, " n"]
     """Per row: its design weight, or zero if it is the panel's."""
+    means: Float[Array, " k"] | None = None
+    """None until a system binds it, as is the next."""
+    size: Float[Array, ""] | None = None
+    """The sum of its weights."""
 
-    def means(self, drawn: Float[AnyArray, " n"]) -> Any:
+    def under(self, drawn: Float[Array, " n"]) -> "Refreshed":
         weights = drawn * self.weight
-        return weights @ self.rows / weights.sum()
+        return replace(self, means=weights @ self.rows / weights.sum(), size=weights.sum())
 
 
 @pytree
@@ -86,16 +91,10 @@ class Targets:
             return 0.0
         return (self.rows @ weights if self.is_transposed else weights @ self.rows) / weights.sum()
 
-    def under(self, weights: AnyArray, size: float | Array, drawn: AnyArray | None = None) -> Any:
-        """Return the target means, given the rows' weights and the population size.
-
-        Terms in the outcome also need the sampled multiplicities as they were `drawn`, with a refreshment sample's.
-        """
+    def under(self, weights: AnyArray, size: float | Array) -> Any:
+        """Return the target means, given the rows' weights and the population size."""
         means = self.means + self.estimated(weights) + self.totals / size
-        if self.refreshed is None:
-            return means
-        assert drawn is not None
-        return means + self.refreshed.means(drawn)
+        return means if self.refreshed is None else means + self.refreshed.means
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from nmar_jax.core.compile.programs import Program
-from nmar_jax.core.system import Multiplicity, Problem
+from nmar_jax.core.system import Multiplicity, Problem, with_second_sample
 from nmar_jax.core.weighting.calibrating import Attempt, Calibrating
 from nmar_jax.core.weighting.steps import Step, Weighted
 from nmar_jax.errors import DataError, listing
@@ -28,6 +28,7 @@ class Stage(NamedTuple):
 
 
 def _attempt(step: Step, stage: Stage, problem: Problem, multiplicity: Multiplicity) -> tuple[Attempt, Array]:
+    step = with_second_sample(step, multiplicity)
     sampled = multiplicity.sampled * problem.design_weight
     if problem.representing is not None:
         sampled *= problem.representing

@@ -55,7 +55,7 @@ class RefreshedPanel(Scenario):
     Examples:
         >>> import nmar_jax as nj
         >>> nj.scenarios.RefreshedPanel(n=700, fresh=300).sample(seed=1)
-        XX
+        Survey('after': 445 respondents of 700 sampled, refreshment=Reference(300 units))
     """
 
     def __init__(

@@ -128,7 +128,7 @@ class CustomSystem(HasLaw, HasOwnSlack, HasFreeWeights, SettlesByStep):
         self.functions = self.arrays.functions
         self.shared = {"response_rate": self.responded.sum() / self.size}
         if self.arrays.targets is not None:
-            self.shared["targets"] = self.arrays.targets.under(self.sampled, self.size, multiplicity.sampled)
+            self.shared["targets"] = self.arrays.targets.under(self.sampled, self.size)
         self.sides = [(self.responded / self.size, self.functions.function[0], self.arrays.respondents)]
         if self.arrays.nonrespondents is not None:
             share = self.absent(self.arrays.absent) / self.size

@@ -92,7 +92,7 @@ class AuxiliarySystem(ResponseSystem):
         self.levels = absorbed_levels(self.columns.blocks[AUXILIARY])
         """How many of the last auxiliaries are the levels of an absorbed factor."""
         self.share = self.responded / self.size
-        self.means = self.arrays.targets.under(self.sampled, self.size, multiplicity.sampled)
+        self.means = self.arrays.targets.under(self.sampled, self.size)
 
     def response_odds(self, params: Float[Array, " p"]) -> Float[Array, " r"]:
         return self.link.odds(*linear_indices((self.whole(params),), self.columns))
@@ -132,8 +132,9 @@ class AuxiliarySystem(ResponseSystem):
         centre = targets.estimated(self.sampled) + jnp.zeros_like(self.means)
         fresh, second = targets.refreshed, None
         if fresh is not None:
-            drawn = self.bound_to.sampled
-            second = SecondMean(-fresh.weight / (drawn @ fresh.weight), fresh.rows, fresh.means(drawn))
+            assert fresh.size is not None
+            assert fresh.means is not None
+            second = SecondMean(-fresh.weight / fresh.size, fresh.rows, fresh.means)
         if problem.population_size is None:
             # What is divided by the estimated size falls as that rises.
             centre = -self.gap(gamma) - targets.means - (0.0 if second is None else second.centre)

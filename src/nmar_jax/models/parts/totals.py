@@ -110,6 +110,8 @@ class Totals:
         at_fault = self._outside_hull(remainder / remainder[0], open_rows) if open_rows.any() else ""
         if at_fault:
             suspects = "those totals and the weights" if sample.totals or sample.means else "the weights"
+            if self.auxiliaries.refreshed:
+                suspects += ", and that the refreshment sample is of the same population and not too small"
             raise DataError(
                 f"The respondents cannot reach the totals of {at_fault} with response probabilities below "
                 f"one: the nonrespondents would need values unlike any respondent's. Check {suspects}, merge small "

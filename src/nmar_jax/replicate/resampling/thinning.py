@@ -53,8 +53,7 @@ class _WholeTargets:
     kept: Int[Array, " rows"]
     rows: int = static()
 
-    def under(self, weights: Array, size: float | Array, drawn: Array | None = None) -> Array:
-        """Ignore `drawn`, since two samples are never thinned."""
+    def under(self, weights: Array, size: float | Array) -> Array:
         return self.targets.under(jnp.zeros(self.rows).at[self.kept].add(weights), size)
 
 
