@@ -55,7 +55,7 @@ class Freedom:
             return np.full(domains, self.given)
         units = self.units(domain, domains)
         if isinstance(source, ReplicateWeights):
-            return np.maximum(units - 1, 1.0)
+            return np.clip(units - 1, 1.0, self.sample.most_freedom)
         rows = np.flatnonzero(domain >= 0)
         used = informants >= 0
         groups = source.group[rows]

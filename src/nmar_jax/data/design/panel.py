@@ -23,6 +23,10 @@ class Refreshing(Sampling):
         return super().has_structure or self.reference.has_structure
 
     @property
+    def first_sample(self) -> Sampling:
+        return Sampling(self.sample, self.labels, self.single_cluster, self.is_poisson)
+
+    @property
     def spare_groups(self) -> int:
         return max(super().spare_groups, self.reference.sampling.spare_groups)
 

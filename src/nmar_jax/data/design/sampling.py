@@ -81,6 +81,11 @@ class Sampling:
         return not self.has_structure and not self.is_poisson
 
     @property
+    def first_sample(self) -> "Sampling":
+        """The design without that of any refreshment sample."""
+        return self
+
+    @property
     def spare_groups(self) -> int:
         """How many groups without rows a stage may have: one to each of its strata."""
         adds = not self.sample.lists_every_unit or self.single_cluster == "adjust" or self.labels.is_last_implied
@@ -96,7 +101,7 @@ class Sampling:
 
         Only a fixed number of single units, sampled without strata or a correction, can be split like that.
         """
-        if not self.is_simple or self.sample.in_reference is not None:
+        if not self.first_sample.is_simple or self.sample.in_reference is not None:
             return self
         labels, stratum = np.unique(groups[self.sample.order].clip(0), return_inverse=True)
         return replace(self, labels=replace(self.labels, stratum=stratum, stratum_labels=pd.Index(labels)))

@@ -136,7 +136,7 @@ def _warn_if_design_is_ignored(solved: SolvedModel, kind: str) -> None:
     if kind in FROM_MODEL:
         if sampling.cluster is not None or given is not None:
             warn(f"Replicates of kind {kind!r} draw units independently, so they leave out any effect of clustering.")
-    elif (kind == "units" and not sampling.is_simple) or (sampling.is_simple and given is not None):
+    elif (kind == "units" and not sampling.is_simple) or (sampling.first_sample.is_simple and given is not None):
         warn(
             f"Replicates of kind {kind!r} treat this survey as a simple random sample, so their standard errors may "
             "be wrong. Call bootstrap() without kind= to respect its design."
