@@ -240,7 +240,9 @@ def test_surplus_totals_by_level_are_as_with_written_out_indicators(kind, size):
 def test_a_sample_from_another_population_fails_the_test_of_surplus_totals():
     panel, fresh = frames(6000, 3000)
     model = nj.Calibration(response="before + after", auxiliary="before + after + I(after**2)")
-    assert nj.fit(model, survey(panel, fresh)).test_overidentification().p_value > 0.05
+    fit = nj.fit(model, survey(panel, fresh))
+    assert fit.test_overidentification().p_value > 0.05
+    assert fit.bootstrap(500, seed=1).mean().se == pytest.approx(fit.mean().se, rel=0.1)
     spread = fresh.assign(after=1.15 * fresh["after"])
     assert nj.fit(model, survey(panel, spread)).test_overidentification().p_value < 0.001
 

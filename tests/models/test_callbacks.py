@@ -132,3 +132,12 @@ def test_bad_input_names_its_cause(columns, options, message):
             nj.Callbacks(**{"response": "x + y", "attempt": "attempt"} | options),
             nj.Survey(FRAME.assign(**columns), "y"),
         )
+
+
+@pytest.mark.slow
+def test_replicates_on_each_phases_own_rows_are_refits():
+    frame = nj.scenarios.RepeatedCalls(n=1200, attempts=3).sample(seed=3).data.assign(cluster=np.arange(1200) % 8)
+    model = nj.Callbacks(response="x + y", attempt="attempt", phases="each")
+    replicates = nj.fit(model, nj.Survey(frame, "y", clusters="cluster")).jackknife()
+    without_first = nj.fit(model, nj.Survey(frame[frame["cluster"] > 0], "y"))
+    assert replicates.draws["mean"][0] == pytest.approx(without_first.mean().estimate, rel=1e-6)

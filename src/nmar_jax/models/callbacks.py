@@ -9,7 +9,7 @@ Each a_k brings the covariates' part of M_k to their target, and delta makes the
 the errors of the M_k are uncorrelated, so with three or more phases delta is a weighted regression across them.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import jax
@@ -44,6 +44,7 @@ from nmar_jax.models.parts.response import (
     require_nonresponse,
     response_terms,
 )
+from nmar_jax.models.parts.row_groups import RowGroup, row_groups
 
 REMEDY = "Use fewer response terms, or phases= that have more of the respondents in the later ones."
 
@@ -88,12 +89,14 @@ class Callbacks(Model):
         if len(names) != len(auxiliaries.means):
             raise DataError("Callbacks needs an intercept, and the main effects of any interaction of covariates.")
 
+        later = [(f"phase {phase}", name) for phase in range(2, phases.count + 1) for name in names]
         scaling = sample.scaling(auxiliaries.matrix, rows, "the response model")
         arrays = CallbackArrays(
             link,
             response.basis,
             on("respondents", blocks(response.terms)),
             on("respondents", phases.template),
+            row_groups(response.terms, phases.template, phases.count, len(response.labels + later)),
             auxiliaries.targets(scaling),
             *map(given, _directions(sample, response, auxiliaries.matrix.standardised(scaling, rows), len(own))),
             Assumed(np.zeros(len(assumed))),
@@ -102,7 +105,6 @@ class Callbacks(Model):
             phases.count,
         )
         problem = pose(Phases, arrays)
-        later = [(f"phase {phase}", name) for phase in range(2, phases.count + 1) for name in names]
         return Prepared(
             problem,
             response.labels + later,
@@ -136,6 +138,7 @@ class CallbackArrays(ResponseArrays):
 
     columns: Columns
     phase: Array
+    by_phase: tuple[RowGroup, ...] | None
     targets: Targets
     of_covariates: Float[Array, "columns p"]
     """Takes the columns to the standardised covariates v, and the next to the estimated terms t, given v."""
@@ -167,12 +170,21 @@ class Phases(ResponseSystem, HasFreeWeights, HasSurplus):
         if self.basis.fixed is not None and self.basis.fixed.held is not None:
             held = Assumed(arrays.assumed.values[np.flatnonzero(~is_difference)])
             self.basis = self.basis._replace(fixed=self.basis.fixed._replace(held=held))
-        self.shares = self.responded / self.size * (arrays.phase == jnp.arange(arrays.count)[:, None])
-        own = self.shares @ arrays.columns.blocks[0]
+        share = self.responded / self.size
+        self.shares = share * (arrays.phase == jnp.arange(arrays.count)[:, None])
+        self.split = [(group.own(share), group.columns) for group in arrays.by_phase or ()]
+        """Each phase's own shares and columns, if the arrays have them apart."""
+        own = self.over_phases(lambda share, columns: share @ columns.blocks[0])
         self.earlier = jnp.cumsum(own, axis=0) - own
         self.means = arrays.targets.under(self.sampled, self.size)
-        self.answered = self.shares.sum(axis=1)
+        self.answered = self.over_phases(lambda share, _: share.sum())
         self.left = 1 - jnp.cumsum(self.answered)
+
+    def over_phases(self, function: Callable[..., Array], *by_phase: Array) -> Array:
+        """Stack a function of each phase's shares, its columns, and its entries of any further arrays."""
+        if not self.split:
+            return jax.vmap(lambda share, *own: function(share, self.arrays.columns, *own))(self.shares, *by_phase)
+        return jnp.stack([function(*rows, *own) for rows, *own in zip(self.split, *by_phase, strict=True)])
 
     def starts(self) -> Float[Array, "s q"]:
         indices = self.link.index_at(jnp.clip(self.answered / (self.answered + self.left), 1e-6, 1 - 1e-6))
@@ -201,12 +213,12 @@ class Phases(ResponseSystem, HasFreeWeights, HasSurplus):
 
     def estimates(self, params: Float[Array, " p"]) -> Float[Array, "phases columns"]:
         """Return each phase's M_k."""
-        link, columns = self.link, self.arrays.columns
+        link = self.link
 
-        def of_phase(coefficients: Array, share: Array) -> Array:
+        def of_phase(share: Array, columns: Columns, coefficients: Array) -> Array:
             return index_sums(lambda index, _: (1 + link.odds(index[0]),), (coefficients,), share, columns)[0]
 
-        return self.earlier + jax.vmap(of_phase)(self.coefficients(params), self.shares)
+        return self.earlier + self.over_phases(of_phase, self.coefficients(params))
 
     @property
     def contrast(self) -> Float[Array, " phases"]:
