@@ -14,12 +14,15 @@ from nmar_jax.data.formulas.expressions import column_expression
 from nmar_jax.data.formulas.matrices import INTERCEPT
 from nmar_jax.data.known_values import read_known
 from nmar_jax.data.sample import Sample
+from nmar_jax.data.table import MissingValuesError
 from nmar_jax.data.templates import Fixed, derive, on
-from nmar_jax.errors import NmarError, require_choice
+from nmar_jax.errors import DataError, NmarError, require_choice
 from nmar_jax.models.base import Prepared
 from nmar_jax.models.chain.cells import calibrating, groups
 from nmar_jax.models.chain.margins import read_margins
 from nmar_jax.models.chain.steps import AnyStep, PreparedStep, appended
+
+LABEL_WIDTH = 32
 
 
 def _checked_bounds(bounds: Any, distance: str) -> tuple[float, float] | None:
@@ -81,7 +84,11 @@ class Calibrate(AnyStep):
         margins = read_margins(sample, self.terms, self.totals, self.means, self.population_size, earlier)
         within = tuple(map(column_expression, self.equal_within or ()))
         for column in within:
-            column.on(sample.table, sample.responding, "equal_within")
+            try:
+                column.on(sample.table, sample.responding, "equal_within")
+            except MissingValuesError as gap:
+                # No treatment of gaps in covariates can say who belongs together.
+                raise DataError(str(gap)) from None
         auxiliaries, scaling = margins.auxiliaries, margins.scaling
         template: Calibrating = derive(
             calibrating,
@@ -102,7 +109,7 @@ class Calibrate(AnyStep):
 
     @property
     def label(self) -> str:
-        return f"calibrate to {self.terms}"
+        return f"calibrate to {self.terms[:LABEL_WIDTH]}{'...' * (len(self.terms) > LABEL_WIDTH)}"
 
     def __repr__(self) -> str:
         shown = [repr(self.terms)]
