@@ -13,6 +13,7 @@ from scipy.special import expit
 from surveys import DESIGNS, households
 
 import nmar_jax as nj
+from nmar_jax.core.variance import by_domain
 
 slow = pytest.mark.slow
 
@@ -384,3 +385,31 @@ def test_a_later_step_keeps_the_population_size_and_meets_its_own_total():
 def test_households_may_not_span_clusters():
     with pytest.raises(nj.DataError, match="lie in several first-stage units"):
         adjusted().calibrate(TERMS, totals=TOTALS, distance="raking", equal_within="psu")
+
+
+@slow
+def test_gaps_in_a_term_are_treated_as_the_survey_says():
+    frame = FRAME.assign(u=FRAME.u.mask(FRAME.index % 40 == 0), home=FRAME.home.mask(FRAME.index < 9))
+
+    def fit(choice):
+        return nj.fit(MAR, nj.Survey(frame, "y", weights="w", missing_covariates=choice))
+
+    with pytest.raises(nj.DataError, match=r"'u' is missing in 15 rows.*missing_covariates='drop'"):
+        fit("error").calibrate("u")
+    complete = nj.fit(MAR, nj.Survey(frame.dropna(subset="u"), "y", weights="w")).calibrate("u")
+    assert fit("drop").calibrate("u").mean().estimate == pytest.approx(complete.mean().estimate)
+    assert fit("indicator").calibrate("u").weights[frame.u.isna()].sum() == pytest.approx(frame.w[frame.u.isna()].sum())
+    with pytest.raises(nj.DataError, match="Some respondents lack 'u'"):
+        fit("indicator").calibrate("u", means={"u": 0.1})
+    with pytest.raises(nj.DataError, match="'home' is missing"):
+        fit("indicator").calibrate("group", equal_within="home")
+
+
+@slow
+@pytest.mark.parametrize("model", [AREAS, nj.WeightingClasses(by="work")], ids=["equations", "by group"])
+def test_errors_of_many_domains_at_once_are_those_of_each(model, monkeypatch):
+    frame = households(1800).assign(domain=lambda frame: frame.index % 100)
+    final = nj.fit(model, DESIGNS["clustered"](frame)).calibrate("work + x", distance="raking").trim(2)
+    one_by_one = final.total(by="domain")["se"]
+    monkeypatch.setattr(by_domain, "LITTLE_WORK", 0)
+    np.testing.assert_allclose(final.total(by="domain")["se"], one_by_one, rtol=1e-6)

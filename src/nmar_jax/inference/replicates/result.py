@@ -395,6 +395,8 @@ def refit(plan: ResamplingPlan, statistic: Statistic | None, options: Options) -
     account = failure_account(results["status"])
     if account:
         remedy = "Merge small categories, or use a simpler or better identified response model."
+        if np.any(results["status"] == Status.UNCALIBRATED):
+            remedy = "Merge small levels of the calibration's terms, or widen any bounds."
         if np.sum(results["status"] <= Status.BOUNDARY) < 2:
             raise ConvergenceError(f"{account} {remedy}")
         warn(f"{account} Results come from the others, and may be too hopeful. {remedy}", ReplicateWarning)

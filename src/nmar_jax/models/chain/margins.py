@@ -8,6 +8,7 @@ import numpy as np
 from nmar_jax.core.compile.pytrees import constant
 from nmar_jax.data.formulas.parsing import parse_terms
 from nmar_jax.data.formulas.scaling import Scaling
+from nmar_jax.data.gaps.indicators import copy_name, lacking
 from nmar_jax.data.known_values import read_known, sizes_from_levels
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.targets import POPULATION, Auxiliaries, Reading, read_auxiliaries, with_constant
@@ -94,6 +95,19 @@ def _require_respondents(sample: Sample, auxiliaries: Auxiliaries) -> None:
             )
 
 
+def _require_real_values(sample: Sample, auxiliaries: Auxiliaries) -> None:
+    """Refuse a known total for a column whose gaps were filled, since made-up values would count toward it."""
+    copies = {copy_name(name, as_factor=kind): name for name in sample.table.names for kind in (False, True)}
+    known = {term for term, source in zip(auxiliaries.matrix.terms, auxiliaries.sources, strict=True) if source}
+    used = sorted({copies[name] for term in known for name in term.variables if name in copies})
+    filled = [name for name in used if lacking(sample.table, name)[sample.respondents].any()]
+    if filled:
+        raise DataError(
+            f"Some respondents lack {listing(filled)}, so cannot count toward its known total. Fill in those values, "
+            "or use missing_covariates='drop'."
+        )
+
+
 def read_margins(
     sample: Sample, formula: str, totals: object, means: object, size: float | None, earlier: float | None
 ) -> Margins:
@@ -107,6 +121,7 @@ def read_margins(
             f"Calibrating to {formula!r} makes no use of the totals or means of {listing(unused)}. Make each a term "
             "of the formula, spelt as it is there, or leave it out."
         )
+    _require_real_values(sample, auxiliaries)
     _require_respondents(sample, auxiliaries)
     scaling = sample.scaling(auxiliaries.matrix, sample.respondents, "the terms to calibrate", absorb=True)
     return Margins(sample, own, auxiliaries, scaling)
