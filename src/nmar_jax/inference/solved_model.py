@@ -29,7 +29,7 @@ from nmar_jax.core.solvers.search import (
 from nmar_jax.core.solvers.solution import Solution, Status
 from nmar_jax.core.statistics import Reported, Statistic
 from nmar_jax.core.system import Multiplicity, Problem, RowUse
-from nmar_jax.core.variance.by_domain import FEW_ENTRIES
+from nmar_jax.core.variance.by_domain import ENTRIES_PER_DIRECTION, FEW_ENTRIES
 from nmar_jax.core.variance.identification import Identification, assess, surplus_test
 from nmar_jax.core.variance.recounted import FitsByGroup
 from nmar_jax.core.variance.sandwich import (
@@ -56,6 +56,9 @@ from nmar_jax.replicate.resampling.merged_rows import merged
 
 LONG_STEP = 1_000_000
 """The work in one evaluation from which even the programs that run once are optimised."""
+
+MANY_PASSES = 30_000_000
+"""The same for rows times the passes over them, in a calibrated fit's variances."""
 
 MERGED_ROWS = 4096
 """From this many rows on, a search gains more by merging equal ones than it takes to find them."""
@@ -345,6 +348,10 @@ class SolvedModel(ModelOnSurvey):
     def variances(self, statistic: Statistic, count: int, design: Design | None = None) -> np.ndarray:
         """Return the linearised variances of a statistic's `count` entries, under the survey's design or another."""
         step = _sized(_variances, self.problem)
+        # Domains share a pass over the rows for each of a calibration's totals, or else take one each.
+        passes = min(count, ENTRIES_PER_DIRECTION * sum(own.rank for own in self.problem.steps))
+        if passes * self.sizes.rows > MANY_PASSES:
+            step = step.optimising()
         return entry_variances(step, self.point, summing(self, design), self.realised(statistic), count, BLOCK)
 
 

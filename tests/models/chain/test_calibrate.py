@@ -21,6 +21,7 @@ TERMS = "group + u"
 TOTALS = {"group": {"a": 4400.0, "b": 3700.0, "c": 4100.0}, "u": 900.0}
 FRAME = simulated().assign(home=lambda frame: frame.index // 2)
 SEEN = FRAME.y.notna().to_numpy()
+FRAME["lost"] = np.where(~SEEN & (FRAME.x > 1), "a", "b")
 FRAME["silent"] = np.where((FRAME.x > 1) & ((FRAME.group != "a") | ~SEEN), "yes", "no")
 AREAS = nj.Calibration(response="y", auxiliary="x")
 
@@ -260,6 +261,7 @@ def test_bounds_that_are_too_tight_are_refused_by_level():
         ("group", {"totals": {"group": {"a": 6000, "b": 6000}}}, "lack the level 'c'"),
         ("group", {"totals": {"group": TOTALS["group"] | {"d": 50}}}, "none has the level 'd'"),
         ("group:silent", {}, "none has group = 'a' and silent = 'yes'"),
+        ("group + lost", {}, "none has lost = 'a'"),
         ("y", {}, "uses the outcome"),
     ],
 )
@@ -389,12 +391,12 @@ def test_households_may_not_span_clusters():
 
 @slow
 def test_gaps_in_a_term_are_treated_as_the_survey_says():
-    frame = FRAME.assign(u=FRAME.u.mask(FRAME.index % 40 == 0), home=FRAME.home.mask(FRAME.index < 9))
+    frame = FRAME.assign(u=FRAME.u.mask(FRAME.index % 20 == 0), home=FRAME.home.mask(FRAME.index < 9))
 
     def fit(choice):
         return nj.fit(MAR, nj.Survey(frame, "y", weights="w", missing_covariates=choice))
 
-    with pytest.raises(nj.DataError, match=r"'u' is missing in 15 rows.*missing_covariates='drop'"):
+    with pytest.raises(nj.DataError, match=r"'u' is missing in 30 rows.*missing_covariates='drop'"):
         fit("error").calibrate("u")
     complete = nj.fit(MAR, nj.Survey(frame.dropna(subset="u"), "y", weights="w")).calibrate("u")
     assert fit("drop").calibrate("u").mean().estimate == pytest.approx(complete.mean().estimate)

@@ -95,6 +95,7 @@ class Derivative:
 
         self.counts = system.bound_to
         self.params = params
+        self.rank_of_steps = sum(step.rank for step in system.problem.steps)
         self.domains = _domains(statistic)
         self.has_groups = isinstance(system, FitsByGroup)
         point = self.counts, self.counts, self.counts, params
@@ -211,9 +212,10 @@ def _direct_part(derivative: Derivative, design: AnyDesign, nested: Array) -> _D
 def _shared_part(derivative: Derivative, design: AnyDesign, nested: Array, direct: _Direct) -> _Basis:
     """Add directions to a basis of the shared part, and their terms to the variances, until no new one turns up."""
     entries = len(derivative.estimate)
-    width = min(len(derivative.params) + 1, MOST_PROBES)
-    most = min(entries // ENTRIES_PER_DIRECTION, len(derivative.params) + SPARE_DIRECTIONS, MOST_DIRECTIONS)
-    may_fit = nested | (derivative.parameters_used() <= most)
+    width = min(len(derivative.params) + derivative.rank_of_steps + 1, MOST_PROBES)
+    expected = len(derivative.params) + derivative.rank_of_steps
+    most = min(entries // ENTRIES_PER_DIRECTION, expected + SPARE_DIRECTIONS, MOST_DIRECTIONS)
+    may_fit = nested | (derivative.parameters_used() + derivative.rank_of_steps <= most)
 
     def effect_of_probe(number: Array) -> Array:
         effect = derivative.effect(derivative.probe(number), nested, direct=0.0, shared=1.0)

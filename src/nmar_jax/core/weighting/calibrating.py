@@ -116,6 +116,10 @@ class Calibrating(Step):
     start: Float[AnyArray, " k"]
     """The multipliers to search from."""
 
+    @property
+    def rank(self) -> int:
+        return len(self.start)
+
     def size(self, before: Array) -> Array:
         return before if self.population_size is None else jnp.asarray(self.population_size)
 

@@ -30,6 +30,11 @@ class Step(ABC):
     @abstractmethod
     def __call__(self, before: Weighted) -> Weighted: ...
 
+    @property
+    def rank(self) -> int:
+        """Roughly how many sums over all the rows the step passes on to each weight."""
+        return 0
+
     def size(self, before: Array) -> Array:
         """Return the population size after this step, which may know it better."""
         return before

@@ -13,7 +13,7 @@ from nmar_jax.data.known_values import read_known, sizes_from_levels
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.targets import POPULATION, Auxiliaries, Reading, read_auxiliaries, with_constant
 from nmar_jax.data.units import Units
-from nmar_jax.errors import DataError, listing
+from nmar_jax.errors import DataError, IdentificationError, listing
 from nmar_jax.models.parts.levels import named, spanned_partitions
 
 HasTotals = TypeVar("HasTotals", Sample, Units)
@@ -122,6 +122,9 @@ def read_margins(
             "of the formula, spelt as it is there, or leave it out."
         )
     _require_real_values(sample, auxiliaries)
-    _require_respondents(sample, auxiliaries)
-    scaling = sample.scaling(auxiliaries.matrix, sample.respondents, "the terms to calibrate", absorb=True)
+    try:
+        scaling = sample.scaling(auxiliaries.matrix, sample.respondents, "the terms to calibrate", absorb=True)
+    except IdentificationError:
+        _require_respondents(sample, auxiliaries)
+        raise
     return Margins(sample, own, auxiliaries, scaling)
