@@ -54,6 +54,7 @@ nav:
       - imputation.md
       - sensitivity.md
       - bounds.md
+      - weighting.md
       - weights.md
       - saving.md
       - command.md

@@ -1,12 +1,15 @@
 """Whether R's `svrepdesign` gets our standard errors from a file of our final and replicate weights.
 
 The data are the NHANES extract of R's survey package, in which high cholesterol is missing for some of the examined.
+First come the library's weights, and then those that `nmar-jax weights` writes after raking, trimming and raking again.
 
 python -m benchmarks.coverage.replicate_weights_in_r [--replicates 200]
 """
 
 import io
+import json
 import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
@@ -16,6 +19,20 @@ import nmar_jax as nj
 from benchmarks.harness import arguments, finish_r, has_r_package, show, start_r
 
 MODEL = nj.MarWeighting(response="agecat + female + C(race)")
+
+SPECIFICATION = f"""
+method = "mar-weighting"
+outcome = "HI_CHOL"
+response = "{MODEL.response}"
+weights = "WTMEC2YR"
+strata = "SDMVSTRA"
+clusters = "SDMVPSU"
+steps = [
+    {{ step = "calibrate", terms = "agecat:C(female) + C(race)", distance = "raking" }},
+    {{ step = "trim", multiple = 3 }},
+    {{ step = "calibrate", terms = "agecat:C(female)", distance = "logit", bounds = [0.7, 1.4] }},
+]
+"""
 
 
 def nhanes() -> pd.DataFrame:
@@ -41,6 +58,24 @@ def errors_in_r(frame: pd.DataFrame, final: pd.Series, weights: pd.DataFrame) ->
         return finish_r(start_r("svrepdesign.R", path, weights.attrs["centre"], *pd.Series(weights.attrs["scale"])))
 
 
+def errors_in_r_from_command(frame: pd.DataFrame, *flags: str) -> dict[str, float]:
+    with tempfile.TemporaryDirectory() as folder:
+        frame.to_csv(Path(folder, "survey.csv"), index=False)
+        Path(folder, "weighting.toml").write_text(SPECIFICATION)
+        command = [sys.executable, "-c", "from nmar_jax.cli.main import command; command()", "weights", "survey.csv"]
+        command += ["--spec", "weighting.toml", "-o", "weights.csv", "--json", *flags]
+        told = json.loads(subprocess.run(command, cwd=folder, stdout=subprocess.PIPE, check=True).stdout)
+        return finish_r(
+            start_r("svrepdesign.R", Path(folder, "weights.csv"), told["centre"], *pd.Series(told["scale"]))
+        )
+
+
+def compare(title: str, replicates: nj.Replicates, in_r: dict[str, float]) -> None:
+    table = pd.DataFrame({"here": our_errors(replicates), "R": in_r})
+    table["relative difference"] = (table["R"] / table["here"] - 1).map("{:.0e}".format)
+    show(f"{title}: {replicates!r}", table, digits=6)
+
+
 def main() -> None:
     parser = arguments(__doc__)
     parser.add_argument("--replicates", type=int, default=200)
@@ -50,10 +85,12 @@ def main() -> None:
     frame = nhanes()
     fit = nj.fit(MODEL, nj.Survey(frame, "HI_CHOL", weights="WTMEC2YR", strata="SDMVSTRA", clusters="SDMVPSU"))
     for replicates in (fit.bootstrap(count, seed=1), fit.jackknife()):
-        table = pd.DataFrame({"here": our_errors(replicates)})
-        table["R"] = pd.Series(errors_in_r(frame, fit.weights, replicates.replicate_weights()))
-        table["relative difference"] = (table["R"] / table["here"] - 1).map("{:.0e}".format)
-        show(repr(replicates), table, digits=6)
+        compare("The library", replicates, errors_in_r(frame, fit.weights, replicates.replicate_weights()))
+    final = fit.calibrate("agecat:C(female) + C(race)", distance="raking").trim(3)
+    final = final.calibrate("agecat:C(female)", distance="logit", bounds=(0.7, 1.4))
+    resampled = errors_in_r_from_command(frame, "--bootstrap", str(count), "--seed", "1")
+    compare("The command, with steps", final.bootstrap(count, seed=1), resampled)
+    compare("The command, with steps", final.jackknife(), errors_in_r_from_command(frame, "--jackknife"))
 
 
 if __name__ == "__main__":
