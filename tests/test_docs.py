@@ -90,7 +90,7 @@ def test_links_lead_to_headings():
 
 
 def test_the_commands_study_file_is_read(tmp_path):
-    (tmp_path / "study.toml").write_text(blocks(ROOT / "docs/command.md", "toml")[0])
+    (tmp_path / "study.toml").write_text(blocks(ROOT / "docs/command.md", "toml")[-1])
     assert list(read_study(tmp_path / "study.toml")[0]["models"]) == ["rel", "naive"]
 
 

@@ -315,6 +315,14 @@ def test_each_point_of_a_sensitivity_curve_is_calibrated():
 
 
 @slow
+def test_a_curve_has_no_estimate_where_the_bounds_cannot_be_kept():
+    bounded = adjusted().calibrate("u", distance="logit", bounds=(0.85, 1.15))
+    with pytest.warns(nj.NmarWarning, match="bounds may be too tight"):
+        curve = bounded.sensitivity([-0.5, 2.0]).table
+    assert curve["estimate"].isna().tolist() == [False, True]
+
+
+@slow
 def test_the_robust_interval_is_that_of_the_calibrated_estimate():
     shifted = adjusted().calibrate("u", means={"u": 0.6}, distance="logit", bounds=(0.1, 4))
     robust, usual = shifted.mean(interval="robust"), shifted.mean(interval="normal")

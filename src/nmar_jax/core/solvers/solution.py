@@ -40,7 +40,7 @@ _EXPLANATIONS = {
     Status.INACCURATE: "the integrals over the outcome could not be computed accurately",
     Status.UNUSABLE: "the data leave a term undefined, or have a category that the model lacks",
     Status.ABSURD: "the equations hold only where the weights add up to far more than the population",
-    Status.UNCALIBRATED: "the weights cannot be calibrated, as when a level has no respondent left or a bound is too tight",
+    Status.UNCALIBRATED: "the weights cannot be calibrated, as when a level is empty or a bound is too tight",
 }
 
 

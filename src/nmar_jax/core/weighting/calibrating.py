@@ -32,7 +32,7 @@ class Cells:
     count: int = static(default=0)
 
     def sums(self, values: Float[Array, " n"]) -> Float[Array, " c"]:
-        return values if self.codes is None else sums_by_code(values, self.codes, self.count)
+        return values if self.codes is None else jnp.asarray(sums_by_code(values, self.codes, self.count))
 
     def spread(self, values: Float[Array, " c"]) -> Float[Array, " n"]:
         """Give each row its cell's value."""

@@ -88,18 +88,18 @@ def conjugate_gradients(
 
 class _Point(NamedTuple):
     multipliers: Vector
-    index: Float[Array, " c"]
+    indices: Float[Array, " c"]
     factors: Float[Array, " c"]
 
 
 def _along(dual: Dual, point: _Point, step: Vector, slope: Array) -> tuple[_Point, Array]:
     """Halve a step until the dual function falls. Return the new point, and whether it did."""
     distance, change = dual.distance, dual.columns @ step
-    before = distance.integral(point.index, point.factors)
+    before = distance.integral(point.indices, point.factors)
 
     def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         length = state[0] / 2
-        index = point.index + length * change
+        index = point.indices + length * change
         factors = distance.factor(index)
         rise = dual.share @ (distance.integral(index, factors) - before) - length * (dual.means @ step)
         return length, factors, rise <= 1e-4 * length * slope + ROUNDING
@@ -108,7 +108,7 @@ def _along(dual: Dual, point: _Point, step: Vector, slope: Array) -> tuple[_Poin
         return ~state[2] & (state[0] > 2.0**-MOST_HALVINGS)
 
     length, factors, falls = jax.lax.while_loop(unfinished, attempt, (jnp.float64(2), point.factors, jnp.bool_(False)))
-    return _Point(point.multipliers + length * step, point.index + length * change, factors), falls
+    return _Point(point.multipliers + length * step, point.indices + length * change, factors), falls
 
 
 class Found(NamedTuple):
@@ -128,7 +128,7 @@ def search(dual: Dual, start: Vector) -> Found:
     def advance(state: tuple[_Point, Vector, Array]) -> tuple[_Point, Vector, Array]:
         point, gap, steps = state
         size = jnp.max(jnp.abs(gap))
-        curvature = dual.share * distance.slope(point.index, point.factors)
+        curvature = dual.share * distance.slope(point.indices, point.factors)
 
         def times(direction: Vector) -> Vector:
             return columns.__rmatmul__(curvature * (columns @ direction)) + DAMPING * size * direction

@@ -88,9 +88,12 @@ class SolvedGrid:
         found = self.points.answer(query, level)
         undefined = (np.isnan(found[..., 0]) & ~lacking).any(axis=1) & (self.points.statuses <= Status.BOUNDARY)
         if undefined.any():
+            other = "a log may meet a negative imputed value"
+            if self.solved.prepared.is_calibrated:
+                other = "the calibration's bounds may be too tight"
             warn(
                 f"Some estimates are undefined, and so NaN, with {self._where(undefined)}. A regression may be "
-                "separated there, or a log may meet a negative imputed value."
+                f"separated there, or {other}."
             )
         found = _adjusted(found, query, lacking, self.solved, level)
         estimate, *spread = found[self.points.central].T

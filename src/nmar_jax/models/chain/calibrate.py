@@ -104,7 +104,7 @@ class Calibrate(AnyStep):
         terms = [term for term in auxiliaries.reading.terms if not term.uses(sample.outcome)]
         covariates = list(dict.fromkeys([*(prepared.covariates or [INTERCEPT]), *terms]))
         # Only weights can meet totals, and data drawn from the model would not vary with the terms as real ones do.
-        prepared = replace(prepared, estimators=("weighting",), bootstraps=(), covariates=covariates)
+        prepared = replace(prepared, estimators=("weighting",), bootstraps=(), fit_tests=None, covariates=covariates)
         return appended(prepared, PreparedStep(self, margins), template)
 
     @property
