@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 import nmar_jax
 from nmar_jax.cli.flags import ModelFlags, given, option
 from nmar_jax.cli.options import named_values, split_names
-from nmar_jax.cli.specification import followed_by, respelt_step
-from nmar_jax.errors import NmarError, suggestion
+from nmar_jax.cli.specification import respelt_step, step_arguments
+from nmar_jax.errors import NmarError, require_choice, suggestion
 
 if TYPE_CHECKING:
     from nmar_jax.models.base import Model
@@ -119,6 +119,22 @@ def build_model(method: str, arguments: dict[str, object], seed: int | None = No
     if seed is not None and "seed" in fields:
         arguments = arguments | {"seed": seed}
     return construct(kind, _with_link(arguments), f"The method {method}", flag)
+
+
+def followed_by(
+    model: "Model", steps: object, source: Path, names: Sequence[str] = (), decimal: str | None = None
+) -> "Model":
+    """Return a model with the steps that some TOML tables describe."""
+    from nmar_jax.models.chain.stored import KINDS
+
+    for number, arguments in enumerate(step_arguments(steps, source, names, decimal), 1):
+        owner = f"In {source}, step {number}"
+        kind = arguments.pop("step", None)
+        if kind is None:
+            raise NmarError(f'{owner} needs step = "calibrate" or step = "trim".')
+        require_choice(f"{owner}: step", kind, KINDS)
+        model = nmar_jax.Chain(model, (respelt_step(construct(KINDS[kind], arguments, owner, repr), names),))
+    return model
 
 
 def models_from_toml(tables: object, source: Path) -> dict[str, "Model"]:

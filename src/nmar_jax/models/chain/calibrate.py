@@ -17,10 +17,10 @@ from nmar_jax.data.sample import Sample
 from nmar_jax.data.table import MissingValuesError
 from nmar_jax.data.templates import Fixed, derive, on
 from nmar_jax.errors import DataError, NmarError, require_choice
-from nmar_jax.models.base import Prepared
+from nmar_jax.models.base import AnyStep, Prepared, PreparedStep
 from nmar_jax.models.chain.cells import calibrating, groups
 from nmar_jax.models.chain.margins import read_margins
-from nmar_jax.models.chain.steps import AnyStep, PreparedStep, appended
+from nmar_jax.models.chain.steps import appended
 
 LABEL_WIDTH = 32
 

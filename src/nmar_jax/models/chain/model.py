@@ -6,9 +6,9 @@ from nmar_jax.core.weighting.distances import DistanceName
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.survey import Known
 from nmar_jax.errors import NmarError
-from nmar_jax.models.base import Model, Prepared, prepare
+from nmar_jax.models.base import AnyStep, Model, Prepared, prepare
 from nmar_jax.models.chain.calibrate import Calibrate
-from nmar_jax.models.chain.steps import AnyStep, Trim
+from nmar_jax.models.chain.steps import Trim
 
 
 @dataclass(frozen=True, repr=False)

@@ -1,9 +1,7 @@
-"""A step as the user states it, and as it is once it has read a sample."""
+"""The trimming step, and the changes that can be made to a prepared model's steps."""
 
-from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,32 +12,7 @@ from nmar_jax.data.sample import Sample
 from nmar_jax.data.templates import derive
 from nmar_jax.data.units import Rows
 from nmar_jax.errors import NmarError
-from nmar_jax.models.base import Prepared
-
-if TYPE_CHECKING:
-    from nmar_jax.models.chain.margins import Margins
-
-
-class AnyStep(ABC):
-    """A frozen description of a step, apart from any data."""
-
-    @property
-    @abstractmethod
-    def label(self) -> str:
-        """A few words for a table's row."""
-
-    @abstractmethod
-    def added_to(self, prepared: Prepared, sample: Sample, name: str) -> Prepared:
-        """Read the sample, and return the prepared model, whose class has this name, with the step at its end."""
-
-
-@dataclass(frozen=True)
-class PreparedStep:
-    """A step that has read a sample. Its template is at the same position among the problem's steps."""
-
-    step: AnyStep
-    margins: "Margins | None" = None
-    """What a calibration must meet."""
+from nmar_jax.models.base import AnyStep, Prepared, PreparedStep
 
 
 def appended(prepared: Prepared, step: PreparedStep, template: Step) -> Prepared:

@@ -4,8 +4,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from nmar_jax.errors import NmarError
+from nmar_jax.models.base import AnyStep
 from nmar_jax.models.chain.calibrate import Calibrate
-from nmar_jax.models.chain.steps import AnyStep, Trim
+from nmar_jax.models.chain.steps import Trim
 
 KINDS: dict[str, type[AnyStep]] = {"calibrate": Calibrate, "trim": Trim}
 
