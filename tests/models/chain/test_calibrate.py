@@ -13,6 +13,7 @@ from scipy.special import expit
 from surveys import DESIGNS, households
 
 import nmar_jax as nj
+from nmar_jax.core.variance import by_domain
 
 slow = pytest.mark.slow
 
@@ -20,6 +21,7 @@ TERMS = "group + u"
 TOTALS = {"group": {"a": 4400.0, "b": 3700.0, "c": 4100.0}, "u": 900.0}
 FRAME = simulated().assign(home=lambda frame: frame.index // 2)
 SEEN = FRAME.y.notna().to_numpy()
+FRAME["lost"] = np.where(~SEEN & (FRAME.x > 1), "a", "b")
 FRAME["silent"] = np.where((FRAME.x > 1) & ((FRAME.group != "a") | ~SEEN), "yes", "no")
 AREAS = nj.Calibration(response="y", auxiliary="x")
 
@@ -259,6 +261,7 @@ def test_bounds_that_are_too_tight_are_refused_by_level():
         ("group", {"totals": {"group": {"a": 6000, "b": 6000}}}, "lack the level 'c'"),
         ("group", {"totals": {"group": TOTALS["group"] | {"d": 50}}}, "none has the level 'd'"),
         ("group:silent", {}, "none has group = 'a' and silent = 'yes'"),
+        ("group + lost", {}, "none has lost = 'a'"),
         ("y", {}, "uses the outcome"),
     ],
 )
@@ -309,6 +312,14 @@ def test_each_point_of_a_sensitivity_curve_is_calibrated():
         mean = nj.fit(held, adjusted().survey).calibrate(TERMS, totals=TOTALS, distance="raking").mean()
         np.testing.assert_allclose(curve.loc[value, ["estimate", "se"]], [mean.estimate, mean.se], rtol=1e-6)
     np.testing.assert_allclose(nj.sensitivity(raked().chain, adjusted().survey, [-0.5, 0.0]).table, curve, rtol=1e-6)
+
+
+@slow
+def test_a_curve_has_no_estimate_where_the_bounds_cannot_be_kept():
+    bounded = adjusted().calibrate("u", distance="logit", bounds=(0.85, 1.15))
+    with pytest.warns(nj.NmarWarning, match="bounds may be too tight"):
+        curve = bounded.sensitivity([-0.5, 2.0]).table
+    assert curve["estimate"].isna().tolist() == [False, True]
 
 
 @slow
@@ -384,3 +395,31 @@ def test_a_later_step_keeps_the_population_size_and_meets_its_own_total():
 def test_households_may_not_span_clusters():
     with pytest.raises(nj.DataError, match="lie in several first-stage units"):
         adjusted().calibrate(TERMS, totals=TOTALS, distance="raking", equal_within="psu")
+
+
+@slow
+def test_gaps_in_a_term_are_treated_as_the_survey_says():
+    frame = FRAME.assign(u=FRAME.u.mask(FRAME.index % 20 == 0), home=FRAME.home.mask(FRAME.index < 9))
+
+    def fit(choice):
+        return nj.fit(MAR, nj.Survey(frame, "y", weights="w", missing_covariates=choice))
+
+    with pytest.raises(nj.DataError, match=r"'u' is missing in 30 rows.*missing_covariates='drop'"):
+        fit("error").calibrate("u")
+    complete = nj.fit(MAR, nj.Survey(frame.dropna(subset="u"), "y", weights="w")).calibrate("u")
+    assert fit("drop").calibrate("u").mean().estimate == pytest.approx(complete.mean().estimate)
+    assert fit("indicator").calibrate("u").weights[frame.u.isna()].sum() == pytest.approx(frame.w[frame.u.isna()].sum())
+    with pytest.raises(nj.DataError, match="Some respondents lack 'u'"):
+        fit("indicator").calibrate("u", means={"u": 0.1})
+    with pytest.raises(nj.DataError, match="'home' is missing"):
+        fit("indicator").calibrate("group", equal_within="home")
+
+
+@slow
+@pytest.mark.parametrize("model", [AREAS, nj.WeightingClasses(by="work")], ids=["equations", "by group"])
+def test_errors_of_many_domains_at_once_are_those_of_each(model, monkeypatch):
+    frame = households(1800).assign(domain=lambda frame: frame.index % 100)
+    final = nj.fit(model, DESIGNS["clustered"](frame)).calibrate("work + x", distance="raking").trim(2)
+    one_by_one = final.total(by="domain")["se"]
+    monkeypatch.setattr(by_domain, "LITTLE_WORK", 0)
+    np.testing.assert_allclose(final.total(by="domain")["se"], one_by_one, rtol=1e-6)
