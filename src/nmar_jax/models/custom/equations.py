@@ -134,7 +134,8 @@ class UnitMeans(HasLaw, HasFreeWeights, SettlesByStep):
     def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
         super().__init__(problem, multiplicity)
         self.stages, self.width = self.arrays.stages, len(self.arrays.start)
-        self.count = multiplicity.sampled.sum()
+        unanswered = jnp.asarray(multiplicity.sampled).at[self.arrays.absent].get(mode="fill", fill_value=0.0)
+        self.count = multiplicity.responded.sum() + unanswered.sum()
         self.shared = {"response_rate": self.responded.sum() / self.size}
         if self.arrays.targets is not None:
             self.shared["targets"] = self.arrays.targets.under(self.sampled, self.size)

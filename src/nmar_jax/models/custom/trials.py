@@ -18,12 +18,14 @@ from nmar_jax.core.compile.programs import program
 from nmar_jax.core.system import Multiplicity, Problem
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.templates import realise
-from nmar_jax.data.units import Sizes, arrange_rows
+from nmar_jax.data.units import Sizes, arrange_rows, with_fresh_rows
 from nmar_jax.errors import NmarError
 from nmar_jax.models.custom.equations import Row, Stage, UnitMeans
 
 MOST_ROWS = 512
-"""The trials take up to this many respondents, and as many other rows."""
+"""The trials take up to this many respondents, as many other rows, and as many of a refreshment sample."""
+
+ROOM = 3 * MOST_ROWS
 
 STEPS, MOST_PATHS, WEIGHT_PATHS = 32, 8, 2
 
@@ -83,12 +85,16 @@ def _followed(
 
 
 def _on_rows(
-    problem: Problem, sample: Sample, rows: list[np.ndarray], factors: list[np.ndarray], room: int
+    problem: Problem, sample: Sample, rows: list[np.ndarray], factors: list[np.ndarray]
 ) -> tuple[Problem, Multiplicity]:
     """Realise a template on some respondents and other rows, whose counts are multiplied by the factors."""
-    arrangement = arrange_rows(sample, rows[0], rows[1], Sizes(2 * room, room, room))
+    arrangement = arrange_rows(sample, rows[0], rows[1], Sizes(ROOM, MOST_ROWS, MOST_ROWS))
+    fresh = sample.refreshment
+    if fresh is not None:
+        chosen = fresh.order[:MOST_ROWS]
+        arrangement = with_fresh_rows(arrangement, fresh, 2 * MOST_ROWS, chosen, fresh.weights[chosen])
     sampled, responded = arrangement.multiplicity
-    counts = Multiplicity(sampled * pad(np.concatenate(factors), 2 * room), responded * pad(factors[0], room))
+    counts = Multiplicity(sampled * pad(np.concatenate(factors), ROOM, 1.0), responded * pad(factors[0], MOST_ROWS))
     return realise(problem, arrangement), counts
 
 
@@ -102,7 +108,7 @@ def _require_a_distribution(
     twice = [np.repeat(own[mask], 2)[order] for own, mask, order in zip(rows, kept, orders, strict=True)]
     halves = [np.resize([0.3, 0.7], len(order))[order] for order in orders]
     zeroed, restated = (
-        jax.device_get(_measured(*_on_rows(problem, sample, own, factors, MOST_ROWS), params))
+        jax.device_get(_measured(*_on_rows(problem, sample, own, factors), params))
         for own, factors in ((rows, [mask * 1.0 for mask in kept]), (twice, halves))
     )
     for name, one, other in zip(names, zeroed, restated, strict=True):
@@ -129,8 +135,8 @@ def try_functions(problem: Problem, sample: Sample, params: np.ndarray, names: l
     directions = (np.arange(len(params)) % moving == np.arange(moving + weighing)[:, None]) * rng.choice(
         [-1.0, 1.0], len(params)
     )
-    tilts = np.vstack([np.zeros((moving, 2 * MOST_ROWS)), rng.uniform(-1, 1, (weighing, 2 * MOST_ROWS))])
-    posed = _on_rows(problem, sample, rows, [np.ones(len(own)) for own in rows], MOST_ROWS)
+    tilts = np.vstack([np.zeros((moving, ROOM)), rng.uniform(-1, 1, (weighing, ROOM))])
+    posed = _on_rows(problem, sample, rows, [np.ones(len(own)) for own in rows])
     found = jax.device_get(_followed(*posed, params, directions, tilts))
     for name, values, slopes in zip(names, *found, strict=True):
         with np.errstate(invalid="ignore", over="ignore"):
