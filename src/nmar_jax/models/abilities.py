@@ -38,6 +38,8 @@ class Advice:
     """Called with the reported parameters and the distinct solutions, the best first and failed searches last."""
     unsteadiness: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
     """For estimates that divide by a parameter: given the parameters and their errors, the divisor's relative error."""
+    no_jackknife: str | None = None
+    """The error for a jackknife, if the estimator has jumps that dropping one unit at a time does not show."""
     log_likelihood: Callable[[Solution], float] | None = None
     bandwidths: Callable[[Problem], dict[str, float]] | None = None
 

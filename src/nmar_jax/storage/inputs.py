@@ -37,6 +37,8 @@ def _public_class(name: str, arguments: Mapping[str, object]) -> Callable[..., o
 def _texts(value: object) -> Iterator[str]:
     if isinstance(value, str):
         yield value
+    elif isinstance(value, Model):
+        yield from _texts(vars(value))
     elif isinstance(value, Mapping | list | tuple):
         for item in value.values() if isinstance(value, Mapping) else value:
             yield from _texts(item)
@@ -127,7 +129,7 @@ def built_model(
     stray = sorted(functions.keys() - set(code))
     if stray:
         raise NmarError(f"The saved {name} had no function of yours as {listing(stray)}. Leave that out of functions=.")
-    if not all(callable(functions.get(key)) or isinstance(functions.get(key), Link) for key in code):
+    if not all(callable(functions.get(key)) or isinstance(functions.get(key), Link | Model) for key in code):
         wanted = ", ".join(f"{key!r}: ..." for key in code)
         raise NmarError(
             f"The saved {name} used your own code, which a file does not hold. Give it again, as in "

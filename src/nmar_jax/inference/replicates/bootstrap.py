@@ -110,6 +110,8 @@ def _from_replicate_weights(solved: SolvedModel, count: int | None, run: Resumab
 
 @in_float64
 def jackknife(solved: SolvedModel, run: Resumable) -> Replicates:
+    if solved.prepared.advice.no_jackknife:
+        raise NmarError(solved.prepared.advice.no_jackknife)
     _warn_if_design_is_ignored(solved, "jackknife")
     design = solved.sampling_design()
     plan = resample(solved, jackknife_scheme(design, solved.respondents, solved.program))
