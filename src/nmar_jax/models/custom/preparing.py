@@ -247,8 +247,8 @@ def _advice(built: _Builder, jump: str | None) -> Advice:
     def review(*_: object) -> None:
         if jump:
             warn(
-                f"{jump}. So there are no linearised errors, and they are NaN. Use fit.bootstrap(), and not the "
-                "jackknife; or write a smooth function in its place."
+                f"{jump}. So there are no linearised errors, and they are NaN. Use fit.bootstrap(), or write a "
+                "smooth function in its place."
             )
         for name in built.ambiguous:
             warn(
@@ -261,7 +261,8 @@ def _advice(built: _Builder, jump: str | None) -> Advice:
     advice = Advice(REMEDY, review=review, weakest=lambda _: f"the equations hardly determine {tested}")
     if jump:
         cause = f"{jump}, and the search needs derivatives. Write a smooth function in its place."
-        advice = replace(advice, cause=lambda _: cause)
+        refusal = f"{jump}. So it has no jackknife. Use fit.bootstrap()."
+        advice = replace(advice, cause=lambda _: cause, no_jackknife=refusal)
     return replace(advice, explain_failure=refuse) if built.unsolved else advice
 
 
