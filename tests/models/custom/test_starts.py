@@ -96,7 +96,7 @@ def test_stacked_steps_are_solved_from_a_start_where_they_are_singular():
 
 @pytest.mark.filterwarnings("ignore::nmar_jax.WeakIdentificationWarning")
 def test_a_weak_instrument_is_diagnosed_and_gets_the_built_in_interval():
-    frame = simulated().assign(v=lambda f: 0.2 * f["z"] + np.random.default_rng(5).normal(size=len(f)))
+    frame = simulated().assign(v=lambda f: 0.25 * f["z"] + np.random.default_rng(6).normal(size=len(f)))
     # The terms are in another order than the equations, which must not matter.
     ours = fitted(calibration("y + x", "x + v"), frame)
     theirs = fitted(nj.Calibration(response="x + y", auxiliary="x + v"), frame)

@@ -81,7 +81,9 @@ class Reading:
         """Call a user's function of the whole sample, which has NumPy's arrays and no padding."""
         sample = self.sample
         sides = templates.realise((self.respondents, self.nonrespondents), arrange_sample(sample))
-        whole: dict[str, Any] = {"count": sample.counts[sample.respondents].sum() + sample.counts[sample.nonrespondents].sum()}
+        whole: dict[str, Any] = {
+            "count": sample.counts[sample.respondents].sum() + sample.counts[sample.nonrespondents].sum()
+        }
         for view, rows, side in zip(TRIAL_ROWS, (sample.respondents, sample.nonrespondents), sides, strict=True):
             if side is not None:
                 arrays = {name: np.asarray(part, float) for name, part in side.items() if name not in wide}
