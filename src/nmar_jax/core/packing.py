@@ -6,6 +6,7 @@ once, when the packing is made, and a replicate only looks its weights up.
 
 from collections.abc import Callable
 from types import ModuleType
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -51,7 +52,7 @@ class Packing:
         last = edges[domain + 1] - 1
         return jnp.asarray(self.order)[jnp.maximum(jnp.minimum(places, last), 0)], places <= last
 
-    def each(self, function: Callable[[Array, int], Float[Array, " k"]]) -> Float[Array, "d k"]:
+    def each(self, function: Callable[[Any, int], Float[Array, " k"]]) -> Float[Array, "d k"]:
         """Call a function of a domain's number and its group's, for every domain."""
         if self.widths is None and len(self.edges) > 2:
             return jax.lax.map(jax.checkpoint(lambda domain: function(domain, 0)), jnp.arange(len(self.edges) - 1))

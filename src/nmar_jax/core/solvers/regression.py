@@ -107,11 +107,11 @@ def _by_group(terms: Block, group: Int[AnyArray, " n"], groups: int) -> tuple[Ca
         return (
             lambda points: jnp.sum(terms * points.at[group].get(mode="fill", fill_value=0.0), axis=1),
             lambda weights: jax.ops.segment_sum(weights[:, None] * terms, group, groups),
-            lambda weights: group_products(weights, terms, group, groups),
+            lambda weights: group_products(weights, jnp.asarray(terms), group, groups),
         )
 
     def totals(weights: Array) -> Array:
-        return totals_by_level(weights, Levels(group, None, groups), terms)
+        return jnp.asarray(totals_by_level(weights, Levels(group, None, groups), terms))
 
     def products(weights: Array) -> Array:
         return jax.lax.map(lambda unit: totals(weights * (terms @ unit)), jnp.eye(terms.shape[1])).swapaxes(0, 1)

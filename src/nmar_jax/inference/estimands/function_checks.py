@@ -44,15 +44,17 @@ Weighted = tuple[tuple[np.ndarray, ...], np.ndarray]
 class _Compared(NamedTuple):
     """A function's values on all the rows, and on three statements of one distribution that lacks some of them."""
 
-    whole: Float[Array, " k"]
-    zeroed: Float[Array, " k"]
-    faint: Float[Array, " k"]
+    whole: Float[np.ndarray, " k"]
+    zeroed: Float[np.ndarray, " k"]
+    faint: Float[np.ndarray, " k"]
     """With negligible weights in place of the zeros."""
-    restated: Float[Array, " k"]
+    restated: Float[np.ndarray, " k"]
 
 
-def _compare(function: OwnFunction, columns: Values, weights: Float[Array, "3 n"], restated: Weighted) -> _Compared:
-    return _Compared(*jax.vmap(function, (None, 0))(columns, weights), function(*restated))
+def _compare(
+    function: OwnFunction, columns: Values, weights: Float[Array, "3 n"], restated: tuple[Values, Array]
+) -> Array:
+    return jnp.vstack([jax.vmap(function, (None, 0))(columns, weights), function(*restated)])
 
 
 def _follow(
@@ -88,7 +90,7 @@ def _compared_on(function: OwnFunction, columns: np.ndarray, weights: np.ndarray
     order = np.arange(len(twice)) if is_sorted else rng.permutation(len(twice))
     restated = _padded(columns[:, twice[order]], halves[order], 2 * rows)
     versions = np.stack([pad(weights * np.where(kept, 1.0, rest), rows) for rest in (1.0, 0.0, 1e-30)])
-    return jax.device_get(_compared(function, _padded(columns, weights, rows)[0], versions, restated))
+    return _Compared(*np.asarray(_compared(function, _padded(columns, weights, rows)[0], versions, restated)))
 
 
 def _room(rows: int) -> int:
