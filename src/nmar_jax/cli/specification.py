@@ -3,18 +3,15 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
 import nmar_jax
 from nmar_jax.cli.runtime import plain_messages
-from nmar_jax.errors import DataError, NmarError, require_choice, suggestion
+from nmar_jax.errors import DataError, suggestion
 
-if TYPE_CHECKING:
-    from nmar_jax.models.base import Model
-
-_PATHS = ("output", "known", "reference", "checkpoint")
+_PATHS = ("output", "known", "reference", "refreshment", "checkpoint")
 _NAMING_COLUMNS = ("terms", "totals", "means", "equal_within")
 _FROM_KNOWN = ("totals", "means", "population_size")
 
@@ -119,19 +116,6 @@ def respelt_step(step: Any, names: Sequence[str]) -> Any:
     return replace(step, **{key: spell(value) for key, value in vars(step).items() if key in _NAMING_COLUMNS})
 
 
-def followed_by(
-    model: "Model", steps: object, source: Path, names: Sequence[str] = (), decimal: str | None = None
-) -> "Model":
-    """Return a model with the steps that some TOML tables describe."""
-    from nmar_jax.cli.methods import construct
-    from nmar_jax.models.chain.stored import KINDS
-
-    for number, step in enumerate(_tables(steps, source), 1):
-        owner = f"In {source}, step {number}"
-        arguments = _with_known_file(step, source, names, decimal)
-        kind = arguments.pop("step", None)
-        if kind is None:
-            raise NmarError(f'{owner} needs step = "calibrate" or step = "trim".')
-        require_choice(f"{owner}: step", kind, KINDS)
-        model = nmar_jax.Chain(model, (respelt_step(construct(KINDS[kind], arguments, owner, repr), names),))
-    return model
+def step_arguments(steps: object, source: Path, names: Sequence[str], decimal: str | None) -> list[dict[str, Any]]:
+    """Return the keys of each step's TOML table, with any file of totals read."""
+    return [_with_known_file(step, source, names, decimal) for step in _tables(steps, source)]

@@ -15,7 +15,7 @@ from nmar_jax.errors import NmarError, require_choice
 from nmar_jax.models.abilities import Advice, FitTests, Held, LawRecipe, PosteriorSampler
 
 if TYPE_CHECKING:
-    from nmar_jax.models.chain.steps import PreparedStep
+    from nmar_jax.models.chain.margins import Margins
 
 
 @dataclass(frozen=True)
@@ -60,6 +60,28 @@ class Prepared:
     def advised(self, **changes: object) -> "Prepared":
         """Return a copy with some fields of its advice replaced."""
         return replace(self, advice=replace(self.advice, **changes))  # type: ignore[arg-type]
+
+
+class AnyStep(ABC):
+    """A frozen description of a step that follows a model, apart from any data."""
+
+    @property
+    @abstractmethod
+    def label(self) -> str:
+        """A few words for a table's row."""
+
+    @abstractmethod
+    def added_to(self, prepared: Prepared, sample: Sample, name: str) -> Prepared:
+        """Read the sample, and return the prepared model, whose class has this name, with the step at its end."""
+
+
+@dataclass(frozen=True)
+class PreparedStep:
+    """A step that has read a sample. Its template is at the same position among the problem's steps."""
+
+    step: AnyStep
+    margins: "Margins | None" = None
+    """What a calibration must meet."""
 
 
 def pose(system: type[System], arrays: object = None, *, nodes: int = 0, ladder: tuple[int, ...] = ()) -> Problem:

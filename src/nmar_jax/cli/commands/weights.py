@@ -20,10 +20,10 @@ from nmar_jax.cli.flags import (
     option,
     with_groups,
 )
-from nmar_jax.cli.methods import Method
+from nmar_jax.cli.methods import Method, followed_by
 from nmar_jax.cli.runtime import messages, plain_messages, print_json, running
 from nmar_jax.cli.source import Source, fitted, solved
-from nmar_jax.cli.specification import Specification, files_of, followed_by, read_steps
+from nmar_jax.cli.specification import Specification, files_of, read_steps
 from nmar_jax.errors import NmarError, listing, warn
 
 _CENTRES = {"mean": "the mean of the replicates' estimates", "estimate": "the full sample's estimate"}

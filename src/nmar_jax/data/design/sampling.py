@@ -17,7 +17,7 @@ from nmar_jax.core.variance.design import (
     with_response,
     without_correction,
 )
-from nmar_jax.core.variance.sandwich import Design, Stage
+from nmar_jax.core.variance.sandwich import Design, ReplicatedDesign, Stage
 from nmar_jax.data.sample import Sample
 from nmar_jax.errors import DataError, listing
 
@@ -81,6 +81,11 @@ class Sampling:
         return not self.has_structure and not self.is_poisson
 
     @property
+    def first_sample(self) -> "Sampling":
+        """The design without that of any refreshment sample."""
+        return self
+
+    @property
     def spare_groups(self) -> int:
         """How many groups without rows a stage may have: one to each of its strata."""
         adds = not self.sample.lists_every_unit or self.single_cluster == "adjust" or self.labels.is_last_implied
@@ -96,7 +101,7 @@ class Sampling:
 
         Only a fixed number of single units, sampled without strata or a correction, can be split like that.
         """
-        if not self.is_simple or self.sample.in_reference is not None:
+        if not self.first_sample.is_simple or self.sample.in_reference is not None:
             return self
         labels, stratum = np.unique(groups[self.sample.order].clip(0), return_inverse=True)
         return replace(self, labels=replace(self.labels, stratum=stratum, stratum_labels=pd.Index(labels)))
@@ -136,6 +141,10 @@ class Sampling:
             unlisted = max(1 - sample.counts[sample.nonrespondents].sum() / max(responded @ odds, 1e-9), 0.0)
         is_random = correction is Correction.SAMPLING and inclusion(stages[-1]).any()
         return with_response(stages, responded, odds, is_random, unlisted)._replace(sharing=sharing)
+
+    def second_design(self) -> Design | ReplicatedDesign | None:
+        """Return the design of any second sample, whose variance the survey's own replicate weights do not hold."""
+        return None
 
     def without_nonresponse(self) -> Design:
         """Return the design that would hold if the respondents were a fixed domain."""
