@@ -287,7 +287,9 @@ class Coefficients(Estimand):
         if self._is_one_by_one:
             found = jax.lax.map(in_domain, (jnp.arange(self.domains), ridges))
         else:
-            found = fit_by_group(loss, self.start, weights, self.terms, values, self.domain, self.domains, ridges)
+            found = fit_by_group(
+                loss, self.start, weights, self.terms, values, jnp.asarray(self.domain), self.domains, ridges
+            )
         is_missing = jnp.isnan(found) if self.aliased is None else jnp.isnan(found) | self.aliased
         return jnp.where(is_missing, jnp.nan, jnp.nan_to_num(found) @ self.to_user_scale.T).ravel()
 

@@ -77,7 +77,7 @@ def test_a_domains_leverage_needs_only_the_clusters_that_it_reaches():
     rows = rng.choice(solved.respondents, 40, replace=False)
     regression = rng.normal(size=(40, 3)), rng.uniform(1, 3, 40), np.ones(40), np.eye(3)
     expected = leverage._shrinkage(units._replace(sums=units.sums[:, rows]), *regression)
-    np.testing.assert_allclose(leverage._shrinkage(leverage._on_rows(units, rows), *regression), expected, rtol=1e-10)
+    np.testing.assert_allclose(leverage._shrinkage(leverage._stage_of(units, rows), *regression), expected, rtol=1e-10)
 
 
 @pytest.mark.slow

@@ -11,15 +11,13 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int, PyTree
 
-from nmar_jax.core.compile.pytrees import AnyArray
 from nmar_jax.core.distributions.families import NORMAL, Family
 from nmar_jax.core.solvers.descent import Local, downhill_step, minimise, newton_descent
 from nmar_jax.core.solvers.newton import value_and_jacobian
 from nmar_jax.core.solvers.solution import Solution
-from nmar_jax.core.sums.cross_products import totals_by_level
-from nmar_jax.core.sums.groups import group_products
+from nmar_jax.core.sums.group_terms import group_grams, group_indices, group_totals
 from nmar_jax.core.sums.index_sums import Columns, cross_product, index_gradient, index_sums, linear_indices, weighted
-from nmar_jax.core.sums.terms import Block, Levels, Terms
+from nmar_jax.core.sums.terms import Block
 
 SETTLED_STEP, LARGEST_STEP, MOST_STEPS = 1e-7, 5.0, 100
 """The first two are in coefficients of standardised terms."""
@@ -101,31 +99,13 @@ def _minimise_each(evaluate: Callable[[Array], tuple[Array, ...]], starts: Float
     return jax.vmap(descend, axis_name="group")(starts)
 
 
-def _by_group(terms: Block, group: Int[AnyArray, " n"], groups: int) -> tuple[Callable[[Array], Array], ...]:
-    """Return the maps from the groups' coefficients to the rows' indices, and from weights to totals and products."""
-    if not isinstance(terms, Terms):
-        return (
-            lambda points: jnp.sum(terms * points.at[group].get(mode="fill", fill_value=0.0), axis=1),
-            lambda weights: jax.ops.segment_sum(weights[:, None] * terms, group, groups),
-            lambda weights: group_products(weights, jnp.asarray(terms), group, groups),
-        )
-
-    def totals(weights: Array) -> Array:
-        return jnp.asarray(totals_by_level(weights, Levels(group, None, groups), terms))
-
-    def products(weights: Array) -> Array:
-        return jax.lax.map(lambda unit: totals(weights * (terms @ unit)), jnp.eye(terms.shape[1])).swapaxes(0, 1)
-
-    return lambda points: jax.vjp(totals, jnp.zeros(len(terms)))[1](points)[0], totals, products
-
-
 def fit_by_group(
     loss: Callable[[PyTree, Array], Array],
     start: Float[Array, " p"],
     weights: Float[Array, " n"],
     terms: Block,
     values: PyTree,
-    group: Int[AnyArray, " n"],
+    group: Int[Array, " n"],
     groups: int,
     ridges: Float[Array, "g p p"] | None = None,
 ) -> Float[Array, "g p"]:
@@ -140,7 +120,12 @@ def fit_by_group(
     def pull(points: Array) -> Array:
         return jnp.zeros_like(points) if ridges is None else jnp.einsum("gpq,gq->gp", ridges, points)
 
-    indices, totals, products = _by_group(terms, group, groups)
+    def indices(points: Array) -> Array:
+        return jnp.where(group < groups, group_indices(terms, points, group), 0.0)
+
+    def totals(by_row: Array) -> Array:
+        return group_totals(by_row, terms, group, groups)
+
     total = jax.lax.stop_gradient(sums(weights))
     share = weights * (1 / jnp.where(total > 0, total, 1.0)).at[group].get(mode="fill", fill_value=0.0)
     fixed_share, fixed_values, start = jax.lax.stop_gradient((share, values, start))
@@ -149,7 +134,7 @@ def fit_by_group(
         index = indices(points)
         slope, curvature = jax.jvp(lambda at: slopes(at, fixed_values), (index,), (jnp.ones_like(index),))
         value = sums(weighted(fixed_share, loss(fixed_values, index))) + jnp.sum(points * pull(points), axis=1) / 2
-        hessian = products(weighted(fixed_share, curvature))
+        hessian = group_grams(weighted(fixed_share, curvature), terms, group, groups)
         return (
             value,
             totals(weighted(fixed_share, slope)) + pull(points),

@@ -22,13 +22,6 @@ def group_sums(
     return sums.reshape(groups, *values.shape[1:])
 
 
-def group_products(
-    weight: Float[Array, " n"], terms: Float[Array, "n p"], group: Int[AnyArray, " n"], groups: int
-) -> Float[Array, "g p p"]:
-    """Return each group's weighted cross products, a column at a time, so that no array is larger than the terms."""
-    return jax.lax.map(lambda column: group_sums(weight * column, terms, group, groups), terms.T).swapaxes(0, 1)
-
-
 def outer(left: Float[Array, "n a"], right: Float[Array, "n b"]) -> Float[Array, "n a b"]:
     return left[:, :, None] * right[:, None, :]
 
