@@ -45,3 +45,10 @@ def test_the_robust_interval_is_that_of_the_pooled_factor(monkeypatch, most_tabu
     fit, pooled = nj.fit(MODEL, data), nj.fit(nj.Calibration(response="y", auxiliary="x + runs"), data)
     assert fit.mean(interval="robust").ci == pytest.approx(pooled.mean(interval="robust").ci, rel=1e-6)
     assert fit.test_overidentification().df == 5
+
+
+@pytest.mark.slow
+def test_many_totals_need_a_larger_f_for_the_normal_interval():
+    fit = nj.fit(MODEL, nj.Survey(households(18_000, 700), "y"))
+    assert 30 < fit.diagnostics.identification_f < 70
+    assert fit.mean().ci == fit.mean(interval="robust").ci

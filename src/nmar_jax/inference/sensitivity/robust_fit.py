@@ -20,6 +20,9 @@ from nmar_jax.inference.sensitivity.robust_set import Accepted, Conditioned, Pro
 from nmar_jax.inference.solved_model import SolvedModel
 from nmar_jax.models.base import Model
 
+TOTALS_PER_F = 10
+"""Many totals bias an estimate by about a tenth of sqrt(totals / F) standard errors, a third of one at this ratio."""
+
 
 class _Inverted(NamedTuple):
     """The intervals that invert the robust test."""
@@ -44,8 +47,10 @@ class RobustFit:
         if found.is_weak or not nonignorable:
             return bool(found.is_weak)
         system = solved.problem.system
+        multipliers = len(solved.solution.params) - len(solved.reported)
         is_moderate = issubclass(system, Identifiable) and (
-            found.strength < system.strong_f * len(nonignorable) or np.any(found.variances > system.firm_error**2)
+            found.strength < max(system.strong_f * len(nonignorable), multipliers / TOTALS_PER_F)
+            or np.any(found.variances > system.firm_error**2)
         )
         return bool(is_moderate or solved.rivals or infinite_parameters(solved)[nonignorable].any())
 
