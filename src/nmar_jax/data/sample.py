@@ -4,7 +4,6 @@ import copy
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -17,9 +16,7 @@ from nmar_jax.data.formulas.standardise import standardise
 from nmar_jax.data.stacking import StackedTable
 from nmar_jax.data.table import Table
 from nmar_jax.errors import DataError
-
-if TYPE_CHECKING:
-    from nmar_jax.data.eligibility import Eligibility
+from nmar_jax.data.eligibility import Eligibility
     from nmar_jax.data.refreshment import Refreshment
 
 KnownValues = dict[str, float | dict[str, float]]
@@ -55,7 +52,7 @@ class Sample:
     """The degrees of freedom of the reference, or of the refreshment sample."""
     whole_freedom: float | None = None
     """If rows were left out for gaps in covariates, the degrees of freedom that the design had with them."""
-    eligibility: "Eligibility | None" = None
+    eligibility: Eligibility | None = None
     """If the survey says which units are eligible. `weights` are then those after that step."""
     refreshment: "Refreshment | None" = None
     """If the survey is a panel that has one."""

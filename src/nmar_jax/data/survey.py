@@ -14,11 +14,11 @@ import pandas as pd
 
 from nmar_jax.data.arguments import as_given, read_counts, read_freedom, read_table
 from nmar_jax.data.design import columns as design_columns
+from nmar_jax.data.design.eligible import read_eligibility
 from nmar_jax.data.design.panel import with_refreshment
 from nmar_jax.data.design.replicate_weights import ReplicateWeights, Scales, read_replicate_weights
 from nmar_jax.data.design.sampling import Sampling, SamplingMethod, SingleCluster
 from nmar_jax.data.design.volunteers import require_volunteers_arguments, with_reference
-from nmar_jax.data.eligibility import read_eligibility
 from nmar_jax.data.formulas.expressions import column_expression
 from nmar_jax.data.frames import ForeignFrame
 from nmar_jax.data.inapplicable import domain_weights
