@@ -4,11 +4,13 @@ import copy
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from nmar_jax.core.system import Multiplicity
+from nmar_jax.data.eligibility import Eligibility
 from nmar_jax.data.formulas.expressions import column_expression
 from nmar_jax.data.formulas.matrices import Matrix, Term, build_matrix
 from nmar_jax.data.formulas.scaling import Scaling
@@ -16,7 +18,8 @@ from nmar_jax.data.formulas.standardise import standardise
 from nmar_jax.data.stacking import StackedTable
 from nmar_jax.data.table import Table
 from nmar_jax.errors import DataError
-from nmar_jax.data.eligibility import Eligibility
+
+if TYPE_CHECKING:
     from nmar_jax.data.refreshment import Refreshment
 
 KnownValues = dict[str, float | dict[str, float]]
