@@ -53,8 +53,8 @@ class Eligibility:
         """Return the step for the rows in this order, or None if there is nothing to share."""
         if not self.has_unknown:
             return None
-        parts = self.classes, self.counts, self._over_class(self.weights), self._over_class(self._known_weights)
-        return Sharing(*(part[order] for part in parts), count=int(self.classes.max()) + 1)
+        of_all, of_known = (self._over_class(weights)[order] for weights in (self.weights, self._known_weights))
+        return Sharing(self.classes[order], self.counts[order], of_all, of_known, int(self.classes.max()) + 1)
 
     def description(self) -> list[str]:
         units = {"ineligible": self.status == 0, "of unknown eligibility": np.isnan(self.status)}

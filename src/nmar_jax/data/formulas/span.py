@@ -48,7 +48,7 @@ def positive_triangle(columns: np.ndarray) -> np.ndarray:
 def weighted_triangle(block: Block, weights: np.ndarray) -> np.ndarray:
     """Return the triangle with a matrix's weighted cross products. By level, it has half the digits of an array's."""
     if not isinstance(block, Terms):
-        return positive_triangle(weighted_root(block, weights))
+        return positive_triangle(weighted_root(np.asarray(block), weights))
     squares, axes = np.linalg.eigh(gram(weights, block.unabsorbed()))
     return positive_triangle((axes * np.sqrt(np.where(squares > 1e-14 * squares[-1], squares, 0.0))).T)
 
