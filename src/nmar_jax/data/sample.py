@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from nmar_jax.core.system import Multiplicity
+from nmar_jax.data.eligibility import Eligibility
 from nmar_jax.data.formulas.expressions import column_expression
 from nmar_jax.data.formulas.matrices import Matrix, Term, build_matrix
 from nmar_jax.data.formulas.scaling import Scaling
@@ -19,7 +20,6 @@ from nmar_jax.data.table import Table
 from nmar_jax.errors import DataError
 
 if TYPE_CHECKING:
-    from nmar_jax.data.eligibility import Eligibility
     from nmar_jax.data.refreshment import Refreshment
 
 KnownValues = dict[str, float | dict[str, float]]
@@ -55,7 +55,7 @@ class Sample:
     """The degrees of freedom of the reference, or of the refreshment sample."""
     whole_freedom: float | None = None
     """If rows were left out for gaps in covariates, the degrees of freedom that the design had with them."""
-    eligibility: "Eligibility | None" = None
+    eligibility: Eligibility | None = None
     """If the survey says which units are eligible. `weights` are then those after that step."""
     refreshment: "Refreshment | None" = None
     """If the survey is a panel that has one."""
