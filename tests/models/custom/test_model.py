@@ -70,9 +70,7 @@ def test_a_log_likelihood(scale):
     frame = selected().assign(y=lambda f: scale * f["y"])
     model = replace(LIKELIHOOD, parameters=LIKELIHOOD.parameters | {"log_sigma": np.log(scale)})
     ours, theirs = fitted(model, frame), fitted(HECKMAN, frame)
-    pd.testing.assert_frame_equal(ours.tidy(interval="normal")[:6], theirs.tidy()[:6], rtol=1e-6)
-    # A likelihood's F is not the probit's, and is here just low enough for the default interval to be the robust one.
-    np.testing.assert_allclose(ours.mean().ci, theirs.mean().ci, atol=0.15 * np.ptp(theirs.mean().ci))
+    pd.testing.assert_frame_equal(ours.tidy()[:6], theirs.tidy()[:6], rtol=1e-6)
     assert (ours.mean().estimate, ours.mean().se) == pytest.approx((theirs.mean().estimate, theirs.mean().se))
     with pytest.raises(nj.NmarError, match="probability="):
         ours.quantile(0.5)

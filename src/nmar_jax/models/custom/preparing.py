@@ -21,7 +21,7 @@ from nmar_jax.models.custom import conditioning
 from nmar_jax.models.custom.equations import CustomArrays, Stage
 from nmar_jax.models.custom.functions import KINDS, PerUnit, Shapes, frozen, name_of
 from nmar_jax.models.custom.reading import Reading, start_vector
-from nmar_jax.models.custom.system import CustomSystem, Iterated, Modes, Roots
+from nmar_jax.models.custom.system import CustomSystem, Iterated, Likelihood, Modes, Roots
 from nmar_jax.models.custom.trials import try_functions
 from nmar_jax.models.parts.holding import REACH, coefficient_scale, held_among
 from nmar_jax.models.parts.response import covariates
@@ -50,6 +50,8 @@ def _system(stages: tuple[Stage, ...]) -> type[CustomSystem]:
     doubtful = [stage for stage in stages if stage.kind == "likelihood" and (stage.tested or stage is last)]
     if any(len(stage.starts) > 1 for stage in doubtful):
         return Modes
+    if doubtful:
+        return Likelihood
     return Roots if last.kind == "exact" else CustomSystem
 
 

@@ -230,7 +230,14 @@ class Roots(CustomSystem):
     solutions = Solutions(least=0.0)
 
 
-class Modes(CustomSystem):
+class Likelihood(CustomSystem):
+    """An estimator that is identified by a likelihood."""
+
+    # Its F is that of the information. In Heckman's model that is about a fifth of the probit's, which needs 100.
+    strong_f = 20.0
+
+
+class Modes(Likelihood):
     """An estimator with a likelihood, of which each data set may have a different highest mode."""
 
     solutions = Solutions(several_modes=True)
