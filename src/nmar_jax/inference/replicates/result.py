@@ -315,7 +315,7 @@ class Replicates(Estimands):
         linearised = self._solved.reported_covariance()
         if self._is_comparable and not on_boundary:
             _disagreeing(self._solved.described.reported, np.diag(covariance), np.diag(linearised), "parameters")
-        return np.where(np.isnan(linearised), np.nan, covariance)
+        return np.where(np.isnan(linearised) & self._solved.on_boundary, np.nan, covariance)
 
     def _params_variances(self) -> np.ndarray:
         return np.diag(self._params_covariance())
