@@ -16,6 +16,7 @@ POOLED = nj.Callbacks(response="x + y", attempt="attempt")
 EACH = nj.Callbacks(response="x + y", attempt="attempt", phases="each")
 AREAS = nj.Calibration(response="log(income)", auxiliary="C(area)", weighting="group_sizes")
 PANEL = nj.Calibration(response="before + after", auxiliary="before + after")
+OF = {"mean": None, "product": "before * after", "change": "after - before"}
 
 CASES = {
     "two attempts": (POOLED, RepeatedCalls(n=4000)),
@@ -29,28 +30,28 @@ CASES = {
     "areas": (AREAS, AreaRates()),
     "areas that are alike": (AREAS, AreaRates(between=0.05)),
     "areas with their own effect": (AREAS, AreaRates(area_effect=-0.5)),
-    "refreshment": (PANEL, RefreshedPanel()),
-    "refreshment, 100 fresh units": (PANEL, RefreshedPanel(n=1000, fresh=100)),
-    "refreshment, interaction 0.5": (PANEL, RefreshedPanel(interaction=0.5)),
-    "refreshment, biased by 0.1": (PANEL, RefreshedPanel(bias=0.1)),
+    # A panel's mean is the refreshment sample's under any model, so most of these cases take a product of both waves.
+    "refreshment": (PANEL, RefreshedPanel(), "product"),
+    "refreshment, 100 fresh units": (PANEL, RefreshedPanel(n=1000, fresh=100), "product"),
+    "refreshment, and few dropouts": (PANEL, RefreshedPanel(n=1000, fresh=100, gamma_0=2.5), "product"),
+    "refreshment, interaction 0.5": (PANEL, RefreshedPanel(interaction=0.5), "product"),
+    "refreshment, biased by 0.1": (PANEL, RefreshedPanel(bias=0.1), "change"),
 }
 
 
-def measured(model: object, scenario: nj.Scenario, samples: int) -> dict[str, float]:
+def measured(model: object, scenario: nj.Scenario, quantity: str = "mean", *, samples: int) -> dict[str, float]:
     """Fit each sample as a user would, so that the interval is the default one."""
     rows = []
-    # A panel's mean is the refreshment sample's under any model, so a test needs a quantity of both waves.
-    of = "before * after" if isinstance(scenario, RefreshedPanel) else None
     for seed in range(samples):
         try:
             fit = nj.fit(model, scenario.sample(seed=seed))
         except nj.NmarError:
             continue
-        mean, tests = fit.mean(of), fit._tests()
+        mean, tests = fit.mean(OF[quantity]), fit._tests()
         rejects = tests["overidentification"].p_value < 0.05 if "overidentification" in tests else np.nan
         rows.append((mean.estimate, *mean.ci, fit._robust.is_needed, rejects))
     estimate, low, high, is_robust, rejects = np.array(rows, float).T
-    truth = scenario.truth(seed=1)["product" if of else "mean"]
+    truth = scenario.truth(seed=1)[quantity]
     return {
         "refused": samples - len(rows),
         "bias / sd": (estimate.mean() - truth) / estimate.std(),
@@ -67,9 +68,9 @@ if __name__ == "__main__":
     asked = parser.parse_args()
     warnings.simplefilter("ignore", nj.NmarWarning)
     describe_machine()
-    found = {name: measured(*case, asked.samples) for name, case in CASES.items() if asked.only in name}
+    found = {name: measured(*case, samples=asked.samples) for name, case in CASES.items() if asked.only in name}
     show(
-        f"The default 95% interval for the mean, or a panel's mean product, in {asked.samples} samples",
+        f"The default 95% interval in {asked.samples} samples",
         pd.DataFrame(found).T,
         1,
     )
