@@ -167,7 +167,7 @@ def targets_on(rows: Rows, coding: Coding, sources: tuple[Source | None, ...], s
     targets = Targets(means, scaling.linear(totals), None)
     if refreshed:
         assert fresh is not None
-        second = Refreshed(fresh_columns(rows, fresh.index, coding, scaling, refreshed), fresh.weight)
+        second = Refreshed(fresh_columns(rows, fresh.unit, coding, scaling, refreshed), fresh.weight)
         targets = replace(targets, refreshed=second)
     if not estimated:
         return targets

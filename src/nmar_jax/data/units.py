@@ -67,7 +67,7 @@ class Units:
 class FreshRows(NamedTuple):
     """Where an arrangement has a refreshment sample's units. They are in none of its views."""
 
-    index: Int[AnyArray, " rows"]
+    unit: Int[AnyArray, " rows"]
     """Per row: a position among those units."""
     weight: Float[AnyArray, " rows"]
     """Per row: that unit's design weight, or zero if the row is not one of theirs."""

@@ -91,6 +91,8 @@ class Callbacks(Model):
 
         later = [(f"phase {phase}", name) for phase in range(2, phases.count + 1) for name in names]
         scaling = sample.scaling(auxiliaries.matrix, rows, "the response model")
+        directions = _directions(sample, response, auxiliaries.matrix.standardised(scaling, rows), len(own))
+        of_covariates, of_outcome, of_held, first_term = map(given, directions)
         arrays = CallbackArrays(
             link,
             response.basis,
@@ -98,7 +100,10 @@ class Callbacks(Model):
             on("respondents", phases.template),
             row_groups(response.terms, phases.template, phases.count, len(response.labels + later)),
             auxiliaries.targets(scaling),
-            *map(given, _directions(sample, response, auxiliaries.matrix.standardised(scaling, rows), len(own))),
+            of_covariates,
+            of_outcome,
+            of_held,
+            first_term,
             Assumed(np.zeros(len(assumed))),
             tuple(assumed),
             tuple(map(response.matrix.names.index, names)),

@@ -159,17 +159,17 @@ class TwoSamples(NamedTuple):
 
 
 class Turn(NamedTuple):
-    """Another scheme, whose `count` replicates are numbered from `first`. All others leave its sample as it is."""
+    """Another scheme, whose `replicates` are numbered from `first`. All others leave its sample as it is."""
 
     scheme: "Scheme"
     counts: Multiplicity
     """The multiplicities in the data."""
     first: AnyArray
-    count: AnyArray
+    replicates: AnyArray
 
     def __call__(self, replicate: Array) -> Multiplicity:
         number = replicate.astype(int) - self.first
-        is_own = (number >= 0) & (number < self.count)
+        is_own = (number >= 0) & (number < self.replicates)
         changed = self.scheme(jnp.where(is_own, number, 0))
         return jax.tree.map(lambda own, usual: jnp.where(is_own, own, usual), changed, self.counts)
 
