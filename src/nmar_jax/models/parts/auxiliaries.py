@@ -134,7 +134,7 @@ class AuxiliarySystem(ResponseSystem):
         if fresh is not None:
             assert fresh.size is not None
             assert fresh.means is not None
-            second = SecondMean(-fresh.weight / fresh.size, fresh.rows, fresh.means)
+            second = SecondMean(-jnp.asarray(fresh.weight) / fresh.size, fresh.rows, fresh.means)
         if problem.population_size is None:
             # What is divided by the estimated size falls as that rises.
             centre = -self.gap(gamma) - targets.means - (0.0 if second is None else second.centre)
