@@ -22,7 +22,7 @@ from nmar_jax.core.system import Multiplicity, Problem, RowUse, Solutions
 from nmar_jax.data.margins import every_level
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.targets import Auxiliaries
-from nmar_jax.data.templates import derive
+from nmar_jax.data.templates import derive, given
 from nmar_jax.data.units import Rows
 from nmar_jax.errors import DataError, listing
 from nmar_jax.models.base import Model, Prepared
@@ -102,7 +102,7 @@ def calibrated(setup: Setup, link: str | Link, weighting: str = "optimal") -> Pr
         arrays = CalibrationArrays(**vars(setup.arrays(link)), variance=variance, of_targets=of_targets)
         return setup.prepared(OptimalCalibration if setup.surplus else ExactCalibration, arrays)
     rotation, variances = diagonal_weighting(_to_every_level(setup), setup.surplus)
-    rotated = IdentityArrays(**vars(setup.arrays(link, rotation[::-1].T)), variances=variances[::-1].copy())
+    rotated = IdentityArrays(**vars(setup.arrays(link, rotation[::-1].T)), variances=given(variances[::-1].copy()))
     return setup.prepared(IdentityCalibration, rotated)
 
 

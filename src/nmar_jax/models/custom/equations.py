@@ -109,7 +109,7 @@ class Expected(Law):
 
 
 def _arrays(rows: Row, positions: Array) -> Row:
-    return {name: written_out(values, positions) for name, values in rows.items()}
+    return {name: jnp.asarray(written_out(values, positions)) for name, values in rows.items()}
 
 
 def _width(rows: Row) -> int:

@@ -15,7 +15,7 @@ from jaxtyping import Float
 
 from nmar_jax.core.compile.padding import pad
 from nmar_jax.core.compile.programs import program
-from nmar_jax.core.system import Multiplicity, Problem
+from nmar_jax.core.system import Multiplicity, Problem, System
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.templates import realise
 from nmar_jax.data.units import Sizes, arrange_rows, with_fresh_rows
@@ -36,8 +36,9 @@ UNEXPLAINED = 0.02
 """The share of a function's change that its derivative may miss. Kinks, which do no harm, stay below it."""
 
 
-def _values(system: UnitMeans, params: Array) -> list[Array]:
+def _values(system: System, params: Array) -> list[Array]:
     """Return the mean of each stage's equations, and then those of any probabilities and expectations."""
+    assert isinstance(system, UnitMeans)
     found = [system.mean(stage, partial(system.unit_equations, stage, params)) for stage in system.stages]
     functions = system.arrays.probability, system.arrays.expectation
     for function, (share, rows) in zip(functions, system.sides, strict=False):
@@ -46,8 +47,9 @@ def _values(system: UnitMeans, params: Array) -> list[Array]:
     return found
 
 
-def _reach(system: UnitMeans, params: Array, direction: Array) -> Array:
+def _reach(system: System, params: Array, direction: Array) -> Array:
     """Return how far to go in a direction."""
+    assert isinstance(system, UnitMeans)
 
     def rate(stage: Stage) -> Array:
         def squares(side: int, row: Row) -> Array:
