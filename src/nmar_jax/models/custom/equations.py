@@ -118,11 +118,11 @@ def _width(rows: Row) -> int:
 
 
 def _sum(share: Array, values: Array) -> Array:
-    return share @ values
+    return values @ share
 
 
-def sum_of_products(share: Array, values: Float[Array, "n k"]) -> Float[Array, "k k"]:
-    return (share * values.T) @ values
+def sum_of_products(share: Array, values: Float[Array, "k n"]) -> Float[Array, "k k"]:
+    return (share * values) @ values.T
 
 
 class UnitMeans(HasLaw, HasFreeWeights, SettlesByStep):
@@ -185,7 +185,10 @@ class UnitMeans(HasLaw, HasFreeWeights, SettlesByStep):
         """Return a vector's weighted mean over a stage's units, or whatever else `add` makes of shares and vectors."""
 
         def part(side: int, share: Array, rows: Row) -> Array:
-            return add(share, jnp.where(share[:, None] != 0, jax.vmap(partial(of_unit, side))(rows), 0.0))
+            # With the rows last, XLA's loops run along them, and not along a unit's few numbers.
+            across = {name: values.T for name, values in rows.items()}
+            values = jax.vmap(partial(of_unit, side), in_axes=-1, out_axes=-1)(across)
+            return add(share, jnp.where(share != 0, values, 0.0))
 
         def of_side(side: int) -> Array:
             share, rows = self.sides[side]
