@@ -10,9 +10,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from nmar_jax.data.formulas.expressions import column_expression
 from nmar_jax.data.formulas.matrices import Matrix, Term, build_matrix
-from nmar_jax.data.sample import Sample
 from nmar_jax.data.stacking import Roles, StackedTable, require_shared_levels
 from nmar_jax.data.table import Column, MissingValuesError
 from nmar_jax.errors import DataError
@@ -72,25 +70,3 @@ class Refreshment:
             raise DataError(str(gap)) from None
         require_shared_levels(matrix, matrix.factors, own, self.active, PANEL._replace(own="panel's respondents"))
         return matrix.factors
-
-
-def read_refreshment(panel: Sample, fresh: Sample) -> Refreshment:
-    """Stack a refreshment sample under its panel, and check that all its units have the outcome."""
-    outcome, listed = panel.outcome, len(panel.table)
-    table = StackedTable(panel.table, fresh.table, None, PANEL)
-    if outcome not in fresh.table.names or fresh.table.series(outcome).isna().all():
-        raise DataError(
-            f"The refreshment sample has no values of {outcome!r}. It must ask the question that the panel's dropouts "
-            "did not answer, and name its column as the panel does."
-        )
-    table.require_shared([outcome])
-    weights, counts = (np.pad(part, (listed, 0)) for part in (fresh.weights, fresh.counts))
-    refreshment = Refreshment(table, weights, counts, listed + fresh.order)
-    gaps = refreshment.active & pd.isna(table.column(outcome))
-    if gaps.any():
-        raise DataError(
-            f"{outcome!r} is missing in {table.rows(gaps)}. Those who did not answer there may be as unusual as the "
-            "dropouts. If they can be taken as missing at random, give them no weight and adjust the others' weights."
-        )
-    column_expression(outcome).on(table, refreshment.active, "the outcome")
-    return refreshment

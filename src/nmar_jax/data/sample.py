@@ -4,7 +4,6 @@ import copy
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -15,12 +14,10 @@ from nmar_jax.data.formulas.expressions import column_expression
 from nmar_jax.data.formulas.matrices import Matrix, Term, build_matrix
 from nmar_jax.data.formulas.scaling import Scaling
 from nmar_jax.data.formulas.standardise import standardise
+from nmar_jax.data.refreshment import Refreshment
 from nmar_jax.data.stacking import StackedTable
 from nmar_jax.data.table import Table
 from nmar_jax.errors import DataError
-
-if TYPE_CHECKING:
-    from nmar_jax.data.refreshment import Refreshment
 
 KnownValues = dict[str, float | dict[str, float]]
 """Totals or means by term. Those of a factor are by level."""
@@ -57,7 +54,7 @@ class Sample:
     """If rows were left out for gaps in covariates, the degrees of freedom that the design had with them."""
     eligibility: Eligibility | None = None
     """If the survey says which units are eligible. `weights` are then those after that step."""
-    refreshment: "Refreshment | None" = None
+    refreshment: Refreshment | None = None
     """If the survey is a panel that has one."""
 
     def __post_init__(self) -> None:

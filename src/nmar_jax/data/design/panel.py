@@ -3,12 +3,17 @@
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+import pandas as pd
 
 from nmar_jax.core.system import Correction
 from nmar_jax.core.variance.sandwich import Design, ReplicatedDesign
 from nmar_jax.data.design.sampling import Sampling
+from nmar_jax.data.formulas.expressions import column_expression
 from nmar_jax.data.reference import CheckedReference
-from nmar_jax.data.refreshment import read_refreshment
+from nmar_jax.data.refreshment import PANEL, Refreshment
+from nmar_jax.data.sample import Sample
+from nmar_jax.data.stacking import StackedTable
+from nmar_jax.errors import DataError
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +53,28 @@ class Refreshing(Sampling):
 
 def with_refreshment(panel: Sampling, fresh: CheckedReference) -> Refreshing:
     """Return the joint design, whose sample is the panel's with the refreshment sample attached."""
-    refreshment = read_refreshment(panel.sample, fresh.sample)
+    refreshment = _stacked(panel.sample, fresh.sample)
     sample = replace(panel.sample, refreshment=refreshment, most_freedom=fresh.degrees_of_freedom)
     return Refreshing(sample, panel.labels, panel.single_cluster, panel.is_poisson, reference=fresh)
+
+
+def _stacked(panel: Sample, fresh: Sample) -> Refreshment:
+    """Stack a refreshment sample under its panel, and check that all its units have the outcome."""
+    outcome, listed = panel.outcome, len(panel.table)
+    table = StackedTable(panel.table, fresh.table, None, PANEL)
+    if outcome not in fresh.table.names or fresh.table.series(outcome).isna().all():
+        raise DataError(
+            f"The refreshment sample has no values of {outcome!r}. It must ask the question that the panel's dropouts "
+            "did not answer, and name its column as the panel does."
+        )
+    table.require_shared([outcome])
+    weights, counts = (np.pad(part, (listed, 0)) for part in (fresh.weights, fresh.counts))
+    refreshment = Refreshment(table, weights, counts, listed + fresh.order)
+    gaps = refreshment.active & pd.isna(table.column(outcome))
+    if gaps.any():
+        raise DataError(
+            f"{outcome!r} is missing in {table.rows(gaps)}. Those who did not answer there may be as unusual as the "
+            "dropouts. If they can be taken as missing at random, give them no weight and adjust the others' weights."
+        )
+    column_expression(outcome).on(table, refreshment.active, "the outcome")
+    return refreshment
