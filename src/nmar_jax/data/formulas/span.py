@@ -5,7 +5,7 @@ columns are already orthogonal, and the others are replaced by their residuals w
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -34,7 +34,7 @@ def centre_of(matrix: Matrix, means: np.ndarray) -> np.ndarray:
     return np.append(0.0, means[1:]) if matrix.has_intercept else np.zeros(len(means))
 
 
-def weighted_root(values: np.ndarray, share: np.ndarray) -> np.ndarray:
+def weighted_root(values: Any, share: np.ndarray) -> np.ndarray:
     """Return the columns whose plain cross products are the weighted ones of these."""
     return np.sqrt(share)[:, None] * values
 
@@ -48,7 +48,7 @@ def positive_triangle(columns: np.ndarray) -> np.ndarray:
 def weighted_triangle(block: Block, weights: np.ndarray) -> np.ndarray:
     """Return the triangle with a matrix's weighted cross products. By level, it has half the digits of an array's."""
     if not isinstance(block, Terms):
-        return positive_triangle(weighted_root(np.asarray(block), weights))
+        return positive_triangle(weighted_root(block, weights))
     squares, axes = np.linalg.eigh(gram(weights, block.unabsorbed()))
     return positive_triangle((axes * np.sqrt(np.where(squares > 1e-14 * squares[-1], squares, 0.0))).T)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, NoReturn
+from typing import NoReturn
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -20,14 +20,12 @@ from nmar_jax.models.base import Prepared, pose
 from nmar_jax.models.custom import conditioning
 from nmar_jax.models.custom.equations import CustomArrays, Stage
 from nmar_jax.models.custom.functions import KINDS, PerUnit, Shapes, frozen, name_of
+from nmar_jax.models.custom.options import OwnModel
 from nmar_jax.models.custom.reading import Reading, start_vector
 from nmar_jax.models.custom.system import CustomSystem, Iterated, Likelihood, Modes, Roots
 from nmar_jax.models.custom.trials import try_functions
 from nmar_jax.models.parts.holding import REACH, coefficient_scale, held_among
 from nmar_jax.models.parts.response import covariates
-
-if TYPE_CHECKING:
-    from nmar_jax.models.custom.model import OwnModel
 
 REMEDY = "Check that the function determines every parameter, and give a start nearer the solution."
 
@@ -75,7 +73,7 @@ class _Builder:
 
     problem: Problem
 
-    def __init__(self, models: list["OwnModel"], sample: Sample) -> None:
+    def __init__(self, models: list[OwnModel], sample: Sample) -> None:
         self.sample = sample
         self.reading = reading = Reading(sample, not all(model.respondents_only for model in models))
         if reading.has_nonrespondents:
@@ -97,10 +95,10 @@ class _Builder:
         self.unsolved: list[str] = []
         self.ambiguous: list[str] = []
 
-    def _frozen(self, model: "OwnModel", function: PerUnit, side: int) -> tuple[Frozen, int]:
+    def _frozen(self, model: OwnModel, function: PerUnit, side: int) -> tuple[Frozen, int]:
         return frozen(function, self.parameters.shapes, side, self.layout, whole_sample=model.whole_sample)
 
-    def _functions(self, model: "OwnModel", count: int) -> tuple[tuple[Frozen, ...], tuple[Frozen, ...] | None, int]:
+    def _functions(self, model: OwnModel, count: int) -> tuple[tuple[Frozen, ...], tuple[Frozen, ...] | None, int]:
         """Freeze a stage's functions, check their sizes, and return them with the number of equations."""
         sides = range(1 if model.respondents_only else 2)
         functions, sizes = zip(*(self._frozen(model, model.function, side) for side in sides), strict=True)
@@ -127,7 +125,7 @@ class _Builder:
             raise DataError(f"{name_of(given)} must return a deviation for each of the {sizes[0]} equations.")
         return functions, deviations, sizes[0]
 
-    def _read(self, model: "OwnModel") -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _read(self, model: OwnModel) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Add a stage's parameters. Return their stated start, the one for these data, and their standard basis."""
         sample, found = self.sample, self.parameters
         stated = {} if callable(model.start) else model.start
@@ -173,7 +171,7 @@ class _Builder:
         )
         return pose(_system(stages), arrays)
 
-    def add(self, model: "OwnModel") -> None:
+    def add(self, model: OwnModel) -> None:
         first, scales = len(self.start), self.parameters.scales
         origin, start, standard = self._read(model)
         count = len(start)
@@ -282,7 +280,7 @@ def _held(built: _Builder, problem: Problem) -> Held | None:
     return held._replace(surplus=surplus)
 
 
-def prepare_stages(models: list["OwnModel"], sample: Sample) -> Prepared:
+def prepare_stages(models: list[OwnModel], sample: Sample) -> Prepared:
     built = _Builder(models, sample)
     for model in models[:-1]:
         built.add(model)
