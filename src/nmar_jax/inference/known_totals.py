@@ -151,7 +151,8 @@ def _misses(solved: ModelOnSurvey) -> Iterator[tuple[str, tuple[float, float, fl
 
     A calibration's target replaces any earlier one of the same level.
     """
-    sample, found = solved.sample, {}
+    sample = solved.sample
+    found: dict[str, tuple[float, float, float]] = {}
     for reading in (reading for reading in readings(solved.prepared.problem) if reading.arguments == POPULATION):
         found.update(_levels(sample, read_auxiliaries(sample, list(reading.terms)), solved.weights))
     for margins in filter(None, (step.margins for step in solved.prepared.steps)):

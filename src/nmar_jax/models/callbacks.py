@@ -89,7 +89,7 @@ class Callbacks(Model):
         if len(names) != len(auxiliaries.means):
             raise DataError("Callbacks needs an intercept, and the main effects of any interaction of covariates.")
 
-        later = [(f"phase {phase}", name) for phase in range(2, phases.count + 1) for name in names]
+        later = [(f"phase {phase}", name) for phase in range(2, phases.number + 1) for name in names]
         scaling = sample.scaling(auxiliaries.matrix, rows, "the response model")
         directions = _directions(sample, response, auxiliaries.matrix.standardised(scaling, rows), len(own))
         of_covariates, of_outcome, of_held, first_term = map(given, directions)
@@ -98,7 +98,7 @@ class Callbacks(Model):
             response.basis,
             on("respondents", blocks(response.terms)),
             on("respondents", phases.template),
-            row_groups(response.terms, phases.template, phases.count, len(response.labels + later)),
+            row_groups(response.terms, phases.template, phases.number, len(response.labels + later)),
             auxiliaries.targets(scaling),
             of_covariates,
             of_outcome,
@@ -107,7 +107,7 @@ class Callbacks(Model):
             Assumed(np.zeros(len(assumed))),
             tuple(assumed),
             tuple(map(response.matrix.names.index, names)),
-            phases.count,
+            phases.number,
         )
         problem = pose(Phases, arrays)
         return Prepared(

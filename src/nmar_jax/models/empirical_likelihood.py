@@ -176,6 +176,7 @@ class Profile(AuxiliarySystem):
         if isinstance(auxiliaries, Terms) and self.sample_means is None:
             return Centred(auxiliaries.scaled(self.factor * inverse).resized(len(inverse) + 1), self.means)
         if isinstance(auxiliaries, Terms):
+            assert self.sample_means is not None
             sampled = self.columns.blocks[-1]
             centred = summed([sampled, Terms(jnp.ones((1, len(sampled))), (), -self.sample_means[None])])
             both = joined(auxiliaries.scaled(self.factor * inverse), centred.scaled(inverse))

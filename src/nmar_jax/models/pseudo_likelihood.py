@@ -148,7 +148,7 @@ class Tang(Identifiable, HasLaw, Integrates, SettlesByStep):
             parts = share @ scores, (share * scores.T) @ scores, jnp.tensordot(share / densities, slopes, 1)
             return tuple(map(jnp.add, sums, parts))
 
-        zeros = jnp.zeros(len(params)), jnp.zeros((len(params),) * 2), jnp.zeros((count, count, rows))
+        zeros = tuple(map(jnp.zeros, (len(params), (len(params),) * 2, (count, count, rows))))
         score, squares, slopes = accumulate_rows(add, zeros, (self.share, self.values), rows)
         pairs = range(count)
         mixed = jnp.block(

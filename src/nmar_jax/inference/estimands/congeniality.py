@@ -181,7 +181,7 @@ class ImputationModel:
         if matrix.coding.pieces:
             read = matrix.coding.reader(lambda name: self._on(name, rows), np)
             terms = matrix.coding.standardised(read, np, len(rows), orthonormal(matrix, rows, np.ones(len(rows))))
-            kept = np.flatnonzero(np.isfinite(terms @ np.ones(terms.shape[1])))
+            kept = np.flatnonzero(np.isfinite(np.asarray(terms @ np.ones(terms.shape[1]))))
             terms = on_rows(terms, kept).unabsorbed()
             squares, axes = np.linalg.eigh(gram(np.ones(len(kept)), terms))
             spanned = squares > SINGULAR * len(kept)

@@ -59,8 +59,9 @@ def simple_variances(query: Query, statistic: Statistic, solved: SolvedModel, *,
         raise NmarError(f"A design effect compares with the population that the final weights describe. {offer}")
     rows, respondents, _ = solved.sizes
     weights = pad(solved.weights, respondents)
-    problem = Problem(_Population, None, np.ones(rows), np.asarray(sample.size))
-    point = Point(problem, Multiplicity(np.zeros(rows), weights), np.zeros(1), np.zeros((1, 1)))
+    ones, size, no_params = jax.device_put((np.ones(rows), np.asarray(sample.size, float), np.zeros(1)))
+    problem = Problem(_Population, None, ones, size)
+    point = Point(problem, Multiplicity(np.zeros(rows), weights), no_params, np.zeros((1, 1)))
     realised = solved.realised(statistic)
     sums = np.asarray(_sums(point, realised))
 

@@ -119,7 +119,7 @@ def statistic(asked: EstimandBuilder, function: OfColumns, *, sort_by: str | Non
     values = np.array([asked.numbers(column) for column in columns])
     sizes = np.bincount(asked.codes[asked.informants])
     is_sorted = sort_by is not None
-    reason = try_function(own, values, asked.sample.mass[asked.informants], sizes[sizes > 0].min(), is_sorted)
+    reason = try_function(own, values, asked.sample.mass[asked.informants], int(sizes[sizes > 0].min()), is_sorted)
     template = _functional(asked, columns, own, is_sorted=is_sorted, no_derivative=reason)
     return Queries([FunctionalQuery(asked, template, own.entries, failure=f"{own.name} is not finite")])
 

@@ -135,7 +135,7 @@ class Resample(ResamplingPlan):
         by_parameter = np.asarray(unit_influence(jax.device_get(of_params), np))
         influence = pad(by_parameter[: len(solved.solution.params), : solved.sample.rows].T, rows)
         if self._clusters is not None:
-            counts, influence = np.ones(self._clusters.count), self._clusters.summed(influence)
+            counts, influence = np.ones(self._clusters.size), self._clusters.summed(influence)
         return super().anchor()._replace(counts=counts, influence=influence)
 
 

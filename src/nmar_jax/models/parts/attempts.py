@@ -31,7 +31,7 @@ _DIFFERENCE_LABEL = ("phases", "difference")
 class AttemptPhases(NamedTuple):
     template: Array
     """Of each respondent's phase, from zero."""
-    count: int
+    number: int
 
 
 def _phase(rows: Rows, attempt: Expression, beginnings: Array) -> Array:

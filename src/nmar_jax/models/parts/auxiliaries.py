@@ -281,7 +281,7 @@ class Setup:
         """
         rows, response, matrix = self.sample.respondents, self.response, self.auxiliaries.matrix
         share, auxiliaries = self.totals.share / self.totals.share.sum(), matrix.standardised(self.scaling, rows)
-        products = crossed(share, auxiliaries, response.matrix.standardised(response.scaling, rows))
+        products = np.asarray(crossed(share, auxiliaries, response.matrix.standardised(response.scaling, rows)))
         if surplus is None:
             return pose(ProjectedCalibration, self.arrays(link, np.linalg.qr(products, "complete")[0]))
         kept = combined_totals(matrix, rows, share, auxiliaries, products, self.totals.is_instrument, surplus)

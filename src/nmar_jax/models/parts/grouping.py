@@ -105,7 +105,8 @@ class Modelled(NamedTuple):
 
 def _in_model(rows: Rows, outcome: Array | None, *arrays: Any) -> Modelled:
     kept = rows.xp.ones(rows.shape, bool) if outcome is None else outcome != 0
-    return Modelled(kept * 1.0, *(None if array is None else masked(array, kept) for array in arrays))
+    parts: list[Any] = [None if array is None else masked(array, kept) for array in arrays]
+    return Modelled(kept * 1.0, *parts)
 
 
 def in_model(sample: Sample, skips_zeros: bool, model: OutcomeTerms, group: Array, response: Array | None) -> Modelled:

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from nmar_jax.core.compile.pytrees import AnyArray
 from nmar_jax.core.distributions.links import Link
 from nmar_jax.core.sums.cross_products import crossed
 from nmar_jax.core.sums.terms import Block
@@ -221,7 +222,7 @@ class Totals:
         def standardised(weights: np.ndarray) -> np.ndarray:
             return (self.weighted_totals(weights) - weights.sum() * centre) / self.spread
 
-        def odds_at(index: np.ndarray) -> np.ndarray:
+        def odds_at(index: AnyArray) -> np.ndarray:
             return np.minimum(np.asarray(link.odds(offset + index)), 1e12)
 
         def gaps_at(at: np.ndarray) -> np.ndarray:

@@ -214,6 +214,10 @@ class _InOtherBasis:
     def chunk_size(self) -> int:
         return self.job.chunk_size
 
+    @property
+    def is_vast(self) -> bool:
+        return self.job.is_vast
+
     def __call__(self, replicates: np.ndarray) -> Results:
         results = self.job(replicates)
         return results | {"params": turned(results["params"], self.basis)}

@@ -28,13 +28,13 @@ class Clusters(NamedTuple):
     """Its `responded` are the clusters' numbers of respondents in a resample."""
 
     @property
-    def count(self) -> int:
+    def size(self) -> int:
         return len(self.scheme.responds)
 
     def summed(self, influence: Float[np.ndarray, "n p"]) -> Float[np.ndarray, "g p"]:
         """Return the derivative by each cluster's factor, from that by each row's multiplicity."""
         of_row, counts = (np.asarray(part)[: len(influence)] for part in (self.of_row, self.counts.sampled))
-        return np.column_stack([np.bincount(of_row, counts * column, self.count) for column in influence.T])
+        return np.column_stack([np.bincount(of_row, counts * column, self.size) for column in influence.T])
 
     def of(self, problem: Problem) -> "OnClusters":
         own = {field.name: getattr(problem, field.name) for field in fields(Problem)}

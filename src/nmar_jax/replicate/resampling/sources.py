@@ -102,7 +102,7 @@ class Resampled:
         return Chunk(_batch(posed, varying, size), _batch(measured, varying, size), counts, fits)
 
     def _by_cluster(self, clusters: Clusters, replicates: np.ndarray, optimised: bool) -> Chunk:
-        factors, _ = _resample.optimising(optimised)(clusters.scheme, None, replicates, clusters.count, clusters.count)
+        factors, _ = _resample.optimising(optimised)(clusters.scheme, None, replicates, clusters.size, clusters.size)
         posed = clusters.of(self.problem.without_steps), factors
         measured = (clusters.of(self.problem), factors), self.statistic
         size = len(replicates)
