@@ -26,7 +26,7 @@ class Request(NamedTuple):
 
     method: str
     of: str
-    arguments: dict[str, object]
+    arguments: dict[str, Any]
     contrast: Contrast | None = None
 
 
@@ -126,7 +126,7 @@ def answers(
 ) -> list[Answer]:
     """Make each call on a fit or its replicates. A contrast takes its levels from an earlier request's table."""
     rows: dict[str, Any] = {"by": by or None, "estimator": flags.estimator, "dropna": bool(flags.dropna)}
-    shared = rows | {"level": level, "interval": None if interval == "likelihood_ratio" else interval}
+    shared: dict[str, Any] = rows | {"level": level, "interval": None if interval == "likelihood_ratio" else interval}
     found = []
     tables: dict[tuple[str, str], pd.DataFrame] = {}
     for request in asked:
@@ -147,5 +147,5 @@ def answers(
 def term_tests(result: Estimands, asked: list[Request], terms: list[str], flags: EstimandFlags) -> dict[str, WaldTest]:
     """Test each of some terms of the one regression that was asked for."""
     regression: Any = next((request.arguments for request in asked if request.method == "regress"), None)
-    options = {"estimator": flags.estimator, "dropna": bool(flags.dropna)}
+    options: dict[str, Any] = {"estimator": flags.estimator, "dropna": bool(flags.dropna)}
     return {term: result.test_terms(terms=term, **regression, **options) for term in terms}

@@ -180,7 +180,9 @@ def with_fresh_rows(
     rows = len(panel.design_weight)
     own = slice(first, first + len(chosen))
     index, weight = np.full(rows, fresh.order[0]), np.zeros(rows)
-    index[own], weight[own] = np.where(fresh.active[chosen], chosen, fresh.order[0]), weights
+    usable = np.where(fresh.active[chosen], chosen, fresh.order[0])
+    index[own] = usable
+    weight[own] = weights
     sampled = np.array(panel.multiplicity.sampled)
     sampled[own] = fresh.counts[chosen]
     return replace(

@@ -19,7 +19,8 @@ def _draw(key: Array, *, n: int, areas: int, between: float, gamma: float, area_
     wealth = between * ndtri((area + 0.5) / areas)
     deviation = wealth + WITHIN * jax.random.normal(income_key, (n,))
     responded = jax.random.bernoulli(response_key, jax.nn.sigmoid(1.5 + gamma * deviation + area_effect * wealth))
-    truth = {"mean": jnp.exp(LOG_MEDIAN + wealth + WITHIN**2 / 2).mean(), "response/log(income)": gamma}
+    mean = jnp.exp(LOG_MEDIAN + wealth + WITHIN**2 / 2).mean()
+    truth = {"mean": mean, "response/log(income)": jnp.asarray(gamma)}
     return Draw({"area": area, "income": jnp.exp(LOG_MEDIAN + deviation)}, responded, truth=truth)
 
 

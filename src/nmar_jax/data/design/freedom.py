@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from nmar_jax.core.compile.pytrees import AnyArray
 from nmar_jax.core.variance.design import degrees_of_freedom, units_and_strata
 from nmar_jax.core.variance.sandwich import Stage
 from nmar_jax.data.design.replicate_weights import ReplicateWeights
@@ -59,7 +60,7 @@ class Freedom:
         rows = np.flatnonzero(domain >= 0)
         used = informants >= 0
         groups = source.group[rows]
-        strata = np.bincount(np.unique(source.stratum[groups] * domains + domain[rows]) % domains, minlength=domains)
+        strata = np.bincount(_pairs(source.stratum[groups], domain[rows], domains)[1], minlength=domains)
         certain = np.bincount(domain[rows], source.fraction[groups] < 1, domains) == 0
         respondents = np.bincount(informants[used], self.sample.multiplicity.sampled[used], domains)
         found = degrees_of_freedom(units, strata, respondents, certain, np)
@@ -73,7 +74,7 @@ class Freedom:
             weights = self.sample.weights[self.sample.order]
             parts = rows_by_code(domain, domains)
             return np.array([_rank(source.multiplicities[:, part] * weights[part]) for part in parts], float)
-        group, code = np.divmod(np.unique(source.group[rows] * domains + domain[rows]), domains)
+        group, code = _pairs(source.group[rows], domain[rows], domains)
         return np.bincount(code, source.copies[group], domains)
 
     def has_one_unit(self, domain: np.ndarray, domains: int) -> np.ndarray:
@@ -94,6 +95,13 @@ class Freedom:
             is_subsampled = (source.fraction[group] == 1) & (rows != leader[codes])
             apart = (group != source.group[leader[codes]]) | (source.copies[group] > 1) | is_subsampled
         return np.isin(np.arange(domains), present) & (np.bincount(codes, apart, domains) == 0)
+
+
+def _pairs(units: AnyArray, domain: np.ndarray, domains: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the distinct pairs of a unit and a domain."""
+    keys: np.ndarray = np.asarray(units) * domains + domain
+    distinct = np.unique(keys)
+    return distinct // domains, distinct % domains
 
 
 def rows_by_code(codes: np.ndarray, count: int) -> list[np.ndarray]:

@@ -91,7 +91,9 @@ def conditioned(problem: Problem, sample: Sample, name: str, weight: np.ndarray 
 
     square, jacobian = measured(np.zeros(len(start)))
     whitener, is_regular = _whitener(square)
-    away = np.linalg.solve(basis[stage.own, stage.own], origin - start[stage.own])
+    own_basis: np.ndarray = basis[stage.own, stage.own]
+    shift: np.ndarray = origin - start[stage.own]
+    away = np.linalg.solve(own_basis, shift)
     if stage.kind == "two_step" and away.any():
         is_regular &= _whitener(measured(np.pad(away, (stage.first, 0)))[0])[1]
     if stage.surplus and not is_regular:
