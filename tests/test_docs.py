@@ -23,7 +23,7 @@ def blocks(page, language):
 
 
 RUN = [
-    pytest.param(page, id=page.name, marks=() if page.stem in ("README", "start", "internals") else pytest.mark.slow)
+    pytest.param(page, id=page.name, marks=() if page.stem in ("README", "internals") else pytest.mark.slow)
     for page in PAGES
     if blocks(page, "python")
 ]

@@ -41,6 +41,7 @@ def test_a_delta_moves_the_mean_by_the_share_that_it_shifts(command):
     assert "data:image/svg+xml" in Path("d.html").read_text()
 
 
+@pytest.mark.slow
 def test_impute_shifts_the_nonrespondents_alone(command):
     command(f"impute {IMPUTING} --expectation --delta '0.5 * X' -o out.csv")
     plain = fitted(REGRESSION).impute(method="expectation")[0]
@@ -54,6 +55,7 @@ def test_grids_and_shifts():
     assert shift("--delta", ["g[a]=1", "g[b]=-2"]) == {"g": {"a": 1, "b": -2}}
 
 
+@pytest.mark.slow
 def test_saved_replicates_answer_as_the_command_did(command):
     flags = "--method mar-weighting --outcome y --response x+z --weights w --bootstrap 50 --json --save"
     printed = json.loads(command(f"fit survey.csv {flags} kept.nmar").stdout)

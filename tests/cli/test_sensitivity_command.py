@@ -15,6 +15,7 @@ FILE = "survey.csv --outcome y --weights w --response x+y"
 NUMBERS = ["estimate", "se", "ci_low", "ci_high"]
 
 
+@pytest.mark.slow
 def test_a_curve_with_its_tipping_point_and_robust_interval(command):
     flags = "--method calibration --auxiliary x+z --threshold 0.9 --robust --json"
     printed, curve = json.loads(command(f"sensitivity {FILE} {flags}").stdout), nj.sensitivity(CALIBRATION, SURVEY)

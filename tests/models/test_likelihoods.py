@@ -40,7 +40,7 @@ def constrained(frame, family):
     return equations
 
 
-@pytest.mark.parametrize("family", ["normal", "bernoulli", "poisson", "gamma"])
+@pytest.mark.parametrize("family", ["normal", "bernoulli", "poisson", pytest.param("gamma", marks=pytest.mark.slow)])
 def test_the_respondents_likelihood_solves_its_equations(family):
     frame = FRAME if family == "normal" else of_family(family)
     fit = fitted(replace(RESPONDENTS, family=family), frame)
@@ -60,6 +60,7 @@ def test_the_three_means():
     assert {name: fit.mean(estimator=name).estimate for name in expected} == pytest.approx(expected, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_chang_and_kotts_gamma_is_that_of_calibration():
     fit = fitted(replace(RESPONDENTS, gamma="calibration"))
     np.testing.assert_allclose(fit.tidy().loc["response"], fitted(CHANG_KOTT).tidy().loc["response"], rtol=1e-6)

@@ -29,6 +29,7 @@ MODELS = [
     nj.EstimatingEquations(function=lambda at, unit: unit.x - at.mu, parameters={"mu": 0.0}, values={"x": "x"}),
     nj.LogLikelihood(function=lambda at, unit: -((unit.x - at.mu) ** 2), parameters={"mu": 0.0}, values={"x": "x"}),
 ]
+QUICK = nj.Calibration | nj.EmpiricalLikelihood | nj.MarWeighting | nj.RespondentMean | nj.Chain | nj.Heckman
 CHAINS = nj.ClusterModel(outcome="y ~ x + z", mechanism="ignorable", seed=1)
 
 
@@ -48,7 +49,11 @@ def test_no_model_is_left_out():
     assert models == set(map(type, [*MODELS, CHAINS]))
 
 
-@pytest.mark.parametrize("model", MODELS, ids=lambda model: type(model).__name__)
+@pytest.mark.parametrize(
+    "model",
+    [pytest.param(model, marks=() if isinstance(model, QUICK) else pytest.mark.slow) for model in MODELS],
+    ids=lambda model: type(model).__name__,
+)
 def test_linearised_errors_are_those_of_refitting(model, optimised):
     # Replicate weights a hair from the design weights turn the replicate variance into finite differences.
     frame = selected() if isinstance(model, nj.Heckman | nj.StratifiedSelection) else simulated()

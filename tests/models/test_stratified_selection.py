@@ -81,6 +81,7 @@ def test_the_unweighted_em_sees_only_each_stratums_mean_weight():
 
 
 @pytest.mark.parametrize("pooling", ["across", pytest.param("common_slopes", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_pooled_lines_are_regressions_on_the_completed_data(pooling):
     answered = FRAME["debt"].notna().to_numpy(int)
     bounds, beta, omega, _ = plain_em(answered)

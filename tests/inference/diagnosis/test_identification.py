@@ -37,6 +37,7 @@ def test_one_respondent_with_large_odds_does_not_make_a_strong_instrument_weak()
     assert fit.diagnostics.identification_f > 100
 
 
+@pytest.mark.slow
 def test_a_study_flags_weak_instruments_and_no_strong_ones():
     assert nj.simulate(toy(), CALIBRATION, 40, seed=1).table["weak"].max() == 0
     with pytest.warns(nj.ReplicateWarning):

@@ -51,6 +51,7 @@ def test_a_boundary_names_a_reference_level_in_which_everyone_responded():
         fitted(replace(MAR, response="group"), COMPLETE_IN_FIRST)
 
 
+@pytest.mark.slow
 def test_a_boundary_names_the_outcomes_category_that_no_nonrespondent_has():
     frame = FRAME.assign(y=np.where(FRAME["complete"] > 1, "yes", "no"), z=(FRAME["complete"] > 1) + 0.3 * FRAME["u"])
     # The nonrespondents' mean of z is beyond even that of the respondents who say yes.

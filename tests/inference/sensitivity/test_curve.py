@@ -18,7 +18,7 @@ def as_list(estimate):
     ("model", "without_outcome"),
     [
         (CALIBRATION, nj.Calibration(response="x", auxiliary=EXACT)),
-        (LIKELIHOOD, nj.EmpiricalLikelihood(response="x", auxiliary=SURPLUS)),
+        pytest.param(LIKELIHOOD, nj.EmpiricalLikelihood(response="x", auxiliary=SURPLUS), marks=pytest.mark.slow),
     ],
     ids=["calibration", "likelihood"],
 )

@@ -89,7 +89,7 @@ def slow(model, frame):
 @pytest.mark.parametrize(
     ("model", "frame"),
     [
-        pytest.param(HECKMAN, selected, id="Heckman"),
+        slow(HECKMAN, selected),
         slow(nj.Heckman(outcome="y ~ x + u", response="x + z", method="two_step"), selected),
         slow(nj.StratifiedSelection(outcome="y ~ x + u", response="x + z"), selected),
         slow(RESPONDENTS, simulated),
