@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,16 +17,27 @@ from nmar_jax.core.solvers.continuation import Assumed
 from nmar_jax.core.solvers.moments import diagonal_weighting
 from nmar_jax.core.solvers.search import Enough, distinct_solutions, searches
 from nmar_jax.core.solvers.solution import Solution
+from nmar_jax.core.sums.index_form import IndexForm
 from nmar_jax.core.system import Multiplicity, Problem
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.templates import given, realise
 from nmar_jax.data.units import Sizes, arrange_sample, exact_sizes
 from nmar_jax.errors import DataError
-from nmar_jax.models.custom.equations import Row, Stage, sum_of_products
+from nmar_jax.models.custom.equations import SAMPLED_SHARE, Row, Stage, sum_of_products
+from nmar_jax.models.custom.functions import Layout, OnAllRows
 from nmar_jax.models.custom.identification import Projected, ProjectedArrays
 from nmar_jax.models.custom.system import CustomSystem, Phase
 
 SINGULAR = 1e-13
+
+RIDGE = 1e-9
+"""The share of V's mean diagonal that is added to it, so that a replicate may lose an equation with its rare level."""
+
+MOST_INDICES = 12
+"""Sums by index have a term for each pair of indices, so with more they take too long to compile."""
+
+SKEWED = 1e4
+"""Sums by index multiply the user's own columns, which squares their condition number. This is the most allowed."""
 
 TILTS = {False: (-1.0, 1.0), True: (-1.0, 1.0, -2.5, 2.5)}
 """The moderate changes by which a tested parameter starts away from its start: in equations, and in a likelihood."""
@@ -57,10 +70,53 @@ def with_last_stage(problem: Problem, **changes: object) -> Problem:
     return replace(problem, arrays=replace(problem.arrays, stages=(*earlier, replace(last, **changes))))
 
 
+class _Measured(NamedTuple):
+    square: np.ndarray
+    slopes: np.ndarray
+    variance: np.ndarray
+    """The mean of V's diagonal, or zero for a stage that has no V."""
+
+
 @program
-def _squares_and_slopes(problem: Problem, multiplicity: Multiplicity, params: Array) -> list[tuple[Array, Array]]:
+def _measure(problem: Problem, multiplicity: Multiplicity, params: Array) -> list[tuple[Array, Array, Array]]:
     system = CustomSystem(problem, multiplicity)
-    return [(system.square(stage, params), system.slopes(stage, params)) for stage in system.stages]
+
+    def variance(stage: Stage) -> Array:
+        return jnp.diag(system.variance(stage, params)).mean() if stage.estimates_weights else jnp.zeros(())
+
+    return [(system.square(stage, params), system.slopes(stage, params), variance(stage)) for stage in system.stages]
+
+
+def _measured(posed: tuple[Problem, Multiplicity], params: np.ndarray) -> list[_Measured]:
+    return list(map(_Measured._make, jax.device_get(_measure(*posed, params))))
+
+
+def with_ridges(problem: Problem, sample: Sample, params: np.ndarray) -> Problem:
+    """Scale each stage's ridge to its V at these parameters."""
+    stages = problem.arrays.stages
+    if not any(stage.estimates_weights for stage in stages):
+        return problem
+    measured = zip(stages, _measured(on_sample(problem, sample), params), strict=True)
+    stages = tuple(replace(stage, ridge=np.array(RIDGE * own.variance)) for stage, own in measured)
+    return replace(problem, arrays=replace(problem.arrays, stages=stages))
+
+
+def suits_indices(stage: Stage, layout: Layout) -> bool:
+    """Say whether a stage's functions act through a few linear indices, and use any wide terms in those alone."""
+    if isinstance(stage.function[0], OnAllRows):
+        return False
+    lengths = (layout.size, len(stage.whitener), layout.size)[: 2 + stage.estimates_weights]
+    for side in range(len(stage.function)):
+        unit = {name: np.shape(value) for name, value in layout.unit(side).items()} | {SAMPLED_SHARE: ()}
+        form = IndexForm(partial(stage.of_unit, side), lengths, unit)
+        if len(form.indices) > MOST_INDICES or set(form.written_out) & set(layout.wide):
+            return False
+    return True
+
+
+def _is_skewed(matrix: np.ndarray) -> bool:
+    """Say whether a change of basis magnifies rounding errors much, whatever the units of its rows."""
+    return bool(np.linalg.cond(matrix / np.linalg.norm(matrix, axis=1, keepdims=True)) > SKEWED)
 
 
 def _whitener(square: np.ndarray) -> tuple[np.ndarray, bool]:
@@ -78,10 +134,12 @@ def conditioned(problem: Problem, sample: Sample, name: str, weight: np.ndarray 
     """
     stage: Stage = problem.arrays.stages[-1]
     start, basis = np.asarray(problem.arrays.start), np.array(problem.arrays.basis)
+    if _is_skewed(basis):
+        problem = with_last_stage(problem, by_index=False)
     posed = on_sample(problem, sample)
 
     def measured(at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        square, jacobian = jax.device_get(_squares_and_slopes(*posed, at))[-1]
+        square, jacobian, _ = _measured(posed, at)[-1]
         if not (np.isfinite(square).all() and np.isfinite(jacobian).all()):
             raise DataError(
                 f"{name} or its derivative is not finite at the start. Look for a division by zero, or the log or root "
@@ -108,6 +166,8 @@ def conditioned(problem: Problem, sample: Sample, name: str, weight: np.ndarray 
     problem = replace(problem, arrays=replace(problem.arrays, basis=basis))
     if stage.kind == "likelihood":
         return problem
+    if _is_skewed(whitener.T):
+        problem = with_last_stage(problem, by_index=False)
     if weight is not None:
         rotation, variances = diagonal_weighting(np.linalg.cholesky(weight).T @ np.linalg.inv(whitener), stage.surplus)
         return with_last_stage(problem, whitener=rotation @ whitener, variances=variances)
@@ -181,8 +241,7 @@ def projected(problem: Problem, sample: Sample, position: int, unit: float) -> P
     near, _ = _under_mar(*posed)
     basis = np.asarray(problem.arrays.basis)
     solved, left_out = [], []
-    measured = jax.device_get(_squares_and_slopes(*posed, near))
-    for stage, (square, jacobian) in zip(problem.arrays.stages, measured, strict=True):
+    for stage, (square, jacobian, _) in zip(problem.arrays.stages, _measured(posed, near), strict=True):
         is_held = stage.own.start <= position < stage.own.stop
         estimated = len(stage.axes) - is_held
         directions = np.eye(len(stage.axes))

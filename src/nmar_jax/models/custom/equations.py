@@ -15,6 +15,8 @@ from nmar_jax.core.abilities import Given, HasFreeWeights, HasLaw
 from nmar_jax.core.compile.frozen import Frozen
 from nmar_jax.core.compile.pytrees import pytree, static
 from nmar_jax.core.distributions.laws import Law
+from nmar_jax.core.sums.index_form import Units, summed_gradients
+from nmar_jax.core.sums.index_sums import Columns
 from nmar_jax.core.sums.pairwise import BLOCK_CELLS, accumulate_rows, over_rows
 from nmar_jax.core.sums.rows import written_out
 from nmar_jax.core.sums.terms import is_by_level
@@ -26,6 +28,9 @@ from nmar_jax.models.parts.response import SettlesByStep
 
 EQUATIONS_PER_CELL = 32
 """A block of units may hold this many times the usual number of cells while it is differentiated."""
+
+SAMPLED_SHARE = "_sampled_share"
+"""The name under which `Stage.of_unit` finds the number sampled over the population's size."""
 
 Row = dict[str, Array]
 OfUnit = Callable[[int, Row], Array]
@@ -47,6 +52,8 @@ class Stage:
     """How many of its parameters are zero under MAR."""
     profiles: bool = static()
     """Whether a start is improved by solving for the other parameters, with the tested ones held."""
+    by_index: bool = static()
+    """Whether its sums go through the functions' linear indices, which makes their Jacobian cheap."""
     axes: Float[Array, "p p"]
     """Orthonormal directions of its parameters. Only the last `tested` of them move a tested one."""
     whitener: Float[Array, "k k"]
@@ -56,6 +63,8 @@ class Stage:
     """Where the first of two steps takes its weights."""
     variances: Float[Array, " k"]
     """Under a fixed weighting, one over the weight of each rescaled equation."""
+    ridge: Float[Array, ""]
+    """What is added to the diagonal of the equations' covariance."""
 
     @property
     def own(self) -> slice:
@@ -64,6 +73,27 @@ class Stage:
     @property
     def surplus(self) -> int:
         return len(self.whitener) - len(self.axes)
+
+    @property
+    def estimates_weights(self) -> bool:
+        return self.kind in ("two_step", "iterated")
+
+    def of_unit(self, side: int, arguments: tuple[Array, ...], unit: Row) -> Float[Array, ""]:
+        """Return the number whose gradients are a unit's part in the equations, all on the user's scale.
+
+        The arguments are the parameters, the equations' multipliers, and any parameters at which V is taken. With all
+        three, the number is the unit's part in multipliers' gaps - multipliers' V multipliers / 2.
+        """
+        params, multipliers, *weighed_at = arguments
+        given = {name: value for name, value in unit.items() if name != SAMPLED_SHARE}
+        values = self.function[side](params, given, {})
+        if self.kind == "likelihood":
+            return -values[0]
+        if not weighed_at:
+            return multipliers @ values
+        deviations = (self.deviations or self.function)[side](*weighed_at, given, {})
+        spread = multipliers @ jnp.broadcast_to(deviations, len(multipliers))
+        return multipliers @ values - unit[SAMPLED_SHARE] * unit["weight"] * spread**2 / 2
 
 
 @pytree
@@ -77,6 +107,8 @@ class CustomArrays:
     """How many parameters the functions take, which includes those of any stages that are still to be added."""
     respondents: Row
     nonrespondents: Row | None
+    columns: tuple[Columns, ...]
+    """Each side's vectors again, if a stage is summed by index."""
     absent: Array
     targets: Targets | None
     start: Array
@@ -146,6 +178,8 @@ class UnitMeans(HasLaw, HasFreeWeights, SettlesByStep):
     @classmethod
     def cells(cls, problem: Problem) -> int:
         rows = len(problem.design_weight)
+        if all(stage.by_index for stage in problem.arrays.stages):
+            return rows
         pairs = min(rows**2, BLOCK_CELLS) if problem.arrays.sees_all_rows else 0
         return max(rows * len(problem.arrays.start), pairs)
 
@@ -166,8 +200,27 @@ class UnitMeans(HasLaw, HasFreeWeights, SettlesByStep):
 
     def call(self, function: Frozen, params: Array, row: Row) -> Float[Array, " k"]:
         given = row | self.shared, self.sample() if isinstance(function, OnAllRows) else {}
-        flat = jnp.pad(self.reported(params), (0, self.arrays.size - self.width))
-        return function(flat, *jax.tree.map(partial(jnp.asarray, dtype=float), given))
+        return function(self.as_given(params), *jax.tree.map(partial(jnp.asarray, dtype=float), given))
+
+    def as_given(self, params: Array) -> Float[Array, " size"]:
+        """Return the parameters as the user's functions take them."""
+        return jnp.pad(self.reported(params), (0, self.arrays.size - self.width))
+
+    def gradients(
+        self, stage: Stage, params: Array, multipliers: Array, weighed_at: Array | None = None, *, by: tuple[int, ...]
+    ) -> list[Array]:
+        """Return the gradients of the mean of `Stage.of_unit`: `by` its own parameters (0) or the multipliers (1)."""
+        arguments = [self.as_given(params), multipliers @ stage.whitener]
+        if weighed_at is not None:
+            arguments.append(arguments[0] if weighed_at is params else self.as_given(weighed_at))
+        shared = self.shared | {SAMPLED_SHARE: self.count / self.size}
+        sides = [
+            summed_gradients(partial(stage.of_unit, side), arguments, by, Units(*self.sides[side], shared, columns))
+            for side, columns in enumerate(self.arrays.columns[: len(stage.function)])
+        ]
+        basis = self.arrays.basis[stage.own, stage.own]
+        totals = zip(by, map(sum, zip(*sides, strict=True)), strict=True)
+        return [stage.whitener @ total if at else total[stage.own] @ basis for at, total in totals]
 
     def _cells_per_unit(self, function: Frozen, rows: Row) -> int:
         """Count the numbers that a unit works on, or return zero if they are so few that all units go at once."""
@@ -222,6 +275,9 @@ class UnitMeans(HasLaw, HasFreeWeights, SettlesByStep):
 
     def gaps(self, stage: Stage, params: Array) -> Float[Array, " k"]:
         """Return the mean of a stage's equations, rescaled."""
+        if stage.by_index:
+            by = 0 if stage.kind == "likelihood" else 1
+            return self.gradients(stage, params, jnp.zeros(len(stage.whitener)), by=(by,))[0]
         if stage.kind == "likelihood":
             return -jax.grad(lambda at: self.total(stage, at)[0])(params)[stage.own]
         return stage.whitener @ self.total(stage, params)
@@ -234,6 +290,16 @@ class UnitMeans(HasLaw, HasFreeWeights, SettlesByStep):
         """Return the mean square of the units' rescaled equations."""
         found = self.mean(stage, partial(self.unit_equations, stage, params), sum_of_products)
         return stage.whitener @ found @ stage.whitener.T
+
+    def variance(self, stage: Stage, params: Array) -> Float[Array, "k k"]:
+        """Return V, the covariance of a stage's gaps times the sample's size, if units were drawn independently."""
+
+        def deviations(side: int, row: Row) -> Array:
+            values = self.call((stage.deviations or stage.function)[side], params, row)
+            return jnp.broadcast_to(values, len(stage.whitener)) * jnp.sqrt(row["weight"])
+
+        found = stage.whitener @ self.mean(stage, deviations, sum_of_products) @ stage.whitener.T
+        return self.count / self.size * found + stage.ridge * jnp.eye(len(found))
 
     def unless_smooth(self, equations: Array) -> Array:
         """Return the equations, with NaN as their derivative by the multiplicities if a function jumps."""

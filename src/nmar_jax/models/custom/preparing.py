@@ -162,6 +162,7 @@ class _Builder:
             size=self.layout.size,
             respondents=self.reading.respondents,
             nonrespondents=self.reading.nonrespondents,
+            columns=self.reading.columns if any(stage.by_index for stage in stages) else (),
             absent=templates.ABSENT,
             targets=self.reading.targets,
             start=templates.given(self.start),
@@ -190,12 +191,15 @@ class _Builder:
             first=first,
             tested=len(tested),
             profiles=0 < len(tested) < count and bool(model.is_likelihood or numbers),
+            by_index=False,
+            ridge=templates.given(np.array(conditioning.RIDGE)),
             axes=templates.given(np.eye(count)),
             whitener=templates.given(np.eye(equations)),
             starts=templates.given(np.zeros((starts, count))),
             origin=templates.given(np.zeros(count)),
             variances=templates.given(np.ones(equations)),
         )
+        stage = replace(stage, by_index=conditioning.suits_indices(stage, self.layout))
         self.start, self.basis = np.append(self.start, start), block_diag(self.basis, standard)
         self.watched = np.pad(self.watched, (0, count))
         weight = _weight_matrix(weighting, equations) if kind == "fixed" else None
@@ -290,6 +294,7 @@ def prepare_stages(models: list[OwnModel], sample: Sample) -> Prepared:
     problem, reading = built.problem, built.reading
     found = conditioning.solutions(problem, sample, Enough(int(Status.BOUNDARY)))
     params = np.asarray(found[0].params)[: len(built.start)] if found else np.zeros(len(built.start))
+    problem = conditioning.with_ridges(problem, sample, params) if found else problem
     estimators = {"weighting": "probability", "imputation": "expectation"}
     estimators = {name: argument for name, argument in estimators.items() if argument in built.outputs}
     functions = [model.function for model in models] + [built.outputs[name][0] for name in estimators.values()]

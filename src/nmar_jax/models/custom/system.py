@@ -16,11 +16,8 @@ from nmar_jax.core.solvers.newton import value_and_jacobian
 from nmar_jax.core.solvers.search import LARGEST_CONDITION_NUMBER, best_start
 from nmar_jax.core.solvers.solution import Solution
 from nmar_jax.core.system import Multiplicity, Problem, Solutions
-from nmar_jax.models.custom.equations import Row, Stage, UnitMeans, sum_of_products
+from nmar_jax.models.custom.equations import Stage, UnitMeans
 from nmar_jax.models.custom.identification import contrasts
-
-RIDGE = 1e-9
-"""The share of V's mean diagonal that is added to it, so that a replicate may lose an equation with its rare level."""
 
 PROFILE_STEPS = 25
 
@@ -76,23 +73,20 @@ class CustomSystem(UnitMeans, HasMetric, HasOwnSlack, Identifiable):
             self.watched = self.arrays.watched
 
     def _at(self, phase: Phase, params: Array, own: Array | None = None) -> Float[Array, " width"]:
-        """Return the user's parameters, with a phase's coefficients, or these, as its stage's."""
-        return params[: self.width].at[phase.stage.own].set(params[phase.own] if own is None else own)
+        """Return the user's parameters up to a phase's stage, with its coefficients, or these, as that stage's."""
+        stage = phase.stage
+        placed = jnp.pad(params[phase.own] if own is None else own, (stage.first, self.width - stage.own.stop))
+        return placed.at[: stage.first].set(params[: stage.first]) if stage.first else placed
+
+    def _weighed_at(self, phase: Phase, params: Array) -> Float[Array, " width"]:
+        """Return the user's parameters at which a phase takes V."""
+        if phase.stage.kind == "iterated":
+            return self._at(phase, params)
+        return self._at(phase, params, phase.stage.origin if phase.after is None else params[phase.after])
 
     def _variance(self, phase: Phase, params: Array) -> Float[Array, "k k"]:
-        """Return V, the covariance of a phase's gaps times the sample's size, if units were drawn independently."""
         stage = phase.stage
-        if stage.kind == "fixed":
-            return jnp.diag(stage.variances)
-        own = stage.origin if phase.after is None else params[phase.after]
-        at = self._at(phase, params, None if stage.kind == "iterated" else own)
-
-        def deviations(side: int, row: Row) -> Array:
-            values = self.call((stage.deviations or stage.function)[side], at, row)
-            return jnp.broadcast_to(values, len(stage.whitener)) * jnp.sqrt(row["weight"])
-
-        found = stage.whitener @ self.mean(stage, deviations, sum_of_products) @ stage.whitener.T
-        return self.count / self.size * (found + RIDGE * jnp.trace(found) / len(found) * jnp.eye(len(found)))
+        return self.variance(stage, self._weighed_at(phase, params)) if stage.estimates_weights else jnp.diag(stage.variances)
 
     def _weight(self, phase: Phase, params: Array) -> Float[Array, "k k"]:
         if phase.stage.kind == "fixed":
@@ -102,8 +96,16 @@ class CustomSystem(UnitMeans, HasMetric, HasOwnSlack, Identifiable):
     def _of_phase(self, phase: Phase, params: Array, multipliers: Array) -> tuple[Array, Array, Array]:
         """Return H' multipliers, the multipliers' equations, and the gaps."""
         stage = phase.stage
-        gaps, pull_back = jax.vjp(lambda own: self.gaps(stage, self._at(phase, params, own)), params[phase.own])
-        (stationarity,) = pull_back(multipliers)
+        at = self._at(phase, params)
+        if stage.by_index and stage.estimates_weights:
+            weighed_at = at if stage.kind == "iterated" else self._weighed_at(phase, params)
+            stationarity, rest = self.gradients(stage, at, multipliers, weighed_at, by=(0, 1))
+            return stationarity, rest - stage.ridge * multipliers, self.gaps(stage, at)
+        if stage.by_index:
+            stationarity, gaps = self.gradients(stage, at, multipliers, by=(0, 1))
+        else:
+            gaps, pull_back = jax.vjp(lambda own: self.gaps(stage, self._at(phase, params, own)), params[phase.own])
+            (stationarity,) = pull_back(multipliers)
         if stage.kind == "fixed":
             return stationarity, diagonal_equations(gaps, multipliers, stage.variances), gaps
         return stationarity, gaps - self._variance(phase, params) @ multipliers, gaps
@@ -120,7 +122,7 @@ class CustomSystem(UnitMeans, HasMetric, HasOwnSlack, Identifiable):
 
     def linearised(self, params: Float[Array, " p"]) -> tuple[Array, Array]:
         """Differentiate each phase by the few coefficients that it uses. By its multipliers, it is H' and -V."""
-        if len(self.phases) == 1 and len(params) == self.free:
+        if all(stage.by_index for stage in self.stages) or (len(self.phases) == 1 and len(params) == self.free):
             return value_and_jacobian(self.equations, params)
         values, jacobian = jnp.zeros(len(params)), jnp.zeros((len(params),) * 2)
         for phase in self.phases:
@@ -156,7 +158,7 @@ class CustomSystem(UnitMeans, HasMetric, HasOwnSlack, Identifiable):
             return self.gaps(stage, self._at(phase, free, moved(at)))
 
         if stage.kind == "likelihood":
-            return newton_descent(loss(point), jax.grad(loss), point)
+            return newton_descent(loss(point), lambda at: jax.vjp(moved, at)[1](gaps(at))[0], point)
         return _shortest_step(gaps, point) if weight is None else weighted_gaps(gaps, point, weight)
 
     def descend(self, phase: Phase, free: Array, start: Array, *, holding: bool = False) -> Solution:
