@@ -258,7 +258,9 @@ def summed_gradients(function: OfUnit, arguments: Sequence[Array], by: Sequence[
         return tuple(map(dict(zip(wanted, slopes, strict=True)).get, distinct))
 
     def per_unit(indices: tuple[Array, ...], values: tuple[Values, Values]) -> tuple[Array | None, ...]:
-        return jax.vmap(factors, (tuple(0 if jnp.ndim(index) else None for index in indices), 0, None))(indices, *values)
+        return jax.vmap(factors, (tuple(0 if jnp.ndim(index) else None for index in indices), 0, None))(
+            indices, *values
+        )
 
     gradients = {at: jnp.zeros_like(arguments[at]) for at in by}
     if not wanted:

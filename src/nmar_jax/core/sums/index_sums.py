@@ -59,7 +59,7 @@ class Columns(NamedTuple):
 
 def columns(*blocks: Any, shared: bool = True) -> Columns:
     """Build `Columns` from blocks. `shared` says that many replicates use them, so that storing products pays."""
-    if any(isinstance(block, Terms) for block in blocks):
+    if not blocks or any(isinstance(block, Terms) for block in blocks):
         return Columns(tuple(map(as_terms, blocks)), {})
     across: tuple[Any, ...] = tuple(np.ascontiguousarray(b.T) if isinstance(b, np.ndarray) else b.T for b in blocks)
     pairs = {}

@@ -20,7 +20,7 @@ from nmar_jax.core.sums.index_sums import Columns
 from nmar_jax.core.sums.pairwise import BLOCK_CELLS, accumulate_rows, over_rows
 from nmar_jax.core.sums.rows import written_out
 from nmar_jax.core.sums.terms import is_by_level
-from nmar_jax.core.system import PAIRS_PER_CELL, Correction, Multiplicity, Problem
+from nmar_jax.core.system import PAIRS_PER_CELL, Correction, Multiplicity, Problem, RowUse
 from nmar_jax.data.targets import Targets
 from nmar_jax.errors import NmarError
 from nmar_jax.models.custom.functions import TRIAL_ROWS, OnAllRows
@@ -110,6 +110,7 @@ class CustomArrays:
     columns: tuple[Columns, ...]
     """Each side's vectors again, if a stage is summed by index."""
     absent: Array
+    absent_weight: Array
     targets: Targets | None
     start: Array
     basis: Array
@@ -161,19 +162,21 @@ class UnitMeans(HasLaw, HasFreeWeights, SettlesByStep):
     """The user's functions under one multiplicity. The first parameters are the user's less their start, rescaled."""
 
     correction = Correction.NONE
+    row_use = RowUse.MERGEABLE
     arrays: CustomArrays
 
     def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
         super().__init__(problem, multiplicity)
         self.stages, self.width = self.arrays.stages, len(self.arrays.start)
-        unanswered = jnp.asarray(multiplicity.sampled).at[self.arrays.absent].get(mode="fill", fill_value=0.0)
-        self.count = multiplicity.responded.sum() + unanswered.sum()
+        unanswered, weight = self.absent(self.arrays.absent), self.arrays.absent_weight
+        self.count = multiplicity.responded.sum() + jnp.sum(unanswered / jnp.where(weight != 0, weight, 1.0))
+        """The number sampled. A merged nonrespondent's multiplicity has its weight in it, and so would not do."""
         self.shared = {"response_rate": self.responded.sum() / self.size}
         if self.arrays.targets is not None:
             self.shared["targets"] = self.arrays.targets.under(self.sampled, self.size)
         self.sides = [(self.responded / self.size, self.arrays.respondents)]
         if self.arrays.nonrespondents is not None:
-            self.sides.append((self.absent(self.arrays.absent) / self.size, self.arrays.nonrespondents))
+            self.sides.append((unanswered / self.size, self.arrays.nonrespondents))
 
     @classmethod
     def cells(cls, problem: Problem) -> int:

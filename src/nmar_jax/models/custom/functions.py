@@ -125,6 +125,21 @@ def _on_all_rows(rebuild: Callable[..., Frozen], arguments: tuple[Any, ...]) -> 
     return OnAllRows(function, *examples)
 
 
+def reads_weight(function: Frozen, side: int, layout: Layout) -> bool:
+    """Say whether a function depends on a unit's weight. One of the whole sample does, through `sample.count`."""
+    if isinstance(function, OnAllRows):
+        return True
+
+    def at(weight: Array) -> Array:
+        return function(np.zeros(layout.size), layout.unit(side) | {"weight": weight}, {})
+
+    try:
+        jax.eval_shape(jax.vmap(at, out_axes=None), np.zeros(2))
+    except ValueError:
+        return True
+    return False
+
+
 def name_of(function: object) -> str:
     return f"The function {getattr(function, '__name__', type(function).__name__)!r}"
 

@@ -19,7 +19,7 @@ from nmar_jax.models.abilities import Advice, Held, LawRecipe, Scale
 from nmar_jax.models.base import Prepared, pose
 from nmar_jax.models.custom import conditioning
 from nmar_jax.models.custom.equations import CustomArrays, Stage
-from nmar_jax.models.custom.functions import KINDS, PerUnit, Shapes, frozen, name_of
+from nmar_jax.models.custom.functions import KINDS, PerUnit, Shapes, frozen, name_of, reads_weight
 from nmar_jax.models.custom.options import OwnModel
 from nmar_jax.models.custom.reading import Reading, start_vector
 from nmar_jax.models.custom.system import CustomSystem, Iterated, Likelihood, Modes, Roots
@@ -96,7 +96,10 @@ class _Builder:
         self.ambiguous: list[str] = []
 
     def _frozen(self, model: OwnModel, function: PerUnit, side: int) -> tuple[Frozen, int]:
-        return frozen(function, self.parameters.shapes, side, self.layout, whole_sample=model.whole_sample)
+        found, size = frozen(function, self.parameters.shapes, side, self.layout, whole_sample=model.whole_sample)
+        if reads_weight(found, side, self.layout):
+            self.reading.add_weights()
+        return found, size
 
     def _functions(self, model: OwnModel, count: int) -> tuple[tuple[Frozen, ...], tuple[Frozen, ...] | None, int]:
         """Freeze a stage's functions, check their sizes, and return them with the number of equations."""
@@ -164,6 +167,7 @@ class _Builder:
             nonrespondents=self.reading.nonrespondents,
             columns=self.reading.columns if any(stage.by_index for stage in stages) else (),
             absent=templates.ABSENT,
+            absent_weight=templates.on("nonrespondents", self.reading.everyone["weight"]),
             targets=self.reading.targets,
             start=templates.given(self.start),
             basis=templates.given(self.basis),
@@ -200,6 +204,8 @@ class _Builder:
             variances=templates.given(np.ones(equations)),
         )
         stage = replace(stage, by_index=conditioning.suits_indices(stage, self.layout))
+        if stage.estimates_weights:
+            self.reading.add_weights()
         self.start, self.basis = np.append(self.start, start), block_diag(self.basis, standard)
         self.watched = np.pad(self.watched, (0, count))
         weight = _weight_matrix(weighting, equations) if kind == "fixed" else None

@@ -16,10 +16,14 @@ from nmar_jax.data.formulas.matrices import Matrix
 from nmar_jax.data.formulas.parsing import parse_terms
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.targets import Targets, read_auxiliaries, with_constant
-from nmar_jax.data.units import arrange_sample, table_rows
+from nmar_jax.data.units import Rows, arrange_sample, table_rows
 from nmar_jax.errors import DataError, NmarError, listing
 from nmar_jax.models.custom.functions import TRIAL_ROWS, Layout, name_of, named_sample
 from nmar_jax.models.parts.outcome import unscaled
+
+
+def _ones(rows: Rows) -> Array:
+    return rows.xp.ones(rows.shape)
 
 
 def _rows_of(matrix: Matrix) -> Array:
@@ -34,7 +38,8 @@ class Reading:
     sample: Sample
     has_nonrespondents: bool
     matrices: dict[str, Matrix] = field(default_factory=dict)
-    everyone: dict[str, Array] = field(default_factory=lambda: {"weight": templates.WEIGHT})
+    everyone: dict[str, Array] = field(default_factory=lambda: {"weight": templates.derive(_ones)})
+    """The weight is one until a function needs it, so that rows which differ in nothing else can be merged."""
     private: dict[str, Array] = field(default_factory=dict)
     widths: dict[str, int] = field(default_factory=dict)
     targets: Targets | None = None
@@ -54,6 +59,9 @@ class Reading:
                 is_private = respondents_only or sample.outcome in expression.variables
                 expression.on(sample.table, sample.responding if is_private else sample.active, repr(name))
                 (self.private if is_private else self.everyone)[name] = templates.numbers(expression)
+
+    def add_weights(self) -> None:
+        self.everyone["weight"] = templates.WEIGHT
 
     def add_auxiliaries(self, formula: str) -> None:
         wanted = with_constant(parse_terms(formula, self.sample.table, "auxiliary"))
@@ -90,6 +98,7 @@ class Reading:
     def start_from(self, function: Callable[[Any], object], wide: tuple[str, ...]) -> Mapping[str, object]:
         """Call a user's function of the whole sample, which has NumPy's arrays and no padding."""
         sample = self.sample
+        self.add_weights()
         sides = templates.realise((self.respondents, self.nonrespondents), arrange_sample(sample))
         whole: dict[str, Any] = {
             "count": sample.counts[sample.respondents].sum() + sample.counts[sample.nonrespondents].sum()

@@ -86,7 +86,11 @@ class CustomSystem(UnitMeans, HasMetric, HasOwnSlack, Identifiable):
 
     def _variance(self, phase: Phase, params: Array) -> Float[Array, "k k"]:
         stage = phase.stage
-        return self.variance(stage, self._weighed_at(phase, params)) if stage.estimates_weights else jnp.diag(stage.variances)
+        return (
+            self.variance(stage, self._weighed_at(phase, params))
+            if stage.estimates_weights
+            else jnp.diag(stage.variances)
+        )
 
     def _weight(self, phase: Phase, params: Array) -> Float[Array, "k k"]:
         if phase.stage.kind == "fixed":
