@@ -198,7 +198,12 @@ class System(ABC):
     def work(cls, problem: Problem) -> int:
         """Roughly how many numbers one evaluation goes through, which is more if it takes pairs of rows in blocks."""
         pairs = len(problem.design_weight) ** 2 // PAIRS_PER_CELL
-        return max(cls.cells(problem), pairs) if cls.row_use is RowUse.PAIRWISE else cls.cells(problem)
+        return max(cls.cells(problem), pairs) if cls.is_pairwise(problem) else cls.cells(problem)
+
+    @classmethod
+    def is_pairwise(cls, problem: Problem) -> bool:
+        """Whether the equations sum over pairs of rows. The problem may be a template."""
+        return cls.row_use is RowUse.PAIRWISE
 
     @property
     def present(self) -> Bool[Array, " r"]:

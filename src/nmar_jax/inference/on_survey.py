@@ -11,7 +11,7 @@ import numpy as np
 from nmar_jax.core.compile.padding import padded_sizes, signature, slack_for_fit
 from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.core.statistics import Statistic
-from nmar_jax.core.system import Multiplicity, RowUse
+from nmar_jax.core.system import Multiplicity
 from nmar_jax.core.variance.design import together
 from nmar_jax.core.variance.sandwich import AnyDesign, Design, ReplicatedDesign, plainest
 from nmar_jax.data.design.freedom import Freedom
@@ -44,7 +44,7 @@ class ModelOnSurvey(ABC):
         self.respondents = len(self.sample.respondents)
         self.program = signature(prepared.problem.without_steps)
         groups = self.sample.rows + survey.sampling.spare_groups
-        slack = slack_for_fit(groups, pairwise=prepared.problem.system.row_use is RowUse.PAIRWISE)
+        slack = slack_for_fit(groups, pairwise=prepared.problem.system.is_pairwise(prepared.problem))
         self.sizes = Sizes(
             *padded_sizes(self.program, (groups, self.respondents), slack),
             *padded_sizes(self.program, (len(self.sample.nonrespondents),), slack),

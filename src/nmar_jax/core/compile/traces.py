@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, Var
 from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
@@ -93,9 +94,31 @@ def _followed(traced: ClosedJaxpr, rule: Rule, leaves: Sequence[Any]) -> list[An
 
 def _run_alone(jaxpr: Jaxpr, equation: JaxprEqn, *inputs: Any) -> Sequence[Any]:
     given = {atom: value for atom, value in zip(equation.invars, inputs, strict=True) if isinstance(atom, Var)}
-    unnamed = jaxpr.debug_info.with_unknown_names()
-    alone = Jaxpr([], list(given), equation.outvars, [equation], equation.effects, unnamed)
-    return jax.core.eval_jaxpr(alone, [], *given.values())
+    return _run(jaxpr, [equation], given, equation.outvars)
+
+
+def _run(jaxpr: Jaxpr, equations: list[JaxprEqn], given: dict[Var, Any], wanted: Sequence[Any]) -> list[Any]:
+    """Run some of a trace's operations on the values of some variables."""
+    part = Jaxpr([], list(given), wanted, equations, jaxpr.effects, jaxpr.debug_info.with_unknown_names())
+    return jax.core.eval_jaxpr(part, [], *given.values())
+
+
+def hoisted(function: Callable[[Array], Array], example: Array) -> Callable[[Array], Array]:
+    """Do now all of a function's work that its argument does not affect. XLA would repeat it in each pass of a loop."""
+    traced = trace(function, example)
+    jaxpr = traced.operations.jaxpr
+    moving, early, late = set(jaxpr.invars), [], []
+    for equation in jaxpr.eqns:
+        if any(isinstance(atom, Var) and atom in moving for atom in equation.invars):
+            moving.update(equation.outvars)
+            late.append(equation)
+        else:
+            early.append(equation)
+    read = [*(atom for equation in late for atom in equation.invars), *jaxpr.outvars]
+    kept = list(dict.fromkeys(atom for atom in read if isinstance(atom, Var) and atom not in moving))
+    found = _run(jaxpr, early, dict(zip(jaxpr.constvars, traced.constants, strict=True)), kept)
+    known = dict(zip(kept, found, strict=True))
+    return jax.jit(lambda argument: _run(jaxpr, late, known | {jaxpr.invars[0]: argument}, jaxpr.outvars)[0])
 
 
 def with_copied_arrays(traced: Trace) -> Trace:

@@ -119,6 +119,7 @@ class Resample(ResamplingPlan):
         """The padded sizes of a resample without the rows that it lacks, or None if skipping them would not pay."""
         solved = self.solved
         is_large = len(solved.solution.params) >= WIDE and self.resampling.rows > FEW_ROWS
+        is_large |= solved.problem.system.is_pairwise(solved.problem)
         is_large &= not is_by_level(solved.problem.without_steps)
         if not is_large or solved.patterns or solved.problem.system.row_use is not RowUse.MERGEABLE:
             return None

@@ -24,7 +24,7 @@ from nmar_jax.data.templates import given, realise
 from nmar_jax.data.units import Sizes, arrange_sample, exact_sizes
 from nmar_jax.errors import DataError
 from nmar_jax.models.custom.equations import SAMPLED_SHARE, Row, Stage, sum_of_products
-from nmar_jax.models.custom.functions import Layout, OnAllRows
+from nmar_jax.models.custom.functions import Layout
 from nmar_jax.models.custom.identification import Projected, ProjectedArrays
 from nmar_jax.models.custom.system import CustomSystem, Phase
 
@@ -54,7 +54,7 @@ MODERATE = 0.6
 def on_sample(problem: Problem, sample: Sample) -> tuple[Problem, Multiplicity]:
     """Realise a template with a fit's padding, so that the fit can use the same compiled programs."""
     sizes, kind = exact_sizes(sample), signature(problem)
-    slack = slack_for_fit(sizes.rows, pairwise=False)
+    slack = slack_for_fit(sizes.rows, pairwise=problem.system.is_pairwise(problem))
     padded = Sizes(*padded_sizes(kind, sizes[:2], slack), *padded_sizes(kind, sizes[2:], slack))
     arrangement = arrange_sample(sample, padded)
     return jax.device_put((realise(problem, arrangement), arrangement.multiplicity))
@@ -103,7 +103,7 @@ def with_ridges(problem: Problem, sample: Sample, params: np.ndarray) -> Problem
 
 def suits_indices(stage: Stage, layout: Layout) -> bool:
     """Say whether a stage's functions act through a few linear indices, and use any wide terms in those alone."""
-    if isinstance(stage.function[0], OnAllRows):
+    if stage.sees_all_rows:
         return False
     lengths = (layout.size, len(stage.whitener), layout.size)[: 2 + stage.estimates_weights]
     for side in range(len(stage.function)):

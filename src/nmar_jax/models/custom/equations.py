@@ -14,13 +14,14 @@ from jaxtyping import Float
 from nmar_jax.core.abilities import Given, HasFreeWeights, HasLaw
 from nmar_jax.core.compile.frozen import Frozen
 from nmar_jax.core.compile.pytrees import pytree, static
+from nmar_jax.core.compile.traces import hoisted
 from nmar_jax.core.distributions.laws import Law
 from nmar_jax.core.sums.index_form import Units, summed_gradients
 from nmar_jax.core.sums.index_sums import Columns
-from nmar_jax.core.sums.pairwise import BLOCK_CELLS, accumulate_rows, over_rows
+from nmar_jax.core.sums.pairwise import accumulate_rows, over_rows
 from nmar_jax.core.sums.rows import written_out
 from nmar_jax.core.sums.terms import is_by_level
-from nmar_jax.core.system import PAIRS_PER_CELL, Correction, Multiplicity, Problem, RowUse
+from nmar_jax.core.system import Correction, Multiplicity, Problem, RowUse
 from nmar_jax.data.targets import Targets
 from nmar_jax.errors import NmarError
 from nmar_jax.models.custom.functions import TRIAL_ROWS, OnAllRows
@@ -28,6 +29,9 @@ from nmar_jax.models.parts.response import SettlesByStep
 
 EQUATIONS_PER_CELL = 32
 """A block of units may hold this many times the usual number of cells while it is differentiated."""
+
+KEPT_PAIRS = 2**21
+"""A function of the whole sample takes up to this many pairs of rows at once, so that a kernel is computed only once."""
 
 SAMPLED_SHARE = "_sampled_share"
 """The name under which `Stage.of_unit` finds the number sampled over the population's size."""
@@ -75,6 +79,10 @@ class Stage:
         return len(self.whitener) - len(self.axes)
 
     @property
+    def sees_all_rows(self) -> bool:
+        return isinstance(self.function[0], OnAllRows)
+
+    @property
     def estimates_weights(self) -> bool:
         return self.kind in ("two_step", "iterated")
 
@@ -119,10 +127,6 @@ class CustomArrays:
     """The matrix that takes the solver's parameters to the tested ones, in units of a moderate change."""
     is_smooth: Array
     """One, or zero if a function jumps, so that no derivative gives its sampling error."""
-
-    @property
-    def sees_all_rows(self) -> bool:
-        return any(isinstance(stage.function[0], OnAllRows) for stage in self.stages)
 
 
 @dataclass(frozen=True)
@@ -177,19 +181,24 @@ class UnitMeans(HasLaw, HasFreeWeights, SettlesByStep):
         self.sides = [(self.responded / self.size, self.arrays.respondents)]
         if self.arrays.nonrespondents is not None:
             self.sides.append((unanswered / self.size, self.arrays.nonrespondents))
+        self._ahead: dict[tuple[str, int], Callable[[Array], Array]] = {}
+        for stage in self.stages:
+            if stage.sees_all_rows:
+                # A kernel between all the rows seldom depends on the parameters, and is most of the work.
+                for mean in (self.total, self.variance)[: 1 + stage.estimates_weights]:
+                    self._ahead[mean.__name__, stage.first] = hoisted(partial(mean, stage), jnp.zeros(self.width))
 
     @classmethod
     def cells(cls, problem: Problem) -> int:
         rows = len(problem.design_weight)
         if all(stage.by_index for stage in problem.arrays.stages):
             return rows
-        pairs = min(rows**2, BLOCK_CELLS) if problem.arrays.sees_all_rows else 0
+        pairs = min(rows**2, KEPT_PAIRS) if cls.is_pairwise(problem) else 0
         return max(rows * len(problem.arrays.start), pairs)
 
     @classmethod
-    def work(cls, problem: Problem) -> int:
-        pairs = len(problem.design_weight) ** 2 if problem.arrays.sees_all_rows else 0
-        return max(cls.cells(problem), pairs // PAIRS_PER_CELL)
+    def is_pairwise(cls, problem: Problem) -> bool:
+        return any(stage.sees_all_rows for stage in problem.arrays.stages)
 
     def reported(self, params: Float[Array, " p"]) -> Float[Array, " reported"]:
         return self.arrays.start + self.arrays.basis @ params[: self.width]
@@ -228,7 +237,9 @@ class UnitMeans(HasLaw, HasFreeWeights, SettlesByStep):
     def _cells_per_unit(self, function: Frozen, rows: Row) -> int:
         """Count the numbers that a unit works on, or return zero if they are so few that all units go at once."""
         others = sum(len(share) for share, _ in self.sides) if isinstance(function, OnAllRows) else 0
-        return others + (_width(rows) if is_by_level(rows) else 0)
+        if is_by_level(rows):
+            return others + _width(rows)
+        return others if others * len(rows["weight"]) > KEPT_PAIRS else 0
 
     def per_unit(self, function: Frozen, params: Array, rows: Row) -> Float[Array, " n"]:
         """Return a function's one value on each of the rows."""
@@ -265,6 +276,8 @@ class UnitMeans(HasLaw, HasFreeWeights, SettlesByStep):
 
     def total(self, stage: Stage, params: Array) -> Float[Array, " k"]:
         """Return the weighted mean of a stage's function."""
+        if ("total", stage.first) in self._ahead:
+            return self._ahead["total", stage.first](params)
         return self.mean(stage, lambda side, row: self.call(stage.function[side], params, row))
 
     def unit_equations(self, stage: Stage, params: Array, side: int, row: Row) -> Float[Array, " k"]:
@@ -296,6 +309,8 @@ class UnitMeans(HasLaw, HasFreeWeights, SettlesByStep):
 
     def variance(self, stage: Stage, params: Array) -> Float[Array, "k k"]:
         """Return V, the covariance of a stage's gaps times the sample's size, if units were drawn independently."""
+        if ("variance", stage.first) in self._ahead:
+            return self._ahead["variance", stage.first](params)
 
         def deviations(side: int, row: Row) -> Array:
             values = self.call((stage.deviations or stage.function)[side], params, row)

@@ -131,7 +131,7 @@ def try_functions(problem: Problem, sample: Sample, params: np.ndarray, names: l
     everyone = sample.respondents, sample.order[len(sample.respondents) :]
     rows = [np.sort(rng.choice(own, min(len(own), MOST_ROWS), replace=False)) for own in everyone]
     moving = min(len(params), MOST_PATHS)
-    weighing = WEIGHT_PATHS if problem.arrays.sees_all_rows else 0
+    weighing = WEIGHT_PATHS if problem.system.is_pairwise(problem) else 0
     if weighing:
         _require_a_distribution(problem, sample, rows, params, names)
     directions = (np.arange(len(params)) % moving == np.arange(moving + weighing)[:, None]) * rng.choice(
