@@ -30,7 +30,7 @@ def draw(key):
 model = nj.EstimatingEquations(
     function=equations,
     parameters={"gamma": 0.0},
-    values={"y": "y", "u": "u"},
+    values=["y", "u"],
     terms={"z": "C(z)"},
     probability=chance,
     nonignorable=["gamma"],

@@ -2,33 +2,23 @@
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import erfc
 
 import nmar_jax as nj
-
-
-def normal_cdf(index):
-    return erfc(-index / 2**0.5) / 2
-
-
-def mills(index):
-    return jax.scipy.stats.norm.pdf(index) / normal_cdf(index)
+from nmar_jax.functional import log_normal_cdf, mills_ratio
 
 
 def probit(params, unit):
-    return jnp.log(normal_cdf(unit.gamma @ params.gamma * (1 if unit.responded else -1)))
+    return log_normal_cdf(unit.gamma @ params.gamma * (1 if unit.responded else -1))
+
+
+def expected(params, unit):
+    side = 1 if unit.responded else -1
+    return unit.beta @ params.beta + params.mills * side * mills_ratio(side * unit.gamma @ params.gamma)
 
 
 def regression(params, unit):
-    if not unit.responded:
-        return jnp.zeros(len(unit.beta) + 1)
-    ratio = mills(unit.gamma @ params.gamma)
-    residual = unit.y - unit.beta @ params.beta - params.mills * ratio
-    return unit.beta * residual, ratio * residual
-
-
-def unobserved(params, unit):
-    return unit.beta @ params.beta - params.mills * mills(-unit.gamma @ params.gamma)
+    columns = jnp.append(unit.beta, mills_ratio(unit.gamma @ params.gamma))
+    return columns * (unit.y - expected(params, unit)) if unit.responded else 0
 
 
 def draw(key):
@@ -40,8 +30,8 @@ def draw(key):
 model = nj.EstimatingEquations(
     function=regression,
     parameters={"beta": "x", "mills": 0.0},
-    values={"y": "y"},
-    expectation=unobserved,
+    values=["y"],
+    expectation=expected,
     nonignorable=["mills"],
     after=nj.LogLikelihood(function=probit, parameters={"gamma": "x + z"}),
 )

@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 
 from nmar_jax.core.compile.lapack import guard_every_program
 from nmar_jax.core.compile.precision import refuse_fork
+from nmar_jax.core.distributions import normal
 from nmar_jax.core.solvers.descent import least_squares, minimise
 from nmar_jax.core.solvers.el_dual import solve_dual
 from nmar_jax.core.solvers.newton import find_root
@@ -27,7 +28,7 @@ from nmar_jax.inference.estimands.base import solved_model
 from nmar_jax.inference.estimands.builder import EstimandBuilder, has_mean
 from nmar_jax.inference.fit import Fit
 
-__all__ = ["Refitted", "el_masses", "refit", "root"]
+__all__ = ["Refitted", "el_masses", "log_normal_cdf", "mills_ratio", "refit", "root"]
 
 
 def _begin() -> None:
@@ -84,6 +85,16 @@ def el_masses(constraints: Array | np.ndarray, weights: ArrayLike | None = None)
         return share / jnp.where(share > 0, 1 + rows @ multipliers, 1.0)
 
     return masses(_implicit(lambda at: masses(at) @ rows, jnp.zeros(rows.shape[1]), lambda: solve_dual(rows, share)))
+
+
+def log_normal_cdf(x: ArrayLike) -> Array:
+    """The log of the standard normal distribution function. It is accurate in both tails, and quicker than JAX's."""
+    return normal.log_cdf(jnp.asarray(x, float))
+
+
+def mills_ratio(x: ArrayLike) -> Array:
+    """The inverse Mills ratio: the standard normal density over its distribution function."""
+    return normal.mills(jnp.asarray(x, float))
 
 
 class Refitted(NamedTuple):

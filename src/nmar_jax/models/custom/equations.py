@@ -31,7 +31,7 @@ EQUATIONS_PER_CELL = 32
 """A block of units may hold this many times the usual number of cells while it is differentiated."""
 
 KEPT_PAIRS = 2**21
-"""A function of the whole sample takes up to this many pairs of rows at once, so that a kernel is computed only once."""
+"""A function of the whole sample takes up to this many pairs of rows at once, and keeps their kernel."""
 
 SAMPLED_SHARE = "_sampled_share"
 """The name under which `Stage.of_unit` finds the number sampled over the population's size."""
@@ -99,8 +99,7 @@ class Stage:
             return -values[0]
         if not weighed_at:
             return multipliers @ values
-        deviations = (self.deviations or self.function)[side](*weighed_at, given, {})
-        spread = multipliers @ jnp.broadcast_to(deviations, len(multipliers))
+        spread = multipliers @ (self.deviations or self.function)[side](*weighed_at, given, {})
         return multipliers @ values - unit[SAMPLED_SHARE] * unit["weight"] * spread**2 / 2
 
 
@@ -313,8 +312,7 @@ class UnitMeans(HasLaw, HasFreeWeights, SettlesByStep):
             return self._ahead["variance", stage.first](params)
 
         def deviations(side: int, row: Row) -> Array:
-            values = self.call((stage.deviations or stage.function)[side], params, row)
-            return jnp.broadcast_to(values, len(stage.whitener)) * jnp.sqrt(row["weight"])
+            return self.call((stage.deviations or stage.function)[side], params, row) * jnp.sqrt(row["weight"])
 
         found = stage.whitener @ self.mean(stage, deviations, sum_of_products) @ stage.whitener.T
         return self.count / self.size * found + stage.ridge * jnp.eye(len(found))

@@ -80,9 +80,16 @@ class Layout(NamedTuple):
 
 
 def _of_one_unit(
-    function: PerUnit, shapes: Shapes, side: int, layout: Layout, flat: Array, values: dict[str, Array], sample: PyTree
+    function: PerUnit,
+    shapes: Shapes,
+    side: int,
+    layout: Layout,
+    size: int,
+    flat: Array,
+    values: dict[str, Array],
+    sample: PyTree,
 ) -> Float[Array, " k"]:
-    """Return a user's function as a vector. `sample` is empty unless the function sees all the rows."""
+    """Return a user's function as a vector, and a plain 0 as `size` zeros. `sample` is empty unless it is wanted."""
     named = {}
     first = 0
     for name, length in shapes:
@@ -96,6 +103,8 @@ def _of_one_unit(
     value = function(*arguments, named_sample(sample, layout.wide)) if sample else function(*arguments)
     if value is None:
         raise DataError(f"It returns nothing for a {KINDS[side]}. Add a return.")
+    if isinstance(value, int | float) and value == 0:
+        return jnp.zeros(size)
     return jnp.concatenate([jnp.ravel(jnp.asarray(part, float)) for part in jax.tree.leaves(value)])
 
 
@@ -144,12 +153,14 @@ def name_of(function: object) -> str:
     return f"The function {getattr(function, '__name__', type(function).__name__)!r}"
 
 
-def frozen(function: PerUnit, shapes: Shapes, side: int, layout: Layout, *, whole_sample: bool) -> tuple[Frozen, int]:
+def frozen(
+    function: PerUnit, shapes: Shapes, side: int, layout: Layout, size: int, *, whole_sample: bool
+) -> tuple[Frozen, int]:
     """Return a function as it computes now for one kind of unit, and how many values it gives."""
     examples = np.zeros(layout.size), layout.unit(side), layout.sample() if whole_sample else {}
     kind = OnAllRows if whole_sample else Frozen
     try:
-        found = kind(partial(_of_one_unit, function, shapes, side, layout), *examples)
+        found = kind(partial(_of_one_unit, function, shapes, side, layout, size), *examples)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise NmarError(
             f"{name_of(function)} cannot run inside jax.jit. Write it with jax.numpy, and use `if` on unit.responded "

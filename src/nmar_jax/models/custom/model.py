@@ -31,10 +31,12 @@ class EstimatingEquations(_InStages):
 
     Args:
         function: From `(params, unit)` to at least one value per parameter: an array, or a tuple of arrays and numbers.
-            `unit.responded` is a Python bool, and a nonrespondent lacks whatever uses the outcome.
+            `unit.responded` is a Python bool, and a nonrespondent lacks whatever uses the outcome. A plain 0 leaves
+            the nonrespondents out of all the equations.
         parameters: By name: terms, for a vector of coefficients whose row of terms is `unit.<name>`; or the start of
             a single number.
-        values, terms: What else a unit has, by name: an expression's value, or a row of terms.
+        values, terms: What else a unit has, by name: an expression's value, or a row of terms. `values` may also
+            be a list of columns.
         auxiliary: Terms that a respondent has as `unit.auxiliary`, with their population means as `unit.targets`.
         probability: From `(params, unit)` to a respondent's chance of responding. It gives every estimand.
         expectation: From `(params, unit)` to a nonrespondent's expected outcome. It gives the mean and the total.

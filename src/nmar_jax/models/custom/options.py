@@ -45,6 +45,13 @@ class OwnModel(Model):
             raise NmarError("parameters must map names to terms or to a start, as in {'beta': 'x + z', 'slope': 0.0}.")
         if self.respondents_only and self.expectation is not None:
             raise NmarError("expectation= needs the nonrespondents' covariates. Leave respondents_only out.")
+        if isinstance(self.values, list | tuple):
+            object.__setattr__(self, "values", {name: name for name in self.values})
+        for argument, named in (("values", self.values), ("terms", self.terms)):
+            if not isinstance(named, Mapping) or not all(isinstance(text, str) for text in named.values()):
+                raise NmarError(
+                    f"{argument} must map names to formulas, as in {{'c': 'x + z'}}. values may list columns."
+                )
         self._check_names()
         self._check_earlier_stages()
         self._check_starts()

@@ -19,7 +19,7 @@ from nmar_jax.models.abilities import Advice, Held, LawRecipe, Scale
 from nmar_jax.models.base import Prepared, pose
 from nmar_jax.models.custom import conditioning
 from nmar_jax.models.custom.equations import CustomArrays, Stage
-from nmar_jax.models.custom.functions import KINDS, PerUnit, Shapes, frozen, name_of, reads_weight
+from nmar_jax.models.custom.functions import PerUnit, Shapes, frozen, name_of, reads_weight
 from nmar_jax.models.custom.options import OwnModel
 from nmar_jax.models.custom.reading import Reading, start_vector
 from nmar_jax.models.custom.system import CustomSystem, Iterated, Likelihood, Modes, Roots
@@ -95,38 +95,48 @@ class _Builder:
         self.unsolved: list[str] = []
         self.ambiguous: list[str] = []
 
-    def _frozen(self, model: OwnModel, function: PerUnit, side: int) -> tuple[Frozen, int]:
-        found, size = frozen(function, self.parameters.shapes, side, self.layout, whole_sample=model.whole_sample)
-        if reads_weight(found, side, self.layout):
+    def _frozen(self, model: OwnModel, function: PerUnit, side: int, size: int = 1) -> tuple[Frozen, int]:
+        shapes, layout = self.parameters.shapes, self.layout
+        found, size = frozen(function, shapes, side, layout, size, whole_sample=model.whole_sample)
+        if reads_weight(found, side, layout):
             self.reading.add_weights()
         return found, size
 
+    def _on_both_sides(self, model: OwnModel, function: PerUnit) -> tuple[tuple[Frozen, ...], int]:
+        """Freeze a function for a respondent and for any nonrespondent, and return how many values it gives."""
+        first, size = self._frozen(model, function, 0)
+        if model.respondents_only:
+            return (first,), size
+        second, other = self._frozen(model, function, 1, size)
+        if other != size:
+            raise DataError(
+                f"{name_of(function)} returns {other} values for a nonrespondent. It must return a plain 0, or as "
+                f"many as for a respondent, which is {size}."
+            )
+        return (first, second), size
+
     def _functions(self, model: OwnModel, count: int) -> tuple[tuple[Frozen, ...], tuple[Frozen, ...] | None, int]:
         """Freeze a stage's functions, check their sizes, and return them with the number of equations."""
-        sides = range(1 if model.respondents_only else 2)
-        functions, sizes = zip(*(self._frozen(model, model.function, side) for side in sides), strict=True)
-        for kind, size in zip(KINDS, sizes, strict=False):
-            opening = f"{name_of(model.function)} returns {size} values for a {kind}. It must return"
-            if model.is_likelihood and size != 1:
-                raise DataError(f"{opening} one number.")
-            if not model.is_likelihood and size < count:
-                raise DataError(f"{opening} at least one equation for each of the {count} parameters.")
-            if size != sizes[0]:
-                raise DataError(f"{opening} as many as for a respondent, which is {sizes[0]}.")
+        functions, size = self._on_both_sides(model, model.function)
+        opening = f"{name_of(model.function)} returns {size} values. It must return"
+        if model.is_likelihood and size != 1:
+            raise DataError(f"{opening} one number.")
+        if not model.is_likelihood and size < count:
+            raise DataError(f"{opening} at least one equation for each of the {count} parameters.")
         for argument, side in (("probability", 0), ("expectation", 1)):
             function = getattr(model, argument)
             if function is not None:
-                found, size = self._frozen(model, function, side)
-                if size != 1:
-                    raise DataError(f"{name_of(function)} returns {size} values. As {argument}= it must return one.")
+                found, length = self._frozen(model, function, side)
+                if length != 1:
+                    raise DataError(f"{name_of(function)} returns {length} values. As {argument}= it must return one.")
                 self.outputs[argument] = function, found
         given = getattr(model, "deviations", None)
-        if given is None or sizes[0] == count:
-            return functions, None, count if model.is_likelihood else sizes[0]
-        deviations, lengths = zip(*(self._frozen(model, given, side) for side in sides), strict=True)
-        if lengths[0] != sizes[0] or lengths[-1] not in (1, sizes[0]):
-            raise DataError(f"{name_of(given)} must return a deviation for each of the {sizes[0]} equations.")
-        return functions, deviations, sizes[0]
+        if given is None or size == count:
+            return functions, None, max(size, count)
+        deviations, length = self._on_both_sides(model, given)
+        if length != size:
+            raise DataError(f"{name_of(given)} must return a deviation for each of the {size} equations.")
+        return functions, deviations, size
 
     def _read(self, model: OwnModel) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Add a stage's parameters. Return their stated start, the one for these data, and their standard basis."""
