@@ -7,12 +7,12 @@ import pytest
 
 from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.core.compile.traces import hoisted
-from nmar_jax.core.sums.index_form import IndexForm, Units, summed_gradients
+from nmar_jax.core.sums.index_form import IndexForm, UnitRows, summed_gradients
 from nmar_jax.core.sums.index_sums import columns
 
 RNG = np.random.default_rng(0)
 ROWS = {"c": RNG.normal(size=(9, 4)), "x": RNG.normal(size=(9, 3)), "y": RNG.normal(size=9)}
-UNITS = Units(RNG.random(9), ROWS, {"known": RNG.normal(size=4), "rate": 0.6}, columns(ROWS["c"], ROWS["x"]))
+UNITS = UnitRows(RNG.random(9), ROWS, {"known": RNG.normal(size=4), "rate": 0.6}, columns(ROWS["c"], ROWS["x"]))
 
 
 def odds(at, unit):

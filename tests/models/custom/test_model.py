@@ -76,6 +76,24 @@ def test_a_log_likelihood(scale):
         ours.quantile(0.5)
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::nmar_jax.NmarWarning")
+def test_a_level_in_which_all_respond_has_the_built_in_limit():
+    frame = simulated().assign(rare=lambda f: f.index.isin([*f.dropna().index[:40], f["y"].isna().idxmax()]))
+    own = replace(EQUATIONS, parameters={"response": "rare + y"}, terms={"c": "rare + z"})
+    built_in = nj.Calibration(response="rare + y", auxiliary="rare + z")
+    ours, theirs = (fitted(model, frame).bootstrap(20, seed=1) for model in (own, built_in))
+    assert ours.failed == 0
+    assert ours.draws.iloc[:, 1:].abs().to_numpy().max() > 10 or ours.draws.isna().any(axis=None)
+    np.testing.assert_allclose(ours.draws["mean"], theirs.draws["mean"], rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_probability_that_is_not_a_number_is_named():
+    with pytest.raises(nj.DataError, match="'<lambda>' is not finite"):
+        fitted(replace(EQUATIONS, probability=lambda params, unit: jnp.log(-chance(params, unit))))
+
+
 def test_known_means_serve_a_respondents_only_file():
     def centred(params, unit):
         gaps = (unit.auxiliary - unit.targets)[1:] / chance(params, unit)
@@ -117,6 +135,7 @@ def test_mistakes_in_the_function_are_named(function, message):
         ({"weighting": "identity", "deviations": gap}, "needs 'two_step' or 'iterated'"),
         ({"weighting": np.eye(3), "terms": {"c": "x + z + u"}}, "positive definite matrix of 4 rows"),
         ({"probability": lambda params, unit: unit.c}, "As probability= it must return one"),
+        ({"values": "y"}, "values must map names to formulas"),
         ({"starts": 0}, "at least 1"),
         ({"start": {"slope": 1.0}}, "'slope', which is no parameter"),
         ({"start": {"response": [0.0, np.nan, 0.0]}}, "a finite number for each of"),

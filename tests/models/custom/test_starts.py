@@ -1,5 +1,7 @@
 """Where the search of one's own estimator starts, and what it says of several solutions or a weak instrument."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -104,3 +106,11 @@ def test_a_weak_instrument_is_diagnosed_and_gets_the_built_in_interval():
     assert ours.diagnostics.identification_f < 30
     assert ours.test_mar().is_robust
     np.testing.assert_allclose(ours.mean().ci, theirs.mean().ci, atol=0.03 * np.ptp(theirs.mean().ci))
+
+
+@pytest.mark.filterwarnings("ignore::nmar_jax.WeakIdentificationWarning")
+def test_surplus_equations_do_not_hide_a_strong_instrument():
+    frame = simulated().assign(v=lambda f: np.random.default_rng(6).normal(size=len(f)), t=lambda f: f["x"] ** 2)
+    totals = "x + z + u + v + t"
+    ours, theirs = (fitted(own, frame) for own in (calibration(totals=totals), replace(CALIBRATION, auxiliary=totals)))
+    assert 0.6 < ours.diagnostics.identification_f / theirs.diagnostics.identification_f < 2

@@ -21,7 +21,7 @@ from nmar_jax.core.compile.traces import Operation, follow, trace
 from nmar_jax.core.sums.index_sums import Columns, index_sums, selected
 
 Values = Mapping[str, Any]
-OfUnit = Callable[[tuple[Array, ...], Values], Array]
+UnitFunction = Callable[[tuple[Array, ...], Values], Array]
 """From vectors of coefficients, and a unit's numbers and vectors by name, to one number."""
 
 
@@ -179,7 +179,7 @@ class _Reader(NamedTuple):
 class IndexForm:
     """A function of one unit, as a function of its indices. `unit` gives the names and shapes of what a unit has."""
 
-    def __init__(self, function: OfUnit, lengths: Sequence[int], unit: Mapping[str, tuple[int, ...]]) -> None:
+    def __init__(self, function: UnitFunction, lengths: Sequence[int], unit: Mapping[str, tuple[int, ...]]) -> None:
         self._lengths, self._unit = lengths, unit
         examples = tuple(map(np.zeros, lengths)), {name: np.zeros(shape) for name, shape in unit.items()}
         self._trace = trace(function, *examples)
@@ -211,7 +211,7 @@ class IndexForm:
         return self._follow(_Reader(indices.__getitem__, values.__getitem__), values)
 
 
-class Units(NamedTuple):
+class UnitRows(NamedTuple):
     """Some rows, each with a share, and the values that they all have in common."""
 
     share: Float[Array, " n"]
@@ -230,7 +230,9 @@ class Units(NamedTuple):
         return own | {name: jnp.shape(value) for name, value in self.shared.items()}
 
 
-def summed_gradients(function: OfUnit, arguments: Sequence[Array], by: Sequence[int], units: Units) -> list[Array]:
+def summed_gradients(
+    function: UnitFunction, arguments: Sequence[Array], by: Sequence[int], units: UnitRows
+) -> list[Array]:
     """Return the gradients of a function's weighted sum over units, by the arguments at some positions.
 
     Their Jacobian is cheap, as that of `index_sums` is. An array that is given twice has its indices only once.
@@ -251,16 +253,17 @@ def summed_gradients(function: OfUnit, arguments: Sequence[Array], by: Sequence[
 
     def factors(indices: tuple[Array, ...], rows: Values, shared: Values) -> tuple[Array | None, ...]:
         values = {index: indices[distinct.index(common[index])] for index in form.indices}
-        moving = {key: values[wanted[key]] for key in wanted}
-        slopes = jax.grad(lambda at: form(values | dict(zip(wanted.values(), at, strict=True)), {**rows, **shared}))(
-            list(moving.values())
-        )
-        return tuple(map(dict(zip(wanted, slopes, strict=True)).get, distinct))
+        moving = [values[index] for index in wanted.values()]
+
+        def moved(at: list[Array]) -> Array:
+            return form(values | dict(zip(wanted.values(), at, strict=True)), {**rows, **shared})
+
+        slopes = dict(zip(wanted, jax.grad(moved)(moving), strict=True))
+        return tuple(map(slopes.get, distinct))
 
     def per_unit(indices: tuple[Array, ...], values: tuple[Values, Values]) -> tuple[Array | None, ...]:
-        return jax.vmap(factors, (tuple(0 if jnp.ndim(index) else None for index in indices), 0, None))(
-            indices, *values
-        )
+        axes = tuple(0 if jnp.ndim(index) else None for index in indices)
+        return jax.vmap(factors, (axes, 0, None))(indices, *values)
 
     gradients = {at: jnp.zeros_like(arguments[at]) for at in by}
     if not wanted:

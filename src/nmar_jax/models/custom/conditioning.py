@@ -23,7 +23,8 @@ from nmar_jax.data.sample import Sample
 from nmar_jax.data.templates import given, realise
 from nmar_jax.data.units import Sizes, arrange_sample, exact_sizes
 from nmar_jax.errors import DataError
-from nmar_jax.models.custom.equations import SAMPLED_SHARE, Row, Stage, sum_of_products
+from nmar_jax.models.custom.arrays import SAMPLED_SHARE, Row, Stage
+from nmar_jax.models.custom.equations import sum_of_products
 from nmar_jax.models.custom.functions import Layout
 from nmar_jax.models.custom.identification import Projected, ProjectedArrays
 from nmar_jax.models.custom.system import CustomSystem, Phase

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Literal, NoReturn
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -13,17 +13,15 @@ from jaxtyping import Float
 
 from nmar_jax.core.abilities import Given, HasFreeWeights, HasLaw
 from nmar_jax.core.compile.frozen import Frozen
-from nmar_jax.core.compile.pytrees import pytree, static
 from nmar_jax.core.compile.traces import hoisted
 from nmar_jax.core.distributions.laws import Law
-from nmar_jax.core.sums.index_form import Units, summed_gradients
-from nmar_jax.core.sums.index_sums import Columns
+from nmar_jax.core.sums.index_form import UnitRows, summed_gradients
 from nmar_jax.core.sums.pairwise import accumulate_rows, over_rows
 from nmar_jax.core.sums.rows import written_out
 from nmar_jax.core.sums.terms import is_by_level
 from nmar_jax.core.system import Correction, Multiplicity, Problem, RowUse
-from nmar_jax.data.targets import Targets
 from nmar_jax.errors import NmarError
+from nmar_jax.models.custom.arrays import SAMPLED_SHARE, CustomArrays, Row, Stage
 from nmar_jax.models.custom.functions import TRIAL_ROWS, OnAllRows
 from nmar_jax.models.parts.response import SettlesByStep
 
@@ -33,99 +31,8 @@ EQUATIONS_PER_CELL = 32
 KEPT_PAIRS = 2**21
 """A function of the whole sample takes up to this many pairs of rows at once, and keeps their kernel."""
 
-SAMPLED_SHARE = "_sampled_share"
-"""The name under which `Stage.of_unit` finds the number sampled over the population's size."""
-
-Row = dict[str, Array]
 OfUnit = Callable[[int, Row], Array]
 """From a unit's side, which is zero for a respondent and one for a nonrespondent, and its values, to an array."""
-
-
-@pytree
-class Stage:
-    """One function, with the parameters that it determines. An estimator solves its stages in turn."""
-
-    function: tuple[Frozen, ...] = static()
-    """The first is for a respondent, and the second, unless they are left out, for a nonrespondent."""
-    deviations: tuple[Frozen, ...] | None = static()
-    kind: Literal["likelihood", "exact", "two_step", "iterated", "fixed"] = static()
-    """The last three are ways to weigh surplus equations."""
-    first: int = static()
-    """The position of its first parameter."""
-    tested: int = static()
-    """How many of its parameters are zero under MAR."""
-    profiles: bool = static()
-    """Whether a start is improved by solving for the other parameters, with the tested ones held."""
-    by_index: bool = static()
-    """Whether its sums go through the functions' linear indices, which makes their Jacobian cheap."""
-    axes: Float[Array, "p p"]
-    """Orthonormal directions of its parameters. Only the last `tested` of them move a tested one."""
-    whitener: Float[Array, "k k"]
-    """The matrix that rescales the user's equations."""
-    starts: Float[Array, "s p"]
-    origin: Float[Array, " p"]
-    """Where the first of two steps takes its weights."""
-    variances: Float[Array, " k"]
-    """Under a fixed weighting, one over the weight of each rescaled equation."""
-    ridge: Float[Array, ""]
-    """What is added to the diagonal of the equations' covariance."""
-
-    @property
-    def own(self) -> slice:
-        return slice(self.first, self.first + len(self.axes))
-
-    @property
-    def surplus(self) -> int:
-        return len(self.whitener) - len(self.axes)
-
-    @property
-    def sees_all_rows(self) -> bool:
-        return isinstance(self.function[0], OnAllRows)
-
-    @property
-    def estimates_weights(self) -> bool:
-        return self.kind in ("two_step", "iterated")
-
-    def of_unit(self, side: int, arguments: tuple[Array, ...], unit: Row) -> Float[Array, ""]:
-        """Return the number whose gradients are a unit's part in the equations, all on the user's scale.
-
-        The arguments are the parameters, the equations' multipliers, and any parameters at which V is taken. With all
-        three, the number is the unit's part in multipliers' gaps - multipliers' V multipliers / 2.
-        """
-        params, multipliers, *weighed_at = arguments
-        given = {name: value for name, value in unit.items() if name != SAMPLED_SHARE}
-        values = self.function[side](params, given, {})
-        if self.kind == "likelihood":
-            return -values[0]
-        if not weighed_at:
-            return multipliers @ values
-        spread = multipliers @ (self.deviations or self.function)[side](*weighed_at, given, {})
-        return multipliers @ values - unit[SAMPLED_SHARE] * unit["weight"] * spread**2 / 2
-
-
-@pytree
-class CustomArrays:
-    """The user's functions, and the values that each kind of unit has, by the user's names."""
-
-    stages: tuple[Stage, ...]
-    probability: Frozen | None = static()
-    expectation: Frozen | None = static()
-    size: int = static()
-    """How many parameters the functions take, which includes those of any stages that are still to be added."""
-    respondents: Row
-    nonrespondents: Row | None
-    columns: tuple[Columns, ...]
-    """Each side's vectors again, if a stage is summed by index."""
-    absent: Array
-    absent_weight: Array
-    targets: Targets | None
-    start: Array
-    basis: Array
-    """The matrix that takes the solver's parameters to the user's, less their start."""
-    watched: Array
-    """The matrix that takes the solver's parameters to the tested ones, in units of a moderate change."""
-    is_smooth: Array
-    """One, or zero if a function jumps, so that no derivative gives its sampling error."""
 
 
 @dataclass(frozen=True)
@@ -146,11 +53,6 @@ class Expected(Law):
 
 def _arrays(rows: Row, positions: Array) -> Row:
     return {name: jnp.asarray(written_out(values, positions)) for name, values in rows.items()}
-
-
-def _width(rows: Row) -> int:
-    """Count the numbers that one unit has."""
-    return sum(math.prod(values.shape[1:]) for values in rows.values())
 
 
 def _sum(share: Array, values: Array) -> Array:
@@ -180,12 +82,13 @@ class UnitMeans(HasLaw, HasFreeWeights, SettlesByStep):
         self.sides = [(self.responded / self.size, self.arrays.respondents)]
         if self.arrays.nonrespondents is not None:
             self.sides.append((unanswered / self.size, self.arrays.nonrespondents))
-        self._ahead: dict[tuple[str, int], Callable[[Array], Array]] = {}
-        for stage in self.stages:
-            if stage.sees_all_rows:
-                # A kernel between all the rows seldom depends on the parameters, and is most of the work.
-                for mean in (self.total, self.variance)[: 1 + stage.estimates_weights]:
-                    self._ahead[mean.__name__, stage.first] = hoisted(partial(mean, stage), jnp.zeros(self.width))
+        self._totals = {stage.first: self._ahead(self._total, stage) for stage in self.stages}
+        weighing = [stage for stage in self.stages if stage.estimates_weights]
+        self._variances = {stage.first: self._ahead(self._variance, stage) for stage in weighing}
+
+    def _ahead(self, mean: Callable[[Stage, Array], Array], stage: Stage) -> Callable[[Array], Array]:
+        """Compute now any kernel between all the rows that no parameter affects, since that is most of the work."""
+        return hoisted(partial(mean, stage), jnp.zeros(self.width)) if stage.sees_all_rows else partial(mean, stage)
 
     @classmethod
     def cells(cls, problem: Problem) -> int:
@@ -226,7 +129,7 @@ class UnitMeans(HasLaw, HasFreeWeights, SettlesByStep):
             arguments.append(arguments[0] if weighed_at is params else self.as_given(weighed_at))
         shared = self.shared | {SAMPLED_SHARE: self.count / self.size}
         sides = [
-            summed_gradients(partial(stage.of_unit, side), arguments, by, Units(*self.sides[side], shared, columns))
+            summed_gradients(partial(stage.of_unit, side), arguments, by, UnitRows(*self.sides[side], shared, columns))
             for side, columns in enumerate(self.arrays.columns[: len(stage.function)])
         ]
         basis = self.arrays.basis[stage.own, stage.own]
@@ -237,7 +140,7 @@ class UnitMeans(HasLaw, HasFreeWeights, SettlesByStep):
         """Count the numbers that a unit works on, or return zero if they are so few that all units go at once."""
         others = sum(len(share) for share, _ in self.sides) if isinstance(function, OnAllRows) else 0
         if is_by_level(rows):
-            return others + _width(rows)
+            return others + sum(math.prod(values.shape[1:]) for values in rows.values())
         return others if others * len(rows["weight"]) > KEPT_PAIRS else 0
 
     def per_unit(self, function: Frozen, params: Array, rows: Row) -> Float[Array, " n"]:
@@ -275,8 +178,9 @@ class UnitMeans(HasLaw, HasFreeWeights, SettlesByStep):
 
     def total(self, stage: Stage, params: Array) -> Float[Array, " k"]:
         """Return the weighted mean of a stage's function."""
-        if ("total", stage.first) in self._ahead:
-            return self._ahead["total", stage.first](params)
+        return self._totals[stage.first](params)
+
+    def _total(self, stage: Stage, params: Array) -> Float[Array, " k"]:
         return self.mean(stage, lambda side, row: self.call(stage.function[side], params, row))
 
     def unit_equations(self, stage: Stage, params: Array, side: int, row: Row) -> Float[Array, " k"]:
@@ -308,9 +212,9 @@ class UnitMeans(HasLaw, HasFreeWeights, SettlesByStep):
 
     def variance(self, stage: Stage, params: Array) -> Float[Array, "k k"]:
         """Return V, the covariance of a stage's gaps times the sample's size, if units were drawn independently."""
-        if ("variance", stage.first) in self._ahead:
-            return self._ahead["variance", stage.first](params)
+        return self._variances[stage.first](params) if stage.estimates_weights else jnp.diag(stage.variances)
 
+    def _variance(self, stage: Stage, params: Array) -> Float[Array, "k k"]:
         def deviations(side: int, row: Row) -> Array:
             return self.call((stage.deviations or stage.function)[side], params, row) * jnp.sqrt(row["weight"])
 

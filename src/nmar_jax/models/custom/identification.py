@@ -11,7 +11,8 @@ from jaxtyping import Float
 from nmar_jax.core.abilities import Contrasts, HasSurplus
 from nmar_jax.core.compile.pytrees import pytree
 from nmar_jax.core.solvers.continuation import Assumed
-from nmar_jax.models.custom.equations import CustomArrays, Row, Stage, UnitMeans
+from nmar_jax.models.custom.arrays import CustomArrays, Row, Stage
+from nmar_jax.models.custom.equations import UnitMeans, sum_of_products
 
 
 def inverse_root(square: Float[Array, "k k"]) -> Float[Array, "k k"]:
@@ -69,17 +70,27 @@ def _first_stage(system: UnitMeans, fixed: UnitMeans, stage: Stage, params: Arra
         left, _, right = jnp.linalg.svd(triangle[others:, others:] @ scaled)
         weakest, beyond = directions @ scaled @ right[-1], left[:, tested - 1 :].T @ beyond
 
-    def with_length(side: int, row: Row) -> Array:
-        own = beyond @ slope(system, side, row, weakest)
-        return jnp.append(own, jnp.sqrt(own @ own + 1e-200))
+    def with_length(of: UnitMeans, side: int, row: Row) -> tuple[Array, Array]:
+        own = beyond @ slope(of, side, row, weakest)
+        return own, jnp.sqrt(own @ own + 1e-200)
+
+    def over_root_of_length(side: int, row: Row) -> Array:
+        own, length = with_length(fixed, side, row)
+        return jnp.append(own, length) / jnp.sqrt(length)
 
     # A regression's F takes its variance from the residuals, so that one unit with large odds cannot cap that of a
-    # strong instrument. Equations have no residuals. But dividing by the slopes' mean length removes as much variance
-    # as they would: by its root if the units' slopes point every way, and by all of it if they agree.
-    means = system.mean(stage, with_length)
-    slopes, length = means[:-1], means[-1]
-    agreement = jax.lax.stop_gradient(slopes @ slopes / length**2)
-    return slopes / length ** ((1 + agreement) / 2)
+    # strong instrument. Equations have no residuals. But dividing by the mean of slope slope' / length removes as much
+    # variance as they would: by its root if the units' slopes point every way, and by all of it if they agree.
+    moments = fixed.mean(stage, over_root_of_length, sum_of_products)
+    mean, white = moments[-1, :-1], inverse_root(moments[:-1, :-1])
+    fitted = white @ mean @ white
+    power = (1 + mean @ fitted / moments[-1, -1]) / 2
+
+    def residual(side: int, row: Row) -> Array:
+        own, length = with_length(system, side, row)
+        return own * (1 - power * jax.lax.stop_gradient(own @ fitted / length))
+
+    return system.mean(stage, residual) + power * mean
 
 
 @pytree

@@ -55,6 +55,8 @@ class OwnModel(Model):
         self._check_names()
         self._check_earlier_stages()
         self._check_starts()
+        if isinstance(self.nonignorable, str):
+            object.__setattr__(self, "nonignorable", [self.nonignorable])
         stray = [name for name in self.nonignorable if not isinstance(given.get(name), Real)]
         if stray:
             raise NmarError(

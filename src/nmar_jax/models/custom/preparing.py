@@ -18,7 +18,7 @@ from nmar_jax.errors import ConvergenceError, DataError, NmarError, WeakIdentifi
 from nmar_jax.models.abilities import Advice, Held, LawRecipe, Scale
 from nmar_jax.models.base import Prepared, pose
 from nmar_jax.models.custom import conditioning
-from nmar_jax.models.custom.equations import CustomArrays, Stage
+from nmar_jax.models.custom.arrays import CustomArrays, Stage
 from nmar_jax.models.custom.functions import PerUnit, Shapes, frozen, name_of, reads_weight
 from nmar_jax.models.custom.options import OwnModel
 from nmar_jax.models.custom.reading import Reading, start_vector

@@ -82,18 +82,20 @@ class Reading:
     @property
     def columns(self) -> tuple[Columns, ...]:
         """Each side's vectors as blocks, in the order of their names."""
-        sides = self.everyone | self.private, self.everyone
         return tuple(
             templates.on(view, templates.blocks(*(side[name] for name in sorted(side) if name in self.widths)))
-            for view, side in zip(list(TRIAL_ROWS)[: 1 + self.has_nonrespondents], sides, strict=False)
+            for view, side in zip(TRIAL_ROWS, self._sides, strict=False)
         )
+
+    @property
+    def _sides(self) -> list[dict[str, Array]]:
+        return [self.everyone | self.private, self.everyone][: 1 + self.has_nonrespondents]
 
     def layout(self, size: int) -> Layout:
         known = self.everyone | self.private
         one = table_rows(self.sample.table, self.sample.respondents[:1])
         wide = [name for name in self.widths if name in known and is_by_level(templates.realise(known[name], one))]
-        sides = (tuple(known), tuple(self.everyone))
-        return Layout(size, self.widths, sides if self.has_nonrespondents else sides[:1], tuple(wide))
+        return Layout(size, self.widths, tuple(map(tuple, self._sides)), tuple(wide))
 
     def start_from(self, function: Callable[[Any], object], wide: tuple[str, ...]) -> Mapping[str, object]:
         """Call a user's function of the whole sample, which has NumPy's arrays and no padding."""

@@ -15,11 +15,15 @@ from nmar_jax.core.solvers.moments import diagonal_equations, diagonal_metric, w
 from nmar_jax.core.solvers.newton import value_and_jacobian
 from nmar_jax.core.solvers.search import LARGEST_CONDITION_NUMBER, best_start
 from nmar_jax.core.solvers.solution import Solution
-from nmar_jax.core.system import Multiplicity, Problem, Solutions
-from nmar_jax.models.custom.equations import Stage, UnitMeans
+from nmar_jax.core.system import Multiplicity, Problem, Solutions, System
+from nmar_jax.models.custom.arrays import Stage
+from nmar_jax.models.custom.equations import UnitMeans
 from nmar_jax.models.custom.identification import contrasts
 
 PROFILE_STEPS = 25
+
+FLAT = 1e-13
+"""An objective has reached its limit if the next step promises less than this."""
 
 
 class Phase(NamedTuple):
@@ -62,6 +66,10 @@ def _shortest_step(equations: Callable[[Array], Array], point: Array) -> Local:
     return Local(value @ value / 2, gradient, 0 * gradient - inverse @ value, point)
 
 
+def _is_flat(local: Local) -> Array:
+    return jnp.abs(local.gradient @ local.step) < FLAT
+
+
 class CustomSystem(UnitMeans, HasMetric, HasOwnSlack, Identifiable):
     """All the stages' equations. Its starts have solved every phase but the last, which its objective is for."""
 
@@ -71,6 +79,14 @@ class CustomSystem(UnitMeans, HasMetric, HasOwnSlack, Identifiable):
         self.free = max(phase.own.stop for phase in self.phases)
         if any(stage.tested for stage in self.stages):
             self.watched = self.arrays.watched
+
+    def settled(self, local: Local) -> Array:
+        """Also stop on the boundary, as where all of a level responded: once only the coefficients still move."""
+        if self.arrays.probability is None:
+            return super().settled(local)
+        return super().settled(local) | jax.lax.cond(
+            _is_flat(local), partial(System.settled, self, local), lambda: False
+        )
 
     def _at(self, phase: Phase, params: Array, own: Array | None = None) -> Float[Array, " width"]:
         """Return the user's parameters up to a phase's stage, with its coefficients, or these, as that stage's."""
@@ -84,18 +100,13 @@ class CustomSystem(UnitMeans, HasMetric, HasOwnSlack, Identifiable):
             return self._at(phase, params)
         return self._at(phase, params, phase.stage.origin if phase.after is None else params[phase.after])
 
-    def _variance(self, phase: Phase, params: Array) -> Float[Array, "k k"]:
-        stage = phase.stage
-        return (
-            self.variance(stage, self._weighed_at(phase, params))
-            if stage.estimates_weights
-            else jnp.diag(stage.variances)
-        )
+    def _variance_of(self, phase: Phase, params: Array) -> Float[Array, "k k"]:
+        return self.variance(phase.stage, self._weighed_at(phase, params))
 
     def _weight(self, phase: Phase, params: Array) -> Float[Array, "k k"]:
         if phase.stage.kind == "fixed":
             return diagonal_metric(phase.stage.variances)
-        return jnp.linalg.inv(self._variance(phase, params))
+        return jnp.linalg.inv(self._variance_of(phase, params))
 
     def _of_phase(self, phase: Phase, params: Array, multipliers: Array) -> tuple[Array, Array, Array]:
         """Return H' multipliers, the multipliers' equations, and the gaps."""
@@ -112,7 +123,7 @@ class CustomSystem(UnitMeans, HasMetric, HasOwnSlack, Identifiable):
             (stationarity,) = pull_back(multipliers)
         if stage.kind == "fixed":
             return stationarity, diagonal_equations(gaps, multipliers, stage.variances), gaps
-        return stationarity, gaps - self._variance(phase, params) @ multipliers, gaps
+        return stationarity, gaps - self._variance_of(phase, params) @ multipliers, gaps
 
     def equations(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
         parts = {}
@@ -148,7 +159,7 @@ class CustomSystem(UnitMeans, HasMetric, HasOwnSlack, Identifiable):
                 values = values.at[rows].set(found[1])
                 jacobian = jacobian.at[rows, used].set(slopes[1])
                 jacobian = jacobian.at[phase.own, rows].set(slopes[2][:, : len(stage.axes)].T)
-                jacobian = jacobian.at[rows, rows].set(-self._variance(phase, params) / scale)
+                jacobian = jacobian.at[rows, rows].set(-self._variance_of(phase, params) / scale)
         return values, jacobian
 
     def _local(self, phase: Phase, free: Array, moved: Callable[[Array], Array], point: Array, weight: Metric) -> Local:
@@ -181,8 +192,11 @@ class CustomSystem(UnitMeans, HasMetric, HasOwnSlack, Identifiable):
         def metric(point: Array) -> Metric:
             return self._weight(phase, free.at[phase.own].set(moved(point))) if is_iterated else None
 
+        def settled(local: Local) -> Array:
+            return UnitMeans.settled(self, local) | _is_flat(local)
+
         limit = PROFILE_STEPS if holding else MOST_STEPS
-        found = minimise(objective, jnp.zeros(axes.shape[1]), settled=self.settled, metric=metric, max_iterations=limit)
+        found = minimise(objective, jnp.zeros(axes.shape[1]), settled=settled, metric=metric, max_iterations=limit)
         return found._replace(params=moved(found.params))
 
     def _starts(self, phase: Phase, free: Array) -> Float[Array, "s own"]:

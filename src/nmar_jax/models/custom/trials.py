@@ -19,8 +19,9 @@ from nmar_jax.core.system import Multiplicity, Problem, System
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.templates import realise
 from nmar_jax.data.units import Sizes, arrange_rows, with_fresh_rows
-from nmar_jax.errors import NmarError
-from nmar_jax.models.custom.equations import Row, Stage, UnitMeans
+from nmar_jax.errors import DataError, NmarError
+from nmar_jax.models.custom.arrays import Row, Stage
+from nmar_jax.models.custom.equations import UnitMeans
 
 MOST_ROWS = 512
 """The trials take up to this many respondents, as many other rows, and as many of a refreshment sample."""
@@ -141,6 +142,10 @@ def try_functions(problem: Problem, sample: Sample, params: np.ndarray, names: l
     posed = _on_rows(problem, sample, rows, [np.ones(len(own)) for own in rows])
     found = jax.device_get(_followed(*posed, params, directions, tilts))
     for name, values, slopes in zip(names, *found, strict=True):
+        if not np.isfinite(values).any():
+            raise DataError(
+                f"{name} is not finite. Look for a division by zero, or the log or root of a negative value."
+            )
         with np.errstate(invalid="ignore", over="ignore"):
             changes = np.diff(values, axis=1)
             missed = np.nansum(np.abs(changes - (slopes[:, 1:] + slopes[:, :-1]) / STEPS), axis=1)
