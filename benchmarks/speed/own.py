@@ -1,8 +1,10 @@
-"""Time a warm bootstrap replicate of the estimators in examples/own_*.py, on one core. The data are simulated.
+"""Time the estimators in examples/own_*.py: the first fit, and a warm replicate on one core. The data are simulated.
 
 Each is set against a plain NumPy loop that starts from the full sample's solution, and against its built-in twin.
+All times are the processor's. No stored program is used, unless NMAR_JAX_CACHE=on.
 """
 
+import os
 import runpy
 import time
 from collections.abc import Callable
@@ -23,18 +25,28 @@ CALIBRATION = nj.Calibration(response="x + y", auxiliary="x + z + u")
 HECKMAN = nj.Heckman(outcome="y ~ x", response="x + z", method="two_step")
 
 
+def seconds(work: Callable[[], object]) -> float:
+    began = time.process_time()
+    work()
+    return time.process_time() - began
+
+
 def milliseconds(work: Callable[[], object], count: int) -> float:
-    """The least processor time per replicate in three runs, after one that compiles."""
-    times = []
-    for _ in range(4):
-        began = time.process_time()
-        work()
-        times.append(time.process_time() - began)
-    return 1e3 * min(times[1:]) / count
+    """The lesser time per replicate in two runs, after one that compiles."""
+    work()
+    with one_core():
+        return 1e3 * min(seconds(work), seconds(work)) / count
 
 
-def per_replicate(model: nj.EstimatingEquations, survey: nj.Survey, count: int) -> float:
-    return milliseconds(partial(nj.fit(model, survey).bootstrap, count, seed=1, progress=False), count)
+def timed(model: object, scenario: nj.Scenario, resamples: int, samples: int) -> dict[str, float]:
+    survey = scenario.sample(seed=1)
+    times = {"first fit, s": seconds(lambda: nj.fit(model, survey).mean())}
+    bootstrap = partial(nj.fit(model, survey).bootstrap, resamples, seed=1, progress=False)
+    times["bootstrap replicate, ms"] = milliseconds(bootstrap, resamples)
+    if samples:
+        study = partial(nj.simulate, scenario, model, samples, seed=1, progress=False)
+        times["study's replicate, ms"] = milliseconds(study, samples)
+    return times
 
 
 def per_plain_replicate(estimator: Callable[..., np.ndarray], survey: nj.Survey, count: int) -> float:
@@ -56,7 +68,7 @@ def as_calibration(example: dict) -> nj.EstimatingEquations:
 
     def deviations(params, unit):
         if not unit.responded:
-            return 0.0
+            return 0
         chance = example["chance"](params, unit)
         return unit.c * jnp.sqrt(1 - chance) / chance
 
@@ -65,22 +77,26 @@ def as_calibration(example: dict) -> nj.EstimatingEquations:
 
 def main() -> None:
     parser = arguments(__doc__)
-    parser.add_argument("--replicates", type=int, default=5000)
+    parser.add_argument("--replicates", type=int, default=4000, help="of a bootstrap; the kernel has a tenth as many")
+    parser.add_argument("--samples", type=int, default=1500, help="of a study")
     parser.add_argument("--examples", nargs="+", default=["gmm", "two_steps", "kernel"])
     args = parser.parse_args()
+    os.environ.setdefault("NMAR_JAX_CACHE", "off")
     describe_machine()
     for name in args.examples:
         example = runpy.run_path(str(EXAMPLES / f"own_{name}.py"))
-        survey, count = example["scenario"].sample(seed=1), args.replicates
-        with one_core():
-            own = per_replicate(example["model"], survey, count)
-            plain = per_plain_replicate(getattr(own_numpy, name), survey, max(count // 20, 1))
-            results = {"own estimator": f"{own:.3f} ms", "plain NumPy": f"{plain:.3f} ms; {plain / own:.1f}x ours"}
-            if name != "kernel":
-                twin = own if name == "two_steps" else per_replicate(as_calibration(example), survey, count)
-                built_in = per_replicate(HECKMAN if name == "two_steps" else CALIBRATION, survey, count)
-                results["the built-in model"] = f"{built_in:.3f} ms"
-                results["the same estimates as one's own"] = f"{twin:.3f} ms; {twin / built_in:.1f}x the built-in"
+        scenario, count = example["scenario"], args.replicates // (10 if name == "kernel" else 1)
+        survey = scenario.sample(seed=1)
+        own = timed(example["model"], scenario, count, args.samples * (name == "two_steps"))
+        plain = per_plain_replicate(getattr(own_numpy, name), survey, max(count // 10, 1))
+        results = {what: f"{value:.3f}" for what, value in own.items()}
+        results["plain NumPy's replicate, ms"] = f"{plain:.3f}; {plain / own['bootstrap replicate, ms']:.1f}x ours"
+        if name != "kernel":
+            twin = own if name == "two_steps" else timed(as_calibration(example), scenario, count, args.samples)
+            built_in = HECKMAN if name == "two_steps" else CALIBRATION
+            for what, theirs in timed(built_in, scenario, count, args.samples).items():
+                against = f"{twin[what]:.3f} against {theirs:.3f}; {twin[what] / theirs:.1f}x"
+                results[f"as one's own, and as {type(built_in).__name__}: {what}"] = against
         report(f"own_{name}.py, {len(survey.data):,} rows", results)
 
 
