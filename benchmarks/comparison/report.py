@@ -15,18 +15,22 @@ REFERENCE = "Calibration"
 KIND = ["population", "condition", "strength"]
 
 
+def _arrays(draws):
+    return {name: draws[name].to_numpy() for name in draws}
+
+
 def summary(draws: pd.DataFrame) -> pd.DataFrame:
     """Return a row for each cell and method. `covered` is the coverage with every failure counted as a miss."""
     rows = {}
     for cell, part in draws.groupby(list(Cell._fields), sort=False):
         methods = {name: own.set_index("replicate") for name, own in part.groupby("method", sort=False)}
         for name, own in methods.items():
-            row = summarised({name: own[name].to_numpy() for name in own})
+            row = summarised(_arrays(own))
             row["covered"] = own["truth"].between(own["ci_low"], own["ci_high"]).mean()
             if "p_value" in own:
                 row["overidentification_rejected"] = (own["p_value"].dropna() < 0.05).mean()
             if REFERENCE in methods:
-                paired = differences(own, methods[REFERENCE].loc[own.index])
+                paired = differences(_arrays(own), _arrays(methods[REFERENCE].loc[own.index]))
                 row |= {"rmse_over_reference": paired["rmse"], "rmse_over_reference_mcse": paired["rmse_mcse"]}
             rows[*cell, name] = row
     return pd.DataFrame(list(rows.values()), pd.MultiIndex.from_tuples(rows, names=[*Cell._fields, "method"]))

@@ -29,6 +29,7 @@ from .inference.results import Diagnostics as Diagnostics
 from .inference.results import Estimate as Estimate
 from .inference.results import WaldTest as WaldTest
 from .inference.sensitivity.analysis import sensitivity as sensitivity
+from .inference.sensitivity.arms import DeltaByArm as DeltaByArm
 from .inference.sensitivity.bounds import Bounds as Bounds
 from .inference.sensitivity.curve import Sensitivity as Sensitivity
 from .inference.sensitivity.delta import DeltaAdjustment as DeltaAdjustment
@@ -55,6 +56,7 @@ from .models.shadow.doubly_robust import DoublyRobust as DoublyRobust
 from .models.shadow.full_likelihood import FullLikelihood as FullLikelihood
 from .models.stratified_selection.model import StratifiedSelection as StratifiedSelection
 from .models.weighting_classes import WeightingClasses as WeightingClasses
+from .report.paper import paper_table as paper_table
 from .report.tables import to_latex as to_latex
 from .report.tables import to_markdown as to_markdown
 from .storage.saving import load as load

@@ -61,3 +61,16 @@ def test_saved_replicates_answer_as_the_command_did(command):
     printed = json.loads(command(f"fit survey.csv {flags} kept.nmar").stdout)
     assert nj.load("kept.nmar").mean().se == printed["mean"]["se"]
     assert "overwrite the input" in command(f"fit survey.csv {flags} survey.csv").stderr
+
+
+@pytest.mark.slow
+def test_a_treatment_effect_has_a_delta_for_each_arm(command):
+    trial = "--arm GROUP --control a --treated c --adjust-for X --values -1:1:3 --control-values 0,1"
+    printed = json.loads(command(f"delta {IMPUTING} {trial} --plot map.svg --output map.csv --json").stdout)
+    arguments = {"treated": "c", "adjust_for": "x", "values": [-1, 0, 1], "control_values": [0, 1]}
+    expected = fitted(REGRESSION).delta_by_arm("group", "a", **arguments).table.reset_index()
+    pd.testing.assert_frame_equal(pd.DataFrame(printed["table"]), expected)
+    pd.testing.assert_frame_equal(pd.read_csv("map.csv"), expected)
+    assert printed["arms"]["treated"] == "c"
+    assert [row["control_delta"] for row in printed["tipping_points"]] == [0, 1]
+    assert "needs both --arm and --control" in command(f"delta {IMPUTING} --arm group").stderr

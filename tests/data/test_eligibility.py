@@ -131,6 +131,14 @@ def test_a_condition_is_unknown_where_its_column_is_missing():
     np.testing.assert_allclose(survey._checked.sample.weights, [10, 10, 10, 0, 0])
 
 
+def test_the_population_must_hold_the_eligible_units_but_not_the_others():
+    frame = pd.DataFrame({"y": [1, 2, None, None, None], "inside": [1, 1, 1, 0, 0]})
+    census = nj.Survey(frame, "y", eligible="inside", population_size=3)
+    np.testing.assert_allclose(census._checked.sample.weights, [1, 1, 1, 0, 0])
+    with pytest.raises(nj.DataError, match="2, is below the 3 eligible units sampled"):
+        nj.Survey(frame, "y", eligible="inside", population_size=2)
+
+
 @pytest.mark.parametrize(
     ("columns", "arguments", "message"),
     [

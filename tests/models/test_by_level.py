@@ -191,7 +191,7 @@ def test_a_replicate_without_a_level_is_the_fit_to_its_rows(model, levels):
         warnings.simplefilter("ignore", nj.NmarWarning)
         draws = nj.fit(model, survey).bootstrap().draws["mean"]
     alone = [nj.fit(model, nj.Survey(frame[rows], "y", weights="w")).mean(interval="normal") for rows in kept[:4]]
-    np.testing.assert_allclose(draws.reindex(range(6)), [one.estimate for one in alone] + [np.nan] * 2, rtol=1e-6)
+    np.testing.assert_allclose(draws.reindex(range(6)), [one.estimate for one in alone] + [np.nan] * 2, rtol=1e-7)
 
 
 @pytest.mark.slow

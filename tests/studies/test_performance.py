@@ -3,29 +3,15 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from scipy.stats import norm
+from invented import run, study
+from scipy.stats import norm, t
 
 import nmar_jax as nj
-from nmar_jax.core.solvers.solution import Status
-from nmar_jax.studies.paired import differences
+from nmar_jax.studies.measures import summarised
+from nmar_jax.studies.paired import differences, efficiencies
 from nmar_jax.studies.stopping import checked_targets, next_count
-from nmar_jax.studies.study import Run
 
 Z = norm.ppf(0.975)
-
-
-def run(key, estimate, se=1.0, truth=0.0, failed=()):
-    count = len(estimate)
-    results = {
-        name: np.broadcast_to(np.asarray(values, float), count)[:, None]
-        for name, values in {"estimate": estimate, "se": se, "truth": truth}.items()
-    }
-    status = np.where(np.isin(np.arange(count), failed), Status.SINGULAR, Status.CONVERGED)
-    return Run(key, ["mean"], 0, None, results | {"status": status, "df": np.full(count, np.inf), "weak": status < 0})
-
-
-def study(*runs, grid=()):
-    return nj.Study(list(runs), [*grid, "model"], 0.95, 1)
 
 
 @pytest.fixture(autouse=True)
@@ -58,12 +44,58 @@ def test_paired_errors_match_the_spread_of_repeated_studies():
         shared, own, size = rng.normal(size=(3, 300))
         first = run(("a",), 0.3 + shared, np.exp(0.2 * size), failed=np.flatnonzero(rng.random(300) < 0.1))
         second = run(("b",), 1.1 * shared + 0.3 * own, np.exp(0.1 * size))
-        found.append(differences(first.quantity(0, 0.95), second.quantity(0, 0.95)))
+        found.append(differences(first.columns(0, 0.95), second.columns(0, 0.95)))
     expected = {"bias": 0.3, "empirical_se": 1 - 1.3**0.5, "rmse": 1.09**0.5 - 1.3**0.5, "failure_rate": 0.1}
     for name in (*expected, "coverage", "length"):
         values, errors = np.transpose([[row[name], row[f"{name}_mcse"]] for row in found])
         assert errors.mean() == pytest.approx(values.std(), rel=0.15), name
         assert name not in expected or values.mean() == pytest.approx(expected[name], abs=0.005)
+
+
+def assert_calibrated(rows, expected):
+    """Repeated studies centre on each measure's true value, and spread as its Monte Carlo error says."""
+    for name, truth in expected.items():
+        values, errors = np.transpose([[row[name], row[f"{name}_mcse"]] for row in rows])
+        assert errors.mean() == pytest.approx(values.std(), rel=0.15), name
+        assert values.mean() == pytest.approx(truth, abs=0.25 * values.std()), name
+
+
+def test_relative_measures_and_efficiencies_have_their_values_and_errors():
+    rng, rows = np.random.default_rng(4), []
+    for _ in range(300):
+        shared, own = rng.normal(size=(2, 500))
+        # The standard errors are large where the errors are, which a Monte Carlo error must allow for.
+        draws = run(("a",), -4.3 + shared, np.sqrt(0.5 + 0.3 * shared**2), -4).columns(0, 0.95)
+        reference = run(("b",), -4 + 1.1 * shared + 0.5 * own, truth=-4).columns(0, 0.95)
+        rows.append(summarised(draws) | efficiencies(draws, reference))
+    assert_calibrated(
+        rows, {"relative_bias": 0.075, "variance_bias": -0.2, "efficiency": 1.46 / 1.09, "variance_efficiency": 1.46}
+    )
+
+
+def test_median_measures_hold_where_the_errors_have_no_variance():
+    rng, rows = np.random.default_rng(5), []
+    for _ in range(300):
+        error = rng.standard_cauchy(500)
+        draws = run(("a",), 2 + error, np.exp(rng.normal(size=500)), 2).columns(0, 0.95)
+        reference = run(("b",), 2 + 2 * rng.standard_t(3, 500), truth=2).columns(0, 0.95)
+        rows.append(summarised(draws) | efficiencies(draws, reference))
+    expected = {"median_bias": 0, "median_absolute_error": 1, "iqr_se": 1 / norm.ppf(0.75), "median_se": 1}
+    assert_calibrated(rows, expected | {"median_efficiency": (2 * t.ppf(0.75, 3)) ** 2})
+
+
+def test_a_truth_of_zero_or_none_gives_no_relative_bias():
+    table = study(run(("zero",), [1, 2, 4]), run(("none",), [1, 2, 4], truth=np.nan)).table
+    assert table[["relative_bias", "relative_bias_mcse"]].isna().all(axis=None)
+    assert list(table["variance_bias"]) == pytest.approx([3 / 7 - 1] * 2)
+    assert table["median_bias"].tolist() == pytest.approx([2, np.nan], nan_ok=True)
+
+
+def test_efficiency_is_over_the_replicates_that_both_solved():
+    both = study(run(("a",), [1, -1, 9], failed=[2]), run(("b",), [2, 2, 50]))
+    assert both.efficiency("b")[["efficiency", "pairs"]].to_numpy().tolist() == [[4, 2], [1, 3]]
+    with pytest.raises(nj.NmarError, match="no model 'c'"):
+        both.efficiency("c")
 
 
 def test_a_pair_needs_both_solutions_and_the_rest_are_counted():

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import nmar_jax
 from nmar_jax.cli.methods import construct, models_from_toml
@@ -11,7 +11,7 @@ from nmar_jax.errors import DataError, NmarError, suggestion
 
 _DESIGNS = ("SimpleRandom", "Poisson", "Stratified", "TwoStagePPS")
 _KEYS = ["scenario", "models", "replicates", "seed", "grid", "estimands"]
-_KEYS += ["bootstrap", "kind", "goodness_of_fit", "level", "mcse", "robust"]
+_KEYS += ["bootstrap", "kind", "goodness_of_fit", "level", "mcse", "robust", "paper"]
 
 
 def read_settings(path: Path, keys: Sequence[str]) -> dict[str, object]:
@@ -38,8 +38,15 @@ def _named(arguments: dict[str, object], choices: list[str], what: str, path: Pa
     return construct(getattr(nmar_jax.scenarios, found), arguments, f"In {path}, the {what} {found}", repr)
 
 
-def read_study(path: Path) -> tuple[dict[str, Any], list[Path]]:
-    """Return the arguments of `simulate`, and the files that were read."""
+class StudyFile(NamedTuple):
+    """The arguments of `simulate`, the files that were read, and any arguments of `paper_table`."""
+
+    settings: dict[str, Any]
+    inputs: list[Path]
+    paper: dict[str, Any]
+
+
+def read_study(path: Path) -> StudyFile:
     settings = read_settings(path, _KEYS)
     inputs = [path]
     scenario = _table(settings.get("scenario"), "scenario", path)
@@ -50,15 +57,19 @@ def read_study(path: Path) -> tuple[dict[str, Any], list[Path]]:
         frame = construct(nmar_jax.read, options, f"In {path}, [scenario.read]", repr)
         scenario = {"name": "FromFrame"} | scenario | {"frame": frame, "design": design}
     choices = [name for name in nmar_jax.scenarios.__all__ if name not in _DESIGNS]
-    estimands = {}
+    estimands: dict[str, object] = {}
     for name, value in _table(settings.get("estimands", {}), "estimands", path).items():
         table = _table(value, f"estimands.{name}", path)
-        kind = nmar_jax.Regression if "formula" in table else nmar_jax.Mean
-        estimands[name] = construct(kind, table, f"In {path}, the estimand {name!r}", repr)
+        if "name" in table:
+            estimands[name] = nmar_jax.Quantity(str(table.pop("name")), **table)
+        else:
+            kind = nmar_jax.Regression if "formula" in table else nmar_jax.Mean
+            estimands[name] = construct(kind, table, f"In {path}, the estimand {name!r}", repr)
     settings |= {
         "scenario": _named(scenario, choices, "scenario", path),
         "models": models_from_toml(settings.get("models"), path),
         "estimands": estimands,
         "grid": _table(settings.get("grid", {}), "grid", path),
     }
-    return settings, inputs
+    paper = _table(settings.pop("paper", {}), "paper", path)
+    return StudyFile(settings, inputs, paper)

@@ -183,12 +183,8 @@ class Survey:
         lists_every_unit = n == listed if n is not None else size is None or not answered.all()
         if lists_every_unit:
             n = listed
-        # Ineligible units are no part of the population, so with them the sample may be the larger.
-        if size is not None and size < (n or listed) and eligible is None:
-            raise DataError(
-                f"The population size, {size:,.10g}, is below the {n or listed:,.10g} units sampled. Correct "
-                "population_size or the totals; shares belong in means=."
-            )
+        if eligible is None:
+            _require_room(size, n or listed, "units sampled")
 
         is_poisson = sampling == "poisson"
         arguments = design_columns.with_clusters_read(table, arguments)
@@ -227,6 +223,8 @@ class Survey:
                     "sizes and totals describe the eligible units alone."
                 )
             eligibility = read_eligibility(table, outcome, eligible, eligibility_classes, design_weights, frequency)
+            # The other units may be no part of the population, so the whole sample may be the larger.
+            _require_room(size, frequency @ (eligibility.status == 1), "eligible units sampled")
             if design_weights is equal_weights and size is not None:
                 eligibility = eligibility.scaled_to(size)
             design_weights, without_fpc = eligibility.final_weights, None
@@ -331,6 +329,14 @@ def _size(argument: str, value: object) -> float | None:
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
         raise DataError(f"{argument} must be a positive number, not {value!r}.")
     return float(value)
+
+
+def _require_room(size: float | None, sampled: float, units: str) -> None:
+    if size is not None and size < sampled:
+        raise DataError(
+            f"The population size, {size:,.10g}, is below the {sampled:,.10g} {units}. Correct population_size or the "
+            "totals; shares belong in means=."
+        )
 
 
 def _checked_sample_size(value: object, listed: float, respondents: float) -> float | None:

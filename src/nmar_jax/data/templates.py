@@ -10,7 +10,7 @@ needs, and inside `jit` on each simulated data set. A template is any pytree wit
 For the type checker, a placeholder has the type of what it stands for, so one record class describes both stages.
 """
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from types import ModuleType
 from typing import Any, TypeVar, cast
@@ -214,14 +214,41 @@ def groups(expressions: Sequence[Expression], labels: pd.Index) -> Array:
     return derive(_groups, Fixed(tuple(factors)), np.sort(key), np.argsort(key))
 
 
-def has_levels(template: object) -> bool:
-    """Return whether a template reads a factor or a group, so that its shape depends on the data's levels."""
+Crossing = tuple[Expression, ...]
+"""Factors whose combinations of levels each have a column, or are each a group."""
+
+
+def _readers_of_levels(template: object) -> Iterator[Coding | Derived]:
+    """Yield a template's codings, and its placeholders for groups."""
     for part in jax.tree.leaves(template, is_leaf=lambda part: isinstance(part, Derived | Coding)):
-        if isinstance(part, Coding) and any(levels is not None for _, levels in part.factors):
-            return True
-        if isinstance(part, Derived) and (part.function is _groups or has_levels(part.arguments)):
-            return True
-    return False
+        if isinstance(part, Coding) or (isinstance(part, Derived) and part.function is _groups):
+            yield part
+        elif isinstance(part, Derived):
+            yield from _readers_of_levels(part.arguments)
+
+
+def coded_crossings(template: object) -> Iterator[Crossing]:
+    """Yield each factor, and each interaction of factors, in a template's matrices."""
+    for coding in _readers_of_levels(template):
+        if isinstance(coding, Coding):
+            yield from ((factor,) for factor, levels in coding.factors if levels is not None)
+            crossed = (
+                tuple(coding.factors[at][0] for at, level in parts if level is not None) for parts in coding.columns
+            )
+            yield from filter(None, crossed)
+
+
+def grouped_crossings(template: object) -> Iterator[Crossing]:
+    """Yield the expressions of each of a template's `groups`."""
+    for part in _readers_of_levels(template):
+        if isinstance(part, Derived):
+            yield tuple(factor for factor, _ in cast(Fixed, part.arguments[0]).value)
+
+
+def reference_levels(template: object) -> dict[str, Hashable]:
+    """Return the first level of each factor in a template's matrices."""
+    codings = (part for part in _readers_of_levels(template) if isinstance(part, Coding))
+    return {factor.text: levels[0] for coding in codings for factor, levels in coding.factors if levels}
 
 
 def _shared(rows: Rows) -> Fixed | None:

@@ -37,9 +37,10 @@ from nmar_jax.inference.results import Diagnostics, Estimate, WaldTest, single
 from nmar_jax.inference.sections import Section
 from nmar_jax.inference.sensitivity.bounds import Bounds, bounds
 from nmar_jax.inference.sensitivity.curve import Fitted
-from nmar_jax.inference.sensitivity.delta import DeltaAdjustment, delta_adjustment
 from nmar_jax.inference.sensitivity.grids import Axis, Request
 from nmar_jax.inference.sensitivity.robust_fit import RobustFit
+from nmar_jax.inference.sensitivity.shifters import LawShifter
+from nmar_jax.inference.sensitivity.shifting import Shifting
 from nmar_jax.inference.sensitivity.solved_grid import SolvedGrid, solve_grid
 from nmar_jax.inference.solved_model import SolvedModel
 from nmar_jax.inference.steps_table import weights_by_step
@@ -97,7 +98,7 @@ def fit(model: Model, survey: Survey, *, solver: object = "newton", trim: float 
     return result
 
 
-class Fit(Fitted[SolvedModel]):
+class Fit(Fitted[SolvedModel], Shifting):
     """A fitted model, with linearised, design-based standard errors. Made by `fit`."""
 
     def __init__(self, model: Model, survey: Survey, solved: SolvedModel) -> None:
@@ -369,25 +370,8 @@ class Fit(Fitted[SolvedModel]):
         require_uncalibrated(self._solved.prepared, "Imputed values", ", or the calibrated fit's own estimates")
         return impute(self._solved, m, seed, method, proper, delta)
 
-    def delta_adjustment(
-        self,
-        values: Sequence[float] | None = None,
-        *,
-        pattern: Shift = 1,
-        of: str | None = None,
-        by: By = None,
-        threshold: float | None = None,
-        level: float = 0.95,
-    ) -> DeltaAdjustment:
-        """Estimate the mean with the nonrespondents' law shifted by each value, as `impute(delta=)` shifts it.
-
-        Args:
-            values: By default they reach about one standard deviation, 2 in the log-odds, or 0.5 in the log-mean.
-            pattern: What each value is multiplied by, in any form that `delta` takes, such as "arm == 'treated'".
-            of, by: As for `mean`.
-            threshold: A value of the mean whose tipping point is shown.
-        """
-        return delta_adjustment(self._solved, values, pattern, of, by, threshold, level, self._robust)
+    def _shifter(self) -> LawShifter:
+        return LawShifter(self._solved, self._robust)
 
     def bounds(
         self,

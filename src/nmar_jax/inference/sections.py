@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from functools import partial
 from html import escape
 from numbers import Integral, Real
 from typing import NamedTuple
@@ -14,17 +15,19 @@ from nmar_jax.inference.results import REACHES_END
 _DIGITS = {"se": 4, "p_value": 3}
 
 
+def as_text(value: object, digits: int) -> str:
+    """Write a value or a label, with this many significant digits if it is a float."""
+    if isinstance(value, Real) and not isinstance(value, Integral):
+        return "" if pd.isna(value) else f"{float(value):.{digits}g}"
+    return "" if value is None or value is pd.NA else printable(str(value))
+
+
 def cells(table: pd.DataFrame, digits: int = 6) -> pd.DataFrame:
     """Return the table with its values and labels as text."""
-
-    def text(value: object, column: str | None) -> str:
-        if isinstance(value, Real) and not isinstance(value, Integral):
-            return "" if pd.isna(value) else f"{float(value):.{min(digits, _DIGITS.get(column or '', digits))}g}"
-        return "" if value is None or value is pd.NA else printable(str(value))
-
-    rows = [list(map(text, row, table.columns)) for row in table.astype(object).to_numpy()]
+    by_column = [min(digits, _DIGITS.get(column, digits)) for column in table.columns]
+    rows = [list(map(as_text, row, by_column)) for row in table.astype(object).to_numpy()]
     shown = pd.DataFrame(rows, table.index, table.columns)
-    return shown.rename(index=lambda label: text(label, None), columns=lambda label: text(label, None))
+    return shown.rename(index=partial(as_text, digits=digits), columns=partial(as_text, digits=digits))
 
 
 class Section(NamedTuple):

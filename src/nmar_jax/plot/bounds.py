@@ -5,8 +5,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from nmar_jax.inference.sensitivity.arms import DeltaByArm
 from nmar_jax.inference.sensitivity.bounds import Bounds
 from nmar_jax.inference.sensitivity.delta import DeltaAdjustment
+from nmar_jax.plot.arms import two_way_map
 from nmar_jax.plot.canvas import BLUE, Panels, index_label, label, legend, name_rows, panel, require
 
 if TYPE_CHECKING:
@@ -65,13 +67,20 @@ def bounds(result: Bounds, *, ax: Panels = None) -> "Axes":
 
 
 def delta_adjustment(result: DeltaAdjustment, *, ax: Panels = None) -> "Axes":
-    """Draw the estimate and its interval against delta, with any tipping point."""
-    require("delta_adjustment", result, DeltaAdjustment, "fit.delta_adjustment()")
+    """Draw the estimate and its interval against delta, with any tipping point. Two arms' deltas make a map."""
+    require("delta_adjustment", result, DeltaAdjustment, "fit.delta_adjustment() or fit.delta_by_arm()")
+    whose, quantity = "the nonrespondents'", f"Mean of {label(result.quantity)}"
+    if isinstance(result, DeltaByArm):
+        if min(result.table.index.levshape) > 1:
+            return two_way_map(result, ax)
+        fixed = int(result.table.index.levshape[0] > 1)
+        whose, quantity = f"{label(result.arms[2 - fixed])}'s nonrespondents'", "Treatment effect"
+        result = DeltaAdjustment(result.table.droplevel(fixed), "", result.shifted, result.level, result.threshold)
     axes = panel(ax)
     for name, colour, grid, own in _curves(result.table, f"Estimate and {100 * result.level:g}% interval"):
         axes.fill_between(grid, own["ci_low"], own["ci_high"], color=colour, alpha=0.18, linewidth=0)
         axes.plot(grid, own["estimate"], color=colour, label=name)
     _mark_threshold(axes, result)
-    axes.set(xlabel=f"Shift in the nonrespondents' {label(result.shifted)}", ylabel=f"Mean of {label(result.quantity)}")
+    axes.set(xlabel=f"Shift in {whose} {label(result.shifted)}", ylabel=quantity)
     legend(axes)
     return axes

@@ -10,6 +10,7 @@ import pandas as pd
 from nmar_jax import plot
 from nmar_jax.inference.results import as_table
 from nmar_jax.inference.sections import Displayed, Section
+from nmar_jax.inference.sensitivity.arms import DeltaByArm
 from nmar_jax.inference.sensitivity.bounds import Bounds
 from nmar_jax.inference.sensitivity.curve import Sensitivity
 from nmar_jax.inference.sensitivity.delta import DeltaAdjustment
@@ -112,4 +113,6 @@ def bounds_finding(title: str, bounds: Bounds) -> Finding:
 def delta_finding(curve: DeltaAdjustment) -> Finding:
     record = {"quantity": curve.quantity, "shifted": curve.shifted, "level": curve.level, "table": rows(curve.table)}
     record |= _tipping_points(curve.threshold, curve.tipping_point, _COLUMNS)
+    if isinstance(curve, DeltaByArm):
+        record["arms"] = curve.arms._asdict()
     return Finding("Delta adjustment", curve, curve.table, partial(plot.delta_adjustment, curve), json_ready(record))

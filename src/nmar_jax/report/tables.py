@@ -44,7 +44,7 @@ def _grid(result: object, digits: int) -> tuple[list[list[str]], list[str]]:
     rows = [[*names, *(" ".join(name) if isinstance(name, tuple) else name for name in shown)]]
     rows += [[*(label if isinstance(label, tuple) else [label]), *row] for label, row in shown.iterrows()]
     sides = ["right" if pd.api.types.is_numeric_dtype(dtype) else "left" for dtype in table.dtypes]
-    return [[" ".join(cell.split()) for cell in row] for row in rows], ["left"] * len(names) + sides
+    return rows, ["left"] * len(names) + sides
 
 
 def to_markdown(result: object, *, digits: int = 4) -> str:
@@ -58,8 +58,12 @@ def to_markdown(result: object, *, digits: int = 4) -> str:
         |:---------|-------:|
         | north    |   2150 |
     """
-    rows, sides = _grid(result, digits)
-    header, *body = ([_MARKDOWN.sub(r"\\\g<0>", cell) for cell in row] for row in rows)
+    return markdown_table(*_grid(result, digits))
+
+
+def markdown_table(rows: list[list[str]], sides: list[str]) -> str:
+    """Write a header and rows of text, with each column's alignment."""
+    header, *body = ([_MARKDOWN.sub(r"\\\g<0>", " ".join(cell.split())) for cell in row] for row in rows)
     return tabulate(body, header, "pipe", colalign=sides, disable_numparse=True)
 
 
@@ -87,10 +91,14 @@ def to_latex(result: object, *, digits: int = 4) -> str:
     return text
 
 
+def latex_cell(text: str) -> str:
+    return " ".join(text.split()).translate(str.maketrans(_LATEX))
+
+
 def _typeset(cell: str, side: str) -> str:
     """Set a number as mathematics, and escape any other cell."""
     if side == "left" or not re.fullmatch(r"-?[\d.]+(e[-+]\d+)?", cell):
-        return cell.translate(str.maketrans(_LATEX))
+        return latex_cell(cell)
     mantissa, _, exponent = cell.partition("e")
     return f"${mantissa} \\times 10^{{{int(exponent)}}}$" if exponent else f"${cell}$"
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import fields, replace
 from typing import Any
 
 import jax
@@ -11,9 +12,11 @@ import pandas as pd
 from jax import Array
 
 from nmar_jax.data.formulas.expressions import Expression, column_expression, parse_expression
+from nmar_jax.data.survey import Survey, checked
 from nmar_jax.data.table import Coded, Table, traceable
-from nmar_jax.errors import DataError, NmarError
+from nmar_jax.errors import DataError, NmarError, listing
 from nmar_jax.scenarios.designs import SamplingDesign, Selector, selector
+from nmar_jax.studies.quantities import Studied, in_census
 from nmar_jax.studies.sampler import Draw
 from nmar_jax.studies.scenario import Scenario
 
@@ -40,7 +43,9 @@ def _draw(
 
 
 class FromFrame(Scenario):
-    """Sample from a complete data set, and withhold answers by a rule. The truth is the data set's mean.
+    """Sample from a complete data set, and withhold answers by a rule. A study's truths are the data set's values.
+
+    A study's `grid` can vary the `parameters`, `response`, `design`, and the design's own sizes, such as `n`.
 
     Args:
         design: `SimpleRandom`, `Poisson`, `Stratified` or `TwoStagePPS`.
@@ -49,7 +54,7 @@ class FromFrame(Scenario):
             it sees categories as codes.
         known: Columns whose population totals the models may use.
         respondents_only: Hide the nonrespondents' rows from the models.
-        truth: The true values of other quantities.
+        truth: The true values of quantities that the data set does not give, such as a model's parameters.
         parameters: For the response rule.
 
     Examples:
@@ -83,16 +88,20 @@ class FromFrame(Scenario):
     ) -> None:
         if not isinstance(frame, pd.DataFrame) or not isinstance(design, SamplingDesign):
             raise NmarError("FromFrame takes a DataFrame, and a design such as scenarios.SimpleRandom(500).")
+        # A later change to the user's frame must not reach the variants that a grid makes.
+        frame = frame.copy()
+        self._arguments: dict[str, Any] = {"frame": frame, "outcome": outcome, "design": design, "response": response}
+        self._arguments |= {"known": known, "respondents_only": respondents_only, "truth": dict(truth or {})}
         table = Table(frame)
         everyone = np.ones(len(frame), bool)
         values = {name: float(value) for name, value in (parameters or {}).items()}
         rule = response if callable(response) else parse_expression(response, table)
         variables = rule.variables if isinstance(rule, Expression) else []
         used = [outcome, *known, *(name for name in variables if name not in values)]
-        checked = {name: column_expression(name).on(table, everyone, "the population") for name in used}
+        read = {name: column_expression(name).on(table, everyone, "the population") for name in used}
         if isinstance(rule, Expression):
             with np.errstate(all="ignore"):
-                undefined = np.isnan(rule.evaluate({**checked, **values}.__getitem__)) & everyone
+                undefined = np.isnan(rule.evaluate({**read, **values}.__getitem__)) & everyone
             if undefined.any():
                 raise DataError(f"The response rule {response!r} is undefined in {table.rows(undefined)}. Change it.")
 
@@ -101,10 +110,10 @@ class FromFrame(Scenario):
             name: pd.Series(column).value_counts().astype(float).to_dict()
             if isinstance(column, pd.Categorical)
             else float(column.sum())
-            for name, column in checked.items()
+            for name, column in read.items()
             if name in known
         }
-        mean = {} if isinstance(checked[outcome], pd.Categorical) else {"mean": float(checked[outcome].mean())}
+        mean = {} if isinstance(read[outcome], pd.Categorical) else {"mean": float(read[outcome].mean())}
         truths = mean | {name: float(value) for name, value in (truth or {}).items()}
         size = float(len(frame)) if known or respondents_only else None
         facts = {"truth": truths, "totals": totals, "population_size": size}
@@ -121,11 +130,32 @@ class FromFrame(Scenario):
             **names,
         )
 
-    def with_parameters(self, **parameters: object) -> "FromFrame":
+    def with_parameters(self, **parameters: Any) -> "FromFrame":
+        """Return a copy with other `parameters`, or another `response`, `design` or field of the design."""
+        values = {name: parameters.pop(name, value) for name, value in self.parameters.items()}
+        changed = {name: parameters.pop(name) for name in ("response", "design") if name in parameters}
+        if not changed and not parameters:
+            return super().with_parameters(**values)
+        arguments = self._arguments | changed
+        design = arguments["design"]
+        sizes = [field.name for field in fields(design)] if isinstance(design, SamplingDesign) else []
         for name in parameters:
-            if name not in self.parameters:
-                raise NmarError(f"The scenario has no parameter {name!r}. Name it in parameters= first.")
-        return super().with_parameters(**parameters)
+            if name not in sizes:
+                raise NmarError(
+                    f"The scenario has no parameter {name!r}. Name it in parameters= first, or choose from "
+                    f"{listing([*values, 'response', 'design', *sizes], 12)}."
+                )
+        if parameters:
+            arguments["design"] = replace(design, **parameters)
+        return FromFrame(**arguments, parameters=values)
+
+    def _truths(self, estimands: Mapping[str, Studied]) -> dict[str, float]:
+        stated = self._arguments["truth"]
+        asked = {name: one for name, one in estimands.items() if name not in stated}
+        if not asked:
+            return {}
+        census = checked(Survey(self._arguments["frame"], self._arguments["outcome"]))
+        return {name: value for name, value in in_census(asked, census).items() if name not in stated}
 
 
 def _usable_columns(table: Table) -> dict[str, np.ndarray | Coded]:

@@ -2,14 +2,15 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from nmar_jax.core.statistics import Reported, Stacked
+from nmar_jax.core.system import Problem
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.units import Sizes
-from nmar_jax.errors import NmarError
+from nmar_jax.errors import DataError, NmarError
 from nmar_jax.inference.known_totals import totals_note
 from nmar_jax.inference.replicates.bootstrap import FROM_MODEL, require_kind
 from nmar_jax.inference.replicates.goodness_of_fit import fit_tests
@@ -18,8 +19,7 @@ from nmar_jax.models.abilities import FitTests
 from nmar_jax.models.base import Model, Prepared
 from nmar_jax.replicate.optimising import effort_for, is_vast
 from nmar_jax.replicate.refit import CENTRING, Refit
-from nmar_jax.replicate.resampling.schemes import seed_words
-from nmar_jax.replicate.resampling.sources import Regenerated, cells
+from nmar_jax.replicate.resampling.sources import cells
 from nmar_jax.replicate.running.job import Job
 from nmar_jax.replicate.running.runner import Options
 from nmar_jax.replicate.stages import Anchor
@@ -43,12 +43,25 @@ class Request:
     bootstrap: int | None
     kind: InnerKind
     goodness_of_fit: int | None
+    robust: bool
+    truths: Mapping[str, float]
+    """Those that the scenario's population gives, by quantity."""
     level: float
     options: Options
     sizes: Sizes
     """Sizes that nearly every data set fits in."""
     roomy: Sizes
     """Sizes that every data set fits in."""
+
+
+class Started(NamedTuple):
+    """A model's job, and its run with any replicates that were computed to set the job up."""
+
+    job: Job
+    run: Run
+    templates: tuple[Problem, Stacked]
+    replicate: int
+    """The one on whose data the templates were made."""
 
 
 def _assessment(
@@ -59,7 +72,13 @@ def _assessment(
     # A mean that cannot be computed is an error here, since a study's table has no room for the reason.
     usual = {"mean": Mean()} if sample.outcome_is_numeric and prepared.estimators else {}
     for label, estimand in {**usual, **estimands}.items():
-        statistic, labels = statistic_of(estimand, sample, prepared, label)
+        try:
+            statistic, labels = statistic_of(estimand, sample, prepared, label)
+        except DataError:
+            # The first template has it, so the cause is a category that these replicates lack.
+            if pilot.replicates is None:
+                raise
+            continue
         statistics.append(statistic)
         names += labels
     nonignorable = tuple(len(names) + position for position in prepared.nonignorable)
@@ -72,24 +91,25 @@ def _assessment(
     return Assessment(quantities, sample_design(pilot.scenario.layout), truth(names), nonignorable), names
 
 
-def _imputing_job(pilot: Pilot, name: str, started: AsIfComplete, request: Request) -> tuple[Imputations, list[str]]:
-    prepared, posterior, complete, clusters = started
+def _imputing_job(
+    pilot: Pilot, name: str, started: AsIfComplete, assessment: Assessment, request: Request
+) -> Imputations:
+    prepared, posterior, _, clusters = started
     posterior.require_batched(name)
     if request.bootstrap or request.goodness_of_fit:
         raise NmarError(f"{name!r} pools imputations, so has no bootstrap or goodness-of-fit test. Study it apart.")
-    assessment, names = _assessment(pilot, name, complete, prepared, request.estimands)
     assessment = replace(assessment, nonignorable=())
-    quick = Regenerated(prepared.problem, assessment, pilot.scenario.sampler, seed_words(pilot.seed), request.sizes)
+    quick = pilot.source(prepared.problem, assessment, request.sizes)
     careful = replace(quick, sizes=request.roomy)
     size = CELLS_PER_ROW * request.sizes.rows * prepared.problem.arrays.chains
     chunk_size = request.options.chunk_for(size, request.count)
     seed = np.uint32((posterior.seed or 0) % 2**32)
     vast = is_vast(request.count, size)
-    return Imputations(quick, careful, seed, clusters, tuple(prepared.nonignorable), chunk_size, vast), names
+    return Imputations(quick, careful, seed, clusters, tuple(prepared.nonignorable), chunk_size, vast)
 
 
 def _refitting_job(pilot: Pilot, solved: SolvedModel, assessment: Assessment, request: Request) -> Refit:
-    quick = Regenerated(solved.quick_problem, assessment, pilot.scenario.sampler, seed_words(pilot.seed), request.sizes)
+    quick = pilot.source(solved.quick_problem, assessment, request.sizes)
     careful = replace(quick, problem=solved.careful_problem, sizes=request.roomy)
     size = cells(quick)
     parameters = len(solved.solution.params)
@@ -122,19 +142,18 @@ def _nested_job(
     return Nested(outer, resampling, testing, two_sided, len(prepared.labels), request.level, chunk_size, effort), tests
 
 
-def start_run(pilot: Pilot, name: str, model: Model, request: Request) -> tuple[Job, Run]:
-    """Return a model's job, and its run with any replicates that were computed to set the job up."""
-    started = pilot.started(name, model)
+def start_run(pilot: Pilot, name: str, model: Model, request: Request) -> Started:
+    started, (prepared, survey, replicate) = pilot.started(name, model)
+    assessment, names = _assessment(pilot, name, started.sample, started.prepared, request.estimands)
     job: Job
     tests = first = None
     if isinstance(started, AsIfComplete):
-        job, names = _imputing_job(pilot, name, started, request)
+        job = _imputing_job(pilot, name, started, assessment, request)
     else:
-        assessment, names = _assessment(pilot, name, started.sample, started.prepared, request.estimands)
         job = _refitting_job(pilot, started, assessment, request)
         if request.bootstrap or request.goodness_of_fit:
             job, tests = _nested_job(job, started, assessment.quantities, request)
-        elif request.count >= 50 * CENTRING:
+        elif request.count >= 50 * CENTRING and pilot.replicates is None:
             job, first = job.centred()
-    totals = pilot.first(name, model, lambda prepared, survey: totals_note(survey.sample, prepared))
-    return job, Run((name,), names, len(started.prepared.labels), tests, first or {}, totals)
+    run = Run((name,), names, len(prepared.labels), tests, first or {}, totals_note(survey.sample, prepared))
+    return Started(job, run, (started.prepared.problem, assessment.quantities), replicate)

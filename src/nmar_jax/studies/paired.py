@@ -1,43 +1,51 @@
 """Comparing two methods on the same replicates, so that what their errors share cancels."""
 
 import numpy as np
-import pandas as pd
+
+from nmar_jax.studies.measures import Draws, Measure, among, average, measures
+
+_EFFICIENCIES = {
+    "efficiency": "rmse",
+    "variance_efficiency": "empirical_se",
+    "median_efficiency": "median_absolute_error",
+}
+"""Each is a ratio of this measure's squares."""
 
 
-def _influences(draws: pd.DataFrame) -> dict[str, tuple[float, pd.Series]]:
-    """Return each measure, and the terms whose mean varies as it does, by the delta method."""
-    error = draws["estimate"] - draws["truth"]
-    known = draws["truth"].notna()
-    varying = error if known.any() else draws["estimate"]
-    spread = varying.std()
-    rmse = np.sqrt((error**2).mean())
-    length = draws["ci_high"] - draws["ci_low"]
-    covered = draws["truth"].between(draws["ci_low"], draws["ci_high"]).astype(float).where(known)
-    return {
-        "bias": (error.mean(), error),
-        "empirical_se": (spread, (varying - varying.mean()) ** 2 / (2 * spread)),
-        "rmse": (rmse, error**2 / (2 * rmse)),
-        "coverage": (covered.mean(), covered),
-        "length": (length.mean(), length),
-    }
+def _on_pairs(first: Draws, second: Draws) -> tuple[dict[str, Measure], dict[str, Measure], np.ndarray]:
+    """Return both methods' measures over the replicates that both solved, and a mask of those."""
+    solved = ~np.isnan(first["estimate"]) & ~np.isnan(second["estimate"])
+    return measures(among(first, solved)), measures(among(second, solved)), solved
 
 
-def differences(first: pd.DataFrame, second: pd.DataFrame) -> dict[str, float]:
-    """Subtract the second method's measures from the first's, over the replicates that both solved."""
-    first_failed, second_failed = first["estimate"].isna(), second["estimate"].isna()
-    solved = ~first_failed & ~second_failed
-    ours, theirs = (
-        _influences(draws[solved]) | {"failure_rate": (failed.mean(), failed.astype(float))}
-        for draws, failed in ((first, first_failed), (second, second_failed))
+@np.errstate(invalid="ignore", divide="ignore")
+def _row(found: dict[str, Measure], counts: dict[str, np.ndarray]) -> dict[str, float]:
+    return (
+        {name: measure.value for name, measure in found.items()}
+        | {name: int(flags.sum()) for name, flags in counts.items()}
+        | {f"{name}_mcse": measure.mcse for name, measure in found.items()}
     )
+
+
+@np.errstate(invalid="ignore")
+def differences(first: Draws, second: Draws) -> dict[str, float]:
+    """Subtract the second method's measures from the first's, over the replicates that both solved."""
+    ours, theirs, solved = _on_pairs(first, second)
+    first_failed, second_failed = np.isnan(first["estimate"]), np.isnan(second["estimate"])
+    found = {name: ours[name].less(theirs[name]) for name in ours}
+    found["failure_rate"] = average(1.0 * first_failed - second_failed)
     counts = {
         "pairs": solved,
         "only_first_failed": first_failed & ~second_failed,
         "only_second_failed": second_failed & ~first_failed,
         "both_failed": first_failed & second_failed,
     }
-    return (
-        {name: ours[name][0] - theirs[name][0] for name in ours}
-        | {name: int(flags.sum()) for name, flags in counts.items()}
-        | {f"{name}_mcse": (ours[name][1] - theirs[name][1]).sem() for name in ours}
-    )
+    return _row(found, counts)
+
+
+@np.errstate(invalid="ignore", divide="ignore", over="ignore")
+def efficiencies(draws: Draws, reference: Draws) -> dict[str, float]:
+    """Divide the reference's squared errors by a method's, over the replicates that both solved."""
+    ours, theirs, solved = _on_pairs(draws, reference)
+    found = {name: theirs[measure].over(ours[measure]).to_power(2) for name, measure in _EFFICIENCIES.items()}
+    return _row(found, {"pairs": solved})

@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +12,17 @@ from jax import Array
 
 from nmar_jax.core.compile.padding import TIGHT, padded_sizes, signature
 from nmar_jax.core.compile.programs import program
+from nmar_jax.core.compile.pytrees import pytree
+from nmar_jax.core.system import Problem
 from nmar_jax.data.survey import CheckedSurvey, checked
-from nmar_jax.data.templates import has_levels
+from nmar_jax.data.templates import coded_crossings, grouped_crossings
 from nmar_jax.data.units import Sizes, Units
 from nmar_jax.errors import NmarError
 from nmar_jax.inference.solved_model import SolvedModel
 from nmar_jax.models.base import Model, Prepared, prepare
 from nmar_jax.replicate.resampling.schemes import seed_words
+from nmar_jax.replicate.resampling.sources import Regenerated
+from nmar_jax.replicate.running.job import Job, Results
 from nmar_jax.studies.posterior_replicates import AsIfComplete, as_if_complete
 from nmar_jax.studies.sampler import Sampler
 from nmar_jax.studies.simulator import Simulator
@@ -81,58 +85,104 @@ def _capacity(scenarios: list[Simulator], seed: int, tight: bool) -> tuple[Sizes
 def _may_have_categories(prepared: Prepared, survey: CheckedSurvey) -> bool:
     """Whether another data set could give the model more columns, by more levels of a factor or of the outcome."""
     outcomes = survey.sample.table.frame[survey.sample.outcome].dropna()
-    return has_levels(prepared.problem) or not outcomes.is_unique
+    return any(coded_crossings(prepared.problem)) or any(grouped_crossings(prepared.problem)) or not outcomes.is_unique
+
+
+class Candidate(NamedTuple):
+    """A model that has read one replicate's data."""
+
+    prepared: Prepared
+    survey: CheckedSurvey
+    replicate: int
+
+
+@pytree
+class _Among:
+    """A job whose replicate i is the i-th of some of another job's."""
+
+    job: Job
+    replicates: np.ndarray
+
+    @property
+    def chunk_size(self) -> int:
+        return self.job.chunk_size
+
+    @property
+    def is_vast(self) -> bool:
+        return self.job.is_vast
+
+    def __call__(self, positions: np.ndarray) -> Results:
+        return self.job(np.asarray(self.replicates)[positions])
 
 
 class Pilot:
-    """A scenario's first few data sets, on which each model is prepared and solved once."""
+    """A scenario's first few data sets, or the first of some of them, on which each model is prepared and solved."""
 
-    def __init__(self, scenario: Simulator, seed: int) -> None:
-        self.scenario, self.seed = scenario, seed
+    def __init__(
+        self, scenario: Simulator, seed: int, replicates: np.ndarray | None = None, *, is_compiled: bool = True
+    ) -> None:
+        self.scenario, self.seed, self.replicates, self._is_compiled = scenario, seed, replicates, is_compiled
         self._surveys: dict[int, CheckedSurvey] = {}
 
-    def _survey(self, replicate: int) -> CheckedSurvey:
-        if replicate not in self._surveys:
-            self._surveys[replicate] = checked(self.scenario.survey(self.seed, replicate))
-        return self._surveys[replicate]
+    def among(self, replicates: np.ndarray, *, is_compiled: bool) -> "Pilot":
+        """Return the pilot of some replicates that all have the same categories."""
+        return Pilot(self.scenario, self.seed, replicates, is_compiled=is_compiled)
 
-    def _candidates(self, model: Model, errors: list[NmarError]) -> Iterator[tuple[Prepared, CheckedSurvey]]:
+    def only(self, job: Job) -> Job:
+        """Return a job that counts this pilot's replicates from zero."""
+        return job if self.replicates is None else _Among(job, self.replicates)
+
+    def source(self, problem: Problem, statistic: object, sizes: Sizes) -> Regenerated:
+        """Return the source that fills these templates with each replicate's data."""
+        key = seed_words(self.seed)
+        return Regenerated(problem, statistic, self.scenario.sampler, key, sizes, is_compiled=self._is_compiled)
+
+    def read(self, model: Model, replicate: int) -> Candidate:
+        surveys = self._surveys if self.replicates is None else {}
+        if replicate not in surveys:
+            surveys[replicate] = checked(self.scenario.survey(self.seed, replicate))
+        return Candidate(prepare(model, surveys[replicate].sample), surveys[replicate], replicate)
+
+    def _candidates(self, model: Model, errors: list[NmarError]) -> Iterator[Candidate]:
         """Yield the replicates that suit the model. Within each few, those with most categories come first."""
-        for first in range(0, TRIED, COMPARED):
-            waiting: list[tuple[Prepared, CheckedSurvey]] = []
-            for replicate in range(first, first + COMPARED):
+        tried = list(range(TRIED)) if self.replicates is None else self.replicates[:TRIED].tolist()
+        for first in range(0, len(tried), COMPARED):
+            waiting: list[Candidate] = []
+            for replicate in tried[first : first + COMPARED]:
                 try:
-                    found = prepare(model, self._survey(replicate).sample), self._survey(replicate)
+                    found = self.read(model, replicate)
                 except NmarError as error:
                     errors.append(error)
                     continue
-                if waiting or _may_have_categories(*found):
+                if self.replicates is None and (waiting or _may_have_categories(found.prepared, found.survey)):
                     waiting.append(found)
                 else:
                     yield found
-            yield from sorted(waiting, key=lambda pair: -sum(map(np.size, jax.tree.leaves(pair[0].problem))))
+            yield from sorted(waiting, key=lambda one: -sum(map(np.size, jax.tree.leaves(one.prepared.problem))))
 
-    def first(self, name: str, model: Model, attempt: Callable[[Prepared, CheckedSurvey], Found]) -> Found:
+    def _first(self, name: str, model: Model, attempt: Callable[[Candidate], Found]) -> Found:
         """Return the attempt's result on the first replicate where it succeeds."""
         errors: list[NmarError] = []
-        for prepared, survey in self._candidates(model, errors):
+        for candidate in self._candidates(model, errors):
             try:
-                return attempt(prepared, survey)
+                return attempt(candidate)
             except NmarError as error:
                 errors.append(error)
+        if self.replicates is not None:
+            raise errors[0]
         raise type(errors[0])(
             f"The model {name!r} failed on each of the first {TRIED} replicates. {errors[0]}"
         ) from None
 
     def solved(self, name: str, model: Model) -> SolvedModel:
-        return self.first(name, model, lambda prepared, survey: SolvedModel(prepared, survey, None, describing=False))
+        return self._first(name, model, lambda one: SolvedModel(one.prepared, one.survey, None, describing=False))
 
-    def started(self, name: str, model: Model) -> SolvedModel | AsIfComplete:
-        """Return a solution to start from, or completed data if the model draws from a posterior."""
+    def started(self, name: str, model: Model) -> tuple[SolvedModel | AsIfComplete, Candidate]:
+        """Return a solution to start from, or completed data if the model draws from a posterior, and its replicate."""
 
-        def attempt(prepared: Prepared, survey: CheckedSurvey) -> SolvedModel | AsIfComplete:
-            if prepared.posterior is not None:
-                return as_if_complete(prepared, prepared.posterior, survey)
-            return SolvedModel(prepared, survey, None, describing=False)
+        def attempt(one: Candidate) -> tuple[SolvedModel | AsIfComplete, Candidate]:
+            if one.prepared.posterior is not None:
+                return as_if_complete(one.prepared, one.prepared.posterior, one.survey), one
+            return SolvedModel(one.prepared, one.survey, None, describing=False), one
 
-        return self.first(name, model, attempt)
+        return self._first(name, model, attempt)

@@ -12,7 +12,6 @@ from nmar_jax.core.compile.pytrees import AnyArray, pytree, static
 from nmar_jax.core.statistics import Stacked
 from nmar_jax.core.system import System
 from nmar_jax.data.design.freedom import Freedom
-from nmar_jax.data.survey import CheckedSurvey
 from nmar_jax.data.units import Sizes
 from nmar_jax.errors import warn
 from nmar_jax.inference.sensitivity.measuring import Measure
@@ -25,9 +24,8 @@ from nmar_jax.inference.sensitivity.robust_scan import (
     scans,
 )
 from nmar_jax.inference.sensitivity.robust_set import Conditioned, interpolated
-from nmar_jax.models.base import Model, Prepared
+from nmar_jax.models.base import Model
 from nmar_jax.replicate.optimising import is_long
-from nmar_jax.replicate.resampling.schemes import seed_words
 from nmar_jax.replicate.resampling.sources import Regenerated
 from nmar_jax.replicate.running.job import Results, filled
 from nmar_jax.replicate.running.runner import run_batches
@@ -107,20 +105,21 @@ class _Intervals:
         return results
 
 
-def robust_results(pilot: Pilot, name: str, model: Model, run: Run, request: Request) -> Results:
-    """Return the ends for each of a model's quantities. They are NaN for parameters, and where a set is empty."""
+def robust_results(pilot: Pilot, replicate: int, name: str, model: Model, run: Run, request: Request) -> Results:
+    """Return the ends for each of a model's quantities. They are NaN for parameters, and where a set is empty.
 
-    def read(prepared: Prepared, survey: CheckedSurvey) -> tuple[Prepared, CheckedSurvey, list[Scan]]:
-        if lacks_robust_interval(prepared):
-            return prepared, survey, []
+    `replicate` is the one on which the run's templates were made.
+    """
+    prepared, survey, _ = pilot.read(model, replicate)
+    own_scans: list[Scan] = []
+    if not lacks_robust_interval(prepared):
         freedom = Freedom(survey.sample, survey.sampling.without_nonresponse().first, survey.degrees_of_freedom)
-        return prepared, survey, scans(model, survey.sample, prepared, freedom.overall)
-
-    prepared, survey, own_scans = pilot.first(name, model, read)
+        own_scans = scans(model, survey.sample, prepared, freedom.overall)
     names = run.quantities
     count = len(run.results["status"])
     usual = {"mean": Mean()} if "mean" in names else {}
     wanted = {**usual, **request.estimands}
+    wanted = {label: one for label, one in wanted.items() if any(f"{name}/".startswith(f"{label}/") for name in names)}
     if not own_scans or not wanted:
         # A model without the outcome in it is a baseline, of which nobody expects one.
         if prepared.nonignorable and not own_scans:
@@ -133,10 +132,10 @@ def robust_results(pilot: Pilot, name: str, model: Model, run: Run, request: Req
     def along(scan: Scan) -> Results:
         nodes = nodes_for(scan.scale)
         parts = _Conditioning(measure, sample_design(pilot.scenario.layout), nodes)
-        source = Regenerated(scan.problem, parts, pilot.scenario.sampler, seed_words(pilot.seed), request.sizes)
+        source = pilot.source(scan.problem, parts, request.sizes)
         long = is_long(count * len(nodes), request.sizes.rows, len(prepared.labels))
         job = _Intervals(source, nodes, request.level, request.roomy, long)
-        return run_batches(job, count, request.options, f"{name}, robust")
+        return run_batches(pilot.only(job), count, request.options, f"{name}, robust")
 
     found = [along(scan) for scan in own_scans]
     sets = [results["robust_ends"] for results in found]

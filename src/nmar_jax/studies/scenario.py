@@ -10,6 +10,7 @@ from nmar_jax.data.design.columns import by_stage
 from nmar_jax.data.survey import Survey
 from nmar_jax.errors import NmarError, require_choice, suggestion
 from nmar_jax.studies.layout import Layout
+from nmar_jax.studies.quantities import Studied
 from nmar_jax.studies.sampler import Draw
 from nmar_jax.studies.simulator import Simulator
 
@@ -103,6 +104,10 @@ class Scenario:
         """Return the true values that go with `sample(seed, replicate)`."""
         return {name: float(value) for name, value in simulator(self).units(seed, replicate).truth.items()}
 
+    def _truths(self, estimands: Mapping[str, Studied]) -> dict[str, float]:
+        """Return the estimands' true values, by quantity, if the scenario has one population that gives them."""
+        return {}
+
     def sample(self, seed: int | None = None, replicate: int = 0, *, complete: bool = False) -> Survey:
         """Return the data of one replicate of a study with this seed; with `complete`, as if everyone had responded.
 
@@ -120,3 +125,7 @@ class Scenario:
 
 def simulator(scenario: Scenario) -> Simulator:
     return Simulator(scenario._function, scenario._parameters, scenario._layout)  # noqa: SLF001
+
+
+def population_truths(scenario: Scenario, estimands: Mapping[str, Studied]) -> dict[str, float]:
+    return scenario._truths(estimands)  # noqa: SLF001

@@ -1,7 +1,7 @@
 """`simulate`: a Monte Carlo study, with each model's replicates as one batched computation."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, get_args
@@ -9,9 +9,8 @@ from typing import Any, get_args
 import numpy as np
 
 from nmar_jax.core.compile.precision import in_float64
-from nmar_jax.errors import NmarError, ReplicateWarning, require_choice, require_integer, require_level, warn
+from nmar_jax.errors import NmarError, require_choice, require_integer, require_level
 from nmar_jax.inference.replicates.bootstrap import checked_seed
-from nmar_jax.inference.replicates.result import failure_account
 from nmar_jax.inference.replicates.resuming import probe
 from nmar_jax.inference.solved_model import SolvedModel
 from nmar_jax.models.base import Model, checked_models
@@ -20,14 +19,16 @@ from nmar_jax.replicate.checkpoints import migration
 from nmar_jax.replicate.checkpoints.fingerprint import CODE, describe
 from nmar_jax.replicate.checkpoints.folder import Checkpoint, Folder
 from nmar_jax.replicate.checkpoints.opening import open_checkpoint, saved_seed
-from nmar_jax.replicate.running.runner import Options, run_batches
-from nmar_jax.studies.jobs import InnerKind, Request, start_run
+from nmar_jax.replicate.running.runner import Options
+from nmar_jax.studies.jobs import InnerKind, Request
+from nmar_jax.studies.model_run import ModelRun
 from nmar_jax.studies.pilot import COMPARED, Pilot, capacities
 from nmar_jax.studies.quantities import Studied, statistic_of
-from nmar_jax.studies.robust import robust_results
-from nmar_jax.studies.scenario import Scenario, simulator
+from nmar_jax.studies.scenario import Scenario, population_truths, simulator
 from nmar_jax.studies.stopping import STEP, Target, Targets, checked_targets, next_count
 from nmar_jax.studies.study import Run, Study
+
+Grid = Mapping[str, Sequence[Any] | Mapping[str, Any]]
 
 
 def _options_for(pilot: Pilot, options: Options, checkpoint: Checkpoint | None, number: int) -> Options:
@@ -57,25 +58,19 @@ def _run_point(
 
     `setting` describes the point in messages, and `first_job` is the first model's number in the checkpoint.
     """
-    jobs, runs, options = {}, {}, {}
-    for number, (name, model) in enumerate(models.items(), first_job):
-        label = f"{setting}{name!s}"
-        jobs[label], runs[label] = start_run(pilot, name, model, request)
-        options[label] = _options_for(pilot, request.options, checkpoint, number)
+    growing = [
+        ModelRun(
+            pilot, name, model, request, _options_for(pilot, request.options, checkpoint, number), setting + str(name)
+        )
+        for number, (name, model) in enumerate(models.items(), first_job)
+    ]
     done = 0
     count = min(STEP, request.count) if targets else request.count
     while count > done:
-        for label, job in jobs.items():
-            results = run_batches(job, count, options[label], label, runs[label].results or None)
-            migration.mend_absurd(options[label].checkpoint, job, results)
-            runs[label] = replace(runs[label], results=results)
+        runs = {one.label: one.extend(count) for one in growing}
         done = count
         count = next_count(targets, runs, done, request.count, request.level)
-    for label, run in runs.items():
-        account = failure_account(run.results["status"])
-        if account:
-            warn(f"For {label}, {account} The table counts them, and describes the others.", ReplicateWarning)
-    return list(runs.values())
+    return [one.finished() for one in growing]
 
 
 def _probe_functions(pilot: Pilot, name: str, model: Model, estimands: Mapping[str, Studied]) -> np.ndarray:
@@ -83,7 +78,7 @@ def _probe_functions(pilot: Pilot, name: str, model: Model, estimands: Mapping[s
     own = [one for one in estimands.values() if CODE in str(describe(one))]
     if not own:
         return np.zeros(0)
-    solved = pilot.started(name, model)
+    solved, _ = pilot.started(name, model)
     if not isinstance(solved, SolvedModel):
         solved = pilot.solved(name, RespondentMean())
     return np.concatenate([solved.evaluate(statistic_of(one, solved.sample, solved.prepared, "")[0]) for one in own])
@@ -111,15 +106,27 @@ def _open(
     return open_checkpoint(folder, run, np.concatenate(probes))
 
 
-def _grid_points(grid: Mapping[str, Sequence[Any]]) -> list[dict[str, object]]:
-    """Return every combination of the grid's values. An empty grid has one point, with no parameters."""
-    axes = {}
-    for name, values in grid.items():
-        if np.ndim(values) != 1 or not len(values) or len(set(values)) < len(values):
-            raise NmarError(f"grid must give {name!r} a list of distinct values, not {values!r}.")
-        plain = [value.item() if hasattr(value, "item") else value for value in values]
-        axes[name] = list(map(float, plain)) if any(isinstance(value, float) for value in plain) else plain
-    return [dict(zip(axes, point, strict=True)) for point in itertools.product(*axes.values())]
+def _axis(name: str, values: Sequence[Any] | Mapping[str, Any]) -> dict[object, object]:
+    """Return the values of one of the grid's parameters, by the labels that the table gives them."""
+    if isinstance(values, Mapping) and values:
+        return {str(label): value for label, value in values.items()}
+    is_list = not isinstance(values, Mapping) and np.ndim(values) == 1
+    plain = [value.item() if hasattr(value, "item") else value for value in values] if is_list else []
+    if not all(isinstance(value, Hashable) for value in plain):
+        raise NmarError(f"The table needs a label for each {name!r} of the grid. Give a dict of them by label.")
+    if not plain or len(set(plain)) < len(plain):
+        raise NmarError(f"grid must give {name!r} a list of distinct values, or a dict by label, not {values!r}.")
+    plain = list(map(float, plain)) if any(isinstance(value, float) for value in plain) else plain
+    return dict(zip(plain, plain, strict=True))
+
+
+def _grid_points(scenario: Scenario, grid: Grid) -> list[tuple[dict[str, object], Scenario]]:
+    """Return each combination of the grid's labels, with its scenario. An empty grid has one point."""
+    axes = {name: _axis(name, values) for name, values in grid.items()}
+    points = [dict(zip(axes, labels, strict=True)) for labels in itertools.product(*axes.values())]
+    return [
+        (point, scenario.with_parameters(**{name: axes[name][at] for name, at in point.items()})) for point in points
+    ]
 
 
 @in_float64
@@ -130,7 +137,7 @@ def simulate(
     *,
     seed: int | None = None,
     mcse: Targets | None = None,
-    grid: Mapping[str, Sequence[object]] | None = None,
+    grid: Grid | None = None,
     estimands: Mapping[str, Studied] | None = None,
     bootstrap: int | None = None,
     kind: InnerKind = "rao_wu",
@@ -148,7 +155,8 @@ def simulate(
         seed: Fixes the data. Without one, a random seed is used and kept as the result's `seed`.
         mcse: Monte Carlo errors at which to stop, by measure: {"coverage": 0.005} for the mean and the estimands, or
             {"bias": {"response/y": 0.01}} for a named quantity. `replicates` is then the cap.
-        grid: Values of the scenario's parameters. The study runs at every combination, with the same random numbers.
+        grid: Values of the scenario's parameters, each as a list, or as a dict by the labels that the table is to
+            show. The study runs at every combination, with the same random numbers.
         estimands: Quantities by name, beside the outcome's mean and the parameters, as in
             {"gini": Quantity("gini")}.
         bootstrap: How many bootstrap replicates to run inside each replicate.
@@ -186,8 +194,8 @@ def simulate(
             "estimands must map names to nmar_jax.Mean or nmar_jax.Regression, or to any nmar_jax.Quantity."
         )
 
-    points = _grid_points(grid or {})
-    scenarios = [scenario.with_parameters(**point) for point in points]
+    points, scenarios = map(list, zip(*_grid_points(scenario, grid or {}), strict=True))
+    truths = population_truths(scenario, estimands)
     simulators = list(map(simulator, scenarios))
     options = Options(chunk_size, progress, executor)
     saved = None
@@ -199,10 +207,10 @@ def simulate(
     runs: list[Run] = []
     for point, varied, sizes in zip(points, simulators, all_sizes, strict=True):
         pilot = Pilot(varied, seed)
-        request = Request(replicates, estimands, bootstrap, kind, goodness_of_fit, level, options, *sizes)
+        request = Request(
+            replicates, estimands, bootstrap, kind, goodness_of_fit, robust, truths, level, options, *sizes
+        )
         setting = "".join(f"{key}={value}, " for key, value in point.items())
         finished = _run_point(pilot, models, request, targets, setting, saved, first_job=len(runs))
-        for (name, model), run in zip(models.items(), finished, strict=True):
-            intervals = robust_results(pilot, name, model, run, request) if robust else {}
-            runs.append(replace(run, key=(*point.values(), name), results=run.results | intervals))
+        runs += [replace(run, key=(*point.values(), *run.key)) for run in finished]
     return Study(runs, [*points[0], "model"], level, seed)

@@ -14,7 +14,8 @@ from nmar_jax.studies.study import Run
 Targets: TypeAlias = Mapping[str, float | Mapping[str, float]]
 
 SHARES = ("coverage", "bias_eliminated_coverage")
-MEASURES = ("bias", "empirical_se", "rmse", "length", *SHARES)
+NEED_TRUTH = ("bias", "relative_bias", "rmse", "median_bias", "median_absolute_error", "coverage")
+MEASURES = (*NEED_TRUTH, "empirical_se", "iqr_se", "median_se", "variance_bias", "length", "bias_eliminated_coverage")
 
 STEP = 100
 """The errors are first judged after this many replicates, and later at multiples of it."""
@@ -57,7 +58,9 @@ def checked_targets(mcse: Targets | None) -> list[Target]:
 
 def _error(draws: Draws, measure: str) -> float | None:
     """Return a measure's Monte Carlo error, or None if it needs a truth that the scenario does not state."""
-    if measure in ("bias", "rmse", "coverage") and np.isnan(draws["truth"]).all():
+    if measure in NEED_TRUTH and np.isnan(draws["truth"]).all():
+        return None
+    if measure == "relative_bias" and not np.nansum(draws["truth"]):
         return None
     solved = int(np.sum(~np.isnan(draws["estimate"])))
     if solved < 2:
@@ -79,8 +82,7 @@ def _ratios(target: Target, runs: Mapping[str, Run], level: float) -> list[tuple
         raise NmarError(f"mcse names the quantity {target.quantity!r}, which no model has. {advice}")
     ratios = []
     for label, run in runs.items():
-        estimands = run.quantities[: len(run.quantities) - run.parameters]
-        wanted = estimands if target.quantity is None else [target.quantity]
+        wanted = run.estimands if target.quantity is None else [target.quantity]
         for column, name in enumerate(run.quantities):
             error = _error(run.columns(column, level), target.measure) if name in wanted else None
             if error is not None:

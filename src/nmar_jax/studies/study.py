@@ -1,6 +1,7 @@
 """`Study`: every replicate of a simulation, and their summaries."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,10 +14,14 @@ from nmar_jax.inference.results import wald_p_value
 from nmar_jax.inference.sections import Displayed, Section
 from nmar_jax.models.abilities import FitTests
 from nmar_jax.replicate.running.job import Results
-from nmar_jax.studies.measures import share, summarised
-from nmar_jax.studies.paired import differences
+from nmar_jax.studies.measures import Draws, share, summarised
+from nmar_jax.studies.paired import differences, efficiencies
 
 _BOOTSTRAP = ("bootstrap_se", "bootstrap_low", "bootstrap_high")
+
+_UNSHOWN = ("relative_bias", "variance_bias", "bootstrap_variance_bias", "median_bias", "median_absolute_error")
+_UNSHOWN += ("iqr_se", "median_se")
+"""A summary has no room for these columns of the table."""
 
 
 @dataclass(frozen=True)
@@ -32,10 +37,20 @@ class Run:
     totals: str = ""
     """Which of the scenario's known totals the model used."""
 
+    @property
+    def estimands(self) -> list[str]:
+        """The quantities that are not parameters."""
+        return self.quantities[: len(self.quantities) - self.parameters]
+
+    def with_truths(self, truths: Mapping[str, float]) -> "Run":
+        """Return the run with these quantities' true values in place of any that its replicates hold."""
+        given = np.array([truths.get(name, np.nan) for name in self.quantities])
+        return replace(self, results=self.results | {"truth": np.where(np.isnan(given), self.results["truth"], given)})
+
     def columns(self, column: int, level: float) -> dict[str, np.ndarray]:
         """Return one quantity's draws, NaN where they failed. Parameters fail on the boundary, as some are infinite."""
         results = self.results
-        worst = Status.CONVERGED if column >= len(self.quantities) - self.parameters else Status.BOUNDARY
+        worst = Status.CONVERGED if column >= len(self.estimands) else Status.BOUNDARY
         names = ["estimate", "se", *(name for name in _BOOTSTRAP if name in results)]
         usable = np.isfinite(results["estimate"][:, column]) & np.isfinite(results["se"][:, column])
         usable &= results["status"] <= worst
@@ -49,7 +64,7 @@ class Run:
         found |= {"truth": results["truth"][:, column], "status": results["status"], "weak": results["weak"]}
         if "inner_failed" in results:
             found["inner_failed"] = results["inner_failed"][:, column]
-        if "robust_ends" in results and results["robust_columns"][0, column]:
+        if "robust_ends" in results and results["robust_columns"][:, column].any():
             found["robust_low"], found["robust_high"] = results["robust_ends"][:, column].T
             found["robust_open"] = results["robust_open"]
         return found
@@ -94,6 +109,16 @@ class Study(Displayed):
     def _quantities(self) -> dict[tuple[object, ...], tuple[Run, int]]:
         return {(*run.key, name): (run, column) for run in self._runs for column, name in enumerate(run.quantities)}
 
+    @property
+    def _models(self) -> list[object]:
+        return list(dict.fromkeys(run.key[-1] for run in self._runs))
+
+    def _beside(self, reference: str) -> dict[tuple[object, ...], tuple[Draws, Draws]]:
+        """Return the draws of each of the table's rows, with a model's of the same quantity if it has that."""
+        draws = {key: run.columns(column, self.level) for key, (run, column) in self._quantities().items()}
+        theirs = {key: (*key[:-2], reference, key[-1]) for key in draws}
+        return {key: (draws[key], draws[other]) for key, other in theirs.items() if other in draws}
+
     def _frame(self, rows: dict[tuple[object, ...], dict[str, float]], last: str) -> pd.DataFrame:
         return pd.DataFrame(list(rows.values()), pd.MultiIndex.from_tuples(list(rows), names=[*self._names, last]))
 
@@ -115,18 +140,24 @@ class Study(Displayed):
         There is a row for each point of the grid and each quantity that both have. The measures are over the `pairs`,
         the replicates that both solved, so they can differ from the table's. Only `failure_rate` is over all.
         """
-        models = list(dict.fromkeys(run.key[-1] for run in self._runs))
+        models = self._models
         if first == second or first not in models or second not in models:
             raise NmarError(f"paired takes two different models of {listing(models)}, not {first!r} and {second!r}.")
-        quantities = self._quantities()
-        rows = {}
-        for (*point, model, name), ours in quantities.items():
-            theirs = quantities.get((*point, second, name))
-            if model == first and theirs is not None:
-                rows[*point, name] = differences(*(run.quantity(column, self.level) for run, column in (ours, theirs)))
+        pairs = self._beside(second).items()
+        rows = {(*point, name): differences(*draws) for (*point, model, name), draws in pairs if model == first}
         if not rows:
             raise NmarError(f"{first!r} and {second!r} have no quantity in common. Give simulate some estimands.")
         return pd.DataFrame(list(rows.values()), pd.MultiIndex.from_tuples(rows, names=[*self._names[:-1], "quantity"]))
+
+    def efficiency(self, against: str) -> pd.DataFrame:
+        """Return each model's efficiency against the named one, with Monte Carlo errors that allow for shared data.
+
+        `efficiency` is that model's mean squared error over this one's, so above one is better. `variance_efficiency`
+        compares variances, and `median_efficiency` median squared errors. All are over the `pairs`, as in `paired`.
+        """
+        if against not in self._models:
+            raise NmarError(f"The study has no model {against!r} to compare with. Choose from {listing(self._models)}.")
+        return self._frame({key: efficiencies(*draws) for key, draws in self._beside(against).items()}, "quantity")
 
     def _test_parts(self) -> dict[tuple[object, ...], pd.DataFrame]:
         return {(*run.key, name): part for run in self._runs for name, part in run.test_draws().items()}
@@ -150,7 +181,7 @@ class Study(Displayed):
         return self._frame(rows, "test").reindex(columns=["rejected", "rejected_mcse", "failed"])
 
     def _sections(self) -> list[Section]:
-        shown = self.table[[name for name in self.table if not name.endswith("_mcse")]]
+        shown = self.table[[name for name in self.table if not name.endswith("_mcse") and name not in _UNSHOWN]]
         fewest, most = shown["replicates"].agg(["min", "max"])
         counts = f"{fewest:,} to {most:,}"
         if fewest == most:

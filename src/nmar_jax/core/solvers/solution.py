@@ -38,7 +38,7 @@ _EXPLANATIONS = {
     Status.SINGULAR: "the equations do not determine every coefficient",
     Status.INFEASIBLE: "no positive weights on the respondents meet the constraints, or a later stage has no solution",
     Status.INACCURATE: "the integrals over the outcome could not be computed accurately",
-    Status.UNUSABLE: "the data leave a term undefined, or have a category that the model lacks",
+    Status.UNUSABLE: "the data leave a term undefined, or their categories do not suit the model",
     Status.ABSURD: "the equations hold only where the weights add up to far more than the population",
     Status.UNCALIBRATED: "the weights cannot be calibrated, as when a level is empty or a bound is too tight",
 }

@@ -1,6 +1,7 @@
 """Writing a frame in the format that a suffix names. Text stays text, and numbers stay numbers."""
 
 import datetime
+import io
 import math
 import re
 from collections.abc import Iterable, Mapping
@@ -82,7 +83,14 @@ def write_frame(
             raise DataError(f"Cannot write {path}: {reason}. Choose another format, such as .csv.") from None
 
 
-def _delimited(frame: pd.DataFrame, draft: Path, separator: str, decimal: str) -> None:
+def csv_text(frame: pd.DataFrame) -> str:
+    """Return the columns as CSV, with plain line ends, which writing it to a file makes the system's own."""
+    text = io.StringIO(newline=None)
+    _delimited(frame.rename(columns=str), text, ",", ".")
+    return text.getvalue().removesuffix("\n")
+
+
+def _delimited(frame: pd.DataFrame, draft: Path | io.StringIO, separator: str, decimal: str) -> None:
     """Write CSV or TSV, with an apostrophe before any text that a spreadsheet would run as a formula."""
     # A spreadsheet may split at another separator than ours, and then it heeds none of our quotes.
     others = ",;\t\r\n".replace(separator, "")

@@ -7,6 +7,7 @@ from nmar_jax.inference.estimands import leverage, tails
 from nmar_jax.inference.estimands.intervals import Interval, Spread, allowing_for_divisor
 from nmar_jax.inference.estimands.queries import Query
 from nmar_jax.inference.estimands.shares import for_few_cases
+from nmar_jax.inference.estimands.term_tests import t_test
 from nmar_jax.inference.on_survey import ModelOnSurvey
 from nmar_jax.inference.results import critical_value
 from nmar_jax.inference.sensitivity.robust_fit import RobustFit
@@ -68,3 +69,21 @@ def adjusted(
     if query.is_share:
         spread = Spread(spread.se, *np.clip(spread[1:], *query.possible_range))
     return spread, reaches_end
+
+
+def p_values(
+    query: Query,
+    solved: ModelOnSurvey,
+    estimate: np.ndarray,
+    usual: Spread,
+    degrees_of_freedom: float | np.ndarray,
+    interval: Interval,
+    robust: RobustFit | None,
+) -> np.ndarray:
+    """Return the p-values for zero that go with a regression's adjusted intervals. The usual errors have these df."""
+    found = t_test(estimate, usual, degrees_of_freedom)
+    if interval.is_robust:
+        assert robust is not None
+        found = robust.p_values(query, found, interval.level)
+    shrinkage = leverage.of_query(query, solved)
+    return found if shrinkage is None else leverage.p_values(shrinkage, estimate, usual.se, interval, found)

@@ -8,15 +8,14 @@ import pandas as pd
 
 from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.core.statistics import Statistic
-from nmar_jax.inference.estimands import finite_population, heaps, leverage
-from nmar_jax.inference.estimands.adjusting import adjusted, relative_error_of_divisor
+from nmar_jax.inference.estimands import finite_population, heaps
+from nmar_jax.inference.estimands.adjusting import adjusted, p_values, relative_error_of_divisor
 from nmar_jax.inference.estimands.builder import By, EstimandBuilder
 from nmar_jax.inference.estimands.catalogue import Quantity, queries_of
 from nmar_jax.inference.estimands.domains import warn_of_empty_domains
 from nmar_jax.inference.estimands.intervals import Interval, Spread
 from nmar_jax.inference.estimands.parameters import Parameters, Solved
 from nmar_jax.inference.estimands.queries import QuantileQuery, Queries, Query, RegressionQuery
-from nmar_jax.inference.estimands.term_tests import t_test
 from nmar_jax.inference.results import critical_value, marked, single
 from nmar_jax.inference.solved_model import SolvedModel
 
@@ -81,21 +80,14 @@ class Answering(Parameters[Solved]):
         spread = query.widened(estimate, spread, critical, self._with_variances)
         table = query.table(solved, estimate, spread)
         if isinstance(query, RegressionQuery):
-            table["p_value"] = np.where(table["se"].isna(), np.nan, self._p_values(query, estimate, usual, interval))
+            freedom = self._pooled_freedom(query.statistic, interval.degrees_of_freedom)
+            tested = p_values(query, solved, estimate, usual, freedom, interval, self._robust)
+            table["p_value"] = np.where(table["se"].isna(), np.nan, tested)
         return marked(table, interval.is_robust, reaches_end)
 
     def _pooled_freedom(self, statistic: Statistic, degrees_of_freedom: float | np.ndarray) -> float | np.ndarray:
         """Return the degrees of freedom of a statistic's errors, given the design's."""
         return degrees_of_freedom
-
-    def _p_values(self, query: Query, estimate: np.ndarray, usual: Spread, interval: Interval) -> np.ndarray:
-        """Return the p-values for zero that go with the adjusted intervals."""
-        p_values = t_test(estimate, usual, self._pooled_freedom(query.statistic, interval.degrees_of_freedom))
-        if interval.is_robust:
-            assert self._robust is not None
-            p_values = self._robust.p_values(query, p_values, interval.level)
-        shrinkage = leverage.of_query(query, self._solved)
-        return p_values if shrinkage is None else leverage.p_values(shrinkage, estimate, usual.se, interval, p_values)
 
     @in_float64
     def _answer(self, asked: Queries, level: float, kind: str | None) -> Any:

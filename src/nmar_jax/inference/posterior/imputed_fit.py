@@ -19,15 +19,15 @@ from nmar_jax.inference.estimands.intervals import Interval, IntervalKind, Sprea
 from nmar_jax.inference.imputation.frames import FrameFiller
 from nmar_jax.inference.imputation.shifts import Shift
 from nmar_jax.inference.posterior.complete_data import CompleteData, as_column
-from nmar_jax.inference.posterior.shifting import Shifter
+from nmar_jax.inference.posterior.shifting import DrawShifter
 from nmar_jax.inference.replicates.bootstrap import checked_seed
 from nmar_jax.inference.results import ChainDiagnostics, Estimate, WaldTest
 from nmar_jax.inference.sections import Section
 from nmar_jax.inference.sensitivity.bounds import Bounds, bounds, without_model
 from nmar_jax.inference.sensitivity.curve import Fitted
-from nmar_jax.inference.sensitivity.delta import DeltaAdjustment
 from nmar_jax.inference.sensitivity.grids import Axis, Request
 from nmar_jax.inference.sensitivity.posterior_grid import PosteriorGrid
+from nmar_jax.inference.sensitivity.shifting import Shifting
 from nmar_jax.inference.sensitivity.solved_grid import SolvedGrid
 from nmar_jax.inference.summary import estimate_sections
 from nmar_jax.models.abilities import PosteriorDraws
@@ -43,7 +43,7 @@ def _split(key: Array) -> tuple[Array, Array]:
     return first, second
 
 
-class ImputedFit(Fitted[CompleteData]):
+class ImputedFit(Fitted[CompleteData], Shifting):
     """A model fitted by Markov chains. Made by `fit`.
 
     Parameters have their posterior means, standard deviations and quantiles. Population quantities combine, by Rubin's
@@ -65,7 +65,7 @@ class ImputedFit(Fitted[CompleteData]):
         self._mixing = mixing(chains.reported)
         outcomes = chains.completed(self._imputations, self._keys[1])
         self._solved = CompleteData(prepared, checked(survey), chains.rows, outcomes, chains.reported.mean(axis=(0, 1)))
-        self._shifter = Shifter(self._solved, checked(survey).sample, chains.rows, prepared.problem.arrays)
+        self._arrays = prepared.problem.arrays
         self._held_label = prepared.labels[prepared.nonignorable[0]] if prepared.nonignorable else None
         self.diagnostics = ChainDiagnostics(
             status="poorly_mixed" if self._mixing.is_poor.any() or chains.divergences else "converged",
@@ -160,7 +160,8 @@ class ImputedFit(Fitted[CompleteData]):
             raise NmarError(f"{count:,} imputations need as many draws over all chains. Refit with more draws=.")
         outcomes = self._chains.completed(count, self._keys[1] if seed is None else seed_key(checked_seed(seed)))
         if delta is not None:
-            outcomes = self._shifter.shifted(outcomes, self._shifter.read(delta, "delta"))
+            shifter = self._shifter()
+            outcomes = shifter.shifted(outcomes, shifter.read(delta, "delta"))
         filler = FrameFiller(checked(self.survey), 0, self._solved.prepared.covariates)
         no_donors = np.zeros(0, int)
         silent = np.flatnonzero(~filler.whole.answered[rows])
@@ -172,19 +173,8 @@ class ImputedFit(Fitted[CompleteData]):
             frames.append(filler.finished(frame, no_donors, rng))
         return frames
 
-    @in_float64
-    def delta_adjustment(
-        self,
-        values: Sequence[float] | None = None,
-        *,
-        pattern: Shift = 1,
-        of: str | None = None,
-        by: By = None,
-        threshold: float | None = None,
-        level: float = 0.95,
-    ) -> DeltaAdjustment:
-        """As `Fit.delta_adjustment`, by shifting the imputed values that the fit pools."""
-        return self._shifter.curve(self._builder(by, None), values, pattern, of, threshold, level)
+    def _shifter(self) -> DrawShifter:
+        return DrawShifter(self._solved, checked(self.survey).sample, self._chains.rows, self._arrays)
 
     def bounds(
         self,

@@ -44,7 +44,7 @@ def finite_numbers(given: object) -> np.ndarray | None:
 def checked_threshold(threshold: object) -> float:
     values = finite_numbers(threshold)
     if values is None or values.ndim:
-        raise NmarError(f"threshold must be a value of the mean, not {threshold!r}.")
+        raise NmarError(f"threshold must be a finite number, a value of what is estimated, not {threshold!r}.")
     return float(values)
 
 

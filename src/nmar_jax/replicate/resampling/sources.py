@@ -1,5 +1,6 @@
 """A source gives each replicate's data: the same rows under new multiplicities, or newly generated units."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, Protocol
@@ -17,7 +18,7 @@ from nmar_jax.core.compile.pytrees import Tree, pytree, static
 from nmar_jax.core.sums.terms import is_by_level
 from nmar_jax.core.system import Multiplicity, Problem, System
 from nmar_jax.data.templates import realise
-from nmar_jax.data.units import Arrangement, Sizes, arrange
+from nmar_jax.data.units import Arrangement, Sizes, Units, arrange
 from nmar_jax.replicate.resampling.by_cluster import HELD_CELLS, Clusters
 from nmar_jax.replicate.resampling.merged_rows import Merged, Merging
 from nmar_jax.replicate.resampling.schemes import Scheme
@@ -144,9 +145,11 @@ class Regenerated:
     key: Array
     sizes: Sizes = static()
     keeps_covariates: bool = static(default=False)
+    is_compiled: bool = static(default=True)
+    """If not, a template is filled one operation at a time, which spares one that is seldom used a compilation."""
 
     def arrangement(self, replicate: Array) -> Arrangement:
-        units = self.generator(jax.random.fold_in(self.key, replicate))
+        units = (_generate if self.is_compiled else _generate_apart)(self.generator, self.key, replicate)
         return arrange(units, self.sizes, shared=self.keeps_covariates)
 
     def __call__(self, replicate: Array) -> Drawn:
@@ -155,13 +158,18 @@ class Regenerated:
         return Drawn(problem, arrangement.multiplicity, statistic, ~arrangement.overflows)
 
     def chunk(self, replicates: np.ndarray, optimised: bool) -> Chunk:
-        drawn = _regenerate.optimising(optimised)(self, replicates)
+        drawn = (_regenerate.optimising(optimised) if self.is_compiled else batch_of)(self, replicates)
         problem, counts, statistic, fits = drawn.tree
         posed = problem, counts
         own = drawn.own()
         return Chunk(_batch(posed, own, drawn.size), _batch((posed, statistic), own, drawn.size), counts, fits)
 
 
+def _generate(generator: Callable[[Array], Units], key: Array, replicate: Array) -> Units:
+    return generator(jax.random.fold_in(key, replicate))
+
+
+_generate_apart = jax.jit(_generate)
 _regenerate = Program(batch_of)
 
 
@@ -178,15 +186,19 @@ def _cells(drawn: Drawn | Resampled) -> int:
     return max(cells, 0 if drawn.statistic is None else drawn.statistic.cells())
 
 
-@program
-def _regenerated_cells(source: Regenerated) -> int:
-    """This computes nothing, but as a program it is cached, which spares a later process the trace."""
+def _traced_cells(source: Regenerated) -> int:
     return _cells(jax.eval_shape(lambda replicate: source(replicate), np.int64(0)))
+
+
+_stored_cells = Program(_traced_cells)
+"""It computes nothing, but a program is cached, which spares a later process the trace."""
 
 
 def cells(source: Source) -> int:
     """Return roughly how many numbers one replicate works on at once."""
-    return int(_regenerated_cells(source)) if isinstance(source, Regenerated) else _cells(source)
+    if isinstance(source, Resampled):
+        return _cells(source)
+    return int(_stored_cells(source)) if source.is_compiled else _traced_cells(source)
 
 
 def most_held(source: Source) -> int | None:

@@ -112,7 +112,7 @@ def run_batches(
             show(int(np.count_nonzero(collect.done)))
 
         if first is not None:
-            collect(np.arange(len(first["status"])), first)
+            collect(np.arange(len(next(iter(first.values())))), first)
         missing = np.flatnonzero(~collect.done)
         if len(missing) and options.executor is None:
             run_on_threads(job, missing, collect, tick)
