@@ -55,6 +55,7 @@ nav:
       - imputation.md
       - sensitivity.md
       - bounds.md
+      - trials.md
       - weighting.md
       - weights.md
       - saving.md

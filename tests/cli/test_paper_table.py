@@ -4,7 +4,10 @@ import pytest
 
 import nmar_jax as nj
 
-STUDY = "replicates = 50\nseed = 1\nscenario = { name = 'HouseholdIncome', n = 700 }\nmodels.naive.method = 'respondent-mean'\n"
+STUDY = """replicates = 50
+scenario = { name = "HouseholdIncome", n = 700 }
+models.naive.method = "respondent-mean"
+"""
 
 
 @pytest.mark.slow

@@ -32,14 +32,14 @@ SCENARIO = nj.Scenario(draw, outcome="y", categories={"g": LEVELS})
 
 
 def alone(model, survey):
-    """Return a fit's mean, means by domain and parameters, by a study's names for them. It is empty if it is refused."""
+    """Return a fit's mean, means by domain and parameters, by a study's names. It is empty if the fit is refused."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", nj.NmarWarning)
         try:
             fit = nj.fit(model, survey)
+            mean = fit.mean(interval="normal")
         except nj.NmarError:
             return {}
-        mean = fit.mean(interval="normal")
         found = {"mean": mean.estimate, "se": mean.se}
         found |= {f"by/{level}": value for level, value in fit.mean(by="g", interval="normal")["estimate"].items()}
         if fit.diagnostics.status == "converged":
@@ -72,7 +72,7 @@ def test_two_replicates_share_a_pattern_if_they_have_the_same_cells(float64):
         (nj.RegressionImputation(outcome="y ~ z + g"), 0),
         (nj.Calibration(response="y", auxiliary="z + g"), 0),
         (nj.Calibration(response="y", auxiliary="z + g"), 99),
-        (nj.WeightingClasses(classes="g"), 0),
+        (nj.WeightingClasses(by="g"), 0),
         (nj.MarWeighting(response="z"), 0),
     ],
 )

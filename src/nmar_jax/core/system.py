@@ -9,9 +9,9 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import replace
+from dataclasses import fields, replace
 from enum import Enum, auto
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,8 @@ from nmar_jax.core.solvers.bordered import Square
 from nmar_jax.core.solvers.descent import Local, Metric, least_squares
 from nmar_jax.core.solvers.newton import value_and_jacobian
 from nmar_jax.core.weighting.steps import Step, Weighted
+
+Kind = TypeVar("Kind", bound="Problem")
 
 PAIRS_PER_CELL = 16
 """This many pairs of rows, in a kernel's sum, cost about as much as one row of any other model."""
@@ -88,6 +90,10 @@ class Problem:
 
     def bind(self, multiplicity: Multiplicity) -> System:
         return self.system(self, multiplicity)
+
+    def recast(self, kind: type[Kind], **more: Any) -> Kind:
+        """Return the same arrays as another kind of problem, which has `more` fields or is the plain one."""
+        return kind(**{field.name: getattr(self, field.name) for field in fields(Problem)}, **more)
 
     @property
     def rungs(self) -> list[int]:

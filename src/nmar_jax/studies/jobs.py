@@ -25,7 +25,7 @@ from nmar_jax.replicate.running.runner import Options
 from nmar_jax.replicate.stages import Anchor
 from nmar_jax.studies.assessment import Assessment, truth
 from nmar_jax.studies.nested import Inner, Nested
-from nmar_jax.studies.pilot import Pilot
+from nmar_jax.studies.pilot import Candidate, Pilot
 from nmar_jax.studies.posterior_replicates import CELLS_PER_ROW, AsIfComplete, Imputations
 from nmar_jax.studies.quantities import Mean, Studied, statistic_of
 from nmar_jax.studies.sample_design import sample_design
@@ -75,8 +75,8 @@ def _assessment(
         try:
             statistic, labels = statistic_of(estimand, sample, prepared, label)
         except DataError:
-            # The first template has it, so the cause is a category that these replicates lack.
-            if pilot.replicates is None:
+            # The first template has this estimand, so the cause is a category that these replicates lack.
+            if pilot.replicates is None or label not in estimands:
                 raise
             continue
         statistics.append(statistic)
@@ -143,8 +143,11 @@ def _nested_job(
 
 
 def start_run(pilot: Pilot, name: str, model: Model, request: Request) -> Started:
-    started, (prepared, survey, replicate) = pilot.started(name, model)
-    assessment, names = _assessment(pilot, name, started.sample, started.prepared, request.estimands)
+    def attempt(one: Candidate) -> tuple[Candidate, SolvedModel | AsIfComplete, Assessment, list[str]]:
+        started = one.started()
+        return one, started, *_assessment(pilot, name, started.sample, started.prepared, request.estimands)
+
+    (prepared, survey, replicate), started, assessment, names = pilot.first(name, model, attempt)
     job: Job
     tests = first = None
     if isinstance(started, AsIfComplete):

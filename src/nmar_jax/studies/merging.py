@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from nmar_jax.core.solvers.solution import Status
 from nmar_jax.replicate.running.job import Results
 from nmar_jax.studies.study import Run
 
@@ -19,8 +20,15 @@ def _blank(like: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return np.full(shape, np.nan if like.dtype.kind == "f" else 0, like.dtype)
 
 
+def blank_run(like: Run, count: int, status: Status) -> Run:
+    """Return the run of replicates that all failed before they had a template."""
+    results = {name: np.full((count, len(like.quantities)), np.nan) for name in ("estimate", "se", "truth")}
+    results |= {"status": np.full(count, status), "weak": np.zeros(count, bool)}
+    return replace(like, tests=None, results=results)
+
+
 def merged(parts: Sequence[tuple[np.ndarray, Run]], count: int) -> Run:
-    """Put each run's results at its replicates, over any earlier run's. The quantities are all that any run has.
+    """Put each run's results at its replicates. The quantities are all that any run has.
 
     A replicate has NaN for a quantity that its run lacks.
     """
@@ -30,8 +38,6 @@ def merged(parts: Sequence[tuple[np.ndarray, Run]], count: int) -> Run:
     position = {name: at for at, name in enumerate([*estimands, *parameters])}
     results: Results = {}
     for replicates, run in parts:
-        for whole in results.values():
-            whole[replicates] = _blank(whole, ())
         columns = [position[name] for name in run.quantities]
         for name, values in run.results.items():
             if name in _BY_TEMPLATE:

@@ -19,7 +19,7 @@ from nmar_jax.replicate.running.job import Results
 from nmar_jax.replicate.running.runner import Options, run_batches
 from nmar_jax.studies.categories import patterns
 from nmar_jax.studies.jobs import Request, Started, start_run
-from nmar_jax.studies.merging import merged
+from nmar_jax.studies.merging import blank_run, merged
 from nmar_jax.studies.pilot import Pilot
 from nmar_jax.studies.robust import robust_results
 from nmar_jax.studies.study import Run
@@ -33,104 +33,105 @@ JOBS_PER_GROUP = 10**9
 
 @dataclass
 class _Group:
-    """The replicates that have one pattern of categories, and their results so far."""
+    """The replicates so far that have one pattern of categories, and their results."""
 
     pilot: Pilot
     started: Started
+    options: Options
+    label: str
     run: Run
+    replicates: np.ndarray
+    """Those that the run holds."""
+
+    def extend(self, replicates: np.ndarray, count: int) -> None:
+        """Compute those of these replicates, which are all below `count`, that the run lacks."""
+        kept = np.isin(self.replicates, replicates)
+        known = {name: values[kept] for name, values in self.run.results.items()}
+        job = self.started.job
+        results = run_batches(job, count, self.options, self.label, known or None, replicates)
+        migration.mend_absurd(self.options.checkpoint, job, results, replicates)
+        self.run, self.replicates = replace(self.run, results=results), replicates
 
 
 class ModelRun:
     """It grows by `extend`, and `finished` gives its result."""
 
     def __init__(self, pilot: Pilot, name: str, model: Model, request: Request, options: Options, label: str) -> None:
-        self._name, self._model, self._request, self._options, self.label = name, model, request, options, label
+        self._name, self._model, self._request, self.label = name, model, request, label
         started = start_run(pilot, name, model, request)
-        self._first = _Group(pilot, started, started.run)
-        """It takes every replicate, and those of the other groups are then replaced."""
-        self._others: dict[int, _Group] = {}
-        self._refused: list[tuple[np.ndarray, NmarError]] = []
+        computed = np.arange(len(started.run.results.get("status", ())))
+        self._first = _Group(pilot, started, options, label, started.run, computed)
         self._finding = patterns(pilot.scenario, pilot.seed, *started.templates, started.replicate)
         self._patterns: Results | None = None
+        self._groups: dict[int, _Group] = {}
+        """By their first replicates."""
+        self._refused: list[tuple[np.ndarray, NmarError]] = []
+        self._count = 0
 
     def extend(self, count: int) -> Run:
         """Compute the replicates below `count` that are still missing, and return the run so far."""
-        first, options = self._first, self._options
-        results = run_batches(first.started.job, count, options, self.label, first.run.results or None)
-        migration.mend_absurd(options.checkpoint, first.started.job, results)
-        first.run = replace(first.run, results=results)
-        groups = self._other_replicates(count)
-        self._refused = []
-        for replicates in groups:
-            self._extend_group(replicates, count, is_compiled=len(groups) <= MOST_COMPILED)
-        return self._merged().with_truths(self._request.truths)
+        usual, others = self._split(count)
+        self._count, self._refused = count, []
+        if len(usual):
+            self._groups[usual[0]] = self._first
+            self._first.extend(usual, count)
+        for replicates in others:
+            try:
+                group = self._groups.get(replicates[0]) or self._new_group(replicates, len(others) <= MOST_COMPILED)
+            except NmarError as error:
+                self._refused.append((replicates, error))
+                continue
+            self._groups[replicates[0]] = group
+            group.extend(replicates, count)
+        return self._merged()
 
-    def _other_replicates(self, count: int) -> list[np.ndarray]:
-        """Return the groups of replicates that the first template does not suit."""
+    def _split(self, count: int) -> tuple[np.ndarray, list[np.ndarray]]:
+        """Return the replicates that the first template suits, and the groups of those that it does not."""
         if self._finding is None:
-            return []
-        plain = replace(self._options, checkpoint=None)
+            return np.arange(count), []
+        plain = replace(self._first.options, checkpoint=None)
         self._patterns = run_batches(self._finding, count, plain, f"{self.label}, categories", self._patterns)
         found = self._patterns["pattern"]
         (usual,) = self._finding(np.array([self._first.started.replicate]))["pattern"]
-        groups = pd.Series(found).groupby(found, sort=False).indices
-        return sorted((rows for pattern, rows in groups.items() if pattern != usual), key=lambda rows: rows[0])
+        groups = pd.Series(found).groupby(found).indices
+        return groups.pop(usual, np.zeros(0, int)), sorted(groups.values(), key=lambda replicates: replicates[0])
 
-    def _extend_group(self, replicates: np.ndarray, count: int, is_compiled: bool) -> None:
-        leader = int(replicates[0])
+    def _new_group(self, replicates: np.ndarray, is_compiled: bool) -> _Group:
+        """Start a job on the first of some replicates that has a solution, or raise the error of the first."""
         pilot = self._first.pilot.among(replicates, is_compiled=is_compiled)
-        if leader not in self._others:
-            expected = len(replicates) * self._request.count // count
-            try:
-                started = start_run(pilot, self._name, self._model, replace(self._request, count=expected))
-            except NmarError as error:
-                self._refused.append((replicates, error))
-                return
-            self._others[leader] = _Group(pilot, started, started.run)
-        group = self._others[leader]
-        options = self._options
+        expected = len(replicates) * self._request.count // self._count
+        started = start_run(pilot, self._name, self._model, replace(self._request, count=expected))
+        options, leader = self._first.options, int(replicates[0])
         if options.checkpoint is not None:
             own = options.checkpoint.for_part(options.checkpoint.part + JOBS_PER_GROUP * (leader + 1))
             options = replace(options, checkpoint=own)
-        label = f"{self.label}, as replicate {leader}"
-        results = run_batches(pilot.only(group.started.job), len(replicates), options, label, group.run.results or None)
-        group.pilot, group.run = pilot, replace(group.run, results=results)
+        return _Group(pilot, started, options, f"{self.label}, like replicate {leader}", started.run, np.zeros(0, int))
 
     def _merged(self) -> Run:
-        first = self._first.run
-        if not self._others and not self._refused:
-            return first
-        count = len(first.results["status"])
-        parts = [(np.arange(count), first)]
+        parts = [(group.replicates, group.run) for group in self._groups.values()]
         for replicates, error in self._refused:
             status = Status.STALLED if isinstance(error, ConvergenceError) else Status.UNUSABLE
-            kept = {"truth": first.results["truth"][replicates], "status": np.full(len(replicates), status)}
-            parts.append((replicates, replace(first, results=kept)))
-        parts += [(np.asarray(group.pilot.replicates), group.run) for group in self._others.values()]
-        return merged(parts, count)
+            parts.append((replicates, blank_run(self._first.started.run, len(replicates), status)))
+        run = parts[0][1] if len(parts) == 1 else merged(parts, self._count)
+        return run.with_truths(self._request.truths)
 
     def finished(self) -> Run:
         """Add any robust intervals, and warn of the replicates that failed."""
-        for group in (self._first, *self._others.values()) if self._request.robust else ():
-            found = robust_results(
-                group.pilot, group.started.replicate, self._name, self._model, group.run, self._request
-            )
+        for group in self._groups.values() if self._request.robust else ():
+            made_on = group.started.replicate
+            found = robust_results(group.pilot, made_on, self._model, group.run, group.replicates, self._request)
             group.run = replace(group.run, results=group.run.results | found)
-        run = self._merged().with_truths(self._request.truths)
+        run = self._merged()
         account = failure_account(run.results["status"])
         if account:
             example = "".join(f" As for replicate {rows[0]}: {error}" for rows, error in self._refused[:1])
-            warn(
-                f"For {self.label}, {account} The table counts them, and describes the others.{example}",
-                ReplicateWarning,
-            )
+            message = f"For {self.label}, {account} The table counts them, and describes the others.{example}"
+            warn(message, ReplicateWarning)
         self._warn_of_reference_levels()
         return run
 
     def _warn_of_reference_levels(self) -> None:
-        levels = pd.DataFrame(
-            [reference_levels(group.started.templates) for group in (self._first, *self._others.values())]
-        )
+        levels = pd.DataFrame([reference_levels(group.started.templates) for group in self._groups.values()])
         changing = [name for name in levels if levels[name].nunique() > 1]
         if changing:
             warn(

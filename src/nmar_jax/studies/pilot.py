@@ -12,7 +12,6 @@ from jax import Array
 
 from nmar_jax.core.compile.padding import TIGHT, padded_sizes, signature
 from nmar_jax.core.compile.programs import program
-from nmar_jax.core.compile.pytrees import pytree
 from nmar_jax.core.system import Problem
 from nmar_jax.data.survey import CheckedSurvey, checked
 from nmar_jax.data.templates import coded_crossings, grouped_crossings
@@ -22,7 +21,6 @@ from nmar_jax.inference.solved_model import SolvedModel
 from nmar_jax.models.base import Model, Prepared, prepare
 from nmar_jax.replicate.resampling.schemes import seed_words
 from nmar_jax.replicate.resampling.sources import Regenerated
-from nmar_jax.replicate.running.job import Job, Results
 from nmar_jax.studies.posterior_replicates import AsIfComplete, as_if_complete
 from nmar_jax.studies.sampler import Sampler
 from nmar_jax.studies.simulator import Simulator
@@ -95,24 +93,11 @@ class Candidate(NamedTuple):
     survey: CheckedSurvey
     replicate: int
 
-
-@pytree
-class _Among:
-    """A job whose replicate i is the i-th of some of another job's."""
-
-    job: Job
-    replicates: np.ndarray
-
-    @property
-    def chunk_size(self) -> int:
-        return self.job.chunk_size
-
-    @property
-    def is_vast(self) -> bool:
-        return self.job.is_vast
-
-    def __call__(self, positions: np.ndarray) -> Results:
-        return self.job(np.asarray(self.replicates)[positions])
+    def started(self) -> SolvedModel | AsIfComplete:
+        """Return a solution to start from, or completed data if the model draws from a posterior."""
+        if self.prepared.posterior is not None:
+            return as_if_complete(self.prepared, self.prepared.posterior, self.survey)
+        return SolvedModel(self.prepared, self.survey, None, describing=False)
 
 
 class Pilot:
@@ -127,10 +112,6 @@ class Pilot:
     def among(self, replicates: np.ndarray, *, is_compiled: bool) -> "Pilot":
         """Return the pilot of some replicates that all have the same categories."""
         return Pilot(self.scenario, self.seed, replicates, is_compiled=is_compiled)
-
-    def only(self, job: Job) -> Job:
-        """Return a job that counts this pilot's replicates from zero."""
-        return job if self.replicates is None else _Among(job, self.replicates)
 
     def source(self, problem: Problem, statistic: object, sizes: Sizes) -> Regenerated:
         """Return the source that fills these templates with each replicate's data."""
@@ -160,7 +141,7 @@ class Pilot:
                     yield found
             yield from sorted(waiting, key=lambda one: -sum(map(np.size, jax.tree.leaves(one.prepared.problem))))
 
-    def _first(self, name: str, model: Model, attempt: Callable[[Candidate], Found]) -> Found:
+    def first(self, name: str, model: Model, attempt: Callable[[Candidate], Found]) -> Found:
         """Return the attempt's result on the first replicate where it succeeds."""
         errors: list[NmarError] = []
         for candidate in self._candidates(model, errors):
@@ -175,14 +156,4 @@ class Pilot:
         ) from None
 
     def solved(self, name: str, model: Model) -> SolvedModel:
-        return self._first(name, model, lambda one: SolvedModel(one.prepared, one.survey, None, describing=False))
-
-    def started(self, name: str, model: Model) -> tuple[SolvedModel | AsIfComplete, Candidate]:
-        """Return a solution to start from, or completed data if the model draws from a posterior, and its replicate."""
-
-        def attempt(one: Candidate) -> tuple[SolvedModel | AsIfComplete, Candidate]:
-            if one.prepared.posterior is not None:
-                return as_if_complete(one.prepared, one.prepared.posterior, one.survey), one
-            return SolvedModel(one.prepared, one.survey, None, describing=False), one
-
-        return self._first(name, model, attempt)
+        return self.first(name, model, lambda one: SolvedModel(one.prepared, one.survey, None, describing=False))

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Literal, cast
 
+from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.core.statistics import Stacked, Statistic
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.survey import CheckedSurvey
@@ -62,6 +63,7 @@ def _without_estimator(part: object) -> object:
     return Quantity(part.name, *map(_without_estimator, part.arguments), **options)
 
 
+@in_float64
 def in_census(estimands: Mapping[str, Studied], census: CheckedSurvey) -> dict[str, float]:
     """Return the value of each of the estimands' entries in a whole population."""
     solved = SolvedModel(prepare(RespondentMean(), census.sample), census, None, describing=False)

@@ -105,18 +105,19 @@ class _Intervals:
         return results
 
 
-def robust_results(pilot: Pilot, replicate: int, name: str, model: Model, run: Run, request: Request) -> Results:
+def robust_results(pilot: Pilot, replicate: int, model: Model, run: Run, only: np.ndarray, request: Request) -> Results:
     """Return the ends for each of a model's quantities. They are NaN for parameters, and where a set is empty.
 
-    `replicate` is the one on which the run's templates were made.
+    `replicate` is the one on which the run's templates were made, and `only` lists those that it holds.
     """
+    (name,) = run.key
     prepared, survey, _ = pilot.read(model, replicate)
     own_scans: list[Scan] = []
     if not lacks_robust_interval(prepared):
         freedom = Freedom(survey.sample, survey.sampling.without_nonresponse().first, survey.degrees_of_freedom)
         own_scans = scans(model, survey.sample, prepared, freedom.overall)
     names = run.quantities
-    count = len(run.results["status"])
+    count = len(only)
     usual = {"mean": Mean()} if "mean" in names else {}
     wanted = {**usual, **request.estimands}
     wanted = {label: one for label, one in wanted.items() if any(f"{name}/".startswith(f"{label}/") for name in names)}
@@ -135,7 +136,7 @@ def robust_results(pilot: Pilot, replicate: int, name: str, model: Model, run: R
         source = pilot.source(scan.problem, parts, request.sizes)
         long = is_long(count * len(nodes), request.sizes.rows, len(prepared.labels))
         job = _Intervals(source, nodes, request.level, request.roomy, long)
-        return run_batches(pilot.only(job), count, request.options, f"{name}, robust")
+        return run_batches(job, only[-1] + 1, request.options, f"{name}, robust", only=only)
 
     found = [along(scan) for scan in own_scans]
     sets = [results["robust_ends"] for results in found]

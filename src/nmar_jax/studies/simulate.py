@@ -22,7 +22,7 @@ from nmar_jax.replicate.checkpoints.opening import open_checkpoint, saved_seed
 from nmar_jax.replicate.running.runner import Options
 from nmar_jax.studies.jobs import InnerKind, Request
 from nmar_jax.studies.model_run import ModelRun
-from nmar_jax.studies.pilot import COMPARED, Pilot, capacities
+from nmar_jax.studies.pilot import COMPARED, Candidate, Pilot, capacities
 from nmar_jax.studies.quantities import Studied, statistic_of
 from nmar_jax.studies.scenario import Scenario, population_truths, simulator
 from nmar_jax.studies.stopping import STEP, Target, Targets, checked_targets, next_count
@@ -78,7 +78,7 @@ def _probe_functions(pilot: Pilot, name: str, model: Model, estimands: Mapping[s
     own = [one for one in estimands.values() if CODE in str(describe(one))]
     if not own:
         return np.zeros(0)
-    solved, _ = pilot.started(name, model)
+    solved = pilot.first(name, model, Candidate.started)
     if not isinstance(solved, SolvedModel):
         solved = pilot.solved(name, RespondentMean())
     return np.concatenate([solved.evaluate(statistic_of(one, solved.sample, solved.prepared, "")[0]) for one in own])

@@ -55,9 +55,8 @@ class Run:
         usable = np.isfinite(results["estimate"][:, column]) & np.isfinite(results["se"][:, column])
         usable &= results["status"] <= worst
         estimate, se, *more = (np.where(usable, results[name][:, column], np.nan) for name in names)
-        degrees, position = np.unique(
-            results["df"][:, column] if results["df"].ndim > 1 else results["df"], return_inverse=True
-        )
+        df = results.get("df", np.full(len(se), np.nan))
+        degrees, position = np.unique(df[:, column] if df.ndim > 1 else df, return_inverse=True)
         margin = stdtrit(degrees, (1 + level) / 2)[position] * se
         found = {"estimate": estimate, "se": se, "ci_low": estimate - margin, "ci_high": estimate + margin}
         found |= dict(zip(names[2:], more, strict=True))

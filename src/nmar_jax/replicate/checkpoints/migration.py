@@ -243,15 +243,17 @@ class _IsAbsurd(Statistic):
         return abilities.is_absurd(system, params)[None]
 
 
-def mend_absurd(checkpoint: Checkpoint | None, job: Job, results: Results) -> None:
-    """Solve again, in place, the replicates with absurd weights that version 1 accepted."""
+def mend_absurd(checkpoint: Checkpoint | None, job: Job, results: Results, only: np.ndarray | None = None) -> None:
+    """Solve again, in place, the replicates with absurd weights that version 1 accepted. `only` is as in the run."""
     if checkpoint is None or checkpoint.manifest.format_version > 1 or not isinstance(job, Refit):
         return
     quick, careful = (replace(source, statistic=_IsAbsurd()) for source in (job.quick, job.careful))
-    check = Remeasure(quick, careful, results["params"], results["slow"], job.chunk_size, job.optimised)
-    is_absurd = run_serially(check, np.arange(len(results["status"])))["values"][:, 0]
+    replicates = np.arange(len(results["status"])) if only is None else only
+    row = np.searchsorted(replicates, np.arange(replicates[-1] + 1))
+    check = Remeasure(quick, careful, results["params"][row], results["slow"][row], job.chunk_size, job.optimised)
+    is_absurd = run_serially(check, replicates)["values"][:, 0]
     wrong = np.flatnonzero(is_absurd & (results["status"] <= Status.BOUNDARY))
     if len(wrong):
         warn(f"{len(wrong):,} replicates in {checkpoint.folder} have absurd weights, so they are computed again.")
-        for name, values in run_serially(job, wrong).items():
+        for name, values in run_serially(job, replicates[wrong]).items():
             results[name][wrong] = values

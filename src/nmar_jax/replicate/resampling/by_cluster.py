@@ -3,7 +3,6 @@
 A chunk then holds no array with a row for each unit. On millions of rows, allocating those costs more than refitting.
 """
 
-from dataclasses import fields
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -37,8 +36,7 @@ class Clusters(NamedTuple):
         return np.column_stack([np.bincount(of_row, counts * column, self.size) for column in influence.T])
 
     def of(self, problem: Problem) -> "OnClusters":
-        own = {field.name: getattr(problem, field.name) for field in fields(Problem)}
-        return OnClusters(**own, of_row=self.of_row, counts=self.counts)
+        return problem.recast(OnClusters, of_row=self.of_row, counts=self.counts)
 
 
 @pytree
@@ -50,10 +48,9 @@ class OnClusters(Problem):
 
     def bind(self, multiplicity: Multiplicity) -> System:
         assert self.counts is not None
-        whole = Problem(**{field.name: getattr(self, field.name) for field in fields(Problem)})
         factors = jnp.asarray(multiplicity.sampled).at[self.of_row]
         by_row = factors.get(mode="promise_in_bounds", wrap_negative_indices=False)
-        return whole.bind(Multiplicity(*(counts * by_row[: len(counts)] for counts in self.counts)))
+        return self.recast(Problem).bind(Multiplicity(*(counts * by_row[: len(counts)] for counts in self.counts)))
 
 
 def clusters_of(scheme: Scheme, counts: Multiplicity) -> Clusters | None:

@@ -158,7 +158,10 @@ class Regenerated:
         return Drawn(problem, arrangement.multiplicity, statistic, ~arrangement.overflows)
 
     def chunk(self, replicates: np.ndarray, optimised: bool) -> Chunk:
-        drawn = (_regenerate.optimising(optimised) if self.is_compiled else batch_of)(self, replicates)
+        if self.is_compiled:
+            drawn = _regenerate.optimising(optimised)(self, replicates)
+        else:
+            drawn = batch_of(jax.device_put(self), jax.device_put(replicates))
         problem, counts, statistic, fits = drawn.tree
         posed = problem, counts
         own = drawn.own()
@@ -187,7 +190,7 @@ def _cells(drawn: Drawn | Resampled) -> int:
 
 
 def _traced_cells(source: Regenerated) -> int:
-    return _cells(jax.eval_shape(lambda replicate: source(replicate), np.int64(0)))
+    return _cells(jax.eval_shape(Regenerated.__call__, source, np.int64(0)))
 
 
 _stored_cells = Program(_traced_cells)

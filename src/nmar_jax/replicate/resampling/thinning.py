@@ -1,6 +1,5 @@
 """A resample leaves out over a third of the rows, and a wide model saves that share of its work by skipping them."""
 
-from dataclasses import fields
 from typing import NamedTuple
 
 import jax
@@ -66,7 +65,7 @@ class Thinned(Problem):
     """For each array of the whole problem, if it runs over rows."""
 
     def bind(self, multiplicity: Multiplicity) -> System:
-        whole = Problem(**{field.name: getattr(self, field.name) for field in fields(Problem)})
+        whole = self.recast(Problem)
 
         def taken(leaf: Array, place: RowAxis | None) -> Array:
             if place is None:
@@ -133,8 +132,7 @@ class Thinning:
         return kept, thinned, fits
 
     def of(self, problem: Problem, kept: Kept) -> Thinned:
-        own = {field.name: getattr(problem, field.name) for field in fields(Problem)}
-        return Thinned(**own, kept=kept, axes=self.axes)
+        return problem.recast(Thinned, kept=kept, axes=self.axes)
 
 
 def likely_sizes(sample: Sample, scheme: Scheme) -> Sizes | None:

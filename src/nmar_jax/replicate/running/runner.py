@@ -94,30 +94,37 @@ def _accelerator_chunk(bytes_each: int, count: int, memory: int) -> int:
 
 
 def run_batches(
-    job: Job, count: int, options: Options, label: str = "Replicates", first: Results | None = None
+    job: Job,
+    count: int,
+    options: Options,
+    label: str = "Replicates",
+    first: Results | None = None,
+    only: np.ndarray | None = None,
 ) -> Results:
-    """Run replicates 0 to `count` - 1 and return their results. Each thread works on one chunk at a time.
+    """Run replicates 0 to `count` - 1, or `only` some of them, and return their results.
 
-    `first` holds those of the first few, if they are known already.
+    `first` holds those of the first few, if they are known already. Each thread works on one chunk at a time.
     """
+    wanted = np.arange(count) if only is None else only
+    rows = slice(None) if only is None else only
     collect = Collector(count)
     checkpoint = verified(options.checkpoint, job, count)
     if checkpoint is not None:
         checkpoint.require_same_functions(job)
     keeping = nullcontext(lambda: None) if checkpoint is None else checkpoint.keeping(collect)
-    with keeping as save, progress_bar(label, count, options.progress) as show:
+    with keeping as save, progress_bar(label, len(wanted), options.progress) as show:
 
         def tick() -> None:
             save()
-            show(int(np.count_nonzero(collect.done)))
+            show(int(np.count_nonzero(collect.done[rows])))
 
         if first is not None:
-            collect(np.arange(len(next(iter(first.values())))), first)
-        missing = np.flatnonzero(~collect.done)
+            collect(wanted[: len(next(iter(first.values())))], first)
+        missing = wanted[~collect.done[rows]]
         if len(missing) and options.executor is None:
             run_on_threads(job, missing, collect, tick)
         elif len(missing):
             from nmar_jax.replicate.running.dask_workers import run_on_cluster
 
             run_on_cluster(options.executor, job, missing, collect, tick)
-    return collect.results
+    return {name: values[rows] for name, values in collect.results.items()}
