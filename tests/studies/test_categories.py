@@ -54,15 +54,16 @@ def of_replicate(study, replicate):
 
 def test_two_replicates_share_a_pattern_if_they_have_the_same_cells(float64):
     template = groups([column_expression("g")], pd.Index(LEVELS))
-    frames = [SCENARIO.sample(1, replicate).data for replicate in range(30)]
+    scenario = SCENARIO.with_parameters(shares=(0.005, 0.5, 0.49, 0.005))
+    frames = [scenario.sample(1, replicate).data for replicate in range(40)]
     cells = [(frozenset(frame["g"]), frozenset(frame.dropna()["g"])) for frame in frames]
-    found = patterns(simulator(SCENARIO), 1, template, None, 0)(np.arange(30))["pattern"]
-    assert len(set(cells)) > 4
-    assert len(set(found)) == len(set(cells)) == len(set(zip(found, cells, strict=True)))
-    # As domains, only the cells that the first replicate lacks tell two apart.
-    found = patterns(simulator(SCENARIO), 1, None, template, 0)(np.arange(30))["pattern"]
-    assert list(found == found[0]) == [own[0] <= cells[0][0] and own[1] <= cells[0][1] for own in cells]
-    assert patterns(simulator(SCENARIO), 1, None, None, 0) is None
+    found = patterns(simulator(scenario), 1, template, None, 0)(np.arange(40))["pattern"]
+    assert any("a" in sampled - responded for sampled, responded in cells)
+    assert len(set(found)) == len(set(cells)) == len(set(zip(found, cells, strict=True))) > 4
+    # As domains, only the cells that one replicate lacks tell others from it.
+    found = patterns(simulator(scenario), 1, None, template, 3)(np.arange(40))["pattern"]
+    assert list(found == found[3]) == [own[0] <= cells[3][0] and own[1] <= cells[3][1] for own in cells]
+    assert patterns(simulator(scenario), 1, None, None, 0) is None
 
 
 @pytest.mark.slow

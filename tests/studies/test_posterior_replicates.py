@@ -7,7 +7,7 @@ import pytest
 import nmar_jax as nj
 from nmar_jax.replicate.running.job import run_serially
 from nmar_jax.replicate.running.runner import run_batches
-from nmar_jax.studies import simulate as module
+from nmar_jax.studies import model_run as module
 
 MODEL = nj.ClusterModel(outcome="y ~ x", mechanism="response_rate", chains=1, warmup=30, draws=120, imputations=20)
 SCENARIO = nj.scenarios.TwoStageClusters(mechanism="mar")

@@ -204,3 +204,39 @@ class Departures(Statistic):
         others = [summary.shifted(system, params, own) for summary, own in zip(plug_in.summaries, shifts, strict=True)]
         moved = plug_in.with_one_moved(system, params, values, jnp.concatenate(others))
         return (moved - plug_in.at(system, params, values) - self.shifts[..., None] * slopes[:, None]).ravel()
+
+
+@pytree
+class _Plus(Statistic):
+    statistic: Statistic
+    amounts: Array
+
+    def __call__(self, system: System, params: Array) -> Float[Array, " m"]:
+        return self.statistic(system, params) + self.amounts
+
+
+def _is_plug_in(part: object) -> bool:
+    return isinstance(part, PlugIn)
+
+
+def plug_ins(statistic: Statistic) -> list[PlugIn]:
+    """List the parts of a statistic, or of its template, that use estimated summaries. It may be one itself."""
+    return list(filter(_is_plug_in, jax.tree.leaves(statistic, is_leaf=_is_plug_in)))
+
+
+@pytree
+class WithOneMoved(Statistic):
+    """A statistic's values when each row of `amounts` in turn is added to one of its `plug_ins`."""
+
+    statistic: Statistic
+    position: int = static()
+    amounts: Float[AnyArray, "j m"]
+
+    def __call__(self, system: System, params: Array) -> Float[Array, " j*k"]:
+        parts, structure = jax.tree.flatten(self.statistic, is_leaf=_is_plug_in)
+        at = [place for place, part in enumerate(parts) if _is_plug_in(part)][self.position]
+
+        def moved(amounts: Array) -> Array:
+            return structure.unflatten([*parts[:at], _Plus(parts[at], amounts), *parts[at + 1 :]])(system, params)
+
+        return jax.vmap(moved)(self.amounts).ravel()

@@ -61,7 +61,8 @@ def _cells(levels: list[np.ndarray], masks: list[np.ndarray]) -> _Cells:
     for position, mask in enumerate(masks):
         inside = mask[masks[0]]
         present[sets[inside], position, codes[inside]] = True
-    hashes = pd.util.hash_array(np.concatenate([distinct + np.uint64(position) for position in range(len(masks))]))
+    # The positions count from one, since zero is its own hash and would add nothing to a pattern.
+    hashes = pd.util.hash_array(np.add.outer(np.arange(1, len(masks) + 1, dtype=np.uint64), distinct).ravel())
     return _Cells(hashes, present.reshape(len(present), -1))
 
 

@@ -6,7 +6,7 @@ interval, and where it departs from that slope by more than noise would, the err
 
 import numpy as np
 
-from nmar_jax.core.plug_in import Departures, Drivers, PlugIn
+from nmar_jax.core.plug_in import Departures, Drivers, WithOneMoved, plug_ins
 from nmar_jax.core.statistics import Statistic
 from nmar_jax.inference.estimands.intervals import Interval, Spread
 from nmar_jax.inference.on_survey import ModelOnSurvey
@@ -19,17 +19,27 @@ NOTICEABLE = 1.2
 """A departure of fewer standard errors is left alone, since values without ties often show that much."""
 
 
+def _departures(statistic: Statistic, position: int, solved: ModelOnSurvey, deviates: np.ndarray) -> np.ndarray:
+    """Return a statistic's departures, by summary, deviate and entry, through one of its `plug_ins`."""
+    part = plug_ins(statistic)[position]
+    count = len(part.names)
+    errors = np.sqrt(solved.variances(Drivers(part.summaries), count))
+    found = np.nan_to_num(solved.evaluate(Departures(part, np.outer(errors, deviates)))).reshape(count * len(GRID), -1)
+    if part is not statistic:
+        moved = solved.evaluate(WithOneMoved(statistic, position, found)).reshape(len(found), -1)
+        found = np.nan_to_num(moved - solved.evaluate(statistic))
+    return found.reshape(count, len(GRID), -1)
+
+
 def allowing_for(
     statistic: Statistic, solved: ModelOnSurvey, estimate: np.ndarray, usual: Spread, interval: Interval
 ) -> Spread:
     """Widen the errors and intervals of the entries that jump as a mean or a quantile in them moves."""
-    if not isinstance(statistic, PlugIn) or not statistic.has_steps:
+    stepping = [position for position, part in enumerate(plug_ins(statistic)) if part.has_steps]
+    if not stepping:
         return usual
-    count = len(statistic.names)
     deviates = critical_value(interval.level, solved.degrees_of_freedom) * GRID
-    errors = np.sqrt(solved.variances(Drivers(statistic.summaries), count))
-    departures = solved.evaluate(Departures(statistic, np.outer(errors, deviates)))
-    departures = np.nan_to_num(departures).reshape(count, len(GRID), -1)
+    departures = np.concatenate([_departures(statistic, position, solved, deviates) for position in stepping])
     jumps = np.abs(departures).max(axis=(0, 1)) > NOTICEABLE * usual.se
     chances = np.exp(-(deviates**2) / 2)
     centred = departures - np.average(departures, axis=1, weights=chances, keepdims=True)
