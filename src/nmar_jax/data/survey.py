@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from nmar_jax.data.arguments import as_given, read_counts, read_freedom, read_table
+from nmar_jax.data.design import base_weights
 from nmar_jax.data.design import columns as design_columns
 from nmar_jax.data.design.eligible import read_eligibility
 from nmar_jax.data.design.panel import with_refreshment
@@ -191,27 +192,12 @@ class Survey:
         by_stage = design_columns.by_stage(arguments["clusters"], arguments["stages"], fpc)
         labels = design_columns.read_labels(table, strata, by_stage, is_poisson)
         design_columns.require_possible_fpc(table, labels, frequency, lists_every_unit)
-        equal_weights = np.full(len(table), size / n if size and n else 1.0)
-        without_fpc = None
-        if design_weights is None:
-            design_weights = design_columns.implied_weights(labels, frequency, lists_every_unit, n)
-            if design_weights is not None:
-                without_fpc = equal_weights, size or (None if lists_every_unit else n)
-        elif not is_poisson and replicate_weights is None:
+        sizes = base_weights.Sizes(size, n, lists_every_unit)
+        if design_weights is not None and not is_poisson and replicate_weights is None:
             labels = design_columns.with_subsampling(labels, design_weights, frequency)
-        if is_poisson and size is None and not lists_every_unit:
-            raise DataError(
-                "The size of a Poisson sample is random, so it does not give the population's. Give population_size, "
-                "or list the nonrespondents too."
-            )
-        if design_weights is None and size is not None:
-            design_weights = equal_weights
-        if is_poisson and (design_weights is None or labels.levels[0].fpc is None):
-            design_columns.require_poisson_weights(table, design_weights)
-        if design_weights is None:
-            if known_totals:
-                raise DataError("totals need weights= or population_size= to set their scale. Or give means instead.")
-            design_weights = equal_weights
+        design_weights, are_equal, without_fpc = base_weights.deduced(
+            table, design_weights, labels, frequency, sizes, is_poisson=is_poisson, has_totals=bool(known_totals)
+        )
         fractions = None
         if fpc is not None and lists_every_unit and not is_poisson and replicate_weights is None:
             fractions = labels.sampling_fractions(frequency)
@@ -225,12 +211,11 @@ class Survey:
             eligibility = read_eligibility(table, outcome, eligible, eligibility_classes, design_weights, frequency)
             # The other units may be no part of the population, so the whole sample may be the larger.
             _require_room(size, frequency @ (eligibility.status == 1), "eligible units sampled")
-            if design_weights is equal_weights and size is not None:
+            if are_equal and size is not None:
                 eligibility = eligibility.scaled_to(size)
             design_weights, without_fpc = eligibility.final_weights, None
             fractions = None if fractions is None else fractions * eligibility.known_rate
-        if n is not None:
-            size = _reconciled_size(size, n, design_weights, frequency, lists_every_unit)
+        size = base_weights.reconciled_size(sizes, design_weights, frequency)
 
         is_clustered = labels.levels[0].unit is not None
         sample = Sample(
@@ -347,26 +332,3 @@ def _checked_sample_size(value: object, listed: float, respondents: float) -> fl
         held = f"{respondents:,.0f} respondents" if n < respondents else f"{listed:,.0f} units in the data"
         raise DataError(f"sample_size={n:,.0f} is below the {held}. It counts respondents and nonrespondents together.")
     return n
-
-
-def _reconciled_size(
-    size: float | None, n: float, weights: np.ndarray, counts: np.ndarray, lists_every_unit: bool
-) -> float | None:
-    """Check the population size against the one that the weights imply, or deduce it where that is exact."""
-    implied = n * float(np.average(weights, weights=counts))
-    if size is not None:
-        # Otherwise the response model's intercept would quietly absorb the weights' wrong scale.
-        if not 1 / 3 < implied / size < 3:
-            raise DataError(
-                f"The weights imply a population of about {implied:,.0f}, but its size is given as {size:,.0f}. Scale "
-                "the weights to be inverse sampling probabilities, or correct the sizes."
-            )
-        return size
-    if lists_every_unit:
-        return None
-    if np.ptp(weights) > 1e-9 * weights.max():
-        raise DataError(
-            "With unequal weights, sample_size does not tell how much weight the nonrespondents have. Give "
-            "population_size too: the population's size, or the sum of the design weights over the whole sample."
-        )
-    return implied

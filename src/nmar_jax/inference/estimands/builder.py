@@ -2,24 +2,21 @@
 
 import ast
 import copy
-import math
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from numbers import Real
-from typing import Any, Literal, Self, cast, get_args
+from typing import Any, Literal, Self, cast
 
 import numpy as np
 import pandas as pd
 from jax import Array
 
 from nmar_jax.core.augmented_statistics import Augmented
-from nmar_jax.core.distributions.families import BERNOULLI, FAMILIES, NORMAL
+from nmar_jax.core.distributions.families import BERNOULLI
 from nmar_jax.core.functionals import Functional
 from nmar_jax.core.imputed_statistics import VIEWS, FinitePopulation, Imputing, Raked
 from nmar_jax.core.plug_in import SIDES, MeanSummary, PlugIn, QuantileSummaries, SlopedQuantiles, Summaries
 from nmar_jax.core.statistics import (
     Coefficients,
-    Contrast,
     Estimand,
     InverseProbability,
     Proportions,
@@ -32,7 +29,7 @@ from nmar_jax.core.statistics import (
 from nmar_jax.core.system import Correction
 from nmar_jax.data import templates
 from nmar_jax.data.formulas.expressions import Expression, column_expression, parse_expression
-from nmar_jax.data.formulas.matrices import Matrix, Term, build_matrix
+from nmar_jax.data.formulas.matrices import Term
 from nmar_jax.data.formulas.transforms import Estimated
 from nmar_jax.data.limits import MOST_LEVELS
 from nmar_jax.data.sample import Sample
@@ -40,21 +37,14 @@ from nmar_jax.data.table import Column, as_numbers, combinations
 from nmar_jax.data.units import Rows
 from nmar_jax.errors import DataError, NmarError, listing, require_choice
 from nmar_jax.inference.estimands import gaps, summaries
-from nmar_jax.inference.estimands.aliasing import aliased_in_domains, without_empty_cells
 from nmar_jax.inference.estimands.congeniality import BeyondModelError, Shortfall, imputation_model
 from nmar_jax.inference.estimands.poles import has_pole
-from nmar_jax.inference.estimands.regressions import Regression, checked_family, require_regressable
 from nmar_jax.models.base import Prepared
 from nmar_jax.models.parts.outcome import back_in
 
 By = str | Sequence[str] | None
 
 Estimator = Literal["weighting", "imputation", "imputed_covariates", "prediction", "inverse_probability", "augmented"]
-
-Combined = Literal["mean", "total"]
-"""What a contrast combines."""
-
-_WITHOUT_BY = " To compare domains, name their column in by=."
 
 _OFFERED_BY = {
     "weighting": "Calibration, EmpiricalLikelihood or RespondentsLikelihood",
@@ -78,26 +68,6 @@ def _finite_population(rows: Rows, fractions: np.ndarray) -> FinitePopulation | 
 
 def _sorting(rows: Rows, values: Array, domain: Array) -> Array:
     return rows.xp.lexsort((values, domain))
-
-
-def read_contrast(coefficients: object, levels: pd.Index, hint: str) -> tuple[np.ndarray, np.ndarray]:
-    """Return the positions among the levels of the coefficients that are not zero, and those coefficients."""
-    given = dict(coefficients) if isinstance(coefficients, Mapping | pd.Series) else {}
-    if not all(isinstance(value, Real) and math.isfinite(value) for value in given.values()) or not any(given.values()):
-        raise NmarError(
-            "A contrast maps levels to finite coefficients, not all zero, as in {'north': 1, 'south': -1}. "
-            f"Got {coefficients!r}."
-        )
-    position = {level: place for place, level in enumerate(levels)}
-    unknown = [level for level in given if level not in position]
-    if unknown:
-        names = " and ".join(map(repr, levels.names))
-        raise DataError(
-            f"The contrast names {listing(unknown)}, which is no level of {names}. "
-            f"Choose from {listing(levels, 12)}.{hint}"
-        )
-    used = {position[level]: float(value) for level, value in given.items() if value}
-    return np.array(list(used)), np.array(list(used.values()))
 
 
 def has_mean(sample: Sample, prepared: Prepared) -> bool:
@@ -170,7 +140,8 @@ class EstimandBuilder:
         """What defines the domains, as it was given."""
         self.dropped = 0
         """How many of the rows that would be used have gaps."""
-        self._gap: Array | None = None
+        self.gap: Array | None = None
+        """The template that marks the rows with gaps, if there are any."""
         self._gappy: list[str] = []
         self._gap_error: str | None = None
         """Without `dropna`, the error for a gap. It waits until the question is known to have an answer with it."""
@@ -299,7 +270,7 @@ class EstimandBuilder:
         self.rows = self.rows & ~lacking
         self.codes = np.where(lacking, -1, self.codes)
         self.domain = gaps.filled(self.domain, gap, self.domains)
-        self._gap = gap if self._gap is None else gaps.either(self._gap, gap)
+        self.gap = gap if self.gap is None else gaps.either(self.gap, gap)
         if not self.rows.any():
             texts = listing([expression.text for expression in expressions])
             raise DataError(f"No respondent has a value of {texts}, which leaves nothing for {purpose}. Fill them in.")
@@ -320,7 +291,7 @@ class EstimandBuilder:
         self._by = expressions
         self._refuse_outcome(expressions, "domains")
         self._leave_out_gaps(expressions, "by=")
-        columns = [self._labels(expression, "by=") for expression in expressions]
+        columns = [self.categories(expression, "by=") for expression in expressions]
         labelled = sample.active & ~np.any([column.isna() for column in columns], axis=0)
         codes, labels = combinations([column[labelled] for column in columns])
         self.labels = labels.set_names(names)
@@ -409,7 +380,7 @@ class EstimandBuilder:
             sample.require_columns(expression.variables, self.rows, purpose)
         return expression.on(sample.table, self.informants, purpose)
 
-    def _labels(self, expression: Expression, purpose: str) -> pd.Categorical:
+    def categories(self, expression: Expression, purpose: str) -> pd.Categorical:
         values = self._checked(expression, purpose)
         table = self.sample.table
         return table.categories(expression.text) if expression.text in table.names else pd.Categorical(values)
@@ -442,7 +413,7 @@ class EstimandBuilder:
         if values is None:
             self.numbers(expression)
             values = templates.numbers(expression)
-        estimand = kind(gaps.filled(values, self._gap), self.domain, self.domains, *more)
+        estimand = kind(gaps.filled(values, self.gap), self.domain, self.domains, *more)
         if self.imputes:
             statistic = self._imputing(estimand, expression, values)
         elif self.rakes:
@@ -482,7 +453,7 @@ class EstimandBuilder:
         if not self._estimated:
             return estimand
         names = ["values", "order", "terms", "offset"]
-        if self._by or self._gap is not None:
+        if self._by or self.gap is not None:
             names.append("domain")
         # Packing the rows again takes a sort, and a pass for each domain.
         if isinstance(estimand, Functional) and any(one.estimated for one in self._ordering(estimand)):
@@ -516,7 +487,7 @@ class EstimandBuilder:
             if is_unbounded and has_pole(expression, law, self.sample, self.rows):
                 raise DataError(self.why_undefined)
             at_outcome = templates.at_outcome(values, [expression], outcome)
-            imputed = replace(imputed, values=at_outcome if self._gap is None else gaps.Masked(at_outcome, self._gap))
+            imputed = replace(imputed, values=at_outcome if self.gap is None else gaps.Masked(at_outcome, self.gap))
         imputing = Imputing(
             templates.on("respondents", self._moving(estimand)),
             templates.on(view, self._moving(imputed)),
@@ -551,7 +522,7 @@ class EstimandBuilder:
         """Return the template of the shares of the levels that are seen, and those levels."""
         expression = self.expression(of)
         seen = self.informants if self.sample.outcome in expression.variables else self.rows
-        labels = self._labels(expression, "the proportions")
+        labels = self.categories(expression, "the proportions")
         _, levels = combinations([labels[seen]])
         if expression.estimated:
             # Which levels are seen depends on the estimates.
@@ -567,26 +538,6 @@ class EstimandBuilder:
         """Return the template of one total over another, with an entry for each domain."""
         return Ratio(*(self.statistic(Totals, self.expression(text), False) for text in (numerator, denominator)))
 
-    def contrast(self, coefficients: Mapping[Hashable, float], of: str | None, estimand: Combined = "mean") -> Contrast:
-        """Return the template that combines the domains' means or totals, or without domains the levels' shares."""
-        require_choice("estimand", estimand, get_args(Combined))
-        expression = self.expression(of)
-        if self.labels is not None:
-            levels = self.labels
-            if estimand == "mean":
-                statistic = self.statistic(Estimand, expression)
-            else:
-                statistic = self.statistic(Totals, expression, False)
-        elif estimand == "total" or len(self._labels(expression, "the contrast").categories) > MOST_LEVELS:
-            raise NmarError("This contrast needs by=, the column whose levels it compares, as in by='region'.")
-        else:
-            statistic, levels = self.proportions(of)
-        positions, values = read_contrast(coefficients, levels, "" if self.labels is not None else _WITHOUT_BY)
-        if self.labels is not None and self.empty[positions].any():
-            empty = positions[self.empty[positions]]
-            raise DataError(f"No respondent is in the domain {listing(levels[empty])}. Leave it out of the contrast.")
-        return Contrast(statistic, positions, values)
-
     def quantiles(self, expression: Expression, probabilities: np.ndarray) -> Statistic:
         order = templates.derive(_sorting, templates.numbers(expression), self.domain)
         by_domain = np.broadcast_to(probabilities, (self.domains, probabilities.shape[-1]))
@@ -599,38 +550,6 @@ class EstimandBuilder:
         below = self.statistic(SharesBelow, expression, np.zeros(reaches.shape))
         at_ends = self.quantiles(expression, ends.reshape(self.domains, -1))
         return SlopedQuantiles(self.quantiles(expression, probabilities), at_ends, below, reaches)
-
-    def for_regression(self, regression: Regression) -> Self:
-        """Return the builder that can answer a regression."""
-        return self.complete_in([regression.left], "the regression", terms=regression.terms + regression.offset_terms)
-
-    def regression_statistic(self, regression: Regression, family: str) -> tuple[Statistic, Matrix]:
-        """Return a regression's template and model matrix, on the builder that `for_regression` returned."""
-        sample, left, purpose = self.sample, regression.left, "the regression"
-        family = checked_family(family)
-        law = FAMILIES[family]
-        dependent = self.numbers(left, purpose)
-        require_regressable(sample, left.text, dependent, self.informants, family)
-        matrix = build_matrix(regression.terms, sample.table, lambda _: self.rows, purpose)
-        matrix = without_empty_cells(matrix, np.flatnonzero(self.rows))
-        scaling = sample.scaling(matrix, np.flatnonzero(self.rows), purpose)
-
-        # In units of its own spread, so that the solver's tolerance means the same for any variable.
-        unit = float(dependent.std()) if law == NORMAL else 1.0
-        mass = sample.mass[self.informants]
-        intercept = law.link(np.average(dependent / unit, weights=mass))
-        offset = None
-        if regression.offset is not None:
-            intercept -= np.average(self.numbers(regression.offset, purpose) / unit, weights=mass)
-            offset = gaps.filled(templates.numbers(regression.offset, unit=unit), self._gap)
-        start = intercept * (mass / mass.sum() @ matrix.standardised(scaling, np.flatnonzero(self.informants)))
-
-        aliased = None if self.labels is None else aliased_in_domains(matrix, scaling.centre, self.codes, self.domains)
-        terms = templates.terms(matrix.coding, scaling)
-        terms = gaps.filled(templates.by_level(terms) if matrix.coding.pieces else terms, self._gap)
-        fields = terms, law, start, unit * scaling.matrix, offset, aliased
-        statistic = self.statistic(Coefficients, left, *fields, values=templates.numbers(left, unit=unit))
-        return statistic, matrix
 
 
 def _summary_statistic(whole: EstimandBuilder, group: list[Estimated], is_smooth: bool) -> Summaries:

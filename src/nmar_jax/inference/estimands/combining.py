@@ -16,7 +16,8 @@ from nmar_jax.core.compile.precision import in_float64
 from nmar_jax.core.statistics import Contrast
 from nmar_jax.errors import DataError, NmarError, listing, warn
 from nmar_jax.inference.estimands import domains
-from nmar_jax.inference.estimands.builder import EstimandBuilder, read_contrast
+from nmar_jax.inference.estimands.builder import EstimandBuilder
+from nmar_jax.inference.estimands.contrasts import read_contrast
 from nmar_jax.inference.estimands.intervals import Spread
 from nmar_jax.inference.estimands.own_functions import as_vector, entries_of, name_of, tracing
 from nmar_jax.inference.estimands.queries import Query, as_frame

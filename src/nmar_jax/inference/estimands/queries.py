@@ -12,9 +12,10 @@ from nmar_jax.core.statistics import Contrast, Estimand, Ratio, RatioParts, Shar
 from nmar_jax.data.formulas.expressions import Expression
 from nmar_jax.errors import ConvergenceError, DataError, NmarError, listing, warn
 from nmar_jax.inference.estimands import domains
-from nmar_jax.inference.estimands.builder import Combined, EstimandBuilder
+from nmar_jax.inference.estimands.builder import EstimandBuilder
+from nmar_jax.inference.estimands.contrasts import Combined, contrast_statistic
 from nmar_jax.inference.estimands.intervals import Spread
-from nmar_jax.inference.estimands.regressions import FamilyName, read_regression
+from nmar_jax.inference.estimands.regressions import FamilyName, read_regression, regression_statistic
 from nmar_jax.inference.on_survey import ModelOnSurvey
 
 Of = str | Sequence[str] | None
@@ -367,8 +368,8 @@ def quantile(asked: EstimandBuilder, q: float | Sequence[float], of: Of = None) 
 
 def regress(asked: EstimandBuilder, formula: str, family: FamilyName = "normal") -> Queries:
     regression = read_regression(formula, asked.sample.table)
-    asked = asked.for_regression(regression)
-    statistic, matrix = asked.regression_statistic(regression, family)
+    asked = asked.complete_in([regression.left], "the regression", terms=regression.terms + regression.offset_terms)
+    statistic, matrix = regression_statistic(asked, regression, family)
     names, terms = pd.Index(matrix.names, name="term"), [term.name for term in matrix.terms]
     return Queries([RegressionQuery(asked, statistic, names, formula=formula, left=regression.left, terms=terms)])
 
@@ -388,7 +389,7 @@ def contrast(
     asked: EstimandBuilder, coefficients: Mapping[Hashable, float], of: Of = None, *, estimand: Combined = "mean"
 ) -> Queries:
     def build(asked: EstimandBuilder, of: str | None) -> Query:
-        statistic = asked.contrast(coefficients, of, estimand)
+        statistic = contrast_statistic(asked, coefficients, of, estimand)
         involved = np.zeros(1, int) if asked.labels is None else np.asarray(statistic.positions)
         return ContrastQuery(
             asked, statistic, None, domains.may_be_known(asked, of), involved=involved, of=asked.expression(of).text
