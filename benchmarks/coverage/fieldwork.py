@@ -5,6 +5,8 @@ python -m benchmarks.coverage.fieldwork
 
 import warnings
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -27,6 +29,7 @@ CASES = {
     "four attempts": (EACH, RepeatedCalls(n=4000, attempts=4, gamma_0=-0.7, fall=0.5)),
     "four attempts, difference 0.6": (EACH, RepeatedCalls(n=4000, attempts=4, gamma_0=-0.7, fall=0.5, difference=0.6)),
     "four attempts, pooled": (POOLED, RepeatedCalls(n=4000, attempts=4, gamma_0=-0.7, fall=0.5)),
+    "eight attempts, the last sparse": (EACH, RepeatedCalls(n=1500, attempts=8, gamma_0=-0.7, fall=1.0)),
     "areas": (AREAS, AreaRates()),
     "areas that are alike": (AREAS, AreaRates(between=0.05)),
     "areas with their own effect": (AREAS, AreaRates(area_effect=-0.5)),
@@ -47,18 +50,41 @@ def measured(model: object, scenario: nj.Scenario, quantity: str = "mean", *, sa
             fit = nj.fit(model, scenario.sample(seed=seed))
         except nj.NmarError:
             continue
-        mean, tests = fit.mean(OF[quantity]), fit._tests()
+        mean, tests, other = fit.mean(OF[quantity]), fit._tests(), fit._compared
         rejects = tests["overidentification"].p_value < 0.05 if "overidentification" in tests else np.nan
-        rows.append((mean.estimate, *mean.ci, fit._robust.is_needed, rejects))
-    estimate, low, high, is_robust, rejects = np.array(rows, float).T
+        warns = np.nan if other is None else other.is_material
+        rows.append((mean.estimate, *mean.ci, mean.is_robust, mean.reaches_end, rejects, warns))
+    estimate, low, high, is_robust, is_open, rejects, warns = np.array(rows, float).T
     truth = scenario.truth(seed=1)[quantity]
-    return {
+    found = {
         "refused": samples - len(rows),
         "bias / sd": (estimate.mean() - truth) / estimate.std(),
         "covers, %": 100 * np.mean((low <= truth) & (truth <= high)),
         "robust, %": 100 * is_robust.mean(),
+        "reaches an end, %": 100 * is_open.mean(),
         "test rejects, %": 100 * rejects.mean(),
+        "warns of pooling, %": 100 * warns.mean(),
     }
+    return {label: value for label, value in found.items() if not np.isnan(value)}
+
+
+def _skewed_panel(key: jax.Array, spread: float = 0.6) -> nj.Draw:
+    """Draw log-normal answers, whose largest are nearly always lost."""
+    panel_key, response_key, fresh_key = jax.random.split(key, 3)
+    first, noise = jax.random.normal(panel_key, (2, 2000))
+    before, after = jnp.exp(spread * first), jnp.exp(spread * (0.7 * first + 0.51**0.5 * noise))
+    stayed = jax.random.bernoulli(response_key, jax.nn.sigmoid(1 + 0.3 * before - 0.5 * after))
+    fresh = {"after": jnp.exp(spread * jax.random.normal(fresh_key, (1000,)))}
+    truth = {"mean": jnp.exp(spread**2 / 2), "response/after": -0.5}
+    return nj.Draw({"before": before, "after": after}, stayed, truth=truth, refreshment=fresh)
+
+
+def surplus_powers(samples: int) -> pd.DataFrame:
+    """Compare linearised and bootstrap errors with the truth when a surplus total is heavy-tailed."""
+    squared = nj.Calibration(response="before + after", auxiliary="before + after + I(after**2)")
+    models = {"no surplus": PANEL, "its square": squared}
+    table = nj.simulate(nj.Scenario(_skewed_panel, outcome="after"), models, samples, seed=1, bootstrap=200).table
+    return table[["bias", "empirical_se", "mean_se", "bootstrap_se", "coverage", "bootstrap_coverage"]].dropna()
 
 
 if __name__ == "__main__":
@@ -68,9 +94,10 @@ if __name__ == "__main__":
     asked = parser.parse_args()
     warnings.simplefilter("ignore", nj.NmarWarning)
     describe_machine()
-    found = {name: measured(*case, samples=asked.samples) for name, case in CASES.items() if asked.only in name}
-    show(
-        f"The default 95% interval in {asked.samples} samples",
-        pd.DataFrame(found).T,
-        1,
-    )
+    print(f"The default 95% interval in {asked.samples} samples")
+    for name, case in CASES.items():
+        if asked.only in name:
+            found = measured(*case, samples=asked.samples)
+            print(f"{name:<34}", *(f"{label} {value:.1f}" for label, value in found.items()), sep="   ", flush=True)
+    if asked.only in "surplus powers":
+        show("\nA refreshment sample of a skewed outcome, with surplus powers", surplus_powers(asked.samples), 4)

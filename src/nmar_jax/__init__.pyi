@@ -33,7 +33,7 @@ from .inference.sensitivity.bounds import Bounds as Bounds
 from .inference.sensitivity.curve import Sensitivity as Sensitivity
 from .inference.sensitivity.delta import DeltaAdjustment as DeltaAdjustment
 from .models.calibration import Calibration as Calibration
-from .models.callbacks import Callbacks as Callbacks
+from .models.callbacks.model import Callbacks as Callbacks
 from .models.chain.model import Chain as Chain
 from .models.cluster.model import ClusterModel as ClusterModel
 from .models.custom.model import EstimatingEquations as EstimatingEquations

@@ -5,8 +5,10 @@ from scipy.optimize import root
 from scipy.special import expit
 
 import nmar_jax as nj
+from nmar_jax.data.survey import checked
+from nmar_jax.models.base import prepare
 
-MODEL = nj.Callbacks(response="x + y", attempt="attempt")
+MODEL = nj.Callbacks(response="x + y", attempt="attempt", phases=[2])
 EACH = nj.Callbacks(response="x + y", attempt="attempt", phases="each")
 
 
@@ -119,7 +121,9 @@ def test_a_file_of_respondents_with_totals_and_a_saved_fit_give_the_same(fit, tm
         ({"attempt": FRAME.attempt.clip(upper=1)}, {}, "no late respondents"),
         ({"attempt": FRAME.attempt.where(FRAME.index > 9)}, {}, "'attempt' is missing"),
         ({"attempt": FRAME.attempt.map({1: "web", 2: "post", 3: "visit"})}, {}, "holds labels"),
-        ({"group": FRAME.group.mask(FRAME.attempt > 1, "a")}, {"response": "group + y"}, "group = 'b' .* phase 2"),
+        ({"group": FRAME.group.mask(FRAME.attempt > 1, "a")}, {"response": "group + y"}, "'b' .* shared='group'"),
+        ({}, {"shared": "group"}, "not among the covariates"),
+        ({}, {"response": "x * group + y", "shared": "group"}, "must name 'x:group' too"),
         ({}, {"phases": [2, 9]}, "Nobody answered in phase 3"),
         ({}, {"phases": [3, 2]}, "increasing order"),
         ({}, {"phases": 2}, "phases must be"),
@@ -141,3 +145,68 @@ def test_replicates_on_each_phases_own_rows_are_refits():
     replicates = nj.fit(model, nj.Survey(frame, "y", clusters="cluster")).jackknife()
     without_first = nj.fit(model, nj.Survey(frame[frame["cluster"] > 0], "y"))
     assert replicates.draws["mean"][0] == pytest.approx(without_first.mean().estimate, rel=1e-6)
+
+
+@pytest.mark.slow
+def test_the_default_pools_and_says_what_single_attempts_give(fit):
+    each = nj.fit(EACH, fit.survey).mean().estimate
+    with pytest.warns(nj.NmarWarning, match=rf"With phases='each', the mean is {each:.6g} .* default is phases=\[2\]"):
+        pooled = nj.fit(nj.Callbacks(response="x + y", attempt="attempt"), fit.survey)
+    np.testing.assert_allclose(pooled.params, fit.params)
+    assert f"{each:.6g}" in pooled.summary()
+    assert "Another assumption" not in fit.summary()
+    with pytest.raises(nj.NmarError, match="again with phases='each'"):
+        pooled.test_overidentification()
+
+
+@pytest.mark.parametrize(("attempts", "phases"), [(2, None), (3, "each"), (20, [2, 3, 4, 5, 6, 7])])
+def test_sparse_attempts_stay_pooled_in_the_comparison(attempts, phases):
+    sample = checked(nj.Survey(called(attempts=attempts), "y")).sample
+    other = prepare(nj.Callbacks(response="x + y", attempt="attempt"), sample).advice.alternative
+    found = other and other.options["phases"]
+    assert (found[:6] if isinstance(found, list) else found) == phases
+    if isinstance(found, list):
+        assert np.histogram(sample.table.column("attempt"), [*found, 21])[0].min() >= 30
+
+
+@pytest.mark.slow
+def test_a_shared_factor_needs_no_respondent_in_each_phase():
+    frame = called(8000, attempts=2)
+    for name, attempt in (("early", 1), ("late", 2)):
+        frame.loc[[*frame.index[frame.attempt == attempt][:9], *frame.index[frame.y.isna()][attempt::299]], "group"] = (
+            name
+        )
+    v, y, w = np.c_[np.ones(len(frame)), frame.x], frame.y.fillna(0).to_numpy(), frame.w.to_numpy() / frame.w.sum()
+    levels = pd.get_dummies(frame.group, drop_first=True, dtype=float).to_numpy()
+    early, late = (frame.attempt == 1).to_numpy(), (frame.attempt == 2).to_numpy()
+    precisions = [w @ early / (w @ ~early), w @ late / (w @ ~early) / (w @ ~(early | late))]
+
+    every, seen = np.c_[v, levels], w * (early | late)
+    residual = y - every @ np.linalg.solve((seen * every.T) @ every, seen * y @ every)
+
+    def indices(at, difference):
+        return np.array([v @ at[:2], v @ at[7:] + difference * y]) + at[2] * y + levels @ at[3:7]
+
+    def equations(at, difference=0.0):
+        gaps = w * ([early, late] / expit(indices(at, difference)) - [np.ones(len(y)), ~early])
+        return np.r_[(gaps @ v).ravel(), (gaps[1] - gaps[0]) @ residual, precisions @ gaps @ levels]
+
+    model = nj.Callbacks(response="x + y + group", attempt="attempt", shared="group")
+    found = nj.fit(model, nj.Survey(frame, "y", weights="w"))
+    np.testing.assert_allclose(found.params, root(equations, np.zeros(9), tol=1e-13).x, rtol=1e-6)
+    assert list(found.params["phase 2"].index) == ["Intercept", "x"]
+    curve = found.sensitivity([0.3], parameter="difference")
+    at = root(equations, np.zeros(9), args=0.3, tol=1e-13).x
+    first, second = (expit(index) for index in indices(at, 0.3))
+    assert curve.table["estimate"].item() == pytest.approx(np.average(y, weights=seen / (first + (1 - first) * second)))
+    replicates = found.bootstrap(500, seed=1)
+    assert replicates.failed == 0
+    assert replicates.mean().se == pytest.approx(found.mean().se, rel=0.15)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::nmar_jax.NmarWarning")
+def test_the_robust_interval_covers_with_a_few_dozen_late_answers():
+    scenario = nj.scenarios.RepeatedCalls(n=1000, fall=2.5, gamma_y=-1.0)
+    table = nj.simulate(scenario, MODEL, 300, seed=1, robust=True).table
+    assert table["robust_coverage"].dropna().item() >= 0.93

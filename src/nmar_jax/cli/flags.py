@@ -92,6 +92,7 @@ class ModelFlags:
     ] = None
     attempt: Annotated[Text, option("For callbacks: the attempt that got each answer.", metavar="COLUMN")] = None
     phases: Annotated[Text, option("For callbacks: where later phases begin, as in '2,4', or 'each'.")] = None
+    shared: Annotated[Text, option("For callbacks: response terms with one coefficient for all phases.")] = None
     family: Annotated[Text, option(_FAMILIES)] = None
     phi: Annotated[float | None, option("For proxy-pattern-mixture: from 0, missing at random, to 1.")] = None
     weighting: Annotated[Text, option("For calibration: optimal (the default), identity or group_sizes.")] = None

@@ -30,7 +30,7 @@ Method = Annotated[str, option(f"One of {', '.join(METHODS)}.")]
 WITHOUT_OUTCOME = ("mar-weighting", "heckman", "stratified-selection", "cluster-model")
 """Their response terms cannot use the outcome."""
 
-_TERMS = ("outcome", "response", "auxiliary", "sample_auxiliary", "shadow", "smooth_on")
+_TERMS = ("outcome", "response", "auxiliary", "sample_auxiliary", "shadow", "smooth_on", "shared")
 _COLUMNS = (*_TERMS, "attempt", "cause", "by", "random_slopes")
 
 

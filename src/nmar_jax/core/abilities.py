@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float, PyTree
 
 from nmar_jax.core.compile.padding import MANY_ROWS
 from nmar_jax.core.distributions.laws import Law
+from nmar_jax.core.solvers.bordered import Square
 from nmar_jax.core.solvers.descent import Metric, WarmObjective
 from nmar_jax.core.system import Problem, System
 from nmar_jax.core.variance.row_sums import Contrast
@@ -123,6 +124,10 @@ class HasSurplus(System):
 
     def surplus_covariance(self, params: Float[Array, " p"], design: AnyDesign) -> Array | None:
         """Return the gaps' covariance at a root, or None unless that is quicker than differentiating each of them."""
+        return None
+
+    def unseen_covariance(self, params: Float[Array, " p"], inverse: Square) -> Array | None:
+        """Return what the model says that the gaps' estimated covariance lacks, given the Jacobian's inverse."""
         return None
 
 

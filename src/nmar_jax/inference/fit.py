@@ -17,6 +17,7 @@ from nmar_jax.data.gaps.choosing import treating_gaps
 from nmar_jax.data.survey import Known, Survey, checked
 from nmar_jax.data.table import MissingValuesError
 from nmar_jax.errors import NmarError, require_choice
+from nmar_jax.inference.diagnosis.alternative import Compared, compared, warn_if_material
 from nmar_jax.inference.diagnosis.diagnostics import diagnose, raise_warnings
 from nmar_jax.inference.diagnosis.steps import warn_of_steps
 from nmar_jax.inference.estimands import queries
@@ -94,6 +95,7 @@ def fit(model: Model, survey: Survey, *, solver: object = "newton", trim: float 
     solved = SolvedModel(prepared, checked(survey), optimiser)
     result = Fit(model, survey, solved)
     raise_warnings(solved, result.diagnostics)
+    warn_if_material(result._compared)  # noqa: SLF001
     return result
 
 
@@ -109,6 +111,10 @@ class Fit(Fitted[SolvedModel]):
     @cached_property
     def _robust(self) -> RobustFit:
         return RobustFit(self.model, self._solved)
+
+    @cached_property
+    def _compared(self) -> Compared | None:
+        return compared(self.model, self._solved)
 
     def _spread(self, statistic: Statistic, estimate: np.ndarray, interval: Interval) -> Spread:
         return self._normal(estimate, self._solved.variances(statistic, len(estimate)), interval)
@@ -239,10 +245,14 @@ class Fit(Fitted[SolvedModel]):
         """Test that the response model can meet all the auxiliaries' totals, up to sampling error."""
         gaps, covariance = self._solved.surplus
         if not len(gaps):
-            raise NmarError(
-                "This model is not over-identified, so its fit cannot be tested. Use Calibration or "
-                "EmpiricalLikelihood with more auxiliaries than response parameters, or Callbacks with three phases=."
+            other = self._solved.prepared.advice.alternative
+            remedy = (
+                "Use Calibration or EmpiricalLikelihood with more auxiliaries than response parameters, or Callbacks "
+                "with three phases=."
+                if other is None
+                else f"Fit {type(self.model).__name__} again with {other.label}, and test that fit."
             )
+            raise NmarError(f"This model is not over-identified, so its fit cannot be tested. {remedy}")
         return self._wald(gaps, covariance)
 
     def _tests(self) -> dict[str, WaldTest]:
@@ -448,6 +458,8 @@ class Fit(Fitted[SolvedModel]):
         if self._solved.prepared.is_calibrated:
             sections.append(Section("Weights, step by step", weights_by_step(self._solved), digits=4))
         sections += diagnostic_sections(self.diagnostics, tests, not self._robust.is_needed)
+        if self._compared is not None:
+            sections.append(Section("Another assumption", {self._compared.alternative.label: self._compared.finding}))
         return [Section(f"{self._described!r}\n{self.survey!r}"), *sections]
 
     @property

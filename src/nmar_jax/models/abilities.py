@@ -20,6 +20,18 @@ from nmar_jax.data.table import Table
 from nmar_jax.errors import DataError, listing
 
 
+class Alternative(NamedTuple):
+    """Other options for a model, whose assumption is as natural as the default's. A fit is compared with theirs."""
+
+    options: dict[str, object]
+    choice: str
+    """Sentences on what each assumes, and on how to choose."""
+
+    @property
+    def label(self) -> str:
+        return ", ".join(f"{name}={value!r}" for name, value in self.options.items())
+
+
 @dataclass(frozen=True)
 class Advice:
     """What a model can tell the user about a solution, or about the lack of one."""
@@ -40,6 +52,7 @@ class Advice:
     """For estimates that divide by a parameter: given the parameters and their errors, the divisor's relative error."""
     no_jackknife: str | None = None
     """The error for a jackknife, if the estimator has jumps that dropping one unit at a time does not show."""
+    alternative: Alternative | None = None
     log_likelihood: Callable[[Solution], float] | None = None
     bandwidths: Callable[[Problem], dict[str, float]] | None = None
 

@@ -1,6 +1,5 @@
 """Chang and Kott's (2008) calibration, as in Pfeffermann and Sikov (2011), section 3.5."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -13,10 +12,10 @@ from nmar_jax.core import abilities
 from nmar_jax.core.abilities import Contrasts, HasFreeWeights, HasMetric, Identifiable, Staged
 from nmar_jax.core.compile.pytrees import pytree
 from nmar_jax.core.distributions.links import Link, LinkName
-from nmar_jax.core.solvers.bordered import Bordered, Square, bordered_jacobian, inverse, solve
+from nmar_jax.core.solvers.bordered import Bordered, Square, inverse
 from nmar_jax.core.solvers.descent import Local, Metric
-from nmar_jax.core.solvers.moments import diagonal_equations, diagonal_metric, diagonal_weighting, weighted_gaps
-from nmar_jax.core.sums.index_sums import index_gradient, index_sums, weighted
+from nmar_jax.core.solvers.moments import diagonal_equations, diagonal_metric, diagonal_weighting
+from nmar_jax.core.sums.index_sums import weighted
 from nmar_jax.core.sums.terms import Terms
 from nmar_jax.core.system import Multiplicity, Problem, RowUse, Solutions
 from nmar_jax.data.margins import every_level
@@ -24,21 +23,17 @@ from nmar_jax.data.sample import Sample
 from nmar_jax.data.targets import Auxiliaries
 from nmar_jax.data.templates import derive, given
 from nmar_jax.data.units import Rows
-from nmar_jax.errors import DataError, listing
 from nmar_jax.models.base import Model, Prepared
 from nmar_jax.models.parts.auxiliaries import (
-    AUXILIARY,
     AuxiliaryArrays,
     AuxiliarySystem,
     Setup,
     WidensAuxiliaries,
     set_up,
 )
-from nmar_jax.models.parts.levels import named, spanned_partitions
+from nmar_jax.models.parts.group_sizes import by_group_sizes
 from nmar_jax.models.parts.refreshed import refreshment_variance
-
-ABSURD_EXCESS = 4.0
-"""A root whose weights stand for this many times the nonrespondents that there are is no solution."""
+from nmar_jax.models.parts.surplus_totals import SurplusCalibration
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -106,33 +101,6 @@ def calibrated(setup: Setup, link: str | Link, weighting: str = "optimal") -> Pr
     return setup.prepared(IdentityCalibration, rotated)
 
 
-def by_group_sizes(setup: Setup, link: str | Link) -> Prepared:
-    """Prepare the estimator of Korinek, Mistiaen and Ravallion (2007), whose auxiliaries are the areas' indicators."""
-    sample, auxiliaries = setup.sample, setup.auxiliaries
-    rows, matrix = sample.respondents, auxiliaries.matrix
-    partitions = spanned_partitions(matrix, sample.active if sample.in_reference is None else sample.responding)
-    areas = next((cells for cells in partitions if len(cells.labels) == len(matrix.names)), None)
-    if areas is None:
-        raise DataError(
-            "weighting='group_sizes' needs one factor in auxiliary=, such as 'state', 'C(code)' or 'state:urban', and "
-            f"nothing else. It has {listing(matrix.names[1:])}."
-        )
-    prepared = setup.prepared(GroupSizesCalibration, setup.arrays(link))
-    # Under weights, a total may be the population's, from which the sample's differs by chance.
-    if not auxiliaries.known[1:].any() or sample.in_reference is not None or np.any(sample.weights[rows] != 1):
-        return prepared
-    # The regression weights that meet the totals are each area's size over its number of respondents.
-    slopes = setup.scaling.apply(auxiliaries.means) * sample.size / sample.mass[rows].sum()
-    raising = matrix.standardised(setup.scaling, rows) @ slopes
-    excess = np.unique(areas.codes[rows[raising < 1 - 1e-9]])
-    if len(excess):
-        raise DataError(
-            f"More units responded than were sampled in {named(list(map(areas.cell, excess[:100])))}. The totals must "
-            "count each area's respondents and nonrespondents together."
-        )
-    return replace(prepared, fixed_groups=areas.codes)
-
-
 def _to_every_level(setup: Setup) -> np.ndarray:
     """Return the map from the standardised auxiliaries to the user's, in which a factor's first level counts too."""
     auxiliaries, rows = setup.auxiliaries, setup.sample.respondents
@@ -196,48 +164,6 @@ class ExactCalibration(AuxiliarySystem):
         return self.gap(params)
 
 
-class SurplusCalibration(AuxiliarySystem, HasMetric, HasFreeWeights):
-    """Calibration with more totals than coefficients: H' V^-1 gap = 0, where H is the gap's Jacobian (eq. 19).
-
-    The parameters are gamma and the multipliers V^-1 gap, as in `core.solvers.moments`.
-    """
-
-    row_use = RowUse.MERGEABLE
-
-    def objective(self, free: Float[Array, " q"], metric: Metric) -> Local:
-        assert metric is not None
-        return weighted_gaps(self.gap, free, metric)
-
-    def is_absurd(self, params: Float[Array, " p"]) -> Array:
-        """Detect a root at which a few huge weights inflate V until any gap looks small, so that no total is fitted."""
-        implied = weighted(self.share, self.response_odds(params)).sum()
-        missing = 1 - self.share.sum()
-        allowance: float | Array = 0.02
-        if self.problem.population_size is not None:
-            # Against a known size, sampling error is part of what seems to be missing.
-            allowance += 4 * jnp.sqrt(jnp.abs(self.share @ self.respondent_weight) / self.size)
-        return implied > ABSURD_EXCESS * jnp.maximum(missing, 0.0) + allowance
-
-    def linearised(self, params: Float[Array, " p"]) -> tuple[Array, Square]:
-        if not self.levels:
-            return super().linearised(params)
-        return bordered_jacobian(self.equations, params, jnp.zeros((self.levels, 0)))
-
-    def sums(self, params: Float[Array, " p"], variance: Callable[..., Array], *factors: Array) -> tuple[Array, Array]:
-        """Return H' multipliers, and the gap less V multipliers. A respondent adds `variance(odds, *factors)` to V."""
-        link = self.link
-
-        def per_unit(indices: tuple[Array, ...], factors: tuple[Array, ...]) -> tuple[Array, Array]:
-            index, projection = indices
-            odds = link.odds(index)
-            (slope,) = index_gradient(link.odds, index)
-            return slope * projection, 1 + odds - variance(odds, *factors) * projection
-
-        coefficients = (self.whole(params), params[self.width :])
-        stationarity, means = index_sums(per_unit, coefficients, self.share, self.columns, factors)
-        return stationarity[: self.width], self.holding_idle(means - self.means, params[self.width :])
-
-
 class OptimalCalibration(SurplusCalibration, WidensAuxiliaries):
     """Eq. 19 with the gap's estimated covariance as V."""
 
@@ -254,22 +180,6 @@ class OptimalCalibration(SurplusCalibration, WidensAuxiliaries):
         if added is not None:
             gaps = gaps.at[: len(added)].add(-added @ params[self.width :][: len(added)])
         return jnp.concatenate([stationarity, gaps])
-
-
-class GroupSizesCalibration(SurplusCalibration, WidensAuxiliaries):
-    """Eq. 19 for one factor's levels, with their totals on the diagonal of V."""
-
-    def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
-        super().__init__(problem, multiplicity)
-        slopes = solve(self.auxiliary_products(self.share), self.means).solution
-        self.raising = self.columns.blocks[AUXILIARY] @ slopes
-        """Per respondent: its area's total over that of the area's respondents."""
-
-    def metric(self, free: Float[Array, " q"]) -> Square:
-        return inverse(self.auxiliary_products(self.share * self.raising))
-
-    def equations(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
-        return jnp.concatenate(self.sums(params, lambda _, raising: raising, self.raising))
 
 
 class IdentityCalibration(SurplusCalibration):

@@ -1,6 +1,6 @@
 """The design of a panel and its refreshment sample: two independent samples, whose variances add up."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -8,6 +8,7 @@ import pandas as pd
 from nmar_jax.core.system import Correction
 from nmar_jax.core.variance.sandwich import Design, ReplicatedDesign
 from nmar_jax.data.design.sampling import Sampling
+from nmar_jax.data.design.two_samples import TwoSamples
 from nmar_jax.data.formulas.expressions import column_expression
 from nmar_jax.data.reference import CheckedReference
 from nmar_jax.data.refreshment import PANEL, Refreshment
@@ -17,15 +18,8 @@ from nmar_jax.errors import DataError
 
 
 @dataclass(frozen=True, eq=False)
-class Refreshing(Sampling):
+class Refreshing(TwoSamples):
     """A panel's own design, with that of a refreshment sample on the rows after the panel's."""
-
-    reference: CheckedReference = field(kw_only=True)
-    ignores_design: bool = False
-
-    @property
-    def has_structure(self) -> bool:
-        return super().has_structure or self.reference.has_structure
 
     @property
     def first_sample(self) -> Sampling:
@@ -35,17 +29,11 @@ class Refreshing(Sampling):
     def spare_groups(self) -> int:
         return max(super().spare_groups, self.reference.sampling.spare_groups)
 
-    def as_simple(self) -> Sampling:
-        return replace(self, labels=super().as_simple().labels, is_poisson=False, ignores_design=True)
-
     def description(self) -> list[str]:
         return [*super().description(), f"refreshment={self.reference}"]
 
     def second_design(self) -> Design | ReplicatedDesign:
-        rows = self.sample.rows
-        return self.reference.design(as_simple=self.ignores_design).placed(
-            np.arange(len(self.sample.order), rows), rows
-        )
+        return self.placed_reference(np.arange(len(self.reference.sample.order)))
 
     def design(self, odds: np.ndarray, correction: Correction) -> Design:
         return super().design(odds, correction)._replace(reference=self.second_design())

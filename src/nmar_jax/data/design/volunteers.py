@@ -1,7 +1,7 @@
 """The design of volunteers and their reference survey: two independent samples, whose variances add up."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,8 @@ from nmar_jax.core.system import Correction
 from nmar_jax.core.variance.design import Level, of_volunteers
 from nmar_jax.core.variance.sandwich import Design
 from nmar_jax.data.design.columns import read_labels
-from nmar_jax.data.design.sampling import Labels, Sampling
+from nmar_jax.data.design.sampling import Labels
+from nmar_jax.data.design.two_samples import TwoSamples
 from nmar_jax.data.reference import CheckedReference
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.stacking import StackedTable
@@ -23,35 +24,24 @@ _ONLY_FOR_SAMPLES = ("strata", "stages", "fpc", "replicate_weights", "replicate_
 
 
 @dataclass(frozen=True, eq=False)
-class Volunteering(Sampling):
+class Volunteering(TwoSamples):
     """Volunteers, or their clusters, select themselves independently of each other and of the reference."""
-
-    reference: CheckedReference = field(kw_only=True)
-    ignores_design: bool = False
-
-    @property
-    def has_structure(self) -> bool:
-        return self.cluster is not None or self.reference.has_structure
 
     @property
     def spare_groups(self) -> int:
         return self.reference.sampling.spare_groups
-
-    def as_simple(self) -> Sampling:
-        return replace(self, labels=super().as_simple().labels, ignores_design=True)
 
     def description(self) -> list[str]:
         clusters = [] if self.cluster is None else [f"{self.cluster.max():,} clusters"]
         return [*clusters, f"reference={self.reference}"]
 
     def design(self, odds: np.ndarray, correction: Correction) -> Design:
-        sample, own = self.sample, self.reference.sample
+        sample = self.sample
         responded = sample.multiplicity.responded
         weights = sample.weights[sample.order]
-        rows = len(sample.order)
         # A cluster's chance of volunteering is not modelled, so it is taken to be small.
         is_corrected = self.cluster is None and correction is not Correction.NONE
-        reference = self.reference.design(as_simple=self.ignores_design).placed(rows - len(own.order) + own.order, rows)
+        reference = self.placed_reference(self.reference.sample.order)
         return of_volunteers(self.cluster, responded, weights, odds, is_corrected, np)._replace(reference=reference)
 
 

@@ -165,7 +165,8 @@ def _gap_moments(linearised: Linearised, gaps: Array, row: Callable[[Array], Arr
         _, transposed = jax.vjp(row, gaps)
         return lambda other: transposed(other)[0], covariance
     root = jax.vmap(row)(jnp.eye(len(gaps)))
-    return lambda other: root @ other, root @ root.T
+    unseen = system.unseen_covariance(linearised.params, linearised.inverse)
+    return lambda other: root @ other, root @ root.T + (0.0 if unseen is None else unseen)
 
 
 def conditioned(

@@ -11,10 +11,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from nmar_jax.core.distributions.links import Link
-from nmar_jax.data.design.panel import Refreshing
 from nmar_jax.data.design.replicate_weights import ReplicateWeights
 from nmar_jax.data.design.sampling import Sampling
-from nmar_jax.data.design.volunteers import Volunteering
+from nmar_jax.data.design.two_samples import TwoSamples
 from nmar_jax.data.formulas.expressions import Expression
 from nmar_jax.data.survey import CheckedSurvey
 from nmar_jax.replicate.checkpoints.migration import is_earlier_default
@@ -94,7 +93,7 @@ def describe_survey(survey: CheckedSurvey) -> dict[str, str]:
     arrays = _design(sampling, survey.replicate_weights, weights)
     design: list[object] = [sample.outcome, arrays, sample.sample_size, size, sampling.single_cluster]
     # The reference's columns are among the data. Nothing is added for a survey that has no reference and no gaps.
-    if isinstance(sampling, Volunteering | Refreshing):
+    if isinstance(sampling, TwoSamples):
         own = sampling.reference.sampling
         design += [
             _design(own, sampling.reference.replicate_weights, own.sample.weights),

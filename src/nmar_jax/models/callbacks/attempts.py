@@ -16,11 +16,14 @@ from nmar_jax.data.sample import Sample
 from nmar_jax.data.templates import derive
 from nmar_jax.data.units import Rows
 from nmar_jax.errors import DataError, NmarError
-from nmar_jax.models.abilities import Held
+from nmar_jax.models.abilities import Alternative, Held
 from nmar_jax.models.parts.holding import HeldSample, held_among
 from nmar_jax.models.parts.levels import named, spanned_partitions
 
 MOST_PHASES = 12
+
+FEW_ANSWERS = 30
+"""An attempt with fewer respondents than this is not tried as a phase of its own."""
 
 DIFFERENCE = -1
 """The place, after the terms in the outcome, of the last phase's coefficient of the first less the first phase's."""
@@ -32,6 +35,8 @@ class AttemptPhases(NamedTuple):
     template: Array
     """Of each respondent's phase, from zero."""
     number: int
+    alternative: Alternative | None
+    """Finer phases, if the default pools attempts that could each be one."""
 
 
 def _phase(rows: Rows, attempt: Expression, beginnings: Array) -> Array:
@@ -66,13 +71,36 @@ def read_phases(sample: Sample, attempt: str, phases: object, covariates: Matrix
     for number, start in enumerate([made[0], *beginnings]):
         own = sample.responding & (phase == number)
         empty = [cell for cells in partitions for cell in cells.cells_without(own)]
-        if empty or not own.any():
-            whom, remedy = (f"with {named(empty)} ", "Merge that level with another, or use") if empty else ("", "Use")
+        which = f"phase {number + 1}, which begins at attempt {start:g}"
+        if not own.any():
+            raise DataError(f"Nobody answered in {which}, so its model cannot be estimated. Use other phases=.")
+        if empty:
+            term = ":".join(empty[0].factors)
             raise DataError(
-                f"Nobody {whom}answered in phase {number + 1}, which begins at attempt {start:g}, so its response "
-                f"model cannot be estimated. {remedy} other phases=."
+                f"Nobody with {named(empty)} answered in {which}, so that level cannot have its own coefficient "
+                f"there. Give shared={term!r} for one coefficient in all phases, or merge the level with another."
             )
-    return AttemptPhases(derive(_phase, expression, beginnings), len(beginnings) + 1)
+    answers = np.bincount(np.searchsorted(made, values[sample.responding]), sample.counts[sample.responding])
+    alternative = _finer(made, answers) if phases is None else None
+    return AttemptPhases(derive(_phase, expression, beginnings), len(beginnings) + 1, alternative)
+
+
+def _finer(made: np.ndarray, answers: np.ndarray) -> Alternative | None:
+    """Return a phase for each attempt, as far as they have enough answers. The last phase takes the rest."""
+    starts, gathered = [1], 0.0
+    for at in range(1, len(made) - 1):
+        gathered += answers[at]
+        if min(gathered, answers[at + 1 :].sum()) >= FEW_ANSWERS and len(starts) + 1 < MOST_PHASES:
+            starts, gathered = [*starts, at + 1], 0.0
+    if len(starts) == 1:
+        return None
+    numbers = [int(start) if start.is_integer() else start for start in made[starts].astype(float).tolist()]
+    choice = (
+        "The default takes all the later attempts together to depend on the outcome as the first does. If each single "
+        "attempt does, as when all were made alike, the default is biased. Choose by how the fieldwork was done, and "
+        f"give phases=; the default is phases={numbers[:1]}."
+    )
+    return Alternative({"phases": "each" if len(starts) == len(made) - 1 else numbers}, choice)
 
 
 def _beginnings(phases: object, made: np.ndarray) -> np.ndarray:

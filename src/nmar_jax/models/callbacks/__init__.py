@@ -1,0 +1,1 @@
+"""Callbacks: early and late respondents share the outcome's coefficient."""
