@@ -31,7 +31,7 @@ CASES = {
     "four attempts, pooled": (POOLED, RepeatedCalls(n=4000, attempts=4, gamma_0=-0.7, fall=0.5)),
     "eight attempts, the last sparse": (EACH, RepeatedCalls(n=1500, attempts=8, gamma_0=-0.7, fall=1.0)),
     "areas": (AREAS, AreaRates()),
-    "areas that are alike": (AREAS, AreaRates(between=0.05)),
+    "areas that are alike": (AREAS, AreaRates(n=2500, between=0.1)),
     "areas with their own effect": (AREAS, AreaRates(area_effect=-0.5)),
     # A panel's mean is the refreshment sample's under any model, so most of these cases take a product of both waves.
     "refreshment": (PANEL, RefreshedPanel(), "product"),
@@ -50,8 +50,8 @@ def measured(model: object, scenario: nj.Scenario, quantity: str = "mean", *, sa
             fit = nj.fit(model, scenario.sample(seed=seed))
         except nj.NmarError:
             continue
-        mean, tests, other = fit.mean(OF[quantity]), fit._tests(), fit._compared
-        rejects = tests["overidentification"].p_value < 0.05 if "overidentification" in tests else np.nan
+        mean, other = fit.mean(OF[quantity]), fit._compared
+        rejects = fit.test_overidentification().p_value < 0.05 if len(fit._solved.surplus[0]) else np.nan
         warns = np.nan if other is None else other.is_material
         rows.append((mean.estimate, *mean.ci, mean.is_robust, mean.reaches_end, rejects, warns))
     estimate, low, high, is_robust, is_open, rejects, warns = np.array(rows, float).T

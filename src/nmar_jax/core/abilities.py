@@ -126,9 +126,17 @@ class HasSurplus(System):
         """Return the gaps' covariance at a root, or None unless that is quicker than differentiating each of them."""
         return None
 
-    def unseen_covariance(self, params: Float[Array, " p"], inverse: Square) -> Array | None:
-        """Return what the model says that the gaps' estimated covariance lacks, given the Jacobian's inverse."""
-        return None
+
+class UnderstatesGaps(System):
+    """A system whose gaps rest on so few units that its model knows more of their covariance than those units show."""
+
+    @abstractmethod
+    def unseen_in_surplus(self, params: Float[Array, " p"], inverse: Square) -> Float[Array, "d d"]:
+        """Return what to add to the covariance of the `surplus_gaps` at a root, given the Jacobian's inverse."""
+
+    @abstractmethod
+    def unseen_in_test(self, params: Float[Array, " p"]) -> Float[Array, "d d"]:
+        """Return what to add to the covariance of the contrast "overidentification"."""
 
 
 class Widens(System):

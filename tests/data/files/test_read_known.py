@@ -68,3 +68,13 @@ def test_slips_are_refused(tmp_path, name, text, message):
 def test_the_surveys_decimal_mark_only_settles_a_doubt(tmp_path, text):
     (tmp_path / "k.csv").write_text(text)
     assert read_known(tmp_path / "k.csv", decimal=",") == {"means": {"age": 41.125}}
+
+
+def test_one_factors_counts_may_be_two_columns(tmp_path):
+    path = tmp_path / "sampled.csv"
+    path.write_text("Area,Sampled\n1,410\n2,290\n")
+    assert nj.read_known(path, names=["area"]) == {"totals": {"area": {"1": 410.0, "2": 290.0}}}
+    for text, message in (("area,rate\n1,0.4\n", "Or give it two"), ("area,n\n1,4\n2,\n", "both a level and")):
+        path.write_text(text)
+        with pytest.raises(nj.DataError, match=message):
+            nj.read_known(path)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from nmar_jax.core import abilities
-from nmar_jax.core.abilities import Identifiable
+from nmar_jax.core.abilities import Identifiable, UnderstatesGaps
 from nmar_jax.core.solvers.bordered import Bordered, whitener
 from nmar_jax.core.sums.cross_products import gram
 from nmar_jax.core.sums.terms import Block, is_by_level, joined
@@ -93,7 +93,8 @@ def assess(
         surplus = jnp.zeros(0), jnp.zeros((0, 0))
         if gaps is not None and len(gaps):
             derivative = jax.jacrev(partial(_contrast, "overidentification", problem, params))(multiplicity)
-            surplus = gaps, covariance(design, without_padding(derivative, multiplicity))
+            unseen = system.unseen_in_test(params) if isinstance(system, UnderstatesGaps) else 0.0
+            surplus = gaps, covariance(design, without_padding(derivative, multiplicity)) + unseen
     elif not gaps.derivative.is_by_level:
         surplus = gaps.with_covariance(design)
 

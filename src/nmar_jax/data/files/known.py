@@ -12,6 +12,7 @@ import pandas as pd
 from nmar_jax.data.files.names import folded, spelt
 from nmar_jax.data.files.opening import read_toml
 from nmar_jax.data.files.read import as_path, read_table
+from nmar_jax.data.table import Table
 from nmar_jax.errors import DataError, listing, suggestion
 
 _SIZES = ("population_size", "sample_size")
@@ -21,6 +22,9 @@ _HEADINGS = {
     **dict.fromkeys(["level", "category"], "level"),
     **{heading: argument for argument in _BY_TERM for heading in (argument, argument[:-1])},
 }
+
+_COUNTS = ("total", "count", "n", "freq", "sampled")
+"""The headings of a column that counts the units in each level of a factor."""
 
 Entry = tuple[tuple[str, ...], object]
 """The argument, then any term and level; and the value."""
@@ -33,6 +37,7 @@ def read_known(
 
     Args:
         path: A TOML file with the keys of `Survey`, or a table with the columns term, level, total and mean.
+            One factor's counts may be two columns, such as region and count.
         names: The survey's columns. Terms that differ from them only in letter case take their spelling.
         encoding: The file's text encoding, unless that is UTF-8.
         decimal: A table's decimal mark, used only if its numbers are ambiguous.
@@ -91,17 +96,30 @@ def _from_toml(path: Path, encoding: str | None) -> Iterator[Entry]:
                     yield (argument, term), value
 
 
+def _by_level(path: Path, table: Table) -> Iterator[Entry]:
+    """Read a table whose first column is named after a factor, and whose second counts each level."""
+    factor, counts = table.names
+    for line, level, count in zip(table.frame.index, table.series(factor), table.numbers(counts), strict=True):
+        if pd.isna(level) or math.isnan(count):
+            raise DataError(f"Line {line} of {path} needs both a level and a number. Fill them in.")
+        yield ("totals", factor, str(level).removesuffix(".0")), float(count)
+
+
 def _from_table(path: Path, encoding: str | None, decimal: str | None) -> Iterator[Entry]:
     # The mark may be the survey file's, so it must not overrule what this file shows.
     table = read_table(path, encoding=encoding, footer=0)
-    if decimal and any(_HEADINGS.get(_keyword(name)) in _BY_TERM for name in table.faults):
+    if decimal and any(_HEADINGS.get(key) in _BY_TERM or key in _COUNTS for key in map(_keyword, table.faults)):
         table = read_table(path, encoding=encoding, decimal=decimal, footer=0)
+    factor, *others = table.names
+    if len(others) == 1 and _keyword(others[0]) in _COUNTS and _keyword(factor) not in _HEADINGS:
+        yield from _by_level(path, table)
+        return
     roles = [(_HEADINGS[_keyword(name)], name) for name in table.names if _keyword(name) in _HEADINGS]
     columns = dict(roles)
     if "term" not in columns or len(columns) < len(roles) or not columns.keys() & _BY_TERM:
         raise DataError(
             f"{path} has the columns {listing(table.names)}. It needs one called term, one called total or mean, and "
-            "for factors one called level."
+            f"for factors one called level. Or give it two: a factor's levels, and then one of {listing(_COUNTS)}."
         )
     values = {argument: table.numbers(columns[argument]) for argument in _BY_TERM if argument in columns}
     levels = table.series(columns["level"]) if "level" in columns else [None] * len(table)

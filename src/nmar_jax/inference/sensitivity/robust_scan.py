@@ -14,7 +14,7 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float
 
-from nmar_jax.core.abilities import HasSurplus, widened
+from nmar_jax.core.abilities import HasSurplus, UnderstatesGaps, widened
 from nmar_jax.core.compile.programs import Program
 from nmar_jax.core.compile.pytrees import is_same
 from nmar_jax.core.solvers.continuation import Assumed, PinnedArrays, assuming, pinned, unpinned
@@ -165,8 +165,10 @@ def _gap_moments(linearised: Linearised, gaps: Array, row: Callable[[Array], Arr
         _, transposed = jax.vjp(row, gaps)
         return lambda other: transposed(other)[0], covariance
     root = jax.vmap(row)(jnp.eye(len(gaps)))
-    unseen = system.unseen_covariance(linearised.params, linearised.inverse)
-    return lambda other: root @ other, root @ root.T + (0.0 if unseen is None else unseen)
+    covariance = root @ root.T
+    if isinstance(system, UnderstatesGaps):
+        covariance += system.unseen_in_surplus(linearised.params, linearised.inverse)
+    return lambda other: root @ other, covariance
 
 
 def conditioned(
