@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float, PyTree
 
 from nmar_jax.core.compile.padding import MANY_ROWS
 from nmar_jax.core.distributions.laws import Law
+from nmar_jax.core.solvers.bordered import Square
 from nmar_jax.core.solvers.descent import Metric, WarmObjective
 from nmar_jax.core.system import Problem, System
 from nmar_jax.core.variance.row_sums import Contrast
@@ -124,6 +125,18 @@ class HasSurplus(System):
     def surplus_covariance(self, params: Float[Array, " p"], design: AnyDesign) -> Array | None:
         """Return the gaps' covariance at a root, or None unless that is quicker than differentiating each of them."""
         return None
+
+
+class UnderstatesGaps(System):
+    """A system whose gaps rest on so few units that its model knows more of their covariance than those units show."""
+
+    @abstractmethod
+    def unseen_in_surplus(self, params: Float[Array, " p"], inverse: Square) -> Float[Array, "d d"]:
+        """Return what to add to the covariance of the `surplus_gaps` at a root, given the Jacobian's inverse."""
+
+    @abstractmethod
+    def unseen_in_test(self, params: Float[Array, " p"]) -> Float[Array, "d d"]:
+        """Return what to add to the covariance of the contrast "overidentification"."""
 
 
 class Widens(System):
