@@ -17,6 +17,7 @@ from nmar_jax.data.gaps.choosing import treating_gaps
 from nmar_jax.data.survey import Known, Survey, checked
 from nmar_jax.data.table import MissingValuesError
 from nmar_jax.errors import NmarError, require_choice
+from nmar_jax.inference.diagnosis.alternative import Compared, compared, warn_if_material
 from nmar_jax.inference.diagnosis.diagnostics import diagnose, raise_warnings
 from nmar_jax.inference.diagnosis.steps import warn_of_steps
 from nmar_jax.inference.estimands import queries
@@ -37,9 +38,10 @@ from nmar_jax.inference.results import Diagnostics, Estimate, WaldTest, single
 from nmar_jax.inference.sections import Section
 from nmar_jax.inference.sensitivity.bounds import Bounds, bounds
 from nmar_jax.inference.sensitivity.curve import Fitted
-from nmar_jax.inference.sensitivity.delta import DeltaAdjustment, delta_adjustment
 from nmar_jax.inference.sensitivity.grids import Axis, Request
 from nmar_jax.inference.sensitivity.robust_fit import RobustFit
+from nmar_jax.inference.sensitivity.shifters import LawShifter
+from nmar_jax.inference.sensitivity.shifting import Shifting
 from nmar_jax.inference.sensitivity.solved_grid import SolvedGrid, solve_grid
 from nmar_jax.inference.solved_model import SolvedModel
 from nmar_jax.inference.steps_table import weights_by_step
@@ -94,10 +96,11 @@ def fit(model: Model, survey: Survey, *, solver: object = "newton", trim: float 
     solved = SolvedModel(prepared, checked(survey), optimiser)
     result = Fit(model, survey, solved)
     raise_warnings(solved, result.diagnostics)
+    warn_if_material(result._compared)  # noqa: SLF001
     return result
 
 
-class Fit(Fitted[SolvedModel]):
+class Fit(Fitted[SolvedModel], Shifting):
     """A fitted model, with linearised, design-based standard errors. Made by `fit`."""
 
     def __init__(self, model: Model, survey: Survey, solved: SolvedModel) -> None:
@@ -109,6 +112,10 @@ class Fit(Fitted[SolvedModel]):
     @cached_property
     def _robust(self) -> RobustFit:
         return RobustFit(self.model, self._solved)
+
+    @cached_property
+    def _compared(self) -> Compared | None:
+        return compared(self.model, self._solved)
 
     def _spread(self, statistic: Statistic, estimate: np.ndarray, interval: Interval) -> Spread:
         return self._normal(estimate, self._solved.variances(statistic, len(estimate)), interval)
@@ -239,10 +246,14 @@ class Fit(Fitted[SolvedModel]):
         """Test that the response model can meet all the auxiliaries' totals, up to sampling error."""
         gaps, covariance = self._solved.surplus
         if not len(gaps):
-            raise NmarError(
-                "This model is not over-identified, so its fit cannot be tested. Use Calibration or "
-                "EmpiricalLikelihood with more auxiliaries than response parameters, or Callbacks with three phases=."
+            other = self._solved.prepared.advice.alternative
+            remedy = (
+                "Use Calibration or EmpiricalLikelihood with more auxiliaries than response parameters, or Callbacks "
+                "with three phases=."
+                if other is None
+                else f"Fit {type(self.model).__name__} again with {other.label}, and test that fit."
             )
+            raise NmarError(f"This model is not over-identified, so its fit cannot be tested. {remedy}")
         return self._wald(gaps, covariance)
 
     def _tests(self) -> dict[str, WaldTest]:
@@ -369,25 +380,8 @@ class Fit(Fitted[SolvedModel]):
         require_uncalibrated(self._solved.prepared, "Imputed values", ", or the calibrated fit's own estimates")
         return impute(self._solved, m, seed, method, proper, delta)
 
-    def delta_adjustment(
-        self,
-        values: Sequence[float] | None = None,
-        *,
-        pattern: Shift = 1,
-        of: str | None = None,
-        by: By = None,
-        threshold: float | None = None,
-        level: float = 0.95,
-    ) -> DeltaAdjustment:
-        """Estimate the mean with the nonrespondents' law shifted by each value, as `impute(delta=)` shifts it.
-
-        Args:
-            values: By default they reach about one standard deviation, 2 in the log-odds, or 0.5 in the log-mean.
-            pattern: What each value is multiplied by, in any form that `delta` takes, such as "arm == 'treated'".
-            of, by: As for `mean`.
-            threshold: A value of the mean whose tipping point is shown.
-        """
-        return delta_adjustment(self._solved, values, pattern, of, by, threshold, level, self._robust)
+    def _shifter(self) -> LawShifter:
+        return LawShifter(self._solved, self._robust)
 
     def bounds(
         self,
@@ -448,6 +442,8 @@ class Fit(Fitted[SolvedModel]):
         if self._solved.prepared.is_calibrated:
             sections.append(Section("Weights, step by step", weights_by_step(self._solved), digits=4))
         sections += diagnostic_sections(self.diagnostics, tests, not self._robust.is_needed)
+        if self._compared is not None:
+            sections.append(Section("Another assumption", {self._compared.alternative.label: self._compared.finding}))
         return [Section(f"{self._described!r}\n{self.survey!r}"), *sections]
 
     @property
