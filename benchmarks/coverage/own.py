@@ -65,8 +65,8 @@ def studied(name, slope, samples):
     study = nj.simulate(scenario_of(name, slope), {name: model_of(name)}, samples, seed=1, robust=True, progress=False)
     mean, rejected = study.table.loc[name, "mean"], study.tests["rejected"].get((name, "overidentification"))
     print(
-        f"{name}, slope {slope}, {samples} samples: {mean['failed']:.0f} failed, {mean['weak']:.0f} weak; normal covers "
-        f"{mean['coverage']:.1%}, robust {mean['robust_coverage']:.1%}"
+        f"{name}, slope {slope}, {samples} samples: {mean['failed']:.0f} failed, {mean['weak']:.0f} weak; "
+        f"normal covers {mean['coverage']:.1%}, robust {mean['robust_coverage']:.1%}"
         + ("" if rejected is None else f"; the surplus test rejects {rejected:.1%}"),
         flush=True,
     )

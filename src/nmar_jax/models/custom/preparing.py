@@ -118,7 +118,7 @@ class _Builder:
     def _functions(self, model: OwnModel, count: int) -> tuple[tuple[Frozen, ...], tuple[Frozen, ...] | None, int]:
         """Freeze a stage's functions, check their sizes, and return them with the number of equations."""
         functions, size = self._on_both_sides(model, model.function)
-        opening = f"{name_of(model.function)} returns {size} values. It must return"
+        opening = f"{name_of(model.function)} returns {size} values for a respondent. It must return"
         if model.is_likelihood and size != 1:
             raise DataError(f"{opening} one number.")
         if not model.is_likelihood and size < count:
