@@ -4,48 +4,87 @@ python -m benchmarks.speed.fieldwork
 """
 
 import time
+from collections.abc import Callable
+from functools import partial
 
-import pandas as pd
+import jax
+import numpy as np
 
 import nmar_jax as nj
-from benchmarks.harness import arguments, describe_machine, show
+from benchmarks.harness import arguments, describe_machine
 from nmar_jax.scenarios import AreaRates, RefreshedPanel, RepeatedCalls
 
-Job = tuple[object, nj.Survey]
+Run = Callable[[int], object]
+"""Makes this many replicates."""
+
+LEVELS = 50
 
 
-def cases(rows: int) -> dict[str, tuple[Job, Job]]:
-    """Return each method with its survey, and Calibration with as many response terms on the same rows."""
-    calls = RepeatedCalls(n=rows, attempts=4, gamma_0=-0.7).sample(seed=1)
-    known_mean = nj.Calibration(response="x + y", auxiliary="x + y"), nj.Survey(calls.data, "y", means={"y": 0.0})
-    areas = AreaRates(n=rows, areas=50).sample(seed=1)
-    by_area = {"response": "log(income)", "auxiliary": "C(area)"}
+def bootstrap(model: object, survey: nj.Survey) -> Run:
+    return partial(nj.fit(model, survey).bootstrap, seed=1, progress=False)
+
+
+def study(model: object, scenario: nj.Scenario) -> Run:
+    return partial(nj.simulate, scenario, model, seed=1, progress=False)
+
+
+def callbacks(rows: int, response: str, **options: object) -> tuple[Run, Run]:
+    """Calibration has the same response terms, and the outcome's known mean in place of the attempts."""
+    frame = RepeatedCalls(n=rows, attempts=4, gamma_0=-0.7).sample(seed=1).data.assign(area=np.arange(rows) % LEVELS)
+    return (
+        bootstrap(nj.Callbacks(response=response, attempt="attempt", **options), nj.Survey(frame, "y")),
+        bootstrap(nj.Calibration(response=response, auxiliary=response), nj.Survey(frame, "y", means={"y": 0.0})),
+    )
+
+
+def areas(rows: int) -> tuple[Run, Run]:
+    survey = AreaRates(n=rows, areas=LEVELS).sample(seed=1)
+    model = partial(nj.Calibration, response="log(income)", auxiliary="C(area)")
+    return bootstrap(model(weighting="group_sizes"), survey), bootstrap(model(), survey)
+
+
+def refreshment(rows: int) -> tuple[Run, Run]:
     panel = RefreshedPanel(n=rows, fresh=rows // 2).sample(seed=1)
-    both_waves = nj.Calibration(response="before + after", auxiliary="before + after")
-    return {
-        "Callbacks, two phases": ((nj.Callbacks(response="x + y", attempt="attempt"), calls), known_mean),
-        "Callbacks, four phases": (
-            (nj.Callbacks(response="x + y", attempt="attempt", phases="each"), calls),
-            known_mean,
-        ),
-        "group_sizes": (
-            (nj.Calibration(**by_area, weighting="group_sizes"), areas),
-            (nj.Calibration(**by_area), areas),
-        ),
-        "refreshment, half as large": (
-            (both_waves, panel),
-            (both_waves, nj.Survey(panel.data, "after", means={"after": 0.2})),
-        ),
-    }
+    model = nj.Calibration(response="before + after", auxiliary="before + after")
+    return bootstrap(model, panel), bootstrap(model, nj.Survey(panel.data, "after", means={"after": 0.2}))
 
 
-def milliseconds(job: Job, replicates: int) -> float:
-    """Return the CPU time of one replicate, in the quickest of three runs after one that compiles."""
-    fit = nj.fit(*job)
+def _draw(key: jax.Array, n: int) -> nj.Draw:
+    """Draw two attempts, and an instrument for Calibration."""
+    data_key, response_key = jax.random.split(key)
+    x, z, noise = jax.random.normal(data_key, (3, n))
+    y = 0.5 * x + 0.6 * z + 0.6 * noise
+    first, second = jax.random.uniform(response_key, (2, n)) < jax.nn.sigmoid(0.3 * x - 0.6 * y)
+    attempt = first + 2.0 * (second & ~first)
+    return nj.Draw({"x": x, "z": z, "y": y, "attempt": attempt}, first | second, truth={"mean": 0.0})
+
+
+def callbacks_study(rows: int) -> tuple[Run, Run]:
+    scenario = nj.Scenario(_draw, outcome="y", parameters={"n": rows // 4})
+    models = nj.Callbacks(response="x + y", attempt="attempt"), nj.Calibration(response="x + y", auxiliary="x + z")
+    return study(models[0], scenario), study(models[1], scenario)
+
+
+CASES = {
+    "Callbacks, two phases": (partial(callbacks, response="x + y", phases=[2]), 2000),
+    "Callbacks, four phases": (partial(callbacks, response="x + y", phases="each"), 2000),
+    f"Callbacks, {LEVELS} levels": (partial(callbacks, response="x + y + C(area)", phases=[2]), 400),
+    f"Callbacks, {LEVELS} levels shared": (
+        partial(callbacks, response="x + y + C(area)", phases=[2], shared="C(area)"),
+        400,
+    ),
+    "Callbacks, a study of a quarter the rows": (callbacks_study, 1500),
+    f"group_sizes, {LEVELS} areas": (areas, 400),
+    "refreshment, half as large": (refreshment, 2000),
+}
+
+
+def milliseconds(run: Run, replicates: int) -> float:
+    """Return the CPU time of one replicate, in the quicker of two runs after one that compiles."""
     found = []
-    for seed in range(4):
+    for _ in range(3):
         began = time.process_time()
-        fit.bootstrap(replicates, seed=seed, progress=False)
+        run(replicates)
         found.append(time.process_time() - began)
     return 1000 * min(found[1:]) / replicates
 
@@ -53,15 +92,11 @@ def milliseconds(job: Job, replicates: int) -> float:
 if __name__ == "__main__":
     parser = arguments(__doc__)
     parser.add_argument("--rows", type=int, default=20_000)
-    parser.add_argument("--replicates", type=int, default=2000)
     parser.add_argument("--only", default="", help="the cases whose names have this text")
     asked = parser.parse_args()
     describe_machine()
-    times = {
-        name: [milliseconds(job, asked.replicates) for job in jobs]
-        for name, jobs in cases(asked.rows).items()
-        if asked.only in name
-    }
-    table = pd.DataFrame(times, ["method", "Calibration"]).T
-    table["ratio"] = table["method"] / table["Calibration"]
-    show(f"CPU milliseconds for a bootstrap replicate of {asked.rows:,} rows", table)
+    print(f"{f'CPU milliseconds a replicate, {asked.rows:,} rows':<44}{'method':>8}{'Calibration':>13}{'ratio':>7}")
+    for name, (case, replicates) in CASES.items():
+        if asked.only in name:
+            own, theirs = (milliseconds(run, replicates) for run in case(asked.rows))
+            print(f"{name:<44}{own:8.2f}{theirs:13.2f}{own / theirs:7.2f}", flush=True)

@@ -2,6 +2,7 @@
 
 import pickle
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -290,3 +291,28 @@ def test_the_commands_flags_give_the_same_survey(tmp_path):
     flags = DesignFlags(weights="w", refreshment=tmp_path / "fresh.csv", reference_weights="w")
     found = nj.fit(MODEL, load_survey(tmp_path / "panel.csv", "after", [], flags, FileFlags())).mean(PRODUCT)
     np.testing.assert_allclose([found.estimate, found.se], [MEAN, SIMPLE_SE], rtol=1e-7)
+
+
+@pytest.mark.slow
+def test_a_model_of_ones_own_takes_its_means_too():
+    def chance(params, unit):
+        return jax.nn.sigmoid(unit.response @ params.response)
+
+    def gap(params, unit):
+        return unit.auxiliary / chance(params, unit) - unit.targets if unit.responded else -unit.targets
+
+    terms = "before + after"
+    own = nj.EstimatingEquations(function=gap, parameters={"response": terms}, auxiliary=terms, probability=chance)
+    fit = nj.fit(own, survey())
+    found = fit.mean(PRODUCT, interval="normal")
+    np.testing.assert_allclose([found.estimate, found.se], [MEAN, SIMPLE_SE], rtol=1e-6)
+    built_in = nj.fit(MODEL, survey()).bootstrap(20, seed=1)
+    np.testing.assert_allclose(fit.bootstrap(20, seed=1).draws, built_in.draws, rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_studys_robust_interval_is_the_fits():
+    scenario = nj.scenarios.RefreshedPanel(n=1500, fresh=700)
+    rows = nj.simulate(scenario, MODEL, 2, seed=2, robust=True).draws.query("quantity == 'mean'")
+    expected = [nj.fit(MODEL, scenario.sample(2, replicate)).mean(interval="robust").ci for replicate in range(2)]
+    np.testing.assert_allclose(rows[["robust_low", "robust_high"]], expected, atol=1e-3)

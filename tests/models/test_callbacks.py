@@ -210,3 +210,15 @@ def test_the_robust_interval_covers_with_a_few_dozen_late_answers():
     scenario = nj.scenarios.RepeatedCalls(n=1000, fall=2.5, gamma_y=-1.0)
     table = nj.simulate(scenario, MODEL, 300, seed=1, robust=True).table
     assert table["robust_coverage"].dropna().item() >= 0.93
+
+
+@pytest.mark.slow
+def test_a_factor_held_by_level_is_as_its_written_out_indicators():
+    frame = called(6000).assign(area=np.arange(6000) % 32)
+    indicators = pd.get_dummies(frame["area"], prefix="a", drop_first=True, dtype=float)
+    survey, found = nj.Survey(frame.join(indicators), "y", weights="w"), []
+    for areas in ("C(area)", " + ".join(indicators)):
+        fit = nj.fit(nj.Callbacks(response=f"x + y + {areas}", attempt="attempt", phases="each", shared=areas), survey)
+        mean, draws = fit.mean(interval="normal"), fit.bootstrap(4, seed=1).draws["mean"]
+        found.append([mean.estimate, mean.se, fit.test_overidentification().statistic, *draws])
+    np.testing.assert_allclose(*found, rtol=1e-5)

@@ -37,6 +37,8 @@ class CallbackArrays(ResponseArrays):
     columns: Columns
     phase: Array
     by_phase: tuple[RowGroup, ...] | None
+    crossed: Columns | None
+    """The columns once for each phase, and zero outside it. Either this or the last may save passes over the rows."""
     targets: Targets
     of_covariates: Float[Array, "columns p"]
     """Takes the columns to the standardised covariates v, and the next to the estimated terms t, given v."""
@@ -78,7 +80,7 @@ class Phases(ResponseSystem, HasFreeWeights):
             held = Assumed(arrays.assumed.values[np.flatnonzero(~is_difference)])
             self.basis = self.basis._replace(fixed=self.basis.fixed._replace(held=held))
         self.varying = arrays.of_covariates[:, : len(arrays.covariates)]
-        share = self.responded / self.size
+        self.share = share = self.responded / self.size
         self.compared = _given_covariates(arrays, share)
         """Takes the columns to the terms t, less their regression on v, on which the phases must agree."""
         self.shares = share * (arrays.phase == jnp.arange(arrays.count)[:, None])
@@ -87,11 +89,13 @@ class Phases(ResponseSystem, HasFreeWeights):
         own = self.over_phases(lambda share, columns: share @ columns.blocks[0])
         self.earlier = jnp.cumsum(own, axis=0) - own
         self.means = arrays.targets.under(self.sampled, self.size)
-        self.answered = self.over_phases(lambda share, _: share.sum())
+        self.answered = own[:, : self.width] @ self.basis.constant
         self.left = 1 - jnp.cumsum(self.answered)
 
     def over_phases(self, function: Callable[..., Array], *by_phase: Array) -> Array:
-        """Stack a function of each phase's shares, its columns, and its entries of any further arrays."""
+        """Stack each phase's totals of the columns: a function of its shares, columns and any coefficients."""
+        if self.arrays.crossed is not None:
+            return function(self.share, self.arrays.crossed, *map(jnp.ravel, by_phase)).reshape(self.arrays.count, -1)
         if not self.split:
             return jax.vmap(lambda share, *own: function(share, self.arrays.columns, *own))(self.shares, *by_phase)
         return jnp.stack([function(*rows, *own) for rows, *own in zip(self.split, *by_phase, strict=True)])

@@ -28,7 +28,7 @@ from nmar_jax.models.parts.response import (
     require_nonresponse,
     response_terms,
 )
-from nmar_jax.models.parts.row_groups import row_groups
+from nmar_jax.models.parts.row_groups import crossed_with_groups, row_groups
 
 REMEDY = "Use fewer response terms, name some in shared=, or choose phases= with more respondents in the later ones."
 
@@ -87,6 +87,7 @@ class Callbacks(Model):
             on("respondents", blocks(response.terms)),
             on("respondents", phases.template),
             row_groups(response.terms, phases.template, phases.number, len(response.labels + later)),
+            crossed_with_groups(blocks(response.terms), phases.template, phases.number),
             auxiliaries.targets(scaling),
             of_covariates,
             of_outcome,
