@@ -78,7 +78,7 @@ def as_calibration(example: dict) -> nj.EstimatingEquations:
 def main() -> None:
     parser = arguments(__doc__)
     parser.add_argument("--replicates", type=int, default=4000, help="of a bootstrap; the kernel has a tenth as many")
-    parser.add_argument("--samples", type=int, default=1500, help="of a study")
+    parser.add_argument("--samples", type=int, default=1200, help="of a study")
     parser.add_argument("--examples", nargs="+", default=["gmm", "two_steps", "kernel"])
     args = parser.parse_args()
     os.environ.setdefault("NMAR_JAX_CACHE", "off")
