@@ -237,6 +237,7 @@ class WithOneMoved(Statistic):
         at = [place for place, part in enumerate(parts) if _is_plug_in(part)][self.position]
 
         def moved(amounts: Array) -> Array:
-            return structure.unflatten([*parts[:at], _Plus(parts[at], amounts), *parts[at + 1 :]])(system, params)
+            changed = [*parts[:at], _Plus(parts[at], amounts), *parts[at + 1 :]]
+            return jax.tree.unflatten(structure, changed)(system, params)
 
-        return jax.vmap(moved)(self.amounts).ravel()
+        return jax.vmap(moved)(jnp.asarray(self.amounts)).ravel()

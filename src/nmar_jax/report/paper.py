@@ -62,7 +62,7 @@ def _names(argument: str, given: str | Sequence[str], choices: Sequence[str]) ->
     return names
 
 
-def _layout(table: pd.DataFrame, down: list[str], shown: list[tuple[str, ...]], decimals: int | None) -> _Layout:
+def _layout(table: pd.DataFrame, down: list[str], shown: Sequence[tuple[str, ...]], decimals: int | None) -> _Layout:
     """Lay out a study's rows. A column shows the first of its entry in `shown`, and any second in brackets."""
     *grid, _, _ = map(str, table.index.names)
     across = [name for name in grid if name not in down]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import fields, replace
+from dataclasses import fields, is_dataclass, replace
 from typing import Any
 
 import jax
@@ -138,7 +138,7 @@ class FromFrame(Scenario):
             return super().with_parameters(**values)
         arguments = self._arguments | changed
         design = arguments["design"]
-        sizes = [field.name for field in fields(design)] if isinstance(design, SamplingDesign) else []
+        sizes = [field.name for field in fields(design)] if is_dataclass(design) else []
         for name in parameters:
             if name not in sizes:
                 raise NmarError(

@@ -34,8 +34,8 @@ class _Cells(NamedTuple):
     """A row for each data set, and a column for each hash."""
 
 
-def _read_chunk(sampler: Sampler, key: Array, replicates: Array, factors: Crossing) -> tuple[list[Array], Array, Array]:
-    def read(replicate: Array) -> tuple[list[Array], Array, Array]:
+def _read_chunk(sampler: Sampler, key: Array, replicates: Array, factors: Crossing) -> object:
+    def read(replicate: Array) -> object:
         units = sampler(jax.random.fold_in(key, replicate))
         sampled = units.count > 0
         responded = sampled & units.responded

@@ -9,8 +9,8 @@ from nmar_jax.core.solvers.solution import Status
 from nmar_jax.replicate.running.job import Results
 from nmar_jax.studies.study import Run
 
-_BY_QUANTITY = ("estimate", "se", "truth", "df", "bootstrap_se", "bootstrap_low", "bootstrap_high", "inner_failed")
-_BY_QUANTITY += ("robust_ends", "robust_columns")
+_BY_QUANTITY = {"estimate", "se", "truth", "df", "robust_ends", "robust_columns"}
+_BY_QUANTITY |= {"bootstrap_se", "bootstrap_low", "bootstrap_high", "inner_failed"}
 
 _BY_TEMPLATE = ("params", "reported")
 """These are in one template's own basis, so mean nothing beside another's."""
@@ -22,7 +22,7 @@ def _blank(like: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 
 def blank_run(like: Run, count: int, status: Status) -> Run:
     """Return the run of replicates that all failed before they had a template."""
-    results = {name: np.full((count, len(like.quantities)), np.nan) for name in ("estimate", "se", "truth")}
+    results: Results = {name: np.full((count, len(like.quantities)), np.nan) for name in ("estimate", "se", "truth")}
     results |= {"status": np.full(count, status), "weak": np.zeros(count, bool)}
     return replace(like, tests=None, results=results)
 

@@ -19,8 +19,8 @@ from nmar_jax.studies.paired import differences, efficiencies
 
 _BOOTSTRAP = ("bootstrap_se", "bootstrap_low", "bootstrap_high")
 
-_UNSHOWN = ("relative_bias", "variance_bias", "bootstrap_variance_bias", "median_bias", "median_absolute_error")
-_UNSHOWN += ("iqr_se", "median_se")
+_UNSHOWN = {"relative_bias", "variance_bias", "bootstrap_variance_bias"}
+_UNSHOWN |= {"median_bias", "median_absolute_error", "iqr_se", "median_se"}
 """A summary has no room for these columns of the table."""
 
 
