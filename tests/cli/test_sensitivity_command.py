@@ -26,6 +26,7 @@ def test_a_curve_with_its_tipping_point_and_robust_interval(command):
     assert (robust["ci_low"], robust["ci_high"]) == pytest.approx(curve.robust_interval())
 
 
+@pytest.mark.slow
 def test_a_contrast_of_totals_along_a_grid(command):
     flags = "--method calibration --auxiliary x+z --values -1:1:41 --estimand total --domain group --contrast a=1,c=-1"
     command(f"sensitivity {FILE} {flags} --output t.csv")

@@ -42,6 +42,7 @@ def test_the_files_own_cells_come_back(command, name, flags, copies):
     assert not is_changed.drop(columns="y").any(axis=None)
 
 
+@pytest.mark.slow
 def test_imputing_after_a_drop_adds_the_fits_weights_beside_the_files(command):
     given = simulated()
     given.assign(z=given["z"].mask(given.index < 3)).to_csv("survey.csv", index=False)

@@ -207,6 +207,7 @@ def test_a_study_by_level_is_that_of_dense_indicators(monkeypatch):
 
 
 @pytest.mark.parametrize("kind", [nj.Calibration, pytest.param(nj.EmpiricalLikelihood, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_one_more_total_compiles_no_fit_anew(kind, compilations):
     survey = nj.Survey(households(), "y")
     nj.fit(kind(response="y", auxiliary="x + w + psu"), survey).mean()

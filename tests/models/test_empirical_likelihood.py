@@ -30,7 +30,7 @@ def test_a_respondents_only_file_matches_the_stacked_equations():
     ("link", "expected"),
     [
         ("logit", [6.19970383232, 6.10171303909, -0.893358547122]),
-        ("probit", [6.20064852877, 3.75235060095, -0.549387802816]),
+        pytest.param("probit", [6.20064852877, 3.75235060095, -0.549387802816], marks=pytest.mark.slow),
     ],
 )
 def test_real_wages_match_r_nmar(link, expected):

@@ -40,7 +40,9 @@ def constrained(frame, family):
     return equations
 
 
-@pytest.mark.parametrize("family", ["normal", "bernoulli", "poisson", pytest.param("gamma", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "family", ["normal", "bernoulli", *(pytest.param(name, marks=pytest.mark.slow) for name in ("poisson", "gamma"))]
+)
 def test_the_respondents_likelihood_solves_its_equations(family):
     frame = FRAME if family == "normal" else of_family(family)
     fit = fitted(replace(RESPONDENTS, family=family), frame)

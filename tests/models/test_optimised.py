@@ -29,7 +29,7 @@ MODELS = [
     nj.EstimatingEquations(function=lambda at, unit: unit.x - at.mu, parameters={"mu": 0.0}, values={"x": "x"}),
     nj.LogLikelihood(function=lambda at, unit: -((unit.x - at.mu) ** 2), parameters={"mu": 0.0}, values={"x": "x"}),
 ]
-QUICK = nj.Calibration | nj.EmpiricalLikelihood | nj.MarWeighting | nj.RespondentMean | nj.Chain | nj.Heckman
+QUICK = nj.Calibration | nj.EmpiricalLikelihood | nj.MarWeighting | nj.RespondentMean | nj.Chain
 CHAINS = nj.ClusterModel(outcome="y ~ x + z", mechanism="ignorable", seed=1)
 
 

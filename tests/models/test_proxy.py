@@ -88,6 +88,7 @@ def test_imputations_have_the_models_mean_and_variance():
     assert ratio == pytest.approx(1 + (ancillary["variance_ratio"] - 1) / ancillary["rho"] ** 2, abs=0.03)
 
 
+@pytest.mark.slow
 def test_respondents_and_known_means_give_the_closed_form():
     frame, means = simulated(), {"x": 0.02, "z": -0.03, "u": 0.01}
     known = {"sample_size": len(frame), "population_size": frame["w"].sum()}

@@ -82,6 +82,7 @@ def test_what_jax_remembers_of_a_function_is_not_taken_for_it(wrap, float64):
     assert [one(X).ravel().tolist() for one in frozen] == [[1.0] * 3, [6.0] * 3]
 
 
+@pytest.mark.slow
 def test_an_estimator_follows_what_it_reads_and_a_fit_keeps_what_it_read():
     survey, assumed = nj.Survey(simulated(), "y"), {}
 

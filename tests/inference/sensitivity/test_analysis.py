@@ -73,6 +73,7 @@ def test_every_estimand_is_that_of_a_fit_with_the_offset_under_the_design():
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_two_parameters_vary_on_a_grid_with_contours():
     model = nj.Calibration(response="x * y", auxiliary="x")
     curve = nj.sensitivity(model, SURVEY, {"y": [-0.9, -0.4, 0.5], "x:y": [-0.2, 0.3]}, threshold=0.8)

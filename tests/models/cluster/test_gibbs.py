@@ -97,7 +97,7 @@ def summaries(state, y, responded):
         ("outcome", 2, None, None),
         ("cluster", 2, None, None),
         ("response_rate", 1, 0.7, None),
-        ("outcome", 1, None, np.cos(np.arange(len(CLUSTER))) + 0.5),
+        pytest.param("outcome", 1, None, np.cos(np.arange(len(CLUSTER))) + 0.5, marks=pytest.mark.slow),
     ],
 )
 def test_sweeps_leave_the_joint_law_of_parameters_and_data_unchanged(mechanism, k, held, offset):

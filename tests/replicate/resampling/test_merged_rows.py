@@ -30,7 +30,8 @@ SURVEYS = {
     ("model", "design"),
     [
         *((CHANG_KOTT, design) for design in SURVEYS),
-        *((model, "weights") for model in (LIKELIHOOD, RESPONDENTS, SELECTION)),
+        *((model, "weights") for model in (LIKELIHOOD, RESPONDENTS)),
+        pytest.param(SELECTION, "weights", marks=pytest.mark.slow),
     ],
     ids=lambda value: value if isinstance(value, str) else type(value).__name__,
 )

@@ -110,6 +110,7 @@ def test_a_client_need_not_be_the_default(monkeypatch):
     pd.testing.assert_frame_equal(found.draws, fit.bootstrap(50, seed=1).draws, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_lost_scheduler_is_named_and_the_checkpoint_kept(monkeypatch, tmp_path):
     collect = Collector.__call__
     with own_cluster() as (cluster, client):
