@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from nmar_jax.core.sums.index_sums import Columns
 from nmar_jax.core.sums.terms import is_by_level
 from nmar_jax.data import templates
 from nmar_jax.data.formulas.expressions import parse_expression
@@ -15,10 +16,14 @@ from nmar_jax.data.formulas.matrices import Matrix
 from nmar_jax.data.formulas.parsing import parse_terms
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.targets import Targets, read_auxiliaries, with_constant
-from nmar_jax.data.units import arrange_sample, table_rows
+from nmar_jax.data.units import Rows, arrange_sample, table_rows
 from nmar_jax.errors import DataError, NmarError, listing
 from nmar_jax.models.custom.functions import TRIAL_ROWS, Layout, name_of, named_sample
 from nmar_jax.models.parts.outcome import unscaled
+
+
+def _ones(rows: Rows) -> Array:
+    return rows.xp.ones(rows.shape)
 
 
 def _rows_of(matrix: Matrix) -> Array:
@@ -33,7 +38,8 @@ class Reading:
     sample: Sample
     has_nonrespondents: bool
     matrices: dict[str, Matrix] = field(default_factory=dict)
-    everyone: dict[str, Array] = field(default_factory=lambda: {"weight": templates.WEIGHT})
+    everyone: dict[str, Array] = field(default_factory=lambda: {"weight": templates.derive(_ones)})
+    """The weight is one until a function needs it, so that rows which differ in nothing else can be merged."""
     private: dict[str, Array] = field(default_factory=dict)
     widths: dict[str, int] = field(default_factory=dict)
     targets: Targets | None = None
@@ -54,6 +60,9 @@ class Reading:
                 expression.on(sample.table, sample.responding if is_private else sample.active, repr(name))
                 (self.private if is_private else self.everyone)[name] = templates.numbers(expression)
 
+    def add_weights(self) -> None:
+        self.everyone["weight"] = templates.WEIGHT
+
     def add_auxiliaries(self, formula: str) -> None:
         wanted = with_constant(parse_terms(formula, self.sample.table, "auxiliary"))
         # The user's function finds each column by its position.
@@ -70,16 +79,28 @@ class Reading:
     def nonrespondents(self) -> dict[str, Array] | None:
         return templates.on("nonrespondents", self.everyone) if self.has_nonrespondents else None
 
+    @property
+    def columns(self) -> tuple[Columns, ...]:
+        """Each side's vectors as blocks, in the order of their names."""
+        return tuple(
+            templates.on(view, templates.blocks(*(side[name] for name in sorted(side) if name in self.widths)))
+            for view, side in zip(TRIAL_ROWS, self._sides, strict=False)
+        )
+
+    @property
+    def _sides(self) -> list[dict[str, Array]]:
+        return [self.everyone | self.private, self.everyone][: 1 + self.has_nonrespondents]
+
     def layout(self, size: int) -> Layout:
         known = self.everyone | self.private
         one = table_rows(self.sample.table, self.sample.respondents[:1])
         wide = [name for name in self.widths if name in known and is_by_level(templates.realise(known[name], one))]
-        sides = (tuple(known), tuple(self.everyone))
-        return Layout(size, self.widths, sides if self.has_nonrespondents else sides[:1], tuple(wide))
+        return Layout(size, self.widths, tuple(map(tuple, self._sides)), tuple(wide))
 
     def start_from(self, function: Callable[[Any], object], wide: tuple[str, ...]) -> Mapping[str, object]:
         """Call a user's function of the whole sample, which has NumPy's arrays and no padding."""
         sample = self.sample
+        self.add_weights()
         sides = templates.realise((self.respondents, self.nonrespondents), arrange_sample(sample))
         whole: dict[str, Any] = {
             "count": sample.counts[sample.respondents].sum() + sample.counts[sample.nonrespondents].sum()
