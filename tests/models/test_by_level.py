@@ -206,7 +206,7 @@ def test_a_study_by_level_is_that_of_dense_indicators(monkeypatch):
     pd.testing.assert_frame_equal(found.tests, expected.tests, rtol=1e-6)
 
 
-@pytest.mark.parametrize("kind", [nj.Calibration, pytest.param(nj.EmpiricalLikelihood, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("kind", [nj.Calibration, nj.EmpiricalLikelihood])
 @pytest.mark.slow
 def test_one_more_total_compiles_no_fit_anew(kind, compilations):
     survey = nj.Survey(households(), "y")

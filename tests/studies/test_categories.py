@@ -57,12 +57,15 @@ def test_two_replicates_share_a_pattern_if_they_have_the_same_cells(float64):
     scenario = SCENARIO.with_parameters(shares=(0.005, 0.5, 0.49, 0.005))
     frames = [scenario.sample(1, replicate).data for replicate in range(40)]
     cells = [(frozenset(frame["g"]), frozenset(frame.dropna()["g"])) for frame in frames]
-    found = patterns(simulator(scenario), 1, template, None, 0)(np.arange(40))["pattern"]
+    first = [sampled for sampled, _ in cells].index(frozenset("abc"))
+    found = patterns(simulator(scenario), 1, template, None, first)(np.arange(40))
     assert any("a" in sampled - responded for sampled, responded in cells)
-    assert len(set(found)) == len(set(cells)) == len(set(zip(found, cells, strict=True))) > 4
-    # As domains, only the cells that one replicate lacks tell others from it.
-    found = patterns(simulator(scenario), 1, None, template, 3)(np.arange(40))["pattern"]
-    assert list(found == found[3]) == [own[0] <= cells[3][0] and own[1] <= cells[3][1] for own in cells]
+    assert len(set(found["pattern"])) == len(set(cells)) == len(set(zip(found["pattern"], cells, strict=True))) > 4
+    assert list(found["is_suited"]) == [own == cells[first] for own in cells]
+    # A template can do without some of its domains.
+    is_suited = patterns(simulator(scenario), 1, None, template, first)(np.arange(40))["is_suited"]
+    assert list(is_suited) == [own[0] <= cells[first][0] and own[1] <= cells[first][1] for own in cells]
+    assert is_suited.sum() > found["is_suited"].sum()
     assert patterns(simulator(scenario), 1, None, None, 0) is None
 
 
@@ -79,9 +82,9 @@ def test_two_replicates_share_a_pattern_if_they_have_the_same_cells(float64):
 )
 def test_each_replicate_is_the_fit_to_its_sample(model, most_compiled, monkeypatch):
     monkeypatch.setattr(model_run, "MOST_COMPILED", most_compiled)
-    study = nj.simulate(SCENARIO, model, 16, seed=2, estimands={"by": nj.Quantity("mean", by="g")})
+    study = nj.simulate(SCENARIO, model, 24, seed=2, estimands={"by": nj.Quantity("mean", by="g")})
     assert {f"by/{level}" for level in LEVELS} <= set(study.table.index.unique("quantity"))
-    for replicate in range(16):
+    for replicate in range(24):
         assert of_replicate(study, replicate) == pytest.approx(alone(model, SCENARIO.sample(2, replicate)), rel=1e-6)
 
 

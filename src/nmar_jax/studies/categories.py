@@ -68,13 +68,15 @@ def _cells(levels: list[np.ndarray], masks: list[np.ndarray]) -> _Cells:
 
 @pytree
 class Patterns:
-    """The job that gives each replicate a number, which is the same for two if they can share a template."""
+    """The job that says whether the first template suits each replicate, and which have the same categories."""
 
     sampler: Sampler
     key: Array
-    ignored: tuple[AnyArray, ...]
-    """For each crossing, the hashes of the cells that a data set may lack or have alike."""
+    known: tuple[AnyArray, ...]
+    """For each crossing, the hashes of the cells that the first template's data had."""
     crossings: tuple[Crossing, ...] = static()
+    exact: int = static()
+    """In this many of the first crossings, that template can do without none of those cells."""
     chunk_size: int = static()
     is_vast: bool = static(default=False)
 
@@ -94,11 +96,13 @@ class Patterns:
         return list(map(of, self.crossings))
 
     def __call__(self, replicates: np.ndarray) -> Results:
-        patterns = np.zeros(len(replicates), np.uint64)
-        for (hashes, present), ignored in zip(self.cells(replicates), self.ignored, strict=True):
-            counted = np.where(np.isin(hashes, np.asarray(ignored)), np.uint64(0), hashes)
-            patterns = patterns * _MIXING + (present * counted).sum(axis=1)
-        return {"pattern": patterns}
+        patterns, is_suited = np.zeros(len(replicates), np.uint64), np.ones(len(replicates), bool)
+        for position, ((hashes, present), known) in enumerate(zip(self.cells(replicates), self.known, strict=True)):
+            patterns = patterns * _MIXING + (present * hashes).sum(axis=1)
+            is_suited &= ~present[:, ~np.isin(hashes, np.asarray(known))].any(axis=1)
+            if position < self.exact:
+                is_suited &= present.sum(axis=1) == len(known)
+        return {"pattern": patterns, "is_suited": is_suited}
 
 
 def _of_rows(crossings: Iterable[Crossing]) -> list[Crossing]:
@@ -119,6 +123,5 @@ def patterns(scenario: Simulator, seed: int, problem: object, statistic: object,
         return None
     rows = len(scenario.units(seed, replicate).count)
     chunk_size = int(np.clip(CHUNK_ROWS // rows, 1, LARGEST_CHUNK))
-    job = Patterns(scenario.sampler, seed_words(seed), (), (*exact, *domains), chunk_size)
-    own = job.cells(np.array([replicate]))[len(exact) :]
-    return replace(job, ignored=(np.zeros(0, np.uint64),) * len(exact) + tuple(cells.hashes for cells in own))
+    job = Patterns(scenario.sampler, seed_words(seed), (), (*exact, *domains), len(exact), chunk_size)
+    return replace(job, known=tuple(hashes[present[0]] for hashes, present in job.cells(np.array([replicate]))))

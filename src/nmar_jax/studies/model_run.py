@@ -91,10 +91,9 @@ class ModelRun:
             return np.arange(count), []
         plain = replace(self._first.options, checkpoint=None)
         self._patterns = run_batches(self._finding, count, plain, f"{self.label}, categories", self._patterns)
-        found = self._patterns["pattern"]
-        (usual,) = self._finding(np.array([self._first.started.replicate]))["pattern"]
-        groups = pd.Series(found).groupby(found).indices
-        return groups.pop(usual, np.zeros(0, int)), sorted(groups.values(), key=lambda replicates: replicates[0])
+        is_suited = self._patterns["is_suited"]
+        others = pd.Series(np.flatnonzero(~is_suited)).groupby(self._patterns["pattern"][~is_suited], sort=False)
+        return np.flatnonzero(is_suited), [replicates.to_numpy() for _, replicates in others]
 
     def _new_group(self, replicates: np.ndarray, is_compiled: bool) -> _Group:
         """Start a job on the first of some replicates that has a solution, or raise the error of the first."""

@@ -143,3 +143,22 @@ def test_a_cluster_randomised_trial_pools_its_shifted_imputations():
     copies = [nj.Survey(copy, "y", clusters="site") for copy in fit.impute(delta={"arm": {0: -0.5, 1: 1}})]
     pooled = nj.pool([nj.fit(nj.RespondentMean(), copy).regress("y ~ arm") for copy in copies]).loc["arm"]
     assert list(found[["estimate", "se"]]) == pytest.approx(list(pooled[["estimate", "se"]]))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "labels",
+    [
+        (True, False),
+        (10, 2.5),
+        ("Zinc", "aspirin"),
+        ("it's", "a [b]"),
+        pd.Categorical(["old", "new"], ["unused", "old", "new"], ordered=True),
+    ],
+    ids=lambda labels: str(labels[0]),
+)
+def test_the_arms_labels_and_their_order_do_not_matter(labels):
+    frame = blues()[0].assign(arm=lambda own: pd.Series(labels).iloc[1 * (own["treatment"] == "BtheB")].array)
+    fit = nj.fit(nj.RegressionImputation(outcome="`bdi.8m` ~ C(arm) + before + drug"), nj.Survey(frame, "bdi.8m"))
+    table = fit.delta_by_arm("arm", labels[0], adjust_for="before", values=[8], control_values=[-4]).table
+    pd.testing.assert_frame_equal(table, shifted().table.loc[table.index])
