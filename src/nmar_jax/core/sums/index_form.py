@@ -7,6 +7,7 @@ its coefficients is then an index of its own. The result is exact either way.
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 from itertools import accumulate, product
 from typing import Any, NamedTuple
@@ -130,7 +131,8 @@ def _if_chosen(is_chosen: Array, factor: Any) -> Array:
     return jnp.where(is_chosen, factor, 0.0)
 
 
-class _Reader(NamedTuple):
+@dataclass(frozen=True)
+class _Reader:
     """The rules for following a trace, given how to get the value of an index and of a named vector."""
 
     index: Callable[[Index], Array]
@@ -204,7 +206,7 @@ class IndexForm:
     def _follow(self, reader: _Reader, values: Values) -> Array:
         arguments = [_Vector(length, (_Piece(at, 0, length),)) for at, length in enumerate(self._lengths)]
         for name, shape in sorted(self._unit.items()):
-            arguments.append(_Vector(*shape, (_Piece(name, 0, *shape),)) if shape else values[name])
+            arguments.append(_Vector(shape[0], (_Piece(name, 0, shape[0]),)) if shape else values[name])
         return follow(self._trace, reader, arguments)[0]
 
     def __call__(self, indices: Mapping[Index, Array], values: Values) -> Float[Array, ""]:

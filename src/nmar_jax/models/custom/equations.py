@@ -133,7 +133,7 @@ class UnitMeans(HasLaw, HasFreeWeights, SettlesByStep):
             for side, columns in enumerate(self.arrays.columns[: len(stage.function)])
         ]
         basis = self.arrays.basis[stage.own, stage.own]
-        totals = zip(by, map(sum, zip(*sides, strict=True)), strict=True)
+        totals = zip(by, (sum(parts[1:], parts[0]) for parts in zip(*sides, strict=True)), strict=True)
         return [stage.whitener @ total if at else total[stage.own] @ basis for at, total in totals]
 
     def _cells_per_unit(self, function: Frozen, rows: Row) -> int:
