@@ -25,6 +25,7 @@ CASES = {
     "two attempts, 1,000 units": (POOLED, RepeatedCalls(n=1000)),
     "two attempts, few late answers": (POOLED, RepeatedCalls(n=4000, fall=1.5)),
     "two attempts, hardly any late": (POOLED, RepeatedCalls(n=1000, fall=2.5)),
+    "two attempts, few and steep": (POOLED, RepeatedCalls(n=1000, fall=2.5, gamma_y=-1.2)),
     "two attempts, difference 0.2": (POOLED, RepeatedCalls(n=4000, difference=0.2)),
     "four attempts": (EACH, RepeatedCalls(n=4000, attempts=4, gamma_0=-0.7, fall=0.5)),
     "four attempts, difference 0.6": (EACH, RepeatedCalls(n=4000, attempts=4, gamma_0=-0.7, fall=0.5, difference=0.6)),

@@ -13,7 +13,10 @@ from nmar_jax.core.sums.index_sums import cross_product, index_gradient, linear_
 from nmar_jax.models.callbacks.equations import Phases
 
 MOST_UNDERSTATED = 3.0
-"""The most by which a variance is raised. Without a limit, no test could reject an extreme coefficient."""
+"""The most by which a variance is raised. Without a limit, no test could reject an extreme coefficient.
+
+With a limit of two, the steep case of benchmarks/coverage/fieldwork.py covers only 90%.
+"""
 
 
 def _excess(pooled: Float[Array, "d d"], shown: Float[Array, "d d"]) -> Float[Array, "d d"]:
