@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Literal, NoReturn
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -13,83 +13,26 @@ from jaxtyping import Float
 
 from nmar_jax.core.abilities import Given, HasFreeWeights, HasLaw
 from nmar_jax.core.compile.frozen import Frozen
-from nmar_jax.core.compile.pytrees import pytree, static
+from nmar_jax.core.compile.traces import hoisted
 from nmar_jax.core.distributions.laws import Law
-from nmar_jax.core.sums.pairwise import BLOCK_CELLS, accumulate_rows, over_rows
+from nmar_jax.core.sums.index_form import UnitRows, summed_gradients
+from nmar_jax.core.sums.pairwise import accumulate_rows, over_rows
 from nmar_jax.core.sums.rows import written_out
 from nmar_jax.core.sums.terms import is_by_level
-from nmar_jax.core.system import PAIRS_PER_CELL, Correction, Multiplicity, Problem
-from nmar_jax.data.targets import Targets
+from nmar_jax.core.system import Correction, Multiplicity, Problem, RowUse
 from nmar_jax.errors import NmarError
+from nmar_jax.models.custom.arrays import SAMPLED_SHARE, CustomArrays, Row, Stage
 from nmar_jax.models.custom.functions import TRIAL_ROWS, OnAllRows
 from nmar_jax.models.parts.response import SettlesByStep
 
 EQUATIONS_PER_CELL = 32
 """A block of units may hold this many times the usual number of cells while it is differentiated."""
 
-Row = dict[str, Array]
+KEPT_PAIRS = 2**21
+"""A function of the whole sample takes up to this many pairs of rows at once, and keeps their kernel."""
+
 OfUnit = Callable[[int, Row], Array]
 """From a unit's side, which is zero for a respondent and one for a nonrespondent, and its values, to an array."""
-
-
-@pytree
-class Stage:
-    """One function, with the parameters that it determines. An estimator solves its stages in turn."""
-
-    function: tuple[Frozen, ...] = static()
-    """The first is for a respondent, and the second, unless they are left out, for a nonrespondent."""
-    deviations: tuple[Frozen, ...] | None = static()
-    kind: Literal["likelihood", "exact", "two_step", "iterated", "fixed"] = static()
-    """The last three are ways to weigh surplus equations."""
-    first: int = static()
-    """The position of its first parameter."""
-    tested: int = static()
-    """How many of its parameters are zero under MAR."""
-    profiles: bool = static()
-    """Whether a start is improved by solving for the other parameters, with the tested ones held."""
-    axes: Float[Array, "p p"]
-    """Orthonormal directions of its parameters. Only the last `tested` of them move a tested one."""
-    whitener: Float[Array, "k k"]
-    """The matrix that rescales the user's equations."""
-    starts: Float[Array, "s p"]
-    origin: Float[Array, " p"]
-    """Where the first of two steps takes its weights."""
-    variances: Float[Array, " k"]
-    """Under a fixed weighting, one over the weight of each rescaled equation."""
-
-    @property
-    def own(self) -> slice:
-        return slice(self.first, self.first + len(self.axes))
-
-    @property
-    def surplus(self) -> int:
-        return len(self.whitener) - len(self.axes)
-
-
-@pytree
-class CustomArrays:
-    """The user's functions, and the values that each kind of unit has, by the user's names."""
-
-    stages: tuple[Stage, ...]
-    probability: Frozen | None = static()
-    expectation: Frozen | None = static()
-    size: int = static()
-    """How many parameters the functions take, which includes those of any stages that are still to be added."""
-    respondents: Row
-    nonrespondents: Row | None
-    absent: Array
-    targets: Targets | None
-    start: Array
-    basis: Array
-    """The matrix that takes the solver's parameters to the user's, less their start."""
-    watched: Array
-    """The matrix that takes the solver's parameters to the tested ones, in units of a moderate change."""
-    is_smooth: Array
-    """One, or zero if a function jumps, so that no derivative gives its sampling error."""
-
-    @property
-    def sees_all_rows(self) -> bool:
-        return any(isinstance(stage.function[0], OnAllRows) for stage in self.stages)
 
 
 @dataclass(frozen=True)
@@ -112,11 +55,6 @@ def _arrays(rows: Row, positions: Array) -> Row:
     return {name: jnp.asarray(written_out(values, positions)) for name, values in rows.items()}
 
 
-def _width(rows: Row) -> int:
-    """Count the numbers that one unit has."""
-    return sum(math.prod(values.shape[1:]) for values in rows.values())
-
-
 def _sum(share: Array, values: Array) -> Array:
     return values @ share
 
@@ -129,30 +67,40 @@ class UnitMeans(HasLaw, HasFreeWeights, SettlesByStep):
     """The user's functions under one multiplicity. The first parameters are the user's less their start, rescaled."""
 
     correction = Correction.NONE
+    row_use = RowUse.MERGEABLE
     arrays: CustomArrays
 
     def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
         super().__init__(problem, multiplicity)
         self.stages, self.width = self.arrays.stages, len(self.arrays.start)
-        unanswered = jnp.asarray(multiplicity.sampled).at[self.arrays.absent].get(mode="fill", fill_value=0.0)
-        self.count = multiplicity.responded.sum() + unanswered.sum()
+        unanswered, weight = self.absent(self.arrays.absent), self.arrays.absent_weight
+        self.count = multiplicity.responded.sum() + jnp.sum(unanswered / jnp.where(weight != 0, weight, 1.0))
+        """The number sampled. A merged nonrespondent's multiplicity has its weight in it, and so would not do."""
         self.shared = {"response_rate": self.responded.sum() / self.size}
         if self.arrays.targets is not None:
             self.shared["targets"] = self.arrays.targets.under(self.sampled, self.size)
         self.sides = [(self.responded / self.size, self.arrays.respondents)]
         if self.arrays.nonrespondents is not None:
-            self.sides.append((self.absent(self.arrays.absent) / self.size, self.arrays.nonrespondents))
+            self.sides.append((unanswered / self.size, self.arrays.nonrespondents))
+        self._totals = {stage.first: self._ahead(self._total, stage) for stage in self.stages}
+        weighing = [stage for stage in self.stages if stage.estimates_weights]
+        self._variances = {stage.first: self._ahead(self._variance, stage) for stage in weighing}
+
+    def _ahead(self, mean: Callable[[Stage, Array], Array], stage: Stage) -> Callable[[Array], Array]:
+        """Compute now any kernel between all the rows that no parameter affects, since that is most of the work."""
+        return hoisted(partial(mean, stage), jnp.zeros(self.width)) if stage.sees_all_rows else partial(mean, stage)
 
     @classmethod
     def cells(cls, problem: Problem) -> int:
         rows = len(problem.design_weight)
-        pairs = min(rows**2, BLOCK_CELLS) if problem.arrays.sees_all_rows else 0
+        if all(stage.by_index for stage in problem.arrays.stages):
+            return rows
+        pairs = min(rows**2, KEPT_PAIRS) if cls.is_pairwise(problem) else 0
         return max(rows * len(problem.arrays.start), pairs)
 
     @classmethod
-    def work(cls, problem: Problem) -> int:
-        pairs = len(problem.design_weight) ** 2 if problem.arrays.sees_all_rows else 0
-        return max(cls.cells(problem), pairs // PAIRS_PER_CELL)
+    def is_pairwise(cls, problem: Problem) -> bool:
+        return any(stage.sees_all_rows for stage in problem.arrays.stages)
 
     def reported(self, params: Float[Array, " p"]) -> Float[Array, " reported"]:
         return self.arrays.start + self.arrays.basis @ params[: self.width]
@@ -166,13 +114,34 @@ class UnitMeans(HasLaw, HasFreeWeights, SettlesByStep):
 
     def call(self, function: Frozen, params: Array, row: Row) -> Float[Array, " k"]:
         given = row | self.shared, self.sample() if isinstance(function, OnAllRows) else {}
-        flat = jnp.pad(self.reported(params), (0, self.arrays.size - self.width))
-        return function(flat, *jax.tree.map(partial(jnp.asarray, dtype=float), given))
+        return function(self.as_given(params), *jax.tree.map(partial(jnp.asarray, dtype=float), given))
+
+    def as_given(self, params: Array) -> Float[Array, " size"]:
+        """Return the parameters as the user's functions take them."""
+        return jnp.pad(self.reported(params), (0, self.arrays.size - self.width))
+
+    def gradients(
+        self, stage: Stage, params: Array, multipliers: Array, weighed_at: Array | None = None, *, by: tuple[int, ...]
+    ) -> list[Array]:
+        """Return the gradients of the mean of `Stage.of_unit`: `by` its own parameters (0) or the multipliers (1)."""
+        arguments = [self.as_given(params), multipliers @ stage.whitener]
+        if weighed_at is not None:
+            arguments.append(arguments[0] if weighed_at is params else self.as_given(weighed_at))
+        shared = self.shared | {SAMPLED_SHARE: self.count / self.size}
+        sides = [
+            summed_gradients(partial(stage.of_unit, side), arguments, by, UnitRows(*self.sides[side], shared, columns))
+            for side, columns in enumerate(self.arrays.columns[: len(stage.function)])
+        ]
+        basis = self.arrays.basis[stage.own, stage.own]
+        totals = zip(by, map(sum, zip(*sides, strict=True)), strict=True)
+        return [stage.whitener @ total if at else total[stage.own] @ basis for at, total in totals]
 
     def _cells_per_unit(self, function: Frozen, rows: Row) -> int:
         """Count the numbers that a unit works on, or return zero if they are so few that all units go at once."""
         others = sum(len(share) for share, _ in self.sides) if isinstance(function, OnAllRows) else 0
-        return others + (_width(rows) if is_by_level(rows) else 0)
+        if is_by_level(rows):
+            return others + sum(math.prod(values.shape[1:]) for values in rows.values())
+        return others if others * len(rows["weight"]) > KEPT_PAIRS else 0
 
     def per_unit(self, function: Frozen, params: Array, rows: Row) -> Float[Array, " n"]:
         """Return a function's one value on each of the rows."""
@@ -209,6 +178,9 @@ class UnitMeans(HasLaw, HasFreeWeights, SettlesByStep):
 
     def total(self, stage: Stage, params: Array) -> Float[Array, " k"]:
         """Return the weighted mean of a stage's function."""
+        return self._totals[stage.first](params)
+
+    def _total(self, stage: Stage, params: Array) -> Float[Array, " k"]:
         return self.mean(stage, lambda side, row: self.call(stage.function[side], params, row))
 
     def unit_equations(self, stage: Stage, params: Array, side: int, row: Row) -> Float[Array, " k"]:
@@ -222,6 +194,9 @@ class UnitMeans(HasLaw, HasFreeWeights, SettlesByStep):
 
     def gaps(self, stage: Stage, params: Array) -> Float[Array, " k"]:
         """Return the mean of a stage's equations, rescaled."""
+        if stage.by_index:
+            by = 0 if stage.kind == "likelihood" else 1
+            return self.gradients(stage, params, jnp.zeros(len(stage.whitener)), by=(by,))[0]
         if stage.kind == "likelihood":
             return -jax.grad(lambda at: self.total(stage, at)[0])(params)[stage.own]
         return stage.whitener @ self.total(stage, params)
@@ -234,6 +209,17 @@ class UnitMeans(HasLaw, HasFreeWeights, SettlesByStep):
         """Return the mean square of the units' rescaled equations."""
         found = self.mean(stage, partial(self.unit_equations, stage, params), sum_of_products)
         return stage.whitener @ found @ stage.whitener.T
+
+    def variance(self, stage: Stage, params: Array) -> Float[Array, "k k"]:
+        """Return V, the covariance of a stage's gaps times the sample's size, if units were drawn independently."""
+        return self._variances[stage.first](params) if stage.estimates_weights else jnp.diag(stage.variances)
+
+    def _variance(self, stage: Stage, params: Array) -> Float[Array, "k k"]:
+        def deviations(side: int, row: Row) -> Array:
+            return self.call((stage.deviations or stage.function)[side], params, row) * jnp.sqrt(row["weight"])
+
+        found = stage.whitener @ self.mean(stage, deviations, sum_of_products) @ stage.whitener.T
+        return self.count / self.size * found + stage.ridge * jnp.eye(len(found))
 
     def unless_smooth(self, equations: Array) -> Array:
         """Return the equations, with NaN as their derivative by the multiplicities if a function jumps."""

@@ -15,14 +15,15 @@ from nmar_jax.core.solvers.moments import diagonal_equations, diagonal_metric, w
 from nmar_jax.core.solvers.newton import value_and_jacobian
 from nmar_jax.core.solvers.search import LARGEST_CONDITION_NUMBER, best_start
 from nmar_jax.core.solvers.solution import Solution
-from nmar_jax.core.system import Multiplicity, Problem, Solutions
-from nmar_jax.models.custom.equations import Row, Stage, UnitMeans, sum_of_products
+from nmar_jax.core.system import Multiplicity, Problem, Solutions, System
+from nmar_jax.models.custom.arrays import Stage
+from nmar_jax.models.custom.equations import UnitMeans
 from nmar_jax.models.custom.identification import contrasts
 
-RIDGE = 1e-9
-"""The share of V's mean diagonal that is added to it, so that a replicate may lose an equation with its rare level."""
-
 PROFILE_STEPS = 25
+
+FLAT = 1e-13
+"""An objective has reached its limit if the next step promises less than this."""
 
 
 class Phase(NamedTuple):
@@ -65,6 +66,10 @@ def _shortest_step(equations: Callable[[Array], Array], point: Array) -> Local:
     return Local(value @ value / 2, gradient, 0 * gradient - inverse @ value, point)
 
 
+def _is_flat(local: Local) -> Array:
+    return jnp.abs(local.gradient @ local.step) < FLAT
+
+
 class CustomSystem(UnitMeans, HasMetric, HasOwnSlack, Identifiable):
     """All the stages' equations. Its starts have solved every phase but the last, which its objective is for."""
 
@@ -75,38 +80,50 @@ class CustomSystem(UnitMeans, HasMetric, HasOwnSlack, Identifiable):
         if any(stage.tested for stage in self.stages):
             self.watched = self.arrays.watched
 
+    def settled(self, local: Local) -> Array:
+        """Also stop on the boundary, as where all of a level responded: once only the coefficients still move."""
+        if self.arrays.probability is None:
+            return super().settled(local)
+        return super().settled(local) | jax.lax.cond(
+            _is_flat(local), partial(System.settled, self, local), lambda: False
+        )
+
     def _at(self, phase: Phase, params: Array, own: Array | None = None) -> Float[Array, " width"]:
-        """Return the user's parameters, with a phase's coefficients, or these, as its stage's."""
-        return params[: self.width].at[phase.stage.own].set(params[phase.own] if own is None else own)
-
-    def _variance(self, phase: Phase, params: Array) -> Float[Array, "k k"]:
-        """Return V, the covariance of a phase's gaps times the sample's size, if units were drawn independently."""
+        """Return the user's parameters up to a phase's stage, with its coefficients, or these, as that stage's."""
         stage = phase.stage
-        if stage.kind == "fixed":
-            return jnp.diag(stage.variances)
-        own = stage.origin if phase.after is None else params[phase.after]
-        at = self._at(phase, params, None if stage.kind == "iterated" else own)
+        placed = jnp.pad(params[phase.own] if own is None else own, (stage.first, self.width - stage.own.stop))
+        return placed.at[: stage.first].set(params[: stage.first]) if stage.first else placed
 
-        def deviations(side: int, row: Row) -> Array:
-            values = self.call((stage.deviations or stage.function)[side], at, row)
-            return jnp.broadcast_to(values, len(stage.whitener)) * jnp.sqrt(row["weight"])
+    def _weighed_at(self, phase: Phase, params: Array) -> Float[Array, " width"]:
+        """Return the user's parameters at which a phase takes V."""
+        if phase.stage.kind == "iterated":
+            return self._at(phase, params)
+        return self._at(phase, params, phase.stage.origin if phase.after is None else params[phase.after])
 
-        found = stage.whitener @ self.mean(stage, deviations, sum_of_products) @ stage.whitener.T
-        return self.count / self.size * (found + RIDGE * jnp.trace(found) / len(found) * jnp.eye(len(found)))
+    def _variance_of(self, phase: Phase, params: Array) -> Float[Array, "k k"]:
+        return self.variance(phase.stage, self._weighed_at(phase, params))
 
     def _weight(self, phase: Phase, params: Array) -> Float[Array, "k k"]:
         if phase.stage.kind == "fixed":
             return diagonal_metric(phase.stage.variances)
-        return jnp.linalg.inv(self._variance(phase, params))
+        return jnp.linalg.inv(self._variance_of(phase, params))
 
     def _of_phase(self, phase: Phase, params: Array, multipliers: Array) -> tuple[Array, Array, Array]:
         """Return H' multipliers, the multipliers' equations, and the gaps."""
         stage = phase.stage
-        gaps, pull_back = jax.vjp(lambda own: self.gaps(stage, self._at(phase, params, own)), params[phase.own])
-        (stationarity,) = pull_back(multipliers)
+        at = self._at(phase, params)
+        if stage.by_index and stage.estimates_weights:
+            weighed_at = at if stage.kind == "iterated" else self._weighed_at(phase, params)
+            stationarity, rest = self.gradients(stage, at, multipliers, weighed_at, by=(0, 1))
+            return stationarity, rest - stage.ridge * multipliers, self.gaps(stage, at)
+        if stage.by_index:
+            stationarity, gaps = self.gradients(stage, at, multipliers, by=(0, 1))
+        else:
+            gaps, pull_back = jax.vjp(lambda own: self.gaps(stage, self._at(phase, params, own)), params[phase.own])
+            (stationarity,) = pull_back(multipliers)
         if stage.kind == "fixed":
             return stationarity, diagonal_equations(gaps, multipliers, stage.variances), gaps
-        return stationarity, gaps - self._variance(phase, params) @ multipliers, gaps
+        return stationarity, gaps - self._variance_of(phase, params) @ multipliers, gaps
 
     def equations(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
         parts = {}
@@ -120,7 +137,7 @@ class CustomSystem(UnitMeans, HasMetric, HasOwnSlack, Identifiable):
 
     def linearised(self, params: Float[Array, " p"]) -> tuple[Array, Array]:
         """Differentiate each phase by the few coefficients that it uses. By its multipliers, it is H' and -V."""
-        if len(self.phases) == 1 and len(params) == self.free:
+        if all(stage.by_index for stage in self.stages) or (len(self.phases) == 1 and len(params) == self.free):
             return value_and_jacobian(self.equations, params)
         values, jacobian = jnp.zeros(len(params)), jnp.zeros((len(params),) * 2)
         for phase in self.phases:
@@ -142,7 +159,7 @@ class CustomSystem(UnitMeans, HasMetric, HasOwnSlack, Identifiable):
                 values = values.at[rows].set(found[1])
                 jacobian = jacobian.at[rows, used].set(slopes[1])
                 jacobian = jacobian.at[phase.own, rows].set(slopes[2][:, : len(stage.axes)].T)
-                jacobian = jacobian.at[rows, rows].set(-self._variance(phase, params) / scale)
+                jacobian = jacobian.at[rows, rows].set(-self._variance_of(phase, params) / scale)
         return values, jacobian
 
     def _local(self, phase: Phase, free: Array, moved: Callable[[Array], Array], point: Array, weight: Metric) -> Local:
@@ -156,7 +173,7 @@ class CustomSystem(UnitMeans, HasMetric, HasOwnSlack, Identifiable):
             return self.gaps(stage, self._at(phase, free, moved(at)))
 
         if stage.kind == "likelihood":
-            return newton_descent(loss(point), jax.grad(loss), point)
+            return newton_descent(loss(point), lambda at: jax.vjp(moved, at)[1](gaps(at))[0], point)
         return _shortest_step(gaps, point) if weight is None else weighted_gaps(gaps, point, weight)
 
     def descend(self, phase: Phase, free: Array, start: Array, *, holding: bool = False) -> Solution:
@@ -175,8 +192,11 @@ class CustomSystem(UnitMeans, HasMetric, HasOwnSlack, Identifiable):
         def metric(point: Array) -> Metric:
             return self._weight(phase, free.at[phase.own].set(moved(point))) if is_iterated else None
 
+        def settled(local: Local) -> Array:
+            return UnitMeans.settled(self, local) | _is_flat(local)
+
         limit = PROFILE_STEPS if holding else MOST_STEPS
-        found = minimise(objective, jnp.zeros(axes.shape[1]), settled=self.settled, metric=metric, max_iterations=limit)
+        found = minimise(objective, jnp.zeros(axes.shape[1]), settled=settled, metric=metric, max_iterations=limit)
         return found._replace(params=moved(found.params))
 
     def _starts(self, phase: Phase, free: Array) -> Float[Array, "s own"]:
