@@ -78,3 +78,9 @@ def test_one_factors_counts_may_be_two_columns(tmp_path):
         path.write_text(text)
         with pytest.raises(nj.DataError, match=message):
             nj.read_known(path)
+
+
+@pytest.mark.parametrize("text", ["n,Area\n12,north\n7,south\n", "Area,Remarks,n\nnorth,,12\nsouth,checked,7\n"])
+def test_one_factors_counts_may_come_first_or_beside_other_columns(text, tmp_path):
+    (tmp_path / "counts.csv").write_text(text)
+    assert read_known(tmp_path / "counts.csv", names=["area", "y"]) == {"totals": {"area": {"north": 12, "south": 7}}}

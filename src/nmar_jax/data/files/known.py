@@ -53,7 +53,9 @@ def read_known(
         {'totals': {'region': {'north': 410.0, 'south': 290.0}}}
     """
     path = as_path(path)
-    entries = _from_toml(path, encoding) if path.suffix.lower() == ".toml" else _from_table(path, encoding, decimal)
+    entries = (
+        _from_toml(path, encoding) if path.suffix.lower() == ".toml" else _from_table(path, encoding, decimal, names)
+    )
     known: dict[str, Any] = {}
     for (argument, *keys), value in entries:
         keys = [argument, *(spelt(term, names) for term in keys[:1]), *keys[1:]]
@@ -96,30 +98,37 @@ def _from_toml(path: Path, encoding: str | None) -> Iterator[Entry]:
                     yield (argument, term), value
 
 
-def _by_level(path: Path, table: Table) -> Iterator[Entry]:
-    """Read a table whose first column is named after a factor, and whose second counts each level."""
-    factor, counts = table.names
+def _factor_and_counts(table: Table, names: Sequence[str]) -> tuple[str, str] | None:
+    """Find a factor's column and its counts'. Among several others, the factor is the one that the survey has."""
+    counts = [name for name in table.names if _keyword(name) in _COUNTS]
+    others = [name for name in table.names if name not in counts]
+    factors = others if len(others) == 1 else [name for name in others if spelt(name, names) in names]
+    is_plain = len(counts) == len(factors) == 1 and not any(_keyword(name) in _HEADINGS for name in others)
+    return (factors[0], counts[0]) if is_plain else None
+
+
+def _by_level(path: Path, table: Table, factor: str, counts: str) -> Iterator[Entry]:
     for line, level, count in zip(table.frame.index, table.series(factor), table.numbers(counts), strict=True):
         if pd.isna(level) or math.isnan(count):
             raise DataError(f"Line {line} of {path} needs both a level and a number. Fill them in.")
         yield ("totals", factor, str(level).removesuffix(".0")), float(count)
 
 
-def _from_table(path: Path, encoding: str | None, decimal: str | None) -> Iterator[Entry]:
+def _from_table(path: Path, encoding: str | None, decimal: str | None, names: Sequence[str]) -> Iterator[Entry]:
     # The mark may be the survey file's, so it must not overrule what this file shows.
     table = read_table(path, encoding=encoding, footer=0)
     if decimal and any(_HEADINGS.get(key) in _BY_TERM or key in _COUNTS for key in map(_keyword, table.faults)):
         table = read_table(path, encoding=encoding, decimal=decimal, footer=0)
-    factor, *others = table.names
-    if len(others) == 1 and _keyword(others[0]) in _COUNTS and _keyword(factor) not in _HEADINGS:
-        yield from _by_level(path, table)
+    of_one_factor = _factor_and_counts(table, names)
+    if of_one_factor is not None:
+        yield from _by_level(path, table, *of_one_factor)
         return
     roles = [(_HEADINGS[_keyword(name)], name) for name in table.names if _keyword(name) in _HEADINGS]
     columns = dict(roles)
     if "term" not in columns or len(columns) < len(roles) or not columns.keys() & _BY_TERM:
         raise DataError(
             f"{path} has the columns {listing(table.names)}. It needs one called term, one called total or mean, and "
-            f"for factors one called level. Or give it two: a factor's levels, and then one of {listing(_COUNTS)}."
+            f"for factors one called level. Or give it two: a factor's levels, and one of {listing(_COUNTS)}."
         )
     values = {argument: table.numbers(columns[argument]) for argument in _BY_TERM if argument in columns}
     levels = table.series(columns["level"]) if "level" in columns else [None] * len(table)
