@@ -88,17 +88,15 @@ def test_a_repeated_equation_is_refused():
 
 
 @pytest.mark.parametrize("options", [{}, {"weighting": "identity"}, {"terms": {"c": "x + z"}}])
-def test_merged_rows_and_sums_by_index_change_no_replicate(options, monkeypatch):
+def test_merged_rows_change_no_replicate(options, monkeypatch):
     frame = simulated(1500).assign(
         **{name: lambda f, name=name: np.sign(f[name] - f[name].median()) for name in "xzuy"}
     )
     frame["w"] = 10.0 + 30 * (frame.index % 3)
     quick = fitted(replace(GMM, **options), frame)
     assert len(quick._solved.patterns.respondents) <= (81 if options else 243)
-    assert quick._solved.problem.arrays.stages[0].by_index
     found = quick.tidy(interval="normal"), quick.bootstrap(10, seed=1).draws
     monkeypatch.setattr("nmar_jax.data.merging.WORTH_MERGING", 0.0)
-    monkeypatch.setattr("nmar_jax.models.custom.conditioning.MOST_INDICES", -1)
     plain = fitted(replace(GMM, **options), frame)
     pd.testing.assert_frame_equal(found[0], plain.tidy(interval="normal"), rtol=1e-7)
     pd.testing.assert_frame_equal(found[1], plain.bootstrap(10, seed=1).draws, rtol=1e-7)

@@ -1,4 +1,4 @@
-"""Running, following, copying and identifying JAX's trace of a function.
+"""Running, copying and identifying JAX's trace of a function.
 
 This file reads the layout of a trace, which JAX does not promise to keep. Only it and `lapack.py` touch anything
 private, and tests/core/compile/test_private_api.py says so plainly if JAX changes.
@@ -8,14 +8,13 @@ import dataclasses
 import enum
 import hashlib
 import sys
-from collections.abc import Callable, Mapping, Sequence
-from functools import cache, partial
+from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, Var
 from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
@@ -48,77 +47,6 @@ def trace(function: Callable[..., PyTree], *examples: PyTree) -> Trace:
     # JAX would reuse an earlier trace of the same function object.
     operations, shapes = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*examples)
     return Trace(operations, jax.tree.structure(shapes))
-
-
-class Operation(NamedTuple):
-    """One step of a trace."""
-
-    name: str
-    options: Mapping[str, Any]
-    results: list[Any]
-    """Each has a shape and a dtype."""
-    run: Callable[..., Sequence[Any]]
-
-
-Rule = Callable[[Operation, Sequence[Any]], Sequence[Any]]
-"""From an operation and its inputs to its results."""
-
-
-def follow(traced: Trace, rule: Rule, leaves: Sequence[Any]) -> list[Any]:
-    """Run a trace on its arguments' leaves, with a rule in place of each operation that its results need."""
-    return _followed(traced.operations, rule, leaves)
-
-
-def _followed(traced: ClosedJaxpr, rule: Rule, leaves: Sequence[Any]) -> list[Any]:
-    jaxpr = traced.jaxpr
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*traced.consts, *leaves], strict=True))
-
-    def read(atoms: Sequence[Var | Literal]) -> list[Any]:
-        return [atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms]
-
-    needed, steps = {atom for atom in jaxpr.outvars if isinstance(atom, Var)}, []
-    for equation in reversed(jaxpr.eqns):
-        if needed.intersection(equation.outvars):
-            needed.update(atom for atom in equation.invars if isinstance(atom, Var))
-            steps.append(equation)
-    for equation in reversed(steps):
-        name, inputs = equation.primitive.name, read(equation.invars)
-        if name == "jit":
-            found: Sequence[Any] = _followed(equation.params["jaxpr"], rule, inputs)
-        else:
-            results = [result.aval for result in equation.outvars]
-            found = rule(Operation(name, equation.params, results, partial(_run_alone, jaxpr, equation)), inputs)
-        values.update(zip(equation.outvars, found, strict=True))
-    return read(jaxpr.outvars)
-
-
-def _run_alone(jaxpr: Jaxpr, equation: JaxprEqn, *inputs: Any) -> Sequence[Any]:
-    given = {atom: value for atom, value in zip(equation.invars, inputs, strict=True) if isinstance(atom, Var)}
-    return _run(jaxpr, [equation], given, equation.outvars)
-
-
-def _run(jaxpr: Jaxpr, equations: list[JaxprEqn], given: dict[Var, Any], wanted: Sequence[Any]) -> list[Any]:
-    """Run some of a trace's operations on the values of some variables."""
-    part = Jaxpr([], list(given), wanted, equations, jaxpr.effects, jaxpr.debug_info.with_unknown_names())
-    return jax.core.eval_jaxpr(part, [], *given.values())
-
-
-def hoisted(function: Callable[[Array], Array], example: Array) -> Callable[[Array], Array]:
-    """Do now all of a function's work that its argument does not affect. XLA would repeat it in each pass of a loop."""
-    traced = trace(function, example)
-    jaxpr = traced.operations.jaxpr
-    moving, early, late = set(jaxpr.invars), [], []
-    for equation in jaxpr.eqns:
-        if any(isinstance(atom, Var) and atom in moving for atom in equation.invars):
-            moving.update(equation.outvars)
-            late.append(equation)
-        else:
-            early.append(equation)
-    read = [*(atom for equation in late for atom in equation.invars), *jaxpr.outvars]
-    kept = list(dict.fromkeys(atom for atom in read if isinstance(atom, Var) and atom not in moving))
-    found = _run(jaxpr, early, dict(zip(jaxpr.constvars, traced.constants, strict=True)), kept)
-    known = dict(zip(kept, found, strict=True))
-    return jax.jit(lambda argument: _run(jaxpr, late, known | {jaxpr.invars[0]: argument}, jaxpr.outvars)[0])
 
 
 def with_copied_arrays(traced: Trace) -> Trace:

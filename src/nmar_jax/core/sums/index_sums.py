@@ -59,7 +59,7 @@ class Columns(NamedTuple):
 
 def columns(*blocks: Any, shared: bool = True) -> Columns:
     """Build `Columns` from blocks. `shared` says that many replicates use them, so that storing products pays."""
-    if not blocks or any(isinstance(block, Terms) for block in blocks):
+    if any(isinstance(block, Terms) for block in blocks):
         return Columns(tuple(map(as_terms, blocks)), {})
     across: tuple[Any, ...] = tuple(np.ascontiguousarray(b.T) if isinstance(b, np.ndarray) else b.T for b in blocks)
     pairs = {}
@@ -91,16 +91,6 @@ def with_rows_first(terms: Columns) -> Columns:
     return terms._replace(products={pair: rows.T for pair, rows in terms.products.items()}, rows_first=RowsFirst())
 
 
-def selected(terms: Columns, blocks: Sequence[int]) -> Columns:
-    """Return the blocks at some positions, which must not fall and may repeat."""
-    pairs = combinations_with_replacement(range(len(blocks)), 2) if terms.products else ()
-    return terms._replace(
-        blocks=tuple(terms.blocks[block] for block in blocks),
-        products={(a, b): terms.products[blocks[a], blocks[b]] for a, b in pairs},
-        across=tuple(terms.across[block] for block in blocks) if terms.across else (),
-    )
-
-
 def _total(weight: Float[Array, " n"], terms: Columns, block: int) -> Float[Array, " a"]:
     if block >= len(terms.blocks):
         return weight.sum()[None]
@@ -130,7 +120,7 @@ def cross_product(weight: Float[Array, " n"], terms: Columns, a: int, b: int) ->
     if not terms.products:
         return (weight[:, None] * left).T @ right
     sums = weight @ terms.products[a, b] if terms.rows_first else jnp.inner(weight, terms.products[a, b])
-    if len(sums) == left.shape[1] * right.shape[1]:
+    if a < b:
         return sums.reshape(left.shape[1], right.shape[1])
     position = np.zeros((left.shape[1],) * 2, int)
     position[np.triu_indices(len(position))] = np.arange(len(sums))

@@ -7,12 +7,8 @@ from jaxtyping import Float
 
 from nmar_jax.core.compile.frozen import Frozen
 from nmar_jax.core.compile.pytrees import pytree, static
-from nmar_jax.core.sums.index_sums import Columns
 from nmar_jax.data.targets import Targets
 from nmar_jax.models.custom.functions import OnAllRows
-
-SAMPLED_SHARE = "_sampled_share"
-"""The name under which `Stage.of_unit` finds the number sampled over the population's size."""
 
 Row = dict[str, Array]
 
@@ -32,8 +28,6 @@ class Stage:
     """How many of its parameters are zero under MAR."""
     profiles: bool = static()
     """Whether a start is improved by solving for the other parameters, with the tested ones held."""
-    by_index: bool = static()
-    """Whether its sums go through the functions' linear indices, which makes their Jacobian cheap."""
     axes: Float[Array, "p p"]
     """Orthonormal directions of its parameters. Only the last `tested` of them move a tested one."""
     whitener: Float[Array, "k k"]
@@ -62,22 +56,6 @@ class Stage:
     def estimates_weights(self) -> bool:
         return self.kind in ("two_step", "iterated")
 
-    def of_unit(self, side: int, arguments: tuple[Array, ...], unit: Row) -> Float[Array, ""]:
-        """Return the number whose gradients are a unit's part in the equations, all on the user's scale.
-
-        The arguments are the parameters, the equations' multipliers, and any parameters at which V is taken. With all
-        three, the number is the unit's part in multipliers' gaps - multipliers' V multipliers / 2.
-        """
-        params, multipliers, *weighed_at = arguments
-        given = {name: value for name, value in unit.items() if name != SAMPLED_SHARE}
-        values = self.function[side](params, given, {})
-        if self.kind == "likelihood":
-            return -values[0]
-        if not weighed_at:
-            return multipliers @ values
-        spread = multipliers @ (self.deviations or self.function)[side](*weighed_at, given, {})
-        return multipliers @ values - unit[SAMPLED_SHARE] * unit["weight"] * spread**2 / 2
-
 
 @pytree
 class CustomArrays:
@@ -90,8 +68,6 @@ class CustomArrays:
     """How many parameters the functions take, which includes those of any stages that are still to be added."""
     respondents: Row
     nonrespondents: Row | None
-    columns: tuple[Columns, ...]
-    """Each side's vectors again, if a stage is summed by index."""
     absent: Array
     absent_weight: Array
     targets: Targets | None

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -17,15 +16,13 @@ from nmar_jax.core.solvers.continuation import Assumed
 from nmar_jax.core.solvers.moments import diagonal_weighting
 from nmar_jax.core.solvers.search import Enough, distinct_solutions, searches
 from nmar_jax.core.solvers.solution import Solution
-from nmar_jax.core.sums.index_form import IndexForm
 from nmar_jax.core.system import Multiplicity, Problem
 from nmar_jax.data.sample import Sample
 from nmar_jax.data.templates import given, realise
 from nmar_jax.data.units import Sizes, arrange_sample, exact_sizes
 from nmar_jax.errors import DataError
-from nmar_jax.models.custom.arrays import SAMPLED_SHARE, Row, Stage
+from nmar_jax.models.custom.arrays import Row, Stage
 from nmar_jax.models.custom.equations import sum_of_products
-from nmar_jax.models.custom.functions import Layout
 from nmar_jax.models.custom.identification import Projected, ProjectedArrays
 from nmar_jax.models.custom.system import CustomSystem, Phase
 
@@ -33,12 +30,6 @@ SINGULAR = 1e-13
 
 RIDGE = 1e-9
 """The share of V's mean diagonal that is added to it, so that a replicate may lose an equation with its rare level."""
-
-MOST_INDICES = 12
-"""Sums by index have a term for each pair of indices, so with more they take too long to compile."""
-
-SKEWED = 1e4
-"""Sums by index multiply the user's own columns, which squares their condition number. This is the most allowed."""
 
 TILTS = {False: (-1.0, 1.0), True: (-1.0, 1.0, -2.5, 2.5)}
 """The moderate changes by which a tested parameter starts away from its start: in equations, and in a likelihood."""
@@ -102,24 +93,6 @@ def with_ridges(problem: Problem, sample: Sample, params: np.ndarray) -> Problem
     return replace(problem, arrays=replace(problem.arrays, stages=stages))
 
 
-def suits_indices(stage: Stage, layout: Layout) -> bool:
-    """Say whether a stage's functions act through a few linear indices, and use any wide terms in those alone."""
-    if stage.sees_all_rows:
-        return False
-    lengths = (layout.size, len(stage.whitener), layout.size)[: 2 + stage.estimates_weights]
-    for side in range(len(stage.function)):
-        unit = {name: np.shape(value) for name, value in layout.unit(side).items()} | {SAMPLED_SHARE: ()}
-        form = IndexForm(partial(stage.of_unit, side), lengths, unit)
-        if len(form.indices) > MOST_INDICES or set(form.written_out) & set(layout.wide):
-            return False
-    return True
-
-
-def _is_skewed(matrix: np.ndarray) -> bool:
-    """Say whether a change of basis magnifies rounding errors much, whatever the units of its rows."""
-    return bool(np.linalg.cond(matrix / np.linalg.norm(matrix, axis=1, keepdims=True)) > SKEWED)
-
-
 def _whitener(square: np.ndarray) -> tuple[np.ndarray, bool]:
     """Return the matrix that makes equations uncorrelated and of spread one, and whether they are independent."""
     spread = np.where(np.diag(square) > 0, np.sqrt(np.diag(square)), 1.0)
@@ -135,8 +108,6 @@ def conditioned(problem: Problem, sample: Sample, name: str, weight: np.ndarray 
     """
     stage: Stage = problem.arrays.stages[-1]
     start, basis = np.asarray(problem.arrays.start), np.array(problem.arrays.basis)
-    if _is_skewed(basis):
-        problem = with_last_stage(problem, by_index=False)
     posed = on_sample(problem, sample)
 
     def measured(at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -167,8 +138,6 @@ def conditioned(problem: Problem, sample: Sample, name: str, weight: np.ndarray 
     problem = replace(problem, arrays=replace(problem.arrays, basis=basis))
     if stage.kind == "likelihood":
         return problem
-    if _is_skewed(whitener.T):
-        problem = with_last_stage(problem, by_index=False)
     if weight is not None:
         rotation, variances = diagonal_weighting(np.linalg.cholesky(weight).T @ np.linalg.inv(whitener), stage.surplus)
         return with_last_stage(problem, whitener=rotation @ whitener, variances=variances)

@@ -13,23 +13,21 @@ from jaxtyping import Float
 
 from nmar_jax.core.abilities import Given, HasFreeWeights, HasLaw
 from nmar_jax.core.compile.frozen import Frozen
-from nmar_jax.core.compile.traces import hoisted
 from nmar_jax.core.distributions.laws import Law
-from nmar_jax.core.sums.index_form import UnitRows, summed_gradients
 from nmar_jax.core.sums.pairwise import accumulate_rows, over_rows
 from nmar_jax.core.sums.rows import written_out
 from nmar_jax.core.sums.terms import is_by_level
 from nmar_jax.core.system import Correction, Multiplicity, Problem, RowUse
 from nmar_jax.errors import NmarError
-from nmar_jax.models.custom.arrays import SAMPLED_SHARE, CustomArrays, Row, Stage
+from nmar_jax.models.custom.arrays import CustomArrays, Row, Stage
 from nmar_jax.models.custom.functions import TRIAL_ROWS, OnAllRows
 from nmar_jax.models.parts.response import SettlesByStep
 
 EQUATIONS_PER_CELL = 32
 """A block of units may hold this many times the usual number of cells while it is differentiated."""
 
-KEPT_PAIRS = 2**21
-"""A function of the whole sample takes up to this many pairs of rows at once, and keeps their kernel."""
+PAIRS_AT_ONCE = 2**21
+"""A function of the whole sample takes up to this many pairs of rows at once."""
 
 OfUnit = Callable[[int, Row], Array]
 """From a unit's side, which is zero for a respondent and one for a nonrespondent, and its values, to an array."""
@@ -68,6 +66,7 @@ class UnitMeans(HasLaw, HasFreeWeights, SettlesByStep):
 
     correction = Correction.NONE
     row_use = RowUse.MERGEABLE
+    has_dear_jacobian = True
     arrays: CustomArrays
 
     def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
@@ -82,20 +81,11 @@ class UnitMeans(HasLaw, HasFreeWeights, SettlesByStep):
         self.sides = [(self.responded / self.size, self.arrays.respondents)]
         if self.arrays.nonrespondents is not None:
             self.sides.append((unanswered / self.size, self.arrays.nonrespondents))
-        self._totals = {stage.first: self._ahead(self._total, stage) for stage in self.stages}
-        weighing = [stage for stage in self.stages if stage.estimates_weights]
-        self._variances = {stage.first: self._ahead(self._variance, stage) for stage in weighing}
-
-    def _ahead(self, mean: Callable[[Stage, Array], Array], stage: Stage) -> Callable[[Array], Array]:
-        """Compute now any kernel between all the rows that no parameter affects, since that is most of the work."""
-        return hoisted(partial(mean, stage), jnp.zeros(self.width)) if stage.sees_all_rows else partial(mean, stage)
 
     @classmethod
     def cells(cls, problem: Problem) -> int:
         rows = len(problem.design_weight)
-        if all(stage.by_index for stage in problem.arrays.stages):
-            return rows
-        pairs = min(rows**2, KEPT_PAIRS) if cls.is_pairwise(problem) else 0
+        pairs = min(rows**2, PAIRS_AT_ONCE) if cls.is_pairwise(problem) else 0
         return max(rows * len(problem.arrays.start), pairs)
 
     @classmethod
@@ -114,34 +104,15 @@ class UnitMeans(HasLaw, HasFreeWeights, SettlesByStep):
 
     def call(self, function: Frozen, params: Array, row: Row) -> Float[Array, " k"]:
         given = row | self.shared, self.sample() if isinstance(function, OnAllRows) else {}
-        return function(self.as_given(params), *jax.tree.map(partial(jnp.asarray, dtype=float), given))
-
-    def as_given(self, params: Array) -> Float[Array, " size"]:
-        """Return the parameters as the user's functions take them."""
-        return jnp.pad(self.reported(params), (0, self.arrays.size - self.width))
-
-    def gradients(
-        self, stage: Stage, params: Array, multipliers: Array, weighed_at: Array | None = None, *, by: tuple[int, ...]
-    ) -> list[Array]:
-        """Return the gradients of the mean of `Stage.of_unit`: `by` its own parameters (0) or the multipliers (1)."""
-        arguments = [self.as_given(params), multipliers @ stage.whitener]
-        if weighed_at is not None:
-            arguments.append(arguments[0] if weighed_at is params else self.as_given(weighed_at))
-        shared = self.shared | {SAMPLED_SHARE: self.count / self.size}
-        sides = [
-            summed_gradients(partial(stage.of_unit, side), arguments, by, UnitRows(*self.sides[side], shared, columns))
-            for side, columns in enumerate(self.arrays.columns[: len(stage.function)])
-        ]
-        basis = self.arrays.basis[stage.own, stage.own]
-        totals = zip(by, (sum(parts[1:], parts[0]) for parts in zip(*sides, strict=True)), strict=True)
-        return [stage.whitener @ total if at else total[stage.own] @ basis for at, total in totals]
+        flat = jnp.pad(self.reported(params), (0, self.arrays.size - self.width))
+        return function(flat, *jax.tree.map(partial(jnp.asarray, dtype=float), given))
 
     def _cells_per_unit(self, function: Frozen, rows: Row) -> int:
         """Count the numbers that a unit works on, or return zero if they are so few that all units go at once."""
         others = sum(len(share) for share, _ in self.sides) if isinstance(function, OnAllRows) else 0
         if is_by_level(rows):
             return others + sum(math.prod(values.shape[1:]) for values in rows.values())
-        return others if others * len(rows["weight"]) > KEPT_PAIRS else 0
+        return others if others * len(rows["weight"]) > PAIRS_AT_ONCE else 0
 
     def per_unit(self, function: Frozen, params: Array, rows: Row) -> Float[Array, " n"]:
         """Return a function's one value on each of the rows."""
@@ -178,9 +149,6 @@ class UnitMeans(HasLaw, HasFreeWeights, SettlesByStep):
 
     def total(self, stage: Stage, params: Array) -> Float[Array, " k"]:
         """Return the weighted mean of a stage's function."""
-        return self._totals[stage.first](params)
-
-    def _total(self, stage: Stage, params: Array) -> Float[Array, " k"]:
         return self.mean(stage, lambda side, row: self.call(stage.function[side], params, row))
 
     def unit_equations(self, stage: Stage, params: Array, side: int, row: Row) -> Float[Array, " k"]:
@@ -194,9 +162,6 @@ class UnitMeans(HasLaw, HasFreeWeights, SettlesByStep):
 
     def gaps(self, stage: Stage, params: Array) -> Float[Array, " k"]:
         """Return the mean of a stage's equations, rescaled."""
-        if stage.by_index:
-            by = 0 if stage.kind == "likelihood" else 1
-            return self.gradients(stage, params, jnp.zeros(len(stage.whitener)), by=(by,))[0]
         if stage.kind == "likelihood":
             return -jax.grad(lambda at: self.total(stage, at)[0])(params)[stage.own]
         return stage.whitener @ self.total(stage, params)
@@ -212,9 +177,9 @@ class UnitMeans(HasLaw, HasFreeWeights, SettlesByStep):
 
     def variance(self, stage: Stage, params: Array) -> Float[Array, "k k"]:
         """Return V, the covariance of a stage's gaps times the sample's size, if units were drawn independently."""
-        return self._variances[stage.first](params) if stage.estimates_weights else jnp.diag(stage.variances)
+        if not stage.estimates_weights:
+            return jnp.diag(stage.variances)
 
-    def _variance(self, stage: Stage, params: Array) -> Float[Array, "k k"]:
         def deviations(side: int, row: Row) -> Array:
             return self.call((stage.deviations or stage.function)[side], params, row) * jnp.sqrt(row["weight"])
 

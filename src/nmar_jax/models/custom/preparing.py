@@ -175,7 +175,6 @@ class _Builder:
             size=self.layout.size,
             respondents=self.reading.respondents,
             nonrespondents=self.reading.nonrespondents,
-            columns=self.reading.columns if any(stage.by_index for stage in stages) else (),
             absent=templates.ABSENT,
             absent_weight=templates.on("nonrespondents", self.reading.everyone["weight"]),
             targets=self.reading.targets,
@@ -205,7 +204,6 @@ class _Builder:
             first=first,
             tested=len(tested),
             profiles=0 < len(tested) < count and bool(model.is_likelihood or numbers),
-            by_index=False,
             ridge=templates.given(np.array(conditioning.RIDGE)),
             axes=templates.given(np.eye(count)),
             whitener=templates.given(np.eye(equations)),
@@ -213,7 +211,6 @@ class _Builder:
             origin=templates.given(np.zeros(count)),
             variances=templates.given(np.ones(equations)),
         )
-        stage = replace(stage, by_index=conditioning.suits_indices(stage, self.layout))
         if stage.estimates_weights:
             self.reading.add_weights()
         self.start, self.basis = np.append(self.start, start), block_diag(self.basis, standard)

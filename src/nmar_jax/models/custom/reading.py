@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from nmar_jax.core.sums.index_sums import Columns
 from nmar_jax.core.sums.terms import is_by_level
 from nmar_jax.data import templates
 from nmar_jax.data.formulas.expressions import parse_expression
@@ -78,14 +77,6 @@ class Reading:
     @property
     def nonrespondents(self) -> dict[str, Array] | None:
         return templates.on("nonrespondents", self.everyone) if self.has_nonrespondents else None
-
-    @property
-    def columns(self) -> tuple[Columns, ...]:
-        """Each side's vectors as blocks, in the order of their names."""
-        return tuple(
-            templates.on(view, templates.blocks(*(side[name] for name in sorted(side) if name in self.widths)))
-            for view, side in zip(TRIAL_ROWS, self._sides, strict=False)
-        )
 
     @property
     def _sides(self) -> list[dict[str, Array]]:

@@ -111,16 +111,8 @@ class CustomSystem(UnitMeans, HasMetric, HasOwnSlack, Identifiable):
     def _of_phase(self, phase: Phase, params: Array, multipliers: Array) -> tuple[Array, Array, Array]:
         """Return H' multipliers, the multipliers' equations, and the gaps."""
         stage = phase.stage
-        at = self._at(phase, params)
-        if stage.by_index and stage.estimates_weights:
-            weighed_at = at if stage.kind == "iterated" else self._weighed_at(phase, params)
-            stationarity, rest = self.gradients(stage, at, multipliers, weighed_at, by=(0, 1))
-            return stationarity, rest - stage.ridge * multipliers, self.gaps(stage, at)
-        if stage.by_index:
-            stationarity, gaps = self.gradients(stage, at, multipliers, by=(0, 1))
-        else:
-            gaps, pull_back = jax.vjp(lambda own: self.gaps(stage, self._at(phase, params, own)), params[phase.own])
-            (stationarity,) = pull_back(multipliers)
+        gaps, pull_back = jax.vjp(lambda own: self.gaps(stage, self._at(phase, params, own)), params[phase.own])
+        (stationarity,) = pull_back(multipliers)
         if stage.kind == "fixed":
             return stationarity, diagonal_equations(gaps, multipliers, stage.variances), gaps
         return stationarity, gaps - self._variance_of(phase, params) @ multipliers, gaps
@@ -137,7 +129,7 @@ class CustomSystem(UnitMeans, HasMetric, HasOwnSlack, Identifiable):
 
     def linearised(self, params: Float[Array, " p"]) -> tuple[Array, Array]:
         """Differentiate each phase by the few coefficients that it uses. By its multipliers, it is H' and -V."""
-        if all(stage.by_index for stage in self.stages) or (len(self.phases) == 1 and len(params) == self.free):
+        if len(self.phases) == 1 and len(params) == self.free:
             return value_and_jacobian(self.equations, params)
         values, jacobian = jnp.zeros(len(params)), jnp.zeros((len(params),) * 2)
         for phase in self.phases:
@@ -173,7 +165,7 @@ class CustomSystem(UnitMeans, HasMetric, HasOwnSlack, Identifiable):
             return self.gaps(stage, self._at(phase, free, moved(at)))
 
         if stage.kind == "likelihood":
-            return newton_descent(loss(point), lambda at: jax.vjp(moved, at)[1](gaps(at))[0], point)
+            return newton_descent(loss(point), jax.grad(loss), point)
         return _shortest_step(gaps, point) if weight is None else weighted_gaps(gaps, point, weight)
 
     def descend(self, phase: Phase, free: Array, start: Array, *, holding: bool = False) -> Solution:
