@@ -144,8 +144,8 @@ class System(ABC):
     solutions: ClassVar[Solutions] = Solutions()
     row_use: ClassVar[RowUse] = RowUse.SEPARATE
     correction: ClassVar[Correction] = Correction.SAMPLING
-    has_dear_jacobian: ClassVar[bool] = False
-    """Whether a Jacobian costs many evaluations of the equations, however few the parameters are."""
+    works_by_unit: ClassVar[bool] = False
+    """Whether it does without `index_sums`, so that its Jacobian is dear and replicates share no matrix product."""
 
     def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
         self.problem, self.bound_to = problem, multiplicity

@@ -55,7 +55,7 @@ class Anchor(NamedTuple):
 
 def _lanes_on_cpu(problem: Problem) -> int:
     cells = problem.system.cells(problem)
-    if cells > MOST_CELLS or len(problem.design_weight) > FEW_ROWS:
+    if cells > MOST_CELLS or len(problem.design_weight) > FEW_ROWS or problem.system.works_by_unit:
         return 1
     return max(power_of_two(STEP_CELLS // cells), FEWEST_LANES)
 

@@ -1,6 +1,8 @@
 """Where the search of one's own estimator starts, and what it says of several solutions or a weak instrument."""
 
+import runpy
 from dataclasses import replace
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -114,3 +116,17 @@ def test_surplus_equations_do_not_hide_a_strong_instrument():
     totals = "x + z + u + v + t"
     ours, theirs = (fitted(own, frame) for own in (calibration(totals=totals), replace(CALIBRATION, auxiliary=totals)))
     assert 0.6 < ours.diagnostics.identification_f / theirs.diagnostics.identification_f < 2
+
+
+@pytest.mark.filterwarnings("ignore::nmar_jax.WeakIdentificationWarning")
+@pytest.mark.parametrize("slope", [0.4, 0.15])
+def test_the_f_sees_an_instrument_that_enters_in_an_earlier_stage(slope):
+    x, z, shared, noise = np.random.default_rng(1).normal(size=(4, 500))
+    y = np.where(0.5 + 0.3 * x + slope * z + shared > 0, 1 + 0.5 * x + 0.6 * shared + 0.8 * noise, np.nan)
+    model = runpy.run_path(str(Path(__file__).parents[3] / "examples" / "own_two_steps.py"))["model"]
+    fit = nj.fit(model, nj.Survey(pd.DataFrame({"x": x, "z": z, "y": y}), "y"))
+    instrument = fit.tidy(interval="normal").loc["gamma", "z"]
+    # The Jacobian goes with the square of the instrument's coefficient, which doubles its relative error.
+    expected = (instrument["estimate"] / instrument["se"]) ** 2 / 4
+    assert fit.diagnostics.identification_f == pytest.approx(expected, rel=0.2)
+    assert fit.mean().is_robust

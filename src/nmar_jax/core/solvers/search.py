@@ -122,7 +122,7 @@ def refine(
     `known` `leads` the search that follows a failure, a wide system gives up early.
     """
     loop: Loop = jax.lax.while_loop if lanes == 1 else partial(pooled_while, lanes=lanes)
-    approached = inverse is not None and (len(guess) >= MANY_PARAMETERS or system.has_dear_jacobian)
+    approached = inverse is not None and (len(guess) >= MANY_PARAMETERS or system.works_by_unit)
     if inverse is not None and approached:
         guess = approach(system.equations, guess, inverse, loop)
     solve = partial(find_root, retreat=known.params, max_iterations=QUICK_ITERATIONS, approached=approached, loop=loop)

@@ -66,7 +66,7 @@ class UnitMeans(HasLaw, HasFreeWeights, SettlesByStep):
 
     correction = Correction.NONE
     row_use = RowUse.MERGEABLE
-    has_dear_jacobian = True
+    works_by_unit = True
     arrays: CustomArrays
 
     def __init__(self, problem: Problem, multiplicity: Multiplicity) -> None:
@@ -180,11 +180,22 @@ class UnitMeans(HasLaw, HasFreeWeights, SettlesByStep):
         if not stage.estimates_weights:
             return jnp.diag(stage.variances)
 
-        def deviations(side: int, row: Row) -> Array:
-            return self.call((stage.deviations or stage.function)[side], params, row) * jnp.sqrt(row["weight"])
-
-        found = stage.whitener @ self.mean(stage, deviations, sum_of_products) @ stage.whitener.T
+        found = self.mean(stage, partial(self._deviations, stage, params), sum_of_products)
+        found = stage.whitener @ found @ stage.whitener.T
         return self.count / self.size * found + stage.ridge * jnp.eye(len(found))
+
+    def variance_times(self, stage: Stage, params: Array, multipliers: Array) -> Float[Array, " k"]:
+        """Return an estimated V times a vector, without forming V."""
+        unscaled = multipliers @ stage.whitener
+
+        def of_unit(side: int, row: Row) -> Array:
+            deviations = self._deviations(stage, params, side, row)
+            return deviations * jnp.sum(deviations * unscaled)
+
+        return self.count / self.size * stage.whitener @ self.mean(stage, of_unit) + stage.ridge * multipliers
+
+    def _deviations(self, stage: Stage, params: Array, side: int, row: Row) -> Float[Array, " k"]:
+        return self.call((stage.deviations or stage.function)[side], params, row) * jnp.sqrt(row["weight"])
 
     def unless_smooth(self, equations: Array) -> Array:
         """Return the equations, with NaN as their derivative by the multiplicities if a function jumps."""

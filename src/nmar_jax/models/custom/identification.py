@@ -56,9 +56,9 @@ def _first_stage(system: UnitMeans, fixed: UnitMeans, stage: Stage, params: Arra
         directions -= stage.axes[:, :others] @ solve_triangular(triangle[:others, :others], triangle[:others, others:])
     beyond = axes[:, others:].T @ white @ stage.whitener
 
-    def slope(of: UnitMeans, side: int, row: Row, direction: Array) -> Array:
+    def slope(of: UnitMeans, side: int, row: Row, direction: Array, point: Array = params) -> Array:
         tangent = jnp.zeros_like(params).at[stage.own].set(direction)
-        return jax.jvp(lambda at: of.unit_equations(stage, at, side, row), (params,), (tangent,))[1]
+        return jax.jvp(lambda at: of.unit_equations(stage, at, side, row), (point,), (tangent,))[1]
 
     def products(side: int, row: Row) -> Array:
         slopes = jax.vmap(partial(slope, fixed, side, row))(directions.T) @ beyond.T
@@ -90,7 +90,28 @@ def _first_stage(system: UnitMeans, fixed: UnitMeans, stage: Stage, params: Arra
         own, length = with_length(system, side, row)
         return own * (1 - power * jax.lax.stop_gradient(own @ fitted / length))
 
-    return system.mean(stage, residual) + power * mean
+    found = system.mean(stage, residual) + power * mean
+    if not stage.first:
+        return found
+
+    def mean_slope(at: Array) -> Array:
+        return fixed.mean(stage, lambda side, row: beyond @ slope(fixed, side, row, weakest, at))
+
+    # An instrument may enter in an earlier stage, as in Heckman's two steps, so those parameters' error counts too.
+    return found + jax.jvp(mean_slope, (params,), (_earlier_change(system, fixed, stage, params),))[1]
+
+
+def _earlier_change(system: UnitMeans, fixed: UnitMeans, stage: Stage, params: Array) -> Float[Array, " p"]:
+    """Return zeros, with the derivative by the multiplicities that the parameters before a stage have."""
+    earlier = [one for one in system.stages if one.first < stage.first]
+
+    def gaps(of: UnitMeans, at: Array) -> Array:
+        return jnp.concatenate([of.gaps(one, at) for one in earlier])
+
+    slopes = jax.jacfwd(partial(gaps, fixed))(params)[:, : stage.first]
+    moved = gaps(system, params)
+    change = jnp.linalg.solve(slopes.T @ slopes, (jax.lax.stop_gradient(moved) - moved) @ slopes)
+    return jnp.pad(change, (0, len(params) - stage.first))
 
 
 @pytree

@@ -115,7 +115,7 @@ class CustomSystem(UnitMeans, HasMetric, HasOwnSlack, Identifiable):
         (stationarity,) = pull_back(multipliers)
         if stage.kind == "fixed":
             return stationarity, diagonal_equations(gaps, multipliers, stage.variances), gaps
-        return stationarity, gaps - self._variance_of(phase, params) @ multipliers, gaps
+        return stationarity, gaps - self.variance_times(stage, self._weighed_at(phase, params), multipliers), gaps
 
     def equations(self, params: Float[Array, " p"]) -> Float[Array, " p"]:
         parts = {}
