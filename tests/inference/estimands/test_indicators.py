@@ -272,7 +272,9 @@ def test_a_study_has_each_samples_own_estimates(tmp_path):
     draws = study.draws.loc["Calibration"].xs(3, level="replicate")
     for name, expected in (("gini", fit.gini(INCOME)), ("poor", fit.poverty(INCOME)), ("own", fit.statistic(spread))):
         assert draws.loc[name, "estimate"] == pytest.approx(expected.estimate)
-        assert draws.loc[name, "se"] == pytest.approx(expected.se, rel=0.05 if name == "poor" else 1e-6)
+        assert name == "poor" or draws.loc[name, "se"] == pytest.approx(expected.se, rel=1e-6)
+    # Unlike an estimate's own error, neither a study's nor a covariance allows for heaps.
+    assert draws.loc["poor", "se"] == pytest.approx(fit.covariance("poverty", INCOME).iloc[0, 0] ** 0.5, rel=0.01)
     parts = draws[draws.index.str.startswith("part/")]
     np.testing.assert_allclose(parts[["estimate", "se"]], fit.lorenz(0.2, INCOME, by="x > 0").iloc[:, :2], rtol=1e-6)
     # These two errors rest on a slope across a window, so are judged against the estimates' true spread.
