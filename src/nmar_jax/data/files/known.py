@@ -12,6 +12,7 @@ import pandas as pd
 from nmar_jax.data.files.names import folded, spelt
 from nmar_jax.data.files.opening import read_toml
 from nmar_jax.data.files.read import as_path, read_table
+from nmar_jax.data.known_values import level_text
 from nmar_jax.data.table import Table
 from nmar_jax.errors import DataError, listing, suggestion
 
@@ -111,7 +112,7 @@ def _by_level(path: Path, table: Table, factor: str, counts: str) -> Iterator[En
     for line, level, count in zip(table.frame.index, table.series(factor), table.numbers(counts), strict=True):
         if pd.isna(level) or math.isnan(count):
             raise DataError(f"Line {line} of {path} needs both a level and a number. Fill them in.")
-        yield ("totals", factor, str(level).removesuffix(".0")), float(count)
+        yield ("totals", factor, level_text(level)), float(count)
 
 
 def _from_table(path: Path, encoding: str | None, decimal: str | None, names: Sequence[str]) -> Iterator[Entry]:
@@ -136,7 +137,7 @@ def _from_table(path: Path, encoding: str | None, decimal: str | None, names: Se
         given = {argument: float(column[row]) for argument, column in values.items() if not math.isnan(column[row])}
         if pd.isna(term) or not given:
             raise DataError(f"Line {table.frame.index[row]} of {path} needs both a term and a number. Fill them in.")
-        keys: tuple[str, ...] = (str(term),) if pd.isna(level) else (str(term), str(level).removesuffix(".0"))
+        keys: tuple[str, ...] = (str(term),) if pd.isna(level) else (str(term), level_text(level))
         bracketed = re.fullmatch(r"([^:\[]+)\[([^:]+)\]", keys[0])
         if pd.isna(level) and bracketed:
             keys = bracketed.groups()

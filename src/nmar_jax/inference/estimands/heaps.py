@@ -19,7 +19,9 @@ NOTICEABLE = 1.2
 """A departure of fewer standard errors is left alone, since values without ties often show that much."""
 
 
-def _departures(statistic: Statistic, position: int, solved: ModelOnSurvey, deviates: np.ndarray) -> np.ndarray:
+def _departures(
+    statistic: Statistic, position: int, solved: ModelOnSurvey, estimate: np.ndarray, deviates: np.ndarray
+) -> np.ndarray:
     """Return a statistic's departures, by summary, deviate and entry, through one of its `plug_ins`."""
     part = plug_ins(statistic)[position]
     count = len(part.names)
@@ -27,7 +29,7 @@ def _departures(statistic: Statistic, position: int, solved: ModelOnSurvey, devi
     found = np.nan_to_num(solved.evaluate(Departures(part, np.outer(errors, deviates)))).reshape(count * len(GRID), -1)
     if part is not statistic:
         moved = solved.evaluate(WithOneMoved(statistic, position, found)).reshape(len(found), -1)
-        found = np.nan_to_num(moved - solved.evaluate(statistic))
+        found = np.nan_to_num(moved - estimate)
     return found.reshape(count, len(GRID), -1)
 
 
@@ -39,7 +41,7 @@ def allowing_for(
     if not stepping:
         return usual
     deviates = critical_value(interval.level, solved.degrees_of_freedom) * GRID
-    departures = np.concatenate([_departures(statistic, position, solved, deviates) for position in stepping])
+    departures = np.concatenate([_departures(statistic, position, solved, estimate, deviates) for position in stepping])
     jumps = np.abs(departures).max(axis=(0, 1)) > NOTICEABLE * usual.se
     chances = np.exp(-(deviates**2) / 2)
     centred = departures - np.average(departures, axis=1, weights=chances, keepdims=True)

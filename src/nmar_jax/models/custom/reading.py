@@ -78,15 +78,12 @@ class Reading:
     def nonrespondents(self) -> dict[str, Array] | None:
         return templates.on("nonrespondents", self.everyone) if self.has_nonrespondents else None
 
-    @property
-    def _sides(self) -> list[dict[str, Array]]:
-        return [self.everyone | self.private, self.everyone][: 1 + self.has_nonrespondents]
-
     def layout(self, size: int) -> Layout:
         known = self.everyone | self.private
         one = table_rows(self.sample.table, self.sample.respondents[:1])
         wide = [name for name in self.widths if name in known and is_by_level(templates.realise(known[name], one))]
-        return Layout(size, self.widths, tuple(map(tuple, self._sides)), tuple(wide))
+        sides = (tuple(known), tuple(self.everyone))
+        return Layout(size, self.widths, sides if self.has_nonrespondents else sides[:1], tuple(wide))
 
     def start_from(self, function: Callable[[Any], object], wide: tuple[str, ...]) -> Mapping[str, object]:
         """Call a user's function of the whole sample, which has NumPy's arrays and no padding."""
